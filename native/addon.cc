@@ -1,0 +1,23 @@
+// The addon makes system calls and holds no policy. lib/sys/addon.ts describes each export.
+#include <napi.h>
+
+#include "args.h"
+#include "jobs.h"
+
+namespace {
+
+Napi::Object Init(Napi::Env env, Napi::Object exports) {
+  overmount::Jobs::Install(env);
+  overmount::Export(exports, "release", overmount::Release);
+  overmount::ExportCodecs(exports);
+  overmount::ExportExecutor(exports);
+  overmount::ExportFiles(exports);
+  overmount::ExportGather(exports);
+  overmount::ExportMounts(exports);
+  overmount::ExportScan(exports);
+  return exports;
+}
+
+}  // namespace
+
+NODE_API_MODULE(overmount, Init)

@@ -1,0 +1,33 @@
+// Streaming zstd, xz and bzip2, through the system's libraries.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <string>
+
+namespace overmount {
+
+// What is left to read and room to write. A step advances both.
+struct Window {
+  const uint8_t* in;
+  size_t in_size;
+  uint8_t* out;
+  size_t out_size;
+};
+
+// Failures are SysErrors: ELIBACC for a missing library, EBADMSG for bad data, EFBIG past the memory limit.
+class Codec {
+ public:
+  Codec() = default;
+  Codec(const Codec&) = delete;
+  Codec& operator=(const Codec&) = delete;
+  virtual ~Codec() = default;
+
+  // `last` says that no input follows this window's. Returns true if the data so far is a whole stream.
+  virtual bool Step(Window& window, bool last) = 0;
+};
+
+std::unique_ptr<Codec> MakeEncoder(const std::string& format, int level);
+std::unique_ptr<Codec> MakeDecoder(const std::string& format, uint64_t memory_limit);
+
+}  // namespace overmount

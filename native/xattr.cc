@@ -1,0 +1,69 @@
+#include "xattr.h"
+
+#include <sys/xattr.h>
+
+#include "fd.h"
+
+namespace overmount {
+namespace {
+
+// Asks for the size, then the bytes, and again if they grew in between. Returns false with errno set.
+template <typename Call>
+bool Fetch(std::string& out, Call call) {
+  for (;;) {
+    ssize_t size = call(nullptr, 0);
+    if (size <= 0) {
+      out.clear();
+      return size == 0;
+    }
+    out.resize(size);
+    size = call(out.data(), out.size());
+    if (size >= 0) {
+      out.resize(size);
+      return true;
+    }
+    if (errno != ERANGE) return false;
+  }
+}
+
+}  // namespace
+
+Xattrs::Xattrs(int directory, const char* name) : path_(ProcPath(directory) + "/" + name) {}
+
+std::vector<std::string> Xattrs::List() const {
+  std::string joined;
+  const bool listed = Fetch(joined, [this](char* buffer, size_t size) {
+    return fd_ >= 0 ? flistxattr(fd_, buffer, size) : llistxattr(path_.c_str(), buffer, size);
+  });
+  if (!listed && errno == ENOTSUP) return {};
+  if (!listed) Check(-1, "listxattr", path_.c_str());
+  std::vector<std::string> names;
+  for (size_t at = 0; at < joined.size(); at += names.back().size() + 1) names.emplace_back(&joined[at]);
+  return names;
+}
+
+std::optional<std::string> Xattrs::Get(const char* name) const {
+  std::string value;
+  const bool found = Fetch(value, [this, name](char* buffer, size_t size) {
+    return fd_ >= 0 ? fgetxattr(fd_, name, buffer, size) : lgetxattr(path_.c_str(), name, buffer, size);
+  });
+  if (found) return value;
+  const int code = errno;
+  if (code == ENODATA) return std::nullopt;
+  throw SysError(code, "getxattr", path_, name);
+}
+
+void Xattrs::Set(const char* name, std::string_view value) const {
+  const int result = fd_ >= 0 ? fsetxattr(fd_, name, value.data(), value.size(), 0)
+                              : lsetxattr(path_.c_str(), name, value.data(), value.size(), 0);
+  const int code = errno;
+  if (result < 0) throw SysError(code, "setxattr", path_, name);
+}
+
+void Xattrs::Remove(const char* name) const {
+  const int result = fd_ >= 0 ? fremovexattr(fd_, name) : lremovexattr(path_.c_str(), name);
+  const int code = errno;
+  if (result < 0 && code != ENODATA) throw SysError(code, "removexattr", path_, name);
+}
+
+}  // namespace overmount
