@@ -1,0 +1,174 @@
+import { getSystemErrorMap } from 'node:util';
+import { printable, quote } from './text.js';
+
+/** What went wrong. Codes are stable; messages are not. docs/errors.md explains each. */
+export type ErrorCode =
+  | 'ABORTED'
+  | 'AMBIGUOUS'
+  | 'CANNOT_COPY_DIRECTORY'
+  | 'CLOSED'
+  | 'CODEC_MISSING'
+  | 'DAMAGED'
+  | 'DIGEST_MISMATCH'
+  | 'DIRECTORY_NOT_FOUND'
+  | 'FILE_CHANGED'
+  | 'IMAGE_CANNOT_BE_COMPOSED'
+  | 'IN_USE'
+  | 'INVALID_ARCHIVE'
+  | 'INVALID_ASSET'
+  | 'INVALID_COPY_SOURCE'
+  | 'INVALID_FILTER'
+  | 'INVALID_IMAGE'
+  | 'INVALID_LAYER'
+  | 'INVALID_NAME'
+  | 'INVALID_REPOSITORY'
+  | 'LAYER_EXISTS'
+  | 'LIMIT_EXCEEDED'
+  | 'MISSING_BLOB'
+  | 'MOUNT_CANNOT_PROCEED'
+  | 'MOUNT_EXISTS'
+  | 'MOUNT_FAILED'
+  | 'NAME_IN_USE'
+  | 'NOT_AN_IMAGE'
+  | 'NOT_DIRECTORY'
+  | 'NOT_FOUND'
+  | 'PARENT_NOT_MOUNTED'
+  | 'PLATFORM_NOT_FOUND'
+  | 'PRIVILEGE_REQUIRED'
+  | 'SOURCE_FAILED'
+  | 'SYSTEM'
+  | 'TAG_DOES_NOT_EXIST'
+  | 'TYPE_CONFLICT'
+  | 'UNMAPPED_ID'
+  | 'UNMOUNT_FAILED'
+  | 'UNSAFE_PATH'
+  | 'UNSUPPORTED';
+
+/** What an error knows beyond its code. Each field is set where it applies. */
+export interface ErrorDetails {
+  /** The call that failed: one of ours, such as `load`, or a system call. */
+  operation?: string;
+  /** The file concerned. */
+  path?: string;
+  /** Negative, as in Node's own errors. */
+  errno?: number;
+  /** The name of `errno`, such as `ENOSPC`. */
+  systemCode?: string;
+  /** The layer concerned, by digest or by its name in the archive. */
+  layer?: string;
+  /** The archive entry concerned. */
+  entry?: string;
+  /** A mount's source. */
+  source?: string;
+  /** A mount's target. */
+  target?: string;
+  /** A mount's flags. */
+  flags?: number;
+  /** The kernel's own words about a failed mount. */
+  kernelMessage?: string;
+  cause?: unknown;
+}
+
+/** Every failure but a wrong argument, which is a `TypeError`. The message is one line, safe to print. */
+export class OvermountError extends Error implements ErrorDetails {
+  override readonly name = 'OvermountError';
+  readonly code: ErrorCode;
+  declare operation?: string;
+  declare path?: string;
+  declare errno?: number;
+  declare systemCode?: string;
+  declare layer?: string;
+  declare entry?: string;
+  declare source?: string;
+  declare target?: string;
+  declare flags?: number;
+  declare kernelMessage?: string;
+
+  constructor(code: ErrorCode, message: string, { cause, ...details }: ErrorDetails = {}) {
+    super(printable(message), cause === undefined ? undefined : { cause });
+    this.code = code;
+    Object.assign(this, Object.fromEntries(Object.entries(details).filter(([, value]) => value !== undefined)));
+  }
+}
+
+/** The name and the description of a negative errno. */
+export function describeErrno(errno: number): [name: string, description: string] {
+  // Node 20's table lacks these.
+  if (errno === -116) return ['ESTALE', 'the file changed'];
+  if (errno === -122) return ['EDQUOT', 'disk quota exceeded'];
+  return getSystemErrorMap().get(errno) ?? [`E${-errno}`, 'system error'];
+}
+
+/** The errno name of one of our errors or of Node's, if it has one. */
+export function systemCode(error: unknown): string | undefined {
+  if (error instanceof OvermountError) return error.systemCode;
+  const { code } = (error ?? {}) as NodeJS.ErrnoException;
+  return typeof code === 'string' ? code : undefined;
+}
+
+/** Whether an error says that a path, or a directory on the way to it, does not exist. */
+export function isNotExist(error: unknown): boolean {
+  const code = systemCode(error);
+  return code === 'ENOENT' || code === 'ENOTDIR';
+}
+
+/** The promise's value, or undefined if it fails because a path does not exist. */
+export async function ifExists<T>(promise: Promise<T>): Promise<T | undefined> {
+  try {
+    return await promise;
+  } catch (error) {
+    if (isNotExist(error)) return undefined;
+    throw error;
+  }
+}
+
+/** Turns Node's system errors into ours. Any other, such as one from a caller's callback, is returned as it is. */
+export function normalizeError(error: unknown, knownPath?: string): unknown {
+  if (error instanceof OvermountError || !(error instanceof Error)) return error;
+  // `using` wraps a failure when its clean-up fails too. The first failure is the one to act on.
+  if (error.name === 'SuppressedError') return normalizeError((error as SuppressedError).suppressed, knownPath);
+  const { errno, syscall, path = knownPath } = error as NodeJS.ErrnoException;
+  if (typeof errno !== 'number' || syscall === undefined) return error;
+  const [name, description] = describeErrno(errno);
+  const where = knownPath ?? path;
+  const message = `cannot ${syscall}${where === undefined ? '' : ` ${quote(where)}`}: ${description}`;
+  return new OvermountError('SYSTEM', message, {
+    operation: syscall,
+    path: where,
+    errno,
+    systemCode: name,
+    cause: error,
+  });
+}
+
+/** The same failure, with words before it that say where it happened. */
+export function inContext(error: unknown, context: string, details: ErrorDetails = {}): unknown {
+  const failure = normalizeError(error);
+  if (!(failure instanceof OvermountError) || failure.code === 'ABORTED') return failure;
+  const { code, name: _, ...known } = failure;
+  return new OvermountError(code, `${context}: ${failure.message}`, { ...details, ...known, cause: failure.cause });
+}
+
+export function abortError(signal: AbortSignal): OvermountError {
+  return new OvermountError('ABORTED', 'the operation was aborted', { cause: signal.reason });
+}
+
+export function throwIfAborted(signal: AbortSignal | undefined): void {
+  if (signal?.aborted) throw abortError(signal);
+}
+
+/** The error that a public call named `name` reports for `error`. */
+export function failureOf(name: string, error: unknown): unknown {
+  const failure = normalizeError(error);
+  if (failure instanceof OvermountError) failure.operation ??= name;
+  return failure;
+}
+
+/** Runs the body of a public call, so that what leaves it is an `OvermountError` that names its operation. */
+export async function operation<T>(name: string, body: () => Promise<T>): Promise<T> {
+  try {
+    return await body();
+  } catch (error) {
+    throw failureOf(name, error);
+  }
+}

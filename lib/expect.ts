@@ -1,0 +1,39 @@
+// Argument checks. A wrong argument is a TypeError that names the parameter, the expectation and the value.
+import { inspect } from 'node:util';
+import { printable } from './text.js';
+
+export function wrongArgument(name: string, expectation: string, value: unknown): TypeError {
+  const shown = inspect(value, { depth: 0, maxStringLength: 80, maxArrayLength: 8, breakLength: Infinity });
+  return new TypeError(printable(`expected ${name} to be ${expectation}, but got ${shown}`));
+}
+
+/** A string that a system call can take. */
+export function expectString(name: string, value: unknown): string {
+  if (typeof value !== 'string' || value.includes('\0')) throw wrongArgument(name, 'a string without NUL', value);
+  return value;
+}
+
+export function expectPath(name: string, value: unknown): string {
+  if (value === '') throw wrongArgument(name, 'a path', value);
+  return expectString(name, value);
+}
+
+export function expectStrings(name: string, value: unknown): string[] {
+  if (!Array.isArray(value)) throw wrongArgument(name, 'an array of strings', value);
+  return value.map((item, index) => expectString(`${name}[${index}]`, item));
+}
+
+export function expectInteger(name: string, value: unknown, max = Number.MAX_SAFE_INTEGER, min = 0): number {
+  if (typeof value === 'number' && Number.isInteger(value) && value >= min && value <= max) return value;
+  throw wrongArgument(name, `an integer from ${min} to ${max}`, value);
+}
+
+export function expectBoolean(name: string, value: unknown): boolean {
+  if (typeof value !== 'boolean') throw wrongArgument(name, 'true or false', value);
+  return value;
+}
+
+export function expectOneOf<T extends string>(name: string, value: unknown, choices: readonly T[]): T {
+  if (!choices.includes(value as T)) throw wrongArgument(name, `one of ${choices.join(', ')}`, value);
+  return value as T;
+}

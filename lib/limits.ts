@@ -1,0 +1,55 @@
+import { OvermountError } from './errors.js';
+import { expectInteger, wrongArgument } from './expect.js';
+
+/** Bounds on what one archive may ask for. `Infinity` lifts one. */
+export interface Limits {
+  /** Entries in one tar, counting the directories that they imply. */
+  entries: number;
+  /** Bytes of file content written from one tar. The holes of sparse files do not count. */
+  bytes: number;
+  /** Bytes in one path or link target. */
+  pathLength: number;
+  /** Components in one path. */
+  depth: number;
+  /** Bytes in the PAX and long-name records of one entry. */
+  headerBytes: number;
+  /** Extents in the map of one sparse file. */
+  sparseExtents: number;
+  /** Bytes of names, link targets and directory xattrs that are held in memory for one tar. */
+  metadataBytes: number;
+  /** Bytes of memory that a zstd or xz stream may ask of its decoder. */
+  decoderMemory: number;
+  /** Bytes in one manifest, index or config. */
+  jsonBytes: number;
+}
+
+export const DEFAULT_LIMITS: Readonly<Limits> = Object.freeze({
+  entries: 5_000_000,
+  bytes: 256 * 2 ** 30,
+  pathLength: 4096,
+  depth: 1024,
+  headerBytes: 2 ** 20,
+  sparseExtents: 1_000_000,
+  metadataBytes: 512 * 2 ** 20,
+  decoderMemory: 256 * 2 ** 20,
+  jsonBytes: 16 * 2 ** 20,
+});
+
+export function resolveLimits(given: Partial<Limits> = {}, defaults: Limits = DEFAULT_LIMITS): Limits {
+  if (typeof given !== 'object' || given === null) throw wrongArgument('limits', 'an object', given);
+  const limits = { ...defaults };
+  for (const [key, value] of Object.entries(given)) {
+    if (!Object.hasOwn(limits, key)) throw wrongArgument('each limit', `one of ${Object.keys(limits).join(', ')}`, key);
+    if (value === undefined) continue;
+    limits[key as keyof Limits] = value === Infinity ? value : expectInteger(`limits.${key}`, value);
+  }
+  return limits;
+}
+
+export function limitError(limits: Limits, key: keyof Limits, what: string): OvermountError {
+  return new OvermountError('LIMIT_EXCEEDED', `${what} is over the limit of ${limits[key]} (limits.${key})`);
+}
+
+export function checkLimit(limits: Limits, key: keyof Limits, value: number, what: string): void {
+  if (value > limits[key]) throw limitError(limits, key, what);
+}

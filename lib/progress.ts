@@ -1,0 +1,33 @@
+/** How far one stream of bytes has come. A call may report on several at once, each under its own `id`. */
+export interface Progress {
+  /** What is being done: receiving an archive, unpacking a tar, or writing one. */
+  phase: 'read' | 'unpack' | 'write';
+  /** A layer's digest, or a name for the stream. */
+  id: string;
+  bytes: number;
+  /** Absent where the size is not known ahead. */
+  total?: number;
+  done: boolean;
+}
+
+/** What every long call takes. */
+export interface TaskOptions {
+  signal?: AbortSignal;
+  onProgress?: (progress: Progress) => void;
+}
+
+/** Reports on the bytes that pass through. */
+export async function* track(
+  chunks: AsyncIterable<Buffer>,
+  subject: Pick<Progress, 'phase' | 'id' | 'total'>,
+  { onProgress }: TaskOptions,
+): AsyncGenerator<Buffer> {
+  let bytes = 0;
+  onProgress?.({ ...subject, bytes, done: false });
+  for await (const chunk of chunks) {
+    bytes += chunk.length;
+    yield chunk;
+    onProgress?.({ ...subject, bytes, done: false });
+  }
+  onProgress?.({ ...subject, bytes, done: true });
+}

@@ -1,0 +1,173 @@
+// Where bytes come from. Inside the library they travel as `Chunks`.
+import { type FileHandle, open } from 'node:fs/promises';
+import { setImmediate } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+import { abortError, normalizeError, OvermountError, throwIfAborted } from './errors.js';
+import { expectPath, wrongArgument } from './expect.js';
+import { encodeName } from './text.js';
+
+/** A file's path, bytes, a Node or web stream, or an async iterable of bytes. A stream is read to its end. */
+export type Source = string | URL | Uint8Array | AsyncIterable<Uint8Array> | ReadableStream<Uint8Array>;
+
+/** Each chunk is only lent: its producer may reuse the memory once the next is asked for. */
+export type Chunks = AsyncIterable<Buffer>;
+
+export const CHUNK_SIZE = 2 ** 20;
+
+/** Reads `length` bytes, or to the end, one chunk ahead. With `start` null it reads from the file's position. */
+export async function* readRange(file: FileHandle, start: number | null, length = Infinity): AsyncGenerator<Buffer> {
+  const buffers: Buffer[] = [];
+  const read = async (turn: number, done: number): Promise<Buffer> => {
+    buffers[turn] ??= Buffer.allocUnsafeSlow(Math.min(CHUNK_SIZE, length - done));
+    const buffer = buffers[turn];
+    const wanted = Math.min(buffer.length, length - done);
+    const { bytesRead } = await file.read(buffer, 0, wanted, start === null ? null : start + done);
+    return buffer.subarray(0, bytesRead);
+  };
+  let ahead = read(0, 0);
+  for (let turn = 1, done = 0; ; turn ^= 1) {
+    const chunk = await ahead;
+    if (chunk.length === 0) return;
+    done += chunk.length;
+    ahead = read(turn, done);
+    ahead.catch(() => {}); // Awaited above, unless the consumer stops first.
+    yield chunk;
+  }
+}
+
+/** The path that a source names, if it is one. */
+export function pathOf(source: Source): string | undefined {
+  if (source instanceof URL) return fileURLToPath(source);
+  return typeof source === 'string' ? expectPath('source', source) : undefined;
+}
+
+interface NodeStream {
+  on(event: 'error', listener: () => void): unknown;
+  destroy(): unknown;
+}
+
+/**
+ * Owns a source, to be read once. Disposing of it closes the file or cancels the stream, and ends a read that is
+ * waiting, so the generators stacked on it need no clean-up of their own.
+ */
+export class Input implements Chunks, AsyncDisposable {
+  /** The number of bytes, where it is known. For a file, once `open` has returned. */
+  size: number | undefined;
+  readonly path: string | undefined;
+  readonly #signal: AbortSignal | undefined;
+  #iterator: AsyncIterator<unknown> | Iterator<unknown> | undefined;
+  #release: () => unknown = () => {};
+  #interrupt: ((error: unknown) => void) | undefined;
+  #closed = false;
+
+  /** Does not wait, so that a stream which fails early already has a listener. */
+  constructor(source: Source, signal?: AbortSignal) {
+    if (signal !== undefined && !(signal instanceof AbortSignal))
+      throw wrongArgument('signal', 'an AbortSignal', signal);
+    this.#signal = signal;
+    this.path = pathOf(source);
+    if (source instanceof Uint8Array) {
+      this.size = source.length;
+      this.#iterator = [source][Symbol.iterator]();
+    } else if (this.path === undefined) {
+      this.#adopt(source);
+    }
+    signal?.addEventListener('abort', this.#onAbort);
+  }
+
+  #adopt(source: unknown): void {
+    const stream = (source ?? {}) as Partial<ReadableStream & NodeStream>;
+    if (typeof stream.getReader === 'function') {
+      const reader = stream.getReader();
+      this.#iterator = { next: () => reader.read() as Promise<IteratorResult<unknown>> };
+      this.#release = () => void reader.cancel().catch(() => {});
+      return;
+    }
+    const iterator = (stream as Partial<AsyncIterable<unknown>>)[Symbol.asyncIterator]?.();
+    if (!iterator) throw wrongArgument('source', 'a path, a Uint8Array, a stream or an async iterable', source);
+    this.#iterator = iterator;
+    stream.on?.('error', () => {});
+    this.#release = () => {
+      stream.destroy?.();
+      // Not awaited: a generator that is stuck in a read would never answer.
+      Promise.resolve(iterator.return?.()).catch(() => {});
+    };
+  }
+
+  readonly #onAbort = (): void => this.#interrupt?.(abortError(this.#signal as AbortSignal));
+
+  /** Opens the file, if the source is one, so that a wrong path fails before anything is written. */
+  async open(): Promise<void> {
+    throwIfAborted(this.#signal);
+    if (this.#iterator) return;
+    const file = await open(encodeName(this.path as string));
+    this.#release = () => file.close();
+    const stats = await file.stat();
+    if (stats.isFile()) this.size = stats.size;
+    // Closing waits for a read in progress, and on a pipe that may never end.
+    else this.#release = () => void file.close().catch(() => {});
+    this.#iterator = readRange(file, null);
+  }
+
+  async #next(): Promise<IteratorResult<unknown>> {
+    throwIfAborted(this.#signal);
+    if (this.#closed) throw new OvermountError('CLOSED', 'the source is closed');
+    try {
+      return await new Promise((resolve, reject) => {
+        this.#interrupt = reject;
+        Promise.resolve(this.#iterator?.next() as IteratorResult<unknown>).then(resolve, reject);
+      });
+    } catch (error) {
+      const failure = normalizeError(error, this.path);
+      if (failure instanceof OvermountError) throw failure;
+      const reason = error instanceof Error ? error.message : String(error);
+      throw new OvermountError('SOURCE_FAILED', `the source failed: ${reason}`, { cause: error });
+    }
+  }
+
+  async *[Symbol.asyncIterator](): AsyncGenerator<Buffer> {
+    await this.open();
+    for (let next = await this.#next(); !next.done; next = await this.#next()) {
+      const { value } = next;
+      if (!(value instanceof Uint8Array)) throw wrongArgument('each chunk of the source', 'a Uint8Array', value);
+      for (let at = 0; at < value.length; at += CHUNK_SIZE) {
+        if (at > 0) await setImmediate(); // A large buffer must not hold up the event loop.
+        throwIfAborted(this.#signal);
+        yield Buffer.from(value.buffer, value.byteOffset + at, Math.min(CHUNK_SIZE, value.length - at));
+      }
+    }
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    if (this.#closed) return;
+    this.#closed = true;
+    this.#signal?.removeEventListener('abort', this.#onAbort);
+    this.#interrupt?.(new OvermountError('CLOSED', 'the source is closed'));
+    await this.#release();
+  }
+}
+
+/** A copy of the first `length` bytes or more, and the same chunks again from the start. */
+export async function peek(chunks: Chunks, length: number): Promise<[head: Buffer, all: Chunks]> {
+  const iterator = chunks[Symbol.asyncIterator]();
+  let head = Buffer.alloc(0);
+  while (head.length < length) {
+    const next = await iterator.next();
+    if (next.done) break;
+    head = Buffer.concat([head, next.value]);
+  }
+  async function* all(): AsyncGenerator<Buffer> {
+    try {
+      if (head.length > 0) yield head;
+      yield* { [Symbol.asyncIterator]: () => iterator };
+    } finally {
+      await iterator.return?.();
+    }
+  }
+  return [head, all()];
+}
+
+/** Reads to the end, for the sake of what watches the chunks pass. */
+export async function drain(chunks: Chunks): Promise<void> {
+  for await (const _ of chunks);
+}

@@ -1,0 +1,108 @@
+// The addon's exports. Names are bytes here; everything else in the library goes through the rest of this folder.
+import { createRequire } from 'node:module';
+import { fileURLToPath } from 'node:url';
+import { describeErrno, OvermountError } from '../errors.js';
+import { decodeName, quote } from '../text.js';
+
+declare const kind: unique symbol;
+export interface Box<Kind> {
+  readonly [kind]: Kind;
+}
+type File = Box<'file'>;
+
+export interface NativeError extends Error {
+  errno: number;
+  syscall: string;
+  rawPath: Buffer;
+  detail: string;
+}
+
+interface Addon {
+  O_PATH: number;
+  release(box: Box<unknown>): void;
+  hasOpenat2(): boolean;
+
+  open(path: Buffer, flags: number, walk: boolean): File;
+  openInRoot(root: File, path: Buffer, flags: number, mode: number): File;
+  descriptor(file: File): number;
+  readlink(link: File): Buffer;
+  tryLock(file: File, exclusive: boolean): boolean;
+  unlock(file: File): void;
+  syncfs(file: File): Promise<void>;
+  mknod(path: Buffer, mode: number, major: number, minor: number): void;
+
+  listXattrs(path: Buffer): Buffer[];
+  getXattr(path: Buffer, name: Buffer): Buffer | undefined;
+  setXattr(path: Buffer, name: Buffer, value: Uint8Array): void;
+  removeXattr(path: Buffer, name: Buffer): void;
+
+  mount(source: Buffer, target: Buffer, type: Buffer, flags: number, data: Buffer, cwd: Buffer): Promise<void>;
+  mountFilesystem(type: Buffer, options: [Buffer, Buffer?][], attributes: number, target: Buffer): Promise<void>;
+  unmount(target: Buffer, flags: number): Promise<void>;
+
+  inspect(root: File, directory: Buffer, name: Buffer): Buffer;
+  scan(root: File, directory: Buffer): Promise<Buffer>;
+  extents(root: File, directory: Buffer, name: Buffer): Promise<Buffer>;
+  gather(roots: File[], plan: Buffer, output: Buffer, sealed: boolean): Promise<void>;
+
+  createExecutor(threads: number): Box<'executor'>;
+  /** `batch` must stay untouched until the promise settles. Gives the xattrs that were refused. */
+  submit(executor: Box<'executor'>, roots: File[], batch: Buffer): Promise<NativeError[]>;
+  cancel(executor: Box<'executor'>): void;
+
+  createEncoder(format: Buffer, level: number): Box<'codec'>;
+  createDecoder(format: Buffer, memoryLimit: number): Box<'codec'>;
+  transcode(
+    codec: Box<'codec'>,
+    input: Buffer,
+    output: Buffer,
+    last: boolean,
+  ): Promise<{ read: number; written: number; whole: boolean }>;
+}
+
+function load(): Addon {
+  if (process.platform !== 'linux') {
+    throw new OvermountError('UNSUPPORTED', `overmount runs on Linux only, and this is ${process.platform}`);
+  }
+  const require = createRequire(import.meta.url);
+  try {
+    return require('node-gyp-build')(fileURLToPath(new URL('../..', import.meta.url)));
+  } catch (cause) {
+    const reason = (cause as Error).message.split('\n')[0];
+    const advice = 'install make, python3 and g++, then run "npm rebuild overmount"';
+    throw new OvermountError('UNSUPPORTED', `cannot load overmount's addon (${reason}); ${advice}`, { cause });
+  }
+}
+
+export const addon = load();
+
+export function isNativeError(error: unknown): error is NativeError {
+  return typeof error === 'object' && error !== null && 'rawPath' in error;
+}
+
+/** Makes one of our errors from the addon's. `knownPath` stands in where the addon had only a descriptor. */
+export function fromNative(error: unknown, knownPath?: string): unknown {
+  if (!isNativeError(error)) return error;
+  const { errno, syscall, detail } = error;
+  const [systemCode, description] = describeErrno(errno);
+  const path = knownPath ?? (decodeName(error.rawPath) || '.');
+  const message = `cannot ${syscall} ${quote(path)}: ${description}${detail && ` (${detail})`}`;
+  const code = systemCode === 'ESTALE' ? 'FILE_CHANGED' : syscall === 'use' ? 'CLOSED' : 'SYSTEM';
+  return new OvermountError(code, message, { operation: syscall, path, errno, systemCode });
+}
+
+export function callNative<T>(call: () => T, knownPath?: string): T {
+  try {
+    return call();
+  } catch (error) {
+    throw fromNative(error, knownPath);
+  }
+}
+
+export async function awaitNative<T>(call: () => Promise<T>, knownPath?: string): Promise<T> {
+  try {
+    return await call();
+  } catch (error) {
+    throw fromNative(error, knownPath);
+  }
+}

@@ -1,0 +1,48 @@
+import { constants } from 'node:fs';
+import { setTimeout } from 'node:timers/promises';
+import { throwIfAborted } from '../errors.js';
+import { addon, callNative } from './addon.js';
+import { Handle } from './handle.js';
+
+export interface LockOptions {
+  shared?: boolean;
+  /** Make a file at the path if there is none. */
+  create?: boolean;
+}
+
+/** A flock on a file or directory. It dies with its process, and two in one process exclude each other too. */
+export class Lock implements Disposable {
+  #handle: Handle | undefined;
+
+  private constructor(handle: Handle) {
+    this.#handle = handle;
+  }
+
+  /** Undefined if another holds it. */
+  static try(path: string, { shared = false, create = false }: LockOptions = {}): Lock | undefined {
+    const handle = Handle.open(path, create ? constants.O_RDWR | constants.O_CREAT : constants.O_RDONLY);
+    let locked = false;
+    try {
+      locked = callNative(() => addon.tryLock(handle.box, !shared), path);
+      return locked ? new Lock(handle) : undefined;
+    } finally {
+      if (!locked) handle[Symbol.dispose]();
+    }
+  }
+
+  /** Polls, because a thread blocked in flock could be neither aborted nor terminated. */
+  static async acquire(path: string, options: LockOptions & { signal?: AbortSignal } = {}): Promise<Lock> {
+    for (let attempt = 0; ; attempt++) {
+      throwIfAborted(options.signal);
+      const lock = Lock.try(path, options);
+      if (lock) return lock;
+      await setTimeout(1 + Math.random() * Math.min(attempt, 20));
+    }
+  }
+
+  [Symbol.dispose](): void {
+    using handle = this.#handle;
+    this.#handle = undefined;
+    if (handle) callNative(() => addon.unlock(handle.box), handle.path);
+  }
+}

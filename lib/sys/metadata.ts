@@ -1,0 +1,57 @@
+/** The kinds of file that a tar can hold. */
+export type FileType = 'file' | 'directory' | 'symlink' | 'fifo' | 'character-device' | 'block-device';
+
+export type Xattrs = ReadonlyMap<string, Buffer>;
+export const NO_XATTRS: Xattrs = new Map();
+
+/** What a file on disk and an entry in a tar both have. */
+export interface Metadata {
+  /** Permission bits, with setuid, setgid and sticky. */
+  mode: number;
+  uid: number;
+  gid: number;
+  /** Nanoseconds since 1970. */
+  mtimeNs: bigint;
+  /** The length of a regular file, holes included. 0 for any other type. */
+  size: number;
+  /** Empty unless this is a link. */
+  linkTarget: string;
+  /** 0 unless this is a device. */
+  major: number;
+  minor: number;
+  xattrs: Xattrs;
+}
+
+/** A run of data in a sparse file. */
+export interface Extent {
+  offset: number;
+  length: number;
+}
+
+export const TYPE_BITS: Record<FileType | 'socket', number> = {
+  fifo: 0o010000,
+  'character-device': 0o020000,
+  directory: 0o040000,
+  'block-device': 0o060000,
+  file: 0o100000,
+  symlink: 0o120000,
+  socket: 0o140000,
+};
+
+/** The largest user or group ID. The next value means "leave unchanged" to chown. */
+export const MAX_ID = 2 ** 32 - 2;
+export const MAX_MAJOR = 2 ** 12 - 1;
+export const MAX_MINOR = 2 ** 20 - 1;
+
+export const NS_PER_SECOND = 1_000_000_000n;
+
+/** Whole seconds, rounded down, and the nanoseconds after them. */
+export function splitTime(ns: bigint): [seconds: number, nanoseconds: number] {
+  const seconds = Number(ns / NS_PER_SECOND);
+  const rest = Number(ns % NS_PER_SECOND);
+  return rest < 0 ? [seconds - 1, rest + 1e9] : [seconds, rest];
+}
+
+export function filterXattrs(xattrs: Xattrs, keep: (name: string) => boolean): Xattrs {
+  return xattrs.size === 0 ? xattrs : new Map([...xattrs].filter(([name]) => keep(name)));
+}

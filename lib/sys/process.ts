@@ -1,0 +1,38 @@
+// Facts about this process that Node does not give, or gives only by changing them.
+import { readFileSync, statSync } from 'node:fs';
+import { isNotExist } from '../errors.js';
+
+function statusField(name: string): string | undefined {
+  try {
+    return readFileSync('/proc/self/status', 'latin1').match(new RegExp(`^${name}:\\s*(\\w+)`, 'm'))?.[1];
+  } catch (error) {
+    if (isNotExist(error)) return undefined;
+    throw error;
+  }
+}
+
+/** `process.umask()` reads the mask by setting it, which races with other threads. */
+export function readUmask(): number {
+  return Number.parseInt(statusField('Umask') ?? '022', 8);
+}
+
+export function hasSysAdmin(): boolean {
+  const CAP_SYS_ADMIN = 21n;
+  return ((BigInt(`0x${statusField('CapEff') ?? 0}`) >> CAP_SYS_ADMIN) & 1n) === 1n;
+}
+
+/** In any user namespace but the first, capabilities do not reach `trusted.*` xattrs or devices. */
+export function inUserNamespace(): boolean {
+  const INITIAL_USER_NAMESPACE = 0xeffffffd;
+  const namespace = statSync('/proc/self/ns/user', { throwIfNoEntry: false });
+  return namespace !== undefined && namespace.ino !== INITIAL_USER_NAMESPACE;
+}
+
+/** Differs between mount namespaces that exist at the same time. */
+export function mountNamespace(): number {
+  return statSync('/proc/self/ns/mnt').ino;
+}
+
+export function isRoot(): boolean {
+  return process.geteuid?.() === 0;
+}

@@ -1,0 +1,116 @@
+// The encoding that native/wire.h describes.
+import { decodeName, encodeName, hasRawBytes } from '../text.js';
+
+export class WireWriter {
+  length = 0;
+  #buffer: Buffer;
+  #view: DataView;
+
+  constructor(capacity: number) {
+    this.#buffer = Buffer.allocUnsafeSlow(capacity);
+    this.#view = new DataView(this.#buffer.buffer);
+  }
+
+  /** Valid until the next write, which may move it. */
+  get buffer(): Buffer {
+    return this.#buffer;
+  }
+
+  get written(): Buffer {
+    return this.#buffer.subarray(0, this.length);
+  }
+
+  /** Makes room for `size` bytes, and gives their offset. */
+  reserve(size: number): number {
+    const at = this.length;
+    this.length += size;
+    if (this.length > this.#buffer.length) {
+      const larger = Buffer.allocUnsafeSlow(Math.max(this.length, 2 * this.#buffer.length));
+      this.#buffer.copy(larger, 0, 0, at);
+      this.#buffer = larger;
+      this.#view = new DataView(larger.buffer);
+    }
+    return at;
+  }
+
+  u8(value: number): void {
+    const at = this.reserve(1);
+    this.#view.setUint8(at, value);
+  }
+
+  u32(value: number): void {
+    const at = this.reserve(4);
+    this.#view.setUint32(at, value, true);
+  }
+
+  i64(value: number): void {
+    const at = this.reserve(8);
+    this.#view.setUint32(at, value >>> 0, true);
+    this.#view.setInt32(at + 4, Math.floor(value / 2 ** 32), true);
+  }
+
+  /** Makes room for a string of `size` bytes, and gives the offset at which to fill them in. */
+  blank(size: number): number {
+    this.u32(size);
+    const at = this.reserve(size + 1);
+    this.#buffer[at + size] = 0;
+    return at;
+  }
+
+  bytes(value: Uint8Array): void {
+    const at = this.blank(value.length);
+    this.#buffer.set(value, at);
+  }
+
+  name(value: string): void {
+    if (hasRawBytes(value)) {
+      this.bytes(encodeName(value));
+      return;
+    }
+    const at = this.reserve(4 + 3 * value.length + 1);
+    const size = this.#buffer.write(value, at + 4);
+    this.#view.setUint32(at, size, true);
+    this.#buffer[at + 4 + size] = 0;
+    this.length = at + 4 + size + 1;
+  }
+}
+
+export class WireReader {
+  #at = 0;
+  readonly #buffer: Buffer;
+
+  constructor(buffer: Buffer) {
+    this.#buffer = buffer;
+  }
+
+  get done(): boolean {
+    return this.#at >= this.#buffer.length;
+  }
+
+  u32(): number {
+    this.#at += 4;
+    return this.#buffer.readUInt32LE(this.#at - 4);
+  }
+
+  i64(): number {
+    return this.u32() + (this.u32() | 0) * 2 ** 32;
+  }
+
+  /** `size` bytes as an opaque key. */
+  key(size: number): string {
+    this.#at += size;
+    return this.#buffer.toString('latin1', this.#at - size, this.#at);
+  }
+
+  bytes(): Buffer {
+    const size = this.u32();
+    this.#at += size + 1;
+    return this.#buffer.subarray(this.#at - size - 1, this.#at - 1);
+  }
+
+  name(): string {
+    const size = this.u32();
+    this.#at += size + 1;
+    return decodeName(this.#buffer, this.#at - size - 1, this.#at - 1);
+  }
+}
