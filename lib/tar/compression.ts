@@ -1,0 +1,91 @@
+import type { Transform } from 'node:stream';
+import { createGunzip, createGzip } from 'node:zlib';
+import { OvermountError, systemCode } from '../errors.js';
+import { expectInteger, expectOneOf } from '../expect.js';
+import type { Limits } from '../limits.js';
+import { type Chunks, peek } from '../source.js';
+import { decode, encode } from '../sys/codec.js';
+import { BLOCK, isHeader } from './header.js';
+
+export const COMPRESSIONS = ['none', 'gzip', 'zstd', 'xz', 'bzip2'] as const;
+export type Compression = (typeof COMPRESSIONS)[number];
+
+export interface CompressionOptions {
+  /** Default `none`. */
+  compression?: Compression;
+  /** The format's own scale: gzip and xz 0 to 9, zstd 1 to 22, bzip2 1 to 9. Default: that of the format's command. */
+  level?: number;
+}
+
+const MAGIC: [Compression, RegExp][] = [
+  ['gzip', /^1f8b08/],
+  // A stream may begin with a skippable frame.
+  ['zstd', /^(28b52ffd|5.2a4d18)/],
+  ['xz', /^fd377a585a00/],
+  ['bzip2', /^425a683[1-9]/],
+];
+const LEVELS = { gzip: [0, 9, 6], zstd: [1, 22, 3], xz: [0, 9, 6], bzip2: [1, 9, 9] } as const;
+const ZLIB_CHUNK = 2 ** 18;
+
+/** Tells the compression from a stream's first bytes. Give it 512, or a tar whose first name is "BZh9" is misjudged. */
+export function detectCompression(head: Uint8Array): Compression {
+  const bytes = Buffer.from(head.buffer, head.byteOffset, head.length);
+  const hex = bytes.toString('hex', 0, 6);
+  return isHeader(bytes) ? 'none' : (MAGIC.find(([, magic]) => magic.test(hex))?.[0] ?? 'none');
+}
+
+/** Reads `chunks` to their end even if the stream ends first, as gunzip does at zero padding. */
+async function* throughZlib(chunks: Chunks, create: () => Transform): AsyncGenerator<Buffer> {
+  const stream = create();
+  let wake = (): void => {};
+  let abandoned = false;
+  stream.once('close', () => wake());
+  const feeding = (async () => {
+    for await (const chunk of chunks) {
+      if (abandoned) return;
+      if (stream.destroyed) continue;
+      // The chunk is only lent, so zlib must be done with it before the next is asked for.
+      await new Promise<void>((resolve) => {
+        wake = resolve;
+        stream.write(chunk, () => resolve());
+      });
+    }
+    stream.end();
+  })();
+  feeding.catch((error) => stream.destroy(error));
+  try {
+    yield* stream;
+    await feeding;
+  } finally {
+    abandoned = true;
+    stream.destroy();
+  }
+}
+
+async function* gunzip(chunks: Chunks): AsyncGenerator<Buffer> {
+  try {
+    yield* throughZlib(chunks, () => createGunzip({ chunkSize: ZLIB_CHUNK, highWaterMark: 4 * ZLIB_CHUNK } as object));
+  } catch (cause) {
+    const code = systemCode(cause);
+    if (!code?.startsWith('Z_')) throw cause;
+    const problem = code === 'Z_BUF_ERROR' ? 'cut short' : `corrupt (${(cause as Error).message})`;
+    throw new OvermountError('INVALID_ARCHIVE', `the gzip stream is ${problem}`, { cause });
+  }
+}
+
+/** Undoes whatever compression the bytes show. */
+export async function decompress(chunks: Chunks, limits: Limits): Promise<[Chunks, Compression]> {
+  const [head, all] = await peek(chunks, BLOCK);
+  const compression = detectCompression(head);
+  if (compression === 'none') return [all, compression];
+  return [compression === 'gzip' ? gunzip(all) : decode(all, compression, limits), compression];
+}
+
+export function compress(chunks: Chunks, options: CompressionOptions): Chunks {
+  const compression = expectOneOf('options.compression', options.compression ?? 'none', COMPRESSIONS);
+  if (compression === 'none') return chunks;
+  const [min, max, usual] = LEVELS[compression];
+  const level = expectInteger('options.level', options.level ?? usual, max, min);
+  if (compression !== 'gzip') return encode(chunks, compression, level);
+  return throughZlib(chunks, () => createGzip({ level, chunkSize: ZLIB_CHUNK }));
+}

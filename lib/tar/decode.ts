@@ -1,0 +1,115 @@
+// Makes one entry from a header block and the extensions that came before it.
+import { OvermountError } from '../errors.js';
+import { MAX_ID, MAX_MAJOR, MAX_MINOR, NO_XATTRS, NS_PER_SECOND } from '../sys/metadata.js';
+import { decodeName, quote } from '../text.js';
+import type { Entry } from './entry.js';
+import { corrupt, FIELDS, type Field, layoutOf, readNumber, readPath, readText, TYPE_FLAGS } from './header.js';
+import { type PaxRecord, parseCount, parseTime, xattrOf } from './pax.js';
+import { SPARSE_PREFIX } from './sparse.js';
+
+export interface Extensions {
+  records?: PaxRecord[];
+  longName?: string;
+  longLink?: string;
+}
+
+export interface Decoded {
+  entry: Entry;
+  /** The bytes that follow the header, before padding. */
+  bodySize: number;
+  /** The entry's `GNU.sparse.*` records, if it has any. */
+  sparse?: PaxRecord[];
+}
+
+/** What a global header may set. A path or a size there would make readers disagree on where entries are. */
+export const GLOBAL_KEYS = new Set(['uid', 'gid', 'uname', 'gname', 'mtime']);
+
+const TYPES = new Map(Object.entries(TYPE_FLAGS).map(([type, flag]) => [flag, type as Entry['type']]));
+TYPES.set('D', 'directory'); // GNU's incremental dumps. The body lists the directory.
+
+function textOf(key: string, value: Buffer): string {
+  if (value.includes(0)) throw corrupt(`the PAX ${key} holds a NUL byte`);
+  return decodeName(value);
+}
+
+function applyRecords(decoded: Decoded, records: readonly PaxRecord[]): void {
+  const { entry } = decoded;
+  let xattrs: Map<string, Buffer> | undefined;
+  let others: Map<string, Buffer> | undefined;
+  for (const record of records) {
+    const [key, value] = record;
+    const xattr = xattrOf(record);
+    if (xattr) {
+      if (xattr[0].includes('\0')) throw corrupt('the name of an xattr holds a NUL byte');
+      xattrs = (xattrs ?? new Map()).set(...xattr);
+    } else if (key.startsWith(SPARSE_PREFIX)) {
+      decoded.sparse ??= [];
+      decoded.sparse.push(record);
+    } else if (value.length === 0 || key === 'hdrcharset') {
+      // An empty value leaves the header's own field in force, and names are bytes whatever their charset.
+    } else if (key === 'path' || key === 'uname' || key === 'gname') entry[key] = textOf(key, value);
+    else if (key === 'linkpath') entry.linkTarget = textOf(key, value);
+    else if (key === 'uid' || key === 'gid') entry[key] = parseCount(`the PAX ${key}`, value);
+    else if (key === 'size') decoded.bodySize = parseCount('the PAX size', value);
+    else if (key === 'mtime') entry.mtimeNs = parseTime(value);
+    else if (key === 'SCHILY.devmajor') entry.major = parseCount(key, value);
+    else if (key === 'SCHILY.devminor') entry.minor = parseCount(key, value);
+    else others = (others ?? new Map()).set(key, Buffer.from(value));
+  }
+  entry.xattrs = xattrs ?? NO_XATTRS;
+  entry.records = others;
+}
+
+function checkRange(path: string, what: string, value: number, max: number): void {
+  if (value >= 0 && value <= max) return;
+  const problem = Number.isNaN(value) ? 'is not a valid number' : `is out of range: ${value}`;
+  throw new OvermountError('INVALID_ARCHIVE', `entry ${quote(path)}: its ${what} ${problem}`, { entry: path });
+}
+
+export function decodeEntry(block: Buffer, flag: string, { records, longName, longLink }: Extensions): Decoded {
+  const layout = layoutOf(block);
+  const text = (field: Field): string => (layout === 'v7' ? '' : readText(block, field));
+  // POSIX has readers treat an unknown type as a regular file.
+  const type = TYPES.get(flag) ?? 'file';
+  const isDevice = type === 'character-device' || type === 'block-device';
+  const seconds = readNumber(block, FIELDS.mtime);
+  const entry: Entry = {
+    path: readPath(block, layout),
+    type,
+    mode: readNumber(block, FIELDS.mode),
+    uid: readNumber(block, FIELDS.uid),
+    gid: readNumber(block, FIELDS.gid),
+    mtimeNs: BigInt(seconds || 0) * NS_PER_SECOND,
+    size: 0,
+    linkTarget: readText(block, FIELDS.linkTarget),
+    major: isDevice ? readNumber(block, FIELDS.major) : 0,
+    minor: isDevice ? readNumber(block, FIELDS.minor) : 0,
+    uname: text(FIELDS.uname),
+    gname: text(FIELDS.gname),
+    xattrs: NO_XATTRS,
+    extents: undefined,
+    records: undefined,
+  };
+  const decoded: Decoded = { entry, bodySize: readNumber(block, FIELDS.size) };
+  if (records) applyRecords(decoded, records);
+  // Where both are given, the long name wins over the PAX path, as in Go and so in every container runtime.
+  if (longName) entry.path = longName;
+  if (longLink) entry.linkTarget = longLink;
+
+  // Only files have a body, whatever size the other types state.
+  if (type !== 'file' && flag !== 'D') decoded.bodySize = 0;
+  if (type !== 'symlink' && type !== 'hardlink') entry.linkTarget = '';
+  if (!isDevice) entry.major = entry.minor = 0;
+  if (type === 'file' && entry.path.endsWith('/')) entry.type = 'directory'; // v7 had no type for it.
+  if (entry.type === 'file') entry.size = decoded.bodySize;
+
+  checkRange(entry.path, 'size', decoded.bodySize, Number.MAX_SAFE_INTEGER);
+  checkRange(entry.path, 'mode', entry.mode, Number.MAX_SAFE_INTEGER);
+  checkRange(entry.path, 'time', Math.abs(seconds), Number.MAX_SAFE_INTEGER);
+  checkRange(entry.path, 'uid', entry.uid, MAX_ID);
+  checkRange(entry.path, 'gid', entry.gid, MAX_ID);
+  checkRange(entry.path, 'major number', entry.major, MAX_MAJOR);
+  checkRange(entry.path, 'minor number', entry.minor, MAX_MINOR);
+  entry.mode &= 0o7777;
+  return decoded;
+}

@@ -1,0 +1,114 @@
+// The tar writer: ustar headers, and PAX records for what those cannot hold.
+import { type Extent, NO_XATTRS, splitTime } from '../sys/metadata.js';
+import { compareNames, encodeName, hasRawBytes } from '../text.js';
+import { type Entry, storedSize } from './entry.js';
+import { BLOCK, checksumOf, FIELDS, type Field, paddingAfter, TYPE_FLAG_AT, TYPE_FLAGS } from './header.js';
+import { formatRecords, formatTime, type PaxRecord, xattrKey } from './pax.js';
+import { formatSparseMap, SPARSE_PREFIX } from './sparse.js';
+
+/** Two zero blocks end an archive. */
+export const TRAILER = Buffer.alloc(2 * BLOCK);
+
+export function padding(size: number): Buffer {
+  return TRAILER.subarray(0, paddingAfter(size));
+}
+
+/** An entry of root's, dated 1970, with the usual mode of its type. */
+export function makeEntry(fields: Partial<Entry> & Pick<Entry, 'path' | 'type'>): Entry {
+  const mode = fields.type === 'directory' ? 0o755 : fields.type === 'symlink' ? 0o777 : 0o644;
+  const blank = { uid: 0, gid: 0, mtimeNs: 0n, size: 0, linkTarget: '', major: 0, minor: 0, uname: '', gname: '' };
+  return { ...blank, mode, xattrs: NO_XATTRS, ...fields };
+}
+
+const fits = (value: number, [, length]: Field): boolean => value >= 0 && value < 8 ** (length - 1);
+
+function writeNumber(block: Buffer, field: Field, value: number): void {
+  const [offset, length] = field;
+  let rest = value;
+  if (fits(value, field)) {
+    for (let at = offset + length - 2; at >= offset; at--, rest = Math.floor(rest / 8)) block[at] = 0x30 + (rest % 8);
+    return;
+  }
+  // Base 256 as well as the PAX record, so that a reader which ignores the record does not see root or 0 bytes.
+  for (let at = offset + length - 1; at >= offset; at--, rest = Math.floor(rest / 256)) block[at] = rest & 0xff;
+  block[offset] = (block[offset] as number) | 0x80;
+}
+
+function newBlock(flag: string, size: number): Buffer {
+  const block = Buffer.allocUnsafe(BLOCK).fill(0);
+  block[TYPE_FLAG_AT] = flag.charCodeAt(0);
+  block.write('ustar\x0000', FIELDS.magic[0], 'latin1');
+  writeNumber(block, FIELDS.size, size);
+  return block;
+}
+
+function seal(block: Buffer): Buffer {
+  writeNumber(block, [FIELDS.checksum[0], 7], checksumOf(block));
+  block[FIELDS.checksum[0] + 7] = 0x20;
+  return block;
+}
+
+function extension(flag: string, name: string, data: Buffer): Buffer[] {
+  const block = newBlock(flag, data.length);
+  block.write(name, 'latin1');
+  for (const field of [FIELDS.mode, FIELDS.uid, FIELDS.gid, FIELDS.mtime]) writeNumber(block, field, 0);
+  return [seal(block), data, padding(data.length)];
+}
+
+/** Splits a path between the prefix and name fields, if it can be. */
+function writePath(block: Buffer, path: Buffer): boolean {
+  const [[, nameLength], [prefixAt, prefixLength]] = [FIELDS.name, FIELDS.prefix];
+  const slash = path.length > nameLength ? path.indexOf(0x2f, path.length - nameLength - 1) : -1;
+  const splits = slash > 0 && slash <= prefixLength && slash < path.length - 1;
+  if (splits) path.copy(block, prefixAt, 0, slash);
+  path.copy(block, 0, splits ? slash + 1 : 0, splits ? path.length : nameLength);
+  return splits || path.length <= nameLength;
+}
+
+function sparseRecords(path: string, size: number): PaxRecord[] {
+  const fields = { major: '1', minor: '0', name: path, realsize: String(size) };
+  return Object.entries(fields).map(([key, value]) => [SPARSE_PREFIX + key, encodeName(value)]);
+}
+
+/** Everything that precedes an entry's body. The body, then `padding(storedSize(entry))`, must follow. */
+export function encodeEntry(entry: Entry): Buffer {
+  const map = entry.extents && formatSparseMap(entry.extents as Extent[], entry.size);
+  const size = entry.type === 'file' ? storedSize(entry) + (map?.length ?? 0) : 0;
+  const block = newBlock(TYPE_FLAGS[entry.type], size);
+  const records = map ? sparseRecords(entry.path, entry.size) : [];
+  const before: Buffer[] = [];
+  // PAX paths are UTF-8 by definition, so other long names go in GNU's records, which are bytes.
+  const overflow = (key: string, flag: string, text: string): void => {
+    if (hasRawBytes(text)) before.push(...extension(flag, '././@LongLink', encodeName(`${text}\0`)));
+    else records.push([key, encodeName(text)]);
+  };
+
+  // A reader that knows nothing of sparse files must not mistake the map and the data for the file.
+  const path = map ? entry.path.replace(/[^/]*$/, 'GNUSparseFile.0/$&') : entry.path;
+  if (!writePath(block, encodeName(path)) && !map) overflow('path', 'L', path);
+  for (const key of ['linkTarget', 'uname', 'gname'] as const) {
+    if (entry[key] === '') continue;
+    const [bytes, [offset, length]] = [encodeName(entry[key]), FIELDS[key]];
+    bytes.copy(block, offset, 0, length);
+    if (key === 'linkTarget' && bytes.length > length) overflow('linkpath', 'K', entry[key]);
+    if (key !== 'linkTarget' && bytes.length >= length) records.push([key, bytes]);
+  }
+
+  const [seconds, nanoseconds] = splitTime(entry.mtimeNs);
+  for (const key of ['mode', 'uid', 'gid', 'major', 'minor'] as const) writeNumber(block, FIELDS[key], entry[key]);
+  writeNumber(block, FIELDS.mtime, seconds);
+  if (!fits(entry.uid, FIELDS.uid)) records.push(['uid', Buffer.from(String(entry.uid))]);
+  if (!fits(entry.gid, FIELDS.gid)) records.push(['gid', Buffer.from(String(entry.gid))]);
+  if (!fits(size, FIELDS.size)) records.push(['size', Buffer.from(String(size))]);
+  if (nanoseconds !== 0 || !fits(seconds, FIELDS.mtime))
+    records.push(['mtime', Buffer.from(formatTime(entry.mtimeNs))]);
+  for (const [name, value] of [...entry.xattrs].sort(([a], [b]) => compareNames(a, b))) {
+    records.push([xattrKey(name), value]);
+  }
+  if (entry.records) records.push(...entry.records);
+
+  seal(block);
+  if (records.length === 0 && before.length === 0) return block;
+  const pax = records.length > 0 ? extension('x', 'PaxHeader', formatRecords(records)) : [];
+  return Buffer.concat([...pax, ...before, block, ...(map ? [map] : [])]);
+}

@@ -1,0 +1,107 @@
+// The 512-byte header block, in its v7, ustar, GNU and star layouts.
+import { OvermountError } from '../errors.js';
+import { decodeName } from '../text.js';
+import type { Entry } from './entry.js';
+
+export const BLOCK = 512;
+
+export type Field = readonly [offset: number, length: number];
+export const FIELDS = {
+  name: [0, 100],
+  mode: [100, 8],
+  uid: [108, 8],
+  gid: [116, 8],
+  size: [124, 12],
+  mtime: [136, 12],
+  checksum: [148, 8],
+  linkTarget: [157, 100],
+  magic: [257, 8],
+  uname: [265, 32],
+  gname: [297, 32],
+  major: [329, 8],
+  minor: [337, 8],
+  prefix: [345, 155],
+  starPrefix: [345, 131],
+  gnuRealSize: [483, 12],
+} as const satisfies Record<string, Field>;
+export const TYPE_FLAG_AT = 156;
+
+export const TYPE_FLAGS: Record<Entry['type'], string> = {
+  file: '0',
+  hardlink: '1',
+  symlink: '2',
+  'character-device': '3',
+  'block-device': '4',
+  directory: '5',
+  fifo: '6',
+};
+
+export function corrupt(reason: string): OvermountError {
+  return new OvermountError('INVALID_ARCHIVE', reason);
+}
+
+/** The zeros that fill a body's last block. */
+export function paddingAfter(size: number): number {
+  return (BLOCK - (size % BLOCK)) % BLOCK;
+}
+
+export function readText(block: Buffer, [offset, length]: Field): string {
+  let end = offset;
+  while (end < offset + length && block[end] !== 0) end++;
+  return end === offset ? '' : decodeName(block, offset, end);
+}
+
+/** Octal, or GNU's base 256. NaN for anything else, and for what a double cannot hold exactly. */
+export function readNumber(block: Buffer, [offset, length]: Field): number {
+  const end = offset + length;
+  const first = block[offset] as number;
+  let at = offset;
+  let value = 0;
+  if (first & 0x80) {
+    value = (first & 0x3f) - (first & 0x40);
+    while (++at < end) value = value * 256 + (block[at] as number);
+    return Number.isSafeInteger(value) ? value : Number.NaN;
+  }
+  while (at < end && (block[at] === 0x20 || block[at] === 0)) at++;
+  for (; at < end && ((block[at] as number) & 0xf8) === 0x30; at++) value = value * 8 + ((block[at] as number) & 7);
+  while (at < end && block[at] === 0x20) at++;
+  return at === end || block[at] === 0 ? value : Number.NaN;
+}
+
+/** The sum of a block's bytes, with spaces in place of the checksum. */
+export function checksumOf(block: Buffer): number {
+  let sum = 8 * 0x20;
+  for (let at = 0; at < 148; at++) sum += block[at] as number;
+  for (let at = 156; at < BLOCK; at++) sum += block[at] as number;
+  return sum;
+}
+
+export function isHeader(block: Buffer): boolean {
+  if (block.length < BLOCK) return false;
+  const stated = readNumber(block, FIELDS.checksum);
+  const sum = checksumOf(block);
+  if (stated === sum) return true;
+  // Old Sun and HP tars summed the bytes as signed.
+  return stated === sum - 256 * block.subarray(0, BLOCK).filter((byte) => byte >= 0x80).length;
+}
+
+export function isZero(bytes: Buffer): boolean {
+  for (const byte of bytes) if (byte !== 0) return false;
+  return true;
+}
+
+export type Layout = 'v7' | 'ustar' | 'gnu' | 'star';
+
+export function layoutOf(block: Buffer): Layout {
+  const [USTA, TAR_NUL] = [0x75737461, 0x74617200];
+  if (block.readUInt32BE(257) !== USTA || block[261] !== 0x72) return 'v7';
+  if (block[262] === 0x20) return 'gnu';
+  return block.readUInt32BE(508) === TAR_NUL ? 'star' : 'ustar';
+}
+
+export function readPath(block: Buffer, layout: Layout): string {
+  const name = readText(block, FIELDS.name);
+  if (layout === 'v7' || layout === 'gnu') return name;
+  const prefix = readText(block, layout === 'star' ? FIELDS.starPrefix : FIELDS.prefix);
+  return prefix ? `${prefix}/${name}` : name;
+}

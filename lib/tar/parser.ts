@@ -1,0 +1,250 @@
+// The tar reader. It is synchronous and copies no body: the caller feeds it chunks and pulls events.
+import { inContext, OvermountError } from '../errors.js';
+import { checkLimit, type Limits } from '../limits.js';
+import { quote } from '../text.js';
+import { type Decoded, decodeEntry, type Extensions, GLOBAL_KEYS } from './decode.js';
+import type { Entry } from './entry.js';
+import {
+  BLOCK,
+  corrupt,
+  FIELDS,
+  isHeader,
+  isZero,
+  paddingAfter,
+  readNumber,
+  readText,
+  TYPE_FLAG_AT,
+} from './header.js';
+import { parseCount, parseRecords } from './pax.js';
+import { SPARSE_PREFIX, SparseMap } from './sparse.js';
+
+/**
+ * `entry`: see `parser.entry`. `data`: see `parser.data` and `parser.dataOffset`. `end`: the entry's body is over.
+ * `hungry`: call `feed` or `finish`. `done`: the archive is over.
+ */
+export type TarEvent = 'entry' | 'data' | 'end' | 'hungry' | 'done';
+type Steps<Result> = Generator<TarEvent, Result, void>;
+
+const EMPTY: Buffer = Buffer.alloc(0);
+/** Writers pad an archive to a whole record, which `limits.bytes` should not have to allow for. */
+const USUAL_FILLER = 2 ** 20;
+
+export class TarParser {
+  entry!: Entry;
+  /** A piece of the body, valid until the next chunk is fed, and where in the file it belongs. */
+  data = EMPTY;
+  dataOffset = 0;
+  /** How many bytes of the archive have been consumed. At an `entry` event, where its body begins. */
+  position = 0;
+
+  readonly #limits: Limits;
+  readonly #onRaw: (bytes: Buffer) => void;
+  readonly #steps = this.#archive();
+  readonly #globals = new Map<string, Buffer>();
+  #chunk = EMPTY;
+  #at = 0;
+  #finished = false;
+  #skipped = false;
+  #count = 0;
+  #passed = 0;
+
+  /** `onRaw` is lent, in order, every byte of the archive that is not given as `data`. */
+  constructor(limits: Limits, onRaw: (bytes: Buffer) => void = () => {}) {
+    this.#limits = limits;
+    this.#onRaw = onRaw;
+  }
+
+  feed(chunk: Buffer): void {
+    this.#chunk = chunk;
+    this.#at = 0;
+  }
+
+  finish(): void {
+    this.#finished = true;
+  }
+
+  next(): TarEvent {
+    return this.#steps.next().value ?? 'done';
+  }
+
+  /** At a file's `entry` event: passes over its body of `size` stored bytes. The next chunk must begin at `position`. */
+  skipBody(size: number): void {
+    this.#skipped = true;
+    this.position += size;
+    this.#at = Math.min(this.#at + size, this.#chunk.length);
+  }
+
+  /** What is at hand, up to `length` bytes. */
+  #some(length: number): Buffer {
+    const bytes = this.#chunk.subarray(this.#at, this.#at + Math.min(length, this.#chunk.length));
+    this.#at += bytes.length;
+    this.position += bytes.length;
+    return bytes;
+  }
+
+  /** False at the end of the input. */
+  *#refill(): Steps<boolean> {
+    while (this.#at === this.#chunk.length && !this.#finished) yield 'hungry';
+    return this.#at < this.#chunk.length;
+  }
+
+  /** `length` raw bytes, or fewer at the end of the input. They are valid until the next step. */
+  *#take(length: number): Steps<Buffer> {
+    let bytes = this.#some(length);
+    if (bytes.length < length) {
+      const parts: Buffer[] = [Buffer.from(bytes)];
+      for (let left = length - bytes.length; left > 0 && (yield* this.#refill()); left -= bytes.length) {
+        bytes = Buffer.from(this.#some(left));
+        parts.push(bytes);
+      }
+      bytes = Buffer.concat(parts);
+    }
+    this.#onRaw(bytes);
+    return bytes;
+  }
+
+  *#takeAll(length: number): Steps<Buffer> {
+    const bytes = yield* this.#take(length);
+    if (bytes.length < length) throw corrupt('the archive is cut short inside a header');
+    return bytes;
+  }
+
+  /** Passes over raw bytes, and says how many were missing. */
+  *#pass(length: number): Steps<number> {
+    let left = length;
+    while (left > 0 && (this.#at < this.#chunk.length || (yield* this.#refill()))) {
+      const bytes = this.#some(left);
+      this.#onRaw(bytes);
+      left -= bytes.length;
+      if (length <= BLOCK) continue;
+      this.#passed += bytes.length;
+      checkLimit(this.#limits, 'bytes', this.#passed - USUAL_FILLER, 'the data outside any file');
+    }
+    return left;
+  }
+
+  *#archive(): Steps<undefined> {
+    for (;;) {
+      let decoded: Decoded | undefined;
+      try {
+        decoded = yield* this.#headers();
+      } catch (error) {
+        if (this.#count === 0 || (error as OvermountError).entry !== undefined) throw error;
+        throw inContext(error, `after entry ${quote(this.entry.path)}`, { entry: this.entry.path });
+      }
+      if (!decoded) break;
+      checkLimit(this.#limits, 'entries', ++this.#count, 'the number of entries');
+      this.entry = decoded.entry;
+      this.#skipped = false;
+      yield 'entry';
+      if (!this.#skipped && decoded.bodySize > 0) yield* this.#body(decoded);
+      if (decoded.entry.type === 'file') yield 'end';
+      // Some writers stop after the last body, without its padding.
+      yield* this.#pass(paddingAfter(decoded.bodySize));
+    }
+    yield* this.#pass(Infinity);
+    return undefined;
+  }
+
+  *#body({ entry, bodySize }: Decoded): Steps<void> {
+    const cut = (): unknown => {
+      const { path } = entry;
+      return inContext(corrupt('the archive is cut short inside its content'), `entry ${quote(path)}`, { entry: path });
+    };
+    if (entry.type !== 'file') {
+      if ((yield* this.#pass(bodySize)) > 0) throw cut();
+      return;
+    }
+    for (const { offset, length } of entry.extents ?? [{ offset: 0, length: bodySize }]) {
+      for (let done = 0; done < length; done += this.data.length) {
+        if (this.#at === this.#chunk.length && !(yield* this.#refill())) throw cut();
+        this.data = this.#some(length - done);
+        this.dataOffset = offset + done;
+        yield 'data';
+      }
+    }
+  }
+
+  /** Undefined at the end of the archive. */
+  *#block(): Steps<Buffer | undefined> {
+    const start = this.position;
+    const block = yield* this.#take(BLOCK);
+    if (block[0] !== 0 || !isZero(block)) {
+      if (isHeader(block)) return block;
+      if (block.length < BLOCK && start > 0) throw corrupt('the archive is cut short inside a header');
+      if (start > 0) throw corrupt(`the header at byte ${start} is corrupt`);
+      if (block.length > 0) throw corrupt('this is not a tar archive, or its first header is damaged');
+    }
+    // Stopping at a lone zero block would drop the entries behind it without a word.
+    if (isHeader(yield* this.#take(BLOCK))) throw corrupt(`the header at byte ${start} is blank, but entries follow`);
+    return undefined;
+  }
+
+  *#headers(): Steps<Decoded | undefined> {
+    const extensions: Extensions = {};
+    let spent = 0;
+    for (let block = yield* this.#block(); block; block = yield* this.#block()) {
+      const flag = String.fromCharCode(block[TYPE_FLAG_AT] as number);
+      if (flag === 'M') throw new OvermountError('UNSUPPORTED', 'this is a later volume of a multi-volume archive');
+      if (!'xXgLKV'.includes(flag)) return yield* this.#describe(block, flag, extensions);
+      const size = readNumber(block, FIELDS.size);
+      if (!(size >= 0)) throw corrupt('an extended header has an invalid size');
+      spent += BLOCK + size;
+      checkLimit(this.#limits, 'headerBytes', spent, 'the size of an extended header');
+      const data = Buffer.from(yield* this.#takeAll(size));
+      yield* this.#pass(paddingAfter(size));
+      this.#extend(extensions, flag, data);
+    }
+    if (Object.keys(extensions).length > 0) throw corrupt('the archive is cut short after an extended header');
+    return undefined;
+  }
+
+  #extend(extensions: Extensions, flag: string, data: Buffer): void {
+    if (flag === 'x' || flag === 'X') extensions.records = parseRecords(data);
+    if (flag === 'L') extensions.longName = readText(data, [0, data.length]);
+    if (flag === 'K') extensions.longLink = readText(data, [0, data.length]);
+    if (flag !== 'g') return;
+    for (const [key, value] of parseRecords(data)) {
+      // A long value would be parsed again for every entry, at no cost to the archive.
+      if (GLOBAL_KEYS.has(key) && value.length <= 256) this.#globals.set(key, Buffer.from(value));
+    }
+  }
+
+  *#describe(block: Buffer, flag: string, extensions: Extensions): Steps<Decoded> {
+    if (this.#globals.size > 0) extensions.records = [...this.#globals, ...(extensions.records ?? [])];
+    const decoded = decodeEntry(block, flag, extensions);
+    const { entry } = decoded;
+    if (entry.type !== 'file' || (flag !== 'S' && !decoded.sparse)) return decoded;
+    try {
+      const map = new SparseMap(this.#limits);
+      if (flag === 'S') yield* this.#gnuSparse(block, entry, map);
+      else yield* this.#paxSparse(decoded, map);
+      entry.extents = map.finish(entry.size, decoded.bodySize);
+      return decoded;
+    } catch (error) {
+      throw inContext(error, `entry ${quote(entry.path)}`, { entry: entry.path });
+    }
+  }
+
+  *#gnuSparse(block: Buffer, entry: Entry, map: SparseMap): Steps<void> {
+    entry.size = readNumber(block, FIELDS.gnuRealSize);
+    if (!(entry.size >= 0)) throw corrupt('its size is not a valid number');
+    for (let more = map.readGnuBlock(block, true); more; ) more = map.readGnuBlock(yield* this.#takeAll(BLOCK), false);
+  }
+
+  *#paxSparse(decoded: Decoded, map: SparseMap): Steps<void> {
+    const { entry, sparse = [] } = decoded;
+    const fields = new Map(sparse.map(([key, value]) => [key.slice(SPARSE_PREFIX.length), value]));
+    const name = fields.get('name');
+    if (name?.length) entry.path = readText(name, [0, name.length]);
+    entry.size = parseCount('the size of the sparse file', fields.get('realsize') ?? fields.get('size') ?? '');
+    const major = fields.get('major')?.toString() ?? '0';
+    if (major === '0') return map.readRecords(sparse);
+    if (major !== '1')
+      throw new OvermountError('UNSUPPORTED', `version ${quote(major)} of the sparse format is unknown`);
+    do {
+      decoded.bodySize -= BLOCK;
+      if (decoded.bodySize < 0) throw corrupt('the sparse map is longer than the entry');
+    } while (map.readTextBlock(yield* this.#takeAll(BLOCK)));
+  }
+}
