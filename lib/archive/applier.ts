@@ -1,0 +1,226 @@
+// Decides what each entry of a tar means for the tree, and tells a Form. docs/layers.md states the rules.
+import { OvermountError } from '../errors.js';
+import { checkLimit, type Limits } from '../limits.js';
+import type { Spot } from '../sys/batch.js';
+import { joinPath } from '../sys/handle.js';
+import { type Entry, storedSize } from '../tar/entry.js';
+import { quote } from '../text.js';
+import type { Form } from './form.js';
+import { checkLength, checkName, cleanPath, isWithin, splitPath } from './path.js';
+import { admit, type Omission, type Policy } from './policy.js';
+import { Directory, type Leaf, type Location, type Tree } from './tree.js';
+import { descend, type Node } from './view.js';
+import { AUFS_PREFIX, OPAQUE_MARKER, WHITEOUT } from './whiteout.js';
+
+export interface Rules {
+  policy: Policy;
+  limits: Limits;
+  /** Sees each entry with clean paths, and may change it. False leaves it out; an `orphan` is a link without a target. */
+  select?: ((entry: Entry) => boolean | 'orphan') | undefined;
+  /** Has the last word on an entry that is to be made. */
+  edit?: ((entry: Entry) => void) | undefined;
+  /** Refuse to put a directory in the place of anything else, or the reverse. */
+  keepKinds?: boolean;
+}
+
+export interface Summary {
+  /** The entries that were applied. */
+  entries: number;
+  /** The bytes of file content that they held. */
+  bytes: number;
+  /** What the archive asked for and did not get. */
+  omitted: Omission[];
+}
+
+/** A rough cost, in bytes, of holding one more small object. */
+const OBJECT_BYTES = 128;
+
+export function kindConflict(path: string, isDirectory: boolean): OvermountError {
+  const change = isDirectory ? 'a directory with a file' : 'a file with a directory';
+  return new OvermountError('TYPE_CONFLICT', `refusing to replace ${change} at ${quote(path)}`, { path });
+}
+
+export class Applier {
+  readonly summary: Summary = { entries: 0, bytes: 0, omitted: [] };
+  /** Whether the body of the last entry goes to the form. */
+  writing = false;
+  readonly #form: Form;
+  readonly #tree: Tree;
+  readonly #rules: Rules;
+  /** Paths that were left out, so that a hard link to one does not find an older file instead. */
+  readonly #skipped = new Set<string>();
+  #recent: { path: string; directory: Directory } | undefined;
+
+  constructor(form: Form, rules: Rules) {
+    this.#form = form;
+    this.#tree = form.tree;
+    this.#rules = rules;
+  }
+
+  readonly omit = (omission: Omission): void => {
+    this.#tree.charge(OBJECT_BYTES + omission.path.length + (omission.name?.length ?? 0));
+    this.summary.omitted.push(omission);
+  };
+
+  /** Makes a directory exist, as an entry beneath it would. */
+  imply(path: string): void {
+    this.#parent(path);
+  }
+
+  /** Returns a promise only for a hard link that has to wait for the layers beneath. */
+  add(original: Entry, position: number): Promise<void> | undefined {
+    this.writing = false;
+    const entry = this.#prepare(original);
+    if (!entry) return undefined;
+    this.summary.entries++;
+    this.summary.bytes += storedSize(entry);
+    checkLimit(this.#rules.limits, 'bytes', this.summary.bytes, 'the size of the content');
+    if (this.#rules.policy.layer && entry.path.includes(WHITEOUT) && this.#mark(entry.path)) return undefined;
+    if (entry.path === '') {
+      if (entry.type !== 'directory') throw new OvermountError('UNSAFE_PATH', `the root cannot be a ${entry.type}`);
+      this.#describe(this.#tree.root, entry);
+      return undefined;
+    }
+    const [parentPath, name] = splitPath(entry.path);
+    const parent = this.#parent(parentPath);
+    if (entry.type === 'hardlink') return this.#link(parent, name, entry.linkTarget);
+    if (entry.type === 'directory') {
+      this.#describe(this.#directory(parent, name), entry);
+      return undefined;
+    }
+    const leaf = { linkTarget: entry.linkTarget || undefined, body: undefined, node: undefined };
+    this.#put(parent, name, leaf);
+    this.#form.makeLeaf(parent, name, leaf, entry, position);
+    this.writing = entry.type === 'file';
+    return undefined;
+  }
+
+  finish(): Promise<void> {
+    const { root } = this.#tree;
+    // aufs's folders were kept this long because hard links may point into them.
+    for (const [name, child] of this.#rules.policy.layer ? root.children : []) {
+      if (!name.startsWith(AUFS_PREFIX)) continue;
+      this.#form.discard(root, name, child);
+      root.children.delete(name);
+    }
+    return this.#form.finish();
+  }
+
+  #prepare(original: Entry): Entry | undefined {
+    const { limits, policy, select, edit } = this.#rules;
+    checkLength(limits, original.path, 'its path');
+    checkLength(limits, original.linkTarget, 'its target');
+    const entry = { ...original, path: cleanPath(original.path) };
+    if (entry.type === 'symlink' && entry.linkTarget === '') {
+      throw new OvermountError('INVALID_ARCHIVE', 'it is a symlink without a target');
+    }
+    if (entry.type === 'hardlink') entry.linkTarget = cleanPath(entry.linkTarget);
+    const { path } = entry;
+    const targetSkipped = entry.type === 'hardlink' && this.#skipped.has(entry.linkTarget);
+    const selected = select?.(entry) ?? true;
+    const orphaned = targetSkipped || selected === 'orphan';
+    if (selected && orphaned) this.omit({ path: entry.path, what: 'hardlink' });
+    // Whiteouts have been written as 0:0 devices too. Their names say all there is to say.
+    const isMarker = policy.layer && entry.path.includes(WHITEOUT) && splitPath(entry.path)[1].startsWith(WHITEOUT);
+    if (selected && !orphaned && (isMarker || admit(entry, policy, this.omit))) {
+      if (this.#skipped.size > 0) this.#skipped.delete(path);
+      if (!isMarker && entry.type !== 'hardlink') edit?.(entry);
+      return entry;
+    }
+    this.#tree.charge(path.length);
+    this.#skipped.add(path);
+    return undefined;
+  }
+
+  /** Records a whiteout or an opaque marker. False if the path is an ordinary one after all. */
+  #mark(path: string): boolean {
+    const [parentPath, name] = splitPath(path);
+    if (path.startsWith(AUFS_PREFIX) && parentPath !== '') return name.startsWith(WHITEOUT);
+    if (!name.startsWith(WHITEOUT)) return false;
+    if (name.startsWith(AUFS_PREFIX) && name !== OPAQUE_MARKER) return true;
+    const victim = name.slice(WHITEOUT.length);
+    if (victim === '' || victim === '.' || victim === '..') {
+      throw new OvermountError('UNSAFE_PATH', 'it is a whiteout that names no file');
+    }
+    checkName(victim);
+    // Beneath a file or symlink of this tar there is nothing left to hide, and the link is not followed.
+    const location = this.#tree.locateLiterally(parentPath);
+    if (!location) return true;
+    const directory = this.#materialize(location);
+    if (name === OPAQUE_MARKER) directory.opaque = true;
+    else directory.whiteouts = (directory.whiteouts ?? new Set()).add(victim);
+    this.#tree.charge(path.length);
+    return true;
+  }
+
+  #parent(path: string): Directory {
+    if (this.#recent?.path !== path) {
+      // A layer's directory replaces a lower symlink, since overlayfs would not follow it either.
+      const directory = this.#materialize(this.#tree.locate(path, !this.#rules.policy.layer));
+      // Where a symlink was followed, the next entry could change where the path leads.
+      if (directory.path !== path) return directory;
+      this.#recent = { path, directory };
+    }
+    return this.#recent.directory;
+  }
+
+  #materialize({ directory, missing }: Location): Directory {
+    return missing.reduce((parent, name) => this.#directory(parent, name), directory);
+  }
+
+  #directory(parent: Directory, name: string): Directory {
+    const previous = parent.children.get(name);
+    if (previous instanceof Directory) return previous;
+    if (this.#rules.policy.layer && name.startsWith(WHITEOUT) && (parent.parent || !name.startsWith(AUFS_PREFIX))) {
+      throw new OvermountError('INVALID_ARCHIVE', `it lies beneath ${quote(name)}, which is a whiteout`);
+    }
+    if (this.#rules.keepKinds) {
+      const old = previous ?? parent.beneath?.folder?.lookup(name);
+      if (old && !('folder' in old)) throw kindConflict(joinPath(parent.path, name), false);
+    }
+    if (previous) this.#form.discard(parent, name, previous);
+    const directory = this.#tree.addDirectory(parent, name, previous !== undefined);
+    this.#form.makeDirectory(directory);
+    return directory;
+  }
+
+  #describe(directory: Directory, entry: Entry): void {
+    for (const [name, value] of entry.xattrs) this.#tree.charge(OBJECT_BYTES + name.length + value.length);
+    this.#tree.charge(entry.uname.length + entry.gname.length);
+    directory.metadata = entry;
+  }
+
+  #put(parent: Directory, name: string, leaf: Leaf): void {
+    const previous = parent.children.get(name);
+    if (previous instanceof Directory) {
+      if (this.#rules.keepKinds) throw kindConflict(previous.path, true);
+      this.#recent = undefined;
+    }
+    this.#tree.add(parent, name, leaf);
+    if (previous) this.#form.discard(parent, name, previous);
+  }
+
+  #link(parent: Directory, name: string, target: string): Promise<void> | undefined {
+    const [targetParent, targetName] = splitPath(target);
+    const { directory, missing } = this.#tree.locate(targetParent, !this.#rules.policy.layer);
+    const own = missing.length === 0 ? directory.children.get(targetName) : undefined;
+    if (!own && !this.#tree.attached) return this.#form.attach().then(() => this.#link(parent, name, target));
+
+    checkName(targetName);
+    const old = own || target === '' ? undefined : descend(directory.beneath?.folder, missing)?.lookup(targetName);
+    const path = joinPath(parent.path, name);
+    const targetPath = [directory.path, ...missing, targetName].reduce(joinPath);
+    const refuse = (problem: string): OvermountError =>
+      new OvermountError('INVALID_ARCHIVE', `it is a hard link to ${quote(target)}, which ${problem}`);
+    if (own instanceof Directory || old?.folder || target === '') throw refuse('is a directory');
+    if (!own && (!old || old.type === 'socket')) throw refuse('does not exist');
+    if (path === targetPath && own) return undefined;
+    if (path !== targetPath && isWithin(targetPath, path)) throw refuse('it would replace');
+
+    const leaf = { linkTarget: (own ?? old)?.linkTarget || undefined, body: undefined, node: own?.node };
+    this.#put(parent, name, leaf);
+    const source: Spot | Node = old ?? { place: directory, name: targetName };
+    this.#form.link(source, { place: parent, name }, leaf);
+    return undefined;
+  }
+}

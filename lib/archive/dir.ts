@@ -1,0 +1,37 @@
+import { constants } from 'node:fs';
+import { mkdir } from 'node:fs/promises';
+import { isNotExist } from '../errors.js';
+import { expectPath } from '../expect.js';
+import { Handle, O_PATH } from '../sys/handle.js';
+import { inspect } from '../sys/inspect.js';
+import { Root } from '../sys/root.js';
+import { resolveLinks } from '../sys/secure-join.js';
+import { encodeName } from '../text.js';
+import { splitPath } from './path.js';
+
+/** A directory's path, or a `Root` that the caller goes on owning. */
+export type Dir = string | Root;
+
+/** A handle of one's own, to be disposed of. */
+export function openDir(name: string, dir: Dir): Handle {
+  if (dir instanceof Root) return dir.handle.resolve('', O_PATH | constants.O_DIRECTORY);
+  return Handle.directory(expectPath(name, dir));
+}
+
+export async function createDir(name: string, dir: Dir): Promise<Handle> {
+  if (!(dir instanceof Root)) await mkdir(encodeName(expectPath(name, dir)), { recursive: true });
+  return openDir(name, dir);
+}
+
+/** Where `unsafePath` leads inside a root, as a clean path without symlinks. It need not exist. */
+export function realPathIn(root: Handle, unsafePath: string): Promise<string> {
+  return resolveLinks(unsafePath, (path) => {
+    const [directory, name] = splitPath(path);
+    try {
+      return inspect({ root, path: directory }, name)?.linkTarget || undefined;
+    } catch (error) {
+      if (isNotExist(error)) return undefined;
+      throw error;
+    }
+  });
+}

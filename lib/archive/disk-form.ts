@@ -1,0 +1,88 @@
+// What the two forms on disk share: turning entries into batched operations.
+import { inContext, OvermountError } from '../errors.js';
+import { type Attributes, Batch, type Replace, type Spot } from '../sys/batch.js';
+import type { FileType, Metadata } from '../sys/metadata.js';
+import { quote } from '../text.js';
+import type { Directory, Tree } from './tree.js';
+
+export const DEFAULT_ACL = 'system.posix_acl_default';
+
+export interface DiskOptions {
+  replace: Replace;
+  /** Give files the owners that their entries name. */
+  owners: boolean;
+  /** Report an xattr that the filesystem refuses, instead of failing. */
+  tolerant: boolean;
+}
+
+export abstract class DiskForm implements AsyncDisposable {
+  readonly batch: Batch;
+  readonly #options: DiskOptions;
+
+  constructor(
+    readonly tree: Tree,
+    options: DiskOptions,
+  ) {
+    this.batch = new Batch(options.replace);
+    this.#options = options;
+  }
+
+  write(data: Buffer, offset: number): void {
+    this.batch.write(data, offset);
+  }
+
+  endFile(): void {
+    this.batch.endFile();
+  }
+
+  get congested(): boolean {
+    return this.batch.congested;
+  }
+
+  relieve(): Promise<void> {
+    return this.batch.relieve().catch((error) => this.#rethrow(error));
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.batch[Symbol.asyncDispose]();
+  }
+
+  protected settle(): Promise<void> {
+    return this.batch.settle().catch((error) => this.#rethrow(error));
+  }
+
+  /** A chance to put a failed system call in the caller's terms. */
+  protected explain(error: OvermountError): OvermountError {
+    return error;
+  }
+
+  protected attributes({ uid, gid, mode, mtimeNs, xattrs }: Metadata, clearXattrs: boolean): Attributes {
+    const { owners, tolerant } = this.#options;
+    return {
+      uid: owners ? uid : undefined,
+      gid: owners ? gid : undefined,
+      mode,
+      mtimeNs,
+      xattrs,
+      clearXattrs,
+      tolerant,
+    };
+  }
+
+  /** Makes anything but a directory. A regular file's body must follow. */
+  protected create(directory: Directory, name: string, file: Metadata & { type: string }, sparse = false): void {
+    const attributes = this.attributes(file, directory.inheritsAcl);
+    if (file.type === 'file') this.batch.beginFile(directory, name, attributes, file.size, sparse);
+    else if (file.type === 'symlink') this.batch.symlink(directory, name, attributes, file.linkTarget);
+    else this.batch.node(directory, name, attributes, file.type as FileType, file.major, file.minor);
+  }
+
+  protected hardlink(from: Spot, to: Spot): void {
+    this.batch.transfer('link', from, to);
+  }
+
+  #rethrow(error: unknown): never {
+    if (!(error instanceof OvermountError) || error.path === undefined) throw error;
+    throw inContext(this.explain(error), `entry ${quote(error.path)}`, { entry: error.path });
+  }
+}

@@ -1,0 +1,131 @@
+// The public faces of the one extractor.
+import { operation } from '../errors.js';
+import { expectBoolean, expectInteger, expectOneOf, expectString, wrongArgument } from '../expect.js';
+import { type Limits, resolveLimits } from '../limits.js';
+import { type TaskOptions, track } from '../progress.js';
+import { type Chunks, Input, type Source } from '../source.js';
+import { joinPath } from '../sys/handle.js';
+import { isRoot, readUmask } from '../sys/process.js';
+import { decompress } from '../tar/compression.js';
+import type { Entry } from '../tar/entry.js';
+import { Applier, type Summary } from './applier.js';
+import { createDir, type Dir, realPathIn } from './dir.js';
+import { InPlaceForm } from './in-place-form.js';
+import { Editor, expectOverrides, type OverrideOptions, type Overrides } from './overrides.js';
+import { cleanPath } from './path.js';
+import { unpack } from './unpack.js';
+
+export interface ExtractOptions extends TaskOptions, OverrideOptions {
+  /** Keep owners, exact modes, setuid and setgid bits, devices and all xattrs. This needs root, and trust. */
+  preserve?: boolean;
+  /** Called with each entry, its path cleaned but not yet stripped. Return false to leave it out. */
+  filter?: (entry: Readonly<Entry>) => boolean;
+  /** Leading components to take off each path. An entry with no more than that is left out. */
+  stripComponents?: number;
+  /** Gives each path a new one, last of all. Return undefined to leave the entry out. */
+  rename?: (path: string) => string | undefined;
+  /** A directory inside the destination to extract into. Symlinks still resolve against the destination. */
+  into?: string;
+  /**
+   * What an entry may replace. `same-kind` refuses to put a directory in the place of anything else, or the reverse.
+   * `never` refuses any name that exists, but merges directories. Default `always`.
+   */
+  overwrite?: 'always' | 'same-kind' | 'never';
+  /** For new directories that have no entry of their own. Default: `directories`, else 0755. */
+  implied?: Overrides;
+  /** Report an xattr that the filesystem refuses, instead of failing. Default: true unless `preserve`. */
+  ignoreXattrErrors?: boolean;
+  limits?: Partial<Limits>;
+}
+
+export type ExtractResult = Summary;
+
+const REPLACE = { always: 'anything', 'same-kind': 'non-directory', never: 'nothing' } as const;
+/** To chown, this ID means "as it is". */
+const UNCHANGED = -1;
+
+function selector({ filter, rename, stripComponents = 0 }: ExtractOptions, into: string) {
+  for (const [name, value] of Object.entries({ filter, rename })) {
+    if (value !== undefined && typeof value !== 'function') throw wrongArgument(`options.${name}`, 'a function', value);
+  }
+  expectInteger('options.stripComponents', stripComponents);
+  if (!filter && !rename && stripComponents === 0 && into === '') return undefined;
+  const move = (path: string): string | undefined => {
+    const stripped = stripComponents > 0 ? path.split('/').slice(stripComponents).join('/') || undefined : path;
+    const renamed = stripped !== undefined && rename ? rename(stripped) : stripped;
+    return renamed === undefined ? renamed : joinPath(into, cleanPath(expectString('the result of rename', renamed)));
+  };
+  return (entry: Entry): boolean | 'orphan' => {
+    const path = !filter || filter({ ...entry }) ? move(entry.path) : undefined;
+    if (path === undefined) return false;
+    entry.path = path;
+    if (entry.type !== 'hardlink') return true;
+    const target = move(entry.linkTarget);
+    entry.linkTarget = target ?? '';
+    return target !== undefined || 'orphan';
+  };
+}
+
+function settingsFor(options: ExtractOptions, layer: boolean) {
+  const preserve = expectBoolean('options.preserve', options.preserve ?? (layer && isRoot()));
+  const overwrite = expectOneOf('options.overwrite', options.overwrite ?? 'always', ['always', 'same-kind', 'never']);
+  const editor = new Editor(options, 'to-host');
+  const keepsOwners = preserve || editor.ids.active;
+  const policy = { privileged: preserve, layer, umask: preserve || layer ? 0 : readUmask() };
+  const implied = expectOverrides('options.implied', options.implied, editor.directories);
+  const impliedOwner = implied.owner ?? (editor.ids.active || (layer && preserve) ? { uid: 0, gid: 0 } : undefined);
+  return {
+    policy,
+    limits: resolveLimits(options.limits),
+    replace: REPLACE[overwrite],
+    keepKinds: overwrite !== 'always',
+    owners: keepsOwners || !!editor.files.owner || !!editor.directories.owner,
+    tolerant: expectBoolean('options.ignoreXattrErrors', options.ignoreXattrErrors ?? !preserve),
+    implied: { ...(impliedOwner && editor.ids.owner(impliedOwner)), mode: implied.mode ?? 0o755 & ~policy.umask },
+    edit(entry: Entry): void {
+      editor.edit(entry);
+      if (!keepsOwners && !editor.overridesFor(entry).owner) entry.uid = entry.gid = UNCHANGED;
+    },
+  };
+}
+
+/** Applies a tar that is already decompressed. */
+export async function applyTar(tar: Chunks, dir: Dir, options: ExtractOptions, layer: boolean): Promise<Summary> {
+  const settings = settingsFor(options, layer);
+  using root = await createDir('dir', dir);
+  const into = await realPathIn(root, expectString('options.into', options.into ?? ''));
+  const select = selector(options, into);
+  // A stranger's "./" must not open up the caller's own directory.
+  const spared = layer || settings.policy.privileged ? undefined : into;
+  await using form = new InPlaceForm(root, { ...settings, spared });
+  const applier = new Applier(form, { ...settings, select });
+  form.batch.onRefusal = ({ path, xattr }) => applier.omit({ path, what: 'xattr', name: xattr });
+  applier.imply(into);
+  await unpack(tar, form, applier, { limits: settings.limits, signal: options.signal });
+  return applier.summary;
+}
+
+async function applySource(source: Source, dir: Dir, options: ExtractOptions, layer: boolean): Promise<Summary> {
+  await using input = new Input(source, options.signal);
+  await input.open();
+  const tracked = track(input, { phase: 'unpack', id: input.path ?? 'archive', total: input.size }, options);
+  const [tar] = await decompress(tracked, resolveLimits(options.limits));
+  return await applyTar(tar, dir, options, layer);
+}
+
+/**
+ * Extracts a tar, compressed or not, into `dir`, which is made if need be. Nothing is written outside it. By default
+ * files belong to the caller, without setuid or setgid bits, devices or privileged xattrs, and the result lists what
+ * was left out. On failure, what was already extracted stays.
+ */
+export function extract(source: Source, dir: Dir, options: ExtractOptions = {}): Promise<ExtractResult> {
+  return operation('extract', () => applySource(source, dir, options, false));
+}
+
+/**
+ * Applies a container layer to `dir`: like `extract`, but whiteouts delete, and a directory replaces a symlink that
+ * was there before instead of following it. `preserve` defaults to true for root.
+ */
+export function applyLayer(source: Source, dir: Dir, options: ExtractOptions = {}): Promise<ExtractResult> {
+  return operation('applyLayer', () => applySource(source, dir, options, true));
+}

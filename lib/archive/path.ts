@@ -1,0 +1,46 @@
+import { OvermountError } from '../errors.js';
+import { checkLimit, type Limits } from '../limits.js';
+import { nameLength, quote } from '../text.js';
+
+const NEEDS_CLEANING = /(^|\/)\.{0,2}(\/|$)/;
+const NAME_MAX = 255;
+
+/**
+ * A path relative to the root, without empty components, `.` or `..`. The root itself is `''`. Climbing above the
+ * root is an error, not clamped: no honest archive does it.
+ */
+export function cleanPath(unsafePath: string): string {
+  if (!NEEDS_CLEANING.test(unsafePath)) return unsafePath;
+  const names: string[] = [];
+  for (const name of unsafePath.split('/')) {
+    if (name === '' || name === '.') continue;
+    if (name !== '..') names.push(name);
+    else if (names.pop() === undefined) {
+      throw new OvermountError('UNSAFE_PATH', `${quote(unsafePath)} climbs out of the root`, { path: unsafePath });
+    }
+  }
+  return names.join('/');
+}
+
+/** The directory and the last name of a clean path. */
+export function splitPath(path: string): [directory: string, name: string] {
+  const slash = path.lastIndexOf('/');
+  return [path.slice(0, Math.max(slash, 0)), path.slice(slash + 1)];
+}
+
+/** Whether a clean path is `ancestor` or lies beneath it. */
+export function isWithin(path: string, ancestor: string): boolean {
+  return ancestor === '' || path === ancestor || (path.startsWith(ancestor) && path[ancestor.length] === '/');
+}
+
+// A UTF-16 unit is at most three bytes, so most names pass without being measured.
+const isLonger = (text: string, bytes: number): boolean => 3 * text.length > bytes && nameLength(text) > bytes;
+
+export function checkLength(limits: Limits, path: string, what: string): void {
+  if (isLonger(path, limits.pathLength)) checkLimit(limits, 'pathLength', Infinity, `the length of ${what}`);
+}
+
+export function checkName(name: string): void {
+  if (!isLonger(name, NAME_MAX)) return;
+  throw new OvermountError('INVALID_ARCHIVE', `a name in it is longer than the ${NAME_MAX} bytes that Linux allows`);
+}

@@ -1,0 +1,62 @@
+// What of an entry is allowed onto the disk.
+import { filterXattrs } from '../sys/metadata.js';
+import type { Entry } from '../tar/entry.js';
+import { isLayerXattr, isOverlayWhiteout } from './whiteout.js';
+
+/** Something that the archive asked for and did not get. */
+export interface Omission {
+  /** The entry, relative to the destination. */
+  path: string;
+  /** A `device`, or a `hardlink` whose target was left out, is not made at all. The rest are made without that. */
+  what: 'setuid' | 'setgid' | 'device' | 'xattr' | 'acl' | 'hardlink';
+  /** The xattr's name. */
+  name?: string;
+}
+
+export interface Policy {
+  /** Keep setuid and setgid bits, devices and privileged xattrs. */
+  privileged: boolean;
+  /** The tar is a layer: its whiteouts delete, and it may not speak to overlayfs. */
+  layer: boolean;
+  /** Permission bits to clear. */
+  umask: number;
+}
+
+export const LAYER_POLICY: Policy = { privileged: true, layer: true, umask: 0 };
+
+/** False for what Linux would refuse on this type of file, such as the `com.apple.*` of a tar made on macOS. */
+function isPossible(name: string, { type }: Entry): boolean {
+  if (name.startsWith('user.')) return type === 'file' || type === 'directory';
+  if (name === 'system.posix_acl_access') return type !== 'symlink';
+  if (name === 'system.posix_acl_default') return type === 'directory';
+  return name.startsWith('trusted.') || name.startsWith('security.');
+}
+
+/** Trims `entry` in place. False if it is not to be made. */
+export function admit(entry: Entry, policy: Policy, omit: (omission: Omission) => void): boolean {
+  const { path, type } = entry;
+  // A link shares its target's attributes, and must not be a way to change them.
+  if (type === 'hardlink') return true;
+  const isDevice = type === 'character-device' || type === 'block-device';
+  if (isDevice && (!policy.privileged || (policy.layer && isOverlayWhiteout(entry)))) {
+    omit({ path, what: 'device' });
+    return false;
+  }
+  if (!policy.privileged) {
+    if (entry.mode & 0o4000) omit({ path, what: 'setuid' });
+    if (entry.mode & 0o2000) omit({ path, what: 'setgid' });
+    entry.mode &= 0o1777;
+  }
+  entry.mode = type === 'symlink' ? 0o777 : entry.mode & ~policy.umask;
+  entry.xattrs = filterXattrs(entry.xattrs, (name) => {
+    const allowed = policy.privileged || (name.startsWith('user.') && isLayerXattr(name));
+    const kept = allowed && isPossible(name, entry) && (!policy.layer || isLayerXattr(name));
+    if (!kept) omit({ path, what: 'xattr', name });
+    return kept;
+  });
+  // An ACL as text names users, which would have to be looked up on this host.
+  const hasTextAcl = entry.records?.has('SCHILY.acl.access') || entry.records?.has('SCHILY.acl.default');
+  if (hasTextAcl && ![...entry.xattrs.keys()].some((name) => name.startsWith('system.'))) omit({ path, what: 'acl' });
+  entry.records = undefined;
+  return true;
+}

@@ -1,0 +1,189 @@
+// What one tar has made so far. Paths are resolved here, in memory, so the addon is only ever given directories
+// whose paths hold no symlink, and refuses any that has gained one.
+import { OvermountError } from '../errors.js';
+import { checkLimit, type Limits } from '../limits.js';
+import { type Handle, joinPath, type Place } from '../sys/handle.js';
+import type { Metadata } from '../sys/metadata.js';
+import { loopError, MAX_SYMLINKS } from '../sys/secure-join.js';
+import { quote } from '../text.js';
+import { checkLength, checkName } from './path.js';
+import type { Folder, Node } from './view.js';
+
+/** Anything but a directory. */
+export interface Leaf {
+  /** For a symlink. */
+  linkTarget: string | undefined;
+  /** The number of its body in the recipe. Only the name that the recipe knows has one. */
+  body: number | undefined;
+  /** For a file that exists elsewhere and is not on disk here. */
+  node: Node | undefined;
+}
+
+export class Directory implements Place {
+  readonly children = new Map<string, Directory | Leaf>();
+  readonly path: string;
+  readonly depth: number;
+  /** From its own entry. Without one it is implied. */
+  metadata: Metadata | undefined;
+  /** The directory of the same path that was there before this tar, once the tree is attached. */
+  beneath: Node | undefined;
+  /** It took the name of a file of this tar, which had already hidden whatever was beneath. */
+  replaced = false;
+  opaque = false;
+  whiteouts: Set<string> | undefined;
+  /** New files here inherit an ACL that they must be rid of. */
+  inheritsAcl = false;
+
+  constructor(
+    readonly root: Handle,
+    readonly parent?: Directory,
+    readonly name = '',
+  ) {
+    this.path = joinPath(parent?.path ?? '', name);
+    this.depth = parent ? parent.depth + 1 : 0;
+  }
+
+  /** Whether a marker hides what the layers below have under `name`. Markers further up are not considered. */
+  hides(name: string): boolean {
+    return this.opaque || this.whiteouts?.has(name) === true;
+  }
+}
+
+/** The deepest directory of the tree on the way to a path, and the names that the tree lacks after it. */
+export interface Location {
+  directory: Directory;
+  missing: string[];
+}
+
+/** A directory, and whether a marker above it has cut it off from what is beneath. */
+export interface Settled {
+  directory: Directory;
+  hidden: boolean;
+}
+
+/** More components than any honest path has, symlinks included. It bounds the work for one entry. */
+const MAX_STEPS = 8192;
+
+export class Tree {
+  readonly root: Directory;
+  readonly #limits: Limits;
+  #attached = false;
+  #nodes = 0;
+  #bytes = 0;
+
+  constructor(root: Handle, limits: Limits) {
+    this.root = new Directory(root);
+    this.#limits = limits;
+  }
+
+  get attached(): boolean {
+    return this.#attached;
+  }
+
+  /** Says what lies beneath. Until then the tree grows without it, which lets layers be unpacked side by side. */
+  attach(beneath: Node | undefined): void {
+    this.#attached = true;
+    this.root.beneath = beneath;
+    for (const { directory } of this.directories().slice(1)) this.#findBeneath(directory);
+  }
+
+  /** Accounts for memory that stays in use until the tar ends. */
+  charge(bytes: number): void {
+    this.#bytes += bytes;
+    checkLimit(this.#limits, 'metadataBytes', this.#bytes, 'the memory taken by names and attributes');
+  }
+
+  addDirectory(parent: Directory, name: string, replaced: boolean): Directory {
+    const directory = new Directory(parent.root, parent, name);
+    directory.replaced = replaced;
+    this.add(parent, name, directory);
+    this.#findBeneath(directory);
+    return directory;
+  }
+
+  add(parent: Directory, name: string, child: Directory | Leaf): void {
+    checkName(name);
+    checkLimit(this.#limits, 'entries', ++this.#nodes, 'the number of entries');
+    checkLimit(this.#limits, 'depth', parent.depth + 1, 'the depth of its path');
+    const length = parent.path.length + 1 + name.length;
+    if (3 * length > this.#limits.pathLength) checkLength(this.#limits, joinPath(parent.path, name), 'its path');
+    // A name is a slice that keeps its whole path alive.
+    this.charge(length + (child instanceof Directory ? length : (child.linkTarget?.length ?? 0)));
+    parent.children.set(name, child);
+  }
+
+  /**
+   * Resolves a directory's path inside the root, following the symlinks that this tar made, and with
+   * `followBeneath` those that were there before.
+   */
+  locate(path: string, followBeneath: boolean): Location {
+    let directory = this.root;
+    const missing: { name: string; folder: Folder | undefined }[] = [];
+    const pending = path.split('/').reverse();
+    for (let steps = 0, followed = 0; pending.length > 0; ) {
+      const name = pending.pop() as string;
+      if (name === '..' && !missing.pop()) directory = directory.parent ?? directory;
+      if (name === '' || name === '.' || name === '..') continue;
+      const own = missing.length === 0 ? directory.children.get(name) : undefined;
+      if (own instanceof Directory) {
+        directory = own;
+        continue;
+      }
+      checkName(name);
+      const above = missing.length === 0 ? directory.beneath : missing.at(-1);
+      const old = !own && followBeneath ? above?.folder?.lookup(name) : undefined;
+      if (!own && (!old || old.folder)) {
+        missing.push({ name, folder: old?.folder });
+        continue;
+      }
+      const target = (own ?? old)?.linkTarget;
+      if (!target) {
+        const culprit = [directory.path, ...missing.map((step) => step.name), name].reduce(joinPath);
+        throw new OvermountError('NOT_DIRECTORY', `${quote(culprit)} is not a directory`, { path: culprit });
+      }
+      if (target.startsWith('/')) [directory, missing.length] = [this.root, 0];
+      const names = target.split('/');
+      steps += names.length;
+      if (++followed > MAX_SYMLINKS || steps > MAX_STEPS) throw loopError(path);
+      pending.push(...names.reverse());
+    }
+    return { directory, missing: missing.map(({ name }) => name) };
+  }
+
+  /** Like `locate`, but follows nothing. Undefined if a file of this tar is in the way. */
+  locateLiterally(path: string): Location | undefined {
+    const names = path === '' ? [] : path.split('/');
+    let directory = this.root;
+    for (const [index, name] of names.entries()) {
+      const child = directory.children.get(name);
+      if (!child) return { directory, missing: names.slice(index) };
+      if (!(child instanceof Directory)) return undefined;
+      directory = child;
+    }
+    return { directory, missing: [] };
+  }
+
+  /** Every directory from `start` down, each before its children. */
+  directories(start = this.root): Settled[] {
+    const all = [{ directory: start, hidden: false }];
+    for (const { directory, hidden } of all) {
+      for (const [name, child] of directory.children) {
+        if (child instanceof Directory) all.push({ directory: child, hidden: hidden || directory.hides(name) });
+      }
+    }
+    return all;
+  }
+
+  #findBeneath(directory: Directory): void {
+    const node = directory.replaced ? undefined : directory.parent?.beneath?.folder?.lookup(directory.name);
+    directory.beneath = node?.folder && node;
+  }
+}
+
+/** The names beneath a directory that its markers delete, leaving out those that the tar has taken for itself. */
+export async function deletedNames({ directory, hidden }: Settled): Promise<string[]> {
+  const folder = directory.beneath?.folder;
+  if (!folder || !(hidden || directory.opaque || directory.whiteouts)) return [];
+  const names = (await folder.list()).map(({ name }) => name);
+  return names.filter((name) => (hidden || directory.hides(name)) && !directory.children.has(name));
+}

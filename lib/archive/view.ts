@@ -1,0 +1,129 @@
+// A read-only tree of files: one directory, or layers stacked as overlayfs would stack them, without a mount.
+import type { Spot } from '../sys/batch.js';
+import { type Handle, joinPath, type Place } from '../sys/handle.js';
+import { type FileInfo, inspect, scan } from '../sys/inspect.js';
+import { type Extent, filterXattrs } from '../sys/metadata.js';
+import { compareNames, decodeName } from '../text.js';
+import { isLayerXattr, isOverlayWhiteout, OPAQUE_MARKER, OPAQUE_XATTR, REDIRECT_XATTR, WHITEOUT } from './whiteout.js';
+
+export interface Node extends FileInfo {
+  /** Where the file is. Its name there differs from `name` only if its body lies in a tar. */
+  spot: Spot;
+  /** For a body that lies in a tar: where it starts, and its runs of data if it is sparse. */
+  packed?: { start: number; extents: readonly Extent[] | undefined };
+  /** For a directory. */
+  folder?: Folder;
+}
+
+export interface Folder {
+  lookup(name: string): Node | undefined;
+  /** Sorted by name. */
+  list(): Promise<Node[]>;
+  /** True only if both are certain to hold the same. */
+  sameAs(other: Folder): boolean;
+}
+
+/** How the directories of a stack mark deletions. `overlay` is the kernel's way; `any` also heeds `.wh.` files. */
+export type Markers = 'none' | 'overlay' | 'any';
+
+interface Stack {
+  /** Top first. */
+  roots: readonly Handle[];
+  markers: Markers;
+}
+type Look = (branch: Place, name: string) => FileInfo | undefined;
+
+export function samePlace(a: Place, b: Place): boolean {
+  return a.root === b.root && a.path === b.path;
+}
+
+function toNode(info: FileInfo, place: Place, { markers }: Stack): Node {
+  // A label belongs to the host's policy, not to the file.
+  const keep = markers === 'none' ? (name: string) => name !== 'security.selinux' : isLayerXattr;
+  return { ...info, xattrs: filterXattrs(info.xattrs, keep), spot: { place, name: info.name } };
+}
+
+class StackFolder implements Folder {
+  readonly #stack: Stack;
+  /** The directories that merge into this one, top first. */
+  readonly #branches: readonly Place[];
+  #found: Map<string, Node | undefined> | undefined;
+
+  constructor(stack: Stack, branches: readonly Place[]) {
+    this.#stack = stack;
+    this.#branches = branches;
+  }
+
+  lookup(name: string): Node | undefined {
+    this.#found ??= new Map();
+    if (!this.#found.has(name)) this.#found.set(name, this.#merge(name, inspect));
+    return this.#found.get(name);
+  }
+
+  async list(): Promise<Node[]> {
+    const listings = new Map<Place, Map<string, FileInfo>>();
+    const names = new Set<string>();
+    for (const branch of this.#branches) {
+      const infos = await scan(branch);
+      listings.set(branch, new Map(infos.map((info) => [info.name, info])));
+      for (const { name } of infos) names.add(name);
+    }
+    const look: Look = (branch, name) => listings.get(branch)?.get(name);
+    return [...names].sort(compareNames).flatMap((name) => this.#merge(name, look) ?? []);
+  }
+
+  sameAs(other: Folder): boolean {
+    if (!(other instanceof StackFolder) || other.#branches.length !== this.#branches.length) return false;
+    return other.#branches.every((branch, index) => samePlace(branch, this.#branches[index] as Place));
+  }
+
+  #merge(name: string, look: Look): Node | undefined {
+    const { markers } = this.#stack;
+    if (markers === 'any' && name.startsWith(WHITEOUT)) return undefined;
+    let node: Node | undefined;
+    const branches: Place[] = [];
+    let wanted = name;
+    for (const branch of this.#branches) {
+      const info = look(branch, wanted);
+      const whitedOut = markers === 'any' && wanted.length < 252 && look(branch, WHITEOUT + wanted) !== undefined;
+      if (!info && !whitedOut) continue;
+      if (!info || (markers !== 'none' && isOverlayWhiteout(info))) break;
+      node ??= toNode(info, branch, this.#stack);
+      if (info.type !== 'directory') break;
+      const place = { root: branch.root, path: joinPath(branch.path, wanted) };
+      branches.push(place);
+      if (markers === 'none' || whitedOut || info.xattrs.get(OPAQUE_XATTR)?.toString() === 'y') break;
+      if (markers === 'any' && inspect(place, OPAQUE_MARKER)) break;
+      // A renamed directory says under which name, or which path from the root, the layers below have it.
+      const redirect = info.xattrs.get(REDIRECT_XATTR);
+      if (redirect) wanted = decodeName(redirect);
+      if (!wanted.startsWith('/')) continue;
+      branches.push(...this.#branchesBelow(branch.root, wanted));
+      break;
+    }
+    if (node?.type === 'directory') node.folder = new StackFolder(this.#stack, branches);
+    return node;
+  }
+
+  #branchesBelow(root: Handle, path: string): readonly Place[] {
+    const { roots } = this.#stack;
+    const below = roots.slice(roots.indexOf(root) + 1).map((lower) => ({ root: lower, path: '' }));
+    const folder = descend(new StackFolder(this.#stack, below), path.split('/').filter(Boolean));
+    return folder instanceof StackFolder ? folder.#branches : [];
+  }
+}
+
+/** Follows no symlink. */
+export function descend(start: Folder | undefined, names: readonly string[]): Folder | undefined {
+  return names.reduce((folder, name) => folder?.lookup(name)?.folder, start);
+}
+
+/** The root directory of `roots`, top first, stacked. The caller keeps the handles open while the view is used. */
+export function viewOf(roots: readonly [Handle, ...Handle[]], markers: Markers = 'none'): Node & { folder: Folder } {
+  const stack = { roots, markers };
+  let branches = roots.map((root) => ({ root, path: '' }));
+  const opaque = markers === 'any' ? branches.findIndex((branch) => inspect(branch, OPAQUE_MARKER)) : -1;
+  if (opaque >= 0) branches = branches.slice(0, opaque + 1);
+  const top = branches[0] as Place;
+  return { ...toNode(inspect(top, '.') as FileInfo, top, stack), folder: new StackFolder(stack, branches) };
+}
