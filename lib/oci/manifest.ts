@@ -1,0 +1,81 @@
+// Manifests and indexes, Docker's and the OCI's, which differ only in their media types.
+import type { Digest } from '../digest.js';
+import { OvermountError } from '../errors.js';
+import { isObject, parseJson } from '../json.js';
+import type { Platform } from './platform.js';
+import { asDigest, asList, asObject, asString, invalidImage } from './validate.js';
+
+export const MEDIA_TYPES = {
+  index: 'application/vnd.oci.image.index.v1+json',
+  manifest: 'application/vnd.oci.image.manifest.v1+json',
+  config: 'application/vnd.oci.image.config.v1+json',
+  layer: 'application/vnd.oci.image.layer.v1.tar',
+} as const;
+const CONFIG_TYPES = new Set(['', MEDIA_TYPES.config, 'application/vnd.docker.container.image.v1+json']);
+
+export const REF_NAME = 'org.opencontainers.image.ref.name';
+/** Where containerd and Docker put the whole name, keeping only the tag in `REF_NAME`. */
+export const FULL_NAME = 'io.containerd.image.name';
+
+export interface Descriptor {
+  mediaType: string;
+  digest: Digest;
+  size: number;
+  platform?: Platform;
+  annotations?: Record<string, string>;
+}
+
+export interface Manifest {
+  config: Descriptor;
+  layers: Descriptor[];
+}
+
+export interface Index {
+  manifests: Descriptor[];
+}
+
+function asDescriptor(where: string, value: unknown): Descriptor {
+  const { mediaType = '', digest, size, platform, annotations } = asObject(where, value);
+  if (!Number.isSafeInteger(size) || (size as number) < 0) throw invalidImage(`${where}.size is not a size`);
+  const descriptor: Descriptor = {
+    mediaType: asString(`${where}.mediaType`, mediaType),
+    digest: asDigest(`${where}.digest`, digest),
+    size: size as number,
+  };
+  if (isObject(platform) && platform.os && platform.architecture) {
+    descriptor.platform = {
+      os: asString(`${where}.platform.os`, platform.os),
+      architecture: asString(`${where}.platform.architecture`, platform.architecture),
+      variant: asString(`${where}.platform.variant`, platform.variant ?? '') || undefined,
+    };
+  }
+  if (isObject(annotations)) {
+    const pairs = Object.entries(annotations).filter((pair): pair is [string, string] => typeof pair[1] === 'string');
+    descriptor.annotations = Object.fromEntries(pairs);
+  }
+  return descriptor;
+}
+
+/** Told apart by their fields, since media types are optional and often wrong. */
+export function parseManifest(bytes: Uint8Array, what: string): Manifest | Index {
+  const document = asObject(what, parseJson(bytes, what, 'INVALID_IMAGE'));
+  if (document.schemaVersion === 1) {
+    throw new OvermountError('UNSUPPORTED', `${what} has Docker's retired schema 1; copy the image with skopeo first`);
+  }
+  // Tools have disagreed on which of the two such a document is.
+  if (document.manifests && document.layers) throw invalidImage(`${what} is both a manifest and an index`);
+  if ('manifests' in document) return { manifests: asList(`${what}: manifests`, document.manifests, asDescriptor) };
+  return {
+    config: asDescriptor(`${what}: config`, document.config),
+    layers: asList(`${what}: layers`, document.layers, asDescriptor),
+  };
+}
+
+/** False for signatures, charts and other artifacts that travel as manifests. */
+export function isImageManifest({ config, layers }: Manifest): boolean {
+  return CONFIG_TYPES.has(config.mediaType) && !layers.some(({ mediaType }) => mediaType.endsWith('json'));
+}
+
+export function isAttestation({ platform, annotations }: Descriptor): boolean {
+  return platform?.os === 'unknown' || annotations?.['vnd.docker.reference.type'] === 'attestation-manifest';
+}

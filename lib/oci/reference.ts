@@ -1,0 +1,68 @@
+// Image references, normalized as Docker does it: "alpine" is "docker.io/library/alpine:latest".
+import { type Digest, isDigest } from '../digest.js';
+import { OvermountError } from '../errors.js';
+import { quote } from '../text.js';
+
+export interface Reference {
+  registry: string;
+  repository: string;
+  /** Absent only where there is a digest. */
+  tag: string | undefined;
+  digest: Digest | undefined;
+}
+
+const LABEL = '[a-zA-Z0-9](?:[a-zA-Z0-9-]*[a-zA-Z0-9])?';
+const REGISTRY = new RegExp(`^(?:${LABEL}(?:\\.${LABEL})*|\\[[0-9a-fA-F:]+\\])(?::\\d+)?$`);
+const COMPONENT = /^[a-z0-9]+(?:(?:[._]|__|-+)[a-z0-9]+)*$/;
+const TAG = /^\w[\w.-]{0,127}$/;
+const MAX_NAME = 255;
+const DOCKER_HUB = 'docker.io';
+
+/** A reference, or the reason why the text is none. */
+function read(text: string): Reference | string {
+  if (text.length > 2 * MAX_NAME + 16) return 'it is too long';
+  const [, name = '', tag, digest] = /^(.*?)(?::([^:/@\]]*))?(?:@(.*))?$/s.exec(text) ?? [];
+  const components = name.split('/');
+  const first = components[0] as string;
+  const hasRegistry = components.length > 1 && (/[.:A-Z]/.test(first) || first === 'localhost');
+  let registry = hasRegistry ? (components.shift() as string) : DOCKER_HUB;
+  if (registry === 'index.docker.io') registry = DOCKER_HUB;
+  if (/^(sha256:)?[0-9a-f]{64}$/.test(text)) return 'it would be taken for an image ID';
+  if (!REGISTRY.test(registry)) return 'its registry is not a host name';
+  if (!components.every((part) => COMPONENT.test(part))) {
+    return 'a repository is lower-case letters and digits, joined by ".", "_", "-" or "/"';
+  }
+  if (tag !== undefined && !TAG.test(tag)) return 'a tag is up to 128 letters, digits, "_", "." and "-"';
+  if (digest !== undefined && !isDigest(digest)) return 'its digest is not a SHA-256 or SHA-512 in hex';
+  if (registry === DOCKER_HUB && components.length === 1) components.unshift('library');
+  const repository = components.join('/');
+  if (registry.length + 1 + repository.length > MAX_NAME) return `its name is over ${MAX_NAME} characters`;
+  return { registry, repository, tag: tag ?? (digest ? undefined : 'latest'), digest };
+}
+
+export function tryParseReference(text: string): Reference | undefined {
+  const result = read(text);
+  return typeof result === 'string' ? undefined : result;
+}
+
+export function parseReference(text: string): Reference {
+  const result = read(text);
+  if (typeof result !== 'string') return result;
+  throw new OvermountError('INVALID_NAME', `${quote(text)} is not a valid image name: ${result}`);
+}
+
+export function formatReference({ registry, repository, tag, digest }: Reference): string {
+  return `${registry}/${repository}${tag ? `:${tag}` : ''}${digest ? `@${digest}` : ''}`;
+}
+
+export function normalizeReference(text: string): string {
+  return formatReference(parseReference(text));
+}
+
+/** The full names that a short one may stand for, best first. podman puts local images under "localhost". */
+export function expandReference(text: string): string[] {
+  return [text, `localhost/${text}`].flatMap((candidate) => {
+    const reference = tryParseReference(candidate);
+    return reference ? formatReference(reference) : [];
+  });
+}

@@ -1,0 +1,95 @@
+import { lstat } from 'node:fs/promises';
+import { applyTar } from '../archive/extract.js';
+import { packItems } from '../archive/packer.js';
+import { viewOf } from '../archive/view.js';
+import { walkAll } from '../archive/walk.js';
+import { DIGEST_ALGORITHMS, type Digest, type DigestAlgorithm, Digester } from '../digest.js';
+import { ifExists, OvermountError, operation } from '../errors.js';
+import { expectBoolean, expectOneOf, expectPath } from '../expect.js';
+import { resolveLimits } from '../limits.js';
+import { type TaskOptions, track } from '../progress.js';
+import { type Destination, writeTo } from '../sink.js';
+import { type Chunks, drain, Input, type Source } from '../source.js';
+import { Handle } from '../sys/handle.js';
+import { isRoot } from '../sys/process.js';
+import { decompress } from '../tar/compression.js';
+import { quote } from '../text.js';
+import type { WriteOptions } from './transaction.js';
+
+export interface AssetOptions {
+  /** Default `sha256`. */
+  algorithm?: DigestAlgorithm;
+  /** The path is a tar file, not a directory. */
+  virtual?: boolean;
+}
+
+/** A directory and its tar: bytes go in or out, and are hashed on the way. It belongs to no repository. */
+export class Asset {
+  readonly path: string;
+  readonly #algorithm: DigestAlgorithm;
+  readonly #virtual: boolean;
+  #digest: Digest | undefined;
+
+  constructor(path: string, options: AssetOptions = {}) {
+    this.path = expectPath('path', path);
+    this.#algorithm = expectOneOf('options.algorithm', options.algorithm ?? 'sha256', DIGEST_ALGORITHMS);
+    this.#virtual = expectBoolean('options.virtual', options.virtual ?? false);
+  }
+
+  /** Of the uncompressed tar that last went in or out. */
+  get digest(): Digest | undefined {
+    return this.#digest;
+  }
+
+  /** Extracts a tar into the directory, keeping everything if run as root. A virtual asset stores it, uncompressed. */
+  unpack(source: Source, options: WriteOptions = {}): Promise<Digest> {
+    return this.#hashing('unpack', async (digester) => {
+      await using input = new Input(source, options.signal);
+      await Promise.all([this.#check(false), input.open()]);
+      const tracked = track(input, { phase: 'unpack', id: this.path, total: input.size }, options);
+      const tar = digester.tap((await decompress(tracked, resolveLimits(options.limits)))[0]);
+      if (this.#virtual) await writeTo(this.path, tar, options.signal);
+      else
+        await applyTar(tar, this.path, { signal: options.signal, limits: options.limits, preserve: isRoot() }, false);
+    });
+  }
+
+  /** Writes the directory as a tar. The same files always give the same bytes. */
+  pack(destination: Destination, options: TaskOptions = {}): Promise<Digest> {
+    return this.#hashing('pack', async (digester) => {
+      await this.#check(true);
+      const tar = track(digester.tap(this.#read(options.signal)), { phase: 'write', id: this.path }, options);
+      await writeTo(destination, tar, options.signal);
+    });
+  }
+
+  /** The digest that `pack` would give now. */
+  loadDigest(): Promise<Digest> {
+    return this.#hashing('loadDigest', async (digester) => {
+      await this.#check(true);
+      await drain(digester.tap(this.#read()));
+    });
+  }
+
+  #hashing(name: string, body: (digester: Digester) => Promise<void>): Promise<Digest> {
+    return operation(name, async () => {
+      const digester = new Digester(this.#algorithm);
+      await body(digester);
+      this.#digest = digester.digest;
+      return this.#digest;
+    });
+  }
+
+  async #check(mustExist: boolean): Promise<void> {
+    const stats = await ifExists(lstat(this.path));
+    if (stats ? (this.#virtual ? stats.isFile() : stats.isDirectory()) : !mustExist) return;
+    const problem = stats ? `is not a ${this.#virtual ? 'regular file' : 'directory'}` : 'does not exist';
+    throw new OvermountError('INVALID_ASSET', `the asset ${quote(this.path)} ${problem}`, { path: this.path });
+  }
+
+  async *#read(signal?: AbortSignal): Chunks {
+    await using file = this.#virtual ? new Input(this.path, signal) : undefined;
+    using root = file ? undefined : Handle.directory(this.path);
+    yield* file ?? packItems(walkAll(viewOf([root as Handle])));
+  }
+}

@@ -1,0 +1,81 @@
+import { readdir } from 'node:fs/promises';
+import { OvermountError, operation } from '../errors.js';
+import { expectString, wrongArgument } from '../expect.js';
+import { compareNames, quote } from '../text.js';
+import { resolveName } from './names.js';
+import { StoredObject, storeOf } from './object.js';
+import { findRecord, notFound, type Records } from './records.js';
+import { isId, type Kind, type Store } from './store.js';
+
+const MAX_MATCHES_NAMED = 10;
+
+/** The layers, the images or the containers of a repository. */
+export class Collection<T extends StoredObject> {
+  readonly #store: Store;
+  readonly #kind: Kind;
+  readonly #load: (id: string) => Promise<T | undefined>;
+
+  /** @internal */
+  constructor(store: Store, kind: Kind, load: (id: string) => Promise<T | undefined>) {
+    this.#store = store;
+    this.#kind = kind;
+    this.#load = load;
+  }
+
+  /** By ID, by name, or by a prefix that only one ID has, in that order. */
+  find(query: string): Promise<T | undefined> {
+    return operation(`${this.#kind}s.find`, async () => {
+      const id = expectString('the name or ID', query).replace(/^sha256:(?=[0-9a-f]+$)/, '');
+      const exact = isId(id) ? await this.#load(id) : undefined;
+      if (exact) return exact;
+      const named = await resolveName(this.#store, this.#kind, query);
+      if (named) return this.#load(named.id);
+      const matches = /^[0-9a-f]{1,63}$/.test(id) ? (await this.#ids()).filter((each) => each.startsWith(id)) : [];
+      if (matches.length < 2) return matches[0] === undefined ? undefined : this.#load(matches[0]);
+      const listed = `${matches.slice(0, MAX_MATCHES_NAMED).join(', ')}${matches.length > MAX_MATCHES_NAMED ? ', …' : ''}`;
+      throw new OvermountError(
+        'AMBIGUOUS',
+        `${quote(query)} begins the IDs of ${matches.length} ${this.#kind}s: ${listed}`,
+      );
+    });
+  }
+
+  /** Like `find`, but fails with `NOT_FOUND`. Given an object, checks that it belongs to this repository. */
+  get(query: string | T): Promise<T> {
+    return operation(`${this.#kind}s.get`, async () => {
+      if (typeof query !== 'string') {
+        const fits = query instanceof StoredObject && query.key.kind === this.#kind;
+        if (fits && storeOf(query).root === this.#store.root) return query;
+        throw wrongArgument(`the ${this.#kind}`, `a name, an ID or one of this repository's ${this.#kind}s`, query);
+      }
+      const found = await this.find(query);
+      if (!found) throw notFound(this.#kind, query);
+      return found;
+    });
+  }
+
+  /** Oldest first. One whose record is damaged is left out. */
+  list(): Promise<T[]> {
+    return operation(`${this.#kind}s.list`, async () => {
+      const all: T[] = [];
+      for (const id of await this.#ids()) {
+        const object = await this.#load(id).catch((error) =>
+          error.code === 'DAMAGED' ? undefined : Promise.reject(error),
+        );
+        if (object) all.push(object);
+      }
+      return all.sort((a, b) => a.created.getTime() - b.created.getTime());
+    });
+  }
+
+  async #ids(): Promise<string[]> {
+    return (await readdir(this.#store.path(`${this.#kind}s`))).filter(isId).sort(compareNames);
+  }
+}
+
+export function loader<K extends Kind, T>(store: Store, kind: K, make: (record: Records[K]) => T) {
+  return async (id: string): Promise<T | undefined> => {
+    const record = await findRecord(store, kind, id);
+    return record && make(record);
+  };
+}

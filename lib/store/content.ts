@@ -1,0 +1,56 @@
+// Reads layers as tars and as lists of changes.
+import { type Difference, differences } from '../archive/differ.js';
+import { layerItem, packItems } from '../archive/packer.js';
+import { walkAll } from '../archive/walk.js';
+import { Digester } from '../digest.js';
+import type { Viewer, Work } from '../drivers/driver.js';
+import { inContext, isNotExist, OvermountError } from '../errors.js';
+import type { Chunks } from '../source.js';
+import type { Located } from './records.js';
+import type { Store } from './store.js';
+
+export async function compareLayers(
+  viewer: Viewer,
+  from: Located | undefined,
+  to: Located,
+  work: Work,
+): Promise<Difference[]> {
+  return differences(from && (await viewer.view(from)), await viewer.view(to), { signal: work.signal });
+}
+
+/** The layer that turns `from`, or nothing, into `to`. */
+export async function* diffTar(
+  store: Store,
+  from: Located | undefined,
+  to: Located,
+  work: Work,
+  pack = (all: Difference[]): Chunks => packItems(all.map(layerItem)),
+): Chunks {
+  using viewer = store.driver.viewer(work);
+  yield* pack(await compareLayers(viewer, from, to, work));
+}
+
+/** A layer's own tar. A sealed one's is the one that it came from, and is checked against its digest on the way. */
+export async function* layerTar(store: Store, layer: Located, work: Work): Chunks {
+  const { id, tar } = layer.record;
+  const digester = new Digester();
+  const isDamaged = (reason: string): OvermountError =>
+    new OvermountError(
+      'DAMAGED',
+      `its files have changed since it was stored (${reason}); remove it and load it again`,
+    );
+  try {
+    const chunks = store.driver.read(layer) ?? diffTar(store, layer.parent, layer, work);
+    yield* tar ? digester.tap(chunks) : chunks;
+    if (tar && digester.digest !== tar.digest) throw isDamaged(`its tar was ${tar.digest}, and is ${digester.digest}`);
+  } catch (error) {
+    const changed = tar && error instanceof OvermountError && (error.code === 'FILE_CHANGED' || isNotExist(error));
+    throw inContext(changed ? isDamaged(error.message) : error, `layer ${id}`, { layer: id });
+  }
+}
+
+/** Everything that a mount of the layer would show, as one tar without whiteouts. */
+export async function* flatTar(store: Store, layer: Located | undefined, work: Work): Chunks {
+  using viewer = store.driver.viewer(work);
+  yield* packItems(layer ? walkAll(await viewer.view(layer)) : []);
+}

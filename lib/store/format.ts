@@ -1,0 +1,86 @@
+// Opens a repository's directory, making it one if it is new.
+import { chmod, mkdir, readdir, realpath } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import type { Driver } from '../drivers/driver.js';
+import { overlayDriver } from '../drivers/overlay.js';
+import { virtualDriver } from '../drivers/virtual.js';
+import { OvermountError } from '../errors.js';
+import type { Limits } from '../limits.js';
+import { quote } from '../text.js';
+import { KINDS, readRecord, Store } from './store.js';
+
+export const FORMAT_VERSION = 1;
+export const DRIVER_NAMES = ['overlay', 'virtual'] as const;
+export type DriverName = (typeof DRIVER_NAMES)[number];
+
+const DRIVERS: Record<DriverName, Driver> = { overlay: overlayDriver, virtual: virtualDriver };
+const FORMAT_FILE = 'format.json';
+const FOLDERS = ['tmp', 'empty', 'holds', 'mount', 'names', ...KINDS.map((kind) => `${kind}s`)];
+
+interface Format {
+  version: unknown;
+  driver: DriverName;
+  virtual: boolean;
+}
+
+export interface StoreSettings {
+  driver: DriverName | undefined;
+  durable: boolean;
+  limits: Limits;
+}
+
+function refuse(root: string, problem: string): OvermountError {
+  return new OvermountError('INVALID_REPOSITORY', `${quote(root)} ${problem}`, { path: root });
+}
+
+async function readFormat(root: string, wanted: DriverName | undefined): Promise<Driver | undefined> {
+  const format = await readRecord<Format>(join(root, FORMAT_FILE), (record) => 'version' in record);
+  if (!format) return undefined;
+  if (format.version !== FORMAT_VERSION) {
+    const version = JSON.stringify(format.version);
+    throw refuse(root, `has format version ${version}, and this overmount reads version ${FORMAT_VERSION}; upgrade it`);
+  }
+  if (!DRIVER_NAMES.includes(format.driver)) throw refuse(root, `uses the unknown driver ${quote(`${format.driver}`)}`);
+  if (wanted !== undefined && wanted !== format.driver) {
+    throw refuse(root, `uses the ${format.driver} driver, not ${wanted}; choose another directory`);
+  }
+  return DRIVERS[format.driver];
+}
+
+async function initialize(store: Store): Promise<void> {
+  const { root, driver } = store;
+  // It is about to be made private, which must not happen to a directory that someone uses for something else.
+  const names = (await readdir(root)).filter((name) => name !== 'lost+found');
+  for (const name of names) {
+    const leftover = FOLDERS.includes(name) && (name === 'tmp' || (await readdir(join(root, name))).length === 0);
+    if (leftover && (names.length > 1 || (await readdir(join(root, name))).length === 0)) continue;
+    throw refuse(root, `is not a repository, and holds ${quote(name)}; choose an empty or new directory`);
+  }
+  await driver.check(root);
+  await chmod(root, 0o700);
+  for (const folder of FOLDERS) await mkdir(join(root, folder), { recursive: true, mode: 0o700 });
+  await store.sync(root);
+  const format: Format = {
+    version: FORMAT_VERSION,
+    driver: driver.name as DriverName,
+    virtual: driver === virtualDriver,
+  };
+  await store.replaceFile(join(root, FORMAT_FILE), `${JSON.stringify(format)}\n`);
+}
+
+export async function openStore(path: string, { driver, durable, limits }: StoreSettings): Promise<Store> {
+  const first = await mkdir(path, { recursive: true });
+  const root = await realpath(path);
+  const storeWith = (chosen: Driver): Store => new Store(root, chosen, durable, limits);
+  const recorded = await readFormat(root, driver);
+  if (recorded) return storeWith(recorded);
+  const store = storeWith(DRIVERS[driver ?? 'overlay']);
+  return store.locked(async () => {
+    const raced = await readFormat(root, driver);
+    if (raced) return storeWith(raced);
+    await initialize(store);
+    const top = first === undefined ? root : dirname(await realpath(first));
+    for (let made = root; made.length > top.length; made = dirname(made)) await store.sync(dirname(made));
+    return store;
+  });
+}

@@ -1,0 +1,125 @@
+import { readdir, readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { type Digest, digestOf, hexOf } from '../digest.js';
+import { chainOf } from '../drivers/driver.js';
+import { ifExists, OvermountError, operation } from '../errors.js';
+import type { JsonObject } from '../json.js';
+import { buildConfig, fromOciConfig, type ImageConfig, parseConfig } from '../oci/config.js';
+import { isMountedAnywhere, type ReleaseOptions, releaseShare } from './holds.js';
+import { getLayer, type Layer } from './layer.js';
+import { type Mount, type MountOptions, mountLayer } from './mount.js';
+import { StoredObject, storeOf } from './object.js';
+import { getRecord, type ImageRecord, type Located, notFound, usersOf } from './records.js';
+import { Removal } from './removal.js';
+import { damaged, type Store } from './store.js';
+import type { Transaction } from './transaction.js';
+
+/** In the config of an image with open layers, which have no digests to tell it from another. Dropped on saving. */
+export const OPEN_TOP = 'overmount.topLayer';
+
+/** A top layer and a config. Its ID is the config's SHA-256. */
+export class Image extends StoredObject {
+  /** The top layer's ID. Undefined for an image with no layers. */
+  readonly layerId: string | undefined;
+
+  /** @internal */
+  constructor(store: Store, record: ImageRecord) {
+    super(store, 'image', record);
+    this.layerId = record.layer;
+  }
+
+  /** Bottom first. */
+  async layers(): Promise<Layer[]> {
+    return this.layerId === undefined ? [] : (await getLayer(storeOf(this), this.layerId)).chain();
+  }
+
+  async config(): Promise<ImageConfig> {
+    return fromOciConfig(parseConfig(await this.rawConfig(), `the config of image ${this.id}`));
+  }
+
+  /** The config's bytes, exactly as they came. */
+  rawConfig(): Promise<Buffer> {
+    return operation('config', async () => {
+      const path = join(storeOf(this).directory('image', this.id), 'config.json');
+      const bytes = await ifExists(readFile(path));
+      if (bytes && hexOf(digestOf(bytes)) === this.id) return bytes;
+      throw (await this.exists())
+        ? damaged(path, 'is not the config that the image came with')
+        : notFound('image', this.id);
+    });
+  }
+
+  /** The manifests that it came with, exactly as they came, by digest. A Docker archive has none. */
+  manifests(): Promise<Map<Digest, Buffer>> {
+    return operation('manifests', async () => {
+      const directory = join(storeOf(this).directory('image', this.id), 'manifests');
+      const names = ((await ifExists(readdir(directory))) ?? []).sort();
+      const all = await Promise.all(names.map((name) => readFile(join(directory, name))));
+      return new Map(all.map((bytes) => [digestOf(bytes), bytes]));
+    });
+  }
+
+  /** Mounts it: writable if its top layer is open, read-only if that is sealed. */
+  async mount(options: MountOptions = {}): Promise<Mount> {
+    if (this.layerId !== undefined) return mountLayer(storeOf(this), this.layerId, options);
+    throw new OvermountError('IMAGE_CANNOT_BE_COMPOSED', `image ${this.id} has no layer to mount`, {
+      operation: 'mount',
+    });
+  }
+
+  /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
+  unmount(options: ReleaseOptions = {}): Promise<boolean> {
+    const { layerId } = this;
+    return operation(
+      'unmount',
+      async () => layerId !== undefined && releaseShare(storeOf(this), layerId, undefined, options),
+    );
+  }
+
+  /** Also frees the sealed layers that only it used. Refuses, saying why, if it is mounted or has containers. */
+  remove(): Promise<void> {
+    const store = storeOf(this);
+    return operation('remove', async () => {
+      await using removal = new Removal(store);
+      await store.locked(async () => {
+        if (!(await this.exists())) return;
+        await removal.refuse(this.key, (await removal.obstacle(this.key)) ?? (await this.#mountedAlone()));
+        await removal.take(this.key);
+        await removal.prune(this.layerId);
+      });
+    });
+  }
+
+  /** A mount is the top layer's, so it is this image's to answer for only if no other image has that layer. */
+  async #mountedAlone(): Promise<string | undefined> {
+    const store = storeOf(this);
+    if (this.layerId === undefined) return undefined;
+    const users = await usersOf(store, { kind: 'layer', id: this.layerId });
+    if (users.some(({ kind, id }) => kind === 'image' && id !== this.id)) return undefined;
+    return (await isMountedAnywhere(store, this.layerId)) ? 'it is mounted; unmount it first' : undefined;
+  }
+}
+
+export async function getImage(store: Store, id: string): Promise<Image> {
+  return new Image(store, await getRecord(store, 'image', id));
+}
+
+/** A config for the layers up to `top`. */
+export function configFor(top: Located | undefined, document: JsonObject, step?: JsonObject): Buffer {
+  const digests = chainOf(top).map(({ record }) => record.tar?.digest);
+  const sealed = digests.filter((digest) => digest !== undefined).reverse();
+  if (sealed.length === digests.length) return buildConfig({ ...document, [OPEN_TOP]: undefined }, sealed, step);
+  return buildConfig({ ...document, [OPEN_TOP]: top?.record.id }, sealed, step);
+}
+
+/** Gives the image's ID. */
+export async function stageImage(
+  transaction: Transaction,
+  top: Located | undefined,
+  { config, manifest, names }: { config: Buffer; manifest?: Buffer | undefined; names: readonly string[] },
+): Promise<string> {
+  const id = hexOf(digestOf(config));
+  const files = { 'config.json': config, ...(manifest && { [`manifests/${hexOf(digestOf(manifest))}`]: manifest }) };
+  await transaction.addObject('image', { id, layer: top?.record.id, created: new Date().toISOString() }, names, files);
+  return id;
+}

@@ -1,0 +1,192 @@
+import { readFile, rename } from 'node:fs/promises';
+import { join } from 'node:path';
+import { applyTar } from '../archive/extract.js';
+import { type Digest, Digester } from '../digest.js';
+import { chainOf } from '../drivers/driver.js';
+import { virtualDriver } from '../drivers/virtual.js';
+import { ifExists, inContext, OvermountError, operation } from '../errors.js';
+import { fromOciConfig, type ImageConfig, parseConfig, toOciConfig } from '../oci/config.js';
+import { type TaskOptions, track } from '../progress.js';
+import { type Destination, writeTo } from '../sink.js';
+import { type Chunks, drain, Input, type Source } from '../source.js';
+import { syncFilesystem } from '../sys/handle.js';
+import { type CompressionOptions, compress, decompress } from '../tar/compression.js';
+import { quote } from '../text.js';
+import { diffTar, layerTar } from './content.js';
+import { mountPathOf, type ReleaseOptions, releaseShare } from './holds.js';
+import { Lease } from './lease.js';
+import { type Mount, type MountOptions, mountLayer } from './mount.js';
+import { StoredObject, storeOf } from './object.js';
+import { getRecord, type LayerRecord, type Located, locate } from './records.js';
+import { Removal } from './removal.js';
+import type { Store } from './store.js';
+import type { WriteOptions } from './transaction.js';
+
+export interface PackLayerOptions extends TaskOptions, CompressionOptions {}
+
+/**
+ * A set of changes over at most one parent. A sealed layer came from a tar and never changes. An open one is
+ * writable, and should be left alone while other layers are mounted on top of it.
+ */
+export class Layer extends StoredObject {
+  readonly sealed: boolean;
+  readonly parentId: string | undefined;
+  /** The size of a sealed layer's tar. */
+  readonly size: number | undefined;
+  #digest: Digest | undefined;
+
+  /** @internal */
+  constructor(store: Store, record: LayerRecord) {
+    super(store, 'layer', record);
+    this.sealed = record.tar !== undefined;
+    this.parentId = record.parent;
+    this.size = record.tar?.size;
+    this.#digest = record.tar?.digest;
+  }
+
+  /** Of a sealed layer's uncompressed tar. For an open one, of the tar that last went through this object. */
+  get digest(): Digest | undefined {
+    return this.#digest;
+  }
+
+  /** The layer's own files, in overlayfs's form, or in a virtual repository its tar. */
+  get path(): string {
+    const store = storeOf(this);
+    return store.driver.contentPath(store.directory('layer', this.id));
+  }
+
+  /** Where it appears when mounted. */
+  get mountPath(): string {
+    return mountPathOf(storeOf(this), this.id);
+  }
+
+  async parent(): Promise<Layer | undefined> {
+    return this.parentId === undefined ? undefined : getLayer(storeOf(this), this.parentId);
+  }
+
+  /** This layer and all beneath it, bottom first. */
+  chain(): Promise<Layer[]> {
+    const store = storeOf(this);
+    return operation('chain', async () =>
+      chainOf(await locate(store, this.id))
+        .map(({ record }) => new Layer(store, record))
+        .reverse(),
+    );
+  }
+
+  /** The config that was saved with this layer, if any. */
+  config(): Promise<ImageConfig | undefined> {
+    return operation('config', async () => {
+      const bytes = await ifExists(readFile(this.#configPath()));
+      return bytes && fromOciConfig(parseConfig(bytes, quote(this.#configPath())));
+    });
+  }
+
+  /** Images made from this layer start from this config. */
+  saveConfig(config: ImageConfig): Promise<void> {
+    const store = storeOf(this);
+    return operation('saveConfig', () =>
+      store.locked(async () => {
+        await getRecord(store, 'layer', this.id);
+        await store.replaceFile(this.#configPath(), JSON.stringify(toOciConfig(config)));
+      }),
+    );
+  }
+
+  /** Applies a tar to an open layer, whiteouts and all. In a virtual repository the tar replaces what was there. */
+  unpack(source: Source, options: WriteOptions = {}): Promise<Digest> {
+    const store = storeOf(this);
+    return operation('unpack', async () => {
+      await using input = new Input(source, options.signal);
+      if (this.sealed) {
+        throw new OvermountError('INVALID_LAYER', `layer ${this.id} is sealed; create an open layer on top of it`);
+      }
+      using lease = await Lease.take(store, this.id);
+      await input.open();
+      const digester = new Digester();
+      try {
+        const tracked = track(input, { phase: 'unpack', id: this.id, total: input.size }, options);
+        const [tar] = await decompress(tracked, store.work(options).limits);
+        await fill(store, lease.layer, digester.tap(tar), options);
+      } catch (error) {
+        throw inContext(error, `layer ${this.id}`, { layer: this.id });
+      }
+      this.#digest = digester.digest;
+      return this.#digest;
+    });
+  }
+
+  /** Writes the layer's changes as a tar, and gives the digest of that tar, uncompressed. */
+  pack(destination: Destination, options: PackLayerOptions = {}): Promise<Digest> {
+    const store = storeOf(this);
+    return operation('pack', async () => {
+      using lease = await Lease.take(store, this.id);
+      // A sealed layer's digest is known, and is checked as it is read.
+      const digester = this.sealed ? undefined : new Digester();
+      const own = layerTar(store, lease.layer, store.work(options));
+      const tar = track(digester?.tap(own) ?? own, { phase: 'write', id: this.id, total: this.size }, options);
+      await writeTo(destination, compress(tar, options), options.signal);
+      this.#digest = digester?.digest ?? this.#digest;
+      return this.#digest as Digest;
+    });
+  }
+
+  /** Works the digest out from the files as they are now. For a sealed layer it differs from `digest` only if damaged. */
+  loadDigest(): Promise<Digest> {
+    const store = storeOf(this);
+    return operation('loadDigest', async () => {
+      using lease = await Lease.take(store, this.id);
+      const { layer } = lease;
+      const digester = new Digester();
+      await drain(digester.tap(store.driver.read(layer) ?? diffTar(store, layer.parent, layer, store.work({}))));
+      if (!this.sealed) this.#digest = digester.digest;
+      return digester.digest;
+    });
+  }
+
+  /** Mounts it over its parents: writable if it is open, read-only if it is sealed. */
+  mount(options: MountOptions = {}): Promise<Mount> {
+    return mountLayer(storeOf(this), this.id, options);
+  }
+
+  /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
+  unmount(options: ReleaseOptions = {}): Promise<boolean> {
+    return operation('unmount', () => releaseShare(storeOf(this), this.id, undefined, options));
+  }
+
+  /** Refuses, saying why, if it is mounted or something is built on it. */
+  remove(): Promise<void> {
+    const store = storeOf(this);
+    return operation('remove', async () => {
+      await using removal = new Removal(store);
+      await store.locked(async () => {
+        if (!(await this.exists())) return;
+        await removal.refuse(this.key, await removal.obstacle(this.key));
+        await removal.take(this.key);
+      });
+    });
+  }
+
+  #configPath(): string {
+    return join(storeOf(this).directory('layer', this.id), 'config.json');
+  }
+}
+
+export function getLayer(store: Store, id: string): Promise<Layer> {
+  return operation('layers.get', async () => new Layer(store, await getRecord(store, 'layer', id)));
+}
+
+async function fill(store: Store, layer: Located, tar: Chunks, options: WriteOptions): Promise<void> {
+  const work = store.work(options);
+  if (store.driver === virtualDriver) {
+    await using staging = await store.stage();
+    await store.driver.seal(staging.path, tar, Promise.resolve(layer.parent), work);
+    await store.sync(store.driver.contentPath(staging.path));
+    await rename(store.driver.contentPath(staging.path), store.driver.contentPath(layer.directory));
+    return await store.sync(layer.directory);
+  }
+  // Through a mount, so that the kernel keeps the layer's form, whatever it already holds.
+  await using mount = await mountLayer(store, layer.record.id, {});
+  await applyTar(tar, mount.path, { ...work, preserve: true }, true);
+  if (store.durable) await syncFilesystem(layer.directory);
+}

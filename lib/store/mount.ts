@@ -1,0 +1,138 @@
+import { mkdtemp, stat } from 'node:fs/promises';
+import { dirname, join, resolve } from 'node:path';
+import { requireSysAdmin } from '../drivers/overlay.js';
+import { mountOverlay } from '../drivers/overlay-mount.js';
+import { cannotMount, virtualDriver } from '../drivers/virtual.js';
+import { ifExists, OvermountError, operation } from '../errors.js';
+import { expectBoolean, expectPath, expectStrings } from '../expect.js';
+import { removeTree } from '../sys/batch.js';
+import { isMountPoint, type UnmountOptions, unmount } from '../sys/mount.js';
+import { quote } from '../text.js';
+import { acquireShare, mountPathOf, releaseShare } from './holds.js';
+import type { Store } from './store.js';
+
+export interface MountOptions {
+  /** Leave it mounted when the repository is closed or the process ends, until `unmount` or `close` is called. */
+  persistent?: boolean;
+}
+
+/** The directories of an overlay mount. */
+export interface OverlayOptions {
+  target: string;
+  /** Top first: an earlier directory wins over a later one. */
+  lower: readonly string[];
+  /** Receives the changes. Without it the mount is read-only. */
+  upper?: string;
+}
+
+type Detach = (options: UnmountOptions) => Promise<unknown>;
+
+/** One overlay mount. A layer's is shared by all who mount that layer, and goes when the last of them closes it. */
+export class Mount implements AsyncDisposable {
+  /** Where the files are. */
+  readonly path: string;
+  readonly #attach: () => Promise<Detach>;
+  readonly #owners: Set<AsyncDisposable> | undefined;
+  #detach: Detach | undefined;
+  #turn: Promise<unknown> = Promise.resolve();
+
+  /** @internal */
+  constructor(path: string, attach: () => Promise<Detach>, owners: Set<AsyncDisposable> | undefined) {
+    this.path = path;
+    this.#attach = attach;
+    this.#owners = owners;
+  }
+
+  /** Mounts. The mount of a layer, an image or a container is already open. */
+  open(): Promise<void> {
+    return this.#inTurn('mount', async () => {
+      if (this.#detach) throw alreadyMounted(this.path);
+      this.#detach = await this.#attach();
+      this.#owners?.add(this);
+    });
+  }
+
+  /** Whether this is open and the kernel still has the mount. */
+  async mounted(): Promise<boolean> {
+    return this.#detach !== undefined && (await isMountPoint(this.path));
+  }
+
+  /** Closing twice is harmless. If the mount is busy this fails, and may be called again. */
+  close(options: UnmountOptions = {}): Promise<void> {
+    return this.#inTurn('unmount', async () => {
+      await this.#detach?.({ lazy: options.lazy });
+      this.#detach = undefined;
+      this.#owners?.delete(this);
+    });
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  #inTurn(name: string, body: () => Promise<void>): Promise<void> {
+    const result = this.#turn.then(() => operation(name, body));
+    this.#turn = result.catch(() => {});
+    return result;
+  }
+}
+
+function alreadyMounted(target: string): OvermountError {
+  return new OvermountError('MOUNT_EXISTS', `${quote(target)} is already mounted`, { path: target, target });
+}
+
+export async function mountLayer(store: Store, id: string, options: MountOptions): Promise<Mount> {
+  const persistent = expectBoolean('options.persistent', options.persistent ?? false);
+  if (store.driver === virtualDriver) throw cannotMount();
+  const attach = async (): Promise<Detach> => {
+    const share = await acquireShare(store, id, persistent);
+    return (how) => releaseShare(store, id, share, how);
+  };
+  const mount = new Mount(mountPathOf(store, id), attach, persistent ? undefined : store.owned);
+  await mount.open();
+  return mount;
+}
+
+async function checkDirectories(store: Store, target: string, layers: string[]): Promise<void> {
+  for (const path of [target, ...layers]) {
+    if (path !== target && dirname(path) === store.path('mount') && !(await isMountPoint(path))) {
+      throw new OvermountError('PARENT_NOT_MOUNTED', `the layer at ${quote(path)} is not mounted`, { path });
+    }
+    if ((await ifExists(stat(path)))?.isDirectory()) continue;
+    throw new OvermountError('MOUNT_CANNOT_PROCEED', `cannot mount: ${quote(path)} is not a directory`, { path });
+  }
+  if (await isMountPoint(target)) throw alreadyMounted(target);
+}
+
+/** The kernel wants the work directory on the same filesystem as the upper one. */
+async function makeWorkDirectory(store: Store, upper: string): Promise<AsyncDisposable & { path: string }> {
+  if ((await stat(upper)).dev === (await stat(store.root)).dev) return store.stage();
+  const path = await mkdtemp(join(dirname(upper), '.overmount-work-'));
+  return { path, [Symbol.asyncDispose]: () => removeTree(path) };
+}
+
+/** An overlay of a caller's own directories, not yet mounted. */
+export function mountDirectories(store: Store, options: OverlayOptions): Mount {
+  const target = resolve(expectPath('options.target', options?.target));
+  const given = expectStrings('options.lower', options.lower).map((path) => resolve(path));
+  const upper = options.upper === undefined ? undefined : resolve(expectPath('options.upper', options.upper));
+  if (store.driver === virtualDriver) throw cannotMount();
+  if (given.length === 0 && !upper) throw new OvermountError('MOUNT_CANNOT_PROCEED', 'there is no directory to mount');
+  const attach = async (): Promise<Detach> => {
+    requireSysAdmin();
+    await checkDirectories(store, target, upper ? [upper, ...given] : given);
+    const lower = given.length < (upper ? 1 : 2) ? [...given, store.path('empty')] : given;
+    const work = upper === undefined ? undefined : await makeWorkDirectory(store, upper);
+    try {
+      await mountOverlay({ target, lower, upper: work && { path: upper as string, work: work.path } });
+    } catch (error) {
+      await work?.[Symbol.asyncDispose]();
+      throw error;
+    }
+    return async (how) => {
+      await unmount(target, how);
+      await work?.[Symbol.asyncDispose]();
+    };
+  };
+  return new Mount(target, attach, store.owned);
+}

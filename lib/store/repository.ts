@@ -1,0 +1,241 @@
+import { mkdtemp, open } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { Readable } from 'node:stream';
+import { virtualDriver } from '../drivers/virtual.js';
+import { OvermountError, operation } from '../errors.js';
+import { expectBoolean, expectOneOf, expectPath, expectString, expectStrings, wrongArgument } from '../expect.js';
+import { type Limits, resolveLimits } from '../limits.js';
+import { toOciConfig } from '../oci/config.js';
+import type { TaskOptions } from '../progress.js';
+import { Input, type Source } from '../source.js';
+import { quote } from '../text.js';
+import { Collection, loader } from './collection.js';
+import { Containers, type NewImageOptions } from './container.js';
+import { DRIVER_NAMES, type DriverName, openStore } from './format.js';
+import { configFor, getImage, Image, stageImage } from './image.js';
+import { getLayer, Layer } from './layer.js';
+import { type Mount, mountDirectories, type OverlayOptions } from './mount.js';
+import { resolveName } from './names.js';
+import { bind } from './object.js';
+import { findRecord, type Located } from './records.js';
+import { Removal } from './removal.js';
+import { sourceFrom } from './seal.js';
+import { randomId, type Staging, type Store } from './store.js';
+import { Transaction, type WriteOptions } from './transaction.js';
+
+export interface RepositoryOptions {
+  /** How layers are kept. An existing repository keeps the driver that it was made with. Default `overlay`. */
+  driver?: DriverName;
+  /** Short for the driver `virtual`: keep tars, need no privilege, and refuse to mount. */
+  virtual?: boolean;
+  /** With false, nothing is synced: faster, and a power cut may damage the repository. Default true. */
+  sync?: boolean;
+  limits?: Partial<Limits>;
+}
+
+export interface CreateLayerOptions {
+  parent?: Layer | string | undefined;
+  /** Without this, a layer that already has the ID is an error. */
+  overwrite?: boolean;
+}
+
+/** A way to get images into a repository. */
+export interface Importer {
+  /** Gives the top layer of each image. */
+  import(repo: Repository, source: Source, options: TaskOptions): Promise<Layer[]>;
+}
+
+/** A way to get an image out of a repository. */
+export interface Exporter {
+  export(repo: Repository, layer: Layer, tags: string[], options: TaskOptions): Readable | Promise<Readable>;
+}
+
+/** A directory of layers, images and containers. Any number of processes may have it open. */
+export class Repository implements AsyncDisposable {
+  readonly path: string;
+  readonly driver: DriverName;
+  readonly layers: Collection<Layer>;
+  readonly images: Collection<Image>;
+  readonly containers: Containers;
+  readonly #store: Store;
+  #scratch: Promise<Staging> | undefined;
+
+  private constructor(store: Store) {
+    bind(this, store);
+    this.#store = store;
+    this.path = store.root;
+    this.driver = store.driver.name as DriverName;
+    this.layers = new Collection(
+      store,
+      'layer',
+      loader(store, 'layer', (record) => new Layer(store, record)),
+    );
+    this.images = new Collection(
+      store,
+      'image',
+      loader(store, 'image', (record) => new Image(store, record)),
+    );
+    this.containers = new Containers(store, this.images);
+  }
+
+  /** Opens a repository, or makes one in a directory that is new or empty. */
+  static open(path: string, options: RepositoryOptions = {}): Promise<Repository> {
+    return operation('open', async () => {
+      const virtual = expectBoolean('options.virtual', options.virtual ?? options.driver === 'virtual');
+      const driver = options.driver ?? (options.virtual === undefined ? undefined : virtual ? 'virtual' : 'overlay');
+      if (driver !== undefined && (expectOneOf('options.driver', driver, DRIVER_NAMES) === 'virtual') !== virtual) {
+        throw wrongArgument('options.virtual', `left out beside the driver ${driver}`, virtual);
+      }
+      const settings = {
+        driver,
+        durable: expectBoolean('options.sync', options.sync ?? true),
+        limits: resolveLimits(options.limits),
+      };
+      return new Repository(await openStore(expectPath('path', path), settings));
+    });
+  }
+
+  isVirtual(): boolean {
+    return this.#store.driver === virtualDriver;
+  }
+
+  /** Makes an open layer, with a random ID unless one is given. `overwrite` discards the old layer's files. */
+  createLayer(id: string = randomId(), options: CreateLayerOptions = {}): Promise<Layer> {
+    const store = this.#store;
+    return operation('createLayer', async () => {
+      const key = { kind: 'layer', id: expectString('id', id) } as const;
+      await using removal = new Removal(store);
+      await using transaction = await Transaction.begin(store);
+      await transaction.addOpenLayer(id, await this.#parent(transaction, options));
+      await transaction.commit(async () => {
+        if (!options.overwrite || !(await findRecord(store, 'layer', id))) return;
+        await removal.refuse(key, await removal.obstacle(key));
+        await removal.take(key);
+      });
+      return await getLayer(store, id);
+    });
+  }
+
+  /** Makes a sealed layer from a tar, named by its chain ID. With `overwrite`, an equal layer is returned instead. */
+  createLayerFromAsset(source: Source, options: CreateLayerOptions & WriteOptions = {}): Promise<Layer> {
+    return operation('createLayerFromAsset', async () => {
+      await using input = new Input(source, options.signal);
+      await input.open();
+      await using transaction = await Transaction.begin(this.#store, options);
+      const parent = await this.#parent(transaction, options);
+      const top = await transaction.addLayers([sourceFrom(input)], parent, !options.overwrite);
+      await transaction.commit();
+      return await getLayer(this.#store, (top as Located).record.id);
+    });
+  }
+
+  /** Makes an image of a layer and all beneath it, starting from the config that was saved with the layer. */
+  newImage(top: Layer | string, options: Pick<NewImageOptions, 'name' | 'config'> = {}): Promise<Image> {
+    return operation('newImage', async () => {
+      const layer = await this.layers.get(top);
+      const document = toOciConfig({ ...(await layer.config()), ...options.config });
+      await using transaction = await Transaction.begin(this.#store);
+      const located = await transaction.lease(layer.id);
+      const names = options.name === undefined ? [] : [options.name];
+      const id = await stageImage(transaction, located, { config: configFor(located, document), names });
+      await transaction.commit();
+      return await getImage(this.#store, id);
+    });
+  }
+
+  /** An overlay of any directories. Call `open` on it to mount. */
+  newMount(options: OverlayOptions): Mount {
+    return mountDirectories(this.#store, options);
+  }
+
+  /** Names a layer or an image, taking the name from the one that had it. */
+  async addTag(name: string, target: Layer | Image): Promise<void> {
+    await (await (target instanceof Image ? this.images.get(target) : this.layers.get(target))).names.add(name);
+  }
+
+  /** The layer that has a name, or else the top layer of the image that has it. */
+  getTag(name: string): Promise<Layer> {
+    return operation('getTag', async () => {
+      const owner = await this.#tagged(name);
+      const layer = owner instanceof Image ? (await owner.layers()).at(-1) : owner;
+      if (!layer) throw new OvermountError('INVALID_LAYER', `the image ${quote(name)} has no layers`);
+      return layer;
+    });
+  }
+
+  removeTag(name: string): Promise<void> {
+    return operation('removeTag', async () => (await this.#tagged(name)).names.remove(name));
+  }
+
+  async import(importer: Importer, source: Source, options: TaskOptions = {}): Promise<Layer[]> {
+    if (typeof importer?.import !== 'function') throw wrongArgument('importer', 'an Importer', importer);
+    return importer.import(this, source, options);
+  }
+
+  async export(
+    exporter: Exporter,
+    layer: Layer | string,
+    tags: string[] = [],
+    options: TaskOptions = {},
+  ): Promise<Readable> {
+    if (typeof exporter?.export !== 'function') throw wrongArgument('exporter', 'an Exporter', exporter);
+    return exporter.export(this, await this.layers.get(layer), expectStrings('tags', tags), options);
+  }
+
+  /** A new, empty directory on the repository's filesystem. It is removed when the repository is closed. */
+  tempDir(): Promise<string> {
+    return operation('tempDir', async () => {
+      this.#scratch ??= this.#store.stage().then(
+        (staging) => {
+          this.#store.owned.add(staging);
+          return staging;
+        },
+        (error) => {
+          this.#scratch = undefined;
+          throw error;
+        },
+      );
+      return mkdtemp(`${(await this.#scratch).path}/`);
+    });
+  }
+
+  /** Like `tempDir`, but an empty file. */
+  tempFile(): Promise<string> {
+    return operation('tempFile', async () => {
+      const path = join(await this.tempDir(), 'file');
+      await (await open(path, 'wx', 0o600)).close();
+      return path;
+    });
+  }
+
+  /** Closes the mounts that are not persistent. If one is busy this fails, and may be called again. */
+  close(): Promise<void> {
+    return operation('close', async () => {
+      const failures: unknown[] = [];
+      for (const item of [...this.#store.owned].reverse()) {
+        await Promise.resolve(item[Symbol.asyncDispose]()).then(
+          () => this.#store.owned.delete(item),
+          (error) => failures.push(error),
+        );
+      }
+      if (failures.length > 0) throw failures[0];
+      this.#store.closed = true;
+    });
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async #parent(transaction: Transaction, { parent }: CreateLayerOptions): Promise<Located | undefined> {
+    return parent === undefined ? undefined : transaction.lease((await this.layers.get(parent)).id);
+  }
+
+  async #tagged(name: string): Promise<Layer | Image> {
+    const layer = await resolveName(this.#store, 'layer', expectString('name', name));
+    if (layer) return getLayer(this.#store, layer.id);
+    const image = await resolveName(this.#store, 'image', name);
+    if (image) return getImage(this.#store, image.id);
+    throw new OvermountError('TAG_DOES_NOT_EXIST', `the tag ${quote(name)} does not exist`);
+  }
+}

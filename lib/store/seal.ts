@@ -1,0 +1,74 @@
+// One pass over a layer's bytes: decompress, hash, and hand to the driver.
+import { algorithmOf, type Digest, Digester, verifyDigest } from '../digest.js';
+import type { Driver, LayerFiles, Work } from '../drivers/driver.js';
+import { OvermountError } from '../errors.js';
+import { type TaskOptions, track } from '../progress.js';
+import { type Chunks, type Input, peek } from '../source.js';
+import { decompress, detectCompression } from '../tar/compression.js';
+import { BLOCK } from '../tar/header.js';
+import { quote } from '../text.js';
+import type { LayerRecord } from './records.js';
+
+/** A layer that is to be read, and what is claimed of it. */
+export interface LayerSource {
+  /** What to call it in messages and progress. */
+  label: string;
+  /** Not called if the layer is already in the store. */
+  open(): Promise<{ chunks: Chunks; size?: number | undefined }>;
+  /** The digest of the uncompressed tar. */
+  diffId?: Digest | undefined;
+  /** The digest and size of the bytes as they come. */
+  blob?: { digest: Digest; size: number } | undefined;
+}
+
+/** A layer of which nothing is claimed. `input` must be open. */
+export function sourceFrom(input: Input): LayerSource {
+  const label = input.path === undefined ? 'from the stream' : quote(input.path);
+  return { label, open: async () => ({ chunks: input, size: input.size }) };
+}
+
+/** Hashes one stream with each algorithm that is asked for, once. */
+class Hashes {
+  readonly sha256 = new Digester();
+  readonly #sha512: Digester | undefined;
+
+  constructor(...claims: (Digest | undefined)[]) {
+    if (claims.some((claim) => claim && algorithmOf(claim) === 'sha512')) this.#sha512 = new Digester('sha512');
+  }
+
+  tap(chunks: Chunks): Chunks {
+    return this.sha256.tap(this.#sha512?.tap(chunks) ?? chunks);
+  }
+
+  verify(what: string, claim: Digest | undefined): void {
+    if (claim) verifyDigest(what, claim, ((algorithmOf(claim) === 'sha512' && this.#sha512) || this.sha256).digest);
+  }
+}
+
+export async function sealLayer(
+  driver: Driver,
+  directory: string,
+  source: LayerSource,
+  parent: Promise<LayerFiles | undefined>,
+  work: Work & Pick<TaskOptions, 'onProgress'>,
+): Promise<{ tar: NonNullable<LayerRecord['tar']>; blob: LayerRecord['blob'] }> {
+  const { chunks, size } = await source.open();
+  const checkSize = (actual: number | undefined): void => {
+    if (!source.blob || actual === undefined || actual === source.blob.size) return;
+    throw new OvermountError('DIGEST_MISMATCH', `its blob should have ${source.blob.size} bytes, but has ${actual}`);
+  };
+  checkSize(size);
+  const [head, raw] = await peek(track(chunks, { phase: 'unpack', id: source.label, total: size }, work), BLOCK);
+  const compression = detectCompression(head);
+  const plain = compression === 'none';
+  const tar = new Hashes(source.diffId, plain ? source.blob?.digest : undefined);
+  const blob = plain ? tar : new Hashes(source.blob?.digest);
+  const content = plain ? raw : (await decompress(blob.tap(raw), work.limits))[0];
+  await driver.seal(directory, tar.tap(content), parent, work);
+
+  checkSize(blob.sha256.size);
+  blob.verify('its blob', source.blob?.digest);
+  tar.verify('its tar', source.diffId);
+  const summarize = ({ sha256: { digest, size } }: Hashes) => ({ digest, size });
+  return { tar: summarize(tar), blob: plain ? undefined : { ...summarize(blob), compression } };
+}
