@@ -1,0 +1,33 @@
+// overmount: repositories of container layers and images.
+export type { Change } from './archive/differ.js';
+export type { Digest, DigestAlgorithm } from './digest.js';
+export { type ErrorCode, type ErrorDetails, OvermountError } from './errors.js';
+export { DEFAULT_LIMITS, type Limits } from './limits.js';
+export { fromOciConfig, type ImageConfig, toOciConfig } from './oci/config.js';
+export type { Platform } from './oci/platform.js';
+export type { Progress, TaskOptions } from './progress.js';
+export type { Destination } from './sink.js';
+export type { Source } from './source.js';
+export { Asset, type AssetOptions } from './store/asset.js';
+export type { Collection } from './store/collection.js';
+export { Container, type Containers, type NewImageOptions } from './store/container.js';
+export type { DriverName } from './store/format.js';
+export type { ReleaseOptions } from './store/holds.js';
+export { Image } from './store/image.js';
+export { Layer, type PackLayerOptions } from './store/layer.js';
+export { Mount, type MountOptions, type OverlayOptions } from './store/mount.js';
+export type { Names } from './store/names.js';
+export {
+  type CreateLayerOptions,
+  type Exporter,
+  type Importer,
+  Repository,
+  type RepositoryOptions,
+} from './store/repository.js';
+export type { WriteOptions } from './store/transaction.js';
+export type { UnmountOptions } from './sys/mount.js';
+export type { Compression, CompressionOptions } from './tar/compression.js';
+export { archiveExporter, archiveImporter } from './transports/adapters.js';
+export { type LoadOptions, load } from './transports/load.js';
+export { exportRootfs, importRootfs } from './transports/rootfs.js';
+export { type SaveOptions, save } from './transports/save.js';

@@ -1,0 +1,37 @@
+// load and save behind the Importer and Exporter interfaces, for programs that think in layers.
+import { expectOneOf } from '../expect.js';
+import { toOciConfig } from '../oci/config.js';
+import { normalizeReference } from '../oci/reference.js';
+import { toStream } from '../sink.js';
+import type { Layer } from '../store/layer.js';
+import { storeOf } from '../store/object.js';
+import type { Exporter, Importer } from '../store/repository.js';
+import { type LoadOptions, load } from './load.js';
+import { imageArchive, type SaveOptions } from './save.js';
+
+/** Reads what `load` reads, and saves each image's config with its top layer. */
+export function archiveImporter(settings: Pick<LoadOptions, 'platform' | 'limits'> = {}): Importer {
+  return {
+    async import(repo, source, options) {
+      const tops: Layer[] = [];
+      for (const image of await load(repo, source, { ...settings, ...options })) {
+        const top = (await image.layers()).at(-1);
+        await top?.saveConfig(await image.config());
+        if (top) tops.push(top);
+      }
+      return tops;
+    },
+  };
+}
+
+/** Writes a layer and all beneath it as an image archive, with the config that was saved with the layer. */
+export function archiveExporter(settings: Pick<SaveOptions, 'format' | 'compression' | 'level'> = {}): Exporter {
+  expectOneOf('options.format', settings.format ?? 'docker-archive', ['docker-archive', 'oci-archive']);
+  return {
+    async export(repo, layer, tags, options) {
+      const config = toOciConfig((await layer.config()) ?? {});
+      const subject = { top: layer.id, names: tags.map(normalizeReference), config, manifests: [] };
+      return toStream('export', imageArchive(storeOf(repo), [subject], { ...settings, ...options }), options.signal);
+    },
+  };
+}

@@ -1,0 +1,152 @@
+// The files of an image archive or directory, by name. An archive's are read where they lie, in any order.
+import { type FileHandle, open, stat, unlink } from 'node:fs/promises';
+import { posix } from 'node:path';
+import { cleanPath } from '../archive/path.js';
+import { ifExists, inContext, OvermountError, throwIfAborted } from '../errors.js';
+import { checkLimit, type Limits } from '../limits.js';
+import { type TaskOptions, track } from '../progress.js';
+import { appendAll } from '../sink.js';
+import { type Chunks, type Input, readRange } from '../source.js';
+import { Root } from '../sys/root.js';
+import { resolveLinks } from '../sys/secure-join.js';
+import { decompress, detectCompression } from '../tar/compression.js';
+import { storedSize } from '../tar/entry.js';
+import { BLOCK, corrupt } from '../tar/header.js';
+import { TarParser } from '../tar/parser.js';
+import { encodeName, quote } from '../text.js';
+
+export interface Member {
+  size: number;
+  chunks(): Chunks;
+}
+
+export interface Bundle extends AsyncDisposable {
+  /** A regular file. Symlinks are followed, inside the bundle. */
+  find(name: string): Promise<Member | undefined>;
+}
+
+export async function requireMember(bundle: Bundle, name: string): Promise<Member> {
+  const member = await bundle.find(name);
+  if (!member) throw new OvermountError('MISSING_BLOB', `${quote(name)} is missing from the archive`, { entry: name });
+  return member;
+}
+
+export async function readDocument(member: Member, name: string, limits: Limits): Promise<Buffer> {
+  checkLimit(limits, 'jsonBytes', member.size, `the size of ${quote(name)}`);
+  const parts: Buffer[] = [];
+  for await (const chunk of member.chunks()) parts.push(Buffer.from(chunk));
+  return Buffer.concat(parts);
+}
+
+async function openDirectory(path: string): Promise<Bundle> {
+  const root = await Root.open(path);
+  const files = new Set<FileHandle>();
+  return {
+    async find(name) {
+      const stats = await ifExists(root.stat(name));
+      if (!stats?.isFile()) return undefined;
+      async function* chunks(): Chunks {
+        const file = await root.open(name);
+        files.add(file);
+        yield* readRange(file, 0, stats?.size);
+        await file.close();
+        files.delete(file);
+      }
+      return { size: stats.size, chunks };
+    },
+    async [Symbol.asyncDispose]() {
+      root.close();
+      await Promise.all([...files].map((file) => file.close()));
+    },
+  };
+}
+
+type Indexed = { start: number; size: number } | { linkTarget: string };
+const INDEX_READ_BYTES = 2 ** 16;
+
+/** Reads the headers alone, seeking past the bodies. */
+async function indexTar(file: FileHandle, limits: Limits, signal?: AbortSignal): Promise<Map<string, Indexed>> {
+  const { size: total } = await file.stat();
+  const members = new Map<string, Indexed>();
+  const parser = new TarParser(limits);
+  const buffer = Buffer.allocUnsafeSlow(INDEX_READ_BYTES);
+  let nameBytes = 0;
+  for (let event = parser.next(); event !== 'done'; event = parser.next()) {
+    if (event === 'hungry') {
+      throwIfAborted(signal);
+      const { bytesRead } = await file.read(buffer, 0, buffer.length, parser.position);
+      if (bytesRead > 0) parser.feed(buffer.subarray(0, bytesRead));
+      else parser.finish();
+    }
+    if (event !== 'entry') continue;
+    const { entry, position } = parser;
+    const [name, size] = [cleanPath(entry.path), storedSize(entry)];
+    nameBytes += name.length + entry.linkTarget.length;
+    checkLimit(limits, 'metadataBytes', nameBytes, 'the memory taken by names');
+    if (position + size > total) {
+      throw inContext(corrupt('the archive is cut short inside its content'), `entry ${quote(name)}`, { entry: name });
+    }
+    if (entry.type === 'file') parser.skipBody(size);
+    const linked = entry.type === 'hardlink' ? members.get(cleanPath(entry.linkTarget)) : undefined;
+    if (entry.type === 'symlink') members.set(name, { linkTarget: entry.linkTarget });
+    else if (entry.type === 'file' && !entry.extents) members.set(name, { start: position, size });
+    else if (linked) members.set(name, linked);
+    else members.delete(name);
+  }
+  return members;
+}
+
+/** A pipe or a compressed archive cannot be read out of order, so it is copied to a file that has no name. */
+async function spool(input: Input, path: string, limits: Limits, options: TaskOptions): Promise<FileHandle> {
+  const file = await open(path, 'wx+', 0o600);
+  try {
+    await unlink(path);
+    const tracked = track(input, { phase: 'read', id: input.path ?? 'archive', total: input.size }, options);
+    let size = 0;
+    for await (const chunk of (await decompress(tracked, limits))[0]) {
+      size += chunk.length;
+      checkLimit(limits, 'bytes', size, 'the size of the archive');
+      await appendAll(file, [chunk], options.signal);
+    }
+    return file;
+  } catch (error) {
+    await file.close();
+    throw error;
+  }
+}
+
+async function openIfPlain(path: string): Promise<FileHandle | undefined> {
+  const file = await open(encodeName(path));
+  let plain = false;
+  try {
+    plain = detectCompression((await file.read(Buffer.alloc(BLOCK), 0, BLOCK, 0)).buffer) === 'none';
+    return plain ? file : undefined;
+  } finally {
+    if (!plain) await file.close();
+  }
+}
+
+/** `scratch` is a free path on a filesystem with room for the archive. */
+export async function openBundle(input: Input, scratch: string, limits: Limits, options: TaskOptions): Promise<Bundle> {
+  const stats = input.path === undefined ? undefined : await stat(encodeName(input.path));
+  if (stats?.isDirectory()) return openDirectory(input.path as string);
+  await input.open();
+  const file =
+    (stats?.isFile() && (await openIfPlain(input.path as string))) || (await spool(input, scratch, limits, options));
+  try {
+    const members = await indexTar(file, limits, options.signal);
+    const targetOf = (path: string) => (members.get(path) as { linkTarget?: string } | undefined)?.linkTarget;
+    return {
+      async find(name) {
+        checkLimit(limits, 'pathLength', name.length, 'the length of a name in the manifest');
+        const member = members.get(await resolveLinks(posix.normalize(name), targetOf));
+        if (!member || 'linkTarget' in member) return undefined;
+        return { size: member.size, chunks: () => readRange(file, member.start, member.size) };
+      },
+      [Symbol.asyncDispose]: () => file.close(),
+    };
+  } catch (error) {
+    await file.close();
+    throw error;
+  }
+}

@@ -1,0 +1,88 @@
+// `docker save` archives: manifest.json, or the `repositories` form from before Docker 1.10.
+import { algorithmOf, type Digest, digestOf, isDigest, verifyDigest } from '../digest.js';
+import { type JsonObject, parseJson } from '../json.js';
+import { buildConfig, parseConfig, platformOf } from '../oci/config.js';
+import { normalizeReference } from '../oci/reference.js';
+import { asList, asObject, asString, invalidImage } from '../oci/validate.js';
+import { quote } from '../text.js';
+import { type Member, readDocument, requireMember } from './bundle.js';
+import { type IncomingImage, layerIn, type ReadContext, readConfig } from './incoming.js';
+
+async function readFile({ bundle, limits }: ReadContext, name: string): Promise<Buffer> {
+  return readDocument(await requireMember(bundle, name), name, limits);
+}
+
+/** Every writer names a config after its digest, and nothing else in the format protects it. */
+function verifyName(name: string, bytes: Buffer): void {
+  const [, algorithm = 'sha256', hex] =
+    /(?:^|\/)(?:(sha256|sha512)[:/])?([0-9a-f]{64,128})(?:\.json)?$/.exec(name) ?? [];
+  const claim = `${algorithm}:${hex}`;
+  if (isDigest(claim)) verifyDigest(`the config ${quote(name)}`, claim, digestOf(bytes, algorithmOf(claim)));
+}
+
+export async function readDockerManifest(context: ReadContext, member: Member): Promise<IncomingImage[]> {
+  const what = 'manifest.json';
+  const items = asList(
+    what,
+    parseJson(await readDocument(member, what, context.limits), what, 'INVALID_IMAGE'),
+    asObject,
+  );
+  const configs = new Map<string, Buffer>();
+  const images: IncomingImage[] = [];
+  for (const [index, item] of items.entries()) {
+    const configName = asString(`${what}[${index}].Config`, item.Config);
+    const files = asList(`${what}[${index}].Layers`, item.Layers, asString);
+    const names = asList(`${what}[${index}].RepoTags`, item.RepoTags, asString).map(normalizeReference);
+    const config = configs.get(configName) ?? (await readFile(context, configName));
+    configs.set(configName, config);
+    verifyName(configName, config);
+    const { diffIds, platform } = readConfig(config, `the config ${quote(configName)}`, files.length);
+    const layers = files.map((name, at) => layerIn(context.bundle, name, { diffId: diffIds[at] }));
+    images.push({ names, layers, config, platform });
+  }
+  return images;
+}
+
+/** The old format's `json` of each layer, bottom first. */
+async function legacyChain(context: ReadContext, top: string): Promise<Map<string, JsonObject>> {
+  const chain = new Map<string, JsonObject>();
+  for (let id = top; id; ) {
+    if (chain.has(id)) throw invalidImage(`layer ${quote(id)} is its own ancestor`);
+    const document = parseConfig(await readFile(context, `${id}/json`), quote(`${id}/json`));
+    chain.set(id, document);
+    id = asString(`the parent of layer ${quote(id)}`, document.parent ?? '');
+  }
+  return new Map([...chain].reverse());
+}
+
+function legacyConfig(documents: JsonObject[], diffIds: Digest[]): Buffer {
+  const history = documents.map(({ created, author, comment, container_config }) => {
+    const command = (container_config as { Cmd?: unknown } | null | undefined)?.Cmd;
+    return { created, author, comment, created_by: Array.isArray(command) ? command.join(' ') : undefined };
+  });
+  const { id, parent, Size, parent_id, layer_id, throwaway, ...rest } = documents.at(-1) ?? {};
+  return buildConfig({ ...rest, history }, diffIds);
+}
+
+export async function readDockerLegacy(context: ReadContext, member: Member): Promise<IncomingImage[]> {
+  const what = 'repositories';
+  const repositories = parseConfig(await readDocument(member, what, context.limits), quote(what));
+  const names = new Map<string, string[]>();
+  for (const [repository, tags] of Object.entries(repositories)) {
+    for (const [tag, value] of Object.entries(asObject(`${what}: ${quote(repository)}`, tags))) {
+      const id = asString(`${what}: ${quote(`${repository}:${tag}`)}`, value);
+      names.set(id, [...(names.get(id) ?? []), normalizeReference(`${repository}:${tag}`)]);
+    }
+  }
+  const images: IncomingImage[] = [];
+  for (const [top, tags] of names) {
+    const chain = await legacyChain(context, top);
+    images.push({
+      names: tags,
+      layers: [...chain.keys()].map((id) => layerIn(context.bundle, `${id}/layer.tar`, {})),
+      config: (diffIds) => legacyConfig([...chain.values()], diffIds),
+      platform: platformOf(chain.get(top) ?? {}),
+    });
+  }
+  return images;
+}

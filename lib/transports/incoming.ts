@@ -1,0 +1,51 @@
+// What every format's reader produces.
+import type { Digest } from '../digest.js';
+import { OvermountError } from '../errors.js';
+import type { Limits } from '../limits.js';
+import { diffIdsOf, parseConfig, platformOf } from '../oci/config.js';
+import { formatPlatform, type Platform } from '../oci/platform.js';
+import { invalidImage } from '../oci/validate.js';
+import type { LayerSource } from '../store/seal.js';
+import { quote } from '../text.js';
+import { type Bundle, requireMember } from './bundle.js';
+
+export interface IncomingImage {
+  names: string[];
+  /** Bottom first. */
+  layers: LayerSource[];
+  /** A function where the format has no config, and one must be made once the layers' digests are known. */
+  config: Buffer | ((diffIds: Digest[]) => Buffer);
+  manifest?: Buffer;
+  platform: Platform | undefined;
+}
+
+export interface ReadContext {
+  bundle: Bundle;
+  limits: Limits;
+  /** Set only if the caller asked for one. */
+  platform: Platform | undefined;
+}
+
+export function layerIn(bundle: Bundle, name: string, claims: Pick<LayerSource, 'diffId' | 'blob'>): LayerSource {
+  const open = async () => {
+    const member = await requireMember(bundle, name);
+    return { chunks: member.chunks(), size: member.size };
+  };
+  return { ...claims, label: claims.blob?.digest ?? claims.diffId ?? quote(name), open };
+}
+
+/** The config's diff IDs, which must be as many as the manifest's layers, and its platform. */
+export function readConfig(bytes: Buffer, what: string, layerCount: number) {
+  const document = parseConfig(bytes, what);
+  const diffIds = diffIdsOf(document, what);
+  if (diffIds.length !== layerCount) {
+    throw invalidImage(`${what} lists ${diffIds.length} layers, but its manifest lists ${layerCount}`);
+  }
+  return { diffIds, platform: platformOf(document) };
+}
+
+export function platformNotFound(wanted: Platform, present: readonly Platform[]): OvermountError {
+  const names = [...new Set(present.map(formatPlatform))].join(', ');
+  const rest = names ? `it has ${names}; choose one with --platform, or the option platform` : 'it has no other either';
+  return new OvermountError('PLATFORM_NOT_FOUND', `the archive has no image for ${formatPlatform(wanted)}: ${rest}`);
+}

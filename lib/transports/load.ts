@@ -1,0 +1,74 @@
+import type { Digest } from '../digest.js';
+import { chainOf } from '../drivers/driver.js';
+import { OvermountError, operation } from '../errors.js';
+import { type Platform, parsePlatform, platformDistance } from '../oci/platform.js';
+import { invalidImage } from '../oci/validate.js';
+import { Input, type Source } from '../source.js';
+import { getImage, type Image, stageImage } from '../store/image.js';
+import { storeOf } from '../store/object.js';
+import type { Repository } from '../store/repository.js';
+import { Transaction, type WriteOptions } from '../store/transaction.js';
+import { openBundle } from './bundle.js';
+import { readDockerLegacy, readDockerManifest } from './docker-reader.js';
+import { type IncomingImage, platformNotFound, type ReadContext } from './incoming.js';
+import { readOciLayout } from './oci-reader.js';
+
+export interface LoadOptions extends WriteOptions {
+  /** Like `linux/arm64`. Without it, the host's is chosen from an index, and a lone image loads whatever it is for. */
+  platform?: string | Platform;
+}
+
+/** In order of precedence. Docker 25 writes the first two, and its own loader goes by the first. */
+const FORMATS = [
+  ['manifest.json', readDockerManifest],
+  ['index.json', readOciLayout],
+  ['repositories', readDockerLegacy],
+] as const;
+
+async function readImages(context: ReadContext): Promise<IncomingImage[]> {
+  for (const [name, read] of FORMATS) {
+    const member = await context.bundle.find(name);
+    if (!member) continue;
+    const images = await read(context, member);
+    if (images.length === 0) throw invalidImage(`${name} lists no image that the archive holds`);
+    const { platform: wanted } = context;
+    const fitting = images.filter(
+      ({ platform }) => !wanted || !platform || platformDistance(wanted, platform) < Infinity,
+    );
+    if (fitting.length > 0) return fitting;
+    throw platformNotFound(
+      wanted as Platform,
+      images.flatMap(({ platform }) => platform ?? []),
+    );
+  }
+  const problem =
+    'this is not an image archive, or it is cut short: it has no manifest.json, index.json or repositories';
+  throw new OvermountError('NOT_AN_IMAGE', `${problem}; for a root filesystem, use import`);
+}
+
+/**
+ * Loads every image of a Docker archive, an OCI archive or an OCI directory, verifying each digest. Layers that the
+ * repository has are not read again. On failure the repository is as it was.
+ */
+export function load(repo: Repository, source: Source, options: LoadOptions = {}): Promise<Image[]> {
+  return operation('load', async () => {
+    await using input = new Input(source, options.signal);
+    const store = storeOf(repo);
+    const { limits } = store.work(options);
+    const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
+    await using transaction = await Transaction.begin(store, options);
+    const ids = new Set<string>();
+    {
+      // Closed before the commit, so that a spooled copy is never written out.
+      await using bundle = await openBundle(input, transaction.scratchPath(), limits, options);
+      for (const image of await readImages({ bundle, limits, platform })) {
+        const top = await transaction.addLayers(image.layers);
+        const diffIds = chainOf(top).map(({ record }) => record.tar?.digest as Digest);
+        const config = typeof image.config === 'function' ? image.config(diffIds.reverse()) : image.config;
+        ids.add(await stageImage(transaction, top, { ...image, config }));
+      }
+    }
+    await transaction.commit();
+    return await Promise.all([...ids].map((id) => getImage(store, id)));
+  });
+}

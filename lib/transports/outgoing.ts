@@ -1,0 +1,112 @@
+// What every format's writer consumes: images whose blobs have known digests and sizes.
+import { open } from 'node:fs/promises';
+import { join } from 'node:path';
+import { type Digest, Digester, digestOf } from '../digest.js';
+import { chainOf, type Work } from '../drivers/driver.js';
+import type { JsonObject } from '../json.js';
+import { buildConfig, parseConfig } from '../oci/config.js';
+import { type TaskOptions, track } from '../progress.js';
+import { appendAll } from '../sink.js';
+import { type Chunks, readRange } from '../source.js';
+import { layerTar } from '../store/content.js';
+import { OPEN_TOP } from '../store/image.js';
+import { Lease } from '../store/lease.js';
+import type { Located } from '../store/records.js';
+import type { Staging, Store } from '../store/store.js';
+import { type CompressionOptions, compress } from '../tar/compression.js';
+
+export interface Blob {
+  digest: Digest;
+  size: number;
+  chunks(): Chunks | Buffer[];
+}
+
+export interface OutgoingImage {
+  names: string[];
+  config: Blob;
+  /** Bottom first. */
+  layers: (Blob & { diffId: Digest })[];
+  /** The manifests that it was loaded with. */
+  manifests: Buffer[];
+}
+
+/** An image, or a layer that is to be saved as one. */
+export interface Subject {
+  top: string | undefined;
+  names: string[];
+  /** Bytes go out unchanged, unless a layer is open. A document is completed with the layers' digests. */
+  config: Buffer | JsonObject;
+  manifests: Buffer[];
+}
+
+export function blobOf(bytes: Buffer): Blob {
+  return { digest: digestOf(bytes), size: bytes.length, chunks: () => [bytes] };
+}
+
+export function jsonBlob(document: unknown): Blob {
+  return blobOf(Buffer.from(JSON.stringify(document)));
+}
+
+/** Holds what the images are made of until they have been written. */
+export class Shipment implements AsyncDisposable {
+  readonly #store: Store;
+  readonly #work: Work;
+  readonly #options: TaskOptions & CompressionOptions;
+  readonly #leases: Lease[] = [];
+  readonly #layers = new Map<string, OutgoingImage['layers'][number]>();
+  #staging: Staging | undefined;
+
+  /** `options` compress each layer. */
+  constructor(store: Store, options: TaskOptions & CompressionOptions) {
+    this.#store = store;
+    this.#work = store.work(options);
+    this.#options = options;
+  }
+
+  async prepare({ top, names, config, manifests }: Subject): Promise<OutgoingImage> {
+    const lease = top === undefined ? undefined : await Lease.take(this.#store, top);
+    if (lease) this.#leases.push(lease);
+    const chain = chainOf(lease?.layer).reverse();
+    const layers: OutgoingImage['layers'] = [];
+    for (const layer of chain) {
+      // One tar under two parents is two layers, but one blob.
+      const key = layer.record.tar?.digest ?? layer.record.id;
+      const blob = this.#layers.get(key) ?? (await this.#layerBlob(layer));
+      this.#layers.set(key, blob);
+      layers.push(blob);
+    }
+    if (Buffer.isBuffer(config) && chain.every(({ sealed }) => sealed))
+      return { names, config: blobOf(config), layers, manifests };
+    const document = Buffer.isBuffer(config) ? parseConfig(config, 'the config') : config;
+    const diffIds = layers.map(({ diffId }) => diffId);
+    return { names, config: blobOf(buildConfig({ ...document, [OPEN_TOP]: undefined }, diffIds)), layers, manifests };
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    for (const lease of this.#leases.splice(0)) lease[Symbol.dispose]();
+    await this.#staging?.[Symbol.asyncDispose]();
+  }
+
+  async #layerBlob(layer: Located): Promise<OutgoingImage['layers'][number]> {
+    const { id, tar } = layer.record;
+    const read = (): Chunks =>
+      track(
+        layerTar(this.#store, layer, this.#work),
+        { phase: 'write', id: tar?.digest ?? id, total: tar?.size },
+        this.#options,
+      );
+    if (tar && (this.#options.compression ?? 'none') === 'none') return { ...tar, diffId: tar.digest, chunks: read };
+
+    // A tar's header states the size ahead, and here only writing the blob tells it.
+    this.#staging ??= await this.#store.stage();
+    const path = join(this.#staging.path, id);
+    const [plain, packed] = [new Digester(), new Digester()];
+    await using file = await open(path, 'wx', 0o600);
+    await appendAll(file, packed.tap(compress(tar ? read() : plain.tap(read()), this.#options)), this.#work.signal);
+    async function* chunks(): Chunks {
+      await using spooled = await open(path);
+      yield* readRange(spooled, 0);
+    }
+    return { digest: packed.digest, size: packed.size, diffId: tar?.digest ?? plain.digest, chunks };
+  }
+}

@@ -1,0 +1,47 @@
+// Flat root filesystems: one tar, with no layers and no config.
+import { operation } from '../errors.js';
+import { wrongArgument } from '../expect.js';
+import { type TaskOptions, track } from '../progress.js';
+import { type Destination, writeTo } from '../sink.js';
+import { Input, type Source } from '../source.js';
+import { Container, describeImage, type NewImageOptions } from '../store/container.js';
+import { flatTar } from '../store/content.js';
+import { configFor, getImage, Image, stageImage } from '../store/image.js';
+import { Lease } from '../store/lease.js';
+import { storeOf } from '../store/object.js';
+import type { Repository } from '../store/repository.js';
+import { sourceFrom } from '../store/seal.js';
+import { Transaction } from '../store/transaction.js';
+import { type CompressionOptions, compress } from '../tar/compression.js';
+
+/** Makes an image of one layer from a tar, compressed or not. */
+export function importRootfs(repo: Repository, source: Source, options: NewImageOptions = {}): Promise<Image> {
+  return operation('importRootfs', async () => {
+    await using input = new Input(source, options.signal);
+    const store = storeOf(repo);
+    const { names, document, step } = describeImage({}, options, 'overmount import');
+    await input.open();
+    await using transaction = await Transaction.begin(store, options);
+    const top = await transaction.addLayers([sourceFrom(input)]);
+    const id = await stageImage(transaction, top, { config: configFor(top, document, step), names });
+    await transaction.commit();
+    return await getImage(store, id);
+  });
+}
+
+/** Writes all that a mount would show as one tar. Nothing is mounted, so a virtual repository can do it too. */
+export function exportRootfs(
+  subject: Image | Container,
+  destination: Destination,
+  options: TaskOptions & CompressionOptions = {},
+): Promise<void> {
+  return operation('exportRootfs', async () => {
+    if (!(subject instanceof Image || subject instanceof Container)) {
+      throw wrongArgument('the first argument', 'an Image or a Container', subject);
+    }
+    const store = storeOf(subject);
+    using lease = subject.layerId === undefined ? undefined : await Lease.take(store, subject.layerId);
+    const tar = track(flatTar(store, lease?.layer, store.work(options)), { phase: 'write', id: subject.id }, options);
+    await writeTo(destination, compress(tar, options), options.signal);
+  });
+}

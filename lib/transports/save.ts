@@ -1,0 +1,97 @@
+import { dirname } from 'node:path';
+import { packItems } from '../archive/packer.js';
+import { operation } from '../errors.js';
+import { expectOneOf, expectPath, wrongArgument } from '../expect.js';
+import type { TaskOptions } from '../progress.js';
+import { type Destination, writeTo } from '../sink.js';
+import type { Chunks } from '../source.js';
+import type { Image } from '../store/image.js';
+import { resolveName } from '../store/names.js';
+import { storeOf } from '../store/object.js';
+import type { Repository } from '../store/repository.js';
+import type { Store } from '../store/store.js';
+import { type CompressionOptions, compress } from '../tar/compression.js';
+import { makeEntry } from '../tar/encode.js';
+import { dockerFiles, type Files, ociBlobs, ociIndexFiles } from './layouts.js';
+import { writeOciDirectory } from './oci-directory.js';
+import { type OutgoingImage, Shipment, type Subject } from './outgoing.js';
+
+export const SAVE_FORMATS = ['docker-archive', 'oci-archive', 'oci-dir'] as const;
+
+/** `compression` applies to a Docker archive as a whole, and to each layer of the OCI forms (gzip or zstd). */
+export interface SaveOptions extends TaskOptions, CompressionOptions {
+  /** Default `docker-archive`. */
+  format?: (typeof SAVE_FORMATS)[number];
+}
+
+function archiveOf(files: Files): Chunks {
+  const directories = new Set(
+    [...files.keys()].flatMap((path) => (path.includes('/') ? ['blobs', dirname(path)] : [])),
+  );
+  return packItems([
+    ...[...directories].map((path) => ({ entry: makeEntry({ path, type: 'directory' }) })),
+    ...[...files].map(([path, blob]) => ({
+      entry: makeEntry({ path, type: 'file', size: blob.size }),
+      body: blob.chunks(),
+    })),
+  ]);
+}
+
+function ociCompression({ compression = 'none' }: SaveOptions) {
+  return expectOneOf('options.compression, for an OCI format,', compression, ['none', 'gzip', 'zstd']);
+}
+
+async function prepareAll(shipment: Shipment, subjects: readonly Subject[]): Promise<OutgoingImage[]> {
+  const images: OutgoingImage[] = [];
+  for (const subject of subjects) images.push(await shipment.prepare(subject));
+  return images;
+}
+
+/** The same images always give the same bytes. */
+export async function* imageArchive(store: Store, subjects: readonly Subject[], options: SaveOptions): Chunks {
+  const docker = options.format !== 'oci-archive';
+  const compression = docker ? 'none' : ociCompression(options);
+  await using shipment = new Shipment(store, { ...options, compression });
+  const images = await prepareAll(shipment, subjects);
+  if (docker) return yield* compress(archiveOf(dockerFiles(images)), options);
+  const [blobs, entries] = ociBlobs(images, compression);
+  yield* archiveOf(new Map([...ociIndexFiles(entries), ...blobs]));
+}
+
+async function subjectsOf(repo: Repository, wanted: readonly (Image | string)[]): Promise<Subject[]> {
+  const subjects = new Map<string, Subject>();
+  for (const query of wanted) {
+    const image = await repo.images.get(query);
+    const named = typeof query === 'string' ? await resolveName(storeOf(repo), 'image', query) : undefined;
+    const names = named?.id === image.id ? [named.name] : await image.names.list();
+    subjects.set(image.id, {
+      top: image.layerId,
+      names: [...new Set([...(subjects.get(image.id)?.names ?? []), ...names])],
+      config: await image.rawConfig(),
+      manifests: [...(await image.manifests()).values()],
+    });
+  }
+  return [...subjects.values()];
+}
+
+/**
+ * Writes images with the IDs and layer digests that they came with. An image given by name is saved under that name,
+ * and any other under all of its names. A file is replaced only once the new one is whole.
+ */
+export function save(
+  repo: Repository,
+  images: Image | string | readonly (Image | string)[],
+  destination: Destination,
+  options: SaveOptions = {},
+): Promise<void> {
+  return operation('save', async () => {
+    const store = storeOf(repo);
+    const format = expectOneOf('options.format', options.format ?? 'docker-archive', SAVE_FORMATS);
+    const subjects = await subjectsOf(repo, [images].flat());
+    if (subjects.length === 0) throw wrongArgument('images', 'at least one image', images);
+    if (format !== 'oci-dir') return writeTo(destination, imageArchive(store, subjects, options), options.signal);
+    const [directory, compression] = [expectPath('destination, for oci-dir,', destination), ociCompression(options)];
+    await using shipment = new Shipment(store, options);
+    await writeOciDirectory(directory, ...ociBlobs(await prepareAll(shipment, subjects), compression), options.signal);
+  });
+}
