@@ -1,0 +1,47 @@
+#!/usr/bin/env node
+import { readFileSync } from 'node:fs';
+import { Command, CommanderError, Option } from 'commander';
+import { normalizeError } from '../errors.js';
+import { printable } from '../text.js';
+import { addContainerCommands } from './containers.js';
+import { addImageCommands } from './images.js';
+import { addMountCommands } from './mounts.js';
+import { UsageError } from './session.js';
+import { addTransferCommands } from './transfer.js';
+
+const EXIT = { failure: 1, usage: 2 };
+
+function buildProgram(): Command {
+  const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
+  const program = new Command('overmount')
+    .description('Store container image layers, mount them, change them, and get them out again.')
+    .version(version)
+    .addOption(new Option('--root <dir>', 'the repository').env('OVERMOUNT_ROOT'))
+    .addOption(new Option('--driver <name>', 'how a new repository keeps layers').choices(['overlay', 'virtual']))
+    .configureHelp({ showGlobalOptions: true })
+    .configureOutput({ outputError: (text, write) => write(text.split('\n').map(printable).join('\n')) })
+    .showHelpAfterError('(add --help for usage)')
+    .exitOverride();
+  for (const add of [addTransferCommands, addMountCommands, addContainerCommands, addImageCommands]) add(program);
+  return program;
+}
+
+function report(error: unknown): void {
+  if (error instanceof CommanderError) {
+    process.exitCode = error.exitCode === 0 ? 0 : EXIT.usage;
+    return;
+  }
+  const failure = normalizeError(error);
+  // The library's TypeErrors are about its arguments, which here are the user's.
+  const misuse =
+    failure instanceof UsageError || (failure instanceof TypeError && failure.message.startsWith('expected '));
+  process.exitCode ||= misuse ? EXIT.usage : EXIT.failure;
+  // The reader of our output has left, as `head` does.
+  if ((failure as { systemCode?: string }).systemCode === 'EPIPE') return;
+  process.stderr.write(`overmount: ${printable(failure instanceof Error ? failure.message : String(failure))}\n`);
+}
+
+process.stdout.on('error', (error: NodeJS.ErrnoException) => {
+  if (process.stdout.listenerCount('error') === 1) report(error);
+});
+buildProgram().parseAsync().catch(report);

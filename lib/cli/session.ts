@@ -1,0 +1,95 @@
+// What every command needs: the repository, a signal for Ctrl-C, progress, and the standard streams.
+import { constants, homedir } from 'node:os';
+import { join } from 'node:path';
+import { isatty } from 'node:tty';
+import type { Command } from 'commander';
+import { OvermountError } from '../errors.js';
+import type * as Library from '../index.js';
+import { printable, quote } from '../text.js';
+import { ProgressDisplay } from './progress.js';
+
+export class UsageError extends Error {}
+
+export interface Session {
+  library: typeof Library;
+  repo: Library.Repository;
+  task: Library.TaskOptions;
+}
+
+/** Inside podman's default graphroot, of which we touch nothing else. */
+function defaultRoot(): string {
+  const base = process.geteuid?.() === 0 ? '/var/lib' : process.env.XDG_DATA_HOME || join(homedir(), '.local/share');
+  return join(base, 'containers/storage/overmount');
+}
+
+/** The first signal aborts the work, which then cleans up. A second one ends the process at once. */
+export async function withTask<T>(command: Command, body: (task: Library.TaskOptions) => Promise<T>): Promise<T> {
+  const abort = new AbortController();
+  const signals = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+  const restore = (): void => {
+    for (const signal of signals) process.off(signal, interrupt);
+  };
+  const interrupt = (signal: (typeof signals)[number]): void => {
+    restore();
+    process.exitCode = 128 + constants.signals[signal];
+    abort.abort();
+  };
+  for (const signal of signals) process.on(signal, interrupt);
+  using display = isatty(2) && !command.opts().quiet ? new ProgressDisplay(process.stderr) : undefined;
+  try {
+    return await body({ signal: abort.signal, onProgress: display?.update });
+  } finally {
+    restore();
+  }
+}
+
+/** Prints the lines that `body` gives, if any, once the progress display has ended. */
+export async function withRepository(command: Command, body: (session: Session) => Promise<unknown>) {
+  const { root = defaultRoot(), driver } = command.optsWithGlobals();
+  const library = await import('../index.js');
+  const lines = await withTask(command, async (task) => {
+    await using repo = await library.Repository.open(root, { driver });
+    return await body({ library, repo, task });
+  });
+  if (Array.isArray(lines)) print(lines);
+}
+
+export function print(lines: readonly string[]): void {
+  if (lines.length > 0) process.stdout.write(`${lines.map(printable).join('\n')}\n`);
+}
+
+/** No path, or `-`, is standard input. */
+export function sourceOf(path: string | undefined): Library.Source {
+  if (path !== undefined && path !== '-') return path;
+  if (isatty(0)) throw new UsageError('refusing to read an archive from a terminal; name a file, or use a pipe');
+  return process.stdin;
+}
+
+/** No path, or `-`, is standard output. */
+export function destinationOf(path: string | undefined): Library.Destination {
+  // Through its path, standard output would be replaced instead of written to.
+  if (path !== undefined && path !== '-' && path !== '/dev/stdout') return path;
+  if (isatty(1)) throw new UsageError('refusing to write an archive to a terminal; use --output, or a pipe');
+  return process.stdout;
+}
+
+/** An exact match of either kind wins over a prefix of a container's ID. */
+export async function findSubject(
+  { repo }: Session,
+  query: string,
+): Promise<Library.Container | Library.Image | undefined> {
+  const container = await repo.containers.find(query).catch((error) => error as Library.OvermountError);
+  const isExact = async (found: Library.Container) => found.id === query || (await found.names.list()).includes(query);
+  if (container && !(container instanceof Error) && (await isExact(container))) return container;
+  const image = await repo.images.find(query);
+  if (image && (!container || !image.id.startsWith(query))) return image;
+  if (container instanceof Error) throw container;
+  if (image) throw new OvermountError('AMBIGUOUS', `${quote(query)} begins the IDs of a container and of an image`);
+  return container;
+}
+
+export async function getSubject(session: Session, query: string): Promise<Library.Container | Library.Image> {
+  const subject = await findSubject(session, query);
+  if (!subject) throw new OvermountError('NOT_FOUND', `no container or image is known as ${quote(query)}`);
+  return subject;
+}

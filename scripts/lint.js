@@ -1,0 +1,24 @@
+// Biome, tsc, the import order, clang-format and clang-tidy. `npm run lint -- js` leaves out the last two.
+import { readdirSync } from 'node:fs';
+import { availableParallelism } from 'node:os';
+import { join } from 'node:path';
+import { bin, root, run, setup } from './setup.js';
+
+setup();
+run(bin('biome'), ['ci', '--error-on-warnings']);
+run(bin('tsc'), ['--noEmit']);
+run(process.execPath, ['scripts/check-imports.js']);
+
+if (process.argv[2] !== 'js') {
+  const native = readdirSync(join(root, 'native')).map((name) => `native/${name}`);
+  run('clang-format', ['--dry-run', '--Werror', ...native]);
+  const includes = ['node-addon-api', 'node-api-headers/include'].flatMap((name) => [
+    '-isystem',
+    `node_modules/${name}`,
+  ]);
+  const flags = ['-std=c++17', '-DNAPI_VERSION=8', '-DNAPI_CPP_EXCEPTIONS', ...includes];
+  const input = native.filter((name) => name.endsWith('.cc')).join('\n');
+  const tidy = ['clang-tidy', '--quiet', '{}', '--', ...flags];
+  run('xargs', ['-P', `${availableParallelism()}`, '-I{}', ...tidy], { input, stdio: 'pipe' });
+  console.log('clang-format and clang-tidy found nothing.');
+}

@@ -1,0 +1,67 @@
+// Brings a checkout up to date: dependencies, the addon, and dist/. Each step is skipped if its inputs are unchanged.
+import { spawnSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+export const root = fileURLToPath(new URL('..', import.meta.url));
+export const bin = (name) => join(root, 'node_modules/.bin', name);
+
+/** Runs a program, and ends this one with its status if it fails. */
+export function run(program, args, options = {}) {
+  const { status, error, stdout, stderr } = spawnSync(program, args, { cwd: root, stdio: 'inherit', ...options });
+  if (error) console.error(`cannot run ${program}: ${error.message}`);
+  if (status === 0) return;
+  for (const output of [stdout, stderr]) if (output) process.stderr.write(output);
+  process.exit(status ?? 1);
+}
+
+/** Runs a program in a mount namespace of its own where it may, so that no mount outlives it. */
+export function runUnshared(program, args, options) {
+  if (spawnSync('unshare', ['-m', 'true']).status !== 0) return run(program, args, options);
+  const env = { ...process.env, OVERMOUNT_OWN_MOUNTS: '1' };
+  return run('unshare', ['-m', program, ...args], { env, ...options });
+}
+
+function fingerprint(inputs) {
+  const hash = createHash('sha256');
+  for (const input of inputs.map((name) => join(root, name))) {
+    const names = statSync(input).isDirectory() ? readdirSync(input, { recursive: true }).sort() : [''];
+    for (const name of names.filter((each) => statSync(join(input, each)).isFile())) {
+      hash.update(`${name}\0`).update(readFileSync(join(input, name)));
+    }
+  }
+  return hash.digest('hex');
+}
+
+function step(description, output, inputs, program, args, before = () => {}) {
+  const stamp = join(root, output, '.stamp');
+  const wanted = fingerprint(inputs);
+  if (existsSync(stamp) && readFileSync(stamp, 'utf8') === wanted) return;
+  // Standard output belongs to the command that follows, and standard input may be its archive.
+  console.error(`${description}…`);
+  before();
+  run(program, args, { stdio: ['ignore', 'pipe', 'pipe'], maxBuffer: 2 ** 26 });
+  writeFileSync(stamp, wanted);
+}
+
+export function setup() {
+  const install = ['ci', '--ignore-scripts', '--include=dev', '--no-audit', '--no-fund'];
+  step('Installing dependencies', 'node_modules', ['package-lock.json'], 'npm', install);
+
+  // With the headers that came with Node, node-gyp downloads nothing.
+  const prefix = dirname(dirname(process.execPath));
+  const headers = existsSync(join(prefix, 'include/node/node_api.h')) ? [`--nodedir=${prefix}`] : [];
+  step('Building the addon', 'build', ['binding.gyp', 'native'], bin('node-gyp'), [
+    'rebuild',
+    '--jobs=max',
+    ...headers,
+  ]);
+
+  const clean = () => rmSync(join(root, 'dist'), { recursive: true, force: true });
+  step('Compiling', 'dist', ['lib', 'tsconfig.json'], bin('tsc'), [], clean);
+  chmodSync(join(root, 'dist/cli/main.js'), 0o755);
+}
+
+if (process.argv[1] === fileURLToPath(import.meta.url)) setup();
