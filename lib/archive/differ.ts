@@ -4,6 +4,7 @@ import { throwIfAborted } from '../errors.js';
 import { joinPath } from '../sys/handle.js';
 import { compareNames } from '../text.js';
 import { fingerprints } from './content.js';
+import { IMPLIED_DIRECTORY } from './form.js';
 import { type Node, samePlace } from './view.js';
 
 export interface Change {
@@ -107,7 +108,7 @@ export async function differences(
   after: Node,
   { compare = 'content', signal }: CompareOptions = {},
 ): Promise<Difference[]> {
-  const changed = !before || !sameMetadata(before, after);
+  const changed = !sameMetadata(before ?? { ...after, ...IMPLIED_DIRECTORY }, after);
   const pending: Candidate[] = [{ path: '', before, after, parent: undefined, changed }];
   const candidates: Candidate[] = [];
   for (let next = pending.pop(); next; next = pending.pop()) {

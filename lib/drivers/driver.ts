@@ -22,8 +22,9 @@ export interface Viewer extends Disposable {
 /** How layers are kept. The store does the rest: records, names, locks, digests and durability. */
 export interface Driver {
   readonly name: string;
-  /** Throws, with the reason and the way out, if the driver cannot work in this directory. */
-  check(directory: string): Promise<void>;
+  /** These throw, with the reason and the way out, if the driver cannot work for this process, or in this directory. */
+  checkPrivilege(): void;
+  checkFilesystem(directory: string): Promise<void>;
   /** Fills an empty directory from an uncompressed tar, reading all of it. `parent` may still be in the making. */
   seal(directory: string, tar: Chunks, parent: Promise<LayerFiles | undefined>, work: Work): Promise<void>;
   /** Makes an empty directory a layer with no changes. */

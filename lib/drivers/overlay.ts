@@ -32,7 +32,7 @@ function pathsOf(directory: string): RecipePaths {
 }
 
 /** Without the capability `trusted.*` xattrs are invisible, so even reading a layer would go wrong, and silently. */
-export function requireSysAdmin(): void {
+function requireSysAdmin(): void {
   const lack = !hasSysAdmin() ? 'CAP_SYS_ADMIN' : inUserNamespace() ? 'CAP_SYS_ADMIN outside a user namespace' : '';
   if (!lack) return;
   const ways = 'run as root, give the container --cap-add SYS_ADMIN, or use a virtual repository (--driver virtual)';
@@ -58,11 +58,11 @@ function viewer(): Viewer {
 export const overlayDriver: Driver = {
   name: 'overlay',
   viewer,
+  checkPrivilege: requireSysAdmin,
   contentPath: (directory) => pathsOf(directory).rootfs,
   read: ({ directory, sealed }) => (sealed ? replayRecipe(pathsOf(directory)) : undefined),
 
-  async check(directory) {
-    requireSysAdmin();
+  async checkFilesystem(directory) {
     const filesystem = UNFIT_FILESYSTEMS.get((await statfs(directory)).type);
     if (!filesystem) return;
     const problem = `${quote(directory)} lies on ${filesystem}, which cannot hold overlay layers`;

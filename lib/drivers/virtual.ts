@@ -71,7 +71,8 @@ export const virtualDriver: Driver = {
   viewer,
   read,
   contentPath: (directory) => join(directory, TAR),
-  check: async () => {},
+  checkPrivilege: () => {},
+  checkFilesystem: async () => {},
   create: (directory) => writeFile(join(directory, TAR), TRAILER),
   mount: () => Promise.reject(cannotMount()),
 

@@ -44,19 +44,23 @@ async function readFormat(root: string, wanted: DriverName | undefined): Promise
   if (wanted !== undefined && wanted !== format.driver) {
     throw refuse(root, `uses the ${format.driver} driver, not ${wanted}; choose another directory`);
   }
+  await DRIVERS[format.driver].checkFilesystem(root);
   return DRIVERS[format.driver];
 }
 
 async function initialize(store: Store): Promise<void> {
   const { root, driver } = store;
   // It is about to be made private, which must not happen to a directory that someone uses for something else.
-  const names = (await readdir(root)).filter((name) => name !== 'lost+found');
-  for (const name of names) {
-    const leftover = FOLDERS.includes(name) && (name === 'tmp' || (await readdir(join(root, name))).length === 0);
-    if (leftover && (names.length > 1 || (await readdir(join(root, name))).length === 0)) continue;
-    throw refuse(root, `is not a repository, and holds ${quote(name)}; choose an empty or new directory`);
+  // What an interrupted run of this function left is fine: empty folders, and with all of them a file in tmp/.
+  const entries = (await readdir(root, { withFileTypes: true })).filter(({ name }) => name !== 'lost+found');
+  for (const entry of entries) {
+    const ours = entry.isDirectory() && FOLDERS.includes(entry.name);
+    if (ours && entry.name === 'tmp' && entries.length === FOLDERS.length) continue;
+    if (ours && (await readdir(join(root, entry.name))).length === 0) continue;
+    throw refuse(root, `is not a repository, and holds ${quote(entry.name)}; choose an empty or new directory`);
   }
-  await driver.check(root);
+  driver.checkPrivilege();
+  await driver.checkFilesystem(root);
   await chmod(root, 0o700);
   for (const folder of FOLDERS) await mkdir(join(root, folder), { recursive: true, mode: 0o700 });
   await store.sync(root);

@@ -1,6 +1,5 @@
 import { mkdtemp, stat } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
-import { requireSysAdmin } from '../drivers/overlay.js';
 import { mountOverlay } from '../drivers/overlay-mount.js';
 import { cannotMount, virtualDriver } from '../drivers/virtual.js';
 import { ifExists, OvermountError, operation } from '../errors.js';
@@ -119,7 +118,7 @@ export function mountDirectories(store: Store, options: OverlayOptions): Mount {
   if (store.driver === virtualDriver) throw cannotMount();
   if (given.length === 0 && !upper) throw new OvermountError('MOUNT_CANNOT_PROCEED', 'there is no directory to mount');
   const attach = async (): Promise<Detach> => {
-    requireSysAdmin();
+    store.driver.checkPrivilege();
     await checkDirectories(store, target, upper ? [upper, ...given] : given);
     const lower = given.length < (upper ? 1 : 2) ? [...given, store.path('empty')] : given;
     const work = upper === undefined ? undefined : await makeWorkDirectory(store, upper);

@@ -230,7 +230,7 @@ export class Root implements Disposable {
     return this.#run(verb, unsafeTo, async () => {
       using from = new Name(this.handle, expectString('the first path', unsafeFrom));
       using to = new Name(this.handle, unsafeTo);
-      await fs[verb](from.path, to.path);
+      await (verb === 'link' ? fs.link : fs.rename)(from.path, to.path);
     });
   }
 

@@ -169,11 +169,11 @@ export class TarParser {
   *#block(): Steps<Buffer | undefined> {
     const start = this.position;
     const block = yield* this.#take(BLOCK);
-    if (block[0] !== 0 || !isZero(block)) {
+    if (!isZero(block)) {
       if (isHeader(block)) return block;
       if (block.length < BLOCK && start > 0) throw corrupt('the archive is cut short inside a header');
       if (start > 0) throw corrupt(`the header at byte ${start} is corrupt`);
-      if (block.length > 0) throw corrupt('this is not a tar archive, or its first header is damaged');
+      throw corrupt('this is not a tar archive, or its first header is damaged');
     }
     // Stopping at a lone zero block would drop the entries behind it without a word.
     if (isHeader(yield* this.#take(BLOCK))) throw corrupt(`the header at byte ${start} is blank, but entries follow`);

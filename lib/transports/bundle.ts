@@ -23,6 +23,8 @@ export interface Member {
 export interface Bundle extends AsyncDisposable {
   /** A regular file. Symlinks are followed, inside the bundle. */
   find(name: string): Promise<Member | undefined>;
+  /** The names of an archive's members, other than directories. A directory gives none. */
+  names: readonly string[];
 }
 
 export async function requireMember(bundle: Bundle, name: string): Promise<Member> {
@@ -42,6 +44,7 @@ async function openDirectory(path: string): Promise<Bundle> {
   const root = await Root.open(path);
   const files = new Set<FileHandle>();
   return {
+    names: [],
     async find(name) {
       const stats = await ifExists(root.stat(name));
       if (!stats?.isFile()) return undefined;
@@ -137,6 +140,7 @@ export async function openBundle(input: Input, scratch: string, limits: Limits, 
     const members = await indexTar(file, limits, options.signal);
     const targetOf = (path: string) => (members.get(path) as { linkTarget?: string } | undefined)?.linkTarget;
     return {
+      names: [...members.keys()],
       async find(name) {
         checkLimit(limits, 'pathLength', name.length, 'the length of a name in the manifest');
         const member = members.get(await resolveLinks(posix.normalize(name), targetOf));

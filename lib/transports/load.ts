@@ -25,6 +25,8 @@ const FORMATS = [
   ['repositories', readDockerLegacy],
 ] as const;
 
+const IMAGE_PART = /^(oci-layout$|blobs\/sha\d+\/|[0-9a-f]{64}(\.json$|\.tar|\/))/;
+
 async function readImages(context: ReadContext): Promise<IncomingImage[]> {
   for (const [name, read] of FORMATS) {
     const member = await context.bundle.find(name);
@@ -41,9 +43,11 @@ async function readImages(context: ReadContext): Promise<IncomingImage[]> {
       images.flatMap(({ platform }) => platform ?? []),
     );
   }
-  const problem =
-    'this is not an image archive, or it is cut short: it has no manifest.json, index.json or repositories';
-  throw new OvermountError('NOT_AN_IMAGE', `${problem}; for a root filesystem, use import`);
+  const lack = 'it has no manifest.json, index.json or repositories';
+  if (context.bundle.names.some((name) => IMAGE_PART.test(name))) {
+    throw invalidImage(`this image archive is cut short: ${lack}`);
+  }
+  throw new OvermountError('NOT_AN_IMAGE', `this is not an image archive: ${lack}; for a root filesystem, use import`);
 }
 
 /**

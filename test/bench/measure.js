@@ -1,0 +1,67 @@
+// Times whole processes. Contenders take turns, so that a slow minute falls on all of them alike.
+import { spawnSync } from 'node:child_process';
+import { mkdtempSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+
+export function run(argv, options = {}) {
+  const result = spawnSync(argv[0], argv.slice(1), { encoding: 'utf8', maxBuffer: 2 ** 28, ...options });
+  if (result.error?.code === 'ENOENT')
+    throw new Error(`the benchmark needs ${argv[0]}; docs/performance.md lists the packages`);
+  if (result.status !== 0) throw new Error(`${argv.join(' ')} failed: ${result.stderr}${result.stdout}`);
+  return result.stdout.trim();
+}
+
+export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
+
+export class Bench {
+  rows = [];
+
+  constructor(work, rounds) {
+    this.work = work;
+    this.rounds = rounds;
+  }
+
+  /** Nothing is deleted until the end: freeing a tree slows the runs after it. */
+  fresh() {
+    return mkdtempSync(join(this.work, 'run-'));
+  }
+
+  time(argv) {
+    const report = join(this.work, 'peak');
+    // What an earlier run left unwritten must not be charged to this one.
+    run(['sync', '-f', this.work]);
+    const start = performance.now();
+    run(['time', '-f', '%M', '-o', report, ...argv]);
+    return {
+      seconds: (performance.now() - start) / 1000,
+      megabytes: (Number(readFileSync(report, 'utf8')) * 1024) / 1e6,
+    };
+  }
+
+  /** `contenders` maps a name to a function from a new directory to a command. Gives median time and peak memory. */
+  race(title, contenders) {
+    const samples = Object.entries(contenders).map(([name, command]) => ({ name, command, runs: [] }));
+    for (let round = 0; round < this.rounds; round++) {
+      for (const { command, runs } of samples) runs.push(this.time(command(this.fresh())));
+    }
+    console.log(`\n${title}`);
+    const results = {};
+    for (const { name, runs } of samples) {
+      const times = runs.map(({ seconds }) => seconds);
+      results[name] = { seconds: median(times), megabytes: Math.max(...runs.map(({ megabytes }) => megabytes)) };
+      const range = `${Math.min(...times).toFixed(2)} to ${Math.max(...times).toFixed(2)}`;
+      console.log(
+        `  ${name.padEnd(22)}${median(times).toFixed(2).padStart(6)} s (${range}), ${results[name].megabytes.toFixed(0)} MB`,
+      );
+    }
+    return results;
+  }
+
+  atLeast(what, value, target, unit = 'x') {
+    this.rows.push({ what, value, unit, target: `at least ${target}${unit}`, met: value >= target });
+  }
+
+  atMost(what, value, target, unit = 'x') {
+    this.rows.push({ what, value, unit, target: `at most ${target}${unit}`, met: value <= target });
+  }
+}

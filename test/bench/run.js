@@ -1,0 +1,37 @@
+// npm run bench -- [--rounds N] [SCENARIO...]. docs/performance.md has the method.
+import { mkdtempSync } from 'node:fs';
+import { availableParallelism, cpus, release, tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { parseArgs } from 'node:util';
+import { load } from './images.js';
+import { mainJob } from './main-job.js';
+import { Bench, run } from './measure.js';
+
+const SCENARIOS = { load, 'main-job': mainJob };
+
+const { values, positionals } = parseArgs({
+  options: { rounds: { type: 'string', default: '5' } },
+  allowPositionals: true,
+});
+const unknown = positionals.find((name) => !Object.hasOwn(SCENARIOS, name));
+if (unknown) throw new Error(`there is no scenario ${unknown}; choose from ${Object.keys(SCENARIOS).join(', ')}`);
+if (!process.env.OVERMOUNT_OWN_MOUNTS) throw new Error('the benchmark mounts: run "npm run bench" as root');
+
+const bench = new Bench(mkdtempSync(join(tmpdir(), 'overmount-bench-')), Number(values.rounds));
+try {
+  const filesystem = run(['findmnt', '-no', 'FSTYPE', '-T', bench.work]);
+  console.log(
+    `${availableParallelism()} cores of ${cpus()[0].model}, Linux ${release()}, ${filesystem}, Node ${process.version}`,
+  );
+  for (const name of positionals.length > 0 ? positionals : Object.keys(SCENARIOS)) await SCENARIOS[name](bench);
+  console.log();
+  for (const { what, value, unit, target, met } of bench.rows) {
+    console.log(`${met ? 'met   ' : 'MISSED'}  ${what}: ${Number(value.toPrecision(3))}${unit} (${target})`);
+  }
+  process.exitCode = bench.rows.every(({ met }) => met) ? 0 : 1;
+} finally {
+  const points = run(['findmnt', '-rno', 'TARGET']).split('\n');
+  for (const point of points.filter((path) => path.startsWith(`${bench.work}/`)).reverse())
+    run(['umount', '-l', point]);
+  run(['rm', '-rf', '--one-file-system', bench.work]);
+}

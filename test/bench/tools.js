@@ -1,0 +1,20 @@
+// The command lines of the contenders, each with a store of its own under `directory`.
+import { fileURLToPath } from 'node:url';
+
+const MAIN = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
+
+export const overmount = (directory, ...args) => [process.execPath, MAIN, '--root', `${directory}/store`, ...args];
+
+const storage = (directory) => [
+  '--root',
+  `${directory}/root`,
+  '--runroot',
+  `${directory}/run`,
+  '--storage-driver',
+  'overlay',
+];
+
+export const podman = (directory, ...args) => [
+  ...['podman', ...storage(directory), '--tmpdir', `${directory}/tmp`],
+  ...['--cgroup-manager', 'cgroupfs', '--events-backend', 'none', ...args],
+];

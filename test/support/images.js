@@ -1,0 +1,104 @@
+// Repositories and image archives for tests. The outer archives are written by tar-stream.
+import { createHash } from 'node:crypto';
+import { chmodSync, mkdirSync, readdirSync, utimesSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { load, Repository } from 'overmount';
+import tarStream from 'tar-stream';
+import { collect, tempDir } from './system.js';
+import { sha256 } from './tar.js';
+
+export const HOST = { os: 'linux', architecture: { x64: 'amd64' }[process.arch] ?? process.arch };
+export const hex = (bytes) => sha256(bytes).slice(7);
+export const json = (value) => Buffer.from(JSON.stringify(value));
+
+export const openRepo = (options) => Repository.open(join(tempDir(), 'store'), { sync: false, ...options });
+
+/** Every name in a repository. */
+export const listStore = (repo) => readdirSync(repo.path, { recursive: true }).sort();
+
+/** A directory as a layer with no `./` entry finds its root. */
+export function emptyRoot() {
+  const directory = join(tempDir(), 'root');
+  mkdirSync(directory);
+  chmodSync(directory, 0o755);
+  utimesSync(directory, 0, 0);
+  return directory;
+}
+
+export function configOf(layers, rest = {}) {
+  return json({ ...HOST, config: {}, rootfs: { type: 'layers', diff_ids: layers.map(sha256) }, ...rest });
+}
+
+/** `files` maps names to bytes, or to `{ symlink }`. */
+export function archive(files) {
+  const pack = tarStream.pack();
+  for (const [name, value] of Object.entries(files)) {
+    if (value.symlink) pack.entry({ name, type: 'symlink', linkname: value.symlink });
+    else pack.entry({ name }, value);
+  }
+  pack.finalize();
+  return collect(pack);
+}
+
+export function directoryOf(files) {
+  const directory = tempDir();
+  for (const [name, bytes] of Object.entries(files)) {
+    mkdirSync(dirname(join(directory, name)), { recursive: true });
+    writeFileSync(join(directory, name), bytes);
+  }
+  return directory;
+}
+
+/** The files of a `docker save`, with manifest.json last. An image is `{ layers, tags, config, blobs }`. */
+export function dockerFiles(...images) {
+  const files = {};
+  const manifest = images.map(({ layers, tags = null, config = configOf(layers), blobs = layers }) => {
+    const names = layers.map((layer) => `${hex(layer)}/layer.tar`);
+    for (const [at, name] of names.entries()) files[name] = blobs[at];
+    files[`${hex(config)}.json`] = config;
+    return { Config: `${hex(config)}.json`, RepoTags: tags, Layers: names };
+  });
+  return { ...files, 'manifest.json': json(manifest) };
+}
+
+export async function loadLayers(repo, layers, tags) {
+  return (await load(repo, await archive(dockerFiles({ layers, tags }))))[0];
+}
+
+/** Builds the files of an OCI layout. Each method gives the descriptor of what it added. */
+export class Layout {
+  files = { 'oci-layout': json({ imageLayoutVersion: '1.0.0' }) };
+
+  constructor(algorithm = 'sha256') {
+    this.algorithm = algorithm;
+  }
+
+  blob(bytes, type) {
+    const hash = createHash(this.algorithm).update(bytes).digest('hex');
+    this.files[`blobs/${this.algorithm}/${hash}`] = bytes;
+    return { mediaType: `application/vnd.oci.image.${type}`, digest: `${this.algorithm}:${hash}`, size: bytes.length };
+  }
+
+  image({ layers, blobs = layers, config = configOf(layers), layerType = 'layer.v1.tar', edit = () => {} }) {
+    const manifest = {
+      schemaVersion: 2,
+      config: this.blob(config, 'config.v1+json'),
+      layers: blobs.map((blob) => this.blob(blob, layerType)),
+    };
+    edit(manifest);
+    return this.blob(json(manifest), 'manifest.v1+json');
+  }
+
+  index(manifests) {
+    return this.blob(json({ schemaVersion: 2, manifests }), 'index.v1+json');
+  }
+
+  finish(...manifests) {
+    return { ...this.files, 'index.json': json({ schemaVersion: 2, manifests }) };
+  }
+}
+
+export const named = (descriptor, name) => ({
+  ...descriptor,
+  annotations: { 'org.opencontainers.image.ref.name': name },
+});

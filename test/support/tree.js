@@ -1,0 +1,55 @@
+// Describes a directory tree through node:fs, for comparison.
+import { lstatSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { decodeName, encodeName, getXattr, listXattrs } from 'overmount/sys';
+import { sha256 } from './tar.js';
+
+const TYPES = { 1: 'fifo', 2: 'char', 4: 'dir', 6: 'block', 8: 'file', 10: 'symlink', 12: 'socket' };
+const MAX_READ = 2 ** 26;
+
+function contentOf(path, type, stats) {
+  if (type === 'symlink') return decodeName(readlinkSync(path, 'buffer'));
+  if (type === 'char' || type === 'block') return `${(stats.rdev >> 8n) & 0xfffn}:${stats.rdev & 0xffn}`;
+  if (type !== 'file') return undefined;
+  if (stats.size > MAX_READ) return `${stats.size} bytes`;
+  const bytes = readFileSync(path);
+  return bytes.length > 256 ? sha256(bytes) : decodeName(bytes);
+}
+
+/**
+ * Everything about each path, the root as `.`, but the `ignored` fields. `linkedTo` is the first name of a file
+ * that has several. Link counts are left out: overlayfs counts names that a higher layer hides.
+ */
+export function snapshot(root, ignored = []) {
+  const tree = {};
+  const firstNames = new Map();
+  const visit = (name) => {
+    const path = `${root}/${name}`;
+    const stats = lstatSync(encodeName(path), { bigint: true });
+    const type = TYPES[stats.mode >> 12n];
+    const inode = `${stats.dev}:${stats.ino}`;
+    const xattrs = listXattrs(path).filter((key) => key !== 'security.selinux');
+    tree[name] = {
+      type,
+      mode: Number(stats.mode & 0o7777n),
+      uid: Number(stats.uid),
+      gid: Number(stats.gid),
+      mtime: stats.mtimeNs,
+      content: contentOf(encodeName(path), type, stats),
+      xattrs: Object.fromEntries(xattrs.map((key) => [key, getXattr(path, key).toString('latin1')])),
+      linkedTo: firstNames.get(inode),
+    };
+    for (const field of ignored) delete tree[name][field];
+    if (type !== 'dir') return firstNames.has(inode) || firstNames.set(inode, name);
+    const children = readdirSync(encodeName(path), 'buffer').map((child) => decodeName(child));
+    for (const child of children.sort()) visit(name === '.' ? child : `${name}/${child}`);
+  };
+  visit('.');
+  return tree;
+}
+
+/** A short form: each path to a file's content, `-> target`, or its type in angle brackets. */
+export function outline(rootOrSnapshot) {
+  const { '.': _, ...tree } = typeof rootOrSnapshot === 'string' ? snapshot(rootOrSnapshot) : rootOrSnapshot;
+  const brief = ({ type, content }) => (type === 'file' ? content : type === 'symlink' ? `-> ${content}` : `<${type}>`);
+  return Object.fromEntries(Object.entries(tree).map(([path, entry]) => [path, brief(entry)]));
+}
