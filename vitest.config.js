@@ -1,8 +1,12 @@
 import { defineConfig } from 'vitest/config';
 
+const preload = process.env.OVERMOUNT_PRELOAD;
+
 export default defineConfig({
   test: {
     include: ['test/**/*.test.js'],
+    // Set by scripts/test-sanitized.js, for the processes that run tests and not for vitest itself.
+    env: preload ? { LD_PRELOAD: preload } : {},
     reporters: ['default', './test/support/skip-reporter.js'],
     // Tests run the compiled library exactly as Node would.
     server: { deps: { external: [/\/dist\//] } },

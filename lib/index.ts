@@ -14,7 +14,7 @@ export { Container, type Containers, type NewImageOptions } from './store/contai
 export type { DriverName } from './store/format.js';
 export type { ReleaseOptions } from './store/holds.js';
 export { Image } from './store/image.js';
-export { Layer, type PackLayerOptions } from './store/layer.js';
+export { Layer, type PackLayerOptions, type UnpackLayerOptions } from './store/layer.js';
 export { Mount, type MountOptions, type OverlayOptions } from './store/mount.js';
 export type { Names } from './store/names.js';
 export {

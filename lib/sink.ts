@@ -1,11 +1,12 @@
 // Where bytes go: a file, a caller's stream, or a stream that the caller reads.
 import { randomBytes } from 'node:crypto';
-import { type FileHandle, open, realpath, rename, rm, stat } from 'node:fs/promises';
+import { type FileHandle, open, realpath, rename, rm, stat, unlink } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import { Readable, Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { abortError, failureOf, ifExists, normalizeError, OvermountError, throwIfAborted } from './errors.js';
 import { expectPath, wrongArgument } from './expect.js';
+import { checkLimit, type Limits } from './limits.js';
 import type { Chunks } from './source.js';
 
 /** A file's path, or a Node or web stream. A stream is ended after the last byte, and destroyed on failure. */
@@ -21,6 +22,28 @@ export async function appendAll(file: FileHandle, chunks: Chunks | Buffer[], sig
 /** A name beside `path` under which to prepare it. */
 export function temporarySibling(path: string): string {
   return join(dirname(resolve(path)), `.overmount-${randomBytes(8).toString('hex')}`);
+}
+
+export function isTemporaryName(name: string): boolean {
+  return /^\.overmount-[0-9a-f]{16}$/.test(name);
+}
+
+/** Copies chunks to a file that has no name, and so is gone once it is closed, even after a crash. */
+export async function toAnonymousFile(freePath: string, chunks: Chunks, limits: Limits): Promise<FileHandle> {
+  const file = await open(freePath, 'wx+', 0o600);
+  try {
+    await unlink(freePath);
+    let size = 0;
+    for await (const chunk of chunks) {
+      size += chunk.length;
+      checkLimit(limits, 'bytes', size, 'the size of the archive');
+      await appendAll(file, [chunk]);
+    }
+    return file;
+  } catch (error) {
+    await file.close();
+    throw error;
+  }
 }
 
 /** Writes a file whole or not at all: what was at `path` stays until the new content is complete. */

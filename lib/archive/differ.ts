@@ -133,3 +133,9 @@ export function toChanges(all: readonly Difference[]): Change[] {
     .filter(({ path, before, after }) => path !== '' || (before && after && !sameAttributes(before, after)))
     .map((difference) => ({ kind: kindOf(difference), path: `/${difference.path}` }));
 }
+
+/** The bytes of the files that were added or changed. A file with several names counts once. */
+export function contentSize(all: readonly Difference[]): number {
+  const sizes = new Map(all.flatMap(({ after }) => (after ? [[after.inode, after.size] as const] : [])));
+  return [...sizes.values()].reduce((sum, size) => sum + size, 0);
+}

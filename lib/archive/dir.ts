@@ -1,13 +1,15 @@
 import { constants } from 'node:fs';
 import { mkdir } from 'node:fs/promises';
-import { isNotExist } from '../errors.js';
+import { constants as osConstants } from 'node:os';
+import { isNotExist, OvermountError } from '../errors.js';
 import { expectPath } from '../expect.js';
 import { Handle, O_PATH } from '../sys/handle.js';
 import { inspect } from '../sys/inspect.js';
 import { Root } from '../sys/root.js';
 import { resolveLinks } from '../sys/secure-join.js';
-import { encodeName } from '../text.js';
+import { encodeName, quote } from '../text.js';
 import { splitPath } from './path.js';
+import { descend, type Node } from './view.js';
 
 /** A directory's path, or a `Root` that the caller goes on owning. */
 export type Dir = string | Root;
@@ -34,4 +36,19 @@ export function realPathIn(root: Handle, unsafePath: string): Promise<string> {
       throw error;
     }
   });
+}
+
+export function expectDir(name: string, dir: Dir): void {
+  if (!(dir instanceof Root)) expectPath(name, dir);
+}
+
+/** The file at a clean path beneath a view's root, following no symlink. */
+export function nodeAt(root: Node, path: string): Node | undefined {
+  const [directory, name] = splitPath(path);
+  return path === '' ? root : descend(root.folder, directory === '' ? [] : directory.split('/'))?.lookup(name);
+}
+
+export function noSuchPath(path: string): OvermountError {
+  const details = { path, errno: -osConstants.errno.ENOENT, systemCode: 'ENOENT' };
+  return new OvermountError('NOT_FOUND', `${quote(path)} does not exist`, details);
 }

@@ -1,29 +1,22 @@
 // The public faces of the one extractor.
 import { operation } from '../errors.js';
-import { expectBoolean, expectInteger, expectOneOf, expectString, wrongArgument } from '../expect.js';
+import { expectBoolean, expectOneOf, expectString } from '../expect.js';
 import { type Limits, resolveLimits } from '../limits.js';
 import { type TaskOptions, track } from '../progress.js';
 import { type Chunks, Input, type Source } from '../source.js';
-import { joinPath } from '../sys/handle.js';
 import { isRoot, readUmask } from '../sys/process.js';
 import { decompress } from '../tar/compression.js';
 import type { Entry } from '../tar/entry.js';
 import { Applier, type Summary } from './applier.js';
-import { createDir, type Dir, realPathIn } from './dir.js';
+import { createDir, type Dir, openDir, realPathIn } from './dir.js';
 import { InPlaceForm } from './in-place-form.js';
 import { Editor, expectOverrides, type OverrideOptions, type Overrides } from './overrides.js';
-import { cleanPath } from './path.js';
+import { Selection, type SelectOptions } from './select.js';
 import { unpack } from './unpack.js';
 
-export interface ExtractOptions extends TaskOptions, OverrideOptions {
+export interface ExtractOptions extends TaskOptions, SelectOptions, OverrideOptions {
   /** Keep owners, exact modes, setuid and setgid bits, devices and all xattrs. This needs root, and trust. */
   preserve?: boolean;
-  /** Called with each entry, its path cleaned but not yet stripped. Return false to leave it out. */
-  filter?: (entry: Readonly<Entry>) => boolean;
-  /** Leading components to take off each path. An entry with no more than that is left out. */
-  stripComponents?: number;
-  /** Gives each path a new one, last of all. Return undefined to leave the entry out. */
-  rename?: (path: string) => string | undefined;
   /** A directory inside the destination to extract into. Symlinks still resolve against the destination. */
   into?: string;
   /**
@@ -43,28 +36,6 @@ export type ExtractResult = Summary;
 const REPLACE = { always: 'anything', 'same-kind': 'non-directory', never: 'nothing' } as const;
 /** To chown, this ID means "as it is". */
 const UNCHANGED = -1;
-
-function selector({ filter, rename, stripComponents = 0 }: ExtractOptions, into: string) {
-  for (const [name, value] of Object.entries({ filter, rename })) {
-    if (value !== undefined && typeof value !== 'function') throw wrongArgument(`options.${name}`, 'a function', value);
-  }
-  expectInteger('options.stripComponents', stripComponents);
-  if (!filter && !rename && stripComponents === 0 && into === '') return undefined;
-  const move = (path: string): string | undefined => {
-    const stripped = stripComponents > 0 ? path.split('/').slice(stripComponents).join('/') || undefined : path;
-    const renamed = stripped !== undefined && rename ? rename(stripped) : stripped;
-    return renamed === undefined ? renamed : joinPath(into, cleanPath(expectString('the result of rename', renamed)));
-  };
-  return (entry: Entry): boolean | 'orphan' => {
-    const path = !filter || filter({ ...entry }) ? move(entry.path) : undefined;
-    if (path === undefined) return false;
-    entry.path = path;
-    if (entry.type !== 'hardlink') return true;
-    const target = move(entry.linkTarget);
-    entry.linkTarget = target ?? '';
-    return target !== undefined || 'orphan';
-  };
-}
 
 function settingsFor(options: ExtractOptions, layer: boolean) {
   const preserve = expectBoolean('options.preserve', options.preserve ?? (layer && isRoot()));
@@ -89,12 +60,25 @@ function settingsFor(options: ExtractOptions, layer: boolean) {
   };
 }
 
+interface Manner {
+  /** Whiteouts delete. */
+  layer: boolean;
+  /** The destination is made if it does not exist. */
+  create: boolean;
+}
+
 /** Applies a tar that is already decompressed. */
-export async function applyTar(tar: Chunks, dir: Dir, options: ExtractOptions, layer: boolean): Promise<Summary> {
+export async function applyTar(
+  tar: Chunks,
+  dir: Dir,
+  options: ExtractOptions,
+  { layer, create }: Manner,
+): Promise<Summary> {
   const settings = settingsFor(options, layer);
-  using root = await createDir('dir', dir);
+  const selection = new Selection(options);
+  using root = create ? await createDir('dir', dir) : openDir('root', dir);
   const into = await realPathIn(root, expectString('options.into', options.into ?? ''));
-  const select = selector(options, into);
+  const select = selection.isEmpty && into === '' ? undefined : (entry: Entry) => selection.apply(entry, layer, into);
   // A stranger's "./" must not open up the caller's own directory.
   const spared = layer || settings.policy.privileged ? undefined : into;
   await using form = new InPlaceForm(root, { ...settings, spared });
@@ -105,12 +89,12 @@ export async function applyTar(tar: Chunks, dir: Dir, options: ExtractOptions, l
   return applier.summary;
 }
 
-async function applySource(source: Source, dir: Dir, options: ExtractOptions, layer: boolean): Promise<Summary> {
+export async function applySource(source: Source, dir: Dir, options: ExtractOptions, manner: Manner): Promise<Summary> {
   await using input = new Input(source, options.signal);
   await input.open();
   const tracked = track(input, { phase: 'unpack', id: input.path ?? 'archive', total: input.size }, options);
   const [tar] = await decompress(tracked, resolveLimits(options.limits));
-  return await applyTar(tar, dir, options, layer);
+  return await applyTar(tar, dir, options, manner);
 }
 
 /**
@@ -119,7 +103,7 @@ async function applySource(source: Source, dir: Dir, options: ExtractOptions, la
  * was left out. On failure, what was already extracted stays.
  */
 export function extract(source: Source, dir: Dir, options: ExtractOptions = {}): Promise<ExtractResult> {
-  return operation('extract', () => applySource(source, dir, options, false));
+  return operation('extract', () => applySource(source, dir, options, { layer: false, create: true }));
 }
 
 /**
@@ -127,5 +111,5 @@ export function extract(source: Source, dir: Dir, options: ExtractOptions = {}):
  * was there before instead of following it. `preserve` defaults to true for root.
  */
 export function applyLayer(source: Source, dir: Dir, options: ExtractOptions = {}): Promise<ExtractResult> {
-  return operation('applyLayer', () => applySource(source, dir, options, true));
+  return operation('applyLayer', () => applySource(source, dir, options, { layer: true, create: true }));
 }

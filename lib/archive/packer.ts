@@ -1,23 +1,22 @@
 // The one writer of tars from trees.
-import { OvermountError } from '../errors.js';
 import type { Chunks } from '../source.js';
 import { gather, type Piece } from '../sys/gather.js';
-import { joinPath } from '../sys/handle.js';
-import { encodeEntry, makeEntry, padding, TRAILER } from '../tar/encode.js';
+import { encodeEntry, padding, TRAILER } from '../tar/encode.js';
 import { type Entry, storedSize } from '../tar/entry.js';
-import { quote } from '../text.js';
 import { extentsOf, looksSparse, piecesOf } from './content.js';
-import type { Difference } from './differ.js';
-import { splitPath } from './path.js';
-import type { Node } from './view.js';
 import type { Found } from './walk.js';
-import { WHITEOUT } from './whiteout.js';
 
 /** A file of a view, or an entry that exists nowhere else. Paths are clean; the root is `''`. */
-export type Item = Found | { entry: Entry; body?: Iterable<Piece> | Chunks };
+export type Item = Found | Literal;
+
+/** Written as it is, without the packer's edits. */
+export interface Literal {
+  entry: Entry;
+  body?: Iterable<Piece> | Chunks;
+}
 
 export interface PackerOptions {
-  /** May change an entry before it is written. */
+  /** May change the entry of a view's file before it is written. */
   edit?: ((entry: Entry) => void) | undefined;
   /** With false, files are written as if they were empty. */
   data?: boolean | undefined;
@@ -30,7 +29,7 @@ export function entryOf({ path, node }: Found): Entry {
 }
 
 function header(entry: Entry): Buffer {
-  return encodeEntry(entry.type === 'directory' ? { ...entry, path: `${entry.path || '.'}/` } : entry);
+  return encodeEntry(entry.type === 'directory' ? { ...entry, path: (entry.path || '.').replace(/\/?$/, '/') } : entry);
 }
 
 async function* piecesFor(
@@ -41,7 +40,6 @@ async function* piecesFor(
   for await (const item of items) {
     if ('entry' in item) {
       const { entry, body = [] } = item;
-      edit?.(entry);
       yield [header(entry)];
       if (Symbol.iterator in body) yield body;
       else for await (const chunk of body) yield [chunk];
@@ -69,15 +67,4 @@ async function* piecesFor(
 /** The same items always give the same bytes. */
 export function packItems(items: AsyncIterable<Item> | Iterable<Item>, options: PackerOptions = {}): Chunks {
   return gather(piecesFor(items, options), false);
-}
-
-/** One difference as a layer holds it. An opaque directory becomes a whiteout for each name, as the OCI spec prefers. */
-export function layerItem({ path, after }: Pick<Difference, 'path'> & { after: Node | undefined }): Item {
-  const [directory, name] = splitPath(path);
-  if (name.startsWith(WHITEOUT)) {
-    const message = `${quote(`/${path}`)} cannot be in a layer, where a name that begins with "${WHITEOUT}" deletes; rename it`;
-    throw new OvermountError('INVALID_LAYER', message, { path });
-  }
-  if (after) return { path, node: after };
-  return { entry: makeEntry({ path: joinPath(directory, WHITEOUT + name), type: 'file', mode: 0 }) };
 }

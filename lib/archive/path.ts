@@ -44,3 +44,8 @@ export function checkName(name: string): void {
   if (!isLonger(name, NAME_MAX)) return;
   throw new OvermountError('INVALID_ARCHIVE', `a name in it is longer than the ${NAME_MAX} bytes that Linux allows`);
 }
+
+/** `path` must be within `ancestor`. */
+export function relativeTo(ancestor: string, path: string): string {
+  return ancestor === '' ? path : path.slice(ancestor.length + 1);
+}

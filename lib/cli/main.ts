@@ -3,9 +3,11 @@ import { readFileSync } from 'node:fs';
 import { Command, CommanderError, Option } from 'commander';
 import { normalizeError } from '../errors.js';
 import { printable } from '../text.js';
+import { addArchiveCommands } from './archive.js';
 import { addContainerCommands } from './containers.js';
 import { addImageCommands } from './images.js';
 import { addMountCommands } from './mounts.js';
+import { collect } from './options.js';
 import { UsageError } from './session.js';
 import { addTransferCommands } from './transfer.js';
 
@@ -18,11 +20,13 @@ function buildProgram(): Command {
     .version(version)
     .addOption(new Option('--root <dir>', 'the repository').env('OVERMOUNT_ROOT'))
     .addOption(new Option('--driver <name>', 'how a new repository keeps layers').choices(['overlay', 'virtual']))
+    .option('--limit <name=number>', 'change a limit on archives; may be repeated', collect)
     .configureHelp({ showGlobalOptions: true })
     .configureOutput({ outputError: (text, write) => write(text.split('\n').map(printable).join('\n')) })
     .showHelpAfterError('(add --help for usage)')
     .exitOverride();
-  for (const add of [addTransferCommands, addMountCommands, addContainerCommands, addImageCommands]) add(program);
+  for (const add of [addTransferCommands, addMountCommands, addContainerCommands, addImageCommands, addArchiveCommands])
+    add(program);
   return program;
 }
 

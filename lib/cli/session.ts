@@ -13,7 +13,7 @@ export class UsageError extends Error {}
 export interface Session {
   library: typeof Library;
   repo: Library.Repository;
-  task: Library.TaskOptions;
+  task: Library.WriteOptions;
 }
 
 /** Inside podman's default graphroot, of which we touch nothing else. */
@@ -22,8 +22,17 @@ function defaultRoot(): string {
   return join(base, 'containers/storage/overmount');
 }
 
+function limitsOf(command: Command): Partial<Library.Limits> {
+  const pairs = ((command.optsWithGlobals().limit ?? []) as string[]).map((text) => {
+    const [, name, value] = /^(\w+)=(\d{1,15}|none)$/.exec(text) ?? [];
+    if (name === undefined) throw new UsageError(`--limit takes NAME=NUMBER or NAME=none, but got ${quote(text)}`);
+    return [name, value === 'none' ? Infinity : Number(value)];
+  });
+  return Object.fromEntries(pairs);
+}
+
 /** The first signal aborts the work, which then cleans up. A second one ends the process at once. */
-export async function withTask<T>(command: Command, body: (task: Library.TaskOptions) => Promise<T>): Promise<T> {
+export async function withTask<T>(command: Command, body: (task: Library.WriteOptions) => Promise<T>): Promise<T> {
   const abort = new AbortController();
   const signals = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
   const restore = (): void => {
@@ -37,7 +46,7 @@ export async function withTask<T>(command: Command, body: (task: Library.TaskOpt
   for (const signal of signals) process.on(signal, interrupt);
   using display = isatty(2) && !command.opts().quiet ? new ProgressDisplay(process.stderr) : undefined;
   try {
-    return await body({ signal: abort.signal, onProgress: display?.update });
+    return await body({ signal: abort.signal, onProgress: display?.update, limits: limitsOf(command) });
   } finally {
     restore();
   }
@@ -48,7 +57,7 @@ export async function withRepository(command: Command, body: (session: Session) 
   const { root = defaultRoot(), driver } = command.optsWithGlobals();
   const library = await import('../index.js');
   const lines = await withTask(command, async (task) => {
-    await using repo = await library.Repository.open(root, { driver });
+    await using repo = await library.Repository.open(root, { driver, limits: task.limits });
     return await body({ library, repo, task });
   });
   if (Array.isArray(lines)) print(lines);

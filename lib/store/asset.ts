@@ -50,7 +50,12 @@ export class Asset {
       const tar = digester.tap((await decompress(tracked, resolveLimits(options.limits)))[0]);
       if (this.#virtual) await writeTo(this.path, tar, options.signal);
       else
-        await applyTar(tar, this.path, { signal: options.signal, limits: options.limits, preserve: isRoot() }, false);
+        await applyTar(
+          tar,
+          this.path,
+          { signal: options.signal, limits: options.limits, preserve: isRoot() },
+          { layer: false, create: true },
+        );
     });
   }
 

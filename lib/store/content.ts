@@ -1,6 +1,7 @@
 // Reads layers as tars and as lists of changes.
 import { type Difference, differences } from '../archive/differ.js';
-import { layerItem, packItems } from '../archive/packer.js';
+import { LayerWriter } from '../archive/layer-writer.js';
+import { packItems } from '../archive/packer.js';
 import { walkAll } from '../archive/walk.js';
 import { Digester } from '../digest.js';
 import type { Viewer, Work } from '../drivers/driver.js';
@@ -24,10 +25,10 @@ export async function* diffTar(
   from: Located | undefined,
   to: Located,
   work: Work,
-  pack = (all: Difference[]): Chunks => packItems(all.map(layerItem)),
+  writer = new LayerWriter({}),
 ): Chunks {
   using viewer = store.driver.viewer(work);
-  yield* pack(await compareLayers(viewer, from, to, work));
+  yield* writer.pack(await compareLayers(viewer, from, to, work));
 }
 
 /** A layer's own tar. A sealed one's is the one that it came from, and is checked against its digest on the way. */

@@ -1,10 +1,14 @@
 import { readFile, rename } from 'node:fs/promises';
 import { join } from 'node:path';
 import { applyTar } from '../archive/extract.js';
+import { type LayerTarOptions, LayerWriter } from '../archive/layer-writer.js';
+import { packItems } from '../archive/packer.js';
+import { Selection, type SelectOptions, selectEntries } from '../archive/select.js';
 import { type Digest, Digester } from '../digest.js';
 import { chainOf } from '../drivers/driver.js';
 import { virtualDriver } from '../drivers/virtual.js';
 import { ifExists, inContext, OvermountError, operation } from '../errors.js';
+import { wrongArgument } from '../expect.js';
 import { fromOciConfig, type ImageConfig, parseConfig, toOciConfig } from '../oci/config.js';
 import { type TaskOptions, track } from '../progress.js';
 import { type Destination, writeTo } from '../sink.js';
@@ -22,7 +26,12 @@ import { Removal } from './removal.js';
 import type { Store } from './store.js';
 import type { WriteOptions } from './transaction.js';
 
-export interface PackLayerOptions extends TaskOptions, CompressionOptions {}
+export interface PackLayerOptions extends TaskOptions, CompressionOptions, LayerTarOptions {
+  /** Write the changes since this layer instead of since the parent. With null, write every file. */
+  since?: Layer | null;
+}
+
+export interface UnpackLayerOptions extends WriteOptions, SelectOptions {}
 
 /**
  * A set of changes over at most one parent. A sealed layer came from a tar and never changes. An open one is
@@ -94,7 +103,7 @@ export class Layer extends StoredObject {
   }
 
   /** Applies a tar to an open layer, whiteouts and all. In a virtual repository the tar replaces what was there. */
-  unpack(source: Source, options: WriteOptions = {}): Promise<Digest> {
+  unpack(source: Source, options: UnpackLayerOptions = {}): Promise<Digest> {
     const store = storeOf(this);
     return operation('unpack', async () => {
       await using input = new Input(source, options.signal);
@@ -120,14 +129,28 @@ export class Layer extends StoredObject {
   pack(destination: Destination, options: PackLayerOptions = {}): Promise<Digest> {
     const store = storeOf(this);
     return operation('pack', async () => {
+      const { since } = options;
+      if (since && !(since instanceof Layer && storeOf(since).root === store.root)) {
+        throw wrongArgument('options.since', "one of this repository's layers", since);
+      }
+      const [work, writer] = [store.work(options), new LayerWriter(options)];
       using lease = await Lease.take(store, this.id);
-      // A sealed layer's digest is known, and is checked as it is read.
-      const digester = this.sealed ? undefined : new Digester();
-      const own = layerTar(store, lease.layer, store.work(options));
-      const tar = track(digester?.tap(own) ?? own, { phase: 'write', id: this.id, total: this.size }, options);
-      await writeTo(destination, compress(tar, options), options.signal);
-      this.#digest = digester?.digest ?? this.#digest;
-      return this.#digest as Digest;
+      using other = since ? await Lease.take(store, since.id) : undefined;
+      const { layer } = lease;
+      const isOwn = since === undefined && writer.isPlain;
+      const from = since === undefined ? layer.parent : other?.layer;
+      const chunks = isOwn ? layerTar(store, layer, work) : diffTar(store, from, layer, work, writer);
+      // A sealed layer's own digest is known, and is checked as it is read.
+      const digester = isOwn && this.sealed ? undefined : new Digester();
+      const subject = { phase: 'write', id: this.id, total: digester ? undefined : this.size } as const;
+      await writeTo(
+        destination,
+        compress(track(digester?.tap(chunks) ?? chunks, subject, options), options),
+        options.signal,
+      );
+      const digest = digester?.digest ?? (this.#digest as Digest);
+      if (isOwn) this.#digest = digest;
+      return digest;
     });
   }
 
@@ -176,17 +199,19 @@ export function getLayer(store: Store, id: string): Promise<Layer> {
   return operation('layers.get', async () => new Layer(store, await getRecord(store, 'layer', id)));
 }
 
-async function fill(store: Store, layer: Located, tar: Chunks, options: WriteOptions): Promise<void> {
+async function fill(store: Store, layer: Located, tar: Chunks, options: UnpackLayerOptions): Promise<void> {
   const work = store.work(options);
   if (store.driver === virtualDriver) {
     await using staging = await store.stage();
-    await store.driver.seal(staging.path, tar, Promise.resolve(layer.parent), work);
+    const selection = new Selection(options);
+    const selected = selection.isEmpty ? tar : packItems(selectEntries(tar, selection, work.limits));
+    await store.driver.seal(staging.path, selected, Promise.resolve(layer.parent), work);
     await store.sync(store.driver.contentPath(staging.path));
     await rename(store.driver.contentPath(staging.path), store.driver.contentPath(layer.directory));
     return await store.sync(layer.directory);
   }
   // Through a mount, so that the kernel keeps the layer's form, whatever it already holds.
   await using mount = await mountLayer(store, layer.record.id, {});
-  await applyTar(tar, mount.path, { ...work, preserve: true }, true);
+  await applyTar(tar, mount.path, { ...options, ...work, preserve: true }, { layer: true, create: false });
   if (store.durable) await syncFilesystem(layer.directory);
 }

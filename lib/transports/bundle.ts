@@ -1,15 +1,16 @@
 // The files of an image archive or directory, by name. An archive's are read where they lie, in any order.
-import { type FileHandle, open, stat, unlink } from 'node:fs/promises';
+import { type FileHandle, open, stat } from 'node:fs/promises';
 import { posix } from 'node:path';
 import { cleanPath } from '../archive/path.js';
+import { plainChunks } from '../archive/streams.js';
 import { ifExists, inContext, OvermountError, throwIfAborted } from '../errors.js';
 import { checkLimit, type Limits } from '../limits.js';
-import { type TaskOptions, track } from '../progress.js';
-import { appendAll } from '../sink.js';
+import type { TaskOptions } from '../progress.js';
+import { toAnonymousFile } from '../sink.js';
 import { type Chunks, type Input, readRange } from '../source.js';
 import { Root } from '../sys/root.js';
 import { resolveLinks } from '../sys/secure-join.js';
-import { decompress, detectCompression } from '../tar/compression.js';
+import { detectCompression } from '../tar/compression.js';
 import { storedSize } from '../tar/entry.js';
 import { BLOCK, corrupt } from '../tar/header.js';
 import { TarParser } from '../tar/parser.js';
@@ -99,25 +100,6 @@ async function indexTar(file: FileHandle, limits: Limits, signal?: AbortSignal):
   return members;
 }
 
-/** A pipe or a compressed archive cannot be read out of order, so it is copied to a file that has no name. */
-async function spool(input: Input, path: string, limits: Limits, options: TaskOptions): Promise<FileHandle> {
-  const file = await open(path, 'wx+', 0o600);
-  try {
-    await unlink(path);
-    const tracked = track(input, { phase: 'read', id: input.path ?? 'archive', total: input.size }, options);
-    let size = 0;
-    for await (const chunk of (await decompress(tracked, limits))[0]) {
-      size += chunk.length;
-      checkLimit(limits, 'bytes', size, 'the size of the archive');
-      await appendAll(file, [chunk], options.signal);
-    }
-    return file;
-  } catch (error) {
-    await file.close();
-    throw error;
-  }
-}
-
 async function openIfPlain(path: string): Promise<FileHandle | undefined> {
   const file = await open(encodeName(path));
   let plain = false;
@@ -134,8 +116,9 @@ export async function openBundle(input: Input, scratch: string, limits: Limits, 
   const stats = input.path === undefined ? undefined : await stat(encodeName(input.path));
   if (stats?.isDirectory()) return openDirectory(input.path as string);
   await input.open();
-  const file =
-    (stats?.isFile() && (await openIfPlain(input.path as string))) || (await spool(input, scratch, limits, options));
+  const inPlace = stats?.isFile() ? await openIfPlain(input.path as string) : undefined;
+  // A pipe or a compressed archive cannot be read out of order.
+  const file = inPlace ?? (await toAnonymousFile(scratch, plainChunks(input, limits, options), limits));
   try {
     const members = await indexTar(file, limits, options.signal);
     const targetOf = (path: string) => (members.get(path) as { linkTarget?: string } | undefined)?.linkTarget;

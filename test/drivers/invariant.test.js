@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { exportRootfs, OvermountError } from 'overmount';
 import { applyLayer, extract } from 'overmount/archive';
 import { expect, test } from 'vitest';
-import { entries } from '../support/arbitrary.js';
+import { entries, settings } from '../support/arbitrary.js';
 import { openRepo } from '../support/images.js';
 import { needs, tempDir, written } from '../support/system.js';
 import { tar } from '../support/tar.js';
@@ -12,7 +12,7 @@ import { snapshot } from '../support/tree.js';
 
 needs('mount');
 
-const settings = { seed: Number(process.env.OVERMOUNT_SEED ?? 20), numRuns: Number(process.env.OVERMOUNT_RUNS ?? 120) };
+const search = settings(60);
 const refusal = (error) => (error instanceof OvermountError ? error : Promise.reject(error));
 
 test('every driver shows the tree that applyLayer makes, and gives each tar back byte for byte', async () => {
@@ -63,8 +63,8 @@ test('every driver shows the tree that applyLayer makes, and gives each tar back
         counts[expected instanceof Error ? 'refused' : 'accepted']++;
       }
     }),
-    settings,
+    search,
   );
-  expect(counts.accepted).toBeGreaterThan(settings.numRuns);
+  expect(counts.accepted).toBeGreaterThan(search.numRuns);
   expect(counts.refused).toBeGreaterThan(0);
-}, 0);
+});

@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
 import { violations } from '../../scripts/check-imports.js';
-import { directoryOf } from '../support/images.js';
+import { treeOf } from '../support/tree.js';
 
 test('upward and sideways imports are found, and downward ones pass', () => {
-  const lib = directoryOf({
+  const lib = treeOf({
     'errors.ts': "import { a } from './sys/a.js';",
     'sys/a.ts': "import type { b } from '../tar/b.js'; import '../errors.js';",
     'oci/a.ts': "const a = await import('../sys/a.js');",

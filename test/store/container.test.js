@@ -6,7 +6,7 @@ import fc from 'fast-check';
 import { load, save } from 'overmount';
 import { encodeName, mknod, setXattr } from 'overmount/sys';
 import { expect, onTestFinished, test } from 'vitest';
-import { path as anyPath } from '../support/arbitrary.js';
+import { path as anyPath, settings } from '../support/arbitrary.js';
 import { archive, configOf, dockerFiles, listStore, loadLayers, openRepo } from '../support/images.js';
 import { exported } from '../support/stack.js';
 import { fails, needs, run, written } from '../support/system.js';
@@ -206,6 +206,6 @@ test('whatever is done in a container, its commit shows the same tree', async ()
       expect(snapshot(committed.path, ['linkedTo'])).toEqual(snapshot(mount.path, ['linkedTo']));
       await Promise.all([mount.close(), committed.close()]);
     }),
-    { seed: 5, numRuns: 60 },
+    settings(60),
   );
 });

@@ -4,19 +4,10 @@ import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { Asset, archiveExporter, archiveImporter, load, Repository, save } from 'overmount';
 import { describe, expect, test } from 'vitest';
-import {
-  archive,
-  configOf,
-  directoryOf,
-  dockerFiles,
-  hex,
-  listStore,
-  loadLayers,
-  openRepo,
-} from '../support/images.js';
+import { archive, configOf, dockerFiles, hex, listStore, loadLayers, openRepo } from '../support/images.js';
 import { collect, fails, mountsUnder, needs, tempDir, written } from '../support/system.js';
 import { file, namesIn, sha256, tar, whiteout } from '../support/tar.js';
-import { outline } from '../support/tree.js';
+import { outline, treeOf } from '../support/tree.js';
 
 const [base, next] = [tar(file('a', 'base'), file('b', 'base')), tar(file('a', 'next'), whiteout('b'))];
 
@@ -31,7 +22,7 @@ describe('opening', () => {
 
   test('refuses a later format by its version', async () => {
     await fails(
-      Repository.open(directoryOf({ 'format.json': '{"version":99}' })),
+      Repository.open(treeOf({ 'format.json': '{"version":99}' })),
       'INVALID_REPOSITORY',
       'format version 99',
     );
@@ -40,7 +31,7 @@ describe('opening', () => {
   test.each(['notes.txt', 'images/holiday.jpg', 'tmp/mine', 'mount'])(
     'leaves alone a directory that holds %s',
     async (name) => {
-      const path = directoryOf({ [name]: 'mine' });
+      const path = treeOf({ [name]: 'mine' });
       const before = outline(path);
       await fails(Repository.open(path, { virtual: true }), 'INVALID_REPOSITORY', 'is not a repository');
       expect(outline(path)).toEqual(before);
@@ -216,7 +207,7 @@ describe('mounts', () => {
 
   test('any directories can be overlaid, the earlier winning', async () => {
     const repo = await openRepo();
-    const lower = [directoryOf({ a: 'top' }), directoryOf({ a: 'bottom', b: 'bottom' })];
+    const lower = [treeOf({ a: 'top' }), treeOf({ a: 'bottom', b: 'bottom' })];
     const [target, upper] = ['target', 'upper'].map((name) => mkdirSync(join(tempDir(), name), { recursive: true }));
     const mount = repo.newMount({ target, lower, upper });
     await mount.open();

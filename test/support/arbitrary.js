@@ -44,3 +44,9 @@ export const entries = fc
     { maxLength: 8, size: 'max' },
   )
   .map((groups) => groups.flat());
+
+/** Seeded. For a longer search, set OVERMOUNT_SEED, and OVERMOUNT_EFFORT to a multiple of the usual runs. */
+export const settings = (runs) => ({
+  seed: Number(process.env.OVERMOUNT_SEED ?? 20),
+  numRuns: runs * Number(process.env.OVERMOUNT_EFFORT ?? 1),
+});

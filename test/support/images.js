@@ -1,7 +1,7 @@
 // Repositories and image archives for tests. The outer archives are written by tar-stream.
 import { createHash } from 'node:crypto';
-import { chmodSync, mkdirSync, readdirSync, utimesSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { chmodSync, mkdirSync, readdirSync, utimesSync } from 'node:fs';
+import { join } from 'node:path';
 import { load, Repository } from 'overmount';
 import tarStream from 'tar-stream';
 import { collect, tempDir } from './system.js';
@@ -38,15 +38,6 @@ export function archive(files) {
   }
   pack.finalize();
   return collect(pack);
-}
-
-export function directoryOf(files) {
-  const directory = tempDir();
-  for (const [name, bytes] of Object.entries(files)) {
-    mkdirSync(dirname(join(directory, name)), { recursive: true });
-    writeFileSync(join(directory, name), bytes);
-  }
-  return directory;
 }
 
 /** The files of a `docker save`, with manifest.json last. An image is `{ layers, tags, config, blobs }`. */

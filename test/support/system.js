@@ -27,7 +27,9 @@ export function needs(...all) {
 
 /** Gives standard output, and throws with standard error if the program fails. */
 export function run(program, args = [], options = {}) {
-  const result = spawnSync(program, args, { encoding: 'utf8', maxBuffer: 2 ** 30, ...options });
+  // A sanitizer's runtime is for Node alone.
+  const env = [program, ...args].includes(process.execPath) ? process.env : { ...process.env, LD_PRELOAD: '' };
+  const result = spawnSync(program, args, { encoding: 'utf8', maxBuffer: 2 ** 30, env, ...options });
   if (result.status !== 0) {
     throw new Error(
       `${program} ${args.join(' ')}: ${result.error ?? result.signal ?? ''}${result.stderr}${result.stdout}`,

@@ -1,6 +1,8 @@
 // Describes a directory tree through node:fs, for comparison.
-import { lstatSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { lstatSync, mkdirSync, readdirSync, readFileSync, readlinkSync, symlinkSync, writeFileSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { decodeName, encodeName, getXattr, listXattrs } from 'overmount/sys';
+import { tempDir } from './system.js';
 import { sha256 } from './tar.js';
 
 const TYPES = { 1: 'fifo', 2: 'char', 4: 'dir', 6: 'block', 8: 'file', 10: 'symlink', 12: 'socket' };
@@ -53,3 +55,19 @@ export function outline(rootOrSnapshot) {
   const brief = ({ type, content }) => (type === 'file' ? content : type === 'symlink' ? `-> ${content}` : `<${type}>`);
   return Object.fromEntries(Object.entries(tree).map(([path, entry]) => [path, brief(entry)]));
 }
+
+/** A new directory from the short form that `outline` gives. Parents are implied. */
+export function treeOf(entries) {
+  const root = tempDir();
+  for (const [name, value] of Object.entries(entries)) {
+    const path = encodeName(`${root}/${name}`);
+    mkdirSync(value === '<dir>' ? path : encodeName(dirname(`${root}/${name}`)), { recursive: true });
+    if (typeof value === 'string' && value.startsWith('-> ')) symlinkSync(value.slice(3), path);
+    else if (value !== '<dir>') writeFileSync(path, value);
+  }
+  return root;
+}
+
+/** Like `outline`, without the directories. */
+export const filesIn = (root) =>
+  Object.fromEntries(Object.entries(outline(root)).filter(([, value]) => value !== '<dir>'));

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { constants, mkdirSync, readdirSync } from 'node:fs';
+import { constants, mkdirSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Worker } from 'node:worker_threads';
 import fc from 'fast-check';
@@ -10,6 +10,13 @@ import { openDescriptors, PROJECT, tempDir, tempFile } from '../support/system.j
 import { file, tar } from '../support/tar.js';
 
 const openRoot = (path) => addon.open(Buffer.from(path), addon.O_PATH | constants.O_DIRECTORY, false);
+
+test('the addon under test is the one that was asked for', () => {
+  const maps = readFileSync('/proc/self/maps', 'utf8');
+  const prebuild = process.env.OVERMOUNT_PREBUILD;
+  expect(maps).toContain(join(prebuild ?? PROJECT, 'build/Release/overmount.node'));
+  expect(['libasan', 'libubsan'].map((name) => maps.includes(name))).toEqual(Array(2).fill(prebuild !== undefined));
+});
 
 test('every export throws on wrong arguments', () => {
   const wrong = [

@@ -8,7 +8,6 @@ import { describe, expect, test } from 'vitest';
 import {
   archive,
   configOf,
-  directoryOf,
   dockerFiles,
   HOST,
   hex,
@@ -20,6 +19,7 @@ import {
 } from '../support/images.js';
 import { dribble, fails, needs, openDescriptors, run, tempDir, tempFile } from '../support/system.js';
 import { file, sha256, tar } from '../support/tar.js';
+import { treeOf } from '../support/tree.js';
 
 const [a, b, c] = ['a', 'b', 'c'].map((name) => tar(file(name, name.repeat(2000))));
 const simple = { layers: [a, b], tags: ['example.test/app:1'] };
@@ -146,7 +146,7 @@ describe('an OCI layout', () => {
       const files = layout.finish(
         named(layout.image({ layers: [a, b, c, a, b], blobs, layerType: 'layer.v1.tar+gzip' }), 'V1'),
       );
-      for (const source of [archive(files), directoryOf(files)]) {
+      for (const source of [archive(files), treeOf(files)]) {
         expect(await loaded(source)).toEqual([result(['localhost/v1:latest'], a, b, c, a, b)]);
       }
     });
@@ -203,7 +203,7 @@ describe('an OCI layout', () => {
 
   test("a directory's symlink does not lead out of it", async () => {
     const layout = new Layout();
-    const directory = directoryOf(layout.finish(layout.image({ layers: [a] })));
+    const directory = treeOf(layout.finish(layout.image({ layers: [a] })));
     rmSync(join(directory, 'blobs/sha256', hex(a)));
     symlinkSync(tempFile(a), join(directory, 'blobs/sha256', hex(a)));
     await fails(loaded(directory), 'MISSING_BLOB');

@@ -4,20 +4,10 @@ import { Writable } from 'node:stream';
 import { gunzipSync, gzipSync } from 'node:zlib';
 import { exportRootfs, importRootfs, load, save } from 'overmount';
 import { expect, test } from 'vitest';
-import {
-  archive,
-  configOf,
-  directoryOf,
-  dockerFiles,
-  hex,
-  Layout,
-  listStore,
-  named,
-  openRepo,
-} from '../support/images.js';
+import { archive, configOf, dockerFiles, hex, Layout, listStore, named, openRepo } from '../support/images.js';
 import { fails, tempDir, written } from '../support/system.js';
 import { file, members, namesIn, sha256, tar, whiteout } from '../support/tar.js';
-import { outline } from '../support/tree.js';
+import { outline, treeOf } from '../support/tree.js';
 
 const [a, b] = [tar(file('a', 'one'), file('b', 'one')), tar(file('a', 'two'), whiteout('b'))];
 // Spaced oddly, so that only the original bytes have its digest.
@@ -92,7 +82,7 @@ test('an OCI directory is added to, and any other directory is left alone', asyn
   const copies = await load(await openRepo({ virtual: true }), path);
   expect(await Promise.all(copies.map(({ names }) => names.list()))).toEqual([['x.test/big:1'], ['x.test/big:2']]);
 
-  const mine = directoryOf({ notes: 'mine' });
+  const mine = treeOf({ notes: 'mine' });
   await fails(save(repo, images, mine, { format: 'oci-dir' }), 'INVALID_ARCHIVE', 'not an OCI layout');
   expect(outline(mine)).toEqual({ notes: 'mine' });
 });

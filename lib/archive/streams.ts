@@ -1,0 +1,139 @@
+// Tars and compressed data as streams, with no directory involved.
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import type { Readable } from 'node:stream';
+import { failureOf, OvermountError, operation, throwIfAborted } from '../errors.js';
+import { expectOneOf, expectPath, wrongArgument } from '../expect.js';
+import { checkLimit, type Limits, resolveLimits } from '../limits.js';
+import { type TaskOptions, track } from '../progress.js';
+import { temporarySibling, toAnonymousFile, toStream } from '../sink.js';
+import { type Chunks, Input, peek, readRange, type Source } from '../source.js';
+import * as codecs from '../tar/compression.js';
+import { readEntries } from '../tar/entries.js';
+import type { Entry } from '../tar/entry.js';
+import { BLOCK, isHeader } from '../tar/header.js';
+import { type OutputOptions, output } from './output.js';
+import { packItems } from './packer.js';
+
+export interface ReadOptions extends TaskOptions {
+  limits?: Partial<Limits>;
+}
+
+/** An entry as the archive has it. Its path has not been checked, so do not hand it to `node:fs`. */
+export interface ListedEntry extends Entry {
+  /** A file's content; of a sparse one, its `extents` joined. Readable until the next entry is asked for. */
+  body: AsyncIterable<Buffer>;
+}
+
+/** An input's bytes, with whatever compression they show undone. */
+export async function* plainChunks(input: Input, limits: Limits, options: TaskOptions = {}): Chunks {
+  await input.open();
+  const tracked = track(input, { phase: 'read', id: input.path ?? 'archive', total: input.size }, options);
+  yield* (await codecs.decompress(tracked, limits))[0];
+}
+
+/** The entries of a tar, compressed or not. Nothing is written. */
+export function list(source: Source, options: ReadOptions = {}): AsyncIterableIterator<ListedEntry> {
+  const limits = resolveLimits(options.limits);
+  const opened = new Input(source, options.signal);
+  async function* copies(body: Chunks): AsyncGenerator<Buffer> {
+    try {
+      for await (const chunk of body) yield Buffer.from(chunk);
+    } catch (error) {
+      broken = failureOf('list', error);
+      throw broken;
+    }
+  }
+  /** A failure inside a body ends the listing too, even if the caller catches it there. */
+  let broken: unknown;
+  async function* entries(): AsyncGenerator<ListedEntry> {
+    try {
+      await using input = opened;
+      for await (const { entry, body } of readEntries(plainChunks(input, limits, options), limits)) {
+        throwIfAborted(options.signal);
+        yield { ...entry, body: copies(body) };
+        if (broken) throw broken;
+      }
+    } catch (error) {
+      throw failureOf('list', error);
+    }
+  }
+  return entries();
+}
+
+/** Whether a source begins as a tar does, once decompressed. A stream is used up. */
+export function isArchive(source: Source, options: ReadOptions = {}): Promise<boolean> {
+  return operation('isArchive', async () => {
+    await using input = new Input(source, options.signal);
+    try {
+      const [head, all] = await peek(plainChunks(input, resolveLimits(options.limits)), BLOCK);
+      for await (const _ of all) break;
+      return isHeader(head);
+    } catch (error) {
+      if (error instanceof OvermountError && error.code === 'INVALID_ARCHIVE') return false;
+      throw error;
+    }
+  });
+}
+
+/** Compresses any bytes. */
+export function compress(source: Source, options: OutputOptions & { compression: codecs.Compression }): Readable {
+  expectOneOf('options.compression', options?.compression, codecs.COMPRESSIONS);
+  const input = new Input(source, options.signal);
+  return output('compress', input, options, input);
+}
+
+/** Undoes gzip, zstd, xz or bzip2, whichever the bytes show. Other bytes pass through. */
+export function decompress(source: Source, options: ReadOptions = {}): Readable {
+  const limits = resolveLimits(options.limits);
+  const input = new Input(source, options.signal);
+  async function* bounded(): Chunks {
+    let size = 0;
+    for await (const chunk of plainChunks(input, limits, options)) {
+      size += chunk.length;
+      checkLimit(limits, 'bytes', size, 'the decompressed size');
+      yield chunk;
+    }
+  }
+  return toStream('decompress', bounded(), options.signal, input);
+}
+
+/** The usual ending of a tar's file name, such as `tar.gz`. */
+export function extensionOf(compression: codecs.Compression): string {
+  const extensions = { none: 'tar', gzip: 'tar.gz', zstd: 'tar.zst', xz: 'tar.xz', bzip2: 'tar.bz2' };
+  return extensions[expectOneOf('compression', compression, codecs.COMPRESSIONS)];
+}
+
+/** One tar with the entries of several, in order. Each may be compressed in its own way. */
+export function concatenate(sources: readonly Source[], options: OutputOptions & ReadOptions = {}): Readable {
+  if (!Array.isArray(sources as unknown)) throw wrongArgument('sources', 'an array', sources);
+  const limits = resolveLimits(options.limits);
+  const inputs = sources.map((source) => new Input(source, options.signal));
+  async function* items() {
+    for (const each of inputs) {
+      await using input = each;
+      yield* readEntries(plainChunks(input, limits), limits);
+    }
+  }
+  const close = async (): Promise<void> =>
+    void (await Promise.all(inputs.map((input) => input[Symbol.asyncDispose]())));
+  return output('concatenate', packItems(items()), options, { [Symbol.asyncDispose]: close });
+}
+
+/**
+ * Copies a source to a temporary file, to learn its size or to let its producer finish. The result can be read once.
+ * The file is gone when the stream ends or is destroyed, or the process dies.
+ */
+export function spool(
+  source: Source,
+  options: ReadOptions & { dir?: string } = {},
+): Promise<Readable & { size: number }> {
+  return operation('spool', async () => {
+    await using input = new Input(source, options.signal);
+    const path = temporarySibling(join(expectPath('options.dir', options.dir ?? tmpdir()), 'spool'));
+    const tracked = track(input, { phase: 'read', id: input.path ?? 'archive' }, options);
+    const file = await toAnonymousFile(path, tracked, resolveLimits(options.limits));
+    const stream = toStream('spool', readRange(file, 0), undefined, { [Symbol.asyncDispose]: () => file.close() });
+    return Object.assign(stream, { size: (await file.stat()).size });
+  });
+}
