@@ -153,10 +153,17 @@ export class Applier {
     return true;
   }
 
+  /** A layer's directory replaces a lower symlink, since overlayfs would not follow it either. */
+  #locate(path: string): Location {
+    return this.#tree.locate(
+      path,
+      this.#rules.policy.layer ? undefined : (parent, name) => this.#directory(parent, name),
+    );
+  }
+
   #parent(path: string): Directory {
     if (this.#recent?.path !== path) {
-      // A layer's directory replaces a lower symlink, since overlayfs would not follow it either.
-      const directory = this.#materialize(this.#tree.locate(path, !this.#rules.policy.layer));
+      const directory = this.#materialize(this.#locate(path));
       // Where a symlink was followed, the next entry could change where the path leads.
       if (directory.path !== path) return directory;
       this.#recent = { path, directory };
@@ -202,7 +209,7 @@ export class Applier {
 
   #link(parent: Directory, name: string, target: string): Promise<void> | undefined {
     const [targetParent, targetName] = splitPath(target);
-    const { directory, missing } = this.#tree.locate(targetParent, !this.#rules.policy.layer);
+    const { directory, missing } = this.#locate(targetParent);
     const own = missing.length === 0 ? directory.children.get(targetName) : undefined;
     if (!own && !this.#tree.attached) return this.#form.attach().then(() => this.#link(parent, name, target));
 

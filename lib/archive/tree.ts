@@ -7,7 +7,7 @@ import type { Metadata } from '../sys/metadata.js';
 import { loopError, MAX_SYMLINKS } from '../sys/secure-join.js';
 import { quote } from '../text.js';
 import { checkLength, checkName } from './path.js';
-import type { Folder, Node } from './view.js';
+import type { Node } from './view.js';
 
 /** Anything but a directory. */
 export interface Leaf {
@@ -113,12 +113,12 @@ export class Tree {
   }
 
   /**
-   * Resolves a directory's path inside the root, following the symlinks that this tar made, and with
-   * `followBeneath` those that were there before.
+   * Resolves a directory's path inside the root, following the symlinks that this tar made. With `adopt`, it also
+   * follows those that were there before, and has each old directory that it passes added to the tree.
    */
-  locate(path: string, followBeneath: boolean): Location {
+  locate(path: string, adopt?: (parent: Directory, name: string) => Directory): Location {
     let directory = this.root;
-    const missing: { name: string; folder: Folder | undefined }[] = [];
+    const missing: string[] = [];
     const pending = path.split('/').reverse();
     for (let steps = 0, followed = 0; pending.length > 0; ) {
       const name = pending.pop() as string;
@@ -130,24 +130,22 @@ export class Tree {
         continue;
       }
       checkName(name);
-      const above = missing.length === 0 ? directory.beneath : missing.at(-1);
-      const old = !own && followBeneath ? above?.folder?.lookup(name) : undefined;
-      if (!own && (!old || old.folder)) {
-        missing.push({ name, folder: old?.folder });
-        continue;
-      }
+      const old = !own && adopt && missing.length === 0 ? directory.beneath?.folder?.lookup(name) : undefined;
+      if (!own && !old) missing.push(name);
+      if (old?.folder && adopt) directory = adopt(directory, name);
+      if (!own && (!old || old.folder)) continue;
       const target = (own ?? old)?.linkTarget;
       if (!target) {
-        const culprit = [directory.path, ...missing.map((step) => step.name), name].reduce(joinPath);
+        const culprit = joinPath(directory.path, name);
         throw new OvermountError('NOT_DIRECTORY', `${quote(culprit)} is not a directory`, { path: culprit });
       }
-      if (target.startsWith('/')) [directory, missing.length] = [this.root, 0];
+      if (target.startsWith('/')) directory = this.root;
       const names = target.split('/');
       steps += names.length;
       if (++followed > MAX_SYMLINKS || steps > MAX_STEPS) throw loopError(path);
       pending.push(...names.reverse());
     }
-    return { directory, missing: missing.map(({ name }) => name) };
+    return { directory, missing };
   }
 
   /** Like `locate`, but follows nothing. Undefined if a file of this tar is in the way. */

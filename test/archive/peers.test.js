@@ -90,8 +90,9 @@ for (const name of existsSync(SAMPLES) ? readdirSync(SAMPLES) : []) {
     const bytes = readFileSync(join(SAMPLES, name));
     const { directory, tree } = await ourTree(bytes);
     expect(Object.keys(PEERS).map((peer) => peerTree(peer, bytes))).toContainEqual(tree);
-    if (!IS_ROOT && Object.values(tree).some(({ mode }) => !(mode & 0o400))) return;
+    // Some samples have mode 0, which only root could pack.
+    if (!IS_ROOT) run('chmod', ['-R', 'u+rX', directory]);
     const packed = await collect(pack(directory, { sourceDateEpoch: null }));
-    for (const peer of Object.keys(PEERS)) expect(peerTree(peer, packed), peer).toEqual(tree);
+    for (const peer of Object.keys(PEERS)) expect(peerTree(peer, packed), peer).toEqual(settled(directory));
   });
 }

@@ -1,19 +1,38 @@
 // Describes a directory tree through node:fs, for comparison.
-import { lstatSync, mkdirSync, readdirSync, readFileSync, readlinkSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  chmodSync,
+  lstatSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { dirname } from 'node:path';
 import { decodeName, encodeName, getXattr, listXattrs } from 'overmount/sys';
-import { tempDir } from './system.js';
+import { IS_ROOT, tempDir } from './system.js';
 import { sha256 } from './tar.js';
 
 const TYPES = { 1: 'fifo', 2: 'char', 4: 'dir', 6: 'block', 8: 'file', 10: 'symlink', 12: 'socket' };
 const MAX_READ = 2 ** 26;
+
+/** Someone who is not root must first give themselves leave to read their own file. */
+function whileReadable(path, stats, read) {
+  const mode = Number(stats.mode & 0o7777n);
+  if (IS_ROOT || mode & 0o400) return read();
+  chmodSync(path, mode | 0o500);
+  const result = read();
+  chmodSync(path, mode);
+  return result;
+}
 
 function contentOf(path, type, stats) {
   if (type === 'symlink') return decodeName(readlinkSync(path, 'buffer'));
   if (type === 'char' || type === 'block') return `${(stats.rdev >> 8n) & 0xfffn}:${stats.rdev & 0xffn}`;
   if (type !== 'file') return undefined;
   if (stats.size > MAX_READ) return `${stats.size} bytes`;
-  const bytes = readFileSync(path);
+  const bytes = whileReadable(path, stats, () => readFileSync(path));
   return bytes.length > 256 ? sha256(bytes) : decodeName(bytes);
 }
 
@@ -42,7 +61,9 @@ export function snapshot(root, ignored = []) {
     };
     for (const field of ignored) delete tree[name][field];
     if (type !== 'dir') return firstNames.has(inode) || firstNames.set(inode, name);
-    const children = readdirSync(encodeName(path), 'buffer').map((child) => decodeName(child));
+    const children = whileReadable(encodeName(path), stats, () => readdirSync(encodeName(path), 'buffer')).map(
+      (child) => decodeName(child),
+    );
     for (const child of children.sort()) visit(name === '.' ? child : `${name}/${child}`);
   };
   visit('.');
