@@ -1,6 +1,7 @@
 // overmount: repositories of container layers and images.
 export type { Change } from './archive/differ.js';
 export type { Digest, DigestAlgorithm } from './digest.js';
+export { type Feature, probeFeatures } from './drivers/features.js';
 export { type ErrorCode, type ErrorDetails, OvermountError } from './errors.js';
 export { DEFAULT_LIMITS, type Limits } from './limits.js';
 export { fromOciConfig, type ImageConfig, toOciConfig } from './oci/config.js';
@@ -8,15 +9,21 @@ export type { Platform } from './oci/platform.js';
 export type { Progress, TaskOptions } from './progress.js';
 export type { Destination } from './sink.js';
 export type { Source } from './source.js';
+export { listMounts, type MountInfo, type Status, shutdown, status, wipe } from './store/admin.js';
 export { Asset, type AssetOptions } from './store/asset.js';
+export { type CheckOptions, type CheckResult, check, type Problem } from './store/check.js';
 export type { Collection } from './store/collection.js';
 export { Container, type Containers, type NewImageOptions } from './store/container.js';
+export type { Data, DataInfo } from './store/data.js';
 export type { DriverName } from './store/format.js';
+export { type GcResult, gc } from './store/gc.js';
 export type { ReleaseOptions } from './store/holds.js';
 export { Image } from './store/image.js';
-export { Layer, type PackLayerOptions, type UnpackLayerOptions } from './store/layer.js';
+export { Layer, type PackLayerOptions, type SinceOptions, type UnpackLayerOptions } from './store/layer.js';
+export type { Metadata } from './store/metadata.js';
 export { Mount, type MountOptions, type OverlayOptions } from './store/mount.js';
 export type { Names } from './store/names.js';
+export { parentOwners } from './store/owners.js';
 export {
   type CreateLayerOptions,
   type Exporter,
@@ -24,6 +31,7 @@ export {
   Repository,
   type RepositoryOptions,
 } from './store/repository.js';
+export type { Blob } from './store/seal.js';
 export type { WriteOptions } from './store/transaction.js';
 export type { UnmountOptions } from './sys/mount.js';
 export type { Compression, CompressionOptions } from './tar/compression.js';

@@ -35,6 +35,11 @@ export const DEFAULT_LIMITS: Readonly<Limits> = Object.freeze({
   jsonBytes: 16 * 2 ** 20,
 });
 
+/** For what is already in a repository, and so has been let in once. */
+export const NO_LIMITS = Object.fromEntries(
+  Object.keys(DEFAULT_LIMITS).map((key) => [key, Infinity]),
+) as unknown as Limits;
+
 export function resolveLimits(given: Partial<Limits> = {}, defaults: Limits = DEFAULT_LIMITS): Limits {
   if (typeof given !== 'object' || given === null) throw wrongArgument('limits', 'an object', given);
   const limits = { ...defaults };

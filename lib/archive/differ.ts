@@ -36,7 +36,7 @@ function sameAttributes(a: Node, b: Node): boolean {
   return [...a.xattrs].every(([name, value]) => b.xattrs.get(name)?.equals(value));
 }
 
-function sameMetadata(a: Node, b: Node): boolean {
+export function sameMetadata(a: Node, b: Node): boolean {
   const fields = ['type', 'size', 'mtimeNs', 'linkTarget', 'major', 'minor'] as const;
   return fields.every((field) => a[field] === b[field]) && sameAttributes(a, b);
 }
@@ -47,7 +47,7 @@ function isShared(a: Node, b: Node): boolean {
   return a.spot.name === b.spot.name && samePlace(a.spot.place, b.spot.place) && a.packed?.start === b.packed?.start;
 }
 
-async function childrenOf(parent: Candidate): Promise<Candidate[]> {
+async function childrenOf(parent: Candidate, same: typeof sameMetadata): Promise<Candidate[]> {
   if (!parent.after?.folder) return [];
   const [before, after] = (await Promise.all([parent.before?.folder?.list(), parent.after.folder.list()])).map(
     (nodes = []) => new Map(nodes.filter(({ type }) => type !== 'socket').map((node) => [node.name, node])),
@@ -55,7 +55,7 @@ async function childrenOf(parent: Candidate): Promise<Candidate[]> {
   return [...new Set([...before.keys(), ...after.keys()])].sort(compareNames).flatMap((name) => {
     const [a, b] = [before.get(name), after.get(name)];
     if (a && b && isShared(a, b)) return [];
-    const changed = !a || !b || !sameMetadata(a, b);
+    const changed = !a || !b || !same(a, b);
     return { path: joinPath(parent.path, name), before: a, after: b, parent, changed };
   });
 }
@@ -106,15 +106,15 @@ function markChangedLinks(candidates: Candidate[]): void {
 export async function differences(
   before: Node | undefined,
   after: Node,
-  { compare = 'content', signal }: CompareOptions = {},
+  { compare = 'content', signal, same = sameMetadata }: CompareOptions & { same?: typeof sameMetadata } = {},
 ): Promise<Difference[]> {
-  const changed = !sameMetadata(before ?? { ...after, ...IMPLIED_DIRECTORY }, after);
+  const changed = !same(before ?? { ...after, ...IMPLIED_DIRECTORY }, after);
   const pending: Candidate[] = [{ path: '', before, after, parent: undefined, changed }];
   const candidates: Candidate[] = [];
   for (let next = pending.pop(); next; next = pending.pop()) {
     throwIfAborted(signal);
     candidates.push(next);
-    if (next.after?.folder) for (const child of (await childrenOf(next)).reverse()) pending.push(child);
+    if (next.after?.folder) for (const child of (await childrenOf(next, same)).reverse()) pending.push(child);
   }
   if (compare === 'content') await markChangedContent(candidates, signal);
   markChangedLinks(candidates);

@@ -32,7 +32,6 @@ export class MemoryForm implements Form {
   readonly #tar: Spot;
   readonly #beneath: () => Promise<Node | undefined>;
 
-  /** `beneath` must give the result of another MemoryForm. */
   constructor(tar: Spot, limits: Limits, beneath: () => Promise<Node | undefined>) {
     this.tree = new Tree(tar.place.root, limits);
     this.#tar = tar;
@@ -70,8 +69,8 @@ export class MemoryForm implements Form {
     const merged = new Map<Directory, Node>();
     for (const settled of this.tree.directories().reverse()) {
       const { directory, hidden } = settled;
-      const below = (directory.beneath?.folder as MemoryFolder | undefined)?.children ?? [];
-      const children = new Map([...below].filter(([name]) => !hidden && !directory.hides(name)));
+      const below = hidden || directory.opaque ? undefined : await directory.beneath?.folder?.list();
+      const children = new Map(below?.filter(({ name }) => !directory.hides(name)).map((node) => [node.name, node]));
       for (const [name, child] of directory.children) {
         children.set(
           name,

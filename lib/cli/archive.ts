@@ -8,7 +8,7 @@ import type { WriteOptions } from '../index.js';
 import { isTemporaryName, writeTo } from '../sink.js';
 import { quote } from '../text.js';
 import { collect, compressionOption, outputOption, quietOption, wholeNumber } from './options.js';
-import { destinationOf, getSubject, print, sourceOf, UsageError, withRepository, withTask } from './session.js';
+import { destinationOf, getSubject, print, sourceOf, UsageError, warn, withRepository, withTask } from './session.js';
 
 const MAX_OMISSIONS_SHOWN = 10;
 const loadArchive = (): Promise<typeof Archive> => import('../archive/index.js');
@@ -21,7 +21,7 @@ function reportOmissions({ omitted }: Archive.ExtractResult, flag: string | unde
   if (omitted.length > lines.length) lines.push(`and ${omitted.length - lines.length} more`);
   if (omitted.length > 0 && flag)
     lines.push(`to keep everything from a source that you trust, run as root with ${flag}`);
-  for (const line of lines) process.stderr.write(`overmount: ${line}\n`);
+  for (const line of lines) warn(line);
 }
 
 function addExtract(program: Command): void {

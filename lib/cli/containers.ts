@@ -1,10 +1,35 @@
-// create, diff, commit
+// create, diff, commit, rm
 import type { Command } from 'commander';
+import type { Container } from '../index.js';
 import { json } from './format.js';
 import { jsonOption, messageOption, quietOption } from './options.js';
-import { withRepository } from './session.js';
+import { forEachName, print, UsageError, withRepository } from './session.js';
 
 const LETTERS = { added: 'A', modified: 'C', deleted: 'D' };
+
+export async function removeContainer(container: Container, force: boolean): Promise<void> {
+  if (force) await container.unmount({ force });
+  await container.remove();
+}
+
+function addRemove(program: Command): void {
+  program
+    .command('rm')
+    .description('remove containers and their changes, and print their IDs')
+    .argument('[container...]')
+    .option('-a, --all', 'remove every container')
+    .option('-f, --force', 'unmount it first, whoever uses it')
+    .action((queries: string[], { all, force = false }, command) => {
+      if (Boolean(all) === queries.length > 0) throw new UsageError('rm needs either names or --all');
+      return withRepository(command, async ({ repo }) => {
+        await forEachName(all ? (await repo.containers.list()).map(({ id }) => id) : queries, async (query) => {
+          const container = await repo.containers.get(query);
+          await removeContainer(container, force);
+          print([container.id]);
+        });
+      });
+    });
+}
 
 export function addContainerCommands(program: Command): void {
   program
@@ -13,7 +38,9 @@ export function addContainerCommands(program: Command): void {
     .argument('<image>')
     .option('--name <name>', 'name the container')
     .action((image, { name }, command) =>
-      withRepository(command, async ({ repo }) => [(await repo.containers.create(image, { name })).id]),
+      withRepository(command, async ({ repo, task }) => [
+        (await repo.containers.create(image, { name, signal: task.signal })).id,
+      ]),
     );
 
   program
@@ -42,4 +69,6 @@ export function addContainerCommands(program: Command): void {
         return [(await container.commit({ ...task, name, message, config: author ? { author } : {} })).id];
       }),
     );
+
+  addRemove(program);
 }

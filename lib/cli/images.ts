@@ -1,68 +1,81 @@
-// images, tag
+// tag, untag, rmi
 import type { Command } from 'commander';
+import { OvermountError } from '../errors.js';
 import type { Image } from '../index.js';
 import { quote } from '../text.js';
-import { formatAge, formatSize, json, shortId, table } from './format.js';
-import { collect, jsonOption } from './options.js';
-import { UsageError, withRepository } from './session.js';
+import { removeContainer } from './containers.js';
+import { forEachName, print, type Session, UsageError, withRepository } from './session.js';
 
-async function summarize(image: Image) {
-  const [names, config, layers] = await Promise.all([image.names.list(), image.config(), image.layers()]);
-  return {
-    id: image.id,
-    names,
-    created: config.created ?? image.created.toISOString(),
-    size: layers.reduce((sum, layer) => sum + (layer.size ?? 0), 0),
-    layers: layers.map((layer) => layer.digest ?? layer.id),
-    labels: config.labels ?? {},
-  };
-}
-type Summary = Awaited<ReturnType<typeof summarize>>;
-
-function parseFilter(text: string): (image: Summary) => boolean {
-  const [, key, value] = /^label=([^=]+)(?:=(.*))?$/s.exec(text) ?? [];
-  if (key !== undefined)
-    return ({ labels }) => Object.hasOwn(labels, key) && (value === undefined || labels[key] === value);
-  if (/^dangling=(true|false)$/.test(text)) return ({ names }) => (names.length === 0) === text.endsWith('true');
-  throw new UsageError(`${quote(text)} is not a filter; use label=KEY, label=KEY=VALUE or dangling=true|false`);
+/** Whether `query` is one of the names of the image, and not its ID or a digest. */
+async function isName({ repo }: Session, image: Image, query: string): Promise<boolean> {
+  const isId = image.id.startsWith(query.replace(/^sha256:/, ''));
+  return (
+    !isId &&
+    (await repo.getTag(query).then(
+      () => true,
+      (error) => error.code !== 'TAG_DOES_NOT_EXIST',
+    ))
+  );
 }
 
-function rowsOf({ id, names, created, size }: Summary): string[][] {
-  return (names.length > 0 ? names : ['<none>']).map((name) => {
-    const [, repository = name, tag = '<none>'] = /^([^@]*):([^:/@]*)$/.exec(name) ?? [];
-    return [repository, tag, shortId(id), formatAge(new Date(created)), formatSize(size)];
-  });
+/** As podman has it: removing one of several names only untags. */
+async function removeImage(session: Session, query: string, { force, all }: { force?: boolean; all?: boolean }) {
+  const image = await session.repo.images.get(query);
+  const names = await image.names.list().catch((error) => (error.code === 'DAMAGED' ? [] : Promise.reject(error)));
+  if (names.length > 1 && (await isName(session, image, query))) {
+    await image.names.remove(query);
+    const left = await image.names.list();
+    return print(names.filter((name) => !left.includes(name)).map((name) => `Untagged: ${name}`));
+  }
+  if (names.length > 1 && !force && !all) {
+    throw new OvermountError(
+      'IN_USE',
+      `image ${quote(query)} has ${names.length} names; remove them one by one, or use --force`,
+    );
+  }
+  if (force) {
+    for (const container of await session.repo.containers.list())
+      if (container.imageId === image.id) await removeContainer(container, true);
+    const sharers = (await session.repo.images.list()).filter(({ layerId }) => layerId === image.layerId);
+    if (sharers.length === 1) await image.unmount({ force });
+  }
+  await image.remove();
+  print([...names.map((name) => `Untagged: ${name}`), `Deleted: ${image.id}`]);
 }
 
 export function addImageCommands(program: Command): void {
-  program
-    .command('images')
-    .description('list images, newest first')
-    .option('-f, --filter <filter>', 'label=KEY[=VALUE] or dangling=true|false; may be repeated', collect)
-    .option('-q, --quiet', 'print IDs alone')
-    .addOption(jsonOption())
-    .action((options, command) => {
-      const filters = ((options.filter ?? []) as string[]).map(parseFilter);
-      return withRepository(command, async ({ repo }) => {
-        const images: Summary[] = [];
-        for (const image of (await repo.images.list()).reverse()) {
-          const summary = await summarize(image);
-          if (filters.every((filter) => filter(summary))) images.push(summary);
-        }
-        if (options.json) return json(images);
-        if (options.quiet) return images.map(({ id }) => id);
-        return table([['REPOSITORY', 'TAG', 'IMAGE ID', 'CREATED', 'SIZE'], ...images.flatMap(rowsOf)]);
-      });
-    });
-
   program
     .command('tag')
     .description('give an image more names, taking each from any image that has it')
     .argument('<image>')
     .argument('<name...>')
     .action((image, names, _options, command) =>
+      withRepository(command, async ({ repo }) => (await repo.images.get(image)).names.add(...names)),
+    );
+
+  program
+    .command('untag')
+    .description('take names from an image; with none given, all of them')
+    .argument('<image>')
+    .argument('[name...]')
+    .action((query, given: string[], _options, command) =>
       withRepository(command, async ({ repo }) => {
-        await (await repo.images.get(image)).names.add(...names);
+        const { names } = await repo.images.get(query);
+        await (given.length > 0 ? names.remove(...given) : names.set());
       }),
     );
+
+  program
+    .command('rmi')
+    .description('remove images, and the layers that only they use')
+    .argument('[image...]')
+    .option('-a, --all', 'remove every image')
+    .option('-f, --force', 'also unmount it, and remove its containers with their changes')
+    .action((queries: string[], options, command) => {
+      if (Boolean(options.all) === queries.length > 0) throw new UsageError('rmi needs either names or --all');
+      return withRepository(command, async (session) => {
+        const all = options.all ? (await session.repo.images.list()).map(({ id }) => id) : queries;
+        await forEachName(all, (query) => removeImage(session, query, options));
+      });
+    });
 }

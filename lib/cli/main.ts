@@ -6,9 +6,11 @@ import { printable } from '../text.js';
 import { addArchiveCommands } from './archive.js';
 import { addContainerCommands } from './containers.js';
 import { addImageCommands } from './images.js';
+import { addListCommands } from './lists.js';
 import { addMountCommands } from './mounts.js';
 import { collect } from './options.js';
-import { UsageError } from './session.js';
+import { UsageError, warn } from './session.js';
+import { addSystemCommands } from './system.js';
 import { addTransferCommands } from './transfer.js';
 
 const EXIT = { failure: 1, usage: 2 };
@@ -25,7 +27,15 @@ function buildProgram(): Command {
     .configureOutput({ outputError: (text, write) => write(text.split('\n').map(printable).join('\n')) })
     .showHelpAfterError('(add --help for usage)')
     .exitOverride();
-  for (const add of [addTransferCommands, addMountCommands, addContainerCommands, addImageCommands, addArchiveCommands])
+  for (const add of [
+    addTransferCommands,
+    addMountCommands,
+    addContainerCommands,
+    addImageCommands,
+    addListCommands,
+    addSystemCommands,
+    addArchiveCommands,
+  ])
     add(program);
   return program;
 }
@@ -42,7 +52,7 @@ function report(error: unknown): void {
   process.exitCode ||= misuse ? EXIT.usage : EXIT.failure;
   // The reader of our output has left, as `head` does.
   if ((failure as { systemCode?: string }).systemCode === 'EPIPE') return;
-  process.stderr.write(`overmount: ${printable(failure instanceof Error ? failure.message : String(failure))}\n`);
+  warn(failure instanceof Error ? failure.message : String(failure));
 }
 
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {

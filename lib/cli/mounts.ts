@@ -1,15 +1,16 @@
 // mount, unmount
 import { realpath, stat } from 'node:fs/promises';
-import { basename, resolve } from 'node:path';
+import { resolve } from 'node:path';
 import type { Command } from 'commander';
 import { ifExists, OvermountError } from '../errors.js';
 import type { Container, Image, Layer } from '../index.js';
 import { printable, quote } from '../text.js';
-import { platformOption, quietOption } from './options.js';
-import { findSubject, type Session, UsageError, withRepository } from './session.js';
+import { json, shortId, table } from './format.js';
+import { jsonOption, platformOption, quietOption } from './options.js';
+import { findSubject, forEachName, type Session, UsageError, warn, withRepository } from './session.js';
 
-/** The name under which `unmount` finds the top layer of an archive that `mount` loaded. */
-const archiveName = (path: string): string => `archive:${printable(path)}`;
+/** The data on a top layer by which `unmount` knows the archive that `mount` loaded it from. */
+const archiveMark = (path: string): string => `overmount.archive:${printable(path)}`;
 
 function unknown(query: string): OvermountError {
   return new OvermountError('NOT_FOUND', `no container, image or file is known as ${quote(query)}`);
@@ -28,57 +29,54 @@ async function loadArchive({ library, repo, task }: Session, path: string, platf
   throw new OvermountError('AMBIGUOUS', `${problem}; mount one by name: ${names.join(', ')}`);
 }
 
+const absolute = async (query: string): Promise<string> => (await ifExists(realpath(query))) ?? resolve(query);
+
 async function mount(session: Session, query: string, platform?: string): Promise<string> {
   const subject = await findSubject(session, query);
   if (subject) return (await subject.mount({ persistent: true })).path;
-  const path = await ifExists(realpath(query));
-  if (path === undefined && !(await ifExists(stat(query)))) throw unknown(query);
+  if (!(await ifExists(stat(query)))) throw unknown(query);
   const image = await loadArchive(session, query, platform);
-  const mounted = await image.mount({ persistent: true });
-  await (await image.layers()).at(-1)?.names.add(archiveName(path ?? query));
-  return mounted.path;
+  await (await image.layers()).at(-1)?.data.write(archiveMark(await absolute(query)), new Uint8Array());
+  return (await image.mount({ persistent: true })).path;
 }
 
-/** By name, by the path of its archive, or by the path that `mount` printed. */
+/** By name, by the path of its archive, or by the path that `mount` printed. Undefined for what is not mounted. */
 async function findMounted(session: Session, query: string): Promise<Container | Image | Layer | undefined> {
-  const { layers } = session.repo;
+  const { library, repo } = session;
   const subject = await findSubject(session, query);
   if (subject) return subject;
-  const path = (await ifExists(realpath(query))) ?? resolve(query);
-  const layer = await layers.find(basename(path)).catch(() => undefined);
-  if (layer?.mountPath === path) return layer;
-  const loaded = await layers.find(archiveName(path));
-  if (loaded || (await ifExists(stat(path)))?.isFile()) return loaded;
-  throw unknown(query);
-}
-
-async function unmount(
-  targets: (Container | Image | Layer | undefined)[],
-  options: { lazy?: boolean; force?: boolean },
-) {
-  const failures: unknown[] = [];
-  for (const target of targets) {
-    try {
-      const stillMounted = await target?.unmount(options);
-      if (stillMounted) process.stderr.write(`overmount: ${target?.id} stays mounted for its other users\n`);
-      if (stillMounted || !target || !('sealed' in target)) continue;
-      await target.names.remove(...(await target.names.list()).filter((name) => name.startsWith(archiveName(''))));
-    } catch (error) {
-      failures.push(error);
-    }
+  const path = await absolute(query);
+  for (const mounted of await library.listMounts(repo)) {
+    const layer = await repo.layers.get(mounted.layerId);
+    if (mounted.path === path || (await layer.data.stat(archiveMark(path)))) return layer;
   }
-  if (failures.length > 0) throw failures[0];
+  const stats = await ifExists(stat(path));
+  if (
+    stats &&
+    (!stats.isDirectory() || path.startsWith(`${repo.path}/`) || (await ifExists(stat(`${path}/index.json`))))
+  )
+    return undefined;
+  throw unknown(query);
 }
 
 export function addMountCommands(program: Command): void {
   program
     .command('mount')
     .description('mount a container (writable), or an image or an archive (read-only), and print the path')
-    .argument('<name|archive>', 'an archive is loaded first; a plain tar is taken for a root filesystem')
+    .argument('[name|archive]', 'an archive is loaded first, and a plain tar imported; with none, list the mounts')
     .addOption(platformOption())
+    .addOption(jsonOption())
     .addOption(quietOption())
-    .action((query, { platform }, command) =>
-      withRepository(command, async (session) => [await mount(session, query, platform)]),
+    .action((query, options, command) =>
+      withRepository(command, async (session) => {
+        if (query !== undefined) {
+          const path = await mount(session, query, options.platform);
+          return options.json ? json({ path }) : [path];
+        }
+        const mounts = await session.library.listMounts(session.repo);
+        const rows = mounts.map(({ layerId, users, path }) => [shortId(layerId), `${users}`, path]);
+        return options.json ? json(mounts) : table([['LAYER ID', 'USERS', 'PATH'], ...rows]);
+      }),
     );
 
   program
@@ -92,10 +90,11 @@ export function addMountCommands(program: Command): void {
     .action((queries: string[], { all, force, lazy }, command) => {
       if (Boolean(all) === queries.length > 0) throw new UsageError('unmount needs either names or --all');
       return withRepository(command, async (session) => {
-        const targets = all
-          ? await session.repo.layers.list()
-          : await Promise.all(queries.map((query) => findMounted(session, query)));
-        await unmount(targets, { lazy, force: force || all });
+        if (all) await session.library.shutdown(session.repo, { force: true, lazy });
+        await forEachName(queries, async (query) => {
+          const stillMounted = await (await findMounted(session, query))?.unmount({ lazy, force });
+          if (stillMounted) warn(`${quote(query)} stays mounted for its other users`);
+        });
       });
     });
 }

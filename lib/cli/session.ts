@@ -67,6 +67,21 @@ export function print(lines: readonly string[]): void {
   if (lines.length > 0) process.stdout.write(`${lines.map(printable).join('\n')}\n`);
 }
 
+export function warn(message: string): void {
+  process.stderr.write(`overmount: ${printable(message)}\n`);
+}
+
+/** Goes on after one name fails, so that each failure gets its line. */
+export async function forEachName(names: readonly string[], action: (name: string) => Promise<unknown>): Promise<void> {
+  for (const name of names) {
+    await action(name).catch((error) => {
+      if (!(error instanceof OvermountError) || error.code === 'ABORTED') throw error;
+      warn(error.message);
+      process.exitCode = 1;
+    });
+  }
+}
+
 /** No path, or `-`, is standard input. */
 export function sourceOf(path: string | undefined): Library.Source {
   if (path !== undefined && path !== '-') return path;

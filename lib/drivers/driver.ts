@@ -34,6 +34,8 @@ export interface Driver {
   /** The exact tar that the layer was made from, or undefined if its changes have to be worked out. */
   read(layer: LayerFiles): Chunks | undefined;
   viewer(work: Work): Viewer;
+  /** Reads a sealed layer's `tar` to its end, and fails with `DAMAGED` if the layer would show anything else. */
+  verify(layer: LayerFiles, tar: Chunks, signal?: AbortSignal): Promise<void>;
   /** A sealed layer read-only, an open one writable. `scratch` is an empty directory that stays so. */
   mount(layer: LayerFiles, target: string, scratch: string): Promise<void>;
 }

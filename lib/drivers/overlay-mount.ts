@@ -7,6 +7,8 @@ import { quote } from '../text.js';
 export interface OverlayMount {
   /** Absolute. */
   target: string;
+  /** What the mount table shows as its source. */
+  source?: string;
   /** Top first. Without an upper directory the kernel wants at least two. */
   lower: readonly string[];
   upper?: { path: string; work: string } | undefined;
@@ -43,7 +45,7 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
           ['workdir', spell(upper.work)],
         ]
       : [];
-  const common = { source: 'overlay', type: 'overlay', target, flags: upper ? 0 : MountFlags.RDONLY };
+  const common = { source: options.source ?? 'overlay', type: 'overlay', target, flags: upper ? 0 : MountFlags.RDONLY };
   try {
     if (api !== 'legacy') {
       // Real paths where they are harmless, so that the mount table is of some use to a reader.

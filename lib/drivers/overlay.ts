@@ -8,6 +8,7 @@ import { LAYER_POLICY } from '../archive/policy.js';
 import { unpack } from '../archive/unpack.js';
 import { type Node, viewOf } from '../archive/view.js';
 import { OvermountError } from '../errors.js';
+import { drain } from '../source.js';
 import { runBatch } from '../sys/batch.js';
 import { Handle } from '../sys/handle.js';
 import { hasSysAdmin, inUserNamespace } from '../sys/process.js';
@@ -15,6 +16,7 @@ import { type RecipePaths, RecipeWriter, replayRecipe } from '../tar/recipe.js';
 import { quote } from '../text.js';
 import { chainOf, type Driver, type LayerFiles, type Viewer } from './driver.js';
 import { mountOverlay } from './overlay-mount.js';
+import { verifyTree } from './verify.js';
 
 const UNFIT_FILESYSTEMS = new Map([
   [0x794c7630, 'overlayfs'],
@@ -81,6 +83,13 @@ export const overlayDriver: Driver = {
     };
     await using form = new OverlayForm(root, { limits: work.limits, recipe, displaced: paths.displaced, beneath });
     await unpack(tar, form, new Applier(form, { policy: LAYER_POLICY, limits: work.limits }), work);
+  },
+
+  async verify(layer, tar, signal) {
+    // An open parent may have changed since, and then there is no saying what the two should show.
+    if (!chainOf(layer).every(({ sealed }) => sealed)) return drain(tar);
+    using views = viewer();
+    await verifyTree(tar, layer.parent && (await views.view(layer.parent)), await views.view(layer), signal);
   },
 
   async create(directory, parent) {

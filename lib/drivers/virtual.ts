@@ -7,8 +7,9 @@ import { LAYER_POLICY } from '../archive/policy.js';
 import { unpack } from '../archive/unpack.js';
 import type { Node } from '../archive/view.js';
 import { OvermountError } from '../errors.js';
+import { NO_LIMITS } from '../limits.js';
 import { appendAll } from '../sink.js';
-import { type Chunks, readRange } from '../source.js';
+import { type Chunks, drain, readRange } from '../source.js';
 import { Handle } from '../sys/handle.js';
 import { TRAILER } from '../tar/encode.js';
 import { chainOf, type Driver, type LayerFiles, type Viewer, type Work } from './driver.js';
@@ -36,7 +37,8 @@ function run(tar: Chunks, form: MemoryForm, work: Work): Promise<void> {
   return unpack(tar, form, new Applier(form, { policy: LAYER_POLICY, limits: work.limits }), work);
 }
 
-function viewer(work: Work): Viewer {
+function viewer({ signal }: Work): Viewer {
+  const work = { limits: NO_LIMITS, signal };
   const handles: Handle[] = [];
   const trees = new Map<string, Node>();
   return {
@@ -71,6 +73,7 @@ export const virtualDriver: Driver = {
   viewer,
   read,
   contentPath: (directory) => join(directory, TAR),
+  verify: (_layer, tar) => drain(tar),
   checkPrivilege: () => {},
   checkFilesystem: async () => {},
   create: (directory) => writeFile(join(directory, TAR), TRAILER),

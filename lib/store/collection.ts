@@ -1,10 +1,12 @@
-import { readdir } from 'node:fs/promises';
+import { type Digest, isDigest } from '../digest.js';
 import { OvermountError, operation } from '../errors.js';
 import { expectString, wrongArgument } from '../expect.js';
-import { compareNames, quote } from '../text.js';
+import { quote } from '../text.js';
 import { resolveName } from './names.js';
 import { StoredObject, storeOf } from './object.js';
-import { findRecord, notFound, type Records } from './records.js';
+import { unlessDamaged } from './record-file.js';
+import { findRecord, idsOf, notFound, type Records } from './records.js';
+import { referrersOf } from './refs.js';
 import { isId, type Kind, type Store } from './store.js';
 
 const MAX_MATCHES_NAMED = 10;
@@ -22,14 +24,18 @@ export class Collection<T extends StoredObject> {
     this.#load = load;
   }
 
-  /** By ID, by name, or by a prefix that only one ID has, in that order. */
+  /** By ID, by name, for an image by its manifest's digest, or by a prefix that only one ID has, in that order. */
   find(query: string): Promise<T | undefined> {
     return operation(`${this.#kind}s.find`, async () => {
       const id = expectString('the name or ID', query).replace(/^sha256:(?=[0-9a-f]+$)/, '');
+      await this.#store.settled();
       const exact = isId(id) ? await this.#load(id) : undefined;
       if (exact) return exact;
       const named = await resolveName(this.#store, this.#kind, query);
       if (named) return this.#load(named.id);
+      // Every image that has a manifest has the same config, so there is at most one.
+      const digest = query.slice(query.indexOf('@') + 1);
+      if (this.#kind === 'image' && isDigest(digest)) return (await this.byDigest(digest))[0];
       const matches = /^[0-9a-f]{1,63}$/.test(id) ? (await this.#ids()).filter((each) => each.startsWith(id)) : [];
       if (matches.length < 2) return matches[0] === undefined ? undefined : this.#load(matches[0]);
       const listed = `${matches.slice(0, MAX_MATCHES_NAMED).join(', ')}${matches.length > MAX_MATCHES_NAMED ? ', …' : ''}`;
@@ -54,14 +60,24 @@ export class Collection<T extends StoredObject> {
     });
   }
 
+  /** The images that have a manifest, or the layers whose tar or compressed tar has a digest. */
+  byDigest(digest: Digest): Promise<T[]> {
+    return operation(`${this.#kind}s.byDigest`, async () => {
+      if (!isDigest(digest)) throw wrongArgument('digest', 'like "sha256:" and 64 hex digits', digest);
+      await this.#store.settled();
+      const keys = (await referrersOf(this.#store, digest)).filter(({ kind }) => kind === this.#kind);
+      return (await Promise.all(keys.map(({ id }) => unlessDamaged(this.#load(id))))).filter(
+        (object) => object !== undefined,
+      );
+    });
+  }
+
   /** Oldest first. One whose record is damaged is left out. */
   list(): Promise<T[]> {
     return operation(`${this.#kind}s.list`, async () => {
       const all: T[] = [];
       for (const id of await this.#ids()) {
-        const object = await this.#load(id).catch((error) =>
-          error.code === 'DAMAGED' ? undefined : Promise.reject(error),
-        );
+        const object = await unlessDamaged(this.#load(id));
         if (object) all.push(object);
       }
       return all.sort((a, b) => a.created.getTime() - b.created.getTime());
@@ -69,7 +85,8 @@ export class Collection<T extends StoredObject> {
   }
 
   async #ids(): Promise<string[]> {
-    return (await readdir(this.#store.path(`${this.#kind}s`))).filter(isId).sort(compareNames);
+    await this.#store.settled();
+    return idsOf(this.#store, this.#kind);
   }
 }
 

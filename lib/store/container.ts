@@ -1,20 +1,20 @@
-import { type Change, toChanges } from '../archive/differ.js';
+import { join } from 'node:path';
+import type { Change } from '../archive/differ.js';
 import { cannotMount, virtualDriver } from '../drivers/virtual.js';
 import { operation } from '../errors.js';
 import { expectString } from '../expect.js';
 import { type ImageConfig, toOciConfig } from '../oci/config.js';
 import type { TaskOptions } from '../progress.js';
 import { Collection, loader } from './collection.js';
-import { compareLayers, layerTar } from './content.js';
+import { layerTar } from './content.js';
 import { type ReleaseOptions, releaseShare } from './holds.js';
 import { configFor, getImage, type Image, stageImage } from './image.js';
 import { getLayer, type Layer } from './layer.js';
-import { Lease } from './lease.js';
 import { type Mount, type MountOptions, mountLayer } from './mount.js';
 import { normalizeName } from './names.js';
 import { StoredObject, storeOf } from './object.js';
-import type { ContainerRecord } from './records.js';
-import { Removal } from './removal.js';
+import { type ContainerRecord, getRecord, hasObject } from './records.js';
+import { removeObjects } from './removal.js';
 import { randomId, type Store } from './store.js';
 import { Transaction, type WriteOptions } from './transaction.js';
 
@@ -67,14 +67,18 @@ export class Container extends StoredObject {
   }
 
   /** How its files differ from its image's, sorted. It need not be mounted. */
-  changes(options: Pick<TaskOptions, 'signal'> = {}): Promise<Change[]> {
-    const store = storeOf(this);
-    return operation('changes', async () => {
-      const work = store.work(options);
-      using lease = await Lease.take(store, this.layerId);
-      using viewer = store.driver.viewer(work);
-      return toChanges(await compareLayers(viewer, lease.layer.parent, lease.layer, work));
-    });
+  async changes(options: Pick<TaskOptions, 'signal'> = {}): Promise<Change[]> {
+    return (await this.layer()).changes({ signal: options.signal });
+  }
+
+  /** A directory for the caller's own files. It lasts as long as the container. */
+  dataDirectory(): Promise<string> {
+    return this.#directory('dataDirectory', (store) => join(store.directory('container', this.id), 'userdata'));
+  }
+
+  /** A directory for sockets, PID files and the like. After a reboot it is a new, empty one. */
+  runDirectory(): Promise<string> {
+    return this.#directory('runDirectory', (store) => store.runDirectory(this.id));
   }
 
   /** Makes an image with one more layer than the container's own. It may be mounted, but should not be changing. */
@@ -90,6 +94,7 @@ export class Container extends StoredObject {
       const layer = await transaction.lease(this.layerId);
       const source = {
         label: this.layerId,
+        committed: true as const,
         open: async () => ({ chunks: layerTar(store, layer, store.work(options)) }),
       };
       const top = await transaction.addLayers([source], layer.parent);
@@ -103,15 +108,27 @@ export class Container extends StoredObject {
   remove(): Promise<void> {
     const store = storeOf(this);
     return operation('remove', async () => {
-      await using removal = new Removal(store);
-      await store.locked(async () => {
-        if (!(await this.exists())) return;
+      await removeObjects(store, async (removal) => {
+        if (!(await hasObject(store, this.key))) return;
+        await removal.refuse(this.key, await removal.obstacle(this.key));
+        removal.take(this.key);
         const layer = { kind: 'layer', id: this.layerId } as const;
-        await removal.refuse(this.key, await removal.obstacle(layer, this.key));
-        await removal.take(this.key);
-        await removal.take(layer);
+        if (!(await hasObject(store, layer))) return;
+        await removal.refuse(this.key, await removal.obstacle(layer));
+        removal.take(layer);
       });
     });
+  }
+
+  #directory(name: string, pathIn: (store: Store) => string): Promise<string> {
+    const store = storeOf(this);
+    return operation(name, () =>
+      store.locked(async () => {
+        await getRecord(store, 'container', this.id);
+        await store.makeDirectory(pathIn(store));
+        return pathIn(store);
+      }),
+    );
   }
 }
 
@@ -130,12 +147,12 @@ export class Containers extends Collection<Container> {
     this.#images = images;
   }
 
-  create(image: Image | string, options: { name?: string } = {}): Promise<Container> {
+  create(image: Image | string, options: { name?: string; signal?: AbortSignal } = {}): Promise<Container> {
     const store = this.#store;
     return operation('containers.create', async () => {
       if (store.driver === virtualDriver) throw cannotMount();
       const { id: imageId, layerId } = await this.#images.get(image);
-      await using transaction = await Transaction.begin(store);
+      await using transaction = await Transaction.begin(store, { signal: options.signal });
       const id = randomId();
       await transaction.addOpenLayer(id, layerId === undefined ? undefined : await transaction.lease(layerId), id);
       const record = { id, image: imageId, layer: id, created: new Date().toISOString() };

@@ -5,8 +5,9 @@ import { packItems } from '../archive/packer.js';
 import { walkAll } from '../archive/walk.js';
 import { Digester } from '../digest.js';
 import type { Viewer, Work } from '../drivers/driver.js';
-import { inContext, isNotExist, OvermountError } from '../errors.js';
+import { inContext, normalizeError, type OvermountError, systemCode } from '../errors.js';
 import type { Chunks } from '../source.js';
+import { damaged } from './record-file.js';
 import type { Located } from './records.js';
 import type { Store } from './store.js';
 
@@ -36,17 +37,15 @@ export async function* layerTar(store: Store, layer: Located, work: Work): Chunk
   const { id, tar } = layer.record;
   const digester = new Digester();
   const isDamaged = (reason: string): OvermountError =>
-    new OvermountError(
-      'DAMAGED',
-      `its files have changed since it was stored (${reason}); remove it and load it again`,
-    );
+    damaged(layer.directory, `has changed since it was stored (${reason})`);
   try {
     const chunks = store.driver.read(layer) ?? diffTar(store, layer.parent, layer, work);
     yield* tar ? digester.tap(chunks) : chunks;
     if (tar && digester.digest !== tar.digest) throw isDamaged(`its tar was ${tar.digest}, and is ${digester.digest}`);
   } catch (error) {
-    const changed = tar && error instanceof OvermountError && (error.code === 'FILE_CHANGED' || isNotExist(error));
-    throw inContext(changed ? isDamaged(error.message) : error, `layer ${id}`, { layer: id });
+    const failure = normalizeError(error);
+    const lost = ['ENOENT', 'ENOTDIR', 'EISDIR', 'ELOOP', 'ESTALE', 'EIO'].includes(systemCode(failure) ?? '');
+    throw inContext(tar && lost ? isDamaged((failure as Error).message) : failure, `layer ${id}`, { layer: id });
   }
 }
 

@@ -7,7 +7,8 @@ import { virtualDriver } from '../drivers/virtual.js';
 import { OvermountError } from '../errors.js';
 import type { Limits } from '../limits.js';
 import { quote } from '../text.js';
-import { KINDS, readRecord, Store } from './store.js';
+import { readRecord } from './record-file.js';
+import { KINDS, Store } from './store.js';
 
 export const FORMAT_VERSION = 1;
 export const DRIVER_NAMES = ['overlay', 'virtual'] as const;
@@ -15,7 +16,7 @@ export type DriverName = (typeof DRIVER_NAMES)[number];
 
 const DRIVERS: Record<DriverName, Driver> = { overlay: overlayDriver, virtual: virtualDriver };
 const FORMAT_FILE = 'format.json';
-const FOLDERS = ['tmp', 'empty', 'holds', 'mount', 'names', ...KINDS.map((kind) => `${kind}s`)];
+const FOLDERS = ['tmp', 'empty', 'holds', 'mount', 'names', 'refs', ...KINDS.map((kind) => `${kind}s`)];
 
 interface Format {
   version: unknown;
@@ -77,7 +78,11 @@ export async function openStore(path: string, { driver, durable, limits }: Store
   const root = await realpath(path);
   const storeWith = (chosen: Driver): Store => new Store(root, chosen, durable, limits);
   const recorded = await readFormat(root, driver);
-  if (recorded) return storeWith(recorded);
+  if (recorded) {
+    const opened = storeWith(recorded);
+    await opened.settled();
+    return opened;
+  }
   const store = storeWith(DRIVERS[driver ?? 'overlay']);
   return store.locked(async () => {
     const raced = await readFormat(root, driver);

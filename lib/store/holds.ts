@@ -1,11 +1,12 @@
 // Counts a layer's mounts across processes. Each user has a file in holds/<id>/: locked, if it lasts as long as its
 // process, or ending in ".keep", if it outlives it. Whether anything is mounted is always asked of the kernel.
 import { randomBytes } from 'node:crypto';
-import { mkdir, readdir, rm, writeFile } from 'node:fs/promises';
+import { mkdir, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ifExists, isNotExist, OvermountError } from '../errors.js';
 import { Lock } from '../sys/lock.js';
 import { isMountPoint, type UnmountOptions, unmount } from '../sys/mount.js';
+import { readNamespaceTable } from '../sys/mount-table.js';
 import { mountNamespace } from '../sys/process.js';
 import { Lease } from './lease.js';
 import type { Store } from './store.js';
@@ -15,6 +16,7 @@ const KEEP = '.keep';
 interface Hold {
   path: string;
   persistent: boolean;
+  namespace: number;
   /** Made in this mount namespace. */
   local: boolean;
 }
@@ -22,7 +24,7 @@ interface Hold {
 /** One user's share of a mount. */
 export interface Share {
   path: string;
-  lock: Lock | undefined;
+  lock: Lock;
 }
 
 export function mountPathOf(store: Store, id: string): string {
@@ -31,7 +33,7 @@ export function mountPathOf(store: Store, id: string): string {
 
 function isAbandoned(path: string): boolean {
   try {
-    using lock = Lock.try(path);
+    using lock = Lock.try(path, { shared: true });
     return lock !== undefined;
   } catch (error) {
     if (isNotExist(error)) return true;
@@ -39,22 +41,46 @@ function isAbandoned(path: string): boolean {
   }
 }
 
-/** The holds that still count. The others are removed. */
-async function liveHolds(store: Store, id: string): Promise<Hold[]> {
+/** A persistent hold of another namespace counts while a process there still sees the mount. */
+async function isAlive({ path, persistent, namespace, local }: Hold, id: string, mounted: boolean): Promise<boolean> {
+  if (local && !mounted) return false;
+  if (!persistent) return !isAbandoned(path);
+  return (
+    local || ((await readNamespaceTable(namespace))?.some(({ target }) => target.endsWith(`/mount/${id}`)) ?? false)
+  );
+}
+
+/** The holds that still count. With `sweep`, for which nobody else may be mounting the layer, the others are removed. */
+async function liveHolds(store: Store, id: string, sweep = true): Promise<Hold[]> {
   const mounted = await isMountPoint(mountPathOf(store, id));
   const holds: Hold[] = [];
   for (const name of (await ifExists(readdir(store.path('holds', id)))) ?? []) {
-    const path = store.path('holds', id, name);
-    const hold = { path, persistent: name.endsWith(KEEP), local: name.startsWith(`${mountNamespace()}-`) };
-    if ((hold.local && !mounted) || (!hold.persistent && isAbandoned(path))) await rm(path, { force: true });
-    else holds.push(hold);
+    const [path, namespace] = [store.path('holds', id, name), Number.parseInt(name, 10)];
+    const hold = { path, namespace, persistent: name.endsWith(KEEP), local: namespace === mountNamespace() };
+    if (await isAlive(hold, id, mounted)) holds.push(hold);
+    else if (sweep) await rm(path, { force: true });
   }
   return holds;
 }
 
-/** Whether a layer is mounted here, or by a running process anywhere. Call it with no mount of it under way. */
-export async function isMountedAnywhere(store: Store, id: string): Promise<boolean> {
-  return (await isMountPoint(mountPathOf(store, id))) || (await liveHolds(store, id)).some((hold) => !hold.persistent);
+export async function countHolds(store: Store, id: string): Promise<number> {
+  return (await liveHolds(store, id, false)).filter(({ local }) => local).length;
+}
+
+/** Whether a layer is mounted here, or held in another namespace. */
+export async function isMountedAnywhere(store: Store, id: string, sweep = false): Promise<boolean> {
+  return (await isMountPoint(mountPathOf(store, id))) || (await liveHolds(store, id, sweep)).length > 0;
+}
+
+/** Unmounts a layer that nobody holds any more, and says whether it did. */
+export async function reclaimMount(store: Store, id: string): Promise<boolean> {
+  using turn = await ifExists(Lock.acquire(store.path('holds', id)));
+  if (!turn) return false;
+  const holds = await liveHolds(store, id);
+  // A namespace that was copied from a holder's has the mount too, and may be using it.
+  if (holds.length > 0 || !(await isMountPoint(mountPathOf(store, id)))) return false;
+  await unmount(mountPathOf(store, id));
+  return true;
 }
 
 async function lockHolds(store: Store, id: string): Promise<Lock> {
@@ -69,15 +95,16 @@ export async function acquireShare(store: Store, id: string, persistent: boolean
   const holds = await liveHolds(store, id);
   const mounted = await isMountPoint(target);
   // Two overlay mounts that write to one directory corrupt each other's view of it.
-  if (!mounted && !lease.layer.sealed && holds.some((hold) => !hold.persistent)) {
+  if (!mounted && !lease.layer.sealed && holds.length > 0) {
     throw new OvermountError('MOUNT_EXISTS', `layer ${id} is mounted for writing in another mount namespace`, {
       layer: id,
     });
   }
   const name = `${mountNamespace()}-${randomBytes(8).toString('hex')}${persistent ? KEEP : ''}`;
   const path = join(store.path('holds', id), name);
-  await writeFile(path, '', { mode: 0o600 });
-  const share = { path, lock: persistent ? undefined : Lock.try(path) };
+  const lock = await Lock.acquire(path, { create: true });
+  if (persistent) lock[Symbol.dispose]();
+  const share = { path, lock };
   try {
     await mkdir(target, { recursive: true, mode: 0o700 });
     if (!mounted) await store.driver.mount(lease.layer, target, store.path('empty'));
@@ -112,12 +139,12 @@ export async function releaseShare(store: Store, id: string, share: Share | unde
     const last = options.force || others.length === 0;
     if (last) await unmount(target, options);
     for (const hold of last ? holds : own ? [own] : []) await rm(hold.path, { force: true });
-    share?.lock?.[Symbol.dispose]();
+    share?.lock[Symbol.dispose]();
     return !last;
   } catch (error) {
     // It has never been mounted, or it was unmounted from outside and then removed.
     if (!isNotExist(error)) throw error;
-    share?.lock?.[Symbol.dispose]();
+    share?.lock[Symbol.dispose]();
     return false;
   }
 }

@@ -9,9 +9,11 @@ import { isMountedAnywhere, type ReleaseOptions, releaseShare } from './holds.js
 import { getLayer, type Layer } from './layer.js';
 import { type Mount, type MountOptions, mountLayer } from './mount.js';
 import { StoredObject, storeOf } from './object.js';
-import { getRecord, type ImageRecord, type Located, notFound, usersOf } from './records.js';
-import { Removal } from './removal.js';
-import { damaged, type Store } from './store.js';
+import { damaged } from './record-file.js';
+import { getRecord, hasObject, type ImageRecord, type Located, notFound } from './records.js';
+import { referrersOf } from './refs.js';
+import { MOUNTED, removeObjects } from './removal.js';
+import type { Store } from './store.js';
 import type { Transaction } from './transaction.js';
 
 /** In the config of an image with open layers, which have no digests to tell it from another. Dropped on saving. */
@@ -80,11 +82,10 @@ export class Image extends StoredObject {
   remove(): Promise<void> {
     const store = storeOf(this);
     return operation('remove', async () => {
-      await using removal = new Removal(store);
-      await store.locked(async () => {
-        if (!(await this.exists())) return;
+      await removeObjects(store, async (removal) => {
+        if (!(await hasObject(store, this.key))) return;
         await removal.refuse(this.key, (await removal.obstacle(this.key)) ?? (await this.#mountedAlone()));
-        await removal.take(this.key);
+        removal.take(this.key);
         await removal.prune(this.layerId);
       });
     });
@@ -94,9 +95,9 @@ export class Image extends StoredObject {
   async #mountedAlone(): Promise<string | undefined> {
     const store = storeOf(this);
     if (this.layerId === undefined) return undefined;
-    const users = await usersOf(store, { kind: 'layer', id: this.layerId });
+    const users = await referrersOf(store, { kind: 'layer', id: this.layerId });
     if (users.some(({ kind, id }) => kind === 'image' && id !== this.id)) return undefined;
-    return (await isMountedAnywhere(store, this.layerId)) ? 'it is mounted; unmount it first' : undefined;
+    return (await isMountedAnywhere(store, this.layerId)) ? MOUNTED : undefined;
   }
 }
 

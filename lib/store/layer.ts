@@ -1,10 +1,11 @@
 import { readFile, rename } from 'node:fs/promises';
 import { join } from 'node:path';
+import { type Change, contentSize, type Difference, toChanges } from '../archive/differ.js';
 import { applyTar } from '../archive/extract.js';
 import { type LayerTarOptions, LayerWriter } from '../archive/layer-writer.js';
 import { packItems } from '../archive/packer.js';
 import { Selection, type SelectOptions, selectEntries } from '../archive/select.js';
-import { type Digest, Digester } from '../digest.js';
+import { type Digest, Digester, hexOf } from '../digest.js';
 import { chainOf } from '../drivers/driver.js';
 import { virtualDriver } from '../drivers/virtual.js';
 import { ifExists, inContext, OvermountError, operation } from '../errors.js';
@@ -16,20 +17,25 @@ import { type Chunks, drain, Input, type Source } from '../source.js';
 import { syncFilesystem } from '../sys/handle.js';
 import { type CompressionOptions, compress, decompress } from '../tar/compression.js';
 import { quote } from '../text.js';
-import { diffTar, layerTar } from './content.js';
+import { compareLayers, diffTar, layerTar } from './content.js';
 import { mountPathOf, type ReleaseOptions, releaseShare } from './holds.js';
 import { Lease } from './lease.js';
 import { type Mount, type MountOptions, mountLayer } from './mount.js';
 import { StoredObject, storeOf } from './object.js';
-import { getRecord, type LayerRecord, type Located, locate } from './records.js';
-import { Removal } from './removal.js';
+import { readRecord } from './record-file.js';
+import { getRecord, hasObject, type LayerRecord, type Located, locate } from './records.js';
+import { DIGEST_FOLDERS, digestsOf } from './refs.js';
+import { removeObjects } from './removal.js';
+import type { Blob } from './seal.js';
 import type { Store } from './store.js';
 import type { WriteOptions } from './transaction.js';
 
-export interface PackLayerOptions extends TaskOptions, CompressionOptions, LayerTarOptions {
-  /** Write the changes since this layer instead of since the parent. With null, write every file. */
+export interface SinceOptions extends Pick<TaskOptions, 'signal'> {
+  /** Compare with this layer, which may be any, instead of with the parent. With null, everything counts as added. */
   since?: Layer | null;
 }
+
+export interface PackLayerOptions extends SinceOptions, TaskOptions, CompressionOptions, LayerTarOptions {}
 
 export interface UnpackLayerOptions extends WriteOptions, SelectOptions {}
 
@@ -110,7 +116,7 @@ export class Layer extends StoredObject {
       if (this.sealed) {
         throw new OvermountError('INVALID_LAYER', `layer ${this.id} is sealed; create an open layer on top of it`);
       }
-      using lease = await Lease.take(store, this.id);
+      using lease = await Lease.take(store, this.id, options.signal);
       await input.open();
       const digester = new Digester();
       try {
@@ -129,16 +135,10 @@ export class Layer extends StoredObject {
   pack(destination: Destination, options: PackLayerOptions = {}): Promise<Digest> {
     const store = storeOf(this);
     return operation('pack', async () => {
-      const { since } = options;
-      if (since && !(since instanceof Layer && storeOf(since).root === store.root)) {
-        throw wrongArgument('options.since', "one of this repository's layers", since);
-      }
       const [work, writer] = [store.work(options), new LayerWriter(options)];
-      using lease = await Lease.take(store, this.id);
-      using other = since ? await Lease.take(store, since.id) : undefined;
-      const { layer } = lease;
-      const isOwn = since === undefined && writer.isPlain;
-      const from = since === undefined ? layer.parent : other?.layer;
+      using pair = await leasePair(this, options);
+      const { from, layer } = pair;
+      const isOwn = options.since === undefined && writer.isPlain;
       const chunks = isOwn ? layerTar(store, layer, work) : diffTar(store, from, layer, work, writer);
       // A sealed layer's own digest is known, and is checked as it is read.
       const digester = isOwn && this.sealed ? undefined : new Digester();
@@ -151,6 +151,26 @@ export class Layer extends StoredObject {
       const digest = digester?.digest ?? (this.#digest as Digest);
       if (isOwn) this.#digest = digest;
       return digest;
+    });
+  }
+
+  /** How the files differ from those of the parent, or of any other layer. Sorted. */
+  changes(options: SinceOptions = {}): Promise<Change[]> {
+    return operation('changes', async () => toChanges(await compare(this, options)));
+  }
+
+  /** The bytes of file content in those changes. */
+  changesSize(options: SinceOptions = {}): Promise<number> {
+    return operation('changesSize', async () => contentSize(await compare(this, options)));
+  }
+
+  /** Each form in which a sealed layer's tar has been verified, the uncompressed one among them. */
+  blobs(): Promise<Blob[]> {
+    const store = storeOf(this);
+    return operation('blobs', async () => {
+      const folder = join(store.directory('layer', this.id), DIGEST_FOLDERS.layer as string);
+      const read = (digest: Digest) => readRecord<Blob>(join(folder, hexOf(digest)), (blob) => blob.digest === digest);
+      return (await Promise.all((await digestsOf(store, this.key)).map(read))).filter((blob) => blob !== undefined);
     });
   }
 
@@ -181,11 +201,10 @@ export class Layer extends StoredObject {
   remove(): Promise<void> {
     const store = storeOf(this);
     return operation('remove', async () => {
-      await using removal = new Removal(store);
-      await store.locked(async () => {
-        if (!(await this.exists())) return;
+      await removeObjects(store, async (removal) => {
+        if (!(await hasObject(store, this.key))) return;
         await removal.refuse(this.key, await removal.obstacle(this.key));
-        await removal.take(this.key);
+        removal.take(this.key);
       });
     });
   }
@@ -199,10 +218,41 @@ export function getLayer(store: Store, id: string): Promise<Layer> {
   return operation('layers.get', async () => new Layer(store, await getRecord(store, 'layer', id)));
 }
 
+/** A layer and the one to compare it with, kept in the store until this is disposed of. */
+async function leasePair(subject: Layer, { since, signal }: SinceOptions) {
+  const store = storeOf(subject);
+  if (since != null && !(since instanceof Layer && storeOf(since).root === store.root)) {
+    throw wrongArgument('options.since', "one of this repository's layers", since);
+  }
+  const lease = await Lease.take(store, subject.id, signal);
+  const other = since
+    ? await Lease.take(store, since.id, signal).catch((error) => {
+        lease[Symbol.dispose]();
+        throw error;
+      })
+    : undefined;
+  const release = (): void => {
+    for (const each of [lease, other]) each?.[Symbol.dispose]();
+  };
+  return {
+    layer: lease.layer,
+    from: since === undefined ? lease.layer.parent : other?.layer,
+    [Symbol.dispose]: release,
+  };
+}
+
+async function compare(subject: Layer, options: SinceOptions): Promise<Difference[]> {
+  const store = storeOf(subject);
+  const work = store.work(options);
+  using pair = await leasePair(subject, options);
+  using viewer = store.driver.viewer(work);
+  return await compareLayers(viewer, pair.from, pair.layer, work);
+}
+
 async function fill(store: Store, layer: Located, tar: Chunks, options: UnpackLayerOptions): Promise<void> {
   const work = store.work(options);
   if (store.driver === virtualDriver) {
-    await using staging = await store.stage();
+    await using staging = await store.stage(work.signal);
     const selection = new Selection(options);
     const selected = selection.isEmpty ? tar : packItems(selectEntries(tar, selection, work.limits));
     await store.driver.seal(staging.path, selected, Promise.resolve(layer.parent), work);

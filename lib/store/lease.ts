@@ -19,8 +19,8 @@ export class Lease implements Disposable {
     return new Lease(layer, await Lock.acquire(layer.directory, { shared: true }));
   }
 
-  static take(store: Store, id: string): Promise<Lease> {
-    return store.locked(() => Lease.underLock(store, id));
+  static take(store: Store, id: string, signal?: AbortSignal): Promise<Lease> {
+    return store.locked(() => Lease.underLock(store, id), signal);
   }
 
   [Symbol.dispose](): void {

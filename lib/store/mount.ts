@@ -1,11 +1,12 @@
-import { mkdtemp, stat } from 'node:fs/promises';
-import { dirname, join, resolve } from 'node:path';
+import { mkdir, readlink, stat, symlink } from 'node:fs/promises';
+import { basename, dirname, join, resolve } from 'node:path';
 import { mountOverlay } from '../drivers/overlay-mount.js';
 import { cannotMount, virtualDriver } from '../drivers/virtual.js';
 import { ifExists, OvermountError, operation } from '../errors.js';
 import { expectBoolean, expectPath, expectStrings } from '../expect.js';
 import { removeTree } from '../sys/batch.js';
 import { isMountPoint, type UnmountOptions, unmount } from '../sys/mount.js';
+import { readMountTable } from '../sys/mount-table.js';
 import { quote } from '../text.js';
 import { acquireShare, mountPathOf, releaseShare } from './holds.js';
 import type { Store } from './store.js';
@@ -103,11 +104,36 @@ async function checkDirectories(store: Store, target: string, layers: string[]):
   if (await isMountPoint(target)) throw alreadyMounted(target);
 }
 
+/**
+ * An overlay of a caller's directories is held by a locked directory in tmp/, whose name is the mount's source. So gc
+ * can find the mount of a dead process in the kernel's table. Gives the path that it unmounted.
+ */
+export async function reclaimOverlay(staging: string, options?: UnmountOptions): Promise<string | undefined> {
+  const table = await readMountTable();
+  const own = table.find(({ source }) => source === sourceOf(staging));
+  // Unmounting goes by path, and would take whatever has been mounted on top.
+  if (own && table.findLast(({ target }) => target === own.target) !== own) {
+    throw new OvermountError(
+      'UNMOUNT_FAILED',
+      `something else is mounted over ${quote(own.target)}; unmount that first`,
+    );
+  }
+  if (own) await unmount(own.target, options);
+  const outside = await ifExists(readlink(join(staging, OUTSIDE_WORK)));
+  if (outside?.endsWith(`/.${sourceOf(staging)}`)) await removeTree(outside);
+  return own?.target;
+}
+
+const OUTSIDE_WORK = 'outside-work';
+const sourceOf = (staging: string): string => `overmount-${basename(staging)}`;
+
 /** The kernel wants the work directory on the same filesystem as the upper one. */
-async function makeWorkDirectory(store: Store, upper: string): Promise<AsyncDisposable & { path: string }> {
-  if ((await stat(upper)).dev === (await stat(store.root)).dev) return store.stage();
-  const path = await mkdtemp(join(dirname(upper), '.overmount-work-'));
-  return { path, [Symbol.asyncDispose]: () => removeTree(path) };
+async function makeWorkDirectory(staging: string, upper: string): Promise<string> {
+  if ((await stat(upper)).dev === (await stat(staging)).dev) return staging;
+  const path = join(dirname(upper), `.${sourceOf(staging)}`);
+  await symlink(path, join(staging, OUTSIDE_WORK));
+  await mkdir(path, 0o700);
+  return path;
 }
 
 /** An overlay of a caller's own directories, not yet mounted. */
@@ -121,17 +147,20 @@ export function mountDirectories(store: Store, options: OverlayOptions): Mount {
     store.driver.checkPrivilege();
     await checkDirectories(store, target, upper ? [upper, ...given] : given);
     const lower = given.length < (upper ? 1 : 2) ? [...given, store.path('empty')] : given;
-    const work = upper === undefined ? undefined : await makeWorkDirectory(store, upper);
+    const staging = await store.stage();
+    const detach: Detach = async (how) => {
+      await reclaimOverlay(staging.path, how);
+      await staging[Symbol.asyncDispose]();
+    };
     try {
-      await mountOverlay({ target, lower, upper: work && { path: upper as string, work: work.path } });
+      const writable =
+        upper === undefined ? undefined : { path: upper, work: await makeWorkDirectory(staging.path, upper) };
+      await mountOverlay({ source: sourceOf(staging.path), target, lower, upper: writable });
+      return detach;
     } catch (error) {
-      await work?.[Symbol.asyncDispose]();
+      await detach({});
       throw error;
     }
-    return async (how) => {
-      await unmount(target, how);
-      await work?.[Symbol.asyncDispose]();
-    };
   };
   return new Mount(target, attach, store.owned);
 }

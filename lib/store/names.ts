@@ -1,48 +1,66 @@
 // Names. A file in names/ says who has a name now; an object's names.json lists those that it has ever been given.
-// A name counts only where both agree, so moving one is a single rename, and a crash leaves nothing half-named.
-import { readFile, rm } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+// A name counts only where both agree, so moving one does not touch the object that loses it.
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
 import { digestOf, hexOf } from '../digest.js';
 import { ifExists, OvermountError, operation } from '../errors.js';
 import { expectString } from '../expect.js';
 import { expandReference, normalizeReference } from '../oci/reference.js';
 import { printable, quote } from '../text.js';
+import { Plan } from './journal.js';
+import { readRecord, unlessDamaged } from './record-file.js';
 import { getRecord, type Key } from './records.js';
-import { isId, type Kind, readRecord, type Store } from './store.js';
+import { isId, type Kind, type Store } from './store.js';
 
+export const NAMES_FILE = 'names.json';
 const MAX_NAME_LENGTH = 4096;
+
+/** Any text that is safe to show. */
+export function checkFreeName(what: string, name: string): string {
+  if (expectString('name', name) !== '' && name.length <= MAX_NAME_LENGTH && printable(name) === name) return name;
+  const rule = `a name is 1 to ${MAX_NAME_LENGTH} characters, none of them a control character`;
+  throw new OvermountError('INVALID_NAME', `${quote(name)} is not a valid ${what} name: ${rule}`);
+}
 
 /** A name as it is stored. An image's is a full reference; any other is free text. */
 export function normalizeName(kind: Kind, name: string): string {
-  expectString('name', name);
-  if (kind === 'image') return normalizeReference(name);
-  if (name !== '' && name.length <= MAX_NAME_LENGTH && printable(name) === name) return name;
-  const rule = `a name is 1 to ${MAX_NAME_LENGTH} characters, none of them a control character`;
-  throw new OvermountError('INVALID_NAME', `${quote(name)} is not a valid ${kind} name: ${rule}`);
+  return kind === 'image' ? normalizeReference(expectString('name', name)) : checkFreeName(kind, name);
 }
 
-function indexPath(store: Store, kind: Kind, name: string): string {
+export function indexPath(store: Store, kind: Kind, name: string): string {
   return store.path('names', `${kind}-${hexOf(digestOf(name))}`);
 }
 
 function historyPath(store: Store, { kind, id }: Key): string {
-  return join(store.directory(kind, id), 'names.json');
+  return join(store.directory(kind, id), NAMES_FILE);
 }
 
-async function history(store: Store, key: Key): Promise<string[]> {
+export async function history(store: Store, key: Key): Promise<string[]> {
   const isValid = ({ names }: Record<string, unknown>) =>
     Array.isArray(names) && names.every((n) => typeof n === 'string');
   return (await readRecord<{ names: string[] }>(historyPath(store, key), isValid))?.names ?? [];
 }
 
-function indexed(store: Store, kind: Kind, name: string): Promise<string | undefined> {
-  return ifExists(readFile(indexPath(store, kind, name), 'utf8'));
+export function formatHistory(names: readonly string[]): string {
+  return JSON.stringify({ names: [...new Set(names)] });
 }
 
-/** The ID of the object that has exactly this name. */
+/** What a file of names/ says. */
+export async function readIndex(path: string): Promise<{ name: string; id: string } | undefined> {
+  const [, id, name] = /^(.*)\n(.*)\n$/.exec((await ifExists(readFile(path, 'utf8'))) ?? '') ?? [];
+  return isId(id) && name !== undefined ? { id, name } : undefined;
+}
+
+async function indexed(store: Store, kind: Kind, name: string): Promise<string | undefined> {
+  return (await readIndex(indexPath(store, kind, name)))?.id;
+}
+
+/** The ID of the object that has exactly this name. If its own list is damaged, the index decides. */
 export async function ownerOf(store: Store, kind: Kind, name: string): Promise<string | undefined> {
   const id = await indexed(store, kind, name);
-  return isId(id) && (await history(store, { kind, id })).includes(name) ? id : undefined;
+  return id !== undefined && ((await unlessDamaged(history(store, { kind, id })))?.includes(name) ?? true)
+    ? id
+    : undefined;
 }
 
 /** The stored name that a caller's spelling stands for, and its owner. */
@@ -55,43 +73,36 @@ export async function resolveName(store: Store, kind: Kind, text: string) {
 }
 
 export async function currentNames(store: Store, key: Key): Promise<string[]> {
-  const names = await history(store, key);
-  const owners = await Promise.all(names.map((name) => indexed(store, key.kind, name)));
-  return names.filter((_, index) => owners[index] === key.id);
+  const current: string[] = [];
+  for (const name of await history(store, key))
+    if ((await indexed(store, key.kind, name)) === key.id) current.push(name);
+  return current;
 }
 
-/** With the lock held. A container's name is never taken from it; those of images and layers move, as tags do. */
-export async function checkAvailable(store: Store, key: Key, names: readonly string[]): Promise<void> {
-  for (const name of key.kind === 'container' ? names : []) {
-    const owner = await ownerOf(store, key.kind, name);
-    if (owner === undefined || owner === key.id) continue;
-    throw new OvermountError('NAME_IN_USE', `the name ${quote(name)} is taken by container ${owner}; choose another`);
+/**
+ * Plans giving normalized names to an object. `known` is its list so far. A container's name is never taken from it;
+ * those of images and layers move, as tags do.
+ */
+export async function planNames(
+  store: Store,
+  plan: Plan,
+  key: Key,
+  names: readonly string[],
+  known: readonly string[],
+) {
+  if (!names.every((name) => known.includes(name)))
+    await plan.write(historyPath(store, key), formatHistory([...known, ...names]));
+  for (const name of new Set(names)) {
+    const owner = key.kind === 'container' ? await ownerOf(store, key.kind, name) : undefined;
+    if (owner !== undefined && owner !== key.id) {
+      throw new OvermountError('NAME_IN_USE', `the name ${quote(name)} is taken by container ${owner}; choose another`);
+    }
+    if ((await indexed(store, key.kind, name)) !== key.id)
+      await plan.write(indexPath(store, key.kind, name), `${key.id}\n${name}\n`);
   }
 }
 
-export function formatHistory(names: readonly string[]): string {
-  return JSON.stringify({ names: [...new Set(names)] });
-}
-
-/** With the lock held. `names` must be normalized. */
-export async function addNames(store: Store, key: Key, names: readonly string[]): Promise<void> {
-  const known = await history(store, key);
-  if (!names.every((name) => known.includes(name))) {
-    await store.replaceFile(historyPath(store, key), formatHistory([...known, ...names]));
-  }
-  for (const name of names) {
-    const path = indexPath(store, key.kind, name);
-    if ((await indexed(store, key.kind, name)) !== key.id) await store.replaceFile(path, key.id);
-  }
-}
-
-/** With the lock held. */
-export async function dropNames(store: Store, kind: Kind, names: readonly string[]): Promise<void> {
-  for (const name of names) await rm(indexPath(store, kind, name), { force: true });
-  if (names.length > 0) await store.sync(dirname(indexPath(store, kind, '')));
-}
-
-/** The names of one layer, image or container. An image's are references, kept in full: `app` is `docker.io/library/app:latest`. */
+/** The names of one layer, image or container. An image's are kept in full: `app` is `docker.io/library/app:latest`. */
 export class Names {
   readonly #store: Store;
   readonly #key: Key;
@@ -104,36 +115,54 @@ export class Names {
 
   /** In the order in which they were first given. */
   list(): Promise<string[]> {
-    return operation('names.list', () => currentNames(this.#store, this.#key));
+    return operation('names.list', async () => {
+      await this.#store.settled();
+      return currentNames(this.#store, this.#key);
+    });
+  }
+
+  /** The names that it has had and has lost. */
+  former(): Promise<string[]> {
+    return operation('names.former', async () => {
+      const current = await this.list();
+      return (await history(this.#store, this.#key)).filter((name) => !current.includes(name));
+    });
   }
 
   /** Takes a name from the image or layer that has it. A name that another container has is an error. */
   add(...names: string[]): Promise<void> {
-    return operation('names.add', async () => {
-      const normalized = names.map((name) => normalizeName(this.#key.kind, name));
-      await this.#store.locked(async () => {
-        await getRecord(this.#store, this.#key.kind, this.#key.id);
-        await checkAvailable(this.#store, this.#key, normalized);
-        await addNames(this.#store, this.#key, normalized);
-      });
-    });
+    return this.#change('names.add', names, () => []);
+  }
+
+  /** Like `add`, and drops every other name. */
+  set(...names: string[]): Promise<void> {
+    return this.#change('names.set', names, (own, added) => own.filter((name) => !added.includes(name)));
   }
 
   /** Fails, and removes none, if this object lacks one of them. */
   remove(...names: string[]): Promise<void> {
     const { kind, id } = this.#key;
-    return operation('names.remove', () =>
-      this.#store.locked(async () => {
-        const own = await currentNames(this.#store, this.#key);
-        const stored = names.map((name) => {
-          const spellings = kind === 'image' ? expandReference(expectString('name', name)) : [name];
-          const found = spellings.find((spelling) => own.includes(spelling));
-          if (found === undefined)
-            throw new OvermountError('TAG_DOES_NOT_EXIST', `${kind} ${id} has no name ${quote(name)}`);
-          return found;
-        });
-        await dropNames(this.#store, kind, stored);
-      }),
-    );
+    const stored = (name: string, own: string[]): string => {
+      const spellings = kind === 'image' ? expandReference(expectString('name', name)) : [expectString('name', name)];
+      const found = spellings.find((spelling) => own.includes(spelling));
+      if (found !== undefined) return found;
+      throw new OvermountError('TAG_DOES_NOT_EXIST', `${kind} ${id} has no name ${quote(name)}`);
+    };
+    return this.#change('names.remove', [], (own) => names.map((name) => stored(name, own)));
+  }
+
+  #change(name: string, names: string[], toDrop: (own: string[], added: string[]) => string[]): Promise<void> {
+    const [store, key] = [this.#store, this.#key];
+    return operation(name, async () => {
+      const added = names.map((each) => normalizeName(key.kind, each));
+      await store.locked(async () => {
+        await getRecord(store, key.kind, key.id);
+        await using plan = new Plan(store);
+        await planNames(store, plan, key, added, await history(store, key));
+        for (const dropped of toDrop(await currentNames(store, key), added))
+          plan.remove(indexPath(store, key.kind, dropped));
+        await plan.commit({ frees: added.length === 0 });
+      });
+    });
   }
 }

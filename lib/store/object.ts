@@ -1,9 +1,12 @@
-import { stat } from 'node:fs/promises';
-import { ifExists } from '../errors.js';
+import { operation } from '../errors.js';
 import { wrongArgument } from '../expect.js';
+import type { TaskOptions } from '../progress.js';
+import { Data } from './data.js';
+import { Metadata } from './metadata.js';
 import { Names } from './names.js';
-import type { Key } from './records.js';
+import { hasObject, type Key } from './records.js';
 import type { Kind, Store } from './store.js';
+import { diskUsageOf } from './usage.js';
 
 const stores = new WeakMap<object, Store>();
 
@@ -24,6 +27,8 @@ export abstract class StoredObject {
   /** When it entered the repository. */
   readonly created: Date;
   readonly names: Names;
+  readonly metadata: Metadata;
+  readonly data: Data;
   /** @internal */
   readonly key: Key;
 
@@ -34,10 +39,22 @@ export abstract class StoredObject {
     this.created = new Date(record.created);
     this.key = { kind, id: record.id };
     this.names = new Names(store, this.key);
+    this.metadata = new Metadata(store, this.key);
+    this.data = new Data(store, this.key);
   }
 
   /** False once it has been removed, by any process. */
-  async exists(): Promise<boolean> {
-    return (await ifExists(stat(storeOf(this).directory(this.key.kind, this.id)))) !== undefined;
+  exists(): Promise<boolean> {
+    return operation('exists', async () => {
+      await storeOf(this).settled();
+      return hasObject(storeOf(this), this.key);
+    });
+  }
+
+  /** The bytes that its own directory takes on disk: for an image or a container, without any layer. */
+  diskUsage(options: Pick<TaskOptions, 'signal'> = {}): Promise<number> {
+    return operation('diskUsage', async () =>
+      diskUsageOf(storeOf(this).directory(this.key.kind, this.id), options.signal),
+    );
   }
 }

@@ -1,12 +1,12 @@
-// The record of each kind of object, and who uses what.
-import { open, readdir, rm } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+// The record of each kind of object.
+import { readdir, stat } from 'node:fs/promises';
+import { join } from 'node:path';
 import { type Digest, isDigest } from '../digest.js';
 import type { LayerFiles } from '../drivers/driver.js';
-import { ifExists, OvermountError, systemCode } from '../errors.js';
-import type { Compression } from '../tar/compression.js';
+import { ifExists, OvermountError } from '../errors.js';
 import { quote } from '../text.js';
-import { damaged, isId, type Kind, readRecord, type Store } from './store.js';
+import { damaged, readRecord, unlessDamaged } from './record-file.js';
+import { isId, type Kind, type Store } from './store.js';
 
 interface Common {
   id: string;
@@ -18,8 +18,8 @@ export interface LayerRecord extends Common {
   parent?: string | undefined;
   /** Absent from an open layer. */
   tar?: { digest: Digest; size: number };
-  /** The compressed form that it arrived in. */
-  blob?: { digest: Digest; size: number; compression: Compression } | undefined;
+  /** Made by a commit here, so there may be no other copy. */
+  committed?: true | undefined;
   /** The container that it was made for. */
   container?: string | undefined;
 }
@@ -61,10 +61,34 @@ export function recordPath(directory: string, kind: Kind): string {
   return join(directory, `${kind}.json`);
 }
 
-export function findRecord<K extends Kind>(store: Store, kind: K, id: string): Promise<Records[K] | undefined> {
-  return readRecord(recordPath(store.directory(kind, id), kind), (record) => {
-    return record.id === id && typeof record.created === 'string' && VALIDATORS[kind](record);
-  });
+export function keyName({ kind, id }: Key): string {
+  return `${kind}-${id}`;
+}
+
+export function sameKey(a: Key, b: Key): boolean {
+  return a.kind === b.kind && a.id === b.id;
+}
+
+export async function hasObject(store: Store, { kind, id }: Key): Promise<boolean> {
+  return (await ifExists(stat(store.directory(kind, id)))) !== undefined;
+}
+
+export async function idsOf(store: Store, kind: Kind): Promise<string[]> {
+  return (await readdir(store.path(`${kind}s`))).filter(isId).sort();
+}
+
+export async function findRecord<K extends Kind>(store: Store, kind: K, id: string): Promise<Records[K] | undefined> {
+  const path = recordPath(store.directory(kind, id), kind);
+  const isValid = (record: Record<string, unknown>): boolean =>
+    record.id === id && typeof record.created === 'string' && VALIDATORS[kind](record);
+  // An object may be published or removed between two looks, so a record is lost only if one directory lacks it throughout.
+  for (let seen: number | undefined; ; ) {
+    const record = await readRecord<Records[K]>(path, isValid);
+    const directory = record ? undefined : await ifExists(stat(store.directory(kind, id)));
+    if (!directory) return record;
+    if (directory.ctimeMs === seen) throw damaged(path, 'is missing');
+    seen = directory.ctimeMs;
+  }
 }
 
 export function notFound(kind: Kind, name: string): OvermountError {
@@ -101,6 +125,25 @@ export async function locate(store: Store, id: string): Promise<Located> {
   return layer as Located;
 }
 
+/** Parents before their children, as far as the records say, each with its parent's ID. */
+export async function layersBottomUp(store: Store): Promise<Map<string, string | undefined>> {
+  const parents = new Map<string, string | undefined>();
+  for (const id of await idsOf(store, 'layer'))
+    parents.set(id, (await unlessDamaged(findRecord(store, 'layer', id)))?.parent);
+  const bottomUp = new Set<string>();
+  for (const top of parents.keys()) {
+    const chain = new Set<string>();
+    for (
+      let id: string | undefined = top;
+      id && parents.has(id) && !bottomUp.has(id) && !chain.has(id);
+      id = parents.get(id)
+    )
+      chain.add(id);
+    for (const id of [...chain].reverse()) bottomUp.add(id);
+  }
+  return new Map([...bottomUp].map((id) => [id, parents.get(id)]));
+}
+
 /** What an object keeps from being removed. */
 export function dependenciesOf<K extends Kind>(kind: K, record: Records[K]): Key[] {
   const { parent, layer = parent, image } = record as Partial<LayerRecord & ContainerRecord>;
@@ -108,41 +151,4 @@ export function dependenciesOf<K extends Kind>(kind: K, record: Records[K]): Key
     ...(layer === undefined ? [] : [{ kind: 'layer' as const, id: layer }]),
     ...(kind === 'container' ? [{ kind: 'image' as const, id: image as string }] : []),
   ];
-}
-
-const markerPath = (directory: string, user: Key): string => join(directory, 'users', `${user.kind}-${user.id}`);
-
-/**
- * Notes in an object's directory that `user` depends on it, so that a removal need not read every record. It is
- * written before the user is published, so it may be stale, but it is never missing.
- */
-export async function addUser(store: Store, directory: string, user: Key): Promise<void> {
-  const path = markerPath(directory, user);
-  await store.makeDirectory(dirname(path));
-  try {
-    await (await open(path, 'wx', 0o600)).close();
-  } catch (error) {
-    if (systemCode(error) !== 'EEXIST') throw error;
-  }
-  await store.sync(dirname(path));
-}
-
-export function removeUser(store: Store, used: Key, user: Key): Promise<void> {
-  return rm(markerPath(store.directory(used.kind, used.id), user), { force: true });
-}
-
-/** The objects that depend on one. A user whose record is damaged is taken at its marker's word. */
-export async function usersOf(store: Store, used: Key): Promise<Key[]> {
-  const users: Key[] = [];
-  for (const name of (await ifExists(readdir(join(store.directory(used.kind, used.id), 'users')))) ?? []) {
-    const [, kind, id] = /^(layer|image|container)-(.*)$/.exec(name) ?? [];
-    if (!isId(id)) continue;
-    const user = { kind: kind as Kind, id };
-    const needs = await findRecord(store, user.kind, id).then(
-      (record) => (record ? dependenciesOf(user.kind, record) : []),
-      (error) => (error.code === 'DAMAGED' ? [used] : Promise.reject(error)),
-    );
-    if (needs.some((key) => key.kind === used.kind && key.id === used.id)) users.push(user);
-  }
-  return users;
 }

@@ -17,8 +17,7 @@ import { getLayer, Layer } from './layer.js';
 import { type Mount, mountDirectories, type OverlayOptions } from './mount.js';
 import { resolveName } from './names.js';
 import { bind } from './object.js';
-import { findRecord, type Located } from './records.js';
-import { Removal } from './removal.js';
+import { hasObject, type Located } from './records.js';
 import { sourceFrom } from './seal.js';
 import { randomId, type Staging, type Store } from './store.js';
 import { Transaction, type WriteOptions } from './transaction.js';
@@ -35,6 +34,8 @@ export interface RepositoryOptions {
 
 export interface CreateLayerOptions {
   parent?: Layer | string | undefined;
+  /** gc removes a sealed layer that has neither a name nor a user. */
+  name?: string;
   /** Without this, a layer that already has the ID is an error. */
   overwrite?: boolean;
 }
@@ -104,13 +105,13 @@ export class Repository implements AsyncDisposable {
     const store = this.#store;
     return operation('createLayer', async () => {
       const key = { kind: 'layer', id: expectString('id', id) } as const;
-      await using removal = new Removal(store);
       await using transaction = await Transaction.begin(store);
       await transaction.addOpenLayer(id, await this.#parent(transaction, options));
-      await transaction.commit(async () => {
-        if (!options.overwrite || !(await findRecord(store, 'layer', id))) return;
+      if (options.name !== undefined) transaction.addNames(key, [options.name]);
+      await transaction.commit(async (removal) => {
+        if (!options.overwrite || !(await hasObject(store, key))) return;
         await removal.refuse(key, await removal.obstacle(key));
-        await removal.take(key);
+        removal.take(key);
       });
       return await getLayer(store, id);
     });
@@ -124,8 +125,10 @@ export class Repository implements AsyncDisposable {
       await using transaction = await Transaction.begin(this.#store, options);
       const parent = await this.#parent(transaction, options);
       const top = await transaction.addLayers([sourceFrom(input)], parent, !options.overwrite);
+      const { id } = (top as Located).record;
+      if (options.name !== undefined) transaction.addNames({ kind: 'layer', id }, [options.name]);
       await transaction.commit();
-      return await getLayer(this.#store, (top as Located).record.id);
+      return await getLayer(this.#store, id);
     });
   }
 
@@ -232,6 +235,7 @@ export class Repository implements AsyncDisposable {
   }
 
   async #tagged(name: string): Promise<Layer | Image> {
+    await this.#store.settled();
     const layer = await resolveName(this.#store, 'layer', expectString('name', name));
     if (layer) return getLayer(this.#store, layer.id);
     const image = await resolveName(this.#store, 'image', name);

@@ -4,10 +4,16 @@ import type { Driver, LayerFiles, Work } from '../drivers/driver.js';
 import { OvermountError } from '../errors.js';
 import { type TaskOptions, track } from '../progress.js';
 import { type Chunks, type Input, peek } from '../source.js';
-import { decompress, detectCompression } from '../tar/compression.js';
+import { type Compression, decompress, detectCompression } from '../tar/compression.js';
 import { BLOCK } from '../tar/header.js';
 import { quote } from '../text.js';
-import type { LayerRecord } from './records.js';
+
+/** One form of a layer's tar. */
+export interface Blob {
+  digest: Digest;
+  size: number;
+  compression: Compression;
+}
 
 /** A layer that is to be read, and what is claimed of it. */
 export interface LayerSource {
@@ -15,6 +21,8 @@ export interface LayerSource {
   label: string;
   /** Not called if the layer is already in the store. */
   open(): Promise<{ chunks: Chunks; size?: number | undefined }>;
+  /** It is being committed from a container, not loaded. */
+  committed?: true;
   /** The digest of the uncompressed tar. */
   diffId?: Digest | undefined;
   /** The digest and size of the bytes as they come. */
@@ -51,7 +59,7 @@ export async function sealLayer(
   source: LayerSource,
   parent: Promise<LayerFiles | undefined>,
   work: Work & Pick<TaskOptions, 'onProgress'>,
-): Promise<{ tar: NonNullable<LayerRecord['tar']>; blob: LayerRecord['blob'] }> {
+): Promise<[tar: Blob, ...compressed: Blob[]]> {
   const { chunks, size } = await source.open();
   const checkSize = (actual: number | undefined): void => {
     if (!source.blob || actual === undefined || actual === source.blob.size) return;
@@ -70,5 +78,6 @@ export async function sealLayer(
   blob.verify('its blob', source.blob?.digest);
   tar.verify('its tar', source.diffId);
   const summarize = ({ sha256: { digest, size } }: Hashes) => ({ digest, size });
-  return { tar: summarize(tar), blob: plain ? undefined : { ...summarize(blob), compression } };
+  const uncompressed = { ...summarize(tar), compression: 'none' } as const;
+  return plain ? [uncompressed] : [uncompressed, { ...summarize(blob), compression }];
 }

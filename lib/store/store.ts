@@ -1,17 +1,19 @@
 // The repository's directory, and the steps that every change to it is made of. docs/store-format.md has the layout.
 //
-// A change is prepared under tmp/, synced, and published by a rename while the store's lock is held. That lock is
-// held only for such short steps, and is never taken while waiting for another. Readers take none.
+// A change is prepared under tmp/, synced, and published by renames while the store's lock is held. That lock is
+// held only for such short steps, and its holder waits for no other. Readers take none.
 import { randomBytes } from 'node:crypto';
-import { mkdir, open, readFile, rename, rm } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import { mkdir, open, rename, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { Driver, Work } from '../drivers/driver.js';
-import { ifExists, OvermountError } from '../errors.js';
-import { isObject, parseJson } from '../json.js';
+import { abortError, OvermountError, throwIfAborted } from '../errors.js';
 import { type Limits, resolveLimits } from '../limits.js';
 import { removeTree } from '../sys/batch.js';
 import { Lock } from '../sys/lock.js';
+import { bootId } from '../sys/process.js';
 import { quote } from '../text.js';
+import { JOURNAL, replayJournal } from './journal.js';
 
 export const KINDS = ['layer', 'image', 'container'] as const;
 export type Kind = (typeof KINDS)[number];
@@ -25,19 +27,6 @@ export function isId(value: unknown): value is string {
 
 export function randomId(): string {
   return randomBytes(32).toString('hex');
-}
-
-export function damaged(path: string, problem: string): OvermountError {
-  return new OvermountError('DAMAGED', `${quote(path)} ${problem}`, { path });
-}
-
-/** Undefined if the file is absent. */
-export async function readRecord<T>(path: string, isValid: (record: Record<string, unknown>) => boolean) {
-  const bytes = await ifExists(readFile(path));
-  if (!bytes) return undefined;
-  const record = parseJson(bytes, quote(path), 'DAMAGED');
-  if (!isObject(record) || !isValid(record)) throw damaged(path, 'is not a valid record');
-  return record as T;
 }
 
 /** A directory under tmp/, locked for as long as it is in use, and removed afterwards. */
@@ -88,14 +77,31 @@ export class Store {
     return { signal, limits: resolveLimits(limits, this.limits) };
   }
 
-  /** Runs `body` alone among all processes. It must not call this again. */
-  locked<T>(body: () => Promise<T>): Promise<T> {
-    const result = this.#turn.then(async () => {
-      using _lock = await Lock.acquire(this.path());
-      return await body();
+  /** A container's directory for this boot alone. */
+  runDirectory(id: string): string {
+    return this.path('run', bootId(), id);
+  }
+
+  /** Runs `body` alone among all processes. It must not call this again. `signal` only ends the wait. */
+  locked<T>(body: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const giveUp = (): void => reject(abortError(signal as AbortSignal));
+      signal?.addEventListener('abort', giveUp);
+      const turn = async (): Promise<T> => {
+        using _lock = await Lock.acquire(this.path(), { signal }).finally(() =>
+          signal?.removeEventListener('abort', giveUp),
+        );
+        throwIfAborted(signal);
+        if (existsSync(this.path(JOURNAL))) await replayJournal(this);
+        return await body();
+      };
+      this.#turn = this.#turn.then(turn).then(resolve, reject);
     });
-    this.#turn = result.catch(() => {});
-    return result;
+  }
+
+  /** For readers: waits for a change that is halfway, or finishes it if its process has died. */
+  async settled(): Promise<void> {
+    if (existsSync(this.path(JOURNAL))) await this.locked(async () => {});
   }
 
   temporaryPath(): string {
@@ -103,12 +109,12 @@ export class Store {
   }
 
   /** Made and locked in one step, so that whatever in tmp/ is unlocked under the store's lock has been abandoned. */
-  stage(): Promise<Staging> {
+  stage(signal?: AbortSignal): Promise<Staging> {
     return this.locked(async () => {
       const path = this.temporaryPath();
       await mkdir(path, 0o700);
       return new Staging(path, await Lock.acquire(path));
-    });
+    }, signal);
   }
 
   /** Makes a file's content, or a directory's names, survive a power cut. */

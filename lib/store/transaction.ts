@@ -1,29 +1,29 @@
 // Adds layers, images and containers to the store, all or none.
-import { mkdir, rename, stat, writeFile } from 'node:fs/promises';
+import { mkdir, writeFile } from 'node:fs/promises';
 import { availableParallelism } from 'node:os';
 import { dirname, join } from 'node:path';
 import { algorithmOf, type Digest, hexOf } from '../digest.js';
 import type { Work } from '../drivers/driver.js';
-import { abortError, ifExists, inContext, OvermountError, throwIfAborted } from '../errors.js';
+import { abortError, inContext, throwIfAborted } from '../errors.js';
 import type { Limits } from '../limits.js';
 import { chainId } from '../oci/config.js';
 import type { TaskOptions } from '../progress.js';
 import { syncFilesystem } from '../sys/handle.js';
 import { Lease } from './lease.js';
-import { addNames, checkAvailable, formatHistory, normalizeName } from './names.js';
+import { formatHistory, NAMES_FILE, normalizeName } from './names.js';
+import { layerExists, publish, type Staged } from './publish.js';
 import {
-  addUser,
-  dependenciesOf,
   findRecord,
-  getRecord,
   type Key,
+  keyName,
   type LayerRecord,
   type Located,
   locatedAt,
   type Records,
   recordPath,
-  removeUser,
 } from './records.js';
+import { DIGEST_FOLDERS } from './refs.js';
+import { Removal } from './removal.js';
 import { type LayerSource, sealLayer } from './seal.js';
 import type { Kind, Staging, Store } from './store.js';
 
@@ -32,26 +32,12 @@ export interface WriteOptions extends TaskOptions {
   limits?: Partial<Limits>;
 }
 
-interface Staged extends Key {
-  directory: string;
-  record: Records[Kind];
-  names: string[];
-  /** Small files, by relative path, that the object gains even if it is in the store already. */
-  files: Map<string, Uint8Array>;
-  /** Whether finding the same object in the store is an error. */
-  exclusive: boolean;
-}
-
 /** Beyond a few, layers only compete for the disk, and each holds its buffers. */
 const MAX_SIDE_BY_SIDE = 4;
 
 /** An open parent has no chain ID, so its own ID stands in. */
 export function sealedId(parent: Pick<LayerRecord, 'id'> | undefined, diffId: Digest): string {
   return hexOf(chainId(parent && `sha256:${parent.id}`, diffId));
-}
-
-export function layerExists(id: string): OvermountError {
-  return new OvermountError('LAYER_EXISTS', `layer ${id} already exists`, { layer: id });
 }
 
 export class Transaction implements AsyncDisposable {
@@ -80,7 +66,7 @@ export class Transaction implements AsyncDisposable {
   static async begin(store: Store, options: WriteOptions = {}): Promise<Transaction> {
     throwIfAborted(options.signal);
     const work = store.work(options);
-    return new Transaction(store, await store.stage(), work, options);
+    return new Transaction(store, await store.stage(options.signal), work, options);
   }
 
   readonly #onAbort = (): void => this.#abort.abort(this.#outer?.reason);
@@ -92,7 +78,7 @@ export class Transaction implements AsyncDisposable {
 
   /** A layer of the store, kept there until the transaction ends. */
   async lease(id: string): Promise<Located> {
-    const lease = await Lease.take(this.#store, id);
+    const lease = await Lease.take(this.#store, id, this.#outer);
     this.#leases.push(lease);
     return lease.layer;
   }
@@ -139,22 +125,33 @@ export class Transaction implements AsyncDisposable {
   ): Promise<void> {
     const { id } = record;
     const staged =
-      this.#staged.get(`${kind}-${id}`) ??
+      this.#staged.get(keyName({ kind, id })) ??
       this.#add({ kind, id, directory: await this.#newDirectory(), record, exclusive: false });
-    staged.names.push(...names.map((name) => normalizeName(kind, name)));
+    this.addNames(staged, names);
     for (const [path, bytes] of Object.entries(files)) staged.files.set(path, bytes);
   }
 
-  /** `first` runs under the same lock, before anything is published. */
-  async commit(first?: () => Promise<void>): Promise<void> {
+  /** Names an object that has been staged. */
+  addNames(key: Key, names: readonly string[]): void {
+    (this.#staged.get(keyName(key)) as Staged).names.push(...names.map((name) => normalizeName(key.kind, name)));
+  }
+
+  /** `replace` runs under the lock, and may take objects out in the same change. */
+  async commit(replace?: (removal: Removal) => Promise<void>): Promise<void> {
     throwIfAborted(this.#outer);
-    for (const staged of this.#staged.values()) await this.#complete(staged);
-    if (this.#bulk && this.#store.durable) await syncFilesystem(this.#staging.path);
-    throwIfAborted(this.#outer);
+    const all = [...this.#staged.values()];
+    const unsynced = new Set([this.#staging.path]);
+    for (const staged of all) for (const path of await this.#complete(staged)) unsynced.add(path);
+    if (!this.#bulk) await Promise.all([...unsynced].map((path) => this.#store.sync(path)));
+    else if (this.#store.durable) await syncFilesystem(this.#staging.path);
+    await using removal = new Removal(this.#store);
     await this.#store.locked(async () => {
-      await first?.();
-      await this.#publish();
-    });
+      await replace?.(removal);
+      await publish(this.#store, all, removal);
+      // Until the caller is done, so that gc does not take a layer that nothing refers to yet.
+      const top = all.findLast(({ kind }) => kind === 'layer');
+      if (top === all.at(-1) && top) this.#leases.push(await Lease.underLock(this.#store, top.id));
+    }, this.#outer);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -171,7 +168,7 @@ export class Transaction implements AsyncDisposable {
 
   #add(object: Omit<Staged, 'names' | 'files'>): Staged {
     const staged = { ...object, names: [], files: new Map() };
-    this.#staged.set(`${object.kind}-${object.id}`, staged);
+    this.#staged.set(keyName(object), staged);
     return staged;
   }
 
@@ -193,78 +190,43 @@ export class Transaction implements AsyncDisposable {
       const lease = await Lease.underLock(this.#store, top.id);
       this.#leases.push(lease);
       return [count, lease.layer];
-    });
+    }, this.#outer);
   }
 
   async #seal(source: LayerSource, below: Promise<Located | undefined>, exclusive: boolean): Promise<Located> {
     this.#bulk = true;
     const directory = await this.#newDirectory();
-    const content = await sealLayer(this.#store.driver, directory, source, below, this.#work);
+    const blobs = await sealLayer(this.#store.driver, directory, source, below, this.#work);
     const parent = await below;
-    const id = sealedId(parent?.record, content.tar.digest);
+    const [{ digest, size }] = blobs;
+    const id = sealedId(parent?.record, digest);
     const twin = this.#layers.get(id);
     if (twin) return twin;
-    const record = { id, parent: parent?.record.id, ...content, created: new Date().toISOString() };
-    this.#add({ kind: 'layer', id, directory, record, exclusive });
+    const record = {
+      id,
+      parent: parent?.record.id,
+      tar: { digest, size },
+      committed: source.committed,
+      created: new Date().toISOString(),
+    };
+    const { files } = this.#add({ kind: 'layer', id, directory, record, exclusive });
+    for (const blob of blobs)
+      files.set(`${DIGEST_FOLDERS.layer}/${hexOf(blob.digest)}`, Buffer.from(JSON.stringify(blob)));
     const layer = locatedAt(directory, record, parent);
     this.#layers.set(id, layer);
     return layer;
   }
 
-  /** Writes what a staged object's directory still lacks. */
-  async #complete({ kind, directory, record, names, files }: Staged): Promise<void> {
+  /** Writes what a staged object's directory still lacks, and gives the paths that must be synced for it. */
+  async #complete({ kind, directory, record, names, files }: Staged): Promise<string[]> {
     const all = new Map<string, Uint8Array | string>([...files].map(([path, bytes]) => [join(directory, path), bytes]));
     all.set(recordPath(directory, kind), `${JSON.stringify(record)}\n`);
-    if (names.length > 0) all.set(join(directory, 'names.json'), formatHistory(names));
+    if (names.length > 0) all.set(join(directory, NAMES_FILE), formatHistory(names));
     for (const [path, bytes] of all) {
-      await mkdir(dirname(path), { recursive: true, mode: 0o700 });
-      await (this.#bulk ? writeFile(path, bytes, { mode: 0o600 }) : this.#store.createFile(path, bytes));
+      if (dirname(path) !== directory) await mkdir(dirname(path), { recursive: true, mode: 0o700 });
+      await writeFile(path, bytes, { mode: 0o600 });
     }
-    if (this.#bulk) return;
     const content = kind === 'layer' ? [this.#store.driver.contentPath(directory)] : [];
-    for (const path of new Set([...content, ...[...all.keys()].map(dirname)])) await this.#store.sync(path);
-  }
-
-  async #publish(): Promise<void> {
-    const store = this.#store;
-    const undo: (() => Promise<void>)[] = [];
-    try {
-      for (const staged of this.#staged.values()) {
-        await checkAvailable(store, staged, staged.names);
-        if (!(await this.#merge(staged))) await this.#move(staged, undo);
-      }
-      for (const staged of this.#staged.values()) await addNames(store, staged, staged.names);
-    } catch (error) {
-      for (const step of undo.reverse()) await step().catch(() => {});
-      throw error;
-    }
-  }
-
-  /** False if the store does not have the object yet. */
-  async #merge({ kind, id, record, files, exclusive }: Staged): Promise<boolean> {
-    const existing = await findRecord(this.#store, kind, id);
-    if (!existing) return false;
-    const [theirs, ours] = [existing, record].map((each) => (each as LayerRecord).tar?.digest);
-    if (exclusive || theirs !== ours) throw layerExists(id);
-    for (const [relative, bytes] of files) {
-      const path = join(this.#store.directory(kind, id), relative);
-      if (await ifExists(stat(path))) continue;
-      await this.#store.makeDirectory(dirname(path));
-      await this.#store.replaceFile(path, bytes);
-    }
-    return true;
-  }
-
-  async #move(staged: Staged, undo: (() => Promise<void>)[]): Promise<void> {
-    const store = this.#store;
-    for (const used of dependenciesOf(staged.kind, staged.record)) {
-      await getRecord(store, used.kind, used.id);
-      undo.push(() => removeUser(store, used, staged));
-      await addUser(store, store.directory(used.kind, used.id), staged);
-    }
-    const final = store.directory(staged.kind, staged.id);
-    await rename(staged.directory, final);
-    undo.push(() => rename(final, staged.directory));
-    await store.sync(dirname(final));
+    return [...content, ...all.keys(), ...[...all.keys()].map(dirname)];
   }
 }

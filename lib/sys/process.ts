@@ -33,6 +33,14 @@ export function mountNamespace(): number {
   return statSync('/proc/self/ns/mnt').ino;
 }
 
+let boot: string | undefined;
+
+/** Differs after every reboot. */
+export function bootId(): string {
+  boot ??= readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim();
+  return boot;
+}
+
 export function isRoot(): boolean {
   return process.geteuid?.() === 0;
 }

@@ -114,7 +114,7 @@ async function* readFrames(path: string): AsyncGenerator<Buffer> {
   await using file = await open(path);
   const { size } = await file.stat();
   for (let at = 0; at < size; ) {
-    const length = (await file.read(Buffer.alloc(4), 0, 4, at)).buffer.readUInt32LE();
+    const length = (await file.read(Buffer.alloc(4), 0, 4, at)).buffer.readUInt32LE() || 1;
     const { buffer } = await file.read(Buffer.alloc(Math.min(length, size - at)), { position: at + 4 });
     at += 4 + length;
     yield await promisify(inflate)(buffer, { chunkSize: FRAME_BYTES }).catch((cause) => {

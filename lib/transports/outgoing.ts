@@ -64,7 +64,7 @@ export class Shipment implements AsyncDisposable {
   }
 
   async prepare({ top, names, config, manifests }: Subject): Promise<OutgoingImage> {
-    const lease = top === undefined ? undefined : await Lease.take(this.#store, top);
+    const lease = top === undefined ? undefined : await Lease.take(this.#store, top, this.#work.signal);
     if (lease) this.#leases.push(lease);
     const chain = chainOf(lease?.layer).reverse();
     const layers: OutgoingImage['layers'] = [];
@@ -98,7 +98,7 @@ export class Shipment implements AsyncDisposable {
     if (tar && (this.#options.compression ?? 'none') === 'none') return { ...tar, diffId: tar.digest, chunks: read };
 
     // A tar's header states the size ahead, and here only writing the blob tells it.
-    this.#staging ??= await this.#store.stage();
+    this.#staging ??= await this.#store.stage(this.#work.signal);
     const path = join(this.#staging.path, id);
     const [plain, packed] = [new Digester(), new Digester()];
     await using file = await open(path, 'wx', 0o600);

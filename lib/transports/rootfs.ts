@@ -40,7 +40,7 @@ export function exportRootfs(
       throw wrongArgument('the first argument', 'an Image or a Container', subject);
     }
     const store = storeOf(subject);
-    using lease = subject.layerId === undefined ? undefined : await Lease.take(store, subject.layerId);
+    using lease = subject.layerId === undefined ? undefined : await Lease.take(store, subject.layerId, options.signal);
     const tar = track(flatTar(store, lease?.layer, store.work(options)), { phase: 'write', id: subject.id }, options);
     await writeTo(destination, compress(tar, options), options.signal);
   });

@@ -1,0 +1,72 @@
+// What this machine can do, found by trying. Version numbers say too little: kernels are patched, and filtered.
+import { mkdir, mkdtemp, rmdir } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { normalizeError } from '../errors.js';
+import { drain } from '../source.js';
+import { addon } from '../sys/addon.js';
+import { encode } from '../sys/codec.js';
+import { mountFilesystem, unmount } from '../sys/mount.js';
+import { overlayDriver } from './overlay.js';
+import { mountOverlay } from './overlay-mount.js';
+
+export interface Feature {
+  name: string;
+  available: boolean;
+  /** Why it is missing. */
+  reason?: string;
+  /** What its absence means. */
+  consequence?: string;
+}
+
+/** Mounts two empty directories on a third, and takes it all away again. */
+async function tryOverlay(mount: (target: string, lower: string[]) => Promise<void>): Promise<void> {
+  const base = await mkdtemp(join(tmpdir(), 'overmount-probe-'));
+  const [target, ...lower] = ['target', 'a', 'b'].map((name) => join(base, name)) as [string, ...string[]];
+  try {
+    for (const path of [target, ...lower]) await mkdir(path);
+    await mount(target, lower);
+    await unmount(target, { lazy: true });
+  } finally {
+    for (const path of [target, ...lower, base]) await rmdir(path).catch(() => {});
+  }
+}
+
+const PROBES: [name: string, consequence: string, probe: () => unknown][] = [
+  ['CAP_SYS_ADMIN', 'only virtual repositories and overmount/archive work', overlayDriver.checkPrivilege],
+  ['overlayfs', 'nothing can be mounted', () => tryOverlay((target, lower) => mountOverlay({ target, lower }))],
+  [
+    'overlayfs lowerdir+',
+    'mounts use mount(2), and their errors say less',
+    () =>
+      tryOverlay((target, lower) =>
+        mountFilesystem({ target, type: 'overlay', parameters: lower.map((path) => ['lowerdir+', path]) }),
+      ),
+  ],
+  [
+    'openat2',
+    'paths are resolved one name at a time, which is as safe and slower',
+    () => addon.hasOpenat2() || Promise.reject(new Error('it needs Linux 5.6, and a seccomp profile that allows it')),
+  ],
+  ...(['zstd', 'xz', 'bzip2'] as const).map((format): (typeof PROBES)[number] => [
+    format,
+    `${format} streams can be neither read nor written`,
+    () => drain(encode((async function* () {})(), format, 1)),
+  ]),
+];
+
+/** Tries each feature that overmount can use. It needs no repository. */
+export async function probeFeatures(): Promise<Feature[]> {
+  const features: Feature[] = [];
+  for (const [name, consequence, probe] of PROBES) {
+    try {
+      await probe();
+      features.push({ name, available: true });
+    } catch (error) {
+      // The probe's own temporary paths would only distract.
+      const reason = (normalizeError(error) as Error).message.replace(/^cannot mount .*? with flags \w+: /, '');
+      features.push({ name, available: false, reason, consequence });
+    }
+  }
+  return features;
+}

@@ -1,0 +1,168 @@
+import { OvermountError, operation, throwIfAborted } from '../errors.js';
+import { expectBoolean } from '../expect.js';
+import type { TaskOptions } from '../progress.js';
+import { contentFaults, type Fault, structuralFaults } from './diagnose.js';
+import { storeOf } from './object.js';
+import { unlessDamaged } from './record-file.js';
+import { findRecord, hasObject, idsOf, type Key, keyName, layersBottomUp } from './records.js';
+import { digestsOf, referrersOf } from './refs.js';
+import { describe, removeObjects } from './removal.js';
+import type { Repository } from './repository.js';
+import { KINDS, type Kind, type Store } from './store.js';
+
+export interface CheckOptions extends TaskOptions {
+  /** Mend what can be mended, and remove what is damaged, so that loading it again heals it. */
+  repair?: boolean;
+  /** With `repair`, also remove work that cannot be loaded again: containers, open layers and commits. */
+  force?: boolean;
+  /** Check the records only, and read no layer. */
+  quick?: boolean;
+}
+
+export interface Problem {
+  kind: Kind;
+  id: string;
+  message: string;
+  /** What `repair` did about it, or why it did nothing. */
+  outcome?: string;
+  /** False if it is still there. */
+  resolved: boolean;
+}
+
+export interface CheckResult {
+  /** True if no problem is left. */
+  ok: boolean;
+  problems: Problem[];
+  /** What `repair` removed: the damaged objects, and what was built on them. */
+  removed: { kind: Kind; id: string }[];
+}
+
+interface Finding extends Fault {
+  key: Key;
+}
+
+/** An object and all that is built on it, each after its users. */
+async function dependents(store: Store, start: Key): Promise<Key[]> {
+  const ordered = new Map<string, Key>();
+  const entered = new Set<string>();
+  for (const stack = [start]; stack.length > 0; ) {
+    const key = stack.at(-1) as Key;
+    if (entered.has(keyName(key))) {
+      ordered.set(keyName(key), stack.pop() as Key);
+      continue;
+    }
+    entered.add(keyName(key));
+    stack.push(...(await referrersOf(store, key)).filter((user) => !entered.has(keyName(user))));
+  }
+  const all = [...ordered.values()];
+  // A container's layer has the container's ID, and is nothing without it.
+  for (const { kind, id } of all) {
+    const layer = { kind: 'layer', id } as const;
+    if (kind !== 'container' || ordered.has(keyName(layer)) || !(await hasObject(store, layer))) continue;
+    for (const key of await dependents(store, layer)) if (!ordered.has(keyName(key))) ordered.set(keyName(key), key);
+  }
+  return [...ordered.values()];
+}
+
+/** Whether an object holds work that exists nowhere else. Only a sealed layer has digests. */
+async function isIrreplaceable(store: Store, key: Key): Promise<boolean> {
+  if (key.kind !== 'layer') return key.kind === 'container';
+  const record = await unlessDamaged(findRecord(store, 'layer', key.id));
+  return record ? !record.tar || record.committed === true : (await digestsOf(store, key)).length === 0;
+}
+
+/** Gives what was removed, and what to say about it. */
+async function removeFaulty(
+  store: Store,
+  { key, remedy }: Finding,
+  { force, signal }: CheckOptions,
+): Promise<[Key[], string]> {
+  let outcome = 'removed';
+  const removed = await removeObjects(
+    store,
+    async (removal) => {
+      if (!(await hasObject(store, key))) return;
+      const all = await dependents(store, key);
+      const precious: Key[] = [];
+      for (const each of all) {
+        const activity = await removal.activity(each);
+        if (activity)
+          throw new OvermountError('IN_USE', `kept, because of ${await describe(store, each)}: ${activity}`);
+        if (!force && (await isIrreplaceable(store, each))) precious.push(each);
+      }
+      if (precious.length === 0) return all.forEach((each) => void removal.take(each));
+      const [owner] = await Promise.all(precious.slice(0, 1).map((each) => describe(store, each)));
+      const isOwnWork = precious.some((each) => keyName(each) === keyName(key));
+      if (remedy === 'incomplete' || isOwnWork) {
+        const heal = remedy === 'incomplete' ? 'load what is missing, or ' : '';
+        throw new OvermountError('IN_USE', `kept for the sake of ${owner}; ${heal}repair with force to discard that`);
+      }
+      // What is built on it stays, and is whole again once the same ID is loaded.
+      removal.take(key);
+      outcome = `removed; load it again to heal ${owner}`;
+    },
+    signal,
+  ).catch((error) => {
+    if (error.code !== 'IN_USE') throw error;
+    outcome = error.message;
+    return [];
+  });
+  return [removed, outcome];
+}
+
+async function survey(store: Store, options: CheckOptions, deep: boolean): Promise<Finding[]> {
+  const work = { signal: options.signal, onProgress: options.onProgress };
+  const findings: Finding[] = [];
+  const parents = await layersBottomUp(store);
+  /** Damaged layers, and those above them. */
+  const suspect = new Set<string | undefined>();
+  for (const kind of KINDS) {
+    for (const id of kind === 'layer' ? parents.keys() : await idsOf(store, kind)) {
+      throwIfAborted(options.signal);
+      const key = { kind, id };
+      const isDamaged = (): boolean => faults.some(({ remedy }) => remedy === 'damaged');
+      const faults = await store.locked(() => structuralFaults(store, key), options.signal);
+      if (deep && !isDamaged()) faults.push(...(await contentFaults(store, key, !suspect.has(parents.get(id)), work)));
+      if (kind === 'layer' && (isDamaged() || suspect.has(parents.get(id)))) suspect.add(id);
+      findings.push(...faults.map((fault) => ({ ...fault, key })));
+    }
+  }
+  return findings;
+}
+
+const toProblem = ({ key, message }: Finding): Problem => ({ ...key, message, resolved: false });
+
+async function repair(store: Store, findings: Finding[], options: CheckOptions): Promise<Omit<CheckResult, 'ok'>> {
+  const problems: Problem[] = [];
+  const removed: Key[] = [];
+  // Mending comes first, because a removal trusts refs/ to say what is built on what.
+  const rank = ({ remedy }: Finding): number => (typeof remedy === 'function' ? 0 : remedy === 'damaged' ? 1 : 2);
+  for (const finding of findings.toSorted((a, b) => rank(a) - rank(b))) {
+    const { key, remedy } = finding;
+    if (typeof remedy === 'function') {
+      await store.locked(async () => (await hasObject(store, key)) && remedy(), options.signal);
+      problems.push({ ...toProblem(finding), outcome: 'mended', resolved: true });
+      continue;
+    }
+    const [taken, outcome] = await removeFaulty(store, finding, options);
+    removed.push(...taken);
+    problems.push({ ...toProblem(finding), outcome, resolved: outcome.startsWith('removed') });
+  }
+  const known = new Set(problems.map((problem) => keyName(problem) + problem.message));
+  const left = removed.length > 0 ? await survey(store, options, false) : [];
+  problems.push(...left.map(toProblem).filter((problem) => !known.has(keyName(problem) + problem.message)));
+  return { problems, removed };
+}
+
+/** Verifies every record, every link between objects, all data, and every sealed layer against its digest. */
+export function check(repo: Repository, options: CheckOptions = {}): Promise<CheckResult> {
+  return operation('check', async () => {
+    const store = storeOf(repo);
+    const [mends, , quick] = (['repair', 'force', 'quick'] as const).map((name) =>
+      expectBoolean(`options.${name}`, options[name] ?? false),
+    );
+    const findings = await survey(store, options, !quick);
+    const result = mends ? await repair(store, findings, options) : { problems: findings.map(toProblem), removed: [] };
+    return { ok: result.problems.every(({ resolved }) => resolved), ...result };
+  });
+}

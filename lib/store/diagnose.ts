@@ -1,0 +1,154 @@
+// Finds what is wrong with one object. It changes nothing, and says how each fault can be mended.
+import { readdir, readFile, stat } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { digestOf, hexOf } from '../digest.js';
+import { chainOf } from '../drivers/driver.js';
+import { ifExists, OvermountError } from '../errors.js';
+import { NO_LIMITS } from '../limits.js';
+import { diffIdsOf, parseConfig } from '../oci/config.js';
+import { type TaskOptions, track } from '../progress.js';
+import { drain } from '../source.js';
+import { removeTree } from '../sys/batch.js';
+import { quote } from '../text.js';
+import { layerTar } from './content.js';
+import { dataFolder, readItem } from './data.js';
+import { Lease } from './lease.js';
+import { METADATA_FILE } from './metadata.js';
+import { formatHistory, history, NAMES_FILE, readIndex } from './names.js';
+import { isDamage, problemOf, readRecord, unlessDamaged } from './record-file.js';
+import { dependenciesOf, findRecord, hasObject, type Key, type LayerRecord, locate, type Records } from './records.js';
+import { addRefs, DIGEST_FOLDERS, digestsOf, refPath, targetsOf } from './refs.js';
+import type { Kind, Store } from './store.js';
+import { sealedId } from './transaction.js';
+
+export interface Fault {
+  message: string;
+  /**
+   * `damaged`: the object itself is beyond use. `incomplete`: it is sound, but lacks something beneath it. A function
+   * mends the fault where it is, with the store's lock held.
+   */
+  remedy: 'damaged' | 'incomplete' | (() => Promise<void>);
+}
+
+/** The fault that a step reports by failing with `DAMAGED`. */
+async function faultOf(step: Promise<unknown>, remedy: Fault['remedy']): Promise<Fault[]> {
+  return step.then(
+    () => [],
+    (error) => (isDamage(error) ? [{ message: problemOf(error), remedy }] : Promise.reject(error)),
+  );
+}
+
+/** The index knows the names that it has now. Its former ones are lost. */
+async function rebuildNames(store: Store, { kind, id }: Key): Promise<void> {
+  const names: string[] = [];
+  for (const file of await readdir(store.path('names'))) {
+    const entry = file.startsWith(`${kind}-`) ? await readIndex(store.path('names', file)) : undefined;
+    if (entry?.id === id) names.push(entry.name);
+  }
+  await removeTree(join(store.directory(kind, id), NAMES_FILE));
+  await store.replaceFile(join(store.directory(kind, id), NAMES_FILE), formatHistory(names));
+}
+
+async function attachmentFaults(store: Store, key: Key): Promise<Fault[]> {
+  const directory = store.directory(key.kind, key.id);
+  const discard = (path: string) => () => removeTree(path).then(() => store.sync(dirname(path)));
+  const faults = await faultOf(history(store, key), () => rebuildNames(store, key));
+  for (const name of key.kind === 'layer' ? [METADATA_FILE, 'config.json'] : [METADATA_FILE]) {
+    faults.push(
+      ...(await faultOf(
+        readRecord(join(directory, name), () => true),
+        discard(join(directory, name)),
+      )),
+    );
+  }
+  for (const digest of key.kind === 'image' ? await digestsOf(store, key) : []) {
+    const path = join(directory, DIGEST_FOLDERS.image as string, hexOf(digest));
+    if (digestOf(await readFile(path)) !== digest)
+      faults.push({ message: `its manifest ${digest} has changed`, remedy: discard(path) });
+  }
+  return faults;
+}
+
+async function ownFault(store: Store, key: Key, record: Records[Kind]): Promise<string | undefined> {
+  const directory = store.directory(key.kind, key.id);
+  if (key.kind === 'layer') {
+    const { id, parent, tar } = record as LayerRecord;
+    if (tar && sealedId(parent === undefined ? undefined : { id: parent }, tar.digest) !== id)
+      return 'its ID is not its chain ID';
+    return (await ifExists(stat(store.driver.contentPath(directory)))) ? undefined : 'its files are gone';
+  }
+  if (key.kind !== 'image') return undefined;
+  const config = await ifExists(readFile(join(directory, 'config.json')));
+  if (!config || hexOf(digestOf(config)) !== key.id) return 'its config is not the one that it came with';
+  const { layer } = record as Records['image'];
+  const present = layer !== undefined && (await hasObject(store, { kind: 'layer', id: layer }));
+  const top = present ? await unlessDamaged(locate(store, layer)) : undefined;
+  const actual = chainOf(top)
+    .flatMap((each) => each.record.tar?.digest ?? [])
+    .reverse();
+  const listed = diffIdsOf(parseConfig(config, 'its config'), 'its config');
+  const agree =
+    listed.length === actual.length &&
+    listed.every((digest, at) => digest === actual[at] || digest.startsWith('sha512:'));
+  return agree || (layer !== undefined && !top) ? undefined : 'its layers are not those that its config lists';
+}
+
+/** With the store's lock held, so that no change is seen halfway. Reads only small files. */
+export async function structuralFaults(store: Store, key: Key): Promise<Fault[]> {
+  const unreadable = await faultOf(findRecord(store, key.kind, key.id), 'damaged');
+  const record = unreadable.length === 0 ? await findRecord(store, key.kind, key.id) : undefined;
+  if (!record) return unreadable;
+  const own = await ownFault(store, key, record);
+  if (own) return [{ message: own, remedy: 'damaged' }];
+  const faults = await attachmentFaults(store, key);
+  const { container } = record as LayerRecord;
+  const owner: Key[] = key.kind === 'layer' && container ? [{ kind: 'container', id: container }] : [];
+  for (const used of [...dependenciesOf(key.kind, record), ...owner]) {
+    if (!(await hasObject(store, used)))
+      faults.push({ message: `its ${used.kind} ${used.id} is missing`, remedy: 'incomplete' });
+  }
+  for (const target of await targetsOf(store, key, record)) {
+    const path = refPath(store, target, key);
+    if (!(await ifExists(stat(path))))
+      faults.push({ message: `${quote(path)} is missing`, remedy: () => addRefs(store, [path]) });
+  }
+  return faults;
+}
+
+async function dataFaults(store: Store, key: Key): Promise<Fault[]> {
+  const faults: Fault[] = [];
+  for (const name of (await ifExists(readdir(dataFolder(store, key)))) ?? []) {
+    const path = join(dataFolder(store, key), name);
+    const gone = new OvermountError('NOT_FOUND', 'removed meanwhile');
+    const verify = () =>
+      drain(readItem(path, () => gone)).catch((error) => (error === gone ? undefined : Promise.reject(error)));
+    // Checked again first, since someone may have written it anew.
+    faults.push(...(await faultOf(verify(), () => verify().catch(() => removeTree(path)))));
+  }
+  return faults;
+}
+
+/** Reads everything, without the lock. A layer is blamed for its tree only if all beneath it is sound. */
+export async function contentFaults(
+  store: Store,
+  key: Key,
+  soundBeneath: boolean,
+  work: TaskOptions,
+): Promise<Fault[]> {
+  const faults = await dataFaults(store, key);
+  if (key.kind !== 'layer') return faults;
+  using lease = await unlessDamaged(Lease.take(store, key.id, work.signal)).catch((error) => {
+    return error.code === 'NOT_FOUND' ? undefined : Promise.reject(error);
+  });
+  const tar = lease?.layer.record.tar;
+  if (!lease || !tar) return faults;
+  const chunks = track(
+    layerTar(store, lease.layer, { ...work, limits: NO_LIMITS }),
+    { phase: 'read', id: tar.digest, total: tar.size },
+    work,
+  );
+  return [
+    ...faults,
+    ...(await faultOf(soundBeneath ? store.driver.verify(lease.layer, chunks, work.signal) : drain(chunks), 'damaged')),
+  ];
+}

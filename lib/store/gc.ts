@@ -1,0 +1,128 @@
+// Collects what dead processes and removed images have left. Each step takes the lock only briefly, and what a live
+// process is using is locked, so this is safe beside any other work.
+import { lstat, readdir } from 'node:fs/promises';
+import { basename, dirname, join } from 'node:path';
+import { ifExists, normalizeError, OvermountError, operation, throwIfAborted } from '../errors.js';
+import type { TaskOptions } from '../progress.js';
+import { removeTree } from '../sys/batch.js';
+import { Lock } from '../sys/lock.js';
+import { mountPathOf, reclaimMount } from './holds.js';
+import { reclaimOverlay } from './mount.js';
+import { ownerOf, readIndex } from './names.js';
+import { storeOf } from './object.js';
+import { hasObject, idsOf } from './records.js';
+import { sweepRefs } from './refs.js';
+import { removeObjects } from './removal.js';
+import type { Repository } from './repository.js';
+import { isId, KINDS, Staging, type Store } from './store.js';
+
+export interface GcResult {
+  /** The IDs of the layers that were removed. */
+  layers: string[];
+  /** The paths that were unmounted because their processes had died. */
+  mounts: string[];
+  /** How many abandoned pieces of work were removed. */
+  staging: number;
+  /** What could not be collected, such as a busy mount. The rest was. */
+  errors: OvermountError[];
+}
+
+const namesIn = async (folder: string): Promise<string[]> => (await ifExists(readdir(folder))) ?? [];
+
+class Collector {
+  readonly result: GcResult = { layers: [], mounts: [], staging: 0, errors: [] };
+
+  constructor(
+    readonly store: Store,
+    readonly signal: AbortSignal | undefined,
+  ) {}
+
+  /** One failure does not stop the collection, which may be the only way to free a full disk. */
+  async each<T>(items: Iterable<T>, step: (item: T) => Promise<unknown>): Promise<void> {
+    for (const item of items) {
+      throwIfAborted(this.signal);
+      await step(item).catch((error) => {
+        const failure = normalizeError(error);
+        if (!(failure instanceof OvermountError) || failure.code === 'ABORTED') throw failure;
+        this.result.errors.push(failure);
+      });
+    }
+  }
+
+  locked<T>(body: () => Promise<T>): Promise<T> {
+    return this.store.locked(body, this.signal);
+  }
+
+  async staging(name: string): Promise<void> {
+    const path = this.store.path('tmp', name);
+    const lock = await this.locked(async () => {
+      const stats = await ifExists(lstat(path));
+      if (stats?.isDirectory()) return ifExists((async () => Lock.try(path))());
+      // A file is only ever there while its maker holds the store's lock.
+      if (stats) await removeTree(path).then(() => this.result.staging++);
+      return undefined;
+    });
+    if (!lock) return;
+    using _lock = lock;
+    // Its owner may have finished with it, and let go, just as we opened it.
+    if (!(await ifExists(lstat(path)))) return;
+    const unmounted = await reclaimOverlay(path);
+    if (unmounted !== undefined) this.result.mounts.push(unmounted);
+    await new Staging(path, lock)[Symbol.asyncDispose]();
+    this.result.staging++;
+  }
+
+  async mount(id: string): Promise<void> {
+    if (await reclaimMount(this.store, id)) this.result.mounts.push(mountPathOf(this.store, id));
+    await this.locked(async () => {
+      if (await hasObject(this.store, { kind: 'layer', id })) return;
+      for (const folder of ['mount', 'holds']) await removeTree(this.store.path(folder, id));
+    });
+  }
+
+  async layer(id: string): Promise<void> {
+    const taken = await removeObjects(this.store, (removal) => removal.prune(id), this.signal);
+    this.result.layers.push(...taken.map((key) => key.id));
+  }
+
+  name(file: string): Promise<void> {
+    const { store } = this;
+    const kind = KINDS.find((each) => file.startsWith(`${each}-`));
+    return this.locked(async () => {
+      const entry = await readIndex(store.path('names', file));
+      if (!kind || !entry || !(await ownerOf(store, kind, entry.name))) await removeTree(store.path('names', file));
+    });
+  }
+
+  /** Those of other boots, and of containers that are gone. */
+  async runDirectories(): Promise<void> {
+    const current = dirname(this.store.runDirectory('any'));
+    const boots = (await namesIn(dirname(current))).filter((boot) => boot !== basename(current));
+    await this.each(boots, (boot) => removeTree(join(dirname(current), boot)));
+    await this.each((await namesIn(current)).filter(isId), async (id) => {
+      if (!(await hasObject(this.store, { kind: 'container', id }))) await removeTree(join(current, id));
+    });
+  }
+}
+
+export async function collect(store: Store, signal?: AbortSignal): Promise<GcResult> {
+  const collector = new Collector(store, signal);
+  const list = (folder: string): Promise<string[]> => namesIn(store.path(folder));
+  await collector.each(await list('tmp'), (name) => collector.staging(name));
+  await collector.each(new Set([...(await list('mount')), ...(await list('holds'))].filter(isId)), (id) =>
+    collector.mount(id),
+  );
+  await collector.each(await idsOf(store, 'layer'), (id) => collector.layer(id));
+  await collector.each(await list('names'), (file) => collector.name(file));
+  await collector.each(await list('refs'), (folder) => collector.locked(() => sweepRefs(store, folder)));
+  await collector.runDirectories();
+  return collector.result;
+}
+
+/**
+ * Removes abandoned staging, the mounts of dead processes, and sealed layers that have no name and that nothing uses.
+ * Images, containers and open layers stay.
+ */
+export function gc(repo: Repository, options: Pick<TaskOptions, 'signal'> = {}): Promise<GcResult> {
+  return operation('gc', async () => collect(storeOf(repo), options.signal));
+}

@@ -1,0 +1,172 @@
+import { execFile, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { PassThrough } from 'node:stream';
+import { promisify } from 'node:util';
+import { check, gc, listMounts, load, Repository, shutdown, wipe } from 'overmount';
+import { expect, onTestFinished, test } from 'vitest';
+import { Lock } from '../../dist/sys/lock.js';
+import { command } from '../support/cli.js';
+import { archive, dockerFiles, listStore, loadLayers, openRepo } from '../support/images.js';
+import { expectIdle } from '../support/state.js';
+import { fails, mountsUnder, needs, PROJECT, run, tempDir } from '../support/system.js';
+import { file, tar } from '../support/tar.js';
+import { filesIn, treeOf } from '../support/tree.js';
+
+needs('mount');
+
+const base = tar(file('base', 'base'));
+const NOTHING = { layers: [], mounts: [], staging: 0, errors: [] };
+
+/** A process that runs `body` with `repo` open, and then waits to be killed. */
+async function holder(repo, body, wrapper = []) {
+  const source = `
+    import { Repository } from 'overmount';
+    const repo = await Repository.open(${JSON.stringify(repo.path)});
+    ${body};
+    console.log('ready');
+    process.stdin.resume();`;
+  const [program, ...args] = [...wrapper, process.execPath, '--input-type=module', '-e', source];
+  const child = spawn(program, args, { cwd: PROJECT, stdio: ['pipe', 'pipe', 'inherit'] });
+  const exited = once(child, 'exit');
+  const kill = () => child.kill('SIGKILL') && exited;
+  onTestFinished(kill);
+  await once(child.stdout, 'data');
+  return kill;
+}
+
+async function withContainer() {
+  const repo = await openRepo();
+  return { repo, container: await repo.containers.create(await loadLayers(repo, [base]), { name: 'work' }) };
+}
+const MOUNT_WORK = (options = '') => `await (await repo.containers.get('work')).mount(${options})`;
+
+test('eight processes load, mount, commit, remove and collect at once', async () => {
+  const [path, archives, rounds] = [join(tempDir(), 'store'), tempDir(), 6];
+  const middles = ['x', 'y'].map((name) => tar(file(name, name.repeat(100_000))));
+  for (const [at, name] of ['a', 'b', 'c'].entries()) {
+    writeFileSync(
+      join(archives, name),
+      await archive(dockerFiles({ layers: [base, middles[at % 2], tar(file('top', name))], tags: [name] })),
+    );
+  }
+  const repo = await Repository.open(path);
+  const ledger = await repo.createLayer('ledger');
+  const program = join(PROJECT, 'test/support/busy-process.js');
+  const results = await Promise.allSettled(
+    Array.from({ length: 8 }, (_, me) => promisify(execFile)(process.execPath, [program, path, archives, me, rounds])),
+  );
+  expect(results.map(({ value, reason }) => value?.stdout ?? reason.stderr)).toEqual(Array(8).fill(`${rounds}\n`));
+
+  expect([await ledger.metadata.get(), (await ledger.names.list()).length]).toEqual([8 * rounds, 8 * rounds]);
+  for (let me = 0; me < 8; me++) {
+    const mount = await (await repo.images.get(`mine:${me}`)).mount();
+    expect(filesIn(mount.path).mine).toBe(`${me}-${rounds - 1}`);
+    await mount.close();
+  }
+  await gc(repo);
+  expect((await check(repo)).problems).toEqual([]);
+  await expectIdle(repo);
+});
+
+test("a library's mount is shared across processes, and gc reclaims it once its process is dead", async () => {
+  const { repo, container } = await withContainer();
+  const kill = await holder(repo, MOUNT_WORK());
+  const mine = await container.mount();
+  expect(await listMounts(repo)).toEqual([{ layerId: container.layerId, path: mine.path, users: 2 }]);
+  await mine.close();
+  expect([await gc(repo), await container.unmount(), (await shutdown(repo)).length]).toEqual([NOTHING, true, 1]);
+  await kill();
+  expect(await gc(repo)).toEqual({ ...NOTHING, mounts: [mine.path] });
+  await expectIdle(repo);
+});
+
+test("a dead process's overlay of its own directories is reclaimed too", async () => {
+  const repo = await openRepo();
+  const options = { target: treeOf({}), upper: treeOf({ kept: 'x' }), lower: [treeOf({})] };
+  const kill = await holder(repo, `await repo.newMount(${JSON.stringify(options)}).open(); await repo.tempDir()`);
+  expect(await gc(repo)).toEqual(NOTHING);
+  await kill();
+  expect(await gc(repo)).toEqual({ ...NOTHING, mounts: [options.target], staging: 2 });
+  expect([filesIn(options.target), filesIn(options.upper)]).toEqual([{}, { kept: 'x' }]);
+});
+
+test("the command's mounts persist, and an outside umount confuses nothing", async () => {
+  const { repo, container } = await withContainer();
+  const cli = (...args) => command().ok('--root', repo.path, ...args);
+  const path = cli('mount', 'work');
+  cli('mount', 'work');
+  const stale = await container.mount();
+  expect([await gc(repo), (await listMounts(repo))[0].users]).toEqual([NOTHING, 3]);
+
+  run('umount', [path]);
+  expect([await listMounts(repo), await stale.mounted()]).toEqual([[], false]);
+  const fresh = await container.mount();
+  await stale.close();
+  expect(await listMounts(repo)).toMatchObject([{ users: 1 }]);
+  await fresh.close();
+  expect(mountsUnder(repo.path)).toEqual([]);
+
+  run('umount', [cli('mount', 'work')]);
+  await container.remove();
+  expect([readdirSync(join(repo.path, 'holds')), readdirSync(join(repo.path, 'mount'))]).toEqual([[], []]);
+});
+
+test.each(['', '{ persistent: true }'])(
+  'a mount(%s) in another namespace counts until that is gone, as after a reboot',
+  async (options) => {
+    const { repo, container } = await withContainer();
+    const kill = await holder(repo, MOUNT_WORK(options), ['unshare', '-m']);
+    expect(await gc(repo)).toEqual(NOTHING);
+    await fails(container.remove(), 'IN_USE', 'mounted');
+    await fails(container.mount(), 'MOUNT_EXISTS', 'another mount namespace');
+    await kill();
+    await (await container.mount()).close();
+    await container.remove();
+  },
+);
+
+test('removal never descends into a mount', async () => {
+  const { repo, container } = await withContainer();
+  const precious = treeOf({ precious: 'data' });
+  const points = [await container.dataDirectory(), await container.runDirectory(), (await container.layer()).path];
+  for (const point of points.map((path) => mkdirSync(join(path, 'a volume'), { recursive: true }))) {
+    run('mount', ['--bind', precious, point]);
+    await fails(container.remove(), 'IN_USE', point);
+    await fails(wipe(repo), 'IN_USE', point);
+    run('umount', [point]);
+  }
+  const abandoned = mkdirSync(join(repo.path, 'tmp/abandoned'), { recursive: true });
+  run('mount', ['--bind', precious, abandoned]);
+  expect((await gc(repo)).errors).toMatchObject([{ systemCode: 'EBUSY' }]);
+  expect([filesIn(precious), await container.exists()]).toEqual([{ precious: 'data' }, true]);
+});
+
+test('gc takes nothing from a load that is running, not even a layer that nothing else uses', async () => {
+  const repo = await openRepo();
+  const image = await loadLayers(repo, [base]);
+  const top = tar(file('top'));
+  const stream = new PassThrough();
+  const loading = repo.createLayerFromAsset(stream, { parent: image.layerId, name: 'kept' });
+  stream.write(top.subarray(0, 600));
+  await expect.poll(() => readdirSync(join(repo.path, 'tmp'), { recursive: true }).length).toBeGreaterThan(2);
+  await image.remove();
+  expect(await gc(repo)).toEqual(NOTHING);
+  stream.end(top.subarray(600));
+  const layer = await loading;
+  expect([await gc(repo), (await check(repo)).ok]).toEqual([NOTHING, true]);
+  await layer.names.set();
+  expect((await gc(repo)).layers.sort()).toEqual([layer.id, image.layerId].sort());
+});
+
+test('a wait for the lock can be aborted', async () => {
+  const repo = await openRepo();
+  const [before, source] = [listStore(repo), await archive(dockerFiles({ layers: [base] }))];
+  const lock = Lock.try(repo.path);
+  const patient = repo.createLayer('patient');
+  await fails(load(repo, source, { signal: AbortSignal.timeout(30) }), 'ABORTED');
+  expect(listStore(repo)).toEqual(before);
+  lock[Symbol.dispose]();
+  expect((await patient).id).toBe('patient');
+});
