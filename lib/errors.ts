@@ -9,6 +9,7 @@ export type ErrorCode =
   | 'CLOSED'
   | 'CODEC_MISSING'
   | 'DAMAGED'
+  | 'DESTINATION_FAILED'
   | 'DIGEST_MISMATCH'
   | 'DIRECTORY_NOT_FOUND'
   | 'FILE_CHANGED'
@@ -131,7 +132,7 @@ export function normalizeError(error: unknown, knownPath?: string): unknown {
   if (typeof errno !== 'number' || syscall === undefined) return error;
   const [name, description] = describeErrno(errno);
   const where = knownPath ?? path;
-  const message = `cannot ${syscall}${where === undefined ? '' : ` ${quote(where)}`}: ${description}`;
+  const message = `cannot ${syscall === 'realpath' ? 'find' : syscall}${where === undefined ? '' : ` ${quote(where)}`}: ${description}`;
   return new OvermountError('SYSTEM', message, {
     operation: syscall,
     path: where,
@@ -155,6 +156,17 @@ export function abortError(signal: AbortSignal): OvermountError {
 
 export function throwIfAborted(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw abortError(signal);
+}
+
+/** Stops waiting when the signal fires. The work itself goes on. */
+export function abortable<T>(promise: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
+  if (!signal) return promise;
+  return new Promise((resolve, reject) => {
+    const giveUp = (): void => reject(abortError(signal));
+    signal.addEventListener('abort', giveUp);
+    if (signal.aborted) giveUp();
+    promise.then(resolve, reject).finally(() => signal.removeEventListener('abort', giveUp));
+  });
 }
 
 /** The error that a public call named `name` reports for `error`. */

@@ -5,7 +5,7 @@ import { expectInteger, wrongArgument } from './expect.js';
 export interface Limits {
   /** Entries in one tar, counting the directories that they imply. */
   entries: number;
-  /** Bytes of file content written from one tar. The holes of sparse files do not count. */
+  /** Bytes of file content in one tar, or in all the layers of one load. The holes of sparse files do not count. */
   bytes: number;
   /** Bytes in one path or link target. */
   pathLength: number;
@@ -15,12 +15,16 @@ export interface Limits {
   headerBytes: number;
   /** Extents in the map of one sparse file. */
   sparseExtents: number;
-  /** Bytes of names, link targets and directory xattrs that are held in memory for one tar. */
+  /** Bytes of memory for what one tar's names and directories need, or one image archive's documents. */
   metadataBytes: number;
   /** Bytes of memory that a zstd or xz stream may ask of its decoder. */
   decoderMemory: number;
   /** Bytes in one manifest, index or config. */
   jsonBytes: number;
+  /** Images in one archive. */
+  images: number;
+  /** Layers that one load unpacks. */
+  layers: number;
 }
 
 export const DEFAULT_LIMITS: Readonly<Limits> = Object.freeze({
@@ -30,9 +34,11 @@ export const DEFAULT_LIMITS: Readonly<Limits> = Object.freeze({
   depth: 1024,
   headerBytes: 2 ** 20,
   sparseExtents: 1_000_000,
-  metadataBytes: 512 * 2 ** 20,
+  metadataBytes: 2 ** 30,
   decoderMemory: 256 * 2 ** 20,
   jsonBytes: 16 * 2 ** 20,
+  images: 10_000,
+  layers: 10_000,
 });
 
 /** For what is already in a repository, and so has been let in once. */

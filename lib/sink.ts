@@ -1,18 +1,22 @@
 // Where bytes go: a file, a caller's stream, or a stream that the caller reads.
 import { randomBytes } from 'node:crypto';
-import { type FileHandle, open, realpath, rename, rm, stat, unlink } from 'node:fs/promises';
+import { createWriteStream, type Stats } from 'node:fs';
+import { type FileHandle, open, readlink, realpath, rename, rm, stat, unlink } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import { Readable, Writable } from 'node:stream';
-import { pipeline } from 'node:stream/promises';
-import { abortError, failureOf, ifExists, normalizeError, OvermountError, throwIfAborted } from './errors.js';
+import { finished } from 'node:stream/promises';
+import { abortable, failureOf, ifExists, normalizeError, OvermountError, throwIfAborted } from './errors.js';
 import { expectPath, wrongArgument } from './expect.js';
 import { checkLimit, type Limits } from './limits.js';
 import type { Chunks } from './source.js';
+import { decodeName, encodeName } from './text.js';
 
 /** A file's path, or a Node or web stream. A stream is ended after the last byte, and destroyed on failure. */
 export type Destination = string | NodeJS.WritableStream | WritableStream<Uint8Array>;
 
-export async function appendAll(file: FileHandle, chunks: Chunks | Buffer[], signal?: AbortSignal): Promise<void> {
+type Bytes = Chunks | Buffer[];
+
+export async function appendAll(file: FileHandle, chunks: Bytes, signal?: AbortSignal): Promise<void> {
   for await (const chunk of chunks) {
     throwIfAborted(signal);
     for (let at = 0; at < chunk.length; ) at += (await file.write(chunk, at)).bytesWritten;
@@ -46,40 +50,100 @@ export async function toAnonymousFile(freePath: string, chunks: Chunks, limits: 
   }
 }
 
+/** Where writing to a path would put the file, even through a symlink that leads nowhere yet. */
+async function finalPath(path: string): Promise<string> {
+  const real = await ifExists(realpath(encodeName(path), 'buffer'));
+  const target = real ? undefined : await ifExists(readlink(encodeName(path), 'buffer'));
+  if (target) return finalPath(resolve(await finalPath(dirname(path)), decodeName(target)));
+  return real ? decodeName(real) : path;
+}
+
 /** Writes a file whole or not at all: what was at `path` stays until the new content is complete. */
-async function replaceFile(path: string, chunks: Chunks | Buffer[], signal?: AbortSignal): Promise<void> {
-  const existing = await ifExists(stat(path));
-  if (existing && !existing.isFile()) {
-    await using device = await open(path, 'w');
-    return await appendAll(device, chunks, signal);
-  }
-  const final = existing ? await realpath(path) : path;
-  const temporary = temporarySibling(final);
+async function replaceFile(path: string, existing: Stats | undefined, chunks: Bytes, signal?: AbortSignal) {
+  const final = await finalPath(path);
+  const temporary = encodeName(temporarySibling(final));
+  const blame = (error: unknown): Promise<never> => Promise.reject(normalizeError(error, path));
   try {
     {
-      await using file = await open(temporary, 'wx', existing ? existing.mode & 0o777 : 0o666).catch((error) => {
-        throw normalizeError(error, path);
-      });
+      await using file = await open(temporary, 'wx', existing ? 0o600 : 0o666).catch(blame);
+      // Only root may give a file away. For anyone else the new file is their own.
+      if (existing) await file.chown(existing.uid, existing.gid).catch(() => {});
+      if (existing) await file.chmod(existing.mode & 0o777);
       await appendAll(file, chunks, signal);
     }
-    await rename(temporary, final);
+    await rename(temporary, encodeName(final)).catch(blame);
   } catch (error) {
     await rm(temporary, { force: true });
     throw error;
   }
 }
 
+/** Owns a destination, to be written once. Disposing of it before that has ended well destroys a stream. */
+export class Output implements Disposable {
+  readonly #path: string | undefined;
+  #stream: Writable | undefined;
+  #whole = false;
+
+  /** Does not wait, so that a stream which fails early already has a listener. */
+  constructor(destination: Destination) {
+    if (typeof destination === 'string') this.#path = expectPath('destination', destination);
+    else if (destination instanceof WritableStream) this.#adopt(Writable.fromWeb(destination));
+    else if (typeof destination?.write === 'function') this.#adopt(destination as Writable);
+    else throw wrongArgument('destination', 'a path or a stream', destination);
+  }
+
+  #adopt(stream: Writable): void {
+    this.#stream = stream.on('error', () => {});
+  }
+
+  async write(chunks: Bytes, signal?: AbortSignal): Promise<void> {
+    if (this.#path !== undefined) {
+      const existing = await ifExists(stat(encodeName(this.#path)));
+      if (!existing || existing.isFile()) return replaceFile(this.#path, existing, chunks, signal);
+      this.#adopt(createWriteStream(encodeName(this.#path)));
+    }
+    const stream = this.#stream as Writable;
+    // As with `pipe`, the process's own streams stay open.
+    const staysOpen = [1, 2].includes((stream as { fd?: number }).fd ?? -1) && '_isStdio' in stream;
+    const ended = staysOpen ? undefined : finished(stream, { readable: false });
+    let interrupt: (error: unknown) => void = () => {};
+    ended?.catch((error) => interrupt(error));
+    const put = (chunk: Buffer): Promise<void> =>
+      new Promise((written, failed) => {
+        interrupt = failed;
+        stream.write(Buffer.from(chunk), (error) => (error ? failed(stream.errored ?? error) : written()));
+      });
+    for await (const chunk of chunks) await abortable(put(chunk).catch(this.#blame), signal);
+    if (ended) {
+      stream.end();
+      await abortable(ended.catch(this.#blame), signal);
+    }
+    this.#whole = true;
+  }
+
+  readonly #blame = (cause: unknown): never => {
+    const failure = normalizeError(cause, this.#path);
+    if (failure instanceof OvermountError) throw failure;
+    throw new OvermountError('DESTINATION_FAILED', `the destination failed: ${(cause as Error)?.message}`, { cause });
+  };
+
+  [Symbol.dispose](): void {
+    if (!this.#whole) this.#stream?.destroy?.();
+  }
+}
+
+/** For a destination that is at hand only now. */
+export async function writeTo(destination: Destination, chunks: Bytes, signal?: AbortSignal): Promise<void> {
+  using output = new Output(destination);
+  await output.write(chunks, signal);
+}
+
 /**
  * Hands chunks to a caller, who may keep them. Nothing runs until the stream is read. `owned` is disposed of when
  * the stream closes, read or not.
  */
-export function toStream(
-  name: string,
-  chunks: Chunks | Buffer[],
-  signal?: AbortSignal,
-  owned?: AsyncDisposable,
-): Readable {
-  const iterator = Array.isArray(chunks) ? chunks.values() : chunks[Symbol.asyncIterator]();
+export function toStream(name: string, chunks: Chunks, signal?: AbortSignal, owned?: AsyncDisposable): Readable {
+  const iterator = chunks[Symbol.asyncIterator]();
   const next = async (): Promise<Buffer | null> => {
     for (;;) {
       throwIfAborted(signal);
@@ -103,23 +167,4 @@ export function toStream(
       close().then(() => callback(error), callback);
     },
   });
-}
-
-export async function writeTo(
-  destination: Destination,
-  chunks: Chunks | Buffer[],
-  signal?: AbortSignal,
-): Promise<void> {
-  if (typeof destination === 'string') return replaceFile(expectPath('destination', destination), chunks, signal);
-  const writable = destination instanceof WritableStream ? Writable.fromWeb(destination) : destination;
-  if (typeof writable?.write !== 'function') throw wrongArgument('destination', 'a path or a stream', destination);
-  const readable = toStream('write', chunks);
-  try {
-    await pipeline(readable, writable, { signal });
-  } catch (error) {
-    // The chunks' files and locks are let go before the caller hears of the failure.
-    if (!readable.closed) await new Promise((closed) => readable.once('close', closed));
-    if (error instanceof OvermountError && error.operation === 'write') error.operation = undefined;
-    throw signal?.aborted ? abortError(signal) : error;
-  }
 }

@@ -2,7 +2,7 @@
 import { type FileHandle, open } from 'node:fs/promises';
 import { setImmediate } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
-import { abortError, normalizeError, OvermountError, throwIfAborted } from './errors.js';
+import { abortable, abortError, normalizeError, OvermountError, throwIfAborted } from './errors.js';
 import { expectPath, wrongArgument } from './expect.js';
 import { encodeName } from './text.js';
 
@@ -100,7 +100,10 @@ export class Input implements Chunks, AsyncDisposable {
   async open(): Promise<void> {
     throwIfAborted(this.#signal);
     if (this.#iterator) return;
-    const file = await open(encodeName(this.path as string));
+    // Opening a FIFO waits for a writer.
+    const opening = open(encodeName(this.path as string));
+    this.#release = () => void opening.then((late) => late.close()).catch(() => {});
+    const file = await abortable(opening, this.#signal);
     this.#release = () => file.close();
     const stats = await file.stat();
     if (stats.isFile()) this.size = stats.size;
@@ -144,6 +147,17 @@ export class Input implements Chunks, AsyncDisposable {
     this.#signal?.removeEventListener('abort', this.#onAbort);
     this.#interrupt?.(new OvermountError('CLOSED', 'the source is closed'));
     await this.#release();
+  }
+}
+
+/** For a call that returns a stream: `build` takes the input over, unless it throws. */
+export function withInput<T>(source: Source, signal: AbortSignal | undefined, build: (input: Input) => T): T {
+  const input = new Input(source, signal);
+  try {
+    return build(input);
+  } catch (error) {
+    void input[Symbol.asyncDispose]();
+    throw error;
   }
 }
 

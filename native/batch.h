@@ -34,7 +34,7 @@ enum class Order : uint8_t {
 };
 
 // What may be removed when the name is taken.
-enum class Replace : uint8_t { kNothing, kNonDirectory, kAnything };
+enum class Replace : uint8_t { kNothing, kNonDirectory, kShallow, kAnything };
 
 struct Xattr {
   const char* name;

@@ -40,6 +40,14 @@ void Advance(Window& window, size_t in_left, size_t out_left) {
             out_left};
 }
 
+// Says whether the input is used up. bsdtar pads what it writes to a pipe with zeros, after compressing it.
+bool SkipPadding(Window& window) {
+  const uint8_t* end = window.in + window.in_size;
+  Advance(window, end - std::find_if(window.in, end, [](uint8_t byte) { return byte != 0; }),
+          window.out_size);
+  return window.in_size == 0;
+}
+
 struct ZstdBuffer {
   const void* data;
   size_t size, position;
@@ -59,7 +67,7 @@ class Zstd : public Codec {
   bool Step(Window& window, bool last) override {
     constexpr int kContinue = 0, kEnd = 2, kWindowTooLarge = 16;
     // Between frames, a call without input would ask for the next frame's header.
-    if (whole_ && window.in_size == 0) return true;
+    if (whole_ && SkipPadding(window)) return true;
     ZstdBuffer in{window.in, window.in_size, 0};
     ZstdBuffer out{window.out, window.out_size, 0};
     const size_t left =
@@ -121,7 +129,7 @@ class Xz : public Codec {
     stream_.avail_out = window.out_size;
     const int status = code_(&stream_, last ? kFinish : kRun);
     if (status != kOk && status != kStreamEnd && status != kNoProgress) {
-      throw SysError(status == kOverLimit ? EFBIG : EBADMSG, "xz", "", "status " + std::to_string(status));
+      throw SysError(status == kOverLimit ? EFBIG : EBADMSG, "xz", "", "its data or a checksum is wrong");
     }
     Advance(window, stream_.avail_in, stream_.avail_out);
     return status == kStreamEnd;
@@ -153,7 +161,7 @@ class Bzip2 : public Codec {
 
   bool Step(Window& window, bool last) override {
     constexpr int kRun = 0, kFinish = 2, kStreamEnd = 4;
-    if (whole_ && window.in_size == 0) return true;
+    if (whole_ && SkipPadding(window)) return true;
     if (encode_ && !last && window.in_size == 0) return false;  // libbz2 calls this a parameter error.
     if (whole_) {
       // Another stream follows, as parallel compressors write them.
@@ -165,7 +173,7 @@ class Bzip2 : public Codec {
     stream_.next_out = window.out;
     stream_.avail_out = static_cast<unsigned>(window.out_size);
     const int status = encode_ ? compress_(&stream_, last ? kFinish : kRun) : decompress_(&stream_);
-    if (status < 0) throw SysError(EBADMSG, "bzip2", "", "status " + std::to_string(status));
+    if (status < 0) throw SysError(EBADMSG, "bzip2", "", "its data or a checksum is wrong");
     Advance(window, stream_.avail_in, stream_.avail_out);
     whole_ = status == kStreamEnd;
     return whole_;

@@ -82,8 +82,9 @@ int Runner::Create(const Operation& operation, int directory, const char* call_n
     return Check(result, call_name);
   if (operation.replace == Replace::kAnything) {
     RemoveTree(directory, operation.name, stopping_);
-  } else {
-    Check(unlinkat(directory, operation.name, 0), "unlink");
+  } else if (unlinkat(directory, operation.name, 0) < 0) {
+    if (errno != EISDIR || operation.replace != Replace::kShallow) Check(-1, "unlink");
+    Check(unlinkat(directory, operation.name, AT_REMOVEDIR), "rmdir");
   }
   return Check(Retry(call), call_name);
 }

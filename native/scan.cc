@@ -38,7 +38,13 @@ std::vector<std::pair<std::string, std::string>> ReadXattrs(int directory, const
   std::sort(keys.begin(), keys.end());
   std::vector<std::pair<std::string, std::string>> found;
   for (const std::string& key : keys) {
-    if (auto value = xattrs.Get(key.c_str())) found.emplace_back(key, std::move(*value));
+    try {
+      if (auto value = xattrs.Get(key.c_str())) found.emplace_back(key, std::move(*value));
+    } catch (const SysError& error) {
+      // An empty name says that one is missing. That matters only if the caller goes on to use this file.
+      if (error.code != EACCES) throw;
+      found.emplace_back("", "");
+    }
   }
   return found;
 }

@@ -8,19 +8,23 @@ import { quote } from '../text.js';
 import type { Form } from './form.js';
 import { checkLength, checkName, cleanPath, isWithin, splitPath } from './path.js';
 import { admit, type Omission, type Policy } from './policy.js';
-import { Directory, type Leaf, type Location, type Tree } from './tree.js';
+import { COSTS, Directory, type Leaf, type Location, type Tree } from './tree.js';
 import { descend, type Node } from './view.js';
 import { AUFS_PREFIX, OPAQUE_MARKER, WHITEOUT } from './whiteout.js';
 
 export interface Rules {
   policy: Policy;
   limits: Limits;
+  /** Shared by the tars that `limits.bytes` bounds together. */
+  total?: { bytes: number } | undefined;
   /** Sees each entry with clean paths, and may change it. False leaves it out; an `orphan` is a link without a target. */
   select?: ((entry: Entry) => boolean | 'orphan') | undefined;
   /** Has the last word on an entry that is to be made. */
   edit?: ((entry: Entry) => void) | undefined;
   /** Refuse to put a directory in the place of anything else, or the reverse. */
   keepKinds?: boolean;
+  /** Refuse to replace a directory that was there before and has been entered. */
+  keepOldDirectories?: boolean;
 }
 
 export interface Summary {
@@ -32,12 +36,13 @@ export interface Summary {
   omitted: Omission[];
 }
 
-/** A rough cost, in bytes, of holding one more small object. */
-const OBJECT_BYTES = 128;
-
 export function kindConflict(path: string, isDirectory: boolean): OvermountError {
   const change = isDirectory ? 'a directory with a file' : 'a file with a directory';
-  return new OvermountError('TYPE_CONFLICT', `refusing to replace ${change} at ${quote(path)}`, { path });
+  return new OvermountError(
+    'TYPE_CONFLICT',
+    `refusing to replace ${change} at ${quote(path)} (see the option overwrite)`,
+    { path },
+  );
 }
 
 export class Applier {
@@ -58,7 +63,7 @@ export class Applier {
   }
 
   readonly omit = (omission: Omission): void => {
-    this.#tree.charge(OBJECT_BYTES + omission.path.length + (omission.name?.length ?? 0));
+    this.#tree.charge(COSTS.note + omission.path.length + (omission.name?.length ?? 0));
     this.summary.omitted.push(omission);
   };
 
@@ -74,7 +79,9 @@ export class Applier {
     if (!entry) return undefined;
     this.summary.entries++;
     this.summary.bytes += storedSize(entry);
-    checkLimit(this.#rules.limits, 'bytes', this.summary.bytes, 'the size of the content');
+    const { total } = this.#rules;
+    if (total) total.bytes += storedSize(entry);
+    if (total) checkLimit(this.#rules.limits, 'bytes', total.bytes, 'the size of all the layers');
     if (this.#rules.policy.layer && entry.path.includes(WHITEOUT) && this.#mark(entry.path)) return undefined;
     if (entry.path === '') {
       if (entry.type !== 'directory') throw new OvermountError('UNSAFE_PATH', `the root cannot be a ${entry.type}`);
@@ -127,7 +134,7 @@ export class Applier {
       if (!isMarker && entry.type !== 'hardlink') edit?.(entry);
       return entry;
     }
-    this.#tree.charge(path.length);
+    this.#tree.charge(COSTS.note + path.length);
     this.#skipped.add(path);
     return undefined;
   }
@@ -149,7 +156,7 @@ export class Applier {
     const directory = this.#materialize(location);
     if (name === OPAQUE_MARKER) directory.opaque = true;
     else directory.whiteouts = (directory.whiteouts ?? new Set()).add(victim);
-    this.#tree.charge(path.length);
+    this.#tree.charge(COSTS.note + path.length);
     return true;
   }
 
@@ -192,7 +199,7 @@ export class Applier {
   }
 
   #describe(directory: Directory, entry: Entry): void {
-    for (const [name, value] of entry.xattrs) this.#tree.charge(OBJECT_BYTES + name.length + value.length);
+    for (const [name, value] of entry.xattrs) this.#tree.charge(COSTS.xattr + name.length + value.length);
     this.#tree.charge(entry.uname.length + entry.gname.length);
     directory.metadata = entry;
   }
@@ -201,6 +208,7 @@ export class Applier {
     const previous = parent.children.get(name);
     if (previous instanceof Directory) {
       if (this.#rules.keepKinds) throw kindConflict(previous.path, true);
+      if (this.#rules.keepOldDirectories && previous.beneath) throw kindConflict(previous.path, true);
       this.#recent = undefined;
     }
     this.#tree.add(parent, name, leaf);

@@ -1,14 +1,18 @@
 // Copies by the rules of `docker cp`.
+
 import { realpath } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
+import type { Readable } from 'node:stream';
 import { type ErrorCode, OvermountError, operation } from '../errors.js';
 import { expectBoolean, expectPath, wrongArgument } from '../expect.js';
 import { track } from '../progress.js';
+import type { Chunks } from '../source.js';
 import { Handle, joinPath, O_PATH } from '../sys/handle.js';
 import { inspect } from '../sys/inspect.js';
 import { decodeName, quote } from '../text.js';
 import { type Dir, nodeAt, noSuchPath, openDir, realPathIn } from './dir.js';
 import { applyTar, type ExtractOptions, type ExtractResult } from './extract.js';
+import { type OutputOptions, output } from './output.js';
 import { packItems } from './packer.js';
 import { splitPath } from './path.js';
 import type { SelectOptions } from './select.js';
@@ -68,8 +72,10 @@ async function plan(from: End, source: Node, to: End): Promise<[directory: strin
   const { path, node } = await to.resolve(true);
   const refuse = (code: ErrorCode, problem: string): OvermountError =>
     new OvermountError(code, `cannot copy ${quote(from.text)} to ${quote(to.text)}: ${problem}`, { path: to.text });
-  if (node?.folder) return [path, meansContents(from.text) ? '' : basename(from.text)];
+  if (node?.folder) return [path, nameOf(from)];
   if (node && source.folder) throw refuse('CANNOT_COPY_DIRECTORY', 'a directory cannot replace a file');
+  if (node && node.type !== 'file')
+    throw refuse('TYPE_CONFLICT', `the destination is a ${node.type}, and would be replaced`);
   if (node && assertsDirectory(to.text)) throw refuse('NOT_DIRECTORY', 'the destination is not a directory');
   if (!node && !source.folder && assertsDirectory(to.text))
     throw refuse('DIRECTORY_NOT_FOUND', 'there is no such directory');
@@ -96,6 +102,29 @@ function isOntoItself(source: Node, to: End, directory: string, name: string): b
   }
 }
 
+const nameOf = ({ text }: End): string => (meansContents(text) ? '' : basename(text));
+
+function refuseSource({ text }: End, code: ErrorCode, problem: string): OvermountError {
+  return new OvermountError(code, `cannot copy ${quote(text)}: ${problem}`, { path: text });
+}
+
+async function sourceNode(from: End, { followLink = false }: Pick<CopyOptions, 'followLink'>): Promise<Node> {
+  const { node } = await from.resolve(expectBoolean('options.followLink', followLink));
+  if (!node) throw noSuchPath(from.text);
+  if (node.type === 'socket') throw refuseSource(from, 'INVALID_COPY_SOURCE', 'it is a socket');
+  if (!node.folder && assertsDirectory(from.text)) throw refuseSource(from, 'NOT_DIRECTORY', 'it is not a directory');
+  return node;
+}
+
+/** The tar that `copy` would extract into a directory: the source under its last name, or for `/.` its contents. */
+export function packPath(source: CopyPath, options: OutputOptions & Pick<CopyOptions, 'followLink'> = {}): Readable {
+  async function* tar(): Chunks {
+    using from = new End('source', source);
+    yield* packItems(filesOf(await sourceNode(from, options), nameOf(from)));
+  }
+  return output('packPath', tar(), options);
+}
+
 async function* filesOf(source: Node, name: string): AsyncGenerator<Found> {
   if (name !== '') yield { path: name, node: source };
   if (source.folder) yield* walk(source.folder, name);
@@ -110,15 +139,10 @@ export function copy(source: CopyPath, destination: CopyPath, options: CopyOptio
   return operation('copy', async () => {
     using from = new End('source', source);
     using to = new End('destination', destination);
-    const { node } = await from.resolve(expectBoolean('options.followLink', options.followLink ?? false));
-    if (!node) throw noSuchPath(from.text);
-    const refuse = (code: ErrorCode, problem: string): OvermountError =>
-      new OvermountError(code, `cannot copy ${quote(from.text)}: ${problem}`, { path: from.text });
-    if (node.type === 'socket') throw refuse('INVALID_COPY_SOURCE', 'it is a socket');
-    if (!node.folder && assertsDirectory(from.text)) throw refuse('NOT_DIRECTORY', 'it is not a directory');
+    const node = await sourceNode(from, options);
     const [directory, name] = await plan(from, node, to);
     if (isOntoItself(node, to, directory, name))
-      throw refuse('INVALID_COPY_SOURCE', 'the destination is the same, or inside it');
+      throw refuseSource(from, 'INVALID_COPY_SOURCE', 'the destination is the same, or inside it');
 
     const tar = track(packItems(filesOf(node, name)), { phase: 'write', id: from.text }, options);
     // On this machine the destination itself is the root, so that no copied name can lead beyond it.

@@ -5,8 +5,6 @@ import type { FileType, Metadata } from '../sys/metadata.js';
 import { quote } from '../text.js';
 import type { Directory, Tree } from './tree.js';
 
-export const DEFAULT_ACL = 'system.posix_acl_default';
-
 export interface DiskOptions {
   replace: Replace;
   /** Give files the owners that their entries name. */

@@ -20,10 +20,10 @@ export interface ExtractOptions extends TaskOptions, SelectOptions, OverrideOpti
   /** A directory inside the destination to extract into. Symlinks still resolve against the destination. */
   into?: string;
   /**
-   * What an entry may replace. `same-kind` refuses to put a directory in the place of anything else, or the reverse.
-   * `never` refuses any name that exists, but merges directories. Default `always`.
+   * What an entry may replace. `always`: anything, the default for a layer. `shallow`: anything but a directory with
+   * contents, the default otherwise. `same-kind`: a directory and a file never replace each other. `never`: nothing.
    */
-  overwrite?: 'always' | 'same-kind' | 'never';
+  overwrite?: keyof typeof REPLACE;
   /** For new directories that have no entry of their own. Default: `directories`, else 0755. */
   implied?: Overrides;
   /** Report an xattr that the filesystem refuses, instead of failing. Default: true unless `preserve`. */
@@ -33,13 +33,18 @@ export interface ExtractOptions extends TaskOptions, SelectOptions, OverrideOpti
 
 export type ExtractResult = Summary;
 
-const REPLACE = { always: 'anything', 'same-kind': 'non-directory', never: 'nothing' } as const;
+const REPLACE = { always: 'anything', shallow: 'shallow', 'same-kind': 'non-directory', never: 'nothing' } as const;
 /** To chown, this ID means "as it is". */
 const UNCHANGED = -1;
 
 function settingsFor(options: ExtractOptions, layer: boolean) {
   const preserve = expectBoolean('options.preserve', options.preserve ?? (layer && isRoot()));
-  const overwrite = expectOneOf('options.overwrite', options.overwrite ?? 'always', ['always', 'same-kind', 'never']);
+  const overwrite = expectOneOf('options.overwrite', options.overwrite ?? (layer ? 'always' : 'shallow'), [
+    'always',
+    'shallow',
+    'same-kind',
+    'never',
+  ]);
   const editor = new Editor(options, 'to-host');
   const keepsOwners = preserve || editor.ids.active;
   const policy = { privileged: preserve, layer, umask: preserve || layer ? 0 : readUmask() };
@@ -49,10 +54,14 @@ function settingsFor(options: ExtractOptions, layer: boolean) {
     policy,
     limits: resolveLimits(options.limits),
     replace: REPLACE[overwrite],
-    keepKinds: overwrite !== 'always',
+    keepKinds: overwrite === 'same-kind' || overwrite === 'never',
+    keepOldDirectories: overwrite === 'shallow',
     owners: keepsOwners || !!editor.files.owner || !!editor.directories.owner,
     tolerant: expectBoolean('options.ignoreXattrErrors', options.ignoreXattrErrors ?? !preserve),
-    implied: { ...(impliedOwner && editor.ids.owner(impliedOwner)), mode: implied.mode ?? 0o755 & ~policy.umask },
+    implied: () => ({
+      ...(impliedOwner && editor.ids.owner(impliedOwner)),
+      mode: implied.mode ?? 0o755 & ~policy.umask,
+    }),
     edit(entry: Entry): void {
       editor.edit(entry);
       if (!keepsOwners && !editor.overridesFor(entry).owner) entry.uid = entry.gid = UNCHANGED;
@@ -81,11 +90,15 @@ export async function applyTar(
   const select = selection.isEmpty && into === '' ? undefined : (entry: Entry) => selection.apply(entry, layer, into);
   // A stranger's "./" must not open up the caller's own directory.
   const spared = layer || settings.policy.privileged ? undefined : into;
-  await using form = new InPlaceForm(root, { ...settings, spared });
+  await using form = new InPlaceForm(root, { ...settings, spared, deletable: selection.deletable });
   const applier = new Applier(form, { ...settings, select });
   form.batch.onRefusal = ({ path, xattr }) => applier.omit({ path, what: 'xattr', name: xattr });
   applier.imply(into);
-  await unpack(tar, form, applier, { limits: settings.limits, signal: options.signal });
+  await unpack(tar, form, applier, { limits: settings.limits, signal: options.signal }).catch(async (error) => {
+    // If this fails too, it is for the same reason or a lesser one.
+    if (!options.signal?.aborted) await form.salvage().catch(() => {});
+    throw error;
+  });
   return applier.summary;
 }
 
@@ -100,7 +113,7 @@ export async function applySource(source: Source, dir: Dir, options: ExtractOpti
 /**
  * Extracts a tar, compressed or not, into `dir`, which is made if need be. Nothing is written outside it. By default
  * files belong to the caller, without setuid or setgid bits, devices or privileged xattrs, and the result lists what
- * was left out. On failure, what was already extracted stays.
+ * was left out. If the archive is bad, the entries before the bad one stay.
  */
 export function extract(source: Source, dir: Dir, options: ExtractOptions = {}): Promise<ExtractResult> {
   return operation('extract', () => applySource(source, dir, options, { layer: false, create: true }));

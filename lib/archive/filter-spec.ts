@@ -4,7 +4,7 @@ import { OvermountError } from '../errors.js';
 import { expectOneOf, expectString, expectStrings } from '../expect.js';
 import { isObject, parseJson } from '../json.js';
 import { joinPath } from '../sys/handle.js';
-import { cleanPath, isWithin, relativeTo, splitPath } from './path.js';
+import { ancestorsOf, cleanPath, isWithin, relativeTo, splitPath } from './path.js';
 
 /** Plain paths, not patterns. Leading and trailing slashes do not matter. */
 export interface FilterRules {
@@ -20,8 +20,8 @@ function invalid(problem: string): OvermountError {
   return new OvermountError('INVALID_FILTER', `the encoded filter spec ${problem}`);
 }
 
-const longestMatch = (rules: readonly string[], path: string): number =>
-  rules.reduce((longest, rule) => (isWithin(path, rule) ? Math.max(longest, rule.length) : longest), -1);
+const longestMatch = (rules: ReadonlySet<string>, path: string): number =>
+  [...ancestorsOf(path), path].findLast((prefix) => rules.has(prefix))?.length ?? -1;
 
 /** Filters paths, then strips them, then rebases them. Rules match whole components: `mnt` is not `mnt2`. */
 export class FilterSpec {
@@ -29,10 +29,14 @@ export class FilterSpec {
   readonly exclude: readonly string[];
   readonly strip: string;
   readonly rebase: string;
+  readonly #include: ReadonlySet<string>;
+  readonly #exclude: ReadonlySet<string>;
 
   constructor({ include = [], exclude = [], strip = '', rebase = '' }: FilterRules = {}) {
     this.include = Object.freeze([...new Set(expectStrings('include', include).map(cleanPath))].sort());
     this.exclude = Object.freeze([...new Set(expectStrings('exclude', exclude).map(cleanPath))].sort());
+    this.#include = new Set(this.include);
+    this.#exclude = new Set(this.exclude);
     this.strip = cleanPath(expectString('strip', strip));
     this.rebase = cleanPath(expectString('rebase', rebase));
   }
@@ -40,9 +44,9 @@ export class FilterSpec {
   /** The longest rule that matches wins, and a tie includes. Inclusions with no exclusion exclude everything else. */
   excludes(path: string): boolean {
     const clean = cleanPath(expectString('path', path));
-    const included = longestMatch(this.include, clean);
+    const included = longestMatch(this.#include, clean);
     if (this.exclude.length === 0) return this.include.length > 0 && included < 0;
-    return longestMatch(this.exclude, clean) > included;
+    return longestMatch(this.#exclude, clean) > included;
   }
 
   /** Where a path goes, whether or not it is excluded. The root is `''`. */

@@ -1,6 +1,7 @@
 import { OvermountError } from '../errors.js';
 import { expectInteger, wrongArgument } from '../expect.js';
 import { MAX_ID, type Metadata } from '../sys/metadata.js';
+import { TAGS } from './acl.js';
 
 /** `size` IDs from `containerId` in an archive are those from `hostId` on disk. */
 export interface IdRange {
@@ -75,14 +76,13 @@ export class IdMap {
   }
 
   #xattr(name: string, value: Buffer): Buffer {
-    const [ACL_USER, ACL_GROUP, NAMESPACED_CAPABILITY_BYTES] = [2, 8, 24];
+    const NAMESPACED_CAPABILITY_BYTES = 24;
     const translate = (at: number, map: (id: number) => number) => value.writeUInt32LE(map(value.readUInt32LE(at)), at);
     if (name === 'security.capability' && value.length === NAMESPACED_CAPABILITY_BYTES) translate(20, this.#uid);
     if (!name.startsWith('system.posix_acl_')) return value;
-    // A version, then (tag, permissions, ID) in 2, 2 and 4 bytes.
     for (let at = 4; at + 8 <= value.length; at += 8) {
-      if (value.readUInt16LE(at) === ACL_USER) translate(at + 4, this.#uid);
-      if (value.readUInt16LE(at) === ACL_GROUP) translate(at + 4, this.#gid);
+      if (value.readUInt16LE(at) === TAGS.user) translate(at + 4, this.#uid);
+      if (value.readUInt16LE(at) === TAGS.group) translate(at + 4, this.#gid);
     }
     return value;
   }

@@ -3,11 +3,14 @@ import { chmodSync, constants } from 'node:fs';
 import { OvermountError } from '../errors.js';
 import type { Limits } from '../limits.js';
 import type { Attributes, Spot } from '../sys/batch.js';
-import { type Handle, O_PATH } from '../sys/handle.js';
+import { type Handle, joinPath, O_PATH, type Place } from '../sys/handle.js';
 import type { Entry } from '../tar/entry.js';
+import { quote } from '../text.js';
+import { DEFAULT_ACL } from './acl.js';
 import { kindConflict } from './applier.js';
-import { DEFAULT_ACL, DiskForm, type DiskOptions } from './disk-form.js';
+import { DiskForm, type DiskOptions } from './disk-form.js';
 import { type Form, layerMetadata } from './form.js';
+import { isWithin } from './path.js';
 import type { Policy } from './policy.js';
 import { type Directory, deletedNames, type Leaf, type Settled, Tree } from './tree.js';
 import { type Node, samePlace, viewOf } from './view.js';
@@ -16,7 +19,9 @@ export interface InPlaceOptions extends DiskOptions {
   policy: Policy;
   limits: Limits;
   /** The owner and mode of a new directory that has no entry of its own. */
-  implied: Pick<Attributes, 'uid' | 'gid' | 'mode'>;
+  implied(): Pick<Attributes, 'uid' | 'gid' | 'mode'>;
+  /** Paths that whiteouts may or may not delete. The nearest one at or above a path decides. */
+  deletable: ReadonlyMap<string, boolean>;
   /** The path of a directory that, if it exists, no entry may change. */
   spared: string | undefined;
 }
@@ -51,6 +56,8 @@ export class InPlaceForm extends DiskForm implements Form {
   link(source: Spot | Node, to: Spot): void {
     const from = 'spot' in source ? source.spot : source;
     if (from.name !== to.name || !samePlace(from.place, to.place)) this.hardlink(from, to);
+    // The name is the tar's from here on, and a later entry could replace it.
+    else this.#mayOverwrite(joinPath(to.place.path, to.name));
   }
 
   discard(directory: Directory, name: string): void {
@@ -61,12 +68,21 @@ export class InPlaceForm extends DiskForm implements Form {
     await this.settle();
     const directories = this.tree.directories();
     for (const settled of directories) {
-      for (const name of await deletedNames(settled)) {
-        this.batch.remove(settled.directory, name);
-        if (this.congested) await this.relieve();
-      }
+      for (const name of await deletedNames(settled))
+        await this.#delete(settled.directory, name, settled.directory.beneath);
     }
-    // Children first: a parent's final mode may shut its owner out.
+    await this.#adjust(directories);
+  }
+
+  /** After a failure: keeps the entries that were whole, and deletes nothing. */
+  async salvage(): Promise<void> {
+    this.batch.abandonFile();
+    await this.settle();
+    await this.#adjust(this.tree.directories().map(({ directory }) => ({ directory, hidden: false })));
+  }
+
+  /** Children first: a parent's final mode may shut its owner out. */
+  async #adjust(directories: Settled[]): Promise<void> {
     for (const settled of directories.reverse()) {
       const attributes = this.#finalAttributes(settled);
       if (attributes) this.batch.adjust(settled.directory, attributes);
@@ -74,6 +90,27 @@ export class InPlaceForm extends DiskForm implements Form {
     }
     await this.settle();
     this.#loosened.clear();
+  }
+
+  async #delete(place: Place, name: string, parent: Node | undefined): Promise<void> {
+    const path = joinPath(place.path, name);
+    const rules = [...this.#options.deletable].sort(([a], [b]) => b.length - a.length);
+    const node = rules.some(([rule]) => rule !== path && isWithin(rule, path))
+      ? parent?.folder?.lookup(name)
+      : undefined;
+    for (const child of (await node?.folder?.list()) ?? [])
+      await this.#delete({ root: place.root, path }, child.name, node);
+    if (node?.folder || rules.find(([rule]) => isWithin(path, rule))?.[1] === false) return;
+    this.#mayOverwrite(path);
+    this.batch.remove(place, name);
+    if (this.congested) await this.relieve();
+  }
+
+  #mayOverwrite(path: string): void {
+    if (this.#options.replace !== 'nothing') return;
+    throw new OvermountError('TYPE_CONFLICT', `refusing to overwrite ${quote(path)} (see the option overwrite)`, {
+      path,
+    });
   }
 
   override async [Symbol.asyncDispose](): Promise<void> {
@@ -89,7 +126,9 @@ export class InPlaceForm extends DiskForm implements Form {
 
   protected override explain(error: OvermountError): OvermountError {
     const { operation, systemCode, path = '' } = error;
-    if (operation === 'unlink' && systemCode === 'EISDIR') return kindConflict(path, true);
+    const isDirectory =
+      (operation === 'unlink' && systemCode === 'EISDIR') || (operation === 'rmdir' && systemCode === 'ENOTEMPTY');
+    if (isDirectory && this.#options.replace !== 'anything') return kindConflict(path, true);
     if (systemCode !== 'EPERM' || this.#user === 0 || !['chown', 'mknod', 'setxattr'].includes(operation ?? '')) {
       return error;
     }
@@ -122,13 +161,14 @@ export class InPlaceForm extends DiskForm implements Form {
     // A directory of someone else's, such as /tmp, can be filled but not changed.
     if (beneath && this.#user !== 0 && beneath.uid !== this.#user && !(owners && metadata)) return undefined;
     const mode = this.#loosened.has(directory) ? beneath?.mode : undefined;
+    if (beneath && this.#options.replace === 'nothing') return { mode };
     if (policy.layer) {
       if (beneath && !hidden && !metadata) return { mode, mtimeNs: beneath.mtimeNs };
       const final = this.attributes(layerMetadata(settled), directory.inheritsAcl || !!beneath?.xattrs.size);
-      return metadata ? final : { ...final, ...implied };
+      return metadata ? final : { ...final, ...implied() };
     }
     if (metadata && !(beneath && directory.path === spared)) return this.attributes(metadata, false);
-    if (!beneath) return implied;
+    if (!beneath) return implied();
     return mode === undefined ? undefined : { mode };
   }
 }

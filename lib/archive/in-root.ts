@@ -137,7 +137,7 @@ export function put(
   options: Omit<ExtractOptions, 'into'> = {},
 ): Promise<ExtractResult> {
   return operation('put', async () => {
-    const settings = { ...options, preserve: options.preserve ?? isRoot(), into: expectString('directory', directory) };
+    const settings = { ...options, preserve: options.preserve ?? isRoot(), into: directory };
     return applySource(source, root, settings, { layer: false, create: false });
   });
 }

@@ -8,7 +8,7 @@ export { Root } from '../sys/root.js';
 export { secureJoin } from '../sys/secure-join.js';
 export { type Compression, type CompressionOptions, detectCompression } from '../tar/compression.js';
 export type { Entry } from '../tar/entry.js';
-export { type CopyOptions, type CopyPath, copy } from './copy.js';
+export { type CopyOptions, type CopyPath, copy, packPath } from './copy.js';
 export {
   changes,
   changesSize,

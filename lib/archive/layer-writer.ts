@@ -7,7 +7,7 @@ import type { Entry } from '../tar/entry.js';
 import { quote } from '../text.js';
 import { type Change, type Difference, kindOf } from './differ.js';
 import { entryOf, type Item, packItems } from './packer.js';
-import { isWithin } from './path.js';
+import { isWithin, outermost } from './path.js';
 import { Selection, type SelectOptions, whiteoutOf } from './select.js';
 import type { Node } from './view.js';
 import { WHITEOUT } from './whiteout.js';
@@ -66,10 +66,7 @@ export class LayerWriter {
     // Deleting an excluded directory also deletes the included paths inside it.
     const inner =
       !node && selection.spec?.excludes(path) ? selection.spec.include.filter((each) => isWithin(each, path)) : [];
-    for (const original of [
-      path,
-      ...inner.filter((each) => !inner.some((outer) => outer !== each && isWithin(each, outer))),
-    ]) {
+    for (const original of [path, ...outermost(inner)]) {
       const moved = selection.move(original);
       if (moved === undefined || (moved === '' && !node?.folder)) continue;
       const whiteout = node ? undefined : makeEntry({ path: whiteoutOf(original), type: 'file', mode: 0 });

@@ -5,7 +5,7 @@ import type { Metadata } from '../sys/metadata.js';
 import { type Entry, storedSize } from '../tar/entry.js';
 import { compareNames } from '../text.js';
 import { type Form, layerMetadata } from './form.js';
-import { Directory, type Leaf, Tree } from './tree.js';
+import { COSTS, Directory, type Leaf, Tree } from './tree.js';
 import type { Folder, Node } from './view.js';
 
 class MemoryFolder implements Folder {
@@ -50,8 +50,8 @@ export class MemoryForm implements Form {
   async relieve(): Promise<void> {}
 
   makeLeaf(_directory: Directory, name: string, leaf: Leaf, entry: Entry, position: number): void {
-    for (const [key, value] of entry.xattrs) this.tree.charge(key.length + value.length);
-    this.tree.charge(32 * (entry.extents?.length ?? 0));
+    for (const [key, value] of entry.xattrs) this.tree.charge(COSTS.xattr + key.length + value.length);
+    this.tree.charge(COSTS.directory + 32 * (entry.extents?.length ?? 0));
     leaf.node = {
       ...this.#node(name, entry.type as Node['type'], entry),
       allocated: storedSize(entry),

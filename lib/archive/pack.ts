@@ -1,6 +1,7 @@
 import { stat } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
 import type { Readable } from 'node:stream';
+import { setImmediate } from 'node:timers/promises';
 import { OvermountError } from '../errors.js';
 import { expectBoolean, expectPath, expectStrings, wrongArgument } from '../expect.js';
 import { isObject } from '../json.js';
@@ -11,7 +12,7 @@ import { type Dir, expectDir, nodeAt, noSuchPath, openDir } from './dir.js';
 import { Exclusions } from './ignore.js';
 import { type EditOptions, editorFor, latestTime, type OutputOptions, output } from './output.js';
 import { entryOf, type Literal, packItems } from './packer.js';
-import { cleanPath, isWithin } from './path.js';
+import { ancestorsOf, cleanPath, outermost } from './path.js';
 import { Selection, type SelectOptions } from './select.js';
 import { type Node, viewOf } from './view.js';
 import { type Found, type Verdict, walk } from './walk.js';
@@ -25,20 +26,14 @@ export interface PackOptions extends OutputOptions, SelectOptions, EditOptions {
   includeRoot?: boolean;
 }
 
-/** Sorted, and without those that another covers, so that nothing is packed twice. */
-function outermost(paths: readonly string[]): string[] {
-  const all = [...new Set(paths)].sort();
-  return all.filter((path) => !all.some((other) => other !== path && isWithin(path, other)));
-}
-
 async function* find(root: Node, include: readonly string[], exclusions: Exclusions, { spec }: Selection) {
   const named = new Set(include);
-  const leadsTo = (paths: readonly string[], path: string): boolean => paths.some((each) => isWithin(each, path));
+  const [toNamed, toIncluded] = [include, spec?.include ?? []].map((paths) => new Set(paths.flatMap(ancestorsOf)));
   const judge = ({ path, node }: Found): Verdict => {
     // A directory that nothing is wanted from is not even read.
-    if (spec?.excludes(path) && !leadsTo(spec.include, path)) return 'skip';
+    if (spec?.excludes(path) && !toIncluded?.has(path)) return 'skip';
     const verdict = named.has(path) ? 'take' : exclusions.judge(path, node.folder !== undefined);
-    return verdict === 'skip' && leadsTo(include, path) ? 'search' : verdict;
+    return verdict === 'skip' && toNamed?.has(path) ? 'search' : verdict;
   };
   for (const path of outermost(include)) {
     const node = nodeAt(root, path);
@@ -79,7 +74,10 @@ export function pack(dir: Dir, options: PackOptions = {}): Readable {
     using handle = openDir('dir', lone === undefined ? dir : dirname(lone));
     const root = viewOf([handle]);
     const include = lone === undefined ? (wanted ?? ['']) : [basename(lone)];
-    for (const path of include) if (!nodeAt(root, path)) throw noSuchPath(path);
+    for (const [index, path] of include.entries()) {
+      if (!nodeAt(root, path)) throw noSuchPath(path);
+      if (index % 512 === 511) await setImmediate();
+    }
     async function* all(): AsyncGenerator<Found> {
       if (includeRoot) yield { path: '', node: root };
       yield* find(root, include, exclusions, selection);

@@ -1,8 +1,12 @@
 // The one writer of tars from trees.
+import { constants } from 'node:os';
+import { OvermountError } from '../errors.js';
 import type { Chunks } from '../source.js';
 import { gather, type Piece } from '../sys/gather.js';
+import { DENIED_XATTR } from '../sys/inspect.js';
 import { encodeEntry, padding, TRAILER } from '../tar/encode.js';
 import { type Entry, storedSize } from '../tar/entry.js';
+import { quote } from '../text.js';
 import { extentsOf, looksSparse, piecesOf } from './content.js';
 import type { Found } from './walk.js';
 
@@ -49,6 +53,10 @@ async function* piecesFor(
     const { node } = item;
     const entry = entryOf(item);
     edit?.(entry);
+    if (entry.xattrs.has(DENIED_XATTR)) {
+      const details = { path: item.path, errno: -constants.errno.EACCES, systemCode: 'EACCES' };
+      throw new OvermountError('SYSTEM', `cannot read ${quote(item.path)}: permission denied`, details);
+    }
     const first = node.nlink > 1 && !node.folder ? firstNames.get(node.inode) : undefined;
     if (first !== undefined) {
       // The attributes are repeated because some extractors apply a link's to the file.

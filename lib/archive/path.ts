@@ -45,6 +45,20 @@ export function checkName(name: string): void {
   throw new OvermountError('INVALID_ARCHIVE', `a name in it is longer than the ${NAME_MAX} bytes that Linux allows`);
 }
 
+/** The directories on the way to a clean path, the root first. */
+export function ancestorsOf(path: string): string[] {
+  const ancestors = path === '' ? [] : [''];
+  for (let slash = path.indexOf('/'); slash >= 0; slash = path.indexOf('/', slash + 1))
+    ancestors.push(path.slice(0, slash));
+  return ancestors;
+}
+
+/** Sorted, and without the paths that lie within another. */
+export function outermost(paths: readonly string[]): string[] {
+  const all = new Set(paths);
+  return [...all].filter((path) => !ancestorsOf(path).some((ancestor) => all.has(ancestor))).sort();
+}
+
 /** `path` must be within `ancestor`. */
 export function relativeTo(ancestor: string, path: string): string {
   return ancestor === '' ? path : path.slice(ancestor.length + 1);

@@ -1,6 +1,7 @@
 // What of an entry is allowed onto the disk.
 import { filterXattrs } from '../sys/metadata.js';
 import type { Entry } from '../tar/entry.js';
+import { ACCESS_ACL, adoptTextAcls, DEFAULT_ACL, groupBits } from './acl.js';
 import { isLayerXattr, isOverlayWhiteout } from './whiteout.js';
 
 /** Something that the archive asked for and did not get. */
@@ -27,8 +28,8 @@ export const LAYER_POLICY: Policy = { privileged: true, layer: true, umask: 0 };
 /** False for what Linux would refuse on this type of file, such as the `com.apple.*` of a tar made on macOS. */
 function isPossible(name: string, { type }: Entry): boolean {
   if (name.startsWith('user.')) return type === 'file' || type === 'directory';
-  if (name === 'system.posix_acl_access') return type !== 'symlink';
-  if (name === 'system.posix_acl_default') return type === 'directory';
+  if (name === ACCESS_ACL) return type !== 'symlink';
+  if (name === DEFAULT_ACL) return type === 'directory';
   return name.startsWith('trusted.') || name.startsWith('security.');
 }
 
@@ -42,6 +43,13 @@ export function admit(entry: Entry, policy: Policy, omit: (omission: Omission) =
     omit({ path, what: 'device' });
     return false;
   }
+  // Container runtimes ignore an ACL that is written as text, and a layer must mean the same here as there.
+  if (entry.records && adoptTextAcls(entry, policy.privileged && !policy.layer)) omit({ path, what: 'acl' });
+  if (!policy.layer && (entry.records || entry.xattrs.size > 0)) {
+    entry.mode =
+      (entry.mode & ~0o070) |
+      (groupBits(entry, policy.privileged && entry.xattrs.has(ACCESS_ACL)) ?? entry.mode & 0o070);
+  }
   if (!policy.privileged) {
     if (entry.mode & 0o4000) omit({ path, what: 'setuid' });
     if (entry.mode & 0o2000) omit({ path, what: 'setgid' });
@@ -54,9 +62,6 @@ export function admit(entry: Entry, policy: Policy, omit: (omission: Omission) =
     if (!kept) omit({ path, what: 'xattr', name });
     return kept;
   });
-  // An ACL as text names users, which would have to be looked up on this host.
-  const hasTextAcl = entry.records?.has('SCHILY.acl.access') || entry.records?.has('SCHILY.acl.default');
-  if (hasTextAcl && ![...entry.xattrs.keys()].some((name) => name.startsWith('system.'))) omit({ path, what: 'acl' });
   entry.records = undefined;
   return true;
 }

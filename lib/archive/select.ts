@@ -1,4 +1,6 @@
 // Which entries are taken, and under what paths. Extracting, packing and diffing all go by this.
+
+import { OvermountError } from '../errors.js';
 import { expectInteger, expectString, wrongArgument } from '../expect.js';
 import { isObject } from '../json.js';
 import type { Limits } from '../limits.js';
@@ -6,6 +8,7 @@ import type { Chunks } from '../source.js';
 import { joinPath } from '../sys/handle.js';
 import { readEntries } from '../tar/entries.js';
 import type { Entry } from '../tar/entry.js';
+import { quote } from '../text.js';
 import { type FilterRules, FilterSpec } from './filter-spec.js';
 import { cleanPath, isWithin, relativeTo, splitPath } from './path.js';
 import { OPAQUE_MARKER, WHITEOUT } from './whiteout.js';
@@ -46,6 +49,8 @@ export class Selection {
   readonly spec: FilterSpec | undefined;
   /** True if it takes every entry as it is. */
   readonly isEmpty: boolean;
+  /** In the destination's terms: whether whiteouts may delete a path, and all beneath it that is not listed too. */
+  readonly deletable = new Map<string, boolean>();
   readonly #filter: SelectOptions['filter'];
   readonly #strip: number;
   readonly #rename: Rename | undefined;
@@ -72,7 +77,10 @@ export class Selection {
 
   /** Where a path goes, or undefined if nowhere. */
   move(path: string): string | undefined {
-    if (this.spec?.excludes(path)) return undefined;
+    return this.spec?.excludes(path) ? undefined : this.#relocate(path);
+  }
+
+  #relocate(path: string): string | undefined {
     let moved: string | undefined = this.spec?.move(path) ?? path;
     if (this.#strip > 0) moved = moved.split('/').slice(this.#strip).join('/') || undefined;
     return moved !== undefined && this.#rename ? this.#rename(moved) : moved;
@@ -80,8 +88,11 @@ export class Selection {
 
   /** Moves an entry with clean paths, in place. False leaves it out; an `orphan` is a link whose target was. */
   apply(entry: Entry, layer: boolean, into = ''): boolean | 'orphan' {
-    const path = !this.wants(entry) ? undefined : layer ? this.#moveInLayer(entry.path) : this.move(entry.path);
+    const path = !this.wants(entry) ? undefined : layer ? this.#moveInLayer(entry.path, into) : this.move(entry.path);
     if (path === undefined) return false;
+    if (path === '' && entry.type !== 'directory') {
+      throw new OvermountError('UNSAFE_PATH', `it is a ${entry.type}, and would replace the destination itself`);
+    }
     entry.path = joinPath(into, path);
     if (entry.type !== 'hardlink') return true;
     const target = this.move(entry.linkTarget);
@@ -90,16 +101,31 @@ export class Selection {
   }
 
   /** A marker goes where the path that it deletes would. */
-  #moveInLayer(path: string): string | undefined {
+  #moveInLayer(path: string, into: string): string | undefined {
     const [directory, name] = splitPath(path);
     if (name === OPAQUE_MARKER) {
-      const moved = this.move(directory) ?? (this.#strip > 0 && this.move(path) === name ? '' : undefined);
+      const moved = this.#moveVictim(directory, into) ?? (this.#strip > 0 && this.move(path) === name ? '' : undefined);
       return moved === undefined ? moved : joinPath(moved, name);
     }
     // One that names no file stays as it is, to be refused.
     if (!name.startsWith(WHITEOUT) || /^\.{0,2}$/.test(name.slice(WHITEOUT.length))) return this.move(path);
-    const victim = this.move(joinPath(directory, name.slice(WHITEOUT.length)));
-    return victim ? whiteoutOf(victim) : undefined;
+    const victim = this.#moveVictim(joinPath(directory, name.slice(WHITEOUT.length)), into);
+    if (victim === '') return OPAQUE_MARKER;
+    return victim && whiteoutOf(victim);
+  }
+
+  /** Where the spec has rules inside a directory that is deleted, only part of it may go. */
+  #moveVictim(victim: string, into: string): string | undefined {
+    const { spec } = this;
+    const inner = [...(spec?.include ?? []), ...(spec?.exclude ?? [])].filter(
+      (rule) => rule !== victim && isWithin(rule, victim),
+    );
+    if (!spec || inner.every((rule) => spec.excludes(rule) === spec.excludes(victim))) return this.move(victim);
+    for (const path of [victim, ...inner]) {
+      const moved = this.#relocate(path);
+      if (moved !== undefined) this.deletable.set(joinPath(into, moved), !spec.excludes(path));
+    }
+    return this.#relocate(victim);
   }
 }
 
@@ -110,9 +136,19 @@ export function whiteoutOf(path: string): string {
 
 /** The entries of a layer's tar that a selection takes, to be packed again. */
 export async function* selectEntries(tar: Chunks, selection: Selection, limits: Limits) {
+  const dropped = new Set<string>();
   for await (const item of readEntries(tar, limits)) {
     cleanEntry(item.entry);
-    if (selection.apply(item.entry, true) === true) yield item;
+    const { path, type, linkTarget } = item.entry;
+    const taken = selection.apply(item.entry, true);
+    const refuse = (problem: string) =>
+      new OvermountError('UNSUPPORTED', `entry ${quote(path)}: ${problem}`, { entry: path });
+    if (taken && type === 'hardlink' && (taken === 'orphan' || dropped.has(linkTarget)))
+      throw refuse('its target is filtered out');
+    if (selection.deletable.size > 0) throw refuse('in a tar, a whiteout cannot delete part of a directory');
+    if (taken) yield item;
+    if (taken) dropped.delete(path);
+    else dropped.add(path);
   }
 }
 

@@ -7,7 +7,7 @@ import { expectOneOf, expectPath, wrongArgument } from '../expect.js';
 import { checkLimit, type Limits, resolveLimits } from '../limits.js';
 import { type TaskOptions, track } from '../progress.js';
 import { temporarySibling, toAnonymousFile, toStream } from '../sink.js';
-import { type Chunks, Input, peek, readRange, type Source } from '../source.js';
+import { type Chunks, Input, peek, readRange, type Source, withInput } from '../source.js';
 import * as codecs from '../tar/compression.js';
 import { readEntries } from '../tar/entries.js';
 import type { Entry } from '../tar/entry.js';
@@ -34,8 +34,11 @@ export async function* plainChunks(input: Input, limits: Limits, options: TaskOp
 
 /** The entries of a tar, compressed or not. Nothing is written. */
 export function list(source: Source, options: ReadOptions = {}): AsyncIterableIterator<ListedEntry> {
-  const limits = resolveLimits(options.limits);
-  const opened = new Input(source, options.signal);
+  const [opened, limits] = withInput(
+    source,
+    options.signal,
+    (input) => [input, resolveLimits(options.limits)] as const,
+  );
   async function* copies(body: Chunks): AsyncGenerator<Buffer> {
     try {
       for await (const chunk of body) yield Buffer.from(chunk);
@@ -58,7 +61,11 @@ export function list(source: Source, options: ReadOptions = {}): AsyncIterableIt
       throw failureOf('list', error);
     }
   }
-  return entries();
+  const iterator = entries();
+  const end = iterator.return.bind(iterator);
+  // A generator that has not started runs no clean-up of its own.
+  iterator.return = (value) => opened[Symbol.asyncDispose]().then(() => end(value));
+  return iterator;
 }
 
 /** Whether a source begins as a tar does, once decompressed. A stream is used up. */
@@ -78,15 +85,19 @@ export function isArchive(source: Source, options: ReadOptions = {}): Promise<bo
 
 /** Compresses any bytes. */
 export function compress(source: Source, options: OutputOptions & { compression: codecs.Compression }): Readable {
-  expectOneOf('options.compression', options?.compression, codecs.COMPRESSIONS);
-  const input = new Input(source, options.signal);
-  return output('compress', input, options, input);
+  return withInput(source, options?.signal, (input) => {
+    expectOneOf('options.compression', options?.compression, codecs.COMPRESSIONS);
+    return output('compress', input, options, input);
+  });
 }
 
 /** Undoes gzip, zstd, xz or bzip2, whichever the bytes show. Other bytes pass through. */
 export function decompress(source: Source, options: ReadOptions = {}): Readable {
-  const limits = resolveLimits(options.limits);
-  const input = new Input(source, options.signal);
+  const [input, limits] = withInput(
+    source,
+    options.signal,
+    (opened) => [opened, resolveLimits(options.limits)] as const,
+  );
   async function* bounded(): Chunks {
     let size = 0;
     for await (const chunk of plainChunks(input, limits, options)) {
@@ -107,8 +118,8 @@ export function extensionOf(compression: codecs.Compression): string {
 /** One tar with the entries of several, in order. Each may be compressed in its own way. */
 export function concatenate(sources: readonly Source[], options: OutputOptions & ReadOptions = {}): Readable {
   if (!Array.isArray(sources as unknown)) throw wrongArgument('sources', 'an array', sources);
-  const limits = resolveLimits(options.limits);
   const inputs = sources.map((source) => new Input(source, options.signal));
+  const limits = resolveLimits(options.limits);
   async function* items() {
     for (const each of inputs) {
       await using input = each;

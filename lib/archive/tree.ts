@@ -61,6 +61,9 @@ export interface Settled {
   hidden: boolean;
 }
 
+/** Roughly the bytes of heap that each takes, apart from its text. */
+export const COSTS = { directory: 640, leaf: 160, xattr: 320, note: 128 };
+
 /** More components than any honest path has, symlinks included. It bounds the work for one entry. */
 const MAX_STEPS = 8192;
 
@@ -108,7 +111,9 @@ export class Tree {
     const length = parent.path.length + 1 + name.length;
     if (3 * length > this.#limits.pathLength) checkLength(this.#limits, joinPath(parent.path, name), 'its path');
     // A name is a slice that keeps its whole path alive.
-    this.charge(length + (child instanceof Directory ? length : (child.linkTarget?.length ?? 0)));
+    this.charge(
+      length + (child instanceof Directory ? COSTS.directory + length : COSTS.leaf + (child.linkTarget?.length ?? 0)),
+    );
     parent.children.set(name, child);
   }
 

@@ -17,7 +17,6 @@ export async function unpack(
   { limits, signal }: Pick<Rules, 'limits'> & { signal?: AbortSignal | undefined },
 ): Promise<void> {
   const parser = new TarParser(limits, (bytes) => form.raw(bytes));
-  let count = 0;
   let deadline = performance.now() + SLICE_MS;
 
   async function consume(): Promise<void> {
@@ -36,7 +35,7 @@ export async function unpack(
         }
       }
       if (form.congested) await form.relieve();
-      if (++count % 64 > 0 || performance.now() < deadline) continue;
+      if (event !== 'entry' || performance.now() < deadline) continue;
       await setImmediate();
       throwIfAborted(signal);
       deadline = performance.now() + SLICE_MS;

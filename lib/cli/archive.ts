@@ -7,7 +7,7 @@ import { ifExists, OvermountError } from '../errors.js';
 import type { WriteOptions } from '../index.js';
 import { isTemporaryName, writeTo } from '../sink.js';
 import { quote } from '../text.js';
-import { collect, compressionOption, outputOption, quietOption, wholeNumber } from './options.js';
+import { collect, compressionFor, compressionOption, outputOption, quietOption, wholeNumber } from './options.js';
 import { destinationOf, getSubject, print, sourceOf, UsageError, warn, withRepository, withTask } from './session.js';
 
 const MAX_OMISSIONS_SHOWN = 10;
@@ -32,11 +32,20 @@ function addExtract(program: Command): void {
     .argument('[dir]', 'made if need be')
     .option('--preserve', 'keep owners, exact modes, setuid bits, devices and all xattrs')
     .option('--strip-components <n>', 'take leading directories off each path', wholeNumber)
-    .addOption(new Option('--overwrite <what>', 'what an entry may replace').choices(['always', 'same-kind', 'never']))
+    .addOption(
+      new Option('--overwrite <what>', 'what an entry may replace').choices([
+        'always',
+        'shallow',
+        'same-kind',
+        'never',
+      ]),
+    )
     .option('-t, --list', 'print the names, and write nothing')
     .addOption(quietOption())
     .action(async (archive, dir, { preserve, stripComponents, overwrite, list }, command) => {
       if (Boolean(list) === (dir !== undefined)) throw new UsageError('extract needs either a directory or --list');
+      if (list && stripComponents !== undefined)
+        throw new UsageError('--list shows names as they are, so it takes no --strip-components');
       const [source, library] = [sourceOf(archive), await loadArchive()];
       const result = await withTask(command, async (task) => {
         if (!list) return library.extract(source, dir, { ...task, preserve, stripComponents, overwrite });
@@ -74,19 +83,16 @@ function addPack(program: Command): void {
     .description('write a directory as a tar, the same bytes every time')
     .argument('<dir>')
     .addOption(outputOption())
-    .addOption(compressionOption("compress the output (default: as the output's name suggests)"))
+    .addOption(compressionOption())
     .option('--include <path>', 'pack only this; may be repeated', collect)
     .option('--exclude <pattern>', 'leave out what matches, as in .dockerignore; may be repeated', collect)
     .option('--ignorefile <file>', 'read such patterns from a file')
     .addOption(quietOption())
     .action(async (dir, { output = '-', compression, include, exclude = [], ignorefile }, command) => {
-      const [destination, { extensionOf, pack, parseIgnoreFile }] = [destinationOf(output), await loadArchive()];
+      const [destination, { pack, parseIgnoreFile }] = [destinationOf(output), await loadArchive()];
       const ignored = ignorefile === undefined ? [] : parseIgnoreFile(await readFile(ignorefile), quote(ignorefile));
-      const named = (['gzip', 'zstd', 'xz', 'bzip2'] as const).find((each) =>
-        output.replace(/\.tgz$/, '.tar.gz').endsWith(`.${extensionOf(each)}`),
-      );
       const options = {
-        compression: compression ?? named,
+        compression: compression ?? compressionFor(output),
         include,
         exclude: [...ignored, ...exclude],
         filter: await withoutOutput(dir, destination),
@@ -102,13 +108,12 @@ function splitArgument(text: string): { name?: string; path: string } {
 }
 
 async function copyBetween(from: Archive.CopyPath, to: Archive.CopyPath, options: WriteOptions & Archive.CopyOptions) {
-  const { copy, get, put } = await loadArchive();
+  const { copy, packPath, put } = await loadArchive();
   if (from === '-' && typeof to !== 'string') {
     return put(sourceOf(from), to.root, to.path, { ...options, overwrite: 'same-kind' });
   }
   if (to === '-' && typeof from !== 'string') {
-    const literal = from.path.replace(/[*?[\\]/g, '\\$&');
-    await writeTo(destinationOf(to), get(from.root, literal, { ...options, keepDirectoryNames: true }), options.signal);
+    await writeTo(destinationOf(to), packPath(from, options), options.signal);
     return undefined;
   }
   if (from === '-' || to === '-') throw new UsageError('with "-", the other side of cp must be NAME:PATH');

@@ -9,7 +9,7 @@ import { addImageCommands } from './images.js';
 import { addListCommands } from './lists.js';
 import { addMountCommands } from './mounts.js';
 import { collect } from './options.js';
-import { UsageError, warn } from './session.js';
+import { interruption, UsageError, warn } from './session.js';
 import { addSystemCommands } from './system.js';
 import { addTransferCommands } from './transfer.js';
 
@@ -49,7 +49,7 @@ function report(error: unknown): void {
   // The library's TypeErrors are about its arguments, which here are the user's.
   const misuse =
     failure instanceof UsageError || (failure instanceof TypeError && failure.message.startsWith('expected '));
-  process.exitCode ||= misuse ? EXIT.usage : EXIT.failure;
+  process.exitCode = misuse ? EXIT.usage : EXIT.failure;
   // The reader of our output has left, as `head` does.
   if ((failure as { systemCode?: string }).systemCode === 'EPIPE') return;
   warn(failure instanceof Error ? failure.message : String(failure));
@@ -58,4 +58,10 @@ function report(error: unknown): void {
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {
   if (process.stdout.listenerCount('error') === 1) report(error);
 });
-buildProgram().parseAsync().catch(report);
+buildProgram()
+  .parseAsync()
+  .catch((error) => {
+    report(error);
+    // Dying of the signal tells a shell to stop its loop too, and ends a read that is stuck on a pipe.
+    if (interruption.signal) process.kill(process.pid, interruption.signal);
+  });

@@ -1,5 +1,5 @@
 // What every command needs: the repository, a signal for Ctrl-C, progress, and the standard streams.
-import { constants, homedir } from 'node:os';
+import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { isatty } from 'node:tty';
 import type { Command } from 'commander';
@@ -9,6 +9,9 @@ import { printable, quote } from '../text.js';
 import { ProgressDisplay } from './progress.js';
 
 export class UsageError extends Error {}
+
+/** The signal that aborted the command, if one did. */
+export const interruption: { signal?: NodeJS.Signals } = {};
 
 export interface Session {
   library: typeof Library;
@@ -40,7 +43,7 @@ export async function withTask<T>(command: Command, body: (task: Library.WriteOp
   };
   const interrupt = (signal: (typeof signals)[number]): void => {
     restore();
-    process.exitCode = 128 + constants.signals[signal];
+    interruption.signal = signal;
     abort.abort();
   };
   for (const signal of signals) process.on(signal, interrupt);

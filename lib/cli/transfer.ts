@@ -1,6 +1,13 @@
 // load, save, import, export
 import { type Command, Option } from 'commander';
-import { compressionOption, messageOption, outputOption, platformOption, quietOption } from './options.js';
+import {
+  compressionFor,
+  compressionOption,
+  messageOption,
+  outputOption,
+  platformOption,
+  quietOption,
+} from './options.js';
 import { destinationOf, getSubject, sourceOf, UsageError, withRepository } from './session.js';
 
 export function addTransferCommands(program: Command): void {
@@ -36,7 +43,11 @@ export function addTransferCommands(program: Command): void {
       if (format === 'oci-dir' && (output ?? '-') === '-') throw new UsageError('--format oci-dir needs --output DIR');
       const destination = destinationOf(output);
       return withRepository(command, async ({ library, repo, task }) => {
-        await library.save(repo, images, destination, { ...task, format, compression });
+        await library.save(repo, images, destination, {
+          ...task,
+          format,
+          compression: compression ?? (format === 'docker-archive' ? compressionFor(output) : undefined),
+        });
       });
     });
 
@@ -66,7 +77,7 @@ export function addTransferCommands(program: Command): void {
       return withRepository(command, async (session) => {
         await session.library.exportRootfs(await getSubject(session, name), destination, {
           ...session.task,
-          compression,
+          compression: compression ?? compressionFor(output),
         });
       });
     });

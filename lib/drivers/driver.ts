@@ -11,6 +11,8 @@ export interface LayerFiles {
 
 export interface Work {
   limits: Limits;
+  /** The content so far of all the layers that are being added together. */
+  total?: { bytes: number };
   signal?: AbortSignal | undefined;
 }
 

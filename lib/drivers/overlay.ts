@@ -82,7 +82,7 @@ export const overlayDriver: Driver = {
       return below && views.view(below);
     };
     await using form = new OverlayForm(root, { limits: work.limits, recipe, displaced: paths.displaced, beneath });
-    await unpack(tar, form, new Applier(form, { policy: LAYER_POLICY, limits: work.limits }), work);
+    await unpack(tar, form, new Applier(form, { ...work, policy: LAYER_POLICY }), work);
   },
 
   async verify(layer, tar, signal) {

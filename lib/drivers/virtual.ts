@@ -34,7 +34,7 @@ async function* copyTo(file: FileHandle, chunks: Chunks): Chunks {
 }
 
 function run(tar: Chunks, form: MemoryForm, work: Work): Promise<void> {
-  return unpack(tar, form, new Applier(form, { policy: LAYER_POLICY, limits: work.limits }), work);
+  return unpack(tar, form, new Applier(form, { ...work, policy: LAYER_POLICY }), work);
 }
 
 function viewer({ signal }: Work): Viewer {

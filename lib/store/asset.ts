@@ -8,7 +8,7 @@ import { ifExists, OvermountError, operation } from '../errors.js';
 import { expectBoolean, expectOneOf, expectPath } from '../expect.js';
 import { resolveLimits } from '../limits.js';
 import { type TaskOptions, track } from '../progress.js';
-import { type Destination, writeTo } from '../sink.js';
+import { type Destination, Output, writeTo } from '../sink.js';
 import { type Chunks, drain, Input, type Source } from '../source.js';
 import { Handle } from '../sys/handle.js';
 import { isRoot } from '../sys/process.js';
@@ -62,9 +62,10 @@ export class Asset {
   /** Writes the directory as a tar. The same files always give the same bytes. */
   pack(destination: Destination, options: TaskOptions = {}): Promise<Digest> {
     return this.#hashing('pack', async (digester) => {
+      using output = new Output(destination);
       await this.#check(true);
       const tar = track(digester.tap(this.#read(options.signal)), { phase: 'write', id: this.path }, options);
-      await writeTo(destination, tar, options.signal);
+      await output.write(tar, options.signal);
     });
   }
 

@@ -6,7 +6,7 @@ import { resolveName } from './names.js';
 import { StoredObject, storeOf } from './object.js';
 import { unlessDamaged } from './record-file.js';
 import { findRecord, idsOf, notFound, type Records } from './records.js';
-import { referrersOf } from './refs.js';
+import { idsBeginning, referrersOf } from './refs.js';
 import { isId, type Kind, type Store } from './store.js';
 
 const MAX_MATCHES_NAMED = 10;
@@ -36,7 +36,7 @@ export class Collection<T extends StoredObject> {
       // Every image that has a manifest has the same config, so there is at most one.
       const digest = query.slice(query.indexOf('@') + 1);
       if (this.#kind === 'image' && isDigest(digest)) return (await this.byDigest(digest))[0];
-      const matches = /^[0-9a-f]{1,63}$/.test(id) ? (await this.#ids()).filter((each) => each.startsWith(id)) : [];
+      const matches = /^[0-9a-f]{1,63}$/.test(id) ? await idsBeginning(this.#store, this.#kind, id) : [];
       if (matches.length < 2) return matches[0] === undefined ? undefined : this.#load(matches[0]);
       const listed = `${matches.slice(0, MAX_MATCHES_NAMED).join(', ')}${matches.length > MAX_MATCHES_NAMED ? ', …' : ''}`;
       throw new OvermountError(
@@ -76,17 +76,13 @@ export class Collection<T extends StoredObject> {
   list(): Promise<T[]> {
     return operation(`${this.#kind}s.list`, async () => {
       const all: T[] = [];
-      for (const id of await this.#ids()) {
+      await this.#store.settled();
+      for (const id of await idsOf(this.#store, this.#kind)) {
         const object = await unlessDamaged(this.#load(id));
         if (object) all.push(object);
       }
       return all.sort((a, b) => a.created.getTime() - b.created.getTime());
     });
-  }
-
-  async #ids(): Promise<string[]> {
-    await this.#store.settled();
-    return idsOf(this.#store, this.#kind);
   }
 }
 

@@ -12,7 +12,7 @@ import { ifExists, inContext, OvermountError, operation } from '../errors.js';
 import { wrongArgument } from '../expect.js';
 import { fromOciConfig, type ImageConfig, parseConfig, toOciConfig } from '../oci/config.js';
 import { type TaskOptions, track } from '../progress.js';
-import { type Destination, writeTo } from '../sink.js';
+import { type Destination, Output } from '../sink.js';
 import { type Chunks, drain, Input, type Source } from '../source.js';
 import { syncFilesystem } from '../sys/handle.js';
 import { type CompressionOptions, compress, decompress } from '../tar/compression.js';
@@ -135,6 +135,7 @@ export class Layer extends StoredObject {
   pack(destination: Destination, options: PackLayerOptions = {}): Promise<Digest> {
     const store = storeOf(this);
     return operation('pack', async () => {
+      using output = new Output(destination);
       const [work, writer] = [store.work(options), new LayerWriter(options)];
       using pair = await leasePair(this, options);
       const { from, layer } = pair;
@@ -143,11 +144,7 @@ export class Layer extends StoredObject {
       // A sealed layer's own digest is known, and is checked as it is read.
       const digester = isOwn && this.sealed ? undefined : new Digester();
       const subject = { phase: 'write', id: this.id, total: digester ? undefined : this.size } as const;
-      await writeTo(
-        destination,
-        compress(track(digester?.tap(chunks) ?? chunks, subject, options), options),
-        options.signal,
-      );
+      await output.write(compress(track(digester?.tap(chunks) ?? chunks, subject, options), options), options.signal);
       const digest = digester?.digest ?? (this.#digest as Digest);
       if (isOwn) this.#digest = digest;
       return digest;

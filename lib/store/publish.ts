@@ -5,7 +5,7 @@ import { ifExists, OvermountError } from '../errors.js';
 import { Plan } from './journal.js';
 import { history, planNames } from './names.js';
 import { dependenciesOf, findRecord, getRecord, type Key, type LayerRecord, type Records, sameKey } from './records.js';
-import { addRefs, DIGEST_FOLDERS, refPath, sweepRefs, type Target } from './refs.js';
+import { addRefs, bucketOf, DIGEST_FOLDERS, refPath, sweepRefs, type Target } from './refs.js';
 import type { Removal } from './removal.js';
 import type { Kind, Store } from './store.js';
 
@@ -23,9 +23,9 @@ export function layerExists(id: string): OvermountError {
   return new OvermountError('LAYER_EXISTS', `layer ${id} already exists`, { layer: id });
 }
 
-function targetsOf({ kind, record, files }: Staged): Target[] {
+function targetsOf({ kind, id, record, files }: Staged): Target[] {
   const digests = [...files.keys()].filter((path) => dirname(path) === DIGEST_FOLDERS[kind]);
-  return [...dependenciesOf(kind, record), ...digests.map((path) => `sha256:${basename(path)}` as const)];
+  return [bucketOf(id), ...dependenciesOf(kind, record), ...digests.map((path) => `sha256:${basename(path)}` as const)];
 }
 
 /** Another process may have published the same object meanwhile. Then it gains what it lacks. */

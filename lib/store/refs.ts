@@ -1,19 +1,37 @@
-// Who refers to what. refs/<target>/ has an empty file for each object that depends on another object, or that has a
-// digest, so that neither a removal nor a search reads every record. A file is made before its object is published
-// and removed after it is gone: it may be stale, but it is never missing.
+// Who refers to what. refs/<target>/ has an empty file for each object that depends on another object, has a digest,
+// or has an ID that begins a certain way, so that neither a removal nor a search reads every record. A file is made
+// before its object is published and removed after it is gone: it may be stale, but it is never missing.
 import { mkdir, open, readdir } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { type Digest, isDigest } from '../digest.js';
 import { ifExists } from '../errors.js';
 import { removeTree } from '../sys/batch.js';
 import { isDamage } from './record-file.js';
-import { dependenciesOf, findRecord, type Key, type Records, sameKey } from './records.js';
+import { dependenciesOf, findRecord, hasObject, idsOf, type Key, type Records, sameKey } from './records.js';
 import { isId, type Kind, type Store } from './store.js';
 
 /** The folders in which a layer notes each form of its tar, and an image keeps its manifests, by SHA-256. */
 export const DIGEST_FOLDERS: Partial<Record<Kind, string>> = { layer: 'blobs', image: 'manifests' };
 
-export type Target = Key | Digest;
+/** The first two characters of an ID. */
+type Bucket = `id:${string}`;
+export type Target = Key | Digest | Bucket;
+
+export const bucketOf = (id: string): Bucket => `id:${id.slice(0, 2)}`;
+
+/** Sorted. `prefix` must be a valid ID. */
+export async function idsBeginning(store: Store, kind: Kind, prefix: string): Promise<string[]> {
+  if (prefix.length < 2) return (await idsOf(store, kind)).filter((id) => id.startsWith(prefix));
+  const names = (await ifExists(readdir(folderOf(store, bucketOf(prefix))))) ?? [];
+  const ids: string[] = [];
+  for (const key of names
+    .filter((name) => name.startsWith(`${kind}-${prefix}`))
+    .sort()
+    .map(parseKey)) {
+    if (key && (await hasObject(store, key))) ids.push(key.id);
+  }
+  return ids;
+}
 
 function folderOf(store: Store, target: Target): string {
   return store.path('refs', typeof target === 'string' ? target.replace(':', '-') : `${target.kind}-${target.id}`);
@@ -49,11 +67,12 @@ export async function digestsOf(store: Store, { kind, id }: Key): Promise<Digest
 
 /** Everything that an object of the store refers to. */
 export async function targetsOf(store: Store, key: Key, record: Records[Kind] | undefined): Promise<Target[]> {
-  return [...(record ? dependenciesOf(key.kind, record) : []), ...(await digestsOf(store, key))];
+  return [bucketOf(key.id), ...(record ? dependenciesOf(key.kind, record) : []), ...(await digestsOf(store, key))];
 }
 
 async function refersTo(store: Store, from: Key, target: Target): Promise<boolean> {
-  if (typeof target === 'string') return (await digestsOf(store, from)).includes(target);
+  if (isDigest(target)) return (await digestsOf(store, from)).includes(target);
+  if (typeof target === 'string') return hasObject(store, from);
   try {
     const record = await findRecord(store, from.kind, from.id);
     return record !== undefined && dependenciesOf(from.kind, record).some((key) => sameKey(key, target));
@@ -77,7 +96,7 @@ export async function referrersOf(store: Store, target: Target): Promise<Key[]> 
 /** With the lock held: removes the stale files of one folder of refs/, and the folder if that empties it. */
 export async function sweepRefs(store: Store, folder: string): Promise<void> {
   const digest = folder.replace('-', ':');
-  const target = isDigest(digest) ? digest : parseKey(folder);
+  const target = isDigest(digest) ? digest : folder.startsWith('id-') ? bucketOf(folder.slice(3)) : parseKey(folder);
   if (!target) return;
   const live = new Set((await referrersOf(store, target)).map((from) => refPath(store, target, from)));
   for (const name of (await ifExists(readdir(store.path('refs', folder)))) ?? []) {

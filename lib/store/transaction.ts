@@ -5,7 +5,7 @@ import { dirname, join } from 'node:path';
 import { algorithmOf, type Digest, hexOf } from '../digest.js';
 import type { Work } from '../drivers/driver.js';
 import { abortError, inContext, throwIfAborted } from '../errors.js';
-import type { Limits } from '../limits.js';
+import { checkLimit, type Limits } from '../limits.js';
 import { chainId } from '../oci/config.js';
 import type { TaskOptions } from '../progress.js';
 import { syncFilesystem } from '../sys/handle.js';
@@ -58,7 +58,12 @@ export class Transaction implements AsyncDisposable {
     this.#store = store;
     this.#staging = staging;
     this.#outer = options.signal;
-    this.#work = { limits: work.limits, signal: this.#abort.signal, onProgress: options.onProgress };
+    this.#work = {
+      limits: work.limits,
+      total: { bytes: 0 },
+      signal: this.#abort.signal,
+      onProgress: options.onProgress,
+    };
     this.#outer?.addEventListener('abort', this.#onAbort);
     if (this.#outer?.aborted) this.#onAbort();
   }
@@ -86,6 +91,7 @@ export class Transaction implements AsyncDisposable {
   /** Stages sealed layers, bottom first, skipping those that the store has. Gives the top one. */
   async addLayers(sources: readonly LayerSource[], base?: Located, exclusive = false): Promise<Located | undefined> {
     const [known, bottom] = await this.#reuse(sources, base);
+    checkLimit(this.#work.limits, 'layers', this.#layers.size + sources.length - known, 'the number of layers');
     const width = Math.max(2, Math.min(availableParallelism(), MAX_SIDE_BY_SIDE));
     const running: Promise<Located>[] = [];
     let failure: unknown;

@@ -25,9 +25,9 @@ const Verb = {
   adjust: 12,
 } as const;
 const Order = { any: 0, first: 1, alone: 2 } as const;
-const REPLACE = { nothing: 0, 'non-directory': 1, anything: 2 } as const;
+const REPLACE = { nothing: 0, 'non-directory': 1, shallow: 2, anything: 3 } as const;
 
-/** What may be removed when a name is taken. */
+/** What may be removed when a name is taken. `shallow` is anything but a directory that has contents. */
 export type Replace = keyof typeof REPLACE;
 
 /** What is left undefined is left alone. The access time is set with the modification time. */
@@ -77,6 +77,8 @@ export class Batch implements AsyncDisposable {
   #failure: unknown;
   /** Where the body of a small file goes in the batch. */
   #bodyAt = 0;
+  /** Where the operation of a small file begins, until its body is complete. */
+  #openAt = -1;
   #large: (Spot & { size: number; attributes: Attributes }) | undefined;
 
   constructor(replace: Replace = 'nothing') {
@@ -93,7 +95,7 @@ export class Batch implements AsyncDisposable {
       this.#large = { place, name, size, attributes };
       this.#begin(Verb.open, Order.first, place, name, attributes);
     } else {
-      this.#begin(Verb.file, Order.any, place, name, attributes);
+      this.#openAt = this.#begin(Verb.file, Order.any, place, name, attributes);
       this.#bodyAt = this.#out.blank(size);
     }
   }
@@ -108,7 +110,16 @@ export class Batch implements AsyncDisposable {
     this.#out.bytes(data);
   }
 
+  /** Takes back a file whose body will not be completed, if there is one. */
+  abandonFile(): void {
+    if (this.#openAt >= 0) this.#out.length = this.#openAt;
+    const large = this.#large;
+    this.endFile();
+    if (large) this.remove(large.place, large.name);
+  }
+
   endFile(): void {
+    this.#openAt = -1;
     if (!this.#large) return;
     const { place, name, size, attributes } = this.#large;
     this.#large = undefined;
@@ -205,11 +216,13 @@ export class Batch implements AsyncDisposable {
     return index;
   }
 
-  #begin(verb: number, order: number, place: Place, name: string, attributes: Attributes, from?: Place): void {
+  /** Gives the offset of the operation. */
+  #begin(verb: number, order: number, place: Place, name: string, attributes: Attributes, from?: Place): number {
     if (this.#out.length >= BATCH_BYTES) this.#submit();
     const index = this.#declare(place);
     const fromIndex = from && this.#declare(from);
     const out = this.#out;
+    const start = out.length;
     out.u8(verb);
     out.u8(order);
     out.u8(this.#replace);
@@ -217,6 +230,7 @@ export class Batch implements AsyncDisposable {
     out.name(name);
     writeAttributes(out, attributes);
     if (fromIndex !== undefined) out.u32(fromIndex);
+    return start;
   }
 }
 

@@ -5,6 +5,9 @@ import type { Place } from './handle.js';
 import { type Extent, type FileType, type Metadata, NO_XATTRS, NS_PER_SECOND, TYPE_BITS } from './metadata.js';
 import { WireReader } from './wire.js';
 
+/** Stands among a file's xattrs for those that the caller may not read. */
+export const DENIED_XATTR = '';
+
 export interface FileInfo extends Metadata {
   name: string;
   type: FileType | 'socket';

@@ -1,7 +1,7 @@
 import { constants, type Stats } from 'node:fs';
 import * as fs from 'node:fs/promises';
 import { failureOf, isNotExist, normalizeError, OvermountError, systemCode } from '../errors.js';
-import { expectInteger, expectOneOf, expectPath, expectString } from '../expect.js';
+import { expectInteger, expectOneOf, expectPath, expectString, wrongArgument } from '../expect.js';
 import { compareNames, decodeName, encodeName, quote } from '../text.js';
 import { addon, callNative } from './addon.js';
 import { runBatch } from './batch.js';
@@ -114,6 +114,8 @@ export class Root implements Disposable {
     options: OpenFileOptions = {},
   ): Promise<void> {
     return this.#run('writeFile', unsafePath, async () => {
+      const isData = typeof data === 'string' || data instanceof Uint8Array || Symbol.asyncIterator in Object(data);
+      if (!isData) throw wrongArgument('data', 'a string, a Uint8Array or an async iterable', data);
       await using file = await this.open(unsafePath, { flag: 'w', ...options });
       await fs.writeFile(file, data);
     });
@@ -229,6 +231,7 @@ export class Root implements Disposable {
   #transfer(verb: 'link' | 'rename', unsafeFrom: string, unsafeTo: string): Promise<void> {
     return this.#run(verb, unsafeTo, async () => {
       using from = new Name(this.handle, expectString('the first path', unsafeFrom));
+      await fs.lstat(from.path).catch((error) => Promise.reject(normalizeError(error, unsafeFrom)));
       using to = new Name(this.handle, unsafeTo);
       await (verb === 'link' ? fs.link : fs.rename)(from.path, to.path);
     });

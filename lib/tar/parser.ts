@@ -1,6 +1,6 @@
 // The tar reader. It is synchronous and copies no body: the caller feeds it chunks and pulls events.
 import { inContext, OvermountError } from '../errors.js';
-import { checkLimit, type Limits } from '../limits.js';
+import { checkLimit, type Limits, limitError } from '../limits.js';
 import { quote } from '../text.js';
 import { type Decoded, decodeEntry, type Extensions, GLOBAL_KEYS } from './decode.js';
 import type { Entry } from './entry.js';
@@ -26,8 +26,9 @@ export type TarEvent = 'entry' | 'data' | 'end' | 'hungry' | 'done';
 type Steps<Result> = Generator<TarEvent, Result, void>;
 
 const EMPTY: Buffer = Buffer.alloc(0);
-/** Writers pad an archive to a whole record, which `limits.bytes` should not have to allow for. */
+/** `limits.bytes` should not have to allow for an archive's padding, or for ordinary extended headers. */
 const USUAL_FILLER = 2 ** 20;
+const USUAL_EXTENSIONS = 2 ** 13;
 
 export class TarParser {
   entry!: Entry;
@@ -46,7 +47,8 @@ export class TarParser {
   #finished = false;
   #skipped = false;
   #count = 0;
-  #passed = 0;
+  #filler = 0;
+  #content = 0;
 
   /** `onRaw` is lent, in order, every byte of the archive that is not given as `data`. */
   constructor(limits: Limits, onRaw: (bytes: Buffer) => void = () => {}) {
@@ -109,6 +111,13 @@ export class TarParser {
     return bytes;
   }
 
+  /** Bytes that are no file's content cost time all the same. */
+  #charge(bytes: number): void {
+    this.#filler += bytes;
+    const usual = USUAL_FILLER + this.#count * USUAL_EXTENSIONS;
+    checkLimit(this.#limits, 'bytes', this.#filler - usual, 'the data outside any file');
+  }
+
   /** Passes over raw bytes, and says how many were missing. */
   *#pass(length: number): Steps<number> {
     let left = length;
@@ -117,8 +126,7 @@ export class TarParser {
       this.#onRaw(bytes);
       left -= bytes.length;
       if (length <= BLOCK) continue;
-      this.#passed += bytes.length;
-      checkLimit(this.#limits, 'bytes', this.#passed - USUAL_FILLER, 'the data outside any file');
+      this.#charge(bytes.length);
     }
     return left;
   }
@@ -136,6 +144,13 @@ export class TarParser {
       checkLimit(this.#limits, 'entries', ++this.#count, 'the number of entries');
       this.entry = decoded.entry;
       this.#skipped = false;
+      if (this.entry.type === 'file') this.#content += decoded.bodySize;
+      if (this.#content > this.#limits.bytes) {
+        const { path } = this.entry;
+        throw inContext(limitError(this.#limits, 'bytes', 'the size of the content'), `entry ${quote(path)}`, {
+          entry: path,
+        });
+      }
       yield 'entry';
       if (!this.#skipped && decoded.bodySize > 0) yield* this.#body(decoded);
       if (decoded.entry.type === 'file') yield 'end';
@@ -191,6 +206,7 @@ export class TarParser {
       if (!(size >= 0)) throw corrupt('an extended header has an invalid size');
       spent += BLOCK + size;
       checkLimit(this.#limits, 'headerBytes', spent, 'the size of an extended header');
+      this.#charge(size);
       const data = Buffer.from(yield* this.#takeAll(size));
       yield* this.#pass(paddingAfter(size));
       this.#extend(extensions, flag, data);

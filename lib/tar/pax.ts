@@ -64,15 +64,22 @@ const unescapeBytes = (text: string, escapes: RegExp): string => {
   return decodeName(Buffer.from(plain, 'latin1'));
 };
 
+/** A small Buffer is usually cut from a shared slab, and would keep all of that alive. */
+function ownCopy(bytes: Buffer): Buffer {
+  const copy = Buffer.allocUnsafeSlow(bytes.length);
+  bytes.copy(copy);
+  return copy;
+}
+
 /** The xattr that a record stands for, if it does. The value is a copy. */
 export function xattrOf([key, value]: PaxRecord): [name: string, value: Buffer] | undefined {
   if (key.startsWith(XATTR_PREFIX)) {
     // A key cannot hold "=", so GNU tar escapes it, and the escape character.
-    return [unescapeBytes(key.slice(XATTR_PREFIX.length), /%(3D|25)/g), Buffer.from(value)];
+    return [unescapeBytes(key.slice(XATTR_PREFIX.length), /%(3D|25)/g), ownCopy(value)];
   }
   if (!key.startsWith(LIBARCHIVE_XATTR_PREFIX)) return undefined;
   const name = unescapeBytes(key.slice(LIBARCHIVE_XATTR_PREFIX.length), /%[0-9a-f]{2}/gi);
-  return [name, Buffer.from(value.toString('latin1'), 'base64')];
+  return [name, ownCopy(Buffer.from(value.toString('latin1'), 'base64'))];
 }
 
 export function xattrKey(name: string): string {

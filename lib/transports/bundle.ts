@@ -7,7 +7,8 @@ import { ifExists, inContext, OvermountError, throwIfAborted } from '../errors.j
 import { checkLimit, type Limits } from '../limits.js';
 import type { TaskOptions } from '../progress.js';
 import { toAnonymousFile } from '../sink.js';
-import { type Chunks, type Input, readRange } from '../source.js';
+import { CHUNK_SIZE, type Chunks, type Input, readRange } from '../source.js';
+import type { Extent } from '../sys/metadata.js';
 import { Root } from '../sys/root.js';
 import { resolveLinks } from '../sys/secure-join.js';
 import { detectCompression } from '../tar/compression.js';
@@ -34,13 +35,6 @@ export async function requireMember(bundle: Bundle, name: string): Promise<Membe
   return member;
 }
 
-export async function readDocument(member: Member, name: string, limits: Limits): Promise<Buffer> {
-  checkLimit(limits, 'jsonBytes', member.size, `the size of ${quote(name)}`);
-  const parts: Buffer[] = [];
-  for await (const chunk of member.chunks()) parts.push(Buffer.from(chunk));
-  return Buffer.concat(parts);
-}
-
 async function openDirectory(path: string): Promise<Bundle> {
   const root = await Root.open(path);
   const files = new Set<FileHandle>();
@@ -65,7 +59,19 @@ async function openDirectory(path: string): Promise<Bundle> {
   };
 }
 
-type Indexed = { start: number; size: number } | { linkTarget: string };
+type Stored = { start: number; size: number; extents: readonly Extent[] | undefined };
+type Indexed = Stored | { linkTarget: string };
+
+/** bsdtar stores a layer that has holes as a sparse member, unasked. */
+async function* readMember(file: FileHandle, { start, size, extents = [{ offset: 0, length: size }] }: Stored): Chunks {
+  let [stored, done] = [start, 0];
+  for (const { offset, length } of [...extents, { offset: size, length: 0 }]) {
+    for (; done < offset; done += CHUNK_SIZE) yield Buffer.alloc(Math.min(CHUNK_SIZE, offset - done));
+    if (length > 0) yield* readRange(file, stored, length);
+    [stored, done] = [stored + length, offset + length];
+  }
+}
+
 const INDEX_READ_BYTES = 2 ** 16;
 
 /** Reads the headers alone, seeking past the bodies. */
@@ -85,7 +91,7 @@ async function indexTar(file: FileHandle, limits: Limits, signal?: AbortSignal):
     if (event !== 'entry') continue;
     const { entry, position } = parser;
     const [name, size] = [cleanPath(entry.path), storedSize(entry)];
-    nameBytes += name.length + entry.linkTarget.length;
+    nameBytes += 256 + name.length + entry.linkTarget.length + 32 * (entry.extents?.length ?? 0);
     checkLimit(limits, 'metadataBytes', nameBytes, 'the memory taken by names');
     if (position + size > total) {
       throw inContext(corrupt('the archive is cut short inside its content'), `entry ${quote(name)}`, { entry: name });
@@ -93,7 +99,7 @@ async function indexTar(file: FileHandle, limits: Limits, signal?: AbortSignal):
     if (entry.type === 'file') parser.skipBody(size);
     const linked = entry.type === 'hardlink' ? members.get(cleanPath(entry.linkTarget)) : undefined;
     if (entry.type === 'symlink') members.set(name, { linkTarget: entry.linkTarget });
-    else if (entry.type === 'file' && !entry.extents) members.set(name, { start: position, size });
+    else if (entry.type === 'file') members.set(name, { start: position, size: entry.size, extents: entry.extents });
     else if (linked) members.set(name, linked);
     else members.delete(name);
   }
@@ -128,7 +134,7 @@ export async function openBundle(input: Input, scratch: string, limits: Limits, 
         checkLimit(limits, 'pathLength', name.length, 'the length of a name in the manifest');
         const member = members.get(await resolveLinks(posix.normalize(name), targetOf));
         if (!member || 'linkTarget' in member) return undefined;
-        return { size: member.size, chunks: () => readRange(file, member.start, member.size) };
+        return { size: member.size, chunks: () => readMember(file, member) };
       },
       [Symbol.asyncDispose]: () => file.close(),
     };

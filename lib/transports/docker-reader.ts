@@ -1,16 +1,12 @@
 // `docker save` archives: manifest.json, or the `repositories` form from before Docker 1.10.
 import { algorithmOf, type Digest, digestOf, isDigest, verifyDigest } from '../digest.js';
 import { type JsonObject, parseJson } from '../json.js';
+import { checkLimit } from '../limits.js';
 import { buildConfig, parseConfig, platformOf } from '../oci/config.js';
 import { normalizeReference } from '../oci/reference.js';
 import { asList, asObject, asString, invalidImage } from '../oci/validate.js';
 import { quote } from '../text.js';
-import { type Member, readDocument, requireMember } from './bundle.js';
-import { type IncomingImage, layerIn, type ReadContext, readConfig } from './incoming.js';
-
-async function readFile({ bundle, limits }: ReadContext, name: string): Promise<Buffer> {
-  return readDocument(await requireMember(bundle, name), name, limits);
-}
+import { type IncomingImage, layerIn, type ReadContext, readConfig, readDocument } from './incoming.js';
 
 /** Every writer names a config after its digest, and nothing else in the format protects it. */
 function verifyName(name: string, bytes: Buffer): void {
@@ -20,21 +16,16 @@ function verifyName(name: string, bytes: Buffer): void {
   if (isDigest(claim)) verifyDigest(`the config ${quote(name)}`, claim, digestOf(bytes, algorithmOf(claim)));
 }
 
-export async function readDockerManifest(context: ReadContext, member: Member): Promise<IncomingImage[]> {
+export async function readDockerManifest(context: ReadContext): Promise<IncomingImage[]> {
   const what = 'manifest.json';
-  const items = asList(
-    what,
-    parseJson(await readDocument(member, what, context.limits), what, 'INVALID_IMAGE'),
-    asObject,
-  );
-  const configs = new Map<string, Buffer>();
+  const items = asList(what, parseJson(await readDocument(context, what), what, 'INVALID_IMAGE'), asObject);
+  checkLimit(context.limits, 'images', items.length, 'the number of images');
   const images: IncomingImage[] = [];
   for (const [index, item] of items.entries()) {
     const configName = asString(`${what}[${index}].Config`, item.Config);
     const files = asList(`${what}[${index}].Layers`, item.Layers, asString);
     const names = asList(`${what}[${index}].RepoTags`, item.RepoTags, asString).map(normalizeReference);
-    const config = configs.get(configName) ?? (await readFile(context, configName));
-    configs.set(configName, config);
+    const config = await readDocument(context, configName);
     verifyName(configName, config);
     const { diffIds, platform } = readConfig(config, `the config ${quote(configName)}`, files.length);
     const layers = files.map((name, at) => layerIn(context.bundle, name, { diffId: diffIds[at] }));
@@ -48,7 +39,7 @@ async function legacyChain(context: ReadContext, top: string): Promise<Map<strin
   const chain = new Map<string, JsonObject>();
   for (let id = top; id; ) {
     if (chain.has(id)) throw invalidImage(`layer ${quote(id)} is its own ancestor`);
-    const document = parseConfig(await readFile(context, `${id}/json`), quote(`${id}/json`));
+    const document = parseConfig(await readDocument(context, `${id}/json`), quote(`${id}/json`));
     chain.set(id, document);
     id = asString(`the parent of layer ${quote(id)}`, document.parent ?? '');
   }
@@ -64,16 +55,18 @@ function legacyConfig(documents: JsonObject[], diffIds: Digest[]): Buffer {
   return buildConfig({ ...rest, history }, diffIds);
 }
 
-export async function readDockerLegacy(context: ReadContext, member: Member): Promise<IncomingImage[]> {
+export async function readDockerLegacy(context: ReadContext): Promise<IncomingImage[]> {
   const what = 'repositories';
-  const repositories = parseConfig(await readDocument(member, what, context.limits), quote(what));
+  const repositories = parseConfig(await readDocument(context, what), quote(what));
   const names = new Map<string, string[]>();
   for (const [repository, tags] of Object.entries(repositories)) {
     for (const [tag, value] of Object.entries(asObject(`${what}: ${quote(repository)}`, tags))) {
       const id = asString(`${what}: ${quote(`${repository}:${tag}`)}`, value);
-      names.set(id, [...(names.get(id) ?? []), normalizeReference(`${repository}:${tag}`)]);
+      if (!names.has(id)) names.set(id, []);
+      names.get(id)?.push(normalizeReference(`${repository}:${tag}`));
     }
   }
+  checkLimit(context.limits, 'images', names.size, 'the number of images');
   const images: IncomingImage[] = [];
   for (const [top, tags] of names) {
     const chain = await legacyChain(context, top);

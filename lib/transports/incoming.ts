@@ -1,7 +1,7 @@
 // What every format's reader produces.
 import type { Digest } from '../digest.js';
-import { OvermountError } from '../errors.js';
-import type { Limits } from '../limits.js';
+import { OvermountError, throwIfAborted } from '../errors.js';
+import { checkLimit, type Limits } from '../limits.js';
 import { diffIdsOf, parseConfig, platformOf } from '../oci/config.js';
 import { formatPlatform, type Platform } from '../oci/platform.js';
 import { invalidImage } from '../oci/validate.js';
@@ -24,6 +24,21 @@ export interface ReadContext {
   limits: Limits;
   /** Set only if the caller asked for one. */
   platform: Platform | undefined;
+  signal: AbortSignal | undefined;
+  /** The bytes of all the documents that have been read. */
+  spent: number;
+}
+
+/** A manifest, an index or a config. */
+export async function readDocument(context: ReadContext, name: string): Promise<Buffer> {
+  throwIfAborted(context.signal);
+  const member = await requireMember(context.bundle, name);
+  checkLimit(context.limits, 'jsonBytes', member.size, `the size of ${quote(name)}`);
+  context.spent += member.size;
+  checkLimit(context.limits, 'metadataBytes', context.spent, 'the size of its manifests and configs');
+  const parts: Buffer[] = [];
+  for await (const chunk of member.chunks()) parts.push(Buffer.from(chunk));
+  return Buffer.concat(parts);
 }
 
 export function layerIn(bundle: Bundle, name: string, claims: Pick<LayerSource, 'diffId' | 'blob'>): LayerSource {

@@ -25,13 +25,26 @@ const FORMATS = [
   ['repositories', readDockerLegacy],
 ] as const;
 
-const IMAGE_PART = /^(oci-layout$|blobs\/sha\d+\/|[0-9a-f]{64}(\.json$|\.tar|\/))/;
+const IMAGE_PART = /^(oci-layout$|blobs\/sha\d+\/|.*\/layer\.tar$|[0-9a-f]{64}(\.json$|\.tar|\/))/;
+
+function notAnImage(reason: string): OvermountError {
+  return new OvermountError(
+    'NOT_AN_IMAGE',
+    `this is not an image archive: ${reason}; for a root filesystem, use import`,
+  );
+}
 
 async function readImages(context: ReadContext): Promise<IncomingImage[]> {
+  const { names } = context.bundle;
+  const hasParts = names.some((name) => IMAGE_PART.test(name));
+  const isForeign = names.length > 0 && !hasParts;
   for (const [name, read] of FORMATS) {
-    const member = await context.bundle.find(name);
-    if (!member) continue;
-    const images = await read(context, member);
+    if (!(await context.bundle.find(name))) continue;
+    const images = await read(context).catch((error) => {
+      // A root filesystem may have a manifest.json of its own.
+      if (error.code === 'INVALID_IMAGE' && isForeign) throw notAnImage(error.message);
+      throw error;
+    });
     if (images.length === 0) throw invalidImage(`${name} lists no image that the archive holds`);
     const { platform: wanted } = context;
     const fitting = images.filter(
@@ -44,10 +57,7 @@ async function readImages(context: ReadContext): Promise<IncomingImage[]> {
     );
   }
   const lack = 'it has no manifest.json, index.json or repositories';
-  if (context.bundle.names.some((name) => IMAGE_PART.test(name))) {
-    throw invalidImage(`this image archive is cut short: ${lack}`);
-  }
-  throw new OvermountError('NOT_AN_IMAGE', `this is not an image archive: ${lack}; for a root filesystem, use import`);
+  throw hasParts ? invalidImage(`this image archive is cut short: ${lack}`) : notAnImage(lack);
 }
 
 /**
@@ -65,7 +75,7 @@ export function load(repo: Repository, source: Source, options: LoadOptions = {}
     {
       // Closed before the commit, so that a spooled copy is never written out.
       await using bundle = await openBundle(input, transaction.scratchPath(), limits, options);
-      for (const image of await readImages({ bundle, limits, platform })) {
+      for (const image of await readImages({ bundle, limits, platform, signal: options.signal, spent: 0 })) {
         const top = await transaction.addLayers(image.layers);
         const diffIds = chainOf(top).map(({ record }) => record.tar?.digest as Digest);
         const config = typeof image.config === 'function' ? image.config(diffIds.reverse()) : image.config;

@@ -1,6 +1,7 @@
 // OCI image layouts, as an archive or a directory.
 import { algorithmOf, type Digest, digestOf, hexOf, verifyDigest } from '../digest.js';
 import { OvermountError } from '../errors.js';
+import { checkLimit } from '../limits.js';
 import {
   type Descriptor,
   FULL_NAME,
@@ -12,8 +13,14 @@ import {
 import { hostPlatform, type Platform, platformDistance } from '../oci/platform.js';
 import { formatReference, tryParseReference } from '../oci/reference.js';
 import { invalidImage } from '../oci/validate.js';
-import { type Member, readDocument, requireMember } from './bundle.js';
-import { type IncomingImage, layerIn, platformNotFound, type ReadContext, readConfig } from './incoming.js';
+import {
+  type IncomingImage,
+  layerIn,
+  platformNotFound,
+  type ReadContext,
+  readConfig,
+  readDocument,
+} from './incoming.js';
 
 /** Indexes of indexes are rare, and deeper than this only hostile. */
 const MAX_NESTING = 4;
@@ -45,8 +52,7 @@ class LayoutReader {
   }
 
   async #blob({ digest, size }: Descriptor, what: string): Promise<Buffer> {
-    const name = blobPath(digest);
-    const bytes = await readDocument(await requireMember(this.#context.bundle, name), name, this.#context.limits);
+    const bytes = await readDocument(this.#context, blobPath(digest));
     verifyDigest(what, digest, digestOf(bytes, algorithmOf(digest)));
     if (bytes.length === size) return bytes;
     throw new OvermountError('DIGEST_MISMATCH', `${what} should have ${size} bytes, but has ${bytes.length}`);
@@ -78,6 +84,7 @@ class LayoutReader {
   async choose(descriptors: readonly Descriptor[], depth: number): Promise<IncomingImage[]> {
     const distanceOf = (platform: Platform | undefined): number =>
       platform ? platformDistance(this.#wanted, platform) : 0;
+    checkLimit(this.#context.limits, 'images', descriptors.length, 'the number of images');
     const found: IncomingImage[] = [];
     for (const descriptor of descriptors.filter((each) => !isAttestation(each))) {
       if (!(await this.#context.bundle.find(blobPath(descriptor.digest)))) continue;
@@ -106,9 +113,10 @@ function groupEntries(descriptors: Descriptor[]): Descriptor[][] {
   return [...groups.values()];
 }
 
-export async function readOciLayout(context: ReadContext, member: Member): Promise<IncomingImage[]> {
-  const index = parseManifest(await readDocument(member, 'index.json', context.limits), 'index.json');
+export async function readOciLayout(context: ReadContext): Promise<IncomingImage[]> {
+  const index = parseManifest(await readDocument(context, 'index.json'), 'index.json');
   if (!('manifests' in index)) throw invalidImage('index.json is not an index');
+  checkLimit(context.limits, 'images', index.manifests.length, 'the number of images');
   const reader = new LayoutReader(context);
   const images: IncomingImage[] = [];
   for (const group of groupEntries(index.manifests)) {

@@ -2,7 +2,7 @@
 import { operation } from '../errors.js';
 import { wrongArgument } from '../expect.js';
 import { type TaskOptions, track } from '../progress.js';
-import { type Destination, writeTo } from '../sink.js';
+import { type Destination, Output } from '../sink.js';
 import { Input, type Source } from '../source.js';
 import { Container, describeImage, type NewImageOptions } from '../store/container.js';
 import { flatTar } from '../store/content.js';
@@ -36,12 +36,13 @@ export function exportRootfs(
   options: TaskOptions & CompressionOptions = {},
 ): Promise<void> {
   return operation('exportRootfs', async () => {
+    using output = new Output(destination);
     if (!(subject instanceof Image || subject instanceof Container)) {
       throw wrongArgument('the first argument', 'an Image or a Container', subject);
     }
     const store = storeOf(subject);
     using lease = subject.layerId === undefined ? undefined : await Lease.take(store, subject.layerId, options.signal);
     const tar = track(flatTar(store, lease?.layer, store.work(options)), { phase: 'write', id: subject.id }, options);
-    await writeTo(destination, compress(tar, options), options.signal);
+    await output.write(compress(tar, options), options.signal);
   });
 }

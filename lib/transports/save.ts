@@ -3,7 +3,7 @@ import { packItems } from '../archive/packer.js';
 import { operation } from '../errors.js';
 import { expectOneOf, expectPath, wrongArgument } from '../expect.js';
 import type { TaskOptions } from '../progress.js';
-import { type Destination, writeTo } from '../sink.js';
+import { type Destination, Output } from '../sink.js';
 import type { Chunks } from '../source.js';
 import type { Image } from '../store/image.js';
 import { resolveName } from '../store/names.js';
@@ -85,11 +85,12 @@ export function save(
   options: SaveOptions = {},
 ): Promise<void> {
   return operation('save', async () => {
+    using output = new Output(destination);
     const store = storeOf(repo);
     const format = expectOneOf('options.format', options.format ?? 'docker-archive', SAVE_FORMATS);
     const subjects = await subjectsOf(repo, [images].flat());
     if (subjects.length === 0) throw wrongArgument('images', 'at least one image', images);
-    if (format !== 'oci-dir') return writeTo(destination, imageArchive(store, subjects, options), options.signal);
+    if (format !== 'oci-dir') return await output.write(imageArchive(store, subjects, options), options.signal);
     const [directory, compression] = [expectPath('destination, for oci-dir,', destination), ociCompression(options)];
     await using shipment = new Shipment(store, options);
     await writeOciDirectory(directory, ...ociBlobs(await prepareAll(shipment, subjects), compression), options.signal);

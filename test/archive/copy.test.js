@@ -1,11 +1,11 @@
 import { chmodSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
-import { copy, generate, get, mkdir, put, stat } from 'overmount/archive';
-import { setXattr } from 'overmount/sys';
+import { copy, generate, get, mkdir, packPath, put, stat } from 'overmount/archive';
+import { mknod, setXattr } from 'overmount/sys';
 import { describe, expect, test } from 'vitest';
 import { collect, fails, tempDir } from '../support/system.js';
-import { file, members, namesIn, tar } from '../support/tar.js';
+import { file, members, namesIn, symlink, tar } from '../support/tar.js';
 import { filesIn, snapshot, treeOf } from '../support/tree.js';
 
 describe.each([
@@ -65,6 +65,23 @@ describe.each([
     await fails(copy(at(root, from), at(root, to)), 'INVALID_COPY_SOURCE');
     expect(filesIn(root)).toEqual(sources);
   });
+});
+
+test('a FIFO or device is not replaced, and packPath treats a symlink as copy does', async () => {
+  const root = treeOf({ f: 'F', l: '-> nowhere', 'd/x': '' });
+  mknod(join(root, 'pipe'), { type: 'fifo' });
+  await fails(copy(join(root, 'f'), join(root, 'pipe')), 'TYPE_CONFLICT', 'is a fifo');
+  const names = async (path) => namesIn(await collect(packPath({ root, path })));
+  expect([await names('l'), await names('d'), await names('d/.')]).toEqual([['l'], ['d/', 'd/x'], ['x']]);
+});
+
+test.each([
+  ['a symlink named "."', tar(symlink('.', '/')), {}],
+  ['a file that is stripped whole', tar(file('data')), { spec: { strip: 'data' } }],
+])('%s does not replace the directory that it is put into', async (_name, bytes, options) => {
+  const root = treeOf({ 'etc/kept': 'x' });
+  await fails(put(bytes, root, '/etc', { ...options, overwrite: 'always' }), 'UNSAFE_PATH', 'the destination itself');
+  expect(filesIn(root)).toEqual({ 'etc/kept': 'x' });
 });
 
 test("a root's symlinks lead neither a read nor a write out of it", async () => {

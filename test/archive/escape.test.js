@@ -105,7 +105,7 @@ describe.each(['auto', 'walk'])('with the resolver %s', (resolver) => {
       const { root, outside, look } = await arena(resolver);
       const [entries, mustRefuse] = ATTEMPTS[name](outside);
       const before = look();
-      const outcome = await apply(tar(entries), root).then(() => 'applied', refusal);
+      const outcome = await apply(tar(entries), root, { overwrite: 'always' }).then(() => 'applied', refusal);
       expect(look()).toEqual(before);
       expect(outcome).toBe(mustRefuse === true || (mustRefuse && apply === applyLayer) ? 'refused' : 'applied');
     });
@@ -127,7 +127,7 @@ describe.each(['auto', 'walk'])('with the resolver %s', (resolver) => {
       for (let round = 0; round < 6; round++) {
         for (const attempt of Object.values(ATTEMPTS)) {
           for (const entries of [attempt(outside)[0], through])
-            outcomes.add(await apply(tar(entries), root).then(() => 'applied', refusal));
+            outcomes.add(await apply(tar(entries), root, { overwrite: 'always' }).then(() => 'applied', refusal));
         }
       }
       await stop();

@@ -1,7 +1,7 @@
-import { chmodSync, existsSync, statSync } from 'node:fs';
+import { chmodSync, createReadStream, existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
-import { applyLayer, extract, FilterSpec, list, Root } from 'overmount/archive';
+import { applyLayer, extract, FilterSpec, list, put, Root } from 'overmount/archive';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { collect, dribble, fails, IS_ROOT, runScript, tempDir, tempFile } from '../support/system.js';
 import { CAPABILITY, device, dir, fifo, file, link, opaque, sparse, symlink, tar, whiteout } from '../support/tar.js';
@@ -55,7 +55,7 @@ describe('by default', () => {
       1,
       [
         ...['tool setuid', 'tool setgid', 'tool xattr security.capability', 'tool xattr trusted.t'],
-        ...['disk device', 'alias hardlink', 'shared setgid', 'shared xattr user.overlay.opaque', 'shared acl'],
+        ...['disk device', 'alias hardlink', 'shared acl', 'shared setgid', 'shared xattr user.overlay.opaque'],
       ],
     ]);
   });
@@ -113,6 +113,40 @@ test('the destination is made, or may be a Root; a source that is missing makes 
   root.close();
 });
 
+test.each([1000, 2 ** 22])(
+  'a cut archive leaves its whole entries, and no part of a file of %i bytes',
+  async (size) => {
+    const directory = tempDir();
+    const bytes = tar(dir('d', { mode: 0o750 }), file('d/whole', 'x'), file('d/cut', Buffer.alloc(size)));
+    await fails(extract(bytes.subarray(0, 2048 + size - 1), directory), 'INVALID_ARCHIVE', 'entry "d/cut"');
+    expect([filesIn(directory), snapshot(directory).d.mode]).toEqual([{ 'd/whole': 'x' }, 0o750]);
+  },
+);
+
+test('a text ACL with IDs is kept by preserve, and a file that loses its ACL gains no access', async () => {
+  const withAcl = (name, text) => file(name, '', { ...me, mode: 0o664, pax: [['SCHILY.acl.access', text]] });
+  const bytes = tar(
+    withAcl('bsdtar', 'user::rw-,group::r--,other::r--,user:bob:rw-:1000,mask::rw-'),
+    withAcl('gnu', 'user::rw-\nuser:bob:rw-\ngroup::r--\nmask::rw-\nother::r--\n'),
+    withAcl('plain', 'user::rw-\ngroup::rw-\nother::r--\n'),
+  );
+  const directory = tempDir();
+  expect((await extract(bytes, directory, { preserve: true })).omitted).toEqual([{ path: 'gnu', what: 'acl' }]);
+  const tree = snapshot(directory);
+  expect([tree.bsdtar.mode, tree.gnu.mode, tree.plain.mode]).toEqual([0o664, 0o644, 0o664]);
+  expect(Buffer.from(tree.bsdtar.xattrs['system.posix_acl_access'], 'latin1').toString('hex', 12, 20)).toBe(
+    '02000600e8030000',
+  );
+});
+
+test('a stream is let go of when an argument is wrong, or a listing is never read', async () => {
+  const streams = [1, 2, 3].map(() => createReadStream(join(tempDir(), 'none')));
+  await expect(put(streams[0], tempDir(), 5)).rejects.toThrow();
+  expect(() => list(streams[1], { limits: { x: 1 } })).toThrow(TypeError);
+  await list(streams[2]).return();
+  await expect.poll(() => streams.map(({ closed }) => closed)).toEqual([true, true, true]);
+});
+
 describe('selecting', () => {
   const bytes = tar(
     dir('./pkg/'),
@@ -149,6 +183,16 @@ describe('selecting', () => {
     expect(filesIn(directory)).toEqual({ 'to/b': 'b' });
   });
 
+  test.each([
+    [opaque('a'), { exclude: ['a/keep'] }, ['a/keep/f']],
+    [whiteout('a'), { exclude: ['a/keep'] }, ['a/keep/f']],
+    [whiteout('a'), { include: ['a/b'] }, ['a/keep/f', 'a/top']],
+  ])('a whiteout deletes only what the spec lets it (%#)', async (marker, spec, left) => {
+    const directory = treeOf({ 'a/keep/f': '', 'a/b/g': '', 'a/top': '' });
+    await applyLayer(tar(marker), directory, { spec });
+    expect(Object.keys(filesIn(directory))).toEqual(left);
+  });
+
   test("a caller's mistakes are the caller's errors", async () => {
     await fails(extract(bytes, tempDir(), { rename: () => '../x' }), 'UNSAFE_PATH');
     await expect(extract(bytes, tempDir(), { filter: async () => false })).rejects.toThrow(
@@ -164,8 +208,10 @@ describe('selecting', () => {
 describe('what is already there', () => {
   const existing = { 'd/inner': 'old', f: 'old' };
 
-  test('is replaced, whatever its kind', async () => {
-    expect(await extracted(tar(file('d', 'new'), dir('f'), file('f/x', 'new')), {}, existing)).toEqual({
+  test('is replaced with always, whatever its kind', async () => {
+    expect(
+      await extracted(tar(file('d', 'new'), dir('f'), file('f/x', 'new')), { overwrite: 'always' }, existing),
+    ).toEqual({
       d: 'new',
       'f/x': 'new',
     });
@@ -181,6 +227,26 @@ describe('what is already there', () => {
     const directory = treeOf(existing);
     await fails(extract(tar(entries), directory, { overwrite: 'same-kind' }), 'TYPE_CONFLICT', message);
     expect(filesIn(directory)).toEqual(existing);
+  });
+
+  test('by default, a directory is replaced only if nothing would be lost with it', async () => {
+    expect(
+      await extracted(tar(file('d', 'new'), dir('f'), file('n/x'), file('n', 'new')), {}, { d: '<dir>', f: 'old' }),
+    ).toEqual({ d: 'new', n: 'new' });
+    for (const entries of [[file('d')], [dir('d'), symlink('d', 'f')]]) {
+      const directory = treeOf(existing);
+      await fails(extract(tar(entries), directory), 'TYPE_CONFLICT', 'option overwrite');
+      expect(filesIn(directory)).toEqual(existing);
+    }
+  });
+
+  test('never is not got round by a link to itself, a whiteout or a directory entry', async () => {
+    const directory = treeOf(existing);
+    chmodSync(join(directory, 'd'), 0o700);
+    const options = { overwrite: 'never' };
+    await fails(extract(tar(dir('d'), link('f', 'f'), file('f', 'new')), directory, options), 'TYPE_CONFLICT', '"f"');
+    await fails(applyLayer(tar(whiteout('f')), directory, options), 'TYPE_CONFLICT', '"f"');
+    expect([filesIn(directory), snapshot(directory).d.mode]).toEqual([existing, 0o700]);
   });
 
   test('same-kind replaces a file, and never does not', async () => {

@@ -67,6 +67,13 @@ test.each([
   [{ entries: 50 }, 'one name without end', none, () => member(dir('d'))],
   [{ entries: 50 }, 'implied directories', member(file(`${'a/'.repeat(60)}f`)), zeros],
   [{ bytes: 10_000 }, 'small files without end', none, () => member(file('f', 'x'.repeat(999)))],
+  [{ metadataBytes: 100_000 }, 'directories without end', none, (at) => member(dir(`d${at}`))],
+  [
+    { bytes: 1000 },
+    'large PAX headers',
+    none,
+    () => member(file('f', '', { pax: [['comment', 'x'.repeat(200_000)]] })),
+  ],
   [{ bytes: 10_000 }, 'zeros without end after the trailer', tar(), zeros],
   [
     { metadataBytes: 100_000 },
@@ -96,6 +103,19 @@ test.each([
   const source = endless(start, pieceAt);
   await fails(extract(source, tempDir(), { limits }), 'LIMIT_EXCEEDED', `(limits.${Object.keys(limits)[0]})`);
   expect(source.given).toBeLessThan(2 ** 21);
+});
+
+test('content counts even if it is left out, or only listed', async () => {
+  const [bytes, limits] = [tar(file('big', Buffer.alloc(2000))), { bytes: 1000 }];
+  await fails(extract(bytes, tempDir(), { limits, stripComponents: 1 }), 'LIMIT_EXCEEDED', 'entry "big"');
+  await fails(list(bytes, { limits }).next(), 'LIMIT_EXCEEDED');
+});
+
+test('an xattr that is kept does not keep a shared buffer alive', async () => {
+  for await (const { xattrs } of list(tar(dir('d', { xattrs: { 'user.a': '1' } })))) {
+    expect(xattrs.get('user.a').buffer.byteLength).toBe(1);
+  }
+  expect.assertions(1);
 });
 
 test('what is exactly at a limit passes, holes do not count, and a limit can be lifted', async () => {

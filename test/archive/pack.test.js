@@ -1,4 +1,4 @@
-import { linkSync, readdirSync, truncateSync, utimesSync } from 'node:fs';
+import { chmodSync, linkSync, readdirSync, truncateSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
 import { gunzipSync, gzipSync } from 'node:zlib';
 import {
@@ -13,9 +13,10 @@ import {
   parseIgnoreFile,
   spool,
 } from 'overmount/archive';
+import { setXattr } from 'overmount/sys';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Pattern } from '../../dist/archive/pattern.js';
-import { collect, fails, tempDir, tempFile } from '../support/system.js';
+import { collect, fails, IS_ROOT, tempDir, tempFile } from '../support/system.js';
 import { file, members, namesIn, paxHeader, tar } from '../support/tar.js';
 import { treeOf } from '../support/tree.js';
 
@@ -72,6 +73,14 @@ test('a hard link points to the first name that is packed', async () => {
     ['x', 'file', null, 'body'],
     ['c', 'link', 'x', ''],
   ]);
+});
+
+test('a file that cannot be read is an error only if it is wanted', async () => {
+  const root = treeOf({ open: '', secret: '' });
+  setXattr(join(root, 'secret'), 'user.k', 'v');
+  chmodSync(join(root, 'secret'), 0);
+  expect(await packed(root, { exclude: ['secret'] })).toEqual(['open']);
+  if (!IS_ROOT) await fails(packed(root), 'SYSTEM', '"secret": permission denied');
 });
 
 test('a file that shrinks while it is packed is an error', async () => {

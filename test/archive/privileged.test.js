@@ -38,6 +38,8 @@ test('ID maps apply to owners, implied directories and ACLs, and are undone by p
   }
   expect(seen).toEqual([[5, 6, 7]]);
   await fails(put(tar(file('g', '', { uid: 1000 })), root, '/', maps), 'UNMAPPED_ID', 'entry "g": uid 1000');
+  await put(tar(file('h', '', { uid: 9 })), root, '/', { uidMap: [{ containerId: 9, hostId: 19, size: 1 }] });
+  expect(owners(root, 'h')).toEqual(['19:0']);
   await expect(put(tar(), root, '/', { uidMap: [...maps.uidMap, ...maps.uidMap] })).rejects.toThrow('do not overlap');
 });
 

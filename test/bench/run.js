@@ -6,8 +6,9 @@ import { parseArgs } from 'node:util';
 import { load } from './images.js';
 import { mainJob } from './main-job.js';
 import { Bench, run } from './measure.js';
+import { containerCycle, scale } from './store.js';
 
-const SCENARIOS = { load, 'main-job': mainJob };
+const SCENARIOS = { load, scale, container: containerCycle, 'main-job': mainJob };
 
 const { values, positionals } = parseArgs({
   options: { rounds: { type: 'string', default: '5' } },

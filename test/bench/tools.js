@@ -18,3 +18,5 @@ export const podman = (directory, ...args) => [
   ...['podman', ...storage(directory), '--tmpdir', `${directory}/tmp`],
   ...['--cgroup-manager', 'cgroupfs', '--events-backend', 'none', ...args],
 ];
+
+export const buildah = (directory, ...args) => ['buildah', ...storage(directory), ...args];

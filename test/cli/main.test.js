@@ -1,11 +1,11 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { readdirSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { command } from '../support/cli.js';
+import { command, MAIN } from '../support/cli.js';
 import { archive, configOf, dockerFiles, hex } from '../support/images.js';
-import { mountsUnder, needs, PROJECT, run, tempFile } from '../support/system.js';
+import { mountsUnder, needs, PROJECT, run, tempDir, tempFile } from '../support/system.js';
 import { file, namesIn, tar } from '../support/tar.js';
 import { outline } from '../support/tree.js';
 
@@ -76,7 +76,23 @@ describe('with no privilege', () => {
     child.stdin.write((await imageArchive()).subarray(0, 1000));
     await expect.poll(() => readdirSync(join(cli.root, 'tmp')).length, { timeout: 60_000 }).toBe(1);
     child.kill('SIGINT');
-    expect([(await once(child, 'exit'))[0], readdirSync(join(cli.root, 'tmp'))]).toEqual([130, []]);
+    expect([(await once(child, 'exit'))[1], readdirSync(join(cli.root, 'tmp'))]).toEqual(['SIGINT', []]);
+  });
+
+  test.each([
+    ['extract', 'FIFO', 'DIR'],
+    ['pack', 'DIR', '-o', 'FIFO'],
+  ])('one signal ends a %s that is stuck on a FIFO', async (...words) => {
+    const places = { FIFO: join(tempDir(), 'fifo'), DIR: tempDir() };
+    run('mkfifo', [places.FIFO]);
+    const child = spawn(process.execPath, [MAIN, ...words.map((word) => places[word] ?? word)]);
+    const waits = () =>
+      readdirSync(`/proc/${child.pid}/task`).map((task) =>
+        readFileSync(`/proc/${child.pid}/task/${task}/wchan`, 'utf8'),
+      );
+    await expect.poll(waits, { timeout: 60_000 }).toContainEqual(expect.stringMatching(/partner|fifo|pipe_wait/));
+    child.kill('SIGTERM');
+    expect((await once(child, 'exit'))[1]).toBe('SIGTERM');
   });
 
   describe('on a terminal', () => {
@@ -111,7 +127,7 @@ describe('as root', () => {
   });
 
   test('a plain tar is mounted as a root filesystem, and is one image however often', () => {
-    const [cli, path] = [command(), tempFile(layer)];
+    const [cli, path] = [command(), tempFile(tar(file('etc/motd', 'hello'), file('manifest.json', '{}')))];
     expect(outline(cli.ok('mount', path))['etc/motd']).toBe('hello');
     cli.ok('mount', path);
     expect(JSON.parse(cli.ok('images', '--json'))).toHaveLength(1);

@@ -71,6 +71,8 @@ describe.each(['auto', 'walk'])('Root, with the resolver %s', (resolver) => {
   test('a new file can be read-only, and an exclusive one is not made twice', async () => {
     const root = await openRoot(tempDir(), resolver);
     await root.writeFile('f', 'text', { mode: 0o400, flag: 'wx' });
+    await expect(root.writeFile('f', undefined)).rejects.toThrow('expected data to be');
+    await fails(root.rename('missing', 'f'), 'SYSTEM', '"missing"');
     expect(await root.stat('f')).toMatchObject({ mode: 0o100400, size: 4 });
     expect((await fails(root.writeFile('f', '', { flag: 'wx' }), 'SYSTEM')).systemCode).toBe('EEXIST');
   });

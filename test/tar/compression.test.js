@@ -35,6 +35,12 @@ describe.each(['gzip', 'zstd', 'xz', 'bzip2'])('%s', (format) => {
     expect(await inflate(packed, size)).toEqual(noise.subarray(0, 900));
   });
 
+  test('zeros after the stream, which bsdtar writes to a pipe, are passed over', async () => {
+    expect(`${await inflate(Buffer.concat([through(format, Buffer.from('text')), Buffer.alloc(9000)]), 700)}`).toBe(
+      'text',
+    );
+  });
+
   test('a stream cut anywhere is an error', async () => {
     const one = through(format, noise.subarray(0, 2000));
     const two = Buffer.concat([one, one]);

@@ -18,7 +18,7 @@ import {
   openRepo,
 } from '../support/images.js';
 import { dribble, fails, needs, openDescriptors, run, tempDir, tempFile } from '../support/system.js';
-import { file, sha256, tar } from '../support/tar.js';
+import { file, sha256, sparse, tar } from '../support/tar.js';
 import { treeOf } from '../support/tree.js';
 
 const [a, b, c] = ['a', 'b', 'c'].map((name) => tar(file(name, name.repeat(2000))));
@@ -120,6 +120,38 @@ describe('a Docker archive', () => {
     const files = dockerFiles(simple);
     const text = JSON.stringify(JSON.parse(files['manifest.json']), null, 2);
     expect(await loaded(archive({ ...files, 'manifest.json': encode(text) }))).toEqual(SIMPLE);
+  });
+
+  test('reads a layer that is stored as a sparse member', async () => {
+    const layer = tar(file('f', 'x'));
+    const { [`${hex(layer)}/layer.tar`]: _, ...rest } = dockerFiles({ layers: [layer] });
+    const holey = sparse(`${hex(layer)}/layer.tar`, layer.length, [
+      [0, layer.toString('latin1', 0, 400)],
+      [512, 'x'],
+    ]);
+    expect(
+      await loaded(
+        tar(
+          holey,
+          Object.entries(rest).map(([name, bytes]) => file(name, bytes)),
+        ),
+      ),
+    ).toEqual([result([], layer)]);
+  });
+
+  test.each([
+    [{ images: 2 }, 'the number of images'],
+    [{ layers: 3 }, 'the number of layers'],
+    [{ jsonBytes: 300 }, 'the size of "manifest.json"'],
+    [{ bytes: 30_000 }, 'the size of all the layers'],
+    [{ metadataBytes: 4000 }, 'the size of its manifests and configs'],
+  ])('one layer and one config, listed many times, are held to %o', async (limits, message) => {
+    const image = { layers: Array(20).fill(a) };
+    await fails(
+      loaded(tempFile(await archive(dockerFiles(image, image, image))), { limits }),
+      'LIMIT_EXCEEDED',
+      message,
+    );
   });
 
   test('does not read a layer that the repository has, and moves the tag', async () => {

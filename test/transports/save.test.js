@@ -1,6 +1,6 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { chmodSync, createWriteStream, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { Writable } from 'node:stream';
+import { PassThrough, Writable } from 'node:stream';
 import { gunzipSync, gzipSync } from 'node:zlib';
 import { exportRootfs, importRootfs, load, save } from 'overmount';
 import { expect, test } from 'vitest';
@@ -100,10 +100,29 @@ test.each(['docker-archive', 'oci-dir'])('an aborted %s leaves nothing', async (
 test('a destination that fails lets go of the image', async () => {
   const { repo, images } = await twoImages();
   const broken = new Writable({ write: (_chunk, _encoding, done) => done(new Error('disk on fire')) });
-  await expect(save(repo, images[0], broken)).rejects.toThrow('disk on fire');
+  await fails(save(repo, images[0], broken), 'DESTINATION_FAILED', 'disk on fire');
+  await fails(save(repo, images[0], createWriteStream(join(tempDir(), 'no/such/file'))), 'SYSTEM', 'no/such/file');
+  const stalled = new WritableStream({ write: () => new Promise(() => {}) });
+  await fails(save(repo, images[0], stalled, { signal: AbortSignal.timeout(50) }), 'ABORTED');
   await images[0].remove();
   expect(await repo.layers.list()).toHaveLength(1);
-  await fails(save(repo, 'nothing', join(tempDir(), 'out')), 'NOT_FOUND', '"nothing"');
+  const unused = new PassThrough();
+  await fails(save(repo, 'nothing', unused), 'NOT_FOUND', '"nothing"');
+  expect(unused.destroyed).toBe(true);
+});
+
+test('a file keeps its mode when it is replaced, and is reached through a symlink, by any bytes', async () => {
+  const { repo, images } = await twoImages();
+  const directory = treeOf({ old: 'text', link: '-> new' });
+  chmodSync(join(directory, 'old'), 0o666);
+  for (const name of ['old', 'link', 'caf\udce9']) {
+    await save(repo, images[1], join(directory, name));
+    expect((await load(repo, join(directory, name)))[0].id).toBe(images[1].id);
+  }
+  expect([Object.keys(outline(directory)), statSync(join(directory, 'old')).mode & 0o777]).toEqual([
+    ['caf\udce9', 'link', 'new', 'old'],
+    0o666,
+  ]);
 });
 
 test('a root filesystem is imported as one layer, and an image is exported flat', async () => {
