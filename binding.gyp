@@ -11,6 +11,7 @@
         "native/files.cc",
         "native/gather.cc",
         "native/jobs.cc",
+        "native/loop.cc",
         "native/mount.cc",
         "native/operations.cc",
         "native/remove.cc",

@@ -37,5 +37,6 @@ export type { UnmountOptions } from './sys/mount.js';
 export type { Compression, CompressionOptions } from './tar/compression.js';
 export { archiveExporter, archiveImporter } from './transports/adapters.js';
 export { type LoadOptions, load } from './transports/load.js';
+export { type MountArchiveOptions, mountArchive } from './transports/mount-archive.js';
 export { exportRootfs, importRootfs } from './transports/rootfs.js';
 export { type SaveOptions, save } from './transports/save.js';

@@ -23,6 +23,11 @@ export async function appendAll(file: FileHandle, chunks: Bytes, signal?: AbortS
   }
 }
 
+export async function writeAt(file: FileHandle, bytes: Buffer, position: number): Promise<void> {
+  for (let at = 0; at < bytes.length; )
+    at += (await file.write(bytes, at, bytes.length - at, position + at)).bytesWritten;
+}
+
 /** A name beside `path` under which to prepare it. */
 export function temporarySibling(path: string): string {
   return join(dirname(resolve(path)), `.overmount-${randomBytes(8).toString('hex')}`);

@@ -13,6 +13,7 @@ Napi::Object Init(Napi::Env env, Napi::Object exports) {
   overmount::ExportExecutor(exports);
   overmount::ExportFiles(exports);
   overmount::ExportGather(exports);
+  overmount::ExportLoop(exports);
   overmount::ExportMounts(exports);
   overmount::ExportScan(exports);
   return exports;

@@ -98,6 +98,12 @@ Napi::Value Release(const Napi::CallbackInfo& info) {
   return info.Env().Undefined();
 }
 
+std::function<Napi::Value(Napi::Env)> HandleResult(Fd fd) {
+  return [handle = std::make_shared<Handle>(Handle{std::move(fd)})](Napi::Env env) {
+    return Box(env, Kind::kHandle, handle);
+  };
+}
+
 HandlePtr AsHandle(const Napi::Value& value) {
   return std::static_pointer_cast<const Handle>(Unbox(value, Kind::kHandle));
 }

@@ -4,6 +4,7 @@
 #include <napi.h>
 
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <string>
 #include <vector>
@@ -32,6 +33,8 @@ std::shared_ptr<void> Unbox(const Napi::Value& value, Kind kind);
 // Empties a box. Jobs that still use the object keep it alive until they end.
 Napi::Value Release(const Napi::CallbackInfo& info);
 
+// Hands a descriptor that a job has opened to JavaScript.
+std::function<Napi::Value(Napi::Env)> HandleResult(Fd fd);
 HandlePtr AsHandle(const Napi::Value& value);
 std::vector<HandlePtr> AsHandles(const Napi::Value& value);
 
@@ -43,6 +46,7 @@ void ExportCodecs(Napi::Object exports);
 void ExportExecutor(Napi::Object exports);
 void ExportFiles(Napi::Object exports);
 void ExportGather(Napi::Object exports);
+void ExportLoop(Napi::Object exports);
 void ExportMounts(Napi::Object exports);
 void ExportScan(Napi::Object exports);
 

@@ -59,6 +59,14 @@ Napi::Value SyncFilesystem(const Napi::CallbackInfo& info) {
   });
 }
 
+Napi::Value StartWriteback(const Napi::CallbackInfo& info) {
+  return Jobs::Of(info.Env()).Run(info.Env(), [file = AsHandle(info[0])]() -> Result {
+    // Only a hint. Whatever goes wrong is reported by the sync that follows.
+    sync_file_range(file->fd.get(), 0, 0, SYNC_FILE_RANGE_WRITE);
+    return nullptr;
+  });
+}
+
 Napi::Value MakeNode(const Napi::CallbackInfo& info) {
   const std::string path = AsName(info[0]);
   const dev_t device = makedev(AsInt(info[2]), AsInt(info[3]));
@@ -102,6 +110,7 @@ void ExportFiles(Napi::Object exports) {
   Export(exports, "tryLock", TryLock);
   Export(exports, "unlock", Unlock);
   Export(exports, "syncfs", SyncFilesystem);
+  Export(exports, "startWriteback", StartWriteback);
   Export(exports, "mknod", MakeNode);
   Export(exports, "listXattrs", ListXattrs);
   Export(exports, "getXattr", GetXattr);

@@ -91,7 +91,8 @@ Napi::Value MountFilesystem(const Napi::CallbackInfo& info) {
                target = AsName(info[3])]() -> Result {
     const Context context(type);
     for (const auto& [key, value] : parameters) context.Set(key, value);
-    const Fd mounted = context.Mount(attributes);
+    Fd mounted = context.Mount(attributes);
+    if (target.empty()) return HandleResult(std::move(mounted));
     Check(syscall(kMoveMount, mounted.get(), "", AT_FDCWD, target.c_str(), kFromEmptyPath | kToSymlinks),
           "move_mount", target.c_str());
     return nullptr;

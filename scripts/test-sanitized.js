@@ -30,6 +30,7 @@ runUnshared(bin('vitest'), [
   'test/sys/',
   'test/tar/',
   'test/archive/',
-  'test/drivers/layers',
+  'test/drivers/conformance-layers',
+  'test/drivers/erofs',
   ...process.argv.slice(2),
 ]);

@@ -1,5 +1,6 @@
 // POSIX ACLs. Linux keeps one in an xattr: a version, then (tag, permissions, ID) in 2, 2 and 4 bytes for each rule.
 // GNU tar and bsdtar write it as text.
+import { OvermountError } from '../errors.js';
 import { MAX_ID } from '../sys/metadata.js';
 import type { Entry } from '../tar/entry.js';
 
@@ -56,6 +57,33 @@ function toBinary(rules: Rule[]): Buffer {
     bytes.writeUInt32LE(id, 8 + 8 * at);
   }
   return bytes;
+}
+
+function isValid(rules: Rule[]): boolean {
+  const tags = rules.map(({ tag }) => tag).join(' ');
+  const needsMask = rules.some(({ tag }) => tag === TAGS.user || tag === TAGS.group);
+  return /^1 (2 )*4 (8 )*(16 )?32$/.test(tags) && (!needsMask || tags.includes('16'));
+}
+
+/** Makes an entry's ACLs what the kernel would make of them, so that an index shows what unpacking would. */
+export function normalizeAcls(entry: Entry): void {
+  for (const name of [ACCESS_ACL, DEFAULT_ACL] as const) {
+    const value = entry.xattrs.get(name);
+    if (!value) continue;
+    const rules = rulesOf(entry, name) as Rule[];
+    if (rules.length > 0 && (value.length % 8 !== 4 || value.readUInt32LE() !== 2 || !isValid(rules))) {
+      throw new OvermountError('INVALID_ARCHIVE', `its xattr ${name} is not a valid ACL`);
+    }
+    const group = rules.some(({ tag }) => tag === TAGS.mask) ? TAGS.mask : TAGS.owningGroup;
+    const shifts = name === ACCESS_ACL ? { [TAGS.owner]: 6, [group]: 3, [TAGS.other]: 0 } : {};
+    for (const rule of rules) {
+      if (rule.tag !== TAGS.user && rule.tag !== TAGS.group) rule.id = NO_ID;
+      if (rule.tag in shifts) rule.permissions = (entry.mode >> (shifts[rule.tag] as number)) & 7;
+    }
+    const xattrs = new Map(entry.xattrs).set(name, toBinary(rules));
+    if (rules.length <= (name === ACCESS_ACL ? 3 : 0)) xattrs.delete(name);
+    entry.xattrs = xattrs;
+  }
 }
 
 const permissionsOf = (rules: Rule[] | undefined, wanted: number): number | undefined =>

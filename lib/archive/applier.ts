@@ -6,7 +6,7 @@ import { joinPath } from '../sys/handle.js';
 import { type Entry, storedSize } from '../tar/entry.js';
 import { quote } from '../text.js';
 import type { Form } from './form.js';
-import { checkLength, checkName, cleanPath, isWithin, splitPath } from './path.js';
+import { checkLength, checkName, checkTarget, cleanPath, isWithin, splitPath } from './path.js';
 import { admit, type Omission, type Policy } from './policy.js';
 import { COSTS, Directory, type Leaf, type Location, type Tree } from './tree.js';
 import { descend, type Node } from './view.js';
@@ -118,9 +118,7 @@ export class Applier {
     checkLength(limits, original.path, 'its path');
     checkLength(limits, original.linkTarget, 'its target');
     const entry = { ...original, path: cleanPath(original.path) };
-    if (entry.type === 'symlink' && entry.linkTarget === '') {
-      throw new OvermountError('INVALID_ARCHIVE', 'it is a symlink without a target');
-    }
+    if (entry.type === 'symlink') checkTarget(entry.linkTarget);
     if (entry.type === 'hardlink') entry.linkTarget = cleanPath(entry.linkTarget);
     const { path } = entry;
     const targetSkipped = entry.type === 'hardlink' && this.#skipped.has(entry.linkTarget);

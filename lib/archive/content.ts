@@ -4,6 +4,7 @@ import { throwIfAborted } from '../errors.js';
 import { type FilePiece, gather } from '../sys/gather.js';
 import { dataExtents } from '../sys/inspect.js';
 import type { Extent } from '../sys/metadata.js';
+import { storedSize } from '../tar/entry.js';
 import type { Node } from './view.js';
 
 /**
@@ -12,8 +13,9 @@ import type { Node } from './view.js';
  */
 const SPARSE_THRESHOLD = 16 * 2 ** 20;
 
-export function looksSparse({ size, allocated, packed }: Node): boolean {
-  return packed ? packed.extents !== undefined : size - allocated >= SPARSE_THRESHOLD;
+/** Not judged by its blocks: EROFS counts holes as blocks, and a compressing filesystem has few blocks without holes. */
+export function looksSparse({ size, packed }: Node): boolean {
+  return packed ? packed.extents !== undefined : size >= SPARSE_THRESHOLD;
 }
 
 /** The runs of data of a file that is worth treating as sparse. */
@@ -23,8 +25,7 @@ export async function extentsOf(node: Node): Promise<readonly Extent[] | undefin
   const extents = (await dataExtents(node.spot.place, node.spot.name))
     .filter(({ offset }) => offset < node.size)
     .map(({ offset, length }) => ({ offset, length: Math.min(length, node.size - offset) }));
-  // On a compressing filesystem a file can be small on disk without a single hole.
-  return extents[0]?.length === node.size ? undefined : extents;
+  return node.size - storedSize({ size: node.size, extents }) >= SPARSE_THRESHOLD ? extents : undefined;
 }
 
 export function piecesOf({ spot, size, packed }: Node, extents: readonly Extent[] | undefined): FilePiece[] {

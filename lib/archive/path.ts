@@ -4,6 +4,7 @@ import { nameLength, quote } from '../text.js';
 
 const NEEDS_CLEANING = /(^|\/)\.{0,2}(\/|$)/;
 const NAME_MAX = 255;
+const TARGET_MAX = 4095;
 
 /**
  * A path relative to the root, without empty components, `.` or `..`. The root itself is `''`. Climbing above the
@@ -38,6 +39,12 @@ const isLonger = (text: string, bytes: number): boolean => 3 * text.length > byt
 
 export function checkLength(limits: Limits, path: string, what: string): void {
   if (isLonger(path, limits.pathLength)) checkLimit(limits, 'pathLength', Infinity, `the length of ${what}`);
+}
+
+export function checkTarget(target: string): void {
+  if (target !== '' && !isLonger(target, TARGET_MAX)) return;
+  const problem = target === '' ? 'without a target' : `with a target over the ${TARGET_MAX} bytes that Linux allows`;
+  throw new OvermountError('INVALID_ARCHIVE', `it is a symlink ${problem}`);
 }
 
 export function checkName(name: string): void {

@@ -1,7 +1,9 @@
 // What of an entry is allowed onto the disk.
+import { OvermountError } from '../errors.js';
 import { filterXattrs } from '../sys/metadata.js';
 import type { Entry } from '../tar/entry.js';
-import { ACCESS_ACL, adoptTextAcls, DEFAULT_ACL, groupBits } from './acl.js';
+import { nameLength, quote } from '../text.js';
+import { ACCESS_ACL, adoptTextAcls, DEFAULT_ACL, groupBits, normalizeAcls } from './acl.js';
 import { isLayerXattr, isOverlayWhiteout } from './whiteout.js';
 
 /** Something that the archive asked for and did not get. */
@@ -31,6 +33,18 @@ function isPossible(name: string, { type }: Entry): boolean {
   if (name === ACCESS_ACL) return type !== 'symlink';
   if (name === DEFAULT_ACL) return type === 'directory';
   return name.startsWith('trusted.') || name.startsWith('security.');
+}
+
+/** A layer that stays packed is never shown to setxattr, so what that would refuse is refused here. */
+function checkXattrs(entry: Entry): void {
+  for (const [name, value] of entry.xattrs) {
+    // Versions 2 and 3, by their lengths.
+    const isBadCapability = name === 'security.capability' && (value[3] ?? 0) !== { 20: 2, 24: 3 }[value.length];
+    if (isBadCapability || /^\w+\.$/.test(name) || nameLength(name) > 255) {
+      throw new OvermountError('INVALID_ARCHIVE', `its xattr ${quote(name)} is not valid`);
+    }
+  }
+  normalizeAcls(entry);
 }
 
 /** Trims `entry` in place. False if it is not to be made. */
@@ -63,5 +77,6 @@ export function admit(entry: Entry, policy: Policy, omit: (omission: Omission) =
     return kept;
   });
   entry.records = undefined;
+  if (policy.layer && entry.xattrs.size > 0) checkXattrs(entry);
   return true;
 }

@@ -13,7 +13,7 @@ import type { Node } from './view.js';
 export interface Leaf {
   /** For a symlink. */
   linkTarget: string | undefined;
-  /** The number of its body in the recipe. Only the name that the recipe knows has one. */
+  /** For the form's own use: where it has put the file. */
   body: number | undefined;
   /** For a file that exists elsewhere and is not on disk here. */
   node: Node | undefined;

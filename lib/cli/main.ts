@@ -21,7 +21,9 @@ function buildProgram(): Command {
     .description('Store container image layers, mount them, change them, and get them out again.')
     .version(version)
     .addOption(new Option('--root <dir>', 'the repository').env('OVERMOUNT_ROOT'))
-    .addOption(new Option('--driver <name>', 'how a new repository keeps layers').choices(['overlay', 'virtual']))
+    .addOption(
+      new Option('--driver <name>', 'how a new repository keeps layers').choices(['overlay', 'erofs', 'virtual']),
+    )
     .option('--limit <name=number>', 'change a limit on archives; may be repeated', collect)
     .configureHelp({ showGlobalOptions: true })
     .configureOutput({ outputError: (text, write) => write(text.split('\n').map(printable).join('\n')) })

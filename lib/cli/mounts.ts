@@ -6,6 +6,7 @@ import { ifExists, OvermountError } from '../errors.js';
 import type { Container, Image, Layer } from '../index.js';
 import { printable, quote } from '../text.js';
 import { json, shortId, table } from './format.js';
+import { mountInPlace, unmountInPlace } from './in-place.js';
 import { jsonOption, platformOption, quietOption } from './options.js';
 import { findSubject, forEachName, type Session, UsageError, warn, withRepository } from './session.js';
 
@@ -50,12 +51,9 @@ async function findMounted(session: Session, query: string): Promise<Container |
     const layer = await repo.layers.get(mounted.layerId);
     if (mounted.path === path || (await layer.data.stat(archiveMark(path)))) return layer;
   }
+  if (path.startsWith(`${repo.path}/`)) return undefined;
   const stats = await ifExists(stat(path));
-  if (
-    stats &&
-    (!stats.isDirectory() || path.startsWith(`${repo.path}/`) || (await ifExists(stat(`${path}/index.json`))))
-  )
-    return undefined;
+  if (stats && (!stats.isDirectory() || (await ifExists(stat(`${path}/index.json`))))) return undefined;
   throw unknown(query);
 }
 
@@ -64,13 +62,20 @@ export function addMountCommands(program: Command): void {
     .command('mount')
     .description('mount a container (writable), or an image or an archive (read-only), and print the path')
     .argument('[name|archive]', 'an archive is loaded first, and a plain tar imported; with none, list the mounts')
+    .option('--in-place', 'mount an uncompressed archive where it lies, without loading it')
+    .option('--image <name>', "with --in-place, which of the archive's images")
     .addOption(platformOption())
     .addOption(jsonOption())
     .addOption(quietOption())
     .action((query, options, command) =>
       withRepository(command, async (session) => {
+        const { inPlace, image, platform } = options;
+        if ((inPlace && query === undefined) || (image && !inPlace))
+          throw new UsageError('--in-place needs an archive, and --image needs --in-place');
         if (query !== undefined) {
-          const path = await mount(session, query, options.platform);
+          const path = inPlace
+            ? await mountInPlace(session, await absolute(query), { image, platform })
+            : await mount(session, query, platform);
           return options.json ? json({ path }) : [path];
         }
         const mounts = await session.library.listMounts(session.repo);
@@ -90,8 +95,11 @@ export function addMountCommands(program: Command): void {
     .action((queries: string[], { all, force, lazy }, command) => {
       if (Boolean(all) === queries.length > 0) throw new UsageError('unmount needs either names or --all');
       return withRepository(command, async (session) => {
+        if (all) await unmountInPlace(session, undefined, lazy);
         if (all) await session.library.shutdown(session.repo, { force: true, lazy });
         await forEachName(queries, async (query) => {
+          if (!(await findSubject(session, query)) && (await unmountInPlace(session, await absolute(query), lazy)))
+            return;
           const stillMounted = await (await findMounted(session, query))?.unmount({ lazy, force });
           if (stillMounted) warn(`${quote(query)} stays mounted for its other users`);
         });

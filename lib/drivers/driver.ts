@@ -1,4 +1,5 @@
 import type { Node } from '../archive/view.js';
+import { OvermountError } from '../errors.js';
 import type { Limits } from '../limits.js';
 import type { Chunks } from '../source.js';
 
@@ -13,8 +14,13 @@ export interface Work {
   limits: Limits;
   /** The content so far of all the layers that are being added together. */
   total?: { bytes: number };
+  /** What is written will be synced, so it pays to start early. */
+  durable?: boolean;
   signal?: AbortSignal | undefined;
 }
+
+/** The layers below a new one, merged. They may still be in the making, so it is called as late as possible. */
+export type Beneath = () => Promise<Node | undefined>;
 
 /** Gives the trees of layers, each merged with all beneath it. Trees from one viewer share what their layers do. */
 export interface Viewer extends Disposable {
@@ -24,22 +30,31 @@ export interface Viewer extends Disposable {
 /** How layers are kept. The store does the rest: records, names, locks, digests and durability. */
 export interface Driver {
   readonly name: string;
-  /** These throw, with the reason and the way out, if the driver cannot work for this process, or in this directory. */
+  /** These throw, with the reason and the way out, if the driver cannot work for this process, or where the repository is. */
   checkPrivilege(): void;
-  checkFilesystem(directory: string): Promise<void>;
-  /** Fills an empty directory from an uncompressed tar, reading all of it. `parent` may still be in the making. */
-  seal(directory: string, tar: Chunks, parent: Promise<LayerFiles | undefined>, work: Work): Promise<void>;
+  checkFilesystem(): Promise<void>;
+  /** The same for the kernel, asked once, when a repository is made. It may use an empty directory. */
+  probe?(directory: string): Promise<void>;
+  /** Fills an empty directory from an uncompressed tar, reading all of it. */
+  seal(directory: string, tar: Chunks, beneath: Beneath, work: Work): Promise<void>;
   /** Makes an empty directory a layer with no changes. */
   create(directory: string, parent: LayerFiles | undefined, work: Work): Promise<void>;
   /** The layer's own files, or its tar. */
-  contentPath(directory: string): string;
+  contentPath(layer: Pick<LayerFiles, 'directory' | 'sealed'>): string;
   /** The exact tar that the layer was made from, or undefined if its changes have to be worked out. */
   read(layer: LayerFiles): Chunks | undefined;
   viewer(work: Work): Viewer;
   /** Reads a sealed layer's `tar` to its end, and fails with `DAMAGED` if the layer would show anything else. */
   verify(layer: LayerFiles, tar: Chunks, signal?: AbortSignal): Promise<void>;
-  /** A sealed layer read-only, an open one writable. `scratch` is an empty directory that stays so. */
-  mount(layer: LayerFiles, target: string, scratch: string): Promise<void>;
+  /** A sealed layer read-only, an open one writable. */
+  mount(layer: LayerFiles, target: string): Promise<void>;
+  /** After an unmount: lets go of what was mounted for these layers, or for any, and is no longer needed. */
+  release?(ids?: readonly string[]): Promise<void>;
+}
+
+export function cannotMount(): OvermountError {
+  const advice = 'use a repository with the overlay driver, or export the image and extract that';
+  return new OvermountError('MOUNT_CANNOT_PROCEED', `a virtual repository holds tars and cannot mount; ${advice}`);
 }
 
 /** Top first. */

@@ -5,10 +5,11 @@ import { join } from 'node:path';
 import { normalizeError } from '../errors.js';
 import { drain } from '../source.js';
 import { addon } from '../sys/addon.js';
+import { removeTree } from '../sys/batch.js';
 import { encode } from '../sys/codec.js';
 import { mountFilesystem, unmount } from '../sys/mount.js';
-import { overlayDriver } from './overlay.js';
 import { mountOverlay } from './overlay-mount.js';
+import { requireSysAdmin } from './stack.js';
 
 export interface Feature {
   name: string;
@@ -32,8 +33,14 @@ async function tryOverlay(mount: (target: string, lower: string[]) => Promise<vo
   }
 }
 
+async function tryErofs(): Promise<void> {
+  const { probeErofs } = await import('./erofs/build.js');
+  const scratch = await mkdtemp(join(tmpdir(), 'overmount-probe-'));
+  await probeErofs(scratch).finally(() => removeTree(scratch));
+}
+
 const PROBES: [name: string, consequence: string, probe: () => unknown][] = [
-  ['CAP_SYS_ADMIN', 'only virtual repositories and overmount/archive work', overlayDriver.checkPrivilege],
+  ['CAP_SYS_ADMIN', 'only virtual repositories and overmount/archive work', () => requireSysAdmin('overlay')],
   ['overlayfs', 'nothing can be mounted', () => tryOverlay((target, lower) => mountOverlay({ target, lower }))],
   [
     'overlayfs lowerdir+',
@@ -43,6 +50,7 @@ const PROBES: [name: string, consequence: string, probe: () => unknown][] = [
         mountFilesystem({ target, type: 'overlay', parameters: lower.map((path) => ['lowerdir+', path]) }),
       ),
   ],
+  ['EROFS', 'the erofs driver and in-place mounts do not work', tryErofs],
   [
     'openat2',
     'paths are resolved one name at a time, which is as safe and slower',

@@ -9,33 +9,42 @@ export interface OverlayMount {
   target: string;
   /** What the mount table shows as its source. */
   source?: string;
-  /** Top first. Without an upper directory the kernel wants at least two. */
+  /** Top first. */
   lower: readonly string[];
+  /** A directory that stays empty. The kernel wants two layers, and this stands in for one that is lacking. */
+  empty?: string;
   upper?: { path: string; work: string } | undefined;
 }
 
 /** The kernel's OVL_MAX_STACK. */
-export const MAX_LOWER = 500;
+const MAX_LOWER = 500;
 
 /**
  * Stated, because the host's defaults vary. Metadata-only copies would leave the upper directory without content,
  * and an index ties it to one set of lower inodes. Redirects let a lower directory be renamed, and views follow them.
+ * With xino, layers on different filesystems show one device number.
  */
 const FEATURES = [
   ['index', 'off'],
   ['metacopy', 'off'],
+  ['redirect_dir', 'on'],
+  ['xino', 'auto'],
 ] as const;
-const REDIRECTS = ['redirect_dir', 'on'] as const;
 
 /** fsconfig takes 255 bytes a value. */
 const PLAIN_PATH = /^[\w./+@-]{1,255}$/;
 
+export function checkStackDepth(layers: number): void {
+  if (layers <= MAX_LOWER) return;
+  const message = `cannot mount ${layers} layers: the kernel's overlayfs takes at most ${MAX_LOWER}`;
+  throw new OvermountError('IMAGE_CANNOT_BE_COMPOSED', `${message}; flatten the image with export and import`);
+}
+
 export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promise<void> {
-  const { target, lower, upper } = options;
-  if (lower.length > MAX_LOWER) {
-    const message = `cannot mount ${lower.length} layers: the kernel's overlayfs takes at most ${MAX_LOWER}`;
-    throw new OvermountError('IMAGE_CANNOT_BE_COMPOSED', `${message}; flatten the image with export and import`);
-  }
+  const { target, upper } = options;
+  const lower =
+    options.empty && options.lower.length < (upper ? 1 : 2) ? [...options.lower, options.empty] : options.lower;
+  checkStackDepth(lower.length);
   const handles: Handle[] = [];
   const open = (path: string): Handle => handles[handles.push(Handle.directory(path)) - 1] as Handle;
   const upperOptions = (spell: (path: string) => string): (readonly [string, string])[] =>
@@ -54,7 +63,7 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
       try {
         return await mountFilesystem({
           ...common,
-          parameters: [...layers, ...upperOptions(spell), ...FEATURES, REDIRECTS],
+          parameters: [...layers, ...upperOptions(spell), ...FEATURES],
         });
       } catch (error) {
         // "lowerdir+" came with Linux 6.8, and seccomp may refuse fsopen. Older kernels fail at varying steps.
@@ -68,7 +77,7 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
     }
     // Relative to /proc/self/fd, a directory's whole path is its descriptor's number.
     const spell = (path: string): string => String(open(path).fd);
-    const pairs = [['lowerdir', lower.map(spell).join(':')], ...upperOptions(spell), ...FEATURES, REDIRECTS];
+    const pairs = [['lowerdir', lower.map(spell).join(':')], ...upperOptions(spell), ...FEATURES];
     const data = pairs.map((pair) => pair.join('=')).join(',');
     if (data.length > MAX_MOUNT_DATA) {
       throw new OvermountError('MOUNT_CANNOT_PROCEED', `too many layers to mount on ${quote(target)} before Linux 6.8`);

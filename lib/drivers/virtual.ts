@@ -1,37 +1,16 @@
 // Each layer is its uncompressed tar. Nothing is unpacked, so no privilege is needed and nothing can be mounted.
-import { type FileHandle, open, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { writeFile } from 'node:fs/promises';
 import { Applier } from '../archive/applier.js';
 import { MemoryForm } from '../archive/memory-form.js';
 import { LAYER_POLICY } from '../archive/policy.js';
 import { unpack } from '../archive/unpack.js';
 import type { Node } from '../archive/view.js';
-import { OvermountError } from '../errors.js';
 import { NO_LIMITS } from '../limits.js';
-import { appendAll } from '../sink.js';
-import { type Chunks, drain, readRange } from '../source.js';
+import { type Chunks, drain } from '../source.js';
 import { Handle } from '../sys/handle.js';
 import { TRAILER } from '../tar/encode.js';
-import { chainOf, type Driver, type LayerFiles, type Viewer, type Work } from './driver.js';
-
-const TAR = 'layer.tar';
-
-export function cannotMount(): OvermountError {
-  const advice = 'use a repository with the overlay driver, or export the image and extract that';
-  return new OvermountError('MOUNT_CANNOT_PROCEED', `a virtual repository holds tars and cannot mount; ${advice}`);
-}
-
-async function* read({ directory }: LayerFiles): Chunks {
-  await using file = await open(join(directory, TAR));
-  yield* readRange(file, 0);
-}
-
-async function* copyTo(file: FileHandle, chunks: Chunks): Chunks {
-  for await (const chunk of chunks) {
-    await appendAll(file, [chunk]);
-    yield chunk;
-  }
-}
+import { cannotMount, chainOf, type Driver, type Viewer, type Work } from './driver.js';
+import { readTar, storeTar, TAR, tarOf } from './tar-file.js';
 
 function run(tar: Chunks, form: MemoryForm, work: Work): Promise<void> {
   return unpack(tar, form, new Applier(form, { ...work, policy: LAYER_POLICY }), work);
@@ -51,7 +30,7 @@ function viewer({ signal }: Work): Viewer {
         const root = Handle.directory(layer.directory);
         handles.push(root);
         const form = new MemoryForm({ place: { root, path: '' }, name: TAR }, work.limits, async () => below);
-        await run(read(layer), form, work);
+        await run(readTar(layer.directory), form, work);
         tree = form.result as Node;
         trees.set(layer.directory, tree);
       }
@@ -68,25 +47,22 @@ class Validator extends MemoryForm {
   override async finish(): Promise<void> {}
 }
 
-export const virtualDriver: Driver = {
-  name: 'virtual',
-  viewer,
-  read,
-  contentPath: (directory) => join(directory, TAR),
-  verify: (_layer, tar) => drain(tar),
-  checkPrivilege: () => {},
-  checkFilesystem: async () => {},
-  create: (directory) => writeFile(join(directory, TAR), TRAILER),
-  mount: () => Promise.reject(cannotMount()),
+export function createDriver(): Driver {
+  return {
+    name: 'virtual',
+    viewer,
+    read: ({ directory }) => readTar(directory),
+    contentPath: ({ directory }) => tarOf(directory),
+    verify: (_layer, tar) => drain(tar),
+    checkPrivilege: () => {},
+    checkFilesystem: async () => {},
+    create: (directory) => writeFile(tarOf(directory), TRAILER),
+    mount: () => Promise.reject(cannotMount()),
 
-  async seal(directory, tar, parent, work) {
-    using views = viewer(work);
-    using root = Handle.directory(directory);
-    await using file = await open(join(directory, TAR), 'wx');
-    const form = new Validator({ place: { root, path: '' }, name: TAR }, work.limits, async () => {
-      const below = await parent;
-      return below && views.view(below);
-    });
-    await run(copyTo(file, tar), form, work);
-  },
-};
+    async seal(directory, tar, beneath, work) {
+      using root = Handle.directory(directory);
+      const form = new Validator({ place: { root, path: '' }, name: TAR }, work.limits, beneath);
+      await storeTar(directory, tar, work, (chunks) => run(chunks, form, work));
+    },
+  };
+}

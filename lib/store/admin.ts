@@ -55,6 +55,7 @@ async function unmountAll(store: Store, options: UnmountOptions & { force?: bool
     const step = options.force ? releaseShare(store, layerId, undefined, options) : reclaimMount(store, layerId);
     await step.catch((error) => failures.push(error));
   }
+  await store.driver.release?.();
   if (failures.length > 0) throw failures[0];
   return mountsOf(store);
 }

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import type { Change } from '../archive/differ.js';
-import { cannotMount, virtualDriver } from '../drivers/virtual.js';
+import { cannotMount } from '../drivers/driver.js';
 import { operation } from '../errors.js';
 import { expectString } from '../expect.js';
 import { type ImageConfig, toOciConfig } from '../oci/config.js';
@@ -150,7 +150,7 @@ export class Containers extends Collection<Container> {
   create(image: Image | string, options: { name?: string; signal?: AbortSignal } = {}): Promise<Container> {
     const store = this.#store;
     return operation('containers.create', async () => {
-      if (store.driver === virtualDriver) throw cannotMount();
+      if (store.driver.name === 'virtual') throw cannotMount();
       const { id: imageId, layerId } = await this.#images.get(image);
       await using transaction = await Transaction.begin(store, { signal: options.signal });
       const id = randomId();

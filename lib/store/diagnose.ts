@@ -75,7 +75,9 @@ async function ownFault(store: Store, key: Key, record: Records[Kind]): Promise<
     const { id, parent, tar } = record as LayerRecord;
     if (tar && sealedId(parent === undefined ? undefined : { id: parent }, tar.digest) !== id)
       return 'its ID is not its chain ID';
-    return (await ifExists(stat(store.driver.contentPath(directory)))) ? undefined : 'its files are gone';
+    return (await ifExists(stat(store.driver.contentPath({ directory, sealed: tar !== undefined }))))
+      ? undefined
+      : 'its files are gone';
   }
   if (key.kind !== 'image') return undefined;
   const config = await ifExists(readFile(join(directory, 'config.json')));

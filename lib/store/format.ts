@@ -2,19 +2,23 @@
 import { chmod, mkdir, readdir, realpath } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { Driver } from '../drivers/driver.js';
-import { overlayDriver } from '../drivers/overlay.js';
-import { virtualDriver } from '../drivers/virtual.js';
 import { OvermountError } from '../errors.js';
 import type { Limits } from '../limits.js';
+import { removeTree } from '../sys/batch.js';
 import { quote } from '../text.js';
 import { readRecord } from './record-file.js';
 import { KINDS, Store } from './store.js';
 
 export const FORMAT_VERSION = 1;
-export const DRIVER_NAMES = ['overlay', 'virtual'] as const;
+export const DRIVER_NAMES = ['overlay', 'erofs', 'virtual'] as const;
 export type DriverName = (typeof DRIVER_NAMES)[number];
 
-const DRIVERS: Record<DriverName, Driver> = { overlay: overlayDriver, virtual: virtualDriver };
+/** Only the one that a repository uses is loaded. */
+const DRIVERS: Record<DriverName, () => Promise<{ createDriver(root: string): Driver }>> = {
+  overlay: () => import('../drivers/overlay.js'),
+  erofs: () => import('../drivers/erofs/index.js'),
+  virtual: () => import('../drivers/virtual.js'),
+};
 const FORMAT_FILE = 'format.json';
 const FOLDERS = ['tmp', 'empty', 'holds', 'mount', 'names', 'refs', ...KINDS.map((kind) => `${kind}s`)];
 
@@ -45,8 +49,9 @@ async function readFormat(root: string, wanted: DriverName | undefined): Promise
   if (wanted !== undefined && wanted !== format.driver) {
     throw refuse(root, `uses the ${format.driver} driver, not ${wanted}; choose another directory`);
   }
-  await DRIVERS[format.driver].checkFilesystem(root);
-  return DRIVERS[format.driver];
+  const driver = (await DRIVERS[format.driver]()).createDriver(root);
+  await driver.checkFilesystem();
+  return driver;
 }
 
 async function initialize(store: Store): Promise<void> {
@@ -61,14 +66,19 @@ async function initialize(store: Store): Promise<void> {
     throw refuse(root, `is not a repository, and holds ${quote(entry.name)}; choose an empty or new directory`);
   }
   driver.checkPrivilege();
-  await driver.checkFilesystem(root);
+  await driver.checkFilesystem();
   await chmod(root, 0o700);
   for (const folder of FOLDERS) await mkdir(join(root, folder), { recursive: true, mode: 0o700 });
+  if (driver.probe) {
+    const scratch = store.temporaryPath();
+    await mkdir(scratch);
+    await driver.probe(scratch).finally(() => removeTree(scratch));
+  }
   await store.sync(root);
   const format: Format = {
     version: FORMAT_VERSION,
     driver: driver.name as DriverName,
-    virtual: driver === virtualDriver,
+    virtual: driver.name === 'virtual',
   };
   await store.replaceFile(join(root, FORMAT_FILE), `${JSON.stringify(format)}\n`);
 }
@@ -83,7 +93,7 @@ export async function openStore(path: string, { driver, durable, limits }: Store
     await opened.settled();
     return opened;
   }
-  const store = storeWith(DRIVERS[driver ?? 'overlay']);
+  const store = storeWith((await DRIVERS[driver ?? 'overlay']()).createDriver(root));
   return store.locked(async () => {
     const raced = await readFormat(root, driver);
     if (raced) return storeWith(raced);

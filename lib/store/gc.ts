@@ -112,6 +112,7 @@ export async function collect(store: Store, signal?: AbortSignal): Promise<GcRes
   await collector.each(new Set([...(await list('mount')), ...(await list('holds'))].filter(isId)), (id) =>
     collector.mount(id),
   );
+  await collector.each([store.driver], async (driver) => driver.release?.());
   await collector.each(await idsOf(store, 'layer'), (id) => collector.layer(id));
   await collector.each(await list('names'), (file) => collector.name(file));
   await collector.each(await list('refs'), (folder) => collector.locked(() => sweepRefs(store, folder)));

@@ -3,12 +3,14 @@
 import { randomBytes } from 'node:crypto';
 import { mkdir, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
+import { chainOf } from '../drivers/driver.js';
 import { ifExists, isNotExist, OvermountError } from '../errors.js';
 import { Lock } from '../sys/lock.js';
 import { isMountPoint, type UnmountOptions, unmount } from '../sys/mount.js';
 import { readNamespaceTable } from '../sys/mount-table.js';
 import { mountNamespace } from '../sys/process.js';
 import { Lease } from './lease.js';
+import { locate } from './records.js';
 import type { Store } from './store.js';
 
 const KEEP = '.keep';
@@ -72,6 +74,13 @@ export async function isMountedAnywhere(store: Store, id: string, sweep = false)
   return (await isMountPoint(mountPathOf(store, id))) || (await liveHolds(store, id, sweep)).length > 0;
 }
 
+async function unmountLayer(store: Store, id: string, options: UnmountOptions): Promise<void> {
+  await unmount(mountPathOf(store, id), options);
+  if (!store.driver.release) return;
+  const top = await locate(store, id).catch(() => undefined);
+  await store.driver.release(top && chainOf(top).map(({ record }) => record.id));
+}
+
 /** Unmounts a layer that nobody holds any more, and says whether it did. */
 export async function reclaimMount(store: Store, id: string): Promise<boolean> {
   using turn = await ifExists(Lock.acquire(store.path('holds', id)));
@@ -79,7 +88,7 @@ export async function reclaimMount(store: Store, id: string): Promise<boolean> {
   const holds = await liveHolds(store, id);
   // A namespace that was copied from a holder's has the mount too, and may be using it.
   if (holds.length > 0 || !(await isMountPoint(mountPathOf(store, id)))) return false;
-  await unmount(mountPathOf(store, id));
+  await unmountLayer(store, id, {});
   return true;
 }
 
@@ -107,7 +116,7 @@ export async function acquireShare(store: Store, id: string, persistent: boolean
   const share = { path, lock };
   try {
     await mkdir(target, { recursive: true, mode: 0o700 });
-    if (!mounted) await store.driver.mount(lease.layer, target, store.path('empty'));
+    if (!mounted) await store.driver.mount(lease.layer, target);
     return share;
   } catch (error) {
     await forget(share);
@@ -130,14 +139,13 @@ export interface ReleaseOptions extends UnmountOptions {
  * unmount fails. Returns whether the layer is still mounted.
  */
 export async function releaseShare(store: Store, id: string, share: Share | undefined, options: ReleaseOptions) {
-  const target = mountPathOf(store, id);
   try {
     using _turn = await Lock.acquire(store.path('holds', id));
     const holds = (await liveHolds(store, id)).filter(({ local }) => local);
     const own = share ? holds.find(({ path }) => path === share.path) : holds.find(({ persistent }) => persistent);
     const others = holds.filter((hold) => hold !== own);
     const last = options.force || others.length === 0;
-    if (last) await unmount(target, options);
+    if (last) await unmountLayer(store, id, options);
     for (const hold of last ? holds : own ? [own] : []) await rm(hold.path, { force: true });
     share?.lock[Symbol.dispose]();
     return !last;

@@ -7,7 +7,6 @@ import { packItems } from '../archive/packer.js';
 import { Selection, type SelectOptions, selectEntries } from '../archive/select.js';
 import { type Digest, Digester, hexOf } from '../digest.js';
 import { chainOf } from '../drivers/driver.js';
-import { virtualDriver } from '../drivers/virtual.js';
 import { ifExists, inContext, OvermountError, operation } from '../errors.js';
 import { wrongArgument } from '../expect.js';
 import { fromOciConfig, type ImageConfig, parseConfig, toOciConfig } from '../oci/config.js';
@@ -64,10 +63,10 @@ export class Layer extends StoredObject {
     return this.#digest;
   }
 
-  /** The layer's own files, in overlayfs's form, or in a virtual repository its tar. */
+  /** The layer's own files, in overlayfs's form, or its tar if it is kept packed. */
   get path(): string {
     const store = storeOf(this);
-    return store.driver.contentPath(store.directory('layer', this.id));
+    return store.driver.contentPath({ directory: store.directory('layer', this.id), sealed: this.sealed });
   }
 
   /** Where it appears when mounted. */
@@ -248,13 +247,15 @@ async function compare(subject: Layer, options: SinceOptions): Promise<Differenc
 
 async function fill(store: Store, layer: Located, tar: Chunks, options: UnpackLayerOptions): Promise<void> {
   const work = store.work(options);
-  if (store.driver === virtualDriver) {
+  if (store.driver.name === 'virtual') {
     await using staging = await store.stage(work.signal);
     const selection = new Selection(options);
     const selected = selection.isEmpty ? tar : packItems(selectEntries(tar, selection, work.limits));
-    await store.driver.seal(staging.path, selected, Promise.resolve(layer.parent), work);
-    await store.sync(store.driver.contentPath(staging.path));
-    await rename(store.driver.contentPath(staging.path), store.driver.contentPath(layer.directory));
+    using views = store.driver.viewer(work);
+    await store.driver.seal(staging.path, selected, async () => layer.parent && views.view(layer.parent), work);
+    const staged = store.driver.contentPath({ directory: staging.path, sealed: false });
+    await store.sync(staged);
+    await rename(staged, store.driver.contentPath(layer));
     return await store.sync(layer.directory);
   }
   // Through a mount, so that the kernel keeps the layer's form, whatever it already holds.

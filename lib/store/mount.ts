@@ -1,7 +1,7 @@
 import { mkdir, readlink, stat, symlink } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
+import { cannotMount } from '../drivers/driver.js';
 import { mountOverlay } from '../drivers/overlay-mount.js';
-import { cannotMount, virtualDriver } from '../drivers/virtual.js';
 import { ifExists, OvermountError, operation } from '../errors.js';
 import { expectBoolean, expectPath, expectStrings } from '../expect.js';
 import { removeTree } from '../sys/batch.js';
@@ -83,7 +83,7 @@ function alreadyMounted(target: string): OvermountError {
 
 export async function mountLayer(store: Store, id: string, options: MountOptions): Promise<Mount> {
   const persistent = expectBoolean('options.persistent', options.persistent ?? false);
-  if (store.driver === virtualDriver) throw cannotMount();
+  if (store.driver.name === 'virtual') throw cannotMount();
   const attach = async (): Promise<Detach> => {
     const share = await acquireShare(store, id, persistent);
     return (how) => releaseShare(store, id, share, how);
@@ -141,12 +141,11 @@ export function mountDirectories(store: Store, options: OverlayOptions): Mount {
   const target = resolve(expectPath('options.target', options?.target));
   const given = expectStrings('options.lower', options.lower).map((path) => resolve(path));
   const upper = options.upper === undefined ? undefined : resolve(expectPath('options.upper', options.upper));
-  if (store.driver === virtualDriver) throw cannotMount();
+  if (store.driver.name === 'virtual') throw cannotMount();
   if (given.length === 0 && !upper) throw new OvermountError('MOUNT_CANNOT_PROCEED', 'there is no directory to mount');
   const attach = async (): Promise<Detach> => {
     store.driver.checkPrivilege();
     await checkDirectories(store, target, upper ? [upper, ...given] : given);
-    const lower = given.length < (upper ? 1 : 2) ? [...given, store.path('empty')] : given;
     const staging = await store.stage();
     const detach: Detach = async (how) => {
       await reclaimOverlay(staging.path, how);
@@ -155,7 +154,13 @@ export function mountDirectories(store: Store, options: OverlayOptions): Mount {
     try {
       const writable =
         upper === undefined ? undefined : { path: upper, work: await makeWorkDirectory(staging.path, upper) };
-      await mountOverlay({ source: sourceOf(staging.path), target, lower, upper: writable });
+      await mountOverlay({
+        source: sourceOf(staging.path),
+        target,
+        lower: given,
+        upper: writable,
+        empty: store.path('empty'),
+      });
       return detach;
     } catch (error) {
       await detach({});

@@ -110,6 +110,9 @@ export class Removal implements AsyncDisposable {
   async [Symbol.asyncDispose](): Promise<void> {
     const failures: unknown[] = [];
     const note = (error: unknown): number => failures.push(error);
+    // After an outside umount, the driver may still have these open.
+    const layers = this.taken.filter(({ kind }) => kind === 'layer').map(({ id }) => id);
+    if (layers.length > 0) await this.#store.driver.release?.(layers).catch(note);
     for (const item of this.#trash.splice(0)) await item[Symbol.asyncDispose]().catch(note);
     for (const path of this.#leftovers.splice(0)) await removeTree(path).catch(note);
     if (failures.length > 0) throw failures[0];

@@ -1,7 +1,6 @@
 import { mkdtemp, open } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Readable } from 'node:stream';
-import { virtualDriver } from '../drivers/virtual.js';
 import { OvermountError, operation } from '../errors.js';
 import { expectBoolean, expectOneOf, expectPath, expectString, expectStrings, wrongArgument } from '../expect.js';
 import { type Limits, resolveLimits } from '../limits.js';
@@ -23,7 +22,10 @@ import { randomId, type Staging, type Store } from './store.js';
 import { Transaction, type WriteOptions } from './transaction.js';
 
 export interface RepositoryOptions {
-  /** How layers are kept. An existing repository keeps the driver that it was made with. Default `overlay`. */
+  /**
+   * How layers are kept: unpacked (`overlay`, the default), or as tars that are mounted through an index (`erofs`).
+   * An existing repository keeps the driver that it was made with.
+   */
   driver?: DriverName;
   /** Short for the driver `virtual`: keep tars, need no privilege, and refuse to mount. */
   virtual?: boolean;
@@ -97,7 +99,7 @@ export class Repository implements AsyncDisposable {
   }
 
   isVirtual(): boolean {
-    return this.#store.driver === virtualDriver;
+    return this.#store.driver.name === 'virtual';
   }
 
   /** Makes an open layer, with a random ID unless one is given. `overwrite` discards the old layer's files. */

@@ -1,6 +1,6 @@
-// One pass over a layer's bytes: decompress, hash, and hand to the driver.
+// One pass over a layer's bytes: decompress, hash, and hand on.
 import { algorithmOf, type Digest, Digester, verifyDigest } from '../digest.js';
-import type { Driver, LayerFiles, Work } from '../drivers/driver.js';
+import type { Work } from '../drivers/driver.js';
 import { OvermountError } from '../errors.js';
 import { type TaskOptions, track } from '../progress.js';
 import { type Chunks, type Input, peek } from '../source.js';
@@ -19,8 +19,8 @@ export interface Blob {
 export interface LayerSource {
   /** What to call it in messages and progress. */
   label: string;
-  /** Not called if the layer is already in the store. */
-  open(): Promise<{ chunks: Chunks; size?: number | undefined }>;
+  /** Not called if the layer is already in the store. `start` is its offset in an archive that has it in one piece. */
+  open(): Promise<{ chunks: Chunks; size?: number | undefined; start?: number | undefined }>;
   /** It is being committed from a container, not loaded. */
   committed?: true;
   /** The digest of the uncompressed tar. */
@@ -53,14 +53,13 @@ class Hashes {
   }
 }
 
-export async function sealLayer(
-  driver: Driver,
-  directory: string,
+/** Gives `consume` the uncompressed tar, which it must read to the end, and then checks every claim. */
+export async function verifyLayer(
   source: LayerSource,
-  parent: Promise<LayerFiles | undefined>,
   work: Work & Pick<TaskOptions, 'onProgress'>,
+  consume: (tar: Chunks, origin: { compression: Compression; start: number | undefined }) => Promise<void>,
 ): Promise<[tar: Blob, ...compressed: Blob[]]> {
-  const { chunks, size } = await source.open();
+  const { chunks, size, start } = await source.open();
   const checkSize = (actual: number | undefined): void => {
     if (!source.blob || actual === undefined || actual === source.blob.size) return;
     throw new OvermountError('DIGEST_MISMATCH', `its blob should have ${source.blob.size} bytes, but has ${actual}`);
@@ -72,7 +71,7 @@ export async function sealLayer(
   const tar = new Hashes(source.diffId, plain ? source.blob?.digest : undefined);
   const blob = plain ? tar : new Hashes(source.blob?.digest);
   const content = plain ? raw : (await decompress(blob.tap(raw), work.limits))[0];
-  await driver.seal(directory, tar.tap(content), parent, work);
+  await consume(tar.tap(content), { compression, start });
 
   checkSize(blob.sha256.size);
   blob.verify('its blob', source.blob?.digest);

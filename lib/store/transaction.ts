@@ -3,7 +3,7 @@ import { mkdir, writeFile } from 'node:fs/promises';
 import { availableParallelism } from 'node:os';
 import { dirname, join } from 'node:path';
 import { algorithmOf, type Digest, hexOf } from '../digest.js';
-import type { Work } from '../drivers/driver.js';
+import type { Viewer, Work } from '../drivers/driver.js';
 import { abortError, inContext, throwIfAborted } from '../errors.js';
 import { checkLimit, type Limits } from '../limits.js';
 import { chainId } from '../oci/config.js';
@@ -24,7 +24,7 @@ import {
 } from './records.js';
 import { DIGEST_FOLDERS } from './refs.js';
 import { Removal } from './removal.js';
-import { type LayerSource, sealLayer } from './seal.js';
+import { type LayerSource, verifyLayer } from './seal.js';
 import type { Kind, Staging, Store } from './store.js';
 
 export interface WriteOptions extends TaskOptions {
@@ -46,6 +46,7 @@ export class Transaction implements AsyncDisposable {
   readonly #abort = new AbortController();
   readonly #work: Work & Pick<TaskOptions, 'onProgress'>;
   readonly #outer: AbortSignal | undefined;
+  readonly #views: Viewer;
   readonly #leases: Lease[] = [];
   /** In the order of publishing: each after what it depends on. */
   readonly #staged = new Map<string, Staged>();
@@ -61,9 +62,11 @@ export class Transaction implements AsyncDisposable {
     this.#work = {
       limits: work.limits,
       total: { bytes: 0 },
+      durable: store.durable,
       signal: this.#abort.signal,
       onProgress: options.onProgress,
     };
+    this.#views = store.driver.viewer(this.#work);
     this.#outer?.addEventListener('abort', this.#onAbort);
     if (this.#outer?.aborted) this.#onAbort();
   }
@@ -162,6 +165,7 @@ export class Transaction implements AsyncDisposable {
 
   async [Symbol.asyncDispose](): Promise<void> {
     this.#outer?.removeEventListener('abort', this.#onAbort);
+    this.#views[Symbol.dispose]();
     for (const lease of this.#leases) lease[Symbol.dispose]();
     await this.#staging[Symbol.asyncDispose]();
   }
@@ -200,9 +204,13 @@ export class Transaction implements AsyncDisposable {
   }
 
   async #seal(source: LayerSource, below: Promise<Located | undefined>, exclusive: boolean): Promise<Located> {
+    this.#store.driver.checkPrivilege();
     this.#bulk = true;
     const directory = await this.#newDirectory();
-    const blobs = await sealLayer(this.#store.driver, directory, source, below, this.#work);
+    const beneath = () => below.then((layer) => layer && this.#views.view(layer));
+    const blobs = await verifyLayer(source, this.#work, (tar) =>
+      this.#store.driver.seal(directory, tar, beneath, this.#work),
+    );
     const parent = await below;
     const [{ digest, size }] = blobs;
     const id = sealedId(parent?.record, digest);
@@ -232,7 +240,8 @@ export class Transaction implements AsyncDisposable {
       if (dirname(path) !== directory) await mkdir(dirname(path), { recursive: true, mode: 0o700 });
       await writeFile(path, bytes, { mode: 0o600 });
     }
-    const content = kind === 'layer' ? [this.#store.driver.contentPath(directory)] : [];
+    // A sealed layer's files are synced with their filesystem.
+    const content = kind === 'layer' ? [this.#store.driver.contentPath({ directory, sealed: false })] : [];
     return [...content, ...all.keys(), ...[...all.keys()].map(dirname)];
   }
 }

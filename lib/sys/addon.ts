@@ -29,6 +29,8 @@ interface Addon {
   tryLock(file: File, exclusive: boolean): boolean;
   unlock(file: File): void;
   syncfs(file: File): Promise<void>;
+  startWriteback(file: File): Promise<void>;
+  attachLoop(file: File): Promise<File>;
   mknod(path: Buffer, mode: number, major: number, minor: number): void;
 
   listXattrs(path: Buffer): Buffer[];
@@ -37,7 +39,13 @@ interface Addon {
   removeXattr(path: Buffer, name: Buffer): void;
 
   mount(source: Buffer, target: Buffer, type: Buffer, flags: number, data: Buffer, cwd: Buffer): Promise<void>;
-  mountFilesystem(type: Buffer, options: [Buffer, Buffer?][], attributes: number, target: Buffer): Promise<void>;
+  /** With an empty target, gives a detached mount. */
+  mountFilesystem(
+    type: Buffer,
+    options: [Buffer, Buffer?][],
+    attributes: number,
+    target: Buffer,
+  ): Promise<File | undefined>;
   unmount(target: Buffer, flags: number): Promise<void>;
 
   inspect(root: File, directory: Buffer, name: Buffer): Buffer;

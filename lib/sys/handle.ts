@@ -9,7 +9,7 @@ export type Resolver = 'auto' | 'walk';
 
 /** A descriptor that the addon owns. Jobs that use it keep it open, and a terminated worker does not leak it. */
 export class Handle implements Disposable {
-  private constructor(
+  constructor(
     readonly box: Box<'file'>,
     /** For messages only. */
     readonly path: string,
@@ -36,6 +36,11 @@ export class Handle implements Disposable {
     );
   }
 
+  /** A read-only loop device over this file. It clears itself once nothing has it open or mounted. */
+  async attachLoop(): Promise<Handle> {
+    return new Handle(await awaitNative(() => addon.attachLoop(this.box)), this.path);
+  }
+
   get fd(): number {
     return callNative(() => addon.descriptor(this.box), this.path);
   }
@@ -58,6 +63,12 @@ export interface Place {
 
 export function joinPath(directory: string, name: string): string {
   return directory && name ? `${directory}/${name}` : directory || name;
+}
+
+/** Starts writing out what has been written to a file, and does not wait for the disk. */
+export async function startWriteback(path: string): Promise<void> {
+  using handle = Handle.open(path, constants.O_RDONLY);
+  await addon.startWriteback(handle.box);
 }
 
 /** Writes out everything on the filesystem that holds `directory`. For a tree, far cheaper than an fsync a file. */

@@ -4,7 +4,7 @@ import { setTimeout } from 'node:timers/promises';
 import { describeErrno, isNotExist, OvermountError, operation } from '../errors.js';
 import { expectBoolean, expectInteger, expectPath, expectString, wrongArgument } from '../expect.js';
 import { encodeName, quote } from '../text.js';
-import { addon, isNativeError, type NativeError } from './addon.js';
+import { addon, type Box, isNativeError, type NativeError } from './addon.js';
 import { Handle, O_PATH } from './handle.js';
 import { hasSysAdmin } from './process.js';
 
@@ -105,7 +105,17 @@ export async function mount(options: MountOptions): Promise<void> {
 
 /** Mounts with fsopen, fsconfig, fsmount and move_mount (Linux 5.2). Failures carry the kernel's own message. */
 export async function mountFilesystem(options: MountFilesystemOptions): Promise<void> {
-  const target = encodeName(expectPath('options.target', options?.target));
+  expectPath('options.target', options?.target);
+  await configure(options);
+}
+
+/** The root of a mount that is attached nowhere, and goes when its handle is closed. */
+export async function mountDetached(options: Omit<MountFilesystemOptions, 'target'>): Promise<Handle> {
+  return new Handle((await configure({ ...options, target: '' })) as Box<'file'>, options.source ?? options.type);
+}
+
+function configure(options: MountFilesystemOptions): Promise<Box<'file'> | undefined> {
+  const target = encodeName(options.target);
   const type = encodeName(expectPath('options.type', options.type));
   // These four flags have the same values as mount attributes.
   const flags = expectInteger('options.flags', options.flags ?? 0, 0xf);
@@ -121,7 +131,7 @@ export async function mountFilesystem(options: MountFilesystemOptions): Promise<
     encodeName(expectPath('each key', key)),
     value === undefined ? undefined : optional('each value', value),
   ]);
-  await addon.mountFilesystem(type, parameters, flags, target).catch((error) => {
+  return addon.mountFilesystem(type, parameters, flags, target).catch((error) => {
     throw mountError(error, options);
   });
 }

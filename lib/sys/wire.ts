@@ -16,6 +16,11 @@ export class WireWriter {
     return this.#buffer;
   }
 
+  /** Valid until the next write. */
+  get view(): DataView {
+    return this.#view;
+  }
+
   get written(): Buffer {
     return this.#buffer.subarray(0, this.length);
   }
@@ -30,6 +35,12 @@ export class WireWriter {
       this.#buffer = larger;
       this.#view = new DataView(larger.buffer);
     }
+    return at;
+  }
+
+  zeros(size: number): number {
+    const at = this.reserve(size);
+    if (size > 0) this.#buffer.fill(0, at, at + size);
     return at;
   }
 

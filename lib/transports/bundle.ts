@@ -19,6 +19,8 @@ import { encodeName, quote } from '../text.js';
 
 export interface Member {
   size: number;
+  /** Its offset, in an archive that has it in one piece. */
+  start?: number | undefined;
   chunks(): Chunks;
 }
 
@@ -106,27 +108,29 @@ async function indexTar(file: FileHandle, limits: Limits, signal?: AbortSignal):
   return members;
 }
 
-async function openIfPlain(path: string): Promise<FileHandle | undefined> {
-  const file = await open(encodeName(path));
-  let plain = false;
-  try {
-    plain = detectCompression((await file.read(Buffer.alloc(BLOCK), 0, BLOCK, 0)).buffer) === 'none';
-    return plain ? file : undefined;
-  } finally {
-    if (!plain) await file.close();
-  }
+/** Whether a path is a regular file that is not compressed. */
+export async function isPlainFile(path: string): Promise<boolean> {
+  if (!(await stat(encodeName(path))).isFile()) return false;
+  await using file = await open(encodeName(path));
+  return detectCompression((await file.read(Buffer.alloc(BLOCK), 0, BLOCK, 0)).buffer) === 'none';
 }
 
 /** `scratch` is a free path on a filesystem with room for the archive. */
 export async function openBundle(input: Input, scratch: string, limits: Limits, options: TaskOptions): Promise<Bundle> {
-  const stats = input.path === undefined ? undefined : await stat(encodeName(input.path));
-  if (stats?.isDirectory()) return openDirectory(input.path as string);
-  await input.open();
-  const inPlace = stats?.isFile() ? await openIfPlain(input.path as string) : undefined;
+  const { path } = input;
+  if (path !== undefined && (await stat(encodeName(path))).isDirectory()) return openDirectory(path);
   // A pipe or a compressed archive cannot be read out of order.
-  const file = inPlace ?? (await toAnonymousFile(scratch, plainChunks(input, limits, options), limits));
+  const file =
+    path !== undefined && (await isPlainFile(path))
+      ? await open(encodeName(path))
+      : await toAnonymousFile(scratch, plainChunks(input, limits, options), limits);
+  return openTar(file, limits, options.signal);
+}
+
+/** Takes the file over. */
+export async function openTar(file: FileHandle, limits: Limits, signal: AbortSignal | undefined): Promise<Bundle> {
   try {
-    const members = await indexTar(file, limits, options.signal);
+    const members = await indexTar(file, limits, signal);
     const targetOf = (path: string) => (members.get(path) as { linkTarget?: string } | undefined)?.linkTarget;
     return {
       names: [...members.keys()],
@@ -134,7 +138,11 @@ export async function openBundle(input: Input, scratch: string, limits: Limits, 
         checkLimit(limits, 'pathLength', name.length, 'the length of a name in the manifest');
         const member = members.get(await resolveLinks(posix.normalize(name), targetOf));
         if (!member || 'linkTarget' in member) return undefined;
-        return { size: member.size, chunks: () => readMember(file, member) };
+        return {
+          size: member.size,
+          start: member.extents ? undefined : member.start,
+          chunks: () => readMember(file, member),
+        };
       },
       [Symbol.asyncDispose]: () => file.close(),
     };

@@ -44,7 +44,7 @@ export async function readDocument(context: ReadContext, name: string): Promise<
 export function layerIn(bundle: Bundle, name: string, claims: Pick<LayerSource, 'diffId' | 'blob'>): LayerSource {
   const open = async () => {
     const member = await requireMember(bundle, name);
-    return { chunks: member.chunks(), size: member.size };
+    return { chunks: member.chunks(), size: member.size, start: member.start };
   };
   return { ...claims, label: claims.blob?.digest ?? claims.diffId ?? quote(name), open };
 }

@@ -34,7 +34,7 @@ function notAnImage(reason: string): OvermountError {
   );
 }
 
-async function readImages(context: ReadContext): Promise<IncomingImage[]> {
+export async function readImages(context: ReadContext): Promise<IncomingImage[]> {
   const { names } = context.bundle;
   const hasParts = names.some((name) => IMAGE_PART.test(name));
   const isForeign = names.length > 0 && !hasParts;

@@ -11,9 +11,8 @@ function assertChanged(root) {
   assert.deepEqual(readdirSync(`${root}/node_modules/lodash`), ['only']);
 }
 
-export function mainJob(bench) {
-  const work = bench.fresh();
-  const ours = (...args) => run(overmount(work, ...args));
+function check(work, driver) {
+  const ours = (...args) => run(overmount(work, '--driver', driver, ...args));
   const theirs = (...args) => run(podman(work, ...args));
   const mounted = ours('mount', image());
   for (const layer of [base(), app()]) assert.equal(run(['tar', '--compare', '-f', layer, '-C', mounted]), '');
@@ -44,7 +43,12 @@ export function mainJob(bench) {
   ours('save', '-o', `${work}/untouched`, IMAGE_NAME);
   const idOf = (path) => JSON.parse(run(['skopeo', 'inspect', '--raw', `docker-archive:${path}`])).config.digest;
   assert.equal(idOf(`${work}/untouched`), idOf(image()));
-  console.log(
-    '\nThe main job is right on the image workload, as tar, chroot, getcap, podman, skopeo and umoci see it.',
-  );
+}
+
+export function mainJob(bench) {
+  for (const driver of ['overlay', 'erofs']) check(bench.fresh(), driver);
+  const work = bench.fresh();
+  const mounted = run(overmount(work, 'mount', '--in-place', image()));
+  for (const layer of [base(), app()]) assert.equal(run(['tar', '--compare', '-f', layer, '-C', mounted]), '');
+  console.log('\nThe main job is right on both drivers, as tar, chroot, getcap, podman, skopeo and umoci see it.');
 }

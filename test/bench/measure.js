@@ -8,13 +8,14 @@ export function run(argv, options = {}) {
   if (result.error?.code === 'ENOENT')
     throw new Error(`the benchmark needs ${argv[0]}; docs/performance.md lists the packages`);
   if (result.status !== 0) throw new Error(`${argv.join(' ')} failed: ${result.stderr}${result.stdout}`);
-  return result.stdout.trim();
+  return Buffer.isBuffer(result.stdout) ? result.stdout : result.stdout.trim();
 }
 
 export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 
 export class Bench {
   rows = [];
+  races = new Map();
 
   constructor(work, rounds) {
     this.work = work;
@@ -39,9 +40,9 @@ export class Bench {
   }
 
   /** `contenders` maps a name to a function from a new directory to a command. Gives median time and peak memory. */
-  race(title, contenders) {
+  race(title, contenders, most = Infinity) {
     const samples = Object.entries(contenders).map(([name, command]) => ({ name, command, runs: [] }));
-    for (let round = 0; round < this.rounds; round++) {
+    for (let round = 0; round < Math.min(this.rounds, most); round++) {
       for (const { command, runs } of samples) runs.push(this.time(command(this.fresh())));
     }
     console.log(`\n${title}`);
@@ -54,6 +55,7 @@ export class Bench {
         `  ${name.padEnd(22)}${median(times).toFixed(2).padStart(6)} s (${range}), ${results[name].megabytes.toFixed(0)} MB`,
       );
     }
+    this.races.set(title, results);
     return results;
   }
 

@@ -1,17 +1,30 @@
-// npm run bench -- [--rounds N] [SCENARIO...]. docs/performance.md has the method.
-import { mkdtempSync } from 'node:fs';
+// npm run bench -- [--rounds N] [--chart FILE.svg] [SCENARIO...]. docs/performance.md has the method.
+import { mkdtempSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { load } from './images.js';
+import { drawChart } from './chart.js';
+import { extraction } from './extraction.js';
+import { growth, responsiveness } from './growth.js';
+import { load, read, save } from './images.js';
 import { mainJob } from './main-job.js';
 import { Bench, run } from './measure.js';
 import { containerCycle, scale } from './store.js';
 
-const SCENARIOS = { load, scale, container: containerCycle, 'main-job': mainJob };
+const SCENARIOS = {
+  load,
+  save,
+  extract: extraction,
+  read,
+  growth,
+  loop: responsiveness,
+  scale,
+  container: containerCycle,
+  'main-job': mainJob,
+};
 
 const { values, positionals } = parseArgs({
-  options: { rounds: { type: 'string', default: '5' } },
+  options: { rounds: { type: 'string', default: '5' }, chart: { type: 'string' } },
   allowPositionals: true,
 });
 const unknown = positionals.find((name) => !Object.hasOwn(SCENARIOS, name));
@@ -29,6 +42,7 @@ try {
   for (const { what, value, unit, target, met } of bench.rows) {
     console.log(`${met ? 'met   ' : 'MISSED'}  ${what}: ${Number(value.toPrecision(3))}${unit} (${target})`);
   }
+  if (values.chart) writeFileSync(values.chart, drawChart(bench.races));
   process.exitCode = bench.rows.every(({ met }) => met) ? 0 : 1;
 } finally {
   const points = run(['findmnt', '-rno', 'TARGET']).split('\n');

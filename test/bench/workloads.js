@@ -42,6 +42,12 @@ export const app = () =>
     run(['tar', '-C', scratch, '-cf', output, 'node_modules']);
   });
 
+export const gzippedBase = () =>
+  cached('base.tar.gz', (output) => writeFileSync(output, run(['gzip', '-c', base()], { encoding: 'buffer' })));
+
+/** The folder of a project that has node-tar installed. */
+export const nodeTar = () => cached('node-tar', (output) => install(output, ['tar@7']));
+
 export const image = () =>
   cached('image.tar', (output, scratch) => {
     const layout = join(scratch, 'oci');

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
 import { command } from '../support/cli.js';
+import { MOUNTING_DRIVERS } from '../support/images.js';
 import { mountsUnder, needs, tempDir, tempFile } from '../support/system.js';
 import { device, file, namesIn, symlink, tar, whiteout } from '../support/tar.js';
 import { filesIn, treeOf } from '../support/tree.js';
@@ -47,8 +48,8 @@ test('pack reads an ignore file, compresses by the name, and leaves its own outp
 describe('cp', () => {
   needs('mount');
 
-  test('copies out of images and containers, and into containers', async () => {
-    const [cli, cwd] = [command(), tempDir()];
+  test.each(MOUNTING_DRIVERS)('copies out of images and containers, and into containers (%s)', async (driver) => {
+    const [cli, cwd] = [command('--driver', driver), tempDir()];
     const image = 'localhost:5000/app:1';
     cli.ok('import', tempFile(tar(file('etc/motd', 'hello', { uid: 7 }), symlink('conf', '/etc'))), image);
     cli.ok('create', '--name', 'work', image);

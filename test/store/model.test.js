@@ -4,7 +4,7 @@ import { Readable } from 'node:stream';
 import { gzipSync } from 'node:zlib';
 import { gc, load, parentOwners, Repository, shutdown, status, wipe } from 'overmount';
 import { describe, expect, test } from 'vitest';
-import { archive, configOf, dockerFiles, Layout, listStore, loadLayers, openRepo } from '../support/images.js';
+import { archive, configOf, DRIVERS, dockerFiles, Layout, listStore, loadLayers, openRepo } from '../support/images.js';
 import { collect, dribble, fails, mountsUnder, needs, tempDir } from '../support/system.js';
 import { file, link, sha256, tar, whiteout } from '../support/tar.js';
 
@@ -123,7 +123,7 @@ test('images may share a top layer, which goes with the last of them', async () 
   expect(await repo.layers.list()).toEqual([]);
 });
 
-test.each(['overlay', 'virtual'])('any two layers can be compared (%s)', async (driver) => {
+test.each(DRIVERS)('any two layers can be compared (%s)', async (driver) => {
   const repo = await openRepo({ driver });
   const [bottom, top] = await (await loadLayers(repo, [a, b])).layers();
   const stranger = await repo.createLayerFromAsset(tar(file('a', '12345'), file('c', '1')));

@@ -8,7 +8,7 @@ import { check, gc, listMounts, load, Repository, shutdown, wipe } from 'overmou
 import { expect, onTestFinished, test } from 'vitest';
 import { Lock } from '../../dist/sys/lock.js';
 import { command } from '../support/cli.js';
-import { archive, dockerFiles, listStore, loadLayers, openRepo } from '../support/images.js';
+import { archive, dockerFiles, listStore, loadLayers, MOUNTING_DRIVERS, openRepo } from '../support/images.js';
 import { expectIdle } from '../support/state.js';
 import { fails, mountsUnder, needs, PROJECT, run, tempDir } from '../support/system.js';
 import { file, tar } from '../support/tar.js';
@@ -42,7 +42,7 @@ async function withContainer() {
 }
 const MOUNT_WORK = (options = '') => `await (await repo.containers.get('work')).mount(${options})`;
 
-test('eight processes load, mount, commit, remove and collect at once', async () => {
+test.each(MOUNTING_DRIVERS)('eight processes load, mount, commit, remove and collect at once (%s)', async (driver) => {
   const [path, archives, rounds] = [join(tempDir(), 'store'), tempDir(), 6];
   const middles = ['x', 'y'].map((name) => tar(file(name, name.repeat(100_000))));
   for (const [at, name] of ['a', 'b', 'c'].entries()) {
@@ -51,7 +51,7 @@ test('eight processes load, mount, commit, remove and collect at once', async ()
       await archive(dockerFiles({ layers: [base, middles[at % 2], tar(file('top', name))], tags: [name] })),
     );
   }
-  const repo = await Repository.open(path);
+  const repo = await Repository.open(path, { driver });
   const ledger = await repo.createLayer('ledger');
   const program = join(PROJECT, 'test/support/busy-process.js');
   const results = await Promise.allSettled(

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { Asset, archiveExporter, archiveImporter, load, Repository, save } from 'overmount';
 import { describe, expect, test } from 'vitest';
-import { archive, configOf, dockerFiles, hex, listStore, loadLayers, openRepo } from '../support/images.js';
+import { archive, configOf, DRIVERS, dockerFiles, hex, listStore, loadLayers, openRepo } from '../support/images.js';
 import { collect, fails, mountsUnder, needs, tempDir, written } from '../support/system.js';
 import { file, namesIn, sha256, tar, whiteout } from '../support/tar.js';
 import { outline, treeOf } from '../support/tree.js';
@@ -52,8 +52,8 @@ describe('opening', () => {
   });
 });
 
-describe.each(['overlay', 'virtual'])('with the %s driver', (driver) => {
-  if (driver === 'overlay') needs('mount');
+describe.each(DRIVERS)('with the %s driver', (driver) => {
+  if (driver !== 'virtual') needs('mount');
 
   test('a sealed layer is named by its chain ID, and knows its parents after reopening', async () => {
     const repo = await openRepo({ driver });
@@ -148,7 +148,7 @@ describe.each(['overlay', 'virtual'])('with the %s driver', (driver) => {
     const repo = await openRepo({ driver });
     const image = await loadLayers(repo, [base]);
     const [layer] = await image.layers();
-    writeFileSync(driver === 'virtual' ? layer.path : join(layer.path, 'a'), 'evil', { flag: 'r+' });
+    writeFileSync(driver === 'overlay' ? join(layer.path, 'a') : layer.path, 'evil', { flag: 'r+' });
     const output = join(tempDir(), 'out.tar');
     writeFileSync(output, 'what was there');
     await fails(save(repo, image, output), 'DAMAGED', layer.id);

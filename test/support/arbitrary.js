@@ -26,7 +26,15 @@ const one = (weight, arbitraries, make) => ({
 export const entries = fc
   .array(
     fc.oneof(
-      one(6, [path, content, attributes([...common, { 'security.capability': CAPABILITY }])], file),
+      one(
+        6,
+        [
+          path,
+          content,
+          attributes([...common, { 'security.capability': CAPABILITY }, { 'system.posix_acl_access': acl(7) }]),
+        ],
+        file,
+      ),
       one(
         5,
         [fc.oneof(path, path, fc.constant('.')), attributes([...common, { 'system.posix_acl_default': acl(7) }])],

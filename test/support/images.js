@@ -8,6 +8,10 @@ import { collect, tempDir } from './system.js';
 import { sha256 } from './tar.js';
 
 export const HOST = { os: 'linux', architecture: { x64: 'amd64' }[process.arch] ?? process.arch };
+/** The conformance tests run on each of these. */
+export const MOUNTING_DRIVERS = ['overlay', 'erofs'];
+export const DRIVERS = [...MOUNTING_DRIVERS, 'virtual'];
+
 export const hex = (bytes) => sha256(bytes).slice(7);
 export const json = (value) => Buffer.from(JSON.stringify(value));
 

@@ -13,6 +13,7 @@ export const OPERATIONS = {
   tag: async (repo) => (await repo.images.get('base:1')).names.set('base:1', 'spare:1', 'fresh:1'),
   'remove a container': async (repo) => (await repo.containers.get('work')).remove(),
   'remove an image': async (repo) => (await repo.images.get('spare:1')).remove(),
+  'set metadata': async (repo) => (await repo.images.get('base:1')).metadata.set({ set: true }),
   'write data': async (repo, { archive, signal }) =>
     (await repo.images.get('base:1')).data.write('blob', archive, { signal }),
 };

@@ -1,7 +1,7 @@
 import { exportRootfs } from 'overmount';
 import { applyLayer, extract } from 'overmount/archive';
 import { expect } from 'vitest';
-import { emptyRoot, loadLayers, openRepo } from './images.js';
+import { DRIVERS, emptyRoot, loadLayers, openRepo } from './images.js';
 import { written } from './system.js';
 import { snapshot } from './tree.js';
 
@@ -13,19 +13,20 @@ export async function exported(subject) {
 }
 
 /**
- * Checks the invariant on a stack of layers: applied in order, mounted, and exported from either kind of
- * repository, they make the same tree, and each is packed again byte for byte. Gives that tree.
+ * Checks the invariant on a stack of layers: applied in order, mounted, and exported from each kind of
+ * repository, they make the same tree, and each is packed again byte for byte. Gives that tree, and where it is stored.
  */
 export async function stack(...layers) {
   const directory = emptyRoot();
   for (const layer of layers) await applyLayer(layer, directory);
   const tree = snapshot(directory);
-  const paths = { directory };
-  for (const driver of ['overlay', 'virtual']) {
-    const image = await loadLayers(await openRepo({ driver }), layers);
+  const places = [directory];
+  for (const driver of DRIVERS) {
+    const repo = await openRepo({ driver });
+    const image = await loadLayers(repo, layers);
+    places.push(repo.path);
     if (driver !== 'virtual') {
-      paths.mounted = (await image.mount()).path;
-      expect(snapshot(paths.mounted), `mounted with ${driver}`).toEqual(tree);
+      expect(snapshot((await image.mount()).path), `mounted with ${driver}`).toEqual(tree);
     }
     expect(await exported(image), `exported from ${driver}`).toEqual(tree);
     for (const [at, layer] of (await image.layers()).entries()) {
@@ -33,5 +34,5 @@ export async function stack(...layers) {
       expect(packed.equals(layers[at]), `layer ${at}, packed from ${driver}`).toBe(true);
     }
   }
-  return { tree, ...paths };
+  return { tree, places };
 }

@@ -8,6 +8,7 @@ import { describe, expect, test } from 'vitest';
 import {
   archive,
   configOf,
+  DRIVERS,
   dockerFiles,
   HOST,
   hex,
@@ -242,8 +243,8 @@ describe('an OCI layout', () => {
   });
 });
 
-describe.each(['overlay', 'virtual'])('bad input, with the %s driver', (driver) => {
-  if (driver === 'overlay') needs('mount');
+describe.each(DRIVERS)('bad input, with the %s driver', (driver) => {
+  if (driver !== 'virtual') needs('mount');
   const docker = (image, changes = {}) => archive({ ...dockerFiles({ ...simple, ...image }), ...changes });
   const withManifest = (item) =>
     docker({}, { 'manifest.json': json([{ ...JSON.parse(dockerFiles(simple)['manifest.json'])[0], ...item }]) });

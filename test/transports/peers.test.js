@@ -3,6 +3,7 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { command, podman } from '../support/cli.js';
+import { MOUNTING_DRIVERS } from '../support/images.js';
 import { needs, run, tempDir, tempFile } from '../support/system.js';
 import { CAPABILITY, dir, file, sha256, symlink, tar } from '../support/tar.js';
 import { outline, snapshot } from '../support/tree.js';
@@ -34,10 +35,10 @@ function build(tars) {
   return work;
 }
 
-test('load, mount, change, commit and save', () => {
+test.each(MOUNTING_DRIVERS)('load, mount, change, commit and save (%s)', (driver) => {
   const tars = layers();
   const work = build(tars);
-  const cli = command();
+  const cli = command('--driver', driver);
   expect(cli.ok('load', '-i', `${work}/image.tar`)).toBe('Loaded image: example.test/app:1');
   const image = cli.ok('mount', 'example.test/app:1');
   for (const input of tars) expect(run('tar', ['--compare', '--numeric-owner', '-C', image], { input })).toBe('');

@@ -5,7 +5,7 @@ import { exportRootfs, OvermountError } from 'overmount';
 import { applyLayer, extract } from 'overmount/archive';
 import { expect, test } from 'vitest';
 import { entries, settings } from '../support/arbitrary.js';
-import { openRepo } from '../support/images.js';
+import { DRIVERS, openRepo } from '../support/images.js';
 import { needs, tempDir, written } from '../support/system.js';
 import { tar } from '../support/tar.js';
 import { snapshot } from '../support/tree.js';
@@ -17,7 +17,9 @@ const refusal = (error) => (error instanceof OvermountError ? error : Promise.re
 
 test('every driver shows the tree that applyLayer makes, and gives each tar back byte for byte', async () => {
   const base = tempDir();
-  const repos = { overlay: await openRepo(), virtual: await openRepo({ virtual: true }) };
+  const repos = Object.fromEntries(
+    await Promise.all(DRIVERS.map(async (driver) => [driver, await openRepo({ driver })])),
+  );
   const counts = { directories: 0, accepted: 0, refused: 0 };
 
   async function applyAll(layers) {

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { applyLayer } from 'overmount/archive';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { emptyRoot, listStore, loadLayers, openRepo } from '../support/images.js';
+import { DRIVERS, emptyRoot, listStore, loadLayers, openRepo } from '../support/images.js';
 import { stack } from '../support/stack.js';
 import { fails, needs, run, tempDir } from '../support/system.js';
 import {
@@ -189,10 +189,9 @@ describe('contents and attributes', () => {
       const layer = run('tar', [`--format=${format}`, '--sparse', ...flags, '-C', source, '-c', 'holes'], {
         encoding: 'buffer',
       });
-      const { tree, directory, mounted } = await stack(layer);
+      const { tree, places } = await stack(layer);
       expect(tree.holes.content).toBe(sha256(readFileSync(join(source, 'holes'))));
-      for (const root of [directory, mounted])
-        expect(lstatSync(join(root, 'holes')).blocks * 512).toBeLessThan(2 ** 20);
+      for (const place of places) expect(Number.parseInt(run('du', ['-skx', place]), 10)).toBeLessThan(1024);
     });
   });
 
@@ -256,6 +255,44 @@ describe('contents and attributes', () => {
     expect(bodies.map((_, at) => tree[`f${at}`].content)).toEqual(bodies.map(sha256));
   });
 
+  test('sparse data may lie anywhere, and be linked to from above', async () => {
+    const runs = [
+      [3, 'ab'],
+      [511, 'cd'],
+      [4096, 'e'.repeat(1024)],
+      [70_000, 'f'.repeat(2000)],
+    ];
+    const expected = Buffer.alloc(72_000);
+    for (const [offset, text] of runs) expected.write(text, offset);
+    const lower = tar(
+      sparse('s', expected.length, runs),
+      sparse('void', 5000, []),
+      sparse('wide', 2 ** 25, [[2 ** 24 + 1, 'x']]),
+    );
+    const { tree } = await stack(lower, tar(link('t', 's'), link('wider', 'wide')));
+    expect([tree.t.content, tree.void.content]).toEqual([sha256(expected), sha256(Buffer.alloc(5000))]);
+  });
+
+  test('a directory of many names, of every length, is listed and searched', async () => {
+    const names = Array.from({ length: 700 }, (_, at) =>
+      `${['!', '.', 'é', '\udc80', '💀', '\uffff'][at % 6]}${at}`.padEnd(at % 250, 'x'),
+    );
+    expect(Object.keys(await shape(tar(names.map((name) => file(name, name.slice(0, 6)))))).sort()).toEqual(
+      names.sort(),
+    );
+  });
+
+  test("an ACL follows its file's mode, and many xattrs fit", async () => {
+    const many = Object.fromEntries(Array.from({ length: 20 }, (_, at) => [`user.k${at}`, 'v'.repeat(5 * at)]));
+    const { tree } = await stack(
+      tar(
+        dir('.', { xattrs: many }),
+        file('f', 'x', { mode: 0o640, xattrs: { ...many, 'system.posix_acl_access': acl(5) } }),
+      ),
+    );
+    expect([tree['.'].xattrs, tree.f.mode, Object.keys(tree.f.xattrs).length]).toEqual([many, 0o640, 21]);
+  });
+
   test('xattrs that Linux has no place for are left out', async () => {
     const { tree } = await stack(
       tar(file('f', '', { xattrs: { 'com.apple.provenance': 'x' } }), symlink('l', 'f', { xattrs: { 'user.k': 'v' } })),
@@ -312,6 +349,14 @@ describe.each([
   ['a file inside a file', [file('f'), file('f/x')], 'NOT_DIRECTORY', 'f/x'],
   ['a symlink loop', [symlink('l', 'l'), file('l/x')], 'SYSTEM', 'l/x'],
   ['a root that is a symlink', [symlink('.', '/etc')], 'UNSAFE_PATH', '.'],
+  ['a symlink of 4096 bytes', [symlink('l', 'x'.repeat(4096))], 'INVALID_ARCHIVE', 'l'],
+  [
+    'a malformed ACL',
+    [file('f', '', { xattrs: { 'system.posix_acl_access': acl(5).subarray(0, 20) } })],
+    'INVALID_ARCHIVE',
+    'f',
+  ],
+  ['a malformed capability', [file('f', '', { xattrs: { 'security.capability': 'x' } })], 'INVALID_ARCHIVE', 'f'],
   ['a name of 256 bytes', [file('n'.repeat(256))], 'INVALID_ARCHIVE', 'n'.repeat(256)],
 ])('%s', (_name, entries, code, entry) => {
   const [lower, upper] = [tar(file('lower/file')), tar(file('fine'), entries)];
@@ -323,14 +368,11 @@ describe.each([
     expect(snapshot(directory)['lower/file'].type).toBe('file');
   });
 
-  test.each(['overlay', 'virtual'])(
-    'is refused by %s, naming the layer and entry, and leaves no trace',
-    async (driver) => {
-      const repo = await openRepo({ driver });
-      const before = listStore(repo);
-      const error = await fails(loadLayers(repo, [lower, upper]), code, `layer ${sha256(upper)}: entry "${entry}"`);
-      expect(error).toMatchObject({ layer: sha256(upper), entry });
-      expect(listStore(repo)).toEqual(before);
-    },
-  );
+  test.each(DRIVERS)('is refused by %s, naming the layer and entry, and leaves no trace', async (driver) => {
+    const repo = await openRepo({ driver });
+    const before = listStore(repo);
+    const error = await fails(loadLayers(repo, [lower, upper]), code, `layer ${sha256(upper)}: entry "${entry}"`);
+    expect(error).toMatchObject({ layer: sha256(upper), entry });
+    expect(listStore(repo)).toEqual(before);
+  });
 });

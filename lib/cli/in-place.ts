@@ -1,0 +1,46 @@
+// Archives that are mounted where they lie. Their mount points, in the repository's in-place/, are all the state.
+import { mkdir, readdir, rmdir, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { digestOf, hexOf } from '../digest.js';
+import { ifExists } from '../errors.js';
+import type { MountArchiveOptions } from '../index.js';
+import type { Session } from './session.js';
+
+const folderOf = ({ repo }: Session): string => join(repo.path, 'in-place');
+const hashOf = (value: unknown): string => hexOf(digestOf(JSON.stringify(value))).slice(0, 16);
+
+/** The same archive, unchanged, is mounted once. `path` is absolute. */
+export async function mountInPlace(
+  session: Session,
+  path: string,
+  choice: Pick<MountArchiveOptions, 'platform' | 'image'>,
+) {
+  const { ino, size, ctimeMs } = await stat(path);
+  const target = join(folderOf(session), `${hashOf(path)}-${hashOf([ino, size, ctimeMs, choice])}`);
+  const { isMountPoint } = await import('../sys/index.js');
+  if (await isMountPoint(target)) return target;
+  await mkdir(target, { recursive: true, mode: 0o700 });
+  await session.library.mountArchive(path, { ...session.task, ...choice, target }).catch(async (error) => {
+    await rmdir(target).catch(() => {});
+    throw error;
+  });
+  return target;
+}
+
+/** By the archive's path or the mount's, or without one all of them. Says whether there was any. */
+export async function unmountInPlace(
+  session: Session,
+  path: string | undefined,
+  lazy: boolean | undefined,
+): Promise<boolean> {
+  const folder = folderOf(session);
+  const names = (await ifExists(readdir(folder))) ?? [];
+  const chosen = names.filter(
+    (name) => path === undefined || name.startsWith(hashOf(path)) || join(folder, name) === path,
+  );
+  for (const name of chosen) {
+    await (await import('../sys/index.js')).unmount(join(folder, name), { lazy });
+    await rmdir(join(folder, name));
+  }
+  return chosen.length > 0;
+}

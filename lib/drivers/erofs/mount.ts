@@ -1,0 +1,41 @@
+// Mounts an index with its tar: straight from the files where the kernel can (Linux 6.12, and not on overlayfs or
+// tmpfs), else through loop devices that clear themselves.
+import { constants } from 'node:fs';
+import { OvermountError } from '../../errors.js';
+import { Handle } from '../../sys/handle.js';
+import { MountFlags, mountDetached, mountFilesystem } from '../../sys/mount.js';
+
+export interface ErofsFiles {
+  index: string;
+  tar: string;
+}
+
+async function withSources<T>(
+  files: ErofsFiles,
+  mount: (options: Parameters<typeof mountDetached>[0]) => Promise<T>,
+): Promise<T> {
+  // By descriptor, because an option has room for only 255 bytes of path.
+  const from = (index: Handle, tar: Handle): Promise<T> =>
+    mount({ type: 'erofs', source: index.procPath, flags: MountFlags.RDONLY, parameters: [['device', tar.procPath]] });
+  using index = Handle.open(files.index, constants.O_RDONLY);
+  using tar = Handle.open(files.tar, constants.O_RDONLY);
+  try {
+    return await from(index, tar);
+  } catch (error) {
+    // Without EROFS, or without leave to mount, devices would be no help.
+    if (!(error instanceof OvermountError) || ['ENODEV', 'EPERM', 'ENOSYS'].includes(error.systemCode ?? ''))
+      throw error;
+  }
+  using indexDevice = await index.attachLoop();
+  using tarDevice = await tar.attachLoop();
+  return await from(indexDevice, tarDevice);
+}
+
+export function mountErofs(files: ErofsFiles, target: string): Promise<void> {
+  return withSources(files, (options) => mountFilesystem({ ...options, target }));
+}
+
+/** A mount that is in no mount table, and goes when the handle is closed. */
+export function openErofs(files: ErofsFiles): Promise<Handle> {
+  return withSources(files, mountDetached);
+}

@@ -1,0 +1,134 @@
+// Mounts an archive where it lies. Only the indexes are written, and they have no names once the mount stands.
+import { mkdir, mkdtemp, open, realpath } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { type Node, viewOf } from '../archive/view.js';
+import type { Work } from '../drivers/driver.js';
+import { checkStackDepth, mountOverlay } from '../drivers/overlay-mount.js';
+import { requireSysAdmin } from '../drivers/stack.js';
+import { inContext, OvermountError, operation } from '../errors.js';
+import { expectPath, expectString } from '../expect.js';
+import { resolveLimits } from '../limits.js';
+import { parsePlatform } from '../oci/platform.js';
+import { expandReference } from '../oci/reference.js';
+import { readRange } from '../source.js';
+import { Mount } from '../store/mount.js';
+import { type LayerSource, verifyLayer } from '../store/seal.js';
+import { removeTree } from '../sys/batch.js';
+import { Handle } from '../sys/handle.js';
+import { unmount } from '../sys/mount.js';
+import { quote } from '../text.js';
+import { isPlainFile, openTar } from './bundle.js';
+import type { IncomingImage } from './incoming.js';
+import { type LoadOptions, readImages } from './load.js';
+
+export interface MountArchiveOptions extends LoadOptions {
+  /** An existing directory to mount on. Default: a new one, that only its owner can reach, removed on closing. */
+  target?: string;
+  /** Which image, by name, if the archive has several. */
+  image?: string;
+}
+
+function notInPlace(what: string): OvermountError {
+  return new OvermountError(
+    'UNSUPPORTED',
+    `${what}, so it cannot be mounted in place; load it into a repository instead`,
+  );
+}
+
+function chooseImage(images: IncomingImage[], name: string | undefined): IncomingImage {
+  const spellings = name === undefined ? undefined : expandReference(expectString('options.image', name));
+  const [image, another] = images.filter(({ names }) => !spellings || names.some((each) => spellings.includes(each)));
+  if (image && !another) return image;
+  const present = `it has ${images.map(({ names }) => names[0] ?? 'one without a name').join(', ')}`;
+  if (!image) throw new OvermountError('NOT_FOUND', `the archive has no image ${quote(name ?? '')}: ${present}`);
+  throw new OvermountError(
+    'AMBIGUOUS',
+    `choose one of the archive's images, with --image or the option image: ${present}`,
+  );
+}
+
+/** Indexes and mounts each layer under `scratch`, then stacks them. The overlay keeps them alive from then on. */
+async function stack(tar: string, layers: LayerSource[], scratch: string, target: string, work: Work & LoadOptions) {
+  const [{ erofsUnavailable, writeIndex }, { mountErofs }] = await Promise.all([
+    import('../drivers/erofs/build.js'),
+    import('../drivers/erofs/mount.js'),
+  ]);
+  const roots: Handle[] = [];
+  const lower: string[] = [];
+  const beneath = async (): Promise<Node | undefined> => roots[0] && viewOf(roots as [Handle], 'overlay');
+  try {
+    for (const [number, layer] of layers.entries()) {
+      const [files, path] = [{ tar, index: join(scratch, `${number}.erofs`) }, join(scratch, `${number}`)];
+      await verifyLayer(
+        layer,
+        layer.label === 'empty' ? { limits: work.limits } : work,
+        async (chunks, { start, compression }) => {
+          if (compression !== 'none') throw notInPlace(`it is compressed with ${compression}`);
+          if (start === undefined) throw notInPlace('it is not stored in one piece');
+          await writeIndex(files, start, chunks, beneath, work);
+        },
+      ).catch((error) => Promise.reject(inContext(error, `layer ${layer.label}`, { layer: layer.label })));
+      await mkdir(path);
+      await mountErofs(files, path).catch((error) => Promise.reject(erofsUnavailable(error)));
+      lower.unshift(path);
+      roots.unshift(Handle.directory(path));
+    }
+    await mountOverlay({ target, lower });
+  } finally {
+    for (const root of roots) root[Symbol.dispose]();
+    for (const path of lower) await unmount(path, { lazy: true });
+  }
+}
+
+async function attach(path: string, target: string, options: MountArchiveOptions): Promise<void> {
+  const { signal, onProgress } = options;
+  const limits = resolveLimits(options.limits);
+  const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
+  if (!(await isPlainFile(path))) throw notInPlace(`${quote(path)} is not an uncompressed file`);
+  const file = await open(path);
+  await using bundle = await openTar(file, limits, signal);
+  const { size } = await file.stat();
+  const whole: LayerSource = { label: quote(path), open: async () => ({ chunks: readRange(file, 0), size, start: 0 }) };
+  const layers = await readImages({ bundle, limits, platform, signal, spent: 0 }).then(
+    (images) => chooseImage(images, options.image).layers,
+    (error) => (error.code === 'NOT_AN_IMAGE' ? [whole] : Promise.reject(error)),
+  );
+  if (layers.length === 0) throw new OvermountError('IMAGE_CANNOT_BE_COMPOSED', 'the image has no layer to mount');
+  checkStackDepth(layers.length);
+  // overlayfs wants two layers, and an empty directory would have to outlive this call.
+  if (layers.length === 1)
+    layers.unshift({ label: 'empty', open: async () => ({ chunks: readRange(file, 0, 0), start: 0 }) });
+  const scratch = await mkdtemp(join(tmpdir(), 'overmount-index-'));
+  try {
+    await stack(path, layers, scratch, target, { limits, signal, onProgress, total: { bytes: 0 } });
+  } finally {
+    await removeTree(scratch);
+  }
+}
+
+/**
+ * Mounts an uncompressed tar, or an image archive of uncompressed layers, read-only and with no repository. Every
+ * digest is verified first. The mount reads the file itself, so the file must not change while it is mounted.
+ */
+export function mountArchive(path: string, options: MountArchiveOptions = {}): Promise<Mount> {
+  return operation('mountArchive', async () => {
+    const real = await realpath(expectPath('path', path));
+    requireSysAdmin('erofs');
+    // Inside a private directory, because the archive's setuid programs and devices will be real.
+    const own = options.target === undefined ? await mkdtemp(join(tmpdir(), 'overmount-')) : undefined;
+    const target = own ? join(own, 'rootfs') : resolve(expectPath('options.target', options.target));
+    const tidy = async (): Promise<void> => void (own && (await removeTree(own)));
+    const mount = new Mount(
+      target,
+      async () => {
+        if (own) await mkdir(target, { recursive: true, mode: 0o700 });
+        await attach(real, target, options).catch((error) => tidy().then(() => Promise.reject(error)));
+        return (how) => unmount(target, how).then(tidy);
+      },
+      undefined,
+    );
+    await mount.open();
+    return mount;
+  });
+}

@@ -1,0 +1,89 @@
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { Repository } from 'overmount';
+import { setXattr } from 'overmount/sys';
+import { describe, expect, test } from 'vitest';
+import { command } from '../support/cli.js';
+import { archive, dockerFiles, loadLayers, MOUNTING_DRIVERS, openRepo } from '../support/images.js';
+import { denying, fails, needs, run, tempDir, tempFile } from '../support/system.js';
+import { acl, file, tar } from '../support/tar.js';
+import { outline, snapshot } from '../support/tree.js';
+
+needs('mount', 'g++', 'setpriv');
+
+const numbered = (count) => Array.from({ length: count }, (_, at) => tar(file('top', `${at}`), file(`own/${at}`)));
+
+/** Mounts through the command, with or without the new mount API. */
+function mountWith(api, root, name) {
+  const [program, ...args] = [...(api === 'mount(2)' ? denying('fsopen', 'ENOSYS') : []), ...command().argv];
+  const path = run(program, [...args, '--root', root, 'mount', name]).trimEnd();
+  const line = readFileSync('/proc/self/mountinfo', 'utf8')
+    .split('\n')
+    .findLast((each) => each.includes(`/mount/${path.split('/').at(-1)} `));
+  expect(line).toMatch(api === 'mount(2)' ? /lowerdir=\d+/ : /lowerdir(\+=\/|=\d+)/);
+  return path;
+}
+
+describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
+  test('499 layers mount, under a container too, by either API; past 500 the error says so', async () => {
+    const repo = await openRepo({ driver });
+    const layers = numbered(501);
+    const image = await loadLayers(repo, layers.slice(0, 499));
+    for (const api of ['fsopen', 'mount(2)']) {
+      for (const subject of [image, await repo.containers.create(image)]) {
+        const path = mountWith(api, repo.path, subject.id);
+        expect([readFileSync(join(path, 'top'), 'utf8'), readdirSync(join(path, 'own')).length]).toEqual(['498', 499]);
+        expect(await subject.unmount()).toBe(false);
+      }
+    }
+    await fails((await loadLayers(repo, layers)).mount(), 'IMAGE_CANNOT_BE_COMPOSED', /501 layers.*at most 500/);
+  });
+
+  describe.each(['fsopen', 'mount(2)'])('with %s', (api) => {
+    test.each([
+      ['a colon, a comma, a backslash and spaces', 'a:b,upperdir=x \\:c "d"'],
+      ['over 255 bytes', `${'x'.repeat(200)}/${'y'.repeat(200)}`],
+    ])('a store path with %s mounts', async (_name, name) => {
+      const repo = await Repository.open(join(tempDir(), name), { driver, sync: false });
+      const container = await repo.containers.create(await loadLayers(repo, numbered(2)));
+      const path = mountWith(api, repo.path, container.id);
+      writeFileSync(join(path, 'new'), 'written');
+      expect(outline(path)).toMatchObject({ top: '1', new: 'written' });
+      expect(await container.changes()).toEqual([{ kind: 'added', path: '/new' }]);
+      expect(await container.unmount()).toBe(false);
+    });
+  });
+
+  test('a default ACL or a setgid bit above the store does not leak into layers', async () => {
+    const parent = tempDir();
+    run('chgrp', ['50', parent]);
+    run('chmod', ['2777', parent]);
+    setXattr(parent, 'system.posix_acl_default', acl(5));
+    const repo = await Repository.open(join(parent, 'store'), { driver, sync: false });
+    const container = await repo.containers.create(await loadLayers(repo, numbered(1)));
+    const tree = snapshot((await container.mount()).path);
+    expect(Object.values(tree).map(({ gid, xattrs }) => [gid, xattrs])).toEqual(Array(4).fill([0, {}]));
+  });
+
+  test('without CAP_SYS_ADMIN, the error names the capability and the alternatives', async () => {
+    const cli = command('--driver', driver);
+    const path = tempFile(await archive(dockerFiles({ layers: numbered(1), tags: ['app:1'] })));
+    const powerless = (...args) => run('setpriv', ['--bounding-set', '-sys_admin', ...cli.argv, ...args]);
+    const advice = /overmount: .*CAP_SYS_ADMIN.*--cap-add SYS_ADMIN.*virtual/;
+    expect(() => powerless('mount', path)).toThrow(advice);
+    cli.ok('load', '-i', path);
+    expect(() => powerless('mount', 'app:1')).toThrow(advice);
+    expect(powerless('images')).toContain('docker.io/library/app');
+  });
+});
+
+test('a store that lies on overlayfs is told to use a volume', async () => {
+  const base = tempDir();
+  const [target, upper] = ['target', 'upper'].map((name) => mkdirSync(join(base, name), { recursive: true }));
+  await (await openRepo()).newMount({ target, lower: [], upper }).open();
+  await fails(Repository.open(join(target, 'store')), 'UNSUPPORTED', /lies on overlayfs.*volume/);
+  expect((await Repository.open(join(target, 'store'), { virtual: true })).isVirtual()).toBe(true);
+
+  await Repository.open(join(upper, 'made-elsewhere'));
+  await fails(Repository.open(join(target, 'made-elsewhere')), 'UNSUPPORTED', /lies on overlayfs.*volume/);
+});
