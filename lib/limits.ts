@@ -64,3 +64,13 @@ export function limitError(limits: Limits, key: keyof Limits, what: string): Ove
 export function checkLimit(limits: Limits, key: keyof Limits, value: number, what: string): void {
   if (value > limits[key]) throw limitError(limits, key, what);
 }
+
+/** Passes chunks on until they are over `limits.bytes`. */
+export async function* bounded(chunks: AsyncIterable<Buffer>, limits: Limits, what: string): AsyncGenerator<Buffer> {
+  let size = 0;
+  for await (const chunk of chunks) {
+    size += chunk.length;
+    checkLimit(limits, 'bytes', size, what);
+    yield chunk;
+  }
+}

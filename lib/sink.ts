@@ -7,7 +7,8 @@ import { Readable, Writable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import { abortable, failureOf, ifExists, normalizeError, OvermountError, throwIfAborted } from './errors.js';
 import { expectPath, wrongArgument } from './expect.js';
-import { checkLimit, type Limits } from './limits.js';
+import { fillFile } from './file-writer.js';
+import { bounded, type Limits } from './limits.js';
 import type { Chunks } from './source.js';
 import { decodeName, encodeName } from './text.js';
 
@@ -15,18 +16,6 @@ import { decodeName, encodeName } from './text.js';
 export type Destination = string | NodeJS.WritableStream | WritableStream<Uint8Array>;
 
 type Bytes = Chunks | Buffer[];
-
-export async function appendAll(file: FileHandle, chunks: Bytes, signal?: AbortSignal): Promise<void> {
-  for await (const chunk of chunks) {
-    throwIfAborted(signal);
-    for (let at = 0; at < chunk.length; ) at += (await file.write(chunk, at)).bytesWritten;
-  }
-}
-
-export async function writeAt(file: FileHandle, bytes: Buffer, position: number): Promise<void> {
-  for (let at = 0; at < bytes.length; )
-    at += (await file.write(bytes, at, bytes.length - at, position + at)).bytesWritten;
-}
 
 /** A name beside `path` under which to prepare it. */
 export function temporarySibling(path: string): string {
@@ -42,12 +31,7 @@ export async function toAnonymousFile(freePath: string, chunks: Chunks, limits: 
   const file = await open(freePath, 'wx+', 0o600);
   try {
     await unlink(freePath);
-    let size = 0;
-    for await (const chunk of chunks) {
-      size += chunk.length;
-      checkLimit(limits, 'bytes', size, 'the size of the archive');
-      await appendAll(file, [chunk]);
-    }
+    await fillFile(file, bounded(chunks, limits, 'the size of the archive'));
     return file;
   } catch (error) {
     await file.close();
@@ -74,7 +58,7 @@ async function replaceFile(path: string, existing: Stats | undefined, chunks: By
       // Only root may give a file away. For anyone else the new file is their own.
       if (existing) await file.chown(existing.uid, existing.gid).catch(() => {});
       if (existing) await file.chmod(existing.mode & 0o777);
-      await appendAll(file, chunks, signal);
+      await fillFile(file, chunks, signal);
     }
     await rename(temporary, encodeName(final)).catch(blame);
   } catch (error) {

@@ -13,6 +13,8 @@
 
 namespace overmount {
 
+constexpr uint64_t kMaxSafeInteger = (uint64_t{1} << 53) - 1;
+
 Napi::Uint8Array AsBytes(const Napi::Value& value);
 std::string CopyBytes(const Napi::Value& value);
 // Bytes for a C string, so without NUL.

@@ -16,7 +16,9 @@ namespace {
 
 class Library {
  public:
-  Library(std::initializer_list<const char*> names) : name_(*names.begin()) {
+  // With `symbol`, a copy that the process already has is preferred.
+  Library(std::initializer_list<const char*> names, const char* symbol = nullptr) : name_(*names.begin()) {
+    if (symbol != nullptr && dlsym(RTLD_DEFAULT, symbol) != nullptr) handle_ = dlopen(nullptr, RTLD_NOW);
     for (const char* name : names) {
       if (handle_ == nullptr) handle_ = dlopen(name, RTLD_NOW | RTLD_LOCAL);
     }
@@ -55,12 +57,14 @@ struct ZstdBuffer {
 
 class Zstd : public Codec {
  public:
-  Zstd(bool encode, int setting) : encode_(encode) {
-    constexpr int kLevelOrWindowLogMax = 100, kChecksum = 201;
+  Zstd(bool encode, int setting, int threads = 0) : encode_(encode) {
+    constexpr int kLevelOrWindowLogMax = 100, kChecksum = 201, kWorkers = 400;
     context_ = library().Get<void*()>(encode ? "ZSTD_createCCtx" : "ZSTD_createDCtx")();
     if (context_ == nullptr) throw SysError(ENOMEM, "zstd");
     set_(context_, kLevelOrWindowLogMax, setting);
     if (encode) set_(context_, kChecksum, 1);
+    // Any number from 1 up gives the same bytes. A library built without threads refuses, and works alone.
+    if (encode) set_(context_, kWorkers, threads);
   }
   ~Zstd() override { free_(context_); }
 
@@ -203,6 +207,59 @@ class Bzip2 : public Codec {
   bool whole_ = false;
 };
 
+struct ZStream {
+  const uint8_t* next_in;
+  unsigned avail_in;
+  unsigned long total_in;
+  uint8_t* next_out;
+  unsigned avail_out;
+  unsigned long total_out;
+  const char* message;
+  std::array<void*, 4> state_and_allocator;
+  int data_type;
+  unsigned long checksum, reserved;
+};
+
+class Gunzip : public Codec {
+ public:
+  Gunzip() {
+    constexpr int kGzipWindowBits = 16 + 15;
+    const auto start = library().Get<int(ZStream*, int, const char*, int)>("inflateInit2_");
+    if (start(&stream_, kGzipWindowBits, "1", sizeof stream_) != 0) throw SysError(ENOMEM, "gzip");
+  }
+  ~Gunzip() override { end_(&stream_); }
+
+  bool Step(Window& window, bool /*last*/) override {
+    constexpr int kOk = 0, kStreamEnd = 1, kNoProgress = -5;
+    if (whole_ && SkipPadding(window)) return true;
+    if (whole_) reset_(&stream_);  // Another member follows.
+    stream_.next_in = window.in;
+    stream_.avail_in = static_cast<unsigned>(window.in_size);
+    stream_.next_out = window.out;
+    stream_.avail_out = static_cast<unsigned>(window.out_size);
+    const int status = inflate_(&stream_, 0);
+    if (status != kOk && status != kStreamEnd && status != kNoProgress) {
+      throw SysError(EBADMSG, "gzip", "", stream_.message != nullptr ? stream_.message : "its data is wrong");
+    }
+    Advance(window, stream_.avail_in, stream_.avail_out);
+    whole_ = status == kStreamEnd;
+    return whole_;
+  }
+
+ private:
+  // Node exports its zlib to addons, and that one is vectorized.
+  static const Library& library() {
+    static const Library loaded({"libz.so.1"}, "inflateInit2_");
+    return loaded;
+  }
+
+  int (*inflate_)(ZStream*, int) = library().Get<int(ZStream*, int)>("inflate");
+  int (*reset_)(ZStream*) = library().Get<int(ZStream*)>("inflateReset");
+  int (*end_)(ZStream*) = library().Get<int(ZStream*)>("inflateEnd");
+  ZStream stream_{};
+  bool whole_ = false;
+};
+
 int WindowLog(uint64_t memory_limit) {
   int log = 10;  // zstd's smallest window.
   while (log < 31 && (uint64_t{2} << log) <= memory_limit) log++;
@@ -211,14 +268,15 @@ int WindowLog(uint64_t memory_limit) {
 
 }  // namespace
 
-std::unique_ptr<Codec> MakeEncoder(const std::string& format, int level) {
-  if (format == "zstd") return std::make_unique<Zstd>(true, level);
+std::unique_ptr<Codec> MakeEncoder(const std::string& format, int level, int threads) {
+  if (format == "zstd") return std::make_unique<Zstd>(true, level, std::max(1, threads));
   if (format == "xz") return std::make_unique<Xz>(true, level);
   if (format == "bzip2") return std::make_unique<Bzip2>(true, level);
   throw std::invalid_argument("unknown compression format");
 }
 
 std::unique_ptr<Codec> MakeDecoder(const std::string& format, uint64_t memory_limit) {
+  if (format == "gzip") return std::make_unique<Gunzip>();
   if (format == "zstd") return std::make_unique<Zstd>(false, WindowLog(memory_limit));
   if (format == "xz") return std::make_unique<Xz>(false, memory_limit);
   if (format == "bzip2") return std::make_unique<Bzip2>(false, 0);  // The format needs at most 4 MB.

@@ -1,4 +1,4 @@
-// Streaming zstd, xz and bzip2, through the system's libraries.
+// Streaming zstd, xz and bzip2, through the system's libraries, and gunzip, through Node's own zlib.
 #pragma once
 
 #include <cstdint>
@@ -27,7 +27,7 @@ class Codec {
   virtual bool Step(Window& window, bool last) = 0;
 };
 
-std::unique_ptr<Codec> MakeEncoder(const std::string& format, int level);
+std::unique_ptr<Codec> MakeEncoder(const std::string& format, int level, int threads);
 std::unique_ptr<Codec> MakeDecoder(const std::string& format, uint64_t memory_limit);
 
 }  // namespace overmount

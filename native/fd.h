@@ -6,6 +6,7 @@
 #include <cerrno>
 #include <exception>
 #include <string>
+#include <string_view>
 #include <utility>
 
 namespace overmount {
@@ -64,6 +65,14 @@ class Fd {
  private:
   int fd_ = -1;
 };
+
+inline void WriteAll(int fd, std::string_view data, off_t offset) {
+  while (!data.empty()) {
+    const ssize_t count = Check(Retry([&] { return pwrite(fd, data.data(), data.size(), offset); }), "write");
+    data.remove_prefix(count);
+    offset += count;
+  }
+}
 
 // Names an open descriptor, for the calls that have no *at form.
 inline std::string ProcPath(int fd) { return "/proc/self/fd/" + std::to_string(fd); }

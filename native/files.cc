@@ -4,6 +4,8 @@
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 
+#include <algorithm>
+
 #include "args.h"
 #include "jobs.h"
 #include "xattr.h"
@@ -59,12 +61,21 @@ Napi::Value SyncFilesystem(const Napi::CallbackInfo& info) {
   });
 }
 
-Napi::Value StartWriteback(const Napi::CallbackInfo& info) {
-  return Jobs::Of(info.Env()).Run(info.Env(), [file = AsHandle(info[0])]() -> Result {
-    // Only a hint. Whatever goes wrong is reported by the sync that follows.
-    sync_file_range(file->fd.get(), 0, 0, SYNC_FILE_RANGE_WRITE);
+Napi::Value WriteAt(const Napi::CallbackInfo& info) {
+  const HandlePtr file = AsHandle(info[0]);
+  auto bytes = AsBytes(info[1]);
+  const std::string_view data(reinterpret_cast<const char*>(bytes.Data()), bytes.ElementLength());
+  auto work = [file, data, offset = static_cast<off_t>(AsInteger(info[2], kMaxSafeInteger))]() -> Result {
+    WriteAll(file->fd.get(), data, offset);
     return nullptr;
-  });
+  };
+  return Jobs::Of(info.Env()).Run(info.Env(), std::move(work), bytes);
+}
+
+Napi::Value DistanceToAlignment(const Napi::CallbackInfo& info) {
+  const auto address = reinterpret_cast<uintptr_t>(AsBytes(info[0]).Data());
+  const uintptr_t alignment = std::max(1, AsInt(info[1]));
+  return Napi::Number::New(info.Env(), static_cast<double>((alignment - address % alignment) % alignment));
 }
 
 Napi::Value MakeNode(const Napi::CallbackInfo& info) {
@@ -110,7 +121,8 @@ void ExportFiles(Napi::Object exports) {
   Export(exports, "tryLock", TryLock);
   Export(exports, "unlock", Unlock);
   Export(exports, "syncfs", SyncFilesystem);
-  Export(exports, "startWriteback", StartWriteback);
+  Export(exports, "writeAt", WriteAt);
+  Export(exports, "distanceToAlignment", DistanceToAlignment);
   Export(exports, "mknod", MakeNode);
   Export(exports, "listXattrs", ListXattrs);
   Export(exports, "getXattr", GetXattr);

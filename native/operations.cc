@@ -13,14 +13,6 @@
 namespace overmount {
 namespace {
 
-void WriteAll(int fd, std::string_view data, off_t offset) {
-  while (!data.empty()) {
-    const ssize_t count = Check(Retry([&] { return pwrite(fd, data.data(), data.size(), offset); }), "write");
-    data.remove_prefix(count);
-    offset += count;
-  }
-}
-
 // Returns how much was copied: in the kernel, by reflink if it can, and else through memory.
 size_t CopySome(int from, int to, off_t offset, size_t length) {
   loff_t in = offset;

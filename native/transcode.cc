@@ -6,7 +6,6 @@
 namespace overmount {
 namespace {
 
-constexpr uint64_t kMaxSafeInteger = (uint64_t{1} << 53) - 1;
 constexpr size_t kMaxWindow = size_t{1} << 30;
 
 struct Stream {
@@ -21,7 +20,7 @@ Napi::Value BoxCodec(Napi::Env env, std::unique_ptr<Codec> codec) {
 }
 
 Napi::Value CreateEncoder(const Napi::CallbackInfo& info) {
-  return BoxCodec(info.Env(), MakeEncoder(AsName(info[0]), AsInt(info[1])));
+  return BoxCodec(info.Env(), MakeEncoder(AsName(info[0]), AsInt(info[1]), AsInt(info[2])));
 }
 
 Napi::Value CreateDecoder(const Napi::CallbackInfo& info) {

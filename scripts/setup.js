@@ -1,7 +1,7 @@
 // Brings a checkout up to date: dependencies, the addon, and dist/. Each step is skipped if its inputs are unchanged.
 import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
-import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
@@ -35,13 +35,12 @@ function fingerprint(inputs) {
   return hash.digest('hex');
 }
 
-function step(description, output, inputs, program, args, before = () => {}) {
+function step(description, output, inputs, program, args) {
   const stamp = join(root, output, '.stamp');
   const wanted = fingerprint(inputs);
   if (existsSync(stamp) && readFileSync(stamp, 'utf8') === wanted) return;
   // Standard output belongs to the command that follows, and standard input may be its archive.
   console.error(`${description}…`);
-  before();
   run(program, args, { stdio: ['ignore', 'pipe', 'pipe'], maxBuffer: 2 ** 26 });
   writeFileSync(stamp, wanted);
 }
@@ -59,9 +58,7 @@ export function setup() {
     ...headers,
   ]);
 
-  const clean = () => rmSync(join(root, 'dist'), { recursive: true, force: true });
-  step('Compiling', 'dist', ['lib', 'tsconfig.json'], bin('tsc'), [], clean);
-  chmodSync(join(root, 'dist/cli/main.js'), 0o755);
+  step('Compiling', 'dist', ['lib', 'tsconfig.json', 'scripts/compile.js'], process.execPath, ['scripts/compile.js']);
 }
 
 if (process.argv[1] === fileURLToPath(import.meta.url)) setup();

@@ -72,11 +72,10 @@ export class Applier {
     this.#parent(path);
   }
 
-  /** Returns a promise only for a hard link that has to wait for the layers beneath. */
-  add(original: Entry, position: number): Promise<void> | undefined {
+  /** Takes the entry over. Returns a promise only for a hard link that has to wait for the layers beneath. */
+  add(entry: Entry, position: number): Promise<void> | undefined {
     this.writing = false;
-    const entry = this.#prepare(original);
-    if (!entry) return undefined;
+    if (!this.#prepare(entry)) return undefined;
     this.summary.entries++;
     this.summary.bytes += storedSize(entry);
     const { total } = this.#rules;
@@ -88,8 +87,9 @@ export class Applier {
       this.#describe(this.#tree.root, entry);
       return undefined;
     }
-    const [parentPath, name] = splitPath(entry.path);
-    const parent = this.#parent(parentPath);
+    const slash = entry.path.lastIndexOf('/');
+    const parent = this.#parent(entry.path.slice(0, Math.max(slash, 0)));
+    const name = entry.path.slice(slash + 1);
     if (entry.type === 'hardlink') return this.#link(parent, name, entry.linkTarget);
     if (entry.type === 'directory') {
       this.#describe(this.#directory(parent, name), entry);
@@ -102,7 +102,7 @@ export class Applier {
     return undefined;
   }
 
-  finish(): Promise<void> {
+  finish(tarSize: number): Promise<void> {
     const { root } = this.#tree;
     // aufs's folders were kept this long because hard links may point into them.
     for (const [name, child] of this.#rules.policy.layer ? root.children : []) {
@@ -110,14 +110,15 @@ export class Applier {
       this.#form.discard(root, name, child);
       root.children.delete(name);
     }
-    return this.#form.finish();
+    return this.#form.finish(tarSize);
   }
 
-  #prepare(original: Entry): Entry | undefined {
+  /** Cleans, moves and trims an entry in place. False if it is left out. */
+  #prepare(entry: Entry): boolean {
     const { limits, policy, select, edit } = this.#rules;
-    checkLength(limits, original.path, 'its path');
-    checkLength(limits, original.linkTarget, 'its target');
-    const entry = { ...original, path: cleanPath(original.path) };
+    checkLength(limits, entry.path, 'its path');
+    checkLength(limits, entry.linkTarget, 'its target');
+    entry.path = cleanPath(entry.path);
     if (entry.type === 'symlink') checkTarget(entry.linkTarget);
     if (entry.type === 'hardlink') entry.linkTarget = cleanPath(entry.linkTarget);
     const { path } = entry;
@@ -130,11 +131,11 @@ export class Applier {
     if (selected && !orphaned && (isMarker || admit(entry, policy, this.omit))) {
       if (this.#skipped.size > 0) this.#skipped.delete(path);
       if (!isMarker && entry.type !== 'hardlink') edit?.(entry);
-      return entry;
+      return true;
     }
     this.#tree.charge(COSTS.note + path.length);
     this.#skipped.add(path);
-    return undefined;
+    return false;
   }
 
   /** Records a whiteout or an opaque marker. False if the path is an ordinary one after all. */

@@ -1,8 +1,8 @@
 // The public faces of the one differ.
 import type { Readable } from 'node:stream';
-import { setImmediate } from 'node:timers/promises';
 import { operation } from '../errors.js';
 import { expectOneOf, expectString, wrongArgument } from '../expect.js';
+import { Pacer } from '../pacer.js';
 import type { Chunks } from '../source.js';
 import type { Handle } from '../sys/handle.js';
 import { type Change, type CompareOptions, contentSize, type Difference, differences, toChanges } from './differ.js';
@@ -69,12 +69,13 @@ function checkChanges(list: readonly Change[]): Change[] {
 }
 
 async function lookUp(root: Node, list: readonly Change[]): Promise<(Difference & Change)[]> {
+  const pacer = new Pacer();
   const found: (Difference & Change)[] = [];
   for (const { kind, path } of list) {
     const after = kind === 'deleted' ? undefined : nodeAt(root, path);
     if (kind !== 'deleted' && !after) throw noSuchPath(path);
     if (after?.type !== 'socket') found.push({ kind, path, before: undefined, after });
-    if (found.length % 512 === 0) await setImmediate();
+    if (pacer.due) await pacer.pause();
   }
   return found;
 }

@@ -23,13 +23,13 @@ export interface Form {
   /** Takes back what an earlier entry made. */
   discard(directory: Directory, name: string, child: Directory | Leaf): void;
   /** Bytes of the tar that belong to no file's body. */
-  raw(bytes: Buffer): void;
+  raw?(bytes: Buffer): void;
 
   /** Whether `relieve` should be awaited before more is given. */
   readonly congested: boolean;
   relieve(): Promise<void>;
   /** Acts on whiteouts and gives directories their attributes, both of which must wait for the last entry. */
-  finish(): Promise<void>;
+  finish(tarSize: number): Promise<void>;
 }
 
 /** A layer's directory that has no entry and nothing to inherit from. A fixed time keeps every form equal. */

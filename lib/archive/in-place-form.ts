@@ -41,8 +41,6 @@ export class InPlaceForm extends DiskForm implements Form {
 
   async attach(): Promise<void> {}
 
-  raw(): void {}
-
   makeDirectory(directory: Directory): void {
     // Private until the end, when it gets its owner and its mode.
     if (!directory.beneath) this.batch.mkdir(directory.parent as Directory, directory.name, 0o700);

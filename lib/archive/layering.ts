@@ -61,7 +61,7 @@ export async function borrowedFiles(form: Form): Promise<Borrowed[]> {
       group.names.push({ place: directory, name });
     }
   }
-  for await (const { path, node } of groups.size > 0 ? walk(form.tree.root.beneath?.folder as Folder) : []) {
+  for await (const { path, node } of walk(form.tree.root.beneath?.folder as Folder)) {
     const group = groups.get(node.inode);
     const spot = group && claim(form, path, node);
     if (spot) group.names.push(spot);

@@ -46,7 +46,6 @@ export class MemoryForm implements Form {
   write(): void {}
   endFile(): void {}
   discard(): void {}
-  raw(): void {}
   async relieve(): Promise<void> {}
 
   makeLeaf(_directory: Directory, name: string, leaf: Leaf, entry: Entry, position: number): void {

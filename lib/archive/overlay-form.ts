@@ -25,6 +25,7 @@ export interface OverlayFormOptions {
 export class OverlayForm extends DiskForm implements Form {
   readonly #options: OverlayFormOptions;
   #displaced: Handle | undefined;
+  #borrows = false;
 
   constructor(root: Handle, options: OverlayFormOptions) {
     super(new Tree(root, options.limits), { replace: 'nothing', owners: true, tolerant: false });
@@ -53,6 +54,7 @@ export class OverlayForm extends DiskForm implements Form {
   }
 
   link(source: Spot | Node, to: Spot, leaf: Leaf): void {
+    this.#borrows ||= 'spot' in source;
     if ('spot' in source) leaf.node = source;
     else if (!leaf.node) this.hardlink(source, to);
   }
@@ -78,7 +80,7 @@ export class OverlayForm extends DiskForm implements Form {
 
   async finish(): Promise<void> {
     await this.attach();
-    await this.#copyUp();
+    if (this.#borrows) await this.#copyUp();
     const directories = this.tree.directories();
     for (const settled of directories) {
       for (const name of await whiteoutsOf(settled)) {

@@ -1,10 +1,10 @@
 import { stat } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
 import type { Readable } from 'node:stream';
-import { setImmediate } from 'node:timers/promises';
 import { OvermountError } from '../errors.js';
 import { expectBoolean, expectPath, expectStrings, wrongArgument } from '../expect.js';
 import { isObject } from '../json.js';
+import { Pacer } from '../pacer.js';
 import type { Chunks } from '../source.js';
 import { makeEntry } from '../tar/encode.js';
 import { encodeName, quote } from '../text.js';
@@ -74,9 +74,10 @@ export function pack(dir: Dir, options: PackOptions = {}): Readable {
     using handle = openDir('dir', lone === undefined ? dir : dirname(lone));
     const root = viewOf([handle]);
     const include = lone === undefined ? (wanted ?? ['']) : [basename(lone)];
-    for (const [index, path] of include.entries()) {
+    const pacer = new Pacer();
+    for (const path of include) {
       if (!nodeAt(root, path)) throw noSuchPath(path);
-      if (index % 512 === 511) await setImmediate();
+      if (pacer.due) await pacer.pause();
     }
     async function* all(): AsyncGenerator<Found> {
       if (includeRoot) yield { path: '', node: root };

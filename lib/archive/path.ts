@@ -2,7 +2,7 @@ import { OvermountError } from '../errors.js';
 import { checkLimit, type Limits } from '../limits.js';
 import { nameLength, quote } from '../text.js';
 
-const NEEDS_CLEANING = /(^|\/)\.{0,2}(\/|$)/;
+const ODD_COMPONENT = /^[./]|\/[./]/;
 const NAME_MAX = 255;
 const TARGET_MAX = 4095;
 
@@ -11,7 +11,8 @@ const TARGET_MAX = 4095;
  * root is an error, not clamped: no honest archive does it.
  */
 export function cleanPath(unsafePath: string): string {
-  if (!NEEDS_CLEANING.test(unsafePath)) return unsafePath;
+  const trimmed = unsafePath.slice(unsafePath.startsWith('./') ? 2 : 0, unsafePath.endsWith('/') ? -1 : undefined);
+  if (!ODD_COMPONENT.test(trimmed) && !trimmed.endsWith('/')) return trimmed;
   const names: string[] = [];
   for (const name of unsafePath.split('/')) {
     if (name === '' || name === '.') continue;

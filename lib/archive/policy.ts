@@ -70,13 +70,14 @@ export function admit(entry: Entry, policy: Policy, omit: (omission: Omission) =
     entry.mode &= 0o1777;
   }
   entry.mode = type === 'symlink' ? 0o777 : entry.mode & ~policy.umask;
+  entry.records = undefined;
+  if (entry.xattrs.size === 0) return true;
   entry.xattrs = filterXattrs(entry.xattrs, (name) => {
     const allowed = policy.privileged || (name.startsWith('user.') && isLayerXattr(name));
     const kept = allowed && isPossible(name, entry) && (!policy.layer || isLayerXattr(name));
     if (!kept) omit({ path, what: 'xattr', name });
     return kept;
   });
-  entry.records = undefined;
-  if (policy.layer && entry.xattrs.size > 0) checkXattrs(entry);
+  if (policy.layer) checkXattrs(entry);
   return true;
 }

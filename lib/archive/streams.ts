@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import type { Readable } from 'node:stream';
 import { failureOf, OvermountError, operation, throwIfAborted } from '../errors.js';
 import { expectOneOf, expectPath, wrongArgument } from '../expect.js';
-import { checkLimit, type Limits, resolveLimits } from '../limits.js';
+import { bounded, type Limits, resolveLimits } from '../limits.js';
 import { type TaskOptions, track } from '../progress.js';
 import { temporarySibling, toAnonymousFile, toStream } from '../sink.js';
 import { type Chunks, Input, peek, readRange, type Source, withInput } from '../source.js';
@@ -98,15 +98,12 @@ export function decompress(source: Source, options: ReadOptions = {}): Readable 
     options.signal,
     (opened) => [opened, resolveLimits(options.limits)] as const,
   );
-  async function* bounded(): Chunks {
-    let size = 0;
-    for await (const chunk of plainChunks(input, limits, options)) {
-      size += chunk.length;
-      checkLimit(limits, 'bytes', size, 'the decompressed size');
-      yield chunk;
-    }
-  }
-  return toStream('decompress', bounded(), options.signal, input);
+  return toStream(
+    'decompress',
+    bounded(plainChunks(input, limits, options), limits, 'the decompressed size'),
+    options.signal,
+    input,
+  );
 }
 
 /** The usual ending of a tar's file name, such as `tar.gz`. */

@@ -21,6 +21,8 @@ export interface Leaf {
 
 export class Directory implements Place {
   readonly children = new Map<string, Directory | Leaf>();
+  /** Those that have been put in it, even if replaced since. It saves searching a large directory for them. */
+  subdirectories: Directory[] | undefined;
   readonly path: string;
   readonly depth: number;
   /** From its own entry. Without one it is implied. */
@@ -99,6 +101,8 @@ export class Tree {
   addDirectory(parent: Directory, name: string, replaced: boolean): Directory {
     const directory = new Directory(parent.root, parent, name);
     directory.replaced = replaced;
+    parent.subdirectories ??= [];
+    parent.subdirectories.push(directory);
     this.add(parent, name, directory);
     this.#findBeneath(directory);
     return directory;
@@ -170,8 +174,9 @@ export class Tree {
   directories(start = this.root): Settled[] {
     const all = [{ directory: start, hidden: false }];
     for (const { directory, hidden } of all) {
-      for (const [name, child] of directory.children) {
-        if (child instanceof Directory) all.push({ directory: child, hidden: hidden || directory.hides(name) });
+      for (const child of directory.subdirectories ?? []) {
+        if (directory.children.get(child.name) === child)
+          all.push({ directory: child, hidden: hidden || directory.hides(child.name) });
       }
     }
     return all;

@@ -1,14 +1,14 @@
 // The one loop that reads a tar into a Form.
-import { setImmediate } from 'node:timers/promises';
+
 import { inContext, throwIfAborted } from '../errors.js';
+import { Pacer } from '../pacer.js';
 import type { Chunks } from '../source.js';
 import { TarParser } from '../tar/parser.js';
 import { quote } from '../text.js';
 import type { Applier, Rules } from './applier.js';
 import type { Form } from './form.js';
 
-/** How long the loop may run before it lets other callbacks in. */
-const SLICE_MS = 10;
+const BYTES_PER_LOOK = 2 ** 14;
 
 export async function unpack(
   tar: Chunks,
@@ -16,29 +16,33 @@ export async function unpack(
   applier: Applier,
   { limits, signal }: Pick<Rules, 'limits'> & { signal?: AbortSignal | undefined },
 ): Promise<void> {
-  const parser = new TarParser(limits, (bytes) => form.raw(bytes));
-  let deadline = performance.now() + SLICE_MS;
+  const parser = new TarParser(limits, form.raw?.bind(form));
+  let nextLook = 0;
+  const pacer = new Pacer();
 
   async function consume(): Promise<void> {
     for (let event = parser.next(); event !== 'hungry' && event !== 'done'; event = parser.next()) {
       if (event === 'data') {
         if (applier.writing) form.write(parser.data, parser.dataOffset);
-        else form.raw(parser.data);
+        else form.raw?.(parser.data);
       } else if (event === 'end') {
         if (applier.writing) form.endFile();
       } else {
+        const { path } = parser.entry;
         try {
           const waiting = applier.add(parser.entry, parser.position);
           if (waiting) await waiting;
         } catch (error) {
-          throw inContext(error, `entry ${quote(parser.entry.path)}`, { entry: parser.entry.path });
+          throw inContext(error, `entry ${quote(path)}`, { entry: path });
         }
       }
       if (form.congested) await form.relieve();
-      if (event !== 'entry' || performance.now() < deadline) continue;
-      await setImmediate();
+      // Reading the clock costs as much as a field of a header, so it is read only every few kilobytes.
+      if (parser.position < nextLook) continue;
+      nextLook = parser.position + BYTES_PER_LOOK;
+      if (!pacer.due) continue;
+      await pacer.pause();
       throwIfAborted(signal);
-      deadline = performance.now() + SLICE_MS;
     }
   }
 
@@ -51,5 +55,5 @@ export async function unpack(
   parser.finish();
   await consume();
   throwIfAborted(signal);
-  await applier.finish();
+  await applier.finish(parser.position);
 }

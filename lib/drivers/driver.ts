@@ -14,7 +14,7 @@ export interface Work {
   limits: Limits;
   /** The content so far of all the layers that are being added together. */
   total?: { bytes: number };
-  /** What is written will be synced, so it pays to start early. */
+  /** What is written will be synced, so it may as well go straight to the disk. */
   durable?: boolean;
   signal?: AbortSignal | undefined;
 }

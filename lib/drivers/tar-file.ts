@@ -1,13 +1,12 @@
 // A layer that is kept as its uncompressed tar.
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
-import { writeAt } from '../sink.js';
+import { FileWriter } from '../file-writer.js';
 import { type Chunks, readRange } from '../source.js';
-import { startWriteback } from '../sys/handle.js';
+import { DirectFile } from '../sys/direct.js';
 import type { Work } from './driver.js';
 
 export const TAR = 'layer.tar';
-const WRITEBACK_BYTES = 2 ** 23;
 
 export const tarOf = (directory: string): string => join(directory, TAR);
 
@@ -23,25 +22,15 @@ export async function storeTar(
   work: Work,
   consume: (chunks: Chunks) => Promise<void>,
 ) {
-  await using file = await open(tarOf(directory), 'wx', 0o600);
-  let [writing, flushing] = [Promise.resolve(), Promise.resolve()];
+  // EROFS keeps its own cache of what it reads, so a copy in the tar's would be wasted.
+  using file = new DirectFile(tarOf(directory), work.durable ?? false);
+  await using writer = new FileWriter(file);
   async function* tee(): Chunks {
-    let [size, flushed] = [0, 0];
     for await (const chunk of chunks) {
-      writing = writeAt(file, chunk, size);
-      writing.catch(() => {}); // Awaited below, unless the consumer stops first.
-      size += chunk.length;
+      await writer.write(chunk);
       yield chunk;
-      await writing;
-      if (!work.durable || size - flushed < WRITEBACK_BYTES) continue;
-      // The disk works beside the parser, instead of after it.
-      flushed = size;
-      flushing = flushing.then(() => startWriteback(`/proc/self/fd/${file.fd}`));
     }
+    await writer.finish();
   }
-  try {
-    await consume(tee());
-  } finally {
-    await Promise.allSettled([writing, flushing]);
-  }
+  await consume(tee());
 }

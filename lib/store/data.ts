@@ -5,8 +5,9 @@ import { basename, dirname, join } from 'node:path';
 import type { Readable } from 'node:stream';
 import { type Digest, Digester, digestOf, hexOf, isDigest } from '../digest.js';
 import { ifExists, OvermountError, operation } from '../errors.js';
+import { fillFile, writeAt } from '../file-writer.js';
 import { type TaskOptions, track } from '../progress.js';
-import { appendAll, toStream } from '../sink.js';
+import { toStream } from '../sink.js';
 import { type Chunks, Input, readRange, type Source } from '../source.js';
 import { compareNames, quote } from '../text.js';
 import { checkFreeName } from './names.js';
@@ -103,11 +104,11 @@ export class Data {
       await using staging = await store.stage(options.signal);
       const [staged, digester] = [join(staging.path, 'item'), new Digester()];
       await using file = await open(staged, 'wx', 0o600);
-      await appendAll(file, digester.tap(track(input, { phase: 'write', id: name, total: input.size }, options)));
+      await fillFile(file, digester.tap(track(input, { phase: 'write', id: name, total: input.size }, options)));
       const info = { name, size: digester.size, digest: digester.digest };
       const description = Buffer.from(`${JSON.stringify(info)}    `);
       description.writeUInt32LE(description.length - 4, description.length - 4);
-      await appendAll(file, [description]);
+      await writeAt(file, description, info.size);
       await store.sync(staged);
       await store.locked(async () => {
         await getRecord(store, this.#key.kind, this.#key.id);

@@ -13,7 +13,7 @@ import { fromOciConfig, type ImageConfig, parseConfig, toOciConfig } from '../oc
 import { type TaskOptions, track } from '../progress.js';
 import { type Destination, Output } from '../sink.js';
 import { type Chunks, drain, Input, type Source } from '../source.js';
-import { syncFilesystem } from '../sys/handle.js';
+import { FilesystemSync } from '../sys/sync.js';
 import { type CompressionOptions, compress, decompress } from '../tar/compression.js';
 import { quote } from '../text.js';
 import { compareLayers, diffTar, layerTar } from './content.js';
@@ -258,8 +258,9 @@ async function fill(store: Store, layer: Located, tar: Chunks, options: UnpackLa
     await rename(staged, store.driver.contentPath(layer));
     return await store.sync(layer.directory);
   }
+  await using sync = store.durable ? new FilesystemSync(layer.directory) : undefined;
   // Through a mount, so that the kernel keeps the layer's form, whatever it already holds.
   await using mount = await mountLayer(store, layer.record.id, {});
   await applyTar(tar, mount.path, { ...options, ...work, preserve: true }, { layer: true, create: false });
-  if (store.durable) await syncFilesystem(layer.directory);
+  await sync?.finish();
 }

@@ -8,7 +8,7 @@ import { abortError, inContext, throwIfAborted } from '../errors.js';
 import { checkLimit, type Limits } from '../limits.js';
 import { chainId } from '../oci/config.js';
 import type { TaskOptions } from '../progress.js';
-import { syncFilesystem } from '../sys/handle.js';
+import { FilesystemSync } from '../sys/sync.js';
 import { Lease } from './lease.js';
 import { formatHistory, NAMES_FILE, normalizeName } from './names.js';
 import { layerExists, publish, type Staged } from './publish.js';
@@ -52,8 +52,8 @@ export class Transaction implements AsyncDisposable {
   readonly #staged = new Map<string, Staged>();
   readonly #layers = new Map<string, Located>();
   #count = 0;
-  /** Whether whole trees were written, which are synced with their filesystem instead of file by file. */
-  #bulk = false;
+  /** Present once a whole tree is being written, if the store is durable. */
+  #sync: FilesystemSync | undefined;
 
   private constructor(store: Store, staging: Staging, work: Work, options: WriteOptions) {
     this.#store = store;
@@ -151,8 +151,7 @@ export class Transaction implements AsyncDisposable {
     const all = [...this.#staged.values()];
     const unsynced = new Set([this.#staging.path]);
     for (const staged of all) for (const path of await this.#complete(staged)) unsynced.add(path);
-    if (!this.#bulk) await Promise.all([...unsynced].map((path) => this.#store.sync(path)));
-    else if (this.#store.durable) await syncFilesystem(this.#staging.path);
+    await (this.#sync?.finish() ?? Promise.all([...unsynced].map((path) => this.#store.sync(path))));
     await using removal = new Removal(this.#store);
     await this.#store.locked(async () => {
       await replace?.(removal);
@@ -165,6 +164,7 @@ export class Transaction implements AsyncDisposable {
 
   async [Symbol.asyncDispose](): Promise<void> {
     this.#outer?.removeEventListener('abort', this.#onAbort);
+    await this.#sync?.[Symbol.asyncDispose]();
     this.#views[Symbol.dispose]();
     for (const lease of this.#leases) lease[Symbol.dispose]();
     await this.#staging[Symbol.asyncDispose]();
@@ -205,7 +205,7 @@ export class Transaction implements AsyncDisposable {
 
   async #seal(source: LayerSource, below: Promise<Located | undefined>, exclusive: boolean): Promise<Located> {
     this.#store.driver.checkPrivilege();
-    this.#bulk = true;
+    if (this.#store.durable) this.#sync ??= new FilesystemSync(this.#staging.path);
     const directory = await this.#newDirectory();
     const beneath = () => below.then((layer) => layer && this.#views.view(layer));
     const blobs = await verifyLayer(source, this.#work, (tar) =>

@@ -29,7 +29,9 @@ interface Addon {
   tryLock(file: File, exclusive: boolean): boolean;
   unlock(file: File): void;
   syncfs(file: File): Promise<void>;
-  startWriteback(file: File): Promise<void>;
+  /** `bytes` must stay untouched until the promise settles. */
+  writeAt(file: File, bytes: Buffer, position: number): Promise<void>;
+  distanceToAlignment(bytes: Buffer, alignment: number): number;
   attachLoop(file: File): Promise<File>;
   mknod(path: Buffer, mode: number, major: number, minor: number): void;
 
@@ -58,7 +60,7 @@ interface Addon {
   submit(executor: Box<'executor'>, roots: File[], batch: Buffer): Promise<NativeError[]>;
   cancel(executor: Box<'executor'>): void;
 
-  createEncoder(format: Buffer, level: number): Box<'codec'>;
+  createEncoder(format: Buffer, level: number, threads: number): Box<'codec'>;
   createDecoder(format: Buffer, memoryLimit: number): Box<'codec'>;
   transcode(
     codec: Box<'codec'>,

@@ -246,7 +246,7 @@ function writeAttributes(out: WireWriter, attributes: Attributes): void {
   out.u32(uid ?? -1);
   out.u32(gid ?? -1);
   out.u32(mode ?? 0);
-  const [seconds, nanoseconds] = splitTime(mtimeNs ?? 0n);
+  const { seconds, nanoseconds } = splitTime(mtimeNs ?? 0n);
   out.i64(seconds);
   out.u32(nanoseconds);
   out.u32(xattrs.size);

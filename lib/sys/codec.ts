@@ -1,14 +1,17 @@
-// zstd, xz and bzip2, which Node 20 lacks.
-import { constants } from 'node:os';
+// zstd, xz and bzip2, which Node 20 lacks, and gunzip, which here reuses its buffers and stays off libuv's pool.
+import { availableParallelism, constants } from 'node:os';
 import { OvermountError } from '../errors.js';
 import { type Limits, limitError } from '../limits.js';
 import { CHUNK_SIZE, type Chunks } from '../source.js';
 import { addon, type Box, fromNative, isNativeError } from './addon.js';
 
-export type CodecFormat = 'zstd' | 'xz' | 'bzip2';
+export type CodecFormat = 'gzip' | 'zstd' | 'xz' | 'bzip2';
 
+/** Each of zstd's threads holds several windows of input. */
+const MAX_THREADS = 16;
 const ELIBACC = 79;
 const PACKAGES: Record<CodecFormat, string> = {
+  gzip: 'zlib1g (Debian, Ubuntu) or zlib (Fedora, Alpine)',
   zstd: 'libzstd1 (Debian, Ubuntu), libzstd (Fedora) or zstd-libs (Alpine)',
   xz: 'liblzma5 (Debian, Ubuntu) or xz-libs (Fedora, Alpine)',
   bzip2: 'libbz2-1.0 (Debian, Ubuntu), bzip2-libs (Fedora) or libbz2 (Alpine)',
@@ -73,8 +76,10 @@ async function* transcode(
   }
 }
 
-export function encode(chunks: Chunks, format: CodecFormat, level: number): Chunks {
-  return transcode(chunks, format, () => addon.createEncoder(Buffer.from(format), level));
+export function encode(chunks: Chunks, format: Exclude<CodecFormat, 'gzip'>, level: number): Chunks {
+  return transcode(chunks, format, () =>
+    addon.createEncoder(Buffer.from(format), level, Math.min(availableParallelism(), MAX_THREADS)),
+  );
 }
 
 /** Reads to the end, across any number of frames or streams. */

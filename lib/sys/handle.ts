@@ -64,15 +64,3 @@ export interface Place {
 export function joinPath(directory: string, name: string): string {
   return directory && name ? `${directory}/${name}` : directory || name;
 }
-
-/** Starts writing out what has been written to a file, and does not wait for the disk. */
-export async function startWriteback(path: string): Promise<void> {
-  using handle = Handle.open(path, constants.O_RDONLY);
-  await addon.startWriteback(handle.box);
-}
-
-/** Writes out everything on the filesystem that holds `directory`. For a tree, far cheaper than an fsync a file. */
-export async function syncFilesystem(directory: string): Promise<void> {
-  using handle = Handle.open(directory, constants.O_RDONLY);
-  await awaitNative(() => addon.syncfs(handle.box), directory);
-}

@@ -2,7 +2,7 @@
 import { encodeName } from '../text.js';
 import { addon, awaitNative, callNative } from './addon.js';
 import type { Place } from './handle.js';
-import { type Extent, type FileType, type Metadata, NO_XATTRS, NS_PER_SECOND, TYPE_BITS } from './metadata.js';
+import { type Extent, type FileType, type Metadata, NO_XATTRS, TYPE_BITS, toNanoseconds } from './metadata.js';
 import { WireReader } from './wire.js';
 
 /** Stands among a file's xattrs for those that the caller may not read. */
@@ -36,7 +36,7 @@ function readInfo(input: WireReader): FileInfo {
     size: input.i64(),
     allocated: input.i64() * 512,
     inode: input.key(16),
-    mtimeNs: BigInt(input.i64()) * NS_PER_SECOND + BigInt(input.u32()),
+    mtimeNs: toNanoseconds(input.i64(), input.u32()),
     linkTarget: input.name(),
     xattrs: NO_XATTRS,
   };

@@ -45,11 +45,27 @@ export const MAX_MINOR = 2 ** 20 - 1;
 
 export const NS_PER_SECOND = 1_000_000_000n;
 
-/** Whole seconds, rounded down, and the nanoseconds after them. */
-export function splitTime(ns: bigint): [seconds: number, nanoseconds: number] {
+export interface Time {
+  readonly ns: bigint;
+  /** Rounded down. */
+  readonly seconds: number;
+  readonly nanoseconds: number;
+}
+
+/** BigInt arithmetic is slow, and a time is usually converted back right after it was made. */
+let recent: Time = { ns: 0n, seconds: 0, nanoseconds: 0 };
+
+export function toNanoseconds(seconds: number, nanoseconds = 0): bigint {
+  if (recent.seconds === seconds && recent.nanoseconds === nanoseconds) return recent.ns;
+  recent = { ns: BigInt(seconds) * NS_PER_SECOND + BigInt(nanoseconds), seconds, nanoseconds };
+  return recent.ns;
+}
+
+export function splitTime(ns: bigint): Time {
+  if (recent.ns === ns) return recent;
   const seconds = Number(ns / NS_PER_SECOND);
   const rest = Number(ns % NS_PER_SECOND);
-  return rest < 0 ? [seconds - 1, rest + 1e9] : [seconds, rest];
+  return rest < 0 ? { ns, seconds: seconds - 1, nanoseconds: rest + 1e9 } : { ns, seconds, nanoseconds: rest };
 }
 
 export function filterXattrs(xattrs: Xattrs, keep: (name: string) => boolean): Xattrs {

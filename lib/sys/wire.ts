@@ -1,13 +1,14 @@
 // The encoding that native/wire.h describes.
-import { decodeName, encodeName, hasRawBytes } from '../text.js';
+import { decodeName, encodeName } from '../text.js';
 
 export class WireWriter {
   length = 0;
   #buffer: Buffer;
   #view: DataView;
 
+  /** Until `length` is set back, what `reserve` gives is zeros. */
   constructor(capacity: number) {
-    this.#buffer = Buffer.allocUnsafeSlow(capacity);
+    this.#buffer = Buffer.alloc(capacity);
     this.#view = new DataView(this.#buffer.buffer);
   }
 
@@ -30,17 +31,11 @@ export class WireWriter {
     const at = this.length;
     this.length += size;
     if (this.length > this.#buffer.length) {
-      const larger = Buffer.allocUnsafeSlow(Math.max(this.length, 2 * this.#buffer.length));
+      const larger = Buffer.alloc(Math.max(this.length, 2 * this.#buffer.length));
       this.#buffer.copy(larger, 0, 0, at);
       this.#buffer = larger;
       this.#view = new DataView(larger.buffer);
     }
-    return at;
-  }
-
-  zeros(size: number): number {
-    const at = this.reserve(size);
-    if (size > 0) this.#buffer.fill(0, at, at + size);
     return at;
   }
 
@@ -73,16 +68,20 @@ export class WireWriter {
     this.#buffer.set(value, at);
   }
 
+  /** Nearly every name is short and ASCII, and is copied faster here than by a call into Node. */
   name(value: string): void {
-    if (hasRawBytes(value)) {
-      this.bytes(encodeName(value));
-      return;
+    const start = this.length;
+    const at = this.blank(value.length);
+    const buffer = this.#buffer;
+    let bits = 0;
+    for (let index = 0; index < value.length; index++) {
+      const code = value.charCodeAt(index);
+      buffer[at + index] = code;
+      bits |= code;
     }
-    const at = this.reserve(4 + 3 * value.length + 1);
-    const size = this.#buffer.write(value, at + 4);
-    this.#view.setUint32(at, size, true);
-    this.#buffer[at + 4 + size] = 0;
-    this.length = at + 4 + size + 1;
+    if (bits < 0x80) return;
+    this.length = start;
+    this.bytes(encodeName(value));
   }
 }
 

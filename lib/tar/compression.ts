@@ -1,10 +1,8 @@
-import type { Transform } from 'node:stream';
-import { createGunzip, createGzip } from 'node:zlib';
-import { OvermountError, systemCode } from '../errors.js';
 import { expectInteger, expectOneOf } from '../expect.js';
 import type { Limits } from '../limits.js';
 import { type Chunks, peek } from '../source.js';
 import { decode, encode } from '../sys/codec.js';
+import { gzip } from './gzip.js';
 import { BLOCK, isHeader } from './header.js';
 
 export const COMPRESSIONS = ['none', 'gzip', 'zstd', 'xz', 'bzip2'] as const;
@@ -25,7 +23,6 @@ const MAGIC: [Compression, RegExp][] = [
   ['bzip2', /^425a683[1-9]/],
 ];
 const LEVELS = { gzip: [0, 9, 6], zstd: [1, 22, 3], xz: [0, 9, 6], bzip2: [1, 9, 9] } as const;
-const ZLIB_CHUNK = 2 ** 18;
 
 /** Tells the compression from a stream's first bytes. Give it 512, or a tar whose first name is "BZh9" is misjudged. */
 export function detectCompression(head: Uint8Array): Compression {
@@ -34,51 +31,12 @@ export function detectCompression(head: Uint8Array): Compression {
   return isHeader(bytes) ? 'none' : (MAGIC.find(([, magic]) => magic.test(hex))?.[0] ?? 'none');
 }
 
-/** Reads `chunks` to their end even if the stream ends first, as gunzip does at zero padding. */
-async function* throughZlib(chunks: Chunks, create: () => Transform): AsyncGenerator<Buffer> {
-  const stream = create();
-  let wake = (): void => {};
-  let abandoned = false;
-  stream.once('close', () => wake());
-  const feeding = (async () => {
-    for await (const chunk of chunks) {
-      if (abandoned) return;
-      if (stream.destroyed) continue;
-      // The chunk is only lent, so zlib must be done with it before the next is asked for.
-      await new Promise<void>((resolve) => {
-        wake = resolve;
-        stream.write(chunk, () => resolve());
-      });
-    }
-    stream.end();
-  })();
-  feeding.catch((error) => stream.destroy(error));
-  try {
-    yield* stream;
-    await feeding;
-  } finally {
-    abandoned = true;
-    stream.destroy();
-  }
-}
-
-async function* gunzip(chunks: Chunks): AsyncGenerator<Buffer> {
-  try {
-    yield* throughZlib(chunks, () => createGunzip({ chunkSize: ZLIB_CHUNK, highWaterMark: 4 * ZLIB_CHUNK } as object));
-  } catch (cause) {
-    const code = systemCode(cause);
-    if (!code?.startsWith('Z_')) throw cause;
-    const problem = code === 'Z_BUF_ERROR' ? 'cut short' : `corrupt (${(cause as Error).message})`;
-    throw new OvermountError('INVALID_ARCHIVE', `the gzip stream is ${problem}`, { cause });
-  }
-}
-
 /** Undoes whatever compression the bytes show. */
 export async function decompress(chunks: Chunks, limits: Limits): Promise<[Chunks, Compression]> {
   const [head, all] = await peek(chunks, BLOCK);
   const compression = detectCompression(head);
   if (compression === 'none') return [all, compression];
-  return [compression === 'gzip' ? gunzip(all) : decode(all, compression, limits), compression];
+  return [decode(all, compression, limits), compression];
 }
 
 export function compress(chunks: Chunks, options: CompressionOptions): Chunks {
@@ -86,6 +44,5 @@ export function compress(chunks: Chunks, options: CompressionOptions): Chunks {
   if (compression === 'none') return chunks;
   const [min, max, usual] = LEVELS[compression];
   const level = expectInteger('options.level', options.level ?? usual, max, min);
-  if (compression !== 'gzip') return encode(chunks, compression, level);
-  return throughZlib(chunks, () => createGzip({ level, chunkSize: ZLIB_CHUNK }));
+  return compression === 'gzip' ? gzip(chunks, level) : encode(chunks, compression, level);
 }

@@ -1,6 +1,6 @@
 // Makes one entry from a header block and the extensions that came before it.
 import { OvermountError } from '../errors.js';
-import { MAX_ID, MAX_MAJOR, MAX_MINOR, NO_XATTRS, NS_PER_SECOND } from '../sys/metadata.js';
+import { MAX_ID, MAX_MAJOR, MAX_MINOR, NO_XATTRS, toNanoseconds } from '../sys/metadata.js';
 import { decodeName, quote } from '../text.js';
 import type { Entry } from './entry.js';
 import { corrupt, FIELDS, type Field, layoutOf, readNumber, readPath, readText, TYPE_FLAGS } from './header.js';
@@ -66,9 +66,26 @@ function checkRange(path: string, what: string, value: number, max: number): voi
   throw new OvermountError('INVALID_ARCHIVE', `entry ${quote(path)}: its ${what} ${problem}`, { entry: path });
 }
 
+/** A field that is nearly always the same as in the entry before. */
+class RepeatedText {
+  #text = '';
+
+  constructor(readonly field: Field) {}
+
+  read(block: Buffer): string {
+    const text = this.#text;
+    const offset = this.field[0];
+    let same = 0;
+    while (same < text.length && block[offset + same] === text.charCodeAt(same) && text.charCodeAt(same) < 0x80) same++;
+    if (same < text.length || block[offset + same] !== 0) this.#text = readText(block, this.field);
+    return this.#text;
+  }
+}
+const userNames = new RepeatedText(FIELDS.uname);
+const groupNames = new RepeatedText(FIELDS.gname);
+
 export function decodeEntry(block: Buffer, flag: string, { records, longName, longLink }: Extensions): Decoded {
   const layout = layoutOf(block);
-  const text = (field: Field): string => (layout === 'v7' ? '' : readText(block, field));
   // POSIX has readers treat an unknown type as a regular file.
   const type = TYPES.get(flag) ?? 'file';
   const isDevice = type === 'character-device' || type === 'block-device';
@@ -79,13 +96,13 @@ export function decodeEntry(block: Buffer, flag: string, { records, longName, lo
     mode: readNumber(block, FIELDS.mode),
     uid: readNumber(block, FIELDS.uid),
     gid: readNumber(block, FIELDS.gid),
-    mtimeNs: BigInt(seconds || 0) * NS_PER_SECOND,
+    mtimeNs: toNanoseconds(seconds || 0),
     size: 0,
     linkTarget: readText(block, FIELDS.linkTarget),
     major: isDevice ? readNumber(block, FIELDS.major) : 0,
     minor: isDevice ? readNumber(block, FIELDS.minor) : 0,
-    uname: text(FIELDS.uname),
-    gname: text(FIELDS.gname),
+    uname: layout === 'v7' ? '' : userNames.read(block),
+    gname: layout === 'v7' ? '' : groupNames.read(block),
     xattrs: NO_XATTRS,
     extents: undefined,
     records: undefined,

@@ -94,7 +94,7 @@ export function encodeEntry(entry: Entry): Buffer {
     if (key !== 'linkTarget' && bytes.length >= length) records.push([key, bytes]);
   }
 
-  const [seconds, nanoseconds] = splitTime(entry.mtimeNs);
+  const { seconds, nanoseconds } = splitTime(entry.mtimeNs);
   for (const key of ['mode', 'uid', 'gid', 'major', 'minor'] as const) writeNumber(block, FIELDS[key], entry[key]);
   writeNumber(block, FIELDS.mtime, seconds);
   if (!fits(entry.uid, FIELDS.uid)) records.push(['uid', Buffer.from(String(entry.uid))]);

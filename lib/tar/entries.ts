@@ -1,15 +1,15 @@
 // A tar as a sequence of entries, for the callers that do not need the parser's speed.
-import { setImmediate } from 'node:timers/promises';
+
 import type { Limits } from '../limits.js';
+import { Pacer } from '../pacer.js';
 import type { Chunks } from '../source.js';
 import type { Entry } from './entry.js';
 import { type TarEvent, TarParser } from './parser.js';
 
-const ENTRIES_PER_TURN = 512;
-
 /** A body can be read until the next entry is asked for. What is not read is skipped. */
 export async function* readEntries(tar: Chunks, limits: Limits): AsyncGenerator<{ entry: Entry; body: Chunks }> {
   const parser = new TarParser(limits);
+  const pacer = new Pacer();
   const chunks = tar[Symbol.asyncIterator]();
   /** The file whose body has not ended yet. */
   let open: Entry | undefined;
@@ -29,12 +29,12 @@ export async function* readEntries(tar: Chunks, limits: Limits): AsyncGenerator<
   }
 
   try {
-    for (let count = 1, event = await next(); event !== 'done'; event = await next()) {
+    for (let event = await next(); event !== 'done'; event = await next()) {
       if (event !== 'entry') continue;
       const { entry } = parser;
       open = entry.type === 'file' ? entry : undefined;
-      yield { entry: { ...entry }, body: body(entry) };
-      if (count++ % ENTRIES_PER_TURN === 0) await setImmediate();
+      yield { entry, body: body(entry) };
+      if (pacer.due) await pacer.pause();
     }
   } finally {
     open = undefined;

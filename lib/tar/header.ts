@@ -45,15 +45,19 @@ export function paddingAfter(size: number): number {
   return (BLOCK - (size % BLOCK)) % BLOCK;
 }
 
-export function readText(block: Buffer, [offset, length]: Field): string {
+// What follows runs several times for every entry, mostly before the compiler has warmed up, so it avoids destructuring.
+export function readText(block: Buffer, field: Field): string {
+  const offset = field[0];
+  const length = field[1];
   let end = offset;
   while (end < offset + length && block[end] !== 0) end++;
   return end === offset ? '' : decodeName(block, offset, end);
 }
 
 /** Octal, or GNU's base 256. NaN for anything else, and for what a double cannot hold exactly. */
-export function readNumber(block: Buffer, [offset, length]: Field): number {
-  const end = offset + length;
+export function readNumber(block: Buffer, field: Field): number {
+  const offset = field[0];
+  const end = offset + field[1];
   const first = block[offset] as number;
   let at = offset;
   let value = 0;
@@ -68,12 +72,19 @@ export function readNumber(block: Buffer, [offset, length]: Field): number {
   return at === end || block[at] === 0 ? value : Number.NaN;
 }
 
-/** The sum of a block's bytes, with spaces in place of the checksum. */
+const words = new Uint32Array(BLOCK / 4);
+const wordBytes = new Uint8Array(words.buffer);
+
+/** The sum of a block's bytes, with spaces in place of the checksum. Two 16-bit lanes add up four bytes at a time. */
 export function checksumOf(block: Buffer): number {
-  let sum = 8 * 0x20;
-  for (let at = 0; at < 148; at++) sum += block[at] as number;
-  for (let at = 156; at < BLOCK; at++) sum += block[at] as number;
-  return sum;
+  wordBytes.set(block.length === BLOCK ? block : block.subarray(0, BLOCK));
+  words[37] = words[38] = 0x20202020;
+  let lanes = 0;
+  for (let at = 0; at < words.length; at++) {
+    const word = words[at] as number;
+    lanes = (lanes + (word & 0xff00ff) + ((word >>> 8) & 0xff00ff)) | 0;
+  }
+  return (lanes & 0xffff) + (lanes >>> 16);
 }
 
 export function isHeader(block: Buffer): boolean {
@@ -92,8 +103,10 @@ export function isZero(bytes: Buffer): boolean {
 
 export type Layout = 'v7' | 'ustar' | 'gnu' | 'star';
 
+const USTA = 0x75737461;
+const TAR_NUL = 0x74617200;
+
 export function layoutOf(block: Buffer): Layout {
-  const [USTA, TAR_NUL] = [0x75737461, 0x74617200];
   if (block.readUInt32BE(257) !== USTA || block[261] !== 0x72) return 'v7';
   if (block[262] === 0x20) return 'gnu';
   return block.readUInt32BE(508) === TAR_NUL ? 'star' : 'ustar';

@@ -1,6 +1,7 @@
 // The tar reader. It is synchronous and copies no body: the caller feeds it chunks and pulls events.
 import { inContext, OvermountError } from '../errors.js';
 import { checkLimit, type Limits, limitError } from '../limits.js';
+import type { Extent } from '../sys/metadata.js';
 import { quote } from '../text.js';
 import { type Decoded, decodeEntry, type Extensions, GLOBAL_KEYS } from './decode.js';
 import type { Entry } from './entry.js';
@@ -25,12 +26,14 @@ import { SPARSE_PREFIX, SparseMap } from './sparse.js';
 export type TarEvent = 'entry' | 'data' | 'end' | 'hungry' | 'done';
 type Steps<Result> = Generator<TarEvent, Result, void>;
 
+const NO_EXTENSIONS: Extensions = {};
 const EMPTY: Buffer = Buffer.alloc(0);
 /** `limits.bytes` should not have to allow for an archive's padding, or for ordinary extended headers. */
 const USUAL_FILLER = 2 ** 20;
 const USUAL_EXTENSIONS = 2 ** 13;
 
 export class TarParser {
+  /** The caller's own, to keep or to change. */
   entry!: Entry;
   /** A piece of the body, valid until the next chunk is fed, and where in the file it belongs. */
   data = EMPTY;
@@ -39,11 +42,13 @@ export class TarParser {
   position = 0;
 
   readonly #limits: Limits;
-  readonly #onRaw: (bytes: Buffer) => void;
+  readonly #onRaw: ((bytes: Buffer) => void) | undefined;
   readonly #steps = this.#archive();
   readonly #globals = new Map<string, Buffer>();
   #chunk = EMPTY;
   #at = 0;
+  /** The name of the last entry, which the caller may have changed there. */
+  #path = '';
   #finished = false;
   #skipped = false;
   #count = 0;
@@ -51,7 +56,7 @@ export class TarParser {
   #content = 0;
 
   /** `onRaw` is lent, in order, every byte of the archive that is not given as `data`. */
-  constructor(limits: Limits, onRaw: (bytes: Buffer) => void = () => {}) {
+  constructor(limits: Limits, onRaw?: (bytes: Buffer) => void) {
     this.#limits = limits;
     this.#onRaw = onRaw;
   }
@@ -79,9 +84,13 @@ export class TarParser {
   /** What is at hand, up to `length` bytes. */
   #some(length: number): Buffer {
     const bytes = this.#chunk.subarray(this.#at, this.#at + Math.min(length, this.#chunk.length));
-    this.#at += bytes.length;
-    this.position += bytes.length;
+    this.#advance(bytes.length);
     return bytes;
+  }
+
+  #advance(length: number): void {
+    this.#at += length;
+    this.position += length;
   }
 
   /** False at the end of the input. */
@@ -101,7 +110,7 @@ export class TarParser {
       }
       bytes = Buffer.concat(parts);
     }
-    this.#onRaw(bytes);
+    this.#onRaw?.(bytes);
     return bytes;
   }
 
@@ -123,7 +132,7 @@ export class TarParser {
     let left = length;
     while (left > 0 && (this.#at < this.#chunk.length || (yield* this.#refill()))) {
       const bytes = this.#some(left);
-      this.#onRaw(bytes);
+      this.#onRaw?.(bytes);
       left -= bytes.length;
       if (length <= BLOCK) continue;
       this.#charge(bytes.length);
@@ -131,53 +140,75 @@ export class TarParser {
     return left;
   }
 
+  /** Most headers have no extension and lie within one chunk. Those are read without a generator's overhead. */
+  #plainHeader(): Decoded | undefined {
+    const at = this.#at;
+    const flag = this.#chunk[at + TYPE_FLAG_AT] as number;
+    if (at + BLOCK > this.#chunk.length || flag < 0x30 || flag > 0x36 || this.#globals.size > 0) return undefined;
+    const block = this.#chunk.subarray(at, at + BLOCK);
+    if (!isHeader(block)) return undefined;
+    this.#advance(BLOCK);
+    this.#onRaw?.(block);
+    return decodeEntry(block, String.fromCharCode(flag), NO_EXTENSIONS);
+  }
+
+  #inEntry(error: unknown): unknown {
+    return inContext(error, `entry ${quote(this.#path)}`, { entry: this.#path });
+  }
+
   *#archive(): Steps<undefined> {
     for (;;) {
       let decoded: Decoded | undefined;
       try {
-        decoded = yield* this.#headers();
+        decoded = this.#plainHeader() ?? (yield* this.#headers());
       } catch (error) {
         if (this.#count === 0 || (error as OvermountError).entry !== undefined) throw error;
-        throw inContext(error, `after entry ${quote(this.entry.path)}`, { entry: this.entry.path });
+        throw inContext(error, `after entry ${quote(this.#path)}`, { entry: this.#path });
       }
       if (!decoded) break;
       checkLimit(this.#limits, 'entries', ++this.#count, 'the number of entries');
-      this.entry = decoded.entry;
+      const { entry, bodySize } = decoded;
+      const { extents } = entry;
+      const isFile = entry.type === 'file';
+      this.entry = entry;
+      this.#path = entry.path;
       this.#skipped = false;
-      if (this.entry.type === 'file') this.#content += decoded.bodySize;
-      if (this.#content > this.#limits.bytes) {
-        const { path } = this.entry;
-        throw inContext(limitError(this.#limits, 'bytes', 'the size of the content'), `entry ${quote(path)}`, {
-          entry: path,
-        });
-      }
+      if (isFile) this.#content += bodySize;
+      if (this.#content > this.#limits.bytes)
+        throw this.#inEntry(limitError(this.#limits, 'bytes', 'the size of the content'));
       yield 'entry';
-      if (!this.#skipped && decoded.bodySize > 0) yield* this.#body(decoded);
-      if (decoded.entry.type === 'file') yield 'end';
+      if (this.#skipped || bodySize === 0) {
+        // There is nothing to give.
+      } else if (isFile && !extents && this.#at + bodySize <= this.#chunk.length) {
+        this.data = this.#some(bodySize);
+        this.dataOffset = 0;
+        yield 'data';
+      } else if (!(yield* this.#body(isFile, extents ?? [{ offset: 0, length: bodySize }]))) {
+        throw this.#inEntry(corrupt('the archive is cut short inside its content'));
+      }
+      if (isFile) yield 'end';
       // Some writers stop after the last body, without its padding.
-      yield* this.#pass(paddingAfter(decoded.bodySize));
+      const padding = paddingAfter(bodySize);
+      if (this.#at + padding > this.#chunk.length) yield* this.#pass(padding);
+      else if (this.#onRaw) this.#onRaw(this.#some(padding));
+      else this.#advance(padding);
     }
     yield* this.#pass(Infinity);
     return undefined;
   }
 
-  *#body({ entry, bodySize }: Decoded): Steps<void> {
-    const cut = (): unknown => {
-      const { path } = entry;
-      return inContext(corrupt('the archive is cut short inside its content'), `entry ${quote(path)}`, { entry: path });
-    };
-    if (entry.type !== 'file') {
-      if ((yield* this.#pass(bodySize)) > 0) throw cut();
-      return;
-    }
-    for (const { offset, length } of entry.extents ?? [{ offset: 0, length: bodySize }]) {
+  /** False if the input ends first. */
+  *#body(isFile: boolean, extents: readonly Extent[]): Steps<boolean> {
+    for (const { offset, length } of extents) {
+      if (!isFile) return (yield* this.#pass(length)) === 0;
       for (let done = 0; done < length; done += this.data.length) {
-        if (this.#at === this.#chunk.length && !(yield* this.#refill())) throw cut();
+        if (this.#at === this.#chunk.length && !(yield* this.#refill())) return false;
         this.data = this.#some(length - done);
         this.dataOffset = offset + done;
         yield 'data';
       }
     }
+    return true;
   }
 
   /** Undefined at the end of the archive. */

@@ -3,10 +3,10 @@ import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Digest, Digester, digestOf } from '../digest.js';
 import { chainOf, type Work } from '../drivers/driver.js';
+import { fillFile } from '../file-writer.js';
 import type { JsonObject } from '../json.js';
 import { buildConfig, parseConfig } from '../oci/config.js';
 import { type TaskOptions, track } from '../progress.js';
-import { appendAll } from '../sink.js';
 import { type Chunks, readRange } from '../source.js';
 import { layerTar } from '../store/content.js';
 import { OPEN_TOP } from '../store/image.js';
@@ -102,7 +102,7 @@ export class Shipment implements AsyncDisposable {
     const path = join(this.#staging.path, id);
     const [plain, packed] = [new Digester(), new Digester()];
     await using file = await open(path, 'wx', 0o600);
-    await appendAll(file, packed.tap(compress(tar ? read() : plain.tap(read()), this.#options)), this.#work.signal);
+    await fillFile(file, packed.tap(compress(tar ? read() : plain.tap(read()), this.#options)), this.#work.signal);
     async function* chunks(): Chunks {
       await using spooled = await open(path);
       yield* readRange(spooled, 0);

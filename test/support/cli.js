@@ -2,7 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { join } from 'node:path';
 import { PROJECT, run, tempDir } from './system.js';
 
-export const MAIN = join(PROJECT, 'dist/cli/main.js');
+export const MAIN = join(PROJECT, 'dist/bin/overmount.js');
 
 /** The command, over a new repository. `ok` gives trimmed output and throws on failure; `attempt` gives everything. */
 export function command(...globalFlags) {

@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { readFileSync } from 'node:fs';
 import { DEFAULT_LIMITS } from 'overmount/archive';
 import { describe, expect, test } from 'vitest';
 import { compress, decompress } from '../../dist/tar/compression.js';
@@ -54,6 +55,27 @@ describe.each(['gzip', 'zstd', 'xz', 'bzip2'])('%s', (format) => {
     packed[1000] ^= 4;
     await fails(inflate(packed), 'INVALID_ARCHIVE', `the ${format} stream is`);
   });
+});
+
+describe('on several cores', () => {
+  needs('taskset');
+  test.each(['gzip', 'zstd'])(
+    '%s gives the same bytes, however many there are and however the input is cut',
+    async (compression) => {
+      const input = Buffer.concat(Array(4).fill(data));
+      const script = `
+      import { compress } from 'overmount/archive';
+      compress(process.stdin, { compression: '${compression}', level: 1 }).pipe(process.stdout);`;
+      const env = { ...process.env, UV_THREADPOOL_SIZE: '1' };
+      const alone = runScript(script, {
+        wrapper: ['taskset', '-c', readFileSync('/proc/self/status', 'latin1').match(/Cpus_allowed_list:\s*(\d+)/)[1]],
+        input,
+        env,
+        encoding: 'buffer',
+      });
+      expect(alone.equals(await collect(compress(dribble(input, 777_777), { compression, level: 1 })))).toBe(true);
+    },
+  );
 });
 
 describe('zstd', () => {

@@ -1,18 +1,19 @@
 // A tar that stays packed, with an EROFS index that shows it as a layer for overlayfs.
-import { setImmediate } from 'node:timers/promises';
+
 import { extentsOf } from '../../archive/content.js';
 import { type Form, IMPLIED_DIRECTORY } from '../../archive/form.js';
 import { borrowedFiles, overlayMetadata, whiteoutsOf } from '../../archive/layering.js';
 import { Directory, type Leaf, Tree } from '../../archive/tree.js';
 import type { Node } from '../../archive/view.js';
+import { Pacer } from '../../pacer.js';
 import type { Spot } from '../../sys/batch.js';
 import type { FileType } from '../../sys/metadata.js';
 import { WireWriter } from '../../sys/wire.js';
 import type { Entry } from '../../tar/entry.js';
-import { encodeName } from '../../text.js';
 import type { Work } from '../driver.js';
-import { addLinks, BLOCK, direntTypeOf, SLOT, setFlatContent, writeInode, writeListing } from './format.js';
+import { addLinks, BLOCK, direntTypeOf, SLOT, setFlatContent, writeInode } from './format.js';
 import { IndexImage } from './image.js';
+import { Listing } from './listing.js';
 
 export interface ErofsFormOptions extends Work {
   /** The file that holds the tar, and where in it the tar begins: a multiple of 512. */
@@ -24,7 +25,6 @@ export interface ErofsFormOptions extends Work {
 }
 
 const WHITEOUT_NODE = { ...IMPLIED_DIRECTORY, mode: 0 };
-const NAMES_PER_TURN = 2 ** 13;
 
 /** A leaf's `body` is the offset of its inode, which is written as soon as its entry is read. */
 export class ErofsForm implements Form {
@@ -32,13 +32,13 @@ export class ErofsForm implements Form {
   readonly congested = false;
   readonly #options: ErofsFormOptions;
   readonly #image: IndexImage;
-  #end: number;
+  readonly #pacer = new Pacer();
+  #borrows = false;
 
   constructor(options: ErofsFormOptions) {
     this.tree = new Tree(options.tar.place.root, options.limits);
     this.#options = options;
     this.#image = new IndexImage(options.tar, options.limits);
-    this.#end = options.start;
   }
 
   async attach(): Promise<void> {
@@ -46,19 +46,13 @@ export class ErofsForm implements Form {
   }
 
   makeDirectory(): void {}
+  write(): void {}
   endFile(): void {}
   async relieve(): Promise<void> {}
 
-  write(data: Buffer): void {
-    this.#end += data.length;
-  }
-
-  raw(bytes: Buffer): void {
-    this.#end += bytes.length;
-  }
-
   makeLeaf(_directory: Directory, _name: string, leaf: Leaf, entry: Entry, position: number): void {
-    const [image, before] = [this.#image, this.#image.inodes.length];
+    const image = this.#image;
+    const before = image.inodes.length;
     let from = this.#options.start + position;
     if (entry.size === 0) leaf.body = image.addPlain(entry.type as FileType, entry);
     else if (!entry.extents) leaf.body = image.addDense(entry, from);
@@ -73,6 +67,7 @@ export class ErofsForm implements Form {
   }
 
   link(source: Spot | Node, _to: Spot, leaf: Leaf): void {
+    this.#borrows ||= 'spot' in source;
     if ('spot' in source) leaf.node = source;
     else leaf.body = ((source.place as Directory).children.get(source.name) as Leaf).body;
     if (leaf.body !== undefined) addLinks(this.#image.inodes, leaf.body, 1);
@@ -87,13 +82,12 @@ export class ErofsForm implements Form {
       if (!(leaf instanceof Directory) && leaf.body !== undefined) addLinks(this.#image.inodes, leaf.body, -1);
   }
 
-  async finish(): Promise<void> {
+  async finish(tarSize: number): Promise<void> {
     await this.attach();
-    await this.#addBorrowed();
-    const { inodes } = this.#image;
+    if (this.#borrows) await this.#addBorrowed();
     // No inode may have the number 0, which readdir(3) takes for a deleted entry.
     const head = new WireWriter(2 ** 8);
-    head.zeros(SLOT);
+    head.reserve(SLOT);
     const offsets = new Map<Directory, number>();
     for (const settled of this.tree.directories()) {
       const { directory } = settled;
@@ -111,53 +105,34 @@ export class ErofsForm implements Form {
           body: this.#image.addPlain('character-device', WHITEOUT_NODE),
         });
       }
-      if (offsets.size % NAMES_PER_TURN === 0) await setImmediate();
+      if (this.#pacer.due) await this.#pacer.pause();
     }
-    head.zeros(-head.length & (SLOT - 1));
+    head.reserve(-head.length & (SLOT - 1));
 
-    const describe = (child: Directory | Leaf): [number, number] => {
-      const at = (child instanceof Directory ? offsets.get(child) : child.body) as number;
-      return child === this.tree.root
-        ? [at / SLOT, direntTypeOf(head, at)]
-        : [(head.length + at) / SLOT, direntTypeOf(inodes, at)];
-    };
-    let names = 0;
-    for (const [directory, at] of offsets) {
-      this.#list(directory, directory.parent ? inodes : head, at, describe);
-      names += directory.children.size + 2;
-      if (names < NAMES_PER_TURN) continue;
-      names = 0;
-      await setImmediate();
-    }
-    await this.#image.write(this.#options.index, head, this.#end, this.#options.signal);
+    await this.#writeListings(head, offsets);
+    await this.#image.write(this.#options.index, head, this.#options.start + tarSize, this.#options.signal);
   }
 
-  #list(
-    directory: Directory,
-    out: WireWriter,
-    at: number,
-    describe: (child: Directory | Leaf) => [number, number],
-  ): void {
-    const { children } = directory;
-    const others = new Map<string, Directory | Leaf>([
-      ['.', directory],
-      ['..', directory.parent ?? directory],
-    ]);
-    const names = [...others.keys()];
-    let subdirectories = 0;
-    for (const [name, child] of children) {
-      const bytes = /^[ -~]*$/.test(name) ? name : encodeName(name).toString('latin1');
-      if (bytes !== name) others.set(bytes, child);
-      if (child instanceof Directory) subdirectories++;
-      names.push(bytes);
+  async #writeListings(head: WireWriter, offsets: Map<Directory, number>): Promise<void> {
+    const { inodes, blocks } = this.#image;
+    const listing = new Listing();
+    const add = (child: Directory | Leaf, name: string): void => {
+      const at = (child instanceof Directory ? offsets.get(child) : child.body) as number;
+      if (child === this.tree.root) listing.add(name, at / SLOT, direntTypeOf(head, at));
+      else listing.add(name, (head.length + at) / SLOT, direntTypeOf(inodes, at));
+    };
+    for (const [directory, at] of offsets) {
+      add(directory, '.');
+      add(directory.parent ?? directory, '..');
+      directory.children.forEach(add);
+      if (this.#pacer.due) await this.#pacer.pause();
+      const block = blocks.length / BLOCK;
+      setFlatContent(directory.parent ? inodes : head, at, listing.writeTo(blocks), block);
+      // Its own ".", and its ".." in the parent.
+      addLinks(directory.parent ? inodes : head, at, 1);
+      if (directory.parent)
+        addLinks(directory.parent.parent ? inodes : head, offsets.get(directory.parent) as number, 1);
     }
-    const { blocks } = this.#image;
-    const block = blocks.length / BLOCK;
-    const size = writeListing(blocks, names.sort(), (name) =>
-      describe(others.get(name) ?? (children.get(name) as Directory | Leaf)),
-    );
-    setFlatContent(out, at, size, block);
-    addLinks(out, at, 1 + subdirectories);
   }
 
   /** An index can point into one tar only, so the lower files that hard links name are copied into it. */

@@ -20,6 +20,8 @@ export const DEVICES = { index: 0, tar: 1 } as const;
 export const blocksFor = (bytes: number): number => Math.ceil(bytes / BLOCK);
 
 const LAYOUTS = { flat: 0, chunked: 4 };
+const EXTENDED = 1;
+const HAS_DEVICE_IDS = 0x20;
 const NLINK_AT = 44;
 const XATTR_PREFIXES = [
   'user.',
@@ -36,20 +38,20 @@ export function checkAddress(block: number): number {
 }
 
 function align(out: WireWriter, boundary: number): void {
-  out.zeros(-out.length & (boundary - 1));
+  if (out.length % boundary > 0) out.reserve(-out.length & (boundary - 1));
 }
 
 /** Gives the count that the inode states. */
 function writeXattrs(out: WireWriter, xattrs: Xattrs): number {
   if (xattrs.size === 0) return 0;
-  const start = out.zeros(12);
+  const start = out.reserve(12);
   for (const [name, value] of xattrs) {
     const index = XATTR_PREFIXES.findIndex((prefix) => name.startsWith(prefix));
     const rest = encodeName(name.slice(XATTR_PREFIXES[index]?.length));
     if (value.length > 0xffff || out.length - start + value.length > 0x3fe00) {
       throw new OvermountError('LIMIT_EXCEEDED', `the xattr ${quote(name)} is more than EROFS can hold`);
     }
-    const at = out.zeros(4 + rest.length + value.length);
+    const at = out.reserve(4 + rest.length + value.length);
     out.buffer.writeUInt32LE(rest.length + (index + 1) * 2 ** 8 + value.length * 2 ** 16, at);
     out.buffer.set(rest, at + 4);
     out.buffer.set(value, at + 4 + rest.length);
@@ -64,12 +66,11 @@ export type Content = { size: number; block: number } | { size: number; chunkBit
 /** Appends an inode with one link, and gives its offset. A chunked one's table must follow. */
 export function writeInode(out: WireWriter, type: FileType, metadata: Metadata, content: Content): number {
   align(out, SLOT);
-  const at = out.zeros(INODE_BYTES);
+  const at = out.reserve(INODE_BYTES);
   const xattrCount = writeXattrs(out, metadata.xattrs);
   const chunked = content !== undefined && 'chunkBits' in content;
   if (chunked) align(out, CHUNK_ENTRY_BYTES);
   const { view } = out;
-  const [EXTENDED, HAS_DEVICE_IDS] = [1, 0x20];
   view.setUint16(at, EXTENDED | ((chunked ? LAYOUTS.chunked : LAYOUTS.flat) << 1), true);
   view.setUint16(at + 2, xattrCount, true);
   view.setUint16(at + 4, TYPE_BITS[type] | metadata.mode, true);
@@ -83,7 +84,7 @@ export function writeInode(out: WireWriter, type: FileType, metadata: Metadata, 
   view.setUint32(at + 20, at / SLOT + 1, true);
   view.setUint32(at + 24, metadata.uid, true);
   view.setUint32(at + 28, metadata.gid, true);
-  const [seconds, nanoseconds] = splitTime(metadata.mtimeNs);
+  const { seconds, nanoseconds } = splitTime(metadata.mtimeNs);
   setInt64(view, at + 8, content?.size ?? 0);
   setInt64(view, at + 32, seconds);
   view.setUint32(at + 40, nanoseconds, true);
@@ -113,39 +114,10 @@ export function setChunk({ view }: WireWriter, entryAt: number, device: number, 
 }
 
 /** The kernel's FT_* numbers, by the type bits of a mode. */
-const DIRENT_TYPES: Record<number, number> = { 8: 1, 4: 2, 2: 3, 6: 4, 1: 5, 10: 7 };
+const DIRENT_TYPES = [0, 5, 3, 0, 2, 0, 4, 0, 1, 0, 7];
 
 export function direntTypeOf({ view }: WireWriter, inodeAt: number): number {
   return DIRENT_TYPES[view.getUint16(inodeAt + 4, true) >> 12] as number;
-}
-
-/**
- * Appends a directory's listing in whole blocks, and gives its size. Each block has fixed-size entries, then their
- * names. `names` are Latin-1 strings of bytes, and sorted, since the kernel searches by halves.
- */
-export function writeListing(
-  out: WireWriter,
-  names: readonly string[],
-  describe: (name: string) => [nid: number, type: number],
-): number {
-  const DIRENT_BYTES = 12;
-  const start = out.length;
-  let end = start;
-  for (let first = 0, last = 0; first < names.length; first = last) {
-    for (let used = 0; last < names.length && used + DIRENT_BYTES + (names[last] as string).length <= BLOCK; last++) {
-      used += DIRENT_BYTES + (names[last] as string).length;
-    }
-    const block = out.zeros(BLOCK);
-    end = block + DIRENT_BYTES * (last - first);
-    for (let index = first, at = block; index < last; index++, at += DIRENT_BYTES) {
-      const name = names[index] as string;
-      const [nid, type] = describe(name);
-      out.view.setUint32(at, nid, true);
-      out.view.setUint32(at + 8, (end - block) | (type << 16), true);
-      end += out.buffer.write(name, end, 'latin1');
-    }
-  }
-  return end - start;
 }
 
 export interface Geometry {

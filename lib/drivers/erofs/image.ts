@@ -2,8 +2,8 @@
 // and listings, and last the inodes.
 import { type FileHandle, open } from 'node:fs/promises';
 import { throwIfAborted } from '../../errors.js';
+import { writeAt } from '../../file-writer.js';
 import { checkLimit, type Limits } from '../../limits.js';
-import { writeAt } from '../../sink.js';
 import type { Spot } from '../../sys/batch.js';
 import { type FilePiece, gather } from '../../sys/gather.js';
 import type { Extent, FileType, Metadata } from '../../sys/metadata.js';
@@ -72,7 +72,7 @@ export class IndexImage {
     this.#count++;
     if (type !== 'symlink') return writeInode(this.inodes, type, metadata, undefined);
     const target = encodeName(metadata.linkTarget);
-    const at = this.blocks.zeros(blocksFor(target.length) * BLOCK);
+    const at = this.blocks.reserve(blocksFor(target.length) * BLOCK);
     this.blocks.buffer.set(target, at);
     return this.markFlat(writeInode(this.inodes, type, metadata, { size: target.length, block: at / BLOCK }));
   }
@@ -151,7 +151,9 @@ export class IndexImage {
     checkAddress(blocksFor(from + length));
     setChunk(this.inodes, entryAt, DEVICES.tar, from / BLOCK);
     const last = this.#last;
-    [last.entryAt, last.from, last.length] = [entryAt, from, length];
+    last.entryAt = entryAt;
+    last.from = from;
+    last.length = length;
   }
 
   /** What is not copied into it stays a hole in the index file. */
