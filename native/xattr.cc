@@ -1,6 +1,9 @@
 #include "xattr.h"
 
+#include <fcntl.h>
 #include <sys/xattr.h>
+
+#include <atomic>
 
 #include "fd.h"
 
@@ -26,11 +29,23 @@ bool Fetch(std::string& out, Call call) {
   }
 }
 
+// Most files have no xattr, and listxattrat (Linux 6.13) says so without a walk through /proc.
+bool HasNone(int directory, const char* name) {
+  constexpr long kListxattrat = 465;
+  static std::atomic<bool> works{true};
+  if (!works) return false;
+  const long size = syscall(kListxattrat, directory, name, AT_SYMLINK_NOFOLLOW, nullptr, 0);
+  if (size < 0 && (errno == ENOSYS || errno == EPERM)) works = false;
+  return size == 0;
+}
+
 }  // namespace
 
-Xattrs::Xattrs(int directory, const char* name) : path_(ProcPath(directory) + "/" + name) {}
+Xattrs::Xattrs(int directory, const char* name)
+    : path_(ProcPath(directory) + "/" + name), directory_(directory), name_(name) {}
 
 std::vector<std::string> Xattrs::List() const {
+  if (name_ != nullptr && HasNone(directory_, name_)) return {};
   std::string joined;
   const bool listed = Fetch(joined, [this](char* buffer, size_t size) {
     return fd_ >= 0 ? flistxattr(fd_, buffer, size) : llistxattr(path_.c_str(), buffer, size);

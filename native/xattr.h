@@ -13,6 +13,7 @@ class Xattrs {
  public:
   explicit Xattrs(int fd) : fd_(fd) {}
   explicit Xattrs(std::string path) : path_(std::move(path)) {}
+  // `name` must outlive this.
   Xattrs(int directory, const char* name);
 
   // Empty on a filesystem that has none.
@@ -24,6 +25,8 @@ class Xattrs {
  private:
   int fd_ = -1;
   std::string path_;
+  int directory_ = -1;
+  const char* name_ = nullptr;
 };
 
 }  // namespace overmount

@@ -32,7 +32,7 @@ export function piecesOf({ spot, size, packed }: Node, extents: readonly Extent[
   let next = packed?.start ?? 0;
   return (extents ?? [{ offset: 0, length: size }]).map(({ offset, length }) => {
     next += length;
-    return { ...spot, offset: packed ? next - length : offset, length };
+    return { place: spot.place, name: spot.name, offset: packed ? next - length : offset, length };
   });
 }
 

@@ -37,10 +37,15 @@ export function samePlace(a: Place, b: Place): boolean {
   return a.root === b.root && a.path === b.path;
 }
 
+/** A label belongs to the host's policy, not to the file. */
+const isFileXattr = (name: string): boolean => name !== 'security.selinux';
+
+/** Takes `info` over. */
 function toNode(info: FileInfo, place: Place, { markers }: Stack): Node {
-  // A label belongs to the host's policy, not to the file.
-  const keep = markers === 'none' ? (name: string) => name !== 'security.selinux' : isLayerXattr;
-  return { ...info, xattrs: filterXattrs(info.xattrs, keep), spot: { place, name: info.name } };
+  const node = info as Node;
+  node.xattrs = filterXattrs(info.xattrs, markers === 'none' ? isFileXattr : isLayerXattr);
+  node.spot = { place, name: info.name };
+  return node;
 }
 
 class StackFolder implements Folder {
@@ -88,14 +93,15 @@ class StackFolder implements Folder {
       const whitedOut = markers === 'any' && wanted.length < 252 && look(branch, WHITEOUT + wanted) !== undefined;
       if (!info && !whitedOut) continue;
       if (!info || (markers !== 'none' && isOverlayWhiteout(info))) break;
+      const { xattrs } = info;
       node ??= toNode(info, branch, this.#stack);
       if (info.type !== 'directory') break;
       const place = { root: branch.root, path: joinPath(branch.path, wanted) };
       branches.push(place);
-      if (markers === 'none' || whitedOut || info.xattrs.get(OPAQUE_XATTR)?.toString() === 'y') break;
+      if (markers === 'none' || whitedOut || xattrs.get(OPAQUE_XATTR)?.toString() === 'y') break;
       if (markers === 'any' && inspect(place, OPAQUE_MARKER)) break;
       // A renamed directory says under which name, or which path from the root, the layers below have it.
-      const redirect = info.xattrs.get(REDIRECT_XATTR);
+      const redirect = xattrs.get(REDIRECT_XATTR);
       if (redirect) wanted = decodeName(redirect);
       if (!wanted.startsWith('/')) continue;
       branches.push(...this.#branchesBelow(branch.root, wanted));

@@ -9,22 +9,39 @@ export interface Found {
 /** `skip` leaves out a name and all beneath it. `search` leaves out a directory, but looks inside it. */
 export type Verdict = 'take' | 'search' | 'skip';
 
+interface Step extends Found {
+  verdict: Verdict;
+  listing?: Promise<Node[]>;
+}
+
+/** How many of a directory's subdirectories are being read before their turn. */
+const READ_AHEAD = 2;
+
 /** Every name beneath a folder, sorted, each directory before its contents. Follows no symlink. Sockets are left out. */
-export async function* walk(
-  folder: Folder,
-  prefix = '',
-  judge: (found: Found) => Verdict = () => 'take',
-): AsyncGenerator<Found> {
-  const stack = [{ path: prefix, nodes: (await folder.list()).reverse() }];
+export async function* walk(folder: Folder, prefix = '', judge?: (found: Found) => Verdict): AsyncGenerator<Found> {
+  const levelOf = (directory: string, nodes: Node[]) => {
+    const steps: Step[] = [];
+    for (const node of nodes.reverse()) {
+      const step: Step = { path: joinPath(directory, node.name), node, verdict: 'take' };
+      step.verdict = node.type === 'socket' ? 'skip' : (judge?.(step) ?? 'take');
+      if (step.verdict !== 'skip') steps.push(step);
+    }
+    return { steps, folders: steps.filter(({ node }) => node.folder) };
+  };
+  const stack = [levelOf(prefix, await folder.list())];
   for (let level = stack.at(-1); level; level = stack.at(-1)) {
-    const node = level.nodes.pop();
-    if (!node) stack.pop();
-    if (!node || node.type === 'socket') continue;
-    const found = { path: joinPath(level.path, node.name), node };
-    const verdict = judge(found);
-    if (verdict === 'take') yield found;
-    if (verdict !== 'skip' && node.folder)
-      stack.push({ path: found.path, nodes: (await node.folder.list()).reverse() });
+    for (let ahead = 1; ahead <= READ_AHEAD; ahead++) {
+      const next = level.folders.at(-ahead);
+      if (!next || next.listing) continue;
+      next.listing = (next.node.folder as Folder).list();
+      next.listing.catch(() => {}); // Awaited in its turn, unless the consumer stops first.
+    }
+    const step = level.steps.pop();
+    if (!step) stack.pop();
+    if (step?.verdict === 'take') yield step;
+    if (!step?.listing) continue;
+    level.folders.pop();
+    stack.push(levelOf(step.path, await step.listing));
   }
 }
 

@@ -20,10 +20,13 @@ export function makeEntry(fields: Partial<Entry> & Pick<Entry, 'path' | 'type'>)
   return { ...blank, mode, xattrs: NO_XATTRS, ...fields };
 }
 
-const fits = (value: number, [, length]: Field): boolean => value >= 0 && value < 8 ** (length - 1);
+/** By a field's length, the first value that its octal digits cannot hold. */
+const CEILINGS = Array.from({ length: 13 }, (_, length) => 8 ** (length - 1));
+const fits = (value: number, field: Field): boolean => value >= 0 && value < (CEILINGS[field[1]] as number);
 
 function writeNumber(block: Buffer, field: Field, value: number): void {
-  const [offset, length] = field;
+  const offset = field[0];
+  const length = field[1];
   let rest = value;
   if (fits(value, field)) {
     for (let at = offset + length - 2; at >= offset; at--, rest = Math.floor(rest / 8)) block[at] = 0x30 + (rest % 8);
