@@ -146,6 +146,7 @@ export function normalizeError(error: unknown, knownPath?: string): unknown {
 export function inContext(error: unknown, context: string, details: ErrorDetails = {}): unknown {
   const failure = normalizeError(error);
   if (!(failure instanceof OvermountError) || failure.code === 'ABORTED') return failure;
+  if (failure.message.startsWith(`${context}: `)) return failure;
   const { code, name: _, ...known } = failure;
   return new OvermountError(code, `${context}: ${failure.message}`, { ...details, ...known, cause: failure.cause });
 }

@@ -1,16 +1,10 @@
 // create, diff, commit, rm
 import type { Command } from 'commander';
-import type { Container } from '../index.js';
 import { json } from './format.js';
 import { jsonOption, messageOption, quietOption } from './options.js';
 import { forEachName, print, UsageError, withRepository } from './session.js';
 
 const LETTERS = { added: 'A', modified: 'C', deleted: 'D' };
-
-export async function removeContainer(container: Container, force: boolean): Promise<void> {
-  if (force) await container.unmount({ force });
-  await container.remove();
-}
 
 function addRemove(program: Command): void {
   program
@@ -24,7 +18,8 @@ function addRemove(program: Command): void {
       return withRepository(command, async ({ repo }) => {
         await forEachName(all ? (await repo.containers.list()).map(({ id }) => id) : queries, async (query) => {
           const container = await repo.containers.get(query);
-          await removeContainer(container, force);
+          if (force) await container.unmount({ force });
+          await container.remove();
           print([container.id]);
         });
       });

@@ -3,7 +3,6 @@ import type { Command } from 'commander';
 import { OvermountError } from '../errors.js';
 import type { Image } from '../index.js';
 import { quote } from '../text.js';
-import { removeContainer } from './containers.js';
 import { forEachName, print, type Session, UsageError, withRepository } from './session.js';
 
 /** Whether `query` is one of the names of the image, and not its ID or a digest. */
@@ -34,10 +33,14 @@ async function removeImage(session: Session, query: string, { force, all }: { fo
     );
   }
   if (force) {
-    for (const container of await session.repo.containers.list())
-      if (container.imageId === image.id) await removeContainer(container, true);
+    const containers = (await session.repo.containers.list()).filter(({ imageId }) => imageId === image.id);
     const sharers = (await session.repo.images.list()).filter(({ layerId }) => layerId === image.layerId);
-    if (sharers.length === 1) await image.unmount({ force });
+    // A busy mount must stop this before anything is lost.
+    for (const subject of sharers.length === 1 ? [...containers, image] : containers) await subject.unmount({ force });
+    for (const container of containers) {
+      await container.remove();
+      print([`Deleted container: ${container.id}`]);
+    }
   }
   await image.remove();
   print([...names.map((name) => `Untagged: ${name}`), `Deleted: ${image.id}`]);

@@ -27,6 +27,14 @@ export async function mountInPlace(
   return target;
 }
 
+export async function listInPlace(session: Session): Promise<string[]> {
+  const names = (await ifExists(readdir(folderOf(session)))) ?? [];
+  const mounted: string[] = [];
+  for (const path of names.sort().map((name) => join(folderOf(session), name)))
+    if (await (await import('../sys/index.js')).isMountPoint(path)) mounted.push(path);
+  return mounted;
+}
+
 /** By the archive's path or the mount's, or without one all of them. Says whether there was any. */
 export async function unmountInPlace(
   session: Session,
@@ -38,9 +46,12 @@ export async function unmountInPlace(
   const chosen = names.filter(
     (name) => path === undefined || name.startsWith(hashOf(path)) || join(folder, name) === path,
   );
-  for (const name of chosen) {
-    await (await import('../sys/index.js')).unmount(join(folder, name), { lazy });
-    await rmdir(join(folder, name));
+  let found = false;
+  for (const target of chosen.map((name) => join(folder, name))) {
+    const { isMountPoint, unmount } = await import('../sys/index.js');
+    // Two commands at once may both have mounted it.
+    for (; await isMountPoint(target); found = true) await unmount(target, { lazy });
+    await ifExists(rmdir(target));
   }
-  return chosen.length > 0;
+  return found;
 }

@@ -6,7 +6,7 @@ import { ifExists, OvermountError } from '../errors.js';
 import type { Container, Image, Layer } from '../index.js';
 import { printable, quote } from '../text.js';
 import { json, shortId, table } from './format.js';
-import { mountInPlace, unmountInPlace } from './in-place.js';
+import { listInPlace, mountInPlace, unmountInPlace } from './in-place.js';
 import { jsonOption, platformOption, quietOption } from './options.js';
 import { findSubject, forEachName, type Session, UsageError, warn, withRepository } from './session.js';
 
@@ -78,8 +78,13 @@ export function addMountCommands(program: Command): void {
             : await mount(session, query, platform);
           return options.json ? json({ path }) : [path];
         }
-        const mounts = await session.library.listMounts(session.repo);
-        const rows = mounts.map(({ layerId, users, path }) => [shortId(layerId), `${users}`, path]);
+        const archives = (await listInPlace(session)).map((path) => ({ layerId: null, path, users: 1 }));
+        const mounts = [...(await session.library.listMounts(session.repo)), ...archives];
+        const rows = mounts.map(({ layerId, users, path }) => [
+          layerId ? shortId(layerId) : '(in place)',
+          `${users}`,
+          path,
+        ]);
         return options.json ? json(mounts) : table([['LAYER ID', 'USERS', 'PATH'], ...rows]);
       }),
     );

@@ -111,7 +111,7 @@ function addCheck(program: Command): void {
           : ['No problems found.'];
       });
       if (left === 0) return;
-      const advice = repair ? 'load what is missing again, or add --force' : 'run "overmount check --repair"';
+      const advice = repair ? 'the list says what each one needs' : 'run "overmount check --repair"';
       throw new OvermountError('DAMAGED', `the repository has ${count(left, 'problem')}; ${advice}`);
     });
 }

@@ -87,3 +87,17 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
     for (const handle of handles) handle[Symbol.dispose]();
   }
 }
+
+/**
+ * Whether any overlay still writes to a directory, even in a namespace that we cannot see, or after a lazy unmount.
+ * With `index=on` the kernel refuses an upper directory that is in use, before it finds fault with the work directory.
+ * So this mounts nothing, but leaves a line in the kernel's log. Without the privilege to ask, the answer is yes.
+ */
+export async function isUpperInUse(path: string): Promise<boolean> {
+  using upper = Handle.directory(path);
+  const data = `lowerdir=${upper.fd},upperdir=${upper.fd},workdir=${upper.fd},index=on`;
+  const refusal = await mount({ source: 'overlay', type: 'overlay', target: path, data, cwd: '/proc/self/fd' }).catch(
+    systemCode,
+  );
+  return refusal === 'EBUSY' || refusal === 'EPERM';
+}

@@ -78,5 +78,7 @@ export async function mountStack(
   const lower: string[] = [];
   for (const layer of layers) lower.push(await pathOf(layer));
   const upper = top.sealed ? undefined : { path: rootfsOf(top.directory), work: join(top.directory, 'work') };
+  // It is mostly empty, so a backup may have dropped it.
+  if (upper) await mkdir(upper.work, { recursive: true });
   await mountOverlay({ target, lower, upper, empty: join(root, 'empty') });
 }

@@ -1,11 +1,14 @@
-import { OvermountError, operation, throwIfAborted } from '../errors.js';
+import { stat } from 'node:fs/promises';
+import { chainOf } from '../drivers/driver.js';
+import { ifExists, OvermountError, operation, throwIfAborted } from '../errors.js';
 import { expectBoolean } from '../expect.js';
 import type { TaskOptions } from '../progress.js';
 import { contentFaults, type Fault, structuralFaults } from './diagnose.js';
 import { storeOf } from './object.js';
+import { rebuildRecord } from './rebuild.js';
 import { unlessDamaged } from './record-file.js';
-import { findRecord, hasObject, idsOf, type Key, keyName, layersBottomUp } from './records.js';
-import { digestsOf, referrersOf } from './refs.js';
+import { findRecord, hasObject, idsOf, type Key, keyName, layersBottomUp, locate } from './records.js';
+import { referrersOf } from './refs.js';
 import { describe, removeObjects } from './removal.js';
 import type { Repository } from './repository.js';
 import { KINDS, type Kind, type Store } from './store.js';
@@ -39,6 +42,19 @@ export interface CheckResult {
 
 interface Finding extends Fault {
   key: Key;
+  incarnation: string | undefined;
+}
+
+/** Tells an object from one of the same ID that has taken its place. */
+async function incarnationOf(store: Store, { kind, id }: Key): Promise<string | undefined> {
+  const stats = await ifExists(stat(store.directory(kind, id), { bigint: true }));
+  return stats && `${stats.ino}:${stats.birthtimeNs}`;
+}
+
+/** With the lock held: another process may have put things right since the survey. */
+async function stillHolds(store: Store, { key, incarnation, remedy, message }: Finding): Promise<boolean> {
+  if (incarnation === undefined || incarnation !== (await incarnationOf(store, key))) return false;
+  return remedy !== 'incomplete' || (await structuralFaults(store, key)).some((fault) => fault.message === message);
 }
 
 /** An object and all that is built on it, each after its users. */
@@ -64,24 +80,29 @@ async function dependents(store: Store, start: Key): Promise<Key[]> {
   return [...ordered.values()];
 }
 
-/** Whether an object holds work that exists nowhere else. Only a sealed layer has digests. */
-async function isIrreplaceable(store: Store, key: Key): Promise<boolean> {
-  if (key.kind !== 'layer') return key.kind === 'container';
-  const record = await unlessDamaged(findRecord(store, 'layer', key.id));
-  return record ? !record.tar || record.committed === true : (await digestsOf(store, key)).length === 0;
+/** Whether an object holds, or keeps from gc, work that may exist nowhere else. */
+async function isIrreplaceable(store: Store, { kind, id }: Key): Promise<boolean> {
+  if (kind === 'container') return true;
+  if (kind === 'layer') {
+    const record = await unlessDamaged(findRecord(store, kind, id));
+    return !record?.tar || record.committed === true;
+  }
+  const image = await unlessDamaged(findRecord(store, kind, id));
+  if (!image) return true;
+  const present = image.layer !== undefined && (await hasObject(store, { kind: 'layer', id: image.layer }));
+  const top = present ? await unlessDamaged(locate(store, image.layer as string)) : undefined;
+  const isCommit = present && (await isIrreplaceable(store, { kind: 'layer', id: image.layer as string }));
+  return isCommit || chainOf(top).some(({ record }) => record.committed);
 }
 
 /** Gives what was removed, and what to say about it. */
-async function removeFaulty(
-  store: Store,
-  { key, remedy }: Finding,
-  { force, signal }: CheckOptions,
-): Promise<[Key[], string]> {
+async function removeFaulty(store: Store, finding: Finding, { force, signal }: CheckOptions): Promise<[Key[], string]> {
+  const { key, remedy } = finding;
   let outcome = 'removed';
   const removed = await removeObjects(
     store,
     async (removal) => {
-      if (!(await hasObject(store, key))) return;
+      if (!(await stillHolds(store, finding))) return;
       const all = await dependents(store, key);
       const precious: Key[] = [];
       for (const each of all) {
@@ -121,10 +142,11 @@ async function survey(store: Store, options: CheckOptions, deep: boolean): Promi
       throwIfAborted(options.signal);
       const key = { kind, id };
       const isDamaged = (): boolean => faults.some(({ remedy }) => remedy === 'damaged');
+      const incarnation = await incarnationOf(store, key);
       const faults = await store.locked(() => structuralFaults(store, key), options.signal);
       if (deep && !isDamaged()) faults.push(...(await contentFaults(store, key, !suspect.has(parents.get(id)), work)));
       if (kind === 'layer' && (isDamaged() || suspect.has(parents.get(id)))) suspect.add(id);
-      findings.push(...faults.map((fault) => ({ ...fault, key })));
+      findings.push(...faults.map((fault) => ({ ...fault, key, incarnation })));
     }
   }
   return findings;
@@ -132,15 +154,28 @@ async function survey(store: Store, options: CheckOptions, deep: boolean): Promi
 
 const toProblem = ({ key, message }: Finding): Problem => ({ ...key, message, resolved: false });
 
-async function repair(store: Store, findings: Finding[], options: CheckOptions): Promise<Omit<CheckResult, 'ok'>> {
+/** Before the survey, which can say little about an object that has no record. */
+async function rebuildRecords(store: Store, signal: AbortSignal | undefined): Promise<Problem[]> {
   const problems: Problem[] = [];
+  for (const kind of KINDS) {
+    for (const id of await idsOf(store, kind)) {
+      const message = await store.locked(() => rebuildRecord(store, { kind, id }), signal);
+      if (message) problems.push({ kind, id, message, outcome: 'mended', resolved: true });
+    }
+  }
+  return problems;
+}
+
+async function repair(store: Store, options: CheckOptions): Promise<Omit<CheckResult, 'ok'>> {
+  const problems = await rebuildRecords(store, options.signal);
+  const findings = await survey(store, options, !options.quick);
   const removed: Key[] = [];
   // Mending comes first, because a removal trusts refs/ to say what is built on what.
   const rank = ({ remedy }: Finding): number => (typeof remedy === 'function' ? 0 : remedy === 'damaged' ? 1 : 2);
   for (const finding of findings.toSorted((a, b) => rank(a) - rank(b))) {
-    const { key, remedy } = finding;
+    const { remedy } = finding;
     if (typeof remedy === 'function') {
-      await store.locked(async () => (await hasObject(store, key)) && remedy(), options.signal);
+      await store.locked(async () => (await stillHolds(store, finding)) && remedy(), options.signal);
       problems.push({ ...toProblem(finding), outcome: 'mended', resolved: true });
       continue;
     }
@@ -161,8 +196,9 @@ export function check(repo: Repository, options: CheckOptions = {}): Promise<Che
     const [mends, , quick] = (['repair', 'force', 'quick'] as const).map((name) =>
       expectBoolean(`options.${name}`, options[name] ?? false),
     );
-    const findings = await survey(store, options, !quick);
-    const result = mends ? await repair(store, findings, options) : { problems: findings.map(toProblem), removed: [] };
+    const result = mends
+      ? await repair(store, options)
+      : { problems: (await survey(store, options, !quick)).map(toProblem), removed: [] };
     return { ok: result.problems.every(({ resolved }) => resolved), ...result };
   });
 }

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import type { Change } from '../archive/differ.js';
 import { cannotMount } from '../drivers/driver.js';
-import { operation } from '../errors.js';
+import { OvermountError, operation } from '../errors.js';
 import { expectString } from '../expect.js';
 import { type ImageConfig, toOciConfig } from '../oci/config.js';
 import type { TaskOptions } from '../progress.js';
@@ -86,6 +86,10 @@ export class Container extends StoredObject {
     const store = storeOf(this);
     return operation('commit', async () => {
       // These describe how the base was committed, and would be untrue of the new image.
+      if (!(await hasObject(store, { kind: 'image', id: this.imageId })) && (await this.exists())) {
+        const advice = "load it again, or keep the container's files with export and import";
+        throw new OvermountError('DAMAGED', `the container's image ${this.imageId} is missing; ${advice}`);
+      }
       const { id, parent, comment, container, containerConfig, dockerVersion, ...base } = await (
         await this.image()
       ).config();

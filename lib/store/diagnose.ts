@@ -34,7 +34,8 @@ export interface Fault {
 async function faultOf(step: Promise<unknown>, remedy: Fault['remedy']): Promise<Fault[]> {
   return step.then(
     () => [],
-    (error) => (isDamage(error) ? [{ message: problemOf(error), remedy }] : Promise.reject(error)),
+    (error) =>
+      isDamage(error) ? [{ message: problemOf(error).replace(/^layer \S+: /, ''), remedy }] : Promise.reject(error),
   );
 }
 
@@ -69,15 +70,15 @@ async function attachmentFaults(store: Store, key: Key): Promise<Fault[]> {
   return faults;
 }
 
-async function ownFault(store: Store, key: Key, record: Records[Kind]): Promise<string | undefined> {
+export async function ownFault(store: Store, key: Key, record: Records[Kind]): Promise<string | undefined> {
   const directory = store.directory(key.kind, key.id);
   if (key.kind === 'layer') {
     const { id, parent, tar } = record as LayerRecord;
     if (tar && sealedId(parent === undefined ? undefined : { id: parent }, tar.digest) !== id)
       return 'its ID is not its chain ID';
-    return (await ifExists(stat(store.driver.contentPath({ directory, sealed: tar !== undefined }))))
-      ? undefined
-      : 'its files are gone';
+    const path = store.driver.contentPath({ directory, sealed: tar !== undefined });
+    const isTree = !path.endsWith('.tar');
+    return (await ifExists(stat(path)))?.isDirectory() === isTree ? undefined : 'its files are gone';
   }
   if (key.kind !== 'image') return undefined;
   const config = await ifExists(readFile(join(directory, 'config.json')));

@@ -1,4 +1,5 @@
 // Opens a repository's directory, making it one if it is new.
+import { existsSync } from 'node:fs';
 import { chmod, mkdir, readdir, realpath } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { Driver } from '../drivers/driver.js';
@@ -6,7 +7,7 @@ import { OvermountError } from '../errors.js';
 import type { Limits } from '../limits.js';
 import { removeTree } from '../sys/batch.js';
 import { quote } from '../text.js';
-import { readRecord } from './record-file.js';
+import { isDamage, readRecord } from './record-file.js';
 import { KINDS, Store } from './store.js';
 
 export const FORMAT_VERSION = 1;
@@ -39,7 +40,11 @@ function refuse(root: string, problem: string): OvermountError {
 }
 
 async function readFormat(root: string, wanted: DriverName | undefined): Promise<Driver | undefined> {
-  const format = await readRecord<Format>(join(root, FORMAT_FILE), (record) => 'version' in record);
+  const format = await readRecord<Format>(join(root, FORMAT_FILE), (record) => 'version' in record).catch((error) => {
+    if (!isDamage(error)) throw error;
+    const example = JSON.stringify({ version: FORMAT_VERSION, driver: 'overlay', virtual: false });
+    throw refuse(root, `has a damaged ${FORMAT_FILE}; restore it, with the driver that it had, as in ${example}`);
+  });
   if (!format) return undefined;
   if (format.version !== FORMAT_VERSION) {
     const version = JSON.stringify(format.version);
@@ -90,6 +95,9 @@ export async function openStore(path: string, { driver, durable, limits }: Store
   const recorded = await readFormat(root, driver);
   if (recorded) {
     const opened = storeWith(recorded);
+    // Some backups and cleaners drop empty directories.
+    for (const folder of FOLDERS.map((name) => join(root, name)))
+      if (!existsSync(folder)) await opened.makeDirectory(folder);
     await opened.settled();
     return opened;
   }

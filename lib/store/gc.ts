@@ -10,8 +10,9 @@ import { mountPathOf, reclaimMount } from './holds.js';
 import { reclaimOverlay } from './mount.js';
 import { ownerOf, readIndex } from './names.js';
 import { storeOf } from './object.js';
-import { hasObject, idsOf } from './records.js';
-import { sweepRefs } from './refs.js';
+import { unlessDamaged } from './record-file.js';
+import { dependenciesOf, findRecord, hasObject, idsOf, type Key } from './records.js';
+import { addRefs, refPath, sweepRefs } from './refs.js';
 import { removeObjects } from './removal.js';
 import type { Repository } from './repository.js';
 import { isId, KINDS, Staging, type Store } from './store.js';
@@ -80,6 +81,16 @@ class Collector {
     });
   }
 
+  /** Removal trusts refs/, so a file that someone has deleted there would cost a layer that is in use. */
+  async restoreRefs(key: Key): Promise<void> {
+    const { store } = this;
+    const record = await unlessDamaged(findRecord(store, key.kind, key.id));
+    for (const used of record ? dependenciesOf(key.kind, record) : []) {
+      const path = refPath(store, used, key);
+      if (!(await ifExists(lstat(path)))) await this.locked(() => addRefs(store, [path]));
+    }
+  }
+
   async layer(id: string): Promise<void> {
     const taken = await removeObjects(this.store, (removal) => removal.prune(id), this.signal);
     this.result.layers.push(...taken.map((key) => key.id));
@@ -113,7 +124,10 @@ export async function collect(store: Store, signal?: AbortSignal): Promise<GcRes
     collector.mount(id),
   );
   await collector.each([store.driver], async (driver) => driver.release?.());
-  await collector.each(await idsOf(store, 'layer'), (id) => collector.layer(id));
+  const failures = collector.result.errors.length;
+  for (const kind of KINDS) await collector.each(await idsOf(store, kind), (id) => collector.restoreRefs({ kind, id }));
+  if (collector.result.errors.length === failures)
+    await collector.each(await idsOf(store, 'layer'), (id) => collector.layer(id));
   await collector.each(await list('names'), (file) => collector.name(file));
   await collector.each(await list('refs'), (folder) => collector.locked(() => sweepRefs(store, folder)));
   await collector.runDirectories();

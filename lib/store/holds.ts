@@ -1,26 +1,31 @@
 // Counts a layer's mounts across processes. Each user has a file in holds/<id>/: locked, if it lasts as long as its
-// process, or ending in ".keep", if it outlives it. Whether anything is mounted is always asked of the kernel.
+// process, or ending in ".keep", if it outlives it. A file "lazy" stands for whoever still has files open after a lazy
+// unmount. Whether anything is mounted is always asked of the kernel.
 import { randomBytes } from 'node:crypto';
-import { mkdir, readdir, rm } from 'node:fs/promises';
+import { mkdir, readdir, rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { chainOf } from '../drivers/driver.js';
+import { isUpperInUse } from '../drivers/overlay-mount.js';
 import { ifExists, isNotExist, OvermountError } from '../errors.js';
 import { Lock } from '../sys/lock.js';
 import { isMountPoint, type UnmountOptions, unmount } from '../sys/mount.js';
 import { readNamespaceTable } from '../sys/mount-table.js';
-import { mountNamespace } from '../sys/process.js';
+import { bootId, canSeeProcesses, mountNamespace, pidNamespace } from '../sys/process.js';
 import { Lease } from './lease.js';
-import { locate } from './records.js';
+import { unlessDamaged } from './record-file.js';
+import { findRecord, locate } from './records.js';
 import type { Store } from './store.js';
 
 const KEEP = '.keep';
+const LAZY = 'lazy';
 
 interface Hold {
   path: string;
   persistent: boolean;
-  namespace: number;
   /** Made in this mount namespace. */
   local: boolean;
+  /** Made where we cannot look, so it is only presumed to count. */
+  presumed: boolean;
 }
 
 /** One user's share of a mount. */
@@ -43,13 +48,26 @@ function isAbandoned(path: string): boolean {
   }
 }
 
-/** A persistent hold of another namespace counts while a process there still sees the mount. */
-async function isAlive({ path, persistent, namespace, local }: Hold, id: string, mounted: boolean): Promise<boolean> {
-  if (local && !mounted) return false;
-  if (!persistent) return !isAbandoned(path);
-  return (
-    local || ((await readNamespaceTable(namespace))?.some(({ target }) => target.endsWith(`/mount/${id}`)) ?? false)
-  );
+/** Undefined for a sealed layer, of whose mounts the kernel keeps no such account. */
+async function isBeingWritten(store: Store, id: string): Promise<boolean | undefined> {
+  if ((await unlessDamaged(findRecord(store, 'layer', id)))?.tar) return undefined;
+  const upper = store.driver.contentPath({ directory: store.directory('layer', id), sealed: false });
+  return (await ifExists(isUpperInUse(upper))) ?? false;
+}
+
+/** Whether a hold counts, or undefined if there is no telling. */
+async function isAlive(store: Store, id: string, name: string, mounted: boolean): Promise<boolean | undefined> {
+  if (name === LAZY) return (await isBeingWritten(store, id)) ?? false;
+  const [namespace, processes, boot] = name.split('_');
+  const local = Number(namespace) === mountNamespace();
+  if (boot !== bootId() || (local && !mounted)) return false;
+  if (!name.endsWith(KEEP)) return !isAbandoned(store.path('holds', id, name));
+  if (local) return true;
+  // A persistent hold of another namespace counts while that still has the mount.
+  const table = await readNamespaceTable(Number(namespace));
+  if (table || canSeeProcesses(Number(processes)))
+    return table?.some(({ target }) => target.endsWith(`/mount/${id}`)) ?? false;
+  return isBeingWritten(store, id);
 }
 
 /** The holds that still count. With `sweep`, for which nobody else may be mounting the layer, the others are removed. */
@@ -57,9 +75,9 @@ async function liveHolds(store: Store, id: string, sweep = true): Promise<Hold[]
   const mounted = await isMountPoint(mountPathOf(store, id));
   const holds: Hold[] = [];
   for (const name of (await ifExists(readdir(store.path('holds', id)))) ?? []) {
-    const [path, namespace] = [store.path('holds', id, name), Number.parseInt(name, 10)];
-    const hold = { path, namespace, persistent: name.endsWith(KEEP), local: namespace === mountNamespace() };
-    if (await isAlive(hold, id, mounted)) holds.push(hold);
+    const [path, local] = [store.path('holds', id, name), Number.parseInt(name, 10) === mountNamespace()];
+    const alive = await isAlive(store, id, name, mounted);
+    if (alive !== false) holds.push({ path, local, persistent: name.endsWith(KEEP), presumed: alive === undefined });
     else if (sweep) await rm(path, { force: true });
   }
   return holds;
@@ -105,11 +123,15 @@ export async function acquireShare(store: Store, id: string, persistent: boolean
   const mounted = await isMountPoint(target);
   // Two overlay mounts that write to one directory corrupt each other's view of it.
   if (!mounted && !lease.layer.sealed && holds.length > 0) {
-    throw new OvermountError('MOUNT_EXISTS', `layer ${id} is mounted for writing in another mount namespace`, {
-      layer: id,
-    });
+    const where = 'mounted for writing in another mount namespace, or still in use after a lazy unmount';
+    throw new OvermountError('MOUNT_EXISTS', `layer ${id} is ${where}`, { layer: id });
   }
-  const name = `${mountNamespace()}-${randomBytes(8).toString('hex')}${persistent ? KEEP : ''}`;
+  const name = [
+    mountNamespace(),
+    pidNamespace(),
+    bootId(),
+    randomBytes(8).toString('hex') + (persistent ? KEEP : ''),
+  ].join('_');
   const path = join(store.path('holds', id), name);
   const lock = await Lock.acquire(path, { create: true });
   if (persistent) lock[Symbol.dispose]();
@@ -141,11 +163,13 @@ export interface ReleaseOptions extends UnmountOptions {
 export async function releaseShare(store: Store, id: string, share: Share | undefined, options: ReleaseOptions) {
   try {
     using _turn = await Lock.acquire(store.path('holds', id));
-    const holds = (await liveHolds(store, id)).filter(({ local }) => local);
+    const holds = (await liveHolds(store, id)).filter(({ local, presumed }) => local || (presumed && options.force));
     const own = share ? holds.find(({ path }) => path === share.path) : holds.find(({ persistent }) => persistent);
     const others = holds.filter((hold) => hold !== own);
     const last = options.force || others.length === 0;
     if (last) await unmountLayer(store, id, options);
+    // Renamed, not made, so that it works on a full disk.
+    if (last && options.lazy && holds[0]) await rename(holds[0].path, store.path('holds', id, LAZY));
     for (const hold of last ? holds : own ? [own] : []) await rm(hold.path, { force: true });
     share?.lock[Symbol.dispose]();
     return !last;

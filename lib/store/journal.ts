@@ -1,5 +1,6 @@
 // Makes several renames one change. The list is written to journal.json first, so if the process dies halfway, the
 // next one to take the store's lock finishes the job.
+import { existsSync } from 'node:fs';
 import { link, rename, rmdir, unlink } from 'node:fs/promises';
 import { dirname, isAbsolute, join, relative } from 'node:path';
 import { ifExists, OvermountError, systemCode } from '../errors.js';
@@ -62,7 +63,11 @@ export async function replayJournal(disk: Disk): Promise<void> {
   });
   if (!journal) return;
   try {
-    for (const step of journal.steps) await ifExists(perform(disk.root, step));
+    for (const step of journal.steps) {
+      // It has been thrown out already, and what has its name now is its replacement.
+      const isDone = 'to' in step && step.to.startsWith('tmp/') && existsSync(join(disk.root, step.to));
+      if (!isDone) await ifExists(perform(disk.root, step));
+    }
   } catch (error) {
     // A journal that can never be finished would lock everyone out, even those who could free some space.
     if (!isDiskFull(error) && systemCode(error) !== 'ENOTEMPTY') throw error;
@@ -130,7 +135,7 @@ export class Plan implements AsyncDisposable {
         done.push(step);
       }
     } catch (error) {
-      // What a removal did not get to is garbage that gc collects.
+      // What a removal did not get to is left for gc, or for check to report.
       if (frees && done.length > 0 && isDiskFull(error)) return;
       for (const step of done.reverse()) await this.#undo(step);
       throw error;

@@ -14,7 +14,7 @@ import { referrersOf, refPath, targetsOf } from './refs.js';
 import { Staging, type Store } from './store.js';
 
 const MAX_USERS_NAMED = 5;
-export const MOUNTED = 'it is mounted; unmount it first';
+export const MOUNTED = 'it is mounted, or still open after a lazy unmount; unmount it first';
 
 export async function describe(store: Store, key: Key): Promise<string> {
   const [name] = (await unlessDamaged(currentNames(store, key))) ?? [];

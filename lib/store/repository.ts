@@ -18,7 +18,7 @@ import { resolveName } from './names.js';
 import { bind } from './object.js';
 import { hasObject, type Located } from './records.js';
 import { sourceFrom } from './seal.js';
-import { randomId, type Staging, type Store } from './store.js';
+import { randomId, Staging, type Store } from './store.js';
 import { Transaction, type WriteOptions } from './transaction.js';
 
 export interface RepositoryOptions {
@@ -217,7 +217,10 @@ export class Repository implements AsyncDisposable {
   close(): Promise<void> {
     return operation('close', async () => {
       const failures: unknown[] = [];
-      for (const item of [...this.#store.owned].reverse()) {
+      const owned = [...this.#store.owned].reverse();
+      // Temporary directories go last, and not from under a mount that is still there.
+      for (const item of owned.toSorted((a, b) => Number(a instanceof Staging) - Number(b instanceof Staging))) {
+        if (item instanceof Staging && failures.length > 0) break;
         await Promise.resolve(item[Symbol.asyncDispose]()).then(
           () => this.#store.owned.delete(item),
           (error) => failures.push(error),

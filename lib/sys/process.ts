@@ -33,6 +33,16 @@ export function mountNamespace(): number {
   return statSync('/proc/self/ns/mnt').ino;
 }
 
+export function pidNamespace(): number {
+  return statSync('/proc/self/ns/pid').ino;
+}
+
+/** Whether the processes of a PID namespace are sure to show in our /proc. */
+export function canSeeProcesses(namespace: number): boolean {
+  const INITIAL_PID_NAMESPACE = 0xeffffffc;
+  return [namespace, INITIAL_PID_NAMESPACE].includes(pidNamespace());
+}
+
 let boot: string | undefined;
 
 /** Differs after every reboot. */

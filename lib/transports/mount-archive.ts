@@ -1,6 +1,5 @@
 // Mounts an archive where it lies. Only the indexes are written, and they have no names once the mount stands.
-import { mkdir, mkdtemp, open, realpath } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
+import { mkdir, open, realpath } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { type Node, viewOf } from '../archive/view.js';
 import type { Work } from '../drivers/driver.js';
@@ -14,16 +13,16 @@ import { expandReference } from '../oci/reference.js';
 import { readRange } from '../source.js';
 import { Mount } from '../store/mount.js';
 import { type LayerSource, verifyLayer } from '../store/seal.js';
-import { removeTree } from '../sys/batch.js';
 import { Handle } from '../sys/handle.js';
 import { unmount } from '../sys/mount.js';
 import { quote } from '../text.js';
 import { isPlainFile, openTar } from './bundle.js';
 import type { IncomingImage } from './incoming.js';
 import { type LoadOptions, readImages } from './load.js';
+import { mountScratch } from './mount-scratch.js';
 
 export interface MountArchiveOptions extends LoadOptions {
-  /** An existing directory to mount on. Default: a new one, that only its owner can reach, removed on closing. */
+  /** An existing directory to mount on. Default: a private one, that lasts until the mount is closed or the process ends. */
   target?: string;
   /** Which image, by name, if the archive has several. */
   image?: string;
@@ -99,12 +98,8 @@ async function attach(path: string, target: string, options: MountArchiveOptions
   // overlayfs wants two layers, and an empty directory would have to outlive this call.
   if (layers.length === 1)
     layers.unshift({ label: 'empty', open: async () => ({ chunks: readRange(file, 0, 0), start: 0 }) });
-  const scratch = await mkdtemp(join(tmpdir(), 'overmount-index-'));
-  try {
-    await stack(path, layers, scratch, target, { limits, signal, onProgress, total: { bytes: 0 } });
-  } finally {
-    await removeTree(scratch);
-  }
+  await using scratch = await mountScratch();
+  await stack(path, layers, scratch.path, target, { limits, signal, onProgress, total: { bytes: 0 } });
 }
 
 /**
@@ -116,9 +111,9 @@ export function mountArchive(path: string, options: MountArchiveOptions = {}): P
     const real = await realpath(expectPath('path', path));
     requireSysAdmin('erofs');
     // Inside a private directory, because the archive's setuid programs and devices will be real.
-    const own = options.target === undefined ? await mkdtemp(join(tmpdir(), 'overmount-')) : undefined;
-    const target = own ? join(own, 'rootfs') : resolve(expectPath('options.target', options.target));
-    const tidy = async (): Promise<void> => void (own && (await removeTree(own)));
+    const own = options.target === undefined ? await mountScratch() : undefined;
+    const target = own ? join(own.path, 'rootfs') : resolve(expectPath('options.target', options.target));
+    const tidy = async (): Promise<void> => own?.[Symbol.asyncDispose]();
     const mount = new Mount(
       target,
       async () => {

@@ -7,7 +7,7 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { command } from '../support/cli.js';
 import { archive, dockerFiles, Layout, loadLayers, openRepo } from '../support/images.js';
 import { soundState } from '../support/state.js';
-import { denying, fails, mountsUnder, needs, run, tempDir, tempFile } from '../support/system.js';
+import { denying, fails, mountsUnder, needs, run, runScript, tempDir, tempFile } from '../support/system.js';
 import { file, link, opaque, sha256, sparse, tar, whiteout } from '../support/tar.js';
 import { filesIn, treeOf } from '../support/tree.js';
 
@@ -180,11 +180,29 @@ describe('mountArchive', () => {
       [mounted],
       '',
     ]);
+    expect(JSON.parse(cli.ok('mount', '--json'))).toEqual([{ layerId: null, path: mounted, users: 1 }]);
     for (const name of [path, mounted, '--all']) {
       cli.ok('unmount', name);
       expect(mountsUnder(cli.root)).toEqual([]);
       cli.ok('unmount', name);
       mount();
     }
+  });
+
+  test('what is left of it after a reboot does not hide the mount of the loaded archive', () => {
+    const [cli, path] = [command(), tempFile(base)];
+    cli.ok('mount', path);
+    run('umount', [cli.ok('mount', '--in-place', path)]);
+    cli.ok('unmount', path);
+    expect(mountsUnder(cli.root)).toEqual([]);
+  });
+
+  test("a dead process's mount is removed by the next one", () => {
+    const env = { ...process.env, TMPDIR: tempDir() };
+    const mount = `const mount = await (await import('overmount')).mountArchive(${JSON.stringify(tempFile(base))})`;
+    runScript(mount, { env });
+    expect(mountsUnder(env.TMPDIR)).toHaveLength(1);
+    runScript(`${mount}; await mount.close()`, { env });
+    expect(fs.readdirSync(env.TMPDIR)).toEqual([]);
   });
 });

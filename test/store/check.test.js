@@ -3,10 +3,12 @@ import { join } from 'node:path';
 import { check, gc, Repository } from 'overmount';
 import { setXattr } from 'overmount/sys';
 import { describe, expect, test } from 'vitest';
-import { loadLayers, openRepo } from '../support/images.js';
+import { storeOf } from '../../dist/store/object.js';
+import { MAIN } from '../support/cli.js';
+import { archive, dockerFiles, loadLayers, openRepo } from '../support/images.js';
 import { soundState, stateOf } from '../support/state.js';
-import { collect, fails, needs } from '../support/system.js';
-import { acl, CAPABILITY, dir, file, symlink, tar, whiteout } from '../support/tar.js';
+import { collect, fails, needs, run, tempFile } from '../support/system.js';
+import { acl, CAPABILITY, dir, file, sha256, symlink, tar, whiteout } from '../support/tar.js';
 import { filesIn } from '../support/tree.js';
 
 needs('mount');
@@ -35,7 +37,7 @@ const relink = (path) => {
 };
 
 test.each([
-  ['a changed byte', 'layer/rootfs/d/f', overwrite, /has changed since it was stored/],
+  ['a changed byte', 'layer/rootfs/d/f', overwrite, /^"[^"]+" has changed since it was stored/],
   ['a shortened file', 'layer/rootfs/d/f', fs.truncateSync, /has changed/],
   ['a longer file', 'layer/rootfs/d/f', (path) => fs.appendFileSync(path, '+'), /"\/d\/f" has been modified/],
   ['a lost directory', 'layer/rootfs/d', remove, /has changed/],
@@ -53,10 +55,8 @@ test.each([
   ['lost files', 'layer/rootfs', remove, /its files are gone/],
   ['a corrupt recipe', 'layer/recipe', overwrite, /recipe/],
   ['a lost recipe', 'layer/recipe', remove, /recipe/],
-  ["a layer's corrupt record", 'layer/layer.json', overwrite, /not valid JSON/],
-  ["a layer's lost record", 'layer/layer.json', remove, /is missing/],
+  ['a file for a tree', 'layer/rootfs', (path) => fs.writeFileSync(path, remove(path) ?? ''), /its files are gone/],
   ['a lost layer', 'layer', remove, /its layer \w+ is missing/],
-  ["an image's corrupt record", 'image/image.json', fs.truncateSync, /not valid JSON/],
   ['a changed config', 'image/config.json', (path) => fs.appendFileSync(path, ' '), /its config/],
 ])('%s is found, removed by a repair, and healed by loading again', async (_name, path, damage, message) => {
   const { repo, at } = await setUp();
@@ -77,6 +77,37 @@ test.each([
   expect((await soundState(repo.path)).images).toHaveLength(1);
   await loadLayers(repo, layers, ['app']);
   expect(await soundState(repo.path)).toEqual(healthy);
+});
+
+test('a repair leaves alone what has been loaded anew since it looked', async () => {
+  const { repo, at } = await setUp();
+  const healthy = await soundState(repo.path);
+  const saved = tempFile(await archive(dockerFiles({ layers, tags: ['app'] })));
+  overwrite(at('layer/rootfs/d/f'));
+  // The last layer has been read by the time that its lease is given up and the images are looked at.
+  const locked = storeOf(repo).locked;
+  let lastRead = false;
+  storeOf(repo).locked = function (...args) {
+    if (lastRead)
+      for (const words of [
+        ['rmi', 'app'],
+        ['load', '-i', saved],
+      ])
+        run(process.execPath, [MAIN, '--root', repo.path, ...words]);
+    lastRead = false;
+    return locked.apply(this, args);
+  };
+  const onProgress = ({ id }) => {
+    lastRead ||= id === sha256(layers[2]);
+  };
+  expect(await check(repo, { repair: true, onProgress })).toMatchObject({ removed: [], problems: [{ kind: 'layer' }] });
+  expect(await soundState(repo.path)).toEqual(healthy);
+});
+
+test('a damaged format.json is refused with what it should hold', async () => {
+  const repo = await openRepo();
+  fs.truncateSync(join(repo.path, 'format.json'));
+  await fails(Repository.open(repo.path), 'INVALID_REPOSITORY', '{"version":1,"driver":"overlay","virtual":false}');
 });
 
 test('what a kernel may rightly store otherwise is no damage', async () => {
@@ -144,10 +175,59 @@ describe('with a container on a damaged layer', () => {
     expect(filesIn((await committed.mount()).path).mine).toBe('precious');
   });
 
+  test.each([overwrite, remove, fs.truncateSync])('damaged records are rebuilt (%#)', async (damage) => {
+    const { repo, container } = await withWork();
+    await container.commit({ name: 'v2' });
+    const healthy = await stateOf(repo);
+    const records = fs
+      .readdirSync(repo.path, { recursive: true })
+      .filter((path) => /^\w+\/\w+\/(layer|image|container).json$/.test(path));
+    for (const path of records) damage(join(repo.path, path));
+    expect([(await gc(repo)).layers, (await check(repo)).problems.length]).toEqual([[], 9]);
+    const { problems, removed } = await check(repo, { repair: true });
+    expect([problems.map(({ outcome }) => outcome), removed]).toEqual([Array(9).fill('mended'), []]);
+    expect(await soundState(repo.path)).toEqual(healthy);
+  });
+
+  test('a commit outlasts a repair and gc though its config, or its record and blobs, are lost', async () => {
+    const { repo, container } = await withWork();
+    const { id, layerId } = await container.commit();
+    await container.remove();
+    for (const path of [`images/${id}/config.json`, `layers/${layerId}/layer.json`, `layers/${layerId}/blobs`]) {
+      remove(join(repo.path, path));
+      expect([await check(repo, { repair: true }), (await gc(repo)).layers]).toMatchObject([
+        { ok: false, removed: [] },
+        [],
+      ]);
+    }
+    expect(filesIn(join(repo.path, 'layers', layerId, 'rootfs'))).toEqual({ mine: 'precious' });
+  });
+
+  test('a commit without its image says what can be done', async () => {
+    const { repo, container, at } = await withWork();
+    overwrite(at('image/config.json'));
+    await check(repo, { repair: true });
+    await fails(container.commit(), 'DAMAGED', 'export and import');
+  });
+
+  test("the repository's own empty files and directories may be dropped", async () => {
+    const { repo, container } = await withWork();
+    await container.commit();
+    const healthy = await stateOf(repo);
+    run('find', [repo.path, '-empty', '-not', '-path', '*/rootfs*', '-delete']);
+    const reopened = await Repository.open(repo.path, { sync: false });
+    expect(await gc(reopened)).toMatchObject({ layers: [], errors: [] });
+    expect(await stateOf(reopened)).toEqual(healthy);
+    expect(filesIn((await container.mount()).path).mine).toBe('precious');
+    expect(filesIn((await (await reopened.images.get('bystander')).mount()).path).base).toBe('base');
+  });
+
   test.each(['layer/rootfs/d/f', 'container.json'])('after damage to %s, only force discards it', async (path) => {
     const { repo, container, at } = await withWork();
     const changes = (await container.layer()).path;
     overwrite(path.includes('/') ? at(path) : join(repo.path, 'containers', container.id, path));
+    // Without this, the record could be rebuilt.
+    if (path === 'container.json') remove(join(repo.path, 'refs', `image-${container.imageId}`));
     expect([(await check(repo, { repair: true })).ok, filesIn(changes)]).toEqual([false, { mine: 'precious' }]);
     expect((await check(repo, { repair: true, force: true })).ok).toBe(true);
     expect([(await soundState(repo.path)).containers, fs.existsSync(changes)]).toEqual([[], false]);

@@ -1,13 +1,13 @@
-import { execFile, spawn } from 'node:child_process';
+import { execFile, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdirSync, readdirSync, writeFileSync } from 'node:fs';
+import { closeSync, mkdirSync, openSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { PassThrough } from 'node:stream';
 import { promisify } from 'node:util';
 import { check, gc, listMounts, load, Repository, shutdown, wipe } from 'overmount';
 import { expect, onTestFinished, test } from 'vitest';
 import { Lock } from '../../dist/sys/lock.js';
-import { command } from '../support/cli.js';
+import { command, MAIN } from '../support/cli.js';
 import { archive, dockerFiles, listStore, loadLayers, MOUNTING_DRIVERS, openRepo } from '../support/images.js';
 import { expectIdle } from '../support/state.js';
 import { fails, mountsUnder, needs, PROJECT, run, tempDir } from '../support/system.js';
@@ -126,6 +126,62 @@ test.each(['', '{ persistent: true }'])(
     await container.remove();
   },
 );
+
+test('a persistent mount counts from a PID namespace that cannot see it', async () => {
+  const repo = await openRepo();
+  const image = await loadLayers(repo, [base], ['app']);
+  const container = await repo.containers.create(image, { name: 'work' });
+  const mounts = [await container.mount({ persistent: true }), await image.mount({ persistent: true })];
+  // A new mount namespace starts with copies of the mounts, which a container would not have.
+  const script = `umount "$1"/mount/* && exec "$0" "$2" --root "$1" "$3" $4`;
+  const inside = (...words) =>
+    spawnSync('unshare', ['-mpf', '--mount-proc', 'sh', '-c', script, process.execPath, repo.path, MAIN, ...words], {
+      encoding: 'utf8',
+    });
+  expect(inside('rm', 'work').stderr).toContain('it is mounted');
+  expect(inside('mount', 'work').stderr).toContain('another mount namespace');
+  expect(inside('gc').status).toBe(0);
+  expect([await gc(repo), await Promise.all(mounts.map((mount) => mount.mounted()))]).toEqual([NOTHING, [true, true]]);
+});
+
+test('a container whose files are open after a lazy unmount is neither mounted again nor removed', async () => {
+  const { repo, container } = await withContainer();
+  const mount = await container.mount();
+  const open = openSync(join(mount.path, 'log'), 'w');
+  await mount.close({ lazy: true });
+  expect(await gc(repo)).toEqual(NOTHING);
+  await fails(container.mount(), 'MOUNT_EXISTS', 'lazy unmount');
+  await fails(container.remove(), 'IN_USE', 'lazy unmount');
+  closeSync(open);
+  // Another test's new mount namespace may have a copy of the mount for a moment.
+  await expect.poll(() => container.remove().then(() => 'removed'), { timeout: 20_000 }).toBe('removed');
+  await expectIdle(repo);
+});
+
+test('a close that fails leaves the temporary directories of a busy mount', async () => {
+  const repo = await openRepo();
+  const [lower, upper, target] = [await repo.tempDir(), await repo.tempDir(), tempDir()];
+  await repo.newMount({ lower: [lower], upper, target }).open();
+  const open = openSync(join(target, 'log'), 'w');
+  await fails(repo.close(), 'UNMOUNT_FAILED');
+  expect(readdirSync(upper)).toEqual(['log']);
+  closeSync(open);
+  await repo.close();
+  expect(readdirSync(join(repo.path, 'tmp'))).toEqual([]);
+});
+
+test('rmi --force removes no container if a mount is busy', async () => {
+  const cli = command();
+  const repo = await Repository.open(cli.root);
+  const container = await repo.containers.create(await loadLayers(repo, [base], ['app']));
+  const open = openSync(join(cli.ok('mount', 'app'), 'base'));
+  expect([cli.attempt(['rmi', '-f', 'app']).stderr, await container.exists()]).toEqual([
+    expect.stringContaining('busy'),
+    true,
+  ]);
+  closeSync(open);
+  expect(cli.ok('rmi', '-f', 'app')).toContain(`Deleted container: ${container.id}`);
+});
 
 test('removal never descends into a mount', async () => {
   const { repo, container } = await withContainer();

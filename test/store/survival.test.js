@@ -24,6 +24,7 @@ async function prepare(path, driver) {
   await loadLayers(repo, [layer('base'), layer('spare'), layer('more')], ['spare:1', 'spare:2']);
   const container = await repo.containers.create('base:1', { name: 'work' });
   await (await container.layer()).unpack(layer('change'));
+  await repo.createLayer('scratch');
   const images = [
     { layers: [layer('base'), layer('new')], tags: ['new:1', 'spare:1'] },
     { layers: [layer('other')], tags: ['other:1'] },

@@ -11,6 +11,7 @@ export const OPERATIONS = {
     (await repo.containers.get('work')).commit({ name: 'spare:1', config: { created }, signal }),
   create: (repo, { signal }) => repo.containers.create('base:1', { name: 'second', signal }),
   tag: async (repo) => (await repo.images.get('base:1')).names.set('base:1', 'spare:1', 'fresh:1'),
+  overwrite: (repo) => repo.createLayer('scratch', { overwrite: true, name: 'replaced' }),
   'remove a container': async (repo) => (await repo.containers.get('work')).remove(),
   'remove an image': async (repo) => (await repo.images.get('spare:1')).remove(),
   'set metadata': async (repo) => (await repo.images.get('base:1')).metadata.set({ set: true }),

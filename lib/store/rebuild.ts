@@ -1,0 +1,56 @@
+// Writes a damaged record anew, from the object's other files and from refs/.
+import { readdir, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { hexOf } from '../digest.js';
+import { ifExists } from '../errors.js';
+import { removeTree } from '../sys/batch.js';
+import { ownFault } from './diagnose.js';
+import { isDamage, problemOf, readRecord, unlessDamaged } from './record-file.js';
+import { findRecord, hasObject, type Key, type LayerRecord, type Records, recordPath } from './records.js';
+import { DIGEST_FOLDERS, digestsOf, parseKey, refPath } from './refs.js';
+import type { Blob } from './seal.js';
+import type { Kind, Store } from './store.js';
+
+async function usedIds(store: Store, key: Key, kind: Kind): Promise<string[]> {
+  const ids: string[] = [];
+  for (const target of (await readdir(store.path('refs'))).map(parseKey)) {
+    if (target?.kind === kind && (await ifExists(stat(refPath(store, target, key))))) ids.push(target.id);
+  }
+  return ids;
+}
+
+async function layerFields(store: Store, key: Key): Promise<Partial<LayerRecord> | undefined> {
+  const directory = store.directory('layer', key.id);
+  for (const digest of await digestsOf(store, key)) {
+    const path = join(directory, DIGEST_FOLDERS.layer as string, hexOf(digest));
+    const blob = await unlessDamaged(readRecord<Blob>(path, ({ size }) => Number.isInteger(size)));
+    // Only the record said whether there is another copy, so assume that there is none.
+    if (blob?.compression === 'none') return { tar: { digest, size: blob.size }, committed: true };
+  }
+  if (!(await ifExists(stat(join(directory, 'work'))))) return undefined;
+  return { container: (await hasObject(store, { kind: 'container', id: key.id })) ? key.id : undefined };
+}
+
+async function guessRecord(store: Store, key: Key): Promise<Records[Kind] | undefined> {
+  const [used, another] = await usedIds(store, key, key.kind === 'container' ? 'image' : 'layer');
+  if (another !== undefined) return undefined;
+  const common = { id: key.id, created: (await stat(store.directory(key.kind, key.id))).mtime.toISOString() };
+  if (key.kind === 'image') return { ...common, layer: used };
+  if (key.kind === 'container') return used === undefined ? undefined : { ...common, image: used, layer: key.id };
+  const fields = await layerFields(store, key);
+  return fields && { ...common, parent: used, ...fields };
+}
+
+/** With the lock held. Gives what was wrong with the record if it has been rebuilt. A wrong guess is not written. */
+export async function rebuildRecord(store: Store, key: Key): Promise<string | undefined> {
+  const problem = await findRecord(store, key.kind, key.id).then(
+    () => undefined,
+    (error) => (isDamage(error) ? problemOf(error) : Promise.reject(error)),
+  );
+  const record = problem && (await guessRecord(store, key));
+  if (!record || (await ownFault(store, key, record))) return undefined;
+  const path = recordPath(store.directory(key.kind, key.id), key.kind);
+  await removeTree(path);
+  await store.replaceFile(path, `${JSON.stringify(record)}\n`);
+  return problem;
+}
