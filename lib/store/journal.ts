@@ -93,6 +93,8 @@ export class Plan implements AsyncDisposable {
 
   move(from: string, to: string): Step {
     const step = { from: relative(this.#disk.root, from), to: relative(this.#disk.root, to) };
+    // Replayed, an earlier removal of that path would take what this step has put there.
+    this.spare([to]);
     this.#steps.push(step);
     return step;
   }

@@ -109,7 +109,9 @@ test('check reports damage with status 1, and the listings still work', async ()
     stdout: expect.stringContaining(`layer ${topLayer}:`),
     stderr: expect.stringContaining('1 problem;'),
   });
-  expect(cli.ok('check', '--repair')).toContain(`Removed layer ${topLayer}`);
+  expect(cli.ok('check', '--repair')).toContain('[mended]');
+  writeFileSync(join(cli.root, 'layers', topLayer, 'recipe'), '');
+  expect(cli.ok('check', '--repair', '--force')).toContain(`Removed layer ${topLayer}`);
   cli.ok('load', '-i', path);
   expect([json('check', '--json').ok, json('images', '--json').length]).toEqual([true, 2]);
 });

@@ -15,7 +15,8 @@ export function beforeEachStep(callback) {
       const original = holder[name];
       holder[name] = (...args) => {
         if (name !== 'open' || /[wa]/.test(args[1] ?? '')) callback();
-        return original(...args);
+        // A rename may be an operation's only step, and its sync is still to come.
+        return name === 'rename' ? original(...args).then(callback) : original(...args);
       };
       return () => Object.assign(holder, { [name]: original });
     }),

@@ -3,7 +3,7 @@
 import { constants } from 'node:fs';
 import { OvermountError } from '../../errors.js';
 import { Handle } from '../../sys/handle.js';
-import { MountFlags, mountDetached, mountFilesystem } from '../../sys/mount.js';
+import { MountFlags, mount, mountDetached, mountFilesystem } from '../../sys/mount.js';
 
 export interface ErofsFiles {
   index: string;
@@ -12,11 +12,11 @@ export interface ErofsFiles {
 
 async function withSources<T>(
   files: ErofsFiles,
-  mount: (options: Parameters<typeof mountDetached>[0]) => Promise<T>,
+  attach: (options: Parameters<typeof mountDetached>[0]) => Promise<T>,
 ): Promise<T> {
   // By descriptor, because an option has room for only 255 bytes of path.
   const from = (index: Handle, tar: Handle): Promise<T> =>
-    mount({ type: 'erofs', source: index.procPath, flags: MountFlags.RDONLY, parameters: [['device', tar.procPath]] });
+    attach({ type: 'erofs', source: index.procPath, flags: MountFlags.RDONLY, parameters: [['device', tar.procPath]] });
   using index = Handle.open(files.index, constants.O_RDONLY);
   using tar = Handle.open(files.tar, constants.O_RDONLY);
   try {
@@ -32,7 +32,13 @@ async function withSources<T>(
 }
 
 export function mountErofs(files: ErofsFiles, target: string): Promise<void> {
-  return withSources(files, (options) => mountFilesystem({ ...options, target }));
+  return withSources(files, ({ parameters = [], ...options }) =>
+    mountFilesystem({ ...options, parameters, target }).catch((error) => {
+      // seccomp may refuse the new mount API. The only option is a descriptor's path, which is safe in a string.
+      if (!['ENOSYS', 'EPERM'].includes(error.systemCode)) throw error;
+      return mount({ ...options, target, data: parameters.map((pair) => pair.join('=')).join() });
+    }),
+  );
 }
 
 /** A mount that is in no mount table, and goes when the handle is closed. */
