@@ -18,6 +18,8 @@ export type ErrorCode =
   | 'INVALID_ARCHIVE'
   | 'INVALID_ASSET'
   | 'INVALID_COPY_SOURCE'
+  | 'INVALID_CREDENTIALS'
+  | 'INVALID_DELTA'
   | 'INVALID_FILTER'
   | 'INVALID_IMAGE'
   | 'INVALID_LAYER'
@@ -30,12 +32,14 @@ export type ErrorCode =
   | 'MOUNT_EXISTS'
   | 'MOUNT_FAILED'
   | 'NAME_IN_USE'
+  | 'NETWORK_FAILED'
   | 'NOT_AN_IMAGE'
   | 'NOT_DIRECTORY'
   | 'NOT_FOUND'
   | 'PARENT_NOT_MOUNTED'
   | 'PLATFORM_NOT_FOUND'
   | 'PRIVILEGE_REQUIRED'
+  | 'REGISTRY_REFUSED'
   | 'SOURCE_FAILED'
   | 'SYSTEM'
   | 'TAG_DOES_NOT_EXIST'
@@ -67,6 +71,12 @@ export interface ErrorDetails {
   flags?: number;
   /** The kernel's own words about a failed mount. */
   kernelMessage?: string;
+  /** The HTTP status of a registry's answer. */
+  status?: number;
+  /** The registry's own code, such as `MANIFEST_UNKNOWN`. */
+  registryCode?: string;
+  /** The seconds that the registry asked us to wait. */
+  retryAfter?: number;
   cause?: unknown;
 }
 
@@ -84,6 +94,9 @@ export class OvermountError extends Error implements ErrorDetails {
   declare target?: string;
   declare flags?: number;
   declare kernelMessage?: string;
+  declare status?: number;
+  declare registryCode?: string;
+  declare retryAfter?: number;
 
   constructor(code: ErrorCode, message: string, { cause, ...details }: ErrorDetails = {}) {
     super(printable(message), cause === undefined ? undefined : { cause });

@@ -1,13 +1,15 @@
 /** How far one stream of bytes has come. A call may report on several at once, each under its own `id`. */
 export interface Progress {
-  /** What is being done: receiving an archive, unpacking a tar, or writing one. */
-  phase: 'read' | 'unpack' | 'write';
+  /** What is being done: reading, unpacking or writing a tar, or one of the steps of a transfer. */
+  phase: 'read' | 'unpack' | 'write' | 'download' | 'compress' | 'upload';
   /** A layer's digest, or a name for the stream. */
   id: string;
   bytes: number;
   /** Absent where the size is not known ahead. */
   total?: number;
   done: boolean;
+  /** The other side had it already. */
+  skipped?: boolean;
 }
 
 /** What every long call takes. */

@@ -27,11 +27,16 @@ export function isTemporaryName(name: string): boolean {
 }
 
 /** Copies chunks to a file that has no name, and so is gone once it is closed, even after a crash. */
-export async function toAnonymousFile(freePath: string, chunks: Chunks, limits: Limits): Promise<FileHandle> {
+export async function toAnonymousFile(
+  freePath: string,
+  chunks: Chunks,
+  limits: Limits,
+  signal?: AbortSignal,
+): Promise<FileHandle> {
   const file = await open(freePath, 'wx+', 0o600);
   try {
     await unlink(freePath);
-    await fillFile(file, bounded(chunks, limits, 'the size of the archive'));
+    await fillFile(file, bounded(chunks, limits, 'the size of the archive'), signal);
     return file;
   } catch (error) {
     await file.close();

@@ -9,6 +9,7 @@ import { addImageCommands } from './images.js';
 import { addListCommands } from './lists.js';
 import { addMountCommands } from './mounts.js';
 import { collect } from './options.js';
+import { addRegistryCommands } from './registry.js';
 import { interruption, UsageError, warn } from './session.js';
 import { addSystemCommands } from './system.js';
 import { addTransferCommands } from './transfer.js';
@@ -31,6 +32,7 @@ function buildProgram(): Command {
     .exitOverride();
   for (const add of [
     addTransferCommands,
+    addRegistryCommands,
     addMountCommands,
     addContainerCommands,
     addImageCommands,

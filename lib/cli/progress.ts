@@ -4,12 +4,20 @@ import type { Progress } from '../index.js';
 import { printable } from '../text.js';
 import { formatSize, shortId } from './format.js';
 
-const VERBS = { read: 'Reading', unpack: 'Unpacking', write: 'Writing' };
+const VERBS = {
+  read: 'Reading',
+  unpack: 'Unpacking',
+  write: 'Writing',
+  download: 'Downloading',
+  compress: 'Compressing',
+  upload: 'Uploading',
+};
 const REDRAW_MS = 80;
 const BAR_WIDTH = 24;
 
-function describe({ phase, id, bytes, total, done }: Progress): string {
+function describe({ phase, id, bytes, total, done, skipped }: Progress): string {
   const subject = `${VERBS[phase]} ${printable(shortId(id)).slice(-32)}`;
+  if (skipped) return `${subject}  already there`;
   if (done || !total) return `${subject}  ${formatSize(bytes)}${done ? '  done' : ''}`;
   const filled = Math.round(BAR_WIDTH * Math.min(1, bytes / total));
   return `${subject}  [${'='.repeat(filled).padEnd(BAR_WIDTH)}]  ${formatSize(bytes)} / ${formatSize(total)}`;
@@ -26,10 +34,13 @@ export class ProgressDisplay implements Disposable {
   }
 
   readonly update = (progress: Progress): void => {
-    const key = `${progress.phase} ${progress.id}`;
+    // A layer keeps its bar from compressing to uploading.
+    const key = `${progress.phase === 'compress' ? 'upload' : progress.phase} ${progress.id}`;
+    const isNew = !this.#active.has(key);
     if (progress.done) this.#active.delete(key);
     else this.#active.set(key, progress);
-    if (progress.done || performance.now() - this.#drawnAt >= REDRAW_MS) this.#draw(progress.done ? [progress] : []);
+    if (progress.done || isNew || performance.now() - this.#drawnAt >= REDRAW_MS)
+      this.#draw(progress.done ? [progress] : []);
   };
 
   [Symbol.dispose](): void {

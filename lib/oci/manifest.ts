@@ -11,7 +11,13 @@ export const MEDIA_TYPES = {
   config: 'application/vnd.oci.image.config.v1+json',
   layer: 'application/vnd.oci.image.layer.v1.tar',
 } as const;
-const CONFIG_TYPES = new Set(['', MEDIA_TYPES.config, 'application/vnd.docker.container.image.v1+json']);
+export const DOCKER_TYPES = {
+  index: 'application/vnd.docker.distribution.manifest.list.v2+json',
+  manifest: 'application/vnd.docker.distribution.manifest.v2+json',
+  config: 'application/vnd.docker.container.image.v1+json',
+  layer: 'application/vnd.docker.image.rootfs.diff.tar.gzip',
+} as const;
+const CONFIG_TYPES = new Set(['', MEDIA_TYPES.config, DOCKER_TYPES.config]);
 
 export const REF_NAME = 'org.opencontainers.image.ref.name';
 /** Where containerd and Docker put the whole name, keeping only the tag in `REF_NAME`. */

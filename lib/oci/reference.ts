@@ -1,6 +1,7 @@
 // Image references, normalized as Docker does it: "alpine" is "docker.io/library/alpine:latest".
 import { type Digest, isDigest } from '../digest.js';
 import { OvermountError } from '../errors.js';
+import { expectString } from '../expect.js';
 import { quote } from '../text.js';
 
 export interface Reference {
@@ -45,10 +46,13 @@ export function tryParseReference(text: string): Reference | undefined {
   return typeof result === 'string' ? undefined : result;
 }
 
+/** Normalizes an image's name as Docker does, and gives its parts. */
 export function parseReference(text: string): Reference {
-  const result = read(text);
+  const result = read(expectString('the reference', text));
   if (typeof result !== 'string') return result;
-  throw new OvermountError('INVALID_NAME', `${quote(text)} is not a valid image name: ${result}`);
+  // A URL with a password in it is a common mistake.
+  const shown = text.replace(/[^/]*:.*@(?!sha\d+:)/s, '[hidden]@');
+  throw new OvermountError('INVALID_NAME', `${quote(shown)} is not a valid image name: ${result}`);
 }
 
 export function formatReference({ registry, repository, tag, digest }: Reference): string {

@@ -122,5 +122,6 @@ export async function stageImage(
   const id = hexOf(digestOf(config));
   const files = { 'config.json': config, ...(manifest && { [`manifests/${hexOf(digestOf(manifest))}`]: manifest }) };
   await transaction.addObject('image', { id, layer: top?.record.id, created: new Date().toISOString() }, names, files);
+  transaction.stagedImages.set(id, top);
   return id;
 }

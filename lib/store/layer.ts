@@ -5,7 +5,7 @@ import { applyTar } from '../archive/extract.js';
 import { type LayerTarOptions, LayerWriter } from '../archive/layer-writer.js';
 import { packItems } from '../archive/packer.js';
 import { Selection, type SelectOptions, selectEntries } from '../archive/select.js';
-import { type Digest, Digester, hexOf } from '../digest.js';
+import { type Digest, Digester } from '../digest.js';
 import { chainOf } from '../drivers/driver.js';
 import { ifExists, inContext, OvermountError, operation } from '../errors.js';
 import { wrongArgument } from '../expect.js';
@@ -16,14 +16,13 @@ import { type Chunks, drain, Input, type Source } from '../source.js';
 import { FilesystemSync } from '../sys/sync.js';
 import { type CompressionOptions, compress, decompress } from '../tar/compression.js';
 import { quote } from '../text.js';
+import { knownBlobs } from './blobs.js';
 import { compareLayers, diffTar, layerTar } from './content.js';
 import { mountPathOf, type ReleaseOptions, releaseShare } from './holds.js';
 import { Lease } from './lease.js';
 import { type Mount, type MountOptions, mountLayer } from './mount.js';
 import { StoredObject, storeOf } from './object.js';
-import { readRecord } from './record-file.js';
 import { getRecord, hasObject, type LayerRecord, type Located, locate } from './records.js';
-import { DIGEST_FOLDERS, digestsOf } from './refs.js';
 import { removeObjects } from './removal.js';
 import type { Blob } from './seal.js';
 import type { Store } from './store.js';
@@ -163,11 +162,7 @@ export class Layer extends StoredObject {
   /** Each form in which a sealed layer's tar has been verified, the uncompressed one among them. */
   blobs(): Promise<Blob[]> {
     const store = storeOf(this);
-    return operation('blobs', async () => {
-      const folder = join(store.directory('layer', this.id), DIGEST_FOLDERS.layer as string);
-      const read = (digest: Digest) => readRecord<Blob>(join(folder, hexOf(digest)), (blob) => blob.digest === digest);
-      return (await Promise.all((await digestsOf(store, this.key)).map(read))).filter((blob) => blob !== undefined);
-    });
+    return operation('blobs', async () => (await knownBlobs(store, this.id)).map(({ locations: _, ...blob }) => blob));
   }
 
   /** Works the digest out from the files as they are now. For a sealed layer it differs from `digest` only if damaged. */

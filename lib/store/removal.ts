@@ -9,7 +9,7 @@ import { isMountedAnywhere, mountPathOf } from './holds.js';
 import { Plan } from './journal.js';
 import { currentNames, indexPath } from './names.js';
 import { unlessDamaged } from './record-file.js';
-import { findRecord, type Key, sameKey } from './records.js';
+import { findRecord, type Key, type LayerRecord, sameKey } from './records.js';
 import { referrersOf, refPath, targetsOf } from './refs.js';
 import { Staging, type Store } from './store.js';
 
@@ -67,16 +67,19 @@ export class Removal implements AsyncDisposable {
     this.taken.push(key);
   }
 
+  /** Takes a sealed layer unless it is named or in use, and then gives its record. */
+  async takeIfUnused(id: string): Promise<LayerRecord | undefined> {
+    const key = { kind: 'layer', id } as const;
+    const record = await unlessDamaged(findRecord(this.#store, 'layer', id));
+    const names = record?.tar && (await unlessDamaged(currentNames(this.#store, key)));
+    if (names?.length !== 0 || (await this.obstacle(key))) return undefined;
+    this.take(key);
+    return record;
+  }
+
   /** Takes sealed layers, from `top` down, until one is named or still in use. */
   async prune(top: string | undefined): Promise<void> {
-    for (let id = top; id !== undefined; ) {
-      const key = { kind: 'layer', id } as const;
-      const record = await unlessDamaged(findRecord(this.#store, 'layer', id));
-      const names = record?.tar && (await unlessDamaged(currentNames(this.#store, key)));
-      if (!record || names?.length !== 0 || (await this.obstacle(key))) return;
-      this.take(key);
-      id = record.parent;
-    }
+    for (let id = top; id !== undefined; ) id = (await this.takeIfUnused(id))?.parent;
   }
 
   /** Adds the steps to a plan. The objects go first, so that whatever is left undone is only litter. */

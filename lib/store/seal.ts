@@ -26,7 +26,9 @@ export interface LayerSource {
   /** The digest of the uncompressed tar. */
   diffId?: Digest | undefined;
   /** The digest and size of the bytes as they come. */
-  blob?: { digest: Digest; size: number } | undefined;
+  blob?: { digest: Digest; size: number | undefined } | undefined;
+  /** The registry's repository that they come from. */
+  location?: string | undefined;
 }
 
 /** A layer of which nothing is claimed. `input` must be open. */
@@ -61,7 +63,7 @@ export async function verifyLayer(
 ): Promise<[tar: Blob, ...compressed: Blob[]]> {
   const { chunks, size, start } = await source.open();
   const checkSize = (actual: number | undefined): void => {
-    if (!source.blob || actual === undefined || actual === source.blob.size) return;
+    if (source.blob?.size === undefined || actual === undefined || actual === source.blob.size) return;
     throw new OvermountError('DIGEST_MISMATCH', `its blob should have ${source.blob.size} bytes, but has ${actual}`);
   };
   checkSize(size);

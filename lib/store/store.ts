@@ -7,7 +7,7 @@ import { existsSync } from 'node:fs';
 import { mkdir, open, rename, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { Driver, Work } from '../drivers/driver.js';
-import { abortError, OvermountError, throwIfAborted } from '../errors.js';
+import { abortError, ifExists, isNotExist, OvermountError, throwIfAborted } from '../errors.js';
 import { type Limits, resolveLimits } from '../limits.js';
 import { removeTree } from '../sys/batch.js';
 import { Lock } from '../sys/lock.js';
@@ -115,6 +115,22 @@ export class Store {
       await mkdir(path, 0o700);
       return new Staging(path, await Lock.acquire(path));
     }, signal);
+  }
+
+  /** Makes this the only process that is fetching a layer. `onWait` is called if another is. */
+  async claim(id: string, signal: AbortSignal, onWait: () => void): Promise<Staging> {
+    const path = this.path('tmp', `claim-${id}`);
+    for (;;) {
+      const lock = await this.locked(async () => {
+        await mkdir(path, { recursive: true, mode: 0o700 }).catch(
+          (error) => isNotExist(error) || Promise.reject(error),
+        );
+        return ifExists((async () => Lock.try(path))());
+      }, signal);
+      if (lock) return new Staging(path, lock);
+      onWait();
+      (await ifExists(Lock.acquire(path, { signal })))?.[Symbol.dispose]();
+    }
   }
 
   /** Makes a file's content, or a directory's names, survive a power cut. */

@@ -41,6 +41,8 @@ export function sealedId(parent: Pick<LayerRecord, 'id'> | undefined, diffId: Di
 }
 
 export class Transaction implements AsyncDisposable {
+  /** The top layers of the images that have been staged, by image ID. */
+  readonly stagedImages = new Map<string, Located | undefined>();
   readonly #store: Store;
   readonly #staging: Staging;
   readonly #abort = new AbortController();
@@ -61,7 +63,7 @@ export class Transaction implements AsyncDisposable {
     this.#outer = options.signal;
     this.#work = {
       limits: work.limits,
-      total: { bytes: 0 },
+      total: work.total,
       durable: store.durable,
       signal: this.#abort.signal,
       onProgress: options.onProgress,
@@ -71,9 +73,10 @@ export class Transaction implements AsyncDisposable {
     if (this.#outer?.aborted) this.#onAbort();
   }
 
-  static async begin(store: Store, options: WriteOptions = {}): Promise<Transaction> {
+  /** Transactions that share a `total` share `limits.bytes`. */
+  static async begin(store: Store, options: WriteOptions = {}, total = { bytes: 0 }): Promise<Transaction> {
     throwIfAborted(options.signal);
-    const work = store.work(options);
+    const work = { ...store.work(options), total };
     return new Transaction(store, await store.stage(options.signal), work, options);
   }
 
@@ -102,7 +105,8 @@ export class Transaction implements AsyncDisposable {
     for (const source of sources.slice(known)) {
       await running.at(-width)?.catch(() => {});
       if (failure !== undefined) break;
-      const sealing = this.#seal(source, top, exclusive);
+      const below = top;
+      const sealing = this.addLayer(source, () => below, exclusive);
       sealing.catch((error) => {
         failure ??= inContext(error, `layer ${source.label}`, { layer: source.label });
         this.#abort.abort();
@@ -114,6 +118,37 @@ export class Transaction implements AsyncDisposable {
     if (this.#outer?.aborted) throw abortError(this.#outer);
     if (failure !== undefined) throw failure;
     return top;
+  }
+
+  /** Stages one sealed layer. `below` gives its parent, and is not called before that is needed. */
+  async addLayer(source: LayerSource, below: () => Promise<Located | undefined>, exclusive = false): Promise<Located> {
+    this.#store.driver.checkPrivilege();
+    if (this.#store.durable) this.#sync ??= new FilesystemSync(this.#staging.path);
+    const directory = await this.#newDirectory();
+    const beneath = () => below().then((layer) => layer && this.#views.view(layer));
+    const blobs = await verifyLayer(source, this.#work, (tar) =>
+      this.#store.driver.seal(directory, tar, beneath, this.#work),
+    );
+    const parent = await below();
+    const [{ digest, size }] = blobs;
+    const id = sealedId(parent?.record, digest);
+    const twin = this.#layers.get(id);
+    if (twin) return twin;
+    const record = {
+      id,
+      parent: parent?.record.id,
+      tar: { digest, size },
+      committed: source.committed,
+      created: new Date().toISOString(),
+    };
+    const { files } = this.#add({ kind: 'layer', id, directory, record, exclusive });
+    for (const blob of blobs) {
+      const locations = blob === blobs.at(-1) && source.location ? [source.location] : undefined;
+      files.set(`${DIGEST_FOLDERS.layer}/${hexOf(blob.digest)}`, Buffer.from(JSON.stringify({ ...blob, locations })));
+    }
+    const layer = locatedAt(directory, record, parent);
+    this.#layers.set(id, layer);
+    return layer;
   }
 
   async addOpenLayer(id: string, parent: Located | undefined, container?: string): Promise<Located> {
@@ -201,34 +236,6 @@ export class Transaction implements AsyncDisposable {
       this.#leases.push(lease);
       return [count, lease.layer];
     }, this.#outer);
-  }
-
-  async #seal(source: LayerSource, below: Promise<Located | undefined>, exclusive: boolean): Promise<Located> {
-    this.#store.driver.checkPrivilege();
-    if (this.#store.durable) this.#sync ??= new FilesystemSync(this.#staging.path);
-    const directory = await this.#newDirectory();
-    const beneath = () => below.then((layer) => layer && this.#views.view(layer));
-    const blobs = await verifyLayer(source, this.#work, (tar) =>
-      this.#store.driver.seal(directory, tar, beneath, this.#work),
-    );
-    const parent = await below;
-    const [{ digest, size }] = blobs;
-    const id = sealedId(parent?.record, digest);
-    const twin = this.#layers.get(id);
-    if (twin) return twin;
-    const record = {
-      id,
-      parent: parent?.record.id,
-      tar: { digest, size },
-      committed: source.committed,
-      created: new Date().toISOString(),
-    };
-    const { files } = this.#add({ kind: 'layer', id, directory, record, exclusive });
-    for (const blob of blobs)
-      files.set(`${DIGEST_FOLDERS.layer}/${hexOf(blob.digest)}`, Buffer.from(JSON.stringify(blob)));
-    const layer = locatedAt(directory, record, parent);
-    this.#layers.set(id, layer);
-    return layer;
   }
 
   /** Writes what a staged object's directory still lacks, and gives the paths that must be synced for it. */

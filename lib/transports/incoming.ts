@@ -59,8 +59,8 @@ export function readConfig(bytes: Buffer, what: string, layerCount: number) {
   return { diffIds, platform: platformOf(document) };
 }
 
-export function platformNotFound(wanted: Platform, present: readonly Platform[]): OvermountError {
+export function platformNotFound(wanted: Platform, present: readonly Platform[], what = 'the archive'): OvermountError {
   const names = [...new Set(present.map(formatPlatform))].join(', ');
   const rest = names ? `it has ${names}; choose one with --platform, or the option platform` : 'it has no other either';
-  return new OvermountError('PLATFORM_NOT_FOUND', `the archive has no image for ${formatPlatform(wanted)}: ${rest}`);
+  return new OvermountError('PLATFORM_NOT_FOUND', `${what} has no image for ${formatPlatform(wanted)}: ${rest}`);
 }

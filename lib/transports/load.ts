@@ -9,6 +9,7 @@ import { storeOf } from '../store/object.js';
 import type { Repository } from '../store/repository.js';
 import { Transaction, type WriteOptions } from '../store/transaction.js';
 import { openBundle } from './bundle.js';
+import { addPatched, deltaTarget } from './delta/image.js';
 import { readDockerLegacy, readDockerManifest } from './docker-reader.js';
 import { type IncomingImage, platformNotFound, type ReadContext } from './incoming.js';
 import { readOciLayout } from './oci-reader.js';
@@ -62,7 +63,7 @@ export async function readImages(context: ReadContext): Promise<IncomingImage[]>
 
 /**
  * Loads every image of a Docker archive, an OCI archive or an OCI directory, verifying each digest. Layers that the
- * repository has are not read again. On failure the repository is as it was.
+ * repository has are not read again, and a delta image gives its target. On failure the repository is as it was.
  */
 export function load(repo: Repository, source: Source, options: LoadOptions = {}): Promise<Image[]> {
   return operation('load', async () => {
@@ -75,11 +76,19 @@ export function load(repo: Repository, source: Source, options: LoadOptions = {}
     {
       // Closed before the commit, so that a spooled copy is never written out.
       await using bundle = await openBundle(input, transaction.scratchPath(), limits, options);
-      for (const image of await readImages({ bundle, limits, platform, signal: options.signal, spent: 0 })) {
+      const images = await readImages({ bundle, limits, platform, signal: options.signal, spent: 0 });
+      const all = images.map((image) => ({ image, target: deltaTarget(image.config, image.layers.length) }));
+      for (const { image } of all.filter(({ target }) => !target)) {
         const top = await transaction.addLayers(image.layers);
         const diffIds = chainOf(top).map(({ record }) => record.tar?.digest as Digest);
         const config = typeof image.config === 'function' ? image.config(diffIds.reverse()) : image.config;
         ids.add(await stageImage(transaction, top, { ...image, config }));
+      }
+      // Last, since their bases may be among the others.
+      for (const { image, target } of all) {
+        if (!target) continue;
+        const top = await addPatched(store, transaction, image.layers, target, options);
+        ids.add(await stageImage(transaction, top, { names: image.names, config: target.config }));
       }
     }
     await transaction.commit();

@@ -1,4 +1,5 @@
 // Mounts an archive where it lies. Only the indexes are written, and they have no names once the mount stands.
+
 import { mkdir, open, realpath } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { type Node, viewOf } from '../archive/view.js';
@@ -17,6 +18,7 @@ import { Handle } from '../sys/handle.js';
 import { unmount } from '../sys/mount.js';
 import { quote } from '../text.js';
 import { isPlainFile, openTar } from './bundle.js';
+import { deltaTarget } from './delta/image.js';
 import type { IncomingImage } from './incoming.js';
 import { type LoadOptions, readImages } from './load.js';
 import { mountScratch } from './mount-scratch.js';
@@ -38,6 +40,7 @@ function notInPlace(what: string): OvermountError {
 function chooseImage(images: IncomingImage[], name: string | undefined): IncomingImage {
   const spellings = name === undefined ? undefined : expandReference(expectString('options.image', name));
   const [image, another] = images.filter(({ names }) => !spellings || names.some((each) => spellings.includes(each)));
+  if (image && !another && deltaTarget(image.config, image.layers.length)) throw notInPlace('it is a delta image');
   if (image && !another) return image;
   const present = `it has ${images.map(({ names }) => names[0] ?? 'one without a name').join(', ')}`;
   if (!image) throw new OvermountError('NOT_FOUND', `the archive has no image ${quote(name ?? '')}: ${present}`);

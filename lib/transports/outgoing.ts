@@ -21,11 +21,16 @@ export interface Blob {
   chunks(): Chunks | Buffer[];
 }
 
+interface LayerBlob extends Blob {
+  diffId: Digest;
+  chunks(): Chunks;
+}
+
 export interface OutgoingImage {
   names: string[];
   config: Blob;
   /** Bottom first. */
-  layers: (Blob & { diffId: Digest })[];
+  layers: LayerBlob[];
   /** The manifests that it was loaded with. */
   manifests: Buffer[];
 }
@@ -47,13 +52,20 @@ export function jsonBlob(document: unknown): Blob {
   return blobOf(Buffer.from(JSON.stringify(document)));
 }
 
+export function outgoingConfig(config: Subject['config'], isSealed: boolean, layers: { diffId: Digest }[]): Buffer {
+  if (Buffer.isBuffer(config) && isSealed) return config;
+  const document = Buffer.isBuffer(config) ? parseConfig(config, 'the config') : config;
+  const diffIds = layers.map(({ diffId }) => diffId);
+  return buildConfig({ ...document, [OPEN_TOP]: undefined }, diffIds);
+}
+
 /** Holds what the images are made of until they have been written. */
 export class Shipment implements AsyncDisposable {
   readonly #store: Store;
   readonly #work: Work;
   readonly #options: TaskOptions & CompressionOptions;
   readonly #leases: Lease[] = [];
-  readonly #layers = new Map<string, OutgoingImage['layers'][number]>();
+  readonly #layers = new Map<string, LayerBlob>();
   #staging: Staging | undefined;
 
   /** `options` compress each layer. */
@@ -75,11 +87,15 @@ export class Shipment implements AsyncDisposable {
       this.#layers.set(key, blob);
       layers.push(blob);
     }
-    if (Buffer.isBuffer(config) && chain.every(({ sealed }) => sealed))
-      return { names, config: blobOf(config), layers, manifests };
-    const document = Buffer.isBuffer(config) ? parseConfig(config, 'the config') : config;
-    const diffIds = layers.map(({ diffId }) => diffId);
-    return { names, config: blobOf(buildConfig({ ...document, [OPEN_TOP]: undefined }, diffIds)), layers, manifests };
+    const isSealed = chain.every(({ sealed }) => sealed);
+    return { names, config: blobOf(outgoingConfig(config, isSealed, layers)), layers, manifests };
+  }
+
+  /** One layer alone. */
+  async layer(id: string): Promise<LayerBlob> {
+    const lease = await Lease.take(this.#store, id, this.#work.signal);
+    this.#leases.push(lease);
+    return this.#layerBlob(lease.layer);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -87,7 +103,7 @@ export class Shipment implements AsyncDisposable {
     await this.#staging?.[Symbol.asyncDispose]();
   }
 
-  async #layerBlob(layer: Located): Promise<OutgoingImage['layers'][number]> {
+  async #layerBlob(layer: Located): Promise<LayerBlob> {
     const { id, tar } = layer.record;
     const read = (): Chunks =>
       track(

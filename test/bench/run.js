@@ -9,11 +9,14 @@ import { growth, responsiveness } from './growth.js';
 import { load, read, save } from './images.js';
 import { mainJob } from './main-job.js';
 import { Bench, run } from './measure.js';
+import { delta, pull } from './registry.js';
 import { containerCycle, scale } from './store.js';
 
 const SCENARIOS = {
   load,
   save,
+  pull,
+  delta,
   extract: extraction,
   read,
   growth,

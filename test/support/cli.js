@@ -1,6 +1,8 @@
-import { spawnSync } from 'node:child_process';
+import { spawn, spawnSync } from 'node:child_process';
+import { once } from 'node:events';
 import { join } from 'node:path';
-import { PROJECT, run, tempDir } from './system.js';
+import { onTestFinished } from 'vitest';
+import { collect, PROJECT, run, tempDir } from './system.js';
 
 export const MAIN = join(PROJECT, 'dist/bin/overmount.js');
 
@@ -22,4 +24,18 @@ export function podman() {
   const flags = ['--root', `${base}/root`, '--runroot', `${base}/run`, '--tmpdir', `${base}/tmp`];
   const rest = ['--storage-driver', 'overlay', '--cgroup-manager', 'cgroupfs', '--events-backend', 'none'];
   return (...args) => run('podman', [...flags, ...rest, ...args]).trimEnd();
+}
+
+/** For when this process has to go on serving. Gives the child, with `ended`: its status, signal and output. */
+export function launch([program, ...args], options) {
+  const child = spawn(program, args, { stdio: ['ignore', 'pipe', 'pipe'], ...options });
+  onTestFinished(() => child.kill('SIGKILL'));
+  const parts = [collect(child.stdout), collect(child.stderr), once(child, 'close')];
+  const ended = Promise.all(parts).then(([stdout, stderr, [status, signal]]) => ({
+    status,
+    signal,
+    stdout: `${stdout}`,
+    stderr: `${stderr}`,
+  }));
+  return Object.assign(child, { ended });
 }

@@ -1,0 +1,127 @@
+// Delta images, as balenaEngine makes them: each layer rebuilds one of the target's from the base image's tars.
+import { packItems } from '../../archive/packer.js';
+import { type Digest, digestOf, hexOf } from '../../digest.js';
+import { chainOf } from '../../drivers/driver.js';
+import { OvermountError, operation } from '../../errors.js';
+import { NO_LIMITS } from '../../limits.js';
+import { fromOciConfig, parseConfig, toOciConfig } from '../../oci/config.js';
+import { track } from '../../progress.js';
+import { toAnonymousFile } from '../../sink.js';
+import { type Chunks, readRange } from '../../source.js';
+import { layerTar } from '../../store/content.js';
+import { configFor, getImage, type Image, stageImage } from '../../store/image.js';
+import { normalizeName } from '../../store/names.js';
+import { storeOf } from '../../store/object.js';
+import { findRecord, hasObject, type Located } from '../../store/records.js';
+import type { Repository } from '../../store/repository.js';
+import type { LayerSource } from '../../store/seal.js';
+import type { Store } from '../../store/store.js';
+import { Transaction, type WriteOptions } from '../../store/transaction.js';
+import { makeEntry } from '../../tar/encode.js';
+import { quote } from '../../text.js';
+import { type IncomingImage, readConfig } from '../incoming.js';
+import { joinLayers, type OpenBase } from './base.js';
+import { diff } from './diff.js';
+import { ENTRY_NAME } from './format.js';
+import { invalidDelta, patchLayer } from './patch.js';
+
+const BASE_LABEL = 'io.resin.delta.base';
+const CONFIG_LABEL = 'io.resin.delta.config';
+
+/** What a delta image stands for. */
+export interface DeltaTarget {
+  baseId: string;
+  config: Buffer;
+  diffIds: Digest[];
+}
+
+/** Undefined for an ordinary image. */
+export function deltaTarget(config: IncomingImage['config'], layerCount: number): DeltaTarget | undefined {
+  if (typeof config === 'function') return undefined;
+  const { [BASE_LABEL]: base, [CONFIG_LABEL]: text } = fromOciConfig(parseConfig(config, 'the config')).labels ?? {};
+  if (base === undefined) return undefined;
+  const [, baseId] = /^(?:sha256:)?([0-9a-f]{64})$/.exec(base) ?? [];
+  if (!baseId) throw invalidDelta(`image's label ${BASE_LABEL} is no image ID: ${quote(String(base).slice(0, 80))}`);
+  if (typeof text !== 'string') throw invalidDelta(`image lacks the label ${CONFIG_LABEL}`);
+  const bytes = Buffer.from(text);
+  return { baseId, config: bytes, diffIds: readConfig(bytes, `the config in ${CONFIG_LABEL}`, layerCount).diffIds };
+}
+
+/** Leased until the transaction ends. A target that is here already needs no base. */
+export async function leaseBase(store: Store, transaction: Transaction, { baseId, config }: DeltaTarget) {
+  const record = await findRecord(store, 'image', baseId);
+  if (record) return record.layer === undefined ? undefined : transaction.lease(record.layer);
+  if (await hasObject(store, { kind: 'image', id: hexOf(digestOf(config)) })) return undefined;
+  const problem = `this is a delta against the image sha256:${baseId}, which the repository lacks`;
+  throw new OvermountError('NOT_FOUND', `${problem}; pull or load that first`);
+}
+
+/** Stages the layers that a delta image's layers stand for, and gives the top one. */
+export async function addPatched(
+  store: Store,
+  transaction: Transaction,
+  patches: readonly LayerSource[],
+  target: DeltaTarget,
+  options: WriteOptions,
+): Promise<Located | undefined> {
+  const work = store.work(options);
+  // The base may have come in the same archive.
+  const top = transaction.stagedImages.get(target.baseId) ?? (await leaseBase(store, transaction, target));
+  await using base = joinLayers(store, top, () => transaction.scratchPath(), work);
+  const sources = patches.map(({ label, open }, at): LayerSource => {
+    const diffId = target.diffIds[at];
+    const shared = chainOf(top).find(({ record }) => record.tar?.digest === diffId);
+    const chunks = async () =>
+      shared ? layerTar(store, shared, work) : patchLayer((await open()).chunks, base, work.limits);
+    return { label, diffId, open: async () => ({ chunks: await chunks() }) };
+  });
+  return await transaction.addLayers(sources);
+}
+
+/** A tar states its entry's size ahead, so the delta is written out first. */
+async function* deltaTar(base: OpenBase, target: Chunks, scratch: string, signal: AbortSignal | undefined): Chunks {
+  await using file = await toAnonymousFile(scratch, diff(base, target, signal), NO_LIMITS);
+  const entry = makeEntry({ path: ENTRY_NAME, type: 'file', size: (await file.stat()).size });
+  yield* packItems([{ entry, body: readRange(file, 0) }]);
+}
+
+/**
+ * Makes an image that is small if `target` is much like `base`. Pushed or saved, and then pulled or loaded where the
+ * base is, it gives the target.
+ */
+export function createDeltaImage(
+  repo: Repository,
+  base: Image | string,
+  target: Image | string,
+  options: WriteOptions & { name?: string } = {},
+): Promise<Image> {
+  return operation('createDeltaImage', async () => {
+    const store = storeOf(repo);
+    const names = options.name === undefined ? [] : [normalizeName('image', options.name)];
+    const [from, to] = [await repo.images.get(base), await repo.images.get(target)];
+    const raw = await to.rawConfig();
+    if (!raw.equals(Buffer.from(raw.toString())))
+      throw invalidDelta("cannot hold the target's config, which is not UTF-8");
+    // Progress is that of reading the target, which is the work.
+    await using transaction = await Transaction.begin(store, { ...options, onProgress: undefined });
+    const lease = async ({ layerId }: Image) => (layerId === undefined ? undefined : transaction.lease(layerId));
+    const [work, bottom] = [store.work(options), await lease(from)];
+    await using joined = joinLayers(store, bottom, () => transaction.scratchPath(), work);
+    const shared = new Set(chainOf(bottom).map(({ record }) => record.id));
+    const sources = chainOf(await lease(to)).map((layer): LayerSource => {
+      const { id, tar } = layer.record;
+      if (!tar) throw new OvermountError('INVALID_LAYER', `the open layer ${id} cannot be in a delta; commit it first`);
+      const read = track(layerTar(store, layer, work), { phase: 'read', id: tar.digest, total: tar.size }, options);
+      const chunks = () =>
+        shared.has(id) ? packItems([]) : deltaTar(joined, read, transaction.scratchPath(), work.signal);
+      return { label: tar.digest, open: async () => ({ chunks: chunks() }) };
+    });
+    const top = await transaction.addLayers(sources.reverse());
+    const { created, os, architecture, variant } = await to.config();
+    const labels = { [BASE_LABEL]: `sha256:${from.id}`, [CONFIG_LABEL]: raw.toString() };
+    const config = configFor(top, toOciConfig({ created, os, architecture, variant, labels }));
+    const id = await stageImage(transaction, top, { config, names });
+    await transaction.commit();
+    return await getImage(store, id);
+  });
+}

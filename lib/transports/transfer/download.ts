@@ -1,0 +1,148 @@
+// Each layer is a transfer of its own, published as soon as it and its parent are whole. So another call, or another
+// process, can build on it while the rest of the image is still on its way.
+import { type Digest, digestOf, isDigest } from '../../digest.js';
+import { operation } from '../../errors.js';
+import { wrongArgument } from '../../expect.js';
+import { checkLimit } from '../../limits.js';
+import { Layer } from '../../store/layer.js';
+import { storeOf } from '../../store/object.js';
+import { removeObjects } from '../../store/removal.js';
+import type { Repository } from '../../store/repository.js';
+import type { Store } from '../../store/store.js';
+import { sealedId, type WriteOptions } from '../../store/transaction.js';
+import { checkDescriptors, closeAll, type ManagerOptions, Watchers } from './descriptor.js';
+import { type Arrival, type DownloadDescriptor, LayerDownload } from './layer-download.js';
+import { TransferManager } from './manager.js';
+import { type RetryOptions, resolveRetry } from './retry.js';
+
+export interface DownloadOptions extends WriteOptions {
+  /** The layer that the first one goes on. */
+  parent?: Layer | string | undefined;
+}
+
+/** Layers that neither `gc` nor a removal can take until they are released. */
+export interface Downloaded extends AsyncDisposable {
+  /** One for each descriptor, bottom first. */
+  readonly layers: Layer[];
+  /** With `discard`, those that were fetched for this and that nothing has come to use are removed. */
+  release(options?: { discard?: boolean }): Promise<void>;
+}
+
+function expectedId(parentId: string | null | undefined, diffId: Digest | undefined): string | null {
+  if (parentId === null || !diffId?.startsWith('sha256:')) return null;
+  return sealedId(parentId === undefined ? undefined : { id: parentId }, diffId);
+}
+
+async function discardUnused(store: Store, arrivals: Promise<Arrival>[]): Promise<void> {
+  const added = new Set<string>();
+  // Those that others are still waiting for are theirs to keep.
+  for (const arrival of await Promise.all(arrivals.map((each) => Promise.race([each, undefined]).catch(() => {})))) {
+    if (arrival?.added) added.add(arrival.layer.record.id);
+  }
+  if (added.size === 0) return;
+  await removeObjects(store, async (removal) => {
+    for (const id of [...added].reverse()) await removal.takeIfUnused(id);
+  });
+}
+
+export class DownloadManager {
+  readonly #repo: Repository;
+  readonly #transfers: TransferManager;
+  readonly #retry: Required<RetryOptions>;
+  /** By descriptor key, the first transfer that is fetching it, on whatever parent. */
+  readonly #arriving = new Map<string, { chain: string; outcome: Promise<Arrival> }>();
+
+  constructor(repo: Repository, options: ManagerOptions = {}) {
+    storeOf(repo);
+    this.#repo = repo;
+    this.#transfers = new TransferManager(options);
+    this.#retry = resolveRetry(options);
+  }
+
+  get repository(): Repository {
+    return this.#repo;
+  }
+
+  /** Default 3. It may be changed at any time. */
+  get concurrency(): number {
+    return this.#transfers.concurrency;
+  }
+
+  set concurrency(value: number) {
+    this.#transfers.concurrency = value;
+  }
+
+  /** Makes sure that the repository has these layers, bottom first. On failure it is as it was. */
+  download(descriptors: readonly DownloadDescriptor[], options: DownloadOptions = {}): Promise<Downloaded> {
+    return operation('download', async () => {
+      const store = storeOf(this.#repo);
+      await checkDescriptors(descriptors, 'download', options.signal);
+      const parent = await this.#prepare(descriptors, options).catch(async (error) => {
+        await closeAll(descriptors);
+        throw error;
+      });
+      const watchers = new Watchers<Arrival>(this.#transfers, options);
+      const arrivals = this.#start(watchers, descriptors, parent, options);
+      const held: Downloaded = {
+        layers: [],
+        async release({ discard = false } = {}) {
+          store.owned.delete(held);
+          await watchers[Symbol.asyncDispose]();
+          if (discard) await discardUnused(store, arrivals);
+        },
+        [Symbol.asyncDispose]: () => held.release(),
+      };
+      try {
+        for (const [at, { layer }] of (await watchers.results()).entries()) {
+          held.layers.push(new Layer(store, layer.record));
+          await descriptors[at]?.registered?.(held.layers[at] as Layer);
+        }
+      } catch (error) {
+        await held.release({ discard: true });
+        throw error;
+      }
+      store.owned.add(held);
+      return held;
+    });
+  }
+
+  /** Gives the parent's ID. */
+  async #prepare(descriptors: readonly DownloadDescriptor[], options: DownloadOptions): Promise<string | undefined> {
+    for (const [at, { diffId }] of descriptors.entries()) {
+      if (diffId !== undefined && !isDigest(diffId))
+        throw wrongArgument(`descriptors[${at}].diffId`, 'a digest', diffId);
+    }
+    checkLimit(storeOf(this.#repo).work(options).limits, 'layers', descriptors.length, 'the number of layers');
+    return options.parent === undefined ? undefined : (await this.#repo.layers.get(options.parent)).id;
+  }
+
+  #start(
+    watchers: Watchers<Arrival>,
+    descriptors: readonly DownloadDescriptor[],
+    bottom: string | undefined,
+    { limits }: DownloadOptions,
+  ): Promise<Arrival>[] {
+    const shared = { store: storeOf(this.#repo), retry: this.#retry, limits, total: { bytes: 0 }, bottom };
+    const arrivals: Promise<Arrival>[] = [];
+    const chains = new Set<string>();
+    let [chain, id] = [bottom ?? '', bottom as string | null | undefined];
+    let turn: Promise<unknown> | undefined;
+    for (const descriptor of descriptors) {
+      chain = digestOf(JSON.stringify([chain, descriptor.key, descriptor.diffId]));
+      id = expectedId(id, descriptor.diffId);
+      chains.add(chain);
+      const first = this.#arriving.get(descriptor.key);
+      const twin = first?.chain === chain ? undefined : first?.outcome.catch(() => undefined);
+      // While one layer waits for another image's, those above it claim nothing, or two processes could deadlock.
+      if (first && !chains.has(first.chain)) turn = Promise.all([turn, twin]);
+      const plan = { ...shared, descriptor, id: id ?? undefined, below: arrivals.at(-1), twin, turn };
+      const { outcome } = watchers.add(chain, descriptor, (job) => new LayerDownload(plan, job).run());
+      arrivals.push(outcome);
+      if (first) continue;
+      this.#arriving.set(descriptor.key, { chain, outcome });
+      const forget = (): boolean => this.#arriving.delete(descriptor.key);
+      outcome.then(forget, forget);
+    }
+    return arrivals;
+  }
+}

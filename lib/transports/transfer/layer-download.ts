@@ -1,0 +1,201 @@
+// The work of one transfer: find a layer in the store, or fetch, verify and unpack it in one pass.
+import { algorithmOf, type Digest } from '../../digest.js';
+import { abortable, inContext, OvermountError, throwIfAborted } from '../../errors.js';
+import type { Limits } from '../../limits.js';
+import { track } from '../../progress.js';
+import { type Chunks, Input, type Source } from '../../source.js';
+import { layerTar } from '../../store/content.js';
+import type { Layer } from '../../store/layer.js';
+import { Lease } from '../../store/lease.js';
+import { layerExists } from '../../store/publish.js';
+import { unlessDamaged } from '../../store/record-file.js';
+import { findRecord, type Located } from '../../store/records.js';
+import { referrersOf } from '../../store/refs.js';
+import type { LayerSource } from '../../store/seal.js';
+import type { Store } from '../../store/store.js';
+import { Transaction } from '../../store/transaction.js';
+import { type DeltaBase, openBase } from '../delta/base.js';
+import { patchLayer } from '../delta/patch.js';
+import type { TransferDescriptor } from './descriptor.js';
+import type { TransferJob } from './manager.js';
+import { backOff, type RetryOptions } from './retry.js';
+
+/** A layer that may need to be fetched. */
+export interface DownloadDescriptor extends TransferDescriptor {
+  /** The digest of its uncompressed tar. With it, the layer is verified, and is not fetched if it is present. */
+  diffId?: Digest | undefined;
+  /** The digest and size of the bytes as they come. */
+  digest?: Digest | undefined;
+  size?: number | undefined;
+  /** If given, the download is a patch against this, and `diffId` is that of the result. */
+  deltaBase?: DeltaBase | undefined;
+  /** @internal The registry's repository that has the blob. */
+  location?: string | undefined;
+  /** Gives the tar, compressed or not, from its start. Called again if it, or what it gave, fails. */
+  download(job: TransferJob): Source | Promise<Source>;
+  /** Called for each layer in order, once all are in the repository. */
+  registered?(layer: Layer): unknown;
+}
+
+export interface Arrival {
+  layer: Located;
+  /** False if the store had it. */
+  added: boolean;
+}
+
+export interface DownloadPlan {
+  store: Store;
+  descriptor: DownloadDescriptor;
+  retry: Required<RetryOptions>;
+  limits: Partial<Limits> | undefined;
+  total: { bytes: number };
+  /** The layer's ID, where the claims tell it. */
+  id: string | undefined;
+  /** The parent: the transfer beneath this one, or else a layer of the store. */
+  below: Promise<Arrival> | undefined;
+  bottom: string | undefined;
+  /** An earlier transfer of the same tar, onto another parent. */
+  twin: Promise<Arrival | undefined> | undefined;
+  /** What must be over before this one begins. */
+  turn: Promise<unknown> | undefined;
+}
+
+const unlessGone = <T>(promise: Promise<T>): Promise<T | undefined> =>
+  unlessDamaged(promise).catch((error) => (error.code === 'NOT_FOUND' ? undefined : Promise.reject(error)));
+
+export class LayerDownload {
+  readonly #plan: DownloadPlan;
+  readonly #job: TransferJob;
+  readonly #label: string;
+  /** What the descriptor failed with. Nothing else is worth another attempt. */
+  #fault: { error: unknown } | undefined;
+
+  constructor(plan: DownloadPlan, job: TransferJob) {
+    this.#plan = plan;
+    this.#job = job;
+    this.#label = plan.descriptor.id ?? plan.descriptor.key;
+  }
+
+  async run(): Promise<Arrival> {
+    try {
+      return await this.#arrive();
+    } catch (error) {
+      // The failure of a parent has been given its own context.
+      const isOwn = !(error instanceof OvermountError && error.layer !== undefined);
+      throw isOwn ? inContext(error, `layer ${this.#label}`, { layer: this.#label }) : error;
+    }
+  }
+
+  async #arrive(): Promise<Arrival> {
+    const { store, id, twin, turn, retry } = this.#plan;
+    const job = this.#job;
+    const present = await this.#present();
+    if (present) return present;
+    if (turn || twin) job.idle();
+    const [first] = await abortable(Promise.all([twin, turn]), job.signal);
+    await using _claim = id === undefined ? undefined : await store.claim(id, job.signal, job.idle);
+    const fetched = await this.#present();
+    if (fetched) return fetched;
+    using copy = await this.#sameTar(this.#plan.descriptor.diffId ?? first?.layer.record.tar?.digest);
+    for (let attempt = 1; ; attempt++) {
+      await job.resume();
+      this.#fault = undefined as { error: unknown } | undefined;
+      try {
+        return await this.#attempt(copy?.layer);
+      } catch (error) {
+        if (!this.#fault) throw error;
+        await backOff(this.#fault.error, attempt, retry, job.signal);
+      }
+    }
+  }
+
+  async #hold(id: string): Promise<Located> {
+    const lease = await Lease.take(this.#plan.store, id);
+    this.#job.onRelease(() => lease[Symbol.dispose]());
+    return lease.layer;
+  }
+
+  async #present(): Promise<Arrival | undefined> {
+    const { store, id, descriptor } = this.#plan;
+    const record = id === undefined ? undefined : await findRecord(store, 'layer', id);
+    if (record && record.tar?.digest !== descriptor.diffId) throw layerExists(record.id);
+    // A repair may have left it without a parent, which the transfer beneath is bringing back.
+    if (record) await this.#parent();
+    const layer = record && (await unlessGone(this.#hold(record.id)));
+    if (!layer) return undefined;
+    this.#job.onProgress({ ...this.#subject(), bytes: 0, done: true, skipped: true });
+    return { layer, added: false };
+  }
+
+  /** A layer of the store that has this tar, on another parent. */
+  async #sameTar(diffId: Digest | undefined): Promise<Lease | undefined> {
+    const { store } = this.#plan;
+    for (const { kind, id } of diffId && algorithmOf(diffId) === 'sha256' ? await referrersOf(store, diffId) : []) {
+      const record = kind === 'layer' ? await unlessDamaged(findRecord(store, kind, id)) : undefined;
+      const lease = record?.tar?.digest === diffId && (await unlessGone(Lease.take(store, id, this.#job.signal)));
+      if (lease) return lease;
+    }
+    return undefined;
+  }
+
+  #subject() {
+    return { phase: 'download', id: this.#label, total: this.#plan.descriptor.size } as const;
+  }
+
+  async #parent(): Promise<Located | undefined> {
+    const { below, bottom } = this.#plan;
+    if (!below) return bottom === undefined ? undefined : this.#hold(bottom);
+    this.#job.idle();
+    return (await abortable(below, this.#job.signal)).layer;
+  }
+
+  async *#fetch(owned: AsyncDisposable[]): Chunks {
+    const { descriptor } = this.#plan;
+    const job = this.#job;
+    let [input, size] = [undefined as Input | undefined, 0];
+    try {
+      input = new Input(await descriptor.download(job), job.signal);
+      owned.push(input);
+      for await (const chunk of input) {
+        size += chunk.length;
+        if (size > (descriptor.size ?? Infinity)) break;
+        yield chunk;
+      }
+    } catch (error) {
+      throwIfAborted(job.signal);
+      this.#fault = { error };
+      throw error;
+    }
+    if (size === (descriptor.size ?? size)) return;
+    const actual = size > (descriptor.size as number) ? 'more' : size;
+    throw new OvermountError('DIGEST_MISMATCH', `its blob should have ${descriptor.size} bytes, but has ${actual}`);
+  }
+
+  async #attempt(copy: Located | undefined): Promise<Arrival> {
+    const { store, descriptor, limits, total } = this.#plan;
+    const { diffId, digest, size, deltaBase, location } = descriptor;
+    const options = { signal: this.#job.signal, limits };
+    const work = store.work(options);
+    const owned: AsyncDisposable[] = [];
+    await using base = deltaBase && !copy ? await openBase(deltaBase) : undefined;
+    await using transaction = await Transaction.begin(store, options, total);
+    const subject = { ...this.#subject(), ...(copy && { phase: 'unpack' as const, total: copy.record.tar?.size }) };
+    const chunks = track(copy ? layerTar(store, copy, work) : this.#fetch(owned), subject, this.#job);
+    const source: LayerSource = {
+      label: this.#label,
+      diffId,
+      // A patch is verified by its result.
+      ...(digest && !copy && !base && { blob: { digest, size }, location }),
+      open: async () => ({ chunks: base ? patchLayer(chunks, base, work.limits) : chunks }),
+    };
+    try {
+      let parent: Promise<Located | undefined> | undefined;
+      const { record } = await transaction.addLayer(source, () => (parent ??= this.#parent()));
+      const added = !(await findRecord(store, 'layer', record.id));
+      await transaction.commit();
+      return { layer: await this.#hold(record.id), added };
+    } finally {
+      for (const input of owned) await input[Symbol.asyncDispose]();
+    }
+  }
+}

@@ -1,0 +1,156 @@
+// Pulls beside each other, and the command's progress and interruption.
+import { randomBytes } from 'node:crypto';
+import { readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { gc, pull, Repository } from 'overmount';
+import { describe, expect, test } from 'vitest';
+import { command, launch } from '../../support/cli.js';
+import { cutShort, fakeRegistry, LOCAL } from '../../support/fake-registry.js';
+import { configOf, hex, listStore, openRepo } from '../../support/images.js';
+import { expectIdle, soundState } from '../../support/state.js';
+import { fails, needs } from '../../support/system.js';
+import { file, sha256, tar } from '../../support/tar.js';
+
+const layers = [tar(file('a', 'base')), tar(file('b', randomBytes(200_000))), tar(file('c', 'top'))];
+const ID = hex(configOf(layers));
+
+/** The middle layer stops halfway until `open` is called. */
+async function setUp() {
+  const registry = await fakeRegistry();
+  const { blobs } = registry.image('latest', layers);
+  const gate = {};
+  const reached = new Promise((resolve) => {
+    const halfway = (_, response) => {
+      cutShort(response, blobs[1], 100_000, { stall: true });
+      gate.open = () => response.end(blobs[1].subarray(100_000));
+      resolve();
+    };
+    registry.on(sha256(blobs[1]), halfway, 1);
+  });
+  const cli = command('--driver', 'virtual');
+  const argv = (...words) => [...cli.argv, ...words, '--tls-verify=false'];
+  const fetches = () => blobs.map((blob) => registry.requests(`GET .*${sha256(blob)}`).length);
+  return {
+    registry,
+    blobs,
+    gate,
+    reached,
+    fetches,
+    argv,
+    repo: await Repository.open(cli.root, { driver: 'virtual' }),
+  };
+}
+
+const waitFor = (read) => expect.poll(read, { timeout: 60_000 });
+const claims = (repo) => readdirSync(join(repo.path, 'tmp')).filter((name) => name.startsWith('claim-')).length;
+
+test('two processes fetch each layer once, and gc takes nothing from them', async () => {
+  const { registry, gate, reached, fetches, argv, repo } = await setUp();
+  const both = [launch(argv('pull', registry.app)), launch(argv('pull', registry.app))];
+  await reached;
+  await waitFor(() => registry.requests(ID).length).toBe(2);
+  await waitFor(async () => (await repo.layers.list()).length).toBe(1);
+  expect((await gc(repo)).layers).toEqual([]);
+  gate.open();
+  for (const { ended } of both) expect(await ended).toMatchObject({ status: 0, stdout: `${ID}\n`, stderr: '' });
+  expect(fetches()).toEqual([1, 1, 1]);
+  await soundState(repo.path);
+  await expectIdle(repo);
+});
+
+test('a process that waits for a layer takes over when its fetcher is killed', async () => {
+  const { registry, reached, argv, repo } = await setUp();
+  const first = launch(argv('pull', registry.app));
+  await reached;
+  const second = pull(repo, registry.app, LOCAL);
+  await waitFor(() => registry.requests(ID).length).toBe(2);
+  first.kill('SIGKILL');
+  expect((await second).id).toBe(ID);
+  await gc(repo);
+  await soundState(repo.path);
+  await expectIdle(repo);
+});
+
+test('a pull goes on with the connection of one that has been aborted', async () => {
+  const { registry, gate, reached, fetches, repo } = await setUp();
+  const [abort, seen] = [new AbortController(), new Set()];
+  const first = pull(repo, registry.app, { ...LOCAL, signal: abort.signal });
+  await reached;
+  const second = pull(repo, registry.app, { ...LOCAL, onProgress: ({ id }) => seen.add(id) });
+  await waitFor(() => seen.size).toBe(3);
+  abort.abort();
+  await fails(first, 'ABORTED');
+  gate.open();
+  expect([(await second).id, fetches()]).toEqual([ID, [1, 1, 1]]);
+  await expectIdle(repo);
+});
+
+test('no tar is fetched twice: not on another parent, and not twice in one image', async () => {
+  const [registry, repo] = [await fakeRegistry(), await openRepo({ driver: 'virtual' })];
+  const orders = [
+    [0, 1, 0],
+    [1, 0, 2],
+    [2, 1],
+  ].map((order) => order.map((at) => layers[at]));
+  for (const [tag, each] of orders.entries()) registry.image(`${tag}`, each);
+  await Promise.all([0, 1].map((tag) => pull(repo, `${registry.app}:${tag}`, LOCAL)));
+  await pull(repo, `${registry.app}:2`, LOCAL);
+  // Three configs and three layers.
+  expect([registry.requests('blobs').length, (await soundState(repo.path)).layers.length]).toEqual([6, 8]);
+});
+
+test('Ctrl-C leaves nothing behind', async () => {
+  const { registry, reached, argv, repo } = await setUp();
+  const before = listStore(repo);
+  const child = launch(argv('pull', registry.app));
+  await reached;
+  await waitFor(async () => [(await repo.layers.list()).length, claims(repo)]).toEqual([1, 2]);
+  child.kill('SIGINT');
+  expect(await child.ended).toMatchObject({ signal: 'SIGINT', stdout: '' });
+  expect(listStore(repo)).toEqual(before);
+});
+
+test('Ctrl-C in a push leaves nothing either', async () => {
+  const { registry, gate, reached, argv, repo } = await setUp();
+  await Promise.all([pull(repo, registry.app, LOCAL), reached.then(() => gate.open())]);
+  const [before, other] = [listStore(repo), (await fakeRegistry()).on('PUT', () => {})];
+  const child = launch(argv('push', registry.app, other.app));
+  await waitFor(() => other.requests('PUT').length).toBe(3);
+  child.kill('SIGINT');
+  expect([(await child.ended).signal, listStore(repo)]).toEqual(['SIGINT', before]);
+});
+
+describe('on a terminal', () => {
+  needs('script');
+  const onTerminal = async (argv) => {
+    const line = argv.map((word) => `'${word}'`).join(' ');
+    return (await launch(['script', '-qec', line, '/dev/null'], { env: { ...process.env, TERM: 'xterm' } }).ended)
+      .stdout;
+  };
+  /** What is left on the screen: each redraw goes up some lines and erases them. */
+  const screenOf = (output) =>
+    output.split('\x1b[').reduce((lines, part) => {
+      const [, up, text] = /^(?:(\d+)A\r|J)?(.*)$/s.exec(part);
+      return [...lines.slice(0, lines.length - (up ?? 0)), ...text.split('\r\n').filter(Boolean)];
+    }, []);
+
+  test('each layer has one bar', async () => {
+    const { registry, blobs, gate, reached, argv } = await setUp();
+    reached.then(() => gate.open());
+    const pulled = await onTerminal(argv('pull', registry.app));
+    const ids = blobs.map((blob) => hex(blob).slice(0, 12));
+    for (const id of ids) expect(pulled).toMatch(new RegExp(`Downloading ${id}  \\[[= ]{24}\\]`));
+    const summary = (output) =>
+      screenOf(output)
+        .map((line) => line.replace(/ +[\d.]+ k?B/, ''))
+        .sort();
+    expect(summary(pulled)).toEqual([...ids.map((id) => `Downloading ${id}  done`), ID].sort());
+    expect(summary(await onTerminal(argv('pull', registry.app)))).toEqual(
+      [...ids.map((id) => `Downloading ${id}  already there`), ID].sort(),
+    );
+    expect(summary(await onTerminal(argv('push', registry.app, (await fakeRegistry()).app)))).toEqual([
+      ...layers.map((layer) => `Uploading ${hex(layer).slice(0, 12)}  done`).sort(),
+      expect.stringMatching(/^sha256:/),
+    ]);
+  });
+});
