@@ -35,7 +35,8 @@ export class InPlaceForm extends DiskForm implements Form {
   constructor(root: Handle, options: InPlaceOptions) {
     super(new Tree(root, options.limits), options);
     this.#options = options;
-    this.tree.attach(viewOf([root]));
+    // With no directories yet, this is done when it returns.
+    void this.tree.attach(viewOf([root]));
     this.#enter(this.tree.root);
   }
 

@@ -39,7 +39,7 @@ export class MemoryForm implements Form {
   }
 
   async attach(): Promise<void> {
-    if (!this.tree.attached) this.tree.attach(await this.#beneath());
+    if (!this.tree.attached) await this.tree.attach(await this.#beneath());
   }
 
   makeDirectory(): void {}

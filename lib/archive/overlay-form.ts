@@ -1,6 +1,8 @@
 // A tar unpacked into an empty directory, as a layer for overlayfs, with the recipe that packs it again.
+
 import { mkdirSync } from 'node:fs';
 import { checkLimit, type Limits } from '../limits.js';
+import { Pacer } from '../pacer.js';
 import type { Spot } from '../sys/batch.js';
 import { Handle } from '../sys/handle.js';
 import { inspect } from '../sys/inspect.js';
@@ -34,7 +36,7 @@ export class OverlayForm extends DiskForm implements Form {
   }
 
   async attach(): Promise<void> {
-    if (!this.tree.attached) this.tree.attach(await this.#options.beneath());
+    if (!this.tree.attached) await this.tree.attach(await this.#options.beneath());
   }
 
   raw(bytes: Buffer): void {
@@ -81,17 +83,19 @@ export class OverlayForm extends DiskForm implements Form {
   async finish(): Promise<void> {
     await this.attach();
     if (this.#borrows) await this.#copyUp();
-    const directories = this.tree.directories();
+    const [directories, pacer] = [this.tree.directories(), new Pacer()];
     for (const settled of directories) {
       for (const name of await whiteoutsOf(settled)) {
         this.batch.node(settled.directory, name, {}, 'character-device', 0, 0);
         if (this.congested) await this.relieve();
       }
+      if (pacer.due) await pacer.pause();
     }
     await Promise.all([this.settle(), this.#options.recipe.finish()]);
     for (const settled of directories) {
       this.batch.adjust(settled.directory, this.attributes(overlayMetadata(settled), settled.directory.inheritsAcl));
       if (this.congested) await this.relieve();
+      if (pacer.due) await pacer.pause();
     }
     await this.settle();
   }

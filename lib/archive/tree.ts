@@ -1,7 +1,9 @@
 // What one tar has made so far. Paths are resolved here, in memory, so the addon is only ever given directories
 // whose paths hold no symlink, and refuses any that has gained one.
+
 import { OvermountError } from '../errors.js';
 import { checkLimit, type Limits } from '../limits.js';
+import { Pacer } from '../pacer.js';
 import { type Handle, joinPath, type Place } from '../sys/handle.js';
 import type { Metadata } from '../sys/metadata.js';
 import { loopError, MAX_SYMLINKS } from '../sys/secure-join.js';
@@ -68,6 +70,7 @@ export const COSTS = { directory: 640, leaf: 160, xattr: 320, note: 128 };
 
 /** More components than any honest path has, symlinks included. It bounds the work for one entry. */
 const MAX_STEPS = 8192;
+const MIN_SLICE = 13;
 
 export class Tree {
   readonly root: Directory;
@@ -86,10 +89,14 @@ export class Tree {
   }
 
   /** Says what lies beneath. Until then the tree grows without it, which lets layers be unpacked side by side. */
-  attach(beneath: Node | undefined): void {
+  async attach(beneath: Node | undefined): Promise<void> {
     this.#attached = true;
     this.root.beneath = beneath;
-    for (const { directory } of this.directories().slice(1)) this.#findBeneath(directory);
+    const pacer = new Pacer();
+    for (const { directory } of beneath ? this.directories().slice(1) : []) {
+      this.#findBeneath(directory);
+      if (directory.parent?.beneath && pacer.due) await pacer.pause();
+    }
   }
 
   /** Accounts for memory that stays in use until the tar ends. */
@@ -114,11 +121,11 @@ export class Tree {
     checkLimit(this.#limits, 'depth', parent.depth + 1, 'the depth of its path');
     const length = parent.path.length + 1 + name.length;
     if (3 * length > this.#limits.pathLength) checkLength(this.#limits, joinPath(parent.path, name), 'its path');
-    // A name is a slice that keeps its whole path alive.
     this.charge(
       length + (child instanceof Directory ? COSTS.directory + length : COSTS.leaf + (child.linkTarget?.length ?? 0)),
     );
-    parent.children.set(name, child);
+    // V8 keeps a longer name as a slice, which keeps its whole path alive. Joining makes a copy.
+    parent.children.set(name.length < MIN_SLICE ? name : [name[0], name.slice(1)].join(''), child);
   }
 
   /**

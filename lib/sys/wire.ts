@@ -31,7 +31,9 @@ export class WireWriter {
     const at = this.length;
     this.length += size;
     if (this.length > this.#buffer.length) {
-      const larger = Buffer.alloc(Math.max(this.length, 2 * this.#buffer.length));
+      // Pages that are never touched cost nothing, whereas each buffer left behind stays until it is collected.
+      const growth = this.#buffer.length < 2 ** 20 || this.#buffer.length > 2 ** 26 ? 2 : 8;
+      const larger = Buffer.alloc(Math.max(this.length, growth * this.#buffer.length));
       this.#buffer.copy(larger, 0, 0, at);
       this.#buffer = larger;
       this.#view = new DataView(larger.buffer);

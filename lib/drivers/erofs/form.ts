@@ -42,7 +42,7 @@ export class ErofsForm implements Form {
   }
 
   async attach(): Promise<void> {
-    if (!this.tree.attached) this.tree.attach(await this.#options.beneath());
+    if (!this.tree.attached) await this.tree.attach(await this.#options.beneath());
   }
 
   makeDirectory(): void {}
@@ -124,7 +124,11 @@ export class ErofsForm implements Form {
     for (const [directory, at] of offsets) {
       add(directory, '.');
       add(directory.parent ?? directory, '..');
-      directory.children.forEach(add);
+      let count = 0;
+      for (const [name, child] of directory.children) {
+        add(child, name);
+        if (++count % 1024 === 0 && this.#pacer.due) await this.#pacer.pause();
+      }
       if (this.#pacer.due) await this.#pacer.pause();
       const block = blocks.length / BLOCK;
       setFlatContent(directory.parent ? inodes : head, at, listing.writeTo(blocks), block);
