@@ -58,7 +58,7 @@ export class ManifestReader {
     if (depth > MAX_NESTING) throw invalidImage(`its indexes are nested more than ${MAX_NESTING} deep`);
     const [manifest, what] = await this.#verified(descriptor, 'manifest');
     const document = parseManifest(manifest, what);
-    if ('manifests' in document) return (await this.choose(document.manifests, depth + 1))[0];
+    if ('manifests' in document) return (await this.choose(document.manifests, depth + 1, true))[0];
     if (!isImageManifest(document)) return undefined;
     const [config, configName] = await this.#verified(document.config, 'config');
     const { diffIds, platform } = readConfig(config, configName, document.layers.length);
@@ -66,8 +66,8 @@ export class ManifestReader {
     return { layers, config, manifest, platform: descriptor.platform ?? platform };
   }
 
-  /** The images that suit the wanted platform best. */
-  async choose(descriptors: readonly Descriptor[], depth = 0): Promise<DescribedImage[]> {
+  /** The images that suit the wanted platform best. With `one`, the first of them is enough. */
+  async choose(descriptors: readonly Descriptor[], depth = 0, one = false): Promise<DescribedImage[]> {
     const distanceOf = ({ platform }: { platform?: Platform | undefined }): number =>
       Math.min(platform ? platformDistance(this.#wanted, platform) : 0, Number.MAX_VALUE);
     checkLimit(this.#limits, 'images', descriptors.length, 'the number of images');
@@ -77,6 +77,7 @@ export class ManifestReader {
     for (const descriptor of descriptors
       .filter((each) => !isAttestation(each))
       .sort((a, b) => distanceOf(a) - distanceOf(b))) {
+      if (one && found.length > 0 && distanceOf(descriptor) >= best) break;
       if (!(await this.#documents.has(descriptor))) continue;
       const image = distanceOf(descriptor) <= best ? await this.image(descriptor, depth) : undefined;
       const platform = image?.platform ?? descriptor.platform;

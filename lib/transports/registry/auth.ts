@@ -1,4 +1,5 @@
 // Answers a registry's challenges: with a password, or with a token from the service that it names.
+import { abortable } from '../../errors.js';
 import { isObject } from '../../json.js';
 import { doNotRetry } from '../transfer/retry.js';
 import type { Http, Request, Response } from './http.js';
@@ -50,7 +51,11 @@ export class Authorizer {
       return header !== undefined && header !== refused;
     });
     this.#turn = renewed.catch(() => {});
-    return renewed;
+    return abortable(renewed, signal);
+  }
+
+  async hasCredentials(signal: AbortSignal | undefined): Promise<boolean> {
+    return (await this.#lookUp(signal)) !== undefined;
   }
 
   /** The error for a response, free of every secret that has been used. */
@@ -66,6 +71,11 @@ export class Authorizer {
     );
   }
 
+  async #lookUp(signal: AbortSignal | undefined): Promise<Credentials | undefined> {
+    this.#credentials = await this.#find(signal).catch((error) => Promise.reject(doNotRetry(error)));
+    return this.#credentials;
+  }
+
   #secret(text: string): string {
     this.#secrets.add(text).add(new URLSearchParams({ text }).toString().slice('text='.length));
     return text;
@@ -77,8 +87,7 @@ export class Authorizer {
     signal: AbortSignal | undefined,
   ): Promise<string | undefined> {
     const challenges = parseChallenges(response.header('www-authenticate') ?? '');
-    const credentials = await this.#find(signal).catch((error) => Promise.reject(doNotRetry(error)));
-    this.#credentials = credentials;
+    const credentials = await this.#lookUp(signal);
     const { username, password, identityToken } = (credentials ?? {}) as Record<string, string | undefined>;
     const pair = password === undefined ? undefined : Buffer.from(`${username}:${this.#secret(password)}`);
     const basic = pair && `Basic ${this.#secret(pair.toString('base64'))}`;

@@ -22,6 +22,8 @@ export interface Call extends Omit<Request, 'url' | 'secret'> {
 
 /** One for a token that has expired, and one for when another request's new token does not cover this one. */
 const MAX_RENEWALS = 2;
+/** These say that there is no HTTPS. A dropped connection does not, and must not lead to sending a password in clear. */
+const NO_HTTPS = ['EPROTO', 'ECONNREFUSED', 'ETIMEDOUT'];
 
 export class Connection {
   readonly endpoint: Endpoint;
@@ -46,7 +48,8 @@ export class Connection {
     this.#http = new Http(this.#host, settings);
     this.#auth = new Authorizer(
       this.#http,
-      async (signal) => settings.credentials ?? findCredentials(registry, repository, settings.authFile, signal),
+      async (signal) =>
+        settings.credentials ?? findCredentials(registry, repository, settings.authFile, signal, settings.stallTimeout),
     );
   }
 
@@ -65,12 +68,21 @@ export class Connection {
       const response = await this.#send(call, authorization);
       if (call.expect.includes(response.status)) return response;
       using _refused = response;
+      using asked =
+        authorization === undefined && renewals === 0 ? await this.#askAtDoor(response, call.signal) : undefined;
+      const challenge = asked ?? response;
       // A host that we were sent to does not get to ask for the registry's credentials.
       const isChallenge =
-        response.status === 401 && response.url.origin === this.#base().origin && renewals < MAX_RENEWALS;
-      if (!isChallenge || !(await this.#auth.renew(response, scopes, authorization, call.signal)))
+        challenge.status === 401 && challenge.url.origin === this.#base().origin && renewals < MAX_RENEWALS;
+      if (!isChallenge || !(await this.#auth.renew(challenge, scopes, authorization, call.signal)))
         throw await this.#auth.refusal(response);
     }
+  }
+
+  /** Some registries turn a stranger away without a challenge, and give one only at /v2/. */
+  async #askAtDoor({ status }: Response, signal: AbortSignal | undefined): Promise<Response | undefined> {
+    if (![403, 404, 429].includes(status) || !(await this.#auth.hasCredentials(signal))) return undefined;
+    return this.#send({ method: 'GET', url: '/v2/', expect: [], signal }, undefined);
   }
 
   #base(scheme = this.#scheme): URL {
@@ -89,6 +101,6 @@ export class Connection {
       return response;
     };
     if (this.#scheme) return over(this.#scheme);
-    return over('https').catch((error) => (error.code === 'NETWORK_FAILED' ? over('http') : Promise.reject(error)));
+    return over('https').catch((error) => (NO_HTTPS.includes(error.systemCode) ? over('http') : Promise.reject(error)));
   }
 }

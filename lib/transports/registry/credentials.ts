@@ -13,6 +13,8 @@ import type { Credentials } from './options.js';
 const HUB_KEY = 'https://index.docker.io/v1/';
 const MAX_HELPER_OUTPUT = 2 ** 20;
 
+type Patience = { signal: AbortSignal | undefined; timeout: number | undefined };
+
 const invalid = (message: string): OvermountError => new OvermountError('INVALID_CREDENTIALS', message);
 
 function usualFiles(): string[] {
@@ -67,31 +69,36 @@ function fromEntry(entry: unknown, what: string): Credentials | undefined {
   return { username: user, password: secret };
 }
 
-function runHelper(program: string, input: string, signal: AbortSignal | undefined) {
+function runHelper(program: string, input: string, { signal, timeout }: Patience) {
   return new Promise<{ status: number | null; output: Buffer }>((resolve, reject) => {
-    const child = spawn(program, ['get'], { signal, stdio: ['pipe', 'pipe', 'ignore'] });
+    const child = spawn(program, ['get'], { signal, timeout, stdio: ['pipe', 'pipe', 'ignore'] });
     let output = Buffer.alloc(0);
     child.stdout.on('data', (chunk) => {
       output = Buffer.concat([output, chunk]);
       if (output.length > MAX_HELPER_OUTPUT) child.stdout.destroy();
     });
     child.on('error', reject).on('close', (status) => resolve({ status, output }));
+    // Once it has been killed, a child of its own may still hold the pipe.
+    child.on('exit', (status) => status === null && child.stdout.destroy());
     child.stdin.on('error', () => {}).end(input);
   });
 }
 
-async function fromHelper(name: unknown, registry: string, what: string, signal: AbortSignal | undefined) {
+async function fromHelper(name: unknown, registry: string, what: string, patience: Patience) {
   // With a slash, it would be a path.
   if (typeof name !== 'string' || !/^[\w.-]+$/.test(name))
     throw invalid(`${what} names a credential helper that is no plain word`);
   const program = `docker-credential-${name}`;
   const server = registry === 'docker.io' ? HUB_KEY : registry;
-  const { status, output } = await runHelper(program, server, signal).catch((error) => {
-    throwIfAborted(signal);
+  const { status, output } = await runHelper(program, server, patience).catch((error) => {
+    throwIfAborted(patience.signal);
     throw invalid(`cannot run ${program}, which ${what} names (${systemCode(error)}); install it, or remove it there`);
   });
   if (status !== 0 && output.includes('credentials not found')) return undefined;
-  if (status !== 0) throw invalid(`${program} failed; run "echo ${server} | ${program} get" to see why`);
+  if (status !== 0)
+    throw invalid(
+      `${program} ${status === null ? 'did not finish' : 'failed'}; run "echo ${server} | ${program} get" to see why`,
+    );
   const { Username: username, Secret: password } = parseSecret(output, `the output of ${program}`);
   if (typeof username !== 'string' || typeof password !== 'string' || password === '') return undefined;
   return username === '<token>' ? { identityToken: password } : { username, password };
@@ -103,6 +110,7 @@ export async function findCredentials(
   repository: string,
   authFile: string | false | undefined,
   signal?: AbortSignal,
+  timeout?: number,
 ): Promise<Credentials | undefined> {
   const name = `${registry}/${repository}`.toLowerCase();
   const readUsual = (path: string) =>
@@ -114,7 +122,7 @@ export async function findCredentials(
     const what = `the auth file ${quote(path)}`;
     const { auths, credHelpers, credsStore } = bytes ? parseSecret(bytes, what) : ({} as JsonObject);
     const [helper = credsStore] = lookUp(credHelpers, name);
-    const helped = helper ? await fromHelper(helper, registry, what, signal) : undefined;
+    const helped = helper ? await fromHelper(helper, registry, what, { signal, timeout }) : undefined;
     if (helped) return helped;
     for (const entry of lookUp(auths, name)) {
       const found = fromEntry(entry, what);

@@ -15,6 +15,8 @@ export interface Request {
   body?: () => Buffer | Readable;
   /** The `Authorization` header and a secret body go to this origin only. */
   secret?: { origin: string; authorization?: string | undefined; body?: boolean };
+  /** Further milliseconds to wait for the answer. */
+  patience?: number;
   signal: AbortSignal | undefined;
 }
 
@@ -115,7 +117,7 @@ export class Http {
     this.#agents.clear();
   }
 
-  async #once({ url, method, headers, body, secret, signal }: Request): Promise<Response> {
+  async #once({ url, method, headers, body, secret, patience = 0, signal }: Request): Promise<Response> {
     throwIfAborted(signal);
     const refuse = (why: string): OvermountError =>
       doNotRetry(new OvermountError('NETWORK_FAILED', `refusing to go on to ${showUrl(url)}: ${why}`));
@@ -135,7 +137,7 @@ export class Http {
         body: body?.(),
         signal,
         highWaterMark: CHUNK_SIZE,
-        headersTimeout: this.#settings.stallTimeout,
+        headersTimeout: this.#settings.stallTimeout + patience,
         bodyTimeout: this.#settings.stallTimeout,
       })
       .catch((error) => Promise.reject(explain(error)));
@@ -174,14 +176,13 @@ export class Http {
     if (error instanceof OvermountError) return doNotRetry(error);
     const inner = error instanceof AggregateError ? error.errors[0] : error;
     const { code = '', message = '' } = inner as NodeJS.ErrnoException;
-    const failure = (reason: string): OvermountError =>
-      new OvermountError('NETWORK_FAILED', `cannot reach ${showUrl(url)}: ${reason}`, {
-        systemCode: /^E[A-Z_]+$/.test(code) && !code.startsWith('ERR_') ? code : undefined,
-      });
+    const failure = (reason: string, systemCode = /^E(?!RR_)[A-Z_]+$/.test(code) ? code : undefined): OvermountError =>
+      new OvermountError('NETWORK_FAILED', `cannot reach ${showUrl(url)}: ${reason}`, { systemCode });
+    if (code === 'UND_ERR_CONNECT_TIMEOUT') return failure('connecting timed out', 'ETIMEDOUT');
     if (/_TIMEOUT$/.test(code)) return failure(`it stalled for ${this.#settings.stallTimeout} ms`);
     if (/WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG|^EPROTO$/.test(code))
       return doNotRetry(
-        failure('it does not speak TLS; to allow plain HTTP, use --tls-verify=false, or tlsVerify: false'),
+        failure('it does not speak TLS; to allow plain HTTP, use --tls-verify=false, or tlsVerify: false', 'EPROTO'),
       );
     if (/CERT|VERIFY_LEAF|GET_ISSUER|PRX_TLS/.test(code) && !code.includes('ALERT'))
       return doNotRetry(
@@ -190,6 +191,7 @@ export class Http {
     if (code.startsWith('ERR_SSL')) return doNotRetry(failure(`TLS failed (${code})`));
     // A wrong address is reported at once. A server that has answered before may be restarting.
     const isAbsent = ['ECONNREFUSED', 'ENOTFOUND', 'ENETUNREACH'].includes(code) && !this.#answered.has(url.origin);
-    return isAbsent || /\b40[37]\b/.test(message) ? doNotRetry(failure(message)) : failure(message || code);
+    if (/^Proxy.*\b40[37]\b/.test(message)) return doNotRetry(failure(message, 'ECONNREFUSED'));
+    return isAbsent ? doNotRetry(failure(message)) : failure(message || code);
   }
 }

@@ -31,11 +31,13 @@ const managers = new WeakMap<Repository, DownloadManager>();
 /** Late, because undici and TLS take longer to load than all the rest. */
 const loadClient = async () => ({ ...(await import('./connection.js')), ...(await import('./fetching.js')) });
 
-function mirrorsOf({ registry, repository }: Reference, mirrors: PullOptions['mirrors'] = {}): Endpoint[] {
+function mirrorsOf({ registry, repository }: Reference, { mirrors = {}, tlsVerify = true }: PullOptions): Endpoint[] {
   const given = Object.hasOwn(mirrors, registry)
     ? expectStrings(`options.mirrors[${quote(registry)}]`, mirrors[registry])
     : [];
   return given.map((mirror) => {
+    if (tlsVerify && mirror.startsWith('http:'))
+      throw new TypeError('expected TLS verification to be off for an http mirror');
     const name = mirror.replace(/^https?:\/\//, '').replace(/\/+$/, '');
     const parsed = tryParseReference(`${name}/${repository}`);
     if (parsed && parsed.registry === name.split('/')[0]) return parsed;
@@ -79,7 +81,7 @@ async function receive(
   image: DescribedImage,
   name: string,
   downloads: DownloadManager,
-  options: WriteOptions,
+  options: PullOptions,
 ) {
   const { fetchBlob } = await loadClient();
   const store = storeOf(downloads.repository);
@@ -141,9 +143,13 @@ export function pull(repo: Repository, reference: string, options: PullOptions =
       const image = await describe(connection, parsed, platform, { limits, signal: options.signal });
       return await receive(connection, image, name, downloads, options);
     };
-    for (const mirror of mirrorsOf(parsed, options.mirrors)) {
+    // There is somewhere else to go, so a mirror is not waited for long.
+    const attempts = Math.min(settings.attempts, 2);
+    for (const mirror of mirrorsOf(parsed, options)) {
       try {
-        return await from(new Connection(mirror, 'pull', { ...settings, credentials: undefined, certDir: undefined }));
+        return await from(
+          new Connection(mirror, 'pull', { ...settings, attempts, credentials: undefined, certDir: undefined }),
+        );
       } catch (error) {
         // Whatever is wrong with a mirror, the registry itself may do better.
         if (!(error instanceof OvermountError) || error.code === 'ABORTED') throw error;

@@ -187,6 +187,7 @@ export function push(
         options.compression,
         options.level,
         options.format,
+        settings.tlsVerify,
       ]),
       id: record.tar?.digest ?? record.id,
       // Each request has had its own attempts.

@@ -9,6 +9,9 @@ import { violation } from './refusal.js';
 
 type Signal = AbortSignal | undefined;
 
+/** A registry may copy a blob to its storage before it answers, and is given time for that at this rate. */
+const COMMIT_BYTES_PER_MS = 10_000;
+
 /** For an answer whose headers say it all. */
 async function ask(connection: Connection, call: Call): Promise<Response> {
   using response = await connection.call(call);
@@ -39,7 +42,7 @@ export async function mountBlob(
 ): Promise<boolean> {
   const url = `blobs/uploads/?${new URLSearchParams({ mount: digest, from })}`;
   try {
-    const response = await ask(connection, { method: 'POST', url, from, expect: [201, 202], signal });
+    const response = await askAgain(connection, { method: 'POST', url, from, expect: [201, 202], signal });
     // Declining begins an upload instead.
     const begun = response.status === 202 && response.resolve(response.header('location'));
     if (begun) await ask(connection, { method: 'DELETE', url: begun, expect: [204], signal });
@@ -55,7 +58,12 @@ export function sendBlob(
   blob: { digest: Digest; size: number; chunks(): Chunks },
   signal: Signal,
 ) {
+  const patience = Math.ceil(blob.size / COMMIT_BYTES_PER_MS);
+  let isFirst = true;
   const once = async (): Promise<void> => {
+    // It may be only the answer that was lost.
+    if (!isFirst && (await hasBlob(connection, blob.digest, signal))) return;
+    isFirst = false;
     const begun = await ask(connection, { method: 'POST', url: 'blobs/uploads/', expect: [202], signal });
     const url = begun.resolve(begun.header('location'));
     if (!url) throw violation(begun, 'began an upload, but did not say where');
@@ -64,7 +72,7 @@ export function sendBlob(
     const headers = { 'content-type': 'application/octet-stream', 'content-length': `${blob.size}` };
     const body = () => toStream('push', blob.chunks(), signal);
     checkStated(
-      await ask(connection, { method: 'PUT', url, headers, body, expect: [201, 204], signal }),
+      await ask(connection, { method: 'PUT', url, headers, body, patience, expect: [201, 204], signal }),
       'the blob',
       blob.digest,
     );

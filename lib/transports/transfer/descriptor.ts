@@ -1,4 +1,5 @@
 // What downloads and uploads have in common.
+import { randomUUID } from 'node:crypto';
 import { abortable, throwIfAborted } from '../../errors.js';
 import { expectString, wrongArgument } from '../../expect.js';
 import type { TaskOptions } from '../../progress.js';
@@ -40,28 +41,63 @@ export class Watchers<T> implements AsyncDisposable {
   readonly #all: Watcher<T>[] = [];
   readonly #manager: TransferManager;
   readonly #options: TaskOptions;
-  /** One listener on the caller's signal, however many transfers there are. */
-  readonly #signal: AbortSignal | undefined;
+  /** Each descriptor, with the transfers that are using it. */
+  readonly #uses = new Map<TransferDescriptor, Promise<T>[]>();
+  readonly #ownKeys = new Set<string>();
+  /** What the transfers that other calls began have failed with. */
+  readonly #inherited = new Set<unknown>();
+  #privacy = '';
 
-  constructor(manager: TransferManager, { signal, onProgress }: TaskOptions) {
+  constructor(manager: TransferManager, options: TaskOptions) {
     this.#manager = manager;
-    this.#options = { onProgress };
-    this.#signal = signal;
+    this.#options = options;
   }
 
-  add(key: string, descriptor: TransferDescriptor, work: (job: TransferJob) => Promise<T>): Watcher<T> {
-    const watcher = this.#manager.watch(key, work, this.#options);
+  /** Gives the transfer's outcome. */
+  add(key: string, descriptor: TransferDescriptor, work: (job: TransferJob) => Promise<T>): Promise<T> {
+    // Without the signal: `run` listens to it once, however many transfers there are.
+    const watcher = this.#manager.watch(this.#privacy + key, work, { onProgress: this.#options.onProgress });
     this.#all.push(watcher);
-    const close = (): Promise<void> => closeAll([descriptor]);
-    void (watcher.started ? watcher.outcome.then(close, close) : close());
-    return watcher;
+    this.#uses.set(descriptor, [...(this.#uses.get(descriptor) ?? []), ...(watcher.started ? [watcher.outcome] : [])]);
+    if (watcher.started) this.#ownKeys.add(key);
+    if (!this.#ownKeys.has(key)) watcher.outcome.catch((error) => this.#inherited.add(error));
+    return watcher.outcome;
   }
 
-  results(): Promise<T[]> {
-    return abortable(Promise.all(this.#all.map(({ result }) => result)), this.#signal);
+  /**
+   * `start` adds the transfers. Another call's may fail for reasons of its own, such as its server or its credentials.
+   * Then `start` is called again, and this time shares nothing.
+   */
+  async run(start: () => void): Promise<T[]> {
+    const round = (): Promise<T[]> => {
+      start();
+      return abortable(Promise.all(this.#all.map(({ result }) => result)), this.#options.signal);
+    };
+    const closeAllUsed = () =>
+      Promise.all(
+        [...this.#uses].map(([descriptor, uses]) => Promise.allSettled(uses).then(() => closeAll([descriptor]))),
+      );
+    try {
+      const results = await round().catch(async (error) => {
+        if (!this.#inherited.has(error)) throw error;
+        await this[Symbol.asyncDispose]();
+        this.#privacy = randomUUID();
+        return round();
+      });
+      await closeAllUsed();
+      return results;
+    } catch (error) {
+      void closeAllUsed();
+      throw error;
+    }
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    await Promise.all(this.#all.toReversed().map((watcher) => watcher.release()));
+    await Promise.all(
+      this.#all
+        .splice(0)
+        .reverse()
+        .map((watcher) => watcher.release()),
+    );
   }
 }

@@ -1,10 +1,12 @@
 // Each layer is a transfer of its own, published as soon as it and its parent are whole. So another call, or another
 // process, can build on it while the rest of the image is still on its way.
+
 import { type Digest, digestOf, isDigest } from '../../digest.js';
 import { operation } from '../../errors.js';
 import { wrongArgument } from '../../expect.js';
 import { checkLimit } from '../../limits.js';
 import { Layer } from '../../store/layer.js';
+import { Lease } from '../../store/lease.js';
 import { storeOf } from '../../store/object.js';
 import { removeObjects } from '../../store/removal.js';
 import type { Repository } from '../../store/repository.js';
@@ -15,7 +17,8 @@ import { type Arrival, type DownloadDescriptor, LayerDownload } from './layer-do
 import { TransferManager } from './manager.js';
 import { type RetryOptions, resolveRetry } from './retry.js';
 
-export interface DownloadOptions extends WriteOptions {
+/** `attempts` and `retryDelay` default to the manager's. */
+export interface DownloadOptions extends WriteOptions, RetryOptions {
   /** The layer that the first one goes on. */
   parent?: Layer | string | undefined;
 }
@@ -77,12 +80,14 @@ export class DownloadManager {
     return operation('download', async () => {
       const store = storeOf(this.#repo);
       await checkDescriptors(descriptors, 'download', options.signal);
-      const parent = await this.#prepare(descriptors, options).catch(async (error) => {
+      using parent = await this.#prepare(descriptors, options).catch(async (error) => {
         await closeAll(descriptors);
         throw error;
       });
       const watchers = new Watchers<Arrival>(this.#transfers, options);
-      const arrivals = this.#start(watchers, descriptors, parent, options);
+      const arrivals: Promise<Arrival>[] = [];
+      const start = (): void =>
+        void arrivals.push(...this.#start(watchers, descriptors, parent?.layer.record.id, options));
       const held: Downloaded = {
         layers: [],
         async release({ discard = false } = {}) {
@@ -93,7 +98,7 @@ export class DownloadManager {
         [Symbol.asyncDispose]: () => held.release(),
       };
       try {
-        for (const [at, { layer }] of (await watchers.results()).entries()) {
+        for (const [at, { layer }] of (await watchers.run(start)).entries()) {
           held.layers.push(new Layer(store, layer.record));
           await descriptors[at]?.registered?.(held.layers[at] as Layer);
         }
@@ -106,26 +111,33 @@ export class DownloadManager {
     });
   }
 
-  /** Gives the parent's ID. */
-  async #prepare(descriptors: readonly DownloadDescriptor[], options: DownloadOptions): Promise<string | undefined> {
+  /** Checks the arguments, and holds the parent. */
+  async #prepare(descriptors: readonly DownloadDescriptor[], options: DownloadOptions): Promise<Lease | undefined> {
     for (const [at, { diffId }] of descriptors.entries()) {
       if (diffId !== undefined && !isDigest(diffId))
         throw wrongArgument(`descriptors[${at}].diffId`, 'a digest', diffId);
     }
-    checkLimit(storeOf(this.#repo).work(options).limits, 'layers', descriptors.length, 'the number of layers');
-    return options.parent === undefined ? undefined : (await this.#repo.layers.get(options.parent)).id;
+    const store = storeOf(this.#repo);
+    resolveRetry(options);
+    checkLimit(store.work(options).limits, 'layers', descriptors.length, 'the number of layers');
+    if (options.parent === undefined) return undefined;
+    return Lease.take(store, (await this.#repo.layers.get(options.parent)).id, options.signal);
   }
 
   #start(
     watchers: Watchers<Arrival>,
     descriptors: readonly DownloadDescriptor[],
     bottom: string | undefined,
-    { limits }: DownloadOptions,
+    { limits, attempts = this.#retry.attempts, retryDelay = this.#retry.retryDelay }: DownloadOptions,
   ): Promise<Arrival>[] {
-    const shared = { store: storeOf(this.#repo), retry: this.#retry, limits, total: { bytes: 0 }, bottom };
+    const shared = { store: storeOf(this.#repo), retry: { attempts, retryDelay }, limits, total: { bytes: 0 }, bottom };
     const arrivals: Promise<Arrival>[] = [];
     const chains = new Set<string>();
-    let [chain, id] = [bottom ?? '', bottom as string | null | undefined];
+    // Calls share a transfer only if it would be held to the same limits.
+    let [chain, id] = [
+      JSON.stringify([bottom, shared.store.work({ limits }).limits]),
+      bottom as string | null | undefined,
+    ];
     let turn: Promise<unknown> | undefined;
     for (const descriptor of descriptors) {
       chain = digestOf(JSON.stringify([chain, descriptor.key, descriptor.diffId]));
@@ -136,7 +148,7 @@ export class DownloadManager {
       // While one layer waits for another image's, those above it claim nothing, or two processes could deadlock.
       if (first && !chains.has(first.chain)) turn = Promise.all([turn, twin]);
       const plan = { ...shared, descriptor, id: id ?? undefined, below: arrivals.at(-1), twin, turn };
-      const { outcome } = watchers.add(chain, descriptor, (job) => new LayerDownload(plan, job).run());
+      const outcome = watchers.add(chain, descriptor, (job) => new LayerDownload(plan, job).run());
       arrivals.push(outcome);
       if (first) continue;
       this.#arriving.set(descriptor.key, { chain, outcome });

@@ -63,12 +63,33 @@ export interface DownloadPlan {
 const unlessGone = <T>(promise: Promise<T>): Promise<T | undefined> =>
   unlessDamaged(promise).catch((error) => (error.code === 'NOT_FOUND' ? undefined : Promise.reject(error)));
 
+/** One attempt's part in a count of bytes, so that a layer which starts over is not counted twice. */
+class Share {
+  #own = 0;
+
+  constructor(readonly total: { bytes: number }) {}
+
+  get bytes(): number {
+    return this.total.bytes;
+  }
+
+  set bytes(value: number) {
+    this.#own += value - this.total.bytes;
+    this.total.bytes = value;
+  }
+
+  withdraw(): void {
+    this.bytes -= this.#own;
+  }
+}
+
 export class LayerDownload {
   readonly #plan: DownloadPlan;
   readonly #job: TransferJob;
   readonly #label: string;
   /** What the descriptor failed with. Nothing else is worth another attempt. */
   #fault: { error: unknown } | undefined;
+  #receiving = false;
 
   constructor(plan: DownloadPlan, job: TransferJob) {
     this.#plan = plan;
@@ -146,7 +167,10 @@ export class LayerDownload {
     const { below, bottom } = this.#plan;
     if (!below) return bottom === undefined ? undefined : this.#hold(bottom);
     this.#job.idle();
-    return (await abortable(below, this.#job.signal)).layer;
+    const { layer } = await abortable(below, this.#job.signal);
+    // A hard link to a lower file needs the parent before the download is over.
+    if (this.#receiving) await this.#job.resume();
+    return layer;
   }
 
   async *#fetch(owned: AsyncDisposable[]): Chunks {
@@ -158,6 +182,7 @@ export class LayerDownload {
       owned.push(input);
       for await (const chunk of input) {
         size += chunk.length;
+        this.#receiving = size < (descriptor.size ?? Infinity);
         if (size > (descriptor.size ?? Infinity)) break;
         yield chunk;
       }
@@ -165,6 +190,8 @@ export class LayerDownload {
       throwIfAborted(job.signal);
       this.#fault = { error };
       throw error;
+    } finally {
+      this.#receiving = false;
     }
     if (size === (descriptor.size ?? size)) return;
     const actual = size > (descriptor.size as number) ? 'more' : size;
@@ -178,7 +205,8 @@ export class LayerDownload {
     const work = store.work(options);
     const owned: AsyncDisposable[] = [];
     await using base = deltaBase && !copy ? await openBase(deltaBase) : undefined;
-    await using transaction = await Transaction.begin(store, options, total);
+    const share = new Share(total);
+    await using transaction = await Transaction.begin(store, options, share);
     const subject = { ...this.#subject(), ...(copy && { phase: 'unpack' as const, total: copy.record.tar?.size }) };
     const chunks = track(copy ? layerTar(store, copy, work) : this.#fetch(owned), subject, this.#job);
     const source: LayerSource = {
@@ -194,6 +222,9 @@ export class LayerDownload {
       const added = !(await findRecord(store, 'layer', record.id));
       await transaction.commit();
       return { layer: await this.#hold(record.id), added };
+    } catch (error) {
+      share.withdraw();
+      throw error;
     } finally {
       for (const input of owned) await input[Symbol.asyncDispose]();
     }

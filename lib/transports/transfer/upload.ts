@@ -33,15 +33,15 @@ export class UploadManager {
     return operation('upload', async () => {
       await checkDescriptors(descriptors, 'upload', options.signal);
       await using watchers = new Watchers<T>(this.#transfers, options);
-      for (const descriptor of descriptors) {
+      const add = (descriptor: UploadDescriptor<T>): void => {
         const layer = descriptor.id ?? descriptor.key;
         watchers.add(descriptor.key, descriptor, (job) =>
           retrying(() => descriptor.upload(job), this.#retry, job.signal).catch((error) => {
             throw inContext(error, `layer ${layer}`, { layer });
           }),
         );
-      }
-      return await watchers.results();
+      };
+      return await watchers.run(() => descriptors.forEach(add));
     });
   }
 }

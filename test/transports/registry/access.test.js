@@ -1,7 +1,7 @@
 // Credentials, certificates and proxies.
 import { copyFileSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { createServer, request as forward } from 'node:http';
-import { connect } from 'node:net';
+import { connect, createServer as createRelay } from 'node:net';
 import { join } from 'node:path';
 import { inspect } from 'node:util';
 import { pull, push } from 'overmount';
@@ -139,6 +139,14 @@ describe('credentials', () => {
     expect(authorizations(other)).toEqual(Array(4).fill(undefined));
   });
 
+  test('are used with a registry that hides from strangers, and challenges only at /v2/', async () => {
+    const { registry, fetch } = await setUp();
+    registry.on('/app/', ({ headers }, response, next) => (headers.authorization ? next() : answer(response, 404)));
+    requirePassword(registry, 'ann:hunter2');
+    await fails(fetch(), 'REGISTRY_REFUSED', '404');
+    expect(await fetch({ credentials })).toBe(ID);
+  });
+
   test('appear in no error, even if the registry echoes them', async () => {
     const { registry, fetch } = await setUp();
     requirePassword(registry, 'ann:hunter2').on(/./, ({ headers }, response) =>
@@ -227,6 +235,7 @@ describe('an auth file', () => {
       store: `printf '{"Username":"%s","Secret":"%s"}' "$1" "$(cat)"`,
       token: `echo '{"Username":"<token>","Secret":"refresh"}'`,
       empty: 'echo credentials not found in native keychain; exit 1',
+      slow: 'exec sleep 60',
       broken: 'echo hunter2; exit 1',
     };
     for (const [name, script] of Object.entries(helpers))
@@ -241,6 +250,8 @@ describe('an auth file', () => {
     });
     expect(await find({ credsStore: 'empty', auths: { 'r.test': entry('ann:hunter2') } })).toEqual(credentials);
     await fails(find({ credsStore: 'broken' }), 'INVALID_CREDENTIALS', /^(?!.*hunter2)docker-credential-broken failed/);
+    const slow = findCredentials('r.test', 'app', tempFile(json({ credsStore: 'slow' })), undefined, 50);
+    await fails(slow, 'INVALID_CREDENTIALS', 'did not finish');
     await fails(find({ credsStore: 'absent' }), 'INVALID_CREDENTIALS', 'cannot run docker-credential-absent');
     await fails(find({ credsStore: '../../bin/sh' }), 'INVALID_CREDENTIALS', 'no plain word');
   });
@@ -298,6 +309,24 @@ describe('with TLS', () => {
       ID,
       new Set([`CONNECT ${basic('ann:hunter2')}`]),
     ]);
+  });
+
+  test('without verification, a dropped connection is no reason to try plain HTTP', async () => {
+    const { registry, fetch } = await secured();
+    const firstBytes = [];
+    const relay = createRelay((socket) =>
+      socket
+        .on('error', () => {})
+        .once('data', (hello) => {
+          if (firstBytes.push(hello[0]) === 1) return socket.destroy();
+          const upstream = connect(registry.host.split(':')[1], '127.0.0.1').on('error', () => {});
+          upstream.write(hello);
+          return socket.pipe(upstream).pipe(socket);
+        }),
+    );
+    registry.app = `${await listen(relay)}/app`;
+    const HANDSHAKE = 22;
+    expect([await fetch({ tlsVerify: false }), new Set(firstBytes)]).toEqual([ID, new Set([HANDSHAKE])]);
   });
 
   test('neither a redirect nor a token service leads to plain HTTP', async () => {

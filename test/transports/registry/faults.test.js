@@ -228,6 +228,9 @@ test('an index gives the wanted platform, and no other manifest is fetched', asy
   await succeeds({}, hex(configs[2]));
   await succeeds({ platform: 'linux/arm/v7' }, hex(configs[1]));
   expect(registry.requests('manifests/sha256')).toHaveLength(2);
+  const spare = { mediaType: '', digest: sha256('absent'), size: 1, platform: HOST };
+  registry.publish('latest', (layout) => layout.index([{ ...layout.image({ layers }), platform: HOST }, spare]));
+  await succeeds();
   registry.image('latest', layers);
   await refuses('PLATFORM_NOT_FOUND', 'linux/s390x', { platform: 'linux/s390x' });
 });
@@ -301,6 +304,16 @@ describe('a push', () => {
     await send({ stallTimeout: 1500 });
     expect(registry.requests('^POST')).toHaveLength(6);
     await arrived();
+  });
+
+  test('does not send a blob again if only the answer was lost', async () => {
+    const { registry, send } = await pushing();
+    registry.on(
+      'PUT .*uploads',
+      (_, response, next) => Object.assign(response, { end: () => response.destroy() }) && next(),
+    );
+    await send();
+    expect(registry.requests('PUT .*uploads')).toHaveLength(3);
   });
 
   test('that is denied sends no manifest, and leaves nothing open', async () => {

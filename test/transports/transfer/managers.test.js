@@ -1,11 +1,11 @@
-import { setImmediate } from 'node:timers/promises';
+import { setImmediate, setTimeout } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
 import { createDelta, DownloadManager, doNotRetry, gc, isDoNotRetry, TransferManager, UploadManager } from 'overmount';
 import { describe, expect, test, vi } from 'vitest';
 import { listStore, openRepo } from '../../support/images.js';
 import { expectIdle, soundState } from '../../support/state.js';
 import { collect, fails } from '../../support/system.js';
-import { file, sha256, tar } from '../../support/tar.js';
+import { file, link, sha256, tar } from '../../support/tar.js';
 
 function gate() {
   const parts = {};
@@ -146,6 +146,40 @@ describe('a DownloadManager', () => {
     expect((await pending).layers).toHaveLength(5);
   });
 
+  test('a layer that needs its parent halfway takes a slot again for the rest', async () => {
+    const { manager } = await setUp({ concurrency: 1 });
+    const state = { going: 0, most: 0 };
+    const linking = [1, 2, 3].map((at) => tar(link(`link-${at}`, 'a'), file(`own-${at}`)));
+    async function* download(layer) {
+      yield layer.subarray(0, 512);
+      state.most = Math.max(state.most, ++state.going);
+      await setTimeout(30);
+      state.going--;
+      yield layer.subarray(512);
+    }
+    const upper = linking.map((layer) => describeLayer(layer, { download: () => download(layer) }));
+    const queued = manager.download([describeLayer(layers[0]), ...upper]);
+    const beside = manager.download([
+      describeLayer(layers[0]),
+      ...upper.toReversed().map((each) => ({ ...each, key: `${each.key}'` })),
+    ]);
+    await Promise.all([queued, beside]);
+    expect(state.most).toBe(1);
+  });
+
+  test("a caller that has joined another's transfer falls back on its own descriptor", async () => {
+    const [{ manager }, theirs, seen] = [await setUp(), gate(), gate()];
+    const first = manager.download([describeLayer(layers[0], { download: () => theirs }), describeLayer(layers[1])]);
+    const second = manager.download(
+      layers.slice(0, 2).map((layer) => describeLayer(layer)),
+      { onProgress: seen.open },
+    );
+    await seen;
+    theirs.fail(doNotRetry(new Error('not for you')));
+    await expect(first).rejects.toThrow('not for you');
+    expect((await second).layers.map(({ digest }) => digest)).toEqual(layers.slice(0, 2).map(sha256));
+  });
+
   test('unpacks while it downloads, so a bad layer fails before its end has come', async () => {
     const { manager } = await setUp();
     async function* download() {
@@ -164,7 +198,7 @@ describe('a DownloadManager', () => {
     const [flaky, close, before] = [describeLayer(layers[0]), vi.fn(), listStore(repo)];
     flaky.download.mockImplementationOnce(broken).mockRejectedValueOnce(new Error('down'));
     const wrong = describeLayer(layers[1], { diffId: sha256('other'), close });
-    await (await manager.download([flaky])).release({ discard: true });
+    await (await manager.download([flaky], { limits: { bytes: 6000 } })).release({ discard: true });
     await fails(manager.download([describeLayer(layers[0]), wrong]), 'DIGEST_MISMATCH');
     expect([flaky.download, wrong.download, close].map(({ mock }) => mock.calls.length)).toEqual([3, 1, 1]);
     const hopeless = describeLayer(layers[0], { download: vi.fn(broken) });
