@@ -3,11 +3,16 @@ import { decodeName, encodeName } from '../text.js';
 
 export class WireWriter {
   length = 0;
+  readonly #growth: number;
   #buffer: Buffer;
   #view: DataView;
 
-  /** Until `length` is set back, what `reserve` gives is zeros. */
-  constructor(capacity: number) {
+  /**
+   * Until `length` is set back, what `reserve` gives is zeros. A large `growth` suits one that gets big: untouched
+   * pages are free, but each outgrown buffer stays until it is collected.
+   */
+  constructor(capacity: number, growth = 2) {
+    this.#growth = growth;
     this.#buffer = Buffer.alloc(capacity);
     this.#view = new DataView(this.#buffer.buffer);
   }
@@ -31,8 +36,7 @@ export class WireWriter {
     const at = this.length;
     this.length += size;
     if (this.length > this.#buffer.length) {
-      // Pages that are never touched cost nothing, whereas each buffer left behind stays until it is collected.
-      const growth = this.#buffer.length < 2 ** 20 || this.#buffer.length > 2 ** 26 ? 2 : 8;
+      const growth = this.#buffer.length > 2 ** 26 ? 2 : this.#growth;
       const larger = Buffer.alloc(Math.max(this.length, growth * this.#buffer.length));
       this.#buffer.copy(larger, 0, 0, at);
       this.#buffer = larger;

@@ -48,7 +48,7 @@ function chunkBitsFor(size: number, runs: readonly Extent[]): number {
 }
 
 export class IndexImage {
-  readonly inodes = new WireWriter(2 ** 12);
+  readonly inodes = new WireWriter(2 ** 12, 8);
   /** Whole blocks of symlinks' targets and listings. */
   readonly blocks = new WireWriter(2 ** 12);
   readonly #tar: Spot;
