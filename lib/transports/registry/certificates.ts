@@ -15,7 +15,9 @@ const invalid = (message: string): OvermountError => new OvermountError('INVALID
 /** Node ignores what it cannot parse, and the failure would then be blamed on the registry. */
 function certificatesIn(bytes: Buffer, what: string): string[] {
   const isDer = bytes[0] === 0x30 && (bytes[1] as number) > 0x80;
-  const found = isDer ? [bytes] : (decodeTextFile(bytes, what, 'INVALID_CREDENTIALS').match(PEM) ?? ['']);
+  const found = isDer
+    ? [bytes]
+    : (decodeTextFile(bytes, what, 'INVALID_CREDENTIALS').replace(/\r\n?/g, '\n').match(PEM) ?? ['']);
   try {
     return found.map((each) => new X509Certificate(each).toString());
   } catch {

@@ -346,7 +346,7 @@ describe('with TLS', () => {
     mkdirSync(directory, { recursive: true });
     writeFileSync(join(directory, 'ca.crt'), 'nonsense');
     await fails(fetch(), 'INVALID_CREDENTIALS', 'ca.crt" is not a certificate');
-    writeFileSync(join(directory, 'ca.crt'), `\ufeff${ca.replaceAll('\n', '\r\n')}`, 'utf16le');
+    writeFileSync(join(directory, 'ca.crt'), `\ufeff${ca.replace('\n', '\r').replaceAll('\n', '\r\n')}`, 'utf16le');
     await fails(fetch(), 'NETWORK_FAILED');
     copyFileSync(client.certificate, join(directory, 'me.cert'));
     copyFileSync(client.key, join(directory, 'me.key'));
