@@ -3,7 +3,7 @@ import { stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { ifExists, OvermountError } from '../errors.js';
 import { Plan } from './journal.js';
-import { history, planNames } from './names.js';
+import { history, indexPath, planNames } from './names.js';
 import { dependenciesOf, findRecord, getRecord, type Key, type LayerRecord, type Records, sameKey } from './records.js';
 import { addRefs, bucketOf, DIGEST_FOLDERS, refPath, sweepRefs, type Target } from './refs.js';
 import type { Removal } from './removal.js';
@@ -61,8 +61,8 @@ export async function publish(store: Store, all: readonly Staged[], removal?: Re
     await planObject(store, plan, staged, removal?.taken.some((key) => sameKey(key, staged)) ?? false);
     refs.push(...targetsOf(staged).map((target) => refPath(store, target, staged)));
   }
-  // A layer that replaces another has the same files in refs/.
-  plan.spare(refs);
+  // A layer that replaces another may have the same files in refs/ and names/.
+  plan.spare([...refs, ...all.flatMap(({ kind, names }) => names.map((name) => indexPath(store, kind, name)))]);
   try {
     await addRefs(store, refs);
     await plan.commit();
