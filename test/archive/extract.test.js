@@ -140,10 +140,12 @@ test('a text ACL with IDs is kept by preserve, and a file that loses its ACL gai
 });
 
 test('a stream is let go of when an argument is wrong, or a listing is never read', async () => {
-  const streams = [1, 2, 3].map(() => createReadStream(join(tempDir(), 'none')));
-  await expect(put(streams[0], tempDir(), 5)).rejects.toThrow();
-  expect(() => list(streams[1], { limits: { x: 1 } })).toThrow(TypeError);
-  await list(streams[2]).return();
+  const streams = [];
+  // Each is made as it is handed over: until then, nobody listens for its failure.
+  const failing = () => streams[streams.push(createReadStream(join(tempDir(), 'none'))) - 1];
+  await expect(put(failing(), tempDir(), 5)).rejects.toThrow();
+  expect(() => list(failing(), { limits: { x: 1 } })).toThrow(TypeError);
+  await list(failing()).return();
   await expect.poll(() => streams.map(({ closed }) => closed)).toEqual([true, true, true]);
 });
 
