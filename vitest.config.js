@@ -1,10 +1,19 @@
+import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
+const inVm = process.env.OVERMOUNT_VM === '1';
 const preload = process.env.OVERMOUNT_PRELOAD;
+
+// vitest starts its workers with this.
+if (process.env.OVERMOUNT_OWN_MOUNTS && process.geteuid() === 0) {
+  process.env.OVERMOUNT_NODE ??= process.execPath;
+  process.execPath = fileURLToPath(new URL('test/support/unshared-node', import.meta.url));
+}
 
 export default defineConfig({
   test: {
-    include: ['test/**/*.test.js'],
+    include: [inVm ? 'test/vm/*.test.js' : 'test/**/*.test.js'],
+    exclude: inVm ? [] : ['test/vm/**'],
     // Set by scripts/test-sanitized.js, for the processes that run tests and not for vitest itself.
     env: preload ? { LD_PRELOAD: preload } : {},
     // Much of the time goes to waiting for other processes and the disk.
@@ -13,7 +22,7 @@ export default defineConfig({
     // Tests run the compiled library exactly as Node would.
     server: { deps: { external: [/\/dist\//] } },
     // Only a bound on a hang. Speed is the benchmark's business.
-    testTimeout: 180_000,
+    testTimeout: inVm ? 900_000 : 180_000,
     hookTimeout: 180_000,
   },
 });

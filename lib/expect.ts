@@ -33,6 +33,12 @@ export function expectBoolean(name: string, value: unknown): boolean {
   return value;
 }
 
+/** An object with no key but these, so that a misspelt one is not ignored. */
+export function expectKeys(name: string, value: unknown, keys: readonly string[]): void {
+  if (typeof value !== 'object' || value === null) throw wrongArgument(name, 'an object', value);
+  for (const key of Object.keys(value)) expectOneOf(`each key of ${name}`, key, keys);
+}
+
 export function expectOneOf<T extends string>(name: string, value: unknown, choices: readonly T[]): T {
   if (!choices.includes(value as T)) throw wrongArgument(name, `one of ${choices.join(', ')}`, value);
   return value as T;

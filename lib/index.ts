@@ -1,7 +1,10 @@
 // overmount: repositories of container layers and images.
 export type { Change } from './archive/differ.js';
+export { readStorageConfig, type StorageConfig, type StorageConfigOptions } from './config/storage-conf.js';
 export type { Digest, DigestAlgorithm } from './digest.js';
 export { type Feature, probeFeatures } from './drivers/features.js';
+export type { DriverName } from './drivers/index.js';
+export type { BtrfsOptions, DriverOptions, OverlayOptions, Quota, VfsOptions } from './drivers/options.js';
 export { type ErrorCode, type ErrorDetails, OvermountError } from './errors.js';
 export { DEFAULT_LIMITS, type Limits } from './limits.js';
 export { fromOciConfig, type ImageConfig, toOciConfig } from './oci/config.js';
@@ -12,29 +15,32 @@ export type { Destination } from './sink.js';
 export type { Source } from './source.js';
 export { listMounts, type MountInfo, type Status, shutdown, status, wipe } from './store/admin.js';
 export { Asset, type AssetOptions } from './store/asset.js';
+export type { IdPool } from './store/auto-map.js';
 export { type CheckOptions, type CheckResult, check, type Problem } from './store/check.js';
 export type { Collection } from './store/collection.js';
-export { Container, type Containers, type NewImageOptions } from './store/container.js';
+export { Container, type NewImageOptions } from './store/container.js';
+export type { Containers, CreateContainerOptions } from './store/containers.js';
 export type { Data, DataInfo } from './store/data.js';
-export type { DriverName } from './store/format.js';
 export { type GcResult, gc } from './store/gc.js';
 export type { ReleaseOptions } from './store/holds.js';
 export { Image } from './store/image.js';
 export { Layer, type PackLayerOptions, type SinceOptions, type UnpackLayerOptions } from './store/layer.js';
 export type { Metadata } from './store/metadata.js';
-export { Mount, type MountOptions, type OverlayOptions } from './store/mount.js';
+export { type DirectoryMountOptions, Mount, type MountOptions } from './store/mount.js';
 export type { Names } from './store/names.js';
+export type { RepositoryOptions } from './store/options.js';
 export { parentOwners } from './store/owners.js';
 export {
   type CreateLayerOptions,
   type Exporter,
   type Importer,
   Repository,
-  type RepositoryOptions,
 } from './store/repository.js';
 export type { Blob } from './store/seal.js';
 export type { WriteOptions } from './store/transaction.js';
 export type { UnmountOptions } from './sys/mount.js';
+export type { IdSpan } from './sys/subordinate.js';
+export type { IdRange } from './sys/user-namespace.js';
 export type { Compression, CompressionOptions } from './tar/compression.js';
 export { archiveExporter, archiveImporter } from './transports/adapters.js';
 export type { DeltaBase, Seekable } from './transports/delta/base.js';

@@ -9,12 +9,15 @@ namespace {
 Napi::Object Init(Napi::Env env, Napi::Object exports) {
   overmount::Jobs::Install(env);
   overmount::Export(exports, "release", overmount::Release);
+  overmount::ExportBtrfs(exports);
   overmount::ExportCodecs(exports);
   overmount::ExportExecutor(exports);
   overmount::ExportFiles(exports);
   overmount::ExportGather(exports);
+  overmount::ExportIdMaps(exports);
   overmount::ExportLoop(exports);
   overmount::ExportMounts(exports);
+  overmount::ExportQuotas(exports);
   overmount::ExportScan(exports);
   return exports;
 }

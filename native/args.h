@@ -44,12 +44,15 @@ using Function = Napi::Value (*)(const Napi::CallbackInfo&);
 // Exports `function`, turning every C++ exception into a JavaScript one.
 void Export(Napi::Object exports, const char* name, Function function);
 
+void ExportBtrfs(Napi::Object exports);
 void ExportCodecs(Napi::Object exports);
 void ExportExecutor(Napi::Object exports);
 void ExportFiles(Napi::Object exports);
 void ExportGather(Napi::Object exports);
+void ExportIdMaps(Napi::Object exports);
 void ExportLoop(Napi::Object exports);
 void ExportMounts(Napi::Object exports);
+void ExportQuotas(Napi::Object exports);
 void ExportScan(Napi::Object exports);
 
 }  // namespace overmount

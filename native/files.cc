@@ -48,6 +48,15 @@ Napi::Value TryLock(const Napi::CallbackInfo& info) {
   return Napi::Boolean::New(info.Env(), result == 0);
 }
 
+// The other kind of lock, which fcntl takes. This one belongs to the descriptor, not to the process.
+Napi::Value TryReadLock(const Napi::CallbackInfo& info) {
+  struct flock whole {};
+  whole.l_type = F_RDLCK;
+  const int result = fcntl(AsHandle(info[0])->fd.get(), F_OFD_SETLK, &whole);
+  if (result < 0 && errno != EAGAIN && errno != EACCES) Check(result, "fcntl");
+  return Napi::Boolean::New(info.Env(), result == 0);
+}
+
 // A child between fork and exec shares the lock, so closing the descriptor alone may not free it at once.
 Napi::Value Unlock(const Napi::CallbackInfo& info) {
   Check(flock(AsHandle(info[0])->fd.get(), LOCK_UN), "flock");
@@ -119,6 +128,7 @@ void ExportFiles(Napi::Object exports) {
   Export(exports, "descriptor", Descriptor);
   Export(exports, "readlink", ReadLinkOf);
   Export(exports, "tryLock", TryLock);
+  Export(exports, "tryReadLock", TryReadLock);
   Export(exports, "unlock", Unlock);
   Export(exports, "syncfs", SyncFilesystem);
   Export(exports, "writeAt", WriteAt);

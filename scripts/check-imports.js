@@ -12,6 +12,8 @@ const BENEATH = {
   drivers: ['archive'],
   store: ['drivers', 'oci'],
   transports: ['store'],
+  config: ['store'],
+  build: ['transports'],
 };
 const ENTRY_POINTS = ['index.ts', 'archive/index.ts', 'sys/index.ts'];
 

@@ -12,6 +12,13 @@ import { COSTS, Directory, type Leaf, type Location, type Tree } from './tree.js
 import { descend, type Node } from './view.js';
 import { AUFS_PREFIX, OPAQUE_MARKER, WHITEOUT } from './whiteout.js';
 
+/** Trims entries to what can be made where they are going. */
+export interface Fit {
+  /** Whether device nodes can. */
+  devices: boolean;
+  edit(entry: Entry): void;
+}
+
 export interface Rules {
   policy: Policy;
   limits: Limits;
@@ -21,6 +28,8 @@ export interface Rules {
   select?: ((entry: Entry) => boolean | 'orphan') | undefined;
   /** Has the last word on an entry that is to be made. */
   edit?: ((entry: Entry) => void) | undefined;
+  /** What the disk, or this process, can hold of an entry. It comes before `edit`. */
+  fit?: Fit | undefined;
   /** Refuse to put a directory in the place of anything else, or the reverse. */
   keepKinds?: boolean;
   /** Refuse to replace a directory that was there before and has been entered. */
@@ -115,7 +124,7 @@ export class Applier {
 
   /** Cleans, moves and trims an entry in place. False if it is left out. */
   #prepare(entry: Entry): boolean {
-    const { limits, policy, select, edit } = this.#rules;
+    const { limits, policy, select, edit, fit } = this.#rules;
     checkLength(limits, entry.path, 'its path');
     checkLength(limits, entry.linkTarget, 'its target');
     entry.path = cleanPath(entry.path);
@@ -128,9 +137,11 @@ export class Applier {
     if (selected && orphaned) this.omit({ path: entry.path, what: 'hardlink' });
     // Whiteouts have been written as 0:0 devices too. Their names say all there is to say.
     const isMarker = policy.layer && entry.path.includes(WHITEOUT) && splitPath(entry.path)[1].startsWith(WHITEOUT);
-    if (selected && !orphaned && (isMarker || admit(entry, policy, this.omit))) {
+    if (selected && !orphaned && (isMarker || admit(entry, policy, this.omit, fit?.devices))) {
       if (this.#skipped.size > 0) this.#skipped.delete(path);
-      if (!isMarker && entry.type !== 'hardlink') edit?.(entry);
+      if (isMarker || entry.type === 'hardlink') return true;
+      fit?.edit(entry);
+      edit?.(entry);
       return true;
     }
     this.#tree.charge(COSTS.note + path.length);

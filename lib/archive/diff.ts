@@ -46,7 +46,11 @@ export function layerChanges(layer: Dir, parents: readonly Dir[], options: Compa
       for (const parent of parents) below.push(openDir('each parent', parent));
       const [first, ...rest] = below;
       return toChanges(
-        await differences(first && viewOf([first, ...rest], 'any'), viewOf([top, ...below], 'any'), checked(options)),
+        await differences(
+          first && viewOf([first, ...rest], 'files'),
+          viewOf([top, ...below], 'files'),
+          checked(options),
+        ),
       );
     } finally {
       for (const handle of below) handle[Symbol.dispose]();

@@ -7,7 +7,7 @@ import { type Chunks, Input, type Source } from '../source.js';
 import { isRoot, readUmask } from '../sys/process.js';
 import { decompress } from '../tar/compression.js';
 import type { Entry } from '../tar/entry.js';
-import { Applier, type Summary } from './applier.js';
+import { Applier, type Fit, type Summary } from './applier.js';
 import { createDir, type Dir, openDir, realPathIn } from './dir.js';
 import { InPlaceForm } from './in-place-form.js';
 import { Editor, expectOverrides, type OverrideOptions, type Overrides } from './overrides.js';
@@ -74,6 +74,7 @@ interface Manner {
   layer: boolean;
   /** The destination is made if it does not exist. */
   create: boolean;
+  fit?: Fit | undefined;
 }
 
 /** Applies a tar that is already decompressed. */
@@ -81,7 +82,7 @@ export async function applyTar(
   tar: Chunks,
   dir: Dir,
   options: ExtractOptions,
-  { layer, create }: Manner,
+  { layer, create, fit }: Manner,
 ): Promise<Summary> {
   const settings = settingsFor(options, layer);
   const selection = new Selection(options);
@@ -91,7 +92,7 @@ export async function applyTar(
   // A stranger's "./" must not open up the caller's own directory.
   const spared = layer || settings.policy.privileged ? undefined : into;
   await using form = new InPlaceForm(root, { ...settings, spared, deletable: selection.deletable });
-  const applier = new Applier(form, { ...settings, select });
+  const applier = new Applier(form, { ...settings, select, fit });
   form.batch.onRefusal = ({ path, xattr }) => applier.omit({ path, what: 'xattr', name: xattr });
   applier.imply(into);
   await unpack(tar, form, applier, { limits: settings.limits, signal: options.signal }).catch(async (error) => {

@@ -1,14 +1,8 @@
 import { OvermountError } from '../errors.js';
 import { expectInteger, wrongArgument } from '../expect.js';
 import { MAX_ID, type Metadata } from '../sys/metadata.js';
+import type { IdRange } from '../sys/user-namespace.js';
 import { TAGS } from './acl.js';
-
-/** `size` IDs from `containerId` in an archive are those from `hostId` on disk. */
-export interface IdRange {
-  containerId: number;
-  hostId: number;
-  size: number;
-}
 
 export interface Owner {
   uid: number;

@@ -5,19 +5,17 @@ import { splitPath } from './path.js';
 import { Directory, deletedNames, type Settled } from './tree.js';
 import type { Folder, Node } from './view.js';
 import { walk } from './walk.js';
-import { OPAQUE_XATTR } from './whiteout.js';
+import { OPAQUE_XATTRS } from './whiteout.js';
 
 /** overlayfs ignores the mark on a layer's root, so there each name gets a whiteout instead. */
-function isOpaque({ directory, hidden }: Settled): boolean {
+export function isOpaque({ directory, hidden }: Settled): boolean {
   if (!directory.parent) return false;
   return directory.replaced || (directory.beneath !== undefined && (hidden || directory.opaque));
 }
 
-export function overlayMetadata(settled: Settled): Metadata {
+export function overlayMetadata(settled: Settled, opaque = OPAQUE_XATTRS.trusted): Metadata {
   const metadata = layerMetadata(settled);
-  return isOpaque(settled)
-    ? { ...metadata, xattrs: new Map(metadata.xattrs).set(OPAQUE_XATTR, Buffer.from('y')) }
-    : metadata;
+  return isOpaque(settled) ? { ...metadata, xattrs: new Map(metadata.xattrs).set(opaque, Buffer.from('y')) } : metadata;
 }
 
 /** Only names that exist below: in a directory that merges with nothing, a whiteout would show in listings. */

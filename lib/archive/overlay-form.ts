@@ -3,20 +3,27 @@
 import { mkdirSync } from 'node:fs';
 import { checkLimit, type Limits } from '../limits.js';
 import { Pacer } from '../pacer.js';
-import type { Spot } from '../sys/batch.js';
+import type { Attributes, Spot } from '../sys/batch.js';
 import { Handle } from '../sys/handle.js';
 import { inspect } from '../sys/inspect.js';
+import type { Metadata } from '../sys/metadata.js';
 import type { Entry } from '../tar/entry.js';
 import type { RecipeWriter } from '../tar/recipe.js';
+import { nameLength } from '../text.js';
 import { DEFAULT_ACL } from './acl.js';
 import { DiskForm } from './disk-form.js';
-import type { Form } from './form.js';
-import { borrowedFiles, overlayMetadata, whiteoutsOf } from './layering.js';
-import { Directory, type Leaf, Tree } from './tree.js';
+import { type Form, IMPLIED_DIRECTORY, layerMetadata } from './form.js';
+import { borrowedFiles, isOpaque, overlayMetadata, whiteoutsOf } from './layering.js';
+import { NAME_MAX } from './path.js';
+import { Directory, type Leaf, type Settled, Tree } from './tree.js';
 import type { Node } from './view.js';
+import { type Markers, OPAQUE_MARKER, OPAQUE_XATTRS, WHITEOUT } from './whiteout.js';
 
 export interface OverlayFormOptions {
   limits: Limits;
+  markers: Markers;
+  /** Gives the attributes that a file is to have on disk, where they are not its own. */
+  disguise?: ((file: Metadata) => Metadata) | undefined;
   recipe: RecipeWriter;
   /** A directory to make if a later entry takes the name of a file whose body the recipe needs. */
   displaced: string;
@@ -81,19 +88,24 @@ export class OverlayForm extends DiskForm implements Form {
   }
 
   async finish(): Promise<void> {
+    const { markers } = this.#options;
     await this.attach();
     if (this.#borrows) await this.#copyUp();
     const [directories, pacer] = [this.tree.directories(), new Pacer()];
     for (const settled of directories) {
       for (const name of await whiteoutsOf(settled)) {
-        this.batch.node(settled.directory, name, {}, 'character-device', 0, 0);
+        // No file can stand for a name so long that the prefix does not fit.
+        if (markers === 'files' && nameLength(WHITEOUT + name) <= NAME_MAX) this.#mark(settled, WHITEOUT + name);
+        else this.batch.node(settled.directory, name, {}, 'character-device', 0, 0);
         if (this.congested) await this.relieve();
       }
+      if (markers === 'files' && isOpaque(settled)) this.#mark(settled, OPAQUE_MARKER);
       if (pacer.due) await pacer.pause();
     }
     await Promise.all([this.settle(), this.#options.recipe.finish()]);
     for (const settled of directories) {
-      this.batch.adjust(settled.directory, this.attributes(overlayMetadata(settled), settled.directory.inheritsAcl));
+      const metadata = markers === 'files' ? layerMetadata(settled) : overlayMetadata(settled, OPAQUE_XATTRS[markers]);
+      this.batch.adjust(settled.directory, this.attributes(metadata, settled.directory.inheritsAcl));
       if (this.congested) await this.relieve();
       if (pacer.due) await pacer.pause();
     }
@@ -103,6 +115,15 @@ export class OverlayForm extends DiskForm implements Form {
   override async [Symbol.asyncDispose](): Promise<void> {
     await super[Symbol.asyncDispose]();
     this.#displaced?.[Symbol.dispose]();
+  }
+
+  protected override attributes(file: Metadata, clearXattrs: boolean): Attributes {
+    return super.attributes(this.#options.disguise?.(file) ?? file, clearXattrs);
+  }
+
+  #mark({ directory }: Settled, name: string): void {
+    this.create(directory, name, { ...IMPLIED_DIRECTORY, type: 'file', mode: 0o644 });
+    this.endFile();
   }
 
   #displace(directory: Directory, name: string, child: Directory | Leaf): void {

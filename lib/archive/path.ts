@@ -3,7 +3,7 @@ import { checkLimit, type Limits } from '../limits.js';
 import { nameLength, quote } from '../text.js';
 
 const ODD_COMPONENT = /^[./]|\/[./]/;
-const NAME_MAX = 255;
+export const NAME_MAX = 255;
 const TARGET_MAX = 4095;
 
 /**

@@ -48,12 +48,12 @@ function checkXattrs(entry: Entry): void {
 }
 
 /** Trims `entry` in place. False if it is not to be made. */
-export function admit(entry: Entry, policy: Policy, omit: (omission: Omission) => void): boolean {
+export function admit(entry: Entry, policy: Policy, omit: (omission: Omission) => void, devices = true): boolean {
   const { path, type } = entry;
   // A link shares its target's attributes, and must not be a way to change them.
   if (type === 'hardlink') return true;
   const isDevice = type === 'character-device' || type === 'block-device';
-  if (isDevice && (!policy.privileged || (policy.layer && isOverlayWhiteout(entry)))) {
+  if (isDevice && (!policy.privileged || !devices || (policy.layer && isOverlayWhiteout(entry)))) {
     omit({ path, what: 'device' });
     return false;
   }

@@ -2,9 +2,17 @@
 import type { Spot } from '../sys/batch.js';
 import { type Handle, joinPath, type Place } from '../sys/handle.js';
 import { type FileInfo, inspect, scan } from '../sys/inspect.js';
-import { type Extent, filterXattrs } from '../sys/metadata.js';
+import { type Extent, filterXattrs, type Xattrs } from '../sys/metadata.js';
 import { compareNames, decodeName } from '../text.js';
-import { isLayerXattr, isOverlayWhiteout, OPAQUE_MARKER, OPAQUE_XATTR, REDIRECT_XATTR, WHITEOUT } from './whiteout.js';
+import {
+  isLayerXattr,
+  isOverlayWhiteout,
+  type Markers,
+  OPAQUE_MARKER,
+  OPAQUE_XATTRS,
+  REDIRECT_XATTR,
+  WHITEOUT,
+} from './whiteout.js';
 
 export interface Node extends FileInfo {
   /** Where the file is. Its name there differs from `name` only if its body lies in a tar. */
@@ -23,13 +31,15 @@ export interface Folder {
   sameAs(other: Folder): boolean;
 }
 
-/** How the directories of a stack mark deletions. `overlay` is the kernel's way; `any` also heeds `.wh.` files. */
-export type Markers = 'none' | 'overlay' | 'any';
+/** Turns, in place, what one directory of a stack has on disk into what that stands for. */
+export type Decode = (info: FileInfo, path: string) => void;
 
 interface Stack {
   /** Top first. */
   roots: readonly Handle[];
-  markers: Markers;
+  /** Undefined for a plain directory. */
+  markers: Markers | undefined;
+  decoders: ReadonlyMap<Handle, Decode | undefined> | undefined;
 }
 type Look = (branch: Place, name: string) => FileInfo | undefined;
 
@@ -41,11 +51,17 @@ export function samePlace(a: Place, b: Place): boolean {
 const isFileXattr = (name: string): boolean => name !== 'security.selinux';
 
 /** Takes `info` over. */
-function toNode(info: FileInfo, place: Place, { markers }: Stack): Node {
+function toNode(info: FileInfo, place: Place, { markers, decoders }: Stack): Node {
+  decoders?.get(place.root)?.(info, joinPath(place.path, info.name));
   const node = info as Node;
-  node.xattrs = filterXattrs(info.xattrs, markers === 'none' ? isFileXattr : isLayerXattr);
+  node.xattrs = filterXattrs(info.xattrs, markers ? isLayerXattr : isFileXattr);
   node.spot = { place, name: info.name };
   return node;
+}
+
+function isOpaque(xattrs: Xattrs, markers: Markers): boolean {
+  const names = markers === 'files' ? Object.values(OPAQUE_XATTRS) : [OPAQUE_XATTRS[markers]];
+  return names.some((name) => xattrs.get(name)?.toString() === 'y');
 }
 
 class StackFolder implements Folder {
@@ -84,24 +100,24 @@ class StackFolder implements Folder {
 
   #merge(name: string, look: Look): Node | undefined {
     const { markers } = this.#stack;
-    if (markers === 'any' && name.startsWith(WHITEOUT)) return undefined;
+    if (markers === 'files' && name.startsWith(WHITEOUT)) return undefined;
     let node: Node | undefined;
     const branches: Place[] = [];
     let wanted = name;
     for (const branch of this.#branches) {
       const info = look(branch, wanted);
-      const whitedOut = markers === 'any' && wanted.length < 252 && look(branch, WHITEOUT + wanted) !== undefined;
+      const whitedOut = markers === 'files' && wanted.length < 252 && look(branch, WHITEOUT + wanted) !== undefined;
       if (!info && !whitedOut) continue;
-      if (!info || (markers !== 'none' && isOverlayWhiteout(info))) break;
+      if (!info || (markers && isOverlayWhiteout(info))) break;
       const { xattrs } = info;
       node ??= toNode(info, branch, this.#stack);
       if (info.type !== 'directory') break;
       const place = { root: branch.root, path: joinPath(branch.path, wanted) };
       branches.push(place);
-      if (markers === 'none' || whitedOut || xattrs.get(OPAQUE_XATTR)?.toString() === 'y') break;
-      if (markers === 'any' && inspect(place, OPAQUE_MARKER)) break;
+      if (!markers || whitedOut || isOpaque(xattrs, markers)) break;
+      if (markers === 'files' && inspect(place, OPAQUE_MARKER)) break;
       // A renamed directory says under which name, or which path from the root, the layers below have it.
-      const redirect = xattrs.get(REDIRECT_XATTR);
+      const redirect = markers === 'user' ? undefined : xattrs.get(REDIRECT_XATTR);
       if (redirect) wanted = decodeName(redirect);
       if (!wanted.startsWith('/')) continue;
       branches.push(...this.#branchesBelow(branch.root, wanted));
@@ -125,10 +141,14 @@ export function descend(start: Folder | undefined, names: readonly string[]): Fo
 }
 
 /** The root directory of `roots`, top first, stacked. The caller keeps the handles open while the view is used. */
-export function viewOf(roots: readonly [Handle, ...Handle[]], markers: Markers = 'none'): Node & { folder: Folder } {
-  const stack = { roots, markers };
+export function viewOf(
+  roots: readonly [Handle, ...Handle[]],
+  markers?: Markers,
+  decoders?: Stack['decoders'],
+): Node & { folder: Folder } {
+  const stack = { roots, markers, decoders };
   let branches = roots.map((root) => ({ root, path: '' }));
-  const opaque = markers === 'any' ? branches.findIndex((branch) => inspect(branch, OPAQUE_MARKER)) : -1;
+  const opaque = markers === 'files' ? branches.findIndex((branch) => inspect(branch, OPAQUE_MARKER)) : -1;
   if (opaque >= 0) branches = branches.slice(0, opaque + 1);
   const top = branches[0] as Place;
   return { ...toNode(inspect(top, '.') as FileInfo, top, stack), folder: new StackFolder(stack, branches) };

@@ -8,7 +8,8 @@ import type { WriteOptions } from '../index.js';
 import { isTemporaryName, writeTo } from '../sink.js';
 import { quote } from '../text.js';
 import { collect, compressionFor, compressionOption, outputOption, quietOption, wholeNumber } from './options.js';
-import { destinationOf, getSubject, print, sourceOf, UsageError, warn, withRepository, withTask } from './session.js';
+import { print, warn } from './output.js';
+import { destinationOf, getSubject, sourceOf, UsageError, withRepository, withTask } from './session.js';
 
 const MAX_OMISSIONS_SHOWN = 10;
 const loadArchive = (): Promise<typeof Archive> => import('../archive/index.js');

@@ -1,8 +1,11 @@
 // create, diff, commit, rm
-import type { Command } from 'commander';
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import type { CreateContainerOptions, IdRange } from '../index.js';
+import { parseIdRanges, parseSize } from '../notation.js';
 import { json } from './format.js';
-import { jsonOption, messageOption, quietOption } from './options.js';
-import { forEachName, print, UsageError, withRepository } from './session.js';
+import { jsonOption, messageOption, quietOption, wholeNumber } from './options.js';
+import { print } from './output.js';
+import { forEachName, UsageError, withRepository } from './session.js';
 
 const LETTERS = { added: 'A', modified: 'C', deleted: 'D' };
 
@@ -26,17 +29,52 @@ function addRemove(program: Command): void {
     });
 }
 
-export function addContainerCommands(program: Command): void {
+function idRanges(value: string, previous: IdRange[] = []): IdRange[] {
+  const ranges = parseIdRanges(value);
+  if (!ranges) throw new InvalidArgumentError('Expected CONTAINER:HOST:SIZE.');
+  return [...previous, ...ranges];
+}
+
+function byteCount(value: string): number {
+  const bytes = parseSize(value);
+  if (bytes === undefined) throw new InvalidArgumentError('Expected a size such as 10G.');
+  return bytes;
+}
+
+function userNamespace(value: string): CreateContainerOptions {
+  if (value === 'host') return { uidMap: [], gidMap: [] };
+  const match = /^auto(?::size=(\d{1,10}))?$/.exec(value);
+  if (!match) throw new InvalidArgumentError('Expected host, auto or auto:size=NUMBER.');
+  return { autoMap: match[1] === undefined || { size: Number(match[1]) } };
+}
+
+function addCreate(program: Command): void {
   program
     .command('create')
     .description('make a container from an image, and print its ID')
     .argument('<image>')
     .option('--name <name>', 'name the container')
-    .action((image, { name }, command) =>
-      withRepository(command, async ({ repo, task }) => [
-        (await repo.containers.create(image, { name, signal: task.signal })).id,
-      ]),
+    .option('--uidmap <container:host:size>', 'give its files other owners; may be repeated', idRanges)
+    .option('--gidmap <container:host:size>', 'the same for groups; either serves for both', idRanges)
+    .addOption(
+      new Option('--userns <mode>', 'auto[:size=N] for IDs of its own, or host for no mapping')
+        .argParser(userNamespace)
+        .conflicts(['uidmap', 'gidmap']),
+    )
+    .option('--size <size>', 'bound its files, as in 10G', byteCount)
+    .option('--inodes <number>', 'bound the number of its files', wholeNumber)
+    .option('--volatile', 'never sync its mounts')
+    .option('--mount-label <context>', 'the SELinux context of its mounts')
+    .action((image, { uidmap, gidmap, userns, ...rest }, command) =>
+      withRepository(command, async ({ repo, task }) => {
+        const options = { ...rest, uidMap: uidmap ?? gidmap, gidMap: gidmap ?? uidmap, ...userns, signal: task.signal };
+        return [(await repo.containers.create(image, options)).id];
+      }),
     );
+}
+
+export function addContainerCommands(program: Command): void {
+  addCreate(program);
 
   program
     .command('diff')

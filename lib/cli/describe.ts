@@ -21,6 +21,7 @@ export async function describeImage(image: Image) {
     size: layers.reduce((sum, layer) => sum + (layer.size ?? 0), 0),
     layers: layers.map((layer) => layer.digest ?? layer.id),
     labels: config.labels ?? {},
+    additionalStore: image.additionalStore ?? null,
   };
 }
 
@@ -36,6 +37,7 @@ export async function describeLayer(layer: Layer, mounts: readonly MountInfo[]) 
     digest,
     size,
     mountPath: mountOf(mounts, id),
+    additionalStore: layer.additionalStore ?? null,
   };
 }
 
@@ -48,6 +50,8 @@ export async function describeContainer(container: Container, mounts: readonly M
     image,
     layer,
     mountPath: mountOf(mounts, layer),
+    uidMap: container.uidMap,
+    gidMap: container.gidMap,
   };
 }
 
@@ -63,7 +67,7 @@ export async function inspect(object: Container | Image | Layer, mounts: readonl
     return {
       type: 'layer',
       ...(await describeLayer(object, mounts)),
-      path: object.path,
+      path: object.path ?? null,
       blobs: await object.blobs(),
       ...attached,
     };

@@ -3,7 +3,8 @@ import type { Command } from 'commander';
 import { OvermountError } from '../errors.js';
 import type { Image } from '../index.js';
 import { quote } from '../text.js';
-import { forEachName, print, type Session, UsageError, withRepository } from './session.js';
+import { print } from './output.js';
+import { forEachName, namesOf, own, type Session, UsageError, withRepository } from './session.js';
 
 /** Whether `query` is one of the names of the image, and not its ID or a digest. */
 async function isName({ repo }: Session, image: Image, query: string): Promise<boolean> {
@@ -20,7 +21,9 @@ async function isName({ repo }: Session, image: Image, query: string): Promise<b
 /** As podman has it: removing one of several names only untags. */
 async function removeImage(session: Session, query: string, { force, all }: { force?: boolean; all?: boolean }) {
   const image = await session.repo.images.get(query);
-  const names = await image.names.list().catch((error) => (error.code === 'DAMAGED' ? [] : Promise.reject(error)));
+  // It refuses, and must do so before any container is removed for its sake.
+  if (image.additionalStore !== undefined) return image.remove();
+  const names = await namesOf(image);
   if (names.length > 1 && (await isName(session, image, query))) {
     await image.names.remove(query);
     const left = await image.names.list();
@@ -77,7 +80,7 @@ export function addImageCommands(program: Command): void {
     .action((queries: string[], options, command) => {
       if (Boolean(options.all) === queries.length > 0) throw new UsageError('rmi needs either names or --all');
       return withRepository(command, async (session) => {
-        const all = options.all ? (await session.repo.images.list()).map(({ id }) => id) : queries;
+        const all = options.all ? own(await session.repo.images.list()).map(({ id }) => id) : queries;
         await forEachName(all, (query) => removeImage(session, query, options));
       });
     });

@@ -5,12 +5,15 @@ import { quote } from '../text.js';
 import { describeContainer, describeImage, describeLayer, inspect, orDamage } from './describe.js';
 import { formatAge, formatSize, json, shortId, table } from './format.js';
 import { collect, jsonOption } from './options.js';
-import { findSubject, type Session, UsageError, warn, withRepository } from './session.js';
+import { warn } from './output.js';
+import { findSubject, type Session, UsageError, withRepository } from './session.js';
 
 type ImageSummary = Awaited<ReturnType<typeof describeImage>>;
 
 interface Listing<T> {
   header: string[];
+  /** The last column is shown only if some row has something in it. */
+  sparse?: boolean;
   /** Oldest first. */
   all(session: Session): Promise<(T | { id: string; error: string })[]>;
   rows(item: T): string[][];
@@ -45,13 +48,14 @@ function addListing<T extends { id: string }>(
     .option('-q, --quiet', 'print IDs alone')
     .addOption(jsonOption())
     .action((options, command) => {
-      const { header, all, rows } = listing(options);
+      const { header, sparse, all, rows } = listing(options);
       return withRepository(command, async (session) => {
         const items = (await all(session)).reverse();
         if (options.json) return json(items);
         if (options.quiet) return items.map(({ id }) => id);
         for (const item of items) if ('error' in item) warn(`${item.id} is not listed: ${item.error}`);
-        return table([header, ...items.flatMap((item) => ('error' in item ? [] : rows(item)))]);
+        const cells = items.flatMap((item) => ('error' in item ? [] : rows(item)));
+        return table([sparse && !cells.some((row) => row.at(-1)) ? header.slice(0, -1) : header, ...cells]);
       });
     });
 }
@@ -60,15 +64,23 @@ export function addListCommands(program: Command): void {
   addListing<ImageSummary>(program, 'images', ({ filter = [] }) => {
     const filters = filter.map(parseFilter);
     return {
-      header: ['REPOSITORY', 'TAG', 'IMAGE ID', 'CREATED', 'SIZE'],
+      header: ['REPOSITORY', 'TAG', 'IMAGE ID', 'CREATED', 'SIZE', 'R/O'],
+      sparse: true,
       all: async ({ repo }) =>
         (await describeAll(await repo.images.list(), describeImage)).filter((image) =>
           filters.every((test) => test(image)),
         ),
-      rows: ({ id, names, created, size }) =>
+      rows: ({ id, names, created, size, additionalStore }) =>
         (names.length > 0 ? names : ['<none>']).map((name) => {
           const [, repository = name, tag = '<none>'] = /^([^@]*):([^:/@]*)$/.exec(name) ?? [];
-          return [repository, tag, shortId(id), formatAge(new Date(created)), formatSize(size)];
+          return [
+            repository,
+            tag,
+            shortId(id),
+            formatAge(new Date(created)),
+            formatSize(size),
+            additionalStore ? 'yes' : '',
+          ];
         }),
     };
   }).option('-f, --filter <filter>', 'label=KEY[=VALUE] or dangling=true|false; may be repeated', collect);

@@ -9,10 +9,12 @@ import { addImageCommands } from './images.js';
 import { addListCommands } from './lists.js';
 import { addMountCommands } from './mounts.js';
 import { collect } from './options.js';
+import { warn } from './output.js';
 import { addRegistryCommands } from './registry.js';
-import { interruption, UsageError, warn } from './session.js';
+import { interruption, UsageError } from './session.js';
 import { addSystemCommands } from './system.js';
 import { addTransferCommands } from './transfer.js';
+import { addUnshareCommand, protectArguments } from './unshare.js';
 
 const EXIT = { failure: 1, usage: 2 };
 
@@ -21,9 +23,11 @@ function buildProgram(): Command {
   const program = new Command('overmount')
     .description('Store container image layers, mount them, change them, and get them out again.')
     .version(version)
-    .addOption(new Option('--root <dir>', 'the repository').env('OVERMOUNT_ROOT'))
-    .addOption(
-      new Option('--driver <name>', 'how a new repository keeps layers').choices(['overlay', 'erofs', 'virtual']),
+    .addOption(new Option('--root <dir>', 'the repository (default: as storage.conf says)').env('OVERMOUNT_ROOT'))
+    .option('--config <file>', 'read this storage.conf, even with --root')
+    .option(
+      '--driver <name>',
+      'how a new repository keeps layers: overlay, fuse-overlayfs, erofs, btrfs, vfs or virtual',
     )
     .option('--limit <name=number>', 'change a limit on archives; may be repeated', collect)
     .configureHelp({ showGlobalOptions: true })
@@ -39,6 +43,7 @@ function buildProgram(): Command {
     addListCommands,
     addSystemCommands,
     addArchiveCommands,
+    addUnshareCommand,
   ])
     add(program);
   return program;
@@ -62,10 +67,9 @@ function report(error: unknown): void {
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {
   if (process.stdout.listenerCount('error') === 1) report(error);
 });
-buildProgram()
-  .parseAsync()
-  .catch((error) => {
-    report(error);
-    // Dying of the signal tells a shell to stop its loop too, and ends a read that is stuck on a pipe.
-    if (interruption.signal) process.kill(process.pid, interruption.signal);
-  });
+const program = buildProgram();
+program.parseAsync(protectArguments(program, process.argv.slice(2)), { from: 'user' }).catch((error) => {
+  report(error);
+  // Dying of the signal tells a shell to stop its loop too, and ends a read that is stuck on a pipe.
+  if (interruption.signal) process.kill(process.pid, interruption.signal);
+});

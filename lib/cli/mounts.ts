@@ -8,7 +8,9 @@ import { printable, quote } from '../text.js';
 import { json, shortId, table } from './format.js';
 import { listInPlace, mountInPlace, unmountInPlace } from './in-place.js';
 import { jsonOption, platformOption, quietOption } from './options.js';
-import { findSubject, forEachName, type Session, UsageError, warn, withRepository } from './session.js';
+import { warn } from './output.js';
+import { findSubject, forEachName, type Session, UsageError, withRepository } from './session.js';
+import { isTransient } from './unshare.js';
 
 /** The data on a top layer by which `unmount` knows the archive that `mount` loaded it from. */
 const archiveMark = (path: string): string => `overmount.archive:${printable(path)}`;
@@ -32,13 +34,21 @@ async function loadArchive({ library, repo, task }: Session, path: string, platf
 
 const absolute = async (query: string): Promise<string> => (await ifExists(realpath(query))) ?? resolve(query);
 
+async function keep({ task }: Session, subject: Container | Image): Promise<string> {
+  const mounted = await subject.mount({ persistent: true, signal: task.signal });
+  if (!isTransient() || !(await (await import('../sys/index.js')).isMountPoint(mounted.path))) return mounted.path;
+  await mounted.close();
+  const advice = 'run "overmount unshare" first, and mount in the shell that it starts';
+  throw new OvermountError('PRIVILEGE_REQUIRED', `without root, a mount ends with its user namespace; ${advice}`);
+}
+
 async function mount(session: Session, query: string, platform?: string): Promise<string> {
   const subject = await findSubject(session, query);
-  if (subject) return (await subject.mount({ persistent: true })).path;
+  if (subject) return keep(session, subject);
   if (!(await ifExists(stat(query)))) throw unknown(query);
   const image = await loadArchive(session, query, platform);
   await (await image.layers()).at(-1)?.data.write(archiveMark(await absolute(query)), new Uint8Array());
-  return (await image.mount({ persistent: true })).path;
+  return keep(session, image);
 }
 
 /** By name, by the path of its archive, or by the path that `mount` printed. Undefined for what is not mounted. */
@@ -49,7 +59,7 @@ async function findMounted(session: Session, query: string): Promise<Container |
   const path = await absolute(query);
   for (const mounted of await library.listMounts(repo)) {
     const layer = await repo.layers.get(mounted.layerId);
-    if (mounted.path === path || (await layer.data.stat(archiveMark(path)))) return layer;
+    if (mounted.path === path || layer.mountPath === path || (await layer.data.stat(archiveMark(path)))) return layer;
   }
   if (path.startsWith(`${repo.path}/`)) return undefined;
   const stats = await ifExists(stat(path));

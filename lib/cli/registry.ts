@@ -3,7 +3,8 @@ import { type Command, Option } from 'commander';
 import type { RegistryOptions } from '../index.js';
 import { json } from './format.js';
 import { collect, jsonOption, platformOption, quietOption, wholeNumber } from './options.js';
-import { print, UsageError, withRepository, withTask } from './session.js';
+import { print } from './output.js';
+import { UsageError, withRepository, withTask } from './session.js';
 
 function registryCommand(program: Command, name: string): Command {
   return program

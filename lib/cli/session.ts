@@ -1,12 +1,12 @@
 // What every command needs: the repository, a signal for Ctrl-C, progress, and the standard streams.
-import { homedir } from 'node:os';
-import { join } from 'node:path';
 import { isatty } from 'node:tty';
 import type { Command } from 'commander';
 import { OvermountError } from '../errors.js';
 import type * as Library from '../index.js';
-import { printable, quote } from '../text.js';
+import { quote } from '../text.js';
+import { print, warn } from './output.js';
 import { ProgressDisplay } from './progress.js';
+import { rerunUnshared } from './unshare.js';
 
 export class UsageError extends Error {}
 
@@ -17,12 +17,6 @@ export interface Session {
   library: typeof Library;
   repo: Library.Repository;
   task: Library.WriteOptions;
-}
-
-/** Inside podman's default graphroot, of which we touch nothing else. */
-function defaultRoot(): string {
-  const base = process.geteuid?.() === 0 ? '/var/lib' : process.env.XDG_DATA_HOME || join(homedir(), '.local/share');
-  return join(base, 'containers/storage/overmount');
 }
 
 function limitsOf(command: Command): Partial<Library.Limits> {
@@ -57,21 +51,21 @@ export async function withTask<T>(command: Command, body: (task: Library.WriteOp
 
 /** Prints the lines that `body` gives, if any, once the progress display has ended. */
 export async function withRepository(command: Command, body: (session: Session) => Promise<unknown>) {
-  const { root = defaultRoot(), driver } = command.optsWithGlobals();
+  const { root, driver, config: file } = command.optsWithGlobals();
+  if (driver !== 'virtual' && (await rerunUnshared())) return;
   const library = await import('../index.js');
+  const given = { driver, onWarning: warn };
+  const config =
+    root === undefined || file !== undefined ? await library.readStorageConfig({ ...given, file }) : undefined;
   const lines = await withTask(command, async (task) => {
-    await using repo = await library.Repository.open(root, { driver, limits: task.limits });
+    await using repo = await library.Repository.open(root ?? config?.path, {
+      ...given,
+      ...config?.options,
+      limits: task.limits,
+    });
     return await body({ library, repo, task });
   });
   if (Array.isArray(lines)) print(lines);
-}
-
-export function print(lines: readonly string[]): void {
-  if (lines.length > 0) process.stdout.write(`${lines.map(printable).join('\n')}\n`);
-}
-
-export function warn(message: string): void {
-  process.stderr.write(`overmount: ${printable(message)}\n`);
 }
 
 /** Goes on after one name fails, so that each failure gets its line. */
@@ -98,6 +92,16 @@ export function destinationOf(path: string | undefined): Library.Destination {
   if (path !== undefined && path !== '-' && path !== '/dev/stdout') return path;
   if (isatty(1)) throw new UsageError('refusing to write an archive to a terminal; use --output, or a pipe');
   return process.stdout;
+}
+
+/** Without those of additional stores. */
+export function own<T extends { additionalStore: string | undefined }>(objects: T[]): T[] {
+  return objects.filter(({ additionalStore }) => additionalStore === undefined);
+}
+
+/** A listing must not fail for one damaged list of names. */
+export function namesOf({ names }: { names: Library.Names }): Promise<string[]> {
+  return names.list().catch((error) => (error.code === 'DAMAGED' ? [] : Promise.reject(error)));
 }
 
 /** An exact match of either kind wins over a prefix of a container's ID. */

@@ -4,7 +4,8 @@ import { OvermountError } from '../errors.js';
 import type { Container, Feature, Image, Layer } from '../index.js';
 import { formatSize, json, shortId, table } from './format.js';
 import { jsonOption, quietOption } from './options.js';
-import { print, type Session, UsageError, warn, withRepository } from './session.js';
+import { print, warn } from './output.js';
+import { namesOf, own, type Session, UsageError, withRepository } from './session.js';
 import { drawTree } from './tree.js';
 
 const count = (number: number, noun: string): string => `${number} ${noun}${number === 1 ? '' : 's'}`;
@@ -12,8 +13,8 @@ const count = (number: number, noun: string): string => `${number} ${noun}${numb
 /** Each layer counts once, for the first of these that uses it: a container's own, an image's, or neither. */
 async function diskUsage({ repo, task }: Session) {
   const [layers, images, containers] = await Promise.all([
-    repo.layers.list(),
-    repo.images.list(),
+    repo.layers.list().then(own),
+    repo.images.list().then(own),
     repo.containers.list(),
   ]);
   const byId = new Map(layers.map((layer) => [layer.id, layer]));
@@ -49,7 +50,7 @@ async function diskUsage({ repo, task }: Session) {
 async function tree({ repo }: Session, query: string | undefined): Promise<string[]> {
   const labels = new Map<string | undefined, string[]>();
   const label = async (object: Container | Image | Layer, id: string | undefined, kind: string): Promise<void> => {
-    const names = await object.names.list().catch((error) => (error.code === 'DAMAGED' ? [] : Promise.reject(error)));
+    const names = await namesOf(object);
     const shown = names.length > 0 || kind === 'layer ' ? names : [`<${shortId(object.id)}>`];
     labels.set(id, [...(labels.get(id) ?? []), ...shown.map((name) => kind + name)]);
   };
@@ -76,7 +77,11 @@ async function info(command: Command, asJson: boolean): Promise<void> {
       if (asJson) return json(status);
       const { features, freeBytes, formatVersion, ...rest } = status;
       const facts = Object.entries({ ...rest, format: formatVersion, free: formatSize(freeBytes) });
-      return [...table(facts.map(([name, value]) => [`${name}:`, `${value}`])), 'features:', ...featureLines(features)];
+      return [
+        ...table(facts.map(([name, value]) => [`${name}:`, [value].flat().join(', ') || 'none'])),
+        'features:',
+        ...featureLines(features),
+      ];
     });
   } catch (error) {
     // This is when the features matter most.

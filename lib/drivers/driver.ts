@@ -1,13 +1,43 @@
+import type { Fit } from '../archive/applier.js';
 import type { Node } from '../archive/view.js';
+import type { Markers } from '../archive/whiteout.js';
+import type { Digest } from '../digest.js';
 import { OvermountError } from '../errors.js';
 import type { Limits } from '../limits.js';
 import type { Chunks } from '../source.js';
+import type { Scratch } from '../sys/scratch.js';
+import type { Mapping } from './mapping.js';
+import type { DriverOptions, Quota } from './options.js';
+
+/** A layer's own files, where an overlay can use them as they lie. */
+export interface Branch {
+  /** Their root, or for `erofs` the directory that has the tar and its index. */
+  path: string;
+  form: Markers | 'erofs';
+  /** Owners and modes are in an xattr. */
+  masked?: boolean | undefined;
+}
+
+/** A sealed layer that belongs to an additional store. */
+export interface Foreign {
+  store: string;
+  /** Not verified. */
+  tar(): Chunks;
+  branch: Branch | undefined;
+}
 
 /** A layer as a driver sees it: a directory to keep its files in, over another such layer. */
 export interface LayerFiles {
+  /** Of a foreign layer, it holds only what we derive from it. */
   directory: string;
   sealed: boolean;
   parent: LayerFiles | undefined;
+  /** Of a sealed layer's tar. */
+  digest?: Digest | undefined;
+  /** How an open layer's owners are kept on disk. A sealed one's are always those of its tar. */
+  mapping?: Mapping | undefined;
+  /** With one, all beneath it are foreign too. */
+  foreign?: Foreign | undefined;
 }
 
 export interface Work {
@@ -19,6 +49,27 @@ export interface Work {
   signal?: AbortSignal | undefined;
 }
 
+/** What a driver knows of its repository. */
+export interface Host {
+  root: string;
+  durable: boolean;
+  /** It was made in a user namespace, or by a user who is not root. */
+  rootless: boolean;
+  mapping: Mapping | undefined;
+  options: DriverOptions;
+  /** A directory on the repository's filesystem. If the process dies, gc removes it, with any mounts in it. */
+  stage(signal?: AbortSignal): Promise<Scratch>;
+}
+
+export interface MountRequest {
+  /** The owners to show. For an open layer, it is the layer's own. */
+  mapping: Mapping | undefined;
+  volatile: boolean;
+  /** An SELinux context. */
+  label: string | undefined;
+  signal: AbortSignal | undefined;
+}
+
 /** The layers below a new one, merged. They may still be in the making, so it is called as late as possible. */
 export type Beneath = () => Promise<Node | undefined>;
 
@@ -27,9 +78,17 @@ export interface Viewer extends Disposable {
   view(layer: LayerFiles): Promise<Node>;
 }
 
+/** Something derived from a sound layer that has gone wrong, and is made again if it is removed. */
+export interface BadCopy {
+  path: string;
+  problem: string;
+}
+
 /** How layers are kept. The store does the rest: records, names, locks, digests and durability. */
 export interface Driver {
   readonly name: string;
+  /** What this process can put into an open layer. Undefined for everything. */
+  readonly fit?: Fit | undefined;
   /** These throw, with the reason and the way out, if the driver cannot work for this process, or where the repository is. */
   checkPrivilege(): void;
   checkFilesystem(): Promise<void>;
@@ -37,23 +96,27 @@ export interface Driver {
   probe?(directory: string): Promise<void>;
   /** Fills an empty directory from an uncompressed tar, reading all of it. */
   seal(directory: string, tar: Chunks, beneath: Beneath, work: Work): Promise<void>;
-  /** Makes an empty directory a layer with no changes. */
-  create(directory: string, parent: LayerFiles | undefined, work: Work): Promise<void>;
-  /** The layer's own files, or its tar. */
-  contentPath(layer: Pick<LayerFiles, 'directory' | 'sealed'>): string;
-  /** The exact tar that the layer was made from, or undefined if its changes have to be worked out. */
+  /** Makes an empty directory a layer with no changes. `quota` goes on top of the driver's own. */
+  create(layer: LayerFiles, quota: Quota, work: Work): Promise<void>;
+  /** A layer's own files, or its tar. */
+  content(layer: Pick<LayerFiles, 'directory' | 'sealed'>): { path: string; packed: boolean };
+  /** The exact tar that one of our layers was made from, or undefined if its changes have to be worked out. */
   read(layer: LayerFiles): Chunks | undefined;
   viewer(work: Work): Viewer;
   /** Reads a sealed layer's `tar` to its end, and fails with `DAMAGED` if the layer would show anything else. */
-  verify(layer: LayerFiles, tar: Chunks, signal?: AbortSignal): Promise<void>;
-  /** A sealed layer read-only, an open one writable. */
-  mount(layer: LayerFiles, target: string): Promise<void>;
+  verify(layer: LayerFiles, tar: Chunks, signal?: AbortSignal): Promise<BadCopy | undefined>;
+  /** A sealed layer read-only, an open one writable. It may put a symlink in place of the empty `target`. */
+  mount(layer: LayerFiles, target: string, request: MountRequest): Promise<void>;
+  /** Whether a mount that we cannot see still writes to an open layer, where the kernel can tell. */
+  isBeingWritten?(directory: string): Promise<boolean>;
   /** After an unmount: lets go of what was mounted for these layers, or for any, and is no longer needed. */
-  release?(ids?: readonly string[]): Promise<void>;
+  release?(ids?: () => Promise<readonly string[] | undefined>): Promise<void>;
+  /** A quick start on deleting a layer's directory. The store deletes whatever is left. */
+  discard?(directory: string): Promise<void>;
 }
 
 export function cannotMount(): OvermountError {
-  const advice = 'use a repository with the overlay driver, or export the image and extract that';
+  const advice = 'use a repository with another driver, or export the image and extract that';
   return new OvermountError('MOUNT_CANNOT_PROCEED', `a virtual repository holds tars and cannot mount; ${advice}`);
 }
 

@@ -1,15 +1,19 @@
 // What this machine can do, found by trying. Version numbers say too little: kernels are patched, and filtered.
-import { mkdir, mkdtemp, rmdir } from 'node:fs/promises';
+import { execFile } from 'node:child_process';
+import { access, constants, mkdir, mkdtemp, rmdir } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { promisify } from 'node:util';
 import { normalizeError } from '../errors.js';
 import { drain } from '../source.js';
 import { addon } from '../sys/addon.js';
 import { removeTree } from '../sys/batch.js';
+import { bindReadOnly, createUserNamespace } from '../sys/bind.js';
 import { encode } from '../sys/codec.js';
 import { mountFilesystem, unmount } from '../sys/mount.js';
+import { inUserNamespace } from '../sys/process.js';
 import { mountOverlay } from './overlay-mount.js';
-import { requireSysAdmin } from './stack.js';
+import { requirePrivilege } from './privilege.js';
 
 export interface Feature {
   name: string;
@@ -39,9 +43,30 @@ async function tryErofs(): Promise<void> {
   await probeErofs(scratch).finally(() => removeTree(scratch));
 }
 
+async function tryFuse(): Promise<void> {
+  await access('/dev/fuse', constants.R_OK | constants.W_OK);
+  await promisify(execFile)('fuse-overlayfs', ['--version']).catch(() =>
+    Promise.reject(new Error('it is not installed')),
+  );
+}
+
+async function mountIdMapped(target: string, [source]: string[]): Promise<void> {
+  const root = [{ containerId: 1, hostId: 0, size: 1 }];
+  using namespace = await createUserNamespace(root, root);
+  await bindReadOnly(source as string, target, namespace);
+}
+
 const PROBES: [name: string, consequence: string, probe: () => unknown][] = [
-  ['CAP_SYS_ADMIN', 'only virtual repositories and overmount/archive work', () => requireSysAdmin('overlay')],
-  ['overlayfs', 'nothing can be mounted', () => tryOverlay((target, lower) => mountOverlay({ target, lower }))],
+  [
+    'CAP_SYS_ADMIN',
+    'only vfs, btrfs and virtual repositories work',
+    () => requirePrivilege('overlay', inUserNamespace()),
+  ],
+  [
+    'overlayfs',
+    'the overlay and erofs drivers do not work',
+    () => tryOverlay((target, lower) => mountOverlay({ target, lower })),
+  ],
   [
     'overlayfs lowerdir+',
     'mounts use mount(2), and their errors say less',
@@ -50,6 +75,8 @@ const PROBES: [name: string, consequence: string, probe: () => unknown][] = [
         mountFilesystem({ target, type: 'overlay', parameters: lower.map((path) => ['lowerdir+', path]) }),
       ),
   ],
+  ['fuse-overlayfs', 'that driver does not work', tryFuse],
+  ['ID-mapped mounts', 'a mapping costs a copy of the image', () => tryOverlay(mountIdMapped)],
   ['EROFS', 'the erofs driver and in-place mounts do not work', tryErofs],
   [
     'openat2',

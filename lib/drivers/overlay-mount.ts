@@ -2,7 +2,9 @@
 import { OvermountError, systemCode } from '../errors.js';
 import { Handle } from '../sys/handle.js';
 import { MAX_MOUNT_DATA, MountFlags, mount, mountFilesystem } from '../sys/mount.js';
+import { hasSelinux, inUserNamespace } from '../sys/process.js';
 import { quote } from '../text.js';
+import type { ParsedMountOptions } from './options.js';
 
 export interface OverlayMount {
   /** Absolute. */
@@ -14,6 +16,11 @@ export interface OverlayMount {
   /** A directory that stays empty. The kernel wants two layers, and this stands in for one that is lacking. */
   empty?: string;
   upper?: { path: string; work: string } | undefined;
+  options?: ParsedMountOptions;
+  /** Never sync. */
+  volatile?: boolean;
+  /** An SELinux context. */
+  label?: string | undefined;
 }
 
 /** The kernel's OVL_MAX_STACK. */
@@ -24,12 +31,16 @@ const MAX_LOWER = 500;
  * and an index ties it to one set of lower inodes. Redirects let a lower directory be renamed, and views follow them.
  * With xino, layers on different filesystems show one device number.
  */
-const FEATURES = [
-  ['index', 'off'],
-  ['metacopy', 'off'],
-  ['redirect_dir', 'on'],
-  ['xino', 'auto'],
-] as const;
+function featuresOf({ upper, volatile, options }: OverlayMount): string[] {
+  // Redirects need trusted xattrs, which a user namespace cannot have.
+  const own = ['index=off', 'metacopy=off', inUserNamespace() ? 'userxattr' : 'redirect_dir=on', 'xino=auto'];
+  return [...own, ...(volatile ? ['volatile'] : []), ...(options?.rest ?? [])].filter(
+    (word) => upper || word !== 'volatile',
+  );
+}
+
+/** Without SELinux the kernel knows no such option, and a label means nothing. */
+export const contextOf = (label: string | undefined): string[] => (label !== undefined && hasSelinux() ? [label] : []);
 
 /** fsconfig takes 255 bytes a value. */
 const PLAIN_PATH = /^[\w./+@-]{1,255}$/;
@@ -54,7 +65,9 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
           ['workdir', spell(upper.work)],
         ]
       : [];
-  const common = { source: options.source ?? 'overlay', type: 'overlay', target, flags: upper ? 0 : MountFlags.RDONLY };
+  const flags = (options.options?.flags ?? 0) | (upper ? 0 : MountFlags.RDONLY);
+  const [features, contexts] = [featuresOf(options), contextOf(options.label)];
+  const common = { source: options.source ?? 'overlay', type: 'overlay', target, flags };
   try {
     if (api !== 'legacy') {
       // Real paths where they are harmless, so that the mount table is of some use to a reader.
@@ -63,7 +76,12 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
       try {
         return await mountFilesystem({
           ...common,
-          parameters: [...layers, ...upperOptions(spell), ...FEATURES],
+          parameters: [
+            ...layers,
+            ...upperOptions(spell),
+            ...features.map((word) => word.split('=') as [string, string?]),
+            ...contexts.map((context) => ['context', context] as const),
+          ],
         });
       } catch (error) {
         // "lowerdir+" came with Linux 6.8, and seccomp may refuse fsopen. Older kernels fail at varying steps.
@@ -77,8 +95,12 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
     }
     // Relative to /proc/self/fd, a directory's whole path is its descriptor's number.
     const spell = (path: string): string => String(open(path).fd);
-    const pairs = [['lowerdir', lower.map(spell).join(':')], ...upperOptions(spell), ...FEATURES];
-    const data = pairs.map((pair) => pair.join('=')).join(',');
+    const pairs = [['lowerdir', lower.map(spell).join(':')], ...upperOptions(spell)];
+    const data = [
+      ...pairs.map((pair) => pair.join('=')),
+      ...features,
+      ...contexts.map((context) => `context="${context}"`),
+    ].join();
     if (data.length > MAX_MOUNT_DATA) {
       throw new OvermountError('MOUNT_CANNOT_PROCEED', `too many layers to mount on ${quote(target)} before Linux 6.8`);
     }

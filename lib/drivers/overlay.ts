@@ -1,56 +1,94 @@
-// Each layer is a directory in overlayfs's own form.
-import { mkdir } from 'node:fs/promises';
+// Each layer is a directory in an overlay's own form. The kernel mounts them, or else fuse-overlayfs does.
+import { mkdir, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Applier } from '../archive/applier.js';
 import { OverlayForm } from '../archive/overlay-form.js';
 import { LAYER_POLICY } from '../archive/policy.js';
 import { unpack } from '../archive/unpack.js';
+import type { Markers } from '../archive/whiteout.js';
+import { OvermountError } from '../errors.js';
+import { NO_LIMITS } from '../limits.js';
 import { drain } from '../source.js';
 import { Handle } from '../sys/handle.js';
+import type { Metadata } from '../sys/metadata.js';
+import { unmount } from '../sys/mount.js';
 import { type RecipePaths, RecipeWriter, replayRecipe } from '../tar/recipe.js';
-import { chainOf, type Driver } from './driver.js';
-import { checkHoldsUpper, createUpper, mountStack, requireSysAdmin, rootfsOf, stackViewer } from './stack.js';
+import { Branches } from './branches.js';
+import { chainOf, type Driver, type Host } from './driver.js';
+import { fitFor } from './fit.js';
+import { disguise } from './mask.js';
+import { isUpperInUse, mountOverlay, type OverlayMount } from './overlay-mount.js';
+import { checkHoldsUpper, Stack } from './stack.js';
+import { rootfsOf } from './trees.js';
 
-function pathsOf(directory: string): RecipePaths {
+export function recipePathsOf(directory: string): RecipePaths {
   return { rootfs: rootfsOf(directory), recipe: join(directory, 'recipe'), displaced: join(directory, 'displaced') };
 }
 
-const viewer = () => stackViewer('overlay', async ({ directory }) => Handle.directory(rootfsOf(directory)));
+/** Mounts a layer of one file, and changes the file. */
+async function probe(directory: string, attach: (overlay: OverlayMount) => Promise<void>): Promise<void> {
+  const [target, lower, path, work] = ['target', 'lower', 'rootfs', 'work'].map((name) => join(directory, name)) as [
+    string,
+    string,
+    string,
+    string,
+  ];
+  for (const each of [target, lower, path, work]) await mkdir(each);
+  await writeFile(join(lower, 'file'), 'o');
+  await attach({ target, lower: [lower], upper: { path, work }, volatile: true });
+  await writeFile(join(target, 'file'), 'k', { flag: 'a' }).finally(() => unmount(target, { lazy: true }));
+  if ((await readFile(join(path, 'file'), 'latin1')) === 'ok') return;
+  throw new OvermountError('UNSUPPORTED', 'an overlay here loses what is written to it; choose the vfs driver');
+}
 
-export function createDriver(root: string): Driver {
+export function unpackingDriver(
+  name: string,
+  host: Host,
+  markers: Markers,
+  attach: (overlay: OverlayMount) => Promise<void>,
+): Driver {
+  const { overlay = {} } = host.options;
+  const { forceMask } = overlay;
+  const [fit, stack] = [fitFor(overlay), new Stack(name, host, new Branches(host, markers, false), attach).methods];
   return {
-    name: 'overlay',
-    viewer,
-    checkPrivilege: () => requireSysAdmin('overlay'),
-    checkFilesystem: () => checkHoldsUpper(root),
-    contentPath: ({ directory }) => rootfsOf(directory),
-    read: ({ directory, sealed }) => (sealed ? replayRecipe(pathsOf(directory)) : undefined),
+    ...stack,
+    fit: fitFor({ ignoreChownErrors: overlay.ignoreChownErrors }),
+    checkFilesystem: async () => {},
+    probe: (directory) => probe(directory, attach),
+    content: ({ directory }) => ({ path: rootfsOf(directory), packed: false }),
+    read: ({ directory, sealed }) => (sealed ? replayRecipe(recipePathsOf(directory)) : undefined),
 
     async seal(directory, tar, beneath, work) {
-      const paths = pathsOf(directory);
+      const paths = recipePathsOf(directory);
       await mkdir(paths.rootfs);
       using rootfs = Handle.directory(paths.rootfs);
       await using recipe = await RecipeWriter.create(paths.recipe);
-      await using form = new OverlayForm(rootfs, { limits: work.limits, recipe, displaced: paths.displaced, beneath });
-      await unpack(tar, form, new Applier(form, { ...work, policy: LAYER_POLICY }), work);
+      await using form = new OverlayForm(rootfs, {
+        limits: work.limits,
+        markers,
+        disguise: forceMask === undefined ? undefined : (file: Metadata) => disguise(file, forceMask),
+        recipe,
+        displaced: paths.displaced,
+        beneath,
+      });
+      await unpack(tar, form, new Applier(form, { ...work, policy: LAYER_POLICY, fit }), work);
     },
 
     async verify(layer, tar, signal) {
       // An open parent may have changed since, and then there is no saying what the two should show.
-      if (!chainOf(layer).every(({ sealed }) => sealed)) return drain(tar);
+      if (!chainOf(layer).every(({ sealed }) => sealed)) return drain(tar).then(() => undefined);
       const { verifyTree } = await import('./verify.js');
-      using views = viewer();
-      await verifyTree(tar, layer.parent && (await views.view(layer.parent)), await views.view(layer), signal);
+      using views = stack.viewer({ limits: NO_LIMITS, signal });
+      await verifyTree(tar, layer.parent && (await views.view(layer.parent)), await views.view(layer), { fit, signal });
+      return undefined;
     },
+  };
+}
 
-    async create(directory, parent) {
-      using views = viewer();
-      await createUpper(directory, parent, views);
-    },
-
-    async mount(top, target) {
-      requireSysAdmin('overlay');
-      await mountStack(root, top, target, ({ directory }) => rootfsOf(directory));
-    },
+export function createDriver(host: Host): Driver {
+  return {
+    ...unpackingDriver('overlay', host, host.rootless ? 'user' : 'trusted', mountOverlay),
+    checkFilesystem: () => checkHoldsUpper(host.root),
+    isBeingWritten: (directory) => isUpperInUse(rootfsOf(directory)),
   };
 }

@@ -1,15 +1,25 @@
-// What the drivers that stack layers with overlayfs have in common.
+// What the drivers that stack layers with an overlay have in common: open layers, and mounting.
 import { mkdir, statfs } from 'node:fs/promises';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { IMPLIED_DIRECTORY } from '../archive/form.js';
-import { viewOf } from '../archive/view.js';
 import { OvermountError } from '../errors.js';
-import { runBatch } from '../sys/batch.js';
+import { removeTree, runBatch } from '../sys/batch.js';
+import { bindReadOnly, createUserNamespace } from '../sys/bind.js';
 import { Handle } from '../sys/handle.js';
-import { hasSysAdmin, inUserNamespace } from '../sys/process.js';
+import { unmount } from '../sys/mount.js';
 import { quote } from '../text.js';
-import { chainOf, type LayerFiles, type Viewer } from './driver.js';
-import { checkStackDepth, mountOverlay } from './overlay-mount.js';
+import { attempt } from './attachment.js';
+import type { Branches, LayerBranch } from './branches.js';
+import type { Driver, Host, LayerFiles, MountRequest, Work } from './driver.js';
+import { SharedMounts } from './erofs/shared.js';
+import { keyOf, type Mapping, toHost } from './mapping.js';
+import { makePrivate, releasePrivate } from './mount-home.js';
+import { parseMountOptions, type Quota } from './options.js';
+import { checkStackDepth, type OverlayMount } from './overlay-mount.js';
+import { requirePrivilege } from './privilege.js';
+import { applyQuota } from './quota.js';
+import { erofsFilesOf } from './tar-file.js';
+import { rootfsOf } from './trees.js';
 
 const UNFIT_FILESYSTEMS = new Map([
   [0x794c7630, 'overlayfs'],
@@ -18,67 +28,149 @@ const UNFIT_FILESYSTEMS = new Map([
   [0x61756673, 'aufs'],
 ]);
 
-export const rootfsOf = (directory: string): string => join(directory, 'rootfs');
-
-/** Without the capability `trusted.*` xattrs are invisible, so even reading a layer would go wrong, and silently. */
-export function requireSysAdmin(driver: string): void {
-  const lack = !hasSysAdmin() ? 'CAP_SYS_ADMIN' : inUserNamespace() ? 'CAP_SYS_ADMIN outside a user namespace' : '';
-  if (!lack) return;
-  const ways = 'run as root, give the container --cap-add SYS_ADMIN, or use a virtual repository (--driver virtual)';
-  throw new OvermountError('PRIVILEGE_REQUIRED', `the ${driver} driver needs ${lack}: ${ways}, which cannot mount`);
-}
-
 export async function checkHoldsUpper(directory: string): Promise<void> {
   const filesystem = UNFIT_FILESYSTEMS.get((await statfs(directory)).type);
   if (!filesystem) return;
   const problem = `${quote(directory)} lies on ${filesystem}, which cannot hold overlay layers`;
-  throw new OvermountError('UNSUPPORTED', `${problem}; put the repository on a volume`, { path: directory });
+  const ways = 'put the repository on a volume, or choose the fuse-overlayfs or vfs driver';
+  throw new OvermountError('UNSUPPORTED', `${problem}; ${ways}`, { path: directory });
 }
 
-/** `open` gives the root of one layer's own files. */
-export function stackViewer(driver: string, open: (layer: LayerFiles) => Promise<Handle>): Viewer {
-  const opening = new Map<string, Promise<Handle>>();
-  const opened: Handle[] = [];
-  return {
-    async view(top) {
-      requireSysAdmin(driver);
-      const roots: Handle[] = [];
-      for (const layer of chainOf(top)) {
-        const handle =
-          opening.get(layer.directory) ?? open(layer).then((own) => opened[opened.push(own) - 1] as Handle);
-        opening.set(layer.directory, handle);
-        roots.push(await handle);
+type Attach = (overlay: OverlayMount) => Promise<void>;
+
+export class Stack {
+  readonly #name: string;
+  readonly #host: Host;
+  readonly #branches: Branches;
+  readonly #attach: Attach;
+  readonly #shared: SharedMounts;
+
+  constructor(name: string, host: Host, branches: Branches, attach: Attach) {
+    this.#name = name;
+    this.#host = host;
+    this.#branches = branches;
+    this.#attach = attach;
+    this.#shared = new SharedMounts(host.root);
+  }
+
+  /** The part of a driver that this is. */
+  get methods(): Pick<Driver, 'name' | 'checkPrivilege' | 'viewer' | 'create' | 'mount' | 'release'> {
+    const checkPrivilege = (): void =>
+      requirePrivilege(this.#name, this.#host.rootless && this.#branches.markers !== 'trusted');
+    const checked = <T>(body: () => T): T => {
+      checkPrivilege();
+      return body();
+    };
+    return {
+      name: this.#name,
+      checkPrivilege,
+      create: async (layer, quota, work) => checked(() => this.#create(layer, quota, work)),
+      mount: async (layer, target, request) => checked(() => this.#mount(layer, target, request)),
+      viewer: ({ signal }) => {
+        const views = this.#branches.viewer(signal);
+        return { ...views, view: async (layer) => checked(() => views.view(layer)) };
+      },
+      release: async (ids) => {
+        await this.#shared.release(ids);
+        await releasePrivate(this.#host.root);
+      },
+    };
+  }
+
+  async #create({ directory, parent, mapping }: LayerFiles, quota: Quota, { signal }: Work): Promise<void> {
+    const { size, inodes } = this.#host.options.overlay ?? {};
+    const [upper, work] = [rootfsOf(directory), join(directory, 'work')];
+    await Promise.all([mkdir(upper), mkdir(work)]);
+    await applyQuota(this.#host.root, [upper, work], { size: quota.size ?? size, inodes: quota.inodes ?? inodes });
+    using views = this.#branches.viewer(signal);
+    // The mount's root shows the attributes of its top directory alone.
+    const above = parent?.foreign ? parent : parent && { ...parent, parent: undefined };
+    const attributes = toHost(mapping)(above ? await views.view(above) : IMPLIED_DIRECTORY, '');
+    using root = Handle.directory(upper);
+    await runBatch((batch) => batch.adjust({ root, path: '' }, { ...attributes, clearXattrs: true }));
+  }
+
+  async #mount(top: LayerFiles, target: string, request: MountRequest): Promise<void> {
+    const {
+      root,
+      options: { overlay = {} },
+    } = this.#host;
+    const below = top.sealed ? top : top.parent;
+    const branches = await this.#branches.of(below, request.signal);
+    checkStackDepth(branches.length);
+    const upper = top.sealed ? undefined : { path: rootfsOf(top.directory), work: join(top.directory, 'work') };
+    // It is mostly empty, so a backup may have dropped it.
+    if (upper) await mkdir(upper.work, { recursive: true });
+    // A volatile mount leaves this, and the kernel refuses another while it is there.
+    if (upper) await removeTree(join(upper.work, 'work/incompat'));
+    if (overlay.privateMounts) await makePrivate(root);
+    const attach = (lower: string[]): Promise<void> =>
+      this.#attach({
+        target,
+        lower,
+        upper,
+        empty: join(root, 'empty'),
+        options: parseMountOptions(overlay.mountOptions),
+        volatile: request.volatile,
+        label: request.label,
+      });
+    if (await this.#inPlace(branches, target, request.mapping, attach)) return;
+
+    // A mapping of one container's own goes with that container. The repository's is worth sharing.
+    const isCommon = below?.sealed && keyOf(request.mapping) === keyOf(this.#host.mapping);
+    using views = this.#branches.viewer(request.signal);
+    const view = await views.view(below as LayerFiles);
+    await attach([
+      await this.#branches.trees.mapped((isCommon ? below : top).directory, view, request.mapping, request.signal),
+    ]);
+  }
+
+  /** Mounts the branches as they lie. False if they cannot be shown with these owners. */
+  async #inPlace(
+    branches: LayerBranch[],
+    target: string,
+    mapping: Mapping | undefined,
+    attach: (lower: string[]) => Promise<void>,
+  ) {
+    const wanted = keyOf(mapping);
+    const differs = ({ layer }: LayerBranch): boolean =>
+      (layer.mapping || mapping) !== undefined && keyOf(layer.mapping) !== wanted;
+    if (branches.some((each) => differs(each) && (each.layer.mapping || each.masked))) return false;
+    using lock = branches.some(({ form }) => form === 'erofs') ? await this.#shared.lock() : undefined;
+    let mounted = false;
+    try {
+      const lower: string[] = [];
+      for (const { form, path, layer } of branches) {
+        lower.push(
+          form === 'erofs' ? await this.#shared.use(basename(layer.directory), erofsFilesOf(path), target) : path,
+        );
       }
-      return viewOf(roots as [Handle, ...Handle[]], 'overlay');
-    },
-    [Symbol.dispose]() {
-      for (const handle of opened) handle[Symbol.dispose]();
-    },
-  };
-}
+      const shifted = branches.map(differs);
+      mounted = shifted.includes(true)
+        ? await attempt(this.#idMapped(lower, shifted, mapping as Mapping, attach))
+        : await attach(lower).then(() => true);
+      return mounted;
+    } finally {
+      if (lock && !mounted) await this.#shared.sweep();
+    }
+  }
 
-/** Makes an open layer's upper and work directories. */
-export async function createUpper(directory: string, parent: LayerFiles | undefined, views: Viewer): Promise<void> {
-  await Promise.all([mkdir(rootfsOf(directory)), mkdir(join(directory, 'work'))]);
-  // The mount's root shows the attributes of its top directory alone.
-  const inherited = parent ? await views.view({ ...parent, parent: undefined }) : IMPLIED_DIRECTORY;
-  using root = Handle.directory(rootfsOf(directory));
-  await runBatch((batch) => batch.adjust({ root, path: '' }, { ...inherited, clearXattrs: true }));
-}
-
-/** `root` is the repository's, and `pathOf` says where a lower layer's files are. */
-export async function mountStack(
-  root: string,
-  top: LayerFiles,
-  target: string,
-  pathOf: (layer: LayerFiles) => Promise<string> | string,
-) {
-  const layers = chainOf(top.sealed ? top : top.parent);
-  checkStackDepth(layers.length);
-  const lower: string[] = [];
-  for (const layer of layers) lower.push(await pathOf(layer));
-  const upper = top.sealed ? undefined : { path: rootfsOf(top.directory), work: join(top.directory, 'work') };
-  // It is mostly empty, so a backup may have dropped it.
-  if (upper) await mkdir(upper.work, { recursive: true });
-  await mountOverlay({ target, lower, upper, empty: join(root, 'empty') });
+  /** An overlay keeps its layers alive, so their own mounts go again at once. */
+  async #idMapped(lower: string[], shifted: boolean[], mapping: Mapping, attach: (lower: string[]) => Promise<void>) {
+    using namespace = await createUserNamespace(mapping.uidMap, mapping.gidMap);
+    await using staging = await this.#host.stage();
+    const paths = lower.map((path, at) => (shifted[at] ? join(staging.path, `${at}`) : path));
+    const bound: string[] = [];
+    try {
+      for (const [at, path] of paths.entries()) {
+        if (!shifted[at]) continue;
+        await mkdir(path);
+        await bindReadOnly(lower[at] as string, path, namespace);
+        bound.push(path);
+      }
+      await attach(paths);
+    } finally {
+      for (const path of bound) await unmount(path, { lazy: true });
+    }
+  }
 }

@@ -1,18 +1,46 @@
 // A layer that is kept as its uncompressed tar.
 import { open } from 'node:fs/promises';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
+import { Digester } from '../digest.js';
+import { isNotExist, OvermountError } from '../errors.js';
 import { FileWriter } from '../file-writer.js';
 import { type Chunks, readRange } from '../source.js';
 import { DirectFile } from '../sys/direct.js';
-import type { Work } from './driver.js';
+import { quote } from '../text.js';
+import type { LayerFiles, Work } from './driver.js';
+import type { ErofsFiles } from './erofs/mount.js';
 
 export const TAR = 'layer.tar';
 
 export const tarOf = (directory: string): string => join(directory, TAR);
 
+export const erofsFilesOf = (directory: string): ErofsFiles => ({
+  tar: tarOf(directory),
+  index: join(directory, 'index.erofs'),
+});
+
 export async function* readTar(directory: string): Chunks {
   await using file = await open(tarOf(directory));
   yield* readRange(file, 0);
+}
+
+export function removedByOwner(layer: string, path: string): OvermountError {
+  const problem = `the additional store ${quote(path)} no longer has layer ${layer}: its owner has removed it`;
+  return new OvermountError('DAMAGED', `${problem}; load or pull the image again, there or here`, { layer, path });
+}
+
+/** The tar of a sealed layer that is kept as one, or is foreign. It fails at its end if its digest is wrong. */
+export async function* checkedTar(layer: LayerFiles): Chunks {
+  const digester = new Digester();
+  try {
+    yield* digester.tap(layer.foreign?.tar() ?? readTar(layer.directory));
+  } catch (error) {
+    throw layer.foreign && isNotExist(error) ? removedByOwner(basename(layer.directory), layer.foreign.store) : error;
+  }
+  if (digester.digest === layer.digest) return;
+  const [id, where] = [basename(layer.directory), layer.foreign ? ` in ${quote(layer.foreign.store)}` : ''];
+  const problem = `layer ${id}${where} has changed since it was stored: its tar was ${layer.digest}, and is ${digester.digest}`;
+  throw new OvermountError('DAMAGED', problem, { layer: id });
 }
 
 /** Writes the chunks to the layer's tar while `consume` reads them. By the time that it sees their end, all are written. */

@@ -1,7 +1,7 @@
 // Checks that an unpacked layer still shows what its tar says. The tar's digest covers the bodies of files; this
 // covers the rest, which a recipe remembers by itself: names, types, owners, modes, links and xattrs.
-import { Applier } from '../archive/applier.js';
-import { differences, kindOf, sameMetadata } from '../archive/differ.js';
+import { Applier, type Fit } from '../archive/applier.js';
+import { type CompareOptions, differences, kindOf, sameMetadata } from '../archive/differ.js';
 import { MemoryForm } from '../archive/memory-form.js';
 import { LAYER_POLICY } from '../archive/policy.js';
 import { unpack } from '../archive/unpack.js';
@@ -23,25 +23,26 @@ function comparable(node: Node, expected: Node): Node {
   return { ...node, xattrs, mtimeNs: everyFilesystemHasIt ? node.mtimeNs / NS_PER_SECOND : 0n };
 }
 
+/** The first of the ways in which a tree is not as expected, if there is any. */
+export async function describeChanges(expected: Node | undefined, actual: Node, options: CompareOptions) {
+  const same = (a: Node, b: Node): boolean => sameMetadata(comparable(a, a), comparable(b, a));
+  const all = await differences(expected, actual, { ...options, same });
+  // Directories are listed for their contents' sake too.
+  const telling = all.filter(({ before, after }) => !before?.folder || !after?.folder || !same(before, after));
+  const first = telling.find(({ after }) => !after?.folder) ?? telling[0];
+  const more = telling.length > 1 ? `, among ${telling.length} changes` : '';
+  return first && `${quote(`/${first.path}`)} has been ${kindOf(first)} since it was stored${more}`;
+}
+
 export async function verifyTree(
   tar: Chunks,
   beneath: Node | undefined,
   actual: Node,
-  signal?: AbortSignal,
+  { fit, signal }: { fit: Fit | undefined; signal: AbortSignal | undefined },
 ): Promise<void> {
   const work = { limits: NO_LIMITS, signal };
   const form = new MemoryForm(actual.spot, work.limits, async () => beneath);
-  await unpack(tar, form, new Applier(form, { policy: LAYER_POLICY, limits: work.limits }), work);
-  const same = (expected: Node, found: Node): boolean =>
-    sameMetadata(comparable(expected, expected), comparable(found, expected));
-  const all = await differences(form.result, actual, { compare: 'metadata', signal: work.signal, same });
-  // Directories are listed for their contents' sake too.
-  const telling = all.filter(({ before, after }) => !before?.folder || !after?.folder || !same(before, after));
-  const first = telling.find(({ after }) => !after?.folder) ?? telling[0];
-  if (!first) return;
-  const more = telling.length > 1 ? `, among ${telling.length} changes` : '';
-  throw new OvermountError(
-    'DAMAGED',
-    `${quote(`/${first.path}`)} has been ${kindOf(first)} since it was stored${more}`,
-  );
+  await unpack(tar, form, new Applier(form, { policy: LAYER_POLICY, limits: work.limits, fit }), work);
+  const changes = await describeChanges(form.result, actual, { compare: 'metadata', signal });
+  if (changes !== undefined) throw new OvermountError('DAMAGED', changes);
 }

@@ -1,6 +1,6 @@
 // Each layer is its uncompressed tar. Nothing is unpacked, so no privilege is needed and nothing can be mounted.
 import { writeFile } from 'node:fs/promises';
-import { Applier } from '../archive/applier.js';
+import { Applier, type Rules } from '../archive/applier.js';
 import { MemoryForm } from '../archive/memory-form.js';
 import { LAYER_POLICY } from '../archive/policy.js';
 import { unpack } from '../archive/unpack.js';
@@ -9,15 +9,36 @@ import { NO_LIMITS } from '../limits.js';
 import { type Chunks, drain } from '../source.js';
 import { Handle } from '../sys/handle.js';
 import { TRAILER } from '../tar/encode.js';
-import { cannotMount, chainOf, type Driver, type Viewer, type Work } from './driver.js';
-import { readTar, storeTar, TAR, tarOf } from './tar-file.js';
+import { cachedCopy } from './copies.js';
+import {
+  type Beneath,
+  cannotMount,
+  chainOf,
+  type Driver,
+  type Host,
+  type LayerFiles,
+  type Viewer,
+  type Work,
+} from './driver.js';
+import { refuseQuota } from './options.js';
+import { checkedTar, readTar, storeTar, TAR, tarOf } from './tar-file.js';
 
-function run(tar: Chunks, form: MemoryForm, work: Work): Promise<void> {
-  return unpack(tar, form, new Applier(form, { ...work, policy: LAYER_POLICY }), work);
+type Job = Work & Pick<Rules, 'fit'>;
+
+function run(tar: Chunks, form: MemoryForm, job: Job): Promise<void> {
+  return unpack(tar, form, new Applier(form, { ...job, policy: LAYER_POLICY }), job);
 }
 
-function viewer({ signal }: Work): Viewer {
-  const work = { limits: NO_LIMITS, signal };
+/** The directory that has a layer's tar as a file. */
+async function tarDirectory(host: Host, layer: LayerFiles, work: Work): Promise<string> {
+  if (!layer.foreign) return layer.directory;
+  const fill = (empty: string): Promise<void> => storeTar(empty, checkedTar(layer), work, drain);
+  return cachedCopy(host, { ...layer, name: 'tar', signal: work.signal }, fill);
+}
+
+/** For layers that are all kept as tars. */
+export function tarViewer(host: Host, { signal, fit }: Omit<Job, 'limits'>): Viewer {
+  const job = { limits: NO_LIMITS, signal, fit };
   const handles: Handle[] = [];
   const trees = new Map<string, Node>();
   return {
@@ -27,10 +48,10 @@ function viewer({ signal }: Work): Viewer {
         const below = tree;
         tree = trees.get(layer.directory);
         if (tree) continue;
-        const root = Handle.directory(layer.directory);
+        const root = Handle.directory(await tarDirectory(host, layer, job));
         handles.push(root);
-        const form = new MemoryForm({ place: { root, path: '' }, name: TAR }, work.limits, async () => below);
-        await run(readTar(layer.directory), form, work);
+        const form = new MemoryForm({ place: { root, path: '' }, name: TAR }, job.limits, async () => below);
+        await run(readTar(root.path), form, job);
         tree = form.result as Node;
         trees.set(layer.directory, tree);
       }
@@ -47,22 +68,26 @@ class Validator extends MemoryForm {
   override async finish(): Promise<void> {}
 }
 
-export function createDriver(): Driver {
+export async function sealTar(directory: string, tar: Chunks, beneath: Beneath, job: Job): Promise<void> {
+  using root = Handle.directory(directory);
+  const form = new Validator({ place: { root, path: '' }, name: TAR }, job.limits, beneath);
+  await storeTar(directory, tar, job, (chunks) => run(chunks, form, job));
+}
+
+export function createDriver(host: Host): Driver {
   return {
     name: 'virtual',
-    viewer,
+    viewer: (work) => tarViewer(host, work),
     read: ({ directory }) => readTar(directory),
-    contentPath: ({ directory }) => tarOf(directory),
-    verify: (_layer, tar) => drain(tar),
+    content: ({ directory }) => ({ path: tarOf(directory), packed: true }),
+    verify: (_layer, tar) => drain(tar).then(() => undefined),
     checkPrivilege: () => {},
     checkFilesystem: async () => {},
-    create: (directory) => writeFile(tarOf(directory), TRAILER),
     mount: () => Promise.reject(cannotMount()),
-
-    async seal(directory, tar, beneath, work) {
-      using root = Handle.directory(directory);
-      const form = new Validator({ place: { root, path: '' }, name: TAR }, work.limits, beneath);
-      await storeTar(directory, tar, work, (chunks) => run(chunks, form, work));
+    seal: sealTar,
+    async create({ directory }, quota) {
+      refuseQuota('virtual', quota);
+      await writeFile(tarOf(directory), TRAILER);
     },
   };
 }

@@ -1,11 +1,13 @@
 // Operations on a whole repository: its mounts, shutdown, wipe and status.
 import { readdir, statfs } from 'node:fs/promises';
 import { isWithin } from '../archive/path.js';
+import { linkedPath } from '../drivers/attachment.js';
 import { type Feature, probeFeatures } from '../drivers/features.js';
+import type { DriverName } from '../drivers/index.js';
 import { operation } from '../errors.js';
 import { isMountPoint, type UnmountOptions } from '../sys/mount.js';
 import { readMountTable } from '../sys/mount-table.js';
-import { type DriverName, FORMAT_VERSION } from './format.js';
+import { FORMAT_VERSION } from './format.js';
 import { collect } from './gc.js';
 import { countHolds, mountPathOf, reclaimMount, releaseShare } from './holds.js';
 import { storeOf } from './object.js';
@@ -32,6 +34,8 @@ export interface Status {
   images: number;
   containers: number;
   mounts: number;
+  /** The paths of those that could be read. */
+  additionalStores: string[];
   features: Feature[];
 }
 
@@ -39,7 +43,9 @@ async function mountsOf(store: Store): Promise<MountInfo[]> {
   const mounts: MountInfo[] = [];
   for (const layerId of (await readdir(store.path('mount'))).filter(isId).sort()) {
     const path = mountPathOf(store, layerId);
-    if (await isMountPoint(path)) mounts.push({ layerId, path, users: await countHolds(store, layerId) });
+    const linked = await linkedPath(path);
+    if (linked || (await isMountPoint(path)))
+      mounts.push({ layerId, path: linked ?? path, users: await countHolds(store, layerId) });
   }
   return mounts;
 }
@@ -109,6 +115,7 @@ export function status(repo: Repository): Promise<Status> {
       freeBytes: bavail * bsize,
       ...({ layers, images, containers } as Record<'layers' | 'images' | 'containers', number>),
       mounts: (await mountsOf(store)).length,
+      additionalStores: store.additional.map(({ path }) => path),
       features: await probeFeatures(),
     };
   });

@@ -45,6 +45,8 @@ interface Finding extends Fault {
   incarnation: string | undefined;
 }
 
+const STALE = 'nothing to do: it has been removed or put right meanwhile';
+
 /** Tells an object from one of the same ID that has taken its place. */
 async function incarnationOf(store: Store, { kind, id }: Key): Promise<string | undefined> {
   const stats = await ifExists(stat(store.directory(kind, id), { bigint: true }));
@@ -89,10 +91,12 @@ async function isIrreplaceable(store: Store, { kind, id }: Key): Promise<boolean
   }
   const image = await unlessDamaged(findRecord(store, kind, id));
   if (!image) return true;
-  const present = image.layer !== undefined && (await hasObject(store, { kind: 'layer', id: image.layer }));
-  const top = present ? await unlessDamaged(locate(store, image.layer as string)) : undefined;
-  const isCommit = present && (await isIrreplaceable(store, { kind: 'layer', id: image.layer as string }));
-  return isCommit || chainOf(top).some(({ record }) => record.committed);
+  const top = image.layer === undefined ? undefined : { kind: 'layer' as const, id: image.layer };
+  if (!top || !(await hasObject(store, top))) return false;
+  const chain = chainOf(await unlessDamaged(locate(store, top.id)));
+  return chain.length === 0
+    ? isIrreplaceable(store, top)
+    : !chain[0]?.sealed || chain.some(({ record }) => record.committed);
 }
 
 /** Gives what was removed, and what to say about it. */
@@ -102,7 +106,10 @@ async function removeFaulty(store: Store, finding: Finding, { force, signal }: C
   const removed = await removeObjects(
     store,
     async (removal) => {
-      if (!(await stillHolds(store, finding))) return;
+      if (!(await stillHolds(store, finding))) {
+        outcome = STALE;
+        return;
+      }
       const all = await dependents(store, key);
       const precious: Key[] = [];
       for (const each of all) {
@@ -175,13 +182,13 @@ async function repair(store: Store, options: CheckOptions): Promise<Omit<CheckRe
   for (const finding of findings.toSorted((a, b) => rank(a) - rank(b))) {
     const { remedy } = finding;
     if (typeof remedy === 'function') {
-      await store.locked(async () => (await stillHolds(store, finding)) && remedy(), options.signal);
-      problems.push({ ...toProblem(finding), outcome: 'mended', resolved: true });
+      const mend = async () => ((await stillHolds(store, finding)) ? remedy().then(() => 'mended') : STALE);
+      problems.push({ ...toProblem(finding), outcome: await store.locked(mend, options.signal), resolved: true });
       continue;
     }
     const [taken, outcome] = await removeFaulty(store, finding, options);
     removed.push(...taken);
-    problems.push({ ...toProblem(finding), outcome, resolved: outcome.startsWith('removed') });
+    problems.push({ ...toProblem(finding), outcome, resolved: outcome === STALE || taken.length > 0 });
   }
   const known = new Set(problems.map((problem) => keyName(problem) + problem.message));
   const left = removed.length > 0 ? await survey(store, options, false) : [];

@@ -2,10 +2,11 @@ import { type Digest, isDigest } from '../digest.js';
 import { OvermountError, operation } from '../errors.js';
 import { expectString, wrongArgument } from '../expect.js';
 import { quote } from '../text.js';
+import type { AdditionalStore } from './additional/contract.js';
 import { resolveName } from './names.js';
 import { StoredObject, storeOf } from './object.js';
 import { unlessDamaged } from './record-file.js';
-import { findRecord, idsOf, notFound, type Records } from './records.js';
+import { findAnywhere, idsOf, notFound, type Records } from './records.js';
 import { idsBeginning, referrersOf } from './refs.js';
 import { isId, type Kind, type Store } from './store.js';
 
@@ -36,7 +37,11 @@ export class Collection<T extends StoredObject> {
       // Every image that has a manifest has the same config, so there is at most one.
       const digest = query.slice(query.indexOf('@') + 1);
       if (this.#kind === 'image' && isDigest(digest)) return (await this.byDigest(digest))[0];
-      const matches = /^[0-9a-f]{1,63}$/.test(id) ? await idsBeginning(this.#store, this.#kind, id) : [];
+      const matches = /^[0-9a-f]{1,63}$/.test(id)
+        ? await this.#withAdditional(idsBeginning(this.#store, this.#kind, id), async (home) =>
+            (await home.ids(this.#kind)).filter((each) => each.startsWith(id)),
+          )
+        : [];
       if (matches.length < 2) return matches[0] === undefined ? undefined : this.#load(matches[0]);
       const listed = `${matches.slice(0, MAX_MATCHES_NAMED).join(', ')}${matches.length > MAX_MATCHES_NAMED ? ', …' : ''}`;
       throw new OvermountError(
@@ -65,30 +70,40 @@ export class Collection<T extends StoredObject> {
     return operation(`${this.#kind}s.byDigest`, async () => {
       if (!isDigest(digest)) throw wrongArgument('digest', 'like "sha256:" and 64 hex digits', digest);
       await this.#store.settled();
-      const keys = (await referrersOf(this.#store, digest)).filter(({ kind }) => kind === this.#kind);
-      return (await Promise.all(keys.map(({ id }) => unlessDamaged(this.#load(id))))).filter(
+      const own = referrersOf(this.#store, digest).then((keys) =>
+        keys.flatMap(({ kind, id }) => (kind === this.#kind ? id : [])),
+      );
+      const ids = await this.#withAdditional(own, (home) => home.byDigest(this.#kind, digest));
+      return (await Promise.all(ids.map((id) => unlessDamaged(this.#load(id))))).filter(
         (object) => object !== undefined,
       );
     });
   }
 
-  /** Oldest first. One whose record is damaged is left out. */
+  /** Oldest first, those of additional stores among them. One whose record is damaged is left out. */
   list(): Promise<T[]> {
     return operation(`${this.#kind}s.list`, async () => {
       const all: T[] = [];
       await this.#store.settled();
-      for (const id of await idsOf(this.#store, this.#kind)) {
+      for (const id of await this.#withAdditional(idsOf(this.#store, this.#kind), (home) => home.ids(this.#kind))) {
         const object = await unlessDamaged(this.#load(id));
         if (object) all.push(object);
       }
       return all.sort((a, b) => a.created.getTime() - b.created.getTime());
     });
   }
+
+  async #withAdditional(
+    own: Promise<string[]>,
+    others: (home: AdditionalStore) => Promise<string[]>,
+  ): Promise<string[]> {
+    return [...new Set((await Promise.all([own, ...this.#store.additional.map(others)])).flat())];
+  }
 }
 
 export function loader<K extends Kind, T>(store: Store, kind: K, make: (record: Records[K]) => T) {
   return async (id: string): Promise<T | undefined> => {
-    const record = await findRecord(store, kind, id);
+    const record = await findAnywhere(store, kind, id);
     return record && make(record);
   };
 }

@@ -1,11 +1,10 @@
 import { join } from 'node:path';
 import type { Change } from '../archive/differ.js';
-import { cannotMount } from '../drivers/driver.js';
 import { OvermountError, operation } from '../errors.js';
 import { expectString } from '../expect.js';
 import { type ImageConfig, toOciConfig } from '../oci/config.js';
 import type { TaskOptions } from '../progress.js';
-import { Collection, loader } from './collection.js';
+import type { IdRange } from '../sys/user-namespace.js';
 import { layerTar } from './content.js';
 import { type ReleaseOptions, releaseShare } from './holds.js';
 import { configFor, getImage, type Image, stageImage } from './image.js';
@@ -13,9 +12,9 @@ import { getLayer, type Layer } from './layer.js';
 import { type Mount, type MountOptions, mountLayer } from './mount.js';
 import { normalizeName } from './names.js';
 import { StoredObject, storeOf } from './object.js';
-import { type ContainerRecord, getRecord, hasObject } from './records.js';
+import { type ContainerRecord, existsAnywhere, getRecord } from './records.js';
 import { removeObjects } from './removal.js';
-import { randomId, type Store } from './store.js';
+import type { Store } from './store.js';
 import { Transaction, type WriteOptions } from './transaction.js';
 
 /** How a new image is named and described. */
@@ -40,12 +39,17 @@ export function describeImage(base: ImageConfig, options: NewImageOptions, comma
 export class Container extends StoredObject {
   readonly imageId: string;
   readonly layerId: string;
+  /** Which IDs of the host its files belong to. Empty if they are not mapped. */
+  readonly uidMap: readonly IdRange[];
+  readonly gidMap: readonly IdRange[];
 
   /** @internal */
   constructor(store: Store, record: ContainerRecord) {
     super(store, 'container', record);
     this.imageId = record.image;
     this.layerId = record.layer;
+    this.uidMap = record.mapping?.uidMap ?? [];
+    this.gidMap = record.mapping?.gidMap ?? [];
   }
 
   image(): Promise<Image> {
@@ -85,17 +89,17 @@ export class Container extends StoredObject {
   commit(options: NewImageOptions = {}): Promise<Image> {
     const store = storeOf(this);
     return operation('commit', async () => {
-      // These describe how the base was committed, and would be untrue of the new image.
-      if (!(await hasObject(store, { kind: 'image', id: this.imageId })) && (await this.exists())) {
+      await using transaction = await Transaction.begin(store, options);
+      const layer = await transaction.lease(this.layerId);
+      if (!(await existsAnywhere(store, { kind: 'image', id: this.imageId }))) {
         const advice = "load it again, or keep the container's files with export and import";
         throw new OvermountError('DAMAGED', `the container's image ${this.imageId} is missing; ${advice}`);
       }
+      // These describe how the base was committed, and would be untrue of the new image.
       const { id, parent, comment, container, containerConfig, dockerVersion, ...base } = await (
         await this.image()
       ).config();
       const { names, document, step } = describeImage(base, options, 'overmount commit');
-      await using transaction = await Transaction.begin(store, options);
-      const layer = await transaction.lease(this.layerId);
       const source = {
         label: this.layerId,
         committed: true as const,
@@ -113,13 +117,8 @@ export class Container extends StoredObject {
     const store = storeOf(this);
     return operation('remove', async () => {
       await removeObjects(store, async (removal) => {
-        if (!(await hasObject(store, this.key))) return;
-        await removal.refuse(this.key, await removal.obstacle(this.key));
-        removal.take(this.key);
-        const layer = { kind: 'layer', id: this.layerId } as const;
-        if (!(await hasObject(store, layer))) return;
-        await removal.refuse(this.key, await removal.obstacle(layer));
-        removal.take(layer);
+        if (await removal.takeOrRefuse(this.key))
+          await removal.takeOrRefuse({ kind: 'layer', id: this.layerId }, this.key);
       });
     });
   }
@@ -129,40 +128,9 @@ export class Container extends StoredObject {
     return operation(name, () =>
       store.locked(async () => {
         await getRecord(store, 'container', this.id);
-        await store.makeDirectory(pathIn(store));
+        await store.makeDirectory(pathIn(store), 0o700);
         return pathIn(store);
       }),
     );
-  }
-}
-
-export class Containers extends Collection<Container> {
-  readonly #store: Store;
-  readonly #images: Collection<Image>;
-
-  /** @internal */
-  constructor(store: Store, images: Collection<Image>) {
-    super(
-      store,
-      'container',
-      loader(store, 'container', (record) => new Container(store, record)),
-    );
-    this.#store = store;
-    this.#images = images;
-  }
-
-  create(image: Image | string, options: { name?: string; signal?: AbortSignal } = {}): Promise<Container> {
-    const store = this.#store;
-    return operation('containers.create', async () => {
-      if (store.driver.name === 'virtual') throw cannotMount();
-      const { id: imageId, layerId } = await this.#images.get(image);
-      await using transaction = await Transaction.begin(store, { signal: options.signal });
-      const id = randomId();
-      await transaction.addOpenLayer(id, layerId === undefined ? undefined : await transaction.lease(layerId), id);
-      const record = { id, image: imageId, layer: id, created: new Date().toISOString() };
-      await transaction.addObject('container', record, options.name === undefined ? [] : [options.name]);
-      await transaction.commit();
-      return new Container(store, record);
-    });
   }
 }

@@ -5,6 +5,7 @@ import { packItems } from '../archive/packer.js';
 import { walkAll } from '../archive/walk.js';
 import { Digester } from '../digest.js';
 import type { Viewer, Work } from '../drivers/driver.js';
+import { checkedTar } from '../drivers/tar-file.js';
 import { inContext, normalizeError, type OvermountError, systemCode } from '../errors.js';
 import type { Chunks } from '../source.js';
 import { damaged } from './record-file.js';
@@ -34,6 +35,7 @@ export async function* diffTar(
 
 /** A layer's own tar. A sealed one's is the one that it came from, and is checked against its digest on the way. */
 export async function* layerTar(store: Store, layer: Located, work: Work): Chunks {
+  if (layer.foreign) return yield* checkedTar(layer);
   const { id, tar } = layer.record;
   const digester = new Digester();
   const isDamaged = (reason: string): OvermountError =>

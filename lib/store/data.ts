@@ -11,8 +11,8 @@ import { toStream } from '../sink.js';
 import { type Chunks, Input, readRange, type Source } from '../source.js';
 import { compareNames, quote } from '../text.js';
 import { checkFreeName } from './names.js';
-import { damaged, unlessDamaged } from './record-file.js';
-import { getRecord, type Key } from './records.js';
+import { damaged, unlessDamaged, unlessGone } from './record-file.js';
+import { type Key, requireOwn } from './records.js';
 import type { Store } from './store.js';
 
 export interface DataInfo {
@@ -62,9 +62,11 @@ export async function* readItem(path: string, missing: () => Error): Chunks {
 export class Data {
   readonly #store: Store;
   readonly #key: Key;
+  readonly #directory: () => string;
 
   /** @internal */
-  constructor(store: Store, key: Key) {
+  constructor(store: Store, key: Key, directory: () => string) {
+    this.#directory = directory;
     this.#store = store;
     this.#key = key;
   }
@@ -72,7 +74,7 @@ export class Data {
   /** Sorted by name. A damaged item is left out. */
   list(): Promise<DataInfo[]> {
     return operation('data.list', async () => {
-      const folder = dataFolder(this.#store, this.#key);
+      const folder = join(this.#directory(), 'data');
       const all: DataInfo[] = [];
       for (const name of (await ifExists(readdir(folder))) ?? []) {
         const info = await unlessDamaged(statItem(join(folder, name)));
@@ -99,11 +101,11 @@ export class Data {
     const store = this.#store;
     return operation('data.write', async () => {
       await using input = new Input(source, options.signal);
-      const path = this.#path(name);
+      const path = this.#path(name, dataFolder(this.#store, this.#key));
       await input.open();
       await using staging = await store.stage(options.signal);
       const [staged, digester] = [join(staging.path, 'item'), new Digester()];
-      await using file = await open(staged, 'wx', 0o600);
+      await using file = await open(staged, 'wx', store.modes.file);
       await fillFile(file, digester.tap(track(input, { phase: 'write', id: name, total: input.size }, options)));
       const info = { name, size: digester.size, digest: digester.digest };
       const description = Buffer.from(`${JSON.stringify(info)}    `);
@@ -111,7 +113,7 @@ export class Data {
       await writeAt(file, description, info.size);
       await store.sync(staged);
       await store.locked(async () => {
-        await getRecord(store, this.#key.kind, this.#key.id);
+        await requireOwn(store, this.#key);
         await store.makeDirectory(dirname(path));
         await rename(staged, path);
         await store.sync(dirname(path));
@@ -123,12 +125,13 @@ export class Data {
   /** Says whether there was such an item. */
   remove(name: string): Promise<boolean> {
     return operation('data.remove', async () => {
-      const path = this.#path(name);
+      const path = this.#path(name, dataFolder(this.#store, this.#key));
+      await unlessGone(requireOwn(this.#store, this.#key));
       return (await ifExists(unlink(path).then(() => this.#store.sync(dirname(path)).then(() => true)))) ?? false;
     });
   }
 
-  #path(name: string): string {
-    return join(dataFolder(this.#store, this.#key), fileNameOf(checkFreeName('data', name)));
+  #path(name: string, folder = join(this.#directory(), 'data')): string {
+    return join(folder, fileNameOf(checkFreeName('data', name)));
   }
 }

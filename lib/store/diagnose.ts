@@ -1,5 +1,5 @@
 // Finds what is wrong with one object. It changes nothing, and says how each fault can be mended.
-import { readdir, readFile, stat } from 'node:fs/promises';
+import { readdir, readFile, rename, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { digestOf, hexOf } from '../digest.js';
 import { chainOf } from '../drivers/driver.js';
@@ -15,11 +15,19 @@ import { dataFolder, readItem } from './data.js';
 import { Lease } from './lease.js';
 import { METADATA_FILE } from './metadata.js';
 import { formatHistory, history, NAMES_FILE, readIndex } from './names.js';
-import { isDamage, problemOf, readRecord, unlessDamaged } from './record-file.js';
-import { dependenciesOf, findRecord, hasObject, type Key, type LayerRecord, locate, type Records } from './records.js';
+import { isDamage, problemOf, readRecord, unlessDamaged, unlessGone } from './record-file.js';
+import {
+  dependenciesOf,
+  existsAnywhere,
+  findRecord,
+  type Key,
+  type LayerRecord,
+  locate,
+  type Records,
+  sealedId,
+} from './records.js';
 import { addRefs, DIGEST_FOLDERS, digestsOf, refPath, targetsOf } from './refs.js';
 import type { Kind, Store } from './store.js';
-import { sealedId } from './transaction.js';
 
 export interface Fault {
   message: string;
@@ -76,15 +84,14 @@ export async function ownFault(store: Store, key: Key, record: Records[Kind]): P
     const { id, parent, tar } = record as LayerRecord;
     if (tar && sealedId(parent === undefined ? undefined : { id: parent }, tar.digest) !== id)
       return 'its ID is not its chain ID';
-    const path = store.driver.contentPath({ directory, sealed: tar !== undefined });
-    const isTree = !path.endsWith('.tar');
-    return (await ifExists(stat(path)))?.isDirectory() === isTree ? undefined : 'its files are gone';
+    const { path, packed } = store.driver.content({ directory, sealed: tar !== undefined });
+    return (await ifExists(stat(path)))?.isDirectory() === !packed ? undefined : 'its files are gone';
   }
   if (key.kind !== 'image') return undefined;
   const config = await ifExists(readFile(join(directory, 'config.json')));
   if (!config || hexOf(digestOf(config)) !== key.id) return 'its config is not the one that it came with';
   const { layer } = record as Records['image'];
-  const present = layer !== undefined && (await hasObject(store, { kind: 'layer', id: layer }));
+  const present = layer !== undefined && (await existsAnywhere(store, { kind: 'layer', id: layer }));
   const top = present ? await unlessDamaged(locate(store, layer)) : undefined;
   const actual = chainOf(top)
     .flatMap((each) => each.record.tar?.digest ?? [])
@@ -107,8 +114,11 @@ export async function structuralFaults(store: Store, key: Key): Promise<Fault[]>
   const { container } = record as LayerRecord;
   const owner: Key[] = key.kind === 'layer' && container ? [{ kind: 'container', id: container }] : [];
   for (const used of [...dependenciesOf(key.kind, record), ...owner]) {
-    if (!(await hasObject(store, used)))
-      faults.push({ message: `its ${used.kind} ${used.id} is missing`, remedy: 'incomplete' });
+    const { parent, parentStore } = record as LayerRecord;
+    const from =
+      parentStore !== undefined && used.id === parent ? ` from the additional store ${quote(parentStore)}` : '';
+    if (!(await existsAnywhere(store, used)))
+      faults.push({ message: `its ${used.kind} ${used.id} is missing${from}`, remedy: 'incomplete' });
   }
   for (const target of await targetsOf(store, key, record)) {
     const path = refPath(store, target, key);
@@ -140,9 +150,7 @@ export async function contentFaults(
 ): Promise<Fault[]> {
   const faults = await dataFaults(store, key);
   if (key.kind !== 'layer') return faults;
-  using lease = await unlessDamaged(Lease.take(store, key.id, work.signal)).catch((error) => {
-    return error.code === 'NOT_FOUND' ? undefined : Promise.reject(error);
-  });
+  using lease = await unlessGone(Lease.take(store, key.id, work.signal));
   const tar = lease?.layer.record.tar;
   if (!lease || !tar) return faults;
   const chunks = track(
@@ -150,8 +158,17 @@ export async function contentFaults(
     { phase: 'read', id: tar.digest, total: tar.size },
     work,
   );
-  return [
-    ...faults,
-    ...(await faultOf(soundBeneath ? store.driver.verify(lease.layer, chunks, work.signal) : drain(chunks), 'damaged')),
-  ];
+  const verify = async (): Promise<void> => {
+    const copy = soundBeneath ? await store.driver.verify(lease.layer, chunks, work.signal) : await drain(chunks);
+    if (!copy) return;
+    const remedy = async (): Promise<void> => {
+      // In one step, so that nobody copies half of it. What a crash leaves in tmp/ is gc's.
+      const trash = store.temporaryPath();
+      await ifExists(rename(copy.path, trash));
+      await removeTree(trash);
+    };
+    faults.push({ message: copy.problem, remedy });
+  };
+  const damage = await faultOf(verify(), 'damaged');
+  return [...faults, ...damage];
 }

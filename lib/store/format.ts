@@ -2,45 +2,46 @@
 import { existsSync } from 'node:fs';
 import { chmod, mkdir, readdir, realpath } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import type { Driver } from '../drivers/driver.js';
-import { OvermountError } from '../errors.js';
-import type { Limits } from '../limits.js';
+import { DEFAULT_DRIVERS, DRIVER_NAMES, type DriverName, loadDriver } from '../drivers/index.js';
+import { isRootless } from '../drivers/privilege.js';
+import { normalizeError, OvermountError } from '../errors.js';
+import { NO_LIMITS } from '../limits.js';
 import { removeTree } from '../sys/batch.js';
+import { Lock } from '../sys/lock.js';
 import { quote } from '../text.js';
 import { isDamage, readRecord } from './record-file.js';
-import { KINDS, Store } from './store.js';
+import { KINDS, Store, type StoreSettings } from './store.js';
 
 export const FORMAT_VERSION = 1;
-export const DRIVER_NAMES = ['overlay', 'erofs', 'virtual'] as const;
-export type DriverName = (typeof DRIVER_NAMES)[number];
-
-/** Only the one that a repository uses is loaded. */
-const DRIVERS: Record<DriverName, () => Promise<{ createDriver(root: string): Driver }>> = {
-  overlay: () => import('../drivers/overlay.js'),
-  erofs: () => import('../drivers/erofs/index.js'),
-  virtual: () => import('../drivers/virtual.js'),
-};
-const FORMAT_FILE = 'format.json';
+export const FORMAT_FILE = 'format.json';
+/** Those that whoever uses the repository as an additional store reads. */
+const READ_BY_OTHERS = ['layers', 'images', 'names', 'refs'];
 const FOLDERS = ['tmp', 'empty', 'holds', 'mount', 'names', 'refs', ...KINDS.map((kind) => `${kind}s`)];
 
+/** What decides the form of the files, and so cannot change. */
 interface Format {
   version: unknown;
   driver: DriverName;
   virtual: boolean;
+  rootless?: true | undefined;
+  forceMask?: number | undefined;
 }
 
-export interface StoreSettings {
+export interface DriverChoice {
+  /** Any other is an error. */
   driver: DriverName | undefined;
-  durable: boolean;
-  limits: Limits;
+  /** For a new repository, best first. */
+  preferred: readonly DriverName[] | undefined;
 }
 
 function refuse(root: string, problem: string): OvermountError {
   return new OvermountError('INVALID_REPOSITORY', `${quote(root)} ${problem}`, { path: root });
 }
 
-async function readFormat(root: string, wanted: DriverName | undefined): Promise<Driver | undefined> {
-  const format = await readRecord<Format>(join(root, FORMAT_FILE), (record) => 'version' in record).catch((error) => {
+async function readFormat(root: string): Promise<Format | undefined> {
+  const isValid = ({ version, forceMask = 0 }: Record<string, unknown>) =>
+    version !== undefined && Number.isInteger(forceMask);
+  const format = await readRecord<Format>(join(root, FORMAT_FILE), isValid).catch((error) => {
     if (!isDamage(error)) throw error;
     const example = JSON.stringify({ version: FORMAT_VERSION, driver: 'overlay', virtual: false });
     throw refuse(root, `has a damaged ${FORMAT_FILE}; restore it, with the driver that it had, as in ${example}`);
@@ -51,18 +52,51 @@ async function readFormat(root: string, wanted: DriverName | undefined): Promise
     throw refuse(root, `has format version ${version}, and this overmount reads version ${FORMAT_VERSION}; upgrade it`);
   }
   if (!DRIVER_NAMES.includes(format.driver)) throw refuse(root, `uses the unknown driver ${quote(`${format.driver}`)}`);
-  if (wanted !== undefined && wanted !== format.driver) {
-    throw refuse(root, `uses the ${format.driver} driver, not ${wanted}; choose another directory`);
-  }
-  const driver = (await DRIVERS[format.driver]()).createDriver(root);
-  await driver.checkFilesystem();
-  return driver;
+  return format;
 }
 
-async function initialize(store: Store): Promise<void> {
-  const { root, driver } = store;
-  // It is about to be made private, which must not happen to a directory that someone uses for something else.
-  // What an interrupted run of this function left is fine: empty folders, and with all of them a file in tmp/.
+async function storeWith(
+  root: string,
+  { driver, rootless, forceMask }: Format,
+  settings: StoreSettings,
+): Promise<Store> {
+  const options = { ...settings.options, overlay: { ...settings.options.overlay, forceMask } };
+  return new Store(root, { ...settings, options }, rootless === true, await loadDriver(driver));
+}
+
+/** For reading alone. Undefined if `root` is no repository. */
+export async function readStore(root: string): Promise<Store | undefined> {
+  const format = await readFormat(root);
+  return format && storeWith(root, format, { durable: false, limits: NO_LIMITS, options: {} });
+}
+
+/** With a mount program, "overlay" means the driver that uses one. */
+const resolveDriver = (name: DriverName, { options }: StoreSettings): DriverName =>
+  name === 'overlay' && options.overlay?.mountProgram !== undefined ? 'fuse-overlayfs' : name;
+
+async function openExisting(root: string, format: Format, wanted: DriverName | undefined, settings: StoreSettings) {
+  if (wanted !== undefined && wanted !== format.driver && resolveDriver(wanted, settings) !== format.driver) {
+    throw refuse(root, `uses the ${format.driver} driver, not ${wanted}; choose another directory`);
+  }
+  const { forceMask = format.forceMask, mountProgram } = settings.options.overlay ?? {};
+  if (format.driver === 'overlay' && mountProgram !== undefined) {
+    throw refuse(
+      root,
+      "was made for the kernel's overlay, whose layers a mount program may misread; unset mount_program, or choose another directory",
+    );
+  }
+  if (format.driver.includes('overlay') && forceMask !== format.forceMask) {
+    const had = format.forceMask === undefined ? 'no force_mask' : `the force_mask 0${format.forceMask.toString(8)}`;
+    throw refuse(root, `was made with ${had}, which cannot change; choose another directory`);
+  }
+  const store = await storeWith(root, format, settings);
+  await store.driver.checkFilesystem();
+  return store;
+}
+
+/** It is about to be made private, which must not happen to a directory that someone uses for something else. */
+async function checkEmpty(root: string): Promise<void> {
+  // What an interrupted start left is fine: empty folders, and with all of them something in tmp/.
   const entries = (await readdir(root, { withFileTypes: true })).filter(({ name }) => name !== 'lost+found');
   for (const entry of entries) {
     const ours = entry.isDirectory() && FOLDERS.includes(entry.name);
@@ -70,44 +104,77 @@ async function initialize(store: Store): Promise<void> {
     if (ours && (await readdir(join(root, entry.name))).length === 0) continue;
     throw refuse(root, `is not a repository, and holds ${quote(entry.name)}; choose an empty or new directory`);
   }
-  driver.checkPrivilege();
-  await driver.checkFilesystem();
-  await chmod(root, 0o700);
-  for (const folder of FOLDERS) await mkdir(join(root, folder), { recursive: true, mode: 0o700 });
-  if (driver.probe) {
-    const scratch = store.temporaryPath();
-    await mkdir(scratch);
-    await driver.probe(scratch).finally(() => removeTree(scratch));
-  }
-  await store.sync(root);
-  const format: Format = {
-    version: FORMAT_VERSION,
-    driver: driver.name as DriverName,
-    virtual: driver.name === 'virtual',
-  };
-  await store.replaceFile(join(root, FORMAT_FILE), `${JSON.stringify(format)}\n`);
 }
 
-export async function openStore(path: string, { driver, durable, limits }: StoreSettings): Promise<Store> {
+const modeOf = (store: Store, folder: string): number =>
+  READ_BY_OTHERS.includes(folder) ? store.modes.directory : 0o700;
+
+async function initialize(root: string, driver: DriverName, settings: StoreSettings): Promise<Store> {
+  const forceMask = driver.includes('overlay') ? settings.options.overlay?.forceMask : undefined;
+  if (driver === 'overlay' && forceMask !== undefined) {
+    throw new OvermountError(
+      'INVALID_CONFIG',
+      'force_mask needs mount_program: the kernel would show the masked modes',
+    );
+  }
+  const virtual = driver === 'virtual';
+  const format: Format = {
+    version: FORMAT_VERSION,
+    driver,
+    virtual,
+    rootless: (!virtual && isRootless()) || undefined,
+    forceMask,
+  };
+  const store = await storeWith(root, format, settings);
+  store.driver.checkPrivilege();
+  await store.driver.checkFilesystem();
+  await chmod(root, 0o700);
+  for (const folder of FOLDERS) await mkdir(join(root, folder), { recursive: true, mode: 0o700 });
+  if (store.driver.probe) {
+    const scratch = store.temporaryPath();
+    await mkdir(scratch);
+    await store.alreadyLocked(async () => store.driver.probe?.(scratch)).finally(() => removeTree(scratch));
+  }
+  for (const folder of ['', ...READ_BY_OTHERS]) await chmod(join(root, folder), store.modes.directory);
+  await store.sync(root);
+  await store.replaceFile(join(root, FORMAT_FILE), `${JSON.stringify(format)}\n`);
+  return store;
+}
+
+/** With the first driver that works here. If none does, the first one's reason is the error. */
+async function create(root: string, { driver, preferred = DEFAULT_DRIVERS }: DriverChoice, settings: StoreSettings) {
+  await checkEmpty(root);
+  let failure: unknown;
+  for (const name of new Set((driver ? [driver] : preferred).map((each) => resolveDriver(each, settings)))) {
+    try {
+      return await initialize(root, name, settings);
+    } catch (error) {
+      const reason = normalizeError(error);
+      if (!(reason instanceof OvermountError) || reason.code === 'INVALID_CONFIG') throw reason;
+      failure ??= reason;
+    }
+  }
+  throw failure;
+}
+
+export async function openStore(path: string, choice: DriverChoice, settings: StoreSettings): Promise<Store> {
   const first = await mkdir(path, { recursive: true });
   const root = await realpath(path);
-  const storeWith = (chosen: Driver): Store => new Store(root, chosen, durable, limits);
-  const recorded = await readFormat(root, driver);
-  if (recorded) {
-    const opened = storeWith(recorded);
-    // Some backups and cleaners drop empty directories.
-    for (const folder of FOLDERS.map((name) => join(root, name)))
-      if (!existsSync(folder)) await opened.makeDirectory(folder);
-    await opened.settled();
-    return opened;
+  let format = await readFormat(root);
+  if (!format) {
+    using _lock = await Lock.acquire(root);
+    format = await readFormat(root);
+    if (!format) {
+      const store = await create(root, choice, settings);
+      const top = first === undefined ? root : dirname(await realpath(first));
+      for (let made = root; made.length > top.length; made = dirname(made)) await store.sync(dirname(made));
+      return store;
+    }
   }
-  const store = storeWith((await DRIVERS[driver ?? 'overlay']()).createDriver(root));
-  return store.locked(async () => {
-    const raced = await readFormat(root, driver);
-    if (raced) return storeWith(raced);
-    await initialize(store);
-    const top = first === undefined ? root : dirname(await realpath(first));
-    for (let made = root; made.length > top.length; made = dirname(made)) await store.sync(dirname(made));
-    return store;
-  });
+  const store = await openExisting(root, format, choice.driver, settings);
+  // Some backups and cleaners drop empty directories.
+  for (const folder of FOLDERS)
+    if (!existsSync(join(root, folder))) await store.makeDirectory(join(root, folder), modeOf(store, folder));
+  await store.settled();
+  return store;
 }

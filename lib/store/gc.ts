@@ -1,21 +1,23 @@
 // Collects what dead processes and removed images have left. Each step takes the lock only briefly, and what a live
 // process is using is locked, so this is safe beside any other work.
-import { lstat, readdir } from 'node:fs/promises';
+
+import { lstat, readdir, rename } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { ifExists, normalizeError, OvermountError, operation, throwIfAborted } from '../errors.js';
 import type { TaskOptions } from '../progress.js';
 import { removeTree } from '../sys/batch.js';
 import { Lock } from '../sys/lock.js';
-import { mountPathOf, reclaimMount } from './holds.js';
+import { Scratch } from '../sys/scratch.js';
+import { isMountedAnywhere, mountPathOf, reclaimMount } from './holds.js';
 import { reclaimOverlay } from './mount.js';
 import { ownerOf, readIndex } from './names.js';
 import { storeOf } from './object.js';
 import { unlessDamaged } from './record-file.js';
-import { dependenciesOf, findRecord, hasObject, idsOf, type Key } from './records.js';
-import { addRefs, refPath, sweepRefs } from './refs.js';
+import { BORROWED, dependenciesOf, existsAnywhere, findRecord, hasObject, idsOf, type Key } from './records.js';
+import { addRefs, referrersOf, refPath, sweepRefs } from './refs.js';
 import { removeObjects } from './removal.js';
 import type { Repository } from './repository.js';
-import { isId, KINDS, Staging, type Store } from './store.js';
+import { isId, KINDS, type Store } from './store.js';
 
 export interface GcResult {
   /** The IDs of the layers that were removed. */
@@ -69,14 +71,16 @@ class Collector {
     if (!(await ifExists(lstat(path)))) return;
     const unmounted = await reclaimOverlay(path);
     if (unmounted !== undefined) this.result.mounts.push(unmounted);
-    await new Staging(path, lock)[Symbol.asyncDispose]();
+    await this.store.driver.discard?.(path);
+    await new Scratch(path, lock)[Symbol.asyncDispose]();
     this.result.staging++;
   }
 
   async mount(id: string): Promise<void> {
     if (await reclaimMount(this.store, id)) this.result.mounts.push(mountPathOf(this.store, id));
     await this.locked(async () => {
-      if (await hasObject(this.store, { kind: 'layer', id })) return;
+      if ((await existsAnywhere(this.store, { kind: 'layer', id })) || (await isMountedAnywhere(this.store, id)))
+        return;
       for (const folder of ['mount', 'holds']) await removeTree(this.store.path(folder, id));
     });
   }
@@ -105,6 +109,23 @@ class Collector {
     });
   }
 
+  /** The copies of an additional store's layer, once nothing here uses that layer. */
+  async borrowed(id: string): Promise<void> {
+    const { store } = this;
+    await using trash = await store.stage(this.signal);
+    await this.locked(async () => {
+      using unleased = Lock.try(store.path(BORROWED));
+      if (
+        !unleased ||
+        (await referrersOf(store, { kind: 'layer', id })).length > 0 ||
+        (await isMountedAnywhere(store, id))
+      )
+        return;
+      await ifExists(rename(store.path(BORROWED, id), join(trash.path, id)));
+    });
+    await store.driver.discard?.(join(trash.path, id));
+  }
+
   /** Those of other boots, and of containers that are gone. */
   async runDirectories(): Promise<void> {
     const current = dirname(this.store.runDirectory('any'));
@@ -128,6 +149,7 @@ export async function collect(store: Store, signal?: AbortSignal): Promise<GcRes
   for (const kind of KINDS) await collector.each(await idsOf(store, kind), (id) => collector.restoreRefs({ kind, id }));
   if (collector.result.errors.length === failures)
     await collector.each(await idsOf(store, 'layer'), (id) => collector.layer(id));
+  await collector.each((await list(BORROWED)).filter(isId), (id) => collector.borrowed(id));
   await collector.each(await list('names'), (file) => collector.name(file));
   await collector.each(await list('refs'), (folder) => collector.locked(() => sweepRefs(store, folder)));
   await collector.runDirectories();

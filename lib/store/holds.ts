@@ -1,19 +1,22 @@
 // Counts a layer's mounts across processes. Each user has a file in holds/<id>/: locked, if it lasts as long as its
 // process, or ending in ".keep", if it outlives it. A file "lazy" stands for whoever still has files open after a lazy
-// unmount. Whether anything is mounted is always asked of the kernel.
+// unmount. Whether anything is mounted is always asked of the kernel. A symlink in place of a mount is the same in every
+// namespace, and counts only while someone holds it.
 import { randomBytes } from 'node:crypto';
 import { mkdir, readdir, rename, rm } from 'node:fs/promises';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
+import { digestOf, hexOf } from '../digest.js';
+import { detach, isAttached, linkedPath } from '../drivers/attachment.js';
 import { chainOf } from '../drivers/driver.js';
-import { isUpperInUse } from '../drivers/overlay-mount.js';
+import { keyOf } from '../drivers/mapping.js';
 import { ifExists, isNotExist, OvermountError } from '../errors.js';
 import { Lock } from '../sys/lock.js';
-import { isMountPoint, type UnmountOptions, unmount } from '../sys/mount.js';
+import { isMountPoint, type UnmountOptions } from '../sys/mount.js';
 import { readNamespaceTable } from '../sys/mount-table.js';
 import { bootId, canSeeProcesses, mountNamespace, pidNamespace } from '../sys/process.js';
 import { Lease } from './lease.js';
 import { unlessDamaged } from './record-file.js';
-import { findRecord, locate } from './records.js';
+import { findAnywhere, locate } from './records.js';
 import type { Store } from './store.js';
 
 const KEEP = '.keep';
@@ -38,6 +41,8 @@ export function mountPathOf(store: Store, id: string): string {
   return store.path('mount', id);
 }
 
+const isOfThisNamespace = (name: string): boolean => Number.parseInt(name, 10) === mountNamespace();
+
 function isAbandoned(path: string): boolean {
   try {
     using lock = Lock.try(path, { shared: true });
@@ -48,18 +53,23 @@ function isAbandoned(path: string): boolean {
   }
 }
 
-/** Undefined for a sealed layer, of whose mounts the kernel keeps no such account. */
+/** Undefined where the kernel keeps no such account, as for a sealed layer. */
 async function isBeingWritten(store: Store, id: string): Promise<boolean | undefined> {
-  if ((await unlessDamaged(findRecord(store, 'layer', id)))?.tar) return undefined;
-  const upper = store.driver.contentPath({ directory: store.directory('layer', id), sealed: false });
-  return (await ifExists(isUpperInUse(upper))) ?? false;
+  if ((await unlessDamaged(findAnywhere(store, 'layer', id)))?.tar) return undefined;
+  const asking = store.driver.isBeingWritten?.(store.directory('layer', id));
+  return asking && ((await ifExists(asking)) ?? false);
 }
 
 /** Whether a hold counts, or undefined if there is no telling. */
-async function isAlive(store: Store, id: string, name: string, mounted: boolean): Promise<boolean | undefined> {
+async function isAlive(
+  store: Store,
+  id: string,
+  name: string,
+  mounted: boolean,
+  local: boolean,
+): Promise<boolean | undefined> {
   if (name === LAZY) return (await isBeingWritten(store, id)) ?? false;
   const [namespace, processes, boot] = name.split('_');
-  const local = Number(namespace) === mountNamespace();
   if (boot !== bootId() || (local && !mounted)) return false;
   if (!name.endsWith(KEEP)) return !isAbandoned(store.path('holds', id, name));
   if (local) return true;
@@ -72,11 +82,12 @@ async function isAlive(store: Store, id: string, name: string, mounted: boolean)
 
 /** The holds that still count. With `sweep`, for which nobody else may be mounting the layer, the others are removed. */
 async function liveHolds(store: Store, id: string, sweep = true): Promise<Hold[]> {
-  const mounted = await isMountPoint(mountPathOf(store, id));
+  const linked = (await linkedPath(mountPathOf(store, id))) !== undefined;
+  const mounted = linked || (await isMountPoint(mountPathOf(store, id)));
   const holds: Hold[] = [];
   for (const name of (await ifExists(readdir(store.path('holds', id)))) ?? []) {
-    const [path, local] = [store.path('holds', id, name), Number.parseInt(name, 10) === mountNamespace()];
-    const alive = await isAlive(store, id, name, mounted);
+    const [path, local] = [store.path('holds', id, name), linked || isOfThisNamespace(name)];
+    const alive = await isAlive(store, id, name, mounted, local);
     if (alive !== false) holds.push({ path, local, persistent: name.endsWith(KEEP), presumed: alive === undefined });
     else if (sweep) await rm(path, { force: true });
   }
@@ -93,10 +104,11 @@ export async function isMountedAnywhere(store: Store, id: string, sweep = false)
 }
 
 async function unmountLayer(store: Store, id: string, options: UnmountOptions): Promise<void> {
-  await unmount(mountPathOf(store, id), options);
-  if (!store.driver.release) return;
-  const top = await locate(store, id).catch(() => undefined);
-  await store.driver.release(top && chainOf(top).map(({ record }) => record.id));
+  await detach(mountPathOf(store, id), options);
+  await store.driver.release?.(async () => {
+    const top = await locate(store, id).catch(() => undefined);
+    return top && chainOf(top).map(({ record }) => record.id);
+  });
 }
 
 /** Unmounts a layer that nobody holds any more, and says whether it did. */
@@ -105,24 +117,51 @@ export async function reclaimMount(store: Store, id: string): Promise<boolean> {
   if (!turn) return false;
   const holds = await liveHolds(store, id);
   // A namespace that was copied from a holder's has the mount too, and may be using it.
-  if (holds.length > 0 || !(await isMountPoint(mountPathOf(store, id)))) return false;
+  if (holds.length > 0 || !(await isAttached(mountPathOf(store, id)))) return false;
   await unmountLayer(store, id, {});
   return true;
 }
 
-async function lockHolds(store: Store, id: string): Promise<Lock> {
+async function lockHolds(store: Store, id: string, signal: AbortSignal | undefined): Promise<Lock> {
   await mkdir(store.path('holds', id), { recursive: true, mode: 0o700 });
-  return Lock.acquire(store.path('holds', id));
+  return Lock.acquire(store.path('holds', id), { signal });
 }
 
-export async function acquireShare(store: Store, id: string, persistent: boolean): Promise<Share> {
-  using lease = await Lease.take(store, id);
-  using _turn = await lockHolds(store, id);
+/** Whether the layer is mounted in a way that can be shared. A mount that cannot be, and that nobody holds, goes. */
+async function isShareable(store: Store, id: string, manner: string): Promise<[mounted: boolean, holds: Hold[]]> {
   const target = mountPathOf(store, id);
+  const isOther = (name: string): boolean => name !== LAZY && name.split('_')[3] !== manner;
+  const wasOther = (await readdir(store.path('holds', id))).filter(isOfThisNamespace).some(isOther);
   const holds = await liveHolds(store, id);
-  const mounted = await isMountPoint(target);
+  const local = holds.filter((hold) => hold.local);
+  if (local.some(({ path }) => isOther(basename(path)))) {
+    const problem = `layer ${id} is mounted with another ID mapping or SELinux label; unmount it first`;
+    throw new OvermountError('MOUNT_EXISTS', problem, { layer: id });
+  }
+  // The copy that a symlink leads to may be unfinished.
+  if (local.length === 0 && (wasOther || (await linkedPath(target)))) await unmountLayer(store, id, {});
+  return [await isAttached(target), holds];
+}
+
+interface Wanted {
+  persistent: boolean;
+  label: string | undefined;
+  signal: AbortSignal | undefined;
+}
+
+export async function acquireShare(
+  store: Store,
+  id: string,
+  { persistent, signal, ...wanted }: Wanted,
+): Promise<Share> {
+  using lease = await Lease.take(store, id, signal);
+  using _turn = await lockHolds(store, id, signal);
+  const [target, { sealed, record }] = [mountPathOf(store, id), lease.layer];
+  const [mapping, label] = [sealed ? store.mapping : record.mapping, wanted.label ?? record.label];
+  const manner = hexOf(digestOf(`${keyOf(mapping)} ${label}`)).slice(0, 16);
+  const [mounted, holds] = await isShareable(store, id, manner);
   // Two overlay mounts that write to one directory corrupt each other's view of it.
-  if (!mounted && !lease.layer.sealed && holds.length > 0) {
+  if (!mounted && !sealed && holds.length > 0) {
     const where = 'mounted for writing in another mount namespace, or still in use after a lazy unmount';
     throw new OvermountError('MOUNT_EXISTS', `layer ${id} is ${where}`, { layer: id });
   }
@@ -130,6 +169,7 @@ export async function acquireShare(store: Store, id: string, persistent: boolean
     mountNamespace(),
     pidNamespace(),
     bootId(),
+    manner,
     randomBytes(8).toString('hex') + (persistent ? KEEP : ''),
   ].join('_');
   const path = join(store.path('holds', id), name);
@@ -137,8 +177,10 @@ export async function acquireShare(store: Store, id: string, persistent: boolean
   if (persistent) lock[Symbol.dispose]();
   const share = { path, lock };
   try {
+    if (mounted) return share;
     await mkdir(target, { recursive: true, mode: 0o700 });
-    if (!mounted) await store.driver.mount(lease.layer, target);
+    const volatile = store.allowVolatile && (record.volatile ?? !store.durable);
+    await store.driver.mount(lease.layer, target, { mapping, label, volatile, signal });
     return share;
   } catch (error) {
     await forget(share);
@@ -169,7 +211,8 @@ export async function releaseShare(store: Store, id: string, share: Share | unde
     const last = options.force || others.length === 0;
     if (last) await unmountLayer(store, id, options);
     // Renamed, not made, so that it works on a full disk.
-    if (last && options.lazy && holds[0]) await rename(holds[0].path, store.path('holds', id, LAZY));
+    if (last && options.lazy && holds[0] && store.driver.isBeingWritten)
+      await rename(holds[0].path, store.path('holds', id, LAZY));
     for (const hold of last ? holds : own ? [own] : []) await rm(hold.path, { force: true });
     share?.lock[Symbol.dispose]();
     return !last;

@@ -1,16 +1,16 @@
-import { readdir, readFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { readFile } from 'node:fs/promises';
 import { type Digest, digestOf, hexOf } from '../digest.js';
 import { chainOf } from '../drivers/driver.js';
 import { ifExists, OvermountError, operation } from '../errors.js';
 import type { JsonObject } from '../json.js';
 import { buildConfig, fromOciConfig, type ImageConfig, parseConfig } from '../oci/config.js';
+import type { AdditionalStore } from './additional/contract.js';
 import { isMountedAnywhere, type ReleaseOptions, releaseShare } from './holds.js';
 import { getLayer, type Layer } from './layer.js';
 import { type Mount, type MountOptions, mountLayer } from './mount.js';
 import { StoredObject, storeOf } from './object.js';
-import { damaged } from './record-file.js';
-import { getRecord, hasObject, type ImageRecord, type Located, notFound } from './records.js';
+import { damaged, unlessGone } from './record-file.js';
+import { documentsIn, getRecord, hasObject, type ImageRecord, type Located, requireOwn } from './records.js';
 import { referrersOf } from './refs.js';
 import { MOUNTED, removeObjects } from './removal.js';
 import type { Store } from './store.js';
@@ -23,11 +23,13 @@ export const OPEN_TOP = 'overmount.topLayer';
 export class Image extends StoredObject {
   /** The top layer's ID. Undefined for an image with no layers. */
   readonly layerId: string | undefined;
+  readonly #home: AdditionalStore | undefined;
 
   /** @internal */
   constructor(store: Store, record: ImageRecord) {
     super(store, 'image', record);
     this.layerId = record.layer;
+    this.#home = record.home;
   }
 
   /** Bottom first. */
@@ -42,21 +44,18 @@ export class Image extends StoredObject {
   /** The config's bytes, exactly as they came. */
   rawConfig(): Promise<Buffer> {
     return operation('config', async () => {
-      const path = join(storeOf(this).directory('image', this.id), 'config.json');
+      const path = (await this.#documents())?.config ?? '';
       const bytes = await ifExists(readFile(path));
       if (bytes && hexOf(digestOf(bytes)) === this.id) return bytes;
-      throw (await this.exists())
-        ? damaged(path, 'is not the config that the image came with')
-        : notFound('image', this.id);
+      await getRecord(storeOf(this), 'image', this.id);
+      throw damaged(path, 'is not the config that the image came with');
     });
   }
 
   /** The manifests that it came with, exactly as they came, by digest. A Docker archive has none. */
   manifests(): Promise<Map<Digest, Buffer>> {
     return operation('manifests', async () => {
-      const directory = join(storeOf(this).directory('image', this.id), 'manifests');
-      const names = ((await ifExists(readdir(directory))) ?? []).sort();
-      const all = await Promise.all(names.map((name) => readFile(join(directory, name))));
+      const all = await Promise.all(((await this.#documents())?.manifests ?? []).map((path) => readFile(path)));
       return new Map(all.map((bytes) => [digestOf(bytes), bytes]));
     });
   }
@@ -83,12 +82,17 @@ export class Image extends StoredObject {
     const store = storeOf(this);
     return operation('remove', async () => {
       await removeObjects(store, async (removal) => {
+        await unlessGone(requireOwn(store, this.key));
         if (!(await hasObject(store, this.key))) return;
         await removal.refuse(this.key, (await removal.obstacle(this.key)) ?? (await this.#mountedAlone()));
         removal.take(this.key);
         await removal.prune(this.layerId);
       });
     });
+  }
+
+  #documents(): ReturnType<AdditionalStore['documents']> {
+    return this.#home?.documents(this.id) ?? documentsIn(storeOf(this).directory('image', this.id));
   }
 
   /** A mount is the top layer's, so it is this image's to answer for only if no other image has that layer. */

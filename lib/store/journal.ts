@@ -3,9 +3,9 @@
 import { existsSync } from 'node:fs';
 import { link, rename, rmdir, unlink } from 'node:fs/promises';
 import { dirname, isAbsolute, join, relative } from 'node:path';
-import { ifExists, OvermountError, systemCode } from '../errors.js';
+import { ifExists, systemCode } from '../errors.js';
 import { isObject } from '../json.js';
-import { readRecord } from './record-file.js';
+import { isDamage, readRecord } from './record-file.js';
 
 export const JOURNAL = 'journal.json';
 
@@ -58,7 +58,7 @@ export async function replayJournal(disk: Disk): Promise<void> {
     isObject(step) && ('remove' in step ? isSafe(step.remove) : isSafe(step.from) && isSafe(step.to));
   const isValid = ({ steps }: Record<string, unknown>): boolean => Array.isArray(steps) && steps.every(isStep);
   const journal = await readRecord<{ steps: Step[] }>(join(disk.root, JOURNAL), isValid).catch((error) => {
-    if (error instanceof OvermountError && error.code === 'DAMAGED') return { steps: [] };
+    if (isDamage(error)) return { steps: [] };
     throw error;
   });
   if (!journal) return;

@@ -1,12 +1,12 @@
 import { readFile, rename } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Change, contentSize, type Difference, toChanges } from '../archive/differ.js';
-import { applyTar } from '../archive/extract.js';
 import { type LayerTarOptions, LayerWriter } from '../archive/layer-writer.js';
 import { packItems } from '../archive/packer.js';
 import { Selection, type SelectOptions, selectEntries } from '../archive/select.js';
 import { type Digest, Digester } from '../digest.js';
 import { chainOf } from '../drivers/driver.js';
+import { applyMapped } from '../drivers/fit.js';
 import { ifExists, inContext, OvermountError, operation } from '../errors.js';
 import { wrongArgument } from '../expect.js';
 import { fromOciConfig, type ImageConfig, parseConfig, toOciConfig } from '../oci/config.js';
@@ -22,7 +22,8 @@ import { mountPathOf, type ReleaseOptions, releaseShare } from './holds.js';
 import { Lease } from './lease.js';
 import { type Mount, type MountOptions, mountLayer } from './mount.js';
 import { StoredObject, storeOf } from './object.js';
-import { getRecord, hasObject, type LayerRecord, type Located, locate } from './records.js';
+import { unlessGone } from './record-file.js';
+import { getRecord, type LayerRecord, type Located, locate, requireOwn } from './records.js';
 import { removeObjects } from './removal.js';
 import type { Blob } from './seal.js';
 import type { Store } from './store.js';
@@ -62,10 +63,11 @@ export class Layer extends StoredObject {
     return this.#digest;
   }
 
-  /** The layer's own files, in overlayfs's form, or its tar if it is kept packed. */
-  get path(): string {
+  /** The layer's own files, in the driver's form, or its tar if it is kept packed. Undefined in an additional store. */
+  get path(): string | undefined {
     const store = storeOf(this);
-    return store.driver.contentPath({ directory: store.directory('layer', this.id), sealed: this.sealed });
+    if (this.additionalStore !== undefined) return undefined;
+    return store.driver.content({ directory: store.directory('layer', this.id), sealed: this.sealed }).path;
   }
 
   /** Where it appears when mounted. */
@@ -100,7 +102,7 @@ export class Layer extends StoredObject {
     const store = storeOf(this);
     return operation('saveConfig', () =>
       store.locked(async () => {
-        await getRecord(store, 'layer', this.id);
+        await requireOwn(store, this.key);
         await store.replaceFile(this.#configPath(), JSON.stringify(toOciConfig(config)));
       }),
     );
@@ -172,7 +174,11 @@ export class Layer extends StoredObject {
       using lease = await Lease.take(store, this.id);
       const { layer } = lease;
       const digester = new Digester();
-      await drain(digester.tap(store.driver.read(layer) ?? diffTar(store, layer.parent, layer, store.work({}))));
+      await drain(
+        digester.tap(
+          layer.foreign?.tar() ?? store.driver.read(layer) ?? diffTar(store, layer.parent, layer, store.work({})),
+        ),
+      );
       if (!this.sealed) this.#digest = digester.digest;
       return digester.digest;
     });
@@ -193,9 +199,8 @@ export class Layer extends StoredObject {
     const store = storeOf(this);
     return operation('remove', async () => {
       await removeObjects(store, async (removal) => {
-        if (!(await hasObject(store, this.key))) return;
-        await removal.refuse(this.key, await removal.obstacle(this.key));
-        removal.take(this.key);
+        await unlessGone(requireOwn(store, this.key));
+        await removal.takeOrRefuse(this.key);
       });
     });
   }
@@ -248,14 +253,14 @@ async function fill(store: Store, layer: Located, tar: Chunks, options: UnpackLa
     const selected = selection.isEmpty ? tar : packItems(selectEntries(tar, selection, work.limits));
     using views = store.driver.viewer(work);
     await store.driver.seal(staging.path, selected, async () => layer.parent && views.view(layer.parent), work);
-    const staged = store.driver.contentPath({ directory: staging.path, sealed: false });
+    const staged = store.driver.content({ directory: staging.path, sealed: false }).path;
     await store.sync(staged);
-    await rename(staged, store.driver.contentPath(layer));
+    await rename(staged, store.driver.content(layer).path);
     return await store.sync(layer.directory);
   }
   await using sync = store.durable ? new FilesystemSync(layer.directory) : undefined;
   // Through a mount, so that the kernel keeps the layer's form, whatever it already holds.
   await using mount = await mountLayer(store, layer.record.id, {});
-  await applyTar(tar, mount.path, { ...options, ...work, preserve: true }, { layer: true, create: false });
+  await applyMapped(tar, mount.path, { fit: store.driver.fit, mapping: layer.mapping }, { ...options, ...work });
   await sync?.finish();
 }

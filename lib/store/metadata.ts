@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { OvermountError, operation } from '../errors.js';
 import { wrongArgument } from '../expect.js';
 import { readRecord } from './record-file.js';
-import { getRecord, type Key } from './records.js';
+import { type Key, requireOwn } from './records.js';
 import type { Store } from './store.js';
 
 export const METADATA_FILE = 'metadata.json';
@@ -12,9 +12,11 @@ const MAX_BYTES = 2 ** 20;
 export class Metadata {
   readonly #store: Store;
   readonly #key: Key;
+  readonly #directory: () => string;
 
   /** @internal */
-  constructor(store: Store, key: Key) {
+  constructor(store: Store, key: Key, directory: () => string) {
+    this.#directory = directory;
     this.#store = store;
     this.#key = key;
   }
@@ -23,7 +25,7 @@ export class Metadata {
   get(): Promise<unknown> {
     return operation(
       'metadata.get',
-      async () => (await readRecord<{ value?: unknown }>(this.#path(), () => true))?.value,
+      async () => (await readRecord<{ value?: unknown }>(join(this.#directory(), METADATA_FILE), () => true))?.value,
     );
   }
 
@@ -46,7 +48,7 @@ export class Metadata {
     const store = this.#store;
     return operation(name, () =>
       store.locked(async () => {
-        await getRecord(store, this.#key.kind, this.#key.id);
+        await requireOwn(store, this.#key);
         const value = await next();
         const text = JSON.stringify({ value });
         if (value !== undefined && text === '{}') throw wrongArgument('the metadata', 'a JSON value', value);
@@ -56,13 +58,9 @@ export class Metadata {
             `metadata is at most ${MAX_BYTES} bytes of JSON; store more as data`,
           );
         }
-        await store.replaceFile(this.#path(), text);
+        await store.replaceFile(join(store.directory(this.#key.kind, this.#key.id), METADATA_FILE), text);
         return value;
       }),
     );
-  }
-
-  #path(): string {
-    return join(this.#store.directory(this.#key.kind, this.#key.id), METADATA_FILE);
   }
 }

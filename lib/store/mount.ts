@@ -1,23 +1,31 @@
 import { mkdir, readlink, stat, symlink } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
+import { isAttached, linkedPath } from '../drivers/attachment.js';
 import { cannotMount } from '../drivers/driver.js';
 import { mountOverlay } from '../drivers/overlay-mount.js';
+import { requirePrivilege } from '../drivers/privilege.js';
 import { ifExists, OvermountError, operation } from '../errors.js';
-import { expectBoolean, expectPath, expectStrings } from '../expect.js';
+import { expectBoolean, expectPath, expectStrings, wrongArgument } from '../expect.js';
 import { removeTree } from '../sys/batch.js';
 import { isMountPoint, type UnmountOptions, unmount } from '../sys/mount.js';
 import { readMountTable } from '../sys/mount-table.js';
+import { inUserNamespace } from '../sys/process.js';
 import { quote } from '../text.js';
 import { acquireShare, mountPathOf, releaseShare } from './holds.js';
+import { isLabel } from './records.js';
 import type { Store } from './store.js';
 
 export interface MountOptions {
   /** Leave it mounted when the repository is closed or the process ends, until `unmount` or `close` is called. */
   persistent?: boolean;
+  /** The SELinux context of its files, in place of a container's own. It is ignored where SELinux is off. */
+  mountLabel?: string;
+  /** Ends a wait, or the copying that some drivers do first. */
+  signal?: AbortSignal;
 }
 
 /** The directories of an overlay mount. */
-export interface OverlayOptions {
+export interface DirectoryMountOptions {
   target: string;
   /** Top first: an earlier directory wins over a later one. */
   lower: readonly string[];
@@ -26,35 +34,52 @@ export interface OverlayOptions {
 }
 
 type Detach = (options: UnmountOptions) => Promise<unknown>;
+/** Gives a path too, if the files turn out to be elsewhere. */
+type Attach = () => Promise<Detach & { path?: string }>;
+
+export function expectLabel(label: string | undefined): string | undefined {
+  if (label === undefined || isLabel(label)) return label;
+  throw wrongArgument(
+    'options.mountLabel',
+    'an SELinux context, like "system_u:object_r:container_file_t:s0:c1,c2"',
+    label,
+  );
+}
 
 /** One overlay mount. A layer's is shared by all who mount that layer, and goes when the last of them closes it. */
 export class Mount implements AsyncDisposable {
-  /** Where the files are. */
-  readonly path: string;
-  readonly #attach: () => Promise<Detach>;
+  readonly #target: string;
+  readonly #attach: Attach;
+  #path: string;
   readonly #owners: Set<AsyncDisposable> | undefined;
   #detach: Detach | undefined;
   #turn: Promise<unknown> = Promise.resolve();
 
   /** @internal */
-  constructor(path: string, attach: () => Promise<Detach>, owners: Set<AsyncDisposable> | undefined) {
-    this.path = path;
+  constructor(path: string, attach: Attach, owners: Set<AsyncDisposable> | undefined) {
+    this.#target = this.#path = path;
     this.#attach = attach;
     this.#owners = owners;
+  }
+
+  /** Where the files are. */
+  get path(): string {
+    return this.#path;
   }
 
   /** Mounts. The mount of a layer, an image or a container is already open. */
   open(): Promise<void> {
     return this.#inTurn('mount', async () => {
       if (this.#detach) throw alreadyMounted(this.path);
-      this.#detach = await this.#attach();
+      const detach = await this.#attach();
+      [this.#detach, this.#path] = [detach, detach.path ?? this.#target];
       this.#owners?.add(this);
     });
   }
 
   /** Whether this is open and the kernel still has the mount. */
   async mounted(): Promise<boolean> {
-    return this.#detach !== undefined && (await isMountPoint(this.path));
+    return this.#detach !== undefined && (await isAttached(this.#target));
   }
 
   /** Closing twice is harmless. If the mount is busy this fails, and may be called again. */
@@ -84,9 +109,11 @@ function alreadyMounted(target: string): OvermountError {
 export async function mountLayer(store: Store, id: string, options: MountOptions): Promise<Mount> {
   const persistent = expectBoolean('options.persistent', options.persistent ?? false);
   if (store.driver.name === 'virtual') throw cannotMount();
-  const attach = async (): Promise<Detach> => {
-    const share = await acquireShare(store, id, persistent);
-    return (how) => releaseShare(store, id, share, how);
+  const wanted = { persistent, label: expectLabel(options.mountLabel), signal: options.signal };
+  const attach: Attach = async () => {
+    const share = await acquireShare(store, id, wanted);
+    const detach: Detach = (how) => releaseShare(store, id, share, how);
+    return Object.assign(detach, { path: await linkedPath(mountPathOf(store, id)) });
   };
   const mount = new Mount(mountPathOf(store, id), attach, persistent ? undefined : store.owned);
   await mount.open();
@@ -95,7 +122,7 @@ export async function mountLayer(store: Store, id: string, options: MountOptions
 
 async function checkDirectories(store: Store, target: string, layers: string[]): Promise<void> {
   for (const path of [target, ...layers]) {
-    if (path !== target && dirname(path) === store.path('mount') && !(await isMountPoint(path))) {
+    if (path !== target && dirname(path) === store.path('mount') && !(await isAttached(path))) {
       throw new OvermountError('PARENT_NOT_MOUNTED', `the layer at ${quote(path)} is not mounted`, { path });
     }
     if ((await ifExists(stat(path)))?.isDirectory()) continue;
@@ -119,6 +146,9 @@ export async function reclaimOverlay(staging: string, options?: UnmountOptions):
     );
   }
   if (own) await unmount(own.target, options);
+  // A driver's, from the moments in which it was putting a mount together.
+  for (const { target } of table.toReversed())
+    if (target.startsWith(`${staging}/`)) await unmount(target, { lazy: true });
   const outside = await ifExists(readlink(join(staging, OUTSIDE_WORK)));
   if (outside?.endsWith(`/.${sourceOf(staging)}`)) await removeTree(outside);
   return own?.target;
@@ -137,14 +167,14 @@ async function makeWorkDirectory(staging: string, upper: string): Promise<string
 }
 
 /** An overlay of a caller's own directories, not yet mounted. */
-export function mountDirectories(store: Store, options: OverlayOptions): Mount {
+export function mountDirectories(store: Store, options: DirectoryMountOptions): Mount {
   const target = resolve(expectPath('options.target', options?.target));
   const given = expectStrings('options.lower', options.lower).map((path) => resolve(path));
   const upper = options.upper === undefined ? undefined : resolve(expectPath('options.upper', options.upper));
   if (store.driver.name === 'virtual') throw cannotMount();
   if (given.length === 0 && !upper) throw new OvermountError('MOUNT_CANNOT_PROCEED', 'there is no directory to mount');
   const attach = async (): Promise<Detach> => {
-    store.driver.checkPrivilege();
+    requirePrivilege('overlay', inUserNamespace());
     await checkDirectories(store, target, upper ? [upper, ...given] : given);
     const staging = await store.stage();
     const detach: Detach = async (how) => {

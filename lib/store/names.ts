@@ -9,7 +9,7 @@ import { expandReference, normalizeReference } from '../oci/reference.js';
 import { printable, quote } from '../text.js';
 import { Plan } from './journal.js';
 import { readRecord, unlessDamaged } from './record-file.js';
-import { getRecord, type Key } from './records.js';
+import { type Key, requireOwn } from './records.js';
 import { isId, type Kind, type Store } from './store.js';
 
 export const NAMES_FILE = 'names.json';
@@ -63,11 +63,13 @@ export async function ownerOf(store: Store, kind: Kind, name: string): Promise<s
     : undefined;
 }
 
-/** The stored name that a caller's spelling stands for, and its owner. */
+/** The stored name that a caller's spelling stands for, and its owner. The store's own names hide those of others. */
 export async function resolveName(store: Store, kind: Kind, text: string) {
-  for (const name of kind === 'image' ? expandReference(text) : [text]) {
-    const id = await ownerOf(store, kind, name);
-    if (id !== undefined) return { name, id };
+  for (const home of [undefined, ...store.additional]) {
+    for (const name of kind === 'image' ? expandReference(text) : [text]) {
+      const id = await (home ? home.owner(kind, name) : ownerOf(store, kind, name));
+      if (id !== undefined) return { name, id };
+    }
   }
   return undefined;
 }
@@ -117,7 +119,13 @@ export class Names {
   list(): Promise<string[]> {
     return operation('names.list', async () => {
       await this.#store.settled();
-      return currentNames(this.#store, this.#key);
+      const [store, key] = [this.#store, this.#key];
+      const names = new Set(await currentNames(store, key));
+      for (const home of store.additional) {
+        for (const name of await home.names(key))
+          if ((await resolveName(store, key.kind, name))?.id === key.id) names.add(name);
+      }
+      return [...names];
     });
   }
 
@@ -156,7 +164,7 @@ export class Names {
     return operation(name, async () => {
       const added = names.map((each) => normalizeName(key.kind, each));
       await store.locked(async () => {
-        await getRecord(store, key.kind, key.id);
+        await requireOwn(store, key);
         await using plan = new Plan(store);
         await planNames(store, plan, key, added, await history(store, key));
         for (const dropped of toDrop(await currentNames(store, key), added))

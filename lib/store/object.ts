@@ -4,7 +4,7 @@ import type { TaskOptions } from '../progress.js';
 import { Data } from './data.js';
 import { Metadata } from './metadata.js';
 import { Names } from './names.js';
-import { hasObject, type Key } from './records.js';
+import { existsAnywhere, type Key, type Records } from './records.js';
 import type { Kind, Store } from './store.js';
 import { diskUsageOf } from './usage.js';
 
@@ -26,6 +26,8 @@ export abstract class StoredObject {
   readonly id: string;
   /** When it entered the repository. */
   readonly created: Date;
+  /** The path of the additional store that it belongs to, if any. Such an object cannot be changed. */
+  readonly additionalStore: string | undefined;
   readonly names: Names;
   readonly metadata: Metadata;
   readonly data: Data;
@@ -33,25 +35,27 @@ export abstract class StoredObject {
   readonly key: Key;
 
   /** @internal */
-  constructor(store: Store, kind: Kind, record: { id: string; created: string }) {
+  constructor(store: Store, kind: Kind, record: Records[Kind]) {
     bind(this, store);
     this.id = record.id;
     this.created = new Date(record.created);
     this.key = { kind, id: record.id };
     this.names = new Names(store, this.key);
-    this.metadata = new Metadata(store, this.key);
-    this.data = new Data(store, this.key);
+    this.additionalStore = record.home?.path;
+    const directory = (): string => record.home?.directory(this.key) ?? store.directory(kind, this.id);
+    this.metadata = new Metadata(store, this.key, directory);
+    this.data = new Data(store, this.key, directory);
   }
 
   /** False once it has been removed, by any process. */
   exists(): Promise<boolean> {
     return operation('exists', async () => {
       await storeOf(this).settled();
-      return hasObject(storeOf(this), this.key);
+      return existsAnywhere(storeOf(this), this.key);
     });
   }
 
-  /** The bytes that its own directory takes on disk: for an image or a container, without any layer. */
+  /** The bytes that its own directory takes on disk: for an image or a container, without any layer. 0 in an additional store. */
   diskUsage(options: Pick<TaskOptions, 'signal'> = {}): Promise<number> {
     return operation('diskUsage', async () =>
       diskUsageOf(storeOf(this).directory(this.key.kind, this.id), options.signal),

@@ -1,7 +1,8 @@
 import { stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { IdMap, type IdMapOptions, type IdRange } from '../archive/id-map.js';
+import { IdMap, type IdMapOptions } from '../archive/id-map.js';
 import { operation } from '../errors.js';
+import type { IdRange } from '../sys/user-namespace.js';
 import type { Container } from './container.js';
 import type { Layer } from './layer.js';
 import { storeOf } from './object.js';

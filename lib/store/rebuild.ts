@@ -6,7 +6,17 @@ import { ifExists } from '../errors.js';
 import { removeTree } from '../sys/batch.js';
 import { ownFault } from './diagnose.js';
 import { isDamage, problemOf, readRecord, unlessDamaged } from './record-file.js';
-import { findRecord, hasObject, type Key, type LayerRecord, type Records, recordPath } from './records.js';
+import {
+  findRecord,
+  hasObject,
+  isMountSettings,
+  type Key,
+  type LayerRecord,
+  type MountSettings,
+  type Records,
+  recordPath,
+  SETTINGS_FILE,
+} from './records.js';
 import { DIGEST_FOLDERS, digestsOf, parseKey, refPath } from './refs.js';
 import type { Blob } from './seal.js';
 import type { Kind, Store } from './store.js';
@@ -19,6 +29,12 @@ async function usedIds(store: Store, key: Key, kind: Kind): Promise<string[]> {
   return ids;
 }
 
+/** Undefined if they are damaged too. To guess would be to misread the layer's owners. */
+function settingsOf(store: Store, id: string): Promise<MountSettings | undefined> {
+  const path = join(store.directory('layer', id), SETTINGS_FILE);
+  return unlessDamaged(readRecord<MountSettings>(path, isMountSettings).then((settings) => settings ?? {}));
+}
+
 async function layerFields(store: Store, key: Key): Promise<Partial<LayerRecord> | undefined> {
   const directory = store.directory('layer', key.id);
   for (const digest of await digestsOf(store, key)) {
@@ -27,8 +43,15 @@ async function layerFields(store: Store, key: Key): Promise<Partial<LayerRecord>
     // Only the record said whether there is another copy, so assume that there is none.
     if (blob?.compression === 'none') return { tar: { digest, size: blob.size }, committed: true };
   }
-  if (!(await ifExists(stat(join(directory, 'work'))))) return undefined;
-  return { container: (await hasObject(store, { kind: 'container', id: key.id })) ? key.id : undefined };
+  const has = (name: string) => ifExists(stat(join(directory, name)));
+  if (!(await has('rootfs')) || (await has('recipe'))) return undefined;
+  const settings = await settingsOf(store, key.id);
+  return (
+    settings && {
+      ...settings,
+      container: (await hasObject(store, { kind: 'container', id: key.id })) ? key.id : undefined,
+    }
+  );
 }
 
 async function guessRecord(store: Store, key: Key): Promise<Records[Kind] | undefined> {
@@ -36,7 +59,10 @@ async function guessRecord(store: Store, key: Key): Promise<Records[Kind] | unde
   if (another !== undefined) return undefined;
   const common = { id: key.id, created: (await stat(store.directory(key.kind, key.id))).mtime.toISOString() };
   if (key.kind === 'image') return { ...common, layer: used };
-  if (key.kind === 'container') return used === undefined ? undefined : { ...common, image: used, layer: key.id };
+  if (key.kind === 'container')
+    return used === undefined
+      ? undefined
+      : { ...common, image: used, layer: key.id, mapping: (await settingsOf(store, key.id))?.mapping };
   const fields = await layerFields(store, key);
   return fields && { ...common, parent: used, ...fields };
 }

@@ -23,6 +23,11 @@ export function unlessDamaged<T>(promise: Promise<T>): Promise<T | undefined> {
   return promise.catch((error) => (isDamage(error) ? undefined : Promise.reject(error)));
 }
 
+/** The same, or if it fails because something is not found. */
+export function unlessGone<T>(promise: Promise<T>): Promise<T | undefined> {
+  return unlessDamaged(promise).catch((error) => (error.code === 'NOT_FOUND' ? undefined : Promise.reject(error)));
+}
+
 /** Undefined if the file is absent. */
 export async function readRecord<T>(path: string, isValid: (record: Record<string, unknown>) => boolean) {
   const bytes = await ifExists(readFile(path)).catch((error) => {

@@ -49,7 +49,7 @@ export function parseKey(name: string): Key | undefined {
 /** With the lock held. Durable on return. */
 export async function addRefs(store: Store, paths: readonly string[]): Promise<void> {
   for (const path of paths) {
-    await mkdir(dirname(path), { recursive: true, mode: 0o700 });
+    await mkdir(dirname(path), { recursive: true, mode: store.modes.directory });
     await (await open(path, 'a', 0o600)).close();
   }
   const folders = paths.length > 0 ? [store.path('refs'), ...new Set(paths.map(dirname))] : [];

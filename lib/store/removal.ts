@@ -1,17 +1,19 @@
 // Removing is a rename into tmp/ under the lock, which needs no free space, and the slow deletion afterwards.
+
 import { dirname } from 'node:path';
 import { OvermountError } from '../errors.js';
 import { removeTree } from '../sys/batch.js';
 import { Lock } from '../sys/lock.js';
 import { type MountEntry, readMountTable } from '../sys/mount-table.js';
+import { Scratch } from '../sys/scratch.js';
 import { quote } from '../text.js';
 import { isMountedAnywhere, mountPathOf } from './holds.js';
 import { Plan } from './journal.js';
 import { currentNames, indexPath } from './names.js';
 import { unlessDamaged } from './record-file.js';
-import { findRecord, type Key, type LayerRecord, sameKey } from './records.js';
+import { findRecord, hasObject, type Key, type LayerRecord, sameKey } from './records.js';
 import { referrersOf, refPath, targetsOf } from './refs.js';
-import { Staging, type Store } from './store.js';
+import type { Store } from './store.js';
 
 const MAX_USERS_NAMED = 5;
 export const MOUNTED = 'it is mounted, or still open after a lazy unmount; unmount it first';
@@ -26,7 +28,7 @@ export class Removal implements AsyncDisposable {
   /** What has been taken, in order. */
   readonly taken: Key[] = [];
   readonly #store: Store;
-  readonly #trash: Staging[] = [];
+  readonly #trash: Scratch[] = [];
   readonly #leftovers: string[] = [];
   #mounts: Promise<MountEntry[]> | undefined;
 
@@ -62,6 +64,14 @@ export class Removal implements AsyncDisposable {
     if (obstacle) throw new OvermountError('IN_USE', `cannot remove ${await describe(this.#store, key)}: ${obstacle}`);
   }
 
+  /** Takes an object, if it is there, or fails with what keeps it. `subject` is what the message speaks of. */
+  async takeOrRefuse(key: Key, subject = key): Promise<boolean> {
+    if (!(await hasObject(this.#store, key))) return false;
+    await this.refuse(subject, await this.obstacle(key));
+    this.take(key);
+    return true;
+  }
+
   /** Marks an object for removal, whoever uses it. Users must be taken before what they use. */
   take(key: Key): void {
     this.taken.push(key);
@@ -88,7 +98,7 @@ export class Removal implements AsyncDisposable {
     const litter: string[] = [];
     for (const key of this.taken) {
       const [directory, path] = [store.directory(key.kind, key.id), store.temporaryPath()];
-      this.#trash.push(new Staging(path, await Lock.acquire(directory)));
+      this.#trash.push(new Scratch(path, await Lock.acquire(directory)));
       plan.move(directory, path);
       for (const name of (await unlessDamaged(currentNames(store, key))) ?? [])
         litter.push(indexPath(store, key.kind, name));
@@ -115,8 +125,11 @@ export class Removal implements AsyncDisposable {
     const note = (error: unknown): number => failures.push(error);
     // After an outside umount, the driver may still have these open.
     const layers = this.taken.filter(({ kind }) => kind === 'layer').map(({ id }) => id);
-    if (layers.length > 0) await this.#store.driver.release?.(layers).catch(note);
-    for (const item of this.#trash.splice(0)) await item[Symbol.asyncDispose]().catch(note);
+    if (layers.length > 0) await this.#store.driver.release?.(async () => layers).catch(note);
+    for (const item of this.#trash.splice(0)) {
+      await this.#store.driver.discard?.(item.path).catch(note);
+      await item[Symbol.asyncDispose]().catch(note);
+    }
     for (const path of this.#leftovers.splice(0)) await removeTree(path).catch(note);
     if (failures.length > 0) throw failures[0];
   }

@@ -1,38 +1,27 @@
 import { mkdtemp, open } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Readable } from 'node:stream';
+import type { DriverName } from '../drivers/index.js';
 import { OvermountError, operation } from '../errors.js';
-import { expectBoolean, expectOneOf, expectPath, expectString, expectStrings, wrongArgument } from '../expect.js';
-import { type Limits, resolveLimits } from '../limits.js';
+import { expectString, expectStrings, wrongArgument } from '../expect.js';
 import { toOciConfig } from '../oci/config.js';
 import type { TaskOptions } from '../progress.js';
 import { Input, type Source } from '../source.js';
+import { Scratch } from '../sys/scratch.js';
 import { quote } from '../text.js';
 import { Collection, loader } from './collection.js';
-import { Containers, type NewImageOptions } from './container.js';
-import { DRIVER_NAMES, type DriverName, openStore } from './format.js';
+import type { NewImageOptions } from './container.js';
+import { Containers } from './containers.js';
 import { configFor, getImage, Image, stageImage } from './image.js';
 import { getLayer, Layer } from './layer.js';
-import { type Mount, mountDirectories, type OverlayOptions } from './mount.js';
+import { type DirectoryMountOptions, type Mount, mountDirectories } from './mount.js';
 import { resolveName } from './names.js';
 import { bind } from './object.js';
-import { hasObject, type Located } from './records.js';
+import { openWith, type RepositoryOptions } from './options.js';
+import type { Located } from './records.js';
 import { sourceFrom } from './seal.js';
-import { randomId, Staging, type Store } from './store.js';
+import { randomId, type Store } from './store.js';
 import { Transaction, type WriteOptions } from './transaction.js';
-
-export interface RepositoryOptions {
-  /**
-   * How layers are kept: unpacked (`overlay`, the default), or as tars that are mounted through an index (`erofs`).
-   * An existing repository keeps the driver that it was made with.
-   */
-  driver?: DriverName;
-  /** Short for the driver `virtual`: keep tars, need no privilege, and refuse to mount. */
-  virtual?: boolean;
-  /** With false, nothing is synced: faster, and a power cut may damage the repository. Default true. */
-  sync?: boolean;
-  limits?: Partial<Limits>;
-}
 
 export interface CreateLayerOptions {
   parent?: Layer | string | undefined;
@@ -61,7 +50,7 @@ export class Repository implements AsyncDisposable {
   readonly images: Collection<Image>;
   readonly containers: Containers;
   readonly #store: Store;
-  #scratch: Promise<Staging> | undefined;
+  #scratch: Promise<Scratch> | undefined;
 
   private constructor(store: Store) {
     bind(this, store);
@@ -84,17 +73,7 @@ export class Repository implements AsyncDisposable {
   /** Opens a repository, or makes one in a directory that is new or empty. */
   static open(path: string, options: RepositoryOptions = {}): Promise<Repository> {
     return operation('open', async () => {
-      const virtual = expectBoolean('options.virtual', options.virtual ?? options.driver === 'virtual');
-      const driver = options.driver ?? (options.virtual === undefined ? undefined : virtual ? 'virtual' : 'overlay');
-      if (driver !== undefined && (expectOneOf('options.driver', driver, DRIVER_NAMES) === 'virtual') !== virtual) {
-        throw wrongArgument('options.virtual', `left out beside the driver ${driver}`, virtual);
-      }
-      const settings = {
-        driver,
-        durable: expectBoolean('options.sync', options.sync ?? true),
-        limits: resolveLimits(options.limits),
-      };
-      return new Repository(await openStore(expectPath('path', path), settings));
+      return new Repository(await openWith(path, options));
     });
   }
 
@@ -108,12 +87,10 @@ export class Repository implements AsyncDisposable {
     return operation('createLayer', async () => {
       const key = { kind: 'layer', id: expectString('id', id) } as const;
       await using transaction = await Transaction.begin(store);
-      await transaction.addOpenLayer(id, await this.#parent(transaction, options));
+      await transaction.addOpenLayer(id, await this.#parent(transaction, options), { mapping: store.mapping });
       if (options.name !== undefined) transaction.addNames(key, [options.name]);
       await transaction.commit(async (removal) => {
-        if (!options.overwrite || !(await hasObject(store, key))) return;
-        await removal.refuse(key, await removal.obstacle(key));
-        removal.take(key);
+        if (options.overwrite) await removal.takeOrRefuse(key);
       });
       return await getLayer(store, id);
     });
@@ -149,7 +126,7 @@ export class Repository implements AsyncDisposable {
   }
 
   /** An overlay of any directories. Call `open` on it to mount. */
-  newMount(options: OverlayOptions): Mount {
+  newMount(options: DirectoryMountOptions): Mount {
     return mountDirectories(this.#store, options);
   }
 
@@ -219,8 +196,8 @@ export class Repository implements AsyncDisposable {
       const failures: unknown[] = [];
       const owned = [...this.#store.owned].reverse();
       // Temporary directories go last, and not from under a mount that is still there.
-      for (const item of owned.toSorted((a, b) => Number(a instanceof Staging) - Number(b instanceof Staging))) {
-        if (item instanceof Staging && failures.length > 0) break;
+      for (const item of owned.toSorted((a, b) => Number(a instanceof Scratch) - Number(b instanceof Scratch))) {
+        if (item instanceof Scratch && failures.length > 0) break;
         await Promise.resolve(item[Symbol.asyncDispose]()).then(
           () => this.#store.owned.delete(item),
           (error) => failures.push(error),

@@ -6,13 +6,18 @@ import { randomBytes } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { mkdir, open, rename, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import type { Driver, Work } from '../drivers/driver.js';
+import { digestOf, hexOf } from '../digest.js';
+import type { Driver, Host, Work } from '../drivers/driver.js';
+import type { Mapping } from '../drivers/mapping.js';
+import type { DriverOptions } from '../drivers/options.js';
 import { abortError, ifExists, isNotExist, OvermountError, throwIfAborted } from '../errors.js';
 import { type Limits, resolveLimits } from '../limits.js';
-import { removeTree } from '../sys/batch.js';
 import { Lock } from '../sys/lock.js';
 import { bootId } from '../sys/process.js';
+import { Scratch } from '../sys/scratch.js';
 import { quote } from '../text.js';
+import type { AdditionalStore } from './additional/contract.js';
+import type { IdPool } from './auto-map.js';
 import { JOURNAL, replayJournal } from './journal.js';
 
 export const KINDS = ['layer', 'image', 'container'] as const;
@@ -29,36 +34,54 @@ export function randomId(): string {
   return randomBytes(32).toString('hex');
 }
 
-/** A directory under tmp/, locked for as long as it is in use, and removed afterwards. */
-export class Staging implements AsyncDisposable {
-  readonly #lock: Lock;
-
-  constructor(
-    readonly path: string,
-    lock: Lock,
-  ) {
-    this.#lock = lock;
-  }
-
-  async [Symbol.asyncDispose](): Promise<void> {
-    using _lock = this.#lock;
-    await removeTree(this.path);
-  }
+export interface StoreSettings {
+  durable: boolean;
+  limits: Limits;
+  options: DriverOptions;
+  /** For image mounts, and for the open layers that have none of their own. */
+  mapping?: Mapping | undefined;
+  idPool?: IdPool;
+  allowVolatile?: boolean;
+  runRoot?: string | undefined;
 }
 
-export class Store {
+export class Store implements Host {
   closed = false;
+  readonly root: string;
+  readonly rootless: boolean;
+  readonly durable: boolean;
+  readonly limits: Limits;
+  readonly options: DriverOptions;
+  readonly mapping: Mapping | undefined;
+  readonly idPool: IdPool;
+  readonly allowVolatile: boolean;
+  readonly driver: Driver;
+  /** Of the records, and of the directories on the way to them. A shared force_mask lets others read them. */
+  readonly modes: { directory: number; file: number };
+  /** Where to look for what this store lacks, in order. */
+  readonly additional: AdditionalStore[] = [];
   /** What closing the repository lets go of: its mounts and temporary files. */
   readonly owned = new Set<AsyncDisposable>();
+  readonly #runRoot: string | undefined;
   /** Callers in this process queue here, and only the first of them polls the file lock. */
   #turn: Promise<unknown> = Promise.resolve();
+  #alreadyLocked = false;
 
-  constructor(
-    readonly root: string,
-    readonly driver: Driver,
-    readonly durable: boolean,
-    readonly limits: Limits,
-  ) {}
+  constructor(root: string, settings: StoreSettings, rootless: boolean, createDriver: (host: Host) => Driver) {
+    this.root = root;
+    this.rootless = rootless;
+    this.durable = settings.durable;
+    this.limits = settings.limits;
+    this.options = settings.options;
+    this.mapping = settings.mapping;
+    this.idPool = settings.idPool ?? {};
+    this.allowVolatile = settings.allowVolatile ?? true;
+    const others = (settings.options.overlay?.forceMask ?? 0) & 0o055;
+    this.modes = { directory: 0o700 | others, file: 0o600 | (others & 0o044) };
+    // Several repositories may be given the same one.
+    this.#runRoot = settings.runRoot && join(settings.runRoot, `overmount-${hexOf(digestOf(root)).slice(0, 16)}`);
+    this.driver = createDriver(this);
+  }
 
   path(...names: string[]): string {
     if (this.closed) throw new OvermountError('CLOSED', `the repository ${quote(this.root)} is closed`);
@@ -79,11 +102,12 @@ export class Store {
 
   /** A container's directory for this boot alone. */
   runDirectory(id: string): string {
-    return this.path('run', bootId(), id);
+    return join(this.#runRoot ?? this.path('run'), bootId(), id);
   }
 
   /** Runs `body` alone among all processes. It must not call this again. `signal` only ends the wait. */
   locked<T>(body: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+    if (this.#alreadyLocked) return body();
     return new Promise((resolve, reject) => {
       const giveUp = (): void => reject(abortError(signal as AbortSignal));
       signal?.addEventListener('abort', giveUp);
@@ -99,6 +123,14 @@ export class Store {
     });
   }
 
+  /** For the making of a repository, which holds the lock before there is a store. Nothing else may be going on. */
+  async alreadyLocked(body: () => Promise<void>): Promise<void> {
+    this.#alreadyLocked = true;
+    await body().finally(() => {
+      this.#alreadyLocked = false;
+    });
+  }
+
   /** For readers: waits for a change that is halfway, or finishes it if its process has died. */
   async settled(): Promise<void> {
     if (existsSync(this.path(JOURNAL))) await this.locked(async () => {});
@@ -109,16 +141,16 @@ export class Store {
   }
 
   /** Made and locked in one step, so that whatever in tmp/ is unlocked under the store's lock has been abandoned. */
-  stage(signal?: AbortSignal): Promise<Staging> {
+  stage(signal?: AbortSignal): Promise<Scratch> {
     return this.locked(async () => {
       const path = this.temporaryPath();
       await mkdir(path, 0o700);
-      return new Staging(path, await Lock.acquire(path));
+      return new Scratch(path, await Lock.acquire(path));
     }, signal);
   }
 
   /** Makes this the only process that is fetching a layer. `onWait` is called if another is. */
-  async claim(id: string, signal: AbortSignal, onWait: () => void): Promise<Staging> {
+  async claim(id: string, signal: AbortSignal, onWait: () => void): Promise<Scratch> {
     const path = this.path('tmp', `claim-${id}`);
     for (;;) {
       const lock = await this.locked(async () => {
@@ -127,7 +159,7 @@ export class Store {
         );
         return ifExists((async () => Lock.try(path))());
       }, signal);
-      if (lock) return new Staging(path, lock);
+      if (lock) return new Scratch(path, lock);
       onWait();
       (await ifExists(Lock.acquire(path, { signal })))?.[Symbol.dispose]();
     }
@@ -140,8 +172,8 @@ export class Store {
     await file.sync();
   }
 
-  async makeDirectory(path: string): Promise<void> {
-    const first = await mkdir(path, { recursive: true, mode: 0o700 });
+  async makeDirectory(path: string, mode = this.modes.directory): Promise<void> {
+    const first = await mkdir(path, { recursive: true, mode });
     for (let made = path; first !== undefined && made.length >= first.length; made = dirname(made)) {
       await this.sync(dirname(made));
     }
@@ -149,7 +181,7 @@ export class Store {
 
   /** Writes a new file durably. Its name is not yet durable. */
   async createFile(path: string, data: string | Uint8Array): Promise<void> {
-    await using file = await open(path, 'wx', 0o600);
+    await using file = await open(path, 'wx', this.modes.file);
     await file.writeFile(data);
     if (this.durable) await file.sync();
   }

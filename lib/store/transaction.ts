@@ -1,13 +1,15 @@
 // Adds layers, images and containers to the store, all or none.
-import { mkdir, writeFile } from 'node:fs/promises';
+
+import { chmod, mkdir, readdir, writeFile } from 'node:fs/promises';
 import { availableParallelism } from 'node:os';
 import { dirname, join } from 'node:path';
-import { algorithmOf, type Digest, hexOf } from '../digest.js';
+import { algorithmOf, hexOf } from '../digest.js';
 import type { Viewer, Work } from '../drivers/driver.js';
+import type { Quota } from '../drivers/options.js';
 import { abortError, inContext, throwIfAborted } from '../errors.js';
 import { checkLimit, type Limits } from '../limits.js';
-import { chainId } from '../oci/config.js';
 import type { TaskOptions } from '../progress.js';
+import type { Scratch } from '../sys/scratch.js';
 import { FilesystemSync } from '../sys/sync.js';
 import { Lease } from './lease.js';
 import { formatHistory, NAMES_FILE, normalizeName } from './names.js';
@@ -19,32 +21,35 @@ import {
   type LayerRecord,
   type Located,
   locatedAt,
+  type MountSettings,
   type Records,
   recordPath,
+  SETTINGS_FILE,
+  sealedId,
 } from './records.js';
 import { DIGEST_FOLDERS } from './refs.js';
 import { Removal } from './removal.js';
 import { type LayerSource, verifyLayer } from './seal.js';
-import type { Kind, Staging, Store } from './store.js';
+import type { Kind, Store } from './store.js';
 
 export interface WriteOptions extends TaskOptions {
   /** On top of the repository's own. */
   limits?: Partial<Limits>;
 }
 
+interface OpenLayerOptions extends MountSettings {
+  container?: string;
+  quota?: Quota;
+}
+
 /** Beyond a few, layers only compete for the disk, and each holds its buffers. */
 const MAX_SIDE_BY_SIDE = 4;
-
-/** An open parent has no chain ID, so its own ID stands in. */
-export function sealedId(parent: Pick<LayerRecord, 'id'> | undefined, diffId: Digest): string {
-  return hexOf(chainId(parent && `sha256:${parent.id}`, diffId));
-}
 
 export class Transaction implements AsyncDisposable {
   /** The top layers of the images that have been staged, by image ID. */
   readonly stagedImages = new Map<string, Located | undefined>();
   readonly #store: Store;
-  readonly #staging: Staging;
+  readonly #staging: Scratch;
   readonly #abort = new AbortController();
   readonly #work: Work & Pick<TaskOptions, 'onProgress'>;
   readonly #outer: AbortSignal | undefined;
@@ -57,7 +62,7 @@ export class Transaction implements AsyncDisposable {
   /** Present once a whole tree is being written, if the store is durable. */
   #sync: FilesystemSync | undefined;
 
-  private constructor(store: Store, staging: Staging, work: Work, options: WriteOptions) {
+  private constructor(store: Store, staging: Scratch, work: Work, options: WriteOptions) {
     this.#store = store;
     this.#staging = staging;
     this.#outer = options.signal;
@@ -137,6 +142,7 @@ export class Transaction implements AsyncDisposable {
     const record = {
       id,
       parent: parent?.record.id,
+      parentStore: parent?.foreign?.store,
       tar: { digest, size },
       committed: source.committed,
       created: new Date().toISOString(),
@@ -151,13 +157,23 @@ export class Transaction implements AsyncDisposable {
     return layer;
   }
 
-  async addOpenLayer(id: string, parent: Located | undefined, container?: string): Promise<Located> {
+  async addOpenLayer(id: string, parent: Located | undefined, options: OpenLayerOptions): Promise<Located> {
     this.#store.directory('layer', id); // Refuses an ID that is no safe name.
-    const directory = await this.#newDirectory();
-    await this.#store.driver.create(directory, parent, this.#work);
-    const record = { id, parent: parent?.record.id, container, created: new Date().toISOString() };
-    this.#add({ kind: 'layer', id, directory, record, exclusive: true });
-    return locatedAt(directory, record, parent);
+    const { container, quota = {}, ...settings } = options;
+    const created = new Date().toISOString();
+    const record = {
+      id,
+      parent: parent?.record.id,
+      parentStore: parent?.foreign?.store,
+      container,
+      ...settings,
+      created,
+    };
+    const layer = locatedAt(await this.#newDirectory(), record, parent);
+    await this.#store.driver.create(layer, quota, this.#work);
+    const { files } = this.#add({ kind: 'layer', id, directory: layer.directory, record, exclusive: true });
+    if (Object.values(settings).some(Boolean)) files.set(SETTINGS_FILE, Buffer.from(JSON.stringify(settings)));
+    return layer;
   }
 
   /** Stages an image or a container. Staging the same one again adds to its names and files. */
@@ -238,6 +254,17 @@ export class Transaction implements AsyncDisposable {
     }, this.#outer);
   }
 
+  /** Where others may read the store, lets them read an object's own files. A layer's tree has the mask already. */
+  async #share(directory: string): Promise<void> {
+    const { modes } = this.#store;
+    if (modes.directory === 0o700) return;
+    await chmod(directory, modes.directory);
+    for (const entry of await readdir(directory, { withFileTypes: true })) {
+      if (entry.isFile()) await chmod(join(directory, entry.name), modes.file);
+      else if (entry.name !== 'rootfs' && entry.name !== 'copies') await this.#share(join(directory, entry.name));
+    }
+  }
+
   /** Writes what a staged object's directory still lacks, and gives the paths that must be synced for it. */
   async #complete({ kind, directory, record, names, files }: Staged): Promise<string[]> {
     const all = new Map<string, Uint8Array | string>([...files].map(([path, bytes]) => [join(directory, path), bytes]));
@@ -247,8 +274,9 @@ export class Transaction implements AsyncDisposable {
       if (dirname(path) !== directory) await mkdir(dirname(path), { recursive: true, mode: 0o700 });
       await writeFile(path, bytes, { mode: 0o600 });
     }
+    if (kind === 'image' || (record as LayerRecord).tar) await this.#share(directory);
     // A sealed layer's files are synced with their filesystem.
-    const content = kind === 'layer' ? [this.#store.driver.contentPath({ directory, sealed: false })] : [];
+    const content = kind === 'layer' ? [this.#store.driver.content({ directory, sealed: false }).path] : [];
     return [...content, ...all.keys(), ...[...all.keys()].map(dirname)];
   }
 }

@@ -27,6 +27,7 @@ interface Addon {
   descriptor(file: File): number;
   readlink(link: File): Buffer;
   tryLock(file: File, exclusive: boolean): boolean;
+  tryReadLock(file: File): boolean;
   unlock(file: File): void;
   syncfs(file: File): Promise<void>;
   /** `bytes` must stay untouched until the promise settles. */
@@ -49,6 +50,17 @@ interface Addon {
     target: Buffer,
   ): Promise<File | undefined>;
   unmount(target: Buffer, flags: number): Promise<void>;
+  createUserNamespace(uidMap: Buffer, gidMap: Buffer): Promise<File>;
+  bind(source: Buffer, target: Buffer, attributes: number, namespace: File | undefined): Promise<void>;
+
+  createSubvolume(parent: File, name: Buffer, source: File | undefined): Promise<void>;
+  destroySubvolume(parent: File, name: Buffer): Promise<void>;
+  enableSubvolumeQuotas(file: File): Promise<void>;
+  limitSubvolume(subvolume: File, bytes: number): Promise<void>;
+  getProject(directory: File): number;
+  setProject(directory: File, project: number): void;
+  countProjectInodes(file: File, project: number): number;
+  limitProject(file: File, project: number, bytes: number, inodes: number): void;
 
   inspect(root: File, directory: Buffer, name: Buffer): Buffer;
   scan(root: File, directory: Buffer): Promise<Buffer>;

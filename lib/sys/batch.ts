@@ -139,9 +139,9 @@ export class Batch implements AsyncDisposable {
     this.#out.u32(minor);
   }
 
-  /** Gives the file at `from` the name `to`: as well, instead, or as a copy with the same holes. */
+  /** Gives the file at `from` the name `to`: as well, instead, or as a copy, with the same holes, of a settled file. */
   transfer(verb: 'link' | 'rename' | 'copy', from: Spot, to: Spot, attributes = NOTHING): void {
-    this.#begin(Verb[verb], Order.alone, to.place, to.name, attributes, from.place);
+    this.#begin(Verb[verb], verb === 'copy' ? Order.any : Order.alone, to.place, to.name, attributes, from.place);
     this.#out.name(from.name);
   }
 

@@ -15,4 +15,5 @@ export {
 } from './mount.js';
 export { type OpenFileOptions, Root, type RootOptions } from './root.js';
 export { type LinkReader, secureJoin } from './secure-join.js';
+export { type UnshareOptions, unshare } from './unshare.js';
 export { getXattr, listXattrs, removeXattr, setXattr } from './xattr.js';

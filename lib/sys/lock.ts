@@ -8,6 +8,8 @@ export interface LockOptions {
   shared?: boolean;
   /** Make a file at the path if there is none. */
   create?: boolean;
+  /** Take fcntl's read lock instead, as podman does. The two kinds do not see each other. */
+  fcntl?: boolean;
 }
 
 /** A flock on a file or directory. It dies with its process, and two in one process exclude each other too. */
@@ -19,11 +21,11 @@ export class Lock implements Disposable {
   }
 
   /** Undefined if another holds it. */
-  static try(path: string, { shared = false, create = false }: LockOptions = {}): Lock | undefined {
+  static try(path: string, { shared = false, create = false, fcntl = false }: LockOptions = {}): Lock | undefined {
     const handle = Handle.open(path, create ? constants.O_RDWR | constants.O_CREAT : constants.O_RDONLY);
     let locked = false;
     try {
-      locked = callNative(() => addon.tryLock(handle.box, !shared), path);
+      locked = callNative(() => (fcntl ? addon.tryReadLock(handle.box) : addon.tryLock(handle.box, !shared)), path);
       return locked ? new Lock(handle) : undefined;
     } finally {
       if (!locked) handle[Symbol.dispose]();

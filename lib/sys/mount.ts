@@ -1,12 +1,12 @@
 import { constants } from 'node:fs';
 import { readFile, stat } from 'node:fs/promises';
 import { setTimeout } from 'node:timers/promises';
-import { describeErrno, isNotExist, OvermountError, operation } from '../errors.js';
+import { describeErrno, isNotExist, OvermountError, operation, systemCode } from '../errors.js';
 import { expectBoolean, expectInteger, expectPath, expectString, wrongArgument } from '../expect.js';
 import { encodeName, quote } from '../text.js';
 import { addon, type Box, isNativeError, type NativeError } from './addon.js';
 import { Handle, O_PATH } from './handle.js';
-import { hasSysAdmin } from './process.js';
+import { hasCapability } from './process.js';
 
 /** The flags of mount(2), to be joined with `|`. */
 export const MountFlags = Object.freeze({
@@ -51,7 +51,7 @@ export interface MountFilesystemOptions {
   source?: string;
   target: string;
   type: string;
-  /** `MountFlags`, of which RDONLY, NOSUID, NODEV and NOEXEC apply. */
+  /** `MountFlags`, of which RDONLY, NOSUID, NODEV, NOEXEC, NOSYMFOLLOW and those of access times apply. */
   flags?: number;
   /** The filesystem's own options, in order. A value may hold commas, and has at most 255 bytes. */
   parameters?: readonly (readonly [key: string, value?: string])[];
@@ -68,7 +68,7 @@ const BUSY_DELAYS_MS = [5, 20, 50, 100, 200];
 
 function explain(error: NativeError): { reason: string; errno: number; systemCode: string } {
   const [systemCode, description] = describeErrno(error.errno);
-  const lacking = systemCode === 'EPERM' && !hasSysAdmin();
+  const lacking = systemCode === 'EPERM' && !hasCapability('SYS_ADMIN');
   const advice = lacking ? '; this needs CAP_SYS_ADMIN: run as root, or give the container --cap-add SYS_ADMIN' : '';
   return { reason: `${description}${error.detail && ` (${error.detail})`}${advice}`, errno: error.errno, systemCode };
 }
@@ -114,11 +114,30 @@ export async function mountDetached(options: Omit<MountFilesystemOptions, 'targe
   return new Handle((await configure({ ...options, target: '' })) as Box<'file'>, options.source ?? options.type);
 }
 
+/** The new mount API numbers most flags differently. */
+function attributesOf(flags: number): number {
+  const ATTRIBUTES = {
+    RDONLY: 1,
+    NOSUID: 2,
+    NODEV: 4,
+    NOEXEC: 8,
+    RELATIME: 0,
+    NOATIME: 0x10,
+    STRICTATIME: 0x20,
+    NODIRATIME: 0x80,
+    NOSYMFOLLOW: 0x200000,
+  };
+  const given = (Object.keys(ATTRIBUTES) as (keyof typeof ATTRIBUTES)[]).filter((name) => flags & MountFlags[name]);
+  if (given.reduce((sum, name) => sum | MountFlags[name], 0) !== flags) {
+    throw wrongArgument('options.flags', `made of ${Object.keys(ATTRIBUTES).join(', ')}`, flags);
+  }
+  return given.reduce((sum, name) => sum | ATTRIBUTES[name], 0);
+}
+
 function configure(options: MountFilesystemOptions): Promise<Box<'file'> | undefined> {
   const target = encodeName(options.target);
   const type = encodeName(expectPath('options.type', options.type));
-  // These four flags have the same values as mount attributes.
-  const flags = expectInteger('options.flags', options.flags ?? 0, 0xf);
+  const flags = expectInteger('options.flags', options.flags ?? 0, 2 ** 32 - 1);
   const given = options.parameters ?? [];
   if (!Array.isArray(given) || !given.every(Array.isArray)) {
     throw wrongArgument('options.parameters', 'an array of [key, value] pairs', given);
@@ -131,7 +150,7 @@ function configure(options: MountFilesystemOptions): Promise<Box<'file'> | undef
     encodeName(expectPath('each key', key)),
     value === undefined ? undefined : optional('each value', value),
   ]);
-  return addon.mountFilesystem(type, parameters, flags, target).catch((error) => {
+  return addon.mountFilesystem(type, parameters, attributesOf(flags), target).catch((error) => {
     throw mountError(error, options);
   });
 }
@@ -176,6 +195,8 @@ export function isMountPoint(path: string): Promise<boolean> {
       return (await mountId(self)) !== (await mountId(parent)) || path === '/';
     } catch (error) {
       if (isNotExist(error)) return false;
+      // A FUSE mount whose program has died.
+      if (systemCode(error) === 'ENOTCONN') return true;
       throw error;
     }
   });

@@ -1,5 +1,5 @@
 // Facts about this process that Node does not give, or gives only by changing them.
-import { readFileSync, statSync } from 'node:fs';
+import { existsSync, readFileSync, statSync } from 'node:fs';
 import { isNotExist } from '../errors.js';
 
 function statusField(name: string): string | undefined {
@@ -16,9 +16,11 @@ export function readUmask(): number {
   return Number.parseInt(statusField('Umask') ?? '022', 8);
 }
 
-export function hasSysAdmin(): boolean {
-  const CAP_SYS_ADMIN = 21n;
-  return ((BigInt(`0x${statusField('CapEff') ?? 0}`) >> CAP_SYS_ADMIN) & 1n) === 1n;
+const CAPABILITIES = { CHOWN: 0n, DAC_OVERRIDE: 1n, SYS_ADMIN: 21n, MKNOD: 27n, SETFCAP: 31n };
+
+/** In this process's own user namespace. */
+export function hasCapability(name: keyof typeof CAPABILITIES): boolean {
+  return ((BigInt(`0x${statusField('CapEff') ?? 0}`) >> CAPABILITIES[name]) & 1n) === 1n;
 }
 
 /** In any user namespace but the first, capabilities do not reach `trusted.*` xattrs or devices. */
@@ -49,6 +51,11 @@ let boot: string | undefined;
 export function bootId(): string {
   boot ??= readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim();
   return boot;
+}
+
+/** Whether SELinux is on, enforcing or not. */
+export function hasSelinux(): boolean {
+  return existsSync('/sys/fs/selinux/enforce');
 }
 
 export function isRoot(): boolean {

@@ -5,7 +5,7 @@ import { join, resolve } from 'node:path';
 import { type Node, viewOf } from '../archive/view.js';
 import type { Work } from '../drivers/driver.js';
 import { checkStackDepth, mountOverlay } from '../drivers/overlay-mount.js';
-import { requireSysAdmin } from '../drivers/stack.js';
+import { requirePrivilege } from '../drivers/privilege.js';
 import { inContext, OvermountError, operation } from '../errors.js';
 import { expectPath, expectString } from '../expect.js';
 import { resolveLimits } from '../limits.js';
@@ -16,12 +16,12 @@ import { Mount } from '../store/mount.js';
 import { type LayerSource, verifyLayer } from '../store/seal.js';
 import { Handle } from '../sys/handle.js';
 import { unmount } from '../sys/mount.js';
+import { mountScratch } from '../sys/scratch.js';
 import { quote } from '../text.js';
 import { isPlainFile, openTar } from './bundle.js';
 import { deltaTarget } from './delta/image.js';
 import type { IncomingImage } from './incoming.js';
 import { type LoadOptions, readImages } from './load.js';
-import { mountScratch } from './mount-scratch.js';
 
 export interface MountArchiveOptions extends LoadOptions {
   /** An existing directory to mount on. Default: a private one, that lasts until the mount is closed or the process ends. */
@@ -58,7 +58,7 @@ async function stack(tar: string, layers: LayerSource[], scratch: string, target
   ]);
   const roots: Handle[] = [];
   const lower: string[] = [];
-  const beneath = async (): Promise<Node | undefined> => roots[0] && viewOf(roots as [Handle], 'overlay');
+  const beneath = async (): Promise<Node | undefined> => roots[0] && viewOf(roots as [Handle], 'trusted');
   try {
     for (const [number, layer] of layers.entries()) {
       const [files, path] = [{ tar, index: join(scratch, `${number}.erofs`) }, join(scratch, `${number}`)];
@@ -112,7 +112,7 @@ async function attach(path: string, target: string, options: MountArchiveOptions
 export function mountArchive(path: string, options: MountArchiveOptions = {}): Promise<Mount> {
   return operation('mountArchive', async () => {
     const real = await realpath(expectPath('path', path));
-    requireSysAdmin('erofs');
+    requirePrivilege('erofs', false);
     // Inside a private directory, because the archive's setuid programs and devices will be real.
     const own = options.target === undefined ? await mountScratch() : undefined;
     const target = own ? join(own.path, 'rootfs') : resolve(expectPath('options.target', options.target));

@@ -1,4 +1,5 @@
 // What every format's writer consumes: images whose blobs have known digests and sizes.
+
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Digest, Digester, digestOf } from '../digest.js';
@@ -12,7 +13,8 @@ import { layerTar } from '../store/content.js';
 import { OPEN_TOP } from '../store/image.js';
 import { Lease } from '../store/lease.js';
 import type { Located } from '../store/records.js';
-import type { Staging, Store } from '../store/store.js';
+import type { Store } from '../store/store.js';
+import type { Scratch } from '../sys/scratch.js';
 import { type CompressionOptions, compress } from '../tar/compression.js';
 
 export interface Blob {
@@ -66,7 +68,7 @@ export class Shipment implements AsyncDisposable {
   readonly #options: TaskOptions & CompressionOptions;
   readonly #leases: Lease[] = [];
   readonly #layers = new Map<string, LayerBlob>();
-  #staging: Staging | undefined;
+  #staging: Scratch | undefined;
 
   /** `options` compress each layer. */
   constructor(store: Store, options: TaskOptions & CompressionOptions) {

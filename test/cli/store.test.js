@@ -117,9 +117,9 @@ test('check reports damage with status 1, and the listings still work', async ()
 });
 
 test('info says what is missing and why, even where no repository can be made', () => {
-  const cli = command();
+  const cli = command('--driver', 'overlay');
   expect(() => run('setpriv', ['--bounding-set', '-sys_admin', ...cli.argv, 'info'])).toThrow(
-    /overlayfs +no: .*CAP_SYS_ADMIN.*so nothing can be mounted/,
+    /overlayfs +no: .*CAP_SYS_ADMIN.*so the overlay and erofs drivers do not work/,
   );
   expect(cli.ok('info')).toMatch(/^driver: +overlay$.*^ {2}overlayfs +yes$/ms);
 });

@@ -15,6 +15,7 @@ import {
   loadLayers,
   MOUNTING_DRIVERS,
   openRepo,
+  STACKING_DRIVERS,
 } from '../support/images.js';
 import { exported } from '../support/stack.js';
 import { fails, needs, run, written } from '../support/system.js';
@@ -30,6 +31,15 @@ const base = tar(
 );
 
 describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
+  const isFuse = driver === 'fuse-overlayfs';
+
+  /** fuse-overlayfs lets the kernel keep a directory's old time, so only a new mount shows what a container holds. */
+  async function refresh(container) {
+    if (!isFuse) return;
+    await container.unmount({ force: true, lazy: true });
+    await container.mount();
+  }
+
   async function setUp() {
     const repo = await openRepo({ driver });
     const container = await repo.containers.create(await loadLayers(repo, [base]), { name: 'work' });
@@ -40,6 +50,7 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
   /** Commits, carries the image to another repository, and checks that it shows what the container does. */
   async function commitAndCompare({ repo, container, root }) {
     const image = await container.commit();
+    await refresh(container);
     const [copy] = await load(await openRepo({ driver }), await written((stream) => save(repo, image, stream)));
     const { path: mounted } = await copy.mount();
     const tree = snapshot(mounted);
@@ -49,7 +60,9 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     expect(await exported(container)).toEqual(tree);
     const [bottom, top] = await copy.layers();
     expect(bottom.digest).toBe(sha256(base));
-    return { tree, mounted, names: await namesIn(await written((stream) => top.pack(stream))) };
+    const names = await namesIn(await written((stream) => top.pack(stream)));
+    // The first copy-up of fuse-overlayfs moves the root's time.
+    return { tree, mounted, names: isFuse ? names.filter((name) => name !== './') : names };
   }
 
   test("a new container shows its image's tree, root included, and has no changes", async () => {
@@ -86,7 +99,9 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
 
   test('a renamed lower directory and a file that was only chmod-ed are committed in full', async () => {
     const world = await setUp();
-    fs.renameSync(world.at('var/lib'), world.at('moved'));
+    // Where a directory cannot be renamed, mv copies it.
+    if (isFuse) run('mv', [world.at('var/lib'), world.at('moved')]);
+    else fs.renameSync(world.at('var/lib'), world.at('moved'));
     fs.renameSync(world.at('moved/db'), world.at('moved/renamed'));
     fs.chmodSync(world.at('etc/motd'), 0o600);
     const { tree, names } = await commitAndCompare(world);
@@ -95,14 +110,17 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     const options = fs
       .readFileSync('/proc/self/mounts', 'utf8')
       .split('\n')
-      .find((line) => line.includes(` ${world.root} `));
-    expect(options).not.toMatch(/metacopy=on|index=on/);
+      .filter((line) => line.includes(` ${world.root} `));
+    expect(options).toHaveLength(STACKING_DRIVERS.includes(driver) ? 1 : 0);
+    expect(options.join()).not.toMatch(/metacopy=on|index=on/);
   });
 
   test('capabilities, setuid, large IDs, odd times, raw names, devices and hard links survive a commit', async () => {
     const world = await setUp();
     const { at } = world;
     fs.renameSync(at('bin/ping'), at('bin/pong'));
+    // Its own copy-up drops the bit from a file that is not root's, before any commit.
+    if (isFuse) fs.chmodSync(at('bin/pong'), 0o4755);
     fs.linkSync(at('etc/motd'), at('etc/twin'));
     fs.writeFileSync(encodeName(at('\udce9'.repeat(200))), 'raw');
     mknod(at('disk'), { type: 'block-device', major: 60, minor: 1 });
@@ -155,7 +173,9 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
 
   test('a file named like a whiteout is refused, since it would delete another', async () => {
     const { repo, container, at } = await setUp();
-    fs.writeFileSync(at('etc/.wh.hosts'), 'just a file');
+    const make = () => fs.writeFileSync(at('etc/.wh.hosts'), 'just a file');
+    if (isFuse) return expect(make).toThrow(/EINVAL/);
+    make();
     const before = listStore(repo);
     await fails(container.commit(), 'INVALID_LAYER', '"/etc/.wh.hosts"');
     expect(listStore(repo)).toEqual(before);
@@ -212,13 +232,15 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
           try {
             actions[action](...paths.map((path) => encodeName(join(mount.path, path))));
           } catch (error) {
-            expect(error.code).toMatch(/^E(NOENT|EXIST|NOTDIR|ISDIR|NOTEMPTY|INVAL|PERM)$/);
+            if (!isFuse || error.code !== 'EXDEV')
+              expect(error.code).toMatch(/^E(NOENT|EXIST|NOTDIR|ISDIR|NOTEMPTY|INVAL|PERM)$/);
           }
         }
         const committed = await (await container.commit()).mount();
+        await refresh(container);
         // A file that a moved directory holds is copied, which parts it from its names elsewhere.
         expect(snapshot(committed.path, ['linkedTo'])).toEqual(snapshot(mount.path, ['linkedTo']));
-        await Promise.all([mount.close(), committed.close()]);
+        await Promise.all([container.unmount({ force: true }), committed.close()]);
       }),
       settings(60),
     );

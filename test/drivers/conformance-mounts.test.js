@@ -1,10 +1,19 @@
 import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { Repository } from 'overmount';
+import { listMounts, Repository, wipe } from 'overmount';
 import { setXattr } from 'overmount/sys';
 import { describe, expect, test } from 'vitest';
 import { command } from '../support/cli.js';
-import { archive, dockerFiles, loadLayers, MOUNTING_DRIVERS, openRepo } from '../support/images.js';
+import {
+  archive,
+  dockerFiles,
+  loadLayers,
+  MOUNTING_DRIVERS,
+  openRepo,
+  placeFor,
+  STACKING_DRIVERS,
+} from '../support/images.js';
+import { expectIdle, soundState } from '../support/state.js';
 import { denying, fails, needs, run, tempDir, tempFile } from '../support/system.js';
 import { acl, file, tar } from '../support/tar.js';
 import { outline, snapshot } from '../support/tree.js';
@@ -17,6 +26,7 @@ const numbered = (count) => Array.from({ length: count }, (_, at) => tar(file('t
 function mountWith(api, root, name) {
   const [program, ...args] = [...(api === 'mount(2)' ? denying('fsopen', 'ENOSYS') : []), ...command().argv];
   const path = run(program, [...args, '--root', root, 'mount', name]).trimEnd();
+  if (api === 'its own way of mounting') return path;
   const line = readFileSync('/proc/self/mountinfo', 'utf8')
     .split('\n')
     .findLast((each) => each.includes(`/mount/${path.split('/').at(-1)} `));
@@ -24,7 +34,7 @@ function mountWith(api, root, name) {
   return path;
 }
 
-describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
+describe.each(['overlay', 'erofs'])("with the kernel's overlay under %s", (driver) => {
   test('499 layers mount, under a container too, by either API; past 500 the error says so', async () => {
     const repo = await openRepo({ driver });
     const layers = numbered(501);
@@ -38,13 +48,30 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     }
     await fails((await loadLayers(repo, layers)).mount(), 'IMAGE_CANNOT_BE_COMPOSED', /501 layers.*at most 500/);
   });
+});
 
-  describe.each(['fsopen', 'mount(2)'])('with %s', (api) => {
+test.each(['fuse-overlayfs', 'btrfs', 'vfs'])(
+  'with the %s driver, 499 layers mount, under a container too',
+  async (driver) => {
+    const repo = await openRepo({ driver });
+    const image = await loadLayers(repo, numbered(499));
+    for (const subject of [image, await repo.containers.create(image)]) {
+      const { path } = await subject.mount();
+      expect([readFileSync(join(path, 'top'), 'utf8'), readdirSync(join(path, 'own')).length]).toEqual(['498', 499]);
+    }
+    await repo.close();
+  },
+);
+
+describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
+  const isKernels = driver === 'overlay' || driver === 'erofs';
+
+  describe.each(isKernels ? ['fsopen', 'mount(2)'] : ['its own way of mounting'])('with %s', (api) => {
     test.each([
       ['a colon, a comma, a backslash and spaces', 'a:b,upperdir=x \\:c "d"'],
       ['over 255 bytes', `${'x'.repeat(200)}/${'y'.repeat(200)}`],
     ])('a store path with %s mounts', async (_name, name) => {
-      const repo = await Repository.open(join(tempDir(), name), { driver, sync: false });
+      const repo = await Repository.open(join(placeFor(driver), name), { driver, sync: false });
       const container = await repo.containers.create(await loadLayers(repo, numbered(2)));
       const path = mountWith(api, repo.path, container.id);
       writeFileSync(join(path, 'new'), 'written');
@@ -55,7 +82,7 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
   });
 
   test('a default ACL or a setgid bit above the store does not leak into layers', async () => {
-    const parent = tempDir();
+    const parent = placeFor(driver);
     run('chgrp', ['50', parent]);
     run('chmod', ['2777', parent]);
     setXattr(parent, 'system.posix_acl_default', acl(5));
@@ -65,6 +92,24 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     expect(Object.values(tree).map(({ gid, xattrs }) => [gid, xattrs])).toEqual(Array(4).fill([0, {}]));
   });
 
+  test('an image cannot be written to, and a container can', async () => {
+    const repo = await openRepo({ driver });
+    const image = await loadLayers(repo, numbered(2));
+    const [sealed, open] = [await image.mount(), await (await repo.containers.create(image)).mount()];
+    expect(() => writeFileSync(join(sealed.path, 'top'), 'changed')).toThrow(/EROFS/);
+    writeFileSync(join(open.path, 'top'), 'changed');
+    expect([outline(sealed.path).top, outline(open.path).top]).toEqual(['1', 'changed']);
+    expect((await listMounts(repo)).map(({ path }) => path).sort()).toEqual([sealed.path, open.path].sort());
+    await Promise.all([sealed.close(), open.close()]);
+    expect([await sealed.mounted(), await open.mounted()]).toEqual([false, false]);
+    await expectIdle(repo);
+    await soundState(repo.path);
+    await wipe(repo);
+    expect(readdirSync(join(repo.path, 'layers'))).toEqual([]);
+  });
+});
+
+describe.each(STACKING_DRIVERS)('with the %s driver', (driver) => {
   test('without CAP_SYS_ADMIN, the error names the capability and the alternatives', async () => {
     const cli = command('--driver', driver);
     const path = tempFile(await archive(dockerFiles({ layers: numbered(1), tags: ['app:1'] })));
@@ -77,11 +122,18 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
   });
 });
 
-test('a store that lies on overlayfs is told to use a volume', async () => {
+test('a store that lies on overlayfs gets a driver that works, or is told to use a volume', async () => {
   const base = tempDir();
   const [target, upper] = ['target', 'upper'].map((name) => mkdirSync(join(base, name), { recursive: true }));
   await (await openRepo()).newMount({ target, lower: [], upper }).open();
-  await fails(Repository.open(join(target, 'store')), 'UNSUPPORTED', /lies on overlayfs.*volume/);
+  await fails(
+    Repository.open(join(target, 'store'), { driver: 'overlay' }),
+    'UNSUPPORTED',
+    /lies on overlayfs.*volume/,
+  );
+  expect((await Repository.open(join(target, 'chosen'))).driver).toBe('fuse-overlayfs');
+  const lacking = { overlay: { mountProgram: join(base, 'absent') } };
+  expect((await Repository.open(join(target, 'last'), lacking)).driver).toBe('vfs');
   expect((await Repository.open(join(target, 'store'), { virtual: true })).isVirtual()).toBe(true);
 
   await Repository.open(join(upper, 'made-elsewhere'));

@@ -8,7 +8,15 @@ import { check, gc, listMounts, load, Repository, shutdown, wipe } from 'overmou
 import { expect, onTestFinished, test } from 'vitest';
 import { Lock } from '../../dist/sys/lock.js';
 import { command, MAIN } from '../support/cli.js';
-import { archive, dockerFiles, listStore, loadLayers, MOUNTING_DRIVERS, openRepo } from '../support/images.js';
+import {
+  archive,
+  dockerFiles,
+  listStore,
+  loadLayers,
+  MOUNTING_DRIVERS,
+  openRepo,
+  placeFor,
+} from '../support/images.js';
 import { expectIdle } from '../support/state.js';
 import { fails, mountsUnder, needs, PROJECT, run, tempDir } from '../support/system.js';
 import { file, tar } from '../support/tar.js';
@@ -43,7 +51,7 @@ async function withContainer() {
 const MOUNT_WORK = (options = '') => `await (await repo.containers.get('work')).mount(${options})`;
 
 test.each(MOUNTING_DRIVERS)('eight processes load, mount, commit, remove and collect at once (%s)', async (driver) => {
-  const [path, archives, rounds] = [join(tempDir(), 'store'), tempDir(), 6];
+  const [path, archives, rounds] = [join(placeFor(driver), 'store'), tempDir(), 6];
   const middles = ['x', 'y'].map((name) => tar(file(name, name.repeat(100_000))));
   for (const [at, name] of ['a', 'b', 'c'].entries()) {
     writeFileSync(

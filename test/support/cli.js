@@ -2,13 +2,14 @@ import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
+import { placeFor } from './images.js';
 import { collect, PROJECT, run, tempDir } from './system.js';
 
 export const MAIN = join(PROJECT, 'dist/bin/overmount.js');
 
 /** The command, over a new repository. `ok` gives trimmed output and throws on failure; `attempt` gives everything. */
 export function command(...globalFlags) {
-  const root = join(tempDir(), 'store');
+  const root = join(placeFor(globalFlags[globalFlags.indexOf('--driver') + 1]), 'store');
   const prefix = [MAIN, '--root', root, ...globalFlags];
   return {
     root,
@@ -23,7 +24,7 @@ export function podman() {
   const base = tempDir();
   const flags = ['--root', `${base}/root`, '--runroot', `${base}/run`, '--tmpdir', `${base}/tmp`];
   const rest = ['--storage-driver', 'overlay', '--cgroup-manager', 'cgroupfs', '--events-backend', 'none'];
-  return (...args) => run('podman', [...flags, ...rest, ...args]).trimEnd();
+  return Object.assign((...args) => run('podman', [...flags, ...rest, ...args]).trimEnd(), { root: `${base}/root` });
 }
 
 /** For when this process has to go on serving. Gives the child, with `ended`: its status, signal and output. */

@@ -5,6 +5,7 @@ import { run, tempDir } from './system.js';
 
 const FORMATS = {
   ext4: { megabytes: 48, mkfs: ['mkfs.ext4', '-q', '-m0', '-b4096'] },
+  btrfs: { megabytes: 1024, mkfs: ['mkfs.btrfs', '-q', '-K', '-msingle'] },
   xfs: { megabytes: 300, mkfs: ['mkfs.xfs', '-q'] },
 };
 

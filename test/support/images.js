@@ -4,18 +4,24 @@ import { chmodSync, mkdirSync, readdirSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
 import { load, Repository } from 'overmount';
 import tarStream from 'tar-stream';
+import { newDisk } from './disk.js';
 import { collect, tempDir } from './system.js';
 import { sha256 } from './tar.js';
 
 export const HOST = { os: 'linux', architecture: { x64: 'amd64' }[process.arch] ?? process.arch };
+export const STACKING_DRIVERS = ['overlay', 'fuse-overlayfs', 'erofs'];
 /** The conformance tests run on each of these. */
-export const MOUNTING_DRIVERS = ['overlay', 'erofs'];
+export const MOUNTING_DRIVERS = [...STACKING_DRIVERS, 'btrfs', 'vfs'];
 export const DRIVERS = [...MOUNTING_DRIVERS, 'virtual'];
 
 export const hex = (bytes) => sha256(bytes).slice(7);
 export const json = (value) => Buffer.from(JSON.stringify(value));
 
-export const openRepo = (options) => Repository.open(join(tempDir(), 'store'), { sync: false, ...options });
+/** A new directory on a filesystem that suits a driver. */
+export const placeFor = (driver) => (driver === 'btrfs' ? newDisk('btrfs').path : tempDir());
+
+export const openRepo = (options) =>
+  Repository.open(join(placeFor(options?.driver), 'store'), { sync: false, ...options });
 
 /** Every name in a repository. */
 export const listStore = (repo) => readdirSync(repo.path, { recursive: true }).sort();

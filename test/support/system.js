@@ -76,7 +76,10 @@ export function runScript(source, { wrapper = [], ...options } = {}) {
 export function denying(call, errno) {
   const program = join(tempDir(), 'deny');
   run('g++', [`-DANSWER=${errno}`, '-o', program, join(PROJECT, 'test/support/deny-syscall.cc')]);
-  return [program, { fsopen: '430', openat2: '437' }[call]];
+  return [
+    program,
+    { fsopen: '430', openat2: '437', mount_setattr: '442', unshare: process.arch === 'x64' ? '272' : '97' }[call],
+  ];
 }
 
 /** Asserts that a promise fails with an OvermountError of this code and message, and gives the error. */

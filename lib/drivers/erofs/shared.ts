@@ -42,9 +42,9 @@ export class SharedMounts {
     }
   }
 
-  async release(ids?: readonly string[]): Promise<void> {
+  async release(ids?: () => Promise<readonly string[] | undefined>): Promise<void> {
     using lock = await ifExists(Lock.acquire(this.#folder));
-    if (lock) await this.sweep(ids);
+    if (lock) await this.sweep(await ids?.());
   }
 
   async #isUsed(id: string): Promise<boolean> {

@@ -85,8 +85,8 @@ export function joinLayers(store: Store, top: Located | undefined, scratch: () =
     });
   const abort = new AbortController();
   const openTar = (layer: Located): Promise<FileHandle> => {
-    const path = store.driver.contentPath(layer);
-    if (path.endsWith('.tar')) return open(path);
+    const { path, packed } = store.driver.content(layer);
+    if (packed && !layer.foreign) return open(path);
     return toAnonymousFile(scratch(), layerTar(store, layer, { ...work, limits: NO_LIMITS }), NO_LIMITS, abort.signal);
   };
   const stop = (): void => abort.abort(work.signal?.reason);

@@ -12,7 +12,7 @@ import { layerTar } from '../../store/content.js';
 import { configFor, getImage, type Image, stageImage } from '../../store/image.js';
 import { normalizeName } from '../../store/names.js';
 import { storeOf } from '../../store/object.js';
-import { findRecord, hasObject, type Located } from '../../store/records.js';
+import { findAnywhere, hasObject, type Located } from '../../store/records.js';
 import type { Repository } from '../../store/repository.js';
 import type { LayerSource } from '../../store/seal.js';
 import type { Store } from '../../store/store.js';
@@ -49,7 +49,7 @@ export function deltaTarget(config: IncomingImage['config'], layerCount: number)
 
 /** Leased until the transaction ends. A target that is here already needs no base. */
 export async function leaseBase(store: Store, transaction: Transaction, { baseId, config }: DeltaTarget) {
-  const record = await findRecord(store, 'image', baseId);
+  const record = await findAnywhere(store, 'image', baseId);
   if (record) return record.layer === undefined ? undefined : transaction.lease(record.layer);
   if (await hasObject(store, { kind: 'image', id: hexOf(digestOf(config)) })) return undefined;
   const problem = `this is a delta against the image sha256:${baseId}, which the repository lacks`;

@@ -8,7 +8,7 @@ import { layerTar } from '../../store/content.js';
 import type { Layer } from '../../store/layer.js';
 import { Lease } from '../../store/lease.js';
 import { layerExists } from '../../store/publish.js';
-import { unlessDamaged } from '../../store/record-file.js';
+import { unlessDamaged, unlessGone } from '../../store/record-file.js';
 import { findRecord, type Located } from '../../store/records.js';
 import { referrersOf } from '../../store/refs.js';
 import type { LayerSource } from '../../store/seal.js';
@@ -59,9 +59,6 @@ export interface DownloadPlan {
   /** What must be over before this one begins. */
   turn: Promise<unknown> | undefined;
 }
-
-const unlessGone = <T>(promise: Promise<T>): Promise<T | undefined> =>
-  unlessDamaged(promise).catch((error) => (error.code === 'NOT_FOUND' ? undefined : Promise.reject(error)));
 
 /** One attempt's part in a count of bytes, so that a layer which starts over is not counted twice. */
 class Share {

@@ -1,13 +1,28 @@
-// Private directories for mounts that belong to no repository. Each is locked by its process, so that the next one to
-// need such a directory can clear away what a dead one has left.
+// Directories that are locked while in use, so that whoever finds one unlocked may clear it away.
 import { lstat, mkdtemp, realpath } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { Staging } from '../store/store.js';
-import { removeTree } from '../sys/batch.js';
-import { Lock } from '../sys/lock.js';
-import { unmount } from '../sys/mount.js';
-import { readMountTable } from '../sys/mount-table.js';
+import { removeTree } from './batch.js';
+import { Lock } from './lock.js';
+import { unmount } from './mount.js';
+import { readMountTable } from './mount-table.js';
+
+/** Removed, with all that it holds, when it is disposed of. */
+export class Scratch implements AsyncDisposable {
+  readonly #lock: Lock;
+
+  constructor(
+    readonly path: string,
+    lock: Lock,
+  ) {
+    this.#lock = lock;
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    using _lock = this.#lock;
+    await removeTree(this.path);
+  }
+}
 
 const PREFIX = 'overmount-archive-';
 
@@ -21,7 +36,8 @@ async function reclaim(directory: string, mounts: string[]): Promise<void> {
   await removeTree(directory);
 }
 
-export async function mountScratch(): Promise<Staging> {
+/** For mounts that belong to no repository. It first clears away those that dead processes have left. */
+export async function mountScratch(): Promise<Scratch> {
   const prefix = join(await realpath(tmpdir()), PREFIX);
   const mounts = (await readMountTable()).map(({ target }) => target).filter((path) => path.startsWith(prefix));
   for (const directory of new Set(mounts.map((path) => prefix + path.slice(prefix.length).split('/')[0]))) {
@@ -30,5 +46,5 @@ export async function mountScratch(): Promise<Staging> {
     await reclaim(directory, inside.reverse()).catch(() => {});
   }
   const path = await mkdtemp(prefix);
-  return new Staging(path, await Lock.acquire(path));
+  return new Scratch(path, await Lock.acquire(path));
 }

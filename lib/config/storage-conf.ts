@@ -1,0 +1,93 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import type { DriverName } from '../drivers/index.js';
+import { operation } from '../errors.js';
+import { expectPath } from '../expect.js';
+import type { RepositoryOptions } from '../store/options.js';
+import { rootlessUser } from '../sys/unshare.js';
+import type { Setting } from './document.js';
+import {
+  copyingOptions,
+  driversFor,
+  driversOrDefaults,
+  IDENTITY_KEYS,
+  idPoolOptions,
+  mappingOptions,
+  overlayOptions,
+  Settings,
+  warningAbout,
+} from './keys.js';
+import { type ConfigFile, defaultGraphRoot, defaultRunRoot, findConfigFile, pathOf } from './locate.js';
+
+/** `driver` takes the place of the file's, and `onWarning` is told of each key that is ignored. Both are passed on. */
+export interface StorageConfigOptions extends Pick<RepositoryOptions, 'driver' | 'onWarning'> {
+  /** Read this file. Default: `CONTAINERS_STORAGE_CONF`, or else the first of podman's places that has one. */
+  file?: string | undefined;
+}
+
+/** What `Repository.open` needs, to follow a storage.conf. */
+export interface StorageConfig {
+  /** The repository: the folder overmount/ in the graphroot. */
+  path: string;
+  options: RepositoryOptions;
+  /** The file that was read, if there is any. */
+  file: string | undefined;
+}
+
+function preferredDrivers(
+  settings: Settings,
+  file: ConfigFile | undefined,
+  isBorrowed: boolean,
+  override: Setting | undefined,
+): DriverName[] | undefined {
+  const [driver, priority] = [settings.get('driver'), settings.get('driver_priority')];
+  if (override) return driversFor(override);
+  // Every distribution says this, whatever the machine can do.
+  if (file?.origin === 'distribution' && driver?.text() === 'overlay') return undefined;
+  if (driver) return isBorrowed ? driversOrDefaults([driver]) : driversFor(driver);
+  return priority && driversOrDefaults(priority.list());
+}
+
+/** Reads storage.conf as podman would, for this user. The library reads none unless this is called. */
+export function readStorageConfig(options: StorageConfigOptions = {}): Promise<StorageConfig> {
+  return operation('readStorageConfig', async () => {
+    const { driver, onWarning } = options;
+    const user = rootlessUser();
+    const rootless = user !== undefined;
+    const file = await findConfigFile(
+      options.file === undefined ? undefined : expectPath('options.file', options.file),
+      rootless,
+    );
+    const document = await import('./document.js');
+    const settings = new Settings(file ? document.readSettings(file.bytes, file.path) : []);
+    // The system's paths, mappings and quotas are root's.
+    const isBorrowed = rootless && file?.origin !== 'own';
+    const own = (key: string): Setting | undefined => [settings.get(key)].find(() => !isBorrowed);
+    const [graphRoot, forRootless, runRoot] = [own('graphroot'), settings.get('rootless_storage_path'), own('runroot')];
+    const chosen = graphRoot ?? (rootless ? forRootless : undefined);
+    const graph = chosen ? pathOf(chosen, user) : defaultGraphRoot(rootless);
+
+    const named = process.env.STORAGE_DRIVER;
+    const override = named ? new document.Setting('STORAGE_DRIVER', named, 'the environment', undefined) : undefined;
+    if (driver) settings.get('driver', 'driver_priority');
+    if (isBorrowed) settings.get(...IDENTITY_KEYS);
+    const [overlay, { vfs, btrfs }] = [overlayOptions(settings), copyingOptions(settings)];
+    const unbounded = isBorrowed ? { size: undefined } : {};
+    const listed = (settings.get('options.additionalimagestores')?.list() ?? []).map((each) => pathOf(each, user));
+    const result: RepositoryOptions = {
+      driver,
+      onWarning,
+      preferredDrivers: driver ? undefined : preferredDrivers(settings, file, isBorrowed, override),
+      runRoot: runRoot ? pathOf(runRoot, user) : defaultRunRoot(rootless),
+      additionalStores: existsSync(join(graph, 'overlay-images')) ? [graph, ...listed] : listed,
+      allowVolatile: !settings.get('options.disable-volatile')?.boolean(),
+      idPool: idPoolOptions(settings),
+      ...(isBorrowed ? {} : await mappingOptions(settings)),
+      overlay: { ...overlay, ...unbounded, ...(isBorrowed && { inodes: undefined }) },
+      vfs,
+      btrfs: { ...btrfs, ...unbounded },
+    };
+    for (const warning of settings.unused.map(warningAbout)) if (warning) onWarning?.(warning);
+    return { path: join(graph, 'overmount'), options: result, file: file?.path };
+  });
+}

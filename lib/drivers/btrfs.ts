@@ -1,0 +1,58 @@
+// As vfs, but each tree is a subvolume, and a copy is a snapshot.
+import { readdir, statfs } from 'node:fs/promises';
+import { join } from 'node:path';
+import { ifExists, OvermountError, systemCode } from '../errors.js';
+import { createSubvolume, destroySubvolume, enableSubvolumeQuotas, limitSubvolume } from '../sys/btrfs.js';
+import { quote } from '../text.js';
+import { copiesOf } from './copies.js';
+import type { Driver, Host } from './driver.js';
+import { flatDriver } from './flat.js';
+import { refuseQuota } from './options.js';
+import { rootfsOf } from './trees.js';
+
+const BTRFS = 0x9123683e;
+
+export function createDriver(host: Host): Driver {
+  const {
+    root,
+    options: { btrfs = {} },
+  } = host;
+  const flat = flatDriver('btrfs', host, btrfs, { create: createSubvolume, snapshot: createSubvolume });
+  return {
+    ...flat,
+
+    async checkFilesystem() {
+      if ((await statfs(root)).type >>> 0 === BTRFS) return;
+      const problem = `${quote(root)} does not lie on btrfs; move it there, or choose the overlay or vfs driver`;
+      throw new OvermountError('UNSUPPORTED', problem, { path: root });
+    },
+
+    async create(layer, { size = btrfs.size, inodes }, work) {
+      refuseQuota('btrfs', { inodes });
+      if (size && size < (btrfs.minSpace ?? 0)) {
+        throw new OvermountError(
+          'INVALID_CONFIG',
+          `a size of ${size} bytes is under min_space, which is ${btrfs.minSpace}`,
+        );
+      }
+      if (size) {
+        await enableSubvolumeQuotas(root).catch((cause) => {
+          if (systemCode(cause) !== 'EPERM') throw cause;
+          throw new OvermountError('PRIVILEGE_REQUIRED', "only the host's root can bound a layer's size on btrfs", {
+            cause,
+          });
+        });
+      }
+      await flat.create(layer, {}, work);
+      if (size) await limitSubvolume(rootfsOf(layer.directory), size);
+    },
+
+    /** Far quicker than unlinking, which a subvolume that has filled its quota may even refuse. */
+    async discard(directory) {
+      const copies = ((await ifExists(readdir(copiesOf(directory)))) ?? []).map((name) =>
+        join(copiesOf(directory), name),
+      );
+      for (const each of [directory, ...copies]) await destroySubvolume(rootfsOf(each)).catch(() => {});
+    },
+  };
+}

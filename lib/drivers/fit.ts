@@ -1,0 +1,84 @@
+// What a process with less than full privilege can make of a layer. The layer's tar stays whole either way.
+import type { Fit } from '../archive/applier.js';
+import { applyTar, type ExtractOptions } from '../archive/extract.js';
+import { IMPLIED_DIRECTORY } from '../archive/form.js';
+import { IdMap } from '../archive/id-map.js';
+import { OvermountError } from '../errors.js';
+import type { Chunks } from '../source.js';
+import { filterXattrs, MAX_ID } from '../sys/metadata.js';
+import { hasCapability, inUserNamespace } from '../sys/process.js';
+import type { Entry } from '../tar/entry.js';
+import { type Mapping, onDisk, toHost, usableIds } from './mapping.js';
+import { isMaskable, isShared } from './mask.js';
+import type { OverlayOptions } from './options.js';
+
+function orElse<T>(attempt: () => T, fallback: (error: OvermountError) => T): T {
+  try {
+    return attempt();
+  } catch (error) {
+    return fallback(error as OvermountError);
+  }
+}
+
+function noSuchOwner({ message }: OvermountError): never {
+  const ways = 'run under "overmount unshare" with a range in /etc/subuid and /etc/subgid, or set ignore_chown_errors';
+  const id = message.replace(/ is outside.*/, '');
+  throw new OvermountError('UNMAPPED_ID', `this process cannot give a file to ${id}; ${ways}`);
+}
+
+/** Undefined for a process that can make anything. */
+export function fitFor({
+  ignoreChownErrors,
+  forceMask,
+}: Pick<OverlayOptions, 'ignoreChownErrors' | 'forceMask'>): Fit | undefined {
+  const usable = { uidMap: usableIds('uid'), gidMap: usableIds('gid') };
+  // In a store that others can read, these would work for any user of the host.
+  const devices = hasCapability('MKNOD') && !inUserNamespace() && !isShared(forceMask);
+  const capabilities = hasCapability('SETFCAP') && !isShared(forceMask);
+  const trusted = hasCapability('SYS_ADMIN') && !inUserNamespace();
+  const readsAll = hasCapability('DAC_OVERRIDE');
+  const ownsAll = Object.values(usable).every(([first]) => first?.size === MAX_ID + 1);
+  if (devices && capabilities && trusted && readsAll && ownsAll && forceMask === undefined) return undefined;
+
+  const ids = new IdMap(usable, 'to-host');
+  const squash = <T>(attempt: () => T, instead: T): T =>
+    orElse(attempt, (error) => (ignoreChownErrors || forceMask !== undefined ? instead : noSuchOwner(error)));
+  const isPossible = (name: string): boolean =>
+    name === 'security.capability'
+      ? capabilities
+      : name.startsWith('system.')
+        ? forceMask === undefined
+        : trusted || name.startsWith('user.');
+  return {
+    devices,
+    edit(entry) {
+      if (forceMask === undefined || !isMaskable(entry)) {
+        entry.uid = squash(() => ids.owner({ uid: entry.uid, gid: 0 }).uid, 0);
+        entry.gid = squash(() => ids.owner({ uid: 0, gid: entry.gid }).gid, 0);
+      }
+      // ACLs and capabilities hold IDs too.
+      const hasOwners = (name: string): boolean =>
+        squash(() => !!ids.xattrs({ ...entry, xattrs: filterXattrs(entry.xattrs, (each) => each === name) }), false);
+      entry.xattrs = filterXattrs(entry.xattrs, (name) => isPossible(name) && hasOwners(name));
+      // It could be neither copied nor compared.
+      if (!readsAll) entry.mode |= entry.type === 'directory' ? 0o500 : entry.type === 'file' ? 0o400 : 0;
+    },
+  };
+}
+
+/** Applies a layer's uncompressed tar to a whole tree whose owners are mapped. */
+export async function applyMapped(
+  tar: Chunks,
+  tree: string,
+  { fit, mapping }: { fit: Fit | undefined; mapping: Mapping | undefined },
+  options: ExtractOptions,
+): Promise<void> {
+  const restate = toHost(onDisk(mapping));
+  const edit = (entry: Entry): void => {
+    fit?.edit(entry);
+    Object.assign(entry, restate(entry, entry.path));
+  };
+  const { uid, gid } = restate(IMPLIED_DIRECTORY, '');
+  const settings = { ...options, preserve: true, implied: { owner: { uid, gid } } };
+  await applyTar(tar, tree, settings, { layer: true, create: false, fit: { devices: fit?.devices ?? true, edit } });
+}

@@ -1,0 +1,8 @@
+// As overlay, but mounted by a program, and with `.wh.` files as markers, which any filesystem can hold.
+import type { Driver, Host } from './driver.js';
+import { mountFuse } from './fuse-mount.js';
+import { unpackingDriver } from './overlay.js';
+
+export function createDriver(host: Host): Driver {
+  return unpackingDriver('fuse-overlayfs', host, 'files', (overlay) => mountFuse(host, overlay));
+}

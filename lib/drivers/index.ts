@@ -1,0 +1,35 @@
+// The drivers, by name.
+import { OvermountError } from '../errors.js';
+import { expectOneOf } from '../expect.js';
+import type { Driver, Host } from './driver.js';
+
+/** How a repository keeps layers. docs/drivers.md compares them. */
+export type DriverName = 'overlay' | 'fuse-overlayfs' | 'erofs' | 'btrfs' | 'vfs' | 'virtual';
+
+/** Only the one that a repository uses is loaded. */
+const DRIVERS: Record<DriverName, () => Promise<{ createDriver(host: Host): Driver }>> = {
+  overlay: () => import('./overlay.js'),
+  'fuse-overlayfs': () => import('./fuse-overlayfs.js'),
+  erofs: () => import('./erofs/index.js'),
+  btrfs: () => import('./btrfs.js'),
+  vfs: () => import('./vfs.js'),
+  virtual: () => import('./virtual.js'),
+};
+
+export const DRIVER_NAMES = Object.keys(DRIVERS) as DriverName[];
+export const DEFAULT_DRIVERS: readonly DriverName[] = ['overlay', 'fuse-overlayfs', 'vfs'];
+
+/** containers/storage has these too. */
+const ABSENT = ['aufs', 'devmapper', 'devicemapper', 'zfs'];
+
+export function expectDriver(name: string, value: unknown): DriverName {
+  if (!ABSENT.includes(value as string)) return expectOneOf(name, value, DRIVER_NAMES);
+  throw new OvermountError(
+    'UNSUPPORTED',
+    `overmount has no ${value} driver; the drivers are ${DRIVER_NAMES.join(', ')}`,
+  );
+}
+
+export async function loadDriver(name: DriverName): Promise<(host: Host) => Driver> {
+  return (await DRIVERS[name]()).createDriver;
+}

@@ -1,0 +1,18 @@
+// Sizes and ID maps as storage.conf and the command write them.
+
+/** Like `10G`, `1.5gb` or `512MiB`. Units are powers of 1024. Undefined if the text is no size. */
+export function parseSize(text: string): number | undefined {
+  const [, number, unit = ''] = /^(\d+(?:\.\d+)?) ?(?:([kmgtp])i?)?b?$/.exec(text.trim().toLowerCase()) ?? [];
+  const bytes = Math.ceil(Number(number) * 1024 ** (unit ? 'kmgtp'.indexOf(unit) + 1 : 0));
+  return Number.isSafeInteger(bytes) ? bytes : undefined;
+}
+
+/** One or more of `CONTAINER:HOST:SIZE`, joined by colons, commas or spaces. Undefined if the text is not that. */
+export function parseIdRanges(text: string): { containerId: number; hostId: number; size: number }[] | undefined {
+  if (!/^\d+:\d+:\d+((:|\s*,\s*|\s+)\d+:\d+:\d+)*$/.test(text.trim())) return undefined;
+  return [...text.matchAll(/(\d+):(\d+):(\d+)/g)].map(([, inside, outside, size]) => ({
+    containerId: Number(inside),
+    hostId: Number(outside),
+    size: Number(size),
+  }));
+}

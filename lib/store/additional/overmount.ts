@@ -1,0 +1,56 @@
+// Another overmount repository. Its readers take no lock on the root, and never replay its journal.
+import { stat } from 'node:fs/promises';
+import type { Branch } from '../../drivers/driver.js';
+import { isRootless } from '../../drivers/privilege.js';
+import { ifExists } from '../../errors.js';
+import type { Chunks } from '../../source.js';
+import { Lock } from '../../sys/lock.js';
+import { currentNames, ownerOf } from '../names.js';
+import { unlessDamaged } from '../record-file.js';
+import { documentsIn, findRecord, idsOf, type LayerRecord, locate } from '../records.js';
+import { referrersOf } from '../refs.js';
+import type { Kind, Store } from '../store.js';
+import type { AdditionalStore } from './contract.js';
+
+async function formOf({ root, driver, rootless, options }: Store): Promise<Omit<Branch, 'path'> | undefined> {
+  if (driver.name === 'erofs') return { form: 'erofs' };
+  if (options.overlay?.forceMask !== undefined) return { form: 'files', masked: true };
+  // Owners read rightly only to the root who wrote them.
+  if (rootless !== isRootless() || (await stat(root)).uid !== 0) return undefined;
+  if (driver.name === 'overlay') return { form: rootless ? 'user' : 'trusted' };
+  return driver.name === 'fuse-overlayfs' ? { form: 'files' } : undefined;
+}
+
+export async function overmountStore(store: Store): Promise<AdditionalStore> {
+  const form = await formOf(store);
+  /** What is open, or lies on something that is, may change at any moment. */
+  const isShareable = async (top: string | undefined): Promise<boolean> => {
+    let layer = top === undefined ? undefined : await locate(store, top).catch(() => null);
+    while (layer?.sealed) layer = layer.parent;
+    return layer === undefined;
+  };
+  const record: AdditionalStore['record'] = async (kind, id) => {
+    const found = kind === 'container' ? undefined : await unlessDamaged(findRecord(store, kind, id));
+    const { tar, layer } = (found ?? {}) as LayerRecord & { layer?: string };
+    return found && (kind === 'layer' ? tar : await isShareable(layer)) ? found : undefined;
+  };
+  const only = <T>(kind: Kind, ids: () => Promise<T[] | undefined>): Promise<T[]> =>
+    kind === 'container' ? Promise.resolve([]) : ifExists(ids()).then((all) => all ?? []);
+  return {
+    path: store.root,
+    record,
+    ids: (kind) => only(kind, () => idsOf(store, kind)),
+    names: (key) => only(key.kind, () => unlessDamaged(currentNames(store, key))),
+    owner: async (kind, name) => (kind === 'container' ? undefined : ownerOf(store, kind, name)),
+    byDigest: async (kind, digest) =>
+      (await referrersOf(store, digest)).flatMap((key) => (key.kind === kind ? key.id : [])),
+    documents: (id) => documentsIn(store.directory('image', id)),
+    directory: ({ kind, id }) => store.directory(kind, id),
+    lock: (id, signal) => ifExists(Lock.acquire(store.directory('layer', id), { shared: true, signal })),
+    async foreign(id) {
+      const layer = { directory: store.directory('layer', id), sealed: true, parent: undefined };
+      const path = form?.form === 'erofs' ? layer.directory : store.driver.content(layer).path;
+      return { store: store.root, tar: () => store.driver.read(layer) as Chunks, branch: form && { ...form, path } };
+    },
+  };
+}

@@ -1,0 +1,67 @@
+// The overlay store of podman, buildah or CRI-O.
+import { readFile, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { Markers } from '../../archive/whiteout.js';
+import { OVERRIDE_XATTR } from '../../drivers/mask.js';
+import { ifExists } from '../../errors.js';
+import { inUserNamespace } from '../../sys/process.js';
+import { ownIdRanges } from '../../sys/user-namespace.js';
+import { listXattrs } from '../../sys/xattr.js';
+import type { Records } from '../records.js';
+import type { Kind } from '../store.js';
+import type { AdditionalStore } from './contract.js';
+import {
+  type PodmanImage,
+  type PodmanIndex,
+  type PodmanLayer,
+  readIndex,
+  readLock,
+  versionOf,
+} from './podman-index.js';
+import { replayTarSplit } from './tar-split.js';
+
+/** Undefined where this process would misread its owners or its markers. */
+async function markersOf(root: string): Promise<Markers | undefined> {
+  if ((await stat(root)).uid !== 0) return undefined;
+  const isRootless = !ownIdRanges('uid').some(({ containerId, hostId }) => containerId === 0 && hostId === 0);
+  if (!isRootless && inUserNamespace()) return undefined;
+  const program = await ifExists(readFile(join(root, 'overlay/.has-mount-program'), 'latin1'));
+  return program?.trim() === 'true' ? 'files' : isRootless ? 'user' : 'trusted';
+}
+
+export function podmanStore(root: string): AdditionalStore {
+  let known: { version: string; index: PodmanIndex } | undefined;
+  async function current(): Promise<PodmanIndex> {
+    const version = await versionOf(root);
+    if (known?.version !== version) known = { version, index: await readIndex(root) };
+    return known.index;
+  }
+  const all = async (kind: Kind): Promise<Map<string, PodmanLayer | PodmanImage>> =>
+    kind === 'container' ? new Map() : (await current())[kind];
+  const images = async (kind: Kind): Promise<PodmanImage[]> =>
+    kind === 'image' ? [...(await current()).image.values()] : [];
+  return {
+    path: root,
+    ids: async (kind) => [...(await all(kind)).keys()],
+    record: async <K extends Kind>(kind: K, id: string) => (await all(kind)).get(id)?.record as Records[K] | undefined,
+    names: async ({ kind, id }) => (kind === 'image' && (await current()).image.get(id)?.names) || [],
+    owner: async (kind, name) => (await images(kind)).find(({ names }) => names.includes(name))?.record.id,
+    byDigest: async (kind, digest) =>
+      [...(await all(kind)).values()].flatMap(({ digests, record }) => (digests.includes(digest) ? record.id : [])),
+    documents: async (id) => (await current()).image.get(id),
+    directory: () => undefined,
+    lock: (_id, signal) => readLock(root, 'layers', signal),
+    async foreign(id) {
+      const layer = (await current()).layer.get(id);
+      if (!layer) return undefined;
+      const path = join(root, 'overlay', layer.name, 'diff');
+      const masked = (await ifExists((async () => listXattrs(path))()))?.includes(OVERRIDE_XATTR);
+      const form = masked ? 'files' : await markersOf(root);
+      return {
+        store: root,
+        tar: () => replayTarSplit(join(root, 'overlay-layers', `${layer.name}.tar-split.gz`), path),
+        branch: form && !layer.mapped ? { path, form, masked } : undefined,
+      };
+    },
+  };
+}

@@ -1,0 +1,74 @@
+// What a repository is opened with.
+import { resolve } from 'node:path';
+import type { IdMapOptions } from '../archive/id-map.js';
+import { type DriverName, expectDriver } from '../drivers/index.js';
+import { expectMapping } from '../drivers/mapping.js';
+import { type DriverOptions, expectDriverOptions } from '../drivers/options.js';
+import { expectBoolean, expectPath, expectStrings, wrongArgument } from '../expect.js';
+import { type Limits, resolveLimits } from '../limits.js';
+import { quote } from '../text.js';
+import { expectIdPool, type IdPool } from './auto-map.js';
+import { openStore } from './format.js';
+import type { Store } from './store.js';
+
+/** `uidMap` and `gidMap` apply to the mounts of images, and to new containers and open layers. */
+export interface RepositoryOptions extends DriverOptions, IdMapOptions {
+  /** How layers are kept. An existing repository that has another driver is an error. */
+  driver?: DriverName | undefined;
+  /** Without `driver`, a new repository takes the first of these that works here. Default: overlay, fuse-overlayfs, vfs. */
+  preferredDrivers?: readonly DriverName[] | undefined;
+  /** Short for the driver `virtual`: keep tars, need no privilege, and refuse to mount. */
+  virtual?: boolean;
+  /** With false, nothing is synced: faster, and a power cut may damage the repository. Default true. */
+  sync?: boolean | undefined;
+  /** With false, no mount is volatile, whatever a container asks for. Default true. */
+  allowVolatile?: boolean | undefined;
+  /** The defaults for all that is read into it. */
+  limits?: Partial<Limits> | undefined;
+  /** Other repositories, or podman's overlay stores, whose images are used where they lie and never changed. */
+  additionalStores?: readonly string[] | undefined;
+  idPool?: IdPool | undefined;
+  /** Where containers' run directories go, such as a tmpfs. Default: in the repository. */
+  runRoot?: string | undefined;
+  /** Told of an additional store that is left out, and of a repository whose driver is not among those preferred. */
+  onWarning?: ((message: string) => void) | undefined;
+}
+
+function choiceOf({ virtual, driver = virtual ? 'virtual' : undefined, preferredDrivers }: RepositoryOptions) {
+  if (preferredDrivers?.length === 0) throw wrongArgument('options.preferredDrivers', 'at least one', preferredDrivers);
+  return {
+    driver: driver === undefined ? undefined : expectDriver('options.driver', driver),
+    preferred:
+      preferredDrivers &&
+      expectStrings('options.preferredDrivers', preferredDrivers).map((name) =>
+        expectDriver('each preferred driver', name),
+      ),
+  };
+}
+
+export async function openWith(path: string, options: RepositoryOptions): Promise<Store> {
+  const additional = expectStrings('options.additionalStores', options.additionalStores ?? []);
+  const choice = choiceOf(options);
+  const store = await openStore(expectPath('path', path), choice, {
+    durable: expectBoolean('options.sync', options.sync ?? true),
+    allowVolatile: expectBoolean('options.allowVolatile', options.allowVolatile ?? true),
+    limits: resolveLimits(options.limits),
+    options: expectDriverOptions(options),
+    mapping: expectMapping(options),
+    idPool: expectIdPool(options.idPool),
+    runRoot: options.runRoot === undefined ? undefined : resolve(expectPath('options.runRoot', options.runRoot)),
+  });
+  const { name } = store.driver;
+  if (
+    !choice.driver &&
+    choice.preferred?.every((each) => each !== name.replace('fuse-overlayfs', 'overlay') && each !== name)
+  ) {
+    options.onWarning?.(
+      `${quote(store.root)} keeps the ${name} driver that it was made with, not ${choice.preferred[0]}`,
+    );
+  }
+  if (additional.length === 0) return store;
+  const { openAdditional } = await import('./additional/open.js');
+  store.additional.push(...(await openAdditional(additional, store, options.onWarning)));
+  return store;
+}

@@ -1,0 +1,272 @@
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { readStorageConfig } from 'overmount';
+import { describe, expect, test, vi } from 'vitest';
+import { machine, USER } from '../support/machine.js';
+import { fails, needs, tempDir, tempFile } from '../support/system.js';
+
+needs('mount');
+
+async function read(content, options) {
+  const warnings = [];
+  const onWarning = (message) => warnings.push(message.replace(/^".*?", /, ''));
+  const {
+    path,
+    options: { onWarning: _, ...rest },
+  } = await readStorageConfig({ file: tempFile(content), onWarning, ...options });
+  return JSON.parse(JSON.stringify({ path, ...rest, warnings }));
+}
+
+const FULL = `# Café
+[storage]
+driver = "overlay"
+graphroot = "/srv/graph"
+runroot = "/srv/run/"
+
+[storage.options]
+additionalimagestores = [
+  "/mnt/a",  # read-only
+  "/mnt/b",
+]
+remap-uids = 0:1668442479:65536
+remap-gids = "0:100000:1000,1000:200000:10"
+root-auto-userns-user = "pool"
+auto-userns-min-size=2048
+auto-userns-max-size = "4096"
+disable-volatile=true
+pull_options = {enable_partial_images = "false", ostree_repos=""}
+
+[storage.options.overlay]
+ignore_chown_errors = "true"
+mount_program = "/usr/bin/fuse-overlayfs"
+force_mask = "shared"
+mountopt = "nodev, metacopy=on"
+size = "1.5G"
+inodes = "1000"
+skip_mount_home = "false"
+
+[storage.options.btrfs]
+min_space = 10m # the least
+size = "2gb"
+
+[storage.options.vfs]
+ignore_chown_errors = false
+
+[storage.options.thinpool]
+basesize = ""
+`;
+
+const EXPECTED = {
+  path: '/srv/graph/overmount',
+  preferredDrivers: ['overlay', 'fuse-overlayfs'],
+  runRoot: '/srv/run',
+  additionalStores: ['/mnt/a', '/mnt/b'],
+  allowVolatile: false,
+  idPool: { user: 'pool', minSize: 2048, maxSize: 4096 },
+  uidMap: [{ containerId: 0, hostId: 1668442479, size: 65536 }],
+  gidMap: [
+    { containerId: 0, hostId: 100000, size: 1000 },
+    { containerId: 1000, hostId: 200000, size: 10 },
+  ],
+  overlay: {
+    mountProgram: '/usr/bin/fuse-overlayfs',
+    forceMask: 0o755,
+    mountOptions: ['nodev', 'metacopy=on'],
+    privateMounts: true,
+    ignoreChownErrors: true,
+    size: 1.5 * 2 ** 30,
+    inodes: 1000,
+  },
+  vfs: { ignoreChownErrors: false },
+  btrfs: { size: 2 ** 31, minSpace: 10 * 2 ** 20 },
+  warnings: [],
+};
+
+test.each([
+  ['plain', FULL],
+  ['a byte-order mark', `\ufeff${FULL}`],
+  ['CRLF', FULL.replaceAll('\n', '\r\n')],
+  ['CR', FULL.replaceAll('\n', '\r')],
+  ['UTF-16', Buffer.from(`\ufeff${FULL}`, 'utf16le')],
+  ['indented, with trailing spaces', FULL.replaceAll('\n', '  \n\t')],
+])('every option is read: %s', async (_name, content) => {
+  expect(await read(content)).toEqual(EXPECTED);
+});
+
+test.each([
+  ['"10G"', 10 * 2 ** 30],
+  ['"10g"', 10 * 2 ** 30],
+  ['"512 MiB"', 2 ** 29],
+  ['"3kB"', 3072],
+  ['"7b"', 7],
+  ['4096', 4096],
+])('the size %s', async (text, bytes) => {
+  expect((await read(`[storage.options.overlay]\nsize = ${text}`)).overlay.size).toBe(bytes);
+});
+
+test.each([
+  ['"private"', 0o700],
+  ['"0750"', 0o750],
+  ['0750', 0o750],
+  ['750', 0o750],
+  ['0o750', 0o750],
+  ['"0000"', undefined],
+])('the force_mask %s, where older files have it', async (text, mask) => {
+  expect((await read(`[storage.options]\nmount_program = "x"\nforce_mask = ${text}`)).overlay.forceMask).toBe(mask);
+});
+
+test.each([
+  ['[storage]\ndriver = "zfs"', 2, 'storage.driver: overmount has no zfs driver; the drivers are overlay,'],
+  ['[storage]\n\ndriver = "overlai"', 3, 'storage.driver: expected the driver to be one of overlay,'],
+  ['[storage]\ndriver = overlay', 2, 'driver: '],
+  ['[storage]\ndriver = "vfs"\ndriver = "vfs"', 3, 'driver: '],
+  ['[storage]\ngraphroot = “/srv”', 2, 'graphroot: '],
+  ['[storage]\ngraphroot = 7', 2, 'storage.graphroot: expected text in quotes, but got 7'],
+  ['[storage]\ngraphroot = "~/store"', 2, 'storage.graphroot: expected an absolute path'],
+  ['[storage]\ngraphroot = "$NO_SUCH_VARIABLE/x"', 2, 'storage.graphroot: the variable NO_SUCH_VARIABLE is not set'],
+  [
+    '[storage]\noptions.disable-volatile = "yes"',
+    2,
+    'storage.options.disable-volatile: expected true or false, but got "yes"',
+  ],
+  ['[storage]\noptions = { overlay = { size = "big" } }', 2, 'storage.options.overlay.size: expected a size'],
+  ['[storage.options]\nadditionalimagestores = "/a"', 2, 'additionalimagestores: expected a list'],
+  ['[storage.options]\nremap-uids = 0:1000', 2, 'remap-uids: expected CONTAINER:HOST:SIZE'],
+  [
+    '[storage.options]\nremap-gids = "0:10:5,3:50:5"',
+    2,
+    'remap-gids: expected options.uidMap to be ranges that do not overlap',
+  ],
+  ['[storage.options]\nremap-uids = "1:10:5"', 2, 'remap-uids: the uid map must have a range for 0'],
+  [
+    '[storage.options]\nremap-user = "nobody-has-this"',
+    2,
+    'remap-user: /etc/subuid has no range for "nobody-has-this"',
+  ],
+  ['[storage.options]\nremap-uids = "0:1:1"\nremap-user = "x"', 3, 'remap-user: it cannot stand beside remap-uids'],
+  [
+    '[storage.options]\nauto-userns-min-size = 9\nauto-userns-max-size = 8',
+    3,
+    'it is smaller than auto-userns-min-size',
+  ],
+  ['[storage.options.overlay]\nforce_mask = "shared"', 2, 'force_mask: it needs mount_program'],
+  [
+    '[storage.options.overlay]\nmount_program = "x"\nforce_mask = "4755"',
+    3,
+    'force_mask: expected "shared", "private" or',
+  ],
+  [
+    '[storage.options.overlay]\nmountopt = "nodev,upperdir=/"',
+    2,
+    'the mount option "upperdir=/" is set by the driver alone',
+  ],
+  ['[storage.options.overlay]\ninodes = -1', 2, 'inodes: expected a whole number'],
+  ['[storage.options.btrfs]\nsize = "1m"\nmin_space = "2m"', 2, 'size: it is smaller than min_space'],
+])('an error names the file, the line and the key: %j', async (content, line, message) => {
+  const file = tempFile(content.replaceAll('\n', '\r\n'), 'storage.conf');
+  const error = await fails(readStorageConfig({ file }), 'INVALID_CONFIG', `"${file}", line ${line}: `);
+  expect(error.message).toContain(message);
+});
+
+test('a legacy code page and a missing file are errors that say so', async () => {
+  await fails(read(Buffer.from(FULL, 'latin1')), 'INVALID_CONFIG', 'is not valid UTF-8 on line 1; save it as UTF-8');
+  await fails(readStorageConfig({ file: join(tempDir(), 'absent') }), 'SYSTEM', /the configuration .*no such file/);
+});
+
+test('what is not used is a warning with its reason', async () => {
+  const text = 'driver = "vfs"\n[storage]\ngraphrot = "/x"\nimagestore = "/y"\n[storage.options.zfs]\nfsname = "tank"';
+  expect((await read(text)).warnings).toEqual([
+    'line 1: driver: unknown key, ignored',
+    'line 3: storage.graphrot: unknown key, ignored',
+    'line 4: storage.imagestore: ignored, since only podman has this',
+    'line 6: storage.options.zfs.fsname: ignored, since overmount has no zfs driver',
+  ]);
+});
+
+test("the caller's driver, and then STORAGE_DRIVER, win over the file's", async () => {
+  vi.stubEnv('STORAGE_DRIVER', 'btrfs');
+  const [named, given] = [
+    await read('storage.driver = "zfs"'),
+    await read('storage.driver = "zfs"', { driver: 'vfs' }),
+  ];
+  vi.unstubAllEnvs();
+  expect([named.preferredDrivers, given.preferredDrivers, given.driver, given.warnings]).toEqual([
+    ['btrfs'],
+    undefined,
+    'vfs',
+    [],
+  ]);
+});
+
+describe('the search', () => {
+  const PRINT = `import { readStorageConfig } from 'overmount';
+    const { path, file, options } = await readStorageConfig({ onWarning: console.log });
+    console.log(JSON.stringify({ path, file, ...options }));`;
+  const find = (here, options) => JSON.parse(here.script(PRINT, options));
+  const SHIPPED = { 'usr/share/containers/storage.conf': '[storage]\ndriver = "overlay"\ngraphroot = "/shipped"' };
+  const SYSTEM = `[storage]\ndriver = "zfs"\ngraphroot = "/system"\nrunroot = "/system-run"
+    [storage.options]\nremap-uids = "0:1000:1000"\n[storage.options.overlay]\nmountopt = "nodev"\nsize = "1g"`;
+
+  test("root takes the administrator's file alone, else the distribution's, and the variable's before both", () => {
+    const shipped = find(machine(SHIPPED), { user: false });
+    expect([shipped.path, shipped.preferredDrivers, shipped.runRoot]).toEqual([
+      '/shipped/overmount',
+      undefined,
+      '/run/containers/storage',
+    ]);
+    const here = machine({ ...SHIPPED, 'etc/containers/storage.conf': '' });
+    expect(find(here, { user: false })).toMatchObject({
+      path: '/var/lib/containers/storage/overmount',
+      file: '/etc/containers/storage.conf',
+    });
+    const env = { CONTAINERS_STORAGE_CONF: tempFile('storage.graphroot = "/named"') };
+    expect(find(here, { user: false, env }).path).toBe('/named/overmount');
+  });
+
+  test("a user takes the system's driver options, but not its paths, mappings or quotas", () => {
+    const here = machine({ 'etc/containers/storage.conf': SYSTEM });
+    const found = find(here);
+    expect(found).toMatchObject({
+      path: `${here.home}/.local/share/containers/storage/overmount`,
+      preferredDrivers: ['overlay', 'fuse-overlayfs', 'vfs'],
+    });
+    expect([found.overlay, found.uidMap, found.runRoot]).toEqual([{ mountOptions: ['nodev'] }, undefined, undefined]);
+    const env = { XDG_DATA_HOME: '/data', XDG_RUNTIME_DIR: '/runtime' };
+    expect(find(here, { env })).toMatchObject({
+      path: '/data/containers/storage/overmount',
+      runRoot: '/runtime/containers',
+    });
+    const moved = machine({ 'etc/containers/storage.conf': `[storage]\nrootless_storage_path = "/fast/$UID/\${WHO}"` });
+    expect(find(moved, { env: { WHO: 'me' } }).path).toBe(`/fast/${USER}/me/overmount`);
+  });
+
+  test("a user's own file hides the system's", () => {
+    const here = machine({ 'etc/containers/storage.conf': SYSTEM });
+    for (const folder of ['.config', 'other']) {
+      mkdirSync(join(here.home, folder, 'containers'), { recursive: true });
+      writeFileSync(
+        join(here.home, folder, 'containers/storage.conf'),
+        `[storage]\ngraphroot = "$HOME/${folder}-graph"`,
+      );
+    }
+    expect([find(here).path, find(here).overlay]).toEqual([`${here.home}/.config-graph/overmount`, {}]);
+    expect(find(here, { env: { XDG_CONFIG_HOME: join(here.home, 'other') } }).path).toBe(
+      `${here.home}/other-graph/overmount`,
+    );
+  });
+
+  test('remap-user takes the lowest ranges first, by name or by ID, and serves for groups too', () => {
+    const here = machine({
+      'etc/containers/storage.conf': '[storage.options]\nremap-user = "alice"',
+      'etc/subuid': `\ufeff# ranges\r\nalice:500000:10\r\nbob:1:1\r\n${USER}:100000:1000\r\n`,
+      'etc/subgid': 'alice:700000:5',
+    });
+    expect(find(here, { user: false })).toMatchObject({
+      uidMap: [
+        { containerId: 0, hostId: 100000, size: 1000 },
+        { containerId: 1000, hostId: 500000, size: 10 },
+      ],
+      gidMap: [{ containerId: 0, hostId: 700000, size: 5 }],
+    });
+  });
+});
