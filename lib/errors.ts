@@ -5,6 +5,7 @@ import { printable, quote } from './text.js';
 export type ErrorCode =
   | 'ABORTED'
   | 'AMBIGUOUS'
+  | 'BUILD_FAILED'
   | 'CANNOT_COPY_DIRECTORY'
   | 'CLOSED'
   | 'CODEC_MISSING'
@@ -19,6 +20,7 @@ export type ErrorCode =
   | 'INVALID_ARCHIVE'
   | 'INVALID_ASSET'
   | 'INVALID_CONFIG'
+  | 'INVALID_CONTAINERFILE'
   | 'INVALID_COPY_SOURCE'
   | 'INVALID_CREDENTIALS'
   | 'INVALID_DELTA'
@@ -80,6 +82,10 @@ export interface ErrorDetails {
   registryCode?: string;
   /** The seconds that the registry asked us to wait. */
   retryAfter?: number;
+  /** The line of a Containerfile. */
+  line?: number;
+  /** The status with which a RUN ended. */
+  exitCode?: number;
   cause?: unknown;
 }
 
@@ -100,6 +106,8 @@ export class OvermountError extends Error implements ErrorDetails {
   declare status?: number;
   declare registryCode?: string;
   declare retryAfter?: number;
+  declare line?: number;
+  declare exitCode?: number;
 
   constructor(code: ErrorCode, message: string, { cause, ...details }: ErrorDetails = {}) {
     super(printable(message), cause === undefined ? undefined : { cause });

@@ -1,5 +1,7 @@
 // overmount: repositories of container layers and images.
 export type { Change } from './archive/differ.js';
+export { build } from './build/build.js';
+export type { BuildOptions, BuildResult, BuildStep, BuiltStage, CopiedFiles } from './build/options.js';
 export { readStorageConfig, type StorageConfig, type StorageConfigOptions } from './config/storage-conf.js';
 export type { Digest, DigestAlgorithm } from './digest.js';
 export { type Feature, probeFeatures } from './drivers/features.js';

@@ -72,7 +72,7 @@ function makeInitramfs(version) {
     ...process.argv.slice(2),
   ];
   const inside = `mount -t proc proc /proc; mount -t sysfs sys /sys;
-    cd /run/project && ${vitest.map(shellWord).join(' ')}; echo "overmount-vm-status $?"; echo o > /proc/sysrq-trigger; sleep 60`;
+    cd /run/project && (${vitest.map(shellWord).join(' ')}; echo "overmount-vm-status $?") 2>&1 | cat; echo o > /proc/sysrq-trigger; sleep 60`;
   const init = `#!/busybox sh
     for at in ${modules.map((_, at) => at).join(' ')}; do /busybox insmod /$at.ko 2>/dev/null; done
     /busybox mkdir /new
@@ -156,7 +156,7 @@ for await (const line of createInterface({ input: qemu.stdout })) {
   if (status !== undefined) process.exitCode = Number(status);
   // Before that is the firmware, which resets the terminal.
   else if (started && line.trim()) console.log(line);
-  started ||= line.includes('Booting from ROM');
+  started ||= line.includes('Probing EDD');
 }
 if (qemu.exitCode === null) await once(qemu, 'exit');
 fs.rmSync(disk);

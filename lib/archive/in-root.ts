@@ -95,6 +95,10 @@ function overlay(files: Map<string, Found>, found: Found): void {
  * its contents. A symlink that is matched is followed; those beneath a directory are stored. No match is an error.
  */
 export function get(root: Dir, globs: string | readonly string[], options: GetOptions = {}): Readable {
+  return output('get', getChunks(root, globs, options), options);
+}
+
+export function getChunks(root: Dir, globs: string | readonly string[], options: GetOptions): Chunks {
   expectDir('root', root);
   const [patterns, edit, limits] = [expectGlobs(globs), editorFor(options), resolveLimits(options.limits)];
   const keepNames = expectBoolean('options.keepDirectoryNames', options.keepDirectoryNames ?? false);
@@ -123,7 +127,7 @@ export function get(root: Dir, globs: string | readonly string[], options: GetOp
     using handle = openDir('root', root);
     yield* packItems(items(await Finder.open(handle, options)), { edit });
   }
-  return output('get', tar(), options);
+  return tar();
 }
 
 /**

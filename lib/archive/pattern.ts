@@ -19,6 +19,11 @@ export function hasWildcards(text: string): boolean {
   return /[*?[\\]/.test(text);
 }
 
+/** The pattern that matches this path alone. */
+export function literally(path: string): string {
+  return path.replace(/[*?[\\]/g, '\\$&');
+}
+
 function tokenize(text: string): Token[] {
   const rest = [...text].reverse();
   const malformed = (problem: string): OvermountError =>

@@ -4,6 +4,8 @@ import { Command, CommanderError, Option } from 'commander';
 import { normalizeError } from '../errors.js';
 import { printable } from '../text.js';
 import { addArchiveCommands } from './archive.js';
+import { normalizeArguments } from './argv.js';
+import { addBuildCommand } from './build.js';
 import { addContainerCommands } from './containers.js';
 import { addImageCommands } from './images.js';
 import { addListCommands } from './lists.js';
@@ -14,7 +16,7 @@ import { addRegistryCommands } from './registry.js';
 import { interruption, UsageError } from './session.js';
 import { addSystemCommands } from './system.js';
 import { addTransferCommands } from './transfer.js';
-import { addUnshareCommand, protectArguments } from './unshare.js';
+import { addUnshareCommand } from './unshare.js';
 
 const EXIT = { failure: 1, usage: 2 };
 
@@ -37,6 +39,7 @@ function buildProgram(): Command {
   for (const add of [
     addTransferCommands,
     addRegistryCommands,
+    addBuildCommand,
     addMountCommands,
     addContainerCommands,
     addImageCommands,
@@ -68,7 +71,7 @@ process.stdout.on('error', (error: NodeJS.ErrnoException) => {
   if (process.stdout.listenerCount('error') === 1) report(error);
 });
 const program = buildProgram();
-program.parseAsync(protectArguments(program, process.argv.slice(2)), { from: 'user' }).catch((error) => {
+program.parseAsync(normalizeArguments(program, process.argv.slice(2)), { from: 'user' }).catch((error) => {
   report(error);
   // Dying of the signal tells a shell to stop its loop too, and ends a read that is stuck on a pipe.
   if (interruption.signal) process.kill(process.pid, interruption.signal);

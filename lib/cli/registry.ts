@@ -6,7 +6,7 @@ import { collect, jsonOption, platformOption, quietOption, wholeNumber } from '.
 import { print } from './output.js';
 import { UsageError, withRepository, withTask } from './session.js';
 
-function registryCommand(program: Command, name: string): Command {
+export function registryCommand(program: Command, name: string): Command {
   return program
     .command(name)
     .addOption(
@@ -21,7 +21,7 @@ function registryCommand(program: Command, name: string): Command {
     .option('--retry <number>', 'how often to try again after a failure (default: 4)', wholeNumber);
 }
 
-function registryOptions(command: Command): RegistryOptions {
+export function registryOptions(command: Command): RegistryOptions {
   const { tlsVerify, creds, authfile, certDir, retry } = command.opts();
   const [, username = '', password] = /^([^:]+):(.*)$/s.exec(creds ?? '') ?? [];
   if (creds !== undefined && password === undefined) throw new UsageError('--creds takes USER:PASSWORD');

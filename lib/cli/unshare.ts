@@ -35,14 +35,6 @@ export async function rerunUnshared(): Promise<boolean> {
   return true;
 }
 
-/** What follows `unshare` belongs to its program, even where it looks like one of our flags. */
-export function protectArguments(program: Command, args: string[]): string[] {
-  let at = 0;
-  while (args[at]?.startsWith('-'))
-    at += program.options.some(({ long, required }) => long === args[at] && required) ? 2 : 1;
-  return args[at] === 'unshare' && !args[at + 1]?.startsWith('-') ? args.toSpliced(at + 1, 0, '--') : args;
-}
-
 export function addUnshareCommand(program: Command): void {
   program
     .command('unshare')

@@ -1,12 +1,12 @@
 // What a process with less than full privilege can make of a layer. The layer's tar stays whole either way.
 import type { Fit } from '../archive/applier.js';
 import { applyTar, type ExtractOptions } from '../archive/extract.js';
-import { IMPLIED_DIRECTORY } from '../archive/form.js';
 import { IdMap } from '../archive/id-map.js';
 import { OvermountError } from '../errors.js';
 import type { Chunks } from '../source.js';
 import { filterXattrs, MAX_ID } from '../sys/metadata.js';
 import { hasCapability, inUserNamespace } from '../sys/process.js';
+import { makeEntry } from '../tar/encode.js';
 import type { Entry } from '../tar/entry.js';
 import { type Mapping, onDisk, toHost, usableIds } from './mapping.js';
 import { isMaskable, isShared } from './mask.js';
@@ -66,19 +66,31 @@ export function fitFor({
   };
 }
 
-/** Applies a layer's uncompressed tar to a whole tree whose owners are mapped. */
+interface Manner {
+  fit: Fit | undefined;
+  mapping: Mapping | undefined;
+  /** With false, it is an ordinary tar, whose whiteouts are files. */
+  layer?: boolean;
+  /** Sees each entry first, with the container's IDs. */
+  edit?: ((entry: Entry) => void) | undefined;
+}
+
+/** Applies an uncompressed tar to a whole tree whose owners are mapped. */
 export async function applyMapped(
   tar: Chunks,
   tree: string,
-  { fit, mapping }: { fit: Fit | undefined; mapping: Mapping | undefined },
+  { fit, mapping, layer = true, edit: first }: Manner,
   options: ExtractOptions,
 ): Promise<void> {
   const restate = toHost(onDisk(mapping));
   const edit = (entry: Entry): void => {
+    first?.(entry);
     fit?.edit(entry);
     Object.assign(entry, restate(entry, entry.path));
   };
-  const { uid, gid } = restate(IMPLIED_DIRECTORY, '');
+  const implied = makeEntry({ path: '', type: 'directory', ...options.implied?.owner });
+  fit?.edit(implied);
+  const { uid, gid } = restate(implied, options.into ?? '');
   const settings = { ...options, preserve: true, implied: { owner: { uid, gid } } };
-  await applyTar(tar, tree, settings, { layer: true, create: false, fit: { devices: fit?.devices ?? true, edit } });
+  await applyTar(tar, tree, settings, { layer, create: false, fit: { devices: fit?.devices ?? true, edit } });
 }

@@ -67,9 +67,9 @@ export function flatDriver(name: string, host: Host, options: VfsOptions, volume
     seal: (directory, tar, beneath, work) => sealTar(directory, tar, beneath, { ...work, fit }),
     viewer: (work) => treeViewer(host, trees, work),
 
-    async create({ directory, parent, mapping }, _quota, { signal }) {
+    async create({ directory, parent, mapping }, _quota, { signal, durable }) {
       requireSameOwners(host.rootless);
-      await using sync = host.durable ? new FilesystemSync(directory) : undefined;
+      await using sync = durable ? new FilesystemSync(directory) : undefined;
       await trees.copy(rootfsOf(directory), parent, mapping, signal);
       await sync?.finish();
     },

@@ -4,18 +4,19 @@ import { LayerWriter } from '../archive/layer-writer.js';
 import { packItems } from '../archive/packer.js';
 import { walkAll } from '../archive/walk.js';
 import { Digester } from '../digest.js';
-import type { Viewer, Work } from '../drivers/driver.js';
+import type { LayerFiles, Viewer, Work } from '../drivers/driver.js';
 import { checkedTar } from '../drivers/tar-file.js';
 import { inContext, normalizeError, type OvermountError, systemCode } from '../errors.js';
 import type { Chunks } from '../source.js';
+import type { Entry } from '../tar/entry.js';
 import { damaged } from './record-file.js';
 import type { Located } from './records.js';
 import type { Store } from './store.js';
 
 export async function compareLayers(
   viewer: Viewer,
-  from: Located | undefined,
-  to: Located,
+  from: LayerFiles | undefined,
+  to: LayerFiles,
   work: Work,
 ): Promise<Difference[]> {
   return differences(from && (await viewer.view(from)), await viewer.view(to), { signal: work.signal });
@@ -24,13 +25,13 @@ export async function compareLayers(
 /** The layer that turns `from`, or nothing, into `to`. */
 export async function* diffTar(
   store: Store,
-  from: Located | undefined,
-  to: Located,
+  from: LayerFiles | undefined,
+  to: LayerFiles,
   work: Work,
-  writer = new LayerWriter({}),
+  { writer = new LayerWriter({}), edit }: { writer?: LayerWriter; edit?: (entry: Entry) => void } = {},
 ): Chunks {
   using viewer = store.driver.viewer(work);
-  yield* writer.pack(await compareLayers(viewer, from, to, work));
+  yield* writer.pack(await compareLayers(viewer, from, to, work), edit);
 }
 
 /** A layer's own tar. A sealed one's is the one that it came from, and is checked against its digest on the way. */

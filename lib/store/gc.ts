@@ -17,6 +17,7 @@ import { BORROWED, dependenciesOf, existsAnywhere, findRecord, hasObject, idsOf,
 import { addRefs, referrersOf, refPath, sweepRefs } from './refs.js';
 import { removeObjects } from './removal.js';
 import type { Repository } from './repository.js';
+import { recallStep, STEPS } from './step-cache.js';
 import { isId, KINDS, type Store } from './store.js';
 
 export interface GcResult {
@@ -126,6 +127,12 @@ class Collector {
     await store.driver.discard?.(join(trash.path, id));
   }
 
+  async step(key: string): Promise<void> {
+    const step = await recallStep(this.store, key);
+    if (!step || !(await hasObject(this.store, { kind: 'layer', id: step.layer })))
+      await removeTree(this.store.path(STEPS, key));
+  }
+
   /** Those of other boots, and of containers that are gone. */
   async runDirectories(): Promise<void> {
     const current = dirname(this.store.runDirectory('any'));
@@ -150,6 +157,7 @@ export async function collect(store: Store, signal?: AbortSignal): Promise<GcRes
   if (collector.result.errors.length === failures)
     await collector.each(await idsOf(store, 'layer'), (id) => collector.layer(id));
   await collector.each((await list(BORROWED)).filter(isId), (id) => collector.borrowed(id));
+  await collector.each(await list(STEPS), (key) => collector.step(key));
   await collector.each(await list('names'), (file) => collector.name(file));
   await collector.each(await list('refs'), (folder) => collector.locked(() => sweepRefs(store, folder)));
   await collector.runDirectories();

@@ -140,7 +140,7 @@ export class Layer extends StoredObject {
       using pair = await leasePair(this, options);
       const { from, layer } = pair;
       const isOwn = options.since === undefined && writer.isPlain;
-      const chunks = isOwn ? layerTar(store, layer, work) : diffTar(store, from, layer, work, writer);
+      const chunks = isOwn ? layerTar(store, layer, work) : diffTar(store, from, layer, work, { writer });
       // A sealed layer's own digest is known, and is checked as it is read.
       const digester = isOwn && this.sealed ? undefined : new Digester();
       const subject = { phase: 'write', id: this.id, total: digester ? undefined : this.size } as const;

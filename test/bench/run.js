@@ -3,6 +3,7 @@ import { mkdtempSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
+import { build } from './build.js';
 import { drawChart } from './chart.js';
 import { extraction } from './extraction.js';
 import { growth, responsiveness } from './growth.js';
@@ -17,6 +18,7 @@ const SCENARIOS = {
   save,
   pull,
   delta,
+  build,
   extract: extraction,
   read,
   growth,

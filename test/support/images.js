@@ -1,11 +1,11 @@
 // Repositories and image archives for tests. The outer archives are written by tar-stream.
 import { createHash } from 'node:crypto';
-import { chmodSync, mkdirSync, readdirSync, utimesSync } from 'node:fs';
+import { chmodSync, mkdirSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
 import { load, Repository } from 'overmount';
 import tarStream from 'tar-stream';
 import { newDisk } from './disk.js';
-import { collect, tempDir } from './system.js';
+import { collect, run, tempDir } from './system.js';
 import { sha256 } from './tar.js';
 
 export const HOST = { os: 'linux', architecture: { x64: 'amd64' }[process.arch] ?? process.arch };
@@ -23,8 +23,9 @@ export const placeFor = (driver) => (driver === 'btrfs' ? newDisk('btrfs').path 
 export const openRepo = (options) =>
   Repository.open(join(placeFor(options?.driver), 'store'), { sync: false, ...options });
 
-/** Every name in a repository. */
-export const listStore = (repo) => readdirSync(repo.path, { recursive: true }).sort();
+/** Every name in a repository. Node's own recursive listing would follow the symlinks in layers. */
+export const listStore = (repo) =>
+  run('find', [repo.path, '-mindepth', '1', '-printf', '%P\\0']).split('\0').slice(0, -1).sort();
 
 /** A directory as a layer with no `./` entry finds its root. */
 export function emptyRoot() {

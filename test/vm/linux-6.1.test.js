@@ -12,7 +12,7 @@ import { fails, needs, run, tempDir, tempFile } from '../support/system.js';
 import { CAPABILITY, dir, file, opaque, tar, whiteout } from '../support/tar.js';
 import { outline, snapshot } from '../support/tree.js';
 
-needs('mount', 'xfs_quota');
+needs('mount', 'xfs_io', 'busybox');
 
 const layers = [
   tar(file('motd', 'hello'), file('gone'), file('d/old'), file('su', 'x', { uid: 7, mode: 0o4755 })),
@@ -27,15 +27,33 @@ const lineOf = (path) =>
 test('this is Linux 6.1, and the probes say what it lacks', async () => {
   expect(release()).toMatch(/^6\.1\./);
   const missing = (await probeFeatures()).filter(({ available }) => !available);
-  expect(missing.map(({ name }) => name)).toEqual(['overlayfs lowerdir+', 'EROFS']);
-  expect(missing[1].reason).toContain('512-byte blocks');
+  expect(missing.map(({ name }) => name)).toEqual(['overlayfs lowerdir+']);
 });
 
-test('without 512-byte EROFS, its driver and in-place mounts are refused, and the next driver is taken', async () => {
-  await fails(openRepo({ driver: 'erofs' }), 'UNSUPPORTED', /Linux 6.4.*overlay driver/);
-  await fails(mountArchive(tempFile(layers[0])), 'UNSUPPORTED', /Linux 6.4/);
-  expect((await openRepo({ preferredDrivers: ['erofs', 'overlay'] })).driver).toBe('overlay');
-  expect(run('losetup', ['--list'])).toBe('');
+// Debian's 6.1 has been given 512-byte blocks, though not the mounting of files.
+describe('EROFS', () => {
+  const expected = { motd: 'hello', d: '<dir>', su: 'x' };
+
+  test('goes through loop devices, which clear themselves', async () => {
+    const repo = await openRepo({ driver: 'erofs' });
+    const container = await repo.containers.create(await loadLayers(repo, layers));
+    const [mount, inPlace] = [await container.mount(), await mountArchive(tempFile(layers[0]))];
+    expect([outline(mount.path), outline(inPlace.path).gone]).toEqual([expected, '']);
+    expect(run('losetup', ['--list'])).toContain('layer.tar');
+    await Promise.all([mount.close(), inPlace.close()]);
+    await expect.poll(() => run('losetup', ['--list']), { timeout: 60_000 }).toBe('');
+  });
+
+  test('where the kernel has none, its driver and in-place mounts are refused, and the next driver is taken', async () => {
+    run('busybox', ['rmmod', 'erofs']);
+    await fails(openRepo({ driver: 'erofs' }), 'UNSUPPORTED', /no EROFS.*overlay driver/);
+    await fails(mountArchive(tempFile(layers[0])), 'UNSUPPORTED', /no EROFS/);
+    const repo = await openRepo({ preferredDrivers: ['erofs', 'overlay'] });
+    expect([repo.driver, outline((await (await loadLayers(repo, layers)).mount()).path)]).toEqual([
+      'overlay',
+      expected,
+    ]);
+  });
 });
 
 test('without lowerdir+, 499 layers mount under a container, from an awkward path', async () => {
@@ -125,7 +143,7 @@ describe('project quotas', () => {
   test("projects are numbered from the repository's own", async () => {
     const root = join(tempDir(), 'store');
     fs.mkdirSync(root);
-    run('xfs_quota', ['-x', '-c', `project -s -p ${root} 100000`, process.env.TMPDIR]);
+    run('xfs_io', ['-c', 'chproj 100000', '-c', 'chattr +P', root]);
     const repo = await Repository.open(root, { overlay: { size: 2 ** 22 } });
     const image = await loadLayers(repo, layers);
     const containers = [await repo.containers.create(image), await repo.containers.create(image)];

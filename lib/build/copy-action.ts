@@ -1,0 +1,93 @@
+// Turns a COPY or an ADD into the parts that it reads, without reading them before that is needed.
+import { join, posix } from 'node:path';
+import { OvermountError } from '../errors.js';
+import type { Scratch } from '../sys/scratch.js';
+import { quote } from '../text.js';
+import type { Action } from './action.js';
+import { wordsOf } from './containerfile.js';
+import { type Copy, copyInto, fingerprint, modeOf } from './copy.js';
+import { download } from './download.js';
+import type { Instruction } from './instruction.js';
+import type { Job } from './job.js';
+import type { Settings } from './settings.js';
+import { inlinePart, localParts, type Origin, type Part, remotePart } from './sources.js';
+import { expand, invalid } from './words.js';
+
+/** A stage or an image that is copied from. */
+export interface Donor {
+  /** Equal only where its files are. Undefined while they are in no sealed layer. */
+  identity: string | undefined;
+  open(): Promise<Origin & AsyncDisposable>;
+}
+
+const isUrl = (word: string): boolean => /^https?:\/\//i.test(word);
+const isGit = (word: string): boolean =>
+  /^(git@|git:\/\/|ssh:\/\/)/.test(word) || (isUrl(word) && /\.git(#.*)?$/.test(word));
+
+function checkSource({ keyword }: Instruction, word: string, inContext: boolean): void {
+  if (word === '') throw invalid('a source is empty');
+  if (isGit(word)) throw invalid(`${keyword} of a git repository is not supported`);
+  if (isUrl(word) && (keyword === 'COPY' || !URL.canParse(word)))
+    throw invalid(keyword === 'COPY' ? 'COPY takes no URL; use ADD' : 'its URL is malformed');
+  if (inContext && /^\.\.(\/|$)/.test(posix.normalize(word))) {
+    throw new OvermountError('UNSAFE_PATH', `${quote(word)} lies outside the build context`, { path: word });
+  }
+}
+
+export function copyAction(
+  job: Job,
+  settings: Settings,
+  instruction: Instruction,
+  donor: Donor | undefined,
+): Action & AsyncDisposable {
+  const words = settings.words(instruction);
+  const [target, checksum] = [words.pop() as string, settings.flag(instruction, 'checksum')];
+  const heredocs = words.map((_, at) => instruction.heredocs.find(({ marker }) => marker === wordsOf(instruction)[at]));
+  const inline = heredocs.map(
+    (each) => each && (each.expands ? expand(each.content, '\\', settings.lookup, true) : each.content),
+  );
+  for (const [at, word] of words.entries()) if (!heredocs[at]) checkSource(instruction, word, !donor);
+  if (checksum !== undefined && (words.length > 1 || !isUrl(words[0] ?? '')))
+    throw invalid('--checksum is for one URL');
+  const copy: Copy = {
+    destination: settings.resolve(target),
+    intoDirectory: /(^|\/)\.{0,2}$/.test(target) || words.length > 1,
+    chown: settings.flag(instruction, 'chown'),
+    mode: modeOf(settings.flag(instruction, 'chmod')),
+    keepsOwners: donor !== undefined,
+  };
+  let origin: (Origin & Partial<AsyncDisposable>) | undefined;
+  let downloads: Scratch | undefined;
+  const fetched = new Map<number, Part>();
+
+  async function partsOf(word: string, at: number): Promise<Part[]> {
+    if (heredocs[at]) return [inlinePart(heredocs[at].name, inline[at] as string)];
+    if (!isUrl(word)) {
+      origin ??= await (donor ? donor.open() : job.context());
+      return localParts(origin, word, instruction.keyword === 'ADD', job.work);
+    }
+    downloads ??= await job.store.stage(job.work.signal);
+    const fetch = (path: string) =>
+      download(new URL(word), path, checksum, job.http, { ...job.work, onProgress: job.options.onProgress });
+    if (!fetched.has(at)) fetched.set(at, await remotePart(new URL(word), join(downloads.path, `${at}`), fetch));
+    return [fetched.get(at) as Part];
+  }
+  async function allParts(): Promise<Part[]> {
+    const parts: Part[] = [];
+    for (const [at, word] of words.entries()) parts.push(...(await partsOf(word, at)));
+    if (parts.length > 0) return parts;
+    throw new OvermountError('NOT_FOUND', `nothing in ${origin?.label} matches ${words.map(quote).join(' or ')}`);
+  }
+
+  const known = donor?.identity ?? checksum;
+  return {
+    description: `/bin/sh -c #(nop) ${instruction.source}`,
+    identity: known && JSON.stringify([copy, words, inline, known]),
+    fingerprint: async () => fingerprint(copy, await allParts(), job.work),
+    perform: async (workspace) => copyInto(workspace, copy, await allParts()).then((paths) => donor && paths),
+    async [Symbol.asyncDispose]() {
+      await using _downloads = downloads;
+      await origin?.[Symbol.asyncDispose]?.();
+    },
+  };
+}

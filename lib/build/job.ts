@@ -1,0 +1,144 @@
+// What all the stages of one build share, and what the build holds in the store.
+import { randomUUID } from 'node:crypto';
+import { latestTime } from '../archive/output.js';
+import type { Work } from '../drivers/driver.js';
+import { onDisk } from '../drivers/mapping.js';
+import { OvermountError } from '../errors.js';
+import { parseConfig, platformOf } from '../oci/config.js';
+import { formatPlatform, hostPlatform, type Platform, parsePlatform, platformDistance } from '../oci/platform.js';
+import { track } from '../progress.js';
+import { type Image, stageImage } from '../store/image.js';
+import { Lease } from '../store/lease.js';
+import { mountLayer } from '../store/mount.js';
+import { resolveName } from '../store/names.js';
+import { storeOf } from '../store/object.js';
+import type { Located } from '../store/records.js';
+import { removeObjects } from '../store/removal.js';
+import type { Repository } from '../store/repository.js';
+import type { Store } from '../store/store.js';
+import { Transaction } from '../store/transaction.js';
+import { quote } from '../text.js';
+import { resolveSettings, type Settings } from '../transports/registry/options.js';
+import { pull } from '../transports/registry/pull.js';
+import { Arguments } from './arguments.js';
+import type { Donor } from './copy-action.js';
+import type { BuildOptions } from './options.js';
+import type { Origin } from './sources.js';
+import type { Workspace } from './workspace.js';
+
+export class Job implements AsyncDisposable {
+  readonly id = randomUUID();
+  readonly options: BuildOptions;
+  readonly store: Store;
+  readonly work: Work;
+  readonly args: Arguments;
+  readonly http: Settings;
+  /** Undefined unless one was asked for. */
+  readonly platform: Platform | undefined;
+  readonly #repo: Repository;
+  readonly #exclude: readonly string[];
+  readonly #mtimeNs: bigint | undefined;
+  readonly #leases: Lease[] = [];
+  readonly #sealed: string[] = [];
+  readonly #images = new Map<string, Image>();
+
+  constructor(repo: Repository, options: BuildOptions, exclude: readonly string[]) {
+    this.#repo = repo;
+    this.#exclude = exclude;
+    this.#mtimeNs = latestTime({ sourceDateEpoch: options.timestamp });
+    this.options = options;
+    this.store = storeOf(repo);
+    this.work = this.store.work(options);
+    this.http = resolveSettings(options);
+    this.platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
+    this.args = new Arguments(options.args ?? {}, this.platform ?? hostPlatform());
+  }
+
+  /** The time that everything is to have, if there is one. */
+  get fixedTime(): string | undefined {
+    return this.#mtimeNs === undefined
+      ? undefined
+      : new Date(Number(this.#mtimeNs / 1_000_000n)).toISOString().replace('.000', '');
+  }
+
+  context(): Origin {
+    return { path: this.options.context, exclude: this.#exclude, label: 'the build context' };
+  }
+
+  /** A mounted tree, whose owners are the host's. */
+  originAt(path: string, label: string): Origin {
+    return { path, label, ...onDisk(this.store.mapping) };
+  }
+
+  donorOf(top: Located | undefined, label: string): Donor {
+    return {
+      identity: top?.sealed ? top.record.id : undefined,
+      open: async () => {
+        const mount = top && (await mountLayer(this.store, top.record.id, { signal: this.work.signal }));
+        const close = async (): Promise<void> => mount?.close();
+        return { ...this.originAt(mount?.path ?? this.store.path('empty'), label), [Symbol.asyncDispose]: close };
+      },
+    };
+  }
+
+  /** Kept in the store until the build ends. */
+  async lease(id: string): Promise<Located> {
+    const lease = await Lease.take(this.store, id, this.work.signal);
+    this.#leases.push(lease);
+    return lease.layer;
+  }
+
+  /** From the repository, or pulled. */
+  async image(name: string, platform = this.platform): Promise<Image> {
+    const key = JSON.stringify([name, platform]);
+    if (!this.#images.has(key)) this.#images.set(key, await this.#find(name, platform));
+    return this.#images.get(key) as Image;
+  }
+
+  /** Makes a layer of a workspace's changes, and disposes of the workspace. */
+  async seal(workspace: Workspace, parent: Located | undefined): Promise<Located> {
+    await using transaction = await Transaction.begin(this.store, this.work);
+    const chunks = track(workspace.changes(this.#mtimeNs), { phase: 'write', id: 'layer' }, this.options);
+    const layer = await transaction.addLayers(
+      [{ label: 'of this step', committed: true, open: async () => ({ chunks }) }],
+      parent,
+    );
+    // First, so that its files need never reach the disk.
+    await workspace[Symbol.asyncDispose]();
+    await transaction.commit();
+    this.#sealed.push((layer as Located).record.id);
+    return await this.lease((layer as Located).record.id);
+  }
+
+  async publish(top: Located | undefined, config: Buffer, names: readonly string[]): Promise<string> {
+    await using transaction = await Transaction.begin(this.store, this.work);
+    const id = await stageImage(transaction, top, { config, names });
+    await transaction.commit();
+    return id;
+  }
+
+  /** Without `layers`, those that no image has come to use are no cache either, and go. */
+  async [Symbol.asyncDispose](): Promise<void> {
+    for (const lease of this.#leases) lease[Symbol.dispose]();
+    if (this.options.layers || this.#sealed.length === 0) return;
+    await removeObjects(this.store, async (removal) => {
+      for (const id of new Set(this.#sealed.toReversed())) await removal.takeIfUnused(id);
+    });
+  }
+
+  async #find(name: string, platform: Platform | undefined): Promise<Image> {
+    const { pull: policy = 'missing' } = this.options;
+    // A short name that happens to begin an ID is still a name.
+    const isId = /^(sha256:)?[0-9a-f]{12,64}$/.test(name);
+    const isKnown = isId || name.includes('@') || (await resolveName(this.store, 'image', name));
+    const local = isKnown && (isId || policy !== 'always') ? await this.#repo.images.find(name) : undefined;
+    const own = local && platformOf(parseConfig(await local.rawConfig(), `the config of ${quote(name)}`));
+    if (local && !(platform && own && platformDistance(platform, own) === Infinity)) return local;
+    if (policy !== 'never' && !isId) return pull(this.#repo, name, { ...this.options, platform });
+    const which = local && platform ? ` for ${formatPlatform(platform)}` : '';
+    throw new OvermountError(
+      'NOT_FOUND',
+      `no image${which} is known as ${quote(name)}${isId ? '' : ', and pulling is off'}`,
+    );
+  }
+}

@@ -1,0 +1,136 @@
+// A stage's files and history, as one layer or as a cached layer for each step.
+import { nodeAt } from '../archive/dir.js';
+import { digestOf, hexOf } from '../digest.js';
+import type { JsonObject } from '../json.js';
+import { unlessGone } from '../store/record-file.js';
+import type { Located } from '../store/records.js';
+import { type CachedStep, recallStep, rememberStep } from '../store/step-cache.js';
+import { findAccount } from './accounts.js';
+import type { Action } from './action.js';
+import type { Donor } from './copy-action.js';
+import type { Job } from './job.js';
+import { Workspace } from './workspace.js';
+
+const hashOf = (...parts: unknown[]): string => hexOf(digestOf(JSON.stringify(parts)));
+
+/** What a stage begins with, and ends with. */
+export interface Ground {
+  top: Located | undefined;
+  document: JsonObject;
+  /** Stands for all that has led here. */
+  key: string;
+}
+
+export class Layering implements AsyncDisposable {
+  /** This stage's own steps. With `layers`, one that changes no file has no time yet. */
+  readonly history: JsonObject[] = [];
+  top: Located | undefined;
+  key: string;
+  readonly #job: Job;
+  #workspace: Workspace | undefined;
+  /** Working directories, which are made along with the next change to files. */
+  #pending: { path: string; user: string }[] = [];
+
+  constructor(job: Job, { top, key }: Ground) {
+    this.#job = job;
+    this.top = top;
+    this.key = hashOf(key, job.fixedTime);
+  }
+
+  /** A step that changes no file. `effect` is what the cache is to see of it. */
+  note(description: string, effect: unknown, directories: readonly string[] = [], user = ''): void {
+    this.key = hashOf(this.key, description, effect);
+    this.#pending.push(...directories.map((path) => ({ path, user })));
+    const created = this.#job.fixedTime ?? (this.#job.options.layers ? undefined : new Date().toISOString());
+    this.history.push({ created, created_by: description, empty_layer: true });
+  }
+
+  /** Gives the paths that it wrote, where it tells them. */
+  async apply(action: Action, onCached: () => void): Promise<string[] | undefined> {
+    if (!this.#job.options.layers) {
+      this.note(action.description, undefined);
+      return action.perform(await this.#open());
+    }
+    const { created, paths } = await this.#cached(action, onCached);
+    this.#pending = [];
+    this.key = hashOf(this.key, this.top?.record.id);
+    this.history.push({ created, created_by: action.description });
+    return paths;
+  }
+
+  /** After the last step: makes the working directories that no later step has. */
+  async settle(): Promise<void> {
+    if (this.#pending.length === 0) return;
+    if (!this.#job.options.layers) return void (await this.#open());
+    using viewer = this.#job.store.driver.viewer(this.#job.work);
+    const root = this.top && (await viewer.view(this.top));
+    if (this.#pending.every(({ path }) => root && nodeAt(root, path.slice(1)))) return;
+    const description = `/bin/sh -c #(nop) WORKDIR ${this.#pending.at(-1)?.path}`;
+    await this.apply({ description, identity: '', perform: async () => undefined }, () => {});
+  }
+
+  /** Without `layers`, a stage that is only copied from never needs this. Call it once. */
+  async seal(): Promise<void> {
+    if (this.#job.options.layers) return;
+    this.top = await this.#job.seal(await this.#open(), this.top);
+    this.#workspace = undefined;
+    if (this.history.length === 0) this.note('/bin/sh -c #(nop)', undefined);
+    delete (this.history.at(-1) as JsonObject).empty_layer;
+  }
+
+  donor(label: string): Donor {
+    const workspace = this.#workspace;
+    if (!workspace) return this.#job.donorOf(this.top, label);
+    return {
+      identity: undefined,
+      open: async () => ({ ...this.#job.originAt(workspace.path, label), [Symbol.asyncDispose]: async () => {} }),
+    };
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.#workspace?.[Symbol.asyncDispose]();
+    this.#workspace = undefined;
+  }
+
+  async #open(): Promise<Workspace> {
+    this.#workspace ??= await Workspace.open(this.#job.store, this.top, this.#job.work);
+    for (const { path, user } of this.#pending.splice(0)) {
+      const { uid, gid = 0 } = await findAccount(this.#workspace.path, user);
+      await this.#workspace.makeDirectory(path, { uid, gid });
+    }
+    return this.#workspace;
+  }
+
+  async #recall(key: string | undefined): Promise<CachedStep | undefined> {
+    const job = this.#job;
+    const step = key === undefined || job.options.cache === false ? undefined : await recallStep(job.store, key);
+    const layer = step && (await unlessGone(job.lease(step.layer)));
+    if (!layer || layer.record.parent !== this.top?.record.id) return undefined;
+    this.top = layer;
+    return step;
+  }
+
+  /** By what the step reads from, which is quick, and failing that by the content itself. */
+  async #cached(action: Action, onCached: () => void): Promise<CachedStep> {
+    const job = this.#job;
+    const keyFor = (value: string | undefined): string | undefined =>
+      value === undefined ? value : hashOf(this.key, value);
+    const quick = keyFor(action.identity);
+    let step = await this.#recall(quick);
+    const slow = step ? undefined : keyFor(await action.fingerprint?.());
+    const keys = step ? [] : [quick, slow];
+    step ??= await this.#recall(slow);
+    if (step) onCached();
+    else {
+      const workspace = await this.#open();
+      const paths = await action.perform(workspace);
+      // Someone may have been editing the context meanwhile.
+      if (quick === undefined && slow !== keyFor(await action.fingerprint?.())) keys.length = 0;
+      this.top = await job.seal(workspace, this.top);
+      this.#workspace = undefined;
+      step = { layer: this.top.record.id, created: job.fixedTime ?? new Date().toISOString(), paths };
+    }
+    for (const key of keys) if (key !== undefined) await rememberStep(job.store, key, step);
+    return step;
+  }
+}

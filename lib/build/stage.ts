@@ -1,0 +1,185 @@
+// One stage: its instructions in order, and the image that they come to.
+import { OvermountError, throwIfAborted } from '../errors.js';
+import { isObject, type JsonObject } from '../json.js';
+import { parseConfig } from '../oci/config.js';
+import { configFor } from '../store/image.js';
+import { checkTrigger, type StagePlan } from './containerfile.js';
+import { copyAction, type Donor } from './copy-action.js';
+import { atLine, type Instruction, readInstructions } from './instruction.js';
+import type { Job } from './job.js';
+import { type Ground, Layering } from './layering.js';
+import type { CopiedFiles } from './options.js';
+import { runAction } from './run.js';
+import { Settings } from './settings.js';
+import { expand } from './words.js';
+
+/** What `COPY --from` names. */
+export interface Lender extends Pick<CopiedFiles, 'from' | 'imageId'> {
+  donor: Donor;
+}
+
+/** Labels that the caller gives, as a LABEL instruction would. One that is undefined is taken off. */
+export type Labels = Record<string, string | undefined>;
+
+const SHOWN = 80;
+const nop = (text: string): string => `/bin/sh -c #(nop) ${text}`;
+
+/** Names the step in whatever goes wrong with it. */
+export async function during<T>(instruction: Instruction, body: () => Promise<T>): Promise<T> {
+  try {
+    return await body();
+  } catch (error) {
+    // It is another stage's.
+    if (error instanceof OvermountError && error.line !== undefined) throw error;
+    const { origin, line, source } = instruction;
+    const step = source.length > SHOWN ? `${source.slice(0, SHOWN)}…` : source;
+    if (!(error instanceof OvermountError) || error.code !== 'ABORTED') throw atLine(error, instruction, step);
+    throw new OvermountError('ABORTED', `${origin}, line ${line}: ${step}: ${error.message}`, {
+      line,
+      cause: error.cause,
+    });
+  }
+}
+
+export class Stage implements AsyncDisposable {
+  readonly copies: CopiedFiles[] = [];
+  /** Once it has been published. */
+  imageId: string | undefined;
+  readonly #job: Job;
+  readonly #settings: Settings;
+  readonly #layering: Layering;
+  readonly #before: JsonObject;
+  #config: Buffer | undefined;
+
+  constructor(
+    job: Job,
+    readonly plan: StagePlan,
+    ground: Ground,
+  ) {
+    this.#job = job;
+    this.#before = ground.document;
+    this.#settings = new Settings(ground.document);
+    this.#layering = new Layering(job, ground);
+  }
+
+  /** `first` and `last` go in before and after its own instructions. */
+  async build(labels: { first: Labels; last: Labels }, lenderOf: (name: string) => Promise<Lender>): Promise<void> {
+    const { from, name, steps: own } = this.plan;
+    const triggers = await during(from, async () => this.#triggers());
+    const steps = [from, ...triggers, ...own];
+    this.#label(labels.first);
+    for (const [at, instruction] of steps.entries()) {
+      const report = (cached: boolean): void =>
+        this.#job.options.onStep?.({
+          stage: name,
+          number: at + 1,
+          total: steps.length,
+          instruction: instruction.source,
+          cached,
+        });
+      await during(instruction, async () => {
+        throwIfAborted(this.#job.work.signal);
+        report(false);
+        if (at > 0) await this.#step(instruction, lenderOf, () => report(true));
+      });
+    }
+    this.#label(labels.last);
+    await during(steps.at(-1) as Instruction, () => this.#layering.settle());
+  }
+
+  get donor(): Donor {
+    return this.#layering.donor(`stage ${this.plan.name}`);
+  }
+
+  /** For a stage that is built on this one. */
+  async ground(): Promise<Ground> {
+    const document = parseConfig(await this.#finish(), 'the config');
+    return { top: this.#layering.top, key: this.#layering.key, document };
+  }
+
+  async publish(names: readonly string[]): Promise<string> {
+    const config = await this.#finish();
+    this.imageId = await during(this.#last, () => this.#job.publish(this.#layering.top, config, names));
+    return this.imageId;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.#layering[Symbol.asyncDispose]();
+  }
+
+  get #last(): Instruction {
+    return this.plan.steps.at(-1) ?? this.plan.from;
+  }
+
+  /** They count as standing on the line of the FROM. */
+  #triggers(): Instruction[] {
+    const { origin, line } = this.plan.from;
+    const triggers = this.#settings.takeTriggers().flatMap((text) => readInstructions(text, 'an ONBUILD of its base'));
+    for (const trigger of triggers) checkTrigger(trigger);
+    return triggers.map((trigger) => ({ ...trigger, origin, line }));
+  }
+
+  #label(labels: Labels): void {
+    const { config } = this.#settings;
+    const given = Object.entries(labels).filter((pair): pair is [string, string] => pair[1] !== undefined);
+    for (const name of Object.keys(labels)) delete config.labels?.[name];
+    if (given.length === 0) return;
+    this.#settings.addLabels(given);
+    this.#layering.note(
+      nop(`LABEL ${given.map((pair) => pair.map((text) => JSON.stringify(text)).join('=')).join(' ')}`),
+      undefined,
+    );
+  }
+
+  async #step(
+    instruction: Instruction,
+    lenderOf: (name: string) => Promise<Lender>,
+    onCached: () => void,
+  ): Promise<void> {
+    const [job, settings, layering] = [this.#job, this.#settings, this.#layering];
+    const { keyword, source, line } = instruction;
+    if (keyword === 'RUN') return void (await layering.apply(runAction(job, settings, instruction), onCached));
+    if (keyword !== 'COPY' && keyword !== 'ADD') {
+      if (keyword === 'ARG') job.args.declare(instruction, settings.args, settings.lookup);
+      const directories = settings.apply(instruction);
+      return layering.note(nop(source), settings.document.config, directories, settings.config.user);
+    }
+    const named = instruction.flags.get('from');
+    // As in FROM, an argument from before the first stage will do.
+    const lookup = (name: string): string | undefined => settings.lookup(name) ?? job.args.lookup(name);
+    const lender = named === undefined ? undefined : await lenderOf(expand(named, instruction.escape, lookup));
+    await using action = copyAction(job, settings, instruction, lender?.donor);
+    const paths = (await layering.apply(action, onCached)) ?? [];
+    if (lender)
+      this.copies.push({
+        stage: this.plan.name,
+        line,
+        instruction: source,
+        from: lender.from,
+        imageId: lender.imageId,
+        paths,
+      });
+  }
+
+  async #finish(): Promise<Buffer> {
+    if (this.#config) return this.#config;
+    await during(this.#last, () => this.#layering.seal());
+    const { history, top } = this.#layering;
+    // A step that changes no file is dated by its neighbour, so that a build from the cache gives the same image.
+    let created =
+      history.find((step) => step.created)?.created ??
+      this.#job.fixedTime ??
+      this.#before.created ??
+      new Date().toISOString();
+    for (const step of history) created = step.created ??= created;
+    const past = Array.isArray(this.#before.history) ? this.#before.history.filter(isObject) : [];
+    // A base that says nothing of its layers must not have our steps taken for theirs.
+    const lacking = Math.max(0, layerCount(this.#before) - past.filter((step) => !step.empty_layer).length);
+    const blank = Array.from({ length: lacking }, () => ({ created: this.#before.created }));
+    this.#config = configFor(top, { ...this.#settings.document, created, history: [...past, ...blank, ...history] });
+    return this.#config;
+  }
+}
+
+const layerCount = ({ rootfs }: JsonObject): number =>
+  isObject(rootfs) && Array.isArray(rootfs.diff_ids) ? rootfs.diff_ids.length : 0;
