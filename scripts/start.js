@@ -6,5 +6,5 @@ setup();
 const args = process.argv.slice(2);
 // npm runs scripts from the package's folder, but paths are relative to where the user is.
 const cwd = process.env.INIT_CWD ?? process.cwd();
-if (args.length > 0) run(process.execPath, [join(root, 'dist/bin/overmount.js'), ...args], { cwd });
+if (args.length > 0) run(process.execPath, [join(root, 'dist/bin/overmount.cjs'), ...args], { cwd });
 else runUnshared(process.execPath, [join(root, 'examples/round-trip.js')]);

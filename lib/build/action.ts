@@ -6,8 +6,14 @@ export interface Action {
   description: string;
   /** Cheap to know, and equal only where the result would be. Undefined if only the content can tell. */
   identity: string | undefined;
-  /** A digest of what it reads, with its arguments. It may be called again, to see whether that has changed. */
+  /** A digest of what it would read now, with its arguments. */
   fingerprint?(): Promise<string>;
-  /** Gives the paths that it wrote, where that is asked of it. */
-  perform(workspace: Workspace): Promise<string[] | undefined>;
+  /** With `cached`, it must tell the fingerprint of what it did read: someone may be editing the context. */
+  perform(workspace: Workspace, cached: boolean): Promise<Outcome>;
+}
+
+export interface Outcome {
+  /** What a `COPY --from` wrote. */
+  paths?: string[] | undefined;
+  fingerprint?: string | undefined;
 }

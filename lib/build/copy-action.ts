@@ -1,11 +1,12 @@
 // Turns a COPY or an ADD into the parts that it reads, without reading them before that is needed.
 import { join, posix } from 'node:path';
 import { OvermountError } from '../errors.js';
+import { drain } from '../source.js';
 import type { Scratch } from '../sys/scratch.js';
 import { quote } from '../text.js';
 import type { Action } from './action.js';
 import { wordsOf } from './containerfile.js';
-import { type Copy, copyInto, fingerprint, modeOf } from './copy.js';
+import { type Copy, copyInto, Fingerprint, modeOf } from './copy.js';
 import { download } from './download.js';
 import type { Instruction } from './instruction.js';
 import type { Job } from './job.js';
@@ -83,8 +84,17 @@ export function copyAction(
   return {
     description: `/bin/sh -c #(nop) ${instruction.source}`,
     identity: known && JSON.stringify([copy, words, inline, known]),
-    fingerprint: async () => fingerprint(copy, await allParts(), job.work),
-    perform: async (workspace) => copyInto(workspace, copy, await allParts()).then((paths) => donor && paths),
+    async fingerprint() {
+      const print = new Fingerprint(copy, job.work);
+      for (const part of await allParts()) await drain(print.tap(part));
+      return print.digest();
+    },
+    async perform(workspace, cached) {
+      const print = cached ? new Fingerprint(copy, job.work) : undefined;
+      const parts = (await allParts()).map((part) => (print ? { ...part, tar: () => print.tap(part) } : part));
+      const paths = await copyInto(workspace, copy, parts);
+      return { paths: donor && paths, fingerprint: print?.digest() };
+    },
     async [Symbol.asyncDispose]() {
       await using _downloads = downloads;
       await origin?.[Symbol.asyncDispose]?.();

@@ -7,6 +7,7 @@ import { stat } from '../archive/in-root.js';
 import { literally } from '../archive/pattern.js';
 import type { Work } from '../drivers/driver.js';
 import { OvermountError, throwIfAborted } from '../errors.js';
+import type { Chunks } from '../source.js';
 import { Handle } from '../sys/handle.js';
 import { filterXattrs } from '../sys/metadata.js';
 import { readEntries } from '../tar/entries.js';
@@ -44,20 +45,47 @@ function leaveHostBehind(entry: Entry): void {
 
 const isFromHost = (copy: Copy, part: Part): boolean => !copy.keepsOwners && !part.unpacked;
 
-/** Of all that the parts would write, but for its times. */
-export async function fingerprint(copy: Copy, parts: readonly Part[], { limits, signal }: Work): Promise<string> {
-  const hash = createHash('sha256').update(JSON.stringify(copy));
-  for (const part of parts) {
-    hash.update(JSON.stringify([part.file, part.unpacked]));
-    for await (const { entry, body } of readEntries(part.tar(), limits)) {
-      throwIfAborted(signal);
-      if (isFromHost(copy, part)) leaveHostBehind(entry);
-      const { path, type, mode, uid, gid, size, linkTarget, major, minor, extents, xattrs } = entry;
-      hash.update(JSON.stringify([path, type, mode, uid, gid, size, linkTarget, major, minor, extents, [...xattrs]]));
-      for await (const chunk of body) hash.update(chunk);
-    }
+/** A digest of all that a copy writes, but for its times. */
+export class Fingerprint {
+  readonly #hash = createHash('sha256');
+  readonly #copy: Copy;
+  readonly #work: Work;
+
+  constructor(copy: Copy, work: Work) {
+    this.#copy = copy;
+    this.#work = work;
+    this.#hash.update(JSON.stringify(copy));
   }
-  return hash.digest('hex');
+
+  /** The part's tar. No chunk is handed on before all that it holds has been counted. */
+  async *tap(part: Part): Chunks {
+    const read: Buffer[] = [];
+    async function* noted(): Chunks {
+      for await (const chunk of part.tar()) {
+        read.push(chunk);
+        yield chunk;
+      }
+    }
+    this.#hash.update(JSON.stringify([part.file, part.unpacked]));
+    for await (const { entry, body } of readEntries(noted(), this.#work.limits)) {
+      throwIfAborted(this.#work.signal);
+      if (isFromHost(this.#copy, part)) leaveHostBehind(entry);
+      const { path, type, mode, uid, gid, size, linkTarget, major, minor, extents, xattrs } = entry;
+      this.#hash.update(
+        JSON.stringify([path, type, mode, uid, gid, size, linkTarget, major, minor, extents, [...xattrs]]),
+      );
+      for await (const chunk of body) {
+        this.#hash.update(chunk);
+        if (read.length > 1) yield* read.splice(0, read.length - 1);
+      }
+      if (read.length > 1) yield* read.splice(0, read.length - 1);
+    }
+    yield* read;
+  }
+
+  digest(): string {
+    return this.#hash.digest('hex');
+  }
 }
 
 async function ownerOf(workspace: Workspace, chown: string | undefined): Promise<Owner | undefined> {

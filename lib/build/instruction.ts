@@ -1,5 +1,5 @@
 // Cuts a Containerfile into instructions. Nothing is expanded here.
-import { DockerfileParser } from 'dockerfile-ast';
+import { type Dockerfile, DockerfileParser } from 'dockerfile-ast';
 import { inContext } from '../errors.js';
 import { quote } from '../text.js';
 import { invalid, splitWords } from './words.js';
@@ -112,8 +112,7 @@ function readInstruction(
   return [{ ...context, keyword: word.toUpperCase(), flags, text, heredocs, trailer, source, line: first + 1 }, next];
 }
 
-function escapeOf(text: string, origin: string): string {
-  const document = DockerfileParser.parse(text);
+function escapeOf(document: Dockerfile, origin: string): string {
   for (const directive of document.getDirectives()) {
     const [name, value] = [directive.getName().toLowerCase(), directive.getValue()];
     const where = { origin, line: directive.getRange().start.line + 1 };
@@ -129,14 +128,14 @@ function escapeOf(text: string, origin: string): string {
 /** `origin` is for messages. */
 export function readInstructions(content: string, origin: string): Instruction[] {
   const lines = content.replace(/^\ufeff/, '').split(/\r\n|\r|\n/);
-  const context = { origin, escape: escapeOf(lines.join('\n'), origin) };
+  const whole = DockerfileParser.parse(lines.join('\n'));
+  const context = { origin, escape: escapeOf(whole, origin) };
   const instructions: Instruction[] = [];
   // The parser takes a quoted "<<" for a heredoc, and misses some others. After each such, it starts afresh.
   for (let next = 0, agrees = false; !agrees; ) {
-    const offset = next - 1;
-    const found = DockerfileParser.parse(
-      [`# escape=${context.escape}`, ...lines.slice(next)].join('\n'),
-    ).getInstructions();
+    const offset = Math.max(next - 1, 0);
+    const rest = () => DockerfileParser.parse([`# escape=${context.escape}`, ...lines.slice(next)].join('\n'));
+    const found = (next === 0 ? whole : rest()).getInstructions();
     agrees = found.every((each) => {
       const { start, end } = each.getRange();
       try {

@@ -4,7 +4,7 @@ import { digestOf, hexOf } from '../digest.js';
 import type { JsonObject } from '../json.js';
 import { unlessGone } from '../store/record-file.js';
 import type { Located } from '../store/records.js';
-import { type CachedStep, recallStep, rememberStep } from '../store/step-cache.js';
+import { type CachedStep, hasSteps, recallStep, rememberStep } from '../store/step-cache.js';
 import { findAccount } from './accounts.js';
 import type { Action } from './action.js';
 import type { Donor } from './copy-action.js';
@@ -49,7 +49,7 @@ export class Layering implements AsyncDisposable {
   async apply(action: Action, onCached: () => void): Promise<string[] | undefined> {
     if (!this.#job.options.layers) {
       this.note(action.description, undefined);
-      return action.perform(await this.#open());
+      return (await action.perform(await this.#open(), false)).paths;
     }
     const { created, paths } = await this.#cached(action, onCached);
     this.#pending = [];
@@ -66,7 +66,7 @@ export class Layering implements AsyncDisposable {
     const root = this.top && (await viewer.view(this.top));
     if (this.#pending.every(({ path }) => root && nodeAt(root, path.slice(1)))) return;
     const description = `/bin/sh -c #(nop) WORKDIR ${this.#pending.at(-1)?.path}`;
-    await this.apply({ description, identity: '', perform: async () => undefined }, () => {});
+    await this.apply({ description, identity: '', perform: async () => ({}) }, () => {});
   }
 
   /** Without `layers`, a stage that is only copied from never needs this. Call it once. */
@@ -101,9 +101,9 @@ export class Layering implements AsyncDisposable {
     return this.#workspace;
   }
 
-  async #recall(key: string | undefined): Promise<CachedStep | undefined> {
+  async #recall(place: string, value: string | undefined): Promise<CachedStep | undefined> {
     const job = this.#job;
-    const step = key === undefined || job.options.cache === false ? undefined : await recallStep(job.store, key);
+    const step = value === undefined ? undefined : await recallStep(job.store, place, hashOf(value));
     const layer = step && (await unlessGone(job.lease(step.layer)));
     if (!layer || layer.record.parent !== this.top?.record.id) return undefined;
     this.top = layer;
@@ -113,24 +113,22 @@ export class Layering implements AsyncDisposable {
   /** By what the step reads from, which is quick, and failing that by the content itself. */
   async #cached(action: Action, onCached: () => void): Promise<CachedStep> {
     const job = this.#job;
-    const keyFor = (value: string | undefined): string | undefined =>
-      value === undefined ? value : hashOf(this.key, value);
-    const quick = keyFor(action.identity);
-    let step = await this.#recall(quick);
-    const slow = step ? undefined : keyFor(await action.fingerprint?.());
-    const keys = step ? [] : [quick, slow];
-    step ??= await this.#recall(slow);
-    if (step) onCached();
-    else {
-      const workspace = await this.#open();
-      const paths = await action.perform(workspace);
-      // Someone may have been editing the context meanwhile.
-      if (quick === undefined && slow !== keyFor(await action.fingerprint?.())) keys.length = 0;
-      this.top = await job.seal(workspace, this.top);
-      this.#workspace = undefined;
-      step = { layer: this.top.record.id, created: job.fixedTime ?? new Date().toISOString(), paths };
+    const place = hashOf(this.key, action.description);
+    const remember = async (step: CachedStep, ...values: (string | undefined)[]): Promise<CachedStep> => {
+      for (const value of values) if (value !== undefined) await rememberStep(job.store, place, hashOf(value), step);
+      return step;
+    };
+    if (job.options.cache !== false && (await hasSteps(job.store, place))) {
+      const known = await this.#recall(place, action.identity);
+      const step = known ?? (await this.#recall(place, await action.fingerprint?.()));
+      if (step) onCached();
+      if (step) return known ?? remember(step, action.identity);
     }
-    for (const key of keys) if (key !== undefined) await rememberStep(job.store, key, step);
-    return step;
+    const workspace = await this.#open();
+    const { paths, fingerprint } = await action.perform(workspace, true);
+    this.top = await job.seal(workspace, this.top);
+    this.#workspace = undefined;
+    const step = { layer: this.top.record.id, created: job.fixedTime ?? new Date().toISOString(), paths };
+    return remember(step, action.identity, fingerprint);
   }
 }

@@ -111,7 +111,6 @@ export function runAction(job: Job, settings: Settings, instruction: Instruction
   return {
     description: shown.join(' '),
     identity: JSON.stringify({ ...command, network: asked }),
-    perform: (workspace) =>
-      execute(job, workspace, { ...command, env: [...command.env, ...proxies] }).then(() => undefined),
+    perform: (workspace) => execute(job, workspace, { ...command, env: [...command.env, ...proxies] }).then(() => ({})),
   };
 }

@@ -127,10 +127,15 @@ class Collector {
     await store.driver.discard?.(join(trash.path, id));
   }
 
-  async step(key: string): Promise<void> {
-    const step = await recallStep(this.store, key);
-    if (!step || !(await hasObject(this.store, { kind: 'layer', id: step.layer })))
-      await removeTree(this.store.path(STEPS, key));
+  async steps(place: string): Promise<void> {
+    const { store } = this;
+    let kept = 0;
+    for (const key of await namesIn(store.path(STEPS, place))) {
+      const step = await recallStep(store, place, key);
+      if (step && (await hasObject(store, { kind: 'layer', id: step.layer }))) kept++;
+      else await removeTree(store.path(STEPS, place, key));
+    }
+    if (kept === 0) await removeTree(store.path(STEPS, place));
   }
 
   /** Those of other boots, and of containers that are gone. */
@@ -157,7 +162,7 @@ export async function collect(store: Store, signal?: AbortSignal): Promise<GcRes
   if (collector.result.errors.length === failures)
     await collector.each(await idsOf(store, 'layer'), (id) => collector.layer(id));
   await collector.each((await list(BORROWED)).filter(isId), (id) => collector.borrowed(id));
-  await collector.each(await list(STEPS), (key) => collector.step(key));
+  await collector.each(await list(STEPS), (place) => collector.steps(place));
   await collector.each(await list('names'), (file) => collector.name(file));
   await collector.each(await list('refs'), (folder) => collector.locked(() => sweepRefs(store, folder)));
   await collector.runDirectories();

@@ -1,5 +1,7 @@
 // Which layer each step of a build has given. An entry keeps nothing in the store: when its layer goes, it is a miss.
-import { mkdir, writeFile } from 'node:fs/promises';
+// A place stands for an instruction and all that led to it, and a key for what it read. Both are hashes in hex.
+import { mkdir, stat, writeFile } from 'node:fs/promises';
+import { ifExists } from '../errors.js';
 import { isDiskFull } from './journal.js';
 import { readRecord, unlessDamaged } from './record-file.js';
 import { isId, type Store } from './store.js';
@@ -13,16 +15,20 @@ export interface CachedStep {
   paths?: string[] | undefined;
 }
 
-/** `key` is a hash in hex. */
-export function recallStep(store: Store, key: string): Promise<CachedStep | undefined> {
-  const isValid = ({ layer, created, paths = [] }: Record<string, unknown>): boolean =>
-    isId(layer) && typeof created === 'string' && Array.isArray(paths);
-  return unlessDamaged(readRecord<CachedStep>(store.path(STEPS, key), isValid));
+/** If not, no key is worth working out. */
+export async function hasSteps(store: Store, place: string): Promise<boolean> {
+  return (await ifExists(stat(store.path(STEPS, place)))) !== undefined;
 }
 
-/** Neither atomic nor synced, since one that is torn is a miss too. */
-export async function rememberStep(store: Store, key: string, step: CachedStep): Promise<void> {
-  await mkdir(store.path(STEPS), { recursive: true, mode: 0o700 })
-    .then(() => writeFile(store.path(STEPS, key), JSON.stringify(step), { mode: 0o600 }))
+export function recallStep(store: Store, place: string, key: string): Promise<CachedStep | undefined> {
+  const isValid = ({ layer, created, paths = [] }: Record<string, unknown>): boolean =>
+    isId(layer) && typeof created === 'string' && Array.isArray(paths);
+  return unlessDamaged(readRecord<CachedStep>(store.path(STEPS, place, key), isValid));
+}
+
+/** Neither atomic nor synced, since one that is torn, or that gc takes meanwhile, is a miss too. */
+export async function rememberStep(store: Store, place: string, key: string, step: CachedStep): Promise<void> {
+  await mkdir(store.path(STEPS, place), { recursive: true, mode: 0o700 })
+    .then(() => ifExists(writeFile(store.path(STEPS, place, key), JSON.stringify(step), { mode: 0o600 })))
     .catch((error) => (isDiskFull(error) ? undefined : Promise.reject(error)));
 }

@@ -1,7 +1,7 @@
 // The command lines of the contenders, each with a store of its own under `directory`.
 import { fileURLToPath } from 'node:url';
 
-const MAIN = fileURLToPath(new URL('../../dist/bin/overmount.js', import.meta.url));
+const MAIN = fileURLToPath(new URL('../../dist/bin/overmount.cjs', import.meta.url));
 
 export const overmount = (directory, ...args) => [process.execPath, MAIN, '--root', `${directory}/store`, ...args];
 

@@ -1,4 +1,4 @@
-import { chmodSync, readFileSync, utimesSync, writeFileSync } from 'node:fs';
+import { chmodSync, readFileSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gc, push } from 'overmount';
 import { describe, expect, test } from 'vitest';
@@ -79,6 +79,23 @@ describe('the cache', () => {
     const { ran, tree } = await world.again(await change(world));
     expect([ran, tree.first.content === world.first.tree.first.content]).toEqual([expected, expected !== ALL]);
     expect(tree.second.content).not.toBe(world.first.tree.second.content);
+  });
+
+  test('knows a context of many chunks by its last byte, and an earlier state of it again', async () => {
+    const { again, at, first } = await warm();
+    const large = Buffer.alloc(9_000_000);
+    const withEnding = async (byte) => {
+      writeFileSync(at('src/z'), large.fill(byte, large.length - 1));
+      return (await again()).ran;
+    };
+    expect([await withEnding(1), await withEnding(1), await withEnding(2), await withEnding(1)]).toEqual([
+      ALL.slice(1),
+      [],
+      ALL.slice(1),
+      [],
+    ]);
+    rmSync(at('src/z'));
+    expect((await again()).image.id).toBe(first.image.id);
   });
 
   test('keeps the steps of a build that failed, and nothing from gc', async () => {

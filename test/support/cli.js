@@ -5,7 +5,7 @@ import { onTestFinished } from 'vitest';
 import { placeFor } from './images.js';
 import { collect, PROJECT, run, tempDir } from './system.js';
 
-export const MAIN = join(PROJECT, 'dist/bin/overmount.js');
+export const MAIN = join(PROJECT, 'dist/bin/overmount.cjs');
 
 /** The command, over a new repository. `ok` gives trimmed output and throws on failure; `attempt` gives everything. */
 export function command(...globalFlags) {

@@ -27,7 +27,7 @@ export function machine(files = {}) {
   const base = tempDir();
   const home = join(base, 'home');
   const passwd = `${readFileSync('/etc/passwd', 'utf8')}alice:x:${USER}:${USER}::${home}:/bin/sh\n`;
-  const overmount = `#!/bin/sh\nexec node '${base}/project/dist/bin/overmount.js' "$@"\n`;
+  const overmount = `#!/bin/sh\nexec node '${base}/project/dist/bin/overmount.cjs' "$@"\n`;
   for (const folder of ['root', 'project', 'home', 'bin', 'files/usr/share'])
     mkdirSync(join(base, folder), { recursive: true });
   for (const [name, text] of Object.entries({ 'etc/passwd': passwd, 'etc/subuid': '', 'etc/subgid': '', ...files })) {
