@@ -62,7 +62,8 @@ export class Fingerprint {
     const read: Buffer[] = [];
     async function* noted(): Chunks {
       for await (const chunk of part.tar()) {
-        read.push(chunk);
+        // It is only lent.
+        read.push(Buffer.from(chunk));
         yield chunk;
       }
     }
