@@ -3,16 +3,17 @@ import { OvermountError } from '../errors.js';
 import { parseConfig } from '../oci/config.js';
 import { hostPlatform, parsePlatform } from '../oci/platform.js';
 import { getImage, type Image } from '../store/image.js';
-import { normalizeName } from '../store/names.js';
+import { namesFrom } from '../store/names.js';
 import type { Repository } from '../store/repository.js';
 import { quote } from '../text.js';
 import { type Containerfile, parseContainerfile, type StagePlan, wordsOf } from './containerfile.js';
 import { readContext } from './context.js';
-import type { Instruction } from './instruction.js';
+import { during, type Instruction } from './instruction.js';
 import { Job } from './job.js';
 import type { Ground } from './layering.js';
 import type { BuildOptions, BuildResult } from './options.js';
-import { during, type Labels, type Lender, Stage } from './stage.js';
+import { precheck } from './precheck.js';
+import { type Labels, type Lender, Stage } from './stage.js';
 import { expand, invalid } from './words.js';
 
 class Builder implements AsyncDisposable {
@@ -145,9 +146,10 @@ class Builder implements AsyncDisposable {
 }
 
 export async function runBuild(repo: Repository, options: BuildOptions): Promise<BuildResult> {
-  const names = [options.name ?? []].flat().map((name) => normalizeName('image', name));
+  const names = namesFrom('image', options.name);
   const { text, origin, exclude } = await readContext(options);
   const file = parseContainerfile(text, origin);
+  await precheck(file);
   await using job = new Job(repo, options, exclude);
   await using builder = new Builder(job, file);
   return await builder.run(names);

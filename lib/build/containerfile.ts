@@ -47,7 +47,9 @@ export function pairsOf({ keyword, text, escape: mark }: Instruction): [string, 
 }
 
 export function triggerOf({ text, trailer, origin, escape: mark }: Instruction): Instruction {
-  return readInstructions(`# escape=${mark}\n${text}${trailer}`, origin)[0] as Instruction;
+  const [trigger] = readInstructions(`# escape=${mark}\n${text}${trailer}`, origin);
+  if (!trigger) throw invalid('ONBUILD takes an instruction');
+  return trigger;
 }
 
 function checkArguments(instruction: Instruction): void {

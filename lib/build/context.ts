@@ -1,6 +1,6 @@
-// The Containerfile and the ignore file. Those that are found in the context are read as COPY reads, inside it.
-import { readFile } from 'node:fs/promises';
-import { join } from 'node:path';
+// The Containerfile and the ignore file. Those that lie in the context are read as COPY reads, inside it.
+import { readFile, stat } from 'node:fs/promises';
+import { isAbsolute, join, relative } from 'node:path';
 import { parseIgnoreFile } from '../archive/ignore.js';
 import { ifExists, inContext, OvermountError } from '../errors.js';
 import { Root } from '../sys/root.js';
@@ -13,41 +13,52 @@ interface Found {
   bytes: Uint8Array;
 }
 
-async function firstIn(context: string, names: readonly string[]): Promise<Found | undefined> {
-  using root = await Root.open(context).catch((error) => Promise.reject(inContext(error, 'the build context')));
-  for (const name of names) {
-    const bytes = await ifExists(root.readFile(name));
-    if (bytes) return { path: join(context, name), bytes };
+const IGNORE_FILES = ['.containerignore', '.dockerignore'];
+
+/** The first of these paths that exists. Outside the context, one that the caller has `named` may be a pipe. */
+async function firstOf(
+  root: Root,
+  context: string,
+  paths: readonly string[],
+  named = false,
+): Promise<Found | undefined> {
+  for (const path of paths) {
+    const name = relative(context, path);
+    const isInside = !/^\.\.(\/|$)/.test(name);
+    if (!isInside && !named && !(await ifExists(stat(path)))?.isFile()) continue;
+    const bytes = await ifExists(isInside ? root.readFile(name) : readFile(path));
+    if (bytes) return { path, bytes };
+    // To go on without an ignore file would copy what it keeps out.
+    if (isInside && (await ifExists(root.lstat(name)))) {
+      const problem = `${quote(path)} is a symlink to nothing inside the build context`;
+      throw new OvermountError('UNSAFE_PATH', `${problem}; name the file that it stands for instead`, { path });
+    }
   }
   return undefined;
 }
 
-async function findContainerfile({ context, file }: BuildOptions): Promise<Found> {
-  if (file instanceof Uint8Array) return { path: 'Containerfile', bytes: file };
-  const named = file === undefined ? undefined : await ifExists(readFile(file));
-  if (named) return { path: file as string, bytes: named };
-  const found = await firstIn(
-    context,
-    file === undefined ? ['Containerfile', 'Dockerfile'] : [file].filter((path) => !path.startsWith('/')),
-  );
+async function findContainerfile(root: Root, context: string, file: string | undefined): Promise<Found> {
+  const inContextToo = (name: string): string[] => (isAbsolute(name) ? [] : [join(context, name)]);
+  const paths =
+    file === undefined ? ['Containerfile', 'Dockerfile'].flatMap(inContextToo) : [file, ...inContextToo(file)];
+  const found = await firstOf(root, context, paths, true);
   if (found) return found;
   const problem =
     file === undefined ? `${quote(context)} has no Containerfile or Dockerfile` : `${quote(file)} does not exist`;
   throw new OvermountError('NOT_FOUND', problem, { path: file ?? context });
 }
 
-async function findIgnoreFile({ context, file, ignoreFile }: BuildOptions): Promise<Found | undefined> {
-  if (ignoreFile !== undefined) return { path: ignoreFile, bytes: await readFile(ignoreFile) };
-  const ENDINGS = ['.containerignore', '.dockerignore'];
-  for (const path of typeof file === 'string' ? ENDINGS.map((ending) => file + ending) : []) {
-    const bytes = await ifExists(readFile(path));
-    if (bytes) return { path, bytes };
-  }
-  return firstIn(context, ENDINGS);
-}
-
-export async function readContext(options: BuildOptions): Promise<{ text: string; origin: string; exclude: string[] }> {
-  const [{ path, bytes }, ignore] = [await findContainerfile(options), await findIgnoreFile(options)];
+export async function readContext({ context, file, ignoreFile }: BuildOptions) {
+  using root = await Root.open(context).catch((error) => Promise.reject(inContext(error, 'the build context')));
+  const isGiven = file instanceof Uint8Array;
+  const { path, bytes } = isGiven
+    ? { path: 'Containerfile', bytes: file }
+    : await findContainerfile(root, context, file);
+  const own = isGiven ? [] : IGNORE_FILES.map((ending) => path + ending);
+  const ignore =
+    ignoreFile === undefined
+      ? await firstOf(root, context, [...own, ...IGNORE_FILES.map((name) => join(context, name))])
+      : { path: ignoreFile, bytes: await readFile(ignoreFile) };
   return {
     text: decodeTextFile(bytes, quote(path), 'INVALID_CONTAINERFILE'),
     origin: quote(path),

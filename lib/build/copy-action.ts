@@ -25,7 +25,7 @@ const isUrl = (word: string): boolean => /^https?:\/\//i.test(word);
 const isGit = (word: string): boolean =>
   /^(git@|git:\/\/|ssh:\/\/)/.test(word) || (isUrl(word) && /\.git(#.*)?$/.test(word));
 
-function checkSource({ keyword }: Instruction, word: string, inContext: boolean): void {
+export function checkSource({ keyword }: Instruction, word: string, inContext: boolean): void {
   if (word === '') throw invalid('a source is empty');
   if (isGit(word)) throw invalid(`${keyword} of a git repository is not supported`);
   if (isUrl(word) && (keyword === 'COPY' || !URL.canParse(word)))
@@ -92,6 +92,10 @@ export function copyAction(
     async perform(workspace, cached) {
       const print = cached ? new Fingerprint(copy, job.work) : undefined;
       const parts = (await allParts()).map((part) => (print ? { ...part, tar: () => print.tap(part) } : part));
+      if ((copy.chown ?? copy.mode) !== undefined && parts.some(({ unpacked }) => unpacked)) {
+        const note = '--chown and --chmod do not apply to what an archive holds';
+        job.options.onWarning?.(`${instruction.origin}, line ${instruction.line}: ${note}`);
+      }
       const paths = await copyInto(workspace, copy, parts);
       return { paths: donor && paths, fingerprint: print?.digest() };
     },

@@ -45,7 +45,7 @@ function leaveHostBehind(entry: Entry): void {
 
 const isFromHost = (copy: Copy, part: Part): boolean => !copy.keepsOwners && !part.unpacked;
 
-/** A digest of all that a copy writes, but for its times. */
+/** A digest of all that a copy writes, but for the times of the files that it reads. */
 export class Fingerprint {
   readonly #hash = createHash('sha256');
   readonly #copy: Copy;
@@ -72,6 +72,8 @@ export class Fingerprint {
       throwIfAborted(this.#work.signal);
       if (isFromHost(this.#copy, part)) leaveHostBehind(entry);
       const { path, type, mode, uid, gid, size, linkTarget, major, minor, extents, xattrs } = entry;
+      // In an archive, times are part of the file that is copied.
+      if (part.unpacked) this.#hash.update(`${entry.mtimeNs}`);
       this.#hash.update(
         JSON.stringify([path, type, mode, uid, gid, size, linkTarget, major, minor, extents, [...xattrs]]),
       );

@@ -1,6 +1,6 @@
 // Cuts a Containerfile into instructions. Nothing is expanded here.
 import { type Dockerfile, DockerfileParser } from 'dockerfile-ast';
-import { inContext } from '../errors.js';
+import { inContext, OvermountError } from '../errors.js';
 import { quote } from '../text.js';
 import { invalid, splitWords } from './words.js';
 
@@ -51,24 +51,55 @@ export function atLine(error: unknown, { origin, line }: Pick<Instruction, 'orig
   return inContext(error, `${origin}, line ${line}${step && `: ${step}`}`, { line });
 }
 
+const SHOWN = 80;
+
+/** Names the step in whatever goes wrong with it. */
+export async function during<T>(instruction: Instruction, body: () => Promise<T>): Promise<T> {
+  try {
+    return await body();
+  } catch (error) {
+    // It is another stage's.
+    if (error instanceof OvermountError && error.line !== undefined) throw error;
+    const { origin, line, source } = instruction;
+    const step = source.length > SHOWN ? `${source.slice(0, SHOWN)}…` : source;
+    if (!(error instanceof OvermountError) || error.code !== 'ABORTED') throw atLine(error, instruction, step);
+    throw new OvermountError('ABORTED', `${origin}, line ${line}: ${step}: ${error.message}`, {
+      line,
+      cause: error.cause,
+    });
+  }
+}
+
 /** Joins continued lines, without the comments and blank lines among them. Gives the index of the next line too. */
 function logicalLine(lines: string[], first: number, escapeCharacter: string): [string, number] {
   let text = '';
   for (let at = first; at < lines.length; at++) {
     const line = lines[at] as string;
     if (at > first && /^\s*(#|$)/.test(line)) continue;
-    if (!line.trimEnd().endsWith(escapeCharacter)) return [(text + line).trim(), at + 1];
+    const [before, last] = line.trimEnd().slice(-2).padStart(2);
+    if (last !== escapeCharacter || before === escapeCharacter) return [(text + line).trim(), at + 1];
     text += line.trimEnd().slice(0, -1);
   }
   return [text.trim(), lines.length];
+}
+
+/** Its words, with RUN's `<< NAME` as one where a later line ends it: otherwise that is the shell's shift. */
+function markersIn(source: string, later: string[]): string[] {
+  const words = splitWords(source, '\\');
+  const isEnded = (word = ''): boolean =>
+    /^["']?[a-z_]/i.test(word) && later.some((line) => line.trim() === word.replace(/["']/g, ''));
+  const isRun = /^(ONBUILD\s+)?RUN/i.test(source);
+  return words.map((word, at) =>
+    isRun && /^\d*<<-?$/.test(word) && isEnded(words[at + 1]) ? `${word} ${words[at + 1]}` : word,
+  );
 }
 
 function readHeredocs(source: string, lines: string[], first: number): [Heredoc[], next: number] {
   const heredocs: Heredoc[] = [];
   let at = first;
   const isJson = jsonForm(source.replace(TAKES_HEREDOCS, '').replace(/^(\s*--\S+)*\s*/, '')) !== undefined;
-  for (const marker of TAKES_HEREDOCS.test(source) && !isJson ? splitWords(source, '\\') : []) {
-    const [, dash, word] = /^\d*<<(-?)(["']?[^<\s"'()]+["']?)$/.exec(marker) ?? [];
+  for (const marker of TAKES_HEREDOCS.test(source) && !isJson ? markersIn(source, lines.slice(first)) : []) {
+    const [, dash, word] = /^\d*<<(-?) ?(["']?[^<\s"'()]+["']?)$/.exec(marker) ?? [];
     if (word === undefined) continue;
     const name = word.replace(/["'\\]/g, '');
     const body = lines.slice(at).map((line) => (dash ? line.replace(/^\t+/, '') : line));
@@ -127,15 +158,16 @@ function escapeOf(document: Dockerfile, origin: string): string {
 
 /** `origin` is for messages. */
 export function readInstructions(content: string, origin: string): Instruction[] {
-  const lines = content.replace(/^\ufeff/, '').split(/\r\n|\r|\n/);
-  const whole = DockerfileParser.parse(lines.join('\n'));
+  const lines = content.replace(/^\ufeff/, '').split(content.includes('\n') ? /\r*\n/ : '\r');
+  // It would take a lone CR for a line's end.
+  const parse = (some: string[]): Dockerfile => DockerfileParser.parse(some.join('\n').replaceAll('\r', ' '));
+  const whole = parse(lines);
   const context = { origin, escape: escapeOf(whole, origin) };
   const instructions: Instruction[] = [];
   // The parser takes a quoted "<<" for a heredoc, and misses some others. After each such, it starts afresh.
   for (let next = 0, agrees = false; !agrees; ) {
     const offset = Math.max(next - 1, 0);
-    const rest = () => DockerfileParser.parse([`# escape=${context.escape}`, ...lines.slice(next)].join('\n'));
-    const found = (next === 0 ? whole : rest()).getInstructions();
+    const found = (next === 0 ? whole : parse([`# escape=${context.escape}`, ...lines.slice(next)])).getInstructions();
     agrees = found.every((each) => {
       const { start, end } = each.getRange();
       try {

@@ -1,13 +1,17 @@
 // A stage's files and history, as one layer or as a cached layer for each step.
+
 import { nodeAt } from '../archive/dir.js';
 import { digestOf, hexOf } from '../digest.js';
+import { ifExists } from '../errors.js';
 import type { JsonObject } from '../json.js';
 import { unlessGone } from '../store/record-file.js';
 import type { Located } from '../store/records.js';
 import { type CachedStep, hasSteps, recallStep, rememberStep } from '../store/step-cache.js';
+import { Root } from '../sys/root.js';
 import { findAccount } from './accounts.js';
 import type { Action } from './action.js';
 import type { Donor } from './copy-action.js';
+import { during, type Instruction } from './instruction.js';
 import type { Job } from './job.js';
 import { Workspace } from './workspace.js';
 
@@ -19,6 +23,13 @@ export interface Ground {
   document: JsonObject;
   /** Stands for all that has led here. */
   key: string;
+  args?: ReadonlyMap<string, string>;
+}
+
+interface WorkingDirectory {
+  path: string;
+  user: string;
+  instruction: Instruction;
 }
 
 export class Layering implements AsyncDisposable {
@@ -29,7 +40,7 @@ export class Layering implements AsyncDisposable {
   readonly #job: Job;
   #workspace: Workspace | undefined;
   /** Working directories, which are made along with the next change to files. */
-  #pending: { path: string; user: string }[] = [];
+  #pending: WorkingDirectory[] = [];
 
   constructor(job: Job, { top, key }: Ground) {
     this.#job = job;
@@ -37,10 +48,13 @@ export class Layering implements AsyncDisposable {
     this.key = hashOf(key, job.fixedTime);
   }
 
+  want(directory: WorkingDirectory): void {
+    this.#pending.push(directory);
+  }
+
   /** A step that changes no file. `effect` is what the cache is to see of it. */
-  note(description: string, effect: unknown, directories: readonly string[] = [], user = ''): void {
+  note(description: string, effect: unknown): void {
     this.key = hashOf(this.key, description, effect);
-    this.#pending.push(...directories.map((path) => ({ path, user })));
     const created = this.#job.fixedTime ?? (this.#job.options.layers ? undefined : new Date().toISOString());
     this.history.push({ created, created_by: description, empty_layer: true });
   }
@@ -64,7 +78,7 @@ export class Layering implements AsyncDisposable {
     if (!this.#job.options.layers) return void (await this.#open());
     using viewer = this.#job.store.driver.viewer(this.#job.work);
     const root = this.top && (await viewer.view(this.top));
-    if (this.#pending.every(({ path }) => root && nodeAt(root, path.slice(1)))) return;
+    if (this.#pending.every(({ path }) => root && nodeAt(root, path.slice(1))?.folder)) return;
     const description = `/bin/sh -c #(nop) WORKDIR ${this.#pending.at(-1)?.path}`;
     await this.apply({ description, identity: '', perform: async () => ({}) }, () => {});
   }
@@ -94,9 +108,14 @@ export class Layering implements AsyncDisposable {
 
   async #open(): Promise<Workspace> {
     this.#workspace ??= await Workspace.open(this.#job.store, this.top, this.#job.work);
-    for (const { path, user } of this.#pending.splice(0)) {
-      const { uid, gid = 0 } = await findAccount(this.#workspace.path, user);
-      await this.#workspace.makeDirectory(path, { uid, gid });
+    const workspace = this.#workspace;
+    for (const { path, user, instruction } of this.#pending.splice(0)) {
+      await during(instruction, async () => {
+        using root = await Root.open(workspace.path);
+        if ((await ifExists(root.stat(path)))?.isDirectory()) return;
+        const { uid, gid = 0 } = await findAccount(workspace.path, user);
+        await workspace.makeDirectory(path, { uid, gid });
+      });
     }
     return this.#workspace;
   }

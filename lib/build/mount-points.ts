@@ -1,9 +1,11 @@
 // A runtime makes the mount points that it lacks, and leaves them. So they are made here, and taken away again.
+
 import { mkdir, rmdir, unlink, writeFile } from 'node:fs/promises';
 import { nodeAt, realPathIn } from '../archive/dir.js';
 import type { Owner } from '../archive/id-map.js';
 import { ancestorsOf, splitPath } from '../archive/path.js';
 import { viewOf } from '../archive/view.js';
+import { OvermountError } from '../errors.js';
 import { runBatch } from '../sys/batch.js';
 import { Handle, O_PATH } from '../sys/handle.js';
 import { encodeName } from '../text.js';
@@ -17,6 +19,15 @@ export class MountPoints implements AsyncDisposable {
   constructor(tree: string, owner: Owner) {
     this.#root = Handle.directory(tree);
     this.#owner = owner;
+  }
+
+  /** For what the runtime mounts itself. It would follow a symlink there on the host, and write where that leads. */
+  async ensureDirectory(name: string): Promise<void> {
+    const { type = 'directory' } = nodeAt(viewOf([this.#root]), name) ?? {};
+    if (type === 'directory') return void (await this.ensure(name, false));
+    throw new OvermountError('UNSAFE_PATH', `RUN needs /${name} to be a directory, and the image has a ${type} there`, {
+      path: `/${name}`,
+    });
   }
 
   /** False if something of another kind is in the way. */

@@ -50,10 +50,11 @@ export interface BuildOptions extends PullOptions {
   saveStages?: boolean | undefined;
   /** Label those images, and the result, with `io.buildah.stage.*`. It needs `saveStages`. */
   stageLabels?: boolean | undefined;
+  /** Told of each instruction as it begins. */
   onStep?: ((step: BuildStep) => void) | undefined;
   /** What RUN prints, as it comes. */
   onOutput?: ((chunk: Buffer, stream: 'stdout' | 'stderr') => void) | undefined;
-  /** Told of an argument that no ARG uses. */
+  /** Told of an argument that no ARG uses, and of a flag that has no effect. */
   onWarning?: ((message: string) => void) | undefined;
 }
 
@@ -100,8 +101,10 @@ export function checkOptions(options: BuildOptions): void {
     expectBoolean(`options.${name}`, options[name] ?? false);
   for (const name of ['args', 'labels'] as const) {
     if (!isObject(options[name] ?? {})) throw wrongArgument(`options.${name}`, 'an object of strings', options[name]);
-    for (const [key, value] of Object.entries(options[name] ?? {}))
-      expectString(`options.${name}.${expectPath('each key', key)}`, value);
+    for (const [key, value] of Object.entries(options[name] ?? {})) {
+      if (!/^[^\0]+$/.test(key)) throw wrongArgument(`each of options.${name}`, 'named', key);
+      expectString(`options.${name}.${key}`, value);
+    }
   }
   const YEAR_10000 = 253_402_300_800;
   if (timestamp !== undefined) expectInteger('options.timestamp', timestamp, YEAR_10000 - 1);

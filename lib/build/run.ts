@@ -62,7 +62,7 @@ async function execute(
   // A mapped root cannot enter the repository, so it is given a way in of its own.
   await using bundle = await (mapping ? mountScratch() : store.stage(work.signal));
   await using points = new MountPoints(workspace.path, { uid, gid });
-  for (const path of ['/proc', '/sys', '/dev']) await points.ensure(path, false);
+  for (const name of ['proc', 'sys', 'dev']) await points.ensureDirectory(name);
   const binds = new Map<string, string>();
   for (const [path, content] of Object.entries({
     ...(await networkFiles(command.network)),
@@ -85,10 +85,14 @@ async function execute(
   await runBundle(runtime, bundle.path, options.onOutput, work.signal).finally(() => unmount(rootfs, { lazy: true }));
 }
 
+export function networkOf({ flags }: Instruction): string {
+  const asked = flags.get('network') ?? 'default';
+  if (['default', 'host', 'none'].includes(asked)) return asked;
+  throw invalid(`--network takes default, host or none, but got ${quote(asked)}`);
+}
+
 export function runAction(job: Job, settings: Settings, instruction: Instruction): Action {
-  const asked = instruction.flags.get('network') ?? 'default';
-  if (!['default', 'host', 'none'].includes(asked))
-    throw invalid(`--network takes default, host or none, but got ${quote(asked)}`);
+  const asked = networkOf(instruction);
   if (asked === 'host' && job.options.network === 'none')
     throw invalid('--network=host is refused, since the build is to have no network');
   const { env = [], user = '' } = settings.config;

@@ -1,11 +1,15 @@
 // Drives runc, crun, or another program with their command line.
+
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { chmodSync, closeSync, openSync } from 'node:fs';
 import { access, constants, readFile } from 'node:fs/promises';
+import { Socket } from 'node:net';
 import { basename, delimiter, join, resolve } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { ifExists, OvermountError, throwIfAborted } from '../errors.js';
+import { mknod } from '../sys/mknod.js';
 import { quote } from '../text.js';
 
 export type OnOutput = (chunk: Buffer, stream: 'stdout' | 'stderr') => void;
@@ -38,6 +42,27 @@ async function complaintIn(log: string): Promise<string | undefined> {
   return last && (/"msg":\s*"((?:[^"\\]|\\.)*)"/.exec(last)?.[1]?.replace(/\\(["\\])/g, '$1') ?? last);
 }
 
+/** Node's own pipes are sockets, which a command cannot open again as /dev/stderr. crun hands them on as they are. */
+function pipeAt(path: string): { reader: Socket; writer: number } {
+  mknod(path, { type: 'fifo' });
+  // The step's user opens it again by its descriptor. Its directory keeps others out.
+  chmodSync(path, 0o622);
+  const fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
+  return { writer: openSync(path, constants.O_WRONLY), reader: new Socket({ fd, writable: false }) };
+}
+
+/** Runs a command if this process dies before it has disposed of the result. The container may be only starting. */
+function onOurDeath(bundle: string, command: string[]): Disposable {
+  const script = 'read -r _ || for pause in 0 0.2 1; do sleep $pause; test -d "$0" && "$@"; done';
+  const guard = spawn('/bin/sh', ['-c', script, bundle, ...command], {
+    stdio: ['pipe', 'ignore', 'ignore'],
+    detached: true,
+  });
+  // Without a shell there is no guard, and the build goes on.
+  for (const emitter of [guard, guard.stdin]) emitter.on('error', () => {});
+  return { [Symbol.dispose]: () => void guard.stdin.end('\n') };
+}
+
 /** Runs the bundle's config.json to its end. By the time that this returns, nothing of it is running. */
 export async function runBundle(
   runtime: string,
@@ -50,18 +75,22 @@ export async function runBundle(
   const state = ['--root', join(bundle, 'state')];
   const control = (...args: string[]): Promise<unknown> =>
     promisify(execFile)(runtime, [...state, ...args]).catch(() => {});
+  using _guard = onOurDeath(bundle, [runtime, ...state, 'delete', '--force', id]);
+  const pipes = { stdout: pipeAt(join(bundle, 'stdout')), stderr: pipeAt(join(bundle, 'stderr')) };
   // In a session of its own, the command has no terminal to type into.
   const child = spawn(runtime, [...state, '--log', log, '--log-format', 'json', 'run', '--bundle', bundle, id], {
-    stdio: ['ignore', 'pipe', 'pipe'],
+    stdio: ['ignore', pipes.stdout.writer, pipes.stderr.writer],
     detached: true,
   });
+  for (const { writer } of Object.values(pipes)) closeSync(writer);
+  const drained = Promise.allSettled(Object.values(pipes).map(({ reader }) => once(reader, 'close')));
   let [running, thrown] = [true, undefined as { error: unknown } | undefined];
   // There may be no container to kill yet.
   const stop = async (): Promise<void> => {
     while (running) await control('kill', id, 'KILL').then(() => setTimeout(20));
   };
   for (const stream of ['stdout', 'stderr'] as const) {
-    child[stream].on('data', (chunk) => {
+    pipes[stream].reader.on('data', (chunk) => {
       try {
         if (!thrown) onOutput?.(chunk, stream);
       } catch (error) {
@@ -76,6 +105,7 @@ export async function runBundle(
     signal?.removeEventListener('abort', stop);
   });
   if (exitCode !== 0) await control('delete', '--force', id);
+  await drained;
   if (thrown) throw thrown.error;
   throwIfAborted(signal);
   if (exitCode === 0) return;

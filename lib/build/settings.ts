@@ -59,14 +59,15 @@ const asSet = (keys: string[]): JsonObject => Object.fromEntries(keys.map((key) 
 /** One stage's config as it grows, and the variables that its instructions see. */
 export class Settings {
   readonly config: ImageConfig;
-  /** Declared by ARG. */
-  readonly args = new Map<string, string>();
+  /** Declared by ARG, here or in the stage that this one is built on. */
+  readonly args: Map<string, string>;
   /** Docker's fields that the OCI's config lacks. */
   readonly #docker: JsonObject;
   readonly #ownVariables = new Set<string>();
   #hasOwnCommand = false;
 
-  constructor(document: JsonObject) {
+  constructor(document: JsonObject, inherited?: ReadonlyMap<string, string>) {
+    this.args = new Map(inherited);
     // These tell how the base was made, and would be untrue of the new image.
     const { id, parent, comment, container, containerConfig, dockerVersion, ...config } = fromOciConfig(
       structuredClone(document),

@@ -1,11 +1,11 @@
 // One stage: its instructions in order, and the image that they come to.
-import { OvermountError, throwIfAborted } from '../errors.js';
+import { throwIfAborted } from '../errors.js';
 import { isObject, type JsonObject } from '../json.js';
 import { parseConfig } from '../oci/config.js';
 import { configFor } from '../store/image.js';
 import { checkTrigger, type StagePlan } from './containerfile.js';
 import { copyAction, type Donor } from './copy-action.js';
-import { atLine, type Instruction, readInstructions } from './instruction.js';
+import { during, type Instruction, readInstructions } from './instruction.js';
 import type { Job } from './job.js';
 import { type Ground, Layering } from './layering.js';
 import type { CopiedFiles } from './options.js';
@@ -21,25 +21,7 @@ export interface Lender extends Pick<CopiedFiles, 'from' | 'imageId'> {
 /** Labels that the caller gives, as a LABEL instruction would. One that is undefined is taken off. */
 export type Labels = Record<string, string | undefined>;
 
-const SHOWN = 80;
 const nop = (text: string): string => `/bin/sh -c #(nop) ${text}`;
-
-/** Names the step in whatever goes wrong with it. */
-export async function during<T>(instruction: Instruction, body: () => Promise<T>): Promise<T> {
-  try {
-    return await body();
-  } catch (error) {
-    // It is another stage's.
-    if (error instanceof OvermountError && error.line !== undefined) throw error;
-    const { origin, line, source } = instruction;
-    const step = source.length > SHOWN ? `${source.slice(0, SHOWN)}…` : source;
-    if (!(error instanceof OvermountError) || error.code !== 'ABORTED') throw atLine(error, instruction, step);
-    throw new OvermountError('ABORTED', `${origin}, line ${line}: ${step}: ${error.message}`, {
-      line,
-      cause: error.cause,
-    });
-  }
-}
 
 export class Stage implements AsyncDisposable {
   readonly copies: CopiedFiles[] = [];
@@ -58,7 +40,7 @@ export class Stage implements AsyncDisposable {
   ) {
     this.#job = job;
     this.#before = ground.document;
-    this.#settings = new Settings(ground.document);
+    this.#settings = new Settings(ground.document, ground.args);
     this.#layering = new Layering(job, ground);
   }
 
@@ -94,7 +76,7 @@ export class Stage implements AsyncDisposable {
   /** For a stage that is built on this one. */
   async ground(): Promise<Ground> {
     const document = parseConfig(await this.#finish(), 'the config');
-    return { top: this.#layering.top, key: this.#layering.key, document };
+    return { top: this.#layering.top, key: this.#layering.key, document, args: this.#settings.args };
   }
 
   async publish(names: readonly string[]): Promise<string> {
@@ -141,8 +123,9 @@ export class Stage implements AsyncDisposable {
     if (keyword === 'RUN') return void (await layering.apply(runAction(job, settings, instruction), onCached));
     if (keyword !== 'COPY' && keyword !== 'ADD') {
       if (keyword === 'ARG') job.args.declare(instruction, settings.args, settings.lookup);
-      const directories = settings.apply(instruction);
-      return layering.note(nop(source), settings.document.config, directories, settings.config.user);
+      for (const path of settings.apply(instruction))
+        layering.want({ path, user: settings.config.user ?? '', instruction });
+      return layering.note(nop(source), settings.document.config);
     }
     const named = instruction.flags.get('from');
     // As in FROM, an argument from before the first stage will do.

@@ -120,7 +120,7 @@ export const CASES = {
   'two stages, in layers': { text: TWO_STAGES, layers: true },
   '--target': { text: TWO_STAGES, target: 'builder' },
   'a stage on a stage': {
-    text: `FROM ${BASE} AS one\nARG A=1\nENV E=$A\nRUN touch /1\nFROM one AS two\nRUN echo "$A $E" > /2\nFROM two\nLABEL last=1`,
+    text: `FROM ${BASE} AS one\nARG A=1\nENV E=$A\nRUN touch /1\nFROM one AS two\nRUN echo "$E" > /2\nFROM two\nLABEL last=1`,
   },
   'COPY from an image': { text: `FROM scratch\nCOPY --from=${BASE} /etc/p* /home /x/` },
   'FROM --platform': { text: 'FROM --platform=linux/arm64 scratch\nCOPY a.txt /', files },

@@ -40,6 +40,34 @@ test('where buildah 1.28 departs from Docker, we do as Docker does', async () =>
   expect([config.Volumes, tree.data]).toEqual([{ '/data': {} }, undefined]);
 });
 
+test("a stage inherits its parent's arguments, and a line ends only where Docker ends it", async () => {
+  const text = 'FROM scratch AS one\nARG V=1\nFROM one\nLABEL v=$V slash=x\\\\\nLABEL next=2\n# note\rLABEL hidden=3\n';
+  expect((await (await workshop()).make(text)).config.Labels).toEqual({ v: '1', slash: 'x\\', next: '2' });
+});
+
+test.each([false, true])('a working directory needs its user only to be made (layers: %s)', async (layers) => {
+  const { make } = await workshop();
+  expect(
+    (await make(`${FROM}USER ghost\nWORKDIR /tmp\nCOPY a .`, { files: { a: 'a' }, layers })).tree['tmp/a'].content,
+  ).toBe('a');
+  await fails(make(`${FROM}WORKDIR /etc/motd\nCMD x`, { layers }), 'NOT_DIRECTORY', 'line 2: WORKDIR');
+});
+
+test("an archive's times count for the cache, and flags that cannot apply to it are told of", async () => {
+  const { make } = await workshop();
+  const warnings = [];
+  const timeAfter = async (mtime) => {
+    const options = {
+      files: { 'a.tar': tar(file('a', 'a', { mtime })) },
+      layers: true,
+      onWarning: (text) => warnings.push(text),
+    };
+    return (await make('FROM scratch\nADD --chmod=700 a.tar /', options)).tree.a.mtime;
+  };
+  expect([await timeAfter(1), await timeAfter(2)]).toEqual([1_000_000_000n, 2_000_000_000n]);
+  expect(warnings[0]).toMatch(/line 2: --chown and --chmod do not apply/);
+});
+
 test.each([
   ['{V-no}|{UNSET-yes}|{EMPTY-no}|{EMPTY+yes}|{EMPTY:+no}', 'a.b.c|yes||yes|'],
   ['{V#*.}|{V##*.}|{V%.*}|{V%%.*}|{V#x}', 'b.c|c|a.b|a|a.b.c'],
@@ -80,6 +108,10 @@ test.each([
   ['CMD ["a", 1]', 'only strings'],
   ['HEALTHCHECK curl', 'NONE, or CMD'],
   ['USER a b', 'one argument'],
+  ['ONBUILD # nothing', 'ONBUILD takes an instruction'],
+  ['EXPOSE 80/http', 'is not a port'],
+  ['COPY --chmod=u+x a /b', 'an octal mode'],
+  ['RUN --network=bridge ls', '--network takes'],
   ['ONBUILD FROM x', 'FROM cannot follow ONBUILD'],
   ['ONBUILD RUN --security=insecure ls', 'RUN --security is not supported'],
   ['RUN <<EOF\nls', 'the heredoc "EOF" has no end'],
@@ -106,6 +138,7 @@ test.each([
   ['COPY *.none /b/', 'NOT_FOUND', 'nothing in the build context matches "*.none"'],
   ['COPY secret /b', 'NOT_FOUND', '"secret" is left out by the ignore file'],
   ['COPY --chown=nobody a /b', 'NOT_FOUND', 'the image has no user "nobody" in its /etc/passwd'],
+  ['WORKDIR /etc/motd', 'NOT_DIRECTORY', 'is not a directory'],
   ['COPY a a /etc/motd', 'NOT_DIRECTORY', 'is not a directory'],
 ])('%j fails at its step', async (line, code, message) => {
   const { attempt } = await workshop();
@@ -148,6 +181,9 @@ test('the file is found by either name or given, and its own ignore file wins', 
   const built = async (options) => outline((await make('', { context, ...options })).tree);
   expect(await built()).toEqual({ b: 'b' });
   expect(await built({ file: join(context, 'ci/Other') })).toEqual({ x: '<dir>', 'x/a': 'a' });
+  expect(await built({ file: 'ci/Other' })).toEqual({ x: '<dir>', 'x/a': 'a' });
+  writeFileSync(join(context, 'Dockerfile.containerignore'), 'b');
+  expect(await built()).toEqual({ a: 'a' });
   expect(await built({ file: Buffer.from('FROM scratch\nCOPY ? /'), ignoreFile: tempFile('') })).toEqual({
     a: 'a',
     b: 'b',
@@ -180,7 +216,19 @@ describe('COPY stays inside', () => {
   test('the context, for the Containerfile too', async () => {
     const base = outside();
     symlinkSync(join(base, 'canary'), join(base, 'context/Containerfile'));
-    await fails((await workshop()).attempt(join(base, 'context')), 'NOT_FOUND', 'has no Containerfile');
+    await fails((await workshop()).attempt(join(base, 'context')), 'UNSAFE_PATH', 'nothing inside the build context');
+  });
+
+  test.each(['Named', 'Own.dockerignore', '.dockerignore'])('the context, for a symlink at %s', async (name) => {
+    const context = join(outside(), 'context');
+    writeFileSync(join(context, 'Own'), 'FROM scratch');
+    symlinkSync('../canary', join(context, name));
+    const file = join(context, name === 'Named' ? name : 'Own');
+    await fails(
+      (await workshop()).attempt(context, { file }),
+      'UNSAFE_PATH',
+      `${name}" is a symlink to nothing inside`,
+    );
   });
 
   test.each([false, true])('the source stage and the destination (layers: %s)', async (layers) => {

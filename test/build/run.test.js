@@ -9,8 +9,8 @@ import { listen } from '../support/fake-registry.js';
 import { listStore, MOUNTING_DRIVERS } from '../support/images.js';
 import { machine, SUBORDINATE } from '../support/machine.js';
 import { expectIdle, soundState } from '../support/state.js';
-import { fails, mountsUnder, needs, written } from '../support/system.js';
-import { device, members, namesIn, sha256, tar } from '../support/tar.js';
+import { fails, mountsUnder, needs, run, tempDir, written } from '../support/system.js';
+import { device, members, namesIn, sha256, symlink, tar } from '../support/tar.js';
 import { outline } from '../support/tree.js';
 
 needs('mount', 'runc', 'busybox', 'newuidmap');
@@ -66,6 +66,38 @@ test("an image's own resolv.conf stays as it is, a dangling symlink too, and a R
     { files, layers: true },
   );
   expect([await namesIn(await topOf(image)), tree['etc/hosts'].content, tree.run]).toEqual([[], 'own', undefined]);
+});
+
+test.each(['dev', 'proc', 'sys'])('a symlink at /%s does not lead the runtime out', async (name) => {
+  const victim = tempDir();
+  const attempt = (await workshop()).make(`${FROM}ADD link.tar /\nRUN true`, {
+    files: { 'link.tar': tar(symlink(name, victim)) },
+  });
+  await fails(attempt, 'UNSAFE_PATH', `RUN needs /${name} to be a directory`);
+  expect(readdirSync(victim)).toEqual([]);
+});
+
+test('a heredoc may have a space before its name, and a shift is none', async () => {
+  const { tree } = await (await workshop()).make(
+    `${FROM}RUN cat << EOF > /a\none\nEOF\nRUN N=2; echo $(( 1 << N )) > /b`,
+  );
+  expect([tree.a.content, tree.b.content]).toEqual(['one\n', '4\n']);
+});
+
+test('a runtime that hands its own output on gives the command something that can be opened again', async () => {
+  const runtime = join(tempDir(), 'runtime');
+  writeFileSync(runtime, '#!/bin/sh\necho reopened > /dev/stderr', { mode: 0o755 });
+  let seen = '';
+  await (await workshop()).make(`${FROM}RUN true`, { runtime, onOutput: (chunk) => (seen += chunk) });
+  expect(seen).toBe('reopened\n');
+});
+
+test('the command finishes when the reader of its output has left', async () => {
+  const cli = command();
+  cli.ok('load', '-i', await baseArchive());
+  const context = contextOf(`${FROM}RUN echo one; sleep 0.3; echo two`);
+  run('sh', ['-c', '"$@" 2>&1 > /dev/null | head -1', 'sh', ...cli.argv, 'build', '-t', 'done:1', context]);
+  expect([cli.ok('images'), mountsUnder(cli.root)]).toEqual([expect.stringContaining('done'), []]);
 });
 
 test('output comes as it is printed, each on its own stream', async () => {
@@ -168,10 +200,12 @@ describe('a build that does not finish names its step, and leaves nothing', () =
   test('or, if its process is killed, only what gc takes', async () => {
     const cli = command();
     cli.ok('load', '-i', await baseArchive());
-    const child = launch([...cli.argv, 'build', stages('RUN while echo waiting; do sleep 0.05; done')]);
+    const child = launch([...cli.argv, 'build', stages(`RUN echo waiting; sleep 8${process.pid}`)]);
     await new Promise((resolve) => child.stderr.on('data', (chunk) => /^waiting/m.test(chunk) && resolve()));
+    await expect.poll(() => isRunning(`8${process.pid}`), { timeout: 60_000 }).toBe(true);
     child.kill('SIGKILL');
     await child.ended;
+    await expect.poll(() => isRunning(`8${process.pid}`), { timeout: 60_000 }).toBe(false);
     const repo = await Repository.open(cli.root);
     expect([
       await repo.containers.list(),

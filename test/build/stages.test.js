@@ -83,10 +83,14 @@ describe('the cache', () => {
 
   test('knows a context of many chunks by its last byte, and an earlier state of it again', async () => {
     const { again, at, first } = await warm();
-    const large = Buffer.alloc(9_000_000);
+    const large = Buffer.alloc(9_000_000, 'not a power of 2.');
     const withEnding = async (byte) => {
       writeFileSync(at('src/z'), large.fill(byte, large.length - 1));
-      return (await again()).ran;
+      const { ran, image } = await again();
+      const mount = await image.mount();
+      expect(readFileSync(join(mount.path, 'app/z')).equals(large)).toBe(true);
+      await mount.close();
+      return ran;
     };
     expect([await withEnding(1), await withEnding(1), await withEnding(2), await withEnding(1)]).toEqual([
       ALL.slice(1),

@@ -1,0 +1,22 @@
+// Finds the wrong values that need no build to be seen, so that they cost no work, and count in a skipped stage too.
+import type { Containerfile } from './containerfile.js';
+import { modeOf } from './copy.js';
+import { checkSource } from './copy-action.js';
+import { during, type Instruction } from './instruction.js';
+import { networkOf } from './run.js';
+import { Settings } from './settings.js';
+
+function checkValues(instruction: Instruction): void {
+  const { keyword, flags, source, heredocs } = instruction;
+  const settings = new Settings({});
+  if (keyword === 'RUN') networkOf(instruction);
+  if (keyword !== 'HEALTHCHECK' && source.includes('$')) return;
+  if (keyword !== 'COPY' && keyword !== 'ADD') return void settings.apply(instruction);
+  modeOf(settings.flag(instruction, 'chmod'));
+  for (const word of heredocs.length > 0 ? [] : settings.words(instruction).slice(0, -1))
+    checkSource(instruction, word, !flags.has('from'));
+}
+
+export async function precheck({ stages }: Containerfile): Promise<void> {
+  for (const step of stages.flatMap(({ steps }) => steps)) await during(step, async () => checkValues(step));
+}
