@@ -1,7 +1,9 @@
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
-const inVm = process.env.OVERMOUNT_VM === '1';
+// These folders of test/ have scripts of their own.
+const SUITES = ['vm', 'package'];
+const suite = process.env.OVERMOUNT_SUITE;
 const preload = process.env.OVERMOUNT_PRELOAD;
 
 // vitest starts its workers with this.
@@ -12,8 +14,8 @@ if (process.env.OVERMOUNT_OWN_MOUNTS && process.geteuid() === 0) {
 
 export default defineConfig({
   test: {
-    include: [inVm ? 'test/vm/*.test.js' : 'test/**/*.test.js'],
-    exclude: inVm ? [] : ['test/vm/**'],
+    include: [`test/${suite ?? '**'}/*.test.js`],
+    exclude: suite ? [] : SUITES.map((name) => `test/${name}/**`),
     // Set by scripts/test-sanitized.js, for the processes that run tests and not for vitest itself.
     env: preload ? { LD_PRELOAD: preload } : {},
     // Much of the time goes to waiting for other processes and the disk.
@@ -22,7 +24,7 @@ export default defineConfig({
     // Tests run the compiled library exactly as Node would.
     server: { deps: { external: [/\/dist\//] } },
     // Only a bound on a hang. Speed is the benchmark's business.
-    testTimeout: inVm ? 900_000 : 180_000,
-    hookTimeout: 180_000,
+    testTimeout: suite ? 900_000 : 180_000,
+    hookTimeout: suite ? 900_000 : 180_000,
   },
 });

@@ -1,8 +1,9 @@
 import { createHash, type Hash } from 'node:crypto';
 import { OvermountError } from './errors.js';
 
-export const DIGEST_ALGORITHMS = ['sha256', 'sha512'] as const;
-export type DigestAlgorithm = (typeof DIGEST_ALGORITHMS)[number];
+export const DIGEST_ALGORITHMS: readonly DigestAlgorithm[] = ['sha256', 'sha512'];
+/** The hashes that a digest may use. */
+export type DigestAlgorithm = 'sha256' | 'sha512';
 
 /** An algorithm, a colon, and the hash in lower-case hex. */
 export type Digest = `${DigestAlgorithm}:${string}`;

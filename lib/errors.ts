@@ -89,25 +89,15 @@ export interface ErrorDetails {
   cause?: unknown;
 }
 
+/** Its details are its own fields. */
+export interface OvermountError extends ErrorDetails {}
+
 /** Every failure but a wrong argument, which is a `TypeError`. The message is one line, safe to print. */
-export class OvermountError extends Error implements ErrorDetails {
+// biome-ignore lint/suspicious/noUnsafeDeclarationMerging: every detail is optional, and the constructor copies them.
+export class OvermountError extends Error {
   override readonly name = 'OvermountError';
+  /** Stable from one release to the next. */
   readonly code: ErrorCode;
-  declare operation?: string;
-  declare path?: string;
-  declare errno?: number;
-  declare systemCode?: string;
-  declare layer?: string;
-  declare entry?: string;
-  declare source?: string;
-  declare target?: string;
-  declare flags?: number;
-  declare kernelMessage?: string;
-  declare status?: number;
-  declare registryCode?: string;
-  declare retryAfter?: number;
-  declare line?: number;
-  declare exitCode?: number;
 
   constructor(code: ErrorCode, message: string, { cause, ...details }: ErrorDetails = {}) {
     super(printable(message), cause === undefined ? undefined : { cause });

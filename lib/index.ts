@@ -1,5 +1,10 @@
 // overmount: repositories of container layers and images.
 export type { Change } from './archive/differ.js';
+export type { FilterRules } from './archive/filter-spec.js';
+export { FilterSpec } from './archive/filter-spec.js';
+export type { IdMapOptions } from './archive/id-map.js';
+export type { LayerTarOptions } from './archive/layer-writer.js';
+export type { SelectOptions } from './archive/select.js';
 export { build } from './build/build.js';
 export type { BuildOptions, BuildResult, BuildStep, BuiltStage, CopiedFiles } from './build/options.js';
 export { readStorageConfig, type StorageConfig, type StorageConfigOptions } from './config/storage-conf.js';
@@ -12,7 +17,7 @@ export { DEFAULT_LIMITS, type Limits } from './limits.js';
 export { fromOciConfig, type ImageConfig, toOciConfig } from './oci/config.js';
 export type { Platform } from './oci/platform.js';
 export { parseReference, type Reference } from './oci/reference.js';
-export type { Progress, TaskOptions } from './progress.js';
+export type { Progress, ReadOptions, TaskOptions } from './progress.js';
 export type { Destination } from './sink.js';
 export type { Source } from './source.js';
 export { listMounts, type MountInfo, type Status, shutdown, status, wipe } from './store/admin.js';
@@ -24,12 +29,13 @@ export { Container, type NewImageOptions } from './store/container.js';
 export type { Containers, CreateContainerOptions } from './store/containers.js';
 export type { Data, DataInfo } from './store/data.js';
 export { type GcResult, gc } from './store/gc.js';
-export type { ReleaseOptions } from './store/holds.js';
+export type { ForceUnmountOptions } from './store/holds.js';
 export { Image } from './store/image.js';
 export { Layer, type PackLayerOptions, type SinceOptions, type UnpackLayerOptions } from './store/layer.js';
 export type { Metadata } from './store/metadata.js';
 export { type DirectoryMountOptions, Mount, type MountOptions } from './store/mount.js';
 export type { Names } from './store/names.js';
+export type { StoredObject } from './store/object.js';
 export type { RepositoryOptions } from './store/options.js';
 export { parentOwners } from './store/owners.js';
 export {
@@ -38,16 +44,19 @@ export {
   type Importer,
   Repository,
 } from './store/repository.js';
-export type { Blob } from './store/seal.js';
-export type { WriteOptions } from './store/transaction.js';
+export type { LayerBlob } from './store/seal.js';
+export type { ObjectKind } from './store/store.js';
+export type { Extent, FileMetadata, FileType } from './sys/metadata.js';
 export type { UnmountOptions } from './sys/mount.js';
 export type { IdSpan } from './sys/subordinate.js';
 export type { IdRange } from './sys/user-namespace.js';
 export type { Compression, CompressionOptions } from './tar/compression.js';
+export type { Entry } from './tar/entry.js';
 export { archiveExporter, archiveImporter } from './transports/adapters.js';
 export type { DeltaBase, Seekable } from './transports/delta/base.js';
 export { createDeltaImage } from './transports/delta/image.js';
 export { applyDelta, createDelta } from './transports/delta/streams.js';
+export { type ArchivedImage, inspectArchive } from './transports/inspect.js';
 export { type LoadOptions, load } from './transports/load.js';
 export { type MountArchiveOptions, mountArchive } from './transports/mount-archive.js';
 export type { Credentials, RegistryOptions } from './transports/registry/options.js';

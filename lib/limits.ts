@@ -27,6 +27,7 @@ export interface Limits {
   layers: number;
 }
 
+/** The limits that hold unless a call or a repository changes them. */
 export const DEFAULT_LIMITS: Readonly<Limits> = Object.freeze({
   entries: 5_000_000,
   bytes: 256 * 2 ** 30,

@@ -1,3 +1,5 @@
+import type { Limits } from './limits.js';
+
 /** How far one stream of bytes has come. A call may report on several at once, each under its own `id`. */
 export interface Progress {
   /** What is being done: reading, unpacking or writing a tar, or one of the steps of a transfer. */
@@ -14,8 +16,16 @@ export interface Progress {
 
 /** What every long call takes. */
 export interface TaskOptions {
+  /** Ends the call with `ABORTED`, once it has cleaned up. */
   signal?: AbortSignal;
+  /** An error that it throws ends the call. */
   onProgress?: (progress: Progress) => void;
+}
+
+/** What every call that reads an archive takes. */
+export interface ReadOptions extends TaskOptions {
+  /** On top of the defaults, or of the repository's own. */
+  limits?: Partial<Limits>;
 }
 
 /** Reports on the bytes that pass through. */

@@ -182,6 +182,6 @@ export async function peek(chunks: Chunks, length: number): Promise<[head: Buffe
 }
 
 /** Reads to the end, for the sake of what watches the chunks pass. */
-export async function drain(chunks: Chunks): Promise<void> {
-  for await (const _ of chunks);
+export async function drain(chunks: Chunks, signal?: AbortSignal): Promise<void> {
+  for await (const _ of chunks) throwIfAborted(signal);
 }

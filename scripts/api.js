@@ -1,7 +1,9 @@
 // Compares the public types and the command's flags with the reports in api/. `npm run api` writes them anew.
+import { spawnSync } from 'node:child_process';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Extractor, ExtractorConfig } from '@microsoft/api-extractor';
+import { build } from 'esbuild';
 import { root, setup } from './setup.js';
 
 const ENTRY_POINTS = { overmount: 'index', archive: 'archive/index', sys: 'sys/index' };
@@ -26,14 +28,58 @@ function checkTypes(name, entry) {
       apiReport: { enabled: true, reportFileName: name, reportFolder: 'api', reportTempFolder: temporary },
       messages: {
         compilerMessageReporting: { default: error },
-        extractorMessageReporting: { default: error, 'ae-missing-release-tag': { logLevel: 'none' }, 'ae-undocumented': error },
+        extractorMessageReporting: {
+          default: error,
+          'ae-missing-release-tag': { logLevel: 'none' },
+          'ae-undocumented': { logLevel: 'none', addToApiReportFile: false },
+        },
         tsdocMessageReporting: { default: error },
       },
     },
   });
-  return Extractor.invoke(config, { localBuild: updates }).succeeded;
+  const messageCallback = (message) => {
+    message.handled ||= message.messageId === 'console-preamble';
+  };
+  if (!Extractor.invoke(config, { localBuild: updates, printApiReportDiff: !updates, messageCallback }).succeeded)
+    return false;
+  const report = readFileSync(join(root, `api/${name}.api.md`), 'utf8');
+  const bare = [...report.matchAll(/@public \(undocumented\)\n(.*)/g)];
+  for (const [, line] of bare) console.error(`This has no TSDoc: ${line}`);
+  return bare.length === 0;
+}
+
+function describe(command, path) {
+  const flagOf = ({ flags, argChoices, envVar }) =>
+    `  ${flags}${argChoices ? ` (${argChoices.join(', ')})` : ''}${envVar ? ` $${envVar}` : ''}`;
+  const argumentOf = (argument) => {
+    const name = `${argument.name()}${argument.variadic ? '...' : ''}`;
+    return argument.required ? `<${name}>` : `[${name}]`;
+  };
+  const words = [...path, [command.name(), ...command.aliases()].join('|')];
+  return [
+    [...words, ...command.registeredArguments.map(argumentOf)].join(' '),
+    ...command.options.map(flagOf).sort(),
+    ...command.commands.toSorted((a, b) => (a.name() < b.name() ? -1 : 1)).flatMap((each) => describe(each, words)),
+  ];
+}
+
+async function checkFlags() {
+  // As deep as dist/bin, since the program finds package.json from where it lies.
+  const outfile = join(temporary, 'program.js');
+  const settings = { bundle: true, format: 'esm', platform: 'node', target: 'node20', packages: 'external' };
+  await build({ ...settings, entryPoints: [join(root, 'lib/cli/program.ts')], outfile });
+  const lines = describe((await import(outfile)).buildProgram(), []);
+  const [path, text] = [join(root, 'api/command.txt'), `${lines.join('\n')}\n`];
+  if (updates) writeFileSync(path, text);
+  if (readFileSync(path, 'utf8') === text) return true;
+  spawnSync('diff', ['-u', path, '-'], { input: text, stdio: ['pipe', 2, 2] });
+  return false;
 }
 
 setup();
 mkdirSync(temporary, { recursive: true });
-const results = Object.entries(ENTRY_POINTS).map(([name, entry]) => checkTypes(name, entry));
+const results = [...Object.entries(ENTRY_POINTS).map(([name, entry]) => checkTypes(name, entry)), await checkFlags()];
+if (results.includes(false)) {
+  console.error('The public surface is not as api/ says. If that is meant, and breaks no program, run "npm run api".');
+  process.exitCode = 1;
+} else console.log('The public types and flags are as api/ says.');

@@ -1,4 +1,5 @@
-// Biome, tsc, the import order, clang-format and clang-tidy. `npm run lint -- js` leaves out the last two.
+// Biome, tsc, the import order, the public surface, the docs' code, clang-format and clang-tidy.
+// `npm run lint -- js` leaves out the last two.
 import { readdirSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
@@ -8,6 +9,8 @@ setup();
 run(bin('biome'), ['ci', '--error-on-warnings']);
 run(bin('tsc'), ['--noEmit']);
 run(process.execPath, ['scripts/check-imports.js']);
+run(process.execPath, ['scripts/api.js', '--check']);
+run(process.execPath, ['scripts/check-docs.js']);
 
 if (process.argv[2] !== 'js') {
   const native = readdirSync(join(root, 'native')).map((name) => `native/${name}`);

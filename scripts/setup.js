@@ -35,30 +35,42 @@ function fingerprint(inputs) {
   return hash.digest('hex');
 }
 
-function step(description, output, inputs, program, args) {
+/** Where Node's own headers are, if they came with it. With them, node-gyp downloads nothing. */
+export const nodeDirectory = [dirname(dirname(process.execPath))].find((prefix) =>
+  existsSync(join(prefix, 'include/node/node_api.h')),
+);
+
+export function step(description, output, inputs, make) {
   const stamp = join(root, output, '.stamp');
   const wanted = fingerprint(inputs);
   if (existsSync(stamp) && readFileSync(stamp, 'utf8') === wanted) return;
-  // Standard output belongs to the command that follows, and standard input may be its archive.
   console.error(`${description}…`);
-  run(program, args, { stdio: ['ignore', 'pipe', 'pipe'], maxBuffer: 2 ** 26 });
+  make();
   writeFileSync(stamp, wanted);
 }
 
 export function setup() {
-  const install = ['ci', '--ignore-scripts', '--include=dev', '--no-audit', '--no-fund'];
-  step('Installing dependencies', 'node_modules', ['package-lock.json'], 'npm', install);
-
-  // With the headers that came with Node, node-gyp downloads nothing.
-  const prefix = dirname(dirname(process.execPath));
-  const headers = existsSync(join(prefix, 'include/node/node_api.h')) ? [`--nodedir=${prefix}`] : [];
-  step('Building the addon', 'build', ['binding.gyp', 'native'], bin('node-gyp'), [
-    'rebuild',
-    '--jobs=max',
-    ...headers,
-  ]);
-
-  step('Compiling', 'dist', ['lib', 'tsconfig.json', 'scripts/compile.js'], process.execPath, ['scripts/compile.js']);
+  // Standard output belongs to the command that follows, and standard input may be its archive.
+  const quietly =
+    (program, ...args) =>
+    () =>
+      run(program, args, { stdio: ['ignore', 'pipe', 'pipe'], maxBuffer: 2 ** 26 });
+  // Under "npm pack --dry-run", or a global install, this one would inherit that.
+  const install = ['ci', '--ignore-scripts', '--include=dev', '--no-audit', '--no-fund', '--no-dry-run', '--no-global'];
+  step('Installing dependencies', 'node_modules', ['package-lock.json'], quietly('npm', ...install));
+  const headers = nodeDirectory ? [`--nodedir=${nodeDirectory}`] : [];
+  step(
+    'Building the addon',
+    'build',
+    ['binding.gyp', 'native'],
+    quietly(bin('node-gyp'), 'rebuild', '--jobs=max', ...headers),
+  );
+  step(
+    'Compiling',
+    'dist',
+    ['lib', 'tsconfig.json', 'scripts/compile.js'],
+    quietly(process.execPath, 'scripts/compile.js'),
+  );
 }
 
 if (process.argv[1] === fileURLToPath(import.meta.url)) setup();

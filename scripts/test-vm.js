@@ -85,7 +85,7 @@ function makeInitramfs(version) {
     /busybox mount -t xfs -o prjquota /new/dev/vda /new/run/tmp
     /busybox chmod 1777 /new/run/tmp
     export PATH=${shellWord(dirname(process.execPath))}:/usr/sbin:/usr/bin:/sbin:/bin HOME=/run/tmp TMPDIR=/run/tmp NO_COLOR=1
-    export OVERMOUNT_VM=1 OVERMOUNT_OWN_MOUNTS=1 OVERMOUNT_NO_SKIPS=1
+    export OVERMOUNT_SUITE=vm OVERMOUNT_OWN_MOUNTS=1 OVERMOUNT_NO_SKIPS=1
     exec /busybox switch_root /new /bin/sh -c ${shellWord(inside)}`;
   fs.writeFileSync(join(tree, 'init'), init, { mode: 0o755 });
   const archive = execFileSync('cpio', ['-o', '-H', 'newc', '--quiet'], {

@@ -36,7 +36,8 @@ export interface Rules {
   keepOldDirectories?: boolean;
 }
 
-export interface Summary {
+/** What an extraction wrote, and what it did not. */
+export interface ExtractResult {
   /** The entries that were applied. */
   entries: number;
   /** The bytes of file content that they held. */
@@ -55,7 +56,7 @@ export function kindConflict(path: string, isDirectory: boolean): OvermountError
 }
 
 export class Applier {
-  readonly summary: Summary = { entries: 0, bytes: 0, omitted: [] };
+  readonly summary: ExtractResult = { entries: 0, bytes: 0, omitted: [] };
   /** Whether the body of the last entry goes to the form. */
   writing = false;
   readonly #form: Form;
@@ -134,7 +135,7 @@ export class Applier {
     const targetSkipped = entry.type === 'hardlink' && this.#skipped.has(entry.linkTarget);
     const selected = select?.(entry) ?? true;
     const orphaned = targetSkipped || selected === 'orphan';
-    if (selected && orphaned) this.omit({ path: entry.path, what: 'hardlink' });
+    if (selected && orphaned) this.omit({ path: entry.path, kind: 'hardlink' });
     // Whiteouts have been written as 0:0 devices too. Their names say all there is to say.
     const isMarker = policy.layer && entry.path.includes(WHITEOUT) && splitPath(entry.path)[1].startsWith(WHITEOUT);
     if (selected && !orphaned && (isMarker || admit(entry, policy, this.omit, fit?.devices))) {

@@ -3,14 +3,14 @@ import { throwIfAborted } from '../errors.js';
 import { Batch, type Spot } from '../sys/batch.js';
 import type { Handle, Place } from '../sys/handle.js';
 import { inspect } from '../sys/inspect.js';
-import type { FileType, Metadata } from '../sys/metadata.js';
+import type { FileMetadata, FileType } from '../sys/metadata.js';
 import { DEFAULT_ACL } from './acl.js';
 import { splitPath } from './path.js';
 import type { Folder, Node } from './view.js';
 import { walk } from './walk.js';
 
 /** Gives the attributes that a file's copy is to have. */
-export type Restate = (file: Metadata, path: string) => Metadata;
+export type Restate = (file: FileMetadata, path: string) => FileMetadata;
 
 /** `source` must lie on disk, not in a tar. Holes and hard links are kept. */
 export async function cloneTree(source: Node, root: Handle, restate: Restate, signal?: AbortSignal): Promise<void> {

@@ -10,8 +10,9 @@ import type { Chunks } from '../source.js';
 import { Handle, joinPath, O_PATH } from '../sys/handle.js';
 import { inspect } from '../sys/inspect.js';
 import { decodeName, quote } from '../text.js';
+import type { ExtractResult } from './applier.js';
 import { type Dir, nodeAt, noSuchPath, openDir, realPathIn } from './dir.js';
-import { applyTar, type ExtractOptions, type ExtractResult } from './extract.js';
+import { applyTar, type ExtractOptions } from './extract.js';
 import { type OutputOptions, output } from './output.js';
 import { packItems } from './packer.js';
 import { splitPath } from './path.js';
@@ -22,6 +23,7 @@ import { type Found, walk } from './walk.js';
 /** A path on this machine, or one inside a root that it cannot leave. */
 export type CopyPath = string | { root: Dir; path: string };
 
+/** What `copy` takes. */
 export interface CopyOptions extends Omit<ExtractOptions, 'into' | keyof SelectOptions> {
   /** If the source is a symlink, copy what it leads to. */
   followLink?: boolean;

@@ -12,7 +12,9 @@ import { type EditOptions, editorFor, type OutputOptions, output } from './outpu
 import { cleanPath } from './path.js';
 import { type Node, viewOf } from './view.js';
 
+/** What `packChanges` takes. */
 export interface PackChangesOptions extends OutputOptions, LayerTarOptions, EditOptions {}
+/** What `diff` takes. */
 export interface DiffOptions extends PackChangesOptions, CompareOptions {}
 
 function checked({ compare = 'content', signal }: CompareOptions): CompareOptions {

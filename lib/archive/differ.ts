@@ -7,6 +7,7 @@ import { fingerprints } from './content.js';
 import { IMPLIED_DIRECTORY } from './form.js';
 import { type Node, samePlace } from './view.js';
 
+/** One path that differs between two trees. */
 export interface Change {
   kind: 'added' | 'modified' | 'deleted';
   /** From the root, with a leading slash. */
@@ -20,6 +21,7 @@ export interface Difference {
   after: Node | undefined;
 }
 
+/** How two trees are compared. */
 export interface CompareOptions {
   /** With `metadata`, files of equal size, time and attributes count as equal without being read. Default `content`. */
   compare?: 'content' | 'metadata';

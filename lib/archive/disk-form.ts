@@ -1,7 +1,7 @@
 // What the two forms on disk share: turning entries into batched operations.
 import { inContext, OvermountError } from '../errors.js';
 import { type Attributes, Batch, type Replace, type Spot } from '../sys/batch.js';
-import type { FileType, Metadata } from '../sys/metadata.js';
+import type { FileMetadata, FileType } from '../sys/metadata.js';
 import { quote } from '../text.js';
 import type { Directory, Tree } from './tree.js';
 
@@ -54,7 +54,7 @@ export abstract class DiskForm implements AsyncDisposable {
     return error;
   }
 
-  protected attributes({ uid, gid, mode, mtimeNs, xattrs }: Metadata, clearXattrs: boolean): Attributes {
+  protected attributes({ uid, gid, mode, mtimeNs, xattrs }: FileMetadata, clearXattrs: boolean): Attributes {
     const { owners, tolerant } = this.#options;
     return {
       uid: owners ? uid : undefined,
@@ -68,7 +68,7 @@ export abstract class DiskForm implements AsyncDisposable {
   }
 
   /** Makes anything but a directory. A regular file's body must follow. */
-  protected create(directory: Directory, name: string, file: Metadata & { type: string }, sparse = false): void {
+  protected create(directory: Directory, name: string, file: FileMetadata & { type: string }, sparse = false): void {
     const attributes = this.attributes(file, directory.inheritsAcl);
     if (file.type === 'file') this.batch.beginFile(directory, name, attributes, file.size, sparse);
     else if (file.type === 'symlink') this.batch.symlink(directory, name, attributes, file.linkTarget);

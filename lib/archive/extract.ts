@@ -1,20 +1,23 @@
 // The public faces of the one extractor.
+
 import { operation } from '../errors.js';
 import { expectBoolean, expectOneOf, expectString } from '../expect.js';
-import { type Limits, resolveLimits } from '../limits.js';
-import { type TaskOptions, track } from '../progress.js';
+import { resolveLimits } from '../limits.js';
+import type { ReadOptions } from '../progress.js';
+import { track } from '../progress.js';
 import { type Chunks, Input, type Source } from '../source.js';
 import { isRoot, readUmask } from '../sys/process.js';
 import { decompress } from '../tar/compression.js';
 import type { Entry } from '../tar/entry.js';
-import { Applier, type Fit, type Summary } from './applier.js';
+import { Applier, type ExtractResult, type Fit } from './applier.js';
 import { createDir, type Dir, openDir, realPathIn } from './dir.js';
 import { InPlaceForm } from './in-place-form.js';
 import { Editor, expectOverrides, type OverrideOptions, type Overrides } from './overrides.js';
 import { Selection, type SelectOptions } from './select.js';
 import { unpack } from './unpack.js';
 
-export interface ExtractOptions extends TaskOptions, SelectOptions, OverrideOptions {
+/** What `extract`, `applyLayer` and `put` take. */
+export interface ExtractOptions extends ReadOptions, SelectOptions, OverrideOptions {
   /** Keep owners, exact modes, setuid and setgid bits, devices and all xattrs. This needs root, and trust. */
   preserve?: boolean;
   /** A directory inside the destination to extract into. Symlinks still resolve against the destination. */
@@ -23,15 +26,12 @@ export interface ExtractOptions extends TaskOptions, SelectOptions, OverrideOpti
    * What an entry may replace. `always`: anything, the default for a layer. `shallow`: anything but a directory with
    * contents, the default otherwise. `same-kind`: a directory and a file never replace each other. `never`: nothing.
    */
-  overwrite?: keyof typeof REPLACE;
+  overwrite?: 'always' | 'shallow' | 'same-kind' | 'never';
   /** For new directories that have no entry of their own. Default: `directories`, else 0755. */
   implied?: Overrides;
   /** Report an xattr that the filesystem refuses, instead of failing. Default: true unless `preserve`. */
   ignoreXattrErrors?: boolean;
-  limits?: Partial<Limits>;
 }
-
-export type ExtractResult = Summary;
 
 const REPLACE = { always: 'anything', shallow: 'shallow', 'same-kind': 'non-directory', never: 'nothing' } as const;
 /** To chown, this ID means "as it is". */
@@ -83,7 +83,7 @@ export async function applyTar(
   dir: Dir,
   options: ExtractOptions,
   { layer, create, fit }: Manner,
-): Promise<Summary> {
+): Promise<ExtractResult> {
   const settings = settingsFor(options, layer);
   const selection = new Selection(options);
   using root = create ? await createDir('dir', dir) : openDir('root', dir);
@@ -93,7 +93,7 @@ export async function applyTar(
   const spared = layer || settings.policy.privileged ? undefined : into;
   await using form = new InPlaceForm(root, { ...settings, spared, deletable: selection.deletable });
   const applier = new Applier(form, { ...settings, select, fit });
-  form.batch.onRefusal = ({ path, xattr }) => applier.omit({ path, what: 'xattr', name: xattr });
+  form.batch.onRefusal = ({ path, xattr }) => applier.omit({ path, kind: 'xattr', name: xattr });
   applier.imply(into);
   await unpack(tar, form, applier, { limits: settings.limits, signal: options.signal }).catch(async (error) => {
     // If this fails too, it is for the same reason or a lesser one.
@@ -103,7 +103,12 @@ export async function applyTar(
   return applier.summary;
 }
 
-export async function applySource(source: Source, dir: Dir, options: ExtractOptions, manner: Manner): Promise<Summary> {
+export async function applySource(
+  source: Source,
+  dir: Dir,
+  options: ExtractOptions,
+  manner: Manner,
+): Promise<ExtractResult> {
   await using input = new Input(source, options.signal);
   await input.open();
   const tracked = track(input, { phase: 'unpack', id: input.path ?? 'archive', total: input.size }, options);

@@ -1,5 +1,5 @@
 import type { Spot } from '../sys/batch.js';
-import { type Metadata, NO_XATTRS } from '../sys/metadata.js';
+import { type FileMetadata, NO_XATTRS } from '../sys/metadata.js';
 import type { Entry } from '../tar/entry.js';
 import type { Directory, Leaf, Settled, Tree } from './tree.js';
 import type { Node } from './view.js';
@@ -33,7 +33,7 @@ export interface Form {
 }
 
 /** A layer's directory that has no entry and nothing to inherit from. A fixed time keeps every form equal. */
-export const IMPLIED_DIRECTORY: Metadata = {
+export const IMPLIED_DIRECTORY: FileMetadata = {
   mode: 0o755,
   uid: 0,
   gid: 0,
@@ -45,6 +45,6 @@ export const IMPLIED_DIRECTORY: Metadata = {
   xattrs: NO_XATTRS,
 };
 
-export function layerMetadata({ directory, hidden }: Settled): Metadata {
+export function layerMetadata({ directory, hidden }: Settled): FileMetadata {
   return directory.metadata ?? (hidden ? undefined : directory.beneath) ?? IMPLIED_DIRECTORY;
 }

@@ -8,6 +8,7 @@ import { hasWildcards, Pattern } from './pattern.js';
 import { type Node, viewOf } from './view.js';
 import type { Verdict } from './walk.js';
 
+/** How patterns are matched inside a root. */
 export interface GlobOptions {
   /** What relative patterns, and `exclude`, are relative to: a directory inside the root. Default: the root. */
   directory?: string;

@@ -1,14 +1,16 @@
 import { OvermountError } from '../errors.js';
 import { expectInteger, wrongArgument } from '../expect.js';
-import { MAX_ID, type Metadata } from '../sys/metadata.js';
+import { type FileMetadata, MAX_ID } from '../sys/metadata.js';
 import type { IdRange } from '../sys/user-namespace.js';
 import { TAGS } from './acl.js';
 
+/** A user and a group, by number. */
 export interface Owner {
   uid: number;
   gid: number;
 }
 
+/** Which IDs on this machine stand for those of an archive or a container. */
 export interface IdMapOptions {
   /** An ID outside every range is an error. Without a map, or with an empty one, IDs stay as they are. */
   uidMap?: readonly IdRange[];
@@ -64,20 +66,25 @@ export class IdMap {
   }
 
   /** ACLs and namespaced capabilities hold IDs too. */
-  xattrs({ xattrs }: Metadata): Metadata['xattrs'] {
+  xattrs({ xattrs }: FileMetadata): FileMetadata['xattrs'] {
     if (!this.active || xattrs.size === 0) return xattrs;
     return new Map([...xattrs].map(([name, value]) => [name, this.#xattr(name, Buffer.from(value))]));
   }
 
   #xattr(name: string, value: Buffer): Buffer {
-    const NAMESPACED_CAPABILITY_BYTES = 24;
-    const translate = (at: number, map: (id: number) => number) => value.writeUInt32LE(map(value.readUInt32LE(at)), at);
-    if (name === 'security.capability' && value.length === NAMESPACED_CAPABILITY_BYTES) translate(20, this.#uid);
-    if (!name.startsWith('system.posix_acl_')) return value;
-    for (let at = 4; at + 8 <= value.length; at += 8) {
-      if (value.readUInt16LE(at) === TAGS.user) translate(at + 4, this.#uid);
-      if (value.readUInt16LE(at) === TAGS.group) translate(at + 4, this.#gid);
-    }
+    for (const [at, kind] of idsIn(name, value))
+      value.writeUInt32LE((kind === 'uid' ? this.#uid : this.#gid)(value.readUInt32LE(at)), at);
     return value;
+  }
+}
+
+/** The offsets of the IDs in an xattr's value. */
+export function* idsIn(name: string, value: Buffer): Generator<[at: number, kind: 'uid' | 'gid']> {
+  const NAMESPACED_CAPABILITY_BYTES = 24;
+  if (name === 'security.capability' && value.length === NAMESPACED_CAPABILITY_BYTES) yield [20, 'uid'];
+  if (!name.startsWith('system.posix_acl_')) return;
+  for (let at = 4; at + 8 <= value.length; at += 8) {
+    if (value.readUInt16LE(at) === TAGS.user) yield [at + 4, 'uid'];
+    if (value.readUInt16LE(at) === TAGS.group) yield [at + 4, 'gid'];
   }
 }

@@ -1,17 +1,20 @@
 // get, put, stat and mkdir: moving files in and out of a root filesystem, as if chrooted to it.
+
 import type { Readable } from 'node:stream';
 import { operation, throwIfAborted } from '../errors.js';
 import { expectBoolean, expectString } from '../expect.js';
 import { type Limits, resolveLimits } from '../limits.js';
+import type { ReadOptions } from '../progress.js';
 import { type Chunks, Input, type Source } from '../source.js';
 import { gather } from '../sys/gather.js';
 import { joinPath } from '../sys/handle.js';
 import type { FileType } from '../sys/metadata.js';
 import { isRoot } from '../sys/process.js';
 import { readEntries } from '../tar/entries.js';
+import type { ExtractResult } from './applier.js';
 import { piecesOf } from './content.js';
 import { type Dir, expectDir, noSuchPath, openDir } from './dir.js';
-import { applySource, applyTar, type ExtractOptions, type ExtractResult } from './extract.js';
+import { applySource, applyTar, type ExtractOptions } from './extract.js';
 import { expectGlobs, Finder, type GlobOptions, type Match } from './glob.js';
 import type { IdMapOptions } from './id-map.js';
 import { type EditOptions, editorFor, type OutputOptions, output } from './output.js';
@@ -19,10 +22,11 @@ import type { Overrides } from './overrides.js';
 import { type Item, packItems } from './packer.js';
 import { isWithin, relativeTo } from './path.js';
 import { cleanEntry } from './select.js';
-import { isArchive, plainChunks, type ReadOptions } from './streams.js';
+import { isArchive, plainChunks } from './streams.js';
 import type { Node } from './view.js';
 import { type Found, walk } from './walk.js';
 
+/** What `get` takes. */
 export interface GetOptions extends GlobOptions, OutputOptions, EditOptions, ReadOptions {
   /** Store a matched directory under its own name, instead of only what it holds. */
   keepDirectoryNames?: boolean;
@@ -30,6 +34,7 @@ export interface GetOptions extends GlobOptions, OutputOptions, EditOptions, Rea
   expandArchives?: boolean;
 }
 
+/** What `stat` takes. */
 export interface StatOptions extends GlobOptions, Pick<ReadOptions, 'signal' | 'limits'> {
   /** Look inside regular files, to fill in `isArchive`. */
   checkArchives?: boolean;
@@ -47,6 +52,7 @@ export interface PathStat {
   mtimeNs: bigint;
   /** Present if the path itself is a symlink. */
   linkTarget?: string;
+  /** Only with `checkArchives`: whether it is a tar, compressed or not. */
   isArchive?: boolean;
 }
 

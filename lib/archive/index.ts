@@ -1,14 +1,16 @@
 // overmount/archive: extract, pack, diff and copy files. It needs no privilege, and loads no store code.
 export { type ErrorCode, type ErrorDetails, isNotExist, OvermountError } from '../errors.js';
 export { DEFAULT_LIMITS, type Limits } from '../limits.js';
-export type { Progress, TaskOptions } from '../progress.js';
+export type { Progress, ReadOptions, TaskOptions } from '../progress.js';
 export type { Source } from '../source.js';
-export type { Extent, FileType, Metadata } from '../sys/metadata.js';
-export { Root } from '../sys/root.js';
-export { secureJoin } from '../sys/secure-join.js';
+export type { Resolver } from '../sys/handle.js';
+export type { Extent, FileMetadata, FileType } from '../sys/metadata.js';
+export { type OpenFileOptions, Root, type RootOptions } from '../sys/root.js';
+export { type LinkReader, secureJoin } from '../sys/secure-join.js';
 export type { IdRange } from '../sys/user-namespace.js';
 export { type Compression, type CompressionOptions, detectCompression } from '../tar/compression.js';
 export type { Entry } from '../tar/entry.js';
+export type { ExtractResult } from './applier.js';
 export { type CopyOptions, type CopyPath, copy, packPath } from './copy.js';
 export {
   changes,
@@ -21,7 +23,7 @@ export {
 } from './diff.js';
 export type { Change, CompareOptions } from './differ.js';
 export type { Dir } from './dir.js';
-export { applyLayer, type ExtractOptions, type ExtractResult, extract } from './extract.js';
+export { applyLayer, type ExtractOptions, extract } from './extract.js';
 export { type FilterRules, FilterSpec } from './filter-spec.js';
 export type { GlobOptions } from './glob.js';
 export type { IdMapOptions, Owner } from './id-map.js';
@@ -41,6 +43,5 @@ export {
   isArchive,
   type ListedEntry,
   list,
-  type ReadOptions,
   spool,
 } from './streams.js';

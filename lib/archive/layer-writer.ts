@@ -12,6 +12,7 @@ import { Selection, type SelectOptions, whiteoutOf } from './select.js';
 import type { Node } from './view.js';
 import { WHITEOUT } from './whiteout.js';
 
+/** How changes are written as a layer. */
 export interface LayerTarOptions extends SelectOptions {
   /** With false, headers alone are written, and every file is empty. Default true. */
   data?: boolean;

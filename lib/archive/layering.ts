@@ -1,5 +1,5 @@
 // What a finished tree needs, to be a layer that overlayfs stacks rightly, whether it is unpacked or indexed.
-import type { Metadata } from '../sys/metadata.js';
+import type { FileMetadata } from '../sys/metadata.js';
 import { type Form, layerMetadata } from './form.js';
 import { splitPath } from './path.js';
 import { Directory, deletedNames, type Settled } from './tree.js';
@@ -13,7 +13,7 @@ export function isOpaque({ directory, hidden }: Settled): boolean {
   return directory.replaced || (directory.beneath !== undefined && (hidden || directory.opaque));
 }
 
-export function overlayMetadata(settled: Settled, opaque = OPAQUE_XATTRS.trusted): Metadata {
+export function overlayMetadata(settled: Settled, opaque = OPAQUE_XATTRS.trusted): FileMetadata {
   const metadata = layerMetadata(settled);
   return isOpaque(settled) ? { ...metadata, xattrs: new Map(metadata.xattrs).set(opaque, Buffer.from('y')) } : metadata;
 }

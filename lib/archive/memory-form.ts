@@ -1,7 +1,7 @@
 // A tar that stays packed, seen as a tree whose files point into it.
 import type { Limits } from '../limits.js';
 import type { Spot } from '../sys/batch.js';
-import type { Metadata } from '../sys/metadata.js';
+import type { FileMetadata } from '../sys/metadata.js';
 import { type Entry, storedSize } from '../tar/entry.js';
 import { compareNames } from '../text.js';
 import { type Form, layerMetadata } from './form.js';
@@ -82,7 +82,7 @@ export class MemoryForm implements Form {
     this.result = merged.get(this.tree.root);
   }
 
-  #node(name: string, type: Node['type'], metadata: Metadata): Node {
+  #node(name: string, type: Node['type'], metadata: FileMetadata): Node {
     const { mode, uid, gid, mtimeNs, size, linkTarget, major, minor, xattrs } = metadata;
     // A later layer may link to any file, so each counts as having other names.
     const identity = { name, type, nlink: 2, allocated: 0, inode: '', spot: this.#tar };

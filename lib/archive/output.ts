@@ -11,8 +11,10 @@ import type { Entry } from '../tar/entry.js';
 import { quote } from '../text.js';
 import { Editor, type OverrideOptions } from './overrides.js';
 
+/** What every call that makes a tar takes. */
 export interface OutputOptions extends TaskOptions, CompressionOptions {}
 
+/** How entries are changed as they are packed. */
 export interface EditOptions extends OverrideOptions {
   /** Seconds since 1970. A later time is written as this one. Default: `SOURCE_DATE_EPOCH`, if set; null ignores it. */
   sourceDateEpoch?: number | null;

@@ -6,7 +6,7 @@ import { Pacer } from '../pacer.js';
 import type { Attributes, Spot } from '../sys/batch.js';
 import { Handle } from '../sys/handle.js';
 import { inspect } from '../sys/inspect.js';
-import type { Metadata } from '../sys/metadata.js';
+import type { FileMetadata } from '../sys/metadata.js';
 import type { Entry } from '../tar/entry.js';
 import type { RecipeWriter } from '../tar/recipe.js';
 import { nameLength } from '../text.js';
@@ -23,7 +23,7 @@ export interface OverlayFormOptions {
   limits: Limits;
   markers: Markers;
   /** Gives the attributes that a file is to have on disk, where they are not its own. */
-  disguise?: ((file: Metadata) => Metadata) | undefined;
+  disguise?: ((file: FileMetadata) => FileMetadata) | undefined;
   recipe: RecipeWriter;
   /** A directory to make if a later entry takes the name of a file whose body the recipe needs. */
   displaced: string;
@@ -117,7 +117,7 @@ export class OverlayForm extends DiskForm implements Form {
     this.#displaced?.[Symbol.dispose]();
   }
 
-  protected override attributes(file: Metadata, clearXattrs: boolean): Attributes {
+  protected override attributes(file: FileMetadata, clearXattrs: boolean): Attributes {
     return super.attributes(this.#options.disguise?.(file) ?? file, clearXattrs);
   }
 

@@ -4,6 +4,7 @@ import { NO_XATTRS } from '../sys/metadata.js';
 import type { Entry } from '../tar/entry.js';
 import { expectOwner, IdMap, type IdMapOptions, type Owner } from './id-map.js';
 
+/** An owner and a mode to give, in place of an entry's own. */
 export interface Overrides {
   /** In the archive's terms: an ID map applies to it when extracting, and not when packing. */
   owner?: Owner;
@@ -11,11 +12,13 @@ export interface Overrides {
   mode?: number;
 }
 
+/** Changes to owners and modes. They work the same when extracting and when packing. */
 export interface OverrideOptions extends IdMapOptions {
   /** The owner of every entry. `files` and `directories` win over it. */
   owner?: Owner;
   /** For everything but directories. */
   files?: Overrides;
+  /** For directories alone. */
   directories?: Overrides;
   /** What to take off every entry. */
   drop?: readonly ('setuid' | 'setgid' | 'sticky' | 'xattrs')[];

@@ -17,6 +17,7 @@ import { Selection, type SelectOptions } from './select.js';
 import { type Node, viewOf } from './view.js';
 import { type Found, type Verdict, walk } from './walk.js';
 
+/** What `pack` takes. */
 export interface PackOptions extends OutputOptions, SelectOptions, EditOptions {
   /** Pack only these paths, relative to the directory. One that does not exist is an error. */
   include?: readonly string[];

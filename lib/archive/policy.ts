@@ -11,7 +11,7 @@ export interface Omission {
   /** The entry, relative to the destination. */
   path: string;
   /** A `device`, or a `hardlink` whose target was left out, is not made at all. The rest are made without that. */
-  what: 'setuid' | 'setgid' | 'device' | 'xattr' | 'acl' | 'hardlink';
+  kind: 'setuid' | 'setgid' | 'device' | 'xattr' | 'acl' | 'hardlink';
   /** The xattr's name. */
   name?: string;
 }
@@ -54,19 +54,19 @@ export function admit(entry: Entry, policy: Policy, omit: (omission: Omission) =
   if (type === 'hardlink') return true;
   const isDevice = type === 'character-device' || type === 'block-device';
   if (isDevice && (!policy.privileged || !devices || (policy.layer && isOverlayWhiteout(entry)))) {
-    omit({ path, what: 'device' });
+    omit({ path, kind: 'device' });
     return false;
   }
   // Container runtimes ignore an ACL that is written as text, and a layer must mean the same here as there.
-  if (entry.records && adoptTextAcls(entry, policy.privileged && !policy.layer)) omit({ path, what: 'acl' });
+  if (entry.records && adoptTextAcls(entry, policy.privileged && !policy.layer)) omit({ path, kind: 'acl' });
   if (!policy.layer && (entry.records || entry.xattrs.size > 0)) {
     entry.mode =
       (entry.mode & ~0o070) |
       (groupBits(entry, policy.privileged && entry.xattrs.has(ACCESS_ACL)) ?? entry.mode & 0o070);
   }
   if (!policy.privileged) {
-    if (entry.mode & 0o4000) omit({ path, what: 'setuid' });
-    if (entry.mode & 0o2000) omit({ path, what: 'setgid' });
+    if (entry.mode & 0o4000) omit({ path, kind: 'setuid' });
+    if (entry.mode & 0o2000) omit({ path, kind: 'setgid' });
     entry.mode &= 0o1777;
   }
   entry.mode = type === 'symlink' ? 0o777 : entry.mode & ~policy.umask;
@@ -75,7 +75,7 @@ export function admit(entry: Entry, policy: Policy, omit: (omission: Omission) =
   entry.xattrs = filterXattrs(entry.xattrs, (name) => {
     const allowed = policy.privileged || (name.startsWith('user.') && isLayerXattr(name));
     const kept = allowed && isPossible(name, entry) && (!policy.layer || isLayerXattr(name));
-    if (!kept) omit({ path, what: 'xattr', name });
+    if (!kept) omit({ path, kind: 'xattr', name });
     return kept;
   });
   if (policy.layer) checkXattrs(entry);

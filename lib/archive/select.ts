@@ -22,7 +22,7 @@ export interface SelectOptions {
   /** Leading components to take off each path. An entry with no more than that is left out. */
   stripComponents?: number;
   /** New names for leading paths, the longest that matches; or a function, which may leave a path out with undefined. */
-  rename?: Readonly<Record<string, string>> | Rename;
+  rename?: Readonly<Record<string, string>> | ((path: string) => string | undefined);
 }
 
 type Rename = (path: string) => string | undefined;

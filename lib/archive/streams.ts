@@ -1,23 +1,22 @@
 // Tars and compressed data as streams, with no directory involved.
+
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { Readable } from 'node:stream';
 import { failureOf, OvermountError, operation, throwIfAborted } from '../errors.js';
 import { expectOneOf, expectPath, wrongArgument } from '../expect.js';
 import { bounded, type Limits, resolveLimits } from '../limits.js';
+import type { ReadOptions } from '../progress.js';
 import { type TaskOptions, track } from '../progress.js';
 import { temporarySibling, toAnonymousFile, toStream } from '../sink.js';
 import { type Chunks, Input, peek, readRange, type Source, withInput } from '../source.js';
+import type { Compression } from '../tar/compression.js';
 import * as codecs from '../tar/compression.js';
 import { readEntries } from '../tar/entries.js';
 import type { Entry } from '../tar/entry.js';
 import { BLOCK, isHeader } from '../tar/header.js';
 import { type OutputOptions, output } from './output.js';
 import { packItems } from './packer.js';
-
-export interface ReadOptions extends TaskOptions {
-  limits?: Partial<Limits>;
-}
 
 /** An entry as the archive has it. Its path has not been checked, so do not hand it to `node:fs`. */
 export interface ListedEntry extends Entry {
@@ -84,7 +83,7 @@ export function isArchive(source: Source, options: ReadOptions = {}): Promise<bo
 }
 
 /** Compresses any bytes. */
-export function compress(source: Source, options: OutputOptions & { compression: codecs.Compression }): Readable {
+export function compress(source: Source, options: OutputOptions & { compression: Compression }): Readable {
   return withInput(source, options?.signal, (input) => {
     expectOneOf('options.compression', options?.compression, codecs.COMPRESSIONS);
     return output('compress', input, options, input);
@@ -107,7 +106,7 @@ export function decompress(source: Source, options: ReadOptions = {}): Readable 
 }
 
 /** The usual ending of a tar's file name, such as `tar.gz`. */
-export function extensionOf(compression: codecs.Compression): string {
+export function extensionOf(compression: Compression): string {
   const extensions = { none: 'tar', gzip: 'tar.gz', zstd: 'tar.zst', xz: 'tar.xz', bzip2: 'tar.bz2' };
   return extensions[expectOneOf('compression', compression, codecs.COMPRESSIONS)];
 }

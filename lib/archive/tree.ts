@@ -5,7 +5,7 @@ import { OvermountError } from '../errors.js';
 import { checkLimit, type Limits } from '../limits.js';
 import { Pacer } from '../pacer.js';
 import { type Handle, joinPath, type Place } from '../sys/handle.js';
-import type { Metadata } from '../sys/metadata.js';
+import type { FileMetadata } from '../sys/metadata.js';
 import { loopError, MAX_SYMLINKS } from '../sys/secure-join.js';
 import { quote } from '../text.js';
 import { checkLength, checkName } from './path.js';
@@ -28,7 +28,7 @@ export class Directory implements Place {
   readonly path: string;
   readonly depth: number;
   /** From its own entry. Without one it is implied. */
-  metadata: Metadata | undefined;
+  metadata: FileMetadata | undefined;
   /** The directory of the same path that was there before this tar, once the tree is attached. */
   beneath: Node | undefined;
   /** It took the name of a file of this tar, which had already hidden whatever was beneath. */

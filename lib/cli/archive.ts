@@ -1,10 +1,11 @@
 // extract, apply, pack, cp
+
 import { readFile, realpath } from 'node:fs/promises';
 import { basename, dirname, join, relative } from 'node:path';
 import { type Command, Option } from 'commander';
 import type * as Archive from '../archive/index.js';
 import { ifExists, OvermountError } from '../errors.js';
-import type { WriteOptions } from '../index.js';
+import type { ReadOptions } from '../progress.js';
 import { isTemporaryName, writeTo } from '../sink.js';
 import { quote } from '../text.js';
 import { collect, compressionFor, compressionOption, outputOption, quietOption, wholeNumber } from './options.js';
@@ -15,9 +16,9 @@ const MAX_OMISSIONS_SHOWN = 10;
 const loadArchive = (): Promise<typeof Archive> => import('../archive/index.js');
 
 function reportOmissions({ omitted }: Archive.ExtractResult, flag: string | undefined): void {
-  const lines = omitted.slice(0, MAX_OMISSIONS_SHOWN).map(({ path, what, name }) => {
-    const thing = name === undefined ? what : `${what} ${quote(name)}`;
-    return `left out ${what === 'device' || what === 'hardlink' ? `the ${thing}` : `${thing} of`} ${quote(path || '.')}`;
+  const lines = omitted.slice(0, MAX_OMISSIONS_SHOWN).map(({ path, kind, name }) => {
+    const thing = name === undefined ? kind : `${kind} ${quote(name)}`;
+    return `left out ${kind === 'device' || kind === 'hardlink' ? `the ${thing}` : `${thing} of`} ${quote(path || '.')}`;
   });
   if (omitted.length > lines.length) lines.push(`and ${omitted.length - lines.length} more`);
   if (omitted.length > 0 && flag)
@@ -108,7 +109,7 @@ function splitArgument(text: string): { name?: string; path: string } {
   return name === undefined ? { path: text } : { name, path: path || '/' };
 }
 
-async function copyBetween(from: Archive.CopyPath, to: Archive.CopyPath, options: WriteOptions & Archive.CopyOptions) {
+async function copyBetween(from: Archive.CopyPath, to: Archive.CopyPath, options: ReadOptions & Archive.CopyOptions) {
   const { copy, packPath, put } = await loadArchive();
   if (from === '-' && typeof to !== 'string') {
     return put(sourceOf(from), to.root, to.path, { ...options, overwrite: 'same-kind' });

@@ -16,7 +16,7 @@ export const interruption: { signal?: NodeJS.Signals } = {};
 export interface Session {
   library: typeof Library;
   repo: Library.Repository;
-  task: Library.WriteOptions;
+  task: Library.ReadOptions;
 }
 
 function limitsOf(command: Command): Partial<Library.Limits> {
@@ -29,7 +29,7 @@ function limitsOf(command: Command): Partial<Library.Limits> {
 }
 
 /** The first signal aborts the work, which then cleans up. A second one ends the process at once. */
-export async function withTask<T>(command: Command, body: (task: Library.WriteOptions) => Promise<T>): Promise<T> {
+export async function withTask<T>(command: Command, body: (task: Library.ReadOptions) => Promise<T>): Promise<T> {
   const abort = new AbortController();
   const signals = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
   const restore = (): void => {

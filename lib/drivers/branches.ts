@@ -8,14 +8,14 @@ import { type Branch, chainOf, type Host, type LayerFiles, type Viewer } from '.
 import { openErofs } from './erofs/mount.js';
 import { fitFor } from './fit.js';
 import { toContainer } from './mapping.js';
-import { undisguise } from './mask.js';
+import { restoreOwner, undisguise } from './mask.js';
 import { erofsFilesOf, removedByOwner } from './tar-file.js';
 import { rootfsOf, Trees } from './trees.js';
 
 export type LayerBranch = Branch & { layer: LayerFiles };
 
-const decoderOf = ({ masked, layer }: LayerBranch): Decode | undefined =>
-  masked ? undisguise : toContainer(layer.mapping);
+const decoderOf = ({ masked, layer, form }: LayerBranch): Decode | undefined =>
+  masked ? undisguise : (toContainer(layer.mapping) ?? (form === 'files' && !layer.sealed ? restoreOwner : undefined));
 
 export class Branches {
   readonly markers: Markers;
@@ -32,7 +32,10 @@ export class Branches {
 
   get trees(): Trees {
     const { ignoreChownErrors, forceMask } = this.#host.options.overlay ?? {};
-    this.#trees ??= new Trees(this.#host, fitFor({ ignoreChownErrors: ignoreChownErrors || forceMask !== undefined }));
+    this.#trees ??= new Trees(
+      this.#host,
+      fitFor(this.#host, { ignoreChownErrors: ignoreChownErrors || forceMask !== undefined }),
+    );
     return this.#trees;
   }
 

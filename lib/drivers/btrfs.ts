@@ -1,5 +1,5 @@
 // As vfs, but each tree is a subvolume, and a copy is a snapshot.
-import { readdir, statfs } from 'node:fs/promises';
+import { readdir, stat, statfs } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ifExists, OvermountError, systemCode } from '../errors.js';
 import { createSubvolume, destroySubvolume, enableSubvolumeQuotas, limitSubvolume } from '../sys/btrfs.js';
@@ -12,12 +12,21 @@ import { rootfsOf } from './trees.js';
 
 const BTRFS = 0x9123683e;
 
+const SUBVOLUME_INODE = 256;
+
+/** A tree that has been restored from a backup is a plain directory. */
+async function snapshot(path: string, source: string): Promise<boolean> {
+  if ((await stat(source)).ino !== SUBVOLUME_INODE) return false;
+  await createSubvolume(path, source);
+  return true;
+}
+
 export function createDriver(host: Host): Driver {
   const {
     root,
     options: { btrfs = {} },
   } = host;
-  const flat = flatDriver('btrfs', host, btrfs, { create: createSubvolume, snapshot: createSubvolume });
+  const flat = flatDriver('btrfs', host, btrfs, { create: createSubvolume, snapshot });
   return {
     ...flat,
 

@@ -55,6 +55,8 @@ export interface Host {
   durable: boolean;
   /** It was made in a user namespace, or by a user who is not root. */
   rootless: boolean;
+  /** What the process that made it could not put on the disk. */
+  lacks: readonly string[];
   mapping: Mapping | undefined;
   options: DriverOptions;
   /** A directory on the repository's filesystem. If the process dies, gc removes it, with any mounts in it. */

@@ -15,6 +15,7 @@ import { inUserNamespace } from '../sys/process.js';
 import { mountOverlay } from './overlay-mount.js';
 import { requirePrivilege } from './privilege.js';
 
+/** Something that overmount can use, and whether this machine has it. */
 export interface Feature {
   name: string;
   available: boolean;

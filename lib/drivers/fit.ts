@@ -1,4 +1,5 @@
 // What a process with less than full privilege can make of a layer. The layer's tar stays whole either way.
+
 import type { Fit } from '../archive/applier.js';
 import { applyTar, type ExtractOptions } from '../archive/extract.js';
 import { IdMap } from '../archive/id-map.js';
@@ -8,9 +9,21 @@ import { filterXattrs, MAX_ID } from '../sys/metadata.js';
 import { hasCapability, inUserNamespace } from '../sys/process.js';
 import { makeEntry } from '../tar/encode.js';
 import type { Entry } from '../tar/entry.js';
+import type { Host } from './driver.js';
 import { type Mapping, onDisk, toHost, usableIds } from './mapping.js';
 import { isMaskable, isShared } from './mask.js';
 import type { OverlayOptions } from './options.js';
+
+/** What this process cannot make of a layer's entries. */
+export function lacksOfProcess(): string[] {
+  const able = {
+    devices: hasCapability('MKNOD') && !inUserNamespace(),
+    capabilities: hasCapability('SETFCAP'),
+    'trusted-xattrs': hasCapability('SYS_ADMIN') && !inUserNamespace(),
+    'unreadable-files': hasCapability('DAC_OVERRIDE'),
+  };
+  return Object.entries(able).flatMap(([name, can]) => (can ? [] : name));
+}
 
 function orElse<T>(attempt: () => T, fallback: (error: OvermountError) => T): T {
   try {
@@ -26,17 +39,19 @@ function noSuchOwner({ message }: OvermountError): never {
   throw new OvermountError('UNMAPPED_ID', `this process cannot give a file to ${id}; ${ways}`);
 }
 
-/** Undefined for a process that can make anything. */
-export function fitFor({
-  ignoreChownErrors,
-  forceMask,
-}: Pick<OverlayOptions, 'ignoreChownErrors' | 'forceMask'>): Fit | undefined {
+/**
+ * Undefined where anything can be made. It goes by what the repository's maker lacked, not by this process, so that
+ * all its trees agree: one with less privilege fails where it matters, and one with more makes no use of it.
+ */
+export function fitFor(
+  { lacks }: Pick<Host, 'lacks'>,
+  { ignoreChownErrors, forceMask }: Pick<OverlayOptions, 'ignoreChownErrors' | 'forceMask'>,
+): Fit | undefined {
   const usable = { uidMap: usableIds('uid'), gidMap: usableIds('gid') };
   // In a store that others can read, these would work for any user of the host.
-  const devices = hasCapability('MKNOD') && !inUserNamespace() && !isShared(forceMask);
-  const capabilities = hasCapability('SETFCAP') && !isShared(forceMask);
-  const trusted = hasCapability('SYS_ADMIN') && !inUserNamespace();
-  const readsAll = hasCapability('DAC_OVERRIDE');
+  const devices = !lacks.includes('devices') && !isShared(forceMask);
+  const capabilities = !lacks.includes('capabilities') && !isShared(forceMask);
+  const [trusted, readsAll] = [!lacks.includes('trusted-xattrs'), !lacks.includes('unreadable-files')];
   const ownsAll = Object.values(usable).every(([first]) => first?.size === MAX_ID + 1);
   if (devices && capabilities && trusted && readsAll && ownsAll && forceMask === undefined) return undefined;
 

@@ -55,7 +55,7 @@ async function bindTree(trees: Trees, layer: LayerFiles, target: string, { mappi
 }
 
 export function flatDriver(name: string, host: Host, options: VfsOptions, volumes?: Volumes): Driver {
-  const fit = fitFor({ ignoreChownErrors: options.ignoreChownErrors });
+  const fit = fitFor(host, { ignoreChownErrors: options.ignoreChownErrors });
   const trees = new Trees(host, fit, volumes);
   return {
     name,

@@ -1,8 +1,12 @@
 // As overlay, but mounted by a program, and with `.wh.` files as markers, which any filesystem can hold.
+import { join } from 'node:path';
 import type { Driver, Host } from './driver.js';
-import { mountFuse } from './fuse-mount.js';
+import { isServed, mountFuse } from './fuse-mount.js';
 import { unpackingDriver } from './overlay.js';
 
 export function createDriver(host: Host): Driver {
-  return unpackingDriver('fuse-overlayfs', host, 'files', (overlay) => mountFuse(host, overlay));
+  return {
+    ...unpackingDriver('fuse-overlayfs', host, 'files', (overlay) => mountFuse(host, overlay)),
+    isBeingWritten: (directory) => isServed(join(directory, 'work')),
+  };
 }

@@ -10,7 +10,7 @@ import { OvermountError } from '../errors.js';
 import { NO_LIMITS } from '../limits.js';
 import { drain } from '../source.js';
 import { Handle } from '../sys/handle.js';
-import type { Metadata } from '../sys/metadata.js';
+import type { FileMetadata } from '../sys/metadata.js';
 import { unmount } from '../sys/mount.js';
 import { type RecipePaths, RecipeWriter, replayRecipe } from '../tar/recipe.js';
 import { Branches } from './branches.js';
@@ -49,10 +49,13 @@ export function unpackingDriver(
 ): Driver {
   const { overlay = {} } = host.options;
   const { forceMask } = overlay;
-  const [fit, stack] = [fitFor(overlay), new Stack(name, host, new Branches(host, markers, false), attach).methods];
+  const [fit, stack] = [
+    fitFor(host, overlay),
+    new Stack(name, host, new Branches(host, markers, false), attach).methods,
+  ];
   return {
     ...stack,
-    fit: fitFor({ ignoreChownErrors: overlay.ignoreChownErrors }),
+    fit: fitFor(host, { ignoreChownErrors: overlay.ignoreChownErrors }),
     checkFilesystem: async () => {},
     probe: (directory) => probe(directory, attach),
     content: ({ directory }) => ({ path: rootfsOf(directory), packed: false }),
@@ -66,7 +69,7 @@ export function unpackingDriver(
       await using form = new OverlayForm(rootfs, {
         limits: work.limits,
         markers,
-        disguise: forceMask === undefined ? undefined : (file: Metadata) => disguise(file, forceMask),
+        disguise: forceMask === undefined ? undefined : (file: FileMetadata) => disguise(file, forceMask),
         recipe,
         displaced: paths.displaced,
         beneath,

@@ -13,11 +13,12 @@ import type { Branches, LayerBranch } from './branches.js';
 import type { Driver, Host, LayerFiles, MountRequest, Work } from './driver.js';
 import { SharedMounts } from './erofs/shared.js';
 import { keyOf, type Mapping, toHost } from './mapping.js';
-import { makePrivate, releasePrivate } from './mount-home.js';
+import { inMountHome, releasePrivate } from './mount-home.js';
 import { parseMountOptions, type Quota } from './options.js';
 import { checkStackDepth, type OverlayMount } from './overlay-mount.js';
 import { requirePrivilege } from './privilege.js';
 import { applyQuota } from './quota.js';
+import { copyDirectories } from './skeleton.js';
 import { erofsFilesOf } from './tar-file.js';
 import { rootfsOf } from './trees.js';
 
@@ -83,6 +84,11 @@ export class Stack {
     await Promise.all([mkdir(upper), mkdir(work)]);
     await applyQuota(this.#host.root, [upper, work], { size: quota.size ?? size, inodes: quota.inodes ?? inodes });
     using views = this.#branches.viewer(signal);
+    const isMasked =
+      this.#branches.markers === 'files' && (await this.#branches.of(parent, signal)).some(({ masked }) => masked);
+    // With a mapping, the mount is over a copy that has no mask.
+    if (parent && isMasked && !mapping)
+      return await copyDirectories(this.#host, await views.view(parent), upper, signal);
     // The mount's root shows the attributes of its top directory alone.
     const above = parent?.foreign ? parent : parent && { ...parent, parent: undefined };
     const attributes = toHost(mapping)(above ? await views.view(above) : IMPLIED_DIRECTORY, '');
@@ -103,17 +109,18 @@ export class Stack {
     if (upper) await mkdir(upper.work, { recursive: true });
     // A volatile mount leaves this, and the kernel refuses another while it is there.
     if (upper) await removeTree(join(upper.work, 'work/incompat'));
-    if (overlay.privateMounts) await makePrivate(root);
     const attach = (lower: string[]): Promise<void> =>
-      this.#attach({
-        target,
-        lower,
-        upper,
-        empty: join(root, 'empty'),
-        options: parseMountOptions(overlay.mountOptions),
-        volatile: request.volatile,
-        label: request.label,
-      });
+      inMountHome(root, overlay.privateMounts ?? false, () =>
+        this.#attach({
+          target,
+          lower,
+          upper,
+          empty: join(root, 'empty'),
+          options: parseMountOptions(overlay.mountOptions),
+          volatile: request.volatile,
+          label: request.label,
+        }),
+      );
     if (await this.#inPlace(branches, target, request.mapping, attach)) return;
 
     // A mapping of one container's own goes with that container. The repository's is worth sharing.

@@ -25,7 +25,8 @@ export const treeCopyOf = (directory: string): string => join(copiesOf(directory
 /** How a filesystem makes the root of a tree. */
 export interface Volumes {
   create(path: string): Promise<unknown>;
-  snapshot?(path: string, source: string): Promise<void>;
+  /** False if the source is not of a kind that has snapshots. */
+  snapshot?(path: string, source: string): Promise<boolean>;
 }
 
 /** `root` is a tree whose owners are mapped. It is shown with the container's. */
@@ -72,9 +73,7 @@ export class Trees {
     signal: AbortSignal | undefined,
   ) {
     const source = from && (await this.of(from, signal));
-    if (source && this.#volumes.snapshot && keyOf(from.mapping) === keyOf(mapping)) {
-      return await this.#volumes.snapshot(path, source);
-    }
+    if (source && keyOf(from.mapping) === keyOf(mapping) && (await this.#volumes.snapshot?.(path, source))) return;
     using original = source === undefined ? undefined : Handle.directory(source);
     await this.#clone(path, original && viewTree(original, from?.mapping), mapping, signal);
   }

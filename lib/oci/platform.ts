@@ -1,5 +1,6 @@
 import { wrongArgument } from '../expect.js';
 
+/** What an image runs on, in Go's names, such as `linux` and `arm64`. */
 export interface Platform {
   os: string;
   architecture: string;

@@ -4,6 +4,7 @@ import { OvermountError } from '../errors.js';
 import { expectString } from '../expect.js';
 import { quote } from '../text.js';
 
+/** An image's name, in full and in parts. */
 export interface Reference {
   registry: string;
   repository: string;

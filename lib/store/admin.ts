@@ -1,14 +1,16 @@
 // Operations on a whole repository: its mounts, shutdown, wipe and status.
+
 import { readdir, statfs } from 'node:fs/promises';
 import { isWithin } from '../archive/path.js';
 import { linkedPath } from '../drivers/attachment.js';
 import { type Feature, probeFeatures } from '../drivers/features.js';
 import type { DriverName } from '../drivers/index.js';
 import { operation } from '../errors.js';
-import { isMountPoint, type UnmountOptions } from '../sys/mount.js';
+import { isMountPoint } from '../sys/mount.js';
 import { readMountTable } from '../sys/mount-table.js';
 import { FORMAT_VERSION } from './format.js';
 import { collect } from './gc.js';
+import type { ForceUnmountOptions } from './holds.js';
 import { countHolds, mountPathOf, reclaimMount, releaseShare } from './holds.js';
 import { storeOf } from './object.js';
 import { idsOf, type Key, layersBottomUp } from './records.js';
@@ -16,6 +18,7 @@ import { removeObjects } from './removal.js';
 import type { Repository } from './repository.js';
 import { isId, KINDS, type Store } from './store.js';
 
+/** A layer that is mounted. */
 export interface MountInfo {
   layerId: string;
   path: string;
@@ -23,6 +26,7 @@ export interface MountInfo {
   users: number;
 }
 
+/** What `status` tells of a repository and of this machine. */
 export interface Status {
   path: string;
   driver: DriverName;
@@ -55,7 +59,7 @@ export function listMounts(repo: Repository): Promise<MountInfo[]> {
   return operation('listMounts', async () => mountsOf(storeOf(repo)));
 }
 
-async function unmountAll(store: Store, options: UnmountOptions & { force?: boolean }): Promise<MountInfo[]> {
+async function unmountAll(store: Store, options: ForceUnmountOptions): Promise<MountInfo[]> {
   const failures: unknown[] = [];
   for (const { layerId } of await mountsOf(store)) {
     const step = options.force ? releaseShare(store, layerId, undefined, options) : reclaimMount(store, layerId);
@@ -67,7 +71,7 @@ async function unmountAll(store: Store, options: UnmountOptions & { force?: bool
 }
 
 /** Unmounts the layers that nobody holds, or with `force` all of them. Gives the mounts that are left. */
-export function shutdown(repo: Repository, options: UnmountOptions & { force?: boolean } = {}): Promise<MountInfo[]> {
+export function shutdown(repo: Repository, options: ForceUnmountOptions = {}): Promise<MountInfo[]> {
   return operation('shutdown', async () => unmountAll(storeOf(repo), options));
 }
 

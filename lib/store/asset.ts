@@ -7,6 +7,7 @@ import { DIGEST_ALGORITHMS, type Digest, type DigestAlgorithm, Digester } from '
 import { ifExists, OvermountError, operation } from '../errors.js';
 import { expectBoolean, expectOneOf, expectPath } from '../expect.js';
 import { resolveLimits } from '../limits.js';
+import type { ReadOptions } from '../progress.js';
 import { type TaskOptions, track } from '../progress.js';
 import { type Destination, Output, writeTo } from '../sink.js';
 import { type Chunks, drain, Input, type Source } from '../source.js';
@@ -14,8 +15,8 @@ import { Handle } from '../sys/handle.js';
 import { isRoot } from '../sys/process.js';
 import { decompress } from '../tar/compression.js';
 import { quote } from '../text.js';
-import type { WriteOptions } from './transaction.js';
 
+/** How an `Asset` is kept and hashed. */
 export interface AssetOptions {
   /** Default `sha256`. */
   algorithm?: DigestAlgorithm;
@@ -25,6 +26,7 @@ export interface AssetOptions {
 
 /** A directory and its tar: bytes go in or out, and are hashed on the way. It belongs to no repository. */
 export class Asset {
+  /** The directory, or for a virtual asset the tar. */
   readonly path: string;
   readonly #algorithm: DigestAlgorithm;
   readonly #virtual: boolean;
@@ -42,7 +44,7 @@ export class Asset {
   }
 
   /** Extracts a tar into the directory, keeping everything if run as root. A virtual asset stores it, uncompressed. */
-  unpack(source: Source, options: WriteOptions = {}): Promise<Digest> {
+  unpack(source: Source, options: ReadOptions = {}): Promise<Digest> {
     return this.#hashing('unpack', async (digester) => {
       await using input = new Input(source, options.signal);
       await Promise.all([this.#check(false), input.open()]);
@@ -70,10 +72,10 @@ export class Asset {
   }
 
   /** The digest that `pack` would give now. */
-  loadDigest(): Promise<Digest> {
+  loadDigest(options: Pick<TaskOptions, 'signal'> = {}): Promise<Digest> {
     return this.#hashing('loadDigest', async (digester) => {
       await this.#check(true);
-      await drain(digester.tap(this.#read()));
+      await drain(digester.tap(this.#read(options.signal)), options.signal);
     });
   }
 

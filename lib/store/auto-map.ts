@@ -1,6 +1,8 @@
-// Gives a container ranges of IDs that no other container of the repository has.
+// Gives a container ranges of IDs that no other container has, here or in an additional store of podman's.
+
 import { piecesOf } from '../archive/content.js';
 import { nodeAt } from '../archive/dir.js';
+import { idsIn } from '../archive/id-map.js';
 import type { Node } from '../archive/view.js';
 import { walkAll } from '../archive/walk.js';
 import type { Work } from '../drivers/driver.js';
@@ -75,6 +77,8 @@ async function sizeNeeded(store: Store, top: Located | undefined, work: Work): P
   for await (const { node } of walkAll(root)) {
     throwIfAborted(work.signal);
     highest = Math.max(highest, node.uid, node.gid);
+    for (const [name, value] of node.xattrs)
+      for (const [at] of idsIn(name, value)) highest = Math.max(highest, value.readUInt32LE(at));
   }
   return highest + 1;
 }
@@ -121,6 +125,7 @@ export async function chooseMapping(store: Store, top: Located | undefined, give
       (await unlessDamaged(findRecord(store, 'layer', id)));
     others.push(record?.mapping);
   }
+  for (const home of store.additional) others.push(...((await home.mappings?.()) ?? []));
   const choose = async (kind: 'uid' | 'gid') => {
     // A list that leaves all IDs as they are claims none of them.
     const claimed = others.flatMap((mapping) => mapping?.[`${kind}Map`] ?? []).filter((range) => range.size <= MAX_ID);

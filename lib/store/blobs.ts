@@ -5,10 +5,10 @@ import { isDiskFull } from './journal.js';
 import { readRecord, unlessDamaged } from './record-file.js';
 import { hasObject, type Key } from './records.js';
 import { addRefs, DIGEST_FOLDERS, digestsOf, refPath } from './refs.js';
-import type { Blob } from './seal.js';
+import type { LayerBlob } from './seal.js';
 import type { Store } from './store.js';
 
-export interface KnownBlob extends Blob {
+export interface KnownBlob extends LayerBlob {
   /** The registries' repositories that it has been seen in, the latest first. */
   locations?: string[] | undefined;
 }
@@ -50,7 +50,7 @@ function note(
 }
 
 /** `blob` must have been made from the layer, or verified against it. */
-export function noteBlob(store: Store, id: string, blob: Blob, location: string): Promise<void> {
+export function noteBlob(store: Store, id: string, blob: LayerBlob, location: string): Promise<void> {
   return note(store, { kind: 'layer', id }, blob.digest, async () => {
     const { locations = [] } = (await knownBlobs(store, id)).find(({ digest }) => digest === blob.digest) ?? {};
     if (locations.includes(location)) return undefined;

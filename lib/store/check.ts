@@ -11,8 +11,9 @@ import { findRecord, hasObject, idsOf, type Key, keyName, layersBottomUp, locate
 import { referrersOf } from './refs.js';
 import { describe, removeObjects } from './removal.js';
 import type { Repository } from './repository.js';
-import { KINDS, type Kind, type Store } from './store.js';
+import { KINDS, type ObjectKind, type Store } from './store.js';
 
+/** What `check` takes. */
 export interface CheckOptions extends TaskOptions {
   /** Mend what can be mended, and remove what is damaged, so that loading it again heals it. */
   repair?: boolean;
@@ -22,8 +23,9 @@ export interface CheckOptions extends TaskOptions {
   quick?: boolean;
 }
 
+/** Something that is wrong with one object. */
 export interface Problem {
-  kind: Kind;
+  kind: ObjectKind;
   id: string;
   message: string;
   /** What `repair` did about it, or why it did nothing. */
@@ -32,12 +34,13 @@ export interface Problem {
   resolved: boolean;
 }
 
+/** What `check` found, and what it did. */
 export interface CheckResult {
   /** True if no problem is left. */
   ok: boolean;
   problems: Problem[];
   /** What `repair` removed: the damaged objects, and what was built on them. */
-  removed: { kind: Kind; id: string }[];
+  removed: { kind: ObjectKind; id: string }[];
 }
 
 interface Finding extends Fault {

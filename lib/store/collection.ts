@@ -8,18 +8,18 @@ import { StoredObject, storeOf } from './object.js';
 import { unlessDamaged } from './record-file.js';
 import { findAnywhere, idsOf, notFound, type Records } from './records.js';
 import { idsBeginning, referrersOf } from './refs.js';
-import { isId, type Kind, type Store } from './store.js';
+import { isId, type ObjectKind, type Store } from './store.js';
 
 const MAX_MATCHES_NAMED = 10;
 
 /** The layers, the images or the containers of a repository. */
 export class Collection<T extends StoredObject> {
   readonly #store: Store;
-  readonly #kind: Kind;
+  readonly #kind: ObjectKind;
   readonly #load: (id: string) => Promise<T | undefined>;
 
   /** @internal */
-  constructor(store: Store, kind: Kind, load: (id: string) => Promise<T | undefined>) {
+  constructor(store: Store, kind: ObjectKind, load: (id: string) => Promise<T | undefined>) {
     this.#store = store;
     this.#kind = kind;
     this.#load = load;
@@ -101,7 +101,7 @@ export class Collection<T extends StoredObject> {
   }
 }
 
-export function loader<K extends Kind, T>(store: Store, kind: K, make: (record: Records[K]) => T) {
+export function loader<K extends ObjectKind, T>(store: Store, kind: K, make: (record: Records[K]) => T) {
   return async (id: string): Promise<T | undefined> => {
     const record = await findAnywhere(store, kind, id);
     return record && make(record);

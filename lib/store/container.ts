@@ -3,23 +3,24 @@ import type { Change } from '../archive/differ.js';
 import { OvermountError, operation } from '../errors.js';
 import { expectString } from '../expect.js';
 import { type ImageConfig, toOciConfig } from '../oci/config.js';
-import type { TaskOptions } from '../progress.js';
+import type { ReadOptions, TaskOptions } from '../progress.js';
 import type { IdRange } from '../sys/user-namespace.js';
 import { layerTar } from './content.js';
-import { type ReleaseOptions, releaseShare } from './holds.js';
+import { type ForceUnmountOptions, releaseShare } from './holds.js';
 import { configFor, getImage, type Image, stageImage } from './image.js';
 import { getLayer, type Layer } from './layer.js';
 import { type Mount, type MountOptions, mountLayer } from './mount.js';
-import { normalizeName } from './names.js';
+import { namesFrom } from './names.js';
 import { StoredObject, storeOf } from './object.js';
 import { type ContainerRecord, existsAnywhere, getRecord } from './records.js';
 import { removeObjects } from './removal.js';
 import type { Store } from './store.js';
-import { Transaction, type WriteOptions } from './transaction.js';
+import { Transaction } from './transaction.js';
 
 /** How a new image is named and described. */
-export interface NewImageOptions extends WriteOptions {
-  name?: string;
+export interface NewImageOptions extends ReadOptions {
+  /** One or several. Each is taken from the image that has it. */
+  name?: string | readonly string[] | undefined;
   /** Fields to set. Each replaces the field of the same name whole. */
   config?: ImageConfig;
   /** A note for the image's history. */
@@ -28,7 +29,7 @@ export interface NewImageOptions extends WriteOptions {
 
 /** The names, config and history step that options ask for. Checked early, so that a typo costs no work. */
 export function describeImage(base: ImageConfig, options: NewImageOptions, command: string) {
-  const names = options.name === undefined ? [] : [normalizeName('image', options.name)];
+  const names = namesFrom('image', options.name);
   const config = { ...base, created: new Date().toISOString(), ...options.config };
   const comment = options.message === undefined ? undefined : expectString('options.message', options.message);
   const step = { created: config.created, created_by: command, author: options.config?.author, comment };
@@ -37,13 +38,18 @@ export function describeImage(base: ImageConfig, options: NewImageOptions, comma
 
 /** An open layer on top of an image. */
 export class Container extends StoredObject {
+  /** The image that it was made from. */
   readonly imageId: string;
+  /** Its open layer. */
   readonly layerId: string;
   /** Which IDs of the host its files belong to. Empty if they are not mapped. */
   readonly uidMap: readonly IdRange[];
   readonly gidMap: readonly IdRange[];
 
+  /** A repository makes these. */
+  constructor(...none: never);
   /** @internal */
+  constructor(store: Store, record: ContainerRecord);
   constructor(store: Store, record: ContainerRecord) {
     super(store, 'container', record);
     this.imageId = record.image;
@@ -52,10 +58,12 @@ export class Container extends StoredObject {
     this.gidMap = record.mapping?.gidMap ?? [];
   }
 
+  /** The image that it was made from. */
   image(): Promise<Image> {
     return getImage(storeOf(this), this.imageId);
   }
 
+  /** The open layer that holds its changes. */
   layer(): Promise<Layer> {
     return getLayer(storeOf(this), this.layerId);
   }
@@ -66,7 +74,7 @@ export class Container extends StoredObject {
   }
 
   /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
-  unmount(options: ReleaseOptions = {}): Promise<boolean> {
+  unmount(options: ForceUnmountOptions = {}): Promise<boolean> {
     return operation('unmount', () => releaseShare(storeOf(this), this.layerId, undefined, options));
   }
 

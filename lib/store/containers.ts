@@ -12,12 +12,14 @@ import { Collection, loader } from './collection.js';
 import { Container } from './container.js';
 import type { Image } from './image.js';
 import { expectLabel } from './mount.js';
+import { namesFrom } from './names.js';
 import { randomId, type Store } from './store.js';
 import { Transaction } from './transaction.js';
 
 /** `uidMap` and `gidMap` take the place of the repository's. Empty ones mean the host's own IDs. */
 export interface CreateContainerOptions extends Pick<TaskOptions, 'signal'>, IdMapOptions, Quota {
-  name?: string | undefined;
+  /** One or several. One that another container has is an error. */
+  name?: string | readonly string[] | undefined;
   /** Map it to IDs of the repository's `idPool` that no other container has: as many as its image needs, or `size`. */
   autoMap?: boolean | { size: number } | undefined;
   /** Its mounts never sync. They are faster, and after a power cut its files may be incomplete. */
@@ -71,7 +73,7 @@ export class Containers extends Collection<Container> {
       const id = randomId();
       await transaction.addOpenLayer(id, parent, { ...settings, mapping, container: id });
       const record = { id, image: imageId, layer: id, mapping, created: new Date().toISOString() };
-      await transaction.addObject('container', record, options.name === undefined ? [] : [options.name]);
+      await transaction.addObject('container', record, namesFrom('container', options.name));
       await transaction.commit();
       return new Container(store, record);
     });

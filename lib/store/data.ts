@@ -15,6 +15,7 @@ import { damaged, unlessDamaged, unlessGone } from './record-file.js';
 import { type Key, requireOwn } from './records.js';
 import type { Store } from './store.js';
 
+/** One item of an object's `data`. */
 export interface DataInfo {
   name: string;
   size: number;

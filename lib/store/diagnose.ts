@@ -27,7 +27,7 @@ import {
   sealedId,
 } from './records.js';
 import { addRefs, DIGEST_FOLDERS, digestsOf, refPath, targetsOf } from './refs.js';
-import type { Kind, Store } from './store.js';
+import type { ObjectKind, Store } from './store.js';
 
 export interface Fault {
   message: string;
@@ -78,7 +78,7 @@ async function attachmentFaults(store: Store, key: Key): Promise<Fault[]> {
   return faults;
 }
 
-export async function ownFault(store: Store, key: Key, record: Records[Kind]): Promise<string | undefined> {
+export async function ownFault(store: Store, key: Key, record: Records[ObjectKind]): Promise<string | undefined> {
   const directory = store.directory(key.kind, key.id);
   if (key.kind === 'layer') {
     const { id, parent, tar } = record as LayerRecord;

@@ -1,7 +1,9 @@
 // Opens a repository's directory, making it one if it is new.
+
 import { existsSync } from 'node:fs';
 import { chmod, mkdir, readdir, realpath } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { lacksOfProcess } from '../drivers/fit.js';
 import { DEFAULT_DRIVERS, DRIVER_NAMES, type DriverName, loadDriver } from '../drivers/index.js';
 import { isRootless } from '../drivers/privilege.js';
 import { normalizeError, OvermountError } from '../errors.js';
@@ -24,6 +26,7 @@ interface Format {
   driver: DriverName;
   virtual: boolean;
   rootless?: true | undefined;
+  lacks?: string[] | undefined;
   forceMask?: number | undefined;
 }
 
@@ -39,8 +42,8 @@ function refuse(root: string, problem: string): OvermountError {
 }
 
 async function readFormat(root: string): Promise<Format | undefined> {
-  const isValid = ({ version, forceMask = 0 }: Record<string, unknown>) =>
-    version !== undefined && Number.isInteger(forceMask);
+  const isValid = ({ version, forceMask = 0, lacks = [] }: Record<string, unknown>) =>
+    version !== undefined && Number.isInteger(forceMask) && Array.isArray(lacks);
   const format = await readRecord<Format>(join(root, FORMAT_FILE), isValid).catch((error) => {
     if (!isDamage(error)) throw error;
     const example = JSON.stringify({ version: FORMAT_VERSION, driver: 'overlay', virtual: false });
@@ -57,11 +60,11 @@ async function readFormat(root: string): Promise<Format | undefined> {
 
 async function storeWith(
   root: string,
-  { driver, rootless, forceMask }: Format,
+  { driver, rootless, lacks = [], forceMask }: Format,
   settings: StoreSettings,
 ): Promise<Store> {
   const options = { ...settings.options, overlay: { ...settings.options.overlay, forceMask } };
-  return new Store(root, { ...settings, options }, rootless === true, await loadDriver(driver));
+  return new Store(root, { ...settings, options }, { rootless: rootless === true, lacks }, await loadDriver(driver));
 }
 
 /** For reading alone. Undefined if `root` is no repository. */
@@ -118,11 +121,13 @@ async function initialize(root: string, driver: DriverName, settings: StoreSetti
     );
   }
   const virtual = driver === 'virtual';
+  const lacks = virtual ? [] : lacksOfProcess();
   const format: Format = {
     version: FORMAT_VERSION,
     driver,
     virtual,
     rootless: (!virtual && isRootless()) || undefined,
+    lacks: lacks.length > 0 ? lacks : undefined,
     forceMask,
   };
   const store = await storeWith(root, format, settings);
@@ -144,8 +149,12 @@ async function initialize(root: string, driver: DriverName, settings: StoreSetti
 /** With the first driver that works here. If none does, the first one's reason is the error. */
 async function create(root: string, { driver, preferred = DEFAULT_DRIVERS }: DriverChoice, settings: StoreSettings) {
   await checkEmpty(root);
+  const { mountProgram, forceMask, size, inodes } = settings.options.overlay ?? {};
+  const needsOverlay = Boolean(mountProgram || forceMask || size || inodes);
   let failure: unknown;
   for (const name of new Set((driver ? [driver] : preferred).map((each) => resolveDriver(each, settings)))) {
+    // Falling back on it would drop those options for good, and unseen.
+    if (failure && needsOverlay && (name === 'vfs' || name === 'btrfs')) continue;
     try {
       return await initialize(root, name, settings);
     } catch (error) {

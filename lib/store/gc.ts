@@ -20,6 +20,7 @@ import type { Repository } from './repository.js';
 import { recallStep, STEPS } from './step-cache.js';
 import { isId, KINDS, type Store } from './store.js';
 
+/** What `gc` cleared away. */
 export interface GcResult {
   /** The IDs of the layers that were removed. */
   layers: string[];

@@ -193,7 +193,8 @@ async function forget({ path, lock }: Share): Promise<void> {
   await rm(path, { force: true });
 }
 
-export interface ReleaseOptions extends UnmountOptions {
+/** How a mount that others may share is undone. */
+export interface ForceUnmountOptions extends UnmountOptions {
   /** Unmount whoever else is using the mount. */
   force?: boolean;
 }
@@ -202,7 +203,7 @@ export interface ReleaseOptions extends UnmountOptions {
  * Gives up a share, or without one a persistent share, and unmounts if that was the last. A share stays if the
  * unmount fails. Returns whether the layer is still mounted.
  */
-export async function releaseShare(store: Store, id: string, share: Share | undefined, options: ReleaseOptions) {
+export async function releaseShare(store: Store, id: string, share: Share | undefined, options: ForceUnmountOptions) {
   try {
     using _turn = await Lock.acquire(store.path('holds', id));
     const holds = (await liveHolds(store, id)).filter(({ local, presumed }) => local || (presumed && options.force));

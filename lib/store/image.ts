@@ -5,7 +5,7 @@ import { ifExists, OvermountError, operation } from '../errors.js';
 import type { JsonObject } from '../json.js';
 import { buildConfig, fromOciConfig, type ImageConfig, parseConfig } from '../oci/config.js';
 import type { AdditionalStore } from './additional/contract.js';
-import { isMountedAnywhere, type ReleaseOptions, releaseShare } from './holds.js';
+import { type ForceUnmountOptions, isMountedAnywhere, releaseShare } from './holds.js';
 import { getLayer, type Layer } from './layer.js';
 import { type Mount, type MountOptions, mountLayer } from './mount.js';
 import { StoredObject, storeOf } from './object.js';
@@ -25,7 +25,10 @@ export class Image extends StoredObject {
   readonly layerId: string | undefined;
   readonly #home: AdditionalStore | undefined;
 
+  /** A repository makes these. */
+  constructor(...none: never);
   /** @internal */
+  constructor(store: Store, record: ImageRecord);
   constructor(store: Store, record: ImageRecord) {
     super(store, 'image', record);
     this.layerId = record.layer;
@@ -37,6 +40,7 @@ export class Image extends StoredObject {
     return this.layerId === undefined ? [] : (await getLayer(storeOf(this), this.layerId)).chain();
   }
 
+  /** The config, flat. `rawConfig` gives its bytes. */
   async config(): Promise<ImageConfig> {
     return fromOciConfig(parseConfig(await this.rawConfig(), `the config of image ${this.id}`));
   }
@@ -69,7 +73,7 @@ export class Image extends StoredObject {
   }
 
   /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
-  unmount(options: ReleaseOptions = {}): Promise<boolean> {
+  unmount(options: ForceUnmountOptions = {}): Promise<boolean> {
     const { layerId } = this;
     return operation(
       'unmount',

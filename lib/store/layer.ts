@@ -10,6 +10,7 @@ import { applyMapped } from '../drivers/fit.js';
 import { ifExists, inContext, OvermountError, operation } from '../errors.js';
 import { wrongArgument } from '../expect.js';
 import { fromOciConfig, type ImageConfig, parseConfig, toOciConfig } from '../oci/config.js';
+import type { ReadOptions } from '../progress.js';
 import { type TaskOptions, track } from '../progress.js';
 import { type Destination, Output } from '../sink.js';
 import { type Chunks, drain, Input, type Source } from '../source.js';
@@ -18,38 +19,45 @@ import { type CompressionOptions, compress, decompress } from '../tar/compressio
 import { quote } from '../text.js';
 import { knownBlobs } from './blobs.js';
 import { compareLayers, diffTar, layerTar } from './content.js';
-import { mountPathOf, type ReleaseOptions, releaseShare } from './holds.js';
+import { type ForceUnmountOptions, mountPathOf, releaseShare } from './holds.js';
 import { Lease } from './lease.js';
 import { type Mount, type MountOptions, mountLayer } from './mount.js';
 import { StoredObject, storeOf } from './object.js';
 import { unlessGone } from './record-file.js';
 import { getRecord, type LayerRecord, type Located, locate, requireOwn } from './records.js';
 import { removeObjects } from './removal.js';
-import type { Blob } from './seal.js';
+import type { LayerBlob } from './seal.js';
 import type { Store } from './store.js';
-import type { WriteOptions } from './transaction.js';
 
+/** What a layer is compared with. */
 export interface SinceOptions extends Pick<TaskOptions, 'signal'> {
   /** Compare with this layer, which may be any, instead of with the parent. With null, everything counts as added. */
   since?: Layer | null;
 }
 
+/** What `layer.pack` takes. */
 export interface PackLayerOptions extends SinceOptions, TaskOptions, CompressionOptions, LayerTarOptions {}
 
-export interface UnpackLayerOptions extends WriteOptions, SelectOptions {}
+/** What `layer.unpack` takes. */
+export interface UnpackLayerOptions extends ReadOptions, SelectOptions {}
 
 /**
  * A set of changes over at most one parent. A sealed layer came from a tar and never changes. An open one is
  * writable, and should be left alone while other layers are mounted on top of it.
  */
 export class Layer extends StoredObject {
+  /** It came from a tar, and never changes. */
   readonly sealed: boolean;
+  /** Undefined for a base layer. */
   readonly parentId: string | undefined;
   /** The size of a sealed layer's tar. */
   readonly size: number | undefined;
   #digest: Digest | undefined;
 
+  /** A repository makes these. */
+  constructor(...none: never);
   /** @internal */
+  constructor(store: Store, record: LayerRecord);
   constructor(store: Store, record: LayerRecord) {
     super(store, 'layer', record);
     this.sealed = record.tar !== undefined;
@@ -75,6 +83,7 @@ export class Layer extends StoredObject {
     return mountPathOf(storeOf(this), this.id);
   }
 
+  /** Undefined for a base layer. */
   async parent(): Promise<Layer | undefined> {
     return this.parentId === undefined ? undefined : getLayer(storeOf(this), this.parentId);
   }
@@ -162,22 +171,25 @@ export class Layer extends StoredObject {
   }
 
   /** Each form in which a sealed layer's tar has been verified, the uncompressed one among them. */
-  blobs(): Promise<Blob[]> {
+  blobs(): Promise<LayerBlob[]> {
     const store = storeOf(this);
     return operation('blobs', async () => (await knownBlobs(store, this.id)).map(({ locations: _, ...blob }) => blob));
   }
 
   /** Works the digest out from the files as they are now. For a sealed layer it differs from `digest` only if damaged. */
-  loadDigest(): Promise<Digest> {
+  loadDigest({ signal }: Pick<TaskOptions, 'signal'> = {}): Promise<Digest> {
     const store = storeOf(this);
     return operation('loadDigest', async () => {
-      using lease = await Lease.take(store, this.id);
+      using lease = await Lease.take(store, this.id, signal);
       const { layer } = lease;
       const digester = new Digester();
       await drain(
         digester.tap(
-          layer.foreign?.tar() ?? store.driver.read(layer) ?? diffTar(store, layer.parent, layer, store.work({})),
+          layer.foreign?.tar() ??
+            store.driver.read(layer) ??
+            diffTar(store, layer.parent, layer, store.work({ signal })),
         ),
+        signal,
       );
       if (!this.sealed) this.#digest = digester.digest;
       return digester.digest;
@@ -190,7 +202,7 @@ export class Layer extends StoredObject {
   }
 
   /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
-  unmount(options: ReleaseOptions = {}): Promise<boolean> {
+  unmount(options: ForceUnmountOptions = {}): Promise<boolean> {
     return operation('unmount', () => releaseShare(storeOf(this), this.id, undefined, options));
   }
 

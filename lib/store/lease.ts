@@ -15,28 +15,38 @@ export class Lease implements Disposable {
     this.#locks = locks;
   }
 
-  /** With the store's lock held. */
-  static async underLock(store: Store, id: string, signal?: AbortSignal): Promise<Lease> {
+  /** With the store's lock held. It keeps only what is the store's own, since that lock may wait for no other. */
+  static async underLock(store: Store, id: string): Promise<Lease> {
     const layer = await locate(store, id);
-    const locks: (Disposable | undefined)[] = [];
-    const lease = new Lease(layer, locks);
-    if (!layer.foreign) locks.push(await Lock.acquire(layer.directory, { shared: true }));
-    const { record } = chainOf(layer).find(({ foreign }) => foreign) ?? {};
-    if (!record) return lease;
-    try {
+    const lease = new Lease(layer, layer.foreign ? [] : [await Lock.acquire(layer.directory, { shared: true })]);
+    if (!chainOf(layer).some(({ foreign }) => foreign)) return lease;
+    return lease.#extended(async () => {
       await mkdir(store.path(BORROWED), { recursive: true, mode: 0o700 });
-      locks.push(await Lock.acquire(store.path(BORROWED), { shared: true }));
-      locks.push(await record.home?.lock(record.id, signal));
-      // Its owner may have removed it before we had the lock.
-      return new Lease(await locate(store, id), locks);
-    } catch (error) {
-      lease[Symbol.dispose]();
-      throw error;
-    }
+      lease.#locks.push(await Lock.acquire(store.path(BORROWED), { shared: true }));
+      return layer;
+    });
   }
 
-  static take(store: Store, id: string, signal?: AbortSignal): Promise<Lease> {
-    return store.locked(() => Lease.underLock(store, id, signal), signal);
+  static async take(store: Store, id: string, signal?: AbortSignal): Promise<Lease> {
+    // Reading podman's lists may wait for podman, which is better done before we hold anything.
+    if (store.additional.length > 0) await locate(store, id).catch(() => {});
+    const lease = await store.locked(() => Lease.underLock(store, id), signal);
+    const { record } = chainOf(lease.layer).find(({ foreign }) => foreign) ?? {};
+    if (!record) return lease;
+    return lease.#extended(async () => {
+      lease.#locks.push(await record.home?.lock(record.id, signal));
+      // Its owner may have removed it before we had the lock.
+      return locate(store, id);
+    });
+  }
+
+  async #extended(more: () => Promise<Located>): Promise<Lease> {
+    try {
+      return new Lease(await more(), this.#locks);
+    } catch (error) {
+      this[Symbol.dispose]();
+      throw error;
+    }
   }
 
   [Symbol.dispose](): void {

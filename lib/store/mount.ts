@@ -15,6 +15,7 @@ import { acquireShare, mountPathOf, releaseShare } from './holds.js';
 import { isLabel } from './records.js';
 import type { Store } from './store.js';
 
+/** How a layer, an image or a container is mounted. */
 export interface MountOptions {
   /** Leave it mounted when the repository is closed or the process ends, until `unmount` or `close` is called. */
   persistent?: boolean;
@@ -26,6 +27,7 @@ export interface MountOptions {
 
 /** The directories of an overlay mount. */
 export interface DirectoryMountOptions {
+  /** An existing directory to mount on. */
   target: string;
   /** Top first: an earlier directory wins over a later one. */
   lower: readonly string[];
@@ -55,7 +57,10 @@ export class Mount implements AsyncDisposable {
   #detach: Detach | undefined;
   #turn: Promise<unknown> = Promise.resolve();
 
+  /** A repository makes these. */
+  constructor(...none: never);
   /** @internal */
+  constructor(path: string, attach: Attach, owners: Set<AsyncDisposable> | undefined);
   constructor(path: string, attach: Attach, owners: Set<AsyncDisposable> | undefined) {
     this.#target = this.#path = path;
     this.#attach = attach;
@@ -91,6 +96,7 @@ export class Mount implements AsyncDisposable {
     });
   }
 
+  /** Closes it. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }

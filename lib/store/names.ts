@@ -10,7 +10,7 @@ import { printable, quote } from '../text.js';
 import { Plan } from './journal.js';
 import { readRecord, unlessDamaged } from './record-file.js';
 import { type Key, requireOwn } from './records.js';
-import { isId, type Kind, type Store } from './store.js';
+import { isId, type ObjectKind, type Store } from './store.js';
 
 export const NAMES_FILE = 'names.json';
 const MAX_NAME_LENGTH = 4096;
@@ -22,12 +22,17 @@ export function checkFreeName(what: string, name: string): string {
   throw new OvermountError('INVALID_NAME', `${quote(name)} is not a valid ${what} name: ${rule}`);
 }
 
+/** What the option `name` gives: none, one or several. */
+export function namesFrom(kind: ObjectKind, name: string | readonly string[] | undefined): string[] {
+  return [name ?? []].flat().map((each) => normalizeName(kind, each));
+}
+
 /** A name as it is stored. An image's is a full reference; any other is free text. */
-export function normalizeName(kind: Kind, name: string): string {
+export function normalizeName(kind: ObjectKind, name: string): string {
   return kind === 'image' ? normalizeReference(expectString('name', name)) : checkFreeName(kind, name);
 }
 
-export function indexPath(store: Store, kind: Kind, name: string): string {
+export function indexPath(store: Store, kind: ObjectKind, name: string): string {
   return store.path('names', `${kind}-${hexOf(digestOf(name))}`);
 }
 
@@ -51,12 +56,12 @@ export async function readIndex(path: string): Promise<{ name: string; id: strin
   return isId(id) && name !== undefined ? { id, name } : undefined;
 }
 
-async function indexed(store: Store, kind: Kind, name: string): Promise<string | undefined> {
+async function indexed(store: Store, kind: ObjectKind, name: string): Promise<string | undefined> {
   return (await readIndex(indexPath(store, kind, name)))?.id;
 }
 
 /** The ID of the object that has exactly this name. If its own list is damaged, the index decides. */
-export async function ownerOf(store: Store, kind: Kind, name: string): Promise<string | undefined> {
+export async function ownerOf(store: Store, kind: ObjectKind, name: string): Promise<string | undefined> {
   const id = await indexed(store, kind, name);
   return id !== undefined && ((await unlessDamaged(history(store, { kind, id })))?.includes(name) ?? true)
     ? id
@@ -64,7 +69,7 @@ export async function ownerOf(store: Store, kind: Kind, name: string): Promise<s
 }
 
 /** The stored name that a caller's spelling stands for, and its owner. The store's own names hide those of others. */
-export async function resolveName(store: Store, kind: Kind, text: string) {
+export async function resolveName(store: Store, kind: ObjectKind, text: string) {
   for (const home of [undefined, ...store.additional]) {
     for (const name of kind === 'image' ? expandReference(text) : [text]) {
       const id = await (home ? home.owner(kind, name) : ownerOf(store, kind, name));

@@ -5,7 +5,7 @@ import { Data } from './data.js';
 import { Metadata } from './metadata.js';
 import { Names } from './names.js';
 import { existsAnywhere, type Key, type Records } from './records.js';
-import type { Kind, Store } from './store.js';
+import type { ObjectKind, Store } from './store.js';
 import { diskUsageOf } from './usage.js';
 
 const stores = new WeakMap<object, Store>();
@@ -23,19 +23,23 @@ export function storeOf(object: object): Store {
 
 /** What layers, images and containers have in common. An object is a handle: the repository holds the truth. */
 export abstract class StoredObject {
+  /** Hex, unless the caller chose it for an open layer. */
   readonly id: string;
   /** When it entered the repository. */
   readonly created: Date;
   /** The path of the additional store that it belongs to, if any. Such an object cannot be changed. */
   readonly additionalStore: string | undefined;
+  /** Any number of names, by which it can be found. */
   readonly names: Names;
+  /** One small JSON value of the caller's. */
   readonly metadata: Metadata;
+  /** Named streams of the caller's, of any size. */
   readonly data: Data;
   /** @internal */
   readonly key: Key;
 
   /** @internal */
-  constructor(store: Store, kind: Kind, record: Records[Kind]) {
+  constructor(store: Store, kind: ObjectKind, record: Records[ObjectKind]) {
     bind(this, store);
     this.id = record.id;
     this.created = new Date(record.created);

@@ -27,6 +27,7 @@ export interface RepositoryOptions extends DriverOptions, IdMapOptions {
   limits?: Partial<Limits> | undefined;
   /** Other repositories, or podman's overlay stores, whose images are used where they lie and never changed. */
   additionalStores?: readonly string[] | undefined;
+  /** Where the IDs for `autoMap` come from. */
   idPool?: IdPool | undefined;
   /** Where containers' run directories go, such as a tmpfs. Default: in the repository. */
   runRoot?: string | undefined;
@@ -35,6 +36,7 @@ export interface RepositoryOptions extends DriverOptions, IdMapOptions {
 }
 
 function choiceOf({ virtual, driver = virtual ? 'virtual' : undefined, preferredDrivers }: RepositoryOptions) {
+  if (virtual && driver !== 'virtual') throw wrongArgument('options.driver', 'left out beside virtual', driver);
   if (preferredDrivers?.length === 0) throw wrongArgument('options.preferredDrivers', 'at least one', preferredDrivers);
   return {
     driver: driver === undefined ? undefined : expectDriver('options.driver', driver),
@@ -49,11 +51,17 @@ function choiceOf({ virtual, driver = virtual ? 'virtual' : undefined, preferred
 export async function openWith(path: string, options: RepositoryOptions): Promise<Store> {
   const additional = expectStrings('options.additionalStores', options.additionalStores ?? []);
   const choice = choiceOf(options);
+  const [allowVolatile, drivers] = [
+    expectBoolean('options.allowVolatile', options.allowVolatile ?? true),
+    expectDriverOptions(options),
+  ];
+  if (!allowVolatile && drivers.overlay)
+    drivers.overlay.mountOptions = drivers.overlay.mountOptions?.filter((word) => word !== 'volatile');
   const store = await openStore(expectPath('path', path), choice, {
     durable: expectBoolean('options.sync', options.sync ?? true),
-    allowVolatile: expectBoolean('options.allowVolatile', options.allowVolatile ?? true),
+    allowVolatile,
     limits: resolveLimits(options.limits),
-    options: expectDriverOptions(options),
+    options: drivers,
     mapping: expectMapping(options),
     idPool: expectIdPool(options.idPool),
     runRoot: options.runRoot === undefined ? undefined : resolve(expectPath('options.runRoot', options.runRoot)),

@@ -7,11 +7,11 @@ import { history, indexPath, planNames } from './names.js';
 import { dependenciesOf, findRecord, getRecord, type Key, type LayerRecord, type Records, sameKey } from './records.js';
 import { addRefs, bucketOf, DIGEST_FOLDERS, refPath, sweepRefs, type Target } from './refs.js';
 import type { Removal } from './removal.js';
-import type { Kind, Store } from './store.js';
+import type { ObjectKind, Store } from './store.js';
 
 export interface Staged extends Key {
   directory: string;
-  record: Records[Kind];
+  record: Records[ObjectKind];
   names: string[];
   /** Small files, by relative path, that the object gains even if it is in the store already. */
   files: Map<string, Uint8Array>;

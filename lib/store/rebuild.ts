@@ -18,10 +18,10 @@ import {
   SETTINGS_FILE,
 } from './records.js';
 import { DIGEST_FOLDERS, digestsOf, parseKey, refPath } from './refs.js';
-import type { Blob } from './seal.js';
-import type { Kind, Store } from './store.js';
+import type { LayerBlob } from './seal.js';
+import type { ObjectKind, Store } from './store.js';
 
-async function usedIds(store: Store, key: Key, kind: Kind): Promise<string[]> {
+async function usedIds(store: Store, key: Key, kind: ObjectKind): Promise<string[]> {
   const ids: string[] = [];
   for (const target of (await readdir(store.path('refs'))).map(parseKey)) {
     if (target?.kind === kind && (await ifExists(stat(refPath(store, target, key))))) ids.push(target.id);
@@ -39,7 +39,7 @@ async function layerFields(store: Store, key: Key): Promise<Partial<LayerRecord>
   const directory = store.directory('layer', key.id);
   for (const digest of await digestsOf(store, key)) {
     const path = join(directory, DIGEST_FOLDERS.layer as string, hexOf(digest));
-    const blob = await unlessDamaged(readRecord<Blob>(path, ({ size }) => Number.isInteger(size)));
+    const blob = await unlessDamaged(readRecord<LayerBlob>(path, ({ size }) => Number.isInteger(size)));
     // Only the record said whether there is another copy, so assume that there is none.
     if (blob?.compression === 'none') return { tar: { digest, size: blob.size }, committed: true };
   }
@@ -54,7 +54,7 @@ async function layerFields(store: Store, key: Key): Promise<Partial<LayerRecord>
   );
 }
 
-async function guessRecord(store: Store, key: Key): Promise<Records[Kind] | undefined> {
+async function guessRecord(store: Store, key: Key): Promise<Records[ObjectKind] | undefined> {
   const [used, another] = await usedIds(store, key, key.kind === 'container' ? 'image' : 'layer');
   if (another !== undefined) return undefined;
   const common = { id: key.id, created: (await stat(store.directory(key.kind, key.id))).mtime.toISOString() };

@@ -11,7 +11,7 @@ import { chainId } from '../oci/config.js';
 import { quote } from '../text.js';
 import type { AdditionalStore } from './additional/contract.js';
 import { damaged, readRecord, unlessDamaged } from './record-file.js';
-import { isId, type Kind, type Store } from './store.js';
+import { isId, type ObjectKind, type Store } from './store.js';
 
 interface Common {
   id: string;
@@ -62,7 +62,7 @@ export interface Records {
 }
 
 export interface Key {
-  kind: Kind;
+  kind: ObjectKind;
   id: string;
 }
 
@@ -80,7 +80,7 @@ export function isMountSettings({ mapping, label }: Record<string, unknown>): bo
 export const isLabel = (value: unknown): value is string =>
   typeof value === 'string' && /^[\w.-]+(:[\w.-]+){2}(:[\w.,:-]+)?$/.test(value);
 
-const VALIDATORS: Record<Kind, (record: Record<string, unknown>) => boolean> = {
+const VALIDATORS: Record<ObjectKind, (record: Record<string, unknown>) => boolean> = {
   layer: ({ parent, container, tar, ...settings }) => {
     const { digest, size } = (tar ?? {}) as Record<string, unknown>;
     return (
@@ -94,7 +94,7 @@ const VALIDATORS: Record<Kind, (record: Record<string, unknown>) => boolean> = {
   container: ({ image, layer, mapping }) => isMountSettings({ mapping }) && isId(image) && isId(layer),
 };
 
-export function recordPath(directory: string, kind: Kind): string {
+export function recordPath(directory: string, kind: ObjectKind): string {
   return join(directory, `${kind}.json`);
 }
 
@@ -110,11 +110,15 @@ export async function hasObject(store: Store, { kind, id }: Key): Promise<boolea
   return (await ifExists(stat(store.directory(kind, id)))) !== undefined;
 }
 
-export async function idsOf(store: Store, kind: Kind): Promise<string[]> {
+export async function idsOf(store: Store, kind: ObjectKind): Promise<string[]> {
   return (await readdir(store.path(`${kind}s`))).filter(isId).sort();
 }
 
-export async function findRecord<K extends Kind>(store: Store, kind: K, id: string): Promise<Records[K] | undefined> {
+export async function findRecord<K extends ObjectKind>(
+  store: Store,
+  kind: K,
+  id: string,
+): Promise<Records[K] | undefined> {
   const path = recordPath(store.directory(kind, id), kind);
   const isValid = (record: Record<string, unknown>): boolean =>
     record.id === id && !('home' in record) && typeof record.created === 'string' && VALIDATORS[kind](record);
@@ -128,12 +132,16 @@ export async function findRecord<K extends Kind>(store: Store, kind: K, id: stri
   }
 }
 
-export function notFound(kind: Kind, name: string): OvermountError {
+export function notFound(kind: ObjectKind, name: string): OvermountError {
   return new OvermountError('NOT_FOUND', `no ${kind} is known as ${quote(name)}`);
 }
 
 /** In the store, or else in the first additional store that has it. */
-export async function findAnywhere<K extends Kind>(store: Store, kind: K, id: string): Promise<Records[K] | undefined> {
+export async function findAnywhere<K extends ObjectKind>(
+  store: Store,
+  kind: K,
+  id: string,
+): Promise<Records[K] | undefined> {
   const own = await findRecord(store, kind, id);
   for (const home of own ? [] : store.additional) {
     const record = await home.record(kind, id);
@@ -146,7 +154,7 @@ export async function existsAnywhere(store: Store, key: Key): Promise<boolean> {
   return (await hasObject(store, key)) || (await unlessDamaged(findAnywhere(store, key.kind, key.id))) !== undefined;
 }
 
-export async function getRecord<K extends Kind>(store: Store, kind: K, id: string): Promise<Records[K]> {
+export async function getRecord<K extends ObjectKind>(store: Store, kind: K, id: string): Promise<Records[K]> {
   const record = await findAnywhere(store, kind, id);
   if (record) return record;
   if (kind === 'container' || store.additional.length === 0) throw notFound(kind, id);
@@ -243,7 +251,7 @@ export async function layersBottomUp(store: Store): Promise<Map<string, string |
 }
 
 /** What an object keeps from being removed. */
-export function dependenciesOf<K extends Kind>(kind: K, record: Records[K]): Key[] {
+export function dependenciesOf<K extends ObjectKind>(kind: K, record: Records[K]): Key[] {
   const { parent, layer = parent, image } = record as Partial<LayerRecord & ContainerRecord>;
   return [
     ...(layer === undefined ? [] : [{ kind: 'layer' as const, id: layer }]),

@@ -8,10 +8,10 @@ import { ifExists } from '../errors.js';
 import { removeTree } from '../sys/batch.js';
 import { isDamage } from './record-file.js';
 import { dependenciesOf, findRecord, hasObject, idsOf, type Key, type Records, sameKey } from './records.js';
-import { isId, type Kind, type Store } from './store.js';
+import { isId, type ObjectKind, type Store } from './store.js';
 
 /** The folders in which a layer notes each form of its tar, and an image keeps its manifests, by SHA-256. */
-export const DIGEST_FOLDERS: Partial<Record<Kind, string>> = { layer: 'blobs', image: 'manifests' };
+export const DIGEST_FOLDERS: Partial<Record<ObjectKind, string>> = { layer: 'blobs', image: 'manifests' };
 
 /** The first two characters of an ID. */
 type Bucket = `id:${string}`;
@@ -20,7 +20,7 @@ export type Target = Key | Digest | Bucket;
 export const bucketOf = (id: string): Bucket => `id:${id.slice(0, 2)}`;
 
 /** Sorted. `prefix` must be a valid ID. */
-export async function idsBeginning(store: Store, kind: Kind, prefix: string): Promise<string[]> {
+export async function idsBeginning(store: Store, kind: ObjectKind, prefix: string): Promise<string[]> {
   if (prefix.length < 2) return (await idsOf(store, kind)).filter((id) => id.startsWith(prefix));
   const names = (await ifExists(readdir(folderOf(store, bucketOf(prefix))))) ?? [];
   const ids: string[] = [];
@@ -43,7 +43,7 @@ export function refPath(store: Store, target: Target, from: Key): string {
 
 export function parseKey(name: string): Key | undefined {
   const [, kind, id] = /^(layer|image|container)-(.*)$/.exec(name) ?? [];
-  return isId(id) ? { kind: kind as Kind, id } : undefined;
+  return isId(id) ? { kind: kind as ObjectKind, id } : undefined;
 }
 
 /** With the lock held. Durable on return. */
@@ -66,7 +66,7 @@ export async function digestsOf(store: Store, { kind, id }: Key): Promise<Digest
 }
 
 /** Everything that an object of the store refers to. */
-export async function targetsOf(store: Store, key: Key, record: Records[Kind] | undefined): Promise<Target[]> {
+export async function targetsOf(store: Store, key: Key, record: Records[ObjectKind] | undefined): Promise<Target[]> {
   return [bucketOf(key.id), ...(record ? dependenciesOf(key.kind, record) : []), ...(await digestsOf(store, key))];
 }
 

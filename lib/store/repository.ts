@@ -5,7 +5,7 @@ import type { DriverName } from '../drivers/index.js';
 import { OvermountError, operation } from '../errors.js';
 import { expectString, expectStrings, wrongArgument } from '../expect.js';
 import { toOciConfig } from '../oci/config.js';
-import type { TaskOptions } from '../progress.js';
+import type { ReadOptions, TaskOptions } from '../progress.js';
 import { Input, type Source } from '../source.js';
 import { Scratch } from '../sys/scratch.js';
 import { quote } from '../text.js';
@@ -15,18 +15,20 @@ import { Containers } from './containers.js';
 import { configFor, getImage, Image, stageImage } from './image.js';
 import { getLayer, Layer } from './layer.js';
 import { type DirectoryMountOptions, type Mount, mountDirectories } from './mount.js';
-import { resolveName } from './names.js';
+import { namesFrom, resolveName } from './names.js';
 import { bind } from './object.js';
 import { openWith, type RepositoryOptions } from './options.js';
 import type { Located } from './records.js';
 import { sourceFrom } from './seal.js';
 import { randomId, type Store } from './store.js';
-import { Transaction, type WriteOptions } from './transaction.js';
+import { Transaction } from './transaction.js';
 
+/** Where a new layer goes, and what it is called. */
 export interface CreateLayerOptions {
+  /** The layer beneath it, or its name or ID. Default: none. */
   parent?: Layer | string | undefined;
-  /** gc removes a sealed layer that has neither a name nor a user. */
-  name?: string;
+  /** One or several. gc removes a sealed layer that has neither a name nor a user. */
+  name?: string | readonly string[] | undefined;
   /** Without this, a layer that already has the ID is an error. */
   overwrite?: boolean;
 }
@@ -39,15 +41,21 @@ export interface Importer {
 
 /** A way to get an image out of a repository. */
 export interface Exporter {
+  /** Gives the image whose top layer is `layer`, named by `tags`. */
   export(repo: Repository, layer: Layer, tags: string[], options: TaskOptions): Readable | Promise<Readable>;
 }
 
 /** A directory of layers, images and containers. Any number of processes may have it open. */
 export class Repository implements AsyncDisposable {
+  /** Absolute. */
   readonly path: string;
+  /** The one that it was made with. */
   readonly driver: DriverName;
+  /** Finds and lists layers. `createLayer` and `createLayerFromAsset` make them. */
   readonly layers: Collection<Layer>;
+  /** Finds and lists images. `load`, `pull`, `build`, `newImage` and a commit make them. */
   readonly images: Collection<Image>;
+  /** Makes, finds and lists containers. */
   readonly containers: Containers;
   readonly #store: Store;
   #scratch: Promise<Scratch> | undefined;
@@ -77,6 +85,7 @@ export class Repository implements AsyncDisposable {
     });
   }
 
+  /** Whether its driver is `virtual`, which keeps tars and cannot mount. */
   isVirtual(): boolean {
     return this.#store.driver.name === 'virtual';
   }
@@ -88,7 +97,7 @@ export class Repository implements AsyncDisposable {
       const key = { kind: 'layer', id: expectString('id', id) } as const;
       await using transaction = await Transaction.begin(store);
       await transaction.addOpenLayer(id, await this.#parent(transaction, options), { mapping: store.mapping });
-      if (options.name !== undefined) transaction.addNames(key, [options.name]);
+      transaction.addNames(key, namesFrom('layer', options.name));
       await transaction.commit(async (removal) => {
         if (options.overwrite) await removal.takeOrRefuse(key);
       });
@@ -97,7 +106,7 @@ export class Repository implements AsyncDisposable {
   }
 
   /** Makes a sealed layer from a tar, named by its chain ID. With `overwrite`, an equal layer is returned instead. */
-  createLayerFromAsset(source: Source, options: CreateLayerOptions & WriteOptions = {}): Promise<Layer> {
+  createLayerFromAsset(source: Source, options: CreateLayerOptions & ReadOptions = {}): Promise<Layer> {
     return operation('createLayerFromAsset', async () => {
       await using input = new Input(source, options.signal);
       await input.open();
@@ -105,7 +114,7 @@ export class Repository implements AsyncDisposable {
       const parent = await this.#parent(transaction, options);
       const top = await transaction.addLayers([sourceFrom(input)], parent, !options.overwrite);
       const { id } = (top as Located).record;
-      if (options.name !== undefined) transaction.addNames({ kind: 'layer', id }, [options.name]);
+      transaction.addNames({ kind: 'layer', id }, namesFrom('layer', options.name));
       await transaction.commit();
       return await getLayer(this.#store, id);
     });
@@ -118,7 +127,7 @@ export class Repository implements AsyncDisposable {
       const document = toOciConfig({ ...(await layer.config()), ...options.config });
       await using transaction = await Transaction.begin(this.#store);
       const located = await transaction.lease(layer.id);
-      const names = options.name === undefined ? [] : [options.name];
+      const names = namesFrom('image', options.name);
       const id = await stageImage(transaction, located, { config: configFor(located, document), names });
       await transaction.commit();
       return await getImage(this.#store, id);
@@ -145,15 +154,18 @@ export class Repository implements AsyncDisposable {
     });
   }
 
+  /** Takes a name from the layer or the image that has it. The object stays. */
   removeTag(name: string): Promise<void> {
     return operation('removeTag', async () => (await this.#tagged(name)).names.remove(name));
   }
 
+  /** Reads images with an importer, and gives the top layer of each. */
   async import(importer: Importer, source: Source, options: TaskOptions = {}): Promise<Layer[]> {
     if (typeof importer?.import !== 'function') throw wrongArgument('importer', 'an Importer', importer);
     return importer.import(this, source, options);
   }
 
+  /** Writes a layer and all beneath it with an exporter, as an image named by `tags`. */
   async export(
     exporter: Exporter,
     layer: Layer | string,
@@ -208,6 +220,7 @@ export class Repository implements AsyncDisposable {
     });
   }
 
+  /** Closes it. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }

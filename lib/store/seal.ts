@@ -9,7 +9,7 @@ import { BLOCK } from '../tar/header.js';
 import { quote } from '../text.js';
 
 /** One form of a layer's tar. */
-export interface Blob {
+export interface LayerBlob {
   digest: Digest;
   size: number;
   compression: Compression;
@@ -60,7 +60,7 @@ export async function verifyLayer(
   source: LayerSource,
   work: Work & Pick<TaskOptions, 'onProgress'>,
   consume: (tar: Chunks, origin: { compression: Compression; start: number | undefined }) => Promise<void>,
-): Promise<[tar: Blob, ...compressed: Blob[]]> {
+): Promise<[tar: LayerBlob, ...compressed: LayerBlob[]]> {
   const { chunks, size, start } = await source.open();
   const checkSize = (actual: number | undefined): void => {
     if (source.blob?.size === undefined || actual === undefined || actual === source.blob.size) return;

@@ -21,7 +21,8 @@ import type { IdPool } from './auto-map.js';
 import { JOURNAL, replayJournal } from './journal.js';
 
 export const KINDS = ['layer', 'image', 'container'] as const;
-export type Kind = (typeof KINDS)[number];
+/** The three things that a repository holds. */
+export type ObjectKind = 'layer' | 'image' | 'container';
 
 const ID = /^[A-Za-z0-9][\w.-]{0,127}$/;
 
@@ -49,6 +50,7 @@ export class Store implements Host {
   closed = false;
   readonly root: string;
   readonly rootless: boolean;
+  readonly lacks: readonly string[];
   readonly durable: boolean;
   readonly limits: Limits;
   readonly options: DriverOptions;
@@ -67,9 +69,15 @@ export class Store implements Host {
   #turn: Promise<unknown> = Promise.resolve();
   #alreadyLocked = false;
 
-  constructor(root: string, settings: StoreSettings, rootless: boolean, createDriver: (host: Host) => Driver) {
+  constructor(
+    root: string,
+    settings: StoreSettings,
+    maker: Pick<Host, 'rootless' | 'lacks'>,
+    createDriver: (host: Host) => Driver,
+  ) {
     this.root = root;
-    this.rootless = rootless;
+    this.rootless = maker.rootless;
+    this.lacks = maker.lacks;
     this.durable = settings.durable;
     this.limits = settings.limits;
     this.options = settings.options;
@@ -88,7 +96,7 @@ export class Store implements Host {
     return join(this.root, ...names);
   }
 
-  directory(kind: Kind, id: string): string {
+  directory(kind: ObjectKind, id: string): string {
     if (!isId(id)) {
       const rule = 'an ID is up to 128 letters, digits, "_", "." and "-", and begins with a letter or a digit';
       throw new OvermountError('INVALID_NAME', `${quote(String(id))} is not a valid ${kind} ID: ${rule}`);

@@ -7,8 +7,8 @@ import { algorithmOf, hexOf } from '../digest.js';
 import type { Viewer, Work } from '../drivers/driver.js';
 import type { Quota } from '../drivers/options.js';
 import { abortError, inContext, throwIfAborted } from '../errors.js';
-import { checkLimit, type Limits } from '../limits.js';
-import type { TaskOptions } from '../progress.js';
+import { checkLimit } from '../limits.js';
+import type { ReadOptions, TaskOptions } from '../progress.js';
 import type { Scratch } from '../sys/scratch.js';
 import { FilesystemSync } from '../sys/sync.js';
 import { Lease } from './lease.js';
@@ -30,12 +30,7 @@ import {
 import { DIGEST_FOLDERS } from './refs.js';
 import { Removal } from './removal.js';
 import { type LayerSource, verifyLayer } from './seal.js';
-import type { Kind, Store } from './store.js';
-
-export interface WriteOptions extends TaskOptions {
-  /** On top of the repository's own. */
-  limits?: Partial<Limits>;
-}
+import type { ObjectKind, Store } from './store.js';
 
 interface OpenLayerOptions extends MountSettings {
   container?: string;
@@ -62,7 +57,7 @@ export class Transaction implements AsyncDisposable {
   /** Present once a whole tree is being written, if the store is durable. */
   #sync: FilesystemSync | undefined;
 
-  private constructor(store: Store, staging: Scratch, work: Work, options: WriteOptions) {
+  private constructor(store: Store, staging: Scratch, work: Work, options: ReadOptions) {
     this.#store = store;
     this.#staging = staging;
     this.#outer = options.signal;
@@ -79,7 +74,7 @@ export class Transaction implements AsyncDisposable {
   }
 
   /** Transactions that share a `total` share `limits.bytes`. */
-  static async begin(store: Store, options: WriteOptions = {}, total = { bytes: 0 }): Promise<Transaction> {
+  static async begin(store: Store, options: ReadOptions = {}, total = { bytes: 0 }): Promise<Transaction> {
     throwIfAborted(options.signal);
     const work = { ...store.work(options), total };
     return new Transaction(store, await store.stage(options.signal), work, options);
@@ -177,7 +172,7 @@ export class Transaction implements AsyncDisposable {
   }
 
   /** Stages an image or a container. Staging the same one again adds to its names and files. */
-  async addObject<K extends Kind>(
+  async addObject<K extends ObjectKind>(
     kind: K,
     record: Records[K],
     names: readonly string[],

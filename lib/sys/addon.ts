@@ -84,7 +84,10 @@ interface Addon {
 
 function load(): Addon {
   if (process.platform !== 'linux') {
-    throw new OvermountError('UNSUPPORTED', `overmount runs on Linux only, and this is ${process.platform}`);
+    throw new OvermountError(
+      'UNSUPPORTED',
+      `overmount runs on Linux only, and this is ${process.platform}; run it in a Linux container or virtual machine`,
+    );
   }
   const require = createRequire(import.meta.url);
   try {

@@ -7,7 +7,7 @@ export {
   isMountPoint,
   type MountFilesystemOptions,
   MountFlags,
-  type MountOptions,
+  type MountSyscallOptions,
   mount,
   mountFilesystem,
   type UnmountOptions,

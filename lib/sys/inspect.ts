@@ -2,13 +2,13 @@
 import { encodeName } from '../text.js';
 import { addon, awaitNative, callNative } from './addon.js';
 import type { Place } from './handle.js';
-import { type Extent, type FileType, type Metadata, NO_XATTRS, TYPE_BITS, toNanoseconds } from './metadata.js';
+import { type Extent, type FileMetadata, type FileType, NO_XATTRS, TYPE_BITS, toNanoseconds } from './metadata.js';
 import { WireReader } from './wire.js';
 
 /** Stands among a file's xattrs for those that the caller may not read. */
 export const DENIED_XATTR = '';
 
-export interface FileInfo extends Metadata {
+export interface FileInfo extends FileMetadata {
   name: string;
   type: FileType | 'socket';
   nlink: number;

@@ -42,6 +42,13 @@ export class Lock implements Disposable {
     }
   }
 
+  /** Gives `start` its descriptor, for a child to inherit. The lock then lasts until the last such has closed it. */
+  bequeath<T>(start: (descriptor: number) => T): T {
+    using handle = this.#handle as Handle;
+    this.#handle = undefined;
+    return start(handle.fd);
+  }
+
   [Symbol.dispose](): void {
     using handle = this.#handle;
     this.#handle = undefined;

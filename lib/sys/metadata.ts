@@ -5,7 +5,7 @@ export type Xattrs = ReadonlyMap<string, Buffer>;
 export const NO_XATTRS: Xattrs = new Map();
 
 /** What a file on disk and an entry in a tar both have. */
-export interface Metadata {
+export interface FileMetadata {
   /** Permission bits, with setuid, setgid and sticky. */
   mode: number;
   uid: number;
@@ -19,7 +19,8 @@ export interface Metadata {
   /** 0 unless this is a device. */
   major: number;
   minor: number;
-  xattrs: Xattrs;
+  /** Extended attributes, by name. */
+  xattrs: ReadonlyMap<string, Buffer>;
 }
 
 /** A run of data in a sparse file. */

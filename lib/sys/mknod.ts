@@ -3,6 +3,7 @@ import { encodeName } from '../text.js';
 import { addon, callNative } from './addon.js';
 import { MAX_MAJOR, MAX_MINOR, TYPE_BITS } from './metadata.js';
 
+/** The node that `mknod` makes. */
 export interface MknodOptions {
   type: 'fifo' | 'character-device' | 'block-device';
   /** Reduced by the umask. Default 0o666. */

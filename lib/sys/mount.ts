@@ -34,7 +34,7 @@ export const MountFlags = Object.freeze({
 });
 
 /** The arguments of mount(2). */
-export interface MountOptions {
+export interface MountSyscallOptions {
   source?: string;
   target: string;
   type?: string;
@@ -57,6 +57,7 @@ export interface MountFilesystemOptions {
   parameters?: readonly (readonly [key: string, value?: string])[];
 }
 
+/** How a mount is undone. */
 export interface UnmountOptions {
   /** Detach the mount now, and let the kernel free it when its last user leaves. */
   lazy?: boolean;
@@ -73,7 +74,7 @@ function explain(error: NativeError): { reason: string; errno: number; systemCod
   return { reason: `${description}${error.detail && ` (${error.detail})`}${advice}`, errno: error.errno, systemCode };
 }
 
-function mountError(error: unknown, { source, target, type, flags = 0 }: MountOptions): unknown {
+function mountError(error: unknown, { source, target, type, flags = 0 }: MountSyscallOptions): unknown {
   if (!isNativeError(error)) return error;
   const { reason, ...details } = explain(error);
   const message = `cannot mount ${quote(source ?? type ?? 'none')} on ${quote(target)} with flags 0x${flags.toString(16)}`;
@@ -91,7 +92,7 @@ function mountError(error: unknown, { source, target, type, flags = 0 }: MountOp
 const optional = (name: string, value: string | undefined): Buffer => encodeName(expectString(name, value ?? ''));
 
 /** Calls mount(2). */
-export async function mount(options: MountOptions): Promise<void> {
+export async function mount(options: MountSyscallOptions): Promise<void> {
   const target = encodeName(expectPath('options.target', options?.target));
   const flags = expectInteger('options.flags', options.flags ?? 0, 2 ** 32 - 1);
   const data = optional('options.data', options.data);

@@ -20,14 +20,16 @@ const OPEN_FLAGS = {
   'a+': O_RDWR | O_CREAT | O_APPEND,
 };
 
+/** What `Root.open` takes. */
 export interface RootOptions {
   /** `walk` resolves descriptor by descriptor even where openat2 works. The answers are the same. */
   resolver?: Resolver;
 }
 
+/** How a file in a `Root` is opened. */
 export interface OpenFileOptions {
   /** As in `node:fs`. */
-  flag?: keyof typeof OPEN_FLAGS;
+  flag?: 'r' | 'r+' | 'w' | 'w+' | 'wx' | 'wx+' | 'a' | 'a+';
   /** For a new file, reduced by the umask. Default 0o666. */
   mode?: number;
 }
@@ -51,6 +53,7 @@ class Name implements Disposable {
     return encodeName(`${this.parent.procPath}/${this.name}`);
   }
 
+  /** Closes it. */
   [Symbol.dispose](): void {
     this.parent[Symbol.dispose]();
   }
@@ -99,7 +102,9 @@ export class Root implements Disposable {
     });
   }
 
+  /** The bytes of a regular file. */
   readFile(unsafePath: string): Promise<Buffer>;
+  /** The text of a regular file. */
   readFile(unsafePath: string, encoding: BufferEncoding): Promise<string>;
   readFile(unsafePath: string, encoding?: BufferEncoding): Promise<Buffer | string> {
     return this.#run('readFile', unsafePath, async () => {
@@ -108,6 +113,7 @@ export class Root implements Disposable {
     });
   }
 
+  /** Makes or replaces a regular file. Its directory must exist. */
   writeFile(
     unsafePath: string,
     data: string | Uint8Array | AsyncIterable<Uint8Array>,
@@ -129,6 +135,7 @@ export class Root implements Disposable {
     });
   }
 
+  /** Describes what a path leads to. */
   stat(unsafePath: string): Promise<Stats> {
     return this.#stat(unsafePath, 0);
   }
@@ -138,6 +145,7 @@ export class Root implements Disposable {
     return this.#stat(unsafePath, O_NOFOLLOW);
   }
 
+  /** A symlink's target, as it is stored. */
   readlink(unsafePath: string): Promise<string> {
     return this.#run('readlink', unsafePath, async () => {
       using link = this.handle.resolve(unsafePath, O_PATH | O_NOFOLLOW);
@@ -182,6 +190,7 @@ export class Root implements Disposable {
     return this.#transfer('link', unsafeExisting, unsafePath);
   }
 
+  /** Moves a file or a directory, replacing what rename(2) would. */
   rename(unsafeFrom: string, unsafeTo: string): Promise<void> {
     return this.#transfer('rename', unsafeFrom, unsafeTo);
   }

@@ -5,9 +5,11 @@ import { decode, encode } from '../sys/codec.js';
 import { gzip } from './gzip.js';
 import { BLOCK, isHeader } from './header.js';
 
-export const COMPRESSIONS = ['none', 'gzip', 'zstd', 'xz', 'bzip2'] as const;
-export type Compression = (typeof COMPRESSIONS)[number];
+export const COMPRESSIONS: readonly Compression[] = ['none', 'gzip', 'zstd', 'xz', 'bzip2'];
+/** The formats that are read and written. */
+export type Compression = 'none' | 'gzip' | 'zstd' | 'xz' | 'bzip2';
 
+/** How output is compressed. */
 export interface CompressionOptions {
   /** Default `none`. */
   compression?: Compression;

@@ -1,7 +1,7 @@
-import type { Extent, FileType, Metadata } from '../sys/metadata.js';
+import type { Extent, FileMetadata, FileType } from '../sys/metadata.js';
 
 /** One member of a tar, whichever dialect described it. */
-export interface Entry extends Metadata {
+export interface Entry extends FileMetadata {
   /** As the archive spells it. */
   path: string;
   type: FileType | 'hardlink';

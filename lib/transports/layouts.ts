@@ -5,14 +5,14 @@ import { type Descriptor, FULL_NAME, MEDIA_TYPES, parseManifest, REF_NAME } from
 import { parseReference } from '../oci/reference.js';
 import type { Compression } from '../tar/compression.js';
 import { blobPath } from './oci-reader.js';
-import { type Blob, blobOf, jsonBlob, type OutgoingImage } from './outgoing.js';
+import { blobOf, jsonBlob, type OutgoingBlob, type OutgoingImage } from './outgoing.js';
 
 /** By path, in the order of writing. A blob that several images share is there once. */
-export type Files = Map<string, Blob>;
+export type Files = Map<string, OutgoingBlob>;
 
 export function dockerFiles(images: readonly OutgoingImage[]): Files {
   const blobs: Files = new Map();
-  const add = (blob: Blob, extension: string): string => {
+  const add = (blob: OutgoingBlob, extension: string): string => {
     const name = `${hexOf(blob.digest)}.${extension}`;
     blobs.set(name, blob);
     return name;
@@ -43,7 +43,7 @@ function originalManifest({ config, layers, manifests }: OutgoingImage, layerTyp
 
 export function ociBlobs(images: readonly OutgoingImage[], compression: Compression): [Files, entries: Descriptor[]] {
   const files: Files = new Map();
-  const add = (blob: Blob, mediaType: string): Descriptor => {
+  const add = (blob: OutgoingBlob, mediaType: string): Descriptor => {
     files.set(blobPath(blob.digest), blob);
     return { mediaType, digest: blob.digest, size: blob.size };
   };

@@ -3,18 +3,20 @@ import { chainOf } from '../drivers/driver.js';
 import { OvermountError, operation } from '../errors.js';
 import { type Platform, parsePlatform, platformDistance } from '../oci/platform.js';
 import { invalidImage } from '../oci/validate.js';
+import type { ReadOptions } from '../progress.js';
 import { Input, type Source } from '../source.js';
 import { getImage, type Image, stageImage } from '../store/image.js';
 import { storeOf } from '../store/object.js';
 import type { Repository } from '../store/repository.js';
-import { Transaction, type WriteOptions } from '../store/transaction.js';
+import { Transaction } from '../store/transaction.js';
 import { openBundle } from './bundle.js';
 import { addPatched, deltaTarget } from './delta/image.js';
 import { readDockerLegacy, readDockerManifest } from './docker-reader.js';
 import { type IncomingImage, platformNotFound, type ReadContext } from './incoming.js';
 import { readOciLayout } from './oci-reader.js';
 
-export interface LoadOptions extends WriteOptions {
+/** What `load` and `inspectArchive` take. */
+export interface LoadOptions extends ReadOptions {
   /** Like `linux/arm64`. Without it, the host's is chosen from an index, and a lone image loads whatever it is for. */
   platform?: string | Platform;
 }

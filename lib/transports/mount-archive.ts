@@ -23,6 +23,7 @@ import { deltaTarget } from './delta/image.js';
 import type { IncomingImage } from './incoming.js';
 import { type LoadOptions, readImages } from './load.js';
 
+/** What `mountArchive` takes. */
 export interface MountArchiveOptions extends LoadOptions {
   /** An existing directory to mount on. Default: a private one, that lasts until the mount is closed or the process ends. */
   target?: string;

@@ -17,22 +17,22 @@ import type { Store } from '../store/store.js';
 import type { Scratch } from '../sys/scratch.js';
 import { type CompressionOptions, compress } from '../tar/compression.js';
 
-export interface Blob {
+export interface OutgoingBlob {
   digest: Digest;
   size: number;
   chunks(): Chunks | Buffer[];
 }
 
-interface LayerBlob extends Blob {
+interface OutgoingLayer extends OutgoingBlob {
   diffId: Digest;
   chunks(): Chunks;
 }
 
 export interface OutgoingImage {
   names: string[];
-  config: Blob;
+  config: OutgoingBlob;
   /** Bottom first. */
-  layers: LayerBlob[];
+  layers: OutgoingLayer[];
   /** The manifests that it was loaded with. */
   manifests: Buffer[];
 }
@@ -46,11 +46,11 @@ export interface Subject {
   manifests: Buffer[];
 }
 
-export function blobOf(bytes: Buffer): Blob {
+export function blobOf(bytes: Buffer): OutgoingBlob {
   return { digest: digestOf(bytes), size: bytes.length, chunks: () => [bytes] };
 }
 
-export function jsonBlob(document: unknown): Blob {
+export function jsonBlob(document: unknown): OutgoingBlob {
   return blobOf(Buffer.from(JSON.stringify(document)));
 }
 
@@ -67,7 +67,7 @@ export class Shipment implements AsyncDisposable {
   readonly #work: Work;
   readonly #options: TaskOptions & CompressionOptions;
   readonly #leases: Lease[] = [];
-  readonly #layers = new Map<string, LayerBlob>();
+  readonly #layers = new Map<string, OutgoingLayer>();
   #staging: Scratch | undefined;
 
   /** `options` compress each layer. */
@@ -94,7 +94,7 @@ export class Shipment implements AsyncDisposable {
   }
 
   /** One layer alone. */
-  async layer(id: string): Promise<LayerBlob> {
+  async layer(id: string): Promise<OutgoingLayer> {
     const lease = await Lease.take(this.#store, id, this.#work.signal);
     this.#leases.push(lease);
     return this.#layerBlob(lease.layer);
@@ -105,7 +105,7 @@ export class Shipment implements AsyncDisposable {
     await this.#staging?.[Symbol.asyncDispose]();
   }
 
-  async #layerBlob(layer: Located): Promise<LayerBlob> {
+  async #layerBlob(layer: Located): Promise<OutgoingLayer> {
     const { id, tar } = layer.record;
     const read = (): Chunks =>
       track(

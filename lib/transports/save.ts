@@ -16,12 +16,12 @@ import { dockerFiles, type Files, ociBlobs, ociIndexFiles } from './layouts.js';
 import { writeOciDirectory } from './oci-directory.js';
 import { type OutgoingImage, Shipment, type Subject } from './outgoing.js';
 
-export const SAVE_FORMATS = ['docker-archive', 'oci-archive', 'oci-dir'] as const;
+const SAVE_FORMATS = ['docker-archive', 'oci-archive', 'oci-dir'] as const;
 
 /** `compression` applies to a Docker archive as a whole, and to each layer of the OCI forms (gzip or zstd). */
 export interface SaveOptions extends TaskOptions, CompressionOptions {
   /** Default `docker-archive`. */
-  format?: (typeof SAVE_FORMATS)[number];
+  format?: 'docker-archive' | 'oci-archive' | 'oci-dir';
 }
 
 function archiveOf(files: Files): Chunks {

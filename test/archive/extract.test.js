@@ -64,7 +64,7 @@ describe('by default', () => {
     const directory = tempDir();
     const attempt = extract(hostile, directory, { preserve: true });
     if (!IS_ROOT) return void (await fails(attempt, 'PRIVILEGE_REQUIRED', /entry "tool".*only root/));
-    expect((await attempt).omitted).toEqual([{ path: 'shared', what: 'acl' }]);
+    expect((await attempt).omitted).toEqual([{ path: 'shared', kind: 'acl' }]);
     const tree = snapshot(directory);
     expect([tree['.'], tree.tool, tree.alias]).toMatchObject([
       { mode: 0o777, uid: 9 },
@@ -76,7 +76,7 @@ describe('by default', () => {
 
   test('an xattr that the filesystem refuses is reported, or is an error if asked', async () => {
     const bytes = tar(file('f', 'x', { xattrs: { 'user.big': Buffer.alloc(70_000) } }));
-    expect((await extract(bytes, tempDir())).omitted).toEqual([{ path: 'f', what: 'xattr', name: 'user.big' }]);
+    expect((await extract(bytes, tempDir())).omitted).toEqual([{ path: 'f', kind: 'xattr', name: 'user.big' }]);
     await fails(extract(bytes, tempDir(), { ignoreXattrErrors: false }), 'SYSTEM', /entry "f".*user.big/);
   });
 
@@ -131,7 +131,7 @@ test('a text ACL with IDs is kept by preserve, and a file that loses its ACL gai
     withAcl('plain', 'user::rw-\ngroup::rw-\nother::r--\n'),
   );
   const directory = tempDir();
-  expect((await extract(bytes, directory, { preserve: true })).omitted).toEqual([{ path: 'gnu', what: 'acl' }]);
+  expect((await extract(bytes, directory, { preserve: true })).omitted).toEqual([{ path: 'gnu', kind: 'acl' }]);
   const tree = snapshot(directory);
   expect([tree.bsdtar.mode, tree.gnu.mode, tree.plain.mode]).toEqual([0o664, 0o644, 0o664]);
   expect(Buffer.from(tree.bsdtar.xattrs['system.posix_acl_access'], 'latin1').toString('hex', 12, 20)).toBe(
@@ -175,7 +175,7 @@ describe('selecting', () => {
   test('a link to what was left out is reported, and does not find an older file', async () => {
     const directory = treeOf({ 'pkg/a': 'older' });
     const { omitted } = await extract(bytes, directory, { filter: ({ path }) => path !== 'pkg/a' });
-    expect([omitted, existsSync(join(directory, 'pkg/c'))]).toEqual([[{ path: 'pkg/c', what: 'hardlink' }], false]);
+    expect([omitted, existsSync(join(directory, 'pkg/c'))]).toEqual([[{ path: 'pkg/c', kind: 'hardlink' }], false]);
   });
 
   test('whiteouts go where the paths that they delete would', async () => {

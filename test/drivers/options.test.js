@@ -1,5 +1,6 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 import { check, gc, listMounts, Repository } from 'overmount';
 import { getXattr, isMountPoint } from 'overmount/sys';
 import { describe, expect, test } from 'vitest';
@@ -7,7 +8,7 @@ import { command } from '../support/cli.js';
 import { newDisk } from '../support/disk.js';
 import { archive, dockerFiles, listStore, loadLayers, openRepo, STACKING_DRIVERS } from '../support/images.js';
 import { expectIdle, soundState } from '../support/state.js';
-import { denying, fails, needs, run, tempDir, tempFile } from '../support/system.js';
+import { denying, fails, mountsUnder, needs, run, tempDir, tempFile } from '../support/system.js';
 import { CAPABILITY, device, dir, file, symlink, tar, whiteout } from '../support/tar.js';
 import { outline, snapshot } from '../support/tree.js';
 
@@ -132,6 +133,23 @@ describe('force_mask', () => {
     const plain = await loadLayers(await openRepo(), layers);
     expect(snapshot((await image.mount()).path, ['xattrs'])).toEqual(snapshot((await plain.mount()).path, ['xattrs']));
     await soundState(repo.path);
+  });
+
+  test.each([0o700, 0o755])('a container that writes beneath a directory leaves it as it was: %o', async (mask) => {
+    const repo = await open(mask);
+    const image = await loadLayers(repo, [...layers, tar(dir('tmp', { mode: 0o1777 }), dir('tmp/own', { gid: 5 }))]);
+    const container = await repo.containers.create(image);
+    expect(await container.changes()).toEqual([]);
+    const { path } = await container.mount();
+    for (const name of ['etc/new', 'etc/shadow', 'tmp/own/new']) fs.appendFileSync(join(path, name), 'x');
+    for (const tree of [snapshot(path), snapshot((await (await container.commit()).mount()).path)]) {
+      expect(tree).toMatchObject({
+        etc: { mode: 0o711, uid: 3 },
+        'etc/shadow': { mode: 0o600, gid: 42, content: 'secretx' },
+        tmp: { mode: 0o1777 },
+        'tmp/own': { mode: 0o755, gid: 5 },
+      });
+    }
   });
 
   test('where others may read the store, nothing in it gives them privilege', async () => {
@@ -279,3 +297,71 @@ describe('vfs', () => {
     expect(outline((await image.mount()).path).motd).toBe('hello');
   });
 });
+
+test('private mounts that come and go together never hide each other', async () => {
+  const repo = await openRepo({ overlay: { privateMounts: true } });
+  const containers = await Promise.all([1, 2, 3, 4].map(() => containerIn(repo)));
+  const use = async (container, at) => {
+    for (let round = 0; round < 12; round++) {
+      await setTimeout((at * round) % 7);
+      const mount = await container.mount();
+      expect(fs.readFileSync(join(mount.path, 'motd'), 'utf8')).toBe('hello');
+      await mount.close();
+    }
+  };
+  await Promise.all(containers.map(use));
+  expect(mountsUnder(repo.path)).toEqual([]);
+});
+
+test('a mount option cannot make a mount volatile where that is forbidden', async () => {
+  const repo = await openRepo({ allowVolatile: false, overlay: { mountOptions: ['nodev', 'volatile'] } });
+  const { path } = await (await containerIn(repo)).mount();
+  expect([isVolatile(path), optionsOf(path)]).toEqual([false, expect.arrayContaining(['nodev'])]);
+});
+
+test('no driver is fallen back on that would drop the options', async () => {
+  const overlay = { mountProgram: '/absent/fuse-overlayfs' };
+  await fails(Repository.open(join(tempDir(), 'store'), { overlay }), 'UNSUPPORTED', 'cannot run the mount program');
+});
+
+test('fuse-overlayfs is not given a second writer after a lazy unmount', async () => {
+  const container = await containerIn(await openRepo({ driver: 'fuse-overlayfs' }));
+  const mount = await container.mount();
+  const held = fs.openSync(join(mount.path, 'motd'), 'a');
+  await mount.close({ lazy: true });
+  await fails(container.mount(), 'MOUNT_EXISTS', 'lazy unmount');
+  await fails(container.remove(), 'IN_USE');
+  fs.closeSync(held);
+  await container.remove();
+});
+
+describe.each(['vfs', 'overlay'])(
+  'on %s, a process with less privilege than the one that made the repository',
+  (driver) => {
+    const layer = tar(device('null', 1, 3), file('own', 'x', { uid: 1000 }));
+
+    test('fails where it would leave something out for the others', () => {
+      const cli = command('--driver', driver);
+      cli.ok('images');
+      const script = '"$@" import "$0" app:1 && "$@" create app:1';
+      const lesser = ['--bounding-set=-mknod', 'sh', '-c', script, tempFile(layer), ...cli.argv];
+      expect(() => run('setpriv', lesser)).toThrow(/not permitted/);
+      cli.ok('import', tempFile(layer), 'app:1');
+      expect(snapshot(cli.ok('mount', cli.ok('create', 'app:1'))).null).toBeDefined();
+    });
+
+    test('is refused in a user namespace, where owners would be misread', () => {
+      const cli = command('--driver', driver);
+      cli.ok('import', tempFile(layer), 'app:1');
+      const { status, stderr } = cli.attempt([
+        'unshare',
+        ...cli.argv,
+        'export',
+        '-o',
+        join(tempDir(), 'out'),
+        cli.ok('create', 'app:1'),
+      ]);
+      expect([status, stderr]).toEqual([1, expect.stringContaining('outside a user namespace')]);
+    });
+  },
+);

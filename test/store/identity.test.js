@@ -7,7 +7,7 @@ import { archive, dockerFiles, loadLayers, MOUNTING_DRIVERS, openRepo } from '..
 import { machine, SUBORDINATE } from '../support/machine.js';
 import { exported } from '../support/stack.js';
 import { expectIdle, soundState } from '../support/state.js';
-import { denying, fails, needs, run, tempFile, written } from '../support/system.js';
+import { denying, fails, needs, run, tempDir, tempFile, written } from '../support/system.js';
 import { acl, CAPABILITY, dir, file, link, members, sha256, symlink, tar } from '../support/tar.js';
 import { snapshot } from '../support/tree.js';
 
@@ -182,6 +182,17 @@ describe('automatic ranges', () => {
     await fails(make(small, { autoMap: { size: 1701 } }), 'IDS_EXHAUSTED', 'needs 1701 uids, and 1700 are free');
     await first.remove();
     expect(spansOf(await make(small, { autoMap: { size: 10 } }))).toBe('0:100000:10');
+  });
+
+  test("count the IDs in ACLs, and go round those of podman's containers", async () => {
+    const graph = tempDir();
+    for (const what of ['images', 'containers']) fs.mkdirSync(join(graph, `overlay-${what}`));
+    const map = [{ container_id: 0, host_id: 500000, size: 1024 }];
+    const theirs = [{ id: 'a'.repeat(64), uidmap: map, gidmap: map }];
+    fs.writeFileSync(join(graph, 'overlay-containers/containers.json'), JSON.stringify(theirs));
+    const repo = await openRepo({ additionalStores: [graph], idPool: { ranges: [{ start: 500000, size: 65536 }] } });
+    const image = await loadLayers(repo, [tar(file('f', '', { xattrs: { 'system.posix_acl_access': acl(5000) } }))]);
+    expect((await repo.containers.create(image, { autoMap: true })).uidMap).toEqual(from(501024, 5001));
   });
 
   test('never overlap, whoever asks at once', async () => {

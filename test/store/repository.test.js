@@ -148,7 +148,7 @@ describe.each(DRIVERS)('with the %s driver', (driver) => {
     const repo = await openRepo({ driver });
     const image = await loadLayers(repo, [base]);
     const [layer] = await image.layers();
-    writeFileSync(driver === 'overlay' ? join(layer.path, 'a') : layer.path, 'evil', { flag: 'r+' });
+    writeFileSync(driver.includes('overlay') ? join(layer.path, 'a') : layer.path, 'evil', { flag: 'r+' });
     const output = join(tempDir(), 'out.tar');
     writeFileSync(output, 'what was there');
     await fails(save(repo, image, output), 'DAMAGED', layer.id);

@@ -40,7 +40,7 @@ describe('with rdiff', () => {
   ])('each applies the delta of the other, for %s', async (_name, base, target, most) => {
     const path = tempFile(base);
     expect(sha256(await collect(applyDelta(dribble(rdiffDelta(base, target), 4093), path)))).toBe(sha256(target));
-    const [ours, result] = [await collect(createDelta(target, path)), join(tempDir(), 'result')];
+    const [ours, result] = [await collect(createDelta(path, target)), join(tempDir(), 'result')];
     run('rdiff', ['patch', path, tempFile(ours), result]);
     expect(sha256(readFileSync(result))).toBe(sha256(target));
     expect(ours.length).toBeLessThanOrEqual(most);
@@ -55,7 +55,7 @@ test('any mix of old and new bytes, in any chunks, comes back', async () => {
       pieces.map(([old, at, length]) => (old ? base.subarray(at, at + length) : noise(at, length + 1))),
     );
     const short = { size: base.length, read: async (at, length) => base.subarray(at, at + Math.min(length, size)) };
-    const made = await collect(createDelta(dribble(target, size), short));
+    const made = await collect(createDelta(short, dribble(target, size)));
     return (await collect(applyDelta(dribble(made, size), short))).equals(target);
   });
   await fc.assert(property, { seed: 1, numRuns: 100 });

@@ -3,7 +3,7 @@ import { createReadStream, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { gzipSync } from 'node:zlib';
-import { load } from 'overmount';
+import { importRootfs, inspectArchive, load, save } from 'overmount';
 import { describe, expect, test } from 'vitest';
 import {
   archive,
@@ -68,6 +68,11 @@ describe('a Docker archive', () => {
       result(['example.test/app:1', 'example.test/app:2'], a, b),
       result(['docker.io/library/base:latest'], a),
     ]);
+    expect((await inspectArchive(bytes))[0]).toMatchObject({
+      id: undefined,
+      diffIds: undefined,
+      config: { cmd: ['sh'] },
+    });
     const [image] = await load(await openRepo({ virtual: true }), bytes);
     expect(await image.config()).toMatchObject({ cmd: ['sh'], extra: { history: [{}, { created_by: 'touch b' }] } });
   });
@@ -383,4 +388,19 @@ describe.each(DRIVERS)('bad input, with the %s driver', (driver) => {
     await fails(load(repo, new Readable({ read() {} }), { signal: AbortSignal.timeout(30) }), 'ABORTED');
     expect([reports > 6, listStore(repo)]).toEqual([true, before]);
   });
+});
+
+test('inspectArchive tells what load would give, in each format, and reads no layer', async () => {
+  const repo = await openRepo({ virtual: true });
+  const name = ['example.test/app:1', 'example.test/app:2'];
+  const image = await importRootfs(repo, a, { name, config: { cmd: ['sh'] } });
+  const expected = [{ id: image.id, names: name, diffIds: [sha256(a)], config: await image.config() }];
+  for (const format of ['docker-archive', 'oci-archive', 'oci-dir']) {
+    const path = join(tempDir(), 'saved');
+    await save(repo, image, path, { format, compression: 'gzip' });
+    expect(await inspectArchive(path)).toEqual(expected);
+  }
+  const files = Object.entries(dockerFiles(simple)).filter(([, bytes]) => bytes !== a && bytes !== b);
+  expect((await inspectArchive(await archive(Object.fromEntries(files))))[0].diffIds).toEqual([a, b].map(sha256));
+  await fails(inspectArchive(a), 'NOT_AN_IMAGE');
 });

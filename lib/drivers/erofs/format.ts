@@ -2,7 +2,7 @@
 // device, which is the tar. Numbers are little-endian. The format is stated in the kernel's fs/erofs/erofs_fs.h.
 import { randomBytes } from 'node:crypto';
 import { OvermountError } from '../../errors.js';
-import { type FileType, type Metadata, splitTime, TYPE_BITS, type Xattrs } from '../../sys/metadata.js';
+import { type FileMetadata, type FileType, splitTime, TYPE_BITS, type Xattrs } from '../../sys/metadata.js';
 import type { WireWriter } from '../../sys/wire.js';
 import { encodeName, quote } from '../../text.js';
 
@@ -64,7 +64,7 @@ function writeXattrs(out: WireWriter, xattrs: Xattrs): number {
 export type Content = { size: number; block: number } | { size: number; chunkBits: number } | undefined;
 
 /** Appends an inode with one link, and gives its offset. A chunked one's table must follow. */
-export function writeInode(out: WireWriter, type: FileType, metadata: Metadata, content: Content): number {
+export function writeInode(out: WireWriter, type: FileType, metadata: FileMetadata, content: Content): number {
   align(out, SLOT);
   const at = out.reserve(INODE_BYTES);
   const xattrCount = writeXattrs(out, metadata.xattrs);

@@ -6,7 +6,7 @@ import { writeAt } from '../../file-writer.js';
 import { checkLimit, type Limits } from '../../limits.js';
 import type { Spot } from '../../sys/batch.js';
 import { type FilePiece, gather } from '../../sys/gather.js';
-import type { Extent, FileType, Metadata } from '../../sys/metadata.js';
+import type { Extent, FileMetadata, FileType } from '../../sys/metadata.js';
 import { WireWriter } from '../../sys/wire.js';
 import { encodeName } from '../../text.js';
 import {
@@ -68,7 +68,7 @@ export class IndexImage {
   }
 
   /** Anything but a regular file that has content. Gives the inode's offset. */
-  addPlain(type: FileType, metadata: Metadata): number {
+  addPlain(type: FileType, metadata: FileMetadata): number {
     this.#count++;
     if (type !== 'symlink') return writeInode(this.inodes, type, metadata, undefined);
     const target = encodeName(metadata.linkTarget);
@@ -83,7 +83,7 @@ export class IndexImage {
   }
 
   /** A file that lies whole in the tar, which is nearly every file. */
-  addDense(metadata: Metadata, from: number): number {
+  addDense(metadata: FileMetadata, from: number): number {
     const { size } = metadata;
     if (size > 2 ** MAX_CHUNK_BITS) return this.addFile(metadata, [{ offset: 0, length: size, from }]);
     this.#count++;
@@ -93,7 +93,7 @@ export class IndexImage {
   }
 
   /** A file with holes, or with `spot` one whose data is not in the tar at all. */
-  addFile(metadata: Metadata, runs: readonly Run[], spot?: Spot): number {
+  addFile(metadata: FileMetadata, runs: readonly Run[], spot?: Spot): number {
     this.#count++;
     const { size } = metadata;
     const chunkBits = chunkBitsFor(size, runs);

@@ -1,23 +1,26 @@
 import type { Digest } from '../../digest.js';
 import type { Foreign } from '../../drivers/driver.js';
+import type { Mapping } from '../../drivers/mapping.js';
 import type { Key, Records } from '../records.js';
-import type { Kind } from '../store.js';
+import type { ObjectKind } from '../store.js';
 
 /** Someone else's images and sealed layers, under the IDs that they would have here. Nothing may write to it. */
 export interface AdditionalStore {
   readonly path: string;
-  ids(kind: Kind): Promise<string[]>;
-  record<K extends Kind>(kind: K, id: string): Promise<Records[K] | undefined>;
+  ids(kind: ObjectKind): Promise<string[]>;
+  record<K extends ObjectKind>(kind: K, id: string): Promise<Records[K] | undefined>;
   names(key: Key): Promise<string[]>;
   /** The ID of the object that has exactly this name. */
-  owner(kind: Kind, name: string): Promise<string | undefined>;
-  byDigest(kind: Kind, digest: Digest): Promise<string[]>;
+  owner(kind: ObjectKind, name: string): Promise<string | undefined>;
+  byDigest(kind: ObjectKind, digest: Digest): Promise<string[]>;
   /** The paths of an image's config and manifests. */
   documents(id: string): Promise<{ config: string; manifests: string[] } | undefined>;
   /** Where an object's metadata and data are, if it has them in our format. */
   directory(key: Key): string | undefined;
   /** Undefined if the layer is gone. */
   foreign(id: string): Promise<Foreign | undefined>;
+  /** The IDs that its containers have, where they draw on the same pool as ours. */
+  mappings?(): Promise<Mapping[]>;
   /** Keeps the owner from removing a layer. Undefined if there is nothing to lock. */
   lock(id: string, signal: AbortSignal | undefined): Promise<Disposable | undefined>;
 }

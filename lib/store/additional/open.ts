@@ -8,20 +8,21 @@ import type { AdditionalStore } from './contract.js';
 import { overmountStore } from './overmount.js';
 import { podmanStore } from './podman.js';
 
+type Opener = () => Promise<AdditionalStore | undefined>;
+
 /** A graphroot may hold podman's images, a repository of ours in overmount/, or both. */
-async function storesAt(path: string, own: Store): Promise<AdditionalStore[]> {
+async function openersAt(path: string, own: Store): Promise<Opener[]> {
   const root = await realpath(path);
   const names = await readdir(root);
-  const stores: AdditionalStore[] = [];
+  const openers: Opener[] = [];
   const ours = names.includes(FORMAT_FILE) ? root : await ifExists(realpath(join(root, 'overmount')));
-  const other = ours === undefined || ours === own.root ? undefined : await readStore(ours);
-  if (other) stores.push(await overmountStore(other));
+  if (ours !== undefined && ours !== own.root)
+    openers.push(() => readStore(ours).then((other) => other && overmountStore(other)));
   if (names.includes('overlay-images')) {
     const podman = podmanStore(root);
-    await podman.ids('image');
-    stores.push(podman);
+    openers.push(() => podman.ids('image').then(() => podman));
   }
-  if (stores.length > 0 || ours === own.root || names.length === 0) return stores;
+  if (openers.length > 0 || ours === own.root || names.length === 0) return openers;
   const driver = names.find((name) => name.endsWith('-images'))?.replace(/-images$/, '');
   const problem = driver ? `it uses podman's ${driver} driver, and only overlay can be read` : 'it holds no images';
   throw new OvermountError('INVALID_REPOSITORY', problem);
@@ -35,12 +36,17 @@ export async function openAdditional(
 ) {
   const stores = new Map<string, AdditionalStore>();
   for (const path of paths) {
-    try {
-      for (const store of await storesAt(path, own)) stores.set(store.path, store);
-    } catch (error) {
-      const failure = normalizeError(error);
-      if (!(failure instanceof OvermountError)) throw failure;
-      warn?.(`the additional store ${quote(path)} is left out: ${failure.message}`);
+    const leaveOut =
+      (part: string) =>
+      (error: unknown): undefined => {
+        const failure = normalizeError(error);
+        if (!(failure instanceof OvermountError)) throw failure;
+        warn?.(`${part}the additional store ${quote(path)} is left out: ${failure.message}`);
+      };
+    const openers = (await openersAt(path, own).catch(leaveOut(''))) ?? [];
+    for (const open of openers) {
+      const store = await open().catch(leaveOut(openers.length > 1 ? 'a part of ' : ''));
+      if (store) stores.set(store.path, store);
     }
   }
   return [...stores.values()];

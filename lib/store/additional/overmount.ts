@@ -9,7 +9,7 @@ import { currentNames, ownerOf } from '../names.js';
 import { unlessDamaged } from '../record-file.js';
 import { documentsIn, findRecord, idsOf, type LayerRecord, locate } from '../records.js';
 import { referrersOf } from '../refs.js';
-import type { Kind, Store } from '../store.js';
+import type { ObjectKind, Store } from '../store.js';
 import type { AdditionalStore } from './contract.js';
 
 async function formOf({ root, driver, rootless, options }: Store): Promise<Omit<Branch, 'path'> | undefined> {
@@ -34,7 +34,7 @@ export async function overmountStore(store: Store): Promise<AdditionalStore> {
     const { tar, layer } = (found ?? {}) as LayerRecord & { layer?: string };
     return found && (kind === 'layer' ? tar : await isShareable(layer)) ? found : undefined;
   };
-  const only = <T>(kind: Kind, ids: () => Promise<T[] | undefined>): Promise<T[]> =>
+  const only = <T>(kind: ObjectKind, ids: () => Promise<T[] | undefined>): Promise<T[]> =>
     kind === 'container' ? Promise.resolve([]) : ifExists(ids()).then((all) => all ?? []);
   return {
     path: store.root,

@@ -1,10 +1,13 @@
 // The two lists of a containers/storage store, in our terms.
+
 import { readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Digest, isDigest } from '../../digest.js';
-import { ifExists, OvermountError } from '../../errors.js';
+import type { Mapping } from '../../drivers/mapping.js';
+import { ifExists, OvermountError, systemCode } from '../../errors.js';
 import { isObject, type JsonObject, parseJson } from '../../json.js';
 import { Lock } from '../../sys/lock.js';
+import type { IdRange } from '../../sys/user-namespace.js';
 import { quote } from '../../text.js';
 import { type ImageRecord, type LayerRecord, sealedId } from '../records.js';
 
@@ -113,4 +116,16 @@ export async function readIndex(root: string): Promise<PodmanIndex> {
     layer: new Map(best.map((layer) => [layer.record.id, layer])),
     image: new Map(images.map((image) => [image.record.id, image])),
   };
+}
+
+/** Those of its containers. Where they may not be read, as in another user's store, they are of another pool. */
+export async function readMappings(root: string): Promise<Mapping[]> {
+  const rangesIn = (map: unknown): IdRange[] =>
+    (Array.isArray(map) ? map.filter(isObject) : [])
+      .map(({ container_id, host_id, size }) => ({ containerId: container_id, hostId: host_id, size }))
+      .filter((range): range is IdRange => Object.values(range).every(Number.isInteger));
+  const containers = await readList(root, 'containers').catch((error) =>
+    systemCode(error) === 'EACCES' ? [] : Promise.reject(error),
+  );
+  return containers.map(({ uidmap, gidmap }) => ({ uidMap: rangesIn(uidmap), gidMap: rangesIn(gidmap) }));
 }

@@ -8,7 +8,7 @@ import { inUserNamespace } from '../../sys/process.js';
 import { ownIdRanges } from '../../sys/user-namespace.js';
 import { listXattrs } from '../../sys/xattr.js';
 import type { Records } from '../records.js';
-import type { Kind } from '../store.js';
+import type { ObjectKind } from '../store.js';
 import type { AdditionalStore } from './contract.js';
 import {
   type PodmanImage,
@@ -16,6 +16,7 @@ import {
   type PodmanLayer,
   readIndex,
   readLock,
+  readMappings,
   versionOf,
 } from './podman-index.js';
 import { replayTarSplit } from './tar-split.js';
@@ -36,20 +37,22 @@ export function podmanStore(root: string): AdditionalStore {
     if (known?.version !== version) known = { version, index: await readIndex(root) };
     return known.index;
   }
-  const all = async (kind: Kind): Promise<Map<string, PodmanLayer | PodmanImage>> =>
+  const all = async (kind: ObjectKind): Promise<Map<string, PodmanLayer | PodmanImage>> =>
     kind === 'container' ? new Map() : (await current())[kind];
-  const images = async (kind: Kind): Promise<PodmanImage[]> =>
+  const images = async (kind: ObjectKind): Promise<PodmanImage[]> =>
     kind === 'image' ? [...(await current()).image.values()] : [];
   return {
     path: root,
     ids: async (kind) => [...(await all(kind)).keys()],
-    record: async <K extends Kind>(kind: K, id: string) => (await all(kind)).get(id)?.record as Records[K] | undefined,
+    record: async <K extends ObjectKind>(kind: K, id: string) =>
+      (await all(kind)).get(id)?.record as Records[K] | undefined,
     names: async ({ kind, id }) => (kind === 'image' && (await current()).image.get(id)?.names) || [],
     owner: async (kind, name) => (await images(kind)).find(({ names }) => names.includes(name))?.record.id,
     byDigest: async (kind, digest) =>
       [...(await all(kind)).values()].flatMap(({ digests, record }) => (digests.includes(digest) ? record.id : [])),
     documents: async (id) => (await current()).image.get(id),
     directory: () => undefined,
+    mappings: () => readMappings(root),
     lock: (_id, signal) => readLock(root, 'layers', signal),
     async foreign(id) {
       const layer = (await current()).layer.get(id);

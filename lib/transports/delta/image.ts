@@ -1,22 +1,25 @@
 // Delta images, as balenaEngine makes them: each layer rebuilds one of the target's from the base image's tars.
+
 import { packItems } from '../../archive/packer.js';
 import { type Digest, digestOf, hexOf } from '../../digest.js';
 import { chainOf } from '../../drivers/driver.js';
 import { OvermountError, operation } from '../../errors.js';
 import { NO_LIMITS } from '../../limits.js';
 import { fromOciConfig, parseConfig, toOciConfig } from '../../oci/config.js';
+import type { ReadOptions } from '../../progress.js';
 import { track } from '../../progress.js';
 import { toAnonymousFile } from '../../sink.js';
 import { type Chunks, readRange } from '../../source.js';
+import type { NewImageOptions } from '../../store/container.js';
 import { layerTar } from '../../store/content.js';
 import { configFor, getImage, type Image, stageImage } from '../../store/image.js';
-import { normalizeName } from '../../store/names.js';
+import { namesFrom } from '../../store/names.js';
 import { storeOf } from '../../store/object.js';
 import { findAnywhere, hasObject, type Located } from '../../store/records.js';
 import type { Repository } from '../../store/repository.js';
 import type { LayerSource } from '../../store/seal.js';
 import type { Store } from '../../store/store.js';
-import { Transaction, type WriteOptions } from '../../store/transaction.js';
+import { Transaction } from '../../store/transaction.js';
 import { makeEntry } from '../../tar/encode.js';
 import { quote } from '../../text.js';
 import { type IncomingImage, readConfig } from '../incoming.js';
@@ -62,7 +65,7 @@ export async function addPatched(
   transaction: Transaction,
   patches: readonly LayerSource[],
   target: DeltaTarget,
-  options: WriteOptions,
+  options: ReadOptions,
 ): Promise<Located | undefined> {
   const work = store.work(options);
   // The base may have come in the same archive.
@@ -93,11 +96,11 @@ export function createDeltaImage(
   repo: Repository,
   base: Image | string,
   target: Image | string,
-  options: WriteOptions & { name?: string } = {},
+  options: Omit<NewImageOptions, 'config' | 'message'> = {},
 ): Promise<Image> {
   return operation('createDeltaImage', async () => {
     const store = storeOf(repo);
-    const names = options.name === undefined ? [] : [normalizeName('image', options.name)];
+    const names = namesFrom('image', options.name);
     const [from, to] = [await repo.images.get(base), await repo.images.get(target)];
     const raw = await to.rawConfig();
     if (!raw.equals(Buffer.from(raw.toString())))

@@ -1,10 +1,10 @@
 // Deltas between any two streams of bytes.
+
 import type { Readable } from 'node:stream';
 import { bounded, resolveLimits } from '../../limits.js';
-import type { TaskOptions } from '../../progress.js';
+import type { ReadOptions, TaskOptions } from '../../progress.js';
 import { toStream } from '../../sink.js';
 import { type Chunks, type Source, withInput } from '../../source.js';
-import type { WriteOptions } from '../../store/transaction.js';
 import { type DeltaBase, openBase, type Seekable } from './base.js';
 import { diff } from './diff.js';
 import { patch } from './patch.js';
@@ -15,7 +15,7 @@ async function* against(base: DeltaBase, make: (opened: Seekable) => Chunks): Ch
 }
 
 /** What `rdiff patch` would write. With no base, the bytes pass through. A fault shows when the stream is read. */
-export function applyDelta(delta: Source, base?: DeltaBase, options: Omit<WriteOptions, 'onProgress'> = {}): Readable {
+export function applyDelta(delta: Source, base?: DeltaBase, options: Omit<ReadOptions, 'onProgress'> = {}): Readable {
   return withInput(delta, options.signal, (input) => {
     const limits = resolveLimits(options.limits);
     const patched = (opened: Seekable): Chunks => bounded(patch(input, opened), limits, 'the size of the result');
@@ -24,7 +24,7 @@ export function applyDelta(delta: Source, base?: DeltaBase, options: Omit<WriteO
 }
 
 /** A delta, in librsync's format, that turns `base` into `target`. */
-export function createDelta(target: Source, base: DeltaBase, { signal }: Pick<TaskOptions, 'signal'> = {}): Readable {
+export function createDelta(base: DeltaBase, target: Source, { signal }: Pick<TaskOptions, 'signal'> = {}): Readable {
   return withInput(target, signal, (input) =>
     toStream(
       'createDelta',

@@ -4,10 +4,11 @@ import { expectString, expectStrings, wrongArgument } from '../../expect.js';
 import { checkLimit, type Limits, resolveLimits } from '../../limits.js';
 import { hostPlatform, type Platform, parsePlatform, platformDistance } from '../../oci/platform.js';
 import { formatReference, parseReference, type Reference, tryParseReference } from '../../oci/reference.js';
+import type { ReadOptions } from '../../progress.js';
 import { getImage, type Image, stageImage } from '../../store/image.js';
 import { storeOf } from '../../store/object.js';
 import type { Repository } from '../../store/repository.js';
-import { Transaction, type WriteOptions } from '../../store/transaction.js';
+import { Transaction } from '../../store/transaction.js';
 import { quote } from '../../text.js';
 import { joinLayers } from '../delta/base.js';
 import { deltaTarget, leaseBase } from '../delta/image.js';
@@ -19,6 +20,7 @@ import type { DownloadDescriptor } from '../transfer/layer-download.js';
 import type { Connection, Endpoint } from './connection.js';
 import { type RegistryOptions, resolveSettings } from './options.js';
 
+/** What `pull` takes. */
 export interface PullOptions extends LoadOptions, RegistryOptions {
   /** By registry, where to try first: `{ 'docker.io': ['mirror.example', 'cache.example/hub'] }`. */
   mirrors?: Readonly<Record<string, readonly string[]>>;
@@ -162,7 +164,7 @@ export function pull(repo: Repository, reference: string, options: PullOptions =
 /** Every tag of a registry's repository, in the registry's order. A tag or a digest in `reference` is ignored. */
 export function listTags(
   reference: string,
-  options: RegistryOptions & Omit<WriteOptions, 'onProgress'> = {},
+  options: RegistryOptions & Omit<ReadOptions, 'onProgress'> = {},
 ): Promise<string[]> {
   return operation('listTags', async () => {
     const { Connection, fetchTags } = await loadClient();

@@ -13,7 +13,7 @@ import { resolveName } from '../../store/names.js';
 import { storeOf } from '../../store/object.js';
 import type { LayerRecord } from '../../store/records.js';
 import type { Repository } from '../../store/repository.js';
-import type { Blob } from '../../store/seal.js';
+import type { LayerBlob } from '../../store/seal.js';
 import type { Store } from '../../store/store.js';
 import { compress } from '../../tar/compression.js';
 import { outgoingConfig, Shipment } from '../outgoing.js';
@@ -23,9 +23,11 @@ import { UploadManager } from '../transfer/upload.js';
 import type { Connection } from './connection.js';
 import { type RegistryOptions, resolveSettings } from './options.js';
 
+/** What `push` takes. */
 export interface PushOptions extends TaskOptions, RegistryOptions {
   /** Default: whichever of the two the registry has a layer in already, and otherwise gzip. */
   compression?: 'gzip' | 'zstd';
+  /** On that format's own scale. */
   level?: number;
   /** The kind of manifest. Default: the one that the image came with, if that still fits, and otherwise `oci`. */
   format?: 'oci' | 'docker';
@@ -33,6 +35,7 @@ export interface PushOptions extends TaskOptions, RegistryOptions {
   uploads?: UploadManager;
 }
 
+/** Where a pushed image is. */
 export interface PushResult {
   /** In full. */
   reference: string;
@@ -40,7 +43,7 @@ export interface PushResult {
   digest: Digest;
 }
 
-type Sent = Blob & { diffId: Digest };
+type Sent = LayerBlob & { diffId: Digest };
 
 const MAX_MOUNTS_TRIED = 3;
 const managers = new WeakMap<Repository, UploadManager>();

@@ -6,6 +6,7 @@ import type { TaskOptions } from '../../progress.js';
 import type { TransferJob, TransferManager, Watcher } from './manager.js';
 import type { RetryOptions } from './retry.js';
 
+/** What downloads and uploads have in common. */
 export interface TransferDescriptor {
   /** Descriptors with one key are taken to be the same transfer, so only one of them is used. */
   key: string;
@@ -15,7 +16,9 @@ export interface TransferDescriptor {
   close?(): unknown;
 }
 
+/** How a download or an upload manager works. */
 export interface ManagerOptions extends RetryOptions {
+  /** How many move data at once. */
   concurrency?: number;
 }
 

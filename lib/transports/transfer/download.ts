@@ -5,6 +5,7 @@ import { type Digest, digestOf, isDigest } from '../../digest.js';
 import { operation } from '../../errors.js';
 import { wrongArgument } from '../../expect.js';
 import { checkLimit } from '../../limits.js';
+import type { ReadOptions } from '../../progress.js';
 import { Layer } from '../../store/layer.js';
 import { Lease } from '../../store/lease.js';
 import { storeOf } from '../../store/object.js';
@@ -12,14 +13,13 @@ import { sealedId } from '../../store/records.js';
 import { removeObjects } from '../../store/removal.js';
 import type { Repository } from '../../store/repository.js';
 import type { Store } from '../../store/store.js';
-import type { WriteOptions } from '../../store/transaction.js';
 import { checkDescriptors, closeAll, type ManagerOptions, Watchers } from './descriptor.js';
 import { type Arrival, type DownloadDescriptor, LayerDownload } from './layer-download.js';
 import { TransferManager } from './manager.js';
 import { type RetryOptions, resolveRetry } from './retry.js';
 
 /** `attempts` and `retryDelay` default to the manager's. */
-export interface DownloadOptions extends WriteOptions, RetryOptions {
+export interface DownloadOptions extends ReadOptions, RetryOptions {
   /** The layer that the first one goes on. */
   parent?: Layer | string | undefined;
 }
@@ -49,6 +49,7 @@ async function discardUnused(store: Store, arrivals: Promise<Arrival>[]): Promis
   });
 }
 
+/** Fetches layers into a repository over any transport: a few at a time, each once, with retries. */
 export class DownloadManager {
   readonly #repo: Repository;
   readonly #transfers: TransferManager;
@@ -63,6 +64,7 @@ export class DownloadManager {
     this.#retry = resolveRetry(options);
   }
 
+  /** Where the layers go. */
   get repository(): Repository {
     return this.#repo;
   }

@@ -73,6 +73,7 @@ class Transfer<T> {
   }
 }
 
+/** Runs a few transfers at a time, and shares those that have one key among their callers. */
 export class TransferManager {
   readonly #slots = new Slots();
   readonly #transfers = new Map<string, Transfer<unknown>>();

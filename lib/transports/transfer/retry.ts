@@ -2,6 +2,7 @@ import { setTimeout } from 'node:timers/promises';
 import { throwIfAborted } from '../../errors.js';
 import { expectInteger } from '../../expect.js';
 
+/** How a failed transfer is tried again. */
 export interface RetryOptions {
   /** How often a transfer is tried in all. Default 5. */
   attempts?: number;

@@ -10,6 +10,7 @@ export interface UploadDescriptor<T = unknown> extends TransferDescriptor {
   upload(job: TransferJob): Promise<T>;
 }
 
+/** Sends layers over any transport: a few at a time, each once, with retries. */
 export class UploadManager {
   readonly #transfers: TransferManager;
   readonly #retry: Required<RetryOptions>;
@@ -28,15 +29,17 @@ export class UploadManager {
     this.#transfers.concurrency = value;
   }
 
-  /** Gives what each descriptor's upload gave, in their order. The first failure ends the call. */
-  upload<T>(descriptors: readonly UploadDescriptor<T>[], options: TaskOptions = {}): Promise<T[]> {
+  /** Gives what each descriptor's upload gave, in their order. The first that cannot be retried ends the call. */
+  upload<T>(descriptors: readonly UploadDescriptor<T>[], options: TaskOptions & RetryOptions = {}): Promise<T[]> {
     return operation('upload', async () => {
       await checkDescriptors(descriptors, 'upload', options.signal);
+      const { attempts = this.#retry.attempts, retryDelay = this.#retry.retryDelay } = options;
+      const retry = resolveRetry({ attempts, retryDelay });
       await using watchers = new Watchers<T>(this.#transfers, options);
       const add = (descriptor: UploadDescriptor<T>): void => {
         const layer = descriptor.id ?? descriptor.key;
         watchers.add(descriptor.key, descriptor, (job) =>
-          retrying(() => descriptor.upload(job), this.#retry, job.signal).catch((error) => {
+          retrying(() => descriptor.upload(job), retry, job.signal).catch((error) => {
             throw inContext(error, `layer ${layer}`, { layer });
           }),
         );

@@ -209,7 +209,7 @@ describe('a DownloadManager', () => {
 
   test('applies a download as a patch, and closing the repository releases it', async () => {
     const { repo, manager } = await setUp();
-    const patch = await collect(createDelta(layers[1], layers[0]));
+    const patch = await collect(createDelta(layers[0], layers[1]));
     const {
       layers: [layer],
     } = await manager.download([describeLayer(layers[1], { deltaBase: layers[0], download: () => patch })]);

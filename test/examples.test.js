@@ -1,0 +1,74 @@
+import { once } from 'node:events';
+import * as fs from 'node:fs';
+import { request } from 'node:http';
+import { join } from 'node:path';
+import { Readable } from 'node:stream';
+import { json } from 'node:stream/consumers';
+import { gzipSync } from 'node:zlib';
+import { load, push } from 'overmount';
+import { describe, expect, test } from 'vitest';
+import { extractUpload } from '../examples/extract-upload.js';
+import { testWithRootfs } from '../examples/fresh-rootfs.js';
+import { launch } from './support/cli.js';
+import { fakeRegistry, LOCAL } from './support/fake-registry.js';
+import { archive, dockerFiles, loadLayers, openRepo } from './support/images.js';
+import { fails, mountsUnder, needs, PROJECT, run, tempDir } from './support/system.js';
+import { dir, file, symlink, tar } from './support/tar.js';
+import { filesIn } from './support/tree.js';
+
+const base = tar(dir('etc'), file('etc/motd', 'hello'));
+const image = await archive(dockerFiles({ layers: [base], tags: ['example.test/app:1'] }));
+
+test('extract-upload keeps plain files, and leaves nothing of an upload that it refuses', async () => {
+  const place = tempDir();
+  const good = gzipSync(tar(file('a/b', 'b', { mode: 0o4777 }), symlink('out', '/etc')));
+  expect(await extractUpload(Readable.from([good]), join(place, 'good'))).toEqual(['out']);
+  await fails(extractUpload(Readable.from([tar(file('a'), file('../x'))]), join(place, 'bad')), 'UNSAFE_PATH');
+  expect([fs.readdirSync(place), filesIn(place)]).toEqual([['good'], { 'good/a/b': 'b' }]);
+  expect(fs.statSync(join(place, 'good/a/b')).mode & 0o7777).toBe(0o644);
+});
+
+describe('as root', () => {
+  needs('mount');
+
+  test("the README's code runs", async () => {
+    const cwd = tempDir();
+    const [, code] = /^```js\n(.*?)^```/ms.exec(fs.readFileSync(join(PROJECT, 'README.md'), 'utf8'));
+    fs.mkdirSync(join(cwd, 'node_modules'));
+    fs.symlinkSync(PROJECT, join(cwd, 'node_modules/overmount'));
+    const files = { 'readme.mjs': code, 'app.tar': image, 'upload.tgz': gzipSync(tar(file('page', 'page'))) };
+    for (const [name, content] of Object.entries(files)) fs.writeFileSync(join(cwd, name), content);
+    run(process.execPath, ['readme.mjs'], { cwd });
+    const [next] = await load(await openRepo(), join(cwd, 'next.tar'));
+    expect(filesIn((await next.mount()).path)).toEqual({ 'etc/motd': 'hello', 'srv/page': 'page' });
+  });
+
+  test('round-trip, which `npm start` shows, comes full circle', () => {
+    expect(run(process.execPath, [join(PROJECT, 'examples/round-trip.js')])).toMatch(/same digest: true\n$/);
+  });
+
+  test('pull-service pulls, mounts and discards, and unmounts when it is stopped', async () => {
+    const [registry, source, place] = [await fakeRegistry(), await openRepo(), tempDir()];
+    await push(source, await loadLayers(source, [base]), registry.app, LOCAL);
+    const socketPath = join(place, 'socket');
+    const argv = [process.execPath, join(PROJECT, 'examples/pull-service.js'), join(place, 'store'), socketPath];
+    const service = launch(argv, { env: { PATH: process.env.PATH, HOME: place, TLS_VERIFY: 'false' } });
+    await expect.poll(() => fs.existsSync(socketPath), { timeout: 60_000 }).toBe(true);
+    const ask = async (method, query) =>
+      json((await once(request({ socketPath, method, path: `/?${query}`, agent: false }).end(), 'response'))[0]);
+
+    const [one, two] = await Promise.all([1, 2].map(() => ask('POST', `image=${registry.app}`)));
+    expect([filesIn(one.path), fs.statSync(socketPath).mode & 0o077]).toEqual([{ 'etc/motd': 'hello' }, 0]);
+    expect(await ask('POST', `image=${registry.app}:absent`)).toMatchObject({ code: 'REGISTRY_REFUSED' });
+    expect([await ask('DELETE', `id=${one.id}`), mountsUnder(place)]).toEqual([{}, [two.path]]);
+    service.kill('SIGTERM');
+    expect([(await service.ended).status, mountsUnder(place)]).toEqual([0, []]);
+  });
+
+  describe('fresh-rootfs', () => {
+    testWithRootfs(image).for([1, 2])('gives test %i the image as it came', (_, { rootfs }) => {
+      expect(filesIn(rootfs)).toEqual({ 'etc/motd': 'hello' });
+      fs.writeFileSync(join(rootfs, 'etc/motd'), 'changed');
+    });
+  });
+});
