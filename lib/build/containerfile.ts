@@ -46,7 +46,7 @@ export function pairsOf({ keyword, text, escape: mark }: Instruction): [string, 
   });
 }
 
-export function triggerOf({ text, trailer, origin, escape: mark }: Instruction): Instruction {
+function triggerOf({ text, trailer, origin, escape: mark }: Instruction): Instruction {
   const [trigger] = readInstructions(`# escape=${mark}\n${text}${trailer}`, origin);
   if (!trigger) throw invalid('ONBUILD takes an instruction');
   return trigger;

@@ -104,7 +104,11 @@ function readHeredocs(source: string, lines: string[], first: number): [Heredoc[
     const name = word.replace(/["'\\]/g, '');
     const body = lines.slice(at).map((line) => (dash ? line.replace(/^\t+/, '') : line));
     const length = body.indexOf(name);
-    if (length < 0) throw invalid(`the heredoc ${quote(name)} has no end`);
+    if (length < 0) {
+      const near = body.findIndex((line) => line.trim() === name);
+      const hint = near < 0 ? '' : `; take the white space around that name off line ${at + near + 1}`;
+      throw invalid(`the heredoc ${quote(name)} has no end${hint}`);
+    }
     heredocs.push({
       marker,
       name,

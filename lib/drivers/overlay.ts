@@ -21,7 +21,7 @@ import { isUpperInUse, mountOverlay, type OverlayMount } from './overlay-mount.j
 import { checkHoldsUpper, Stack } from './stack.js';
 import { rootfsOf } from './trees.js';
 
-export function recipePathsOf(directory: string): RecipePaths {
+function recipePathsOf(directory: string): RecipePaths {
   return { rootfs: rootfsOf(directory), recipe: join(directory, 'recipe'), displaced: join(directory, 'displaced') };
 }
 

@@ -5,7 +5,7 @@ import { corrupt } from './header.js';
 
 export type PaxRecord = [key: string, value: Buffer];
 
-export const XATTR_PREFIX = 'SCHILY.xattr.';
+const XATTR_PREFIX = 'SCHILY.xattr.';
 const LIBARCHIVE_XATTR_PREFIX = 'LIBARCHIVE.xattr.';
 
 /** In order, and with repeats, which the 0.0 sparse format depends on. The values point into `data`. */

@@ -115,6 +115,7 @@ test.each([
   ['ONBUILD FROM x', 'FROM cannot follow ONBUILD'],
   ['ONBUILD RUN --security=insecure ls', 'RUN --security is not supported'],
   ['RUN <<EOF\nls', 'the heredoc "EOF" has no end'],
+  ['RUN <<EOF\nls\nEOF ', 'take the white space around that name off line 6'],
   ['FROM x AS 1st', 'a name that begins with a letter'],
   ['FROM x AS Unused', 'another stage has the name "unused"'],
 ])('%j is an error with file and line, even in a stage that is not needed', async (line, message) => {

@@ -11,7 +11,7 @@ export const BASE = 'localhost/base:1';
 const APPLETS =
   'sh cat ls id env touch mkdir rm ln chmod chown head od sleep pwd mv sort grep ip stat wget unshare dd'.split(' ');
 
-export function baseLayer() {
+function baseLayer() {
   const busybox = readFileSync(run('sh', ['-c', 'command -v busybox']).trim());
   return tar(
     ['./', 'etc/', 'usr/', 'usr/bin/', 'usr/lib/', 'home/'].map((name) => dir(name)),

@@ -8,7 +8,7 @@ import { tempDir, written } from './system.js';
 import { CAPABILITY, dir, file, namesIn, sha256, symlink, tar, whiteout } from './tar.js';
 import { outline, snapshot } from './tree.js';
 
-export const LAYERS = [
+const LAYERS = [
   tar(
     [
       dir('./'),

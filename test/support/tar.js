@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 import { encodeName } from 'overmount/sys';
 import tarStream from 'tar-stream';
 
-export const MTIME = 1_600_000_000;
+const MTIME = 1_600_000_000;
 
 export const file = (path, content = '', rest = {}) => ({ path, flag: '0', mode: 0o644, content, ...rest });
 export const dir = (path, rest = {}) => ({ path, flag: '5', mode: 0o755, ...rest });

@@ -10,7 +10,7 @@ export const BLOCK_BITS = 9;
 export const BLOCK = 2 ** BLOCK_BITS;
 /** Inodes lie on these boundaries, and an inode's number is its offset in them. */
 export const SLOT = 32;
-export const INODE_BYTES = 64;
+const INODE_BYTES = 64;
 export const CHUNK_ENTRY_BYTES = 8;
 /** The superblock and the device table come before this. */
 export const FIRST_DATA_BLOCK = 3;

@@ -11,7 +11,7 @@ const MAX_TOKEN_BODY = 2 ** 20;
 const MIN_SECRET = 4;
 
 /** The parameters of each scheme of a `WWW-Authenticate`. A quoted value may hold commas. */
-export function parseChallenges(header: string): Map<string, Map<string, string>> {
+function parseChallenges(header: string): Map<string, Map<string, string>> {
   const challenges = new Map<string, Map<string, string>>();
   let parameters = new Map<string, string>();
   for (const [, name = '', quoted, bare] of header.matchAll(/([\w-]+)(?:\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,]*)))?/g)) {

@@ -1,16 +1,17 @@
 // What to trust and what to present, as podman and Docker keep it in certs.d.
+
 import { X509Certificate } from 'node:crypto';
 import { readdir, readFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { createSecureContext, rootCertificates, type SecureContext } from 'node:tls';
-import { ifExists, OvermountError } from '../../errors.js';
+import { ifExists } from '../../errors.js';
 import { quote } from '../../text.js';
 import { decodeTextFile } from '../../text-file.js';
 import type { Settings } from './options.js';
+import { invalidCredentials } from './refusal.js';
 
 const PEM = /-----BEGIN CERTIFICATE-----[^-]*-----END CERTIFICATE-----/g;
-const invalid = (message: string): OvermountError => new OvermountError('INVALID_CREDENTIALS', message);
 
 /** Node ignores what it cannot parse, and the failure would then be blamed on the registry. */
 function certificatesIn(bytes: Buffer, what: string): string[] {
@@ -21,7 +22,7 @@ function certificatesIn(bytes: Buffer, what: string): string[] {
   try {
     return found.map((each) => new X509Certificate(each).toString());
   } catch {
-    throw invalid(`${what} is not a certificate in PEM or DER`);
+    throw invalidCredentials(`${what} is not a certificate in PEM or DER`);
   }
 }
 
@@ -61,6 +62,6 @@ export async function secureContexts(
   try {
     return { own: createSecureContext({ ...trust, cert, key }), other };
   } catch {
-    throw invalid(`${quote(keyPath)} is not the unencrypted key, in PEM, of ${quote(client)}`);
+    throw invalidCredentials(`${quote(keyPath)} is not the unencrypted key, in PEM, of ${quote(client)}`);
   }
 }

@@ -1,21 +1,21 @@
 // Finds credentials where `podman login` and `docker login` put them. No message here quotes a file's or a helper's text.
+
 import { spawn } from 'node:child_process';
 import { readFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { ifExists, OvermountError, systemCode, throwIfAborted } from '../../errors.js';
+import { ifExists, systemCode, throwIfAborted } from '../../errors.js';
 import { isObject, type JsonObject } from '../../json.js';
 import { quote } from '../../text.js';
 import { decodeTextFile } from '../../text-file.js';
 import type { Credentials } from './options.js';
+import { invalidCredentials } from './refusal.js';
 
 /** The name under which Docker keeps Docker Hub's. */
 const HUB_KEY = 'https://index.docker.io/v1/';
 const MAX_HELPER_OUTPUT = 2 ** 20;
 
 type Patience = { signal: AbortSignal | undefined; timeout: number | undefined };
-
-const invalid = (message: string): OvermountError => new OvermountError('INVALID_CREDENTIALS', message);
 
 function usualFiles(): string[] {
   const { REGISTRY_AUTH_FILE, XDG_RUNTIME_DIR, XDG_CONFIG_HOME, DOCKER_CONFIG } = process.env;
@@ -36,11 +36,11 @@ function parseSecret(bytes: Buffer, what: string): JsonObject {
     document = text.trim() === '' ? {} : JSON.parse(text);
   } catch (error) {
     const [, position] = /at position (\d+)/.exec((error as Error).message) ?? [];
-    throw invalid(
+    throw invalidCredentials(
       `${what} is not valid JSON${position ? ` on line ${text.slice(0, Number(position)).split('\n').length}` : ''}`,
     );
   }
-  if (!isObject(document)) throw invalid(`${what} is not a JSON object`);
+  if (!isObject(document)) throw invalidCredentials(`${what} is not a JSON object`);
   return document;
 }
 
@@ -65,7 +65,7 @@ function fromEntry(entry: unknown, what: string): Credentials | undefined {
   // `echo user:password | base64` adds a line end.
   const [, user, secret] = /^([^:]*):(.*?)\r?\n?$/s.exec(Buffer.from(String(auth), 'base64').toString()) ?? [];
   if (user === undefined || secret === undefined)
-    throw invalid(`${what} has an "auth" that is not base64 of USER:PASSWORD`);
+    throw invalidCredentials(`${what} has an "auth" that is not base64 of USER:PASSWORD`);
   return { username: user, password: secret };
 }
 
@@ -87,16 +87,18 @@ function runHelper(program: string, input: string, { signal, timeout }: Patience
 async function fromHelper(name: unknown, registry: string, what: string, patience: Patience) {
   // With a slash, it would be a path.
   if (typeof name !== 'string' || !/^[\w.-]+$/.test(name))
-    throw invalid(`${what} names a credential helper that is no plain word`);
+    throw invalidCredentials(`${what} names a credential helper that is no plain word`);
   const program = `docker-credential-${name}`;
   const server = registry === 'docker.io' ? HUB_KEY : registry;
   const { status, output } = await runHelper(program, server, patience).catch((error) => {
     throwIfAborted(patience.signal);
-    throw invalid(`cannot run ${program}, which ${what} names (${systemCode(error)}); install it, or remove it there`);
+    throw invalidCredentials(
+      `cannot run ${program}, which ${what} names (${systemCode(error)}); install it, or remove it there`,
+    );
   });
   if (status !== 0 && output.includes('credentials not found')) return undefined;
   if (status !== 0)
-    throw invalid(
+    throw invalidCredentials(
       `${program} ${status === null ? 'did not finish' : 'failed'}; run "echo ${server} | ${program} get" to see why`,
     );
   const { Username: username, Secret: password } = parseSecret(output, `the output of ${program}`);
