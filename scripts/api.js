@@ -48,6 +48,14 @@ function checkTypes(name, entry) {
   return bare.length === 0;
 }
 
+function checkLines(name, lines) {
+  const [path, text] = [join(root, 'api', name), `${lines.join('\n')}\n`];
+  if (updates) writeFileSync(path, text);
+  if (readFileSync(path, 'utf8') === text) return true;
+  spawnSync('diff', ['-u', path, '-'], { input: text, stdio: ['pipe', 2, 2] });
+  return false;
+}
+
 function describe(command, path) {
   const flagOf = ({ flags, argChoices, envVar }) =>
     `  ${flags}${argChoices ? ` (${argChoices.join(', ')})` : ''}${envVar ? ` $${envVar}` : ''}`;
@@ -68,17 +76,24 @@ async function checkFlags() {
   const outfile = join(temporary, 'program.js');
   const settings = { bundle: true, format: 'esm', platform: 'node', target: 'node20', packages: 'external' };
   await build({ ...settings, entryPoints: [join(root, 'lib/cli/program.ts')], outfile });
-  const lines = describe((await import(outfile)).buildProgram(), []);
-  const [path, text] = [join(root, 'api/command.txt'), `${lines.join('\n')}\n`];
-  if (updates) writeFileSync(path, text);
-  if (readFileSync(path, 'utf8') === text) return true;
-  spawnSync('diff', ['-u', path, '-'], { input: text, stdio: ['pipe', 2, 2] });
-  return false;
+  return checkLines('command.txt', describe((await import(outfile)).buildProgram(), []));
+}
+
+/** The reports of types do not tell a class that can be imported from one that is only a type. */
+async function checkValues() {
+  const lines = [];
+  for (const name of ['overmount', 'overmount/archive', 'overmount/sys'])
+    lines.push(name, ...Object.keys(await import(name)).map((each) => `  ${each}`));
+  return checkLines('values.txt', lines);
 }
 
 setup();
 mkdirSync(temporary, { recursive: true });
-const results = [...Object.entries(ENTRY_POINTS).map(([name, entry]) => checkTypes(name, entry)), await checkFlags()];
+const results = [
+  ...Object.entries(ENTRY_POINTS).map(([name, entry]) => checkTypes(name, entry)),
+  await checkFlags(),
+  await checkValues(),
+];
 if (results.includes(false)) {
   console.error('The public surface is not as api/ says. If that is meant, and breaks no program, run "npm run api".');
   process.exitCode = 1;
