@@ -14,13 +14,28 @@
 namespace overmount {
 namespace {
 
+// Node exports the symbols of its own zlib and, from 22.15, zstd. The system's library would call those
+// instead of its own, which is fatal where the versions differ. Only glibc can prevent that, and not under
+// AddressSanitizer.
+#if defined(RTLD_DEEPBIND) && !defined(__SANITIZE_ADDRESS__)
+constexpr int kOwnSymbolsFirst = RTLD_DEEPBIND;
+#else
+constexpr int kOwnSymbolsFirst = 0;
+#endif
+
+// Which to use if the process has a copy already.
+enum class Prefer : uint8_t { kSystem, kProcess };
+
 class Library {
  public:
-  // With `symbol`, a copy that the process already has is preferred.
-  Library(std::initializer_list<const char*> names, const char* symbol = nullptr) : name_(*names.begin()) {
-    if (symbol != nullptr && dlsym(RTLD_DEFAULT, symbol) != nullptr) handle_ = dlopen(nullptr, RTLD_NOW);
+  // `symbol` is any one of the library's.
+  Library(std::initializer_list<const char*> names, const char* symbol, Prefer prefer = Prefer::kSystem)
+      : name_(*names.begin()) {
+    const bool present = dlsym(RTLD_DEFAULT, symbol) != nullptr;
+    if (present && (prefer == Prefer::kProcess || kOwnSymbolsFirst == 0)) handle_ = dlopen(nullptr, RTLD_NOW);
     for (const char* name : names) {
-      if (handle_ == nullptr) handle_ = dlopen(name, RTLD_NOW | RTLD_LOCAL);
+      if (handle_ == nullptr)
+        handle_ = dlopen(name, RTLD_NOW | RTLD_LOCAL | (present ? kOwnSymbolsFirst : 0));
     }
     if (handle_ == nullptr) throw SysError(ELIBACC, "dlopen", name_);
   }
@@ -86,7 +101,7 @@ class Zstd : public Codec {
 
  private:
   static const Library& library() {
-    static const Library loaded{"libzstd.so.1"};
+    static const Library loaded({"libzstd.so.1"}, "ZSTD_createCCtx");
     return loaded;
   }
 
@@ -141,7 +156,7 @@ class Xz : public Codec {
 
  private:
   static const Library& library() {
-    static const Library loaded{"liblzma.so.5"};
+    static const Library loaded({"liblzma.so.5"}, "lzma_code");
     return loaded;
   }
 
@@ -185,7 +200,7 @@ class Bzip2 : public Codec {
 
  private:
   static const Library& library() {
-    static const Library loaded{"libbz2.so.1", "libbz2.so.1.0"};
+    static const Library loaded({"libbz2.so.1", "libbz2.so.1.0"}, "BZ2_bzCompress");
     return loaded;
   }
 
@@ -249,7 +264,7 @@ class Gunzip : public Codec {
  private:
   // Node exports its zlib to addons, and that one is vectorized.
   static const Library& library() {
-    static const Library loaded({"libz.so.1"}, "inflateInit2_");
+    static const Library loaded({"libz.so.1"}, "inflateInit2_", Prefer::kProcess);
     return loaded;
   }
 

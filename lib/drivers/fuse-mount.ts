@@ -64,9 +64,9 @@ export async function mountFuse(host: Host, overlay: OverlayMount): Promise<void
   await runProgram(mountProgram, options, overlay, staging.path).finally(() => unmount(layer, { lazy: true }));
 }
 
-/** Whether a daemon still has this work directory. One that has just been unmounted is given a moment to end. */
+/** Whether a daemon still has this work directory. One that has just been unmounted is given a second to end. */
 export async function isServed(work: string): Promise<boolean> {
-  for (let attempt = 0; attempt < 30; attempt++) {
+  for (let attempt = 0; attempt < 100; attempt++) {
     using free = Lock.try(work);
     if (free) return false;
     await setTimeout(10);

@@ -1,11 +1,9 @@
-import { once } from 'node:events';
 import * as fs from 'node:fs';
-import { createServer } from 'node:net';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { load, save } from 'overmount';
 import { encodeName, mknod, setXattr } from 'overmount/sys';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { path as anyPath, settings } from '../support/arbitrary.js';
 import {
   archive,
@@ -36,7 +34,7 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
   /** fuse-overlayfs lets the kernel keep a directory's old time, so only a new mount shows what a container holds. */
   async function refresh(container) {
     if (!isFuse) return;
-    await container.unmount({ force: true, lazy: true });
+    await container.unmount({ force: true });
     await container.mount();
   }
 
@@ -147,14 +145,9 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
   test('a socket is skipped, and still hides the file that it replaced', async () => {
     const world = await setUp();
     fs.rmSync(world.at('var/log'));
-    // The mount's own path is too long for a socket's address.
-    const fd = fs.openSync(world.at('var'));
-    const servers = ['log', 'sock'].map((name) => createServer().listen(`/proc/self/fd/${fd}/${name}`));
-    await Promise.all(servers.map((server) => once(server, 'listening')));
-    onTestFinished(async () => {
-      await Promise.all(servers.map((server) => once(server.close(), 'close')));
-      fs.closeSync(fd);
-    });
+    const script = "for (const name of ['log', 'sock']) require('net').createServer().listen(name); process.exit()";
+    run(process.execPath, ['-e', script], { cwd: world.at('var') });
+    expect(['log', 'sock'].map((name) => fs.statSync(world.at(`var/${name}`)).isSocket())).toEqual([true, true]);
     expect((await commitAndCompare(world)).names).toEqual(['var/', 'var/.wh.log']);
   });
 

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { check, gc, listMounts, Repository } from 'overmount';
 import { getXattr, isMountPoint } from 'overmount/sys';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { command } from '../support/cli.js';
 import { newDisk } from '../support/disk.js';
 import { archive, dockerFiles, listStore, loadLayers, openRepo, STACKING_DRIVERS } from '../support/images.js';
@@ -332,7 +332,7 @@ test('fuse-overlayfs is not given a second writer after a lazy unmount', async (
   await fails(container.mount(), 'MOUNT_EXISTS', 'lazy unmount');
   await fails(container.remove(), 'IN_USE');
   fs.closeSync(held);
-  await container.remove();
+  await vi.waitFor(() => container.remove(), { timeout: 60_000 });
 });
 
 describe.each(['vfs', 'overlay'])(

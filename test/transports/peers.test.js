@@ -57,7 +57,9 @@ test.each(MOUNTING_DRIVERS)('load, mount, change, commit and save (%s)', (driver
   const id = cli.ok('commit', 'work', 'example.test/app:2');
   // The peers give the root a mode of their own.
   const treeOf = (path) => ({ ...snapshot(path), '.': undefined });
-  const expected = treeOf(root);
+  // Until the next mount, fuse-overlayfs may show the kernel's idea of a file's time, and not the disk's.
+  cli.ok('unmount', 'work');
+  const expected = treeOf(cli.ok('mount', 'work'));
   expect(outline(root)).toMatchObject({ 'etc/new': 'added', 'app/lib/new.js': 'new' });
 
   for (const format of ['docker-archive', 'oci-archive', 'oci-dir']) {
