@@ -72,7 +72,7 @@ function makeInitramfs(version) {
     ...process.argv.slice(2),
   ];
   const inside = `mount -t proc proc /proc; mount -t sysfs sys /sys;
-    cd /run/project && (${vitest.map(shellWord).join(' ')}; echo "overmount-vm-status $?") 2>&1 | cat; echo o > /proc/sysrq-trigger; sleep 60`;
+    cd /run/project && (${vitest.map(shellWord).join(' ')}; echo "overmount-vm-status $?") 2>&1 | cat; exec busybox poweroff -f`;
   const init = `#!/busybox sh
     for at in ${modules.map((_, at) => at).join(' ')}; do /busybox insmod /$at.ko 2>/dev/null; done
     /busybox mkdir /new
