@@ -1,17 +1,24 @@
 // A library function that unpacks a stranger's upload: whole or not at all, bounded, and with nothing but plain files.
-import { mkdtemp, rename, rm } from 'node:fs/promises';
+import { chmod, mkdtemp, rename, rm } from 'node:fs/promises';
+import { resolve } from 'node:path';
 import { extract } from 'overmount/archive';
+
+const MAX_BYTES = 100e6;
 
 /** `upload` is a stream of a tar, compressed or not. `destination` must not exist. Gives the names that were left out. */
 export async function extractUpload(upload, destination, { signal } = {}) {
-  const staging = await mkdtemp(`${destination}.partial-`);
+  const staging = await mkdtemp(`${resolve(destination)}.partial-`);
   const skipped = [];
+  let total = 0;
   try {
     await extract(upload, staging, {
       signal,
-      limits: { bytes: 100e6, entries: 10_000 },
+      limits: { bytes: MAX_BYTES, entries: 10_000 },
       // No symlink can make the extraction leave `staging`, but one could mislead whoever reads the result.
-      filter({ type, path }) {
+      filter({ type, path, size }) {
+        // The limit counts what is stored. This counts the holes of sparse files too.
+        total += size;
+        if (total > MAX_BYTES) throw new RangeError('the upload is too large');
         const isPlain = type === 'file' || type === 'directory';
         if (!isPlain) skipped.push(path);
         return isPlain;
@@ -19,6 +26,7 @@ export async function extractUpload(upload, destination, { signal } = {}) {
       files: { mode: 0o644 },
       directories: { mode: 0o755 },
     });
+    await chmod(staging, 0o755);
     await rename(staging, destination);
     return skipped;
   } finally {

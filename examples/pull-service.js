@@ -3,13 +3,16 @@
 //   node examples/pull-service.js STORE SOCKET
 //   curl --unix-socket SOCKET -X POST 'http://localhost/?image=docker.io/library/alpine'    gives { id, path }
 //   curl --unix-socket SOCKET -X DELETE 'http://localhost/?id=ID'
+import { rm } from 'node:fs/promises';
 import { createServer } from 'node:http';
 import { gc, OvermountError, pull, Repository } from 'overmount';
 
 const [, , store, socket] = process.argv;
 const repo = await Repository.open(store, { limits: { bytes: 20e9 } });
-// What an earlier run left, if it was killed.
+// The store is this service's alone, so all this is what an earlier run left.
 await gc(repo);
+for (const { id } of await repo.containers.list()) await discard(id);
+await rm(socket, { force: true });
 
 async function mountImage(reference, signal) {
   const image = await pull(repo, reference, { signal, tlsVerify: process.env.TLS_VERIFY !== 'false' });
@@ -41,8 +44,7 @@ const server = createServer(async (request, response) => {
     else if (request.method === 'DELETE' && query.get('id')) answer(200, await discard(query.get('id')));
     else answer(400, { message: 'POST with ?image=, or DELETE with ?id=' });
   } catch (error) {
-    if (!(error instanceof OvermountError)) throw error;
-    answer(422, { code: error.code, message: error.message });
+    answer(error instanceof OvermountError ? 422 : 500, { code: error.code, message: error.message });
   }
 });
 

@@ -43,3 +43,11 @@ export function expectOneOf<T extends string>(name: string, value: unknown, choi
   if (!choices.includes(value as T)) throw wrongArgument(name, `one of ${choices.join(', ')}`, value);
   return value as T;
 }
+
+/** For options that a sibling call or another library has, where to ignore one would do harm. */
+export function refuseKeys(options: object, instead: Readonly<Record<string, string>>): void {
+  for (const [key, other] of Object.entries(instead)) {
+    const value = (options as Record<string, unknown>)[key];
+    if (value !== undefined) throw wrongArgument(`options.${key}`, `left out in favour of ${other}`, value);
+  }
+}

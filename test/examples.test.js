@@ -13,7 +13,7 @@ import { launch } from './support/cli.js';
 import { fakeRegistry, LOCAL } from './support/fake-registry.js';
 import { archive, dockerFiles, loadLayers, openRepo } from './support/images.js';
 import { fails, mountsUnder, needs, PROJECT, run, tempDir } from './support/system.js';
-import { dir, file, symlink, tar } from './support/tar.js';
+import { dir, file, sparse, symlink, tar } from './support/tar.js';
 import { filesIn } from './support/tree.js';
 
 const base = tar(dir('etc'), file('etc/motd', 'hello'));
@@ -22,7 +22,9 @@ const image = await archive(dockerFiles({ layers: [base], tags: ['example.test/a
 test('extract-upload keeps plain files, and leaves nothing of an upload that it refuses', async () => {
   const place = tempDir();
   const good = gzipSync(tar(file('a/b', 'b', { mode: 0o4777 }), symlink('out', '/etc')));
-  expect(await extractUpload(Readable.from([good]), join(place, 'good'))).toEqual(['out']);
+  expect(await extractUpload(Readable.from([good]), join(place, 'good/'))).toEqual(['out']);
+  const holes = tar(sparse('huge', 2 ** 40, [[0, 'x']]));
+  await expect(extractUpload(Readable.from([holes]), join(place, 'huge'))).rejects.toThrow('too large');
   await fails(extractUpload(Readable.from([tar(file('a'), file('../x'))]), join(place, 'bad')), 'UNSAFE_PATH');
   expect([fs.readdirSync(place), filesIn(place)]).toEqual([['good'], { 'good/a/b': 'b' }]);
   expect(fs.statSync(join(place, 'good/a/b')).mode & 0o7777).toBe(0o644);
@@ -36,11 +38,14 @@ describe('as root', () => {
     const [, code] = /^```js\n(.*?)^```/ms.exec(fs.readFileSync(join(PROJECT, 'README.md'), 'utf8'));
     fs.mkdirSync(join(cwd, 'node_modules'));
     fs.symlinkSync(PROJECT, join(cwd, 'node_modules/overmount'));
-    const files = { 'readme.mjs': code, 'app.tar': image, 'upload.tgz': gzipSync(tar(file('page', 'page'))) };
+    // On the host, the image's /srv would lead into this test's folder.
+    const app = await archive(dockerFiles({ layers: [base, tar(dir(cwd.slice(1)), symlink('srv', cwd))] }));
+    const files = { 'readme.mjs': code, 'app.tar': app, 'upload.tgz': gzipSync(tar(file('page', 'page'))) };
     for (const [name, content] of Object.entries(files)) fs.writeFileSync(join(cwd, name), content);
     run(process.execPath, ['readme.mjs'], { cwd });
     const [next] = await load(await openRepo(), join(cwd, 'next.tar'));
-    expect(filesIn((await next.mount()).path)).toEqual({ 'etc/motd': 'hello', 'srv/page': 'page' });
+    expect(filesIn((await next.mount()).path)).toMatchObject({ 'etc/motd': 'hello', [`${cwd.slice(1)}/page`]: 'page' });
+    expect(fs.existsSync(join(cwd, 'page'))).toBe(false);
   });
 
   test('round-trip, which `npm start` shows, comes full circle', () => {
@@ -52,11 +57,21 @@ describe('as root', () => {
     await push(source, await loadLayers(source, [base]), registry.app, LOCAL);
     const socketPath = join(place, 'socket');
     const argv = [process.execPath, join(PROJECT, 'examples/pull-service.js'), join(place, 'store'), socketPath];
-    const service = launch(argv, { env: { PATH: process.env.PATH, HOME: place, TLS_VERIFY: 'false' } });
-    await expect.poll(() => fs.existsSync(socketPath), { timeout: 60_000 }).toBe(true);
+    const start = async () => {
+      const child = launch(argv, { env: { PATH: process.env.PATH, HOME: place, TLS_VERIFY: 'false' } });
+      await once(child.stdout, 'data');
+      return child;
+    };
     const ask = async (method, query) =>
       json((await once(request({ socketPath, method, path: `/?${query}`, agent: false }).end(), 'response'))[0]);
 
+    const killed = await start();
+    await ask('POST', `image=${registry.app}`);
+    killed.kill('SIGKILL');
+    await killed.ended;
+    const service = await start();
+    expect([mountsUnder(place), fs.readdirSync(join(place, 'store/containers'))]).toEqual([[], []]);
+    expect(await ask('DELETE', 'id=%00')).toHaveProperty('message');
     const [one, two] = await Promise.all([1, 2].map(() => ask('POST', `image=${registry.app}`)));
     expect([filesIn(one.path), fs.statSync(socketPath).mode & 0o077]).toEqual([{ 'etc/motd': 'hello' }, 0]);
     expect(await ask('POST', `image=${registry.app}:absent`)).toMatchObject({ code: 'REGISTRY_REFUSED' });

@@ -1,7 +1,7 @@
 // The public faces of the one extractor.
 
 import { operation } from '../errors.js';
-import { expectBoolean, expectOneOf, expectString } from '../expect.js';
+import { expectBoolean, expectOneOf, expectString, refuseKeys } from '../expect.js';
 import { resolveLimits } from '../limits.js';
 import type { ReadOptions } from '../progress.js';
 import { track } from '../progress.js';
@@ -33,6 +33,14 @@ export interface ExtractOptions extends ReadOptions, SelectOptions, OverrideOpti
   ignoreXattrErrors?: boolean;
 }
 
+const NOT_HERE = {
+  include: 'spec or filter',
+  exclude: 'spec or filter',
+  ignore: 'filter',
+  strip: 'stripComponents',
+  directory: 'into',
+  keep: 'overwrite',
+};
 const REPLACE = { always: 'anything', shallow: 'shallow', 'same-kind': 'non-directory', never: 'nothing' } as const;
 /** To chown, this ID means "as it is". */
 const UNCHANGED = -1;
@@ -110,6 +118,7 @@ export async function applySource(
   manner: Manner,
 ): Promise<ExtractResult> {
   await using input = new Input(source, options.signal);
+  refuseKeys(options, NOT_HERE);
   await input.open();
   const tracked = track(input, { phase: 'unpack', id: input.path ?? 'archive', total: input.size }, options);
   const [tar] = await decompress(tracked, resolveLimits(options.limits));

@@ -1,6 +1,6 @@
 // The Containerfile and the ignore file. Those that lie in the context are read as COPY reads, inside it.
-import { readFile, stat } from 'node:fs/promises';
-import { isAbsolute, join, relative } from 'node:path';
+import { readFile, realpath, stat } from 'node:fs/promises';
+import { isAbsolute, join, relative, resolve } from 'node:path';
 import { parseIgnoreFile } from '../archive/ignore.js';
 import { ifExists, inContext, OvermountError } from '../errors.js';
 import { Root } from '../sys/root.js';
@@ -15,6 +15,17 @@ interface Found {
 
 const IGNORE_FILES = ['.containerignore', '.dockerignore'];
 
+/** What is left of a path once it has entered the context, by whatever symlinks. Undefined if it never does. */
+async function nameIn(context: string, path: string): Promise<string | undefined> {
+  const [real, parts] = [await realpath(context), resolve(path).split('/')];
+  for (let depth = 1; depth < parts.length; depth++) {
+    const folder = await ifExists(realpath(parts.slice(0, depth).join('/') || '/'));
+    const name = folder && relative(real, folder);
+    if (name !== undefined && !/^\.\.(\/|$)/.test(name)) return join(name, ...parts.slice(depth));
+  }
+  return undefined;
+}
+
 /** The first of these paths that exists. Outside the context, one that the caller has `named` may be a pipe. */
 async function firstOf(
   root: Root,
@@ -23,8 +34,8 @@ async function firstOf(
   named = false,
 ): Promise<Found | undefined> {
   for (const path of paths) {
-    const name = relative(context, path);
-    const isInside = !/^\.\.(\/|$)/.test(name);
+    const name = await nameIn(context, path);
+    const isInside = name !== undefined;
     if (!isInside && !named && !(await ifExists(stat(path)))?.isFile()) continue;
     const bytes = await ifExists(isInside ? root.readFile(name) : readFile(path));
     if (bytes) return { path, bytes };
@@ -55,10 +66,10 @@ export async function readContext({ context, file, ignoreFile }: BuildOptions) {
     ? { path: 'Containerfile', bytes: file }
     : await findContainerfile(root, context, file);
   const own = isGiven ? [] : IGNORE_FILES.map((ending) => path + ending);
-  const ignore =
-    ignoreFile === undefined
-      ? await firstOf(root, context, [...own, ...IGNORE_FILES.map((name) => join(context, name))])
-      : { path: ignoreFile, bytes: await readFile(ignoreFile) };
+  const paths = ignoreFile === undefined ? [...own, ...IGNORE_FILES.map((name) => join(context, name))] : [ignoreFile];
+  const ignore = await firstOf(root, context, paths, ignoreFile !== undefined);
+  if (!ignore && ignoreFile !== undefined)
+    throw new OvermountError('NOT_FOUND', `${quote(ignoreFile)} does not exist`, { path: ignoreFile });
   return {
     text: decodeTextFile(bytes, quote(path), 'INVALID_CONTAINERFILE'),
     origin: quote(path),

@@ -1,20 +1,28 @@
 // Finds the wrong values that need no build to be seen, so that they cost no work, and count in a skipped stage too.
-import type { Containerfile } from './containerfile.js';
+import { type Containerfile, wordsOf } from './containerfile.js';
 import { modeOf } from './copy.js';
 import { checkSource } from './copy-action.js';
-import { during, type Instruction } from './instruction.js';
+import { during, type Instruction, jsonForm } from './instruction.js';
 import { networkOf } from './run.js';
 import { Settings } from './settings.js';
+
+const isKnown = (text: string): boolean => !text.includes('$');
 
 function checkValues(instruction: Instruction): void {
   const { keyword, flags, source, heredocs } = instruction;
   const settings = new Settings({});
   if (keyword === 'RUN') networkOf(instruction);
-  if (keyword !== 'HEALTHCHECK' && source.includes('$')) return;
-  if (keyword !== 'COPY' && keyword !== 'ADD') return void settings.apply(instruction);
-  modeOf(settings.flag(instruction, 'chmod'));
-  for (const word of heredocs.length > 0 ? [] : settings.words(instruction).slice(0, -1))
-    checkSource(instruction, word, !flags.has('from'));
+  if (keyword !== 'COPY' && keyword !== 'ADD') {
+    if (keyword === 'HEALTHCHECK' || isKnown(source)) settings.apply(instruction);
+    return;
+  }
+  if (isKnown(flags.get('chmod') ?? '')) modeOf(settings.flag(instruction, 'chmod'));
+  for (const word of heredocs.length > 0 ? [] : wordsOf(instruction).slice(0, -1).filter(isKnown))
+    checkSource(
+      instruction,
+      jsonForm(instruction.text) ? word : settings.expand(instruction, word),
+      !flags.has('from'),
+    );
 }
 
 export async function precheck({ stages }: Containerfile): Promise<void> {

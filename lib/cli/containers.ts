@@ -67,7 +67,7 @@ function addCreate(program: Command): void {
     .option('--mount-label <context>', 'the SELinux context of its mounts')
     .action((image, { uidmap, gidmap, userns, ...rest }, command) =>
       withRepository(command, async ({ repo, task }) => {
-        const options = { ...rest, uidMap: uidmap ?? gidmap, gidMap: gidmap ?? uidmap, ...userns, signal: task.signal };
+        const options = { ...rest, uidMap: uidmap, gidMap: gidmap, ...userns, signal: task.signal };
         return [(await repo.containers.create(image, options)).id];
       }),
     );

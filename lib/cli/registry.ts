@@ -57,20 +57,30 @@ export function addRegistryCommands(program: Command): void {
     .argument('<image>')
     .argument('[reference]', "where to (default: the image's name)")
     .addOption(new Option('--compression-format <format>').choices(['gzip', 'zstd']))
+    .addOption(
+      new Option('--compression <format>', 'the same').choices(['gzip', 'zstd']).conflicts('compressionFormat'),
+    )
     .option('--compression-level <number>', "on the format's own scale", wholeNumber)
     .addOption(new Option('-f, --format <format>', 'the kind of manifest').choices(['oci', 'docker', 'v2s2']))
     .addOption(quietOption())
-    .action((image, reference, { compressionFormat: compression, compressionLevel: level, format }, command) => {
-      const options = {
-        ...registryOptions(command),
-        compression,
-        level,
-        format: format === 'v2s2' ? 'docker' : format,
-      };
-      return withRepository(command, async ({ library, repo, task }) => [
-        (await library.push(repo, image, reference && bare(reference), { ...task, ...options })).digest,
-      ]);
-    });
+    .action(
+      (
+        image,
+        reference,
+        { compressionFormat, compression = compressionFormat, compressionLevel: level, format },
+        command,
+      ) => {
+        const options = {
+          ...registryOptions(command),
+          compression,
+          level,
+          format: format === 'v2s2' ? 'docker' : format,
+        };
+        return withRepository(command, async ({ library, repo, task }) => [
+          (await library.push(repo, image, reference && bare(reference), { ...task, ...options })).digest,
+        ]);
+      },
+    );
 
   registryCommand(program, 'tags')
     .description("list the tags of a registry's repository")

@@ -108,7 +108,7 @@ async function rangesOf(
   const ranges = numbers ? parseIdRanges(numbers.text()) : mapSpans(await subordinateIds(kind, setting.text()));
   if (!ranges) throw setting.expected('CONTAINER:HOST:SIZE, such as 0:100000:65536');
   if (ranges.length === 0) throw setting.error(`/etc/sub${kind} has no range for ${quote(setting.text())}`);
-  setting.checked(() => expectMapping({ [`${kind}Map`]: ranges }));
+  setting.checked(() => expectMapping({ uidMap: [], gidMap: [], [`${kind}Map`]: ranges }));
   return ranges;
 }
 

@@ -57,6 +57,8 @@ export interface Host {
   rootless: boolean;
   /** What the process that made it could not put on the disk. */
   lacks: readonly string[];
+  /** The IDs that it could give to files, unless all. */
+  ids: Mapping | undefined;
   mapping: Mapping | undefined;
   options: DriverOptions;
   /** A directory on the repository's filesystem. If the process dies, gc removes it, with any mounts in it. */

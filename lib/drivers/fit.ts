@@ -1,5 +1,6 @@
 // What a process with less than full privilege can make of a layer. The layer's tar stays whole either way.
 
+import { ACCESS_ACL, groupBits } from '../archive/acl.js';
 import type { Fit } from '../archive/applier.js';
 import { applyTar, type ExtractOptions } from '../archive/extract.js';
 import { IdMap } from '../archive/id-map.js';
@@ -13,6 +14,12 @@ import type { Host } from './driver.js';
 import { type Mapping, onDisk, toHost, usableIds } from './mapping.js';
 import { isMaskable, isShared } from './mask.js';
 import type { OverlayOptions } from './options.js';
+
+const ownIds = (): Mapping => ({ uidMap: usableIds('uid'), gidMap: usableIds('gid') });
+const isAll = (ids: Mapping): boolean => Object.values(ids).every(([first]) => first?.size === MAX_ID + 1);
+
+/** The IDs that this process can give to files. Undefined for all. */
+export const idsOfProcess = (): Mapping | undefined => [ownIds()].find((ids) => !isAll(ids));
 
 /** What this process cannot make of a layer's entries. */
 export function lacksOfProcess(): string[] {
@@ -44,20 +51,21 @@ function noSuchOwner({ message }: OvermountError): never {
  * all its trees agree: one with less privilege fails where it matters, and one with more makes no use of it.
  */
 export function fitFor(
-  { lacks }: Pick<Host, 'lacks'>,
+  { lacks, ids: ofMaker }: Pick<Host, 'lacks' | 'ids'>,
   { ignoreChownErrors, forceMask }: Pick<OverlayOptions, 'ignoreChownErrors' | 'forceMask'>,
 ): Fit | undefined {
-  const usable = { uidMap: usableIds('uid'), gidMap: usableIds('gid') };
+  // Where another owner is an error, no tree can come out otherwise, so IDs that were gained since may be used.
+  const squashes = ignoreChownErrors || forceMask !== undefined;
+  const usable = (squashes && ofMaker) || ownIds();
   // In a store that others can read, these would work for any user of the host.
   const devices = !lacks.includes('devices') && !isShared(forceMask);
   const capabilities = !lacks.includes('capabilities') && !isShared(forceMask);
   const [trusted, readsAll] = [!lacks.includes('trusted-xattrs'), !lacks.includes('unreadable-files')];
-  const ownsAll = Object.values(usable).every(([first]) => first?.size === MAX_ID + 1);
-  if (devices && capabilities && trusted && readsAll && ownsAll && forceMask === undefined) return undefined;
+  if (devices && capabilities && trusted && readsAll && isAll(usable) && forceMask === undefined) return undefined;
 
   const ids = new IdMap(usable, 'to-host');
   const squash = <T>(attempt: () => T, instead: T): T =>
-    orElse(attempt, (error) => (ignoreChownErrors || forceMask !== undefined ? instead : noSuchOwner(error)));
+    orElse(attempt, (error) => (squashes ? instead : noSuchOwner(error)));
   const isPossible = (name: string): boolean =>
     name === 'security.capability'
       ? capabilities
@@ -74,7 +82,11 @@ export function fitFor(
       // ACLs and capabilities hold IDs too.
       const hasOwners = (name: string): boolean =>
         squash(() => !!ids.xattrs({ ...entry, xattrs: filterXattrs(entry.xattrs, (each) => each === name) }), false);
-      entry.xattrs = filterXattrs(entry.xattrs, (name) => isPossible(name) && hasOwners(name));
+      const xattrs = filterXattrs(entry.xattrs, (name) => isPossible(name) && hasOwners(name));
+      // Without its ACL, the ACL's mask would become the group's own rights.
+      const group = entry.xattrs.has(ACCESS_ACL) && !xattrs.has(ACCESS_ACL) ? groupBits(entry, false) : undefined;
+      if (group !== undefined) entry.mode = (entry.mode & ~0o070) | group;
+      entry.xattrs = xattrs;
       // It could be neither copied nor compared.
       if (!readsAll) entry.mode |= entry.type === 'directory' ? 0o500 : entry.type === 'file' ? 0o400 : 0;
     },

@@ -1,9 +1,11 @@
 // A container's IDs and the host's. Sealed layers keep the first kind, and a mapping is applied when they are mounted.
+
 import type { Restate } from '../archive/clone.js';
 import { IdMap, type IdMapOptions } from '../archive/id-map.js';
 import type { Decode } from '../archive/view.js';
 import { digestOf, hexOf } from '../digest.js';
 import { inContext, OvermountError } from '../errors.js';
+import { isObject } from '../json.js';
 import type { Xattrs } from '../sys/metadata.js';
 import { hasCapability } from '../sys/process.js';
 import { ALL_IDS, type IdRange, ownIdRanges } from '../sys/user-namespace.js';
@@ -29,9 +31,11 @@ export function usableIds(kind: 'uid' | 'gid'): IdRange[] {
   return joined;
 }
 
-/** Undefined if nothing is mapped. A list that is left out keeps those IDs as they are. */
-export function expectMapping(options: IdMapOptions): Mapping | undefined {
-  if (!new IdMap(options, 'to-host').active) return undefined;
+/** Undefined if nothing is mapped. A list that is left out is the same as the other, and an empty one maps nothing. */
+export function expectMapping(asked: IdMapOptions): Mapping | undefined {
+  // Alone first, so that an error names the list that was given.
+  if (!new IdMap(asked, 'to-host').active) return undefined;
+  const options = { uidMap: asked.uidMap ?? asked.gidMap, gidMap: asked.gidMap ?? asked.uidMap };
   const [uidMap, gidMap] = (['uid', 'gid'] as const).map((kind) => {
     const usable = usableIds(kind);
     const given = options[`${kind}Map`]?.length ? (options[`${kind}Map`] as IdRange[]) : usable;
@@ -106,4 +110,12 @@ export function toContainer(mapping: Mapping | undefined): Decode | undefined {
       Object.assign(info, ids.owner({ uid: info.uid || uid, gid: info.gid || gid }));
       info.xattrs = withCapability(ids.xattrs(info), 2);
     });
+}
+
+/** For one that is read from a record. */
+export function isMapping(value: unknown): value is Mapping {
+  const isRanges = (ranges: unknown): boolean =>
+    Array.isArray(ranges) &&
+    ranges.every((range) => [range?.containerId, range?.hostId, range?.size].every(Number.isInteger));
+  return isObject(value) && isRanges(value.uidMap) && isRanges(value.gidMap);
 }

@@ -1,6 +1,7 @@
 // A private bind mount of mount/ on itself, so that what is mounted beneath it stays in this mount namespace.
 
-import { join } from 'node:path';
+import { stat } from 'node:fs/promises';
+import { basename, join } from 'node:path';
 import { Lock } from '../sys/lock.js';
 import { isMountPoint, MountFlags, mount, unmount } from '../sys/mount.js';
 import { readMountTable } from '../sys/mount-table.js';
@@ -30,6 +31,9 @@ export async function releasePrivate(root: string): Promise<void> {
   const home = join(root, 'mount');
   if (!(await isMountPoint(home))) return;
   using _turn = await lockHome(root, false);
+  // Someone else's mount here shows some other directory.
+  const { root: shown = '' } = (await readMountTable()).findLast(({ target }) => target === home) ?? {};
+  if (basename(shown) !== 'mount' || (await stat(home)).dev !== (await stat(root)).dev) return;
   // If it is busy, another process has come to use it, and will release it in its turn.
   if (!(await hasMounts(home))) await unmount(home).catch(() => {});
 }

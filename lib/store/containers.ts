@@ -16,7 +16,7 @@ import { namesFrom } from './names.js';
 import { randomId, type Store } from './store.js';
 import { Transaction } from './transaction.js';
 
-/** `uidMap` and `gidMap` take the place of the repository's. Empty ones mean the host's own IDs. */
+/** `uidMap` and `gidMap` take the place of the repository's. One alone serves for both, and empty ones mean the host's own IDs. */
 export interface CreateContainerOptions extends Pick<TaskOptions, 'signal'>, IdMapOptions, Quota {
   /** One or several. One that another container has is an error. */
   name?: string | readonly string[] | undefined;

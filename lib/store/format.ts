@@ -3,8 +3,9 @@
 import { existsSync } from 'node:fs';
 import { chmod, mkdir, readdir, realpath } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { lacksOfProcess } from '../drivers/fit.js';
+import { idsOfProcess, lacksOfProcess } from '../drivers/fit.js';
 import { DEFAULT_DRIVERS, DRIVER_NAMES, type DriverName, loadDriver } from '../drivers/index.js';
+import { isMapping, type Mapping } from '../drivers/mapping.js';
 import { isRootless } from '../drivers/privilege.js';
 import { normalizeError, OvermountError } from '../errors.js';
 import { NO_LIMITS } from '../limits.js';
@@ -27,6 +28,7 @@ interface Format {
   virtual: boolean;
   rootless?: true | undefined;
   lacks?: string[] | undefined;
+  ids?: Mapping | undefined;
   forceMask?: number | undefined;
 }
 
@@ -42,8 +44,11 @@ function refuse(root: string, problem: string): OvermountError {
 }
 
 async function readFormat(root: string): Promise<Format | undefined> {
-  const isValid = ({ version, forceMask = 0, lacks = [] }: Record<string, unknown>) =>
-    version !== undefined && Number.isInteger(forceMask) && Array.isArray(lacks);
+  const isValid = ({ version, forceMask = 0, lacks = [], ids }: Record<string, unknown>) =>
+    version !== undefined &&
+    Number.isInteger(forceMask) &&
+    Array.isArray(lacks) &&
+    (ids === undefined || isMapping(ids));
   const format = await readRecord<Format>(join(root, FORMAT_FILE), isValid).catch((error) => {
     if (!isDamage(error)) throw error;
     const example = JSON.stringify({ version: FORMAT_VERSION, driver: 'overlay', virtual: false });
@@ -60,11 +65,16 @@ async function readFormat(root: string): Promise<Format | undefined> {
 
 async function storeWith(
   root: string,
-  { driver, rootless, lacks = [], forceMask }: Format,
+  { driver, rootless, lacks = [], ids, forceMask }: Format,
   settings: StoreSettings,
 ): Promise<Store> {
   const options = { ...settings.options, overlay: { ...settings.options.overlay, forceMask } };
-  return new Store(root, { ...settings, options }, { rootless: rootless === true, lacks }, await loadDriver(driver));
+  return new Store(
+    root,
+    { ...settings, options },
+    { rootless: rootless === true, lacks, ids },
+    await loadDriver(driver),
+  );
 }
 
 /** For reading alone. Undefined if `root` is no repository. */
@@ -128,6 +138,7 @@ async function initialize(root: string, driver: DriverName, settings: StoreSetti
     virtual,
     rootless: (!virtual && isRootless()) || undefined,
     lacks: lacks.length > 0 ? lacks : undefined,
+    ids: virtual ? undefined : idsOfProcess(),
     forceMask,
   };
   const store = await storeWith(root, format, settings);

@@ -28,8 +28,6 @@ export class Lease implements Disposable {
   }
 
   static async take(store: Store, id: string, signal?: AbortSignal): Promise<Lease> {
-    // Reading podman's lists may wait for podman, which is better done before we hold anything.
-    if (store.additional.length > 0) await locate(store, id).catch(() => {});
     const lease = await store.locked(() => Lease.underLock(store, id), signal);
     const { record } = chainOf(lease.layer).find(({ foreign }) => foreign) ?? {};
     if (!record) return lease;

@@ -5,7 +5,7 @@ import { cannotMount } from '../drivers/driver.js';
 import { mountOverlay } from '../drivers/overlay-mount.js';
 import { requirePrivilege } from '../drivers/privilege.js';
 import { ifExists, OvermountError, operation } from '../errors.js';
-import { expectBoolean, expectPath, expectStrings, wrongArgument } from '../expect.js';
+import { expectBoolean, expectPath, expectStrings, refuseKeys, wrongArgument } from '../expect.js';
 import { removeTree } from '../sys/batch.js';
 import { isMountPoint, type UnmountOptions, unmount } from '../sys/mount.js';
 import { readMountTable } from '../sys/mount-table.js';
@@ -113,6 +113,7 @@ function alreadyMounted(target: string): OvermountError {
 }
 
 export async function mountLayer(store: Store, id: string, options: MountOptions): Promise<Mount> {
+  refuseKeys(options, { target: 'a bind mount of its path' });
   const persistent = expectBoolean('options.persistent', options.persistent ?? false);
   if (store.driver.name === 'virtual') throw cannotMount();
   const wanted = { persistent, label: expectLabel(options.mountLabel), signal: options.signal };

@@ -1,12 +1,13 @@
 // The record of each kind of object.
+
 import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Digest, hexOf, isDigest } from '../digest.js';
 import type { LayerFiles } from '../drivers/driver.js';
 import type { Mapping } from '../drivers/mapping.js';
+import { isMapping } from '../drivers/mapping.js';
 import { removedByOwner } from '../drivers/tar-file.js';
 import { ifExists, OvermountError } from '../errors.js';
-import { isObject } from '../json.js';
 import { chainId } from '../oci/config.js';
 import { quote } from '../text.js';
 import type { AdditionalStore } from './additional/contract.js';
@@ -67,13 +68,9 @@ export interface Key {
 }
 
 const optionalId = (value: unknown): boolean => value === undefined || isId(value);
-const isRanges = (ranges: unknown): boolean =>
-  Array.isArray(ranges) &&
-  ranges.every((range) => [range?.containerId, range?.hostId, range?.size].every(Number.isInteger));
 
 export function isMountSettings({ mapping, label }: Record<string, unknown>): boolean {
-  const isMapping = isObject(mapping) && isRanges(mapping.uidMap) && isRanges(mapping.gidMap);
-  return (mapping === undefined || isMapping) && (label === undefined || isLabel(label));
+  return (mapping === undefined || isMapping(mapping)) && (label === undefined || isLabel(label));
 }
 
 /** An SELinux context. It goes into a mount option, between quotes. */

@@ -51,6 +51,7 @@ export class Store implements Host {
   readonly root: string;
   readonly rootless: boolean;
   readonly lacks: readonly string[];
+  readonly ids: Mapping | undefined;
   readonly durable: boolean;
   readonly limits: Limits;
   readonly options: DriverOptions;
@@ -72,12 +73,13 @@ export class Store implements Host {
   constructor(
     root: string,
     settings: StoreSettings,
-    maker: Pick<Host, 'rootless' | 'lacks'>,
+    maker: Pick<Host, 'rootless' | 'lacks' | 'ids'>,
     createDriver: (host: Host) => Driver,
   ) {
     this.root = root;
     this.rootless = maker.rootless;
     this.lacks = maker.lacks;
+    this.ids = maker.ids;
     this.durable = settings.durable;
     this.limits = settings.limits;
     this.options = settings.options;

@@ -3,6 +3,8 @@ import { decodeName } from '../text.js';
 
 export interface MountEntry {
   target: string;
+  /** What of its filesystem it shows. */
+  root: string;
   type: string;
   source: string;
 }
@@ -19,7 +21,12 @@ export async function readMountTable(pid: number | 'self' = 'self'): Promise<Mou
   return lines.map((line) => {
     const fields = line.split(' ');
     const rest = fields.indexOf('-', 6);
-    return { target: fieldOf(fields[4]), type: fieldOf(fields[rest + 1]), source: fieldOf(fields[rest + 2]) };
+    return {
+      root: fieldOf(fields[3]),
+      target: fieldOf(fields[4]),
+      type: fieldOf(fields[rest + 1]),
+      source: fieldOf(fields[rest + 2]),
+    };
   });
 }
 

@@ -340,3 +340,11 @@ test('overmount/archive loads no store code, and works through require', () => {
     console.log(typeof createRequire(import.meta.url)('overmount/archive').extract);`;
   expect(runScript(script)).toBe('the hook works\nfunction\n');
 });
+
+test.each(['exclude', 'include', 'strip'])("pack's or node-tar's option %s is refused, not ignored", async (key) => {
+  const directory = tempDir();
+  await expect(extract(tar(file('a')), directory, { [key]: ['a'] })).rejects.toThrow(
+    `options.${key} to be left out in favour of`,
+  );
+  expect(existsSync(join(directory, 'a'))).toBe(false);
+});

@@ -110,7 +110,8 @@ test.each([
   ['USER a b', 'one argument'],
   ['ONBUILD # nothing', 'ONBUILD takes an instruction'],
   ['EXPOSE 80/http', 'is not a port'],
-  ['COPY --chmod=u+x a /b', 'an octal mode'],
+  ['COPY --chmod=u+x a $HOME', 'an octal mode'],
+  ['ADD git@127.0.0.1:x.git $HOME', 'git repository'],
   ['RUN --network=bridge ls', '--network takes'],
   ['ONBUILD FROM x', 'FROM cannot follow ONBUILD'],
   ['ONBUILD RUN --security=insecure ls', 'RUN --security is not supported'],
@@ -230,6 +231,16 @@ describe('COPY stays inside', () => {
       'UNSAFE_PATH',
       `${name}" is a symlink to nothing inside`,
     );
+  });
+
+  test('the context, by whatever path it and its files are named', async () => {
+    const [{ attempt }, base] = [await workshop(), outside()];
+    symlinkSync('context', join(base, 'alias'));
+    await fails(attempt(join(base, 'alias'), { file: join(base, 'context/relative') }), 'UNSAFE_PATH');
+    await fails(attempt(join(base, 'context'), { file: join(base, 'alias/up/context/relative') }), 'NOT_FOUND');
+    const file = Buffer.from('FROM scratch');
+    await fails(attempt(join(base, 'context'), { file, ignoreFile: join(base, 'alias/absolute') }), 'UNSAFE_PATH');
+    await fails(attempt(join(base, 'context'), { file, ignoreFile: join(base, 'absent') }), 'NOT_FOUND');
   });
 
   test.each([false, true])('the source stage and the destination (layers: %s)', async (layers) => {

@@ -9,7 +9,7 @@ import { newDisk } from '../support/disk.js';
 import { archive, dockerFiles, listStore, loadLayers, openRepo, STACKING_DRIVERS } from '../support/images.js';
 import { expectIdle, soundState } from '../support/state.js';
 import { denying, fails, mountsUnder, needs, run, tempDir, tempFile } from '../support/system.js';
-import { CAPABILITY, device, dir, file, symlink, tar, whiteout } from '../support/tar.js';
+import { acl, CAPABILITY, device, dir, file, symlink, tar, whiteout } from '../support/tar.js';
 import { outline, snapshot } from '../support/tree.js';
 
 needs('mount', 'fuse-overlayfs', 'mkfs.btrfs', 'mkfs.xfs', 'g++');
@@ -150,6 +150,15 @@ describe('force_mask', () => {
         'tmp/own': { mode: 0o755, gid: 5 },
       });
     }
+  });
+
+  test("a file that loses its ACL does not give its group the ACL's mask", async () => {
+    const wide = acl(5);
+    wide.writeUInt16LE(7, 4 + 8 * 3 + 2);
+    const layer = tar(file('f', '', { mode: 0o775, xattrs: { 'system.posix_acl_access': wide } }));
+    const repo = await open(0o700);
+    expect(snapshot((await (await loadLayers(repo, [layer])).mount()).path).f.mode).toBe(0o755);
+    await soundState(repo.path);
   });
 
   test('where others may read the store, nothing in it gives them privilege', async () => {
@@ -365,3 +374,10 @@ describe.each(['vfs', 'overlay'])(
     });
   },
 );
+
+test("someone else's mount on mount/ is left alone", async () => {
+  const repo = await openRepo();
+  run('mount', ['-t', 'tmpfs', 'theirs', join(repo.path, 'mount')]);
+  await (await (await containerIn(repo)).mount()).close();
+  expect(mountsUnder(repo.path)).toEqual([join(repo.path, 'mount')]);
+});

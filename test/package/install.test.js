@@ -86,7 +86,7 @@ test('the tarball holds both binaries, and no tests or litter', () => {
     .trim()
     .split('\n')
     .map((name) => name.replace(/^package\//, ''));
-  const usual = /^(dist\/[\w/-]+\.(c?js|d\.c?ts)|native\/\w+\.(cc|h)|docs\/[\w-]+\.(md|svg))$/;
+  const usual = /^(dist\/[\w/-]+\.(c?js|d\.c?ts)|native\/\w+\.(cc|h)|examples\/[\w-]+\.js|docs\/[\w-]+\.(md|svg))$/;
   const binaries = ['arm64', 'x64'].map((arch) => `prebuilds/linux-${arch}/overmount.glibc.node`);
   expect(names.filter((name) => !usual.test(name)).sort()).toEqual([
     'LICENSE',

@@ -201,6 +201,7 @@ describe("podman's store", () => {
     const writer = spawn('python3', lock('fcntl.LOCK_EX'));
     onTestFinished(() => writer.kill());
     await once(writer.stdout, 'data');
+    expect(await (await openRepo({ additionalStores: [root] })).images.list()).toHaveLength(1);
     const abort = new AbortController();
     const waiting = fails(image.mount({ signal: abort.signal }), 'ABORTED');
     await setTimeout(200);

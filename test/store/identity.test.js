@@ -224,3 +224,19 @@ describe('automatic ranges', () => {
     expect([spansOf(container), Number(owner)]).toEqual([expected, container.uidMap[0].hostId + 7]);
   });
 });
+
+test('one map alone serves for both, and an empty one maps nothing', async () => {
+  const repo = await openRepo();
+  const image = await loadLayers(repo, layers);
+  expect((await repo.containers.create(image, { uidMap: from(100000) })).gidMap).toEqual(from(100000));
+  expect((await repo.containers.create(image, { uidMap: from(100000), gidMap: [] })).gidMap[0].hostId).toBe(0);
+});
+
+test('a repository whose owners were squashed is still sound once its user has more IDs', () => {
+  const conf = { 'etc/containers/storage.conf': '[storage.options.overlay]\nignore_chown_errors = true' };
+  const [before, after] = [machine(conf), machine({ ...conf, ...SUBORDINATE })];
+  fs.writeFileSync(join(before.home, 'in.tar'), tar(file('theirs', 'x', { uid: 1000 })));
+  before.ok(['overmount', 'import', join(before.home, 'in.tar'), 'app:1']);
+  const { status, stdout } = after.attempt(['overmount', 'check', '--json'], { env: { HOME: before.home } });
+  expect([status, JSON.parse(stdout).problems]).toEqual([0, []]);
+});

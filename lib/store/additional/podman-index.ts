@@ -38,9 +38,9 @@ const stringsIn = (value: unknown): string[] =>
   Array.isArray(value) ? value.filter((each) => typeof each === 'string') : [];
 const listPath = (root: string, what: string): string => join(root, `overlay-${what}`, `${what}.json`);
 
-/** podman holds the write lock while it changes a list, and while it adds or removes a layer's files. */
-export function readLock(root: string, what: 'layers' | 'images', signal?: AbortSignal): Promise<Lock | undefined> {
-  return ifExists(Lock.acquire(join(root, `overlay-${what}`, `${what}.lock`), { fcntl: true, signal }));
+/** podman holds the write lock while it adds or removes a layer's files. */
+export function readLock(root: string, signal?: AbortSignal): Promise<Lock | undefined> {
+  return ifExists(Lock.acquire(join(root, 'overlay-layers/layers.lock'), { fcntl: true, signal }));
 }
 
 /** Differs once either list has been replaced. */
@@ -105,9 +105,7 @@ function imageOf(
 }
 
 export async function readIndex(root: string): Promise<PodmanIndex> {
-  // In podman's own order.
-  using _layers = await readLock(root, 'layers');
-  using _images = await readLock(root, 'images');
+  // No lock: podman replaces each list whole, and marks a layer that is unfinished. Waiting here would hold up our store.
   const layers = layersOf(await readList(root, 'layers'));
   const images = (await readList(root, 'images')).flatMap((item) => imageOf(root, item, layers.get(item.layer)) ?? []);
   // Where it has a layer twice, the copy with the tar's own owners wins.

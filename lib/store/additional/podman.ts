@@ -53,7 +53,7 @@ export function podmanStore(root: string): AdditionalStore {
     documents: async (id) => (await current()).image.get(id),
     directory: () => undefined,
     mappings: () => readMappings(root),
-    lock: (_id, signal) => readLock(root, 'layers', signal),
+    lock: (_id, signal) => readLock(root, signal),
     async foreign(id) {
       const layer = (await current()).layer.get(id);
       if (!layer) return undefined;
