@@ -2,7 +2,7 @@ import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { listMounts, Repository, wipe } from 'overmount';
 import { setXattr } from 'overmount/sys';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { command } from '../support/cli.js';
 import {
   archive,
@@ -132,8 +132,10 @@ test('a store that lies on overlayfs gets a driver that works, or is told to use
     /lies on overlayfs.*volume/,
   );
   expect((await Repository.open(join(target, 'chosen'))).driver).toBe('fuse-overlayfs');
-  const lacking = { overlay: { mountProgram: join(base, 'absent') } };
-  expect((await Repository.open(join(target, 'last'), lacking)).driver).toBe('vfs');
+  // With no such program to be found.
+  vi.stubEnv('PATH', base);
+  const last = await Repository.open(join(target, 'last')).finally(() => vi.unstubAllEnvs());
+  expect(last.driver).toBe('vfs');
   expect((await Repository.open(join(target, 'store'), { virtual: true })).isVirtual()).toBe(true);
 
   await Repository.open(join(upper, 'made-elsewhere'));

@@ -168,8 +168,13 @@ describe('a DownloadManager', () => {
   });
 
   test("a caller that has joined another's transfer falls back on its own descriptor", async () => {
-    const [{ manager }, theirs, seen] = [await setUp(), gate(), gate()];
-    const first = manager.download([describeLayer(layers[0], { download: () => theirs }), describeLayer(layers[1])]);
+    const [{ manager }, theirs, asked, seen] = [await setUp(), gate(), gate(), gate()];
+    const download = () => {
+      asked.open();
+      return theirs;
+    };
+    const first = manager.download([describeLayer(layers[0], { download }), describeLayer(layers[1])]);
+    await asked;
     const second = manager.download(
       layers.slice(0, 2).map((layer) => describeLayer(layer)),
       { onProgress: seen.open },
