@@ -1,9 +1,10 @@
 import { constants } from 'node:fs';
-import { readFile, stat } from 'node:fs/promises';
+import { readFile, realpath } from 'node:fs/promises';
+import { basename, dirname } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { describeErrno, isNotExist, OvermountError, operation, systemCode } from '../errors.js';
 import { expectBoolean, expectInteger, expectPath, expectString, wrongArgument } from '../expect.js';
-import { encodeName, quote } from '../text.js';
+import { decodeName, encodeName, quote } from '../text.js';
 import { addon, type Box, isNativeError, type NativeError } from './addon.js';
 import { Handle, O_PATH } from './handle.js';
 import { hasCapability } from './process.js';
@@ -190,10 +191,13 @@ async function mountId(handle: Handle): Promise<string | undefined> {
 export function isMountPoint(path: string): Promise<boolean> {
   return operation('isMountPoint', async () => {
     try {
-      using self = Handle.open(expectPath('path', path), O_PATH | constants.O_NOFOLLOW);
-      const isDirectory = (await stat(self.procPath)).isDirectory();
-      using parent = Handle.directory(isDirectory ? `${self.procPath}/..` : path.replace(/[^/]*$/, '.'));
-      return (await mountId(self)) !== (await mountId(parent)) || path === '/';
+      const given = expectPath('path', path);
+      // One that ends in a slash or a dot stands for the directory that it leads to.
+      const named = /(^|\/)\.{0,2}$/.test(given) ? decodeName(await realpath(encodeName(given), 'buffer')) : given;
+      // The parent first: by "..", a mount made on it meanwhile would be taken for one on its child.
+      using parent = Handle.directory(dirname(named));
+      using self = Handle.open(`${parent.procPath}/${basename(named)}`, O_PATH | constants.O_NOFOLLOW);
+      return named === '/' || (await mountId(self)) !== (await mountId(parent));
     } catch (error) {
       if (isNotExist(error)) return false;
       // A FUSE mount whose program has died.

@@ -147,3 +147,19 @@ describe('as root', () => {
     expect(mountsUnder(target)).toEqual([]);
   });
 });
+
+describe('isMountPoint', () => {
+  needs('mount');
+
+  test('goes by where a path leads, but follows no symlink in last place', async () => {
+    const base = tempDir();
+    mkdirSync(join(base, 'tmpfs'));
+    await mount({ source: 'tmpfs', type: 'tmpfs', target: join(base, 'tmpfs') });
+    mkdirSync(join(base, 'tmpfs/inner'));
+    symlinkSync('tmpfs', join(base, 'link'));
+    const ask = (names) => Promise.all(names.map((name) => isMountPoint(`${base}/${name}`)));
+    expect(await ask(['tmpfs', 'tmpfs/', 'tmpfs/.', 'tmpfs/inner/..', 'link/'])).toEqual(Array(5).fill(true));
+    expect(await ask(['link', 'link/inner', 'tmpfs/inner/.', 'absent/', 'absent/x'])).toEqual(Array(5).fill(false));
+    expect(await isMountPoint('/')).toBe(true);
+  });
+});
