@@ -1,6 +1,5 @@
 import { once } from 'node:events';
 import { join } from 'node:path';
-import { Worker } from 'node:worker_threads';
 import { gzipSync } from 'node:zlib';
 import { gc } from 'overmount';
 import { expect, test } from 'vitest';
@@ -8,6 +7,7 @@ import { archive, dockerFiles, openRepo } from '../support/images.js';
 import { expectIdle, soundState } from '../support/state.js';
 import { needs, openDescriptors, PROJECT, tempFile } from '../support/system.js';
 import { file, tar } from '../support/tar.js';
+import { startWorker } from '../support/worker.js';
 
 needs('mount');
 
@@ -41,7 +41,7 @@ test.each(['overlay', 'erofs', 'vfs'])(
     const source = tempFile(await archive({ ...files, [second]: gzipSync(layers[1]) }));
     const work = async (stop) => {
       const workerData = { entry: join(PROJECT, 'dist/index.js'), path: repo.path, source, stop };
-      const worker = new Worker(SOURCE, { eval: true, workerData });
+      const worker = startWorker(SOURCE, workerData);
       const [message] = await once(worker, 'message');
       await worker.terminate();
       return message;

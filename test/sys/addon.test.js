@@ -2,7 +2,6 @@ import { spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { constants, mkdirSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { Worker } from 'node:worker_threads';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { addon } from '../../dist/sys/addon.js';
@@ -10,6 +9,7 @@ import { Lock } from '../../dist/sys/lock.js';
 import { MAIN } from '../support/cli.js';
 import { openDescriptors, PROJECT, tempDir, tempFile } from '../support/system.js';
 import { file, tar } from '../support/tar.js';
+import { startWorker } from '../support/worker.js';
 
 const openRoot = (path) => addon.open(Buffer.from(path), addon.O_PATH | constants.O_DIRECTORY, false);
 
@@ -95,7 +95,7 @@ test('a worker that is terminated in mid-extraction leaves the process sound, an
     import(entry).then(({ extract }) => extract(bytes, target, { onProgress }));`;
   const interruptOne = async () => {
     const workerData = { bytes, target: tempDir(), entry: join(PROJECT, 'dist/archive/index.js') };
-    const worker = new Worker(source, { eval: true, workerData });
+    const worker = startWorker(source, workerData);
     await once(worker, 'message');
     await worker.terminate();
   };
