@@ -1,4 +1,4 @@
-// Compares the public types and the command's flags with the reports in api/. `npm run api` writes them anew.
+// Compares the public types and the command's flags with the reports in test/api/. `npm run api` writes them anew.
 import { spawnSync } from 'node:child_process';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -25,7 +25,7 @@ function checkTypes(name, entry) {
           files: [`dist/${entry}.d.ts`],
         },
       },
-      apiReport: { enabled: true, reportFileName: name, reportFolder: 'api', reportTempFolder: temporary },
+      apiReport: { enabled: true, reportFileName: name, reportFolder: 'test/api', reportTempFolder: temporary },
       messages: {
         compilerMessageReporting: { default: error },
         extractorMessageReporting: {
@@ -42,14 +42,14 @@ function checkTypes(name, entry) {
   };
   if (!Extractor.invoke(config, { localBuild: updates, printApiReportDiff: !updates, messageCallback }).succeeded)
     return false;
-  const report = readFileSync(join(root, `api/${name}.api.md`), 'utf8');
+  const report = readFileSync(join(root, `test/api/${name}.api.md`), 'utf8');
   const bare = [...report.matchAll(/@public \(undocumented\)\n(.*)/g)];
   for (const [, line] of bare) console.error(`This has no TSDoc: ${line}`);
   return bare.length === 0;
 }
 
 function checkLines(name, lines) {
-  const [path, text] = [join(root, 'api', name), `${lines.join('\n')}\n`];
+  const [path, text] = [join(root, 'test/api', name), `${lines.join('\n')}\n`];
   if (updates) writeFileSync(path, text);
   if (readFileSync(path, 'utf8') === text) return true;
   spawnSync('diff', ['-u', path, '-'], { input: text, stdio: ['pipe', 2, 2] });
@@ -95,6 +95,8 @@ const results = [
   await checkValues(),
 ];
 if (results.includes(false)) {
-  console.error('The public surface is not as api/ says. If that is meant, and breaks no program, run "npm run api".');
+  console.error(
+    'The public surface is not as test/api/ says. If that is meant, and breaks no program, run "npm run api".',
+  );
   process.exitCode = 1;
-} else console.log('The public types and flags are as api/ says.');
+} else console.log('The public types and flags are as test/api/ says.');
