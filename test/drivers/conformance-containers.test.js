@@ -106,7 +106,8 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     expect(names).toEqual(expect.arrayContaining(['moved/renamed/data', 'etc/motd']));
     expect(outline(tree)).toMatchObject({ 'moved/renamed/data': 'rows', 'etc/motd': 'hi' });
     const options = fs
-      .readFileSync('/proc/self/mounts', 'utf8')
+      .readFileSync('/proc/self/mounts')
+      .toString()
       .split('\n')
       .filter((line) => line.includes(` ${world.root} `));
     expect(options).toHaveLength(STACKING_DRIVERS.includes(driver) ? 1 : 0);

@@ -27,7 +27,8 @@ function mountWith(api, root, name) {
   const [program, ...args] = [...(api === 'mount(2)' ? denying('fsopen', 'ENOSYS') : []), ...command().argv];
   const path = run(program, [...args, '--root', root, 'mount', name]).trimEnd();
   if (api === 'its own way of mounting') return path;
-  const line = readFileSync('/proc/self/mountinfo', 'utf8')
+  const line = readFileSync('/proc/self/mountinfo')
+    .toString()
     .split('\n')
     .findLast((each) => each.includes(`/mount/${path.split('/').at(-1)} `));
   expect(line).toMatch(api === 'mount(2)' ? /lowerdir=\d+/ : /lowerdir(\+=\/|=\d+)/);

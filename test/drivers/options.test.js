@@ -17,7 +17,8 @@ needs('mount', 'fuse-overlayfs', 'mkfs.btrfs', 'mkfs.xfs', 'g++');
 const base = tar(file('motd', 'hello'), file('run', '#!/bin/sh\n', { mode: 0o755 }));
 const optionsOf = (path) =>
   fs
-    .readFileSync('/proc/self/mounts', 'utf8')
+    .readFileSync('/proc/self/mounts')
+    .toString()
     .split('\n')
     .findLast((line) => line.includes(` ${path} `))
     .split(' ')[3]

@@ -41,7 +41,8 @@ export function run(program, args = [], options = {}) {
 /** The mount points at or beneath a directory, deepest last. */
 export function mountsUnder(directory) {
   const plain = (text) => text.replace(/\\([0-7]{3})/g, (_, octal) => String.fromCharCode(Number.parseInt(octal, 8)));
-  const points = readFileSync('/proc/self/mountinfo', 'utf8').trim().split('\n');
+  // As bytes: given 'utf8', Node 24.24 overruns its buffer on a file of /proc that has over 64 KiB.
+  const points = readFileSync('/proc/self/mountinfo').toString().trim().split('\n');
   return points.map((line) => plain(line.split(' ')[4])).filter((path) => `${path}/`.startsWith(`${directory}/`));
 }
 

@@ -86,7 +86,7 @@ describe('as root', () => {
     const target = tempDir();
     const before = mountsUnder(target).length;
     await attach(target);
-    expect(readFileSync('/proc/self/mounts', 'utf8')).toMatch(new RegExp(`${target} tmpfs rw,noexec`));
+    expect(readFileSync('/proc/self/mounts').toString()).toMatch(new RegExp(`${target} tmpfs rw,noexec`));
     expect(lstatSync(target).mode & 0o777).toBe(0o705);
     await unmount(target);
     expect(mountsUnder(target)).toHaveLength(before);

@@ -20,7 +20,8 @@ const layers = [
 ];
 const lineOf = (path) =>
   fs
-    .readFileSync('/proc/self/mounts', 'utf8')
+    .readFileSync('/proc/self/mounts')
+    .toString()
     .split('\n')
     .findLast((line) => line.includes(` ${path} `));
 
@@ -68,7 +69,7 @@ test('without lowerdir+, 499 layers mount under a container, from an awkward pat
   const container = await repo.containers.create(image);
   const { path } = await container.mount();
   expect([fs.readFileSync(join(path, 'top'), 'utf8'), fs.readdirSync(join(path, 'own')).length]).toEqual(['498', 499]);
-  expect(fs.readFileSync('/proc/self/mounts', 'utf8')).toMatch(/nodev.*lowerdir=\d+:\d+.*volatile/);
+  expect(fs.readFileSync('/proc/self/mounts').toString()).toMatch(/nodev.*lowerdir=\d+:\d+.*volatile/);
   fs.renameSync(join(path, 'own'), join(path, 'moved'));
   expect(await container.changes()).toHaveLength(501);
   await repo.close();
