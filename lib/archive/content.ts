@@ -1,6 +1,8 @@
 // The bodies of a view's files.
+
 import { createHash } from 'node:crypto';
 import { throwIfAborted } from '../errors.js';
+import type { Chunks } from '../source.js';
 import { type FilePiece, gather } from '../sys/gather.js';
 import { dataExtents } from '../sys/inspect.js';
 import type { Extent } from '../sys/metadata.js';
@@ -63,4 +65,12 @@ export async function fingerprints(nodes: readonly Node[], signal?: AbortSignal)
     await chunks.return(undefined);
   }
   return prints;
+}
+
+/** A regular file's bytes, holes included. */
+export function contentOf(node: Node): Chunks {
+  async function* groups() {
+    yield piecesOf(node, undefined);
+  }
+  return gather(groups(), false);
 }

@@ -6,13 +6,12 @@ import { expectBoolean, expectString } from '../expect.js';
 import { type Limits, resolveLimits } from '../limits.js';
 import type { ReadOptions } from '../progress.js';
 import { type Chunks, Input, type Source } from '../source.js';
-import { gather } from '../sys/gather.js';
 import { joinPath } from '../sys/handle.js';
 import type { FileType } from '../sys/metadata.js';
 import { isRoot } from '../sys/process.js';
 import { readEntries } from '../tar/entries.js';
 import type { ExtractResult } from './applier.js';
-import { piecesOf } from './content.js';
+import { contentOf } from './content.js';
 import { type Dir, expectDir, noSuchPath, openDir } from './dir.js';
 import { applySource, applyTar, type ExtractOptions } from './extract.js';
 import { expectGlobs, Finder, type GlobOptions, type Match } from './glob.js';
@@ -54,13 +53,6 @@ export interface PathStat {
   linkTarget?: string;
   /** Only with `checkArchives`: whether it is a tar, compressed or not. */
   isArchive?: boolean;
-}
-
-function contentOf(node: Node): Chunks {
-  async function* groups() {
-    yield piecesOf(node, undefined);
-  }
-  return gather(groups(), false);
 }
 
 async function holdsArchive(node: Node, options: ReadOptions): Promise<boolean> {

@@ -17,3 +17,6 @@ export interface Outcome {
   paths?: string[] | undefined;
   fingerprint?: string | undefined;
 }
+
+/** How the history shows a step that ran no command. */
+export const nop = (text: string): string => `/bin/sh -c #(nop) ${text}`;

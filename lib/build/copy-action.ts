@@ -1,10 +1,12 @@
 // Turns a COPY or an ADD into the parts that it reads, without reading them before that is needed.
+
 import { join, posix } from 'node:path';
 import { OvermountError } from '../errors.js';
 import { drain } from '../source.js';
 import type { Scratch } from '../sys/scratch.js';
 import { quote } from '../text.js';
 import type { Action } from './action.js';
+import { nop } from './action.js';
 import { wordsOf } from './containerfile.js';
 import { type Copy, copyInto, Fingerprint, modeOf } from './copy.js';
 import { download } from './download.js';
@@ -82,7 +84,7 @@ export function copyAction(
 
   const known = donor?.identity ?? checksum;
   return {
-    description: `/bin/sh -c #(nop) ${instruction.source}`,
+    description: nop(instruction.source),
     identity: known && JSON.stringify([copy, words, inline, known]),
     async fingerprint() {
       const print = new Fingerprint(copy, job.work);

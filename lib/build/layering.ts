@@ -10,6 +10,7 @@ import { type CachedStep, hasSteps, recallStep, rememberStep } from '../store/st
 import { Root } from '../sys/root.js';
 import { findAccount } from './accounts.js';
 import type { Action } from './action.js';
+import { nop } from './action.js';
 import type { Donor } from './copy-action.js';
 import { during, type Instruction } from './instruction.js';
 import type { Job } from './job.js';
@@ -79,7 +80,7 @@ export class Layering implements AsyncDisposable {
     using viewer = this.#job.store.driver.viewer(this.#job.work);
     const root = this.top && (await viewer.view(this.top));
     if (this.#pending.every(({ path }) => root && nodeAt(root, path.slice(1))?.folder)) return;
-    const description = `/bin/sh -c #(nop) WORKDIR ${this.#pending.at(-1)?.path}`;
+    const description = nop(`WORKDIR ${this.#pending.at(-1)?.path}`);
     await this.apply({ description, identity: '', perform: async () => ({}) }, () => {});
   }
 

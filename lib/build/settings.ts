@@ -2,7 +2,7 @@
 import { constants } from 'node:os';
 import { posix } from 'node:path';
 import { isObject, type JsonObject } from '../json.js';
-import { fromOciConfig, type ImageConfig, toOciConfig } from '../oci/config.js';
+import { fromOciConfig, heritableConfig, type ImageConfig, toOciConfig } from '../oci/config.js';
 import { quote } from '../text.js';
 import { pairsOf, wordsOf } from './containerfile.js';
 import { type Instruction, jsonForm } from './instruction.js';
@@ -68,10 +68,7 @@ export class Settings {
 
   constructor(document: JsonObject, inherited?: ReadonlyMap<string, string>) {
     this.args = new Map(inherited);
-    // These tell how the base was made, and would be untrue of the new image.
-    const { id, parent, comment, container, containerConfig, dockerVersion, ...config } = fromOciConfig(
-      structuredClone(document),
-    );
+    const config = heritableConfig(fromOciConfig(structuredClone(document)));
     this.#docker = isObject(config.extra?.config) ? config.extra.config : {};
     this.config = { ...config, extra: { ...config.extra, config: this.#docker } };
     if (this.#variable('PATH') === undefined) this.#setVariable('PATH', DEFAULT_PATH);

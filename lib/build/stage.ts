@@ -1,8 +1,10 @@
 // One stage: its instructions in order, and the image that they come to.
+
 import { throwIfAborted } from '../errors.js';
 import { isObject, type JsonObject } from '../json.js';
 import { parseConfig } from '../oci/config.js';
 import { configFor } from '../store/image.js';
+import { nop } from './action.js';
 import { checkTrigger, type StagePlan } from './containerfile.js';
 import { copyAction, type Donor } from './copy-action.js';
 import { during, type Instruction, readInstructions } from './instruction.js';
@@ -20,8 +22,6 @@ export interface Lender extends Pick<CopiedFiles, 'from' | 'imageId'> {
 
 /** Labels that the caller gives, as a LABEL instruction would. One that is undefined is taken off. */
 export type Labels = Record<string, string | undefined>;
-
-const nop = (text: string): string => `/bin/sh -c #(nop) ${text}`;
 
 export class Stage implements AsyncDisposable {
   readonly copies: CopiedFiles[] = [];

@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { Argument, type Command, type Option } from 'commander';
 import { print } from './output.js';
-import { namesOf } from './session.js';
+import { findRepository, namesOf } from './session.js';
 
 /** `@{` stands for the shell's `$` and brace. */
 const SCRIPTS: Record<string, string> = {
@@ -43,12 +43,11 @@ function kindsOf(argument: Argument, position: number): Kind[] {
 async function namesIn(kinds: Kind[], given: Map<string, string>): Promise<string[]> {
   if (kinds.length === 0) return [];
   const library = await import('../index.js');
-  const [root = process.env.OVERMOUNT_ROOT, file] = [given.get('--root'), given.get('--config')];
-  const config = root === undefined || file !== undefined ? await library.readStorageConfig({ file }) : undefined;
-  const path = root ?? config?.path ?? '';
+  const root = given.get('--root') ?? process.env.OVERMOUNT_ROOT;
+  const { path, options } = await findRepository(library, root, { file: given.get('--config') });
   // Pressing Tab must not make a repository.
   if (!existsSync(join(path, 'format.json'))) return [];
-  await using repo = await library.Repository.open(path, config?.options);
+  await using repo = await library.Repository.open(path, options);
   const objects = (await Promise.all(kinds.map((kind) => repo[kind].list()))).flat();
   const all = await Promise.all(objects.map(async (object) => [await namesOf(object), object.id] as const));
   return all.flatMap(([names, id]) => (names.length > 0 ? names : id.slice(0, 12)));

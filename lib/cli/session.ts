@@ -49,20 +49,26 @@ export async function withTask<T>(command: Command, body: (task: Library.ReadOpt
   }
 }
 
+/** Where the global flags put the repository. storage.conf counts without `--root`, or when it is named. */
+export async function findRepository(
+  library: typeof Library,
+  root: string | undefined,
+  given: Library.StorageConfigOptions,
+): Promise<Omit<Library.StorageConfig, 'file'>> {
+  if (root !== undefined && given.file === undefined)
+    return { path: root, options: { driver: given.driver, onWarning: given.onWarning } };
+  const { path, options } = await library.readStorageConfig(given);
+  return { path: root ?? path, options };
+}
+
 /** Prints the lines that `body` gives, if any, once the progress display has ended. */
 export async function withRepository(command: Command, body: (session: Session) => Promise<unknown>) {
   const { root, driver, config: file } = command.optsWithGlobals();
   if (driver !== 'virtual' && (await rerunUnshared())) return;
   const library = await import('../index.js');
-  const given = { driver, onWarning: warn };
-  const config =
-    root === undefined || file !== undefined ? await library.readStorageConfig({ ...given, file }) : undefined;
+  const { path, options } = await findRepository(library, root, { file, driver, onWarning: warn });
   const lines = await withTask(command, async (task) => {
-    await using repo = await library.Repository.open(root ?? config?.path, {
-      ...given,
-      ...config?.options,
-      limits: task.limits,
-    });
+    await using repo = await library.Repository.open(path, { ...options, limits: task.limits });
     return await body({ library, repo, task });
   });
   if (Array.isArray(lines)) print(lines);

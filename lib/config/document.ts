@@ -60,10 +60,10 @@ export class Setting {
     throw this.expected('true or false');
   }
 
-  count(min = 0): number {
+  count(): number {
     const digits = typeof this.value === 'object' ? '' : `${this.value}`.trim();
-    if (/^\d{1,10}$/.test(digits) && Number(digits) >= min && Number(digits) < 2 ** 32 - 1) return Number(digits);
-    throw this.expected(`a whole number from ${min}`);
+    if (/^\d{1,10}$/.test(digits) && Number(digits) < 2 ** 32 - 1) return Number(digits);
+    throw this.expected('a whole number from 0');
   }
 
   size(): number {

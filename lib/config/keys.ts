@@ -1,5 +1,5 @@
 // What each key of storage.conf becomes. docs/configuration.md has the same as a table.
-import { DEFAULT_DRIVERS, type DriverName, expectDriver } from '../drivers/index.js';
+import { ABSENT_DRIVERS, DEFAULT_DRIVERS, type DriverName, expectDriver } from '../drivers/index.js';
 import { expectMapping } from '../drivers/mapping.js';
 import { type OverlayOptions, parseMountOptions } from '../drivers/options.js';
 import { parseIdRanges } from '../notation.js';
@@ -44,7 +44,7 @@ export function driversFor(setting: Setting): DriverName[] {
 
 /** Those of several that exist here, and then the usual ones. */
 export function driversOrDefaults(settings: readonly Setting[]): DriverName[] {
-  const present = settings.filter((setting) => !/^(aufs|devmapper|devicemapper|zfs)$/.test(setting.text()));
+  const present = settings.filter((setting) => !ABSENT_DRIVERS.includes(setting.text()));
   return [...new Set([...present.flatMap(driversFor), ...DEFAULT_DRIVERS])];
 }
 

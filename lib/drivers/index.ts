@@ -20,10 +20,10 @@ export const DRIVER_NAMES = Object.keys(DRIVERS) as DriverName[];
 export const DEFAULT_DRIVERS: readonly DriverName[] = ['overlay', 'fuse-overlayfs', 'vfs'];
 
 /** containers/storage has these too. */
-const ABSENT = ['aufs', 'devmapper', 'devicemapper', 'zfs'];
+export const ABSENT_DRIVERS = ['aufs', 'devmapper', 'devicemapper', 'zfs'];
 
 export function expectDriver(name: string, value: unknown): DriverName {
-  if (!ABSENT.includes(value as string)) return expectOneOf(name, value, DRIVER_NAMES);
+  if (!ABSENT_DRIVERS.includes(value as string)) return expectOneOf(name, value, DRIVER_NAMES);
   throw new OvermountError(
     'UNSUPPORTED',
     `overmount has no ${value} driver; the drivers are ${DRIVER_NAMES.join(', ')}`,

@@ -139,3 +139,9 @@ export function buildConfig(document: JsonObject, diffIds: readonly Digest[], st
 export function chainId(parent: string | undefined, diffId: Digest): Digest {
   return parent === undefined ? diffId : digestOf(`${parent} ${diffId}`);
 }
+
+/** What an image that is built on this one starts from. The rest tells how this one was made, and would be untrue of it. */
+export function heritableConfig(base: ImageConfig): ImageConfig {
+  const { id, parent, comment, container, containerConfig, dockerVersion, ...config } = base;
+  return config;
+}

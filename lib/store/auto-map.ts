@@ -1,6 +1,6 @@
 // Gives a container ranges of IDs that no other container has, here or in an additional store of podman's.
 
-import { piecesOf } from '../archive/content.js';
+import { contentOf } from '../archive/content.js';
 import { nodeAt } from '../archive/dir.js';
 import { idsIn } from '../archive/id-map.js';
 import type { Node } from '../archive/view.js';
@@ -9,7 +9,6 @@ import type { Work } from '../drivers/driver.js';
 import { expectMapping, type Mapping, usableIds } from '../drivers/mapping.js';
 import { OvermountError, throwIfAborted } from '../errors.js';
 import { expectInteger, expectKeys, expectString, wrongArgument } from '../expect.js';
-import { gather } from '../sys/gather.js';
 import { MAX_ID } from '../sys/metadata.js';
 import { inUserNamespace } from '../sys/process.js';
 import { type IdSpan, mapSpans, subordinateIds } from '../sys/subordinate.js';
@@ -50,13 +49,7 @@ export function expectIdPool(pool: IdPool = {}): IdPool {
 async function highestListed(node: Node | undefined): Promise<number> {
   if (node?.type !== 'file' || node.size > MAX_ACCOUNT_BYTES) return 0;
   let text = '';
-  for await (const chunk of gather(
-    (async function* () {
-      yield piecesOf(node, undefined);
-    })(),
-    false,
-  ))
-    text += chunk.toString('latin1');
+  for await (const chunk of contentOf(node)) text += chunk.toString('latin1');
   const ids = text.split('\n').flatMap((line) =>
     line
       .split(':')

@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import type { Change } from '../archive/differ.js';
 import { OvermountError, operation } from '../errors.js';
 import { expectString } from '../expect.js';
-import { type ImageConfig, toOciConfig } from '../oci/config.js';
+import { heritableConfig, type ImageConfig, toOciConfig } from '../oci/config.js';
 import type { ReadOptions, TaskOptions } from '../progress.js';
 import type { IdRange } from '../sys/user-namespace.js';
 import { layerTar } from './content.js';
@@ -103,10 +103,7 @@ export class Container extends StoredObject {
         const advice = "load it again, or keep the container's files with export and import";
         throw new OvermountError('DAMAGED', `the container's image ${this.imageId} is missing; ${advice}`);
       }
-      // These describe how the base was committed, and would be untrue of the new image.
-      const { id, parent, comment, container, containerConfig, dockerVersion, ...base } = await (
-        await this.image()
-      ).config();
+      const base = heritableConfig(await (await this.image()).config());
       const { names, document, step } = describeImage(base, options, 'overmount commit');
       const source = {
         label: this.layerId,
