@@ -1,9 +1,8 @@
 // Containerfiles that buildah builds too. `theirs` stands in where its version lacks the syntax.
 import { gzipSync } from 'node:zlib';
-import { BASE } from '../support/build.js';
+import { BASE, FROM } from '../support/build.js';
 import { dir, file, link, symlink, tar } from '../support/tar.js';
 
-const FROM = `FROM ${BASE}\n`;
 const files = {
   'a.txt': 'a',
   'b.txt': 'b',

@@ -1,15 +1,13 @@
 import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { BASE, contextOf, workshop } from '../support/build.js';
+import { BASE, contextOf, FROM, workshop } from '../support/build.js';
 import { listStore } from '../support/images.js';
 import { fails, needs, tempDir, tempFile } from '../support/system.js';
 import { file, symlink, tar } from '../support/tar.js';
 import { outline, treeOf } from '../support/tree.js';
 
 needs('mount', 'busybox');
-
-const FROM = `FROM ${BASE}\n`;
 
 test('a file gives the same image however it was saved', async () => {
   const { make } = await workshop();

@@ -3,7 +3,7 @@ import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { gc, load, Repository } from 'overmount';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { BASE, baseArchive, contextOf, workshop } from '../support/build.js';
+import { BASE, baseArchive, contextOf, FROM, workshop } from '../support/build.js';
 import { command, launch } from '../support/cli.js';
 import { listen } from '../support/fake-registry.js';
 import { listStore, MOUNTING_DRIVERS } from '../support/images.js';
@@ -15,7 +15,6 @@ import { outline } from '../support/tree.js';
 
 needs('mount', 'runc', 'busybox', 'newuidmap');
 
-const FROM = `FROM ${BASE}\n`;
 const topOf = async (image) => written(async (stream) => (await image.layers()).at(-1).pack(stream));
 const isRunning = (marker) =>
   readdirSync('/proc').some((pid) => {

@@ -2,7 +2,7 @@ import { chmodSync, readFileSync, rmSync, utimesSync, writeFileSync } from 'node
 import { join } from 'node:path';
 import { gc, push } from 'overmount';
 import { describe, expect, test } from 'vitest';
-import { BASE, baseArchive, contextOf, workshop } from '../support/build.js';
+import { BASE, baseArchive, contextOf, FROM, workshop } from '../support/build.js';
 import { command, podman } from '../support/cli.js';
 import { fakeRegistry } from '../support/fake-registry.js';
 import { expectIdle, soundState } from '../support/state.js';
@@ -11,7 +11,6 @@ import { outline, snapshot } from '../support/tree.js';
 
 needs('mount', 'runc', 'podman', 'busybox');
 
-const FROM = `FROM ${BASE}\n`;
 const STAMP = 'cat /proc/sys/kernel/random/uuid >';
 const STAGES = `FROM ${BASE} AS builder
 RUN mkdir -p /out/lib; echo app > /out/app; echo lib > /out/lib/one

@@ -16,7 +16,7 @@ import {
   STACKING_DRIVERS,
 } from '../support/images.js';
 import { exported } from '../support/stack.js';
-import { fails, needs, run, written } from '../support/system.js';
+import { fails, mountLines, needs, run, written } from '../support/system.js';
 import { CAPABILITY, dir, file, link, namesIn, sha256, tar } from '../support/tar.js';
 import { outline, snapshot } from '../support/tree.js';
 
@@ -105,11 +105,7 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     const { tree, names } = await commitAndCompare(world);
     expect(names).toEqual(expect.arrayContaining(['moved/renamed/data', 'etc/motd']));
     expect(outline(tree)).toMatchObject({ 'moved/renamed/data': 'rows', 'etc/motd': 'hi' });
-    const options = fs
-      .readFileSync('/proc/self/mounts')
-      .toString()
-      .split('\n')
-      .filter((line) => line.includes(` ${world.root} `));
+    const options = mountLines(world.root);
     expect(options).toHaveLength(STACKING_DRIVERS.includes(driver) ? 1 : 0);
     expect(options.join()).not.toMatch(/metacopy=on|index=on/);
   });

@@ -14,7 +14,7 @@ import {
   STACKING_DRIVERS,
 } from '../support/images.js';
 import { expectIdle, soundState } from '../support/state.js';
-import { denying, fails, needs, run, tempDir, tempFile } from '../support/system.js';
+import { denying, fails, mountTable, needs, run, tempDir, tempFile } from '../support/system.js';
 import { acl, file, tar } from '../support/tar.js';
 import { outline, snapshot } from '../support/tree.js';
 
@@ -27,8 +27,7 @@ function mountWith(api, root, name) {
   const [program, ...args] = [...(api === 'mount(2)' ? denying('fsopen', 'ENOSYS') : []), ...command().argv];
   const path = run(program, [...args, '--root', root, 'mount', name]).trimEnd();
   if (api === 'its own way of mounting') return path;
-  const line = readFileSync('/proc/self/mountinfo')
-    .toString()
+  const line = mountTable('mountinfo')
     .split('\n')
     .findLast((each) => each.includes(`/mount/${path.split('/').at(-1)} `));
   expect(line).toMatch(api === 'mount(2)' ? /lowerdir=\d+/ : /lowerdir(\+=\/|=\d+)/);

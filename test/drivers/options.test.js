@@ -8,21 +8,14 @@ import { command } from '../support/cli.js';
 import { newDisk } from '../support/disk.js';
 import { archive, dockerFiles, listStore, loadLayers, openRepo, STACKING_DRIVERS } from '../support/images.js';
 import { expectIdle, soundState } from '../support/state.js';
-import { denying, fails, mountsUnder, needs, run, tempDir, tempFile } from '../support/system.js';
+import { denying, fails, mountLines, mountsUnder, needs, run, tempDir, tempFile } from '../support/system.js';
 import { acl, CAPABILITY, device, dir, file, symlink, tar, whiteout } from '../support/tar.js';
 import { outline, snapshot } from '../support/tree.js';
 
 needs('mount', 'fuse-overlayfs', 'mkfs.btrfs', 'mkfs.xfs', 'g++');
 
 const base = tar(file('motd', 'hello'), file('run', '#!/bin/sh\n', { mode: 0o755 }));
-const optionsOf = (path) =>
-  fs
-    .readFileSync('/proc/self/mounts')
-    .toString()
-    .split('\n')
-    .findLast((line) => line.includes(` ${path} `))
-    .split(' ')[3]
-    .split(',');
+const optionsOf = (path) => mountLines(path).at(-1).split(' ')[3].split(',');
 const isVolatile = (path) => optionsOf(path).some((word) => word.endsWith('volatile'));
 
 async function containerIn(repo, options) {

@@ -8,6 +8,7 @@ import { dir, file, symlink, tar } from './tar.js';
 import { snapshot, treeOf } from './tree.js';
 
 export const BASE = 'localhost/base:1';
+export const FROM = `FROM ${BASE}\n`;
 const APPLETS =
   'sh cat ls id env touch mkdir rm ln chmod chown head od sleep pwd mv sort grep ip stat wget unshare dd'.split(' ');
 

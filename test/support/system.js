@@ -38,11 +38,19 @@ export function run(program, args = [], options = {}) {
   return result.stdout;
 }
 
+// As bytes: given 'utf8', Node 24.24 overruns its buffer on a file of /proc that has over 64 KiB.
+export const mountTable = (name = 'mounts') => readFileSync(`/proc/self/${name}`).toString();
+
+/** The table's lines for one mount point, the topmost mount last. */
+export const mountLines = (path) =>
+  mountTable()
+    .split('\n')
+    .filter((line) => line.includes(` ${path} `));
+
 /** The mount points at or beneath a directory, deepest last. */
 export function mountsUnder(directory) {
   const plain = (text) => text.replace(/\\([0-7]{3})/g, (_, octal) => String.fromCharCode(Number.parseInt(octal, 8)));
-  // As bytes: given 'utf8', Node 24.24 overruns its buffer on a file of /proc that has over 64 KiB.
-  const points = readFileSync('/proc/self/mountinfo').toString().trim().split('\n');
+  const points = mountTable('mountinfo').trim().split('\n');
   return points.map((line) => plain(line.split(' ')[4])).filter((path) => `${path}/`.startsWith(`${directory}/`));
 }
 

@@ -24,7 +24,7 @@ import {
 } from 'overmount/sys';
 import { describe, expect, test } from 'vitest';
 import { removeTree } from '../../dist/sys/batch.js';
-import { fails, mountsUnder, needs, run, runScript, tempDir, tempFile } from '../support/system.js';
+import { fails, mountsUnder, mountTable, needs, run, runScript, tempDir, tempFile } from '../support/system.js';
 
 describe('xattrs', () => {
   needs('getfattr');
@@ -86,7 +86,7 @@ describe('as root', () => {
     const target = tempDir();
     const before = mountsUnder(target).length;
     await attach(target);
-    expect(readFileSync('/proc/self/mounts').toString()).toMatch(new RegExp(`${target} tmpfs rw,noexec`));
+    expect(mountTable()).toMatch(new RegExp(`${target} tmpfs rw,noexec`));
     expect(lstatSync(target).mode & 0o777).toBe(0o705);
     await unmount(target);
     expect(mountsUnder(target)).toHaveLength(before);

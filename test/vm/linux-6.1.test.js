@@ -8,7 +8,7 @@ import { MAIN } from '../support/cli.js';
 import { loadLayers, openRepo } from '../support/images.js';
 import { expectJobDone, JOB, workplace } from '../support/main-job.js';
 import { expectIdle } from '../support/state.js';
-import { fails, needs, run, tempDir, tempFile } from '../support/system.js';
+import { fails, mountLines, mountTable, needs, run, tempDir, tempFile } from '../support/system.js';
 import { CAPABILITY, dir, file, opaque, tar, whiteout } from '../support/tar.js';
 import { outline, snapshot } from '../support/tree.js';
 
@@ -18,12 +18,6 @@ const layers = [
   tar(file('motd', 'hello'), file('gone'), file('d/old'), file('su', 'x', { uid: 7, mode: 0o4755 })),
   tar(whiteout('gone'), dir('d'), opaque('d')),
 ];
-const lineOf = (path) =>
-  fs
-    .readFileSync('/proc/self/mounts')
-    .toString()
-    .split('\n')
-    .findLast((line) => line.includes(` ${path} `));
 
 test('this is Linux 6.1, and the probes say what it lacks', async () => {
   expect(release()).toMatch(/^6\.1\./);
@@ -69,7 +63,7 @@ test('without lowerdir+, 499 layers mount under a container, from an awkward pat
   const container = await repo.containers.create(image);
   const { path } = await container.mount();
   expect([fs.readFileSync(join(path, 'top'), 'utf8'), fs.readdirSync(join(path, 'own')).length]).toEqual(['498', 499]);
-  expect(fs.readFileSync('/proc/self/mounts').toString()).toMatch(/nodev.*lowerdir=\d+:\d+.*volatile/);
+  expect(mountTable()).toMatch(/nodev.*lowerdir=\d+:\d+.*volatile/);
   fs.renameSync(join(path, 'own'), join(path, 'moved'));
   expect(await container.changes()).toHaveLength(501);
   await repo.close();
@@ -166,7 +160,7 @@ test('where SELinux is on, the kernel is given the label', async () => {
   // No policy is loaded, so it refuses any label, and says why.
   await fails(image.mount({ mountLabel }), 'MOUNT_FAILED');
   expect(run('dmesg')).toMatch(/SELinux: (Unable to set superblock options|security_context_str_to_sid|unable to)/i);
-  expect(lineOf((await image.mount()).path)).toContain('overlay');
+  expect(mountLines((await image.mount()).path).at(-1)).toContain('overlay');
   await fails(
     (await loadLayers(await openRepo({ driver: 'vfs' }), layers)).mount({ mountLabel }),
     'UNSUPPORTED',
