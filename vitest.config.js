@@ -1,26 +1,28 @@
-import { fileURLToPath } from 'node:url';
+import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
+import { EXHAUSTIVE } from './test/exhaustive.js';
+import { isolate } from './test/support/runner/isolation.js';
 
 // These folders of test/ have scripts of their own.
-const SUITES = ['vm', 'package'];
-const suite = process.env.OVERMOUNT_SUITE;
-const preload = process.env.OVERMOUNT_PRELOAD;
+const SUITES = ['vm', 'package', 'peers'];
 
-// vitest starts its workers with this.
-if (process.env.OVERMOUNT_OWN_MOUNTS && process.geteuid() === 0) {
-  process.env.OVERMOUNT_NODE ??= process.execPath;
-  process.execPath = fileURLToPath(new URL('test/support/unshared-node', import.meta.url));
-}
+// The scripts in scripts/ set these.
+const { OVERMOUNT_SUITE: suite, OVERMOUNT_PART: part, OVERMOUNT_TEST_ENV, OVERMOUNT_NO_SKIPS } = process.env;
+const online = suite === 'package';
+const userEnvironment = isolate({ online });
 
 export default defineConfig({
+  envDir: false,
   test: {
-    include: [`test/${suite ?? '**'}/*.test.js`],
+    include: part === 'exhaustive' ? Object.keys(EXHAUSTIVE) : [`test/${suite ?? '**'}/*.test.js`],
     exclude: suite ? [] : SUITES.map((name) => `test/${name}/**`),
-    // Set by scripts/test-sanitized.js, for the processes that run tests and not for vitest itself.
-    env: preload ? { LD_PRELOAD: preload } : {},
+    // For the processes that run tests, and not for vitest itself.
+    env: JSON.parse(OVERMOUNT_TEST_ENV ?? '{}'),
+    provide: { part, ...(online && { userEnvironment }) },
     // Much of the time goes to waiting for other processes and the disk.
-    maxWorkers: '100%',
-    reporters: ['default', './test/support/skip-reporter.js'],
+    maxWorkers: availableParallelism() + 1,
+    runner: './test/support/runner/runner.js',
+    reporters: [['./test/support/runner/reporter.js', { part, noSkips: !!OVERMOUNT_NO_SKIPS }]],
     // Tests run the compiled library exactly as Node would.
     server: { deps: { external: [/\/dist\//] } },
     // Only a bound on a hang. Speed is the benchmark's business.

@@ -24,6 +24,12 @@ export function runUnshared(program, args, options) {
   return run('unshare', ['-m', program, ...args], { env, ...options });
 }
 
+/** Runs a program as `runUnshared` does, and in a network namespace that has only loopback. It needs root. */
+export function runOffline(program, args, options) {
+  const script = 'ip link set lo up && exec "$@"';
+  return runUnshared('unshare', ['-n', 'sh', '-c', script, 'sh', program, ...args], options);
+}
+
 function fingerprint(inputs) {
   const hash = createHash('sha256');
   for (const input of inputs.map((name) => join(root, name))) {
@@ -49,12 +55,21 @@ export function step(description, output, inputs, make) {
   writeFileSync(stamp, wanted);
 }
 
+// Standard output belongs to the command that follows, and standard input may be its archive.
+const quietly =
+  (program, ...args) =>
+  () =>
+    run(program, args, { stdio: ['ignore', 'pipe', 'pipe'], maxBuffer: 2 ** 26 });
+
+export const compile = () =>
+  step(
+    'Compiling',
+    'dist',
+    ['lib', 'tsconfig.json', 'scripts/compile.js'],
+    quietly(process.execPath, 'scripts/compile.js'),
+  );
+
 export function setup() {
-  // Standard output belongs to the command that follows, and standard input may be its archive.
-  const quietly =
-    (program, ...args) =>
-    () =>
-      run(program, args, { stdio: ['ignore', 'pipe', 'pipe'], maxBuffer: 2 ** 26 });
   // Under "npm pack --dry-run", or a global install, this one would inherit that.
   const install = ['ci', '--ignore-scripts', '--include=dev', '--no-audit', '--no-fund', '--no-dry-run', '--no-global'];
   step('Installing dependencies', 'node_modules', ['package-lock.json'], quietly('npm', ...install));
@@ -65,12 +80,7 @@ export function setup() {
     ['binding.gyp', 'native'],
     quietly(bin('node-gyp'), 'rebuild', '--jobs=max', ...headers),
   );
-  step(
-    'Compiling',
-    'dist',
-    ['lib', 'tsconfig.json', 'scripts/compile.js'],
-    quietly(process.execPath, 'scripts/compile.js'),
-  );
+  compile();
 }
 
 if (process.argv[1] === fileURLToPath(import.meta.url)) setup();

@@ -17,13 +17,13 @@ run(bin('cmake-js'), ['build', ...flags], { stdio: 'pipe' });
 
 // Node is not built with ASan, so the runtime must be loaded first, and with it the C++ runtime that it intercepts.
 const library = (name) => execFileSync('g++', [`-print-file-name=${name}`], { encoding: 'utf8' }).trim();
-Object.assign(process.env, {
+process.env.OVERMOUNT_TEST_ENV = JSON.stringify({
   // node-gyp-build looks here first.
   OVERMOUNT_PREBUILD: prebuild,
   // Node does not free everything at exit. Descriptors and threads are counted by the tests instead.
   ASAN_OPTIONS: 'detect_leaks=0:abort_on_error=1',
   UBSAN_OPTIONS: 'print_stacktrace=1:abort_on_error=1',
-  OVERMOUNT_PRELOAD: `${library('libasan.so')} ${library('libstdc++.so')}`,
+  LD_PRELOAD: `${library('libasan.so')} ${library('libstdc++.so')}`,
 });
 runUnshared(bin('vitest'), [
   'run',

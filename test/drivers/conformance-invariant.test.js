@@ -12,10 +12,12 @@ import { snapshot } from '../support/tree.js';
 
 needs('mount');
 
-const search = settings(60);
 const refusal = (error) => (error instanceof OvermountError ? error : Promise.reject(error));
 
-test('every driver shows the tree that applyLayer makes, and gives each tar back byte for byte', async () => {
+const TITLE = 'every driver shows the tree that applyLayer makes, and gives each tar back byte for byte (%i stacks)';
+
+test.each([10, 60])(TITLE, async (runs) => {
+  const search = settings(runs);
   const base = tempDir();
   const repos = Object.fromEntries(
     await Promise.all(DRIVERS.map(async (driver) => [driver, await openRepo({ driver })])),

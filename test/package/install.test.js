@@ -1,6 +1,6 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
-import { beforeAll, expect, test } from 'vitest';
+import { beforeAll, expect, inject, test } from 'vitest';
 import { expectJobDone, JOB, workplace } from '../support/main-job.js';
 import { needs, PROJECT, run, tempDir } from '../support/system.js';
 
@@ -8,9 +8,10 @@ needs('mount', 'git', 'aarch64-linux-gnu-g++');
 
 const OUT = join(PROJECT, '.cache/package');
 const tool = (name) => join(PROJECT, 'node_modules/.bin', name);
-// As in a user's shell, where no script of ours is running and our tools are not on the path.
+// For npm alone, which needs the user's settings to reach a registry. As in a user's shell, no script of ours is running
+// and our tools are not on the path.
 const env = Object.fromEntries(
-  Object.entries(process.env).filter(([name]) => !/^npm_(package|lifecycle|config_local)/.test(name)),
+  Object.entries(inject('userEnvironment')).filter(([name]) => !/^npm_(package|lifecycle|config_local)/.test(name)),
 );
 env.PATH = env.PATH.split(':')
   .filter((folder) => !folder.includes('node_modules/.bin'))

@@ -8,12 +8,15 @@ import { command } from '../support/cli.js';
 import { newDisk } from '../support/disk.js';
 import { archive, dockerFiles, listStore, loadLayers } from '../support/images.js';
 import { OPERATIONS, PROGRAM } from '../support/operations.js';
+import { bundled } from '../support/runner/bundle.js';
 import { expectIdle, soundState, stateOf } from '../support/state.js';
 import { beforeEachStep } from '../support/steps.js';
-import { fails, needs, run, tempDir, tempFile } from '../support/system.js';
+import { fails, memoryDir, needs, run, tempDir, tempFile } from '../support/system.js';
 import { file, tar } from '../support/tar.js';
 
 needs('mount');
+
+const program = await bundled(PROGRAM);
 
 const layer = (name, content = name) => tar(file(`${name}/file`, content));
 
@@ -32,8 +35,10 @@ async function prepare(path, driver) {
   return { repo, archive: tempFile(await archive(dockerFiles(...images))) };
 }
 
-function copies(template) {
-  const base = tempDir();
+function copies(template, driver) {
+  // Only a power cut tells whether a sync worked, so these need not wait for a disk. From tmpfs, EROFS would be mounted
+  // in another way than usual.
+  const base = driver === 'erofs' ? tempDir() : memoryDir();
   let count = 0;
   return () => {
     const path = join(base, `${count++}`);
@@ -47,9 +52,9 @@ const CASES = [...Object.keys(OPERATIONS).map((name) => [name, 'overlay']), ['lo
 describe.each(CASES)('%s (%s)', (name, driver) => {
   test('killed at any step, is whole or absent, and can be repeated', async () => {
     const { repo, archive: source } = await prepare(join(tempDir(), 'store'), driver);
-    const copy = copies(repo.path);
+    const copy = copies(repo.path, driver);
     const attempt = (path, step) =>
-      spawnSync(process.execPath, [PROGRAM, path, name, source, step], { encoding: 'utf8' });
+      spawnSync(process.execPath, [program, path, name, source, step], { encoding: 'utf8' });
     const finished = copy();
     expect(attempt(finished, 0)).toMatchObject({ status: 0, stderr: '' });
     const [before, after] = [await stateOf(repo), await soundState(finished)];
@@ -73,7 +78,7 @@ describe.each(CASES)('%s (%s)', (name, driver) => {
 
   test('aborted at any step, is whole or absent, and leaves no staging, mount or lock', async () => {
     const { repo: template, archive: source } = await prepare(join(tempDir(), 'store'), driver);
-    const [copy, before] = [copies(template.path), await stateOf(template)];
+    const [copy, before] = [copies(template.path, driver), await stateOf(template)];
     for (let fatal = 1, reached = true; reached; fatal++) {
       const [repo, abort] = [await Repository.open(copy(), { sync: false }), new AbortController()];
       let step = 0;

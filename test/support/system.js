@@ -54,6 +54,18 @@ export function mountsUnder(directory) {
   return points.map((line) => plain(line.split(' ')[4])).filter((path) => `${path}/`.startsWith(`${directory}/`));
 }
 
+/** Those of the running test. They go together, since starting a program costs more than most tests do. */
+let directories;
+
+function removeDirectories() {
+  const all = directories;
+  directories = undefined;
+  const mounts = all.flatMap((directory) => mountsUnder(directory)).reverse();
+  if (mounts.length > 0) spawnSync('umount', ['-l', ...mounts]);
+  if (!IS_ROOT) spawnSync('chmod', ['-R', 'u+rwx', ...all]);
+  run('rm', ['-rf', '--one-file-system', ...all]);
+}
+
 /** A directory that is unmounted and removed when the test ends. */
 export function tempDir() {
   const OVERLAYFS = 0x794c7630;
@@ -61,11 +73,15 @@ export function tempDir() {
   // Inside a container, /tmp cannot hold overlay layers.
   if (CAN_MOUNT && statfsSync(directory).type === OVERLAYFS)
     run('mount', ['-t', 'tmpfs', '-o', 'mode=700', 'tmp', directory]);
-  onTestFinished(() => {
-    for (const path of mountsUnder(directory).reverse()) spawnSync('umount', ['-l', path]);
-    if (!IS_ROOT) spawnSync('chmod', ['-R', 'u+rwx', directory]);
-    run('rm', ['-rf', '--one-file-system', directory]);
-  });
+  if (!directories) onTestFinished(removeDirectories);
+  directories = [...(directories ?? []), directory];
+  return directory;
+}
+
+/** A `tempDir` on tmpfs, for a test that syncs often and does not depend on the filesystem. It needs `mount`. */
+export function memoryDir() {
+  const directory = tempDir();
+  run('mount', ['-t', 'tmpfs', '-o', 'mode=700', 'tmp', directory]);
   return directory;
 }
 
@@ -81,10 +97,14 @@ export function runScript(source, { wrapper = [], ...options } = {}) {
   return run(program, args, { cwd: PROJECT, ...options });
 }
 
+const deniers = {};
+
 /** A wrapper for `runScript` under which seccomp fails one system call. It needs g++. */
 export function denying(call, errno) {
   const program = join(tempDir(), 'deny');
-  run('g++', [`-DANSWER=${errno}`, '-o', program, join(PROJECT, 'test/support/deny-syscall.cc')]);
+  if (deniers[errno]) writeFileSync(program, deniers[errno], { mode: 0o755 });
+  else run('g++', [`-DANSWER=${errno}`, '-o', program, join(PROJECT, 'test/support/deny-syscall.cc')]);
+  deniers[errno] ??= readFileSync(program);
   return [
     program,
     { fsopen: '430', openat2: '437', mount_setattr: '442', unshare: process.arch === 'x64' ? '272' : '97' }[call],
