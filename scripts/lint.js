@@ -1,18 +1,22 @@
 // Biome, tsc, the import order, the public surface, the docs' code, clang-format and clang-tidy.
-// `npm run lint -- js` leaves out the last two.
+// `npm run lint -- js` leaves out the last two, and `npm run lint -- native` runs only those.
 import { readdirSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { bin, root, run, setup } from './setup.js';
 
 setup();
-run(bin('biome'), ['ci', '--error-on-warnings']);
-run(bin('tsc'), ['--noEmit']);
-run(process.execPath, ['scripts/check-imports.js']);
-run(process.execPath, ['scripts/api.js', '--check']);
-run(process.execPath, ['scripts/check-docs.js']);
+const [, , part] = process.argv;
 
-if (process.argv[2] !== 'js') {
+if (part !== 'native') {
+  run(bin('biome'), ['ci', '--error-on-warnings']);
+  run(bin('tsc'), ['--noEmit']);
+  run(process.execPath, ['scripts/check-imports.js']);
+  run(process.execPath, ['scripts/api.js', '--check']);
+  run(process.execPath, ['scripts/check-docs.js']);
+}
+
+if (part !== 'js') {
   const native = readdirSync(join(root, 'native')).map((name) => `native/${name}`);
   run('clang-format', ['--dry-run', '--Werror', ...native]);
   const includes = ['node-addon-api', 'node-api-headers/include'].flatMap((name) => [

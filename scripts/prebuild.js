@@ -7,13 +7,15 @@ import { bin, nodeDirectory, root, run, setup, step } from './setup.js';
 
 const TRIPLETS = { x64: 'x86_64-linux-gnu-', arm64: 'aarch64-linux-gnu-' };
 const SOURCES = ['binding.gyp', 'native'];
+// The headers are copied, not linked, so that they have the paths that ccache saw in the checkout's own build.
+const COPIED = [...SOURCES, 'package.json', 'node_modules/node-addon-api'];
 
 function prebuild(arch, prefix) {
   // In a copy, since prebuildify empties build/ and leaves another architecture's objects there.
   const copy = mkdtempSync(join(tmpdir(), 'overmount-prebuild-'));
   process.on('exit', () => rmSync(copy, { recursive: true, force: true }));
-  for (const name of [...SOURCES, 'package.json']) cpSync(join(root, name), join(copy, name), { recursive: true });
-  symlinkSync(join(root, 'node_modules'), join(copy, 'node_modules'));
+  for (const name of COPIED) cpSync(join(root, name), join(copy, name), { recursive: true });
+  symlinkSync(join(root, 'node_modules/.bin'), join(copy, 'node_modules/.bin'));
   const tools = prefix && { CC: `${prefix}gcc`, CXX: `${prefix}g++` };
   const env = { ...process.env, ...tools, JOBS: 'max', ...(nodeDirectory && { npm_config_nodedir: nodeDirectory }) };
   const flags = ['--napi', '--tag-libc', '--strip', `--strip-bin=${prefix}strip`, `--arch=${arch}`, `--out=${root}`];
