@@ -21,7 +21,7 @@ test("a test sees nothing of the user's", () => {
   expect([readdirSync('/etc/containers'), readFileSync('/etc/subuid', 'utf8')]).toEqual([['policy.json'], '']);
   expect(readFileSync('/etc/containers/policy.json', 'utf8')).not.toContain(MARK);
   const hidden = ['/etc/docker', '/etc/added-later', '/var/lib/containers', '/var/lib/overmount', '/run/containers'];
-  expect(hidden.filter(existsSync)).toEqual([]);
+  expect([...hidden, '/dev/shm/libpod_lock'].filter(existsSync)).toEqual([]);
 });
 
 test('that holds on a machine that is full of settings', () => {
@@ -49,6 +49,8 @@ test('that holds on a machine that is full of settings', () => {
   const script = `
     mount -t tmpfs tmpfs /var/lib
     mount -t tmpfs tmpfs /run
+    mount -t tmpfs tmpfs /dev/shm
+    touch /dev/shm/libpod_lock
     mkdir -p /var/lib/tmp /var/lib/containers /var/lib/overmount /run/containers "$HOME/.docker"
     umask 077
     PATH=$PATH:/${MARK} node node_modules/vitest/vitest.mjs run --configLoader=native --no-cache scripts/isolation -t 'sees nothing'

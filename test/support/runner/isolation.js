@@ -62,6 +62,7 @@ export function isolate({ online = false } = {}) {
     HOME: home,
     LANG: 'C.UTF-8',
     TZ: 'UTC',
+    NO_COLOR: '1',
   });
 
   if (user.OVERMOUNT_OWN_MOUNTS && process.geteuid() === 0) {
