@@ -20,6 +20,7 @@
         "native/remove.cc",
         "native/resolve.cc",
         "native/scan.cc",
+        "native/sync.cc",
         "native/transcode.cc",
         "native/xattr.cc"
       ],

@@ -54,5 +54,6 @@ void ExportLoop(Napi::Object exports);
 void ExportMounts(Napi::Object exports);
 void ExportQuotas(Napi::Object exports);
 void ExportScan(Napi::Object exports);
+void ExportSync(Napi::Object exports);
 
 }  // namespace overmount

@@ -1,4 +1,4 @@
-// Single calls on paths and descriptors: open, locks, sync, mknod and xattrs.
+// Single calls on paths and descriptors: open, locks, writes, mknod and xattrs.
 #include <fcntl.h>
 #include <sys/file.h>
 #include <sys/stat.h>
@@ -63,13 +63,6 @@ Napi::Value Unlock(const Napi::CallbackInfo& info) {
   return info.Env().Undefined();
 }
 
-Napi::Value SyncFilesystem(const Napi::CallbackInfo& info) {
-  return Jobs::Of(info.Env()).Run(info.Env(), [file = AsHandle(info[0])]() -> Result {
-    Check(syncfs(file->fd.get()), "syncfs");
-    return nullptr;
-  });
-}
-
 Napi::Value WriteAt(const Napi::CallbackInfo& info) {
   const HandlePtr file = AsHandle(info[0]);
   auto bytes = AsBytes(info[1]);
@@ -130,7 +123,6 @@ void ExportFiles(Napi::Object exports) {
   Export(exports, "tryLock", TryLock);
   Export(exports, "tryReadLock", TryReadLock);
   Export(exports, "unlock", Unlock);
-  Export(exports, "syncfs", SyncFilesystem);
   Export(exports, "writeAt", WriteAt);
   Export(exports, "distanceToAlignment", DistanceToAlignment);
   Export(exports, "mknod", MakeNode);

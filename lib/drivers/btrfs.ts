@@ -3,6 +3,7 @@ import { readdir, stat, statfs } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ifExists, OvermountError, systemCode } from '../errors.js';
 import { createSubvolume, destroySubvolume, enableSubvolumeQuotas, limitSubvolume } from '../sys/btrfs.js';
+import { commitMetadata } from '../sys/sync.js';
 import { quote } from '../text.js';
 import { copiesOf } from './copies.js';
 import type { Driver, Host } from './driver.js';
@@ -53,7 +54,9 @@ export function createDriver(host: Host): Driver {
         });
       }
       await flat.create(layer, {}, work);
-      if (size) await limitSubvolume(rootfsOf(layer.directory), size);
+      if (!size) return;
+      await limitSubvolume(rootfsOf(layer.directory), size);
+      if (work.durable) await commitMetadata(layer.directory);
     },
 
     /** Far quicker than unlinking, which a subvolume that has filled its quota may even refuse. */

@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { mkdir, rename } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Lock } from '../sys/lock.js';
-import { FilesystemSync } from '../sys/sync.js';
+import { TreeSync } from '../sys/sync.js';
 import type { Host } from './driver.js';
 
 /** It is private, even in a store that others may read, because the setuid programs in it are real. */
@@ -21,10 +21,10 @@ export async function cachedCopy(
   using _turn = await Lock.acquire(copiesOf(directory), { signal });
   if (existsSync(path)) return path;
   await using staging = await host.stage(signal);
-  await using sync = host.durable ? new FilesystemSync(staging.path) : undefined;
+  await using sync = host.durable ? new TreeSync(staging.path) : undefined;
   await mkdir(join(staging.path, name), 0o700);
   await fill(join(staging.path, name));
-  await sync?.finish();
+  await sync?.finish([join(staging.path, name)]);
   await rename(join(staging.path, name), path);
   return path;
 }

@@ -6,7 +6,7 @@ import { drain } from '../source.js';
 import { bindReadOnly, createUserNamespace } from '../sys/bind.js';
 import { Handle } from '../sys/handle.js';
 import { hasCapability, hasSelinux } from '../sys/process.js';
-import { FilesystemSync } from '../sys/sync.js';
+import { commitMetadata, TreeSync } from '../sys/sync.js';
 import { attempt, link, linkToCopy } from './attachment.js';
 import {
   chainOf,
@@ -69,9 +69,9 @@ export function flatDriver(name: string, host: Host, options: VfsOptions, volume
 
     async create({ directory, parent, mapping }, _quota, { signal, durable }) {
       requireSameOwners(host.rootless);
-      await using sync = durable ? new FilesystemSync(directory) : undefined;
-      await trees.copy(rootfsOf(directory), parent, mapping, signal);
-      await sync?.finish();
+      await using sync = durable ? new TreeSync(directory) : undefined;
+      const { isSnapshot } = await trees.copy(rootfsOf(directory), parent, mapping, signal);
+      if (sync) await (isSnapshot ? commitMetadata(directory) : sync.finish([rootfsOf(directory)]));
     },
 
     async verify(layer, tar, signal) {
@@ -97,7 +97,9 @@ export function flatDriver(name: string, host: Host, options: VfsOptions, volume
       if (!layer.sealed) return link(target, rootfsOf(layer.directory));
       if (hasCapability('SYS_ADMIN') && (await bindTree(trees, layer, target, request))) return;
       // Nothing can be made read-only, so whatever is written goes to a copy.
-      await linkToCopy(target, layer.directory, (path) => trees.copy(path, layer, request.mapping, request.signal));
+      await linkToCopy(target, layer.directory, async (path) => {
+        await trees.copy(path, layer, request.mapping, request.signal);
+      });
     },
   };
 }

@@ -12,6 +12,7 @@ import { drain } from '../source.js';
 import { Handle } from '../sys/handle.js';
 import type { FileMetadata } from '../sys/metadata.js';
 import { unmount } from '../sys/mount.js';
+import { TreeSync } from '../sys/sync.js';
 import { type RecipePaths, RecipeWriter, replayRecipe } from '../tar/recipe.js';
 import { Branches } from './branches.js';
 import { chainOf, type Driver, type Host } from './driver.js';
@@ -60,6 +61,13 @@ export function unpackingDriver(
     probe: (directory) => probe(directory, attach),
     content: ({ directory }) => ({ path: rootfsOf(directory), packed: false }),
     read: ({ directory, sealed }) => (sealed ? replayRecipe(recipePathsOf(directory)) : undefined),
+
+    async create(layer, quota, work) {
+      // On fuse-overlayfs, a new layer may be given all the directories of its image.
+      await using sync = work.durable && markers === 'files' ? new TreeSync(layer.directory) : undefined;
+      await stack.create(layer, quota, work);
+      await sync?.finish([rootfsOf(layer.directory)]);
+    },
 
     async seal(directory, tar, beneath, work) {
       const paths = recipePathsOf(directory);

@@ -71,11 +71,14 @@ export class Trees {
     from: LayerFiles | undefined,
     mapping: Mapping | undefined,
     signal: AbortSignal | undefined,
-  ) {
+  ): Promise<{ isSnapshot: boolean }> {
     const source = from && (await this.of(from, signal));
-    if (source && keyOf(from.mapping) === keyOf(mapping) && (await this.#volumes.snapshot?.(path, source))) return;
+    if (source && keyOf(from.mapping) === keyOf(mapping) && (await this.#volumes.snapshot?.(path, source))) {
+      return { isSnapshot: true };
+    }
     using original = source === undefined ? undefined : Handle.directory(source);
     await this.#clone(path, original && viewTree(original, from?.mapping), mapping, signal);
+    return { isSnapshot: false };
   }
 
   /** A tree with other owners, kept in a layer's directory. */

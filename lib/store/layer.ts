@@ -14,7 +14,7 @@ import type { ReadOptions } from '../progress.js';
 import { type TaskOptions, track } from '../progress.js';
 import { type Destination, Output } from '../sink.js';
 import { type Chunks, drain, Input, type Source } from '../source.js';
-import { FilesystemSync } from '../sys/sync.js';
+import { TreeSync } from '../sys/sync.js';
 import { type CompressionOptions, compress, decompress } from '../tar/compression.js';
 import { quote } from '../text.js';
 import { knownBlobs } from './blobs.js';
@@ -270,9 +270,10 @@ async function fill(store: Store, layer: Located, tar: Chunks, options: UnpackLa
     await rename(staged, store.driver.content(layer).path);
     return await store.sync(layer.directory);
   }
-  await using sync = store.durable ? new FilesystemSync(layer.directory) : undefined;
+  await using sync = store.durable ? new TreeSync(layer.directory) : undefined;
   // Through a mount, so that the kernel keeps the layer's form, whatever it already holds.
   await using mount = await mountLayer(store, layer.record.id, {});
-  await applyMapped(tar, mount.path, { fit: store.driver.fit, mapping: layer.mapping }, { ...options, ...work });
-  await sync?.finish();
+  const manner = { fit: store.driver.fit, mapping: layer.mapping };
+  await applyMapped(sync?.tap(tar) ?? tar, mount.path, manner, { ...options, ...work });
+  await sync?.finish([store.driver.content(layer).path]);
 }

@@ -10,7 +10,7 @@ import { abortError, inContext, throwIfAborted } from '../errors.js';
 import { checkLimit } from '../limits.js';
 import type { ReadOptions, TaskOptions } from '../progress.js';
 import type { Scratch } from '../sys/scratch.js';
-import { FilesystemSync } from '../sys/sync.js';
+import { TreeSync } from '../sys/sync.js';
 import { Lease } from './lease.js';
 import { formatHistory, NAMES_FILE, normalizeName } from './names.js';
 import { layerExists, publish, type Staged } from './publish.js';
@@ -55,7 +55,7 @@ export class Transaction implements AsyncDisposable {
   readonly #layers = new Map<string, Located>();
   #count = 0;
   /** Present once a whole tree is being written, if the store is durable. */
-  #sync: FilesystemSync | undefined;
+  #sync: TreeSync | undefined;
 
   private constructor(store: Store, staging: Scratch, work: Work, options: ReadOptions) {
     this.#store = store;
@@ -123,11 +123,12 @@ export class Transaction implements AsyncDisposable {
   /** Stages one sealed layer. `below` gives its parent, and is not called before that is needed. */
   async addLayer(source: LayerSource, below: () => Promise<Located | undefined>, exclusive = false): Promise<Located> {
     this.#store.driver.checkPrivilege();
-    if (this.#store.durable) this.#sync ??= new FilesystemSync(this.#staging.path);
     const directory = await this.#newDirectory();
+    const { packed } = this.#store.driver.content({ directory, sealed: true });
+    if (this.#store.durable && !packed) this.#sync ??= new TreeSync(this.#staging.path);
     const beneath = () => below().then((layer) => layer && this.#views.view(layer));
     const blobs = await verifyLayer(source, this.#work, (tar) =>
-      this.#store.driver.seal(directory, tar, beneath, this.#work),
+      this.#store.driver.seal(directory, this.#sync?.tap(tar) ?? tar, beneath, this.#work),
     );
     const parent = await below();
     const [{ digest, size }] = blobs;
@@ -197,7 +198,8 @@ export class Transaction implements AsyncDisposable {
     const all = [...this.#staged.values()];
     const unsynced = new Set([this.#staging.path]);
     for (const staged of all) for (const path of await this.#complete(staged)) unsynced.add(path);
-    await (this.#sync?.finish() ?? Promise.all([...unsynced].map((path) => this.#store.sync(path))));
+    if (this.#sync) await this.#sync.finish(all.map(({ directory }) => directory));
+    else await this.#syncFiles([...unsynced]);
     await using removal = new Removal(this.#store);
     await this.#store.locked(async () => {
       await replace?.(removal);
@@ -214,6 +216,11 @@ export class Transaction implements AsyncDisposable {
     this.#views[Symbol.dispose]();
     for (const lease of this.#leases) lease[Symbol.dispose]();
     await this.#staging[Symbol.asyncDispose]();
+  }
+
+  /** Several at once, so that they share the filesystem's commits, but not so many that descriptors run out. */
+  async #syncFiles(paths: string[]): Promise<void> {
+    while (paths.length > 0) await Promise.all(paths.splice(0, 64).map((path) => this.#store.sync(path)));
   }
 
   async #newDirectory(): Promise<string> {
@@ -270,8 +277,8 @@ export class Transaction implements AsyncDisposable {
       await writeFile(path, bytes, { mode: 0o600 });
     }
     if (kind === 'image' || (record as LayerRecord).tar) await this.#share(directory);
-    // A sealed layer's files are synced with their filesystem.
-    const content = kind === 'layer' ? [this.#store.driver.content({ directory, sealed: false }).path] : [];
+    // A tar and its index, or the top of a tree. What a tree holds is synced by whoever wrote it.
+    const content = kind === 'layer' ? (await readdir(directory)).map((name) => join(directory, name)) : [];
     return [...content, ...all.keys(), ...[...all.keys()].map(dirname)];
   }
 }

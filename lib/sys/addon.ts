@@ -29,12 +29,18 @@ interface Addon {
   tryLock(file: File, exclusive: boolean): boolean;
   tryReadLock(file: File): boolean;
   unlock(file: File): void;
-  syncfs(file: File): Promise<void>;
   /** `bytes` must stay untouched until the promise settles. */
   writeAt(file: File, bytes: Buffer, position: number): Promise<void>;
   distanceToAlignment(bytes: Buffer, alignment: number): number;
   attachLoop(file: File): Promise<File>;
   mknod(path: Buffer, mode: number, major: number, minor: number): void;
+
+  syncfs(file: File): Promise<void>;
+  /** Regular files and directories are ordinary. `trees` are directories beneath `root`. */
+  countTrees(root: File, trees: Buffer[]): Promise<{ ordinary: number; special: number }>;
+  /** Syncs the ordinary ones. With `dataOnly`, their metadata is left for `commitMetadata`. */
+  syncTrees(root: File, trees: Buffer[], dataOnly: boolean): Promise<void>;
+  commitMetadata(directory: File): Promise<void>;
 
   listXattrs(path: Buffer): Buffer[];
   getXattr(path: Buffer, name: Buffer): Buffer | undefined;
