@@ -75,13 +75,15 @@ class Trees {
     for (;;) {
       if (*stopping_) throw SysError(ECANCELED, "fsync");
       errno = 0;
-      const dirent* entry = readdir(stream.get());
+      const dirent* entry =
+          readdir(stream.get());  // NOLINT(concurrency-mt-unsafe): the stream is not shared.
       if (entry == nullptr && errno != 0) Check(-1, "readdir");
       if (entry == nullptr) return;
       const std::string_view name = entry->d_name;
       if (name == "." || name == "..") continue;
       const bool typed = entry->d_type != DT_UNKNOWN;
-      visit(typed ? entry->d_type : IFTODT(Stat(directory, entry->d_name).st_mode), directory, entry->d_name);
+      const unsigned type = typed ? entry->d_type : IFTODT(Stat(directory, entry->d_name).st_mode);
+      visit(static_cast<int>(type), directory, entry->d_name);
     }
   }
 
