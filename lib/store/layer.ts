@@ -1,30 +1,28 @@
-import { readFile, rename } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Change, contentSize, type Difference, toChanges } from '../archive/differ.js';
 import { type LayerTarOptions, LayerWriter } from '../archive/layer-writer.js';
-import { packItems } from '../archive/packer.js';
-import { Selection, type SelectOptions, selectEntries } from '../archive/select.js';
+import type { SelectOptions } from '../archive/select.js';
 import { type Digest, Digester } from '../digest.js';
 import { chainOf } from '../drivers/driver.js';
-import { applyMapped } from '../drivers/fit.js';
 import { ifExists, inContext, OvermountError, operation } from '../errors.js';
 import { wrongArgument } from '../expect.js';
 import { fromOciConfig, type ImageConfig, parseConfig, toOciConfig } from '../oci/config.js';
 import type { ReadOptions } from '../progress.js';
 import { type TaskOptions, track } from '../progress.js';
 import { type Destination, Output } from '../sink.js';
-import { type Chunks, drain, Input, type Source } from '../source.js';
-import { TreeSync } from '../sys/sync.js';
+import { drain, Input, type Source } from '../source.js';
 import { type CompressionOptions, compress, decompress } from '../tar/compression.js';
 import { quote } from '../text.js';
 import { knownBlobs } from './blobs.js';
 import { compareLayers, diffTar, layerTar } from './content.js';
+import { fill } from './fill.js';
 import { type ForceUnmountOptions, mountPathOf, releaseShare } from './holds.js';
 import { Lease } from './lease.js';
 import { type Mount, type MountOptions, mountLayer } from './mount.js';
 import { StoredObject, storeOf } from './object.js';
 import { unlessGone } from './record-file.js';
-import { getRecord, type LayerRecord, type Located, locate, requireOwn } from './records.js';
+import { getRecord, type LayerRecord, locate, requireOwn } from './records.js';
 import { removeObjects } from './removal.js';
 import type { LayerBlob } from './seal.js';
 import type { Store } from './store.js';
@@ -255,25 +253,4 @@ async function compare(subject: Layer, options: SinceOptions): Promise<Differenc
   using pair = await leasePair(subject, options);
   using viewer = store.driver.viewer(work);
   return await compareLayers(viewer, pair.from, pair.layer, work);
-}
-
-async function fill(store: Store, layer: Located, tar: Chunks, options: UnpackLayerOptions): Promise<void> {
-  const work = store.work(options);
-  if (store.driver.name === 'virtual') {
-    await using staging = await store.stage(work.signal);
-    const selection = new Selection(options);
-    const selected = selection.isEmpty ? tar : packItems(selectEntries(tar, selection, work.limits));
-    using views = store.driver.viewer(work);
-    await store.driver.seal(staging.path, selected, async () => layer.parent && views.view(layer.parent), work);
-    const staged = store.driver.content({ directory: staging.path, sealed: false }).path;
-    await store.sync(staged);
-    await rename(staged, store.driver.content(layer).path);
-    return await store.sync(layer.directory);
-  }
-  await using sync = store.durable ? new TreeSync(layer.directory) : undefined;
-  // Through a mount, so that the kernel keeps the layer's form, whatever it already holds.
-  await using mount = await mountLayer(store, layer.record.id, {});
-  const manner = { fit: store.driver.fit, mapping: layer.mapping };
-  await applyMapped(sync?.tap(tar) ?? tar, mount.path, manner, { ...options, ...work });
-  await sync?.finish([store.driver.content(layer).path]);
 }

@@ -3,16 +3,18 @@ import { randomBytes } from 'node:crypto';
 import { chownSync, mkdirSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { importRootfs, Repository } from 'overmount';
+import { build, importRootfs, pull, push, Repository } from 'overmount';
 import { describe, expect, test } from 'vitest';
+import { contextOf } from '../support/build.js';
 import { newDisk } from '../support/disk.js';
-import { DRIVERS, loadLayers } from '../support/images.js';
+import { fakeRegistry } from '../support/fake-registry.js';
+import { DRIVERS, loadLayers, openRepo } from '../support/images.js';
 import { machine, SUBORDINATE, USER } from '../support/machine.js';
 import { besideNeighbour, cutByCopy, MiB, SCRATCH } from '../support/neighbour.js';
-import { soundState, stateOf } from '../support/state.js';
+import { expectIdle, soundState, stateOf } from '../support/state.js';
 import { fails, needs, run, tempDir } from '../support/system.js';
 import { CAPABILITY, device, dir, fifo, file, link, opaque, symlink, tar, whiteout } from '../support/tar.js';
-import { snapshot } from '../support/tree.js';
+import { outline, snapshot } from '../support/tree.js';
 
 needs('mount', 'mkfs.ext4', 'mkfs.xfs', 'mkfs.btrfs', 'xfs_io', 'fuse-overlayfs');
 
@@ -70,16 +72,14 @@ describe.each(CASES)('%s on %s', (driver, type) => {
     await step('create', () => repo.containers.create('app:1', { name: 'work' }));
     await step('create, mapped', () => repo.containers.create('app:1', MAPPED));
     const container = await repo.containers.get('work');
-    const change = async () => (await container.layer()).unpack(tar(symlink('added', 'x'), file('data', 'data')));
-    // The others unpack through an overlay, and the kernel syncs the whole filesystem when that is unmounted.
-    if (['vfs', 'btrfs'].includes(driver)) await step('unpack', change);
-    else await change();
+    const change = tar(symlink('added', 'x'), file('data', 'data'), link('copied', 'bin/ping'), whiteout('short'));
+    await step('unpack', async () => (await container.layer()).unpack(change));
     await step('commit', () => container.commit());
     expect((await soundState(path)).images).toHaveLength(2);
   });
 });
 
-test.each(['overlay', 'erofs', 'vfs'])(
+test.each(['overlay', 'erofs', 'vfs', 'virtual'])(
   'a source that trickles and stalls flushes nothing else (%s)',
   async (driver) => {
     const disk = newDisk('ext4');
@@ -96,6 +96,73 @@ test.each(['overlay', 'erofs', 'vfs'])(
     expect((await soundState(repo.path)).images).toHaveLength(1);
   },
 );
+
+test.each(['overlay', 'erofs', 'vfs'])('a pull and a build flush nothing else (%s)', async (driver) => {
+  const [disk, registry, origin] = [newDisk('ext4'), await fakeRegistry(), await openRepo({ driver: 'virtual' })];
+  const [name, access] = [`${registry.host}/app:1`, { tlsVerify: false, authFile: false }];
+  await push(origin, await loadLayers(origin, [BASE, TOP]), name, access);
+  const repo = await Repository.open(join(disk.path, 'store'), { driver });
+  const context = contextOf(`FROM ${name}\nCOPY one /\nCOPY two /`, { one: '1', two: '2' });
+  const written = await besideNeighbour(disk, async () => {
+    await pull(repo, name, access);
+    await build(repo, { context, pull: 'never', layers: true });
+  });
+  expect(written).toBeLessThan(SCRATCH / 2);
+  const expected = await stateOf(repo);
+  disk.cutPower();
+  expect(await soundState(repo.path)).toEqual(expected);
+});
+
+describe.each(['overlay', 'erofs'])('unpacking into an open layer on %s', (driver) => {
+  async function openLayer() {
+    const disk = newDisk('xfs');
+    const repo = await Repository.open(join(disk.path, 'store'), { driver });
+    const layer = await repo.createLayer('open', { parent: await repo.createLayerFromAsset(tar(file('old', 'old'))) });
+    return { disk, repo, layer };
+  }
+
+  test('shares no volatile mount with a caller who mounts the layer meanwhile', async () => {
+    const { layer } = await openLayer();
+    let mounting;
+    const filter = () => {
+      mounting ??= layer.mount();
+      return true;
+    };
+    await layer.unpack(tar(file('new', 'new')), { filter });
+    const mount = await mounting;
+    expect(run('findmnt', ['-no', 'OPTIONS', mount.path])).not.toContain('volatile');
+    await layer.unpack(tar(file('later', 'later')));
+    expect(outline(mount.path)).toEqual({ old: 'old', new: 'new', later: 'later' });
+    await mount.close();
+  });
+
+  test('lets the source of the tar mount the layer', async () => {
+    const { layer } = await openLayer();
+    async function* source() {
+      const bytes = tar(file('new', 'x'.repeat(5000)));
+      yield bytes.subarray(0, 2048);
+      await (await layer.mount()).close();
+      yield bytes.subarray(2048);
+    }
+    await layer.unpack(source());
+    expect(Object.keys(outline(layer.path))).toEqual(['new']);
+  });
+
+  test('leaves no mount when it fails', async () => {
+    const { repo, layer } = await openLayer();
+    await expect(layer.unpack(tar(link('new', 'absent')))).rejects.toThrow(/^(?!.*\/proc\/).*absent/);
+    await expectIdle(repo);
+  });
+
+  test('keeps a tar that is too long to read ahead through a power cut', async () => {
+    const { disk, layer } = await openLayer();
+    await layer.unpack(tar(file('big', randomBytes(17 * MiB)), file('last', 'last')));
+    const expected = snapshot(layer.path);
+    expect(Object.keys(expected).join()).toContain('last');
+    disk.cutPower();
+    expect(snapshot(layer.path)).toEqual(expected);
+  });
+});
 
 test.each(['ext4', 'xfs'])('a copy with other owners is whole once it has its name, on %s', async (type) => {
   const disk = newDisk(type);

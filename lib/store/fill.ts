@@ -1,0 +1,106 @@
+// Unpacks a tar into an open layer, and syncs the result.
+import { mkdir, rename } from 'node:fs/promises';
+import { join } from 'node:path';
+import { packItems } from '../archive/packer.js';
+import { Selection, type SelectOptions, selectEntries } from '../archive/select.js';
+import { applyMapped } from '../drivers/fit.js';
+import type { ReadOptions } from '../progress.js';
+import type { Chunks } from '../source.js';
+import { Handle } from '../sys/handle.js';
+import { Lock } from '../sys/lock.js';
+import { unmount } from '../sys/mount.js';
+import { TreeSync } from '../sys/sync.js';
+import { isMountedAnywhere } from './holds.js';
+import { mountLayer } from './mount.js';
+import type { Located } from './records.js';
+import type { Store } from './store.js';
+
+type Options = ReadOptions & SelectOptions;
+
+/** A tar of up to this many bytes is read whole before anything is mounted. */
+const SMALL = 16 * 2 ** 20;
+
+/** Whether the source ends within SMALL bytes, and all its chunks. */
+async function readAhead(tar: Chunks): Promise<{ isSmall: boolean; chunks: Chunks } & AsyncDisposable> {
+  const iterator = tar[Symbol.asyncIterator]();
+  const head: Buffer[] = [];
+  let size = 0;
+  while (size <= SMALL) {
+    const next = await iterator.next();
+    if (next.done) break;
+    head.push(Buffer.from(next.value)); // The source may use its buffer again.
+    size += next.value.length;
+  }
+  async function* chunks(): Chunks {
+    yield* head.splice(0);
+    if (size > SMALL) yield* { [Symbol.asyncIterator]: () => iterator };
+  }
+  return {
+    isSmall: size <= SMALL,
+    chunks: chunks(),
+    [Symbol.asyncDispose]: async () => void (await iterator.return?.()),
+  };
+}
+
+/**
+ * Runs `body` on a volatile overlay, which the kernel unmounts without syncing the whole filesystem. Such a mount
+ * ignores fsync, so it is never shared: others wait to mount the layer, and `body` must not wait for them.
+ * False, with nothing done, if the layer is mounted already.
+ */
+async function inVolatileMount(
+  store: Store,
+  { layer, signal }: { layer: Located; signal: AbortSignal | undefined },
+  body: (path: string) => Promise<void>,
+): Promise<boolean> {
+  const { id, mapping, label } = layer.record;
+  await mkdir(store.path('holds', id), { recursive: true, mode: 0o700 });
+  using _turn = await Lock.acquire(store.path('holds', id), { signal });
+  if ((await isMountedAnywhere(store, id)) || (await store.driver.isBeingWritten?.(layer.directory))) return false;
+  await using staging = await store.stage(signal);
+  const target = join(staging.path, 'mount');
+  await mkdir(target);
+  try {
+    await store.driver.mount(layer, target, { mapping, label, volatile: true, signal });
+    // Only this descriptor keeps the mount, so it ends with the process.
+    using root = Handle.directory(target);
+    await unmount(target, { lazy: true });
+    await body(root.procPath);
+    return true;
+  } finally {
+    await unmount(target, { lazy: true });
+    await store.driver.release?.();
+  }
+}
+
+async function replaceTar(store: Store, layer: Located, tar: Chunks, options: Options): Promise<void> {
+  const work = store.work(options);
+  await using staging = await store.stage(work.signal);
+  const selection = new Selection(options);
+  const selected = selection.isEmpty ? tar : packItems(selectEntries(tar, selection, work.limits));
+  using views = store.driver.viewer(work);
+  await store.driver.seal(staging.path, selected, async () => layer.parent && views.view(layer.parent), work);
+  const staged = store.driver.content({ directory: staging.path, sealed: false }).path;
+  await store.sync(staged);
+  await rename(staged, store.driver.content(layer).path);
+  await store.sync(layer.directory);
+}
+
+/** The caller keeps the layer leased. */
+export async function fill(store: Store, layer: Located, tar: Chunks, options: Options): Promise<void> {
+  const { driver } = store;
+  if (driver.name === 'virtual') return replaceTar(store, layer, tar, options);
+  const work = store.work(options);
+  const syncsOnUnmount = ['overlay', 'erofs'].includes(driver.name) && store.durable && !layer.record.volatile;
+  await using ahead = syncsOnUnmount && store.allowVolatile ? await readAhead(tar) : undefined;
+  const chunks = ahead?.chunks ?? tar;
+  await using sync = store.durable ? new TreeSync(layer.directory) : undefined;
+  // Through a mount, so that the kernel keeps the layer's form, whatever it already holds.
+  const apply = async (path: string): Promise<void> => {
+    const manner = { fit: driver.fit, mapping: layer.mapping };
+    await applyMapped(sync?.tap(chunks) ?? chunks, path, manner, { ...options, ...work });
+    await sync?.finish([driver.content(layer).path]);
+  };
+  if (ahead?.isSmall && (await inVolatileMount(store, { layer, signal: work.signal }, apply))) return;
+  await using mount = await mountLayer(store, layer.record.id, {});
+  await apply(mount.path);
+}
