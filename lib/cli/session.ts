@@ -16,7 +16,7 @@ export const interruption: { signal?: NodeJS.Signals } = {};
 export interface Session {
   library: typeof Library;
   repo: Library.Repository;
-  task: Library.ReadOptions;
+  task: Library.ReadOptions & Pick<Library.LoadOptions, 'onWarning'>;
 }
 
 function limitsOf(command: Command): Partial<Library.Limits> {
@@ -69,7 +69,7 @@ export async function withRepository(command: Command, body: (session: Session) 
   const { path, options } = await findRepository(library, root, { file, driver, onWarning: warn });
   const lines = await withTask(command, async (task) => {
     await using repo = await library.Repository.open(path, { ...options, limits: task.limits });
-    return await body({ library, repo, task });
+    return await body({ library, repo, task: { ...task, onWarning: warn } });
   });
   if (Array.isArray(lines)) print(lines);
 }

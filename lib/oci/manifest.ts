@@ -1,5 +1,5 @@
 // Manifests and indexes, Docker's and the OCI's, which differ only in their media types.
-import type { Digest } from '../digest.js';
+import { type Digest, isDigest } from '../digest.js';
 import { OvermountError } from '../errors.js';
 import { isObject, parseJson } from '../json.js';
 import type { Platform } from './platform.js';
@@ -29,19 +29,23 @@ export interface Descriptor {
   size: number;
   platform?: Platform;
   annotations?: Record<string, string>;
+  /** The blob itself, in base64. */
+  data?: string;
 }
 
 export interface Manifest {
+  schemaVersion?: unknown;
   config: Descriptor;
   layers: Descriptor[];
 }
 
 export interface Index {
+  schemaVersion?: unknown;
   manifests: Descriptor[];
 }
 
 function asDescriptor(where: string, value: unknown): Descriptor {
-  const { mediaType = '', digest, size, platform, annotations } = asObject(where, value);
+  const { mediaType = '', digest, size, platform, annotations, data } = asObject(where, value);
   if (!Number.isSafeInteger(size) || (size as number) < 0) throw invalidImage(`${where}.size is not a size`);
   const descriptor: Descriptor = {
     mediaType: asString(`${where}.mediaType`, mediaType),
@@ -59,7 +63,20 @@ function asDescriptor(where: string, value: unknown): Descriptor {
     const pairs = Object.entries(annotations).filter((pair): pair is [string, string] => typeof pair[1] === 'string');
     descriptor.annotations = Object.fromEntries(pairs);
   }
+  if (typeof data === 'string') descriptor.data = data;
   return descriptor;
+}
+
+/** Whether a descriptor claims to lead to a manifest or an index. One with no type is taken to. */
+export function isManifestType(mediaType: string): boolean {
+  return /^$|^application\/vnd\.(oci\.image\.(manifest|index)|docker\.distribution\.manifest)\./.test(mediaType);
+}
+
+/** None for a blob of an unknown type whose digest we could not verify either: that must not fail the index. */
+function asIndexEntry(where: string, value: unknown): Descriptor[] {
+  const { mediaType, digest } = asObject(where, value);
+  const isOpaque = typeof mediaType === 'string' && !isManifestType(mediaType) && !isDigest(digest);
+  return isOpaque ? [] : [asDescriptor(where, value)];
 }
 
 /** Told apart by their fields, since media types are optional and often wrong. */
@@ -70,8 +87,11 @@ export function parseManifest(bytes: Uint8Array, what: string): Manifest | Index
   }
   // Tools have disagreed on which of the two such a document is.
   if (document.manifests && document.layers) throw invalidImage(`${what} is both a manifest and an index`);
-  if ('manifests' in document) return { manifests: asList(`${what}: manifests`, document.manifests, asDescriptor) };
+  const { schemaVersion } = document;
+  if ('manifests' in document)
+    return { schemaVersion, manifests: asList(`${what}: manifests`, document.manifests, asIndexEntry).flat() };
   return {
+    schemaVersion,
     config: asDescriptor(`${what}: config`, document.config),
     layers: asList(`${what}: layers`, document.layers, asDescriptor),
   };

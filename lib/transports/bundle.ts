@@ -3,19 +3,19 @@ import { type FileHandle, open, stat } from 'node:fs/promises';
 import { posix } from 'node:path';
 import { cleanPath } from '../archive/path.js';
 import { plainChunks } from '../archive/streams.js';
-import { ifExists, inContext, OvermountError, throwIfAborted } from '../errors.js';
+import { inContext, OvermountError, throwIfAborted } from '../errors.js';
 import { checkLimit, type Limits } from '../limits.js';
 import type { TaskOptions } from '../progress.js';
 import { toAnonymousFile } from '../sink.js';
 import { CHUNK_SIZE, type Chunks, type Input, readRange } from '../source.js';
 import type { Extent } from '../sys/metadata.js';
-import { Root } from '../sys/root.js';
 import { resolveLinks } from '../sys/secure-join.js';
 import { detectCompression } from '../tar/compression.js';
 import { storedSize } from '../tar/entry.js';
 import { BLOCK, corrupt } from '../tar/header.js';
 import { TarParser } from '../tar/parser.js';
 import { encodeName, quote } from '../text.js';
+import { openDirectory } from './directory-bundle.js';
 
 export interface Member {
   size: number;
@@ -25,40 +25,26 @@ export interface Member {
 }
 
 export interface Bundle extends AsyncDisposable {
-  /** A regular file. Symlinks are followed, inside the bundle. */
-  find(name: string): Promise<Member | undefined>;
+  /**
+   * A regular file. Symlinks are followed inside the bundle, and out of a directory to a blob that has its digest.
+   * `size`, where it is known, saves hashing a file out there that cannot be the blob.
+   */
+  find(name: string, size?: number): Promise<Member | undefined>;
+  /** In a directory, for saying why a name was not found. */
+  isLink?(name: string): Promise<boolean>;
   /** The names of an archive's members, other than directories. A directory gives none. */
   names: readonly string[];
 }
 
-export async function requireMember(bundle: Bundle, name: string): Promise<Member> {
-  const member = await bundle.find(name);
-  if (!member) throw new OvermountError('MISSING_BLOB', `${quote(name)} is missing from the archive`, { entry: name });
-  return member;
+export async function missingMember(bundle: Bundle, name: string): Promise<OvermountError> {
+  const problem = (await bundle.isLink?.(name))
+    ? 'is a symlink that leads to no file in the directory, nor to a blob with the digest that it is named after'
+    : 'is missing from the archive';
+  return new OvermountError('MISSING_BLOB', `${quote(name)} ${problem}`, { entry: name });
 }
 
-async function openDirectory(path: string): Promise<Bundle> {
-  const root = await Root.open(path);
-  const files = new Set<FileHandle>();
-  return {
-    names: [],
-    async find(name) {
-      const stats = await ifExists(root.stat(name));
-      if (!stats?.isFile()) return undefined;
-      async function* chunks(): Chunks {
-        const file = await root.open(name);
-        files.add(file);
-        yield* readRange(file, 0, stats?.size);
-        await file.close();
-        files.delete(file);
-      }
-      return { size: stats.size, chunks };
-    },
-    async [Symbol.asyncDispose]() {
-      root.close();
-      await Promise.all([...files].map((file) => file.close()));
-    },
-  };
+export async function requireMember(bundle: Bundle, name: string): Promise<Member> {
+  return (await bundle.find(name)) ?? Promise.reject(await missingMember(bundle, name));
 }
 
 type Stored = { start: number; size: number; extents: readonly Extent[] | undefined };
@@ -118,7 +104,8 @@ export async function isPlainFile(path: string): Promise<boolean> {
 /** `scratch` is a free path on a filesystem with room for the archive. */
 export async function openBundle(input: Input, scratch: string, limits: Limits, options: TaskOptions): Promise<Bundle> {
   const { path } = input;
-  if (path !== undefined && (await stat(encodeName(path))).isDirectory()) return openDirectory(path);
+  if (path !== undefined && (await stat(encodeName(path))).isDirectory())
+    return openDirectory(path, limits, options.signal);
   // A pipe or a compressed archive cannot be read out of order.
   const file =
     path !== undefined && (await isPlainFile(path))

@@ -1,5 +1,5 @@
 // `docker save` archives: manifest.json, or the `repositories` form from before Docker 1.10.
-import { algorithmOf, type Digest, digestOf, isDigest, verifyDigest } from '../digest.js';
+import { algorithmOf, type Digest, digestOf, isDigest } from '../digest.js';
 import { type JsonObject, parseJson } from '../json.js';
 import { checkLimit } from '../limits.js';
 import { buildConfig, parseConfig, platformOf } from '../oci/config.js';
@@ -8,26 +8,32 @@ import { asList, asObject, asString, invalidImage } from '../oci/validate.js';
 import { quote } from '../text.js';
 import { type IncomingImage, layerIn, type ReadContext, readConfig, readDocument } from './incoming.js';
 
-/** Every writer names a config after its digest, and nothing else in the format protects it. */
-function verifyName(name: string, bytes: Buffer): void {
+/** Every writer names a config after its digest. Docker and podman load one that was edited since, under its new ID. */
+function warnIfEdited({ onWarning }: ReadContext, name: string, bytes: Buffer): void {
   const [, algorithm = 'sha256', hex] =
     /(?:^|\/)(?:(sha256|sha512)[:/])?([0-9a-f]{64,128})(?:\.json)?$/.exec(name) ?? [];
   const claim = `${algorithm}:${hex}`;
-  if (isDigest(claim)) verifyDigest(`the config ${quote(name)}`, claim, digestOf(bytes, algorithmOf(claim)));
+  if (!isDigest(claim) || claim === digestOf(bytes, algorithmOf(claim))) return;
+  onWarning?.(`the config ${quote(name)} has changed since it was named, so the image's ID is ${digestOf(bytes)}`);
+}
+
+/** Go matches a field's name in any case, and the last match wins. */
+function asItem(where: string, value: unknown): JsonObject {
+  return Object.fromEntries(Object.entries(asObject(where, value)).map(([key, field]) => [key.toLowerCase(), field]));
 }
 
 export async function readDockerManifest(context: ReadContext): Promise<IncomingImage[]> {
   const what = 'manifest.json';
-  const items = asList(what, parseJson(await readDocument(context, what), what, 'INVALID_IMAGE'), asObject);
+  const items = asList(what, parseJson(await readDocument(context, what), what, 'INVALID_IMAGE'), asItem);
   checkLimit(context.limits, 'images', items.length, 'the number of images');
   const images: IncomingImage[] = [];
   for (const [index, item] of items.entries()) {
-    const configName = asString(`${what}[${index}].Config`, item.Config);
-    const files = asList(`${what}[${index}].Layers`, item.Layers, asString);
-    const names = asList(`${what}[${index}].RepoTags`, item.RepoTags, asString).map(normalizeReference);
+    const configName = asString(`${what}[${index}].Config`, item.config);
+    const files = asList(`${what}[${index}].Layers`, item.layers, asString);
+    const names = asList(`${what}[${index}].RepoTags`, item.repotags, asString).map(normalizeReference);
     const config = await readDocument(context, configName);
-    verifyName(configName, config);
     const { diffIds, platform } = readConfig(config, `the config ${quote(configName)}`, files.length);
+    warnIfEdited(context, configName, config);
     const layers = files.map((name, at) => layerIn(context.bundle, name, { diffId: diffIds[at] }));
     images.push({ names, layers, config, platform });
   }

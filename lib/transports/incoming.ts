@@ -1,13 +1,14 @@
 // What every format's reader produces.
 import type { Digest } from '../digest.js';
 import { OvermountError, throwIfAborted } from '../errors.js';
+import type { JsonObject } from '../json.js';
 import { checkLimit, type Limits } from '../limits.js';
 import { diffIdsOf, parseConfig, platformOf } from '../oci/config.js';
 import { formatPlatform, type Platform } from '../oci/platform.js';
 import { invalidImage } from '../oci/validate.js';
 import type { LayerSource } from '../store/seal.js';
 import { quote } from '../text.js';
-import { type Bundle, requireMember } from './bundle.js';
+import { type Bundle, type Member, requireMember } from './bundle.js';
 
 export interface IncomingImage {
   names: string[];
@@ -25,14 +26,15 @@ export interface ReadContext {
   /** Set only if the caller asked for one. */
   platform: Platform | undefined;
   signal: AbortSignal | undefined;
+  onWarning?: ((message: string) => void) | undefined;
   /** The bytes of all the documents that have been read. */
   spent: number;
 }
 
 /** A manifest, an index or a config. */
-export async function readDocument(context: ReadContext, name: string): Promise<Buffer> {
+export async function readDocument(context: ReadContext, name: string, found?: Member): Promise<Buffer> {
   throwIfAborted(context.signal);
-  const member = await requireMember(context.bundle, name);
+  const member = found ?? (await requireMember(context.bundle, name));
   checkLimit(context.limits, 'jsonBytes', member.size, `the size of ${quote(name)}`);
   context.spent += member.size;
   checkLimit(context.limits, 'metadataBytes', context.spent, 'the size of its manifests and configs');
@@ -41,12 +43,21 @@ export async function readDocument(context: ReadContext, name: string): Promise<
   return Buffer.concat(parts);
 }
 
-export function layerIn(bundle: Bundle, name: string, claims: Pick<LayerSource, 'diffId' | 'blob'>): LayerSource {
+/** `find` is called only if the layer is needed. */
+export function layerFrom(
+  name: string,
+  claims: Pick<LayerSource, 'diffId' | 'blob'>,
+  find: () => Promise<Member>,
+): LayerSource {
   const open = async () => {
-    const member = await requireMember(bundle, name);
+    const member = await find();
     return { chunks: member.chunks(), size: member.size, start: member.start };
   };
   return { ...claims, label: claims.blob?.digest ?? claims.diffId ?? quote(name), open };
+}
+
+export function layerIn(bundle: Bundle, name: string, claims: Pick<LayerSource, 'diffId'>): LayerSource {
+  return layerFrom(name, claims, () => requireMember(bundle, name));
 }
 
 /** The config's diff IDs, which must be as many as the manifest's layers, and its platform. */
@@ -56,7 +67,7 @@ export function readConfig(bytes: Buffer, what: string, layerCount: number) {
   if (diffIds.length !== layerCount) {
     throw invalidImage(`${what} lists ${diffIds.length} layers, but its manifest lists ${layerCount}`);
   }
-  return { diffIds, platform: platformOf(document) };
+  return { diffIds, platform: platformOf(document), rootfsType: (document.rootfs as JsonObject).type };
 }
 
 export function platformNotFound(wanted: Platform, present: readonly Platform[], what = 'the archive'): OvermountError {

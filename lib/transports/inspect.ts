@@ -47,9 +47,8 @@ export function inspectArchive(source: Source, options: LoadOptions = {}): Promi
     const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
     await using bundle = await openBundle(input, join(tmpdir(), `overmount-${randomUUID()}`), limits, options);
     const images = new Map<unknown, ArchivedImage>();
-    for (const image of (await readImages({ bundle, limits, platform, signal: options.signal, spent: 0 })).map(
-      describe,
-    )) {
+    const { signal, onWarning } = options;
+    for (const image of (await readImages({ bundle, limits, platform, signal, onWarning, spent: 0 })).map(describe)) {
       // An OCI index lists an image once for each name.
       const names = new Set([...(images.get(image.id)?.names ?? []), ...image.names]);
       images.set(image.id ?? image, { ...image, names: [...names] });

@@ -9,23 +9,27 @@ import { getImage, type Image, stageImage } from '../store/image.js';
 import { storeOf } from '../store/object.js';
 import type { Repository } from '../store/repository.js';
 import { Transaction } from '../store/transaction.js';
-import { openBundle } from './bundle.js';
+import { missingMember, openBundle } from './bundle.js';
 import { addPatched, deltaTarget } from './delta/image.js';
 import { readDockerLegacy, readDockerManifest } from './docker-reader.js';
 import { type IncomingImage, platformNotFound, type ReadContext } from './incoming.js';
+import { readMixed } from './mixed-reader.js';
 import { readOciLayout } from './oci-reader.js';
 
 /** What `load` and `inspectArchive` take. */
 export interface LoadOptions extends ReadOptions {
   /** Like `linux/arm64`. Without it, the host's is chosen from an index, and a lone image loads whatever it is for. */
   platform?: string | Platform;
+  /** Told of what is odd but loads, such as an edited config, and of a name or an entry that is ignored. */
+  onWarning?: ((message: string) => void) | undefined;
 }
 
-/** In order of precedence. Docker 25 writes the first two, and its own loader goes by the first. */
+/** In order of precedence, each with the files that tell it. */
 const FORMATS = [
-  ['manifest.json', readDockerManifest],
-  ['index.json', readOciLayout],
-  ['repositories', readDockerLegacy],
+  [['manifest.json', 'index.json'], readMixed],
+  [['manifest.json'], readDockerManifest],
+  [['index.json'], readOciLayout],
+  [['repositories'], readDockerLegacy],
 ] as const;
 
 const IMAGE_PART = /^(oci-layout$|blobs\/sha\d+\/|.*\/layer\.tar$|[0-9a-f]{64}(\.json$|\.tar|\/))/;
@@ -41,14 +45,14 @@ export async function readImages(context: ReadContext): Promise<IncomingImage[]>
   const { names } = context.bundle;
   const hasParts = names.some((name) => IMAGE_PART.test(name));
   const isForeign = names.length > 0 && !hasParts;
-  for (const [name, read] of FORMATS) {
-    if (!(await context.bundle.find(name))) continue;
+  for (const [files, read] of FORMATS) {
+    if (!(await Promise.all(files.map((name) => context.bundle.find(name)))).every(Boolean)) continue;
     const images = await read(context).catch((error) => {
       // A root filesystem may have a manifest.json of its own.
       if (error.code === 'INVALID_IMAGE' && isForeign) throw notAnImage(error.message);
       throw error;
     });
-    if (images.length === 0) throw invalidImage(`${name} lists no image that the archive holds`);
+    if (images.length === 0) throw invalidImage(`${files.at(-1)} lists no image that the archive holds`);
     const { platform: wanted } = context;
     const fitting = images.filter(
       ({ platform }) => !wanted || !platform || platformDistance(wanted, platform) < Infinity,
@@ -59,6 +63,8 @@ export async function readImages(context: ReadContext): Promise<IncomingImage[]>
       images.flatMap(({ platform }) => platform ?? []),
     );
   }
+  for (const [[name]] of FORMATS)
+    if (await context.bundle.isLink?.(name)) throw await missingMember(context.bundle, name);
   const lack = 'it has no manifest.json, index.json or repositories';
   throw hasParts ? invalidImage(`this image archive is cut short: ${lack}`) : notAnImage(lack);
 }
@@ -78,7 +84,8 @@ export function load(repo: Repository, source: Source, options: LoadOptions = {}
     {
       // Closed before the commit, so that a spooled copy is never written out.
       await using bundle = await openBundle(input, transaction.scratchPath(), limits, options);
-      const images = await readImages({ bundle, limits, platform, signal: options.signal, spent: 0 });
+      const { signal, onWarning } = options;
+      const images = await readImages({ bundle, limits, platform, signal, onWarning, spent: 0 });
       const all = images.map((image) => ({ image, target: deltaTarget(image.config, image.layers.length) }));
       for (const { image } of all.filter(({ target }) => !target)) {
         const top = await transaction.addLayers(image.layers);

@@ -2,13 +2,32 @@
 import { algorithmOf, type Digest, digestOf, verifyDigest } from '../digest.js';
 import { OvermountError } from '../errors.js';
 import { checkLimit, type Limits } from '../limits.js';
-import { type Descriptor, isAttestation, isImageManifest, parseManifest } from '../oci/manifest.js';
+import {
+  type Descriptor,
+  type Index,
+  isAttestation,
+  isImageManifest,
+  isManifestType,
+  type Manifest,
+  MEDIA_TYPES,
+  parseManifest,
+} from '../oci/manifest.js';
 import { hostPlatform, type Platform, platformDistance } from '../oci/platform.js';
 import { invalidImage } from '../oci/validate.js';
 import { readConfig } from './incoming.js';
 
 /** Indexes of indexes are rare, and deeper than this only hostile. */
 const MAX_NESTING = 4;
+
+/** How a blob fails to be a manifest, where nothing said that it is one. */
+const NO_MANIFEST = ['INVALID_IMAGE', 'MISSING_BLOB', 'LIMIT_EXCEEDED'];
+
+/** One that is coming in. A later schema may mean something else by the same fields. */
+export function readManifest(bytes: Uint8Array, what: string): Manifest | Index {
+  const document = parseManifest(bytes, what);
+  if (!(Number(document.schemaVersion) > 2)) return document;
+  throw new OvermountError('UNSUPPORTED', `${what} has schema ${Number(document.schemaVersion)}, and only 2 is known`);
+}
 
 export interface Documents {
   /** Tools often save one platform of an index and omit the rest. */
@@ -56,12 +75,25 @@ export class ManifestReader {
 
   async #read(descriptor: Descriptor, depth: number): Promise<DescribedImage | undefined> {
     if (depth > MAX_NESTING) throw invalidImage(`its indexes are nested more than ${MAX_NESTING} deep`);
-    const [manifest, what] = await this.#verified(descriptor, 'manifest');
-    const document = parseManifest(manifest, what);
+    let manifest: Buffer;
+    let document: Manifest | Index;
+    try {
+      const [bytes, what] = await this.#verified(descriptor, 'manifest');
+      [manifest, document] = [bytes, readManifest(bytes, what)];
+    } catch (error) {
+      // An index may list anything. An unknown type is still tried, since a manifest's is often wrong.
+      if (!isManifestType(descriptor.mediaType) && NO_MANIFEST.includes((error as OvermountError).code))
+        return undefined;
+      throw error;
+    }
     if ('manifests' in document) return (await this.choose(document.manifests, depth + 1, true))[0];
     if (!isImageManifest(document)) return undefined;
     const [config, configName] = await this.#verified(document.config, 'config');
-    const { diffIds, platform } = readConfig(config, configName, document.layers.length);
+    const { diffIds, platform, rootfsType } = readConfig(config, configName, document.layers.length);
+    // The OCI requires this error. Docker's own formats do not, and its tools ignore the field.
+    if (document.config.mediaType === MEDIA_TYPES.config && rootfsType && rootfsType !== 'layers') {
+      throw invalidImage(`${configName}: rootfs.type is not "layers", the only type that is known`);
+    }
     const layers = document.layers.map((blob, at) => ({ blob, diffId: diffIds[at] as Digest }));
     return { layers, config, manifest, platform: descriptor.platform ?? platform };
   }

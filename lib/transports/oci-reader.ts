@@ -2,12 +2,14 @@
 
 import { algorithmOf, type Digest, hexOf } from '../digest.js';
 import { checkLimit } from '../limits.js';
-import { type Descriptor, FULL_NAME, isAttestation, parseManifest, REF_NAME } from '../oci/manifest.js';
-import { hostPlatform } from '../oci/platform.js';
+import { type Descriptor, FULL_NAME, isAttestation, REF_NAME } from '../oci/manifest.js';
+import { hostPlatform, type Platform } from '../oci/platform.js';
 import { formatReference, tryParseReference } from '../oci/reference.js';
 import { invalidImage } from '../oci/validate.js';
-import { type IncomingImage, layerIn, platformNotFound, type ReadContext, readDocument } from './incoming.js';
-import { type Documents, ManifestReader } from './manifest-reader.js';
+import { quote } from '../text.js';
+import { type Bundle, type Member, missingMember } from './bundle.js';
+import { type IncomingImage, layerFrom, platformNotFound, type ReadContext, readDocument } from './incoming.js';
+import { type DescribedImage, type Documents, ManifestReader, readManifest } from './manifest-reader.js';
 
 export function blobPath(digest: Digest): string {
   return `blobs/${algorithmOf(digest)}/${hexOf(digest)}`;
@@ -17,45 +19,86 @@ export function blobPath(digest: Digest): string {
 export function nameOf({ annotations = {} }: Pick<Descriptor, 'annotations'>): string | undefined {
   const ref = annotations[REF_NAME];
   const text =
-    annotations[FULL_NAME] ?? (ref === undefined || /[/:]/.test(ref) ? ref : `localhost/${ref.toLowerCase()}`);
+    annotations[FULL_NAME] || (ref === undefined || /[/:]/.test(ref) ? ref : `localhost/${ref.toLowerCase()}`);
   const reference = text === undefined ? undefined : tryParseReference(text);
   return reference && formatReference(reference);
 }
 
+/** Its file, or else the copy that its descriptor holds. The caller verifies either. */
+export async function findBlob(bundle: Bundle, { digest, size, data }: Descriptor): Promise<Member | undefined> {
+  const member = await bundle.find(blobPath(digest), size);
+  if (member || data === undefined) return member;
+  const bytes = Buffer.from(data, 'base64');
+  return {
+    size: bytes.length,
+    async *chunks() {
+      yield bytes;
+    },
+  };
+}
+
+async function requireBlob(bundle: Bundle, blob: Descriptor): Promise<Member> {
+  return (await findBlob(bundle, blob)) ?? Promise.reject(await missingMember(bundle, blobPath(blob.digest)));
+}
+
+/** What index.json lists of one image: a manifest or an index, or a manifest for each platform. */
+export type Entry = [Descriptor, ...Descriptor[]];
+
 /**
- * Entries of index.json that share a name, or have none, and state their platforms are one image to choose from.
- * Any other entry is an image of its own, whatever it runs on.
+ * Descriptors that share a name, or have none, and state their platforms are one image to choose from. Any other is
+ * an image of its own, whatever it runs on.
  */
-function groupEntries(descriptors: Descriptor[]): Descriptor[][] {
-  const groups = new Map<unknown, Descriptor[]>();
-  for (const descriptor of descriptors.filter((each) => !isAttestation(each))) {
+export async function readEntries(context: ReadContext): Promise<Entry[]> {
+  const index = readManifest(await readDocument(context, 'index.json'), 'index.json');
+  if (!('manifests' in index)) throw invalidImage('index.json is not an index');
+  const { manifests } = index;
+  checkLimit(context.limits, 'images', manifests.length, 'the number of images');
+  const entries = new Map<unknown, Entry>();
+  // Alone, it attests to nothing, and is an image that does not know its platform.
+  for (const descriptor of manifests.filter((each) => manifests.length === 1 || !isAttestation(each))) {
     const key = descriptor.platform ? nameOf(descriptor) : descriptor;
-    const group = groups.get(key) ?? [];
-    groups.set(key, group);
-    group.push(descriptor);
+    if (!entries.get(key)?.push(descriptor)) entries.set(key, [descriptor]);
   }
-  return [...groups.values()];
+  return [...entries.values()];
+}
+
+export function entryName({ onWarning }: ReadContext, [first]: Entry): string | undefined {
+  const [name, given] = [nameOf(first), first.annotations?.[FULL_NAME] || first.annotations?.[REF_NAME]];
+  if (given && !name)
+    onWarning?.(`${quote(given.slice(0, 300))} in index.json is not a valid image name, and is ignored`);
+  return name;
+}
+
+/** Finds each entry's images for one platform. */
+export class LayoutReader extends ManifestReader {
+  constructor(context: ReadContext, platform: Platform | undefined) {
+    const { bundle, limits } = context;
+    const documents: Documents = {
+      has: async (blob) => (await findBlob(bundle, blob)) !== undefined,
+      read: async (blob) => readDocument(context, blobPath(blob.digest), await requireBlob(bundle, blob)),
+    };
+    super(documents, { limits, platform });
+  }
+
+  async images(entry: Entry): Promise<DescribedImage[]> {
+    return entry.length > 1 ? this.choose(entry) : [await this.image(entry[0])].filter((each) => each !== undefined);
+  }
+}
+
+export function incomingImage({ bundle }: ReadContext, image: DescribedImage, names: string[]): IncomingImage {
+  const layers = image.layers.map((claims) =>
+    layerFrom(blobPath(claims.blob.digest), claims, () => requireBlob(bundle, claims.blob)),
+  );
+  return { ...image, layers, names: [...new Set(names)] };
 }
 
 export async function readOciLayout(context: ReadContext): Promise<IncomingImage[]> {
-  const index = parseManifest(await readDocument(context, 'index.json'), 'index.json');
-  if (!('manifests' in index)) throw invalidImage('index.json is not an index');
-  checkLimit(context.limits, 'images', index.manifests.length, 'the number of images');
-  const { bundle } = context;
-  const documents: Documents = {
-    has: async ({ digest }) => (await bundle.find(blobPath(digest))) !== undefined,
-    read: ({ digest }) => readDocument(context, blobPath(digest)),
-  };
-  const reader = new ManifestReader(documents, context);
+  const reader = new LayoutReader(context, context.platform);
   const images: IncomingImage[] = [];
-  for (const group of groupEntries(index.manifests)) {
-    const [first] = group as [Descriptor];
-    const chosen = group.length > 1 ? await reader.choose(group) : [await reader.image(first)];
-    const name = nameOf(first);
-    for (const image of chosen.filter((each) => each !== undefined)) {
-      const layers = image.layers.map((claims) => layerIn(bundle, blobPath(claims.blob.digest), claims));
-      images.push({ ...image, layers, names: name ? [name] : [] });
-    }
+  for (const entry of await readEntries(context)) {
+    const chosen = await reader.images(entry);
+    const name = chosen[0] && entryName(context, entry);
+    for (const image of chosen) images.push(incomingImage(context, image, name ? [name] : []));
     // Loading the other images and dropping this one would pass for success.
     if (!chosen[0] && !context.platform && reader.others.length > 0)
       throw platformNotFound(hostPlatform(), reader.others);

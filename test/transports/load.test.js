@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { createReadStream, rmSync, symlinkSync } from 'node:fs';
+import { createReadStream } from 'node:fs';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { gzipSync } from 'node:zlib';
@@ -238,14 +238,6 @@ describe('an OCI layout', () => {
     expect(await loaded(archive(files))).toEqual([result([], a)]);
     await fails(loaded(archive(files), { platform: 'linux/arm64' }), 'PLATFORM_NOT_FOUND', 'linux/riscv64');
   });
-
-  test("a directory's symlink does not lead out of it", async () => {
-    const layout = new Layout();
-    const directory = treeOf(layout.finish(layout.image({ layers: [a] })));
-    rmSync(join(directory, 'blobs/sha256', hex(a)));
-    symlinkSync(tempFile(a), join(directory, 'blobs/sha256', hex(a)));
-    await fails(loaded(directory), 'MISSING_BLOB');
-  });
 });
 
 describe.each(DRIVERS)('bad input, with the %s driver', (driver) => {
@@ -291,12 +283,6 @@ describe.each(DRIVERS)('bad input, with the %s driver', (driver) => {
       `${layerB}its tar should have the digest ${sha256(b)}, but has ${sha256(c)}`,
     ],
     ['a wrong first layer', () => docker({ blobs: [c, b] }), 'DIGEST_MISMATCH', `layer ${sha256(a)}: its tar`],
-    [
-      'a changed config',
-      () => docker({}, { [`${hex(configOf([a, b]))}.json`]: configOf([a, b], { evil: 1 }) }),
-      'DIGEST_MISMATCH',
-      'the config',
-    ],
     [
       'a missing layer',
       () => withManifest({ Layers: [`${hex(a)}/layer.tar`, 'gone'] }),
