@@ -7,7 +7,7 @@ import { contentFaults, type Fault, structuralFaults } from './diagnose.js';
 import { storeOf } from './object.js';
 import { rebuildRecord } from './rebuild.js';
 import { unlessDamaged } from './record-file.js';
-import { findRecord, hasObject, idsOf, type Key, keyName, layersBottomUp, locate } from './records.js';
+import { findRecord, hasObject, idsOf, type Key, keyName, layersBottomUp, locate, sameKey } from './records.js';
 import { referrersOf } from './refs.js';
 import { describe, removeObjects } from './removal.js';
 import type { Repository } from './repository.js';
@@ -46,9 +46,12 @@ export interface CheckResult {
 interface Finding extends Fault {
   key: Key;
   incarnation: string | undefined;
+  /** Only reading the object's content shows it. */
+  deep: boolean;
 }
 
 const STALE = 'nothing to do: it has been removed or put right meanwhile';
+const LEFT = 'still there: the repair did not take effect; make sure that the disk has room, and repair again';
 
 /** Tells an object from one of the same ID that has taken its place. */
 async function incarnationOf(store: Store, { kind, id }: Key): Promise<string | undefined> {
@@ -106,7 +109,8 @@ async function isIrreplaceable(store: Store, { kind, id }: Key): Promise<boolean
 async function removeFaulty(store: Store, finding: Finding, { force, signal }: CheckOptions): Promise<[Key[], string]> {
   const { key, remedy } = finding;
   let outcome = 'removed';
-  const removed = await removeObjects(
+  const before = new Map<string, string | undefined>();
+  const taken = await removeObjects(
     store,
     async (removal) => {
       if (!(await stillHolds(store, finding))) {
@@ -116,6 +120,7 @@ async function removeFaulty(store: Store, finding: Finding, { force, signal }: C
       const all = await dependents(store, key);
       const precious: Key[] = [];
       for (const each of all) {
+        before.set(keyName(each), await incarnationOf(store, each));
         const activity = await removal.activity(each);
         if (activity)
           throw new OvermountError('IN_USE', `kept, because of ${await describe(store, each)}: ${activity}`);
@@ -138,10 +143,14 @@ async function removeFaulty(store: Store, finding: Finding, { force, signal }: C
     outcome = error.message;
     return [];
   });
-  return [removed, outcome];
+  // On a full disk, a removal stops where it has got to, and does not fail.
+  const removed: Key[] = [];
+  for (const each of taken) if ((await incarnationOf(store, each)) !== before.get(keyName(each))) removed.push(each);
+  const isLeft = taken.length > 0 && !removed.some((each) => sameKey(each, key));
+  return [removed, isLeft ? LEFT : outcome];
 }
 
-async function survey(store: Store, options: CheckOptions, deep: boolean): Promise<Finding[]> {
+async function survey(store: Store, options: CheckOptions, reads: (key: Key) => boolean): Promise<Finding[]> {
   const work = { signal: options.signal, onProgress: options.onProgress };
   const findings: Finding[] = [];
   const parents = await layersBottomUp(store);
@@ -154,9 +163,11 @@ async function survey(store: Store, options: CheckOptions, deep: boolean): Promi
       const isDamaged = (): boolean => faults.some(({ remedy }) => remedy === 'damaged');
       const incarnation = await incarnationOf(store, key);
       const faults = await store.locked(() => structuralFaults(store, key), options.signal);
-      if (deep && !isDamaged()) faults.push(...(await contentFaults(store, key, !suspect.has(parents.get(id)), work)));
+      const structural = faults.length;
+      if (reads(key) && !isDamaged())
+        faults.push(...(await contentFaults(store, key, !suspect.has(parents.get(id)), work)));
       if (kind === 'layer' && (isDamaged() || suspect.has(parents.get(id)))) suspect.add(id);
-      findings.push(...faults.map((fault) => ({ ...fault, key, incarnation })));
+      findings.push(...faults.map((fault, at) => ({ ...fault, key, incarnation, deep: at >= structural })));
     }
   }
   return findings;
@@ -178,25 +189,60 @@ async function rebuildRecords(store: Store, signal: AbortSignal | undefined): Pr
 
 async function repair(store: Store, options: CheckOptions): Promise<Omit<CheckResult, 'ok'>> {
   const problems = await rebuildRecords(store, options.signal);
-  const findings = await survey(store, options, !options.quick);
+  const findings = await survey(store, options, () => !options.quick);
   const removed: Key[] = [];
   // Mending comes first, because a removal trusts refs/ to say what is built on what.
   const rank = ({ remedy }: Finding): number => (typeof remedy === 'function' ? 0 : remedy === 'damaged' ? 1 : 2);
   for (const finding of findings.toSorted((a, b) => rank(a) - rank(b))) {
     const { remedy } = finding;
     if (typeof remedy === 'function') {
-      const mend = async () => ((await stillHolds(store, finding)) ? remedy().then(() => 'mended') : STALE);
+      const mend = async () => ((await stillHolds(store, finding)) && (await remedy()) !== false ? 'mended' : STALE);
       problems.push({ ...toProblem(finding), outcome: await store.locked(mend, options.signal), resolved: true });
       continue;
     }
     const [taken, outcome] = await removeFaulty(store, finding, options);
     removed.push(...taken);
-    problems.push({ ...toProblem(finding), outcome, resolved: outcome === STALE || taken.length > 0 });
+    const resolved = outcome === STALE || taken.some((each) => sameKey(each, finding.key));
+    problems.push({ ...toProblem(finding), outcome, resolved });
   }
-  const known = new Set(problems.map((problem) => keyName(problem) + problem.message));
-  const left = removed.length > 0 ? await survey(store, options, false) : [];
-  problems.push(...left.map(toProblem).filter((problem) => !known.has(keyName(problem) + problem.message)));
-  return { problems, removed };
+  return { problems: await confirm(store, options, findings, { problems, removed }), removed };
+}
+
+/** Looks again, so that each outcome is what the store now shows. Adds the problems that the removals have caused. */
+async function confirm(
+  store: Store,
+  options: CheckOptions,
+  findings: Finding[],
+  { problems, removed }: Omit<CheckResult, 'ok'>,
+): Promise<Problem[]> {
+  if (removed.length === 0 && !problems.some(({ resolved }) => resolved)) return problems;
+  const label = (problem: Problem): string => `${keyName(problem)} ${problem.message}`;
+  const claimed = new Set(problems.filter(({ resolved }) => resolved).map(label));
+  const reread = new Set(
+    findings.filter((each) => each.deep && claimed.has(label(toProblem(each)))).map(({ key }) => keyName(key)),
+  );
+  const left = await survey(store, options, (key) => reread.has(keyName(key)));
+  const [known, remaining, gone] = [
+    new Set(problems.map(label)),
+    new Set(left.map(toProblem).map(label)),
+    new Set(removed.map(keyName)),
+  ];
+  const settled = problems.map((problem) => {
+    if (remaining.has(label(problem)))
+      return problem.resolved ? { ...problem, outcome: LEFT, resolved: false } : problem;
+    // It was kept at first, and then went with something beneath it.
+    return !problem.resolved && gone.has(keyName(problem))
+      ? { ...problem, outcome: 'removed', resolved: true }
+      : problem;
+  });
+  // The layers beneath were not read again, so a new fault in a tree may be theirs.
+  return [
+    ...settled,
+    ...left
+      .filter(({ deep }) => !deep)
+      .map(toProblem)
+      .filter((problem) => !known.has(label(problem))),
+  ];
 }
 
 /** Verifies every record, every link between objects, all data, and every sealed layer against its digest. */
@@ -208,7 +254,7 @@ export function check(repo: Repository, options: CheckOptions = {}): Promise<Che
     );
     const result = mends
       ? await repair(store, options)
-      : { problems: (await survey(store, options, !quick)).map(toProblem), removed: [] };
+      : { problems: (await survey(store, options, () => !quick)).map(toProblem), removed: [] };
     return { ok: result.problems.every(({ resolved }) => resolved), ...result };
   });
 }

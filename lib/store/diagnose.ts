@@ -33,9 +33,9 @@ export interface Fault {
   message: string;
   /**
    * `damaged`: the object itself is beyond use. `incomplete`: it is sound, but lacks something beneath it. A function
-   * mends the fault where it is, with the store's lock held.
+   * mends the fault where it is, with the store's lock held. It gives false if it found nothing to do.
    */
-  remedy: 'damaged' | 'incomplete' | (() => Promise<void>);
+  remedy: 'damaged' | 'incomplete' | (() => Promise<unknown>);
 }
 
 /** The fault that a step reports by failing with `DAMAGED`. */
@@ -136,7 +136,12 @@ async function dataFaults(store: Store, key: Key): Promise<Fault[]> {
     const verify = () =>
       drain(readItem(path, () => gone)).catch((error) => (error === gone ? undefined : Promise.reject(error)));
     // Checked again first, since someone may have written it anew.
-    faults.push(...(await faultOf(verify(), () => verify().catch(() => removeTree(path)))));
+    const discard = () =>
+      verify().then(
+        () => false,
+        (error) => (isDamage(error) ? removeTree(path) : Promise.reject(error)),
+      );
+    faults.push(...(await faultOf(verify(), discard)));
   }
   return faults;
 }

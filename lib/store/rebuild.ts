@@ -59,10 +59,10 @@ async function guessRecord(store: Store, key: Key): Promise<Records[ObjectKind] 
   if (another !== undefined) return undefined;
   const common = { id: key.id, created: (await stat(store.directory(key.kind, key.id))).mtime.toISOString() };
   if (key.kind === 'image') return { ...common, layer: used };
-  if (key.kind === 'container')
-    return used === undefined
-      ? undefined
-      : { ...common, image: used, layer: key.id, mapping: (await settingsOf(store, key.id))?.mapping };
+  if (key.kind === 'container') {
+    const settings = used === undefined ? undefined : await settingsOf(store, key.id);
+    return settings && { ...common, image: used as string, layer: key.id, mapping: settings.mapping };
+  }
   const fields = await layerFields(store, key);
   return fields && { ...common, parent: used, ...fields };
 }

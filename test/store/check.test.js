@@ -1,8 +1,9 @@
 import * as fs from 'node:fs';
+import { syncBuiltinESMExports } from 'node:module';
 import { join } from 'node:path';
 import { check, gc, Repository } from 'overmount';
 import { setXattr } from 'overmount/sys';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { storeOf } from '../../dist/store/object.js';
 import { MAIN } from '../support/cli.js';
 import { archive, dockerFiles, loadLayers, openRepo } from '../support/images.js';
@@ -102,6 +103,59 @@ test('a repair leaves alone what has been loaded anew since it looked', async ()
   };
   expect(await check(repo, { repair: true, onProgress })).toMatchObject({ removed: [], problems: [{ kind: 'layer' }] });
   expect(await soundState(repo.path)).toEqual(healthy);
+});
+
+describe('a repair claims only what it did', () => {
+  test('where the disk fills up halfway through a removal', async () => {
+    const { repo, image, middle, at } = await setUp();
+    overwrite(at('layer/rootfs/d/f'));
+    const { rename } = fs.promises;
+    const replaceRename = (other) => {
+      Object.assign(fs.promises, { rename: other });
+      syncBuiltinESMExports();
+    };
+    onTestFinished(() => replaceRename(rename));
+    const full = Object.assign(new Error('full'), { code: 'ENOSPC', errno: -28, syscall: 'rename' });
+    replaceRename((from, to) => (from.includes('/layers/') ? Promise.reject(full) : rename(from, to)));
+    expect(await check(repo, { repair: true })).toMatchObject({
+      ok: false,
+      problems: [{ id: middle.id, resolved: false, outcome: expect.stringMatching(/^still there/) }],
+      removed: [{ kind: 'image', id: image.id }],
+    });
+    replaceRename(rename);
+    expect([(await check(repo, { repair: true })).ok, fs.existsSync(at('layer'))]).toEqual([true, false]);
+  });
+
+  test('where what it wrote is damaged again', async () => {
+    const { repo, at } = await setUp();
+    overwrite(at('image/names.json'));
+    const { replaceFile } = storeOf(repo);
+    storeOf(repo).replaceFile = function (path, data) {
+      return replaceFile.call(this, path, path.endsWith('names.json') ? 'X' : data);
+    };
+    expect(await check(repo, { repair: true })).toMatchObject({
+      ok: false,
+      problems: [{ resolved: false, outcome: expect.stringMatching(/^still there/) }],
+    });
+  });
+
+  test('where someone else has written an item anew', async () => {
+    const { repo, image, at } = await setUp();
+    await image.data.write('log', Buffer.from('lines'));
+    const path = join(at('image/data'), fs.readdirSync(at('image/data'))[0]);
+    const sound = fs.readFileSync(path);
+    overwrite(path);
+    // Mended before the item, and after the survey.
+    overwrite(at('image/names.json'));
+    const { replaceFile } = storeOf(repo);
+    storeOf(repo).replaceFile = function (...args) {
+      fs.writeFileSync(path, sound);
+      return replaceFile.apply(this, args);
+    };
+    const { problems } = await check(repo, { repair: true });
+    expect(problems.map(({ outcome }) => outcome)).toEqual(['mended', expect.stringMatching(/^nothing to do/)]);
+    expect(`${await collect(image.data.read('log'))}`).toBe('lines');
+  });
 });
 
 test('a damaged format.json is refused with what it should hold', async () => {
