@@ -31,7 +31,7 @@ export interface RepositoryOptions extends DriverOptions, IdMapOptions {
   idPool?: IdPool | undefined;
   /** Where containers' run directories go, such as a tmpfs. Default: in the repository. */
   runRoot?: string | undefined;
-  /** Told of an additional store that is left out, and of a repository whose driver is not among those preferred. */
+  /** Told of an additional store or an image of one that is left out, and of a driver that is not a preferred one. */
   onWarning?: ((message: string) => void) | undefined;
 }
 
@@ -57,6 +57,7 @@ export async function openWith(path: string, options: RepositoryOptions): Promis
   ];
   if (!allowVolatile && drivers.overlay)
     drivers.overlay.mountOptions = drivers.overlay.mountOptions?.filter((word) => word !== 'volatile');
+  const runRoot = options.runRoot === undefined ? undefined : resolve(expectPath('options.runRoot', options.runRoot));
   const store = await openStore(expectPath('path', path), choice, {
     durable: expectBoolean('options.sync', options.sync ?? true),
     allowVolatile,
@@ -64,7 +65,7 @@ export async function openWith(path: string, options: RepositoryOptions): Promis
     options: drivers,
     mapping: expectMapping(options),
     idPool: expectIdPool(options.idPool),
-    runRoot: options.runRoot === undefined ? undefined : resolve(expectPath('options.runRoot', options.runRoot)),
+    runRoot,
   });
   const { name } = store.driver;
   if (
@@ -77,6 +78,6 @@ export async function openWith(path: string, options: RepositoryOptions): Promis
   }
   if (additional.length === 0) return store;
   const { openAdditional } = await import('./additional/open.js');
-  store.additional.push(...(await openAdditional(additional, store, options.onWarning)));
+  store.additional.push(...(await openAdditional(additional, { own: store, runRoot, warn: options.onWarning })));
   return store;
 }

@@ -4,6 +4,13 @@ import type { Mapping } from '../../drivers/mapping.js';
 import type { Key, Records } from '../records.js';
 import type { ObjectKind } from '../store.js';
 
+/** An image that a store has, and that cannot be used from here. */
+export interface LeftOut {
+  id: string;
+  names: string[];
+  reason: string;
+}
+
 /** Someone else's images and sealed layers, under the IDs that they would have here. Nothing may write to it. */
 export interface AdditionalStore {
   readonly path: string;

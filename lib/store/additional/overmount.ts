@@ -6,11 +6,11 @@ import { ifExists } from '../../errors.js';
 import type { Chunks } from '../../source.js';
 import { Lock } from '../../sys/lock.js';
 import { currentNames, ownerOf } from '../names.js';
-import { unlessDamaged } from '../record-file.js';
+import { isDamage, unlessDamaged } from '../record-file.js';
 import { documentsIn, findRecord, idsOf, type LayerRecord, locate } from '../records.js';
 import { referrersOf } from '../refs.js';
 import type { ObjectKind, Store } from '../store.js';
-import type { AdditionalStore } from './contract.js';
+import type { AdditionalStore, LeftOut } from './contract.js';
 
 async function formOf({ root, driver, rootless, options }: Store): Promise<Omit<Branch, 'path'> | undefined> {
   if (driver.name === 'erofs') return { form: 'erofs' };
@@ -21,18 +21,27 @@ async function formOf({ root, driver, rootless, options }: Store): Promise<Omit<
   return driver.name === 'fuse-overlayfs' ? { form: 'files' } : undefined;
 }
 
-export async function overmountStore(store: Store): Promise<AdditionalStore> {
+/** What is open, or lies on something that is, may change at any moment. */
+async function whyUnshareable(store: Store, top: string | undefined): Promise<string | undefined> {
+  let layer = top === undefined ? undefined : await locate(store, top).catch(() => null);
+  if (layer === null) return 'one of its layers is damaged, or is not in that store';
+  while (layer?.sealed) layer = layer.parent;
+  return layer && 'one of its layers is not sealed';
+}
+
+export async function overmountStore(store: Store, report: (image: LeftOut) => void): Promise<AdditionalStore> {
   const form = await formOf(store);
-  /** What is open, or lies on something that is, may change at any moment. */
-  const isShareable = async (top: string | undefined): Promise<boolean> => {
-    let layer = top === undefined ? undefined : await locate(store, top).catch(() => null);
-    while (layer?.sealed) layer = layer.parent;
-    return layer === undefined;
-  };
   const record: AdditionalStore['record'] = async (kind, id) => {
-    const found = kind === 'container' ? undefined : await unlessDamaged(findRecord(store, kind, id));
+    if (kind === 'container') return undefined;
+    const found = await findRecord(store, kind, id).catch((error) => (isDamage(error) ? null : Promise.reject(error)));
+    if (found === undefined) return undefined;
     const { tar, layer } = (found ?? {}) as LayerRecord & { layer?: string };
-    return found && (kind === 'layer' ? tar : await isShareable(layer)) ? found : undefined;
+    if (kind === 'layer') return found && tar ? found : undefined;
+    const reason = found ? await whyUnshareable(store, layer) : 'its record is damaged';
+    if (found && reason === undefined) return found;
+    const names = (await unlessDamaged(currentNames(store, { kind, id }))) ?? [];
+    report({ id, names, reason: reason as string });
+    return undefined;
   };
   const only = <T>(kind: ObjectKind, ids: () => Promise<T[] | undefined>): Promise<T[]> =>
     kind === 'container' ? Promise.resolve([]) : ifExists(ids()).then((all) => all ?? []);

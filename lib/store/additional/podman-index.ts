@@ -1,15 +1,12 @@
-// The two lists of a containers/storage store, in our terms.
-
-import { readFile, stat } from 'node:fs/promises';
+// The layers and images of a containers/storage store, in our terms.
+import { lstat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Digest, isDigest } from '../../digest.js';
-import type { Mapping } from '../../drivers/mapping.js';
-import { ifExists, OvermountError, systemCode } from '../../errors.js';
-import { isObject, type JsonObject, parseJson } from '../../json.js';
-import { Lock } from '../../sys/lock.js';
-import type { IdRange } from '../../sys/user-namespace.js';
-import { quote } from '../../text.js';
+import { ifExists, systemCode } from '../../errors.js';
+import { isObject } from '../../json.js';
 import { type ImageRecord, type LayerRecord, sealedId } from '../records.js';
+import type { LeftOut } from './contract.js';
+import { type Item, readLayers, readList } from './podman-lists.js';
 
 export interface PodmanLayer {
   record: LayerRecord;
@@ -31,66 +28,66 @@ export interface PodmanImage {
 export interface PodmanIndex {
   layer: Map<string, PodmanLayer>;
   image: Map<string, PodmanImage>;
+  leftOut: LeftOut[];
 }
 
-const isHex = (value: unknown): value is string => typeof value === 'string' && /^[0-9a-f]{64}$/.test(value);
+/** By podman's IDs: each layer, or why it cannot be used. */
+type Layers = Map<unknown, PodmanLayer | string>;
+
 const stringsIn = (value: unknown): string[] =>
   Array.isArray(value) ? value.filter((each) => typeof each === 'string') : [];
-const listPath = (root: string, what: string): string => join(root, `overlay-${what}`, `${what}.json`);
 
-/** podman holds the write lock while it adds or removes a layer's files. */
-export function readLock(root: string, signal?: AbortSignal): Promise<Lock | undefined> {
-  return ifExists(Lock.acquire(join(root, 'overlay-layers/layers.lock'), { fcntl: true, signal }));
+async function flawOf(root: string, item: Item): Promise<string | undefined> {
+  const size = item['diff-size'] ?? 0;
+  if (isObject(item.flags) && item.flags.incomplete) return 'is unfinished';
+  try {
+    // Its diff/ then holds contents by their digests, and only an EROFS image has the tree.
+    if (await ifExists(lstat(join(root, 'overlay', item.id, 'composefs-data')))) return 'is stored for composefs';
+  } catch (error) {
+    if (systemCode(error) !== 'EACCES') throw error;
+    return 'may not be read by this user';
+  }
+  const isKnown = isDigest(item['diff-digest']) && Number.isInteger(size) && (size as number) >= 0;
+  return isKnown ? undefined : 'has no recorded digest and size, as after a partial pull';
 }
 
-/** Differs once either list has been replaced. */
-export async function versionOf(root: string): Promise<string> {
-  const both = await Promise.all(
-    ['layers', 'images'].map((what) => ifExists(stat(listPath(root, what), { bigint: true }))),
-  );
-  return both.map((stats) => `${stats?.ino} ${stats?.size} ${stats?.ctimeNs}`).join();
-}
-
-async function readList(root: string, what: string): Promise<(JsonObject & { id: string })[]> {
-  const path = listPath(root, what);
-  const bytes = await ifExists(readFile(path));
-  const list = (bytes?.length ? parseJson(bytes, quote(path), 'INVALID_REPOSITORY') : undefined) ?? [];
-  if (!Array.isArray(list)) throw new OvermountError('INVALID_REPOSITORY', `${quote(path)} is not a list`, { path });
-  return list.filter((item) => isObject(item) && isHex(item.id));
-}
-
-/** By podman's IDs. One that is unfinished, or is a container's and so has no digest, is left out with all above it. */
-function layersOf(items: (JsonObject & { id: string })[]): Map<unknown, PodmanLayer> {
-  const children = new Map<unknown, typeof items>();
-  for (const item of items)
-    children.set(item.parent || undefined, [...(children.get(item.parent || undefined) ?? []), item]);
-  const layers = new Map<unknown, PodmanLayer>();
+/** A layer's flaw is also that of all above it. Those whose parent is not listed are not in the result. */
+async function layersOf(root: string, items: Item[]): Promise<Layers> {
+  const flaws = new Map(await Promise.all(items.map(async (item) => [item, await flawOf(root, item)] as const)));
+  const children = new Map<unknown, Item[]>();
+  for (const item of items) {
+    const parent = item.parent || undefined;
+    if (!children.get(parent)?.push(item)) children.set(parent, [item]);
+  }
+  const layers: Layers = new Map();
   const pending = [...(children.get(undefined) ?? [])];
   for (const item of pending) {
-    const [digest, size] = [item['diff-digest'], item['diff-size'] ?? 0];
-    const isUnfinished = isObject(item.flags) && item.flags.incomplete;
-    if (!isDigest(digest) || !Number.isInteger(size) || isUnfinished || layers.has(item.id)) continue;
-    const parent = layers.get(item.parent)?.record;
-    const tar = { digest: digest as Digest, size: size as number };
-    layers.set(item.id, {
-      record: { id: sealedId(parent, tar.digest), parent: parent?.id, tar, created: `${item.created}` },
-      name: item.id,
-      digests: [digest, item['compressed-diff-digest']],
-      mapped: [item.uidmap, item.gidmap].some((map) => Array.isArray(map) && map.length > 0),
-    });
+    if (layers.has(item.id)) continue;
     pending.push(...(children.get(item.id) ?? []));
+    const [parent, flaw] = [layers.get(item.parent), flaws.get(item)];
+    if (typeof parent === 'string') layers.set(item.id, parent);
+    else layers.set(item.id, flaw ? `its layer ${item.id.slice(0, 12)} ${flaw}` : layerOf(item, parent?.record));
   }
   return layers;
 }
 
-function imageOf(
-  root: string,
-  item: JsonObject & { id: string },
-  layer: PodmanLayer | undefined,
-): PodmanImage | undefined {
+function layerOf(item: Item, parent: LayerRecord | undefined): PodmanLayer {
+  const tar = { digest: item['diff-digest'] as Digest, size: (item['diff-size'] ?? 0) as number };
+  return {
+    record: { id: sealedId(parent, tar.digest), parent: parent?.id, tar, created: `${item.created}` },
+    name: item.id,
+    digests: [tar.digest, item['compressed-diff-digest']],
+    mapped: [item.uidmap, item.gidmap].some((map) => Array.isArray(map) && map.length > 0),
+  };
+}
+
+/** The image, or why it cannot be used. */
+function imageOf(root: string, item: Item, layers: Layers): PodmanImage | string {
   const keys = stringsIn(item['big-data-names']);
-  // A manifest list is kept as an image with no config.
-  if (!keys.includes(`sha256:${item.id}`) || (item.layer && !layer)) return undefined;
+  const layer = item.layer ? (layers.get(item.layer) ?? 'one of its layers is not in that store') : undefined;
+  if (typeof layer === 'string') return layer;
+  if (!keys.includes(`sha256:${item.id}`))
+    return layer ? 'its ID is not the digest of a config that it has' : 'it is a manifest list, or has no config';
   const pathOf = (key: string): string =>
     join(root, 'overlay-images', item.id, key === 'manifest' ? key : `=${Buffer.from(key).toString('base64')}`);
   const manifests = keys.filter((key) => /^manifest(-sha\d+:[0-9a-f]+)?$/.test(key));
@@ -106,24 +103,22 @@ function imageOf(
 
 export async function readIndex(root: string): Promise<PodmanIndex> {
   // No lock: podman replaces each list whole, and marks a layer that is unfinished. Waiting here would hold up our store.
-  const layers = layersOf(await readList(root, 'layers'));
-  const images = (await readList(root, 'images')).flatMap((item) => imageOf(root, item, layers.get(item.layer)) ?? []);
+  // It adds an image after its layers, so they are read in the other order.
+  const items = await readList(root, 'images');
+  const layers = await layersOf(root, await readLayers(root));
   // Where it has a layer twice, the copy with the tar's own owners wins.
-  const best = [...layers.values()].sort((a, b) => Number(b.mapped) - Number(a.mapped));
-  return {
+  const best = [...layers.values()]
+    .filter((layer) => typeof layer !== 'string')
+    .sort((a, b) => Number(b.mapped) - Number(a.mapped));
+  const index: PodmanIndex = {
     layer: new Map(best.map((layer) => [layer.record.id, layer])),
-    image: new Map(images.map((image) => [image.record.id, image])),
+    image: new Map(),
+    leftOut: [],
   };
-}
-
-/** Those of its containers. Where they may not be read, as in another user's store, they are of another pool. */
-export async function readMappings(root: string): Promise<Mapping[]> {
-  const rangesIn = (map: unknown): IdRange[] =>
-    (Array.isArray(map) ? map.filter(isObject) : [])
-      .map(({ container_id, host_id, size }) => ({ containerId: container_id, hostId: host_id, size }))
-      .filter((range): range is IdRange => Object.values(range).every(Number.isInteger));
-  const containers = await readList(root, 'containers').catch((error) =>
-    systemCode(error) === 'EACCES' ? [] : Promise.reject(error),
-  );
-  return containers.map(({ uidmap, gidmap }) => ({ uidMap: rangesIn(uidmap), gidMap: rangesIn(gidmap) }));
+  for (const item of items) {
+    const image = imageOf(root, item, layers);
+    if (typeof image === 'string') index.leftOut.push({ id: item.id, names: stringsIn(item.names), reason: image });
+    else index.image.set(item.id, image);
+  }
+  return index;
 }

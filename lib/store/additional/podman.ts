@@ -9,16 +9,9 @@ import { ownIdRanges } from '../../sys/user-namespace.js';
 import { listXattrs } from '../../sys/xattr.js';
 import type { Records } from '../records.js';
 import type { ObjectKind } from '../store.js';
-import type { AdditionalStore } from './contract.js';
-import {
-  type PodmanImage,
-  type PodmanIndex,
-  type PodmanLayer,
-  readIndex,
-  readLock,
-  readMappings,
-  versionOf,
-} from './podman-index.js';
+import type { AdditionalStore, LeftOut } from './contract.js';
+import { type PodmanImage, type PodmanIndex, type PodmanLayer, readIndex } from './podman-index.js';
+import { readLock, readMappings, versionOf } from './podman-lists.js';
 import { replayTarSplit } from './tar-split.js';
 
 /** Undefined where this process would misread its owners or its markers. */
@@ -30,12 +23,19 @@ async function markersOf(root: string): Promise<Markers | undefined> {
   return program?.trim() === 'true' ? 'files' : isRootless ? 'user' : 'trusted';
 }
 
-export function podmanStore(root: string): AdditionalStore {
+export function podmanStore(
+  root: string,
+  runRoot: string | undefined,
+  report: (image: LeftOut) => void,
+): AdditionalStore {
   let known: { version: string; index: PodmanIndex } | undefined;
   async function current(): Promise<PodmanIndex> {
     const version = await versionOf(root);
-    if (known?.version !== version) known = { version, index: await readIndex(root) };
-    return known.index;
+    if (known?.version === version) return known.index;
+    const index = await readIndex(root);
+    known = { version, index };
+    for (const image of index.leftOut) report(image);
+    return index;
   }
   const all = async (kind: ObjectKind): Promise<Map<string, PodmanLayer | PodmanImage>> =>
     kind === 'container' ? new Map() : (await current())[kind];
@@ -52,7 +52,7 @@ export function podmanStore(root: string): AdditionalStore {
       [...(await all(kind)).values()].flatMap(({ digests, record }) => (digests.includes(digest) ? record.id : [])),
     documents: async (id) => (await current()).image.get(id),
     directory: () => undefined,
-    mappings: () => readMappings(root),
+    mappings: () => readMappings(root, runRoot),
     lock: (_id, signal) => readLock(root, signal),
     async foreign(id) {
       const layer = (await current()).layer.get(id);
