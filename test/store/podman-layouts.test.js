@@ -141,7 +141,9 @@ describe('automatic ranges', () => {
     put(runRoot, 'overlay-containers/volatile-containers.json', container(202048));
     const map = [{ containerId: 0, hostId: 203072, size: 1024 }];
     expect(await repo.containers.create(image, { autoMap: true })).toMatchObject({ uidMap: map, gidMap: map });
-    put(root, 'overlay-containers/volatile-containers.json', Buffer.alloc(300));
-    await fails(repo.containers.create(image, { autoMap: true }), 'INVALID_REPOSITORY', 'volatile-containers.json');
+    for (const damaged of [Buffer.alloc(300), container('201024')]) {
+      put(root, 'overlay-containers/volatile-containers.json', damaged);
+      await fails(repo.containers.create(image, { autoMap: true }), 'INVALID_REPOSITORY', 'volatile-containers.json');
+    }
   });
 });

@@ -43,19 +43,26 @@ export async function readLayers(root: string): Promise<Item[]> {
   return [...(await readList(root, 'layers')), ...volatile];
 }
 
+async function mappingsIn(root: string, list: List): Promise<Mapping[]> {
+  const path = listPath(root, list);
+  const rangeOf = ({ container_id, host_id, size }: JsonObject): IdRange => {
+    const range = { containerId: container_id, hostId: host_id, size };
+    if (Object.values(range).every(Number.isInteger)) return range as IdRange;
+    throw new OvermountError('INVALID_REPOSITORY', `${quote(path)} has a range of IDs that is not numbers`, { path });
+  };
+  const rangesIn = (map: unknown): IdRange[] => (Array.isArray(map) ? map.filter(isObject).map(rangeOf) : []);
+  const items = await readList(root, list).catch((error) =>
+    systemCode(error) === 'EACCES' ? [] : Promise.reject(error),
+  );
+  return items.map(({ uidmap, gidmap }) => ({ uidMap: rangesIn(uidmap), gidMap: rangesIn(gidmap) }));
+}
+
 /**
  * Those of its containers. A container made with `--rm` is in the volatile list, and with `transient_store` every
  * container is, under the runroot. A list that may not be read, as in another user's store, is of another pool.
  */
 export async function readMappings(root: string, runRoot: string | undefined): Promise<Mapping[]> {
-  const rangesIn = (map: unknown): IdRange[] =>
-    (Array.isArray(map) ? map.filter(isObject) : [])
-      .map(({ container_id, host_id, size }) => ({ containerId: container_id, hostId: host_id, size }))
-      .filter((range): range is IdRange => Object.values(range).every(Number.isInteger));
-  const reads = [readList(root, 'containers'), readList(root, 'volatile-containers')];
-  if (runRoot !== undefined) reads.push(readList(runRoot, 'volatile-containers'));
-  const lists = await Promise.all(
-    reads.map((read) => read.catch((error) => (systemCode(error) === 'EACCES' ? [] : Promise.reject(error)))),
-  );
-  return lists.flat().map(({ uidmap, gidmap }) => ({ uidMap: rangesIn(uidmap), gidMap: rangesIn(gidmap) }));
+  const reads = [mappingsIn(root, 'containers'), mappingsIn(root, 'volatile-containers')];
+  if (runRoot !== undefined) reads.push(mappingsIn(runRoot, 'volatile-containers'));
+  return (await Promise.all(reads)).flat();
 }
