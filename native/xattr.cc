@@ -1,8 +1,10 @@
 #include "xattr.h"
 
 #include <fcntl.h>
+#include <sys/stat.h>
 #include <sys/xattr.h>
 
+#include <array>
 #include <atomic>
 
 #include "fd.h"
@@ -68,15 +70,34 @@ std::optional<std::string> Xattrs::Get(const char* name) const {
   throw SysError(code, "getxattr", path_, name);
 }
 
+// overlayfs refuses to change an ACL while the file is in a lower filesystem that cannot, such as EROFS.
+// Setting the access time to what it is copies the file up. Returns false with errno as it was.
+bool Xattrs::CopyUpForAcl(const char* name) const {
+  if (errno != EOPNOTSUPP || std::string_view(name).rfind("system.posix_acl_", 0) != 0) return false;
+  struct stat info {};
+  bool done = (fd_ >= 0 ? fstat(fd_, &info) : lstat(path_.c_str(), &info)) == 0 && !S_ISLNK(info.st_mode);
+  const std::array<timespec, 2> times{info.st_atim, timespec{0, UTIME_OMIT}};
+  done = done && (fd_ >= 0 ? futimens(fd_, times.data())
+                           : utimensat(AT_FDCWD, path_.c_str(), times.data(), AT_SYMLINK_NOFOLLOW)) == 0;
+  errno = EOPNOTSUPP;
+  return done;
+}
+
 void Xattrs::Set(const char* name, std::string_view value) const {
-  const int result = fd_ >= 0 ? fsetxattr(fd_, name, value.data(), value.size(), 0)
-                              : lsetxattr(path_.c_str(), name, value.data(), value.size(), 0);
+  const auto set = [&] {
+    return fd_ >= 0 ? fsetxattr(fd_, name, value.data(), value.size(), 0)
+                    : lsetxattr(path_.c_str(), name, value.data(), value.size(), 0);
+  };
+  int result = set();
+  if (result < 0 && CopyUpForAcl(name)) result = set();
   const int code = errno;
   if (result < 0) throw SysError(code, "setxattr", path_, name);
 }
 
 void Xattrs::Remove(const char* name) const {
-  const int result = fd_ >= 0 ? fremovexattr(fd_, name) : lremovexattr(path_.c_str(), name);
+  const auto remove = [&] { return fd_ >= 0 ? fremovexattr(fd_, name) : lremovexattr(path_.c_str(), name); };
+  int result = remove();
+  if (result < 0 && CopyUpForAcl(name)) result = remove();
   const int code = errno;
   if (result < 0 && code != ENODATA) throw SysError(code, "removexattr", path_, name);
 }

@@ -23,6 +23,8 @@ class Xattrs {
   void Remove(const char* name) const;
 
  private:
+  bool CopyUpForAcl(const char* name) const;
+
   int fd_ = -1;
   std::string path_;
   int directory_ = -1;
