@@ -1,3 +1,4 @@
+import { constants } from 'node:os';
 import { getSystemErrorMap } from 'node:util';
 import { printable, quote } from './text.js';
 
@@ -106,12 +107,27 @@ export class OvermountError extends Error {
   }
 }
 
+/** What Node's table lacks, in some versions or in all, or words as if only a socket could cause it. */
+const ERRNOS = new Map<number, [name: string, description: string]>([
+  [-8, ['ENOEXEC', 'not a program that this machine can run']],
+  [-15, ['ENOTBLK', 'not a block device']],
+  [-35, ['EDEADLK', 'waiting would deadlock']],
+  [-37, ['ENOLCK', 'no locks available']],
+  [-74, ['EBADMSG', 'bad message or checksum']],
+  [-95, ['ENOTSUP', 'operation not supported']],
+  [-116, ['ESTALE', 'the file changed']],
+  [-117, ['EUCLEAN', 'the filesystem is corrupt']],
+  [-122, ['EDQUOT', 'disk quota exceeded']],
+  [-123, ['ENOMEDIUM', 'no medium found']],
+  [-126, ['ENOKEY', 'the encryption key is not available']],
+]);
+
 /** The name and the description of a negative errno. */
 export function describeErrno(errno: number): [name: string, description: string] {
-  // Node 20's table lacks these.
-  if (errno === -116) return ['ESTALE', 'the file changed'];
-  if (errno === -122) return ['EDQUOT', 'disk quota exceeded'];
-  return getSystemErrorMap().get(errno) ?? [`E${-errno}`, 'system error'];
+  const known = ERRNOS.get(errno) ?? getSystemErrorMap().get(errno);
+  if (known) return known;
+  const name = Object.entries(constants.errno).find(([, number]) => number === -errno)?.[0] ?? `E${-errno}`;
+  return [name, `system error ${name}`];
 }
 
 /** The errno name of one of our errors or of Node's, if it has one. */

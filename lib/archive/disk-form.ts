@@ -13,6 +13,14 @@ export interface DiskOptions {
   tolerant: boolean;
 }
 
+/** The kernel's words for an xattr that is too large speak of argument lists, results and full disks. */
+function explainXattr(error: OvermountError): OvermountError {
+  const { operation, systemCode = '', path, errno } = error;
+  if (operation !== 'setxattr' || !['E2BIG', 'ERANGE', 'ENOSPC'].includes(systemCode)) return error;
+  const cause = `the xattr ${systemCode === 'ENOSPC' ? 'may be' : 'is'} too large for this filesystem`;
+  return new OvermountError(error.code, `${error.message}; ${cause}`, { operation, systemCode, path, errno });
+}
+
 export abstract class DiskForm implements AsyncDisposable {
   readonly batch: Batch;
   readonly #options: DiskOptions;
@@ -81,6 +89,6 @@ export abstract class DiskForm implements AsyncDisposable {
 
   #rethrow(error: unknown): never {
     if (!(error instanceof OvermountError) || error.path === undefined) throw error;
-    throw inContext(this.explain(error), `entry ${quote(error.path)}`, { entry: error.path });
+    throw inContext(this.explain(explainXattr(error)), `entry ${quote(error.path)}`, { entry: error.path });
   }
 }

@@ -2,6 +2,7 @@ import { expectInteger, expectOneOf } from '../expect.js';
 import type { Limits } from '../limits.js';
 import { type Chunks, peek } from '../source.js';
 import { decode, encode } from '../sys/codec.js';
+import { lz4Error } from './foreign.js';
 import { gzip } from './gzip.js';
 import { BLOCK, isHeader } from './header.js';
 
@@ -38,6 +39,9 @@ export async function decompress(chunks: Chunks, limits: Limits): Promise<[Chunk
   const [head, all] = await peek(chunks, BLOCK);
   const compression = detectCompression(head);
   if (compression === 'none') return [all, compression];
+  const error = compression === 'zstd' && lz4Error(head);
+  // Leaving the loop closes the source.
+  if (error) for await (const _ of all) throw error;
   return [decode(all, compression, limits), compression];
 }
 
