@@ -1,7 +1,7 @@
 import { stat } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
 import type { Readable } from 'node:stream';
-import { OvermountError } from '../errors.js';
+import { ifExists, OvermountError } from '../errors.js';
 import { expectBoolean, expectPath, expectStrings, wrongArgument } from '../expect.js';
 import { isObject } from '../json.js';
 import { Pacer } from '../pacer.js';
@@ -14,6 +14,7 @@ import { type EditOptions, editorFor, latestTime, type OutputOptions, output } f
 import { entryOf, type Literal, packItems } from './packer.js';
 import { ancestorsOf, cleanPath, outermost } from './path.js';
 import { Selection, type SelectOptions } from './select.js';
+import { type OnVanished, withoutVanished } from './vanishing.js';
 import { type Node, viewOf } from './view.js';
 import { type Found, type Verdict, walk } from './walk.js';
 
@@ -25,9 +26,19 @@ export interface PackOptions extends OutputOptions, SelectOptions, EditOptions {
   exclude?: readonly string[];
   /** Also write a `./` entry for the directory itself. */
   includeRoot?: boolean;
+  /** Leave out a file or directory that is deleted between being listed and being read, instead of failing. */
+  ignoreVanished?: boolean;
+  /** Told of each path that `ignoreVanished` leaves out, as it is named in the directory. */
+  onVanished?: (path: string) => void;
 }
 
-async function* find(root: Node, include: readonly string[], exclusions: Exclusions, { spec }: Selection) {
+async function* find(
+  root: Node,
+  include: readonly string[],
+  exclusions: Exclusions,
+  { spec }: Selection,
+  onVanished: OnVanished | undefined,
+) {
   const named = new Set(include);
   const [toNamed, toIncluded] = [include, spec?.include ?? []].map((paths) => new Set(paths.flatMap(ancestorsOf)));
   const judge = ({ path, node }: Found): Verdict => {
@@ -38,8 +49,13 @@ async function* find(root: Node, include: readonly string[], exclusions: Exclusi
   };
   for (const path of outermost(include)) {
     const node = nodeAt(root, path);
+    const listing = node?.folder?.list();
+    if (listing && !(await (onVanished && path !== '' ? ifExists(listing) : listing))) {
+      onVanished?.(path);
+      continue;
+    }
     if (node?.type !== 'socket' && path !== '') yield { path, node: node as Node };
-    if (node?.folder) yield* walk(node.folder, path, judge);
+    if (listing) yield* walk({ list: () => listing }, path, judge, onVanished);
   }
 }
 
@@ -60,6 +76,12 @@ export async function* select(all: AsyncIterable<Found>, selection: Selection): 
   }
 }
 
+/** Undefined if a file that vanishes is an error. */
+function vanishedHandler({ ignoreVanished = false, onVanished = () => {} }: PackOptions): OnVanished | undefined {
+  if (typeof onVanished !== 'function') throw wrongArgument('options.onVanished', 'a function', onVanished);
+  return expectBoolean('options.ignoreVanished', ignoreVanished) ? onVanished : undefined;
+}
+
 /**
  * Packs what a directory holds, or one file. Symlinks are stored, not followed; hard links are kept; sockets are left
  * out. The same files always give the same bytes.
@@ -69,6 +91,7 @@ export function pack(dir: Dir, options: PackOptions = {}): Readable {
   const wanted = options.include && expectStrings('options.include', options.include).map(cleanPath);
   const includeRoot = expectBoolean('options.includeRoot', options.includeRoot ?? false);
   const [exclusions, selection, edit] = [new Exclusions(options.exclude), new Selection(options), editorFor(options)];
+  const onVanished = vanishedHandler(options);
 
   async function* tar(): Chunks {
     const lone = typeof dir === 'string' && !(await stat(encodeName(dir))).isDirectory() ? dir : undefined;
@@ -82,9 +105,10 @@ export function pack(dir: Dir, options: PackOptions = {}): Readable {
     }
     async function* all(): AsyncGenerator<Found> {
       if (includeRoot) yield { path: '', node: root };
-      yield* find(root, include, exclusions, selection);
+      yield* find(root, include, exclusions, selection, onVanished);
     }
-    yield* packItems(select(all(), selection), { edit });
+    const selected = select(all(), selection);
+    yield* packItems(onVanished ? withoutVanished(selected, onVanished) : selected, { edit });
   }
   return output('pack', tar(), options);
 }

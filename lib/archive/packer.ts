@@ -11,7 +11,13 @@ import { extentsOf, looksSparse, piecesOf } from './content.js';
 import type { Found } from './walk.js';
 
 /** A file of a view, or an entry that exists nowhere else. Paths are clean; the root is `''`. */
-export type Item = Found | Literal;
+export type Item = Found | Secured | Literal;
+
+/** A file of a view whose body no longer depends on its name. */
+export interface Secured extends Found {
+  extents: Entry['extents'];
+  body: Iterable<Piece> | Chunks;
+}
 
 /** Written as it is, without the packer's edits. */
 export interface Literal {
@@ -36,6 +42,13 @@ function header(entry: Entry): Buffer {
   return encodeEntry(entry.type === 'directory' ? { ...entry, path: (entry.path || '.').replace(/\/?$/, '/') } : entry);
 }
 
+async function* withBody(entry: Entry, body: Iterable<Piece> | Chunks): AsyncGenerator<Iterable<Piece>> {
+  yield [header(entry)];
+  if (Symbol.iterator in body) yield body;
+  else for await (const chunk of body) yield [chunk];
+  yield [padding(storedSize(entry))];
+}
+
 async function* piecesFor(
   items: AsyncIterable<Item> | Iterable<Item>,
   { edit, data = true }: PackerOptions,
@@ -44,10 +57,7 @@ async function* piecesFor(
   for await (const item of items) {
     if ('entry' in item) {
       const { entry, body = [] } = item;
-      yield [header(entry)];
-      if (Symbol.iterator in body) yield body;
-      else for await (const chunk of body) yield [chunk];
-      yield [padding(storedSize(entry))];
+      yield* withBody(entry, body);
       continue;
     }
     const { node } = item;
@@ -65,6 +75,10 @@ async function* piecesFor(
     }
     if (node.nlink > 1 && !node.folder) firstNames.set(node.inode, entry.path);
     if (!data) entry.size = 0;
+    if (entry.size > 0 && 'body' in item) {
+      yield* withBody({ ...entry, extents: item.extents }, item.body);
+      continue;
+    }
     if (entry.size > 0 && looksSparse(node)) entry.extents = await extentsOf(node);
     const body = entry.size > 0 ? piecesOf(node, entry.extents) : [];
     yield [header(entry), ...body, padding(storedSize(entry))];

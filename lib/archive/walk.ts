@@ -1,3 +1,4 @@
+import { ifExists } from '../errors.js';
 import { joinPath } from '../sys/handle.js';
 import type { Folder, Node } from './view.js';
 
@@ -17,8 +18,16 @@ interface Step extends Found {
 /** How many of a directory's subdirectories are being read before their turn. */
 const READ_AHEAD = 2;
 
-/** Every name beneath a folder, sorted, each directory before its contents. Follows no symlink. Sockets are left out. */
-export async function* walk(folder: Folder, prefix = '', judge?: (found: Found) => Verdict): AsyncGenerator<Found> {
+/**
+ * Every name beneath a folder, sorted, each directory before its contents. Follows no symlink. Sockets are left out.
+ * With `onVanished`, so is a directory that is gone by the time it is read.
+ */
+export async function* walk(
+  folder: Pick<Folder, 'list'>,
+  prefix = '',
+  judge?: (found: Found) => Verdict,
+  onVanished?: (path: string) => void,
+): AsyncGenerator<Found> {
   const levelOf = (directory: string, nodes: Node[]) => {
     const steps: Step[] = [];
     for (const node of nodes.reverse()) {
@@ -38,6 +47,11 @@ export async function* walk(folder: Folder, prefix = '', judge?: (found: Found) 
     }
     const step = level.steps.pop();
     if (!step) stack.pop();
+    if (onVanished && step?.listing && !(await ifExists(step.listing))) {
+      level.folders.pop();
+      onVanished(step.path);
+      continue;
+    }
     if (step?.verdict === 'take') yield step;
     if (!step?.listing) continue;
     level.folders.pop();

@@ -33,7 +33,7 @@ function addExtract(program: Command): void {
     .argument('<archive>', 'compressed or not; - for standard input')
     .argument('[dir]', 'made if need be')
     .option('--preserve', 'keep owners, exact modes, setuid bits, devices and all xattrs')
-    .option('--strip-components <n>', 'take leading directories off each path', wholeNumber)
+    .option('--strip-components <n>', 'take leading directories off each path; "./" counts as one', wholeNumber)
     .addOption(
       new Option('--overwrite <what>', 'what an entry may replace').choices([
         'always',
@@ -89,8 +89,9 @@ function addPack(program: Command): void {
     .option('--include <path>', 'pack only this; may be repeated', collect)
     .option('--exclude <pattern>', 'leave out what matches, as in .dockerignore; may be repeated', collect)
     .option('--ignorefile <file>', 'read such patterns from a file')
+    .option('--ignore-vanished', 'leave out, with a warning, what is deleted before it can be read')
     .addOption(quietOption())
-    .action(async (dir, { output = '-', compression, include, exclude = [], ignorefile }, command) => {
+    .action(async (dir, { output = '-', compression, include, exclude = [], ignorefile, ignoreVanished }, command) => {
       const [destination, { pack, parseIgnoreFile }] = [destinationOf(output), await loadArchive()];
       const ignored = ignorefile === undefined ? [] : parseIgnoreFile(await readFile(ignorefile), quote(ignorefile));
       const options = {
@@ -98,6 +99,8 @@ function addPack(program: Command): void {
         include,
         exclude: [...ignored, ...exclude],
         filter: await withoutOutput(dir, destination),
+        ignoreVanished,
+        onVanished: (path: string) => warn(`left out ${quote(path)}, which vanished before it could be read`),
       };
       await withTask(command, (task) => writeTo(destination, pack(dir, { ...task, ...options }), task.signal));
     });

@@ -1,4 +1,5 @@
 // The encoding that native/wire.h describes.
+import { fstatSync } from 'node:fs';
 import { decodeName, encodeName } from '../text.js';
 
 export class WireWriter {
@@ -89,6 +90,12 @@ export class WireWriter {
     this.length = start;
     this.bytes(encodeName(value));
   }
+}
+
+/** The `inode` that a directory listing would give for an open file. */
+export function inodeKey(fd: number): string {
+  const { dev, ino } = fstatSync(fd, { bigint: true });
+  return new WireReader(Buffer.from(BigUint64Array.of(dev, ino).buffer)).key(16);
 }
 
 export class WireReader {

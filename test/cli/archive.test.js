@@ -1,10 +1,12 @@
-import { existsSync, readFileSync, statSync } from 'node:fs';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { existsSync, readFileSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
-import { command } from '../support/cli.js';
+import { command, MAIN } from '../support/cli.js';
 import { MOUNTING_DRIVERS } from '../support/images.js';
-import { mountsUnder, needs, tempDir, tempFile } from '../support/system.js';
+import { collect, mountsUnder, needs, tempDir, tempFile } from '../support/system.js';
 import { device, file, namesIn, symlink, tar, whiteout } from '../support/tar.js';
 import { filesIn, treeOf } from '../support/tree.js';
 
@@ -43,6 +45,17 @@ test('pack reads an ignore file, compresses by the name, and leaves its own outp
     cli.ok('pack', '--ignorefile', tempFile('\ufeffsecret\r\n'), '--exclude', '*.log', '-o', output, directory);
     expect(await namesIn(gunzipSync(readFileSync(output)))).toEqual(['keep']);
   }
+});
+
+test('pack --ignore-vanished warns of what it left out', async () => {
+  const directory = treeOf({ big: Buffer.alloc(2 ** 23), gone: 'g', kept: 'k' });
+  const child = spawn(process.execPath, [MAIN, 'pack', '--ignore-vanished', directory]);
+  const [closed, errors] = [once(child, 'close'), collect(child.stderr)];
+  // Until its output is read, it cannot get past the first file.
+  await once(child.stdout, 'readable');
+  rmSync(join(directory, 'gone'));
+  expect(await namesIn(await collect(child.stdout))).toEqual(['big', 'kept']);
+  expect([(await closed)[0], `${await errors}`]).toEqual([0, expect.stringMatching(/left out "gone", which vanished/)]);
 });
 
 describe('cp', () => {
