@@ -6,8 +6,10 @@
 
 #include <algorithm>
 #include <array>
+#include <cstring>
 #include <initializer_list>
 #include <stdexcept>
+#include <string_view>
 
 #include "fd.h"
 
@@ -63,6 +65,12 @@ bool SkipPadding(Window& window) {
   Advance(window, end - std::find_if(window.in, end, [](uint8_t byte) { return byte != 0; }),
           window.out_size);
   return window.in_size == 0;
+}
+
+// After a whole stream, only another may follow.
+void ExpectStream(const Window& window, std::string_view magic, const char* format) {
+  const size_t size = std::min(window.in_size, magic.size());
+  if (std::memcmp(window.in, magic.data(), size) != 0) throw SysError(EILSEQ, format);
 }
 
 struct ZstdBuffer {
@@ -184,6 +192,7 @@ class Bzip2 : public Codec {
     if (encode_ && !last && window.in_size == 0) return false;  // libbz2 calls this a parameter error.
     if (whole_) {
       // Another stream follows, as parallel compressors write them.
+      ExpectStream(window, "BZh", "bzip2");
       end_(&stream_);
       Start();
     }
@@ -247,7 +256,10 @@ class Gunzip : public Codec {
   bool Step(Window& window, bool /*last*/) override {
     constexpr int kOk = 0, kStreamEnd = 1, kNoProgress = -5;
     if (whole_ && SkipPadding(window)) return true;
-    if (whole_) reset_(&stream_);  // Another member follows.
+    if (whole_) {
+      ExpectStream(window, "\x1f\x8b", "gzip");
+      reset_(&stream_);
+    }
     stream_.next_in = window.in;
     stream_.avail_in = static_cast<unsigned>(window.in_size);
     stream_.next_out = window.out;

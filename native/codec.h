@@ -15,7 +15,8 @@ struct Window {
   size_t out_size;
 };
 
-// Failures are SysErrors: ELIBACC for a missing library, EBADMSG for bad data, EFBIG past the memory limit.
+// Failures are SysErrors: ELIBACC for a missing library, EBADMSG for bad data, EFBIG past the memory limit,
+// EILSEQ for other data after a whole gzip or bzip2 stream. That step can be repeated, and fails again.
 class Codec {
  public:
   Codec() = default;

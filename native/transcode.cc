@@ -34,7 +34,13 @@ Result Pump(Stream& stream, const Window& start, bool last) {
   bool whole = false;
   for (size_t before = SIZE_MAX; window.out_size > 0 && window.in_size + window.out_size < before;) {
     before = window.in_size + window.out_size;
-    whole = stream.codec->Step(window, last);
+    try {
+      whole = stream.codec->Step(window, last);
+    } catch (const SysError& error) {
+      // What came before the foreign data is good, so it is handed over first.
+      if (error.code != EILSEQ || window.out_size == start.out_size) throw;
+      break;
+    }
     if (whole && window.in_size == 0) break;
   }
   return [read = start.in_size - window.in_size, written = start.out_size - window.out_size,

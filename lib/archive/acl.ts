@@ -49,10 +49,12 @@ function rulesOf(entry: Entry, name: keyof typeof TEXT_RECORDS): Rule[] | undefi
     .map(parseRule);
 }
 
+const sorted = (rules: Rule[]): Rule[] => rules.toSorted((a, b) => a.tag - b.tag || a.id - b.id);
+
 function toBinary(rules: Rule[]): Buffer {
   const bytes = Buffer.alloc(4 + 8 * rules.length);
   bytes.writeUInt32LE(2);
-  for (const [at, { tag, permissions, id }] of rules.toSorted((a, b) => a.tag - b.tag || a.id - b.id).entries()) {
+  for (const [at, { tag, permissions, id }] of sorted(rules).entries()) {
     bytes.writeUInt32LE(tag + (permissions << 16), 4 + 8 * at);
     bytes.writeUInt32LE(id, 8 + 8 * at);
   }
@@ -89,7 +91,7 @@ export function normalizeAcls(entry: Entry): void {
 const permissionsOf = (rules: Rule[] | undefined, wanted: number): number | undefined =>
   rules?.find(({ tag }) => tag === wanted)?.permissions;
 
-/** Turns an entry's text ACLs into xattrs, if `keep` and they have IDs. Says whether one that matters is lost. */
+/** Turns an entry's text ACLs into xattrs, if `keep` and Linux would take them. Says whether one that matters is lost. */
 export function adoptTextAcls(entry: Entry, keep: boolean): boolean {
   let lost = false;
   for (const name of [ACCESS_ACL, DEFAULT_ACL] as const) {
@@ -97,7 +99,7 @@ export function adoptTextAcls(entry: Entry, keep: boolean): boolean {
     // Three rules only repeat the mode.
     if (!rules?.length || (name === ACCESS_ACL && rules.length === 3 && rules.every(({ id }) => id === NO_ID)))
       continue;
-    if (!keep || rules.some(({ id }) => Number.isNaN(id))) lost = true;
+    if (!keep || rules.some(({ id }) => Number.isNaN(id)) || !isValid(sorted(rules))) lost = true;
     else entry.xattrs = new Map(entry.xattrs).set(name, toBinary(rules));
   }
   return lost;

@@ -7,7 +7,7 @@ import { type Entry, storedSize } from '../tar/entry.js';
 import { quote } from '../text.js';
 import type { Form } from './form.js';
 import { checkLength, checkName, checkTarget, cleanPath, isWithin, splitPath } from './path.js';
-import { admit, type Omission, type Policy } from './policy.js';
+import { admit, admitOwner, type Omission, type Policy } from './policy.js';
 import { COSTS, Directory, type Leaf, type Location, type Tree } from './tree.js';
 import { descend, type Node } from './view.js';
 import { AUFS_PREFIX, OPAQUE_MARKER, WHITEOUT } from './whiteout.js';
@@ -24,10 +24,17 @@ export interface Rules {
   limits: Limits;
   /** Shared by the tars that `limits.bytes` bounds together. */
   total?: { bytes: number } | undefined;
-  /** Sees each entry with clean paths, and may change it. False leaves it out; an `orphan` is a link without a target. */
-  select?: ((entry: Entry) => boolean | 'orphan') | undefined;
+  /**
+   * Sees each entry with clean paths, and its path as the archive spelled it, and may change the entry. False leaves
+   * it out; an `orphan` is a link without a target.
+   */
+  select?: ((entry: Entry, spelled: string) => boolean | 'orphan') | undefined;
   /** Has the last word on an entry that is to be made. */
   edit?: ((entry: Entry) => void) | undefined;
+  /** Whether `edit` replaces this entry's owner, which then need not be valid. */
+  ignoresOwner?: ((entry: Entry) => boolean) | undefined;
+  /** If set, an existing directory is never given a mode that the policy has trimmed, but this, made from its own. */
+  keptMode?: ((mode: number) => number) | undefined;
   /** What the disk, or this process, can hold of an entry. It comes before `edit`. */
   fit?: Fit | undefined;
   /** Refuse to put a directory in the place of anything else, or the reverse. */
@@ -64,12 +71,18 @@ export class Applier {
   readonly #rules: Rules;
   /** Paths that were left out, so that a hard link to one does not find an older file instead. */
   readonly #skipped = new Set<string>();
+  /** Whether the policy changed the mode of the last entry. */
+  #trimmed = false;
   #recent: { path: string; directory: Directory } | undefined;
 
   constructor(form: Form, rules: Rules) {
     this.#form = form;
     this.#tree = form.tree;
     this.#rules = rules;
+  }
+
+  get isLayer(): boolean {
+    return this.#rules.policy.layer;
   }
 
   readonly omit = (omission: Omission): void => {
@@ -125,7 +138,8 @@ export class Applier {
 
   /** Cleans, moves and trims an entry in place. False if it is left out. */
   #prepare(entry: Entry): boolean {
-    const { limits, policy, select, edit, fit } = this.#rules;
+    const { limits, policy, select, edit, fit, ignoresOwner } = this.#rules;
+    const { path: spelled, mode } = entry;
     checkLength(limits, entry.path, 'its path');
     checkLength(limits, entry.linkTarget, 'its target');
     entry.path = cleanPath(entry.path);
@@ -133,7 +147,7 @@ export class Applier {
     if (entry.type === 'hardlink') entry.linkTarget = cleanPath(entry.linkTarget);
     const { path } = entry;
     const targetSkipped = entry.type === 'hardlink' && this.#skipped.has(entry.linkTarget);
-    const selected = select?.(entry) ?? true;
+    const selected = select?.(entry, spelled) ?? true;
     const orphaned = targetSkipped || selected === 'orphan';
     if (selected && orphaned) this.omit({ path: entry.path, kind: 'hardlink' });
     // Whiteouts have been written as 0:0 devices too. Their names say all there is to say.
@@ -141,6 +155,8 @@ export class Applier {
     if (selected && !orphaned && (isMarker || admit(entry, policy, this.omit, fit?.devices))) {
       if (this.#skipped.size > 0) this.#skipped.delete(path);
       if (isMarker || entry.type === 'hardlink') return true;
+      if (!ignoresOwner?.(entry)) admitOwner(entry, policy, this.omit);
+      this.#trimmed = entry.mode !== mode;
       fit?.edit(entry);
       edit?.(entry);
       return true;
@@ -213,6 +229,14 @@ export class Applier {
     for (const [name, value] of entry.xattrs) this.#tree.charge(COSTS.xattr + name.length + value.length);
     this.#tree.charge(entry.uname.length + entry.gname.length);
     directory.metadata = entry;
+    const { keptMode } = this.#rules;
+    if (!this.#trimmed || !keptMode || !directory.beneath) return;
+    entry.mode = keptMode(directory.beneath.mode);
+    // A setgid bit that the directory keeps was not left out after all.
+    const { omitted } = this.summary;
+    for (let at = omitted.length - 1; entry.mode & 0o2000 && omitted[at]?.path === entry.path; at--) {
+      if (omitted[at]?.kind === 'setgid') omitted.splice(at, 1);
+    }
   }
 
   #put(parent: Directory, name: string, leaf: Leaf): void {

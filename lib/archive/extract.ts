@@ -9,7 +9,7 @@ import { type Chunks, Input, type Source } from '../source.js';
 import { isRoot, readUmask } from '../sys/process.js';
 import { decompress } from '../tar/compression.js';
 import type { Entry } from '../tar/entry.js';
-import { Applier, type ExtractResult, type Fit } from './applier.js';
+import { Applier, type ExtractResult, type Fit, type Rules } from './applier.js';
 import { createDir, type Dir, openDir, realPathIn } from './dir.js';
 import { InPlaceForm } from './in-place-form.js';
 import { Editor, expectOverrides, type OverrideOptions, type Overrides } from './overrides.js';
@@ -58,8 +58,11 @@ function settingsFor(options: ExtractOptions, layer: boolean) {
   const policy = { privileged: preserve, layer, umask: preserve || layer ? 0 : readUmask() };
   const implied = expectOverrides('options.implied', options.implied, editor.directories);
   const impliedOwner = implied.owner ?? (editor.ids.active || (layer && preserve) ? { uid: 0, gid: 0 } : undefined);
+  const ignoresOwner = (entry: Entry): boolean => !keepsOwners || !!editor.overridesFor(entry).owner;
   return {
     policy,
+    ignoresOwner,
+    keptMode: preserve || layer ? undefined : (mode: number) => editor.modeOf({ type: 'directory', mode }),
     limits: resolveLimits(options.limits),
     replace: REPLACE[overwrite],
     keepKinds: overwrite === 'same-kind' || overwrite === 'never',
@@ -96,7 +99,8 @@ export async function applyTar(
   const selection = new Selection(options);
   using root = create ? await createDir('dir', dir) : openDir('root', dir);
   const into = await realPathIn(root, expectString('options.into', options.into ?? ''));
-  const select = selection.isEmpty && into === '' ? undefined : (entry: Entry) => selection.apply(entry, layer, into);
+  const select: Rules['select'] =
+    selection.isEmpty && into === '' ? undefined : (entry, spelled) => selection.apply(entry, layer, into, spelled);
   // A stranger's "./" must not open up the caller's own directory.
   const spared = layer || settings.policy.privileged ? undefined : into;
   await using form = new InPlaceForm(root, { ...settings, spared, deletable: selection.deletable });

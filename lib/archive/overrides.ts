@@ -55,18 +55,21 @@ export class Editor {
     this.#dropXattrs = drop.includes('xattrs');
   }
 
-  overridesFor({ type }: Entry): Overrides {
+  overridesFor({ type }: Pick<Entry, 'type'>): Overrides {
     return type === 'directory' ? this.directories : this.files;
   }
 
+  modeOf(entry: Pick<Entry, 'type' | 'mode'>): number {
+    return (entry.type === 'symlink' ? undefined : this.overridesFor(entry).mode) ?? entry.mode & ~this.#dropBits;
+  }
+
   edit(entry: Entry): void {
-    const { owner, mode } = this.overridesFor(entry);
+    const { owner } = this.overridesFor(entry);
     if (owner || this.ids.active) {
       const final = owner && !this.#toHost ? owner : this.ids.owner(owner ?? entry);
       Object.assign(entry, final, { uname: '', gname: '' });
     }
-    entry.mode &= ~this.#dropBits;
-    if (mode !== undefined && entry.type !== 'symlink') entry.mode = mode;
+    entry.mode = this.modeOf(entry);
     entry.xattrs = this.#dropXattrs ? NO_XATTRS : this.ids.xattrs(entry);
   }
 }

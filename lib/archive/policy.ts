@@ -1,6 +1,6 @@
 // What of an entry is allowed onto the disk.
 import { OvermountError } from '../errors.js';
-import { filterXattrs } from '../sys/metadata.js';
+import { filterXattrs, MAX_ID, MAX_MAJOR, MAX_MINOR } from '../sys/metadata.js';
 import type { Entry } from '../tar/entry.js';
 import { nameLength, quote } from '../text.js';
 import { ACCESS_ACL, adoptTextAcls, DEFAULT_ACL, groupBits, normalizeAcls } from './acl.js';
@@ -47,6 +47,36 @@ function checkXattrs(entry: Entry): void {
   normalizeAcls(entry);
 }
 
+function checkNumber(what: string, value: number, max: number): void {
+  if (value >= 0 && value <= max) return;
+  const problem = value === -1 ? 'is not a valid number' : `is out of range: ${value}`;
+  throw new OvermountError('INVALID_ARCHIVE', `its ${what} ${problem}`);
+}
+
+/**
+ * For an entry whose owner is to be kept. To chown, the ID 2^32-1 means "no change", so other tars and container
+ * runtimes leave such a file root's. Outside a layer, it is not made setuid root by that accident.
+ */
+export function admitOwner(entry: Entry, policy: Policy, omit: (omission: Omission) => void): void {
+  if (entry.uid >= 0 && entry.uid <= MAX_ID && entry.gid >= 0 && entry.gid <= MAX_ID) return;
+  for (const [id, bit] of [
+    ['uid', 0o4000],
+    ['gid', 0o2000],
+  ] as const) {
+    checkNumber(id, entry[id], MAX_ID + 1);
+    if (entry[id] <= MAX_ID) continue;
+    entry[id] = 0;
+    if (policy.layer || !(entry.mode & bit)) continue;
+    entry.mode &= ~bit;
+    omit({ path: entry.path, kind: `set${id}` });
+  }
+}
+
+/** Tools on Windows write directories as 0666. Whoever may read one may then enter it, and its owner always may. */
+function enterable(mode: number): number {
+  return mode & 0o100 ? mode : mode | ((mode & 0o444) >> 2) | (mode & 0o400 ? 0 : 0o700);
+}
+
 /** Trims `entry` in place. False if it is not to be made. */
 export function admit(entry: Entry, policy: Policy, omit: (omission: Omission) => void, devices = true): boolean {
   const { path, type } = entry;
@@ -56,6 +86,10 @@ export function admit(entry: Entry, policy: Policy, omit: (omission: Omission) =
   if (isDevice && (!policy.privileged || !devices || (policy.layer && isOverlayWhiteout(entry)))) {
     omit({ path, kind: 'device' });
     return false;
+  }
+  if (isDevice) {
+    checkNumber('major number', entry.major, MAX_MAJOR);
+    checkNumber('minor number', entry.minor, MAX_MINOR);
   }
   // Container runtimes ignore an ACL that is written as text, and a layer must mean the same here as there.
   if (entry.records && adoptTextAcls(entry, policy.privileged && !policy.layer)) omit({ path, kind: 'acl' });
@@ -68,6 +102,7 @@ export function admit(entry: Entry, policy: Policy, omit: (omission: Omission) =
     if (entry.mode & 0o4000) omit({ path, kind: 'setuid' });
     if (entry.mode & 0o2000) omit({ path, kind: 'setgid' });
     entry.mode &= 0o1777;
+    if (type === 'directory' && !policy.layer) entry.mode = enterable(entry.mode);
   }
   entry.mode = type === 'symlink' ? 0o777 : entry.mode & ~policy.umask;
   entry.records = undefined;

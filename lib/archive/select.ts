@@ -19,7 +19,7 @@ export interface SelectOptions {
   filter?: (entry: Readonly<Entry>) => boolean;
   /** Includes, excludes, strips and rebases by path. */
   spec?: FilterSpec | FilterRules;
-  /** Leading components to take off each path. An entry with no more than that is left out. */
+  /** Leading components to take off each path. An archive's `./` counts as one. An entry with no more is left out. */
   stripComponents?: number;
   /** New names for leading paths, the longest that matches; or a function, which may leave a path out with undefined. */
   rename?: Readonly<Record<string, string>> | ((path: string) => string | undefined);
@@ -54,6 +54,9 @@ export class Selection {
   readonly #filter: SelectOptions['filter'];
   readonly #strip: number;
   readonly #rename: Rename | undefined;
+  /** How many of the stripped components are `.` in an archive's first path, and in the paths that differ from it. */
+  #usualDots: number | undefined;
+  readonly #otherDots = new Map<string, number>();
 
   constructor({ filter, spec, stripComponents = 0, rename }: SelectOptions) {
     if (filter !== undefined && typeof filter !== 'function')
@@ -75,57 +78,76 @@ export class Selection {
     return Boolean(answer);
   }
 
-  /** Where a path goes, or undefined if nowhere. */
-  move(path: string): string | undefined {
-    return this.spec?.excludes(path) ? undefined : this.#relocate(path);
+  /** Where a path goes, or undefined if nowhere. `dots` of the components to strip went when the path was cleaned. */
+  move(path: string, dots = 0): string | undefined {
+    return this.spec?.excludes(path) ? undefined : this.#relocate(path, dots);
   }
 
-  #relocate(path: string): string | undefined {
+  #relocate(path: string, dots: number): string | undefined {
     let moved: string | undefined = this.spec?.move(path) ?? path;
-    if (this.#strip > 0) moved = moved.split('/').slice(this.#strip).join('/') || undefined;
+    // A path that the spec has moved is no longer the archive's, and has no dots.
+    const count = this.#strip - (moved === path ? dots : 0);
+    if (this.#strip > 0) moved = moved.split('/').slice(count).join('/') || undefined;
     return moved !== undefined && this.#rename ? this.#rename(moved) : moved;
   }
 
-  /** Moves an entry with clean paths, in place. False leaves it out; an `orphan` is a link whose target was. */
-  apply(entry: Entry, layer: boolean, into = ''): boolean | 'orphan' {
-    const path = !this.wants(entry) ? undefined : layer ? this.#moveInLayer(entry.path, into) : this.move(entry.path);
+  /** Remembers the count, so that a hard link finds its target however either is spelled. */
+  #countDots(path: string, spelled: string): number {
+    if (this.#strip === 0) return 0;
+    const stripped = spelled.split('/').filter(Boolean).slice(0, this.#strip);
+    const dots = stripped.filter((name) => name === '.').length;
+    this.#usualDots ??= dots;
+    if (dots === this.#usualDots) this.#otherDots.delete(path);
+    else this.#otherDots.set(path, dots);
+    return dots;
+  }
+
+  /**
+   * Moves an entry with clean paths, in place. `spelled` is its path as the archive has it. False leaves it out; an
+   * `orphan` is a link whose target was.
+   */
+  apply(entry: Entry, layer: boolean, into = '', spelled = entry.path): boolean | 'orphan' {
+    const dots = this.#countDots(entry.path, spelled);
+    if (!this.wants(entry)) return false;
+    const path = layer ? this.#moveInLayer(entry.path, into, dots) : this.move(entry.path, dots);
     if (path === undefined) return false;
     if (path === '' && entry.type !== 'directory') {
       throw new OvermountError('UNSAFE_PATH', `it is a ${entry.type}, and would replace the destination itself`);
     }
     entry.path = joinPath(into, path);
     if (entry.type !== 'hardlink') return true;
-    const target = this.move(entry.linkTarget);
+    const target = this.move(entry.linkTarget, this.#otherDots.get(entry.linkTarget) ?? this.#usualDots);
     entry.linkTarget = joinPath(into, target ?? '');
     return target !== undefined || 'orphan';
   }
 
   /** A marker goes where the path that it deletes would. */
-  #moveInLayer(path: string, into: string): string | undefined {
+  #moveInLayer(path: string, into: string, dots: number): string | undefined {
     const [directory, name] = splitPath(path);
     if (name === OPAQUE_MARKER) {
-      const moved = this.#moveVictim(directory, into) ?? (this.#strip > 0 && this.move(path) === name ? '' : undefined);
+      const moved =
+        this.#moveVictim(directory, into, dots) ?? (this.#strip > 0 && this.move(path, dots) === name ? '' : undefined);
       return moved === undefined ? moved : joinPath(moved, name);
     }
     // One that names no file stays as it is, to be refused.
-    if (!name.startsWith(WHITEOUT) || /^\.{0,2}$/.test(name.slice(WHITEOUT.length))) return this.move(path);
-    const victim = this.#moveVictim(joinPath(directory, name.slice(WHITEOUT.length)), into);
+    if (!name.startsWith(WHITEOUT) || /^\.{0,2}$/.test(name.slice(WHITEOUT.length))) return this.move(path, dots);
+    const victim = this.#moveVictim(joinPath(directory, name.slice(WHITEOUT.length)), into, dots);
     if (victim === '') return OPAQUE_MARKER;
     return victim && whiteoutOf(victim);
   }
 
   /** Where the spec has rules inside a directory that is deleted, only part of it may go. */
-  #moveVictim(victim: string, into: string): string | undefined {
+  #moveVictim(victim: string, into: string, dots: number): string | undefined {
     const { spec } = this;
     const inner = [...(spec?.include ?? []), ...(spec?.exclude ?? [])].filter(
       (rule) => rule !== victim && isWithin(rule, victim),
     );
-    if (!spec || inner.every((rule) => spec.excludes(rule) === spec.excludes(victim))) return this.move(victim);
+    if (!spec || inner.every((rule) => spec.excludes(rule) === spec.excludes(victim))) return this.move(victim, dots);
     for (const path of [victim, ...inner]) {
-      const moved = this.#relocate(path);
+      const moved = this.#relocate(path, dots);
       if (moved !== undefined) this.deletable.set(joinPath(into, moved), !spec.excludes(path));
     }
-    return this.#relocate(victim);
+    return this.#relocate(victim, dots);
   }
 }
 
@@ -137,10 +159,11 @@ export function whiteoutOf(path: string): string {
 /** The entries of a layer's tar that a selection takes, to be packed again. */
 export async function* selectEntries(tar: Chunks, selection: Selection, limits: Limits) {
   const dropped = new Set<string>();
-  for await (const item of readEntries(tar, limits)) {
+  for await (const item of readEntries(tar, limits, true)) {
+    const spelled = item.entry.path;
     cleanEntry(item.entry);
     const { path, type, linkTarget } = item.entry;
-    const taken = selection.apply(item.entry, true);
+    const taken = selection.apply(item.entry, true, '', spelled);
     const refuse = (problem: string) =>
       new OvermountError('UNSUPPORTED', `entry ${quote(path)}: ${problem}`, { entry: path });
     if (taken && type === 'hardlink' && (taken === 'orphan' || dropped.has(linkTarget)))

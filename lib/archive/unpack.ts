@@ -16,7 +16,7 @@ export async function unpack(
   applier: Applier,
   { limits, signal }: Pick<Rules, 'limits'> & { signal?: AbortSignal | undefined },
 ): Promise<void> {
-  const parser = new TarParser(limits, form.raw?.bind(form));
+  const parser = new TarParser(limits, form.raw?.bind(form), applier.isLayer);
   let nextLook = 0;
   const pacer = new Pacer();
 
@@ -46,11 +46,15 @@ export async function unpack(
     }
   }
 
-  for await (const chunk of tar) {
-    throwIfAborted(signal);
-    parser.feed(chunk);
-    await consume();
-    await form.relieve();
+  try {
+    for await (const chunk of tar) {
+      throwIfAborted(signal);
+      parser.feed(chunk);
+      await consume();
+      await form.relieve();
+    }
+  } catch (error) {
+    parser.excuse(error);
   }
   parser.finish();
   await consume();

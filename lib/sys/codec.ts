@@ -17,6 +17,21 @@ const PACKAGES: Record<CodecFormat, string> = {
   bzip2: 'libbz2-1.0 (Debian, Ubuntu), bzip2-libs (Fedora) or libbz2 (Alpine)',
 };
 
+/** Every byte of the stream has been given, and has passed its checksum, before this is thrown. */
+export class TrailingDataError extends OvermountError {
+  readonly #format: CodecFormat;
+
+  constructor(format: CodecFormat) {
+    super('INVALID_ARCHIVE', `the ${format} stream is followed by data that is not ${format}`);
+    this.#format = format;
+  }
+
+  /** GNU tar and bsdtar both ignore such data after bzip2. After gzip, GNU tar fails. */
+  get tarsIgnoreIt(): boolean {
+    return this.#format === 'bzip2';
+  }
+}
+
 function explain(error: unknown, format: CodecFormat, limits?: Limits): unknown {
   if (!isNativeError(error)) return error;
   if (error.errno === -ELIBACC) {
@@ -25,6 +40,7 @@ function explain(error: unknown, format: CodecFormat, limits?: Limits): unknown 
   if (error.errno === -constants.errno.EBADMSG) {
     return new OvermountError('INVALID_ARCHIVE', `the ${format} stream is corrupt (${error.detail})`);
   }
+  if (error.errno === -constants.errno.EILSEQ) return new TrailingDataError(format);
   if (error.errno === -constants.errno.EFBIG && limits) {
     return limitError(limits, 'decoderMemory', `the memory that the ${format} stream needs`);
   }

@@ -1,6 +1,6 @@
 // Makes one entry from a header block and the extensions that came before it.
 import { OvermountError } from '../errors.js';
-import { MAX_ID, MAX_MAJOR, MAX_MINOR, NO_XATTRS, toNanoseconds } from '../sys/metadata.js';
+import { NO_XATTRS, toNanoseconds } from '../sys/metadata.js';
 import { decodeName, quote } from '../text.js';
 import type { Entry } from './entry.js';
 import { corrupt, FIELDS, type Field, layoutOf, readNumber, readPath, readText, TYPE_FLAGS } from './header.js';
@@ -17,6 +17,8 @@ export interface Decoded {
   entry: Entry;
   /** The bytes that follow the header, before padding. */
   bodySize: number;
+  /** Bytes that the header claims and that most writers did not store. They are passed over unless they are a header. */
+  slack: number;
   /** The entry's `GNU.sparse.*` records, if it has any. */
   sparse?: PaxRecord[];
 }
@@ -30,6 +32,14 @@ TYPES.set('D', 'directory'); // GNU's incremental dumps. The body lists the dire
 function textOf(key: string, value: Buffer): string {
   if (value.includes(0)) throw corrupt(`the PAX ${key} holds a NUL byte`);
   return decodeName(value);
+}
+
+/** For a field that a call may have no use for. Whoever does use it refuses -1. */
+const orInvalid = (value: number): number => (Number.isSafeInteger(value) ? value : -1);
+
+function numberOf(value: Buffer): number {
+  const text = value.toString('latin1');
+  return /^-?\d+$/.test(text) ? orInvalid(Number(text)) : -1;
 }
 
 function applyRecords(decoded: Decoded, records: readonly PaxRecord[]): void {
@@ -47,21 +57,22 @@ function applyRecords(decoded: Decoded, records: readonly PaxRecord[]): void {
       decoded.sparse.push(record);
     } else if (value.length === 0 || key === 'hdrcharset') {
       // An empty value leaves the header's own field in force, and names are bytes whatever their charset.
-    } else if (key === 'path' || key === 'uname' || key === 'gname') entry[key] = textOf(key, value);
+    } else if (key === 'path') entry.path = textOf(key, value);
+    else if (key === 'uname' || key === 'gname') entry[key] = readText(value, [0, value.length]);
     else if (key === 'linkpath') entry.linkTarget = textOf(key, value);
-    else if (key === 'uid' || key === 'gid') entry[key] = parseCount(`the PAX ${key}`, value);
+    else if (key === 'uid' || key === 'gid') entry[key] = numberOf(value);
     else if (key === 'size') decoded.bodySize = parseCount('the PAX size', value);
     else if (key === 'mtime') entry.mtimeNs = parseTime(value);
-    else if (key === 'SCHILY.devmajor') entry.major = parseCount(key, value);
-    else if (key === 'SCHILY.devminor') entry.minor = parseCount(key, value);
+    else if (key === 'SCHILY.devmajor') entry.major = numberOf(value);
+    else if (key === 'SCHILY.devminor') entry.minor = numberOf(value);
     else others = (others ?? new Map()).set(key, Buffer.from(value));
   }
   entry.xattrs = xattrs ?? NO_XATTRS;
   entry.records = others;
 }
 
-function checkRange(path: string, what: string, value: number, max: number): void {
-  if (value >= 0 && value <= max) return;
+function checkRange(path: string, what: string, value: number): void {
+  if (value >= 0) return;
   const problem = Number.isNaN(value) ? 'is not a valid number' : `is out of range: ${value}`;
   throw new OvermountError('INVALID_ARCHIVE', `entry ${quote(path)}: its ${what} ${problem}`, { entry: path });
 }
@@ -84,7 +95,12 @@ class RepeatedText {
 const userNames = new RepeatedText(FIELDS.uname);
 const groupNames = new RepeatedText(FIELDS.gname);
 
-export function decodeEntry(block: Buffer, flag: string, { records, longName, longLink }: Extensions): Decoded {
+export function decodeEntry(
+  block: Buffer,
+  flag: string,
+  { records, longName, longLink }: Extensions,
+  isLayer: boolean,
+): Decoded {
   const layout = layoutOf(block);
   // POSIX has readers treat an unknown type as a regular file.
   const type = TYPES.get(flag) ?? 'file';
@@ -94,20 +110,20 @@ export function decodeEntry(block: Buffer, flag: string, { records, longName, lo
     path: readPath(block, layout),
     type,
     mode: readNumber(block, FIELDS.mode),
-    uid: readNumber(block, FIELDS.uid),
-    gid: readNumber(block, FIELDS.gid),
+    uid: orInvalid(readNumber(block, FIELDS.uid)),
+    gid: orInvalid(readNumber(block, FIELDS.gid)),
     mtimeNs: toNanoseconds(seconds || 0),
     size: 0,
     linkTarget: readText(block, FIELDS.linkTarget),
-    major: isDevice ? readNumber(block, FIELDS.major) : 0,
-    minor: isDevice ? readNumber(block, FIELDS.minor) : 0,
+    major: isDevice ? orInvalid(readNumber(block, FIELDS.major)) : 0,
+    minor: isDevice ? orInvalid(readNumber(block, FIELDS.minor)) : 0,
     uname: layout === 'v7' ? '' : userNames.read(block),
     gname: layout === 'v7' ? '' : groupNames.read(block),
     xattrs: NO_XATTRS,
     extents: undefined,
     records: undefined,
   };
-  const decoded: Decoded = { entry, bodySize: readNumber(block, FIELDS.size) };
+  const decoded: Decoded = { entry, bodySize: readNumber(block, FIELDS.size), slack: 0 };
   if (records) applyRecords(decoded, records);
   // Where both are given, the long name wins over the PAX path, as in Go and so in every container runtime.
   if (longName) entry.path = longName;
@@ -117,16 +133,21 @@ export function decodeEntry(block: Buffer, flag: string, { records, longName, lo
   if (type !== 'file' && flag !== 'D') decoded.bodySize = 0;
   if (type !== 'symlink' && type !== 'hardlink') entry.linkTarget = '';
   if (!isDevice) entry.major = entry.minor = 0;
-  if (type === 'file' && entry.path.endsWith('/')) entry.type = 'directory'; // v7 had no type for it.
+  checkRange(entry.path, 'size', decoded.bodySize);
+  if (type === 'file' && entry.path.endsWith('/')) {
+    // v7 had no type for a directory, and stated its size without storing a body. Go reads only v7's own flag so.
+    entry.type = 'directory';
+    if (flag === '\0' || (!isLayer && (flag === '0' || flag === '7'))) {
+      decoded.slack = decoded.bodySize;
+      decoded.bodySize = 0;
+    }
+  }
   if (entry.type === 'file') entry.size = decoded.bodySize;
 
-  checkRange(entry.path, 'size', decoded.bodySize, Number.MAX_SAFE_INTEGER);
-  checkRange(entry.path, 'mode', entry.mode, Number.MAX_SAFE_INTEGER);
-  checkRange(entry.path, 'time', Math.abs(seconds), Number.MAX_SAFE_INTEGER);
-  checkRange(entry.path, 'uid', entry.uid, MAX_ID);
-  checkRange(entry.path, 'gid', entry.gid, MAX_ID);
-  checkRange(entry.path, 'major number', entry.major, MAX_MAJOR);
-  checkRange(entry.path, 'minor number', entry.minor, MAX_MINOR);
+  // No link has a mode of its own, a hard link has no time, and a PAX time replaces the header's.
+  if (type !== 'symlink' && type !== 'hardlink') checkRange(entry.path, 'mode', entry.mode);
+  if (Number.isNaN(seconds) && type !== 'hardlink' && !records?.some(([key, { length }]) => key === 'mtime' && length))
+    checkRange(entry.path, 'time', seconds);
   entry.mode &= 0o7777;
   return decoded;
 }

@@ -7,8 +7,12 @@ import type { Entry } from './entry.js';
 import { type TarEvent, TarParser } from './parser.js';
 
 /** A body can be read until the next entry is asked for. What is not read is skipped. */
-export async function* readEntries(tar: Chunks, limits: Limits): AsyncGenerator<{ entry: Entry; body: Chunks }> {
-  const parser = new TarParser(limits);
+export async function* readEntries(
+  tar: Chunks,
+  limits: Limits,
+  isLayer = false,
+): AsyncGenerator<{ entry: Entry; body: Chunks }> {
+  const parser = new TarParser(limits, undefined, isLayer);
   const pacer = new Pacer();
   const chunks = tar[Symbol.asyncIterator]();
   /** The file whose body has not ended yet. */
@@ -19,9 +23,9 @@ export async function* readEntries(tar: Chunks, limits: Limits): AsyncGenerator<
       const event = parser.next();
       if (event === 'end') open = undefined;
       if (event !== 'hungry') return event;
-      const { done, value } = await chunks.next();
-      if (done) parser.finish();
-      else parser.feed(value);
+      const result = await chunks.next().catch((error) => parser.excuse(error));
+      if (!result || result.done) parser.finish();
+      else parser.feed(result.value);
     }
   }
   async function* body(entry: Entry): Chunks {

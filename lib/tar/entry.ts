@@ -1,6 +1,9 @@
 import type { Extent, FileMetadata, FileType } from '../sys/metadata.js';
 
-/** One member of a tar, whichever dialect described it. */
+/**
+ * One member of a tar, whichever dialect described it. IDs and device numbers are as the archive states them, even
+ * beyond what Linux allows, and -1 where they cannot be read.
+ */
 export interface Entry extends FileMetadata {
   /** As the archive spells it. */
   path: string;

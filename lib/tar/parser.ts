@@ -1,16 +1,19 @@
 // The tar reader. It is synchronous and copies no body: the caller feeds it chunks and pulls events.
 import { inContext, OvermountError } from '../errors.js';
 import { checkLimit, type Limits, limitError } from '../limits.js';
+import { TrailingDataError } from '../sys/codec.js';
 import type { Extent } from '../sys/metadata.js';
 import { quote } from '../text.js';
 import { type Decoded, decodeEntry, type Extensions, GLOBAL_KEYS } from './decode.js';
 import type { Entry } from './entry.js';
+import { notTar } from './foreign.js';
 import {
   BLOCK,
   corrupt,
   FIELDS,
   isHeader,
   isZero,
+  layoutOf,
   paddingAfter,
   readNumber,
   readText,
@@ -32,6 +35,9 @@ const EMPTY: Buffer = Buffer.alloc(0);
 const USUAL_FILLER = 2 ** 20;
 const USUAL_EXTENSIONS = 2 ** 13;
 
+/** A block with a header's magic but a bad checksum is damage, and must not be passed over. */
+const isBody = (block: Buffer): boolean => block.length === BLOCK && layoutOf(block) === 'v7' && !isHeader(block);
+
 export class TarParser {
   /** The caller's own, to keep or to change. */
   entry!: Entry;
@@ -43,6 +49,7 @@ export class TarParser {
 
   readonly #limits: Limits;
   readonly #onRaw: ((bytes: Buffer) => void) | undefined;
+  readonly #isLayer: boolean;
   readonly #steps = this.#archive();
   readonly #globals = new Map<string, Buffer>();
   #chunk = EMPTY;
@@ -50,15 +57,22 @@ export class TarParser {
   /** The name of the last entry, which the caller may have changed there. */
   #path = '';
   #finished = false;
+  #sawTrailer = false;
   #skipped = false;
   #count = 0;
   #filler = 0;
   #content = 0;
+  /** See `Decoded.slack`. */
+  #slack = 0;
 
-  /** `onRaw` is lent, in order, every byte of the archive that is not given as `data`. */
-  constructor(limits: Limits, onRaw?: (bytes: Buffer) => void) {
+  /**
+   * `onRaw` is lent, in order, every byte of the archive that is not given as `data`. With `isLayer`, entries begin
+   * where container runtimes find them, and input is refused where they refuse it, though GNU tar and bsdtar differ.
+   */
+  constructor(limits: Limits, onRaw?: (bytes: Buffer) => void, isLayer = false) {
     this.#limits = limits;
     this.#onRaw = onRaw;
+    this.#isLayer = isLayer;
   }
 
   feed(chunk: Buffer): void {
@@ -68,6 +82,11 @@ export class TarParser {
 
   finish(): void {
     this.#finished = true;
+  }
+
+  /** Rethrows a failure of the input, unless it can have cost no entry. Then the input is over: call `finish`. */
+  excuse(error: unknown): void {
+    if (this.#isLayer || !this.#sawTrailer || !(error instanceof TrailingDataError && error.tarsIgnoreIt)) throw error;
   }
 
   next(): TarEvent {
@@ -149,7 +168,7 @@ export class TarParser {
     if (!isHeader(block)) return undefined;
     this.#advance(BLOCK);
     this.#onRaw?.(block);
-    return decodeEntry(block, String.fromCharCode(flag), NO_EXTENSIONS);
+    return decodeEntry(block, String.fromCharCode(flag), NO_EXTENSIONS, this.#isLayer);
   }
 
   #inEntry(error: unknown): unknown {
@@ -173,6 +192,7 @@ export class TarParser {
       this.entry = entry;
       this.#path = entry.path;
       this.#skipped = false;
+      this.#slack = decoded.slack;
       if (isFile) this.#content += bodySize;
       if (this.#content > this.#limits.bytes)
         throw this.#inEntry(limitError(this.#limits, 'bytes', 'the size of the content'));
@@ -193,6 +213,7 @@ export class TarParser {
       else if (this.#onRaw) this.#onRaw(this.#some(padding));
       else this.#advance(padding);
     }
+    this.#sawTrailer = true;
     yield* this.#pass(Infinity);
     return undefined;
   }
@@ -213,13 +234,18 @@ export class TarParser {
 
   /** Undefined at the end of the archive. */
   *#block(): Steps<Buffer | undefined> {
-    const start = this.position;
-    const block = yield* this.#take(BLOCK);
+    let block = yield* this.#take(BLOCK);
+    for (; this.#slack > 0 && isBody(block); this.#slack -= BLOCK) {
+      this.#charge(BLOCK);
+      block = yield* this.#take(BLOCK);
+    }
+    this.#slack = 0;
+    const start = this.position - block.length;
     if (!isZero(block)) {
       if (isHeader(block)) return block;
       if (block.length < BLOCK && start > 0) throw corrupt('the archive is cut short inside a header');
       if (start > 0) throw corrupt(`the header at byte ${start} is corrupt`);
-      throw corrupt('this is not a tar archive, or its first header is damaged');
+      throw notTar(block);
     }
     // Stopping at a lone zero block would drop the entries behind it without a word.
     if (isHeader(yield* this.#take(BLOCK))) throw corrupt(`the header at byte ${start} is blank, but entries follow`);
@@ -259,7 +285,7 @@ export class TarParser {
 
   *#describe(block: Buffer, flag: string, extensions: Extensions): Steps<Decoded> {
     if (this.#globals.size > 0) extensions.records = [...this.#globals, ...(extensions.records ?? [])];
-    const decoded = decodeEntry(block, flag, extensions);
+    const decoded = decodeEntry(block, flag, extensions, this.#isLayer);
     const { entry } = decoded;
     if (entry.type !== 'file' || (flag !== 'S' && !decoded.sparse)) return decoded;
     try {

@@ -47,7 +47,8 @@ export function parseCount(what: string, value: Buffer | string): number {
 
 export function parseTime(value: Buffer): bigint {
   const text = value.toString('latin1');
-  const [, sign, seconds, fraction = ''] = /^(-?)(\d{1,15})(?:\.(\d*))?$/.exec(text) ?? [];
+  // GNU tar and bsdtar both stop at the end of the fraction, whatever follows it.
+  const [, sign, seconds, fraction = ''] = /^(-?)(\d{1,15})(?:\.(\d*).*)?$/s.exec(text) ?? [];
   if (seconds === undefined) throw corrupt(`the PAX mtime is not a valid time: ${quote(text)}`);
   return BigInt(`${sign}${seconds}${fraction.slice(0, 9).padEnd(9, '0')}`);
 }

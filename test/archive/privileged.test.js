@@ -102,6 +102,13 @@ describe.each(DRIVERS)('layers of a %s repository', (driver) => {
       (await namesIn(await written((stream) => layer.pack(stream)))).filter((name) => !name.endsWith('/')),
     ).toEqual(['to/f']);
   });
+
+  test('count "./" among the components that an import strips', async () => {
+    const layer = await (await openRepo({ driver })).createLayer();
+    await layer.unpack(tar(file('./top'), file('./d/f')), { stripComponents: 1 });
+    const names = await namesIn(await written((stream) => layer.pack(stream)));
+    expect(names.filter((name) => !name.endsWith('/')).sort()).toEqual(['d/f', 'top']);
+  });
 });
 
 test("layerChanges reads overlayfs's own marks", async () => {

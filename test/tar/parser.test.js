@@ -135,7 +135,6 @@ test.each([
   ['a negative PAX size', tar(file('a', '', { pax: [['size', '-1']] })), 'PAX size is not a valid number'],
   ['a NUL in a PAX path', tar(file('a', '', { pax: [['path', 'a\0b']] })), 'NUL'],
   ['a size that is no number', tar(patched(file('a'), [124, '12x4'])), 'entry "a": its size is not a valid number'],
-  ['a uid that chown would ignore', tar(file('a', '', { uid: 2 ** 32 - 1 })), 'uid is out of range'],
   [
     'overlapping extents',
     tar(
