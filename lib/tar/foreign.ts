@@ -1,6 +1,6 @@
 // Formats that get mistaken for a tar, so that the error can say what the file really is.
 import type { OvermountError } from '../errors.js';
-import { corrupt, layoutOf } from './header.js';
+import { BLOCK, corrupt, layoutOf } from './header.js';
 
 const compressed = (name: string, command: string): string =>
   `this is compressed with ${name}, which is not supported; decompress it first, with "${command}"`;
@@ -35,7 +35,9 @@ const problemOf = (head: Buffer): string | undefined =>
 /** The error for a first block that is no valid header. It may be shorter than a block. */
 export function notTar(head: Buffer): OvermountError {
   // In a tar that is only damaged, the first bytes are a file's name.
-  const problem = head.length > 262 && layoutOf(head) !== 'v7' ? undefined : problemOf(head);
+  const hasMagic = layoutOf(Buffer.concat([head], BLOCK)) !== 'v7';
+  if (hasMagic && head.length < BLOCK) return corrupt('the archive is cut short inside a header');
+  const problem = hasMagic ? undefined : problemOf(head);
   return corrupt(problem ?? 'this is not a tar archive, or its first header is damaged');
 }
 

@@ -40,6 +40,9 @@ test('a tar that was compressed twice is called so', () =>
 test("a damaged tar is not judged by its first file's name", () =>
   refused(tar(file('LZIP.txt')).fill('7', 148, 154), 'its first header is damaged'));
 
+test('a tar that is cut inside its first header is called so', () =>
+  refused(tar(file('a')).subarray(0, 300), 'cut short inside a header'));
+
 test.each([
   [-95, 'ENOTSUP', 'operation not supported'],
   [-117, 'EUCLEAN', 'the filesystem is corrupt'],
