@@ -28,16 +28,18 @@ export type { Collection } from './store/collection.js';
 export { Container, type NewImageOptions } from './store/container.js';
 export type { Containers, CreateContainerOptions } from './store/containers.js';
 export type { Data, DataInfo } from './store/data.js';
+export type { DirectoryMountOptions } from './store/directory-mount.js';
 export { type GcResult, gc } from './store/gc.js';
 export type { ForceUnmountOptions } from './store/holds.js';
 export { Image } from './store/image.js';
 export { Layer, type PackLayerOptions, type SinceOptions, type UnpackLayerOptions } from './store/layer.js';
 export type { Metadata } from './store/metadata.js';
-export { type DirectoryMountOptions, Mount, type MountOptions } from './store/mount.js';
+export { Mount, type MountOptions } from './store/mount.js';
 export type { Names } from './store/names.js';
 export type { StoredObject } from './store/object.js';
 export type { RepositoryOptions } from './store/options.js';
 export { parentOwners } from './store/owners.js';
+export type { RemoveOptions } from './store/removal.js';
 export {
   type CreateLayerOptions,
   type Exporter,

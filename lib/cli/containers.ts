@@ -21,8 +21,7 @@ function addRemove(program: Command): void {
       return withRepository(command, async ({ repo }) => {
         await forEachName(all ? (await repo.containers.list()).map(({ id }) => id) : queries, async (query) => {
           const container = await repo.containers.get(query);
-          if (force) await container.unmount({ force });
-          await container.remove();
+          await container.remove({ force });
           print([container.id]);
         });
       });

@@ -41,11 +41,11 @@ async function removeImage(session: Session, query: string, { force, all }: { fo
     // A busy mount must stop this before anything is lost.
     for (const subject of sharers.length === 1 ? [...containers, image] : containers) await subject.unmount({ force });
     for (const container of containers) {
-      await container.remove();
+      await container.remove({ force });
       print([`Deleted container: ${container.id}`]);
     }
   }
-  await image.remove();
+  await image.remove({ force });
   print([...names.map((name) => `Untagged: ${name}`), `Deleted: ${image.id}`]);
 }
 

@@ -105,7 +105,7 @@ export function addMountCommands(program: Command): void {
     .description('undo one mount; the files go when no other user is left')
     .argument('[name...]', 'a container, an image, an archive, or the path that mount printed')
     .option('-a, --all', 'unmount everything, whoever uses it')
-    .option('-f, --force', 'unmount even if it was mounted more than once')
+    .option('-f, --force', 'unmount even if it was mounted more than once, and from idle copies of this namespace')
     .option('--lazy', 'detach a busy mount now, and let the kernel free it later')
     .action((queries: string[], { all, force, lazy }, command) => {
       if (Boolean(all) === queries.length > 0) throw new UsageError('unmount needs either names or --all');

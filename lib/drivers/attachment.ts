@@ -4,8 +4,9 @@ import { mkdir, readlink, rmdir, symlink, unlink } from 'node:fs/promises';
 import { basename, dirname, join, relative, resolve } from 'node:path';
 import { ifExists, OvermountError, systemCode } from '../errors.js';
 import { removeTree } from '../sys/batch.js';
-import { isMountPoint, type UnmountOptions, unmount } from '../sys/mount.js';
+import { type UnmountOptions, unmount } from '../sys/mount.js';
 import { copiesOf } from './copies.js';
+import { isGuard, isMounted, removeGuard } from './guard.js';
 
 const THROWAWAY = 'mounted-';
 
@@ -18,7 +19,7 @@ export async function linkedPath(target: string): Promise<string | undefined> {
 }
 
 export async function isAttached(target: string): Promise<boolean> {
-  return (await linkedPath(target)) !== undefined || isMountPoint(target);
+  return (await linkedPath(target)) !== undefined || isMounted(target);
 }
 
 export async function link(target: string, path: string): Promise<void> {
@@ -37,9 +38,12 @@ export async function linkToCopy(target: string, directory: string, fill: (path:
   });
 }
 
-export async function detach(target: string, options: UnmountOptions): Promise<void> {
+export async function detach(target: string, options: UnmountOptions & { keepGuard?: boolean }): Promise<void> {
   const path = await linkedPath(target);
-  if (path === undefined) return unmount(target, options);
+  if (path === undefined) {
+    if (!(await isGuard(target))) await unmount(target, { lazy: options.lazy });
+    return options.keepGuard ? undefined : removeGuard(target);
+  }
   if (basename(path).startsWith(THROWAWAY) && basename(dirname(path)) === 'copies') await removeTree(path);
   await unlink(target);
 }

@@ -71,6 +71,8 @@ export interface MountRequest {
   volatile: boolean;
   /** An SELinux context. */
   label: string | undefined;
+  /** What the mount table is to show as its source, where that can be chosen. */
+  source?: string;
   signal: AbortSignal | undefined;
 }
 
@@ -111,8 +113,8 @@ export interface Driver {
   verify(layer: LayerFiles, tar: Chunks, signal?: AbortSignal): Promise<BadCopy | undefined>;
   /** A sealed layer read-only, an open one writable. It may put a symlink in place of the empty `target`. */
   mount(layer: LayerFiles, target: string, request: MountRequest): Promise<void>;
-  /** Whether a mount that we cannot see still writes to an open layer, where the kernel can tell. */
-  isBeingWritten?(directory: string): Promise<boolean>;
+  /** Whether a mount that we cannot see still writes to an open layer. Undefined if the kernel will not tell. */
+  isBeingWritten?(directory: string): Promise<boolean | undefined>;
   /** After an unmount: lets go of what was mounted for these layers, or for any, and is no longer needed. */
   release?(ids?: () => Promise<readonly string[] | undefined>): Promise<void>;
   /** A quick start on deleting a layer's directory. The store deletes whatever is left. */

@@ -18,6 +18,7 @@ import {
   type Work,
 } from './driver.js';
 import { fitFor } from './fit.js';
+import { inMountHome, releaseHomes } from './mount-home.js';
 import type { VfsOptions } from './options.js';
 import { requireSameOwners } from './privilege.js';
 import { readTar, tarOf } from './tar-file.js';
@@ -40,18 +41,24 @@ function treeViewer(host: Host, trees: Trees, { signal }: Work): Viewer {
   };
 }
 
-async function bindTree(trees: Trees, layer: LayerFiles, target: string, { mapping, signal }: MountRequest) {
+async function bindTree(
+  host: Host,
+  trees: Trees,
+  layer: LayerFiles,
+  target: string,
+  { mapping, signal }: MountRequest,
+) {
+  const bind = (source: string, namespace?: Handle): Promise<void> =>
+    inMountHome(host, 'mount', () => bindReadOnly(source, target, namespace));
   const tree = await trees.of(layer, signal);
-  if (!mapping) return attempt(bindReadOnly(tree, target));
+  if (!mapping) return attempt(bind(tree));
   const idMapped = async (): Promise<void> => {
     using namespace = await createUserNamespace(mapping.uidMap, mapping.gidMap);
-    await bindReadOnly(tree, target, namespace);
+    await bind(tree, namespace);
   };
   if (await attempt(idMapped())) return true;
   using root = Handle.directory(tree);
-  return await attempt(
-    bindReadOnly(await trees.mapped(layer.directory, viewTree(root, undefined), mapping, signal), target),
-  );
+  return await attempt(bind(await trees.mapped(layer.directory, viewTree(root, undefined), mapping, signal)));
 }
 
 export function flatDriver(name: string, host: Host, options: VfsOptions, volumes?: Volumes): Driver {
@@ -62,6 +69,7 @@ export function flatDriver(name: string, host: Host, options: VfsOptions, volume
     fit,
     checkPrivilege: () => requireSameOwners(host.rootless),
     checkFilesystem: async () => {},
+    release: () => releaseHomes(host.root),
     content: ({ directory, sealed }) => ({ path: sealed ? tarOf(directory) : rootfsOf(directory), packed: sealed }),
     read: ({ directory, sealed }) => (sealed ? readTar(directory) : undefined),
     seal: (directory, tar, beneath, work) => sealTar(directory, tar, beneath, { ...work, fit }),
@@ -95,7 +103,7 @@ export function flatDriver(name: string, host: Host, options: VfsOptions, volume
         throw new OvermountError('UNSUPPORTED', `the ${name} driver cannot give a mount an SELinux label; overlay can`);
       }
       if (!layer.sealed) return link(target, rootfsOf(layer.directory));
-      if (hasCapability('SYS_ADMIN') && (await bindTree(trees, layer, target, request))) return;
+      if (hasCapability('SYS_ADMIN') && (await bindTree(host, trees, layer, target, request))) return;
       // Nothing can be made read-only, so whatever is written goes to a copy.
       await linkToCopy(target, layer.directory, async (path) => {
         await trees.copy(path, layer, request.mapping, request.signal);

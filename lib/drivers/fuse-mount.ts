@@ -14,6 +14,7 @@ import { inUserNamespace } from '../sys/process.js';
 import { mountScratch } from '../sys/scratch.js';
 import { quote } from '../text.js';
 import type { Host } from './driver.js';
+import { privateDirectory } from './mount-home.js';
 import { contextOf, type OverlayMount } from './overlay-mount.js';
 
 async function runProgram(
@@ -60,13 +61,14 @@ export async function mountFuse(host: Host, overlay: OverlayMount): Promise<void
   if (layer) await symlink(layer, join(staging.path, 'layer'));
   if (!upper || !layer || !detour) return await runProgram(mountProgram, options, overlay, staging.path);
   await mkdir(layer);
+  await using _private = await privateDirectory(host, layer);
   await mount({ source: dirname(upper.path), target: layer, flags: MountFlags.BIND });
   await runProgram(mountProgram, options, overlay, staging.path).finally(() => unmount(layer, { lazy: true }));
 }
 
-/** Whether a daemon still has this work directory. One that has just been unmounted is given a second to end. */
+/** Whether a daemon still has this work directory. One that has just been unmounted is given a moment to end. */
 export async function isServed(work: string): Promise<boolean> {
-  for (let attempt = 0; attempt < 100; attempt++) {
+  for (let attempt = 0; attempt < 20; attempt++) {
     using free = Lock.try(work);
     if (free) return false;
     await setTimeout(10);

@@ -1,39 +1,56 @@
-// A private bind mount of mount/ on itself, so that what is mounted beneath it stays in this mount namespace.
+// For `privateMounts`: a directory is bound on itself and made private, so that what is mounted beneath it stays in this
+// mount namespace. The homes are the repository's folders in which mounts last.
 
 import { stat } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { Lock } from '../sys/lock.js';
 import { isMountPoint, MountFlags, mount, unmount } from '../sys/mount.js';
 import { readMountTable } from '../sys/mount-table.js';
+import type { Host } from './driver.js';
+
+const HOMES = ['mount', 'shared'] as const;
+type Home = (typeof HOMES)[number];
+
+export const wantsPrivateMounts = (host: Host): boolean => host.options.overlay?.privateMounts ?? false;
 
 async function hasMounts(home: string): Promise<boolean> {
   return (await readMountTable()).some(({ target }) => target.startsWith(`${home}/`));
 }
 
-async function makePrivate(root: string): Promise<void> {
-  const target = join(root, 'mount');
-  // A new mount would hide those that were made without it.
-  if ((await isMountPoint(target)) || (await hasMounts(target))) return;
+async function bindPrivately(target: string): Promise<void> {
   await mount({ source: target, target, flags: MountFlags.BIND });
   await mount({ target, flags: MountFlags.PRIVATE });
 }
 
-/** Held while the bind mount comes or goes, and shared while something is mounted beneath its place. */
-const lockHome = (root: string, shared: boolean): Promise<Lock> => Lock.acquire(join(root, 'holds'), { shared });
-
-export async function inMountHome(root: string, isPrivate: boolean, attach: () => Promise<void>): Promise<void> {
-  using _turn = await lockHome(root, !isPrivate);
-  if (isPrivate) await makePrivate(root);
-  await attach();
+/** For mounts that last a moment, on or beneath `directory`. */
+export async function privateDirectory(host: Host, directory: string): Promise<AsyncDisposable | undefined> {
+  if (!wantsPrivateMounts(host)) return undefined;
+  await bindPrivately(directory);
+  return { [Symbol.asyncDispose]: () => unmount(directory, { lazy: true }) };
 }
 
-export async function releasePrivate(root: string): Promise<void> {
-  const home = join(root, 'mount');
+/** Held while a bind mount comes or goes, and shared while something is mounted beneath its place. */
+const lockHomes = (root: string, shared: boolean): Promise<Lock> => Lock.acquire(join(root, 'holds'), { shared });
+
+export async function inMountHome<T>(host: Host, name: Home, attach: () => Promise<T>): Promise<T> {
+  const [home, isPrivate] = [join(host.root, name), wantsPrivateMounts(host)];
+  using _turn = await lockHomes(host.root, !isPrivate);
+  // A new mount would hide those that were made without it.
+  if (isPrivate && !(await isMountPoint(home)) && !(await hasMounts(home))) await bindPrivately(home);
+  return await attach();
+}
+
+async function releaseHome(root: string, name: Home): Promise<void> {
+  const home = join(root, name);
   if (!(await isMountPoint(home))) return;
-  using _turn = await lockHome(root, false);
+  using _turn = await lockHomes(root, false);
   // Someone else's mount here shows some other directory.
   const { root: shown = '' } = (await readMountTable()).findLast(({ target }) => target === home) ?? {};
-  if (basename(shown) !== 'mount' || (await stat(home)).dev !== (await stat(root)).dev) return;
+  if (basename(shown) !== name || (await stat(home)).dev !== (await stat(root)).dev) return;
   // If it is busy, another process has come to use it, and will release it in its turn.
   if (!(await hasMounts(home))) await unmount(home).catch(() => {});
+}
+
+export async function releaseHomes(root: string): Promise<void> {
+  for (const name of HOMES) await releaseHome(root, name);
 }

@@ -10,7 +10,7 @@ export interface OverlayMount {
   /** Absolute. */
   target: string;
   /** What the mount table shows as its source. */
-  source?: string;
+  source?: string | undefined;
   /** Top first. */
   lower: readonly string[];
   /** A directory that stays empty. The kernel wants two layers, and this stands in for one that is lacking. */
@@ -113,13 +113,14 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
 /**
  * Whether any overlay still writes to a directory, even in a namespace that we cannot see, or after a lazy unmount.
  * With `index=on` the kernel refuses an upper directory that is in use, before it finds fault with the work directory.
- * So this mounts nothing, but leaves a line in the kernel's log. Without the privilege to ask, the answer is yes.
+ * So this mounts nothing, but leaves a line in the kernel's log. Undefined without the privilege to ask.
+ * An overlay's work directory is in use in the same way.
  */
-export async function isUpperInUse(path: string): Promise<boolean> {
+export async function isUpperInUse(path: string): Promise<boolean | undefined> {
   using upper = Handle.directory(path);
   const data = `lowerdir=${upper.fd},upperdir=${upper.fd},workdir=${upper.fd},index=on`;
   const refusal = await mount({ source: 'overlay', type: 'overlay', target: path, data, cwd: '/proc/self/fd' }).catch(
     systemCode,
   );
-  return refusal === 'EBUSY' || refusal === 'EPERM';
+  return refusal === 'EPERM' || refusal === 'EACCES' ? undefined : refusal === 'EBUSY';
 }

@@ -18,6 +18,7 @@ import { Branches } from './branches.js';
 import { chainOf, type Driver, type Host } from './driver.js';
 import { fitFor } from './fit.js';
 import { disguise } from './mask.js';
+import { privateDirectory } from './mount-home.js';
 import { isUpperInUse, mountOverlay, type OverlayMount } from './overlay-mount.js';
 import { checkHoldsUpper, Stack } from './stack.js';
 import { rootfsOf } from './trees.js';
@@ -27,7 +28,7 @@ function recipePathsOf(directory: string): RecipePaths {
 }
 
 /** Mounts a layer of one file, and changes the file. */
-async function probe(directory: string, attach: (overlay: OverlayMount) => Promise<void>): Promise<void> {
+async function probe(host: Host, directory: string, attach: (overlay: OverlayMount) => Promise<void>): Promise<void> {
   const [target, lower, path, work] = ['target', 'lower', 'rootfs', 'work'].map((name) => join(directory, name)) as [
     string,
     string,
@@ -36,6 +37,7 @@ async function probe(directory: string, attach: (overlay: OverlayMount) => Promi
   ];
   for (const each of [target, lower, path, work]) await mkdir(each);
   await writeFile(join(lower, 'file'), 'o');
+  await using _private = await privateDirectory(host, target);
   await attach({ target, lower: [lower], upper: { path, work }, volatile: true });
   await writeFile(join(target, 'file'), 'k', { flag: 'a' }).finally(() => unmount(target, { lazy: true }));
   if ((await readFile(join(path, 'file'), 'latin1')) === 'ok') return;
@@ -58,7 +60,7 @@ export function unpackingDriver(
     ...stack,
     fit: fitFor(host, { ignoreChownErrors: overlay.ignoreChownErrors }),
     checkFilesystem: async () => {},
-    probe: (directory) => probe(directory, attach),
+    probe: (directory) => probe(host, directory, attach),
     content: ({ directory }) => ({ path: rootfsOf(directory), packed: false }),
     read: ({ directory, sealed }) => (sealed ? replayRecipe(recipePathsOf(directory)) : undefined),
 

@@ -1,19 +1,20 @@
 // What the drivers that stack layers with an overlay have in common: open layers, and mounting.
 import { mkdir, statfs } from 'node:fs/promises';
-import { basename, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { IMPLIED_DIRECTORY } from '../archive/form.js';
 import { OvermountError } from '../errors.js';
 import { removeTree, runBatch } from '../sys/batch.js';
 import { bindReadOnly, createUserNamespace } from '../sys/bind.js';
 import { Handle } from '../sys/handle.js';
-import { unmount } from '../sys/mount.js';
+import { MountFlags, mount, unmount } from '../sys/mount.js';
 import { quote } from '../text.js';
 import { attempt } from './attachment.js';
 import type { Branches, LayerBranch } from './branches.js';
 import type { Driver, Host, LayerFiles, MountRequest, Work } from './driver.js';
 import { SharedMounts } from './erofs/shared.js';
+import { addGuard } from './guard.js';
 import { keyOf, type Mapping, toHost } from './mapping.js';
-import { inMountHome, releasePrivate } from './mount-home.js';
+import { inMountHome, privateDirectory, releaseHomes, wantsPrivateMounts } from './mount-home.js';
 import { parseMountOptions, type Quota } from './options.js';
 import { checkStackDepth, type OverlayMount } from './overlay-mount.js';
 import { requirePrivilege } from './privilege.js';
@@ -51,7 +52,7 @@ export class Stack {
     this.#host = host;
     this.#branches = branches;
     this.#attach = attach;
-    this.#shared = new SharedMounts(host.root);
+    this.#shared = new SharedMounts(host);
   }
 
   /** The part of a driver that this is. */
@@ -73,7 +74,7 @@ export class Stack {
       },
       release: async (ids) => {
         await this.#shared.release(ids);
-        await releasePrivate(this.#host.root);
+        await releaseHomes(this.#host.root);
       },
     };
   }
@@ -110,17 +111,19 @@ export class Stack {
     // A volatile mount leaves this, and the kernel refuses another while it is there.
     if (upper) await removeTree(join(upper.work, 'work/incompat'));
     const attach = (lower: string[]): Promise<void> =>
-      inMountHome(root, overlay.privateMounts ?? false, () =>
-        this.#attach({
+      inMountHome(this.#host, 'mount', async () => {
+        if (upper) await this.#guard(target);
+        await this.#attach({
           target,
+          source: request.source,
           lower,
           upper,
           empty: join(root, 'empty'),
           options: parseMountOptions(overlay.mountOptions),
           volatile: request.volatile,
           label: request.label,
-        }),
-      );
+        });
+      });
     if (await this.#inPlace(branches, target, request.mapping, attach)) return;
 
     // A mapping of one container's own goes with that container. The repository's is worth sharing.
@@ -130,6 +133,16 @@ export class Stack {
     await attach([
       await this.#branches.trees.mapped((isCommon ? below : top).directory, view, request.mapping, request.signal),
     ]);
+  }
+
+  /** A mount outside mount/ is never handed out, and has a guard only to keep it private. */
+  async #guard(target: string): Promise<void> {
+    // A security policy may allow an overlay and no tmpfs.
+    if (dirname(target) === join(this.#host.root, 'mount')) await attempt(addGuard(target));
+    else if (wantsPrivateMounts(this.#host)) {
+      await addGuard(target);
+      await mount({ target, flags: MountFlags.PRIVATE });
+    }
   }
 
   /** Mounts the branches as they lie. False if they cannot be shown with these owners. */
@@ -166,7 +179,10 @@ export class Stack {
   async #idMapped(lower: string[], shifted: boolean[], mapping: Mapping, attach: (lower: string[]) => Promise<void>) {
     using namespace = await createUserNamespace(mapping.uidMap, mapping.gidMap);
     await using staging = await this.#host.stage();
-    const paths = lower.map((path, at) => (shifted[at] ? join(staging.path, `${at}`) : path));
+    const folder = join(staging.path, 'mapped');
+    await mkdir(folder);
+    await using _private = await privateDirectory(this.#host, folder);
+    const paths = lower.map((path, at) => (shifted[at] ? join(folder, `${at}`) : path));
     const bound: string[] = [];
     try {
       for (const [at, path] of paths.entries()) {

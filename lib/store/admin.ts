@@ -4,14 +4,14 @@ import { readdir, statfs } from 'node:fs/promises';
 import { isWithin } from '../archive/path.js';
 import { linkedPath } from '../drivers/attachment.js';
 import { type Feature, probeFeatures } from '../drivers/features.js';
+import { isMounted } from '../drivers/guard.js';
 import type { DriverName } from '../drivers/index.js';
 import { operation } from '../errors.js';
-import { isMountPoint } from '../sys/mount.js';
 import { readMountTable } from '../sys/mount-table.js';
 import { FORMAT_VERSION } from './format.js';
 import { collect } from './gc.js';
-import type { ForceUnmountOptions } from './holds.js';
-import { countHolds, mountPathOf, reclaimMount, releaseShare } from './holds.js';
+import { countHolds, mountPathOf } from './hold-files.js';
+import { type ForceUnmountOptions, reclaimMount, releaseShare } from './holds.js';
 import { storeOf } from './object.js';
 import { idsOf, type Key, layersBottomUp } from './records.js';
 import { removeObjects } from './removal.js';
@@ -48,7 +48,7 @@ async function mountsOf(store: Store): Promise<MountInfo[]> {
   for (const layerId of (await readdir(store.path('mount'))).filter(isId).sort()) {
     const path = mountPathOf(store, layerId);
     const linked = await linkedPath(path);
-    if (linked || (await isMountPoint(path)))
+    if (linked || (await isMounted(path)))
       mounts.push({ layerId, path: linked ?? path, users: await countHolds(store, layerId) });
   }
   return mounts;
@@ -61,7 +61,7 @@ export function listMounts(repo: Repository): Promise<MountInfo[]> {
 
 async function unmountAll(store: Store, options: ForceUnmountOptions): Promise<MountInfo[]> {
   const failures: unknown[] = [];
-  for (const { layerId } of await mountsOf(store)) {
+  for (const layerId of (await readdir(store.path('mount'))).filter(isId).sort()) {
     const step = options.force ? releaseShare(store, layerId, undefined, options) : reclaimMount(store, layerId);
     await step.catch((error) => failures.push(error));
   }

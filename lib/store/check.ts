@@ -137,7 +137,7 @@ async function removeFaulty(store: Store, finding: Finding, { force, signal }: C
       removal.take(key);
       outcome = `removed; load it again to heal ${owner}`;
     },
-    signal,
+    { signal },
   ).catch((error) => {
     if (error.code !== 'IN_USE') throw error;
     outcome = error.message;

@@ -13,7 +13,7 @@ import { type Mount, type MountOptions, mountLayer } from './mount.js';
 import { namesFrom } from './names.js';
 import { StoredObject, storeOf } from './object.js';
 import { type ContainerRecord, existsAnywhere, getRecord } from './records.js';
-import { removeObjects } from './removal.js';
+import { type Removal, type RemoveOptions, removeObjects } from './removal.js';
 import type { Store } from './store.js';
 import { Transaction } from './transaction.js';
 
@@ -117,14 +117,15 @@ export class Container extends StoredObject {
     });
   }
 
-  /** Deletes it and its changes. Refuses, saying why, if it is mounted. */
-  remove(): Promise<void> {
+  /** Deletes it and its changes. Refuses, saying why, if it is mounted or something runs in it, unless `force`. */
+  remove(options: RemoveOptions = {}): Promise<void> {
     const store = storeOf(this);
     return operation('remove', async () => {
-      await removeObjects(store, async (removal) => {
+      const choose = async (removal: Removal): Promise<void> => {
         if (await removal.takeOrRefuse(this.key))
           await removal.takeOrRefuse({ kind: 'layer', id: this.layerId }, this.key);
-      });
+      };
+      await removeObjects(store, choose, { force: options?.force });
     });
   }
 

@@ -3,15 +3,19 @@
 
 import { lstat, readdir, rename } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
+import { removeGuard } from '../drivers/guard.js';
 import { ifExists, normalizeError, OvermountError, operation, throwIfAborted } from '../errors.js';
 import type { TaskOptions } from '../progress.js';
 import { removeTree } from '../sys/batch.js';
 import { Lock } from '../sys/lock.js';
 import { Scratch } from '../sys/scratch.js';
-import { isMountedAnywhere, mountPathOf, reclaimMount } from './holds.js';
-import { reclaimOverlay } from './mount.js';
+import { quote } from '../text.js';
+import { clearWorkDirectory, reclaimOverlay } from './directory-mount.js';
+import { isMountedAnywhere, mountPathOf } from './hold-files.js';
+import { reclaimMount } from './holds.js';
 import { ownerOf, readIndex } from './names.js';
 import { storeOf } from './object.js';
+import { outwait } from './outside-users.js';
 import { unlessDamaged } from './record-file.js';
 import { BORROWED, dependenciesOf, existsAnywhere, findRecord, hasObject, idsOf, type Key } from './records.js';
 import { addRefs, referrersOf, refPath, sweepRefs } from './refs.js';
@@ -73,9 +77,22 @@ class Collector {
     if (!(await ifExists(lstat(path)))) return;
     const unmounted = await reclaimOverlay(path);
     if (unmounted !== undefined) this.result.mounts.push(unmounted);
+    await this.refuseIfWritten(path);
     await this.store.driver.discard?.(path);
     await new Scratch(path, lock)[Symbol.asyncDispose]();
     this.result.staging++;
+  }
+
+  /** A dead process's overlay, a build step's say, may live on in a runtime that it started. */
+  refuseIfWritten(staging: string): Promise<void> {
+    return outwait(async (blame) => {
+      const isLayer = await ifExists(lstat(join(staging, 'work/work')));
+      const written = isLayer && (await ifExists(Promise.resolve(this.store.driver.isBeingWritten?.(staging))));
+      if (!written && (await clearWorkDirectory(staging))) return;
+      const reason = 'still used by an overlay in another mount namespace, or after a lazy unmount';
+      blame({ reason });
+      throw new OvermountError('IN_USE', `cannot remove ${quote(staging)}: it is ${reason}`, { path: staging });
+    });
   }
 
   async mount(id: string): Promise<void> {
@@ -83,6 +100,7 @@ class Collector {
     await this.locked(async () => {
       if ((await existsAnywhere(this.store, { kind: 'layer', id })) || (await isMountedAnywhere(this.store, id)))
         return;
+      await removeGuard(mountPathOf(this.store, id));
       for (const folder of ['mount', 'holds']) await removeTree(this.store.path(folder, id));
     });
   }
@@ -98,7 +116,7 @@ class Collector {
   }
 
   async layer(id: string): Promise<void> {
-    const taken = await removeObjects(this.store, (removal) => removal.prune(id), this.signal);
+    const taken = await removeObjects(this.store, (removal) => removal.prune(id), { signal: this.signal });
     this.result.layers.push(...taken.map((key) => key.id));
   }
 

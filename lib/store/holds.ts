@@ -1,35 +1,30 @@
-// Counts a layer's mounts across processes. Each user has a file in holds/<id>/: locked, if it lasts as long as its
-// process, or ending in ".keep", if it outlives it. A file "lazy" stands for whoever still has files open after a lazy
-// unmount. Whether anything is mounted is always asked of the kernel. A symlink in place of a mount is the same in every
-// namespace, and counts only while someone holds it.
-import { randomBytes } from 'node:crypto';
-import { mkdir, readdir, rename, rm } from 'node:fs/promises';
-import { basename, join } from 'node:path';
+// Takes and gives up holds on a layer's mount. The first hold mounts it, and the last unmounts it.
+import { existsSync } from 'node:fs';
+import { mkdir, rm, rmdir, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
 import { digestOf, hexOf } from '../digest.js';
 import { detach, isAttached, linkedPath } from '../drivers/attachment.js';
 import { chainOf } from '../drivers/driver.js';
+import { removeGuard } from '../drivers/guard.js';
 import { keyOf } from '../drivers/mapping.js';
-import { ifExists, isNotExist, OvermountError } from '../errors.js';
+import { ifExists, isNotExist, OvermountError, systemCode } from '../errors.js';
 import { Lock } from '../sys/lock.js';
-import { isMountPoint, type UnmountOptions } from '../sys/mount.js';
-import { readNamespaceTable } from '../sys/mount-table.js';
-import { bootId, canSeeProcesses, mountNamespace, pidNamespace } from '../sys/process.js';
+import type { UnmountOptions } from '../sys/mount.js';
+import { readMountTable, readNamespaces } from '../sys/mount-table.js';
+import { mountNamespace } from '../sys/process.js';
+import {
+  findMount,
+  type Hold,
+  isBeingWritten,
+  LEFT_FOR_OTHERS,
+  mountPathOf,
+  newHoldName,
+  readHolds,
+} from './hold-files.js';
 import { Lease } from './lease.js';
-import { unlessDamaged } from './record-file.js';
-import { findAnywhere, locate } from './records.js';
+import { describeUse, isMountedElsewhere, type OutsideUse, outwait, sourceOf } from './outside-users.js';
+import { locate } from './records.js';
 import type { Store } from './store.js';
-
-const KEEP = '.keep';
-const LAZY = 'lazy';
-
-interface Hold {
-  path: string;
-  persistent: boolean;
-  /** Made in this mount namespace. */
-  local: boolean;
-  /** Made where we cannot look, so it is only presumed to count. */
-  presumed: boolean;
-}
 
 /** One user's share of a mount. */
 export interface Share {
@@ -37,74 +32,25 @@ export interface Share {
   lock: Lock;
 }
 
-export function mountPathOf(store: Store, id: string): string {
-  return store.path('mount', id);
-}
+/** What becomes of the mount's copies in other namespaces. */
+type Copies = 'keep' | 'keep-if-seen' | 'detach';
 
-const isOfThisNamespace = (name: string): boolean => Number.parseInt(name, 10) === mountNamespace();
-
-function isAbandoned(path: string): boolean {
-  try {
-    using lock = Lock.try(path, { shared: true });
-    return lock !== undefined;
-  } catch (error) {
-    if (isNotExist(error)) return true;
-    throw error;
+/**
+ * Unmounts here, and removes the bare directory, so that a write to it fails. That also detaches the mount from the
+ * same path in every other namespace. Where they are to keep it, the directory stays, under its guard.
+ */
+async function unmountLayer(store: Store, id: string, { lazy }: UnmountOptions, copies: Copies): Promise<void> {
+  const target = mountPathOf(store, id);
+  const ours = copies === 'keep-if-seen' ? findMount(await readMountTable(), id) : undefined;
+  await detach(target, { lazy, keepGuard: true });
+  if (
+    existsSync(target) &&
+    (copies === 'detach' || (copies === 'keep-if-seen' && !(await isMountedElsewhere(store, id, ours))))
+  ) {
+    await removeGuard(target);
+    // What has been written there from a namespace that never had the mount is not ours to delete.
+    await ifExists(rmdir(target)).catch((error) => systemCode(error) === 'ENOTEMPTY' || Promise.reject(error));
   }
-}
-
-/** Undefined where the kernel keeps no such account, as for a sealed layer. */
-async function isBeingWritten(store: Store, id: string): Promise<boolean | undefined> {
-  if ((await unlessDamaged(findAnywhere(store, 'layer', id)))?.tar) return undefined;
-  const asking = store.driver.isBeingWritten?.(store.directory('layer', id));
-  return asking && ((await ifExists(asking)) ?? false);
-}
-
-/** Whether a hold counts, or undefined if there is no telling. */
-async function isAlive(
-  store: Store,
-  id: string,
-  name: string,
-  mounted: boolean,
-  local: boolean,
-): Promise<boolean | undefined> {
-  if (name === LAZY) return (await isBeingWritten(store, id)) ?? false;
-  const [namespace, processes, boot] = name.split('_');
-  if (boot !== bootId() || (local && !mounted)) return false;
-  if (!name.endsWith(KEEP)) return !isAbandoned(store.path('holds', id, name));
-  if (local) return true;
-  // A persistent hold of another namespace counts while that still has the mount.
-  const table = await readNamespaceTable(Number(namespace));
-  if (table || canSeeProcesses(Number(processes)))
-    return table?.some(({ target }) => target.endsWith(`/mount/${id}`)) ?? false;
-  return isBeingWritten(store, id);
-}
-
-/** The holds that still count. With `sweep`, for which nobody else may be mounting the layer, the others are removed. */
-async function liveHolds(store: Store, id: string, sweep = true): Promise<Hold[]> {
-  const linked = (await linkedPath(mountPathOf(store, id))) !== undefined;
-  const mounted = linked || (await isMountPoint(mountPathOf(store, id)));
-  const holds: Hold[] = [];
-  for (const name of (await ifExists(readdir(store.path('holds', id)))) ?? []) {
-    const [path, local] = [store.path('holds', id, name), linked || isOfThisNamespace(name)];
-    const alive = await isAlive(store, id, name, mounted, local);
-    if (alive !== false) holds.push({ path, local, persistent: name.endsWith(KEEP), presumed: alive === undefined });
-    else if (sweep) await rm(path, { force: true });
-  }
-  return holds;
-}
-
-export async function countHolds(store: Store, id: string): Promise<number> {
-  return (await liveHolds(store, id, false)).filter(({ local }) => local).length;
-}
-
-/** Whether a layer is mounted here, or held in another namespace. */
-export async function isMountedAnywhere(store: Store, id: string, sweep = false): Promise<boolean> {
-  return (await isMountPoint(mountPathOf(store, id))) || (await liveHolds(store, id, sweep)).length > 0;
-}
-
-async function unmountLayer(store: Store, id: string, options: UnmountOptions): Promise<void> {
-  await detach(mountPathOf(store, id), options);
   await store.driver.release?.(async () => {
     const top = await locate(store, id).catch(() => undefined);
     return top && chainOf(top).map(({ record }) => record.id);
@@ -115,11 +61,11 @@ async function unmountLayer(store: Store, id: string, options: UnmountOptions): 
 export async function reclaimMount(store: Store, id: string): Promise<boolean> {
   using turn = await ifExists(Lock.acquire(store.path('holds', id)));
   if (!turn) return false;
-  const holds = await liveHolds(store, id);
   // A namespace that was copied from a holder's has the mount too, and may be using it.
-  if (holds.length > 0 || !(await isAttached(mountPathOf(store, id)))) return false;
-  await unmountLayer(store, id, {});
-  return true;
+  if ((await readHolds(store, id, true)).live.length > 0) return false;
+  const mounted = await isAttached(mountPathOf(store, id));
+  if (mounted || existsSync(mountPathOf(store, id))) await unmountLayer(store, id, {}, 'keep-if-seen');
+  return mounted;
 }
 
 async function lockHolds(store: Store, id: string, signal: AbortSignal | undefined): Promise<Lock> {
@@ -127,20 +73,37 @@ async function lockHolds(store: Store, id: string, signal: AbortSignal | undefin
   return Lock.acquire(store.path('holds', id), { signal });
 }
 
+const isLeftForOthers = (store: Store, id: string): boolean => existsSync(store.path('holds', id, LEFT_FOR_OTHERS));
+
 /** Whether the layer is mounted in a way that can be shared. A mount that cannot be, and that nobody holds, goes. */
 async function isShareable(store: Store, id: string, manner: string): Promise<[mounted: boolean, holds: Hold[]]> {
   const target = mountPathOf(store, id);
-  const isOther = (name: string): boolean => name !== LAZY && name.split('_')[3] !== manner;
-  const wasOther = (await readdir(store.path('holds', id))).filter(isOfThisNamespace).some(isOther);
-  const holds = await liveHolds(store, id);
-  const local = holds.filter((hold) => hold.local);
-  if (local.some(({ path }) => isOther(basename(path)))) {
+  const wasLeft = isLeftForOthers(store, id);
+  const { live, dead } = await readHolds(store, id, true);
+  const ours = live.filter(({ local }) => local || wasLeft);
+  if (ours.some((hold) => hold.manner !== manner)) {
     const problem = `layer ${id} is mounted with another ID mapping or SELinux label; unmount it first`;
     throw new OvermountError('MOUNT_EXISTS', problem, { layer: id });
   }
+  const wasOther = dead.some((hold) => (wasLeft || hold.namespace === mountNamespace()) && hold.manner !== manner);
   // The copy that a symlink leads to may be unfinished.
-  if (local.length === 0 && (wasOther || (await linkedPath(target)))) await unmountLayer(store, id, {});
-  return [await isAttached(target), holds];
+  if (ours.length === 0 && (wasOther || (await linkedPath(target)))) await unmountLayer(store, id, {}, 'keep');
+  return [await isAttached(target), live];
+}
+
+/** Two overlay mounts that write to one directory corrupt each other's view of it. */
+async function refuseSecondWriter(store: Store, id: string, holds: Hold[], blame: (use: OutsideUse) => void) {
+  const refuse = (reason: string): Error =>
+    new OvermountError('MOUNT_EXISTS', `layer ${id} is ${reason}`, { layer: id });
+  if (holds.length > 0) {
+    const [theirs] = await readNamespaces(holds[0]?.namespace);
+    throw refuse(`mounted for writing in another mount namespace${theirs ? `, that of process ${theirs.pid}` : ''}`);
+  }
+  // Every overlay makes this directory.
+  if (!existsSync(join(store.directory('layer', id), 'work/work')) || !(await isBeingWritten(store, id))) return;
+  const use = await describeUse(store, id);
+  blame(use);
+  throw refuse(`${use.reason}; stop that first${use.copy ? ', or unmount with force' : ''}`);
 }
 
 interface Wanted {
@@ -149,78 +112,91 @@ interface Wanted {
   signal: AbortSignal | undefined;
 }
 
-export async function acquireShare(
-  store: Store,
-  id: string,
-  { persistent, signal, ...wanted }: Wanted,
-): Promise<Share> {
-  using lease = await Lease.take(store, id, signal);
-  using _turn = await lockHolds(store, id, signal);
-  const [target, { sealed, record }] = [mountPathOf(store, id), lease.layer];
-  const [mapping, label] = [sealed ? store.mapping : record.mapping, wanted.label ?? record.label];
-  const manner = hexOf(digestOf(`${keyOf(mapping)} ${label}`)).slice(0, 16);
-  const [mounted, holds] = await isShareable(store, id, manner);
-  // Two overlay mounts that write to one directory corrupt each other's view of it.
-  if (!mounted && !sealed && holds.length > 0) {
-    const where = 'mounted for writing in another mount namespace, or still in use after a lazy unmount';
-    throw new OvermountError('MOUNT_EXISTS', `layer ${id} is ${where}`, { layer: id });
-  }
-  const name = [
-    mountNamespace(),
-    pidNamespace(),
-    bootId(),
-    manner,
-    randomBytes(8).toString('hex') + (persistent ? KEEP : ''),
-  ].join('_');
-  const path = join(store.path('holds', id), name);
-  const lock = await Lock.acquire(path, { create: true });
-  if (persistent) lock[Symbol.dispose]();
-  const share = { path, lock };
-  try {
-    if (mounted) return share;
-    await mkdir(target, { recursive: true, mode: 0o700 });
-    const volatile = store.allowVolatile && (record.volatile ?? !store.durable);
-    await store.driver.mount(lease.layer, target, { mapping, label, volatile, signal });
-    return share;
-  } catch (error) {
-    await forget(share);
-    throw error;
-  }
+export function acquireShare(store: Store, id: string, { persistent, signal, ...wanted }: Wanted): Promise<Share> {
+  return outwait(async (blame) => {
+    using lease = await Lease.take(store, id, signal);
+    using _turn = await lockHolds(store, id, signal);
+    const [target, { sealed, record }] = [mountPathOf(store, id), lease.layer];
+    const [mapping, label] = [sealed ? store.mapping : record.mapping, wanted.label ?? record.label];
+    const manner = hexOf(digestOf(`${keyOf(mapping)} ${label}`)).slice(0, 16);
+    const [mounted, holds] = await isShareable(store, id, manner);
+    if (!mounted && !sealed) await refuseSecondWriter(store, id, holds, blame);
+    const path = store.path('holds', id, newHoldName(manner, persistent));
+    const lock = await Lock.acquire(path, { create: true });
+    if (persistent) lock[Symbol.dispose]();
+    try {
+      if (mounted) return { path, lock };
+      await mkdir(target, { recursive: true, mode: 0o700 });
+      const volatile = store.allowVolatile && (record.volatile ?? !store.durable);
+      const source = await sourceOf(store, id);
+      await store.driver.mount(lease.layer, target, { mapping, label, volatile, source, signal });
+      return { path, lock };
+    } catch (error) {
+      using _lock = lock;
+      await rm(path, { force: true });
+      await unmountLayer(store, id, {}, holds.length > 0 ? 'keep' : 'keep-if-seen').catch(() => {});
+      throw error;
+    }
+  });
 }
 
-async function forget({ path, lock }: Share): Promise<void> {
-  using _lock = lock;
-  await rm(path, { force: true });
+/** Of holds in other namespaces, those from which propagation would, or might, take the mount if we unmounted it. */
+async function reachedByUnmount(id: string, foreign: Hold[]): Promise<Hold[]> {
+  const ours = foreign.length > 0 ? findMount(await readMountTable(), id) : undefined;
+  if (!ours?.propagation.some((tag) => tag.startsWith('shared:'))) return [];
+  const namespaces = await readNamespaces();
+  return foreign.filter((hold) => {
+    const theirs = namespaces.find((namespace) => namespace.id === hold.namespace);
+    return findMount(theirs?.table ?? [], id)?.propagation.length !== 0;
+  });
 }
 
 /** How a mount that others may share is undone. */
 export interface ForceUnmountOptions extends UnmountOptions {
-  /** Unmount whoever else is using the mount. */
+  /** Unmount whoever else is using the mount, and take it from idle copies of this mount namespace too. */
   force?: boolean;
+}
+
+export interface ReleaseOptions extends ForceUnmountOptions {
+  /** If this is the last hold, the mount's copies in other namespaces are known to be accidents, and go too. */
+  detachCopies?: boolean;
+  /** With `force`: also end the holds of namespaces that have the mount to themselves. */
+  everywhere?: boolean;
+}
+
+async function release(store: Store, id: string, share: Share | undefined, options: ReleaseOptions): Promise<boolean> {
+  using _turn = await Lock.acquire(store.path('holds', id));
+  const { live } = await readHolds(store, id, true);
+  const [local, foreign] = [live.filter((hold) => hold.local), live.filter((hold) => !hold.local)];
+  const own = share ? local.find(({ path }) => path === share.path) : local.find(({ persistent }) => persistent);
+  const isLastHere = options.force || local.every((hold) => hold === own);
+  const reached = isLastHere ? await reachedByUnmount(id, foreign) : [];
+  if (!isLastHere || (reached.length > 0 && !options.force)) {
+    if (own) await rm(own.path, { force: true });
+    // On a full disk this is left undone, and gc unmounts it instead of the last holder.
+    if (isLastHere) await writeFile(store.path('holds', id, LEFT_FOR_OTHERS), '').catch(() => {});
+    return true;
+  }
+  const isEvicted = (hold: Hold): boolean => hold.presumed || reached.includes(hold) || options.everywhere === true;
+  const ended = [...local, ...(options.force ? foreign.filter(isEvicted) : [])];
+  const detachCopies = options.force || options.detachCopies || isLeftForOthers(store, id);
+  // A presumed hold may well be real, and then its namespace keeps its mount.
+  const isHeld = ended.length < live.length || (!options.everywhere && foreign.some(({ presumed }) => presumed));
+  await unmountLayer(store, id, options, isHeld ? 'keep' : detachCopies ? 'detach' : 'keep-if-seen');
+  for (const hold of ended) await rm(hold.path, { force: true });
+  if (!isHeld) await rm(store.path('holds', id, LEFT_FOR_OTHERS), { force: true });
+  return false;
 }
 
 /**
  * Gives up a share, or without one a persistent share, and unmounts if that was the last. A share stays if the
  * unmount fails. Returns whether the layer is still mounted.
  */
-export async function releaseShare(store: Store, id: string, share: Share | undefined, options: ForceUnmountOptions) {
-  try {
-    using _turn = await Lock.acquire(store.path('holds', id));
-    const holds = (await liveHolds(store, id)).filter(({ local, presumed }) => local || (presumed && options.force));
-    const own = share ? holds.find(({ path }) => path === share.path) : holds.find(({ persistent }) => persistent);
-    const others = holds.filter((hold) => hold !== own);
-    const last = options.force || others.length === 0;
-    if (last) await unmountLayer(store, id, options);
-    // Renamed, not made, so that it works on a full disk.
-    if (last && options.lazy && holds[0] && store.driver.isBeingWritten)
-      await rename(holds[0].path, store.path('holds', id, LAZY));
-    for (const hold of last ? holds : own ? [own] : []) await rm(hold.path, { force: true });
-    share?.lock[Symbol.dispose]();
-    return !last;
-  } catch (error) {
-    // It has never been mounted, or it was unmounted from outside and then removed.
-    if (!isNotExist(error)) throw error;
-    share?.lock[Symbol.dispose]();
-    return false;
-  }
+export async function releaseShare(store: Store, id: string, share: Share | undefined, options: ReleaseOptions) {
+  // It may never have been mounted, or have been unmounted from outside and then removed.
+  const mounted = await release(store, id, share, options).catch((error) =>
+    isNotExist(error) ? false : Promise.reject(error),
+  );
+  share?.lock[Symbol.dispose]();
+  return mounted;
 }

@@ -4,15 +4,16 @@ import { chainOf } from '../drivers/driver.js';
 import { ifExists, OvermountError, operation } from '../errors.js';
 import type { JsonObject } from '../json.js';
 import { buildConfig, fromOciConfig, type ImageConfig, parseConfig } from '../oci/config.js';
+import { Lock } from '../sys/lock.js';
 import type { AdditionalStore } from './additional/contract.js';
-import { type ForceUnmountOptions, isMountedAnywhere, releaseShare } from './holds.js';
+import { type ForceUnmountOptions, releaseShare } from './holds.js';
 import { getLayer, type Layer } from './layer.js';
 import { type Mount, type MountOptions, mountLayer } from './mount.js';
 import { StoredObject, storeOf } from './object.js';
 import { damaged, unlessGone } from './record-file.js';
 import { documentsIn, getRecord, hasObject, type ImageRecord, type Located, requireOwn } from './records.js';
 import { referrersOf } from './refs.js';
-import { MOUNTED, removeObjects } from './removal.js';
+import { type Removal, type RemoveOptions, removeObjects } from './removal.js';
 import type { Store } from './store.js';
 import type { Transaction } from './transaction.js';
 
@@ -81,17 +82,18 @@ export class Image extends StoredObject {
     );
   }
 
-  /** Also frees the sealed layers that only it used. Refuses, saying why, if it is mounted or has containers. */
-  remove(): Promise<void> {
+  /** Also frees the sealed layers that only it used. Refuses, saying why, if it has containers, or is mounted without `force`. */
+  remove(options: RemoveOptions = {}): Promise<void> {
     const store = storeOf(this);
     return operation('remove', async () => {
-      await removeObjects(store, async (removal) => {
+      const choose = async (removal: Removal): Promise<void> => {
         await unlessGone(requireOwn(store, this.key));
         if (!(await hasObject(store, this.key))) return;
-        await removal.refuse(this.key, (await removal.obstacle(this.key)) ?? (await this.#mountedAlone()));
+        await removal.refuse(this.key, (await removal.obstacle(this.key)) ?? (await this.#mountedAlone(removal)));
         removal.take(this.key);
         await removal.prune(this.layerId);
-      });
+      };
+      await removeObjects(store, choose, { force: options?.force });
     });
   }
 
@@ -100,12 +102,13 @@ export class Image extends StoredObject {
   }
 
   /** A mount is the top layer's, so it is this image's to answer for only if no other image has that layer. */
-  async #mountedAlone(): Promise<string | undefined> {
+  async #mountedAlone(removal: Removal): Promise<string | undefined> {
     const store = storeOf(this);
     if (this.layerId === undefined) return undefined;
     const users = await referrersOf(store, { kind: 'layer', id: this.layerId });
     if (users.some(({ kind, id }) => kind === 'image' && id !== this.id)) return undefined;
-    return (await isMountedAnywhere(store, this.layerId)) ? MOUNTED : undefined;
+    using unleased = await ifExists((async () => Lock.try(store.directory('layer', this.layerId as string)))());
+    return await removal.mountOf(this.layerId, !unleased);
   }
 }
 

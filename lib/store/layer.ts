@@ -17,13 +17,14 @@ import { quote } from '../text.js';
 import { knownBlobs } from './blobs.js';
 import { compareLayers, diffTar, layerTar } from './content.js';
 import { fill } from './fill.js';
-import { type ForceUnmountOptions, mountPathOf, releaseShare } from './holds.js';
+import { mountPathOf } from './hold-files.js';
+import { type ForceUnmountOptions, releaseShare } from './holds.js';
 import { Lease } from './lease.js';
 import { type Mount, type MountOptions, mountLayer } from './mount.js';
 import { StoredObject, storeOf } from './object.js';
 import { unlessGone } from './record-file.js';
 import { getRecord, type LayerRecord, locate, requireOwn } from './records.js';
-import { removeObjects } from './removal.js';
+import { type Removal, type RemoveOptions, removeObjects } from './removal.js';
 import type { LayerBlob } from './seal.js';
 import type { Store } from './store.js';
 
@@ -204,14 +205,15 @@ export class Layer extends StoredObject {
     return operation('unmount', () => releaseShare(storeOf(this), this.id, undefined, options));
   }
 
-  /** Refuses, saying why, if it is mounted or something is built on it. */
-  remove(): Promise<void> {
+  /** Refuses, saying why, if something is built on it, or if it is mounted without `force`. */
+  remove(options: RemoveOptions = {}): Promise<void> {
     const store = storeOf(this);
     return operation('remove', async () => {
-      await removeObjects(store, async (removal) => {
+      const choose = async (removal: Removal): Promise<void> => {
         await unlessGone(requireOwn(store, this.key));
         await removal.takeOrRefuse(this.key);
-      });
+      };
+      await removeObjects(store, choose, { force: options?.force });
     });
   }
 

@@ -1,22 +1,38 @@
 // Removing is a rename into tmp/ under the lock, which needs no free space, and the slow deletion afterwards.
 
 import { dirname } from 'node:path';
-import { OvermountError } from '../errors.js';
+import { removeGuard } from '../drivers/guard.js';
+import { OvermountError, systemCode } from '../errors.js';
+import { expectBoolean } from '../expect.js';
 import { removeTree } from '../sys/batch.js';
 import { Lock } from '../sys/lock.js';
 import { type MountEntry, readMountTable } from '../sys/mount-table.js';
 import { Scratch } from '../sys/scratch.js';
 import { quote } from '../text.js';
-import { isMountedAnywhere, mountPathOf } from './holds.js';
+import { isMountedAnywhere, mountPathOf } from './hold-files.js';
+import { releaseShare } from './holds.js';
 import { Plan } from './journal.js';
 import { currentNames, indexPath } from './names.js';
+import { findOutsideUse, type OutsideUse, outwait } from './outside-users.js';
 import { unlessDamaged } from './record-file.js';
 import { findRecord, hasObject, type Key, type LayerRecord, sameKey } from './records.js';
 import { referrersOf, refPath, targetsOf } from './refs.js';
 import type { Store } from './store.js';
 
 const MAX_USERS_NAMED = 5;
-export const MOUNTED = 'it is mounted, or still open after a lazy unmount; unmount it first';
+
+/** How a container, an image or a layer is removed. */
+export interface RemoveOptions {
+  /** Unmount it first, whoever uses it and even if it is busy. A process that still runs in it loses its files. */
+  force?: boolean;
+}
+
+interface Manner {
+  force?: boolean;
+  /** Nothing will be removed, so a mount is only noted, in `mounted`. */
+  rehearsal?: boolean;
+  blame?: (use: OutsideUse) => void;
+}
 
 export async function describe(store: Store, key: Key): Promise<string> {
   const [name] = (await unlessDamaged(currentNames(store, key))) ?? [];
@@ -27,13 +43,17 @@ export async function describe(store: Store, key: Key): Promise<string> {
 export class Removal implements AsyncDisposable {
   /** What has been taken, in order. */
   readonly taken: Key[] = [];
+  /** In a rehearsal, the layers that would have to be unmounted. */
+  readonly mounted = new Set<string>();
   readonly #store: Store;
+  readonly #manner: Manner;
   readonly #trash: Scratch[] = [];
   readonly #leftovers: string[] = [];
   #mounts: Promise<MountEntry[]> | undefined;
 
-  constructor(store: Store) {
+  constructor(store: Store, manner: Manner = {}) {
     this.#store = store;
+    this.#manner = manner;
   }
 
   /** What keeps an object from being removed along with those already taken. */
@@ -57,7 +77,17 @@ export class Removal implements AsyncDisposable {
     // Leases are only taken under the store's lock, so if none is held now, none will be.
     using unleased = Lock.try(store.directory('layer', key.id));
     if (!unleased) return 'another operation is using it; try again when that ends';
-    return (await isMountedAnywhere(store, key.id, true)) ? MOUNTED : undefined;
+    return this.mountOf(key.id, false);
+  }
+
+  /** Who has a layer mounted. It is `leased` if someone may be mounting it now, and then the kernel cannot be asked. */
+  async mountOf(id: string, leased: boolean): Promise<string | undefined> {
+    const { force, rehearsal, blame } = this.#manner;
+    if (rehearsal) return void this.mounted.add(id);
+    if (await isMountedAnywhere(this.#store, id, !leased)) return 'it is mounted; unmount it first, or use force';
+    const use = force || leased ? undefined : await findOutsideUse(this.#store, id);
+    if (use) blame?.(use);
+    return use && `it is ${use.reason}; stop that first, or use force`;
   }
 
   async refuse(key: Key, obstacle: string | undefined): Promise<void> {
@@ -83,12 +113,15 @@ export class Removal implements AsyncDisposable {
     const record = await unlessDamaged(findRecord(this.#store, 'layer', id));
     const names = record?.tar && (await unlessDamaged(currentNames(this.#store, key)));
     if (names?.length !== 0 || (await this.obstacle(key))) return undefined;
+    if (this.#manner.force && (await findOutsideUse(this.#store, id))) return undefined;
     this.take(key);
     return record;
   }
 
   /** Takes sealed layers, from `top` down, until one is named or still in use. */
   async prune(top: string | undefined): Promise<void> {
+    // Force is for the object that was named, not for others' mounts of the layers beneath it.
+    if (this.#manner.rehearsal) return;
     for (let id = top; id !== undefined; ) id = (await this.takeIfUnused(id))?.parent;
   }
 
@@ -105,6 +138,7 @@ export class Removal implements AsyncDisposable {
       for (const target of await targetsOf(store, key, await unlessDamaged(findRecord(store, key.kind, key.id)))) {
         litter.push(refPath(store, target, key), dirname(refPath(store, target, key)));
       }
+      if (key.kind === 'layer') await removeGuard(mountPathOf(store, key.id));
       if (key.kind === 'layer') litter.push(mountPathOf(store, key.id), store.path('holds', key.id));
       if (key.kind === 'container') this.#leftovers.push(store.runDirectory(key.id));
     }
@@ -128,19 +162,39 @@ export class Removal implements AsyncDisposable {
     if (layers.length > 0) await this.#store.driver.release?.(async () => layers).catch(note);
     for (const item of this.#trash.splice(0)) {
       await this.#store.driver.discard?.(item.path).catch(note);
-      await item[Symbol.asyncDispose]().catch(note);
+      // A process that force has robbed may still be writing. gc removes the rest.
+      await item[Symbol.asyncDispose]().catch(
+        (error) => (this.#manner.force && systemCode(error) === 'ENOTEMPTY') || note(error),
+      );
     }
     for (const path of this.#leftovers.splice(0)) await removeTree(path).catch(note);
     if (failures.length > 0) throw failures[0];
   }
 }
 
-/** Runs `choose` under the lock, removes what it has taken, and gives that. */
-export async function removeObjects(store: Store, choose: (removal: Removal) => Promise<void>, signal?: AbortSignal) {
-  await using removal = new Removal(store);
-  await store.locked(async () => {
-    await choose(removal);
-    await removal.commit();
-  }, signal);
-  return removal.taken;
+type Choose = (removal: Removal) => Promise<void>;
+
+/** Unmounts what `choose` would take, unless something else keeps that from being removed. */
+async function evict(store: Store, choose: Choose, signal: AbortSignal | undefined): Promise<void> {
+  const rehearsal = new Removal(store, { rehearsal: true });
+  await store.locked(() => choose(rehearsal), signal);
+  for (const id of rehearsal.mounted)
+    await releaseShare(store, id, undefined, { force: true, lazy: true, everywhere: true });
+}
+
+/** Runs `choose` under the lock, perhaps more than once, removes what it has taken, and gives that. */
+export async function removeObjects(
+  store: Store,
+  choose: Choose,
+  { force = false, signal }: RemoveOptions & { signal?: AbortSignal | undefined } = {},
+): Promise<Key[]> {
+  if (expectBoolean('options.force', force)) await evict(store, choose, signal);
+  return outwait(async (blame) => {
+    await using removal = new Removal(store, { force, blame });
+    await store.locked(async () => {
+      await choose(removal);
+      await removal.commit();
+    }, signal);
+    return removal.taken;
+  });
 }

@@ -5,8 +5,12 @@ export interface MountEntry {
   target: string;
   /** What of its filesystem it shows. */
   root: string;
+  /** As `major:minor`. */
+  device: string;
   type: string;
   source: string;
+  /** As in `shared:2` and `master:1`. A private mount has none. */
+  propagation: string[];
 }
 
 /** The kernel writes a space, tab, newline or backslash as three octal digits. */
@@ -22,21 +26,38 @@ export async function readMountTable(pid: number | 'self' = 'self'): Promise<Mou
     const fields = line.split(' ');
     const rest = fields.indexOf('-', 6);
     return {
+      device: fieldOf(fields[2]),
       root: fieldOf(fields[3]),
       target: fieldOf(fields[4]),
       type: fieldOf(fields[rest + 1]),
       source: fieldOf(fields[rest + 2]),
+      propagation: fields.slice(6, rest).filter((tag) => tag !== 'unbindable'),
     };
   });
 }
 
-/** The mounts of a mount namespace. Undefined if no process that we can see is in it. */
-export async function readNamespaceTable(namespace: number): Promise<MountEntry[] | undefined> {
-  for (const pid of (await readdir('/proc')).map(Number).filter(Number.isInteger)) {
-    // A process may end at any moment, and another user's cannot be looked at.
-    const theirs = await stat(`/proc/${pid}/ns/mnt`).catch(() => undefined);
-    const table = theirs?.ino === namespace ? await readMountTable(pid).catch(() => undefined) : undefined;
-    if (table) return table;
+export interface MountNamespace {
+  id: number;
+  /** The first of its processes that we can see. */
+  pid: number;
+  table: MountEntry[];
+}
+
+export async function visibleProcesses(): Promise<number[]> {
+  return (await readdir('/proc')).map(Number).filter(Number.isInteger);
+}
+
+/** Each mount namespace in which we can see a process, or just one of them. */
+export async function readNamespaces(only?: number): Promise<MountNamespace[]> {
+  const pids = await visibleProcesses();
+  // A process may end at any moment, and another user's cannot be looked at.
+  const links = await Promise.all(pids.map((pid) => stat(`/proc/${pid}/ns/mnt`).catch(() => undefined)));
+  const found = new Map<number, MountNamespace>();
+  for (const [at, pid] of pids.entries()) {
+    const id = links[at]?.ino;
+    if (id === undefined || found.has(id) || (only !== undefined && id !== only)) continue;
+    const table = await readMountTable(pid).catch(() => undefined);
+    if (table) found.set(id, { id, pid, table });
   }
-  return undefined;
+  return [...found.values()];
 }

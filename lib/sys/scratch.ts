@@ -18,6 +18,11 @@ export class Scratch implements AsyncDisposable {
     this.#lock = lock;
   }
 
+  /** Lets go of it, and leaves it for whoever clears away abandoned ones. */
+  abandon(): void {
+    this.#lock[Symbol.dispose]();
+  }
+
   async [Symbol.asyncDispose](): Promise<void> {
     using _lock = this.#lock;
     await removeTree(this.path);

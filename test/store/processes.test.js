@@ -1,13 +1,13 @@
-import { execFile, spawn, spawnSync } from 'node:child_process';
-import { once } from 'node:events';
+import { execFile, spawnSync } from 'node:child_process';
 import { closeSync, mkdirSync, openSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { PassThrough } from 'node:stream';
 import { promisify } from 'node:util';
 import { check, gc, listMounts, load, Repository, shutdown, wipe } from 'overmount';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { Lock } from '../../dist/sys/lock.js';
 import { command, MAIN } from '../support/cli.js';
+import { holder } from '../support/holder.js';
 import {
   archive,
   dockerFiles,
@@ -26,23 +26,6 @@ needs('mount');
 
 const base = tar(file('base', 'base'));
 const NOTHING = { layers: [], mounts: [], staging: 0, errors: [] };
-
-/** A process that runs `body` with `repo` open, and then waits to be killed. */
-async function holder(repo, body, wrapper = []) {
-  const source = `
-    import { Repository } from 'overmount';
-    const repo = await Repository.open(${JSON.stringify(repo.path)});
-    ${body};
-    console.log('ready');
-    process.stdin.resume();`;
-  const [program, ...args] = [...wrapper, process.execPath, '--input-type=module', '-e', source];
-  const child = spawn(program, args, { cwd: PROJECT, stdio: ['pipe', 'pipe', 'inherit'] });
-  const exited = once(child, 'exit');
-  const kill = () => child.kill('SIGKILL') && exited;
-  onTestFinished(kill);
-  await once(child.stdout, 'data');
-  return kill;
-}
 
 async function withContainer() {
   const repo = await openRepo();

@@ -6,16 +6,20 @@ import { ifExists } from '../../errors.js';
 import { removeTree } from '../../sys/batch.js';
 import { Lock } from '../../sys/lock.js';
 import { isMountPoint, unmount } from '../../sys/mount.js';
+import type { Host } from '../driver.js';
+import { isMounted } from '../guard.js';
+import { inMountHome } from '../mount-home.js';
 import { type ErofsFiles, mountErofs } from './mount.js';
 
 export class SharedMounts {
+  readonly #host: Host;
   readonly #folder: string;
   readonly #overlays: string;
 
-  /** `root` is the repository's. */
-  constructor(root: string) {
-    this.#folder = join(root, 'shared');
-    this.#overlays = join(root, 'mount');
+  constructor(host: Host) {
+    this.#host = host;
+    this.#folder = join(host.root, 'shared');
+    this.#overlays = join(host.root, 'mount');
   }
 
   /** Hold this from the first `use` until the overlay is mounted. */
@@ -29,7 +33,7 @@ export class SharedMounts {
     const [path, users] = [join(this.#folder, id, 'fs'), join(this.#folder, id, 'users')];
     await Promise.all([path, users].map((each) => mkdir(each, { recursive: true })));
     await writeFile(join(users, basename(target)), '');
-    if (!(await isMountPoint(path))) await mountErofs(files, path);
+    if (!(await isMountPoint(path))) await inMountHome(this.#host, 'shared', () => mountErofs(files, path));
     return path;
   }
 
@@ -50,7 +54,7 @@ export class SharedMounts {
   async #isUsed(id: string): Promise<boolean> {
     const users = join(this.#folder, id, 'users');
     for (const user of (await ifExists(readdir(users))) ?? []) {
-      if (await isMountPoint(join(this.#overlays, user))) return true;
+      if (await isMounted(join(this.#overlays, user))) return true;
       await rm(join(users, user), { force: true });
     }
     return false;
