@@ -1,4 +1,4 @@
-// A batch of primitive operations, each on (directory, single name), as lib/sys/batch.ts encodes it.
+// A batch of primitive operations, each on (directory, single name), as lib/sys/io/batch.ts encodes it.
 #pragma once
 
 #include <sys/stat.h>

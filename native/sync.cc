@@ -1,4 +1,4 @@
-// Ways to put trees on the disk. lib/sys/sync.ts chooses among them.
+// Ways to put trees on the disk. lib/sys/io/sync.ts chooses among them.
 #include <dirent.h>
 #include <fcntl.h>
 #include <linux/btrfs.h>

@@ -30,7 +30,7 @@ runUnshared(bin('vitest'), [
   'test/sys/',
   'test/tar/',
   'test/archive/',
-  'test/drivers/conformance-layers',
-  'test/drivers/erofs',
+  'test/drivers/conformance/layers',
+  'test/drivers/erofs/erofs',
   ...process.argv.slice(2),
 ]);

@@ -3,25 +3,25 @@
 // prints it: "outer block > inner block > test".
 export const EXHAUSTIVE = {
   'test/build/buildah.test.js': { tests: /./, sample: /^(RUN in both forms|COPY of files|two stages, in layers)$/ },
-  'test/build/run.test.js': { tests: /^with the \S+ driver > two stages/, sample: /the overlay driver/ },
+  'test/build/steps/run.test.js': { tests: /^with the \S+ driver > two stages/, sample: /the overlay driver/ },
   'test/build/stages.test.js': { tests: /^with layers: \w+ > with a timestamp/, sample: /layers: true/ },
   'test/cli/anywhere.test.js': { tests: /^remapped/, sample: /the overlay driver/ },
-  'test/drivers/conformance-containers.test.js': { tests: /whatever is done/, sample: /the overlay driver/ },
-  'test/drivers/conformance-invariant.test.js': { tests: /^every driver/, sample: /\(10 stacks\)/ },
-  'test/drivers/conformance-layers.test.js': { tests: /a sparse member/, sample: /0: gnu/ },
-  'test/drivers/conformance-mounts.test.js': {
+  'test/drivers/conformance/containers.test.js': { tests: /whatever is done/, sample: /the overlay driver/ },
+  'test/drivers/conformance/invariant.test.js': { tests: /^every driver/, sample: /\(10 stacks\)/ },
+  'test/drivers/conformance/layers.test.js': { tests: /a sparse member/, sample: /0: gnu/ },
+  'test/drivers/conformance/mounts.test.js': {
     tests: /499 layers|a store path with/,
     sample: /under overlay|the overlay driver/,
   },
-  'test/store/additional.test.js': { tests: /from a read-only share/, sample: /of overlay serves overlay/ },
+  'test/store/additional/additional.test.js': { tests: /from a read-only share/, sample: /of overlay serves overlay/ },
   'test/store/neighbours.test.js': { tests: /^\S+ on (xfs|btrfs) > /, sample: /^btrfs on btrfs/ },
   'test/store/processes.test.js': { tests: /^eight processes/, sample: /\(overlay\)/ },
-  'test/store/survival.test.js': {
+  'test/store/transactions/survival.test.js': {
     tests: /> (killed|aborted) at any step|^on a full/,
     sample: /^tag \(overlay\) > killed|^commit \(overlay\) > aborted|^on a full tmpfs/,
   },
   'test/store/worker.test.js': { tests: /^workers load side by side/, sample: /\(erofs\)/ },
-  'test/transports/delta.test.js': { tests: /that we make is small/, sample: /\(overlay\)/ },
+  'test/transports/delta/delta.test.js': { tests: /that we make is small/, sample: /\(overlay\)/ },
   'test/transports/peers.test.js': { tests: /^load, mount, change/, sample: /\(overlay\)/ },
   'test/transports/registry/peers.test.js': { tests: /^we pull what skopeo pushed/, sample: /\(overlay\)/ },
 };

@@ -1,6 +1,6 @@
-import { OvermountError } from '../errors.js';
-import { checkLimit, type Limits } from '../limits.js';
-import { nameLength, quote } from '../text.js';
+import { OvermountError } from '../common/errors.js';
+import { checkLimit, type Limits } from '../common/limits.js';
+import { nameLength, quote } from '../common/text.js';
 
 const ODD_COMPONENT = /^[./]|\/[./]/;
 export const NAME_MAX = 255;

@@ -3,20 +3,20 @@
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { Readable } from 'node:stream';
-import { failureOf, OvermountError, operation, throwIfAborted } from '../errors.js';
-import { expectOneOf, expectPath, wrongArgument } from '../expect.js';
-import { bounded, type Limits, resolveLimits } from '../limits.js';
-import type { ReadOptions } from '../progress.js';
-import { type TaskOptions, track } from '../progress.js';
-import { temporarySibling, toAnonymousFile, toStream } from '../sink.js';
-import { type Chunks, Input, peek, readRange, type Source, withInput } from '../source.js';
-import type { Compression } from '../tar/compression.js';
-import * as codecs from '../tar/compression.js';
+import { failureOf, OvermountError, operation, throwIfAborted } from '../common/errors.js';
+import { expectOneOf, expectPath, wrongArgument } from '../common/expect.js';
+import { bounded, type Limits, resolveLimits } from '../common/limits.js';
+import type { ReadOptions } from '../common/progress.js';
+import { type TaskOptions, track } from '../common/progress.js';
+import { temporarySibling, toAnonymousFile, toStream } from '../common/sink.js';
+import { type Chunks, Input, peek, readRange, type Source, withInput } from '../common/source.js';
+import type { Compression } from '../tar/compression/compression.js';
+import * as codecs from '../tar/compression/compression.js';
 import { readEntries } from '../tar/entries.js';
 import type { Entry } from '../tar/entry.js';
 import { BLOCK, isHeader } from '../tar/header.js';
-import { type OutputOptions, output } from './output.js';
-import { packItems } from './packer.js';
+import { type OutputOptions, output } from './pack/output.js';
+import { packItems } from './pack/packer.js';
 
 /** An entry as the archive has it. Its path has not been checked, so do not hand it to `node:fs`. */
 export interface ListedEntry extends Entry {

@@ -1,20 +1,20 @@
 // The stages of one build: which are needed, what each stands on, and which are kept.
-import { OvermountError } from '../errors.js';
+import { OvermountError } from '../common/errors.js';
+import { quote } from '../common/text.js';
 import { parseConfig } from '../oci/config.js';
 import { hostPlatform, parsePlatform } from '../oci/platform.js';
-import { getImage, type Image } from '../store/image.js';
-import { namesFrom } from '../store/names.js';
-import type { Repository } from '../store/repository.js';
-import { quote } from '../text.js';
-import { type Containerfile, parseContainerfile, type StagePlan, wordsOf } from './containerfile.js';
+import { getImage, type Image } from '../store/objects/image.js';
+import type { Repository } from '../store/objects/repository.js';
+import { namesFrom } from '../store/records/names.js';
+import type { Ground } from './cache/stage-layers.js';
 import { readContext } from './context.js';
-import { during, type Instruction } from './instruction.js';
 import { Job } from './job.js';
-import type { Ground } from './layering.js';
+import { type Containerfile, parseContainerfile, type StagePlan, wordsOf } from './language/containerfile.js';
+import { during, type Instruction } from './language/instruction.js';
+import { expand, invalid } from './language/words.js';
 import type { BuildOptions, BuildResult } from './options.js';
-import { precheck } from './precheck.js';
 import { type Labels, type Lender, Stage } from './stage.js';
-import { expand, invalid } from './words.js';
+import { precheck } from './steps/precheck.js';
 
 class Builder implements AsyncDisposable {
   readonly #job: Job;

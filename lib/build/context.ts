@@ -1,11 +1,11 @@
 // The Containerfile and the ignore file. Those that lie in the context are read as COPY reads, inside it.
 import { readFile, realpath, stat } from 'node:fs/promises';
 import { isAbsolute, join, relative, resolve } from 'node:path';
-import { parseIgnoreFile } from '../archive/ignore.js';
-import { ifExists, inContext, OvermountError } from '../errors.js';
-import { Root } from '../sys/root.js';
-import { quote } from '../text.js';
-import { decodeTextFile } from '../text-file.js';
+import { parseIgnoreFile } from '../archive/select/ignore.js';
+import { ifExists, inContext, OvermountError } from '../common/errors.js';
+import { quote } from '../common/text.js';
+import { decodeTextFile } from '../common/text-file.js';
+import { Root } from '../sys/files/root.js';
 import type { BuildOptions } from './options.js';
 
 interface Found {

@@ -1,30 +1,30 @@
 // What all the stages of one build share, and what the build holds in the store.
 import { randomUUID } from 'node:crypto';
-import { latestTime } from '../archive/output.js';
+import { latestTime } from '../archive/pack/output.js';
+import { OvermountError } from '../common/errors.js';
+import { track } from '../common/progress.js';
+import { quote } from '../common/text.js';
 import type { Work } from '../drivers/driver.js';
-import { onDisk } from '../drivers/mapping.js';
-import { OvermountError } from '../errors.js';
+import { onDisk } from '../drivers/ownership/mapping.js';
 import { parseConfig, platformOf } from '../oci/config.js';
 import { formatPlatform, hostPlatform, type Platform, parsePlatform, platformDistance } from '../oci/platform.js';
-import { track } from '../progress.js';
-import { type Image, stageImage } from '../store/image.js';
-import { Lease } from '../store/lease.js';
-import { mountLayer } from '../store/mount.js';
-import { resolveName } from '../store/names.js';
-import { storeOf } from '../store/object.js';
-import type { Located } from '../store/records.js';
-import { removeObjects } from '../store/removal.js';
-import type { Repository } from '../store/repository.js';
+import { mountLayer } from '../store/mounts/mount.js';
+import { type Image, stageImage } from '../store/objects/image.js';
+import type { Repository } from '../store/objects/repository.js';
+import { storeOf } from '../store/objects/stored-object.js';
+import { resolveName } from '../store/records/names.js';
+import type { Located } from '../store/records/records.js';
 import type { Store } from '../store/store.js';
-import { Transaction } from '../store/transaction.js';
-import { quote } from '../text.js';
+import { Lease } from '../store/transactions/lease.js';
+import { removeObjects } from '../store/transactions/removal.js';
+import { Transaction } from '../store/transactions/transaction.js';
 import { resolveSettings, type Settings } from '../transports/registry/options.js';
 import { pull } from '../transports/registry/pull.js';
-import { Arguments } from './arguments.js';
-import type { Donor } from './copy-action.js';
+import { Arguments } from './language/arguments.js';
 import type { BuildOptions } from './options.js';
-import type { Origin } from './sources.js';
-import type { Workspace } from './workspace.js';
+import type { Donor } from './steps/copy-action.js';
+import type { Origin } from './steps/copy-parts.js';
+import type { Workspace } from './steps/workspace.js';
 
 export class Job implements AsyncDisposable {
   readonly id = randomUUID();

@@ -1,7 +1,14 @@
 // What `build` takes and gives.
-import { expectBoolean, expectInteger, expectOneOf, expectPath, expectString, wrongArgument } from '../expect.js';
-import { isObject } from '../json.js';
-import type { Image } from '../store/image.js';
+import {
+  expectBoolean,
+  expectInteger,
+  expectOneOf,
+  expectPath,
+  expectString,
+  wrongArgument,
+} from '../common/expect.js';
+import { isObject } from '../common/json.js';
+import type { Image } from '../store/objects/image.js';
 import type { PullOptions } from '../transports/registry/pull.js';
 
 /** One instruction of a build, as it begins or is found in the cache. */

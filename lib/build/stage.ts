@@ -1,19 +1,19 @@
 // One stage: its instructions in order, and the image that they come to.
 
-import { throwIfAborted } from '../errors.js';
-import { isObject, type JsonObject } from '../json.js';
+import { throwIfAborted } from '../common/errors.js';
+import { isObject, type JsonObject } from '../common/json.js';
 import { parseConfig } from '../oci/config.js';
-import { configFor } from '../store/image.js';
-import { nop } from './action.js';
-import { checkTrigger, type StagePlan } from './containerfile.js';
-import { copyAction, type Donor } from './copy-action.js';
-import { during, type Instruction, readInstructions } from './instruction.js';
+import { configFor } from '../store/objects/image.js';
+import { type Ground, Layering } from './cache/stage-layers.js';
 import type { Job } from './job.js';
-import { type Ground, Layering } from './layering.js';
+import { checkTrigger, type StagePlan } from './language/containerfile.js';
+import { during, type Instruction, readInstructions } from './language/instruction.js';
+import { Settings } from './language/stage-settings.js';
+import { expand } from './language/words.js';
 import type { CopiedFiles } from './options.js';
-import { runAction } from './run.js';
-import { Settings } from './settings.js';
-import { expand } from './words.js';
+import { nop } from './steps/action.js';
+import { copyAction, type Donor } from './steps/copy-action.js';
+import { runAction } from './steps/run-action.js';
 
 /** What `COPY --from` names. */
 export interface Lender extends Pick<CopiedFiles, 'from' | 'imageId'> {

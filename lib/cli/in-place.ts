@@ -1,8 +1,8 @@
 // Archives that are mounted where they lie. Their mount points, in the repository's in-place/, are all the state.
 import { mkdir, readdir, rmdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { digestOf, hexOf } from '../digest.js';
-import { ifExists } from '../errors.js';
+import { digestOf, hexOf } from '../common/digest.js';
+import { ifExists } from '../common/errors.js';
 import type { MountArchiveOptions } from '../index.js';
 import type { Session } from './session.js';
 

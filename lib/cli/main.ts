@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 import { CommanderError } from 'commander';
-import { normalizeError } from '../errors.js';
+import { normalizeError } from '../common/errors.js';
 import { normalizeArguments } from './argv.js';
-import { warn } from './output.js';
+import { warn } from './display/print.js';
 import { buildProgram } from './program.js';
 import { interruption, UsageError } from './session.js';
 

@@ -1,19 +1,19 @@
 // Every command and flag.
 import { readFileSync } from 'node:fs';
 import { Command, Option } from 'commander';
-import { printable } from '../text.js';
-import { addArchiveCommands } from './archive.js';
-import { addBuildCommand } from './build.js';
-import { addCompletionCommands } from './completion.js';
-import { addContainerCommands } from './containers.js';
-import { addImageCommands } from './images.js';
-import { addListCommands } from './lists.js';
-import { addMountCommands } from './mounts.js';
-import { collect } from './options.js';
-import { addRegistryCommands } from './registry.js';
-import { addSystemCommands } from './system.js';
-import { addTransferCommands } from './transfer.js';
-import { addUnshareCommand } from './unshare.js';
+import { printable } from '../common/text.js';
+import { addArchiveCommands } from './commands/archive.js';
+import { addBuildCommand } from './commands/build.js';
+import { addCompletionCommands } from './commands/completion.js';
+import { addContainerCommands } from './commands/containers.js';
+import { addImageCommands } from './commands/images.js';
+import { addListCommands } from './commands/lists.js';
+import { addMountCommands } from './commands/mounts.js';
+import { addRegistryCommands } from './commands/registry.js';
+import { addSystemCommands } from './commands/system.js';
+import { addTransferCommands } from './commands/transfer.js';
+import { collect } from './flags.js';
+import { addUnshareCommand } from './rootless.js';
 
 export function buildProgram(): Command {
   const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));

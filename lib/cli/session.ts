@@ -1,12 +1,12 @@
 // What every command needs: the repository, a signal for Ctrl-C, progress, and the standard streams.
 import { isatty } from 'node:tty';
 import type { Command } from 'commander';
-import { OvermountError } from '../errors.js';
+import { OvermountError } from '../common/errors.js';
+import { quote } from '../common/text.js';
 import type * as Library from '../index.js';
-import { quote } from '../text.js';
-import { print, warn } from './output.js';
-import { ProgressDisplay } from './progress.js';
-import { rerunUnshared } from './unshare.js';
+import { print, warn } from './display/print.js';
+import { ProgressDisplay } from './display/progress-bars.js';
+import { rerunUnshared } from './rootless.js';
 
 export class UsageError extends Error {}
 

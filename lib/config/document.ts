@@ -1,10 +1,10 @@
 // A storage.conf as people write it, and the line on which each key stands.
 import { parse, TomlError } from 'smol-toml';
-import { OvermountError } from '../errors.js';
-import { isObject, type JsonObject } from '../json.js';
-import { parseSize } from '../notation.js';
-import { quote } from '../text.js';
-import { decodeTextFile } from '../text-file.js';
+import { OvermountError } from '../common/errors.js';
+import { isObject, type JsonObject } from '../common/json.js';
+import { parseSize } from '../common/notation.js';
+import { quote } from '../common/text.js';
+import { decodeTextFile } from '../common/text-file.js';
 
 /** Values that the manual shows without the quotes that TOML wants, or that would be read as decimal. */
 const BARE =

@@ -1,12 +1,13 @@
 // What each key of storage.conf becomes. docs/configuration.md has the same as a table.
+
+import { parseIdRanges } from '../common/notation.js';
+import { quote } from '../common/text.js';
 import { ABSENT_DRIVERS, DEFAULT_DRIVERS, type DriverName, expectDriver } from '../drivers/index.js';
-import { expectMapping } from '../drivers/mapping.js';
 import { type OverlayOptions, parseMountOptions } from '../drivers/options.js';
-import { parseIdRanges } from '../notation.js';
-import { expectIdPool, type IdPool } from '../store/auto-map.js';
-import { mapSpans, subordinateIds } from '../sys/subordinate.js';
-import type { IdRange } from '../sys/user-namespace.js';
-import { quote } from '../text.js';
+import { expectMapping } from '../drivers/ownership/mapping.js';
+import { expectIdPool, type IdPool } from '../store/ownership/auto-map.js';
+import { mapSpans, subordinateIds } from '../sys/process/subordinate.js';
+import type { IdRange } from '../sys/process/user-namespace.js';
 import type { Setting } from './document.js';
 
 /** Hands out a file's settings by key, and knows which nobody has asked for. */

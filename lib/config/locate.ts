@@ -2,8 +2,8 @@
 import { readFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { isAbsolute, join, resolve } from 'node:path';
-import { ifExists, inContext } from '../errors.js';
-import { quote } from '../text.js';
+import { ifExists, inContext } from '../common/errors.js';
+import { quote } from '../common/text.js';
 import type { Setting } from './document.js';
 
 export interface ConfigFile {

@@ -1,10 +1,10 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
+import { operation } from '../common/errors.js';
+import { expectPath } from '../common/expect.js';
 import type { DriverName } from '../drivers/index.js';
-import { operation } from '../errors.js';
-import { expectPath } from '../expect.js';
 import type { RepositoryOptions } from '../store/options.js';
-import { rootlessUser } from '../sys/unshare.js';
+import { rootlessUser } from '../sys/process/unshare.js';
 import type { Setting } from './document.js';
 import {
   copyingOptions,

@@ -1,13 +1,13 @@
-import type { Fit } from '../archive/applier.js';
-import type { Node } from '../archive/view.js';
+import type { Fit } from '../archive/extract/applier.js';
+import type { Node } from '../archive/view/view.js';
 import type { Markers } from '../archive/whiteout.js';
-import type { Digest } from '../digest.js';
-import { OvermountError } from '../errors.js';
-import type { Limits } from '../limits.js';
-import type { Chunks } from '../source.js';
-import type { Scratch } from '../sys/scratch.js';
-import type { Mapping } from './mapping.js';
+import type { Digest } from '../common/digest.js';
+import { OvermountError } from '../common/errors.js';
+import type { Limits } from '../common/limits.js';
+import type { Chunks } from '../common/source.js';
+import type { Scratch } from '../sys/mounts/scratch.js';
 import type { DriverOptions, Quota } from './options.js';
+import type { Mapping } from './ownership/mapping.js';
 
 /** A layer's own files, where an overlay can use them as they lie. */
 export interface Branch {

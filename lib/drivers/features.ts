@@ -4,16 +4,16 @@ import { access, constants, mkdir, mkdtemp, rmdir } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
-import { normalizeError } from '../errors.js';
-import { drain } from '../source.js';
+import { normalizeError } from '../common/errors.js';
+import { drain } from '../common/source.js';
 import { addon } from '../sys/addon.js';
-import { removeTree } from '../sys/batch.js';
-import { bindReadOnly, createUserNamespace } from '../sys/bind.js';
-import { encode } from '../sys/codec.js';
-import { mountFilesystem, unmount } from '../sys/mount.js';
-import { inUserNamespace } from '../sys/process.js';
-import { mountOverlay } from './overlay-mount.js';
-import { requirePrivilege } from './privilege.js';
+import { removeTree } from '../sys/io/batch.js';
+import { encode } from '../sys/io/codec.js';
+import { bindReadOnly, createUserNamespace } from '../sys/mounts/bind.js';
+import { mountFilesystem, unmount } from '../sys/mounts/mount-calls.js';
+import { inUserNamespace } from '../sys/process/process.js';
+import { requirePrivilege } from './ownership/privilege.js';
+import { mountOverlay } from './stacking/overlay-mount.js';
 
 /** Something that overmount can use, and whether this machine has it. */
 export interface Feature {
@@ -39,7 +39,7 @@ async function tryOverlay(mount: (target: string, lower: string[]) => Promise<vo
 }
 
 async function tryErofs(): Promise<void> {
-  const { probeErofs } = await import('./erofs/build.js');
+  const { probeErofs } = await import('./erofs/write-index.js');
   const scratch = await mkdtemp(join(tmpdir(), 'overmount-probe-'));
   await probeErofs(scratch).finally(() => removeTree(scratch));
 }

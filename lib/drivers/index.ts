@@ -1,6 +1,6 @@
 // The drivers, by name.
-import { OvermountError } from '../errors.js';
-import { expectOneOf } from '../expect.js';
+import { OvermountError } from '../common/errors.js';
+import { expectOneOf } from '../common/expect.js';
 import type { Driver, Host } from './driver.js';
 
 /** How a repository keeps layers. docs/drivers.md compares them. */
@@ -8,12 +8,12 @@ export type DriverName = 'overlay' | 'fuse-overlayfs' | 'erofs' | 'btrfs' | 'vfs
 
 /** Only the one that a repository uses is loaded. */
 const DRIVERS: Record<DriverName, () => Promise<{ createDriver(host: Host): Driver }>> = {
-  overlay: () => import('./overlay.js'),
-  'fuse-overlayfs': () => import('./fuse-overlayfs.js'),
+  overlay: () => import('./stacking/unpacking-driver.js'),
+  'fuse-overlayfs': () => import('./fuse-overlayfs/index.js'),
   erofs: () => import('./erofs/index.js'),
-  btrfs: () => import('./btrfs.js'),
-  vfs: () => import('./vfs.js'),
-  virtual: () => import('./virtual.js'),
+  btrfs: () => import('./btrfs/index.js'),
+  vfs: () => import('./vfs/index.js'),
+  virtual: () => import('./layer/tar-layers.js'),
 };
 
 export const DRIVER_NAMES = Object.keys(DRIVERS) as DriverName[];

@@ -1,8 +1,8 @@
 // What can be set for each driver.
-import { OvermountError } from '../errors.js';
-import { expectBoolean, expectInteger, expectKeys, expectPath, expectStrings } from '../expect.js';
-import { MountFlags } from '../sys/mount.js';
-import { quote } from '../text.js';
+import { OvermountError } from '../common/errors.js';
+import { expectBoolean, expectInteger, expectKeys, expectPath, expectStrings } from '../common/expect.js';
+import { quote } from '../common/text.js';
+import { MountFlags } from '../sys/mounts/mount-calls.js';
 
 /** Bounds on one open layer or container. 0 is none. */
 export interface Quota {

@@ -1,7 +1,7 @@
 // An image's config, and ImageConfig, its flat view.
-import { type Digest, digestOf } from '../digest.js';
-import { wrongArgument } from '../expect.js';
-import { isObject, type JsonObject, parseJson } from '../json.js';
+import { type Digest, digestOf } from '../common/digest.js';
+import { wrongArgument } from '../common/expect.js';
+import { isObject, type JsonObject, parseJson } from '../common/json.js';
 import { hostPlatform, type Platform } from './platform.js';
 import { asDigest, asList, asObject } from './validate.js';
 

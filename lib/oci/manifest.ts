@@ -1,7 +1,7 @@
 // Manifests and indexes, Docker's and the OCI's, which differ only in their media types.
-import { type Digest, isDigest } from '../digest.js';
-import { OvermountError } from '../errors.js';
-import { isObject, parseJson } from '../json.js';
+import { type Digest, isDigest } from '../common/digest.js';
+import { OvermountError } from '../common/errors.js';
+import { isObject, parseJson } from '../common/json.js';
 import type { Platform } from './platform.js';
 import { asDigest, asList, asObject, asString, invalidImage } from './validate.js';
 

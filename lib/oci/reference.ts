@@ -1,8 +1,8 @@
 // Image references, normalized as Docker does it: "alpine" is "docker.io/library/alpine:latest".
-import { type Digest, isDigest } from '../digest.js';
-import { OvermountError } from '../errors.js';
-import { expectString } from '../expect.js';
-import { quote } from '../text.js';
+import { type Digest, isDigest } from '../common/digest.js';
+import { OvermountError } from '../common/errors.js';
+import { expectString } from '../common/expect.js';
+import { quote } from '../common/text.js';
 
 /** An image's name, in full and in parts. */
 export interface Reference {

@@ -1,8 +1,8 @@
 // Checks on JSON that strangers wrote. `where` names the document and the field.
-import { type Digest, isDigest } from '../digest.js';
-import { OvermountError } from '../errors.js';
-import { isObject, type JsonObject } from '../json.js';
-import { quote } from '../text.js';
+import { type Digest, isDigest } from '../common/digest.js';
+import { OvermountError } from '../common/errors.js';
+import { isObject, type JsonObject } from '../common/json.js';
+import { quote } from '../common/text.js';
 
 export function invalidImage(message: string): OvermountError {
   return new OvermountError('INVALID_IMAGE', message);

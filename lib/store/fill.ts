@@ -1,18 +1,18 @@
 // Unpacks a tar into an open layer, and syncs the result.
 import { mkdir, rename } from 'node:fs/promises';
 import { join } from 'node:path';
-import { packItems } from '../archive/packer.js';
-import { Selection, type SelectOptions, selectEntries } from '../archive/select.js';
-import { applyMapped } from '../drivers/fit.js';
-import type { ReadOptions } from '../progress.js';
-import type { Chunks } from '../source.js';
-import { Handle } from '../sys/handle.js';
-import { Lock } from '../sys/lock.js';
-import { unmount } from '../sys/mount.js';
-import { TreeSync } from '../sys/sync.js';
-import { isMountedAnywhere } from './holds.js';
-import { mountLayer } from './mount.js';
-import type { Located } from './records.js';
+import { packItems } from '../archive/pack/packer.js';
+import { Selection, type SelectOptions, selectEntries } from '../archive/select/select.js';
+import type { ReadOptions } from '../common/progress.js';
+import type { Chunks } from '../common/source.js';
+import { applyMapped } from '../drivers/ownership/restrictions.js';
+import { Handle } from '../sys/files/handle.js';
+import { Lock } from '../sys/files/lock.js';
+import { TreeSync } from '../sys/io/sync.js';
+import { unmount } from '../sys/mounts/mount-calls.js';
+import { isMountedAnywhere } from './mounts/holds.js';
+import { mountLayer } from './mounts/mount.js';
+import type { Located } from './records/records.js';
 import type { Store } from './store.js';
 
 type Options = ReadOptions & SelectOptions;

@@ -3,16 +3,16 @@
 import { existsSync } from 'node:fs';
 import { chmod, mkdir, readdir, realpath } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { idsOfProcess, lacksOfProcess } from '../drivers/fit.js';
+import { normalizeError, OvermountError } from '../common/errors.js';
+import { NO_LIMITS } from '../common/limits.js';
+import { quote } from '../common/text.js';
 import { DEFAULT_DRIVERS, DRIVER_NAMES, type DriverName, loadDriver } from '../drivers/index.js';
-import { isMapping, type Mapping } from '../drivers/mapping.js';
-import { isRootless } from '../drivers/privilege.js';
-import { normalizeError, OvermountError } from '../errors.js';
-import { NO_LIMITS } from '../limits.js';
-import { removeTree } from '../sys/batch.js';
-import { Lock } from '../sys/lock.js';
-import { quote } from '../text.js';
-import { isDamage, readRecord } from './record-file.js';
+import { isMapping, type Mapping } from '../drivers/ownership/mapping.js';
+import { isRootless } from '../drivers/ownership/privilege.js';
+import { idsOfProcess, lacksOfProcess } from '../drivers/ownership/restrictions.js';
+import { Lock } from '../sys/files/lock.js';
+import { removeTree } from '../sys/io/batch.js';
+import { isDamage, readRecord } from './records/record-file.js';
 import { KINDS, Store, type StoreSettings } from './store.js';
 
 export const FORMAT_VERSION = 1;

@@ -1,14 +1,14 @@
 // What a repository is opened with.
 import { resolve } from 'node:path';
-import type { IdMapOptions } from '../archive/id-map.js';
+import type { IdMapOptions } from '../archive/ownership/id-map.js';
+import { expectBoolean, expectPath, expectStrings, wrongArgument } from '../common/expect.js';
+import { type Limits, resolveLimits } from '../common/limits.js';
+import { quote } from '../common/text.js';
 import { type DriverName, expectDriver } from '../drivers/index.js';
-import { expectMapping } from '../drivers/mapping.js';
 import { type DriverOptions, expectDriverOptions } from '../drivers/options.js';
-import { expectBoolean, expectPath, expectStrings, wrongArgument } from '../expect.js';
-import { type Limits, resolveLimits } from '../limits.js';
-import { quote } from '../text.js';
-import { expectIdPool, type IdPool } from './auto-map.js';
+import { expectMapping } from '../drivers/ownership/mapping.js';
 import { openStore } from './format.js';
+import { expectIdPool, type IdPool } from './ownership/auto-map.js';
 import type { Store } from './store.js';
 
 /** `uidMap` and `gidMap` apply to the mounts of images, and to new containers and open layers. */

@@ -1,8 +1,8 @@
 // The addon's exports. Names are bytes here; everything else in the library goes through the rest of this folder.
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
-import { describeErrno, OvermountError } from '../errors.js';
-import { decodeName, quote } from '../text.js';
+import { describeErrno, OvermountError } from '../common/errors.js';
+import { decodeName, quote } from '../common/text.js';
 
 declare const kind: unique symbol;
 export interface Box<Kind> {

@@ -1,8 +1,11 @@
 // overmount/sys: the system calls beneath the library, with types and checked arguments.
-export { type ErrorCode, type ErrorDetails, isNotExist, OvermountError } from '../errors.js';
-export { decodeName, encodeName } from '../text.js';
-export type { Resolver } from './handle.js';
-export { type MknodOptions, mknod } from './mknod.js';
+export { type ErrorCode, type ErrorDetails, isNotExist, OvermountError } from '../common/errors.js';
+export { decodeName, encodeName } from '../common/text.js';
+export type { Resolver } from './files/handle.js';
+export { type MknodOptions, mknod } from './files/mknod.js';
+export { type OpenFileOptions, Root, type RootOptions } from './files/root.js';
+export { type LinkReader, secureJoin } from './files/secure-join.js';
+export { getXattr, listXattrs, removeXattr, setXattr } from './files/xattr.js';
 export {
   isMountPoint,
   type MountFilesystemOptions,
@@ -12,8 +15,5 @@ export {
   mountFilesystem,
   type UnmountOptions,
   unmount,
-} from './mount.js';
-export { type OpenFileOptions, Root, type RootOptions } from './root.js';
-export { type LinkReader, secureJoin } from './secure-join.js';
-export { type UnshareOptions, unshare } from './unshare.js';
-export { getXattr, listXattrs, removeXattr, setXattr } from './xattr.js';
+} from './mounts/mount-calls.js';
+export { type UnshareOptions, unshare } from './process/unshare.js';

@@ -1,6 +1,6 @@
 // The encoding that native/wire.h describes.
 import { fstatSync } from 'node:fs';
-import { decodeName, encodeName } from '../text.js';
+import { decodeName, encodeName } from '../common/text.js';
 
 export class WireWriter {
   length = 0;

@@ -1,7 +1,7 @@
 // Makes one entry from a header block and the extensions that came before it.
-import { OvermountError } from '../errors.js';
-import { NO_XATTRS, toNanoseconds } from '../sys/metadata.js';
-import { decodeName, quote } from '../text.js';
+import { OvermountError } from '../common/errors.js';
+import { decodeName, quote } from '../common/text.js';
+import { NO_XATTRS, toNanoseconds } from '../sys/files/file-metadata.js';
 import type { Entry } from './entry.js';
 import { corrupt, FIELDS, type Field, layoutOf, readNumber, readPath, readText, TYPE_FLAGS } from './header.js';
 import { type PaxRecord, parseCount, parseTime, xattrOf } from './pax.js';

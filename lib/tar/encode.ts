@@ -1,6 +1,7 @@
 // The tar writer: ustar headers, and PAX records for what those cannot hold.
-import { type Extent, NO_XATTRS, splitTime } from '../sys/metadata.js';
-import { compareNames, encodeName, hasRawBytes } from '../text.js';
+
+import { compareNames, encodeName, hasRawBytes } from '../common/text.js';
+import { type Extent, NO_XATTRS, splitTime } from '../sys/files/file-metadata.js';
 import { type Entry, storedSize } from './entry.js';
 import { BLOCK, checksumOf, FIELDS, type Field, paddingAfter, TYPE_FLAG_AT, TYPE_FLAGS } from './header.js';
 import { formatRecords, formatTime, type PaxRecord, xattrKey } from './pax.js';

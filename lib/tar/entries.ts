@@ -1,8 +1,8 @@
 // A tar as a sequence of entries, for the callers that do not need the parser's speed.
 
-import type { Limits } from '../limits.js';
-import { Pacer } from '../pacer.js';
-import type { Chunks } from '../source.js';
+import type { Limits } from '../common/limits.js';
+import { Pacer } from '../common/pacer.js';
+import type { Chunks } from '../common/source.js';
 import type { Entry } from './entry.js';
 import { type TarEvent, TarParser } from './parser.js';
 

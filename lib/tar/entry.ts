@@ -1,4 +1,4 @@
-import type { Extent, FileMetadata, FileType } from '../sys/metadata.js';
+import type { Extent, FileMetadata, FileType } from '../sys/files/file-metadata.js';
 
 /**
  * One member of a tar, whichever dialect described it. IDs and device numbers are as the archive states them, even

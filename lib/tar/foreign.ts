@@ -1,5 +1,5 @@
 // Formats that get mistaken for a tar, so that the error can say what the file really is.
-import type { OvermountError } from '../errors.js';
+import type { OvermountError } from '../common/errors.js';
 import { BLOCK, corrupt, layoutOf } from './header.js';
 
 const compressed = (name: string, command: string): string =>

@@ -1,6 +1,6 @@
 // The 512-byte header block, in its v7, ustar, GNU and star layouts.
-import { OvermountError } from '../errors.js';
-import { decodeName } from '../text.js';
+import { OvermountError } from '../common/errors.js';
+import { decodeName } from '../common/text.js';
 import type { Entry } from './entry.js';
 
 export const BLOCK = 512;

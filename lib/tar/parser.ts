@@ -1,9 +1,9 @@
 // The tar reader. It is synchronous and copies no body: the caller feeds it chunks and pulls events.
-import { inContext, OvermountError } from '../errors.js';
-import { checkLimit, type Limits, limitError } from '../limits.js';
-import { TrailingDataError } from '../sys/codec.js';
-import type { Extent } from '../sys/metadata.js';
-import { quote } from '../text.js';
+import { inContext, OvermountError } from '../common/errors.js';
+import { checkLimit, type Limits, limitError } from '../common/limits.js';
+import { quote } from '../common/text.js';
+import type { Extent } from '../sys/files/file-metadata.js';
+import { TrailingDataError } from '../sys/io/codec.js';
 import { type Decoded, decodeEntry, type Extensions, GLOBAL_KEYS } from './decode.js';
 import type { Entry } from './entry.js';
 import { notTar } from './foreign.js';

@@ -1,6 +1,7 @@
 // PAX records: "LENGTH KEY=VALUE\n", where the length counts the whole line and the value may be any bytes.
-import { NS_PER_SECOND } from '../sys/metadata.js';
-import { decodeName, encodeName, quote } from '../text.js';
+
+import { decodeName, encodeName, quote } from '../common/text.js';
+import { NS_PER_SECOND } from '../sys/files/file-metadata.js';
 import { corrupt } from './header.js';
 
 export type PaxRecord = [key: string, value: Buffer];

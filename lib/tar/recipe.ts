@@ -3,13 +3,13 @@
 import { type FileHandle, open, readdir } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { deflate, inflate } from 'node:zlib';
-import { ifExists, OvermountError } from '../errors.js';
-import type { Chunks } from '../source.js';
-import { gather, type Piece } from '../sys/gather.js';
-import { Handle, type Place } from '../sys/handle.js';
-import type { Extent } from '../sys/metadata.js';
+import { ifExists, OvermountError } from '../common/errors.js';
+import type { Chunks } from '../common/source.js';
+import { quote } from '../common/text.js';
+import type { Extent } from '../sys/files/file-metadata.js';
+import { Handle, type Place } from '../sys/files/handle.js';
+import { gather, type Piece } from '../sys/io/gather.js';
 import { WireReader, WireWriter } from '../sys/wire.js';
-import { quote } from '../text.js';
 
 const Record = { raw: 1, directory: 2, file: 3 } as const;
 const FRAME_BYTES = 2 ** 20;

@@ -1,6 +1,6 @@
 // The four ways in which tars list the data of a sparse file: GNU's old header, and its PAX formats 0.0, 0.1 and 1.0.
-import { checkLimit, type Limits } from '../limits.js';
-import type { Extent } from '../sys/metadata.js';
+import { checkLimit, type Limits } from '../common/limits.js';
+import type { Extent } from '../sys/files/file-metadata.js';
 import { corrupt, paddingAfter, readNumber } from './header.js';
 import { type PaxRecord, parseCount } from './pax.js';
 

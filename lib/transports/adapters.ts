@@ -1,11 +1,11 @@
 // load and save behind the Importer and Exporter interfaces, for programs that think in layers.
-import { expectOneOf } from '../expect.js';
+import { expectOneOf } from '../common/expect.js';
+import { toStream } from '../common/sink.js';
 import { toOciConfig } from '../oci/config.js';
 import { normalizeReference } from '../oci/reference.js';
-import { toStream } from '../sink.js';
-import type { Layer } from '../store/layer.js';
-import { storeOf } from '../store/object.js';
-import type { Exporter, Importer } from '../store/repository.js';
+import type { Layer } from '../store/objects/layer.js';
+import type { Exporter, Importer } from '../store/objects/repository.js';
+import { storeOf } from '../store/objects/stored-object.js';
 import { type LoadOptions, load } from './load.js';
 import { imageArchive, type SaveOptions } from './save.js';
 

@@ -1,20 +1,20 @@
-import type { Digest } from '../digest.js';
+import type { Digest } from '../common/digest.js';
+import { OvermountError, operation } from '../common/errors.js';
+import type { ReadOptions } from '../common/progress.js';
+import { Input, type Source } from '../common/source.js';
 import { chainOf } from '../drivers/driver.js';
-import { OvermountError, operation } from '../errors.js';
 import { type Platform, parsePlatform, platformDistance } from '../oci/platform.js';
 import { invalidImage } from '../oci/validate.js';
-import type { ReadOptions } from '../progress.js';
-import { Input, type Source } from '../source.js';
-import { getImage, type Image, stageImage } from '../store/image.js';
-import { storeOf } from '../store/object.js';
-import type { Repository } from '../store/repository.js';
-import { Transaction } from '../store/transaction.js';
-import { missingMember, openBundle } from './bundle.js';
-import { addPatched, deltaTarget } from './delta/image.js';
-import { readDockerLegacy, readDockerManifest } from './docker-reader.js';
-import { type IncomingImage, platformNotFound, type ReadContext } from './incoming.js';
-import { readMixed } from './mixed-reader.js';
-import { readOciLayout } from './oci-reader.js';
+import { getImage, type Image, stageImage } from '../store/objects/image.js';
+import type { Repository } from '../store/objects/repository.js';
+import { storeOf } from '../store/objects/stored-object.js';
+import { Transaction } from '../store/transactions/transaction.js';
+import { addPatched, deltaTarget } from './delta/delta-image.js';
+import { missingMember, openBundle } from './readers/bundle.js';
+import { readDockerLegacy, readDockerManifest } from './readers/docker-reader.js';
+import { type IncomingImage, platformNotFound, type ReadContext } from './readers/incoming.js';
+import { readMixed } from './readers/mixed-reader.js';
+import { readOciLayout } from './readers/oci-reader.js';
 
 /** What `load` and `inspectArchive` take. */
 export interface LoadOptions extends ReadOptions {

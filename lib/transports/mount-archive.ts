@@ -2,26 +2,26 @@
 
 import { mkdir, open, realpath } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
-import { type Node, viewOf } from '../archive/view.js';
+import { type Node, viewOf } from '../archive/view/view.js';
+import { inContext, OvermountError, operation } from '../common/errors.js';
+import { expectPath, expectString } from '../common/expect.js';
+import { resolveLimits } from '../common/limits.js';
+import { readRange } from '../common/source.js';
+import { quote } from '../common/text.js';
 import type { Work } from '../drivers/driver.js';
-import { checkStackDepth, mountOverlay } from '../drivers/overlay-mount.js';
-import { requirePrivilege } from '../drivers/privilege.js';
-import { inContext, OvermountError, operation } from '../errors.js';
-import { expectPath, expectString } from '../expect.js';
-import { resolveLimits } from '../limits.js';
+import { requirePrivilege } from '../drivers/ownership/privilege.js';
+import { checkStackDepth, mountOverlay } from '../drivers/stacking/overlay-mount.js';
 import { parsePlatform } from '../oci/platform.js';
 import { expandReference } from '../oci/reference.js';
-import { readRange } from '../source.js';
-import { Mount } from '../store/mount.js';
-import { type LayerSource, verifyLayer } from '../store/seal.js';
-import { Handle } from '../sys/handle.js';
-import { unmount } from '../sys/mount.js';
-import { mountScratch } from '../sys/scratch.js';
-import { quote } from '../text.js';
-import { isPlainFile, openTar } from './bundle.js';
-import { deltaTarget } from './delta/image.js';
-import type { IncomingImage } from './incoming.js';
+import { Mount } from '../store/mounts/mount.js';
+import { type LayerSource, verifyLayer } from '../store/transactions/seal.js';
+import { Handle } from '../sys/files/handle.js';
+import { unmount } from '../sys/mounts/mount-calls.js';
+import { mountScratch } from '../sys/mounts/scratch.js';
+import { deltaTarget } from './delta/delta-image.js';
 import { type LoadOptions, readImages } from './load.js';
+import { isPlainFile, openTar } from './readers/bundle.js';
+import type { IncomingImage } from './readers/incoming.js';
 
 /** What `mountArchive` takes. */
 export interface MountArchiveOptions extends LoadOptions {
@@ -54,8 +54,8 @@ function chooseImage(images: IncomingImage[], name: string | undefined): Incomin
 /** Indexes and mounts each layer under `scratch`, then stacks them. The overlay keeps them alive from then on. */
 async function stack(tar: string, layers: LayerSource[], scratch: string, target: string, work: Work & LoadOptions) {
   const [{ erofsUnavailable, writeIndex }, { mountErofs }] = await Promise.all([
-    import('../drivers/erofs/build.js'),
-    import('../drivers/erofs/mount.js'),
+    import('../drivers/erofs/write-index.js'),
+    import('../drivers/erofs/erofs-mount.js'),
   ]);
   const roots: Handle[] = [];
   const lower: string[] = [];

@@ -1,18 +1,18 @@
 // Flat root filesystems: one tar, with no layers and no config.
-import { operation } from '../errors.js';
-import { wrongArgument } from '../expect.js';
-import { type TaskOptions, track } from '../progress.js';
-import { type Destination, Output } from '../sink.js';
-import { Input, type Source } from '../source.js';
-import { Container, describeImage, type NewImageOptions } from '../store/container.js';
-import { flatTar } from '../store/content.js';
-import { configFor, getImage, Image, stageImage } from '../store/image.js';
-import { Lease } from '../store/lease.js';
-import { storeOf } from '../store/object.js';
-import type { Repository } from '../store/repository.js';
-import { sourceFrom } from '../store/seal.js';
-import { Transaction } from '../store/transaction.js';
-import { type CompressionOptions, compress } from '../tar/compression.js';
+import { operation } from '../common/errors.js';
+import { wrongArgument } from '../common/expect.js';
+import { type TaskOptions, track } from '../common/progress.js';
+import { type Destination, Output } from '../common/sink.js';
+import { Input, type Source } from '../common/source.js';
+import { flatTar } from '../store/layer-tars.js';
+import { Container, describeImage, type NewImageOptions } from '../store/objects/container.js';
+import { configFor, getImage, Image, stageImage } from '../store/objects/image.js';
+import type { Repository } from '../store/objects/repository.js';
+import { storeOf } from '../store/objects/stored-object.js';
+import { Lease } from '../store/transactions/lease.js';
+import { sourceFrom } from '../store/transactions/seal.js';
+import { Transaction } from '../store/transactions/transaction.js';
+import { type CompressionOptions, compress } from '../tar/compression/compression.js';
 
 /** Makes an image of one layer from a tar, compressed or not. */
 export function importRootfs(repo: Repository, source: Source, options: NewImageOptions = {}): Promise<Image> {

@@ -1,20 +1,20 @@
 import { dirname } from 'node:path';
-import { packItems } from '../archive/packer.js';
-import { operation } from '../errors.js';
-import { expectOneOf, expectPath, wrongArgument } from '../expect.js';
-import type { TaskOptions } from '../progress.js';
-import { type Destination, Output } from '../sink.js';
-import type { Chunks } from '../source.js';
-import type { Image } from '../store/image.js';
-import { resolveName } from '../store/names.js';
-import { storeOf } from '../store/object.js';
-import type { Repository } from '../store/repository.js';
+import { packItems } from '../archive/pack/packer.js';
+import { operation } from '../common/errors.js';
+import { expectOneOf, expectPath, wrongArgument } from '../common/expect.js';
+import type { TaskOptions } from '../common/progress.js';
+import { type Destination, Output } from '../common/sink.js';
+import type { Chunks } from '../common/source.js';
+import type { Image } from '../store/objects/image.js';
+import type { Repository } from '../store/objects/repository.js';
+import { storeOf } from '../store/objects/stored-object.js';
+import { resolveName } from '../store/records/names.js';
 import type { Store } from '../store/store.js';
-import { type CompressionOptions, compress } from '../tar/compression.js';
+import { type CompressionOptions, compress } from '../tar/compression/compression.js';
 import { makeEntry } from '../tar/encode.js';
-import { dockerFiles, type Files, ociBlobs, ociIndexFiles } from './layouts.js';
-import { writeOciDirectory } from './oci-directory.js';
-import { type OutgoingImage, Shipment, type Subject } from './outgoing.js';
+import { dockerFiles, type Files, ociBlobs, ociIndexFiles } from './writers/layouts.js';
+import { writeOciDirectory } from './writers/oci-directory.js';
+import { type OutgoingImage, Shipment, type Subject } from './writers/outgoing.js';
 
 const SAVE_FORMATS = ['docker-archive', 'oci-archive', 'oci-dir'] as const;
 

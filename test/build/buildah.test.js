@@ -13,7 +13,7 @@ import { CASES } from './cases.js';
 
 needs('mount', 'buildah', 'podman', 'runc', 'busybox');
 
-/** What buildah's RUN leaves behind. test/build/run.test.js checks that ours leaves none. */
+/** What buildah's RUN leaves behind. test/build/steps/run.test.js checks that ours leaves none. */
 const MOUNT_POINTS = /^(dev|proc|sys|run|run\/.containerenv|etc\/(hosts|hostname|resolv.conf))$/;
 const isEmpty = (value) =>
   value === null || value === false || (Object.keys(value).length === 0 && typeof value !== 'number' && value !== true);

@@ -5,7 +5,7 @@ import { PassThrough } from 'node:stream';
 import { promisify } from 'node:util';
 import { check, gc, listMounts, load, Repository, shutdown, wipe } from 'overmount';
 import { expect, test } from 'vitest';
-import { Lock } from '../../dist/sys/lock.js';
+import { Lock } from '../../dist/sys/files/lock.js';
 import { command, MAIN } from '../support/cli.js';
 import { holder } from '../support/holder.js';
 import {

@@ -2,7 +2,7 @@ import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { check, gc, listMounts, Repository } from 'overmount';
 import { expect } from 'vitest';
-import { Lock } from '../../dist/sys/lock.js';
+import { Lock } from '../../dist/sys/files/lock.js';
 import { mountsUnder } from './system.js';
 
 /** What a user could tell of a repository, leaving out the IDs that are random. */

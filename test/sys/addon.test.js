@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { addon } from '../../dist/sys/addon.js';
-import { Lock } from '../../dist/sys/lock.js';
+import { Lock } from '../../dist/sys/files/lock.js';
 import { MAIN } from '../support/cli.js';
 import { openDescriptors, PROJECT, tempDir, tempFile } from '../support/system.js';
 import { file, tar } from '../support/tar.js';

@@ -23,7 +23,7 @@ import {
   unmount,
 } from 'overmount/sys';
 import { describe, expect, test } from 'vitest';
-import { removeTree } from '../../dist/sys/batch.js';
+import { removeTree } from '../../dist/sys/io/batch.js';
 import { fails, mountsUnder, mountTable, needs, run, runScript, tempDir, tempFile } from '../support/system.js';
 
 describe('xattrs', () => {

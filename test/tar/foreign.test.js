@@ -1,7 +1,7 @@
 import { gzipSync } from 'node:zlib';
 import { extract, isArchive } from 'overmount/archive';
 import { describe, expect, test } from 'vitest';
-import { describeErrno } from '../../dist/errors.js';
+import { describeErrno } from '../../dist/common/errors.js';
 import { fails, needs, run, tempDir } from '../support/system.js';
 import { file, tar } from '../support/tar.js';
 import { treeOf } from '../support/tree.js';

@@ -1,15 +1,15 @@
 // A sealed layer is its uncompressed tar and an EROFS index that points into it. An open one is as on overlay.
 import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { ifExists, OvermountError } from '../../errors.js';
-import { drain } from '../../source.js';
-import { Branches } from '../branches.js';
+import { ifExists, OvermountError } from '../../common/errors.js';
+import { drain } from '../../common/source.js';
 import type { Driver, Host } from '../driver.js';
-import { isUpperInUse, mountOverlay } from '../overlay-mount.js';
-import { checkHoldsUpper, Stack } from '../stack.js';
-import { erofsFilesOf, readTar, storeTar, tarOf } from '../tar-file.js';
-import { rootfsOf } from '../trees.js';
-import { fingerprintIndex, probeErofs, writeIndex } from './build.js';
+import { erofsFilesOf, readTar, storeTar, tarOf } from '../layer/tar-file.js';
+import { rootfsOf } from '../layer/whole-trees.js';
+import { Branches } from '../stacking/lower-dirs.js';
+import { isUpperInUse, mountOverlay } from '../stacking/overlay-mount.js';
+import { checkHoldsUpper, Stack } from '../stacking/stack.js';
+import { fingerprintIndex, probeErofs, writeIndex } from './write-index.js';
 
 const sumOf = (directory: string): string => join(directory, 'index.sum');
 

@@ -1,7 +1,7 @@
 // A directory's listing. Each block has fixed-size entries, then their names. The kernel searches by halves, so names
 // are sorted as bytes.
 import { WireWriter } from '../../sys/wire.js';
-import { BLOCK } from './format.js';
+import { BLOCK } from './disk-format.js';
 
 const DIRENT_BYTES = 12;
 const KEY_BYTES = 3;

@@ -1,7 +1,7 @@
-import type { Digest } from '../../digest.js';
+import type { Digest } from '../../common/digest.js';
 import type { Foreign } from '../../drivers/driver.js';
-import type { Mapping } from '../../drivers/mapping.js';
-import type { Key, Records } from '../records.js';
+import type { Mapping } from '../../drivers/ownership/mapping.js';
+import type { Key, Records } from '../records/records.js';
 import type { ObjectKind } from '../store.js';
 
 /** An image that a store has, and that cannot be used from here. */

@@ -1,7 +1,7 @@
 import { readdir, realpath } from 'node:fs/promises';
 import { join } from 'node:path';
-import { ifExists, normalizeError, OvermountError } from '../../errors.js';
-import { quote } from '../../text.js';
+import { ifExists, normalizeError, OvermountError } from '../../common/errors.js';
+import { quote } from '../../common/text.js';
 import { FORMAT_FILE, readStore } from '../format.js';
 import type { Store } from '../store.js';
 import type { AdditionalStore, LeftOut } from './contract.js';

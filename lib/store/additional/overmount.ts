@@ -1,14 +1,14 @@
 // Another overmount repository. Its readers take no lock on the root, and never replay its journal.
 import { stat } from 'node:fs/promises';
+import { ifExists } from '../../common/errors.js';
+import type { Chunks } from '../../common/source.js';
 import type { Branch } from '../../drivers/driver.js';
-import { isRootless } from '../../drivers/privilege.js';
-import { ifExists } from '../../errors.js';
-import type { Chunks } from '../../source.js';
-import { Lock } from '../../sys/lock.js';
-import { currentNames, ownerOf } from '../names.js';
-import { isDamage, unlessDamaged } from '../record-file.js';
-import { documentsIn, findRecord, idsOf, type LayerRecord, locate } from '../records.js';
-import { referrersOf } from '../refs.js';
+import { isRootless } from '../../drivers/ownership/privilege.js';
+import { Lock } from '../../sys/files/lock.js';
+import { currentNames, ownerOf } from '../records/names.js';
+import { isDamage, unlessDamaged } from '../records/record-file.js';
+import { documentsIn, findRecord, idsOf, type LayerRecord, locate } from '../records/records.js';
+import { referrersOf } from '../records/refs.js';
 import type { ObjectKind, Store } from '../store.js';
 import type { AdditionalStore, LeftOut } from './contract.js';
 

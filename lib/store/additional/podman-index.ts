@@ -1,10 +1,11 @@
 // The layers and images of a containers/storage store, in our terms.
+
 import { lstat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { type Digest, isDigest } from '../../digest.js';
-import { ifExists, systemCode } from '../../errors.js';
-import { isObject } from '../../json.js';
-import { type ImageRecord, type LayerRecord, sealedId } from '../records.js';
+import { type Digest, isDigest } from '../../common/digest.js';
+import { ifExists, systemCode } from '../../common/errors.js';
+import { isObject } from '../../common/json.js';
+import { type ImageRecord, type LayerRecord, sealedId } from '../records/records.js';
 import type { LeftOut } from './contract.js';
 import { type Item, readLayers, readList } from './podman-lists.js';
 

@@ -1,12 +1,12 @@
 // The JSON lists of a containers/storage store, and its lock.
 import { readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { Mapping } from '../../drivers/mapping.js';
-import { ifExists, OvermountError, systemCode } from '../../errors.js';
-import { isObject, type JsonObject, parseJson } from '../../json.js';
-import { Lock } from '../../sys/lock.js';
-import type { IdRange } from '../../sys/user-namespace.js';
-import { quote } from '../../text.js';
+import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
+import { isObject, type JsonObject, parseJson } from '../../common/json.js';
+import { quote } from '../../common/text.js';
+import type { Mapping } from '../../drivers/ownership/mapping.js';
+import { Lock } from '../../sys/files/lock.js';
+import type { IdRange } from '../../sys/process/user-namespace.js';
 
 export type Item = JsonObject & { id: string };
 type List = 'images' | 'layers' | 'containers' | 'volatile-layers' | 'volatile-containers';

@@ -2,12 +2,12 @@
 import { readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Markers } from '../../archive/whiteout.js';
-import { OVERRIDE_XATTR } from '../../drivers/mask.js';
-import { ifExists } from '../../errors.js';
-import { inUserNamespace } from '../../sys/process.js';
-import { ownIdRanges } from '../../sys/user-namespace.js';
-import { listXattrs } from '../../sys/xattr.js';
-import type { Records } from '../records.js';
+import { ifExists } from '../../common/errors.js';
+import { OVERRIDE_XATTR } from '../../drivers/ownership/mask.js';
+import { listXattrs } from '../../sys/files/xattr.js';
+import { inUserNamespace } from '../../sys/process/process.js';
+import { ownIdRanges } from '../../sys/process/user-namespace.js';
+import type { Records } from '../records/records.js';
 import type { ObjectKind } from '../store.js';
 import type { AdditionalStore, LeftOut } from './contract.js';
 import { type PodmanImage, type PodmanIndex, type PodmanLayer, readIndex } from './podman-index.js';

@@ -1,14 +1,14 @@
 // podman's counterpart of a recipe: gzipped lines of JSON, each some raw bytes of the tar or the name of a file.
 import { open } from 'node:fs/promises';
-import { realPathIn } from '../../archive/dir.js';
 import { splitPath } from '../../archive/path.js';
-import { OvermountError } from '../../errors.js';
-import { NO_LIMITS } from '../../limits.js';
-import { type Chunks, readRange } from '../../source.js';
-import { gather, type Piece } from '../../sys/gather.js';
-import { Handle, type Place } from '../../sys/handle.js';
-import { decompress } from '../../tar/compression.js';
-import { decodeName, quote } from '../../text.js';
+import { realPathIn } from '../../archive/view/dir.js';
+import { OvermountError } from '../../common/errors.js';
+import { NO_LIMITS } from '../../common/limits.js';
+import { type Chunks, readRange } from '../../common/source.js';
+import { decodeName, quote } from '../../common/text.js';
+import { Handle, type Place } from '../../sys/files/handle.js';
+import { gather, type Piece } from '../../sys/io/gather.js';
+import { decompress } from '../../tar/compression/compression.js';
 
 const [FILE, SEGMENT] = [1, 2];
 

@@ -1,13 +1,13 @@
 // Applies a delta, as a stream.
-import { OvermountError } from '../../errors.js';
-import { bounded, type Limits } from '../../limits.js';
-import { Pacer } from '../../pacer.js';
-import { CHUNK_SIZE, type Chunks, drain, peek } from '../../source.js';
-import { decompress } from '../../tar/compression.js';
+import { OvermountError } from '../../common/errors.js';
+import { bounded, type Limits } from '../../common/limits.js';
+import { Pacer } from '../../common/pacer.js';
+import { CHUNK_SIZE, type Chunks, drain, peek } from '../../common/source.js';
+import { quote } from '../../common/text.js';
+import { decompress } from '../../tar/compression/compression.js';
 import { readEntries } from '../../tar/entries.js';
-import { quote } from '../../text.js';
-import { BaseReader, type Seekable } from './base.js';
-import { COPY, END, ENTRY_NAME, LITERAL, MAGIC, SHORT_LITERAL, WIDTHS } from './format.js';
+import { BaseReader, type Seekable } from './delta-base.js';
+import { COPY, END, ENTRY_NAME, LITERAL, MAGIC, SHORT_LITERAL, WIDTHS } from './rdiff-format.js';
 
 export const invalidDelta = (problem: string): OvermountError =>
   new OvermountError('INVALID_DELTA', `the delta ${problem}`);

@@ -1,4 +1,4 @@
-import { expectBoolean, expectInteger, expectPath, expectString, expectStrings } from '../../expect.js';
+import { expectBoolean, expectInteger, expectPath, expectString, expectStrings } from '../../common/expect.js';
 import { type RetryOptions, resolveRetry } from '../transfer/retry.js';
 
 /** A password, or a token that the registry's token service exchanges for access. */

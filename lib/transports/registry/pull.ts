@@ -1,24 +1,24 @@
-import { digestOf } from '../../digest.js';
-import { OvermountError, operation } from '../../errors.js';
-import { expectString, expectStrings, wrongArgument } from '../../expect.js';
-import { checkLimit, type Limits, resolveLimits } from '../../limits.js';
+import { digestOf } from '../../common/digest.js';
+import { OvermountError, operation } from '../../common/errors.js';
+import { expectString, expectStrings, wrongArgument } from '../../common/expect.js';
+import { checkLimit, type Limits, resolveLimits } from '../../common/limits.js';
+import type { ReadOptions } from '../../common/progress.js';
+import { quote } from '../../common/text.js';
 import { hostPlatform, type Platform, parsePlatform, platformDistance } from '../../oci/platform.js';
 import { formatReference, parseReference, type Reference, tryParseReference } from '../../oci/reference.js';
-import type { ReadOptions } from '../../progress.js';
-import { getImage, type Image, stageImage } from '../../store/image.js';
-import { storeOf } from '../../store/object.js';
-import type { Repository } from '../../store/repository.js';
-import { Transaction } from '../../store/transaction.js';
-import { quote } from '../../text.js';
-import { joinLayers } from '../delta/base.js';
-import { deltaTarget, leaseBase } from '../delta/image.js';
-import { platformNotFound } from '../incoming.js';
+import { getImage, type Image, stageImage } from '../../store/objects/image.js';
+import type { Repository } from '../../store/objects/repository.js';
+import { storeOf } from '../../store/objects/stored-object.js';
+import { Transaction } from '../../store/transactions/transaction.js';
+import { joinLayers } from '../delta/delta-base.js';
+import { deltaTarget, leaseBase } from '../delta/delta-image.js';
 import type { LoadOptions } from '../load.js';
-import { type DescribedImage, type Documents, ManifestReader } from '../manifest-reader.js';
+import { platformNotFound } from '../readers/incoming.js';
+import { type DescribedImage, type Documents, ManifestReader } from '../readers/manifest-reader.js';
 import { DownloadManager } from '../transfer/download.js';
 import type { DownloadDescriptor } from '../transfer/layer-download.js';
-import type { Connection, Endpoint } from './connection.js';
 import { type RegistryOptions, resolveSettings } from './options.js';
+import type { Connection, Endpoint } from './protocol/connection.js';
 
 /** What `pull` takes. */
 export interface PullOptions extends LoadOptions, RegistryOptions {
@@ -31,7 +31,10 @@ export interface PullOptions extends LoadOptions, RegistryOptions {
 const managers = new WeakMap<Repository, DownloadManager>();
 
 /** Late, because undici and TLS take longer to load than all the rest. */
-const loadClient = async () => ({ ...(await import('./connection.js')), ...(await import('./fetching.js')) });
+const loadClient = async () => ({
+  ...(await import('./protocol/connection.js')),
+  ...(await import('./protocol/fetching.js')),
+});
 
 function mirrorsOf({ registry, repository }: Reference, { mirrors = {}, tlsVerify = true }: PullOptions): Endpoint[] {
   const given = Object.hasOwn(mirrors, registry)

@@ -1,27 +1,27 @@
-import { type Digest, digestOf, verifyDigest } from '../../digest.js';
+import { type Digest, digestOf, verifyDigest } from '../../common/digest.js';
+import { OvermountError, operation } from '../../common/errors.js';
+import { expectOneOf, expectString, wrongArgument } from '../../common/expect.js';
+import { isObject, parseJson } from '../../common/json.js';
+import { type Progress, type TaskOptions, track } from '../../common/progress.js';
 import { chainOf } from '../../drivers/driver.js';
-import { OvermountError, operation } from '../../errors.js';
-import { expectOneOf, expectString, wrongArgument } from '../../expect.js';
-import { isObject, parseJson } from '../../json.js';
 import { DOCKER_TYPES, MEDIA_TYPES, parseManifest } from '../../oci/manifest.js';
 import { formatReference, parseReference, type Reference } from '../../oci/reference.js';
-import { type Progress, type TaskOptions, track } from '../../progress.js';
-import { knownBlobs, noteBlob, noteManifest } from '../../store/blobs.js';
-import type { Image } from '../../store/image.js';
-import { Lease } from '../../store/lease.js';
-import { resolveName } from '../../store/names.js';
-import { storeOf } from '../../store/object.js';
-import type { LayerRecord } from '../../store/records.js';
-import type { Repository } from '../../store/repository.js';
-import type { LayerBlob } from '../../store/seal.js';
+import type { Image } from '../../store/objects/image.js';
+import type { Repository } from '../../store/objects/repository.js';
+import { storeOf } from '../../store/objects/stored-object.js';
+import { knownBlobs, noteBlob, noteManifest } from '../../store/records/blobs.js';
+import { resolveName } from '../../store/records/names.js';
+import type { LayerRecord } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';
-import { compress } from '../../tar/compression.js';
-import { outgoingConfig, Shipment } from '../outgoing.js';
+import { Lease } from '../../store/transactions/lease.js';
+import type { LayerBlob } from '../../store/transactions/seal.js';
+import { compress } from '../../tar/compression/compression.js';
 import type { TransferJob } from '../transfer/manager.js';
 import { doNotRetry } from '../transfer/retry.js';
 import { UploadManager } from '../transfer/upload.js';
-import type { Connection } from './connection.js';
+import { outgoingConfig, Shipment } from '../writers/outgoing.js';
 import { type RegistryOptions, resolveSettings } from './options.js';
+import type { Connection } from './protocol/connection.js';
 
 /** What `push` takes. */
 export interface PushOptions extends TaskOptions, RegistryOptions {
@@ -47,7 +47,10 @@ type Sent = LayerBlob & { diffId: Digest };
 
 const MAX_MOUNTS_TRIED = 3;
 const managers = new WeakMap<Repository, UploadManager>();
-const loadClient = async () => ({ ...(await import('./connection.js')), ...(await import('./sending.js')) });
+const loadClient = async () => ({
+  ...(await import('./protocol/connection.js')),
+  ...(await import('./protocol/sending.js')),
+});
 
 /** Whether the repository has a blob, or can be given it from another of the same registry. */
 async function isThere(connection: Connection, digest: Digest, locations: readonly string[], signal: AbortSignal) {

@@ -1,8 +1,8 @@
 // What downloads and uploads have in common.
 import { randomUUID } from 'node:crypto';
-import { abortable, throwIfAborted } from '../../errors.js';
-import { expectString, wrongArgument } from '../../expect.js';
-import type { TaskOptions } from '../../progress.js';
+import { abortable, throwIfAborted } from '../../common/errors.js';
+import { expectString, wrongArgument } from '../../common/expect.js';
+import type { TaskOptions } from '../../common/progress.js';
 import type { TransferJob, TransferManager, Watcher } from './manager.js';
 import type { RetryOptions } from './retry.js';
 

@@ -1,18 +1,18 @@
 // Each layer is a transfer of its own, published as soon as it and its parent are whole. So another call, or another
 // process, can build on it while the rest of the image is still on its way.
 
-import { type Digest, digestOf, isDigest } from '../../digest.js';
-import { operation } from '../../errors.js';
-import { wrongArgument } from '../../expect.js';
-import { checkLimit } from '../../limits.js';
-import type { ReadOptions } from '../../progress.js';
-import { Layer } from '../../store/layer.js';
-import { Lease } from '../../store/lease.js';
-import { storeOf } from '../../store/object.js';
-import { sealedId } from '../../store/records.js';
-import { removeObjects } from '../../store/removal.js';
-import type { Repository } from '../../store/repository.js';
+import { type Digest, digestOf, isDigest } from '../../common/digest.js';
+import { operation } from '../../common/errors.js';
+import { wrongArgument } from '../../common/expect.js';
+import { checkLimit } from '../../common/limits.js';
+import type { ReadOptions } from '../../common/progress.js';
+import { Layer } from '../../store/objects/layer.js';
+import type { Repository } from '../../store/objects/repository.js';
+import { storeOf } from '../../store/objects/stored-object.js';
+import { sealedId } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';
+import { Lease } from '../../store/transactions/lease.js';
+import { removeObjects } from '../../store/transactions/removal.js';
 import { checkDescriptors, closeAll, type ManagerOptions, Watchers } from './descriptor.js';
 import { type Arrival, type DownloadDescriptor, LayerDownload } from './layer-download.js';
 import { TransferManager } from './manager.js';

@@ -1,7 +1,7 @@
 // Runs a few transfers at a time, and each key once, however many callers want it.
-import { abortable, throwIfAborted } from '../../errors.js';
-import { expectString } from '../../expect.js';
-import type { Progress, TaskOptions } from '../../progress.js';
+import { abortable, throwIfAborted } from '../../common/errors.js';
+import { expectString } from '../../common/expect.js';
+import type { Progress, TaskOptions } from '../../common/progress.js';
 import { Slots } from './slots.js';
 
 /** What the work of a transfer is given. */

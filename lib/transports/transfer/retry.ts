@@ -1,6 +1,6 @@
 import { setTimeout } from 'node:timers/promises';
-import { throwIfAborted } from '../../errors.js';
-import { expectInteger } from '../../expect.js';
+import { throwIfAborted } from '../../common/errors.js';
+import { expectInteger } from '../../common/expect.js';
 
 /** How a failed transfer is tried again. */
 export interface RetryOptions {

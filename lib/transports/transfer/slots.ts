@@ -1,5 +1,5 @@
-import { abortError, throwIfAborted } from '../../errors.js';
-import { expectInteger } from '../../expect.js';
+import { abortError, throwIfAborted } from '../../common/errors.js';
+import { expectInteger } from '../../common/expect.js';
 
 /** A semaphore whose size can change. First come, first served. */
 export class Slots {

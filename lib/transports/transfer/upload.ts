@@ -1,5 +1,5 @@
-import { inContext, operation } from '../../errors.js';
-import type { TaskOptions } from '../../progress.js';
+import { inContext, operation } from '../../common/errors.js';
+import type { TaskOptions } from '../../common/progress.js';
 import { checkDescriptors, type ManagerOptions, type TransferDescriptor, Watchers } from './descriptor.js';
 import { type TransferJob, TransferManager } from './manager.js';
 import { type RetryOptions, resolveRetry, retrying } from './retry.js';

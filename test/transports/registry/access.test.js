@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { inspect } from 'node:util';
 import { pull, push } from 'overmount';
 import { afterEach, describe, expect, test, vi } from 'vitest';
-import { findCredentials } from '../../../dist/transports/registry/credentials.js';
+import { findCredentials } from '../../../dist/transports/registry/access/credentials.js';
 import { makeCertificate } from '../../support/docker-registry.js';
 import {
   answer,

@@ -1,0 +1,154 @@
+// Copies by the rules of `docker cp`.
+
+import { realpath } from 'node:fs/promises';
+import { basename, dirname } from 'node:path';
+import type { Readable } from 'node:stream';
+import { type ErrorCode, OvermountError, operation } from '../../common/errors.js';
+import { expectBoolean, expectPath, wrongArgument } from '../../common/expect.js';
+import { track } from '../../common/progress.js';
+import type { Chunks } from '../../common/source.js';
+import { decodeName, quote } from '../../common/text.js';
+import { Handle, joinPath, O_PATH } from '../../sys/files/handle.js';
+import { inspect } from '../../sys/files/inspect.js';
+import type { ExtractResult } from '../extract/applier.js';
+import { applyTar, type ExtractOptions } from '../extract/extract.js';
+import { type OutputOptions, output } from '../pack/output.js';
+import { packItems } from '../pack/packer.js';
+import { splitPath } from '../path.js';
+import type { SelectOptions } from '../select/select.js';
+import { type Dir, nodeAt, noSuchPath, openDir, realPathIn } from '../view/dir.js';
+import { type Node, viewOf } from '../view/view.js';
+import { type Found, walk } from '../view/walk.js';
+
+/** A path on this machine, or one inside a root that it cannot leave. */
+export type CopyPath = string | { root: Dir; path: string };
+
+/** What `copy` takes. */
+export interface CopyOptions extends Omit<ExtractOptions, 'into' | keyof SelectOptions> {
+  /** If the source is a symlink, copy what it leads to. */
+  followLink?: boolean;
+}
+
+const assertsDirectory = (path: string): boolean => /(\/|(^|\/)\.\.?)$/.test(path);
+const meansContents = (path: string): boolean => /(^|\/)\.\.?\/*$|^\/+$/.test(path);
+
+/** One end of a copy. */
+class End implements Disposable {
+  /** The path as it was given. */
+  readonly text: string;
+  readonly handle: Handle;
+  readonly confined: boolean;
+
+  constructor(name: string, end: CopyPath) {
+    if (typeof end !== 'string' && typeof end?.path !== 'string')
+      throw wrongArgument(name, 'a path or { root, path }', end);
+    this.confined = typeof end !== 'string';
+    this.text = expectPath(name, typeof end === 'string' ? end : end.path);
+    this.handle = typeof end === 'string' ? Handle.directory('/') : openDir(`${name}.root`, end.root);
+  }
+
+  /** The path from `handle`, free of symlinks, and what is there. */
+  async resolve(follow: boolean): Promise<{ path: string; node: Node | undefined }> {
+    const full = this.confined || this.text.startsWith('/') ? this.text : `${await workingDirectory()}/${this.text}`;
+    const whole = follow || assertsDirectory(full);
+    const parent = await realPathIn(this.handle, whole ? full : dirname(full));
+    const path = whole ? parent : joinPath(parent, basename(full));
+    return { path, node: this.nodeAt(path) };
+  }
+
+  nodeAt(path: string): Node | undefined {
+    return nodeAt(viewOf([this.handle]), path);
+  }
+
+  [Symbol.dispose](): void {
+    this.handle[Symbol.dispose]();
+  }
+}
+
+async function workingDirectory(): Promise<string> {
+  return decodeName(await realpath('.', 'buffer'));
+}
+
+/** The directory to extract into, and the name to give the source there: `''` for its contents alone. */
+async function plan(from: End, source: Node, to: End): Promise<[directory: string, name: string]> {
+  const { path, node } = await to.resolve(true);
+  const refuse = (code: ErrorCode, problem: string): OvermountError =>
+    new OvermountError(code, `cannot copy ${quote(from.text)} to ${quote(to.text)}: ${problem}`, { path: to.text });
+  if (node?.folder) return [path, nameOf(from)];
+  if (node && source.folder) throw refuse('CANNOT_COPY_DIRECTORY', 'a directory cannot replace a file');
+  if (node && node.type !== 'file')
+    throw refuse('TYPE_CONFLICT', `the destination is a ${node.type}, and would be replaced`);
+  if (node && assertsDirectory(to.text)) throw refuse('NOT_DIRECTORY', 'the destination is not a directory');
+  if (!node && !source.folder && assertsDirectory(to.text))
+    throw refuse('DIRECTORY_NOT_FOUND', 'there is no such directory');
+  const [directory, name] = splitPath(path);
+  if (!to.nodeAt(directory)?.folder)
+    throw refuse('DIRECTORY_NOT_FOUND', "the destination's parent directory does not exist");
+  return [directory, name];
+}
+
+/** A file would be deleted before it was read, and a directory would grow as fast as it is walked. */
+function isOntoItself(source: Node, to: End, directory: string, name: string): boolean {
+  const target = to.nodeAt(joinPath(directory, name));
+  const parentOf = ({ spot }: Node): string | undefined => inspect(spot.place, '.')?.inode;
+  if (!source.folder)
+    return target?.inode === source.inode && target.name === source.name && parentOf(target) === parentOf(source);
+  if (target?.inode === source.inode) return true;
+  // Upward through "..", which also leaves a root that lies inside the source.
+  using start = to.handle.resolve(directory, O_PATH);
+  for (let path = start.procPath, last = ''; ; path += '/..') {
+    using ancestor = Handle.directory(path);
+    const { inode } = inspect({ root: ancestor, path: '' }, '.') as Node;
+    if (inode === source.inode || inode === last) return inode === source.inode;
+    last = inode;
+  }
+}
+
+const nameOf = ({ text }: End): string => (meansContents(text) ? '' : basename(text));
+
+function refuseSource({ text }: End, code: ErrorCode, problem: string): OvermountError {
+  return new OvermountError(code, `cannot copy ${quote(text)}: ${problem}`, { path: text });
+}
+
+async function sourceNode(from: End, { followLink = false }: Pick<CopyOptions, 'followLink'>): Promise<Node> {
+  const { node } = await from.resolve(expectBoolean('options.followLink', followLink));
+  if (!node) throw noSuchPath(from.text);
+  if (node.type === 'socket') throw refuseSource(from, 'INVALID_COPY_SOURCE', 'it is a socket');
+  if (!node.folder && assertsDirectory(from.text)) throw refuseSource(from, 'NOT_DIRECTORY', 'it is not a directory');
+  return node;
+}
+
+/** The tar that `copy` would extract into a directory: the source under its last name, or for `/.` its contents. */
+export function packPath(source: CopyPath, options: OutputOptions & Pick<CopyOptions, 'followLink'> = {}): Readable {
+  async function* tar(): Chunks {
+    using from = new End('source', source);
+    yield* packItems(filesOf(await sourceNode(from, options), nameOf(from)));
+  }
+  return output('packPath', tar(), options);
+}
+
+async function* filesOf(source: Node, name: string): AsyncGenerator<Found> {
+  if (name !== '') yield { path: name, node: source };
+  if (source.folder) yield* walk(source.folder, name);
+}
+
+/**
+ * Copies a file or a directory as `docker cp` does. A directory is copied into one that exists, and otherwise becomes
+ * the destination; a source that ends in `/.` stands for its contents. The defaults are those of `extract`, except
+ * that a directory and a file never replace each other.
+ */
+export function copy(source: CopyPath, destination: CopyPath, options: CopyOptions = {}): Promise<ExtractResult> {
+  return operation('copy', async () => {
+    using from = new End('source', source);
+    using to = new End('destination', destination);
+    const node = await sourceNode(from, options);
+    const [directory, name] = await plan(from, node, to);
+    if (isOntoItself(node, to, directory, name))
+      throw refuseSource(from, 'INVALID_COPY_SOURCE', 'the destination is the same, or inside it');
+
+    const tar = track(packItems(filesOf(node, name)), { phase: 'write', id: from.text }, options);
+    // On this machine the destination itself is the root, so that no copied name can lead beyond it.
+    const [root, into] = to.confined ? [to.handle.procPath, directory] : [`/${directory}`, ''];
+    return await applyTar(tar, root, { overwrite: 'same-kind', ...options, into }, { layer: false, create: false });
+  });
+}

@@ -1,0 +1,119 @@
+// The public faces of the one differ.
+import type { Readable } from 'node:stream';
+import { operation } from '../../common/errors.js';
+import { expectOneOf, expectString, wrongArgument } from '../../common/expect.js';
+import { Pacer } from '../../common/pacer.js';
+import type { Chunks } from '../../common/source.js';
+import type { Handle } from '../../sys/files/handle.js';
+import { type EditOptions, editorFor, type OutputOptions, output } from '../pack/output.js';
+import { cleanPath } from '../path.js';
+import { type Dir, expectDir, nodeAt, noSuchPath, openDir } from '../view/dir.js';
+import { type Node, viewOf } from '../view/view.js';
+import { type Change, type CompareOptions, contentSize, type Difference, differences, toChanges } from './differ.js';
+import { type LayerTarOptions, LayerWriter } from './layer-packer.js';
+
+/** What `packChanges` takes. */
+export interface PackChangesOptions extends OutputOptions, LayerTarOptions, EditOptions {}
+/** What `diff` takes. */
+export interface DiffOptions extends PackChangesOptions, CompareOptions {}
+
+function checked({ compare = 'content', signal }: CompareOptions): CompareOptions {
+  return { compare: expectOneOf('options.compare', compare, ['content', 'metadata']), signal };
+}
+
+const plainView = (handle: Handle | undefined): Node | undefined => handle && viewOf([handle]);
+
+/**
+ * How one directory differs from another, sorted, with each directory on the way to a change. The contents of a
+ * deleted directory are not listed. If `before` is null, everything is added.
+ */
+export function changes(before: Dir | null, after: Dir, options: CompareOptions = {}): Promise<Change[]> {
+  return operation('changes', async () => {
+    using old = before === null ? undefined : openDir('before', before);
+    using current = openDir('after', after);
+    return toChanges(await differences(plainView(old), viewOf([current]), checked(options)));
+  });
+}
+
+/**
+ * What an unpacked layer changes in its parents, which are given top first. Deletions may be marked with `.wh.` files
+ * or as overlayfs marks them; only root can see overlayfs's opaque directories.
+ */
+export function layerChanges(layer: Dir, parents: readonly Dir[], options: CompareOptions = {}): Promise<Change[]> {
+  return operation('layerChanges', async () => {
+    if (!Array.isArray(parents as unknown)) throw wrongArgument('parents', 'an array of directories', parents);
+    using top = openDir('layer', layer);
+    const below: Handle[] = [];
+    try {
+      for (const parent of parents) below.push(openDir('each parent', parent));
+      const [first, ...rest] = below;
+      return toChanges(
+        await differences(
+          first && viewOf([first, ...rest], 'files'),
+          viewOf([top, ...below], 'files'),
+          checked(options),
+        ),
+      );
+    } finally {
+      for (const handle of below) handle[Symbol.dispose]();
+    }
+  });
+}
+
+function checkChanges(list: readonly Change[]): Change[] {
+  if (!Array.isArray(list as unknown)) throw wrongArgument('changes', 'an array of changes', list);
+  const byPath = new Map<string, Change['kind']>();
+  for (const change of list) {
+    const path = cleanPath(expectString("each change's path", change?.path));
+    byPath.set(path, expectOneOf("each change's kind", change.kind, ['added', 'modified', 'deleted']));
+  }
+  // With slashes sorting first, each directory comes right before its contents.
+  const keys = [...byPath.keys()].map((path) => path.replaceAll('/', '\0')).sort();
+  return keys
+    .map((key) => key.replaceAll('\0', '/'))
+    .map((path) => ({ path, kind: byPath.get(path) as Change['kind'] }));
+}
+
+async function lookUp(root: Node, list: readonly Change[]): Promise<(Difference & Change)[]> {
+  const pacer = new Pacer();
+  const found: (Difference & Change)[] = [];
+  for (const { kind, path } of list) {
+    const after = kind === 'deleted' ? undefined : nodeAt(root, path);
+    if (kind !== 'deleted' && !after) throw noSuchPath(path);
+    if (after?.type !== 'socket') found.push({ kind, path, before: undefined, after });
+    if (pacer.due) await pacer.pause();
+  }
+  return found;
+}
+
+/** The bytes of file content that changes to `dir` hold. A file with several names counts once. */
+export function changesSize(dir: Dir, list: readonly Change[]): Promise<number> {
+  return operation('changesSize', async () => {
+    using handle = openDir('dir', dir);
+    return contentSize(await lookUp(viewOf([handle]), checkChanges(list)));
+  });
+}
+
+/** Writes changes as a layer, taking the files from `dir`. */
+export function packChanges(dir: Dir, list: readonly Change[], options: PackChangesOptions = {}): Readable {
+  expectDir('dir', dir);
+  const [sorted, writer, edit] = [checkChanges(list), new LayerWriter(options), editorFor(options)];
+  async function* tar(): Chunks {
+    using handle = openDir('dir', dir);
+    yield* writer.pack(await lookUp(viewOf([handle]), sorted), edit);
+  }
+  return output('packChanges', tar(), options);
+}
+
+/** The layer that, applied to `before`, gives `after`. If `before` is null, it holds everything. */
+export function diff(before: Dir | null, after: Dir, options: DiffOptions = {}): Readable {
+  if (before !== null) expectDir('before', before);
+  expectDir('after', after);
+  const [how, writer, edit] = [checked(options), new LayerWriter(options), editorFor(options)];
+  async function* tar(): Chunks {
+    using old = before === null ? undefined : openDir('before', before);
+    using current = openDir('after', after);
+    yield* writer.pack(await differences(plainView(old), viewOf([current]), how), edit);
+  }
+  return output('diff', tar(), options);
+}

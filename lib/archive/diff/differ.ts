@@ -1,0 +1,143 @@
+// The one differ. It compares two views, and skips what they share, so on stacked layers its cost follows the
+// directories that were touched.
+import { throwIfAborted } from '../../common/errors.js';
+import { compareNames } from '../../common/text.js';
+import { joinPath } from '../../sys/files/handle.js';
+import { IMPLIED_DIRECTORY } from '../extract/writers/tree-writer.js';
+import { fingerprints } from '../view/file-content.js';
+import { type Node, samePlace } from '../view/view.js';
+
+/** One path that differs between two trees. */
+export interface Change {
+  kind: 'added' | 'modified' | 'deleted';
+  /** From the root, with a leading slash. */
+  path: string;
+}
+
+/** A name in either tree. `path` is clean and relative; the root is `''`. */
+export interface Difference {
+  path: string;
+  before: Node | undefined;
+  after: Node | undefined;
+}
+
+/** How two trees are compared. */
+export interface CompareOptions {
+  /** With `metadata`, files of equal size, time and attributes count as equal without being read. Default `content`. */
+  compare?: 'content' | 'metadata';
+  signal?: AbortSignal;
+}
+
+interface Candidate extends Difference {
+  parent: Candidate | undefined;
+  changed: boolean;
+}
+
+function sameAttributes(a: Node, b: Node): boolean {
+  if (a.mode !== b.mode || a.uid !== b.uid || a.gid !== b.gid || a.xattrs.size !== b.xattrs.size) return false;
+  return [...a.xattrs].every(([name, value]) => b.xattrs.get(name)?.equals(value));
+}
+
+export function sameMetadata(a: Node, b: Node): boolean {
+  const fields = ['type', 'size', 'mtimeNs', 'linkTarget', 'major', 'minor'] as const;
+  return fields.every((field) => a[field] === b[field]) && sameAttributes(a, b);
+}
+
+/** Whether both views got a name from the same layer. */
+function isShared(a: Node, b: Node): boolean {
+  if (a.folder || b.folder) return a.folder !== undefined && b.folder !== undefined && a.folder.sameAs(b.folder);
+  return a.spot.name === b.spot.name && samePlace(a.spot.place, b.spot.place) && a.packed?.start === b.packed?.start;
+}
+
+async function childrenOf(parent: Candidate, same: typeof sameMetadata): Promise<Candidate[]> {
+  if (!parent.after?.folder) return [];
+  const [before, after] = (await Promise.all([parent.before?.folder?.list(), parent.after.folder.list()])).map(
+    (nodes = []) => new Map(nodes.filter(({ type }) => type !== 'socket').map((node) => [node.name, node])),
+  ) as [Map<string, Node>, Map<string, Node>];
+  return [...new Set([...before.keys(), ...after.keys()])].sort(compareNames).flatMap((name) => {
+    const [a, b] = [before.get(name), after.get(name)];
+    if (a && b && isShared(a, b)) return [];
+    const changed = !a || !b || !same(a, b);
+    return { path: joinPath(parent.path, name), before: a, after: b, parent, changed };
+  });
+}
+
+async function markChangedContent(candidates: Candidate[], signal: AbortSignal | undefined): Promise<void> {
+  const suspects = candidates.filter(({ changed, before, after }) => {
+    return !changed && after?.type === 'file' && after.size > 0 && before?.inode !== after.inode;
+  });
+  const printsOf = (side: 'before' | 'after'): Promise<string[]> =>
+    fingerprints(
+      suspects.map((suspect) => suspect[side] as Node),
+      signal,
+    );
+  const [before, after] = [await printsOf('before'), await printsOf('after')];
+  for (const [index, suspect] of suspects.entries()) suspect.changed = before[index] !== after[index];
+}
+
+/** A layer holds a file under all of its names or under none, so that it need not link into the layers below. */
+function markChangedLinks(candidates: Candidate[]): void {
+  const groupsOf = (side: 'before' | 'after'): Map<string, Candidate[]> => {
+    const groups = new Map<string, Candidate[]>();
+    for (const candidate of candidates) {
+      const node = candidate[side];
+      if (!node || node.folder || node.nlink < 2 || !candidate.after) continue;
+      const group = groups.get(node.inode) ?? [];
+      groups.set(node.inode, group);
+      group.push(candidate);
+    }
+    return groups;
+  };
+  const [before, after] = [groupsOf('before'), groupsOf('after')];
+  const mark = (group: Candidate[]): void => {
+    for (const candidate of group) candidate.changed = true;
+  };
+  for (const group of before.values()) {
+    const kept = group.filter(({ changed }) => !changed);
+    if (kept.some((candidate) => candidate.after?.inode !== kept[0]?.after?.inode)) mark(kept);
+  }
+  for (const group of after.values()) {
+    if (group.some(({ changed, before }) => changed || before?.inode !== group[0]?.before?.inode)) mark(group);
+  }
+}
+
+/**
+ * What differs, sorted, with every directory on the way to it. The contents of a deleted directory are not listed.
+ * Without `before`, everything is added.
+ */
+export async function differences(
+  before: Node | undefined,
+  after: Node,
+  { compare = 'content', signal, same = sameMetadata }: CompareOptions & { same?: typeof sameMetadata } = {},
+): Promise<Difference[]> {
+  const changed = !same(before ?? { ...after, ...IMPLIED_DIRECTORY }, after);
+  const pending: Candidate[] = [{ path: '', before, after, parent: undefined, changed }];
+  const candidates: Candidate[] = [];
+  for (let next = pending.pop(); next; next = pending.pop()) {
+    throwIfAborted(signal);
+    candidates.push(next);
+    if (next.after?.folder) for (const child of (await childrenOf(next, same)).reverse()) pending.push(child);
+  }
+  if (compare === 'content') await markChangedContent(candidates, signal);
+  markChangedLinks(candidates);
+  // The root is listed only for its own sake: every layer has one without being told.
+  for (const { changed, parent } of candidates.toReversed()) if (changed && parent?.parent) parent.changed = true;
+  return candidates.filter((candidate) => candidate.changed);
+}
+
+export function kindOf({ before, after }: Difference): Change['kind'] {
+  return !after ? 'deleted' : before ? 'modified' : 'added';
+}
+
+/** The root is a change only if its mode, owner or xattrs are, since its time moves with almost any other. */
+export function toChanges(all: readonly Difference[]): Change[] {
+  return all
+    .filter(({ path, before, after }) => path !== '' || (before && after && !sameAttributes(before, after)))
+    .map((difference) => ({ kind: kindOf(difference), path: `/${difference.path}` }));
+}
+
+/** The bytes of the files that were added or changed. A file with several names counts once. */
+export function contentSize(all: readonly Difference[]): number {
+  const sizes = new Map(all.flatMap(({ after }) => (after ? [[after.inode, after.size] as const] : [])));
+  return [...sizes.values()].reduce((sum, size) => sum + size, 0);
+}

@@ -1,0 +1,276 @@
+// Decides what each entry of a tar means for the tree, and tells a Form. docs/layers.md states the rules.
+import { OvermountError } from '../../common/errors.js';
+import { checkLimit, type Limits } from '../../common/limits.js';
+import { quote } from '../../common/text.js';
+import { joinPath } from '../../sys/files/handle.js';
+import type { Spot } from '../../sys/io/batch.js';
+import { type Entry, storedSize } from '../../tar/entry.js';
+import { checkLength, checkName, checkTarget, cleanPath, isWithin, splitPath } from '../path.js';
+import { descend, type Node } from '../view/view.js';
+import { AUFS_PREFIX, OPAQUE_MARKER, WHITEOUT } from '../whiteout.js';
+import { admit, admitOwner, type Omission, type Policy } from './policy.js';
+import { COSTS, Directory, type Leaf, type Location, type Tree } from './tree.js';
+import type { Form } from './writers/tree-writer.js';
+
+/** Trims entries to what can be made where they are going. */
+export interface Fit {
+  /** Whether device nodes can. */
+  devices: boolean;
+  edit(entry: Entry): void;
+}
+
+export interface Rules {
+  policy: Policy;
+  limits: Limits;
+  /** Shared by the tars that `limits.bytes` bounds together. */
+  total?: { bytes: number } | undefined;
+  /**
+   * Sees each entry with clean paths, and its path as the archive spelled it, and may change the entry. False leaves
+   * it out; an `orphan` is a link without a target.
+   */
+  select?: ((entry: Entry, spelled: string) => boolean | 'orphan') | undefined;
+  /** Has the last word on an entry that is to be made. */
+  edit?: ((entry: Entry) => void) | undefined;
+  /** Whether `edit` replaces this entry's owner, which then need not be valid. */
+  ignoresOwner?: ((entry: Entry) => boolean) | undefined;
+  /** If set, an existing directory is never given a mode that the policy has trimmed, but this, made from its own. */
+  keptMode?: ((mode: number) => number) | undefined;
+  /** What the disk, or this process, can hold of an entry. It comes before `edit`. */
+  fit?: Fit | undefined;
+  /** Refuse to put a directory in the place of anything else, or the reverse. */
+  keepKinds?: boolean;
+  /** Refuse to replace a directory that was there before and has been entered. */
+  keepOldDirectories?: boolean;
+}
+
+/** What an extraction wrote, and what it did not. */
+export interface ExtractResult {
+  /** The entries that were applied. */
+  entries: number;
+  /** The bytes of file content that they held. */
+  bytes: number;
+  /** What the archive asked for and did not get. */
+  omitted: Omission[];
+}
+
+export function kindConflict(path: string, isDirectory: boolean): OvermountError {
+  const change = isDirectory ? 'a directory with a file' : 'a file with a directory';
+  return new OvermountError(
+    'TYPE_CONFLICT',
+    `refusing to replace ${change} at ${quote(path)} (see the option overwrite)`,
+    { path },
+  );
+}
+
+export class Applier {
+  readonly summary: ExtractResult = { entries: 0, bytes: 0, omitted: [] };
+  /** Whether the body of the last entry goes to the form. */
+  writing = false;
+  readonly #form: Form;
+  readonly #tree: Tree;
+  readonly #rules: Rules;
+  /** Paths that were left out, so that a hard link to one does not find an older file instead. */
+  readonly #skipped = new Set<string>();
+  /** Whether the policy changed the mode of the last entry. */
+  #trimmed = false;
+  #recent: { path: string; directory: Directory } | undefined;
+
+  constructor(form: Form, rules: Rules) {
+    this.#form = form;
+    this.#tree = form.tree;
+    this.#rules = rules;
+  }
+
+  get isLayer(): boolean {
+    return this.#rules.policy.layer;
+  }
+
+  readonly omit = (omission: Omission): void => {
+    this.#tree.charge(COSTS.note + omission.path.length + (omission.name?.length ?? 0));
+    this.summary.omitted.push(omission);
+  };
+
+  /** Makes a directory exist, as an entry beneath it would. */
+  imply(path: string): void {
+    this.#parent(path);
+  }
+
+  /** Takes the entry over. Returns a promise only for a hard link that has to wait for the layers beneath. */
+  add(entry: Entry, position: number): Promise<void> | undefined {
+    this.writing = false;
+    if (!this.#prepare(entry)) return undefined;
+    this.summary.entries++;
+    this.summary.bytes += storedSize(entry);
+    const { total } = this.#rules;
+    if (total) total.bytes += storedSize(entry);
+    if (total) checkLimit(this.#rules.limits, 'bytes', total.bytes, 'the size of all the layers');
+    if (this.#rules.policy.layer && entry.path.includes(WHITEOUT) && this.#mark(entry.path)) return undefined;
+    if (entry.path === '') {
+      if (entry.type !== 'directory') throw new OvermountError('UNSAFE_PATH', `the root cannot be a ${entry.type}`);
+      this.#describe(this.#tree.root, entry);
+      return undefined;
+    }
+    const slash = entry.path.lastIndexOf('/');
+    const parent = this.#parent(entry.path.slice(0, Math.max(slash, 0)));
+    const name = entry.path.slice(slash + 1);
+    if (entry.type === 'hardlink') return this.#link(parent, name, entry.linkTarget);
+    if (entry.type === 'directory') {
+      this.#describe(this.#directory(parent, name), entry);
+      return undefined;
+    }
+    const leaf = { linkTarget: entry.linkTarget || undefined, body: undefined, node: undefined };
+    this.#put(parent, name, leaf);
+    this.#form.makeLeaf(parent, name, leaf, entry, position);
+    this.writing = entry.type === 'file';
+    return undefined;
+  }
+
+  finish(tarSize: number): Promise<void> {
+    const { root } = this.#tree;
+    // aufs's folders were kept this long because hard links may point into them.
+    for (const [name, child] of this.#rules.policy.layer ? root.children : []) {
+      if (!name.startsWith(AUFS_PREFIX)) continue;
+      this.#form.discard(root, name, child);
+      root.children.delete(name);
+    }
+    return this.#form.finish(tarSize);
+  }
+
+  /** Cleans, moves and trims an entry in place. False if it is left out. */
+  #prepare(entry: Entry): boolean {
+    const { limits, policy, select, edit, fit, ignoresOwner } = this.#rules;
+    const { path: spelled, mode } = entry;
+    checkLength(limits, entry.path, 'its path');
+    checkLength(limits, entry.linkTarget, 'its target');
+    entry.path = cleanPath(entry.path);
+    if (entry.type === 'symlink') checkTarget(entry.linkTarget);
+    if (entry.type === 'hardlink') entry.linkTarget = cleanPath(entry.linkTarget);
+    const { path } = entry;
+    const targetSkipped = entry.type === 'hardlink' && this.#skipped.has(entry.linkTarget);
+    const selected = select?.(entry, spelled) ?? true;
+    const orphaned = targetSkipped || selected === 'orphan';
+    if (selected && orphaned) this.omit({ path: entry.path, kind: 'hardlink' });
+    // Whiteouts have been written as 0:0 devices too. Their names say all there is to say.
+    const isMarker = policy.layer && entry.path.includes(WHITEOUT) && splitPath(entry.path)[1].startsWith(WHITEOUT);
+    if (selected && !orphaned && (isMarker || admit(entry, policy, this.omit, fit?.devices))) {
+      if (this.#skipped.size > 0) this.#skipped.delete(path);
+      if (isMarker || entry.type === 'hardlink') return true;
+      if (!ignoresOwner?.(entry)) admitOwner(entry, policy, this.omit);
+      this.#trimmed = entry.mode !== mode;
+      fit?.edit(entry);
+      edit?.(entry);
+      return true;
+    }
+    this.#tree.charge(COSTS.note + path.length);
+    this.#skipped.add(path);
+    return false;
+  }
+
+  /** Records a whiteout or an opaque marker. False if the path is an ordinary one after all. */
+  #mark(path: string): boolean {
+    const [parentPath, name] = splitPath(path);
+    if (path.startsWith(AUFS_PREFIX) && parentPath !== '') return name.startsWith(WHITEOUT);
+    if (!name.startsWith(WHITEOUT)) return false;
+    if (name.startsWith(AUFS_PREFIX) && name !== OPAQUE_MARKER) return true;
+    const victim = name.slice(WHITEOUT.length);
+    if (victim === '' || victim === '.' || victim === '..') {
+      throw new OvermountError('UNSAFE_PATH', 'it is a whiteout that names no file');
+    }
+    checkName(victim);
+    // Beneath a file or symlink of this tar there is nothing left to hide, and the link is not followed.
+    const location = this.#tree.locateLiterally(parentPath);
+    if (!location) return true;
+    const directory = this.#materialize(location);
+    if (name === OPAQUE_MARKER) directory.opaque = true;
+    else directory.whiteouts = (directory.whiteouts ?? new Set()).add(victim);
+    this.#tree.charge(COSTS.note + path.length);
+    return true;
+  }
+
+  /** A layer's directory replaces a lower symlink, since overlayfs would not follow it either. */
+  #locate(path: string): Location {
+    return this.#tree.locate(
+      path,
+      this.#rules.policy.layer ? undefined : (parent, name) => this.#directory(parent, name),
+    );
+  }
+
+  #parent(path: string): Directory {
+    if (this.#recent?.path !== path) {
+      const directory = this.#materialize(this.#locate(path));
+      // Where a symlink was followed, the next entry could change where the path leads.
+      if (directory.path !== path) return directory;
+      this.#recent = { path, directory };
+    }
+    return this.#recent.directory;
+  }
+
+  #materialize({ directory, missing }: Location): Directory {
+    return missing.reduce((parent, name) => this.#directory(parent, name), directory);
+  }
+
+  #directory(parent: Directory, name: string): Directory {
+    const previous = parent.children.get(name);
+    if (previous instanceof Directory) return previous;
+    if (this.#rules.policy.layer && name.startsWith(WHITEOUT) && (parent.parent || !name.startsWith(AUFS_PREFIX))) {
+      throw new OvermountError('INVALID_ARCHIVE', `it lies beneath ${quote(name)}, which is a whiteout`);
+    }
+    if (this.#rules.keepKinds) {
+      const old = previous ?? parent.beneath?.folder?.lookup(name);
+      if (old && !('folder' in old)) throw kindConflict(joinPath(parent.path, name), false);
+    }
+    if (previous) this.#form.discard(parent, name, previous);
+    const directory = this.#tree.addDirectory(parent, name, previous !== undefined);
+    this.#form.makeDirectory(directory);
+    return directory;
+  }
+
+  #describe(directory: Directory, entry: Entry): void {
+    for (const [name, value] of entry.xattrs) this.#tree.charge(COSTS.xattr + name.length + value.length);
+    this.#tree.charge(entry.uname.length + entry.gname.length);
+    directory.metadata = entry;
+    const { keptMode } = this.#rules;
+    if (!this.#trimmed || !keptMode || !directory.beneath) return;
+    entry.mode = keptMode(directory.beneath.mode);
+    // A setgid bit that the directory keeps was not left out after all.
+    const { omitted } = this.summary;
+    for (let at = omitted.length - 1; entry.mode & 0o2000 && omitted[at]?.path === entry.path; at--) {
+      if (omitted[at]?.kind === 'setgid') omitted.splice(at, 1);
+    }
+  }
+
+  #put(parent: Directory, name: string, leaf: Leaf): void {
+    const previous = parent.children.get(name);
+    if (previous instanceof Directory) {
+      if (this.#rules.keepKinds) throw kindConflict(previous.path, true);
+      if (this.#rules.keepOldDirectories && previous.beneath) throw kindConflict(previous.path, true);
+      this.#recent = undefined;
+    }
+    this.#tree.add(parent, name, leaf);
+    if (previous) this.#form.discard(parent, name, previous);
+  }
+
+  #link(parent: Directory, name: string, target: string): Promise<void> | undefined {
+    const [targetParent, targetName] = splitPath(target);
+    const { directory, missing } = this.#locate(targetParent);
+    const own = missing.length === 0 ? directory.children.get(targetName) : undefined;
+    if (!own && !this.#tree.attached) return this.#form.attach().then(() => this.#link(parent, name, target));
+
+    checkName(targetName);
+    const old = own || target === '' ? undefined : descend(directory.beneath?.folder, missing)?.lookup(targetName);
+    const path = joinPath(parent.path, name);
+    const targetPath = [directory.path, ...missing, targetName].reduce(joinPath);
+    const refuse = (problem: string): OvermountError =>
+      new OvermountError('INVALID_ARCHIVE', `it is a hard link to ${quote(target)}, which ${problem}`);
+    if (own instanceof Directory || old?.folder || target === '') throw refuse('is a directory');
+    if (!own && (!old || old.type === 'socket')) throw refuse('does not exist');
+    if (path === targetPath && own) return undefined;
+    if (path !== targetPath && isWithin(targetPath, path)) throw refuse('it would replace');
+
+    const leaf = { linkTarget: (own ?? old)?.linkTarget || undefined, body: undefined, node: own?.node };
+    this.#put(parent, name, leaf);
+    const source: Spot | Node = old ?? { place: directory, name: targetName };
+    this.#form.link(source, { place: parent, name }, leaf);
+    return undefined;
+  }
+}

@@ -1,0 +1,146 @@
+// The public faces of the one extractor.
+
+import { operation } from '../../common/errors.js';
+import { expectBoolean, expectOneOf, expectString, refuseKeys } from '../../common/expect.js';
+import { resolveLimits } from '../../common/limits.js';
+import { type ReadOptions, track } from '../../common/progress.js';
+import { type Chunks, Input, type Source } from '../../common/source.js';
+import { isRoot, readUmask } from '../../sys/process/process.js';
+import { decompress } from '../../tar/compression/compression.js';
+import type { Entry } from '../../tar/entry.js';
+import { Editor, expectOverrides, type OverrideOptions, type Overrides } from '../ownership/overrides.js';
+import { Selection, type SelectOptions } from '../select/select.js';
+import { createDir, type Dir, openDir, realPathIn } from '../view/dir.js';
+import { Applier, type ExtractResult, type Fit, type Rules } from './applier.js';
+import { unpack } from './unpack.js';
+import { InPlaceForm } from './writers/directory-writer.js';
+
+/** What `extract`, `applyLayer` and `put` take. */
+export interface ExtractOptions extends ReadOptions, SelectOptions, OverrideOptions {
+  /** Keep owners, exact modes, setuid and setgid bits, devices and all xattrs. This needs root, and trust. */
+  preserve?: boolean;
+  /** A directory inside the destination to extract into. Symlinks still resolve against the destination. */
+  into?: string;
+  /**
+   * What an entry may replace. `always`: anything, the default for a layer. `shallow`: anything but a directory with
+   * contents, the default otherwise. `same-kind`: a directory and a file never replace each other. `never`: nothing.
+   */
+  overwrite?: 'always' | 'shallow' | 'same-kind' | 'never';
+  /** For new directories that have no entry of their own. Default: `directories`, else 0755. */
+  implied?: Overrides;
+  /** Report an xattr that the filesystem refuses, instead of failing. Default: true unless `preserve`. */
+  ignoreXattrErrors?: boolean;
+}
+
+const NOT_HERE = {
+  include: 'spec or filter',
+  exclude: 'spec or filter',
+  ignore: 'filter',
+  strip: 'stripComponents',
+  directory: 'into',
+  keep: 'overwrite',
+};
+const REPLACE = { always: 'anything', shallow: 'shallow', 'same-kind': 'non-directory', never: 'nothing' } as const;
+/** To chown, this ID means "as it is". */
+const UNCHANGED = -1;
+
+function settingsFor(options: ExtractOptions, layer: boolean) {
+  const preserve = expectBoolean('options.preserve', options.preserve ?? (layer && isRoot()));
+  const overwrite = expectOneOf('options.overwrite', options.overwrite ?? (layer ? 'always' : 'shallow'), [
+    'always',
+    'shallow',
+    'same-kind',
+    'never',
+  ]);
+  const editor = new Editor(options, 'to-host');
+  const keepsOwners = preserve || editor.ids.active;
+  const policy = { privileged: preserve, layer, umask: preserve || layer ? 0 : readUmask() };
+  const implied = expectOverrides('options.implied', options.implied, editor.directories);
+  const impliedOwner = implied.owner ?? (editor.ids.active || (layer && preserve) ? { uid: 0, gid: 0 } : undefined);
+  const ignoresOwner = (entry: Entry): boolean => !keepsOwners || !!editor.overridesFor(entry).owner;
+  return {
+    policy,
+    ignoresOwner,
+    keptMode: preserve || layer ? undefined : (mode: number) => editor.modeOf({ type: 'directory', mode }),
+    limits: resolveLimits(options.limits),
+    replace: REPLACE[overwrite],
+    keepKinds: overwrite === 'same-kind' || overwrite === 'never',
+    keepOldDirectories: overwrite === 'shallow',
+    owners: keepsOwners || !!editor.files.owner || !!editor.directories.owner,
+    tolerant: expectBoolean('options.ignoreXattrErrors', options.ignoreXattrErrors ?? !preserve),
+    implied: () => ({
+      ...(impliedOwner && editor.ids.owner(impliedOwner)),
+      mode: implied.mode ?? 0o755 & ~policy.umask,
+    }),
+    edit(entry: Entry): void {
+      editor.edit(entry);
+      if (!keepsOwners && !editor.overridesFor(entry).owner) entry.uid = entry.gid = UNCHANGED;
+    },
+  };
+}
+
+interface Manner {
+  /** Whiteouts delete. */
+  layer: boolean;
+  /** The destination is made if it does not exist. */
+  create: boolean;
+  fit?: Fit | undefined;
+}
+
+/** Applies a tar that is already decompressed. */
+export async function applyTar(
+  tar: Chunks,
+  dir: Dir,
+  options: ExtractOptions,
+  { layer, create, fit }: Manner,
+): Promise<ExtractResult> {
+  const settings = settingsFor(options, layer);
+  const selection = new Selection(options);
+  using root = create ? await createDir('dir', dir) : openDir('root', dir);
+  const into = await realPathIn(root, expectString('options.into', options.into ?? ''));
+  const select: Rules['select'] =
+    selection.isEmpty && into === '' ? undefined : (entry, spelled) => selection.apply(entry, layer, into, spelled);
+  // A stranger's "./" must not open up the caller's own directory.
+  const spared = layer || settings.policy.privileged ? undefined : into;
+  await using form = new InPlaceForm(root, { ...settings, spared, deletable: selection.deletable });
+  const applier = new Applier(form, { ...settings, select, fit });
+  form.batch.onRefusal = ({ path, xattr }) => applier.omit({ path, kind: 'xattr', name: xattr });
+  applier.imply(into);
+  await unpack(tar, form, applier, { limits: settings.limits, signal: options.signal }).catch(async (error) => {
+    // If this fails too, it is for the same reason or a lesser one.
+    if (!options.signal?.aborted) await form.salvage().catch(() => {});
+    throw error;
+  });
+  return applier.summary;
+}
+
+export async function applySource(
+  source: Source,
+  dir: Dir,
+  options: ExtractOptions,
+  manner: Manner,
+): Promise<ExtractResult> {
+  await using input = new Input(source, options.signal);
+  refuseKeys(options, NOT_HERE);
+  await input.open();
+  const tracked = track(input, { phase: 'unpack', id: input.path ?? 'archive', total: input.size }, options);
+  const [tar] = await decompress(tracked, resolveLimits(options.limits));
+  return await applyTar(tar, dir, options, manner);
+}
+
+/**
+ * Extracts a tar, compressed or not, into `dir`, which is made if need be. Nothing is written outside it. By default
+ * files belong to the caller, without setuid or setgid bits, devices or privileged xattrs, and the result lists what
+ * was left out. If the archive is bad, the entries before the bad one stay.
+ */
+export function extract(source: Source, dir: Dir, options: ExtractOptions = {}): Promise<ExtractResult> {
+  return operation('extract', () => applySource(source, dir, options, { layer: false, create: true }));
+}
+
+/**
+ * Applies a container layer to `dir`: like `extract`, but whiteouts delete, and a directory replaces a symlink that
+ * was there before instead of following it. `preserve` defaults to true for root.
+ */
+export function applyLayer(source: Source, dir: Dir, options: ExtractOptions = {}): Promise<ExtractResult> {
+  return operation('applyLayer', () => applySource(source, dir, options, { layer: true, create: true }));
+}

@@ -1,0 +1,204 @@
+// What one tar has made so far. Paths are resolved here, in memory, so the addon is only ever given directories
+// whose paths hold no symlink, and refuses any that has gained one.
+
+import { OvermountError } from '../../common/errors.js';
+import { checkLimit, type Limits } from '../../common/limits.js';
+import { Pacer } from '../../common/pacer.js';
+import { quote } from '../../common/text.js';
+import type { FileMetadata } from '../../sys/files/file-metadata.js';
+import { type Handle, joinPath, type Place } from '../../sys/files/handle.js';
+import { loopError, MAX_SYMLINKS } from '../../sys/files/secure-join.js';
+import { checkLength, checkName } from '../path.js';
+import type { Node } from '../view/view.js';
+
+/** Anything but a directory. */
+export interface Leaf {
+  /** For a symlink. */
+  linkTarget: string | undefined;
+  /** For the form's own use: where it has put the file. */
+  body: number | undefined;
+  /** For a file that exists elsewhere and is not on disk here. */
+  node: Node | undefined;
+}
+
+export class Directory implements Place {
+  readonly children = new Map<string, Directory | Leaf>();
+  /** Those that have been put in it, even if replaced since. It saves searching a large directory for them. */
+  subdirectories: Directory[] | undefined;
+  readonly path: string;
+  readonly depth: number;
+  /** From its own entry. Without one it is implied. */
+  metadata: FileMetadata | undefined;
+  /** The directory of the same path that was there before this tar, once the tree is attached. */
+  beneath: Node | undefined;
+  /** It took the name of a file of this tar, which had already hidden whatever was beneath. */
+  replaced = false;
+  opaque = false;
+  whiteouts: Set<string> | undefined;
+  /** New files here inherit an ACL that they must be rid of. */
+  inheritsAcl = false;
+
+  constructor(
+    readonly root: Handle,
+    readonly parent?: Directory,
+    readonly name = '',
+  ) {
+    this.path = joinPath(parent?.path ?? '', name);
+    this.depth = parent ? parent.depth + 1 : 0;
+  }
+
+  /** Whether a marker hides what the layers below have under `name`. Markers further up are not considered. */
+  hides(name: string): boolean {
+    return this.opaque || this.whiteouts?.has(name) === true;
+  }
+}
+
+/** The deepest directory of the tree on the way to a path, and the names that the tree lacks after it. */
+export interface Location {
+  directory: Directory;
+  missing: string[];
+}
+
+/** A directory, and whether a marker above it has cut it off from what is beneath. */
+export interface Settled {
+  directory: Directory;
+  hidden: boolean;
+}
+
+/** Roughly the bytes of heap that each takes, apart from its text. */
+export const COSTS = { directory: 640, leaf: 160, xattr: 320, note: 128 };
+
+/** More components than any honest path has, symlinks included. It bounds the work for one entry. */
+const MAX_STEPS = 8192;
+const MIN_SLICE = 13;
+
+export class Tree {
+  readonly root: Directory;
+  readonly #limits: Limits;
+  #attached = false;
+  #nodes = 0;
+  #bytes = 0;
+
+  constructor(root: Handle, limits: Limits) {
+    this.root = new Directory(root);
+    this.#limits = limits;
+  }
+
+  get attached(): boolean {
+    return this.#attached;
+  }
+
+  /** Says what lies beneath. Until then the tree grows without it, which lets layers be unpacked side by side. */
+  async attach(beneath: Node | undefined): Promise<void> {
+    this.#attached = true;
+    this.root.beneath = beneath;
+    const pacer = new Pacer();
+    for (const { directory } of beneath ? this.directories().slice(1) : []) {
+      this.#findBeneath(directory);
+      if (directory.parent?.beneath && pacer.due) await pacer.pause();
+    }
+  }
+
+  /** Accounts for memory that stays in use until the tar ends. */
+  charge(bytes: number): void {
+    this.#bytes += bytes;
+    checkLimit(this.#limits, 'metadataBytes', this.#bytes, 'the memory taken by names and attributes');
+  }
+
+  addDirectory(parent: Directory, name: string, replaced: boolean): Directory {
+    const directory = new Directory(parent.root, parent, name);
+    directory.replaced = replaced;
+    parent.subdirectories ??= [];
+    parent.subdirectories.push(directory);
+    this.add(parent, name, directory);
+    this.#findBeneath(directory);
+    return directory;
+  }
+
+  add(parent: Directory, name: string, child: Directory | Leaf): void {
+    checkName(name);
+    checkLimit(this.#limits, 'entries', ++this.#nodes, 'the number of entries');
+    checkLimit(this.#limits, 'depth', parent.depth + 1, 'the depth of its path');
+    const length = parent.path.length + 1 + name.length;
+    if (3 * length > this.#limits.pathLength) checkLength(this.#limits, joinPath(parent.path, name), 'its path');
+    this.charge(
+      length + (child instanceof Directory ? COSTS.directory + length : COSTS.leaf + (child.linkTarget?.length ?? 0)),
+    );
+    // V8 keeps a longer name as a slice, which keeps its whole path alive. Joining makes a copy.
+    parent.children.set(name.length < MIN_SLICE ? name : [name[0], name.slice(1)].join(''), child);
+  }
+
+  /**
+   * Resolves a directory's path inside the root, following the symlinks that this tar made. With `adopt`, it also
+   * follows those that were there before, and has each old directory that it passes added to the tree.
+   */
+  locate(path: string, adopt?: (parent: Directory, name: string) => Directory): Location {
+    let directory = this.root;
+    const missing: string[] = [];
+    const pending = path.split('/').reverse();
+    for (let steps = 0, followed = 0; pending.length > 0; ) {
+      const name = pending.pop() as string;
+      if (name === '..' && !missing.pop()) directory = directory.parent ?? directory;
+      if (name === '' || name === '.' || name === '..') continue;
+      const own = missing.length === 0 ? directory.children.get(name) : undefined;
+      if (own instanceof Directory) {
+        directory = own;
+        continue;
+      }
+      checkName(name);
+      const old = !own && adopt && missing.length === 0 ? directory.beneath?.folder?.lookup(name) : undefined;
+      if (!own && !old) missing.push(name);
+      if (old?.folder && adopt) directory = adopt(directory, name);
+      if (!own && (!old || old.folder)) continue;
+      const target = (own ?? old)?.linkTarget;
+      if (!target) {
+        const culprit = joinPath(directory.path, name);
+        throw new OvermountError('NOT_DIRECTORY', `${quote(culprit)} is not a directory`, { path: culprit });
+      }
+      if (target.startsWith('/')) directory = this.root;
+      const names = target.split('/');
+      steps += names.length;
+      if (++followed > MAX_SYMLINKS || steps > MAX_STEPS) throw loopError(path);
+      pending.push(...names.reverse());
+    }
+    return { directory, missing };
+  }
+
+  /** Like `locate`, but follows nothing. Undefined if a file of this tar is in the way. */
+  locateLiterally(path: string): Location | undefined {
+    const names = path === '' ? [] : path.split('/');
+    let directory = this.root;
+    for (const [index, name] of names.entries()) {
+      const child = directory.children.get(name);
+      if (!child) return { directory, missing: names.slice(index) };
+      if (!(child instanceof Directory)) return undefined;
+      directory = child;
+    }
+    return { directory, missing: [] };
+  }
+
+  /** Every directory from `start` down, each before its children. */
+  directories(start = this.root): Settled[] {
+    const all = [{ directory: start, hidden: false }];
+    for (const { directory, hidden } of all) {
+      for (const child of directory.subdirectories ?? []) {
+        if (directory.children.get(child.name) === child)
+          all.push({ directory: child, hidden: hidden || directory.hides(child.name) });
+      }
+    }
+    return all;
+  }
+
+  #findBeneath(directory: Directory): void {
+    const node = directory.replaced ? undefined : directory.parent?.beneath?.folder?.lookup(directory.name);
+    directory.beneath = node?.folder && node;
+  }
+}
+
+/** The names beneath a directory that its markers delete, leaving out those that the tar has taken for itself. */
+export async function deletedNames({ directory, hidden }: Settled): Promise<string[]> {
+  const folder = directory.beneath?.folder;
+  if (!folder || !(hidden || directory.opaque || directory.whiteouts)) return [];
+  const names = (await folder.list()).map(({ name }) => name);
+  return names.filter((name) => (hidden || directory.hides(name)) && !directory.children.has(name));
+}

@@ -1,0 +1,173 @@
+// A tar applied over whatever a directory already holds.
+import { chmodSync, constants } from 'node:fs';
+import { OvermountError } from '../../../common/errors.js';
+import type { Limits } from '../../../common/limits.js';
+import { quote } from '../../../common/text.js';
+import { type Handle, joinPath, O_PATH, type Place } from '../../../sys/files/handle.js';
+import type { Attributes, Spot } from '../../../sys/io/batch.js';
+import type { Entry } from '../../../tar/entry.js';
+import { DEFAULT_ACL } from '../../ownership/acl.js';
+import { isWithin } from '../../path.js';
+import { type Node, samePlace, viewOf } from '../../view/view.js';
+import { kindConflict } from '../applier.js';
+import type { Policy } from '../policy.js';
+import { type Directory, deletedNames, type Leaf, type Settled, Tree } from '../tree.js';
+import { DiskForm, type DiskOptions } from './disk-writer.js';
+import { type Form, layerMetadata } from './tree-writer.js';
+
+export interface InPlaceOptions extends DiskOptions {
+  policy: Policy;
+  limits: Limits;
+  /** The owner and mode of a new directory that has no entry of its own. */
+  implied(): Pick<Attributes, 'uid' | 'gid' | 'mode'>;
+  /** Paths that whiteouts may or may not delete. The nearest one at or above a path decides. */
+  deletable: ReadonlyMap<string, boolean>;
+  /** The path of a directory that, if it exists, no entry may change. */
+  spared: string | undefined;
+}
+
+export class InPlaceForm extends DiskForm implements Form {
+  readonly #options: InPlaceOptions;
+  readonly #user = process.geteuid?.() ?? 0;
+  /** Read-only directories that were made writable, and must be put back. */
+  readonly #loosened = new Set<Directory>();
+
+  constructor(root: Handle, options: InPlaceOptions) {
+    super(new Tree(root, options.limits), options);
+    this.#options = options;
+    // With no directories yet, this is done when it returns.
+    void this.tree.attach(viewOf([root]));
+    this.#enter(this.tree.root);
+  }
+
+  async attach(): Promise<void> {}
+
+  makeDirectory(directory: Directory): void {
+    // Private until the end, when it gets its owner and its mode.
+    if (!directory.beneath) this.batch.mkdir(directory.parent as Directory, directory.name, 0o700);
+    this.#enter(directory);
+  }
+
+  makeLeaf(directory: Directory, name: string, _leaf: Leaf, entry: Entry): void {
+    this.create(directory, name, entry, entry.extents !== undefined);
+  }
+
+  link(source: Spot | Node, to: Spot): void {
+    const from = 'spot' in source ? source.spot : source;
+    if (from.name !== to.name || !samePlace(from.place, to.place)) this.hardlink(from, to);
+    // The name is the tar's from here on, and a later entry could replace it.
+    else this.#mayOverwrite(joinPath(to.place.path, to.name));
+  }
+
+  discard(directory: Directory, name: string): void {
+    this.batch.remove(directory, name);
+  }
+
+  async finish(): Promise<void> {
+    await this.settle();
+    const directories = this.tree.directories();
+    for (const settled of directories) {
+      for (const name of await deletedNames(settled))
+        await this.#delete(settled.directory, name, settled.directory.beneath);
+    }
+    await this.#adjust(directories);
+  }
+
+  /** After a failure: keeps the entries that were whole, and deletes nothing. */
+  async salvage(): Promise<void> {
+    this.batch.abandonFile();
+    await this.settle();
+    await this.#adjust(this.tree.directories().map(({ directory }) => ({ directory, hidden: false })));
+  }
+
+  /** Children first: a parent's final mode may shut its owner out. */
+  async #adjust(directories: Settled[]): Promise<void> {
+    for (const settled of directories.reverse()) {
+      const attributes = this.#finalAttributes(settled);
+      if (attributes) this.batch.adjust(settled.directory, attributes);
+      if (this.congested) await this.relieve();
+    }
+    await this.settle();
+    this.#loosened.clear();
+  }
+
+  async #delete(place: Place, name: string, parent: Node | undefined): Promise<void> {
+    const path = joinPath(place.path, name);
+    const rules = [...this.#options.deletable].sort(([a], [b]) => b.length - a.length);
+    const node = rules.some(([rule]) => rule !== path && isWithin(rule, path))
+      ? parent?.folder?.lookup(name)
+      : undefined;
+    for (const child of (await node?.folder?.list()) ?? [])
+      await this.#delete({ root: place.root, path }, child.name, node);
+    if (node?.folder || rules.find(([rule]) => isWithin(path, rule))?.[1] === false) return;
+    this.#mayOverwrite(path);
+    this.batch.remove(place, name);
+    if (this.congested) await this.relieve();
+  }
+
+  #mayOverwrite(path: string): void {
+    if (this.#options.replace !== 'nothing') return;
+    throw new OvermountError('TYPE_CONFLICT', `refusing to overwrite ${quote(path)} (see the option overwrite)`, {
+      path,
+    });
+  }
+
+  override async [Symbol.asyncDispose](): Promise<void> {
+    await super[Symbol.asyncDispose]();
+    for (const directory of [...this.#loosened].reverse()) {
+      try {
+        this.#chmod(directory, (directory.beneath as Node).mode);
+      } catch {
+        // The extraction has already failed, and that is the error to report.
+      }
+    }
+  }
+
+  protected override explain(error: OvermountError): OvermountError {
+    const { operation, systemCode, path = '' } = error;
+    const isDirectory =
+      (operation === 'unlink' && systemCode === 'EISDIR') || (operation === 'rmdir' && systemCode === 'ENOTEMPTY');
+    if (isDirectory && this.#options.replace !== 'anything') return kindConflict(path, true);
+    if (systemCode !== 'EPERM' || this.#user === 0 || !['chown', 'mknod', 'setxattr'].includes(operation ?? '')) {
+      return error;
+    }
+    const message = `${error.message}; only root can keep owners, devices and privileged xattrs`;
+    return new OvermountError('PRIVILEGE_REQUIRED', message, { operation, systemCode, path, errno: error.errno });
+  }
+
+  #enter(directory: Directory): void {
+    const { beneath, parent } = directory;
+    // Exact xattrs are only wanted of a layer. An ordinary extraction inherits, as any new file does.
+    if (this.#options.policy.layer) {
+      directory.inheritsAcl = beneath ? beneath.xattrs.has(DEFAULT_ACL) : (parent as Directory).inheritsAcl;
+    }
+    if (this.#user === 0 || beneath?.uid !== this.#user || (beneath.mode & 0o700) === 0o700) return;
+    // A destination that its owner has made read-only stays so, unless an earlier layer did it.
+    if (!parent && !this.#options.policy.layer) return;
+    this.#chmod(directory, beneath.mode | 0o700);
+    this.#loosened.add(directory);
+  }
+
+  #chmod({ root, path }: Directory, mode: number): void {
+    using handle = root.resolve(path, O_PATH | constants.O_DIRECTORY | constants.O_NOFOLLOW);
+    chmodSync(handle.procPath, mode);
+  }
+
+  #finalAttributes(settled: Settled): Attributes | undefined {
+    const { directory, hidden } = settled;
+    const { beneath, metadata } = directory;
+    const { policy, implied, spared, owners } = this.#options;
+    // A directory of someone else's, such as /tmp, can be filled but not changed.
+    if (beneath && this.#user !== 0 && beneath.uid !== this.#user && !(owners && metadata)) return undefined;
+    const mode = this.#loosened.has(directory) ? beneath?.mode : undefined;
+    if (beneath && this.#options.replace === 'nothing') return { mode };
+    if (policy.layer) {
+      if (beneath && !hidden && !metadata) return { mode, mtimeNs: beneath.mtimeNs };
+      const final = this.attributes(layerMetadata(settled), directory.inheritsAcl || !!beneath?.xattrs.size);
+      return metadata ? final : { ...final, ...implied() };
+    }
+    if (metadata && !(beneath && directory.path === spared)) return this.attributes(metadata, false);
+    if (!beneath) return implied();
+    return mode === undefined ? undefined : { mode };
+  }
+}

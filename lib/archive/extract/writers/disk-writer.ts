@@ -1,0 +1,94 @@
+// What the two forms on disk share: turning entries into batched operations.
+import { inContext, OvermountError } from '../../../common/errors.js';
+import { quote } from '../../../common/text.js';
+import type { FileMetadata, FileType } from '../../../sys/files/file-metadata.js';
+import { type Attributes, Batch, type Replace, type Spot } from '../../../sys/io/batch.js';
+import type { Directory, Tree } from '../tree.js';
+
+export interface DiskOptions {
+  replace: Replace;
+  /** Give files the owners that their entries name. */
+  owners: boolean;
+  /** Report an xattr that the filesystem refuses, instead of failing. */
+  tolerant: boolean;
+}
+
+/** The kernel's words for an xattr that is too large speak of argument lists, results and full disks. */
+function explainXattr(error: OvermountError): OvermountError {
+  const { operation, systemCode = '', path, errno } = error;
+  if (operation !== 'setxattr' || !['E2BIG', 'ERANGE', 'ENOSPC'].includes(systemCode)) return error;
+  const cause = `the xattr ${systemCode === 'ENOSPC' ? 'may be' : 'is'} too large for this filesystem`;
+  return new OvermountError(error.code, `${error.message}; ${cause}`, { operation, systemCode, path, errno });
+}
+
+export abstract class DiskForm implements AsyncDisposable {
+  readonly batch: Batch;
+  readonly #options: DiskOptions;
+
+  constructor(
+    readonly tree: Tree,
+    options: DiskOptions,
+  ) {
+    this.batch = new Batch(options.replace);
+    this.#options = options;
+  }
+
+  write(data: Buffer, offset: number): void {
+    this.batch.write(data, offset);
+  }
+
+  endFile(): void {
+    this.batch.endFile();
+  }
+
+  get congested(): boolean {
+    return this.batch.congested;
+  }
+
+  relieve(): Promise<void> {
+    return this.batch.relieve().catch((error) => this.#rethrow(error));
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.batch[Symbol.asyncDispose]();
+  }
+
+  protected settle(): Promise<void> {
+    return this.batch.settle().catch((error) => this.#rethrow(error));
+  }
+
+  /** A chance to put a failed system call in the caller's terms. */
+  protected explain(error: OvermountError): OvermountError {
+    return error;
+  }
+
+  protected attributes({ uid, gid, mode, mtimeNs, xattrs }: FileMetadata, clearXattrs: boolean): Attributes {
+    const { owners, tolerant } = this.#options;
+    return {
+      uid: owners ? uid : undefined,
+      gid: owners ? gid : undefined,
+      mode,
+      mtimeNs,
+      xattrs,
+      clearXattrs,
+      tolerant,
+    };
+  }
+
+  /** Makes anything but a directory. A regular file's body must follow. */
+  protected create(directory: Directory, name: string, file: FileMetadata & { type: string }, sparse = false): void {
+    const attributes = this.attributes(file, directory.inheritsAcl);
+    if (file.type === 'file') this.batch.beginFile(directory, name, attributes, file.size, sparse);
+    else if (file.type === 'symlink') this.batch.symlink(directory, name, attributes, file.linkTarget);
+    else this.batch.node(directory, name, attributes, file.type as FileType, file.major, file.minor);
+  }
+
+  protected hardlink(from: Spot, to: Spot): void {
+    this.batch.transfer('link', from, to);
+  }
+
+  #rethrow(error: unknown): never {
+    if (!(error instanceof OvermountError) || error.path === undefined) throw error;
+    throw inContext(this.explain(explainXattr(error)), `entry ${quote(error.path)}`, { entry: error.path });
+  }
+}

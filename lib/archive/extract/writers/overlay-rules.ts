@@ -1,0 +1,68 @@
+// What a finished tree needs, to be a layer that overlayfs stacks rightly, whether it is unpacked or indexed.
+import type { FileMetadata } from '../../../sys/files/file-metadata.js';
+import { splitPath } from '../../path.js';
+import type { Folder, Node } from '../../view/view.js';
+import { walk } from '../../view/walk.js';
+import { OPAQUE_XATTRS } from '../../whiteout.js';
+import { Directory, deletedNames, type Settled } from '../tree.js';
+import { type Form, layerMetadata } from './tree-writer.js';
+
+/** overlayfs ignores the mark on a layer's root, so there each name gets a whiteout instead. */
+export function isOpaque({ directory, hidden }: Settled): boolean {
+  if (!directory.parent) return false;
+  return directory.replaced || (directory.beneath !== undefined && (hidden || directory.opaque));
+}
+
+export function overlayMetadata(settled: Settled, opaque = OPAQUE_XATTRS.trusted): FileMetadata {
+  const metadata = layerMetadata(settled);
+  return isOpaque(settled) ? { ...metadata, xattrs: new Map(metadata.xattrs).set(opaque, Buffer.from('y')) } : metadata;
+}
+
+/** Only names that exist below: in a directory that merges with nothing, a whiteout would show in listings. */
+export function whiteoutsOf(settled: Settled): Promise<string[]> | string[] {
+  return isOpaque(settled) ? [] : deletedNames(settled);
+}
+
+export interface Borrowed {
+  node: Node;
+  names: { place: Directory; name: string }[];
+}
+
+/** Adds a lower file's path to the tree, unless this layer has deleted or replaced it. */
+function claim(form: Form, path: string, node: Node): Borrowed['names'][number] | undefined {
+  const [parentPath, name] = splitPath(path);
+  const location = form.tree.locateLiterally(parentPath);
+  if (!location) return undefined;
+  let { directory } = location;
+  const next = location.missing[0] ?? name;
+  if (directory.children.has(next) || directory.hides(next) || !directory.beneath) return undefined;
+  for (let step = directory; step.parent; step = step.parent) if (step.parent.hides(step.name)) return undefined;
+  for (const missing of location.missing) {
+    directory = form.tree.addDirectory(directory, missing, false);
+    form.makeDirectory(directory);
+  }
+  form.tree.add(directory, name, { linkTarget: undefined, body: undefined, node });
+  return { place: directory, name };
+}
+
+/**
+ * The lower files that this layer's hard links point to. A link to such a file itself would change a sealed layer's
+ * link count under every image that shares it. So the form copies it, under its new names and each old one that shows.
+ */
+export async function borrowedFiles(form: Form): Promise<Borrowed[]> {
+  const groups = new Map<string, Borrowed>();
+  for (const { directory } of form.tree.directories()) {
+    for (const [name, child] of directory.children) {
+      if (child instanceof Directory || !child.node) continue;
+      const group = groups.get(child.node.inode) ?? { node: child.node, names: [] };
+      groups.set(child.node.inode, group);
+      group.names.push({ place: directory, name });
+    }
+  }
+  for await (const { path, node } of walk(form.tree.root.beneath?.folder as Folder)) {
+    const group = groups.get(node.inode);
+    const spot = group && claim(form, path, node);
+    if (spot) group.names.push(spot);
+  }
+  return [...groups.values()];
+}

@@ -1,0 +1,151 @@
+// A tar unpacked into an empty directory, as a layer for overlayfs, with the recipe that packs it again.
+
+import { mkdirSync } from 'node:fs';
+import { checkLimit, type Limits } from '../../../common/limits.js';
+import { Pacer } from '../../../common/pacer.js';
+import { nameLength } from '../../../common/text.js';
+import type { FileMetadata } from '../../../sys/files/file-metadata.js';
+import { Handle } from '../../../sys/files/handle.js';
+import { inspect } from '../../../sys/files/inspect.js';
+import type { Attributes, Spot } from '../../../sys/io/batch.js';
+import type { Entry } from '../../../tar/entry.js';
+import type { RecipeWriter } from '../../../tar/recipe.js';
+import { DEFAULT_ACL } from '../../ownership/acl.js';
+import { NAME_MAX } from '../../path.js';
+import type { Node } from '../../view/view.js';
+import { type Markers, OPAQUE_MARKER, OPAQUE_XATTRS, WHITEOUT } from '../../whiteout.js';
+import { Directory, type Leaf, type Settled, Tree } from '../tree.js';
+import { DiskForm } from './disk-writer.js';
+import { borrowedFiles, isOpaque, overlayMetadata, whiteoutsOf } from './overlay-rules.js';
+import { type Form, IMPLIED_DIRECTORY, layerMetadata } from './tree-writer.js';
+
+export interface OverlayFormOptions {
+  limits: Limits;
+  markers: Markers;
+  /** Gives the attributes that a file is to have on disk, where they are not its own. */
+  disguise?: ((file: FileMetadata) => FileMetadata) | undefined;
+  recipe: RecipeWriter;
+  /** A directory to make if a later entry takes the name of a file whose body the recipe needs. */
+  displaced: string;
+  /** The layers below, merged. Called at the end, or earlier if a hard link points into them. */
+  beneath(): Promise<Node | undefined>;
+}
+
+export class OverlayForm extends DiskForm implements Form {
+  readonly #options: OverlayFormOptions;
+  #displaced: Handle | undefined;
+  #borrows = false;
+
+  constructor(root: Handle, options: OverlayFormOptions) {
+    super(new Tree(root, options.limits), { replace: 'nothing', owners: true, tolerant: false });
+    this.#options = options;
+    this.tree.root.inheritsAcl = inspect(this.tree.root, '.')?.xattrs.has(DEFAULT_ACL) ?? false;
+  }
+
+  async attach(): Promise<void> {
+    if (!this.tree.attached) await this.tree.attach(await this.#options.beneath());
+  }
+
+  raw(bytes: Buffer): void {
+    this.#options.recipe.raw(bytes);
+  }
+
+  makeDirectory(directory: Directory): void {
+    directory.inheritsAcl = this.tree.root.inheritsAcl;
+    this.batch.mkdir(directory.parent as Directory, directory.name, 0o755);
+  }
+
+  makeLeaf(directory: Directory, name: string, leaf: Leaf, entry: Entry): void {
+    if (entry.size > 0) {
+      leaf.body = this.#options.recipe.file(directory.path, name, entry.extents ?? [{ offset: 0, length: entry.size }]);
+    }
+    this.create(directory, name, entry, entry.extents !== undefined);
+  }
+
+  link(source: Spot | Node, to: Spot, leaf: Leaf): void {
+    this.#borrows ||= 'spot' in source;
+    if ('spot' in source) leaf.node = source;
+    else if (!leaf.node) this.hardlink(source, to);
+  }
+
+  discard(directory: Directory, name: string, child: Directory | Leaf): void {
+    if (child instanceof Directory) {
+      for (const { directory: inner } of this.tree.directories(child)) {
+        for (const [innerName, leaf] of inner.children) this.#displace(inner, innerName, leaf);
+      }
+    }
+    this.#displace(directory, name, child);
+    this.batch.remove(directory, name);
+  }
+
+  override get congested(): boolean {
+    return super.congested || this.#options.recipe.congested;
+  }
+
+  override async relieve(): Promise<void> {
+    await super.relieve();
+    await this.#options.recipe.relieve();
+  }
+
+  async finish(): Promise<void> {
+    const { markers } = this.#options;
+    await this.attach();
+    if (this.#borrows) await this.#copyUp();
+    const [directories, pacer] = [this.tree.directories(), new Pacer()];
+    for (const settled of directories) {
+      for (const name of await whiteoutsOf(settled)) {
+        // No file can stand for a name so long that the prefix does not fit.
+        if (markers === 'files' && nameLength(WHITEOUT + name) <= NAME_MAX) this.#mark(settled, WHITEOUT + name);
+        else this.batch.node(settled.directory, name, {}, 'character-device', 0, 0);
+        if (this.congested) await this.relieve();
+      }
+      if (markers === 'files' && isOpaque(settled)) this.#mark(settled, OPAQUE_MARKER);
+      if (pacer.due) await pacer.pause();
+    }
+    await Promise.all([this.settle(), this.#options.recipe.finish()]);
+    for (const settled of directories) {
+      const metadata = markers === 'files' ? layerMetadata(settled) : overlayMetadata(settled, OPAQUE_XATTRS[markers]);
+      this.batch.adjust(settled.directory, this.attributes(metadata, settled.directory.inheritsAcl));
+      if (this.congested) await this.relieve();
+      if (pacer.due) await pacer.pause();
+    }
+    await this.settle();
+  }
+
+  override async [Symbol.asyncDispose](): Promise<void> {
+    await super[Symbol.asyncDispose]();
+    this.#displaced?.[Symbol.dispose]();
+  }
+
+  protected override attributes(file: FileMetadata, clearXattrs: boolean): Attributes {
+    return super.attributes(this.#options.disguise?.(file) ?? file, clearXattrs);
+  }
+
+  #mark({ directory }: Settled, name: string): void {
+    this.create(directory, name, { ...IMPLIED_DIRECTORY, type: 'file', mode: 0o644 });
+    this.endFile();
+  }
+
+  #displace(directory: Directory, name: string, child: Directory | Leaf): void {
+    if (child instanceof Directory || child.body === undefined) return;
+    if (!this.#displaced) {
+      mkdirSync(this.#options.displaced, 0o700);
+      this.#displaced = Handle.directory(this.#options.displaced);
+    }
+    const to = { place: { root: this.#displaced, path: '' }, name: String(child.body) };
+    this.batch.transfer('rename', { place: directory, name }, to);
+  }
+
+  async #copyUp(): Promise<void> {
+    let bytes = 0;
+    for (const { node, names } of await borrowedFiles(this)) {
+      const [first, ...others] = names as [(typeof names)[number]];
+      bytes += Math.min(node.size, node.allocated);
+      checkLimit(this.#options.limits, 'bytes', bytes, 'the size of the lower files that hard links point to');
+      if (node.type !== 'file') this.create(first.place, first.name, node);
+      else this.batch.transfer('copy', node.spot, first, this.attributes(node, first.place.inheritsAcl));
+      for (const other of others) this.hardlink(first, other);
+      if (this.congested) await this.relieve();
+    }
+  }
+}

@@ -1,0 +1,100 @@
+// Finds paths inside a root by shell patterns.
+import { expectString, expectStrings } from '../../common/expect.js';
+import { type Handle, joinPath } from '../../sys/files/handle.js';
+import { isWithin, relativeTo } from '../path.js';
+import { nodeAt, realPathIn } from '../view/dir.js';
+import { type Node, viewOf } from '../view/view.js';
+import type { Verdict } from '../view/walk.js';
+import { Exclusions } from './ignore.js';
+import { hasWildcards, Pattern } from './pattern.js';
+
+/** How patterns are matched inside a root. */
+export interface GlobOptions {
+  /** What relative patterns, and `exclude`, are relative to: a directory inside the root. Default: the root. */
+  directory?: string;
+  /** Patterns as in .dockerignore. What they match is treated as if it did not exist, also as a symlink's target. */
+  exclude?: readonly string[];
+}
+
+export interface Match {
+  /** As the pattern spells it. */
+  path: string;
+  /** The last name in it, and the file that has that name. */
+  name: string;
+  node: Node;
+  /** Where it leads once every symlink is followed, and what is there, if anything. */
+  realPath: string;
+  target: Node | undefined;
+}
+
+export class Finder {
+  readonly #handle: Handle;
+  readonly #root: Node;
+  readonly #directory: string;
+  readonly #exclusions: Exclusions;
+
+  private constructor(handle: Handle, directory: string, exclusions: Exclusions) {
+    this.#handle = handle;
+    this.#root = viewOf([handle]);
+    this.#directory = directory;
+    this.#exclusions = exclusions;
+  }
+
+  static async open(handle: Handle, { directory = '', exclude }: GlobOptions): Promise<Finder> {
+    const exclusions = new Exclusions(exclude);
+    return new Finder(handle, await realPathIn(handle, expectString('options.directory', directory)), exclusions);
+  }
+
+  /** What the exclusions say of a path that holds no symlink. */
+  judge(realPath: string, node: Node): Verdict {
+    if (!isWithin(realPath, this.#directory)) return 'take';
+    return this.#exclusions.judge(relativeTo(this.#directory, realPath), node.folder !== undefined);
+  }
+
+  /** Sorted. A wildcard matches names that begin with a dot too. A trailing slash matches directories only. */
+  async find(glob: string): Promise<Match[]> {
+    const base = glob.startsWith('/') ? '' : this.#directory;
+    const start = this.#visible(base);
+    let matches: Match[] = start
+      ? [{ path: glob.startsWith('/') ? '/' : '', name: '', node: start, realPath: base, target: start }]
+      : [];
+    for (const component of glob.split('/').filter(Boolean)) {
+      const next: Match[] = [];
+      for (const parent of matches) {
+        for (const name of await this.#namesIn(parent, component)) next.push(...(await this.#enter(parent, name)));
+      }
+      matches = next;
+    }
+    return glob.endsWith('/') ? matches.filter(({ target }) => target?.folder) : matches;
+  }
+
+  #visible(realPath: string): Node | undefined {
+    const node = nodeAt(this.#root, realPath);
+    return node && node.type !== 'socket' && this.judge(realPath, node) !== 'skip' ? node : undefined;
+  }
+
+  async #namesIn({ target }: Match, component: string): Promise<string[]> {
+    if (!target?.folder) return [];
+    if (!hasWildcards(component)) return [component];
+    const pattern = new Pattern(component);
+    return (await target.folder.list()).map(({ name }) => name).filter((name) => pattern.covers(name));
+  }
+
+  async #enter(parent: Match, name: string): Promise<Match[]> {
+    const isDots = name === '.' || name === '..';
+    const own = isDots ? await realPathIn(this.#handle, `${parent.realPath}/${name}`) : joinPath(parent.realPath, name);
+    const node = this.#visible(own);
+    if (!node) return [];
+    // A loop leads nowhere, like a link to nothing.
+    const nowhere = (error: { systemCode?: string }) =>
+      error.systemCode === 'ELOOP' ? undefined : Promise.reject(error);
+    const realPath = node.type === 'symlink' ? await realPathIn(this.#handle, own).catch(nowhere) : own;
+    const path = parent.path === '/' ? `/${name}` : joinPath(parent.path, name);
+    const target = realPath === undefined ? undefined : this.#visible(realPath);
+    return [{ path, name: isDots ? '' : name, node, realPath: realPath ?? own, target }];
+  }
+}
+
+export function expectGlobs(globs: string | readonly string[]): string[] {
+  return expectStrings('globs', typeof globs === 'string' ? [globs] : globs);
+}

@@ -1,0 +1,54 @@
+import { constants } from 'node:fs';
+import { mkdir } from 'node:fs/promises';
+import { constants as osConstants } from 'node:os';
+import { isNotExist, OvermountError } from '../../common/errors.js';
+import { expectPath } from '../../common/expect.js';
+import { encodeName, quote } from '../../common/text.js';
+import { Handle, O_PATH } from '../../sys/files/handle.js';
+import { inspect } from '../../sys/files/inspect.js';
+import { Root } from '../../sys/files/root.js';
+import { resolveLinks } from '../../sys/files/secure-join.js';
+import { splitPath } from '../path.js';
+import { descend, type Node } from './view.js';
+
+/** A directory's path, or a `Root` that the caller goes on owning. */
+export type Dir = string | Root;
+
+/** A handle of one's own, to be disposed of. */
+export function openDir(name: string, dir: Dir): Handle {
+  if (dir instanceof Root) return dir.handle.resolve('', O_PATH | constants.O_DIRECTORY);
+  return Handle.directory(expectPath(name, dir));
+}
+
+export async function createDir(name: string, dir: Dir): Promise<Handle> {
+  if (!(dir instanceof Root)) await mkdir(encodeName(expectPath(name, dir)), { recursive: true });
+  return openDir(name, dir);
+}
+
+/** Where `unsafePath` leads inside a root, as a clean path without symlinks. It need not exist. */
+export function realPathIn(root: Handle, unsafePath: string): Promise<string> {
+  return resolveLinks(unsafePath, (path) => {
+    const [directory, name] = splitPath(path);
+    try {
+      return inspect({ root, path: directory }, name)?.linkTarget || undefined;
+    } catch (error) {
+      if (isNotExist(error)) return undefined;
+      throw error;
+    }
+  });
+}
+
+export function expectDir(name: string, dir: Dir): void {
+  if (!(dir instanceof Root)) expectPath(name, dir);
+}
+
+/** The file at a clean path beneath a view's root, following no symlink. */
+export function nodeAt(root: Node, path: string): Node | undefined {
+  const [directory, name] = splitPath(path);
+  return path === '' ? root : descend(root.folder, directory === '' ? [] : directory.split('/'))?.lookup(name);
+}
+
+export function noSuchPath(path: string): OvermountError {
+  const details = { path, errno: -osConstants.errno.ENOENT, systemCode: 'ENOENT' };
+  return new OvermountError('NOT_FOUND', `${quote(path)} does not exist`, details);
+}

@@ -1,0 +1,156 @@
+// A read-only tree of files: one directory, or layers stacked as overlayfs would stack them, without a mount.
+
+import { compareNames, decodeName } from '../../common/text.js';
+import { type Extent, filterXattrs, type Xattrs } from '../../sys/files/file-metadata.js';
+import { type Handle, joinPath, type Place } from '../../sys/files/handle.js';
+import { type FileInfo, inspect, scan } from '../../sys/files/inspect.js';
+import type { Spot } from '../../sys/io/batch.js';
+import {
+  isLayerXattr,
+  isOverlayWhiteout,
+  type Markers,
+  OPAQUE_MARKER,
+  OPAQUE_XATTRS,
+  REDIRECT_XATTR,
+  WHITEOUT,
+} from '../whiteout.js';
+
+export interface Node extends FileInfo {
+  /** Where the file is. Its name there differs from `name` only if its body lies in a tar. */
+  spot: Spot;
+  /** For a body that lies in a tar: where it starts, and its runs of data if it is sparse. */
+  packed?: { start: number; extents: readonly Extent[] | undefined };
+  /** For a directory. */
+  folder?: Folder;
+}
+
+export interface Folder {
+  lookup(name: string): Node | undefined;
+  /** Sorted by name. */
+  list(): Promise<Node[]>;
+  /** True only if both are certain to hold the same. */
+  sameAs(other: Folder): boolean;
+}
+
+/** Turns, in place, what one directory of a stack has on disk into what that stands for. */
+export type Decode = (info: FileInfo, path: string) => void;
+
+interface Stack {
+  /** Top first. */
+  roots: readonly Handle[];
+  /** Undefined for a plain directory. */
+  markers: Markers | undefined;
+  decoders: ReadonlyMap<Handle, Decode | undefined> | undefined;
+}
+type Look = (branch: Place, name: string) => FileInfo | undefined;
+
+export function samePlace(a: Place, b: Place): boolean {
+  return a.root === b.root && a.path === b.path;
+}
+
+/** A label belongs to the host's policy, not to the file. */
+const isFileXattr = (name: string): boolean => name !== 'security.selinux';
+
+/** Takes `info` over. */
+function toNode(info: FileInfo, place: Place, { markers, decoders }: Stack): Node {
+  decoders?.get(place.root)?.(info, joinPath(place.path, info.name));
+  const node = info as Node;
+  node.xattrs = filterXattrs(info.xattrs, markers ? isLayerXattr : isFileXattr);
+  node.spot = { place, name: info.name };
+  return node;
+}
+
+function isOpaque(xattrs: Xattrs, markers: Markers): boolean {
+  const names = markers === 'files' ? Object.values(OPAQUE_XATTRS) : [OPAQUE_XATTRS[markers]];
+  return names.some((name) => xattrs.get(name)?.toString() === 'y');
+}
+
+class StackFolder implements Folder {
+  readonly #stack: Stack;
+  /** The directories that merge into this one, top first. */
+  readonly #branches: readonly Place[];
+  #found: Map<string, Node | undefined> | undefined;
+
+  constructor(stack: Stack, branches: readonly Place[]) {
+    this.#stack = stack;
+    this.#branches = branches;
+  }
+
+  lookup(name: string): Node | undefined {
+    this.#found ??= new Map();
+    if (!this.#found.has(name)) this.#found.set(name, this.#merge(name, inspect));
+    return this.#found.get(name);
+  }
+
+  async list(): Promise<Node[]> {
+    const listings = new Map<Place, Map<string, FileInfo>>();
+    const names = new Set<string>();
+    for (const branch of this.#branches) {
+      const infos = await scan(branch);
+      listings.set(branch, new Map(infos.map((info) => [info.name, info])));
+      for (const { name } of infos) names.add(name);
+    }
+    const look: Look = (branch, name) => listings.get(branch)?.get(name);
+    return [...names].sort(compareNames).flatMap((name) => this.#merge(name, look) ?? []);
+  }
+
+  sameAs(other: Folder): boolean {
+    if (!(other instanceof StackFolder) || other.#branches.length !== this.#branches.length) return false;
+    return other.#branches.every((branch, index) => samePlace(branch, this.#branches[index] as Place));
+  }
+
+  #merge(name: string, look: Look): Node | undefined {
+    const { markers } = this.#stack;
+    if (markers === 'files' && name.startsWith(WHITEOUT)) return undefined;
+    let node: Node | undefined;
+    const branches: Place[] = [];
+    let wanted = name;
+    for (const branch of this.#branches) {
+      const info = look(branch, wanted);
+      const whitedOut = markers === 'files' && wanted.length < 252 && look(branch, WHITEOUT + wanted) !== undefined;
+      if (!info && !whitedOut) continue;
+      if (!info || (markers && isOverlayWhiteout(info))) break;
+      const { xattrs } = info;
+      node ??= toNode(info, branch, this.#stack);
+      if (info.type !== 'directory') break;
+      const place = { root: branch.root, path: joinPath(branch.path, wanted) };
+      branches.push(place);
+      if (!markers || whitedOut || isOpaque(xattrs, markers)) break;
+      if (markers === 'files' && inspect(place, OPAQUE_MARKER)) break;
+      // A renamed directory says under which name, or which path from the root, the layers below have it.
+      const redirect = markers === 'user' ? undefined : xattrs.get(REDIRECT_XATTR);
+      if (redirect) wanted = decodeName(redirect);
+      if (!wanted.startsWith('/')) continue;
+      branches.push(...this.#branchesBelow(branch.root, wanted));
+      break;
+    }
+    if (node?.type === 'directory') node.folder = new StackFolder(this.#stack, branches);
+    return node;
+  }
+
+  #branchesBelow(root: Handle, path: string): readonly Place[] {
+    const { roots } = this.#stack;
+    const below = roots.slice(roots.indexOf(root) + 1).map((lower) => ({ root: lower, path: '' }));
+    const folder = descend(new StackFolder(this.#stack, below), path.split('/').filter(Boolean));
+    return folder instanceof StackFolder ? folder.#branches : [];
+  }
+}
+
+/** Follows no symlink. */
+export function descend(start: Folder | undefined, names: readonly string[]): Folder | undefined {
+  return names.reduce((folder, name) => folder?.lookup(name)?.folder, start);
+}
+
+/** The root directory of `roots`, top first, stacked. The caller keeps the handles open while the view is used. */
+export function viewOf(
+  roots: readonly [Handle, ...Handle[]],
+  markers?: Markers,
+  decoders?: Stack['decoders'],
+): Node & { folder: Folder } {
+  const stack = { roots, markers, decoders };
+  let branches = roots.map((root) => ({ root, path: '' }));
+  const opaque = markers === 'files' ? branches.findIndex((branch) => inspect(branch, OPAQUE_MARKER)) : -1;
+  if (opaque >= 0) branches = branches.slice(0, opaque + 1);
+  const top = branches[0] as Place;
+  return { ...toNode(inspect(top, '.') as FileInfo, top, stack), folder: new StackFolder(stack, branches) };
+}

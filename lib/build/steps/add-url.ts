@@ -1,0 +1,50 @@
+// ADD of a URL.
+import { open } from 'node:fs/promises';
+import { algorithmOf, Digester, isDigest, verifyDigest } from '../../common/digest.js';
+import { OvermountError } from '../../common/errors.js';
+import { fillFile } from '../../common/file-writer.js';
+import { bounded } from '../../common/limits.js';
+import { type TaskOptions, track } from '../../common/progress.js';
+import type { Work } from '../../drivers/driver.js';
+import type { Settings } from '../../transports/registry/options.js';
+import { invalid } from '../language/words.js';
+
+/** Writes it to `path`, with mode 0600 and the time that the server gives, or else 1970. */
+export async function download(
+  url: URL,
+  path: string,
+  checksum: string | undefined,
+  settings: Settings,
+  work: Work & TaskOptions,
+) {
+  if (checksum !== undefined && !isDigest(checksum))
+    throw invalid('--checksum takes "sha256:" or "sha512:", and the hash in hex');
+  const { Http, showUrl } = await import('../../transports/registry/protocol/http.js');
+  // What a registry may be excused, another server is not. A URL that says "http" has nothing to verify.
+  const http = new Http(url.host, { ...settings, certDir: undefined, tlsVerify: url.protocol === 'https:' });
+  const login = Buffer.from(decodeURIComponent(`${url.username}:${url.password}`)).toString('base64');
+  const secret = { origin: url.origin, authorization: url.username ? `Basic ${login}` : undefined };
+  try {
+    using response = await http.send({ method: 'GET', url, secret, signal: work.signal });
+    const { status } = response;
+    if (status !== 200)
+      throw new OvermountError('NETWORK_FAILED', `${showUrl(url)} answered with status ${status}`, { status });
+    const digester = new Digester(checksum && algorithmOf(checksum));
+    const subject = {
+      phase: 'download',
+      id: showUrl(url),
+      total: Number(response.header('content-length')) || undefined,
+    } as const;
+    await using file = await open(path, 'wx', 0o600);
+    await fillFile(
+      file,
+      digester.tap(bounded(track(response.chunks(), subject, work), work.limits, 'the download')),
+      work.signal,
+    );
+    if (checksum) verifyDigest(showUrl(url), checksum, digester.digest);
+    const modified = new Date(Date.parse(response.header('last-modified') ?? '') || 0);
+    await file.utimes(modified, modified);
+  } finally {
+    await http.close();
+  }
+}

@@ -1,0 +1,106 @@
+// create, diff, commit, rm
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { parseIdRanges, parseSize } from '../../common/notation.js';
+import type { CreateContainerOptions, IdRange } from '../../index.js';
+import { json } from '../display/formatting.js';
+import { print } from '../display/print.js';
+import { jsonOption, messageOption, quietOption, wholeNumber } from '../flags.js';
+import { forEachName, UsageError, withRepository } from '../session.js';
+
+const LETTERS = { added: 'A', modified: 'C', deleted: 'D' };
+
+function addRemove(program: Command): void {
+  program
+    .command('rm')
+    .description('remove containers and their changes, and print their IDs')
+    .argument('[container...]')
+    .option('-a, --all', 'remove every container')
+    .option('-f, --force', 'unmount it first, whoever uses it')
+    .action((queries: string[], { all, force = false }, command) => {
+      if (Boolean(all) === queries.length > 0) throw new UsageError('rm needs either names or --all');
+      return withRepository(command, async ({ repo }) => {
+        await forEachName(all ? (await repo.containers.list()).map(({ id }) => id) : queries, async (query) => {
+          const container = await repo.containers.get(query);
+          await container.remove({ force });
+          print([container.id]);
+        });
+      });
+    });
+}
+
+function idRanges(value: string, previous: IdRange[] = []): IdRange[] {
+  const ranges = parseIdRanges(value);
+  if (!ranges) throw new InvalidArgumentError('Expected CONTAINER:HOST:SIZE.');
+  return [...previous, ...ranges];
+}
+
+function byteCount(value: string): number {
+  const bytes = parseSize(value);
+  if (bytes === undefined) throw new InvalidArgumentError('Expected a size such as 10G.');
+  return bytes;
+}
+
+function userNamespace(value: string): CreateContainerOptions {
+  if (value === 'host') return { uidMap: [], gidMap: [] };
+  const match = /^auto(?::size=(\d{1,10}))?$/.exec(value);
+  if (!match) throw new InvalidArgumentError('Expected host, auto or auto:size=NUMBER.');
+  return { autoMap: match[1] === undefined || { size: Number(match[1]) } };
+}
+
+function addCreate(program: Command): void {
+  program
+    .command('create')
+    .description('make a container from an image, and print its ID')
+    .argument('<image>')
+    .option('--name <name>', 'name the container')
+    .option('--uidmap <container:host:size>', 'give its files other owners; may be repeated', idRanges)
+    .option('--gidmap <container:host:size>', 'the same for groups; either serves for both', idRanges)
+    .addOption(
+      new Option('--userns <mode>', 'auto[:size=N] for IDs of its own, or host for no mapping')
+        .argParser(userNamespace)
+        .conflicts(['uidmap', 'gidmap']),
+    )
+    .option('--size <size>', 'bound its files, as in 10G', byteCount)
+    .option('--inodes <number>', 'bound the number of its files', wholeNumber)
+    .option('--volatile', 'never sync its mounts')
+    .option('--mount-label <context>', 'the SELinux context of its mounts')
+    .action((image, { uidmap, gidmap, userns, ...rest }, command) =>
+      withRepository(command, async ({ repo, task }) => {
+        const options = { ...rest, uidMap: uidmap, gidMap: gidmap, ...userns, signal: task.signal };
+        return [(await repo.containers.create(image, options)).id];
+      }),
+    );
+}
+
+export function addContainerCommands(program: Command): void {
+  addCreate(program);
+
+  program
+    .command('diff')
+    .description('list what a container has added (A), changed (C) and deleted (D)')
+    .argument('<container>')
+    .addOption(jsonOption())
+    .action((query, options, command) =>
+      withRepository(command, async ({ repo, task }) => {
+        const changes = await (await repo.containers.get(query)).changes(task);
+        return options.json ? json(changes) : changes.map(({ kind, path }) => `${LETTERS[kind]} ${path}`);
+      }),
+    );
+
+  program
+    .command('commit')
+    .description("make an image from a container's changes, and print its ID")
+    .argument('<container>')
+    .argument('[name]')
+    .option('-a, --author <name>', "the image's author")
+    .addOption(messageOption())
+    .addOption(quietOption())
+    .action((query, name, { author, message }, command) =>
+      withRepository(command, async ({ repo, task }) => {
+        const container = await repo.containers.get(query);
+        return [(await container.commit({ ...task, name, message, config: author ? { author } : {} })).id];
+      }),
+    );
+
+  addRemove(program);
+}

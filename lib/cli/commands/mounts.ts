@@ -1,0 +1,123 @@
+// mount, unmount
+import { realpath, stat } from 'node:fs/promises';
+import { resolve } from 'node:path';
+import type { Command } from 'commander';
+import { ifExists, OvermountError } from '../../common/errors.js';
+import { printable, quote } from '../../common/text.js';
+import type { Container, Image, Layer } from '../../index.js';
+import { json, shortId, table } from '../display/formatting.js';
+import { warn } from '../display/print.js';
+import { jsonOption, platformOption, quietOption } from '../flags.js';
+import { listInPlace, mountInPlace, unmountInPlace } from '../in-place.js';
+import { isTransient } from '../rootless.js';
+import { findSubject, forEachName, type Session, UsageError, withRepository } from '../session.js';
+
+/** The data on a top layer by which `unmount` knows the archive that `mount` loaded it from. */
+const archiveMark = (path: string): string => `overmount.archive:${printable(path)}`;
+
+function unknown(query: string): OvermountError {
+  return new OvermountError('NOT_FOUND', `no container, image or file is known as ${quote(query)}`);
+}
+
+async function loadArchive({ library, repo, task }: Session, path: string, platform?: string): Promise<Image> {
+  const images = await library.load(repo, path, { ...task, platform }).catch(async (error) => {
+    const file = await stat(path);
+    if (error.code !== 'NOT_AN_IMAGE' || !file.isFile()) throw error;
+    // Dated by the file, so that mounting it again finds the same image.
+    return [await library.importRootfs(repo, path, { ...task, config: { created: file.mtime.toISOString() } })];
+  });
+  if (images.length === 1) return images[0] as Image;
+  const names = await Promise.all(images.map(async (image) => (await image.names.list())[0] ?? image.id));
+  const problem = `${quote(path)} holds ${images.length} images, which are now loaded`;
+  throw new OvermountError('AMBIGUOUS', `${problem}; mount one by name: ${names.join(', ')}`);
+}
+
+const absolute = async (query: string): Promise<string> => (await ifExists(realpath(query))) ?? resolve(query);
+
+async function keep({ task }: Session, subject: Container | Image): Promise<string> {
+  const mounted = await subject.mount({ persistent: true, signal: task.signal });
+  if (!isTransient() || !(await (await import('../../sys/index.js')).isMountPoint(mounted.path))) return mounted.path;
+  await mounted.close();
+  const advice = 'run "overmount unshare" first, and mount in the shell that it starts';
+  throw new OvermountError('PRIVILEGE_REQUIRED', `without root, a mount ends with its user namespace; ${advice}`);
+}
+
+async function mount(session: Session, query: string, platform?: string): Promise<string> {
+  const subject = await findSubject(session, query);
+  if (subject) return keep(session, subject);
+  if (!(await ifExists(stat(query)))) throw unknown(query);
+  const image = await loadArchive(session, query, platform);
+  await (await image.layers()).at(-1)?.data.write(archiveMark(await absolute(query)), new Uint8Array());
+  return keep(session, image);
+}
+
+/** By name, by the path of its archive, or by the path that `mount` printed. Undefined for what is not mounted. */
+async function findMounted(session: Session, query: string): Promise<Container | Image | Layer | undefined> {
+  const { library, repo } = session;
+  const subject = await findSubject(session, query);
+  if (subject) return subject;
+  const path = await absolute(query);
+  for (const mounted of await library.listMounts(repo)) {
+    const layer = await repo.layers.get(mounted.layerId);
+    if (mounted.path === path || layer.mountPath === path || (await layer.data.stat(archiveMark(path)))) return layer;
+  }
+  if (path.startsWith(`${repo.path}/`)) return undefined;
+  const stats = await ifExists(stat(path));
+  if (stats && (!stats.isDirectory() || (await ifExists(stat(`${path}/index.json`))))) return undefined;
+  throw unknown(query);
+}
+
+export function addMountCommands(program: Command): void {
+  program
+    .command('mount')
+    .description('mount a container (writable), or an image or an archive (read-only), and print the path')
+    .argument('[name|archive]', 'an archive is loaded first, and a plain tar imported; with none, list the mounts')
+    .option('--in-place', 'mount an uncompressed archive where it lies, without loading it')
+    .option('--image <name>', "with --in-place, which of the archive's images")
+    .addOption(platformOption())
+    .addOption(jsonOption())
+    .addOption(quietOption())
+    .action((query, options, command) =>
+      withRepository(command, async (session) => {
+        const { inPlace, image, platform } = options;
+        if ((inPlace && query === undefined) || (image && !inPlace))
+          throw new UsageError('--in-place needs an archive, and --image needs --in-place');
+        if (query !== undefined) {
+          const path = inPlace
+            ? await mountInPlace(session, await absolute(query), { image, platform })
+            : await mount(session, query, platform);
+          return options.json ? json({ path }) : [path];
+        }
+        const archives = (await listInPlace(session)).map((path) => ({ layerId: null, path, users: 1 }));
+        const mounts = [...(await session.library.listMounts(session.repo)), ...archives];
+        const rows = mounts.map(({ layerId, users, path }) => [
+          layerId ? shortId(layerId) : '(in place)',
+          `${users}`,
+          path,
+        ]);
+        return options.json ? json(mounts) : table([['LAYER ID', 'USERS', 'PATH'], ...rows]);
+      }),
+    );
+
+  program
+    .command('unmount')
+    .alias('umount')
+    .description('undo one mount; the files go when no other user is left')
+    .argument('[name...]', 'a container, an image, an archive, or the path that mount printed')
+    .option('-a, --all', 'unmount everything, whoever uses it')
+    .option('-f, --force', 'unmount even if it was mounted more than once, and from idle copies of this namespace')
+    .option('--lazy', 'detach a busy mount now, and let the kernel free it later')
+    .action((queries: string[], { all, force, lazy }, command) => {
+      if (Boolean(all) === queries.length > 0) throw new UsageError('unmount needs either names or --all');
+      return withRepository(command, async (session) => {
+        if (all) await unmountInPlace(session, undefined, lazy);
+        if (all) await session.library.shutdown(session.repo, { force: true, lazy });
+        await forEachName(queries, async (query) => {
+          if (!(await findSubject(session, query)) && (await unmountInPlace(session, await absolute(query), lazy)))
+            return;
+          const stillMounted = await (await findMounted(session, query))?.unmount({ lazy, force });
+          if (stillMounted) warn(`${quote(query)} stays mounted for its other users`);
+        });
+      });
+    });
+}

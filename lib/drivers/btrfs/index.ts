@@ -1,0 +1,75 @@
+// As vfs, but each tree is a subvolume, and a copy is a snapshot.
+import { readdir, stat, statfs } from 'node:fs/promises';
+import { join } from 'node:path';
+import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
+import { quote } from '../../common/text.js';
+import {
+  createSubvolume,
+  destroySubvolume,
+  enableSubvolumeQuotas,
+  limitSubvolume,
+} from '../../sys/filesystems/subvolumes.js';
+import { commitMetadata } from '../../sys/io/sync.js';
+import { flatDriver } from '../copying/copying-driver.js';
+import type { Driver, Host } from '../driver.js';
+import { copiesOf } from '../layer/copies.js';
+import { rootfsOf } from '../layer/whole-trees.js';
+import { refuseQuota } from '../options.js';
+
+const BTRFS = 0x9123683e;
+
+const SUBVOLUME_INODE = 256;
+
+/** A tree that has been restored from a backup is a plain directory. */
+async function snapshot(path: string, source: string): Promise<boolean> {
+  if ((await stat(source)).ino !== SUBVOLUME_INODE) return false;
+  await createSubvolume(path, source);
+  return true;
+}
+
+export function createDriver(host: Host): Driver {
+  const {
+    root,
+    options: { btrfs = {} },
+  } = host;
+  const flat = flatDriver('btrfs', host, btrfs, { create: createSubvolume, snapshot });
+  return {
+    ...flat,
+
+    async checkFilesystem() {
+      if ((await statfs(root)).type >>> 0 === BTRFS) return;
+      const problem = `${quote(root)} does not lie on btrfs; move it there, or choose the overlay or vfs driver`;
+      throw new OvermountError('UNSUPPORTED', problem, { path: root });
+    },
+
+    async create(layer, { size = btrfs.size, inodes }, work) {
+      refuseQuota('btrfs', { inodes });
+      if (size && size < (btrfs.minSpace ?? 0)) {
+        throw new OvermountError(
+          'INVALID_CONFIG',
+          `a size of ${size} bytes is under min_space, which is ${btrfs.minSpace}`,
+        );
+      }
+      if (size) {
+        await enableSubvolumeQuotas(root).catch((cause) => {
+          if (systemCode(cause) !== 'EPERM') throw cause;
+          throw new OvermountError('PRIVILEGE_REQUIRED', "only the host's root can bound a layer's size on btrfs", {
+            cause,
+          });
+        });
+      }
+      await flat.create(layer, {}, work);
+      if (!size) return;
+      await limitSubvolume(rootfsOf(layer.directory), size);
+      if (work.durable) await commitMetadata(layer.directory);
+    },
+
+    /** Far quicker than unlinking, which a subvolume that has filled its quota may even refuse. */
+    async discard(directory) {
+      const copies = ((await ifExists(readdir(copiesOf(directory)))) ?? []).map((name) =>
+        join(copiesOf(directory), name),
+      );
+      for (const each of [directory, ...copies]) await destroySubvolume(rootfsOf(each)).catch(() => {});
+    },
+  };
+}

@@ -1,0 +1,114 @@
+// What vfs and btrfs have in common. A sealed layer is its tar, as on virtual, and gets a whole tree only when it is
+// mounted or built upon. An open layer is a copy of its parent's tree.
+
+import { existsSync } from 'node:fs';
+import { OvermountError } from '../../common/errors.js';
+import { drain } from '../../common/source.js';
+import { Handle } from '../../sys/files/handle.js';
+import { commitMetadata, TreeSync } from '../../sys/io/sync.js';
+import { bindReadOnly, createUserNamespace } from '../../sys/mounts/bind.js';
+import { hasCapability, hasSelinux } from '../../sys/process/process.js';
+import {
+  chainOf,
+  type Driver,
+  type Host,
+  type LayerFiles,
+  type MountRequest,
+  type Viewer,
+  type Work,
+} from '../driver.js';
+import { attempt, link, linkToCopy } from '../layer/attachment.js';
+import { readTar, tarOf } from '../layer/tar-file.js';
+import { sealTar, tarViewer } from '../layer/tar-layers.js';
+import { describeChanges } from '../layer/verify.js';
+import { rootfsOf, Trees, treeCopyOf, type Volumes, viewTree } from '../layer/whole-trees.js';
+import type { VfsOptions } from '../options.js';
+import { requireSameOwners } from '../ownership/privilege.js';
+import { fitFor } from '../ownership/restrictions.js';
+import { inMountHome, releaseHomes } from '../stacking/mount-home.js';
+
+function treeViewer(host: Host, trees: Trees, { signal }: Work): Viewer {
+  const handles = new Map<string, Handle>();
+  return {
+    async view(layer) {
+      requireSameOwners(host.rootless);
+      const path = await trees.of(layer, signal);
+      if (!handles.has(path)) handles.set(path, Handle.directory(path));
+      return viewTree(handles.get(path) as Handle, layer.mapping);
+    },
+    [Symbol.dispose]() {
+      for (const handle of handles.values()) handle[Symbol.dispose]();
+    },
+  };
+}
+
+async function bindTree(
+  host: Host,
+  trees: Trees,
+  layer: LayerFiles,
+  target: string,
+  { mapping, signal }: MountRequest,
+) {
+  const bind = (source: string, namespace?: Handle): Promise<void> =>
+    inMountHome(host, 'mount', () => bindReadOnly(source, target, namespace));
+  const tree = await trees.of(layer, signal);
+  if (!mapping) return attempt(bind(tree));
+  const idMapped = async (): Promise<void> => {
+    using namespace = await createUserNamespace(mapping.uidMap, mapping.gidMap);
+    await bind(tree, namespace);
+  };
+  if (await attempt(idMapped())) return true;
+  using root = Handle.directory(tree);
+  return await attempt(bind(await trees.mapped(layer.directory, viewTree(root, undefined), mapping, signal)));
+}
+
+export function flatDriver(name: string, host: Host, options: VfsOptions, volumes?: Volumes): Driver {
+  const fit = fitFor(host, { ignoreChownErrors: options.ignoreChownErrors });
+  const trees = new Trees(host, fit, volumes);
+  return {
+    name,
+    fit,
+    checkPrivilege: () => requireSameOwners(host.rootless),
+    checkFilesystem: async () => {},
+    release: () => releaseHomes(host.root),
+    content: ({ directory, sealed }) => ({ path: sealed ? tarOf(directory) : rootfsOf(directory), packed: sealed }),
+    read: ({ directory, sealed }) => (sealed ? readTar(directory) : undefined),
+    seal: (directory, tar, beneath, work) => sealTar(directory, tar, beneath, { ...work, fit }),
+    viewer: (work) => treeViewer(host, trees, work),
+
+    async create({ directory, parent, mapping }, _quota, { signal, durable }) {
+      requireSameOwners(host.rootless);
+      await using sync = durable ? new TreeSync(directory) : undefined;
+      const { isSnapshot } = await trees.copy(rootfsOf(directory), parent, mapping, signal);
+      if (sync) await (isSnapshot ? commitMetadata(directory) : sync.finish([rootfsOf(directory)]));
+    },
+
+    async verify(layer, tar, signal) {
+      await drain(tar);
+      const path = treeCopyOf(layer.directory);
+      if (!existsSync(path) || !chainOf(layer).every(({ sealed }) => sealed)) return undefined;
+      requireSameOwners(host.rootless);
+      if (!existsSync(rootfsOf(path))) return { path, problem: 'its unpacked tree is gone' };
+      using tars = tarViewer(host, { signal, fit });
+      using root = Handle.directory(rootfsOf(path));
+      const changes = await describeChanges(await tars.view(layer), viewTree(root, undefined), {
+        compare: 'content',
+        signal,
+      });
+      return changes === undefined ? undefined : { path, problem: `in its unpacked tree, ${changes}` };
+    },
+
+    async mount(layer, target, request) {
+      requireSameOwners(host.rootless);
+      if (request.label !== undefined && hasSelinux()) {
+        throw new OvermountError('UNSUPPORTED', `the ${name} driver cannot give a mount an SELinux label; overlay can`);
+      }
+      if (!layer.sealed) return link(target, rootfsOf(layer.directory));
+      if (hasCapability('SYS_ADMIN') && (await bindTree(host, trees, layer, target, request))) return;
+      // Nothing can be made read-only, so whatever is written goes to a copy.
+      await linkToCopy(target, layer.directory, async (path) => {
+        await trees.copy(path, layer, request.mapping, request.signal);
+      });
+    },
+  };
+}

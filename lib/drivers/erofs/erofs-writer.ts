@@ -1,0 +1,154 @@
+// A tar that stays packed, with an EROFS index that shows it as a layer for overlayfs.
+
+import { Directory, type Leaf, Tree } from '../../archive/extract/tree.js';
+import { borrowedFiles, overlayMetadata, whiteoutsOf } from '../../archive/extract/writers/overlay-rules.js';
+import { type Form, IMPLIED_DIRECTORY } from '../../archive/extract/writers/tree-writer.js';
+import { extentsOf } from '../../archive/view/file-content.js';
+import type { Node } from '../../archive/view/view.js';
+import { Pacer } from '../../common/pacer.js';
+import type { FileType } from '../../sys/files/file-metadata.js';
+import type { Spot } from '../../sys/io/batch.js';
+import { WireWriter } from '../../sys/wire.js';
+import type { Entry } from '../../tar/entry.js';
+import type { Work } from '../driver.js';
+import { addLinks, BLOCK, direntTypeOf, SLOT, setFlatContent, writeInode } from './disk-format.js';
+import { IndexImage } from './index-image.js';
+import { Listing } from './listing.js';
+
+export interface ErofsFormOptions extends Work {
+  /** The file that holds the tar, and where in it the tar begins: a multiple of 512. */
+  tar: Spot;
+  start: number;
+  /** The file to write. */
+  index: string;
+  beneath(): Promise<Node | undefined>;
+}
+
+const WHITEOUT_NODE = { ...IMPLIED_DIRECTORY, mode: 0 };
+
+/** A leaf's `body` is the offset of its inode, which is written as soon as its entry is read. */
+export class ErofsForm implements Form {
+  readonly tree: Tree;
+  readonly congested = false;
+  readonly #options: ErofsFormOptions;
+  readonly #image: IndexImage;
+  readonly #pacer = new Pacer();
+  #borrows = false;
+
+  constructor(options: ErofsFormOptions) {
+    this.tree = new Tree(options.tar.place.root, options.limits);
+    this.#options = options;
+    this.#image = new IndexImage(options.tar, options.limits);
+  }
+
+  async attach(): Promise<void> {
+    if (!this.tree.attached) await this.tree.attach(await this.#options.beneath());
+  }
+
+  makeDirectory(): void {}
+  write(): void {}
+  endFile(): void {}
+  async relieve(): Promise<void> {}
+
+  makeLeaf(_directory: Directory, _name: string, leaf: Leaf, entry: Entry, position: number): void {
+    const image = this.#image;
+    const before = image.inodes.length;
+    let from = this.#options.start + position;
+    if (entry.size === 0) leaf.body = image.addPlain(entry.type as FileType, entry);
+    else if (!entry.extents) leaf.body = image.addDense(entry, from);
+    else {
+      const runs = entry.extents.map((extent) => {
+        from += extent.length;
+        return { ...extent, from: from - extent.length };
+      });
+      leaf.body = image.addFile(entry, runs);
+    }
+    this.tree.charge(image.inodes.length - before + (leaf.linkTarget ? BLOCK : 0));
+  }
+
+  link(source: Spot | Node, _to: Spot, leaf: Leaf): void {
+    this.#borrows ||= 'spot' in source;
+    if ('spot' in source) leaf.node = source;
+    else leaf.body = ((source.place as Directory).children.get(source.name) as Leaf).body;
+    if (leaf.body !== undefined) addLinks(this.#image.inodes, leaf.body, 1);
+  }
+
+  discard(_directory: Directory, _name: string, child: Directory | Leaf): void {
+    const leaves =
+      child instanceof Directory
+        ? this.tree.directories(child).flatMap(({ directory }) => [...directory.children.values()])
+        : [child];
+    for (const leaf of leaves)
+      if (!(leaf instanceof Directory) && leaf.body !== undefined) addLinks(this.#image.inodes, leaf.body, -1);
+  }
+
+  async finish(tarSize: number): Promise<void> {
+    await this.attach();
+    if (this.#borrows) await this.#addBorrowed();
+    // No inode may have the number 0, which readdir(3) takes for a deleted entry.
+    const head = new WireWriter(2 ** 8);
+    head.reserve(SLOT);
+    const offsets = new Map<Directory, number>();
+    for (const settled of this.tree.directories()) {
+      const { directory } = settled;
+      const metadata = overlayMetadata(settled);
+      offsets.set(
+        directory,
+        directory.parent
+          ? this.#image.markFlat(this.#image.addPlain('directory', metadata))
+          : writeInode(head, 'directory', metadata, undefined),
+      );
+      for (const name of await whiteoutsOf(settled)) {
+        directory.children.set(name, {
+          linkTarget: undefined,
+          node: undefined,
+          body: this.#image.addPlain('character-device', WHITEOUT_NODE),
+        });
+      }
+      if (this.#pacer.due) await this.#pacer.pause();
+    }
+    head.reserve(-head.length & (SLOT - 1));
+
+    await this.#writeListings(head, offsets);
+    await this.#image.write(this.#options.index, head, this.#options.start + tarSize, this.#options.signal);
+  }
+
+  async #writeListings(head: WireWriter, offsets: Map<Directory, number>): Promise<void> {
+    const { inodes, blocks } = this.#image;
+    const listing = new Listing();
+    const add = (child: Directory | Leaf, name: string): void => {
+      const at = (child instanceof Directory ? offsets.get(child) : child.body) as number;
+      if (child === this.tree.root) listing.add(name, at / SLOT, direntTypeOf(head, at));
+      else listing.add(name, (head.length + at) / SLOT, direntTypeOf(inodes, at));
+    };
+    for (const [directory, at] of offsets) {
+      add(directory, '.');
+      add(directory.parent ?? directory, '..');
+      let count = 0;
+      for (const [name, child] of directory.children) {
+        add(child, name);
+        if (++count % 1024 === 0 && this.#pacer.due) await this.#pacer.pause();
+      }
+      if (this.#pacer.due) await this.#pacer.pause();
+      const block = blocks.length / BLOCK;
+      setFlatContent(directory.parent ? inodes : head, at, listing.writeTo(blocks), block);
+      // Its own ".", and its ".." in the parent.
+      addLinks(directory.parent ? inodes : head, at, 1);
+      if (directory.parent)
+        addLinks(directory.parent.parent ? inodes : head, offsets.get(directory.parent) as number, 1);
+    }
+  }
+
+  /** An index can point into one tar only, so the lower files that hard links name are copied into it. */
+  async #addBorrowed(): Promise<void> {
+    for (const { node, names } of await borrowedFiles(this)) {
+      const extents = node.size > 0 ? ((await extentsOf(node)) ?? [{ offset: 0, length: node.size }]) : undefined;
+      const runs = extents?.map((extent) => ({ ...extent, from: extent.offset }));
+      const body = runs
+        ? this.#image.addFile(node, runs, node.spot)
+        : this.#image.addPlain(node.type as FileType, node);
+      addLinks(this.#image.inodes, body, names.length - 1);
+      for (const { place, name } of names) (place.children.get(name) as Leaf).body = body;
+    }
+  }
+}

@@ -1,0 +1,77 @@
+// Mounts with fuse-overlayfs, or another program that takes its options. It is given short names of symlinks, never paths.
+
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdir, symlink } from 'node:fs/promises';
+import { basename, dirname, join } from 'node:path';
+import type { Readable } from 'node:stream';
+import { text } from 'node:stream/consumers';
+import { setTimeout } from 'node:timers/promises';
+import { OvermountError, systemCode } from '../../common/errors.js';
+import { quote } from '../../common/text.js';
+import { Lock } from '../../sys/files/lock.js';
+import { MountFlags, mount, unmount } from '../../sys/mounts/mount-calls.js';
+import { mountScratch } from '../../sys/mounts/scratch.js';
+import { inUserNamespace } from '../../sys/process/process.js';
+import type { Host } from '../driver.js';
+import { privateDirectory } from '../stacking/mount-home.js';
+import { contextOf, type OverlayMount } from '../stacking/overlay-mount.js';
+
+async function runProgram(
+  program: string,
+  options: string[],
+  { target, upper }: OverlayMount,
+  cwd: string,
+): Promise<void> {
+  const start = (...inherited: number[]) =>
+    spawn(program, ['-o', options.join(), target], { cwd, stdio: ['ignore', 'ignore', 'pipe', ...inherited] });
+  // Its daemon keeps the lock, which is how `isServed` knows of it.
+  const child = upper ? (await Lock.acquire(upper.work, { shared: true })).bequeath(start) : start();
+  const [said, [status]] = await Promise.all([text(child.stderr as Readable), once(child, 'close')]).catch((cause) => {
+    const reason = systemCode(cause) === 'ENOENT' ? 'it is not installed' : cause.message;
+    throw new OvermountError('UNSUPPORTED', `cannot run the mount program ${quote(program)}: ${reason}`, { cause });
+  });
+  if (status === 0) return;
+  const reason = said
+    .trim()
+    .split('\n')
+    .filter((line) => !line.startsWith('unknown argument ignored'))
+    .join('; ');
+  const details = { source: program, target, path: target, kernelMessage: reason };
+  throw new OvermountError('MOUNT_FAILED', `${quote(program)} cannot mount on ${quote(target)}: ${reason}`, details);
+}
+
+export async function mountFuse(host: Host, overlay: OverlayMount): Promise<void> {
+  const { mountProgram = 'fuse-overlayfs' } = host.options.overlay ?? {};
+  const { upper, label } = overlay;
+  const lower = overlay.lower.length > 0 ? overlay.lower : [overlay.empty as string];
+  await using staging = await host.stage();
+  for (const [at, path] of lower.entries()) await symlink(path, join(staging.path, `${at}`));
+  const options = [
+    `lowerdir=${lower.map((_, at) => at).join(':')}`,
+    ...(upper ? [`upperdir=layer/${basename(upper.path)}`, `workdir=layer/${basename(upper.work)}`] : ['ro']),
+    ...(inUserNamespace() ? [] : ['dev']),
+    ...(upper && overlay.volatile ? ['volatile'] : []),
+    ...contextOf(label).map((context) => `context="${context}"`),
+    ...(overlay.options?.words ?? []).filter((word) => upper || word !== 'rw'),
+  ];
+  // It resolves the upper directory's path, and then splits that at colons.
+  await using detour = upper?.path.includes(':') ? await mountScratch() : undefined;
+  const layer = detour ? join(detour.path, 'layer') : upper && dirname(upper.path);
+  if (layer) await symlink(layer, join(staging.path, 'layer'));
+  if (!upper || !layer || !detour) return await runProgram(mountProgram, options, overlay, staging.path);
+  await mkdir(layer);
+  await using _private = await privateDirectory(host, layer);
+  await mount({ source: dirname(upper.path), target: layer, flags: MountFlags.BIND });
+  await runProgram(mountProgram, options, overlay, staging.path).finally(() => unmount(layer, { lazy: true }));
+}
+
+/** Whether a daemon still has this work directory. One that has just been unmounted is given a moment to end. */
+export async function isServed(work: string): Promise<boolean> {
+  for (let attempt = 0; attempt < 20; attempt++) {
+    using free = Lock.try(work);
+    if (free) return false;
+    await setTimeout(10);
+  }
+  return true;
+}

@@ -1,0 +1,60 @@
+// What stands at a layer's mount path: a mount or, from a driver that copies, a symlink to the files.
+import { randomBytes } from 'node:crypto';
+import { mkdir, readlink, rmdir, symlink, unlink } from 'node:fs/promises';
+import { basename, dirname, join, relative, resolve } from 'node:path';
+import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
+import { removeTree } from '../../sys/io/batch.js';
+import { type UnmountOptions, unmount } from '../../sys/mounts/mount-calls.js';
+import { copiesOf } from './copies.js';
+import { isGuard, isMounted, removeGuard } from './guard.js';
+
+const THROWAWAY = 'mounted-';
+
+/** Where the symlink at a mount path leads, if there is one. */
+export async function linkedPath(target: string): Promise<string | undefined> {
+  const link = await ifExists(readlink(target)).catch((error) =>
+    systemCode(error) === 'EINVAL' ? undefined : Promise.reject(error),
+  );
+  return link && resolve(dirname(target), link);
+}
+
+export async function isAttached(target: string): Promise<boolean> {
+  return (await linkedPath(target)) !== undefined || isMounted(target);
+}
+
+export async function link(target: string, path: string): Promise<void> {
+  await rmdir(target);
+  await symlink(relative(dirname(target), path), target);
+}
+
+/** Links to a copy that `fill` makes, and that goes with the link. The link comes first, so that a crash leaves no orphan. */
+export async function linkToCopy(target: string, directory: string, fill: (path: string) => Promise<void>) {
+  const path = join(copiesOf(directory), THROWAWAY + randomBytes(8).toString('hex'));
+  await mkdir(dirname(path), { recursive: true, mode: 0o700 });
+  await link(target, path);
+  await fill(path).catch(async (error) => {
+    await detach(target, {});
+    throw error;
+  });
+}
+
+export async function detach(target: string, options: UnmountOptions & { keepGuard?: boolean }): Promise<void> {
+  const path = await linkedPath(target);
+  if (path === undefined) {
+    if (!(await isGuard(target))) await unmount(target, { lazy: options.lazy });
+    return options.keepGuard ? undefined : removeGuard(target);
+  }
+  if (basename(path).startsWith(THROWAWAY) && basename(dirname(path)) === 'copies') await removeTree(path);
+  await unlink(target);
+}
+
+/** False if the kernel, the filesystem or this process's privilege rules out such a mount. */
+export function attempt(mounting: Promise<unknown>): Promise<boolean> {
+  const isRefusal = (error: unknown): boolean =>
+    error instanceof OvermountError &&
+    ['EPERM', 'EACCES', 'ENOSYS', 'EINVAL', 'ENOTSUP', 'ENOSPC'].includes(error.systemCode ?? '');
+  return mounting.then(
+    () => true,
+    (error) => (isRefusal(error) ? false : Promise.reject(error)),
+  );
+}

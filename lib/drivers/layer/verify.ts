@@ -1,0 +1,49 @@
+// Checks that an unpacked layer still shows what its tar says. The tar's digest covers the bodies of files; this
+// covers the rest, which a recipe remembers by itself: names, types, owners, modes, links and xattrs.
+
+import { type CompareOptions, differences, kindOf, sameMetadata } from '../../archive/diff/differ.js';
+import { Applier, type Fit } from '../../archive/extract/applier.js';
+import { LAYER_POLICY } from '../../archive/extract/policy.js';
+import { unpack } from '../../archive/extract/unpack.js';
+import { MemoryForm } from '../../archive/extract/writers/memory-writer.js';
+import type { Node } from '../../archive/view/view.js';
+import { OvermountError } from '../../common/errors.js';
+import { NO_LIMITS } from '../../common/limits.js';
+import type { Chunks } from '../../common/source.js';
+import { quote } from '../../common/text.js';
+import { NS_PER_SECOND } from '../../sys/files/file-metadata.js';
+
+/** Leaves out what a healthy kernel or filesystem may store otherwise than it was given. */
+function comparable(node: Node, expected: Node): Node {
+  const xattrs = new Map([...node.xattrs].filter(([name]) => !/^(system|security)\./.test(name)));
+  // A capability's version and root ID are rewritten; its two sets are not.
+  const capability = node.xattrs.get('security.capability');
+  if (capability) xattrs.set('security.capability', capability.subarray(4, 12));
+  const seconds = expected.mtimeNs / NS_PER_SECOND;
+  const everyFilesystemHasIt = expected.mtimeNs >= 0n && seconds < 2n ** 31n;
+  return { ...node, xattrs, mtimeNs: everyFilesystemHasIt ? node.mtimeNs / NS_PER_SECOND : 0n };
+}
+
+/** The first of the ways in which a tree is not as expected, if there is any. */
+export async function describeChanges(expected: Node | undefined, actual: Node, options: CompareOptions) {
+  const same = (a: Node, b: Node): boolean => sameMetadata(comparable(a, a), comparable(b, a));
+  const all = await differences(expected, actual, { ...options, same });
+  // Directories are listed for their contents' sake too.
+  const telling = all.filter(({ before, after }) => !before?.folder || !after?.folder || !same(before, after));
+  const first = telling.find(({ after }) => !after?.folder) ?? telling[0];
+  const more = telling.length > 1 ? `, among ${telling.length} changes` : '';
+  return first && `${quote(`/${first.path}`)} has been ${kindOf(first)} since it was stored${more}`;
+}
+
+export async function verifyTree(
+  tar: Chunks,
+  beneath: Node | undefined,
+  actual: Node,
+  { fit, signal }: { fit: Fit | undefined; signal: AbortSignal | undefined },
+): Promise<void> {
+  const work = { limits: NO_LIMITS, signal };
+  const form = new MemoryForm(actual.spot, work.limits, async () => beneath);
+  await unpack(tar, form, new Applier(form, { policy: LAYER_POLICY, limits: work.limits, fit }), work);
+  const changes = await describeChanges(form.result, actual, { compare: 'metadata', signal });
+  if (changes !== undefined) throw new OvermountError('DAMAGED', changes);
+}

@@ -1,0 +1,100 @@
+// Whole trees: a layer with all beneath it applied, in one directory.
+import { existsSync } from 'node:fs';
+import { mkdir } from 'node:fs/promises';
+import { join } from 'node:path';
+import { cloneTree } from '../../archive/copy/clone.js';
+import type { Fit } from '../../archive/extract/applier.js';
+import { IMPLIED_DIRECTORY } from '../../archive/extract/writers/tree-writer.js';
+import { type Decode, type Node, viewOf } from '../../archive/view/view.js';
+import { isLayerXattr } from '../../archive/whiteout.js';
+import { NO_LIMITS } from '../../common/limits.js';
+import { filterXattrs } from '../../sys/files/file-metadata.js';
+import { Handle } from '../../sys/files/handle.js';
+import { runBatch } from '../../sys/io/batch.js';
+import { chainOf, type Host, type LayerFiles } from '../driver.js';
+import { keyOf, type Mapping, onDisk, toContainer, toHost } from '../ownership/mapping.js';
+import { applyMapped } from '../ownership/restrictions.js';
+import { cachedCopy, copiesOf } from './copies.js';
+import { checkedTar } from './tar-file.js';
+
+export const rootfsOf = (directory: string): string => join(directory, 'rootfs');
+
+/** Where a sealed layer's tree is, once it has been needed. */
+export const treeCopyOf = (directory: string): string => join(copiesOf(directory), 'tree');
+
+/** How a filesystem makes the root of a tree. */
+export interface Volumes {
+  create(path: string): Promise<unknown>;
+  /** False if the source is not of a kind that has snapshots. */
+  snapshot?(path: string, source: string): Promise<boolean>;
+}
+
+/** `root` is a tree whose owners are mapped. It is shown with the container's. */
+export function viewTree(root: Handle, mapping: Mapping | undefined): Node {
+  const owners = toContainer(onDisk(mapping));
+  const decode: Decode = (info, path) => {
+    info.xattrs = filterXattrs(info.xattrs, isLayerXattr);
+    owners?.(info, path);
+  };
+  return viewOf([root], undefined, new Map([[root, decode]]));
+}
+
+export class Trees {
+  readonly #host: Host;
+  readonly #fit: Fit | undefined;
+  readonly #volumes: Volumes;
+
+  constructor(host: Host, fit: Fit | undefined, volumes: Volumes = { create: (path) => mkdir(path, 0o700) }) {
+    this.#host = host;
+    this.#fit = fit;
+    this.#volumes = volumes;
+  }
+
+  /** An open layer's own, or a sealed one's, made from the nearest tree beneath it and the tars in between. */
+  async of(layer: LayerFiles, signal: AbortSignal | undefined): Promise<string> {
+    if (!layer.sealed) return rootfsOf(layer.directory);
+    const copy = await cachedCopy(this.#host, { ...layer, name: 'tree', signal }, async (directory) => {
+      const chain = chainOf(layer);
+      const base = chain.find((each) => !each.sealed || existsSync(treeCopyOf(each.directory)));
+      await this.copy(rootfsOf(directory), base, undefined, signal);
+      for (const each of chain.slice(0, base && chain.indexOf(base)).reverse()) {
+        const how = { fit: this.#fit, mapping: undefined };
+        await applyMapped(checkedTar(each), rootfsOf(directory), how, { signal, limits: NO_LIMITS });
+      }
+    });
+    return rootfsOf(copy);
+  }
+
+  /** Makes `path` a copy of a layer's tree, or an empty tree. */
+  async copy(
+    path: string,
+    from: LayerFiles | undefined,
+    mapping: Mapping | undefined,
+    signal: AbortSignal | undefined,
+  ): Promise<{ isSnapshot: boolean }> {
+    const source = from && (await this.of(from, signal));
+    if (source && keyOf(from.mapping) === keyOf(mapping) && (await this.#volumes.snapshot?.(path, source))) {
+      return { isSnapshot: true };
+    }
+    using original = source === undefined ? undefined : Handle.directory(source);
+    await this.#clone(path, original && viewTree(original, from?.mapping), mapping, signal);
+    return { isSnapshot: false };
+  }
+
+  /** A tree with other owners, kept in a layer's directory. */
+  async mapped(directory: string, view: Node, mapping: Mapping | undefined, signal: AbortSignal | undefined) {
+    const fill = (empty: string): Promise<void> => this.#clone(rootfsOf(empty), view, mapping, signal);
+    return rootfsOf(await cachedCopy(this.#host, { directory, name: `owners-${keyOf(mapping)}`, signal }, fill));
+  }
+
+  async #clone(path: string, view: Node | undefined, mapping: Mapping | undefined, signal: AbortSignal | undefined) {
+    await this.#volumes.create(path);
+    using root = Handle.directory(path);
+    const restate = toHost(onDisk(mapping));
+    // The repository's own group and default ACL must not be handed down.
+    await runBatch((batch) =>
+      batch.adjust({ root, path: '' }, { ...restate(IMPLIED_DIRECTORY, ''), clearXattrs: true }),
+    );
+    if (view) await cloneTree(view, root, restate, signal);
+  }
+}

@@ -1,0 +1,200 @@
+// What the drivers that stack layers with an overlay have in common: open layers, and mounting.
+
+import { mkdir, statfs } from 'node:fs/promises';
+import { basename, dirname, join } from 'node:path';
+import { IMPLIED_DIRECTORY } from '../../archive/extract/writers/tree-writer.js';
+import { OvermountError } from '../../common/errors.js';
+import { quote } from '../../common/text.js';
+import { Handle } from '../../sys/files/handle.js';
+import { removeTree, runBatch } from '../../sys/io/batch.js';
+import { bindReadOnly, createUserNamespace } from '../../sys/mounts/bind.js';
+import { MountFlags, mount, unmount } from '../../sys/mounts/mount-calls.js';
+import type { Driver, Host, LayerFiles, MountRequest, Work } from '../driver.js';
+import { SharedMounts } from '../erofs/shared-mounts.js';
+import { attempt } from '../layer/attachment.js';
+import { addGuard } from '../layer/guard.js';
+import { erofsFilesOf } from '../layer/tar-file.js';
+import { rootfsOf } from '../layer/whole-trees.js';
+import { parseMountOptions, type Quota } from '../options.js';
+import { keyOf, type Mapping, toHost } from '../ownership/mapping.js';
+import { requirePrivilege } from '../ownership/privilege.js';
+import type { Branches, LayerBranch } from './lower-dirs.js';
+import { inMountHome, privateDirectory, releaseHomes, wantsPrivateMounts } from './mount-home.js';
+import { checkStackDepth, type OverlayMount } from './overlay-mount.js';
+import { applyQuota } from './quota.js';
+import { copyDirectories } from './skeleton.js';
+
+const UNFIT_FILESYSTEMS = new Map([
+  [0x794c7630, 'overlayfs'],
+  [0x6969, 'NFS'],
+  [0xf15f, 'eCryptfs'],
+  [0x61756673, 'aufs'],
+]);
+
+export async function checkHoldsUpper(directory: string): Promise<void> {
+  const filesystem = UNFIT_FILESYSTEMS.get((await statfs(directory)).type);
+  if (!filesystem) return;
+  const problem = `${quote(directory)} lies on ${filesystem}, which cannot hold overlay layers`;
+  const ways = 'put the repository on a volume, or choose the fuse-overlayfs or vfs driver';
+  throw new OvermountError('UNSUPPORTED', `${problem}; ${ways}`, { path: directory });
+}
+
+type Attach = (overlay: OverlayMount) => Promise<void>;
+
+export class Stack {
+  readonly #name: string;
+  readonly #host: Host;
+  readonly #branches: Branches;
+  readonly #attach: Attach;
+  readonly #shared: SharedMounts;
+
+  constructor(name: string, host: Host, branches: Branches, attach: Attach) {
+    this.#name = name;
+    this.#host = host;
+    this.#branches = branches;
+    this.#attach = attach;
+    this.#shared = new SharedMounts(host);
+  }
+
+  /** The part of a driver that this is. */
+  get methods(): Pick<Driver, 'name' | 'checkPrivilege' | 'viewer' | 'create' | 'mount' | 'release'> {
+    const checkPrivilege = (): void =>
+      requirePrivilege(this.#name, this.#host.rootless && this.#branches.markers !== 'trusted');
+    const checked = <T>(body: () => T): T => {
+      checkPrivilege();
+      return body();
+    };
+    return {
+      name: this.#name,
+      checkPrivilege,
+      create: async (layer, quota, work) => checked(() => this.#create(layer, quota, work)),
+      mount: async (layer, target, request) => checked(() => this.#mount(layer, target, request)),
+      viewer: ({ signal }) => {
+        const views = this.#branches.viewer(signal);
+        return { ...views, view: async (layer) => checked(() => views.view(layer)) };
+      },
+      release: async (ids) => {
+        await this.#shared.release(ids);
+        await releaseHomes(this.#host.root);
+      },
+    };
+  }
+
+  async #create({ directory, parent, mapping }: LayerFiles, quota: Quota, { signal }: Work): Promise<void> {
+    const { size, inodes } = this.#host.options.overlay ?? {};
+    const [upper, work] = [rootfsOf(directory), join(directory, 'work')];
+    await Promise.all([mkdir(upper), mkdir(work)]);
+    await applyQuota(this.#host.root, [upper, work], { size: quota.size ?? size, inodes: quota.inodes ?? inodes });
+    using views = this.#branches.viewer(signal);
+    const isMasked =
+      this.#branches.markers === 'files' && (await this.#branches.of(parent, signal)).some(({ masked }) => masked);
+    // With a mapping, the mount is over a copy that has no mask.
+    if (parent && isMasked && !mapping)
+      return await copyDirectories(this.#host, await views.view(parent), upper, signal);
+    // The mount's root shows the attributes of its top directory alone.
+    const above = parent?.foreign ? parent : parent && { ...parent, parent: undefined };
+    const attributes = toHost(mapping)(above ? await views.view(above) : IMPLIED_DIRECTORY, '');
+    using root = Handle.directory(upper);
+    await runBatch((batch) => batch.adjust({ root, path: '' }, { ...attributes, clearXattrs: true }));
+  }
+
+  async #mount(top: LayerFiles, target: string, request: MountRequest): Promise<void> {
+    const {
+      root,
+      options: { overlay = {} },
+    } = this.#host;
+    const below = top.sealed ? top : top.parent;
+    const branches = await this.#branches.of(below, request.signal);
+    checkStackDepth(branches.length);
+    const upper = top.sealed ? undefined : { path: rootfsOf(top.directory), work: join(top.directory, 'work') };
+    // It is mostly empty, so a backup may have dropped it.
+    if (upper) await mkdir(upper.work, { recursive: true });
+    // A volatile mount leaves this, and the kernel refuses another while it is there.
+    if (upper) await removeTree(join(upper.work, 'work/incompat'));
+    const attach = (lower: string[]): Promise<void> =>
+      inMountHome(this.#host, 'mount', async () => {
+        if (upper) await this.#guard(target);
+        await this.#attach({
+          target,
+          source: request.source,
+          lower,
+          upper,
+          empty: join(root, 'empty'),
+          options: parseMountOptions(overlay.mountOptions),
+          volatile: request.volatile,
+          label: request.label,
+        });
+      });
+    if (await this.#inPlace(branches, target, request.mapping, attach)) return;
+
+    // A mapping of one container's own goes with that container. The repository's is worth sharing.
+    const isCommon = below?.sealed && keyOf(request.mapping) === keyOf(this.#host.mapping);
+    using views = this.#branches.viewer(request.signal);
+    const view = await views.view(below as LayerFiles);
+    await attach([
+      await this.#branches.trees.mapped((isCommon ? below : top).directory, view, request.mapping, request.signal),
+    ]);
+  }
+
+  /** A mount outside mount/ is never handed out, and has a guard only to keep it private. */
+  async #guard(target: string): Promise<void> {
+    // A security policy may allow an overlay and no tmpfs.
+    if (dirname(target) === join(this.#host.root, 'mount')) await attempt(addGuard(target));
+    else if (wantsPrivateMounts(this.#host)) {
+      await addGuard(target);
+      await mount({ target, flags: MountFlags.PRIVATE });
+    }
+  }
+
+  /** Mounts the branches as they lie. False if they cannot be shown with these owners. */
+  async #inPlace(
+    branches: LayerBranch[],
+    target: string,
+    mapping: Mapping | undefined,
+    attach: (lower: string[]) => Promise<void>,
+  ) {
+    const wanted = keyOf(mapping);
+    const differs = ({ layer }: LayerBranch): boolean =>
+      (layer.mapping || mapping) !== undefined && keyOf(layer.mapping) !== wanted;
+    if (branches.some((each) => differs(each) && (each.layer.mapping || each.masked))) return false;
+    using lock = branches.some(({ form }) => form === 'erofs') ? await this.#shared.lock() : undefined;
+    let mounted = false;
+    try {
+      const lower: string[] = [];
+      for (const { form, path, layer } of branches) {
+        lower.push(
+          form === 'erofs' ? await this.#shared.use(basename(layer.directory), erofsFilesOf(path), target) : path,
+        );
+      }
+      const shifted = branches.map(differs);
+      mounted = shifted.includes(true)
+        ? await attempt(this.#idMapped(lower, shifted, mapping as Mapping, attach))
+        : await attach(lower).then(() => true);
+      return mounted;
+    } finally {
+      if (lock && !mounted) await this.#shared.sweep();
+    }
+  }
+
+  /** An overlay keeps its layers alive, so their own mounts go again at once. */
+  async #idMapped(lower: string[], shifted: boolean[], mapping: Mapping, attach: (lower: string[]) => Promise<void>) {
+    using namespace = await createUserNamespace(mapping.uidMap, mapping.gidMap);
+    await using staging = await this.#host.stage();
+    const folder = join(staging.path, 'mapped');
+    await mkdir(folder);
+    await using _private = await privateDirectory(this.#host, folder);
+    const paths = lower.map((path, at) => (shifted[at] ? join(folder, `${at}`) : path));
+    const bound: string[] = [];
+    try {
+      for (const [at, path] of paths.entries()) {
+        if (!shifted[at]) continue;
+        await mkdir(path);
+        await bindReadOnly(lower[at] as string, path, namespace);
+        bound.push(path);
+      }
+      await attach(paths);
+    } finally {
+      for (const path of bound) await unmount(path, { lazy: true });
+    }
+  }
+}

@@ -1,0 +1,108 @@
+// Each layer is a directory in an overlay's own form. The kernel mounts them, or else fuse-overlayfs does.
+
+import { mkdir, readFile, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { Applier } from '../../archive/extract/applier.js';
+import { LAYER_POLICY } from '../../archive/extract/policy.js';
+import { unpack } from '../../archive/extract/unpack.js';
+import { OverlayForm } from '../../archive/extract/writers/overlay-writer.js';
+import type { Markers } from '../../archive/whiteout.js';
+import { OvermountError } from '../../common/errors.js';
+import { NO_LIMITS } from '../../common/limits.js';
+import { drain } from '../../common/source.js';
+import type { FileMetadata } from '../../sys/files/file-metadata.js';
+import { Handle } from '../../sys/files/handle.js';
+import { TreeSync } from '../../sys/io/sync.js';
+import { unmount } from '../../sys/mounts/mount-calls.js';
+import { type RecipePaths, RecipeWriter, replayRecipe } from '../../tar/recipe.js';
+import { chainOf, type Driver, type Host } from '../driver.js';
+import { rootfsOf } from '../layer/whole-trees.js';
+import { disguise } from '../ownership/mask.js';
+import { fitFor } from '../ownership/restrictions.js';
+import { Branches } from './lower-dirs.js';
+import { privateDirectory } from './mount-home.js';
+import { isUpperInUse, mountOverlay, type OverlayMount } from './overlay-mount.js';
+import { checkHoldsUpper, Stack } from './stack.js';
+
+function recipePathsOf(directory: string): RecipePaths {
+  return { rootfs: rootfsOf(directory), recipe: join(directory, 'recipe'), displaced: join(directory, 'displaced') };
+}
+
+/** Mounts a layer of one file, and changes the file. */
+async function probe(host: Host, directory: string, attach: (overlay: OverlayMount) => Promise<void>): Promise<void> {
+  const [target, lower, path, work] = ['target', 'lower', 'rootfs', 'work'].map((name) => join(directory, name)) as [
+    string,
+    string,
+    string,
+    string,
+  ];
+  for (const each of [target, lower, path, work]) await mkdir(each);
+  await writeFile(join(lower, 'file'), 'o');
+  await using _private = await privateDirectory(host, target);
+  await attach({ target, lower: [lower], upper: { path, work }, volatile: true });
+  await writeFile(join(target, 'file'), 'k', { flag: 'a' }).finally(() => unmount(target, { lazy: true }));
+  if ((await readFile(join(path, 'file'), 'latin1')) === 'ok') return;
+  throw new OvermountError('UNSUPPORTED', 'an overlay here loses what is written to it; choose the vfs driver');
+}
+
+export function unpackingDriver(
+  name: string,
+  host: Host,
+  markers: Markers,
+  attach: (overlay: OverlayMount) => Promise<void>,
+): Driver {
+  const { overlay = {} } = host.options;
+  const { forceMask } = overlay;
+  const [fit, stack] = [
+    fitFor(host, overlay),
+    new Stack(name, host, new Branches(host, markers, false), attach).methods,
+  ];
+  return {
+    ...stack,
+    fit: fitFor(host, { ignoreChownErrors: overlay.ignoreChownErrors }),
+    checkFilesystem: async () => {},
+    probe: (directory) => probe(host, directory, attach),
+    content: ({ directory }) => ({ path: rootfsOf(directory), packed: false }),
+    read: ({ directory, sealed }) => (sealed ? replayRecipe(recipePathsOf(directory)) : undefined),
+
+    async create(layer, quota, work) {
+      // On fuse-overlayfs, a new layer may be given all the directories of its image.
+      await using sync = work.durable && markers === 'files' ? new TreeSync(layer.directory) : undefined;
+      await stack.create(layer, quota, work);
+      await sync?.finish([rootfsOf(layer.directory)]);
+    },
+
+    async seal(directory, tar, beneath, work) {
+      const paths = recipePathsOf(directory);
+      await mkdir(paths.rootfs);
+      using rootfs = Handle.directory(paths.rootfs);
+      await using recipe = await RecipeWriter.create(paths.recipe);
+      await using form = new OverlayForm(rootfs, {
+        limits: work.limits,
+        markers,
+        disguise: forceMask === undefined ? undefined : (file: FileMetadata) => disguise(file, forceMask),
+        recipe,
+        displaced: paths.displaced,
+        beneath,
+      });
+      await unpack(tar, form, new Applier(form, { ...work, policy: LAYER_POLICY, fit }), work);
+    },
+
+    async verify(layer, tar, signal) {
+      // An open parent may have changed since, and then there is no saying what the two should show.
+      if (!chainOf(layer).every(({ sealed }) => sealed)) return drain(tar).then(() => undefined);
+      const { verifyTree } = await import('../layer/verify.js');
+      using views = stack.viewer({ limits: NO_LIMITS, signal });
+      await verifyTree(tar, layer.parent && (await views.view(layer.parent)), await views.view(layer), { fit, signal });
+      return undefined;
+    },
+  };
+}
+
+export function createDriver(host: Host): Driver {
+  return {
+    ...unpackingDriver('overlay', host, host.rootless ? 'user' : 'trusted', mountOverlay),
+    checkFilesystem: () => checkHoldsUpper(host.root),
+    isBeingWritten: (directory) => isUpperInUse(rootfsOf(directory)),
+  };
+}

@@ -1,0 +1,126 @@
+// Operations on a whole repository: its mounts, shutdown, wipe and status.
+
+import { readdir, statfs } from 'node:fs/promises';
+import { isWithin } from '../../archive/path.js';
+import { operation } from '../../common/errors.js';
+import { type Feature, probeFeatures } from '../../drivers/features.js';
+import type { DriverName } from '../../drivers/index.js';
+import { linkedPath } from '../../drivers/layer/attachment.js';
+import { isMounted } from '../../drivers/layer/guard.js';
+import { readMountTable } from '../../sys/mounts/mount-table.js';
+import { FORMAT_VERSION } from '../format.js';
+import { countHolds, mountPathOf } from '../mounts/hold-files.js';
+import { type ForceUnmountOptions, reclaimMount, releaseShare } from '../mounts/holds.js';
+import type { Repository } from '../objects/repository.js';
+import { storeOf } from '../objects/stored-object.js';
+import { idsOf, type Key, layersBottomUp } from '../records/records.js';
+import { isId, KINDS, type Store } from '../store.js';
+import { removeObjects } from '../transactions/removal.js';
+import { collect } from './gc.js';
+
+/** A layer that is mounted. */
+export interface MountInfo {
+  layerId: string;
+  path: string;
+  /** How many times it has been mounted and not yet unmounted, by processes that are alive or persistently. */
+  users: number;
+}
+
+/** What `status` tells of a repository and of this machine. */
+export interface Status {
+  path: string;
+  driver: DriverName;
+  formatVersion: number;
+  /** The type of the filesystem that holds the repository. */
+  filesystem: string;
+  freeBytes: number;
+  layers: number;
+  images: number;
+  containers: number;
+  mounts: number;
+  /** The paths of those that could be read. */
+  additionalStores: string[];
+  features: Feature[];
+}
+
+async function mountsOf(store: Store): Promise<MountInfo[]> {
+  const mounts: MountInfo[] = [];
+  for (const layerId of (await readdir(store.path('mount'))).filter(isId).sort()) {
+    const path = mountPathOf(store, layerId);
+    const linked = await linkedPath(path);
+    if (linked || (await isMounted(path)))
+      mounts.push({ layerId, path: linked ?? path, users: await countHolds(store, layerId) });
+  }
+  return mounts;
+}
+
+/** The repository's layers that the kernel has mounted in this mount namespace. */
+export function listMounts(repo: Repository): Promise<MountInfo[]> {
+  return operation('listMounts', async () => mountsOf(storeOf(repo)));
+}
+
+async function unmountAll(store: Store, options: ForceUnmountOptions): Promise<MountInfo[]> {
+  const failures: unknown[] = [];
+  for (const layerId of (await readdir(store.path('mount'))).filter(isId).sort()) {
+    const step = options.force ? releaseShare(store, layerId, undefined, options) : reclaimMount(store, layerId);
+    await step.catch((error) => failures.push(error));
+  }
+  await store.driver.release?.();
+  if (failures.length > 0) throw failures[0];
+  return mountsOf(store);
+}
+
+/** Unmounts the layers that nobody holds, or with `force` all of them. Gives the mounts that are left. */
+export function shutdown(repo: Repository, options: ForceUnmountOptions = {}): Promise<MountInfo[]> {
+  return operation('shutdown', async () => unmountAll(storeOf(repo), options));
+}
+
+/** Unmounts and removes every container, image and layer, damaged ones too. Fails if a mount is busy, or work is under way. */
+export function wipe(repo: Repository): Promise<void> {
+  return operation('wipe', async () => {
+    const store = storeOf(repo);
+    await unmountAll(store, { force: true });
+    // In rounds, since each object that is being removed holds a descriptor.
+    const PER_ROUND = 256;
+    for (let more = true, first = true; more; first = false) {
+      const taken = await removeObjects(store, async (removal) => {
+        const keys: Key[] = [];
+        for (const kind of KINDS.toReversed()) {
+          for (const id of kind === 'layer'
+            ? [...(await layersBottomUp(store)).keys()].reverse()
+            : await idsOf(store, kind))
+            keys.push({ kind, id });
+        }
+        for (const key of first ? keys : keys.slice(0, PER_ROUND))
+          await removal.refuse(key, await removal.activity(key));
+        for (const key of keys.slice(0, PER_ROUND)) removal.take(key);
+      });
+      more = taken.length === PER_ROUND;
+    }
+    const [failure] = (await collect(store)).errors;
+    if (failure) throw failure;
+  });
+}
+
+/** What the repository holds, and what this machine can do. */
+export function status(repo: Repository): Promise<Status> {
+  return operation('status', async () => {
+    const store = storeOf(repo);
+    const [layers, images, containers] = await Promise.all(
+      KINDS.map(async (kind) => (await idsOf(store, kind)).length),
+    );
+    const above = (await readMountTable()).filter(({ target }) => isWithin(store.root.slice(1), target.slice(1)));
+    const { bavail, bsize } = await statfs(store.root);
+    return {
+      path: store.root,
+      driver: repo.driver,
+      formatVersion: FORMAT_VERSION,
+      filesystem: above.toSorted((a, b) => a.target.length - b.target.length).at(-1)?.type ?? 'unknown',
+      freeBytes: bavail * bsize,
+      ...({ layers, images, containers } as Record<'layers' | 'images' | 'containers', number>),
+      mounts: (await mountsOf(store)).length,
+      additionalStores: store.additional.map(({ path }) => path),
+      features: await probeFeatures(),
+    };
+  });
+}

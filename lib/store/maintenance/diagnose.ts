@@ -1,0 +1,179 @@
+// Finds what is wrong with one object. It changes nothing, and says how each fault can be mended.
+import { readdir, readFile, rename, stat } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { digestOf, hexOf } from '../../common/digest.js';
+import { ifExists, OvermountError } from '../../common/errors.js';
+import { NO_LIMITS } from '../../common/limits.js';
+import { type TaskOptions, track } from '../../common/progress.js';
+import { drain } from '../../common/source.js';
+import { quote } from '../../common/text.js';
+import { chainOf } from '../../drivers/driver.js';
+import { diffIdsOf, parseConfig } from '../../oci/config.js';
+import { removeTree } from '../../sys/io/batch.js';
+import { layerTar } from '../layer-tars.js';
+import { dataFolder, readItem } from '../objects/data.js';
+import { METADATA_FILE } from '../objects/metadata.js';
+import { formatHistory, history, NAMES_FILE, readIndex } from '../records/names.js';
+import { isDamage, problemOf, readRecord, unlessDamaged, unlessGone } from '../records/record-file.js';
+import {
+  dependenciesOf,
+  existsAnywhere,
+  findRecord,
+  type Key,
+  type LayerRecord,
+  locate,
+  type Records,
+  sealedId,
+} from '../records/records.js';
+import { addRefs, DIGEST_FOLDERS, digestsOf, refPath, targetsOf } from '../records/refs.js';
+import type { ObjectKind, Store } from '../store.js';
+import { Lease } from '../transactions/lease.js';
+
+export interface Fault {
+  message: string;
+  /**
+   * `damaged`: the object itself is beyond use. `incomplete`: it is sound, but lacks something beneath it. A function
+   * mends the fault where it is, with the store's lock held. It gives false if it found nothing to do.
+   */
+  remedy: 'damaged' | 'incomplete' | (() => Promise<unknown>);
+}
+
+/** The fault that a step reports by failing with `DAMAGED`. */
+async function faultOf(step: Promise<unknown>, remedy: Fault['remedy']): Promise<Fault[]> {
+  return step.then(
+    () => [],
+    (error) =>
+      isDamage(error) ? [{ message: problemOf(error).replace(/^layer \S+: /, ''), remedy }] : Promise.reject(error),
+  );
+}
+
+/** The index knows the names that it has now. Its former ones are lost. */
+async function rebuildNames(store: Store, { kind, id }: Key): Promise<void> {
+  const names: string[] = [];
+  for (const file of await readdir(store.path('names'))) {
+    const entry = file.startsWith(`${kind}-`) ? await readIndex(store.path('names', file)) : undefined;
+    if (entry?.id === id) names.push(entry.name);
+  }
+  await removeTree(join(store.directory(kind, id), NAMES_FILE));
+  await store.replaceFile(join(store.directory(kind, id), NAMES_FILE), formatHistory(names));
+}
+
+async function attachmentFaults(store: Store, key: Key): Promise<Fault[]> {
+  const directory = store.directory(key.kind, key.id);
+  const discard = (path: string) => () => removeTree(path).then(() => store.sync(dirname(path)));
+  const faults = await faultOf(history(store, key), () => rebuildNames(store, key));
+  for (const name of key.kind === 'layer' ? [METADATA_FILE, 'config.json'] : [METADATA_FILE]) {
+    faults.push(
+      ...(await faultOf(
+        readRecord(join(directory, name), () => true),
+        discard(join(directory, name)),
+      )),
+    );
+  }
+  for (const digest of key.kind === 'image' ? await digestsOf(store, key) : []) {
+    const path = join(directory, DIGEST_FOLDERS.image as string, hexOf(digest));
+    if (digestOf(await readFile(path)) !== digest)
+      faults.push({ message: `its manifest ${digest} has changed`, remedy: discard(path) });
+  }
+  return faults;
+}
+
+export async function ownFault(store: Store, key: Key, record: Records[ObjectKind]): Promise<string | undefined> {
+  const directory = store.directory(key.kind, key.id);
+  if (key.kind === 'layer') {
+    const { id, parent, tar } = record as LayerRecord;
+    if (tar && sealedId(parent === undefined ? undefined : { id: parent }, tar.digest) !== id)
+      return 'its ID is not its chain ID';
+    const { path, packed } = store.driver.content({ directory, sealed: tar !== undefined });
+    return (await ifExists(stat(path)))?.isDirectory() === !packed ? undefined : 'its files are gone';
+  }
+  if (key.kind !== 'image') return undefined;
+  const config = await ifExists(readFile(join(directory, 'config.json')));
+  if (!config || hexOf(digestOf(config)) !== key.id) return 'its config is not the one that it came with';
+  const { layer } = record as Records['image'];
+  const present = layer !== undefined && (await existsAnywhere(store, { kind: 'layer', id: layer }));
+  const top = present ? await unlessDamaged(locate(store, layer)) : undefined;
+  const actual = chainOf(top)
+    .flatMap((each) => each.record.tar?.digest ?? [])
+    .reverse();
+  const listed = diffIdsOf(parseConfig(config, 'its config'), 'its config');
+  const agree =
+    listed.length === actual.length &&
+    listed.every((digest, at) => digest === actual[at] || digest.startsWith('sha512:'));
+  return agree || (layer !== undefined && !top) ? undefined : 'its layers are not those that its config lists';
+}
+
+/** With the store's lock held, so that no change is seen halfway. Reads only small files. */
+export async function structuralFaults(store: Store, key: Key): Promise<Fault[]> {
+  const unreadable = await faultOf(findRecord(store, key.kind, key.id), 'damaged');
+  const record = unreadable.length === 0 ? await findRecord(store, key.kind, key.id) : undefined;
+  if (!record) return unreadable;
+  const own = await ownFault(store, key, record);
+  if (own) return [{ message: own, remedy: 'damaged' }];
+  const faults = await attachmentFaults(store, key);
+  const { container } = record as LayerRecord;
+  const owner: Key[] = key.kind === 'layer' && container ? [{ kind: 'container', id: container }] : [];
+  for (const used of [...dependenciesOf(key.kind, record), ...owner]) {
+    const { parent, parentStore } = record as LayerRecord;
+    const from =
+      parentStore !== undefined && used.id === parent ? ` from the additional store ${quote(parentStore)}` : '';
+    if (!(await existsAnywhere(store, used)))
+      faults.push({ message: `its ${used.kind} ${used.id} is missing${from}`, remedy: 'incomplete' });
+  }
+  for (const target of await targetsOf(store, key, record)) {
+    const path = refPath(store, target, key);
+    if (!(await ifExists(stat(path))))
+      faults.push({ message: `${quote(path)} is missing`, remedy: () => addRefs(store, [path]) });
+  }
+  return faults;
+}
+
+async function dataFaults(store: Store, key: Key): Promise<Fault[]> {
+  const faults: Fault[] = [];
+  for (const name of (await ifExists(readdir(dataFolder(store, key)))) ?? []) {
+    const path = join(dataFolder(store, key), name);
+    const gone = new OvermountError('NOT_FOUND', 'removed meanwhile');
+    const verify = () =>
+      drain(readItem(path, () => gone)).catch((error) => (error === gone ? undefined : Promise.reject(error)));
+    // Checked again first, since someone may have written it anew.
+    const discard = () =>
+      verify().then(
+        () => false,
+        (error) => (isDamage(error) ? removeTree(path) : Promise.reject(error)),
+      );
+    faults.push(...(await faultOf(verify(), discard)));
+  }
+  return faults;
+}
+
+/** Reads everything, without the lock. A layer is blamed for its tree only if all beneath it is sound. */
+export async function contentFaults(
+  store: Store,
+  key: Key,
+  soundBeneath: boolean,
+  work: TaskOptions,
+): Promise<Fault[]> {
+  const faults = await dataFaults(store, key);
+  if (key.kind !== 'layer') return faults;
+  using lease = await unlessGone(Lease.take(store, key.id, work.signal));
+  const tar = lease?.layer.record.tar;
+  if (!lease || !tar) return faults;
+  const chunks = track(
+    layerTar(store, lease.layer, { ...work, limits: NO_LIMITS }),
+    { phase: 'read', id: tar.digest, total: tar.size },
+    work,
+  );
+  const verify = async (): Promise<void> => {
+    const copy = soundBeneath ? await store.driver.verify(lease.layer, chunks, work.signal) : await drain(chunks);
+    if (!copy) return;
+    const remedy = async (): Promise<void> => {
+      // In one step, so that nobody copies half of it. What a crash leaves in tmp/ is gc's.
+      const trash = store.temporaryPath();
+      await ifExists(rename(copy.path, trash));
+      await removeTree(trash);
+    };
+    faults.push({ message: copy.problem, remedy });
+  };
+  const damage = await faultOf(verify(), 'damaged');
+  return [...faults, ...damage];
+}

@@ -1,0 +1,205 @@
+// Collects what dead processes and removed images have left. Each step takes the lock only briefly, and what a live
+// process is using is locked, so this is safe beside any other work.
+
+import { lstat, readdir, rename } from 'node:fs/promises';
+import { basename, dirname, join } from 'node:path';
+import { ifExists, normalizeError, OvermountError, operation, throwIfAborted } from '../../common/errors.js';
+import type { TaskOptions } from '../../common/progress.js';
+import { quote } from '../../common/text.js';
+import { removeGuard } from '../../drivers/layer/guard.js';
+import { Lock } from '../../sys/files/lock.js';
+import { removeTree } from '../../sys/io/batch.js';
+import { Scratch } from '../../sys/mounts/scratch.js';
+import { clearWorkDirectory, reclaimOverlay } from '../mounts/directory-mount.js';
+import { isMountedAnywhere, mountPathOf } from '../mounts/hold-files.js';
+import { reclaimMount } from '../mounts/holds.js';
+import { outwait } from '../mounts/outside-users.js';
+import type { Repository } from '../objects/repository.js';
+import { storeOf } from '../objects/stored-object.js';
+import { ownerOf, readIndex } from '../records/names.js';
+import { unlessDamaged } from '../records/record-file.js';
+import {
+  BORROWED,
+  dependenciesOf,
+  existsAnywhere,
+  findRecord,
+  hasObject,
+  idsOf,
+  type Key,
+} from '../records/records.js';
+import { addRefs, referrersOf, refPath, sweepRefs } from '../records/refs.js';
+import { recallStep, STEPS } from '../records/step-cache.js';
+import { isId, KINDS, type Store } from '../store.js';
+import { removeObjects } from '../transactions/removal.js';
+
+/** What `gc` cleared away. */
+export interface GcResult {
+  /** The IDs of the layers that were removed. */
+  layers: string[];
+  /** The paths that were unmounted because their processes had died. */
+  mounts: string[];
+  /** How many abandoned pieces of work were removed. */
+  staging: number;
+  /** What could not be collected, such as a busy mount. The rest was. */
+  errors: OvermountError[];
+}
+
+const namesIn = async (folder: string): Promise<string[]> => (await ifExists(readdir(folder))) ?? [];
+
+class Collector {
+  readonly result: GcResult = { layers: [], mounts: [], staging: 0, errors: [] };
+
+  constructor(
+    readonly store: Store,
+    readonly signal: AbortSignal | undefined,
+  ) {}
+
+  /** One failure does not stop the collection, which may be the only way to free a full disk. */
+  async each<T>(items: Iterable<T>, step: (item: T) => Promise<unknown>): Promise<void> {
+    for (const item of items) {
+      throwIfAborted(this.signal);
+      await step(item).catch((error) => {
+        const failure = normalizeError(error);
+        if (!(failure instanceof OvermountError) || failure.code === 'ABORTED') throw failure;
+        this.result.errors.push(failure);
+      });
+    }
+  }
+
+  locked<T>(body: () => Promise<T>): Promise<T> {
+    return this.store.locked(body, this.signal);
+  }
+
+  async staging(name: string): Promise<void> {
+    const path = this.store.path('tmp', name);
+    const lock = await this.locked(async () => {
+      const stats = await ifExists(lstat(path));
+      if (stats?.isDirectory()) return ifExists((async () => Lock.try(path))());
+      // A file is only ever there while its maker holds the store's lock.
+      if (stats) await removeTree(path).then(() => this.result.staging++);
+      return undefined;
+    });
+    if (!lock) return;
+    using _lock = lock;
+    // Its owner may have finished with it, and let go, just as we opened it.
+    if (!(await ifExists(lstat(path)))) return;
+    const unmounted = await reclaimOverlay(path);
+    if (unmounted !== undefined) this.result.mounts.push(unmounted);
+    await this.refuseIfWritten(path);
+    await this.store.driver.discard?.(path);
+    await new Scratch(path, lock)[Symbol.asyncDispose]();
+    this.result.staging++;
+  }
+
+  /** A dead process's overlay, a build step's say, may live on in a runtime that it started. */
+  refuseIfWritten(staging: string): Promise<void> {
+    return outwait(async (blame) => {
+      const isLayer = await ifExists(lstat(join(staging, 'work/work')));
+      const written = isLayer && (await ifExists(Promise.resolve(this.store.driver.isBeingWritten?.(staging))));
+      if (!written && (await clearWorkDirectory(staging))) return;
+      const reason = 'still used by an overlay in another mount namespace, or after a lazy unmount';
+      blame({ reason });
+      throw new OvermountError('IN_USE', `cannot remove ${quote(staging)}: it is ${reason}`, { path: staging });
+    });
+  }
+
+  async mount(id: string): Promise<void> {
+    if (await reclaimMount(this.store, id)) this.result.mounts.push(mountPathOf(this.store, id));
+    await this.locked(async () => {
+      if ((await existsAnywhere(this.store, { kind: 'layer', id })) || (await isMountedAnywhere(this.store, id)))
+        return;
+      await removeGuard(mountPathOf(this.store, id));
+      for (const folder of ['mount', 'holds']) await removeTree(this.store.path(folder, id));
+    });
+  }
+
+  /** Removal trusts refs/, so a file that someone has deleted there would cost a layer that is in use. */
+  async restoreRefs(key: Key): Promise<void> {
+    const { store } = this;
+    const record = await unlessDamaged(findRecord(store, key.kind, key.id));
+    for (const used of record ? dependenciesOf(key.kind, record) : []) {
+      const path = refPath(store, used, key);
+      if (!(await ifExists(lstat(path)))) await this.locked(() => addRefs(store, [path]));
+    }
+  }
+
+  async layer(id: string): Promise<void> {
+    const taken = await removeObjects(this.store, (removal) => removal.prune(id), { signal: this.signal });
+    this.result.layers.push(...taken.map((key) => key.id));
+  }
+
+  name(file: string): Promise<void> {
+    const { store } = this;
+    const kind = KINDS.find((each) => file.startsWith(`${each}-`));
+    return this.locked(async () => {
+      const entry = await readIndex(store.path('names', file));
+      if (!kind || !entry || !(await ownerOf(store, kind, entry.name))) await removeTree(store.path('names', file));
+    });
+  }
+
+  /** The copies of an additional store's layer, once nothing here uses that layer. */
+  async borrowed(id: string): Promise<void> {
+    const { store } = this;
+    await using trash = await store.stage(this.signal);
+    await this.locked(async () => {
+      using unleased = Lock.try(store.path(BORROWED));
+      if (
+        !unleased ||
+        (await referrersOf(store, { kind: 'layer', id })).length > 0 ||
+        (await isMountedAnywhere(store, id))
+      )
+        return;
+      await ifExists(rename(store.path(BORROWED, id), join(trash.path, id)));
+    });
+    await store.driver.discard?.(join(trash.path, id));
+  }
+
+  async steps(place: string): Promise<void> {
+    const { store } = this;
+    let kept = 0;
+    for (const key of await namesIn(store.path(STEPS, place))) {
+      const step = await recallStep(store, place, key);
+      if (step && (await hasObject(store, { kind: 'layer', id: step.layer }))) kept++;
+      else await removeTree(store.path(STEPS, place, key));
+    }
+    if (kept === 0) await removeTree(store.path(STEPS, place));
+  }
+
+  /** Those of other boots, and of containers that are gone. */
+  async runDirectories(): Promise<void> {
+    const current = dirname(this.store.runDirectory('any'));
+    const boots = (await namesIn(dirname(current))).filter((boot) => boot !== basename(current));
+    await this.each(boots, (boot) => removeTree(join(dirname(current), boot)));
+    await this.each((await namesIn(current)).filter(isId), async (id) => {
+      if (!(await hasObject(this.store, { kind: 'container', id }))) await removeTree(join(current, id));
+    });
+  }
+}
+
+export async function collect(store: Store, signal?: AbortSignal): Promise<GcResult> {
+  const collector = new Collector(store, signal);
+  const list = (folder: string): Promise<string[]> => namesIn(store.path(folder));
+  await collector.each(await list('tmp'), (name) => collector.staging(name));
+  await collector.each(new Set([...(await list('mount')), ...(await list('holds'))].filter(isId)), (id) =>
+    collector.mount(id),
+  );
+  await collector.each([store.driver], async (driver) => driver.release?.());
+  const failures = collector.result.errors.length;
+  for (const kind of KINDS) await collector.each(await idsOf(store, kind), (id) => collector.restoreRefs({ kind, id }));
+  if (collector.result.errors.length === failures)
+    await collector.each(await idsOf(store, 'layer'), (id) => collector.layer(id));
+  await collector.each((await list(BORROWED)).filter(isId), (id) => collector.borrowed(id));
+  await collector.each(await list(STEPS), (place) => collector.steps(place));
+  await collector.each(await list('names'), (file) => collector.name(file));
+  await collector.each(await list('refs'), (folder) => collector.locked(() => sweepRefs(store, folder)));
+  await collector.runDirectories();
+  return collector.result;
+}
+
+/**
+ * Removes abandoned staging, the mounts of dead processes, and sealed layers that have no name and that nothing uses.
+ * Images, containers and open layers stay.
+ */
+export function gc(repo: Repository, options: Pick<TaskOptions, 'signal'> = {}): Promise<GcResult> {
+  return operation('gc', async () => collect(storeOf(repo), options.signal));
+}

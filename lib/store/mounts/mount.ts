@@ -1,0 +1,112 @@
+import { OvermountError, operation } from '../../common/errors.js';
+import { expectBoolean, refuseKeys, wrongArgument } from '../../common/expect.js';
+import { quote } from '../../common/text.js';
+import { cannotMount } from '../../drivers/driver.js';
+import { isAttached, linkedPath } from '../../drivers/layer/attachment.js';
+import type { UnmountOptions } from '../../sys/mounts/mount-calls.js';
+import { isLabel } from '../records/records.js';
+import type { Store } from '../store.js';
+import { mountPathOf } from './hold-files.js';
+import { acquireShare, releaseShare } from './holds.js';
+
+/** How a layer, an image or a container is mounted. */
+export interface MountOptions {
+  /** Leave it mounted when the repository is closed or the process ends, until `unmount` or `close` is called. */
+  persistent?: boolean;
+  /** The SELinux context of its files, in place of a container's own. It is ignored where SELinux is off. */
+  mountLabel?: string;
+  /** Ends a wait, or the copying that some drivers do first. */
+  signal?: AbortSignal;
+}
+
+export type Detach = (options: UnmountOptions) => Promise<unknown>;
+/** Gives a path too, if the files turn out to be elsewhere. */
+type Attach = () => Promise<Detach & { path?: string }>;
+
+export function expectLabel(label: string | undefined): string | undefined {
+  if (label === undefined || isLabel(label)) return label;
+  throw wrongArgument(
+    'options.mountLabel',
+    'an SELinux context, like "system_u:object_r:container_file_t:s0:c1,c2"',
+    label,
+  );
+}
+
+/** One overlay mount. A layer's is shared by all who mount that layer, and goes when the last of them closes it. */
+export class Mount implements AsyncDisposable {
+  readonly #target: string;
+  readonly #attach: Attach;
+  #path: string;
+  readonly #owners: Set<AsyncDisposable> | undefined;
+  #detach: Detach | undefined;
+  #turn: Promise<unknown> = Promise.resolve();
+
+  /** A repository makes these. */
+  constructor(...none: never);
+  /** @internal */
+  constructor(path: string, attach: Attach, owners: Set<AsyncDisposable> | undefined);
+  constructor(path: string, attach: Attach, owners: Set<AsyncDisposable> | undefined) {
+    this.#target = this.#path = path;
+    this.#attach = attach;
+    this.#owners = owners;
+  }
+
+  /** Where the files are. */
+  get path(): string {
+    return this.#path;
+  }
+
+  /** Mounts. The mount of a layer, an image or a container is already open. */
+  open(): Promise<void> {
+    return this.#inTurn('mount', async () => {
+      if (this.#detach) throw alreadyMounted(this.path);
+      const detach = await this.#attach();
+      [this.#detach, this.#path] = [detach, detach.path ?? this.#target];
+      this.#owners?.add(this);
+    });
+  }
+
+  /** Whether this is open and the kernel still has the mount. */
+  async mounted(): Promise<boolean> {
+    return this.#detach !== undefined && (await isAttached(this.#target));
+  }
+
+  /** Closing twice is harmless. If the mount is busy this fails, and may be called again. */
+  close(options: UnmountOptions = {}): Promise<void> {
+    return this.#inTurn('unmount', async () => {
+      await this.#detach?.({ lazy: options.lazy });
+      this.#detach = undefined;
+      this.#owners?.delete(this);
+    });
+  }
+
+  /** Closes it. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  #inTurn(name: string, body: () => Promise<void>): Promise<void> {
+    const result = this.#turn.then(() => operation(name, body));
+    this.#turn = result.catch(() => {});
+    return result;
+  }
+}
+
+export function alreadyMounted(target: string): OvermountError {
+  return new OvermountError('MOUNT_EXISTS', `${quote(target)} is already mounted`, { path: target, target });
+}
+
+export async function mountLayer(store: Store, id: string, options: MountOptions): Promise<Mount> {
+  refuseKeys(options, { target: 'a bind mount of its path' });
+  const persistent = expectBoolean('options.persistent', options.persistent ?? false);
+  if (store.driver.name === 'virtual') throw cannotMount();
+  const wanted = { persistent, label: expectLabel(options.mountLabel), signal: options.signal };
+  const attach: Attach = async () => {
+    const share = await acquireShare(store, id, wanted);
+    const detach: Detach = (how) => releaseShare(store, id, share, how);
+    return Object.assign(detach, { path: await linkedPath(mountPathOf(store, id)) });
+  };
+  const mount = new Mount(mountPathOf(store, id), attach, persistent ? undefined : store.owned);
+  await mount.open();
+  return mount;
+}

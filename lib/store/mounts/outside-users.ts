@@ -1,0 +1,139 @@
+// Who uses a layer's files without a hold: a runtime that was started on its mount, a copy of a mount namespace, or a
+// process with a file open after a lazy unmount. For an open overlay the kernel knows for certain, and /proc only supplies
+// a name. For the rest /proc is all that there is, and it shows only the processes that we may look at.
+import { existsSync } from 'node:fs';
+import { readFile, readlink, stat } from 'node:fs/promises';
+import { setTimeout } from 'node:timers/promises';
+import { digestOf, hexOf } from '../../common/digest.js';
+import { quote } from '../../common/text.js';
+import { GUARD_SOURCE } from '../../drivers/layer/guard.js';
+import {
+  type MountEntry,
+  type MountNamespace,
+  readNamespaces,
+  visibleProcesses,
+} from '../../sys/mounts/mount-table.js';
+import { mountNamespace } from '../../sys/process/process.js';
+import type { Store } from '../store.js';
+import { isBeingWritten, mountPathOf } from './hold-files.js';
+
+export interface OutsideUse {
+  /** Goes on from "it is". */
+  reason: string;
+  /** By a copy of a namespace, from which force can take the mount. */
+  copy?: boolean;
+  /** By a runtime that is starting some container, and has a copy of every mount until it changes its root. */
+  passing?: boolean;
+}
+
+interface Sighting {
+  pid: number;
+  /** Where it is mounted, if that is in our own namespace. */
+  here?: string;
+  /** Only at the layer's mount path, as every copy of a namespace has it. */
+  copy: boolean;
+}
+
+/** What the mount table shows as the source of a layer's overlay, wherever that is later bound. */
+export async function sourceOf(store: Store, id: string): Promise<string> {
+  const { dev, ino } = await stat(store.path());
+  return `overmount-layer-${hexOf(digestOf(`${dev} ${ino} ${id}`)).slice(0, 16)}`;
+}
+
+async function isSameFile(...paths: [string, string]): Promise<boolean> {
+  const [a, b] = await Promise.all(paths.map((path) => stat(path, { bigint: true }).catch(() => undefined)));
+  return a !== undefined && a.dev === b?.dev && a.ino === b.ino;
+}
+
+/** Whether a mount is a bind of a layer's own files. Other repositories have layers with the same ID. */
+async function isBindOf(store: Store, id: string, pid: number, { root, target }: MountEntry): Promise<boolean> {
+  const inside = root.split(`/layers/${id}/`)[1];
+  if (inside === undefined) return false;
+  return isSameFile(`${store.directory('layer', id)}/${inside}`, `/proc/${pid}/root${target}`);
+}
+
+async function sightings(store: Store, id: string, namespaces: MountNamespace[]): Promise<Sighting[]> {
+  const [source, path, found] = [await sourceOf(store, id), mountPathOf(store, id), [] as Sighting[]];
+  for (const { id: namespace, pid, table } of namespaces) {
+    for (const entry of table) {
+      const isOurs = entry.source === source || (entry.target === path && entry.source !== GUARD_SOURCE);
+      if (!isOurs && !(await isBindOf(store, id, pid, entry))) continue;
+      const copy = entry.target.endsWith(`/mount/${id}`);
+      found.push({ pid, copy, ...(namespace === mountNamespace() && { here: entry.target }) });
+    }
+  }
+  return found;
+}
+
+/** A driver that copies has no mount to be busy. */
+async function chrootedInto(directory: string): Promise<Sighting[]> {
+  const pids = await visibleProcesses();
+  const roots = await Promise.all(pids.map((pid) => readlink(`/proc/${pid}/root`).catch(() => '')));
+  return pids.filter((_, at) => roots[at]?.startsWith(`${directory}/`)).map((pid) => ({ pid, copy: false }));
+}
+
+/**
+ * Whether another mount namespace still has a layer's mount, which was `ours` here a moment ago. A copy may be using it
+ * by its path, and `runc exec` fails if that path is gone.
+ */
+export async function isMountedElsewhere(store: Store, id: string, ours: MountEntry | undefined): Promise<boolean> {
+  const others = (await readNamespaces()).filter((namespace) => namespace.id !== mountNamespace());
+  // fuse-overlayfs cannot be told what source to show.
+  const isSameFuse = ({ type, device }: MountEntry): boolean => type.startsWith('fuse') && device === ours?.device;
+  return others.some(({ table }) => table.some(isSameFuse)) || (await sightings(store, id, others)).length > 0;
+}
+
+const nameOf = (pid: number): Promise<string> =>
+  readFile(`/proc/${pid}/comm`, 'utf8').then(
+    (name) => name.trimEnd(),
+    () => '',
+  );
+
+async function describe(seen: Sighting | undefined): Promise<OutsideUse> {
+  if (!seen) {
+    const reason =
+      'still open after a lazy unmount, or mounted in another mount namespace that cannot be seen from here';
+    return { reason };
+  }
+  if (seen.here) return { reason: `still mounted on ${quote(seen.here)}` };
+  const name = await nameOf(seen.pid);
+  const where = seen.copy ? 'mounted in another mount namespace, that of' : 'in use by';
+  const passing = seen.copy && /^(runc|crun|$)/.test(name);
+  return { reason: `${where} process ${seen.pid} (${quote(name)})`, copy: seen.copy, passing };
+}
+
+/** Names a user of a layer that is known to have one. */
+export async function describeUse(store: Store, id: string): Promise<OutsideUse> {
+  const all = await sightings(store, id, await readNamespaces());
+  return describe(all.find(({ copy }) => !copy) ?? all[0]);
+}
+
+/** What would lose its files if a layer that nobody holds were removed. Nobody may be mounting the layer. */
+export async function findOutsideUse(store: Store, id: string): Promise<OutsideUse | undefined> {
+  const written = await isBeingWritten(store, id);
+  if (written !== undefined) return written ? describeUse(store, id) : undefined;
+  // It has never been mounted.
+  if (!existsSync(store.path('holds', id))) return undefined;
+  const all = await sightings(store, id, await readNamespaces());
+  const [seen] = [...all.filter(({ copy }) => !copy), ...(await chrootedInto(store.directory('layer', id)))];
+  return seen && describe(seen);
+}
+
+const PATIENCE_MS = { usual: 500, passing: 10_000 };
+
+/**
+ * Repeats `attempt` for a while, if it fails after telling `blame` of an outside use. The kernel frees an ended
+ * namespace's mounts a moment late. Each question leaves a line in its log, hence the growing pauses.
+ */
+export async function outwait<T>(attempt: (blame: (use: OutsideUse) => void) => Promise<T>): Promise<T> {
+  for (let waited = 0, pause = 20; ; waited += pause, pause = Math.min(pause * 3, 1000)) {
+    const blamed: OutsideUse[] = [];
+    try {
+      return await attempt((use) => blamed.push(use));
+    } catch (error) {
+      const use = blamed.at(-1);
+      if (!use || waited >= PATIENCE_MS[use.passing ? 'passing' : 'usual']) throw error;
+    }
+    await setTimeout(pause);
+  }
+}

@@ -1,0 +1,81 @@
+import type { IdMapOptions } from '../../archive/ownership/id-map.js';
+import { operation } from '../../common/errors.js';
+import { expectBoolean, expectInteger, wrongArgument } from '../../common/expect.js';
+import type { TaskOptions } from '../../common/progress.js';
+import { cannotMount } from '../../drivers/driver.js';
+import { expectQuota, type Quota } from '../../drivers/options.js';
+import { expectMapping } from '../../drivers/ownership/mapping.js';
+import { MAX_ID } from '../../sys/files/file-metadata.js';
+import { Lock } from '../../sys/files/lock.js';
+import { expectLabel } from '../mounts/mount.js';
+import { chooseMapping } from '../ownership/auto-map.js';
+import { namesFrom } from '../records/names.js';
+import { randomId, type Store } from '../store.js';
+import { Transaction } from '../transactions/transaction.js';
+import { Collection, loader } from './collection.js';
+import { Container } from './container.js';
+import type { Image } from './image.js';
+
+/** `uidMap` and `gidMap` take the place of the repository's. One alone serves for both, and empty ones mean the host's own IDs. */
+export interface CreateContainerOptions extends Pick<TaskOptions, 'signal'>, IdMapOptions, Quota {
+  /** One or several. One that another container has is an error. */
+  name?: string | readonly string[] | undefined;
+  /** Map it to IDs of the repository's `idPool` that no other container has: as many as its image needs, or `size`. */
+  autoMap?: boolean | { size: number } | undefined;
+  /** Its mounts never sync. They are faster, and after a power cut its files may be incomplete. */
+  volatile?: boolean | undefined;
+  /** The SELinux context of its mounts. It is ignored where SELinux is off. */
+  mountLabel?: string | undefined;
+}
+
+function settingsOf(store: Store, options: CreateContainerOptions) {
+  const { autoMap = false, uidMap, gidMap } = options;
+  const isExplicit = uidMap !== undefined || gidMap !== undefined;
+  if (autoMap && isExplicit) throw wrongArgument('options.autoMap', 'left out beside uidMap and gidMap', autoMap);
+  return {
+    autoSize:
+      typeof autoMap === 'boolean' ? undefined : expectInteger('options.autoMap.size', autoMap?.size, MAX_ID, 1),
+    mapping: isExplicit ? expectMapping(options) : store.mapping,
+    volatile: expectBoolean('options.volatile', options.volatile ?? false) || undefined,
+    label: expectLabel(options.mountLabel),
+    quota: expectQuota(options),
+  };
+}
+
+/** The containers of a repository. */
+export class Containers extends Collection<Container> {
+  readonly #store: Store;
+  readonly #images: Collection<Image>;
+
+  /** @internal */
+  constructor(store: Store, images: Collection<Image>) {
+    super(
+      store,
+      'container',
+      loader(store, 'container', (record) => new Container(store, record)),
+    );
+    this.#store = store;
+    this.#images = images;
+  }
+
+  /** Makes a container: an open layer on top of an image. */
+  create(image: Image | string, options: CreateContainerOptions = {}): Promise<Container> {
+    const store = this.#store;
+    return operation('containers.create', async () => {
+      if (store.driver.name === 'virtual') throw cannotMount();
+      const [{ autoSize, ...settings }, { signal }] = [settingsOf(store, options), options];
+      const { id: imageId, layerId } = await this.#images.get(image);
+      await using transaction = await Transaction.begin(store, { signal });
+      const parent = layerId === undefined ? undefined : await transaction.lease(layerId);
+      // Held until the container is in the store, where the next one to choose will see its IDs.
+      using turn = options.autoMap ? await Lock.acquire(store.path('containers'), { signal }) : undefined;
+      const mapping = turn ? await chooseMapping(store, parent, autoSize, store.work({ signal })) : settings.mapping;
+      const id = randomId();
+      await transaction.addOpenLayer(id, parent, { ...settings, mapping, container: id });
+      const record = { id, image: imageId, layer: id, mapping, created: new Date().toISOString() };
+      await transaction.addObject('container', record, namesFrom('container', options.name));
+      await transaction.commit();
+      return new Container(store, record);
+    });
+  }
+}

@@ -1,0 +1,142 @@
+import { join } from 'node:path';
+import type { Change } from '../../archive/diff/differ.js';
+import { OvermountError, operation } from '../../common/errors.js';
+import { expectString } from '../../common/expect.js';
+import type { ReadOptions, TaskOptions } from '../../common/progress.js';
+import { heritableConfig, type ImageConfig, toOciConfig } from '../../oci/config.js';
+import type { IdRange } from '../../sys/process/user-namespace.js';
+import { layerTar } from '../layer-tars.js';
+import { type ForceUnmountOptions, releaseShare } from '../mounts/holds.js';
+import { type Mount, type MountOptions, mountLayer } from '../mounts/mount.js';
+import { namesFrom } from '../records/names.js';
+import { type ContainerRecord, existsAnywhere, getRecord } from '../records/records.js';
+import type { Store } from '../store.js';
+import { type Removal, type RemoveOptions, removeObjects } from '../transactions/removal.js';
+import { Transaction } from '../transactions/transaction.js';
+import { configFor, getImage, type Image, stageImage } from './image.js';
+import { getLayer, type Layer } from './layer.js';
+import { StoredObject, storeOf } from './stored-object.js';
+
+/** How a new image is named and described. */
+export interface NewImageOptions extends ReadOptions {
+  /** One or several. Each is taken from the image that has it. */
+  name?: string | readonly string[] | undefined;
+  /** Fields to set. Each replaces the field of the same name whole. */
+  config?: ImageConfig;
+  /** A note for the image's history. */
+  message?: string;
+}
+
+/** The names, config and history step that options ask for. Checked early, so that a typo costs no work. */
+export function describeImage(base: ImageConfig, options: NewImageOptions, command: string) {
+  const names = namesFrom('image', options.name);
+  const config = { ...base, created: new Date().toISOString(), ...options.config };
+  const comment = options.message === undefined ? undefined : expectString('options.message', options.message);
+  const step = { created: config.created, created_by: command, author: options.config?.author, comment };
+  return { names, step, document: toOciConfig({ ...config, extra: { ...base.extra, ...options.config?.extra } }) };
+}
+
+/** An open layer on top of an image. */
+export class Container extends StoredObject {
+  /** The image that it was made from. */
+  readonly imageId: string;
+  /** Its open layer. */
+  readonly layerId: string;
+  /** Which IDs of the host its files belong to. Empty if they are not mapped. */
+  readonly uidMap: readonly IdRange[];
+  readonly gidMap: readonly IdRange[];
+
+  /** A repository makes these. */
+  constructor(...none: never);
+  /** @internal */
+  constructor(store: Store, record: ContainerRecord);
+  constructor(store: Store, record: ContainerRecord) {
+    super(store, 'container', record);
+    this.imageId = record.image;
+    this.layerId = record.layer;
+    this.uidMap = record.mapping?.uidMap ?? [];
+    this.gidMap = record.mapping?.gidMap ?? [];
+  }
+
+  /** The image that it was made from. */
+  image(): Promise<Image> {
+    return getImage(storeOf(this), this.imageId);
+  }
+
+  /** The open layer that holds its changes. */
+  layer(): Promise<Layer> {
+    return getLayer(storeOf(this), this.layerId);
+  }
+
+  /** Mounts it, writable. */
+  mount(options: MountOptions = {}): Promise<Mount> {
+    return mountLayer(storeOf(this), this.layerId, options);
+  }
+
+  /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
+  unmount(options: ForceUnmountOptions = {}): Promise<boolean> {
+    return operation('unmount', () => releaseShare(storeOf(this), this.layerId, undefined, options));
+  }
+
+  /** How its files differ from its image's, sorted. It need not be mounted. */
+  async changes(options: Pick<TaskOptions, 'signal'> = {}): Promise<Change[]> {
+    return (await this.layer()).changes({ signal: options.signal });
+  }
+
+  /** A directory for the caller's own files. It lasts as long as the container. */
+  dataDirectory(): Promise<string> {
+    return this.#directory('dataDirectory', (store) => join(store.directory('container', this.id), 'userdata'));
+  }
+
+  /** A directory for sockets, PID files and the like. After a reboot it is a new, empty one. */
+  runDirectory(): Promise<string> {
+    return this.#directory('runDirectory', (store) => store.runDirectory(this.id));
+  }
+
+  /** Makes an image with one more layer than the container's own. It may be mounted, but should not be changing. */
+  commit(options: NewImageOptions = {}): Promise<Image> {
+    const store = storeOf(this);
+    return operation('commit', async () => {
+      await using transaction = await Transaction.begin(store, options);
+      const layer = await transaction.lease(this.layerId);
+      if (!(await existsAnywhere(store, { kind: 'image', id: this.imageId }))) {
+        const advice = "load it again, or keep the container's files with export and import";
+        throw new OvermountError('DAMAGED', `the container's image ${this.imageId} is missing; ${advice}`);
+      }
+      const base = heritableConfig(await (await this.image()).config());
+      const { names, document, step } = describeImage(base, options, 'overmount commit');
+      const source = {
+        label: this.layerId,
+        committed: true as const,
+        open: async () => ({ chunks: layerTar(store, layer, store.work(options)) }),
+      };
+      const top = await transaction.addLayers([source], layer.parent);
+      const imageId = await stageImage(transaction, top, { config: configFor(top, document, step), names });
+      await transaction.commit();
+      return await getImage(store, imageId);
+    });
+  }
+
+  /** Deletes it and its changes. Refuses, saying why, if it is mounted or something runs in it, unless `force`. */
+  remove(options: RemoveOptions = {}): Promise<void> {
+    const store = storeOf(this);
+    return operation('remove', async () => {
+      const choose = async (removal: Removal): Promise<void> => {
+        if (await removal.takeOrRefuse(this.key))
+          await removal.takeOrRefuse({ kind: 'layer', id: this.layerId }, this.key);
+      };
+      await removeObjects(store, choose, { force: options?.force });
+    });
+  }
+
+  #directory(name: string, pathIn: (store: Store) => string): Promise<string> {
+    const store = storeOf(this);
+    return operation(name, () =>
+      store.locked(async () => {
+        await getRecord(store, 'container', this.id);
+        await store.makeDirectory(pathIn(store), 0o700);
+        return pathIn(store);
+      }),
+    );
+  }
+}

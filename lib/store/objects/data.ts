@@ -1,0 +1,138 @@
+// Named big data. An item is one file, data/<SHA-256 of its name>: the bytes, a JSON description, and the length of
+// that. So one rename replaces the bytes and their digest together.
+import { type FileHandle, open, readdir, rename, unlink } from 'node:fs/promises';
+import { basename, dirname, join } from 'node:path';
+import type { Readable } from 'node:stream';
+import { type Digest, Digester, digestOf, hexOf, isDigest } from '../../common/digest.js';
+import { ifExists, OvermountError, operation } from '../../common/errors.js';
+import { fillFile, writeAt } from '../../common/file-writer.js';
+import { type TaskOptions, track } from '../../common/progress.js';
+import { toStream } from '../../common/sink.js';
+import { type Chunks, Input, readRange, type Source } from '../../common/source.js';
+import { compareNames, quote } from '../../common/text.js';
+import { checkFreeName } from '../records/names.js';
+import { damaged, unlessDamaged, unlessGone } from '../records/record-file.js';
+import { type Key, requireOwn } from '../records/records.js';
+import type { Store } from '../store.js';
+
+/** One item of an object's `data`. */
+export interface DataInfo {
+  name: string;
+  size: number;
+  digest: Digest;
+}
+
+const MAX_DESCRIPTION = 2 ** 15;
+const fileNameOf = (name: string): string => hexOf(digestOf(name));
+
+async function describe(file: FileHandle, path: string): Promise<DataInfo> {
+  const { size } = await file.stat();
+  const length = Math.min(size, MAX_DESCRIPTION);
+  const { buffer } = await file.read(Buffer.alloc(length), 0, length, size - length);
+  try {
+    const described = buffer.readUInt32LE(length - 4);
+    const info = JSON.parse(buffer.toString('utf8', length - 4 - described, length - 4)) as DataInfo;
+    if (isDigest(info.digest) && info.size === size - 4 - described && fileNameOf(info.name) === basename(path))
+      return info;
+  } catch {
+    // Reported below, like any other description that does not fit.
+  }
+  throw damaged(path, 'is not a whole item of data');
+}
+
+async function statItem(path: string): Promise<DataInfo | undefined> {
+  await using file = await ifExists(open(path));
+  return file && (await describe(file, path));
+}
+
+export function dataFolder(store: Store, { kind, id }: Key): string {
+  return join(store.directory(kind, id), 'data');
+}
+
+/** Fails at the end if the bytes are not those that were written. */
+export async function* readItem(path: string, missing: () => Error): Chunks {
+  await using file = await ifExists(open(path));
+  if (!file) throw missing();
+  const { name, size, digest } = await describe(file, path);
+  const digester = new Digester();
+  yield* digester.tap(readRange(file, 0, size));
+  if (digester.digest !== digest) throw damaged(path, `no longer holds the data ${quote(name)}`);
+}
+
+/** Named data of any size, such as signatures or logs, that belongs to a layer, an image or a container. */
+export class Data {
+  readonly #store: Store;
+  readonly #key: Key;
+  readonly #directory: () => string;
+
+  /** @internal */
+  constructor(store: Store, key: Key, directory: () => string) {
+    this.#directory = directory;
+    this.#store = store;
+    this.#key = key;
+  }
+
+  /** Sorted by name. A damaged item is left out. */
+  list(): Promise<DataInfo[]> {
+    return operation('data.list', async () => {
+      const folder = join(this.#directory(), 'data');
+      const all: DataInfo[] = [];
+      for (const name of (await ifExists(readdir(folder))) ?? []) {
+        const info = await unlessDamaged(statItem(join(folder, name)));
+        if (info) all.push(info);
+      }
+      return all.sort((a, b) => compareNames(a.name, b.name));
+    });
+  }
+
+  /** Undefined if there is no such item. */
+  stat(name: string): Promise<DataInfo | undefined> {
+    return operation('data.stat', async () => statItem(this.#path(name)));
+  }
+
+  /** The stream fails with `NOT_FOUND` if there is no such item, and at its end with `DAMAGED` if its digest is wrong. */
+  read(name: string, options: Pick<TaskOptions, 'signal'> = {}): Readable {
+    const { kind, id } = this.#key;
+    const missing = (): Error => new OvermountError('NOT_FOUND', `${kind} ${id} has no data named ${quote(name)}`);
+    return toStream('data.read', readItem(this.#path(name), missing), options.signal);
+  }
+
+  /** Creates or replaces an item, whole or not at all. As everywhere, a string source is a file's path. */
+  write(name: string, source: Source, options: TaskOptions = {}): Promise<DataInfo> {
+    const store = this.#store;
+    return operation('data.write', async () => {
+      await using input = new Input(source, options.signal);
+      const path = this.#path(name, dataFolder(this.#store, this.#key));
+      await input.open();
+      await using staging = await store.stage(options.signal);
+      const [staged, digester] = [join(staging.path, 'item'), new Digester()];
+      await using file = await open(staged, 'wx', store.modes.file);
+      await fillFile(file, digester.tap(track(input, { phase: 'write', id: name, total: input.size }, options)));
+      const info = { name, size: digester.size, digest: digester.digest };
+      const description = Buffer.from(`${JSON.stringify(info)}    `);
+      description.writeUInt32LE(description.length - 4, description.length - 4);
+      await writeAt(file, description, info.size);
+      await store.sync(staged);
+      await store.locked(async () => {
+        await requireOwn(store, this.#key);
+        await store.makeDirectory(dirname(path));
+        await rename(staged, path);
+        await store.sync(dirname(path));
+      }, options.signal);
+      return info;
+    });
+  }
+
+  /** Says whether there was such an item. */
+  remove(name: string): Promise<boolean> {
+    return operation('data.remove', async () => {
+      const path = this.#path(name, dataFolder(this.#store, this.#key));
+      await unlessGone(requireOwn(this.#store, this.#key));
+      return (await ifExists(unlink(path).then(() => this.#store.sync(dirname(path)).then(() => true)))) ?? false;
+    });
+  }
+
+  #path(name: string, folder = join(this.#directory(), 'data')): string {
+    return join(folder, fileNameOf(checkFreeName('data', name)));
+  }
+}

@@ -1,0 +1,138 @@
+import { readFile } from 'node:fs/promises';
+import { type Digest, digestOf, hexOf } from '../../common/digest.js';
+import { ifExists, OvermountError, operation } from '../../common/errors.js';
+import type { JsonObject } from '../../common/json.js';
+import { chainOf } from '../../drivers/driver.js';
+import { buildConfig, fromOciConfig, type ImageConfig, parseConfig } from '../../oci/config.js';
+import { Lock } from '../../sys/files/lock.js';
+import type { AdditionalStore } from '../additional/contract.js';
+import { type ForceUnmountOptions, releaseShare } from '../mounts/holds.js';
+import { type Mount, type MountOptions, mountLayer } from '../mounts/mount.js';
+import { damaged, unlessGone } from '../records/record-file.js';
+import { documentsIn, getRecord, hasObject, type ImageRecord, type Located, requireOwn } from '../records/records.js';
+import { referrersOf } from '../records/refs.js';
+import type { Store } from '../store.js';
+import { type Removal, type RemoveOptions, removeObjects } from '../transactions/removal.js';
+import type { Transaction } from '../transactions/transaction.js';
+import { getLayer, type Layer } from './layer.js';
+import { StoredObject, storeOf } from './stored-object.js';
+
+/** In the config of an image with open layers, which have no digests to tell it from another. Dropped on saving. */
+export const OPEN_TOP = 'overmount.topLayer';
+
+/** A top layer and a config. Its ID is the config's SHA-256. */
+export class Image extends StoredObject {
+  /** The top layer's ID. Undefined for an image with no layers. */
+  readonly layerId: string | undefined;
+  readonly #home: AdditionalStore | undefined;
+
+  /** A repository makes these. */
+  constructor(...none: never);
+  /** @internal */
+  constructor(store: Store, record: ImageRecord);
+  constructor(store: Store, record: ImageRecord) {
+    super(store, 'image', record);
+    this.layerId = record.layer;
+    this.#home = record.home;
+  }
+
+  /** Bottom first. */
+  async layers(): Promise<Layer[]> {
+    return this.layerId === undefined ? [] : (await getLayer(storeOf(this), this.layerId)).chain();
+  }
+
+  /** The config, flat. `rawConfig` gives its bytes. */
+  async config(): Promise<ImageConfig> {
+    return fromOciConfig(parseConfig(await this.rawConfig(), `the config of image ${this.id}`));
+  }
+
+  /** The config's bytes, exactly as they came. */
+  rawConfig(): Promise<Buffer> {
+    return operation('config', async () => {
+      const path = (await this.#documents())?.config ?? '';
+      const bytes = await ifExists(readFile(path));
+      if (bytes && hexOf(digestOf(bytes)) === this.id) return bytes;
+      await getRecord(storeOf(this), 'image', this.id);
+      throw damaged(path, 'is not the config that the image came with');
+    });
+  }
+
+  /** The manifests that it came with, exactly as they came, by digest. A Docker archive has none. */
+  manifests(): Promise<Map<Digest, Buffer>> {
+    return operation('manifests', async () => {
+      const all = await Promise.all(((await this.#documents())?.manifests ?? []).map((path) => readFile(path)));
+      return new Map(all.map((bytes) => [digestOf(bytes), bytes]));
+    });
+  }
+
+  /** Mounts it: writable if its top layer is open, read-only if that is sealed. */
+  async mount(options: MountOptions = {}): Promise<Mount> {
+    if (this.layerId !== undefined) return mountLayer(storeOf(this), this.layerId, options);
+    throw new OvermountError('IMAGE_CANNOT_BE_COMPOSED', `image ${this.id} has no layer to mount`, {
+      operation: 'mount',
+    });
+  }
+
+  /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
+  unmount(options: ForceUnmountOptions = {}): Promise<boolean> {
+    const { layerId } = this;
+    return operation(
+      'unmount',
+      async () => layerId !== undefined && releaseShare(storeOf(this), layerId, undefined, options),
+    );
+  }
+
+  /** Also frees the sealed layers that only it used. Refuses, saying why, if it has containers, or is mounted without `force`. */
+  remove(options: RemoveOptions = {}): Promise<void> {
+    const store = storeOf(this);
+    return operation('remove', async () => {
+      const choose = async (removal: Removal): Promise<void> => {
+        await unlessGone(requireOwn(store, this.key));
+        if (!(await hasObject(store, this.key))) return;
+        await removal.refuse(this.key, (await removal.obstacle(this.key)) ?? (await this.#mountedAlone(removal)));
+        removal.take(this.key);
+        await removal.prune(this.layerId);
+      };
+      await removeObjects(store, choose, { force: options?.force });
+    });
+  }
+
+  #documents(): ReturnType<AdditionalStore['documents']> {
+    return this.#home?.documents(this.id) ?? documentsIn(storeOf(this).directory('image', this.id));
+  }
+
+  /** A mount is the top layer's, so it is this image's to answer for only if no other image has that layer. */
+  async #mountedAlone(removal: Removal): Promise<string | undefined> {
+    const store = storeOf(this);
+    if (this.layerId === undefined) return undefined;
+    const users = await referrersOf(store, { kind: 'layer', id: this.layerId });
+    if (users.some(({ kind, id }) => kind === 'image' && id !== this.id)) return undefined;
+    using unleased = await ifExists((async () => Lock.try(store.directory('layer', this.layerId as string)))());
+    return await removal.mountOf(this.layerId, !unleased);
+  }
+}
+
+export async function getImage(store: Store, id: string): Promise<Image> {
+  return new Image(store, await getRecord(store, 'image', id));
+}
+
+/** A config for the layers up to `top`. */
+export function configFor(top: Located | undefined, document: JsonObject, step?: JsonObject): Buffer {
+  const digests = chainOf(top).map(({ record }) => record.tar?.digest);
+  const sealed = digests.filter((digest) => digest !== undefined).reverse();
+  if (sealed.length === digests.length) return buildConfig({ ...document, [OPEN_TOP]: undefined }, sealed, step);
+  return buildConfig({ ...document, [OPEN_TOP]: top?.record.id }, sealed, step);
+}
+
+/** Gives the image's ID. */
+export async function stageImage(
+  transaction: Transaction,
+  top: Located | undefined,
+  { config, manifest, names }: { config: Buffer; manifest?: Buffer | undefined; names: readonly string[] },
+): Promise<string> {
+  const id = hexOf(digestOf(config));
+  const files = { 'config.json': config, ...(manifest && { [`manifests/${hexOf(digestOf(manifest))}`]: manifest }) };
+  await transaction.addObject('image', { id, layer: top?.record.id, created: new Date().toISOString() }, names, files);
+  transaction.stagedImages.set(id, top);
+  return id;
+}

@@ -1,0 +1,241 @@
+import { mkdtemp, open } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { Readable } from 'node:stream';
+import { OvermountError, operation } from '../../common/errors.js';
+import { expectString, expectStrings, wrongArgument } from '../../common/expect.js';
+import type { ReadOptions, TaskOptions } from '../../common/progress.js';
+import { Input, type Source } from '../../common/source.js';
+import { quote } from '../../common/text.js';
+import type { DriverName } from '../../drivers/index.js';
+import { toOciConfig } from '../../oci/config.js';
+import { Scratch } from '../../sys/mounts/scratch.js';
+import { type DirectoryMountOptions, mountDirectories } from '../mounts/directory-mount.js';
+import type { Mount } from '../mounts/mount.js';
+import { openWith, type RepositoryOptions } from '../options.js';
+import { namesFrom, resolveName } from '../records/names.js';
+import type { Located } from '../records/records.js';
+import { randomId, type Store } from '../store.js';
+import { sourceFrom } from '../transactions/seal.js';
+import { Transaction } from '../transactions/transaction.js';
+import { Collection, loader } from './collection.js';
+import type { NewImageOptions } from './container.js';
+import { Containers } from './container-collection.js';
+import { configFor, getImage, Image, stageImage } from './image.js';
+import { getLayer, Layer } from './layer.js';
+import { bind } from './stored-object.js';
+
+/** Where a new layer goes, and what it is called. */
+export interface CreateLayerOptions {
+  /** The layer beneath it, or its name or ID. Default: none. */
+  parent?: Layer | string | undefined;
+  /** One or several. gc removes a sealed layer that has neither a name nor a user. */
+  name?: string | readonly string[] | undefined;
+  /** Without this, a layer that already has the ID is an error. */
+  overwrite?: boolean;
+}
+
+/** A way to get images into a repository. */
+export interface Importer {
+  /** Gives the top layer of each image. */
+  import(repo: Repository, source: Source, options: TaskOptions): Promise<Layer[]>;
+}
+
+/** A way to get an image out of a repository. */
+export interface Exporter {
+  /** Gives the image whose top layer is `layer`, named by `tags`. */
+  export(repo: Repository, layer: Layer, tags: string[], options: TaskOptions): Readable | Promise<Readable>;
+}
+
+/** A directory of layers, images and containers. Any number of processes may have it open. */
+export class Repository implements AsyncDisposable {
+  /** Absolute. */
+  readonly path: string;
+  /** The one that it was made with. */
+  readonly driver: DriverName;
+  /** Finds and lists layers. `createLayer` and `createLayerFromAsset` make them. */
+  readonly layers: Collection<Layer>;
+  /** Finds and lists images. `load`, `pull`, `build`, `newImage` and a commit make them. */
+  readonly images: Collection<Image>;
+  /** Makes, finds and lists containers. */
+  readonly containers: Containers;
+  readonly #store: Store;
+  #scratch: Promise<Scratch> | undefined;
+
+  private constructor(store: Store) {
+    bind(this, store);
+    this.#store = store;
+    this.path = store.root;
+    this.driver = store.driver.name as DriverName;
+    this.layers = new Collection(
+      store,
+      'layer',
+      loader(store, 'layer', (record) => new Layer(store, record)),
+    );
+    this.images = new Collection(
+      store,
+      'image',
+      loader(store, 'image', (record) => new Image(store, record)),
+    );
+    this.containers = new Containers(store, this.images);
+  }
+
+  /** Opens a repository, or makes one in a directory that is new or empty. */
+  static open(path: string, options: RepositoryOptions = {}): Promise<Repository> {
+    return operation('open', async () => {
+      return new Repository(await openWith(path, options));
+    });
+  }
+
+  /** Whether its driver is `virtual`, which keeps tars and cannot mount. */
+  isVirtual(): boolean {
+    return this.#store.driver.name === 'virtual';
+  }
+
+  /** Makes an open layer, with a random ID unless one is given. `overwrite` discards the old layer's files. */
+  createLayer(id: string = randomId(), options: CreateLayerOptions = {}): Promise<Layer> {
+    const store = this.#store;
+    return operation('createLayer', async () => {
+      const key = { kind: 'layer', id: expectString('id', id) } as const;
+      await using transaction = await Transaction.begin(store);
+      await transaction.addOpenLayer(id, await this.#parent(transaction, options), { mapping: store.mapping });
+      transaction.addNames(key, namesFrom('layer', options.name));
+      await transaction.commit(async (removal) => {
+        if (options.overwrite) await removal.takeOrRefuse(key);
+      });
+      return await getLayer(store, id);
+    });
+  }
+
+  /** Makes a sealed layer from a tar, named by its chain ID. With `overwrite`, an equal layer is returned instead. */
+  createLayerFromAsset(source: Source, options: CreateLayerOptions & ReadOptions = {}): Promise<Layer> {
+    return operation('createLayerFromAsset', async () => {
+      await using input = new Input(source, options.signal);
+      await input.open();
+      await using transaction = await Transaction.begin(this.#store, options);
+      const parent = await this.#parent(transaction, options);
+      const top = await transaction.addLayers([sourceFrom(input)], parent, !options.overwrite);
+      const { id } = (top as Located).record;
+      transaction.addNames({ kind: 'layer', id }, namesFrom('layer', options.name));
+      await transaction.commit();
+      return await getLayer(this.#store, id);
+    });
+  }
+
+  /** Makes an image of a layer and all beneath it, starting from the config that was saved with the layer. */
+  newImage(top: Layer | string, options: Pick<NewImageOptions, 'name' | 'config'> = {}): Promise<Image> {
+    return operation('newImage', async () => {
+      const layer = await this.layers.get(top);
+      const document = toOciConfig({ ...(await layer.config()), ...options.config });
+      await using transaction = await Transaction.begin(this.#store);
+      const located = await transaction.lease(layer.id);
+      const names = namesFrom('image', options.name);
+      const id = await stageImage(transaction, located, { config: configFor(located, document), names });
+      await transaction.commit();
+      return await getImage(this.#store, id);
+    });
+  }
+
+  /** An overlay of any directories. Call `open` on it to mount. */
+  newMount(options: DirectoryMountOptions): Mount {
+    return mountDirectories(this.#store, options);
+  }
+
+  /** Names a layer or an image, taking the name from the one that had it. */
+  async addTag(name: string, target: Layer | Image): Promise<void> {
+    await (await (target instanceof Image ? this.images.get(target) : this.layers.get(target))).names.add(name);
+  }
+
+  /** The layer that has a name, or else the top layer of the image that has it. */
+  getTag(name: string): Promise<Layer> {
+    return operation('getTag', async () => {
+      const owner = await this.#tagged(name);
+      const layer = owner instanceof Image ? (await owner.layers()).at(-1) : owner;
+      if (!layer) throw new OvermountError('INVALID_LAYER', `the image ${quote(name)} has no layers`);
+      return layer;
+    });
+  }
+
+  /** Takes a name from the layer or the image that has it. The object stays. */
+  removeTag(name: string): Promise<void> {
+    return operation('removeTag', async () => (await this.#tagged(name)).names.remove(name));
+  }
+
+  /** Reads images with an importer, and gives the top layer of each. */
+  async import(importer: Importer, source: Source, options: TaskOptions = {}): Promise<Layer[]> {
+    if (typeof importer?.import !== 'function') throw wrongArgument('importer', 'an Importer', importer);
+    return importer.import(this, source, options);
+  }
+
+  /** Writes a layer and all beneath it with an exporter, as an image named by `tags`. */
+  async export(
+    exporter: Exporter,
+    layer: Layer | string,
+    tags: string[] = [],
+    options: TaskOptions = {},
+  ): Promise<Readable> {
+    if (typeof exporter?.export !== 'function') throw wrongArgument('exporter', 'an Exporter', exporter);
+    return exporter.export(this, await this.layers.get(layer), expectStrings('tags', tags), options);
+  }
+
+  /** A new, empty directory on the repository's filesystem. It is removed when the repository is closed. */
+  tempDir(): Promise<string> {
+    return operation('tempDir', async () => {
+      this.#scratch ??= this.#store.stage().then(
+        (staging) => {
+          this.#store.owned.add(staging);
+          return staging;
+        },
+        (error) => {
+          this.#scratch = undefined;
+          throw error;
+        },
+      );
+      return mkdtemp(`${(await this.#scratch).path}/`);
+    });
+  }
+
+  /** Like `tempDir`, but an empty file. */
+  tempFile(): Promise<string> {
+    return operation('tempFile', async () => {
+      const path = join(await this.tempDir(), 'file');
+      await (await open(path, 'wx', 0o600)).close();
+      return path;
+    });
+  }
+
+  /** Closes the mounts that are not persistent. If one is busy this fails, and may be called again. */
+  close(): Promise<void> {
+    return operation('close', async () => {
+      const failures: unknown[] = [];
+      const owned = [...this.#store.owned].reverse();
+      // Temporary directories go last, and not from under a mount that is still there.
+      for (const item of owned.toSorted((a, b) => Number(a instanceof Scratch) - Number(b instanceof Scratch))) {
+        if (item instanceof Scratch && failures.length > 0) break;
+        await Promise.resolve(item[Symbol.asyncDispose]()).then(
+          () => this.#store.owned.delete(item),
+          (error) => failures.push(error),
+        );
+      }
+      if (failures.length > 0) throw failures[0];
+      this.#store.closed = true;
+    });
+  }
+
+  /** Closes it. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async #parent(transaction: Transaction, { parent }: CreateLayerOptions): Promise<Located | undefined> {
+    return parent === undefined ? undefined : transaction.lease((await this.layers.get(parent)).id);
+  }
+
+  async #tagged(name: string): Promise<Layer | Image> {
+    await this.#store.settled();
+    const layer = await resolveName(this.#store, 'layer', expectString('name', name));
+    if (layer) return getLayer(this.#store, layer.id);
+    const image = await resolveName(this.#store, 'image', name);
+    if (image) return getImage(this.#store, image.id);
+    throw new OvermountError('TAG_DOES_NOT_EXIST', `the tag ${quote(name)} does not exist`);
+  }
+}

@@ -1,0 +1,38 @@
+import { stat } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { IdMap, type IdMapOptions } from '../../archive/ownership/id-map.js';
+import { operation } from '../../common/errors.js';
+import type { IdRange } from '../../sys/process/user-namespace.js';
+import type { Container } from '../objects/container.js';
+import type { Layer } from '../objects/layer.js';
+import { storeOf } from '../objects/stored-object.js';
+
+/**
+ * The owners of the directories above the mount point of a layer or a container, sorted, leaving out the host IDs
+ * that the maps cover. A process in such a user namespace must get through those directories as a stranger.
+ */
+export function parentOwners(
+  subject: Layer | Container,
+  maps: IdMapOptions = {},
+): Promise<{ uids: number[]; gids: number[] }> {
+  return operation('parentOwners', async () => {
+    new IdMap(maps, 'to-container'); // Checks the ranges.
+    const paths = [storeOf(subject).path('mount')];
+    while (paths[0] !== '/') paths.unshift(dirname(paths[0] as string));
+    const all = await Promise.all(paths.map((path) => stat(path)));
+    const unmapped = (ids: number[], ranges: readonly IdRange[] = []): number[] =>
+      [...new Set(ids)]
+        .filter((id) => !ranges.some(({ hostId, size }) => id >= hostId && id < hostId + size))
+        .sort((a, b) => a - b);
+    return {
+      uids: unmapped(
+        all.map(({ uid }) => uid),
+        maps.uidMap,
+      ),
+      gids: unmapped(
+        all.map(({ gid }) => gid),
+        maps.gidMap,
+      ),
+    };
+  });
+}

@@ -1,0 +1,64 @@
+// What is known of the forms in which layers and images travel.
+import { join } from 'node:path';
+import { type Digest, digestOf, hexOf } from '../../common/digest.js';
+import type { Store } from '../store.js';
+import { isDiskFull } from '../transactions/journal.js';
+import type { LayerBlob } from '../transactions/seal.js';
+import { readRecord, unlessDamaged } from './record-file.js';
+import { hasObject, type Key } from './records.js';
+import { addRefs, DIGEST_FOLDERS, digestsOf, refPath } from './refs.js';
+
+export interface KnownBlob extends LayerBlob {
+  /** The registries' repositories that it has been seen in, the latest first. */
+  locations?: string[] | undefined;
+}
+
+const MAX_LOCATIONS = 16;
+
+const folderOf = (store: Store, { kind, id }: Key): string =>
+  join(store.directory(kind, id), DIGEST_FOLDERS[kind] as string);
+
+/** One that is damaged is left out. */
+export async function knownBlobs(store: Store, id: string): Promise<KnownBlob[]> {
+  const key = { kind: 'layer', id } as const;
+  const read = (digest: Digest) => {
+    const isValid = ({ locations = [], ...blob }: Record<string, unknown>): boolean =>
+      blob.digest === digest &&
+      Number.isInteger(blob.size) &&
+      Array.isArray(locations) &&
+      locations.every((each) => typeof each === 'string');
+    return unlessDamaged(readRecord<KnownBlob>(join(folderOf(store, key), hexOf(digest)), isValid));
+  };
+  return (await Promise.all((await digestsOf(store, key)).map(read))).filter((blob) => blob !== undefined);
+}
+
+/** It only saves later work, so it is dropped if the object is gone or the disk is full. */
+function note(
+  store: Store,
+  key: Key,
+  digest: Digest,
+  content: () => Promise<string | Buffer | undefined>,
+): Promise<void> {
+  const write = async (): Promise<void> => {
+    const bytes = (await hasObject(store, key)) ? await content() : undefined;
+    if (bytes === undefined) return;
+    await addRefs(store, [refPath(store, digest, key)]);
+    await store.makeDirectory(folderOf(store, key));
+    await store.replaceFile(join(folderOf(store, key), hexOf(digest)), bytes);
+  };
+  return store.locked(write).catch((error) => (isDiskFull(error) ? undefined : Promise.reject(error)));
+}
+
+/** `blob` must have been made from the layer, or verified against it. */
+export function noteBlob(store: Store, id: string, blob: LayerBlob, location: string): Promise<void> {
+  return note(store, { kind: 'layer', id }, blob.digest, async () => {
+    const { locations = [] } = (await knownBlobs(store, id)).find(({ digest }) => digest === blob.digest) ?? {};
+    if (locations.includes(location)) return undefined;
+    return JSON.stringify({ ...blob, locations: [location, ...locations].slice(0, MAX_LOCATIONS) });
+  });
+}
+
+export function noteManifest(store: Store, id: string, manifest: Buffer): Promise<void> {
+  const [key, digest] = [{ kind: 'image', id } as const, digestOf(manifest)];
+  return note(store, key, digest, async () => ((await digestsOf(store, key)).includes(digest) ? undefined : manifest));
+}

@@ -1,0 +1,45 @@
+import { readFile } from 'node:fs/promises';
+import { ifExists, OvermountError } from '../../common/errors.js';
+import { isObject, parseJson } from '../../common/json.js';
+import { quote } from '../../common/text.js';
+
+const ADVICE = 'run "overmount check --repair"';
+
+export function damaged(path: string, problem: string): OvermountError {
+  return new OvermountError('DAMAGED', `${quote(path)} ${problem}; ${ADVICE}`, { path });
+}
+
+export function isDamage(error: unknown): error is OvermountError {
+  return error instanceof OvermountError && error.code === 'DAMAGED';
+}
+
+/** What is damaged, without the advice. */
+export function problemOf(error: OvermountError): string {
+  return error.message.replace(`; ${ADVICE}`, '');
+}
+
+/** The promise's value, or undefined if it fails because something is damaged. */
+export function unlessDamaged<T>(promise: Promise<T>): Promise<T | undefined> {
+  return promise.catch((error) => (isDamage(error) ? undefined : Promise.reject(error)));
+}
+
+/** The same, or if it fails because something is not found. */
+export function unlessGone<T>(promise: Promise<T>): Promise<T | undefined> {
+  return unlessDamaged(promise).catch((error) => (error.code === 'NOT_FOUND' ? undefined : Promise.reject(error)));
+}
+
+/** Undefined if the file is absent. */
+export async function readRecord<T>(path: string, isValid: (record: Record<string, unknown>) => boolean) {
+  const bytes = await ifExists(readFile(path)).catch((error) => {
+    throw error.code === 'EISDIR' ? damaged(path, 'is a directory') : error;
+  });
+  if (!bytes) return undefined;
+  let record: unknown;
+  try {
+    record = parseJson(bytes, quote(path), 'DAMAGED');
+  } catch {
+    throw damaged(path, 'is not valid JSON');
+  }
+  if (!isObject(record) || !isValid(record)) throw damaged(path, 'is not a valid record');
+  return record as T;
+}

@@ -1,0 +1,257 @@
+// The record of each kind of object.
+
+import { readdir, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { type Digest, hexOf, isDigest } from '../../common/digest.js';
+import { ifExists, OvermountError } from '../../common/errors.js';
+import { quote } from '../../common/text.js';
+import type { LayerFiles } from '../../drivers/driver.js';
+import { removedByOwner } from '../../drivers/layer/tar-file.js';
+import type { Mapping } from '../../drivers/ownership/mapping.js';
+import { isMapping } from '../../drivers/ownership/mapping.js';
+import { chainId } from '../../oci/config.js';
+import type { AdditionalStore } from '../additional/contract.js';
+import { isId, type ObjectKind, type Store } from '../store.js';
+import { damaged, readRecord, unlessDamaged } from './record-file.js';
+
+interface Common {
+  id: string;
+  /** When it entered the repository, in RFC 3339. */
+  created: string;
+  /** The additional store that it was found in. This is never on disk. */
+  home?: AdditionalStore;
+}
+
+/** How an open layer is mounted. */
+export interface MountSettings {
+  mapping?: Mapping | undefined;
+  volatile?: true | undefined;
+  label?: string | undefined;
+}
+
+/** A second copy of them, from which a damaged record is rebuilt. */
+export const SETTINGS_FILE = 'mount.json';
+/** The folder for what is derived from the layers of additional stores. */
+export const BORROWED = 'borrowed';
+
+export interface LayerRecord extends Common, MountSettings {
+  parent?: string | undefined;
+  /** The additional store that had the parent. */
+  parentStore?: string | undefined;
+  /** Absent from an open layer. */
+  tar?: { digest: Digest; size: number };
+  /** Made by a commit here, so there may be no other copy. */
+  committed?: true | undefined;
+  /** The container that it was made for. */
+  container?: string | undefined;
+}
+
+export interface ImageRecord extends Common {
+  /** The top layer. Absent from an image with no layers. */
+  layer?: string | undefined;
+}
+
+export interface ContainerRecord extends Common, Pick<MountSettings, 'mapping'> {
+  image: string;
+  layer: string;
+}
+
+export interface Records {
+  layer: LayerRecord;
+  image: ImageRecord;
+  container: ContainerRecord;
+}
+
+export interface Key {
+  kind: ObjectKind;
+  id: string;
+}
+
+const optionalId = (value: unknown): boolean => value === undefined || isId(value);
+
+export function isMountSettings({ mapping, label }: Record<string, unknown>): boolean {
+  return (mapping === undefined || isMapping(mapping)) && (label === undefined || isLabel(label));
+}
+
+/** An SELinux context. It goes into a mount option, between quotes. */
+export const isLabel = (value: unknown): value is string =>
+  typeof value === 'string' && /^[\w.-]+(:[\w.-]+){2}(:[\w.,:-]+)?$/.test(value);
+
+const VALIDATORS: Record<ObjectKind, (record: Record<string, unknown>) => boolean> = {
+  layer: ({ parent, container, tar, ...settings }) => {
+    const { digest, size } = (tar ?? {}) as Record<string, unknown>;
+    return (
+      isMountSettings(settings) &&
+      optionalId(parent) &&
+      optionalId(container) &&
+      (tar === undefined || (isDigest(digest) && Number.isInteger(size)))
+    );
+  },
+  image: ({ layer }) => optionalId(layer),
+  container: ({ image, layer, mapping }) => isMountSettings({ mapping }) && isId(image) && isId(layer),
+};
+
+export function recordPath(directory: string, kind: ObjectKind): string {
+  return join(directory, `${kind}.json`);
+}
+
+export function keyName({ kind, id }: Key): string {
+  return `${kind}-${id}`;
+}
+
+export function sameKey(a: Key, b: Key): boolean {
+  return a.kind === b.kind && a.id === b.id;
+}
+
+export async function hasObject(store: Store, { kind, id }: Key): Promise<boolean> {
+  return (await ifExists(stat(store.directory(kind, id)))) !== undefined;
+}
+
+export async function idsOf(store: Store, kind: ObjectKind): Promise<string[]> {
+  return (await readdir(store.path(`${kind}s`))).filter(isId).sort();
+}
+
+export async function findRecord<K extends ObjectKind>(
+  store: Store,
+  kind: K,
+  id: string,
+): Promise<Records[K] | undefined> {
+  const path = recordPath(store.directory(kind, id), kind);
+  const isValid = (record: Record<string, unknown>): boolean =>
+    record.id === id && !('home' in record) && typeof record.created === 'string' && VALIDATORS[kind](record);
+  // An object may be published or removed between two looks, so a record is lost only if one directory lacks it throughout.
+  for (let seen: number | undefined; ; ) {
+    const record = await readRecord<Records[K]>(path, isValid);
+    const directory = record ? undefined : await ifExists(stat(store.directory(kind, id)));
+    if (!directory) return record;
+    if (directory.ctimeMs === seen) throw damaged(path, 'is missing');
+    seen = directory.ctimeMs;
+  }
+}
+
+export function notFound(kind: ObjectKind, name: string): OvermountError {
+  return new OvermountError('NOT_FOUND', `no ${kind} is known as ${quote(name)}`);
+}
+
+/** In the store, or else in the first additional store that has it. */
+export async function findAnywhere<K extends ObjectKind>(
+  store: Store,
+  kind: K,
+  id: string,
+): Promise<Records[K] | undefined> {
+  const own = await findRecord(store, kind, id);
+  for (const home of own ? [] : store.additional) {
+    const record = await home.record(kind, id);
+    if (record) return { ...record, home };
+  }
+  return own;
+}
+
+export async function existsAnywhere(store: Store, key: Key): Promise<boolean> {
+  return (await hasObject(store, key)) || (await unlessDamaged(findAnywhere(store, key.kind, key.id))) !== undefined;
+}
+
+export async function getRecord<K extends ObjectKind>(store: Store, kind: K, id: string): Promise<Records[K]> {
+  const record = await findAnywhere(store, kind, id);
+  if (record) return record;
+  if (kind === 'container' || store.additional.length === 0) throw notFound(kind, id);
+  const problem = `${kind} ${id} is neither here nor in an additional store`;
+  throw new OvermountError('NOT_FOUND', `${problem}; if it was in one, its owner has removed it`);
+}
+
+/** Fails unless the object is the store's own, and so may be changed. */
+export async function requireOwn(store: Store, { kind, id }: Key): Promise<void> {
+  const { home } = await getRecord(store, kind, id);
+  if (!home) return;
+  const problem = `${kind} ${id} belongs to the additional store ${quote(home.path)}, which is never written to`;
+  throw new OvermountError('READ_ONLY', `${problem}; change it there, or load it here`, { path: home.path });
+}
+
+/** The paths of the config and the manifests in an image's directory. */
+export async function documentsIn(directory: string): Promise<{ config: string; manifests: string[] }> {
+  const names = ((await ifExists(readdir(join(directory, 'manifests')))) ?? []).sort();
+  return { config: join(directory, 'config.json'), manifests: names.map((name) => join(directory, 'manifests', name)) };
+}
+
+/** An open parent has no chain ID, so its own ID stands in. */
+export function sealedId(parent: Pick<LayerRecord, 'id'> | undefined, diffId: Digest): string {
+  return hexOf(chainId(parent && `sha256:${parent.id}`, diffId));
+}
+
+/** A layer with all beneath it, in the store or still in staging. */
+export interface Located extends LayerFiles {
+  record: LayerRecord;
+  parent: Located | undefined;
+}
+
+export function locatedAt(directory: string, record: LayerRecord, parent: Located | undefined): Located {
+  return {
+    directory,
+    record,
+    parent,
+    sealed: record.tar !== undefined,
+    digest: record.tar?.digest,
+    mapping: record.mapping,
+  };
+}
+
+function lostParent(store: Store, { id, parent, home, parentStore = home?.path }: LayerRecord): OvermountError {
+  if (parentStore === undefined) return damaged(store.directory('layer', id), `has lost its parent layer ${parent}`);
+  if (store.additional.some(({ path }) => path === parentStore)) return removedByOwner(parent as string, parentStore);
+  const problem = `layer ${id} lies on a layer of ${quote(parentStore)}, which is not among the additional stores now`;
+  return new OvermountError('DAMAGED', `${problem}; list it again, or load the image here`, {
+    layer: id,
+    path: parentStore,
+  });
+}
+
+export async function locate(store: Store, id: string): Promise<Located> {
+  const records = new Map([[id, await getRecord(store, 'layer', id)]]);
+  for (const child of records.values()) {
+    const { parent: below, home } = child;
+    if (below === undefined) break;
+    // Nothing here would keep a layer of ours beneath one of theirs, so a chain stays in the store that it has entered.
+    const parent = records.has(below)
+      ? undefined
+      : await (home ? home.record('layer', below) : findAnywhere(store, 'layer', below));
+    if (!parent) throw lostParent(store, child);
+    records.set(parent.id, home ? { ...parent, home } : parent);
+  }
+  let layer: Located | undefined;
+  for (const record of [...records.values()].reverse()) {
+    const { id: own, home } = record;
+    layer = locatedAt(home ? store.path(BORROWED, own) : store.directory('layer', own), record, layer);
+    if (!home) continue;
+    layer.foreign = await home.foreign(own);
+    if (!layer.foreign) throw removedByOwner(own, home.path);
+  }
+  return layer as Located;
+}
+
+/** Parents before their children, as far as the records say, each with its parent's ID. */
+export async function layersBottomUp(store: Store): Promise<Map<string, string | undefined>> {
+  const parents = new Map<string, string | undefined>();
+  for (const id of await idsOf(store, 'layer'))
+    parents.set(id, (await unlessDamaged(findRecord(store, 'layer', id)))?.parent);
+  const bottomUp = new Set<string>();
+  for (const top of parents.keys()) {
+    const chain = new Set<string>();
+    for (
+      let id: string | undefined = top;
+      id && parents.has(id) && !bottomUp.has(id) && !chain.has(id);
+      id = parents.get(id)
+    )
+      chain.add(id);
+    for (const id of [...chain].reverse()) bottomUp.add(id);
+  }
+  return new Map([...bottomUp].map((id) => [id, parents.get(id)]));
+}
+
+/** What an object keeps from being removed. */
+export function dependenciesOf<K extends ObjectKind>(kind: K, record: Records[K]): Key[] {
+  const { parent, layer = parent, image } = record as Partial<LayerRecord & ContainerRecord>;
+  return [
+    ...(layer === undefined ? [] : [{ kind: 'layer' as const, id: layer }]),
+    ...(kind === 'container' ? [{ kind: 'image' as const, id: image as string }] : []),
+  ];
+}

@@ -1,0 +1,53 @@
+import { mkdir } from 'node:fs/promises';
+import { chainOf } from '../../drivers/driver.js';
+import { Lock } from '../../sys/files/lock.js';
+import { BORROWED, type Located, locate } from '../records/records.js';
+import type { Store } from '../store.js';
+
+/** Keeps a layer, and so all beneath it, from being removed while it is read or built upon. */
+export class Lease implements Disposable {
+  readonly #locks: (Disposable | undefined)[];
+
+  private constructor(
+    readonly layer: Located,
+    locks: (Disposable | undefined)[],
+  ) {
+    this.#locks = locks;
+  }
+
+  /** With the store's lock held. It keeps only what is the store's own, since that lock may wait for no other. */
+  static async underLock(store: Store, id: string): Promise<Lease> {
+    const layer = await locate(store, id);
+    const lease = new Lease(layer, layer.foreign ? [] : [await Lock.acquire(layer.directory, { shared: true })]);
+    if (!chainOf(layer).some(({ foreign }) => foreign)) return lease;
+    return lease.#extended(async () => {
+      await mkdir(store.path(BORROWED), { recursive: true, mode: 0o700 });
+      lease.#locks.push(await Lock.acquire(store.path(BORROWED), { shared: true }));
+      return layer;
+    });
+  }
+
+  static async take(store: Store, id: string, signal?: AbortSignal): Promise<Lease> {
+    const lease = await store.locked(() => Lease.underLock(store, id), signal);
+    const { record } = chainOf(lease.layer).find(({ foreign }) => foreign) ?? {};
+    if (!record) return lease;
+    return lease.#extended(async () => {
+      lease.#locks.push(await record.home?.lock(record.id, signal));
+      // Its owner may have removed it before we had the lock.
+      return locate(store, id);
+    });
+  }
+
+  async #extended(more: () => Promise<Located>): Promise<Lease> {
+    try {
+      return new Lease(await more(), this.#locks);
+    } catch (error) {
+      this[Symbol.dispose]();
+      throw error;
+    }
+  }
+
+  [Symbol.dispose](): void {
+    for (const lock of this.#locks) lock?.[Symbol.dispose]();
+  }
+}

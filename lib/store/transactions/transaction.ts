@@ -1,0 +1,284 @@
+// Adds layers, images and containers to the store, all or none.
+
+import { chmod, mkdir, readdir, writeFile } from 'node:fs/promises';
+import { availableParallelism } from 'node:os';
+import { dirname, join } from 'node:path';
+import { algorithmOf, hexOf } from '../../common/digest.js';
+import { abortError, inContext, throwIfAborted } from '../../common/errors.js';
+import { checkLimit } from '../../common/limits.js';
+import type { ReadOptions, TaskOptions } from '../../common/progress.js';
+import type { Viewer, Work } from '../../drivers/driver.js';
+import type { Quota } from '../../drivers/options.js';
+import { TreeSync } from '../../sys/io/sync.js';
+import type { Scratch } from '../../sys/mounts/scratch.js';
+import { formatHistory, NAMES_FILE, normalizeName } from '../records/names.js';
+import {
+  findRecord,
+  type Key,
+  keyName,
+  type LayerRecord,
+  type Located,
+  locatedAt,
+  type MountSettings,
+  type Records,
+  recordPath,
+  SETTINGS_FILE,
+  sealedId,
+} from '../records/records.js';
+import { DIGEST_FOLDERS } from '../records/refs.js';
+import type { ObjectKind, Store } from '../store.js';
+import { Lease } from './lease.js';
+import { layerExists, publish, type Staged } from './publish.js';
+import { Removal } from './removal.js';
+import { type LayerSource, verifyLayer } from './seal.js';
+
+interface OpenLayerOptions extends MountSettings {
+  container?: string;
+  quota?: Quota;
+}
+
+/** Beyond a few, layers only compete for the disk, and each holds its buffers. */
+const MAX_SIDE_BY_SIDE = 4;
+
+export class Transaction implements AsyncDisposable {
+  /** The top layers of the images that have been staged, by image ID. */
+  readonly stagedImages = new Map<string, Located | undefined>();
+  readonly #store: Store;
+  readonly #staging: Scratch;
+  readonly #abort = new AbortController();
+  readonly #work: Work & Pick<TaskOptions, 'onProgress'>;
+  readonly #outer: AbortSignal | undefined;
+  readonly #views: Viewer;
+  readonly #leases: Lease[] = [];
+  /** In the order of publishing: each after what it depends on. */
+  readonly #staged = new Map<string, Staged>();
+  readonly #layers = new Map<string, Located>();
+  #count = 0;
+  /** Present once a whole tree is being written, if the store is durable. */
+  #sync: TreeSync | undefined;
+
+  private constructor(store: Store, staging: Scratch, work: Work, options: ReadOptions) {
+    this.#store = store;
+    this.#staging = staging;
+    this.#outer = options.signal;
+    this.#work = {
+      limits: work.limits,
+      total: work.total,
+      durable: store.durable,
+      signal: this.#abort.signal,
+      onProgress: options.onProgress,
+    };
+    this.#views = store.driver.viewer(this.#work);
+    this.#outer?.addEventListener('abort', this.#onAbort);
+    if (this.#outer?.aborted) this.#onAbort();
+  }
+
+  /** Transactions that share a `total` share `limits.bytes`. */
+  static async begin(store: Store, options: ReadOptions = {}, total = { bytes: 0 }): Promise<Transaction> {
+    throwIfAborted(options.signal);
+    const work = { ...store.work(options), total };
+    return new Transaction(store, await store.stage(options.signal), work, options);
+  }
+
+  readonly #onAbort = (): void => this.#abort.abort(this.#outer?.reason);
+
+  /** A path in staging that nothing has yet. */
+  scratchPath(): string {
+    return join(this.#staging.path, String(this.#count++));
+  }
+
+  /** A layer of the store, kept there until the transaction ends. */
+  async lease(id: string): Promise<Located> {
+    const lease = await Lease.take(this.#store, id, this.#outer);
+    this.#leases.push(lease);
+    return lease.layer;
+  }
+
+  /** Stages sealed layers, bottom first, skipping those that the store has. Gives the top one. */
+  async addLayers(sources: readonly LayerSource[], base?: Located, exclusive = false): Promise<Located | undefined> {
+    const [known, bottom] = await this.#reuse(sources, base);
+    checkLimit(this.#work.limits, 'layers', this.#layers.size + sources.length - known, 'the number of layers');
+    const width = Math.max(2, Math.min(availableParallelism(), MAX_SIDE_BY_SIDE));
+    const running: Promise<Located>[] = [];
+    let failure: unknown;
+    let top = Promise.resolve(bottom);
+    for (const source of sources.slice(known)) {
+      await running.at(-width)?.catch(() => {});
+      if (failure !== undefined) break;
+      const below = top;
+      const sealing = this.addLayer(source, () => below, exclusive);
+      sealing.catch((error) => {
+        failure ??= inContext(error, `layer ${source.label}`, { layer: source.label });
+        this.#abort.abort();
+      });
+      running.push(sealing);
+      top = sealing;
+    }
+    await Promise.allSettled(running);
+    if (this.#outer?.aborted) throw abortError(this.#outer);
+    if (failure !== undefined) throw failure;
+    return top;
+  }
+
+  /** Stages one sealed layer. `below` gives its parent, and is not called before that is needed. */
+  async addLayer(source: LayerSource, below: () => Promise<Located | undefined>, exclusive = false): Promise<Located> {
+    this.#store.driver.checkPrivilege();
+    const directory = await this.#newDirectory();
+    const { packed } = this.#store.driver.content({ directory, sealed: true });
+    if (this.#store.durable && !packed) this.#sync ??= new TreeSync(this.#staging.path);
+    const beneath = () => below().then((layer) => layer && this.#views.view(layer));
+    const blobs = await verifyLayer(source, this.#work, (tar) =>
+      this.#store.driver.seal(directory, this.#sync?.tap(tar) ?? tar, beneath, this.#work),
+    );
+    const parent = await below();
+    const [{ digest, size }] = blobs;
+    const id = sealedId(parent?.record, digest);
+    const twin = this.#layers.get(id);
+    if (twin) return twin;
+    const record = {
+      id,
+      parent: parent?.record.id,
+      parentStore: parent?.foreign?.store,
+      tar: { digest, size },
+      committed: source.committed,
+      created: new Date().toISOString(),
+    };
+    const { files } = this.#add({ kind: 'layer', id, directory, record, exclusive });
+    for (const blob of blobs) {
+      const locations = blob === blobs.at(-1) && source.location ? [source.location] : undefined;
+      files.set(`${DIGEST_FOLDERS.layer}/${hexOf(blob.digest)}`, Buffer.from(JSON.stringify({ ...blob, locations })));
+    }
+    const layer = locatedAt(directory, record, parent);
+    this.#layers.set(id, layer);
+    return layer;
+  }
+
+  async addOpenLayer(id: string, parent: Located | undefined, options: OpenLayerOptions): Promise<Located> {
+    this.#store.directory('layer', id); // Refuses an ID that is no safe name.
+    const { container, quota = {}, ...settings } = options;
+    const created = new Date().toISOString();
+    const record = {
+      id,
+      parent: parent?.record.id,
+      parentStore: parent?.foreign?.store,
+      container,
+      ...settings,
+      created,
+    };
+    const layer = locatedAt(await this.#newDirectory(), record, parent);
+    await this.#store.driver.create(layer, quota, this.#work);
+    const { files } = this.#add({ kind: 'layer', id, directory: layer.directory, record, exclusive: true });
+    if (Object.values(settings).some(Boolean)) files.set(SETTINGS_FILE, Buffer.from(JSON.stringify(settings)));
+    return layer;
+  }
+
+  /** Stages an image or a container. Staging the same one again adds to its names and files. */
+  async addObject<K extends ObjectKind>(
+    kind: K,
+    record: Records[K],
+    names: readonly string[],
+    files: Record<string, Uint8Array> = {},
+  ): Promise<void> {
+    const { id } = record;
+    const staged =
+      this.#staged.get(keyName({ kind, id })) ??
+      this.#add({ kind, id, directory: await this.#newDirectory(), record, exclusive: false });
+    this.addNames(staged, names);
+    for (const [path, bytes] of Object.entries(files)) staged.files.set(path, bytes);
+  }
+
+  /** Names an object that has been staged. */
+  addNames(key: Key, names: readonly string[]): void {
+    (this.#staged.get(keyName(key)) as Staged).names.push(...names.map((name) => normalizeName(key.kind, name)));
+  }
+
+  /** `replace` runs under the lock, and may take objects out in the same change. */
+  async commit(replace?: (removal: Removal) => Promise<void>): Promise<void> {
+    throwIfAborted(this.#outer);
+    const all = [...this.#staged.values()];
+    const unsynced = new Set([this.#staging.path]);
+    for (const staged of all) for (const path of await this.#complete(staged)) unsynced.add(path);
+    if (this.#sync) await this.#sync.finish(all.map(({ directory }) => directory));
+    else await this.#syncFiles([...unsynced]);
+    await using removal = new Removal(this.#store);
+    await this.#store.locked(async () => {
+      await replace?.(removal);
+      await publish(this.#store, all, removal);
+      // Until the caller is done, so that gc does not take a layer that nothing refers to yet.
+      const top = all.findLast(({ kind }) => kind === 'layer');
+      if (top === all.at(-1) && top) this.#leases.push(await Lease.underLock(this.#store, top.id));
+    }, this.#outer);
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.#outer?.removeEventListener('abort', this.#onAbort);
+    await this.#sync?.[Symbol.asyncDispose]();
+    this.#views[Symbol.dispose]();
+    for (const lease of this.#leases) lease[Symbol.dispose]();
+    await this.#staging[Symbol.asyncDispose]();
+  }
+
+  /** Several at once, so that they share the filesystem's commits, but not so many that descriptors run out. */
+  async #syncFiles(paths: string[]): Promise<void> {
+    while (paths.length > 0) await Promise.all(paths.splice(0, 64).map((path) => this.#store.sync(path)));
+  }
+
+  async #newDirectory(): Promise<string> {
+    const directory = this.scratchPath();
+    await mkdir(directory, 0o700);
+    return directory;
+  }
+
+  #add(object: Omit<Staged, 'names' | 'files'>): Staged {
+    const staged = { ...object, names: [], files: new Map() };
+    this.#staged.set(keyName(object), staged);
+    return staged;
+  }
+
+  /** How many of the bottom layers need not be read, and the top one of those. */
+  #reuse(sources: readonly LayerSource[], base: Located | undefined): Promise<[number, Located | undefined]> {
+    return this.#store.locked(async () => {
+      let top = base?.record;
+      let count = 0;
+      for (const { diffId } of sources) {
+        if (!diffId || algorithmOf(diffId) !== 'sha256') break;
+        const id = sealedId(top, diffId);
+        const record = this.#layers.get(id)?.record ?? (await findRecord(this.#store, 'layer', id));
+        if (!record) break;
+        if (record.tar?.digest !== diffId) throw layerExists(id);
+        [top, count] = [record, count + 1];
+      }
+      const staged = top && this.#layers.get(top.id);
+      if (count === 0 || !top || staged) return [count, staged ?? base];
+      const lease = await Lease.underLock(this.#store, top.id);
+      this.#leases.push(lease);
+      return [count, lease.layer];
+    }, this.#outer);
+  }
+
+  /** Where others may read the store, lets them read an object's own files. A layer's tree has the mask already. */
+  async #share(directory: string): Promise<void> {
+    const { modes } = this.#store;
+    if (modes.directory === 0o700) return;
+    await chmod(directory, modes.directory);
+    for (const entry of await readdir(directory, { withFileTypes: true })) {
+      if (entry.isFile()) await chmod(join(directory, entry.name), modes.file);
+      else if (entry.name !== 'rootfs' && entry.name !== 'copies') await this.#share(join(directory, entry.name));
+    }
+  }
+
+  /** Writes what a staged object's directory still lacks, and gives the paths that must be synced for it. */
+  async #complete({ kind, directory, record, names, files }: Staged): Promise<string[]> {
+    const all = new Map<string, Uint8Array | string>([...files].map(([path, bytes]) => [join(directory, path), bytes]));
+    all.set(recordPath(directory, kind), `${JSON.stringify(record)}\n`);
+    if (names.length > 0) all.set(join(directory, NAMES_FILE), formatHistory(names));
+    for (const [path, bytes] of all) {
+      if (dirname(path) !== directory) await mkdir(dirname(path), { recursive: true, mode: 0o700 });
+      await writeFile(path, bytes, { mode: 0o600 });
+    }
+    if (kind === 'image' || (record as LayerRecord).tar) await this.#share(directory);
+    // A tar and its index, or the top of a tree. What a tree holds is synced by whoever wrote it.
+    const content = kind === 'layer' ? (await readdir(directory)).map((name) => join(directory, name)) : [];
+    return [...content, ...all.keys(), ...[...all.keys()].map(dirname)];
+  }
+}

@@ -1,0 +1,68 @@
+// Reads names with all their metadata: one at once, or a whole directory as one job.
+import { encodeName } from '../../common/text.js';
+import { addon, awaitNative, callNative } from '../addon.js';
+import { WireReader } from '../wire.js';
+import { type Extent, type FileMetadata, type FileType, NO_XATTRS, TYPE_BITS, toNanoseconds } from './file-metadata.js';
+import type { Place } from './handle.js';
+
+/** Stands among a file's xattrs for those that the caller may not read. */
+export const DENIED_XATTR = '';
+
+export interface FileInfo extends FileMetadata {
+  name: string;
+  type: FileType | 'socket';
+  nlink: number;
+  /** Bytes taken on disk. */
+  allocated: number;
+  /** Equal for two names of one file. */
+  inode: string;
+}
+
+const TYPES = new Map(Object.entries(TYPE_BITS).map(([type, bits]) => [bits, type as FileInfo['type']]));
+
+function readInfo(input: WireReader): FileInfo {
+  const name = input.name();
+  const mode = input.u32();
+  const type = TYPES.get(mode & 0o170000) ?? 'socket';
+  const info: FileInfo = {
+    name,
+    type,
+    mode: mode & 0o7777,
+    uid: input.u32(),
+    gid: input.u32(),
+    nlink: input.u32(),
+    major: input.u32(),
+    minor: input.u32(),
+    size: input.i64(),
+    allocated: input.i64() * 512,
+    inode: input.key(16),
+    mtimeNs: toNanoseconds(input.i64(), input.u32()),
+    linkTarget: input.name(),
+    xattrs: NO_XATTRS,
+  };
+  if (type !== 'file') info.size = 0;
+  const count = input.u32();
+  if (count > 0) info.xattrs = new Map(Array.from({ length: count }, () => [input.name(), Buffer.from(input.bytes())]));
+  return info;
+}
+
+/** Undefined if there is no such name. `.` is the directory itself. */
+export function inspect({ root, path }: Place, name: string): FileInfo | undefined {
+  const record = callNative(() => addon.inspect(root.box, encodeName(path), encodeName(name)));
+  return record.length > 0 ? readInfo(new WireReader(record)) : undefined;
+}
+
+export async function scan({ root, path }: Place): Promise<FileInfo[]> {
+  const input = new WireReader(await awaitNative(() => addon.scan(root.box, encodeName(path))));
+  const found: FileInfo[] = [];
+  while (!input.done) found.push(readInfo(input));
+  return found;
+}
+
+/** Where a file has data. */
+export async function dataExtents({ root, path }: Place, name: string): Promise<Extent[]> {
+  const input = new WireReader(await awaitNative(() => addon.extents(root.box, encodeName(path), encodeName(name))));
+  const extents: Extent[] = [];
+  while (!input.done) extents.push({ offset: input.i64(), length: input.i64() });
+  return extents;
+}

@@ -1,0 +1,24 @@
+import { expectInteger, expectOneOf, expectPath } from '../../common/expect.js';
+import { encodeName } from '../../common/text.js';
+import { addon, callNative } from '../addon.js';
+import { MAX_MAJOR, MAX_MINOR, TYPE_BITS } from './file-metadata.js';
+
+/** The node that `mknod` makes. */
+export interface MknodOptions {
+  type: 'fifo' | 'character-device' | 'block-device';
+  /** Reduced by the umask. Default 0o666. */
+  mode?: number;
+  /** Required for a device. */
+  major?: number;
+  /** Required for a device. */
+  minor?: number;
+}
+
+/** Makes a FIFO or a device node. Devices need `CAP_MKNOD`. */
+export function mknod(path: string, options: MknodOptions): void {
+  const type = expectOneOf('options.type', options?.type, ['fifo', 'character-device', 'block-device']);
+  const mode = expectInteger('options.mode', options.mode ?? 0o666, 0o7777);
+  const major = type === 'fifo' ? 0 : expectInteger('options.major', options.major, MAX_MAJOR);
+  const minor = type === 'fifo' ? 0 : expectInteger('options.minor', options.minor, MAX_MINOR);
+  callNative(() => addon.mknod(encodeName(expectPath('path', path)), TYPE_BITS[type] | mode, major, minor));
+}

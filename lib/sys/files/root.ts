@@ -1,0 +1,268 @@
+import { constants, type Stats } from 'node:fs';
+import * as fs from 'node:fs/promises';
+import { failureOf, isNotExist, normalizeError, OvermountError, systemCode } from '../../common/errors.js';
+import { expectInteger, expectOneOf, expectPath, expectString, wrongArgument } from '../../common/expect.js';
+import { compareNames, decodeName, encodeName, quote } from '../../common/text.js';
+import { addon, callNative } from '../addon.js';
+import { runBatch } from '../io/batch.js';
+import { Handle, O_PATH, type Resolver } from './handle.js';
+
+const { O_APPEND, O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY } = constants;
+
+const OPEN_FLAGS = {
+  r: O_RDONLY,
+  'r+': O_RDWR,
+  w: O_WRONLY | O_CREAT | O_TRUNC,
+  'w+': O_RDWR | O_CREAT | O_TRUNC,
+  wx: O_WRONLY | O_CREAT | O_EXCL,
+  'wx+': O_RDWR | O_CREAT | O_EXCL,
+  a: O_WRONLY | O_CREAT | O_APPEND,
+  'a+': O_RDWR | O_CREAT | O_APPEND,
+};
+
+/** What `Root.open` takes. */
+export interface RootOptions {
+  /** `walk` resolves descriptor by descriptor even where openat2 works. The answers are the same. */
+  resolver?: Resolver;
+}
+
+/** How a file in a `Root` is opened. */
+export interface OpenFileOptions {
+  /** As in `node:fs`. */
+  flag?: 'r' | 'r+' | 'w' | 'w+' | 'wx' | 'wx+' | 'a' | 'a+';
+  /** For a new file, reduced by the umask. Default 0o666. */
+  mode?: number;
+}
+
+/** One name in a directory that has been resolved and is held open. */
+class Name implements Disposable {
+  readonly parent: Handle;
+  readonly name: string;
+
+  constructor(root: Handle, unsafePath: string) {
+    const [, directory = '', name = ''] = /^(.*\/)?([^/]+)\/*$/s.exec(unsafePath) ?? [];
+    if (name === '' || name === '.' || name === '..') {
+      throw new OvermountError('UNSAFE_PATH', `${quote(unsafePath)} does not end in a name`, { path: unsafePath });
+    }
+    this.parent = root.resolve(directory, O_PATH | O_DIRECTORY);
+    this.name = name;
+  }
+
+  /** Only for calls that do not follow a symlink in last place. */
+  get path(): Buffer {
+    return encodeName(`${this.parent.procPath}/${this.name}`);
+  }
+
+  /** Closes it. */
+  [Symbol.dispose](): void {
+    this.parent[Symbol.dispose]();
+  }
+}
+
+/**
+ * A directory that nothing escapes. Paths are resolved as if it were `/`: absolute paths, absolute symlinks and `..`
+ * all stay inside, also while another process changes the tree. Mounts beneath it are entered.
+ */
+export class Root implements Disposable {
+  /** @internal */
+  readonly handle: Handle;
+
+  private constructor(handle: Handle) {
+    this.handle = handle;
+  }
+
+  /** Opens a directory. `path` itself is trusted, and symlinks in it are followed. */
+  static async open(path: string, { resolver }: RootOptions = {}): Promise<Root> {
+    if (resolver !== undefined) expectOneOf('options.resolver', resolver, ['auto', 'walk']);
+    return new Root(Handle.directory(expectPath('path', path), resolver));
+  }
+
+  /** The path that this was opened with. */
+  get path(): string {
+    return this.handle.path;
+  }
+
+  /** Opens a regular file. A device, FIFO or socket is refused without being opened. */
+  open(unsafePath: string, options: OpenFileOptions = {}): Promise<fs.FileHandle> {
+    return this.#run('open', unsafePath, async () => {
+      const choices = Object.keys(OPEN_FLAGS) as (keyof typeof OPEN_FLAGS)[];
+      const flags = OPEN_FLAGS[expectOneOf('options.flag', options.flag ?? 'r', choices)];
+      const mode = expectInteger('options.mode', options.mode ?? 0o666, 0o7777);
+      const [pinned, created] = await this.#pinOrCreate(unsafePath, flags, mode);
+      using file = pinned;
+      const stats = await fs.stat(file.procPath);
+      if (!stats.isFile()) {
+        throw new OvermountError('TYPE_CONFLICT', `${quote(unsafePath)} is not a regular file`, { path: unsafePath });
+      }
+      const reopen = (): Promise<fs.FileHandle> => fs.open(file.procPath, flags & ~(O_CREAT | O_EXCL));
+      if (!created || (stats.mode & 0o600) === 0o600) return await reopen();
+      // Whoever makes a read-only file may still write it through the descriptor that made it.
+      await fs.chmod(file.procPath, 0o600);
+      return await reopen().finally(() => fs.chmod(file.procPath, stats.mode & 0o7777));
+    });
+  }
+
+  /** The bytes of a regular file. */
+  readFile(unsafePath: string): Promise<Buffer>;
+  /** The text of a regular file. */
+  readFile(unsafePath: string, encoding: BufferEncoding): Promise<string>;
+  readFile(unsafePath: string, encoding?: BufferEncoding): Promise<Buffer | string> {
+    return this.#run('readFile', unsafePath, async () => {
+      await using file = await this.open(unsafePath);
+      return await file.readFile(encoding);
+    });
+  }
+
+  /** Makes or replaces a regular file. Its directory must exist. */
+  writeFile(
+    unsafePath: string,
+    data: string | Uint8Array | AsyncIterable<Uint8Array>,
+    options: OpenFileOptions = {},
+  ): Promise<void> {
+    return this.#run('writeFile', unsafePath, async () => {
+      const isData = typeof data === 'string' || data instanceof Uint8Array || Symbol.asyncIterator in Object(data);
+      if (!isData) throw wrongArgument('data', 'a string, a Uint8Array or an async iterable', data);
+      await using file = await this.open(unsafePath, { flag: 'w', ...options });
+      await fs.writeFile(file, data);
+    });
+  }
+
+  /** The names in a directory, sorted. */
+  readdir(unsafePath = '.'): Promise<string[]> {
+    return this.#run('readdir', unsafePath, async () => {
+      using directory = this.handle.resolve(unsafePath, O_PATH | O_DIRECTORY);
+      return (await fs.readdir(directory.procPath, 'buffer')).map((name) => decodeName(name)).sort(compareNames);
+    });
+  }
+
+  /** Describes what a path leads to. */
+  stat(unsafePath: string): Promise<Stats> {
+    return this.#stat(unsafePath, 0);
+  }
+
+  /** Like `stat`, but describes a symlink in last place instead of following it. */
+  lstat(unsafePath: string): Promise<Stats> {
+    return this.#stat(unsafePath, O_NOFOLLOW);
+  }
+
+  /** A symlink's target, as it is stored. */
+  readlink(unsafePath: string): Promise<string> {
+    return this.#run('readlink', unsafePath, async () => {
+      using link = this.handle.resolve(unsafePath, O_PATH | O_NOFOLLOW);
+      if (!(await fs.stat(link.procPath)).isSymbolicLink()) {
+        throw new OvermountError('TYPE_CONFLICT', `${quote(unsafePath)} is not a symlink`, { path: unsafePath });
+      }
+      return decodeName(callNative(() => addon.readlink(link.box), unsafePath));
+    });
+  }
+
+  /** With `recursive`, makes missing parents too, and a directory that exists is no error. */
+  mkdir(unsafePath: string, options: { recursive?: boolean; mode?: number } = {}): Promise<void> {
+    return this.#run('mkdir', unsafePath, async () => {
+      const mode = expectInteger('options.mode', options.mode ?? 0o777, 0o7777);
+      const make = async (path: string): Promise<void> => {
+        using name = new Name(this.handle, path);
+        await fs.mkdir(name.path, mode);
+      };
+      if (!options.recursive) return make(unsafePath);
+      let path = '';
+      for (const component of unsafePath.split('/')) {
+        path += `${component}/`;
+        if (component === '' || component === '.' || component === '..') continue;
+        await make(path).catch((error) => {
+          if (systemCode(error) !== 'EEXIST') throw error;
+        });
+      }
+      using _isDirectory = this.handle.resolve(path, O_PATH | O_DIRECTORY);
+    });
+  }
+
+  /** Makes a symlink. `target` is stored as it is. */
+  symlink(target: string, unsafePath: string): Promise<void> {
+    return this.#run('symlink', unsafePath, async () => {
+      using name = new Name(this.handle, unsafePath);
+      await fs.symlink(encodeName(expectPath('target', target)), name.path);
+    });
+  }
+
+  /** Makes a hard link. A symlink is linked, not followed. */
+  link(unsafeExisting: string, unsafePath: string): Promise<void> {
+    return this.#transfer('link', unsafeExisting, unsafePath);
+  }
+
+  /** Moves a file or a directory, replacing what rename(2) would. */
+  rename(unsafeFrom: string, unsafeTo: string): Promise<void> {
+    return this.#transfer('rename', unsafeFrom, unsafeTo);
+  }
+
+  /**
+   * Removes a file, a symlink or an empty directory. With `recursive`, removes any directory, stopping with an error
+   * at a mount point. With `force`, a path that does not exist is no error.
+   */
+  remove(unsafePath: string, options: { recursive?: boolean; force?: boolean } = {}): Promise<void> {
+    return this.#run('remove', unsafePath, async () => {
+      try {
+        using name = new Name(this.handle, unsafePath);
+        if (!(await fs.lstat(name.path)).isDirectory()) await fs.unlink(name.path);
+        else if (!options.recursive) await fs.rmdir(name.path);
+        else await runBatch((batch) => batch.remove({ root: name.parent, path: '' }, name.name));
+      } catch (error) {
+        if (!options.force || !isNotExist(error)) throw error;
+      }
+    });
+  }
+
+  /** Closing twice is harmless. */
+  close(): void {
+    this.handle[Symbol.dispose]();
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
+  }
+
+  async #run<T>(name: string, unsafePath: string, body: () => Promise<T>): Promise<T> {
+    expectString('unsafePath', unsafePath);
+    try {
+      return await body();
+    } catch (error) {
+      throw failureOf(name, normalizeError(error, unsafePath));
+    }
+  }
+
+  #stat(unsafePath: string, flags: number): Promise<Stats> {
+    return this.#run('stat', unsafePath, async () => {
+      using file = this.handle.resolve(unsafePath, O_PATH | flags);
+      return await fs.stat(file.procPath);
+    });
+  }
+
+  #transfer(verb: 'link' | 'rename', unsafeFrom: string, unsafeTo: string): Promise<void> {
+    return this.#run(verb, unsafeTo, async () => {
+      using from = new Name(this.handle, expectString('the first path', unsafeFrom));
+      await fs.lstat(from.path).catch((error) => Promise.reject(normalizeError(error, unsafeFrom)));
+      using to = new Name(this.handle, unsafeTo);
+      await (verb === 'link' ? fs.link : fs.rename)(from.path, to.path);
+    });
+  }
+
+  /** Creation is always exclusive, so that nothing which is already there gets opened before it is checked. */
+  async #pinOrCreate(unsafePath: string, flags: number, mode: number): Promise<[Handle, created: boolean]> {
+    const MAX_ATTEMPTS = 40;
+    for (let path = unsafePath, attempt = 1; ; attempt++) {
+      try {
+        if (flags & O_CREAT) return [this.handle.resolve(path, O_WRONLY | O_CREAT | O_EXCL, mode), true];
+      } catch (error) {
+        if (systemCode(error) !== 'EEXIST' || flags & O_EXCL) throw error;
+      }
+      try {
+        return [this.handle.resolve(path, O_PATH), false];
+      } catch (error) {
+        if (systemCode(error) !== 'ENOENT' || !(flags & O_CREAT) || attempt === MAX_ATTEMPTS) throw error;
+      }
+      // The name is taken but leads nowhere: it is a dangling symlink, or it has just been removed.
+      const target = await this.readlink(path).catch(() => undefined);
+      if (target !== undefined) path = target.startsWith('/') ? target : path.replace(/[^/]*$/, () => target);
+    }
+  }
+}

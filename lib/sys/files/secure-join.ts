@@ -1,0 +1,72 @@
+import { lstat, readlink } from 'node:fs/promises';
+import { constants } from 'node:os';
+import { join } from 'node:path';
+import { ifExists, OvermountError, operation } from '../../common/errors.js';
+import { expectPath, expectString } from '../../common/expect.js';
+import { decodeName, encodeName, quote } from '../../common/text.js';
+
+/** The two calls that `secureJoin` makes. For a path that is absent, `lstat` fails with ENOENT or ENOTDIR. */
+export interface LinkReader {
+  lstat(path: string): { isSymbolicLink(): boolean } | Promise<{ isSymbolicLink(): boolean }>;
+  readlink(path: string): string | Promise<string>;
+}
+
+/** The kernel's own bound on the symlinks in one lookup. */
+export const MAX_SYMLINKS = 40;
+
+export function loopError(path: string): OvermountError {
+  const details = { path, errno: -constants.errno.ELOOP, systemCode: 'ELOOP' };
+  return new OvermountError('SYSTEM', `cannot resolve ${quote(path)}: too many levels of symlinks`, details);
+}
+
+const disk: LinkReader = {
+  lstat: (path) => lstat(encodeName(path)),
+  readlink: async (path) => decodeName(await readlink(encodeName(path), 'buffer')),
+};
+
+/**
+ * The path beneath a root that `unsafePath` leads to, free of symlinks and `..`. `targetOf` gives the target of a
+ * symlink, and undefined for anything else or nothing.
+ */
+export async function resolveLinks(
+  unsafePath: string,
+  targetOf: (path: string) => Promise<string | undefined> | string | undefined,
+): Promise<string> {
+  const resolved: string[] = [];
+  const pending = unsafePath.split('/').reverse();
+  let followed = 0;
+  for (let name = pending.pop(); name !== undefined; name = pending.pop()) {
+    if (name === '..') resolved.pop();
+    if (name === '' || name === '.' || name === '..') continue;
+    const target = await targetOf([...resolved, name].join('/'));
+    if (target === undefined) {
+      resolved.push(name);
+      continue;
+    }
+    if (++followed > MAX_SYMLINKS) throw loopError(unsafePath);
+    if (target.startsWith('/')) resolved.length = 0;
+    pending.push(...target.split('/').reverse());
+  }
+  return resolved.join('/');
+}
+
+/**
+ * Joins `unsafePath` to `root`, resolving symlinks and `..` as if `root` were `/`. Components that do not exist are
+ * kept as they are.
+ *
+ * The result is only a string: whoever can write beneath `root` can put a symlink into it before it is used. `Root`
+ * has no such race.
+ */
+export function secureJoin(root: string, unsafePath: string, options: { fs?: LinkReader } = {}): Promise<string> {
+  return operation('secureJoin', async () => {
+    const { fs = disk } = options;
+    // Not normalized: after a symlink, a ".." in the root means something else to the kernel than to `join`.
+    const base = expectPath('root', root).split('/').includes('..') ? root : join(root, '.');
+    const beneath = (path: string): string => (base === '.' ? path : `${base.replace(/\/+$/, '')}/${path}`);
+    const resolved = await resolveLinks(expectString('unsafePath', unsafePath), async (path) => {
+      const stats = await ifExists((async () => fs.lstat(beneath(path)))());
+      return stats?.isSymbolicLink() ? fs.readlink(beneath(path)) : undefined;
+    });
+    return resolved === '' ? base : beneath(resolved);
+  });
+}

@@ -1,0 +1,87 @@
+// Assembles a stream from literal bytes and pieces of files. The addon fills in the pieces, a chunk per job.
+import { CHUNK_SIZE } from '../../common/source.js';
+import { addon, awaitNative, type Box } from '../addon.js';
+import { WireWriter } from '../wire.js';
+import type { Spot } from './batch.js';
+
+export interface FilePiece extends Spot {
+  offset: number;
+  length: number;
+}
+export type Piece = Buffer | FilePiece;
+
+const MAX_IN_FLIGHT = 3;
+
+class Chunk {
+  readonly #output = Buffer.allocUnsafeSlow(CHUNK_SIZE);
+  readonly #plan = new WireWriter(2 ** 12);
+  #roots: Box<'file'>[] = [];
+  #used = 0;
+
+  get full(): boolean {
+    return this.#used === CHUNK_SIZE;
+  }
+
+  /** Takes what fits of a piece, after its first `done` bytes, and says how much that was. */
+  add(piece: Piece, done: number): number {
+    const length = Math.min(piece.length - done, CHUNK_SIZE - this.#used);
+    if (piece instanceof Uint8Array) {
+      piece.copy(this.#output, this.#used, done, done + length);
+    } else {
+      const { box } = piece.place.root;
+      if (!this.#roots.includes(box)) this.#roots.push(box);
+      this.#plan.u32(this.#roots.indexOf(box));
+      this.#plan.name(piece.place.path);
+      this.#plan.name(piece.name);
+      this.#plan.i64(piece.offset + done);
+      this.#plan.u32(this.#used);
+      this.#plan.u32(length);
+    }
+    this.#used += length;
+    return length;
+  }
+
+  /** Reads the pieces. The chunk may be used again once the result has been. */
+  async fill(sealed: boolean): Promise<Buffer> {
+    const output = this.#output.subarray(0, this.#used);
+    if (this.#roots.length > 0) await awaitNative(() => addon.gather(this.#roots, this.#plan.written, output, sealed));
+    this.#used = this.#plan.length = 0;
+    this.#roots = [];
+    return output;
+  }
+}
+
+/**
+ * `sealed` promises that nobody changes the files, which saves the checks against a device swapped in for one.
+ * Literal bytes are copied before the next group is asked for.
+ */
+export async function* gather(groups: AsyncIterable<Iterable<Piece>>, sealed: boolean): AsyncGenerator<Buffer> {
+  const inFlight: { chunk: Chunk; filled: Promise<Buffer> }[] = [];
+  const launch = (chunk: Chunk): void => {
+    const filled = chunk.fill(sealed);
+    filled.catch(() => {}); // Awaited in its turn.
+    inFlight.push({ chunk, filled });
+  };
+  let current = new Chunk();
+  try {
+    for await (const group of groups) {
+      for (const piece of group) {
+        for (let done = 0; done < piece.length; ) {
+          done += current.add(piece, done);
+          if (!current.full) continue;
+          launch(current);
+          const oldest = inFlight.length > MAX_IN_FLIGHT ? inFlight.shift() : undefined;
+          if (oldest) yield await oldest.filled;
+          current = oldest?.chunk ?? new Chunk();
+        }
+      }
+    }
+    launch(current);
+    for (const { filled } of inFlight) {
+      const output = await filled;
+      if (output.length > 0) yield output;
+    }
+  } finally {
+    await Promise.allSettled(inFlight.map(({ filled }) => filled));
+  }
+}

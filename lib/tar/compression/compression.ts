@@ -1,0 +1,54 @@
+import { expectInteger, expectOneOf } from '../../common/expect.js';
+import type { Limits } from '../../common/limits.js';
+import { type Chunks, peek } from '../../common/source.js';
+import { decode, encode } from '../../sys/io/codec.js';
+import { lz4Error } from '../foreign.js';
+import { BLOCK, isHeader } from '../header.js';
+import { gzip } from './gzip.js';
+
+export const COMPRESSIONS: readonly Compression[] = ['none', 'gzip', 'zstd', 'xz', 'bzip2'];
+/** The formats that are read and written. */
+export type Compression = 'none' | 'gzip' | 'zstd' | 'xz' | 'bzip2';
+
+/** How output is compressed. */
+export interface CompressionOptions {
+  /** Default `none`. */
+  compression?: Compression;
+  /** The format's own scale: gzip and xz 0 to 9, zstd 1 to 22, bzip2 1 to 9. Default: that of the format's command. */
+  level?: number;
+}
+
+const MAGIC: [Compression, RegExp][] = [
+  ['gzip', /^1f8b08/],
+  // A stream may begin with a skippable frame.
+  ['zstd', /^(28b52ffd|5.2a4d18)/],
+  ['xz', /^fd377a585a00/],
+  ['bzip2', /^425a683[1-9]/],
+];
+const LEVELS = { gzip: [0, 9, 6], zstd: [1, 22, 3], xz: [0, 9, 6], bzip2: [1, 9, 9] } as const;
+
+/** Tells the compression from a stream's first bytes. Give it 512, or a tar whose first name is "BZh9" is misjudged. */
+export function detectCompression(head: Uint8Array): Compression {
+  const bytes = Buffer.from(head.buffer, head.byteOffset, head.length);
+  const hex = bytes.toString('hex', 0, 6);
+  return isHeader(bytes) ? 'none' : (MAGIC.find(([, magic]) => magic.test(hex))?.[0] ?? 'none');
+}
+
+/** Undoes whatever compression the bytes show. */
+export async function decompress(chunks: Chunks, limits: Limits): Promise<[Chunks, Compression]> {
+  const [head, all] = await peek(chunks, BLOCK);
+  const compression = detectCompression(head);
+  if (compression === 'none') return [all, compression];
+  const error = compression === 'zstd' && lz4Error(head);
+  // Leaving the loop closes the source.
+  if (error) for await (const _ of all) throw error;
+  return [decode(all, compression, limits), compression];
+}
+
+export function compress(chunks: Chunks, options: CompressionOptions): Chunks {
+  const compression = expectOneOf('options.compression', options.compression ?? 'none', COMPRESSIONS);
+  if (compression === 'none') return chunks;
+  const [min, max, usual] = LEVELS[compression];
+  const level = expectInteger('options.level', options.level ?? usual, max, min);
+  return compression === 'gzip' ? gzip(chunks, level) : encode(chunks, compression, level);
+}

@@ -1,0 +1,130 @@
+// Delta images, as balenaEngine makes them: each layer rebuilds one of the target's from the base image's tars.
+
+import { packItems } from '../../archive/pack/packer.js';
+import { type Digest, digestOf, hexOf } from '../../common/digest.js';
+import { OvermountError, operation } from '../../common/errors.js';
+import { NO_LIMITS } from '../../common/limits.js';
+import type { ReadOptions } from '../../common/progress.js';
+import { track } from '../../common/progress.js';
+import { toAnonymousFile } from '../../common/sink.js';
+import { type Chunks, readRange } from '../../common/source.js';
+import { quote } from '../../common/text.js';
+import { chainOf } from '../../drivers/driver.js';
+import { fromOciConfig, parseConfig, toOciConfig } from '../../oci/config.js';
+import { layerTar } from '../../store/layer-tars.js';
+import type { NewImageOptions } from '../../store/objects/container.js';
+import { configFor, getImage, type Image, stageImage } from '../../store/objects/image.js';
+import type { Repository } from '../../store/objects/repository.js';
+import { storeOf } from '../../store/objects/stored-object.js';
+import { namesFrom } from '../../store/records/names.js';
+import { findAnywhere, hasObject, type Located } from '../../store/records/records.js';
+import type { Store } from '../../store/store.js';
+import type { LayerSource } from '../../store/transactions/seal.js';
+import { Transaction } from '../../store/transactions/transaction.js';
+import { makeEntry } from '../../tar/encode.js';
+import { type IncomingImage, readConfig } from '../readers/incoming.js';
+import { joinLayers, type OpenBase } from './delta-base.js';
+import { diff } from './make-delta.js';
+import { invalidDelta, patchLayer } from './patch.js';
+import { ENTRY_NAME } from './rdiff-format.js';
+
+const BASE_LABEL = 'io.resin.delta.base';
+const CONFIG_LABEL = 'io.resin.delta.config';
+
+/** What a delta image stands for. */
+export interface DeltaTarget {
+  baseId: string;
+  config: Buffer;
+  diffIds: Digest[];
+}
+
+/** Undefined for an ordinary image. */
+export function deltaTarget(config: IncomingImage['config'], layerCount: number): DeltaTarget | undefined {
+  if (typeof config === 'function') return undefined;
+  const { [BASE_LABEL]: base, [CONFIG_LABEL]: text } = fromOciConfig(parseConfig(config, 'the config')).labels ?? {};
+  if (base === undefined) return undefined;
+  const [, baseId] = /^(?:sha256:)?([0-9a-f]{64})$/.exec(base) ?? [];
+  if (!baseId) throw invalidDelta(`image's label ${BASE_LABEL} is no image ID: ${quote(String(base).slice(0, 80))}`);
+  if (typeof text !== 'string') throw invalidDelta(`image lacks the label ${CONFIG_LABEL}`);
+  const bytes = Buffer.from(text);
+  return { baseId, config: bytes, diffIds: readConfig(bytes, `the config in ${CONFIG_LABEL}`, layerCount).diffIds };
+}
+
+/** Leased until the transaction ends. A target that is here already needs no base. */
+export async function leaseBase(store: Store, transaction: Transaction, { baseId, config }: DeltaTarget) {
+  const record = await findAnywhere(store, 'image', baseId);
+  if (record) return record.layer === undefined ? undefined : transaction.lease(record.layer);
+  if (await hasObject(store, { kind: 'image', id: hexOf(digestOf(config)) })) return undefined;
+  const problem = `this is a delta against the image sha256:${baseId}, which the repository lacks`;
+  throw new OvermountError('NOT_FOUND', `${problem}; pull or load that first`);
+}
+
+/** Stages the layers that a delta image's layers stand for, and gives the top one. */
+export async function addPatched(
+  store: Store,
+  transaction: Transaction,
+  patches: readonly LayerSource[],
+  target: DeltaTarget,
+  options: ReadOptions,
+): Promise<Located | undefined> {
+  const work = store.work(options);
+  // The base may have come in the same archive.
+  const top = transaction.stagedImages.get(target.baseId) ?? (await leaseBase(store, transaction, target));
+  await using base = joinLayers(store, top, () => transaction.scratchPath(), work);
+  const sources = patches.map(({ label, open }, at): LayerSource => {
+    const diffId = target.diffIds[at];
+    const shared = chainOf(top).find(({ record }) => record.tar?.digest === diffId);
+    const chunks = async () =>
+      shared ? layerTar(store, shared, work) : patchLayer((await open()).chunks, base, work.limits);
+    return { label, diffId, open: async () => ({ chunks: await chunks() }) };
+  });
+  return await transaction.addLayers(sources);
+}
+
+/** A tar states its entry's size ahead, so the delta is written out first. */
+async function* deltaTar(base: OpenBase, target: Chunks, scratch: string, signal: AbortSignal | undefined): Chunks {
+  await using file = await toAnonymousFile(scratch, diff(base, target, signal), NO_LIMITS);
+  const entry = makeEntry({ path: ENTRY_NAME, type: 'file', size: (await file.stat()).size });
+  yield* packItems([{ entry, body: readRange(file, 0) }]);
+}
+
+/**
+ * Makes an image that is small if `target` is much like `base`. Pushed or saved, and then pulled or loaded where the
+ * base is, it gives the target.
+ */
+export function createDeltaImage(
+  repo: Repository,
+  base: Image | string,
+  target: Image | string,
+  options: Omit<NewImageOptions, 'config' | 'message'> = {},
+): Promise<Image> {
+  return operation('createDeltaImage', async () => {
+    const store = storeOf(repo);
+    const names = namesFrom('image', options.name);
+    const [from, to] = [await repo.images.get(base), await repo.images.get(target)];
+    const raw = await to.rawConfig();
+    if (!raw.equals(Buffer.from(raw.toString())))
+      throw invalidDelta("cannot hold the target's config, which is not UTF-8");
+    // Progress is that of reading the target, which is the work.
+    await using transaction = await Transaction.begin(store, { ...options, onProgress: undefined });
+    const lease = async ({ layerId }: Image) => (layerId === undefined ? undefined : transaction.lease(layerId));
+    const [work, bottom] = [store.work(options), await lease(from)];
+    await using joined = joinLayers(store, bottom, () => transaction.scratchPath(), work);
+    const shared = new Set(chainOf(bottom).map(({ record }) => record.id));
+    const sources = chainOf(await lease(to)).map((layer): LayerSource => {
+      const { id, tar } = layer.record;
+      if (!tar) throw new OvermountError('INVALID_LAYER', `the open layer ${id} cannot be in a delta; commit it first`);
+      const read = track(layerTar(store, layer, work), { phase: 'read', id: tar.digest, total: tar.size }, options);
+      const chunks = () =>
+        shared.has(id) ? packItems([]) : deltaTar(joined, read, transaction.scratchPath(), work.signal);
+      return { label: tar.digest, open: async () => ({ chunks: chunks() }) };
+    });
+    const top = await transaction.addLayers(sources.reverse());
+    const { created, os, architecture, variant } = await to.config();
+    const labels = { [BASE_LABEL]: `sha256:${from.id}`, [CONFIG_LABEL]: raw.toString() };
+    const config = configFor(top, toOciConfig({ created, os, architecture, variant, labels }));
+    const id = await stageImage(transaction, top, { config, names });
+    await transaction.commit();
+    return await getImage(store, id);
+  });
+}

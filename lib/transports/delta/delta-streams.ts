@@ -1,0 +1,36 @@
+// Deltas between any two streams of bytes.
+
+import type { Readable } from 'node:stream';
+import { bounded, resolveLimits } from '../../common/limits.js';
+import type { ReadOptions, TaskOptions } from '../../common/progress.js';
+import { toStream } from '../../common/sink.js';
+import { type Chunks, type Source, withInput } from '../../common/source.js';
+import { type DeltaBase, openBase, type Seekable } from './delta-base.js';
+import { diff } from './make-delta.js';
+import { patch } from './patch.js';
+
+async function* against(base: DeltaBase, make: (opened: Seekable) => Chunks): Chunks {
+  await using opened = await openBase(base);
+  yield* make(opened);
+}
+
+/** What `rdiff patch` would write. With no base, the bytes pass through. A fault shows when the stream is read. */
+export function applyDelta(delta: Source, base?: DeltaBase, options: Omit<ReadOptions, 'onProgress'> = {}): Readable {
+  return withInput(delta, options.signal, (input) => {
+    const limits = resolveLimits(options.limits);
+    const patched = (opened: Seekable): Chunks => bounded(patch(input, opened), limits, 'the size of the result');
+    return toStream('applyDelta', base === undefined ? input : against(base, patched), options.signal, input);
+  });
+}
+
+/** A delta, in librsync's format, that turns `base` into `target`. */
+export function createDelta(base: DeltaBase, target: Source, { signal }: Pick<TaskOptions, 'signal'> = {}): Readable {
+  return withInput(target, signal, (input) =>
+    toStream(
+      'createDelta',
+      against(base, (opened) => diff(opened, input, signal)),
+      signal,
+      input,
+    ),
+  );
+}

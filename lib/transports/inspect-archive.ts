@@ -1,0 +1,58 @@
+import { randomUUID } from 'node:crypto';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { type Digest, digestOf, hexOf } from '../common/digest.js';
+import { operation } from '../common/errors.js';
+import { resolveLimits } from '../common/limits.js';
+import { Input, type Source } from '../common/source.js';
+import { fromOciConfig, type ImageConfig, parseConfig } from '../oci/config.js';
+import { parsePlatform } from '../oci/platform.js';
+import { namesFrom } from '../store/records/names.js';
+import { type LoadOptions, readImages } from './load.js';
+import { openBundle } from './readers/bundle.js';
+import type { IncomingImage } from './readers/incoming.js';
+
+/** What an archive says of one of its images. Its layers have not been verified. */
+export interface ArchivedImage {
+  /** Undefined in Docker's oldest format, where it follows from the layers' contents. */
+  id: string | undefined;
+  /** In full. */
+  names: string[];
+  /** The digests of its layers' uncompressed tars, bottom first. Undefined where `id` is. */
+  diffIds: Digest[] | undefined;
+  /** Flat, as `image.config()` gives it. */
+  config: ImageConfig;
+}
+
+function describe({ names, layers, config }: IncomingImage): ArchivedImage {
+  const isWhole = typeof config !== 'function';
+  const document = parseConfig(isWhole ? config : config([]), 'the config');
+  if (!isWhole) delete document.rootfs;
+  return {
+    id: isWhole ? hexOf(digestOf(config)) : undefined,
+    names: namesFrom('image', names),
+    diffIds: isWhole ? layers.map(({ diffId }) => diffId as Digest) : undefined,
+    config: fromOciConfig(document),
+  };
+}
+
+/**
+ * Lists the images of what `load` reads, with no repository and without reading a layer. A stream or a compressed
+ * archive is first copied to a temporary file.
+ */
+export function inspectArchive(source: Source, options: LoadOptions = {}): Promise<ArchivedImage[]> {
+  return operation('inspectArchive', async () => {
+    await using input = new Input(source, options.signal);
+    const limits = resolveLimits(options.limits);
+    const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
+    await using bundle = await openBundle(input, join(tmpdir(), `overmount-${randomUUID()}`), limits, options);
+    const images = new Map<unknown, ArchivedImage>();
+    const { signal, onWarning } = options;
+    for (const image of (await readImages({ bundle, limits, platform, signal, onWarning, spent: 0 })).map(describe)) {
+      // An OCI index lists an image once for each name.
+      const names = new Set([...(images.get(image.id)?.names ?? []), ...image.names]);
+      images.set(image.id ?? image, { ...image, names: [...names] });
+    }
+    return [...images.values()];
+  });
+}

@@ -1,0 +1,77 @@
+// What every format's reader produces.
+import type { Digest } from '../../common/digest.js';
+import { OvermountError, throwIfAborted } from '../../common/errors.js';
+import type { JsonObject } from '../../common/json.js';
+import { checkLimit, type Limits } from '../../common/limits.js';
+import { quote } from '../../common/text.js';
+import { diffIdsOf, parseConfig, platformOf } from '../../oci/config.js';
+import { formatPlatform, type Platform } from '../../oci/platform.js';
+import { invalidImage } from '../../oci/validate.js';
+import type { LayerSource } from '../../store/transactions/seal.js';
+import { type Bundle, type Member, requireMember } from './bundle.js';
+
+export interface IncomingImage {
+  names: string[];
+  /** Bottom first. */
+  layers: LayerSource[];
+  /** A function where the format has no config, and one must be made once the layers' digests are known. */
+  config: Buffer | ((diffIds: Digest[]) => Buffer);
+  manifest?: Buffer;
+  platform: Platform | undefined;
+}
+
+export interface ReadContext {
+  bundle: Bundle;
+  limits: Limits;
+  /** Set only if the caller asked for one. */
+  platform: Platform | undefined;
+  signal: AbortSignal | undefined;
+  onWarning?: ((message: string) => void) | undefined;
+  /** The bytes of all the documents that have been read. */
+  spent: number;
+}
+
+/** A manifest, an index or a config. */
+export async function readDocument(context: ReadContext, name: string, found?: Member): Promise<Buffer> {
+  throwIfAborted(context.signal);
+  const member = found ?? (await requireMember(context.bundle, name));
+  checkLimit(context.limits, 'jsonBytes', member.size, `the size of ${quote(name)}`);
+  context.spent += member.size;
+  checkLimit(context.limits, 'metadataBytes', context.spent, 'the size of its manifests and configs');
+  const parts: Buffer[] = [];
+  for await (const chunk of member.chunks()) parts.push(Buffer.from(chunk));
+  return Buffer.concat(parts);
+}
+
+/** `find` is called only if the layer is needed. */
+export function layerFrom(
+  name: string,
+  claims: Pick<LayerSource, 'diffId' | 'blob'>,
+  find: () => Promise<Member>,
+): LayerSource {
+  const open = async () => {
+    const member = await find();
+    return { chunks: member.chunks(), size: member.size, start: member.start };
+  };
+  return { ...claims, label: claims.blob?.digest ?? claims.diffId ?? quote(name), open };
+}
+
+export function layerIn(bundle: Bundle, name: string, claims: Pick<LayerSource, 'diffId'>): LayerSource {
+  return layerFrom(name, claims, () => requireMember(bundle, name));
+}
+
+/** The config's diff IDs, which must be as many as the manifest's layers, and its platform. */
+export function readConfig(bytes: Buffer, what: string, layerCount: number) {
+  const document = parseConfig(bytes, what);
+  const diffIds = diffIdsOf(document, what);
+  if (diffIds.length !== layerCount) {
+    throw invalidImage(`${what} lists ${diffIds.length} layers, but its manifest lists ${layerCount}`);
+  }
+  return { diffIds, platform: platformOf(document), rootfsType: (document.rootfs as JsonObject).type };
+}
+
+export function platformNotFound(wanted: Platform, present: readonly Platform[], what = 'the archive'): OvermountError {
+  const names = [...new Set(present.map(formatPlatform))].join(', ');
+  const rest = names ? `it has ${names}; choose one with --platform, or the option platform` : 'it has no other either';
+  return new OvermountError('PLATFORM_NOT_FOUND', `${what} has no image for ${formatPlatform(wanted)}: ${rest}`);
+}

@@ -1,0 +1,123 @@
+// From a manifest or an index to one image, wherever the blobs are.
+import { algorithmOf, type Digest, digestOf, verifyDigest } from '../../common/digest.js';
+import { OvermountError } from '../../common/errors.js';
+import { checkLimit, type Limits } from '../../common/limits.js';
+import {
+  type Descriptor,
+  type Index,
+  isAttestation,
+  isImageManifest,
+  isManifestType,
+  type Manifest,
+  MEDIA_TYPES,
+  parseManifest,
+} from '../../oci/manifest.js';
+import { hostPlatform, type Platform, platformDistance } from '../../oci/platform.js';
+import { invalidImage } from '../../oci/validate.js';
+import { readConfig } from './incoming.js';
+
+/** Indexes of indexes are rare, and deeper than this only hostile. */
+const MAX_NESTING = 4;
+
+/** How a blob fails to be a manifest, where nothing said that it is one. */
+const NO_MANIFEST = ['INVALID_IMAGE', 'MISSING_BLOB', 'LIMIT_EXCEEDED'];
+
+/** One that is coming in. A later schema may mean something else by the same fields. */
+export function readManifest(bytes: Uint8Array, what: string): Manifest | Index {
+  const document = parseManifest(bytes, what);
+  if (!(Number(document.schemaVersion) > 2)) return document;
+  throw new OvermountError('UNSUPPORTED', `${what} has schema ${Number(document.schemaVersion)}, and only 2 is known`);
+}
+
+export interface Documents {
+  /** Tools often save one platform of an index and omit the rest. */
+  has(descriptor: Descriptor): Promise<boolean>;
+  /** The bytes need not be verified. */
+  read(descriptor: Descriptor, kind: 'manifest' | 'config'): Promise<Buffer>;
+}
+
+export interface DescribedImage {
+  manifest: Buffer;
+  config: Buffer;
+  /** Bottom first. */
+  layers: { blob: Descriptor; diffId: Digest }[];
+  platform: Platform | undefined;
+}
+
+export class ManifestReader {
+  readonly #documents: Documents;
+  readonly #limits: Limits;
+  readonly #wanted: Platform;
+  /** Each manifest is read once, however many indexes point to it. */
+  readonly #images = new Map<Digest, DescribedImage | undefined>();
+  /** The platforms that were passed over, for the message if none fits. */
+  readonly others: Platform[] = [];
+
+  constructor(documents: Documents, { limits, platform }: { limits: Limits; platform: Platform | undefined }) {
+    this.#documents = documents;
+    this.#limits = limits;
+    this.#wanted = platform ?? hostPlatform();
+  }
+
+  async #verified(descriptor: Descriptor, kind: 'manifest' | 'config'): Promise<[bytes: Buffer, what: string]> {
+    const { digest, size } = descriptor;
+    const [bytes, what] = [await this.#documents.read(descriptor, kind), `the ${kind} ${digest}`];
+    verifyDigest(what, digest, digestOf(bytes, algorithmOf(digest)));
+    if (bytes.length === size) return [bytes, what];
+    throw new OvermountError('DIGEST_MISMATCH', `${what} should have ${size} bytes, but has ${bytes.length}`);
+  }
+
+  /** Undefined for what is no image, and for an index without the wanted platform. */
+  async image(descriptor: Descriptor, depth = 0): Promise<DescribedImage | undefined> {
+    if (!this.#images.has(descriptor.digest)) this.#images.set(descriptor.digest, await this.#read(descriptor, depth));
+    return this.#images.get(descriptor.digest);
+  }
+
+  async #read(descriptor: Descriptor, depth: number): Promise<DescribedImage | undefined> {
+    if (depth > MAX_NESTING) throw invalidImage(`its indexes are nested more than ${MAX_NESTING} deep`);
+    let manifest: Buffer;
+    let document: Manifest | Index;
+    try {
+      const [bytes, what] = await this.#verified(descriptor, 'manifest');
+      [manifest, document] = [bytes, readManifest(bytes, what)];
+    } catch (error) {
+      // An index may list anything. An unknown type is still tried, since a manifest's is often wrong.
+      if (!isManifestType(descriptor.mediaType) && NO_MANIFEST.includes((error as OvermountError).code))
+        return undefined;
+      throw error;
+    }
+    if ('manifests' in document) return (await this.choose(document.manifests, depth + 1, true))[0];
+    if (!isImageManifest(document)) return undefined;
+    const [config, configName] = await this.#verified(document.config, 'config');
+    const { diffIds, platform, rootfsType } = readConfig(config, configName, document.layers.length);
+    // The OCI requires this error. Docker's own formats do not, and its tools ignore the field.
+    if (document.config.mediaType === MEDIA_TYPES.config && rootfsType && rootfsType !== 'layers') {
+      throw invalidImage(`${configName}: rootfs.type is not "layers", the only type that is known`);
+    }
+    const layers = document.layers.map((blob, at) => ({ blob, diffId: diffIds[at] as Digest }));
+    return { layers, config, manifest, platform: descriptor.platform ?? platform };
+  }
+
+  /** The images that suit the wanted platform best. With `one`, the first of them is enough. */
+  async choose(descriptors: readonly Descriptor[], depth = 0, one = false): Promise<DescribedImage[]> {
+    const distanceOf = ({ platform }: { platform?: Platform | undefined }): number =>
+      Math.min(platform ? platformDistance(this.#wanted, platform) : 0, Number.MAX_VALUE);
+    checkLimit(this.#limits, 'images', descriptors.length, 'the number of images');
+    const found: DescribedImage[] = [];
+    let best = Number.MAX_SAFE_INTEGER;
+    // Nearest first, so that no manifest is fetched that could not win.
+    for (const descriptor of descriptors
+      .filter((each) => !isAttestation(each))
+      .sort((a, b) => distanceOf(a) - distanceOf(b))) {
+      if (one && found.length > 0 && distanceOf(descriptor) >= best) break;
+      if (!(await this.#documents.has(descriptor))) continue;
+      const image = distanceOf(descriptor) <= best ? await this.image(descriptor, depth) : undefined;
+      const platform = image?.platform ?? descriptor.platform;
+      if (image && distanceOf({ platform }) <= best) {
+        found.push(image);
+        best = distanceOf({ platform });
+      } else if (platform && distanceOf({ platform }) === Number.MAX_VALUE) this.others.push(platform);
+    }
+    return found.filter((image) => distanceOf(image) === best);
+  }
+}

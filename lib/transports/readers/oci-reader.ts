@@ -1,0 +1,110 @@
+// OCI image layouts, as an archive or a directory.
+
+import { algorithmOf, type Digest, hexOf } from '../../common/digest.js';
+import { checkLimit } from '../../common/limits.js';
+import { quote } from '../../common/text.js';
+import { type Descriptor, FULL_NAME, isAttestation, REF_NAME } from '../../oci/manifest.js';
+import { hostPlatform, type Platform } from '../../oci/platform.js';
+import { formatReference, tryParseReference } from '../../oci/reference.js';
+import { invalidImage } from '../../oci/validate.js';
+import { type Bundle, type Member, missingMember } from './bundle.js';
+import { type IncomingImage, layerFrom, platformNotFound, type ReadContext, readDocument } from './incoming.js';
+import { type DescribedImage, type Documents, ManifestReader, readManifest } from './manifest-reader.js';
+
+export function blobPath(digest: Digest): string {
+  return `blobs/${algorithmOf(digest)}/${hexOf(digest)}`;
+}
+
+/** A bare `ref.name` is only a tag, as umoci writes it. Like podman, we take it for a local name, not one on Docker Hub. */
+export function nameOf({ annotations = {} }: Pick<Descriptor, 'annotations'>): string | undefined {
+  const ref = annotations[REF_NAME];
+  const text =
+    annotations[FULL_NAME] || (ref === undefined || /[/:]/.test(ref) ? ref : `localhost/${ref.toLowerCase()}`);
+  const reference = text === undefined ? undefined : tryParseReference(text);
+  return reference && formatReference(reference);
+}
+
+/** Its file, or else the copy that its descriptor holds. The caller verifies either. */
+export async function findBlob(bundle: Bundle, { digest, size, data }: Descriptor): Promise<Member | undefined> {
+  const member = await bundle.find(blobPath(digest), size);
+  if (member || data === undefined) return member;
+  const bytes = Buffer.from(data, 'base64');
+  return {
+    size: bytes.length,
+    async *chunks() {
+      yield bytes;
+    },
+  };
+}
+
+async function requireBlob(bundle: Bundle, blob: Descriptor): Promise<Member> {
+  return (await findBlob(bundle, blob)) ?? Promise.reject(await missingMember(bundle, blobPath(blob.digest)));
+}
+
+/** What index.json lists of one image: a manifest or an index, or a manifest for each platform. */
+export type Entry = [Descriptor, ...Descriptor[]];
+
+/**
+ * Descriptors that share a name, or have none, and state their platforms are one image to choose from. Any other is
+ * an image of its own, whatever it runs on.
+ */
+export async function readEntries(context: ReadContext): Promise<Entry[]> {
+  const index = readManifest(await readDocument(context, 'index.json'), 'index.json');
+  if (!('manifests' in index)) throw invalidImage('index.json is not an index');
+  const { manifests } = index;
+  checkLimit(context.limits, 'images', manifests.length, 'the number of images');
+  const entries = new Map<unknown, Entry>();
+  // Alone, it attests to nothing, and is an image that does not know its platform.
+  for (const descriptor of manifests.filter((each) => manifests.length === 1 || !isAttestation(each))) {
+    const key = descriptor.platform ? nameOf(descriptor) : descriptor;
+    if (!entries.get(key)?.push(descriptor)) entries.set(key, [descriptor]);
+  }
+  return [...entries.values()];
+}
+
+export function entryName({ onWarning }: ReadContext, [first]: Entry): string | undefined {
+  const [name, given] = [nameOf(first), first.annotations?.[FULL_NAME] || first.annotations?.[REF_NAME]];
+  if (given && !name)
+    onWarning?.(`${quote(given.slice(0, 300))} in index.json is not a valid image name, and is ignored`);
+  return name;
+}
+
+/** Finds each entry's images for one platform. */
+export class LayoutReader extends ManifestReader {
+  constructor(context: ReadContext, platform: Platform | undefined) {
+    const { bundle, limits } = context;
+    const documents: Documents = {
+      has: async (blob) => (await findBlob(bundle, blob)) !== undefined,
+      read: async (blob) => readDocument(context, blobPath(blob.digest), await requireBlob(bundle, blob)),
+    };
+    super(documents, { limits, platform });
+  }
+
+  async images(entry: Entry): Promise<DescribedImage[]> {
+    return entry.length > 1 ? this.choose(entry) : [await this.image(entry[0])].filter((each) => each !== undefined);
+  }
+}
+
+export function incomingImage({ bundle }: ReadContext, image: DescribedImage, names: string[]): IncomingImage {
+  const layers = image.layers.map((claims) =>
+    layerFrom(blobPath(claims.blob.digest), claims, () => requireBlob(bundle, claims.blob)),
+  );
+  return { ...image, layers, names: [...new Set(names)] };
+}
+
+export async function readOciLayout(context: ReadContext): Promise<IncomingImage[]> {
+  const reader = new LayoutReader(context, context.platform);
+  const images: IncomingImage[] = [];
+  for (const entry of await readEntries(context)) {
+    const chosen = await reader.images(entry);
+    const name = chosen[0] && entryName(context, entry);
+    for (const image of chosen) images.push(incomingImage(context, image, name ? [name] : []));
+    // Loading the other images and dropping this one would pass for success.
+    if (!chosen[0] && !context.platform && reader.others.length > 0)
+      throw platformNotFound(hostPlatform(), reader.others);
+    if (chosen[0] && !context.platform) reader.others.length = 0;
+  }
+  if (images.length === 0 && reader.others.length > 0)
+    throw platformNotFound(context.platform ?? hostPlatform(), reader.others);
+  return images;
+}
