@@ -6,14 +6,14 @@ import { hostPlatform, parsePlatform } from '../oci/platform.js';
 import { getImage, type Image } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
 import { namesFrom } from '../store/records/names.js';
-import type { Ground } from './cache/stage-layers.js';
+import type { StageBase } from './cache/stage-layers.js';
 import { readContext } from './context.js';
 import { Job } from './job.js';
 import { type Containerfile, parseContainerfile, type StagePlan, wordsOf } from './language/containerfile.js';
 import { during, type Instruction } from './language/instruction.js';
 import { expand, invalid } from './language/words.js';
 import type { BuildOptions, BuildResult } from './options.js';
-import { type Labels, type Lender, Stage } from './stage.js';
+import { type Labels, type NamedSource, Stage } from './stage.js';
 import { precheck } from './steps/precheck.js';
 
 class Builder implements AsyncDisposable {
@@ -78,18 +78,20 @@ class Builder implements AsyncDisposable {
 
   async #dependencies(plan: StagePlan): Promise<StagePlan[]> {
     const [, parent] = await during(plan.from, async () => this.#baseOf(plan));
-    const lenders = plan.steps.map(({ flags }) => this.#planNamed(flags.get('from') ?? ''));
-    return [parent, ...lenders].filter((other): other is StagePlan => other !== undefined && other.index < plan.index);
+    const copiedFrom = plan.steps.map(({ flags }) => this.#planNamed(flags.get('from') ?? ''));
+    return [parent, ...copiedFrom].filter(
+      (other): other is StagePlan => other !== undefined && other.index < plan.index,
+    );
   }
 
-  async #groundOf(image: Image): Promise<Ground> {
+  async #baseFromImage(image: Image): Promise<StageBase> {
     const top = image.layerId === undefined ? undefined : await this.#job.lease(image.layerId);
     if (top && !top.sealed)
       throw new OvermountError('INVALID_LAYER', "that image's top layer is open; save and load it first");
     return { top, document: parseConfig(await image.rawConfig(), `the config of image ${image.id}`), key: image.id };
   }
 
-  async #start(plan: StagePlan): Promise<[Ground, Labels]> {
+  async #start(plan: StagePlan): Promise<[StageBase, Labels]> {
     const [job, { from }] = [this.#job, plan];
     const [name, earlier] = this.#baseOf(plan);
     const parent = earlier && (await this.#stage(earlier));
@@ -99,11 +101,11 @@ class Builder implements AsyncDisposable {
     const platform = asked ? parsePlatform(asked) : job.platform;
     const document = { ...(platform ?? hostPlatform()) };
     const scratch = { top: undefined, document, key: JSON.stringify(document) };
-    const ground = parent
-      ? await parent.ground()
+    const base = parent
+      ? await parent.base()
       : name === 'scratch'
         ? scratch
-        : await this.#groundOf(await job.image(name, platform));
+        : await this.#baseFromImage(await job.image(name, platform));
     const isKept = plan !== this.#target;
     const labels = {
       'io.buildah.stage.name': plan.name,
@@ -111,36 +113,36 @@ class Builder implements AsyncDisposable {
       'io.buildah.stage.parent_name': isKept ? earlier?.name : undefined,
       'io.buildah.build.id': isKept ? job.id : undefined,
     };
-    return [ground, job.options.stageLabels ? labels : {}];
+    return [base, job.options.stageLabels ? labels : {}];
   }
 
   async #stage(plan: StagePlan): Promise<Stage> {
     const known = this.#built.get(plan);
     if (known) return known;
     const { options } = this.#job;
-    const [ground, first] = await during(plan.from, () => this.#start(plan));
-    const stage = new Stage(this.#job, plan, ground);
+    const [base, first] = await during(plan.from, () => this.#start(plan));
+    const stage = new Stage(this.#job, plan, base);
     this.#built.set(plan, stage);
     await stage.build({ first, last: plan === this.#target ? { ...options.labels } : {} }, (name) =>
-      this.#lender(plan, name),
+      this.#namedSource(plan, name),
     );
     if (options.saveStages && plan !== this.#target) await stage.publish([]);
     return stage;
   }
 
-  async #lender({ index }: StagePlan, name: string): Promise<Lender> {
+  async #namedSource({ index }: StagePlan, name: string): Promise<NamedSource> {
     const plan = this.#planNamed(name);
     if (name === '' || (plan ? plan.index >= index : /^\d{1,11}$/.test(name)))
       throw invalid(`--from must name an earlier stage or an image, and ${quote(name)} is neither`);
     if (plan) {
-      const { donor, imageId } = await this.#stage(plan);
-      return { from: plan.name, imageId, donor };
+      const { sourceTree, imageId } = await this.#stage(plan);
+      return { from: plan.name, imageId, sourceTree };
     }
     const image = await this.#job.image(name);
     return {
       from: name,
       imageId: image.id,
-      donor: this.#job.donorOf((await this.#groundOf(image)).top, `the image ${quote(name)}`),
+      sourceTree: this.#job.sourceTreeOf((await this.#baseFromImage(image)).top, `the image ${quote(name)}`),
     };
   }
 }

@@ -4,7 +4,7 @@ import { latestTime } from '../archive/pack/output.js';
 import { OvermountError } from '../common/errors.js';
 import { track } from '../common/progress.js';
 import { quote } from '../common/text.js';
-import type { Work } from '../drivers/driver.js';
+import type { TaskContext } from '../drivers/driver.js';
 import { onDisk } from '../drivers/ownership/mapping.js';
 import { parseConfig, platformOf } from '../oci/config.js';
 import { formatPlatform, hostPlatform, type Platform, parsePlatform, platformDistance } from '../oci/platform.js';
@@ -13,16 +13,16 @@ import { type Image, stageImage } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
 import { storeOf } from '../store/objects/stored-object.js';
 import { resolveName } from '../store/records/names.js';
-import type { Located } from '../store/records/records.js';
+import type { ResolvedLayer } from '../store/records/records.js';
 import type { Store } from '../store/store.js';
 import { Lease } from '../store/transactions/lease.js';
 import { removeObjects } from '../store/transactions/removal.js';
 import { Transaction } from '../store/transactions/transaction.js';
-import { resolveSettings, type Settings } from '../transports/registry/options.js';
+import { type RegistrySettings, resolveSettings } from '../transports/registry/options.js';
 import { pull } from '../transports/registry/pull.js';
 import { Arguments } from './language/arguments.js';
 import type { BuildOptions } from './options.js';
-import type { Donor } from './steps/copy-action.js';
+import type { SourceTree } from './steps/copy-action.js';
 import type { Origin } from './steps/copy-parts.js';
 import type { Workspace } from './steps/workspace.js';
 
@@ -30,9 +30,9 @@ export class Job implements AsyncDisposable {
   readonly id = randomUUID();
   readonly options: BuildOptions;
   readonly store: Store;
-  readonly work: Work;
+  readonly task: TaskContext;
   readonly args: Arguments;
-  readonly http: Settings;
+  readonly http: RegistrySettings;
   /** Undefined unless one was asked for. */
   readonly platform: Platform | undefined;
   readonly #repo: Repository;
@@ -48,7 +48,7 @@ export class Job implements AsyncDisposable {
     this.#mtimeNs = latestTime({ sourceDateEpoch: options.timestamp });
     this.options = options;
     this.store = storeOf(repo);
-    this.work = this.store.work(options);
+    this.task = this.store.task(options);
     this.http = resolveSettings(options);
     this.platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
     this.args = new Arguments(options.args ?? {}, this.platform ?? hostPlatform());
@@ -70,11 +70,11 @@ export class Job implements AsyncDisposable {
     return { path, label, ...onDisk(this.store.mapping) };
   }
 
-  donorOf(top: Located | undefined, label: string): Donor {
+  sourceTreeOf(top: ResolvedLayer | undefined, label: string): SourceTree {
     return {
       identity: top?.sealed ? top.record.id : undefined,
       open: async () => {
-        const mount = top && (await mountLayer(this.store, top.record.id, { signal: this.work.signal }));
+        const mount = top && (await mountLayer(this.store, top.record.id, { signal: this.task.signal }));
         const close = async (): Promise<void> => mount?.close();
         return { ...this.originAt(mount?.path ?? this.store.path('empty'), label), [Symbol.asyncDispose]: close };
       },
@@ -82,8 +82,8 @@ export class Job implements AsyncDisposable {
   }
 
   /** Kept in the store until the build ends. */
-  async lease(id: string): Promise<Located> {
-    const lease = await Lease.take(this.store, id, this.work.signal);
+  async lease(id: string): Promise<ResolvedLayer> {
+    const lease = await Lease.take(this.store, id, this.task.signal);
     this.#leases.push(lease);
     return lease.layer;
   }
@@ -96,8 +96,8 @@ export class Job implements AsyncDisposable {
   }
 
   /** Makes a layer of a workspace's changes, and disposes of the workspace. */
-  async seal(workspace: Workspace, parent: Located | undefined): Promise<Located> {
-    await using transaction = await Transaction.begin(this.store, this.work);
+  async seal(workspace: Workspace, parent: ResolvedLayer | undefined): Promise<ResolvedLayer> {
+    await using transaction = await Transaction.begin(this.store, this.task);
     const chunks = track(workspace.changes(this.#mtimeNs), { phase: 'write', id: 'layer' }, this.options);
     const layer = await transaction.addLayers(
       [{ label: 'of this step', committed: true, open: async () => ({ chunks }) }],
@@ -106,12 +106,12 @@ export class Job implements AsyncDisposable {
     // First, so that its files need never reach the disk.
     await workspace[Symbol.asyncDispose]();
     await transaction.commit();
-    this.#sealed.push((layer as Located).record.id);
-    return await this.lease((layer as Located).record.id);
+    this.#sealed.push((layer as ResolvedLayer).record.id);
+    return await this.lease((layer as ResolvedLayer).record.id);
   }
 
-  async publish(top: Located | undefined, config: Buffer, names: readonly string[]): Promise<string> {
-    await using transaction = await Transaction.begin(this.store, this.work);
+  async publish(top: ResolvedLayer | undefined, config: Buffer, names: readonly string[]): Promise<string> {
+    await using transaction = await Transaction.begin(this.store, this.task);
     const id = await stageImage(transaction, top, { config, names });
     await transaction.commit();
     return id;

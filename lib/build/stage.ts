@@ -4,20 +4,20 @@ import { throwIfAborted } from '../common/errors.js';
 import { isObject, type JsonObject } from '../common/json.js';
 import { parseConfig } from '../oci/config.js';
 import { configFor } from '../store/objects/image.js';
-import { type Ground, Layering } from './cache/stage-layers.js';
+import { type StageBase, StageLayers } from './cache/stage-layers.js';
 import type { Job } from './job.js';
 import { checkTrigger, type StagePlan } from './language/containerfile.js';
 import { during, type Instruction, readInstructions } from './language/instruction.js';
-import { Settings } from './language/stage-settings.js';
+import { StageSettings } from './language/stage-settings.js';
 import { expand } from './language/words.js';
 import type { CopiedFiles } from './options.js';
 import { nop } from './steps/action.js';
-import { copyAction, type Donor } from './steps/copy-action.js';
+import { copyAction, type SourceTree } from './steps/copy-action.js';
 import { runAction } from './steps/run-action.js';
 
 /** What `COPY --from` names. */
-export interface Lender extends Pick<CopiedFiles, 'from' | 'imageId'> {
-  donor: Donor;
+export interface NamedSource extends Pick<CopiedFiles, 'from' | 'imageId'> {
+  sourceTree: SourceTree;
 }
 
 /** Labels that the caller gives, as a LABEL instruction would. One that is undefined is taken off. */
@@ -28,24 +28,27 @@ export class Stage implements AsyncDisposable {
   /** Once it has been published. */
   imageId: string | undefined;
   readonly #job: Job;
-  readonly #settings: Settings;
-  readonly #layering: Layering;
+  readonly #settings: StageSettings;
+  readonly #stageLayers: StageLayers;
   readonly #before: JsonObject;
   #config: Buffer | undefined;
 
   constructor(
     job: Job,
     readonly plan: StagePlan,
-    ground: Ground,
+    base: StageBase,
   ) {
     this.#job = job;
-    this.#before = ground.document;
-    this.#settings = new Settings(ground.document, ground.args);
-    this.#layering = new Layering(job, ground);
+    this.#before = base.document;
+    this.#settings = new StageSettings(base.document, base.args);
+    this.#stageLayers = new StageLayers(job, base);
   }
 
   /** `first` and `last` go in before and after its own instructions. */
-  async build(labels: { first: Labels; last: Labels }, lenderOf: (name: string) => Promise<Lender>): Promise<void> {
+  async build(
+    labels: { first: Labels; last: Labels },
+    sourceNamed: (name: string) => Promise<NamedSource>,
+  ): Promise<void> {
     const { from, name, steps: own } = this.plan;
     const triggers = await during(from, async () => this.#triggers());
     const steps = [from, ...triggers, ...own];
@@ -60,33 +63,33 @@ export class Stage implements AsyncDisposable {
           cached,
         });
       await during(instruction, async () => {
-        throwIfAborted(this.#job.work.signal);
+        throwIfAborted(this.#job.task.signal);
         report(false);
-        if (at > 0) await this.#step(instruction, lenderOf, () => report(true));
+        if (at > 0) await this.#step(instruction, sourceNamed, () => report(true));
       });
     }
     this.#label(labels.last);
-    await during(steps.at(-1) as Instruction, () => this.#layering.settle());
+    await during(steps.at(-1) as Instruction, () => this.#stageLayers.settle());
   }
 
-  get donor(): Donor {
-    return this.#layering.donor(`stage ${this.plan.name}`);
+  get sourceTree(): SourceTree {
+    return this.#stageLayers.sourceTree(`stage ${this.plan.name}`);
   }
 
   /** For a stage that is built on this one. */
-  async ground(): Promise<Ground> {
+  async base(): Promise<StageBase> {
     const document = parseConfig(await this.#finish(), 'the config');
-    return { top: this.#layering.top, key: this.#layering.key, document, args: this.#settings.args };
+    return { top: this.#stageLayers.top, key: this.#stageLayers.key, document, args: this.#settings.args };
   }
 
   async publish(names: readonly string[]): Promise<string> {
     const config = await this.#finish();
-    this.imageId = await during(this.#last, () => this.#job.publish(this.#layering.top, config, names));
+    this.imageId = await during(this.#last, () => this.#job.publish(this.#stageLayers.top, config, names));
     return this.imageId;
   }
 
   [Symbol.asyncDispose](): Promise<void> {
-    return this.#layering[Symbol.asyncDispose]();
+    return this.#stageLayers[Symbol.asyncDispose]();
   }
 
   get #last(): Instruction {
@@ -107,7 +110,7 @@ export class Stage implements AsyncDisposable {
     for (const name of Object.keys(labels)) delete config.labels?.[name];
     if (given.length === 0) return;
     this.#settings.addLabels(given);
-    this.#layering.note(
+    this.#stageLayers.note(
       nop(`LABEL ${given.map((pair) => pair.map((text) => JSON.stringify(text)).join('=')).join(' ')}`),
       undefined,
     );
@@ -115,39 +118,39 @@ export class Stage implements AsyncDisposable {
 
   async #step(
     instruction: Instruction,
-    lenderOf: (name: string) => Promise<Lender>,
+    sourceNamed: (name: string) => Promise<NamedSource>,
     onCached: () => void,
   ): Promise<void> {
-    const [job, settings, layering] = [this.#job, this.#settings, this.#layering];
+    const [job, settings, stageLayers] = [this.#job, this.#settings, this.#stageLayers];
     const { keyword, source, line } = instruction;
-    if (keyword === 'RUN') return void (await layering.apply(runAction(job, settings, instruction), onCached));
+    if (keyword === 'RUN') return void (await stageLayers.apply(runAction(job, settings, instruction), onCached));
     if (keyword !== 'COPY' && keyword !== 'ADD') {
       if (keyword === 'ARG') job.args.declare(instruction, settings.args, settings.lookup);
       for (const path of settings.apply(instruction))
-        layering.want({ path, user: settings.config.user ?? '', instruction });
-      return layering.note(nop(source), settings.document.config);
+        stageLayers.want({ path, user: settings.config.user ?? '', instruction });
+      return stageLayers.note(nop(source), settings.document.config);
     }
     const named = instruction.flags.get('from');
     // As in FROM, an argument from before the first stage will do.
     const lookup = (name: string): string | undefined => settings.lookup(name) ?? job.args.lookup(name);
-    const lender = named === undefined ? undefined : await lenderOf(expand(named, instruction.escape, lookup));
-    await using action = copyAction(job, settings, instruction, lender?.donor);
-    const paths = (await layering.apply(action, onCached)) ?? [];
-    if (lender)
+    const namedSource = named === undefined ? undefined : await sourceNamed(expand(named, instruction.escape, lookup));
+    await using action = copyAction(job, settings, instruction, namedSource?.sourceTree);
+    const paths = (await stageLayers.apply(action, onCached)) ?? [];
+    if (namedSource)
       this.copies.push({
         stage: this.plan.name,
         line,
         instruction: source,
-        from: lender.from,
-        imageId: lender.imageId,
+        from: namedSource.from,
+        imageId: namedSource.imageId,
         paths,
       });
   }
 
   async #finish(): Promise<Buffer> {
     if (this.#config) return this.#config;
-    await during(this.#last, () => this.#layering.seal());
-    const { history, top } = this.#layering;
+    await during(this.#last, () => this.#stageLayers.seal());
+    const { history, top } = this.#stageLayers;
     // A step that changes no file is dated by its neighbour, so that a build from the cache gives the same image.
     let created =
       history.find((step) => step.created)?.created ??

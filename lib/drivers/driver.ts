@@ -1,4 +1,4 @@
-import type { Fit } from '../archive/extract/applier.js';
+import type { Restrictions } from '../archive/extract/applier.js';
 import type { Node } from '../archive/view/view.js';
 import type { Markers } from '../archive/whiteout.js';
 import type { Digest } from '../common/digest.js';
@@ -10,10 +10,10 @@ import type { DriverOptions, Quota } from './options.js';
 import type { Mapping } from './ownership/mapping.js';
 
 /** A layer's own files, where an overlay can use them as they lie. */
-export interface Branch {
+export interface LowerDir {
   /** Their root, or for `erofs` the directory that has the tar and its index. */
   path: string;
-  form: Markers | 'erofs';
+  format: Markers | 'erofs';
   /** Owners and modes are in an xattr. */
   masked?: boolean | undefined;
 }
@@ -23,7 +23,7 @@ export interface Foreign {
   store: string;
   /** Not verified. */
   tar(): Chunks;
-  branch: Branch | undefined;
+  lowerDir: LowerDir | undefined;
 }
 
 /** A layer as a driver sees it: a directory to keep its files in, over another such layer. */
@@ -40,7 +40,7 @@ export interface LayerFiles {
   foreign?: Foreign | undefined;
 }
 
-export interface Work {
+export interface TaskContext {
   limits: Limits;
   /** The content so far of all the layers that are being added together. */
   total?: { bytes: number };
@@ -50,7 +50,7 @@ export interface Work {
 }
 
 /** What a driver knows of its repository. */
-export interface Host {
+export interface DriverContext {
   root: string;
   durable: boolean;
   /** It was made in a user namespace, or by a user who is not root. */
@@ -77,7 +77,7 @@ export interface MountRequest {
 }
 
 /** The layers below a new one, merged. They may still be in the making, so it is called as late as possible. */
-export type Beneath = () => Promise<Node | undefined>;
+export type LowerView = () => Promise<Node | undefined>;
 
 /** Gives the trees of layers, each merged with all beneath it. Trees from one viewer share what their layers do. */
 export interface Viewer extends Disposable {
@@ -94,21 +94,21 @@ export interface BadCopy {
 export interface Driver {
   readonly name: string;
   /** What this process can put into an open layer. Undefined for everything. */
-  readonly fit?: Fit | undefined;
+  readonly restrictions?: Restrictions | undefined;
   /** These throw, with the reason and the way out, if the driver cannot work for this process, or where the repository is. */
   checkPrivilege(): void;
   checkFilesystem(): Promise<void>;
   /** The same for the kernel, asked once, when a repository is made. It may use an empty directory. */
   probe?(directory: string): Promise<void>;
   /** Fills an empty directory from an uncompressed tar, reading all of it. */
-  seal(directory: string, tar: Chunks, beneath: Beneath, work: Work): Promise<void>;
+  seal(directory: string, tar: Chunks, lower: LowerView, task: TaskContext): Promise<void>;
   /** Makes an empty directory a layer with no changes. `quota` goes on top of the driver's own. */
-  create(layer: LayerFiles, quota: Quota, work: Work): Promise<void>;
+  create(layer: LayerFiles, quota: Quota, task: TaskContext): Promise<void>;
   /** A layer's own files, or its tar. */
   content(layer: Pick<LayerFiles, 'directory' | 'sealed'>): { path: string; packed: boolean };
   /** The exact tar that one of our layers was made from, or undefined if its changes have to be worked out. */
   read(layer: LayerFiles): Chunks | undefined;
-  viewer(work: Work): Viewer;
+  viewer(task: TaskContext): Viewer;
   /** Reads a sealed layer's `tar` to its end, and fails with `DAMAGED` if the layer would show anything else. */
   verify(layer: LayerFiles, tar: Chunks, signal?: AbortSignal): Promise<BadCopy | undefined>;
   /** A sealed layer read-only, an open one writable. It may put a symlink in place of the empty `target`. */

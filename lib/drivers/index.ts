@@ -1,13 +1,13 @@
 // The drivers, by name.
 import { OvermountError } from '../common/errors.js';
 import { expectOneOf } from '../common/expect.js';
-import type { Driver, Host } from './driver.js';
+import type { Driver, DriverContext } from './driver.js';
 
 /** How a repository keeps layers. docs/drivers.md compares them. */
 export type DriverName = 'overlay' | 'fuse-overlayfs' | 'erofs' | 'btrfs' | 'vfs' | 'virtual';
 
 /** Only the one that a repository uses is loaded. */
-const DRIVERS: Record<DriverName, () => Promise<{ createDriver(host: Host): Driver }>> = {
+const DRIVERS: Record<DriverName, () => Promise<{ createDriver(context: DriverContext): Driver }>> = {
   overlay: () => import('./stacking/unpacking-driver.js'),
   'fuse-overlayfs': () => import('./fuse-overlayfs/index.js'),
   erofs: () => import('./erofs/index.js'),
@@ -30,6 +30,6 @@ export function expectDriver(name: string, value: unknown): DriverName {
   );
 }
 
-export async function loadDriver(name: DriverName): Promise<(host: Host) => Driver> {
+export async function loadDriver(name: DriverName): Promise<(context: DriverContext) => Driver> {
   return (await DRIVERS[name]()).createDriver;
 }

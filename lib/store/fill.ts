@@ -10,9 +10,9 @@ import { Handle } from '../sys/files/handle.js';
 import { Lock } from '../sys/files/lock.js';
 import { TreeSync } from '../sys/io/sync.js';
 import { unmount } from '../sys/mounts/mount-calls.js';
-import { isMountedAnywhere } from './mounts/holds.js';
+import { isMountedAnywhere } from './mounts/hold-files.js';
 import { mountLayer } from './mounts/mount.js';
-import type { Located } from './records/records.js';
+import type { ResolvedLayer } from './records/records.js';
 import type { Store } from './store.js';
 
 type Options = ReadOptions & SelectOptions;
@@ -49,7 +49,7 @@ async function readAhead(tar: Chunks): Promise<{ isSmall: boolean; chunks: Chunk
  */
 async function inVolatileMount(
   store: Store,
-  { layer, signal }: { layer: Located; signal: AbortSignal | undefined },
+  { layer, signal }: { layer: ResolvedLayer; signal: AbortSignal | undefined },
   body: (path: string) => Promise<void>,
 ): Promise<boolean> {
   const { id, mapping, label } = layer.record;
@@ -72,13 +72,13 @@ async function inVolatileMount(
   }
 }
 
-async function replaceTar(store: Store, layer: Located, tar: Chunks, options: Options): Promise<void> {
-  const work = store.work(options);
-  await using staging = await store.stage(work.signal);
+async function replaceTar(store: Store, layer: ResolvedLayer, tar: Chunks, options: Options): Promise<void> {
+  const task = store.task(options);
+  await using staging = await store.stage(task.signal);
   const selection = new Selection(options);
-  const selected = selection.isEmpty ? tar : packItems(selectEntries(tar, selection, work.limits));
-  using views = store.driver.viewer(work);
-  await store.driver.seal(staging.path, selected, async () => layer.parent && views.view(layer.parent), work);
+  const selected = selection.isEmpty ? tar : packItems(selectEntries(tar, selection, task.limits));
+  using views = store.driver.viewer(task);
+  await store.driver.seal(staging.path, selected, async () => layer.parent && views.view(layer.parent), task);
   const staged = store.driver.content({ directory: staging.path, sealed: false }).path;
   await store.sync(staged);
   await rename(staged, store.driver.content(layer).path);
@@ -86,21 +86,21 @@ async function replaceTar(store: Store, layer: Located, tar: Chunks, options: Op
 }
 
 /** The caller keeps the layer leased. */
-export async function fill(store: Store, layer: Located, tar: Chunks, options: Options): Promise<void> {
+export async function fill(store: Store, layer: ResolvedLayer, tar: Chunks, options: Options): Promise<void> {
   const { driver } = store;
   if (driver.name === 'virtual') return replaceTar(store, layer, tar, options);
-  const work = store.work(options);
+  const task = store.task(options);
   const syncsOnUnmount = ['overlay', 'erofs'].includes(driver.name) && store.durable && !layer.record.volatile;
   await using ahead = syncsOnUnmount && store.allowVolatile ? await readAhead(tar) : undefined;
   const chunks = ahead?.chunks ?? tar;
   await using sync = store.durable ? new TreeSync(layer.directory) : undefined;
   // Through a mount, so that the kernel keeps the layer's form, whatever it already holds.
   const apply = async (path: string): Promise<void> => {
-    const manner = { fit: driver.fit, mapping: layer.mapping };
-    await applyMapped(sync?.tap(chunks) ?? chunks, path, manner, { ...options, ...work });
+    const manner = { restrictions: driver.restrictions, mapping: layer.mapping };
+    await applyMapped(sync?.tap(chunks) ?? chunks, path, manner, { ...options, ...task });
     await sync?.finish([driver.content(layer).path]);
   };
-  if (ahead?.isSmall && (await inVolatileMount(store, { layer, signal: work.signal }, apply))) return;
+  if (ahead?.isSmall && (await inVolatileMount(store, { layer, signal: task.signal }, apply))) return;
   await using mount = await mountLayer(store, layer.record.id, {});
   await apply(mount.path);
 }

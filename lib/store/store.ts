@@ -10,7 +10,7 @@ import { digestOf, hexOf } from '../common/digest.js';
 import { abortError, ifExists, isNotExist, OvermountError, throwIfAborted } from '../common/errors.js';
 import { type Limits, resolveLimits } from '../common/limits.js';
 import { quote } from '../common/text.js';
-import type { Driver, Host, Work } from '../drivers/driver.js';
+import type { Driver, DriverContext, TaskContext } from '../drivers/driver.js';
 import type { DriverOptions } from '../drivers/options.js';
 import type { Mapping } from '../drivers/ownership/mapping.js';
 import { Lock } from '../sys/files/lock.js';
@@ -46,7 +46,7 @@ export interface StoreSettings {
   runRoot?: string | undefined;
 }
 
-export class Store implements Host {
+export class Store implements DriverContext {
   closed = false;
   readonly root: string;
   readonly rootless: boolean;
@@ -73,8 +73,8 @@ export class Store implements Host {
   constructor(
     root: string,
     settings: StoreSettings,
-    maker: Pick<Host, 'rootless' | 'lacks' | 'ids'>,
-    createDriver: (host: Host) => Driver,
+    maker: Pick<DriverContext, 'rootless' | 'lacks' | 'ids'>,
+    createDriver: (context: DriverContext) => Driver,
   ) {
     this.root = root;
     this.rootless = maker.rootless;
@@ -106,7 +106,7 @@ export class Store implements Host {
     return this.path(`${kind}s`, id);
   }
 
-  work({ signal, limits }: { signal?: AbortSignal | undefined; limits?: Partial<Limits> | undefined }): Work {
+  task({ signal, limits }: { signal?: AbortSignal | undefined; limits?: Partial<Limits> | undefined }): TaskContext {
     return { signal, limits: resolveLimits(limits, this.limits) };
   }
 
@@ -160,7 +160,7 @@ export class Store implements Host {
   }
 
   /** Makes this the only process that is fetching a layer. `onWait` is called if another is. */
-  async claim(id: string, signal: AbortSignal, onWait: () => void): Promise<Scratch> {
+  async lockDownload(id: string, signal: AbortSignal, onWait: () => void): Promise<Scratch> {
     const path = this.path('tmp', `claim-${id}`);
     for (;;) {
       const lock = await this.locked(async () => {

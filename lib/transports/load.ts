@@ -77,7 +77,7 @@ export function load(repo: Repository, source: Source, options: LoadOptions = {}
   return operation('load', async () => {
     await using input = new Input(source, options.signal);
     const store = storeOf(repo);
-    const { limits } = store.work(options);
+    const { limits } = store.task(options);
     const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
     await using transaction = await Transaction.begin(store, options);
     const ids = new Set<string>();

@@ -8,7 +8,7 @@ import { expectPath, expectString } from '../common/expect.js';
 import { resolveLimits } from '../common/limits.js';
 import { readRange } from '../common/source.js';
 import { quote } from '../common/text.js';
-import type { Work } from '../drivers/driver.js';
+import type { TaskContext } from '../drivers/driver.js';
 import { requirePrivilege } from '../drivers/ownership/privilege.js';
 import { checkStackDepth, mountOverlay } from '../drivers/stacking/overlay-mount.js';
 import { parsePlatform } from '../oci/platform.js';
@@ -52,24 +52,30 @@ function chooseImage(images: IncomingImage[], name: string | undefined): Incomin
 }
 
 /** Indexes and mounts each layer under `scratch`, then stacks them. The overlay keeps them alive from then on. */
-async function stack(tar: string, layers: LayerSource[], scratch: string, target: string, work: Work & LoadOptions) {
+async function stack(
+  tar: string,
+  layers: LayerSource[],
+  scratch: string,
+  target: string,
+  task: TaskContext & LoadOptions,
+) {
   const [{ erofsUnavailable, writeIndex }, { mountErofs }] = await Promise.all([
     import('../drivers/erofs/write-index.js'),
     import('../drivers/erofs/erofs-mount.js'),
   ]);
   const roots: Handle[] = [];
   const lower: string[] = [];
-  const beneath = async (): Promise<Node | undefined> => roots[0] && viewOf(roots as [Handle], 'trusted');
+  const lowerView = async (): Promise<Node | undefined> => roots[0] && viewOf(roots as [Handle], 'trusted');
   try {
     for (const [number, layer] of layers.entries()) {
       const [files, path] = [{ tar, index: join(scratch, `${number}.erofs`) }, join(scratch, `${number}`)];
       await verifyLayer(
         layer,
-        layer.label === 'empty' ? { limits: work.limits } : work,
+        layer.label === 'empty' ? { limits: task.limits } : task,
         async (chunks, { start, compression }) => {
           if (compression !== 'none') throw notInPlace(`it is compressed with ${compression}`);
           if (start === undefined) throw notInPlace('it is not stored in one piece');
-          await writeIndex(files, start, chunks, beneath, work);
+          await writeIndex(files, start, chunks, lowerView, task);
         },
       ).catch((error) => Promise.reject(inContext(error, `layer ${layer.label}`, { layer: layer.label })));
       await mkdir(path);

@@ -42,7 +42,7 @@ export function exportRootfs(
     }
     const store = storeOf(subject);
     using lease = subject.layerId === undefined ? undefined : await Lease.take(store, subject.layerId, options.signal);
-    const tar = track(flatTar(store, lease?.layer, store.work(options)), { phase: 'write', id: subject.id }, options);
+    const tar = track(flatTar(store, lease?.layer, store.task(options)), { phase: 'write', id: subject.id }, options);
     await output.write(compress(tar, options), options.signal);
   });
 }

@@ -10,7 +10,7 @@ import { cleanPath } from '../path.js';
 import { type Dir, expectDir, nodeAt, noSuchPath, openDir } from '../view/dir.js';
 import { type Node, viewOf } from '../view/view.js';
 import { type Change, type CompareOptions, contentSize, type Difference, differences, toChanges } from './differ.js';
-import { type LayerTarOptions, LayerWriter } from './layer-packer.js';
+import { LayerPacker, type LayerTarOptions } from './layer-packer.js';
 
 /** What `packChanges` takes. */
 export interface PackChangesOptions extends OutputOptions, LayerTarOptions, EditOptions {}
@@ -97,10 +97,10 @@ export function changesSize(dir: Dir, list: readonly Change[]): Promise<number> 
 /** Writes changes as a layer, taking the files from `dir`. */
 export function packChanges(dir: Dir, list: readonly Change[], options: PackChangesOptions = {}): Readable {
   expectDir('dir', dir);
-  const [sorted, writer, edit] = [checkChanges(list), new LayerWriter(options), editorFor(options)];
+  const [sorted, packer, edit] = [checkChanges(list), new LayerPacker(options), editorFor(options)];
   async function* tar(): Chunks {
     using handle = openDir('dir', dir);
-    yield* writer.pack(await lookUp(viewOf([handle]), sorted), edit);
+    yield* packer.pack(await lookUp(viewOf([handle]), sorted), edit);
   }
   return output('packChanges', tar(), options);
 }
@@ -109,11 +109,11 @@ export function packChanges(dir: Dir, list: readonly Change[], options: PackChan
 export function diff(before: Dir | null, after: Dir, options: DiffOptions = {}): Readable {
   if (before !== null) expectDir('before', before);
   expectDir('after', after);
-  const [how, writer, edit] = [checked(options), new LayerWriter(options), editorFor(options)];
+  const [how, packer, edit] = [checked(options), new LayerPacker(options), editorFor(options)];
   async function* tar(): Chunks {
     using old = before === null ? undefined : openDir('before', before);
     using current = openDir('after', after);
-    yield* writer.pack(await differences(plainView(old), viewOf([current]), how), edit);
+    yield* packer.pack(await differences(plainView(old), viewOf([current]), how), edit);
   }
   return output('diff', tar(), options);
 }

@@ -28,7 +28,7 @@ function checkName(path: string): void {
   throw new OvermountError('INVALID_LAYER', `${problem}; rename it`, { path });
 }
 
-export class LayerWriter {
+export class LayerPacker {
   /** True if it writes every difference as it is. */
   readonly isPlain: boolean;
   readonly #selection: Selection;
@@ -49,10 +49,10 @@ export class LayerWriter {
       return entry;
     };
     // The packer edits each item before it asks for the next, so `kind` is that item's.
-    function* items(writer: LayerWriter): Generator<Item> {
+    function* items(packer: LayerPacker): Generator<Item> {
       for (const difference of differences) {
         kind = difference.kind ?? kindOf(difference);
-        for (const item of writer.#itemsOf(difference)) yield 'entry' in item ? { entry: annotate(item.entry) } : item;
+        for (const item of packer.#itemsOf(difference)) yield 'entry' in item ? { entry: annotate(item.entry) } : item;
       }
     }
     const finish = (entry: Entry): void => {

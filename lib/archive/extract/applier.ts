@@ -1,4 +1,4 @@
-// Decides what each entry of a tar means for the tree, and tells a Form. docs/layers.md states the rules.
+// Decides what each entry of a tar means for the tree, and tells a TreeWriter. docs/layers.md states the rules.
 import { OvermountError } from '../../common/errors.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
 import { quote } from '../../common/text.js';
@@ -10,11 +10,11 @@ import { descend, type Node } from '../view/view.js';
 import { AUFS_PREFIX, OPAQUE_MARKER, WHITEOUT } from '../whiteout.js';
 import { admit, admitOwner, type Omission, type Policy } from './policy.js';
 import { COSTS, Directory, type Leaf, type Location, type Tree } from './tree.js';
-import type { Form } from './writers/tree-writer.js';
+import type { TreeWriter } from './writers/tree-writer.js';
 
-/** Trims entries to what can be made where they are going. */
-export interface Fit {
-  /** Whether device nodes can. */
+/** What cannot be made where the entries are going. `edit` trims an entry to what can. */
+export interface Restrictions {
+  /** Whether device nodes can be made. */
   devices: boolean;
   edit(entry: Entry): void;
 }
@@ -36,7 +36,7 @@ export interface Rules {
   /** If set, an existing directory is never given a mode that the policy has trimmed, but this, made from its own. */
   keptMode?: ((mode: number) => number) | undefined;
   /** What the disk, or this process, can hold of an entry. It comes before `edit`. */
-  fit?: Fit | undefined;
+  restrictions?: Restrictions | undefined;
   /** Refuse to put a directory in the place of anything else, or the reverse. */
   keepKinds?: boolean;
   /** Refuse to replace a directory that was there before and has been entered. */
@@ -64,9 +64,9 @@ export function kindConflict(path: string, isDirectory: boolean): OvermountError
 
 export class Applier {
   readonly summary: ExtractResult = { entries: 0, bytes: 0, omitted: [] };
-  /** Whether the body of the last entry goes to the form. */
+  /** Whether the body of the last entry goes to the writer. */
   writing = false;
-  readonly #form: Form;
+  readonly #writer: TreeWriter;
   readonly #tree: Tree;
   readonly #rules: Rules;
   /** Paths that were left out, so that a hard link to one does not find an older file instead. */
@@ -75,9 +75,9 @@ export class Applier {
   #trimmed = false;
   #recent: { path: string; directory: Directory } | undefined;
 
-  constructor(form: Form, rules: Rules) {
-    this.#form = form;
-    this.#tree = form.tree;
+  constructor(writer: TreeWriter, rules: Rules) {
+    this.#writer = writer;
+    this.#tree = writer.tree;
     this.#rules = rules;
   }
 
@@ -120,7 +120,7 @@ export class Applier {
     }
     const leaf = { linkTarget: entry.linkTarget || undefined, body: undefined, node: undefined };
     this.#put(parent, name, leaf);
-    this.#form.makeLeaf(parent, name, leaf, entry, position);
+    this.#writer.makeLeaf(parent, name, leaf, entry, position);
     this.writing = entry.type === 'file';
     return undefined;
   }
@@ -130,15 +130,15 @@ export class Applier {
     // aufs's folders were kept this long because hard links may point into them.
     for (const [name, child] of this.#rules.policy.layer ? root.children : []) {
       if (!name.startsWith(AUFS_PREFIX)) continue;
-      this.#form.discard(root, name, child);
+      this.#writer.discard(root, name, child);
       root.children.delete(name);
     }
-    return this.#form.finish(tarSize);
+    return this.#writer.finish(tarSize);
   }
 
-  /** Cleans, moves and trims an entry in place. False if it is left out. */
+  /** Cleans, moves and trims the entry itself. False if it is left out. */
   #prepare(entry: Entry): boolean {
-    const { limits, policy, select, edit, fit, ignoresOwner } = this.#rules;
+    const { limits, policy, select, edit, restrictions, ignoresOwner } = this.#rules;
     const { path: spelled, mode } = entry;
     checkLength(limits, entry.path, 'its path');
     checkLength(limits, entry.linkTarget, 'its target');
@@ -152,12 +152,12 @@ export class Applier {
     if (selected && orphaned) this.omit({ path: entry.path, kind: 'hardlink' });
     // Whiteouts have been written as 0:0 devices too. Their names say all there is to say.
     const isMarker = policy.layer && entry.path.includes(WHITEOUT) && splitPath(entry.path)[1].startsWith(WHITEOUT);
-    if (selected && !orphaned && (isMarker || admit(entry, policy, this.omit, fit?.devices))) {
+    if (selected && !orphaned && (isMarker || admit(entry, policy, this.omit, restrictions?.devices))) {
       if (this.#skipped.size > 0) this.#skipped.delete(path);
       if (isMarker || entry.type === 'hardlink') return true;
       if (!ignoresOwner?.(entry)) admitOwner(entry, policy, this.omit);
       this.#trimmed = entry.mode !== mode;
-      fit?.edit(entry);
+      restrictions?.edit(entry);
       edit?.(entry);
       return true;
     }
@@ -216,12 +216,12 @@ export class Applier {
       throw new OvermountError('INVALID_ARCHIVE', `it lies beneath ${quote(name)}, which is a whiteout`);
     }
     if (this.#rules.keepKinds) {
-      const old = previous ?? parent.beneath?.folder?.lookup(name);
+      const old = previous ?? parent.lower?.folder?.lookup(name);
       if (old && !('folder' in old)) throw kindConflict(joinPath(parent.path, name), false);
     }
-    if (previous) this.#form.discard(parent, name, previous);
+    if (previous) this.#writer.discard(parent, name, previous);
     const directory = this.#tree.addDirectory(parent, name, previous !== undefined);
-    this.#form.makeDirectory(directory);
+    this.#writer.makeDirectory(directory);
     return directory;
   }
 
@@ -230,8 +230,8 @@ export class Applier {
     this.#tree.charge(entry.uname.length + entry.gname.length);
     directory.metadata = entry;
     const { keptMode } = this.#rules;
-    if (!this.#trimmed || !keptMode || !directory.beneath) return;
-    entry.mode = keptMode(directory.beneath.mode);
+    if (!this.#trimmed || !keptMode || !directory.lower) return;
+    entry.mode = keptMode(directory.lower.mode);
     // A setgid bit that the directory keeps was not left out after all.
     const { omitted } = this.summary;
     for (let at = omitted.length - 1; entry.mode & 0o2000 && omitted[at]?.path === entry.path; at--) {
@@ -243,21 +243,21 @@ export class Applier {
     const previous = parent.children.get(name);
     if (previous instanceof Directory) {
       if (this.#rules.keepKinds) throw kindConflict(previous.path, true);
-      if (this.#rules.keepOldDirectories && previous.beneath) throw kindConflict(previous.path, true);
+      if (this.#rules.keepOldDirectories && previous.lower) throw kindConflict(previous.path, true);
       this.#recent = undefined;
     }
     this.#tree.add(parent, name, leaf);
-    if (previous) this.#form.discard(parent, name, previous);
+    if (previous) this.#writer.discard(parent, name, previous);
   }
 
   #link(parent: Directory, name: string, target: string): Promise<void> | undefined {
     const [targetParent, targetName] = splitPath(target);
     const { directory, missing } = this.#locate(targetParent);
     const own = missing.length === 0 ? directory.children.get(targetName) : undefined;
-    if (!own && !this.#tree.attached) return this.#form.attach().then(() => this.#link(parent, name, target));
+    if (!own && !this.#tree.attached) return this.#writer.attach().then(() => this.#link(parent, name, target));
 
     checkName(targetName);
-    const old = own || target === '' ? undefined : descend(directory.beneath?.folder, missing)?.lookup(targetName);
+    const old = own || target === '' ? undefined : descend(directory.lower?.folder, missing)?.lookup(targetName);
     const path = joinPath(parent.path, name);
     const targetPath = [directory.path, ...missing, targetName].reduce(joinPath);
     const refuse = (problem: string): OvermountError =>
@@ -270,7 +270,7 @@ export class Applier {
     const leaf = { linkTarget: (own ?? old)?.linkTarget || undefined, body: undefined, node: own?.node };
     this.#put(parent, name, leaf);
     const source: Spot | Node = old ?? { place: directory, name: targetName };
-    this.#form.link(source, { place: parent, name }, leaf);
+    this.#writer.link(source, { place: parent, name }, leaf);
     return undefined;
   }
 }

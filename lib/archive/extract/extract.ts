@@ -11,9 +11,9 @@ import type { Entry } from '../../tar/entry.js';
 import { Editor, expectOverrides, type OverrideOptions, type Overrides } from '../ownership/overrides.js';
 import { Selection, type SelectOptions } from '../select/select.js';
 import { createDir, type Dir, openDir, realPathIn } from '../view/dir.js';
-import { Applier, type ExtractResult, type Fit, type Rules } from './applier.js';
+import { Applier, type ExtractResult, type Restrictions, type Rules } from './applier.js';
 import { unpack } from './unpack.js';
-import { InPlaceForm } from './writers/directory-writer.js';
+import { DirectoryWriter } from './writers/directory-writer.js';
 
 /** What `extract`, `applyLayer` and `put` take. */
 export interface ExtractOptions extends ReadOptions, SelectOptions, OverrideOptions {
@@ -84,7 +84,7 @@ interface Manner {
   layer: boolean;
   /** The destination is made if it does not exist. */
   create: boolean;
-  fit?: Fit | undefined;
+  restrictions?: Restrictions | undefined;
 }
 
 /** Applies a tar that is already decompressed. */
@@ -92,7 +92,7 @@ export async function applyTar(
   tar: Chunks,
   dir: Dir,
   options: ExtractOptions,
-  { layer, create, fit }: Manner,
+  { layer, create, restrictions }: Manner,
 ): Promise<ExtractResult> {
   const settings = settingsFor(options, layer);
   const selection = new Selection(options);
@@ -102,13 +102,13 @@ export async function applyTar(
     selection.isEmpty && into === '' ? undefined : (entry, spelled) => selection.apply(entry, layer, into, spelled);
   // A stranger's "./" must not open up the caller's own directory.
   const spared = layer || settings.policy.privileged ? undefined : into;
-  await using form = new InPlaceForm(root, { ...settings, spared, deletable: selection.deletable });
-  const applier = new Applier(form, { ...settings, select, fit });
-  form.batch.onRefusal = ({ path, xattr }) => applier.omit({ path, kind: 'xattr', name: xattr });
+  await using writer = new DirectoryWriter(root, { ...settings, spared, deletable: selection.deletable });
+  const applier = new Applier(writer, { ...settings, select, restrictions });
+  writer.batch.onRefusal = ({ path, xattr }) => applier.omit({ path, kind: 'xattr', name: xattr });
   applier.imply(into);
-  await unpack(tar, form, applier, { limits: settings.limits, signal: options.signal }).catch(async (error) => {
+  await unpack(tar, writer, applier, { limits: settings.limits, signal: options.signal }).catch(async (error) => {
     // If this fails too, it is for the same reason or a lesser one.
-    if (!options.signal?.aborted) await form.salvage().catch(() => {});
+    if (!options.signal?.aborted) await writer.salvage().catch(() => {});
     throw error;
   });
   return applier.summary;

@@ -77,7 +77,7 @@ function enterable(mode: number): number {
   return mode & 0o100 ? mode : mode | ((mode & 0o444) >> 2) | (mode & 0o400 ? 0 : 0o700);
 }
 
-/** Trims `entry` in place. False if it is not to be made. */
+/** Trims `entry` itself. False if it is not to be made. */
 export function admit(entry: Entry, policy: Policy, omit: (omission: Omission) => void, devices = true): boolean {
   const { path, type } = entry;
   // A link shares its target's attributes, and must not be a way to change them.

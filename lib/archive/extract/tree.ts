@@ -15,7 +15,7 @@ import type { Node } from '../view/view.js';
 export interface Leaf {
   /** For a symlink. */
   linkTarget: string | undefined;
-  /** For the form's own use: where it has put the file. */
+  /** For the writer's own use: where it has put the file. */
   body: number | undefined;
   /** For a file that exists elsewhere and is not on disk here. */
   node: Node | undefined;
@@ -30,7 +30,7 @@ export class Directory implements Place {
   /** From its own entry. Without one it is implied. */
   metadata: FileMetadata | undefined;
   /** The directory of the same path that was there before this tar, once the tree is attached. */
-  beneath: Node | undefined;
+  lower: Node | undefined;
   /** It took the name of a file of this tar, which had already hidden whatever was beneath. */
   replaced = false;
   opaque = false;
@@ -89,13 +89,13 @@ export class Tree {
   }
 
   /** Says what lies beneath. Until then the tree grows without it, which lets layers be unpacked side by side. */
-  async attach(beneath: Node | undefined): Promise<void> {
+  async attach(lower: Node | undefined): Promise<void> {
     this.#attached = true;
-    this.root.beneath = beneath;
+    this.root.lower = lower;
     const pacer = new Pacer();
-    for (const { directory } of beneath ? this.directories().slice(1) : []) {
-      this.#findBeneath(directory);
-      if (directory.parent?.beneath && pacer.due) await pacer.pause();
+    for (const { directory } of lower ? this.directories().slice(1) : []) {
+      this.#findLower(directory);
+      if (directory.parent?.lower && pacer.due) await pacer.pause();
     }
   }
 
@@ -111,7 +111,7 @@ export class Tree {
     parent.subdirectories ??= [];
     parent.subdirectories.push(directory);
     this.add(parent, name, directory);
-    this.#findBeneath(directory);
+    this.#findLower(directory);
     return directory;
   }
 
@@ -146,7 +146,7 @@ export class Tree {
         continue;
       }
       checkName(name);
-      const old = !own && adopt && missing.length === 0 ? directory.beneath?.folder?.lookup(name) : undefined;
+      const old = !own && adopt && missing.length === 0 ? directory.lower?.folder?.lookup(name) : undefined;
       if (!own && !old) missing.push(name);
       if (old?.folder && adopt) directory = adopt(directory, name);
       if (!own && (!old || old.folder)) continue;
@@ -189,15 +189,15 @@ export class Tree {
     return all;
   }
 
-  #findBeneath(directory: Directory): void {
-    const node = directory.replaced ? undefined : directory.parent?.beneath?.folder?.lookup(directory.name);
-    directory.beneath = node?.folder && node;
+  #findLower(directory: Directory): void {
+    const node = directory.replaced ? undefined : directory.parent?.lower?.folder?.lookup(directory.name);
+    directory.lower = node?.folder && node;
   }
 }
 
 /** The names beneath a directory that its markers delete, leaving out those that the tar has taken for itself. */
 export async function deletedNames({ directory, hidden }: Settled): Promise<string[]> {
-  const folder = directory.beneath?.folder;
+  const folder = directory.lower?.folder;
   if (!folder || !(hidden || directory.opaque || directory.whiteouts)) return [];
   const names = (await folder.list()).map(({ name }) => name);
   return names.filter((name) => (hidden || directory.hides(name)) && !directory.children.has(name));

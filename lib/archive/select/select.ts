@@ -103,7 +103,7 @@ export class Selection {
   }
 
   /**
-   * Moves an entry with clean paths, in place. `spelled` is its path as the archive has it. False leaves it out; an
+   * Changes an entry's paths, which are clean. `spelled` is its path as the archive has it. False leaves it out; an
    * `orphan` is a link whose target was.
    */
   apply(entry: Entry, layer: boolean, into = '', spelled = entry.path): boolean | 'orphan' {

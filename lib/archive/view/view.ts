@@ -32,7 +32,7 @@ export interface Folder {
   sameAs(other: Folder): boolean;
 }
 
-/** Turns, in place, what one directory of a stack has on disk into what that stands for. */
+/** Changes `info` from what one directory of a stack has on disk to what that stands for. */
 export type Decode = (info: FileInfo, path: string) => void;
 
 interface Stack {
@@ -42,7 +42,7 @@ interface Stack {
   markers: Markers | undefined;
   decoders: ReadonlyMap<Handle, Decode | undefined> | undefined;
 }
-type Look = (branch: Place, name: string) => FileInfo | undefined;
+type Look = (dir: Place, name: string) => FileInfo | undefined;
 
 export function samePlace(a: Place, b: Place): boolean {
   return a.root === b.root && a.path === b.path;
@@ -68,12 +68,12 @@ function isOpaque(xattrs: Xattrs, markers: Markers): boolean {
 class StackFolder implements Folder {
   readonly #stack: Stack;
   /** The directories that merge into this one, top first. */
-  readonly #branches: readonly Place[];
+  readonly #dirs: readonly Place[];
   #found: Map<string, Node | undefined> | undefined;
 
-  constructor(stack: Stack, branches: readonly Place[]) {
+  constructor(stack: Stack, dirs: readonly Place[]) {
     this.#stack = stack;
-    this.#branches = branches;
+    this.#dirs = dirs;
   }
 
   lookup(name: string): Node | undefined {
@@ -85,54 +85,54 @@ class StackFolder implements Folder {
   async list(): Promise<Node[]> {
     const listings = new Map<Place, Map<string, FileInfo>>();
     const names = new Set<string>();
-    for (const branch of this.#branches) {
-      const infos = await scan(branch);
-      listings.set(branch, new Map(infos.map((info) => [info.name, info])));
+    for (const dir of this.#dirs) {
+      const infos = await scan(dir);
+      listings.set(dir, new Map(infos.map((info) => [info.name, info])));
       for (const { name } of infos) names.add(name);
     }
-    const look: Look = (branch, name) => listings.get(branch)?.get(name);
+    const look: Look = (dir, name) => listings.get(dir)?.get(name);
     return [...names].sort(compareNames).flatMap((name) => this.#merge(name, look) ?? []);
   }
 
   sameAs(other: Folder): boolean {
-    if (!(other instanceof StackFolder) || other.#branches.length !== this.#branches.length) return false;
-    return other.#branches.every((branch, index) => samePlace(branch, this.#branches[index] as Place));
+    if (!(other instanceof StackFolder) || other.#dirs.length !== this.#dirs.length) return false;
+    return other.#dirs.every((dir, index) => samePlace(dir, this.#dirs[index] as Place));
   }
 
   #merge(name: string, look: Look): Node | undefined {
     const { markers } = this.#stack;
     if (markers === 'files' && name.startsWith(WHITEOUT)) return undefined;
     let node: Node | undefined;
-    const branches: Place[] = [];
+    const dirs: Place[] = [];
     let wanted = name;
-    for (const branch of this.#branches) {
-      const info = look(branch, wanted);
-      const whitedOut = markers === 'files' && wanted.length < 252 && look(branch, WHITEOUT + wanted) !== undefined;
+    for (const dir of this.#dirs) {
+      const info = look(dir, wanted);
+      const whitedOut = markers === 'files' && wanted.length < 252 && look(dir, WHITEOUT + wanted) !== undefined;
       if (!info && !whitedOut) continue;
       if (!info || (markers && isOverlayWhiteout(info))) break;
       const { xattrs } = info;
-      node ??= toNode(info, branch, this.#stack);
+      node ??= toNode(info, dir, this.#stack);
       if (info.type !== 'directory') break;
-      const place = { root: branch.root, path: joinPath(branch.path, wanted) };
-      branches.push(place);
+      const place = { root: dir.root, path: joinPath(dir.path, wanted) };
+      dirs.push(place);
       if (!markers || whitedOut || isOpaque(xattrs, markers)) break;
       if (markers === 'files' && inspect(place, OPAQUE_MARKER)) break;
       // A renamed directory says under which name, or which path from the root, the layers below have it.
       const redirect = markers === 'user' ? undefined : xattrs.get(REDIRECT_XATTR);
       if (redirect) wanted = decodeName(redirect);
       if (!wanted.startsWith('/')) continue;
-      branches.push(...this.#branchesBelow(branch.root, wanted));
+      dirs.push(...this.#dirsBelow(dir.root, wanted));
       break;
     }
-    if (node?.type === 'directory') node.folder = new StackFolder(this.#stack, branches);
+    if (node?.type === 'directory') node.folder = new StackFolder(this.#stack, dirs);
     return node;
   }
 
-  #branchesBelow(root: Handle, path: string): readonly Place[] {
+  #dirsBelow(root: Handle, path: string): readonly Place[] {
     const { roots } = this.#stack;
     const below = roots.slice(roots.indexOf(root) + 1).map((lower) => ({ root: lower, path: '' }));
     const folder = descend(new StackFolder(this.#stack, below), path.split('/').filter(Boolean));
-    return folder instanceof StackFolder ? folder.#branches : [];
+    return folder instanceof StackFolder ? folder.#dirs : [];
   }
 }
 
@@ -148,9 +148,9 @@ export function viewOf(
   decoders?: Stack['decoders'],
 ): Node & { folder: Folder } {
   const stack = { roots, markers, decoders };
-  let branches = roots.map((root) => ({ root, path: '' }));
-  const opaque = markers === 'files' ? branches.findIndex((branch) => inspect(branch, OPAQUE_MARKER)) : -1;
-  if (opaque >= 0) branches = branches.slice(0, opaque + 1);
-  const top = branches[0] as Place;
-  return { ...toNode(inspect(top, '.') as FileInfo, top, stack), folder: new StackFolder(stack, branches) };
+  let dirs = roots.map((root) => ({ root, path: '' }));
+  const opaque = markers === 'files' ? dirs.findIndex((dir) => inspect(dir, OPAQUE_MARKER)) : -1;
+  if (opaque >= 0) dirs = dirs.slice(0, opaque + 1);
+  const top = dirs[0] as Place;
+  return { ...toNode(inspect(top, '.') as FileInfo, top, stack), folder: new StackFolder(stack, dirs) };
 }

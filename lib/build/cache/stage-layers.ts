@@ -6,21 +6,21 @@ import { ifExists } from '../../common/errors.js';
 import type { JsonObject } from '../../common/json.js';
 import { findAccount } from '../../runtime/accounts.js';
 import { unlessGone } from '../../store/records/record-file.js';
-import type { Located } from '../../store/records/records.js';
+import type { ResolvedLayer } from '../../store/records/records.js';
 import { type CachedStep, hasSteps, recallStep, rememberStep } from '../../store/records/step-cache.js';
 import { Root } from '../../sys/files/root.js';
 import type { Job } from '../job.js';
 import { during, type Instruction } from '../language/instruction.js';
 import type { Action } from '../steps/action.js';
 import { nop } from '../steps/action.js';
-import type { Donor } from '../steps/copy-action.js';
+import type { SourceTree } from '../steps/copy-action.js';
 import { Workspace } from '../steps/workspace.js';
 
 const hashOf = (...parts: unknown[]): string => hexOf(digestOf(JSON.stringify(parts)));
 
 /** What a stage begins with, and ends with. */
-export interface Ground {
-  top: Located | undefined;
+export interface StageBase {
+  top: ResolvedLayer | undefined;
   document: JsonObject;
   /** Stands for all that has led here. */
   key: string;
@@ -33,17 +33,17 @@ interface WorkingDirectory {
   instruction: Instruction;
 }
 
-export class Layering implements AsyncDisposable {
+export class StageLayers implements AsyncDisposable {
   /** This stage's own steps. With `layers`, one that changes no file has no time yet. */
   readonly history: JsonObject[] = [];
-  top: Located | undefined;
+  top: ResolvedLayer | undefined;
   key: string;
   readonly #job: Job;
   #workspace: Workspace | undefined;
   /** Working directories, which are made along with the next change to files. */
   #pending: WorkingDirectory[] = [];
 
-  constructor(job: Job, { top, key }: Ground) {
+  constructor(job: Job, { top, key }: StageBase) {
     this.#job = job;
     this.top = top;
     this.key = hashOf(key, job.fixedTime);
@@ -77,7 +77,7 @@ export class Layering implements AsyncDisposable {
   async settle(): Promise<void> {
     if (this.#pending.length === 0) return;
     if (!this.#job.options.layers) return void (await this.#open());
-    using viewer = this.#job.store.driver.viewer(this.#job.work);
+    using viewer = this.#job.store.driver.viewer(this.#job.task);
     const root = this.top && (await viewer.view(this.top));
     if (this.#pending.every(({ path }) => root && nodeAt(root, path.slice(1))?.folder)) return;
     const description = nop(`WORKDIR ${this.#pending.at(-1)?.path}`);
@@ -93,9 +93,9 @@ export class Layering implements AsyncDisposable {
     delete (this.history.at(-1) as JsonObject).empty_layer;
   }
 
-  donor(label: string): Donor {
+  sourceTree(label: string): SourceTree {
     const workspace = this.#workspace;
-    if (!workspace) return this.#job.donorOf(this.top, label);
+    if (!workspace) return this.#job.sourceTreeOf(this.top, label);
     return {
       identity: undefined,
       open: async () => ({ ...this.#job.originAt(workspace.path, label), [Symbol.asyncDispose]: async () => {} }),
@@ -108,7 +108,7 @@ export class Layering implements AsyncDisposable {
   }
 
   async #open(): Promise<Workspace> {
-    this.#workspace ??= await Workspace.open(this.#job.store, this.top, this.#job.work);
+    this.#workspace ??= await Workspace.open(this.#job.store, this.top, this.#job.task);
     const workspace = this.#workspace;
     for (const { path, user, instruction } of this.#pending.splice(0)) {
       await during(instruction, async () => {

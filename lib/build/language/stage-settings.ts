@@ -57,7 +57,7 @@ function checkSignal(name: string): string {
 const asSet = (keys: string[]): JsonObject => Object.fromEntries(keys.map((key) => [key, {}]));
 
 /** One stage's config as it grows, and the variables that its instructions see. */
-export class Settings {
+export class StageSettings {
   readonly config: ImageConfig;
   /** Declared by ARG, here or in the stage that this one is built on. */
   readonly args: Map<string, string>;

@@ -5,8 +5,8 @@ import { OvermountError } from '../../common/errors.js';
 import { fillFile } from '../../common/file-writer.js';
 import { bounded } from '../../common/limits.js';
 import { type TaskOptions, track } from '../../common/progress.js';
-import type { Work } from '../../drivers/driver.js';
-import type { Settings } from '../../transports/registry/options.js';
+import type { TaskContext } from '../../drivers/driver.js';
+import type { RegistrySettings } from '../../transports/registry/options.js';
 import { invalid } from '../language/words.js';
 
 /** Writes it to `path`, with mode 0600 and the time that the server gives, or else 1970. */
@@ -14,8 +14,8 @@ export async function download(
   url: URL,
   path: string,
   checksum: string | undefined,
-  settings: Settings,
-  work: Work & TaskOptions,
+  settings: RegistrySettings,
+  task: TaskContext & TaskOptions,
 ) {
   if (checksum !== undefined && !isDigest(checksum))
     throw invalid('--checksum takes "sha256:" or "sha512:", and the hash in hex');
@@ -25,7 +25,7 @@ export async function download(
   const login = Buffer.from(decodeURIComponent(`${url.username}:${url.password}`)).toString('base64');
   const secret = { origin: url.origin, authorization: url.username ? `Basic ${login}` : undefined };
   try {
-    using response = await http.send({ method: 'GET', url, secret, signal: work.signal });
+    using response = await http.send({ method: 'GET', url, secret, signal: task.signal });
     const { status } = response;
     if (status !== 200)
       throw new OvermountError('NETWORK_FAILED', `${showUrl(url)} answered with status ${status}`, { status });
@@ -38,8 +38,8 @@ export async function download(
     await using file = await open(path, 'wx', 0o600);
     await fillFile(
       file,
-      digester.tap(bounded(track(response.chunks(), subject, work), work.limits, 'the download')),
-      work.signal,
+      digester.tap(bounded(track(response.chunks(), subject, task), task.limits, 'the download')),
+      task.signal,
     );
     if (checksum) verifyDigest(showUrl(url), checksum, digester.digest);
     const modified = new Date(Date.parse(response.header('last-modified') ?? '') || 0);

@@ -8,7 +8,7 @@ import type { Scratch } from '../../sys/mounts/scratch.js';
 import type { Job } from '../job.js';
 import { wordsOf } from '../language/containerfile.js';
 import type { Instruction } from '../language/instruction.js';
-import type { Settings } from '../language/stage-settings.js';
+import type { StageSettings } from '../language/stage-settings.js';
 import { expand, invalid } from '../language/words.js';
 import type { Action } from './action.js';
 import { nop } from './action.js';
@@ -17,7 +17,7 @@ import { type Copy, copyInto, Fingerprint, modeOf } from './copy-into.js';
 import { inlinePart, localParts, type Origin, type Part, remotePart } from './copy-parts.js';
 
 /** A stage or an image that is copied from. */
-export interface Donor {
+export interface SourceTree {
   /** Equal only where its files are. Undefined while they are in no sealed layer. */
   identity: string | undefined;
   open(): Promise<Origin & AsyncDisposable>;
@@ -39,9 +39,9 @@ export function checkSource({ keyword }: Instruction, word: string, inContext: b
 
 export function copyAction(
   job: Job,
-  settings: Settings,
+  settings: StageSettings,
   instruction: Instruction,
-  donor: Donor | undefined,
+  sourceTree: SourceTree | undefined,
 ): Action & AsyncDisposable {
   const words = settings.words(instruction);
   const [target, checksum] = [words.pop() as string, settings.flag(instruction, 'checksum')];
@@ -49,7 +49,7 @@ export function copyAction(
   const inline = heredocs.map(
     (each) => each && (each.expands ? expand(each.content, '\\', settings.lookup, true) : each.content),
   );
-  for (const [at, word] of words.entries()) if (!heredocs[at]) checkSource(instruction, word, !donor);
+  for (const [at, word] of words.entries()) if (!heredocs[at]) checkSource(instruction, word, !sourceTree);
   if (checksum !== undefined && (words.length > 1 || !isUrl(words[0] ?? '')))
     throw invalid('--checksum is for one URL');
   const copy: Copy = {
@@ -57,7 +57,7 @@ export function copyAction(
     intoDirectory: /(^|\/)\.{0,2}$/.test(target) || words.length > 1,
     chown: settings.flag(instruction, 'chown'),
     mode: modeOf(settings.flag(instruction, 'chmod')),
-    keepsOwners: donor !== undefined,
+    keepsOwners: sourceTree !== undefined,
   };
   let origin: (Origin & Partial<AsyncDisposable>) | undefined;
   let downloads: Scratch | undefined;
@@ -66,12 +66,12 @@ export function copyAction(
   async function partsOf(word: string, at: number): Promise<Part[]> {
     if (heredocs[at]) return [inlinePart(heredocs[at].name, inline[at] as string)];
     if (!isUrl(word)) {
-      origin ??= await (donor ? donor.open() : job.context());
-      return localParts(origin, word, instruction.keyword === 'ADD', job.work);
+      origin ??= await (sourceTree ? sourceTree.open() : job.context());
+      return localParts(origin, word, instruction.keyword === 'ADD', job.task);
     }
-    downloads ??= await job.store.stage(job.work.signal);
+    downloads ??= await job.store.stage(job.task.signal);
     const fetch = (path: string) =>
-      download(new URL(word), path, checksum, job.http, { ...job.work, onProgress: job.options.onProgress });
+      download(new URL(word), path, checksum, job.http, { ...job.task, onProgress: job.options.onProgress });
     if (!fetched.has(at)) fetched.set(at, await remotePart(new URL(word), join(downloads.path, `${at}`), fetch));
     return [fetched.get(at) as Part];
   }
@@ -82,24 +82,24 @@ export function copyAction(
     throw new OvermountError('NOT_FOUND', `nothing in ${origin?.label} matches ${words.map(quote).join(' or ')}`);
   }
 
-  const known = donor?.identity ?? checksum;
+  const known = sourceTree?.identity ?? checksum;
   return {
     description: nop(instruction.source),
     identity: known && JSON.stringify([copy, words, inline, known]),
     async fingerprint() {
-      const print = new Fingerprint(copy, job.work);
+      const print = new Fingerprint(copy, job.task);
       for (const part of await allParts()) await drain(print.tap(part));
       return print.digest();
     },
     async perform(workspace, cached) {
-      const print = cached ? new Fingerprint(copy, job.work) : undefined;
+      const print = cached ? new Fingerprint(copy, job.task) : undefined;
       const parts = (await allParts()).map((part) => (print ? { ...part, tar: () => print.tap(part) } : part));
       if ((copy.chown ?? copy.mode) !== undefined && parts.some(({ unpacked }) => unpacked)) {
         const note = '--chown and --chmod do not apply to what an archive holds';
         job.options.onWarning?.(`${instruction.origin}, line ${instruction.line}: ${note}`);
       }
       const paths = await copyInto(workspace, copy, parts);
-      return { paths: donor && paths, fingerprint: print?.digest() };
+      return { paths: sourceTree && paths, fingerprint: print?.digest() };
     },
     async [Symbol.asyncDispose]() {
       await using _downloads = downloads;

@@ -8,7 +8,7 @@ import { realPathIn } from '../../archive/view/dir.js';
 import { OvermountError, throwIfAborted } from '../../common/errors.js';
 import type { Chunks } from '../../common/source.js';
 import { quote } from '../../common/text.js';
-import type { Work } from '../../drivers/driver.js';
+import type { TaskContext } from '../../drivers/driver.js';
 import { findAccount } from '../../runtime/accounts.js';
 import { filterXattrs } from '../../sys/files/file-metadata.js';
 import { Handle } from '../../sys/files/handle.js';
@@ -49,11 +49,11 @@ const isFromHost = (copy: Copy, part: Part): boolean => !copy.keepsOwners && !pa
 export class Fingerprint {
   readonly #hash = createHash('sha256');
   readonly #copy: Copy;
-  readonly #work: Work;
+  readonly #task: TaskContext;
 
-  constructor(copy: Copy, work: Work) {
+  constructor(copy: Copy, task: TaskContext) {
     this.#copy = copy;
-    this.#work = work;
+    this.#task = task;
     this.#hash.update(JSON.stringify(copy));
   }
 
@@ -68,8 +68,8 @@ export class Fingerprint {
       }
     }
     this.#hash.update(JSON.stringify([part.file, part.unpacked]));
-    for await (const { entry, body } of readEntries(noted(), this.#work.limits)) {
-      throwIfAborted(this.#work.signal);
+    for await (const { entry, body } of readEntries(noted(), this.#task.limits)) {
+      throwIfAborted(this.#task.signal);
       if (isFromHost(this.#copy, part)) leaveHostBehind(entry);
       const { path, type, mode, uid, gid, size, linkTarget, major, minor, extents, xattrs } = entry;
       // In an archive, times are part of the file that is copied.

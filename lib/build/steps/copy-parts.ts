@@ -9,7 +9,7 @@ import { hasWildcards, literally } from '../../archive/select/pattern.js';
 import { OvermountError } from '../../common/errors.js';
 import type { Chunks } from '../../common/source.js';
 import { quote } from '../../common/text.js';
-import type { Work } from '../../drivers/driver.js';
+import type { TaskContext } from '../../drivers/driver.js';
 import { makeEntry } from '../../tar/encode.js';
 import { invalid } from '../language/words.js';
 
@@ -33,9 +33,9 @@ export async function localParts(
   { path: root, label, ...origin }: Origin,
   pattern: string,
   unpacks: boolean,
-  work: Work,
+  task: TaskContext,
 ): Promise<Part[]> {
-  const options = { ...origin, ...work, sourceDateEpoch: null };
+  const options = { ...origin, ...task, sourceDateEpoch: null };
   const [matches = []] = await stat(root, pattern, { ...options, checkArchives: unpacks });
   if (matches.length === 0 && !hasWildcards(pattern)) {
     const isIgnored = origin.exclude?.length && (await stat(root, pattern)).flat().length > 0;

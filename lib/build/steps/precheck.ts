@@ -1,7 +1,7 @@
 // Finds the wrong values that need no build to be seen, so that they cost no work, and count in a skipped stage too.
 import { type Containerfile, wordsOf } from '../language/containerfile.js';
 import { during, type Instruction, jsonForm } from '../language/instruction.js';
-import { Settings } from '../language/stage-settings.js';
+import { StageSettings } from '../language/stage-settings.js';
 import { checkSource } from './copy-action.js';
 import { modeOf } from './copy-into.js';
 import { networkOf } from './run-action.js';
@@ -10,7 +10,7 @@ const isKnown = (text: string): boolean => !text.includes('$');
 
 function checkValues(instruction: Instruction): void {
   const { keyword, flags, source, heredocs } = instruction;
-  const settings = new Settings({});
+  const settings = new StageSettings({});
   if (keyword === 'RUN') networkOf(instruction);
   if (keyword !== 'COPY' && keyword !== 'ADD') {
     if (keyword === 'HEALTHCHECK' || isKnown(source)) settings.apply(instruction);

@@ -14,7 +14,7 @@ import { mountScratch } from '../../sys/mounts/scratch.js';
 import { hasCapability } from '../../sys/process/process.js';
 import type { Job } from '../job.js';
 import { type Instruction, jsonForm } from '../language/instruction.js';
-import type { Settings } from '../language/stage-settings.js';
+import type { StageSettings } from '../language/stage-settings.js';
 import { invalid } from '../language/words.js';
 import type { Action } from './action.js';
 import type { Workspace } from './workspace.js';
@@ -44,7 +44,7 @@ async function networkFiles(network: Sandbox['network']): Promise<Record<string,
 }
 
 async function execute(
-  { store, options, work }: Job,
+  { store, options, task }: Job,
   workspace: Workspace,
   { user, script, ...command }: Command,
 ): Promise<void> {
@@ -60,7 +60,7 @@ async function execute(
   const account = await findAccount(workspace.path, user);
   await workspace.makeDirectory(command.cwd, { uid: 0, gid: 0 });
   // A mapped root cannot enter the repository, so it is given a way in of its own.
-  await using bundle = await (mapping ? mountScratch() : store.stage(work.signal));
+  await using bundle = await (mapping ? mountScratch() : store.stage(task.signal));
   await using points = new MountPoints(workspace.path, { uid, gid });
   for (const name of ['proc', 'sys', 'dev']) await points.ensureDirectory(name);
   const binds = new Map<string, string>();
@@ -79,10 +79,10 @@ async function execute(
     join(bundle.path, 'config.json'),
     JSON.stringify(runtimeSpec({ ...command, rootfs, account, mapping, binds })),
   );
-  if (!mapping) return await runBundle(runtime, bundle.path, options.onOutput, work.signal);
+  if (!mapping) return await runBundle(runtime, bundle.path, options.onOutput, task.signal);
   await Promise.all([mkdir(rootfs), chown(bundle.path, 0, gid), chmod(bundle.path, 0o710)]);
   await mount({ source: workspace.path, target: rootfs, flags: MountFlags.BIND });
-  await runBundle(runtime, bundle.path, options.onOutput, work.signal).finally(() => unmount(rootfs, { lazy: true }));
+  await runBundle(runtime, bundle.path, options.onOutput, task.signal).finally(() => unmount(rootfs, { lazy: true }));
 }
 
 export function networkOf({ flags }: Instruction): string {
@@ -91,7 +91,7 @@ export function networkOf({ flags }: Instruction): string {
   throw invalid(`--network takes default, host or none, but got ${quote(asked)}`);
 }
 
-export function runAction(job: Job, settings: Settings, instruction: Instruction): Action {
+export function runAction(job: Job, settings: StageSettings, instruction: Instruction): Action {
   const asked = networkOf(instruction);
   if (asked === 'host' && job.options.network === 'none')
     throw invalid('--network=host is refused, since the build is to have no network');

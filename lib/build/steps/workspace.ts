@@ -5,7 +5,7 @@ import type { Owner } from '../../archive/ownership/id-map.js';
 import { packItems } from '../../archive/pack/packer.js';
 import { realPathIn } from '../../archive/view/dir.js';
 import type { Chunks } from '../../common/source.js';
-import { cannotMount, type LayerFiles, type Work } from '../../drivers/driver.js';
+import { cannotMount, type LayerFiles, type TaskContext } from '../../drivers/driver.js';
 import { detach, linkedPath } from '../../drivers/layer/attachment.js';
 import { applyMapped } from '../../drivers/ownership/restrictions.js';
 import { diffTar } from '../../store/layer-tars.js';
@@ -27,27 +27,27 @@ export class Workspace implements AsyncDisposable {
   /** The root of its files. */
   path: string;
   readonly #store: Store;
-  readonly #work: Work;
+  readonly #task: TaskContext;
   readonly #staging: Scratch;
   readonly #layer: LayerFiles;
   readonly #target: string;
 
-  private constructor(store: Store, work: Work, staging: Scratch, parent: LayerFiles | undefined) {
+  private constructor(store: Store, task: TaskContext, staging: Scratch, parent: LayerFiles | undefined) {
     this.#store = store;
-    this.#work = work;
+    this.#task = task;
     this.#staging = staging;
     this.#layer = { directory: staging.path, sealed: false, parent, mapping: store.mapping };
     this.#target = this.path = join(staging.path, `build-${basename(staging.path)}`);
   }
 
   /** The caller keeps `parent` leased. */
-  static async open(store: Store, parent: LayerFiles | undefined, work: Work): Promise<Workspace> {
+  static async open(store: Store, parent: LayerFiles | undefined, task: TaskContext): Promise<Workspace> {
     if (store.driver.name === 'virtual') throw cannotMount();
-    const self = new Workspace(store, work, await store.stage(work.signal), parent);
+    const self = new Workspace(store, task, await store.stage(task.signal), parent);
     try {
-      await store.driver.create(self.#layer, {}, work);
+      await store.driver.create(self.#layer, {}, task);
       await mkdir(self.#target);
-      const request = { mapping: store.mapping, volatile: store.allowVolatile, label: undefined, signal: work.signal };
+      const request = { mapping: store.mapping, volatile: store.allowVolatile, label: undefined, signal: task.signal };
       await store.driver.mount(self.#layer, self.#target, request);
       self.path = (await linkedPath(self.#target)) ?? self.#target;
       return self;
@@ -64,8 +64,8 @@ export class Workspace implements AsyncDisposable {
     const [paths, base] = [[] as string[], await realPathIn(root, into)];
     const filter = ({ path }: Entry): boolean => paths.push(joinPath(base, name ?? path)) > 0;
     const rename = name === undefined ? undefined : () => name;
-    const options = { ...this.#work, into, filter, rename, overwrite: 'always', implied: { owner } } as const;
-    await applyMapped(tar, this.path, { fit: driver.fit, mapping, layer: false, edit }, options);
+    const options = { ...this.#task, into, filter, rename, overwrite: 'always', implied: { owner } } as const;
+    await applyMapped(tar, this.path, { restrictions: driver.restrictions, mapping, layer: false, edit }, options);
     return paths;
   }
 
@@ -79,7 +79,7 @@ export class Workspace implements AsyncDisposable {
     const edit = (entry: Entry): void => {
       entry.mtimeNs = mtimeNs ?? entry.mtimeNs;
     };
-    yield* diffTar(this.#store, this.#layer.parent, this.#layer, this.#work, { edit });
+    yield* diffTar(this.#store, this.#layer.parent, this.#layer, this.#task, { edit });
   }
 
   async [Symbol.asyncDispose](): Promise<void> {

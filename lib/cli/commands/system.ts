@@ -18,7 +18,7 @@ async function diskUsage({ repo, task }: Session) {
     repo.containers.list(),
   ]);
   const byId = new Map(layers.map((layer) => [layer.id, layer]));
-  const beneath = (tops: (string | undefined)[]): Set<Layer> => {
+  const lower = (tops: (string | undefined)[]): Set<Layer> => {
     const found = new Set(tops.flatMap((id) => byId.get(id ?? '') ?? []));
     for (const { parentId = '' } of found) if (byId.has(parentId)) found.add(byId.get(parentId) as Layer);
     return found;
@@ -28,11 +28,11 @@ async function diskUsage({ repo, task }: Session) {
   const sum = (objects: Iterable<object>): number =>
     [...objects].reduce((total: number, object) => total + (sizes.get(object) ?? 0), 0);
 
-  const ofImages = beneath(images.map(({ layerId }) => layerId));
+  const ofImages = lower(images.map(({ layerId }) => layerId));
   const ofContainers = new Set(containers.flatMap(({ layerId }) => byId.get(layerId) ?? []));
   const others = layers.filter((layer) => !ofImages.has(layer) && !ofContainers.has(layer));
   const named = await Promise.all(layers.map(async (layer) => !layer.sealed || (await layer.names.list()).length > 0));
-  const kept = beneath(layers.filter((_, at) => named[at]).map(({ id }) => id));
+  const kept = lower(layers.filter((_, at) => named[at]).map(({ id }) => id));
   const active = images.filter((image) => containers.some(({ imageId }) => imageId === image.id));
   const spare = (all: Iterable<Layer>): Layer[] => [...all].filter((layer) => !kept.has(layer));
   return [

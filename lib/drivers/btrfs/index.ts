@@ -10,8 +10,8 @@ import {
   limitSubvolume,
 } from '../../sys/filesystems/subvolumes.js';
 import { commitMetadata } from '../../sys/io/sync.js';
-import { flatDriver } from '../copying/copying-driver.js';
-import type { Driver, Host } from '../driver.js';
+import { copyingDriver } from '../copying/copying-driver.js';
+import type { Driver, DriverContext } from '../driver.js';
 import { copiesOf } from '../layer/copies.js';
 import { rootfsOf } from '../layer/whole-trees.js';
 import { refuseQuota } from '../options.js';
@@ -27,14 +27,14 @@ async function snapshot(path: string, source: string): Promise<boolean> {
   return true;
 }
 
-export function createDriver(host: Host): Driver {
+export function createDriver(context: DriverContext): Driver {
   const {
     root,
     options: { btrfs = {} },
-  } = host;
-  const flat = flatDriver('btrfs', host, btrfs, { create: createSubvolume, snapshot });
+  } = context;
+  const copying = copyingDriver('btrfs', context, btrfs, { create: createSubvolume, snapshot });
   return {
-    ...flat,
+    ...copying,
 
     async checkFilesystem() {
       if ((await statfs(root)).type >>> 0 === BTRFS) return;
@@ -42,7 +42,7 @@ export function createDriver(host: Host): Driver {
       throw new OvermountError('UNSUPPORTED', problem, { path: root });
     },
 
-    async create(layer, { size = btrfs.size, inodes }, work) {
+    async create(layer, { size = btrfs.size, inodes }, task) {
       refuseQuota('btrfs', { inodes });
       if (size && size < (btrfs.minSpace ?? 0)) {
         throw new OvermountError(
@@ -58,10 +58,10 @@ export function createDriver(host: Host): Driver {
           });
         });
       }
-      await flat.create(layer, {}, work);
+      await copying.create(layer, {}, task);
       if (!size) return;
       await limitSubvolume(rootfsOf(layer.directory), size);
-      if (work.durable) await commitMetadata(layer.directory);
+      if (task.durable) await commitMetadata(layer.directory);
     },
 
     /** Far quicker than unlinking, which a subvolume that has filled its quota may even refuse. */

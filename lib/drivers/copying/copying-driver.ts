@@ -11,11 +11,11 @@ import { hasCapability, hasSelinux } from '../../sys/process/process.js';
 import {
   chainOf,
   type Driver,
-  type Host,
+  type DriverContext,
   type LayerFiles,
   type MountRequest,
+  type TaskContext,
   type Viewer,
-  type Work,
 } from '../driver.js';
 import { attempt, link, linkToCopy } from '../layer/attachment.js';
 import { readTar, tarOf } from '../layer/tar-file.js';
@@ -24,14 +24,14 @@ import { describeChanges } from '../layer/verify.js';
 import { rootfsOf, Trees, treeCopyOf, type Volumes, viewTree } from '../layer/whole-trees.js';
 import type { VfsOptions } from '../options.js';
 import { requireSameOwners } from '../ownership/privilege.js';
-import { fitFor } from '../ownership/restrictions.js';
+import { restrictionsFor } from '../ownership/restrictions.js';
 import { inMountHome, releaseHomes } from '../stacking/mount-home.js';
 
-function treeViewer(host: Host, trees: Trees, { signal }: Work): Viewer {
+function treeViewer(context: DriverContext, trees: Trees, { signal }: TaskContext): Viewer {
   const handles = new Map<string, Handle>();
   return {
     async view(layer) {
-      requireSameOwners(host.rootless);
+      requireSameOwners(context.rootless);
       const path = await trees.of(layer, signal);
       if (!handles.has(path)) handles.set(path, Handle.directory(path));
       return viewTree(handles.get(path) as Handle, layer.mapping);
@@ -43,14 +43,14 @@ function treeViewer(host: Host, trees: Trees, { signal }: Work): Viewer {
 }
 
 async function bindTree(
-  host: Host,
+  context: DriverContext,
   trees: Trees,
   layer: LayerFiles,
   target: string,
   { mapping, signal }: MountRequest,
 ) {
   const bind = (source: string, namespace?: Handle): Promise<void> =>
-    inMountHome(host, 'mount', () => bindReadOnly(source, target, namespace));
+    inMountHome(context, 'mount', () => bindReadOnly(source, target, namespace));
   const tree = await trees.of(layer, signal);
   if (!mapping) return attempt(bind(tree));
   const idMapped = async (): Promise<void> => {
@@ -62,22 +62,22 @@ async function bindTree(
   return await attempt(bind(await trees.mapped(layer.directory, viewTree(root, undefined), mapping, signal)));
 }
 
-export function flatDriver(name: string, host: Host, options: VfsOptions, volumes?: Volumes): Driver {
-  const fit = fitFor(host, { ignoreChownErrors: options.ignoreChownErrors });
-  const trees = new Trees(host, fit, volumes);
+export function copyingDriver(name: string, context: DriverContext, options: VfsOptions, volumes?: Volumes): Driver {
+  const restrictions = restrictionsFor(context, { ignoreChownErrors: options.ignoreChownErrors });
+  const trees = new Trees(context, restrictions, volumes);
   return {
     name,
-    fit,
-    checkPrivilege: () => requireSameOwners(host.rootless),
+    restrictions,
+    checkPrivilege: () => requireSameOwners(context.rootless),
     checkFilesystem: async () => {},
-    release: () => releaseHomes(host.root),
+    release: () => releaseHomes(context.root),
     content: ({ directory, sealed }) => ({ path: sealed ? tarOf(directory) : rootfsOf(directory), packed: sealed }),
     read: ({ directory, sealed }) => (sealed ? readTar(directory) : undefined),
-    seal: (directory, tar, beneath, work) => sealTar(directory, tar, beneath, { ...work, fit }),
-    viewer: (work) => treeViewer(host, trees, work),
+    seal: (directory, tar, lower, task) => sealTar(directory, tar, lower, { ...task, restrictions }),
+    viewer: (task) => treeViewer(context, trees, task),
 
     async create({ directory, parent, mapping }, _quota, { signal, durable }) {
-      requireSameOwners(host.rootless);
+      requireSameOwners(context.rootless);
       await using sync = durable ? new TreeSync(directory) : undefined;
       const { isSnapshot } = await trees.copy(rootfsOf(directory), parent, mapping, signal);
       if (sync) await (isSnapshot ? commitMetadata(directory) : sync.finish([rootfsOf(directory)]));
@@ -87,9 +87,9 @@ export function flatDriver(name: string, host: Host, options: VfsOptions, volume
       await drain(tar);
       const path = treeCopyOf(layer.directory);
       if (!existsSync(path) || !chainOf(layer).every(({ sealed }) => sealed)) return undefined;
-      requireSameOwners(host.rootless);
+      requireSameOwners(context.rootless);
       if (!existsSync(rootfsOf(path))) return { path, problem: 'its unpacked tree is gone' };
-      using tars = tarViewer(host, { signal, fit });
+      using tars = tarViewer(context, { signal, restrictions });
       using root = Handle.directory(rootfsOf(path));
       const changes = await describeChanges(await tars.view(layer), viewTree(root, undefined), {
         compare: 'content',
@@ -99,12 +99,12 @@ export function flatDriver(name: string, host: Host, options: VfsOptions, volume
     },
 
     async mount(layer, target, request) {
-      requireSameOwners(host.rootless);
+      requireSameOwners(context.rootless);
       if (request.label !== undefined && hasSelinux()) {
         throw new OvermountError('UNSUPPORTED', `the ${name} driver cannot give a mount an SELinux label; overlay can`);
       }
       if (!layer.sealed) return link(target, rootfsOf(layer.directory));
-      if (hasCapability('SYS_ADMIN') && (await bindTree(host, trees, layer, target, request))) return;
+      if (hasCapability('SYS_ADMIN') && (await bindTree(context, trees, layer, target, request))) return;
       // Nothing can be made read-only, so whatever is written goes to a copy.
       await linkToCopy(target, layer.directory, async (path) => {
         await trees.copy(path, layer, request.mapping, request.signal);

@@ -1,8 +1,8 @@
 // A tar that stays packed, with an EROFS index that shows it as a layer for overlayfs.
 
 import { Directory, type Leaf, Tree } from '../../archive/extract/tree.js';
-import { borrowedFiles, overlayMetadata, whiteoutsOf } from '../../archive/extract/writers/overlay-rules.js';
-import { type Form, IMPLIED_DIRECTORY } from '../../archive/extract/writers/tree-writer.js';
+import { linkedLowerFiles, overlayMetadata, whiteoutsOf } from '../../archive/extract/writers/overlay-rules.js';
+import { IMPLIED_DIRECTORY, type TreeWriter } from '../../archive/extract/writers/tree-writer.js';
 import { extentsOf } from '../../archive/view/file-content.js';
 import type { Node } from '../../archive/view/view.js';
 import { Pacer } from '../../common/pacer.js';
@@ -10,39 +10,39 @@ import type { FileType } from '../../sys/files/file-metadata.js';
 import type { Spot } from '../../sys/io/batch.js';
 import { WireWriter } from '../../sys/wire.js';
 import type { Entry } from '../../tar/entry.js';
-import type { Work } from '../driver.js';
+import type { TaskContext } from '../driver.js';
 import { addLinks, BLOCK, direntTypeOf, SLOT, setFlatContent, writeInode } from './disk-format.js';
 import { IndexImage } from './index-image.js';
 import { Listing } from './listing.js';
 
-export interface ErofsFormOptions extends Work {
+export interface ErofsWriterOptions extends TaskContext {
   /** The file that holds the tar, and where in it the tar begins: a multiple of 512. */
   tar: Spot;
   start: number;
   /** The file to write. */
   index: string;
-  beneath(): Promise<Node | undefined>;
+  lower(): Promise<Node | undefined>;
 }
 
 const WHITEOUT_NODE = { ...IMPLIED_DIRECTORY, mode: 0 };
 
 /** A leaf's `body` is the offset of its inode, which is written as soon as its entry is read. */
-export class ErofsForm implements Form {
+export class ErofsWriter implements TreeWriter {
   readonly tree: Tree;
   readonly congested = false;
-  readonly #options: ErofsFormOptions;
+  readonly #options: ErofsWriterOptions;
   readonly #image: IndexImage;
   readonly #pacer = new Pacer();
-  #borrows = false;
+  #linksToLower = false;
 
-  constructor(options: ErofsFormOptions) {
+  constructor(options: ErofsWriterOptions) {
     this.tree = new Tree(options.tar.place.root, options.limits);
     this.#options = options;
     this.#image = new IndexImage(options.tar, options.limits);
   }
 
   async attach(): Promise<void> {
-    if (!this.tree.attached) await this.tree.attach(await this.#options.beneath());
+    if (!this.tree.attached) await this.tree.attach(await this.#options.lower());
   }
 
   makeDirectory(): void {}
@@ -67,7 +67,7 @@ export class ErofsForm implements Form {
   }
 
   link(source: Spot | Node, _to: Spot, leaf: Leaf): void {
-    this.#borrows ||= 'spot' in source;
+    this.#linksToLower ||= 'spot' in source;
     if ('spot' in source) leaf.node = source;
     else leaf.body = ((source.place as Directory).children.get(source.name) as Leaf).body;
     if (leaf.body !== undefined) addLinks(this.#image.inodes, leaf.body, 1);
@@ -84,7 +84,7 @@ export class ErofsForm implements Form {
 
   async finish(tarSize: number): Promise<void> {
     await this.attach();
-    if (this.#borrows) await this.#addBorrowed();
+    if (this.#linksToLower) await this.#addLinkedLower();
     // No inode may have the number 0, which readdir(3) takes for a deleted entry.
     const head = new WireWriter(2 ** 8);
     head.reserve(SLOT);
@@ -140,8 +140,8 @@ export class ErofsForm implements Form {
   }
 
   /** An index can point into one tar only, so the lower files that hard links name are copied into it. */
-  async #addBorrowed(): Promise<void> {
-    for (const { node, names } of await borrowedFiles(this)) {
+  async #addLinkedLower(): Promise<void> {
+    for (const { node, names } of await linkedLowerFiles(this)) {
       const extents = node.size > 0 ? ((await extentsOf(node)) ?? [{ offset: 0, length: node.size }]) : undefined;
       const runs = extents?.map((extent) => ({ ...extent, from: extent.offset }));
       const body = runs

@@ -3,18 +3,18 @@ import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { drain } from '../../common/source.js';
-import type { Driver, Host } from '../driver.js';
+import type { Driver, DriverContext } from '../driver.js';
 import { erofsFilesOf, readTar, storeTar, tarOf } from '../layer/tar-file.js';
 import { rootfsOf } from '../layer/whole-trees.js';
-import { Branches } from '../stacking/lower-dirs.js';
+import { LowerDirs } from '../stacking/lower-dirs.js';
 import { isUpperInUse, mountOverlay } from '../stacking/overlay-mount.js';
 import { checkHoldsUpper, Stack } from '../stacking/stack.js';
 import { fingerprintIndex, probeErofs, writeIndex } from './write-index.js';
 
 const sumOf = (directory: string): string => join(directory, 'index.sum');
 
-export function createDriver(host: Host): Driver {
-  const stack = new Stack('erofs', host, new Branches(host, 'trusted', true), mountOverlay).methods;
+export function createDriver(context: DriverContext): Driver {
+  const stack = new Stack('erofs', context, new LowerDirs(context, 'trusted', true), mountOverlay).methods;
   return {
     ...stack,
     // Only open layers are particular about the filesystem.
@@ -24,9 +24,9 @@ export function createDriver(host: Host): Driver {
     read: ({ directory, sealed }) => (sealed ? readTar(directory) : undefined),
     isBeingWritten: (directory) => isUpperInUse(rootfsOf(directory)),
 
-    async seal(directory, tar, beneath, work) {
+    async seal(directory, tar, lower, task) {
       const files = erofsFilesOf(directory);
-      await storeTar(directory, tar, work, (chunks) => writeIndex(files, 0, chunks, beneath, work));
+      await storeTar(directory, tar, task, (chunks) => writeIndex(files, 0, chunks, lower, task));
       await writeFile(sumOf(directory), await fingerprintIndex(files.index));
     },
 
@@ -40,9 +40,9 @@ export function createDriver(host: Host): Driver {
       throw new OvermountError('DAMAGED', 'its index has changed since it was stored');
     },
 
-    async create(layer, quota, work) {
-      await checkHoldsUpper(host.root);
-      await stack.create(layer, quota, work);
+    async create(layer, quota, task) {
+      await checkHoldsUpper(context.root);
+      await stack.create(layer, quota, task);
     },
   };
 }

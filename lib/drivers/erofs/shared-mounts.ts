@@ -6,20 +6,20 @@ import { ifExists } from '../../common/errors.js';
 import { Lock } from '../../sys/files/lock.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { isMountPoint, unmount } from '../../sys/mounts/mount-calls.js';
-import type { Host } from '../driver.js';
+import type { DriverContext } from '../driver.js';
 import { isMounted } from '../layer/guard.js';
 import { inMountHome } from '../stacking/mount-home.js';
 import { type ErofsFiles, mountErofs } from './erofs-mount.js';
 
 export class SharedMounts {
-  readonly #host: Host;
+  readonly #context: DriverContext;
   readonly #folder: string;
   readonly #overlays: string;
 
-  constructor(host: Host) {
-    this.#host = host;
-    this.#folder = join(host.root, 'shared');
-    this.#overlays = join(host.root, 'mount');
+  constructor(context: DriverContext) {
+    this.#context = context;
+    this.#folder = join(context.root, 'shared');
+    this.#overlays = join(context.root, 'mount');
   }
 
   /** Hold this from the first `use` until the overlay is mounted. */
@@ -33,7 +33,7 @@ export class SharedMounts {
     const [path, users] = [join(this.#folder, id, 'fs'), join(this.#folder, id, 'users')];
     await Promise.all([path, users].map((each) => mkdir(each, { recursive: true })));
     await writeFile(join(users, basename(target)), '');
-    if (!(await isMountPoint(path))) await inMountHome(this.#host, 'shared', () => mountErofs(files, path));
+    if (!(await isMountPoint(path))) await inMountHome(this.#context, 'shared', () => mountErofs(files, path));
     return path;
   }
 

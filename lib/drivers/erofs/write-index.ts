@@ -11,16 +11,22 @@ import { type Chunks, readRange } from '../../common/source.js';
 import { Handle } from '../../sys/files/handle.js';
 import { dataExtents } from '../../sys/files/inspect.js';
 import { encodeEntry, makeEntry, padding, TRAILER } from '../../tar/encode.js';
-import type { Beneath, Work } from '../driver.js';
+import type { LowerView, TaskContext } from '../driver.js';
 import { type ErofsFiles, openErofs } from './erofs-mount.js';
-import { ErofsForm } from './erofs-writer.js';
+import { ErofsWriter } from './erofs-writer.js';
 
 /** `chunks` are the bytes of `files.tar` from `start` on. That path must not end in a symlink. */
-export async function writeIndex(files: ErofsFiles, start: number, chunks: Chunks, beneath: Beneath, work: Work) {
+export async function writeIndex(
+  files: ErofsFiles,
+  start: number,
+  chunks: Chunks,
+  lower: LowerView,
+  task: TaskContext,
+) {
   using root = Handle.directory(dirname(files.tar));
   const tar = { place: { root, path: '' }, name: basename(files.tar) };
-  const form = new ErofsForm({ ...work, tar, start, index: files.index, beneath });
-  await unpack(chunks, form, new Applier(form, { ...work, policy: LAYER_POLICY }), work);
+  const writer = new ErofsWriter({ ...task, tar, start, index: files.index, lower });
+  await unpack(chunks, writer, new Applier(writer, { ...task, policy: LAYER_POLICY }), task);
 }
 
 /** A hash of the blocks that are not zeros, with their offsets. An index may be mostly holes, which a copy may fill. */

@@ -13,7 +13,7 @@ import { Lock } from '../../sys/files/lock.js';
 import { MountFlags, mount, unmount } from '../../sys/mounts/mount-calls.js';
 import { mountScratch } from '../../sys/mounts/scratch.js';
 import { inUserNamespace } from '../../sys/process/process.js';
-import type { Host } from '../driver.js';
+import type { DriverContext } from '../driver.js';
 import { privateDirectory } from '../stacking/mount-home.js';
 import { contextOf, type OverlayMount } from '../stacking/overlay-mount.js';
 
@@ -41,11 +41,11 @@ async function runProgram(
   throw new OvermountError('MOUNT_FAILED', `${quote(program)} cannot mount on ${quote(target)}: ${reason}`, details);
 }
 
-export async function mountFuse(host: Host, overlay: OverlayMount): Promise<void> {
-  const { mountProgram = 'fuse-overlayfs' } = host.options.overlay ?? {};
+export async function mountFuse(context: DriverContext, overlay: OverlayMount): Promise<void> {
+  const { mountProgram = 'fuse-overlayfs' } = context.options.overlay ?? {};
   const { upper, label } = overlay;
   const lower = overlay.lower.length > 0 ? overlay.lower : [overlay.empty as string];
-  await using staging = await host.stage();
+  await using staging = await context.stage();
   for (const [at, path] of lower.entries()) await symlink(path, join(staging.path, `${at}`));
   const options = [
     `lowerdir=${lower.map((_, at) => at).join(':')}`,
@@ -61,7 +61,7 @@ export async function mountFuse(host: Host, overlay: OverlayMount): Promise<void
   if (layer) await symlink(layer, join(staging.path, 'layer'));
   if (!upper || !layer || !detour) return await runProgram(mountProgram, options, overlay, staging.path);
   await mkdir(layer);
-  await using _private = await privateDirectory(host, layer);
+  await using _private = await privateDirectory(context, layer);
   await mount({ source: dirname(upper.path), target: layer, flags: MountFlags.BIND });
   await runProgram(mountProgram, options, overlay, staging.path).finally(() => unmount(layer, { lazy: true }));
 }

@@ -1,12 +1,12 @@
 // As overlay, but mounted by a program, and with `.wh.` files as markers, which any filesystem can hold.
 import { join } from 'node:path';
-import type { Driver, Host } from '../driver.js';
+import type { Driver, DriverContext } from '../driver.js';
 import { unpackingDriver } from '../stacking/unpacking-driver.js';
 import { isServed, mountFuse } from './fuse-mount.js';
 
-export function createDriver(host: Host): Driver {
+export function createDriver(context: DriverContext): Driver {
   return {
-    ...unpackingDriver('fuse-overlayfs', host, 'files', (overlay) => mountFuse(host, overlay)),
+    ...unpackingDriver('fuse-overlayfs', context, 'files', (overlay) => mountFuse(context, overlay)),
     isBeingWritten: (directory) => isServed(join(directory, 'work')),
   };
 }

@@ -4,14 +4,14 @@ import { mkdir, rename } from 'node:fs/promises';
 import { join } from 'node:path';
 import { Lock } from '../../sys/files/lock.js';
 import { TreeSync } from '../../sys/io/sync.js';
-import type { Host } from '../driver.js';
+import type { DriverContext } from '../driver.js';
 
 /** It is private, even in a store that others may read, because the setuid programs in it are real. */
 export const copiesOf = (directory: string): string => join(directory, 'copies');
 
 /** The directory of one copy, which `fill` makes if there is none. It appears whole or not at all. */
 export async function cachedCopy(
-  host: Host,
+  context: DriverContext,
   { directory, name, signal }: { directory: string; name: string; signal: AbortSignal | undefined },
   fill: (empty: string) => Promise<void>,
 ): Promise<string> {
@@ -20,8 +20,8 @@ export async function cachedCopy(
   await mkdir(copiesOf(directory), { recursive: true, mode: 0o700 });
   using _turn = await Lock.acquire(copiesOf(directory), { signal });
   if (existsSync(path)) return path;
-  await using staging = await host.stage(signal);
-  await using sync = host.durable ? new TreeSync(staging.path) : undefined;
+  await using staging = await context.stage(signal);
+  await using sync = context.durable ? new TreeSync(staging.path) : undefined;
   await mkdir(join(staging.path, name), 0o700);
   await fill(join(staging.path, name));
   await sync?.finish([join(staging.path, name)]);

@@ -7,7 +7,7 @@ import { FileWriter } from '../../common/file-writer.js';
 import { type Chunks, readRange } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import { DirectFile } from '../../sys/io/direct.js';
-import type { LayerFiles, Work } from '../driver.js';
+import type { LayerFiles, TaskContext } from '../driver.js';
 import type { ErofsFiles } from '../erofs/erofs-mount.js';
 
 export const TAR = 'layer.tar';
@@ -47,11 +47,11 @@ export async function* checkedTar(layer: LayerFiles): Chunks {
 export async function storeTar(
   directory: string,
   chunks: Chunks,
-  work: Work,
+  task: TaskContext,
   consume: (chunks: Chunks) => Promise<void>,
 ) {
   // EROFS keeps its own cache of what it reads, so a copy in the tar's would be wasted.
-  using file = new DirectFile(tarOf(directory), work.durable ?? false);
+  using file = new DirectFile(tarOf(directory), task.durable ?? false);
   await using writer = new FileWriter(file);
   async function* tee(): Chunks {
     for await (const chunk of chunks) {

@@ -3,42 +3,42 @@ import { writeFile } from 'node:fs/promises';
 import { Applier, type Rules } from '../../archive/extract/applier.js';
 import { LAYER_POLICY } from '../../archive/extract/policy.js';
 import { unpack } from '../../archive/extract/unpack.js';
-import { MemoryForm } from '../../archive/extract/writers/memory-writer.js';
+import { MemoryWriter } from '../../archive/extract/writers/memory-writer.js';
 import type { Node } from '../../archive/view/view.js';
 import { NO_LIMITS } from '../../common/limits.js';
 import { type Chunks, drain } from '../../common/source.js';
 import { Handle } from '../../sys/files/handle.js';
 import { TRAILER } from '../../tar/encode.js';
 import {
-  type Beneath,
   cannotMount,
   chainOf,
   type Driver,
-  type Host,
+  type DriverContext,
   type LayerFiles,
+  type LowerView,
+  type TaskContext,
   type Viewer,
-  type Work,
 } from '../driver.js';
 import { refuseQuota } from '../options.js';
 import { cachedCopy } from './copies.js';
 import { checkedTar, readTar, storeTar, TAR, tarOf } from './tar-file.js';
 
-type Job = Work & Pick<Rules, 'fit'>;
+type Job = TaskContext & Pick<Rules, 'restrictions'>;
 
-function run(tar: Chunks, form: MemoryForm, job: Job): Promise<void> {
-  return unpack(tar, form, new Applier(form, { ...job, policy: LAYER_POLICY }), job);
+function run(tar: Chunks, writer: MemoryWriter, job: Job): Promise<void> {
+  return unpack(tar, writer, new Applier(writer, { ...job, policy: LAYER_POLICY }), job);
 }
 
 /** The directory that has a layer's tar as a file. */
-async function tarDirectory(host: Host, layer: LayerFiles, work: Work): Promise<string> {
+async function tarDirectory(context: DriverContext, layer: LayerFiles, task: TaskContext): Promise<string> {
   if (!layer.foreign) return layer.directory;
-  const fill = (empty: string): Promise<void> => storeTar(empty, checkedTar(layer), work, drain);
-  return cachedCopy(host, { ...layer, name: 'tar', signal: work.signal }, fill);
+  const fill = (empty: string): Promise<void> => storeTar(empty, checkedTar(layer), task, drain);
+  return cachedCopy(context, { ...layer, name: 'tar', signal: task.signal }, fill);
 }
 
 /** For layers that are all kept as tars. */
-export function tarViewer(host: Host, { signal, fit }: Omit<Job, 'limits'>): Viewer {
-  const job = { limits: NO_LIMITS, signal, fit };
+export function tarViewer(context: DriverContext, { signal, restrictions }: Omit<Job, 'limits'>): Viewer {
+  const job = { limits: NO_LIMITS, signal, restrictions };
   const handles: Handle[] = [];
   const trees = new Map<string, Node>();
   return {
@@ -48,11 +48,11 @@ export function tarViewer(host: Host, { signal, fit }: Omit<Job, 'limits'>): Vie
         const below = tree;
         tree = trees.get(layer.directory);
         if (tree) continue;
-        const root = Handle.directory(await tarDirectory(host, layer, job));
+        const root = Handle.directory(await tarDirectory(context, layer, job));
         handles.push(root);
-        const form = new MemoryForm({ place: { root, path: '' }, name: TAR }, job.limits, async () => below);
-        await run(readTar(root.path), form, job);
-        tree = form.result as Node;
+        const writer = new MemoryWriter({ place: { root, path: '' }, name: TAR }, job.limits, async () => below);
+        await run(readTar(root.path), writer, job);
+        tree = writer.result as Node;
         trees.set(layer.directory, tree);
       }
       return tree as Node;
@@ -64,20 +64,20 @@ export function tarViewer(host: Host, { signal, fit }: Omit<Job, 'limits'>): Vie
 }
 
 /** Refuses what the overlay driver would, and reads the layers below only if a hard link points into them. */
-class Validator extends MemoryForm {
+class Validator extends MemoryWriter {
   override async finish(): Promise<void> {}
 }
 
-export async function sealTar(directory: string, tar: Chunks, beneath: Beneath, job: Job): Promise<void> {
+export async function sealTar(directory: string, tar: Chunks, lower: LowerView, job: Job): Promise<void> {
   using root = Handle.directory(directory);
-  const form = new Validator({ place: { root, path: '' }, name: TAR }, job.limits, beneath);
-  await storeTar(directory, tar, job, (chunks) => run(chunks, form, job));
+  const writer = new Validator({ place: { root, path: '' }, name: TAR }, job.limits, lower);
+  await storeTar(directory, tar, job, (chunks) => run(chunks, writer, job));
 }
 
-export function createDriver(host: Host): Driver {
+export function createDriver(context: DriverContext): Driver {
   return {
     name: 'virtual',
-    viewer: (work) => tarViewer(host, work),
+    viewer: (task) => tarViewer(context, task),
     read: ({ directory }) => readTar(directory),
     content: ({ directory }) => ({ path: tarOf(directory), packed: true }),
     verify: (_layer, tar) => drain(tar).then(() => undefined),

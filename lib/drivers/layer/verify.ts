@@ -2,10 +2,10 @@
 // covers the rest, which a recipe remembers by itself: names, types, owners, modes, links and xattrs.
 
 import { type CompareOptions, differences, kindOf, sameMetadata } from '../../archive/diff/differ.js';
-import { Applier, type Fit } from '../../archive/extract/applier.js';
+import { Applier, type Restrictions } from '../../archive/extract/applier.js';
 import { LAYER_POLICY } from '../../archive/extract/policy.js';
 import { unpack } from '../../archive/extract/unpack.js';
-import { MemoryForm } from '../../archive/extract/writers/memory-writer.js';
+import { MemoryWriter } from '../../archive/extract/writers/memory-writer.js';
 import type { Node } from '../../archive/view/view.js';
 import { OvermountError } from '../../common/errors.js';
 import { NO_LIMITS } from '../../common/limits.js';
@@ -37,13 +37,13 @@ export async function describeChanges(expected: Node | undefined, actual: Node, 
 
 export async function verifyTree(
   tar: Chunks,
-  beneath: Node | undefined,
+  lower: Node | undefined,
   actual: Node,
-  { fit, signal }: { fit: Fit | undefined; signal: AbortSignal | undefined },
+  { restrictions, signal }: { restrictions: Restrictions | undefined; signal: AbortSignal | undefined },
 ): Promise<void> {
-  const work = { limits: NO_LIMITS, signal };
-  const form = new MemoryForm(actual.spot, work.limits, async () => beneath);
-  await unpack(tar, form, new Applier(form, { policy: LAYER_POLICY, limits: work.limits, fit }), work);
-  const changes = await describeChanges(form.result, actual, { compare: 'metadata', signal });
+  const task = { limits: NO_LIMITS, signal };
+  const writer = new MemoryWriter(actual.spot, task.limits, async () => lower);
+  await unpack(tar, writer, new Applier(writer, { policy: LAYER_POLICY, limits: task.limits, restrictions }), task);
+  const changes = await describeChanges(writer.result, actual, { compare: 'metadata', signal });
   if (changes !== undefined) throw new OvermountError('DAMAGED', changes);
 }

@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { cloneTree } from '../../archive/copy/clone.js';
-import type { Fit } from '../../archive/extract/applier.js';
+import type { Restrictions } from '../../archive/extract/applier.js';
 import { IMPLIED_DIRECTORY } from '../../archive/extract/writers/tree-writer.js';
 import { type Decode, type Node, viewOf } from '../../archive/view/view.js';
 import { isLayerXattr } from '../../archive/whiteout.js';
@@ -11,7 +11,7 @@ import { NO_LIMITS } from '../../common/limits.js';
 import { filterXattrs } from '../../sys/files/file-metadata.js';
 import { Handle } from '../../sys/files/handle.js';
 import { runBatch } from '../../sys/io/batch.js';
-import { chainOf, type Host, type LayerFiles } from '../driver.js';
+import { chainOf, type DriverContext, type LayerFiles } from '../driver.js';
 import { keyOf, type Mapping, onDisk, toContainer, toHost } from '../ownership/mapping.js';
 import { applyMapped } from '../ownership/restrictions.js';
 import { cachedCopy, copiesOf } from './copies.js';
@@ -40,25 +40,29 @@ export function viewTree(root: Handle, mapping: Mapping | undefined): Node {
 }
 
 export class Trees {
-  readonly #host: Host;
-  readonly #fit: Fit | undefined;
+  readonly #context: DriverContext;
+  readonly #restrictions: Restrictions | undefined;
   readonly #volumes: Volumes;
 
-  constructor(host: Host, fit: Fit | undefined, volumes: Volumes = { create: (path) => mkdir(path, 0o700) }) {
-    this.#host = host;
-    this.#fit = fit;
+  constructor(
+    context: DriverContext,
+    restrictions: Restrictions | undefined,
+    volumes: Volumes = { create: (path) => mkdir(path, 0o700) },
+  ) {
+    this.#context = context;
+    this.#restrictions = restrictions;
     this.#volumes = volumes;
   }
 
   /** An open layer's own, or a sealed one's, made from the nearest tree beneath it and the tars in between. */
   async of(layer: LayerFiles, signal: AbortSignal | undefined): Promise<string> {
     if (!layer.sealed) return rootfsOf(layer.directory);
-    const copy = await cachedCopy(this.#host, { ...layer, name: 'tree', signal }, async (directory) => {
+    const copy = await cachedCopy(this.#context, { ...layer, name: 'tree', signal }, async (directory) => {
       const chain = chainOf(layer);
       const base = chain.find((each) => !each.sealed || existsSync(treeCopyOf(each.directory)));
       await this.copy(rootfsOf(directory), base, undefined, signal);
       for (const each of chain.slice(0, base && chain.indexOf(base)).reverse()) {
-        const how = { fit: this.#fit, mapping: undefined };
+        const how = { restrictions: this.#restrictions, mapping: undefined };
         await applyMapped(checkedTar(each), rootfsOf(directory), how, { signal, limits: NO_LIMITS });
       }
     });
@@ -84,7 +88,7 @@ export class Trees {
   /** A tree with other owners, kept in a layer's directory. */
   async mapped(directory: string, view: Node, mapping: Mapping | undefined, signal: AbortSignal | undefined) {
     const fill = (empty: string): Promise<void> => this.#clone(rootfsOf(empty), view, mapping, signal);
-    return rootfsOf(await cachedCopy(this.#host, { directory, name: `owners-${keyOf(mapping)}`, signal }, fill));
+    return rootfsOf(await cachedCopy(this.#context, { directory, name: `owners-${keyOf(mapping)}`, signal }, fill));
   }
 
   async #clone(path: string, view: Node | undefined, mapping: Mapping | undefined, signal: AbortSignal | undefined) {

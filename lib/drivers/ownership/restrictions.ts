@@ -1,6 +1,6 @@
 // What a process with less than full privilege can make of a layer. The layer's tar stays whole either way.
 
-import type { Fit } from '../../archive/extract/applier.js';
+import type { Restrictions } from '../../archive/extract/applier.js';
 import { applyTar, type ExtractOptions } from '../../archive/extract/extract.js';
 import { ACCESS_ACL, groupBits } from '../../archive/ownership/acl.js';
 import { IdMap } from '../../archive/ownership/id-map.js';
@@ -10,7 +10,7 @@ import { filterXattrs, MAX_ID } from '../../sys/files/file-metadata.js';
 import { hasCapability, inUserNamespace } from '../../sys/process/process.js';
 import { makeEntry } from '../../tar/encode.js';
 import type { Entry } from '../../tar/entry.js';
-import type { Host } from '../driver.js';
+import type { DriverContext } from '../driver.js';
 import type { OverlayOptions } from '../options.js';
 import { type Mapping, onDisk, toHost, usableIds } from './mapping.js';
 import { isMaskable, isShared } from './mask.js';
@@ -50,10 +50,10 @@ function noSuchOwner({ message }: OvermountError): never {
  * Undefined where anything can be made. It goes by what the repository's maker lacked, not by this process, so that
  * all its trees agree: one with less privilege fails where it matters, and one with more makes no use of it.
  */
-export function fitFor(
-  { lacks, ids: ofMaker }: Pick<Host, 'lacks' | 'ids'>,
+export function restrictionsFor(
+  { lacks, ids: ofMaker }: Pick<DriverContext, 'lacks' | 'ids'>,
   { ignoreChownErrors, forceMask }: Pick<OverlayOptions, 'ignoreChownErrors' | 'forceMask'>,
-): Fit | undefined {
+): Restrictions | undefined {
   // Where another owner is an error, no tree can come out otherwise, so IDs that were gained since may be used.
   const squashes = ignoreChownErrors || forceMask !== undefined;
   const usable = (squashes && ofMaker) || ownIds();
@@ -94,7 +94,7 @@ export function fitFor(
 }
 
 interface Manner {
-  fit: Fit | undefined;
+  restrictions: Restrictions | undefined;
   mapping: Mapping | undefined;
   /** With false, it is an ordinary tar, whose whiteouts are files. */
   layer?: boolean;
@@ -106,18 +106,22 @@ interface Manner {
 export async function applyMapped(
   tar: Chunks,
   tree: string,
-  { fit, mapping, layer = true, edit: first }: Manner,
+  { restrictions, mapping, layer = true, edit: first }: Manner,
   options: ExtractOptions,
 ): Promise<void> {
   const restate = toHost(onDisk(mapping));
   const edit = (entry: Entry): void => {
     first?.(entry);
-    fit?.edit(entry);
+    restrictions?.edit(entry);
     Object.assign(entry, restate(entry, entry.path));
   };
   const implied = makeEntry({ path: '', type: 'directory', ...options.implied?.owner });
-  fit?.edit(implied);
+  restrictions?.edit(implied);
   const { uid, gid } = restate(implied, options.into ?? '');
   const settings = { ...options, preserve: true, implied: { owner: { uid, gid } } };
-  await applyTar(tar, tree, settings, { layer, create: false, fit: { devices: fit?.devices ?? true, edit } });
+  await applyTar(tar, tree, settings, {
+    layer,
+    create: false,
+    restrictions: { devices: restrictions?.devices ?? true, edit },
+  });
 }

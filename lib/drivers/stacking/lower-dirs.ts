@@ -4,70 +4,72 @@ import { basename } from 'node:path';
 import { type Decode, viewOf } from '../../archive/view/view.js';
 import type { Markers } from '../../archive/whiteout.js';
 import { Handle } from '../../sys/files/handle.js';
-import { type Branch, chainOf, type Host, type LayerFiles, type Viewer } from '../driver.js';
+import { chainOf, type DriverContext, type LayerFiles, type LowerDir, type Viewer } from '../driver.js';
 import { openErofs } from '../erofs/erofs-mount.js';
 import { erofsFilesOf, removedByOwner } from '../layer/tar-file.js';
 import { rootfsOf, Trees } from '../layer/whole-trees.js';
 import { toContainer } from '../ownership/mapping.js';
 import { restoreOwner, undisguise } from '../ownership/mask.js';
-import { fitFor } from '../ownership/restrictions.js';
+import { restrictionsFor } from '../ownership/restrictions.js';
 
-export type LayerBranch = Branch & { layer: LayerFiles };
+export type LayerDir = LowerDir & { layer: LayerFiles };
 
-const decoderOf = ({ masked, layer, form }: LayerBranch): Decode | undefined =>
-  masked ? undisguise : (toContainer(layer.mapping) ?? (form === 'files' && !layer.sealed ? restoreOwner : undefined));
+const decoderOf = ({ masked, layer, format }: LayerDir): Decode | undefined =>
+  masked
+    ? undisguise
+    : (toContainer(layer.mapping) ?? (format === 'files' && !layer.sealed ? restoreOwner : undefined));
 
-export class Branches {
+export class LowerDirs {
   readonly markers: Markers;
-  readonly #host: Host;
+  readonly #context: DriverContext;
   readonly #indexed: boolean;
   #trees: Trees | undefined;
 
   /** `indexed` says that the repository's own sealed layers are EROFS indexes. */
-  constructor(host: Host, markers: Markers, indexed: boolean) {
+  constructor(context: DriverContext, markers: Markers, indexed: boolean) {
     this.markers = markers;
-    this.#host = host;
+    this.#context = context;
     this.#indexed = indexed;
   }
 
   get trees(): Trees {
-    const { ignoreChownErrors, forceMask } = this.#host.options.overlay ?? {};
+    const { ignoreChownErrors, forceMask } = this.#context.options.overlay ?? {};
     this.#trees ??= new Trees(
-      this.#host,
-      fitFor(this.#host, { ignoreChownErrors: ignoreChownErrors || forceMask !== undefined }),
+      this.#context,
+      restrictionsFor(this.#context, { ignoreChownErrors: ignoreChownErrors || forceMask !== undefined }),
     );
     return this.#trees;
   }
 
   /** Top first. Foreign layers that our overlay would misread are unpacked into one tree. */
-  async of(top: LayerFiles | undefined, signal: AbortSignal | undefined): Promise<LayerBranch[]> {
+  async of(top: LayerFiles | undefined, signal: AbortSignal | undefined): Promise<LayerDir[]> {
     const chain = chainOf(top);
     const own = chain.filter(({ foreign }) => !foreign).map((layer) => this.#own(layer));
     const others = chain.slice(own.length);
-    if (!others.every(({ foreign }) => this.#reads(foreign?.branch))) {
+    if (!others.every(({ foreign }) => this.#reads(foreign?.lowerDir))) {
       const layer = others[0] as LayerFiles;
-      return [...own, { layer, path: await this.trees.of(layer, signal), form: this.markers }];
+      return [...own, { layer, path: await this.trees.of(layer, signal), format: this.markers }];
     }
-    const gone = others.find(({ foreign }) => !existsSync(foreign?.branch?.path as string));
+    const gone = others.find(({ foreign }) => !existsSync(foreign?.lowerDir?.path as string));
     if (gone?.foreign) throw removedByOwner(basename(gone.directory), gone.foreign.store);
-    return [...own, ...others.map((layer) => ({ ...(layer.foreign?.branch as Branch), layer }))];
+    return [...own, ...others.map((layer) => ({ ...(layer.foreign?.lowerDir as LowerDir), layer }))];
   }
 
   viewer(signal: AbortSignal | undefined): Viewer {
     const opening = new Map<string, Promise<Handle>>();
     const decoders = new Map<Handle, Decode | undefined>();
-    const open = async (branch: LayerBranch): Promise<Handle> => {
+    const open = async (lowerDir: LayerDir): Promise<Handle> => {
       const handle =
-        branch.form === 'erofs' ? await openErofs(erofsFilesOf(branch.path)) : Handle.directory(branch.path);
-      decoders.set(handle, decoderOf(branch));
+        lowerDir.format === 'erofs' ? await openErofs(erofsFilesOf(lowerDir.path)) : Handle.directory(lowerDir.path);
+      decoders.set(handle, decoderOf(lowerDir));
       return handle;
     };
     return {
       view: async (top) => {
         const roots: Handle[] = [];
-        for (const branch of await this.of(top, signal)) {
-          if (!opening.has(branch.path)) opening.set(branch.path, open(branch));
-          roots.push(await (opening.get(branch.path) as Promise<Handle>));
+        for (const lowerDir of await this.of(top, signal)) {
+          if (!opening.has(lowerDir.path)) opening.set(lowerDir.path, open(lowerDir));
+          roots.push(await (opening.get(lowerDir.path) as Promise<Handle>));
         }
         return viewOf(roots as [Handle, ...Handle[]], this.markers, decoders);
       },
@@ -77,14 +79,16 @@ export class Branches {
     };
   }
 
-  #own(layer: LayerFiles): LayerBranch {
-    if (layer.sealed && this.#indexed) return { layer, path: layer.directory, form: 'erofs' };
-    const masked = layer.sealed && this.#host.options.overlay?.forceMask !== undefined;
-    return { layer, path: rootfsOf(layer.directory), form: this.markers, masked };
+  #own(layer: LayerFiles): LayerDir {
+    if (layer.sealed && this.#indexed) return { layer, path: layer.directory, format: 'erofs' };
+    const masked = layer.sealed && this.#context.options.overlay?.forceMask !== undefined;
+    return { layer, path: rootfsOf(layer.directory), format: this.markers, masked };
   }
 
-  #reads(branch: Branch | undefined): boolean {
-    if (branch?.form === 'erofs') return this.markers === 'trusted';
-    return branch !== undefined && (this.markers === 'files' || (branch.form === this.markers && !branch.masked));
+  #reads(lowerDir: LowerDir | undefined): boolean {
+    if (lowerDir?.format === 'erofs') return this.markers === 'trusted';
+    return (
+      lowerDir !== undefined && (this.markers === 'files' || (lowerDir.format === this.markers && !lowerDir.masked))
+    );
   }
 }

@@ -6,12 +6,12 @@ import { basename, join } from 'node:path';
 import { Lock } from '../../sys/files/lock.js';
 import { isMountPoint, MountFlags, mount, unmount } from '../../sys/mounts/mount-calls.js';
 import { readMountTable } from '../../sys/mounts/mount-table.js';
-import type { Host } from '../driver.js';
+import type { DriverContext } from '../driver.js';
 
 const HOMES = ['mount', 'shared'] as const;
 type Home = (typeof HOMES)[number];
 
-export const wantsPrivateMounts = (host: Host): boolean => host.options.overlay?.privateMounts ?? false;
+export const wantsPrivateMounts = (context: DriverContext): boolean => context.options.overlay?.privateMounts ?? false;
 
 async function hasMounts(home: string): Promise<boolean> {
   return (await readMountTable()).some(({ target }) => target.startsWith(`${home}/`));
@@ -23,8 +23,11 @@ async function bindPrivately(target: string): Promise<void> {
 }
 
 /** For mounts that last a moment, on or beneath `directory`. */
-export async function privateDirectory(host: Host, directory: string): Promise<AsyncDisposable | undefined> {
-  if (!wantsPrivateMounts(host)) return undefined;
+export async function privateDirectory(
+  context: DriverContext,
+  directory: string,
+): Promise<AsyncDisposable | undefined> {
+  if (!wantsPrivateMounts(context)) return undefined;
   await bindPrivately(directory);
   return { [Symbol.asyncDispose]: () => unmount(directory, { lazy: true }) };
 }
@@ -32,9 +35,9 @@ export async function privateDirectory(host: Host, directory: string): Promise<A
 /** Held while a bind mount comes or goes, and shared while something is mounted beneath its place. */
 const lockHomes = (root: string, shared: boolean): Promise<Lock> => Lock.acquire(join(root, 'holds'), { shared });
 
-export async function inMountHome<T>(host: Host, name: Home, attach: () => Promise<T>): Promise<T> {
-  const [home, isPrivate] = [join(host.root, name), wantsPrivateMounts(host)];
-  using _turn = await lockHomes(host.root, !isPrivate);
+export async function inMountHome<T>(context: DriverContext, name: Home, attach: () => Promise<T>): Promise<T> {
+  const [home, isPrivate] = [join(context.root, name), wantsPrivateMounts(context)];
+  using _turn = await lockHomes(context.root, !isPrivate);
   // A new mount would hide those that were made without it.
   if (isPrivate && !(await isMountPoint(home)) && !(await hasMounts(home))) await bindPrivately(home);
   return await attach();

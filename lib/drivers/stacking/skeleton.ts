@@ -6,18 +6,23 @@ import type { Node } from '../../archive/view/view.js';
 import { walkAll } from '../../archive/view/walk.js';
 import { NO_LIMITS } from '../../common/limits.js';
 import type { Entry } from '../../tar/entry.js';
-import type { Host } from '../driver.js';
+import type { DriverContext } from '../driver.js';
 import { withOverride } from '../ownership/mask.js';
-import { fitFor } from '../ownership/restrictions.js';
+import { restrictionsFor } from '../ownership/restrictions.js';
 
-export async function copyDirectories(host: Host, view: Node, upper: string, signal: AbortSignal | undefined) {
+export async function copyDirectories(
+  context: DriverContext,
+  view: Node,
+  upper: string,
+  signal: AbortSignal | undefined,
+) {
   async function* directories() {
     for await (const found of walkAll(view)) if (found.node.folder) yield found;
   }
-  const fit = fitFor(host, { ignoreChownErrors: true });
+  const restrictions = restrictionsFor(context, { ignoreChownErrors: true });
   const edit = (entry: Entry): void => {
     const real = { ...entry };
-    fit?.edit(entry);
+    restrictions?.edit(entry);
     if (entry.uid === real.uid && entry.gid === real.gid) return;
     Object.assign(entry, { uid: 0, gid: 0, xattrs: withOverride({ ...real, xattrs: entry.xattrs }) });
   };

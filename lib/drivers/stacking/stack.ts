@@ -9,7 +9,7 @@ import { Handle } from '../../sys/files/handle.js';
 import { removeTree, runBatch } from '../../sys/io/batch.js';
 import { bindReadOnly, createUserNamespace } from '../../sys/mounts/bind.js';
 import { MountFlags, mount, unmount } from '../../sys/mounts/mount-calls.js';
-import type { Driver, Host, LayerFiles, MountRequest, Work } from '../driver.js';
+import type { Driver, DriverContext, LayerFiles, MountRequest, TaskContext } from '../driver.js';
 import { SharedMounts } from '../erofs/shared-mounts.js';
 import { attempt } from '../layer/attachment.js';
 import { addGuard } from '../layer/guard.js';
@@ -18,7 +18,7 @@ import { rootfsOf } from '../layer/whole-trees.js';
 import { parseMountOptions, type Quota } from '../options.js';
 import { keyOf, type Mapping, toHost } from '../ownership/mapping.js';
 import { requirePrivilege } from '../ownership/privilege.js';
-import type { Branches, LayerBranch } from './lower-dirs.js';
+import type { LayerDir, LowerDirs } from './lower-dirs.js';
 import { inMountHome, privateDirectory, releaseHomes, wantsPrivateMounts } from './mount-home.js';
 import { checkStackDepth, type OverlayMount } from './overlay-mount.js';
 import { applyQuota } from './quota.js';
@@ -43,23 +43,23 @@ type Attach = (overlay: OverlayMount) => Promise<void>;
 
 export class Stack {
   readonly #name: string;
-  readonly #host: Host;
-  readonly #branches: Branches;
+  readonly #context: DriverContext;
+  readonly #lowerDirs: LowerDirs;
   readonly #attach: Attach;
   readonly #shared: SharedMounts;
 
-  constructor(name: string, host: Host, branches: Branches, attach: Attach) {
+  constructor(name: string, context: DriverContext, lowerDirs: LowerDirs, attach: Attach) {
     this.#name = name;
-    this.#host = host;
-    this.#branches = branches;
+    this.#context = context;
+    this.#lowerDirs = lowerDirs;
     this.#attach = attach;
-    this.#shared = new SharedMounts(host);
+    this.#shared = new SharedMounts(context);
   }
 
   /** The part of a driver that this is. */
   get methods(): Pick<Driver, 'name' | 'checkPrivilege' | 'viewer' | 'create' | 'mount' | 'release'> {
     const checkPrivilege = (): void =>
-      requirePrivilege(this.#name, this.#host.rootless && this.#branches.markers !== 'trusted');
+      requirePrivilege(this.#name, this.#context.rootless && this.#lowerDirs.markers !== 'trusted');
     const checked = <T>(body: () => T): T => {
       checkPrivilege();
       return body();
@@ -67,30 +67,30 @@ export class Stack {
     return {
       name: this.#name,
       checkPrivilege,
-      create: async (layer, quota, work) => checked(() => this.#create(layer, quota, work)),
+      create: async (layer, quota, task) => checked(() => this.#create(layer, quota, task)),
       mount: async (layer, target, request) => checked(() => this.#mount(layer, target, request)),
       viewer: ({ signal }) => {
-        const views = this.#branches.viewer(signal);
+        const views = this.#lowerDirs.viewer(signal);
         return { ...views, view: async (layer) => checked(() => views.view(layer)) };
       },
       release: async (ids) => {
         await this.#shared.release(ids);
-        await releaseHomes(this.#host.root);
+        await releaseHomes(this.#context.root);
       },
     };
   }
 
-  async #create({ directory, parent, mapping }: LayerFiles, quota: Quota, { signal }: Work): Promise<void> {
-    const { size, inodes } = this.#host.options.overlay ?? {};
+  async #create({ directory, parent, mapping }: LayerFiles, quota: Quota, { signal }: TaskContext): Promise<void> {
+    const { size, inodes } = this.#context.options.overlay ?? {};
     const [upper, work] = [rootfsOf(directory), join(directory, 'work')];
     await Promise.all([mkdir(upper), mkdir(work)]);
-    await applyQuota(this.#host.root, [upper, work], { size: quota.size ?? size, inodes: quota.inodes ?? inodes });
-    using views = this.#branches.viewer(signal);
+    await applyQuota(this.#context.root, [upper, work], { size: quota.size ?? size, inodes: quota.inodes ?? inodes });
+    using views = this.#lowerDirs.viewer(signal);
     const isMasked =
-      this.#branches.markers === 'files' && (await this.#branches.of(parent, signal)).some(({ masked }) => masked);
+      this.#lowerDirs.markers === 'files' && (await this.#lowerDirs.of(parent, signal)).some(({ masked }) => masked);
     // With a mapping, the mount is over a copy that has no mask.
     if (parent && isMasked && !mapping)
-      return await copyDirectories(this.#host, await views.view(parent), upper, signal);
+      return await copyDirectories(this.#context, await views.view(parent), upper, signal);
     // The mount's root shows the attributes of its top directory alone.
     const above = parent?.foreign ? parent : parent && { ...parent, parent: undefined };
     const attributes = toHost(mapping)(above ? await views.view(above) : IMPLIED_DIRECTORY, '');
@@ -102,17 +102,17 @@ export class Stack {
     const {
       root,
       options: { overlay = {} },
-    } = this.#host;
+    } = this.#context;
     const below = top.sealed ? top : top.parent;
-    const branches = await this.#branches.of(below, request.signal);
-    checkStackDepth(branches.length);
+    const lowerDirs = await this.#lowerDirs.of(below, request.signal);
+    checkStackDepth(lowerDirs.length);
     const upper = top.sealed ? undefined : { path: rootfsOf(top.directory), work: join(top.directory, 'work') };
     // It is mostly empty, so a backup may have dropped it.
     if (upper) await mkdir(upper.work, { recursive: true });
     // A volatile mount leaves this, and the kernel refuses another while it is there.
     if (upper) await removeTree(join(upper.work, 'work/incompat'));
     const attach = (lower: string[]): Promise<void> =>
-      inMountHome(this.#host, 'mount', async () => {
+      inMountHome(this.#context, 'mount', async () => {
         if (upper) await this.#guard(target);
         await this.#attach({
           target,
@@ -125,48 +125,48 @@ export class Stack {
           label: request.label,
         });
       });
-    if (await this.#inPlace(branches, target, request.mapping, attach)) return;
+    if (await this.#mountDirectly(lowerDirs, target, request.mapping, attach)) return;
 
     // A mapping of one container's own goes with that container. The repository's is worth sharing.
-    const isCommon = below?.sealed && keyOf(request.mapping) === keyOf(this.#host.mapping);
-    using views = this.#branches.viewer(request.signal);
+    const isCommon = below?.sealed && keyOf(request.mapping) === keyOf(this.#context.mapping);
+    using views = this.#lowerDirs.viewer(request.signal);
     const view = await views.view(below as LayerFiles);
     await attach([
-      await this.#branches.trees.mapped((isCommon ? below : top).directory, view, request.mapping, request.signal),
+      await this.#lowerDirs.trees.mapped((isCommon ? below : top).directory, view, request.mapping, request.signal),
     ]);
   }
 
   /** A mount outside mount/ is never handed out, and has a guard only to keep it private. */
   async #guard(target: string): Promise<void> {
     // A security policy may allow an overlay and no tmpfs.
-    if (dirname(target) === join(this.#host.root, 'mount')) await attempt(addGuard(target));
-    else if (wantsPrivateMounts(this.#host)) {
+    if (dirname(target) === join(this.#context.root, 'mount')) await attempt(addGuard(target));
+    else if (wantsPrivateMounts(this.#context)) {
       await addGuard(target);
       await mount({ target, flags: MountFlags.PRIVATE });
     }
   }
 
-  /** Mounts the branches as they lie. False if they cannot be shown with these owners. */
-  async #inPlace(
-    branches: LayerBranch[],
+  /** Mounts the lower directories as they lie. False if they cannot be shown with these owners. */
+  async #mountDirectly(
+    lowerDirs: LayerDir[],
     target: string,
     mapping: Mapping | undefined,
     attach: (lower: string[]) => Promise<void>,
   ) {
     const wanted = keyOf(mapping);
-    const differs = ({ layer }: LayerBranch): boolean =>
+    const differs = ({ layer }: LayerDir): boolean =>
       (layer.mapping || mapping) !== undefined && keyOf(layer.mapping) !== wanted;
-    if (branches.some((each) => differs(each) && (each.layer.mapping || each.masked))) return false;
-    using lock = branches.some(({ form }) => form === 'erofs') ? await this.#shared.lock() : undefined;
+    if (lowerDirs.some((each) => differs(each) && (each.layer.mapping || each.masked))) return false;
+    using lock = lowerDirs.some(({ format }) => format === 'erofs') ? await this.#shared.lock() : undefined;
     let mounted = false;
     try {
       const lower: string[] = [];
-      for (const { form, path, layer } of branches) {
+      for (const { format, path, layer } of lowerDirs) {
         lower.push(
-          form === 'erofs' ? await this.#shared.use(basename(layer.directory), erofsFilesOf(path), target) : path,
+          format === 'erofs' ? await this.#shared.use(basename(layer.directory), erofsFilesOf(path), target) : path,
         );
       }
-      const shifted = branches.map(differs);
+      const shifted = lowerDirs.map(differs);
       mounted = shifted.includes(true)
         ? await attempt(this.#idMapped(lower, shifted, mapping as Mapping, attach))
         : await attach(lower).then(() => true);
@@ -179,10 +179,10 @@ export class Stack {
   /** An overlay keeps its layers alive, so their own mounts go again at once. */
   async #idMapped(lower: string[], shifted: boolean[], mapping: Mapping, attach: (lower: string[]) => Promise<void>) {
     using namespace = await createUserNamespace(mapping.uidMap, mapping.gidMap);
-    await using staging = await this.#host.stage();
+    await using staging = await this.#context.stage();
     const folder = join(staging.path, 'mapped');
     await mkdir(folder);
-    await using _private = await privateDirectory(this.#host, folder);
+    await using _private = await privateDirectory(this.#context, folder);
     const paths = lower.map((path, at) => (shifted[at] ? join(folder, `${at}`) : path));
     const bound: string[] = [];
     try {

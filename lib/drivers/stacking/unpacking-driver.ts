@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { Applier } from '../../archive/extract/applier.js';
 import { LAYER_POLICY } from '../../archive/extract/policy.js';
 import { unpack } from '../../archive/extract/unpack.js';
-import { OverlayForm } from '../../archive/extract/writers/overlay-writer.js';
+import { OverlayWriter } from '../../archive/extract/writers/overlay-writer.js';
 import type { Markers } from '../../archive/whiteout.js';
 import { OvermountError } from '../../common/errors.js';
 import { NO_LIMITS } from '../../common/limits.js';
@@ -15,11 +15,11 @@ import { Handle } from '../../sys/files/handle.js';
 import { TreeSync } from '../../sys/io/sync.js';
 import { unmount } from '../../sys/mounts/mount-calls.js';
 import { type RecipePaths, RecipeWriter, replayRecipe } from '../../tar/recipe.js';
-import { chainOf, type Driver, type Host } from '../driver.js';
+import { chainOf, type Driver, type DriverContext } from '../driver.js';
 import { rootfsOf } from '../layer/whole-trees.js';
 import { disguise } from '../ownership/mask.js';
-import { fitFor } from '../ownership/restrictions.js';
-import { Branches } from './lower-dirs.js';
+import { restrictionsFor } from '../ownership/restrictions.js';
+import { LowerDirs } from './lower-dirs.js';
 import { privateDirectory } from './mount-home.js';
 import { isUpperInUse, mountOverlay, type OverlayMount } from './overlay-mount.js';
 import { checkHoldsUpper, Stack } from './stack.js';
@@ -29,7 +29,11 @@ function recipePathsOf(directory: string): RecipePaths {
 }
 
 /** Mounts a layer of one file, and changes the file. */
-async function probe(host: Host, directory: string, attach: (overlay: OverlayMount) => Promise<void>): Promise<void> {
+async function probe(
+  context: DriverContext,
+  directory: string,
+  attach: (overlay: OverlayMount) => Promise<void>,
+): Promise<void> {
   const [target, lower, path, work] = ['target', 'lower', 'rootfs', 'work'].map((name) => join(directory, name)) as [
     string,
     string,
@@ -38,7 +42,7 @@ async function probe(host: Host, directory: string, attach: (overlay: OverlayMou
   ];
   for (const each of [target, lower, path, work]) await mkdir(each);
   await writeFile(join(lower, 'file'), 'o');
-  await using _private = await privateDirectory(host, target);
+  await using _private = await privateDirectory(context, target);
   await attach({ target, lower: [lower], upper: { path, work }, volatile: true });
   await writeFile(join(target, 'file'), 'k', { flag: 'a' }).finally(() => unmount(target, { lazy: true }));
   if ((await readFile(join(path, 'file'), 'latin1')) === 'ok') return;
@@ -47,45 +51,45 @@ async function probe(host: Host, directory: string, attach: (overlay: OverlayMou
 
 export function unpackingDriver(
   name: string,
-  host: Host,
+  context: DriverContext,
   markers: Markers,
   attach: (overlay: OverlayMount) => Promise<void>,
 ): Driver {
-  const { overlay = {} } = host.options;
+  const { overlay = {} } = context.options;
   const { forceMask } = overlay;
-  const [fit, stack] = [
-    fitFor(host, overlay),
-    new Stack(name, host, new Branches(host, markers, false), attach).methods,
+  const [restrictions, stack] = [
+    restrictionsFor(context, overlay),
+    new Stack(name, context, new LowerDirs(context, markers, false), attach).methods,
   ];
   return {
     ...stack,
-    fit: fitFor(host, { ignoreChownErrors: overlay.ignoreChownErrors }),
+    restrictions: restrictionsFor(context, { ignoreChownErrors: overlay.ignoreChownErrors }),
     checkFilesystem: async () => {},
-    probe: (directory) => probe(host, directory, attach),
+    probe: (directory) => probe(context, directory, attach),
     content: ({ directory }) => ({ path: rootfsOf(directory), packed: false }),
     read: ({ directory, sealed }) => (sealed ? replayRecipe(recipePathsOf(directory)) : undefined),
 
-    async create(layer, quota, work) {
+    async create(layer, quota, task) {
       // On fuse-overlayfs, a new layer may be given all the directories of its image.
-      await using sync = work.durable && markers === 'files' ? new TreeSync(layer.directory) : undefined;
-      await stack.create(layer, quota, work);
+      await using sync = task.durable && markers === 'files' ? new TreeSync(layer.directory) : undefined;
+      await stack.create(layer, quota, task);
       await sync?.finish([rootfsOf(layer.directory)]);
     },
 
-    async seal(directory, tar, beneath, work) {
+    async seal(directory, tar, lower, task) {
       const paths = recipePathsOf(directory);
       await mkdir(paths.rootfs);
       using rootfs = Handle.directory(paths.rootfs);
       await using recipe = await RecipeWriter.create(paths.recipe);
-      await using form = new OverlayForm(rootfs, {
-        limits: work.limits,
+      await using writer = new OverlayWriter(rootfs, {
+        limits: task.limits,
         markers,
         disguise: forceMask === undefined ? undefined : (file: FileMetadata) => disguise(file, forceMask),
         recipe,
         displaced: paths.displaced,
-        beneath,
+        lower,
       });
-      await unpack(tar, form, new Applier(form, { ...work, policy: LAYER_POLICY, fit }), work);
+      await unpack(tar, writer, new Applier(writer, { ...task, policy: LAYER_POLICY, restrictions }), task);
     },
 
     async verify(layer, tar, signal) {
@@ -93,16 +97,19 @@ export function unpackingDriver(
       if (!chainOf(layer).every(({ sealed }) => sealed)) return drain(tar).then(() => undefined);
       const { verifyTree } = await import('../layer/verify.js');
       using views = stack.viewer({ limits: NO_LIMITS, signal });
-      await verifyTree(tar, layer.parent && (await views.view(layer.parent)), await views.view(layer), { fit, signal });
+      await verifyTree(tar, layer.parent && (await views.view(layer.parent)), await views.view(layer), {
+        restrictions,
+        signal,
+      });
       return undefined;
     },
   };
 }
 
-export function createDriver(host: Host): Driver {
+export function createDriver(context: DriverContext): Driver {
   return {
-    ...unpackingDriver('overlay', host, host.rootless ? 'user' : 'trusted', mountOverlay),
-    checkFilesystem: () => checkHoldsUpper(host.root),
+    ...unpackingDriver('overlay', context, context.rootless ? 'user' : 'trusted', mountOverlay),
+    checkFilesystem: () => checkHoldsUpper(context.root),
     isBeingWritten: (directory) => isUpperInUse(rootfsOf(directory)),
   };
 }

@@ -1,16 +1,16 @@
 // Plain copies, which share blocks where the filesystem has reflinks. It needs no privilege.
 
-import { flatDriver } from '../copying/copying-driver.js';
-import type { Driver, Host } from '../driver.js';
+import { copyingDriver } from '../copying/copying-driver.js';
+import type { Driver, DriverContext } from '../driver.js';
 import { refuseQuota } from '../options.js';
 
-export function createDriver(host: Host): Driver {
-  const flat = flatDriver('vfs', host, host.options.vfs ?? {});
+export function createDriver(context: DriverContext): Driver {
+  const copying = copyingDriver('vfs', context, context.options.vfs ?? {});
   return {
-    ...flat,
-    async create(layer, quota, work) {
+    ...copying,
+    async create(layer, quota, task) {
       refuseQuota('vfs', quota);
-      await flat.create(layer, quota, work);
+      await copying.create(layer, quota, task);
     },
   };
 }

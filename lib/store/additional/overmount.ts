@@ -1,36 +1,37 @@
 // Another overmount repository. Its readers take no lock on the root, and never replay its journal.
+
 import { stat } from 'node:fs/promises';
 import { ifExists } from '../../common/errors.js';
 import type { Chunks } from '../../common/source.js';
-import type { Branch } from '../../drivers/driver.js';
+import type { LowerDir } from '../../drivers/driver.js';
 import { isRootless } from '../../drivers/ownership/privilege.js';
 import { Lock } from '../../sys/files/lock.js';
 import { currentNames, ownerOf } from '../records/names.js';
 import { isDamage, unlessDamaged } from '../records/record-file.js';
-import { documentsIn, findRecord, idsOf, type LayerRecord, locate } from '../records/records.js';
+import { documentsIn, findRecord, idsOf, type LayerRecord, resolveLayer } from '../records/records.js';
 import { referrersOf } from '../records/refs.js';
 import type { ObjectKind, Store } from '../store.js';
 import type { AdditionalStore, LeftOut } from './contract.js';
 
-async function formOf({ root, driver, rootless, options }: Store): Promise<Omit<Branch, 'path'> | undefined> {
-  if (driver.name === 'erofs') return { form: 'erofs' };
-  if (options.overlay?.forceMask !== undefined) return { form: 'files', masked: true };
+async function formatOf({ root, driver, rootless, options }: Store): Promise<Omit<LowerDir, 'path'> | undefined> {
+  if (driver.name === 'erofs') return { format: 'erofs' };
+  if (options.overlay?.forceMask !== undefined) return { format: 'files', masked: true };
   // Owners read rightly only to the root who wrote them.
   if (rootless !== isRootless() || (await stat(root)).uid !== 0) return undefined;
-  if (driver.name === 'overlay') return { form: rootless ? 'user' : 'trusted' };
-  return driver.name === 'fuse-overlayfs' ? { form: 'files' } : undefined;
+  if (driver.name === 'overlay') return { format: rootless ? 'user' : 'trusted' };
+  return driver.name === 'fuse-overlayfs' ? { format: 'files' } : undefined;
 }
 
 /** What is open, or lies on something that is, may change at any moment. */
 async function whyUnshareable(store: Store, top: string | undefined): Promise<string | undefined> {
-  let layer = top === undefined ? undefined : await locate(store, top).catch(() => null);
+  let layer = top === undefined ? undefined : await resolveLayer(store, top).catch(() => null);
   if (layer === null) return 'one of its layers is damaged, or is not in that store';
   while (layer?.sealed) layer = layer.parent;
   return layer && 'one of its layers is not sealed';
 }
 
 export async function overmountStore(store: Store, report: (image: LeftOut) => void): Promise<AdditionalStore> {
-  const form = await formOf(store);
+  const format = await formatOf(store);
   const record: AdditionalStore['record'] = async (kind, id) => {
     if (kind === 'container') return undefined;
     const found = await findRecord(store, kind, id).catch((error) => (isDamage(error) ? null : Promise.reject(error)));
@@ -58,8 +59,12 @@ export async function overmountStore(store: Store, report: (image: LeftOut) => v
     lock: (id, signal) => ifExists(Lock.acquire(store.directory('layer', id), { shared: true, signal })),
     async foreign(id) {
       const layer = { directory: store.directory('layer', id), sealed: true, parent: undefined };
-      const path = form?.form === 'erofs' ? layer.directory : store.driver.content(layer).path;
-      return { store: store.root, tar: () => store.driver.read(layer) as Chunks, branch: form && { ...form, path } };
+      const path = format?.format === 'erofs' ? layer.directory : store.driver.content(layer).path;
+      return {
+        store: store.root,
+        tar: () => store.driver.read(layer) as Chunks,
+        lowerDir: format && { ...format, path },
+      };
     },
   };
 }

@@ -59,11 +59,11 @@ export function podmanStore(
       if (!layer) return undefined;
       const path = join(root, 'overlay', layer.name, 'diff');
       const masked = (await ifExists((async () => listXattrs(path))()))?.includes(OVERRIDE_XATTR);
-      const form = masked ? 'files' : await markersOf(root);
+      const format = masked ? 'files' : await markersOf(root);
       return {
         store: root,
         tar: () => replayTarSplit(join(root, 'overlay-layers', `${layer.name}.tar-split.gz`), path),
-        branch: form && !layer.mapped ? { path, form, masked } : undefined,
+        lowerDir: format && !layer.mapped ? { path, format, masked } : undefined,
       };
     },
   };

@@ -10,7 +10,7 @@ import { isMounted } from '../../drivers/layer/guard.js';
 import { readMountTable } from '../../sys/mounts/mount-table.js';
 import { FORMAT_VERSION } from '../format.js';
 import { countHolds, mountPathOf } from '../mounts/hold-files.js';
-import { type ForceUnmountOptions, reclaimMount, releaseShare } from '../mounts/holds.js';
+import { type ForceUnmountOptions, reclaimMount, releaseHold } from '../mounts/holds.js';
 import type { Repository } from '../objects/repository.js';
 import { storeOf } from '../objects/stored-object.js';
 import { idsOf, type Key, layersBottomUp } from '../records/records.js';
@@ -62,7 +62,7 @@ export function listMounts(repo: Repository): Promise<MountInfo[]> {
 async function unmountAll(store: Store, options: ForceUnmountOptions): Promise<MountInfo[]> {
   const failures: unknown[] = [];
   for (const layerId of (await readdir(store.path('mount'))).filter(isId).sort()) {
-    const step = options.force ? releaseShare(store, layerId, undefined, options) : reclaimMount(store, layerId);
+    const step = options.force ? releaseHold(store, layerId, undefined, options) : reclaimMount(store, layerId);
     await step.catch((error) => failures.push(error));
   }
   await store.driver.release?.();

@@ -13,7 +13,7 @@ import {
   type Key,
   keyName,
   layersBottomUp,
-  locate,
+  resolveLayer,
   sameKey,
 } from '../records/records.js';
 import { referrersOf } from '../records/refs.js';
@@ -108,7 +108,7 @@ async function isIrreplaceable(store: Store, { kind, id }: Key): Promise<boolean
   if (!image) return true;
   const top = image.layer === undefined ? undefined : { kind: 'layer' as const, id: image.layer };
   if (!top || !(await hasObject(store, top))) return false;
-  const chain = chainOf(await unlessDamaged(locate(store, top.id)));
+  const chain = chainOf(await unlessDamaged(resolveLayer(store, top.id)));
   return chain.length === 0
     ? isIrreplaceable(store, top)
     : !chain[0]?.sealed || chain.some(({ record }) => record.committed);
@@ -160,7 +160,7 @@ async function removeFaulty(store: Store, finding: Finding, { force, signal }: C
 }
 
 async function survey(store: Store, options: CheckOptions, reads: (key: Key) => boolean): Promise<Finding[]> {
-  const work = { signal: options.signal, onProgress: options.onProgress };
+  const task = { signal: options.signal, onProgress: options.onProgress };
   const findings: Finding[] = [];
   const parents = await layersBottomUp(store);
   /** Damaged layers, and those above them. */
@@ -174,7 +174,7 @@ async function survey(store: Store, options: CheckOptions, reads: (key: Key) => 
       const faults = await store.locked(() => structuralFaults(store, key), options.signal);
       const structural = faults.length;
       if (reads(key) && !isDamaged())
-        faults.push(...(await contentFaults(store, key, !suspect.has(parents.get(id)), work)));
+        faults.push(...(await contentFaults(store, key, !suspect.has(parents.get(id)), task)));
       if (kind === 'layer' && (isDamaged() || suspect.has(parents.get(id)))) suspect.add(id);
       findings.push(...faults.map((fault, at) => ({ ...fault, key, incarnation, deep: at >= structural })));
     }

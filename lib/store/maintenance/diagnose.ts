@@ -21,8 +21,8 @@ import {
   findRecord,
   type Key,
   type LayerRecord,
-  locate,
   type Records,
+  resolveLayer,
   sealedId,
 } from '../records/records.js';
 import { addRefs, DIGEST_FOLDERS, digestsOf, refPath, targetsOf } from '../records/refs.js';
@@ -92,7 +92,7 @@ export async function ownFault(store: Store, key: Key, record: Records[ObjectKin
   if (!config || hexOf(digestOf(config)) !== key.id) return 'its config is not the one that it came with';
   const { layer } = record as Records['image'];
   const present = layer !== undefined && (await existsAnywhere(store, { kind: 'layer', id: layer }));
-  const top = present ? await unlessDamaged(locate(store, layer)) : undefined;
+  const top = present ? await unlessDamaged(resolveLayer(store, layer)) : undefined;
   const actual = chainOf(top)
     .flatMap((each) => each.record.tar?.digest ?? [])
     .reverse();
@@ -151,20 +151,20 @@ export async function contentFaults(
   store: Store,
   key: Key,
   soundBeneath: boolean,
-  work: TaskOptions,
+  task: TaskOptions,
 ): Promise<Fault[]> {
   const faults = await dataFaults(store, key);
   if (key.kind !== 'layer') return faults;
-  using lease = await unlessGone(Lease.take(store, key.id, work.signal));
+  using lease = await unlessGone(Lease.take(store, key.id, task.signal));
   const tar = lease?.layer.record.tar;
   if (!lease || !tar) return faults;
   const chunks = track(
-    layerTar(store, lease.layer, { ...work, limits: NO_LIMITS }),
+    layerTar(store, lease.layer, { ...task, limits: NO_LIMITS }),
     { phase: 'read', id: tar.digest, total: tar.size },
-    work,
+    task,
   );
   const verify = async (): Promise<void> => {
-    const copy = soundBeneath ? await store.driver.verify(lease.layer, chunks, work.signal) : await drain(chunks);
+    const copy = soundBeneath ? await store.driver.verify(lease.layer, chunks, task.signal) : await drain(chunks);
     if (!copy) return;
     const remedy = async (): Promise<void> => {
       // In one step, so that nobody copies half of it. What a crash leaves in tmp/ is gc's.

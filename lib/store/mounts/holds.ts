@@ -13,7 +13,7 @@ import { Lock } from '../../sys/files/lock.js';
 import type { UnmountOptions } from '../../sys/mounts/mount-calls.js';
 import { readMountTable, readNamespaces } from '../../sys/mounts/mount-table.js';
 import { mountNamespace } from '../../sys/process/process.js';
-import { locate } from '../records/records.js';
+import { resolveLayer } from '../records/records.js';
 import type { Store } from '../store.js';
 import { Lease } from '../transactions/lease.js';
 import {
@@ -27,8 +27,8 @@ import {
 } from './hold-files.js';
 import { describeUse, isMountedElsewhere, type OutsideUse, outwait, sourceOf } from './outside-users.js';
 
-/** One user's share of a mount. */
-export interface Share {
+/** A hold that this process has taken. */
+export interface OwnHold {
   path: string;
   lock: Lock;
 }
@@ -53,7 +53,7 @@ async function unmountLayer(store: Store, id: string, { lazy }: UnmountOptions, 
     await ifExists(rmdir(target)).catch((error) => systemCode(error) === 'ENOTEMPTY' || Promise.reject(error));
   }
   await store.driver.release?.(async () => {
-    const top = await locate(store, id).catch(() => undefined);
+    const top = await resolveLayer(store, id).catch(() => undefined);
     return top && chainOf(top).map(({ record }) => record.id);
   });
 }
@@ -113,7 +113,7 @@ interface Wanted {
   signal: AbortSignal | undefined;
 }
 
-export function acquireShare(store: Store, id: string, { persistent, signal, ...wanted }: Wanted): Promise<Share> {
+export function acquireHold(store: Store, id: string, { persistent, signal, ...wanted }: Wanted): Promise<OwnHold> {
   return outwait(async (blame) => {
     using lease = await Lease.take(store, id, signal);
     using _turn = await lockHolds(store, id, signal);
@@ -165,11 +165,16 @@ export interface ReleaseOptions extends ForceUnmountOptions {
   everywhere?: boolean;
 }
 
-async function release(store: Store, id: string, share: Share | undefined, options: ReleaseOptions): Promise<boolean> {
+async function release(
+  store: Store,
+  id: string,
+  ownHold: OwnHold | undefined,
+  options: ReleaseOptions,
+): Promise<boolean> {
   using _turn = await Lock.acquire(store.path('holds', id));
   const { live } = await readHolds(store, id, true);
   const [local, foreign] = [live.filter((hold) => hold.local), live.filter((hold) => !hold.local)];
-  const own = share ? local.find(({ path }) => path === share.path) : local.find(({ persistent }) => persistent);
+  const own = ownHold ? local.find(({ path }) => path === ownHold.path) : local.find(({ persistent }) => persistent);
   const isLastHere = options.force || local.every((hold) => hold === own);
   const reached = isLastHere ? await reachedByUnmount(id, foreign) : [];
   if (!isLastHere || (reached.length > 0 && !options.force)) {
@@ -190,14 +195,14 @@ async function release(store: Store, id: string, share: Share | undefined, optio
 }
 
 /**
- * Gives up a share, or without one a persistent share, and unmounts if that was the last. A share stays if the
+ * Gives up a hold, or without one a persistent hold, and unmounts if that was the last. A hold stays if the
  * unmount fails. Returns whether the layer is still mounted.
  */
-export async function releaseShare(store: Store, id: string, share: Share | undefined, options: ReleaseOptions) {
+export async function releaseHold(store: Store, id: string, ownHold: OwnHold | undefined, options: ReleaseOptions) {
   // It may never have been mounted, or have been unmounted from outside and then removed.
-  const mounted = await release(store, id, share, options).catch((error) =>
+  const mounted = await release(store, id, ownHold, options).catch((error) =>
     isNotExist(error) ? false : Promise.reject(error),
   );
-  share?.lock[Symbol.dispose]();
+  ownHold?.lock[Symbol.dispose]();
   return mounted;
 }

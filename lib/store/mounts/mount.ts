@@ -7,7 +7,7 @@ import type { UnmountOptions } from '../../sys/mounts/mount-calls.js';
 import { isLabel } from '../records/records.js';
 import type { Store } from '../store.js';
 import { mountPathOf } from './hold-files.js';
-import { acquireShare, releaseShare } from './holds.js';
+import { acquireHold, releaseHold } from './holds.js';
 
 /** How a layer, an image or a container is mounted. */
 export interface MountOptions {
@@ -102,8 +102,8 @@ export async function mountLayer(store: Store, id: string, options: MountOptions
   if (store.driver.name === 'virtual') throw cannotMount();
   const wanted = { persistent, label: expectLabel(options.mountLabel), signal: options.signal };
   const attach: Attach = async () => {
-    const share = await acquireShare(store, id, wanted);
-    const detach: Detach = (how) => releaseShare(store, id, share, how);
+    const ownHold = await acquireHold(store, id, wanted);
+    const detach: Detach = (how) => releaseHold(store, id, ownHold, how);
     return Object.assign(detach, { path: await linkedPath(mountPathOf(store, id)) });
   };
   const mount = new Mount(mountPathOf(store, id), attach, persistent ? undefined : store.owned);

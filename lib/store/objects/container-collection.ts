@@ -69,7 +69,7 @@ export class Containers extends Collection<Container> {
       const parent = layerId === undefined ? undefined : await transaction.lease(layerId);
       // Held until the container is in the store, where the next one to choose will see its IDs.
       using turn = options.autoMap ? await Lock.acquire(store.path('containers'), { signal }) : undefined;
-      const mapping = turn ? await chooseMapping(store, parent, autoSize, store.work({ signal })) : settings.mapping;
+      const mapping = turn ? await chooseMapping(store, parent, autoSize, store.task({ signal })) : settings.mapping;
       const id = randomId();
       await transaction.addOpenLayer(id, parent, { ...settings, mapping, container: id });
       const record = { id, image: imageId, layer: id, mapping, created: new Date().toISOString() };

@@ -6,7 +6,7 @@ import type { ReadOptions, TaskOptions } from '../../common/progress.js';
 import { heritableConfig, type ImageConfig, toOciConfig } from '../../oci/config.js';
 import type { IdRange } from '../../sys/process/user-namespace.js';
 import { layerTar } from '../layer-tars.js';
-import { type ForceUnmountOptions, releaseShare } from '../mounts/holds.js';
+import { type ForceUnmountOptions, releaseHold } from '../mounts/holds.js';
 import { type Mount, type MountOptions, mountLayer } from '../mounts/mount.js';
 import { namesFrom } from '../records/names.js';
 import { type ContainerRecord, existsAnywhere, getRecord } from '../records/records.js';
@@ -75,7 +75,7 @@ export class Container extends StoredObject {
 
   /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
   unmount(options: ForceUnmountOptions = {}): Promise<boolean> {
-    return operation('unmount', () => releaseShare(storeOf(this), this.layerId, undefined, options));
+    return operation('unmount', () => releaseHold(storeOf(this), this.layerId, undefined, options));
   }
 
   /** How its files differ from its image's, sorted. It need not be mounted. */
@@ -108,7 +108,7 @@ export class Container extends StoredObject {
       const source = {
         label: this.layerId,
         committed: true as const,
-        open: async () => ({ chunks: layerTar(store, layer, store.work(options)) }),
+        open: async () => ({ chunks: layerTar(store, layer, store.task(options)) }),
       };
       const top = await transaction.addLayers([source], layer.parent);
       const imageId = await stageImage(transaction, top, { config: configFor(top, document, step), names });

@@ -6,10 +6,17 @@ import { chainOf } from '../../drivers/driver.js';
 import { buildConfig, fromOciConfig, type ImageConfig, parseConfig } from '../../oci/config.js';
 import { Lock } from '../../sys/files/lock.js';
 import type { AdditionalStore } from '../additional/contract.js';
-import { type ForceUnmountOptions, releaseShare } from '../mounts/holds.js';
+import { type ForceUnmountOptions, releaseHold } from '../mounts/holds.js';
 import { type Mount, type MountOptions, mountLayer } from '../mounts/mount.js';
 import { damaged, unlessGone } from '../records/record-file.js';
-import { documentsIn, getRecord, hasObject, type ImageRecord, type Located, requireOwn } from '../records/records.js';
+import {
+  documentsIn,
+  getRecord,
+  hasObject,
+  type ImageRecord,
+  type ResolvedLayer,
+  requireOwn,
+} from '../records/records.js';
 import { referrersOf } from '../records/refs.js';
 import type { Store } from '../store.js';
 import { type Removal, type RemoveOptions, removeObjects } from '../transactions/removal.js';
@@ -78,7 +85,7 @@ export class Image extends StoredObject {
     const { layerId } = this;
     return operation(
       'unmount',
-      async () => layerId !== undefined && releaseShare(storeOf(this), layerId, undefined, options),
+      async () => layerId !== undefined && releaseHold(storeOf(this), layerId, undefined, options),
     );
   }
 
@@ -117,7 +124,7 @@ export async function getImage(store: Store, id: string): Promise<Image> {
 }
 
 /** A config for the layers up to `top`. */
-export function configFor(top: Located | undefined, document: JsonObject, step?: JsonObject): Buffer {
+export function configFor(top: ResolvedLayer | undefined, document: JsonObject, step?: JsonObject): Buffer {
   const digests = chainOf(top).map(({ record }) => record.tar?.digest);
   const sealed = digests.filter((digest) => digest !== undefined).reverse();
   if (sealed.length === digests.length) return buildConfig({ ...document, [OPEN_TOP]: undefined }, sealed, step);
@@ -127,7 +134,7 @@ export function configFor(top: Located | undefined, document: JsonObject, step?:
 /** Gives the image's ID. */
 export async function stageImage(
   transaction: Transaction,
-  top: Located | undefined,
+  top: ResolvedLayer | undefined,
   { config, manifest, names }: { config: Buffer; manifest?: Buffer | undefined; names: readonly string[] },
 ): Promise<string> {
   const id = hexOf(digestOf(config));

@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Change, contentSize, type Difference, toChanges } from '../../archive/diff/differ.js';
-import { type LayerTarOptions, LayerWriter } from '../../archive/diff/layer-packer.js';
+import { LayerPacker, type LayerTarOptions } from '../../archive/diff/layer-packer.js';
 import type { SelectOptions } from '../../archive/select/select.js';
 import { type Digest, Digester } from '../../common/digest.js';
 import { ifExists, inContext, OvermountError, operation } from '../../common/errors.js';
@@ -16,11 +16,11 @@ import { type CompressionOptions, compress, decompress } from '../../tar/compres
 import { fill } from '../fill.js';
 import { compareLayers, diffTar, layerTar } from '../layer-tars.js';
 import { mountPathOf } from '../mounts/hold-files.js';
-import { type ForceUnmountOptions, releaseShare } from '../mounts/holds.js';
+import { type ForceUnmountOptions, releaseHold } from '../mounts/holds.js';
 import { type Mount, type MountOptions, mountLayer } from '../mounts/mount.js';
 import { knownBlobs } from '../records/blobs.js';
 import { unlessGone } from '../records/record-file.js';
-import { getRecord, type LayerRecord, locate, requireOwn } from '../records/records.js';
+import { getRecord, type LayerRecord, requireOwn, resolveLayer } from '../records/records.js';
 import type { Store } from '../store.js';
 import { Lease } from '../transactions/lease.js';
 import { type Removal, type RemoveOptions, removeObjects } from '../transactions/removal.js';
@@ -90,7 +90,7 @@ export class Layer extends StoredObject {
   chain(): Promise<Layer[]> {
     const store = storeOf(this);
     return operation('chain', async () =>
-      chainOf(await locate(store, this.id))
+      chainOf(await resolveLayer(store, this.id))
         .map(({ record }) => new Layer(store, record))
         .reverse(),
     );
@@ -128,7 +128,7 @@ export class Layer extends StoredObject {
       const digester = new Digester();
       try {
         const tracked = track(input, { phase: 'unpack', id: this.id, total: input.size }, options);
-        const [tar] = await decompress(tracked, store.work(options).limits);
+        const [tar] = await decompress(tracked, store.task(options).limits);
         await fill(store, lease.layer, digester.tap(tar), options);
       } catch (error) {
         throw inContext(error, `layer ${this.id}`, { layer: this.id });
@@ -143,11 +143,11 @@ export class Layer extends StoredObject {
     const store = storeOf(this);
     return operation('pack', async () => {
       using output = new Output(destination);
-      const [work, writer] = [store.work(options), new LayerWriter(options)];
+      const [task, packer] = [store.task(options), new LayerPacker(options)];
       using pair = await leasePair(this, options);
       const { from, layer } = pair;
-      const isOwn = options.since === undefined && writer.isPlain;
-      const chunks = isOwn ? layerTar(store, layer, work) : diffTar(store, from, layer, work, { writer });
+      const isOwn = options.since === undefined && packer.isPlain;
+      const chunks = isOwn ? layerTar(store, layer, task) : diffTar(store, from, layer, task, { packer });
       // A sealed layer's own digest is known, and is checked as it is read.
       const digester = isOwn && this.sealed ? undefined : new Digester();
       const subject = { phase: 'write', id: this.id, total: digester ? undefined : this.size } as const;
@@ -185,7 +185,7 @@ export class Layer extends StoredObject {
         digester.tap(
           layer.foreign?.tar() ??
             store.driver.read(layer) ??
-            diffTar(store, layer.parent, layer, store.work({ signal })),
+            diffTar(store, layer.parent, layer, store.task({ signal })),
         ),
         signal,
       );
@@ -201,7 +201,7 @@ export class Layer extends StoredObject {
 
   /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
   unmount(options: ForceUnmountOptions = {}): Promise<boolean> {
-    return operation('unmount', () => releaseShare(storeOf(this), this.id, undefined, options));
+    return operation('unmount', () => releaseHold(storeOf(this), this.id, undefined, options));
   }
 
   /** Refuses, saying why, if something is built on it, or if it is mounted without `force`. */
@@ -250,8 +250,8 @@ async function leasePair(subject: Layer, { since, signal }: SinceOptions) {
 
 async function compare(subject: Layer, options: SinceOptions): Promise<Difference[]> {
   const store = storeOf(subject);
-  const work = store.work(options);
+  const task = store.task(options);
   using pair = await leasePair(subject, options);
-  using viewer = store.driver.viewer(work);
-  return await compareLayers(viewer, pair.from, pair.layer, work);
+  using viewer = store.driver.viewer(task);
+  return await compareLayers(viewer, pair.from, pair.layer, task);
 }

@@ -13,7 +13,7 @@ import { type DirectoryMountOptions, mountDirectories } from '../mounts/director
 import type { Mount } from '../mounts/mount.js';
 import { openWith, type RepositoryOptions } from '../options.js';
 import { namesFrom, resolveName } from '../records/names.js';
-import type { Located } from '../records/records.js';
+import type { ResolvedLayer } from '../records/records.js';
 import { randomId, type Store } from '../store.js';
 import { sourceFrom } from '../transactions/seal.js';
 import { Transaction } from '../transactions/transaction.js';
@@ -114,7 +114,7 @@ export class Repository implements AsyncDisposable {
       await using transaction = await Transaction.begin(this.#store, options);
       const parent = await this.#parent(transaction, options);
       const top = await transaction.addLayers([sourceFrom(input)], parent, !options.overwrite);
-      const { id } = (top as Located).record;
+      const { id } = (top as ResolvedLayer).record;
       transaction.addNames({ kind: 'layer', id }, namesFrom('layer', options.name));
       await transaction.commit();
       return await getLayer(this.#store, id);
@@ -127,9 +127,9 @@ export class Repository implements AsyncDisposable {
       const layer = await this.layers.get(top);
       const document = toOciConfig({ ...(await layer.config()), ...options.config });
       await using transaction = await Transaction.begin(this.#store);
-      const located = await transaction.lease(layer.id);
+      const resolved = await transaction.lease(layer.id);
       const names = namesFrom('image', options.name);
-      const id = await stageImage(transaction, located, { config: configFor(located, document), names });
+      const id = await stageImage(transaction, resolved, { config: configFor(resolved, document), names });
       await transaction.commit();
       return await getImage(this.#store, id);
     });
@@ -226,7 +226,7 @@ export class Repository implements AsyncDisposable {
     return this.close();
   }
 
-  async #parent(transaction: Transaction, { parent }: CreateLayerOptions): Promise<Located | undefined> {
+  async #parent(transaction: Transaction, { parent }: CreateLayerOptions): Promise<ResolvedLayer | undefined> {
     return parent === undefined ? undefined : transaction.lease((await this.layers.get(parent)).id);
   }
 

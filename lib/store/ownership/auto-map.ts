@@ -8,13 +8,13 @@ import { walkAll } from '../../archive/view/walk.js';
 import { OvermountError, throwIfAborted } from '../../common/errors.js';
 import { expectInteger, expectKeys, expectString, wrongArgument } from '../../common/expect.js';
 import { quote } from '../../common/text.js';
-import type { Work } from '../../drivers/driver.js';
+import type { TaskContext } from '../../drivers/driver.js';
 import { expectMapping, type Mapping, usableIds } from '../../drivers/ownership/mapping.js';
 import { MAX_ID } from '../../sys/files/file-metadata.js';
 import { inUserNamespace } from '../../sys/process/process.js';
 import { type IdSpan, mapSpans, subordinateIds } from '../../sys/process/subordinate.js';
 import { unlessDamaged } from '../records/record-file.js';
-import { findRecord, idsOf, type Located } from '../records/records.js';
+import { findRecord, idsOf, type ResolvedLayer } from '../records/records.js';
 import type { Store } from '../store.js';
 
 /** The IDs that are shared out among the containers that ask for `autoMap`. */
@@ -59,16 +59,16 @@ async function highestListed(node: Node | undefined): Promise<number> {
   return ids.map(Number).reduce((most, id) => (id === NOBODY ? most : Math.max(most, id)), 0);
 }
 
-async function sizeNeeded(store: Store, top: Located | undefined, work: Work): Promise<number> {
+async function sizeNeeded(store: Store, top: ResolvedLayer | undefined, task: TaskContext): Promise<number> {
   if (!top) return 0;
-  using viewer = store.driver.viewer(work);
+  using viewer = store.driver.viewer(task);
   const root = await viewer.view(top);
   let highest = Math.max(
     await highestListed(nodeAt(root, 'etc/passwd')),
     await highestListed(nodeAt(root, 'etc/group')),
   );
   for await (const { node } of walkAll(root)) {
-    throwIfAborted(work.signal);
+    throwIfAborted(task.signal);
     highest = Math.max(highest, node.uid, node.gid);
     for (const [name, value] of node.xattrs)
       for (const [at] of idsIn(name, value)) highest = Math.max(highest, value.readUInt32LE(at));
@@ -104,9 +104,14 @@ function firstFree(pool: readonly IdSpan[], taken: readonly IdSpan[], size: numb
 }
 
 /** The caller keeps others from choosing until its container is in the store. */
-export async function chooseMapping(store: Store, top: Located | undefined, given: number | undefined, work: Work) {
+export async function chooseMapping(
+  store: Store,
+  top: ResolvedLayer | undefined,
+  given: number | undefined,
+  task: TaskContext,
+) {
   const { minSize = 0, maxSize = 0 } = store.idPool;
-  const size = given ?? Math.max(minSize, await sizeNeeded(store, top, work));
+  const size = given ?? Math.max(minSize, await sizeNeeded(store, top, task));
   if (given === undefined && size > maxSize) {
     const problem = `the image needs ${size} IDs, and the most for a container is ${maxSize}`;
     throw new OvermountError('IDS_EXHAUSTED', `${problem}; raise auto-userns-max-size, or ask for a size`);
@@ -120,12 +125,9 @@ export async function chooseMapping(store: Store, top: Located | undefined, give
   }
   for (const home of store.additional) others.push(...((await home.mappings?.()) ?? []));
   const choose = async (kind: 'uid' | 'gid') => {
-    // A list that leaves all IDs as they are claims none of them.
-    const claimed = others.flatMap((mapping) => mapping?.[`${kind}Map`] ?? []).filter((range) => range.size <= MAX_ID);
-    const taken = [
-      { start: 0, size: 1 },
-      ...claimed.map(({ hostId: start, size: length }) => ({ start, size: length })),
-    ];
+    // A list that leaves all IDs as they are takes none of them.
+    const used = others.flatMap((mapping) => mapping?.[`${kind}Map`] ?? []).filter((range) => range.size <= MAX_ID);
+    const taken = [{ start: 0, size: 1 }, ...used.map(({ hostId: start, size: length }) => ({ start, size: length }))];
     const free = firstFree(await poolOf(kind, store.idPool), taken, size);
     const count = free.reduce((sum, span) => sum + span.size, 0);
     if (count === size) return mapSpans(free);

@@ -179,12 +179,16 @@ export function sealedId(parent: Pick<LayerRecord, 'id'> | undefined, diffId: Di
 }
 
 /** A layer with all beneath it, in the store or still in staging. */
-export interface Located extends LayerFiles {
+export interface ResolvedLayer extends LayerFiles {
   record: LayerRecord;
-  parent: Located | undefined;
+  parent: ResolvedLayer | undefined;
 }
 
-export function locatedAt(directory: string, record: LayerRecord, parent: Located | undefined): Located {
+export function resolvedLayerAt(
+  directory: string,
+  record: LayerRecord,
+  parent: ResolvedLayer | undefined,
+): ResolvedLayer {
   return {
     directory,
     record,
@@ -205,7 +209,7 @@ function lostParent(store: Store, { id, parent, home, parentStore = home?.path }
   });
 }
 
-export async function locate(store: Store, id: string): Promise<Located> {
+export async function resolveLayer(store: Store, id: string): Promise<ResolvedLayer> {
   const records = new Map([[id, await getRecord(store, 'layer', id)]]);
   for (const child of records.values()) {
     const { parent: below, home } = child;
@@ -217,15 +221,15 @@ export async function locate(store: Store, id: string): Promise<Located> {
     if (!parent) throw lostParent(store, child);
     records.set(parent.id, home ? { ...parent, home } : parent);
   }
-  let layer: Located | undefined;
+  let layer: ResolvedLayer | undefined;
   for (const record of [...records.values()].reverse()) {
     const { id: own, home } = record;
-    layer = locatedAt(home ? store.path(BORROWED, own) : store.directory('layer', own), record, layer);
+    layer = resolvedLayerAt(home ? store.path(BORROWED, own) : store.directory('layer', own), record, layer);
     if (!home) continue;
     layer.foreign = await home.foreign(own);
     if (!layer.foreign) throw removedByOwner(own, home.path);
   }
-  return layer as Located;
+  return layer as ResolvedLayer;
 }
 
 /** Parents before their children, as far as the records say, each with its parent's ID. */

@@ -1,7 +1,7 @@
 import { mkdir } from 'node:fs/promises';
 import { chainOf } from '../../drivers/driver.js';
 import { Lock } from '../../sys/files/lock.js';
-import { BORROWED, type Located, locate } from '../records/records.js';
+import { BORROWED, type ResolvedLayer, resolveLayer } from '../records/records.js';
 import type { Store } from '../store.js';
 
 /** Keeps a layer, and so all beneath it, from being removed while it is read or built upon. */
@@ -9,7 +9,7 @@ export class Lease implements Disposable {
   readonly #locks: (Disposable | undefined)[];
 
   private constructor(
-    readonly layer: Located,
+    readonly layer: ResolvedLayer,
     locks: (Disposable | undefined)[],
   ) {
     this.#locks = locks;
@@ -17,7 +17,7 @@ export class Lease implements Disposable {
 
   /** With the store's lock held. It keeps only what is the store's own, since that lock may wait for no other. */
   static async underLock(store: Store, id: string): Promise<Lease> {
-    const layer = await locate(store, id);
+    const layer = await resolveLayer(store, id);
     const lease = new Lease(layer, layer.foreign ? [] : [await Lock.acquire(layer.directory, { shared: true })]);
     if (!chainOf(layer).some(({ foreign }) => foreign)) return lease;
     return lease.#extended(async () => {
@@ -34,11 +34,11 @@ export class Lease implements Disposable {
     return lease.#extended(async () => {
       lease.#locks.push(await record.home?.lock(record.id, signal));
       // Its owner may have removed it before we had the lock.
-      return locate(store, id);
+      return resolveLayer(store, id);
     });
   }
 
-  async #extended(more: () => Promise<Located>): Promise<Lease> {
+  async #extended(more: () => Promise<ResolvedLayer>): Promise<Lease> {
     try {
       return new Lease(await more(), this.#locks);
     } catch (error) {

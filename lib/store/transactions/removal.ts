@@ -10,7 +10,7 @@ import { removeTree } from '../../sys/io/batch.js';
 import { type MountEntry, readMountTable } from '../../sys/mounts/mount-table.js';
 import { Scratch } from '../../sys/mounts/scratch.js';
 import { isMountedAnywhere, mountPathOf } from '../mounts/hold-files.js';
-import { releaseShare } from '../mounts/holds.js';
+import { releaseHold } from '../mounts/holds.js';
 import { findOutsideUse, type OutsideUse, outwait } from '../mounts/outside-users.js';
 import { currentNames, indexPath } from '../records/names.js';
 import { unlessDamaged } from '../records/record-file.js';
@@ -179,7 +179,7 @@ async function evict(store: Store, choose: Choose, signal: AbortSignal | undefin
   const rehearsal = new Removal(store, { rehearsal: true });
   await store.locked(() => choose(rehearsal), signal);
   for (const id of rehearsal.mounted)
-    await releaseShare(store, id, undefined, { force: true, lazy: true, everywhere: true });
+    await releaseHold(store, id, undefined, { force: true, lazy: true, everywhere: true });
 }
 
 /** Runs `choose` under the lock, perhaps more than once, removes what it has taken, and gives that. */

@@ -4,7 +4,7 @@ import { OvermountError } from '../../common/errors.js';
 import { type TaskOptions, track } from '../../common/progress.js';
 import { type Chunks, type Input, peek } from '../../common/source.js';
 import { quote } from '../../common/text.js';
-import type { Work } from '../../drivers/driver.js';
+import type { TaskContext } from '../../drivers/driver.js';
 import { type Compression, decompress, detectCompression } from '../../tar/compression/compression.js';
 import { BLOCK } from '../../tar/header.js';
 
@@ -58,7 +58,7 @@ class Hashes {
 /** Gives `consume` the uncompressed tar, which it must read to the end, and then checks every claim. */
 export async function verifyLayer(
   source: LayerSource,
-  work: Work & Pick<TaskOptions, 'onProgress'>,
+  task: TaskContext & Pick<TaskOptions, 'onProgress'>,
   consume: (tar: Chunks, origin: { compression: Compression; start: number | undefined }) => Promise<void>,
 ): Promise<[tar: LayerBlob, ...compressed: LayerBlob[]]> {
   const { chunks, size, start } = await source.open();
@@ -67,12 +67,12 @@ export async function verifyLayer(
     throw new OvermountError('DIGEST_MISMATCH', `its blob should have ${source.blob.size} bytes, but has ${actual}`);
   };
   checkSize(size);
-  const [head, raw] = await peek(track(chunks, { phase: 'unpack', id: source.label, total: size }, work), BLOCK);
+  const [head, raw] = await peek(track(chunks, { phase: 'unpack', id: source.label, total: size }, task), BLOCK);
   const compression = detectCompression(head);
   const plain = compression === 'none';
   const tar = new Hashes(source.diffId, plain ? source.blob?.digest : undefined);
   const blob = plain ? tar : new Hashes(source.blob?.digest);
-  const content = plain ? raw : (await decompress(blob.tap(raw), work.limits))[0];
+  const content = plain ? raw : (await decompress(blob.tap(raw), task.limits))[0];
   await consume(tar.tap(content), { compression, start });
 
   checkSize(blob.sha256.size);

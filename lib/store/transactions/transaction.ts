@@ -7,7 +7,7 @@ import { algorithmOf, hexOf } from '../../common/digest.js';
 import { abortError, inContext, throwIfAborted } from '../../common/errors.js';
 import { checkLimit } from '../../common/limits.js';
 import type { ReadOptions, TaskOptions } from '../../common/progress.js';
-import type { Viewer, Work } from '../../drivers/driver.js';
+import type { TaskContext, Viewer } from '../../drivers/driver.js';
 import type { Quota } from '../../drivers/options.js';
 import { TreeSync } from '../../sys/io/sync.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';
@@ -17,11 +17,11 @@ import {
   type Key,
   keyName,
   type LayerRecord,
-  type Located,
-  locatedAt,
   type MountSettings,
   type Records,
+  type ResolvedLayer,
   recordPath,
+  resolvedLayerAt,
   SETTINGS_FILE,
   sealedId,
 } from '../records/records.js';
@@ -42,33 +42,33 @@ const MAX_SIDE_BY_SIDE = 4;
 
 export class Transaction implements AsyncDisposable {
   /** The top layers of the images that have been staged, by image ID. */
-  readonly stagedImages = new Map<string, Located | undefined>();
+  readonly stagedImages = new Map<string, ResolvedLayer | undefined>();
   readonly #store: Store;
   readonly #staging: Scratch;
   readonly #abort = new AbortController();
-  readonly #work: Work & Pick<TaskOptions, 'onProgress'>;
+  readonly #task: TaskContext & Pick<TaskOptions, 'onProgress'>;
   readonly #outer: AbortSignal | undefined;
   readonly #views: Viewer;
   readonly #leases: Lease[] = [];
   /** In the order of publishing: each after what it depends on. */
   readonly #staged = new Map<string, Staged>();
-  readonly #layers = new Map<string, Located>();
+  readonly #layers = new Map<string, ResolvedLayer>();
   #count = 0;
   /** Present once a whole tree is being written, if the store is durable. */
   #sync: TreeSync | undefined;
 
-  private constructor(store: Store, staging: Scratch, work: Work, options: ReadOptions) {
+  private constructor(store: Store, staging: Scratch, task: TaskContext, options: ReadOptions) {
     this.#store = store;
     this.#staging = staging;
     this.#outer = options.signal;
-    this.#work = {
-      limits: work.limits,
-      total: work.total,
+    this.#task = {
+      limits: task.limits,
+      total: task.total,
       durable: store.durable,
       signal: this.#abort.signal,
       onProgress: options.onProgress,
     };
-    this.#views = store.driver.viewer(this.#work);
+    this.#views = store.driver.viewer(this.#task);
     this.#outer?.addEventListener('abort', this.#onAbort);
     if (this.#outer?.aborted) this.#onAbort();
   }
@@ -76,8 +76,8 @@ export class Transaction implements AsyncDisposable {
   /** Transactions that share a `total` share `limits.bytes`. */
   static async begin(store: Store, options: ReadOptions = {}, total = { bytes: 0 }): Promise<Transaction> {
     throwIfAborted(options.signal);
-    const work = { ...store.work(options), total };
-    return new Transaction(store, await store.stage(options.signal), work, options);
+    const task = { ...store.task(options), total };
+    return new Transaction(store, await store.stage(options.signal), task, options);
   }
 
   readonly #onAbort = (): void => this.#abort.abort(this.#outer?.reason);
@@ -88,18 +88,22 @@ export class Transaction implements AsyncDisposable {
   }
 
   /** A layer of the store, kept there until the transaction ends. */
-  async lease(id: string): Promise<Located> {
+  async lease(id: string): Promise<ResolvedLayer> {
     const lease = await Lease.take(this.#store, id, this.#outer);
     this.#leases.push(lease);
     return lease.layer;
   }
 
   /** Stages sealed layers, bottom first, skipping those that the store has. Gives the top one. */
-  async addLayers(sources: readonly LayerSource[], base?: Located, exclusive = false): Promise<Located | undefined> {
+  async addLayers(
+    sources: readonly LayerSource[],
+    base?: ResolvedLayer,
+    exclusive = false,
+  ): Promise<ResolvedLayer | undefined> {
     const [known, bottom] = await this.#reuse(sources, base);
-    checkLimit(this.#work.limits, 'layers', this.#layers.size + sources.length - known, 'the number of layers');
+    checkLimit(this.#task.limits, 'layers', this.#layers.size + sources.length - known, 'the number of layers');
     const width = Math.max(2, Math.min(availableParallelism(), MAX_SIDE_BY_SIDE));
-    const running: Promise<Located>[] = [];
+    const running: Promise<ResolvedLayer>[] = [];
     let failure: unknown;
     let top = Promise.resolve(bottom);
     for (const source of sources.slice(known)) {
@@ -121,14 +125,18 @@ export class Transaction implements AsyncDisposable {
   }
 
   /** Stages one sealed layer. `below` gives its parent, and is not called before that is needed. */
-  async addLayer(source: LayerSource, below: () => Promise<Located | undefined>, exclusive = false): Promise<Located> {
+  async addLayer(
+    source: LayerSource,
+    below: () => Promise<ResolvedLayer | undefined>,
+    exclusive = false,
+  ): Promise<ResolvedLayer> {
     this.#store.driver.checkPrivilege();
     const directory = await this.#newDirectory();
     const { packed } = this.#store.driver.content({ directory, sealed: true });
     if (this.#store.durable && !packed) this.#sync ??= new TreeSync(this.#staging.path);
-    const beneath = () => below().then((layer) => layer && this.#views.view(layer));
-    const blobs = await verifyLayer(source, this.#work, (tar) =>
-      this.#store.driver.seal(directory, this.#sync?.tap(tar) ?? tar, beneath, this.#work),
+    const lower = () => below().then((layer) => layer && this.#views.view(layer));
+    const blobs = await verifyLayer(source, this.#task, (tar) =>
+      this.#store.driver.seal(directory, this.#sync?.tap(tar) ?? tar, lower, this.#task),
     );
     const parent = await below();
     const [{ digest, size }] = blobs;
@@ -148,12 +156,12 @@ export class Transaction implements AsyncDisposable {
       const locations = blob === blobs.at(-1) && source.location ? [source.location] : undefined;
       files.set(`${DIGEST_FOLDERS.layer}/${hexOf(blob.digest)}`, Buffer.from(JSON.stringify({ ...blob, locations })));
     }
-    const layer = locatedAt(directory, record, parent);
+    const layer = resolvedLayerAt(directory, record, parent);
     this.#layers.set(id, layer);
     return layer;
   }
 
-  async addOpenLayer(id: string, parent: Located | undefined, options: OpenLayerOptions): Promise<Located> {
+  async addOpenLayer(id: string, parent: ResolvedLayer | undefined, options: OpenLayerOptions): Promise<ResolvedLayer> {
     this.#store.directory('layer', id); // Refuses an ID that is no safe name.
     const { container, quota = {}, ...settings } = options;
     const created = new Date().toISOString();
@@ -165,8 +173,8 @@ export class Transaction implements AsyncDisposable {
       ...settings,
       created,
     };
-    const layer = locatedAt(await this.#newDirectory(), record, parent);
-    await this.#store.driver.create(layer, quota, this.#work);
+    const layer = resolvedLayerAt(await this.#newDirectory(), record, parent);
+    await this.#store.driver.create(layer, quota, this.#task);
     const { files } = this.#add({ kind: 'layer', id, directory: layer.directory, record, exclusive: true });
     if (Object.values(settings).some(Boolean)) files.set(SETTINGS_FILE, Buffer.from(JSON.stringify(settings)));
     return layer;
@@ -236,7 +244,10 @@ export class Transaction implements AsyncDisposable {
   }
 
   /** How many of the bottom layers need not be read, and the top one of those. */
-  #reuse(sources: readonly LayerSource[], base: Located | undefined): Promise<[number, Located | undefined]> {
+  #reuse(
+    sources: readonly LayerSource[],
+    base: ResolvedLayer | undefined,
+  ): Promise<[number, ResolvedLayer | undefined]> {
     return this.#store.locked(async () => {
       let top = base?.record;
       let count = 0;
@@ -257,13 +268,14 @@ export class Transaction implements AsyncDisposable {
   }
 
   /** Where others may read the store, lets them read an object's own files. A layer's tree has the mask already. */
-  async #share(directory: string): Promise<void> {
+  async #openToOthers(directory: string): Promise<void> {
     const { modes } = this.#store;
     if (modes.directory === 0o700) return;
     await chmod(directory, modes.directory);
     for (const entry of await readdir(directory, { withFileTypes: true })) {
       if (entry.isFile()) await chmod(join(directory, entry.name), modes.file);
-      else if (entry.name !== 'rootfs' && entry.name !== 'copies') await this.#share(join(directory, entry.name));
+      else if (entry.name !== 'rootfs' && entry.name !== 'copies')
+        await this.#openToOthers(join(directory, entry.name));
     }
   }
 
@@ -276,7 +288,7 @@ export class Transaction implements AsyncDisposable {
       if (dirname(path) !== directory) await mkdir(dirname(path), { recursive: true, mode: 0o700 });
       await writeFile(path, bytes, { mode: 0o600 });
     }
-    if (kind === 'image' || (record as LayerRecord).tar) await this.#share(directory);
+    if (kind === 'image' || (record as LayerRecord).tar) await this.#openToOthers(directory);
     // A tar and its index, or the top of a tree. What a tree holds is synced by whoever wrote it.
     const content = kind === 'layer' ? (await readdir(directory)).map((name) => join(directory, name)) : [];
     return [...content, ...all.keys(), ...[...all.keys()].map(dirname)];

@@ -62,11 +62,11 @@ export function secureJoin(root: string, unsafePath: string, options: { fs?: Lin
     const { fs = disk } = options;
     // Not normalized: after a symlink, a ".." in the root means something else to the kernel than to `join`.
     const base = expectPath('root', root).split('/').includes('..') ? root : join(root, '.');
-    const beneath = (path: string): string => (base === '.' ? path : `${base.replace(/\/+$/, '')}/${path}`);
+    const lower = (path: string): string => (base === '.' ? path : `${base.replace(/\/+$/, '')}/${path}`);
     const resolved = await resolveLinks(expectString('unsafePath', unsafePath), async (path) => {
-      const stats = await ifExists((async () => fs.lstat(beneath(path)))());
-      return stats?.isSymbolicLink() ? fs.readlink(beneath(path)) : undefined;
+      const stats = await ifExists((async () => fs.lstat(lower(path)))());
+      return stats?.isSymbolicLink() ? fs.readlink(lower(path)) : undefined;
     });
-    return resolved === '' ? base : beneath(resolved);
+    return resolved === '' ? base : lower(resolved);
   });
 }

@@ -5,9 +5,9 @@ import { expectInteger, expectPath, wrongArgument } from '../../common/expect.js
 import { NO_LIMITS } from '../../common/limits.js';
 import { toAnonymousFile } from '../../common/sink.js';
 import { encodeName } from '../../common/text.js';
-import { chainOf, type Work } from '../../drivers/driver.js';
+import { chainOf, type TaskContext } from '../../drivers/driver.js';
 import { layerTar } from '../../store/layer-tars.js';
-import type { Located } from '../../store/records/records.js';
+import type { ResolvedLayer } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';
 
 /** Bytes that can be read in any order. */
@@ -72,7 +72,12 @@ export class BaseReader {
  * The tars of sealed layers, joined bottom first. A tar that the driver does not keep is packed into an unnamed file,
  * at a path from `scratch`, when it is first read. The caller keeps the layers leased.
  */
-export function joinLayers(store: Store, top: Located | undefined, scratch: () => string, work: Work): OpenBase {
+export function joinLayers(
+  store: Store,
+  top: ResolvedLayer | undefined,
+  scratch: () => string,
+  task: TaskContext,
+): OpenBase {
   let size = 0;
   const parts = chainOf(top)
     .reverse()
@@ -84,13 +89,13 @@ export function joinLayers(store: Store, top: Located | undefined, scratch: () =
       return { layer, start: size - tar.size, end: size, file: undefined as Promise<FileHandle> | undefined };
     });
   const abort = new AbortController();
-  const openTar = (layer: Located): Promise<FileHandle> => {
+  const openTar = (layer: ResolvedLayer): Promise<FileHandle> => {
     const { path, packed } = store.driver.content(layer);
     if (packed && !layer.foreign) return open(path);
-    return toAnonymousFile(scratch(), layerTar(store, layer, { ...work, limits: NO_LIMITS }), NO_LIMITS, abort.signal);
+    return toAnonymousFile(scratch(), layerTar(store, layer, { ...task, limits: NO_LIMITS }), NO_LIMITS, abort.signal);
   };
-  const stop = (): void => abort.abort(work.signal?.reason);
-  work.signal?.addEventListener('abort', stop);
+  const stop = (): void => abort.abort(task.signal?.reason);
+  task.signal?.addEventListener('abort', stop);
   return {
     size,
     async read(position, length) {
@@ -99,7 +104,7 @@ export function joinLayers(store: Store, top: Located | undefined, scratch: () =
       return readAt(await part.file, position - part.start, Math.min(length, part.end - position));
     },
     async [Symbol.asyncDispose]() {
-      work.signal?.removeEventListener('abort', stop);
+      task.signal?.removeEventListener('abort', stop);
       stop();
       await Promise.allSettled(parts.map(async ({ file }) => (await file)?.close()));
     },

@@ -17,7 +17,7 @@ import { configFor, getImage, type Image, stageImage } from '../../store/objects
 import type { Repository } from '../../store/objects/repository.js';
 import { storeOf } from '../../store/objects/stored-object.js';
 import { namesFrom } from '../../store/records/names.js';
-import { findAnywhere, hasObject, type Located } from '../../store/records/records.js';
+import { findAnywhere, hasObject, type ResolvedLayer } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';
 import type { LayerSource } from '../../store/transactions/seal.js';
 import { Transaction } from '../../store/transactions/transaction.js';
@@ -66,16 +66,16 @@ export async function addPatched(
   patches: readonly LayerSource[],
   target: DeltaTarget,
   options: ReadOptions,
-): Promise<Located | undefined> {
-  const work = store.work(options);
+): Promise<ResolvedLayer | undefined> {
+  const task = store.task(options);
   // The base may have come in the same archive.
   const top = transaction.stagedImages.get(target.baseId) ?? (await leaseBase(store, transaction, target));
-  await using base = joinLayers(store, top, () => transaction.scratchPath(), work);
+  await using base = joinLayers(store, top, () => transaction.scratchPath(), task);
   const sources = patches.map(({ label, open }, at): LayerSource => {
     const diffId = target.diffIds[at];
     const shared = chainOf(top).find(({ record }) => record.tar?.digest === diffId);
     const chunks = async () =>
-      shared ? layerTar(store, shared, work) : patchLayer((await open()).chunks, base, work.limits);
+      shared ? layerTar(store, shared, task) : patchLayer((await open()).chunks, base, task.limits);
     return { label, diffId, open: async () => ({ chunks: await chunks() }) };
   });
   return await transaction.addLayers(sources);
@@ -108,15 +108,15 @@ export function createDeltaImage(
     // Progress is that of reading the target, which is the work.
     await using transaction = await Transaction.begin(store, { ...options, onProgress: undefined });
     const lease = async ({ layerId }: Image) => (layerId === undefined ? undefined : transaction.lease(layerId));
-    const [work, bottom] = [store.work(options), await lease(from)];
-    await using joined = joinLayers(store, bottom, () => transaction.scratchPath(), work);
+    const [task, bottom] = [store.task(options), await lease(from)];
+    await using joined = joinLayers(store, bottom, () => transaction.scratchPath(), task);
     const shared = new Set(chainOf(bottom).map(({ record }) => record.id));
     const sources = chainOf(await lease(to)).map((layer): LayerSource => {
       const { id, tar } = layer.record;
       if (!tar) throw new OvermountError('INVALID_LAYER', `the open layer ${id} cannot be in a delta; commit it first`);
-      const read = track(layerTar(store, layer, work), { phase: 'read', id: tar.digest, total: tar.size }, options);
+      const read = track(layerTar(store, layer, task), { phase: 'read', id: tar.digest, total: tar.size }, options);
       const chunks = () =>
-        shared.has(id) ? packItems([]) : deltaTar(joined, read, transaction.scratchPath(), work.signal);
+        shared.has(id) ? packItems([]) : deltaTar(joined, read, transaction.scratchPath(), task.signal);
       return { label: tar.digest, open: async () => ({ chunks: chunks() }) };
     });
     const top = await transaction.addLayers(sources.reverse());

@@ -22,10 +22,10 @@ export interface RegistryOptions extends RetryOptions {
   stallTimeout?: number;
 }
 
-export type Settings = Omit<RegistryOptions, 'ca'> &
+export type RegistrySettings = Omit<RegistryOptions, 'ca'> &
   Required<Pick<RegistryOptions, 'tlsVerify' | 'stallTimeout' | keyof RetryOptions>> & { ca: string[] };
 
-export function resolveSettings(options: RegistryOptions): Settings {
+export function resolveSettings(options: RegistryOptions): RegistrySettings {
   const { credentials, authFile, certDir, proxy, ca = [] } = options;
   const { username, password, identityToken } = (credentials ?? {}) as Record<string, unknown>;
   const isValid = typeof identityToken === 'string' || (typeof username === 'string' && typeof password === 'string');

@@ -92,8 +92,8 @@ async function receive(
   const store = storeOf(downloads.repository);
   const target = deltaTarget(image.config, image.layers.length);
   await using transaction = await Transaction.begin(store, options);
-  const beneath = target && (await leaseBase(store, transaction, target));
-  await using deltaBase = target && joinLayers(store, beneath, () => transaction.scratchPath(), store.work(options));
+  const lower = target && (await leaseBase(store, transaction, target));
+  await using deltaBase = target && joinLayers(store, lower, () => transaction.scratchPath(), store.task(options));
   const { registry, repository } = connection.endpoint;
   const descriptors = image.layers.map(
     ({ blob, diffId }, at): DownloadDescriptor => ({
@@ -106,7 +106,7 @@ async function receive(
       deltaBase,
       location: `${registry}/${repository}`,
       download: ({ signal }) => fetchBlob(connection, blob, signal),
-      close: connection.share().close,
+      close: connection.retain().close,
     }),
   );
   const downloaded = await downloads.download(descriptors, options);
@@ -133,7 +133,7 @@ async function receive(
  */
 export function pull(repo: Repository, reference: string, options: PullOptions = {}): Promise<Image> {
   return operation('pull', async () => {
-    const { limits } = storeOf(repo).work(options);
+    const { limits } = storeOf(repo).task(options);
     const parsed = parseReference(expectString('reference', reference));
     const name = formatReference(parsed.digest ? { ...parsed, tag: undefined } : parsed);
     const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
@@ -144,7 +144,7 @@ export function pull(repo: Repository, reference: string, options: PullOptions =
       throw wrongArgument('options.downloads', "one of this repository's DownloadManagers", downloads);
     const { Connection } = await loadClient();
     const from = async (connection: Connection): Promise<Image> => {
-      await using _share = connection.share();
+      await using _retained = connection.retain();
       const image = await describe(connection, parsed, platform, { limits, signal: options.signal });
       return await receive(connection, image, name, downloads, options);
     };
@@ -176,7 +176,7 @@ export function listTags(
       'pull',
       resolveSettings(options),
     );
-    await using _share = connection.share();
+    await using _retained = connection.retain();
     return await fetchTags(connection, { limits: resolveLimits(options.limits), signal: options.signal });
   });
 }

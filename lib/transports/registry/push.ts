@@ -182,7 +182,7 @@ export function push(
     const chain = chainOf(lease?.layer).reverse();
     const { Connection, hasBlob, sendBlob, sendManifest } = await loadClient();
     const connection = new Connection(destination, 'pull,push', settings);
-    await using _share = connection.share();
+    await using _retained = connection.retain();
     if (!managers.has(repo)) managers.set(repo, new UploadManager());
     const { registry, repository } = destination;
     const descriptors = chain.map(({ record }) => ({
@@ -199,7 +199,7 @@ export function push(
       // Each request has had its own attempts.
       upload: (job: TransferJob) =>
         sendLayer(store, connection, record, options, job).catch((error) => Promise.reject(doNotRetry(error))),
-      close: connection.share().close,
+      close: connection.retain().close,
     }));
     const layers = await (options.uploads ?? (managers.get(repo) as UploadManager)).upload(descriptors, options);
 

@@ -122,7 +122,7 @@ export class DownloadManager {
     }
     const store = storeOf(this.#repo);
     resolveRetry(options);
-    checkLimit(store.work(options).limits, 'layers', descriptors.length, 'the number of layers');
+    checkLimit(store.task(options).limits, 'layers', descriptors.length, 'the number of layers');
     if (options.parent === undefined) return undefined;
     return Lease.take(store, (await this.#repo.layers.get(options.parent)).id, options.signal);
   }
@@ -138,7 +138,7 @@ export class DownloadManager {
     const chains = new Set<string>();
     // Calls share a transfer only if it would be held to the same limits.
     let [chain, id] = [
-      JSON.stringify([bottom, shared.store.work({ limits }).limits]),
+      JSON.stringify([bottom, shared.store.task({ limits }).limits]),
       bottom as string | null | undefined,
     ];
     let turn: Promise<unknown> | undefined;
@@ -148,7 +148,7 @@ export class DownloadManager {
       chains.add(chain);
       const first = this.#arriving.get(descriptor.key);
       const twin = first?.chain === chain ? undefined : first?.outcome.catch(() => undefined);
-      // While one layer waits for another image's, those above it claim nothing, or two processes could deadlock.
+      // While one layer waits for another image's, those above it lock nothing, or two processes could deadlock.
       if (first && !chains.has(first.chain)) turn = Promise.all([turn, twin]);
       const plan = { ...shared, descriptor, id: id ?? undefined, below: arrivals.at(-1), twin, turn };
       const outcome = watchers.add(chain, descriptor, (job) => new LayerDownload(plan, job).run());

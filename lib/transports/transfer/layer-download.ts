@@ -7,7 +7,7 @@ import { type Chunks, Input, type Source } from '../../common/source.js';
 import { layerTar } from '../../store/layer-tars.js';
 import type { Layer } from '../../store/objects/layer.js';
 import { unlessDamaged, unlessGone } from '../../store/records/record-file.js';
-import { findRecord, type Located } from '../../store/records/records.js';
+import { findRecord, type ResolvedLayer } from '../../store/records/records.js';
 import { referrersOf } from '../../store/records/refs.js';
 import type { Store } from '../../store/store.js';
 import { Lease } from '../../store/transactions/lease.js';
@@ -38,7 +38,7 @@ export interface DownloadDescriptor extends TransferDescriptor {
 }
 
 export interface Arrival {
-  layer: Located;
+  layer: ResolvedLayer;
   /** False if the store had it. */
   added: boolean;
 }
@@ -61,7 +61,7 @@ export interface DownloadPlan {
 }
 
 /** One attempt's part in a count of bytes, so that a layer which starts over is not counted twice. */
-class Share {
+class AttemptBytes {
   #own = 0;
 
   constructor(readonly total: { bytes: number }) {}
@@ -111,7 +111,7 @@ export class LayerDownload {
     if (present) return present;
     if (turn || twin) job.idle();
     const [first] = await abortable(Promise.all([twin, turn]), job.signal);
-    await using _claim = id === undefined ? undefined : await store.claim(id, job.signal, job.idle);
+    await using _downloadLock = id === undefined ? undefined : await store.lockDownload(id, job.signal, job.idle);
     const fetched = await this.#present();
     if (fetched) return fetched;
     using copy = await this.#sameTar(this.#plan.descriptor.diffId ?? first?.layer.record.tar?.digest);
@@ -127,7 +127,7 @@ export class LayerDownload {
     }
   }
 
-  async #hold(id: string): Promise<Located> {
+  async #hold(id: string): Promise<ResolvedLayer> {
     const lease = await Lease.take(this.#plan.store, id);
     this.#job.onRelease(() => lease[Symbol.dispose]());
     return lease.layer;
@@ -160,7 +160,7 @@ export class LayerDownload {
     return { phase: 'download', id: this.#label, total: this.#plan.descriptor.size } as const;
   }
 
-  async #parent(): Promise<Located | undefined> {
+  async #parent(): Promise<ResolvedLayer | undefined> {
     const { below, bottom } = this.#plan;
     if (!below) return bottom === undefined ? undefined : this.#hold(bottom);
     this.#job.idle();
@@ -195,32 +195,32 @@ export class LayerDownload {
     throw new OvermountError('DIGEST_MISMATCH', `its blob should have ${descriptor.size} bytes, but has ${actual}`);
   }
 
-  async #attempt(copy: Located | undefined): Promise<Arrival> {
+  async #attempt(copy: ResolvedLayer | undefined): Promise<Arrival> {
     const { store, descriptor, limits, total } = this.#plan;
     const { diffId, digest, size, deltaBase, location } = descriptor;
     const options = { signal: this.#job.signal, limits };
-    const work = store.work(options);
+    const task = store.task(options);
     const owned: AsyncDisposable[] = [];
     await using base = deltaBase && !copy ? await openBase(deltaBase) : undefined;
-    const share = new Share(total);
-    await using transaction = await Transaction.begin(store, options, share);
+    const attemptBytes = new AttemptBytes(total);
+    await using transaction = await Transaction.begin(store, options, attemptBytes);
     const subject = { ...this.#subject(), ...(copy && { phase: 'unpack' as const, total: copy.record.tar?.size }) };
-    const chunks = track(copy ? layerTar(store, copy, work) : this.#fetch(owned), subject, this.#job);
+    const chunks = track(copy ? layerTar(store, copy, task) : this.#fetch(owned), subject, this.#job);
     const source: LayerSource = {
       label: this.#label,
       diffId,
       // A patch is verified by its result.
       ...(digest && !copy && !base && { blob: { digest, size }, location }),
-      open: async () => ({ chunks: base ? patchLayer(chunks, base, work.limits) : chunks }),
+      open: async () => ({ chunks: base ? patchLayer(chunks, base, task.limits) : chunks }),
     };
     try {
-      let parent: Promise<Located | undefined> | undefined;
+      let parent: Promise<ResolvedLayer | undefined> | undefined;
       const { record } = await transaction.addLayer(source, () => (parent ??= this.#parent()));
       const added = !(await findRecord(store, 'layer', record.id));
       await transaction.commit();
       return { layer: await this.#hold(record.id), added };
     } catch (error) {
-      share.withdraw();
+      attemptBytes.withdraw();
       throw error;
     } finally {
       for (const input of owned) await input[Symbol.asyncDispose]();

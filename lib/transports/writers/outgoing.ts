@@ -7,11 +7,11 @@ import { fillFile } from '../../common/file-writer.js';
 import type { JsonObject } from '../../common/json.js';
 import { type TaskOptions, track } from '../../common/progress.js';
 import { type Chunks, readRange } from '../../common/source.js';
-import { chainOf, type Work } from '../../drivers/driver.js';
+import { chainOf, type TaskContext } from '../../drivers/driver.js';
 import { buildConfig, parseConfig } from '../../oci/config.js';
 import { layerTar } from '../../store/layer-tars.js';
 import { OPEN_TOP } from '../../store/objects/image.js';
-import type { Located } from '../../store/records/records.js';
+import type { ResolvedLayer } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';
 import { Lease } from '../../store/transactions/lease.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';
@@ -64,7 +64,7 @@ export function outgoingConfig(config: Subject['config'], isSealed: boolean, lay
 /** Holds what the images are made of until they have been written. */
 export class Shipment implements AsyncDisposable {
   readonly #store: Store;
-  readonly #work: Work;
+  readonly #task: TaskContext;
   readonly #options: TaskOptions & CompressionOptions;
   readonly #leases: Lease[] = [];
   readonly #layers = new Map<string, OutgoingLayer>();
@@ -73,12 +73,12 @@ export class Shipment implements AsyncDisposable {
   /** `options` compress each layer. */
   constructor(store: Store, options: TaskOptions & CompressionOptions) {
     this.#store = store;
-    this.#work = store.work(options);
+    this.#task = store.task(options);
     this.#options = options;
   }
 
   async prepare({ top, names, config, manifests }: Subject): Promise<OutgoingImage> {
-    const lease = top === undefined ? undefined : await Lease.take(this.#store, top, this.#work.signal);
+    const lease = top === undefined ? undefined : await Lease.take(this.#store, top, this.#task.signal);
     if (lease) this.#leases.push(lease);
     const chain = chainOf(lease?.layer).reverse();
     const layers: OutgoingImage['layers'] = [];
@@ -95,7 +95,7 @@ export class Shipment implements AsyncDisposable {
 
   /** One layer alone. */
   async layer(id: string): Promise<OutgoingLayer> {
-    const lease = await Lease.take(this.#store, id, this.#work.signal);
+    const lease = await Lease.take(this.#store, id, this.#task.signal);
     this.#leases.push(lease);
     return this.#layerBlob(lease.layer);
   }
@@ -105,22 +105,22 @@ export class Shipment implements AsyncDisposable {
     await this.#staging?.[Symbol.asyncDispose]();
   }
 
-  async #layerBlob(layer: Located): Promise<OutgoingLayer> {
+  async #layerBlob(layer: ResolvedLayer): Promise<OutgoingLayer> {
     const { id, tar } = layer.record;
     const read = (): Chunks =>
       track(
-        layerTar(this.#store, layer, this.#work),
+        layerTar(this.#store, layer, this.#task),
         { phase: 'write', id: tar?.digest ?? id, total: tar?.size },
         this.#options,
       );
     if (tar && (this.#options.compression ?? 'none') === 'none') return { ...tar, diffId: tar.digest, chunks: read };
 
     // A tar's header states the size ahead, and here only writing the blob tells it.
-    this.#staging ??= await this.#store.stage(this.#work.signal);
+    this.#staging ??= await this.#store.stage(this.#task.signal);
     const path = join(this.#staging.path, id);
     const [plain, packed] = [new Digester(), new Digester()];
     await using file = await open(path, 'wx', 0o600);
-    await fillFile(file, packed.tap(compress(tar ? read() : plain.tap(read()), this.#options)), this.#work.signal);
+    await fillFile(file, packed.tap(compress(tar ? read() : plain.tap(read()), this.#options)), this.#task.signal);
     async function* chunks(): Chunks {
       await using spooled = await open(path);
       yield* readRange(spooled, 0);

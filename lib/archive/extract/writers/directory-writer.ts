@@ -12,10 +12,10 @@ import { type Node, samePlace, viewOf } from '../../view/view.js';
 import { kindConflict } from '../applier.js';
 import type { Policy } from '../policy.js';
 import { type Directory, deletedNames, type Leaf, type Settled, Tree } from '../tree.js';
-import { DiskForm, type DiskOptions } from './disk-writer.js';
-import { type Form, layerMetadata } from './tree-writer.js';
+import { type DiskOptions, DiskWriter } from './disk-writer.js';
+import { layerMetadata, type TreeWriter } from './tree-writer.js';
 
-export interface InPlaceOptions extends DiskOptions {
+export interface DirectoryWriterOptions extends DiskOptions {
   policy: Policy;
   limits: Limits;
   /** The owner and mode of a new directory that has no entry of its own. */
@@ -26,13 +26,13 @@ export interface InPlaceOptions extends DiskOptions {
   spared: string | undefined;
 }
 
-export class InPlaceForm extends DiskForm implements Form {
-  readonly #options: InPlaceOptions;
+export class DirectoryWriter extends DiskWriter implements TreeWriter {
+  readonly #options: DirectoryWriterOptions;
   readonly #user = process.geteuid?.() ?? 0;
   /** Read-only directories that were made writable, and must be put back. */
   readonly #loosened = new Set<Directory>();
 
-  constructor(root: Handle, options: InPlaceOptions) {
+  constructor(root: Handle, options: DirectoryWriterOptions) {
     super(new Tree(root, options.limits), options);
     this.#options = options;
     // With no directories yet, this is done when it returns.
@@ -44,7 +44,7 @@ export class InPlaceForm extends DiskForm implements Form {
 
   makeDirectory(directory: Directory): void {
     // Private until the end, when it gets its owner and its mode.
-    if (!directory.beneath) this.batch.mkdir(directory.parent as Directory, directory.name, 0o700);
+    if (!directory.lower) this.batch.mkdir(directory.parent as Directory, directory.name, 0o700);
     this.#enter(directory);
   }
 
@@ -68,7 +68,7 @@ export class InPlaceForm extends DiskForm implements Form {
     const directories = this.tree.directories();
     for (const settled of directories) {
       for (const name of await deletedNames(settled))
-        await this.#delete(settled.directory, name, settled.directory.beneath);
+        await this.#delete(settled.directory, name, settled.directory.lower);
     }
     await this.#adjust(directories);
   }
@@ -116,7 +116,7 @@ export class InPlaceForm extends DiskForm implements Form {
     await super[Symbol.asyncDispose]();
     for (const directory of [...this.#loosened].reverse()) {
       try {
-        this.#chmod(directory, (directory.beneath as Node).mode);
+        this.#chmod(directory, (directory.lower as Node).mode);
       } catch {
         // The extraction has already failed, and that is the error to report.
       }
@@ -136,15 +136,15 @@ export class InPlaceForm extends DiskForm implements Form {
   }
 
   #enter(directory: Directory): void {
-    const { beneath, parent } = directory;
+    const { lower, parent } = directory;
     // Exact xattrs are only wanted of a layer. An ordinary extraction inherits, as any new file does.
     if (this.#options.policy.layer) {
-      directory.inheritsAcl = beneath ? beneath.xattrs.has(DEFAULT_ACL) : (parent as Directory).inheritsAcl;
+      directory.inheritsAcl = lower ? lower.xattrs.has(DEFAULT_ACL) : (parent as Directory).inheritsAcl;
     }
-    if (this.#user === 0 || beneath?.uid !== this.#user || (beneath.mode & 0o700) === 0o700) return;
+    if (this.#user === 0 || lower?.uid !== this.#user || (lower.mode & 0o700) === 0o700) return;
     // A destination that its owner has made read-only stays so, unless an earlier layer did it.
     if (!parent && !this.#options.policy.layer) return;
-    this.#chmod(directory, beneath.mode | 0o700);
+    this.#chmod(directory, lower.mode | 0o700);
     this.#loosened.add(directory);
   }
 
@@ -155,19 +155,19 @@ export class InPlaceForm extends DiskForm implements Form {
 
   #finalAttributes(settled: Settled): Attributes | undefined {
     const { directory, hidden } = settled;
-    const { beneath, metadata } = directory;
+    const { lower, metadata } = directory;
     const { policy, implied, spared, owners } = this.#options;
     // A directory of someone else's, such as /tmp, can be filled but not changed.
-    if (beneath && this.#user !== 0 && beneath.uid !== this.#user && !(owners && metadata)) return undefined;
-    const mode = this.#loosened.has(directory) ? beneath?.mode : undefined;
-    if (beneath && this.#options.replace === 'nothing') return { mode };
+    if (lower && this.#user !== 0 && lower.uid !== this.#user && !(owners && metadata)) return undefined;
+    const mode = this.#loosened.has(directory) ? lower?.mode : undefined;
+    if (lower && this.#options.replace === 'nothing') return { mode };
     if (policy.layer) {
-      if (beneath && !hidden && !metadata) return { mode, mtimeNs: beneath.mtimeNs };
-      const final = this.attributes(layerMetadata(settled), directory.inheritsAcl || !!beneath?.xattrs.size);
+      if (lower && !hidden && !metadata) return { mode, mtimeNs: lower.mtimeNs };
+      const final = this.attributes(layerMetadata(settled), directory.inheritsAcl || !!lower?.xattrs.size);
       return metadata ? final : { ...final, ...implied() };
     }
-    if (metadata && !(beneath && directory.path === spared)) return this.attributes(metadata, false);
-    if (!beneath) return implied();
+    if (metadata && !(lower && directory.path === spared)) return this.attributes(metadata, false);
+    if (!lower) return implied();
     return mode === undefined ? undefined : { mode };
   }
 }

@@ -1,4 +1,4 @@
-// What the two forms on disk share: turning entries into batched operations.
+// What the two writers to the disk share: turning entries into batched operations.
 import { inContext, OvermountError } from '../../../common/errors.js';
 import { quote } from '../../../common/text.js';
 import type { FileMetadata, FileType } from '../../../sys/files/file-metadata.js';
@@ -21,7 +21,7 @@ function explainXattr(error: OvermountError): OvermountError {
   return new OvermountError(error.code, `${error.message}; ${cause}`, { operation, systemCode, path, errno });
 }
 
-export abstract class DiskForm implements AsyncDisposable {
+export abstract class DiskWriter implements AsyncDisposable {
   readonly batch: Batch;
   readonly #options: DiskOptions;
 

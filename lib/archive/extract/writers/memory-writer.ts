@@ -6,7 +6,7 @@ import type { Spot } from '../../../sys/io/batch.js';
 import { type Entry, storedSize } from '../../../tar/entry.js';
 import type { Folder, Node } from '../../view/view.js';
 import { COSTS, Directory, type Leaf, Tree } from '../tree.js';
-import { type Form, layerMetadata } from './tree-writer.js';
+import { layerMetadata, type TreeWriter } from './tree-writer.js';
 
 class MemoryFolder implements Folder {
   constructor(readonly children: ReadonlyMap<string, Node>) {}
@@ -24,22 +24,22 @@ class MemoryFolder implements Folder {
   }
 }
 
-export class MemoryForm implements Form {
+export class MemoryWriter implements TreeWriter {
   readonly tree: Tree;
   readonly congested = false;
   /** The root of the layers below with this one applied, once finished. Untouched directories are shared. */
   result: Node | undefined;
   readonly #tar: Spot;
-  readonly #beneath: () => Promise<Node | undefined>;
+  readonly #lower: () => Promise<Node | undefined>;
 
-  constructor(tar: Spot, limits: Limits, beneath: () => Promise<Node | undefined>) {
+  constructor(tar: Spot, limits: Limits, lower: () => Promise<Node | undefined>) {
     this.tree = new Tree(tar.place.root, limits);
     this.#tar = tar;
-    this.#beneath = beneath;
+    this.#lower = lower;
   }
 
   async attach(): Promise<void> {
-    if (!this.tree.attached) await this.tree.attach(await this.#beneath());
+    if (!this.tree.attached) await this.tree.attach(await this.#lower());
   }
 
   makeDirectory(): void {}
@@ -68,7 +68,7 @@ export class MemoryForm implements Form {
     const merged = new Map<Directory, Node>();
     for (const settled of this.tree.directories().reverse()) {
       const { directory, hidden } = settled;
-      const below = hidden || directory.opaque ? undefined : await directory.beneath?.folder?.list();
+      const below = hidden || directory.opaque ? undefined : await directory.lower?.folder?.list();
       const children = new Map(below?.filter(({ name }) => !directory.hides(name)).map((node) => [node.name, node]));
       for (const [name, child] of directory.children) {
         children.set(

@@ -5,12 +5,12 @@ import type { Folder, Node } from '../../view/view.js';
 import { walk } from '../../view/walk.js';
 import { OPAQUE_XATTRS } from '../../whiteout.js';
 import { Directory, deletedNames, type Settled } from '../tree.js';
-import { type Form, layerMetadata } from './tree-writer.js';
+import { layerMetadata, type TreeWriter } from './tree-writer.js';
 
 /** overlayfs ignores the mark on a layer's root, so there each name gets a whiteout instead. */
 export function isOpaque({ directory, hidden }: Settled): boolean {
   if (!directory.parent) return false;
-  return directory.replaced || (directory.beneath !== undefined && (hidden || directory.opaque));
+  return directory.replaced || (directory.lower !== undefined && (hidden || directory.opaque));
 }
 
 export function overlayMetadata(settled: Settled, opaque = OPAQUE_XATTRS.trusted): FileMetadata {
@@ -23,35 +23,35 @@ export function whiteoutsOf(settled: Settled): Promise<string[]> | string[] {
   return isOpaque(settled) ? [] : deletedNames(settled);
 }
 
-export interface Borrowed {
+export interface LinkedLowerFile {
   node: Node;
   names: { place: Directory; name: string }[];
 }
 
 /** Adds a lower file's path to the tree, unless this layer has deleted or replaced it. */
-function claim(form: Form, path: string, node: Node): Borrowed['names'][number] | undefined {
+function addLowerName(writer: TreeWriter, path: string, node: Node): LinkedLowerFile['names'][number] | undefined {
   const [parentPath, name] = splitPath(path);
-  const location = form.tree.locateLiterally(parentPath);
+  const location = writer.tree.locateLiterally(parentPath);
   if (!location) return undefined;
   let { directory } = location;
   const next = location.missing[0] ?? name;
-  if (directory.children.has(next) || directory.hides(next) || !directory.beneath) return undefined;
+  if (directory.children.has(next) || directory.hides(next) || !directory.lower) return undefined;
   for (let step = directory; step.parent; step = step.parent) if (step.parent.hides(step.name)) return undefined;
   for (const missing of location.missing) {
-    directory = form.tree.addDirectory(directory, missing, false);
-    form.makeDirectory(directory);
+    directory = writer.tree.addDirectory(directory, missing, false);
+    writer.makeDirectory(directory);
   }
-  form.tree.add(directory, name, { linkTarget: undefined, body: undefined, node });
+  writer.tree.add(directory, name, { linkTarget: undefined, body: undefined, node });
   return { place: directory, name };
 }
 
 /**
  * The lower files that this layer's hard links point to. A link to such a file itself would change a sealed layer's
- * link count under every image that shares it. So the form copies it, under its new names and each old one that shows.
+ * link count under every image that shares it. So the writer copies it, under its new names and each old one that shows.
  */
-export async function borrowedFiles(form: Form): Promise<Borrowed[]> {
-  const groups = new Map<string, Borrowed>();
-  for (const { directory } of form.tree.directories()) {
+export async function linkedLowerFiles(writer: TreeWriter): Promise<LinkedLowerFile[]> {
+  const groups = new Map<string, LinkedLowerFile>();
+  for (const { directory } of writer.tree.directories()) {
     for (const [name, child] of directory.children) {
       if (child instanceof Directory || !child.node) continue;
       const group = groups.get(child.node.inode) ?? { node: child.node, names: [] };
@@ -59,9 +59,9 @@ export async function borrowedFiles(form: Form): Promise<Borrowed[]> {
       group.names.push({ place: directory, name });
     }
   }
-  for await (const { path, node } of walk(form.tree.root.beneath?.folder as Folder)) {
+  for await (const { path, node } of walk(writer.tree.root.lower?.folder as Folder)) {
     const group = groups.get(node.inode);
-    const spot = group && claim(form, path, node);
+    const spot = group && addLowerName(writer, path, node);
     if (spot) group.names.push(spot);
   }
   return [...groups.values()];

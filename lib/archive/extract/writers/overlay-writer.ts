@@ -15,11 +15,11 @@ import { NAME_MAX } from '../../path.js';
 import type { Node } from '../../view/view.js';
 import { type Markers, OPAQUE_MARKER, OPAQUE_XATTRS, WHITEOUT } from '../../whiteout.js';
 import { Directory, type Leaf, type Settled, Tree } from '../tree.js';
-import { DiskForm } from './disk-writer.js';
-import { borrowedFiles, isOpaque, overlayMetadata, whiteoutsOf } from './overlay-rules.js';
-import { type Form, IMPLIED_DIRECTORY, layerMetadata } from './tree-writer.js';
+import { DiskWriter } from './disk-writer.js';
+import { isOpaque, linkedLowerFiles, overlayMetadata, whiteoutsOf } from './overlay-rules.js';
+import { IMPLIED_DIRECTORY, layerMetadata, type TreeWriter } from './tree-writer.js';
 
-export interface OverlayFormOptions {
+export interface OverlayWriterOptions {
   limits: Limits;
   markers: Markers;
   /** Gives the attributes that a file is to have on disk, where they are not its own. */
@@ -28,22 +28,22 @@ export interface OverlayFormOptions {
   /** A directory to make if a later entry takes the name of a file whose body the recipe needs. */
   displaced: string;
   /** The layers below, merged. Called at the end, or earlier if a hard link points into them. */
-  beneath(): Promise<Node | undefined>;
+  lower(): Promise<Node | undefined>;
 }
 
-export class OverlayForm extends DiskForm implements Form {
-  readonly #options: OverlayFormOptions;
+export class OverlayWriter extends DiskWriter implements TreeWriter {
+  readonly #options: OverlayWriterOptions;
   #displaced: Handle | undefined;
-  #borrows = false;
+  #linksToLower = false;
 
-  constructor(root: Handle, options: OverlayFormOptions) {
+  constructor(root: Handle, options: OverlayWriterOptions) {
     super(new Tree(root, options.limits), { replace: 'nothing', owners: true, tolerant: false });
     this.#options = options;
     this.tree.root.inheritsAcl = inspect(this.tree.root, '.')?.xattrs.has(DEFAULT_ACL) ?? false;
   }
 
   async attach(): Promise<void> {
-    if (!this.tree.attached) await this.tree.attach(await this.#options.beneath());
+    if (!this.tree.attached) await this.tree.attach(await this.#options.lower());
   }
 
   raw(bytes: Buffer): void {
@@ -63,7 +63,7 @@ export class OverlayForm extends DiskForm implements Form {
   }
 
   link(source: Spot | Node, to: Spot, leaf: Leaf): void {
-    this.#borrows ||= 'spot' in source;
+    this.#linksToLower ||= 'spot' in source;
     if ('spot' in source) leaf.node = source;
     else if (!leaf.node) this.hardlink(source, to);
   }
@@ -90,7 +90,7 @@ export class OverlayForm extends DiskForm implements Form {
   async finish(): Promise<void> {
     const { markers } = this.#options;
     await this.attach();
-    if (this.#borrows) await this.#copyUp();
+    if (this.#linksToLower) await this.#copyUp();
     const [directories, pacer] = [this.tree.directories(), new Pacer()];
     for (const settled of directories) {
       for (const name of await whiteoutsOf(settled)) {
@@ -138,7 +138,7 @@ export class OverlayForm extends DiskForm implements Form {
 
   async #copyUp(): Promise<void> {
     let bytes = 0;
-    for (const { node, names } of await borrowedFiles(this)) {
+    for (const { node, names } of await linkedLowerFiles(this)) {
       const [first, ...others] = names as [(typeof names)[number]];
       bytes += Math.min(node.size, node.allocated);
       checkLimit(this.#options.limits, 'bytes', bytes, 'the size of the lower files that hard links point to');

@@ -5,10 +5,10 @@ import type { Node } from '../../view/view.js';
 import type { Directory, Leaf, Settled, Tree } from '../tree.js';
 
 /**
- * The shape that a tar's tree is given: in place over a directory, as an overlayfs layer, or in memory. The
- * `Applier` makes every decision about names, so all forms come to the same tree. A name is free when it is given.
+ * Writes a tar's tree: over a directory, as an overlayfs layer, as an EROFS index, or in memory. The
+ * `Applier` makes every decision about names, so all writers come to the same tree. A name is free when it is given.
  */
-export interface Form {
+export interface TreeWriter {
   readonly tree: Tree;
   /** Attaches the tree to what is beneath, waiting for that if need be. */
   attach(): Promise<void>;
@@ -32,7 +32,7 @@ export interface Form {
   finish(tarSize: number): Promise<void>;
 }
 
-/** A layer's directory that has no entry and nothing to inherit from. A fixed time keeps every form equal. */
+/** A layer's directory that has no entry and nothing to inherit from. A fixed time keeps all writers equal. */
 export const IMPLIED_DIRECTORY: FileMetadata = {
   mode: 0o755,
   uid: 0,
@@ -46,5 +46,5 @@ export const IMPLIED_DIRECTORY: FileMetadata = {
 };
 
 export function layerMetadata({ directory, hidden }: Settled): FileMetadata {
-  return directory.metadata ?? (hidden ? undefined : directory.beneath) ?? IMPLIED_DIRECTORY;
+  return directory.metadata ?? (hidden ? undefined : directory.lower) ?? IMPLIED_DIRECTORY;
 }

@@ -8,7 +8,7 @@ import { createSecureContext, rootCertificates, type SecureContext } from 'node:
 import { ifExists } from '../../../common/errors.js';
 import { quote } from '../../../common/text.js';
 import { decodeTextFile } from '../../../common/text-file.js';
-import type { Settings } from '../options.js';
+import type { RegistrySettings } from '../options.js';
 import { invalidCredentials } from '../protocol/refusal.js';
 
 const PEM = /-----BEGIN CERTIFICATE-----[^-]*-----END CERTIFICATE-----/g;
@@ -41,7 +41,7 @@ async function filesFor(host: string, certDir: string | undefined): Promise<stri
 /** For the registry itself, and for the hosts that it sends us to. Undefined where Node's default will do. */
 export async function secureContexts(
   host: string,
-  { ca, certDir }: Settings,
+  { ca, certDir }: RegistrySettings,
 ): Promise<Record<'own' | 'other', SecureContext | undefined>> {
   const files = await filesFor(host, certDir);
   const trusted = ca.flatMap((text) => certificatesIn(Buffer.from(text), 'options.ca'));

@@ -2,7 +2,7 @@
 import { OvermountError } from '../../../common/errors.js';
 import { Authorizer } from '../access/auth.js';
 import { findCredentials } from '../access/credentials.js';
-import type { Settings } from '../options.js';
+import type { RegistrySettings } from '../options.js';
 import { Http, type Request, type Response } from './http.js';
 
 export interface Endpoint {
@@ -27,7 +27,7 @@ const NO_HTTPS = ['EPROTO', 'ECONNREFUSED', 'ETIMEDOUT'];
 
 export class Connection {
   readonly endpoint: Endpoint;
-  readonly settings: Settings;
+  readonly settings: RegistrySettings;
   readonly #host: string;
   readonly #scope: string;
   readonly #http: Http;
@@ -36,7 +36,7 @@ export class Connection {
   #scheme: 'https' | 'http' | undefined;
   #users = 0;
 
-  constructor(endpoint: Endpoint, access: 'pull' | 'pull,push', settings: Settings) {
+  constructor(endpoint: Endpoint, access: 'pull' | 'pull,push', settings: RegistrySettings) {
     const { registry, repository } = endpoint;
     this.endpoint = endpoint;
     this.settings = settings;
@@ -53,8 +53,8 @@ export class Connection {
     );
   }
 
-  /** Its sockets are closed when the last share is given back. A transfer that others watch may outlive its call. */
-  share(): AsyncDisposable & { close(): Promise<void> } {
+  /** Its sockets are closed when the last who retained it lets go. A transfer that others watch may outlive its call. */
+  retain(): AsyncDisposable & { close(): Promise<void> } {
     this.#users++;
     const close = async (): Promise<void> => void (--this.#users === 0 && (await this.#http.close()));
     return { close, [Symbol.asyncDispose]: close };

@@ -5,7 +5,7 @@ import { OvermountError, throwIfAborted } from '../../../common/errors.js';
 import { CHUNK_SIZE } from '../../../common/source.js';
 import { doNotRetry } from '../../transfer/retry.js';
 import { secureContexts } from '../access/certificates.js';
-import type { Settings } from '../options.js';
+import type { RegistrySettings } from '../options.js';
 
 export interface Request {
   method: 'GET' | 'HEAD' | 'POST' | 'PUT' | 'DELETE';
@@ -85,13 +85,13 @@ function proxyUrl(text: string | false | undefined): string {
 
 export class Http {
   readonly #host: string;
-  readonly #settings: Settings;
+  readonly #settings: RegistrySettings;
   readonly #agents = new Map<string, Dispatcher>();
   readonly #answered = new Set<string>();
   #contexts: ReturnType<typeof secureContexts> | undefined;
 
   /** `host` is the registry's, with its port. */
-  constructor(host: string, settings: Settings) {
+  constructor(host: string, settings: RegistrySettings) {
     this.#host = host;
     this.#settings = settings;
   }
