@@ -8,12 +8,12 @@ export type DriverName = 'overlay' | 'fuse-overlayfs' | 'erofs' | 'btrfs' | 'vfs
 
 /** Only the one that a repository uses is loaded. */
 const DRIVERS: Record<DriverName, () => Promise<{ createDriver(context: DriverContext): Driver }>> = {
-  overlay: () => import('./stacking/unpacking-driver.js'),
+  overlay: () => import('./overlay/index.js'),
   'fuse-overlayfs': () => import('./fuse-overlayfs/index.js'),
   erofs: () => import('./erofs/index.js'),
   btrfs: () => import('./btrfs/index.js'),
   vfs: () => import('./vfs/index.js'),
-  virtual: () => import('./layer/tar-layers.js'),
+  virtual: () => import('./virtual/index.js'),
 };
 
 export const DRIVER_NAMES = Object.keys(DRIVERS) as DriverName[];

@@ -5,6 +5,7 @@ import { OvermountError } from '../../common/errors.js';
 import { drain } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';
+import { Fingerprint } from '../cache/fingerprint.js';
 import type { Job } from '../job.js';
 import { wordsOf } from '../language/containerfile.js';
 import type { Instruction } from '../language/instruction.js';
@@ -13,7 +14,7 @@ import { expand, invalid } from '../language/words.js';
 import type { Action } from './action.js';
 import { nop } from './action.js';
 import { download } from './add-url.js';
-import { type Copy, copyInto, Fingerprint, modeOf } from './copy-into.js';
+import { type Copy, copyInto, modeOf } from './copy-into.js';
 import { inlinePart, localParts, type Origin, type Part, remotePart } from './copy-parts.js';
 
 /** A stage or an image that is copied from. */

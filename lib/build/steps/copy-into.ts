@@ -1,18 +1,14 @@
-// COPY and ADD.
-import { createHash } from 'node:crypto';
+// Writes the parts of a COPY or an ADD into the workspace.
 import { posix } from 'node:path';
 import { stat } from '../../archive/copy/in-root.js';
 import type { Owner } from '../../archive/ownership/id-map.js';
 import { literally } from '../../archive/select/pattern.js';
 import { realPathIn } from '../../archive/view/dir.js';
-import { OvermountError, throwIfAborted } from '../../common/errors.js';
-import type { Chunks } from '../../common/source.js';
+import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
-import type { TaskContext } from '../../drivers/driver.js';
 import { findAccount } from '../../runtime/accounts.js';
 import { filterXattrs } from '../../sys/files/file-metadata.js';
 import { Handle } from '../../sys/files/handle.js';
-import { readEntries } from '../../tar/entries.js';
 import type { Entry } from '../../tar/entry.js';
 import { invalid } from '../language/words.js';
 import type { Part } from './copy-parts.js';
@@ -38,58 +34,12 @@ export function modeOf(text: string | undefined): number | undefined {
 }
 
 /** What the builder's machine says of who may use a file means nothing in the image. */
-function leaveHostBehind(entry: Entry): void {
+export function leaveHostBehind(entry: Entry): void {
   Object.assign(entry, ROOT, { mode: entry.mode & 0o1777 });
   entry.xattrs = filterXattrs(entry.xattrs, (name) => /^(user\.|security\.(capability|ima)$)/.test(name));
 }
 
-const isFromHost = (copy: Copy, part: Part): boolean => !copy.keepsOwners && !part.unpacked;
-
-/** A digest of all that a copy writes, but for the times of the files that it reads. */
-export class Fingerprint {
-  readonly #hash = createHash('sha256');
-  readonly #copy: Copy;
-  readonly #task: TaskContext;
-
-  constructor(copy: Copy, task: TaskContext) {
-    this.#copy = copy;
-    this.#task = task;
-    this.#hash.update(JSON.stringify(copy));
-  }
-
-  /** The part's tar. No chunk is handed on before all that it holds has been counted. */
-  async *tap(part: Part): Chunks {
-    const read: Buffer[] = [];
-    async function* noted(): Chunks {
-      for await (const chunk of part.tar()) {
-        // It is only lent.
-        read.push(Buffer.from(chunk));
-        yield chunk;
-      }
-    }
-    this.#hash.update(JSON.stringify([part.file, part.unpacked]));
-    for await (const { entry, body } of readEntries(noted(), this.#task.limits)) {
-      throwIfAborted(this.#task.signal);
-      if (isFromHost(this.#copy, part)) leaveHostBehind(entry);
-      const { path, type, mode, uid, gid, size, linkTarget, major, minor, extents, xattrs } = entry;
-      // In an archive, times are part of the file that is copied.
-      if (part.unpacked) this.#hash.update(`${entry.mtimeNs}`);
-      this.#hash.update(
-        JSON.stringify([path, type, mode, uid, gid, size, linkTarget, major, minor, extents, [...xattrs]]),
-      );
-      for await (const chunk of body) {
-        this.#hash.update(chunk);
-        if (read.length > 1) yield* read.splice(0, read.length - 1);
-      }
-      if (read.length > 1) yield* read.splice(0, read.length - 1);
-    }
-    yield* read;
-  }
-
-  digest(): string {
-    return this.#hash.digest('hex');
-  }
-}
+export const isFromHost = (copy: Copy, part: Part): boolean => !copy.keepsOwners && !part.unpacked;
 
 async function ownerOf(workspace: Workspace, chown: string | undefined): Promise<Owner | undefined> {
   if (chown === undefined) return undefined;

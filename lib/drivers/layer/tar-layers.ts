@@ -1,5 +1,4 @@
-// Each layer is its uncompressed tar. Nothing is unpacked, so no privilege is needed and nothing can be mounted.
-import { writeFile } from 'node:fs/promises';
+// Seals and views layers that are kept as tars, without unpacking them.
 import { Applier, type Rules } from '../../archive/extract/applier.js';
 import { LAYER_POLICY } from '../../archive/extract/policy.js';
 import { unpack } from '../../archive/extract/unpack.js';
@@ -8,25 +7,21 @@ import type { Node } from '../../archive/view/view.js';
 import { NO_LIMITS } from '../../common/limits.js';
 import { type Chunks, drain } from '../../common/source.js';
 import { Handle } from '../../sys/files/handle.js';
-import { TRAILER } from '../../tar/encode.js';
 import {
-  cannotMount,
   chainOf,
-  type Driver,
   type DriverContext,
   type LayerFiles,
   type LowerView,
   type TaskContext,
   type Viewer,
 } from '../driver.js';
-import { refuseQuota } from '../options.js';
 import { cachedCopy } from './copies.js';
-import { checkedTar, readTar, storeTar, TAR, tarOf } from './tar-file.js';
+import { checkedTar, readTar, storeTar, TAR } from './tar-file.js';
 
-type Job = TaskContext & Pick<Rules, 'restrictions'>;
+type TarTask = TaskContext & Pick<Rules, 'restrictions'>;
 
-function run(tar: Chunks, writer: MemoryWriter, job: Job): Promise<void> {
-  return unpack(tar, writer, new Applier(writer, { ...job, policy: LAYER_POLICY }), job);
+function run(tar: Chunks, writer: MemoryWriter, task: TarTask): Promise<void> {
+  return unpack(tar, writer, new Applier(writer, { ...task, policy: LAYER_POLICY }), task);
 }
 
 /** The directory that has a layer's tar as a file. */
@@ -37,8 +32,8 @@ async function tarDirectory(context: DriverContext, layer: LayerFiles, task: Tas
 }
 
 /** For layers that are all kept as tars. */
-export function tarViewer(context: DriverContext, { signal, restrictions }: Omit<Job, 'limits'>): Viewer {
-  const job = { limits: NO_LIMITS, signal, restrictions };
+export function tarViewer(context: DriverContext, { signal, restrictions }: Omit<TarTask, 'limits'>): Viewer {
+  const task = { limits: NO_LIMITS, signal, restrictions };
   const handles: Handle[] = [];
   const trees = new Map<string, Node>();
   return {
@@ -48,10 +43,10 @@ export function tarViewer(context: DriverContext, { signal, restrictions }: Omit
         const below = tree;
         tree = trees.get(layer.directory);
         if (tree) continue;
-        const root = Handle.directory(await tarDirectory(context, layer, job));
+        const root = Handle.directory(await tarDirectory(context, layer, task));
         handles.push(root);
-        const writer = new MemoryWriter({ place: { root, path: '' }, name: TAR }, job.limits, async () => below);
-        await run(readTar(root.path), writer, job);
+        const writer = new MemoryWriter({ place: { root, path: '' }, name: TAR }, task.limits, async () => below);
+        await run(readTar(root.path), writer, task);
         tree = writer.result as Node;
         trees.set(layer.directory, tree);
       }
@@ -68,26 +63,8 @@ class Validator extends MemoryWriter {
   override async finish(): Promise<void> {}
 }
 
-export async function sealTar(directory: string, tar: Chunks, lower: LowerView, job: Job): Promise<void> {
+export async function sealTar(directory: string, tar: Chunks, lower: LowerView, task: TarTask): Promise<void> {
   using root = Handle.directory(directory);
-  const writer = new Validator({ place: { root, path: '' }, name: TAR }, job.limits, lower);
-  await storeTar(directory, tar, job, (chunks) => run(chunks, writer, job));
-}
-
-export function createDriver(context: DriverContext): Driver {
-  return {
-    name: 'virtual',
-    viewer: (task) => tarViewer(context, task),
-    read: ({ directory }) => readTar(directory),
-    content: ({ directory }) => ({ path: tarOf(directory), packed: true }),
-    verify: (_layer, tar) => drain(tar).then(() => undefined),
-    checkPrivilege: () => {},
-    checkFilesystem: async () => {},
-    mount: () => Promise.reject(cannotMount()),
-    seal: sealTar,
-    async create({ directory }, quota) {
-      refuseQuota('virtual', quota);
-      await writeFile(tarOf(directory), TRAILER);
-    },
-  };
+  const writer = new Validator({ place: { root, path: '' }, name: TAR }, task.limits, lower);
+  await storeTar(directory, tar, task, (chunks) => run(chunks, writer, task));
 }

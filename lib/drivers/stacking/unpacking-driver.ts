@@ -1,4 +1,4 @@
-// Each layer is a directory in an overlay's own form. The kernel mounts them, or else fuse-overlayfs does.
+// What overlay and fuse-overlayfs have in common: each layer is unpacked into a directory that an overlay can stack.
 
 import { mkdir, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -21,8 +21,8 @@ import { disguise } from '../ownership/mask.js';
 import { restrictionsFor } from '../ownership/restrictions.js';
 import { LowerDirs } from './lower-dirs.js';
 import { privateDirectory } from './mount-home.js';
-import { isUpperInUse, mountOverlay, type OverlayMount } from './overlay-mount.js';
-import { checkHoldsUpper, Stack } from './stack.js';
+import type { OverlayMount } from './overlay-mount.js';
+import { Stack } from './stack.js';
 
 function recipePathsOf(directory: string): RecipePaths {
   return { rootfs: rootfsOf(directory), recipe: join(directory, 'recipe'), displaced: join(directory, 'displaced') };
@@ -103,13 +103,5 @@ export function unpackingDriver(
       });
       return undefined;
     },
-  };
-}
-
-export function createDriver(context: DriverContext): Driver {
-  return {
-    ...unpackingDriver('overlay', context, context.rootless ? 'user' : 'trusted', mountOverlay),
-    checkFilesystem: () => checkHoldsUpper(context.root),
-    isBeingWritten: (directory) => isUpperInUse(rootfsOf(directory)),
   };
 }

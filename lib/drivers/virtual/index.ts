@@ -1,0 +1,27 @@
+// Each layer is its uncompressed tar. Nothing is unpacked, so no privilege is needed and nothing can be mounted.
+
+import { writeFile } from 'node:fs/promises';
+import { drain } from '../../common/source.js';
+import { TRAILER } from '../../tar/encode.js';
+import { cannotMount, type Driver, type DriverContext } from '../driver.js';
+import { readTar, tarOf } from '../layer/tar-file.js';
+import { sealTar, tarViewer } from '../layer/tar-layers.js';
+import { refuseQuota } from '../options.js';
+
+export function createDriver(context: DriverContext): Driver {
+  return {
+    name: 'virtual',
+    viewer: (task) => tarViewer(context, task),
+    read: ({ directory }) => readTar(directory),
+    content: ({ directory }) => ({ path: tarOf(directory), packed: true }),
+    verify: (_layer, tar) => drain(tar).then(() => undefined),
+    checkPrivilege: () => {},
+    checkFilesystem: async () => {},
+    mount: () => Promise.reject(cannotMount()),
+    seal: sealTar,
+    async create({ directory }, quota) {
+      refuseQuota('virtual', quota);
+      await writeFile(tarOf(directory), TRAILER);
+    },
+  };
+}
