@@ -1,4 +1,4 @@
-// Users and groups by name, from the files of the image that is being built.
+// Users and groups by name, from the files of an image.
 import { ifExists, OvermountError } from '../common/errors.js';
 import { quote } from '../common/text.js';
 import { MAX_ID } from '../sys/files/file-metadata.js';

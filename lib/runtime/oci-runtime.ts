@@ -14,6 +14,15 @@ import { mknod } from '../sys/files/mknod.js';
 
 export type OnOutput = (chunk: Buffer, stream: 'stdout' | 'stderr') => void;
 
+/** How a run ended. */
+export interface Exit {
+  /** Null if `killer`, a signal, ended the runtime. */
+  exitCode: number | null;
+  killer: NodeJS.Signals | null;
+  /** What the runtime said, if the failure is its own and not the command's. */
+  complaint: string | undefined;
+}
+
 /** Gives its path. */
 export async function findRuntime(name: string | undefined): Promise<string> {
   const folders = (process.env.PATH ?? '').split(delimiter).filter(Boolean);
@@ -45,7 +54,7 @@ async function complaintIn(log: string): Promise<string | undefined> {
 /** Node's own pipes are sockets, which a command cannot open again as /dev/stderr. crun hands them on as they are. */
 function pipeAt(path: string): { reader: Socket; writer: number } {
   mknod(path, { type: 'fifo' });
-  // The step's user opens it again by its descriptor. Its directory keeps others out.
+  // The command's user opens it again by its descriptor. Its directory keeps others out.
   chmodSync(path, 0o622);
   const fd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
   return { writer: openSync(path, constants.O_WRONLY), reader: new Socket({ fd, writable: false }) };
@@ -58,7 +67,7 @@ function onOurDeath(bundle: string, command: string[]): Disposable {
     stdio: ['pipe', 'ignore', 'ignore'],
     detached: true,
   });
-  // Without a shell there is no guard, and the build goes on.
+  // Without a shell there is no guard, and the command runs without one.
   for (const emitter of [guard, guard.stdin]) emitter.on('error', () => {});
   return { [Symbol.dispose]: () => void guard.stdin.end('\n') };
 }
@@ -69,7 +78,7 @@ export async function runBundle(
   bundle: string,
   onOutput: OnOutput | undefined,
   signal: AbortSignal | undefined,
-): Promise<void> {
+): Promise<Exit> {
   throwIfAborted(signal);
   const [id, log] = [`overmount-${basename(bundle)}`, join(bundle, 'log')];
   const state = ['--root', join(bundle, 'state')];
@@ -108,8 +117,5 @@ export async function runBundle(
   await drained;
   if (thrown) throw thrown.error;
   throwIfAborted(signal);
-  if (exitCode === 0) return;
-  const complaint = await complaintIn(log);
-  const problem = complaint ?? (killer ? `the runtime was ended by ${killer}` : `it exited with status ${exitCode}`);
-  throw new OvermountError('BUILD_FAILED', problem, { exitCode: complaint ? undefined : (exitCode ?? undefined) });
+  return { exitCode, killer, complaint: exitCode === 0 ? undefined : await complaintIn(log) };
 }

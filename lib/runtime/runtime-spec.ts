@@ -1,4 +1,4 @@
-// The config.json that an OCI runtime is given for one RUN.
+// The config.json that an OCI runtime is given for one command.
 import { readFileSync } from 'node:fs';
 import type { Mapping } from '../drivers/ownership/mapping.js';
 import { inUserNamespace } from '../sys/process/process.js';

@@ -1,16 +1,10 @@
 // RUN.
-import { chmod, chown, mkdir, readFile, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
-import { IMPLIED_DIRECTORY } from '../../archive/extract/writers/tree-writer.js';
-import { ifExists, OvermountError } from '../../common/errors.js';
+
+import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
-import { toHost } from '../../drivers/ownership/mapping.js';
 import { findAccount } from '../../runtime/accounts.js';
-import { MountPoints } from '../../runtime/mount-points.js';
-import { findRuntime, runBundle } from '../../runtime/oci-runtime.js';
-import { HOSTNAME, runtimeSpec, type Sandbox } from '../../runtime/runtime-spec.js';
-import { MountFlags, mount, unmount } from '../../sys/mounts/mount-calls.js';
-import { mountScratch } from '../../sys/mounts/scratch.js';
+import { findRuntime } from '../../runtime/oci-runtime.js';
+import { runInSandbox, type SandboxCommand, SCRIPT } from '../../runtime/sandbox.js';
 import { hasCapability } from '../../sys/process/process.js';
 import type { Job } from '../job.js';
 import { type Instruction, jsonForm } from '../language/instruction.js';
@@ -19,12 +13,8 @@ import { invalid } from '../language/words.js';
 import type { Action } from './action.js';
 import type { Workspace } from './workspace.js';
 
-/** In the runtime's own /dev, so that it needs no mount point in the image. */
-const SCRIPT = '/dev/.overmount-script';
-
-interface Command extends Pick<Sandbox, 'args' | 'env' | 'cwd' | 'network'> {
+interface Command extends Omit<SandboxCommand, 'account' | 'mapping'> {
   user: string;
-  script: string | undefined;
 }
 
 /** A lone heredoc is a script: for the shell, or with "#!" for its own interpreter. Others are the shell's to read. */
@@ -34,19 +24,10 @@ function commandOf({ text, heredocs, trailer }: Instruction, shell: string[]): P
   return { args: jsonForm(text) ?? [...shell, lone ?? text + trailer], script: undefined };
 }
 
-async function networkFiles(network: Sandbox['network']): Promise<Record<string, string | Buffer>> {
-  const ofHost = async (path: string) => (network === 'host' && (await ifExists(readFile(path)))) || '';
-  return {
-    '/etc/resolv.conf': await ofHost('/etc/resolv.conf'),
-    '/etc/hosts': `127.0.0.1\tlocalhost ${HOSTNAME}\n::1\tlocalhost\n${await ofHost('/etc/hosts')}`,
-    '/etc/hostname': `${HOSTNAME}\n`,
-  };
-}
-
 async function execute(
   { store, options, task }: Job,
   workspace: Workspace,
-  { user, script, ...command }: Command,
+  { user, ...command }: Command,
 ): Promise<void> {
   const runtime = await findRuntime(options.runtime);
   if (!hasCapability('SYS_ADMIN')) {
@@ -55,34 +36,16 @@ async function execute(
       'RUN needs CAP_SYS_ADMIN: run as root or under "overmount unshare", or give the container --privileged',
     );
   }
-  const { mapping } = store;
-  const { uid, gid } = toHost(mapping)(IMPLIED_DIRECTORY, '');
   const account = await findAccount(workspace.path, user);
   await workspace.makeDirectory(command.cwd, { uid: 0, gid: 0 });
-  // A mapped root cannot enter the repository, so it is given a way in of its own.
-  await using bundle = await (mapping ? mountScratch() : store.stage(task.signal));
-  await using points = new MountPoints(workspace.path, { uid, gid });
-  for (const name of ['proc', 'sys', 'dev']) await points.ensureDirectory(name);
-  const binds = new Map<string, string>();
-  for (const [path, content] of Object.entries({
-    ...(await networkFiles(command.network)),
-    ...(script && { [SCRIPT]: script }),
-  })) {
-    if (path !== SCRIPT && !(await points.ensure(path, true))) continue;
-    const file = join(bundle.path, `file-${binds.size}`);
-    await writeFile(file, content);
-    await Promise.all([chmod(file, path === SCRIPT ? 0o755 : 0o644), chown(file, uid, gid)]);
-    binds.set(path, file);
-  }
-  const rootfs = mapping ? join(bundle.path, 'rootfs') : workspace.path;
-  await writeFile(
-    join(bundle.path, 'config.json'),
-    JSON.stringify(runtimeSpec({ ...command, rootfs, account, mapping, binds })),
+  const { exitCode, killer, complaint } = await runInSandbox(
+    workspace.path,
+    { ...command, account, mapping: store.mapping },
+    { runtime, stage: () => store.stage(task.signal), onOutput: options.onOutput, signal: task.signal },
   );
-  if (!mapping) return await runBundle(runtime, bundle.path, options.onOutput, task.signal);
-  await Promise.all([mkdir(rootfs), chown(bundle.path, 0, gid), chmod(bundle.path, 0o710)]);
-  await mount({ source: workspace.path, target: rootfs, flags: MountFlags.BIND });
-  await runBundle(runtime, bundle.path, options.onOutput, task.signal).finally(() => unmount(rootfs, { lazy: true }));
+  if (exitCode === 0) return;
+  const problem = complaint ?? (killer ? `the runtime was ended by ${killer}` : `it exited with status ${exitCode}`);
+  throw new OvermountError('BUILD_FAILED', problem, { exitCode: complaint ? undefined : (exitCode ?? undefined) });
 }
 
 export function networkOf({ flags }: Instruction): string {
