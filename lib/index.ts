@@ -42,10 +42,10 @@ export {
 } from './store/objects/repository.js';
 export type { StoredObject } from './store/objects/stored-object.js';
 export type { RepositoryOptions } from './store/options.js';
-export type { IdPool } from './store/ownership/auto-map.js';
+export type { IdPool } from './store/ownership/id-pool.js';
 export { parentOwners } from './store/ownership/parent-owners.js';
 export type { Names } from './store/records/names.js';
-export type { ObjectKind } from './store/store.js';
+export type { ObjectKind } from './store/records/schema.js';
 export type { RemoveOptions } from './store/transactions/removal.js';
 export type { LayerBlob } from './store/transactions/seal.js';
 export type { Extent, FileMetadata, FileType } from './sys/files/file-metadata.js';

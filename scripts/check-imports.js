@@ -1,46 +1,87 @@
-// Fails if a folder of lib/ imports upward. docs/architecture.md shows the same order.
+// Fails if a floor of lib/ imports upward, if files import each other in a circle, or if a folder is hard to take in.
+// docs/architecture.md shows the same order.
 import { readdirSync, readFileSync } from 'node:fs';
-import { dirname, join, relative, resolve } from 'node:path';
+import { basename, dirname, join, relative, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
-/** What each folder imports directly. It may also import what those may, and the files at the root of lib/. */
+/** What each floor imports directly. It may also import what those may, and common/. */
 const BENEATH = {
   sys: [],
   tar: ['sys'],
   archive: ['tar'],
   oci: [],
   drivers: ['archive'],
-  store: ['drivers', 'oci'],
+  runtime: ['drivers'],
+  store: ['runtime', 'oci'],
   transports: ['store'],
   config: ['store'],
   build: ['transports'],
 };
 const ENTRY_POINTS = ['index.ts', 'archive/index.ts', 'sys/index.ts'];
+const MAX_FILES = 14;
+/** These mean the same in every folder: its way in, and what its calls take. */
+const REPEATABLE = ['index.ts', 'options.ts'];
 
-const folderOf = (file) => (file.includes('/') ? file.split('/')[0] : '');
-const reach = (folder) => [folder, ...(BENEATH[folder] ?? []).flatMap(reach)];
+const floorOf = (file) => (file.includes('/') ? file.split('/')[0] : 'common');
+const reach = (floor) => [floor, ...(BENEATH[floor] ?? []).flatMap(reach)];
 
 function mayImport(file, target) {
-  const [from, to] = [folderOf(file), folderOf(target)];
-  if (from === 'cli') return to === 'cli' || to === '' || ENTRY_POINTS.includes(target);
+  const [from, to] = [floorOf(file), floorOf(target)];
+  if (from === 'cli') return to === 'cli' || to === 'common' || ENTRY_POINTS.includes(target);
   if (file === 'index.ts') return to !== 'cli';
-  return target !== 'index.ts' && (to === '' || reach(from).includes(to));
+  return target !== 'index.ts' && (to === 'common' || reach(from).includes(to));
+}
+
+const filesIn = (lib) =>
+  readdirSync(lib, { recursive: true })
+    .filter((name) => name.endsWith('.ts'))
+    .sort();
+
+/** Late imports and those of types count too. */
+function importsOf(lib, file) {
+  const specifiers = readFileSync(join(lib, file), 'utf8').matchAll(/\b(?:from|import)\s*\(?\s*'(\.[^']*)'/g);
+  return [...specifiers].map(([, path]) => relative(lib, resolve(lib, dirname(file), path)).replace(/\.js$/, '.ts'));
 }
 
 /** One line for each import that breaks the order. */
 export function violations(lib) {
-  const files = readdirSync(lib, { recursive: true }).filter((name) => name.endsWith('.ts'));
-  return files.sort().flatMap((file) => {
-    const specifiers = readFileSync(join(lib, file), 'utf8').matchAll(/\b(?:from|import)\s*\(?\s*'(\.[^']*)'/g);
-    return [...specifiers]
-      .map(([, specifier]) => relative(lib, resolve(lib, dirname(file), specifier)).replace(/\.js$/, '.ts'))
+  return filesIn(lib).flatMap((file) =>
+    importsOf(lib, file)
       .filter((target) => !mayImport(file, target))
-      .map((target) => `${file} may not import ${target}`);
-  });
+      .map((target) => `${file} may not import ${target}`),
+  );
+}
+
+/** One line for each import that closes a circle. */
+export function circles(lib) {
+  const unvisited = new Set(filesIn(lib));
+  function visit(file, path) {
+    if (path.includes(file)) return [`a circle: ${[...path.slice(path.indexOf(file)), file].join(' → ')}`];
+    if (!unvisited.delete(file)) return [];
+    return [...new Set(importsOf(lib, file))].flatMap((target) => visit(target, [...path, file]));
+  }
+  return [...unvisited].flatMap((file) => visit(file, []));
+}
+
+/** One line for each file that is on no floor, each crowded folder, and each name that two files have. */
+export function clutter(lib) {
+  const files = filesIn(lib);
+  const groups = (keyOf) =>
+    [...new Set(files.map(keyOf))].map((key) => [key, files.filter((file) => keyOf(file) === key)]);
+  return [
+    ...files.filter((file) => !file.includes('/') && file !== 'index.ts').map((file) => `${file} belongs in a folder`),
+    ...groups(dirname)
+      .filter(([, members]) => members.length > MAX_FILES)
+      .map(([folder, { length }]) => `${folder}/ has ${length} files; split it by concern, to ${MAX_FILES} or fewer`),
+    ...groups((file) => basename(file))
+      .filter(([name, members]) => members.length > 1 && !REPEATABLE.includes(name))
+      .map(([, members]) => `${members.join(' and ')} have the same name`),
+  ];
 }
 
 if (process.argv[1] === fileURLToPath(import.meta.url)) {
-  const found = violations(fileURLToPath(new URL('../lib', import.meta.url)));
-  console.log(found.join('\n') || 'Every import points downward.');
+  const lib = fileURLToPath(new URL('../lib', import.meta.url));
+  const found = [...violations(lib), ...circles(lib), ...clutter(lib)];
+  console.log(found.join('\n') || 'Every import points downward, and none closes a circle.');
   process.exitCode = found.length > 0 ? 1 : 0;
 }

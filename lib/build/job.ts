@@ -22,8 +22,7 @@ import { type RegistrySettings, resolveSettings } from '../transports/registry/o
 import { pull } from '../transports/registry/pull.js';
 import { Arguments } from './language/arguments.js';
 import type { BuildOptions } from './options.js';
-import type { SourceTree } from './steps/copy-action.js';
-import type { Origin } from './steps/copy-parts.js';
+import type { Origin, SourceTree } from './steps/copy-parts.js';
 import type { Workspace } from './steps/workspace.js';
 
 export class Job implements AsyncDisposable {

@@ -12,7 +12,8 @@ import { StageSettings } from './language/stage-settings.js';
 import { expand } from './language/words.js';
 import type { CopiedFiles } from './options.js';
 import { nop } from './steps/action.js';
-import { copyAction, type SourceTree } from './steps/copy-action.js';
+import { copyAction } from './steps/copy-action.js';
+import type { SourceTree } from './steps/copy-parts.js';
 import { runAction } from './steps/run-action.js';
 
 /** What `COPY --from` names. */

@@ -13,7 +13,8 @@ import { idsOfProcess, lacksOfProcess } from '../drivers/ownership/restrictions.
 import { Lock } from '../sys/files/lock.js';
 import { removeTree } from '../sys/io/batch.js';
 import { isDamage, readRecord } from './records/record-file.js';
-import { KINDS, Store, type StoreSettings } from './store.js';
+import { KINDS } from './records/schema.js';
+import { Store, type StoreSettings } from './store.js';
 
 export const FORMAT_VERSION = 1;
 export const FORMAT_FILE = 'format.json';

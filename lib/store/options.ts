@@ -8,7 +8,7 @@ import { type DriverName, expectDriver } from '../drivers/index.js';
 import { type DriverOptions, expectDriverOptions } from '../drivers/options.js';
 import { expectMapping } from '../drivers/ownership/mapping.js';
 import { openStore } from './format.js';
-import { expectIdPool, type IdPool } from './ownership/auto-map.js';
+import { expectIdPool, type IdPool } from './ownership/id-pool.js';
 import type { Store } from './store.js';
 
 /** `uidMap` and `gidMap` apply to the mounts of images, and to new containers and open layers. */

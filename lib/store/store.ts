@@ -2,6 +2,7 @@
 //
 // A change is prepared under tmp/, synced, and published by renames while the store's lock is held. That lock is
 // held only for such short steps, and its holder waits for no other. Readers take none.
+
 import { randomBytes } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { mkdir, open, rename, rm } from 'node:fs/promises';
@@ -17,23 +18,9 @@ import { Lock } from '../sys/files/lock.js';
 import { Scratch } from '../sys/mounts/scratch.js';
 import { bootId } from '../sys/process/process.js';
 import type { AdditionalStore } from './additional/contract.js';
-import type { IdPool } from './ownership/auto-map.js';
+import type { IdPool } from './ownership/id-pool.js';
+import { isId, type ObjectKind } from './records/schema.js';
 import { JOURNAL, replayJournal } from './transactions/journal.js';
-
-export const KINDS = ['layer', 'image', 'container'] as const;
-/** The three things that a repository holds. */
-export type ObjectKind = 'layer' | 'image' | 'container';
-
-const ID = /^[A-Za-z0-9][\w.-]{0,127}$/;
-
-/** Whether a string is safe to use as a directory's name. */
-export function isId(value: unknown): value is string {
-  return typeof value === 'string' && ID.test(value);
-}
-
-export function randomId(): string {
-  return randomBytes(32).toString('hex');
-}
 
 export interface StoreSettings {
   durable: boolean;

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { violations } from '../../scripts/check-imports.js';
+import { circles, clutter, violations } from '../../scripts/check-imports.js';
 import { treeOf } from '../support/tree.js';
 
 test('upward and sideways imports are found, and downward ones pass', () => {
@@ -16,5 +16,43 @@ test('upward and sideways imports are found, and downward ones pass', () => {
     'oci/a.ts may not import sys/a.ts',
     'store/a.ts may not import index.ts',
     'sys/a.ts may not import tar/b.ts',
+  ]);
+});
+
+test('the runtime serves the store and the builder, and knows neither', () => {
+  const lib = treeOf({
+    'common/a.ts': "import '../sys/a.js';",
+    'runtime/a.ts': "import '../common/a.js'; import '../drivers/layer/a.js'; import '../store/objects/a.js';",
+    'store/objects/a.ts': "import '../../runtime/a.js';",
+    'build/steps/a.ts': "import '../../runtime/a.js';",
+  });
+  expect(violations(lib)).toEqual([
+    'common/a.ts may not import sys/a.ts',
+    'runtime/a.ts may not import store/objects/a.ts',
+  ]);
+});
+
+test('circles are found, through types and late imports too, and two ways to one file are none', () => {
+  const lib = treeOf({
+    'store/a.ts': "import './b.js'; import './c.js';",
+    'store/b.ts': "import './c.js';",
+    'store/c.ts': "import type { d } from './inner/d.js';",
+    'store/e.ts': "export { c } from './c.js';",
+    'store/inner/d.ts': "await import('../e.js');",
+    'tar/a.ts': "import './b.js'; import './c.js';",
+    'tar/b.ts': "import './c.js';",
+    'tar/c.ts': '',
+  });
+  expect(circles(lib)).toEqual(['a circle: store/c.ts → store/inner/d.ts → store/e.ts → store/c.ts']);
+});
+
+test('loose files, crowded folders and repeated names are found', () => {
+  const many = (folder, length) => Array.from({ length }, (_, at) => `${folder}/${folder}-${at}.ts`);
+  const allowed = ['index.ts', 'oci/index.ts', 'oci/options.ts', 'cli/options.ts', ...many('tar', 14)];
+  const paths = [...allowed, 'loose.ts', ...many('sys', 15), 'archive/copy.ts', 'build/steps/copy.ts'];
+  expect(clutter(treeOf(Object.fromEntries(paths.map((path) => [path, '']))))).toEqual([
+    'loose.ts belongs in a folder',
+    'sys/ has 15 files; split it by concern, to 14 or fewer',
+    'archive/copy.ts and build/steps/copy.ts have the same name',
   ]);
 });

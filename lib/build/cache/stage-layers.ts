@@ -13,7 +13,7 @@ import type { Job } from '../job.js';
 import { during, type Instruction } from '../language/instruction.js';
 import type { Action } from '../steps/action.js';
 import { nop } from '../steps/action.js';
-import type { SourceTree } from '../steps/copy-action.js';
+import type { SourceTree } from '../steps/copy-parts.js';
 import { Workspace } from '../steps/workspace.js';
 
 const hashOf = (...parts: unknown[]): string => hexOf(digestOf(JSON.stringify(parts)));

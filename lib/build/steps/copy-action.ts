@@ -15,14 +15,8 @@ import type { Action } from './action.js';
 import { nop } from './action.js';
 import { download } from './add-url.js';
 import { type Copy, copyInto, modeOf } from './copy-into.js';
+import type { SourceTree } from './copy-parts.js';
 import { inlinePart, localParts, type Origin, type Part, remotePart } from './copy-parts.js';
-
-/** A stage or an image that is copied from. */
-export interface SourceTree {
-  /** Equal only where its files are. Undefined while they are in no sealed layer. */
-  identity: string | undefined;
-  open(): Promise<Origin & AsyncDisposable>;
-}
 
 const isUrl = (word: string): boolean => /^https?:\/\//i.test(word);
 const isGit = (word: string): boolean =>

@@ -21,6 +21,13 @@ export interface Origin extends IdMapOptions {
   label: string;
 }
 
+/** A stage or an image that is copied from. */
+export interface SourceTree {
+  /** Equal only where its files are. Undefined while they are in no sealed layer. */
+  identity: string | undefined;
+  open(): Promise<Origin & AsyncDisposable>;
+}
+
 export interface Part {
   /** A single file, which may be given the destination's own name. */
   file?: string | undefined;

@@ -1,8 +1,7 @@
 import type { Digest } from '../../common/digest.js';
 import type { Foreign } from '../../drivers/driver.js';
 import type { Mapping } from '../../drivers/ownership/mapping.js';
-import type { Key, Records } from '../records/records.js';
-import type { ObjectKind } from '../store.js';
+import type { Key, ObjectKind, RecordFields } from '../records/schema.js';
 
 /** An image that a store has, and that cannot be used from here. */
 export interface LeftOut {
@@ -15,7 +14,7 @@ export interface LeftOut {
 export interface AdditionalStore {
   readonly path: string;
   ids(kind: ObjectKind): Promise<string[]>;
-  record<K extends ObjectKind>(kind: K, id: string): Promise<Records[K] | undefined>;
+  record<K extends ObjectKind>(kind: K, id: string): Promise<RecordFields[K] | undefined>;
   names(key: Key): Promise<string[]>;
   /** The ID of the object that has exactly this name. */
   owner(kind: ObjectKind, name: string): Promise<string | undefined>;

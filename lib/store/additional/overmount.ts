@@ -10,7 +10,8 @@ import { currentNames, ownerOf } from '../records/names.js';
 import { isDamage, unlessDamaged } from '../records/record-file.js';
 import { documentsIn, findRecord, idsOf, type LayerRecord, resolveLayer } from '../records/records.js';
 import { referrersOf } from '../records/refs.js';
-import type { ObjectKind, Store } from '../store.js';
+import type { ObjectKind } from '../records/schema.js';
+import type { Store } from '../store.js';
 import type { AdditionalStore, LeftOut } from './contract.js';
 
 async function formatOf({ root, driver, rootless, options }: Store): Promise<Omit<LowerDir, 'path'> | undefined> {

@@ -1,4 +1,5 @@
 // The overlay store of podman, buildah or CRI-O.
+
 import { readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Markers } from '../../archive/whiteout.js';
@@ -8,7 +9,7 @@ import { listXattrs } from '../../sys/files/xattr.js';
 import { inUserNamespace } from '../../sys/process/process.js';
 import { ownIdRanges } from '../../sys/process/user-namespace.js';
 import type { Records } from '../records/records.js';
-import type { ObjectKind } from '../store.js';
+import type { ObjectKind } from '../records/schema.js';
 import type { AdditionalStore, LeftOut } from './contract.js';
 import { type PodmanImage, type PodmanIndex, type PodmanLayer, readIndex } from './podman-index.js';
 import { readLock, readMappings, versionOf } from './podman-lists.js';

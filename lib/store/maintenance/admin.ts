@@ -13,8 +13,10 @@ import { countHolds, mountPathOf } from '../mounts/hold-files.js';
 import { type ForceUnmountOptions, reclaimMount, releaseHold } from '../mounts/holds.js';
 import type { Repository } from '../objects/repository.js';
 import { storeOf } from '../objects/stored-object.js';
-import { idsOf, type Key, layersBottomUp } from '../records/records.js';
-import { isId, KINDS, type Store } from '../store.js';
+import { idsOf, layersBottomUp } from '../records/records.js';
+import type { Key } from '../records/schema.js';
+import { isId, KINDS } from '../records/schema.js';
+import type { Store } from '../store.js';
 import { removeObjects } from '../transactions/removal.js';
 import { collect } from './gc.js';
 

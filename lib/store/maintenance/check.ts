@@ -6,18 +6,10 @@ import { chainOf } from '../../drivers/driver.js';
 import type { Repository } from '../objects/repository.js';
 import { storeOf } from '../objects/stored-object.js';
 import { unlessDamaged } from '../records/record-file.js';
-import {
-  findRecord,
-  hasObject,
-  idsOf,
-  type Key,
-  keyName,
-  layersBottomUp,
-  resolveLayer,
-  sameKey,
-} from '../records/records.js';
+import { findRecord, hasObject, idsOf, keyName, layersBottomUp, resolveLayer, sameKey } from '../records/records.js';
 import { referrersOf } from '../records/refs.js';
-import { KINDS, type ObjectKind, type Store } from '../store.js';
+import { type Key, KINDS, type ObjectKind } from '../records/schema.js';
+import type { Store } from '../store.js';
 import { describe, removeObjects } from '../transactions/removal.js';
 import { contentFaults, type Fault, structuralFaults } from './diagnose.js';
 import { rebuildRecord } from './rebuild.js';

@@ -19,14 +19,14 @@ import {
   dependenciesOf,
   existsAnywhere,
   findRecord,
-  type Key,
   type LayerRecord,
   type Records,
   resolveLayer,
   sealedId,
 } from '../records/records.js';
 import { addRefs, DIGEST_FOLDERS, digestsOf, refPath, targetsOf } from '../records/refs.js';
-import type { ObjectKind, Store } from '../store.js';
+import type { Key, ObjectKind } from '../records/schema.js';
+import type { Store } from '../store.js';
 import { Lease } from '../transactions/lease.js';
 
 export interface Fault {

@@ -18,18 +18,12 @@ import type { Repository } from '../objects/repository.js';
 import { storeOf } from '../objects/stored-object.js';
 import { ownerOf, readIndex } from '../records/names.js';
 import { unlessDamaged } from '../records/record-file.js';
-import {
-  BORROWED,
-  dependenciesOf,
-  existsAnywhere,
-  findRecord,
-  hasObject,
-  idsOf,
-  type Key,
-} from '../records/records.js';
+import { BORROWED, dependenciesOf, existsAnywhere, findRecord, hasObject, idsOf } from '../records/records.js';
 import { addRefs, referrersOf, refPath, sweepRefs } from '../records/refs.js';
+import type { Key } from '../records/schema.js';
+import { isId, KINDS } from '../records/schema.js';
 import { recallStep, STEPS } from '../records/step-cache.js';
-import { isId, KINDS, type Store } from '../store.js';
+import type { Store } from '../store.js';
 import { removeObjects } from '../transactions/removal.js';
 
 /** What `gc` cleared away. */

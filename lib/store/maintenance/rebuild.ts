@@ -9,15 +9,14 @@ import {
   findRecord,
   hasObject,
   isMountSettings,
-  type Key,
   type LayerRecord,
-  type MountSettings,
   type Records,
   recordPath,
   SETTINGS_FILE,
 } from '../records/records.js';
 import { DIGEST_FOLDERS, digestsOf, parseKey, refPath } from '../records/refs.js';
-import type { ObjectKind, Store } from '../store.js';
+import type { Key, MountSettings, ObjectKind } from '../records/schema.js';
+import type { Store } from '../store.js';
 import type { LayerBlob } from '../transactions/seal.js';
 import { ownFault } from './diagnose.js';
 

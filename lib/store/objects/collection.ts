@@ -7,7 +7,8 @@ import { resolveName } from '../records/names.js';
 import { unlessDamaged } from '../records/record-file.js';
 import { findAnywhere, idsOf, notFound, type Records } from '../records/records.js';
 import { idsBeginning, referrersOf } from '../records/refs.js';
-import { isId, type ObjectKind, type Store } from '../store.js';
+import { isId, type ObjectKind } from '../records/schema.js';
+import type { Store } from '../store.js';
 import { StoredObject, storeOf } from './stored-object.js';
 
 const MAX_MATCHES_NAMED = 10;

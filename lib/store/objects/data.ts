@@ -12,7 +12,8 @@ import { type Chunks, Input, readRange, type Source } from '../../common/source.
 import { compareNames, quote } from '../../common/text.js';
 import { checkFreeName } from '../records/names.js';
 import { damaged, unlessDamaged, unlessGone } from '../records/record-file.js';
-import { type Key, requireOwn } from '../records/records.js';
+import { requireOwn } from '../records/records.js';
+import type { Key } from '../records/schema.js';
 import type { Store } from '../store.js';
 
 /** One item of an object's `data`. */

@@ -2,7 +2,8 @@ import { join } from 'node:path';
 import { OvermountError, operation } from '../../common/errors.js';
 import { wrongArgument } from '../../common/expect.js';
 import { readRecord } from '../records/record-file.js';
-import { type Key, requireOwn } from '../records/records.js';
+import { requireOwn } from '../records/records.js';
+import type { Key } from '../records/schema.js';
 import type { Store } from '../store.js';
 
 export const METADATA_FILE = 'metadata.json';

@@ -3,8 +3,9 @@ import { wrongArgument } from '../../common/expect.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { diskUsageOf } from '../maintenance/usage.js';
 import { Names } from '../records/names.js';
-import { existsAnywhere, type Key, type Records } from '../records/records.js';
-import type { ObjectKind, Store } from '../store.js';
+import { existsAnywhere, type Records } from '../records/records.js';
+import type { Key, ObjectKind } from '../records/schema.js';
+import type { Store } from '../store.js';
 import { Data } from './data.js';
 import { Metadata } from './metadata.js';
 

@@ -6,7 +6,6 @@ import { contentOf } from '../../archive/view/file-content.js';
 import type { Node } from '../../archive/view/view.js';
 import { walkAll } from '../../archive/view/walk.js';
 import { OvermountError, throwIfAborted } from '../../common/errors.js';
-import { expectInteger, expectKeys, expectString, wrongArgument } from '../../common/expect.js';
 import { quote } from '../../common/text.js';
 import type { TaskContext } from '../../drivers/driver.js';
 import { expectMapping, type Mapping, usableIds } from '../../drivers/ownership/mapping.js';
@@ -16,34 +15,10 @@ import { type IdSpan, mapSpans, subordinateIds } from '../../sys/process/subordi
 import { unlessDamaged } from '../records/record-file.js';
 import { findRecord, idsOf, type ResolvedLayer } from '../records/records.js';
 import type { Store } from '../store.js';
-
-/** The IDs that are shared out among the containers that ask for `autoMap`. */
-export interface IdPool {
-  /** Whose ranges in /etc/subuid and /etc/subgid. Default `containers`; in a user namespace, all its IDs but 0. */
-  user?: string | undefined;
-  /** In place of a user's. They serve for group IDs too. */
-  ranges?: readonly IdSpan[] | undefined;
-  /** The fewest IDs that a container gets. Default 1024. */
-  minSize?: number | undefined;
-  /** An image that needs more is refused. Default 65536. */
-  maxSize?: number | undefined;
-}
+import type { IdPool } from './id-pool.js';
 
 const NOBODY = 65534;
 const MAX_ACCOUNT_BYTES = 2 ** 24;
-
-export function expectIdPool(pool: IdPool = {}): IdPool {
-  expectKeys('options.idPool', pool, ['user', 'ranges', 'minSize', 'maxSize']);
-  const { user, ranges, minSize = Math.min(1024, pool.maxSize ?? 1024), maxSize = Math.max(65536, minSize) } = pool;
-  if (user !== undefined) expectString('options.idPool.user', user);
-  if (ranges !== undefined && !Array.isArray(ranges)) throw wrongArgument('options.idPool.ranges', 'an array', ranges);
-  for (const [at, range] of (ranges ?? []).entries()) {
-    const start = expectInteger(`options.idPool.ranges[${at}].start`, range?.start, MAX_ID, 1);
-    expectInteger(`options.idPool.ranges[${at}].size`, range.size, MAX_ID + 1 - start, 1);
-  }
-  expectInteger('options.idPool.maxSize', maxSize, MAX_ID, expectInteger('options.idPool.minSize', minSize, MAX_ID, 1));
-  return { user, ranges, minSize, maxSize };
-}
 
 /** The highest ID in /etc/passwd or /etc/group. Nearly every image lists "nobody", and nearly none needs it. */
 async function highestListed(node: Node | undefined): Promise<number> {

@@ -5,8 +5,9 @@ import type { Store } from '../store.js';
 import { isDiskFull } from '../transactions/journal.js';
 import type { LayerBlob } from '../transactions/seal.js';
 import { readRecord, unlessDamaged } from './record-file.js';
-import { hasObject, type Key } from './records.js';
+import { hasObject } from './records.js';
 import { addRefs, DIGEST_FOLDERS, digestsOf, refPath } from './refs.js';
+import type { Key } from './schema.js';
 
 export interface KnownBlob extends LayerBlob {
   /** The registries' repositories that it has been seen in, the latest first. */

@@ -7,10 +7,12 @@ import { ifExists, OvermountError, operation } from '../../common/errors.js';
 import { expectString } from '../../common/expect.js';
 import { printable, quote } from '../../common/text.js';
 import { expandReference, normalizeReference } from '../../oci/reference.js';
-import { isId, type ObjectKind, type Store } from '../store.js';
+import type { Store } from '../store.js';
 import { Plan } from '../transactions/journal.js';
 import { readRecord, unlessDamaged } from './record-file.js';
-import { type Key, requireOwn } from './records.js';
+import { requireOwn } from './records.js';
+import type { Key } from './schema.js';
+import { isId, type ObjectKind } from './schema.js';
 
 export const NAMES_FILE = 'names.json';
 const MAX_NAME_LENGTH = 4096;

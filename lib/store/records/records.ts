@@ -1,4 +1,4 @@
-// The record of each kind of object.
+// Reads and checks records, the store's own and those of additional stores.
 
 import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -7,65 +7,24 @@ import { ifExists, OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import type { LayerFiles } from '../../drivers/driver.js';
 import { removedByOwner } from '../../drivers/layer/tar-file.js';
-import type { Mapping } from '../../drivers/ownership/mapping.js';
 import { isMapping } from '../../drivers/ownership/mapping.js';
 import { chainId } from '../../oci/config.js';
 import type { AdditionalStore } from '../additional/contract.js';
-import { isId, type ObjectKind, type Store } from '../store.js';
+import type { Store } from '../store.js';
 import { damaged, readRecord, unlessDamaged } from './record-file.js';
+import type { Key, RecordFields } from './schema.js';
+import { isId, type ObjectKind } from './schema.js';
 
-interface Common {
-  id: string;
-  /** When it entered the repository, in RFC 3339. */
-  created: string;
-  /** The additional store that it was found in. This is never on disk. */
-  home?: AdditionalStore;
-}
+/** A record as it is read. `home` is the additional store that it was found in, and is never on disk. */
+export type Records = { [K in ObjectKind]: RecordFields[K] & { home?: AdditionalStore } };
+export type LayerRecord = Records['layer'];
+export type ImageRecord = Records['image'];
+export type ContainerRecord = Records['container'];
 
-/** How an open layer is mounted. */
-export interface MountSettings {
-  mapping?: Mapping | undefined;
-  volatile?: true | undefined;
-  label?: string | undefined;
-}
-
-/** A second copy of them, from which a damaged record is rebuilt. */
+/** A second copy of an open layer's `MountSettings`, from which a damaged record is rebuilt. */
 export const SETTINGS_FILE = 'mount.json';
 /** The folder for what is derived from the layers of additional stores. */
 export const BORROWED = 'borrowed';
-
-export interface LayerRecord extends Common, MountSettings {
-  parent?: string | undefined;
-  /** The additional store that had the parent. */
-  parentStore?: string | undefined;
-  /** Absent from an open layer. */
-  tar?: { digest: Digest; size: number };
-  /** Made by a commit here, so there may be no other copy. */
-  committed?: true | undefined;
-  /** The container that it was made for. */
-  container?: string | undefined;
-}
-
-export interface ImageRecord extends Common {
-  /** The top layer. Absent from an image with no layers. */
-  layer?: string | undefined;
-}
-
-export interface ContainerRecord extends Common, Pick<MountSettings, 'mapping'> {
-  image: string;
-  layer: string;
-}
-
-export interface Records {
-  layer: LayerRecord;
-  image: ImageRecord;
-  container: ContainerRecord;
-}
-
-export interface Key {
-  kind: ObjectKind;
-  id: string;
-}
 
 const optionalId = (value: unknown): boolean => value === undefined || isId(value);
 

@@ -6,9 +6,11 @@ import { dirname, join } from 'node:path';
 import { type Digest, isDigest } from '../../common/digest.js';
 import { ifExists } from '../../common/errors.js';
 import { removeTree } from '../../sys/io/batch.js';
-import { isId, type ObjectKind, type Store } from '../store.js';
+import type { Store } from '../store.js';
 import { isDamage } from './record-file.js';
-import { dependenciesOf, findRecord, hasObject, idsOf, type Key, type Records, sameKey } from './records.js';
+import { dependenciesOf, findRecord, hasObject, idsOf, type Records, sameKey } from './records.js';
+import type { Key } from './schema.js';
+import { isId, type ObjectKind } from './schema.js';
 
 /** The folders in which a layer notes each form of its tar, and an image keeps its manifests, by SHA-256. */
 export const DIGEST_FOLDERS: Partial<Record<ObjectKind, string>> = { layer: 'blobs', image: 'manifests' };

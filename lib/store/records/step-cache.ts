@@ -2,9 +2,10 @@
 // A place stands for an instruction and all that led to it, and a key for what it read. Both are hashes in hex.
 import { mkdir, stat, writeFile } from 'node:fs/promises';
 import { ifExists } from '../../common/errors.js';
-import { isId, type Store } from '../store.js';
+import type { Store } from '../store.js';
 import { isDiskFull } from '../transactions/journal.js';
 import { readRecord, unlessDamaged } from './record-file.js';
+import { isId } from './schema.js';
 
 export const STEPS = 'steps';
 

@@ -3,17 +3,10 @@ import { stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { history, indexPath, planNames } from '../records/names.js';
-import {
-  dependenciesOf,
-  findRecord,
-  getRecord,
-  type Key,
-  type LayerRecord,
-  type Records,
-  sameKey,
-} from '../records/records.js';
+import { dependenciesOf, findRecord, getRecord, type LayerRecord, type Records, sameKey } from '../records/records.js';
 import { addRefs, bucketOf, DIGEST_FOLDERS, refPath, sweepRefs, type Target } from '../records/refs.js';
-import type { ObjectKind, Store } from '../store.js';
+import type { Key, ObjectKind } from '../records/schema.js';
+import type { Store } from '../store.js';
 import { Plan } from './journal.js';
 import type { Removal } from './removal.js';
 

@@ -14,8 +14,9 @@ import { releaseHold } from '../mounts/holds.js';
 import { findOutsideUse, type OutsideUse, outwait } from '../mounts/outside-users.js';
 import { currentNames, indexPath } from '../records/names.js';
 import { unlessDamaged } from '../records/record-file.js';
-import { findRecord, hasObject, type Key, type LayerRecord, sameKey } from '../records/records.js';
+import { findRecord, hasObject, type LayerRecord, sameKey } from '../records/records.js';
 import { referrersOf, refPath, targetsOf } from '../records/refs.js';
+import type { Key } from '../records/schema.js';
 import type { Store } from '../store.js';
 import { Plan } from './journal.js';
 

@@ -14,10 +14,8 @@ import type { Scratch } from '../../sys/mounts/scratch.js';
 import { formatHistory, NAMES_FILE, normalizeName } from '../records/names.js';
 import {
   findRecord,
-  type Key,
   keyName,
   type LayerRecord,
-  type MountSettings,
   type Records,
   type ResolvedLayer,
   recordPath,
@@ -26,7 +24,8 @@ import {
   sealedId,
 } from '../records/records.js';
 import { DIGEST_FOLDERS } from '../records/refs.js';
-import type { ObjectKind, Store } from '../store.js';
+import type { Key, MountSettings, ObjectKind } from '../records/schema.js';
+import type { Store } from '../store.js';
 import { Lease } from './lease.js';
 import { layerExists, publish, type Staged } from './publish.js';
 import { Removal } from './removal.js';

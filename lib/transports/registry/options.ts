@@ -1,3 +1,4 @@
+import { OvermountError } from '../../common/errors.js';
 import { expectBoolean, expectInteger, expectPath, expectString, expectStrings } from '../../common/expect.js';
 import { type RetryOptions, resolveRetry } from '../transfer/retry.js';
 
@@ -47,3 +48,7 @@ export function resolveSettings(options: RegistryOptions): RegistrySettings {
     stallTimeout: expectInteger('options.stallTimeout', options.stallTimeout ?? 60_000, 2 ** 31 - 1, 1),
   };
 }
+
+/** For what we refuse ourselves, before a registry is asked. */
+export const invalidCredentials = (message: string): OvermountError =>
+  new OvermountError('INVALID_CREDENTIALS', message);

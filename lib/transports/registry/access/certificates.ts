@@ -9,7 +9,7 @@ import { ifExists } from '../../../common/errors.js';
 import { quote } from '../../../common/text.js';
 import { decodeTextFile } from '../../../common/text-file.js';
 import type { RegistrySettings } from '../options.js';
-import { invalidCredentials } from '../protocol/refusal.js';
+import { invalidCredentials } from '../options.js';
 
 const PEM = /-----BEGIN CERTIFICATE-----[^-]*-----END CERTIFICATE-----/g;
 

@@ -9,7 +9,7 @@ import { isObject, type JsonObject } from '../../../common/json.js';
 import { quote } from '../../../common/text.js';
 import { decodeTextFile } from '../../../common/text-file.js';
 import type { Credentials } from '../options.js';
-import { invalidCredentials } from '../protocol/refusal.js';
+import { invalidCredentials } from '../options.js';
 
 /** The name under which Docker keeps Docker Hub's. */
 const HUB_KEY = 'https://index.docker.io/v1/';

@@ -62,7 +62,3 @@ export function violation(response: Response, problem: string): OvermountError {
     new OvermountError('REGISTRY_REFUSED', `${showUrl(response.url)} ${problem}`, { status: response.status }),
   );
 }
-
-/** For what we refuse ourselves, before a registry is asked. */
-export const invalidCredentials = (message: string): OvermountError =>
-  new OvermountError('INVALID_CREDENTIALS', message);
