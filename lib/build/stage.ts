@@ -2,7 +2,7 @@
 
 import { throwIfAborted } from '../common/errors.js';
 import { isObject, type JsonObject } from '../common/json.js';
-import { parseConfig } from '../oci/config.js';
+import { paddedHistory, parseConfig } from '../oci/config.js';
 import { configFor } from '../store/objects/image.js';
 import { type StageBase, StageLayers } from './cache/stage-layers.js';
 import type { Job } from './job.js';
@@ -159,11 +159,9 @@ export class Stage implements AsyncDisposable {
       this.#before.created ??
       new Date().toISOString();
     for (const step of history) created = step.created ??= created;
-    const past = Array.isArray(this.#before.history) ? this.#before.history.filter(isObject) : [];
     // A base that says nothing of its layers must not have our steps taken for theirs.
-    const lacking = Math.max(0, layerCount(this.#before) - past.filter((step) => !step.empty_layer).length);
-    const blank = Array.from({ length: lacking }, () => ({ created: this.#before.created }));
-    this.#config = configFor(top, { ...this.#settings.document, created, history: [...past, ...blank, ...history] });
+    const past = paddedHistory(this.#before, layerCount(this.#before));
+    this.#config = configFor(top, { ...this.#settings.document, created, history: [...past, ...history] });
     return this.#config;
   }
 }

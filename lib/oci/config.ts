@@ -114,15 +114,23 @@ export function platformOf(document: JsonObject): Platform | undefined {
   return os && architecture ? { os, architecture, variant } : undefined;
 }
 
+const layersIn = (history: readonly JsonObject[]): number => history.filter((step) => !step.empty_layer).length;
+
+/** A config's history, with a blank step for each of its `layers` that it says nothing of. */
+export function paddedHistory({ history, created }: JsonObject, layers: number): JsonObject[] {
+  const past = Array.isArray(history) ? history.filter(isObject) : [];
+  return [...past, ...Array.from({ length: Math.max(0, layers - layersIn(past)) }, () => ({ created }))];
+}
+
 /**
  * The bytes of a config for these layers. Readers insist that the history has one step for each layer, so it is
  * made to. `step` describes the top layer.
  */
 export function buildConfig(document: JsonObject, diffIds: readonly Digest[], step?: JsonObject): Buffer {
-  const past = Array.isArray(document.history) ? document.history.filter(isObject) : [];
-  const lacking = diffIds.length - (step ? 1 : 0) - past.filter((entry) => !entry.empty_layer).length;
-  const blank = (count: number): JsonObject[] => Array.from({ length: count }, () => ({ created: document.created }));
-  const history = lacking < 0 ? blank(diffIds.length - (step ? 1 : 0)) : [...past, ...blank(lacking)];
+  const below = diffIds.length - (step ? 1 : 0);
+  const padded = paddedHistory(document, below);
+  // Of a history with too many steps, there is no telling which are right.
+  const history = layersIn(padded) > below ? paddedHistory({ created: document.created }, below) : padded;
   const rootfs = { type: 'layers', diff_ids: diffIds };
   return Buffer.from(
     JSON.stringify({

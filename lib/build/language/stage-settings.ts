@@ -98,9 +98,12 @@ export class StageSettings {
   }
 
   /** In a JSON array, quotes have been dealt with already. */
+  word(instruction: Instruction, written: string): string {
+    return expand(written, instruction.escape, this.lookup, jsonForm(instruction.text) !== undefined);
+  }
+
   words(instruction: Instruction): string[] {
-    const isJson = jsonForm(instruction.text) !== undefined;
-    return wordsOf(instruction).map((word) => expand(word, instruction.escape, this.lookup, isJson));
+    return wordsOf(instruction).map((written) => this.word(instruction, written));
   }
 
   flag(instruction: Instruction, name: string): string | undefined {

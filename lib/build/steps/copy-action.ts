@@ -22,14 +22,22 @@ const isUrl = (word: string): boolean => /^https?:\/\//i.test(word);
 const isGit = (word: string): boolean =>
   /^(git@|git:\/\/|ssh:\/\/)/.test(word) || (isUrl(word) && /\.git(#.*)?$/.test(word));
 
-export function checkSource({ keyword }: Instruction, word: string, inContext: boolean): void {
+function checkSource({ keyword, flags }: Instruction, word: string): void {
   if (word === '') throw invalid('a source is empty');
   if (isGit(word)) throw invalid(`${keyword} of a git repository is not supported`);
   if (isUrl(word) && (keyword === 'COPY' || !URL.canParse(word)))
     throw invalid(keyword === 'COPY' ? 'COPY takes no URL; use ADD' : 'its URL is malformed');
-  if (inContext && /^\.\.(\/|$)/.test(posix.normalize(word))) {
+  if (!flags.has('from') && /^\.\.(\/|$)/.test(posix.normalize(word))) {
     throw new OvermountError('UNSAFE_PATH', `${quote(word)} lies outside the build context`, { path: word });
   }
+}
+
+/** Expands and checks one source, as it is written. Gives the heredoc too, if it names one. */
+export function readSource(settings: StageSettings, instruction: Instruction, written: string) {
+  const word = settings.word(instruction, written);
+  const heredoc = instruction.heredocs.find(({ marker }) => marker === written);
+  if (!heredoc) checkSource(instruction, word);
+  return { word, heredoc };
 }
 
 export function copyAction(
@@ -38,13 +46,14 @@ export function copyAction(
   instruction: Instruction,
   sourceTree: SourceTree | undefined,
 ): Action & AsyncDisposable {
-  const words = settings.words(instruction);
-  const [target, checksum] = [words.pop() as string, settings.flag(instruction, 'checksum')];
-  const heredocs = words.map((_, at) => instruction.heredocs.find(({ marker }) => marker === wordsOf(instruction)[at]));
+  const written = wordsOf(instruction);
+  const sources = written.slice(0, -1).map((each) => readSource(settings, instruction, each));
+  const [words, heredocs] = [sources.map(({ word }) => word), sources.map(({ heredoc }) => heredoc)];
+  const target = settings.word(instruction, written.at(-1) as string);
+  const checksum = settings.flag(instruction, 'checksum');
   const inline = heredocs.map(
     (each) => each && (each.expands ? expand(each.content, '\\', settings.lookup, true) : each.content),
   );
-  for (const [at, word] of words.entries()) if (!heredocs[at]) checkSource(instruction, word, !sourceTree);
   if (checksum !== undefined && (words.length > 1 || !isUrl(words[0] ?? '')))
     throw invalid('--checksum is for one URL');
   const copy: Copy = {

@@ -1,8 +1,8 @@
 // Finds the wrong values that need no build to be seen, so that they cost no work, and count in a skipped stage too.
 import { type Containerfile, wordsOf } from '../language/containerfile.js';
-import { during, type Instruction, jsonForm } from '../language/instruction.js';
+import { during, type Instruction } from '../language/instruction.js';
 import { StageSettings } from '../language/stage-settings.js';
-import { checkSource } from './copy-action.js';
+import { readSource } from './copy-action.js';
 import { modeOf } from './copy-into.js';
 import { networkOf } from './run-action.js';
 
@@ -17,12 +17,8 @@ function checkValues(instruction: Instruction): void {
     return;
   }
   if (isKnown(flags.get('chmod') ?? '')) modeOf(settings.flag(instruction, 'chmod'));
-  for (const word of heredocs.length > 0 ? [] : wordsOf(instruction).slice(0, -1).filter(isKnown))
-    checkSource(
-      instruction,
-      jsonForm(instruction.text) ? word : settings.expand(instruction, word),
-      !flags.has('from'),
-    );
+  const sources = heredocs.length > 0 ? [] : wordsOf(instruction).slice(0, -1);
+  for (const written of sources.filter(isKnown)) readSource(settings, instruction, written);
 }
 
 export async function precheck({ stages }: Containerfile): Promise<void> {
