@@ -14,7 +14,7 @@ export const EXHAUSTIVE = {
     sample: /under overlay|the overlay driver/,
   },
   'test/store/additional/additional.test.js': { tests: /from a read-only share/, sample: /of overlay serves overlay/ },
-  'test/store/neighbours.test.js': { tests: /^\S+ on (xfs|btrfs) > /, sample: /^btrfs on btrfs/ },
+  'test/store/transactions/neighbours.test.js': { tests: /^\S+ on (xfs|btrfs) > /, sample: /^btrfs on btrfs/ },
   'test/store/processes.test.js': { tests: /^eight processes/, sample: /\(overlay\)/ },
   'test/store/transactions/survival.test.js': {
     tests: /> (killed|aborted) at any step|^on a full/,

@@ -2,6 +2,8 @@ import { operation } from '../common/errors.js';
 import type { Repository } from '../store/objects/repository.js';
 import { type BuildOptions, type BuildResult, checkOptions } from './options.js';
 
+export type { BuildOptions, BuildResult, BuildStep, BuiltStage, CopiedFiles } from './options.js';
+
 /**
  * Builds an image from a Containerfile. The whole file is checked before anything is built, and stages that the target
  * does not need are skipped. A failure names its line and step, and leaves no container or mount.
