@@ -2,13 +2,16 @@
 
 import { mkdir, rmdir, unlink, writeFile } from 'node:fs/promises';
 import type { Owner } from '../archive/ownership/id-map.js';
-import { ancestorsOf, splitPath } from '../archive/path.js';
+import { ancestorsOf, isWithin, splitPath } from '../archive/path.js';
 import { nodeAt, realPathIn } from '../archive/view/dir.js';
 import { viewOf } from '../archive/view/view.js';
 import { OvermountError } from '../common/errors.js';
-import { encodeName } from '../common/text.js';
+import { encodeName, quote } from '../common/text.js';
 import { Handle, O_PATH } from '../sys/files/handle.js';
 import { runBatch } from '../sys/io/batch.js';
+import type { PreparedMount } from './extra-mounts.js';
+
+const OWN = ['proc', 'sys', 'dev'];
 
 export class MountPoints implements AsyncDisposable {
   readonly #root: Handle;
@@ -21,18 +24,43 @@ export class MountPoints implements AsyncDisposable {
     this.#owner = owner;
   }
 
+  /**
+   * Gives the mounts in the order in which to make them. One of `optional` is left out if the image has something else
+   * there, or if one of `required` covers it.
+   */
+  async provide(required: PreparedMount[], optional: PreparedMount[]): Promise<PreparedMount[]> {
+    for (const name of OWN) await this.#ensureDirectory(name);
+    const depthOf = (path: string): number => path.split('/').length;
+    const located = [];
+    for (const mount of [...required, ...optional])
+      located.push({ mount, path: await realPathIn(this.#root, mount.destination) });
+    const placed: typeof located = [];
+    for (const { mount, path } of located.sort((a, b) => depthOf(a.path) - depthOf(b.path))) {
+      // Inside another mount, the runtime makes the point, and the tree is not touched.
+      const isCovered = [...OWN, ...placed.map((each) => each.path)].some((outer) => isWithin(path, outer));
+      const isPlaced = isCovered ? required.includes(mount) : path !== '' && (await this.#ensure(path, mount.isFile));
+      if (isPlaced) placed.push({ mount, path });
+      else if (required.includes(mount)) {
+        const problem = `cannot mount a ${mount.isFile ? 'file' : 'directory'} on ${quote(mount.destination)}`;
+        throw new OvermountError('TYPE_CONFLICT', `${problem}: the image has something else there, or on the way`, {
+          path: mount.destination,
+        });
+      }
+    }
+    return placed.map(({ mount }) => mount);
+  }
+
   /** For what the runtime mounts itself. It would follow a symlink there on the host, and write where that leads. */
-  async ensureDirectory(name: string): Promise<void> {
+  async #ensureDirectory(name: string): Promise<void> {
     const { type = 'directory' } = nodeAt(viewOf([this.#root]), name) ?? {};
-    if (type === 'directory') return void (await this.ensure(name, false));
+    if (type === 'directory') return void (await this.#ensure(name, false));
     throw new OvermountError('UNSAFE_PATH', `RUN needs /${name} to be a directory, and the image has a ${type} there`, {
       path: `/${name}`,
     });
   }
 
   /** False if something of another kind is in the way. */
-  async ensure(unsafePath: string, isFile: boolean): Promise<boolean> {
-    const target = await realPathIn(this.#root, unsafePath);
+  async #ensure(target: string, isFile: boolean): Promise<boolean> {
     for (const path of [...ancestorsOf(target), target]) {
       const [node, wantsFile] = [nodeAt(viewOf([this.#root]), path), isFile && path === target];
       if (node && node.type !== (wantsFile ? 'file' : 'directory')) return false;

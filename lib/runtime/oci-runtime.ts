@@ -1,11 +1,12 @@
 // Drives runc, crun, or another program with their command line.
 
 import { execFile, spawn } from 'node:child_process';
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { chmodSync, closeSync, openSync } from 'node:fs';
 import { access, constants, readFile } from 'node:fs/promises';
 import { Socket } from 'node:net';
-import { basename, delimiter, join, resolve } from 'node:path';
+import { delimiter, join, resolve } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { ifExists, OvermountError, throwIfAborted } from '../common/errors.js';
@@ -80,7 +81,7 @@ export async function runBundle(
   signal: AbortSignal | undefined,
 ): Promise<Exit> {
   throwIfAborted(signal);
-  const [id, log] = [`overmount-${basename(bundle)}`, join(bundle, 'log')];
+  const [id, log] = [`overmount-${randomBytes(12).toString('hex')}`, join(bundle, 'log')];
   const state = ['--root', join(bundle, 'state')];
   const control = (...args: string[]): Promise<unknown> =>
     promisify(execFile)(runtime, [...state, ...args]).catch(() => {});

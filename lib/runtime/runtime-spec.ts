@@ -4,6 +4,7 @@ import type { Mapping } from '../drivers/ownership/mapping.js';
 import { inUserNamespace } from '../sys/process/process.js';
 import type { IdRange } from '../sys/process/user-namespace.js';
 import type { Account } from './accounts.js';
+import type { SpecMount } from './extra-mounts.js';
 
 export interface Sandbox {
   rootfs: string;
@@ -13,8 +14,8 @@ export interface Sandbox {
   account: Account;
   network: 'host' | 'none';
   mapping: Mapping | undefined;
-  /** Files of ours, by their paths inside. */
-  binds: Map<string, string>;
+  /** On top of /proc, /dev and /sys, in order. */
+  mounts: readonly SpecMount[];
 }
 
 export const HOSTNAME = 'overmount';
@@ -53,7 +54,7 @@ const MASKED = ['acpi', 'kcore', 'keys', 'latency_stats', 'sched_debug', 'scsi',
 );
 const READ_ONLY = ['asound', 'bus', 'fs', 'irq', 'sys', 'sysrq-trigger'].map((name) => `/proc/${name}`);
 
-function mountsOf({ network, mapping, binds }: Sandbox) {
+function mountsOf({ network, mapping, mounts }: Sandbox) {
   const safe = ['nosuid', 'noexec', 'nodev'];
   const own = (destination: string, type: string, ...options: string[]) => ({
     destination,
@@ -72,7 +73,7 @@ function mountsOf({ network, mapping, binds }: Sandbox) {
     isBorrowed
       ? { ...own('/sys', 'bind', 'rbind', ...safe, 'ro'), source: '/sys' }
       : own('/sys', 'sysfs', ...safe, 'ro'),
-    ...[...binds].map(([destination, source]) => ({ ...own(destination, 'bind', 'bind'), source })),
+    ...mounts.map(({ destination, type, source, options }) => ({ destination, type, source, options })),
   ];
 }
 

@@ -9,6 +9,8 @@ export interface MountEntry {
   device: string;
   type: string;
   source: string;
+  /** The mount's own, such as `ro` and `noexec`. */
+  flags: string[];
   /** As in `shared:2` and `master:1`. A private mount has none. */
   propagation: string[];
 }
@@ -31,6 +33,7 @@ export async function readMountTable(pid: number | 'self' = 'self'): Promise<Mou
       target: fieldOf(fields[4]),
       type: fieldOf(fields[rest + 1]),
       source: fieldOf(fields[rest + 2]),
+      flags: fieldOf(fields[5]).split(','),
       propagation: fields.slice(6, rest).filter((tag) => tag !== 'unbindable'),
     };
   });

@@ -1,0 +1,101 @@
+// What a command is given besides its root filesystem, and how each is put to the runtime.
+
+import { chmod, chown, realpath, stat, writeFile } from 'node:fs/promises';
+import { posix } from 'node:path';
+import type { Owner } from '../archive/ownership/id-map.js';
+import { inContext, OvermountError } from '../common/errors.js';
+import { quote } from '../common/text.js';
+import type { MountEntry } from '../sys/mounts/mount-table.js';
+
+/** A directory, file or socket of the host. Its files keep the owners that they have there. */
+export interface BindMount {
+  type?: 'bind' | undefined;
+  /** On the host. It must exist. */
+  source: string;
+  /** An absolute path in the container. */
+  target: string;
+  readOnly?: boolean | undefined;
+}
+
+/** An empty directory in memory, which goes when the command ends. */
+export interface TmpfsMount {
+  type: 'tmpfs';
+  /** An absolute path in the container. */
+  target: string;
+  /** In bytes. Default: half of the machine's memory. */
+  size?: number | undefined;
+  /** Default 0o1777, or the mode of the directory that it covers. */
+  mode?: number | undefined;
+}
+
+/** A file that is kept in memory only, such as a secret. */
+export interface ContentMount {
+  type: 'content';
+  /** An absolute path in the container. */
+  target: string;
+  content: string | Uint8Array;
+  /** As the container knows them. Default 0. */
+  uid?: number | undefined;
+  gid?: number | undefined;
+  /** Default 0o400. */
+  mode?: number | undefined;
+  /** Default true. What is written goes when the command ends. */
+  readOnly?: boolean | undefined;
+}
+
+/** Something that a command sees on top of its root filesystem. */
+export type ExtraMount = BindMount | TmpfsMount | ContentMount;
+
+/** An entry of `mounts` in a runtime's config.json. */
+export interface SpecMount {
+  destination: string;
+  type: string;
+  source: string;
+  options: string[];
+}
+
+export interface PreparedMount extends SpecMount {
+  isFile: boolean;
+}
+
+function destinationOf({ target }: ExtraMount): string {
+  const destination = posix.resolve('/', target);
+  if (destination !== '/') return destination;
+  throw new OvermountError('UNSAFE_PATH', `cannot mount on ${quote(target)}, which is the container's root`);
+}
+
+export function prepareTmpfs(mount: TmpfsMount): PreparedMount {
+  const { size, mode } = mount;
+  const options = ['nosuid', 'nodev', ...(size ? [`size=${size}`] : [])];
+  if (mode !== undefined) options.push(`mode=${mode.toString(8)}`);
+  return { destination: destinationOf(mount), type: 'tmpfs', source: 'tmpfs', options, isFile: false };
+}
+
+export async function prepareBind(mount: BindMount, table: readonly MountEntry[]): Promise<PreparedMount> {
+  const source = await realpath(mount.source).catch((error) => {
+    throw inContext(error, `the source of the mount on ${quote(mount.target)}`);
+  });
+  const contains = (outer: string, inner: string): boolean => `${inner}/`.startsWith(posix.join(outer, '/'));
+  // A user namespace may not drop a flag that the host has set, and a runtime drops those that it is not given.
+  const inherited = table.findLast(({ target }) => contains(target, source))?.flags ?? [];
+  const options = ['rbind', 'rprivate', 'nosuid', 'nodev', ...inherited.filter((flag) => flag === 'noexec')];
+  if (mount.readOnly || inherited.includes('ro')) options.push('ro');
+  // "ro" stops at the first mount. "rro" does not, but needs Linux 5.12, so it is asked for only where it matters.
+  if (mount.readOnly && table.some(({ target }) => target !== source && contains(source, target))) options.push('rro');
+  const isFile = !(await stat(source)).isDirectory();
+  return { destination: destinationOf(mount), type: 'bind', source, options, isFile };
+}
+
+/** Writes the file at `source`, which must be in memory. */
+export async function prepareContent(
+  mount: ContentMount,
+  source: string,
+  onHost: (owner: Owner) => Owner,
+): Promise<PreparedMount> {
+  const { uid, gid } = onHost({ uid: mount.uid ?? 0, gid: mount.gid ?? 0 });
+  await writeFile(source, mount.content, { mode: 0o600 });
+  await chown(source, uid, gid);
+  await chmod(source, mount.mode ?? 0o400);
+  const options = ['bind', ...(mount.readOnly === false ? [] : ['nosuid', 'nodev', 'ro'])];
+  return { destination: destinationOf(mount), type: 'bind', source, options, isFile: true };
+}
