@@ -12,7 +12,7 @@ import { testWithRootfs } from '../examples/fresh-rootfs.js';
 import { launch } from './support/cli.js';
 import { fakeRegistry, LOCAL } from './support/fake-registry.js';
 import { archive, dockerFiles, loadLayers, openRepo } from './support/images.js';
-import { fails, mountsUnder, needs, PROJECT, run, tempDir } from './support/system.js';
+import { fails, guarded, mountsUnder, needs, PROJECT, run, tempDir } from './support/system.js';
 import { dir, file, sparse, symlink, tar } from './support/tar.js';
 import { filesIn } from './support/tree.js';
 
@@ -75,7 +75,7 @@ describe('as root', () => {
     const [one, two] = await Promise.all([1, 2].map(() => ask('POST', `image=${registry.app}`)));
     expect([filesIn(one.path), fs.statSync(socketPath).mode & 0o077]).toEqual([{ 'etc/motd': 'hello' }, 0]);
     expect(await ask('POST', `image=${registry.app}:absent`)).toMatchObject({ code: 'REGISTRY_REFUSED' });
-    expect([await ask('DELETE', `id=${one.id}`), mountsUnder(place)]).toEqual([{}, [two.path]]);
+    expect([await ask('DELETE', `id=${one.id}`), mountsUnder(place)]).toEqual([{}, guarded(two.path)]);
     service.kill('SIGTERM');
     expect([(await service.ended).status, mountsUnder(place)]).toEqual([0, []]);
   });

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { command, MAIN } from '../support/cli.js';
 import { archive, configOf, dockerFiles, hex } from '../support/images.js';
-import { mountsUnder, needs, PROJECT, run, tempDir, tempFile } from '../support/system.js';
+import { guarded, mountsUnder, needs, PROJECT, run, tempDir, tempFile } from '../support/system.js';
 import { file, namesIn, tar } from '../support/tar.js';
 import { outline } from '../support/tree.js';
 
@@ -157,7 +157,7 @@ describe('as root', () => {
     expect(cli.ok('diff', 'work')).toBe('C /etc\nA /etc/\\x1b[2J\\x0aD x');
     expect(JSON.parse(cli.ok('diff', '--json', 'work'))[1]).toEqual({ kind: 'added', path: '/etc/\x1b[2J\nD x' });
     expect(cli.attempt(['unmount', 'work']).stderr).toContain('stays mounted');
-    expect(mountsUnder(cli.root)).toEqual([root]);
+    expect(mountsUnder(cli.root)).toEqual(guarded(root));
     cli.ok('unmount', 'work');
     expect(mountsUnder(cli.root)).toEqual([]);
   });

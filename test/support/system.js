@@ -54,6 +54,9 @@ export function mountsUnder(directory) {
   return points.map((line) => plain(line.split(' ')[4])).filter((path) => `${path}/`.startsWith(`${directory}/`));
 }
 
+/** What `mountsUnder` shows of one writable mount: its guard, and the mount itself. */
+export const guarded = (path) => [path, path];
+
 /** Those of the running test. They go together, since starting a program costs more than most tests do. */
 let directories;
 

@@ -63,6 +63,8 @@ export async function mountFuse(context: DriverContext, overlay: OverlayMount): 
   await mkdir(layer);
   await using _private = await privateDirectory(context, layer);
   await mount({ source: dirname(upper.path), target: layer, flags: MountFlags.BIND });
+  // As a peer of the original, it would get a copy of a mount made in there, and take both away when it goes.
+  await mount({ target: layer, flags: MountFlags.PRIVATE });
   await runProgram(mountProgram, options, overlay, staging.path).finally(() => unmount(layer, { lazy: true }));
 }
 

@@ -25,7 +25,7 @@ import {
   newHoldName,
   readHolds,
 } from './hold-files.js';
-import { describeUse, isMountedElsewhere, type OutsideUse, outwait, sourceOf } from './outside-users.js';
+import { describeUse, type OutsideUse, outwait, sourceOf, watchCopies } from './outside-users.js';
 
 /** A hold that this process has taken. */
 export interface OwnHold {
@@ -42,12 +42,9 @@ type Copies = 'keep' | 'keep-if-seen' | 'detach';
  */
 async function unmountLayer(store: Store, id: string, { lazy }: UnmountOptions, copies: Copies): Promise<void> {
   const target = mountPathOf(store, id);
-  const ours = copies === 'keep-if-seen' ? findMount(await readMountTable(), id) : undefined;
+  const isSeen = copies === 'keep-if-seen' ? await watchCopies(store, id) : async () => copies === 'keep';
   await detach(target, { lazy, keepGuard: true });
-  if (
-    existsSync(target) &&
-    (copies === 'detach' || (copies === 'keep-if-seen' && !(await isMountedElsewhere(store, id, ours))))
-  ) {
+  if (existsSync(target) && !(await isSeen())) {
     await removeGuard(target);
     // What has been written there from a namespace that never had the mount is not ours to delete.
     await ifExists(rmdir(target)).catch((error) => systemCode(error) === 'ENOTEMPTY' || Promise.reject(error));

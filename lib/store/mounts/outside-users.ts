@@ -10,12 +10,13 @@ import { GUARD_SOURCE } from '../../drivers/layer/guard.js';
 import {
   type MountEntry,
   type MountNamespace,
+  readMountTable,
   readNamespaces,
   visibleProcesses,
 } from '../../sys/mounts/mount-table.js';
 import { mountNamespace } from '../../sys/process/process.js';
 import type { Store } from '../store.js';
-import { isBeingWritten, mountPathOf } from './hold-files.js';
+import { findMount, isBeingWritten, mountPathOf } from './hold-files.js';
 
 export interface OutsideUse {
   /** Goes on from "it is". */
@@ -72,15 +73,25 @@ async function chrootedInto(directory: string): Promise<Sighting[]> {
   return pids.filter((_, at) => roots[at]?.startsWith(`${directory}/`)).map((pid) => ({ pid, copy: false }));
 }
 
+const otherNamespaces = async (): Promise<MountNamespace[]> =>
+  (await readNamespaces()).filter(({ id }) => id !== mountNamespace());
+
 /**
- * Whether another mount namespace still has a layer's mount, which was `ours` here a moment ago. A copy may be using it
- * by its path, and `runc exec` fails if that path is gone.
+ * Call it before a layer is unmounted here. What it gives tells afterwards whether another mount namespace still has the
+ * mount. A copy may be using it by its path, and `runc exec` fails if that path is gone.
  */
-export async function isMountedElsewhere(store: Store, id: string, ours: MountEntry | undefined): Promise<boolean> {
-  const others = (await readNamespaces()).filter((namespace) => namespace.id !== mountNamespace());
-  // fuse-overlayfs cannot be told what source to show.
-  const isSameFuse = ({ type, device }: MountEntry): boolean => type.startsWith('fuse') && device === ours?.device;
-  return others.some(({ table }) => table.some(isSameFuse)) || (await sightings(store, id, others)).length > 0;
+export async function watchCopies(store: Store, id: string): Promise<() => Promise<boolean>> {
+  // fuse-overlayfs cannot be told what source to show, so it is known by its device, which is reused once it is free.
+  const ours = store.driver.name === 'fuse-overlayfs' ? findMount(await readMountTable(), id) : undefined;
+  const hasDevice = ({ table }: MountNamespace): boolean => table.some(({ device }) => device === ours?.device);
+  const before = ours?.type.startsWith('fuse')
+    ? (await otherNamespaces()).filter(hasDevice).map((each) => each.id)
+    : [];
+  return async () => {
+    const others = await otherNamespaces();
+    const hasFuse = others.some((each) => before.includes(each.id) && hasDevice(each));
+    return hasFuse || (await sightings(store, id, others)).length > 0;
+  };
 }
 
 const nameOf = (pid: number): Promise<string> =>

@@ -105,7 +105,7 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     const { tree, names } = await commitAndCompare(world);
     expect(names).toEqual(expect.arrayContaining(['moved/renamed/data', 'etc/motd']));
     expect(outline(tree)).toMatchObject({ 'moved/renamed/data': 'rows', 'etc/motd': 'hi' });
-    const options = mountLines(world.root);
+    const options = mountLines(world.root).filter((line) => !line.startsWith('overmount-guard '));
     expect(options).toHaveLength(STACKING_DRIVERS.includes(driver) ? 1 : 0);
     expect(options.join()).not.toMatch(/metacopy=on|index=on/);
   });

@@ -5,7 +5,7 @@ import { gzipSync } from 'node:zlib';
 import { Asset, archiveExporter, archiveImporter, load, Repository, save } from 'overmount';
 import { describe, expect, test } from 'vitest';
 import { archive, configOf, DRIVERS, dockerFiles, hex, listStore, loadLayers, openRepo } from '../../support/images.js';
-import { collect, fails, mountsUnder, needs, tempDir, written } from '../../support/system.js';
+import { collect, fails, guarded, mountsUnder, needs, tempDir, written } from '../../support/system.js';
 import { file, namesIn, sha256, tar, whiteout } from '../../support/tar.js';
 import { outline, treeOf } from '../../support/tree.js';
 
@@ -195,7 +195,7 @@ describe('mounts', () => {
     const repo = await openRepo();
     const layer = await repo.createLayer();
     const [first, second] = await Promise.all([layer.mount(), layer.mount()]);
-    expect(mountsUnder(repo.path)).toEqual([first.path]);
+    expect(mountsUnder(repo.path)).toEqual(guarded(first.path));
     await fails(layer.remove(), 'IN_USE', 'mounted');
     await fails(first.open(), 'MOUNT_EXISTS');
     await first.close();
