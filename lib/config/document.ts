@@ -1,4 +1,4 @@
-// A storage.conf as people write it, and the line on which each key stands.
+// A file of TOML as people write it, and the line on which each key stands.
 import { parse, TomlError } from 'smol-toml';
 import { OvermountError } from '../common/errors.js';
 import { isObject, type JsonObject } from '../common/json.js';
@@ -73,15 +73,25 @@ export class Setting {
   }
 }
 
+/** By dotted key. A table of a list has its position in the key, as in `registry.0.mirror.1.location`. */
 function lineNumbers(lines: string[]): Map<string, number> {
   const numbers = new Map<string, number>();
+  const lengths = new Map<string, number>();
   const clean = (key: string): string => key.replace(/["'\s]/g, '');
+  const latest = (path: string): string => (lengths.has(path) ? `${path}.${(lengths.get(path) as number) - 1}` : path);
   let table = '';
   for (const [at, line] of lines.entries()) {
-    const [, header, key] = /^\s*(?:\[+([\w."'\s-]+)\]+\s*(?:#.*)?$|([\w."'\s-]+)=)/.exec(line) ?? [];
-    if (header !== undefined) table = `${clean(header)}.`;
-    const full = header === undefined ? key && table + clean(key) : table.slice(0, -1);
-    if (full && !numbers.has(full)) numbers.set(full, at + 1);
+    const [, list, header, key] =
+      /^(?:\[(\[)?([\w."'\s-]+)\]+\s*(?:#.*)?$|("[^"]*"\s*|[\w."'\s-]+)=)/.exec(line.trimStart()) ?? [];
+    const note = (path: string): unknown => numbers.has(path) || numbers.set(path, at + 1);
+    if (key !== undefined) note(table + clean(key));
+    if (header === undefined) continue;
+    const path = clean(header)
+      .split('.')
+      .reduce((outer, name) => `${latest(outer)}.${name}`);
+    if (list) lengths.set(path, (lengths.get(path) ?? 0) + 1);
+    for (const each of [path, latest(path)]) note(each);
+    table = `${latest(path)}.`;
   }
   return numbers;
 }
@@ -101,17 +111,59 @@ function parseToml(text: string, path: string): JsonObject {
   }
 }
 
+/** One table of a file. What is not on a line of its own is said to be on that of the table around it. */
+export class Table {
+  constructor(
+    readonly values: JsonObject,
+    readonly file: { path: string; numbers: Map<string, number> },
+    /** What its keys begin with, as `lineNumbers` has them. */
+    readonly prefix = '',
+    readonly line = 1,
+  ) {}
+
+  #lineOf(name: string): number {
+    return this.file.numbers.get(this.prefix + name) ?? this.line;
+  }
+
+  /** Its value is undefined if the table lacks it. */
+  setting(name: string): Setting {
+    const { path } = this.file;
+    const key = this.prefix.replace(/\.\d+(?=\.)/g, '') + name;
+    const value = Object.hasOwn(this.values, name) ? this.values[name] : undefined;
+    return new Setting(key, value, `${quote(path)}, line ${this.#lineOf(name)}`, path);
+  }
+
+  /** Empty if it is absent. */
+  table(name: string): Table {
+    const { value = {} } = this.setting(name);
+    if (!isTable(value)) throw this.setting(name).expected('a table');
+    return new Table(value, this.file, `${this.prefix}${name}.`, this.#lineOf(name));
+  }
+
+  tables(name: string): Table[] {
+    const { value = [], key } = this.setting(name);
+    if (!Array.isArray(value) || !value.every(isTable))
+      throw this.setting(name).expected(`tables, each headed [[${key}]]`);
+    const lineOf = (at: number): number => this.file.numbers.get(`${this.prefix}${name}.${at}`) ?? this.#lineOf(name);
+    return value.map((each, at) => new Table(each, this.file, `${this.prefix}${name}.${at}.`, lineOf(at)));
+  }
+}
+
+const isTable = (value: unknown): value is JsonObject => isObject(value) && !(value instanceof Date);
+
+export function readTable(bytes: Uint8Array, path: string): Table {
+  const text = decodeTextFile(bytes, quote(path), 'INVALID_CONFIG').replace(/\r\n?/g, '\n');
+  return new Table(parseToml(text, path), { path, numbers: lineNumbers(text.split('\n')) });
+}
+
 /** Every key that has a value, in order. As in podman, an empty string or list is the same as none. */
 export function readSettings(bytes: Uint8Array, path: string): Setting[] {
-  const text = decodeTextFile(bytes, quote(path), 'INVALID_CONFIG').replace(/\r\n?/g, '\n');
-  const numbers = lineNumbers(text.split('\n'));
-  const flatten = (table: JsonObject, prefix: string, outerLine: number): Setting[] =>
-    Object.entries(table).flatMap(([name, value]) => {
-      const [key, line] = [prefix + name, numbers.get(prefix + name) ?? outerLine];
-      if (isObject(value) && !(value instanceof Date)) return flatten(value, `${key}.`, line);
+  const flatten = (table: Table): Setting[] =>
+    Object.entries(table.values).flatMap(([name, value]) => {
+      if (isTable(value)) return flatten(table.table(name));
       const isEmpty =
         (typeof value === 'string' && value.trim() === '') || (Array.isArray(value) && value.length === 0);
-      return isEmpty ? [] : new Setting(key, value, `${quote(path)}, line ${line}`, path);
+      return isEmpty ? [] : table.setting(name);
     });
-  return flatten(parseToml(text, path), '', 1);
+  return flatten(readTable(bytes, path));
 }

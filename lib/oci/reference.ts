@@ -19,15 +19,32 @@ const COMPONENT = /^[a-z0-9]+(?:(?:[._]|__|-+)[a-z0-9]+)*$/;
 const TAG = /^\w[\w.-]{0,127}$/;
 const MAX_NAME = 255;
 const DOCKER_HUB = 'docker.io';
+const HUB_ALIASES = ['index.docker.io', 'registry-1.docker.io', 'registry.hub.docker.com'];
+
+/** One spelling for each registry, by which to look up its credentials and its rules. */
+export function canonicalRegistry(registry: string): string {
+  const host = registry.toLowerCase();
+  return HUB_ALIASES.includes(host) ? DOCKER_HUB : host;
+}
+
+/** Whether a name leaves out its registry. */
+export function isShortName(text: string): boolean {
+  const [first = '', second] = text.split('/', 2);
+  return second === undefined || !(/[.:A-Z]/.test(first) || first === 'localhost');
+}
+
+/** Whether a text is `HOST[:PORT]`, with or without a path such as a repository has. */
+export function isNamespace(text: string): boolean {
+  const [host = '', ...path] = text.split('/');
+  return text.length <= MAX_NAME && REGISTRY.test(host) && path.every((part) => COMPONENT.test(part));
+}
 
 /** A reference, or the reason why the text is none. */
 function read(text: string): Reference | string {
   if (text.length > 2 * MAX_NAME + 16) return 'it is too long';
   const [, name = '', tag, digest] = /^(.*?)(?::([^:/@\]]*))?(?:@(.*))?$/s.exec(text) ?? [];
   const components = name.split('/');
-  const first = components[0] as string;
-  const hasRegistry = components.length > 1 && (/[.:A-Z]/.test(first) || first === 'localhost');
-  let registry = hasRegistry ? (components.shift() as string) : DOCKER_HUB;
+  let registry = isShortName(name) ? DOCKER_HUB : (components.shift() as string);
   if (registry === 'index.docker.io') registry = DOCKER_HUB;
   if (/^(sha256:)?[0-9a-f]{64}$/.test(text)) return 'it would be taken for an image ID';
   if (!REGISTRY.test(registry)) return 'its registry is not a host name';

@@ -1,0 +1,4 @@
+// What this floor adds to the package's exports.
+export type { RegistriesConfig, RegistryMirror, RegistryRule } from '../oci/registries.js';
+export { type RegistriesConfigOptions, readRegistriesConfig } from './registries-conf.js';
+export { readStorageConfig, type StorageConfig, type StorageConfigOptions } from './storage-conf.js';

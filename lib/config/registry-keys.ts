@@ -1,0 +1,142 @@
+// The keys of one registries.conf, or of one of its drop-ins.
+import { isNamespace, isShortName, tryParseReference } from '../oci/reference.js';
+import type { RegistriesConfig, RegistryMirror, RegistryRule } from '../oci/registries.js';
+import type { Setting, Table } from './document.js';
+
+type Warn = ((message: string) => void) | undefined;
+
+const KEYS = {
+  top: 'registry registries aliases unqualified-search-registries short-name-mode credential-helpers additional-layer-store-auth-helper',
+  registry: 'prefix location insecure blocked mirror mirror-by-digest-only',
+  mirror: 'location insecure pull-from-mirror',
+  old: 'search insecure block',
+};
+
+function warnOfUnknown(table: Table, known: string, warn: Warn): void {
+  for (const name of Object.keys(table.values))
+    if (!known.split(' ').includes(name)) warn?.(table.setting(name).say('this key is not known here, and is ignored'));
+}
+
+/** As in podman, an empty string is the same as none. */
+function optional<T>(table: Table, name: string, read: (setting: Setting) => T): T | undefined {
+  const setting = table.setting(name);
+  return setting.value === undefined || setting.value === '' ? undefined : read(setting);
+}
+
+const flag = (table: Table, name: string) => optional(table, name, (setting) => setting.boolean());
+const listOf = (table: Table, name: string, item: (setting: Setting) => string) =>
+  optional(table, name, (setting) => setting.list().map(item));
+
+function choice<T extends string>(table: Table, name: string, choices: readonly T[]): T | undefined {
+  return optional(table, name, (setting) => {
+    if (!choices.includes(setting.text() as T)) throw setting.expected(`one of ${choices.join(', ')}`);
+    return setting.text() as T;
+  });
+}
+
+function locationOf(setting: Setting): string {
+  const text = setting.text().replace(/\/+$/, '');
+  // The value is not shown, since a URL may hold a password.
+  if (text.includes('://'))
+    throw setting.error('expected HOST[:PORT][/PATH], not a URL; for plain HTTP, set insecure = true');
+  if (isNamespace(text) || (!isShortName(text) && tryParseReference(text))) return text;
+  throw text.includes('@') ? setting.error('expected HOST[:PORT][/PATH]') : setting.expected('HOST[:PORT][/PATH]');
+}
+
+function prefixOf(setting: Setting): string {
+  if (!setting.text().includes('*')) return locationOf(setting);
+  if (/^\*(\.[a-z\d-]+)+$/i.test(setting.text())) return setting.text();
+  throw setting.expected('a wildcard such as "*.example.com", with no port or path');
+}
+
+function hostOf(setting: Setting): string {
+  const host = locationOf(setting);
+  if (host.includes('/') || isShortName(`${host}/name`)) throw setting.expected('a registry, as HOST[:PORT]');
+  return host;
+}
+
+function helperOf(setting: Setting): string {
+  if (!/^[\w.-]+$/.test(setting.text())) throw setting.expected('the NAME of a program docker-credential-NAME');
+  return setting.text();
+}
+
+function mirrorOf(table: Table, byDigestOnly: boolean | undefined, warn: Warn): RegistryMirror {
+  warnOfUnknown(table, KEYS.mirror, warn);
+  const location = optional(table, 'location', locationOf);
+  if (!location) throw table.setting('location').error('a mirror needs a location');
+  const pullFrom = choice(table, 'pull-from-mirror', ['all', 'digest-only', 'tag-only'] as const);
+  if (pullFrom && byDigestOnly)
+    throw table.setting('pull-from-mirror').error("it cannot stand beside its registry's mirror-by-digest-only");
+  return { location, insecure: flag(table, 'insecure'), pullFrom: byDigestOnly ? 'digest-only' : pullFrom };
+}
+
+function ruleOf(table: Table, warn: Warn): RegistryRule {
+  warnOfUnknown(table, KEYS.registry, warn);
+  const given = optional(table, 'prefix', prefixOf);
+  const location = optional(table, 'location', given ? locationOf : prefixOf);
+  const prefix = given ?? location;
+  if (!prefix) throw table.setting('location').error('a registry needs a location or a prefix');
+  const mirrors = table.tables('mirror').map((each) => mirrorOf(each, flag(table, 'mirror-by-digest-only'), warn));
+  return { prefix, location, insecure: flag(table, 'insecure'), blocked: flag(table, 'blocked'), mirrors };
+}
+
+/** Of two tables with one prefix the first counts, unless that would hide a disagreement about safety. */
+function rulesOf(top: Table, warn: Warn): RegistryRule[] {
+  const rules = new Map<string, RegistryRule>();
+  for (const table of top.tables('registry')) {
+    const rule = ruleOf(table, warn);
+    const first = rules.get(rule.prefix) ?? rule;
+    for (const key of ['insecure', 'blocked'] as const)
+      if (!first[key] !== !rule[key])
+        throw table.setting(key).error(`an earlier table for ${rule.prefix} says otherwise`);
+    rules.set(rule.prefix, first);
+  }
+  return [...rules.values()];
+}
+
+/** An empty value stays, to erase the alias of an earlier file. */
+function aliasesOf(table: Table): Record<string, string> {
+  const pairs = Object.keys(table.values).map((name) => {
+    const setting = table.setting(name);
+    if (!isShortName(name) || /[:@]/.test(name) || !tryParseReference(name))
+      throw setting.error('an alias is a short name, with no registry, tag or digest');
+    const target = setting.text();
+    if (target !== '' && (isShortName(target) || !isNamespace(target)))
+      throw setting.expected('a repository with its registry, and no tag or digest');
+    return [name, target];
+  });
+  return Object.fromEntries(pairs);
+}
+
+/** The first format, `[registries.search]` and its like, which old machines still have. */
+function oldFormat(table: Table, warn: Warn): RegistriesConfig {
+  warnOfUnknown(table, KEYS.old, warn);
+  const [insecure = [], blocked = []] = ['insecure', 'block'].map((name) =>
+    listOf(table.table(name), 'registries', prefixOf),
+  );
+  return {
+    searchRegistries: listOf(table.table('search'), 'registries', hostOf),
+    registries: [...new Set([...insecure, ...blocked])].map((prefix) => ({
+      prefix,
+      insecure: insecure.includes(prefix),
+      blocked: blocked.includes(prefix),
+    })),
+  };
+}
+
+export function registriesIn(top: Table, warn: Warn): RegistriesConfig {
+  warnOfUnknown(top, KEYS.top, warn);
+  const [old, rules] = [oldFormat(top.table('registries'), warn), rulesOf(top, warn)];
+  if (old.registries?.length && rules.length > 0)
+    throw top
+      .tables('registry')[0]
+      ?.setting('location')
+      .error('[[registry]] cannot be mixed with the older [registries.*]');
+  return {
+    registries: rules.length > 0 ? rules : old.registries,
+    aliases: aliasesOf(top.table('aliases')),
+    searchRegistries: listOf(top, 'unqualified-search-registries', hostOf) ?? old.searchRegistries,
+    shortNameMode: choice(top, 'short-name-mode', ['enforcing', 'permissive', 'disabled'] as const),
+    credentialHelpers: listOf(top, 'credential-helpers', helperOf),
+  };
+}

@@ -1,0 +1,112 @@
+// What registries.conf decides: where a name leads, and how that place may be reached.
+import { OvermountError } from '../common/errors.js';
+import { quote } from '../common/text.js';
+import { canonicalRegistry, formatReference, isShortName, parseReference, type Reference } from './reference.js';
+
+/** A place to try before a registry. */
+export interface RegistryMirror {
+  /** What takes the place of the rule's prefix. */
+  location: string;
+  /** No certificate is checked, and plain HTTP is allowed. */
+  insecure?: boolean | undefined;
+  /** Which references it is asked for. Default `all`. */
+  pullFrom?: 'all' | 'digest-only' | 'tag-only' | undefined;
+}
+
+/** One `[[registry]]` table. */
+export interface RegistryRule {
+  /** How the names that it applies to begin, or `*.example.com`. The longest prefix that fits a name wins. */
+  prefix: string;
+  /** What takes the place of the prefix when an image is read. */
+  location?: string | undefined;
+  insecure?: boolean | undefined;
+  /** The registry is never contacted. Its mirrors still are. */
+  blocked?: boolean | undefined;
+  mirrors?: readonly RegistryMirror[] | undefined;
+}
+
+/** What `readRegistriesConfig` gives. A program may also write one itself. */
+export interface RegistriesConfig {
+  registries?: readonly RegistryRule[] | undefined;
+  /** From a short name to a repository in full. */
+  aliases?: Readonly<Record<string, string>> | undefined;
+  /** Where to look for a short name that has no alias, in order. */
+  searchRegistries?: readonly string[] | undefined;
+  /** With `enforcing`, a short name that could be in several registries is an error. */
+  shortNameMode?: 'enforcing' | 'permissive' | 'disabled' | undefined;
+  /** Where credentials are kept, in order. `containers-auth.json` stands for the auth files, and is the default. */
+  credentialHelpers?: readonly string[] | undefined;
+}
+
+/** One place that may have an image. */
+export interface Route {
+  reference: Reference;
+  isMirror: boolean;
+  insecure: boolean;
+  blocked: boolean;
+}
+
+/** Another spelling of a host must not get around its rule. */
+const canonical = (name: string): string => name.replace(/^[^/]+/, canonicalRegistry);
+
+/** What follows the prefix in the name, or undefined if the prefix does not fit. */
+function restAfter(name: string, prefix: string): string | undefined {
+  const host = name.split(/[:/]/, 1)[0] as string;
+  if (prefix.startsWith('*.')) return host.endsWith(prefix.slice(1)) ? name.slice(host.length) : undefined;
+  const rest = name.slice(prefix.length);
+  return name.startsWith(prefix) && /^($|[:/@])/.test(rest) ? rest : undefined;
+}
+
+/** `name` is a registry, a repository or a reference. */
+export function ruleFor(
+  { registries = [] }: RegistriesConfig,
+  name: string,
+): (RegistryRule & { rest: string }) | undefined {
+  const fitting = registries.flatMap((rule) => {
+    const rest = restAfter(canonical(name), canonical(rule.prefix));
+    return rest === undefined ? [] : { ...rule, rest };
+  });
+  return fitting.sort((a, b) => b.prefix.length - a.prefix.length)[0];
+}
+
+function relocated(location: string, rest: string): Reference {
+  const name = location + rest;
+  if (!isShortName(name)) return parseReference(name);
+  throw new OvermountError(
+    'INVALID_CONFIG',
+    `registries.conf leads to ${quote(name)}, which names no repository of a registry`,
+  );
+}
+
+/** Where to read an image, in order: the mirrors, and then its registry. */
+export function routesTo(config: RegistriesConfig, reference: Reference): Route[] {
+  const rule = ruleFor(config, formatReference(reference));
+  if (!rule) return [{ reference, isMirror: false, insecure: false, blocked: false }];
+  const route = (target: Reference, isMirror: boolean, insecure = false): Route => ({
+    reference: target,
+    isMirror,
+    insecure,
+    blocked: Boolean((!isMirror && rule.blocked) || ruleFor(config, formatReference(target))?.blocked),
+  });
+  const mirrors = (rule.mirrors ?? [])
+    .filter(({ pullFrom }) => pullFrom !== (reference.digest ? 'tag-only' : 'digest-only'))
+    .map(({ location, insecure }) => route(relocated(location, rule.rest), true, insecure));
+  const isMoved = rule.location && rule.location !== rule.prefix;
+  return [...mirrors, route(isMoved ? relocated(rule.location as string, rule.rest) : reference, false, rule.insecure)];
+}
+
+/** What a name may stand for, in order, by the aliases and the search list. With neither, it is on Docker Hub. */
+export function expandShortName(
+  { aliases = {}, searchRegistries = [], shortNameMode }: RegistriesConfig,
+  text: string,
+) {
+  const usual = parseReference(text);
+  if (!isShortName(text)) return [usual];
+  const name = text.split(/[:@]/, 1)[0] as string;
+  if (Object.hasOwn(aliases, name)) return [parseReference(aliases[name] + text.slice(name.length))];
+  if (searchRegistries.length > 1 && shortNameMode === 'enforcing') {
+    const problem = `${quote(text)} could be in any of ${searchRegistries.join(', ')}, and short-name-mode is enforcing`;
+    throw new OvermountError('AMBIGUOUS', `${problem}; name the registry, or add an alias`);
+  }
+  return searchRegistries.length > 0 ? searchRegistries.map((host) => parseReference(`${host}/${text}`)) : [usual];
+}
