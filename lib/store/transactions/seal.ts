@@ -4,7 +4,7 @@ import { OvermountError } from '../../common/errors.js';
 import { type TaskOptions, track } from '../../common/progress.js';
 import { type Chunks, type Input, peek } from '../../common/source.js';
 import { quote } from '../../common/text.js';
-import type { TaskContext } from '../../drivers/driver.js';
+import type { Driver, TaskContext } from '../../drivers/driver.js';
 import { type Compression, decompress, detectCompression } from '../../tar/compression/compression.js';
 import { BLOCK } from '../../tar/header.js';
 
@@ -21,6 +21,8 @@ export interface LayerSource {
   label: string;
   /** Not called if the layer is already in the store. `start` is its offset in an archive that has it in one piece. */
   open(): Promise<{ chunks: Chunks; size?: number | undefined; start?: number | undefined }>;
+  /** In place of the driver's, where the layer's files are on the disk already. */
+  seal?: Driver['seal'] | undefined;
   /** It is being committed from a container, not loaded. */
   committed?: true;
   /** The digest of the uncompressed tar. */

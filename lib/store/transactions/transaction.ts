@@ -135,7 +135,7 @@ export class Transaction implements AsyncDisposable {
     if (this.#store.durable && !packed) this.#sync ??= new TreeSync(this.#staging.path);
     const lower = () => below().then((layer) => layer && this.#views.view(layer));
     const blobs = await verifyLayer(source, this.#task, (tar) =>
-      this.#store.driver.seal(directory, this.#sync?.tap(tar) ?? tar, lower, this.#task),
+      (source.seal ?? this.#store.driver.seal)(directory, this.#sync?.tap(tar) ?? tar, lower, this.#task),
     );
     const parent = await below();
     const [{ digest, size }] = blobs;
