@@ -1,6 +1,8 @@
 // overmount: repositories of container layers and images.
 export type { Change } from './archive/diff/differ.js';
 export type { LayerTarOptions } from './archive/diff/layer-packer.js';
+export type { ExtractResult } from './archive/extract/applier.js';
+export type { Omission } from './archive/extract/policy.js';
 export type { IdMapOptions } from './archive/ownership/id-map.js';
 export type { FilterRules } from './archive/select/filter-spec.js';
 export { FilterSpec } from './archive/select/filter-spec.js';
@@ -19,6 +21,7 @@ export type { BtrfsOptions, DriverOptions, OverlayOptions, Quota, VfsOptions } f
 export { fromOciConfig, type ImageConfig, toOciConfig } from './oci/config.js';
 export type { Platform } from './oci/platform.js';
 export { parseReference, type Reference } from './oci/reference.js';
+export { type CopiedChanges, type CopyChangesOptions, copyChanges, exportChanges } from './store/containers/results.js';
 export { listMounts, type MountInfo, type Status, shutdown, status, wipe } from './store/maintenance/admin.js';
 export { type CheckOptions, type CheckResult, check, type Problem } from './store/maintenance/check.js';
 export { type GcResult, gc } from './store/maintenance/gc.js';
@@ -39,12 +42,14 @@ export {
   type Importer,
   Repository,
 } from './store/objects/repository.js';
+export { type ForkOptions, type RestoreOptions, Snapshot, type SnapshotOptions } from './store/objects/snapshot.js';
 export type { StoredObject } from './store/objects/stored-object.js';
 export type { RepositoryOptions } from './store/options.js';
 export type { IdPool } from './store/ownership/id-pool.js';
 export { parentOwners } from './store/ownership/parent-owners.js';
 export type { Names } from './store/records/names.js';
 export type { ObjectKind } from './store/records/schema.js';
+export type { TemporaryRepositoryOptions } from './store/temporary/room.js';
 export type { RemoveOptions } from './store/transactions/removal.js';
 export type { LayerBlob } from './store/transactions/seal.js';
 export type { Extent, FileMetadata, FileType } from './sys/files/file-metadata.js';

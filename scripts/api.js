@@ -6,7 +6,7 @@ import { Extractor, ExtractorConfig } from '@microsoft/api-extractor';
 import { build } from 'esbuild';
 import { root, setup } from './setup.js';
 
-const ENTRY_POINTS = { overmount: 'index', archive: 'archive/index', sys: 'sys/index' };
+const ENTRY_POINTS = { overmount: 'index', archive: 'archive/index', sys: 'sys/index', testing: 'testing/index' };
 const updates = process.argv[2] !== '--check';
 const temporary = join(root, '.cache/api');
 
@@ -31,6 +31,8 @@ function checkTypes(name, entry) {
         extractorMessageReporting: {
           default: error,
           'ae-missing-release-tag': { logLevel: 'none' },
+          // Its containers and options are those of the main entry point.
+          ...(name === 'testing' && { 'ae-forgotten-export': { logLevel: 'none', addToApiReportFile: false } }),
           'ae-undocumented': { logLevel: 'none', addToApiReportFile: false },
         },
         tsdocMessageReporting: { default: error },
@@ -82,7 +84,7 @@ async function checkFlags() {
 /** The reports of types do not tell a class that can be imported from one that is only a type. */
 async function checkValues() {
   const lines = [];
-  for (const name of ['overmount', 'overmount/archive', 'overmount/sys'])
+  for (const name of ['overmount', 'overmount/archive', 'overmount/sys', 'overmount/testing'])
     lines.push(name, ...Object.keys(await import(name)).map((each) => `  ${each}`));
   return checkLines('values.txt', lines);
 }

@@ -16,6 +16,7 @@ const BENEATH = {
   transports: ['store'],
   config: ['store'],
   build: ['transports'],
+  testing: ['build'],
 };
 const ENTRY_POINTS = ['index.ts', 'archive/index.ts', 'sys/index.ts'];
 const MAX_FILES = 14;
@@ -28,7 +29,7 @@ const reach = (floor) => [floor, ...(BENEATH[floor] ?? []).flatMap(reach)];
 function mayImport(file, target) {
   const [from, to] = [floorOf(file), floorOf(target)];
   if (from === 'cli') return to === 'cli' || to === 'common' || ENTRY_POINTS.includes(target);
-  if (file === 'index.ts') return to !== 'cli';
+  if (file === 'index.ts') return to !== 'cli' && to !== 'testing';
   return target !== 'index.ts' && (to === 'common' || reach(from).includes(to));
 }
 

@@ -8,7 +8,7 @@ import { bin, root, run } from './setup.js';
 rmSync(join(root, 'dist'), { recursive: true, force: true });
 run(bin('tsc'), []);
 // Node can require an ES module, but some tools must be told so by a file of their own kind.
-for (const folder of ['dist', 'dist/archive', 'dist/sys']) {
+for (const folder of ['dist', 'dist/archive', 'dist/sys', 'dist/testing']) {
   writeFileSync(join(root, folder, 'index.cjs'), "module.exports = require('./index.js');\n");
   writeFileSync(join(root, folder, 'index.d.cts'), "export * from './index.js';\n");
 }

@@ -102,8 +102,13 @@ export interface Driver {
   probe?(directory: string): Promise<void>;
   /** Fills an empty directory from an uncompressed tar, reading all of it. */
   seal(directory: string, tar: Chunks, lower: LowerView, task: TaskContext): Promise<void>;
-  /** Makes an empty directory a layer with no changes. `quota` goes on top of the driver's own. */
-  create(layer: LayerFiles, quota: Quota, task: TaskContext): Promise<void>;
+  /**
+   * Makes an empty directory an open layer. `quota` goes on top of the driver's own. The layer has no changes, or those of
+   * `origin`: the directory of a snapshot, or of an open layer with the same parent and mapping.
+   */
+  create(layer: LayerFiles, quota: Quota, task: TaskContext, origin?: string): Promise<void>;
+  /** Fills an empty directory with an open layer's changes, in no more space than they take. */
+  snapshot(layer: LayerFiles, directory: string, task: TaskContext): Promise<void>;
   /** A layer's own files, or its tar. */
   content(layer: Pick<LayerFiles, 'directory' | 'sealed'>): { path: string; packed: boolean };
   /** The exact tar that one of our layers was made from, or undefined if its changes have to be worked out. */

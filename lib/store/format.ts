@@ -31,6 +31,8 @@ interface Format {
   lacks?: string[] | undefined;
   ids?: Mapping | undefined;
   forceMask?: number | undefined;
+  /** Why the drivers that came first were passed over. */
+  fallback?: string | undefined;
 }
 
 export interface DriverChoice {
@@ -38,6 +40,8 @@ export interface DriverChoice {
   driver: DriverName | undefined;
   /** For a new repository, best first. */
   preferred: readonly DriverName[] | undefined;
+  /** Told why, if a new repository does not get the first. */
+  onFallback?: (driver: DriverName, reason: string) => void;
 }
 
 function refuse(root: string, problem: string): OvermountError {
@@ -76,6 +80,12 @@ async function storeWith(
     { rootless: rootless === true, lacks, ids },
     await loadDriver(driver),
   );
+}
+
+/** Why a repository has another driver than the first that was tried, if it has. */
+export async function fallbackOf(root: string): Promise<string | undefined> {
+  const { fallback } = (await readFormat(root)) ?? {};
+  return typeof fallback === 'string' ? fallback : undefined;
 }
 
 /** For reading alone. Undefined if `root` is no repository. */
@@ -123,7 +133,12 @@ async function checkEmpty(root: string): Promise<void> {
 const modeOf = (store: Store, folder: string): number =>
   READ_BY_OTHERS.includes(folder) ? store.modes.directory : 0o700;
 
-async function initialize(root: string, driver: DriverName, settings: StoreSettings): Promise<Store> {
+async function initialize(
+  root: string,
+  driver: DriverName,
+  settings: StoreSettings,
+  fallback?: string,
+): Promise<Store> {
   const forceMask = driver.includes('overlay') ? settings.options.overlay?.forceMask : undefined;
   if (driver === 'overlay' && forceMask !== undefined) {
     throw new OvermountError(
@@ -141,6 +156,7 @@ async function initialize(root: string, driver: DriverName, settings: StoreSetti
     lacks: lacks.length > 0 ? lacks : undefined,
     ids: virtual ? undefined : idsOfProcess(),
     forceMask,
+    fallback,
   };
   const store = await storeWith(root, format, settings);
   store.driver.checkPrivilege();
@@ -159,20 +175,26 @@ async function initialize(root: string, driver: DriverName, settings: StoreSetti
 }
 
 /** With the first driver that works here. If none does, the first one's reason is the error. */
-async function create(root: string, { driver, preferred = DEFAULT_DRIVERS }: DriverChoice, settings: StoreSettings) {
+async function create(root: string, choice: DriverChoice, settings: StoreSettings) {
+  const { driver, preferred = DEFAULT_DRIVERS } = choice;
   await checkEmpty(root);
   const { mountProgram, forceMask, size, inodes } = settings.options.overlay ?? {};
   const needsOverlay = Boolean(mountProgram || forceMask || size || inodes);
   let failure: unknown;
+  const reasons: string[] = [];
   for (const name of new Set((driver ? [driver] : preferred).map((each) => resolveDriver(each, settings)))) {
     // Falling back on it would drop those options for good, and unseen.
     if (failure && needsOverlay && (name === 'vfs' || name === 'btrfs')) continue;
     try {
-      return await initialize(root, name, settings);
+      const fallback = reasons.join('; ') || undefined;
+      const store = await initialize(root, name, settings, fallback);
+      if (fallback) choice.onFallback?.(name, fallback);
+      return store;
     } catch (error) {
       const reason = normalizeError(error);
       if (!(reason instanceof OvermountError) || reason.code === 'INVALID_CONFIG') throw reason;
       failure ??= reason;
+      reasons.push(`not ${name}: ${reason.message}`);
     }
   }
   throw failure;

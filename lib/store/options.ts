@@ -31,7 +31,7 @@ export interface RepositoryOptions extends DriverOptions, IdMapOptions {
   idPool?: IdPool | undefined;
   /** Where containers' run directories go, such as a tmpfs. Default: in the repository. */
   runRoot?: string | undefined;
-  /** Told of an additional store or an image of one that is left out, and of a driver that is not a preferred one. */
+  /** Told of an additional store or an image of one that is left out, of a driver that is not a preferred one, and why a new repository falls back on vfs. Without it, that last is a process warning. */
   onWarning?: ((message: string) => void) | undefined;
 }
 
@@ -48,6 +48,13 @@ function choiceOf({ virtual, driver = virtual ? 'virtual' : undefined, preferred
   };
 }
 
+/** For what must not go unsaid. On vfs a container takes seconds instead of milliseconds, which nobody should have to discover. */
+export const warnerOf = ({ onWarning }: RepositoryOptions): ((message: string) => void) =>
+  onWarning ?? ((message) => process.emitWarning(message, 'OvermountWarning'));
+
+export const vfsWarning = (path: string, reason: string): string =>
+  `${quote(path)} falls back on vfs, which copies the whole image for each container; ${reason}`;
+
 export async function openWith(path: string, options: RepositoryOptions): Promise<Store> {
   const additional = expectStrings('options.additionalStores', options.additionalStores ?? []);
   const choice = choiceOf(options);
@@ -58,15 +65,22 @@ export async function openWith(path: string, options: RepositoryOptions): Promis
   if (!allowVolatile && drivers.overlay)
     drivers.overlay.mountOptions = drivers.overlay.mountOptions?.filter((word) => word !== 'volatile');
   const runRoot = options.runRoot === undefined ? undefined : resolve(expectPath('options.runRoot', options.runRoot));
-  const store = await openStore(expectPath('path', path), choice, {
-    durable: expectBoolean('options.sync', options.sync ?? true),
-    allowVolatile,
-    limits: resolveLimits(options.limits),
-    options: drivers,
-    mapping: expectMapping(options),
-    idPool: expectIdPool(options.idPool),
-    runRoot,
-  });
+  const onFallback = (driver: DriverName, reason: string): void => {
+    if (driver === 'vfs') warnerOf(options)(vfsWarning(path, reason));
+  };
+  const store = await openStore(
+    expectPath('path', path),
+    { ...choice, onFallback },
+    {
+      durable: expectBoolean('options.sync', options.sync ?? true),
+      allowVolatile,
+      limits: resolveLimits(options.limits),
+      options: drivers,
+      mapping: expectMapping(options),
+      idPool: expectIdPool(options.idPool),
+      runRoot,
+    },
+  );
   const { name } = store.driver;
   if (
     !choice.driver &&

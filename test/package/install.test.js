@@ -40,6 +40,7 @@ const NAMES = {
   overmount: 'load, Repository, save',
   'overmount/archive': 'extract, generate',
   'overmount/sys': 'Root',
+  'overmount/testing': 'testImage',
 };
 const program = (line) => Object.entries(NAMES).map(line).join('\n') + LIBRARY_JOB;
 const PROGRAMS = {

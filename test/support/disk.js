@@ -50,3 +50,12 @@ export function newDisk(type) {
     },
   };
 }
+
+/** A directory like those of a Docker container that has no volume. */
+export function onOverlayfs() {
+  const base = tempDir();
+  const [lower, upper, work, target] = ['lower', 'upper', 'work', 'target'].map((name) => join(base, name));
+  for (const path of [lower, upper, work, target]) mkdirSync(path);
+  run('mount', ['-t', 'overlay', '-o', `lowerdir=${lower},upperdir=${upper},workdir=${work}`, 'overlay', target]);
+  return target;
+}

@@ -14,6 +14,9 @@ export const OPERATIONS = {
   overwrite: (repo) => repo.createLayer('scratch', { overwrite: true, name: 'replaced' }),
   'remove a container': async (repo) => (await repo.containers.get('work')).remove(),
   'remove an image': async (repo) => (await repo.images.get('spare:1')).remove(),
+  snapshot: async (repo, { signal }) => (await repo.containers.get('work')).snapshot('late', { signal }),
+  restore: async (repo, { signal }) => (await repo.containers.get('work')).restore('early', { signal }),
+  'remove a snapshot': async (repo) => (await (await repo.containers.get('work')).snapshots())[0].remove(),
   'set metadata': async (repo) => (await repo.images.get('base:1')).metadata.set({ set: true }),
   'write data': async (repo, { archive, signal }) =>
     (await repo.images.get('base:1')).data.write('blob', archive, { signal }),

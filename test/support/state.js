@@ -19,7 +19,11 @@ export async function stateOf(repo) {
   return {
     layers: await all(repo.layers, chainOf),
     images: await all(repo.images, ({ id }) => id),
-    containers: await all(repo.containers, ({ imageId }) => imageId),
+    containers: await all(repo.containers, async (container) => [
+      container.imageId,
+      await container.changes(),
+      (await container.snapshots()).map(({ name }) => name),
+    ]),
   };
 }
 

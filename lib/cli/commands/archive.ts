@@ -15,7 +15,7 @@ import { destinationOf, getSubject, sourceOf, UsageError, withRepository, withTa
 const MAX_OMISSIONS_SHOWN = 10;
 const loadArchive = (): Promise<typeof Archive> => import('../../archive/index.js');
 
-function reportOmissions({ omitted }: Archive.ExtractResult, flag: string | undefined): void {
+export function reportOmissions({ omitted }: Archive.ExtractResult, flag: string | undefined): void {
   const lines = omitted.slice(0, MAX_OMISSIONS_SHOWN).map(({ path, kind, name }) => {
     const thing = name === undefined ? kind : `${kind} ${quote(name)}`;
     return `left out ${kind === 'device' || kind === 'hardlink' ? `the ${thing}` : `${thing} of`} ${quote(path || '.')}`;

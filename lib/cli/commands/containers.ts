@@ -4,8 +4,10 @@ import { parseIdRanges, parseSize } from '../../common/notation.js';
 import type { CreateContainerOptions, IdRange } from '../../index.js';
 import { json } from '../display/formatting.js';
 import { print } from '../display/print.js';
-import { jsonOption, messageOption, quietOption, wholeNumber } from '../flags.js';
-import { forEachName, UsageError, withRepository } from '../session.js';
+import { compressionFor, jsonOption, messageOption, quietOption, wholeNumber } from '../flags.js';
+import { destinationOf, forEachName, UsageError, withRepository } from '../session.js';
+import { reportOmissions } from './archive.js';
+import { addSnapshotCommands } from './snapshots.js';
 
 const LETTERS = { added: 'A', modified: 'C', deleted: 'D' };
 
@@ -80,9 +82,18 @@ export function addContainerCommands(program: Command): void {
     .description('list what a container has added (A), changed (C) and deleted (D)')
     .argument('<container>')
     .addOption(jsonOption())
+    .addOption(new Option('-o, --output <file>', "write them as a layer's tar instead").conflicts(['json', 'copyTo']))
+    .addOption(new Option('--copy-to <dir>', 'copy the added and changed files there instead').conflicts('json'))
     .action((query, options, command) =>
-      withRepository(command, async ({ repo, task }) => {
-        const changes = await (await repo.containers.get(query)).changes(task);
+      withRepository(command, async ({ library, repo, task }) => {
+        const container = await repo.containers.get(query);
+        if (options.output !== undefined) {
+          const compression = compressionFor(options.output);
+          return library.exportChanges(container, destinationOf(options.output), { ...task, compression });
+        }
+        if (options.copyTo !== undefined)
+          return reportOmissions(await library.copyChanges(container, options.copyTo, task), undefined);
+        const changes = await container.changes(task);
         return options.json ? json(changes) : changes.map(({ kind, path }) => `${LETTERS[kind]} ${path}`);
       }),
     );
@@ -102,5 +113,6 @@ export function addContainerCommands(program: Command): void {
       }),
     );
 
+  addSnapshotCommands(program);
   addRemove(program);
 }

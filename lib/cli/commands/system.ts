@@ -154,7 +154,8 @@ export function addSystemCommands(program: Command): void {
         const { errors, ...result } = await library.gc(repo, task);
         for (const { message } of errors) warn(message);
         if (errors.length > 0) process.exitCode = 1;
-        const { layers, mounts, staging } = result;
+        const { layers, mounts, containers = [], repositories = [] } = result;
+        const staging = result.staging + containers.length + repositories.length;
         return options.json
           ? json(result)
           : [

@@ -12,7 +12,7 @@ import {
 import { commitMetadata } from '../../sys/io/sync.js';
 import { copyingDriver } from '../copying/copying-driver.js';
 import type { Driver, DriverContext } from '../driver.js';
-import { copiesOf } from '../layer/copies.js';
+import { copiesOf, snapshotsOf } from '../layer/copies.js';
 import { rootfsOf } from '../layer/whole-trees.js';
 import { refuseQuota } from '../options.js';
 
@@ -42,7 +42,7 @@ export function createDriver(context: DriverContext): Driver {
       throw new OvermountError('UNSUPPORTED', problem, { path: root });
     },
 
-    async create(layer, { size = btrfs.size, inodes }, task) {
+    async create(layer, { size = btrfs.size, inodes }, task, origin) {
       refuseQuota('btrfs', { inodes });
       if (size && size < (btrfs.minSpace ?? 0)) {
         throw new OvermountError(
@@ -58,7 +58,7 @@ export function createDriver(context: DriverContext): Driver {
           });
         });
       }
-      await copying.create(layer, {}, task);
+      await copying.create(layer, {}, task, origin);
       if (!size) return;
       await limitSubvolume(rootfsOf(layer.directory), size);
       if (task.durable) await commitMetadata(layer.directory);
@@ -66,10 +66,10 @@ export function createDriver(context: DriverContext): Driver {
 
     /** Far quicker than unlinking, which a subvolume that has filled its quota may even refuse. */
     async discard(directory) {
-      const copies = ((await ifExists(readdir(copiesOf(directory)))) ?? []).map((name) =>
-        join(copiesOf(directory), name),
-      );
-      for (const each of [directory, ...copies]) await destroySubvolume(rootfsOf(each)).catch(() => {});
+      const inside = async (folder: string) =>
+        ((await ifExists(readdir(folder))) ?? []).map((name) => join(folder, name));
+      const others = [...(await inside(copiesOf(directory))), ...(await inside(snapshotsOf(directory)))];
+      for (const each of [directory, ...others]) await destroySubvolume(rootfsOf(each)).catch(() => {});
     },
   };
 }

@@ -26,6 +26,7 @@ import type { VfsOptions } from '../options.js';
 import { requireSameOwners } from '../ownership/privilege.js';
 import { restrictionsFor } from '../ownership/restrictions.js';
 import { inMountHome, releaseHomes } from '../stacking/mount-home.js';
+import { applyChanges, packChanges } from './packed-changes.js';
 
 function treeViewer(context: DriverContext, trees: Trees, { signal }: TaskContext): Viewer {
   const handles = new Map<string, Handle>();
@@ -76,11 +77,26 @@ export function copyingDriver(name: string, context: DriverContext, options: Vfs
     seal: (directory, tar, lower, task) => sealTar(directory, tar, lower, { ...task, restrictions }),
     viewer: (task) => treeViewer(context, trees, task),
 
-    async create({ directory, parent, mapping }, _quota, { signal, durable }) {
+    async create(layer, _quota, { signal, durable }, origin) {
       requireSameOwners(context.rootless);
+      const { directory, parent, mapping } = layer;
       await using sync = durable ? new TreeSync(directory) : undefined;
-      const { isSnapshot } = await trees.copy(rootfsOf(directory), parent, mapping, signal);
-      if (sync) await (isSnapshot ? commitMetadata(directory) : sync.finish([rootfsOf(directory)]));
+      const isPacked = origin !== undefined && existsSync(tarOf(origin));
+      const from = origin === undefined || isPacked ? parent : { ...layer, directory: origin };
+      const { isSnapshot } = await trees.copy(rootfsOf(directory), from, mapping, signal);
+      if (isPacked) await applyChanges(origin, layer, restrictions, signal);
+      if (sync) await (isSnapshot && !isPacked ? commitMetadata(directory) : sync.finish([rootfsOf(directory)]));
+    },
+
+    async snapshot(layer, directory, task) {
+      requireSameOwners(context.rootless);
+      if (await volumes?.snapshot?.(rootfsOf(directory), rootfsOf(layer.directory))) {
+        return task.durable ? commitMetadata(directory) : undefined;
+      }
+      using views = treeViewer(context, trees, task);
+      await using sync = task.durable ? new TreeSync(directory) : undefined;
+      await packChanges(views, layer, directory, task);
+      await sync?.finish([directory]);
     },
 
     async verify(layer, tar, signal) {

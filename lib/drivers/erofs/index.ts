@@ -8,7 +8,8 @@ import { erofsFilesOf, readTar, storeTar, tarOf } from '../layer/tar-file.js';
 import { rootfsOf } from '../layer/whole-trees.js';
 import { LowerDirs } from '../stacking/lower-dirs.js';
 import { isUpperInUse, mountOverlay } from '../stacking/overlay-mount.js';
-import { checkHoldsUpper, Stack } from '../stacking/stack.js';
+import { Stack } from '../stacking/stack.js';
+import { checkHoldsUpper } from '../stacking/upper-filesystem.js';
 import { fingerprintIndex, probeErofs, writeIndex } from './write-index.js';
 
 const sumOf = (directory: string): string => join(directory, 'index.sum');
@@ -40,9 +41,9 @@ export function createDriver(context: DriverContext): Driver {
       throw new OvermountError('DAMAGED', 'its index has changed since it was stored');
     },
 
-    async create(layer, quota, task) {
+    async create(layer, quota, task, origin) {
       await checkHoldsUpper(context.root);
-      await stack.create(layer, quota, task);
+      await stack.create(layer, quota, task, origin);
     },
   };
 }

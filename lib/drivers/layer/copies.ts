@@ -9,6 +9,9 @@ import type { DriverContext } from '../driver.js';
 /** It is private, even in a store that others may read, because the setuid programs in it are real. */
 export const copiesOf = (directory: string): string => join(directory, 'copies');
 
+/** In a container's directory. Each snapshot has a directory in it. */
+export const snapshotsOf = (directory: string): string => join(directory, 'snapshots');
+
 /** The directory of one copy, which `fill` makes if there is none. It appears whole or not at all. */
 export async function cachedCopy(
   context: DriverContext,

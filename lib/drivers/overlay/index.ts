@@ -3,8 +3,8 @@
 import type { Driver, DriverContext } from '../driver.js';
 import { rootfsOf } from '../layer/whole-trees.js';
 import { isUpperInUse, mountOverlay } from '../stacking/overlay-mount.js';
-import { checkHoldsUpper } from '../stacking/stack.js';
 import { unpackingDriver } from '../stacking/unpacking-driver.js';
+import { checkHoldsUpper } from '../stacking/upper-filesystem.js';
 
 export function createDriver(context: DriverContext): Driver {
   return {

@@ -1,10 +1,8 @@
 // What the drivers that stack layers with an overlay have in common: open layers, and mounting.
 
-import { mkdir, statfs } from 'node:fs/promises';
+import { mkdir } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { IMPLIED_DIRECTORY } from '../../archive/extract/writers/tree-writer.js';
-import { OvermountError } from '../../common/errors.js';
-import { quote } from '../../common/text.js';
 import { Handle } from '../../sys/files/handle.js';
 import { removeTree, runBatch } from '../../sys/io/batch.js';
 import { bindReadOnly, createUserNamespace } from '../../sys/mounts/bind.js';
@@ -23,21 +21,7 @@ import { inMountHome, privateDirectory, releaseHomes, wantsPrivateMounts } from 
 import { checkStackDepth, type OverlayMount } from './overlay-mount.js';
 import { applyQuota } from './quota.js';
 import { copyDirectories } from './skeleton.js';
-
-const UNFIT_FILESYSTEMS = new Map([
-  [0x794c7630, 'overlayfs'],
-  [0x6969, 'NFS'],
-  [0xf15f, 'eCryptfs'],
-  [0x61756673, 'aufs'],
-]);
-
-export async function checkHoldsUpper(directory: string): Promise<void> {
-  const filesystem = UNFIT_FILESYSTEMS.get((await statfs(directory)).type);
-  if (!filesystem) return;
-  const problem = `${quote(directory)} lies on ${filesystem}, which cannot hold overlay layers`;
-  const ways = 'put the repository on a volume, or choose the fuse-overlayfs or vfs driver';
-  throw new OvermountError('UNSUPPORTED', `${problem}; ${ways}`, { path: directory });
-}
+import { copyUpper } from './upper-copy.js';
 
 type Attach = (overlay: OverlayMount) => Promise<void>;
 
@@ -57,7 +41,7 @@ export class Stack {
   }
 
   /** The part of a driver that this is. */
-  get methods(): Pick<Driver, 'name' | 'checkPrivilege' | 'viewer' | 'create' | 'mount' | 'release'> {
+  get methods(): Pick<Driver, 'name' | 'checkPrivilege' | 'viewer' | 'create' | 'snapshot' | 'mount' | 'release'> {
     const checkPrivilege = (): void =>
       requirePrivilege(this.#name, this.#context.rootless && this.#lowerDirs.markers !== 'trusted');
     const checked = <T>(body: () => T): T => {
@@ -67,7 +51,12 @@ export class Stack {
     return {
       name: this.#name,
       checkPrivilege,
-      create: async (layer, quota, task) => checked(() => this.#create(layer, quota, task)),
+      create: async (layer, quota, task, origin) => checked(() => this.#create(layer, quota, task, origin)),
+      snapshot: async (layer, directory, task) => {
+        checkPrivilege();
+        await mkdir(rootfsOf(directory));
+        await copyUpper(rootfsOf(layer.directory), rootfsOf(directory), task);
+      },
       mount: async (layer, target, request) => checked(() => this.#mount(layer, target, request)),
       viewer: ({ signal }) => {
         const views = this.#lowerDirs.viewer(signal);
@@ -80,11 +69,13 @@ export class Stack {
     };
   }
 
-  async #create({ directory, parent, mapping }: LayerFiles, quota: Quota, { signal }: TaskContext): Promise<void> {
+  async #create(layer: LayerFiles, quota: Quota, task: TaskContext, origin: string | undefined) {
+    const [{ directory, parent, mapping }, { signal }] = [layer, task];
     const { size, inodes } = this.#context.options.overlay ?? {};
     const [upper, work] = [rootfsOf(directory), join(directory, 'work')];
     await Promise.all([mkdir(upper), mkdir(work)]);
     await applyQuota(this.#context.root, [upper, work], { size: quota.size ?? size, inodes: quota.inodes ?? inodes });
+    if (origin !== undefined) return await copyUpper(rootfsOf(origin), upper, task);
     using views = this.#lowerDirs.viewer(signal);
     const isMasked =
       this.#lowerDirs.markers === 'files' && (await this.#lowerDirs.of(parent, signal)).some(({ masked }) => masked);

@@ -69,10 +69,10 @@ export function unpackingDriver(
     content: ({ directory }) => ({ path: rootfsOf(directory), packed: false }),
     read: ({ directory, sealed }) => (sealed ? replayRecipe(recipePathsOf(directory)) : undefined),
 
-    async create(layer, quota, task) {
+    async create(layer, quota, task, origin) {
       // On fuse-overlayfs, a new layer may be given all the directories of its image.
-      await using sync = task.durable && markers === 'files' ? new TreeSync(layer.directory) : undefined;
-      await stack.create(layer, quota, task);
+      await using sync = task.durable && markers === 'files' && !origin ? new TreeSync(layer.directory) : undefined;
+      await stack.create(layer, quota, task, origin);
       await sync?.finish([rootfsOf(layer.directory)]);
     },
 

@@ -8,9 +8,9 @@ export function createDriver(context: DriverContext): Driver {
   const copying = copyingDriver('vfs', context, context.options.vfs ?? {});
   return {
     ...copying,
-    async create(layer, quota, task) {
+    async create(layer, quota, task, origin) {
       refuseQuota('vfs', quota);
-      await copying.create(layer, quota, task);
+      await copying.create(layer, quota, task, origin);
     },
   };
 }

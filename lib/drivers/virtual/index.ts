@@ -18,6 +18,7 @@ export function createDriver(context: DriverContext): Driver {
     checkPrivilege: () => {},
     checkFilesystem: async () => {},
     mount: () => Promise.reject(cannotMount()),
+    snapshot: () => Promise.reject(cannotMount()),
     seal: sealTar,
     async create({ directory }, quota) {
       refuseQuota('virtual', quota);

@@ -8,7 +8,7 @@ import type { DriverName } from '../../drivers/index.js';
 import { linkedPath } from '../../drivers/layer/attachment.js';
 import { isMounted } from '../../drivers/layer/guard.js';
 import { readMountTable } from '../../sys/mounts/mount-table.js';
-import { FORMAT_VERSION } from '../format.js';
+import { FORMAT_VERSION, fallbackOf } from '../format.js';
 import { countHolds, mountPathOf } from '../mounts/hold-files.js';
 import { type ForceUnmountOptions, reclaimMount, releaseHold } from '../mounts/holds.js';
 import type { Repository } from '../objects/repository.js';
@@ -32,6 +32,8 @@ export interface MountInfo {
 export interface Status {
   path: string;
   driver: DriverName;
+  /** Why the repository did not get a better driver when it was made. Absent if it got the first that was tried. */
+  fallback?: string;
   formatVersion: number;
   /** The type of the filesystem that holds the repository. */
   filesystem: string;
@@ -112,10 +114,12 @@ export function status(repo: Repository): Promise<Status> {
       KINDS.map(async (kind) => (await idsOf(store, kind)).length),
     );
     const above = (await readMountTable()).filter(({ target }) => isWithin(store.root.slice(1), target.slice(1)));
+    const fallback = await fallbackOf(store.root);
     const { bavail, bsize } = await statfs(store.root);
     return {
       path: store.root,
       driver: repo.driver,
+      ...(fallback !== undefined && { fallback }),
       formatVersion: FORMAT_VERSION,
       filesystem: above.toSorted((a, b) => a.target.length - b.target.length).at(-1)?.type ?? 'unknown',
       freeBytes: bavail * bsize,

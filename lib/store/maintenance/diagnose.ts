@@ -10,6 +10,7 @@ import { quote } from '../../common/text.js';
 import { chainOf } from '../../drivers/driver.js';
 import { diffIdsOf, parseConfig } from '../../oci/config.js';
 import { removeTree } from '../../sys/io/batch.js';
+import { readSnapshot, renameDamaged, snapshotPaths } from '../containers/snapshot-files.js';
 import { layerTar } from '../layer-tars.js';
 import { dataFolder, readItem } from '../objects/data.js';
 import { METADATA_FILE } from '../objects/metadata.js';
@@ -75,6 +76,8 @@ async function attachmentFaults(store: Store, key: Key): Promise<Fault[]> {
     if (digestOf(await readFile(path)) !== digest)
       faults.push({ message: `its manifest ${digest} has changed`, remedy: discard(path) });
   }
+  for (const path of key.kind === 'container' ? await snapshotPaths(store, key.id) : [])
+    faults.push(...(await faultOf(readSnapshot(path), () => renameDamaged(store, path))));
   return faults;
 }
 

@@ -2,6 +2,7 @@
 // process is using is locked, so this is safe beside any other work.
 
 import { lstat, readdir, rename } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
 import { basename, dirname, join } from 'node:path';
 import { ifExists, normalizeError, OvermountError, operation, throwIfAborted } from '../../common/errors.js';
 import type { TaskOptions } from '../../common/progress.js';
@@ -10,6 +11,7 @@ import { removeGuard } from '../../drivers/layer/guard.js';
 import { Lock } from '../../sys/files/lock.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { Scratch } from '../../sys/mounts/scratch.js';
+import { removeIfOrphaned } from '../containers/temporary-containers.js';
 import { clearWorkDirectory, reclaimOverlay } from '../mounts/directory-mount.js';
 import { isMountedAnywhere, mountPathOf } from '../mounts/hold-files.js';
 import { reclaimMount } from '../mounts/holds.js';
@@ -24,6 +26,7 @@ import type { Key } from '../records/schema.js';
 import { isId, KINDS } from '../records/schema.js';
 import { recallStep, STEPS } from '../records/step-cache.js';
 import type { Store } from '../store.js';
+import { removeIfAbandoned, temporaryDirectoriesIn } from '../temporary/temporary-directory.js';
 import { removeObjects } from '../transactions/removal.js';
 
 /** What `gc` cleared away. */
@@ -32,6 +35,10 @@ export interface GcResult {
   layers: string[];
   /** The paths that were unmounted because their processes had died. */
   mounts: string[];
+  /** The IDs of the temporary containers that were removed because their processes had died. Absent if none. */
+  containers?: string[];
+  /** The directories of the temporary repositories that were removed for the same reason. Absent if none. */
+  repositories?: string[];
   /** How many abandoned pieces of work were removed. */
   staging: number;
   /** What could not be collected, such as a busy mount. The rest was. */
@@ -117,6 +124,15 @@ class Collector {
     }
   }
 
+  async container(id: string): Promise<void> {
+    if (await removeIfOrphaned(this.store, id, this.signal))
+      this.result.containers = [...(this.result.containers ?? []), id];
+  }
+
+  async repository(directory: string): Promise<void> {
+    if (await removeIfAbandoned(directory)) this.result.repositories = [...(this.result.repositories ?? []), directory];
+  }
+
   async layer(id: string): Promise<void> {
     const taken = await removeObjects(this.store, (removal) => removal.prune(id), { signal: this.signal });
     this.result.layers.push(...taken.map((key) => key.id));
@@ -177,6 +193,7 @@ export async function collect(store: Store, signal?: AbortSignal): Promise<GcRes
   await collector.each(new Set([...(await list('mount')), ...(await list('holds'))].filter(isId)), (id) =>
     collector.mount(id),
   );
+  await collector.each(await idsOf(store, 'container'), (id) => collector.container(id));
   await collector.each([store.driver], async (driver) => driver.release?.());
   const failures = collector.result.errors.length;
   for (const kind of KINDS) await collector.each(await idsOf(store, kind), (id) => collector.restoreRefs({ kind, id }));
@@ -187,12 +204,13 @@ export async function collect(store: Store, signal?: AbortSignal): Promise<GcRes
   await collector.each(await list('names'), (file) => collector.name(file));
   await collector.each(await list('refs'), (folder) => collector.locked(() => sweepRefs(store, folder)));
   await collector.runDirectories();
+  await collector.each(await temporaryDirectoriesIn(tmpdir()).catch(() => []), (path) => collector.repository(path));
   return collector.result;
 }
 
 /**
- * Removes abandoned staging, the mounts of dead processes, and sealed layers that have no name and that nothing uses.
- * Images, containers and open layers stay.
+ * Removes abandoned staging, the mounts, temporary containers and temporary repositories of dead processes, and sealed
+ * layers that have no name and that nothing uses. Images, other containers and open layers stay.
  */
 export function gc(repo: Repository, options: Pick<TaskOptions, 'signal'> = {}): Promise<GcResult> {
   return operation('gc', async () => collect(storeOf(repo), options.signal));

@@ -7,10 +7,9 @@ import { expectQuota, type Quota } from '../../drivers/options.js';
 import { expectMapping } from '../../drivers/ownership/mapping.js';
 import { MAX_ID } from '../../sys/files/file-metadata.js';
 import { Lock } from '../../sys/files/lock.js';
+import { addContainer } from '../containers/create.js';
 import { expectLabel } from '../mounts/mount.js';
 import { chooseMapping } from '../ownership/auto-map.js';
-import { namesFrom } from '../records/names.js';
-import { randomId } from '../records/schema.js';
 import type { Store } from '../store.js';
 import { Transaction } from '../transactions/transaction.js';
 import { Collection, loader } from './collection.js';
@@ -23,7 +22,9 @@ export interface CreateContainerOptions extends Pick<TaskOptions, 'signal'>, IdM
   name?: string | readonly string[] | undefined;
   /** Map it to IDs of the repository's `idPool` that no other container has: as many as its image needs, or `size`. */
   autoMap?: boolean | { size: number } | undefined;
-  /** Its mounts never sync. They are faster, and after a power cut its files may be incomplete. */
+  /** Remove it when it is disposed of or the repository is closed, or else at the first `gc` after this process ends. */
+  temporary?: boolean | undefined;
+  /** Its mounts never sync. They are faster, and after a power cut its files may be incomplete. Default: `temporary`. */
   volatile?: boolean | undefined;
   /** The SELinux context of its mounts. It is ignored where SELinux is off. */
   mountLabel?: string | undefined;
@@ -33,13 +34,15 @@ function settingsOf(store: Store, options: CreateContainerOptions) {
   const { autoMap = false, uidMap, gidMap } = options;
   const isExplicit = uidMap !== undefined || gidMap !== undefined;
   if (autoMap && isExplicit) throw wrongArgument('options.autoMap', 'left out beside uidMap and gidMap', autoMap);
+  const [temporary, quota] = [expectBoolean('options.temporary', options.temporary ?? false), expectQuota(options)];
   return {
     autoSize:
       typeof autoMap === 'boolean' ? undefined : expectInteger('options.autoMap.size', autoMap?.size, MAX_ID, 1),
     mapping: isExplicit ? expectMapping(options) : store.mapping,
-    volatile: expectBoolean('options.volatile', options.volatile ?? false) || undefined,
+    volatile: expectBoolean('options.volatile', options.volatile ?? temporary) || undefined,
     label: expectLabel(options.mountLabel),
-    quota: expectQuota(options),
+    quota: quota.size === undefined && quota.inodes === undefined ? undefined : quota,
+    temporary,
   };
 }
 
@@ -64,19 +67,15 @@ export class Containers extends Collection<Container> {
     const store = this.#store;
     return operation('containers.create', async () => {
       if (store.driver.name === 'virtual') throw cannotMount();
-      const [{ autoSize, ...settings }, { signal }] = [settingsOf(store, options), options];
+      const [{ autoSize, temporary, ...settings }, { signal }] = [settingsOf(store, options), options];
       const { id: imageId, layerId } = await this.#images.get(image);
       await using transaction = await Transaction.begin(store, { signal });
       const parent = layerId === undefined ? undefined : await transaction.lease(layerId);
       // Held until the container is in the store, where the next one to choose will see its IDs.
       using turn = options.autoMap ? await Lock.acquire(store.path('containers'), { signal }) : undefined;
       const mapping = turn ? await chooseMapping(store, parent, autoSize, store.task({ signal })) : settings.mapping;
-      const id = randomId();
-      await transaction.addOpenLayer(id, parent, { ...settings, mapping, container: id });
-      const record = { id, image: imageId, layer: id, mapping, created: new Date().toISOString() };
-      await transaction.addObject('container', record, namesFrom('container', options.name));
-      await transaction.commit();
-      return new Container(store, record);
+      const wanted = { imageId, parent, settings: { ...settings, mapping }, name: options.name, temporary };
+      return new Container(store, await addContainer(store, transaction, wanted));
     });
   }
 }

@@ -1,20 +1,26 @@
 import { join } from 'node:path';
 import type { Change } from '../../archive/diff/differ.js';
 import { OvermountError, operation } from '../../common/errors.js';
-import { expectString } from '../../common/expect.js';
+import { expectBoolean, expectString } from '../../common/expect.js';
 import type { ReadOptions, TaskOptions } from '../../common/progress.js';
 import { heritableConfig, type ImageConfig, toOciConfig } from '../../oci/config.js';
 import type { IdRange } from '../../sys/process/user-namespace.js';
+import { forkContainer } from '../containers/fork.js';
+import { restoreContainer } from '../containers/restore.js';
+import { listSnapshots, type SnapshotKey, takeSnapshot } from '../containers/snapshot-files.js';
+import { removeContainer } from '../containers/temporary-containers.js';
 import { layerTar } from '../layer-tars.js';
 import { type ForceUnmountOptions, releaseHold } from '../mounts/holds.js';
 import { type Mount, type MountOptions, mountLayer } from '../mounts/mount.js';
-import { namesFrom } from '../records/names.js';
+import { checkFreeName, namesFrom } from '../records/names.js';
 import { type ContainerRecord, existsAnywhere, getRecord } from '../records/records.js';
+import { randomId } from '../records/schema.js';
 import type { Store } from '../store.js';
-import { type Removal, type RemoveOptions, removeObjects } from '../transactions/removal.js';
+import type { RemoveOptions } from '../transactions/removal.js';
 import { Transaction } from '../transactions/transaction.js';
 import { configFor, getImage, type Image, stageImage } from './image.js';
 import { getLayer, type Layer } from './layer.js';
+import { type ForkOptions, type RestoreOptions, Snapshot, type SnapshotOptions, snapshotKey } from './snapshot.js';
 import { StoredObject, storeOf } from './stored-object.js';
 
 /** How a new image is named and described. */
@@ -37,7 +43,7 @@ export function describeImage(base: ImageConfig, options: NewImageOptions, comma
 }
 
 /** An open layer on top of an image. */
-export class Container extends StoredObject {
+export class Container extends StoredObject implements AsyncDisposable {
   /** The image that it was made from. */
   readonly imageId: string;
   /** Its open layer. */
@@ -45,6 +51,8 @@ export class Container extends StoredObject {
   /** Which IDs of the host its files belong to. Empty if they are not mapped. */
   readonly uidMap: readonly IdRange[];
   readonly gidMap: readonly IdRange[];
+  /** It is removed when it is disposed of, or by `gc` once the process that made it has ended. */
+  readonly temporary: boolean;
 
   /** A repository makes these. */
   constructor(...none: never);
@@ -56,6 +64,7 @@ export class Container extends StoredObject {
     this.layerId = record.layer;
     this.uidMap = record.mapping?.uidMap ?? [];
     this.gidMap = record.mapping?.gidMap ?? [];
+    this.temporary = record.owner !== undefined;
   }
 
   /** The image that it was made from. */
@@ -117,16 +126,61 @@ export class Container extends StoredObject {
     });
   }
 
+  /** Keeps its files as they are now, under a random name unless one is given. They should not be changing. */
+  snapshot(name: string = randomId().slice(0, 12), options: SnapshotOptions = {}): Promise<Snapshot> {
+    const store = storeOf(this);
+    return operation('snapshot', async () => {
+      const key = { containerId: this.id, name: checkFreeName('snapshot', name) };
+      const overwrite = expectBoolean('options.overwrite', options.overwrite ?? false);
+      return new Snapshot(store, this.id, await takeSnapshot(store, key, { overwrite, signal: options.signal }));
+    });
+  }
+
+  /** Its snapshots, oldest first. */
+  snapshots(): Promise<Snapshot[]> {
+    const store = storeOf(this);
+    return operation('snapshots', async () =>
+      (await listSnapshots(store, this.id)).map((record) => new Snapshot(store, this.id, record)),
+    );
+  }
+
+  /** Makes its files those of a snapshot, its own or a fork's. Refuses while it is mounted, unless `force`. */
+  restore(snapshot: Snapshot | string, options: RestoreOptions = {}): Promise<void> {
+    return operation('restore', async () => this.#restore(snapshotKey(this, snapshot), options));
+  }
+
+  /** Discards its changes, and keeps its snapshots. Refuses while it is mounted, unless `force`. */
+  reset(options: RestoreOptions = {}): Promise<void> {
+    return operation('reset', async () => this.#restore(undefined, options));
+  }
+
+  /** Makes another container with the same files and settings, and no snapshots. */
+  fork(options: ForkOptions = {}): Promise<Container> {
+    const store = storeOf(this);
+    return operation('fork', async () => {
+      const { name, signal, snapshot } = options;
+      const temporary = expectBoolean('options.temporary', options.temporary ?? this.temporary);
+      const from = snapshot === undefined ? undefined : snapshotKey(this, snapshot);
+      return new Container(store, await forkContainer(store, this.id, from, { name, temporary, signal }));
+    });
+  }
+
   /** Deletes it and its changes. Refuses, saying why, if it is mounted or something runs in it, unless `force`. */
   remove(options: RemoveOptions = {}): Promise<void> {
     const store = storeOf(this);
     return operation('remove', async () => {
-      const choose = async (removal: Removal): Promise<void> => {
-        if (await removal.takeOrRefuse(this.key))
-          await removal.takeOrRefuse({ kind: 'layer', id: this.layerId }, this.key);
-      };
-      await removeObjects(store, choose, { force: options?.force });
+      await removeContainer(store, { id: this.id, layer: this.layerId }, { force: options?.force });
     });
+  }
+
+  /** Removes it with force if it is temporary, and otherwise does nothing. */
+  async [Symbol.asyncDispose](): Promise<void> {
+    // Closing the repository has removed it.
+    if (this.temporary && !storeOf(this).closed) await this.remove({ force: true });
+  }
+
+  #restore(snapshot: SnapshotKey | undefined, { force = false, signal }: RestoreOptions): Promise<void> {
+    return restoreContainer(storeOf(this), this.id, snapshot, { force: expectBoolean('options.force', force), signal });
   }
 
   #directory(name: string, pathIn: (store: Store) => string): Promise<string> {

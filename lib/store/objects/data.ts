@@ -46,8 +46,10 @@ async function statItem(path: string): Promise<DataInfo | undefined> {
   return file && (await describe(file, path));
 }
 
+export const DATA_FOLDER = 'data';
+
 export function dataFolder(store: Store, { kind, id }: Key): string {
-  return join(store.directory(kind, id), 'data');
+  return join(store.directory(kind, id), DATA_FOLDER);
 }
 
 /** Fails at the end if the bytes are not those that were written. */
@@ -76,7 +78,7 @@ export class Data {
   /** Sorted by name. A damaged item is left out. */
   list(): Promise<DataInfo[]> {
     return operation('data.list', async () => {
-      const folder = join(this.#directory(), 'data');
+      const folder = join(this.#directory(), DATA_FOLDER);
       const all: DataInfo[] = [];
       for (const name of (await ifExists(readdir(folder))) ?? []) {
         const info = await unlessDamaged(statItem(join(folder, name)));
@@ -133,7 +135,7 @@ export class Data {
     });
   }
 
-  #path(name: string, folder = join(this.#directory(), 'data')): string {
+  #path(name: string, folder = join(this.#directory(), DATA_FOLDER)): string {
     return join(folder, fileNameOf(checkFreeName('data', name)));
   }
 }

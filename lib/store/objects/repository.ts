@@ -1,8 +1,9 @@
 import { mkdtemp, open } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { Readable } from 'node:stream';
 import { OvermountError, operation } from '../../common/errors.js';
-import { expectString, expectStrings, wrongArgument } from '../../common/expect.js';
+import { expectPath, expectString, expectStrings, wrongArgument } from '../../common/expect.js';
 import type { ReadOptions, TaskOptions } from '../../common/progress.js';
 import { Input, type Source } from '../../common/source.js';
 import { quote } from '../../common/text.js';
@@ -16,6 +17,8 @@ import { namesFrom, resolveName } from '../records/names.js';
 import type { ResolvedLayer } from '../records/records.js';
 import { randomId } from '../records/schema.js';
 import type { Store } from '../store.js';
+import { makeRoom, type TemporaryRepositoryOptions } from '../temporary/room.js';
+import { makeTemporaryDirectory } from '../temporary/temporary-directory.js';
 import { sourceFrom } from '../transactions/seal.js';
 import { Transaction } from '../transactions/transaction.js';
 import { Collection, loader } from './collection.js';
@@ -60,11 +63,14 @@ export class Repository implements AsyncDisposable {
   /** Makes, finds and lists containers. */
   readonly containers: Containers;
   readonly #store: Store;
+  /** Of a temporary repository: the directory that goes when it is closed. */
+  readonly #home: AsyncDisposable | undefined;
   #scratch: Promise<Scratch> | undefined;
 
-  private constructor(store: Store) {
+  private constructor(store: Store, home?: AsyncDisposable) {
     bind(this, store);
     this.#store = store;
+    this.#home = home;
     this.path = store.root;
     this.driver = store.driver.name as DriverName;
     this.layers = new Collection(
@@ -84,6 +90,24 @@ export class Repository implements AsyncDisposable {
   static open(path: string, options: RepositoryOptions = {}): Promise<Repository> {
     return operation('open', async () => {
       return new Repository(await openWith(path, options));
+    });
+  }
+
+  /**
+   * Makes a repository that is removed when it is closed, or else by the first `gc` after this process ends. It never syncs.
+   * Where the disk cannot hold an overlay, it lies on a tmpfs of its own.
+   */
+  static temporary(options: TemporaryRepositoryOptions = {}): Promise<Repository> {
+    return operation('temporary', async () => {
+      const home = await makeTemporaryDirectory(expectPath('options.parent', options.parent ?? tmpdir()));
+      try {
+        const path = join(home.path, 'store');
+        await makeRoom(path, options);
+        return new Repository(await openWith(path, { ...options, sync: options.sync ?? false }), home);
+      } catch (error) {
+        await home[Symbol.asyncDispose]();
+        throw error;
+      }
     });
   }
 
@@ -204,7 +228,10 @@ export class Repository implements AsyncDisposable {
     });
   }
 
-  /** Closes the mounts that are not persistent. If one is busy this fails, and may be called again. */
+  /**
+   * Closes the mounts that are not persistent, and removes the temporary containers that it made. If a mount is busy this
+   * fails, and may be called again. A temporary repository is removed whole, busy or not.
+   */
   close(): Promise<void> {
     return operation('close', async () => {
       const failures: unknown[] = [];
@@ -217,7 +244,8 @@ export class Repository implements AsyncDisposable {
           (error) => failures.push(error),
         );
       }
-      if (failures.length > 0) throw failures[0];
+      if (this.#home && !this.#store.closed) await this.#demolish(this.#home);
+      else if (failures.length > 0) throw failures[0];
       this.#store.closed = true;
     });
   }
@@ -225,6 +253,13 @@ export class Repository implements AsyncDisposable {
   /** Closes it. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
+  }
+
+  /** What could not be closed goes with the rest. */
+  async #demolish(home: AsyncDisposable): Promise<void> {
+    await home[Symbol.asyncDispose]();
+    for (const item of this.#store.owned) await Promise.resolve(item[Symbol.asyncDispose]()).catch(() => {});
+    this.#store.owned.clear();
   }
 
   async #parent(transaction: Transaction, { parent }: CreateLayerOptions): Promise<ResolvedLayer | undefined> {

@@ -4,6 +4,7 @@ import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Digest, hexOf, isDigest } from '../../common/digest.js';
 import { ifExists, OvermountError } from '../../common/errors.js';
+import { isObject } from '../../common/json.js';
 import { quote } from '../../common/text.js';
 import type { LayerFiles } from '../../drivers/driver.js';
 import { removedByOwner } from '../../drivers/layer/tar-file.js';
@@ -28,7 +29,8 @@ export const BORROWED = 'borrowed';
 
 const optionalId = (value: unknown): boolean => value === undefined || isId(value);
 
-export function isMountSettings({ mapping, label }: Record<string, unknown>): boolean {
+export function isMountSettings({ mapping, label, quota = {} }: Record<string, unknown>): boolean {
+  if (!isObject(quota) || !Object.values(quota).every(Number.isSafeInteger)) return false;
   return (mapping === undefined || isMapping(mapping)) && (label === undefined || isLabel(label));
 }
 
@@ -47,7 +49,8 @@ const VALIDATORS: Record<ObjectKind, (record: Record<string, unknown>) => boolea
     );
   },
   image: ({ layer }) => optionalId(layer),
-  container: ({ image, layer, mapping }) => isMountSettings({ mapping }) && isId(image) && isId(layer),
+  container: ({ image, layer, mapping, owner }) =>
+    optionalId(owner) && isMountSettings({ mapping }) && isId(image) && isId(layer),
 };
 
 export function recordPath(directory: string, kind: ObjectKind): string {

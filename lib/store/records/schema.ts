@@ -1,6 +1,7 @@
 // The kinds of object, their IDs, and the fields that their records have on disk.
 import { randomBytes } from 'node:crypto';
 import type { Digest } from '../../common/digest.js';
+import type { Quota } from '../../drivers/options.js';
 import type { Mapping } from '../../drivers/ownership/mapping.js';
 
 export const KINDS = ['layer', 'image', 'container'] as const;
@@ -35,6 +36,8 @@ export interface MountSettings {
   mapping?: Mapping | undefined;
   volatile?: true | undefined;
   label?: string | undefined;
+  /** Kept so that a restore or a fork can set it again. */
+  quota?: Quota | undefined;
 }
 
 export interface LayerFields extends Common, MountSettings {
@@ -57,6 +60,8 @@ export interface ImageFields extends Common {
 export interface ContainerFields extends Common, Pick<MountSettings, 'mapping'> {
   image: string;
   layer: string;
+  /** Of a temporary container: the directory in tmp/ that its maker keeps locked. */
+  owner?: string | undefined;
 }
 
 export interface RecordFields {

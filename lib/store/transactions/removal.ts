@@ -176,7 +176,7 @@ export class Removal implements AsyncDisposable {
 type Choose = (removal: Removal) => Promise<void>;
 
 /** Unmounts what `choose` would take, unless something else keeps that from being removed. */
-async function evict(store: Store, choose: Choose, signal: AbortSignal | undefined): Promise<void> {
+export async function evict(store: Store, choose: Choose, signal: AbortSignal | undefined): Promise<void> {
   const rehearsal = new Removal(store, { rehearsal: true });
   await store.locked(() => choose(rehearsal), signal);
   for (const id of rehearsal.mounted)

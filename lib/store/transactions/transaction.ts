@@ -8,7 +8,6 @@ import { abortError, inContext, throwIfAborted } from '../../common/errors.js';
 import { checkLimit } from '../../common/limits.js';
 import type { ReadOptions, TaskOptions } from '../../common/progress.js';
 import type { TaskContext, Viewer } from '../../drivers/driver.js';
-import type { Quota } from '../../drivers/options.js';
 import { TreeSync } from '../../sys/io/sync.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';
 import { formatHistory, NAMES_FILE, normalizeName } from '../records/names.js';
@@ -33,7 +32,10 @@ import { type LayerSource, verifyLayer } from './seal.js';
 
 interface OpenLayerOptions extends MountSettings {
   container?: string;
-  quota?: Quota;
+  /** The directory of a snapshot, or of an open layer, whose changes it starts with. */
+  origin?: string | undefined;
+  /** Its files need not survive a power cut. */
+  temporary?: boolean;
 }
 
 /** Beyond a few, layers only compete for the disk, and each holds its buffers. */
@@ -162,7 +164,7 @@ export class Transaction implements AsyncDisposable {
 
   async addOpenLayer(id: string, parent: ResolvedLayer | undefined, options: OpenLayerOptions): Promise<ResolvedLayer> {
     this.#store.directory('layer', id); // Refuses an ID that is no safe name.
-    const { container, quota = {}, ...settings } = options;
+    const { container, origin, temporary, ...settings } = options;
     const created = new Date().toISOString();
     const record = {
       id,
@@ -173,7 +175,8 @@ export class Transaction implements AsyncDisposable {
       created,
     };
     const layer = resolvedLayerAt(await this.#newDirectory(), record, parent);
-    await this.#store.driver.create(layer, quota, this.#task);
+    const task = temporary ? { ...this.#task, durable: false } : this.#task;
+    await this.#store.driver.create(layer, settings.quota ?? {}, task, origin);
     const { files } = this.#add({ kind: 'layer', id, directory: layer.directory, record, exclusive: true });
     if (Object.values(settings).some(Boolean)) files.set(SETTINGS_FILE, Buffer.from(JSON.stringify(settings)));
     return layer;

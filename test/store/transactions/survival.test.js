@@ -20,13 +20,17 @@ const program = await bundled(PROGRAM);
 
 const layer = (name, content = name) => tar(file(`${name}/file`, content));
 
-/** Two images, a container with a change, and an archive of two more images that takes one's tag. */
+/** Two images, a container with changes and a snapshot, and an archive of two more images that takes one's tag. */
 async function prepare(path, driver) {
   const repo = await Repository.open(path, { driver });
   await loadLayers(repo, [layer('base')], ['base:1', 'base:old']);
   await loadLayers(repo, [layer('base'), layer('spare'), layer('more')], ['spare:1', 'spare:2']);
   const container = await repo.containers.create('base:1', { name: 'work' });
-  await (await container.layer()).unpack(layer('change'));
+  const own = await container.layer();
+  await own.metadata.set({ kept: true });
+  await own.unpack(layer('early'));
+  await container.snapshot('early');
+  await own.unpack(layer('change'));
   await repo.createLayer('scratch');
   const images = [
     { layers: [layer('base'), layer('new')], tags: ['new:1', 'spare:1'] },
@@ -47,7 +51,12 @@ function copies(template, driver) {
   };
 }
 
-const CASES = [...Object.keys(OPERATIONS).map((name) => [name, 'overlay']), ['load', 'erofs'], ['commit', 'erofs']];
+const CASES = [
+  ...Object.keys(OPERATIONS).map((name) => [name, 'overlay']),
+  ['load', 'erofs'],
+  ['commit', 'erofs'],
+  ['restore', 'vfs'],
+];
 
 describe.each(CASES)('%s (%s)', (name, driver) => {
   test('killed at any step, is whole or absent, and can be repeated', async () => {
@@ -67,8 +76,8 @@ describe.each(CASES)('%s (%s)', (name, driver) => {
       const isWhole = JSON.stringify(state) === JSON.stringify(after);
       seen[isWhole ? 'whole' : 'absent']++;
       const survivor = await Repository.open(path, { sync: false });
-      // These three rightly refuse a second time.
-      if (!isWhole || !/remove|create/.test(name)) await OPERATIONS[name](survivor, { archive: source });
+      // These rightly refuse a second time.
+      if (!isWhole || !/remove|create|snapshot/.test(name)) await OPERATIONS[name](survivor, { archive: source });
       expect((await gc(survivor)).errors).toEqual([]);
       expect(await soundState(path)).toEqual(after);
       await expectIdle(survivor);

@@ -1,0 +1,83 @@
+// Gives a container other files. A new layer directory is made beside the old one, and the two are swapped in one change.
+
+import { existsSync } from 'node:fs';
+import { link, mkdir } from 'node:fs/promises';
+import { join } from 'node:path';
+import { ifExists, OvermountError } from '../../common/errors.js';
+import { quote } from '../../common/text.js';
+import { keyOf } from '../../drivers/ownership/mapping.js';
+import { outwait } from '../mounts/outside-users.js';
+import { DATA_FOLDER } from '../objects/data.js';
+import { METADATA_FILE } from '../objects/metadata.js';
+import { NAMES_FILE } from '../records/names.js';
+import { getRecord, type ResolvedLayer, recordPath, SETTINGS_FILE } from '../records/records.js';
+import type { Store } from '../store.js';
+import { Plan } from '../transactions/journal.js';
+import { Lease } from '../transactions/lease.js';
+import { describe, evict, Removal } from '../transactions/removal.js';
+import { leaseSnapshot, type SnapshotKey } from './snapshot-files.js';
+import { Trash } from './trash.js';
+
+/** What a layer's directory holds that does not depend on the layer's changes. */
+const ATTACHMENTS = [NAMES_FILE, METADATA_FILE, DATA_FOLDER, 'config.json', 'copies'];
+
+/** The snapshot's files, which fit only over the same image and with the same owners. */
+export async function leaseOrigin(store: Store, target: ResolvedLayer, key: SnapshotKey, signal?: AbortSignal) {
+  const origin = await leaseSnapshot(store, key, signal);
+  const { record, mapping } = origin.layer;
+  if (record.parent === target.record.parent && keyOf(mapping) === keyOf(target.mapping)) return origin;
+  origin[Symbol.dispose]();
+  const problem = `the snapshot ${quote(key.name)} is of a container with another image or ID mapping`;
+  throw new OvermountError('INVALID_LAYER', problem, { layer: target.record.id });
+}
+
+async function prepare(store: Store, id: string, fresh: string, from: SnapshotKey | undefined, signal?: AbortSignal) {
+  using lease = await Lease.take(store, id, signal);
+  const { layer } = lease;
+  using origin = from && (await leaseOrigin(store, layer, from, signal));
+  const durable = store.durable && !(layer.record.volatile && store.allowVolatile);
+  await mkdir(fresh, 0o700);
+  const task = { ...store.task({ signal }), durable };
+  await store.driver.create({ ...layer, directory: fresh }, layer.record.quota ?? {}, task, origin?.directory);
+  await link(recordPath(layer.directory, 'layer'), recordPath(fresh, 'layer'));
+  await ifExists(link(join(layer.directory, SETTINGS_FILE), join(fresh, SETTINGS_FILE)));
+  await store.sync(store.driver.content({ directory: fresh, sealed: false }).path);
+  await store.sync(fresh);
+}
+
+/** Without `from`, the container is left with no changes. */
+export async function restoreContainer(
+  store: Store,
+  containerId: string,
+  from: SnapshotKey | undefined,
+  { force, signal }: { force: boolean; signal: AbortSignal | undefined },
+): Promise<void> {
+  await store.settled();
+  const container = { kind: 'container', id: containerId } as const;
+  const layer = { kind: 'layer', id: (await getRecord(store, 'container', containerId)).layer } as const;
+  const directory = store.directory('layer', layer.id);
+  /** The old files are in effect removed, so whatever would keep the layer from removal keeps them too. */
+  const refuseIfUsed = async (removal: Removal): Promise<void> => {
+    await getRecord(store, 'container', containerId);
+    removal.take(container);
+    const obstacle = await removal.obstacle(layer);
+    if (obstacle) throw new OvermountError('IN_USE', `cannot restore ${await describe(store, container)}: ${obstacle}`);
+  };
+  await using staging = await store.stage(signal);
+  const fresh = join(staging.path, 'new');
+  await prepare(store, layer.id, fresh, from, signal);
+  await store.sync(staging.path);
+  if (force) await evict(store, refuseIfUsed, signal);
+  await using trash = new Trash(store);
+  const swap = async (removal: Removal): Promise<void> => {
+    await refuseIfUsed(removal);
+    await using plan = new Plan(store);
+    // Nobody has a lease, and none is given while the store is locked.
+    const old = trash.take(plan, directory) as string;
+    plan.move(fresh, directory);
+    for (const name of ATTACHMENTS)
+      if (existsSync(join(directory, name))) plan.move(join(old, name), join(directory, name));
+    await plan.commit();
+  };
+  await outwait((blame) => store.locked(() => swap(new Removal(store, { force, blame })), signal));
+}

@@ -1,0 +1,60 @@
+// What a container has changed, taken out of the repository.
+import type { ExtractResult } from '../../archive/extract/applier.js';
+import { applyTar } from '../../archive/extract/extract.js';
+import { packItems } from '../../archive/pack/packer.js';
+import type { SelectOptions } from '../../archive/select/select.js';
+import type { Digest } from '../../common/digest.js';
+import { operation } from '../../common/errors.js';
+import { wrongArgument } from '../../common/expect.js';
+import { type ReadOptions, track } from '../../common/progress.js';
+import type { Destination } from '../../common/sink.js';
+import { compareLayers } from '../layer-tars.js';
+import { Container } from '../objects/container.js';
+import type { PackLayerOptions } from '../objects/layer.js';
+import { storeOf } from '../objects/stored-object.js';
+import { Lease } from '../transactions/lease.js';
+
+/** What `copyChanges` takes. */
+export interface CopyChangesOptions extends ReadOptions, SelectOptions {
+  /** Keep owners, exact modes, setuid and setgid bits, devices and all xattrs. This needs trust in what ran in the container. */
+  preserve?: boolean;
+}
+
+/** What `copyChanges` did. */
+export interface CopiedChanges extends ExtractResult {
+  /** The paths that the container has deleted, with a leading slash. Nothing stands for them in the directory. */
+  deleted: string[];
+}
+
+function expectContainer(container: Container): Container {
+  if (container instanceof Container) return container;
+  throw wrongArgument('the first argument', 'a Container', container);
+}
+
+/** Writes a container's changes as a layer's tar, with whiteouts for its deletions, and gives that tar's digest. */
+export async function exportChanges(
+  container: Container,
+  destination: Destination,
+  options: PackLayerOptions = {},
+): Promise<Digest> {
+  return (await expectContainer(container).layer()).pack(destination, options);
+}
+
+/** Copies the files that a container has added or changed into `dir`, as `extract` would from a tar of them. */
+export function copyChanges(
+  container: Container,
+  dir: string,
+  options: CopyChangesOptions = {},
+): Promise<CopiedChanges> {
+  return operation('copyChanges', async () => {
+    const store = storeOf(expectContainer(container));
+    const task = store.task(options);
+    using lease = await Lease.take(store, container.layerId, task.signal);
+    using views = store.driver.viewer(task);
+    const all = (await compareLayers(views, lease.layer.parent, lease.layer, task)).filter(({ path }) => path !== '');
+    const files = all.flatMap(({ path, after: node }) => (node ? { path, node } : []));
+    const tar = track(packItems(files), { phase: 'write', id: container.id }, options);
+    const result = await applyTar(tar, dir, { ...options, limits: task.limits }, { layer: false, create: true });
+    return { ...result, deleted: all.filter(({ after }) => !after).map(({ path }) => `/${path}`) };
+  });
+}

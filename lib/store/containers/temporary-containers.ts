@@ -1,0 +1,76 @@
+// A temporary container names an owner: a directory in tmp/ that its maker keeps locked. Once that directory is unlocked or
+// gone, so is the maker. One descriptor serves all the containers of one open repository.
+import { basename } from 'node:path';
+import { isNotExist } from '../../common/errors.js';
+import { Lock } from '../../sys/files/lock.js';
+import type { Scratch } from '../../sys/mounts/scratch.js';
+import { unlessDamaged } from '../records/record-file.js';
+import { type ContainerRecord, findRecord } from '../records/records.js';
+import type { Store } from '../store.js';
+import { type Removal, removeObjects } from '../transactions/removal.js';
+
+type Subject = Pick<ContainerRecord, 'id' | 'layer'>;
+
+interface Owner {
+  directory: Promise<Scratch>;
+  /** For each container, what removes it when the repository is closed. */
+  containers: Map<string, AsyncDisposable>;
+}
+
+const owners = new WeakMap<Store, Owner>();
+
+function ownerFor(store: Store): Owner {
+  const known = owners.get(store);
+  if (known) return known;
+  const owner = { directory: store.stage(), containers: new Map() };
+  owners.set(store, owner);
+  owner.directory.then(
+    (scratch) => store.owned.add(scratch),
+    () => owners.delete(store),
+  );
+  return owner;
+}
+
+/** Makes the container that `publish` gives a temporary one of this process. */
+export async function adopt(store: Store, publish: (owner: string) => Promise<ContainerRecord>) {
+  const { directory, containers } = ownerFor(store);
+  const record = await publish(basename((await directory).path));
+  const remover = { [Symbol.asyncDispose]: async () => void (await removeContainer(store, record, { force: true })) };
+  containers.set(record.id, remover);
+  store.owned.add(remover);
+  return record;
+}
+
+/** False if it was gone already. */
+export async function removeContainer(
+  store: Store,
+  { id, layer }: Subject,
+  options: Parameters<typeof removeObjects>[2],
+): Promise<boolean> {
+  const key = { kind: 'container', id } as const;
+  const choose = async (removal: Removal): Promise<void> => {
+    if (await removal.takeOrRefuse(key)) await removal.takeOrRefuse({ kind: 'layer', id: layer }, key);
+  };
+  const taken = await removeObjects(store, choose, options);
+  const containers = owners.get(store)?.containers;
+  store.owned.delete(containers?.get(id) as AsyncDisposable);
+  containers?.delete(id);
+  return taken.length > 0;
+}
+
+function isAlive(store: Store, owner: string): boolean {
+  try {
+    // Shared, so that two collectors do not take each other for the owner.
+    using free = Lock.try(store.path('tmp', owner), { shared: true });
+    return free === undefined;
+  } catch (error) {
+    if (isNotExist(error)) return false;
+    throw error;
+  }
+}
+
+/** Removes a container if it is temporary and its maker is gone, and says whether it did. */
+export async function removeIfOrphaned(store: Store, id: string, signal: AbortSignal | undefined): Promise<boolean> {
+  const record = await unlessDamaged(findRecord(store, 'container', id));
+  return record?.owner !== undefined && !isAlive(store, record.owner) && removeContainer(store, record, { signal });
+}

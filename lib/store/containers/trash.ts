@@ -1,0 +1,32 @@
+import { systemCode } from '../../common/errors.js';
+import { Lock } from '../../sys/files/lock.js';
+import { Scratch } from '../../sys/mounts/scratch.js';
+import type { Store } from '../store.js';
+import type { Plan } from '../transactions/journal.js';
+
+/** One directory that a plan throws out. It is deleted on disposal, when the store's lock is no longer held. */
+export class Trash implements AsyncDisposable {
+  readonly #store: Store;
+  #item: Scratch | undefined;
+
+  constructor(store: Store) {
+    this.#store = store;
+  }
+
+  /** Adds the step, and gives the directory's new path. Undefined if someone has the directory locked. */
+  take(plan: Plan, directory: string): string | undefined {
+    const lock = Lock.try(directory);
+    if (!lock) return undefined;
+    this.#item = new Scratch(this.#store.temporaryPath(), lock);
+    plan.move(directory, this.#item.path);
+    return this.#item.path;
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    const item = this.#item;
+    if (!item) return;
+    await this.#store.driver.discard?.(item.path);
+    // A process that force has robbed may still be writing. gc removes the rest.
+    await item[Symbol.asyncDispose]().catch((error) => systemCode(error) === 'ENOTEMPTY' || Promise.reject(error));
+  }
+}

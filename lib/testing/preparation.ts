@@ -1,0 +1,134 @@
+// Brings a test image into the shared repository. Its tag there is a hash of its source, so that every worker finds it
+// without being told. Its metadata says which version of the source it was made from.
+import { stat } from 'node:fs/promises';
+import { join, resolve } from 'node:path';
+import { build } from '../build/index.js';
+import type { BuildOptions } from '../build/options.js';
+import { digestOf, hexOf } from '../common/digest.js';
+import { ifExists, OvermountError } from '../common/errors.js';
+import { expectOneOf, expectPath, expectString, wrongArgument } from '../common/expect.js';
+import { quote } from '../common/text.js';
+import type { Image } from '../store/objects/image.js';
+import type { Repository } from '../store/objects/repository.js';
+import { Lock } from '../sys/files/lock.js';
+import { type LoadOptions, load } from '../transports/load.js';
+import { type PullOptions, pull } from '../transports/registry/pull.js';
+import { importRootfs } from '../transports/rootfs.js';
+import type { SharedRepository } from './shared-repository.js';
+
+/** A Docker or OCI archive, an OCI directory, or a tar of a root filesystem. It is loaded again when it changes. */
+export interface ArchiveSource extends LoadOptions {
+  archive: string;
+  /** Which image, if the archive has several. */
+  name?: string | undefined;
+}
+
+/** An image in a registry. */
+export interface RegistrySource extends PullOptions {
+  image: string;
+  /** With `always`, each worker asks the registry whether the tag has moved. Default `missing`. */
+  pull?: 'missing' | 'always' | undefined;
+}
+
+/** Where a test image comes from. With `context` it is built, and steps whose inputs are unchanged do not run again. */
+export type TestImageSource = ArchiveSource | RegistrySource | BuildOptions;
+
+interface Recipe {
+  /** What tells this source from others. */
+  identity: unknown;
+  /** What changes with its content. Undefined if only `make` can tell. */
+  version(): Promise<string | undefined>;
+  make(repo: Repository): Promise<Image>;
+}
+
+const hashOf = (value: unknown): string => hexOf(digestOf(JSON.stringify(value))).slice(0, 32);
+
+async function loadOne(
+  repo: Repository,
+  path: string,
+  { archive: _, name, ...options }: ArchiveSource,
+): Promise<Image> {
+  const images = await load(repo, path, options).catch(async (error) => {
+    if (error.code !== 'NOT_AN_IMAGE' || (await stat(path)).isDirectory()) throw error;
+    return [await importRootfs(repo, path, options)];
+  });
+  const wanted = name === undefined ? undefined : await repo.images.find(name);
+  const fitting = images.filter(({ id }) => name === undefined || id === wanted?.id);
+  if (fitting.length === 1) return fitting[0] as Image;
+  if (name !== undefined) throw new OvermountError('NOT_FOUND', `${quote(path)} has no image ${quote(name)}`, { path });
+  const problem = `${quote(path)} has ${images.length} images; choose one with the option name`;
+  throw new OvermountError('AMBIGUOUS', problem, { path });
+}
+
+function fromArchive(source: ArchiveSource): Recipe {
+  const path = resolve(expectPath('source.archive', source.archive));
+  const stampOf = async (file: string): Promise<string> => {
+    const stats = await ifExists(stat(file, { bigint: true }));
+    return `${stats?.ino} ${stats?.size} ${stats?.mtimeNs} ${stats?.ctimeNs}`;
+  };
+  return {
+    identity: ['archive', path, source.name, source.platform],
+    async version() {
+      if (!(await stat(path)).isDirectory()) return stampOf(path);
+      return (await Promise.all(['index.json', 'manifest.json'].map((name) => stampOf(join(path, name))))).join();
+    },
+    make: (repo) => loadOne(repo, path, source),
+  };
+}
+
+function fromRegistry({ image, pull: when = 'missing', ...options }: RegistrySource): Recipe {
+  expectOneOf('source.pull', when, ['missing', 'always']);
+  return {
+    identity: ['registry', expectString('source.image', image), options.platform],
+    version: async () => (when === 'missing' ? '' : undefined),
+    make: (repo) => pull(repo, image, options),
+  };
+}
+
+function fromContainerfile(source: BuildOptions): Recipe {
+  const context = resolve(expectPath('source.context', source.context));
+  return {
+    // Callbacks and signals leave no trace in JSON.
+    identity: ['build', process.cwd(), { ...source, context }],
+    version: async () => undefined,
+    make: async (repo) => (await build(repo, { layers: true, ...source, context })).image,
+  };
+}
+
+export function recipeOf(source: TestImageSource): Recipe {
+  const kinds = ['archive', 'image', 'context'].filter((key) => Object(source)[key] !== undefined);
+  if (kinds.length !== 1) throw wrongArgument('source', 'an object with one of archive, image and context', source);
+  if (kinds[0] === 'archive') return fromArchive(source as ArchiveSource);
+  return kinds[0] === 'image' ? fromRegistry(source as RegistrySource) : fromContainerfile(source as BuildOptions);
+}
+
+/** The images that newer ones have replaced. One that is being made has no name either, so this waits for a quiet moment. */
+async function removeNameless({ repo, locks }: SharedRepository): Promise<void> {
+  using quiet = Lock.try(locks);
+  for (const image of quiet ? await repo.images.list() : []) {
+    if (image.additionalStore !== undefined || (await image.names.list()).length > 0) continue;
+    await image.remove().catch((error) => error.code === 'IN_USE' || Promise.reject(error));
+  }
+}
+
+/** Gives the name under which the source's latest image is found. One worker makes it, and the others wait. */
+export async function prepare(shared: SharedRepository, recipe: Recipe): Promise<string> {
+  const { repo, locks } = shared;
+  const [key, version] = [hashOf(recipe.identity), await recipe.version()];
+  const name = `localhost/overmount-testing:${key}`;
+  const isReady = async (): Promise<boolean> => {
+    const image = version === undefined ? undefined : await repo.images.find(name);
+    return image !== undefined && Object(await image.metadata.get())[key] === version;
+  };
+  if (await isReady()) return name;
+  {
+    using _busy = await Lock.acquire(locks, { shared: true });
+    using _turn = await Lock.acquire(join(locks, key), { create: true });
+    if (await isReady()) return name;
+    const image = await recipe.make(repo);
+    await image.metadata.update<Record<string, string>>((versions) => ({ ...versions, [key]: version ?? '' }));
+    await image.names.add(name);
+  }
+  await removeNameless(shared);
+  return name;
+}

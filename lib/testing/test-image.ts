@@ -1,0 +1,82 @@
+import { operation } from '../common/errors.js';
+import { wrongArgument } from '../common/expect.js';
+import type { Container } from '../store/objects/container.js';
+import type { CreateContainerOptions } from '../store/objects/container-collection.js';
+import type { Image } from '../store/objects/image.js';
+import type { Repository } from '../store/objects/repository.js';
+import { prepare, recipeOf, type TestImageSource } from './preparation.js';
+import { sharedRepository, type TestRepositoryOptions } from './shared-repository.js';
+
+/** The argument that a test function gets: node:test's has `after`, and vitest's `onTestFinished`. */
+export type TestContext =
+  { after(cleanup: () => Promise<void>): unknown } | { onTestFinished(cleanup: () => Promise<void>): unknown };
+
+/** An image for tests, and the source of their containers. */
+export interface TestImage {
+  /** Loads, pulls or builds it, unless a worker has. Call it in a hook with a long timeout, or leave it to `container`. */
+  prepare(): Promise<Image>;
+  /** A fresh, temporary container. Given a test's context, it is removed when that test ends. */
+  container(context?: TestContext, options?: Omit<CreateContainerOptions, 'temporary'>): Promise<Container>;
+  /** Removes the containers that it has given, for a runner whose tests get no context. */
+  removeContainers(): Promise<void>;
+}
+
+function registrarOf(context: TestContext | undefined): ((cleanup: () => Promise<void>) => unknown) | undefined {
+  if (context === undefined) return undefined;
+  const { onTestFinished, after } = Object(context);
+  const register = onTestFinished ?? after;
+  if (typeof register === 'function') return register.bind(context);
+  throw wrongArgument('context', "a test's context from vitest or node:test, or undefined", context);
+}
+
+/** Names an image for tests. Nothing is read until the image is first needed. */
+export function testImage(source: TestImageSource, options: TestRepositoryOptions = {}): TestImage {
+  const recipe = recipeOf(source);
+  const given = new Set<Container>();
+  const prepared = new WeakMap<Repository, Promise<string>>();
+
+  async function ready(): Promise<[Repository, string]> {
+    const shared = await sharedRepository(options);
+    const name = prepared.get(shared.repo) ?? prepare(shared, recipe);
+    prepared.set(shared.repo, name);
+    name.catch(() => prepared.delete(shared.repo));
+    return [shared.repo, await name];
+  }
+
+  async function remove(container: Container): Promise<void> {
+    await container[Symbol.asyncDispose]();
+    given.delete(container);
+  }
+
+  return {
+    prepare: () =>
+      operation('prepare', async () => {
+        const [repo, name] = await ready();
+        return repo.images.get(name);
+      }),
+
+    container: (context, settings) =>
+      operation('container', async () => {
+        const register = registrarOf(context);
+        const creating = ready().then(([repo, name]) => {
+          const create = () => repo.containers.create(name, { ...settings, temporary: true });
+          // Another worker may have replaced the image just as it was found.
+          return create().catch((error) => (error.code === 'NOT_FOUND' ? create() : Promise.reject(error)));
+        });
+        // Registered at once, so that a test which times out meanwhile leaves nothing.
+        const ended = { already: false, container: undefined as Container | undefined };
+        register?.(async () => {
+          ended.already = true;
+          if (ended.container) await remove(ended.container);
+        });
+        ended.container = await creating;
+        given.add(ended.container);
+        if (ended.already) await remove(ended.container);
+        return ended.container;
+      }),
+
+    async removeContainers() {
+      await Promise.all([...given].map(remove));
+    },
+  };
+}
