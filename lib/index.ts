@@ -14,7 +14,7 @@ export { DEFAULT_LIMITS, type Limits } from './common/limits.js';
 export type { Progress, ReadOptions, TaskOptions } from './common/progress.js';
 export type { Destination } from './common/sink.js';
 export type { Source } from './common/source.js';
-export { readStorageConfig, type StorageConfig, type StorageConfigOptions } from './config/storage-conf.js';
+export * from './config/index.js';
 export { type Feature, probeFeatures } from './drivers/features.js';
 export type { DriverName } from './drivers/index.js';
 export type { BtrfsOptions, DriverOptions, OverlayOptions, Quota, VfsOptions } from './drivers/options.js';

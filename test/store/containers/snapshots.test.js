@@ -132,11 +132,7 @@ test('on overlay, a renamed directory of the image costs nothing, a socket is le
   expect(await taken.diskUsage()).toBeLessThan(MiB / 4);
   await container.reset();
   await container.restore(taken);
-  const seen = (at) => [
-    fs.statSync(at('moved/blob')).size,
-    fs.existsSync(at('socket')),
-    fs.existsSync(at('.wh.mine')),
-  ];
+  const seen = (at) => [fs.statSync(at('moved/blob')).size, fs.existsSync(at('socket')), fs.existsSync(at('.wh.mine'))];
   expect(await inside(container, seen)).toEqual([MiB, false, true]);
 });
 
