@@ -21,6 +21,7 @@
         "native/resolve.cc",
         "native/scan.cc",
         "native/sync.cc",
+        "native/terminal.cc",
         "native/transcode.cc",
         "native/xattr.cc"
       ],

@@ -20,6 +20,7 @@ Napi::Object Init(Napi::Env env, Napi::Object exports) {
   overmount::ExportQuotas(exports);
   overmount::ExportScan(exports);
   overmount::ExportSync(exports);
+  overmount::ExportTerminals(exports);
   return exports;
 }
 

@@ -55,5 +55,6 @@ void ExportMounts(Napi::Object exports);
 void ExportQuotas(Napi::Object exports);
 void ExportScan(Napi::Object exports);
 void ExportSync(Napi::Object exports);
+void ExportTerminals(Napi::Object exports);
 
 }  // namespace overmount

@@ -30,6 +30,8 @@ void WriteStat(WireWriter& out, const struct stat& info) {
   out.I64(static_cast<int64_t>(info.st_ino));
   out.I64(info.st_mtim.tv_sec);
   out.U32(static_cast<uint32_t>(info.st_mtim.tv_nsec));
+  out.I64(info.st_ctim.tv_sec);
+  out.U32(static_cast<uint32_t>(info.st_ctim.tv_nsec));
 }
 
 std::vector<std::pair<std::string, std::string>> ReadXattrs(int directory, const char* name) {

@@ -1,6 +1,6 @@
 // What a command is given besides its root filesystem, and how each is put to the runtime.
 
-import { chmod, chown, realpath, stat, writeFile } from 'node:fs/promises';
+import { chmod, chown, mkdir, realpath, stat, writeFile } from 'node:fs/promises';
 import { posix } from 'node:path';
 import type { Owner } from '../archive/ownership/id-map.js';
 import { inContext, OvermountError } from '../common/errors.js';
@@ -24,7 +24,7 @@ export interface TmpfsMount {
   target: string;
   /** In bytes. Default: half of the machine's memory. */
   size?: number | undefined;
-  /** Default 0o1777, or the mode of the directory that it covers. */
+  /** Default 0o1777. */
   mode?: number | undefined;
 }
 
@@ -56,6 +56,8 @@ export interface SpecMount {
 
 export interface PreparedMount extends SpecMount {
   isFile: boolean;
+  /** A directory to bind at the destination first. */
+  beneath?: string;
 }
 
 function destinationOf({ target }: ExtraMount): string {
@@ -64,11 +66,14 @@ function destinationOf({ target }: ExtraMount): string {
   throw new OvermountError('UNSAFE_PATH', `cannot mount on ${quote(target)}, which is the container's root`);
 }
 
-export function prepareTmpfs(mount: TmpfsMount): PreparedMount {
-  const { size, mode } = mount;
-  const options = ['nosuid', 'nodev', ...(size ? [`size=${size}`] : [])];
-  if (mode !== undefined) options.push(`mode=${mode.toString(8)}`);
-  return { destination: destinationOf(mount), type: 'tmpfs', source: 'tmpfs', options, isFile: false };
+/** runc 1.1 gives a tmpfs the mode of the directory that it covers, whatever is asked. So it is given one to cover. */
+export async function prepareTmpfs(mount: TmpfsMount, directory: string): Promise<PreparedMount> {
+  const { size, mode = 0o1777 } = mount;
+  const beneath = posix.join(directory, `mode-${mode.toString(8)}`);
+  await mkdir(beneath, { recursive: true });
+  await chmod(beneath, mode);
+  const options = ['nosuid', 'nodev', `mode=${mode.toString(8)}`, ...(size ? [`size=${size}`] : [])];
+  return { destination: destinationOf(mount), type: 'tmpfs', source: 'tmpfs', options, isFile: false, beneath };
 }
 
 export async function prepareBind(mount: BindMount, table: readonly MountEntry[]): Promise<PreparedMount> {

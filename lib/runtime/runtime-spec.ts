@@ -1,10 +1,13 @@
 // The config.json that an OCI runtime is given for one command.
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import type { Mapping } from '../drivers/ownership/mapping.js';
 import { inUserNamespace } from '../sys/process/process.js';
 import type { IdRange } from '../sys/process/user-namespace.js';
 import type { Account } from './accounts.js';
-import type { SpecMount } from './extra-mounts.js';
+import { DEFAULT_GRANT, type Granted } from './capabilities.js';
+import type { PreparedMount, SpecMount } from './extra-mounts.js';
+import { isUnified } from './supervision/cgroup.js';
+import type { TerminalSize } from './supervision/command-streams.js';
 
 export interface Sandbox {
   rootfs: string;
@@ -15,15 +18,28 @@ export interface Sandbox {
   network: 'host' | 'none';
   mapping: Mapping | undefined;
   /** On top of /proc, /dev and /sys, in order. */
-  mounts: readonly SpecMount[];
+  mounts: readonly PreparedMount[];
+  terminal?: TerminalSize | undefined;
+  readOnly?: boolean | undefined;
+  memory?: number | undefined;
+  cpus?: number | undefined;
+  pids?: number | undefined;
+  capabilities?: Granted | undefined;
+  cgroupsPath?: string | undefined;
+}
+
+/** A config.json, as the OCI runtime specification describes it. */
+export interface RuntimeSpec {
+  ociVersion: string;
+  hostname: string;
+  root: { path: string; readonly?: boolean };
+  process: { args: string[]; env: string[]; cwd: string; terminal?: boolean; [field: string]: unknown };
+  mounts: SpecMount[];
+  linux: { namespaces: { type: string; path?: string }[]; [field: string]: unknown };
+  [field: string]: unknown;
 }
 
 export const HOSTNAME = 'overmount';
-
-/** As podman grants them. Without MKNOD and NET_RAW, which on the host's network would reach its traffic. */
-const CAPABILITIES = 'CHOWN DAC_OVERRIDE FOWNER FSETID KILL NET_BIND_SERVICE SETFCAP SETGID SETPCAP SETUID SYS_CHROOT'
-  .split(' ')
-  .map((name) => `CAP_${name}`);
 
 /** Parts of the kernel that need no capability, that no namespace confines, and that a build has no use for. */
 const REFUSED_CALLS =
@@ -73,28 +89,62 @@ function mountsOf({ network, mapping, mounts }: Sandbox) {
     isBorrowed
       ? { ...own('/sys', 'bind', 'rbind', ...safe, 'ro'), source: '/sys' }
       : own('/sys', 'sysfs', ...safe, 'ro'),
-    ...mounts.map(({ destination, type, source, options }) => ({ destination, type, source, options })),
+    ...mounts.flatMap(({ destination, type, source, options, beneath }) => [
+      ...(beneath ? [{ ...own(destination, 'bind', 'bind'), source: beneath }] : []),
+      { destination, type, source, options },
+    ]),
   ];
 }
 
-export function runtimeSpec(sandbox: Sandbox): object {
-  const { rootfs, args, env, cwd, account, network, mapping } = sandbox;
+const CPU_PERIOD_US = 100_000;
+
+export function controllersFor({ memory, cpus, pids }: Pick<Sandbox, 'memory' | 'cpus' | 'pids'>): string[] {
+  return Object.entries({ memory, cpu: cpus, pids }).flatMap(([name, limit]) => (limit === undefined ? [] : name));
+}
+
+function resourcesOf({ memory, cpus, pids }: Sandbox) {
+  // It bounds memory and swap together. On cgroup v1 a kernel may not count swap, and then the runtime fails on it.
+  const countsSwap = (): boolean => isUnified() || existsSync('/sys/fs/cgroup/memory/memory.memsw.limit_in_bytes');
+  return {
+    // An image's device nodes are real. The runtime adds its own few to this.
+    ...(!inUserNamespace() && { devices: [{ allow: false, access: 'rwm' }] }),
+    ...(memory && { memory: { limit: memory, ...(countsSwap() && { swap: memory }) } }),
+    ...(cpus && { cpu: { quota: Math.round(cpus * CPU_PERIOD_US), period: CPU_PERIOD_US } }),
+    ...(pids && { pids: { limit: pids } }),
+  };
+}
+
+function processOf({ args, env, cwd, account, terminal, capabilities = DEFAULT_GRANT }: Sandbox) {
   const { uid, gid = 0 } = account;
+  const maySetGroups = !inUserNamespace() || readFileSync('/proc/self/setgroups', 'latin1').startsWith('allow');
+  const { all, added } = capabilities;
+  const held = uid === 0 ? all : added;
+  return {
+    args,
+    env,
+    cwd,
+    ...(terminal && { terminal: true, consoleSize: { width: terminal.columns, height: terminal.rows } }),
+    user: { uid, gid, umask: 0o022, additionalGids: maySetGroups ? [...new Set([gid, ...account.groups])] : [] },
+    capabilities: {
+      bounding: all,
+      effective: held,
+      permitted: held,
+      // Only ambient ones outlast an execve by a user who is not root.
+      ...(uid !== 0 && added.length > 0 && { inheritable: added, ambient: added }),
+    },
+  };
+}
+
+export function runtimeSpec(sandbox: Sandbox): RuntimeSpec {
+  const { rootfs, readOnly, network, mapping, cgroupsPath } = sandbox;
   const ranges = (map: readonly IdRange[] = []) =>
     map.map(({ containerId, hostId, size }) => ({ containerID: containerId, hostID: hostId, size }));
-  const maySetGroups = !inUserNamespace() || readFileSync('/proc/self/setgroups', 'latin1').startsWith('allow');
-  const held = uid === 0 ? CAPABILITIES : [];
+  const resources = resourcesOf(sandbox);
   return {
     ociVersion: '1.0.2',
     hostname: HOSTNAME,
-    root: { path: rootfs },
-    process: {
-      args,
-      env,
-      cwd,
-      user: { uid, gid, umask: 0o022, additionalGids: maySetGroups ? [...new Set([gid, ...account.groups])] : [] },
-      capabilities: { bounding: CAPABILITIES, effective: held, permitted: held },
-    },
+    root: { path: rootfs, ...(readOnly && { readonly: true }) },
+    process: processOf(sandbox),
     mounts: mountsOf(sandbox),
     linux: {
       namespaces: [
@@ -106,8 +156,8 @@ export function runtimeSpec(sandbox: Sandbox): object {
         ...(mapping ? ['user'] : []),
       ].map((type) => ({ type })),
       ...(mapping && { uidMappings: ranges(mapping.uidMap), gidMappings: ranges(mapping.gidMap) }),
-      // An image's device nodes are real. The runtime adds its own few to this.
-      ...(!inUserNamespace() && { resources: { devices: [{ allow: false, access: 'rwm' }] } }),
+      ...(Object.keys(resources).length > 0 && { resources }),
+      cgroupsPath,
       seccomp: SECCOMP,
       maskedPaths: [...MASKED, '/sys/firmware', '/sys/fs/cgroup', '/sys/fs/selinux', '/sys/devices/virtual/powercap'],
       readonlyPaths: READ_ONLY,

@@ -1,75 +1,122 @@
-// Runs one command in a mounted tree, and leaves nothing of its own there.
+// Runs one command in a mounted tree, and leaves nothing of its own there or anywhere else.
 
-import { readFile, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
-import { IMPLIED_DIRECTORY } from '../archive/extract/writers/tree-writer.js';
-import type { Owner } from '../archive/ownership/id-map.js';
-import { ifExists } from '../common/errors.js';
-import { toHost } from '../drivers/ownership/mapping.js';
-import { readMountTable } from '../sys/mounts/mount-table.js';
+import { randomBytes } from 'node:crypto';
+import { writeFile } from 'node:fs/promises';
+import { basename, join } from 'node:path';
+import { throwIfAborted } from '../common/errors.js';
 import type { Scratch } from '../sys/mounts/scratch.js';
-import { type ContentMount, type ExtraMount, prepareBind, prepareContent, prepareTmpfs } from './extra-mounts.js';
-import { MountPoints } from './mount-points.js';
-import type { Exit, OnOutput } from './oci-runtime.js';
-import { runBundle } from './oci-runtime.js';
+import { MountSet, type MountSetOptions } from './mount-set.js';
+import { complaintIn, type Exit, lateComplaint, memoryCgroupOf, type OnOutput } from './oci-runtime.js';
+import { Ledger } from './points/ledger.js';
+import { MountPoints } from './points/mount-points.js';
 import { RuntimeBundle } from './runtime-bundle.js';
-import { HOSTNAME, runtimeSpec, type Sandbox } from './runtime-spec.js';
+import { controllersFor, runtimeSpec, type Sandbox } from './runtime-spec.js';
+import { Cgroup, countOomKills } from './supervision/cgroup.js';
+import { CommandStreams } from './supervision/command-streams.js';
+import { RuntimeProcess } from './supervision/runtime-process.js';
+import { Watchdog, type Watched } from './supervision/watchdog.js';
 
-/** In the runtime's own /dev, so that it needs no mount point in the image. */
-export const SCRIPT = '/dev/.overmount-script';
+export { SCRIPT } from './mount-set.js';
 
-export interface SandboxCommand extends Omit<Sandbox, 'rootfs' | 'mounts'> {
-  /** The content of `SCRIPT`, for a command that runs that file. */
-  script: string | undefined;
-  mounts?: readonly ExtraMount[] | undefined;
-  /** More lines for /etc/hosts. The caller has checked them. */
-  hosts?: readonly { name: string; address: string }[] | undefined;
-}
+export interface SandboxCommand extends Omit<Sandbox, 'rootfs' | 'mounts' | 'cgroupsPath'>, MountSetOptions {}
 
-export interface SandboxOptions {
+interface Surroundings {
   /** The OCI runtime's path. */
   runtime: string;
   /** Gives an empty directory, for where there is no temporary folder. */
   stage(): Promise<Scratch>;
-  onOutput: OnOutput | undefined;
+  /** Kills the command. */
   signal: AbortSignal | undefined;
 }
 
-async function networkFiles({ network, hosts = [] }: SandboxCommand): Promise<ContentMount[]> {
-  const ofHost = async (path: string) => (network === 'host' && (await ifExists(readFile(path)))) || '';
-  const added = hosts.map(({ name, address }) => `${address}\t${name}\n`).join('');
-  return Object.entries({
-    '/etc/resolv.conf': await ofHost('/etc/resolv.conf'),
-    '/etc/hosts': `127.0.0.1\tlocalhost ${HOSTNAME}\n::1\tlocalhost\n${added}${await ofHost('/etc/hosts')}`,
-    '/etc/hostname': `${HOSTNAME}\n`,
-  }).map(([target, content]) => ({ type: 'content', target, content, mode: 0o644, readOnly: false }));
+export interface Supervision extends Surroundings {
+  streams: CommandStreams;
+  /** For a tree that others may read, or run commands in, meanwhile. */
+  ledger?: Ledger;
+  /** Called when the runtime is running. The command is not yet. */
+  onSpawn(runtime: RuntimeProcess): void;
 }
 
-export async function runInSandbox(
-  tree: string,
+export interface Outcome extends Exit {
+  /** The signal on whose account the command was killed, if it was. */
+  killedFor: NodeJS.Signals | undefined;
+  outOfMemory: boolean;
+}
+
+async function runBundle(
+  watched: Watched,
   command: SandboxCommand,
-  { runtime, stage, onOutput, signal }: SandboxOptions,
-): Promise<Exit> {
-  const { mapping, script } = command;
-  const onHost = (owner: Owner): Owner => toHost(mapping)({ ...IMPLIED_DIRECTORY, ...owner }, '');
-  const { uid, gid } = onHost({ uid: 0, gid: 0 });
-  const asked = [...(command.mounts ?? [])];
-  if (script) asked.push({ type: 'content', target: SCRIPT, content: script, mode: 0o755 });
-  const usual = await networkFiles(command);
-  const sizes = [...asked, ...usual].map((each) => (each.type === 'content' ? Buffer.byteLength(each.content) : 0));
-  const bytes = sizes.reduce((sum, size) => sum + size);
-  await using bundle = await RuntimeBundle.make(bytes, gid, stage);
-  const table = asked.some((each) => 'source' in each) ? await readMountTable() : [];
-  const prepared = [];
-  for (const [at, each] of [...asked, ...usual].entries()) {
-    if (each.type === 'tmpfs') prepared.push(prepareTmpfs(each));
-    else if (each.type === 'content')
-      prepared.push(await prepareContent(each, join(bundle.path, `file-${at}`), onHost));
-    else prepared.push(await prepareBind(each, table));
+  [watchdog, cgroup]: [Watchdog, Cgroup | undefined],
+  { streams, signal, onSpawn }: Supervision,
+): Promise<Outcome> {
+  const { runtime, bundle, id } = watched;
+  const hasLimit = command.memory !== undefined;
+  // On cgroup v1, the count of kills goes with the runtime's cgroup.
+  const flags = hasLimit && !cgroup && basename(runtime) === 'runc' ? ['--keep'] : [];
+  throwIfAborted(signal);
+  await using child = new RuntimeProcess(watched, flags, streams, watchdog);
+  const kill = (): void => child.kill('SIGKILL');
+  signal?.addEventListener('abort', kill);
+  onSpawn(child);
+  const [exitCode, killer] = await child.ended.finally(() => signal?.removeEventListener('abort', kill));
+  const hasStarted = (await child.started) !== undefined;
+  if (hasStarted) streams.flow();
+  streams.close();
+  const kept = flags.length > 0 ? await memoryCgroupOf(bundle, id) : undefined;
+  const events = kept ? join(kept, 'memory.oom_control') : cgroup && join(cgroup.directory, 'memory.events');
+  const outOfMemory = hasLimit && events !== undefined && (await countOomKills(events)) > 0;
+  const complaint = hasStarted
+    ? lateComplaint(command.args[0] ?? '', exitCode, streams.opening)
+    : exitCode === 0
+      ? undefined
+      : ((await complaintIn(bundle)) ?? `${basename(runtime)} ended with ${killer ?? `status ${exitCode}`}`);
+  return { exitCode, killer, complaint, killedFor: child.killedFor, outOfMemory };
+}
+
+/** By the time that this returns, nothing of the command is running. */
+export async function supervise(tree: string, command: SandboxCommand, supervision: Supervision): Promise<Outcome> {
+  const { runtime, stage, signal } = supervision;
+  const [id, mountSet] = [`overmount-${randomBytes(12).toString('hex')}`, await MountSet.of(command)];
+  await using bundle = await RuntimeBundle.make(mountSet.bytes, mountSet.owner.gid, stage);
+  const located = Cgroup.locate(id);
+  const watched = { runtime, id, bundle: bundle.path, cgroup: located?.directory };
+  await using watchdog = new Watchdog(watched);
+  await using cgroup = located;
+  const cgroupsPath = await cgroup?.make(watchdog.pid, controllersFor(command), signal);
+  const ledger = supervision.ledger ?? new Ledger(join(bundle.path, 'points'));
+  await using points = new MountPoints(tree, mountSet.owner, ledger);
+  const mounts = await points.provide({ ...(await mountSet.prepare(bundle.path)), cwd: command.cwd }, false, signal);
+  const rootfs = command.mapping ? await bundle.expose(tree) : tree;
+  const spec = runtimeSpec({ ...command, rootfs, mounts, cgroupsPath });
+  await writeFile(join(bundle.path, 'config.json'), JSON.stringify(spec), { mode: 0o600 });
+  return await runBundle(watched, command, [watchdog, cgroup], supervision);
+}
+
+export interface SandboxOptions extends Surroundings {
+  onOutput: OnOutput | undefined;
+}
+
+/** For a command that has no input, in a tree of its own. */
+export async function runInSandbox(tree: string, command: SandboxCommand, options: SandboxOptions): Promise<Exit> {
+  const streams = new CommandStreams(undefined);
+  let [child, thrown] = [undefined as RuntimeProcess | undefined, undefined as { error: unknown } | undefined];
+  for (const name of ['stdout', 'stderr'] as const) {
+    streams[name].on('data', (chunk) => {
+      try {
+        if (!thrown) options.onOutput?.(chunk, name);
+      } catch (error) {
+        thrown = { error };
+        child?.kill('SIGKILL');
+      }
+    });
   }
-  await using points = new MountPoints(tree, { uid, gid });
-  const mounts = await points.provide(prepared.slice(0, asked.length), prepared.slice(asked.length));
-  const rootfs = mapping ? await bundle.expose(tree) : tree;
-  await writeFile(join(bundle.path, 'config.json'), JSON.stringify(runtimeSpec({ ...command, rootfs, mounts })));
-  return await runBundle(runtime, bundle.path, onOutput, signal);
+  streams.stdin.end();
+  const onSpawn = (spawned: RuntimeProcess): void => {
+    child = spawned;
+    streams.flow();
+  };
+  const exit = await supervise(tree, command, { ...options, streams, onSpawn }).finally(() => streams.close());
+  if (thrown) throw thrown.error;
+  throwIfAborted(options.signal);
+  return exit;
 }

@@ -11,6 +11,7 @@ import { checkedTar } from '../drivers/layer/tar-file.js';
 import type { Entry } from '../tar/entry.js';
 import { damaged } from './records/record-file.js';
 import type { ResolvedLayer } from './records/records.js';
+import { viewWithoutPoints } from './running/own-files.js';
 import type { Store } from './store.js';
 
 export async function compareLayers(
@@ -19,7 +20,8 @@ export async function compareLayers(
   to: LayerFiles,
   task: TaskContext,
 ): Promise<Difference[]> {
-  return differences(from && (await viewer.view(from)), await viewer.view(to), { signal: task.signal });
+  const view = (layer: LayerFiles) => viewWithoutPoints(viewer, layer, task.signal);
+  return differences(from && (await view(from)), await view(to), { signal: task.signal });
 }
 
 /** The layer that turns `from`, or nothing, into `to`. */
@@ -55,5 +57,5 @@ export async function* layerTar(store: Store, layer: ResolvedLayer, task: TaskCo
 /** Everything that a mount of the layer would show, as one tar without whiteouts. */
 export async function* flatTar(store: Store, layer: ResolvedLayer | undefined, task: TaskContext): Chunks {
   using viewer = store.driver.viewer(task);
-  yield* packItems(layer ? walkAll(await viewer.view(layer)) : []);
+  yield* packItems(layer ? walkAll(await viewWithoutPoints(viewer, layer, task.signal)) : []);
 }

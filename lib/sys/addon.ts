@@ -35,6 +35,12 @@ interface Addon {
   attachLoop(file: File): Promise<File>;
   mknod(path: Buffer, mode: number, major: number, minor: number): void;
 
+  createPipe(): [reader: File, writer: File];
+  createTerminal(): [master: File, slave: File];
+  resizeTerminal(terminal: File, columns: number, rows: number): void;
+  /** The caller closes it. */
+  duplicate(file: File): number;
+
   syncfs(file: File): Promise<void>;
   /** Regular files and directories are ordinary. `trees` are directories beneath `root`. */
   countTrees(root: File, trees: Buffer[]): Promise<{ ordinary: number; special: number }>;

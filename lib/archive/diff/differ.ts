@@ -45,7 +45,9 @@ export function sameMetadata(a: Node, b: Node): boolean {
 
 /** Whether both views got a name from the same layer. */
 function isShared(a: Node, b: Node): boolean {
-  if (a.folder || b.folder) return a.folder !== undefined && b.folder !== undefined && a.folder.sameAs(b.folder);
+  // Either may wrap a plain folder, and only the wrapper knows both kinds.
+  if (a.folder && b.folder) return a.folder.sameAs(b.folder) || b.folder.sameAs(a.folder);
+  if (a.folder || b.folder) return false;
   return a.spot.name === b.spot.name && samePlace(a.spot.place, b.spot.place) && a.packed?.start === b.packed?.start;
 }
 

@@ -2,6 +2,7 @@
 import { namesFrom } from '../records/names.js';
 import type { ContainerRecord, ResolvedLayer } from '../records/records.js';
 import { type MountSettings, randomId } from '../records/schema.js';
+import { carryingPoints } from '../running/own-files.js';
 import type { Store } from '../store.js';
 import type { Transaction } from '../transactions/transaction.js';
 import { adopt } from './temporary-containers.js';
@@ -20,7 +21,9 @@ export interface NewContainer {
 export async function addContainer(store: Store, transaction: Transaction, wanted: NewContainer) {
   const { imageId, parent, settings, temporary, origin } = wanted;
   const [id, names] = [randomId(), namesFrom('container', wanted.name)];
-  await transaction.addOpenLayer(id, parent, { ...settings, container: id, origin, temporary });
+  await carryingPoints(store, origin, undefined, () =>
+    transaction.addOpenLayer(id, parent, { ...settings, container: id, origin, temporary }),
+  );
   const publish = async (owner?: string): Promise<ContainerRecord> => {
     const created = new Date().toISOString();
     const record = { id, image: imageId, layer: id, mapping: settings.mapping, created, owner };

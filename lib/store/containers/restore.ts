@@ -11,6 +11,8 @@ import { DATA_FOLDER } from '../objects/data.js';
 import { METADATA_FILE } from '../objects/metadata.js';
 import { NAMES_FILE } from '../records/names.js';
 import { getRecord, type ResolvedLayer, recordPath, SETTINGS_FILE } from '../records/records.js';
+import { stopCommands } from '../running/live-commands.js';
+import { carryingPoints } from '../running/own-files.js';
 import type { Store } from '../store.js';
 import { Plan } from '../transactions/journal.js';
 import { Lease } from '../transactions/lease.js';
@@ -38,7 +40,10 @@ async function prepare(store: Store, id: string, fresh: string, from: SnapshotKe
   const durable = store.durable && !(layer.record.volatile && store.allowVolatile);
   await mkdir(fresh, 0o700);
   const task = { ...store.task({ signal }), durable };
-  await store.driver.create({ ...layer, directory: fresh }, layer.record.quota ?? {}, task, origin?.directory);
+  await carryingPoints(store, origin?.directory, signal, async () => {
+    await store.driver.create({ ...layer, directory: fresh }, layer.record.quota ?? {}, task, origin?.directory);
+    return { directory: fresh };
+  });
   await link(recordPath(layer.directory, 'layer'), recordPath(fresh, 'layer'));
   await ifExists(link(join(layer.directory, SETTINGS_FILE), join(fresh, SETTINGS_FILE)));
   await store.sync(store.driver.content({ directory: fresh, sealed: false }).path);
@@ -67,6 +72,7 @@ export async function restoreContainer(
   const fresh = join(staging.path, 'new');
   await prepare(store, layer.id, fresh, from, signal);
   await store.sync(staging.path);
+  if (force) await stopCommands(store, containerId);
   if (force) await evict(store, refuseIfUsed, signal);
   await using trash = new Trash(store);
   const swap = async (removal: Removal): Promise<void> => {

@@ -11,6 +11,7 @@ import { removeTree } from '../../sys/io/batch.js';
 import { damaged, readRecord, unlessDamaged } from '../records/record-file.js';
 import { getRecord } from '../records/records.js';
 import { isId, randomId } from '../records/schema.js';
+import { carryingPoints } from '../running/own-files.js';
 import type { Store } from '../store.js';
 import { Plan } from '../transactions/journal.js';
 import { Lease } from '../transactions/lease.js';
@@ -131,7 +132,10 @@ export async function takeSnapshot(
   ];
   await mkdir(fresh, 0o700);
   const durable = store.durable && container.owner === undefined;
-  await store.driver.snapshot(lease.layer, fresh, { ...store.task({ signal }), durable });
+  await carryingPoints(store, lease.layer.directory, signal, async () => {
+    await store.driver.snapshot(lease.layer, fresh, { ...store.task({ signal }), durable });
+    return { directory: fresh };
+  });
   await store.createFile(join(fresh, RECORD), `${JSON.stringify(record)}\n`);
   await Promise.all([fresh, staging.path].map((path) => store.sync(path)));
   await using trash = new Trash(store);

@@ -6,6 +6,7 @@ import { Lock } from '../../sys/files/lock.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';
 import { unlessDamaged } from '../records/record-file.js';
 import { type ContainerRecord, findRecord } from '../records/records.js';
+import { stopCommands } from '../running/live-commands.js';
 import type { Store } from '../store.js';
 import { type Removal, removeObjects } from '../transactions/removal.js';
 
@@ -51,6 +52,7 @@ export async function removeContainer(
   const choose = async (removal: Removal): Promise<void> => {
     if (await removal.takeOrRefuse(key)) await removal.takeOrRefuse({ kind: 'layer', id: layer }, key);
   };
+  if (options?.force === true) await stopCommands(store, id);
   const taken = await removeObjects(store, choose, options);
   const containers = owners.get(store)?.containers;
   store.owned.delete(containers?.get(id) as AsyncDisposable);

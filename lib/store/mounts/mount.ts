@@ -5,6 +5,7 @@ import { cannotMount } from '../../drivers/driver.js';
 import { isAttached, linkedPath } from '../../drivers/layer/attachment.js';
 import type { UnmountOptions } from '../../sys/mounts/mount-calls.js';
 import { isLabel } from '../records/records.js';
+import { clearIdlePoints } from '../running/own-files.js';
 import type { Store } from '../store.js';
 import { mountPathOf } from './hold-files.js';
 import { acquireHold, releaseHold } from './holds.js';
@@ -104,7 +105,10 @@ export async function mountLayer(store: Store, id: string, options: MountOptions
   const attach: Attach = async () => {
     const ownHold = await acquireHold(store, id, wanted);
     const detach: Detach = (how) => releaseHold(store, id, ownHold, how);
-    return Object.assign(detach, { path: await linkedPath(mountPathOf(store, id)) });
+    const path = await linkedPath(mountPathOf(store, id));
+    // They are no changes in any case, so a failure here need not cost the mount.
+    await clearIdlePoints(path ?? mountPathOf(store, id), store.directory('layer', id)).catch(() => {});
+    return Object.assign(detach, { path });
   };
   const mount = new Mount(mountPathOf(store, id), attach, persistent ? undefined : store.owned);
   await mount.open();

@@ -4,6 +4,14 @@ import { OvermountError, operation } from '../../common/errors.js';
 import { expectBoolean, expectString } from '../../common/expect.js';
 import type { ReadOptions, TaskOptions } from '../../common/progress.js';
 import { heritableConfig, type ImageConfig, toOciConfig } from '../../oci/config.js';
+import type {
+  RunningCommand,
+  RunOptions,
+  RunResult,
+  RuntimeSpec,
+  RuntimeSpecOptions,
+  SpawnOptions,
+} from '../../runtime/index.js';
 import type { IdRange } from '../../sys/process/user-namespace.js';
 import { forkContainer } from '../containers/fork.js';
 import { restoreContainer } from '../containers/restore.js';
@@ -15,6 +23,9 @@ import { type Mount, type MountOptions, mountLayer } from '../mounts/mount.js';
 import { checkFreeName, namesFrom } from '../records/names.js';
 import { type ContainerRecord, existsAnywhere, getRecord } from '../records/records.js';
 import { randomId } from '../records/schema.js';
+import { runCaptured } from '../running/captured-run.js';
+import { exportSpec } from '../running/exported-spec.js';
+import { LiveCommand } from '../running/live-commands.js';
 import type { Store } from '../store.js';
 import type { RemoveOptions } from '../transactions/removal.js';
 import { Transaction } from '../transactions/transaction.js';
@@ -85,6 +96,27 @@ export class Container extends StoredObject implements AsyncDisposable {
   /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
   unmount(options: ForceUnmountOptions = {}): Promise<boolean> {
     return operation('unmount', () => releaseHold(storeOf(this), this.layerId, undefined, options));
+  }
+
+  /**
+   * Runs a command, by default the image's, and gives its status and output. A status other than 0 is no error. A
+   * command that cannot be started is: `START_FAILED`.
+   */
+  run(argv: readonly string[] | undefined, options: RunOptions & { encoding: 'buffer' }): Promise<RunResult<Buffer>>;
+  /** The same, with its output as text. */
+  run(argv?: readonly string[], options?: RunOptions): Promise<RunResult>;
+  run(argv?: readonly string[], options: RunOptions = {}): Promise<RunResult<string | Buffer>> {
+    return runCaptured(storeOf(this), this.id, argv, options);
+  }
+
+  /** Starts a command, and gives its streams at once. */
+  spawn(argv?: readonly string[], options: SpawnOptions = {}): RunningCommand {
+    return new LiveCommand(storeOf(this), this.id, argv, options, 'spawn');
+  }
+
+  /** The config.json with which an OCI runtime runs a command here. Keep the container mounted while that runs. */
+  runtimeSpec(options: RuntimeSpecOptions = {}): Promise<RuntimeSpec> {
+    return operation('runtimeSpec', () => exportSpec(storeOf(this), this.id, options));
   }
 
   /** How its files differ from its image's, sorted. It need not be mounted. */

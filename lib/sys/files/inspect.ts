@@ -16,6 +16,8 @@ export interface FileInfo extends FileMetadata {
   allocated: number;
   /** Equal for two names of one file. */
   inode: string;
+  /** When the file or its attributes last changed. Only for a file that was read from a disk. */
+  ctimeMs?: number;
 }
 
 const TYPES = new Map(Object.entries(TYPE_BITS).map(([type, bits]) => [bits, type as FileInfo['type']]));
@@ -37,6 +39,7 @@ function readInfo(input: WireReader): FileInfo {
     allocated: input.i64() * 512,
     inode: input.key(16),
     mtimeNs: toNanoseconds(input.i64(), input.u32()),
+    ctimeMs: input.i64() * 1000 + input.u32() / 1e6,
     linkTarget: input.name(),
     xattrs: NO_XATTRS,
   };

@@ -23,6 +23,11 @@ export function hasCapability(name: keyof typeof CAPABILITIES): boolean {
   return ((BigInt(`0x${statusField('CapEff') ?? 0}`) >> CAPABILITIES[name]) & 1n) === 1n;
 }
 
+/** The capabilities that a child could ever have, one bit each. */
+export function boundingSet(): bigint {
+  return BigInt(`0x${statusField('CapBnd') ?? 0}`);
+}
+
 /** In any user namespace but the first, capabilities do not reach `trusted.*` xattrs or devices. */
 export function inUserNamespace(): boolean {
   const INITIAL_USER_NAMESPACE = 0xeffffffd;

@@ -1,0 +1,82 @@
+// All the mounts of one command: those that were asked for, and the files through which it knows its network.
+
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { IMPLIED_DIRECTORY } from '../archive/extract/writers/tree-writer.js';
+import type { Owner } from '../archive/ownership/id-map.js';
+import { ifExists } from '../common/errors.js';
+import { toHost } from '../drivers/ownership/mapping.js';
+import { readMountTable } from '../sys/mounts/mount-table.js';
+import {
+  type ContentMount,
+  type ExtraMount,
+  type PreparedMount,
+  prepareBind,
+  prepareContent,
+  prepareTmpfs,
+} from './extra-mounts.js';
+import type { Needs } from './points/placement.js';
+import { HOSTNAME, type Sandbox } from './runtime-spec.js';
+
+/** In the runtime's own /dev, so that it needs no mount point in the image. */
+export const SCRIPT = '/dev/.overmount-script';
+
+export interface MountSetOptions extends Pick<Sandbox, 'network' | 'mapping'> {
+  /** The content of `SCRIPT`, for a command that runs that file. */
+  script?: string | undefined;
+  mounts?: readonly ExtraMount[] | undefined;
+  /** More lines for /etc/hosts. The caller has checked them. */
+  hosts?: readonly { name: string; address: string }[] | undefined;
+  readOnly?: boolean | undefined;
+}
+
+async function networkFiles({ network, hosts = [], readOnly = false }: MountSetOptions): Promise<ContentMount[]> {
+  const ofHost = async (path: string) => (network === 'host' && (await ifExists(readFile(path)))) || '';
+  const added = hosts.map(({ name, address }) => `${address}\t${name}\n`).join('');
+  return Object.entries({
+    '/etc/resolv.conf': await ofHost('/etc/resolv.conf'),
+    '/etc/hosts': `127.0.0.1\tlocalhost ${HOSTNAME}\n::1\tlocalhost\n${added}${await ofHost('/etc/hosts')}`,
+    '/etc/hostname': `${HOSTNAME}\n`,
+  }).map(([target, content]) => ({ type: 'content', target, content, mode: 0o644, readOnly }));
+}
+
+export class MountSet {
+  /** The container's root, as the host knows it. */
+  readonly owner: Owner;
+  /** Of the files that `prepare` writes. */
+  readonly bytes: number;
+  readonly #asked: ExtraMount[];
+  readonly #usual: ExtraMount[];
+  readonly #onHost: (owner: Owner) => Owner;
+
+  private constructor({ mapping, mounts = [], script }: MountSetOptions, usual: ExtraMount[]) {
+    this.#asked = [...mounts];
+    if (script) this.#asked.push({ type: 'content', target: SCRIPT, content: script, mode: 0o755 });
+    this.#usual = usual;
+    this.#onHost = (owner) => {
+      const { uid, gid } = toHost(mapping)({ ...IMPLIED_DIRECTORY, ...owner }, '');
+      return { uid, gid };
+    };
+    this.owner = this.#onHost({ uid: 0, gid: 0 });
+    this.bytes = [...this.#asked, ...usual].reduce(
+      (sum, mount) => sum + (mount.type === 'content' ? Buffer.byteLength(mount.content) : 0),
+      0,
+    );
+  }
+
+  static async of(options: MountSetOptions): Promise<MountSet> {
+    return new MountSet(options, await networkFiles(options));
+  }
+
+  /** Writes its files in `directory`. */
+  async prepare(directory: string): Promise<Omit<Needs, 'cwd'>> {
+    const table = this.#asked.some((mount) => 'source' in mount) ? await readMountTable() : [];
+    const prepared: PreparedMount[] = [];
+    for (const [at, mount] of [...this.#usual, ...this.#asked].entries()) {
+      if (mount.type === 'tmpfs') prepared.push(await prepareTmpfs(mount, directory));
+      else if (mount.type !== 'content') prepared.push(await prepareBind(mount, table));
+      else prepared.push(await prepareContent(mount, join(directory, `file-${at}`), this.#onHost));
+    }
+    return { optional: prepared.splice(0, this.#usual.length), required: prepared };
+  }
+}

@@ -1,0 +1,84 @@
+// Which names in a tree are only mount points. Every process that runs a command there, or reads the tree, shares it.
+//
+// Its directory is the lock. `points.json` is written before the tree is changed, so it holds after a kill at any
+// moment. Each `use-*` file lists points, and is locked by the commands that have mounts on them.
+
+import { constants, mkdir, readdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { digestOf, hexOf } from '../../common/digest.js';
+import { ifExists } from '../../common/errors.js';
+import { Lock } from '../../sys/files/lock.js';
+
+export interface Point {
+  /** Clean, and without symlinks. */
+  path: string;
+  isFile: boolean;
+  /** For a runtime of the caller's own, of which we never learn that it has ended. */
+  kept?: boolean;
+}
+
+export interface Entries {
+  /** Parents first. */
+  points: Point[];
+  /** While points are made or removed: the times, in nanoseconds, that their directories are to get back. */
+  times: [directory: string, mtimeNs: string][];
+}
+
+/** Nothing is synced, so after a power cut a file may be empty. */
+async function readJson<T>(path: string): Promise<T | undefined> {
+  const text = await ifExists(readFile(path, 'utf8'));
+  try {
+    return text ? JSON.parse(text) : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+export class Ledger {
+  readonly file: string;
+
+  constructor(readonly directory: string) {
+    this.file = join(directory, 'points.json');
+  }
+
+  /** Its parent must exist. Once made, it stays for as long as the tree. */
+  async create(): Promise<void> {
+    await mkdir(this.directory, 0o700).catch((error) => error.code === 'EEXIST' || Promise.reject(error));
+  }
+
+  /** Everything below needs this. Reading needs only a shared one. */
+  lock(options: { shared?: boolean; signal?: AbortSignal | undefined } = {}): Promise<Lock> {
+    return Lock.acquire(this.directory, options);
+  }
+
+  async read(): Promise<Entries> {
+    return { points: [], times: [], ...(await readJson<Entries>(this.file)) };
+  }
+
+  async write(entries: Entries): Promise<void> {
+    if (entries.points.length + entries.times.length === 0) return rm(this.file, { force: true });
+    await writeFile(`${this.file}.new`, JSON.stringify(entries));
+    await rename(`${this.file}.new`, this.file);
+  }
+
+  /** Keeps others from removing these points until the lock is let go of, or this process dies. */
+  async use(paths: string[]): Promise<Lock> {
+    const text = JSON.stringify(paths);
+    const file = join(this.directory, `use-${hexOf(digestOf(text)).slice(0, 32)}`);
+    // Not truncated, since what it holds already is this text, or after a kill the start of it.
+    await writeFile(file, text, { flag: constants.O_WRONLY | constants.O_CREAT });
+    return Lock.acquire(file, { shared: true });
+  }
+
+  /** Removing a point would take its mount away from a command that runs. */
+  async inUse(): Promise<Set<string>> {
+    const paths: string[] = [];
+    for (const name of (await readdir(this.directory)).filter((each) => each.startsWith('use-'))) {
+      const file = join(this.directory, name);
+      using idle = Lock.try(file);
+      if (idle) await rm(file);
+      else paths.push(...((await readJson<string[]>(file)) ?? []));
+    }
+    return new Set(paths);
+  }
+}

@@ -1,0 +1,127 @@
+// A runtime makes the mount points that it lacks, and leaves them. So they are made here, and taken away again.
+
+import { mkdir, rmdir, unlink, writeFile } from 'node:fs/promises';
+import type { Owner } from '../../archive/ownership/id-map.js';
+import { ancestorsOf, splitPath } from '../../archive/path.js';
+import { nodeAt } from '../../archive/view/dir.js';
+import { type Node, viewOf } from '../../archive/view/view.js';
+import { ifExists, systemCode } from '../../common/errors.js';
+import { encodeName } from '../../common/text.js';
+import { Handle, O_PATH } from '../../sys/files/handle.js';
+import type { Lock } from '../../sys/files/lock.js';
+import { runBatch } from '../../sys/io/batch.js';
+import type { PreparedMount } from '../extra-mounts.js';
+import type { Entries, Ledger, Point } from './ledger.js';
+import { type Needs, placeMounts } from './placement.js';
+
+/** Other commands may be running in the tree, and can put anything in a point's way at any moment. */
+const tolerate =
+  (...codes: string[]) =>
+  (error: unknown) =>
+    codes.includes(systemCode(error) ?? '') || Promise.reject(error);
+const MOVED = ['ENOENT', 'ENOTDIR', 'ELOOP'];
+
+export class MountPoints implements AsyncDisposable {
+  readonly #root: Handle;
+  readonly #owner: Owner;
+  readonly #ledger: Ledger;
+  #use: Lock | undefined;
+
+  /** `owner` is the container's root. */
+  constructor(tree: string, owner: Owner, ledger: Ledger) {
+    this.#root = Handle.directory(tree);
+    this.#owner = owner;
+    this.#ledger = ledger;
+  }
+
+  /** Removes the points that no command uses. */
+  static async clear(tree: string, ledger: Ledger): Promise<void> {
+    await using points = new MountPoints(tree, { uid: 0, gid: 0 }, ledger);
+    using _turn = await ledger.lock();
+    await points.#sweep();
+  }
+
+  /** Gives the mounts in the order in which to make them. With `kept`, their points stay for good. */
+  async provide(needs: Needs, kept: boolean, signal: AbortSignal | undefined): Promise<PreparedMount[]> {
+    await this.#ledger.create();
+    using _turn = await this.#ledger.lock({ signal });
+    const known = await this.#sweep();
+    const { mounts, used, missing } = await placeMounts(this.#root, needs);
+    this.#use = await this.#ledger.use(used);
+    const points = [...known.filter(({ path }) => !missing.some((each) => each.path === path)), ...missing].map(
+      (point) => (kept && used.includes(point.path) ? { ...point, kept } : point),
+    );
+    if (missing.length === 0 && !kept) return mounts;
+    const times = this.#timesAround(missing);
+    await this.#ledger.write({ points, times });
+    for (const point of missing) await this.#make(point);
+    await this.#restore(times);
+    await this.#ledger.write({ points, times: [] });
+    return mounts;
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    using _root = this.#root;
+    if (!this.#use) return;
+    this.#use[Symbol.dispose]();
+    // A container that was removed by force has no ledger any more.
+    using turn = await ifExists(this.#ledger.lock());
+    if (turn) await ifExists(this.#sweep());
+  }
+
+  /** Removes the points that no command uses, those of killed processes too, and gives the rest. */
+  async #sweep(): Promise<Point[]> {
+    const [{ points, times: unfinished }, used] = await Promise.all([this.#ledger.read(), this.#ledger.inUse()]);
+    await this.#restore(unfinished);
+    const idle = points.filter(({ path, kept }) => !kept && !used.has(path));
+    if (idle.length + unfinished.length === 0) return points;
+    const [times, rest] = [this.#timesAround(idle), points.filter((point) => !idle.includes(point))];
+    // The command may have filled the disk.
+    const full = tolerate('ENOSPC', 'EDQUOT');
+    await this.#ledger.write({ points, times }).catch(full);
+    for (const point of idle.toReversed()) await this.#remove(point);
+    await this.#restore(times);
+    await this.#ledger.write({ points: rest, times: [] }).catch(full);
+    return rest;
+  }
+
+  async #make({ path, isFile }: Point): Promise<void> {
+    const make = (name: Buffer) => (isFile ? writeFile(name, '', { flag: 'wx' }) : mkdir(name));
+    await this.#change(path, make).catch(tolerate('EEXIST'));
+    if (!isFile) await runBatch((batch) => batch.adjust({ root: this.#root, path }, { ...this.#owner, mode: 0o755 }));
+  }
+
+  /** A command may have filled it, or put something else in its place. Then it is the container's. */
+  async #remove({ path, isFile }: Point): Promise<void> {
+    const node = this.#nodeAt(path);
+    if (isFile ? node?.type !== 'file' || node.size > 0 : !node?.folder) return;
+    await this.#change(path, isFile ? unlink : rmdir).catch(tolerate(...MOVED, 'ENOTEMPTY', 'EISDIR', 'EBUSY'));
+  }
+
+  async #change(path: string, change: (name: Buffer) => Promise<unknown>): Promise<void> {
+    const [directory, name] = splitPath(path);
+    using parent = this.#root.resolve(directory, O_PATH);
+    await change(encodeName(`${parent.procPath}/${name}`));
+  }
+
+  /** Of all their ancestors, since fuse-overlayfs changes a directory's time when it copies a child up. */
+  #timesAround(points: Point[]): Entries['times'] {
+    return [...new Set(points.flatMap(({ path }) => ancestorsOf(path)))].flatMap((directory) => {
+      const node = this.#nodeAt(directory);
+      return node?.folder ? [[directory, `${node.mtimeNs}`] as [string, string]] : [];
+    });
+  }
+
+  /** Even those that look right, since FUSE may be showing an old time. */
+  async #restore(times: Entries['times']): Promise<void> {
+    const restore = ([path, time]: Entries['times'][number]) =>
+      runBatch((batch) => batch.adjust({ root: this.#root, path }, { mtimeNs: BigInt(time) })).catch(
+        tolerate(...MOVED),
+      );
+    for (const each of times) if (this.#nodeAt(each[0])?.folder) await restore(each);
+  }
+
+  #nodeAt(path: string): Node | undefined {
+    return nodeAt(viewOf([this.#root]), path);
+  }
+}

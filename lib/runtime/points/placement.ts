@@ -1,0 +1,73 @@
+// Where in a tree each mount lands, and which names have to be made for that.
+
+import { ancestorsOf, isWithin } from '../../archive/path.js';
+import { nodeAt, realPathIn } from '../../archive/view/dir.js';
+import { viewOf } from '../../archive/view/view.js';
+import { OvermountError } from '../../common/errors.js';
+import { quote } from '../../common/text.js';
+import type { Handle } from '../../sys/files/handle.js';
+import type { PreparedMount } from '../extra-mounts.js';
+import type { Point } from './ledger.js';
+
+export interface Needs {
+  required: PreparedMount[];
+  /** Each is left out if the image has something else there, or if another mount covers it. */
+  optional: PreparedMount[];
+  /** A runtime would make this too. */
+  cwd: string;
+}
+
+export interface Placement {
+  /** Outermost first. */
+  mounts: PreparedMount[];
+  /** Every name on the way to a mount, whether it exists or not. */
+  used: string[];
+  /** Parents first. */
+  missing: Point[];
+}
+
+/** What every runtime mounts by itself. */
+const OWN = ['proc', 'sys', 'dev'];
+const depthOf = (path: string): number => path.split('/').length;
+
+function conflict({ isFile, destination: path }: PreparedMount): OvermountError {
+  const problem = `cannot mount a ${isFile ? 'file' : 'directory'} on ${quote(path)}`;
+  return new OvermountError('TYPE_CONFLICT', `${problem}: something else is there, or on the way`, { path });
+}
+
+export async function placeMounts(root: Handle, { required, optional, cwd }: Needs): Promise<Placement> {
+  const [view, used, missing] = [viewOf([root]), new Set<string>(), new Map<string, Point>()];
+  /** False if something of another kind is in the way. */
+  function claim(target: string, isFile: boolean): boolean {
+    for (const path of [...ancestorsOf(target), target]) {
+      const wanted = isFile && path === target ? 'file' : 'directory';
+      const planned = missing.get(path);
+      const type = planned ? (planned.isFile ? 'file' : 'directory') : nodeAt(view, path)?.type;
+      if (type && type !== wanted) return false;
+      if (!type) missing.set(path, { path, isFile: wanted === 'file' });
+      used.add(path);
+    }
+    return true;
+  }
+  // A runtime would follow a symlink there on the host, and write where that leads.
+  for (const name of OWN.filter((each) => !claim(each, false))) {
+    const problem = `RUN needs /${name} to be a directory, and the image has a ${nodeAt(view, name)?.type} there`;
+    throw new OvermountError('UNSAFE_PATH', problem, { path: `/${name}` });
+  }
+  const located = [];
+  for (const mount of [...required, ...optional])
+    located.push({ mount, path: await realPathIn(root, mount.destination) });
+  const placed: typeof located = [];
+  // Inside another mount the runtime makes the point, and the tree is not touched.
+  const isCovered = (path: string): boolean =>
+    [...OWN, ...placed.map((each) => each.path)].some((outer) => isWithin(path, outer));
+  for (const { mount, path } of located.sort((a, b) => depthOf(a.path) - depthOf(b.path))) {
+    const isRequired = required.includes(mount);
+    if (isCovered(path) ? isRequired : path !== '' && claim(path, mount.isFile)) placed.push({ mount, path });
+    else if (isRequired) throw conflict(mount);
+  }
+  const directory = await realPathIn(root, cwd);
+  if (!isCovered(directory) && !claim(directory, false))
+    throw new OvermountError('NOT_DIRECTORY', `the working directory ${quote(cwd)} is not a directory`, { path: cwd });
+  return { mounts: placed.map(({ mount }) => mount), used: [...used], missing: [...missing.values()] };
+}
