@@ -16,6 +16,8 @@ export const EXHAUSTIVE = {
   'test/store/additional/additional.test.js': { tests: /from a read-only share/, sample: /of overlay serves overlay/ },
   'test/store/transactions/neighbours.test.js': { tests: /^\S+ on (xfs|btrfs) > /, sample: /^btrfs on btrfs/ },
   'test/store/containers/snapshots.test.js': { tests: /^a thousand|driver > a mapped/, sample: /the overlay driver/ },
+  'test/store/running/crowd.test.js': { tests: /commands at once/, sample: /^20 / },
+  'test/store/running/sharing.test.js': { tests: /^with the \S+ driver/, sample: /the overlay driver/ },
   'test/store/processes.test.js': { tests: /^eight processes/, sample: /\(overlay\)/ },
   'test/store/transactions/survival.test.js': {
     tests: /> (killed|aborted) at any step|^on a full/,
