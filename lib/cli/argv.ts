@@ -1,27 +1,36 @@
 // Spellings that podman takes and commander does not.
 import type { Command, Option } from 'commander';
 
+/** Their first argument is followed by another program's words. */
+const PASSING_ON = ['unshare', 'run', 'exec'];
+
 /**
- * Turns `--flag=true` into `--flag`, and lets `--flag=false` take it back. What follows `unshare` belongs to its
- * program, even where it looks like one of our flags.
+ * Turns `--flag=true` into `--flag`, and lets `--flag=false` take it back. Another program's words stay its own, even
+ * where they look like our flags. Gives the command's name too.
  */
-export function normalizeArguments(program: Command, given: readonly string[]): string[] {
+export function normalizeArguments(program: Command, given: readonly string[]) {
   let args: (string | Option)[] = [];
   let command: Command | undefined;
   const optionOf = (flag: string): Option | undefined =>
     [...(command?.options ?? []), ...program.options].find(({ long, short }) => flag === long || flag === short);
+  /** As in `-ite NAME`. */
+  const endsInValueFlag = (arg: string): boolean =>
+    /^-[a-z]{2,}$/i.test(arg) &&
+    [...arg.slice(1)].findIndex((letter) => optionOf(`-${letter}`)?.required) === arg.length - 2;
   const rest = [...given];
   for (let arg = rest.shift(); arg !== undefined; arg = rest.shift()) {
-    if (arg === '--' || (command?.name() === 'unshare' && !arg.startsWith('-'))) {
+    if (arg === '--' || (PASSING_ON.includes(command?.name() ?? '') && !arg.startsWith('-'))) {
+      if (arg !== '--' && command?.name() !== 'unshare' && rest[0] === '--') rest.shift();
       args.push('--', ...(arg === '--' ? [] : [arg]), ...rest.splice(0));
       break;
     }
     const [, flag = arg, value] = /^(--[^=]+)=(true|false)$/i.exec(arg) ?? [];
     const option = optionOf(flag);
-    if (!option || option.required) args.push(arg, ...(option && value === undefined ? rest.splice(0, 1) : []));
+    const takesNext = option ? value === undefined : endsInValueFlag(arg);
+    if (!option || option.required) args.push(arg, ...(takesNext ? rest.splice(0, 1) : []));
     else if (value?.toLowerCase() === 'false') args = args.filter((each) => each !== option);
     else args.push(option);
     command ??= program.commands.find((each) => [each.name(), ...each.aliases()].includes(arg));
   }
-  return args.map((arg) => (typeof arg === 'string' ? arg : (arg.long as string)));
+  return { args: args.map((arg) => (typeof arg === 'string' ? arg : (arg.long as string))), command: command?.name() };
 }

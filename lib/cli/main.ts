@@ -1,12 +1,16 @@
 #!/usr/bin/env node
 import { CommanderError } from 'commander';
-import { normalizeError } from '../common/errors.js';
+import { normalizeError, OvermountError } from '../common/errors.js';
 import { normalizeArguments } from './argv.js';
 import { warn } from './display/print.js';
 import { buildProgram } from './program.js';
 import { interruption, UsageError } from './session.js';
 
-const EXIT = { failure: 1, usage: 2 };
+const program = buildProgram();
+const { args, command } = normalizeArguments(program, process.argv.slice(2));
+/** Any other status of these is their command's own. */
+const isRunning = command === 'run' || command === 'exec';
+const EXIT = isRunning ? { failure: 125, usage: 125 } : { failure: 1, usage: 2 };
 
 function report(error: unknown): void {
   if (error instanceof CommanderError) {
@@ -18,6 +22,8 @@ function report(error: unknown): void {
   const misuse =
     failure instanceof UsageError || (failure instanceof TypeError && failure.message.startsWith('expected '));
   process.exitCode = misuse ? EXIT.usage : EXIT.failure;
+  if (isRunning && failure instanceof OvermountError && failure.code === 'START_FAILED')
+    process.exitCode = failure.exitCode;
   // The reader of our output has left, as `head` does.
   if ((failure as { systemCode?: string }).systemCode === 'EPIPE') return;
   warn(failure instanceof Error ? failure.message : String(failure));
@@ -28,8 +34,7 @@ process.stdout.on('error', (error: NodeJS.ErrnoException) => {
 });
 // Its reader may leave, as `head` does. The work goes on, and cleans up as ever.
 process.stderr.on('error', () => {});
-const program = buildProgram();
-program.parseAsync(normalizeArguments(program, process.argv.slice(2)), { from: 'user' }).catch((error) => {
+program.parseAsync(args, { from: 'user' }).catch((error) => {
   report(error);
   // Dying of the signal tells a shell to stop its loop too, and ends a read that is stuck on a pipe.
   if (interruption.signal) process.kill(process.pid, interruption.signal);

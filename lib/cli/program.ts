@@ -10,6 +10,7 @@ import { addImageCommands } from './commands/images.js';
 import { addListCommands } from './commands/lists.js';
 import { addMountCommands } from './commands/mounts.js';
 import { addRegistryCommands } from './commands/registry.js';
+import { addRunCommands } from './commands/run.js';
 import { addSystemCommands } from './commands/system.js';
 import { addTransferCommands } from './commands/transfer.js';
 import { collect } from './flags.js';
@@ -37,6 +38,7 @@ export function buildProgram(): Command {
     addBuildCommand,
     addMountCommands,
     addContainerCommands,
+    addRunCommands,
     addImageCommands,
     addListCommands,
     addSystemCommands,

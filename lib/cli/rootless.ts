@@ -7,19 +7,30 @@ import type { Command } from 'commander';
 import { warn } from './display/print.js';
 
 const TRANSIENT = 'OVERMOUNT_TRANSIENT_NAMESPACE';
+const LAUNCHER = 'OVERMOUNT_LAUNCHER';
 
 /** Whether our mounts will end with this command. */
 export const isTransient = (): boolean => process.env[TRANSIENT] === '1';
 
+/** What a process that stands in for another passes on to it. */
+export const PASSED_SIGNALS = ['SIGINT', 'SIGQUIT', 'SIGTERM', 'SIGHUP', 'SIGUSR1', 'SIGUSR2'] as const;
+
+/** For when we were run again in a user namespace: whoever kills the process that they started means us. */
+export function onLauncherDeath(react: () => void): Disposable | undefined {
+  const launcher = Number(process.env[LAUNCHER]);
+  if (!isTransient() || !launcher) return undefined;
+  const timer = setInterval(() => process.ppid === launcher || react(), 100);
+  return { [Symbol.dispose]: () => clearInterval(timer) };
+}
+
 /** Ends this process as the child ends. */
 async function follow(child: ChildProcess): Promise<void> {
-  const signals = ['SIGINT', 'SIGQUIT', 'SIGTERM', 'SIGHUP'] as const;
   // A terminal sends its own signals to the child as well.
   const isFromKeys = (signal: string): boolean => /INT|QUIT/.test(signal) && [0, 1, 2].some(isatty);
   const forward = (signal: NodeJS.Signals): void => void (isFromKeys(signal) || child.kill(signal));
-  for (const signal of signals) process.on(signal, forward);
+  for (const signal of PASSED_SIGNALS) process.on(signal, forward);
   if (child.exitCode === null && child.signalCode === null) await once(child, 'exit');
-  for (const signal of signals) process.off(signal, forward);
+  for (const signal of PASSED_SIGNALS) process.off(signal, forward);
   process.exitCode = child.exitCode ?? 1;
   if (child.signalCode) process.kill(process.pid, child.signalCode);
 }
@@ -31,7 +42,8 @@ export async function rerunUnshared(): Promise<boolean> {
     return false;
   const { unshare } = await import('../sys/index.js');
   const args = [...process.execArgv, ...process.argv.slice(1)];
-  await follow(await unshare(process.execPath, args, { env: { ...process.env, [TRANSIENT]: '1' }, onWarning: warn }));
+  const env = { ...process.env, [TRANSIENT]: '1', [LAUNCHER]: `${process.pid}` };
+  await follow(await unshare(process.execPath, args, { env, onWarning: warn }));
   return true;
 }
 

@@ -68,7 +68,9 @@ export function startFailure(program: string, complaint: string): OvermountError
   const isAboutProgram = /^(exec\b|executable file|open executable)/.test(reason);
   const isAbsent = /not found|no such file/i.test(reason.slice(reason.lastIndexOf(program) + program.length));
   const exitCode = !isAboutProgram ? 125 : isAbsent ? 127 : 126;
-  return new OvermountError('START_FAILED', `cannot start ${quote(program)}: ${reason}`, { exitCode });
+  const isRefusedLimit = reason.includes('could not join or create cgroup');
+  const advice = isRefusedLimit ? '; limits need a cgroup, which on cgroup v1 only root can make' : '';
+  return new OvermountError('START_FAILED', `cannot start ${quote(program)}: ${reason}${advice}`, { exitCode });
 }
 
 /** Where runc has put a container's memory cgroup, on cgroup v1. */
