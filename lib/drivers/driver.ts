@@ -1,3 +1,4 @@
+import type { Difference } from '../archive/diff/differ.js';
 import type { Restrictions } from '../archive/extract/applier.js';
 import type { Node } from '../archive/view/view.js';
 import type { Markers } from '../archive/whiteout.js';
@@ -109,6 +110,11 @@ export interface Driver {
   create(layer: LayerFiles, quota: Quota, task: TaskContext, origin?: string): Promise<void>;
   /** Fills an empty directory with an open layer's changes, in no more space than they take. */
   snapshot(layer: LayerFiles, directory: string, task: TaskContext): Promise<void>;
+  /**
+   * Gives a `seal` that takes over the files of an open layer, which is unmounted for good, and so writes none. Its tar
+   * must be that of `changes`, with `mtimeNs` as every time if that is given. Undefined if the files will not do.
+   */
+  adopt?(open: LayerFiles, changes: readonly Difference[], mtimeNs?: bigint): Promise<Driver['seal'] | undefined>;
   /** A layer's own files, or its tar. */
   content(layer: Pick<LayerFiles, 'directory' | 'sealed'>): { path: string; packed: boolean };
   /** The exact tar that one of our layers was made from, or undefined if its changes have to be worked out. */

@@ -1,6 +1,7 @@
 // Finds paths inside a root by shell patterns.
 import { expectString, expectStrings } from '../../common/expect.js';
 import { type Handle, joinPath } from '../../sys/files/handle.js';
+import { resolveLinks } from '../../sys/files/secure-join.js';
 import { isWithin, relativeTo } from '../path.js';
 import { nodeAt, realPathIn } from '../view/dir.js';
 import { type Node, viewOf } from '../view/view.js';
@@ -27,22 +28,39 @@ export interface Match {
   target: Node | undefined;
 }
 
+/** Where `unsafePath` leads in a view, as a clean path without symlinks. It need not exist. */
+export function realPathOf(root: Node, unsafePath: string): Promise<string> {
+  return resolveLinks(unsafePath, (path) => nodeAt(root, path)?.linkTarget || undefined);
+}
+
 export class Finder {
-  readonly #handle: Handle;
+  readonly #resolve: (unsafePath: string) => Promise<string>;
   readonly #root: Node;
   readonly #directory: string;
   readonly #exclusions: Exclusions;
 
-  private constructor(handle: Handle, directory: string, exclusions: Exclusions) {
-    this.#handle = handle;
-    this.#root = viewOf([handle]);
+  private constructor(
+    root: Node,
+    resolve: (path: string) => Promise<string>,
+    directory: string,
+    exclusions: Exclusions,
+  ) {
+    this.#resolve = resolve;
+    this.#root = root;
     this.#directory = directory;
     this.#exclusions = exclusions;
   }
 
   static async open(handle: Handle, { directory = '', exclude }: GlobOptions): Promise<Finder> {
     const exclusions = new Exclusions(exclude);
-    return new Finder(handle, await realPathIn(handle, expectString('options.directory', directory)), exclusions);
+    const resolve = (path: string): Promise<string> => realPathIn(handle, path);
+    const start = await resolve(expectString('options.directory', directory));
+    return new Finder(viewOf([handle]), resolve, start, exclusions);
+  }
+
+  /** For any view, such as that of layers which are not mounted. */
+  static over(root: Node, exclude?: readonly string[]): Finder {
+    return new Finder(root, (path) => realPathOf(root, path), '', new Exclusions(exclude));
   }
 
   /** What the exclusions say of a path that holds no symlink. */
@@ -82,13 +100,13 @@ export class Finder {
 
   async #enter(parent: Match, name: string): Promise<Match[]> {
     const isDots = name === '.' || name === '..';
-    const own = isDots ? await realPathIn(this.#handle, `${parent.realPath}/${name}`) : joinPath(parent.realPath, name);
+    const own = isDots ? await this.#resolve(`${parent.realPath}/${name}`) : joinPath(parent.realPath, name);
     const node = this.#visible(own);
     if (!node) return [];
     // A loop leads nowhere, like a link to nothing.
     const nowhere = (error: { systemCode?: string }) =>
       error.systemCode === 'ELOOP' ? undefined : Promise.reject(error);
-    const realPath = node.type === 'symlink' ? await realPathIn(this.#handle, own).catch(nowhere) : own;
+    const realPath = node.type === 'symlink' ? await this.#resolve(own).catch(nowhere) : own;
     const path = parent.path === '/' ? `/${name}` : joinPath(parent.path, name);
     const target = realPath === undefined ? undefined : this.#visible(realPath);
     return [{ path, name: isDots ? '' : name, node, realPath: realPath ?? own, target }];

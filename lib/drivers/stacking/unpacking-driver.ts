@@ -19,6 +19,7 @@ import { chainOf, type Driver, type DriverContext } from '../driver.js';
 import { rootfsOf } from '../layer/whole-trees.js';
 import { disguise } from '../ownership/mask.js';
 import { restrictionsFor } from '../ownership/restrictions.js';
+import { isAdoptable, sealAdopted, setTimes } from './adoption.js';
 import { LowerDirs } from './lower-dirs.js';
 import { privateDirectory } from './mount-home.js';
 import type { OverlayMount } from './overlay-mount.js';
@@ -90,6 +91,16 @@ export function unpackingDriver(
         lower,
       });
       await unpack(tar, writer, new Applier(writer, { ...task, policy: LAYER_POLICY, restrictions }), task);
+    },
+
+    async adopt(open, changes, mtimeNs) {
+      // A quota's project would stay on the files, and the rest would leave them otherwise than their tar says.
+      const isPlain = !open.mapping && forceMask === undefined && !overlay.size && !overlay.inodes;
+      if (!isPlain || markers === 'files' || context.lacks.includes('unreadable-files')) return undefined;
+      const upper = rootfsOf(open.directory);
+      if (!(await isAdoptable(upper, changes, markers))) return undefined;
+      if (mtimeNs !== undefined) await setTimes(upper, changes, mtimeNs);
+      return (directory, tar, lower, task) => sealAdopted(upper, recipePathsOf(directory), tar, lower, task);
     },
 
     async verify(layer, tar, signal) {
