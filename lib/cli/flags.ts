@@ -8,6 +8,8 @@ export const jsonOption = (): Option => new Option('--json', 'print JSON');
 export const outputOption = (): Option => new Option('-o, --output <path>', 'write here instead of to standard output');
 export const platformOption = (): Option =>
   new Option('--platform <os/arch[/variant]>', "choose this one, not the host's");
+export const preserveDigestsOption = (): Option =>
+  new Option('--preserve-digests', "fail rather than change a manifest's digest");
 export const messageOption = (): Option => new Option('-m, --message <text>', "a note for the image's history");
 export const compressionOption = (
   description = "compress the output (default: as its name's ending suggests)",

@@ -63,12 +63,12 @@ export async function findRepository(
 
 /** Prints the lines that `body` gives, if any, once the progress display has ended. */
 export async function withRepository(command: Command, body: (session: Session) => Promise<unknown>) {
-  const { root, driver, config: file } = command.optsWithGlobals();
+  const { root, driver, config: file, keepBlobs } = command.optsWithGlobals();
   if (driver !== 'virtual' && (await rerunUnshared())) return;
   const library = await import('../index.js');
   const { path, options } = await findRepository(library, root, { file, driver, onWarning: warn });
   const lines = await withTask(command, async (task) => {
-    await using repo = await library.Repository.open(path, { ...options, limits: task.limits });
+    await using repo = await library.Repository.open(path, { ...options, keepBlobs, limits: task.limits });
     return await body({ library, repo, task: { ...task, onWarning: warn } });
   });
   if (Array.isArray(lines)) print(lines);

@@ -1,5 +1,5 @@
 // Manifests and indexes, Docker's and the OCI's, which differ only in their media types.
-import { type Digest, isDigest } from '../common/digest.js';
+import { algorithmOf, type Digest, digestOf, isDigest } from '../common/digest.js';
 import { OvermountError } from '../common/errors.js';
 import { isObject, parseJson } from '../common/json.js';
 import type { Platform } from './platform.js';
@@ -17,7 +17,8 @@ export const DOCKER_TYPES = {
   config: 'application/vnd.docker.container.image.v1+json',
   layer: 'application/vnd.docker.image.rootfs.diff.tar.gzip',
 } as const;
-const CONFIG_TYPES = new Set(['', MEDIA_TYPES.config, DOCKER_TYPES.config]);
+/** Old versions of Docker pushed configs as plain bytes. */
+const CONFIG_TYPES = new Set(['', MEDIA_TYPES.config, DOCKER_TYPES.config, 'application/octet-stream']);
 
 export const REF_NAME = 'org.opencontainers.image.ref.name';
 /** Where containerd and Docker put the whole name, keeping only the tag in `REF_NAME`. */
@@ -31,6 +32,16 @@ export interface Descriptor {
   annotations?: Record<string, string>;
   /** The blob itself, in base64. */
   data?: string;
+  /** Where else the blob may be fetched. */
+  urls?: string[];
+}
+
+/** A manifest or an index, as it travels. */
+export interface ManifestFile {
+  bytes: Buffer;
+  mediaType: string;
+  /** Its SHA-256. */
+  digest: Digest;
 }
 
 export interface Manifest {
@@ -45,7 +56,7 @@ export interface Index {
 }
 
 function asDescriptor(where: string, value: unknown): Descriptor {
-  const { mediaType = '', digest, size, platform, annotations, data } = asObject(where, value);
+  const { mediaType = '', digest, size, platform, annotations, data, urls } = asObject(where, value);
   if (!Number.isSafeInteger(size) || (size as number) < 0) throw invalidImage(`${where}.size is not a size`);
   const descriptor: Descriptor = {
     mediaType: asString(`${where}.mediaType`, mediaType),
@@ -64,6 +75,7 @@ function asDescriptor(where: string, value: unknown): Descriptor {
     descriptor.annotations = Object.fromEntries(pairs);
   }
   if (typeof data === 'string') descriptor.data = data;
+  if (Array.isArray(urls)) descriptor.urls = urls.filter((url) => typeof url === 'string');
   return descriptor;
 }
 
@@ -104,4 +116,25 @@ export function isImageManifest({ config, layers }: Manifest): boolean {
 
 export function isAttestation({ platform, annotations }: Descriptor): boolean {
   return platform?.os === 'unknown' || annotations?.['vnd.docker.reference.type'] === 'attestation-manifest';
+}
+
+/** The type is the one that it states, if that is true to its fields. Only the OCI's may state none. */
+export function manifestFile(bytes: Buffer): ManifestFile {
+  const digest = digestOf(bytes);
+  const document = asObject(`the manifest ${digest}`, parseJson(bytes, `the manifest ${digest}`, 'INVALID_IMAGE'));
+  const kind = 'manifests' in document ? 'index' : 'manifest';
+  return { bytes, digest, mediaType: (document.mediaType === DOCKER_TYPES[kind] ? DOCKER_TYPES : MEDIA_TYPES)[kind] };
+}
+
+export const isIndexType = (type: string): boolean => type === MEDIA_TYPES.index || type === DOCKER_TYPES.index;
+
+/** A layer that registries are not meant to hold, such as the base of Windows. */
+export function isForeign({ mediaType, urls = [] }: Descriptor): boolean {
+  return Array.isArray(urls) && urls.length > 0 && /\.(foreign|nondistributable)\./.test(mediaType);
+}
+
+/** The copy of a blob that its descriptor holds, if it is right. */
+export function inlined({ data, digest }: Descriptor): Buffer | undefined {
+  const bytes = data === undefined ? undefined : Buffer.from(data, 'base64');
+  return bytes && digestOf(bytes, algorithmOf(digest)) === digest ? bytes : undefined;
 }

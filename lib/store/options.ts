@@ -23,6 +23,8 @@ export interface RepositoryOptions extends DriverOptions, IdMapOptions {
   sync?: boolean | undefined;
   /** With false, no mount is volatile, whatever a container asks for. Default true. */
   allowVolatile?: boolean | undefined;
+  /** Keep layers' compressed blobs as they are pulled or loaded, so that `save` and `push` keep manifests' digests. */
+  keepBlobs?: boolean | undefined;
   /** The defaults for all that is read into it. */
   limits?: Partial<Limits> | undefined;
   /** Other repositories, or podman's overlay stores, whose images are used where they lie and never changed. */
@@ -74,6 +76,7 @@ export async function openWith(path: string, options: RepositoryOptions): Promis
     {
       durable: expectBoolean('options.sync', options.sync ?? true),
       allowVolatile,
+      keepBlobs: expectBoolean('options.keepBlobs', options.keepBlobs ?? false),
       limits: resolveLimits(options.limits),
       options: drivers,
       mapping: expectMapping(options),

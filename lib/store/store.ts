@@ -30,6 +30,7 @@ export interface StoreSettings {
   mapping?: Mapping | undefined;
   idPool?: IdPool;
   allowVolatile?: boolean;
+  keepBlobs?: boolean;
   runRoot?: string | undefined;
 }
 
@@ -45,6 +46,7 @@ export class Store implements DriverContext {
   readonly mapping: Mapping | undefined;
   readonly idPool: IdPool;
   readonly allowVolatile: boolean;
+  readonly keepBlobs: boolean;
   readonly driver: Driver;
   /** Of the records, and of the directories on the way to them. A shared force_mask lets others read them. */
   readonly modes: { directory: number; file: number };
@@ -73,6 +75,7 @@ export class Store implements DriverContext {
     this.mapping = settings.mapping;
     this.idPool = settings.idPool ?? {};
     this.allowVolatile = settings.allowVolatile ?? true;
+    this.keepBlobs = settings.keepBlobs ?? false;
     const others = (settings.options.overlay?.forceMask ?? 0) & 0o055;
     this.modes = { directory: 0o700 | others, file: 0o600 | (others & 0o044) };
     // Several repositories may be given the same one.

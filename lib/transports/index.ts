@@ -1,12 +1,21 @@
 // What this floor adds to the package's exports.
 export { archiveExporter, archiveImporter } from './adapters.js';
+export { type CopyImageOptions, copyImage } from './copy/copy-image.js';
+export {
+  type ImageInspection,
+  type InspectedImage,
+  type InspectImageOptions,
+  inspectImage,
+} from './copy/inspect-image.js';
+export { type PushIndexOptions, pushIndex } from './copy/multi-platform.js';
 export type { DeltaBase, Seekable } from './delta/delta-base.js';
 export { createDeltaImage } from './delta/delta-image.js';
 export { applyDelta, createDelta } from './delta/delta-streams.js';
 export { type ArchivedImage, inspectArchive } from './inspect-archive.js';
 export { type LoadOptions, load } from './load.js';
 export { type MountArchiveOptions, mountArchive } from './mount-archive.js';
-export type { Credentials, RegistryOptions } from './registry/options.js';
+export { type LoginOptions, login, logout } from './registry/login.js';
+export type { Credentials, RegistryOptions, SourceOptions, UploadOptions } from './registry/options.js';
 export { listTags, type PullOptions, pull } from './registry/pull.js';
 export { type PushOptions, type PushResult, push } from './registry/push.js';
 export { exportRootfs, importRootfs } from './rootfs.js';

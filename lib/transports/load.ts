@@ -89,6 +89,7 @@ export function load(repo: Repository, source: Source, options: LoadOptions = {}
       const all = images.map((image) => ({ image, target: deltaTarget(image.config, image.layers.length) }));
       for (const { image } of all.filter(({ target }) => !target)) {
         const top = await transaction.addLayers(image.layers);
+        await transaction.keepBlobs(top, image.blobs ?? image.layers);
         const diffIds = chainOf(top).map(({ record }) => record.tar?.digest as Digest);
         const config = typeof image.config === 'function' ? image.config(diffIds.reverse()) : image.config;
         ids.add(await stageImage(transaction, top, { ...image, config }));

@@ -1,5 +1,3 @@
-import { dirname } from 'node:path';
-import { packItems } from '../archive/pack/packer.js';
 import { operation } from '../common/errors.js';
 import { expectOneOf, expectPath, wrongArgument } from '../common/expect.js';
 import type { TaskOptions } from '../common/progress.js';
@@ -11,9 +9,9 @@ import { storeOf } from '../store/objects/stored-object.js';
 import { resolveName } from '../store/records/names.js';
 import type { Store } from '../store/store.js';
 import { type CompressionOptions, compress } from '../tar/compression/compression.js';
-import { makeEntry } from '../tar/encode.js';
-import { dockerFiles, type Files, ociBlobs, ociIndexFiles } from './writers/layouts.js';
+import { archiveOf, dockerFiles, ociBlobs, ociIndexFiles } from './writers/layouts.js';
 import { writeOciDirectory } from './writers/oci-directory.js';
+import { originalsOf, wouldChange } from './writers/originals.js';
 import { type OutgoingImage, Shipment, type Subject } from './writers/outgoing.js';
 
 const SAVE_FORMATS = ['docker-archive', 'oci-archive', 'oci-dir'] as const;
@@ -22,23 +20,12 @@ const SAVE_FORMATS = ['docker-archive', 'oci-archive', 'oci-dir'] as const;
 export interface SaveOptions extends TaskOptions, CompressionOptions {
   /** Default `docker-archive`. */
   format?: 'docker-archive' | 'oci-archive' | 'oci-dir';
+  /** Fail rather than write another manifest than the one that an image came with, or none. */
+  preserveDigests?: boolean | undefined;
 }
 
-function archiveOf(files: Files): Chunks {
-  const directories = new Set(
-    [...files.keys()].flatMap((path) => (path.includes('/') ? ['blobs', dirname(path)] : [])),
-  );
-  return packItems([
-    ...[...directories].map((path) => ({ entry: makeEntry({ path, type: 'directory' }) })),
-    ...[...files].map(([path, blob]) => ({
-      entry: makeEntry({ path, type: 'file', size: blob.size }),
-      body: blob.chunks(),
-    })),
-  ]);
-}
-
-function ociCompression({ compression = 'none' }: SaveOptions) {
-  return expectOneOf('options.compression, for an OCI format,', compression, ['none', 'gzip', 'zstd']);
+function ociCompression({ compression }: SaveOptions) {
+  return compression && expectOneOf('options.compression, for an OCI format,', compression, ['none', 'gzip', 'zstd']);
 }
 
 async function prepareAll(shipment: Shipment, subjects: readonly Subject[]): Promise<OutgoingImage[]> {
@@ -51,10 +38,13 @@ async function prepareAll(shipment: Shipment, subjects: readonly Subject[]): Pro
 export async function* imageArchive(store: Store, subjects: readonly Subject[], options: SaveOptions): Chunks {
   const docker = options.format !== 'oci-archive';
   const compression = docker ? 'none' : ociCompression(options);
+  const pinned =
+    docker && options.preserveDigests && subjects.flatMap(({ manifests }) => manifests).find(({ cameIn }) => cameIn);
+  if (pinned) throw wouldChange(pinned, 'a docker-archive holds no manifest; use oci-archive');
   await using shipment = new Shipment(store, { ...options, compression });
   const images = await prepareAll(shipment, subjects);
   if (docker) return yield* compress(archiveOf(dockerFiles(images)), options);
-  const [blobs, entries] = ociBlobs(images, compression);
+  const [blobs, entries] = ociBlobs(images);
   yield* archiveOf(new Map([...ociIndexFiles(entries), ...blobs]));
 }
 
@@ -68,7 +58,7 @@ async function subjectsOf(repo: Repository, wanted: readonly (Image | string)[])
       top: image.layerId,
       names: [...new Set([...(subjects.get(image.id)?.names ?? []), ...names])],
       config: await image.rawConfig(),
-      manifests: [...(await image.manifests()).values()],
+      manifests: await originalsOf(image, named?.name ?? (typeof query === 'string' ? query : undefined)),
     });
   }
   return [...subjects.values()];
@@ -91,8 +81,8 @@ export function save(
     const subjects = await subjectsOf(repo, [images].flat());
     if (subjects.length === 0) throw wrongArgument('images', 'at least one image', images);
     if (format !== 'oci-dir') return await output.write(imageArchive(store, subjects, options), options.signal);
-    const [directory, compression] = [expectPath('destination, for oci-dir,', destination), ociCompression(options)];
-    await using shipment = new Shipment(store, options);
-    await writeOciDirectory(directory, ...ociBlobs(await prepareAll(shipment, subjects), compression), options.signal);
+    const directory = expectPath('destination, for oci-dir,', destination);
+    await using shipment = new Shipment(store, { ...options, compression: ociCompression(options) });
+    await writeOciDirectory(directory, ...ociBlobs(await prepareAll(shipment, subjects)), options.signal);
   });
 }

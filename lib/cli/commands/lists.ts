@@ -7,6 +7,7 @@ import { formatAge, formatSize, json, shortId, table } from '../display/formatti
 import { warn } from '../display/print.js';
 import { collect, jsonOption } from '../flags.js';
 import { findSubject, type Session, UsageError, withRepository } from '../session.js';
+import { addRemoteFlags, inspectRemote, wantsRemote } from './remote.js';
 
 type ImageSummary = Awaited<ReturnType<typeof describeImage>>;
 
@@ -114,24 +115,26 @@ export function addListCommands(program: Command): void {
     ],
   }));
 
-  program
-    .command('inspect')
+  addRemoteFlags(program.command('inspect'))
     .description('print all that is known of containers, images or layers, as a JSON array')
-    .argument('<name...>')
+    .argument('<name...>', "or docker://REFERENCE, or another of copy's sources")
     .addOption(new Option('-t, --type <type>', 'look for this kind only').choices(['container', 'image', 'layer']))
     .action((queries: string[], { type }: { type?: 'container' | 'image' | 'layer' }, command) =>
-      withRepository(command, async (session) => {
-        const { library, repo } = session;
-        const mounts = await library.listMounts(repo);
-        const results: object[] = [];
-        for (const query of queries) {
-          const found = type
-            ? await repo[`${type}s`].get(query)
-            : ((await findSubject(session, query)) ?? (await repo.layers.find(query)));
-          if (!found) throw new OvermountError('NOT_FOUND', `no container, image or layer is known as ${quote(query)}`);
-          results.push(await inspect(found, mounts));
-        }
-        return json(results);
-      }),
+      wantsRemote(queries, command)
+        ? inspectRemote(queries, command)
+        : withRepository(command, async (session) => {
+            const { library, repo } = session;
+            const mounts = await library.listMounts(repo);
+            const results: object[] = [];
+            for (const query of queries) {
+              const found = type
+                ? await repo[`${type}s`].get(query)
+                : ((await findSubject(session, query)) ?? (await repo.layers.find(query)));
+              if (!found)
+                throw new OvermountError('NOT_FOUND', `no container, image or layer is known as ${quote(query)}`);
+              results.push(await inspect(found, mounts));
+            }
+            return json(results);
+          }),
     );
 }

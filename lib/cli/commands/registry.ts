@@ -1,43 +1,63 @@
-// pull, push, tags, delta
+// pull, push, push-index, tags, delta
 import { type Command, Option } from 'commander';
-import type { RegistryOptions } from '../../index.js';
+import type { PushOptions } from '../../index.js';
 import { json } from '../display/formatting.js';
 import { print } from '../display/print.js';
-import { collect, jsonOption, platformOption, quietOption, wholeNumber } from '../flags.js';
+import { collect, jsonOption, platformOption, preserveDigestsOption, quietOption, wholeNumber } from '../flags.js';
+import { addRegistryFlags, addUploadFlags, registryOptions, reportDigest } from '../registry-flags.js';
 import { UsageError, withRepository, withTask } from '../session.js';
+import { addLoginCommands } from './logins.js';
+import { addCopyCommand } from './remote.js';
 
+export { registryOptions };
+
+/** A command with the flags of `pull`, which `registryOptions` reads. */
 export function registryCommand(program: Command, name: string): Command {
-  return program
-    .command(name)
-    .addOption(
-      new Option('--tls-verify <boolean>', 'with false, check no certificate, and allow plain HTTP').choices([
-        'true',
-        'false',
-      ]),
-    )
-    .option('--creds <user:password>', 'use these, not the auth files')
-    .option('--authfile <path>', "read this auth file, not podman's and Docker's")
-    .option('--cert-dir <dir>', 'trust the *.crt here, and present the *.cert with its *.key')
-    .option('--retry <number>', 'how often to try again after a failure (default: 4)', wholeNumber);
+  return addRegistryFlags(program.command(name));
 }
 
-export function registryOptions(command: Command): RegistryOptions {
-  const { tlsVerify, creds, authfile, certDir, retry } = command.opts();
-  const [, username = '', password] = /^([^:]+):(.*)$/s.exec(creds ?? '') ?? [];
-  if (creds !== undefined && password === undefined) throw new UsageError('--creds takes USER:PASSWORD');
+function pushCommand(program: Command, name: string): Command {
+  return addUploadFlags(addRegistryFlags(program.command(name), { shortNames: false }))
+    .addOption(new Option('--compression-format <format>').choices(['gzip', 'zstd']))
+    .addOption(
+      new Option('--compression <format>', 'the same').choices(['gzip', 'zstd']).conflicts('compressionFormat'),
+    )
+    .option('--compression-level <number>', "on the format's own scale", wholeNumber)
+    .addOption(new Option('-f, --format <format>', 'the kind of manifest').choices(['oci', 'docker', 'v2s2']))
+    .addOption(preserveDigestsOption())
+    .addOption(quietOption());
+}
+
+function pushOptions(command: Command): PushOptions {
+  const {
+    compressionFormat,
+    compression = compressionFormat,
+    compressionLevel: level,
+    format,
+    preserveDigests,
+    chunkSize,
+  } = command.opts();
   return {
-    tlsVerify: tlsVerify !== 'false',
-    credentials: password === undefined ? undefined : { username, password },
-    authFile: authfile,
-    certDir,
-    attempts: retry === undefined ? undefined : retry + 1,
+    ...registryOptions(command),
+    compression,
+    level,
+    format: format === 'v2s2' ? 'docker' : format,
+    preserveDigests,
+    chunkSize,
   };
+}
+
+function annotationOf(text: string): [string, string] {
+  const [, key, value = ''] = /^([^=]+)=(.*)$/s.exec(text) ?? [];
+  if (key === undefined) throw new UsageError('--annotation takes KEY=VALUE');
+  return [key, value];
 }
 
 /** podman and skopeo take this prefix. */
 const bare = (reference: string): string => reference.replace(/^docker:\/\//, '');
 
 export function addRegistryCommands(program: Command): void {
+  program.option('--keep-blobs', "keep layers' compressed blobs, so that save and push keep manifests' digests");
   registryCommand(program, 'pull')
     .description('fetch an image from a registry, and print its ID')
     .argument('<reference>')
@@ -52,37 +72,33 @@ export function addRegistryCommands(program: Command): void {
       });
     });
 
-  registryCommand(program, 'push')
+  pushCommand(program, 'push')
     .description("send an image to a registry, and print its manifest's digest")
     .argument('<image>')
     .argument('[reference]', "where to (default: the image's name)")
-    .addOption(new Option('--compression-format <format>').choices(['gzip', 'zstd']))
-    .addOption(
-      new Option('--compression <format>', 'the same').choices(['gzip', 'zstd']).conflicts('compressionFormat'),
-    )
-    .option('--compression-level <number>', "on the format's own scale", wholeNumber)
-    .addOption(new Option('-f, --format <format>', 'the kind of manifest').choices(['oci', 'docker', 'v2s2']))
-    .addOption(quietOption())
-    .action(
-      (
-        image,
-        reference,
-        { compressionFormat, compression = compressionFormat, compressionLevel: level, format },
-        command,
-      ) => {
-        const options = {
-          ...registryOptions(command),
-          compression,
-          level,
-          format: format === 'v2s2' ? 'docker' : format,
-        };
-        return withRepository(command, async ({ library, repo, task }) => [
-          (await library.push(repo, image, reference && bare(reference), { ...task, ...options })).digest,
-        ]);
-      },
-    );
+    .action((image, reference, _flags, command) => {
+      const options = pushOptions(command);
+      return withRepository(command, async ({ library, repo, task }) =>
+        reportDigest(command, await library.push(repo, image, reference && bare(reference), { ...task, ...options })),
+      );
+    });
 
-  registryCommand(program, 'tags')
+  pushCommand(program, 'push-index')
+    .description("send several platforms' images under one index, and print its digest")
+    .argument('<destination>', 'a reference, oci:DIR[:NAME] or oci-archive:FILE[:NAME]')
+    .argument('<image...>')
+    .option('--annotation <key=value>', 'for the index; may be repeated', collect)
+    .action((destination, images, { annotation = [] }, command) => {
+      const options = { ...pushOptions(command), annotations: Object.fromEntries(annotation.map(annotationOf)) };
+      return withRepository(command, async ({ library, repo, task }) =>
+        reportDigest(command, await library.pushIndex(repo, images, destination, { ...task, ...options })),
+      );
+    });
+
+  addCopyCommand(program);
+  addLoginCommands(program);
+
+  addRegistryFlags(program.command('tags'), { shortNames: false })
     .description("list the tags of a registry's repository")
     .argument('<reference>')
     .addOption(jsonOption())

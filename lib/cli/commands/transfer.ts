@@ -6,6 +6,7 @@ import {
   messageOption,
   outputOption,
   platformOption,
+  preserveDigestsOption,
   quietOption,
 } from '../flags.js';
 import { destinationOf, getSubject, sourceOf, UsageError, withRepository } from '../session.js';
@@ -38,14 +39,16 @@ export function addTransferCommands(program: Command): void {
       new Option('--format <format>').choices(['docker-archive', 'oci-archive', 'oci-dir']).default('docker-archive'),
     )
     .addOption(compressionOption('compress a Docker archive whole, or each OCI layer (gzip or zstd)'))
+    .addOption(preserveDigestsOption())
     .addOption(quietOption())
-    .action((images, { output, format, compression }, command) => {
+    .action((images, { output, format, compression, preserveDigests }, command) => {
       if (format === 'oci-dir' && (output ?? '-') === '-') throw new UsageError('--format oci-dir needs --output DIR');
       const destination = destinationOf(output);
       return withRepository(command, async ({ library, repo, task }) => {
         await library.save(repo, images, destination, {
           ...task,
           format,
+          preserveDigests,
           compression: compression ?? (format === 'docker-archive' ? compressionFor(output) : undefined),
         });
       });

@@ -76,6 +76,7 @@ export async function inspect(object: Container | Image | Layer, mounts: readonl
     topLayer: object.layerId ?? null,
     mountPath: mountOf(mounts, object.layerId),
     manifests: [...(await object.manifests()).keys()],
+    indexes: [...(await object.indexes()).keys()],
   };
   return {
     type: 'image',

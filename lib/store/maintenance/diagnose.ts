@@ -14,6 +14,7 @@ import { readSnapshot, renameDamaged, snapshotPaths } from '../containers/snapsh
 import { layerTar } from '../layer-tars.js';
 import { dataFolder, readItem } from '../objects/data.js';
 import { METADATA_FILE } from '../objects/metadata.js';
+import { keptDigests, keptPath, readKept } from '../records/kept-blobs.js';
 import { formatHistory, history, NAMES_FILE, readIndex } from '../records/names.js';
 import { isDamage, problemOf, readRecord, unlessDamaged, unlessGone } from '../records/record-file.js';
 import {
@@ -25,7 +26,7 @@ import {
   resolveLayer,
   sealedId,
 } from '../records/records.js';
-import { addRefs, DIGEST_FOLDERS, digestsOf, refPath, targetsOf } from '../records/refs.js';
+import { addRefs, DIGEST_FOLDERS, digestsOf, INDEX_FOLDER, refPath, targetsOf } from '../records/refs.js';
 import type { Key, ObjectKind } from '../records/schema.js';
 import type { Store } from '../store.js';
 import { Lease } from '../transactions/lease.js';
@@ -71,10 +72,13 @@ async function attachmentFaults(store: Store, key: Key): Promise<Fault[]> {
       )),
     );
   }
-  for (const digest of key.kind === 'image' ? await digestsOf(store, key) : []) {
-    const path = join(directory, DIGEST_FOLDERS.image as string, hexOf(digest));
-    if (digestOf(await readFile(path)) !== digest)
-      faults.push({ message: `its manifest ${digest} has changed`, remedy: discard(path) });
+  const folders = key.kind === 'image' ? { manifest: DIGEST_FOLDERS.image as string, index: INDEX_FOLDER } : {};
+  for (const [what, folder] of Object.entries(folders)) {
+    for (const digest of await digestsOf(store, key, folder)) {
+      const path = join(directory, folder, hexOf(digest));
+      if (digestOf(await readFile(path)) !== digest)
+        faults.push({ message: `its ${what} ${digest} has changed`, remedy: discard(path) });
+    }
   }
   for (const path of key.kind === 'container' ? await snapshotPaths(store, key.id) : [])
     faults.push(...(await faultOf(readSnapshot(path), () => renameDamaged(store, path))));
@@ -161,6 +165,10 @@ export async function contentFaults(
   using lease = await unlessGone(Lease.take(store, key.id, task.signal));
   const tar = lease?.layer.record.tar;
   if (!lease || !tar) return faults;
+  for (const digest of await keptDigests(store, key.id)) {
+    const discard = () => removeTree(keptPath(store, key.id, digest));
+    faults.push(...(await faultOf(drain(readKept(store, key.id, digest), task.signal), discard)));
+  }
   const chunks = track(
     layerTar(store, lease.layer, { ...task, limits: NO_LIMITS }),
     { phase: 'read', id: tar.digest, total: tar.size },

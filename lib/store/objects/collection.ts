@@ -2,6 +2,8 @@ import { type Digest, isDigest } from '../../common/digest.js';
 import { OvermountError, operation } from '../../common/errors.js';
 import { expectString, wrongArgument } from '../../common/expect.js';
 import { quote } from '../../common/text.js';
+import { parseConfig, platformOf } from '../../oci/config.js';
+import { hostPlatform, platformDistance } from '../../oci/platform.js';
 import type { AdditionalStore } from '../additional/contract.js';
 import { resolveName } from '../records/names.js';
 import { unlessDamaged } from '../records/record-file.js';
@@ -12,6 +14,19 @@ import type { Store } from '../store.js';
 import { StoredObject, storeOf } from './stored-object.js';
 
 const MAX_MATCHES_NAMED = 10;
+
+/** A manifest has one config, but several platforms of one index may have been pulled. */
+async function nearestToHost<T>(images: T[]): Promise<T | undefined> {
+  if (images.length < 2) return images[0];
+  const distanceOf = async (image: T): Promise<number> => {
+    const platform = platformOf(
+      parseConfig(await (image as { rawConfig(): Promise<Buffer> }).rawConfig(), 'the config'),
+    );
+    return platform ? platformDistance(hostPlatform(), platform) : Infinity;
+  };
+  const distances = await Promise.all(images.map(distanceOf));
+  return images[distances.indexOf(Math.min(...distances))];
+}
 
 /** The layers, the images or the containers of a repository. */
 export class Collection<T extends StoredObject> {
@@ -26,7 +41,7 @@ export class Collection<T extends StoredObject> {
     this.#load = load;
   }
 
-  /** By ID, by name, for an image by its manifest's digest, or by a prefix that only one ID has, in that order. */
+  /** By ID, by name, for an image by its manifest's or index's digest, or by a prefix that only one ID has, in that order. */
   find(query: string): Promise<T | undefined> {
     return operation(`${this.#kind}s.find`, async () => {
       const id = expectString('the name or ID', query).replace(/^sha256:(?=[0-9a-f]+$)/, '');
@@ -35,9 +50,8 @@ export class Collection<T extends StoredObject> {
       if (exact) return exact;
       const named = await resolveName(this.#store, this.#kind, query);
       if (named) return this.#load(named.id);
-      // Every image that has a manifest has the same config, so there is at most one.
       const digest = query.slice(query.indexOf('@') + 1);
-      if (this.#kind === 'image' && isDigest(digest)) return (await this.byDigest(digest))[0];
+      if (this.#kind === 'image' && isDigest(digest)) return nearestToHost(await this.byDigest(digest));
       const matches = /^[0-9a-f]{1,63}$/.test(id)
         ? await this.#withAdditional(idsBeginning(this.#store, this.#kind, id), async (home) =>
             (await home.ids(this.#kind)).filter((each) => each.startsWith(id)),
@@ -66,7 +80,7 @@ export class Collection<T extends StoredObject> {
     });
   }
 
-  /** The images that have a manifest, or the layers whose tar or compressed tar has a digest. */
+  /** The images that have a manifest or came through an index, or the layers whose tar or compressed tar has a digest. */
   byDigest(digest: Digest): Promise<T[]> {
     return operation(`${this.#kind}s.byDigest`, async () => {
       if (!isDigest(digest)) throw wrongArgument('digest', 'like "sha256:" and 64 hex digits', digest);

@@ -1,4 +1,5 @@
-import { readFile } from 'node:fs/promises';
+import { readdir, readFile } from 'node:fs/promises';
+import { join } from 'node:path';
 import { type Digest, digestOf, hexOf } from '../../common/digest.js';
 import { ifExists, OvermountError, operation } from '../../common/errors.js';
 import type { JsonObject } from '../../common/json.js';
@@ -17,7 +18,7 @@ import {
   type ResolvedLayer,
   requireOwn,
 } from '../records/records.js';
-import { referrersOf } from '../records/refs.js';
+import { INDEX_FOLDER, referrersOf } from '../records/refs.js';
 import type { Store } from '../store.js';
 import { type Removal, type RemoveOptions, removeObjects } from '../transactions/removal.js';
 import type { Transaction } from '../transactions/transaction.js';
@@ -66,9 +67,14 @@ export class Image extends StoredObject {
 
   /** The manifests that it came with, exactly as they came, by digest. A Docker archive has none. */
   manifests(): Promise<Map<Digest, Buffer>> {
-    return operation('manifests', async () => {
-      const all = await Promise.all(((await this.#documents())?.manifests ?? []).map((path) => readFile(path)));
-      return new Map(all.map((bytes) => [digestOf(bytes), bytes]));
+    return operation('manifests', async () => readByDigest((await this.#documents())?.manifests ?? []));
+  }
+
+  /** The indexes that it was pulled or loaded through, exactly as they came, by digest. */
+  indexes(): Promise<Map<Digest, Buffer>> {
+    return operation('indexes', async () => {
+      const folder = join(this.#home?.directory(this.key) ?? storeOf(this).directory('image', this.id), INDEX_FOLDER);
+      return readByDigest(((await ifExists(readdir(folder))) ?? []).sort().map((name) => join(folder, name)));
     });
   }
 
@@ -119,6 +125,11 @@ export class Image extends StoredObject {
   }
 }
 
+async function readByDigest(paths: readonly string[]): Promise<Map<Digest, Buffer>> {
+  const all = await Promise.all(paths.map((path) => readFile(path)));
+  return new Map(all.map((bytes) => [digestOf(bytes), bytes]));
+}
+
 export async function getImage(store: Store, id: string): Promise<Image> {
   return new Image(store, await getRecord(store, 'image', id));
 }
@@ -135,10 +146,22 @@ export function configFor(top: ResolvedLayer | undefined, document: JsonObject, 
 export async function stageImage(
   transaction: Transaction,
   top: ResolvedLayer | undefined,
-  { config, manifest, names }: { config: Buffer; manifest?: Buffer | undefined; names: readonly string[] },
+  {
+    config,
+    manifest,
+    indexes = [],
+    names,
+  }: {
+    config: Buffer;
+    manifest?: Buffer | undefined;
+    indexes?: readonly Buffer[] | undefined;
+    names: readonly string[];
+  },
 ): Promise<string> {
   const id = hexOf(digestOf(config));
-  const files = { 'config.json': config, ...(manifest && { [`manifests/${hexOf(digestOf(manifest))}`]: manifest }) };
+  const files: Record<string, Buffer> = { 'config.json': config };
+  if (manifest) files[`manifests/${hexOf(digestOf(manifest))}`] = manifest;
+  for (const index of indexes) files[`${INDEX_FOLDER}/${hexOf(digestOf(index))}`] = index;
   await transaction.addObject('image', { id, layer: top?.record.id, created: new Date().toISOString() }, names, files);
   transaction.stagedImages.set(id, top);
   return id;

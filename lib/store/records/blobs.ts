@@ -33,21 +33,26 @@ export async function knownBlobs(store: Store, id: string): Promise<KnownBlob[]>
   return (await Promise.all((await digestsOf(store, key)).map(read))).filter((blob) => blob !== undefined);
 }
 
-/** It only saves later work, so it is dropped if the object is gone or the disk is full. */
+/** Adds to an object, under the lock. It only saves later work, so it is dropped if the object is gone or the disk is full. */
+export function annotate(store: Store, key: Key, write: () => Promise<void>): Promise<void> {
+  return store
+    .locked(async () => ((await hasObject(store, key)) ? write() : undefined))
+    .catch((error) => (isDiskFull(error) ? undefined : Promise.reject(error)));
+}
+
 function note(
   store: Store,
   key: Key,
   digest: Digest,
   content: () => Promise<string | Buffer | undefined>,
 ): Promise<void> {
-  const write = async (): Promise<void> => {
-    const bytes = (await hasObject(store, key)) ? await content() : undefined;
+  return annotate(store, key, async () => {
+    const bytes = await content();
     if (bytes === undefined) return;
     await addRefs(store, [refPath(store, digest, key)]);
     await store.makeDirectory(folderOf(store, key));
     await store.replaceFile(join(folderOf(store, key), hexOf(digest)), bytes);
-  };
-  return store.locked(write).catch((error) => (isDiskFull(error) ? undefined : Promise.reject(error)));
+  });
 }
 
 /** `blob` must have been made from the layer, or verified against it. */

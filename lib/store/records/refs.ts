@@ -15,6 +15,9 @@ import { isId, type ObjectKind } from './schema.js';
 /** The folders in which a layer notes each form of its tar, and an image keeps its manifests, by SHA-256. */
 export const DIGEST_FOLDERS: Partial<Record<ObjectKind, string>> = { layer: 'blobs', image: 'manifests' };
 
+/** Where an image keeps the indexes that it came through. Several images may have the same one. */
+export const INDEX_FOLDER = 'indexes';
+
 /** The first two characters of an ID. */
 type Bucket = `id:${string}`;
 export type Target = Key | Digest | Bucket;
@@ -58,8 +61,7 @@ export async function addRefs(store: Store, paths: readonly string[]): Promise<v
   await Promise.all(folders.map((folder) => store.sync(folder)));
 }
 
-export async function digestsOf(store: Store, { kind, id }: Key): Promise<Digest[]> {
-  const folder = DIGEST_FOLDERS[kind];
+export async function digestsOf(store: Store, { kind, id }: Key, folder = DIGEST_FOLDERS[kind]): Promise<Digest[]> {
   const names = folder ? await ifExists(readdir(join(store.directory(kind, id), folder))) : undefined;
   return (names ?? [])
     .map((hex) => `sha256:${hex}`)
@@ -67,13 +69,18 @@ export async function digestsOf(store: Store, { kind, id }: Key): Promise<Digest
     .sort();
 }
 
+/** All that an object is found by. */
+async function allDigestsOf(store: Store, key: Key): Promise<Digest[]> {
+  return [...(await digestsOf(store, key)), ...(key.kind === 'image' ? await digestsOf(store, key, INDEX_FOLDER) : [])];
+}
+
 /** Everything that an object of the store refers to. */
 export async function targetsOf(store: Store, key: Key, record: Records[ObjectKind] | undefined): Promise<Target[]> {
-  return [bucketOf(key.id), ...(record ? dependenciesOf(key.kind, record) : []), ...(await digestsOf(store, key))];
+  return [bucketOf(key.id), ...(record ? dependenciesOf(key.kind, record) : []), ...(await allDigestsOf(store, key))];
 }
 
 async function refersTo(store: Store, from: Key, target: Target): Promise<boolean> {
-  if (isDigest(target)) return (await digestsOf(store, from)).includes(target);
+  if (isDigest(target)) return (await allDigestsOf(store, from)).includes(target);
   if (typeof target === 'string') return hasObject(store, from);
   try {
     const record = await findRecord(store, from.kind, from.id);

@@ -4,7 +4,7 @@ import { basename, dirname, join } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { history, indexPath, planNames } from '../records/names.js';
 import { dependenciesOf, findRecord, getRecord, type LayerRecord, type Records, sameKey } from '../records/records.js';
-import { addRefs, bucketOf, DIGEST_FOLDERS, refPath, sweepRefs, type Target } from '../records/refs.js';
+import { addRefs, bucketOf, DIGEST_FOLDERS, INDEX_FOLDER, refPath, sweepRefs, type Target } from '../records/refs.js';
 import type { Key, ObjectKind } from '../records/schema.js';
 import type { Store } from '../store.js';
 import { Plan } from './journal.js';
@@ -25,7 +25,7 @@ export function layerExists(id: string): OvermountError {
 }
 
 function targetsOf({ kind, id, record, files }: Staged): Target[] {
-  const digests = [...files.keys()].filter((path) => dirname(path) === DIGEST_FOLDERS[kind]);
+  const digests = [...files.keys()].filter((path) => [DIGEST_FOLDERS[kind], INDEX_FOLDER].includes(dirname(path)));
   return [bucketOf(id), ...dependenciesOf(kind, record), ...digests.map((path) => `sha256:${basename(path)}` as const)];
 }
 

@@ -7,7 +7,8 @@ import { algorithmOf, hexOf } from '../../common/digest.js';
 import { abortError, inContext, throwIfAborted } from '../../common/errors.js';
 import { checkLimit } from '../../common/limits.js';
 import type { ReadOptions, TaskOptions } from '../../common/progress.js';
-import type { TaskContext, Viewer } from '../../drivers/driver.js';
+import { drain } from '../../common/source.js';
+import { chainOf, type TaskContext, type Viewer } from '../../drivers/driver.js';
 import { TreeSync } from '../../sys/io/sync.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';
 import { formatHistory, NAMES_FILE, normalizeName } from '../records/names.js';
@@ -25,10 +26,11 @@ import {
 import { DIGEST_FOLDERS } from '../records/refs.js';
 import type { Key, MountSettings, ObjectKind } from '../records/schema.js';
 import type { Store } from '../store.js';
+import { Keeper } from './keeper.js';
 import { Lease } from './lease.js';
 import { layerExists, publish, type Staged } from './publish.js';
 import { Removal } from './removal.js';
-import { type LayerSource, verifyLayer } from './seal.js';
+import type { LayerSource } from './seal.js';
 
 interface OpenLayerOptions extends MountSettings {
   container?: string;
@@ -50,6 +52,7 @@ export class Transaction implements AsyncDisposable {
   readonly #task: TaskContext & Pick<TaskOptions, 'onProgress'>;
   readonly #outer: AbortSignal | undefined;
   readonly #views: Viewer;
+  readonly #keeper: Keeper;
   readonly #leases: Lease[] = [];
   /** In the order of publishing: each after what it depends on. */
   readonly #staged = new Map<string, Staged>();
@@ -70,6 +73,7 @@ export class Transaction implements AsyncDisposable {
       onProgress: options.onProgress,
     };
     this.#views = store.driver.viewer(this.#task);
+    this.#keeper = new Keeper(store, () => this.scratchPath());
     this.#outer?.addEventListener('abort', this.#onAbort);
     if (this.#outer?.aborted) this.#onAbort();
   }
@@ -136,12 +140,13 @@ export class Transaction implements AsyncDisposable {
     const { packed } = this.#store.driver.content({ directory, sealed: true });
     if (this.#store.durable && !packed) this.#sync ??= new TreeSync(this.#staging.path);
     const lower = () => below().then((layer) => layer && this.#views.view(layer));
-    const blobs = await verifyLayer(source, this.#task, (tar) =>
+    const blobs = await this.#keeper.verify(source, this.#task, (tar) =>
       (source.seal ?? this.#store.driver.seal)(directory, this.#sync?.tap(tar) ?? tar, lower, this.#task),
     );
     const parent = await below();
     const [{ digest, size }] = blobs;
     const id = sealedId(parent?.record, digest);
+    this.#keeper.assign(id, source);
     const twin = this.#layers.get(id);
     if (twin) return twin;
     const record = {
@@ -160,6 +165,18 @@ export class Transaction implements AsyncDisposable {
     const layer = resolvedLayerAt(directory, record, parent);
     this.#layers.set(id, layer);
     return layer;
+  }
+
+  /** With `keepBlobs`, reads the blobs of those layers up to `top` that the store had already, but without them. */
+  async keepBlobs(top: ResolvedLayer | undefined, sources: readonly LayerSource[]): Promise<void> {
+    for (const [at, { record }] of chainOf(top).reverse().entries()) {
+      const source = sources[at];
+      if (!source || !(await this.#keeper.lacks(record.id, source))) continue;
+      await this.#keeper
+        .verify(source, this.#task, (tar) => drain(tar, this.#task.signal))
+        .catch((error) => Promise.reject(inContext(error, `layer ${source.label}`, { layer: source.label })));
+      this.#keeper.assign(record.id, source);
+    }
   }
 
   async addOpenLayer(id: string, parent: ResolvedLayer | undefined, options: OpenLayerOptions): Promise<ResolvedLayer> {
@@ -218,6 +235,7 @@ export class Transaction implements AsyncDisposable {
       const top = all.findLast(({ kind }) => kind === 'layer');
       if (top === all.at(-1) && top) this.#leases.push(await Lease.underLock(this.#store, top.id));
     }, this.#outer);
+    await this.#keeper.place();
   }
 
   async [Symbol.asyncDispose](): Promise<void> {

@@ -17,6 +17,10 @@ export interface IncomingImage {
   /** A function where the format has no config, and one must be made once the layers' digests are known. */
   config: Buffer | ((diffIds: Digest[]) => Buffer);
   manifest?: Buffer;
+  /** Those that led to the manifest. */
+  indexes?: Buffer[];
+  /** The layers as the manifest names them, where `layers` are from another list. */
+  blobs?: LayerSource[];
   platform: Platform | undefined;
 }
 

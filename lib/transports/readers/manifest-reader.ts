@@ -17,7 +17,7 @@ import { invalidImage } from '../../oci/validate.js';
 import { readConfig } from './incoming.js';
 
 /** Indexes of indexes are rare, and deeper than this only hostile. */
-const MAX_NESTING = 4;
+export const MAX_NESTING = 4;
 
 /** How a blob fails to be a manifest, where nothing said that it is one. */
 const NO_MANIFEST = ['INVALID_IMAGE', 'MISSING_BLOB', 'LIMIT_EXCEEDED'];
@@ -30,6 +30,8 @@ export function readManifest(bytes: Uint8Array, what: string): Manifest | Index 
 }
 
 export interface Documents {
+  /** A document that has its digest is taken whatever size was stated, as podman and Docker take it from a registry. */
+  sizesMayBeWrong?: boolean;
   /** Tools often save one platform of an index and omit the rest. */
   has(descriptor: Descriptor): Promise<boolean>;
   /** The bytes need not be verified. */
@@ -38,6 +40,8 @@ export interface Documents {
 
 export interface DescribedImage {
   manifest: Buffer;
+  /** Those that led to it. */
+  indexes: Buffer[];
   config: Buffer;
   /** Bottom first. */
   layers: { blob: Descriptor; diffId: Digest }[];
@@ -63,7 +67,7 @@ export class ManifestReader {
     const { digest, size } = descriptor;
     const [bytes, what] = [await this.#documents.read(descriptor, kind), `the ${kind} ${digest}`];
     verifyDigest(what, digest, digestOf(bytes, algorithmOf(digest)));
-    if (bytes.length === size) return [bytes, what];
+    if (bytes.length === size || this.#documents.sizesMayBeWrong) return [bytes, what];
     throw new OvermountError('DIGEST_MISMATCH', `${what} should have ${size} bytes, but has ${bytes.length}`);
   }
 
@@ -86,7 +90,10 @@ export class ManifestReader {
         return undefined;
       throw error;
     }
-    if ('manifests' in document) return (await this.choose(document.manifests, depth + 1, true))[0];
+    if ('manifests' in document) {
+      const [image] = await this.choose(document.manifests, depth + 1, true);
+      return image && { ...image, indexes: [manifest, ...image.indexes] };
+    }
     if (!isImageManifest(document)) return undefined;
     const [config, configName] = await this.#verified(document.config, 'config');
     const { diffIds, platform, rootfsType } = readConfig(config, configName, document.layers.length);
@@ -95,7 +102,7 @@ export class ManifestReader {
       throw invalidImage(`${configName}: rootfs.type is not "layers", the only type that is known`);
     }
     const layers = document.layers.map((blob, at) => ({ blob, diffId: diffIds[at] as Digest }));
-    return { layers, config, manifest, platform: descriptor.platform ?? platform };
+    return { layers, config, manifest, indexes: [], platform: descriptor.platform ?? platform };
   }
 
   /** The images that suit the wanted platform best. With `one`, the first of them is enough. */

@@ -77,11 +77,20 @@ class Merger {
     return true;
   }
 
+  /** manifest.json has no manifests, so its images take their digests from index.json. */
+  async #lendManifest(image: DescribedImage): Promise<void> {
+    const bare = this.#byConfig.get(digestOf(image.config))?.filter(({ manifest }) => !manifest) ?? [];
+    if (bare.length === 0 || !(await this.#isWhole(image))) return;
+    const { manifest, indexes, layers: blobs } = incomingImage(this.#context, image, []);
+    for (const twin of bare) Object.assign(twin, { manifest, indexes, blobs });
+  }
+
   async add(entry: Entry): Promise<void> {
     const offered = await this.#reader.images(entry);
     const members = [...offered];
     for (const reader of this.#siblingReaders) members.push(...(await reader.images(entry)));
     const twins = members.flatMap(({ config }) => this.#byConfig.get(digestOf(config)) ?? []);
+    for (const image of members) await this.#lendManifest(image);
     const name = twins.some((twin) => repeatsTag(entry[0], twin)) ? undefined : entryName(this.#context, entry);
     const namesakes = this.#byName.get(name) ?? [];
     const kin = [...namesakes.toReversed(), ...twins];

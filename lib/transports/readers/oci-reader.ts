@@ -37,8 +37,15 @@ export async function findBlob(bundle: Bundle, { digest, size, data }: Descripto
   };
 }
 
-async function requireBlob(bundle: Bundle, blob: Descriptor): Promise<Member> {
+export async function requireBlob(bundle: Bundle, blob: Descriptor): Promise<Member> {
   return (await findBlob(bundle, blob)) ?? Promise.reject(await missingMember(bundle, blobPath(blob.digest)));
+}
+
+export async function readLayoutIndex(context: ReadContext): Promise<Descriptor[]> {
+  const index = readManifest(await readDocument(context, 'index.json'), 'index.json');
+  if (!('manifests' in index)) throw invalidImage('index.json is not an index');
+  checkLimit(context.limits, 'images', index.manifests.length, 'the number of images');
+  return index.manifests;
 }
 
 /** What index.json lists of one image: a manifest or an index, or a manifest for each platform. */
@@ -49,10 +56,7 @@ export type Entry = [Descriptor, ...Descriptor[]];
  * an image of its own, whatever it runs on.
  */
 export async function readEntries(context: ReadContext): Promise<Entry[]> {
-  const index = readManifest(await readDocument(context, 'index.json'), 'index.json');
-  if (!('manifests' in index)) throw invalidImage('index.json is not an index');
-  const { manifests } = index;
-  checkLimit(context.limits, 'images', manifests.length, 'the number of images');
+  const manifests = await readLayoutIndex(context);
   const entries = new Map<unknown, Entry>();
   // Alone, it attests to nothing, and is an image that does not know its platform.
   for (const descriptor of manifests.filter((each) => manifests.length === 1 || !isAttestation(each))) {
@@ -69,15 +73,18 @@ export function entryName({ onWarning }: ReadContext, [first]: Entry): string | 
   return name;
 }
 
+export function layoutDocuments(context: ReadContext): Documents {
+  const { bundle } = context;
+  return {
+    has: async (blob) => (await findBlob(bundle, blob)) !== undefined,
+    read: async (blob) => readDocument(context, blobPath(blob.digest), await requireBlob(bundle, blob)),
+  };
+}
+
 /** Finds each entry's images for one platform. */
 export class LayoutReader extends ManifestReader {
   constructor(context: ReadContext, platform: Platform | undefined) {
-    const { bundle, limits } = context;
-    const documents: Documents = {
-      has: async (blob) => (await findBlob(bundle, blob)) !== undefined,
-      read: async (blob) => readDocument(context, blobPath(blob.digest), await requireBlob(bundle, blob)),
-    };
-    super(documents, { limits, platform });
+    super(layoutDocuments(context), { limits: context.limits, platform });
   }
 
   async images(entry: Entry): Promise<DescribedImage[]> {

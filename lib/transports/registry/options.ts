@@ -1,6 +1,16 @@
 import { OvermountError } from '../../common/errors.js';
-import { expectBoolean, expectInteger, expectPath, expectString, expectStrings } from '../../common/expect.js';
+import {
+  expectBoolean,
+  expectInteger,
+  expectPath,
+  expectString,
+  expectStrings,
+  wrongArgument,
+} from '../../common/expect.js';
+import type { TaskOptions } from '../../common/progress.js';
+import type { RegistriesConfig } from '../../oci/registries.js';
 import { type RetryOptions, resolveRetry } from '../transfer/retry.js';
+import type { UploadManager } from '../transfer/upload.js';
 
 /** A password, or a token that the registry's token service exchanges for access. */
 export type Credentials = { username: string; password: string } | { identityToken: string };
@@ -11,7 +21,7 @@ export interface RegistryOptions extends RetryOptions {
   credentials?: Credentials;
   /** Read this auth file alone, or with false none. Default: podman's and Docker's. */
   authFile?: string | false;
-  /** With false, certificates are not checked, and plain HTTP is used if HTTPS fails. Default true. */
+  /** With false, certificates are not checked, and plain HTTP is used if HTTPS fails. Default: true, unless `registriesConf` says `insecure`. */
   tlsVerify?: boolean;
   /** Certificates, in PEM, to trust beside the usual ones. */
   ca?: string | readonly string[];
@@ -21,13 +31,49 @@ export interface RegistryOptions extends RetryOptions {
   proxy?: string | false;
   /** Milliseconds without a byte, after which a connection counts as dropped. Default 60000. */
   stallTimeout?: number;
+  /** Mirrors, and insecure or blocked registries: what `readRegistriesConfig` gives, or a function that gives it. */
+  registriesConf?: RegistriesConfig | (() => Promise<RegistriesConfig>) | undefined;
+  /** Told of a registry's `Warning` headers, and of whatever else is odd but works. */
+  onWarning?: ((message: string) => void) | undefined;
 }
 
-export type RegistrySettings = Omit<RegistryOptions, 'ca'> &
-  Required<Pick<RegistryOptions, 'tlsVerify' | 'stallTimeout' | keyof RetryOptions>> & { ca: string[] };
+/** Where else to look for an image. */
+export interface SourceOptions extends RegistryOptions {
+  /** By registry, where to try first: `{ 'docker.io': ['mirror.example', 'cache.example/hub'] }`. */
+  mirrors?: Readonly<Record<string, readonly string[]>>;
+  /** Look a short name up in the aliases and the search list of `registriesConf`. Default: it means Docker Hub. */
+  shortNames?: boolean | undefined;
+}
 
-export function resolveSettings(options: RegistryOptions): RegistrySettings {
-  const { credentials, authFile, certDir, proxy, ca = [] } = options;
+/** How to send blobs to a registry. */
+export interface UploadOptions {
+  /** The most bytes in one request. Default: a blob goes whole, and in chunks only if that fails. */
+  chunkSize?: number | undefined;
+}
+
+/** What `push` takes. */
+export interface PushOptions extends TaskOptions, RegistryOptions, UploadOptions {
+  /** Default: whichever of the two the registry has a layer in already, and otherwise gzip. */
+  compression?: 'gzip' | 'zstd';
+  /** On that format's own scale. */
+  level?: number;
+  /** The kind of manifest. Default: the one that the image came with, or else `oci`, or the other if that is refused. */
+  format?: 'oci' | 'docker';
+  /** Fail rather than send another manifest than the one that the image came with. */
+  preserveDigests?: boolean | undefined;
+  /** Default: one that the repository's pushes share. */
+  uploads?: UploadManager;
+}
+
+export type RegistrySettings = Omit<RegistryOptions, 'ca' | 'registriesConf'> &
+  UploadOptions &
+  Required<Pick<RegistryOptions, 'tlsVerify' | 'stallTimeout' | keyof RetryOptions>> & {
+    ca: string[];
+    credentialHelpers?: readonly string[] | undefined;
+  };
+
+export function resolveSettings(options: RegistryOptions & UploadOptions): RegistrySettings {
+  const { credentials, authFile, certDir, proxy, ca = [], chunkSize, onWarning } = options;
   const { username, password, identityToken } = (credentials ?? {}) as Record<string, unknown>;
   const isValid = typeof identityToken === 'string' || (typeof username === 'string' && typeof password === 'string');
   // Unlike other wrong arguments, this one is not shown.
@@ -39,6 +85,8 @@ export function resolveSettings(options: RegistryOptions): RegistrySettings {
     ...resolveRetry(options),
     credentials,
     proxy,
+    onWarning,
+    chunkSize: chunkSize === undefined ? undefined : expectInteger('options.chunkSize', chunkSize, undefined, 1),
     authFile: authFile === undefined || authFile === false ? authFile : expectPath('options.authFile', authFile),
     certDir: certDir === undefined ? undefined : expectPath('options.certDir', certDir),
     ca: Array.isArray(ca)
@@ -47,6 +95,13 @@ export function resolveSettings(options: RegistryOptions): RegistrySettings {
     tlsVerify: expectBoolean('options.tlsVerify', options.tlsVerify ?? true),
     stallTimeout: expectInteger('options.stallTimeout', options.stallTimeout ?? 60_000, 2 ** 31 - 1, 1),
   };
+}
+
+export async function resolveRegistries({ registriesConf = {} }: RegistryOptions): Promise<RegistriesConfig> {
+  const config = typeof registriesConf === 'function' ? await registriesConf() : registriesConf;
+  // To ignore a path, or a promise that was not awaited, would unblock registries.
+  if (typeof config === 'object' && config !== null && !('then' in config) && !Array.isArray(config)) return config;
+  throw wrongArgument('options.registriesConf', 'what readRegistriesConfig gives', config);
 }
 
 /** For what we refuse ourselves, before a registry is asked. */

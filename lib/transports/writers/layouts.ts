@@ -1,10 +1,14 @@
 // The files that make up a Docker archive and an OCI layout.
+import { dirname } from 'node:path';
+import { packItems } from '../../archive/pack/packer.js';
 import { hexOf } from '../../common/digest.js';
-import { parseJson } from '../../common/json.js';
-import { type Descriptor, FULL_NAME, MEDIA_TYPES, parseManifest, REF_NAME } from '../../oci/manifest.js';
+import type { Chunks } from '../../common/source.js';
+import { describeFile, type ManifestFormat } from '../../oci/compose.js';
+import { type Descriptor, FULL_NAME, type ManifestFile, MEDIA_TYPES, REF_NAME } from '../../oci/manifest.js';
 import { parseReference } from '../../oci/reference.js';
-import type { Compression } from '../../tar/compression/compression.js';
+import { makeEntry } from '../../tar/encode.js';
 import { blobPath } from '../readers/oci-reader.js';
+import { manifestFor } from './originals.js';
 import { blobOf, jsonBlob, type OutgoingBlob, type OutgoingImage } from './outgoing.js';
 
 /** By path, in the order of writing. A blob that several images share is there once. */
@@ -26,36 +30,32 @@ export function dockerFiles(images: readonly OutgoingImage[]): Files {
   return new Map([['manifest.json', jsonBlob(manifest)], ...blobs]);
 }
 
-/** An original manifest that still describes these very blobs keeps the image's manifest digest too. */
-function originalManifest({ config, layers, manifests }: OutgoingImage, layerType: string): Buffer | undefined {
-  return manifests.find((bytes) => {
-    const manifest = parseManifest(bytes, 'a stored manifest');
-    const { mediaType = MEDIA_TYPES.manifest } = parseJson(
-      bytes,
-      'a stored manifest',
-      'DAMAGED',
-    ) as Partial<Descriptor>;
-    if (!('layers' in manifest) || mediaType !== MEDIA_TYPES.manifest || manifest.config.digest !== config.digest)
-      return false;
-    return manifest.layers.every((layer, at) => layer.digest === layers[at]?.digest && layer.mediaType === layerType);
-  });
+export function archiveOf(files: Files): Chunks {
+  const directories = new Set(
+    [...files.keys()].flatMap((path) => (path.includes('/') ? ['blobs', dirname(path)] : [])),
+  );
+  return packItems([
+    ...[...directories].map((path) => ({ entry: makeEntry({ path, type: 'directory' }) })),
+    ...[...files].map(([path, blob]) => ({
+      entry: makeEntry({ path, type: 'file', size: blob.size }),
+      body: blob.chunks(),
+    })),
+  ]);
 }
 
-export function ociBlobs(images: readonly OutgoingImage[], compression: Compression): [Files, entries: Descriptor[]] {
+export function ociManifest(
+  { original, manifests, config, layers }: OutgoingImage,
+  format?: ManifestFormat,
+): ManifestFile {
+  return original ?? manifestFor(manifests, config.bytes, layers, format ?? 'oci');
+}
+
+export function ociBlobs(images: readonly OutgoingImage[]): [Files, entries: Descriptor[]] {
   const files: Files = new Map();
-  const add = (blob: OutgoingBlob, mediaType: string): Descriptor => {
-    files.set(blobPath(blob.digest), blob);
-    return { mediaType, digest: blob.digest, size: blob.size };
-  };
-  const layerType = compression === 'none' ? MEDIA_TYPES.layer : `${MEDIA_TYPES.layer}+${compression}`;
   const entries = images.flatMap((image) => {
-    const config = add(image.config, MEDIA_TYPES.config);
-    const layers = image.layers.map((layer) => add(layer, layerType));
-    const original = originalManifest(image, layerType);
-    const manifest = original
-      ? blobOf(original)
-      : jsonBlob({ schemaVersion: 2, mediaType: MEDIA_TYPES.manifest, config, layers });
-    const entry = add(manifest, MEDIA_TYPES.manifest);
+    const manifest = ociManifest(image);
+    for (const blob of [image.config, ...image.layers, blobOf(manifest.bytes)]) files.set(blobPath(blob.digest), blob);
+    const entry = describeFile(manifest);
     if (image.names.length === 0) return entry;
     return image.names.map((name) => ({ ...entry, annotations: { [FULL_NAME]: name, [REF_NAME]: name } }));
   });

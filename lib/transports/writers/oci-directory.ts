@@ -24,13 +24,23 @@ async function readIndex(directory: string): Promise<[entries: Descriptor[], res
   throw new OvermountError('INVALID_ARCHIVE', `${problem}; choose an empty or new directory`, { path: directory });
 }
 
-/** The index is replaced last, so the layout is whole at every moment. On failure, what was added is removed. */
-export async function writeOciDirectory(directory: string, blobs: Files, entries: Descriptor[], signal?: AbortSignal) {
+const byName = (entry: Descriptor): string => nameOf({ annotations: entry.annotations ?? {} }) ?? entry.digest;
+
+/**
+ * The index is replaced last, so the layout is whole at every moment. On failure, what was added is removed. An entry
+ * replaces those that have its `identity`.
+ */
+export async function writeOciDirectory(
+  directory: string,
+  blobs: Files,
+  entries: Descriptor[],
+  signal?: AbortSignal,
+  identity = byName,
+) {
   const created = [await mkdir(directory, { recursive: true })];
   using _lock = await Lock.acquire(directory, { signal });
   try {
     const [old, rest] = await readIndex(directory);
-    const identity = (entry: Descriptor): string => nameOf({ annotations: entry.annotations ?? {} }) ?? entry.digest;
     const replaced = new Set(entries.map(identity));
     const index = ociIndexFiles([...old.filter((entry) => !replaced.has(identity(entry))), ...entries], rest);
     for (const [name, blob] of [...blobs, ...index]) {

@@ -100,15 +100,19 @@ describe('a token', () => {
 });
 
 describe('credentials', () => {
-  test('do not follow a blob to another host, nor answer its challenge', async () => {
+  test('do not follow a blob to another host, whose challenge is answered anonymously', async () => {
     const [{ registry, fetch, LAYER }, { registry: storage }] = [await setUp(), await setUp()];
     requirePassword(registry, 'ann:hunter2').on(LAYER, ({ url }, response) =>
       answer(response, 307, '', { location: `${storage.origin}${url}?signature=hunter3` }),
     );
     expect(await fetch({ credentials })).toBe(ID);
     const service = await requireToken(storage);
+    expect(await fetch({ credentials })).toBe(ID);
+    expect(authorizations(storage)).toEqual([undefined, undefined, 'Bearer token-1']);
+    expect([authorizations(service), service.requests('ann')]).toEqual([[undefined], []]);
+    requirePassword(storage, 'ann:hunter2');
     await fails(fetch({ credentials }), 'REGISTRY_REFUSED', /^(?!.*hunter).*401/);
-    expect([authorizations(storage), service.log]).toEqual([[undefined, undefined], []]);
+    expect(authorizations(storage)).not.toContain(basic('ann:hunter2'));
   });
 
   test('do not go to a mirror, to an upload on another host, or where a token service redirects', async () => {

@@ -122,7 +122,7 @@ describe('wrong bytes', () => {
     );
     await refuses('DIGEST_MISMATCH', digest, {}, `${registry.app}@${digest}`);
     registry.on('manifests', (_, response) => answer(response, 200, other, { 'docker-content-digest': digest }), 1);
-    await refuses('DIGEST_MISMATCH', digest);
+    await refuses('DIGEST_MISMATCH', digest, {}, `${registry.app}@${digest}`);
     registry.blobs.set(`sha256:${ID}`, configOf(layers, { author: 'another' }));
     await refuses('DIGEST_MISMATCH', 'the config');
   });
@@ -175,7 +175,7 @@ describe('a refusal', () => {
     const { registry, refuses } = await setUp();
     registry.on(/./, (_, response) => answer(response, 403, body));
     expect(await refuses('REGISTRY_REFUSED', message)).toMatchObject({ status: 403, registryCode: 'DENIED' });
-    expect(registry.log).toHaveLength(1);
+    expect(registry.log.map(({ url }) => url)).toEqual(['/v2/app/manifests/latest', '/v2/']);
   });
 });
 
@@ -256,7 +256,7 @@ test('a mirror is tried first, and whatever it gets wrong is made good', async (
   liar.on(TOP, (_, response) => answer(response, 200, blob.subarray(1)), 1);
   const mirrors = { [registry.host]: [empty.origin, `${liar.host}/cache`] };
   await succeeds({ mirrors });
-  expect([empty.log.length, liar.log[0].url, registry.requests(TOP).length]).toEqual([
+  expect([empty.requests('manifests').length, liar.log[0].url, registry.requests(TOP).length]).toEqual([
     1,
     '/v2/cache/app/manifests/latest',
     1,

@@ -1,79 +1,96 @@
-// Answers a registry's challenges: with a password, or with a token from the service that it names.
+// Answers one host's challenges: with a password, or with a token from the service that it names.
 import { abortable } from '../../../common/errors.js';
-import { isObject } from '../../../common/json.js';
 import { doNotRetry } from '../../transfer/retry.js';
-import type { Credentials } from '../options.js';
-import type { Http, Request, Response } from '../protocol/http.js';
+import type { Http, Response } from '../protocol/http.js';
 import { refusal, violation } from '../protocol/refusal.js';
+import { parseChallenges } from './challenge.js';
+import type { Secrets } from './credential-helper.js';
+import { askForToken, readToken } from './token.js';
 
-const MAX_TOKEN_BODY = 2 ** 20;
 /** Shorter ones are too likely to be part of an innocent word. */
 const MIN_SECRET = 4;
 
-/** The parameters of each scheme of a `WWW-Authenticate`. A quoted value may hold commas. */
-function parseChallenges(header: string): Map<string, Map<string, string>> {
-  const challenges = new Map<string, Map<string, string>>();
-  let parameters = new Map<string, string>();
-  for (const [, name = '', quoted, bare] of header.matchAll(/([\w-]+)(?:\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,]*)))?/g)) {
-    const value = quoted?.replace(/\\(.)/g, '$1') ?? bare;
-    if (value === undefined) parameters = new Map();
-    if (value === undefined) challenges.set(name.toLowerCase(), parameters);
-    else parameters.set(name.toLowerCase(), value);
-  }
-  return challenges;
+type Signal = AbortSignal | undefined;
+/** `onProblem` is told of a credential helper that did not work. */
+type Finder = (signal: Signal, onProblem: (error: Error) => void) => Promise<Secrets | undefined>;
+
+interface Grant {
+  header: string;
+  /** By `Date.now`, which goes on while the machine sleeps. */
+  expires: number;
+  /** What it was the answer to, and so how to get the next one. */
+  challenge: Response;
 }
 
 export class Authorizer {
   readonly #http: Http;
-  readonly #find: (signal: AbortSignal | undefined) => Promise<Credentials | undefined>;
+  readonly #find: Finder;
   /** By the scopes that they were asked for. */
-  readonly #headers = new Map<string, string>();
+  readonly #grants = new Map<string, Grant>();
   readonly #secrets = new Set<string>();
-  #credentials: Credentials | undefined;
+  /** What a token service has given in exchange for each refresh token. */
+  readonly #successors = new Map<string, string>();
+  #credentials: Secrets | undefined;
+  #problem: Error | undefined;
   #turn: Promise<unknown> = Promise.resolve();
 
-  /** `find` is called only once the registry asks who we are, and again when it asks anew: a helper's may have expired. */
-  constructor(http: Http, find: (signal: AbortSignal | undefined) => Promise<Credentials | undefined>) {
+  /** `find` is called only once the host asks who we are, and again when it asks anew: a helper's may have expired. */
+  constructor(http: Http, find: Finder) {
     this.#http = http;
     this.#find = find;
   }
 
-  headerFor(scopes: readonly string[]): string | undefined {
-    return this.#headers.get(scopes.join(' '));
+  /** A token is renewed before it expires, since not every registry answers an expired one with a challenge. */
+  async headerFor(scopes: readonly string[], signal: Signal): Promise<string | undefined> {
+    const grant = this.#grants.get(scopes.join(' '));
+    if (grant && Date.now() >= grant.expires) await this.#replace(grant, grant.challenge, scopes, signal);
+    return this.#grants.get(scopes.join(' '))?.header;
   }
 
-  /** Says whether there is now another header to try than `refused`. Requests that were refused together share one. */
-  renew(response: Response, scopes: readonly string[], refused: string | undefined, signal: AbortSignal | undefined) {
-    const renewed = this.#turn.then(async () => {
-      if (this.headerFor(scopes) !== refused) return true;
-      const header = await this.#answer(response, scopes, signal);
-      if (header) this.#headers.set(scopes.join(' '), header);
-      return header !== undefined && header !== refused;
-    });
-    this.#turn = renewed.catch(() => {});
-    return abortable(renewed, signal);
+  /** Says whether there is now another header to try than `refused`. Without a challenge, the last one is answered. */
+  async renew(challenge: Response | undefined, scopes: readonly string[], refused: string | undefined, signal: Signal) {
+    const grant = this.#grants.get(scopes.join(' '));
+    const question = challenge ?? grant?.challenge;
+    if (question && grant?.header === refused) await this.#replace(grant, question, scopes, signal);
+    return this.#grants.get(scopes.join(' '))?.header !== refused;
   }
 
-  async hasCredentials(signal: AbortSignal | undefined): Promise<boolean> {
-    return (await this.#lookUp(signal)) !== undefined;
+  async lookUp(signal: Signal): Promise<Secrets | undefined> {
+    const onProblem = (error: Error): void => {
+      this.#problem ??= error;
+    };
+    this.#credentials = await this.#find(signal, onProblem).catch((error) => Promise.reject(doNotRetry(error)));
+    return this.#credentials;
   }
 
-  /** The error for a response, free of every secret that has been used. */
+  /** Takes out every secret that has been used. */
+  readonly redact = (text: string): string =>
+    [...this.#secrets]
+      .filter(({ length }) => length >= MIN_SECRET)
+      .sort((a, b) => b.length - a.length)
+      .reduce((rest, secret) => rest.replaceAll(secret, '[hidden]'), text);
+
+  /** The error for a response. */
   refusal(response: Response): Promise<Error> {
-    const secrets = [...this.#secrets].filter(({ length }) => length >= MIN_SECRET).sort((a, b) => b.length - a.length);
-    const advice = this.#credentials
-      ? 'check the credentials, and that they give access to this repository'
-      : 'if the name is right, log in with podman or docker, or give credentials (--creds)';
+    if (this.#credentials)
+      return refusal(response, this.redact, 'check the credentials, and that they give access to this repository');
+    const advice = 'if the name is right, log in (overmount login), or give credentials (--creds)';
     return refusal(
       response,
-      (text) => secrets.reduce((rest, secret) => rest.replaceAll(secret, '[hidden]'), text),
-      advice,
+      this.redact,
+      this.#problem ? `no credentials were sent: ${this.#problem.message}` : advice,
     );
   }
 
-  async #lookUp(signal: AbortSignal | undefined): Promise<Credentials | undefined> {
-    this.#credentials = await this.#find(signal).catch((error) => Promise.reject(doNotRetry(error)));
-    return this.#credentials;
+  /** Requests that need a new grant together share one. */
+  #replace(old: Grant | undefined, challenge: Response, scopes: readonly string[], signal: Signal): Promise<void> {
+    const replaced = this.#turn.then(async () => {
+      if (this.#grants.get(scopes.join(' ')) !== old) return;
+      const grant = await this.#answer(challenge, scopes, signal);
+      if (grant) this.#grants.set(scopes.join(' '), { ...grant, challenge });
+    });
+    this.#turn = replaced.catch(() => {});
+    return abortable(replaced, signal);
   }
 
   #secret(text: string): string {
@@ -82,57 +99,34 @@ export class Authorizer {
   }
 
   async #answer(
-    response: Response,
+    challenge: Response,
     scopes: readonly string[],
-    signal: AbortSignal | undefined,
-  ): Promise<string | undefined> {
-    const challenges = parseChallenges(response.header('www-authenticate') ?? '');
-    const credentials = await this.#lookUp(signal);
-    const { username, password, identityToken } = (credentials ?? {}) as Record<string, string | undefined>;
+    signal: Signal,
+  ): Promise<Omit<Grant, 'challenge'> | undefined> {
+    const challenges = parseChallenges(challenge.header('www-authenticate'));
+    const credentials = (await this.lookUp(signal)) ?? {};
+    const { identityToken, registryToken, username = identityToken && '<token>' } = credentials;
+    if (registryToken) return { header: `Bearer ${this.#secret(registryToken)}`, expires: Infinity };
+    const refreshToken = identityToken && this.#secret(this.#successors.get(identityToken) ?? identityToken);
+    const password = credentials.password || (identityToken ?? credentials.password);
     const pair = password === undefined ? undefined : Buffer.from(`${username}:${this.#secret(password)}`);
     const basic = pair && `Basic ${this.#secret(pair.toString('base64'))}`;
     const bearer = challenges.get('bearer');
-    if (!bearer) return challenges.has('basic') ? basic : undefined;
+    const realm = challenge.resolve(bearer?.get('realm'));
+    if (!realm && challenges.has('basic')) return basic ? { header: basic, expires: Infinity } : undefined;
+    if (!bearer) return undefined;
+    if (!realm) throw violation(challenge, 'asks for a token, but names no service that gives one');
 
-    const url = response.resolve(bearer.get('realm'));
-    if (!url) throw violation(response, 'asks for a token, but names no service that gives one');
-    const service = bearer.get('service');
-    const wanted = [...new Set([...scopes, ...(bearer.get('scope')?.split(' ').filter(Boolean) ?? [])])];
-    if (identityToken !== undefined) {
-      const form = { grant_type: 'refresh_token', refresh_token: this.#secret(identityToken), client_id: 'overmount' };
-      const body = Buffer.from(
-        `${new URLSearchParams({ ...form, ...(service && { service }), scope: wanted.join(' ') })}`,
-      );
-      const headers = { 'content-type': 'application/x-www-form-urlencoded' };
-      return this.#token({
-        method: 'POST',
-        url,
-        headers,
-        body: () => body,
-        secret: { origin: url.origin, body: true },
-        signal,
-      });
-    }
-    if (service) url.searchParams.set('service', service);
-    if (username) url.searchParams.set('account', username);
-    for (const scope of wanted) url.searchParams.append('scope', scope);
-    return this.#token({ method: 'GET', url, secret: { origin: url.origin, authorization: basic }, signal });
-  }
-
-  /** Its lifetime is not read: it is used until the registry refuses it. */
-  async #token(request: Request): Promise<string> {
-    using response = await this.#http.send(request);
-    if (response.status !== 200) throw await this.refusal(response);
-    const bytes = await response.bytes(MAX_TOKEN_BODY);
-    if (bytes.length > MAX_TOKEN_BODY) throw violation(response, `sent more than ${MAX_TOKEN_BODY} bytes for a token`);
-    let document: unknown;
-    try {
-      document = JSON.parse(bytes.toString());
-    } catch {
-      // The parser's message would quote the text.
-    }
-    const token = isObject(document) ? document.token || document.access_token : undefined;
-    if (typeof token !== 'string' || !/^[!-~]+$/.test(token)) throw violation(response, 'sent no usable token');
-    return `Bearer ${this.#secret(token)}`;
+    const named = bearer.get('scope')?.split(' ').filter(Boolean) ?? [];
+    // Some services read only the first scope, so one that was found lacking goes first.
+    const isLacking = bearer.get('error') === 'insufficient_scope';
+    const wanted = [...new Set(isLacking ? [...named, ...scopes] : [...scopes, ...named])];
+    const [asked, service] = [Date.now(), bearer.get('service')];
+    const request = { realm, service, scopes: wanted, username, password, basic, refreshToken, signal };
+    using response = await askForToken(this.#http, request);
+    if (response.status >= 300) throw await this.refusal(response);
+    const given = await readToken(response);
+    if (identityToken && given.refreshToken) this.#successors.set(identityToken, given.refreshToken);
+    return { header: `Bearer ${this.#secret(given.token)}`, expires: asked + given.life };
   }
 }

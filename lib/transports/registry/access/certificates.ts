@@ -4,12 +4,13 @@ import { X509Certificate } from 'node:crypto';
 import { readdir, readFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { createSecureContext, rootCertificates, type SecureContext } from 'node:tls';
+import { createSecureContext, type SecureContext } from 'node:tls';
 import { ifExists } from '../../../common/errors.js';
 import { quote } from '../../../common/text.js';
 import { decodeTextFile } from '../../../common/text-file.js';
 import type { RegistrySettings } from '../options.js';
 import { invalidCredentials } from '../options.js';
+import { usualAuthorities } from './system-trust.js';
 
 const PEM = /-----BEGIN CERTIFICATE-----[^-]*-----END CERTIFICATE-----/g;
 
@@ -28,8 +29,9 @@ function certificatesIn(bytes: Buffer, what: string): string[] {
 
 async function filesFor(host: string, certDir: string | undefined): Promise<string[]> {
   if (certDir !== undefined) return (await readdir(certDir)).sort().map((name) => join(certDir, name));
-  for (const parent of [join(homedir(), '.config/containers'), '/etc/containers', '/etc/docker']) {
-    const directory = join(parent, 'certs.d', host);
+  const hosts = host === 'registry-1.docker.io' ? [host, 'docker.io'] : [host];
+  const parents = [join(homedir(), '.config/containers'), '/etc/containers', '/etc/docker'];
+  for (const directory of parents.flatMap((parent) => hosts.map((each) => join(parent, 'certs.d', each)))) {
     const names = await ifExists(readdir(directory)).catch((error) =>
       error.code === 'EACCES' ? undefined : Promise.reject(error),
     );
@@ -38,23 +40,27 @@ async function filesFor(host: string, certDir: string | undefined): Promise<stri
   return [];
 }
 
-/** For the registry itself, and for the hosts that it sends us to. Undefined where Node's default will do. */
+/** Parsing some hundred authorities takes longer than a handshake, so the usual ones are parsed once. */
+const usualContexts = new WeakMap<string[], SecureContext>();
+
+/** As in Go, an intermediate authority may be trusted without its root. */
+const trusting = (ca: string[]) => ({ ca, allowPartialTrustChain: true });
+
+/** For the registry itself, and for the hosts that it sends us to. */
 export async function secureContexts(
   host: string,
-  { ca, certDir }: RegistrySettings,
-): Promise<Record<'own' | 'other', SecureContext | undefined>> {
+  { ca, certDir, tlsVerify }: RegistrySettings,
+): Promise<Record<'own' | 'other', SecureContext>> {
   const files = await filesFor(host, certDir);
   const trusted = ca.flatMap((text) => certificatesIn(Buffer.from(text), 'options.ca'));
   for (const path of files.filter((each) => each.endsWith('.crt')))
     trusted.push(...certificatesIn(await readFile(path), quote(path)));
   const client = files.find((path) => path.endsWith('.cert'));
-  if (trusted.length === 0 && !client) return { own: undefined, other: undefined };
-
+  const usual = tlsVerify ? await usualAuthorities() : [];
   // Naming any certificate replaces all that Node would have trusted.
-  const extra = await readFile(process.env.NODE_EXTRA_CA_CERTS ?? '', 'latin1').catch(() => '');
-  const trust =
-    trusted.length > 0 ? { ca: [...new Set([...trusted, ...rootCertificates, ...(extra.match(PEM) ?? [])])] } : {};
-  const other = createSecureContext(trust);
+  const trust = trusting([...trusted, ...usual]);
+  const other = (trusted.length === 0 && usualContexts.get(usual)) || createSecureContext(trust);
+  if (trusted.length === 0) usualContexts.set(usual, other);
   if (!client) return { own: other, other };
   const keyPath = client.replace(/cert$/, 'key');
   const cert = certificatesIn(await readFile(client), quote(client)).join('');

@@ -1,10 +1,10 @@
-// What is read from a registry: manifests, blobs and tags.
+// What is read from a registry: manifests and tags.
 import { algorithmOf, type Digest, digestOf, isDigest, verifyDigest } from '../../../common/digest.js';
-import { OvermountError } from '../../../common/errors.js';
+import type { OvermountError } from '../../../common/errors.js';
 import { isObject, parseJson } from '../../../common/json.js';
 import { checkLimit, type Limits } from '../../../common/limits.js';
-import { type Descriptor, DOCKER_TYPES, MEDIA_TYPES, parseManifest } from '../../../oci/manifest.js';
-import { backOff, retrying } from '../../transfer/retry.js';
+import { DOCKER_TYPES, MEDIA_TYPES, parseManifest } from '../../../oci/manifest.js';
+import { retrying } from '../../transfer/retry.js';
 import type { Connection } from './connection.js';
 import { type Response, showUrl } from './http.js';
 import { violation } from './refusal.js';
@@ -14,7 +14,7 @@ interface Context {
   signal: AbortSignal | undefined;
 }
 
-const ACCEPT = [MEDIA_TYPES.index, MEDIA_TYPES.manifest, DOCKER_TYPES.index, DOCKER_TYPES.manifest].join(', ');
+export const ACCEPT = [MEDIA_TYPES.index, MEDIA_TYPES.manifest, DOCKER_TYPES.index, DOCKER_TYPES.manifest].join(', ');
 
 /** The response is closed, but its headers can be read. */
 async function fetchDocument(connection: Connection, url: string | URL, accept: string, { limits, signal }: Context) {
@@ -27,14 +27,22 @@ async function fetchDocument(connection: Connection, url: string | URL, accept: 
   return [bytes, response] as const;
 }
 
-/** By tag or digest. It is checked against that digest, or else against the one that the registry states. */
-export async function fetchManifest(connection: Connection, name: string, context: Context): Promise<Buffer> {
-  const [bytes, response] = await fetchDocument(connection, `manifests/${name}`, ACCEPT, context);
+const isAbsent = (error: unknown): boolean => (error as OvermountError).status === 404;
+
+/** By tag, or by a digest against which it is checked. */
+export async function fetchManifest(connection: Connection, name: string, context: Context) {
+  const [bytes, response] = await fetchDocument(connection, `manifests/${name}`, ACCEPT, context).catch((error) => {
+    if (!isDigest(name) || !isAbsent(error)) throw error;
+    // Some registries serve an index's manifests only as blobs.
+    return fetchDocument(connection, `blobs/${name}`, '*/*', context).catch(() => Promise.reject(error));
+  });
   const what = `the manifest at ${showUrl(response.url)}`;
+  const stated = response.header('docker-content-digest');
   // First, since the digest of Docker's schema 1 is not that of its bytes.
-  parseManifest(bytes, what);
-  const claim = [name, response.header('docker-content-digest')].find(isDigest);
-  if (claim) verifyDigest(what, claim, digestOf(bytes, algorithmOf(claim)));
+  if (!isDigest(name) || bytes.includes('"fsLayers"')) parseManifest(bytes, what);
+  if (isDigest(name)) verifyDigest(what, name, digestOf(bytes, algorithmOf(name)));
+  else if (isDigest(stated) && stated !== digestOf(bytes, algorithmOf(stated)))
+    connection.warn(`${what} is said to have the digest ${stated}, but has ${digestOf(bytes)}`);
   return bytes;
 }
 
@@ -42,42 +50,14 @@ export async function fetchConfig(connection: Connection, digest: Digest, contex
   return (await fetchDocument(connection, `blobs/${digest}`, '*/*', context))[0];
 }
 
-/**
- * After a dropped connection it asks for the rest, so its reader never notices. If the registry answers with anything
- * else, it fails with an error that may be retried: the download has to start over.
- */
-export async function* fetchBlob(connection: Connection, { digest, size }: Descriptor, signal: AbortSignal) {
-  for (let received = 0, failures = 0; ; ) {
-    const before = received;
-    try {
-      const resumes = received > 0;
-      const headers: Record<string, string> = resumes ? { range: `bytes=${received}-` } : {};
-      const expect = resumes ? [200, 206, 416] : [200];
-      using response = await connection.call({ method: 'GET', url: `blobs/${digest}`, headers, expect, signal });
-      const [, start] = /^bytes (\d+)-\d+\/(?:\d+|\*)$/.exec(response.header('content-range') ?? '') ?? [];
-      if (resumes && (response.status !== 206 || Number(start) !== received)) break;
-      for await (const chunk of response.chunks()) {
-        received += chunk.length;
-        yield chunk;
-      }
-      // A body that states its length and has it is all that there is, even if that is too little.
-      if (received >= size || (!resumes && response.header('content-length') !== undefined)) return;
-      throw new OvermountError('NETWORK_FAILED', `${showUrl(response.url)} ended after ${received} of ${size} bytes`);
-    } catch (error) {
-      if (received >= size && received > before) return;
-      failures = received > before ? 1 : failures + 1;
-      await backOff(error, failures, connection.settings, signal);
-    }
-  }
-  throw new OvermountError(
-    'NETWORK_FAILED',
-    `the connection to ${connection.endpoint.registry} dropped, and it cannot resume`,
-  );
-}
-
+/** A link that has no `rel` is taken for the next page. Its host is ignored, since it is often an internal name. */
 function nextPage(response: Response): URL | undefined {
-  const [, address] = /<([^<>]*)>[^<]*\brel="?next\b/i.exec(response.header('link') ?? '') ?? [];
-  return response.resolve(address);
+  const header = response.header('link') ?? '';
+  const links = header.includes('<') ? header.matchAll(/<([^<>]*)>([^<]*)/g) : header.matchAll(/^([^;]+)(.*)/g);
+  const [, address] =
+    [...links].find(([, , rest = '']) => /\brel\s*=\s*"?next\b/i.test(rest) || !/\brel\s*=/i.test(rest)) ?? [];
+  const url = response.resolve(address);
+  return url && new URL(response.url.origin + url.pathname + url.search);
 }
 
 export async function fetchTags(connection: Connection, context: Context): Promise<string[]> {
@@ -88,12 +68,13 @@ export async function fetchTags(connection: Connection, context: Context): Promi
     const [bytes, response] = await fetchDocument(connection, url, 'application/json', context);
     const document = parseJson(bytes, `the list at ${showUrl(response.url)}`, 'REGISTRY_REFUSED');
     const page = isObject(document) ? (document.tags ?? []) : undefined;
-    if (!Array.isArray(page) || page.some((tag) => typeof tag !== 'string'))
+    if (!Array.isArray(page) || page.some((tag) => tag !== null && typeof tag !== 'string'))
       throw violation(response, 'sent no list of tags');
     // Pages are charged more than their size, so that endless empty ones end too.
     spent += bytes.length + 32 * page.length + 2 ** 14;
     checkLimit(context.limits, 'metadataBytes', spent, 'the size of the list of tags');
-    for (const tag of page) tags.add(tag);
+    // Nexus lists nulls, and Artifactory digests.
+    for (const tag of page) if (tag && !/^sha\d+:/.test(tag)) tags.add(tag);
     visited.add(response.url.href);
     url = nextPage(response);
     if (url && visited.has(url.href)) throw violation(response, 'lists its pages of tags in a circle');

@@ -1,92 +1,37 @@
-// Single requests: TLS, proxies, timeouts and redirects. Nothing else in the library touches the network.
-import type { Readable } from 'node:stream';
-import { type Dispatcher, EnvHttpProxyAgent } from 'undici';
+// Single requests: TLS, proxies, timeouts and redirects. All that the library sends over the network passes through here.
 import { OvermountError, throwIfAborted } from '../../../common/errors.js';
-import { CHUNK_SIZE } from '../../../common/source.js';
+import type { Chunks } from '../../../common/source.js';
 import { doNotRetry } from '../../transfer/retry.js';
-import { secureContexts } from '../access/certificates.js';
+import type { secureContexts } from '../access/certificates.js';
 import type { RegistrySettings } from '../options.js';
+import type { Channel } from '../wire/channel.js';
+import { directChannel } from '../wire/direct-channel.js';
+import { proxyFor } from '../wire/proxy-choice.js';
+import { Response, showUrl } from './response.js';
+
+export { Response, showUrl };
 
 export interface Request {
-  method: 'GET' | 'HEAD' | 'POST' | 'PUT' | 'DELETE';
+  method: 'GET' | 'HEAD' | 'POST' | 'PUT' | 'PATCH' | 'DELETE';
   url: URL;
   headers?: Record<string, string>;
-  /** A function, so that it can be sent again. It needs a `content-length`. */
-  body?: () => Buffer | Readable;
+  /** A function, so that it can be sent again. Chunks need a `content-length`. */
+  body?: () => Buffer | Chunks;
   /** The `Authorization` header and a secret body go to this origin only. */
   secret?: { origin: string; authorization?: string | undefined; body?: boolean };
+  /** The `Authorization` header for any other origin that the request is led to. */
+  elsewhere?: (url: URL) => Promise<string | undefined>;
   /** Further milliseconds to wait for the answer. */
   patience?: number;
   signal: AbortSignal | undefined;
 }
 
 const MAX_REDIRECTS = 10;
-const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/;
-
-/** Without the query and the user, which may be secrets. */
-export const showUrl = (url: URL): string => url.origin + url.pathname.slice(0, 300);
-
-export class Response implements Disposable {
-  readonly status: number;
-  readonly url: URL;
-  readonly #data: Dispatcher.ResponseData;
-  readonly #explain: (error: unknown) => unknown;
-
-  constructor(data: Dispatcher.ResponseData, url: URL, explain: (error: unknown) => unknown) {
-    this.status = data.statusCode;
-    this.url = url;
-    this.#data = data;
-    this.#explain = explain;
-    data.body.on('error', () => {});
-  }
-
-  header(name: string): string | undefined {
-    const value = this.#data.headers[name];
-    return Array.isArray(value) ? value.join(', ') : value;
-  }
-
-  /** An address that the server gave, which may be relative. Undefined unless it is one of HTTP's. */
-  resolve(address: string | undefined): URL | undefined {
-    const url = address && URL.canParse(address, this.url.href) ? new URL(address, this.url) : undefined;
-    return url && ['http:', 'https:'].includes(url.protocol) ? url : undefined;
-  }
-
-  async *chunks(): AsyncGenerator<Buffer> {
-    try {
-      yield* this.#data.body;
-    } catch (error) {
-      throw this.#explain(error);
-    }
-  }
-
-  /** Stops reading once it has more than `limit` bytes. */
-  async bytes(limit: number): Promise<Buffer> {
-    const parts: Buffer[] = [];
-    let size = 0;
-    for await (const chunk of this.chunks()) {
-      parts.push(chunk);
-      size += chunk.length;
-      if (size > limit) break;
-    }
-    return Buffer.concat(parts);
-  }
-
-  [Symbol.dispose](): void {
-    this.#data.body.destroy();
-  }
-}
-
-function proxyUrl(text: string | false | undefined): string {
-  if (!text) return '';
-  const url = text.includes('://') ? text : `http://${text}`;
-  if (URL.canParse(url) && /^(https?|socks5?):/.test(url)) return url;
-  throw doNotRetry(new OvermountError('NETWORK_FAILED', 'the proxy is not given as an http, https or socks5 URL'));
-}
 
 export class Http {
   readonly #host: string;
   readonly #settings: RegistrySettings;
-  readonly #agents = new Map<string, Dispatcher>();
+  readonly #channels = new Map<string, Promise<Channel>>();
   readonly #answered = new Set<string>();
   #contexts: ReturnType<typeof secureContexts> | undefined;
 
@@ -113,11 +58,12 @@ export class Http {
   }
 
   async close(): Promise<void> {
-    await Promise.allSettled([...this.#agents.values()].map((agent) => agent.destroy()));
-    this.#agents.clear();
+    const channels = [...this.#channels.values()];
+    this.#channels.clear();
+    await Promise.allSettled(channels.map(async (channel) => (await channel).close()));
   }
 
-  async #once({ url, method, headers, body, secret, patience = 0, signal }: Request): Promise<Response> {
+  async #once({ url, method, headers, body, secret, elsewhere, patience = 0, signal }: Request): Promise<Response> {
     throwIfAborted(signal);
     const refuse = (why: string): OvermountError =>
       doNotRetry(new OvermountError('NETWORK_FAILED', `refusing to go on to ${showUrl(url)}: ${why}`));
@@ -125,52 +71,40 @@ export class Http {
     if (url.protocol !== 'https:' && this.#settings.tlsVerify)
       throw refuse('it is not HTTPS, and TLS verification is on');
     if (secret?.body && body && !trusted) throw refuse('the credentials are not for it');
-    const authorization = trusted && secret.authorization ? { authorization: secret.authorization } : {};
-    const agent = await this.#agentFor(url).catch((error) => Promise.reject(doNotRetry(error)));
+    const authorization = trusted ? secret.authorization : await elsewhere?.(url);
+    if (!this.#channels.has(url.origin)) this.#channels.set(url.origin, this.#open(url));
+    const channel = await (this.#channels.get(url.origin) as Promise<Channel>).catch((error) =>
+      Promise.reject(doNotRetry(error)),
+    );
+    throwIfAborted(signal);
     const explain = (error: unknown): unknown => this.#explain(error, url, signal);
-    const data = await agent
-      .request({
-        origin: url.origin,
-        path: url.pathname + url.search,
-        method,
-        headers: { 'user-agent': 'overmount', ...headers, ...authorization },
-        body: body?.(),
-        signal,
-        highWaterMark: CHUNK_SIZE,
-        headersTimeout: this.#settings.stallTimeout + patience,
-        bodyTimeout: this.#settings.stallTimeout,
-      })
+    const all = { 'user-agent': 'overmount', ...headers, ...(authorization && { authorization }) };
+    const incoming = await channel
+      .request({ method, url, headers: all, body: body?.(), patience, signal })
       .catch((error) => Promise.reject(explain(error)));
     this.#answered.add(url.origin);
-    return new Response(data, url, explain);
+    return new Response(incoming, url, explain);
   }
 
-  async #agentFor({ origin, host, hostname, protocol }: URL): Promise<Dispatcher> {
-    const { proxy, tlsVerify, stallTimeout: timeout } = this.#settings;
-    if (protocol === 'https:') this.#contexts ??= secureContexts(this.#host, this.#settings);
+  /** TLS and undici are loaded only where they are needed. */
+  async #open(url: URL): Promise<Channel> {
+    const { proxy: given, tlsVerify, stallTimeout: timeout } = this.#settings;
+    const proxy = proxyFor(url, given);
+    const isSecureProxy = proxy?.startsWith('https:') ?? false;
+    if (url.protocol === 'https:' || isSecureProxy) {
+      const settings = { ...this.#settings, tlsVerify: tlsVerify || isSecureProxy };
+      this.#contexts ??= import('../access/certificates.js').then((module) =>
+        module.secureContexts(this.#host, settings),
+      );
+    }
     const contexts = await this.#contexts;
-    const known = this.#agents.get(origin);
-    if (known) return known;
-    const { env } = process;
-    const usual = protocol === 'https:' ? env.https_proxy || env.HTTPS_PROXY : env.http_proxy || env.HTTP_PROXY;
-    const through = proxyUrl(proxy ?? (LOOPBACK.test(hostname) ? false : usual));
-    const isOwn = host === new URL(`https://${this.#host}`).host;
-    const tls = { secureContext: isOwn ? contexts?.own : contexts?.other, rejectUnauthorized: tlsVerify, timeout };
-    const agent = new EnvHttpProxyAgent({
-      httpProxy: through,
-      httpsProxy: through,
-      noProxy: proxy ? '' : undefined,
-      // Proxies commonly refuse a tunnel to any port but HTTPS's.
-      proxyTunnel: false,
-      connect: tls,
-      requestTls: tls,
-      proxyTls: { secureContext: contexts?.other, timeout },
-    } as EnvHttpProxyAgent.Options);
-    this.#agents.set(origin, agent);
-    return agent;
+    const isOwn = url.host === new URL(`https://${this.#host}`).host;
+    const settings = { secureContext: isOwn ? contexts?.own : contexts?.other, rejectUnauthorized: tlsVerify, timeout };
+    if (!proxy) return directChannel(url, settings);
+    return (await import('../wire/proxy-channel.js')).proxyChannel(proxy, settings, contexts?.other);
   }
 
-  /** undici's error is not kept as the cause: it can hold what was sent or received. */
+  /** The client's error is not kept as the cause: it can hold what was sent or received. */
   #explain(error: unknown, url: URL, signal: AbortSignal | undefined): unknown {
     throwIfAborted(signal);
     if (error instanceof OvermountError) return doNotRetry(error);
@@ -178,7 +112,7 @@ export class Http {
     const { code = '', message = '' } = inner as NodeJS.ErrnoException;
     const failure = (reason: string, systemCode = /^E(?!RR_)[A-Z_]+$/.test(code) ? code : undefined): OvermountError =>
       new OvermountError('NETWORK_FAILED', `cannot reach ${showUrl(url)}: ${reason}`, { systemCode });
-    if (code === 'UND_ERR_CONNECT_TIMEOUT') return failure('connecting timed out', 'ETIMEDOUT');
+    if (code.endsWith('CONNECT_TIMEOUT')) return failure('connecting timed out', 'ETIMEDOUT');
     if (/_TIMEOUT$/.test(code)) return failure(`it stalled for ${this.#settings.stallTimeout} ms`);
     if (/WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG|^EPROTO$/.test(code))
       return doNotRetry(
@@ -186,11 +120,14 @@ export class Http {
       );
     if (/CERT|VERIFY_LEAF|GET_ISSUER|PRX_TLS/.test(code) && !code.includes('ALERT'))
       return doNotRetry(
-        failure(`its certificate is not trusted (${message}); name its CA with --cert-dir, or the option ca`),
+        failure(
+          `its certificate is not trusted (${message}); install its CA, or name it with --cert-dir or the option ca`,
+        ),
       );
     if (code.startsWith('ERR_SSL')) return doNotRetry(failure(`TLS failed (${code})`));
     // A wrong address is reported at once. A server that has answered before may be restarting.
-    const isAbsent = ['ECONNREFUSED', 'ENOTFOUND', 'ENETUNREACH'].includes(code) && !this.#answered.has(url.origin);
+    const isAbsent =
+      ['ECONNREFUSED', 'ENOTFOUND', 'ENETUNREACH', 'EADDRNOTAVAIL'].includes(code) && !this.#answered.has(url.origin);
     if (/^Proxy.*\b40[37]\b/.test(message)) return doNotRetry(failure(message, 'ECONNREFUSED'));
     return isAbsent ? doNotRetry(failure(message)) : failure(message || code);
   }

@@ -2,13 +2,14 @@
 import { OvermountError } from '../../../common/errors.js';
 import { isObject } from '../../../common/json.js';
 import { doNotRetry } from '../../transfer/retry.js';
-import { type Response, showUrl } from './http.js';
+import { type Response, showUrl } from './response.js';
 
 const MAX_ERROR_BODY = 2 ** 16;
 const MAX_EXCERPT = 200;
 /** For answers without a body, such as those to HEAD. */
 const IMPLIED_CODES: Record<number, string> = { 401: 'UNAUTHORIZED', 403: 'DENIED', 429: 'TOOMANYREQUESTS' };
-const PASSING = [408, 429, 500, 502, 503, 504];
+/** 499 is nginx's, and those from 520 are Cloudflare's. */
+const PASSING = [408, 429, 499, 500, 502, 503, 504, 520, 521, 522, 523, 524];
 
 function firstError(text: string): { code?: string; message: string } {
   let document: unknown;
@@ -51,7 +52,7 @@ export async function refusal(
     `${showUrl(url)} answered ${status}${registryCode ? ` ${registryCode}` : ''}${excerpt ? `: ${excerpt}` : ''}`,
   ];
   if (retryAfter) parts.push(`try again in ${retryAfter} s`);
-  if (status === 401 || status === 403) parts.push(advice);
+  if (status === 401 || status === 403 || code === 'DENIED') parts.push(advice);
   const error = new OvermountError('REGISTRY_REFUSED', parts.join('; '), { status, registryCode, retryAfter });
   return PASSING.includes(status) || code === 'BLOB_UPLOAD_UNKNOWN' ? error : doNotRetry(error);
 }
@@ -61,4 +62,11 @@ export function violation(response: Response, problem: string): OvermountError {
   return doNotRetry(
     new OvermountError('REGISTRY_REFUSED', `${showUrl(response.url)} ${problem}`, { status: response.status }),
   );
+}
+
+/** Whether a failure may mean that the registry does not take this kind of manifest. */
+export function isFormatRefused(error: unknown): boolean {
+  const { code, status, registryCode = '' } = error as OvermountError;
+  const isAboutForm = ['', 'MANIFEST_INVALID', 'TAG_INVALID', 'UNSUPPORTED'].includes(registryCode);
+  return code === 'REGISTRY_REFUSED' && (status === 415 || ([400, 405].includes(status ?? 0) && isAboutForm));
 }

@@ -1,19 +1,22 @@
-// What is written to a registry: blobs and manifests.
-import { type Digest, digestOf, verifyDigest } from '../../../common/digest.js';
-import { toStream } from '../../../common/sink.js';
-import type { Chunks } from '../../../common/source.js';
+// What is asked of a registry that is written to, but for the upload of a blob.
+import { type Digest, digestOf, isDigest } from '../../../common/digest.js';
+import { OvermountError } from '../../../common/errors.js';
+import { DEFAULT_LIMITS } from '../../../common/limits.js';
+import { DOCKER_TYPES, type ManifestFile, MEDIA_TYPES, parseManifest } from '../../../oci/manifest.js';
 import { retrying } from '../../transfer/retry.js';
 import type { Call, Connection } from './connection.js';
+import { ACCEPT, fetchManifest } from './fetching.js';
 import type { Response } from './http.js';
-import { violation } from './refusal.js';
 
 type Signal = AbortSignal | undefined;
 
-/** A registry may copy a blob to its storage before it answers, and is given time for that at this rate. */
-const COMMIT_BYTES_PER_MS = 10_000;
+/** The spec names one of these for each request, and registries use them all. */
+export const SUCCESS = [200, 201, 202, 204];
+/** How HEAD is answered where only GET is allowed, or where a redirect is signed for GET. */
+const NO_HEAD = [400, 403, 405, 501];
 
 /** For an answer whose headers say it all. */
-async function ask(connection: Connection, call: Call): Promise<Response> {
+export async function ask(connection: Connection, call: Call): Promise<Response> {
   using response = await connection.call(call);
   return response;
 }
@@ -22,15 +25,23 @@ function askAgain(connection: Connection, call: Call): Promise<Response> {
   return retrying(() => ask(connection, call), connection.settings, call.signal);
 }
 
-function checkStated(response: Response, what: string, digest: Digest): void {
-  const stated = response.header('docker-content-digest');
-  if (stated?.startsWith('sha256:')) verifyDigest(`${what}, as the registry stored it,`, digest, stated as Digest);
+/** For a failure that changes nothing of what comes next. */
+export const unlessAborted = (error: unknown): undefined | Promise<never> =>
+  (error as OvermountError).code === 'ABORTED' ? Promise.reject(error) : undefined;
+
+/** The answer to a GET also says why access is refused. */
+function probe(connection: Connection, call: Pick<Call, 'url' | 'headers' | 'signal'>): Promise<Response> {
+  const by = (method: 'HEAD' | 'GET') => askAgain(connection, { ...call, method, expect: [200, 404] });
+  return by('HEAD').catch((error) => (NO_HEAD.includes(error.status) ? by('GET') : Promise.reject(error)));
 }
 
 export async function hasBlob(connection: Connection, digest: Digest, signal: Signal): Promise<boolean> {
-  return (
-    (await askAgain(connection, { method: 'HEAD', url: `blobs/${digest}`, expect: [200, 404], signal })).status === 200
-  );
+  return (await probe(connection, { url: `blobs/${digest}`, signal })).status === 200;
+}
+
+/** Ends an upload that is not needed. Many registries refuse, and clean up later. */
+export async function cancelUpload(connection: Connection, url: URL | undefined, signal: Signal): Promise<void> {
+  if (url) await ask(connection, { method: 'DELETE', url, expect: SUCCESS, signal }).catch(unlessAborted);
 }
 
 /** Asks the registry to take a blob from another of its repositories. A refusal only means that it must be sent. */
@@ -41,60 +52,41 @@ export async function mountBlob(
   signal: Signal,
 ): Promise<boolean> {
   const url = `blobs/uploads/?${new URLSearchParams({ mount: digest, from })}`;
-  try {
-    const response = await askAgain(connection, { method: 'POST', url, from, expect: [201, 202], signal });
-    // Declining begins an upload instead.
-    const begun = response.status === 202 && response.resolve(response.header('location'));
-    if (begun) await ask(connection, { method: 'DELETE', url: begun, expect: [204], signal });
-    return response.status === 201;
-  } catch (error) {
-    if ((error as { code?: string }).code === 'ABORTED') throw error;
-    return false;
-  }
+  const response = await askAgain(connection, { method: 'POST', url, from, expect: SUCCESS, signal }).catch(
+    unlessAborted,
+  );
+  // Declining begins an upload instead.
+  if (response?.status !== 201) await cancelUpload(connection, response?.resolve(response.header('location')), signal);
+  return response?.status === 201;
 }
 
-export function sendBlob(
-  connection: Connection,
-  blob: { digest: Digest; size: number; chunks(): Chunks },
-  signal: Signal,
-) {
-  const patience = Math.ceil(blob.size / COMMIT_BYTES_PER_MS);
-  let isFirst = true;
-  const once = async (): Promise<void> => {
-    // It may be only the answer that was lost.
-    if (!isFirst && (await hasBlob(connection, blob.digest, signal))) return;
-    isFirst = false;
-    const begun = await ask(connection, { method: 'POST', url: 'blobs/uploads/', expect: [202], signal });
-    const url = begun.resolve(begun.header('location'));
-    if (!url) throw violation(begun, 'began an upload, but did not say where');
-    // Appended as text, since the registry may have signed the query as it spelled it.
-    url.search += `${url.search ? '&' : ''}digest=${encodeURIComponent(blob.digest)}`;
-    const headers = { 'content-type': 'application/octet-stream', 'content-length': `${blob.size}` };
-    const body = () => toStream('push', blob.chunks(), signal);
-    checkStated(
-      await ask(connection, { method: 'PUT', url, headers, body, patience, expect: [201, 204], signal }),
-      'the blob',
-      blob.digest,
-    );
+/** Whether a tag now names an index. False if that cannot be learned. */
+export async function isIndexAt(connection: Connection, tag: string, signal: Signal): Promise<boolean> {
+  const look = async (): Promise<boolean> => {
+    const response = await probe(connection, { url: `manifests/${tag}`, headers: { accept: ACCEPT }, signal });
+    const type = response.header('content-type');
+    if (response.status === 404 || type === MEDIA_TYPES.manifest || type === DOCKER_TYPES.manifest) return false;
+    const bytes = await fetchManifest(connection, tag, { limits: DEFAULT_LIMITS, signal });
+    return 'manifests' in parseManifest(bytes, 'the manifest');
   };
-  return retrying(once, connection.settings, signal);
+  return (await look().catch(unlessAborted)) ?? false;
 }
 
 export async function sendManifest(
   connection: Connection,
   name: string,
-  bytes: Buffer,
-  mediaType: string,
+  { bytes, mediaType }: ManifestFile,
   signal: Signal,
 ) {
-  const headers = { 'content-type': mediaType };
-  const call: Call = {
-    method: 'PUT',
-    url: `manifests/${name}`,
-    headers,
-    body: () => bytes,
-    expect: [200, 201],
-    signal,
-  };
-  checkStated(await askAgain(connection, call), 'the manifest', digestOf(bytes));
+  const request = { url: `manifests/${name}`, headers: { 'content-type': mediaType }, body: () => bytes, signal };
+  const response = await askAgain(connection, { ...request, method: 'PUT', expect: SUCCESS });
+  const [stated, digest] = [response.header('docker-content-digest'), digestOf(bytes)];
+  if (!isDigest(stated) || !stated.startsWith('sha256:') || stated === digest) return;
+  // The header is often wrong. But if the registry has rewritten the manifest, our digest would name nothing.
+  const stored = await fetchManifest(connection, name, { limits: DEFAULT_LIMITS, signal }).catch(unlessAborted);
+  if (stored?.equals(bytes)) return;
+  throw new OvermountError(
+    'DIGEST_MISMATCH',
+    `the manifest, as the registry stored it, should have the digest ${digest}, but has ${stated}`,
+  );
 }

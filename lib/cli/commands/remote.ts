@@ -1,0 +1,96 @@
+// copy, and the part of inspect that needs no repository
+import { type Command, Option } from 'commander';
+import { OvermountError } from '../../common/errors.js';
+import { printable } from '../../common/text.js';
+import type { ImageInspection } from '../../index.js';
+import { json } from '../display/formatting.js';
+import { print } from '../display/print.js';
+import { platformOption, quietOption, wholeNumber } from '../flags.js';
+import {
+  accessOptions,
+  addAccessFlags,
+  addRegistryFlags,
+  addUploadFlags,
+  registryOptions,
+  reportDigest,
+} from '../registry-flags.js';
+import { UsageError, withTask } from '../session.js';
+
+export function addCopyCommand(program: Command): void {
+  const command = program
+    .command('copy')
+    .description("copy an image unchanged, with no repository, and print its manifest's digest")
+    .argument('<source>', 'docker://REFERENCE, oci:DIR[:NAME], oci-archive:FILE[:NAME] or docker-archive:FILE[:NAME]')
+    .argument('<destination>', 'any of the same')
+    .addOption(
+      new Option('-a, --all', 'copy an index whole, with every platform and attestation').conflicts('platform'),
+    )
+    .addOption(platformOption())
+    .option('--preserve-digests', 'leave even the plain layers of a docker-archive as they are');
+  addUploadFlags(addAccessFlags(addAccessFlags(addRegistryFlags(command, { creds: false }), 'src-'), 'dest-'))
+    .addOption(new Option('--retry-times <number>', 'the same as --retry').argParser(wholeNumber).conflicts('retry'))
+    .addOption(quietOption())
+    .action(async (from, to, { all, platform, preserveDigests, chunkSize, retryTimes }) => {
+      const shared = { ...registryOptions(command), ...(retryTimes !== undefined && { attempts: retryTimes + 1 }) };
+      const ends = { source: accessOptions(command, 'src-'), destination: accessOptions(command, 'dest-') };
+      const { copyImage } = await import('../../index.js');
+      const options = { ...shared, ...ends, all, platform, preserveDigests, chunkSize };
+      const lines = await reportDigest(
+        command,
+        await withTask(command, (task) => copyImage(from, to, { ...task, ...options })),
+      );
+      if (!/^[\w-]+:\/dev\/stdout(:|$)/.test(to)) print(lines);
+    });
+}
+
+export function addRemoteFlags(inspect: Command): Command {
+  return addRegistryFlags(inspect)
+    .addOption(platformOption())
+    .addOption(new Option('--raw', "print the bytes of a remote image's manifest or index").conflicts('rawConfig'))
+    .option('--raw-config', "print the bytes of a remote image's config");
+}
+
+/** `oci:1` and `oci:5000/app` are names of images, so a path needs a slash, as in `oci:./layout`. */
+const isRemote = (query: string): boolean => /^(docker:\/\/|(oci|docker)-archive:.*[./]|oci:(?!\d+\/).*\/)/.test(query);
+
+export function wantsRemote(queries: readonly string[], command: Command): boolean {
+  const { raw, rawConfig, platform, type } = command.opts();
+  if (queries.every(isRemote) && (type ?? 'image') === 'image') return true;
+  if (queries.some(isRemote) && !type)
+    throw new UsageError('inspect takes either remote images or local objects, not both');
+  if (raw || rawConfig || platform)
+    throw new UsageError('--raw, --raw-config and --platform are for docker://REFERENCE and its like');
+  return false;
+}
+
+export async function inspectRemote(queries: readonly string[], command: Command): Promise<void> {
+  const { raw, rawConfig, platform } = command.opts();
+  if ((raw || rawConfig) && queries.length > 1) throw new UsageError('--raw and --raw-config take one image');
+  const { inspectImage, toOciConfig } = await import('../../index.js');
+  const options = { ...registryOptions(command), platform };
+  const all: ImageInspection[] = [];
+  for (const query of queries)
+    all.push(await withTask(command, (task) => inspectImage(query, { ...task, ...options })));
+  if (raw || rawConfig) {
+    const [{ name, rawManifest, image }] = all as [ImageInspection];
+    const bytes = raw ? rawManifest : image?.rawConfig;
+    if (!bytes)
+      throw new OvermountError(
+        'PLATFORM_NOT_FOUND',
+        `${name} has no image for this machine; choose one with --platform`,
+      );
+    return void process.stdout.write(
+      process.stdout.isTTY ? `${`${bytes}`.split('\n').map(printable).join('\n')}\n` : bytes,
+    );
+  }
+  const described = all.map(({ rawManifest: _, image, ...rest }) => ({
+    type: 'remote',
+    ...rest,
+    id: image?.id ?? null,
+    manifest: image?.digest ?? null,
+    layers: image?.layers ?? [],
+    labels: image?.config.labels ?? {},
+    config: image ? toOciConfig(image.config) : null,
+  }));
+  print(json(described));
+}

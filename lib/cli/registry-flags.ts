@@ -1,0 +1,78 @@
+// The flags of the commands that reach a registry.
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { parseSize } from '../common/notation.js';
+import { writeTo } from '../common/sink.js';
+import type { PushResult, RegistriesConfig, RegistryOptions, SourceOptions } from '../index.js';
+import { warn } from './display/print.js';
+import { wholeNumber } from './flags.js';
+import { UsageError } from './session.js';
+
+/** Those that `copy` has once for each end, behind a prefix. */
+export function addAccessFlags(command: Command, prefix = '', { creds = true } = {}): Command {
+  const verify = new Option(
+    `--${prefix}tls-verify <boolean>`,
+    'with false, check no certificate, and allow plain HTTP',
+  );
+  command.addOption(verify.choices(['true', 'false']));
+  if (creds) command.option(`--${prefix}creds <user:password>`, 'use these, not the auth files');
+  return command
+    .option(`--${prefix}authfile <path>`, "use this auth file, not podman's and Docker's")
+    .option(`--${prefix}cert-dir <dir>`, 'trust the *.crt here, and present the *.cert with its *.key');
+}
+
+export function addRegistryFlags(command: Command, { creds = true, shortNames = true } = {}): Command {
+  addAccessFlags(command, '', { creds })
+    .option('--retry <number>', 'how often to try again after a failure (default: 4)', wholeNumber)
+    .option('--registries-conf <file>', 'read this registries.conf, even with --root');
+  return shortNames
+    ? command.option('--short-names', "look a short name up in registries.conf's aliases and search list")
+    : command;
+}
+
+export function accessOptions(command: Command, prefix = ''): RegistryOptions {
+  const flag = (name: string): string | undefined =>
+    command.getOptionValue(new Option(`--${prefix}${name}`).attributeName());
+  const [creds, tlsVerify] = [flag('creds'), flag('tls-verify')];
+  const [, username = '', password] = /^([^:]+):(.*)$/s.exec(creds ?? '') ?? [];
+  if (creds !== undefined && password === undefined) throw new UsageError(`--${prefix}creds takes USER:PASSWORD`);
+  return {
+    tlsVerify: tlsVerify === undefined ? undefined : tlsVerify === 'true',
+    credentials: password === undefined ? undefined : { username, password },
+    authFile: flag('authfile'),
+    certDir: flag('cert-dir'),
+  };
+}
+
+/** registries.conf counts without `--root`, or when it is asked for. It is read once, when a registry is first needed. */
+export function registryOptions(command: Command): SourceOptions {
+  const { root, retry, registriesConf: file, shortNames } = command.optsWithGlobals();
+  const counts = root === undefined || file !== undefined || shortNames || process.env.CONTAINERS_REGISTRIES_CONF;
+  let reading: Promise<RegistriesConfig> | undefined;
+  const read = async () => (await import('../index.js')).readRegistriesConfig({ file, onWarning: warn });
+  return {
+    ...accessOptions(command),
+    attempts: retry === undefined ? undefined : retry + 1,
+    registriesConf: counts ? () => (reading ??= read()) : undefined,
+    shortNames,
+    onWarning: warn,
+  };
+}
+
+function byteCount(text: string): number {
+  const bytes = parseSize(text);
+  if (!bytes) throw new InvalidArgumentError('Expected a size such as 50m.');
+  return bytes;
+}
+
+export function addUploadFlags(command: Command): Command {
+  return command
+    .option('--chunk-size <size>', 'send at most this much in one request, such as 50m', byteCount)
+    .option('--digestfile <path>', "write the manifest's digest here");
+}
+
+/** Writes `--digestfile`, and gives the line to print. */
+export async function reportDigest(command: Command, { digest }: PushResult): Promise<string[]> {
+  const { digestfile } = command.opts();
+  if (digestfile !== undefined) await writeTo(digestfile, [Buffer.from(digest)]);
+  return [digest];
+}

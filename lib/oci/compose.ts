@@ -1,0 +1,107 @@
+// Writes manifests and indexes.
+import { type Digest, digestOf } from '../common/digest.js';
+import { isObject, type JsonObject, parseJson } from '../common/json.js';
+import { type Descriptor, DOCKER_TYPES, isForeign, type ManifestFile, MEDIA_TYPES, manifestFile } from './manifest.js';
+
+export type ManifestFormat = 'oci' | 'docker';
+
+interface Layer {
+  digest: Digest;
+  size: number;
+  compression: string;
+}
+
+/** These give places in the compressed bytes, so they are wrong for any other blob. */
+const ABOUT_THE_BLOB = /^(io\.(github\.)?containers\.(zstd-chunked|estargz)|containerd\.io\/snapshot\/stargz)/;
+
+const fileOf = (document: JsonObject): ManifestFile => manifestFile(Buffer.from(JSON.stringify(document)));
+
+export const formatOf = ({ mediaType }: { mediaType: string }): ManifestFormat =>
+  mediaType.startsWith('application/vnd.docker.') ? 'docker' : 'oci';
+
+export const otherFormat = (format: ManifestFormat): ManifestFormat => (format === 'oci' ? 'docker' : 'oci');
+
+export const describeFile = ({ mediaType, digest, bytes }: ManifestFile): Descriptor => ({
+  mediaType,
+  digest,
+  size: bytes.length,
+});
+
+/** What a layer's media type says of it. */
+export function statedCompression({ mediaType }: Descriptor): 'gzip' | 'zstd' | 'none' {
+  return mediaType.endsWith('zstd') ? 'zstd' : mediaType.endsWith('tar') ? 'none' : 'gzip';
+}
+
+/** Docker's format for a config that has fields which podman reads only in that format. */
+export function formatFor({ config }: JsonObject): ManifestFormat {
+  const { Healthcheck, OnBuild } = isObject(config) ? config : ({} as JsonObject);
+  return Healthcheck || (Array.isArray(OnBuild) && OnBuild.length > 0) ? 'docker' : 'oci';
+}
+
+function layerType(format: ManifestFormat, compression: string, foreign: boolean): string {
+  const ending = compression === 'none' ? '' : `${format === 'oci' ? '+' : '.'}${compression}`;
+  if (format === 'oci') return `application/vnd.oci.image.layer.${foreign ? 'nondistributable.' : ''}v1.tar${ending}`;
+  return `application/vnd.docker.image.rootfs.${foreign ? 'foreign.' : ''}diff.tar${ending}`;
+}
+
+function layerEntry(format: ManifestFormat, { digest, size, compression }: Layer, old: Descriptor | undefined) {
+  const isSame = old?.digest === digest;
+  const foreign = !!old && isSame && isForeign(old);
+  const kept = Object.entries(old?.annotations ?? {}).filter(([key]) => isSame || !ABOUT_THE_BLOB.test(key));
+  const annotations = kept.length > 0 ? Object.fromEntries(kept) : undefined;
+  return {
+    mediaType: layerType(format, compression, foreign),
+    digest,
+    size,
+    urls: foreign ? old.urls : undefined,
+    annotations,
+  };
+}
+
+/** With the annotations and other fields of `model`, an earlier manifest of the same image. */
+export function composeManifest(
+  format: ManifestFormat,
+  config: Buffer,
+  layers: readonly Layer[],
+  model?: Buffer,
+): ManifestFile {
+  const types = format === 'docker' ? DOCKER_TYPES : MEDIA_TYPES;
+  const old = (model ? parseJson(model, 'a stored manifest', 'DAMAGED') : {}) as {
+    config?: Descriptor;
+    layers?: Descriptor[];
+  };
+  return fileOf({
+    ...old,
+    schemaVersion: 2,
+    mediaType: types.manifest,
+    config: {
+      mediaType: types.config,
+      digest: digestOf(config),
+      size: config.length,
+      annotations: old.config?.annotations,
+    },
+    layers: layers.map((layer, at) => layerEntry(format, layer, old.layers?.[at])),
+  });
+}
+
+/** The index's entry for an image, with the platform that its config states. */
+export function indexEntry(manifest: ManifestFile, config: JsonObject): Descriptor {
+  const fields = ['architecture', 'os', 'os.version', 'os.features', 'variant'].filter((key) => config[key]);
+  const platform = Object.fromEntries(fields.map((key) => [key, config[key]]));
+  return { ...describeFile(manifest), platform: platform as unknown as Descriptor['platform'] };
+}
+
+/** Docker's kind of list if all the entries are Docker's, and there are no annotations, which it cannot hold. */
+export function composeIndex(
+  manifests: readonly Descriptor[],
+  annotations: Readonly<Record<string, string>> = {},
+): ManifestFile {
+  const isAnnotated = Object.keys(annotations).length > 0;
+  const types = !isAnnotated && manifests.every((each) => formatOf(each) === 'docker') ? DOCKER_TYPES : MEDIA_TYPES;
+  return fileOf({
+    schemaVersion: 2,
+    mediaType: types.index,
+    manifests,
+    annotations: isAnnotated ? annotations : undefined,
+  });
+}

@@ -1,0 +1,46 @@
+// The compressed blobs that a repository with `keepBlobs` keeps, each in its layer's directory, so it goes with the layer.
+import { open, readdir, rename, stat } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { algorithmOf, type Digest, Digester, hexOf, isDigest } from '../../common/digest.js';
+import { ifExists } from '../../common/errors.js';
+import { type Chunks, readRange } from '../../common/source.js';
+import type { Store } from '../store.js';
+import { annotate } from './blobs.js';
+import { damaged } from './record-file.js';
+
+export const keptPath = (store: Store, id: string, digest: Digest): string =>
+  join(store.directory('layer', id), 'kept', hexOf(digest));
+
+export async function isKept(store: Store, id: string, digest: Digest): Promise<boolean> {
+  return (await ifExists(stat(keptPath(store, id, digest)))) !== undefined;
+}
+
+export async function keptDigests(store: Store, id: string): Promise<Digest[]> {
+  const names = (await ifExists(readdir(join(store.directory('layer', id), 'kept')))) ?? [];
+  return names.map((hex) => `sha${hex.length * 4}:${hex}`).filter(isDigest);
+}
+
+/** Fails with `DAMAGED`, in place of its last chunk, if it has changed. */
+export async function* readKept(store: Store, id: string, digest: Digest): Chunks {
+  const path = keptPath(store, id, digest);
+  await using file = await open(path);
+  const [{ size }, digester] = [await file.stat(), new Digester(algorithmOf(digest))];
+  const verify = (): void => {
+    if (digester.digest !== digest) throw damaged(path, 'is not the blob that was kept');
+  };
+  for await (const chunk of digester.tap(readRange(file, 0, size))) {
+    if (digester.size === size) verify();
+    yield chunk;
+  }
+  verify();
+}
+
+/** `staged` has been verified against the layer, and synced. */
+export function placeKept(store: Store, id: string, digest: Digest, staged: string): Promise<void> {
+  return annotate(store, { kind: 'layer', id }, async () => {
+    const path = keptPath(store, id, digest);
+    await store.makeDirectory(dirname(path));
+    await rename(staged, path);
+    await store.sync(dirname(path));
+  });
+}

@@ -1,0 +1,115 @@
+// Copies an image from one place to another, byte for byte, with no repository.
+import { operation } from '../../common/errors.js';
+import { expectBoolean, refuseKeys, wrongArgument } from '../../common/expect.js';
+import { resolveLimits } from '../../common/limits.js';
+import type { ReadOptions } from '../../common/progress.js';
+import { composeManifest, formatOf, otherFormat, statedCompression } from '../../oci/compose.js';
+import { type Descriptor, isForeign, type ManifestFile, manifestFile, parseManifest } from '../../oci/manifest.js';
+import { type Platform, parsePlatform } from '../../oci/platform.js';
+import type { RegistryOptions, SourceOptions, UploadOptions } from '../registry/options.js';
+import { isFormatRefused } from '../registry/protocol/refusal.js';
+import type { PushResult } from '../registry/push.js';
+import type { TransferJob } from '../transfer/manager.js';
+import { doNotRetry } from '../transfer/retry.js';
+import { UploadManager } from '../transfer/upload.js';
+import { contentsOf } from './contents.js';
+import type { ImageDestination } from './image-destination.js';
+import type { ImageSource } from './image-source.js';
+import { parseLocator } from './locator.js';
+
+/** What `copyImage` takes. A registry's options apply to both ends, but `credentials` must be given for one of them. */
+export interface CopyImageOptions extends ReadOptions, Omit<SourceOptions, 'credentials'>, UploadOptions {
+  /** Copy an index whole, with every platform and attestation. */
+  all?: boolean | undefined;
+  /** Which image of an index to copy. Default: the host's. */
+  platform?: string | Platform | undefined;
+  /** Leave even the plain layers of a Docker archive as they are, where they would be gzipped. */
+  preserveDigests?: boolean | undefined;
+  /** For the source alone. */
+  source?: RegistryOptions | undefined;
+  /** For the destination alone. */
+  destination?: RegistryOptions | undefined;
+}
+
+const overlaid = <T extends object>(shared: T, own: RegistryOptions = {}): T & RegistryOptions => ({
+  ...shared,
+  ...Object.fromEntries(Object.entries(own).filter(([, value]) => value !== undefined)),
+});
+
+/** A lone manifest need not be an image's: charts and signatures are copied too. */
+async function choose(source: ImageSource, all: boolean, platform: Platform | undefined): Promise<ManifestFile> {
+  const { top } = source.facts;
+  if (all || (!platform && 'layers' in parseManifest(top.bytes, `the manifest ${top.digest}`))) return top;
+  return manifestFile((await source.image(platform)).manifest);
+}
+
+async function copyBlobs(
+  source: ImageSource,
+  destination: ImageDestination,
+  blobs: Descriptor[],
+  options: ReadOptions,
+) {
+  const locations = source.facts.location === undefined ? [] : [source.facts.location];
+  const descriptors = blobs.map((blob) => ({
+    key: blob.digest,
+    async upload({ signal }: TransferJob): Promise<void> {
+      // The job's signal ends with the job, and a file is written later.
+      const chunks = () => source.blob(blob, signal.aborted ? options.signal : signal);
+      const task = { signal, onProgress: options.onProgress };
+      // Each request has had its own attempts.
+      await destination
+        .putBlob({ ...blob, chunks }, locations, task)
+        .catch((error) => Promise.reject(doNotRetry(error)));
+    },
+  }));
+  await new UploadManager().upload(descriptors, { signal: options.signal });
+}
+
+/** A manifest of our own making may as well be of the other kind, if the registry takes only that. */
+async function commit(source: ImageSource, destination: ImageDestination, top: ManifestFile): Promise<ManifestFile> {
+  try {
+    await destination.commit(top);
+    return top;
+  } catch (error) {
+    if (!source.facts.isMadeUp || !isFormatRefused(error)) throw error;
+    const { config, layers } = await source.image(undefined);
+    const blobs = layers.map(({ blob }) => ({ ...blob, compression: statedCompression(blob) }));
+    const other = composeManifest(otherFormat(formatOf(top)), config, blobs);
+    await destination.commit(other).catch(() => Promise.reject(error));
+    return other;
+  }
+}
+
+/**
+ * Copies between `docker://`, `oci:`, `oci-archive:` and `docker-archive:`, spelled as in skopeo. Blobs are streamed
+ * and verified, those that the destination has are skipped, and every digest stays the same.
+ */
+export function copyImage(from: string, to: string, options: CopyImageOptions = {}): Promise<PushResult> {
+  return operation('copyImage', async () => {
+    const [origin, target] = [parseLocator('source', from), parseLocator('destination', to)];
+    const [all, limits] = [expectBoolean('options.all', options.all ?? false), resolveLimits(options.limits)];
+    refuseKeys(
+      { credentials: (options as RegistryOptions).credentials && '[hidden]' },
+      { credentials: 'source.credentials or destination.credentials' },
+    );
+    if (all && options.platform !== undefined)
+      throw wrongArgument('options.platform', 'left out beside all', options.platform);
+    const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
+    const { openDestination, withSource } = await import('./ends.js');
+    await using destination = await openDestination(target, overlaid(options, options.destination));
+    const packing = {
+      compress: target.transport !== 'docker-archive' && !options.preserveDigests,
+      format: target.transport === 'docker' ? 'docker' : 'oci',
+      probe: () => destination.probe(),
+    } as const;
+    return await withSource(origin, overlaid(options, options.source), packing, async (source) => {
+      const top = await choose(source, all, platform);
+      const { blobs, manifests } = await contentsOf(source, top, limits);
+      // A foreign layer stays where its licence has it, but Docker loads no archive that lacks one.
+      const wanted = [...blobs.values()].filter((blob) => !isForeign(blob) || target.transport === 'docker-archive');
+      await copyBlobs(source, destination, wanted, options);
+      for (const [digest, file] of manifests) await destination.putManifest(file, digest);
+      return { reference: destination.name, digest: (await commit(source, destination, top)).digest };
+    });
+  });
+}

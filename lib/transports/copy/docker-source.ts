@@ -1,0 +1,110 @@
+// A `docker save` archive as a source. Unless it is also an OCI layout it has no manifest, and one is made for it.
+import { type Digest, Digester, digestOf } from '../../common/digest.js';
+import { inContext, OvermountError } from '../../common/errors.js';
+import type { TaskOptions } from '../../common/progress.js';
+import { toAnonymousFile } from '../../common/sink.js';
+import { type Chunks, drain, peek, readRange } from '../../common/source.js';
+import { composeManifest, type ManifestFormat } from '../../oci/compose.js';
+import { expandReference } from '../../oci/reference.js';
+import { type LayerBlob, type LayerSource, verifyLayer } from '../../store/transactions/seal.js';
+import { compress, detectCompression } from '../../tar/compression/compression.js';
+import { BLOCK } from '../../tar/header.js';
+import { readDockerLegacy, readDockerManifest } from '../readers/docker-reader.js';
+import type { IncomingImage, ReadContext } from '../readers/incoming.js';
+import { findBlob, readLayoutIndex } from '../readers/oci-reader.js';
+import { type BlobReader, ImageSource } from './image-source.js';
+import { sourceIn } from './layout-source.js';
+import { type FileLocator, formatLocator, select } from './locator.js';
+
+export interface Packing extends TaskOptions {
+  /** Whether plain tars are gzipped, into temporary files. */
+  compress: boolean;
+  format: ManifestFormat;
+  /** Called before that long work. */
+  probe(): Promise<void>;
+  scratchPath(): string;
+  /** Takes what must stay open for as long as the source is used. */
+  own(resource: AsyncDisposable): void;
+}
+
+type Packed = LayerBlob & { diffId: Digest; chunks(): Chunks };
+
+async function pack(layer: LayerSource, { limits }: ReadContext, packing: Packing): Promise<Packed> {
+  async function* chunks(): Chunks {
+    yield* (await layer.open()).chunks;
+  }
+  const { chunks: first, size } = await layer.open();
+  const [head, all] = await peek(first, BLOCK);
+  for await (const _ of all) break;
+  const found = detectCompression(head);
+  const { diffId } = layer;
+  if (found === 'none' && !packing.compress && diffId && size !== undefined)
+    return { digest: diffId, size, compression: found, diffId, chunks };
+  const task = { limits, signal: packing.signal, onProgress: packing.onProgress };
+  if (found === 'gzip' || found === 'zstd' || (found === 'none' && !packing.compress)) {
+    const [tar, blob = tar] = await verifyLayer(layer, task, (bytes) => drain(bytes, packing.signal));
+    return { ...blob, diffId: tar.digest, chunks };
+  }
+  const packed = new Digester();
+  let spooled = chunks;
+  const [tar] = await verifyLayer(layer, task, async (bytes) => {
+    const gzipped = packed.tap(compress(bytes, { compression: 'gzip' }));
+    const file = await toAnonymousFile(packing.scratchPath(), gzipped, limits, packing.signal);
+    packing.own(file);
+    spooled = () => readRange(file, 0);
+  });
+  return { digest: packed.digest, size: packed.size, compression: 'gzip', diffId: tar.digest, chunks: spooled };
+}
+
+/** The manifest or index of index.json that leads to this image, if its blobs are all here. */
+async function sourceFromIndex(context: ReadContext, name: string, { config, platform }: IncomingImage) {
+  const unlessFlawed = (error: unknown) =>
+    error instanceof OvermountError && error.code !== 'ABORTED' ? undefined : Promise.reject(error);
+  if (typeof config === 'function' || !(await context.bundle.find('index.json'))) return undefined;
+  for (const entry of (await readLayoutIndex(context).catch(unlessFlawed)) ?? []) {
+    const image = await sourceIn(context, name, [entry])
+      .then((source) => source.image(platform))
+      .catch(unlessFlawed);
+    if (!image?.config.equals(config)) continue;
+    if (!(await Promise.all(image.layers.map(({ blob }) => findBlob(context.bundle, blob)))).every(Boolean)) continue;
+    return sourceIn(context, name, [{ mediaType: '', digest: digestOf(image.manifest), size: image.manifest.length }]);
+  }
+  return undefined;
+}
+
+export async function openDockerArchive(
+  context: ReadContext,
+  locator: FileLocator,
+  packing: Packing,
+): Promise<ImageSource> {
+  const isLegacy = !(await context.bundle.find('manifest.json')) && (await context.bundle.find('repositories'));
+  const all = await (isLegacy ? readDockerLegacy : readDockerManifest)(context);
+  const matches = (name: string) =>
+    all.filter(({ names }) => names.some((each) => expandReference(name).includes(each)));
+  const [image, name] = [select(locator, all, ({ names }) => names, matches), formatLocator(locator)];
+  const original = await sourceFromIndex(context, name, image);
+  if (original) return original;
+
+  await packing.probe();
+  const byLabel = new Map<string, Packed>();
+  for (const layer of image.layers) {
+    const explain = (error: unknown) =>
+      Promise.reject(inContext(error, `layer ${layer.label}`, { layer: layer.label }));
+    if (!byLabel.has(layer.label)) byLabel.set(layer.label, await pack(layer, context, packing).catch(explain));
+  }
+  const layers = image.layers.map(({ label }) => byLabel.get(label) as Packed);
+  const config = typeof image.config === 'function' ? image.config(layers.map(({ diffId }) => diffId)) : image.config;
+  const format = layers.every(({ compression }) => compression === 'gzip') ? packing.format : 'oci';
+  const reader: BlobReader = {
+    has: async () => true,
+    read: async () => config,
+    async *blob({ digest }) {
+      yield* layers.find((layer) => layer.digest === digest)?.chunks() ?? [config];
+    },
+  };
+  return new ImageSource(
+    { name, top: composeManifest(format, config, layers), isMadeUp: true },
+    reader,
+    context.limits,
+  );
+}

@@ -1,0 +1,51 @@
+// Opens the two ends of a copy, whatever their transports.
+import { randomUUID } from 'node:crypto';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { resolveLimits } from '../../common/limits.js';
+import type { ReadOptions } from '../../common/progress.js';
+import { Input } from '../../common/source.js';
+import { parseReference } from '../../oci/reference.js';
+import { openBundle } from '../readers/bundle.js';
+import type { RegistryOptions, SourceOptions, UploadOptions } from '../registry/options.js';
+import { RegistryDestination } from '../registry/registry-destination.js';
+import { withRegistrySource } from '../registry/resolve.js';
+import { openDockerArchive, type Packing } from './docker-source.js';
+import { FileDestination } from './file-destination.js';
+import type { ImageDestination } from './image-destination.js';
+import type { ImageSource } from './image-source.js';
+import { openLayout } from './layout-source.js';
+import type { Locator } from './locator.js';
+
+const scratchPath = (): string => join(tmpdir(), `overmount-${randomUUID()}`);
+
+/** `use` is called again with a registry's next mirror, if its source fails. `packing` is for a Docker archive. */
+export async function withSource<T>(
+  locator: Locator,
+  options: SourceOptions & ReadOptions,
+  packing: Pick<Packing, 'compress' | 'format' | 'probe'>,
+  use: (source: ImageSource) => Promise<T>,
+): Promise<T> {
+  const [limits, { signal, onProgress, onWarning }] = [resolveLimits(options.limits), options];
+  if (locator.transport === 'docker')
+    return withRegistrySource(locator.reference, options, limits, ({ source }) => use(source));
+  await using input = new Input(locator.path, signal);
+  await using bundle = await openBundle(input, scratchPath(), limits, options);
+  const context = { bundle, limits, platform: undefined, signal, onWarning, spent: 0 };
+  if (locator.transport !== 'docker-archive') return await use(await openLayout(context, locator));
+  const owned: AsyncDisposable[] = [];
+  try {
+    const own = (resource: AsyncDisposable): void => void owned.push(resource);
+    return await use(await openDockerArchive(context, locator, { ...packing, signal, onProgress, scratchPath, own }));
+  } finally {
+    for (const resource of owned) await resource[Symbol.asyncDispose]();
+  }
+}
+
+export async function openDestination(
+  locator: Locator,
+  options: RegistryOptions & UploadOptions & ReadOptions,
+): Promise<ImageDestination> {
+  if (locator.transport !== 'docker') return new FileDestination(locator, options.signal);
+  return RegistryDestination.open(parseReference(locator.reference), options);
+}

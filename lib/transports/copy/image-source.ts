@@ -1,0 +1,102 @@
+// Where an image is read from, with no repository. All that it gives has been verified against the manifest at its top.
+import { algorithmOf, type Digest, Digester, digestOf, verifyDigest } from '../../common/digest.js';
+import { OvermountError } from '../../common/errors.js';
+import { checkLimit, type Limits } from '../../common/limits.js';
+import type { Chunks } from '../../common/source.js';
+import { describeFile } from '../../oci/compose.js';
+import type { Descriptor, ManifestFile } from '../../oci/manifest.js';
+import { hostPlatform, type Platform, platformDistance } from '../../oci/platform.js';
+import { platformNotFound } from '../readers/incoming.js';
+import { type DescribedImage, type Documents, ManifestReader } from '../readers/manifest-reader.js';
+
+/** What a transport provides. Nothing that it gives need be verified. */
+export interface BlobReader extends Documents {
+  blob(descriptor: Descriptor, signal: AbortSignal | undefined): Chunks;
+}
+
+export interface SourceFacts {
+  /** For messages. */
+  name: string;
+  /** The manifest or the index that the name stands for. */
+  top: ManifestFile;
+  /** The registry's repository, from which others of that registry can mount blobs. */
+  location?: string | undefined;
+  /** The format has no manifest, so `top` is of our making and has no digest to keep. */
+  isMadeUp?: boolean | undefined;
+}
+
+/** The last chunk is held back until the digest is known, so that no receiver ever has the whole of a wrong blob. */
+async function* verified(chunks: Chunks, { digest, size }: Descriptor): Chunks {
+  const [what, digester] = [`the blob ${digest}`, new Digester(algorithmOf(digest))];
+  const wrongSize = (actual: number | string) =>
+    new OvermountError('DIGEST_MISMATCH', `${what} should have ${size} bytes, but has ${actual}`);
+  let last: Buffer | undefined;
+  for await (const chunk of digester.tap(chunks)) {
+    if (digester.size > size) throw wrongSize('more');
+    if (digester.size < size) yield chunk;
+    else last ??= Buffer.from(chunk);
+  }
+  if (digester.size < size) throw wrongSize(digester.size);
+  verifyDigest(what, digest, digester.digest);
+  if (last) yield last;
+}
+
+export class ImageSource {
+  /** Something could not be read, or was wrong. Another source of the same image may do better. */
+  hasFailed = false;
+  readonly facts: SourceFacts;
+  readonly #reader: BlobReader;
+  readonly #limits: Limits;
+  readonly #documents = new Map<Digest, Buffer>();
+  #spent = 0;
+
+  constructor(facts: SourceFacts, reader: BlobReader, limits: Limits) {
+    this.facts = facts;
+    this.#reader = reader;
+    this.#limits = limits;
+    this.#documents.set(facts.top.digest, facts.top.bytes);
+  }
+
+  /** A manifest, an index or a config. Each is read once. */
+  async document(descriptor: Descriptor, kind: 'manifest' | 'config'): Promise<Buffer> {
+    const { digest } = descriptor;
+    const read = async (): Promise<Buffer> => {
+      checkLimit(this.#limits, 'images', this.#documents.size / 2, 'the number of images');
+      const bytes = await this.#reader.read(descriptor, kind);
+      this.#spent += bytes.length;
+      checkLimit(this.#limits, 'metadataBytes', this.#spent, 'the size of its manifests and configs');
+      verifyDigest(`the ${kind} ${digest}`, digest, digestOf(bytes, algorithmOf(digest)));
+      this.#documents.set(digest, bytes);
+      return bytes;
+    };
+    return this.#documents.get(digest) ?? read().catch(this.#fail);
+  }
+
+  /** The image for a platform, by default the host's. A lone image is taken whatever it is for, unless one is given. */
+  async image(platform: Platform | undefined): Promise<DescribedImage> {
+    const { name, top } = this.facts;
+    const documents: Documents = { ...this.#reader, read: (descriptor, kind) => this.document(descriptor, kind) };
+    const reader = new ManifestReader(documents, { limits: this.#limits, platform });
+    const image = await reader.image(describeFile(top)).catch(this.#fail);
+    if (image?.platform && platform && platformDistance(platform, image.platform) === Infinity)
+      this.#fail(platformNotFound(platform, [image.platform], name));
+    if (image) return image;
+    if (reader.others.length > 0) this.#fail(platformNotFound(platform ?? hostPlatform(), reader.others, name));
+    return this.#fail(new OvermountError('NOT_AN_IMAGE', `${name} is no container image, but some other artifact`));
+  }
+
+  async *blob(descriptor: Descriptor, signal: AbortSignal | undefined): Chunks {
+    const known = this.#documents.get(descriptor.digest);
+    try {
+      yield* known?.length === descriptor.size ? [known] : verified(this.#reader.blob(descriptor, signal), descriptor);
+    } catch (error) {
+      if (signal?.aborted) throw error;
+      this.#fail(error);
+    }
+  }
+
+  readonly #fail = (error: unknown): never => {
+    this.hasFailed = true;
+    throw error;
+  };
+}

@@ -1,0 +1,84 @@
+// What an image is, without its layers.
+import { type Digest, digestOf, hexOf } from '../../common/digest.js';
+import { type OvermountError, operation } from '../../common/errors.js';
+import { parseJson } from '../../common/json.js';
+import type { ReadOptions } from '../../common/progress.js';
+import { fromOciConfig, type ImageConfig, parseConfig } from '../../oci/config.js';
+import { isAttestation, parseManifest } from '../../oci/manifest.js';
+import { type Platform, parsePlatform } from '../../oci/platform.js';
+import type { DescribedImage } from '../readers/manifest-reader.js';
+import type { SourceOptions } from '../registry/options.js';
+import { parseLocator } from './locator.js';
+
+/** What `inspectImage` takes. */
+export interface InspectImageOptions extends ReadOptions, SourceOptions {
+  /** Which image of an index to describe. Default: the host's, if there is one. */
+  platform?: string | Platform | undefined;
+}
+
+/** One platform's image. */
+export interface InspectedImage {
+  /** The ID that it would have in a repository. */
+  id: string;
+  /** Its own manifest's. */
+  digest: Digest;
+  /** Bottom first. The digest and the size are those of the blob as it is stored. */
+  layers: { mediaType: string; digest: Digest; size: number; diffId: Digest }[];
+  /** Flat, as `image.config()` gives it. */
+  config: ImageConfig;
+  rawConfig: Buffer;
+}
+
+/** What a name stands for. */
+export interface ImageInspection {
+  /** In full. */
+  name: string;
+  /** That of the manifest or the index that the name stands for: the one to pin. */
+  digest: Digest;
+  mediaType: string;
+  /** Its bytes. */
+  rawManifest: Buffer;
+  annotations: Record<string, string>;
+  /** What an index offers, without its attestations. Empty for a lone manifest. */
+  platforms: (Platform & { digest: Digest })[];
+  /** Undefined for another kind of artifact, and for an index that has nothing for the host. */
+  image: InspectedImage | undefined;
+}
+
+function describe({ manifest, config, layers }: DescribedImage): InspectedImage {
+  return {
+    id: hexOf(digestOf(config)),
+    digest: digestOf(manifest),
+    layers: layers.map(({ blob: { mediaType, digest, size }, diffId }) => ({ mediaType, digest, size, diffId })),
+    config: fromOciConfig(parseConfig(config, 'the config')),
+    rawConfig: config,
+  };
+}
+
+/** Describes an image in a registry, or wherever else `copyImage` reads, and fetches none of its layers. */
+export function inspectImage(source: string, options: InspectImageOptions = {}): Promise<ImageInspection> {
+  return operation('inspectImage', async () => {
+    const locator = parseLocator('source', source, { bare: true });
+    const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
+    const unlessOther = (error: OvermountError) =>
+      !platform && ['NOT_AN_IMAGE', 'PLATFORM_NOT_FOUND'].includes(error.code) ? undefined : Promise.reject(error);
+    const { withSource } = await import('./ends.js');
+    return withSource(locator, options, { compress: false, format: 'oci', probe: async () => {} }, async (opened) => {
+      const { name, top } = opened.facts;
+      const document = parseManifest(top.bytes, name);
+      const entries = 'manifests' in document ? document.manifests.filter((entry) => !isAttestation(entry)) : [];
+      const { annotations } = parseJson(top.bytes, name, 'INVALID_IMAGE') as Partial<ImageInspection>;
+      return {
+        name,
+        digest: top.digest,
+        mediaType: top.mediaType,
+        rawManifest: top.bytes,
+        annotations: Object.fromEntries(
+          Object.entries(annotations ?? {}).filter(([, value]) => typeof value === 'string'),
+        ),
+        platforms: entries.flatMap(({ platform, digest }) => (platform ? { ...platform, digest } : [])),
+        image: await opened.image(platform).then(describe, unlessOther),
+      };
+    });
+  });
+}

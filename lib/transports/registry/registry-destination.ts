@@ -1,0 +1,93 @@
+// One repository of a registry, as a destination.
+import { algorithmOf, type Digest, digestOf, verifyDigest } from '../../common/digest.js';
+import { type Progress, type TaskOptions, track } from '../../common/progress.js';
+import { isIndexType, type ManifestFile } from '../../oci/manifest.js';
+import { canonicalRegistry, formatReference, type Reference } from '../../oci/reference.js';
+import type { ImageDestination } from '../copy/image-destination.js';
+import { chunksOf, type OutgoingBlob } from '../writers/outgoing.js';
+import { connect } from './connect.js';
+import type { RegistryOptions, UploadOptions } from './options.js';
+import { BlobUpload } from './protocol/blob-upload.js';
+import type { Connection } from './protocol/connection.js';
+import { hasBlob, isIndexAt, mountBlob, sendManifest } from './protocol/sending.js';
+
+const MAX_MOUNTS_TRIED = 3;
+
+export class RegistryDestination implements ImageDestination {
+  readonly name: string;
+  readonly reference: Reference;
+  readonly connection: Connection;
+  readonly #signal: AbortSignal | undefined;
+  readonly #retained: AsyncDisposable;
+
+  private constructor(reference: Reference, connection: Connection, signal: AbortSignal | undefined) {
+    this.name = formatReference(reference);
+    this.reference = reference;
+    this.connection = connection;
+    this.#signal = signal;
+    this.#retained = connection.retain();
+  }
+
+  static async open(
+    reference: Reference,
+    options: RegistryOptions & UploadOptions & TaskOptions,
+  ): Promise<RegistryDestination> {
+    const connection = await connect(reference, formatReference(reference), 'pull,push', options);
+    return new RegistryDestination(reference, connection, options.signal);
+  }
+
+  async probe(): Promise<void> {
+    await using upload = new BlobUpload(this.connection, this.#signal);
+    await upload.begin();
+  }
+
+  /** Whether it has a blob, or has now been given it from one of `locations` that is in the same registry. */
+  async obtain(digest: Digest, locations: readonly string[], signal: AbortSignal | undefined): Promise<boolean> {
+    if (await hasBlob(this.connection, digest, signal)) return true;
+    const { registry, repository } = this.reference;
+    const sources = locations.flatMap((location) => {
+      const [, host = '', path = repository] = /^([^/]+)\/(.+)$/.exec(location) ?? [];
+      return canonicalRegistry(host) === canonicalRegistry(registry) && path !== repository ? path : [];
+    });
+    for (const from of [...new Set(sources)].slice(0, MAX_MOUNTS_TRIED))
+      if (await mountBlob(this.connection, digest, from, signal)) return true;
+    return false;
+  }
+
+  /** Without asking whether it is there. It reports no end, which is for the caller to do. */
+  async upload(blob: OutgoingBlob, id: string, { signal, onProgress }: TaskOptions, begun?: BlobUpload): Promise<void> {
+    const report = (progress: Progress): void => onProgress?.({ ...progress, done: false });
+    const chunks = () => track(chunksOf(blob), { phase: 'upload', id, total: blob.size }, { onProgress: report });
+    await (begun ?? new BlobUpload(this.connection, signal)).send({ ...blob, chunks });
+  }
+
+  async putBlob(blob: OutgoingBlob, locations: readonly string[], task: TaskOptions): Promise<void> {
+    const skipped = await this.obtain(blob.digest, locations, task.signal);
+    if (!skipped) await this.upload(blob, blob.digest, task);
+    task.onProgress?.(uploaded(blob.digest, blob.size, skipped));
+  }
+
+  putManifest(file: ManifestFile, digest: Digest): Promise<void> {
+    return sendManifest(this.connection, digest, file, this.#signal);
+  }
+
+  async commit(top: ManifestFile): Promise<void> {
+    const { tag, digest } = this.reference;
+    if (digest) verifyDigest('the manifest', digest, digestOf(top.bytes, algorithmOf(digest)));
+    const mayNarrow = tag && !isIndexType(top.mediaType) && this.connection.settings.onWarning;
+    if (mayNarrow && (await isIndexAt(this.connection, tag, this.#signal))) {
+      const problem = `${this.name} is an index, and is being replaced by the image of one platform`;
+      this.connection.warn(`${problem}; to keep them all, use copy --all or push-index`);
+    }
+    await sendManifest(this.connection, tag ?? digest ?? top.digest, top, this.#signal);
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.#retained[Symbol.asyncDispose]();
+  }
+}
+
+/** A blob is done only once the registry has said so. */
+export function uploaded(id: string, total: number, skipped: boolean): Progress {
+  return { phase: 'upload', id, total, bytes: skipped ? 0 : total, done: true, ...(skipped && { skipped }) };
+}

@@ -1,0 +1,99 @@
+// Gets one layer of a repository into a registry, by the cheapest way that there is.
+import type { Digest } from '../../common/digest.js';
+import type { Progress } from '../../common/progress.js';
+import { statedCompression } from '../../oci/compose.js';
+import { type Descriptor, isForeign } from '../../oci/manifest.js';
+import { type KnownBlob, knownBlobs, noteBlob } from '../../store/records/blobs.js';
+import { isKept, readKept } from '../../store/records/kept-blobs.js';
+import type { LayerRecord } from '../../store/records/records.js';
+import type { Store } from '../../store/store.js';
+import type { LayerBlob } from '../../store/transactions/seal.js';
+import type { TransferJob } from '../transfer/manager.js';
+import { notKept, type Original } from '../writers/originals.js';
+import { Shipment } from '../writers/outgoing.js';
+import { BlobUpload } from './protocol/blob-upload.js';
+import { type RegistryDestination, uploaded } from './registry-destination.js';
+
+export type SentLayer = LayerBlob & { diffId: Digest };
+
+export interface LayerPlan {
+  store: Store;
+  destination: RegistryDestination;
+  record: LayerRecord;
+  /** The manifest that is to be kept if it can be, and the blob that it names for this layer. */
+  wanted: { original: Original; blob: Descriptor } | undefined;
+  /** Fail rather than send any other blob. */
+  exact: boolean;
+  /** The compressions that will do for any other. A new blob gets the first. */
+  usable: readonly ['gzip' | 'zstd', ...('gzip' | 'zstd')[]];
+  level: number | undefined;
+}
+
+type Outcome = [sent: SentLayer, skipped: boolean];
+
+/** A layer that the store had was not fetched again, so its blob may be known only from the manifest. */
+async function sendWanted(plan: LayerPlan, known: KnownBlob[], job: TransferJob): Promise<Outcome | undefined> {
+  const { store, destination, record, wanted, exact } = plan;
+  if (!wanted || !record.tar) return undefined;
+  const { digest, size } = wanted.blob;
+  const { compression = statedCompression(wanted.blob), locations = [] } =
+    known.find((each) => each.digest === digest) ?? {};
+  const sent = { digest, size, compression, diffId: record.tar.digest };
+  if (
+    isForeign(wanted.blob) ||
+    (await destination.obtain(digest, [...wanted.original.locations, ...locations], job.signal))
+  )
+    return [sent, true];
+  if (await isKept(store, record.id, digest)) {
+    await destination.upload({ digest, size, chunks: () => readKept(store, record.id, digest) }, sent.diffId, job);
+  } else if (digest === record.tar.digest && (exact || store.keepBlobs)) {
+    await using shipment = new Shipment(store, { signal: job.signal });
+    await destination.upload(await shipment.layer(record.id), sent.diffId, job);
+  } else if (exact) throw notKept(wanted.original, wanted.blob);
+  else return undefined;
+  return [sent, false];
+}
+
+async function findOther(
+  { destination, record, wanted, usable }: LayerPlan,
+  known: KnownBlob[],
+  job: TransferJob,
+): Promise<Outcome | undefined> {
+  for (const { locations = [], ...blob } of known) {
+    if (blob.digest === wanted?.blob.digest || !usable.some((each) => each === blob.compression)) continue;
+    if (record.tar && (await destination.obtain(blob.digest, locations, job.signal)))
+      return [{ ...blob, diffId: record.tar.digest }, true];
+  }
+  return undefined;
+}
+
+async function sendAnew(
+  { store, destination, record, usable, level }: LayerPlan,
+  known: KnownBlob[],
+  job: TransferJob,
+): Promise<Outcome> {
+  const { signal } = job;
+  await using upload = new BlobUpload(destination.connection, signal);
+  // Compressing can take minutes, which must not be spent on a registry that is down or will refuse.
+  await upload.begin();
+  const onProgress = (progress: Progress): void => job.onProgress({ ...progress, phase: 'compress', done: false });
+  await using shipment = new Shipment(store, { signal, compression: usable[0], level, onProgress });
+  const { chunks, ...sent } = await shipment.layer(record.id);
+  if (!known.some(({ digest }) => digest === sent.digest) && (await destination.obtain(sent.digest, [], signal)))
+    return [sent, true];
+  await destination.upload({ ...sent, chunks }, record.tar?.digest ?? record.id, job, upload);
+  return [sent, false];
+}
+
+export async function sendLayer(plan: LayerPlan, job: TransferJob): Promise<SentLayer> {
+  const { store, destination, record } = plan;
+  const known = record.tar ? await knownBlobs(store, record.id) : [];
+  const asItCame = await sendWanted(plan, known, job);
+  const [sent, skipped] = asItCame ?? (await findOther(plan, known, job)) ?? (await sendAnew(plan, known, job));
+  const { diffId: _, ...blob } = sent;
+  // What a manifest merely claims is not noted on the layer, which other images share.
+  const isVerified = !asItCame || known.some(({ digest }) => digest === blob.digest);
+  if (record.tar && isVerified) await noteBlob(store, record.id, blob, destination.connection.location);
+  job.onProgress(uploaded(record.tar?.digest ?? record.id, sent.size, skipped));
+  return sent;
+}

@@ -1,0 +1,78 @@
+// Opens a connection to a name that may have several addresses (RFC 8305). Node's own way gives up on each address
+// after 250 ms, so a slow link never connects. Here an attempt goes on beside those that begin after it.
+import { lookup } from 'node:dns/promises';
+import { once } from 'node:events';
+import { connect, isIP, type Socket } from 'node:net';
+import { abortable } from '../../../common/errors.js';
+import { type ChannelSettings, timedOut } from './channel.js';
+
+const HEAD_START_MS = 250;
+/** These only say that this machine lacks the address's family. */
+const NO_SUCH_FAMILY = ['ENETUNREACH', 'EADDRNOTAVAIL', 'EAFNOSUPPORT'];
+
+/** The families take turns, so that a dead one delays the other by one head start only. */
+async function addressesOf(host: string): Promise<string[]> {
+  if (isIP(host)) return [host];
+  const all = await lookup(host, { all: true });
+  const turnOf = (at: number): number => all.slice(0, at).filter(({ family }) => family === all[at]?.family).length;
+  return all
+    .map(({ address }, at) => ({ address, turn: turnOf(at) }))
+    .sort((a, b) => a.turn - b.turn)
+    .map(({ address }) => address);
+}
+
+async function race(addresses: readonly string[], port: number, signal: AbortSignal): Promise<Socket> {
+  const sockets: Socket[] = [];
+  const errors: NodeJS.ErrnoException[] = [];
+  let timer: NodeJS.Timeout | undefined;
+  let winner: Socket | undefined;
+  const first = new Promise<Socket>((resolve, reject) => {
+    const begin = (): void => {
+      clearTimeout(timer);
+      const host = addresses[sockets.length];
+      if (host === undefined) return;
+      const socket = connect({ host, port, noDelay: true }, () => resolve(socket));
+      sockets.push(socket);
+      socket.on('error', (error) => {
+        if (winner) return;
+        if (errors.push(error) < addresses.length) begin();
+        else reject(errors.find(({ code = '' }) => !NO_SUCH_FAMILY.includes(code)) ?? error);
+      });
+      timer = setTimeout(begin, HEAD_START_MS);
+    };
+    begin();
+  });
+  try {
+    winner = await abortable(first, signal);
+    return winner;
+  } finally {
+    clearTimeout(timer);
+    for (const socket of sockets) if (socket !== winner) socket.destroy();
+  }
+}
+
+/** With TLS if the URL is one of HTTPS. `closing` ends an attempt that is under way. */
+export async function dial(url: URL, { timeout, ...trust }: ChannelSettings, closing: AbortSignal): Promise<Socket> {
+  const [host, isSecure] = [url.hostname.replace(/^\[|\]$/g, ''), url.protocol === 'https:'];
+  const attempt = new AbortController();
+  const giveUp = (): void => attempt.abort();
+  const timer = setTimeout(giveUp, timeout);
+  closing.addEventListener('abort', giveUp);
+  let socket: Socket | undefined;
+  try {
+    const addresses = await abortable(addressesOf(host), attempt.signal);
+    socket = await race(addresses, Number(url.port) || (isSecure ? 443 : 80), attempt.signal);
+    if (!isSecure) return socket;
+    const tls = await import('node:tls');
+    const servername = isIP(host) ? undefined : host;
+    socket = tls.connect({ ...trust, socket, host, servername, ALPNProtocols: ['http/1.1'] }).on('error', () => {});
+    await once(socket, 'secureConnect', { signal: attempt.signal });
+    return socket;
+  } catch (error) {
+    socket?.destroy();
+    throw attempt.signal.aborted ? timedOut('CONNECT_TIMEOUT') : error;
+  } finally {
+    clearTimeout(timer);
+    closing.removeEventListener('abort', giveUp);
+  }
+}
