@@ -17,25 +17,9 @@ import { storedSize } from '../../tar/entry.js';
 import { BLOCK, corrupt } from '../../tar/header.js';
 import { TarParser } from '../../tar/parser.js';
 import { openDirectory } from './directory-bundle.js';
+import type { Bundle, Member } from './members.js';
 
-export interface Member {
-  size: number;
-  /** Its offset, in an archive that has it in one piece. */
-  start?: number | undefined;
-  chunks(): Chunks;
-}
-
-export interface Bundle extends AsyncDisposable {
-  /**
-   * A regular file. Symlinks are followed inside the bundle, and out of a directory to a blob that has its digest.
-   * `size`, where it is known, saves hashing a file out there that cannot be the blob.
-   */
-  find(name: string, size?: number): Promise<Member | undefined>;
-  /** In a directory, for saying why a name was not found. */
-  isLink?(name: string): Promise<boolean>;
-  /** The names of an archive's members, other than directories. A directory gives none. */
-  names: readonly string[];
-}
+export type { Bundle, Member };
 
 export async function missingMember(bundle: Bundle, name: string): Promise<OvermountError> {
   const problem = (await bundle.isLink?.(name))

@@ -6,7 +6,7 @@ import type { Limits } from '../../common/limits.js';
 import { type Chunks, readRange } from '../../common/source.js';
 import { O_PATH } from '../../sys/files/handle.js';
 import { Root } from '../../sys/files/root.js';
-import type { Bundle, Member } from './bundle.js';
+import type { Bundle, Member } from './members.js';
 
 /** Opens a file that stores data. A FIFO, a device or a file of the kernel's is not opened, since that can act on it. */
 async function openStored(path: string): Promise<FileHandle | undefined> {
