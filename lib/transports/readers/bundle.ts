@@ -113,7 +113,7 @@ export async function openTar(file: FileHandle, limits: Limits, signal: AbortSig
         return {
           size: member.size,
           start: member.extents ? undefined : member.start,
-          chunks: () => readMember(file, member),
+          chunks: () => (member.extents ? readMember(file, member) : readRange(file, member.start, member.size)),
         };
       },
       [Symbol.asyncDispose]: () => file.close(),

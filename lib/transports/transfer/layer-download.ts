@@ -185,7 +185,8 @@ export class LayerDownload {
       }
     } catch (error) {
       throwIfAborted(job.signal);
-      this.#fault = { error };
+      // A read that is under way when the attempt ends fails too, and that is not the descriptor's doing.
+      if (!input || owned.includes(input)) this.#fault = { error };
       throw error;
     } finally {
       this.#receiving = false;
@@ -223,7 +224,7 @@ export class LayerDownload {
       attemptBytes.withdraw();
       throw error;
     } finally {
-      for (const input of owned) await input[Symbol.asyncDispose]();
+      for (const input of owned.splice(0)) await input[Symbol.asyncDispose]();
     }
   }
 }
