@@ -62,14 +62,18 @@ export function lateComplaint(program: string, exitCode: number | null, output: 
   return path === program || path?.endsWith(`/${program.replace(/^\.\//, '')}`) ? line : undefined;
 }
 
+const ADVICE = [
+  [/could not join or create cgroup/, '; limits need a cgroup, which on cgroup v1 only root can make'],
+  [/cgroup.*read-only file system/i, '; if this is inside a container, give that --privileged'],
+] as const;
+
 /** `exitCode` is what podman and a shell end with for the same fault. */
 export function startFailure(program: string, complaint: string): OvermountError {
   const reason = complaint.replace(/^(runc run failed: |unable to start container process: |error during .*?: )+/, '');
   const isAboutProgram = /^(exec\b|executable file|open executable)/.test(reason);
   const isAbsent = /not found|no such file/i.test(reason.slice(reason.lastIndexOf(program) + program.length));
   const exitCode = !isAboutProgram ? 125 : isAbsent ? 127 : 126;
-  const isRefusedLimit = reason.includes('could not join or create cgroup');
-  const advice = isRefusedLimit ? '; limits need a cgroup, which on cgroup v1 only root can make' : '';
+  const advice = isAboutProgram ? '' : (ADVICE.find(([pattern]) => pattern.test(reason))?.[1] ?? '');
   return new OvermountError('START_FAILED', `cannot start ${quote(program)}: ${reason}${advice}`, { exitCode });
 }
 
