@@ -111,6 +111,29 @@ describe.each([
   });
 });
 
+test('with --privileged and no volume, test images and temporary repositories get a kernel overlay', () => {
+  const source = `import assert from 'node:assert';
+    import { test } from 'node:test';
+    import { Repository, status } from 'overmount';
+    import { testImage } from 'overmount/testing';
+    const base = testImage({ archive: '/base.tar' });
+    for (const name of ['first', 'second']) test(name, async (t) => {
+      const { stdout } = await (await base.container(t)).run(['sh', '-ec', 'mkdir /mine; head -1 /proc/mounts']);
+      assert.match(String(stdout), / \\/ overlay /);
+    });
+    test('temporary', async (t) => {
+      const repo = await Repository.temporary();
+      t.after(() => repo.close());
+      const { driver, filesystem } = await status(repo);
+      assert.deepEqual([driver, filesystem], ['overlay', 'tmpfs']);
+    });`;
+  writeFileSync(join(directory, 'fixture.mjs'), source);
+  const script = `mkdir -p /app/node_modules; cd /app; ln -s '${PROJECT}' node_modules/overmount
+    cp /fixture.mjs a.test.mjs; cp /fixture.mjs b.test.mjs; node --test --test-concurrency=2 --test-reporter=tap`;
+  const output = inDocker(['--privileged', `--volume=${directory}/fixture.mjs:/fixture.mjs:ro`], script);
+  expect(output).toMatch(/^# pass 6\n# fail 0$/m);
+});
+
 test('without --privileged a command cannot start, and the error says what to give', () => {
   const script = `overmount load -i /base.tar > /dev/null; overmount run --rm ${BASE} id || echo $?`;
   for (const flags of [[], ADMIN]) expect(inDocker([...flags, ...VOLUME], script)).toMatch(/--privileged.*\n125$/);
