@@ -11,7 +11,7 @@ const KEYRING = '/usr/share/keyrings/debian-archive-keyring.gpg';
 const PACKAGES = [
   ...['docker.io', 'docker-cli', 'docker-buildx', 'containerd', 'stargz-snapshotter', 'runc'],
   ...['podman', 'buildah', 'skopeo', 'cosign', 'gnupg'],
-  ...['ca-certificates', 'erofs-utils', 'fuse3', 'pigz'],
+  ...['ca-certificates', 'erofs-utils', 'fuse3', 'git', 'pigz'],
 ];
 
 const output = (program, ...args) => execFileSync(program, args, { encoding: 'utf8' }).trim();
