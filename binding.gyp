@@ -20,6 +20,7 @@
         "native/remove.cc",
         "native/resolve.cc",
         "native/scan.cc",
+        "native/spawn.cc",
         "native/sync.cc",
         "native/terminal.cc",
         "native/transcode.cc",

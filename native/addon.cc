@@ -19,6 +19,7 @@ Napi::Object Init(Napi::Env env, Napi::Object exports) {
   overmount::ExportMounts(exports);
   overmount::ExportQuotas(exports);
   overmount::ExportScan(exports);
+  overmount::ExportSpawn(exports);
   overmount::ExportSync(exports);
   overmount::ExportTerminals(exports);
   return exports;

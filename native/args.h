@@ -54,6 +54,7 @@ void ExportLoop(Napi::Object exports);
 void ExportMounts(Napi::Object exports);
 void ExportQuotas(Napi::Object exports);
 void ExportScan(Napi::Object exports);
+void ExportSpawn(Napi::Object exports);
 void ExportSync(Napi::Object exports);
 void ExportTerminals(Napi::Object exports);
 

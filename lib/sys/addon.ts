@@ -35,6 +35,11 @@ interface Addon {
   attachLoop(file: File): Promise<File>;
   mknod(path: Buffer, mode: number, major: number, minor: number): void;
 
+  /** Gives the child's ID. `files` become its descriptors from 0 on, and it leads a session of its own. */
+  spawn(path: Buffer, argv: Buffer[], environment: Buffer[], files: File[]): number;
+  awaitExit(pid: number): Promise<void>;
+  /** After `awaitExit`: the status, or the negative number of the signal. */
+  reap(pid: number): number;
   createPipe(): [reader: File, writer: File];
   createTerminal(): [master: File, slave: File];
   resizeTerminal(terminal: File, columns: number, rows: number): void;
