@@ -4,9 +4,9 @@ import { createServer } from 'node:http';
 import { createServer as createSecureServer } from 'node:https';
 import { gzipSync } from 'node:zlib';
 import { onTestFinished } from 'vitest';
-import { json, Layout } from './images.js';
+import { configOf, json, Layout } from './images.js';
 import { collect } from './system.js';
-import { sha256 } from './tar.js';
+import { file, sha256, tar } from './tar.js';
 
 /** Gives its `host:port`. It is closed when the test ends. */
 export async function listen(server) {
@@ -146,4 +146,64 @@ export async function requireToken(
       : refuse(response, 401, 'UNAUTHORIZED', 'token needed', challenge),
   );
   return service;
+}
+
+/** Has it take uploads in chunks, and say how far each has come. `most` bounds a request's size, as a proxy does. */
+export function allowChunks(registry, { most = Infinity, least } = {}) {
+  const sessions = [];
+  const state = (id) => ({
+    location: `/v2/app/blobs/uploads/${id}`,
+    range: `0-${Math.max(0, sessions[id].length - 1)}`,
+  });
+  return registry.on('blobs/uploads', async (request, response) => {
+    const { pathname, searchParams } = new URL(request.url, registry.origin);
+    if (request.method === 'POST')
+      return answer(response, 202, '', {
+        ...state(sessions.push(Buffer.alloc(0)) - 1),
+        ...(least && { 'oci-chunk-min-length': least }),
+      });
+    const [id, range] = [Number(pathname.split('/').at(-1)), request.headers['content-range']];
+    if (['GET', 'DELETE'].includes(request.method)) return answer(response, 204, '', state(id));
+    if (Number(request.headers['content-length']) > most) return answer(response, 413, '<html>too large</html>');
+    const bytes = await collect(request).catch(() => {});
+    if (!bytes) return response.destroy();
+    if (range && range !== `${sessions[id].length}-${sessions[id].length + bytes.length - 1}`)
+      return answer(response, 416);
+    sessions[id] = Buffer.concat([sessions[id], bytes]);
+    if (request.method === 'PATCH') return answer(response, 202, '', state(id));
+    if (searchParams.get('digest') !== sha256(sessions[id])) return refuse(response, 400, 'DIGEST_INVALID');
+    registry.blobs.set(sha256(sessions[id]), sessions[id]);
+    return answer(response, 201);
+  });
+}
+
+/** Tags an index of an image for each architecture, with an attestation. Gives its digest, and those of the images. */
+export function publishIndex(registry, tag, architectures) {
+  const images = {};
+  const digest = registry.publish(tag, (layout) => {
+    const entries = architectures.map((architecture) => {
+      const [platform, layers] = [{ os: 'linux', architecture }, [tar(file('arch', architecture))]];
+      const content = { layers, blobs: layers.map((layer) => gzipSync(layer)), config: configOf(layers, platform) };
+      const entry = layout.image({ ...content, layerType: 'layer.v1.tar+gzip' });
+      images[architecture] = entry.digest;
+      return { ...entry, platform };
+    });
+    const edit = ({ layers }) => Object.assign(layers[0], { mediaType: 'application/vnd.in-toto+json' });
+    const attestation = layout.image({ layers: [json({ predicate: {} })], edit });
+    return layout.index([...entries, { ...attestation, platform: { os: 'unknown', architecture: 'unknown' } }]);
+  });
+  return { digest, images };
+}
+
+/** An `edit` for `image`, which gives the manifest Docker's media types. */
+export function asDocker(manifest) {
+  manifest.mediaType = 'application/vnd.docker.distribution.manifest.v2+json';
+  manifest.config.mediaType = 'application/vnd.docker.container.image.v1+json';
+  for (const layer of manifest.layers) layer.mediaType = 'application/vnd.docker.image.rootfs.diff.tar.gzip';
+}
+
+/** `LOCAL`, and the list to which its `onWarning` adds. */
+export function heeding() {
+  const warnings = [];
+  return { warnings, options: { ...LOCAL, onWarning: (message) => warnings.push(message) } };
 }
