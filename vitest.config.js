@@ -20,8 +20,8 @@ export default defineConfig({
     env: JSON.parse(OVERMOUNT_TEST_ENV ?? '{}'),
     provide: { part, ...(online && { userEnvironment }) },
     // Much of the time goes to waiting for other processes and the disk.
-    maxWorkers: availableParallelism() + 1,
-    runner: './test/support/runner/runner.js',
+    maxWorkers: availableParallelism() + (suite === 'vm' ? 0 : 1),
+    runner: suite === 'vm' ? './test/vm/support/sampler.js' : './test/support/runner/runner.js',
     reporters: [['./test/support/runner/reporter.js', { part, noSkips: !!OVERMOUNT_NO_SKIPS }]],
     // Tests run the compiled library exactly as Node would.
     server: { deps: { external: [/\/dist\//] } },

@@ -1,11 +1,13 @@
 // Boots Debian's Linux 6.1 under QEMU's software emulation, and runs test/vm/ in it. The guest sees this machine's
-// files read-only, has no network, and writes only to disk images of its own.
+// files read-only, has no network, and writes only to disk images of its own. Arguments go to vitest, as in
+// `npm run test:vm -- zfs devmapper`.
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import * as fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { root, run, setup } from './setup.js';
+import { buildZfs, cache, fetchKernel, fetchTools, kernel, output, tools } from './vm/software.js';
 
 const PACKAGES = {
   'qemu-system-x86_64': 'qemu-system-x86',
@@ -13,6 +15,15 @@ const PACKAGES = {
   modprobe: 'kmod',
   busybox: 'busybox-static',
   'mkfs.xfs': 'xfsprogs',
+  'mkfs.ext4': 'e2fsprogs',
+  'mkfs.btrfs': 'btrfs-progs',
+  'fuse-overlayfs': 'fuse-overlayfs',
+  runc: 'runc',
+  make: 'make',
+  'gcc-12': 'gcc-12',
+  'g++': 'g++',
+  // The kernel's build tools need the library that this brings.
+  ip: 'iproute2',
 };
 const MODULES = [
   'virtio_pci',
@@ -26,41 +37,28 @@ const MODULES = [
   'erofs',
   'fuse',
   'loop',
+  'ext4',
+  'dm_thin_pool',
 ];
-const TIMEOUT_MS = 40 * 60_000;
-const cache = join(root, '.cache/vm');
-const output = (program, args, options) => execFileSync(program, args, { encoding: 'utf8', ...options }).trim();
+const TIMEOUT_MS = 120 * 60_000;
 const shellWord = (text) => `'${text.replaceAll("'", `'\\''`)}'`;
 const which = (program) =>
   process.env.PATH.split(':')
     .map((folder) => join(folder, program))
     .find(fs.existsSync);
 
-/** Unpacked, not installed. Gives its version. */
-function fetchKernel() {
-  const modules = join(cache, 'kernel/lib/modules');
-  if (!fs.existsSync(join(cache, 'kernel/ready'))) {
-    const name = /linux-image-6\.1\.\S+/.exec(output('apt-cache', ['depends', 'linux-image-amd64']))?.[0];
-    if (!name) throw new Error("this needs Debian 12's package lists, which have Linux 6.1; run apt-get update");
-    run('apt-get', ['download', name], { cwd: cache, stdio: 'pipe' });
-    const deb = join(
-      cache,
-      fs.readdirSync(cache).find((each) => each.endsWith('.deb')),
-    );
-    run('dpkg-deb', ['-x', deb, join(cache, 'kernel')]);
-    fs.rmSync(deb);
-    run('depmod', ['-b', join(cache, 'kernel'), fs.readdirSync(modules)[0]]);
-    fs.writeFileSync(join(cache, 'kernel/ready'), '');
-  }
-  return fs.readdirSync(modules)[0];
+/** Whether the filters choose a test of ZFS, whose module is slow to build. */
+function wantsZfs() {
+  const all = fs.readdirSync(join(root, 'test/vm')).map((name) => `test/vm/${name}`);
+  const chosen = all.filter((path) => process.argv.slice(2).some((filter) => path.includes(filter)));
+  return chosen.length === 0 || chosen.some((path) => path.includes('zfs'));
 }
 
-function makeInitramfs(version) {
-  const tree = join(cache, 'initramfs');
-  fs.rmSync(tree, { recursive: true, force: true });
+function makeInitramfs(version, wanted) {
+  const tree = join(work, 'initramfs');
   fs.mkdirSync(tree);
   fs.copyFileSync(which('busybox'), join(tree, 'busybox'));
-  const listing = output('modprobe', ['-d', join(cache, 'kernel'), '-S', version, '--show-depends', '-a', ...MODULES]);
+  const listing = output('modprobe', ['-d', kernel, '-S', version, '--show-depends', '-a', ...wanted]);
   const modules = [...new Set(listing.match(/\/.*\.ko\b/g))];
   for (const [at, path] of modules.entries()) fs.copyFileSync(path, join(tree, `${at}.ko`));
   const vitest = [
@@ -71,7 +69,7 @@ function makeInitramfs(version) {
     '--no-cache',
     ...process.argv.slice(2),
   ];
-  const inside = `mount -t proc proc /proc; mount -t sysfs sys /sys;
+  const inside = `mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t cgroup2 cgroup /sys/fs/cgroup;
     cd /run/project && (${vitest.map(shellWord).join(' ')}; echo "overmount-vm-status $?") 2>&1 | cat; exec busybox poweroff -f`;
   const init = `#!/busybox sh
     for at in ${modules.map((_, at) => at).join(' ')}; do /busybox insmod /$at.ko 2>/dev/null; done
@@ -79,9 +77,15 @@ function makeInitramfs(version) {
     share() { /busybox mount -t 9p -o ro,trans=virtio,version=9p2000.L,cache=loose,msize=512000 $1 $2; }
     share machine /new
     /busybox mount -t devtmpfs dev /new/dev
+    /busybox ln -s /proc/self/fd /new/dev/fd
+    /busybox mkdir /new/dev/shm
     /busybox mount -t tmpfs run /new/run
     /busybox mkdir /new/run/project /new/run/tmp
     share project /new/run/project
+    share tools /new/run/tmp
+    /busybox mount -t overlay -o lowerdir=/new/run/tmp:/new/usr usr /new/usr
+    /busybox umount /new/run/tmp
+    /busybox mount -t tmpfs cache /new/run/project/.cache
     /busybox mount -t xfs -o prjquota /new/dev/vda /new/run/tmp
     /busybox chmod 1777 /new/run/tmp
     export PATH=${shellWord(dirname(process.execPath))}:/usr/sbin:/usr/bin:/sbin:/bin HOME=/run/tmp TMPDIR=/run/tmp NO_COLOR=1
@@ -93,26 +97,31 @@ function makeInitramfs(version) {
     input: fs.readdirSync(tree).join('\n'),
     maxBuffer: 2 ** 28,
   });
-  fs.writeFileSync(join(cache, 'initramfs.cpio'), archive);
+  fs.writeFileSync(join(work, 'initramfs.cpio'), archive);
 }
 
 function makeDisk() {
-  const path = join(cache, 'disk');
+  const path = join(work, 'disk');
   fs.writeFileSync(path, '');
-  fs.truncateSync(path, 2 ** 32);
+  fs.truncateSync(path, 2 ** 35);
   run('mkfs.xfs', ['-q', path]);
   return path;
 }
 
 const missing = Object.keys(PACKAGES).filter((program) => !which(program));
 if (missing.length > 0 || process.arch !== 'x64') {
-  console.error(`this needs Debian 12 on x86-64, with: ${Object.values(PACKAGES).join(' ')}`);
+  console.error(`this needs Debian 12 on x86-64, with: apt-get install ${Object.values(PACKAGES).join(' ')}`);
   process.exit(1);
 }
 setup();
 fs.mkdirSync(cache, { recursive: true });
 const version = fetchKernel();
-makeInitramfs(version);
+fetchTools();
+if (wantsZfs()) buildZfs(version);
+const work = fs.mkdtempSync(join(cache, 'run-'));
+process.on('exit', () => fs.rmSync(work, { recursive: true, force: true }));
+for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => qemu.kill());
+makeInitramfs(version, wantsZfs() ? [...MODULES, 'zfs'] : MODULES);
 const disk = makeDisk();
 const escaped = (path) => path.replaceAll(',', ',,');
 const share = (tag, path) => [
@@ -138,13 +147,14 @@ const qemu = spawn(
       '-monitor',
       'none',
     ],
-    ...['-kernel', join(cache, `kernel/boot/vmlinuz-${version}`), '-initrd', join(cache, 'initramfs.cpio')],
+    ...['-kernel', join(kernel, `boot/vmlinuz-${version}`), '-initrd', join(work, 'initramfs.cpio')],
     ...['-append', 'console=ttyS0 loglevel=1 panic=-1 mitigations=off security=selinux'],
     ...[
       '-drive',
       `file=${escaped(disk)},format=raw,if=virtio,cache=unsafe`,
       ...share('machine', '/'),
       ...share('project', root),
+      ...share('tools', tools),
     ],
   ],
   { stdio: ['ignore', 'pipe', 'inherit'], timeout: TIMEOUT_MS },
@@ -158,5 +168,4 @@ for await (const line of createInterface({ input: qemu.stdout })) {
   else if (started && line.trim()) console.log(line);
   started ||= line.includes('Probing EDD');
 }
-if (qemu.exitCode === null) await once(qemu, 'exit');
-fs.rmSync(disk);
+if (qemu.exitCode === null && qemu.signalCode === null) await once(qemu, 'exit');
