@@ -18,6 +18,7 @@ export * from './config/index.js';
 export { type Feature, probeFeatures } from './drivers/features.js';
 export type { DriverName } from './drivers/index.js';
 export type { BtrfsOptions, DriverOptions, OverlayOptions, Quota, VfsOptions } from './drivers/options.js';
+export type { DevmapperOptions, VolumeOptions, ZfsOptions } from './drivers/volumes/options.js';
 export { fromOciConfig, type ImageConfig, toOciConfig } from './oci/config.js';
 export type { Platform } from './oci/platform.js';
 export { parseReference, type Reference } from './oci/reference.js';

@@ -25,7 +25,7 @@ export function buildProgram(): Command {
     .option('--config <file>', 'read this storage.conf, even with --root')
     .option(
       '--driver <name>',
-      'how a new repository keeps layers: overlay, fuse-overlayfs, erofs, btrfs, vfs or virtual',
+      'how a new repository keeps layers: overlay, fuse-overlayfs, erofs, btrfs, zfs, devmapper, vfs or virtual',
     )
     .option('--limit <name=number>', 'change a limit on archives; may be repeated', collect)
     .configureHelp({ showGlobalOptions: true })

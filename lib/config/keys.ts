@@ -62,7 +62,7 @@ function forceMaskOf(setting: Setting): number {
   return Number.parseInt(text, 8);
 }
 
-function mountOptionsOf(setting: Setting): string[] {
+export function mountOptionsOf(setting: Setting): string[] {
   const words = setting
     .text()
     .split(',')
@@ -141,8 +141,8 @@ export function idPoolOptions(settings: Settings): IdPool {
 
 /** What to say of a key that nothing has used. Nothing, for those that only tune how podman pulls. */
 export function warningAbout(setting: Setting): string | undefined {
-  const [, table] = /^storage\.options\.(aufs|thinpool|zfs)\./.exec(setting.key) ?? [];
-  if (table) return setting.say(`ignored, since overmount has no ${table === 'thinpool' ? 'devmapper' : table} driver`);
+  if (setting.key.startsWith('storage.options.aufs.'))
+    return setting.say('ignored, since overmount has no aufs driver');
   if (setting.key.startsWith('storage.options.pull_options.') || `${setting.value}` === 'false') {
     if (/\.(pull_options\..*|transient_store|use_composefs)$/.test(setting.key)) return undefined;
   }

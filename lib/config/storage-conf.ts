@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { operation } from '../common/errors.js';
 import { expectPath } from '../common/expect.js';
-import type { DriverName } from '../drivers/index.js';
+import { type DriverName, POOL_DRIVERS } from '../drivers/index.js';
 import type { RepositoryOptions } from '../store/options.js';
 import { rootlessUser } from '../sys/process/unshare.js';
 import type { Setting } from './document.js';
@@ -18,6 +18,7 @@ import {
   warningAbout,
 } from './keys.js';
 import { type ConfigFile, defaultGraphRoot, defaultRunRoot, findConfigFile, pathOf } from './locate.js';
+import { poolOptions } from './pool-keys.js';
 
 /** `driver` takes the place of the file's, and `onWarning` is told of each key that is ignored. Both are passed on. */
 export interface StorageConfigOptions extends Pick<RepositoryOptions, 'driver' | 'onWarning'> {
@@ -44,8 +45,9 @@ function preferredDrivers(
   if (override) return driversFor(override);
   // Every distribution says this, whatever the machine can do.
   if (file?.origin === 'distribution' && driver?.text() === 'overlay') return undefined;
-  if (driver) return isBorrowed ? driversOrDefaults([driver]) : driversFor(driver);
-  return priority && driversOrDefaults(priority.list());
+  if (driver && !isBorrowed) return driversFor(driver);
+  const listed = driver ? [driver] : priority?.list();
+  return listed && driversOrDefaults(listed).filter((name) => !isBorrowed || !POOL_DRIVERS.includes(name));
 }
 
 /** Reads storage.conf as podman would, for this user. The library reads none unless this is called. */
@@ -74,10 +76,11 @@ export function readStorageConfig(options: StorageConfigOptions = {}): Promise<S
     const [overlay, { vfs, btrfs }] = [overlayOptions(settings), copyingOptions(settings)];
     const unbounded = isBorrowed ? { size: undefined } : {};
     const listed = (settings.get('options.additionalimagestores')?.list() ?? []).map((each) => pathOf(each, user));
+    const preferred = driver ? undefined : preferredDrivers(settings, file, isBorrowed, override);
     const result: RepositoryOptions = {
       driver,
       onWarning,
-      preferredDrivers: driver ? undefined : preferredDrivers(settings, file, isBorrowed, override),
+      preferredDrivers: preferred,
       runRoot: runRoot ? pathOf(runRoot, user) : defaultRunRoot(rootless),
       additionalStores: existsSync(join(graph, 'overlay-images')) ? [graph, ...listed] : listed,
       allowVolatile: !settings.get('options.disable-volatile')?.boolean(),
@@ -86,6 +89,7 @@ export function readStorageConfig(options: StorageConfigOptions = {}): Promise<S
       overlay: { ...overlay, ...unbounded, ...(isBorrowed && { inodes: undefined }) },
       vfs,
       btrfs: { ...btrfs, ...unbounded },
+      ...poolOptions(settings, driver ? [driver.replace('devicemapper', 'devmapper')] : (preferred ?? []), onWarning),
     };
     for (const warning of settings.unused.map(warningAbout)) if (warning) onWarning?.(warning);
     return { path: join(graph, 'overmount'), options: result, file: file?.path };

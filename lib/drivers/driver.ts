@@ -64,6 +64,8 @@ export interface DriverContext {
   options: DriverOptions;
   /** A directory on the repository's filesystem. If the process dies, gc removes it, with any mounts in it. */
   stage(signal?: AbortSignal): Promise<Scratch>;
+  /** Runs `body` while no object is published or removed. */
+  locked<T>(body: () => Promise<T>): Promise<T>;
 }
 
 export interface MountRequest {
@@ -89,6 +91,20 @@ export interface Viewer extends Disposable {
 export interface BadCopy {
   path: string;
   problem: string;
+}
+
+/** For a driver that keeps trees outside the repository's directory, in datasets or on devices. */
+export interface OutsideVolumes {
+  /** Destroys those that no directory of the repository has a claim on, and gives their number. */
+  sweep(): Promise<number>;
+  /** For a repository that is being deleted. */
+  destroyAll(): Promise<void>;
+  /** Whether an open layer's is gone. */
+  isLost(directory: string): Promise<boolean>;
+  /** The bytes of those that belong to the directory of an object or a snapshot. */
+  usage(directory: string): Promise<number>;
+  /** What the mount table shows as the source of a layer's mount, which `MountRequest.source` cannot choose. */
+  sourceOf(directory: string): Promise<string | undefined>;
 }
 
 /** How layers are kept. The store does the rest: records, names, locks, digests and durability. */
@@ -130,6 +146,11 @@ export interface Driver {
   release?(ids?: () => Promise<readonly string[] | undefined>): Promise<void>;
   /** A quick start on deleting a layer's directory. The store deletes whatever is left. */
   discard?(directory: string): Promise<void>;
+  readonly volumes?: OutsideVolumes;
+  /** The path of the block device that holds an open layer's whole tree. */
+  device?(layer: LayerFiles): Promise<string>;
+  /** At a shutdown: lets go of the devices that nothing has open. */
+  deactivate?(): Promise<void>;
 }
 
 export function cannotMount(): OvermountError {

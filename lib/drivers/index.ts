@@ -2,16 +2,27 @@
 import { OvermountError } from '../common/errors.js';
 import { expectOneOf } from '../common/expect.js';
 import type { Driver, DriverContext } from './driver.js';
+import type { DriverOptions } from './options.js';
+import type { PoolRecord } from './volumes/pool.js';
 
 /** How a repository keeps layers. docs/drivers.md compares them. */
-export type DriverName = 'overlay' | 'fuse-overlayfs' | 'erofs' | 'btrfs' | 'vfs' | 'virtual';
+export type DriverName = 'overlay' | 'fuse-overlayfs' | 'erofs' | 'btrfs' | 'zfs' | 'devmapper' | 'vfs' | 'virtual';
+
+interface DriverModule {
+  /** For a driver that keeps trees in a pool: finds or makes that, for a new repository. */
+  choosePool?(root: string, options: DriverOptions): Promise<PoolRecord>;
+  /** Such a driver is given what it chose. */
+  createDriver(context: DriverContext, pool?: PoolRecord): Driver;
+}
 
 /** Only the one that a repository uses is loaded. */
-const DRIVERS: Record<DriverName, () => Promise<{ createDriver(context: DriverContext): Driver }>> = {
+const DRIVERS: Record<DriverName, () => Promise<DriverModule>> = {
   overlay: () => import('./overlay/index.js'),
   'fuse-overlayfs': () => import('./fuse-overlayfs/index.js'),
   erofs: () => import('./erofs/index.js'),
   btrfs: () => import('./btrfs/index.js'),
+  zfs: () => import('./zfs/index.js'),
+  devmapper: () => import('./devmapper/index.js'),
   vfs: () => import('./vfs/index.js'),
   virtual: () => import('./virtual/index.js'),
 };
@@ -19,10 +30,14 @@ const DRIVERS: Record<DriverName, () => Promise<{ createDriver(context: DriverCo
 export const DRIVER_NAMES = Object.keys(DRIVERS) as DriverName[];
 export const DEFAULT_DRIVERS: readonly DriverName[] = ['overlay', 'fuse-overlayfs', 'vfs'];
 
-/** containers/storage has these too. */
-export const ABSENT_DRIVERS = ['aufs', 'devmapper', 'devicemapper', 'zfs'];
+/** These keep their trees in a pool, which only the host's root can use. */
+export const POOL_DRIVERS: readonly DriverName[] = ['zfs', 'devmapper'];
+
+/** containers/storage has this too. */
+export const ABSENT_DRIVERS = ['aufs'];
 
 export function expectDriver(name: string, value: unknown): DriverName {
+  if (value === 'devicemapper') return 'devmapper';
   if (!ABSENT_DRIVERS.includes(value as string)) return expectOneOf(name, value, DRIVER_NAMES);
   throw new OvermountError(
     'UNSUPPORTED',
@@ -30,6 +45,4 @@ export function expectDriver(name: string, value: unknown): DriverName {
   );
 }
 
-export async function loadDriver(name: DriverName): Promise<(context: DriverContext) => Driver> {
-  return (await DRIVERS[name]()).createDriver;
-}
+export const loadDriver = (name: DriverName): Promise<DriverModule> => DRIVERS[name]();

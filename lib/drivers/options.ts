@@ -1,14 +1,25 @@
 // What can be set for each driver.
 import { OvermountError } from '../common/errors.js';
-import { expectBoolean, expectInteger, expectKeys, expectPath, expectStrings } from '../common/expect.js';
+import { expectBoolean, expectInteger, expectKeys, expectOneOf, expectPath, expectStrings } from '../common/expect.js';
 import { quote } from '../common/text.js';
 import { MountFlags } from '../sys/mounts/mount-calls.js';
+import {
+  checkTogether,
+  type DevmapperOptions,
+  expectBlockSize,
+  expectDevicePath,
+  expectFsname,
+  expectOwnDevice,
+  expectPoolName,
+  expectVolumeMountOptions,
+  type ZfsOptions,
+} from './volumes/options.js';
 
 /** Bounds on one open layer or container. 0 is none. */
 export interface Quota {
-  /** In bytes. On btrfs it counts the image's files too. */
+  /** In bytes. On btrfs, zfs and devmapper it counts the image's files too. */
   size?: number | undefined;
-  /** Files and directories. Not on btrfs. */
+  /** Files and directories. Only for the drivers that mount overlays. */
   inodes?: number | undefined;
 }
 
@@ -41,32 +52,67 @@ export interface DriverOptions {
   overlay?: OverlayOptions | undefined;
   vfs?: VfsOptions | undefined;
   btrfs?: BtrfsOptions | undefined;
+  zfs?: ZfsOptions | undefined;
+  devmapper?: DevmapperOptions | undefined;
 }
 
-const CHECKS: Record<string, (name: string, value: unknown) => unknown> = {
+type Check = (name: string, value: unknown) => unknown;
+
+const between =
+  (min: number, max: number): Check =>
+  (name, value) =>
+    expectInteger(name, value, max, min);
+const mountOptions: Check = (name, value) => parseMountOptions(expectStrings(name, value));
+
+const VOLUMES: Record<string, Check> = {
   size: expectInteger,
-  inodes: expectInteger,
-  minSpace: expectInteger,
-  ignoreChownErrors: expectBoolean,
-  privateMounts: expectBoolean,
-  mountProgram: expectPath,
-  mountOptions: (name, value) => parseMountOptions(expectStrings(name, value)),
-  forceMask: (name, value) => expectInteger(name, value, 0o777),
+  mountOptions: (name, value) => [mountOptions(name, value), expectVolumeMountOptions(name, value)],
 };
 
-const TABLES = {
-  overlay: ['mountProgram', 'mountOptions', 'forceMask', 'privateMounts', 'ignoreChownErrors', 'size', 'inodes'],
-  vfs: ['ignoreChownErrors'],
-  btrfs: ['size', 'minSpace', 'ignoreChownErrors'],
+const TABLES: { [Name in keyof DriverOptions]-?: Record<string, Check> } = {
+  overlay: {
+    mountProgram: expectPath,
+    mountOptions,
+    forceMask: between(0, 0o777),
+    privateMounts: expectBoolean,
+    ignoreChownErrors: expectBoolean,
+    size: expectInteger,
+    inodes: expectInteger,
+  },
+  vfs: { ignoreChownErrors: expectBoolean },
+  btrfs: { size: expectInteger, minSpace: expectInteger, ignoreChownErrors: expectBoolean },
+  zfs: { ...VOLUMES, fsname: expectFsname, privateMounts: expectBoolean },
+  devmapper: {
+    ...VOLUMES,
+    pool: expectPoolName,
+    directlvmDevice: expectDevicePath,
+    directlvmDeviceForce: expectBoolean,
+    blockSize: expectBlockSize,
+    metadataSize: expectInteger,
+    // LVM takes a lower threshold for 50.
+    autoextendThreshold: between(50, 100),
+    autoextendPercent: between(0, 100),
+    baseSize: expectInteger,
+    filesystem: (name, value) => expectOneOf(name, value, ['ext4', 'xfs']),
+    mkfsArgs: expectOwnDevice,
+    minFreeSpace: between(0, 99),
+    deferredRemoval: expectBoolean,
+    deferredDeletion: expectBoolean,
+    xfsNospaceMaxRetries: between(0, 2 ** 31 - 1),
+  },
 };
 
-export function expectDriverOptions({ overlay = {}, vfs = {}, btrfs = {} }: DriverOptions): DriverOptions {
-  for (const [name, table] of Object.entries({ overlay, vfs, btrfs })) {
-    expectKeys(`options.${name}`, table, TABLES[name as keyof typeof TABLES]);
+export function expectDriverOptions(options: DriverOptions): DriverOptions {
+  const checked: Record<string, object> = {};
+  for (const [name, checks] of Object.entries(TABLES)) {
+    const { [name as keyof DriverOptions]: table = {} } = options;
+    expectKeys(`options.${name}`, table, Object.keys(checks));
     for (const [key, value] of Object.entries(table))
-      if (value !== undefined) CHECKS[key]?.(`options.${name}.${key}`, value);
+      if (value !== undefined) checks[key]?.(`options.${name}.${key}`, value);
+    checked[name] = { ...table };
   }
-  return { overlay: { ...overlay }, vfs: { ...vfs }, btrfs: { ...btrfs } };
+  checkTogether(options.devmapper ?? {});
+  return checked;
 }
 
 export function expectQuota({ size, inodes }: Quota): Quota {
@@ -79,7 +125,7 @@ export function expectQuota({ size, inodes }: Quota): Quota {
 export function refuseQuota(driver: string, quota: Quota): void {
   const name = (['size', 'inodes'] as const).find((each) => quota[each]);
   if (!name) return;
-  const able = name === 'size' ? 'btrfs can, and overlay on XFS' : 'overlay on XFS can';
+  const able = name === 'size' ? 'btrfs, zfs and devmapper can, and overlay on XFS' : 'overlay on XFS can';
   throw new OvermountError('UNSUPPORTED', `the ${driver} driver cannot bound a layer's ${name}; ${able}`);
 }
 

@@ -1,15 +1,16 @@
 // Opens a repository's directory, making it one if it is new.
 
 import { existsSync } from 'node:fs';
-import { chmod, mkdir, readdir, realpath } from 'node:fs/promises';
+import { chmod, mkdir, readdir, realpath, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { normalizeError, OvermountError } from '../common/errors.js';
 import { NO_LIMITS } from '../common/limits.js';
 import { quote } from '../common/text.js';
-import { DEFAULT_DRIVERS, DRIVER_NAMES, type DriverName, loadDriver } from '../drivers/index.js';
+import { DEFAULT_DRIVERS, DRIVER_NAMES, type DriverName, loadDriver, POOL_DRIVERS } from '../drivers/index.js';
 import { isMapping, type Mapping } from '../drivers/ownership/mapping.js';
 import { isRootless } from '../drivers/ownership/privilege.js';
 import { idsOfProcess, lacksOfProcess } from '../drivers/ownership/restrictions.js';
+import { isPoolRecord, type PoolRecord } from '../drivers/volumes/pool.js';
 import { Lock } from '../sys/files/lock.js';
 import { removeTree } from '../sys/io/batch.js';
 import { isDamage, readRecord } from './records/record-file.js';
@@ -31,6 +32,7 @@ interface Format {
   lacks?: string[] | undefined;
   ids?: Mapping | undefined;
   forceMask?: number | undefined;
+  pool?: PoolRecord | undefined;
   /** Why the drivers that came first were passed over. */
   fallback?: string | undefined;
 }
@@ -65,20 +67,22 @@ async function readFormat(root: string): Promise<Format | undefined> {
     throw refuse(root, `has format version ${version}, and this overmount reads version ${FORMAT_VERSION}; upgrade it`);
   }
   if (!DRIVER_NAMES.includes(format.driver)) throw refuse(root, `uses the unknown driver ${quote(`${format.driver}`)}`);
+  if (POOL_DRIVERS.includes(format.driver) && !isPoolRecord(format.pool, format.driver))
+    throw refuse(root, `has a ${FORMAT_FILE} that no longer names its pool; restore it`);
   return format;
 }
 
 async function storeWith(
   root: string,
-  { driver, rootless, lacks = [], ids, forceMask }: Format,
+  { driver, rootless, lacks = [], ids, forceMask, pool }: Format,
   settings: StoreSettings,
 ): Promise<Store> {
-  const options = { ...settings.options, overlay: { ...settings.options.overlay, forceMask } };
-  return new Store(
-    root,
-    { ...settings, options },
-    { rootless: rootless === true, lacks, ids },
-    await loadDriver(driver),
+  // Every driver's mounts heed the overlay table's privateMounts.
+  const { privateMounts = settings.options.overlay?.privateMounts } = (driver === 'zfs' && settings.options.zfs) || {};
+  const options = { ...settings.options, overlay: { ...settings.options.overlay, forceMask, privateMounts } };
+  const { createDriver } = await loadDriver(driver);
+  return new Store(root, { ...settings, options }, { rootless: rootless === true, lacks, ids }, (context) =>
+    createDriver(context, pool),
   );
 }
 
@@ -115,7 +119,30 @@ async function openExisting(root: string, format: Format, wanted: DriverName | u
   }
   const store = await storeWith(root, format, settings);
   await store.driver.checkFilesystem();
+  if (format.pool && format.pool.root !== root) await noteMove(store, format, format.pool);
   return store;
+}
+
+/** A copy of a repository has the names of the same volumes, and each would destroy the other's. */
+async function noteMove(store: Store, format: Format, pool: PoolRecord): Promise<void> {
+  const { root } = store;
+  const original = await readFormat(pool.root).catch(() => undefined);
+  if (original?.pool?.owner !== pool.owner) {
+    const text = `${JSON.stringify({ ...format, pool: { ...pool, root } })}\n`;
+    return store.locked(() => store.replaceFile(join(root, FORMAT_FILE), text));
+  }
+  const [ours, theirs] = await Promise.all([stat(root), stat(pool.root)]);
+  if (ours.dev === theirs.dev && ours.ino === theirs.ino) return;
+  throw refuse(
+    root,
+    `is a copy of ${quote(pool.root)}, whose volumes it would share; use that one, or save and load its images`,
+  );
+}
+
+/** Before a repository's directory is deleted: destroys what it has elsewhere. */
+export async function destroyVolumes(root: string): Promise<void> {
+  const format = await readFormat(root).catch(() => undefined);
+  if (format?.pool?.root === root) await (await readStore(root))?.driver.volumes?.destroyAll();
 }
 
 /** It is about to be made private, which must not happen to a directory that someone uses for something else. */
@@ -156,6 +183,7 @@ async function initialize(
     lacks: lacks.length > 0 ? lacks : undefined,
     ids: virtual ? undefined : idsOfProcess(),
     forceMask,
+    pool: await (await loadDriver(driver)).choosePool?.(root, settings.options),
     fallback,
   };
   const store = await storeWith(root, format, settings);

@@ -34,6 +34,22 @@ export interface StoreSettings {
   runRoot?: string | undefined;
 }
 
+/** What was staged and never published may have volumes, which would outlast its directory. */
+class Staging extends Scratch {
+  readonly #driver: Driver;
+
+  constructor(path: string, lock: Lock, driver: Driver) {
+    super(path, lock);
+    this.#driver = driver;
+  }
+
+  override async [Symbol.asyncDispose](): Promise<void> {
+    // gc finds what this fails to destroy, and reports it.
+    if (this.#driver.volumes) await this.#driver.discard?.(this.path).catch(() => {});
+    await super[Symbol.asyncDispose]();
+  }
+}
+
 export class Store implements DriverContext {
   closed = false;
   readonly root: string;
@@ -145,7 +161,7 @@ export class Store implements DriverContext {
     return this.locked(async () => {
       const path = this.temporaryPath();
       await mkdir(path, 0o700);
-      return new Scratch(path, await Lock.acquire(path));
+      return new Staging(path, await Lock.acquire(path), this.driver);
     }, signal);
   }
 

@@ -153,12 +153,12 @@ test('the command reads storage.conf only without --root, and writes only to ove
   expect([readdirSync(graph), driverOf(join(graph, 'overmount'))]).toEqual([['overmount'], 'vfs']);
 });
 
-test.each(['aufs', 'devmapper', 'zfs'])('the driver %s is refused, with those that work', (driver) => {
+test.each(['aufs'])('the driver %s is refused, with those that work', (driver) => {
   const cli = command('--driver', driver);
   const { status, stderr } = cli.attempt(['images']);
   expect([status, stderr, existsSync(cli.root)]).toEqual([
     1,
-    `overmount: overmount has no ${driver} driver; the drivers are overlay, fuse-overlayfs, erofs, btrfs, vfs, virtual\n`,
+    `overmount: overmount has no ${driver} driver; the drivers are overlay, fuse-overlayfs, erofs, btrfs, zfs, devmapper, vfs, virtual\n`,
     false,
   ]);
 });

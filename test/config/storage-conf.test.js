@@ -116,7 +116,7 @@ test.each([
 });
 
 test.each([
-  ['[storage]\ndriver = "zfs"', 2, 'storage.driver: overmount has no zfs driver; the drivers are overlay,'],
+  ['[storage]\ndriver = "aufs"', 2, 'storage.driver: overmount has no aufs driver; the drivers are overlay,'],
   ['[storage]\n\ndriver = "overlai"', 3, 'storage.driver: expected the driver to be one of overlay,'],
   ['[storage]\ndriver = overlay', 2, 'driver: '],
   ['[storage]\ndriver = "vfs"\ndriver = "vfs"', 3, 'driver: '],
@@ -174,13 +174,59 @@ test('a legacy code page and a missing file are errors that say so', async () =>
 });
 
 test('what is not used is a warning with its reason', async () => {
-  const text = 'driver = "vfs"\n[storage]\ngraphrot = "/x"\nimagestore = "/y"\n[storage.options.zfs]\nfsname = "tank"';
+  const text =
+    'driver = "vfs"\n[storage]\ngraphrot = "/x"\nimagestore = "/y"\n[storage.options.aufs]\nmountopt = "nodev"';
   expect((await read(text)).warnings).toEqual([
     'line 1: driver: unknown key, ignored',
     'line 3: storage.graphrot: unknown key, ignored',
     'line 4: storage.imagestore: ignored, since only podman has this',
-    'line 6: storage.options.zfs.fsname: ignored, since overmount has no zfs driver',
+    'line 6: storage.options.aufs.mountopt: ignored, since overmount has no aufs driver',
   ]);
+});
+
+describe('the tables of zfs and devmapper', () => {
+  const THINPOOL = `[storage]\ndriver = "devicemapper"\n[storage.options.thinpool]\n`;
+
+  test('have every key read', async () => {
+    const text = `${THINPOOL}autoextend_percent = "30"\nautoextend_threshold = "60%"\nbasesize = 20G\nblocksize = "128k"
+      directlvm_device = "/dev/spare"\ndirectlvm_device_force = "True"\nfs = "ext4"\nlog_level = "0"\nmetadata_size = "256k"
+      min_free_space = "15%"\nmkfsarg = "-O ^has_journal  -m0"\nmountopt = "nodev,discard"\nsize = "30g"
+      use_deferred_deletion = "False"\nuse_deferred_removal = "True"\nxfs_nospace_max_retries = "5"
+      [storage.options.zfs]\nfsname = "tank/my images"\nmountopt = "nodev"\nskip_mount_home = "false"\nsize = "1g"`;
+    const { preferredDrivers, devmapper, zfs, warnings } = await read(text);
+    expect([preferredDrivers, warnings]).toEqual([['devmapper'], []]);
+    expect(zfs).toEqual({ fsname: 'tank/my images', mountOptions: ['nodev'], privateMounts: true, size: 2 ** 30 });
+    expect(devmapper).toEqual({
+      ...{ autoextendPercent: 30, autoextendThreshold: 60, baseSize: 20 * 2 ** 30, blockSize: 2 ** 17 },
+      ...{ directlvmDevice: '/dev/spare', directlvmDeviceForce: true, filesystem: 'ext4', metadataSize: 2 ** 18 },
+      ...{ minFreeSpace: 15, mkfsArgs: ['-O', '^has_journal', '-m0'], mountOptions: ['nodev', 'discard'] },
+      ...{ size: 30 * 2 ** 30, deferredDeletion: false, deferredRemoval: true, xfsNospaceMaxRetries: 5 },
+    });
+  });
+
+  test('take the older, shared keys only for the driver that is named', async () => {
+    const { zfs, devmapper } = await read('[storage]\ndriver = "zfs"\n[storage.options]\nsize = "1g"');
+    expect([zfs, devmapper]).toEqual([{ size: 2 ** 30 }, undefined]);
+  });
+
+  test.each([
+    ['log_level = "7"', 'only 0 works, since overmount keeps no log'],
+    ['fs = "btrfs"', 'one of ext4, xfs'],
+    ['min_free_space = "100%"', 'from 0 to 99'],
+    ['min_free_space = "1G"', 'a whole percentage'],
+    ['autoextend_threshold = 20', 'from 50 to 100'],
+    ['blocksize = "100k"', 'a multiple of 64 KiB'],
+    ['directlvm_device = "sdb"', 'an absolute path'],
+    ['mkfsarg = "-J device=UUID=1"', 'names another file or device'],
+    ['mountopt = "ro"', 'set by the driver alone'],
+    ['use_deferred_deletion = true\nuse_deferred_removal = false', 'deferred deletion needs deferred removal'],
+    ['thinpooldev = "pool"\ndirectlvm_device = "/dev/spare"', 'not both'],
+  ])('refuse %j with the reason, or only warn if another driver is named', async (lines, reason) => {
+    const { message } = await fails(read(THINPOOL + lines), 'INVALID_CONFIG', /line [45]: storage.options.thinpool./);
+    expect(message).toContain(reason);
+    const { devmapper, warnings } = await read(THINPOOL + lines, { driver: 'vfs' });
+    expect([devmapper, warnings]).toEqual([undefined, [expect.stringContaining(reason)]]);
+  });
 });
 
 test("the caller's driver, and then STORAGE_DRIVER, win over the file's", async () => {

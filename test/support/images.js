@@ -9,10 +9,15 @@ import { collect, run, tempDir } from './system.js';
 import { sha256 } from './tar.js';
 
 export const HOST = { os: 'linux', architecture: { x64: 'amd64' }[process.arch] ?? process.arch };
-export const STACKING_DRIVERS = ['overlay', 'fuse-overlayfs', 'erofs'];
+/** Set by test/vm/support/pools.js. The suites then run on that one driver, which this kernel lacks. */
+const { testPool } = globalThis;
+
+export const STACKING_DRIVERS = testPool ? [] : ['overlay', 'fuse-overlayfs', 'erofs'];
 /** The conformance tests run on each of these. */
-export const MOUNTING_DRIVERS = [...STACKING_DRIVERS, 'btrfs', 'vfs'];
-export const DRIVERS = [...MOUNTING_DRIVERS, 'virtual'];
+export const MOUNTING_DRIVERS = testPool ? [testPool.driver] : [...STACKING_DRIVERS, 'btrfs', 'vfs'];
+export const DRIVERS = testPool ? MOUNTING_DRIVERS : [...MOUNTING_DRIVERS, 'virtual'];
+/** Their containers are mounts of their own, and not links to a directory. */
+export const POOL_DRIVERS = ['zfs', 'devmapper'];
 
 export const hex = (bytes) => sha256(bytes).slice(7);
 export const json = (value) => Buffer.from(JSON.stringify(value));
@@ -20,8 +25,10 @@ export const json = (value) => Buffer.from(JSON.stringify(value));
 /** A new directory on a filesystem that suits a driver. */
 export const placeFor = (driver) => (driver === 'btrfs' ? newDisk('btrfs').path : tempDir());
 
-export const openRepo = (options) =>
-  Repository.open(join(placeFor(options?.driver), 'store'), { sync: false, ...options });
+/** With the pool that its driver may need. */
+export const openRepoAt = (path, options) => Repository.open(path, { sync: false, ...testPool?.options, ...options });
+
+export const openRepo = (options) => openRepoAt(join(placeFor(options?.driver), 'store'), options);
 
 /** Every name in a repository. Node's own recursive listing would follow the symlinks in layers. */
 export const listStore = (repo) =>

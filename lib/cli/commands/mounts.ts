@@ -1,4 +1,4 @@
-// mount, unmount
+// mount, device, unmount
 import { realpath, stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
@@ -97,6 +97,14 @@ export function addMountCommands(program: Command): void {
         ]);
         return options.json ? json(mounts) : table([['LAYER ID', 'USERS', 'PATH'], ...rows]);
       }),
+    );
+
+  program
+    .command('device')
+    .description("print the path of a container's block device, without mounting it (the devmapper driver)")
+    .argument('<container>')
+    .action((query, _options, command) =>
+      withRepository(command, async ({ repo }) => [await (await repo.containers.get(query)).device()]),
     );
 
   program

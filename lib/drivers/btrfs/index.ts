@@ -32,7 +32,7 @@ export function createDriver(context: DriverContext): Driver {
     root,
     options: { btrfs = {} },
   } = context;
-  const copying = copyingDriver('btrfs', context, btrfs, { create: createSubvolume, snapshot });
+  const copying = copyingDriver('btrfs', context, btrfs, { create: (path) => createSubvolume(path), snapshot });
   return {
     ...copying,
 

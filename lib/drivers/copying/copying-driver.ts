@@ -1,8 +1,8 @@
-// What vfs and btrfs have in common. A sealed layer is its tar, as on virtual, and gets a whole tree only when it is
+// What vfs, btrfs, zfs and devmapper have in common. A sealed layer is its tar, as on virtual, and gets a whole tree only when it is
 // mounted or built upon. An open layer is a copy of its parent's tree.
 
 import { existsSync } from 'node:fs';
-import { OvermountError } from '../../common/errors.js';
+import { isNotExist, OvermountError } from '../../common/errors.js';
 import { drain } from '../../common/source.js';
 import { Handle } from '../../sys/files/handle.js';
 import { commitMetadata, TreeSync } from '../../sys/io/sync.js';
@@ -34,7 +34,12 @@ function treeViewer(context: DriverContext, trees: Trees, { signal }: TaskContex
     async view(layer) {
       requireSameOwners(context.rootless);
       const path = await trees.of(layer, signal);
-      if (!handles.has(path)) handles.set(path, Handle.directory(path));
+      if (!handles.has(path)) {
+        const root = await trees.open(path, layer.sealed);
+        // Another call may have opened it meanwhile.
+        if (handles.has(path)) root[Symbol.dispose]();
+        else handles.set(path, root);
+      }
       return viewTree(handles.get(path) as Handle, layer.mapping);
     },
     [Symbol.dispose]() {
@@ -63,6 +68,11 @@ async function bindTree(
   return await attempt(bind(await trees.mapped(layer.directory, viewTree(root, undefined), mapping, signal)));
 }
 
+export function refuseLabel(driver: string, { label }: MountRequest): void {
+  if (label === undefined || !hasSelinux()) return;
+  throw new OvermountError('UNSUPPORTED', `the ${driver} driver cannot give a mount an SELinux label; overlay can`);
+}
+
 export function copyingDriver(name: string, context: DriverContext, options: VfsOptions, volumes?: Volumes): Driver {
   const restrictions = restrictionsFor(context, { ignoreChownErrors: options.ignoreChownErrors });
   const trees = new Trees(context, restrictions, volumes);
@@ -77,13 +87,13 @@ export function copyingDriver(name: string, context: DriverContext, options: Vfs
     seal: (directory, tar, lower, task) => sealTar(directory, tar, lower, { ...task, restrictions }),
     viewer: (task) => treeViewer(context, trees, task),
 
-    async create(layer, _quota, { signal, durable }, origin) {
+    async create(layer, { size }, { signal, durable }, origin) {
       requireSameOwners(context.rootless);
       const { directory, parent, mapping } = layer;
       await using sync = durable ? new TreeSync(directory) : undefined;
       const isPacked = origin !== undefined && existsSync(tarOf(origin));
       const from = origin === undefined || isPacked ? parent : { ...layer, directory: origin };
-      const { isSnapshot } = await trees.copy(rootfsOf(directory), from, mapping, signal);
+      const { isSnapshot } = await trees.copy(rootfsOf(directory), from, mapping, signal, size);
       if (isPacked) await applyChanges(origin, layer, restrictions, signal);
       if (sync) await (isSnapshot && !isPacked ? commitMetadata(directory) : sync.finish([rootfsOf(directory)]));
     },
@@ -104,9 +114,12 @@ export function copyingDriver(name: string, context: DriverContext, options: Vfs
       const path = treeCopyOf(layer.directory);
       if (!existsSync(path) || !chainOf(layer).every(({ sealed }) => sealed)) return undefined;
       requireSameOwners(context.rootless);
-      if (!existsSync(rootfsOf(path))) return { path, problem: 'its unpacked tree is gone' };
+      const isLost = (error: unknown): boolean => isNotExist(error) || (error as OvermountError).code === 'DAMAGED';
+      using root = await trees
+        .open(rootfsOf(path), true)
+        .catch((error) => (isLost(error) ? undefined : Promise.reject(error)));
+      if (!root) return { path, problem: 'its unpacked tree is gone' };
       using tars = tarViewer(context, { signal, restrictions });
-      using root = Handle.directory(rootfsOf(path));
       const changes = await describeChanges(await tars.view(layer), viewTree(root, undefined), {
         compare: 'content',
         signal,
@@ -116,9 +129,7 @@ export function copyingDriver(name: string, context: DriverContext, options: Vfs
 
     async mount(layer, target, request) {
       requireSameOwners(context.rootless);
-      if (request.label !== undefined && hasSelinux()) {
-        throw new OvermountError('UNSUPPORTED', `the ${name} driver cannot give a mount an SELinux label; overlay can`);
-      }
+      refuseLabel(name, request);
       if (!layer.sealed) return link(target, rootfsOf(layer.directory));
       if (hasCapability('SYS_ADMIN') && (await bindTree(context, trees, layer, target, request))) return;
       // Nothing can be made read-only, so whatever is written goes to a copy.

@@ -24,9 +24,13 @@ export const treeCopyOf = (directory: string): string => join(copiesOf(directory
 
 /** How a filesystem makes the root of a tree. */
 export interface Volumes {
-  create(path: string): Promise<unknown>;
-  /** False if the source is not of a kind that has snapshots. */
-  snapshot?(path: string, source: string): Promise<boolean>;
+  /** `size` bounds the tree, unless it is 0. */
+  create(path: string, size: number): Promise<unknown>;
+  /** Without `size`, it is only to be kept. False if the source is not of a kind that has snapshots, or none of that size. */
+  snapshot?(path: string, source: string, size?: number): Promise<boolean>;
+  /** Where a tree's files are not at its path, these reach them: to read, and to write for the first time. */
+  open?(path: string, sealed: boolean): Promise<Handle>;
+  fill?(path: string, body: (root: Handle) => Promise<void>): Promise<void>;
 }
 
 /** `root` is a tree whose owners are mapped. It is shown with the container's. */
@@ -61,12 +65,19 @@ export class Trees {
       const chain = chainOf(layer);
       const base = chain.find((each) => !each.sealed || existsSync(treeCopyOf(each.directory)));
       await this.copy(rootfsOf(directory), base, undefined, signal);
-      for (const each of chain.slice(0, base && chain.indexOf(base)).reverse()) {
-        const how = { restrictions: this.#restrictions, mapping: undefined };
-        await applyMapped(checkedTar(each), rootfsOf(directory), how, { signal, limits: NO_LIMITS });
-      }
+      const how = { restrictions: this.#restrictions, mapping: undefined };
+      await this.#fill(rootfsOf(directory), async (root) => {
+        const path = this.#volumes.fill ? root.procPath : root.path;
+        for (const each of chain.slice(0, base && chain.indexOf(base)).reverse())
+          await applyMapped(checkedTar(each), path, how, { signal, limits: NO_LIMITS });
+      });
     });
     return rootfsOf(copy);
+  }
+
+  /** The root of the files of a tree that `of` has given. */
+  async open(path: string, sealed: boolean): Promise<Handle> {
+    return this.#volumes.open?.(path, sealed) ?? Handle.directory(path);
   }
 
   /** Makes `path` a copy of a layer's tree, or an empty tree. */
@@ -75,13 +86,14 @@ export class Trees {
     from: LayerFiles | undefined,
     mapping: Mapping | undefined,
     signal: AbortSignal | undefined,
+    size = 0,
   ): Promise<{ isSnapshot: boolean }> {
     const source = from && (await this.of(from, signal));
-    if (source && keyOf(from.mapping) === keyOf(mapping) && (await this.#volumes.snapshot?.(path, source))) {
+    if (source && keyOf(from.mapping) === keyOf(mapping) && (await this.#volumes.snapshot?.(path, source, size))) {
       return { isSnapshot: true };
     }
-    using original = source === undefined ? undefined : Handle.directory(source);
-    await this.#clone(path, original && viewTree(original, from?.mapping), mapping, signal);
+    using original = from && (await this.open(source as string, from.sealed));
+    await this.#clone(path, original && viewTree(original, from?.mapping), mapping, signal, size);
     return { isSnapshot: false };
   }
 
@@ -91,14 +103,27 @@ export class Trees {
     return rootfsOf(await cachedCopy(this.#context, { directory, name: `owners-${keyOf(mapping)}`, signal }, fill));
   }
 
-  async #clone(path: string, view: Node | undefined, mapping: Mapping | undefined, signal: AbortSignal | undefined) {
-    await this.#volumes.create(path);
-    using root = Handle.directory(path);
+  async #clone(
+    path: string,
+    view: Node | undefined,
+    mapping: Mapping | undefined,
+    signal: AbortSignal | undefined,
+    size = 0,
+  ) {
+    await this.#volumes.create(path, size);
     const restate = toHost(onDisk(mapping));
-    // The repository's own group and default ACL must not be handed down.
-    await runBatch((batch) =>
-      batch.adjust({ root, path: '' }, { ...restate(IMPLIED_DIRECTORY, ''), clearXattrs: true }),
-    );
-    if (view) await cloneTree(view, root, restate, signal);
+    await this.#fill(path, async (root) => {
+      // The repository's own group and default ACL must not be handed down.
+      await runBatch((batch) =>
+        batch.adjust({ root, path: '' }, { ...restate(IMPLIED_DIRECTORY, ''), clearXattrs: true }),
+      );
+      if (view) await cloneTree(view, root, restate, signal);
+    });
+  }
+
+  async #fill(path: string, body: (root: Handle) => Promise<void>): Promise<void> {
+    if (this.#volumes.fill) return this.#volumes.fill(path, body);
+    using root = Handle.directory(path);
+    await body(root);
   }
 }

@@ -76,7 +76,11 @@ async function unmountAll(store: Store, options: ForceUnmountOptions): Promise<M
 
 /** Unmounts the layers that nobody holds, or with `force` all of them. Gives the mounts that are left. */
 export function shutdown(repo: Repository, options: ForceUnmountOptions = {}): Promise<MountInfo[]> {
-  return operation('shutdown', async () => unmountAll(storeOf(repo), options));
+  return operation('shutdown', async () => {
+    const left = await unmountAll(storeOf(repo), options);
+    await storeOf(repo).driver.deactivate?.();
+    return left;
+  });
 }
 
 /** Unmounts and removes every container, image and layer, damaged ones too. Fails if a mount is busy, or work is under way. */

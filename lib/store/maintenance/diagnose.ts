@@ -164,6 +164,8 @@ export async function contentFaults(
   if (key.kind !== 'layer') return faults;
   using lease = await unlessGone(Lease.take(store, key.id, task.signal));
   const tar = lease?.layer.record.tar;
+  if (lease && !tar && (await store.driver.volumes?.isLost(lease.layer.directory)))
+    faults.push({ message: 'its volume is gone', remedy: 'damaged' });
   if (!lease || !tar) return faults;
   for (const digest of await keptDigests(store, key.id)) {
     const discard = () => removeTree(keptPath(store, key.id, digest));

@@ -200,6 +200,9 @@ export async function collect(store: Store, signal?: AbortSignal): Promise<GcRes
   if (collector.result.errors.length === failures)
     await collector.each(await idsOf(store, 'layer'), (id) => collector.layer(id));
   await collector.each((await list(BORROWED)).filter(isId), (id) => collector.borrowed(id));
+  await collector.each([store.driver], async ({ volumes }) => {
+    collector.result.staging += (await volumes?.sweep()) ?? 0;
+  });
   await collector.each(await list(STEPS), (place) => collector.steps(place));
   await collector.each(await list('names'), (file) => collector.name(file));
   await collector.each(await list('refs'), (folder) => collector.locked(() => sweepRefs(store, folder)));

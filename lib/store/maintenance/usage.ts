@@ -7,6 +7,12 @@ import { walk } from '../../archive/view/walk.js';
 import { isNotExist, throwIfAborted } from '../../common/errors.js';
 import { Handle } from '../../sys/files/handle.js';
 import { readMountTable } from '../../sys/mounts/mount-table.js';
+import type { Store } from '../store.js';
+
+/** Of an object's or a snapshot's directory, with the volumes that belong to it. */
+export async function storedBytes({ driver }: Store, directory: string, signal?: AbortSignal): Promise<number> {
+  return (await diskUsageOf(directory, signal)) + ((await driver.volumes?.usage(directory)) ?? 0);
+}
 
 /** The bytes allocated beneath a directory, 0 if it is gone. A file with several names counts once, a mount not at all. */
 export async function diskUsageOf(directory: string, signal?: AbortSignal): Promise<number> {

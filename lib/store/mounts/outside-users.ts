@@ -37,6 +37,8 @@ interface Sighting {
 
 /** What the mount table shows as the source of a layer's overlay, wherever that is later bound. */
 export async function sourceOf(store: Store, id: string): Promise<string> {
+  const volume = await store.driver.volumes?.sourceOf(store.directory('layer', id));
+  if (volume) return volume;
   const { dev, ino } = await stat(store.path());
   return `overmount-layer-${hexOf(digestOf(`${dev} ${ino} ${id}`)).slice(0, 16)}`;
 }
@@ -116,6 +118,8 @@ async function describe(seen: Sighting | undefined): Promise<OutsideUse> {
 /** Names a user of a layer that is known to have one. */
 export async function describeUse(store: Store, id: string): Promise<OutsideUse> {
   const all = await sightings(store, id, await readNamespaces());
+  if (all.length === 0 && store.driver.device)
+    return { reason: 'still open as a block device, as in a virtual machine or after a lazy unmount' };
   return describe(all.find(({ copy }) => !copy) ?? all[0]);
 }
 

@@ -18,6 +18,7 @@ import { restoreContainer } from '../containers/restore.js';
 import { listSnapshots, type SnapshotKey, takeSnapshot } from '../containers/snapshot-files.js';
 import { removeContainer } from '../containers/temporary-containers.js';
 import { layerTar } from '../layer-tars.js';
+import { deviceOf } from '../mounts/block-device.js';
 import { type ForceUnmountOptions, releaseHold } from '../mounts/holds.js';
 import { type Mount, type MountOptions, mountLayer } from '../mounts/mount.js';
 import { checkFreeName, namesFrom } from '../records/names.js';
@@ -117,6 +118,11 @@ export class Container extends StoredObject implements AsyncDisposable {
   /** The config.json with which an OCI runtime runs a command here. Keep the container mounted while that runs. */
   runtimeSpec(options: RuntimeSpecOptions = {}): Promise<RuntimeSpec> {
     return operation('runtimeSpec', () => exportSpec(storeOf(this), this.id, options));
+  }
+
+  /** With the `devmapper` driver: the path of the block device whose filesystem has its files. It must not be mounted. */
+  device(): Promise<string> {
+    return operation('device', async () => deviceOf(storeOf(this), this.layerId));
   }
 
   /** How its files differ from its image's, sorted. It need not be mounted. */

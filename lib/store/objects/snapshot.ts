@@ -2,7 +2,7 @@ import { operation } from '../../common/errors.js';
 import { wrongArgument } from '../../common/expect.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { removeSnapshot, type SnapshotKey, type SnapshotRecord, snapshotPath } from '../containers/snapshot-files.js';
-import { diskUsageOf } from '../maintenance/usage.js';
+import { storedBytes } from '../maintenance/usage.js';
 import { checkFreeName } from '../records/names.js';
 import type { Store } from '../store.js';
 import { bind, storeOf } from './stored-object.js';
@@ -54,7 +54,9 @@ export class Snapshot {
 
   /** The bytes that its files take on disk. Blocks that a filesystem shares between files count in full. */
   diskUsage(options: Pick<TaskOptions, 'signal'> = {}): Promise<number> {
-    return operation('diskUsage', async () => diskUsageOf(snapshotPath(storeOf(this), this), options.signal));
+    return operation('diskUsage', async () =>
+      storedBytes(storeOf(this), snapshotPath(storeOf(this), this), options.signal),
+    );
   }
 
   /** The container's files stay as they are. Its being gone already is no error. */

@@ -1,7 +1,7 @@
 import { operation } from '../../common/errors.js';
 import { wrongArgument } from '../../common/expect.js';
 import type { TaskOptions } from '../../common/progress.js';
-import { diskUsageOf } from '../maintenance/usage.js';
+import { storedBytes } from '../maintenance/usage.js';
 import { Names } from '../records/names.js';
 import { existsAnywhere, type Records } from '../records/records.js';
 import type { Key, ObjectKind } from '../records/schema.js';
@@ -63,7 +63,7 @@ export abstract class StoredObject {
   /** The bytes that its own directory takes on disk: for an image or a container, without any layer. 0 in an additional store. */
   diskUsage(options: Pick<TaskOptions, 'signal'> = {}): Promise<number> {
     return operation('diskUsage', async () =>
-      diskUsageOf(storeOf(this).directory(this.key.kind, this.id), options.signal),
+      storedBytes(storeOf(this), storeOf(this).directory(this.key.kind, this.id), options.signal),
     );
   }
 }

@@ -7,6 +7,7 @@ import { Lock } from '../../sys/files/lock.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { unmount } from '../../sys/mounts/mount-calls.js';
 import { readMountTable } from '../../sys/mounts/mount-table.js';
+import { destroyVolumes } from '../format.js';
 
 const PREFIX = 'overmount-temporary-';
 const NAME = new RegExp(`^${PREFIX}[A-Za-z0-9]{6}$`);
@@ -15,6 +16,7 @@ const NAME = new RegExp(`^${PREFIX}[A-Za-z0-9]{6}$`);
 export async function demolish(directory: string): Promise<void> {
   const mounts = (await readMountTable()).filter(({ target }) => target.startsWith(`${directory}/`));
   for (const { target } of mounts.reverse()) await unmount(target, { lazy: true });
+  await destroyVolumes(directory);
   await removeTree(directory);
 }
 

@@ -13,6 +13,7 @@ import {
   loadLayers,
   MOUNTING_DRIVERS,
   openRepo,
+  POOL_DRIVERS,
   STACKING_DRIVERS,
 } from '../../support/images.js';
 import { exported } from '../../support/stack.js';
@@ -106,7 +107,7 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     expect(names).toEqual(expect.arrayContaining(['moved/renamed/data', 'etc/motd']));
     expect(outline(tree)).toMatchObject({ 'moved/renamed/data': 'rows', 'etc/motd': 'hi' });
     const options = mountLines(world.root).filter((line) => !line.startsWith('overmount-guard '));
-    expect(options).toHaveLength(STACKING_DRIVERS.includes(driver) ? 1 : 0);
+    expect(options).toHaveLength([...STACKING_DRIVERS, ...POOL_DRIVERS].includes(driver) ? 1 : 0);
     expect(options.join()).not.toMatch(/metacopy=on|index=on/);
   });
 

@@ -10,6 +10,7 @@ import {
   loadLayers,
   MOUNTING_DRIVERS,
   openRepo,
+  openRepoAt,
   placeFor,
   STACKING_DRIVERS,
 } from '../../support/images.js';
@@ -50,7 +51,7 @@ describe.each(['overlay', 'erofs'])("with the kernel's overlay under %s", (drive
   });
 });
 
-test.each(['fuse-overlayfs', 'btrfs', 'vfs'])(
+test.each(MOUNTING_DRIVERS.filter((name) => name !== 'overlay' && name !== 'erofs'))(
   'with the %s driver, 499 layers mount, under a container too',
   async (driver) => {
     const repo = await openRepo({ driver });
@@ -71,7 +72,7 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
       ['a colon, a comma, a backslash and spaces', 'a:b,upperdir=x \\:c "d"'],
       ['over 255 bytes', `${'x'.repeat(200)}/${'y'.repeat(200)}`],
     ])('a store path with %s mounts', async (_name, name) => {
-      const repo = await Repository.open(join(placeFor(driver), name), { driver, sync: false });
+      const repo = await openRepoAt(join(placeFor(driver), name), { driver });
       const container = await repo.containers.create(await loadLayers(repo, numbered(2)));
       const path = mountWith(api, repo.path, container.id);
       writeFileSync(join(path, 'new'), 'written');
@@ -86,7 +87,7 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     run('chgrp', ['50', parent]);
     run('chmod', ['2777', parent]);
     setXattr(parent, 'system.posix_acl_default', acl(5));
-    const repo = await Repository.open(join(parent, 'store'), { driver, sync: false });
+    const repo = await openRepoAt(join(parent, 'store'), { driver });
     const container = await repo.containers.create(await loadLayers(repo, numbered(1)));
     const tree = snapshot((await container.mount()).path);
     expect(Object.values(tree).map(({ gid, xattrs }) => [gid, xattrs])).toEqual(Array(4).fill([0, {}]));

@@ -64,8 +64,8 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     await inside(container, change);
     const [changed, changes] = [await treeOf(container), await container.changes()];
     const taken = await container.snapshot('changed');
-    // btrfs shares the image's blocks, which count in full.
-    if (driver !== 'btrfs') expect(await taken.diskUsage()).toBeLessThan(MiB / 4);
+    // These share the image's blocks, which count in full.
+    if (driver !== 'btrfs' && driver !== 'devmapper') expect(await taken.diskUsage()).toBeLessThan(MiB / 4);
     await inside(container, (at) => run('sh', ['-c', 'rm -rf etc big link; echo more >> twin'], { cwd: at() }));
     const wrecked = await treeOf(container);
 

@@ -1,0 +1,86 @@
+// Makes a thin pool on a whole device, with LVM. Each step can be repeated, so a start that was cut short is finished by the
+// next, and several repositories may name one device.
+import { constants } from 'node:fs';
+import { mkdir, open, readFile, realpath, stat, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
+import { quote } from '../../common/text.js';
+import type { DevmapperOptions } from '../volumes/options.js';
+import { newOwner } from '../volumes/pool.js';
+import { findProgram, ifSaid, runProgram } from '../volumes/programs.js';
+
+const [KiB, MiB] = [2 ** 10, 2 ** 20];
+/** Every known signature lies within this many bytes of one end of its device. */
+const EDGE = 4 * MiB;
+const [OUR_GROUP, POOL] = [/^overmount_[0-9a-f]{12}$/, 'pool'];
+
+const lvm = (what: string, ...args: string[]): Promise<string> => runProgram(what, 'lvm', args);
+
+const refuse = (device: string, problem: string): OvermountError =>
+  new OvermountError('INVALID_CONFIG', `the directlvm_device ${quote(device)} ${problem}`, { path: device });
+
+/** Fails if the device is mounted, or part of some other device. */
+async function isBlank(device: string, number: bigint): Promise<boolean> {
+  await using file = await open(device, constants.O_RDONLY | constants.O_EXCL).catch((error) => {
+    throw systemCode(error) === 'EBUSY' ? refuse(device, 'is in use, and is not wiped even with force') : error;
+  });
+  const name = `${(number >> 8n) & 0xfffn}:${(number & 0xffn) | ((number >> 12n) & 0xfff00n)}`;
+  const size = 512 * Number(await readFile(`/sys/dev/block/${name}/size`, 'latin1'));
+  for (const position of [0, Math.max(0, size - EDGE)]) {
+    const { buffer } = await file.read(Buffer.alloc(EDGE), { position });
+    if (!buffer.equals(Buffer.alloc(EDGE))) return false;
+  }
+  return true;
+}
+
+async function groupOn(device: string): Promise<string | undefined> {
+  const args = ['pvs', '--noheadings', '-o', 'vg_name', device];
+  const name = await lvm('look at the device', ...args).catch(ifSaid(/./, ''));
+  return OUR_GROUP.test(name) ? name : undefined;
+}
+
+async function makeGroup(device: string, number: bigint, options: DevmapperOptions): Promise<string> {
+  if (!(await isBlank(device, number))) {
+    if (!options.directlvmDeviceForce) {
+      const args = ['--probe', '--output', 'value', '--match-tag', 'TYPE', '--match-tag', 'PTTYPE', device];
+      const kind = await runProgram('look at the device', 'blkid', args).catch(ifSaid(/./, ''));
+      const what = kind ? `data (${kind.replaceAll('\n', ', ')})` : 'data';
+      throw refuse(device, `holds ${what}; choose a blank device, or set directlvm_device_force to destroy that`);
+    }
+    await runProgram('wipe the device', 'wipefs', ['--all', device]);
+  }
+  const [group, records] = [`overmount_${newOwner()}`, Math.ceil((options.metadataSize || 128 * KiB) / KiB)];
+  await lvm('make a volume group', 'vgcreate', '--metadatasize', `${records}k`, group, device);
+  return group;
+}
+
+async function makePool(group: string, options: DevmapperOptions): Promise<void> {
+  const { autoextendThreshold: threshold = 80, autoextendPercent: percent = 20 } = options;
+  const profiles = join(process.env.LVM_SYSTEM_DIR || '/etc/lvm', 'profile');
+  const settings = [`thin_pool_autoextend_threshold = ${threshold}`, `thin_pool_autoextend_percent = ${percent}`];
+  await mkdir(profiles, { recursive: true });
+  await writeFile(join(profiles, `${group}.profile`), `activation {\n\t${settings.join('\n\t')}\n}\n`, { flush: true });
+  // Room is left for the pool to grow once. One that cannot grow has no reason to keep its writers waiting.
+  const grows = threshold < 100 && percent > 0;
+  const share = grows ? Math.floor(9600 / (100 + percent)) : 100;
+  await lvm(
+    'make a thin pool',
+    ...['lvcreate', '--yes', '--type', 'thin-pool', '--name', POOL, '--extents', `${share}%FREE`],
+    // Without zeroing, a guest could read what a removed container left in a block.
+    ...['--chunksize', `${(options.blockSize ?? 64 * KiB) / KiB}k`, '--zero', 'y'],
+    ...['--errorwhenfull', grows ? 'n' : 'y', '--metadataprofile', group, group],
+  );
+}
+
+/** Gives the pool's name in device-mapper. */
+export async function poolOnDevice(given: string, options: DevmapperOptions): Promise<string> {
+  for (const program of ['lvm', 'thin_check'] as const) findProgram(program);
+  const stats = await ifExists(stat(given, { bigint: true }));
+  if (!stats?.isBlockDevice()) throw refuse(given, stats ? 'is not a block device' : 'does not exist');
+  const device = await realpath(given);
+  const group = (await groupOn(device)) ?? (await makeGroup(device, stats.rdev, options));
+  const volumes = await lvm('list logical volumes', 'lvs', '--noheadings', '-o', 'lv_name', group);
+  if (volumes.split(/\s+/).includes(POOL)) await lvm('activate the thin pool', 'lvchange', '-ay', `${group}/${POOL}`);
+  else await makePool(group, options);
+  return `${group}-${POOL}`;
+}

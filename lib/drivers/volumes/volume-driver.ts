@@ -1,0 +1,98 @@
+// What zfs and devmapper have in common. They copy as vfs does, but each tree is a volume, which has to be mounted.
+import { mkdir } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { bindReadOnly, createUserNamespace } from '../../sys/mounts/bind.js';
+import { unmount } from '../../sys/mounts/mount-calls.js';
+import { copyingDriver, refuseLabel } from '../copying/copying-driver.js';
+import type { Driver, DriverContext, LayerFiles, MountRequest } from '../driver.js';
+import { attempt } from '../layer/attachment.js';
+import { addGuard } from '../layer/guard.js';
+import { rootfsOf, Trees, treeCopyOf, viewTree } from '../layer/whole-trees.js';
+import { refuseQuota } from '../options.js';
+import type { Mapping } from '../ownership/mapping.js';
+import { inMountHome, privateDirectory } from '../stacking/mount-home.js';
+import { claimsBeneath, findClaim } from './claims.js';
+import { destroyOrRefuse, discardVolumes, sweep } from './litter.js';
+import type { VolumeOptions } from './options.js';
+import { type Pool, requireHostRoot } from './pool.js';
+import { PooledTrees } from './pooled-trees.js';
+
+/** Shows a sealed tree with other owners. False if its filesystem has no ID-mapped mounts, as ZFS before 2.2. */
+async function mountIdMapped(
+  context: DriverContext,
+  mountPlain: (target: string) => Promise<void>,
+  target: string,
+  { uidMap, gidMap }: Mapping,
+): Promise<boolean> {
+  await using staging = await context.stage();
+  const [folder, plain] = [join(staging.path, 'mapped'), join(staging.path, 'mapped/tree')];
+  await mkdir(plain, { recursive: true });
+  await using _private = await privateDirectory(context, folder);
+  await mountPlain(plain);
+  const bind = async (): Promise<void> => {
+    using namespace = await createUserNamespace(uidMap, gidMap);
+    await inMountHome(context, 'mount', () => bindReadOnly(plain, target, namespace));
+  };
+  return await attempt(bind()).finally(() => unmount(plain, { lazy: true }));
+}
+
+async function mountTree(
+  [context, volumes, trees]: [DriverContext, PooledTrees, Trees],
+  layer: LayerFiles,
+  target: string,
+  { mapping, signal }: MountRequest,
+): Promise<void> {
+  let tree = await trees.of(layer, signal);
+  if (layer.sealed && mapping) {
+    if (await mountIdMapped(context, (path) => volumes.mount(tree, path, true), target, mapping)) return;
+    using root = await trees.open(tree, true);
+    tree = await trees.mapped(layer.directory, viewTree(root, undefined), mapping, signal);
+  }
+  await inMountHome(context, 'mount', async () => {
+    if (!layer.sealed && dirname(target) === join(context.root, 'mount')) await attempt(addGuard(target));
+    await volumes.mount(tree, target, layer.sealed);
+  });
+}
+
+export function volumeDriver(name: string, context: DriverContext, options: VolumeOptions, pool: Pool): Driver {
+  const volumes = new PooledTrees(context, pool, options.mountOptions);
+  const copying = copyingDriver(name, context, {}, volumes);
+  const trees = new Trees(context, copying.restrictions, volumes);
+  const checkPrivilege = (): void => requireHostRoot(name);
+  return {
+    ...copying,
+    checkPrivilege,
+
+    async create(layer, { size = options.size, inodes }, task, origin) {
+      checkPrivilege();
+      refuseQuota(name, { inodes });
+      await copying.create(layer, { size }, task, origin);
+    },
+
+    async mount(layer, target, request) {
+      checkPrivilege();
+      refuseLabel(name, request);
+      await mountTree([context, volumes, trees], layer, target, request);
+    },
+
+    discard: (directory) => discardVolumes(pool, directory),
+
+    volumes: {
+      sweep: () => sweep(context, pool),
+      destroyAll: async () => destroyOrRefuse(pool, await pool.list()),
+      async isLost(directory) {
+        const id = await findClaim(rootfsOf(directory));
+        return id === undefined || !(await pool.has(id));
+      },
+      async usage(directory) {
+        let bytes = 0;
+        for (const [id] of await claimsBeneath(directory)) bytes += await pool.usage(id);
+        return bytes;
+      },
+      async sourceOf(directory) {
+        const id = (await findClaim(rootfsOf(directory))) ?? (await findClaim(rootfsOf(treeCopyOf(directory))));
+        return id && pool.sourceOf(id);
+      },
+    },
+  };
+}
