@@ -1,158 +1,144 @@
-// The stages of one build: which are needed, what each stands on, and which are kept.
-import { OvermountError } from '../common/errors.js';
+// The stages of one platform. All that are needed start at once, and each waits only at a step that reads another.
 import { quote } from '../common/text.js';
-import { parseConfig } from '../oci/config.js';
-import { hostPlatform, parsePlatform } from '../oci/platform.js';
-import { getImage, type Image } from '../store/objects/image.js';
-import type { Repository } from '../store/objects/repository.js';
-import { namesFrom } from '../store/records/names.js';
-import type { StageBase } from './cache/stage-layers.js';
-import { readContext } from './context.js';
-import { Job } from './job.js';
-import { type Containerfile, parseContainerfile, type StagePlan, wordsOf } from './language/containerfile.js';
-import { during, type Instruction } from './language/instruction.js';
-import { expand, invalid } from './language/words.js';
-import type { BuildOptions, BuildResult } from './options.js';
+import { formatPlatform, type Platform } from '../oci/platform.js';
+import { getImage } from '../store/objects/image.js';
+import { fingerprintOf } from './cache/fingerprint.js';
+import { StageLayers } from './cache/stage-layers.js';
+import type { StepLookup } from './cache/step-lookup.js';
+import { type BaseImage, emptyImage, type Job } from './job.js';
+import type { StagePlan } from './language/containerfile.js';
+import { during } from './language/instruction.js';
+import type { Named, StageGraph } from './language/stage-graph.js';
+import type { BuildResult } from './options.js';
+import { partsOf } from './sources/copy-parts.js';
+import { openContext } from './sources/named-contexts.js';
+import { layerTree, type SourceTree } from './sources/source-tree.js';
 import { type Labels, type NamedSource, Stage } from './stage.js';
-import { precheck } from './steps/precheck.js';
+import { type Action, nop } from './steps/action.js';
+import { Copier } from './steps/copy-into.js';
 
-class Builder implements AsyncDisposable {
+export type PlatformResult = Pick<BuildResult, 'image' | 'stages' | 'copies'>;
+
+export class Builder implements AsyncDisposable {
   readonly #job: Job;
-  readonly #file: Containerfile;
-  readonly #target: StagePlan;
-  readonly #built = new Map<StagePlan, Stage>();
+  readonly #steps: StepLookup;
+  readonly #graph: StageGraph;
+  readonly #started = new Map<StagePlan, Promise<Stage>>();
+  readonly #stages: Stage[] = [];
+  readonly #trees = new Map<Stage, Promise<SourceTree>>();
+  readonly #contexts = new Map<string, Promise<BaseImage | SourceTree>>();
+  #bases = new Set<StagePlan>();
+  #failure: { error: unknown } | undefined;
 
-  constructor(job: Job, file: Containerfile) {
+  constructor(job: Job, steps: StepLookup, graph: StageGraph) {
     this.#job = job;
-    this.#file = file;
-    const { target } = job.options;
-    const found = target === undefined ? file.stages.at(-1) : this.#planNamed(target);
-    if (!found)
-      throw new OvermountError(
-        'NOT_FOUND',
-        `there is no stage ${quote(target as string)}, only ${file.stages.map(({ name }) => name).join(', ')}`,
-      );
-    this.#target = found;
+    this.#steps = steps;
+    this.#graph = graph;
   }
 
-  async run(names: readonly string[]): Promise<BuildResult> {
-    const { args, options, store, id: buildId } = this.#job;
-    for (const instruction of this.#file.args)
-      await during(instruction, async () => args.declare(instruction, args.global, args.lookup));
-    // In the file's order. One that is named only by a stage's own variable, or by an ONBUILD, is built when it is met.
-    const needed = new Set([this.#target]);
-    for (const plan of needed) for (const other of await this.#dependencies(plan)) needed.add(other);
-    for (const plan of this.#file.stages.filter((each) => needed.has(each))) await this.#stage(plan);
-    const image = await getImage(store, await (await this.#stage(this.#target)).publish(names));
-    if (args.unused.length > 0)
-      options.onWarning?.(`no ARG of the stages that were built uses ${args.unused.map(quote).join(', ')}`);
-    const stages = [...this.#built.values()].sort((a, b) => a.plan.index - b.plan.index);
+  async run(names: readonly string[]): Promise<PlatformResult> {
+    const { file, args, target, platform } = this.#graph;
+    for (const instruction of file.args) await during(instruction, async () => args.declareGlobal(instruction));
+    this.#bases = this.#graph.bases();
+    for (const plan of this.#graph.needed()) void this.#stage(plan);
+    // The map's iterator also meets the stages that are started meanwhile.
+    for (const started of this.#started.values()) await started.catch(() => {});
+    if (this.#failure) throw this.#failure.error;
+    const id = await (await this.#stage(target)).publish(names, platform);
+    const stages = this.#stages.toSorted((a, b) => a.plan.index - b.plan.index);
     return {
-      image,
-      buildId,
+      image: await getImage(this.#job.store, id),
       stages: stages.map(({ plan: { index, name }, imageId }) => ({ index, name, imageId })),
       copies: stages.flatMap(({ copies }) => copies),
     };
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    const outcomes = await Promise.allSettled([...this.#built.values()].map((stage) => stage[Symbol.asyncDispose]()));
+    const outcomes = await Promise.allSettled(this.#stages.map((stage) => stage[Symbol.asyncDispose]()));
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
   }
 
-  #planNamed(name: string): StagePlan | undefined {
-    return this.#file.stages.find((plan) => plan.name === name.toLowerCase() || `${plan.index}` === name);
+  /** The first failure is the build's, and stops the other stages. */
+  #stage(plan: StagePlan): Promise<Stage> {
+    const started = this.#started.get(plan) ?? this.#build(plan);
+    this.#started.set(plan, started);
+    started.catch((error) => {
+      this.#failure ??= { error };
+      this.#job.stop();
+    });
+    return started;
   }
 
-  #expand({ escape: mark }: Instruction, text: string): string {
-    return expand(text, mark, this.#job.args.lookup);
+  async #build(plan: StagePlan): Promise<Stage> {
+    const [{ options }, { args, target, platform }] = [this.#job, this.#graph];
+    const platformName = platform && (options.platforms?.length ?? 0) > 1 ? formatPlatform(platform) : undefined;
+    const [stage, first] = await during(plan.from, async () => {
+      const [base, labels] = await this.#start(plan);
+      const sourceNamed = (name: string) => this.#source(this.#graph.sourceOf(plan, name));
+      return [
+        new Stage(this.#job, plan, base, { args, steps: this.#steps, platformName, sourceNamed }),
+        labels,
+      ] as const;
+    });
+    this.#stages.push(stage);
+    await stage.build({ first, last: plan === target ? { ...options.labels } : {} });
+    if (plan === target || options.saveStages || this.#bases.has(plan)) await stage.seal();
+    if (options.saveStages && plan !== target) await stage.publish([]);
+    return stage;
   }
 
-  /** A name that only this stage or a later one has is an image's, as in `FROM node AS node`. */
-  #baseOf({ from, index }: StagePlan): [name: string, parent: StagePlan | undefined] {
-    const name = this.#expand(from, wordsOf(from)[0] as string);
-    if (name === '') throw invalid('its image is empty; an ARG that it uses must come before the first FROM');
-    const parent = this.#planNamed(name);
-    return [name, parent && parent.index < index ? parent : undefined];
-  }
-
-  async #dependencies(plan: StagePlan): Promise<StagePlan[]> {
-    const [, parent] = await during(plan.from, async () => this.#baseOf(plan));
-    const copiedFrom = plan.steps.map(({ flags }) => this.#planNamed(flags.get('from') ?? ''));
-    return [parent, ...copiedFrom].filter(
-      (other): other is StagePlan => other !== undefined && other.index < plan.index,
-    );
-  }
-
-  async #baseFromImage(image: Image): Promise<StageBase> {
-    const top = image.layerId === undefined ? undefined : await this.#job.lease(image.layerId);
-    if (top && !top.sealed)
-      throw new OvermountError('INVALID_LAYER', "that image's top layer is open; save and load it first");
-    return { top, document: parseConfig(await image.rawConfig(), `the config of image ${image.id}`), key: image.id };
-  }
-
-  async #start(plan: StagePlan): Promise<[StageBase, Labels]> {
-    const [job, { from }] = [this.#job, plan];
-    const [name, earlier] = this.#baseOf(plan);
-    const parent = earlier && (await this.#stage(earlier));
-    const asked = this.#expand(from, from.flags.get('platform') ?? '');
-    if (asked && !/^[\w.-]+(\/[\w.-]+){1,2}$/.test(asked))
-      throw invalid(`--platform takes OS/ARCH[/VARIANT], but got ${quote(asked)}`);
-    const platform = asked ? parsePlatform(asked) : job.platform;
-    const document = { ...(platform ?? hostPlatform()) };
-    const scratch = { top: undefined, document, key: JSON.stringify(document) };
-    const base = parent
-      ? await parent.base()
-      : name === 'scratch'
-        ? scratch
-        : await this.#baseFromImage(await job.image(name, platform));
-    const isKept = plan !== this.#target;
+  async #start(plan: StagePlan): Promise<[BaseImage, Labels]> {
+    const [job, named, platform] = [this.#job, this.#graph.baseOf(plan), this.#graph.platformOf(plan)];
+    const parent = named.kind === 'stage' ? await this.#stage(named.plan) : undefined;
+    const found = parent?.base() ?? (await this.#outside(named, platform));
+    const base = 'document' in found ? found : await this.#baseOfFiles(found, named.name, platform);
+    const isKept = plan !== this.#graph.target;
     const labels = {
       'io.buildah.stage.name': plan.name,
-      'io.buildah.stage.base': parent?.imageId ?? name,
-      'io.buildah.stage.parent_name': isKept ? earlier?.name : undefined,
+      'io.buildah.stage.base': parent?.imageId ?? named.name,
+      'io.buildah.stage.parent_name': isKept ? parent?.plan.name : undefined,
       'io.buildah.build.id': isKept ? job.id : undefined,
     };
     return [base, job.options.stageLabels ? labels : {}];
   }
 
-  async #stage(plan: StagePlan): Promise<Stage> {
-    const known = this.#built.get(plan);
-    if (known) return known;
-    const { options } = this.#job;
-    const [base, first] = await during(plan.from, () => this.#start(plan));
-    const stage = new Stage(this.#job, plan, base);
-    this.#built.set(plan, stage);
-    await stage.build({ first, last: plan === this.#target ? { ...options.labels } : {} }, (name) =>
-      this.#namedSource(plan, name),
-    );
-    if (options.saveStages && plan !== this.#target) await stage.publish([]);
-    return stage;
+  /** An image, or a named context. */
+  #outside(named: Named, platform: Platform | undefined): Promise<BaseImage | SourceTree> {
+    if (named.kind !== 'context') return this.#job.image(named.name, platform);
+    const key = JSON.stringify([named.value, platform]);
+    const opened = this.#contexts.get(key) ?? openContext(this.#job, named.name, named.value, platform);
+    this.#contexts.set(key, opened);
+    return opened;
   }
 
-  async #namedSource({ index }: StagePlan, name: string): Promise<NamedSource> {
-    const plan = this.#planNamed(name);
-    if (name === '' || (plan ? plan.index >= index : /^\d{1,11}$/.test(name)))
-      throw invalid(`--from must name an earlier stage or an image, and ${quote(name)} is neither`);
-    if (plan) {
-      const { sourceTree, imageId } = await this.#stage(plan);
-      return { from: plan.name, imageId, sourceTree };
-    }
-    const image = await this.#job.image(name);
-    return {
-      from: name,
-      imageId: image.id,
-      sourceTree: this.#job.sourceTreeOf((await this.#baseFromImage(image)).top, `the image ${quote(name)}`),
+  /** A FROM of a context that is no image: its files become the first layer. */
+  async #baseOfFiles(files: SourceTree, name: string, platform: Platform | undefined): Promise<BaseImage> {
+    const [job, empty] = [this.#job, emptyImage(platform)];
+    using tree = await files.open();
+    const parts = await partsOf(tree, '/', job.task);
+    await using copier = new Copier(job, { destination: '/', intoDirectory: true }, (message) => job.warn(message));
+    await using layers = new StageLayers(job, this.#steps, empty);
+    const action: Action = {
+      description: nop(`FROM the context ${quote(name)}`),
+      identity: async () => undefined,
+      fingerprint: () => fingerprintOf('', parts, job.digests),
+      perform: (draft) => copier.copy(parts, draft).then(() => undefined),
     };
+    await layers.apply(action, () => {});
+    await layers.seal();
+    return { top: layers.top, key: layers.key, document: { ...empty.document, history: layers.history } };
   }
-}
 
-export async function runBuild(repo: Repository, options: BuildOptions): Promise<BuildResult> {
-  const names = namesFrom('image', options.name);
-  const { text, origin, exclude } = await readContext(options);
-  const file = parseContainerfile(text, origin);
-  await precheck(file);
-  await using job = new Job(repo, options, exclude);
-  await using builder = new Builder(job, file);
-  return await builder.run(names);
+  async #source(named: Named): Promise<NamedSource> {
+    if (named.kind === 'stage') {
+      const stage = await this.#stage(named.plan);
+      const tree = this.#trees.get(stage) ?? stage.sourceTree();
+      this.#trees.set(stage, tree);
+      return { from: stage.plan.name, imageId: stage.imageId, sourceTree: await tree };
+    }
+    const found = await this.#outside(named, this.#graph.platform);
+    if (!('document' in found)) return { from: named.name, imageId: undefined, sourceTree: found };
+    const sourceTree = layerTree(this.#job.store, found.top, `the image ${quote(named.name)}`, this.#job.task);
+    return { from: named.name, imageId: found.imageId, sourceTree };
+  }
 }

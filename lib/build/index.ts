@@ -1,8 +1,27 @@
 import { operation } from '../common/errors.js';
 import type { Repository } from '../store/objects/repository.js';
-import { type BuildOptions, type BuildResult, checkOptions } from './options.js';
+import { checkOptions } from './option-checks.js';
+import type { BuildOptions, BuildProblem, BuildResult } from './options.js';
 
-export type { BuildOptions, BuildResult, BuildStep, BuiltStage, CopiedFiles } from './options.js';
+export {
+  type BuildCacheUsage,
+  buildCacheUsage,
+  type PrunedBuildCache,
+  pruneBuildCache,
+  setBuildCacheLimits,
+} from '../store/build-cache/cache-admin.js';
+export type { BuildCacheLimits } from '../store/build-cache/cache-limits.js';
+export type {
+  BuildOptions,
+  BuildOutput,
+  BuildProblem,
+  BuildResult,
+  BuildSecret,
+  BuildStep,
+  BuiltStage,
+  CacheLocation,
+  CopiedFiles,
+} from './options.js';
 
 /**
  * Builds an image from a Containerfile. The whole file is checked before anything is built, and stages that the target
@@ -11,8 +30,17 @@ export type { BuildOptions, BuildResult, BuildStep, BuiltStage, CopiedFiles } fr
 export function build(repo: Repository, options: BuildOptions): Promise<BuildResult> {
   return operation('build', async () => {
     checkOptions(options);
-    // Late, so that programs that build nothing do not load the parser.
-    const { runBuild } = await import('./builder.js');
+    // Late, so that programs that build nothing do not load the builder.
+    const { runBuild } = await import('./whole-build.js');
     return runBuild(repo, options);
+  });
+}
+
+/** Gives every problem of a build that can be seen without building or pulling, in the order of their lines. */
+export function checkBuild(options: BuildOptions): Promise<BuildProblem[]> {
+  return operation('checkBuild', async () => {
+    checkOptions(options);
+    const { findProblems } = await import('./rehearsal.js');
+    return findProblems(options);
   });
 }

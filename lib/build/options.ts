@@ -1,15 +1,10 @@
 // What `build` takes and gives.
-import {
-  expectBoolean,
-  expectInteger,
-  expectOneOf,
-  expectPath,
-  expectString,
-  wrongArgument,
-} from '../common/expect.js';
-import { isObject } from '../common/json.js';
+import type { ErrorCode } from '../common/errors.js';
+import type { Destination } from '../common/sink.js';
+import type { Platform } from '../oci/platform.js';
 import type { Image } from '../store/objects/image.js';
 import type { PullOptions } from '../transports/registry/pull.js';
+import type { PushResult } from '../transports/registry/push.js';
 
 /** One instruction of a build, as it begins or is found in the cache. */
 export interface BuildStep {
@@ -23,7 +18,25 @@ export interface BuildStep {
   instruction: string;
   /** A step that is found in the cache is reported a second time, with this. */
   cached: boolean;
+  /** Like `linux/arm64`. Only where several are built. */
+  platform?: string;
 }
+
+/** Where a secret comes from. Give one of the three. */
+export interface BuildSecret {
+  /** A path. It may be a pipe's. */
+  file?: string | undefined;
+  /** The name of a variable of this process. */
+  env?: string | undefined;
+  value?: string | Uint8Array | undefined;
+}
+
+/** Where cached steps are kept for other machines: a tag in a registry, or a directory. */
+export type CacheLocation = { reference: string } | { directory: string };
+
+/** One more form in which to write the result: its files as a directory or a tar, or the image as an archive. */
+export type BuildOutput =
+  { type: 'local'; destination: string } | { type: 'tar' | 'oci' | 'docker'; destination: Destination };
 
 /** The options of `pull` apply to the images that have to be pulled. `platform` is that of the result too. */
 export interface BuildOptions extends PullOptions {
@@ -43,8 +56,27 @@ export interface BuildOptions extends PullOptions {
   labels?: Readonly<Record<string, string>> | undefined;
   /** Make each RUN, COPY and ADD a layer of its own, and take it from the cache where nothing has changed. */
   layers?: boolean | undefined;
+  /** Take steps from these caches too. It turns `layers` on. A cache that is absent is a warning. */
+  cacheFrom?: readonly CacheLocation[] | undefined;
+  /** Write the steps of every stage to these. It turns `layers` on. */
+  cacheTo?: readonly CacheLocation[] | undefined;
   /** With false, every step is carried out afresh. Default true. */
   cache?: boolean | undefined;
+  /** In place of `platform`: build an image for each. `push` and an `oci` output put them under one index. */
+  platforms?: readonly (string | Platform)[] | undefined;
+  /** By a name that FROM or `--from` uses: a directory, `docker-image://NAME`, `oci-layout://PATH`, or a git or other URL. */
+  contexts?: Readonly<Record<string, string>> | undefined;
+  /** For `RUN --mount=type=secret`, by ID. */
+  secrets?: Readonly<Record<string, BuildSecret>> | undefined;
+  /** For `RUN --mount=type=ssh`, by ID: an agent's socket, or private keys, or with no path `SSH_AUTH_SOCK`. */
+  ssh?: Readonly<Record<string, readonly string[]>> | undefined;
+  /** For the /etc/hosts of RUN: one address or several, by name. */
+  hosts?: Readonly<Record<string, string | readonly string[]>> | undefined;
+  outputs?: readonly BuildOutput[] | undefined;
+  /** Push the result to each of its names. */
+  push?: boolean | undefined;
+  /** How many steps may be carried out at once. Default: two for each core, and at least 8. */
+  jobs?: number | undefined;
   /** When to pull a base image. Default `missing`. */
   pull?: 'missing' | 'always' | 'never' | undefined;
   /** What RUN can reach. Default `host`. */
@@ -59,8 +91,8 @@ export interface BuildOptions extends PullOptions {
   stageLabels?: boolean | undefined;
   /** Told of each instruction as it begins. */
   onStep?: ((step: BuildStep) => void) | undefined;
-  /** What RUN prints, as it comes. */
-  onOutput?: ((chunk: Buffer, stream: 'stdout' | 'stderr') => void) | undefined;
+  /** What RUN prints, as it comes, with secrets masked. Stages run side by side, so `step` says whose it is. */
+  onOutput?: ((chunk: Buffer, stream: 'stdout' | 'stderr', step: BuildStep) => void) | undefined;
   /** Told of an argument that no ARG uses, and of a flag that has no effect. */
   onWarning?: ((message: string) => void) | undefined;
 }
@@ -90,7 +122,12 @@ export interface CopiedFiles {
 
 /** What `build` made. */
 export interface BuildResult {
+  /** It has the names. Of several platforms' images, this machine's, or else the first. `stages` and `copies` are its. */
   image: Image;
+  /** One for each platform, in their order. */
+  images: Image[];
+  /** With `push`, one for each name. */
+  pushed: PushResult[];
   /** A UUID. With `stageLabels`, the stages that were kept have it as `io.buildah.build.id`. */
   buildId: string;
   /** In the file's order, the target last. */
@@ -98,25 +135,14 @@ export interface BuildResult {
   copies: CopiedFiles[];
 }
 
-export function checkOptions(options: BuildOptions): void {
-  expectPath('options.context', options?.context);
-  const { file, timestamp, pull = 'missing', network = 'host' } = options;
-  if (file !== undefined && !(file instanceof Uint8Array)) expectPath('options.file', file);
-  for (const name of ['ignoreFile', 'target', 'runtime'] as const)
-    if (options[name] !== undefined) expectPath(`options.${name}`, options[name]);
-  for (const name of ['layers', 'cache', 'saveStages', 'stageLabels'] as const)
-    expectBoolean(`options.${name}`, options[name] ?? false);
-  for (const name of ['args', 'labels'] as const) {
-    if (!isObject(options[name] ?? {})) throw wrongArgument(`options.${name}`, 'an object of strings', options[name]);
-    for (const [key, value] of Object.entries(options[name] ?? {})) {
-      if (!/^[^\0]+$/.test(key)) throw wrongArgument(`each of options.${name}`, 'named', key);
-      expectString(`options.${name}.${key}`, value);
-    }
-  }
-  const YEAR_10000 = 253_402_300_800;
-  if (timestamp !== undefined) expectInteger('options.timestamp', timestamp, YEAR_10000 - 1);
-  expectOneOf('options.pull', pull, ['missing', 'always', 'never']);
-  expectOneOf('options.network', network, ['host', 'none']);
-  if (options.stageLabels && !options.saveStages)
-    throw wrongArgument('options.saveStages', 'true beside stageLabels', options.saveStages);
+/** What `checkBuild` has found. */
+export interface BuildProblem {
+  /** An error makes the file invalid. After a warning it may still fail, for want of a file or an argument. */
+  severity: 'error' | 'warning';
+  /** The one that a build would fail with. */
+  code: ErrorCode;
+  /** Undefined for one that concerns the whole file. */
+  line: number | undefined;
+  /** It names the file and the line too. */
+  message: string;
 }

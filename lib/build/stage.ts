@@ -3,20 +3,27 @@
 import { throwIfAborted } from '../common/errors.js';
 import { isObject, type JsonObject } from '../common/json.js';
 import { paddedHistory, parseConfig } from '../oci/config.js';
+import type { Platform } from '../oci/platform.js';
 import { configFor } from '../store/objects/image.js';
-import { type StageBase, StageLayers } from './cache/stage-layers.js';
-import type { Job } from './job.js';
+import { hashOf } from './cache/fingerprint.js';
+import { StageLayers } from './cache/stage-layers.js';
+import type { StepLookup } from './cache/step-lookup.js';
+import { readCopyRequest } from './flags/copy-request.js';
+import { readRunRequest } from './flags/run-request.js';
+import type { BaseImage, Job } from './job.js';
+import type { Arguments } from './language/arguments.js';
+import { checkBound } from './language/bounds.js';
 import { checkTrigger, type StagePlan } from './language/containerfile.js';
-import { during, type Instruction, readInstructions } from './language/instruction.js';
+import { during, flagOf, type Instruction } from './language/instruction.js';
+import { readInstructions } from './language/lines.js';
 import { StageSettings } from './language/stage-settings.js';
-import { expand } from './language/words.js';
-import type { CopiedFiles } from './options.js';
+import type { BuildStep, CopiedFiles } from './options.js';
+import { RunAction } from './run/run-action.js';
+import type { SourceTree } from './sources/source-tree.js';
 import { nop } from './steps/action.js';
-import { copyAction } from './steps/copy-action.js';
-import type { SourceTree } from './steps/copy-parts.js';
-import { runAction } from './steps/run-action.js';
+import { CopyAction } from './steps/copy-action.js';
 
-/** What `COPY --from` names. */
+/** What `--from` names. */
 export interface NamedSource extends Pick<CopiedFiles, 'from' | 'imageId'> {
   sourceTree: SourceTree;
 }
@@ -24,67 +31,73 @@ export interface NamedSource extends Pick<CopiedFiles, 'from' | 'imageId'> {
 /** Labels that the caller gives, as a LABEL instruction would. One that is undefined is taken off. */
 export type Labels = Record<string, string | undefined>;
 
+/** What a stage needs of the build around it. */
+export interface Surroundings {
+  args: Arguments;
+  steps: StepLookup;
+  /** For reports, where several are built. */
+  platformName: string | undefined;
+  /** Waits for another stage, if need be. */
+  sourceNamed(name: string): Promise<NamedSource>;
+}
+
 export class Stage implements AsyncDisposable {
   readonly copies: CopiedFiles[] = [];
   /** Once it has been published. */
   imageId: string | undefined;
   readonly #job: Job;
+  readonly #around: Surroundings;
   readonly #settings: StageSettings;
   readonly #stageLayers: StageLayers;
   readonly #before: JsonObject;
-  #config: Buffer | undefined;
 
   constructor(
     job: Job,
     readonly plan: StagePlan,
-    base: StageBase,
+    base: BaseImage,
+    around: Surroundings,
   ) {
     this.#job = job;
+    this.#around = around;
     this.#before = base.document;
-    this.#settings = new StageSettings(base.document, base.args);
-    this.#stageLayers = new StageLayers(job, base);
+    this.#settings = new StageSettings(base.document, around.args, base.args);
+    this.#stageLayers = new StageLayers(job, around.steps, base);
   }
 
   /** `first` and `last` go in before and after its own instructions. */
-  async build(
-    labels: { first: Labels; last: Labels },
-    sourceNamed: (name: string) => Promise<NamedSource>,
-  ): Promise<void> {
+  async build(labels: { first: Labels; last: Labels }): Promise<void> {
     const { from, name, steps: own } = this.plan;
-    const triggers = await during(from, async () => this.#triggers());
-    const steps = [from, ...triggers, ...own];
+    const steps = [from, ...(await during(from, async () => this.#triggers())), ...own];
+    const { platformName: platform } = this.#around;
     this.#label(labels.first);
+    // So that a stage which is labelled with a new build ID is really built by that build.
+    this.#stageLayers.key = hashOf(this.#stageLayers.key, labels.first);
     for (const [at, instruction] of steps.entries()) {
-      const report = (cached: boolean): void =>
-        this.#job.options.onStep?.({
-          stage: name,
-          number: at + 1,
-          total: steps.length,
-          instruction: instruction.source,
-          cached,
-        });
-      await during(instruction, async () => {
-        throwIfAborted(this.#job.task.signal);
-        report(false);
-        if (at > 0) await this.#step(instruction, sourceNamed, () => report(true));
-      });
+      const step = { stage: name, number: at + 1, total: steps.length, instruction: instruction.source, cached: false };
+      await during(instruction, () => this.#step(instruction, platform ? { ...step, platform } : step));
     }
     this.#label(labels.last);
     await during(steps.at(-1) as Instruction, () => this.#stageLayers.settle());
   }
 
-  get sourceTree(): SourceTree {
+  /** It must come before `base` and `publish`, and may not come after `sourceTree`. */
+  seal(): Promise<void> {
+    return during(this.#last, () => this.#stageLayers.seal());
+  }
+
+  sourceTree(): Promise<SourceTree> {
     return this.#stageLayers.sourceTree(`stage ${this.plan.name}`);
   }
 
   /** For a stage that is built on this one. */
-  async base(): Promise<StageBase> {
-    const document = parseConfig(await this.#finish(), 'the config');
-    return { top: this.#stageLayers.top, key: this.#stageLayers.key, document, args: this.#settings.args };
+  base(): BaseImage {
+    const { top, key } = this.#stageLayers;
+    return { top, key, document: parseConfig(this.#config(), 'the config'), args: this.#settings.args };
   }
 
-  async publish(names: readonly string[]): Promise<string> {
-    const config = await this.#finish();
+  /** `platform` is what the config is to say, whatever its base did. */
+  async publish(names: readonly string[], platform?: Platform): Promise<string> {
+    const config = this.#config(platform);
     this.imageId = await during(this.#last, () => this.#job.publish(this.#stageLayers.top, config, names));
     return this.imageId;
   }
@@ -100,57 +113,80 @@ export class Stage implements AsyncDisposable {
   /** They count as standing on the line of the FROM. */
   #triggers(): Instruction[] {
     const { origin, line } = this.plan.from;
-    const triggers = this.#settings.takeTriggers().flatMap((text) => readInstructions(text, 'an ONBUILD of its base'));
+    const triggers = this.#settings
+      .takeTriggers()
+      .flatMap((text) => [...readInstructions(text, 'an ONBUILD of its base')]);
+    checkBound('instructions', triggers.length, "the number of its base's ONBUILD instructions");
     for (const trigger of triggers) checkTrigger(trigger);
     return triggers.map((trigger) => ({ ...trigger, origin, line }));
   }
 
   #label(labels: Labels): void {
-    const { config } = this.#settings;
-    const given = Object.entries(labels).filter((pair): pair is [string, string] => pair[1] !== undefined);
-    for (const name of Object.keys(labels)) delete config.labels?.[name];
-    if (given.length === 0) return;
-    this.#settings.addLabels(given);
-    this.#stageLayers.note(
-      nop(`LABEL ${given.map((pair) => pair.map((text) => JSON.stringify(text)).join('=')).join(' ')}`),
-      undefined,
-    );
+    for (const [name, value] of Object.entries(labels)) this.#settings.setLabel(name, value);
+    const given = Object.entries(labels).filter(([, value]) => value !== undefined);
+    const pairs = given.map((pair) => pair.map((text) => JSON.stringify(text)).join('='));
+    if (pairs.length > 0) this.#stageLayers.note(nop(`LABEL ${pairs.join(' ')}`));
   }
 
-  async #step(
-    instruction: Instruction,
-    sourceNamed: (name: string) => Promise<NamedSource>,
-    onCached: () => void,
-  ): Promise<void> {
-    const [job, settings, stageLayers] = [this.#job, this.#settings, this.#stageLayers];
-    const { keyword, source, line } = instruction;
-    if (keyword === 'RUN') return void (await stageLayers.apply(runAction(job, settings, instruction), onCached));
-    if (keyword !== 'COPY' && keyword !== 'ADD') {
-      if (keyword === 'ARG') job.args.declare(instruction, settings.args, settings.lookup);
-      for (const path of settings.apply(instruction))
-        stageLayers.want({ path, user: settings.config.user ?? '', instruction });
-      return stageLayers.note(nop(source), settings.document.config);
+  /** A step is reported once it is known whether it was cached, so that no other stage's report comes between its two. */
+  async #step(instruction: Instruction, step: BuildStep): Promise<void> {
+    const { options, task } = this.#job;
+    let isReported = false;
+    const report = (cached: boolean): void => {
+      if (isReported) return;
+      isReported = true;
+      options.onStep?.(step);
+      if (cached) options.onStep?.({ ...step, cached });
+    };
+    const { keyword, source } = instruction;
+    throwIfAborted(task.signal);
+    try {
+      if (keyword === 'RUN') return await this.#run(instruction, step, report);
+      if (keyword === 'COPY' || keyword === 'ADD') return await this.#copy(instruction, report);
+    } finally {
+      if (!task.signal.aborted) report(false);
     }
-    const named = instruction.flags.get('from');
-    // As in FROM, an argument from before the first stage will do.
-    const lookup = (name: string): string | undefined => settings.lookup(name) ?? job.args.lookup(name);
-    const namedSource = named === undefined ? undefined : await sourceNamed(expand(named, instruction.escape, lookup));
-    await using action = copyAction(job, settings, instruction, namedSource?.sourceTree);
-    const paths = (await stageLayers.apply(action, onCached)) ?? [];
-    if (namedSource)
+    if (keyword === 'FROM') return;
+    this.#settings.apply(instruction);
+    const { workingDir: path = '/', user = '' } = this.#settings.config;
+    if (keyword === 'WORKDIR') this.#stageLayers.want({ path, user, instruction });
+    this.#stageLayers.note(nop(source));
+  }
+
+  async #run(instruction: Instruction, step: BuildStep, report: (cached: boolean) => void): Promise<void> {
+    const job = this.#job;
+    const request = readRunRequest(this.#settings, instruction);
+    const mounts = [];
+    for (const mount of request.mounts) {
+      const named = mount.from === undefined ? undefined : await this.#around.sourceNamed(mount.from);
+      mounts.push({ ...mount, tree: named?.sourceTree ?? (mount.type === 'bind' ? job.context : undefined) });
+    }
+    await using action = new RunAction(job, this.#settings, instruction, { ...request, mounts }, (chunk, stream) =>
+      job.options.onOutput?.(chunk, stream, step),
+    );
+    await this.#stageLayers.apply(action, report);
+  }
+
+  async #copy(instruction: Instruction, report: (cached: boolean) => void): Promise<void> {
+    const request = readCopyRequest(this.#settings, instruction);
+    const named = flagOf(instruction, 'from')
+      ? await this.#around.sourceNamed(this.#settings.from(instruction))
+      : undefined;
+    await using action = new CopyAction(this.#job, instruction, request, named?.sourceTree);
+    const paths = (await this.#stageLayers.apply(action, report)) ?? [];
+    const { line, source } = instruction;
+    if (named)
       this.copies.push({
         stage: this.plan.name,
         line,
         instruction: source,
-        from: namedSource.from,
-        imageId: namedSource.imageId,
+        from: named.from,
+        imageId: named.imageId,
         paths,
       });
   }
 
-  async #finish(): Promise<Buffer> {
-    if (this.#config) return this.#config;
-    await during(this.#last, () => this.#stageLayers.seal());
+  #config(platform?: Platform): Buffer {
     const { history, top } = this.#stageLayers;
     // A step that changes no file is dated by its neighbour, so that a build from the cache gives the same image.
     let created =
@@ -161,8 +197,12 @@ export class Stage implements AsyncDisposable {
     for (const step of history) created = step.created ??= created;
     // A base that says nothing of its layers must not have our steps taken for theirs.
     const past = paddedHistory(this.#before, layerCount(this.#before));
-    this.#config = configFor(top, { ...this.#settings.document, created, history: [...past, ...history] });
-    return this.#config;
+    const { document } = this.#settings;
+    const isSame = document.os === platform?.os && document.architecture === platform?.architecture;
+    const target = platform && { ...platform, variant: platform.variant ?? (isSame ? document.variant : undefined) };
+    const config = configFor(top, { ...document, ...target, created, history: [...past, ...history] });
+    this.#settings.budget.spend(config.length);
+    return config;
   }
 }
 

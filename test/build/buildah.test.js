@@ -1,4 +1,5 @@
-// Each case is built by both, and the trees and configs compared. docs/build.md lists the differences that are meant.
+// Each case is built by both, and the trees and configs compared. Where buildah and BuildKit differ we follow BuildKit,
+// so those cases are in test/peers/buildkit.test.js.
 
 import { writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
@@ -20,6 +21,8 @@ const isEmpty = (value) =>
 
 function comparable({ config, rootfs, history, os, architecture, author = '' }, tree) {
   const { Hostname, Image, ...own } = structuredClone(config);
+  // As BuildKit does, we spell out the default for an image from scratch.
+  if (own.WorkingDir === '/') delete own.WorkingDir;
   delete own.Labels?.['io.buildah.version'];
   return {
     config: Object.fromEntries(Object.entries(own).filter(([, value]) => !isEmpty(value))),

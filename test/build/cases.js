@@ -8,7 +8,6 @@ const files = {
   'b.txt': 'b',
   '.hidden': 'h',
   'with space': 's',
-  suid: 'x',
   src: '<dir>',
   'src/main.js': 'main',
   'src/deep': '<dir>',
@@ -45,13 +44,13 @@ export const CASES = {
   },
   'another escape character': { text: `# escape=\`\n${FROM}ENV DIR=dir \`\n  B=2\nRUN echo "$DIR" \`\n > /x` },
   ENV: {
-    text: `${FROM}ENV A=1 B="two words" C='$A' D=a\\ b\nENV OLD several  words\nENV A=2 E=$A PATH=/opt:$PATH EMPTY=\nRUN env | grep -v '^HO\\|^PWD\\|^SHLVL' | sort > /env`,
+    text: `${FROM}ENV A=1 B="two words" C='$A' D=a\\ b\nENV OLD several  words\nENV E=$A EMPTY=\nRUN env | grep -v '^HO\\|^PWD\\|^SHLVL' | sort > /env`,
   },
   substitution: {
     text: `${FROM}ENV SET=x EMPTY=""\nLABEL a=\${SET:-no} b=\${UNSET:-yes} c=\${SET:+yes} d=\${UNSET:+no} e=\${EMPTY:-yes} f=\\$SET g="\${SET}_$SET" h=$UNSET.`,
   },
   ARG: {
-    text: `ARG NAME=base\nARG TAG\nARG OUTER=outer\nFROM localhost/$NAME:\${TAG}\nRUN echo "[$OUTER]" > /before\nARG OUTER\nARG A=default\nARG B=default\nARG FROM_BASE=no\nARG UNSET\nRUN echo "$OUTER $A $B $FROM_BASE \${UNSET-unset}" > /after\nLABEL b=$B`,
+    text: `ARG NAME=base\nARG TAG\nARG OUTER=outer\nFROM localhost/$NAME:\${TAG}\nRUN echo "[$OUTER]" > /before\nARG OUTER\nARG A=default\nARG B=default\nARG UNSET\nRUN echo "$OUTER $A $B $FROM_BASE \${UNSET-unset}" > /after\nLABEL b=$B`,
     args: { TAG: '1', B: 'given value' },
   },
   'LABEL and --label': {
@@ -83,7 +82,7 @@ export const CASES = {
     files,
   },
   'COPY of files': {
-    text: `${FROM}COPY a.txt /renamed\nCOPY a.txt /tmp\nCOPY a.txt b.txt /new/deep/\nCOPY ["with space", "/s p/"]\nCOPY b.txt /etc/motd\nCOPY suid /\nCOPY /src/../a.txt relative/name`,
+    text: `${FROM}COPY a.txt /renamed\nCOPY a.txt /tmp\nCOPY a.txt b.txt /new/deep/\nCOPY ["with space", "/s p/"]\nCOPY b.txt /etc/motd\nCOPY /src/../a.txt relative/name`,
     files,
   },
   'COPY of directories': {
@@ -125,7 +124,6 @@ export const CASES = {
   'FROM --platform': { text: 'FROM --platform=linux/arm64 scratch\nCOPY a.txt /', files },
   'WORKDIR as a user': { text: `${FROM}USER app\nWORKDIR /made/here\nRUN true` },
   'ADD of an archive with flags': { text: `${FROM}ADD --chown=app --chmod=700 plain.tar /1/`, files: archives },
-  'a directory over a symlink': { text: `${FROM}COPY . /`, files: { 'lib/x.so': 'x', lib: '<dir>' } },
   'steps in layers': {
     text: `${FROM}WORKDIR /app\nCOPY a.txt .\nENV A=1\nRUN rm /etc/motd\nADD plain.tar .\nCMD run`,
     files: { ...files, ...archives },

@@ -101,7 +101,7 @@ describe('the cache', () => {
     expect((await again()).image.id).toBe(first.image.id);
   });
 
-  test('keeps the steps of a build that failed, and nothing from gc', async () => {
+  test('keeps the steps of a build that failed, and none that goes with its image', async () => {
     const { repo, make } = await workshop();
     await fails(make(`${FROM}RUN touch /1\nRUN false`, { layers: true }), 'BUILD_FAILED');
     const mended = await traced(make, `${FROM}RUN touch /1\nRUN true`);

@@ -1,53 +1,23 @@
 import { createHash } from 'node:crypto';
-import { throwIfAborted } from '../../common/errors.js';
-import type { Chunks } from '../../common/source.js';
-import type { TaskContext } from '../../drivers/driver.js';
-import { readEntries } from '../../tar/entries.js';
-import { type Copy, isFromHost, leaveHostBehind } from '../steps/copy-into.js';
-import type { Part } from '../steps/copy-parts.js';
+import type { Part } from '../sources/copy-parts.js';
+import type { FileDigests } from './file-digests.js';
 
-/** A digest of all that a copy writes, but for the times of the files that it reads. */
-export class Fingerprint {
-  readonly #hash = createHash('sha256');
-  readonly #copy: Copy;
-  readonly #task: TaskContext;
+export const hashOf = (...values: unknown[]): string =>
+  createHash('sha256').update(JSON.stringify(values)).digest('hex');
 
-  constructor(copy: Copy, task: TaskContext) {
-    this.#copy = copy;
-    this.#task = task;
-    this.#hash.update(JSON.stringify(copy));
+/** A digest of a step's settings and of the files that it reads, but for their times. It is the same on any machine. */
+export async function fingerprintOf(settings: unknown, parts: readonly Part[], digests: FileDigests): Promise<string> {
+  const hash = createHash('sha256').update(JSON.stringify(settings));
+  const firstNames = new Map<string, string>();
+  await digests.learn(parts);
+  for (const [at, { kind, files }] of parts.entries()) {
+    const rows = files.map(({ path, node, isOnTheWay }) => {
+      const { type, mode, uid, gid, size, linkTarget, major, minor, xattrs, inode } = node;
+      if (node.nlink > 1 && !node.folder && !firstNames.has(inode)) firstNames.set(inode, `${at}/${path}`);
+      const rest = [linkTarget, major, minor, [...xattrs], firstNames.get(inode), isOnTheWay];
+      return [path, type, mode, uid, gid, size, digests.of(node), rest];
+    });
+    hash.update(JSON.stringify([kind, rows]));
   }
-
-  /** The part's tar. No chunk is handed on before all that it holds has been counted. */
-  async *tap(part: Part): Chunks {
-    const read: Buffer[] = [];
-    async function* noted(): Chunks {
-      for await (const chunk of part.tar()) {
-        // It is only lent.
-        read.push(Buffer.from(chunk));
-        yield chunk;
-      }
-    }
-    this.#hash.update(JSON.stringify([part.file, part.unpacked]));
-    for await (const { entry, body } of readEntries(noted(), this.#task.limits)) {
-      throwIfAborted(this.#task.signal);
-      if (isFromHost(this.#copy, part)) leaveHostBehind(entry);
-      const { path, type, mode, uid, gid, size, linkTarget, major, minor, extents, xattrs } = entry;
-      // In an archive, times are part of the file that is copied.
-      if (part.unpacked) this.#hash.update(`${entry.mtimeNs}`);
-      this.#hash.update(
-        JSON.stringify([path, type, mode, uid, gid, size, linkTarget, major, minor, extents, [...xattrs]]),
-      );
-      for await (const chunk of body) {
-        this.#hash.update(chunk);
-        if (read.length > 1) yield* read.splice(0, read.length - 1);
-      }
-      if (read.length > 1) yield* read.splice(0, read.length - 1);
-    }
-    yield* read;
-  }
-
-  digest(): string {
-    return this.#hash.digest('hex');
-  }
+  return hash.digest('hex');
 }

@@ -1,31 +1,21 @@
 // A stage's files and history, as one layer or as a cached layer for each step.
 
-import { nodeAt } from '../../archive/view/dir.js';
-import { digestOf, hexOf } from '../../common/digest.js';
-import { ifExists } from '../../common/errors.js';
 import type { JsonObject } from '../../common/json.js';
-import { findAccount } from '../../runtime/accounts.js';
-import { unlessGone } from '../../store/records/record-file.js';
+import { chainOf } from '../../drivers/driver.js';
+import { checkStackDepth } from '../../drivers/stacking/overlay-mount.js';
+import { layerTar } from '../../store/layer-tars.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
-import { type CachedStep, hasSteps, recallStep, rememberStep } from '../../store/records/step-cache.js';
-import { Root } from '../../sys/files/root.js';
-import type { Job } from '../job.js';
+import type { BaseImage, Job } from '../job.js';
 import { during, type Instruction } from '../language/instruction.js';
-import type { Action } from '../steps/action.js';
-import { nop } from '../steps/action.js';
-import type { SourceTree } from '../steps/copy-parts.js';
-import { Workspace } from '../steps/workspace.js';
+import { layerTree, type SourceTree } from '../sources/source-tree.js';
+import { type Action, nop } from '../steps/action.js';
+import { Draft } from '../steps/draft.js';
+import { findOwner } from '../steps/owners.js';
+import { hashOf } from './fingerprint.js';
+import type { FoundStep, StepLookup } from './step-lookup.js';
 
-const hashOf = (...parts: unknown[]): string => hexOf(digestOf(JSON.stringify(parts)));
-
-/** What a stage begins with, and ends with. */
-export interface StageBase {
-  top: ResolvedLayer | undefined;
-  document: JsonObject;
-  /** Stands for all that has led here. */
-  key: string;
-  args?: ReadonlyMap<string, string>;
-}
+/** It changes whenever a step could give other files than it did, so that no older entry is taken for it. */
+const RULES = 2;
 
 interface WorkingDirectory {
   path: string;
@@ -33,122 +23,134 @@ interface WorkingDirectory {
   instruction: Instruction;
 }
 
+/** Told, before a step is carried out, whether it was found in the cache instead. */
+type OnLookup = (cached: boolean) => void;
+
 export class StageLayers implements AsyncDisposable {
-  /** This stage's own steps. With `layers`, one that changes no file has no time yet. */
+  /** This stage's own steps. With the cache, one that changes no file has no time yet. */
   readonly history: JsonObject[] = [];
   top: ResolvedLayer | undefined;
+  /** Stands for all that has led here. */
   key: string;
   readonly #job: Job;
-  #workspace: Workspace | undefined;
+  readonly #steps: StepLookup;
+  /** Without the cache, the changes of all its steps. */
+  #whole: Draft | undefined;
   /** Working directories, which are made along with the next change to files. */
   #pending: WorkingDirectory[] = [];
 
-  constructor(job: Job, { top, key }: StageBase) {
+  constructor(job: Job, steps: StepLookup, { top, key }: BaseImage) {
     this.#job = job;
+    this.#steps = steps;
     this.top = top;
-    this.key = hashOf(key, job.fixedTime);
+    this.key = hashOf(RULES, key, job.fixedTime);
+    this.#whole = job.isCaching ? undefined : new Draft(job, top);
   }
 
   want(directory: WorkingDirectory): void {
     this.#pending.push(directory);
   }
 
-  /** A step that changes no file. `effect` is what the cache is to see of it. */
-  note(description: string, effect: unknown): void {
-    this.key = hashOf(this.key, description, effect);
-    const created = this.#job.fixedTime ?? (this.#job.options.layers ? undefined : new Date().toISOString());
+  /** A step that changes no file. It counts for the cache only through the later steps that it has an effect on. */
+  note(description: string): void {
+    const created = this.#job.fixedTime ?? (this.#job.isCaching ? undefined : new Date().toISOString());
     this.history.push({ created, created_by: description, empty_layer: true });
   }
 
   /** Gives the paths that it wrote, where it tells them. */
-  async apply(action: Action, onCached: () => void): Promise<string[] | undefined> {
-    if (!this.#job.options.layers) {
-      this.note(action.description, undefined);
-      return (await action.perform(await this.#open(), false)).paths;
+  async apply(action: Action, onLookup: OnLookup): Promise<string[] | undefined> {
+    const [job, whole] = [this.#job, this.#whole];
+    if (whole) {
+      this.note(action.description);
+      return job.inSlot(async () => {
+        onLookup(false);
+        const paths = await action.perform(await this.#withDirectories(whole));
+        // Now, while the step's sources are open.
+        await whole.workspace();
+        return paths;
+      });
     }
-    const { created, paths } = await this.#cached(action, onCached);
+    if (action.standalone) await this.settle();
+    const before = action.standalone
+      ? [RULES, job.fixedTime]
+      : [this.key, this.#pending.map(({ path, user }) => [path, user])];
+    const place = hashOf(before, action.description);
+    const { step, layer } = await this.#steps.inTurn(place, () => this.#cached(place, action, onLookup));
     this.#pending = [];
-    this.key = hashOf(this.key, this.top?.record.id);
-    this.history.push({ created, created_by: action.description });
-    return paths;
+    this.top = layer;
+    this.key = hashOf(this.key, place, layer.record.id);
+    this.history.push({ created: step.created, created_by: action.description });
+    return step.paths;
   }
 
-  /** After the last step: makes the working directories that no later step has. */
+  /** Makes the working directories that no later step has. */
   async settle(): Promise<void> {
     if (this.#pending.length === 0) return;
-    if (!this.#job.options.layers) return void (await this.#open());
-    using viewer = this.#job.store.driver.viewer(this.#job.task);
-    const root = this.top && (await viewer.view(this.top));
-    if (this.#pending.every(({ path }) => root && nodeAt(root, path.slice(1))?.folder)) return;
-    const description = nop(`WORKDIR ${this.#pending.at(-1)?.path}`);
-    await this.apply({ description, identity: '', perform: async () => ({}) }, () => {});
+    if (this.#whole) return void (await this.#withDirectories(this.#whole));
+    await using trial = new Draft(this.#job, this.top);
+    const plan = await trial.plan();
+    for (const { path } of this.#pending) {
+      if (plan.lookup(await plan.resolve(path))?.folder) continue;
+      const description = nop(`WORKDIR ${this.#pending.at(-1)?.path}`);
+      return void (await this.apply(
+        { description, identity: async () => '', perform: async () => undefined },
+        () => {},
+      ));
+    }
+    this.#pending = [];
   }
 
-  /** Without `layers`, a stage that is only copied from never needs this. Call it once. */
+  /** Without the cache, a stage that is only read from never needs this. Call it once, before `sourceTree`. */
   async seal(): Promise<void> {
-    if (this.#job.options.layers) return;
-    this.top = await this.#job.seal(await this.#open(), this.top);
-    this.#workspace = undefined;
-    if (this.history.length === 0) this.note('/bin/sh -c #(nop)', undefined);
+    if (!this.#whole) return;
+    this.top = await this.#whole.seal();
+    this.#whole = undefined;
+    if (this.history.length === 0) this.note('/bin/sh -c #(nop)');
     delete (this.history.at(-1) as JsonObject).empty_layer;
   }
 
-  sourceTree(label: string): SourceTree {
-    const workspace = this.#workspace;
-    if (!workspace) return this.#job.sourceTreeOf(this.top, label);
-    return {
-      identity: undefined,
-      open: async () => ({ ...this.#job.originAt(workspace.path, label), [Symbol.asyncDispose]: async () => {} }),
-    };
+  async sourceTree(label: string): Promise<SourceTree> {
+    if (!this.#whole) return layerTree(this.#job.store, this.top, label, this.#job.task);
+    const workspace = await this.#whole.workspace();
+    return { identity: undefined, open: async () => workspace.tree(label) };
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    await this.#workspace?.[Symbol.asyncDispose]();
-    this.#workspace = undefined;
+    await this.#whole?.[Symbol.asyncDispose]();
   }
 
-  async #open(): Promise<Workspace> {
-    this.#workspace ??= await Workspace.open(this.#job.store, this.top, this.#job.task);
-    const workspace = this.#workspace;
+  async #withDirectories(draft: Draft): Promise<Draft> {
     for (const { path, user, instruction } of this.#pending.splice(0)) {
-      await during(instruction, async () => {
-        using root = await Root.open(workspace.path);
-        if ((await ifExists(root.stat(path)))?.isDirectory()) return;
-        const { uid, gid = 0 } = await findAccount(workspace.path, user);
-        await workspace.makeDirectory(path, { uid, gid });
-      });
+      const plan = await draft.plan();
+      await during(instruction, () => plan.makeDirectory(path, () => findOwner(plan, user)));
     }
-    return this.#workspace;
+    return draft;
   }
 
-  async #recall(place: string, value: string | undefined): Promise<CachedStep | undefined> {
+  async #cached(place: string, action: Action, onLookup: OnLookup): Promise<FoundStep> {
     const job = this.#job;
-    const step = value === undefined ? undefined : await recallStep(job.store, place, hashOf(value));
-    const layer = step && (await unlessGone(job.lease(step.layer)));
-    if (!layer || layer.record.parent !== this.top?.record.id) return undefined;
-    this.top = layer;
-    return step;
+    const found = await this.#steps.find(place, action);
+    const isInPlace = found && found.layer.record.parent === this.top?.record.id;
+    if (found && (isInPlace || action.standalone)) {
+      onLookup(true);
+      return isInPlace ? found : this.#moved(place, found);
+    }
+    checkStackDepth(chainOf(this.top).length + 1);
+    return job.inSlot(async () => {
+      onLookup(false);
+      await using draft = new Draft(job, this.top);
+      const paths = await action.perform(await this.#withDirectories(draft));
+      const layer = await draft.seal();
+      const created = job.fixedTime ?? new Date().toISOString();
+      const step = { layer: layer.record.id, created, paths, keys: await this.#steps.keysOf(action) };
+      return { step: await this.#steps.remember(place, step), layer };
+    });
   }
 
-  /** By what the step reads from, which is quick, and failing that by the content itself. */
-  async #cached(action: Action, onCached: () => void): Promise<CachedStep> {
+  /** The same tar on another parent. It keeps its digest, so a registry that has it is not sent it again. */
+  async #moved(place: string, { step, layer: old }: FoundStep): Promise<FoundStep> {
     const job = this.#job;
-    const place = hashOf(this.key, action.description);
-    const remember = async (step: CachedStep, ...values: (string | undefined)[]): Promise<CachedStep> => {
-      for (const value of values) if (value !== undefined) await rememberStep(job.store, place, hashOf(value), step);
-      return step;
-    };
-    if (job.options.cache !== false && (await hasSteps(job.store, place))) {
-      const known = await this.#recall(place, action.identity);
-      const step = known ?? (await this.#recall(place, await action.fingerprint?.()));
-      if (step) onCached();
-      if (step) return known ?? remember(step, action.identity);
-    }
-    const workspace = await this.#open();
-    const { paths, fingerprint } = await action.perform(workspace, true);
-    this.top = await job.seal(workspace, this.top);
-    this.#workspace = undefined;
-    const step = { layer: this.top.record.id, created: job.fixedTime ?? new Date().toISOString(), paths };
-    return remember(step, action.identity, fingerprint);
+    const layer = await job.seal({ tar: layerTar(job.store, old, job.task), diffId: old.digest }, this.top);
+    return { step: await this.#steps.remember(place, { ...step, layer: layer.record.id }), layer };
   }
 }

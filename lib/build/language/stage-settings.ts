@@ -1,81 +1,69 @@
 // The instructions that change an image's config and no file.
-import { constants } from 'node:os';
 import { posix } from 'node:path';
 import { isObject, type JsonObject } from '../../common/json.js';
 import { quote } from '../../common/text.js';
 import { fromOciConfig, heritableConfig, type ImageConfig, toOciConfig } from '../../oci/config.js';
-import { pairsOf, wordsOf } from './containerfile.js';
-import { type Instruction, jsonForm } from './instruction.js';
-import { expand, invalid } from './words.js';
+import type { Arguments } from './arguments.js';
+import type { Budget } from './bounds.js';
+import { checkSignal, healthcheckOf, portsOf } from './config-values.js';
+import { pairsOf } from './containerfile.js';
+import { flagOf, type Instruction, jsonForm, wordsOf } from './instruction.js';
+import { expand, invalid, isKnown, type Variables } from './words.js';
 
 const DEFAULT_PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin';
-const NANOSECONDS: Record<string, number> = { ns: 1, us: 1e3, µs: 1e3, ms: 1e6, s: 1e9, m: 60e9, h: 3600e9 };
-
-function durationOf(name: string, text: string): number {
-  if (!/^(0|(\d+(\.\d+)?([nuµm]?s|m|h))+)$/.test(text))
-    throw invalid(`--${name} takes a duration such as 1m30s, but got ${quote(text)}`);
-  const parts = [...text.matchAll(/([\d.]+)(\D+)/g)];
-  return Math.round(
-    parts.reduce((sum, [, number, unit]) => sum + Number(number) * (NANOSECONDS[unit as string] as number), 0),
-  );
-}
-
-function healthcheckOf({ text, flags }: Instruction): JsonObject {
-  if (/^NONE$/i.test(text)) return { Test: ['NONE'] };
-  const command = text.slice('CMD'.length).trim();
-  const args = jsonForm(command);
-  const check: JsonObject = { Test: args ? ['CMD', ...args] : ['CMD-SHELL', command] };
-  for (const [name, value] of flags) {
-    if (name === 'retries' && !/^\d{1,9}$/.test(value))
-      throw invalid(`--retries takes a whole number, but got ${quote(value)}`);
-    const field = name.replace(/(?:^|-)(\w)/g, (_, letter) => letter.toUpperCase());
-    check[field] = name === 'retries' ? Number(value) : durationOf(name, value);
-  }
-  return check;
-}
-
-function portsOf(word: string): string[] {
-  const [, first, last = first, protocol = 'tcp'] =
-    /^(\d+)(?:-(\d+))?(?:\/(tcp|udp|sctp))?$/.exec(word.toLowerCase()) ?? [];
-  const count = Number(last) - Number(first) + 1;
-  if (!(count > 0 && Number(last) <= 65535))
-    throw invalid(`${quote(word)} is not a port, as in 80, 53/udp or 8000-8010`);
-  return Array.from({ length: count }, (_, at) => `${Number(first) + at}/${protocol}`);
-}
-
-function checkSignal(name: string): string {
-  const full = name.toUpperCase().replace(/^(SIG)?/, 'SIG');
-  if (
-    /^([1-9]\d?)$/.test(name) ||
-    Object.hasOwn(constants.signals, full) ||
-    /^SIGRTM(IN(\+\d+)?|AX(-\d+)?)$/.test(full)
-  )
-    return name;
-  throw invalid(`${quote(name)} is not a signal`);
-}
-
-const asSet = (keys: string[]): JsonObject => Object.fromEntries(keys.map((key) => [key, {}]));
+/** What one port counts as in the budget: it takes far more memory than its few characters. */
+const PORT_COST = 128;
 
 /** One stage's config as it grows, and the variables that its instructions see. */
-export class StageSettings {
+export class StageSettings implements Variables {
   readonly config: ImageConfig;
-  /** Declared by ARG, here or in the stage that this one is built on. */
+  readonly budget: Budget;
+  /** Declared by ARG, here or in the stage that this one is built on, and not set by an ENV since. */
   readonly args: Map<string, string>;
+  /** The build's own, which FROM sees. */
+  readonly globals: Arguments;
   /** Docker's fields that the OCI's config lacks. */
   readonly #docker: JsonObject;
-  readonly #ownVariables = new Set<string>();
+  /** The config's variables, each as `NAME=VALUE`. */
+  readonly #env: Map<string, string>;
+  readonly #labels: Map<string, string>;
+  readonly #ports = new Set<string>();
+  readonly #volumes = new Set<string>();
   #hasOwnCommand = false;
 
-  constructor(document: JsonObject, inherited?: ReadonlyMap<string, string>) {
+  constructor(document: JsonObject, args: Arguments, inherited?: ReadonlyMap<string, string>) {
     this.args = new Map(inherited);
+    this.globals = args;
+    this.budget = args.budget;
+    // Each stage has its own copy of what it inherits.
+    this.budget.spend(JSON.stringify(document.config ?? {}).length + this.args.size);
     const config = heritableConfig(fromOciConfig(structuredClone(document)));
     this.#docker = isObject(config.extra?.config) ? config.extra.config : {};
     this.config = { ...config, extra: { ...config.extra, config: this.#docker } };
-    if (this.#variable('PATH') === undefined) this.#setVariable('PATH', DEFAULT_PATH);
+    this.#env = new Map(config.env?.map((each) => [each.split('=', 1)[0] as string, each]));
+    this.#labels = new Map(Object.entries(config.labels ?? {}));
+    if (!this.#env.has('PATH')) this.#env.set('PATH', `PATH=${DEFAULT_PATH}`);
   }
 
   get document(): JsonObject {
-    return toOciConfig(this.config);
+    const { config } = this;
+    const joined = (old: JsonObject | undefined, keys: Set<string>) =>
+      keys.size > 0 ? { ...old, ...Object.fromEntries([...keys].map((key) => [key, {}])) } : old;
+    return toOciConfig({
+      ...config,
+      env: [...this.#env.values()],
+      labels: this.#labels.size > 0 || config.labels ? Object.fromEntries(this.#labels) : undefined,
+      exposedPorts: joined(config.exposedPorts, this.#ports),
+      volumes: joined(config.volumes, this.#volumes),
+    });
+  }
+
+  /** What RUN has, each as `NAME=VALUE`. */
+  get environment(): string[] {
+    const args = [...this.args].map(([name, value]) => [name, `${name}=${value}`] as const);
+    const all = [...new Map([...this.#env, ...args]).values()];
+    this.budget.spend(all.reduce((sum, each) => sum + each.length, 0));
+    return all;
   }
 
   get shell(): string[] {
@@ -90,55 +78,68 @@ export class StageSettings {
     return Array.isArray(triggers) ? triggers.map(String) : [];
   }
 
-  /** An ENV wins over an ARG of the same name. */
-  readonly lookup = (name: string): string | undefined => this.#variable(name) ?? this.args.get(name);
+  /** Of an ARG and an ENV with one name, the later wins. */
+  lookup(name: string): string | undefined {
+    return this.args.get(name) ?? this.#env.get(name)?.slice(name.length + 1);
+  }
 
   expand({ escape: mark }: Instruction, text: string): string {
-    return expand(text, mark, this.lookup);
+    return expand(text, mark, this);
   }
 
-  /** In a JSON array, quotes have been dealt with already. */
+  /** In a JSON array, a lone apostrophe is part of a name. */
   word(instruction: Instruction, written: string): string {
-    return expand(written, instruction.escape, this.lookup, jsonForm(instruction.text) !== undefined);
+    const isLone = (mark: string): boolean => written.split(mark).length % 2 === 0;
+    const keepsQuotes = instruction.text.startsWith('[') && !/^["']/.test(written) && ['"', "'"].some(isLone);
+    return expand(written, instruction.escape, this, keepsQuotes);
   }
 
-  words(instruction: Instruction): string[] {
-    return wordsOf(instruction).map((written) => this.word(instruction, written));
-  }
-
+  /** Undefined if it is empty too. */
   flag(instruction: Instruction, name: string): string | undefined {
-    const value = instruction.flags.get(name);
-    return value === undefined ? undefined : this.expand(instruction, value);
+    return this.expand(instruction, flagOf(instruction, name) ?? '') || undefined;
+  }
+
+  /** What its `--from` names. As in FROM, an argument from before the first stage will do. */
+  from(instruction: Instruction): string {
+    const lookup = (name: string): string | undefined => this.lookup(name) ?? this.globals.lookup(name);
+    return expand(flagOf(instruction, 'from') ?? '', instruction.escape, { lookup, budget: this.budget });
   }
 
   /** From the working directory. */
   resolve(path: string): string {
+    this.budget.spend(this.config.workingDir?.length ?? 0);
     return posix.resolve('/', this.config.workingDir ?? '', path);
   }
 
-  addLabels(pairs: Iterable<readonly [string, string]>): void {
-    this.config.labels = { ...this.config.labels, ...Object.fromEntries(pairs) };
+  /** Undefined takes it off. */
+  setLabel(name: string, value: string | undefined): void {
+    if (value === undefined) this.#labels.delete(name);
+    else this.#labels.set(name, value);
   }
 
-  /** Gives the directories that the instruction wants to exist. */
-  apply(instruction: Instruction): string[] {
+  /** For any instruction but FROM, RUN, COPY and ADD. */
+  apply(instruction: Instruction): void {
     const { config } = this;
     const { keyword, text, trailer } = instruction;
     const command = (): string[] => jsonForm(text) ?? [...this.shell, text];
-    const words = (): string[] => this.words(instruction);
     switch (keyword) {
+      case 'ARG':
+        this.globals.declare(instruction, this, (name, value) => this.args.set(name, value));
+        break;
       case 'ENV':
-        for (const [name, value] of this.#pairs(instruction)) this.#setVariable(name, value);
+        for (const [name, value] of this.#pairs(instruction)) {
+          this.#env.set(name, `${name}=${value}`);
+          this.args.delete(name);
+        }
         break;
       case 'LABEL':
-        this.addLabels(this.#pairs(instruction));
+        for (const [name, value] of this.#pairs(instruction)) this.setLabel(name, value);
         break;
       case 'WORKDIR':
         config.workingDir = this.resolve(this.expand(instruction, text));
-        return [config.workingDir];
+        break;
       case 'VOLUME':
-        if (words().includes('')) throw invalid('a volume needs a path');
-        config.volumes = { ...config.volumes, ...asSet(words()) };
+        this.#addVolumes(instruction);
         break;
       case 'USER':
         config.user = this.expand(instruction, text);
@@ -151,13 +152,11 @@ export class StageSettings {
         [config.entrypoint, config.cmd] = [command(), this.#hasOwnCommand ? config.cmd : undefined];
         break;
       case 'EXPOSE':
-        config.exposedPorts = {
-          ...config.exposedPorts,
-          ...asSet((words().join(' ').match(/\S+/g) ?? []).flatMap(portsOf)),
-        };
+        this.#addPorts(instruction);
         break;
       case 'STOPSIGNAL':
-        config.stopSignal = checkSignal(this.expand(instruction, text));
+        config.stopSignal = this.expand(instruction, text);
+        if (isKnown(config.stopSignal)) checkSignal(config.stopSignal);
         break;
       case 'MAINTAINER':
         config.author = text;
@@ -171,7 +170,23 @@ export class StageSettings {
       case 'ONBUILD':
         this.#docker.OnBuild = [...this.takeTriggers(), text + trailer];
     }
-    return [];
+  }
+
+  #addVolumes(instruction: Instruction): void {
+    for (const written of wordsOf(instruction)) {
+      const path = this.word(instruction, written.trim());
+      if (path === '') throw invalid('a volume needs a path');
+      this.#volumes.add(path);
+    }
+  }
+
+  #addPorts(instruction: Instruction): void {
+    const words = wordsOf(instruction).flatMap((written) => this.word(instruction, written).match(/\S+/g) ?? []);
+    for (const word of words.filter(isKnown)) {
+      const ports = portsOf(word);
+      this.budget.spend(ports.length * PORT_COST);
+      for (const port of ports) this.#ports.add(port);
+    }
   }
 
   /** All of one instruction's values see the variables as they were before it. */
@@ -181,17 +196,5 @@ export class StageSettings {
       if (key === '') throw invalid(`the name ${quote(name)} is empty`);
       return [key, this.expand(instruction, value)];
     });
-  }
-
-  #variable(name: string): string | undefined {
-    return this.config.env?.findLast((each) => each.startsWith(`${name}=`))?.slice(name.length + 1);
-  }
-
-  #setVariable(name: string, value: string): void {
-    // As buildah orders them: the base's, and then the stage's own as they were first set.
-    const env = (this.config.env ?? []).filter((each) => this.#ownVariables.has(name) || !each.startsWith(`${name}=`));
-    const at = env.findLastIndex((each) => each.startsWith(`${name}=`));
-    this.config.env = at < 0 ? [...env, `${name}=${value}`] : env.with(at, `${name}=${value}`);
-    this.#ownVariables.add(name);
   }
 }

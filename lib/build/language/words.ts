@@ -1,9 +1,18 @@
 // Quotes, escapes and variables, as a Containerfile has them. It is much like a shell, and runs nothing.
 import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
+import { type Budget, checkBound } from './bounds.js';
+import { splitAt, trim } from './wildcards.js';
 
-/** Undefined for a variable that is not set. */
-export type Lookup = (name: string) => string | undefined;
+export interface Variables {
+  /** Undefined for a variable that is not set. */
+  lookup(name: string): string | undefined;
+  budget: Budget;
+}
+
+/** The value of a variable that only a build can tell. No file holds this character, and it survives expansion. */
+export const UNKNOWN = '\0';
+export const isKnown = (text: string): boolean => !text.includes(UNKNOWN);
 
 export const invalid = (problem: string): OvermountError => new OvermountError('INVALID_CONTAINERFILE', problem);
 
@@ -28,91 +37,92 @@ export function splitWords(text: string, escapeCharacter: string): string[] {
   return word ? [...words, word] : words;
 }
 
-/** `${NAME#PATTERN}` and its like. `*` and `?` are wildcards. */
-function trimmed(value: string, operator: string, pattern: string, replacement: string): string {
-  const wildcard = (character: string): string =>
-    ({ '*': '.*', '?': '.' })[character] ?? `\\u{${character.codePointAt(0)?.toString(16)}}`;
-  const source = [...pattern].map(wildcard).join('');
-  if (operator[0] === '/')
-    return pattern ? value.replace(new RegExp(source, operator === '//' ? 'gsu' : 'su'), () => replacement) : value;
-  const whole = new RegExp(`^${source}$`, 'su');
-  const lengths = Array.from({ length: value.length + 1 }, (_, length) => length);
-  for (const length of operator.length === 2 ? lengths.reverse() : lengths) {
-    const cut = operator[0] === '#' ? length : value.length - length;
-    const [head, tail] = [value.slice(0, cut), value.slice(cut)];
-    if (whole.test(operator[0] === '#' ? head : tail)) return operator[0] === '#' ? tail : head;
-  }
-  return value;
-}
+/** A shell's special parameters are names too, which are never set. */
+const NAME = /\p{Nd}+|[@*#?$!-]|[\p{L}_][\p{L}\p{Nd}_]*/uy;
+const OPERATOR = /:?[-+?]|##?|%%?|\/\/?/y;
+const VALUE = 'the length of a value with its variables filled in';
 
 class Expansion {
   #at = 0;
+  #depth = 0;
 
   /** With `keepsQuotes`, as in a heredoc, a quote is a character like any other. */
   constructor(
     readonly text: string,
     readonly escapeCharacter: string,
-    readonly lookup: Lookup,
+    readonly variables: Variables,
     readonly keepsQuotes: boolean,
   ) {}
 
-  /** To the end, or up to one of `stops`. */
-  read(stops = ''): string {
+  /** To the end, or up to one of `stops`. A pattern `keepsEscapes`, so that `\*` is no wildcard. */
+  read(stops = '', keepsEscapes = false): string {
     let result = '';
     for (let next = this.text[this.#at]; next !== undefined && !stops.includes(next); next = this.text[this.#at]) {
       this.#at++;
       if (next === '$') result += this.#variable();
-      else if (next === this.escapeCharacter) result += this.#escaped(this.keepsQuotes ? '$' : undefined);
+      else if (next === this.escapeCharacter) result += (keepsEscapes ? '\\' : '') + (this.text[this.#at++] ?? '');
       else if (/["']/.test(next) && !this.keepsQuotes) result += this.#quoted(next);
       else result += next;
+      checkBound('valueLength', result.length, VALUE);
     }
     return result;
-  }
-
-  /** `special` are the characters that the escape applies to, if not all. */
-  #escaped(special?: string): string {
-    const next = this.text[this.#at] ?? '';
-    if (special !== undefined && (next === '' || !(special + this.escapeCharacter).includes(next)))
-      return this.escapeCharacter;
-    this.#at++;
-    return next;
   }
 
   #quoted(mark: string): string {
     let result = '';
     for (let next = this.text[this.#at++]; next !== mark; next = this.text[this.#at++]) {
       if (next === undefined) throw invalid(`a ${mark} is not closed in ${quote(this.text)}`);
-      if (mark === '"' && next === '$') result += this.#variable();
-      else result += mark === '"' && next === this.escapeCharacter ? this.#escaped('"$') : next;
+      const escapes = next === this.escapeCharacter && ['"', '$', next].includes(this.text[this.#at] ?? '');
+      if (mark === "'") result += next;
+      else result += next === '$' ? this.#variable() : escapes ? this.text[this.#at++] : next;
+      checkBound('valueLength', result.length, VALUE);
     }
     return result;
   }
 
   #take(pattern: RegExp): string {
-    const found = pattern.exec(this.text.slice(this.#at))?.[0] ?? '';
+    pattern.lastIndex = this.#at;
+    const found = pattern.exec(this.text)?.[0] ?? '';
     this.#at += found.length;
     return found;
   }
 
   #variable(): string {
-    const isBraced = this.#take(/^\{/) !== '';
-    const name = this.#take(/^(\d+|[\p{L}_][\p{L}\d_]*)/u);
-    if (!isBraced) return name ? (this.lookup(name) ?? '') : '$';
-    const operator = this.#take(/^(:?[-+?]|##?|%%?|\/\/?)/);
-    const word = operator && this.read(operator[0] === '/' ? '/}' : '}');
-    const replacement = operator[0] === '/' && this.#take(/^\//) ? this.read('}') : '';
-    if (!name || !this.#take(/^\}/))
+    const isBraced = this.#take(/\{/y) !== '';
+    const name = this.#take(NAME);
+    if (!isBraced && !name) return '$';
+    const value = isBraced ? this.#braced(name) : this.#valueOf(name);
+    this.variables.budget.spend(value?.length ?? 0);
+    return value ?? '';
+  }
+
+  #valueOf(name: string): string | undefined {
+    return /^[@*#?$!-]$/.test(name) ? undefined : this.variables.lookup(name);
+  }
+
+  #braced(name: string): string | undefined {
+    checkBound('nesting', ++this.#depth, 'the depth of its substitutions');
+    const operator = this.#take(OPERATOR);
+    const word = operator && this.read(operator[0] === '/' ? '/}' : '}', /[#%/]/.test(operator));
+    const replacement = operator[0] === '/' && this.#take(/\//y) ? this.read('}', true) : '';
+    if (!name || !this.#take(/\}/y))
       throw invalid(`${quote(this.text)} has a substitution that is not closed, or not supported`);
-    const value = this.lookup(name);
+    this.#depth--;
+    const value = this.#valueOf(name);
+    if (!operator) return value;
+    if (!isKnown(value ?? '') || (/[#%/]/.test(operator) && !isKnown(word))) return UNKNOWN;
     const isSet = operator[0] === ':' ? Boolean(value) : value !== undefined;
     if (operator.endsWith('?') && !isSet) throw invalid(`${name} ${word ? `is needed: ${word}` : 'must be set'}`);
-    if (operator.endsWith('-')) return isSet ? (value as string) : word;
+    if (operator.endsWith('?') || operator.endsWith('-')) return isSet ? value : word;
     if (operator.endsWith('+')) return isSet ? word : '';
-    return /[#%/]/.test(operator) ? trimmed(value ?? '', operator, word, replacement) : (value ?? '');
+    if (operator[0] !== '/') return trim(value ?? '', operator, word, this.variables.budget);
+    const pieces = splitAt(value ?? '', word, operator === '//', this.variables.budget);
+    checkBound('valueLength', (pieces.length - 1) * replacement.length, VALUE);
+    return pieces.join(replacement);
   }
 }
 
 /** Takes off quotes and escapes, and fills in variables. */
-export function expand(text: string, escapeCharacter: string, lookup: Lookup, keepsQuotes = false): string {
-  return new Expansion(text, escapeCharacter, lookup, keepsQuotes).read();
+export function expand(text: string, escapeCharacter: string, variables: Variables, keepsQuotes = false): string {
+  return new Expansion(text, escapeCharacter, variables, keepsQuotes).read();
 }

@@ -1,82 +1,108 @@
-// Writes the parts of a COPY or an ADD into the workspace.
+// Puts the parts of a COPY or an ADD in their places, by BuildKit's rules.
 import { posix } from 'node:path';
-import { stat } from '../../archive/copy/in-root.js';
+import { IMPLIED_DIRECTORY } from '../../archive/extract/writers/tree-writer.js';
 import type { Owner } from '../../archive/ownership/id-map.js';
-import { literally } from '../../archive/select/pattern.js';
-import { realPathIn } from '../../archive/view/dir.js';
-import { OvermountError } from '../../common/errors.js';
+import { contentOf } from '../../archive/view/file-content.js';
+import type { Node } from '../../archive/view/view.js';
 import { quote } from '../../common/text.js';
-import { findAccount } from '../../runtime/accounts.js';
-import { filterXattrs } from '../../sys/files/file-metadata.js';
-import { Handle } from '../../sys/files/handle.js';
-import type { Entry } from '../../tar/entry.js';
-import { invalid } from '../language/words.js';
-import type { Part } from './copy-parts.js';
-import type { Workspace } from './workspace.js';
+import { toHost } from '../../drivers/ownership/mapping.js';
+import { joinPath } from '../../sys/files/handle.js';
+import { decompress } from '../../tar/compression/compression.js';
+import { parseChmod } from '../flags/chmod.js';
+import type { CopyRequest } from '../flags/copy-request.js';
+import type { Job } from '../job.js';
+import type { Part, PartFile } from '../sources/copy-parts.js';
+import { Draft } from './draft.js';
+import { findOwner, ROOT } from './owners.js';
 
-export interface Copy {
-  /** Absolute. */
-  destination: string;
-  /** It was written as a directory's path. */
-  intoDirectory: boolean;
-  chown: string | undefined;
-  mode: number | undefined;
-  /** From a stage or an image, files keep their owners. From the context they become root's. */
-  keepsOwners: boolean;
-}
+export type Placement = Pick<CopyRequest, 'destination' | 'intoDirectory'> &
+  Partial<Pick<CopyRequest, 'chown' | 'chmod' | 'link'>>;
 
-const ROOT = { uid: 0, gid: 0 };
+export class Copier implements AsyncDisposable {
+  /** Absolute, and without the directories that were made on the way. */
+  readonly written = new Set<string>();
+  readonly #job: Job;
+  readonly #placement: Placement;
+  readonly #warn: (message: string) => void;
+  #owner: Owner | undefined;
+  /** What `--link` copies into. */
+  #apart: Draft | undefined;
 
-export function modeOf(text: string | undefined): number | undefined {
-  if (text === undefined) return undefined;
-  if (!/^0?[0-7]{1,4}$/.test(text)) throw invalid(`--chmod takes an octal mode such as 755, but got ${quote(text)}`);
-  return Number.parseInt(text, 8);
-}
-
-/** What the builder's machine says of who may use a file means nothing in the image. */
-export function leaveHostBehind(entry: Entry): void {
-  Object.assign(entry, ROOT, { mode: entry.mode & 0o1777 });
-  entry.xattrs = filterXattrs(entry.xattrs, (name) => /^(user\.|security\.(capability|ima)$)/.test(name));
-}
-
-export const isFromHost = (copy: Copy, part: Part): boolean => !copy.keepsOwners && !part.unpacked;
-
-async function ownerOf(workspace: Workspace, chown: string | undefined): Promise<Owner | undefined> {
-  if (chown === undefined) return undefined;
-  const { uid, gid = uid } = await findAccount(workspace.path, chown);
-  return { uid, gid };
-}
-
-/** The directory to extract into, and the name to give a single file. */
-async function placeOf(workspace: Workspace, { destination, intoDirectory }: Copy, parts: readonly Part[]) {
-  const [{ file } = {}] = parts;
-  const [[existing] = []] = await stat(workspace.path, literally(destination));
-  if (parts.length === 1 && file !== undefined && !intoDirectory && existing?.type !== 'directory') {
-    // A symlink at the destination is written through, inside the root.
-    using root = Handle.directory(workspace.path);
-    const real = `/${await realPathIn(root, destination)}`;
-    return { into: posix.dirname(real), name: posix.basename(real) };
+  constructor(job: Job, placement: Placement, warn: (message: string) => void) {
+    this.#job = job;
+    this.#placement = placement;
+    this.#warn = warn;
   }
-  if (parts.some((part) => part.file === '')) throw invalid('the URL names no file, so the destination must');
-  if (!existing || existing.type === 'directory' || existing.type === 'symlink') return { into: destination };
-  throw new OvermountError('NOT_DIRECTORY', `the destination ${quote(destination)} is not a directory`, {
-    path: destination,
-  });
-}
 
-/** Gives the paths that it wrote. */
-export async function copyInto(workspace: Workspace, copy: Copy, parts: readonly Part[]): Promise<string[]> {
-  const [owner, place] = [await ownerOf(workspace, copy.chown), await placeOf(workspace, copy, parts)];
-  const written = new Set<string>();
-  for (const part of parts) {
-    const edit = (entry: Entry): void => {
-      if (isFromHost(copy, part)) leaveHostBehind(entry);
-      if (part.unpacked) return;
-      Object.assign(entry, owner);
-      if (entry.type !== 'symlink') entry.mode = copy.mode ?? entry.mode;
+  /** Keep this, and the parts' trees, until the draft has been written. */
+  async copy(parts: readonly Part[], draft: Draft): Promise<void> {
+    const { chown, link } = this.#placement;
+    this.#owner = chown === undefined ? undefined : await findOwner(await draft.plan(), chown);
+    // A sealed layer is not mapped, so an owner outside the mapping would otherwise fail only when it is mounted.
+    toHost(this.#job.store.mapping)({ ...IMPLIED_DIRECTORY, ...this.#owner }, this.#placement.destination.slice(1));
+    this.#apart = link ? new Draft(this.#job, undefined) : undefined;
+    for (const part of parts) {
+      const target = this.#apart ?? draft;
+      const [first] = part.files as [PartFile];
+      if (part.kind === 'directory') await this.#putDirectory(part.files, target);
+      else await (part.kind === 'file' ? this.#putFile(first, target) : this.#unpack(first.node, target));
+      for (const { path, node } of part.tree.host ? part.files : [])
+        if (this.#job.secrets.isFile(node))
+          this.#warn(`${quote(path)} is a secret's file, and is copied; list it in the ignore file`);
+    }
+    if (this.#apart) await draft.cover(this.#apart);
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.#apart?.[Symbol.asyncDispose]();
+  }
+
+  async #makeDirectory(draft: Draft, path: string): Promise<string> {
+    return (await draft.plan()).makeDirectory(path, async () => this.#owner ?? ROOT);
+  }
+
+  #restater(): (node: Node) => Node {
+    const chmod = this.#placement.chmod === undefined ? undefined : parseChmod(this.#placement.chmod);
+    if (!chmod && !this.#owner) return (node) => node;
+    return (node) => {
+      const mode = chmod && node.type !== 'symlink' ? chmod(node.mode, node.folder !== undefined) : node.mode;
+      return { ...node, ...this.#owner, mode };
     };
-    for (const path of await workspace.put(part.tar(), { ...place, owner: owner ?? ROOT, edit }))
-      written.add(`/${path}`);
   }
-  return [...written].sort();
+
+  async #putDirectory(files: PartFile[], draft: Draft): Promise<void> {
+    const base = await this.#makeDirectory(draft, this.#placement.destination);
+    const [plan, restate] = [await draft.plan(), this.#restater()];
+    for (const { path: relative, node, isOnTheWay } of files) {
+      const path = joinPath(base, relative);
+      const old = isOnTheWay ? plan.lookup(path) : undefined;
+      plan.put(path, old?.folder ? { ...old, mode: node.mode } : restate(node));
+      this.written.add(`/${path}`);
+    }
+  }
+
+  /** A symlink at the destination is followed, inside the root. One in a directory that is copied into is replaced. */
+  async #putFile({ path: name, node }: PartFile, draft: Draft): Promise<void> {
+    const { destination, intoDirectory } = this.#placement;
+    const plan = await draft.plan();
+    const real = await plan.resolve(destination);
+    const isInside = intoDirectory || plan.lookup(real)?.folder !== undefined;
+    const directory = await this.#makeDirectory(draft, isInside ? real : posix.dirname(real));
+    const path = isInside ? joinPath(directory, name) : real;
+    if (!isInside && this.written.has(`/${path}`))
+      this.#warn(`${quote(name)} replaces an earlier source; end the destination with "/" if it is a directory`);
+    plan.put(path, this.#restater()(node));
+    this.written.add(`/${path}`);
+  }
+
+  /** As if chrooted to the destination, so that none of the archive's symlinks leads out of it. */
+  async #unpack(node: Node, draft: Draft): Promise<void> {
+    const { digests, task } = this.#job;
+    if (this.#owner || this.#placement.chmod !== undefined)
+      this.#warn('--chown and --chmod do not apply to what an archive holds');
+    const directory = await this.#makeDirectory(draft, this.#placement.destination);
+    const workspace = await draft.workspace();
+    const [tar] = await decompress(digests.tapFile(contentOf(node), node), task.limits);
+    await workspace.put(tar, directory);
+  }
 }

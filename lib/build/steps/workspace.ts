@@ -1,26 +1,30 @@
 // An open layer that no record names. It lies in staging, so whatever becomes of the build, gc can clear it away.
 import { mkdir } from 'node:fs/promises';
 import { basename, join } from 'node:path';
-import type { Owner } from '../../archive/ownership/id-map.js';
-import { packItems } from '../../archive/pack/packer.js';
-import { realPathIn } from '../../archive/view/dir.js';
+import type { Difference } from '../../archive/diff/differ.js';
+import { LayerPacker } from '../../archive/diff/layer-packer.js';
 import type { Chunks } from '../../common/source.js';
-import { cannotMount, type LayerFiles, type TaskContext } from '../../drivers/driver.js';
+import { cannotMount, type LayerFiles, type TaskContext, type Viewer } from '../../drivers/driver.js';
 import { detach, linkedPath } from '../../drivers/layer/attachment.js';
+import { viewTree } from '../../drivers/layer/whole-trees.js';
 import { applyMapped } from '../../drivers/ownership/restrictions.js';
-import { diffTar } from '../../store/layer-tars.js';
+import { compareLayers } from '../../store/layer-tars.js';
 import type { Store } from '../../store/store.js';
-import { Handle, joinPath } from '../../sys/files/handle.js';
+import type { LayerSource } from '../../store/transactions/seal.js';
+import { Handle } from '../../sys/files/handle.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';
 import type { Entry } from '../../tar/entry.js';
+import type { OpenTree } from '../sources/source-tree.js';
 
-export interface Placement {
-  into: string;
-  /** For a tar of one file. */
-  name?: string;
-  /** Of the directories that have to be made on the way. */
-  owner: Owner;
-  edit?: (entry: Entry) => void;
+export interface NewLayer extends Pick<LayerSource, 'seal' | 'diffId'> {
+  tar: Chunks;
+}
+
+/** With `mtimeNs`, every entry has that time. */
+export function layerOf(changes: readonly Difference[], mtimeNs: bigint | undefined): Chunks {
+  return new LayerPacker({}).pack(changes, (entry) => {
+    entry.mtimeNs = mtimeNs ?? entry.mtimeNs;
+  });
 }
 
 export class Workspace implements AsyncDisposable {
@@ -57,29 +61,26 @@ export class Workspace implements AsyncDisposable {
     }
   }
 
-  /** Extracts a tar as if chrooted here, and gives the paths of its entries. Its owners are the container's. */
-  async put(tar: Chunks, { owner, edit, into, name }: Placement): Promise<string[]> {
+  /** Its files as they are now, with the container's owners. Dispose of the result before this. */
+  tree(label: string): OpenTree {
+    const handle = Handle.directory(this.path);
+    return { root: viewTree(handle, this.#store.mapping), label, [Symbol.dispose]: () => handle[Symbol.dispose]() };
+  }
+
+  /** Extracts a tar as if chrooted to a directory, whose path holds no symlink. The tar's owners are the container's. */
+  async put(tar: Chunks, directory = ''): Promise<void> {
     const { driver, mapping } = this.#store;
-    using root = Handle.directory(this.path);
-    const [paths, base] = [[] as string[], await realPathIn(root, into)];
-    const filter = ({ path }: Entry): boolean => paths.push(joinPath(base, name ?? path)) > 0;
-    const rename = name === undefined ? undefined : () => name;
-    const options = { ...this.#task, into, filter, rename, overwrite: 'always', implied: { owner } } as const;
-    await applyMapped(tar, this.path, { restrictions: driver.restrictions, mapping, layer: false, edit }, options);
-    return paths;
+    // The directory keeps its own owner and mode.
+    const options = { ...this.#task, filter: ({ path }: Entry) => path !== '', overwrite: 'always' } as const;
+    const manner = { restrictions: driver.restrictions, mapping, layer: false };
+    await applyMapped(tar, join(this.path, directory), manner, options);
   }
 
-  async makeDirectory(path: string, owner: Owner): Promise<void> {
-    await this.put(packItems([]), { into: path, owner });
-  }
-
-  /** Unmounts it, and gives its changes as a layer. */
-  async *changes(mtimeNs: bigint | undefined): Chunks {
+  /** Unmounts it, and gives its changes as a layer, whose files the driver may take over. */
+  async changes(viewer: Viewer, mtimeNs: bigint | undefined): Promise<NewLayer> {
     await detach(this.#target, { lazy: true });
-    const edit = (entry: Entry): void => {
-      entry.mtimeNs = mtimeNs ?? entry.mtimeNs;
-    };
-    yield* diffTar(this.#store, this.#layer.parent, this.#layer, this.#task, { edit });
+    const changes = await compareLayers(viewer, this.#layer.parent, this.#layer, this.#task);
+    return { tar: layerOf(changes, mtimeNs), seal: await this.#store.driver.adopt?.(this.#layer, changes, mtimeNs) };
   }
 
   async [Symbol.asyncDispose](): Promise<void> {

@@ -10,8 +10,8 @@ import { namesOf, own, type Session, UsageError, withRepository } from '../sessi
 
 const count = (number: number, noun: string): string => `${number} ${noun}${number === 1 ? '' : 's'}`;
 
-/** Each layer counts once, for the first of these that uses it: a container's own, an image's, or neither. */
-async function diskUsage({ repo, task }: Session) {
+/** Each layer counts once, for the first of these that uses it: a container's own, an image's, the build cache's, or none. */
+async function diskUsage({ library, repo, task }: Session) {
   const [layers, images, containers] = await Promise.all([
     repo.layers.list().then(own),
     repo.images.list().then(own),
@@ -30,7 +30,16 @@ async function diskUsage({ repo, task }: Session) {
 
   const ofImages = lower(images.map(({ layerId }) => layerId));
   const ofContainers = new Set(containers.flatMap(({ layerId }) => byId.get(layerId) ?? []));
-  const others = layers.filter((layer) => !ofImages.has(layer) && !ofContainers.has(layer));
+  const cache = await library.buildCacheUsage(repo, task);
+  const cached = new Set(cache.layers.map(({ id }) => id));
+  const cacheSize = [...cache.layers, ...cache.mounts].reduce((total, { size }) => total + size, 0);
+  const cacheRow = {
+    type: 'build cache',
+    count: cache.steps + cache.mounts.length,
+    size: cacheSize,
+    reclaimable: cacheSize,
+  };
+  const others = layers.filter((layer) => !ofImages.has(layer) && !ofContainers.has(layer) && !cached.has(layer.id));
   const named = await Promise.all(layers.map(async (layer) => !layer.sealed || (await layer.names.list()).length > 0));
   const kept = lower(layers.filter((_, at) => named[at]).map(({ id }) => id));
   const active = images.filter((image) => containers.some(({ imageId }) => imageId === image.id));
@@ -44,6 +53,7 @@ async function diskUsage({ repo, task }: Session) {
     },
     { type: 'containers', count: containers.length, size: sum([...containers, ...ofContainers]), reclaimable: 0 },
     { type: 'other layers', count: others.length, size: sum(others), reclaimable: sum(spare(others)) },
+    ...(cacheRow.count > 0 ? [cacheRow] : []),
   ];
 }
 
@@ -124,7 +134,7 @@ function addCheck(program: Command): void {
 export function addSystemCommands(program: Command): void {
   program
     .command('df')
-    .description('show the disk space in use, and what rmi and gc could free')
+    .description('show the disk space in use, and what rmi, gc and builder prune could free')
     .addOption(jsonOption())
     .action((options, command) =>
       withRepository(command, async (session) => {

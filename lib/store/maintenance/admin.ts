@@ -8,6 +8,7 @@ import type { DriverName } from '../../drivers/index.js';
 import { linkedPath } from '../../drivers/layer/attachment.js';
 import { isMounted } from '../../drivers/layer/guard.js';
 import { readMountTable } from '../../sys/mounts/mount-table.js';
+import { trimCache } from '../build-cache/cache-trim.js';
 import { FORMAT_VERSION, fallbackOf } from '../format.js';
 import { countHolds, mountPathOf } from '../mounts/hold-files.js';
 import { type ForceUnmountOptions, reclaimMount, releaseHold } from '../mounts/holds.js';
@@ -83,7 +84,10 @@ export function shutdown(repo: Repository, options: ForceUnmountOptions = {}): P
   });
 }
 
-/** Unmounts and removes every container, image and layer, damaged ones too. Fails if a mount is busy, or work is under way. */
+/**
+ * Unmounts and removes every container, image and layer, damaged ones too, and the build cache. Fails if a mount is
+ * busy, or work is under way.
+ */
 export function wipe(repo: Repository): Promise<void> {
   return operation('wipe', async () => {
     const store = storeOf(repo);
@@ -105,6 +109,7 @@ export function wipe(repo: Repository): Promise<void> {
       });
       more = taken.length === PER_ROUND;
     }
+    await trimCache(store, { maxSize: 0, maxAge: 0 });
     const [failure] = (await collect(store)).errors;
     if (failure) throw failure;
   });

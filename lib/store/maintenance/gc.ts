@@ -11,6 +11,8 @@ import { removeGuard } from '../../drivers/layer/guard.js';
 import { Lock } from '../../sys/files/lock.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { Scratch } from '../../sys/mounts/scratch.js';
+import { limitsOf } from '../build-cache/cache-limits.js';
+import { trimCache } from '../build-cache/cache-trim.js';
 import { removeIfOrphaned } from '../containers/temporary-containers.js';
 import { clearWorkDirectory, reclaimOverlay } from '../mounts/directory-mount.js';
 import { isMountedAnywhere, mountPathOf } from '../mounts/hold-files.js';
@@ -24,10 +26,9 @@ import { BORROWED, dependenciesOf, existsAnywhere, findRecord, hasObject, idsOf 
 import { addRefs, referrersOf, refPath, sweepRefs } from '../records/refs.js';
 import type { Key } from '../records/schema.js';
 import { isId, KINDS } from '../records/schema.js';
-import { recallStep, STEPS } from '../records/step-cache.js';
 import type { Store } from '../store.js';
 import { removeIfAbandoned, temporaryDirectoriesIn } from '../temporary/temporary-directory.js';
-import { removeObjects } from '../transactions/removal.js';
+import { type Removal, removeObjects } from '../transactions/removal.js';
 
 /** What `gc` cleared away. */
 export interface GcResult {
@@ -133,9 +134,18 @@ class Collector {
     if (await removeIfAbandoned(directory)) this.result.repositories = [...(this.result.repositories ?? []), directory];
   }
 
-  async layer(id: string): Promise<void> {
-    const taken = await removeObjects(this.store, (removal) => removal.prune(id), { signal: this.signal });
-    this.result.layers.push(...taken.map((key) => key.id));
+  /** Trims the build cache, and then takes the layers that neither it nor anything else keeps. */
+  async layers(): Promise<void> {
+    const { store, signal } = this;
+    const { layers, kept } = await trimCache(store, await limitsOf(store), signal);
+    this.result.layers.push(...layers);
+    await this.each(await idsOf(store, 'layer'), async (top) => {
+      const choose = async (removal: Removal): Promise<void> => {
+        for (let id: string | undefined = top; id !== undefined && !kept.has(id); )
+          id = (await removal.takeIfUnused(id))?.parent;
+      };
+      this.result.layers.push(...(await removeObjects(store, choose, { signal })).map((key) => key.id));
+    });
   }
 
   name(file: string): Promise<void> {
@@ -164,17 +174,6 @@ class Collector {
     await store.driver.discard?.(join(trash.path, id));
   }
 
-  async steps(place: string): Promise<void> {
-    const { store } = this;
-    let kept = 0;
-    for (const key of await namesIn(store.path(STEPS, place))) {
-      const step = await recallStep(store, place, key);
-      if (step && (await hasObject(store, { kind: 'layer', id: step.layer }))) kept++;
-      else await removeTree(store.path(STEPS, place, key));
-    }
-    if (kept === 0) await removeTree(store.path(STEPS, place));
-  }
-
   /** Those of other boots, and of containers that are gone. */
   async runDirectories(): Promise<void> {
     const current = dirname(this.store.runDirectory('any'));
@@ -197,13 +196,11 @@ export async function collect(store: Store, signal?: AbortSignal): Promise<GcRes
   await collector.each([store.driver], async (driver) => driver.release?.());
   const failures = collector.result.errors.length;
   for (const kind of KINDS) await collector.each(await idsOf(store, kind), (id) => collector.restoreRefs({ kind, id }));
-  if (collector.result.errors.length === failures)
-    await collector.each(await idsOf(store, 'layer'), (id) => collector.layer(id));
+  if (collector.result.errors.length === failures) await collector.each([store], () => collector.layers());
   await collector.each((await list(BORROWED)).filter(isId), (id) => collector.borrowed(id));
   await collector.each([store.driver], async ({ volumes }) => {
     collector.result.staging += (await volumes?.sweep()) ?? 0;
   });
-  await collector.each(await list(STEPS), (place) => collector.steps(place));
   await collector.each(await list('names'), (file) => collector.name(file));
   await collector.each(await list('refs'), (folder) => collector.locked(() => sweepRefs(store, folder)));
   await collector.runDirectories();
@@ -213,7 +210,8 @@ export async function collect(store: Store, signal?: AbortSignal): Promise<GcRes
 
 /**
  * Removes abandoned staging, the mounts, temporary containers and temporary repositories of dead processes, and sealed
- * layers that have no name and that nothing uses. Images, other containers and open layers stay.
+ * layers that have no name and that nothing uses. Images, other containers and open layers stay, and so does the build
+ * cache, within its limits.
  */
 export function gc(repo: Repository, options: Pick<TaskOptions, 'signal'> = {}): Promise<GcResult> {
   return operation('gc', async () => collect(storeOf(repo), options.signal));

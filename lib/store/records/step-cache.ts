@@ -1,6 +1,6 @@
-// Which layer each step of a build has given. An entry keeps nothing in the store: when its layer goes, it is a miss.
+// Which layer each step of a build has given. When the layer goes, the entry is a miss. An entry's time is its last use.
 // A place stands for an instruction and all that led to it, and a key for what it read. Both are hashes in hex.
-import { mkdir, stat, writeFile } from 'node:fs/promises';
+import { mkdir, stat, utimes, writeFile } from 'node:fs/promises';
 import { ifExists } from '../../common/errors.js';
 import type { Store } from '../store.js';
 import { isDiskFull } from '../transactions/journal.js';
@@ -12,8 +12,19 @@ export const STEPS = 'steps';
 export interface CachedStep {
   layer: string;
   created: string;
+  /** All that it is kept under. */
+  keys: string[];
   /** What a `COPY --from` wrote. */
   paths?: string[] | undefined;
+}
+
+/** It may have come from a registry, and its keys become names of files. */
+export function isCachedStep({ layer, created, keys, paths = [] }: Record<string, unknown>): boolean {
+  const areAll = (list: unknown, pattern: RegExp): boolean =>
+    Array.isArray(list) && list.every((each) => typeof each === 'string' && pattern.test(each));
+  return (
+    isId(layer) && areAll([created], /^\d{4}-[\d:.TZ-]+$/) && areAll(keys, /^[0-9a-f]{64}$/) && areAll(paths, /^\//)
+  );
 }
 
 /** If not, no key is worth working out. */
@@ -22,14 +33,19 @@ export async function hasSteps(store: Store, place: string): Promise<boolean> {
 }
 
 export function recallStep(store: Store, place: string, key: string): Promise<CachedStep | undefined> {
-  const isValid = ({ layer, created, paths = [] }: Record<string, unknown>): boolean =>
-    isId(layer) && typeof created === 'string' && Array.isArray(paths);
-  return unlessDamaged(readRecord<CachedStep>(store.path(STEPS, place, key), isValid));
+  return unlessDamaged(readRecord<CachedStep>(store.path(STEPS, place, key), isCachedStep));
+}
+
+export async function touchStep(store: Store, place: string, key: string): Promise<void> {
+  const now = new Date();
+  await ifExists(utimes(store.path(STEPS, place, key), now, now));
 }
 
 /** Neither atomic nor synced, since one that is torn, or that gc takes meanwhile, is a miss too. */
-export async function rememberStep(store: Store, place: string, key: string, step: CachedStep): Promise<void> {
+export async function rememberStep(store: Store, place: string, step: CachedStep): Promise<void> {
+  const text = JSON.stringify(step);
+  const write = (key: string) => ifExists(writeFile(store.path(STEPS, place, key), text, { mode: 0o600 }));
   await mkdir(store.path(STEPS, place), { recursive: true, mode: 0o700 })
-    .then(() => ifExists(writeFile(store.path(STEPS, place, key), JSON.stringify(step), { mode: 0o600 })))
+    .then(() => Promise.all(step.keys.map(write)))
     .catch((error) => (isDiskFull(error) ? undefined : Promise.reject(error)));
 }

@@ -71,7 +71,7 @@ test.each([
   ['{V#*.}|{V##*.}|{V%.*}|{V%%.*}|{V#x}', 'b.c|c|a.b|a|a.b.c'],
   ['{V/./-}|{V//./-}|{V//?./}|{V:?unused}', 'a-b.c|a-b-c|c|a.b.c'],
   ['{UNSET:-{V%%.*} and {UNSET:-"xy"}}', 'a and xy'],
-  ["$ $- '{V}' \\\\ \\n", "$ $- 'a.b.c' \\ \\n"],
+  ["$ $. [$-$$] '{V}' \\\\ \\n", "$ $. [] 'a.b.c' \\ \\n"],
 ])('the substitution %s', async (text, expected) => {
   const written = text.replace(/\{/g, () => '${');
   expect(
@@ -90,8 +90,8 @@ test('the platform arguments are known to FROM, and to a stage that declares the
 
 test.each([
   ['RUNN ls', '"RUNN" is not an instruction'],
-  ['RUN --mount=type=cache,target=/x ls', 'RUN --mount is not supported, only --network'],
-  ['COPY --link a /b', 'COPY --link is not supported, only --from, --chown, --chmod'],
+  ['RUN --mount=type=cache,size=1 ls', 'a cache mount takes no "size"'],
+  ['COPY --unpack a /b', 'COPY --unpack is not supported, only --from, --chown, --chmod'],
   ['ADD --from=x a /b', 'ADD --from is not supported'],
   ['ENV --x=1 a=b', 'ENV --x is not supported'],
   ['COPY --chown a /b', 'needs a value'],
@@ -108,15 +108,14 @@ test.each([
   ['USER a b', 'one argument'],
   ['ONBUILD # nothing', 'ONBUILD takes an instruction'],
   ['EXPOSE 80/http', 'is not a port'],
-  ['COPY --chmod=u+x a $HOME', 'an octal mode'],
-  ['ADD git@127.0.0.1:x.git $HOME', 'git repository'],
+  ['COPY --chmod=u+q a $HOME', 'an octal mode'],
+  ['COPY git@example.test:x.git $HOME', 'use ADD'],
   ['RUN --network=bridge ls', '--network takes'],
   ['ONBUILD FROM x', 'FROM cannot follow ONBUILD'],
-  ['ONBUILD RUN --security=insecure ls', 'RUN --security is not supported'],
+  ['ONBUILD RUN --security=none ls', '--security takes sandbox or insecure'],
   ['RUN <<EOF\nls', 'the heredoc "EOF" has no end'],
   ['RUN <<EOF\nls\nEOF ', 'take the white space around that name off line 6'],
   ['FROM x AS 1st', 'a name that begins with a letter'],
-  ['FROM x AS Unused', 'another stage has the name "unused"'],
 ])('%j is an error with file and line, even in a stage that is not needed', async (line, message) => {
   const { repo, attempt } = await workshop();
   const [context, before] = [contextOf(`FROM scratch AS unused\n\n# note\n${line}\n${FROM}COPY . /`), listStore(repo)];
@@ -128,18 +127,17 @@ test.each([
   ['EXPOSE http', 'INVALID_CONTAINERFILE', '"http" is not a port'],
   ['STOPSIGNAL SIGNOPE', 'INVALID_CONTAINERFILE', 'not a signal'],
   ['HEALTHCHECK --interval=5 CMD x', 'INVALID_CONTAINERFILE', 'a duration'],
-  ['COPY --chmod=u+x a /b', 'INVALID_CONTAINERFILE', 'an octal mode'],
+  ['COPY --chmod=u+q a /b', 'INVALID_CONTAINERFILE', 'an octal mode'],
   [`ENV a=\${NEEDED:?say which}`, 'INVALID_CONTAINERFILE', 'NEEDED is needed: say which'],
   ['COPY --from=later a /b', 'INVALID_CONTAINERFILE', 'an earlier stage or an image'],
   ['COPY --from=7 a /b', 'INVALID_CONTAINERFILE', 'an earlier stage or an image'],
   ['COPY http://127.0.0.1:1/x /b', 'INVALID_CONTAINERFILE', 'use ADD'],
-  ['ADD git@127.0.0.1:x.git /b', 'INVALID_CONTAINERFILE', 'git repository is not supported'],
+  ['RUN --security=insecure ls', 'UNSUPPORTED', "never gets the host's privileges"],
   ['COPY absent /b', 'NOT_FOUND', '"absent" does not exist in the build context'],
-  ['COPY *.none /b/', 'NOT_FOUND', 'nothing in the build context matches "*.none"'],
   ['COPY secret /b', 'NOT_FOUND', '"secret" is left out by the ignore file'],
   ['COPY --chown=nobody a /b', 'NOT_FOUND', 'the image has no user "nobody" in its /etc/passwd'],
   ['WORKDIR /etc/motd', 'NOT_DIRECTORY', 'is not a directory'],
-  ['COPY a a /etc/motd', 'NOT_DIRECTORY', 'is not a directory'],
+  ['COPY a /etc/motd/', 'NOT_DIRECTORY', 'is not a directory'],
 ])('%j fails at its step', async (line, code, message) => {
   const { attempt } = await workshop();
   const context = contextOf(`${FROM}${line}\nFROM scratch AS later`, {
@@ -206,11 +204,18 @@ describe('COPY stays inside', () => {
     ['absolute', 'NOT_FOUND'],
     ['relative', 'NOT_FOUND'],
     ['up/canary', 'NOT_FOUND'],
-    ['up/can*', 'NOT_FOUND'],
     ['/../canary', 'NOT_FOUND'],
   ])('the context: %s', async (source, code) => {
     const { attempt } = await workshop();
     await fails(attempt(join(outside(), 'context'), { file: Buffer.from(`FROM scratch\nCOPY ${source} /x`) }), code);
+  });
+
+  test('the context, for a wildcard', async () => {
+    const options = {
+      context: join(outside(), 'context'),
+      file: Buffer.from('FROM scratch\nCOPY up/can* ../can* /x/'),
+    };
+    expect(outline((await (await workshop()).make('', options)).tree)).toEqual({});
   });
 
   test('the context, for the Containerfile too', async () => {

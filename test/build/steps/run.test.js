@@ -145,6 +145,7 @@ test("RUN is confined, and has its user's groups and only its own variables", as
   expect(tree['tmp/env'].content.match(/^\w+/gm).sort()).toEqual([
     'FROM_BASE',
     'HOME',
+    'HTTP_PROXY',
     'PATH',
     'PWD',
     'SHLVL',
@@ -234,7 +235,7 @@ test('ADD checks a download, and says what a server answered', async () => {
   ]);
   await fails(make(`FROM scratch\nADD --checksum=${sha256('other')} ${url}/x /1`), 'DIGEST_MISMATCH');
   await fails(make(`FROM scratch\nADD ${url}/absent /1`), 'NETWORK_FAILED', 'status 404');
-  await fails(make(`FROM scratch\nADD ${url}/ /dir/`), 'INVALID_CONTAINERFILE', 'the URL names no file');
+  expect(Object.keys((await make(`FROM scratch\nADD ${url}/ /dir/`)).tree)).toContain('dir/__unnamed__');
   await fails(make(`FROM scratch\nADD ${url}/x /1`, { limits: { bytes: 3 } }), 'LIMIT_EXCEEDED');
 });
 

@@ -1,24 +1,21 @@
 // ADD of a URL.
 import { open } from 'node:fs/promises';
-import { algorithmOf, Digester, isDigest, verifyDigest } from '../../common/digest.js';
+import { algorithmOf, type Digest, Digester, verifyDigest } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
 import { fillFile } from '../../common/file-writer.js';
 import { bounded } from '../../common/limits.js';
 import { type TaskOptions, track } from '../../common/progress.js';
 import type { TaskContext } from '../../drivers/driver.js';
 import type { RegistrySettings } from '../../transports/registry/options.js';
-import { invalid } from '../language/words.js';
 
 /** Writes it to `path`, with mode 0600 and the time that the server gives, or else 1970. */
 export async function download(
   url: URL,
   path: string,
-  checksum: string | undefined,
+  checksum: Digest | undefined,
   settings: RegistrySettings,
   task: TaskContext & TaskOptions,
 ) {
-  if (checksum !== undefined && !isDigest(checksum))
-    throw invalid('--checksum takes "sha256:" or "sha512:", and the hash in hex');
   const { Http, showUrl } = await import('../../transports/registry/protocol/http.js');
   // What a registry may be excused, another server is not. A URL that says "http" has nothing to verify.
   const http = new Http(url.host, { ...settings, certDir: undefined, tlsVerify: url.protocol === 'https:' });

@@ -1,0 +1,125 @@
+// Carries cached steps to another machine. They travel as an index of ordinary images, so that any registry takes
+// them: one with no layers whose config lists the steps, and one for each chain of layers. Made-up platforms tell them
+// apart, and keep anybody from running one.
+import { stat } from 'node:fs/promises';
+import { ifExists, OvermountError } from '../../common/errors.js';
+import { isObject } from '../../common/json.js';
+import { quote } from '../../common/text.js';
+import { chainOf } from '../../drivers/driver.js';
+import { parseConfig } from '../../oci/config.js';
+import { configFor } from '../../store/objects/image.js';
+import { hasObject, type ResolvedLayer } from '../../store/records/records.js';
+import { type CachedStep, isCachedStep } from '../../store/records/step-cache.js';
+import { removeObjects } from '../../store/transactions/removal.js';
+import { pushIndex } from '../../transports/copy/multi-platform.js';
+import { pull } from '../../transports/registry/pull.js';
+import type { BaseImage, Job } from '../job.js';
+import type { CacheLocation } from '../options.js';
+import { loadUnnamed } from '../sources/named-contexts.js';
+
+export interface UsedStep {
+  place: string;
+  step: CachedStep;
+}
+
+interface ListedStep extends UsedStep {
+  /** The architecture of the image that has its layer. */
+  chain: string;
+}
+
+const OS = 'overmount-cache';
+const LIST = 'steps';
+/** In a directory, so that a new cache replaces the last one there. */
+const NAME = 'overmount-cache';
+
+const describe = (location: CacheLocation): string =>
+  `the cache ${quote('directory' in location ? location.directory : location.reference)}`;
+
+/** The images that carried a cache would only clutter the repository. Their layers stay. */
+async function dropImages({ store }: Job, ids: readonly string[]): Promise<void> {
+  await removeObjects(store, async (removal) => {
+    for (const key of [...new Set(ids)].map((id) => ({ kind: 'image', id }) as const))
+      if ((await hasObject(store, key)) && !(await removal.obstacle(key))) removal.take(key);
+  });
+}
+
+export async function exportCache(job: Job, used: readonly UsedStep[], location: CacheLocation): Promise<void> {
+  const layers = new Map<string, ResolvedLayer>();
+  for (const { step } of used) layers.set(step.layer, await job.lease(step.layer));
+  const [chains, tops] = [new Map<string, string>(), [] as ResolvedLayer[]];
+  // The longest first, so that a layer which lies beneath another needs no image of its own.
+  for (const top of [...layers.values()].sort((a, b) => chainOf(b).length - chainOf(a).length)) {
+    if (chains.has(top.record.id)) continue;
+    for (const { record } of chainOf(top)) chains.set(record.id, `chain${tops.length}`);
+    tops.push(top);
+  }
+  const steps = used.map(({ place, step }) => ({ place, step, chain: chains.get(step.layer) }));
+  const ids: string[] = [];
+  await using _images = { [Symbol.asyncDispose]: () => dropImages(job, ids) };
+  // With the build's ID, so that no other build has the same images, and removes them under us.
+  const common = { os: OS, comment: job.id };
+  ids.push(await job.publish(undefined, configFor(undefined, { ...common, architecture: LIST, steps }), []));
+  for (const [at, top] of tops.entries())
+    ids.push(await job.publish(top, configFor(top, { ...common, architecture: `chain${at}` }), []));
+  const destination = 'directory' in location ? `oci:${location.directory}:${NAME}` : location.reference;
+  await pushIndex(job.repo, ids, destination, job.registryOptions);
+}
+
+/** A cache that is absent or faulty costs time and nothing else, so it is a warning. */
+export class SharedCache {
+  readonly #job: Job;
+  readonly #location: CacheLocation;
+  #steps: Promise<Map<string, ListedStep[]>> | undefined;
+  readonly #chains = new Map<string, Promise<unknown>>();
+
+  constructor(job: Job, location: CacheLocation) {
+    this.#job = job;
+    this.#location = location;
+  }
+
+  async has(place: string): Promise<boolean> {
+    this.#steps ??= this.#readList();
+    return (await this.#steps).has(place);
+  }
+
+  /** Brings a step's layer into the repository, with the rest of its chain. */
+  async fetch(place: string, key: string): Promise<CachedStep | undefined> {
+    const listed =
+      (await this.has(place)) && (await this.#steps)?.get(place)?.find(({ step }) => step.keys.includes(key));
+    if (!listed) return undefined;
+    if (await hasObject(this.#job.store, { kind: 'layer', id: listed.step.layer })) return listed.step;
+    if (!this.#chains.has(listed.chain)) this.#chains.set(listed.chain, this.#image(listed.chain));
+    await this.#chains.get(listed.chain);
+    return listed.step;
+  }
+
+  async #readList(): Promise<Map<string, ListedStep[]>> {
+    const { steps } = (await this.#image(LIST))?.document ?? {};
+    const isListed = (each: unknown): each is ListedStep =>
+      isObject(each) && isObject(each.step) && isCachedStep(each.step) && /^chain\d+$/.test(`${each.chain}`);
+    const places = new Map<string, ListedStep[]>();
+    for (const listed of Array.isArray(steps) ? steps.filter(isListed) : [])
+      places.set(listed.place, [...(places.get(listed.place) ?? []), listed]);
+    return places;
+  }
+
+  async #image(architecture: string): Promise<Pick<BaseImage, 'document'> | undefined> {
+    const [job, location, platform] = [this.#job, this.#location, { os: OS, architecture }];
+    try {
+      if ('directory' in location) {
+        if (!(await ifExists(stat(`${location.directory}/index.json`))))
+          throw new OvermountError('NOT_FOUND', 'there is none yet');
+        return await loadUnnamed(job, location.directory, platform, (images) => images.at(-1));
+      }
+      const image = await pull(job.repo, location.reference, { ...job.registryOptions, platform });
+      await using _image = { [Symbol.asyncDispose]: () => dropImages(job, [image.id]) };
+      if (image.layerId !== undefined) await job.lease(image.layerId);
+      return { document: parseConfig(await image.rawConfig(), describe(location)) };
+    } catch (error) {
+      if (!(error instanceof OvermountError) || error.code === 'ABORTED') throw error;
+      const reason = error.code === 'PLATFORM_NOT_FOUND' ? "it is an image, or another builder's cache" : error.message;
+      job.warn(`${describe(location)} is not used: ${reason}`);
+      return undefined;
+    }
+  }
+}

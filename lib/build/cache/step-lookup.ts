@@ -1,0 +1,86 @@
+// Finds a step in the cache, the repository's or one from elsewhere, and remembers those that were carried out.
+import { unlessGone } from '../../store/records/record-file.js';
+import type { ResolvedLayer } from '../../store/records/records.js';
+import { type CachedStep, hasSteps, recallStep, rememberStep, touchStep } from '../../store/records/step-cache.js';
+import type { Job } from '../job.js';
+import type { Action } from '../steps/action.js';
+import { hashOf } from './fingerprint.js';
+import { SharedCache, type UsedStep } from './shared-cache.js';
+
+export interface FoundStep {
+  step: CachedStep;
+  layer: ResolvedLayer;
+}
+
+export class StepLookup {
+  /** The steps of this build, whether they were found or carried out. */
+  readonly used: UsedStep[] = [];
+  readonly #job: Job;
+  readonly #shared: SharedCache[];
+  readonly #turns = new Map<string, Promise<unknown>>();
+
+  constructor(job: Job) {
+    this.#job = job;
+    this.#shared = (job.options.cacheFrom ?? []).map((location) => new SharedCache(job, location));
+  }
+
+  /** Stages that begin alike reach a step together. One then carries it out, and the others find it. */
+  inTurn<T>(place: string, body: () => Promise<T>): Promise<T> {
+    if (this.#job.options.cache === false) return body();
+    const result = (this.#turns.get(place) ?? Promise.resolve()).then(body);
+    this.#turns.set(
+      place,
+      result.catch(() => {}),
+    );
+    return result;
+  }
+
+  /** By what the step reads from, which is quick, and failing that by the content itself. */
+  async find(place: string, action: Action): Promise<FoundStep | undefined> {
+    if (this.#job.options.cache === false || !(await this.#knows(place))) return undefined;
+    const identity = await action.identity();
+    const known = await this.#recall(place, identity);
+    const found = known ?? (await this.#recall(place, await action.fingerprint?.()));
+    if (!found) return undefined;
+    const { step, isOurs } = found;
+    if (isOurs && (known || identity === undefined)) {
+      await Promise.all(step.keys.map((key) => touchStep(this.#job.store, place, key)));
+      this.used.push({ place, step });
+    } else {
+      // The fingerprint is always the last key.
+      const own = known || identity === undefined ? step.keys : [hashOf(identity), ...step.keys.slice(-1)];
+      found.step = await this.remember(place, { ...step, keys: own });
+    }
+    return found;
+  }
+
+  /** The keys under which a step that has been carried out is to be found. */
+  async keysOf(action: Action): Promise<string[]> {
+    const values = [await action.identity(), await action.fingerprint?.()];
+    return values.flatMap((value) => (value === undefined ? [] : hashOf(value)));
+  }
+
+  async remember(place: string, step: CachedStep): Promise<CachedStep> {
+    await rememberStep(this.#job.store, place, step);
+    this.#job.hasGrown = true;
+    this.used.push({ place, step });
+    return step;
+  }
+
+  async #knows(place: string): Promise<boolean> {
+    if (await hasSteps(this.#job.store, place)) return true;
+    for (const shared of this.#shared) if (await shared.has(place)) return true;
+    return false;
+  }
+
+  async #recall(place: string, value: string | undefined): Promise<(FoundStep & { isOurs: boolean }) | undefined> {
+    if (value === undefined) return undefined;
+    const [job, key] = [this.#job, hashOf(value)];
+    for (const shared of [undefined, ...this.#shared]) {
+      const step = await (shared ? shared.fetch(place, key) : recallStep(job.store, place, key));
+      const layer = step && (await unlessGone(job.lease(step.layer)));
+      if (layer?.sealed && step) return { step, layer, isOurs: !shared };
+    }
+    return undefined;
+  }
+}

@@ -1,0 +1,154 @@
+// Goes through a Containerfile without building or pulling, to find what is wrong with it.
+import { normalizeError, OvermountError } from '../common/errors.js';
+import { quote } from '../common/text.js';
+import { hostPlatform } from '../oci/platform.js';
+import { parseReference } from '../oci/reference.js';
+import { readContext } from './context.js';
+import { readCopyRequest } from './flags/copy-request.js';
+import { readRunRequest } from './flags/run-request.js';
+import { Arguments } from './language/arguments.js';
+import { type Containerfile, parseContainerfile, type StagePlan, triggerOf } from './language/containerfile.js';
+import { atStep, flagOf, type Instruction } from './language/instruction.js';
+import { type Named, normalized, StageGraph } from './language/stage-graph.js';
+import { StageSettings } from './language/stage-settings.js';
+import { invalid, isKnown, UNKNOWN } from './language/words.js';
+import type { BuildOptions, BuildProblem } from './options.js';
+import { findSource } from './sources/copy-parts.js';
+import { directoryTree, type OpenTree } from './sources/source-tree.js';
+
+/** A stage whose base is not at hand. A variable that it has not set may have any value, and so may its directory. */
+class Guesswork extends StageSettings {
+  override lookup(name: string): string {
+    return super.lookup(name) ?? UNKNOWN;
+  }
+}
+
+/** Knows no variable at all. */
+class Blindfold extends StageSettings {
+  override lookup(): string {
+    return UNKNOWN;
+  }
+}
+
+const UNKNOWN_IMAGE = { config: { WorkingDir: `/${UNKNOWN}` } };
+
+/** Checks an instruction's values, and gives what it reads. */
+function rehearse(
+  settings: StageSettings,
+  instruction: Instruction,
+): { names: string[]; paths: string[]; refusal?: string | undefined } {
+  const { keyword } = instruction;
+  if (keyword === 'RUN') {
+    const { mounts, refusal } = readRunRequest(settings, instruction);
+    const paths = mounts.flatMap(({ type, from, source }) => (type === 'bind' && !from ? [source] : []));
+    return { names: mounts.flatMap(({ from }) => from ?? []), paths, refusal };
+  }
+  if (keyword === 'COPY' || keyword === 'ADD') {
+    const paths = readCopyRequest(settings, instruction).sources.flatMap((each) =>
+      each.kind === 'path' ? [each.pattern] : [],
+    );
+    return flagOf(instruction, 'from') ? { names: [settings.from(instruction)], paths: [] } : { names: [], paths };
+  }
+  if (keyword === 'ONBUILD')
+    rehearse(new Blindfold(UNKNOWN_IMAGE, new Arguments({}, hostPlatform(), '')), triggerOf(instruction));
+  settings.apply(instruction);
+  return { names: [], paths: [] };
+}
+
+/** Throws at the first value that is wrong whatever the variables are. So it costs no work, and counts in any stage. */
+export function precheck({ stages }: Containerfile): void {
+  const args = new Arguments({}, hostPlatform(), '');
+  for (const step of stages.flatMap(({ steps }) => steps)) {
+    try {
+      rehearse(new Blindfold(UNKNOWN_IMAGE, args), step);
+    } catch (error) {
+      throw atStep(error, step);
+    }
+  }
+}
+
+class Rehearsal {
+  readonly problems: BuildProblem[] = [];
+  readonly #stages = new Map<StagePlan, StageSettings>();
+
+  /** Anything but a failure of ours is a fault in this code, and is thrown. */
+  readonly note = (error: unknown, severity: BuildProblem['severity'] = 'error'): void => {
+    const failure = normalizeError(error);
+    if (!(failure instanceof OvermountError)) throw failure;
+    this.problems.push({ severity, code: failure.code, line: failure.line, message: failure.message });
+  };
+
+  async run(graph: StageGraph, context: OpenTree): Promise<void> {
+    const { file, args } = graph;
+    for (const instruction of file.args) this.#attempt(args, instruction, () => args.declareGlobal(instruction));
+    for (const plan of file.stages) {
+      if (file.stages.some(({ name, index }) => name === plan.name && index < plan.index))
+        this.note(atStep(invalid(`an earlier stage has the name ${quote(plan.name)} too`), plan.from), 'warning');
+      const settings = this.#begin(graph, plan);
+      for (const step of plan.steps) {
+        const { names = [], paths = [], refusal } = this.#attempt(args, step, () => rehearse(settings, step)) ?? {};
+        for (const name of names.filter(isKnown))
+          this.#attempt(args, step, () => checkName(graph.sourceOf(plan, name)));
+        if (refusal) this.note(atStep(new OvermountError('UNSUPPORTED', refusal), step), 'warning');
+        for (const path of paths.filter(isKnown))
+          await findSource(context, path).catch((error) => this.note(atStep(error, step), 'warning'));
+      }
+    }
+  }
+
+  #begin(graph: StageGraph, plan: StagePlan): StageSettings {
+    const { args } = graph;
+    this.#attempt(args, plan.from, () => graph.platformOf(plan));
+    const named = this.#attempt(args, plan.from, () => checkName(graph.baseOf(plan)));
+    const parent = named?.kind === 'stage' ? this.#stages.get(named.plan) : undefined;
+    // A parent's ONBUILD instructions are not followed, and may set anything.
+    const isPlain = parent
+      ? !(parent instanceof Guesswork) && parent.takeTriggers().length === 0
+      : named?.name === 'scratch';
+    const document = parent?.document ?? (isPlain ? {} : UNKNOWN_IMAGE);
+    const settings = new (isPlain ? StageSettings : Guesswork)(document, args, parent?.args);
+    this.#stages.set(plan, settings);
+    return settings;
+  }
+
+  /** What fails for want of an argument is valid, and is only a warning. Past a limit, there is no going on. */
+  #attempt<T>(args: Arguments, instruction: Instruction, body: () => T): T | undefined {
+    try {
+      return body();
+    } catch (error) {
+      if ((error as OvermountError).code === 'LIMIT_EXCEEDED') throw atStep(error, instruction);
+      const wanted = args.wantedBy(instruction.source);
+      this.note(atStep(error, instruction), wanted === undefined ? 'error' : 'warning');
+      if (wanted !== undefined)
+        (this.problems.at(-1) as BuildProblem).message += `; ${wanted} has no value, so give it with --build-arg`;
+      return undefined;
+    }
+  }
+}
+
+function checkName(named: Named): Named {
+  if (named.kind === 'image' && isKnown(named.name) && !/^(sha256:)?[0-9a-f]{64}$/.test(named.name))
+    parseReference(named.name);
+  return named;
+}
+
+export async function findProblems(options: BuildOptions): Promise<BuildProblem[]> {
+  const rehearsal = new Rehearsal();
+  try {
+    const { text, origin, exclude } = await readContext(options);
+    const file = parseContainerfile(text, origin, rehearsal.note);
+    const platform = options.platform ?? options.platforms?.[0];
+    using context = await directoryTree(options.context, 'the build context', exclude).open();
+    const graphFor = (target: string | undefined): StageGraph =>
+      new StageGraph(file, { ...options, target }, platform === undefined ? undefined : normalized(platform));
+    const hasTarget = file.stages.some(({ name, index }) =>
+      [name, `${index}`].includes(options.target?.toLowerCase() ?? name),
+    );
+    if (file.stages.length > 0) await rehearsal.run(graphFor(hasTarget ? options.target : undefined), context);
+    // Last, since this throws for a target that is not there.
+    if (file.stages.length > 0) graphFor(options.target);
+  } catch (error) {
+    rehearsal.note(error);
+  }
+  return rehearsal.problems.toSorted((a, b) => (a.line ?? 0) - (b.line ?? 0));
+}

@@ -1,0 +1,142 @@
+// RUN.
+
+import { OvermountError } from '../../common/errors.js';
+import { formatPlatform, hostPlatform } from '../../oci/platform.js';
+import { findAccount } from '../../runtime/accounts.js';
+import { findRuntime, type OnOutput } from '../../runtime/oci-runtime.js';
+import { runInSandbox, type SandboxCommand, SCRIPT } from '../../runtime/sandbox.js';
+import { hasCapability } from '../../sys/process/process.js';
+import { hashOf } from '../cache/fingerprint.js';
+import type { RunRequest } from '../flags/run-request.js';
+import type { Job } from '../job.js';
+import { type Instruction, jsonForm } from '../language/instruction.js';
+import type { StageSettings } from '../language/stage-settings.js';
+import { invalid } from '../language/words.js';
+import type { Action } from '../steps/action.js';
+import type { Draft } from '../steps/draft.js';
+import { ROOT } from '../steps/owners.js';
+import { RunMounts, type WantedMount } from './run-mounts.js';
+import { checkIds, explainFailure } from './subordinate-ids.js';
+
+interface Command extends Pick<SandboxCommand, 'args' | 'script' | 'env' | 'cwd' | 'hosts'> {
+  user: string;
+  network: RunRequest['network'];
+}
+
+/** How much of the end of a step's output is kept, to tell why it failed. */
+const TAIL = 8192;
+
+/** A lone heredoc is a script: for the shell, or with "#!" for its own interpreter. Others are the shell's to read. */
+function commandOf({ text, heredocs, trailer }: Instruction, shell: string[]): Pick<Command, 'args' | 'script'> {
+  const lone = heredocs.find(({ marker }) => marker === text)?.content;
+  if (lone?.startsWith('#!')) return { args: [SCRIPT], script: lone };
+  return { args: jsonForm(text) ?? [...shell, lone ?? text + trailer], script: undefined };
+}
+
+/** Of two variables with one name, the later counts. */
+const merged = (...pairs: string[]): string[] => [
+  ...new Map(pairs.map((pair) => [pair.split('=', 1)[0], pair])).values(),
+];
+
+export class RunAction implements Action {
+  readonly description: string;
+  readonly #job: Job;
+  readonly #command: Command;
+  readonly #proxies: string[];
+  readonly #architecture: string | undefined;
+  readonly #mounts: RunMounts;
+  readonly #onOutput: OnOutput;
+
+  constructor(
+    job: Job,
+    settings: StageSettings,
+    instruction: Instruction,
+    request: Omit<RunRequest, 'mounts'> & { mounts: WantedMount[] },
+    onOutput: OnOutput,
+  ) {
+    const { network, mounts, refusal } = request;
+    if (refusal) throw new OvermountError('UNSUPPORTED', refusal);
+    if (network === 'host' && job.options.network === 'none')
+      throw invalid('--network=host is refused, since the build is to have no network');
+    const hosts = Object.entries(job.options.hosts ?? {}).flatMap(([name, all]) =>
+      [all].flat().map((address) => ({ name, address })),
+    );
+    const { user = '', architecture } = settings.config;
+    const { args, script } = commandOf(instruction, settings.shell);
+    this.#command = { args, script, env: settings.environment, cwd: settings.resolve('.'), hosts, network, user };
+    const declared = [...settings.args].map((pair) => pair.join('=')).sort();
+    this.description = [
+      ...(declared.length > 0 ? [`|${declared.length}`, ...declared] : []),
+      ...(script ? [script] : args),
+    ].join(' ');
+    this.#job = job;
+    this.#proxies = [...settings.globals.proxies].map((pair) => pair.join('='));
+    this.#architecture = architecture;
+    this.#mounts = new RunMounts(job, mounts);
+    this.#onOutput = onOutput;
+  }
+
+  async identity(): Promise<string | undefined> {
+    return this.#mounts.identity && hashOf(this.#command, this.#mounts.identity);
+  }
+
+  async fingerprint(): Promise<string | undefined> {
+    const mounts = await this.#mounts.fingerprint();
+    return mounts && hashOf(this.#command, mounts);
+  }
+
+  async perform(draft: Draft): Promise<undefined> {
+    const { store, options } = this.#job;
+    const runtime = await findRuntime(options.runtime);
+    if (!hasCapability('SYS_ADMIN')) {
+      throw new OvermountError(
+        'PRIVILEGE_REQUIRED',
+        'RUN needs CAP_SYS_ADMIN: run as root or under "overmount unshare", or give the container --privileged',
+      );
+    }
+    const { user, network, env, ...command } = this.#command;
+    await (await draft.plan()).makeDirectory(command.cwd, async () => ROOT);
+    const { path } = await draft.workspace();
+    const account = await findAccount(path, user);
+    checkIds(store.mapping, account);
+    await using _mounted = { [Symbol.asyncDispose]: () => this.#mounts.release() };
+    await this.#mounts.prepare();
+    const { mounts, agent, env: secrets } = this.#mounts;
+    await this.#run(runtime, path, {
+      ...command,
+      env: merged(...this.#proxies, ...(agent ? [`SSH_AUTH_SOCK=${agent}`] : []), ...env, ...secrets),
+      network: network === 'none' ? 'none' : (options.network ?? 'host'),
+      account,
+      mapping: store.mapping,
+      mounts,
+    });
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.#mounts[Symbol.asyncDispose]();
+  }
+
+  async #run(runtime: string, tree: string, command: SandboxCommand): Promise<void> {
+    const { store, secrets, task } = this.#job;
+    const filters = { stdout: secrets.filter(), stderr: secrets.filter() };
+    let tail = '';
+    const onOutput = (chunk: Buffer | undefined, stream: 'stdout' | 'stderr'): void => {
+      const shown = filters[stream](chunk);
+      tail = (tail + shown.subarray(-TAIL).toString('latin1')).slice(-TAIL);
+      if (shown.length > 0) this.#onOutput(shown, stream);
+    };
+    const how = { runtime, stage: () => store.stage(task.signal), onOutput, signal: task.signal };
+    const { exitCode, killer, complaint } = await runInSandbox(tree, command, how);
+    for (const stream of ['stdout', 'stderr'] as const) onOutput(undefined, stream);
+    if (exitCode === 0) return;
+    const problem = secrets.hide(
+      complaint ?? (killer ? `the runtime was ended by ${killer}` : `it exited with status ${exitCode}`),
+    );
+    const isForeign = /exec format error/i.test(problem + tail) && this.#architecture !== hostPlatform().architecture;
+    const advice = isForeign
+      ? `this is ${formatPlatform(hostPlatform())}, so ${this.#architecture} needs an emulator in binfmt_misc, or FROM --platform=$BUILDPLATFORM`
+      : explainFailure(store.mapping, `${problem} ${tail}`, this.description);
+    const details = { exitCode: complaint ? undefined : (exitCode ?? undefined) };
+    throw new OvermountError('BUILD_FAILED', advice ? `${problem}; ${advice}` : problem, details);
+  }
+}

@@ -1,0 +1,180 @@
+// Prepares the mounts of one RUN, and holds them until it ends.
+import { join } from 'node:path';
+import { IMPLIED_DIRECTORY } from '../../archive/extract/writers/tree-writer.js';
+import type { Owner } from '../../archive/ownership/id-map.js';
+import { packItems } from '../../archive/pack/packer.js';
+import { literally } from '../../archive/select/pattern.js';
+import { OvermountError } from '../../common/errors.js';
+import { compareNames, quote } from '../../common/text.js';
+import { toHost } from '../../drivers/ownership/mapping.js';
+import { applyMapped } from '../../drivers/ownership/restrictions.js';
+import type { ExtraMount } from '../../runtime/extra-mounts.js';
+import { holdCacheMount } from '../../store/build-cache/cache-mounts.js';
+import { makeEntry } from '../../tar/encode.js';
+import { fingerprintOf, hashOf } from '../cache/fingerprint.js';
+import type { MountRequest } from '../flags/mount-flag.js';
+import type { Job } from '../job.js';
+import { asCopied, findSource, type Part, partsOf } from '../sources/copy-parts.js';
+import type { OpenTree, SourceTree } from '../sources/source-tree.js';
+import { Copier } from '../steps/copy-into.js';
+import { Draft } from '../steps/draft.js';
+import { forwardAgent } from './ssh-agents.js';
+
+export interface WantedMount extends MountRequest {
+  /** What a bind mount shows, or what a new cache starts with. */
+  tree: SourceTree | undefined;
+}
+
+export class RunMounts implements AsyncDisposable {
+  readonly mounts: ExtraMount[] = [];
+  /** Each as `NAME=VALUE`. They may be secrets. */
+  readonly env: string[] = [];
+  /** Where the first agent's socket is in the container, or would be if the build had that agent. */
+  agent: string | undefined;
+  readonly #job: Job;
+  readonly #wanted: readonly WantedMount[];
+  readonly #found = new Map<WantedMount, { tree: OpenTree; parts?: Promise<Part[]> }>();
+  readonly #held: AsyncDisposable[] = [];
+
+  constructor(job: Job, wanted: readonly WantedMount[]) {
+    this.#job = job;
+    this.#wanted = wanted;
+  }
+
+  /** What the cache is to see of them without reading a file. Undefined if that is not enough. */
+  get identity(): string | undefined {
+    return this.#unpinned.length > 0 ? undefined : this.#settings;
+  }
+
+  async fingerprint(): Promise<string | undefined> {
+    const prints = [];
+    for (const mount of this.#unpinned)
+      prints.push(await fingerprintOf('', await this.#partsOf(mount), this.#job.digests));
+    return prints.length > 0 ? hashOf(this.#settings, prints) : undefined;
+  }
+
+  async prepare(): Promise<void> {
+    const ofType = (type: MountRequest['type']): WantedMount[] => this.#wanted.filter((each) => each.type === type);
+    for (const mount of ofType('secret')) this.#secret(mount);
+    for (const { target, size } of ofType('tmpfs')) this.mounts.push({ type: 'tmpfs', target, size });
+    for (const [at, mount] of ofType('ssh').entries()) await this.#agent(mount, at);
+    for (const mount of ofType('bind')) await this.#bind(mount);
+    // In one order everywhere, so that two steps never each hold a lock that the other waits for.
+    const caches = ofType('cache').map((mount) => ({ mount, key: this.#cacheKey(mount) }));
+    const paths = new Map<string, string>();
+    for (const { mount, key } of caches.sort((a, b) => compareNames(a.key, b.key))) {
+      if (!paths.has(key)) paths.set(key, await this.#cache(mount, key));
+      this.mounts.push({ source: paths.get(key) as string, target: mount.target, readOnly: mount.readOnly });
+    }
+  }
+
+  /** Lets go of what was mounted. The fingerprint can still be had. */
+  async release(): Promise<void> {
+    await using _first = this.#held.shift();
+    if (this.#held.length > 0) await this.release();
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    for (const { tree } of this.#found.values()) tree[Symbol.dispose]();
+    await this.release();
+  }
+
+  /** What a cache holds never counts, and neither does a secret's value. */
+  get #settings(): string {
+    return JSON.stringify(this.#wanted.map(({ tree, ...mount }) => [mount, tree?.identity]));
+  }
+
+  get #unpinned(): WantedMount[] {
+    return this.#wanted.filter(({ tree }) => tree && tree.identity === undefined);
+  }
+
+  async #sourceOf(mount: WantedMount) {
+    if (!this.#found.has(mount)) this.#found.set(mount, { tree: await (mount.tree as SourceTree).open() });
+    const found = this.#found.get(mount) as { tree: OpenTree; parts?: Promise<Part[]> };
+    const [match] = await findSource(found.tree, literally(mount.source));
+    if (!match) throw new OvermountError('NOT_FOUND', `${quote(mount.source)} does not exist in ${found.tree.label}`);
+    return { found, realPath: match.realPath, node: asCopied(found.tree, match.target) };
+  }
+
+  async #partsOf(mount: WantedMount): Promise<Part[]> {
+    const { found } = await this.#sourceOf(mount);
+    found.parts ??= partsOf(found.tree, literally(mount.source), this.#job.task);
+    return found.parts;
+  }
+
+  #onHost({ uid, gid }: Owner): Owner {
+    return toHost(this.#job.store.mapping)({ ...IMPLIED_DIRECTORY, uid, gid }, '');
+  }
+
+  #secret({ id, required, target, env, uid, gid, mode }: MountRequest): void {
+    const content = this.#job.secrets.get(id);
+    if (!content && required)
+      throw new OvermountError(
+        'NOT_FOUND',
+        `it needs the secret ${quote(id)}, which was not given; use --secret id=NAME,src=FILE`,
+      );
+    if (!content) return;
+    if (env !== undefined && content.includes(0))
+      throw new OvermountError('UNSUPPORTED', `the secret ${quote(id)} has a NUL byte, which no variable can hold`);
+    if (env !== undefined) this.env.push(`${env}=${content}`);
+    if (target) this.mounts.push({ type: 'content', target, content, uid, gid, mode });
+  }
+
+  async #agent(mount: MountRequest, at: number): Promise<void> {
+    const agent = await this.#job.agents.socketOf(mount.id);
+    if (agent === undefined && mount.required)
+      throw new OvermountError(
+        'NOT_FOUND',
+        `it needs the SSH agent ${quote(mount.id)}, which was not given; use --ssh`,
+      );
+    const target = mount.target || `/run/buildkit/ssh_agent.${at}`;
+    this.agent ??= target;
+    if (agent === undefined) return;
+    const source = await this.#job.scratchPath();
+    this.#held.push(await forwardAgent(agent, source, this.#onHost(mount), mount.mode));
+    this.mounts.push({ source, target });
+  }
+
+  /** Always through a workspace of its own, so that writes are thrown away, and ignored files are not there. */
+  async #bind(mount: WantedMount): Promise<void> {
+    const { layer } = mount.tree as SourceTree;
+    const { realPath, node } = await this.#sourceOf(mount);
+    const draft = new Draft(this.#job, layer);
+    this.#held.push(draft);
+    if (!layer) {
+      // The context's own directory is not one of its files.
+      const isRoot = realPath === '' && this.#found.get(mount)?.tree.host;
+      if (node.folder && !isRoot) (await draft.plan()).put('source', node);
+      await new Copier(this.#job, { destination: '/source', intoDirectory: false }, () => {}).copy(
+        await this.#partsOf(mount),
+        draft,
+      );
+    }
+    const source = join((await draft.workspace()).path, layer ? realPath : 'source');
+    this.mounts.push({ source, target: mount.target, readOnly: mount.readOnly });
+  }
+
+  #cacheKey({ id, uid, gid, mode, from, source, tree }: WantedMount): string {
+    return hashOf(id, uid, gid, mode, tree && [tree.identity ?? from, source], this.#job.store.mapping);
+  }
+
+  async #cache(mount: WantedMount, key: string): Promise<string> {
+    const { store, task } = this.#job;
+    const fill = async (directory: string): Promise<void> => {
+      const parts = mount.tree ? await this.#partsOf(mount) : [];
+      if (parts.some(({ kind }) => kind !== 'directory'))
+        throw new OvermountError(
+          'NOT_DIRECTORY',
+          `a cache's source must be a directory, and ${quote(mount.source)} is none`,
+        );
+      const { uid, gid, mode } = mount.tree && mount.source !== '/' ? (await this.#sourceOf(mount)).node : mount;
+      const root = { entry: makeEntry({ path: '', type: 'directory', uid, gid, mode }) };
+      const manner = { restrictions: store.driver.restrictions, mapping: store.mapping, layer: false };
+      await applyMapped(packItems([root, ...parts.flatMap(({ files }) => files)]), directory, manner, task);
+    };
+    await this.#job.useCacheMount(key);
+    const held = await holdCacheMount(store, { key, id: mount.id, sharing: mount.sharing, fill }, task.signal);
+    this.#held.push(held);
+    return held.path;
+  }
+}

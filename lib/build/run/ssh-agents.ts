@@ -1,0 +1,115 @@
+// The SSH agents that a build was given. A step never gets a key, or an agent's own socket: only a way to that agent.
+import { type ChildProcess, execFile, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { chmod, chown, stat } from 'node:fs/promises';
+import { connect, createServer, type Socket } from 'node:net';
+import { basename, dirname, join, resolve } from 'node:path';
+import { promisify } from 'node:util';
+import type { Owner } from '../../archive/ownership/id-map.js';
+import { inContext, OvermountError } from '../../common/errors.js';
+import { quote } from '../../common/text.js';
+import { Handle } from '../../sys/files/handle.js';
+import { mountScratch, type Scratch } from '../../sys/mounts/scratch.js';
+
+/** The agent ends when its input is closed, and so also when this process dies. */
+const AGENT = 'ssh-agent -D -a "$0" </dev/null & exec >&-; read -r _; kill $!';
+
+export class SshAgents implements AsyncDisposable {
+  readonly #given: Map<string, readonly string[]>;
+  readonly #sockets = new Map<string, Promise<string>>();
+  readonly #started: { child: ChildProcess; scratch: Scratch }[] = [];
+
+  constructor(given: Readonly<Record<string, readonly string[]>> = {}) {
+    this.#given = new Map(Object.entries(given));
+  }
+
+  /** Undefined if the build has no such agent. */
+  async socketOf(id: string): Promise<string | undefined> {
+    const paths = this.#given.get(id);
+    if (paths && !this.#sockets.has(id))
+      this.#sockets.set(
+        id,
+        this.#open(paths).catch((error) => Promise.reject(inContext(error, `the SSH agent ${quote(id)}`))),
+      );
+    return this.#sockets.get(id);
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    for (const { child, scratch } of this.#started) {
+      child.stdin?.end();
+      if (child.exitCode === null && child.signalCode === null) await once(child, 'exit');
+      await scratch[Symbol.asyncDispose]();
+    }
+  }
+
+  async #open(given: readonly string[]): Promise<string> {
+    const paths = (given.length > 0 ? given : [process.env.SSH_AUTH_SOCK ?? ''])
+      .filter(Boolean)
+      .map((path) => resolve(path));
+    const [first] = paths;
+    if (first === undefined)
+      throw new OvermountError('NOT_FOUND', 'SSH_AUTH_SOCK is not set; start an agent, or name a key');
+    return paths.length === 1 && (await stat(first)).isSocket() ? first : this.#start(paths);
+  }
+
+  /** An agent of our own, which holds these keys. */
+  async #start(keys: string[]): Promise<string> {
+    const scratch = await mountScratch();
+    const socket = join(scratch.path, 'agent');
+    const child = spawn('/bin/sh', ['-c', AGENT, socket], { stdio: ['pipe', 'pipe', 'ignore'] });
+    child.stdin.on('error', () => {});
+    this.#started.push({ child, scratch });
+    // It prints its address once it listens.
+    await once(child.stdout.resume(), 'data', { signal: endOf(child) }).catch(() => {
+      throw new OvermountError('UNSUPPORTED', 'a key needs the programs ssh-agent and ssh-add on PATH');
+    });
+    const env = { PATH: process.env.PATH, SSH_AUTH_SOCK: socket, SSH_ASKPASS: 'false', SSH_ASKPASS_REQUIRE: 'force' };
+    await promisify(execFile)('ssh-add', ['-q', ...keys], { env }).catch(({ stderr = '' }) => {
+      const reason = `${stderr}`.replace(/[@\s]+/g, ' ').trim() || 'one with a passphrase needs an agent of yours';
+      throw new OvermountError('INVALID_CREDENTIALS', `ssh-add refused a key: ${reason}`);
+    });
+    return socket;
+  }
+}
+
+function endOf({ stdout }: ChildProcess): AbortSignal {
+  const ended = new AbortController();
+  stdout?.on('end', () => ended.abort());
+  return ended.signal;
+}
+
+/** Listens at `path`, with the owner and the mode that the step needs, and passes each connection on to the agent. */
+export async function forwardAgent(
+  agent: string,
+  path: string,
+  { uid, gid }: Owner,
+  mode: number,
+): Promise<AsyncDisposable> {
+  const open = new Set<Socket>();
+  const server = createServer({ allowHalfOpen: true }, (client) => {
+    const upstream = connect({ path: agent, allowHalfOpen: true });
+    for (const [from, to] of [
+      [client, upstream],
+      [upstream, client],
+    ] as const) {
+      open.add(from.on('error', () => to.destroy()).on('close', () => open.delete(from)));
+      from.pipe(to);
+    }
+  });
+  // By its directory's descriptor, since a socket's path may have only 107 bytes.
+  const directory = Handle.directory(dirname(path));
+  const close = async (): Promise<void> => {
+    using _directory = directory;
+    for (const socket of open) socket.destroy();
+    await new Promise((done) => server.close(done));
+  };
+  try {
+    await once(server.listen({ path: `${directory.procPath}/${basename(path)}`, exclusive: true }), 'listening');
+    await chown(path, uid, gid);
+    await chmod(path, mode);
+    return { [Symbol.asyncDispose]: close };
+  } catch (error) {
+    await close();
+    throw error;
+  }
+}

@@ -1,0 +1,65 @@
+// The trees that a step reads: the context, a stage, an image or a download. None of them needs a mount.
+import { IMPLIED_DIRECTORY } from '../../archive/extract/writers/tree-writer.js';
+import type { Folder, Node } from '../../archive/view/view.js';
+import { viewOf } from '../../archive/view/view.js';
+import type { TaskContext } from '../../drivers/driver.js';
+import type { ResolvedLayer } from '../../store/records/records.js';
+import type { Store } from '../../store/store.js';
+import { Handle } from '../../sys/files/handle.js';
+import type { Spot } from '../../sys/io/batch.js';
+
+export interface OpenTree extends Disposable {
+  root: Node;
+  /** For messages. */
+  label: string;
+  /** A directory of this machine, whose owners mean nothing in an image. Undefined for a stage or an image. */
+  host?: HostDirectory;
+}
+
+export interface HostDirectory {
+  path: string;
+  exclude: readonly string[];
+  /** A time before any of its files was looked at. Undefined if it is temporary, and so not worth remembering. */
+  openedAt: number | undefined;
+}
+
+export interface SourceTree {
+  /** Equal only where its files are. Undefined if only their content can tell. */
+  identity: string | undefined;
+  /** Where its files are those of a sealed layer. */
+  layer?: ResolvedLayer | undefined;
+  open(): Promise<OpenTree>;
+}
+
+const NOTHING: Folder = { lookup: () => undefined, list: async () => [], sameAs: (other) => other === NOTHING };
+
+/** An empty directory that lies on no disk. */
+export function directoryNode(more: Partial<Node> = {}): Node {
+  const identity = { name: '', type: 'directory', nlink: 1, allocated: 0, inode: '', spot: {} as Spot } as const;
+  return { ...IMPLIED_DIRECTORY, ...identity, folder: NOTHING, ...more };
+}
+
+/** Without `exclude`, it is a temporary directory of ours. */
+export function directoryTree(path: string, label: string, exclude?: readonly string[]): SourceTree {
+  async function open(): Promise<OpenTree> {
+    const host = { path, exclude: exclude ?? [], openedAt: exclude && Date.now() };
+    const handle = Handle.directory(path);
+    return { root: viewOf([handle]), label, host, [Symbol.dispose]: () => handle[Symbol.dispose]() };
+  }
+  return { identity: undefined, open };
+}
+
+/** The caller keeps `top` leased. */
+export function layerTree(store: Store, top: ResolvedLayer | undefined, label: string, task: TaskContext): SourceTree {
+  async function open(): Promise<OpenTree> {
+    const viewer = store.driver.viewer(task);
+    const close = (): void => viewer[Symbol.dispose]();
+    try {
+      return { root: top ? await viewer.view(top) : directoryNode(), label, [Symbol.dispose]: close };
+    } catch (error) {
+      close();
+      throw error;
+    }
+  }
+  return { identity: top ? top.record.id : 'scratch', layer: top, open };
+}

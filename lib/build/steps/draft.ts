@@ -1,0 +1,87 @@
+// The changes that are to become one layer. Copied files are only planned, and go straight from their sources into
+// that layer. A workspace is mounted once something needs a real tree: a command, or an archive.
+import { packItems } from '../../archive/pack/packer.js';
+import type { Folder } from '../../archive/view/view.js';
+import { type Found, walk } from '../../archive/view/walk.js';
+import type { Chunks } from '../../common/source.js';
+import type { ResolvedLayer } from '../../store/records/records.js';
+import type { Job } from '../job.js';
+import { layerTree, type OpenTree } from '../sources/source-tree.js';
+import { TreePlan } from './tree-plan.js';
+import { layerOf, Workspace } from './workspace.js';
+
+export class Draft implements AsyncDisposable {
+  readonly #job: Job;
+  readonly #parent: ResolvedLayer | undefined;
+  #workspace: Workspace | undefined;
+  #current: { plan: TreePlan; tree: OpenTree } | undefined;
+
+  /** The caller keeps `parent` leased, and the sources of planned files open until those are written. */
+  constructor(job: Job, parent: ResolvedLayer | undefined) {
+    this.#job = job;
+    this.#parent = parent;
+  }
+
+  /** Over all that has been written so far. It lasts until the next call of `workspace`. */
+  async plan(): Promise<TreePlan> {
+    if (this.#current) return this.#current.plan;
+    const tree =
+      this.#workspace?.tree('') ?? (await layerTree(this.#job.store, this.#parent, '', this.#job.task).open());
+    this.#current = { plan: new TreePlan(tree.root), tree };
+    return this.#current.plan;
+  }
+
+  /** Mounted, with all that was planned written to it. */
+  async workspace(): Promise<Workspace> {
+    this.#workspace ??= await Workspace.open(this.#job.store, this.#parent, this.#job.task);
+    const files = this.#takePlanned();
+    if (files.length > 0) await this.#workspace.put(this.#tapped(packItems(files), files));
+    return this.#workspace;
+  }
+
+  /** Lays the files of a draft that has no parent over this one, as a layer would. That draft must outlive the writing. */
+  async cover(other: Draft): Promise<void> {
+    if (this.#current?.plan.files.length) await this.workspace();
+    const files = other.#workspace ? [] : other.#takePlanned();
+    if (other.#workspace) {
+      await other.workspace();
+      for await (const found of walk((await other.plan()).lookup('')?.folder as Folder)) files.push(found);
+    }
+    (await this.plan()).cover(files);
+  }
+
+  /** Makes it a layer, and disposes of it. */
+  async seal(): Promise<ResolvedLayer> {
+    const job = this.#job;
+    if (!this.#workspace) {
+      const files = this.#takePlanned();
+      const tar = layerOf(
+        files.map(({ path, node }) => ({ path, before: undefined, after: node })),
+        job.mtimeNs,
+      );
+      return job.seal({ tar: this.#tapped(tar, files) }, this.#parent);
+    }
+    using viewer = job.store.driver.viewer(job.task);
+    const layer = await (await this.workspace()).changes(viewer, job.mtimeNs);
+    // Before the layer is synced, so that files which are not taken over need never reach the disk.
+    return await job.seal(layer, this.#parent, () => this[Symbol.asyncDispose]());
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.#takePlanned();
+    await using _workspace = this.#workspace;
+    this.#workspace = undefined;
+  }
+
+  /** What is planned of the tree beneath is only directories, which need no open tree to be written. */
+  #takePlanned(): Found[] {
+    using _tree = this.#current?.tree;
+    const files = this.#current?.plan.files ?? [];
+    this.#current = undefined;
+    return files;
+  }
+
+  #tapped(tar: Chunks, files: Found[]): Chunks {
+    return this.#job.isCaching ? this.#job.digests.tap(tar, files) : tar;
+  }
+}

@@ -1,0 +1,59 @@
+// The public calls that show, limit and empty the build cache.
+import { operation } from '../../common/errors.js';
+import { expectKeys } from '../../common/expect.js';
+import type { TaskOptions } from '../../common/progress.js';
+import type { Repository } from '../objects/repository.js';
+import { storeOf } from '../objects/stored-object.js';
+import { type BuildCacheLimits, changeLimits, expectLimits, limitsOf } from './cache-limits.js';
+import { surveyCache } from './cache-survey.js';
+import { trimCache } from './cache-trim.js';
+
+/** What the build cache holds. Sizes are bytes on the disk. */
+export interface BuildCacheUsage {
+  /** How many steps it knows. */
+  steps: number;
+  /** The layers that only the cache keeps. Those of an image cost it nothing, and are not listed. */
+  layers: { id: string; size: number; lastUsed: Date }[];
+  /** The directories of `RUN --mount=type=cache`, each by its `id` or else its target. */
+  mounts: { id: string; size: number; lastUsed: Date }[];
+  limits: BuildCacheLimits;
+}
+
+/** What `pruneBuildCache` removed. */
+export interface PrunedBuildCache {
+  steps: number;
+  mounts: number;
+  bytes: number;
+}
+
+/** What the build cache holds, and its limits. */
+export function buildCacheUsage(repo: Repository, options: Pick<TaskOptions, 'signal'> = {}): Promise<BuildCacheUsage> {
+  return operation('buildCacheUsage', async () => {
+    const { layers, mounts } = await surveyCache(storeOf(repo), options.signal);
+    const listed = (items: { id: string; size: number | undefined; usedAt: number }[]) =>
+      items.flatMap(({ id, size, usedAt }) => (size === undefined ? [] : [{ id, size, lastUsed: new Date(usedAt) }]));
+    const steps = layers.filter(({ entries }) => entries.length > 0).length;
+    return { steps, layers: listed(layers), mounts: listed(mounts), limits: await limitsOf(storeOf(repo)) };
+  });
+}
+
+/** Sets the limits that `gc` and builds keep the cache within, for every process. Gives all of them. */
+export function setBuildCacheLimits(repo: Repository, limits: Partial<BuildCacheLimits>): Promise<BuildCacheLimits> {
+  return operation('setBuildCacheLimits', async () => {
+    expectKeys('limits', limits, ['maxSize', 'maxAge']);
+    return changeLimits(storeOf(repo), expectLimits(limits));
+  });
+}
+
+/** Empties the build cache or, given limits, trims it to those. What a running build uses stays, and so do images. */
+export function pruneBuildCache(
+  repo: Repository,
+  options: Partial<BuildCacheLimits> & Pick<TaskOptions, 'signal'> = {},
+): Promise<PrunedBuildCache> {
+  return operation('pruneBuildCache', async () => {
+    const given = expectLimits(options);
+    const limits = { maxSize: 'maxAge' in given ? Infinity : 0, maxAge: Infinity, ...given };
+    const { steps, mounts, bytes } = await trimCache(storeOf(repo), limits, options.signal);
+    return { steps, mounts, bytes };
+  });
+}

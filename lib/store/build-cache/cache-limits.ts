@@ -1,0 +1,47 @@
+// The limits of the build cache. They are kept in the repository, so that every process goes by the same ones.
+import { expectInteger } from '../../common/expect.js';
+import { readRecord, unlessDamaged } from '../records/record-file.js';
+import type { Store } from '../store.js';
+import { BUILD_CACHE } from './cache-notes.js';
+
+/** What the build cache may hold. `Infinity` lifts a limit. */
+export interface BuildCacheLimits {
+  /** Bytes of cache mounts, and of the layers that only the cache keeps. Default 10 GiB. */
+  maxSize: number;
+  /** Milliseconds since a step or a cache mount was last used. Default 30 days. */
+  maxAge: number;
+}
+
+export const DEFAULT_CACHE_LIMITS: BuildCacheLimits = { maxSize: 10 * 2 ** 30, maxAge: 30 * 86_400_000 };
+
+/** Those that are given, checked. */
+export function expectLimits(given: Partial<BuildCacheLimits>): Partial<BuildCacheLimits> {
+  const limits: Partial<BuildCacheLimits> = {};
+  for (const name of ['maxSize', 'maxAge'] as const) {
+    const value = given[name];
+    if (value !== undefined) limits[name] = value === Infinity ? value : expectInteger(name, value);
+  }
+  return limits;
+}
+
+/** Undefined unless some were set. JSON has null for Infinity. */
+export async function storedLimits(store: Store): Promise<BuildCacheLimits | undefined> {
+  const isLimit = (value: unknown): boolean => value === null || Number.isInteger(value);
+  const isValid = ({ maxSize, maxAge }: Record<string, unknown>): boolean => isLimit(maxSize) && isLimit(maxAge);
+  const record = await unlessDamaged(
+    readRecord<Partial<BuildCacheLimits>>(store.path(BUILD_CACHE, 'limits.json'), isValid),
+  );
+  return record && { maxSize: record.maxSize ?? Infinity, maxAge: record.maxAge ?? Infinity };
+}
+
+export const limitsOf = async (store: Store): Promise<BuildCacheLimits> =>
+  (await storedLimits(store)) ?? { ...DEFAULT_CACHE_LIMITS };
+
+export function changeLimits(store: Store, changes: Partial<BuildCacheLimits>): Promise<BuildCacheLimits> {
+  return store.locked(async () => {
+    const limits = { ...(await limitsOf(store)), ...changes };
+    await store.makeDirectory(store.path(BUILD_CACHE), 0o700);
+    await store.replaceFile(store.path(BUILD_CACHE, 'limits.json'), `${JSON.stringify(limits)}\n`);
+    return limits;
+  });
+}

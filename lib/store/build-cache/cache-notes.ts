@@ -1,0 +1,25 @@
+// What the build cache writes down only to save itself work. A file of notes that is lost or torn has none.
+import { mkdir, writeFile } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { ifExists } from '../../common/errors.js';
+import type { JsonObject } from '../../common/json.js';
+import { readRecord, unlessDamaged } from '../records/record-file.js';
+import type { Store } from '../store.js';
+import { isDiskFull } from '../transactions/journal.js';
+
+export const BUILD_CACHE = 'build-cache';
+/** For each build context, the digests of its files. */
+export const STAMPS = 'contexts';
+/** The disk space of cached layers. Its time is that of the last trim. */
+export const SIZES = 'sizes.json';
+
+export async function readNotes(store: Store, name: string): Promise<JsonObject> {
+  return (await unlessDamaged(readRecord<JsonObject>(store.path(BUILD_CACHE, name), () => true))) ?? {};
+}
+
+export async function writeNotes(store: Store, name: string, notes: JsonObject): Promise<void> {
+  const path = store.path(BUILD_CACHE, name);
+  await mkdir(dirname(path), { recursive: true, mode: 0o700 })
+    .then(() => ifExists(writeFile(path, JSON.stringify(notes), { mode: 0o600 })))
+    .catch((error) => (isDiskFull(error) ? undefined : Promise.reject(error)));
+}

@@ -1,0 +1,184 @@
+// What is newer than the BuildKit of test/peers/, held against the Dockerfile reference.
+import { chmodSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { join } from 'node:path';
+import { gzipSync } from 'node:zlib';
+import { build, save } from 'overmount';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { contextOf, FROM, workshop } from '../../support/build.js';
+import { basic, listen } from '../../support/fake-registry.js';
+import { serveGit } from '../../support/git-server.js';
+import { openRepo } from '../../support/images.js';
+import { fails, needs, run, tempDir } from '../../support/system.js';
+import { file, tar } from '../../support/tar.js';
+import { outline, treeOf } from '../../support/tree.js';
+
+needs('mount', 'busybox');
+
+const filesOf = ({ tree }) => Object.keys(tree).filter((path) => tree[path].type !== 'dir');
+const TREE = { 'x/a.txt': 'a', 'x/y/b.txt': 'b', 'x/y/c.md': 'c', 'home.md': 'h', 'home.txt': 'h', 'x/l': '-> a.txt' };
+
+test.each([false, true])('--parents and --exclude (layers: %s)', async (layers) => {
+  const steps = {
+    '--parents ./x/a.txt /x/y/c.md': ['x/a.txt', 'x/y/c.md'],
+    '--parents ./x/./y/*.txt x/l': ['x/l', 'y/b.txt'],
+    '--parents **/*.txt none*': ['home.txt', 'x/a.txt', 'x/y/b.txt'],
+    '--parents --exclude=**/*.md x/y/': ['x/y/b.txt'],
+    '--exclude=*.txt hom*': ['home.md'],
+    '--exclude=*.txt --exclude=l x': ['y/b.txt', 'y/c.md'],
+    '--exclude=y --exclude=!y/c.md x': ['a.txt', 'l', 'y/c.md'],
+  };
+  const text = Object.keys(steps).map((step, at) => `COPY --chown=7 ${step} /${at}/`);
+  const context = contextOf(`FROM scratch\n${text.join('\n')}`, TREE);
+  chmodSync(join(context, 'x'), 0o710);
+  const { make } = await workshop();
+  const result = await make('', { context, layers });
+  expect(filesOf(result)).toEqual(Object.values(steps).flatMap((paths, at) => paths.map((path) => `${at}/${path}`)));
+  expect([result.tree['0/x'], result.tree['1/x/l']]).toMatchObject([{ mode: 0o710, uid: 7 }, { type: 'symlink' }]);
+  await fails(make('FROM scratch\nCOPY --parents x/none /', { files: TREE, layers }), 'NOT_FOUND', '"x/none"');
+});
+
+test('a symbolic --chmod gives what chmod does', async () => {
+  const modes = 'u=rwX,go=rX +x a-w g+s,o+t ug=o go= u+x-w,g=u =r,u+w a+X u+s'.split(' ');
+  const context = contextOf(`FROM scratch\n${modes.map((mode, at) => `COPY --chmod=${mode} s /${at}`).join('\n')}`, {
+    's/d/plain': '',
+    's/tool': '',
+  });
+  const before = { d: 0o700, 'd/plain': 0o640, tool: 0o750 };
+  const reset = () => Object.entries(before).map(([path, mode]) => chmodSync(join(context, 's', path), mode));
+  reset();
+  const { tree } = await (await workshop()).make('', { context });
+  for (const [at, mode] of modes.entries()) {
+    reset();
+    run('sh', ['-c', 'umask 0; chmod -- "$0" d d/plain tool', mode], { cwd: join(context, 's') });
+    for (const path of Object.keys(before))
+      expect(tree[`${at}/${path}`].mode, `${mode} ${path}`).toBe(statSync(join(context, 's', path)).mode & 0o7777);
+  }
+});
+
+test('patterns in substitutions give what bash does', async () => {
+  const forms = '#*b ##*b %b* %%b* #?? %\\* ##*\\?* /b*c/X //b/ //?/. /\\//- //*/X /x/y %%* #a*b*c ##a*b %b*c*'.split(
+    ' ',
+  );
+  const words = ['abcabc', 'a/b?c*', 'é한b', 'b'].flatMap((_, at) => forms.map((form) => `\${V${at}${form}}`));
+  const values = "V0=abcabc V1='a/b?c*' V2=é한b V3=b";
+  const { config } = await (await workshop()).make(`FROM scratch\nENV ${values}\nLABEL all=${words.join('|')}`);
+  expect(config.Labels.all.split('|')).toEqual(
+    run('bash', ['-c', `LC_ALL=C.UTF-8; ${values}; printf %s "${words.join('|')}"`]).split('|'),
+  );
+});
+
+test('--unpack decides for a download and for a file alike', async () => {
+  const archive = gzipSync(tar(file('inner', 'inner')));
+  const url = `http://${await listen(createServer((_request, response) => response.end(archive)))}/a.tgz`;
+  const text = `FROM scratch\nADD --unpack ${url} /1/\nADD ${url} /2/\nADD --unpack=false a.tgz /3/\nCOPY --from=web . /4/`;
+  const result = await (await workshop()).make(text, { files: { 'a.tgz': archive }, contexts: { web: url } });
+  expect(filesOf(result)).toEqual(['1/inner', '2/a.tgz', '3/a.tgz', '4/inner']);
+});
+
+test('a layer of --link keeps its digest, and stays cached, when what is beneath it changes', async () => {
+  const { make } = await workshop();
+  const cached = [];
+  const withFirst = async (content) => {
+    const options = {
+      files: { first: content, a: 'a' },
+      layers: true,
+      onStep: (step) => step.cached && cached.push(step.number),
+    };
+    const { document, tree } = await make(`${FROM}COPY first /\nWORKDIR /w\nCOPY --link a /new/dir/`, options);
+    expect([tree.first.content, tree['new/dir/a'].content, tree.w.type]).toEqual([content, 'a', 'dir']);
+    return document.rootfs.diff_ids.at(-1);
+  };
+  expect([await withFirst('1'), cached]).toEqual([await withFirst('2'), [4]]);
+});
+
+test('an OCI layout is a context, by its tag, and adds no image', async () => {
+  const [{ repo, make }, layout, other] = [await workshop(), tempDir(), await openRepo()];
+  for (const tag of ['one', 'two'])
+    await make(`FROM scratch\nCOPY <<E /${tag}\nE\nENV T=${tag}`, { name: `app:${tag}` });
+  await save(repo, ['app:one', 'app:two'], layout, { format: 'oci-dir' });
+  const context = treeOf({ Containerfile: 'FROM app\nCOPY --from=first / /' });
+  const contexts = { app: `oci-layout://${layout}:two`, first: `oci-layout://${layout}:one` };
+  const { image } = await build(other, { context, contexts, pull: 'never' });
+  expect([
+    outline((await image.mount()).path),
+    (await image.config()).env.at(-1),
+    (await other.images.list()).length,
+  ]).toEqual([{ one: '', two: '' }, 'T=two', 1]);
+  await fails(build(other, { context, contexts: { app: `oci-layout://${layout}` } }), 'NOT_FOUND', 'has several');
+});
+
+describe('ADD of a git repository', () => {
+  needs('git');
+
+  test('takes a branch, a tag, a commit or a folder, and is cached by its commit', async () => {
+    const [{ make }, { url, git, commit, requests }] = [await workshop(), await serveGit()];
+    const first = git('rev-parse', 'v1^{}');
+    const text = `FROM scratch\nADD ${url}#${first} /1\nADD --checksum=${first.slice(0, 8)} --keep-git-dir ${url}?tag=v1 /2
+      ADD ${url}?branch=side&subdir=docs /3\nADD --exclude=link ${url} /4`;
+    const { tree, image } = await make(text, { layers: true });
+    expect(outline(tree)).toMatchObject({
+      '1/README': 'one',
+      '1/link': '-> README',
+      '2/.git/HEAD': `${first}\n`,
+      '3/page': 'page\n',
+      '4/README': 'two\n',
+    });
+    expect([tree['1/.git'], tree['4/link'], tree['4/tool'].mode, tree['4/README'].mode]).toEqual([
+      undefined,
+      undefined,
+      0o755,
+      0o644,
+    ]);
+    const fetches = () => requests.filter((each) => each.startsWith('GET')).length;
+    const before = fetches();
+    expect([(await make(text, { layers: true })).image.id, fetches() - before]).toEqual([image.id, 3]);
+    commit('echo three > README');
+    expect((await make(text, { layers: true })).tree['4/README'].content).toBe('three\n');
+    await fails(make(`FROM scratch\nADD --checksum=${first} ${url} /`), 'DIGEST_MISMATCH');
+    await fails(make(`FROM scratch\nADD ${url}#none /`), 'NOT_FOUND', 'no branch or tag "none"');
+    await fails(make(`FROM scratch\nADD ${url}#main:link /`), 'NOT_FOUND', 'no folder "link"');
+  });
+
+  test('brings submodules, but none from a path of this machine', async () => {
+    const [{ make }, outer, inner] = [await workshop(), await serveGit(), await serveGit()];
+    outer.git('submodule', '-q', 'add', inner.path, 'inner');
+    outer.commit(':');
+    const text = (query = '') => `FROM scratch\nADD ${outer.url}${query} /`;
+    await fails(make(text()), 'NETWORK_FAILED', "transport 'file' not allowed");
+    expect((await make(text('?submodules=false'))).tree['inner/README']).toBeUndefined();
+    outer.commit(`git config -f .gitmodules submodule.inner.url ${inner.url}`);
+    const { tree } = await make(text());
+    expect([tree['inner/README'].content, tree['inner/.git']]).toEqual(['two\n', undefined]);
+  });
+
+  test('logs in with GIT_AUTH_TOKEN, which stays out of .git', async () => {
+    const authorization = basic('x-access-token:hunter2');
+    const [{ make }, { url }] = [await workshop(), await serveGit({ authorization })];
+    const text = `FROM scratch\nADD --keep-git-dir ${url} /`;
+    await fails(make(text), 'NETWORK_FAILED', '403');
+    const { image } = await make(text, { secrets: { GIT_AUTH_TOKEN: { value: 'hunter2\n' } } });
+    expect(readFileSync(join((await image.mount()).path, '.git/config'), 'utf8')).not.toMatch(/hunter2|Authorization/);
+  });
+
+  test("over SSH, has the build's agent and not the caller's", async () => {
+    const [{ make }, { path }, work] = [await workshop(), await serveGit(), tempDir()];
+    // In place of ssh and a server: it notes the agent that it was given, and runs git's far end here.
+    writeFileSync(
+      join(work, 'ssh'),
+      `#!/bin/sh\necho "[$SSH_AUTH_SOCK]" > ${work}/seen\nfor last; do :; done\nexec sh -c "$last"`,
+      { mode: 0o755 },
+    );
+    const agent = createServer().listen(join(work, 'agent'));
+    onTestFinished(() => vi.unstubAllEnvs() && agent.close());
+    vi.stubEnv('GIT_SSH_COMMAND', join(work, 'ssh')).stubEnv('SSH_AUTH_SOCK', join(work, 'agent'));
+    const seenWith = async (ssh) => [
+      (await make(`FROM scratch\nADD git@example.test:${path} /`, { ssh })).tree.README.content,
+      readFileSync(join(work, 'seen'), 'utf8'),
+    ];
+    expect([await seenWith({}), await seenWith({ default: [] })]).toEqual([
+      ['two\n', '[]\n'],
+      ['two\n', `[${work}/agent]\n`],
+    ]);
+  });
+});
