@@ -1,6 +1,7 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { run } from './measure.js';
+import { nodeBuild } from './node-build.js';
 import { buildah, overmount } from './tools.js';
 import { base } from './workloads.js';
 
@@ -55,4 +56,5 @@ export function build(bench) {
     const results = bench.race(title, Object.fromEntries(contenders));
     bench.atLeast(`${title}, against buildah`, results.buildah.seconds / results['overmount, overlay'].seconds, 2);
   }
+  nodeBuild(bench);
 }
