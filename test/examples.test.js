@@ -9,6 +9,7 @@ import { load, push } from 'overmount';
 import { describe, expect, test } from 'vitest';
 import { extractUpload } from '../examples/extract-upload.js';
 import { testWithRootfs } from '../examples/fresh-rootfs.js';
+import { baseArchive } from './support/build.js';
 import { launch } from './support/cli.js';
 import { fakeRegistry, LOCAL } from './support/fake-registry.js';
 import { archive, dockerFiles, loadLayers, openRepo } from './support/images.js';
@@ -78,6 +79,33 @@ describe('as root', () => {
     expect([await ask('DELETE', `id=${one.id}`), mountsUnder(place)]).toEqual([{}, guarded(two.path)]);
     service.kill('SIGTERM');
     expect([(await service.ended).status, mountsUnder(place)]).toEqual([0, []]);
+  });
+
+  describe('job-runner', () => {
+    needs('runc', 'busybox');
+
+    test('reports each job, keeps its files, and leaves no container', async () => {
+      const [store, results] = [join(tempDir(), 'store'), tempDir()];
+      const jobs = [
+        { name: 'good', argv: ['sh', '-c', 'cat > kept; touch /elsewhere; ln -s /etc link; echo hi'], input: 'in' },
+        { name: 'slow', argv: ['sleep', '99'], timeout: 100 },
+        { name: 'typo', argv: ['absent'] },
+        { name: '../out' },
+      ];
+      const argv = [join(PROJECT, 'examples/job-runner.js'), store, await baseArchive(), results];
+      const input = `\ufeff${jobs.map((job) => JSON.stringify(job)).join('\r\n')}`;
+      const reports = run(process.execPath, argv, { input }).trim().split('\n');
+      expect(
+        Object.fromEntries(reports.map((line) => JSON.parse(line)).map((each) => [each.name, each])),
+      ).toMatchObject({
+        good: { exitCode: 0, stdout: 'hi\n' },
+        slow: { timedOut: true },
+        typo: { error: { code: 'START_FAILED' } },
+        '../out': { error: { message: 'a job needs a plain name' } },
+      });
+      const left = [fs.readdirSync(join(results, 'good/out')), fs.readdirSync(join(store, 'containers'))];
+      expect([filesIn(results), ...left]).toEqual([{ 'good/out/kept': 'in' }, ['kept'], []]);
+    });
   });
 
   describe('fresh-rootfs', () => {

@@ -28,7 +28,7 @@ async function recordsOf(root: Root, path: string): Promise<string[][]> {
 export async function findAccount(tree: string, text: string): Promise<Account> {
   const [, user = '', group = ''] = /^([^:]*):?(.*)$/s.exec(text) ?? [];
   using root = await Root.open(tree);
-  const [users, groups] = [await recordsOf(root, '/etc/passwd'), await recordsOf(root, '/etc/group')];
+  const [users, groups] = await Promise.all([recordsOf(root, '/etc/passwd'), recordsOf(root, '/etc/group')]);
   const unknown = (what: string, name: string, file: string): never => {
     throw new OvermountError('NOT_FOUND', `the image has no ${what} ${quote(name)} in its ${file}`);
   };

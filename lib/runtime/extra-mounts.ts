@@ -1,6 +1,7 @@
 // What a command is given besides its root filesystem, and how each is put to the runtime.
 
-import { chmod, chown, mkdir, realpath, stat, writeFile } from 'node:fs/promises';
+import { chmodSync, chownSync, writeFileSync } from 'node:fs';
+import { chmod, mkdir, realpath, stat } from 'node:fs/promises';
 import { posix } from 'node:path';
 import type { Owner } from '../archive/ownership/id-map.js';
 import { inContext, OvermountError } from '../common/errors.js';
@@ -91,16 +92,12 @@ export async function prepareBind(mount: BindMount, table: readonly MountEntry[]
   return { destination: destinationOf(mount), type: 'bind', source, options, isFile };
 }
 
-/** Writes the file at `source`, which must be in memory. */
-export async function prepareContent(
-  mount: ContentMount,
-  source: string,
-  onHost: (owner: Owner) => Owner,
-): Promise<PreparedMount> {
+/** Writes the file at `source`, which is in memory, so that waiting for a thread would take longer than the work. */
+export function prepareContent(mount: ContentMount, source: string, onHost: (owner: Owner) => Owner): PreparedMount {
   const { uid, gid } = onHost({ uid: mount.uid ?? 0, gid: mount.gid ?? 0 });
-  await writeFile(source, mount.content, { mode: 0o600 });
-  await chown(source, uid, gid);
-  await chmod(source, mount.mode ?? 0o400);
+  writeFileSync(source, mount.content, { mode: 0o600 });
+  chownSync(source, uid, gid);
+  chmodSync(source, mount.mode ?? 0o400);
   const options = ['bind', ...(mount.readOnly === false ? [] : ['nosuid', 'nodev', 'ro'])];
   return { destination: destinationOf(mount), type: 'bind', source, options, isFile: true };
 }

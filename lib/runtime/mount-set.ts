@@ -75,7 +75,7 @@ export class MountSet {
     for (const [at, mount] of [...this.#usual, ...this.#asked].entries()) {
       if (mount.type === 'tmpfs') prepared.push(await prepareTmpfs(mount, directory));
       else if (mount.type !== 'content') prepared.push(await prepareBind(mount, table));
-      else prepared.push(await prepareContent(mount, join(directory, `file-${at}`), this.#onHost));
+      else prepared.push(prepareContent(mount, join(directory, `file-${at}`), this.#onHost));
     }
     return { optional: prepared.splice(0, this.#usual.length), required: prepared };
   }

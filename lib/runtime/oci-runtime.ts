@@ -21,15 +21,10 @@ export async function findRuntime(name: string | undefined, subject = 'RUN'): Pr
   const folders = (process.env.PATH ?? '').split(delimiter).filter(Boolean);
   const places = (each: string): string[] =>
     each.includes('/') ? [resolve(each)] : folders.map((folder) => resolve(folder, each));
-  for (const path of (name === undefined ? ['runc', 'crun'] : [name]).flatMap(places)) {
-    if (
-      await access(path, constants.X_OK).then(
-        () => true,
-        () => false,
-      )
-    )
-      return path;
-  }
+  const candidates = (name === undefined ? ['runc', 'crun'] : [name]).flatMap(places);
+  const attempts = await Promise.allSettled(candidates.map((path) => access(path, constants.X_OK)));
+  const found = candidates.find((_, at) => attempts[at]?.status === 'fulfilled');
+  if (found) return found;
   const problem = name === undefined ? 'neither runc nor crun is on PATH' : `${quote(name)} cannot be run`;
   const advice = 'install one ("apt install runc", "dnf install crun" or "apk add runc"), or name it with --runtime';
   throw new OvermountError('UNSUPPORTED', `${subject} needs an OCI runtime, and ${problem}; ${advice}`);

@@ -1,7 +1,7 @@
 // Runs one command in a mounted tree, and leaves nothing of its own there or anywhere else.
 
 import { randomBytes } from 'node:crypto';
-import { writeFile } from 'node:fs/promises';
+import { writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { throwIfAborted } from '../common/errors.js';
 import type { Scratch } from '../sys/mounts/scratch.js';
@@ -88,7 +88,7 @@ export async function supervise(tree: string, command: SandboxCommand, supervisi
   const mounts = await points.provide({ ...(await mountSet.prepare(bundle.path)), cwd: command.cwd }, false, signal);
   const rootfs = command.mapping ? await bundle.expose(tree) : tree;
   const spec = runtimeSpec({ ...command, rootfs, mounts, cgroupsPath });
-  await writeFile(join(bundle.path, 'config.json'), JSON.stringify(spec), { mode: 0o600 });
+  writeFileSync(join(bundle.path, 'config.json'), JSON.stringify(spec), { mode: 0o600 });
   return await runBundle(watched, command, [watchdog, cgroup], supervision);
 }
 

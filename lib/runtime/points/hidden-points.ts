@@ -15,7 +15,7 @@ function steadyIn(ledger: Ledger, signal: AbortSignal | undefined): Steady {
       if (!existsSync(ledger.directory)) return seen;
     }
     using _turn = await ledger.lock({ shared: true, signal });
-    return await look(await ledger.read());
+    return await look(ledger.read());
   };
 }
 

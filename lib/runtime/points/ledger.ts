@@ -3,7 +3,8 @@
 // Its directory is the lock. `points.json` is written before the tree is changed, so it holds after a kill at any
 // moment. Each `use-*` file lists points, and is locked by the commands that have mounts on them.
 
-import { constants, mkdir, readdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { constants, mkdir, rename, unlink, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { digestOf, hexOf } from '../../common/digest.js';
 import { ifExists } from '../../common/errors.js';
@@ -25,8 +26,8 @@ export interface Entries {
 }
 
 /** Nothing is synced, so after a power cut a file may be empty. */
-async function readJson<T>(path: string): Promise<T | undefined> {
-  const text = await ifExists(readFile(path, 'utf8'));
+function readJson<T>(path: string): T | undefined {
+  const text = existsSync(path) ? readFileSync(path, 'utf8') : '';
   try {
     return text ? JSON.parse(text) : undefined;
   } catch {
@@ -51,12 +52,12 @@ export class Ledger {
     return Lock.acquire(this.directory, options);
   }
 
-  async read(): Promise<Entries> {
-    return { points: [], times: [], ...(await readJson<Entries>(this.file)) };
+  read(): Entries {
+    return { points: [], times: [], ...readJson<Entries>(this.file) };
   }
 
   async write(entries: Entries): Promise<void> {
-    if (entries.points.length + entries.times.length === 0) return rm(this.file, { force: true });
+    if (entries.points.length + entries.times.length === 0) return ifExists(unlink(this.file));
     await writeFile(`${this.file}.new`, JSON.stringify(entries));
     await rename(`${this.file}.new`, this.file);
   }
@@ -73,11 +74,11 @@ export class Ledger {
   /** Removing a point would take its mount away from a command that runs. */
   async inUse(): Promise<Set<string>> {
     const paths: string[] = [];
-    for (const name of (await readdir(this.directory)).filter((each) => each.startsWith('use-'))) {
+    for (const name of readdirSync(this.directory).filter((each) => each.startsWith('use-'))) {
       const file = join(this.directory, name);
       using idle = Lock.try(file);
-      if (idle) await rm(file);
-      else paths.push(...((await readJson<string[]>(file)) ?? []));
+      if (idle) await unlink(file);
+      else paths.push(...(readJson<string[]>(file) ?? []));
     }
     return new Set(paths);
   }

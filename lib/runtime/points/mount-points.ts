@@ -71,7 +71,7 @@ export class MountPoints implements AsyncDisposable {
 
   /** Removes the points that no command uses, those of killed processes too, and gives the rest. */
   async #sweep(): Promise<Point[]> {
-    const [{ points, times: unfinished }, used] = await Promise.all([this.#ledger.read(), this.#ledger.inUse()]);
+    const [{ points, times: unfinished }, used] = [this.#ledger.read(), await this.#ledger.inUse()];
     await this.#restore(unfinished);
     const idle = points.filter(({ path, kept }) => !kept && !used.has(path));
     if (idle.length + unfinished.length === 0) return points;
@@ -118,7 +118,7 @@ export class MountPoints implements AsyncDisposable {
       runBatch((batch) => batch.adjust({ root: this.#root, path }, { mtimeNs: BigInt(time) })).catch(
         tolerate(...MOVED),
       );
-    for (const each of times) if (this.#nodeAt(each[0])?.folder) await restore(each);
+    await Promise.all(times.filter(([path]) => this.#nodeAt(path)?.folder).map(restore));
   }
 
   #nodeAt(path: string): Node | undefined {

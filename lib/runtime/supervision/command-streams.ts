@@ -78,10 +78,10 @@ export class CommandStreams {
   }
 
   /** Gives `start` the descriptors for the runtime. */
-  connect<T>(start: (descriptors: number[]) => T): T {
+  connect<T>(start: (files: Handle[]) => T): T {
     const theirs = this.#size ? this.#openTerminal(this.#size) : this.#openPipes();
     try {
-      return start(theirs.map(({ fd }) => fd));
+      return start(theirs);
     } finally {
       // A terminal that nobody has open hangs up, and libuv takes that for the end before all has been read.
       if (!this.#size) for (const handle of theirs) handle[Symbol.dispose]();

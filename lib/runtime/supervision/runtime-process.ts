@@ -1,10 +1,10 @@
 // One `run` of runc, crun, or another program with their command line.
 
-import { type ChildProcess, execFile, spawn } from 'node:child_process';
-import { once } from 'node:events';
+import { execFile } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
+import { Child, type ChildExit } from '../../sys/process/child.js';
 import type { CommandStreams } from './command-streams.js';
 import { isStillRuntime, parentOf, wouldDieOf } from './first-process.js';
 import type { Watchdog, Watched } from './watchdog.js';
@@ -14,14 +14,14 @@ const PATIENCE_MS = 60_000;
 
 export class RuntimeProcess implements AsyncDisposable {
   /** The runtime's own status. That of a command that died of a signal is 128 and the signal's number. */
-  readonly ended: Promise<[exitCode: number | null, signal: NodeJS.Signals | null]>;
+  readonly ended: Promise<ChildExit>;
   /** The command's process ID, or undefined if the runtime has ended without starting it. */
   readonly started: Promise<number | undefined>;
   /** The signal on whose account we have killed the command. */
   killedFor: NodeJS.Signals | undefined;
   readonly #watched: Watched;
   readonly #streams: CommandStreams;
-  readonly #child: ChildProcess;
+  readonly #child: Child;
   readonly #sleepers = new Set<() => void>();
   #isRunning = true;
   #signalling: Promise<void> = Promise.resolve();
@@ -33,11 +33,10 @@ export class RuntimeProcess implements AsyncDisposable {
     const args = [...global, 'run', ...flags, '--pid-file', join(bundle, 'pid'), '--bundle', bundle, id];
     // These would have the runtime hand the command our own service's sockets.
     const { NOTIFY_SOCKET: _socket, LISTEN_FDS: _count, ...env } = process.env;
-    // In a session of its own, the command cannot type into our terminal.
-    this.#child = streams.connect((standard) =>
-      spawn(runtime, args, { stdio: [...standard, lifeline.fd], env, detached: true }),
-    );
-    this.ended = (once(this.#child, 'exit') as RuntimeProcess['ended']).finally(() => {
+    // runc has nothing to do in parallel, and starts sooner and with fewer threads when it knows.
+    env.GOMAXPROCS = '1';
+    this.#child = streams.connect((standard) => new Child(runtime, args, env, [...standard, lifeline]));
+    this.ended = this.#child.ended.finally(() => {
       this.#isRunning = false;
       for (const wake of this.#sleepers) wake();
     });
@@ -70,8 +69,7 @@ export class RuntimeProcess implements AsyncDisposable {
 
   async #awaitStart(): Promise<number | undefined> {
     const file = join(this.#watched.bundle, 'pid');
-    for (let waited = 0; this.#isRunning && !existsSync(file); waited++)
-      await this.#pause(Math.min(3 + waited / 4, 50));
+    for (let waited = 0; this.#isRunning && !existsSync(file); waited++) await this.#pause(Math.min(5 + waited, 50));
     return existsSync(file) ? Number(readFileSync(file, 'latin1')) || undefined : undefined;
   }
 

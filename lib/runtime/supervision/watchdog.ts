@@ -1,12 +1,15 @@
 // A shell that ends a command, and clears up after it, if this process dies first. Nothing else outlives a SIGKILL.
 
-import { type ChildProcess, spawn } from 'node:child_process';
-import type { Handle } from '../../sys/files/handle.js';
+import { constants, writeSync } from 'node:fs';
+import { isNotExist } from '../../common/errors.js';
+import { Handle } from '../../sys/files/handle.js';
+import { Child } from '../../sys/process/child.js';
 import { createPipe } from '../../sys/process/pipes.js';
 
 // A line on standard input dismisses it. Descriptor 3 ends when the runtime does, which may be only starting.
 const SCRIPT = `
 runtime=$1 id=$2 bundle=$3 cgroup=$4
+cd /
 read -r _ && exit
 while :; do "$runtime" --root "$bundle/state" kill "$id" KILL; sleep 0.1; done &
 read -r _ <&3
@@ -29,31 +32,39 @@ export interface Watched {
 export class Watchdog implements AsyncDisposable {
   /** For the runtime to inherit. */
   readonly lifeline: Handle;
-  readonly #shell: ChildProcess;
-  readonly #ended: Promise<unknown>;
+  /** Both ends, so that a write to it never raises SIGPIPE. */
+  readonly #orders: ReturnType<typeof createPipe>;
+  readonly #shell: Child | undefined;
 
   constructor({ runtime, id, bundle, cgroup = '' }: Watched) {
-    const pipe = createPipe();
-    using reader = pipe.reader;
-    this.lifeline = pipe.writer;
-    this.#shell = spawn('/bin/sh', ['-c', SCRIPT, 'overmount-watchdog', runtime, id, bundle, cgroup], {
-      stdio: ['pipe', 'ignore', 'ignore', reader.fd],
-      env: { PATH: `${process.env.PATH ?? '/usr/sbin'}:/usr/bin:/bin` },
-      cwd: '/',
-      detached: true,
-    });
-    // Without a shell there is no watchdog, and the command runs without one.
-    this.#ended = new Promise((resolve) => this.#shell.once('close', resolve).on('error', resolve));
-    this.#shell.stdin?.on('error', () => {});
+    using nothing = Handle.open('/dev/null', constants.O_WRONLY);
+    const life = createPipe();
+    using lifeReader = life.reader;
+    this.lifeline = life.writer;
+    this.#orders = createPipe();
+    const args = ['-c', SCRIPT, 'overmount-watchdog', runtime, id, bundle, cgroup];
+    const env = { PATH: `${process.env.PATH ?? '/usr/sbin'}:/usr/bin:/bin` };
+    try {
+      this.#shell = new Child('/bin/sh', args, env, [this.#orders.reader, nothing, nothing, lifeReader]);
+    } catch (error) {
+      // Without a shell there is no watchdog, and the command runs without one.
+      if (isNotExist(error)) return;
+      this.#close();
+      throw error;
+    }
   }
 
   get pid(): number | undefined {
-    return this.#shell.pid;
+    return this.#shell?.pid;
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    this.lifeline[Symbol.dispose]();
-    this.#shell.stdin?.end('\n');
-    await this.#ended;
+    writeSync(this.#orders.writer.fd, '\n');
+    this.#close();
+    await this.#shell?.ended;
+  }
+
+  #close(): void {
+    for (const handle of [this.lifeline, ...Object.values(this.#orders)]) handle[Symbol.dispose]();
   }
 }

@@ -31,7 +31,7 @@ export async function carryingPoints<T extends { directory: string }>(
   const from = ledgerIn(origin);
   await from.create();
   using _turn = await from.lock({ shared: true, signal });
-  const [made, entries] = [await copy(), await from.read()];
+  const [made, entries] = [await copy(), from.read()];
   if (entries.points.length === 0) return made;
   const to = ledgerIn(made.directory);
   await to.create();

@@ -1,5 +1,5 @@
-import { constants } from 'node:fs';
-import { readFile, realpath } from 'node:fs/promises';
+import { constants, readFileSync } from 'node:fs';
+import { realpath } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { describeErrno, isNotExist, OvermountError, operation, systemCode } from '../../common/errors.js';
@@ -183,8 +183,8 @@ export async function unmount(target: string, options: UnmountOptions = {}): Pro
   }
 }
 
-async function mountId(handle: Handle): Promise<string | undefined> {
-  return (await readFile(`/proc/self/fdinfo/${handle.fd}`, 'latin1')).match(/^mnt_id:\s*(\d+)/m)?.[1];
+function mountId(handle: Handle): string | undefined {
+  return readFileSync(`/proc/self/fdinfo/${handle.fd}`, 'latin1').match(/^mnt_id:\s*(\d+)/m)?.[1];
 }
 
 /** Whether something is mounted on `path` in this mount namespace, a bind mount included. */
@@ -197,7 +197,7 @@ export function isMountPoint(path: string): Promise<boolean> {
       // The parent first: by "..", a mount made on it meanwhile would be taken for one on its child.
       using parent = Handle.directory(dirname(named));
       using self = Handle.open(`${parent.procPath}/${basename(named)}`, O_PATH | constants.O_NOFOLLOW);
-      return named === '/' || (await mountId(self)) !== (await mountId(parent));
+      return named === '/' || mountId(self) !== mountId(parent);
     } catch (error) {
       if (isNotExist(error)) return false;
       // A FUSE mount whose program has died.

@@ -150,6 +150,21 @@ describe('when the caller is killed', () => {
   });
 });
 
+test('a worker that is terminated takes its command along', async () => {
+  const [{ repo, box }, marker] = [await testBox(), newMarker()];
+  const inWorker = `const { Repository } = require('overmount');
+    Repository.open('${repo.path}').then(async (repo) => {
+      const { stdout } = (await repo.containers.get('${box.id}')).spawn(${JSON.stringify(waiting(marker))});
+      stdout.once('data', () => require('node:worker_threads').parentPort.postMessage('up'));
+    })`;
+  const body = `const { Worker } = await import('node:worker_threads');
+    const worker = new Worker(${JSON.stringify(inWorker)}, { eval: true, execArgv: [] });
+    worker.once('message', () => worker.terminate().then(() => console.log('terminated')));
+    setInterval(() => {}, 1000);`;
+  await once(elsewhere(repo, box, body).stdout, 'data');
+  await expect.poll(() => processesWith(marker), POLL).toEqual([]);
+});
+
 test('a runtime that is killed takes its command along', async () => {
   const [{ repo, box }, marker] = [await testBox(), newMarker()];
   const command = box.spawn(sh(`cat /proc/self/cgroup; sleep ${marker}`));
