@@ -150,6 +150,8 @@ test('mounts reach the host through an rshared volume, and containers may share 
 
 describe('if seccomp refuses', () => {
   const flagsFor = (...names) => [...ADMIN, ...VOLUME, ...refusing(...names)];
+  const MAPPING = `${cycle('', '--uidmap 0:700000:65536')}; ls /store/layers/*/copies | wc -l`;
+  const COPIED = 'type=overlay owner=701000\nA /new\n1';
 
   test.each(['openat2', 'fsopen'])('%s, overlay works all the same', (call) => {
     expect(inDocker(flagsFor(call), cycle())).toBe('type=overlay owner=1000\nA /new');
@@ -161,8 +163,16 @@ describe('if seccomp refuses', () => {
   });
 
   test.each(['mount_setattr', 'open_tree'])('%s, a mapping is made by copying', (call) => {
-    const script = `${cycle('', '--uidmap 0:700000:65536')}; ls /store/layers/*/copies | wc -l`;
-    expect(inDocker(flagsFor(call), script)).toBe('type=overlay owner=701000\nA /new\n1');
+    expect(inDocker(flagsFor(call), MAPPING)).toBe(COPIED);
+  });
+
+  test('new user namespaces, a mapping is made by copying', () => {
+    const CLONE_NEWUSER = 0x1000_0000;
+    const args = [{ index: 0, value: CLONE_NEWUSER, valueTwo: CLONE_NEWUSER, op: 'SCMP_CMP_MASKED_EQ' }];
+    const syscalls = [{ names: ['clone', 'unshare'], action: 'SCMP_ACT_ERRNO', args }];
+    const path = join(directory, 'namespaces.json');
+    writeFileSync(path, JSON.stringify({ defaultAction: 'SCMP_ACT_ALLOW', syscalls }));
+    expect(inDocker([...ADMIN, ...VOLUME, '--security-opt', `seccomp=${path}`], MAPPING)).toBe(COPIED);
   });
 
   test('mount, only vfs works', () => {
