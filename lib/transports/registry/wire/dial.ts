@@ -2,9 +2,10 @@
 // after 250 ms, so a slow link never connects. Here an attempt goes on beside those that begin after it.
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
-import { connect, isIP, type Socket } from 'node:net';
+import { connect, isIP, type OnReadOpts, type Socket } from 'node:net';
 import { abortable } from '../../../common/errors.js';
 import { type ChannelSettings, timedOut } from './channel.js';
+import type { Inbox } from './inbox.js';
 
 const HEAD_START_MS = 250;
 /** These only say that this machine lacks the address's family. */
@@ -21,7 +22,12 @@ async function addressesOf(host: string): Promise<string[]> {
     .map(({ address }) => address);
 }
 
-async function race(addresses: readonly string[], port: number, signal: AbortSignal): Promise<Socket> {
+async function race(
+  addresses: readonly string[],
+  port: number,
+  onread: OnReadOpts | undefined,
+  signal: AbortSignal,
+): Promise<Socket> {
   const sockets: Socket[] = [];
   const errors: NodeJS.ErrnoException[] = [];
   let timer: NodeJS.Timeout | undefined;
@@ -31,7 +37,7 @@ async function race(addresses: readonly string[], port: number, signal: AbortSig
       clearTimeout(timer);
       const host = addresses[sockets.length];
       if (host === undefined) return;
-      const socket = connect({ host, port, noDelay: true }, () => resolve(socket));
+      const socket = connect({ host, port, noDelay: true, onread }, () => resolve(socket));
       sockets.push(socket);
       socket.on('error', (error) => {
         if (winner) return;
@@ -51,28 +57,40 @@ async function race(addresses: readonly string[], port: number, signal: AbortSig
   }
 }
 
-/** With TLS if the URL is one of HTTPS. `closing` ends an attempt that is under way. */
-export async function dial(url: URL, { timeout, ...trust }: ChannelSettings, closing: AbortSignal): Promise<Socket> {
+/** With TLS if the URL is one of HTTPS. What arrives goes to `inbox`. Any of `signals` ends the attempt. */
+export async function dial(
+  url: URL,
+  { timeout, ...trust }: ChannelSettings,
+  inbox: Inbox,
+  signals: readonly AbortSignal[],
+): Promise<Socket> {
   const [host, isSecure] = [url.hostname.replace(/^\[|\]$/g, ''), url.protocol === 'https:'];
   const attempt = new AbortController();
   const giveUp = (): void => attempt.abort();
   const timer = setTimeout(giveUp, timeout);
-  closing.addEventListener('abort', giveUp);
+  for (const signal of signals) signal.addEventListener('abort', giveUp);
   let socket: Socket | undefined;
   try {
     const addresses = await abortable(addressesOf(host), attempt.signal);
-    socket = await race(addresses, Number(url.port) || (isSecure ? 443 : 80), attempt.signal);
-    if (!isSecure) return socket;
-    const tls = await import('node:tls');
-    const servername = isIP(host) ? undefined : host;
-    socket = tls.connect({ ...trust, socket, host, servername, ALPNProtocols: ['http/1.1'] }).on('error', () => {});
-    await once(socket, 'secureConnect', { signal: attempt.signal });
+    socket = await race(
+      addresses,
+      Number(url.port) || (isSecure ? 443 : 80),
+      isSecure ? undefined : inbox.onread,
+      attempt.signal,
+    );
+    if (isSecure) {
+      const tls = await import('node:tls');
+      const servername = isIP(host) ? undefined : host;
+      socket = tls.connect({ ...trust, socket, host, servername, ALPNProtocols: ['http/1.1'] }).on('error', () => {});
+      await once(socket, 'secureConnect', { signal: attempt.signal });
+    }
+    inbox.attach(socket, { copy: isSecure });
     return socket;
   } catch (error) {
     socket?.destroy();
     throw attempt.signal.aborted ? timedOut('CONNECT_TIMEOUT') : error;
   } finally {
     clearTimeout(timer);
-    closing.removeEventListener('abort', giveUp);
+    for (const signal of signals) signal.removeEventListener('abort', giveUp);
   }
 }
