@@ -43,8 +43,8 @@ async function filesFor(host: string, certDir: string | undefined): Promise<stri
 /** Parsing some hundred authorities takes longer than a handshake, so the usual ones are parsed once. */
 const usualContexts = new WeakMap<string[], SecureContext>();
 
-/** As in Go, an intermediate authority may be trusted without its root. */
-const trusting = (ca: string[]) => ({ ca, allowPartialTrustChain: true });
+/** As in Go, an intermediate authority may be trusted without its root. Saying so makes Node parse its own roots. */
+const trusting = (ca: string[]) => ({ ca, allowPartialTrustChain: ca.length > 0 });
 
 /** For the registry itself, and for the hosts that it sends us to. */
 export async function secureContexts(
