@@ -4,7 +4,10 @@
 export const EXHAUSTIVE = {
   'test/build/run/mounts.test.js': { tests: /./, sample: /^(a secret reaches|stages run side|a step's directory)/ },
   'test/build/steps/copy.test.js': { tests: /./, sample: /layers: true|symbolic|substitutions|takes a branch/ },
-  'test/build/cache/build-cache.test.js': { tests: /^(a fresh repository|a damaged|df shows|what has gone)/, sample: /from a directory/ },
+  'test/build/cache/build-cache.test.js': {
+    tests: /^(a fresh repository|a damaged|df shows|what has gone)/,
+    sample: /from a directory/,
+  },
   'test/build/delivery.test.js': { tests: /wrong usage|^one platform/, sample: /^--secret/ },
   'test/build/buildah.test.js': { tests: /./, sample: /^(RUN in both forms|COPY of files|two stages, in layers)$/ },
   'test/build/steps/run.test.js': { tests: /^with the \S+ driver > two stages/, sample: /the overlay driver/ },

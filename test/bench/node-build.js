@@ -82,7 +82,9 @@ export function nodeBuild(bench) {
   // While there is a network.
   for (const prepare of [base, app, makePeerRoot]) prepare();
   const offline = ['unshare', '-n', 'sh', '-c', 'ip link set lo up && exec "$@"', 'sh'];
-  const samples = JSON.parse(run([...offline, process.execPath, SELF, bench.fresh(), `${bench.rounds}`]));
+  // Docker's client has a bare environment too. With NODE_EXTRA_CA_CERTS, Node parses certificates before it runs anything.
+  const env = { ...process.env, NODE_EXTRA_CA_CERTS: undefined };
+  const samples = JSON.parse(run([...offline, process.execPath, SELF, bench.fresh(), `${bench.rounds}`], { env }));
   const entering = Math.max(0, median(samples.entering));
   for (const state of STATES) {
     console.log(`\nNode build, ${state}`);

@@ -40,6 +40,11 @@ function isSettled({ ctimeMs }: Node, { openedAt }: HostDirectory): boolean {
   return ctimeMs !== undefined && openedAt !== undefined && ctimeMs < openedAt - (ctimeMs % 1000 === 0 ? 3000 : 100);
 }
 
+function remember(stamps: Stamps, stamp: string, digest: string): void {
+  stamps.hasNews ||= stamps.old[stamp] !== digest;
+  stamps.met.set(stamp, digest);
+}
+
 const hasBody = ({ type, size }: Node): boolean => type === 'file' && size > 0;
 
 /** A sparse file is read without its holes, so where they lie counts too. */
@@ -70,11 +75,16 @@ export class FileDigests {
         part.tree === tree ? part.files.map(({ node }) => node).filter(hasBody) : [],
       );
       const stamps = host?.openedAt === undefined ? undefined : await this.#stampsOf(host.path);
-      const unread = nodes.filter((node) => !this.#known.has(node.spot) && !(stamps && this.#recall(stamps, node)));
+      const marks = stamps ? nodes.map(stampOf) : [];
+      const unread = nodes.filter(
+        (node, at) => !this.#known.has(node.spot) && !this.#recall(node, stamps?.old[marks[at] as string]),
+      );
       const files = unread.map((node, at) => ({ path: `${at}`, node }));
       if (files.length > 0) await drain(this.tap(packItems(files), files), this.#signal);
-      for (const node of stamps && host ? nodes.filter((each) => isSettled(each, host)) : [])
-        this.#remember(stamps as Stamps, node);
+      for (const [at, stamp] of marks.entries()) {
+        const node = nodes[at] as Node;
+        if (stamps && host && isSettled(node, host)) remember(stamps, stamp, this.of(node) as string);
+      }
     }
   }
 
@@ -118,16 +128,9 @@ export class FileDigests {
     }
   }
 
-  #recall({ old }: Stamps, node: Node): boolean {
-    const digest = old[stampOf(node)];
+  #recall(node: Node, digest: unknown): boolean {
     if (typeof digest === 'string') this.#known.set(node.spot, digest);
     return typeof digest === 'string';
-  }
-
-  #remember(stamps: Stamps, node: Node): void {
-    const [stamp, digest] = [stampOf(node), this.of(node) as string];
-    stamps.hasNews ||= stamps.old[stamp] !== digest;
-    stamps.met.set(stamp, digest);
   }
 
   #stampsOf(directory: string): Promise<Stamps> {

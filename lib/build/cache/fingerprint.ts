@@ -14,7 +14,8 @@ export async function fingerprintOf(settings: unknown, parts: readonly Part[], d
     const rows = files.map(({ path, node, isOnTheWay }) => {
       const { type, mode, uid, gid, size, linkTarget, major, minor, xattrs, inode } = node;
       if (node.nlink > 1 && !node.folder && !firstNames.has(inode)) firstNames.set(inode, `${at}/${path}`);
-      const rest = [linkTarget, major, minor, [...xattrs], firstNames.get(inode), isOnTheWay];
+      const isOrdinary = node.nlink < 2 && type === 'file' && xattrs.size === 0;
+      const rest = isOrdinary ? 0 : [linkTarget, major, minor, [...xattrs], firstNames.get(inode), isOnTheWay];
       return [path, type, mode, uid, gid, size, digests.of(node), rest];
     });
     hash.update(JSON.stringify([kind, rows]));

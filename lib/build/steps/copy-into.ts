@@ -6,6 +6,7 @@ import { contentOf } from '../../archive/view/file-content.js';
 import type { Node } from '../../archive/view/view.js';
 import { quote } from '../../common/text.js';
 import { toHost } from '../../drivers/ownership/mapping.js';
+import { NS_PER_SECOND } from '../../sys/files/file-metadata.js';
 import { joinPath } from '../../sys/files/handle.js';
 import { decompress } from '../../tar/compression/compression.js';
 import { parseChmod } from '../flags/chmod.js';
@@ -63,10 +64,10 @@ export class Copier implements AsyncDisposable {
 
   #restater(): (node: Node) => Node {
     const chmod = this.#placement.chmod === undefined ? undefined : parseChmod(this.#placement.chmod);
-    if (!chmod && !this.#owner) return (node) => node;
     return (node) => {
       const mode = chmod && node.type !== 'symlink' ? chmod(node.mode, node.folder !== undefined) : node.mode;
-      return { ...node, ...this.#owner, mode };
+      // Whole seconds, as in BuildKit's layers. A fraction would triple the size of a file's header, and the work on it.
+      return { ...node, ...this.#owner, mode, mtimeNs: node.mtimeNs - (node.mtimeNs % NS_PER_SECOND) };
     };
   }
 
