@@ -28,7 +28,7 @@ const labels = (env, ...values) => `${FROM}ENV ${env}\nLABEL ${values.map((value
 const withDollars = (text) => text.replaceAll('%{', () => '${');
 
 const COPYING = {
-  'a wildcard that matches nothing': `${FROM}COPY .npmrc* /app/\nCOPY a none* /x/\nCOPY src/*.none /y/`,
+  'a wildcard that matches nothing': `${FROM}COPY .npmrc* /app/\nCOPY a none* /x/\nCOPY *.none ?.none /y/`,
   'a wildcard that matches nothing in a stage': `${BUILDER}${FROM}COPY --from=one /none* /x/`,
   'setuid and setgid bits': `${FROM}COPY suid /1\nCOPY --chown=7 suid /2\nADD suid /3/`,
   '--chown of a number that the image knows': `${FROM}COPY --chown=1000 a /1\nCOPY --chown=1000:staff a /2\nCOPY --chown=app:7 src /3/4`,

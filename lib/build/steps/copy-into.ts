@@ -26,6 +26,7 @@ export class Copier implements AsyncDisposable {
   readonly #placement: Placement;
   readonly #warn: (message: string) => void;
   #owner: Owner | undefined;
+  #parts = 0;
   /** What `--link` copies into. */
   #apart: Draft | undefined;
 
@@ -62,12 +63,16 @@ export class Copier implements AsyncDisposable {
     return (await draft.plan()).makeDirectory(path, async () => this.#owner ?? ROOT);
   }
 
+  /** For the files of one part. */
   #restater(): (node: Node) => Node {
     const chmod = this.#placement.chmod === undefined ? undefined : parseChmod(this.#placement.chmod);
+    const part = this.#parts++;
     return (node) => {
+      // Files stay hard-linked within one source, and not across two.
+      const inode = node.nlink > 1 ? `${part} ${node.inode}` : node.inode;
       const mode = chmod && node.type !== 'symlink' ? chmod(node.mode, node.folder !== undefined) : node.mode;
       // Whole seconds, as in BuildKit's layers. A fraction would triple the size of a file's header, and the work on it.
-      return { ...node, ...this.#owner, mode, mtimeNs: node.mtimeNs - (node.mtimeNs % NS_PER_SECOND) };
+      return { ...node, ...this.#owner, mode, inode, mtimeNs: node.mtimeNs - (node.mtimeNs % NS_PER_SECOND) };
     };
   }
 
