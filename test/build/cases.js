@@ -100,7 +100,11 @@ export const CASES = {
   },
   '.dockerignore': {
     text: `${FROM}COPY . /all\nCOPY *.txt /some/`,
-    files: { ...files, '.dockerignore': '# note\n**/*.md\nb.txt\n.*\nsrc/deep\n!src/deep/util.js\nto-*\n' },
+    // buildah gives an ignored directory mode 0755 where a file in it is taken back, so this one has that mode anyway.
+    files: {
+      ...Object.fromEntries(Object.entries(files).filter(([path]) => path !== 'src/deep')),
+      '.dockerignore': '# note\n**/*.md\nb.txt\n.*\nsrc/deep\n!src/deep/util.js\nto-*\n',
+    },
   },
   '.containerignore wins': {
     text: `${FROM}COPY . /all`,
