@@ -10,6 +10,9 @@ import { decodeTextFile } from '../common/text-file.js';
 const BARE =
   /^([ \t]*(?:remap-[ug]ids|size|min_space|basesize|force_mask)[ \t]*=[ \t]*)(?!0o)(\w[\w.:, ]*?)([ \t]*(?:#.*)?)$/gm;
 
+/** TOML knows only lower case. */
+const BOOLEAN = /^([ \t]*[\w-]+[ \t]*=[ \t]*)(True|TRUE|False|FALSE)([ \t]*(?:#.*)?)$/gm;
+
 /** One key, such as `storage.options.overlay.size`, and its value. */
 export class Setting {
   constructor(
@@ -98,7 +101,7 @@ function lineNumbers(lines: string[]): Map<string, number> {
 
 function parseToml(text: string, path: string): JsonObject {
   try {
-    return parse(text.replace(BARE, '$1"$2"$3'));
+    return parse(text.replace(BARE, '$1"$2"$3').replace(BOOLEAN, '$1"$2"$3'));
   } catch (cause) {
     if (!(cause instanceof TomlError)) throw cause;
     const key = /^\s*([\w.-]+)\s*=/.exec(text.split('\n')[cause.line - 1] ?? '')?.[1];

@@ -37,7 +37,8 @@ async function race(bench, archive) {
     const unused = [...empty];
     const words = () => ['copy', '-q', '--src-tls-verify=false', '--dest-tls-verify=false', source, unused.pop()];
     const results = bench.race(TITLE, {
-      overmount: (directory) => overmount(directory, ...words()),
+      // In as bare an environment as skopeo's.
+      overmount: (directory) => ['env', '-i', ...overmount(directory, ...words())],
       skopeo: () => skopeo.argv(...words()),
     });
     const digests = [source, ...empty].map((name) =>

@@ -84,6 +84,7 @@ describe('the file', () => {
       Buffer.from(windows, 'utf16le'),
       Buffer.from(windows, 'utf16le').swap16(),
       SAMPLE.replaceAll('= true', '= "true"'),
+      SAMPLE.replaceAll('= true', '= True'),
     ])
       expect(await read(bytes)).toEqual(expected);
     await fails(read(Buffer.from(SAMPLE, 'latin1')), 'INVALID_CONFIG', 'not valid UTF-8 on line 1');

@@ -50,18 +50,21 @@ async function copyBlobs(
   options: ReadOptions,
 ) {
   const locations = source.facts.location === undefined ? [] : [source.facts.location];
-  const descriptors = blobs.map((blob) => ({
-    key: blob.digest,
-    async upload({ signal }: TransferJob): Promise<void> {
-      // The job's signal ends with the job, and a file is written later.
-      const chunks = () => source.blob(blob, signal.aborted ? options.signal : signal);
-      const task = { signal, onProgress: options.onProgress };
-      // Each request has had its own attempts.
-      await destination
-        .putBlob({ ...blob, chunks }, locations, task)
-        .catch((error) => Promise.reject(doNotRetry(error)));
-    },
-  }));
+  // The largest decides when the copy ends, so it begins first.
+  const descriptors = blobs
+    .toSorted((a, b) => b.size - a.size)
+    .map((blob) => ({
+      key: blob.digest,
+      async upload({ signal }: TransferJob): Promise<void> {
+        // The job's signal ends with the job, and a file is written later.
+        const chunks = () => source.blob(blob, signal.aborted ? options.signal : signal);
+        const task = { signal, onProgress: options.onProgress };
+        // Each request has had its own attempts.
+        await destination
+          .putBlob({ ...blob, chunks }, locations, task)
+          .catch((error) => Promise.reject(doNotRetry(error)));
+      },
+    }));
   await new UploadManager().upload(descriptors, { signal: options.signal });
 }
 

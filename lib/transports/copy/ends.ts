@@ -47,5 +47,5 @@ export async function openDestination(
   options: RegistryOptions & UploadOptions & ReadOptions,
 ): Promise<ImageDestination> {
   if (locator.transport !== 'docker') return new FileDestination(locator, options.signal);
-  return RegistryDestination.open(parseReference(locator.reference), options);
+  return (await RegistryDestination.open(parseReference(locator.reference), options)).lookAhead();
 }

@@ -1,5 +1,6 @@
 // One repository of a registry, as a destination.
 import { algorithmOf, type Digest, digestOf, verifyDigest } from '../../common/digest.js';
+import { abortable } from '../../common/errors.js';
 import { type Progress, type TaskOptions, track } from '../../common/progress.js';
 import { isIndexType, type ManifestFile } from '../../oci/manifest.js';
 import { canonicalRegistry, formatReference, type Reference } from '../../oci/reference.js';
@@ -19,6 +20,8 @@ export class RegistryDestination implements ImageDestination {
   readonly connection: Connection;
   readonly #signal: AbortSignal | undefined;
   readonly #retained: AsyncDisposable;
+  readonly #closing = new AbortController();
+  #wasIndex: Promise<boolean> | undefined;
 
   private constructor(reference: Reference, connection: Connection, signal: AbortSignal | undefined) {
     this.name = formatReference(reference);
@@ -34,6 +37,14 @@ export class RegistryDestination implements ImageDestination {
   ): Promise<RegistryDestination> {
     const connection = await connect(reference, formatReference(reference), 'pull,push', options);
     return new RegistryDestination(reference, connection, options.signal);
+  }
+
+  /** Asks now what `commit` needs to know, so that connecting and logging in overlap with the opening of a source. */
+  lookAhead(): this {
+    const { tag } = this.reference;
+    if (tag && this.connection.settings.onWarning)
+      this.#wasIndex = isIndexAt(this.connection, tag, this.#closing.signal).catch(() => false);
+    return this;
   }
 
   async probe(): Promise<void> {
@@ -75,7 +86,7 @@ export class RegistryDestination implements ImageDestination {
     const { tag, digest } = this.reference;
     if (digest) verifyDigest('the manifest', digest, digestOf(top.bytes, algorithmOf(digest)));
     const mayNarrow = tag && !isIndexType(top.mediaType) && this.connection.settings.onWarning;
-    if (mayNarrow && (await isIndexAt(this.connection, tag, this.#signal))) {
+    if (mayNarrow && (await abortable(this.#wasIndex ?? isIndexAt(this.connection, tag, this.#signal), this.#signal))) {
       const problem = `${this.name} is an index, and is being replaced by the image of one platform`;
       this.connection.warn(`${problem}; to keep them all, use copy --all or push-index`);
     }
@@ -83,6 +94,8 @@ export class RegistryDestination implements ImageDestination {
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
+    this.#closing.abort();
+    await this.#wasIndex;
     await this.#retained[Symbol.asyncDispose]();
   }
 }

@@ -12,6 +12,7 @@ import {
   asDocker,
   cutShort,
   fakeRegistry,
+  heeding,
   LOCAL,
   publishIndex,
   refuse,
@@ -83,6 +84,9 @@ test('an index is copied whole with all, and otherwise one platform is', async (
     'one platform',
   );
   await fails(copyImage(at(from), at(to, `@${digest}`), LOCAL), 'DIGEST_MISMATCH');
+  const { warnings, options } = heeding();
+  await copyImage(at(from), at(to), options);
+  expect(warnings).toEqual([expect.stringContaining('is an index')]);
 });
 
 test('an artifact that is no image is copied too, with an empty blob', async () => {
