@@ -212,7 +212,7 @@ async function create(root: string, choice: DriverChoice, settings: StoreSetting
   const reasons: string[] = [];
   for (const name of new Set((driver ? [driver] : preferred).map((each) => resolveDriver(each, settings)))) {
     // Falling back on it would drop those options for good, and unseen.
-    if (failure && needsOverlay && (name === 'vfs' || name === 'btrfs')) continue;
+    if (failure && needsOverlay && ['vfs', 'btrfs', ...POOL_DRIVERS].includes(name)) continue;
     try {
       const fallback = reasons.join('; ') || undefined;
       const store = await initialize(root, name, settings, fallback);

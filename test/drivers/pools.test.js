@@ -30,7 +30,11 @@ const thinPool = (used) => ({ ...TOOLS, dmsetup: `echo 0 2048 thin-pool 0 1/100 
 
 test.each([
   ['install the package zfsutils-linux', ZFS, {}],
-  ['install the package zfs-dkms', ZFS, { zfs: failing('The ZFS modules are not loaded.') }],
+  ...[
+    'The ZFS modules are not loaded.',
+    'The ZFS modules cannot be auto-loaded.',
+    '/dev/zfs and /proc/self/mounts are required.',
+  ].map((words) => ['install the package zfs-dkms', ZFS, { zfs: failing(words) }]),
   ['there is no ZFS dataset "tank"', ZFS, { zfs: failing('cannot open tank: dataset does not exist') }],
   ['does not lie on ZFS; move it there, or name a dataset with fsname', { driver: 'zfs' }, { zfs: '' }],
   ['install the package dmsetup', THIN, {}],
@@ -62,6 +66,14 @@ test('neither is chosen unasked, even with its options set, and a file is no dir
     },
   );
   expect([calls, readFileSync(path, 'utf8')]).toEqual([[], 'precious']);
+});
+
+test('neither stands in for a driver whose quota it would drop', async () => {
+  const options = { zfs: ZFS.zfs, devmapper: THIN.devmapper, overlay: { mountProgram: '/nowhere', size: 2 ** 20 } };
+  const calls = await withPrograms({ ...thinPool(0), zfs: 'echo tank' }, () =>
+    fails(openRepo({ ...options, preferredDrivers: ['overlay', 'zfs', 'devmapper'] }), 'UNSUPPORTED', '/nowhere'),
+  );
+  expect(calls).toEqual([]);
 });
 
 test.each([

@@ -1,10 +1,11 @@
 // Makes a thin pool on a whole device, with LVM. Each step can be repeated, so a start that was cut short is finished by the
 // next, and several repositories may name one device.
 import { constants } from 'node:fs';
-import { mkdir, open, readFile, realpath, stat, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { mkdir, open, realpath, stat, writeFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
+import { Lock } from '../../sys/files/lock.js';
 import type { DevmapperOptions } from '../volumes/options.js';
 import { newOwner } from '../volumes/pool.js';
 import { findProgram, ifSaid, runProgram } from '../volumes/programs.js';
@@ -20,12 +21,11 @@ const refuse = (device: string, problem: string): OvermountError =>
   new OvermountError('INVALID_CONFIG', `the directlvm_device ${quote(device)} ${problem}`, { path: device });
 
 /** Fails if the device is mounted, or part of some other device. */
-async function isBlank(device: string, number: bigint): Promise<boolean> {
+async function isBlank(device: string): Promise<boolean> {
   await using file = await open(device, constants.O_RDONLY | constants.O_EXCL).catch((error) => {
     throw systemCode(error) === 'EBUSY' ? refuse(device, 'is in use, and is not wiped even with force') : error;
   });
-  const name = `${(number >> 8n) & 0xfffn}:${(number & 0xffn) | ((number >> 12n) & 0xfff00n)}`;
-  const size = 512 * Number(await readFile(`/sys/dev/block/${name}/size`, 'latin1'));
+  const size = Number(await runProgram('measure the device', 'blockdev', ['--getsize64', device]));
   for (const position of [0, Math.max(0, size - EDGE)]) {
     const { buffer } = await file.read(Buffer.alloc(EDGE), { position });
     if (!buffer.equals(Buffer.alloc(EDGE))) return false;
@@ -33,18 +33,22 @@ async function isBlank(device: string, number: bigint): Promise<boolean> {
   return true;
 }
 
-async function groupOn(device: string): Promise<string | undefined> {
-  const args = ['pvs', '--noheadings', '-o', 'vg_name', device];
-  const name = await lvm('look at the device', ...args).catch(ifSaid(/./, ''));
-  return OUR_GROUP.test(name) ? name : undefined;
+/** Such as `ext4` or `gpt`. blkid fails if it knows none. */
+function signatureOn(device: string): Promise<string> {
+  const args = ['--probe', '--output', 'value', '--match-tag', 'TYPE', '--match-tag', 'PTTYPE', device];
+  return runProgram('look at the device', 'blkid', args).catch(ifSaid(/it ended with 2$/, ''));
 }
 
-async function makeGroup(device: string, number: bigint, options: DevmapperOptions): Promise<string> {
-  if (!(await isBlank(device, number))) {
+/** The volume group that we have made on the device, now or earlier. Force never wipes one of those. */
+async function groupOn(device: string, options: DevmapperOptions): Promise<string> {
+  const signature = await signatureOn(device);
+  if (signature === 'LVM2_member') {
+    const group = await lvm('look at the device', 'pvs', '--noheadings', '-o', 'vg_name', device);
+    if (OUR_GROUP.test(group)) return group;
+  }
+  if (!(await isBlank(device)) || signature) {
     if (!options.directlvmDeviceForce) {
-      const args = ['--probe', '--output', 'value', '--match-tag', 'TYPE', '--match-tag', 'PTTYPE', device];
-      const kind = await runProgram('look at the device', 'blkid', args).catch(ifSaid(/./, ''));
-      const what = kind ? `data (${kind.replaceAll('\n', ', ')})` : 'data';
+      const what = signature ? `data (${signature.replaceAll('\n', ', ')})` : 'data';
       throw refuse(device, `holds ${what}; choose a blank device, or set directlvm_device_force to destroy that`);
     }
     await runProgram('wipe the device', 'wipefs', ['--all', device]);
@@ -75,10 +79,12 @@ async function makePool(group: string, options: DevmapperOptions): Promise<void>
 /** Gives the pool's name in device-mapper. */
 export async function poolOnDevice(given: string, options: DevmapperOptions): Promise<string> {
   for (const program of ['lvm', 'thin_check'] as const) findProgram(program);
-  const stats = await ifExists(stat(given, { bigint: true }));
+  const stats = await ifExists(stat(given));
   if (!stats?.isBlockDevice()) throw refuse(given, stats ? 'is not a block device' : 'does not exist');
   const device = await realpath(given);
-  const group = (await groupOn(device)) ?? (await makeGroup(device, stats.rdev, options));
+  // Not the device itself, whose lock tells udev to look away.
+  using _alone = await Lock.acquire(dirname(device));
+  const group = await groupOn(device, options);
   const volumes = await lvm('list logical volumes', 'lvs', '--noheadings', '-o', 'lv_name', group);
   if (volumes.split(/\s+/).includes(POOL)) await lvm('activate the thin pool', 'lvchange', '-ay', `${group}/${POOL}`);
   else await makePool(group, options);

@@ -35,6 +35,7 @@ status=$?
 exit $status`;
 
 export class ThinDevices implements Pool {
+  readonly adviceOnSize = "raise basesize, or a container's size";
   readonly #root: string;
   readonly #record: PoolRecord;
   readonly #options: DevmapperOptions;

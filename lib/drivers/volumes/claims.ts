@@ -1,4 +1,4 @@
-// Ties a volume to a directory. Where another driver has a tree, rootfs/ holds one empty file that names the volume: its
+// Ties a volume to a directory. Where another driver has a tree, rootfs/ holds one file that names the volume: its
 // claim. The claim is made first, and travels with every rename of the directory. So a volume that has none is litter.
 import { mkdir, open, readdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -15,7 +15,8 @@ export const claimPath = (rootfs: string, id: string): string => join(rootfs, PR
 export async function claim(rootfs: string, durable: boolean): Promise<string> {
   const id = newVolumeId();
   await mkdir(rootfs, 0o700);
-  await writeFile(claimPath(rootfs, id), '', { mode: 0o600, flush: durable });
+  // Only its name counts. But cleaners drop empty files, and gc would then destroy the volume.
+  await writeFile(claimPath(rootfs, id), `${id}\n`, { mode: 0o600, flush: durable });
   if (!durable) return id;
   await using directory = await open(rootfs);
   await directory.sync();
@@ -30,7 +31,7 @@ export async function findClaim(rootfs: string): Promise<string | undefined> {
 export async function claimOf(rootfs: string): Promise<string> {
   const id = await findClaim(rootfs);
   if (id) return id;
-  throw new OvermountError('DAMAGED', `${quote(rootfs)} no longer names its volume; run check with repair`, {
+  throw new OvermountError('DAMAGED', `${quote(rootfs)} no longer names its volume; run check`, {
     path: rootfs,
   });
 }

@@ -50,6 +50,8 @@ export interface Pool {
   sourceOf(id: string): string;
   /** Makes it ready, and calls `mount`. With `read`, the caller will do with a mount that turns out read-only. */
   attach<T>(id: string, access: Access, mount: (what: Mountable, readOnly: boolean) => Promise<T>): Promise<T>;
+  /** What to do about a tree that does not fit in its volume. */
+  readonly adviceOnSize: string;
   /** Throws if the pool has no room left, which a filesystem on it reports in obscurer ways. */
   refuseIfFull?(): Promise<void>;
 }
@@ -71,7 +73,7 @@ export function requireHostRoot(driver: string): void {
 }
 
 export function lostVolume(source: string): OvermountError {
-  return new OvermountError('DAMAGED', `the volume ${quote(source)} is gone; run check with repair`, { source });
+  return new OvermountError('DAMAGED', `the volume ${quote(source)} is gone; run check`, { source });
 }
 
 /** The pool is chosen when the repository is made. */

@@ -1,8 +1,9 @@
 // Keeps each whole tree in a volume. To fill or read one, it is mounted where only a descriptor reaches it, so that the
 // mount ends with the process.
+import { constants } from 'node:fs';
 import { mkdir, rm } from 'node:fs/promises';
 import { setTimeout } from 'node:timers/promises';
-import { systemCode } from '../../common/errors.js';
+import { inContext, systemCode } from '../../common/errors.js';
 import { addon, awaitNative } from '../../sys/addon.js';
 import { Handle } from '../../sys/files/handle.js';
 import { Lock } from '../../sys/files/lock.js';
@@ -78,11 +79,15 @@ export class PooledTrees implements Volumes {
 
   async fill(path: string, body: (root: Handle) => Promise<void>): Promise<void> {
     using root = await this.#attach(path, 'write', mountUnseen);
-    using watch = Handle.open(root.procPath, 0);
+    // syncfs reports only the errors that come after its descriptor was opened.
+    using watch = Handle.open(root.procPath, constants.O_RDONLY);
     try {
       await body(root);
       // Even where nothing need be durable: a thin pool runs out of room only as the data is written back.
       await awaitNative(() => addon.syncfs(watch.box), root.path);
+    } catch (error) {
+      const isFull = ['ENOSPC', 'EDQUOT'].includes(systemCode(error) ?? '');
+      throw isFull ? inContext(error, `the files do not fit in their volume (${this.#pool.adviceOnSize})`) : error;
     } finally {
       await this.#pool.refuseIfFull?.();
     }

@@ -14,6 +14,7 @@ const PACKAGES = {
   lvm: 'lvm2',
   thin_check: 'thin-provisioning-tools',
   blkid: 'util-linux',
+  blockdev: 'util-linux',
   wipefs: 'util-linux',
   unshare: 'util-linux',
   mount: 'mount',
@@ -29,7 +30,7 @@ export type Program = keyof typeof PACKAGES;
 /** What the programs say when the kernel lacks their module, and what provides it. */
 const MODULES: [RegExp, string][] = [
   [
-    /modules are not loaded|\/dev\/zfs.* required|Failed to (load|initialize) .*ZFS/i,
+    /modules (are not |cannot be auto-)loaded|\/dev\/zfs.* (required|missing)|Failed to (load|initialize) .*ZFS/i,
     'ZFS: install the package zfs-dkms, and run "modprobe zfs"',
   ],
   [

@@ -29,6 +29,7 @@ export async function requireDataset(name: string): Promise<void> {
 }
 
 export class Datasets implements Pool {
+  readonly adviceOnSize = 'free some space in the ZFS pool, or raise size';
   readonly #root: string;
   readonly #record: PoolRecord;
 
