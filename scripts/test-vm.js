@@ -1,6 +1,6 @@
 // Boots Debian's Linux 6.1 under QEMU's software emulation, and runs test/vm/ in it. The guest sees this machine's
 // files read-only, has no network, and writes only to disk images of its own. Arguments go to vitest, as in
-// `npm run test:vm -- zfs devmapper`.
+// `npm run test:vm -- zfs devmapper`. With `--unsampled`, those two drivers get the whole of each suite.
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import * as fs from 'node:fs';
@@ -40,7 +40,7 @@ const MODULES = [
   'ext4',
   'dm_thin_pool',
 ];
-const TIMEOUT_MS = 120 * 60_000;
+const TIMEOUT_MS = 6 * 60 * 60_000;
 const shellWord = (text) => `'${text.replaceAll("'", `'\\''`)}'`;
 const which = (program) =>
   process.env.PATH.split(':')
@@ -67,7 +67,7 @@ function makeInitramfs(version, wanted) {
     'run',
     '--configLoader=native',
     '--no-cache',
-    ...process.argv.slice(2),
+    ...process.argv.slice(2).filter((word) => word !== '--unsampled'),
   ];
   const inside = `mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t cgroup2 cgroup /sys/fs/cgroup;
     cd /run/project && (${vitest.map(shellWord).join(' ')}; echo "overmount-vm-status $?") 2>&1 | cat; exec busybox poweroff -f`;
@@ -90,6 +90,7 @@ function makeInitramfs(version, wanted) {
     /busybox chmod 1777 /new/run/tmp
     export PATH=${shellWord(dirname(process.execPath))}:/usr/sbin:/usr/bin:/sbin:/bin HOME=/run/tmp TMPDIR=/run/tmp NO_COLOR=1
     export OVERMOUNT_SUITE=vm OVERMOUNT_OWN_MOUNTS=1 OVERMOUNT_NO_SKIPS=1
+    ${process.argv.includes('--unsampled') ? `export OVERMOUNT_TEST_ENV='{"OVERMOUNT_UNSAMPLED":"1"}'` : ''}
     exec /busybox switch_root /new /bin/sh -c ${shellWord(inside)}`;
   fs.writeFileSync(join(tree, 'init'), init, { mode: 0o755 });
   const archive = execFileSync('cpio', ['-o', '-H', 'newc', '--quiet'], {
@@ -148,7 +149,11 @@ const qemu = spawn(
       'none',
     ],
     ...['-kernel', join(kernel, `boot/vmlinuz-${version}`), '-initrd', join(work, 'initramfs.cpio')],
-    ...['-append', 'console=ttyS0 loglevel=1 panic=-1 mitigations=off security=selinux'],
+    // With random addresses, QEMU would translate each program anew whenever it starts.
+    ...[
+      '-append',
+      'console=ttyS0 loglevel=1 panic=-1 mitigations=off init_on_alloc=0 norandmaps nosoftlockup security=selinux',
+    ],
     ...[
       '-drive',
       `file=${escaped(disk)},format=raw,if=virtio,cache=unsafe`,

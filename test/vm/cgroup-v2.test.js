@@ -6,7 +6,7 @@ import { build } from 'overmount';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { contextOf, FROM } from '../support/build.js';
 import { elsewhere, newMarker, processesWith, sh, testBox } from '../support/commands.js';
-import { fails, needs, run } from '../support/system.js';
+import { fails, needs } from '../support/system.js';
 
 needs('mount', 'runc', 'busybox');
 
@@ -16,16 +16,12 @@ const MiB = 2 ** 20;
 const read = (path) => fs.readFileSync(path, 'utf8').trim();
 
 beforeAll(() => {
-  run('mount', ['-t', 'cgroup2', 'cgroup2', ROOT]);
   fs.writeFileSync(`${ROOT}/cgroup.subtree_control`, '+memory +cpu +pids');
   fs.mkdirSync(SERVICE);
   fs.writeFileSync(`${SERVICE}/cgroup.procs`, '0');
 });
 
-afterAll(() => {
-  fs.writeFileSync(`${ROOT}/cgroup.procs`, '0');
-  run('umount', [ROOT]);
-});
+afterAll(() => fs.writeFileSync(`${ROOT}/cgroup.procs`, '0'));
 
 const children = () => fs.readdirSync(SERVICE).filter((name) => !name.includes('.'));
 

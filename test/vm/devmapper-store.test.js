@@ -1,0 +1,3 @@
+import { runSuites, STORE } from './support/suites.js';
+
+runSuites('devmapper', STORE, { filesystem: 'xfs', megabytes: 16384 });

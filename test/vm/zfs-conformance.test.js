@@ -1,0 +1,3 @@
+import { CONFORMANCE, runSuites } from './support/suites.js';
+
+runSuites('zfs', CONFORMANCE);
