@@ -17,6 +17,7 @@ Napi::Object Init(Napi::Env env, Napi::Object exports) {
   overmount::ExportIdMaps(exports);
   overmount::ExportLoop(exports);
   overmount::ExportMounts(exports);
+  overmount::ExportPipeline(exports);
   overmount::ExportQuotas(exports);
   overmount::ExportScan(exports);
   overmount::ExportSpawn(exports);

@@ -29,7 +29,7 @@ Napi::Value ToBuffer(Napi::Env env, const std::string& bytes);
 Napi::Value ToError(Napi::Env env, const std::exception_ptr& error);
 
 // Native objects reach JavaScript as opaque boxes. The kind stops one from being passed off as another.
-enum class Kind : uint64_t { kHandle = 1, kExecutor, kCodec };
+enum class Kind : uint64_t { kHandle = 1, kExecutor, kCodec, kPipeline };
 Napi::Value Box(Napi::Env env, Kind kind, std::shared_ptr<void> object);
 std::shared_ptr<void> Unbox(const Napi::Value& value, Kind kind);
 // Empties a box. Jobs that still use the object keep it alive until they end.
@@ -52,6 +52,7 @@ void ExportGather(Napi::Object exports);
 void ExportIdMaps(Napi::Object exports);
 void ExportLoop(Napi::Object exports);
 void ExportMounts(Napi::Object exports);
+void ExportPipeline(Napi::Object exports);
 void ExportQuotas(Napi::Object exports);
 void ExportScan(Napi::Object exports);
 void ExportSpawn(Napi::Object exports);

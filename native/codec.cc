@@ -1,58 +1,15 @@
-// The libraries are opened on first use and their stable ABIs are declared here, so that neither building nor
-// loading the addon needs them.
 #include "codec.h"
-
-#include <dlfcn.h>
 
 #include <algorithm>
 #include <array>
 #include <cstring>
-#include <initializer_list>
 #include <stdexcept>
 #include <string_view>
 
-#include "fd.h"
+#include "inflate.h"
+#include "library.h"
 
 namespace overmount {
-namespace {
-
-// Node exports the symbols of its own zlib and, from 22.15, zstd. The system's library would call those
-// instead of its own, which is fatal where the versions differ. Only glibc can prevent that, and not under
-// AddressSanitizer.
-#if defined(RTLD_DEEPBIND) && !defined(__SANITIZE_ADDRESS__)
-constexpr int kOwnSymbolsFirst = RTLD_DEEPBIND;
-#else
-constexpr int kOwnSymbolsFirst = 0;
-#endif
-
-// Which to use if the process has a copy already.
-enum class Prefer : uint8_t { kSystem, kProcess };
-
-class Library {
- public:
-  // `symbol` is any one of the library's.
-  Library(std::initializer_list<const char*> names, const char* symbol, Prefer prefer = Prefer::kSystem)
-      : name_(*names.begin()) {
-    const bool present = dlsym(RTLD_DEFAULT, symbol) != nullptr;
-    if (present && (prefer == Prefer::kProcess || kOwnSymbolsFirst == 0)) handle_ = dlopen(nullptr, RTLD_NOW);
-    for (const char* name : names) {
-      if (handle_ == nullptr)
-        handle_ = dlopen(name, RTLD_NOW | RTLD_LOCAL | (present ? kOwnSymbolsFirst : 0));
-    }
-    if (handle_ == nullptr) throw SysError(ELIBACC, "dlopen", name_);
-  }
-
-  template <typename Signature>
-  Signature* Get(const char* symbol) const {
-    void* address = dlsym(handle_, symbol);
-    if (address == nullptr) throw SysError(ELIBACC, "dlsym", name_, symbol);
-    return reinterpret_cast<Signature*>(address);
-  }
-
- private:
-  const char* name_;
-  void* handle_ = nullptr;  // Never closed: other threads may be inside it.
-};
 
 void Advance(Window& window, size_t in_left, size_t out_left) {
   window = {window.in + (window.in_size - in_left), in_left, window.out + (window.out_size - out_left),
@@ -72,6 +29,8 @@ void ExpectStream(const Window& window, std::string_view magic, const char* form
   const size_t size = std::min(window.in_size, magic.size());
   if (std::memcmp(window.in, magic.data(), size) != 0) throw SysError(EILSEQ, format);
 }
+
+namespace {
 
 struct ZstdBuffer {
   const void* data;
@@ -231,62 +190,6 @@ class Bzip2 : public Codec {
   bool whole_ = false;
 };
 
-struct ZStream {
-  const uint8_t* next_in;
-  unsigned avail_in;
-  unsigned long total_in;
-  uint8_t* next_out;
-  unsigned avail_out;
-  unsigned long total_out;
-  const char* message;
-  std::array<void*, 4> state_and_allocator;
-  int data_type;
-  unsigned long checksum, reserved;
-};
-
-class Gunzip : public Codec {
- public:
-  Gunzip() {
-    constexpr int kGzipWindowBits = 16 + 15;
-    const auto start = library().Get<int(ZStream*, int, const char*, int)>("inflateInit2_");
-    if (start(&stream_, kGzipWindowBits, "1", sizeof stream_) != 0) throw SysError(ENOMEM, "gzip");
-  }
-  ~Gunzip() override { end_(&stream_); }
-
-  bool Step(Window& window, bool /*last*/) override {
-    constexpr int kOk = 0, kStreamEnd = 1, kNoProgress = -5;
-    if (whole_ && SkipPadding(window)) return true;
-    if (whole_) {
-      ExpectStream(window, "\x1f\x8b", "gzip");
-      reset_(&stream_);
-    }
-    stream_.next_in = window.in;
-    stream_.avail_in = static_cast<unsigned>(window.in_size);
-    stream_.next_out = window.out;
-    stream_.avail_out = static_cast<unsigned>(window.out_size);
-    const int status = inflate_(&stream_, 0);
-    if (status != kOk && status != kStreamEnd && status != kNoProgress) {
-      throw SysError(EBADMSG, "gzip", "", stream_.message != nullptr ? stream_.message : "its data is wrong");
-    }
-    Advance(window, stream_.avail_in, stream_.avail_out);
-    whole_ = status == kStreamEnd;
-    return whole_;
-  }
-
- private:
-  // Node exports its zlib to addons, and that one is vectorized.
-  static const Library& library() {
-    static const Library loaded({"libz.so.1"}, "inflateInit2_", Prefer::kProcess);
-    return loaded;
-  }
-
-  int (*inflate_)(ZStream*, int) = library().Get<int(ZStream*, int)>("inflate");
-  int (*reset_)(ZStream*) = library().Get<int(ZStream*)>("inflateReset");
-  int (*end_)(ZStream*) = library().Get<int(ZStream*)>("inflateEnd");
-  ZStream stream_{};
-  bool whole_ = false;
-};
-
 int WindowLog(uint64_t memory_limit) {
   int log = 10;  // zstd's smallest window.
   while (log < 31 && (uint64_t{2} << log) <= memory_limit) log++;
@@ -294,6 +197,16 @@ int WindowLog(uint64_t memory_limit) {
 }
 
 }  // namespace
+
+bool Pump(Codec& codec, Window& window, bool last) {
+  bool whole = false;
+  for (size_t before = SIZE_MAX; window.out_size > 0 && window.in_size + window.out_size < before;) {
+    before = window.in_size + window.out_size;
+    whole = codec.Step(window, last);
+    if (whole && window.in_size == 0) break;
+  }
+  return whole;
+}
 
 std::unique_ptr<Codec> MakeEncoder(const std::string& format, int level, int threads) {
   if (format == "zstd") return std::make_unique<Zstd>(true, level, std::max(1, threads));
@@ -303,7 +216,8 @@ std::unique_ptr<Codec> MakeEncoder(const std::string& format, int level, int thr
 }
 
 std::unique_ptr<Codec> MakeDecoder(const std::string& format, uint64_t memory_limit) {
-  if (format == "gzip") return std::make_unique<Gunzip>();
+  if (format == "gzip") return MakeGunzip(MakeZlibInflater());
+  if (format == "gzip/isal") return MakeGunzip(MakeIsalInflater());
   if (format == "zstd") return std::make_unique<Zstd>(false, WindowLog(memory_limit));
   if (format == "xz") return std::make_unique<Xz>(false, memory_limit);
   if (format == "bzip2") return std::make_unique<Bzip2>(false, 0);  // The format needs at most 4 MB.

@@ -1,9 +1,10 @@
-// Streaming zstd, xz and bzip2, through the system's libraries, and gunzip, through Node's own zlib.
+// Streaming gunzip, zstd, xz and bzip2, through the system's libraries.
 #pragma once
 
 #include <cstdint>
 #include <memory>
 #include <string>
+#include <string_view>
 
 namespace overmount {
 
@@ -27,6 +28,15 @@ class Codec {
   // `last` says that no input follows this window's. Returns true if the data so far is a whole stream.
   virtual bool Step(Window& window, bool last) = 0;
 };
+
+// Steps until the output is full or nothing more comes of the input. If it throws, `window` has what was
+// done.
+bool Pump(Codec& codec, Window& window, bool last);
+
+// For codecs.
+void Advance(Window& window, size_t in_left, size_t out_left);
+bool SkipPadding(Window& window);
+void ExpectStream(const Window& window, std::string_view magic, const char* format);
 
 std::unique_ptr<Codec> MakeEncoder(const std::string& format, int level, int threads);
 std::unique_ptr<Codec> MakeDecoder(const std::string& format, uint64_t memory_limit);

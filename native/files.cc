@@ -1,13 +1,10 @@
-// Single calls on paths and descriptors: open, locks, writes, mknod and xattrs.
+// Single calls on paths and descriptors: open, locks, mknod and xattrs.
 #include <fcntl.h>
 #include <sys/file.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 
-#include <algorithm>
-
 #include "args.h"
-#include "jobs.h"
 #include "xattr.h"
 
 namespace overmount {
@@ -63,23 +60,6 @@ Napi::Value Unlock(const Napi::CallbackInfo& info) {
   return info.Env().Undefined();
 }
 
-Napi::Value WriteAt(const Napi::CallbackInfo& info) {
-  const HandlePtr file = AsHandle(info[0]);
-  auto bytes = AsBytes(info[1]);
-  const std::string_view data(reinterpret_cast<const char*>(bytes.Data()), bytes.ElementLength());
-  auto work = [file, data, offset = static_cast<off_t>(AsInteger(info[2], kMaxSafeInteger))]() -> Result {
-    WriteAll(file->fd.get(), data, offset);
-    return nullptr;
-  };
-  return Jobs::Of(info.Env()).Run(info.Env(), std::move(work), bytes);
-}
-
-Napi::Value DistanceToAlignment(const Napi::CallbackInfo& info) {
-  const auto address = reinterpret_cast<uintptr_t>(AsBytes(info[0]).Data());
-  const uintptr_t alignment = std::max(1, AsInt(info[1]));
-  return Napi::Number::New(info.Env(), static_cast<double>((alignment - address % alignment) % alignment));
-}
-
 Napi::Value MakeNode(const Napi::CallbackInfo& info) {
   const std::string path = AsName(info[0]);
   const dev_t device = makedev(AsInt(info[2]), AsInt(info[3]));
@@ -123,8 +103,6 @@ void ExportFiles(Napi::Object exports) {
   Export(exports, "tryLock", TryLock);
   Export(exports, "tryReadLock", TryReadLock);
   Export(exports, "unlock", Unlock);
-  Export(exports, "writeAt", WriteAt);
-  Export(exports, "distanceToAlignment", DistanceToAlignment);
   Export(exports, "mknod", MakeNode);
   Export(exports, "listXattrs", ListXattrs);
   Export(exports, "getXattr", GetXattr);

@@ -1,6 +1,7 @@
 // Runs a codec as a job, one output buffer at a time.
 #include "args.h"
 #include "codec.h"
+#include "inflate.h"
 #include "jobs.h"
 
 namespace overmount {
@@ -27,21 +28,15 @@ Napi::Value CreateDecoder(const Napi::CallbackInfo& info) {
   return BoxCodec(info.Env(), MakeDecoder(AsName(info[0]), AsInteger(info[1], kMaxSafeInteger)));
 }
 
-// Steps until the output is full or nothing more comes of the input.
-Result Pump(Stream& stream, const Window& start, bool last) {
+Result Fill(Stream& stream, const Window& start, bool last) {
   const std::lock_guard<std::mutex> lock(stream.mutex);
   Window window = start;
   bool whole = false;
-  for (size_t before = SIZE_MAX; window.out_size > 0 && window.in_size + window.out_size < before;) {
-    before = window.in_size + window.out_size;
-    try {
-      whole = stream.codec->Step(window, last);
-    } catch (const SysError& error) {
-      // What came before the foreign data is good, so it is handed over first.
-      if (error.code != EILSEQ || window.out_size == start.out_size) throw;
-      break;
-    }
-    if (whole && window.in_size == 0) break;
+  try {
+    whole = Pump(*stream.codec, window, last);
+  } catch (const SysError& error) {
+    // What came before the foreign data is good, so it is handed over first.
+    if (error.code != EILSEQ || window.out_size == start.out_size) throw;
   }
   return [read = start.in_size - window.in_size, written = start.out_size - window.out_size,
           whole](Napi::Env env) -> Napi::Value {
@@ -64,8 +59,14 @@ Napi::Value Transcode(const Napi::CallbackInfo& info) {
   pinned.Set(0U, input);
   pinned.Set(1U, output);
   auto work = [stream = std::static_pointer_cast<Stream>(Unbox(info[0], Kind::kCodec)), window,
-               last = AsBool(info[3])] { return Pump(*stream, window, last); };
+               last = AsBool(info[3])] { return Fill(*stream, window, last); };
   return Jobs::Of(info.Env()).Run(info.Env(), std::move(work), pinned);
+}
+
+// Throws if ISA-L cannot be used.
+Napi::Value LoadIsal(const Napi::CallbackInfo& info) {
+  MakeIsalInflater();
+  return info.Env().Undefined();
 }
 
 }  // namespace
@@ -73,6 +74,7 @@ Napi::Value Transcode(const Napi::CallbackInfo& info) {
 void ExportCodecs(Napi::Object exports) {
   Export(exports, "createEncoder", CreateEncoder);
   Export(exports, "createDecoder", CreateDecoder);
+  Export(exports, "loadIsal", LoadIsal);
   Export(exports, "transcode", Transcode);
 }
 

@@ -12,6 +12,7 @@ import { temporarySibling, toAnonymousFile, toStream } from '../common/sink.js';
 import { type Chunks, Input, peek, readRange, type Source, withInput } from '../common/source.js';
 import type { Compression } from '../tar/compression/compression.js';
 import * as codecs from '../tar/compression/compression.js';
+import { openFlow } from '../tar/compression/flow.js';
 import { readEntries } from '../tar/entries.js';
 import type { Entry } from '../tar/entry.js';
 import { BLOCK, isHeader } from '../tar/header.js';
@@ -27,8 +28,8 @@ export interface ListedEntry extends Entry {
 /** An input's bytes, with whatever compression they show undone. */
 export async function* plainChunks(input: Input, limits: Limits, options: TaskOptions = {}): Chunks {
   await input.open();
-  const tracked = track(input, { phase: 'read', id: input.path ?? 'archive', total: input.size }, options);
-  yield* (await codecs.decompress(tracked, limits))[0];
+  const subject = { phase: 'read', id: input.path ?? 'archive', total: input.size } as const;
+  yield* (await openFlow(input, { subject, limits, signal: options.signal, onProgress: options.onProgress })).chunks;
 }
 
 /** The entries of a tar, compressed or not. Nothing is written. */

@@ -29,6 +29,12 @@ export function verifyDigest(what: string, expected: Digest, actual: Digest): vo
   throw new OvermountError('DIGEST_MISMATCH', `${what} should have the digest ${expected}, but has ${actual}`);
 }
 
+/** How long a whole stream was, and its digest by each algorithm that was asked for. */
+export interface Tally {
+  size: number;
+  digests: Partial<Record<DigestAlgorithm, Digest>>;
+}
+
 /** Hashes and counts the bytes that pass through it. */
 export class Digester {
   size = 0;

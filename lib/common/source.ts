@@ -14,8 +14,26 @@ export type Chunks = AsyncIterable<Buffer>;
 
 export const CHUNK_SIZE = 2 ** 20;
 
+/** Part of an open file, which may end sooner. */
+export interface FileRange {
+  file: FileHandle;
+  start: number;
+  length: number;
+  /** For messages. */
+  path?: string | undefined;
+}
+
+/** Where chunks that nobody has begun to read lie, if that is in a file. The addon can then read them itself. */
+export function rangeOf(chunks: Chunks): FileRange | undefined {
+  return (chunks as { range?: FileRange }).range;
+}
+
 /** Reads `length` bytes, or to the end, one chunk ahead. With `start` null it reads from the file's position. */
-export async function* readRange(file: FileHandle, start: number | null, length = Infinity): AsyncGenerator<Buffer> {
+export function readRange(file: FileHandle, start: number | null, length = Infinity): AsyncGenerator<Buffer> {
+  return Object.assign(readAhead(file, start, length), start === null ? {} : { range: { file, start, length } });
+}
+
+async function* readAhead(file: FileHandle, start: number | null, length: number): AsyncGenerator<Buffer> {
   const buffers: Buffer[] = [];
   const read = async (turn: number, done: number): Promise<Buffer> => {
     buffers[turn] ??= Buffer.allocUnsafeSlow(Math.min(CHUNK_SIZE, length - done));
@@ -53,6 +71,8 @@ interface NodeStream {
 export class Input implements Chunks, AsyncDisposable {
   /** The number of bytes, where it is known. For a file, once `open` has returned. */
   size: number | undefined;
+  /** For a regular file, once `open` has returned. */
+  range: FileRange | undefined;
   readonly path: string | undefined;
   readonly #signal: AbortSignal | undefined;
   #iterator: AsyncIterator<unknown> | Iterator<unknown> | undefined;
@@ -106,9 +126,13 @@ export class Input implements Chunks, AsyncDisposable {
     const file = await abortable(opening, this.#signal);
     this.#release = () => file.close();
     const stats = await file.stat();
-    if (stats.isFile()) this.size = stats.size;
-    // Closing waits for a read in progress, and on a pipe that may never end.
-    else this.#release = () => void file.close().catch(() => {});
+    if (stats.isFile()) {
+      this.size = stats.size;
+      this.range = { file, start: 0, length: Infinity, path: this.path };
+    } else {
+      // Closing waits for a read in progress, and on a pipe that may never end.
+      this.#release = () => void file.close().catch(() => {});
+    }
     this.#iterator = readRange(file, null);
   }
 

@@ -9,6 +9,22 @@ export interface Box<Kind> {
   readonly [kind]: Kind;
 }
 type File = Box<'file'>;
+type Pipeline = Box<'pipeline'>;
+
+export interface NativePlan {
+  /** Whether the stream is worth huge pages. */
+  large: boolean;
+  format?: Buffer | undefined;
+  decoderMemory?: number;
+  /** Where to read. Without a descriptor, the pipeline is fed. */
+  fd?: number;
+  start?: number;
+  length?: number;
+  inputHashes: Buffer[];
+  outputHashes: Buffer[];
+  file?: File | undefined;
+  direct?: boolean | undefined;
+}
 
 export interface NativeError extends Error {
   errno: number;
@@ -29,9 +45,6 @@ interface Addon {
   tryLock(file: File, exclusive: boolean): boolean;
   tryReadLock(file: File): boolean;
   unlock(file: File): void;
-  /** `bytes` must stay untouched until the promise settles. */
-  writeAt(file: File, bytes: Buffer, position: number): Promise<void>;
-  distanceToAlignment(bytes: Buffer, alignment: number): number;
   attachLoop(file: File): Promise<File>;
   mknod(path: Buffer, mode: number, major: number, minor: number): void;
 
@@ -97,6 +110,26 @@ interface Addon {
     output: Buffer,
     last: boolean,
   ): Promise<{ read: number; written: number; whole: boolean }>;
+  /** Throws if ISA-L cannot be used. */
+  loadIsal(): void;
+
+  createPipeline(plan: NativePlan): Pipeline;
+  /** The ring in which `take` gives places. */
+  viewOutput(pipeline: Pipeline): ArrayBuffer;
+  /** Copies what fits, and says how much that was. */
+  feed(pipeline: Pipeline, bytes: Buffer): number;
+  awaitRoom(pipeline: Pipeline): Promise<void>;
+  endInput(pipeline: Pipeline): void;
+  /** The next piece of output, and how much input has gone into it. An empty piece that is not the end asks for input. */
+  take(pipeline: Pipeline): Promise<{ at: number; length: number; consumed: number; ended: boolean }>;
+  /** The output before `position` is no longer needed. */
+  giveBack(pipeline: Pipeline, position: number): void;
+  /** At the end: those of the input, then those of the output. */
+  digests(pipeline: Pipeline): Buffer[];
+  /** Rejects what is waiting, and settles once nothing is read or written any more. */
+  stopPipeline(pipeline: Pipeline): Promise<void>;
+  /** After that, frees its memory. */
+  discardPipeline(pipeline: Pipeline): void;
 }
 
 function load(): Addon {

@@ -3,7 +3,7 @@ import { inContext, OvermountError } from '../common/errors.js';
 import { checkLimit, type Limits, limitError } from '../common/limits.js';
 import { quote } from '../common/text.js';
 import type { Extent } from '../sys/files/file-metadata.js';
-import { TrailingDataError } from '../sys/io/codec.js';
+import { TrailingDataError } from '../sys/io/codec-format.js';
 import { type Decoded, decodeEntry, type Extensions, GLOBAL_KEYS } from './decode.js';
 import type { Entry } from './entry.js';
 import { notTar } from './foreign.js';

@@ -36,7 +36,8 @@ test('every export throws on wrong arguments', () => {
     Symbol.iterator,
   ];
   const functions = Object.entries(addon).filter(
-    ([name, value]) => typeof value === 'function' && name !== 'hasOpenat2',
+    ([name, value]) =>
+      typeof value === 'function' && !['hasOpenat2', 'loadIsal', 'createPipe', 'createTerminal'].includes(name),
   );
   expect(functions.length).toBeGreaterThan(20);
   for (const [name, call] of functions) {

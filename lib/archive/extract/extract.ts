@@ -3,10 +3,10 @@
 import { operation } from '../../common/errors.js';
 import { expectBoolean, expectOneOf, expectString, refuseKeys } from '../../common/expect.js';
 import { resolveLimits } from '../../common/limits.js';
-import { type ReadOptions, track } from '../../common/progress.js';
+import type { ReadOptions } from '../../common/progress.js';
 import { type Chunks, Input, type Source } from '../../common/source.js';
 import { isRoot, readUmask } from '../../sys/process/process.js';
-import { decompress } from '../../tar/compression/compression.js';
+import { openFlow } from '../../tar/compression/flow.js';
 import type { Entry } from '../../tar/entry.js';
 import { Editor, expectOverrides, type OverrideOptions, type Overrides } from '../ownership/overrides.js';
 import { Selection, type SelectOptions } from '../select/select.js';
@@ -123,9 +123,13 @@ export async function applySource(
   await using input = new Input(source, options.signal);
   refuseKeys(options, NOT_HERE);
   await input.open();
-  const tracked = track(input, { phase: 'unpack', id: input.path ?? 'archive', total: input.size }, options);
-  const [tar] = await decompress(tracked, resolveLimits(options.limits));
-  return await applyTar(tar, dir, options, manner);
+  const { chunks } = await openFlow(input, {
+    subject: { phase: 'unpack', id: input.path ?? 'archive', total: input.size },
+    limits: resolveLimits(options.limits),
+    signal: options.signal,
+    onProgress: options.onProgress,
+  });
+  return await applyTar(chunks, dir, options, manner);
 }
 
 /**

@@ -1,12 +1,14 @@
 // A layer that is kept as its uncompressed tar.
+import { constants } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { Digester } from '../../common/digest.js';
 import { isNotExist, OvermountError } from '../../common/errors.js';
-import { FileWriter } from '../../common/file-writer.js';
+import { FileWriter, writeAt } from '../../common/file-writer.js';
 import { type Chunks, readRange } from '../../common/source.js';
 import { quote } from '../../common/text.js';
-import { DirectFile } from '../../sys/io/direct.js';
+import { Handle } from '../../sys/files/handle.js';
+import { hasPipelines, Pipeline } from '../../sys/io/pipeline.js';
 import type { LayerFiles, TaskContext } from '../driver.js';
 import type { ErofsFiles } from '../erofs/erofs-mount.js';
 
@@ -50,9 +52,17 @@ export async function storeTar(
   task: TaskContext,
   consume: (chunks: Chunks) => Promise<void>,
 ) {
-  // EROFS keeps its own cache of what it reads, so a copy in the tar's would be wasted.
-  using file = new DirectFile(tarOf(directory), task.durable ?? false);
-  await using writer = new FileWriter(file);
+  if (hasPipelines()) {
+    using file = Handle.open(tarOf(directory), constants.O_WRONLY | constants.O_CREAT | constants.O_EXCL);
+    const pipeline = chunks instanceof Pipeline ? chunks : new Pipeline(chunks, { signal: task.signal });
+    // EROFS keeps its own cache of what it reads, so a copy in the tar's would be wasted.
+    return await consume(pipeline.alsoTo(file, { direct: task.durable ?? false }));
+  }
+  await using file = await open(tarOf(directory), 'wx', 0o600);
+  await using writer = new FileWriter({
+    allocate: Buffer.allocUnsafeSlow,
+    write: (bytes, at) => writeAt(file, bytes, at),
+  });
   async function* tee(): Chunks {
     for await (const chunk of chunks) {
       await writer.write(chunk);

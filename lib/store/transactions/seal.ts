@@ -1,12 +1,12 @@
 // One pass over a layer's bytes: decompress, hash, and hand on.
-import { algorithmOf, type Digest, Digester, verifyDigest } from '../../common/digest.js';
+import { algorithmOf, type Digest, type DigestAlgorithm, type Tally, verifyDigest } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
-import { type TaskOptions, track } from '../../common/progress.js';
-import { type Chunks, type Input, peek } from '../../common/source.js';
+import type { TaskOptions } from '../../common/progress.js';
+import type { Chunks, Input } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import type { Driver, TaskContext } from '../../drivers/driver.js';
-import { type Compression, decompress, detectCompression } from '../../tar/compression/compression.js';
-import { BLOCK } from '../../tar/header.js';
+import type { Compression } from '../../tar/compression/compression.js';
+import { openFlow } from '../../tar/compression/flow.js';
 
 /** One form of a layer's tar. */
 export interface LayerBlob {
@@ -39,22 +39,12 @@ export function sourceFrom(input: Input): LayerSource {
   return { label, open: async () => ({ chunks: input, size: input.size }) };
 }
 
-/** Hashes one stream with each algorithm that is asked for, once. */
-class Hashes {
-  readonly sha256 = new Digester();
-  readonly #sha512: Digester | undefined;
+/** The store knows every form of a layer by its SHA-256, whatever is claimed. */
+const algorithmsFor = (claim: Digest | undefined): DigestAlgorithm[] =>
+  claim ? ['sha256', algorithmOf(claim)] : ['sha256'];
 
-  constructor(...claims: (Digest | undefined)[]) {
-    if (claims.some((claim) => claim && algorithmOf(claim) === 'sha512')) this.#sha512 = new Digester('sha512');
-  }
-
-  tap(chunks: Chunks): Chunks {
-    return this.sha256.tap(this.#sha512?.tap(chunks) ?? chunks);
-  }
-
-  verify(what: string, claim: Digest | undefined): void {
-    if (claim) verifyDigest(what, claim, ((algorithmOf(claim) === 'sha512' && this.#sha512) || this.sha256).digest);
-  }
+function verify(what: string, claim: Digest | undefined, { digests }: Tally): void {
+  if (claim) verifyDigest(what, claim, digests[algorithmOf(claim)] as Digest);
 }
 
 /** Gives `consume` the uncompressed tar, which it must read to the end, and then checks every claim. */
@@ -69,18 +59,19 @@ export async function verifyLayer(
     throw new OvermountError('DIGEST_MISMATCH', `its blob should have ${source.blob.size} bytes, but has ${actual}`);
   };
   checkSize(size);
-  const [head, raw] = await peek(track(chunks, { phase: 'unpack', id: source.label, total: size }, task), BLOCK);
-  const compression = detectCompression(head);
-  const plain = compression === 'none';
-  const tar = new Hashes(source.diffId, plain ? source.blob?.digest : undefined);
-  const blob = plain ? tar : new Hashes(source.blob?.digest);
-  const content = plain ? raw : (await decompress(blob.tap(raw), task.limits))[0];
-  await consume(tar.tap(content), { compression, start });
+  const flow = await openFlow(chunks, {
+    ...task,
+    subject: { phase: 'unpack', id: source.label, total: size },
+    hashes: { input: algorithmsFor(source.blob?.digest), output: algorithmsFor(source.diffId) },
+  });
+  const { compression } = flow;
+  await consume(flow.chunks, { compression, start });
 
-  checkSize(blob.sha256.size);
-  blob.verify('its blob', source.blob?.digest);
-  tar.verify('its tar', source.diffId);
-  const summarize = ({ sha256: { digest, size } }: Hashes) => ({ digest, size });
+  const { input: blob, output: tar } = flow.tallies();
+  checkSize(blob.size);
+  verify('its blob', source.blob?.digest, blob);
+  verify('its tar', source.diffId, tar);
+  const summarize = ({ digests, size }: Tally) => ({ digest: digests.sha256 as Digest, size });
   const uncompressed = { ...summarize(tar), compression: 'none' } as const;
-  return plain ? [uncompressed] : [uncompressed, { ...summarize(blob), compression }];
+  return compression === 'none' ? [uncompressed] : [uncompressed, { ...summarize(blob), compression }];
 }

@@ -4,8 +4,7 @@ import { OvermountError } from '../../common/errors.js';
 import { type Limits, limitError } from '../../common/limits.js';
 import { CHUNK_SIZE, type Chunks } from '../../common/source.js';
 import { addon, type Box, fromNative, isNativeError } from '../addon.js';
-
-export type CodecFormat = 'gzip' | 'zstd' | 'xz' | 'bzip2';
+import { type CodecFormat, TrailingDataError } from './codec-format.js';
 
 /** Each of zstd's threads holds several windows of input. */
 const MAX_THREADS = 16;
@@ -17,22 +16,39 @@ const PACKAGES: Record<CodecFormat, string> = {
   bzip2: 'libbz2-1.0 (Debian, Ubuntu), bzip2-libs (Fedora) or libbz2 (Alpine)',
 };
 
-/** Every byte of the stream has been given, and has passed its checksum, before this is thrown. */
-export class TrailingDataError extends OvermountError {
-  readonly #format: CodecFormat;
+/** Why gzip is read with zlib and not with ISA-L, which is about twice as fast. Undefined if ISA-L is in use. */
+export function whyNotIsal(): string | undefined {
+  if (process.env.OVERMOUNT_INFLATE === 'zlib') return 'OVERMOUNT_INFLATE is zlib';
+  isal ??= { problem: loadIsal() };
+  return isal.problem;
+}
 
-  constructor(format: CodecFormat) {
-    super('INVALID_ARCHIVE', `the ${format} stream is followed by data that is not ${format}`);
-    this.#format = format;
-  }
+let isal: { problem: string | undefined } | undefined;
 
-  /** GNU tar and bsdtar both ignore such data after bzip2. After gzip, GNU tar fails. */
-  get tarsIgnoreIt(): boolean {
-    return this.#format === 'bzip2';
+function loadIsal(): string | undefined {
+  try {
+    addon.loadIsal();
+    return undefined;
+  } catch (error) {
+    if (!isNativeError(error)) throw error;
+    if (error.detail) return `${error.rawPath} cannot be used (${error.detail})`;
+    return `${error.rawPath} is missing; install libisal2 (Debian, Ubuntu) or isa-l (Fedora, Alpine)`;
   }
 }
 
-function explain(error: unknown, format: CodecFormat, limits?: Limits): unknown {
+/** The arguments that make a decoder. */
+export function decoderFor(format: CodecFormat, limits: Limits): { format: Buffer; decoderMemory: number } {
+  return {
+    format: Buffer.from(format === 'gzip' && !whyNotIsal() ? 'gzip/isal' : format),
+    decoderMemory: Math.min(limits.decoderMemory, Number.MAX_SAFE_INTEGER),
+  };
+}
+
+export function cutShort(format: CodecFormat): OvermountError {
+  return new OvermountError('INVALID_ARCHIVE', `the ${format} stream is cut short`);
+}
+
+export function explainCodec(error: unknown, format: CodecFormat, limits?: Limits): unknown {
   if (!isNativeError(error)) return error;
   if (error.errno === -ELIBACC) {
     return new OvermountError('CODEC_MISSING', `${format} needs ${error.rawPath}; install ${PACKAGES[format]}`);
@@ -84,9 +100,9 @@ async function* transcode(
       }
     }
     const whole = yield* pump(codec, staging.subarray(0, 0), true);
-    if (!whole) throw new OvermountError('INVALID_ARCHIVE', `the ${format} stream is cut short`);
+    if (!whole) throw cutShort(format);
   } catch (error) {
-    throw explain(error, format, limits);
+    throw explainCodec(error, format, limits);
   } finally {
     if (codec) addon.release(codec);
   }
@@ -100,6 +116,6 @@ export function encode(chunks: Chunks, format: Exclude<CodecFormat, 'gzip'>, lev
 
 /** Reads to the end, across any number of frames or streams. */
 export function decode(chunks: Chunks, format: CodecFormat, limits: Limits): Chunks {
-  const memory = Math.min(limits.decoderMemory, Number.MAX_SAFE_INTEGER);
-  return transcode(chunks, format, () => addon.createDecoder(Buffer.from(format), memory), limits);
+  const decoder = decoderFor(format, limits);
+  return transcode(chunks, format, () => addon.createDecoder(decoder.format, decoder.decoderMemory), limits);
 }

@@ -86,7 +86,12 @@ export class LayerDownload {
   readonly #label: string;
   /** What the descriptor failed with. Nothing else is worth another attempt. */
   #fault: { error: unknown } | undefined;
+  /** More of the blob is to come, and a read of it is under way. Reading runs ahead of unpacking. */
   #receiving = false;
+  #reading = false;
+  /** While the parent is awaited the slot is given up, and no read begins until `#resumed`. */
+  #awaitsParent = false;
+  #resumed: Promise<unknown> | undefined;
 
   constructor(plan: DownloadPlan, job: TransferJob) {
     this.#plan = plan;
@@ -163,11 +168,25 @@ export class LayerDownload {
   async #parent(): Promise<ResolvedLayer | undefined> {
     const { below, bottom } = this.#plan;
     if (!below) return bottom === undefined ? undefined : this.#hold(bottom);
-    this.#job.idle();
-    const { layer } = await abortable(below, this.#job.signal);
+    const parent = this.#awaitParent(below);
+    this.#resumed = parent.catch(() => {});
+    return parent;
+  }
+
+  async #awaitParent(below: Promise<Arrival>): Promise<ResolvedLayer> {
+    this.#awaitsParent = true;
+    if (!this.#reading) this.#job.idle();
+    const { layer } = await abortable(below, this.#job.signal).finally(() => {
+      this.#awaitsParent = false;
+    });
     // A hard link to a lower file needs the parent before the download is over.
     if (this.#receiving) await this.#job.resume();
     return layer;
+  }
+
+  #endRead(): void {
+    this.#reading = false;
+    if (this.#awaitsParent) this.#job.idle();
   }
 
   async *#fetch(owned: AsyncDisposable[]): Chunks {
@@ -181,7 +200,10 @@ export class LayerDownload {
         size += chunk.length;
         this.#receiving = size < (descriptor.size ?? Infinity);
         if (size > (descriptor.size ?? Infinity)) break;
+        this.#endRead();
         yield chunk;
+        await this.#resumed;
+        this.#reading = true;
       }
     } catch (error) {
       throwIfAborted(job.signal);
@@ -190,6 +212,7 @@ export class LayerDownload {
       throw error;
     } finally {
       this.#receiving = false;
+      this.#endRead();
     }
     if (size === (descriptor.size ?? size)) return;
     const actual = size > (descriptor.size as number) ? 'more' : size;
