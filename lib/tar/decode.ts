@@ -83,12 +83,12 @@ class RepeatedText {
 
   constructor(readonly field: Field) {}
 
-  read(block: Buffer): string {
+  read(block: Buffer, base: number): string {
     const text = this.#text;
-    const offset = this.field[0];
+    const offset = base + this.field[0];
     let same = 0;
     while (same < text.length && block[offset + same] === text.charCodeAt(same) && text.charCodeAt(same) < 0x80) same++;
-    if (same < text.length || block[offset + same] !== 0) this.#text = readText(block, this.field);
+    if (same < text.length || block[offset + same] !== 0) this.#text = readText(block, this.field, base);
     return this.#text;
   }
 }
@@ -97,33 +97,34 @@ const groupNames = new RepeatedText(FIELDS.gname);
 
 export function decodeEntry(
   block: Buffer,
+  base: number,
   flag: string,
   { records, longName, longLink }: Extensions,
   isLayer: boolean,
 ): Decoded {
-  const layout = layoutOf(block);
+  const layout = layoutOf(block, base);
   // POSIX has readers treat an unknown type as a regular file.
   const type = TYPES.get(flag) ?? 'file';
   const isDevice = type === 'character-device' || type === 'block-device';
-  const seconds = readNumber(block, FIELDS.mtime);
+  const seconds = readNumber(block, FIELDS.mtime, base);
   const entry: Entry = {
-    path: readPath(block, layout),
+    path: readPath(block, layout, base),
     type,
-    mode: readNumber(block, FIELDS.mode),
-    uid: orInvalid(readNumber(block, FIELDS.uid)),
-    gid: orInvalid(readNumber(block, FIELDS.gid)),
+    mode: readNumber(block, FIELDS.mode, base),
+    uid: orInvalid(readNumber(block, FIELDS.uid, base)),
+    gid: orInvalid(readNumber(block, FIELDS.gid, base)),
     mtimeNs: toNanoseconds(seconds || 0),
     size: 0,
-    linkTarget: readText(block, FIELDS.linkTarget),
-    major: isDevice ? orInvalid(readNumber(block, FIELDS.major)) : 0,
-    minor: isDevice ? orInvalid(readNumber(block, FIELDS.minor)) : 0,
-    uname: layout === 'v7' ? '' : userNames.read(block),
-    gname: layout === 'v7' ? '' : groupNames.read(block),
+    linkTarget: readText(block, FIELDS.linkTarget, base),
+    major: isDevice ? orInvalid(readNumber(block, FIELDS.major, base)) : 0,
+    minor: isDevice ? orInvalid(readNumber(block, FIELDS.minor, base)) : 0,
+    uname: layout === 'v7' ? '' : userNames.read(block, base),
+    gname: layout === 'v7' ? '' : groupNames.read(block, base),
     xattrs: NO_XATTRS,
     extents: undefined,
     records: undefined,
   };
-  const decoded: Decoded = { entry, bodySize: readNumber(block, FIELDS.size), slack: 0 };
+  const decoded: Decoded = { entry, bodySize: readNumber(block, FIELDS.size, base), slack: 0 };
   if (records) applyRecords(decoded, records);
   // Where both are given, the long name wins over the PAX path, as in Go and so in every container runtime.
   if (longName) entry.path = longName;

@@ -3,7 +3,16 @@
 import { compareNames, encodeName, hasRawBytes } from '../common/text.js';
 import { type Extent, NO_XATTRS, splitTime } from '../sys/files/file-metadata.js';
 import { type Entry, storedSize } from './entry.js';
-import { BLOCK, checksumOf, FIELDS, type Field, paddingAfter, TYPE_FLAG_AT, TYPE_FLAGS } from './header.js';
+import {
+  BLOCK,
+  checksumOf,
+  FIELDS,
+  type Field,
+  paddingAfter,
+  TYPE_FLAG_AT,
+  TYPE_FLAGS,
+  viewOfBytes,
+} from './header.js';
 import { formatRecords, formatTime, type PaxRecord, xattrKey } from './pax.js';
 import { formatSparseMap, SPARSE_PREFIX } from './sparse.js';
 
@@ -47,7 +56,7 @@ function newBlock(flag: string, size: number): Buffer {
 }
 
 function seal(block: Buffer): Buffer {
-  writeNumber(block, [FIELDS.checksum[0], 7], checksumOf(block));
+  writeNumber(block, [FIELDS.checksum[0], 7], checksumOf(viewOfBytes(block)));
   block[FIELDS.checksum[0] + 7] = 0x20;
   return block;
 }

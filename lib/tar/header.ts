@@ -46,17 +46,18 @@ export function paddingAfter(size: number): number {
 }
 
 // What follows runs several times for every entry, mostly before the compiler has warmed up, so it avoids destructuring.
-export function readText(block: Buffer, field: Field): string {
-  const offset = field[0];
-  const length = field[1];
+// `base` is where the header begins in `block`, which saves making a view of each.
+export function readText(block: Buffer, field: Field, base = 0): string {
+  const offset = base + field[0];
+  const limit = Math.min(offset + field[1], block.length);
   let end = offset;
-  while (end < offset + length && block[end] !== 0) end++;
+  while (end < limit && block[end] !== 0) end++;
   return end === offset ? '' : decodeName(block, offset, end);
 }
 
 /** Octal, or GNU's base 256. NaN for anything else, and for what a double cannot hold exactly. */
-export function readNumber(block: Buffer, field: Field): number {
-  const offset = field[0];
+export function readNumber(block: Buffer, field: Field, base = 0): number {
+  const offset = base + field[0];
   const end = offset + field[1];
   const first = block[offset] as number;
   let at = offset;
@@ -72,16 +73,14 @@ export function readNumber(block: Buffer, field: Field): number {
   return at === end || block[at] === 0 ? value : Number.NaN;
 }
 
-const words = new Uint32Array(BLOCK / 4);
-const wordBytes = new Uint8Array(words.buffer);
+export const viewOfBytes = (bytes: Buffer): DataView => new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 
 /** The sum of a block's bytes, with spaces in place of the checksum. Two 16-bit lanes add up four bytes at a time. */
-export function checksumOf(block: Buffer): number {
-  wordBytes.set(block.length === BLOCK ? block : block.subarray(0, BLOCK));
-  words[37] = words[38] = 0x20202020;
+export function checksumOf(view: DataView, base = 0): number {
+  const own = base + FIELDS.checksum[0];
   let lanes = 0;
-  for (let at = 0; at < words.length; at++) {
-    const word = words[at] as number;
+  for (let at = base; at < base + BLOCK; at += 4) {
+    const word = at === own || at === own + 4 ? 0x20202020 : view.getInt32(at, true);
     lanes = (lanes + (word & 0xff00ff) + ((word >>> 8) & 0xff00ff)) | 0;
   }
   return (lanes & 0xffff) + (lanes >>> 16);
@@ -90,7 +89,7 @@ export function checksumOf(block: Buffer): number {
 export function isHeader(block: Buffer): boolean {
   if (block.length < BLOCK) return false;
   const stated = readNumber(block, FIELDS.checksum);
-  const sum = checksumOf(block);
+  const sum = checksumOf(viewOfBytes(block));
   if (stated === sum) return true;
   // Old Sun and HP tars summed the bytes as signed.
   return stated === sum - 256 * block.subarray(0, BLOCK).filter((byte) => byte >= 0x80).length;
@@ -103,18 +102,21 @@ export function isZero(bytes: Buffer): boolean {
 
 export type Layout = 'v7' | 'ustar' | 'gnu' | 'star';
 
-const USTA = 0x75737461;
-const TAR_NUL = 0x74617200;
-
-export function layoutOf(block: Buffer): Layout {
-  if (block.readUInt32BE(257) !== USTA || block[261] !== 0x72) return 'v7';
-  if (block[262] === 0x20) return 'gnu';
-  return block.readUInt32BE(508) === TAR_NUL ? 'star' : 'ustar';
+export function layoutOf(block: Buffer, base = 0): Layout {
+  const magic = base + FIELDS.magic[0];
+  // "ustar", and for star "tar" at the end of the block.
+  if (block[magic] !== 0x75 || block[magic + 1] !== 0x73 || !isTar(block, magic + 2)) return 'v7';
+  if (block[magic + 5] === 0x20) return 'gnu';
+  return isTar(block, base + 508) && block[base + 511] === 0 ? 'star' : 'ustar';
 }
 
-export function readPath(block: Buffer, layout: Layout): string {
-  const name = readText(block, FIELDS.name);
+function isTar(block: Buffer, at: number): boolean {
+  return block[at] === 0x74 && block[at + 1] === 0x61 && block[at + 2] === 0x72;
+}
+
+export function readPath(block: Buffer, layout: Layout, base: number): string {
+  const name = readText(block, FIELDS.name, base);
   if (layout === 'v7' || layout === 'gnu') return name;
-  const prefix = readText(block, layout === 'star' ? FIELDS.starPrefix : FIELDS.prefix);
+  const prefix = readText(block, layout === 'star' ? FIELDS.starPrefix : FIELDS.prefix, base);
   return prefix ? `${prefix}/${name}` : name;
 }

@@ -9,6 +9,7 @@ import type { Entry } from './entry.js';
 import { notTar } from './foreign.js';
 import {
   BLOCK,
+  checksumOf,
   corrupt,
   FIELDS,
   isHeader,
@@ -18,6 +19,7 @@ import {
   readNumber,
   readText,
   TYPE_FLAG_AT,
+  viewOfBytes,
 } from './header.js';
 import { parseCount, parseRecords } from './pax.js';
 import { SPARSE_PREFIX, SparseMap } from './sparse.js';
@@ -28,6 +30,9 @@ import { SPARSE_PREFIX, SparseMap } from './sparse.js';
  */
 export type TarEvent = 'entry' | 'data' | 'end' | 'hungry' | 'done';
 type Steps<Result> = Generator<TarEvent, Result, void>;
+
+/** What comes next. Most entries lie within one chunk, and take the first three. The others are read in `steps`. */
+type Phase = 'header' | 'body' | 'end' | 'steps';
 
 const NO_EXTENSIONS: Extensions = {};
 const EMPTY: Buffer = Buffer.alloc(0);
@@ -41,8 +46,7 @@ const isBody = (block: Buffer): boolean => block.length === BLOCK && layoutOf(bl
 export class TarParser {
   /** The caller's own, to keep or to change. */
   entry!: Entry;
-  /** A piece of the body, valid until the next chunk is fed, and where in the file it belongs. */
-  data = EMPTY;
+  /** Where in the file `data` belongs. */
   dataOffset = 0;
   /** How many bytes of the archive have been consumed. At an `entry` event, where its body begins. */
   position = 0;
@@ -50,10 +54,16 @@ export class TarParser {
   readonly #limits: Limits;
   readonly #onRaw: ((bytes: Buffer) => void) | undefined;
   readonly #isLayer: boolean;
-  readonly #steps = this.#archive();
+  #phase: Phase = 'header';
+  /** Says at its end whether more entries may follow. */
+  #steps: Steps<boolean> | undefined;
   readonly #globals = new Map<string, Buffer>();
   #chunk = EMPTY;
+  #view = viewOfBytes(EMPTY);
   #at = 0;
+  #dataSize = 0;
+  /** Of the last entry, if it lay within the chunk. It is passed together with the next header. */
+  #padding = 0;
   /** The name of the last entry, which the caller may have changed there. */
   #path = '';
   #finished = false;
@@ -75,8 +85,14 @@ export class TarParser {
     this.#isLayer = isLayer;
   }
 
+  /** At a `data` event: a piece of the body, valid until the next chunk is fed. */
+  get data(): Buffer {
+    return this.#chunk.subarray(this.#at - this.#dataSize, this.#at);
+  }
+
   feed(chunk: Buffer): void {
     this.#chunk = chunk;
+    this.#view = viewOfBytes(chunk);
     this.#at = 0;
   }
 
@@ -90,7 +106,39 @@ export class TarParser {
   }
 
   next(): TarEvent {
-    return this.#steps.next().value ?? 'done';
+    if (this.#phase === 'body' && !this.#skipped) {
+      this.#advance(this.#dataSize);
+      this.dataOffset = 0;
+      this.#phase = 'end';
+      return 'data';
+    }
+    if (this.#phase === 'body' || this.#phase === 'end') {
+      this.#phase = 'header';
+      return 'end';
+    }
+    if (this.#phase === 'steps') {
+      const step = this.#steps?.next().value;
+      if (step !== true) return step || 'done';
+    }
+    // Where this throws, the archive is over.
+    this.#phase = 'steps';
+    this.#steps = undefined;
+    const decoded = this.#usualHeaders();
+    if (!decoded) {
+      this.#steps = this.#unusualEntry();
+      return this.next();
+    }
+    this.#begin(decoded);
+    const { bodySize } = decoded;
+    const isFile = decoded.entry.type === 'file';
+    if (this.#at + bodySize + paddingAfter(bodySize) > this.#chunk.length || (bodySize > 0 && !isFile)) {
+      this.#steps = this.#rest(bodySize, isFile, undefined);
+    } else {
+      this.#dataSize = bodySize;
+      this.#padding = paddingAfter(bodySize);
+      this.#phase = bodySize > 0 ? 'body' : isFile ? 'end' : 'header';
+    }
+    return 'entry';
   }
 
   /** At a file's `entry` event: passes over its body of `size` stored bytes. The next chunk must begin at `position`. */
@@ -159,72 +207,104 @@ export class TarParser {
     return left;
   }
 
-  /** Most headers have no extension and lie within one chunk. Those are read without a generator's overhead. */
-  #plainHeader(): Decoded | undefined {
-    const at = this.#at;
-    const flag = this.#chunk[at + TYPE_FLAG_AT] as number;
-    if (at + BLOCK > this.#chunk.length || flag < 0x30 || flag > 0x36 || this.#globals.size > 0) return undefined;
-    const block = this.#chunk.subarray(at, at + BLOCK);
-    if (!isHeader(block)) return undefined;
-    this.#advance(BLOCK);
-    this.#onRaw?.(block);
-    return decodeEntry(block, String.fromCharCode(flag), NO_EXTENSIONS, this.#isLayer);
+  /** The type flag of a sound header in the chunk, or else 0. */
+  #flagAt(at: number): number {
+    const chunk = this.#chunk;
+    if (at + BLOCK > chunk.length || readNumber(chunk, FIELDS.checksum, at) !== checksumOf(this.#view, at)) return 0;
+    return chunk[at + TYPE_FLAG_AT] as number;
+  }
+
+  /** Reads a header in the chunk, with at most one short extension. For anything else it consumes nothing. */
+  #usualHeaders(): Decoded | undefined {
+    if (this.#globals.size > 0) return undefined;
+    const chunk = this.#chunk;
+    const first = this.#at + this.#padding;
+    const firstFlag = this.#flagAt(first);
+    const isExtended = firstFlag === 0x78 || firstFlag === 0x4c; // x and L
+    const size = isExtended ? readNumber(chunk, FIELDS.size, first) : 0;
+    if (isExtended && !(size >= 0 && BLOCK + size <= Math.min(USUAL_EXTENSIONS, this.#limits.headerBytes)))
+      return undefined;
+    const at = isExtended ? first + BLOCK + size + paddingAfter(size) : first;
+    const flag = isExtended ? this.#flagAt(at) : firstFlag;
+    if (flag < 0x30 || flag > 0x36) return undefined;
+    let decoded: Decoded;
+    try {
+      const extensions = isExtended ? {} : NO_EXTENSIONS;
+      if (isExtended)
+        this.#extend(extensions, String.fromCharCode(firstFlag), chunk.subarray(first + BLOCK, first + BLOCK + size));
+      decoded = decodeEntry(chunk, at, String.fromCharCode(flag), extensions, this.#isLayer);
+    } catch (error) {
+      throw this.#afterEntry(error);
+    }
+    if (decoded.sparse) return undefined;
+    this.#filler += size;
+    this.#passAtHand(at + BLOCK - this.#at);
+    return decoded;
+  }
+
+  #passAtHand(length: number): void {
+    this.#padding = 0;
+    if (this.#onRaw && length > 0) this.#onRaw(this.#some(length));
+    else this.#advance(length);
   }
 
   #inEntry(error: unknown): unknown {
     return inContext(error, `entry ${quote(this.#path)}`, { entry: this.#path });
   }
 
-  *#archive(): Steps<undefined> {
-    for (;;) {
-      let decoded: Decoded | undefined;
-      try {
-        decoded = this.#plainHeader() ?? (yield* this.#headers());
-      } catch (error) {
-        if (this.#count === 0 || (error as OvermountError).entry !== undefined) throw error;
-        throw inContext(error, `after entry ${quote(this.#path)}`, { entry: this.#path });
-      }
-      if (!decoded) break;
-      checkLimit(this.#limits, 'entries', ++this.#count, 'the number of entries');
-      const { entry, bodySize } = decoded;
-      const { extents } = entry;
-      const isFile = entry.type === 'file';
-      this.entry = entry;
-      this.#path = entry.path;
-      this.#skipped = false;
-      this.#slack = decoded.slack;
-      if (isFile) this.#content += bodySize;
-      if (this.#content > this.#limits.bytes)
-        throw this.#inEntry(limitError(this.#limits, 'bytes', 'the size of the content'));
-      yield 'entry';
-      if (this.#skipped || bodySize === 0) {
-        // There is nothing to give.
-      } else if (isFile && !extents && this.#at + bodySize <= this.#chunk.length) {
-        this.data = this.#some(bodySize);
-        this.dataOffset = 0;
-        yield 'data';
-      } else if (!(yield* this.#body(isFile, extents ?? [{ offset: 0, length: bodySize }]))) {
-        throw this.#inEntry(corrupt('the archive is cut short inside its content'));
-      }
-      if (isFile) yield 'end';
-      // Some writers stop after the last body, without its padding.
-      const padding = paddingAfter(bodySize);
-      if (this.#at + padding > this.#chunk.length) yield* this.#pass(padding);
-      else if (this.#onRaw) this.#onRaw(this.#some(padding));
-      else this.#advance(padding);
+  #afterEntry(error: unknown): unknown {
+    if (this.#count === 0 || (error as OvermountError).entry !== undefined) return error;
+    return inContext(error, `after entry ${quote(this.#path)}`, { entry: this.#path });
+  }
+
+  #begin({ entry, bodySize, slack }: Decoded): void {
+    checkLimit(this.#limits, 'entries', ++this.#count, 'the number of entries');
+    this.entry = entry;
+    this.#path = entry.path;
+    this.#skipped = false;
+    this.#slack = slack;
+    if (entry.type === 'file') this.#content += bodySize;
+    if (this.#content > this.#limits.bytes)
+      throw this.#inEntry(limitError(this.#limits, 'bytes', 'the size of the content'));
+  }
+
+  *#unusualEntry(): Steps<boolean> {
+    this.#passAtHand(this.#padding);
+    let decoded: Decoded | undefined;
+    try {
+      decoded = yield* this.#headers();
+    } catch (error) {
+      throw this.#afterEntry(error);
     }
-    this.#sawTrailer = true;
-    yield* this.#pass(Infinity);
-    return undefined;
+    if (!decoded) {
+      this.#sawTrailer = true;
+      yield* this.#pass(Infinity);
+      return false;
+    }
+    this.#begin(decoded);
+    const rest = this.#rest(decoded.bodySize, decoded.entry.type === 'file', decoded.entry.extents);
+    yield 'entry';
+    return yield* rest;
+  }
+
+  /** What follows an entry's headers. */
+  *#rest(size: number, isFile: boolean, extents: readonly Extent[] | undefined): Steps<true> {
+    if (!this.#skipped && size > 0 && !(yield* this.#body(isFile, extents ?? [{ offset: 0, length: size }])))
+      throw this.#inEntry(corrupt('the archive is cut short inside its content'));
+    if (isFile) yield 'end';
+    // Some writers stop after the last body, without its padding.
+    yield* this.#pass(paddingAfter(size));
+    return true;
   }
 
   /** False if the input ends first. */
   *#body(isFile: boolean, extents: readonly Extent[]): Steps<boolean> {
     for (const { offset, length } of extents) {
       if (!isFile) return (yield* this.#pass(length)) === 0;
-      for (let done = 0; done < length; done += this.data.length) {
+      for (let done = 0; done < length; done += this.#dataSize) {
         if (this.#at === this.#chunk.length && !(yield* this.#refill())) return false;
-        this.data = this.#some(length - done);
+        this.#dataSize = Math.min(length - done, this.#chunk.length - this.#at);
+        this.#advance(this.#dataSize);
         this.dataOffset = offset + done;
         yield 'data';
       }
@@ -285,7 +365,7 @@ export class TarParser {
 
   *#describe(block: Buffer, flag: string, extensions: Extensions): Steps<Decoded> {
     if (this.#globals.size > 0) extensions.records = [...this.#globals, ...(extensions.records ?? [])];
-    const decoded = decodeEntry(block, flag, extensions, this.#isLayer);
+    const decoded = decodeEntry(block, 0, flag, extensions, this.#isLayer);
     const { entry } = decoded;
     if (entry.type !== 'file' || (flag !== 'S' && !decoded.sparse)) return decoded;
     try {

@@ -2,11 +2,12 @@
 import { OvermountError } from '../../common/errors.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
 import { quote } from '../../common/text.js';
-import { joinPath } from '../../sys/files/handle.js';
+import { joinPath } from '../../sys/files/join-path.js';
 import type { Spot } from '../../sys/io/batch.js';
 import { type Entry, storedSize } from '../../tar/entry.js';
 import { checkLength, checkName, checkTarget, cleanPath, isWithin, splitPath } from '../path.js';
-import { descend, type Node } from '../view/view.js';
+import { descend } from '../view/descend.js';
+import type { Node } from '../view/view.js';
 import { AUFS_PREFIX, OPAQUE_MARKER, WHITEOUT } from '../whiteout.js';
 import { admit, admitOwner, type Omission, type Policy } from './policy.js';
 import { COSTS, Directory, type Leaf, type Location, type Tree } from './tree.js';
@@ -121,6 +122,7 @@ export class Applier {
     const leaf = { linkTarget: entry.linkTarget || undefined, body: undefined, node: undefined };
     this.#put(parent, name, leaf);
     this.#writer.makeLeaf(parent, name, leaf, entry, position);
+    parent.children.set(name, leaf);
     this.writing = entry.type === 'file';
     return undefined;
   }
@@ -271,6 +273,7 @@ export class Applier {
     this.#put(parent, name, leaf);
     const source: Spot | Node = old ?? { place: directory, name: targetName };
     this.#writer.link(source, { place: parent, name }, leaf);
+    parent.children.set(name, leaf);
     return undefined;
   }
 }

@@ -6,23 +6,17 @@ import { checkLimit, type Limits } from '../../common/limits.js';
 import { Pacer } from '../../common/pacer.js';
 import { quote } from '../../common/text.js';
 import type { FileMetadata } from '../../sys/files/file-metadata.js';
-import { type Handle, joinPath, type Place } from '../../sys/files/handle.js';
+import type { Handle, Place } from '../../sys/files/handle.js';
+import { joinPath } from '../../sys/files/join-path.js';
 import { loopError, MAX_SYMLINKS } from '../../sys/files/secure-join.js';
 import { checkLength, checkName } from '../path.js';
 import type { Node } from '../view/view.js';
+import { Arena, Children, type Leaf } from './children.js';
 
-/** Anything but a directory. */
-export interface Leaf {
-  /** For a symlink. */
-  linkTarget: string | undefined;
-  /** For the writer's own use: where it has put the file. */
-  body: number | undefined;
-  /** For a file that exists elsewhere and is not on disk here. */
-  node: Node | undefined;
-}
+export type { Leaf };
 
 export class Directory implements Place {
-  readonly children = new Map<string, Directory | Leaf>();
+  readonly children: Children<Directory>;
   /** Those that have been put in it, even if replaced since. It saves searching a large directory for them. */
   subdirectories: Directory[] | undefined;
   readonly path: string;
@@ -43,6 +37,7 @@ export class Directory implements Place {
     readonly parent?: Directory,
     readonly name = '',
   ) {
+    this.children = new Children(parent?.children.arena ?? new Arena());
     this.path = joinPath(parent?.path ?? '', name);
     this.depth = parent ? parent.depth + 1 : 0;
   }
@@ -65,12 +60,11 @@ export interface Settled {
   hidden: boolean;
 }
 
-/** Roughly the bytes of heap that each takes, apart from its text. */
+/** At most about these bytes of memory for each, apart from its text. */
 export const COSTS = { directory: 640, leaf: 160, xattr: 320, note: 128 };
 
 /** More components than any honest path has, symlinks included. It bounds the work for one entry. */
 const MAX_STEPS = 8192;
-const MIN_SLICE = 13;
 
 export class Tree {
   readonly root: Directory;
@@ -124,8 +118,7 @@ export class Tree {
     this.charge(
       length + (child instanceof Directory ? COSTS.directory + length : COSTS.leaf + (child.linkTarget?.length ?? 0)),
     );
-    // V8 keeps a longer name as a slice, which keeps its whole path alive. Joining makes a copy.
-    parent.children.set(name.length < MIN_SLICE ? name : [name[0], name.slice(1)].join(''), child);
+    parent.children.set(name, child);
   }
 
   /**

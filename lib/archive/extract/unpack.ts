@@ -10,6 +10,21 @@ import type { TreeWriter } from './writers/tree-writer.js';
 
 const BYTES_PER_LOOK = 2 ** 14;
 
+const inEntry = (error: unknown, path: string): unknown => inContext(error, `entry ${quote(path)}`, { entry: path });
+
+function addEntry(applier: Applier, { entry, position }: TarParser): Promise<void> | undefined {
+  const { path } = entry;
+  try {
+    const waiting = applier.add(entry, position);
+    return waiting && blame(waiting, path);
+  } catch (error) {
+    throw inEntry(error, path);
+  }
+}
+
+const blame = (waiting: Promise<void>, path: string): Promise<void> =>
+  waiting.catch((error) => Promise.reject(inEntry(error, path)));
+
 export async function unpack(
   tar: Chunks,
   writer: TreeWriter,
@@ -20,28 +35,30 @@ export async function unpack(
   let nextLook = 0;
   const pacer = new Pacer();
 
-  async function consume(): Promise<void> {
+  /** The hot loop, which is quicker for not being async. Gives what to wait for, unless the chunk is used up. */
+  function advance(): Promise<void> | undefined {
     for (let event = parser.next(); event !== 'hungry' && event !== 'done'; event = parser.next()) {
       if (event === 'data') {
-        if (applier.writing) writer.write(parser.data, parser.dataOffset);
+        if (applier.writing) writer.write?.(parser.data, parser.dataOffset);
         else writer.raw?.(parser.data);
       } else if (event === 'end') {
-        if (applier.writing) writer.endFile();
+        if (applier.writing) writer.endFile?.();
       } else {
-        const { path } = parser.entry;
-        try {
-          const waiting = applier.add(parser.entry, parser.position);
-          if (waiting) await waiting;
-        } catch (error) {
-          throw inContext(error, `entry ${quote(path)}`, { entry: path });
-        }
+        const waiting = addEntry(applier, parser);
+        if (waiting) return waiting;
       }
-      if (writer.congested) await writer.relieve();
+      if (writer.congested) return writer.relieve();
       // Reading the clock costs as much as a field of a header, so it is read only every few kilobytes.
       if (parser.position < nextLook) continue;
       nextLook = parser.position + BYTES_PER_LOOK;
-      if (!pacer.due) continue;
-      await pacer.pause();
+      if (pacer.due) return pacer.pause();
+    }
+    return undefined;
+  }
+
+  async function consume(): Promise<void> {
+    for (let waiting = advance(); waiting; waiting = advance()) {
+      await waiting;
       throwIfAborted(signal);
     }
   }

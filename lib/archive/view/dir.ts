@@ -9,7 +9,8 @@ import { inspect } from '../../sys/files/inspect.js';
 import { Root } from '../../sys/files/root.js';
 import { resolveLinks } from '../../sys/files/secure-join.js';
 import { splitPath } from '../path.js';
-import { descend, type Node } from './view.js';
+import { descend } from './descend.js';
+import type { Node } from './view.js';
 
 /** A directory's path, or a `Root` that the caller goes on owning. */
 export type Dir = string | Root;

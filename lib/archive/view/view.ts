@@ -14,6 +14,7 @@ import {
   REDIRECT_XATTR,
   WHITEOUT,
 } from '../whiteout.js';
+import { descend } from './descend.js';
 
 export interface Node extends FileInfo {
   /** Where the file is. Its name there differs from `name` only if its body lies in a tar. */
@@ -131,14 +132,9 @@ class StackFolder implements Folder {
   #dirsBelow(root: Handle, path: string): readonly Place[] {
     const { roots } = this.#stack;
     const below = roots.slice(roots.indexOf(root) + 1).map((lower) => ({ root: lower, path: '' }));
-    const folder = descend(new StackFolder(this.#stack, below), path.split('/').filter(Boolean));
+    const folder = descend<Folder>(new StackFolder(this.#stack, below), path.split('/').filter(Boolean));
     return folder instanceof StackFolder ? folder.#dirs : [];
   }
-}
-
-/** Follows no symlink. */
-export function descend(start: Folder | undefined, names: readonly string[]): Folder | undefined {
-  return names.reduce((folder, name) => folder?.lookup(name)?.folder, start);
 }
 
 /** The root directory of `roots`, top first, stacked. The caller keeps the handles open while the view is used. */

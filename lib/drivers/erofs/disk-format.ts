@@ -5,6 +5,7 @@ import { OvermountError } from '../../common/errors.js';
 import { encodeName, quote } from '../../common/text.js';
 import { type FileMetadata, type FileType, splitTime, TYPE_BITS, type Xattrs } from '../../sys/files/file-metadata.js';
 import type { WireWriter } from '../../sys/wire.js';
+import type { Segments } from './segments.js';
 
 export const BLOCK_BITS = 9;
 export const BLOCK = 2 ** BLOCK_BITS;
@@ -63,9 +64,9 @@ function writeXattrs(out: WireWriter, xattrs: Xattrs): number {
 /** Where an inode's content is: at a block of the index, in chunks of 2^bits bytes, or nowhere. */
 export type Content = { size: number; block: number } | { size: number; chunkBits: number } | undefined;
 
-/** Appends an inode with one link, and gives its offset. A chunked one's table must follow. */
-export function writeInode(out: WireWriter, type: FileType, metadata: FileMetadata, content: Content): number {
-  align(out, SLOT);
+/** Appends an inode with one link, and gives its offset. A chunked one's table must follow, in the same segment. */
+export function writeInode(inodes: Segments, type: FileType, metadata: FileMetadata, content: Content): number {
+  const out = inodes.begin(SLOT);
   const at = out.reserve(INODE_BYTES);
   const xattrCount = writeXattrs(out, metadata.xattrs);
   const chunked = content !== undefined && 'chunkBits' in content;
@@ -81,7 +82,7 @@ export function writeInode(out: WireWriter, type: FileType, metadata: FileMetada
     chunked ? HAS_DEVICE_IDS | (content.chunkBits - BLOCK_BITS) : (content?.block ?? device),
     true,
   );
-  view.setUint32(at + 20, at / SLOT + 1, true);
+  view.setUint32(at + 20, (out.base + at) / SLOT + 1, true);
   view.setUint32(at + 24, metadata.uid, true);
   view.setUint32(at + 28, metadata.gid, true);
   const { seconds, nanoseconds } = splitTime(metadata.mtimeNs);
@@ -89,7 +90,7 @@ export function writeInode(out: WireWriter, type: FileType, metadata: FileMetada
   setInt64(view, at + 32, seconds);
   view.setUint32(at + 40, nanoseconds, true);
   view.setUint32(at + NLINK_AT, 1, true);
-  return at;
+  return out.base + at;
 }
 
 function setInt64(view: DataView, at: number, value: number): void {
@@ -97,27 +98,27 @@ function setInt64(view: DataView, at: number, value: number): void {
   view.setInt32(at + 4, Math.floor(value / 2 ** 32), true);
 }
 
-export function addLinks({ view }: WireWriter, inodeAt: number, count: number): void {
-  view.setUint32(inodeAt + NLINK_AT, view.getUint32(inodeAt + NLINK_AT, true) + count, true);
+export function addLinks(inodes: Segments, inodeAt: number, count: number): void {
+  inodes.setUint32(inodeAt + NLINK_AT, inodes.getUint32(inodeAt + NLINK_AT) + count);
 }
 
 /** For a directory, whose listing is known only once its children have inodes. */
-export function setFlatContent({ view }: WireWriter, inodeAt: number, size: number, block: number): void {
-  setInt64(view, inodeAt + 8, size);
-  view.setUint32(inodeAt + 16, block, true);
+export function setFlatContent(inodes: Segments, inodeAt: number, size: number, block: number): void {
+  const { view, base } = inodes.find(inodeAt);
+  setInt64(view, inodeAt - base + 8, size);
+  inodes.setUint32(inodeAt + 16, block);
 }
 
-/** Without a block, the chunk is a hole. */
-export function setChunk({ view }: WireWriter, entryAt: number, device: number, block?: number): void {
-  view.setUint32(entryAt, device << 16, true);
-  view.setUint32(entryAt + 4, block === undefined ? MAX_BLOCKS : checkAddress(block), true);
+export function setChunk(inodes: Segments, entryAt: number, device: number, block: number): void {
+  inodes.setUint32(entryAt, device << 16);
+  inodes.setUint32(entryAt + 4, checkAddress(block));
 }
 
 /** The kernel's FT_* numbers, by the type bits of a mode. */
 const DIRENT_TYPES = [0, 5, 3, 0, 2, 0, 4, 0, 1, 0, 7];
 
-export function direntTypeOf({ view }: WireWriter, inodeAt: number): number {
-  return DIRENT_TYPES[view.getUint16(inodeAt + 4, true) >> 12] as number;
+export function direntTypeOf(inodes: Segments, inodeAt: number): number {
+  return DIRENT_TYPES[(inodes.getUint32(inodeAt + 4) >> 12) & 15] as number;
 }
 
 export interface Geometry {

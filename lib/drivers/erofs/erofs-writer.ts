@@ -1,5 +1,6 @@
 // A tar that stays packed, with an EROFS index that shows it as a layer for overlayfs.
 
+import type { Cursor } from '../../archive/extract/children.js';
 import { Directory, type Leaf, Tree } from '../../archive/extract/tree.js';
 import { linkedLowerFiles, overlayMetadata, whiteoutsOf } from '../../archive/extract/writers/overlay-rules.js';
 import { IMPLIED_DIRECTORY, type TreeWriter } from '../../archive/extract/writers/tree-writer.js';
@@ -8,12 +9,12 @@ import type { Node } from '../../archive/view/view.js';
 import { Pacer } from '../../common/pacer.js';
 import type { FileType } from '../../sys/files/file-metadata.js';
 import type { Spot } from '../../sys/io/batch.js';
-import { WireWriter } from '../../sys/wire.js';
 import type { Entry } from '../../tar/entry.js';
 import type { TaskContext } from '../driver.js';
 import { addLinks, BLOCK, direntTypeOf, SLOT, setFlatContent, writeInode } from './disk-format.js';
 import { IndexImage } from './index-image.js';
-import { Listing } from './listing.js';
+import { Listing, STRIDE } from './listing.js';
+import { Segments } from './segments.js';
 
 export interface ErofsWriterOptions extends TaskContext {
   /** The file that holds the tar, and where in it the tar begins: a multiple of 512. */
@@ -25,6 +26,7 @@ export interface ErofsWriterOptions extends TaskContext {
 }
 
 const WHITEOUT_NODE = { ...IMPLIED_DIRECTORY, mode: 0 };
+const DOTS = Buffer.from('..');
 
 /** A leaf's `body` is the offset of its inode, which is written as soon as its entry is read. */
 export class ErofsWriter implements TreeWriter {
@@ -46,8 +48,6 @@ export class ErofsWriter implements TreeWriter {
   }
 
   makeDirectory(): void {}
-  write(): void {}
-  endFile(): void {}
   async relieve(): Promise<void> {}
 
   makeLeaf(_directory: Directory, _name: string, leaf: Leaf, entry: Entry, position: number): void {
@@ -76,7 +76,7 @@ export class ErofsWriter implements TreeWriter {
   discard(_directory: Directory, _name: string, child: Directory | Leaf): void {
     const leaves =
       child instanceof Directory
-        ? this.tree.directories(child).flatMap(({ directory }) => [...directory.children.values()])
+        ? this.tree.directories(child).flatMap(({ directory }) => Array.from(directory.children, ([, leaf]) => leaf))
         : [child];
     for (const leaf of leaves)
       if (!(leaf instanceof Directory) && leaf.body !== undefined) addLinks(this.#image.inodes, leaf.body, -1);
@@ -86,8 +86,8 @@ export class ErofsWriter implements TreeWriter {
     await this.attach();
     if (this.#linksToLower) await this.#addLinkedLower();
     // No inode may have the number 0, which readdir(3) takes for a deleted entry.
-    const head = new WireWriter(2 ** 8);
-    head.reserve(SLOT);
+    const head = new Segments();
+    head.begin(SLOT).reserve(SLOT);
     const offsets = new Map<Directory, number>();
     for (const settled of this.tree.directories()) {
       const { directory } = settled;
@@ -107,31 +107,36 @@ export class ErofsWriter implements TreeWriter {
       }
       if (this.#pacer.due) await this.#pacer.pause();
     }
-    head.reserve(-head.length & (SLOT - 1));
+    head.begin(SLOT);
 
     await this.#writeListings(head, offsets);
     await this.#image.write(this.#options.index, head, this.#options.start + tarSize, this.#options.signal);
   }
 
-  async #writeListings(head: WireWriter, offsets: Map<Directory, number>): Promise<void> {
+  async #writeListings(head: Segments, offsets: Map<Directory, number>): Promise<void> {
     const { inodes, blocks } = this.#image;
-    const listing = new Listing();
-    const add = (child: Directory | Leaf, name: string): void => {
+    const [listing, pacer, { root }] = [new Listing(), this.#pacer, this.tree];
+    const add = (child: Directory | Leaf, name: Buffer, start: number, end: number): void => {
       const at = (child instanceof Directory ? offsets.get(child) : child.body) as number;
-      if (child === this.tree.root) listing.add(name, at / SLOT, direntTypeOf(head, at));
-      else listing.add(name, (head.length + at) / SLOT, direntTypeOf(inodes, at));
+      if (child === root) listing.add(name, start, end, at / SLOT, direntTypeOf(head, at));
+      else listing.add(name, start, end, (head.length + at) / SLOT, direntTypeOf(inodes, at));
+    };
+    /** False once there are no more. */
+    const addSome = (cursor: Cursor<Directory>): boolean => {
+      for (let count = 0; count < STRIDE; count++) {
+        if (!cursor.advance()) return false;
+        add(cursor.child, cursor.bytes, cursor.start, cursor.end);
+      }
+      return true;
     };
     for (const [directory, at] of offsets) {
-      add(directory, '.');
-      add(directory.parent ?? directory, '..');
-      let count = 0;
-      for (const [name, child] of directory.children) {
-        add(child, name);
-        if (++count % 1024 === 0 && this.#pacer.due) await this.#pacer.pause();
-      }
-      if (this.#pacer.due) await this.#pacer.pause();
+      add(directory, DOTS, 0, 1);
+      add(directory.parent ?? directory, DOTS, 0, 2);
+      for (const cursor = directory.children.cursor(); addSome(cursor); ) if (pacer.due) await pacer.pause();
       const block = blocks.length / BLOCK;
-      setFlatContent(directory.parent ? inodes : head, at, listing.writeTo(blocks), block);
+      do if (pacer.due) await pacer.pause();
+      while (listing.writeSome(blocks));
+      setFlatContent(directory.parent ? inodes : head, at, listing.finish(), block);
       // Its own ".", and its ".." in the parent.
       addLinks(directory.parent ? inodes : head, at, 1);
       if (directory.parent)
@@ -148,7 +153,7 @@ export class ErofsWriter implements TreeWriter {
         ? this.#image.addFile(node, runs, node.spot)
         : this.#image.addPlain(node.type as FileType, node);
       addLinks(this.#image.inodes, body, names.length - 1);
-      for (const { place, name } of names) (place.children.get(name) as Leaf).body = body;
+      for (const { place, name } of names) place.children.set(name, { linkTarget: undefined, body, node });
     }
   }
 }

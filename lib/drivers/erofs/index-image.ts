@@ -8,7 +8,6 @@ import { encodeName } from '../../common/text.js';
 import type { Extent, FileMetadata, FileType } from '../../sys/files/file-metadata.js';
 import type { Spot } from '../../sys/io/batch.js';
 import { type FilePiece, gather } from '../../sys/io/gather.js';
-import { WireWriter } from '../../sys/wire.js';
 import {
   BLOCK,
   BLOCK_BITS,
@@ -22,6 +21,7 @@ import {
   superblock,
   writeInode,
 } from './disk-format.js';
+import { Segments } from './segments.js';
 
 /** A run of a file's data, and where it can be read: in the tar, unless `spot` says otherwise. */
 export interface Run extends Extent {
@@ -32,7 +32,12 @@ const MAX_CHUNK_BITS = BLOCK_BITS + 31;
 /** A table of this many chunks is small enough to be worth exact holes. */
 const SMALL_TABLE = 2 ** 13;
 
-const bitsFor = (bytes: number): number => Math.min(MAX_CHUNK_BITS, Math.max(BLOCK_BITS, Math.ceil(Math.log2(bytes))));
+function bitsFor(bytes: number): number {
+  if (bytes <= BLOCK) return BLOCK_BITS;
+  return bytes < 2 ** 30
+    ? 32 - Math.clz32(Math.ceil(bytes) - 1)
+    : Math.min(MAX_CHUNK_BITS, Math.ceil(Math.log2(bytes)));
+}
 
 /**
  * A file has one chunk size, and a table entry for every chunk, holes included. A chunk that is part data and part
@@ -48,9 +53,9 @@ function chunkBitsFor(size: number, runs: readonly Extent[]): number {
 }
 
 export class IndexImage {
-  readonly inodes = new WireWriter(2 ** 12, 8);
+  readonly inodes = new Segments();
   /** Whole blocks of symlinks' targets and listings. */
-  readonly blocks = new WireWriter(2 ** 12);
+  readonly blocks = new Segments();
   readonly #tar: Spot;
   readonly #limits: Limits;
   readonly #copies: { piece: FilePiece; to: number }[] = [];
@@ -72,9 +77,11 @@ export class IndexImage {
     this.#count++;
     if (type !== 'symlink') return writeInode(this.inodes, type, metadata, undefined);
     const target = encodeName(metadata.linkTarget);
-    const at = this.blocks.reserve(blocksFor(target.length) * BLOCK);
-    this.blocks.buffer.set(target, at);
-    return this.markFlat(writeInode(this.inodes, type, metadata, { size: target.length, block: at / BLOCK }));
+    const out = this.blocks.begin(BLOCK);
+    const at = out.reserve(blocksFor(target.length) * BLOCK);
+    out.buffer.set(target, at);
+    const block = (out.base + at) / BLOCK;
+    return this.markFlat(writeInode(this.inodes, type, metadata, { size: target.length, block }));
   }
 
   markFlat(inodeAt: number): number {
@@ -88,7 +95,8 @@ export class IndexImage {
     if (size > 2 ** MAX_CHUNK_BITS) return this.addFile(metadata, [{ offset: 0, length: size, from }]);
     this.#count++;
     const at = writeInode(this.inodes, 'file', metadata, { size, chunkBits: bitsFor(size) });
-    this.#point(this.inodes.reserve(CHUNK_ENTRY_BYTES), from, size);
+    const out = this.inodes.find(at);
+    this.#point(out.base + out.reserve(CHUNK_ENTRY_BYTES), from, size);
     return at;
   }
 
@@ -101,9 +109,10 @@ export class IndexImage {
     const tableBytes = CHUNK_ENTRY_BYTES * Math.ceil(size / chunk);
     checkLimit(this.#limits, 'metadataBytes', this.inodes.length + tableBytes, 'the size of the index');
     const at = writeInode(this.inodes, 'file', metadata, { size, chunkBits });
-    const table = this.inodes.reserve(tableBytes);
+    const out = this.inodes.find(at);
+    const table = out.base + out.reserve(tableBytes);
     // An address of all ones is a hole.
-    this.inodes.buffer.fill(Buffer.of(0, 0, 0, 0, 0xff, 0xff, 0xff, 0xff), table, table + tableBytes);
+    out.buffer.fill(Buffer.of(0, 0, 0, 0, 0xff, 0xff, 0xff, 0xff), table - out.base, out.length);
     let own = { start: -1, block: 0 };
     for (const { offset, length, from } of runs) {
       for (let start = offset - (offset % chunk); start < offset + length; start += chunk) {
@@ -122,15 +131,15 @@ export class IndexImage {
   }
 
   /** `head` comes before the other inodes, and holds the root's, whose number must be small. */
-  async write(path: string, head: WireWriter, tarEnd: number, signal?: AbortSignal): Promise<void> {
+  async write(path: string, head: Segments, tarEnd: number, signal?: AbortSignal): Promise<void> {
     const { entryAt, from, length } = this.#last;
     // A tar may stop without its last padding, and a device has only whole blocks.
     if (from + blocksFor(length) * BLOCK > tarEnd) {
       this.#copy({ ...this.#tar, offset: from, length }, this.#allocate(entryAt, length) * BLOCK);
     }
     const firstFlat = this.#nextBlock;
-    const relocate = ({ view }: WireWriter, at: number): void =>
-      view.setUint32(at + 16, view.getUint32(at + 16, true) + firstFlat, true);
+    const relocate = (inodes: Segments, at: number): void =>
+      inodes.setUint32(at + 16, inodes.getUint32(at + 16) + firstFlat);
     for (const at of this.#flat) relocate(this.inodes, at);
     relocate(head, SLOT);
     const inodeBlock = firstFlat + this.blocks.length / BLOCK;
@@ -141,9 +150,9 @@ export class IndexImage {
     await using file = await open(path, 'wx', 0o600);
     await writeAt(file, superblock(geometry), 0);
     await this.#writeCopies(file, signal);
-    await writeAt(file, this.blocks.written, firstFlat * BLOCK);
-    await writeAt(file, head.written, inodeBlock * BLOCK);
-    await writeAt(file, this.inodes.written, inodeBlock * BLOCK + head.length);
+    await this.blocks.writeTo(file, firstFlat * BLOCK);
+    await head.writeTo(file, inodeBlock * BLOCK);
+    await this.inodes.writeTo(file, inodeBlock * BLOCK + head.length);
     await file.truncate(indexBlocks * BLOCK);
   }
 

@@ -2,90 +2,136 @@
 // are sorted as bytes.
 import { WireWriter } from '../../sys/wire.js';
 import { BLOCK } from './disk-format.js';
+import type { Segments } from './segments.js';
+
+/** About this many names are dealt with between two looks at the clock. */
+export const STRIDE = 1024;
 
 const DIRENT_BYTES = 12;
-const KEY_BYTES = 3;
-/** A key's bytes and an entry's number share the 53 bits of a double. */
-const NUMBERS = 2 ** 29;
+/** Up to this many names are sorted by insertion. */
+const FEW = 24;
 
-/** Used for one directory after another. */
+/** Used for one directory after another: `add` each name, call `writeSome` until it gives false, then `finish`. */
 export class Listing {
-  readonly #names = new WireWriter(2 ** 12);
-  /** For each entry: where its name is, the name's length, its inode's number, and its type. */
-  #fields = new Uint32Array(2 ** 8);
-  #keys = new Float64Array(2 ** 6);
+  /** For each entry its inode's number, its type, its name's length, the name, and a NUL. */
+  readonly #entries = new WireWriter(2 ** 12, 4);
+  /** The offsets of the names. */
+  #order = new Int32Array(2 ** 6);
+  #scratch = new Int32Array(0);
+  readonly #buckets = new Int32Array(256);
+  /** Runs of `order` whose names agree in their first bytes, and are yet to be sorted: start, end and depth. */
+  readonly #unsorted: number[] = [];
   #count = 0;
+  #written = -1;
+  #size = 0;
 
-  add(name: string, nid: number, type: number): void {
-    if (this.#count === this.#keys.length) {
-      const old = this.#fields;
-      this.#fields = new Uint32Array(2 * old.length);
-      this.#fields.set(old);
-      this.#keys = new Float64Array(2 * this.#count);
+  add(name: Buffer, start: number, end: number, nid: number, type: number): void {
+    if (this.#count === this.#order.length) {
+      const old = this.#order;
+      this.#order = new Int32Array(4 * old.length);
+      this.#order.set(old);
     }
-    const at = 4 * this.#count++;
-    const start = this.#names.length + 4;
-    this.#names.name(name);
-    this.#fields[at] = start;
-    this.#fields[at + 1] = this.#names.length - 1 - start;
-    this.#fields[at + 2] = nid;
-    this.#fields[at + 3] = type;
+    let at = this.#entries.reserve(7 + end - start);
+    const { buffer, view } = this.#entries;
+    view.setUint32(at, nid, true);
+    buffer[at + 4] = type;
+    buffer[at + 5] = end - start;
+    at += 6;
+    this.#order[this.#count++] = at;
+    for (let from = start; from < end; from++) buffer[at++] = name[from] as number;
+    buffer[at] = 0;
   }
 
-  /** Appends whole blocks, gives the listing's size, and starts afresh. */
-  writeTo(out: WireWriter): number {
-    for (let index = 0; index < this.#count; index++) this.#keys[index] = index;
-    this.#sort(0, this.#count, 0);
-    const start = out.length;
-    let used = 0;
-    for (let first = 0, end = 0; first < this.#count; first = end) {
-      for (used = 0; end < this.#count && used + DIRENT_BYTES + this.#field(end, 1) <= BLOCK; end++) {
-        used += DIRENT_BYTES + this.#field(end, 1);
+  /** Sorts for a while, or appends some whole blocks. False once all are written. */
+  writeSome(out: Segments): boolean {
+    const unsorted = this.#unsorted;
+    if (this.#written < 0) unsorted.push(0, this.#count, 0);
+    this.#written = Math.max(0, this.#written);
+    let effort = 0;
+    while (unsorted.length > 0 && effort < STRIDE) {
+      const depth = unsorted.pop() as number;
+      const end = unsorted.pop() as number;
+      const start = unsorted.pop() as number;
+      if (end - start <= FEW) this.#insertionSort(start, end, depth);
+      else this.#distribute(start, end, depth);
+      effort += end - start;
+    }
+    while (this.#written < this.#count && effort < STRIDE) effort += this.#writeBlock(out);
+    return this.#written < this.#count;
+  }
+
+  /** Gives the listing's size, and starts afresh. */
+  finish(): number {
+    const size = this.#size;
+    this.#count = this.#size = this.#entries.length = 0;
+    this.#written = -1;
+    return size;
+  }
+
+  #insertionSort(start: number, end: number, depth: number): void {
+    const order = this.#order;
+    const bytes = this.#entries.buffer;
+    for (let rank = start + 1; rank < end; rank++) {
+      const name = order[rank] as number;
+      let to = rank;
+      for (; to > start; to--) {
+        const other = order[to - 1] as number;
+        let at = depth;
+        while (bytes[name + at] === bytes[other + at] && bytes[name + at] !== 0) at++;
+        if ((bytes[other + at] as number) <= (bytes[name + at] as number)) break;
+        order[to] = other;
       }
-      this.#writeBlock(out, first, end);
-    }
-    this.#count = this.#names.length = 0;
-    return out.length - BLOCK + used - start;
-  }
-
-  #field(rank: number, field: number): number {
-    // The remainder of a division by a power of two, without the cost of one.
-    return this.#fields[4 * ((this.#keys[rank] as number) & (NUMBERS - 1)) + field] as number;
-  }
-
-  /** By a few bytes at a time, as numbers: a typed array sorts itself many times faster than with a comparator. */
-  #sort(first: number, end: number, depth: number): void {
-    const keys = this.#keys;
-    const bytes = this.#names.buffer;
-    for (let rank = first; rank < end; rank++) {
-      const at = this.#field(rank, 0) + depth;
-      const left = this.#field(rank, 1) - depth;
-      let key = 0;
-      for (let offset = 0; offset < KEY_BYTES; offset++)
-        key = (key << 8) | (offset < left ? (bytes[at + offset] as number) : 0);
-      keys[rank] = key * NUMBERS + ((keys[rank] as number) & (NUMBERS - 1));
-    }
-    keys.subarray(first, end).sort();
-    for (let start = first, next = first; start < end; start = next) {
-      const key = Math.floor((keys[start] as number) / NUMBERS);
-      while (next < end && (keys[next] as number) < (key + 1) * NUMBERS) next++;
-      // A key that ends in zero is the end of a name.
-      if (next - start > 1 && key % 256 !== 0) this.#sort(start, next, depth + KEY_BYTES);
+      order[to] = name;
     }
   }
 
-  #writeBlock(out: WireWriter, first: number, end: number): void {
+  /** One pass of a radix sort, by the byte at `depth`. No choice of names makes it slow. */
+  #distribute(start: number, end: number, depth: number): void {
+    if (this.#scratch.length < end) this.#scratch = new Int32Array(this.#order.length);
+    const order = this.#order;
+    const scratch = this.#scratch;
+    const bytes = this.#entries.buffer;
+    const buckets = this.#buckets.fill(0);
+    for (let rank = start; rank < end; rank++) {
+      scratch[rank] = order[rank] as number;
+      (buckets[bytes[(order[rank] as number) + depth] as number] as number)++;
+    }
+    for (let byte = 0, next = start; next < end; byte++) {
+      const count = buckets[byte] as number;
+      buckets[byte] = next;
+      if (count > 1 && byte > 0) this.#unsorted.push(next, next + count, depth + 1);
+      next += count;
+    }
+    for (let rank = start; rank < end; rank++) {
+      const name = scratch[rank] as number;
+      order[(buckets[bytes[name + depth] as number] as number)++] = name;
+    }
+  }
+
+  /** Says how many names it took. */
+  #writeBlock(blocks: Segments): number {
+    const order = this.#order;
+    const { buffer: entries, view: fields } = this.#entries;
+    const first = this.#written;
+    let end = first;
+    let used = 0;
+    for (; end < this.#count; end++) {
+      const needed = DIRENT_BYTES + (entries[(order[end] as number) - 1] as number);
+      if (used + needed > BLOCK) break;
+      used += needed;
+    }
+    const out = blocks.begin(BLOCK);
     const block = out.reserve(BLOCK);
     const { buffer, view } = out;
-    const names = this.#names.buffer;
-    for (
-      let rank = first, entry = block, at = DIRENT_BYTES * (end - first);
-      rank < end;
-      rank++, entry += DIRENT_BYTES
-    ) {
-      view.setUint32(entry, this.#field(rank, 2), true);
-      view.setUint32(entry + 8, at | (this.#field(rank, 3) << 16), true);
-      for (let from = this.#field(rank, 0); names[from] !== 0; from++) buffer[block + at++] = names[from] as number;
+    for (let rank = first, at = DIRENT_BYTES * (end - first); rank < end; rank++) {
+      const name = order[rank] as number;
+      const dirent = block + DIRENT_BYTES * (rank - first);
+      view.setUint32(dirent, fields.getUint32(name - 6, true), true);
+      view.setUint32(dirent + 8, at | ((entries[name - 2] as number) << 16), true);
+      for (let from = name; entries[from] !== 0; from++) buffer[block + at++] = entries[from] as number;
     }
+    this.#size = Math.ceil(this.#size / BLOCK) * BLOCK + used;
+    this.#written = end;
+    return end - first;
   }
 }

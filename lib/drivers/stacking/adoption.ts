@@ -65,8 +65,6 @@ class RecipeOnlyWriter implements TreeWriter {
   }
 
   makeDirectory(): void {}
-  write(): void {}
-  endFile(): void {}
   link(): void {}
   discard(): void {}
 

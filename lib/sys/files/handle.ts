@@ -2,6 +2,8 @@ import { constants } from 'node:fs';
 import { encodeName } from '../../common/text.js';
 import { addon, awaitNative, type Box, callNative } from '../addon.js';
 
+export { joinPath } from './join-path.js';
+
 export const O_PATH: number = addon.O_PATH;
 
 /** `auto` uses openat2 where the kernel allows it. `walk` never does. */
@@ -59,8 +61,4 @@ export class Handle implements Disposable {
 export interface Place {
   readonly root: Handle;
   readonly path: string;
-}
-
-export function joinPath(directory: string, name: string): string {
-  return directory && name ? `${directory}/${name}` : directory || name;
 }

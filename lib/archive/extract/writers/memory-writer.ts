@@ -43,8 +43,6 @@ export class MemoryWriter implements TreeWriter {
   }
 
   makeDirectory(): void {}
-  write(): void {}
-  endFile(): void {}
   discard(): void {}
   async relieve(): Promise<void> {}
 

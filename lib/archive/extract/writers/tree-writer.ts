@@ -16,8 +16,8 @@ export interface TreeWriter {
   makeDirectory(directory: Directory): void;
   /** A regular file's body starts at `position` in the tar, and follows through `write` and `endFile`. */
   makeLeaf(directory: Directory, name: string, leaf: Leaf, entry: Entry, position: number): void;
-  write(data: Buffer, offset: number): void;
-  endFile(): void;
+  write?(data: Buffer, offset: number): void;
+  endFile?(): void;
   /** A hard link to a file of this tar or, where `source` is a node, to one beneath. */
   link(source: Spot | Node, to: Spot, leaf: Leaf): void;
   /** Takes back what an earlier entry made. */
