@@ -42,8 +42,25 @@ Attributes ReadAttributes(WireReader& in) {
   return attributes;
 }
 
-void ReadOperands(WireReader& in, const Batch& batch, Operation& operation) {
+std::string_view ReadLent(WireReader& in, std::string_view lent) {
+  const size_t at = in.U32();
+  const size_t size = in.U32();
+  if (at > lent.size() || size > lent.size() - at)
+    throw std::invalid_argument("a body lies outside its buffer");
+  return lent.substr(at, size);
+}
+
+void ReadOperands(WireReader& in, const Batch& batch, std::string_view lent, Operation& operation) {
   switch (operation.verb) {
+    case Verb::kLentFile:
+      operation.verb = Verb::kFile;
+      operation.data = ReadLent(in, lent);
+      break;
+    case Verb::kLentWrite:
+      operation.verb = Verb::kWrite;
+      operation.number = in.I64();
+      operation.data = ReadLent(in, lent);
+      break;
     case Verb::kFile:
       operation.data = in.Bytes();
       break;
@@ -76,11 +93,12 @@ void ReadOperands(WireReader& in, const Batch& batch, Operation& operation) {
 
 }  // namespace
 
-Batch DecodeBatch(const uint8_t* data, size_t size, const std::vector<HandlePtr>& roots) {
+Batch DecodeBatch(const uint8_t* data, size_t size, std::string_view lent,
+                  const std::vector<HandlePtr>& roots) {
   Batch batch;
   for (WireReader in(data, size); !in.done();) {
     Operation operation{};
-    operation.verb = ReadEnum(in, Verb::kAdjust);
+    operation.verb = ReadEnum(in, Verb::kLentWrite);
     if (operation.verb == Verb::kPlace) {
       const HandlePtr& root = roots.at(in.U32());
       batch.places.push_back({root, in.Name()});
@@ -91,7 +109,7 @@ Batch DecodeBatch(const uint8_t* data, size_t size, const std::vector<HandlePtr>
     operation.place = ReadPlace(in, batch);
     operation.name = ReadComponent(in);
     operation.attributes = ReadAttributes(in);
-    ReadOperands(in, batch, operation);
+    ReadOperands(in, batch, lent, operation);
     // These share one open file, which only operations in sequence may touch.
     const bool shared = operation.verb >= Verb::kOpen && operation.verb <= Verb::kClose;
     if (shared && operation.order == Order::kAny) throw std::invalid_argument("unordered write in a batch");

@@ -24,7 +24,9 @@ enum class Verb : uint8_t {
   kRename,
   kCopy,
   kRemove,
-  kAdjust,  // Sets the attributes of the directory itself.
+  kAdjust,    // Sets the attributes of the directory itself.
+  kLentFile,  // On the wire only: kFile and kWrite whose bodies lie outside the batch.
+  kLentWrite,
 };
 
 enum class Order : uint8_t {
@@ -73,12 +75,13 @@ struct Operation {
   mode_t type = 0;
 };
 
-// Its strings point into the buffer that it was decoded from.
+// Its strings point into the buffers that it was decoded from.
 struct Batch {
   std::vector<Place> places;
   std::vector<Operation> operations;
 };
 
-Batch DecodeBatch(const uint8_t* data, size_t size, const std::vector<HandlePtr>& roots);
+Batch DecodeBatch(const uint8_t* data, size_t size, std::string_view lent,
+                  const std::vector<HandlePtr>& roots);
 
 }  // namespace overmount

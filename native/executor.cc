@@ -158,9 +158,17 @@ Napi::Value Submit(const Napi::CallbackInfo& info) {
   const auto executor = AsExecutor(info[0]);
   const auto roots = AsHandles(info[1]);
   auto bytes = AsBytes(info[2]);
+  Napi::Array pinned = Napi::Array::New(info.Env());
+  pinned.Set(0U, bytes);
+  std::string_view lent;
+  if (!info[3].IsUndefined()) {
+    auto bodies = AsBytes(info[3]);
+    lent = {reinterpret_cast<const char*>(bodies.Data()), bodies.ElementLength()};
+    pinned.Set(1U, bodies);
+  }
   auto submission = std::make_shared<Submission>();
-  submission->batch = DecodeBatch(bytes.Data(), bytes.ElementLength(), roots);
-  const Napi::Value promise = Jobs::Of(info.Env()).Promise(info.Env(), bytes, submission->pending);
+  submission->batch = DecodeBatch(bytes.Data(), bytes.ElementLength(), lent, roots);
+  const Napi::Value promise = Jobs::Of(info.Env()).Promise(info.Env(), pinned, submission->pending);
   executor->Submit(submission);
   return promise;
 }

@@ -1,4 +1,5 @@
-// Starts programs. Node forks, which takes longer the more memory the process has, and slows its next write to each page.
+// Starts programs. Node forks, which takes longer the more memory the process has, and slows its next write
+// to each page.
 #include <fcntl.h>
 #include <poll.h>
 #include <spawn.h>
@@ -58,7 +59,8 @@ Napi::Value Spawn(const Napi::CallbackInfo& info) {
   Require(posix_spawnattr_setsigdefault(&attributes, &signals));
   sigemptyset(&signals);
   Require(posix_spawnattr_setsigmask(&attributes, &signals));
-  Require(posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSID | POSIX_SPAWN_SETSIGDEF | POSIX_SPAWN_SETSIGMASK));
+  Require(posix_spawnattr_setflags(&attributes,
+                                   POSIX_SPAWN_SETSID | POSIX_SPAWN_SETSIGDEF | POSIX_SPAWN_SETSIGMASK));
 
   pid_t pid = 0;
   Require(posix_spawn(&pid, path.c_str(), &actions, &attributes, argv.get(), environment.get()), path);

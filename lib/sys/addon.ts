@@ -98,8 +98,8 @@ interface Addon {
   gather(roots: File[], plan: Buffer, output: Buffer, sealed: boolean): Promise<void>;
 
   createExecutor(threads: number): Box<'executor'>;
-  /** `batch` must stay untouched until the promise settles. Gives the xattrs that were refused. */
-  submit(executor: Box<'executor'>, roots: File[], batch: Buffer): Promise<NativeError[]>;
+  /** `batch`, and the bodies in `lent` that it points to, must stay untouched until the promise settles. Gives the xattrs that were refused. */
+  submit(executor: Box<'executor'>, roots: File[], batch: Buffer, lent?: Buffer): Promise<NativeError[]>;
   cancel(executor: Box<'executor'>): void;
 
   createEncoder(format: Buffer, level: number, threads: number): Box<'codec'>;

@@ -8,6 +8,7 @@ import { addon, type Box, fromNative, type NativeError } from '../addon.js';
 import { type FileType, NO_XATTRS, splitTime, TYPE_BITS, type Xattrs } from '../files/file-metadata.js';
 import { Handle, type Place } from '../files/handle.js';
 import { WireWriter } from '../wire.js';
+import { type Lender, lenderOf } from './lender.js';
 
 const Verb = {
   place: 0,
@@ -23,6 +24,8 @@ const Verb = {
   copy: 10,
   remove: 11,
   adjust: 12,
+  lentFile: 13,
+  lentWrite: 14,
 } as const;
 const Order = { any: 0, first: 1, alone: 2 } as const;
 const REPLACE = { nothing: 0, 'non-directory': 1, shallow: 2, anything: 3 } as const;
@@ -54,6 +57,11 @@ export interface Refusal {
   xattr: string;
 }
 
+interface NewFile extends Spot {
+  size: number;
+  attributes: Attributes;
+}
+
 const BATCH_BYTES = 2 ** 20;
 const WHOLE_FILE_BYTES = 2 ** 18;
 const MAX_IN_FLIGHT = 4;
@@ -79,7 +87,11 @@ export class Batch implements AsyncDisposable {
   #bodyAt = 0;
   /** Where the operation of a small file begins, until its body is complete. */
   #openAt = -1;
-  #large: (Spot & { size: number; attributes: Attributes }) | undefined;
+  /** A small file of which no byte has come yet. */
+  #small: NewFile | undefined;
+  #large: NewFile | undefined;
+  /** Of the bodies that the batch points to, in place of copying them. */
+  #loan: { lender: Lender; end(): void } | undefined;
 
   constructor(replace: Replace = 'nothing') {
     this.#replace = REPLACE[replace];
@@ -94,20 +106,43 @@ export class Batch implements AsyncDisposable {
     if (size > WHOLE_FILE_BYTES || sparse) {
       this.#large = { place, name, size, attributes };
       this.#begin(Verb.open, Order.first, place, name, attributes);
+    } else if (size > 0) {
+      this.#small = { place, name, size, attributes };
     } else {
-      this.#openAt = this.#begin(Verb.file, Order.any, place, name, attributes);
-      this.#bodyAt = this.#out.blank(size);
+      this.#begin(Verb.file, Order.any, place, name, attributes);
+      this.#out.blank(0);
     }
   }
 
+  /** Where `data` is part of a pipeline's chunk, await `relieve` before the next chunk is asked for. */
   write(data: Uint8Array, offset: number): void {
-    if (!this.#large) {
+    const [small, large] = [this.#small, this.#large];
+    this.#small = undefined;
+    const lender = large || data.length === small?.size ? lenderOf(data) : undefined;
+    if (lender) {
+      const { place, name, attributes } = (large ?? small) as NewFile;
+      if (this.#loan && this.#loan.lender !== lender) this.#submit();
+      if (large) this.#begin(Verb.lentWrite, Order.first, place, name, NOTHING);
+      else this.#begin(Verb.lentFile, Order.any, place, name, attributes);
+      if (large) this.#out.i64(offset);
+      this.#out.u32(data.byteOffset);
+      this.#out.u32(data.length);
+      this.#loan ??= { lender, end: lender.hold() };
+    } else if (large) {
+      this.#begin(Verb.write, Order.first, large.place, large.name, NOTHING);
+      this.#out.i64(offset);
+      this.#out.bytes(data);
+    } else {
+      if (small) this.#beginCopy(small);
       this.#out.buffer.set(data, this.#bodyAt + offset);
-      return;
     }
-    this.#begin(Verb.write, Order.first, this.#large.place, this.#large.name, NOTHING);
-    this.#out.i64(offset);
-    this.#out.bytes(data);
+  }
+
+  #beginCopy({ place, name, size, attributes }: NewFile): void {
+    // The batch cannot run until this body is whole, which may take chunks that a loan would hold up.
+    if (this.#loan) this.#submit();
+    this.#openAt = this.#begin(Verb.file, Order.any, place, name, attributes);
+    this.#bodyAt = this.#out.blank(size);
   }
 
   /** Takes back a file whose body will not be completed, if there is one. */
@@ -120,6 +155,7 @@ export class Batch implements AsyncDisposable {
 
   endFile(): void {
     this.#openAt = -1;
+    this.#small = undefined;
     if (!this.#large) return;
     const { place, name, size, attributes } = this.#large;
     this.#large = undefined;
@@ -160,7 +196,8 @@ export class Batch implements AsyncDisposable {
     return this.#inFlight.length >= MAX_IN_FLIGHT || this.#failure !== undefined;
   }
 
-  relieve(): Promise<void> {
+  async relieve(): Promise<void> {
+    if (this.#loan) this.#submit();
     return this.#wait(MAX_IN_FLIGHT - 1);
   }
 
@@ -174,6 +211,7 @@ export class Batch implements AsyncDisposable {
   async [Symbol.asyncDispose](): Promise<void> {
     addon.cancel(this.#executor);
     await Promise.all(this.#inFlight);
+    this.#loan?.end();
     addon.release(this.#executor);
   }
 
@@ -186,9 +224,9 @@ export class Batch implements AsyncDisposable {
   }
 
   #submit(): void {
-    const out = this.#out;
+    const [out, loan] = [this.#out, this.#loan];
     if (out.length === 0) return;
-    const running = addon.submit(this.#executor, this.#roots, out.written).then(
+    const running = addon.submit(this.#executor, this.#roots, out.written, loan?.lender.memory).then(
       (refusals) => {
         this.#refusals.push(refusals);
         out.length = 0;
@@ -198,7 +236,8 @@ export class Batch implements AsyncDisposable {
         this.#failure ??= fromNative(error);
       },
     );
-    this.#inFlight.push(running);
+    this.#inFlight.push(loan ? running.then(loan.end) : running);
+    this.#loan = undefined;
     this.#out = this.#spare.pop() ?? new WireWriter(out.buffer.length);
     this.#places.clear();
     this.#roots = [];

@@ -10,6 +10,7 @@ import type { Handle } from '../files/handle.js';
 import { cutShort, decoderFor, explainCodec } from './codec.js';
 import type { CodecFormat } from './codec-format.js';
 import { Feeder } from './feeder.js';
+import { Lender } from './lender.js';
 
 export interface PipelineOptions {
   format?: CodecFormat | undefined;
@@ -70,6 +71,8 @@ export class Pipeline implements Chunks {
     const { signal, onInput } = this.#options;
     throwIfAborted(signal);
     const box = this.#create();
+    const memory = addon.viewOutput(box);
+    const lender = new Lender(memory, (position) => addon.giveBack(box, position));
     let stopping: Promise<void> | undefined;
     const stop = (): Promise<void> => (stopping ??= addon.stopPipeline(box));
     const feeder = rangeOf(this.#source) ? undefined : new Feeder(box, this.#source);
@@ -79,7 +82,6 @@ export class Pipeline implements Chunks {
     };
     signal?.addEventListener('abort', abort);
     try {
-      const memory = addon.viewOutput(box);
       for (let size = 0; ; ) {
         const { at, length, consumed, ended } = await addon.take(box).catch((error) => this.#fail(error, feeder));
         throwIfAborted(signal);
@@ -90,15 +92,17 @@ export class Pipeline implements Chunks {
         }
         if (length > 0) yield Buffer.from(memory, at, length);
         size += length;
-        addon.giveBack(box, size);
+        lender.advance(size);
         onInput?.(consumed, false);
         if (length === 0 && !stopping) await feeder?.beyond(consumed);
       }
     } finally {
       signal?.removeEventListener('abort', abort);
       await Promise.all([feeder?.close(), stop()]);
-      addon.discardPipeline(box);
-      addon.release(box);
+      lender.close(() => {
+        addon.discardPipeline(box);
+        addon.release(box);
+      });
     }
   }
 
