@@ -96,6 +96,7 @@ Napi::Value Scan(const Napi::CallbackInfo& info) {
       error.path = path;
       throw;
     }
+    std::sort(names.begin(), names.end());  // JavaScript then has next to nothing left to sort.
     WireWriter out;
     for (const std::string& name : names) Describe(out, directory.get(), path, name);
     return [records = out.Take()](Napi::Env env) { return ToBuffer(env, records); };

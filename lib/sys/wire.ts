@@ -101,8 +101,10 @@ export function inodeKey(fd: number): string {
 export class WireReader {
   #at = 0;
   readonly #buffer: Buffer;
+  readonly #view: DataView;
 
   constructor(buffer: Buffer) {
+    this.#view = new DataView(buffer.buffer, buffer.byteOffset, buffer.length);
     this.#buffer = buffer;
   }
 
@@ -112,7 +114,7 @@ export class WireReader {
 
   u32(): number {
     this.#at += 4;
-    return this.#buffer.readUInt32LE(this.#at - 4);
+    return this.#view.getUint32(this.#at - 4, true);
   }
 
   i64(): number {
@@ -134,6 +136,6 @@ export class WireReader {
   name(): string {
     const size = this.u32();
     this.#at += size + 1;
-    return decodeName(this.#buffer, this.#at - size - 1, this.#at - 1);
+    return size === 0 ? '' : decodeName(this.#buffer, this.#at - size - 1, this.#at - 1);
   }
 }

@@ -1,11 +1,12 @@
 // PAX records: "LENGTH KEY=VALUE\n", where the length counts the whole line and the value may be any bytes.
 
-import { decodeName, encodeName, quote } from '../common/text.js';
+import { decodeName, encodeName, nameLength, quote } from '../common/text.js';
 import { NS_PER_SECOND } from '../sys/files/file-metadata.js';
 import { corrupt } from './header.js';
 
 export type PaxRecord = [key: string, value: Buffer];
 
+const NEWLINE = Buffer.from('\n');
 const XATTR_PREFIX = 'SCHILY.xattr.';
 const LIBARCHIVE_XATTR_PREFIX = 'LIBARCHIVE.xattr.';
 
@@ -30,13 +31,13 @@ export function parseRecords(data: Buffer): PaxRecord[] {
 }
 
 export function formatRecords(records: readonly PaxRecord[]): Buffer {
-  const lines = records.flatMap(([key, value]) => {
-    const name = encodeName(` ${key}=`);
-    const rest = name.length + value.length + 1;
-    const length = rest + String(rest + String(rest).length).length;
-    return [Buffer.from(String(length)), name, value, Buffer.from('\n')];
+  const heads = records.map(([key, value]) => {
+    const rest = nameLength(key) + value.length + 3;
+    return encodeName(`${rest + String(rest + String(rest).length).length} ${key}=`);
   });
-  return Buffer.concat(lines);
+  const parts: Buffer[] = [];
+  for (const [at, head] of heads.entries()) parts.push(head, (records[at] as PaxRecord)[1], NEWLINE);
+  return Buffer.concat(parts);
 }
 
 export function parseCount(what: string, value: Buffer | string): number {

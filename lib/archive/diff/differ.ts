@@ -1,6 +1,7 @@
 // The one differ. It compares two views, and skips what they share, so on stacked layers its cost follows the
 // directories that were touched.
 import { throwIfAborted } from '../../common/errors.js';
+import { Pacer } from '../../common/pacer.js';
 import { compareNames } from '../../common/text.js';
 import { joinPath } from '../../sys/files/handle.js';
 import { IMPLIED_DIRECTORY } from '../extract/writers/tree-writer.js';
@@ -31,7 +32,12 @@ export interface CompareOptions {
 interface Candidate extends Difference {
   parent: Candidate | undefined;
   changed: boolean;
+  /** Of a directory, once it is being read. */
+  children: Promise<Candidate[]> | undefined;
 }
+
+/** How many directories are being read before their turn. */
+const READ_AHEAD = 8;
 
 function sameAttributes(a: Node, b: Node): boolean {
   if (a.mode !== b.mode || a.uid !== b.uid || a.gid !== b.gid || a.xattrs.size !== b.xattrs.size) return false;
@@ -52,16 +58,52 @@ function isShared(a: Node, b: Node): boolean {
 }
 
 async function childrenOf(parent: Candidate, same: typeof sameMetadata): Promise<Candidate[]> {
-  if (!parent.after?.folder) return [];
-  const [before, after] = (await Promise.all([parent.before?.folder?.list(), parent.after.folder.list()])).map(
-    (nodes = []) => new Map(nodes.filter(({ type }) => type !== 'socket').map((node) => [node.name, node])),
-  ) as [Map<string, Node>, Map<string, Node>];
-  return [...new Set([...before.keys(), ...after.keys()])].sort(compareNames).flatMap((name) => {
-    const [a, b] = [before.get(name), after.get(name)];
-    if (a && b && isShared(a, b)) return [];
+  const [before = [], after = []] = await Promise.all([parent.before?.folder?.list(), parent.after?.folder?.list()]);
+  const [children, pacer] = [[] as Candidate[], new Pacer()];
+  const unlessSocket = (node: Node | undefined): Node | undefined => (node?.type === 'socket' ? undefined : node);
+  // Both lists are sorted.
+  for (let old = 0, now = 0; old < before.length || now < after.length; ) {
+    const order = !before[old]
+      ? 1
+      : !after[now]
+        ? -1
+        : compareNames((before[old] as Node).name, (after[now] as Node).name);
+    const a = order <= 0 ? unlessSocket(before[old++]) : undefined;
+    const b = order >= 0 ? unlessSocket(after[now++]) : undefined;
+    if (pacer.dueSometimes) await pacer.pause();
+    const name = (a ?? b)?.name;
+    if (name === undefined || (a && b && isShared(a, b))) continue;
     const changed = !a || !b || !same(a, b);
-    return { path: joinPath(parent.path, name), before: a, after: b, parent, changed };
-  });
+    children.push({ path: joinPath(parent.path, name), before: a, after: b, parent, changed, children: undefined });
+  }
+  return children;
+}
+
+/** Each directory comes before its contents. */
+async function allBeneath(root: Candidate, same: typeof sameMetadata, signal?: AbortSignal): Promise<Candidate[]> {
+  const [pending, all] = [[root], [] as Candidate[]];
+  const folders = pending.filter(({ after }) => after?.folder);
+  try {
+    for (let next = pending.pop(); next; next = pending.pop()) {
+      throwIfAborted(signal);
+      all.push(next);
+      if (!next.after?.folder) continue;
+      for (const folder of folders.slice(-READ_AHEAD).reverse()) {
+        if (folder.children) continue;
+        folder.children = childrenOf(folder, same);
+        folder.children.catch(() => {}); // Awaited in its turn.
+      }
+      folders.pop();
+      for (const child of (await (next.children as Promise<Candidate[]>)).reverse()) {
+        pending.push(child);
+        if (child.after?.folder) folders.push(child);
+      }
+      next.children = undefined;
+    }
+  } finally {
+    await Promise.allSettled(folders.map(({ children }) => children));
+  }
+  return all;
 }
 
 async function markChangedContent(candidates: Candidate[], signal: AbortSignal | undefined): Promise<void> {
@@ -113,13 +155,8 @@ export async function differences(
   { compare = 'content', signal, same = sameMetadata }: CompareOptions & { same?: typeof sameMetadata } = {},
 ): Promise<Difference[]> {
   const changed = !same(before ?? { ...after, ...IMPLIED_DIRECTORY }, after);
-  const pending: Candidate[] = [{ path: '', before, after, parent: undefined, changed }];
-  const candidates: Candidate[] = [];
-  for (let next = pending.pop(); next; next = pending.pop()) {
-    throwIfAborted(signal);
-    candidates.push(next);
-    if (next.after?.folder) for (const child of (await childrenOf(next, same)).reverse()) pending.push(child);
-  }
+  const root = { path: '', before, after, parent: undefined, changed, children: undefined };
+  const candidates = await allBeneath(root, same, signal);
   if (compare === 'content') await markChangedContent(candidates, signal);
   markChangedLinks(candidates);
   // The root is listed only for its own sake: every layer has one without being told.

@@ -23,7 +23,7 @@ export interface LayerTarOptions extends SelectOptions {
 const CHANGE_TYPES = { added: 'A', modified: 'C', deleted: 'D' };
 
 function checkName(path: string): void {
-  if (!path.split('/').some((name) => name.startsWith(WHITEOUT))) return;
+  if (!path.includes(WHITEOUT) || !path.split('/').some((name) => name.startsWith(WHITEOUT))) return;
   const problem = `${quote(`/${path}`)} cannot be in a layer, where a name that begins with "${WHITEOUT}" deletes`;
   throw new OvermountError('INVALID_LAYER', `${problem}; rename it`, { path });
 }
@@ -67,7 +67,7 @@ export class LayerPacker {
     // Deleting an excluded directory also deletes the included paths inside it.
     const inner =
       !node && selection.spec?.excludes(path) ? selection.spec.include.filter((each) => isWithin(each, path)) : [];
-    for (const original of [path, ...outermost(inner)]) {
+    for (const original of inner.length === 0 ? [path] : [path, ...outermost(inner)]) {
       const moved = selection.move(original);
       if (moved === undefined || (moved === '' && !node?.folder)) continue;
       const whiteout = node ? undefined : makeEntry({ path: whiteoutOf(original), type: 'file', mode: 0 });

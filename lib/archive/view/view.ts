@@ -1,5 +1,6 @@
 // A read-only tree of files: one directory, or layers stacked as overlayfs would stack them, without a mount.
 
+import { Pacer } from '../../common/pacer.js';
 import { compareNames, decodeName } from '../../common/text.js';
 import { type Extent, filterXattrs, type Xattrs } from '../../sys/files/file-metadata.js';
 import { type Handle, joinPath, type Place } from '../../sys/files/handle.js';
@@ -84,15 +85,28 @@ class StackFolder implements Folder {
   }
 
   async list(): Promise<Node[]> {
-    const listings = new Map<Place, Map<string, FileInfo>>();
-    const names = new Set<string>();
-    for (const dir of this.#dirs) {
-      const infos = await scan(dir);
-      listings.set(dir, new Map(infos.map((info) => [info.name, info])));
-      for (const { name } of infos) names.add(name);
+    const listings: FileInfo[][] = [];
+    for (const dir of this.#dirs) listings.push(await scan(dir));
+    const [nodes, pacer] = [[] as Node[], new Pacer()];
+    // Most directories are in one layer alone, and then each name speaks for itself.
+    const isLone = listings.length === 1 && this.#stack.markers !== 'files';
+    const byName = new Map<Place, Map<string, FileInfo>>(isLone ? [] : this.#dirs.map((dir) => [dir, new Map()]));
+    for (const [at, infos] of isLone ? [] : listings.entries()) {
+      for (const info of infos) {
+        byName.get(this.#dirs[at] as Place)?.set(info.name, info);
+        if (pacer.dueSometimes) await pacer.pause();
+      }
     }
-    const look: Look = (dir, name) => listings.get(dir)?.get(name);
-    return [...names].sort(compareNames).flatMap((name) => this.#merge(name, look) ?? []);
+    let current: FileInfo | undefined;
+    const look: Look = isLone ? () => current : (dir, name) => byName.get(dir)?.get(name);
+    for (const info of ([] as FileInfo[]).concat(...listings).sort((a, b) => compareNames(a.name, b.name))) {
+      if (info.name === current?.name) continue;
+      current = info;
+      const node = this.#merge(info.name, look);
+      if (node) nodes.push(node);
+      if (pacer.dueSometimes) await pacer.pause();
+    }
+    return nodes;
   }
 
   sameAs(other: Folder): boolean {

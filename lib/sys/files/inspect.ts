@@ -1,4 +1,5 @@
 // Reads names with all their metadata: one at once, or a whole directory as one job.
+import { Pacer } from '../../common/pacer.js';
 import { encodeName } from '../../common/text.js';
 import { addon, awaitNative, callNative } from '../addon.js';
 import { WireReader } from '../wire.js';
@@ -58,7 +59,10 @@ export function inspect({ root, path }: Place, name: string): FileInfo | undefin
 export async function scan({ root, path }: Place): Promise<FileInfo[]> {
   const input = new WireReader(await awaitNative(() => addon.scan(root.box, encodeName(path))));
   const found: FileInfo[] = [];
-  while (!input.done) found.push(readInfo(input));
+  for (const pacer = new Pacer(); !input.done; ) {
+    found.push(readInfo(input));
+    if (pacer.dueSometimes) await pacer.pause();
+  }
   return found;
 }
 

@@ -26,7 +26,7 @@ class Chunk {
   add(piece: Piece, done: number): number {
     const length = Math.min(piece.length - done, CHUNK_SIZE - this.#used);
     if (piece instanceof Uint8Array) {
-      piece.copy(this.#output, this.#used, done, done + length);
+      this.#output.set(length === piece.length ? piece : piece.subarray(done, done + length), this.#used);
     } else {
       const { box } = piece.place.root;
       if (!this.#roots.includes(box)) this.#roots.push(box);
