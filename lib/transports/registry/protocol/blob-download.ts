@@ -8,6 +8,7 @@ import { decode } from '../../../sys/io/codec.js';
 import { detectCompression } from '../../../tar/compression/compression.js';
 import { backOff } from '../../transfer/retry.js';
 import type { Call, Connection } from './connection.js';
+import { type OpenRange, RangedDownload, type Share } from './ranged-download.js';
 import { type Response, showUrl } from './response.js';
 
 const MAX_URLS = 8;
@@ -34,6 +35,20 @@ async function contentOf(response: Response, { size, mediaType }: Descriptor): P
     : all;
 }
 
+const shares = new WeakMap<Connection, Share>();
+
+function rangesOf(connection: Connection, blob: Descriptor, signal: AbortSignal | undefined): RangedDownload {
+  const share = shares.get(connection) ?? { used: 0 };
+  shares.set(connection, share);
+  const open: OpenRange = (start, last, own) =>
+    openBlob(connection, blob, {
+      headers: { range: `bytes=${start}-${last}` },
+      expect: [200, 206],
+      signal: AbortSignal.any(signal ? [own, signal] : [own]),
+    });
+  return new RangedDownload(blob.size, open, share);
+}
+
 /**
  * After a dropped connection it asks for the rest, so its reader never notices. If the registry answers with anything
  * else, it fails with an error that may be retried: the download has to start over.
@@ -41,6 +56,7 @@ async function contentOf(response: Response, { size, mediaType }: Descriptor): P
 export async function* fetchBlob(connection: Connection, blob: Descriptor, signal: AbortSignal | undefined) {
   const [{ size }, inline] = [blob, inlined(blob)];
   if (inline) return void (yield inline);
+  const ranges = rangesOf(connection, blob, signal);
   for (let received = 0, failures = 0; ; ) {
     const before = received;
     try {
@@ -55,10 +71,12 @@ export async function* fetchBlob(connection: Connection, blob: Descriptor, signa
       if (Number(start) !== received || (resumes && response.status !== 206)) break;
       // A range of an encoded body is of no use.
       if (resumes && response.encoding && !response.header('content-range')?.endsWith(`/${size}`)) break;
-      for await (const chunk of resumes ? response.chunks() : await contentOf(response, blob)) {
+      const body = resumes ? response.chunks() : await contentOf(response, blob);
+      for await (const chunk of ranges.read(response, body, received)) {
         received += chunk.length;
         yield chunk;
       }
+      if (ranges.stoppedShort) continue;
       // A whole body that states its length and has it is all that there is, even if that is too little.
       if (received >= size || (response.status === 200 && response.header('content-length') !== undefined)) return;
       throw new OvermountError('NETWORK_FAILED', `${showUrl(response.url)} ended after ${received} of ${size} bytes`);
