@@ -1,8 +1,7 @@
-// Makes dist/: the library, a file for each of lib/'s, and the command, bundled. Node takes over a millisecond for each
-// ES module that it loads, and tens more to start their loader, which for a command is most of its start-up.
+// Makes dist/: the library, a file for each of lib/'s, and the command, bundled and with its compile cache.
 import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { build } from 'esbuild';
+import { bundleCommand } from './bundle-command.js';
 import { bin, root, run } from './setup.js';
 
 rmSync(join(root, 'dist'), { recursive: true, force: true });
@@ -12,18 +11,6 @@ for (const folder of ['dist', 'dist/archive', 'dist/sys', 'dist/testing']) {
   writeFileSync(join(root, folder, 'index.cjs'), "module.exports = require('./index.js');\n");
   writeFileSync(join(root, folder, 'index.d.cts'), "export * from './index.js';\n");
 }
-await build({
-  absWorkingDir: root,
-  entryPoints: ['lib/cli/main.ts'],
-  outfile: 'dist/bin/overmount.cjs',
-  bundle: true,
-  format: 'cjs',
-  platform: 'node',
-  target: 'node20.19',
-  packages: 'external',
-  // So that a late import is a late require, and never starts that loader.
-  supported: { 'dynamic-import': false },
-  define: { 'import.meta.url': '__moduleUrl' },
-  banner: { js: "'use strict';\nconst __moduleUrl = require('node:url').pathToFileURL(__filename).href;" },
-});
+await bundleCommand();
+run(process.execPath, ['dist/bin/overmount.cjs', '--write-compile-cache']);
 rmSync(join(root, 'dist/cli'), { recursive: true });

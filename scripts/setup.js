@@ -65,7 +65,7 @@ export const compile = () =>
   step(
     'Compiling',
     'dist',
-    ['lib', 'tsconfig.json', 'scripts/compile.js'],
+    ['lib', 'tsconfig.json', 'scripts/compile.js', 'scripts/bundle-command.js'],
     quietly(process.execPath, 'scripts/compile.js'),
   );
 

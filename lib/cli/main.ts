@@ -1,4 +1,3 @@
-#!/usr/bin/env node
 import { CommanderError } from 'commander';
 import { normalizeError, OvermountError } from '../common/errors.js';
 import { normalizeArguments } from './argv.js';
