@@ -1,4 +1,12 @@
-import { runUnshared, setup } from './setup.js';
+import { downloadWorkloads } from '../test/bench/workloads.js';
+import { makePeerRoot } from '../test/support/peers/rootfs.js';
+import { runOffline, setup } from './setup.js';
 
+if (process.geteuid() !== 0) {
+  console.error('the benchmark needs root, to mount and to run the peers');
+  process.exit(1);
+}
 setup();
-runUnshared(process.execPath, ['test/bench/run.js', ...process.argv.slice(2)]);
+makePeerRoot();
+downloadWorkloads();
+runOffline(process.execPath, ['test/bench/run.js', ...process.argv.slice(2)]);

@@ -6,7 +6,7 @@ export function drawChart(races) {
   let y = 6;
   const text = (x, content, extra = '') => parts.push(`<text x="${x}" y="${y + 15}"${extra}>${content}</text>`);
   for (const [title, results] of races) {
-    if (!/^(Load|Save|Pull|Extract) /.test(title)) continue;
+    if (!/^(Load|Pull|Commit|Extract) /.test(title)) continue;
     const longest = Math.max(...Object.values(results).map(({ seconds }) => seconds));
     text(10, title, ' font-weight="bold"');
     for (const [name, { seconds }] of Object.entries(results)) {

@@ -2,11 +2,10 @@
 import { closeSync, openSync, writeSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { file, header, member } from '../support/tar.js';
+import { DRIVERS } from './engines.js';
 import { median, run } from './measure.js';
 import { overmount } from './tools.js';
 import { image } from './workloads.js';
-
-const DRIVERS = ['erofs', 'overlay'];
 
 function writeTar(path, parts) {
   const fd = openSync(path, 'w');
@@ -59,7 +58,7 @@ export function growth(bench) {
     bench.atMost(
       `Memory for each further entry on ${driver}`,
       ((many.megabytes - few.megabytes) * 1e6) / 180_000,
-      400,
+      250,
       ' bytes',
     );
   }
@@ -91,6 +90,6 @@ export function responsiveness(bench) {
     console.log(
       `  ${driver.padEnd(22)}${median(gaps).toFixed(0).padStart(6)} (at worst ${Math.max(...gaps).toFixed(0)})`,
     );
-    bench.atMost(`The event loop's longest wait on ${driver}`, Math.max(...gaps), 50, ' ms');
+    bench.atMost(`The event loop's longest wait on ${driver}`, Math.max(...gaps), 25, ' ms');
   }
 }

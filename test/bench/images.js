@@ -1,42 +1,44 @@
+import { join } from 'node:path';
+import { againstFastest, DRIVERS, ours, raceEngines } from './engines.js';
 import { run } from './measure.js';
-import { overmount, podman } from './tools.js';
-import { IMAGE_NAME, image } from './workloads.js';
+import { overmount } from './tools.js';
+import { app, base, gzippedLarge, IMAGE_NAME, image, large } from './workloads.js';
 
-export function load(bench) {
-  const results = bench.race('Load image', {
-    'overmount, erofs': (directory) => overmount(directory, '--driver', 'erofs', 'load', '-i', image()),
-    'overmount, overlay': (directory) => overmount(directory, 'load', '-i', image()),
-    podman: (directory) => podman(directory, 'load', '-i', image()),
+export async function load(bench) {
+  const races = await raceEngines(bench, (engine) => ({
+    'Load image': engine.load(image()),
+    'Save image': engine.save(IMAGE_NAME, join(bench.fresh(), 'out.tar')),
+  }));
+  againstFastest(bench, 'Load image', races['Load image'], { erofs: 10, overlay: 4.5 });
+  againstFastest(bench, 'Save image', races['Save image'], { erofs: 1, overlay: 1 });
+  for (const driver of DRIVERS)
+    bench.atMost(`Load image on ${driver}, peak memory`, races['Load image'][ours(driver)].megabytes, 150, ' MB');
+}
+
+export function importLarge(bench) {
+  const from = (path) => (directory) => overmount(directory, '--driver', 'erofs', 'import', path);
+  const { uncompressed, gzipped } = bench.race('Import large on erofs', {
+    uncompressed: from(large()),
+    gzipped: from(gzippedLarge()),
+    'gzipped, with zlib': (directory) => ['env', 'OVERMOUNT_INFLATE=zlib', ...from(gzippedLarge())(directory)],
   });
-  for (const [driver, target] of Object.entries({ erofs: 8, overlay: 3 })) {
-    const { seconds, megabytes } = results[`overmount, ${driver}`];
-    bench.atLeast(`Load image on ${driver}, against podman`, results.podman.seconds / seconds, target);
-    bench.atMost(`Load image on ${driver}, peak memory`, megabytes, 200, ' MB');
-  }
+  bench.atMost('Import large on erofs, gzipped against uncompressed', gzipped.seconds / uncompressed.seconds, 1.3);
+}
+
+/** `ctr` has neither command. */
+export async function commit(bench) {
+  const prepare = (engine) => {
+    engine.makeContainer(base(), app());
+    return { 'Diff a container': engine.diff(), 'Commit a container': engine.commit('localhost/app:1') };
+  };
+  const races = await raceEngines(bench, prepare, { without: ['containerd'], most: 3 });
+  againstFastest(bench, 'Commit a container', races['Commit a container'], { erofs: 3, overlay: 3 });
 }
 
 function loaded(bench, driver) {
   const directory = bench.fresh();
   run(overmount(directory, '--driver', driver, 'load', '-i', image()));
   return directory;
-}
-
-export function save(bench) {
-  const [erofs, overlay, theirs] = [loaded(bench, 'erofs'), loaded(bench, 'overlay'), bench.fresh()];
-  run(podman(theirs, 'load', '-i', image()));
-  const to = (directory) => ['save', '-o', `${directory}/out.tar`, IMAGE_NAME];
-  const results = bench.race('Save image', {
-    'overmount, erofs': (directory) => overmount(erofs, ...to(directory)),
-    'overmount, overlay': (directory) => overmount(overlay, ...to(directory)),
-    podman: (directory) => podman(theirs, ...to(directory)),
-  });
-  for (const [driver, target] of Object.entries({ erofs: 4, overlay: 2 })) {
-    bench.atLeast(
-      `Save image on ${driver}, against podman`,
-      results.podman.seconds / results[`overmount, ${driver}`].seconds,
-      target,
-    );
-  }
 }
 
 export function read(bench) {

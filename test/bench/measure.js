@@ -2,6 +2,10 @@
 import { spawnSync } from 'node:child_process';
 import { mkdtempSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { openPeers } from '../support/peers/session.js';
+
+export const CACHE = fileURLToPath(new URL('../../.cache/workloads', import.meta.url));
 
 export function run(argv, options = {}) {
   const result = spawnSync(argv[0], argv.slice(1), { encoding: 'utf8', maxBuffer: 2 ** 28, ...options });
@@ -16,6 +20,7 @@ export const median = (values) => values.toSorted((a, b) => a - b)[values.length
 export class Bench {
   rows = [];
   races = new Map();
+  #peers;
 
   constructor(work, rounds) {
     this.work = work;
@@ -25,6 +30,16 @@ export class Bench {
   /** Nothing is deleted until the end: freeing a tree slows the runs after it. */
   fresh() {
     return mkdtempSync(join(this.work, 'run-'));
+  }
+
+  /** The session in which Debian 13's tools run. */
+  peers() {
+    this.#peers ??= openPeers(this.fresh(), { share: [CACHE] });
+    return this.#peers;
+  }
+
+  async close() {
+    await (await this.#peers)?.close();
   }
 
   time(argv) {
@@ -45,9 +60,14 @@ export class Bench {
     for (let round = 0; round < Math.min(this.rounds, most); round++) {
       for (const { command, runs } of samples) runs.push(this.time(command(this.fresh())));
     }
+    return this.report(title, Object.fromEntries(samples.map(({ name, runs }) => [name, runs])));
+  }
+
+  /** `samples` maps a name to what `time` gave for it. */
+  report(title, samples) {
     console.log(`\n${title}`);
     const results = {};
-    for (const { name, runs } of samples) {
+    for (const [name, runs] of Object.entries(samples)) {
       const times = runs.map(({ seconds }) => seconds);
       results[name] = { seconds: median(times), megabytes: Math.max(...runs.map(({ megabytes }) => megabytes)) };
       const range = `${Math.min(...times).toFixed(2)} to ${Math.max(...times).toFixed(2)}`;

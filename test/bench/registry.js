@@ -1,39 +1,9 @@
 import { copyFileSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
-import { startRegistry } from '../support/docker-registry.js';
 import { run } from './measure.js';
-import { overmount, podman } from './tools.js';
-import { app, image } from './workloads.js';
-
-export async function pull(bench) {
-  const { host, stop } = await startRegistry(bench.fresh());
-  try {
-    const words = ['pull', '--tls-verify=false', `${host}/bench`];
-    run([
-      'skopeo',
-      '--insecure-policy',
-      'copy',
-      '--dest-tls-verify=false',
-      `docker-archive:${image()}`,
-      `docker://${host}/bench`,
-    ]);
-    const results = bench.race('Pull image', {
-      'overmount, erofs': (directory) => overmount(directory, '--driver', 'erofs', ...words),
-      'overmount, overlay': (directory) => overmount(directory, ...words),
-      podman: (directory) => podman(directory, ...words),
-    });
-    for (const [driver, target] of Object.entries({ erofs: 5, overlay: 2.5 })) {
-      bench.atLeast(
-        `Pull image on ${driver}, against podman`,
-        results.podman.seconds / results[`overmount, ${driver}`].seconds,
-        target,
-      );
-    }
-  } finally {
-    await stop();
-  }
-}
+import { overmount } from './tools.js';
+import { app } from './workloads.js';
 
 /** One file of app grows by a line, which moves all that follows it in the tar. */
 export function delta(bench) {

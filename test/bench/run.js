@@ -5,18 +5,24 @@ import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { build } from './build.js';
 import { drawChart } from './chart.js';
+import { commands } from './commands.js';
+import { copy } from './copy.js';
 import { extraction } from './extraction.js';
 import { growth, responsiveness } from './growth.js';
-import { load, read, save } from './images.js';
+import { commit, importLarge, load, read } from './images.js';
 import { mainJob } from './main-job.js';
 import { Bench, run } from './measure.js';
-import { delta, pull } from './registry.js';
+import { pull, slowPull } from './pull.js';
+import { delta } from './registry.js';
 import { containerCycle, scale } from './store.js';
 
 const SCENARIOS = {
   load,
-  save,
   pull,
+  'slow-pull': slowPull,
+  large: importLarge,
+  commit,
+  copy,
   delta,
   build,
   extract: extraction,
@@ -24,6 +30,7 @@ const SCENARIOS = {
   growth,
   loop: responsiveness,
   scale,
+  run: commands,
   container: containerCycle,
   'main-job': mainJob,
 };
@@ -35,6 +42,8 @@ const { values, positionals } = parseArgs({
 const unknown = positionals.find((name) => !Object.hasOwn(SCENARIOS, name));
 if (unknown) throw new Error(`there is no scenario ${unknown}; choose from ${Object.keys(SCENARIOS).join(', ')}`);
 if (!process.env.OVERMOUNT_OWN_MOUNTS) throw new Error('the benchmark mounts: run "npm run bench" as root');
+// The peers get a bare environment too. With the first of these, Node reads certificates before it starts anything.
+for (const name of ['NODE_EXTRA_CA_CERTS', 'NODE_OPTIONS']) delete process.env[name];
 
 const bench = new Bench(mkdtempSync(join(tmpdir(), 'overmount-bench-')), Number(values.rounds));
 try {
@@ -50,6 +59,7 @@ try {
   if (values.chart) writeFileSync(values.chart, drawChart(bench.races));
   process.exitCode = bench.rows.every(({ met }) => met) ? 0 : 1;
 } finally {
+  await bench.close();
   const points = run(['findmnt', '-rno', 'TARGET']).split('\n');
   for (const point of points.filter((path) => path.startsWith(`${bench.work}/`)).reverse())
     run(['umount', '-l', point]);

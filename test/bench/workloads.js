@@ -1,10 +1,8 @@
 // Makes the workloads once, from Debian's and npm's packages, and keeps them in .cache/.
-import { existsSync, mkdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, linkSync, mkdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
-import { run } from './measure.js';
+import { CACHE, run } from './measure.js';
 
-const CACHE = fileURLToPath(new URL('../../.cache/workloads', import.meta.url));
 export const IMAGE_NAME = 'example.test/bench:1';
 
 /** `make` writes `output`, and may use the folder beside it. */
@@ -27,6 +25,8 @@ function install(directory, packages) {
   run(['npm', 'install', '--prefix', directory, '--ignore-scripts', '--legacy-peer-deps', ...packages]);
 }
 
+const gzip = (input, output) => run(['sh', '-c', 'gzip -c "$0" > "$1"', input, output]);
+
 export const base = () =>
   cached('base.tar', (output) => {
     const sources = ['/etc/apt/sources.list.d/debian.sources', '/etc/apt/sources.list'].filter((path) =>
@@ -42,17 +42,43 @@ export const app = () =>
     run(['tar', '-C', scratch, '-cf', output, 'node_modules']);
   });
 
-export const gzippedBase = () =>
-  cached('base.tar.gz', (output) => writeFileSync(output, run(['gzip', '-c', base()], { encoding: 'buffer' })));
+export const gzippedBase = () => cached('base.tar.gz', (output) => gzip(base(), output));
 
 /** The folder of a project that has node-tar installed. */
 export const nodeTar = () => cached('node-tar', (output) => install(output, ['tar@7']));
 
-export const image = () =>
-  cached('image.tar', (output, scratch) => {
-    const layout = join(scratch, 'oci');
-    run(['umoci', 'init', '--layout', layout]);
-    run(['umoci', 'new', '--image', `${layout}:image`]);
-    for (const layer of [base(), app()]) run(['umoci', 'raw', 'add-layer', '--image', `${layout}:image`, layer]);
-    run(['skopeo', '--insecure-policy', 'copy', `oci:${layout}:image`, `docker-archive:${output}:${IMAGE_NAME}`]);
+export const large = () =>
+  cached('large.tar', (output, scratch) => {
+    const names = Array.from({ length: 6 }, (_, at) => `copy-${at + 1}.tar`);
+    for (const name of names) linkSync(base(), join(scratch, name));
+    run(['tar', '--hard-dereference', '-C', scratch, '-cf', output, ...names]);
   });
+
+export const gzippedLarge = () => cached('large.tar.gz', (output) => gzip(large(), output));
+
+/** An OCI layout with one image, `image`, whose layers are gzipped. */
+const layout = (name, layers) =>
+  cached(name, (output) => {
+    run(['umoci', 'init', '--layout', output]);
+    run(['umoci', 'new', '--image', `${output}:image`]);
+    for (const layer of layers) run(['umoci', 'raw', 'add-layer', '--image', `${output}:image`, layer()]);
+  });
+
+export const imageLayout = () => layout('image-layout', [base, app]);
+export const largeLayout = () => layout('large-layout', [large]);
+
+export const image = () =>
+  cached('image.tar', (output) =>
+    run([
+      'skopeo',
+      '--insecure-policy',
+      'copy',
+      `oci:${imageLayout()}:image`,
+      `docker-archive:${output}:${IMAGE_NAME}`,
+    ]),
+  );
+
+/** The benchmark itself runs without a network. */
+export function downloadWorkloads() {
+  for (const make of [base, app, nodeTar]) make();
+}
