@@ -1,7 +1,7 @@
 // The flags that `run` and `exec` share, in podman's spelling.
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { parseSize } from '../common/notation.js';
 import type { BindMount, SpawnOptions, TmpfsMount } from '../index.js';
+import { byteCount } from './commands/containers.js';
 import { collect, wholeNumber } from './flags.js';
 
 export interface AttachOptions extends SpawnOptions {
@@ -25,19 +25,13 @@ function volumes(text: string, previous: BindMount[] = []): BindMount[] {
   throw new InvalidArgumentError('Expected SOURCE:TARGET[:ro|rw]. SOURCE begins with "/" or ".", and TARGET with "/".');
 }
 
-function bytes(text: string): number {
-  const size = parseSize(text);
-  if (size === undefined) throw new InvalidArgumentError('Expected a size such as 512m.');
-  return size;
-}
-
 function tmpfs(text: string, previous: TmpfsMount[] = []): TmpfsMount[] {
   const [, target, settings] = /^(\/[^:]*)(?::(.*))?$/s.exec(text) ?? [];
   const refusal = new InvalidArgumentError('Expected /TARGET[:size=SIZE,mode=OCTAL].');
   if (target === undefined) throw refusal;
   const mount: TmpfsMount = { type: 'tmpfs', target };
   for (const word of settings?.split(',') ?? []) {
-    if (word.startsWith('size=')) mount.size = bytes(word.slice('size='.length));
+    if (word.startsWith('size=')) mount.size = byteCount(word.slice('size='.length));
     else if (/^mode=[0-7]{1,4}$/.test(word)) mount.mode = Number.parseInt(word.slice('mode='.length), 8);
     // These say what holds anyway.
     else if (!['rw', 'exec', 'nosuid', 'nodev'].includes(word)) throw refusal;
@@ -63,7 +57,7 @@ export function addCommandFlags(command: Command): Command {
     .option('-i, --interactive', 'give it standard input')
     .option('-t, --tty', 'give it a terminal')
     .addOption(new Option('--network <mode>', 'which network it has (default: none)').choices(['none', 'host']))
-    .option('-m, --memory <size>', 'bound its memory, as in 512m', bytes)
+    .option('-m, --memory <size>', 'bound its memory, as in 512m', byteCount)
     .option('--cpus <number>', "bound its share of the processors' time, as in 0.5", decimal)
     .option('--pids-limit <number>', 'bound its processes and threads', limit)
     .option('--cap-add <name>', 'give it a capability; may be repeated', collect)

@@ -1,4 +1,5 @@
 // Users and groups by name, from the files of an image.
+import { fstatSync } from 'node:fs';
 import { ifExists, OvermountError } from '../common/errors.js';
 import { quote } from '../common/text.js';
 import { MAX_ID } from '../sys/files/file-metadata.js';
@@ -18,7 +19,7 @@ const idOf = (text = ''): number | undefined =>
 
 async function recordsOf(root: Root, path: string): Promise<string[][]> {
   await using file = await ifExists(root.open(path));
-  if (file && (await file.stat()).size > MAX_BYTES)
+  if (file && fstatSync(file.fd).size > MAX_BYTES)
     throw new OvermountError('LIMIT_EXCEEDED', `${path} has over ${MAX_BYTES} bytes`);
   const lines = `${(await file?.readFile()) ?? ''}`.split('\n').map((line) => line.trim().split(':'));
   return lines.filter((fields) => idOf(fields[2]) !== undefined);

@@ -36,7 +36,7 @@ function idRanges(value: string, previous: IdRange[] = []): IdRange[] {
   return [...previous, ...ranges];
 }
 
-function byteCount(value: string): number {
+export function byteCount(value: string): number {
   const bytes = parseSize(value);
   if (bytes === undefined) throw new InvalidArgumentError('Expected a size such as 10G.');
   return bytes;

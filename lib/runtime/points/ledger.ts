@@ -1,13 +1,13 @@
 // Which names in a tree are only mount points. Every process that runs a command there, or reads the tree, shares it.
 //
 // Its directory is the lock. `points.json` is written before the tree is changed, so it holds after a kill at any
-// moment. Each `use-*` file lists points, and is locked by the commands that have mounts on them.
+// moment. Each `use-*` file lists points, and is locked by the commands that have mounts on them. The files
+// are tiny and never synced, so they are written directly: each trip to a thread would add to every command's start.
 
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
-import { constants, mkdir, rename, unlink, writeFile } from 'node:fs/promises';
+import { existsSync, readdirSync, readFileSync, renameSync, rmSync, unlinkSync, writeFileSync } from 'node:fs';
+import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { digestOf, hexOf } from '../../common/digest.js';
-import { ifExists } from '../../common/errors.js';
 import { Lock } from '../../sys/files/lock.js';
 
 export interface Point {
@@ -57,9 +57,9 @@ export class Ledger {
   }
 
   async write(entries: Entries): Promise<void> {
-    if (entries.points.length + entries.times.length === 0) return ifExists(unlink(this.file));
-    await writeFile(`${this.file}.new`, JSON.stringify(entries));
-    await rename(`${this.file}.new`, this.file);
+    if (entries.points.length + entries.times.length === 0) return rmSync(this.file, { force: true });
+    writeFileSync(`${this.file}.new`, JSON.stringify(entries));
+    renameSync(`${this.file}.new`, this.file);
   }
 
   /** Keeps others from removing these points until the lock is let go of, or this process dies. */
@@ -67,17 +67,17 @@ export class Ledger {
     const text = JSON.stringify(paths);
     const file = join(this.directory, `use-${hexOf(digestOf(text)).slice(0, 32)}`);
     // Not truncated, since what it holds already is this text, or after a kill the start of it.
-    await writeFile(file, text, { flag: constants.O_WRONLY | constants.O_CREAT });
+    writeFileSync(file, text, { flag: existsSync(file) ? 'r+' : 'w' });
     return Lock.acquire(file, { shared: true });
   }
 
   /** Removing a point would take its mount away from a command that runs. */
-  async inUse(): Promise<Set<string>> {
+  inUse(): Set<string> {
     const paths: string[] = [];
     for (const name of readdirSync(this.directory).filter((each) => each.startsWith('use-'))) {
       const file = join(this.directory, name);
       using idle = Lock.try(file);
-      if (idle) await unlink(file);
+      if (idle) unlinkSync(file);
       else paths.push(...(readJson<string[]>(file) ?? []));
     }
     return new Set(paths);

@@ -71,7 +71,7 @@ export class MountPoints implements AsyncDisposable {
 
   /** Removes the points that no command uses, those of killed processes too, and gives the rest. */
   async #sweep(): Promise<Point[]> {
-    const [{ points, times: unfinished }, used] = [this.#ledger.read(), await this.#ledger.inUse()];
+    const [{ points, times: unfinished }, used] = [this.#ledger.read(), this.#ledger.inUse()];
     await this.#restore(unfinished);
     const idle = points.filter(({ path, kept }) => !kept && !used.has(path));
     if (idle.length + unfinished.length === 0) return points;

@@ -117,9 +117,11 @@ export class LiveCommand implements RunningCommand {
   async #execute(argv: string[], signal: AbortSignal): Promise<CommandExit> {
     const store = this.#store;
     throwIfAborted(signal);
-    const runtime = await findRuntime(this.#options.runtime, 'running a command');
     requireAdmin();
-    const { layer, commandIn } = await describeCommand(store, this.container, argv, this.#settings);
+    const [runtime, { layer, commandIn }] = await Promise.all([
+      findRuntime(this.#options.runtime, 'running a command'),
+      describeCommand(store, this.container, argv, this.#settings),
+    ]);
     await using hold = await holdForCommand(store, layer, signal);
     const command = await commandIn(hold.tree);
     const watch = setInterval(() => hold.isRevoked() && this.#stop.abort(), REVOCATION_POLL_MS);
