@@ -61,3 +61,13 @@ export type { IdRange } from './sys/process/user-namespace.js';
 export type { Compression, CompressionOptions } from './tar/compression/compression.js';
 export type { Entry } from './tar/entry.js';
 export * from './transports/index.js';
+export type {
+  PolicyRequirement,
+  SignaturePolicy,
+  SignatureStorage,
+  SignatureStorageSection,
+  SignedByRequirement,
+  SignedIdentity,
+  SigstoreRequirement,
+} from './trust/policy/policy-types.js';
+export type { SignatureFormat, SignatureInfo } from './trust/signature.js';

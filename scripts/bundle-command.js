@@ -3,6 +3,7 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { build } from 'esbuild';
+import { sharedLibraries } from './bundle-libraries.js';
 import { root } from './setup.js';
 
 /** For each name that a compiled entry point exports, the source file that defines it, and its name there. */
@@ -61,7 +62,7 @@ export async function bundleCommand() {
     entryPoints: ['lib/cli/main.ts'],
     write: false,
     external: Object.keys(dependencies).filter((name) => name !== 'commander'),
-    plugins: [lazyModules],
+    plugins: [lazyModules, sharedLibraries],
     // Constants become literals. As variables of the bundle they would be read from memory in every hot loop.
     minifySyntax: true,
     // So that a late import is a late require, and never starts that loader.

@@ -65,7 +65,14 @@ export const compile = () =>
   step(
     'Compiling',
     'dist',
-    ['lib', 'tsconfig.json', 'scripts/compile.js', 'scripts/bundle-command.js'],
+    [
+      'lib',
+      'tsconfig.json',
+      'scripts/compile.js',
+      'scripts/bundle-command.js',
+      'scripts/bundle-libraries.js',
+      'package-lock.json',
+    ],
     quietly(process.execPath, 'scripts/compile.js'),
   );
 

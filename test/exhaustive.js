@@ -34,4 +34,5 @@ export const EXHAUSTIVE = {
   'test/transports/delta/delta.test.js': { tests: /that we make is small/, sample: /\(overlay\)/ },
   'test/transports/peers.test.js': { tests: /^load, mount, change/, sample: /\(overlay\)/ },
   'test/transports/registry/peers.test.js': { tests: /^we pull what skopeo pushed/, sample: /\(overlay\)/ },
+  'test/transports/signatures/sending.test.js': { tests: /^the command > reads the user's policy/ },
 };

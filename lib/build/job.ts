@@ -1,4 +1,5 @@
 // What all the stages of one build share, and what the build holds in the store.
+
 import { randomUUID } from 'node:crypto';
 import { setMaxListeners } from 'node:events';
 import { availableParallelism } from 'node:os';
@@ -26,6 +27,7 @@ import { Transaction } from '../store/transactions/transaction.js';
 import type { Scratch } from '../sys/mounts/scratch.js';
 import { type RegistrySettings, resolveSettings } from '../transports/registry/options.js';
 import { pull } from '../transports/registry/pull.js';
+import { admitStored } from '../transports/signatures/verify-image.js';
 import { Slots } from '../transports/transfer/slots.js';
 import { FileDigests } from './cache/file-digests.js';
 import type { Instruction } from './language/instruction.js';
@@ -211,7 +213,10 @@ export class Job implements AsyncDisposable {
     const isKnown = isId || name.includes('@') || (await resolveName(this.store, 'image', name));
     const local = isKnown && (isId || policy !== 'always') ? await this.repo.images.find(name) : undefined;
     const own = local && platformOf(parseConfig(await local.rawConfig(), `the config of ${quote(name)}`));
-    if (local && !(platform && own && platformDistance(platform, own) === Infinity)) return local;
+    if (local && !(platform && own && platformDistance(platform, own) === Infinity)) {
+      await admitStored(local, name, this.registryOptions);
+      return local;
+    }
     if (policy !== 'never' && !isId) return pull(this.repo, name, { ...this.registryOptions, platform });
     const which = local && platform ? ` for ${formatPlatform(platform)}` : '';
     throw new OvermountError(

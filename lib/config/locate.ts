@@ -14,7 +14,7 @@ export interface ConfigFile {
 }
 
 /** The XDG specification has a relative path ignored. */
-function xdg(name: string): string | undefined {
+export function xdg(name: string): string | undefined {
   const value = process.env[`XDG_${name}`];
   return value && isAbsolute(value) ? value : undefined;
 }

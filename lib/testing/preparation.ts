@@ -1,5 +1,6 @@
 // Brings a test image into the shared repository. Its tag there is a hash of its source, so that every worker finds it
 // without being told. Its metadata says which version of the source it was made from.
+
 import { stat } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { build } from '../build/index.js';
@@ -14,10 +15,11 @@ import { Lock } from '../sys/files/lock.js';
 import { type LoadOptions, load } from '../transports/load.js';
 import { type PullOptions, pull } from '../transports/registry/pull.js';
 import { importRootfs } from '../transports/rootfs.js';
+import type { PolicyOptions } from '../transports/signatures/options.js';
 import type { SharedRepository } from './shared-repository.js';
 
 /** A Docker or OCI archive, an OCI directory, or a tar of a root filesystem. It is loaded again when it changes. */
-export interface ArchiveSource extends LoadOptions {
+export interface ArchiveSource extends LoadOptions, PolicyOptions {
   archive: string;
   /** Which image, if the archive has several. */
   name?: string | undefined;
@@ -95,11 +97,21 @@ function fromContainerfile(source: BuildOptions): Recipe {
   };
 }
 
+/** An image that another run, or a source with no policy, has left must not pass for one that has been checked. */
+function underPolicy(recipe: Recipe, { policy }: TestImageSource): Recipe {
+  if (policy === undefined) return recipe;
+  const identity = [recipe.identity, typeof policy === 'function' ? `${policy}` : policy];
+  return { ...recipe, identity, version: async () => undefined };
+}
+
 export function recipeOf(source: TestImageSource): Recipe {
   const kinds = ['archive', 'image', 'context'].filter((key) => Object(source)[key] !== undefined);
   if (kinds.length !== 1) throw wrongArgument('source', 'an object with one of archive, image and context', source);
-  if (kinds[0] === 'archive') return fromArchive(source as ArchiveSource);
-  return kinds[0] === 'image' ? fromRegistry(source as RegistrySource) : fromContainerfile(source as BuildOptions);
+  if (kinds[0] === 'context') return underPolicy(fromContainerfile(source as BuildOptions), source);
+  return underPolicy(
+    kinds[0] === 'image' ? fromRegistry(source as RegistrySource) : fromArchive(source as ArchiveSource),
+    source,
+  );
 }
 
 /** The images that newer ones have replaced. One that is being made has no name either, so this waits for a quiet moment. */

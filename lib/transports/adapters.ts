@@ -1,4 +1,5 @@
 // load and save behind the Importer and Exporter interfaces, for programs that think in layers.
+
 import { expectOneOf } from '../common/expect.js';
 import { toStream } from '../common/sink.js';
 import { toOciConfig } from '../oci/config.js';
@@ -8,9 +9,10 @@ import type { Exporter, Importer } from '../store/objects/repository.js';
 import { storeOf } from '../store/objects/stored-object.js';
 import { type LoadOptions, load } from './load.js';
 import { imageArchive, type SaveOptions } from './save.js';
+import type { PolicyOptions } from './signatures/options.js';
 
 /** Reads what `load` reads, and saves each image's config with its top layer. */
-export function archiveImporter(settings: Pick<LoadOptions, 'platform' | 'limits'> = {}): Importer {
+export function archiveImporter(settings: Pick<LoadOptions, 'platform' | 'limits'> & PolicyOptions = {}): Importer {
   return {
     async import(repo, source, options) {
       const tops: Layer[] = [];

@@ -15,6 +15,8 @@ import { readDockerLegacy, readDockerManifest } from './readers/docker-reader.js
 import { type IncomingImage, platformNotFound, type ReadContext } from './readers/incoming.js';
 import { readMixed } from './readers/mixed-reader.js';
 import { readOciLayout } from './readers/oci-reader.js';
+import { openGate } from './signatures/open-gate.js';
+import type { PolicyOptions } from './signatures/options.js';
 
 /** What `load` and `inspectArchive` take. */
 export interface LoadOptions extends ReadOptions {
@@ -73,17 +75,19 @@ export async function readImages(context: ReadContext): Promise<IncomingImage[]>
  * Loads every image of a Docker archive, an OCI archive or an OCI directory, verifying each digest. Layers that the
  * repository has are not read again, and a delta image gives its target. On failure the repository is as it was.
  */
-export function load(repo: Repository, source: Source, options: LoadOptions = {}): Promise<Image[]> {
+export function load(repo: Repository, source: Source, options: LoadOptions & PolicyOptions = {}): Promise<Image[]> {
   return operation('load', async () => {
     await using input = new Input(source, options.signal);
     const store = storeOf(repo);
     const { limits } = store.task(options);
     const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
+    const gate = await openGate(options);
     await using transaction = await Transaction.begin(store, options);
     const ids = new Set<string>();
     {
       // Closed before the commit, so that a spooled copy is never written out.
       await using bundle = await openBundle(input, transaction.scratchPath(), limits, options);
+      await gate?.admitUnsigned(source, bundle);
       const { signal, onWarning } = options;
       const images = await readImages({ bundle, limits, platform, signal, onWarning, spent: 0 });
       const all = images.map((image) => ({ image, target: deltaTarget(image.config, image.layers.length) }));

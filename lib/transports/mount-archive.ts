@@ -4,7 +4,7 @@ import { mkdir, open, realpath } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { type Node, viewOf } from '../archive/view/view.js';
 import { inContext, OvermountError, operation } from '../common/errors.js';
-import { expectPath, expectString } from '../common/expect.js';
+import { expectPath, expectString, refuseKeys } from '../common/expect.js';
 import { resolveLimits } from '../common/limits.js';
 import { readRange } from '../common/source.js';
 import { quote } from '../common/text.js';
@@ -119,6 +119,7 @@ async function attach(path: string, target: string, options: MountArchiveOptions
 export function mountArchive(path: string, options: MountArchiveOptions = {}): Promise<Mount> {
   return operation('mountArchive', async () => {
     const real = await realpath(expectPath('path', path));
+    refuseKeys(options, { policy: 'load, which checks it' });
     requirePrivilege('erofs', false);
     // Inside a private directory, because the archive's setuid programs and devices will be real.
     const own = options.target === undefined ? await mountScratch() : undefined;

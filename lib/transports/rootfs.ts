@@ -1,4 +1,5 @@
 // Flat root filesystems: one tar, with no layers and no config.
+
 import { operation } from '../common/errors.js';
 import { wrongArgument } from '../common/expect.js';
 import { type TaskOptions, track } from '../common/progress.js';
@@ -13,13 +14,20 @@ import { Lease } from '../store/transactions/lease.js';
 import { sourceFrom } from '../store/transactions/seal.js';
 import { Transaction } from '../store/transactions/transaction.js';
 import { type CompressionOptions, compress } from '../tar/compression/compression.js';
+import { openGate } from './signatures/open-gate.js';
+import type { PolicyOptions } from './signatures/options.js';
 
 /** Makes an image of one layer from a tar, compressed or not. */
-export function importRootfs(repo: Repository, source: Source, options: NewImageOptions = {}): Promise<Image> {
+export function importRootfs(
+  repo: Repository,
+  source: Source,
+  options: NewImageOptions & PolicyOptions = {},
+): Promise<Image> {
   return operation('importRootfs', async () => {
     await using input = new Input(source, options.signal);
     const store = storeOf(repo);
     const { names, document, step } = describeImage({}, options, 'overmount import');
+    await (await openGate(options))?.admitUnsigned(source, undefined);
     await input.open();
     await using transaction = await Transaction.begin(store, options);
     const top = await transaction.addLayers([sourceFrom(input)]);

@@ -1,4 +1,5 @@
 // What the caller has put in the place of a stage's or an image's name.
+
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { extract } from '../../archive/extract/extract.js';
@@ -13,6 +14,7 @@ import { Transaction } from '../../store/transactions/transaction.js';
 import { readImages } from '../../transports/load.js';
 import { openBundle } from '../../transports/readers/bundle.js';
 import type { IncomingImage } from '../../transports/readers/incoming.js';
+import { openGate } from '../../transports/signatures/open-gate.js';
 import { readIgnoreFile } from '../context.js';
 import { isGit, isUrl, parseGitAddress } from '../flags/git-address.js';
 import type { BaseImage, Job } from '../job.js';
@@ -31,6 +33,7 @@ export async function loadUnnamed(
   await using input = new Input(path, signal);
   await using transaction = await Transaction.begin(job.store, job.task);
   await using bundle = await openBundle(input, transaction.scratchPath(), limits, { signal });
+  await (await openGate(job.options))?.admitUnsigned(path, bundle);
   const image = await choose(await readImages({ bundle, limits, platform, signal, spent: 0 }));
   if (!image || typeof image.config === 'function')
     throw new OvermountError('NOT_FOUND', `${quote(path)} has no such image, or has several and none is named`, {

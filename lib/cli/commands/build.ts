@@ -1,4 +1,5 @@
 // build
+
 import { buffer } from 'node:stream/consumers';
 import { type Command, Option } from 'commander';
 import { OvermountError } from '../../common/errors.js';
@@ -11,6 +12,7 @@ import { json } from '../display/formatting.js';
 import { print, warn } from '../display/print.js';
 import { collect, wholeNumber } from '../flags.js';
 import { UsageError, withRepository } from '../session.js';
+import { policyOptions } from '../signature-flags.js';
 import { registryCommand, registryOptions } from './registry.js';
 
 const PULL_POLICIES = ['missing', 'always', 'never'];
@@ -53,6 +55,7 @@ async function run(given: string | undefined, _flags: unknown, command: Command)
   if (['quiet', 'none'].includes(flags.progress)) command.setOptionValue('quiet', true);
   const options: BuildOptions = {
     ...registryOptions(command),
+    ...policyOptions(command),
     ...buildOptionsOf(flags),
     context: isContext ? flags.pull : (given ?? '.'),
     pull: isContext || flags.pull === true ? 'always' : flags.pull,

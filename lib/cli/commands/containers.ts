@@ -1,4 +1,5 @@
 // create, diff, commit, rm
+
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { parseIdRanges, parseSize } from '../../common/notation.js';
 import type { CreateContainerOptions, IdRange } from '../../index.js';
@@ -6,6 +7,7 @@ import { json } from '../display/formatting.js';
 import { print } from '../display/print.js';
 import { compressionFor, jsonOption, messageOption, quietOption, wholeNumber } from '../flags.js';
 import { destinationOf, forEachName, UsageError, withRepository } from '../session.js';
+import { admitted, policyOption } from '../signature-flags.js';
 import { reportOmissions } from './archive.js';
 import { addSnapshotCommands } from './snapshots.js';
 
@@ -66,8 +68,10 @@ function addCreate(program: Command): void {
     .option('--inodes <number>', 'bound the number of its files', wholeNumber)
     .option('--volatile', 'never sync its mounts')
     .option('--mount-label <context>', 'the SELinux context of its mounts')
-    .action((image, { uidmap, gidmap, userns, ...rest }, command) =>
-      withRepository(command, async ({ repo, task }) => {
+    .addOption(policyOption())
+    .action((query, { uidmap, gidmap, userns, signaturePolicy: _, ...rest }, command) =>
+      withRepository(command, async (session) => {
+        const [{ repo, task }, image] = [session, await admitted(session, query, command)];
         const options = { ...rest, uidMap: uidmap, gidMap: gidmap, ...userns, signal: task.signal };
         return [(await repo.containers.create(image, options)).id];
       }),

@@ -1,30 +1,40 @@
 // mount, device, unmount
+
 import { realpath, stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { printable, quote } from '../../common/text.js';
-import type { Container, Image, Layer } from '../../index.js';
+import type { Container, Image, Layer, PolicyOptions } from '../../index.js';
 import { json, shortId, table } from '../display/formatting.js';
 import { warn } from '../display/print.js';
 import { jsonOption, platformOption, quietOption } from '../flags.js';
 import { listInPlace, mountInPlace, unmountInPlace } from '../in-place.js';
 import { isTransient } from '../rootless.js';
 import { findSubject, forEachName, type Session, UsageError, withRepository } from '../session.js';
+import { policyOption, policyOptions } from '../signature-flags.js';
 
 /** The data on a top layer by which `unmount` knows the archive that `mount` loaded it from. */
 const archiveMark = (path: string): string => `overmount.archive:${printable(path)}`;
+
+type Choice = PolicyOptions & { platform?: string };
 
 function unknown(query: string): OvermountError {
   return new OvermountError('NOT_FOUND', `no container, image or file is known as ${quote(query)}`);
 }
 
-async function loadArchive({ library, repo, task }: Session, path: string, platform?: string): Promise<Image> {
-  const images = await library.load(repo, path, { ...task, platform }).catch(async (error) => {
+async function loadArchive({ library, repo, task }: Session, path: string, choice: Choice): Promise<Image> {
+  const images = await library.load(repo, path, { ...task, ...choice }).catch(async (error) => {
     const file = await stat(path);
     if (error.code !== 'NOT_AN_IMAGE' || !file.isFile()) throw error;
     // Dated by the file, so that mounting it again finds the same image.
-    return [await library.importRootfs(repo, path, { ...task, config: { created: file.mtime.toISOString() } })];
+    return [
+      await library.importRootfs(repo, path, {
+        ...task,
+        policy: choice.policy,
+        config: { created: file.mtime.toISOString() },
+      }),
+    ];
   });
   if (images.length === 1) return images[0] as Image;
   const names = await Promise.all(images.map(async (image) => (await image.names.list())[0] ?? image.id));
@@ -42,11 +52,11 @@ async function keep({ task }: Session, subject: Container | Image): Promise<stri
   throw new OvermountError('PRIVILEGE_REQUIRED', `without root, a mount ends with its user namespace; ${advice}`);
 }
 
-async function mount(session: Session, query: string, platform?: string): Promise<string> {
+async function mount(session: Session, query: string, choice: Choice): Promise<string> {
   const subject = await findSubject(session, query);
   if (subject) return keep(session, subject);
   if (!(await ifExists(stat(query)))) throw unknown(query);
-  const image = await loadArchive(session, query, platform);
+  const image = await loadArchive(session, query, choice);
   await (await image.layers()).at(-1)?.data.write(archiveMark(await absolute(query)), new Uint8Array());
   return keep(session, image);
 }
@@ -75,6 +85,7 @@ export function addMountCommands(program: Command): void {
     .option('--in-place', 'mount an uncompressed archive where it lies, without loading it')
     .option('--image <name>', "with --in-place, which of the archive's images")
     .addOption(platformOption())
+    .addOption(policyOption().conflicts('inPlace'))
     .addOption(jsonOption())
     .addOption(quietOption())
     .action((query, options, command) =>
@@ -85,7 +96,7 @@ export function addMountCommands(program: Command): void {
         if (query !== undefined) {
           const path = inPlace
             ? await mountInPlace(session, await absolute(query), { image, platform })
-            : await mount(session, query, platform);
+            : await mount(session, query, { platform, policy: policyOptions(command).policy });
           return options.json ? json({ path }) : [path];
         }
         const archives = (await listInPlace(session)).map((path) => ({ layerId: null, path, users: 1 }));

@@ -1,4 +1,5 @@
 // pull, push, push-index, tags, delta
+
 import { type Command, Option } from 'commander';
 import type { PushOptions } from '../../index.js';
 import { json } from '../display/formatting.js';
@@ -6,18 +7,26 @@ import { print } from '../display/print.js';
 import { collect, jsonOption, platformOption, preserveDigestsOption, quietOption, wholeNumber } from '../flags.js';
 import { addRegistryFlags, addUploadFlags, registryOptions, reportDigest } from '../registry-flags.js';
 import { UsageError, withRepository, withTask } from '../session.js';
+import {
+  addSigningFlags,
+  addVerifyCommand,
+  policyOption,
+  policyOptions,
+  signingOptions,
+  storageOption,
+} from '../signature-flags.js';
 import { addLoginCommands } from './logins.js';
 import { addCopyCommand } from './remote.js';
 
 export { registryOptions };
 
-/** A command with the flags of `pull`, which `registryOptions` reads. */
+/** A command with the flags of `pull`, which `registryOptions` and `policyOptions` read. */
 export function registryCommand(program: Command, name: string): Command {
-  return addRegistryFlags(program.command(name));
+  return addRegistryFlags(program.command(name)).addOption(policyOption()).addOption(storageOption());
 }
 
 function pushCommand(program: Command, name: string): Command {
-  return addUploadFlags(addRegistryFlags(program.command(name), { shortNames: false }))
+  return addSigningFlags(addUploadFlags(addRegistryFlags(program.command(name), { shortNames: false })))
     .addOption(new Option('--compression-format <format>').choices(['gzip', 'zstd']))
     .addOption(
       new Option('--compression <format>', 'the same').choices(['gzip', 'zstd']).conflicts('compressionFormat'),
@@ -65,7 +74,7 @@ export function addRegistryCommands(program: Command): void {
     .addOption(platformOption())
     .addOption(quietOption())
     .action((reference, { platform, mirror = [] }, command) => {
-      const options = { ...registryOptions(command), platform };
+      const options = { ...registryOptions(command), ...policyOptions(command), platform };
       return withRepository(command, async ({ library, repo, task }) => {
         const mirrors = { [library.parseReference(bare(reference)).registry]: mirror };
         return [(await library.pull(repo, bare(reference), { ...task, ...options, mirrors })).id];
@@ -79,7 +88,14 @@ export function addRegistryCommands(program: Command): void {
     .action((image, reference, _flags, command) => {
       const options = pushOptions(command);
       return withRepository(command, async ({ library, repo, task }) =>
-        reportDigest(command, await library.push(repo, image, reference && bare(reference), { ...task, ...options })),
+        reportDigest(
+          command,
+          await library.push(repo, image, reference && bare(reference), {
+            ...task,
+            ...options,
+            ...(await signingOptions(command)),
+          }),
+        ),
       );
     });
 
@@ -91,11 +107,19 @@ export function addRegistryCommands(program: Command): void {
     .action((destination, images, { annotation = [] }, command) => {
       const options = { ...pushOptions(command), annotations: Object.fromEntries(annotation.map(annotationOf)) };
       return withRepository(command, async ({ library, repo, task }) =>
-        reportDigest(command, await library.pushIndex(repo, images, destination, { ...task, ...options })),
+        reportDigest(
+          command,
+          await library.pushIndex(repo, images, destination, {
+            ...task,
+            ...options,
+            ...(await signingOptions(command)),
+          }),
+        ),
       );
     });
 
   addCopyCommand(program);
+  addVerifyCommand(program);
   addLoginCommands(program);
 
   addRegistryFlags(program.command('tags'), { shortNames: false })

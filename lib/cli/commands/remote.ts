@@ -1,4 +1,5 @@
 // copy, and the part of inspect that needs no repository
+
 import { type Command, Option } from 'commander';
 import { OvermountError } from '../../common/errors.js';
 import { printable } from '../../common/text.js';
@@ -15,6 +16,7 @@ import {
   reportDigest,
 } from '../registry-flags.js';
 import { UsageError, withTask } from '../session.js';
+import { addSigningFlags, policyOption, policyOptions, signingOptions } from '../signature-flags.js';
 
 export function addCopyCommand(program: Command): void {
   const command = program
@@ -26,7 +28,11 @@ export function addCopyCommand(program: Command): void {
       new Option('-a, --all', 'copy an index whole, with every platform and attestation').conflicts('platform'),
     )
     .addOption(platformOption())
-    .option('--preserve-digests', 'leave even the plain layers of a docker-archive as they are');
+    .option('--preserve-digests', 'leave even the plain layers of a docker-archive as they are')
+    .addOption(policyOption())
+    .option('--remove-signatures', 'leave signatures and other referrers behind')
+    .addOption(new Option('--keep-signatures', 'carry them into an OCI layout too').conflicts('removeSignatures'));
+  addSigningFlags(command);
   addUploadFlags(addAccessFlags(addAccessFlags(addRegistryFlags(command, { creds: false }), 'src-'), 'dest-'))
     .addOption(new Option('--retry-times <number>', 'the same as --retry').argParser(wholeNumber).conflicts('retry'))
     .addOption(quietOption())
@@ -34,7 +40,9 @@ export function addCopyCommand(program: Command): void {
       const shared = { ...registryOptions(command), ...(retryTimes !== undefined && { attempts: retryTimes + 1 }) };
       const ends = { source: accessOptions(command, 'src-'), destination: accessOptions(command, 'dest-') };
       const { copyImage } = await import('../../index.js');
-      const options = { ...shared, ...ends, all, platform, preserveDigests, chunkSize };
+      const { keepSignatures, removeSignatures = keepSignatures && false } = command.opts();
+      const signatures = { ...policyOptions(command), ...(await signingOptions(command)), removeSignatures };
+      const options = { ...shared, ...ends, ...signatures, all, platform, preserveDigests, chunkSize };
       const lines = await reportDigest(
         command,
         await withTask(command, (task) => copyImage(from, to, { ...task, ...options })),

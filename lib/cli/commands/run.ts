@@ -1,4 +1,5 @@
 // run, exec
+
 import type { Command } from 'commander';
 import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
@@ -7,6 +8,7 @@ import { attach } from '../attach.js';
 import { addCommandFlags, spawnOptions } from '../command-flags.js';
 import { collect, platformOption, quietOption } from '../flags.js';
 import { type Session, withRepository } from '../session.js';
+import { admitted, policyOptions } from '../signature-flags.js';
 import { registryCommand, registryOptions } from './registry.js';
 
 async function isFor(image: Image, platform: string | undefined): Promise<boolean> {
@@ -16,18 +18,25 @@ async function isFor(image: Image, platform: string | undefined): Promise<boolea
   return platform.split('/').every((part, at) => part === (own[at] ?? part));
 }
 
-async function findImage({ library, repo, task }: Session, query: string, command: Command): Promise<Image> {
+async function findImage(session: Session, query: string, command: Command): Promise<Image> {
+  const { library, repo, task } = session;
   const { pull = 'missing', platform, mirror = [] } = command.opts();
   const name = query.replace(/^docker:\/\//, '');
   const local = await repo.images.find(name);
   const isId = local?.id.startsWith(name.replace(/^sha256:/, ''));
-  if (local && (isId || (pull !== 'always' && (await isFor(local, platform))))) return local;
+  if (local && (isId || (pull !== 'always' && (await isFor(local, platform))))) return admitted(session, name, command);
   if (pull === 'never') {
     const which = local ? ` for ${quote(platform)}` : '';
     throw new OvermountError('NOT_FOUND', `no image${which} is known as ${quote(name)}, and pulling is off`);
   }
   const mirrors = { [library.parseReference(name).registry]: mirror };
-  return library.pull(repo, name, { ...task, ...registryOptions(command), platform, mirrors });
+  return library.pull(repo, name, {
+    ...task,
+    ...registryOptions(command),
+    ...policyOptions(command),
+    platform,
+    mirrors,
+  });
 }
 
 /** As in podman, the command is given to the entrypoint, and another entrypoint drops the image's command. */

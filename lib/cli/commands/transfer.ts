@@ -1,4 +1,5 @@
 // load, save, import, export
+
 import { type Command, Option } from 'commander';
 import {
   compressionFor,
@@ -10,6 +11,7 @@ import {
   quietOption,
 } from '../flags.js';
 import { destinationOf, getSubject, sourceOf, UsageError, withRepository } from '../session.js';
+import { policyOption, policyOptions } from '../signature-flags.js';
 
 export function addTransferCommands(program: Command): void {
   program
@@ -17,12 +19,13 @@ export function addTransferCommands(program: Command): void {
     .description('load the images of a Docker archive, an OCI archive or an OCI directory')
     .option('-i, --input <path>', 'read this instead of standard input')
     .addOption(platformOption())
+    .addOption(policyOption())
     .addOption(quietOption())
     .action(({ input, platform }, command) => {
       const source = sourceOf(input);
       return withRepository(command, async ({ library, repo, task }) => {
         const lines: string[] = [];
-        for (const image of await library.load(repo, source, { ...task, platform })) {
+        for (const image of await library.load(repo, source, { ...task, ...policyOptions(command), platform })) {
           const names = await image.names.list();
           lines.push(...(names.length > 0 ? names : [`sha256:${image.id}`]).map((name) => `Loaded image: ${name}`));
         }
@@ -60,11 +63,12 @@ export function addTransferCommands(program: Command): void {
     .argument('<rootfs>', 'a tar, compressed or not; - for standard input')
     .argument('[name]')
     .addOption(messageOption())
+    .addOption(policyOption())
     .addOption(quietOption())
     .action((rootfs, name, { message }, command) => {
       const source = sourceOf(rootfs);
       return withRepository(command, async ({ library, repo, task }) => [
-        (await library.importRootfs(repo, source, { ...task, name, message })).id,
+        (await library.importRootfs(repo, source, { ...task, ...policyOptions(command), name, message })).id,
       ]);
     });
 

@@ -77,6 +77,7 @@ export async function inspect(object: Container | Image | Layer, mounts: readonl
     mountPath: mountOf(mounts, object.layerId),
     manifests: [...(await object.manifests()).keys()],
     indexes: [...(await object.indexes()).keys()],
+    signatures: await object.signatures(),
   };
   return {
     type: 'image',

@@ -1,4 +1,5 @@
 // Finds what is wrong with one object. It changes nothing, and says how each fault can be mended.
+
 import { readdir, readFile, rename, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { digestOf, hexOf } from '../../common/digest.js';
@@ -15,6 +16,7 @@ import { layerTar } from '../layer-tars.js';
 import { dataFolder, readItem } from '../objects/data.js';
 import { METADATA_FILE } from '../objects/metadata.js';
 import { keptDigests, keptPath, readKept } from '../records/kept-blobs.js';
+import { SIGNATURE_FOLDER } from '../records/kept-signatures.js';
 import { formatHistory, history, NAMES_FILE, readIndex } from '../records/names.js';
 import { isDamage, problemOf, readRecord, unlessDamaged, unlessGone } from '../records/record-file.js';
 import {
@@ -72,7 +74,10 @@ async function attachmentFaults(store: Store, key: Key): Promise<Fault[]> {
       )),
     );
   }
-  const folders = key.kind === 'image' ? { manifest: DIGEST_FOLDERS.image as string, index: INDEX_FOLDER } : {};
+  const folders =
+    key.kind === 'image'
+      ? { manifest: DIGEST_FOLDERS.image as string, index: INDEX_FOLDER, 'record of signatures': SIGNATURE_FOLDER }
+      : {};
   for (const [what, folder] of Object.entries(folders)) {
     for (const digest of await digestsOf(store, key, folder)) {
       const path = join(directory, folder, hexOf(digest));

@@ -6,9 +6,11 @@ import type { JsonObject } from '../../common/json.js';
 import { chainOf } from '../../drivers/driver.js';
 import { buildConfig, fromOciConfig, type ImageConfig, parseConfig } from '../../oci/config.js';
 import { Lock } from '../../sys/files/lock.js';
+import type { SignatureInfo } from '../../trust/signature.js';
 import type { AdditionalStore } from '../additional/contract.js';
 import { type ForceUnmountOptions, releaseHold } from '../mounts/holds.js';
 import { type Mount, type MountOptions, mountLayer } from '../mounts/mount.js';
+import { signatureRecordsIn } from '../records/kept-signatures.js';
 import { damaged, unlessGone } from '../records/record-file.js';
 import {
   documentsIn,
@@ -73,9 +75,26 @@ export class Image extends StoredObject {
   /** The indexes that it was pulled or loaded through, exactly as they came, by digest. */
   indexes(): Promise<Map<Digest, Buffer>> {
     return operation('indexes', async () => {
-      const folder = join(this.#home?.directory(this.key) ?? storeOf(this).directory('image', this.id), INDEX_FOLDER);
+      const folder = join(this.location(), INDEX_FOLDER);
       return readByDigest(((await ifExists(readdir(folder))) ?? []).sort().map((name) => join(folder, name)));
     });
+  }
+
+  /** Who had signed it when it was pulled under a policy, or pushed with a key. `verifyImage` checks that again. */
+  signatures(): Promise<SignatureInfo[]> {
+    return operation('signatures', async () => {
+      const all = [...(await signatureRecordsIn(this.location())).values()].flatMap(({ signatures }) =>
+        signatures.flatMap(({ info }) => info ?? []),
+      );
+      return [
+        ...new Map(all.map((info) => [`${[info.format, info.digest, info.signer, info.identity]}`, info])).values(),
+      ];
+    });
+  }
+
+  /** @internal Its directory, which may be in an additional store. */
+  location(): string {
+    return this.#home?.directory(this.key) ?? storeOf(this).directory('image', this.id);
   }
 
   /** Mounts it: writable if its top layer is open, read-only if that is sealed. */

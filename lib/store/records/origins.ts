@@ -19,16 +19,20 @@ export interface Origin {
 
 const MAX_ORIGINS = 32;
 
-const pathOf = (store: Store, id: string): string => join(store.directory('image', id), 'origins.json');
+const FILE = 'origins.json';
+
+const pathOf = (store: Store, id: string): string => join(store.directory('image', id), FILE);
 
 const isOrigin = (value: Partial<Origin> | null): boolean =>
   isDigest(value?.manifest) && typeof value.name === 'string' && typeof value.location === 'string';
 
 /** The latest first. A file that is damaged counts as empty. */
-export async function originsOf(store: Store, id: string): Promise<Origin[]> {
+export async function originsIn(directory: string): Promise<Origin[]> {
   const isValid = ({ origins }: Record<string, unknown>) => Array.isArray(origins) && origins.every(isOrigin);
-  return (await unlessDamaged(readRecord<{ origins: Origin[] }>(pathOf(store, id), isValid)))?.origins ?? [];
+  return (await unlessDamaged(readRecord<{ origins: Origin[] }>(join(directory, FILE), isValid)))?.origins ?? [];
 }
+
+export const originsOf = (store: Store, id: string): Promise<Origin[]> => originsIn(store.directory('image', id));
 
 export function noteOrigin(store: Store, id: string, origin: Origin): Promise<void> {
   return annotate(store, { kind: 'image', id }, async () => {

@@ -1,4 +1,5 @@
 // Copies an image from one place to another, byte for byte, with no repository.
+
 import { operation } from '../../common/errors.js';
 import { expectBoolean, refuseKeys, wrongArgument } from '../../common/expect.js';
 import { resolveLimits } from '../../common/limits.js';
@@ -9,6 +10,9 @@ import { type Platform, parsePlatform } from '../../oci/platform.js';
 import type { RegistryOptions, SourceOptions, UploadOptions } from '../registry/options.js';
 import { isFormatRefused } from '../registry/protocol/refusal.js';
 import type { PushResult } from '../registry/push.js';
+import { type CarryingOptions, carries, escorted, signerFor } from '../signatures/escort.js';
+import { openGate } from '../signatures/open-gate.js';
+import type { PolicyOptions } from '../signatures/options.js';
 import type { TransferJob } from '../transfer/manager.js';
 import { doNotRetry } from '../transfer/retry.js';
 import { UploadManager } from '../transfer/upload.js';
@@ -18,7 +22,12 @@ import type { ImageSource } from './image-source.js';
 import { parseLocator } from './locator.js';
 
 /** What `copyImage` takes. A registry's options apply to both ends, but `credentials` must be given for one of them. */
-export interface CopyImageOptions extends ReadOptions, Omit<SourceOptions, 'credentials'>, UploadOptions {
+export interface CopyImageOptions
+  extends ReadOptions,
+    Omit<SourceOptions, 'credentials'>,
+    UploadOptions,
+    PolicyOptions,
+    CarryingOptions {
   /** Copy an index whole, with every platform and attestation. */
   all?: boolean | undefined;
   /** Which image of an index to copy. Default: the host's. */
@@ -99,20 +108,37 @@ export function copyImage(from: string, to: string, options: CopyImageOptions = 
       throw wrongArgument('options.platform', 'left out beside all', options.platform);
     const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
     const { openDestination, withSource } = await import('./ends.js');
+    const [gate, isCarrying] = [await openGate(options), carries(target, options)];
+    await gate?.screenFile(origin);
     await using destination = await openDestination(target, overlaid(options, options.destination));
+    const sign = await signerFor(destination, options);
+    const reading = { ...overlaid(options, options.source), screen: gate?.screen };
     const packing = {
       compress: target.transport !== 'docker-archive' && !options.preserveDigests,
       format: target.transport === 'docker' ? 'docker' : 'oci',
       probe: () => destination.probe(),
     } as const;
-    return await withSource(origin, overlaid(options, options.source), packing, async (source) => {
+    return await withSource(origin, reading, packing, async (source) => {
       const top = await choose(source, all, platform);
       const { blobs, manifests } = await contentsOf(source, top, limits);
+      const indexes = top.digest === source.facts.top.digest ? [] : (await source.image(platform)).indexes;
+      await gate?.admitAll(source, origin, indexes, top, manifests);
       // A foreign layer stays where its licence has it, but Docker loads no archive that lacks one.
       const wanted = [...blobs.values()].filter((blob) => !isForeign(blob) || target.transport === 'docker-archive');
-      await copyBlobs(source, destination, wanted, options);
-      for (const [digest, file] of manifests) await destination.putManifest(file, digest);
-      return { reference: destination.name, digest: (await commit(source, destination, top)).digest };
+      const copy = (some: Descriptor[]) => copyBlobs(source, destination, some, options);
+      const send = async (): Promise<void> => {
+        await copy(wanted);
+        for (const [digest, file] of manifests) await destination.putManifest(file, digest);
+      };
+      await (isCarrying
+        ? escorted({ source, destination, top, manifests, indexes, copyBlobs: copy }, limits, options, send)
+        : send());
+      const sent = await commit(source, destination, top);
+      await sign?.(
+        sent,
+        [...manifests.values()].map((manifest) => ({ manifest })),
+      );
+      return { reference: destination.name, digest: sent.digest };
     });
   });
 }

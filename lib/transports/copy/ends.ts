@@ -9,7 +9,7 @@ import { parseReference } from '../../oci/reference.js';
 import { openBundle } from '../readers/bundle.js';
 import type { RegistryOptions, SourceOptions, UploadOptions } from '../registry/options.js';
 import { RegistryDestination } from '../registry/registry-destination.js';
-import { withRegistrySource } from '../registry/resolve.js';
+import { type Screened, withRegistrySource } from '../registry/resolve.js';
 import { openDockerArchive, type Packing } from './docker-source.js';
 import { FileDestination } from './file-destination.js';
 import type { ImageDestination } from './image-destination.js';
@@ -22,7 +22,7 @@ const scratchPath = (): string => join(tmpdir(), `overmount-${randomUUID()}`);
 /** `use` is called again with a registry's next mirror, if its source fails. `packing` is for a Docker archive. */
 export async function withSource<T>(
   locator: Locator,
-  options: SourceOptions & ReadOptions,
+  options: SourceOptions & ReadOptions & Screened,
   packing: Pick<Packing, 'compress' | 'format' | 'probe'>,
   use: (source: ImageSource) => Promise<T>,
 ): Promise<T> {

@@ -1,8 +1,8 @@
 // An OCI directory, an OCI archive or a Docker archive as a destination. It is written in one go, whole or not at all.
-import { access, constants } from 'node:fs/promises';
-import { dirname } from 'node:path';
+import { access, constants, readFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import type { Digest } from '../../common/digest.js';
-import { OvermountError } from '../../common/errors.js';
+import { ifExists, OvermountError } from '../../common/errors.js';
 import { type TaskOptions, track } from '../../common/progress.js';
 import { writeTo } from '../../common/sink.js';
 import { quote } from '../../common/text.js';
@@ -12,11 +12,12 @@ import {
   FULL_NAME,
   isImageManifest,
   type ManifestFile,
+  manifestFile,
   parseManifest,
   REF_NAME,
 } from '../../oci/manifest.js';
 import { formatReference, isShortName, parseReference, tryParseReference } from '../../oci/reference.js';
-import { blobPath } from '../readers/oci-reader.js';
+import { ATTACHMENT, blobPath } from '../readers/oci-reader.js';
 import { archiveOf, type Files, ociIndexFiles } from '../writers/layouts.js';
 import { writeOciDirectory } from '../writers/oci-directory.js';
 import { blobOf, chunksOf, jsonBlob, type OutgoingBlob } from '../writers/outgoing.js';
@@ -47,6 +48,7 @@ export class FileDestination implements ImageDestination {
   readonly #annotations: Record<string, string> | undefined;
   readonly #signal: AbortSignal | undefined;
   readonly #files: Files = new Map();
+  readonly #attachments = new Map<string, Descriptor>();
 
   constructor(locator: FileLocator, signal: AbortSignal | undefined) {
     this.name = formatLocator(locator);
@@ -68,10 +70,26 @@ export class FileDestination implements ImageDestination {
     this.#files.set(blobPath(digest), blobOf(bytes));
   }
 
+  /** Gives a manifest one of the tags by which signatures and referrers are found, as in a registry. */
+  async attach(tag: string, file: ManifestFile): Promise<void> {
+    await this.putManifest(file, file.digest);
+    this.#attachments.set(tag, { ...describeFile(file), annotations: { [REF_NAME]: tag, [ATTACHMENT]: 'true' } });
+  }
+
+  /** What has such a tag in the directory that is being added to. */
+  async attachment(tag: string): Promise<ManifestFile | undefined> {
+    const { transport, path } = this.#locator;
+    const bytes = transport === 'oci' ? await ifExists(readFile(join(path, 'index.json'))) : undefined;
+    const index = bytes && parseManifest(bytes, quote(join(path, 'index.json')));
+    const entry =
+      index && 'manifests' in index && index.manifests.find(({ annotations }) => annotations?.[REF_NAME] === tag);
+    return entry ? manifestFile(await readFile(join(path, blobPath(entry.digest)))) : undefined;
+  }
+
   async commit(top: ManifestFile): Promise<void> {
     const { transport, path } = this.#locator;
     await this.putManifest(top, top.digest);
-    const entries = [{ ...describeFile(top), annotations: this.#annotations }];
+    const entries = [{ ...describeFile(top), annotations: this.#annotations }, ...this.#attachments.values()];
     // Names are compared as they are spelled, since "V1" and "v1" are two tags.
     const identity = ({ annotations, digest }: Descriptor): string => annotations?.[REF_NAME] ?? digest;
     if (transport === 'oci') return writeOciDirectory(path, this.#files, entries, this.#signal, identity);

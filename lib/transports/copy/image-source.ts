@@ -1,4 +1,5 @@
 // Where an image is read from, with no repository. All that it gives has been verified against the manifest at its top.
+
 import { algorithmOf, type Digest, Digester, digestOf, verifyDigest } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
@@ -6,8 +7,10 @@ import type { Chunks } from '../../common/source.js';
 import { describeFile } from '../../oci/compose.js';
 import type { Descriptor, ManifestFile } from '../../oci/manifest.js';
 import { hostPlatform, type Platform, platformDistance } from '../../oci/platform.js';
+import type { Reference } from '../../oci/reference.js';
 import { platformNotFound } from '../readers/incoming.js';
 import { type DescribedImage, type Documents, ManifestReader } from '../readers/manifest-reader.js';
+import type { Connection } from '../registry/protocol/connection.js';
 
 /** What a transport provides. Nothing that it gives need be verified. */
 export interface BlobReader extends Documents {
@@ -23,6 +26,10 @@ export interface SourceFacts {
   location?: string | undefined;
   /** The format has no manifest, so `top` is of our making and has no digest to keep. */
   isMadeUp?: boolean | undefined;
+  /** Where a registry's signatures are found: the name that was asked for, and the one that serves it, as a mirror may. */
+  registry?: { connection: Connection; asked: Reference; served: Reference } | undefined;
+  /** Where a layout's are: its entries, by name. */
+  tags?: ReadonlyMap<string | undefined, Descriptor> | undefined;
 }
 
 /** The last chunk is held back until the digest is known, so that no receiver ever has the whole of a wrong blob. */

@@ -4,8 +4,8 @@ import { composeIndex } from '../../oci/compose.js';
 import { type Descriptor, FULL_NAME, manifestFile, REF_NAME } from '../../oci/manifest.js';
 import { expandReference } from '../../oci/reference.js';
 import type { ReadContext } from '../readers/incoming.js';
-import { layoutDocuments, nameOf, readLayoutIndex, requireBlob } from '../readers/oci-reader.js';
-import { type BlobReader, ImageSource } from './image-source.js';
+import { isImageEntry, layoutDocuments, nameOf, readLayoutIndex, requireBlob } from '../readers/oci-reader.js';
+import { type BlobReader, ImageSource, type SourceFacts } from './image-source.js';
 import { type FileLocator, formatLocator, select } from './locator.js';
 
 /** `entries` are one manifest or index, or the platforms of one image. */
@@ -13,6 +13,7 @@ export async function sourceIn(
   context: ReadContext,
   name: string,
   entries: readonly Descriptor[],
+  tags?: SourceFacts['tags'],
 ): Promise<ImageSource> {
   const reader: BlobReader = {
     ...layoutDocuments(context),
@@ -21,14 +22,16 @@ export async function sourceIn(
     },
   };
   const [only] = entries;
-  if (!only || entries.length > 1) return new ImageSource({ name, top: composeIndex(entries) }, reader, context.limits);
+  if (!only || entries.length > 1)
+    return new ImageSource({ name, top: composeIndex(entries), tags }, reader, context.limits);
   const bytes = await reader.read(only, 'manifest');
   verifyDigest(`the manifest ${only.digest}`, only.digest, digestOf(bytes, algorithmOf(only.digest)));
-  return new ImageSource({ name, top: manifestFile(bytes) }, reader, context.limits);
+  return new ImageSource({ name, top: manifestFile(bytes), tags }, reader, context.limits);
 }
 
 export async function openLayout(context: ReadContext, locator: FileLocator): Promise<ImageSource> {
-  const all = await readLayoutIndex(context);
+  const listed = await readLayoutIndex(context);
+  const all = listed.filter(isImageEntry);
   const namesOf = ({ annotations = {} }: Descriptor) =>
     [annotations[REF_NAME], annotations[FULL_NAME]].flatMap((each) => each || []);
   // One manifest under several names is one image, and so are several platforms under one name.
@@ -50,5 +53,6 @@ export async function openLayout(context: ReadContext, locator: FileLocator): Pr
     context,
     formatLocator(locator),
     select(locator, images, (entries) => entries.flatMap(namesOf), matches),
+    new Map(listed.map((entry) => [entry.annotations?.[REF_NAME], entry])),
   );
 }

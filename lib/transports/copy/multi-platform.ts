@@ -1,4 +1,5 @@
 // Puts the images of several platforms under one index.
+
 import { OvermountError, operation } from '../../common/errors.js';
 import { expectStrings, wrongArgument } from '../../common/expect.js';
 import type { JsonObject } from '../../common/json.js';
@@ -13,6 +14,7 @@ import type { Repository } from '../../store/objects/repository.js';
 import { storeOf } from '../../store/objects/stored-object.js';
 import { isFormatRefused } from '../registry/protocol/refusal.js';
 import { checkPushOptions, givenName, type PushOptions, type PushResult } from '../registry/push.js';
+import { signerFor } from '../signatures/escort.js';
 import { ociManifest } from '../writers/layouts.js';
 import { originalsOf } from '../writers/originals.js';
 import { Shipment } from '../writers/outgoing.js';
@@ -56,13 +58,16 @@ async function toRegistry(
   const { RegistryDestination } = await import('../registry/registry-destination.js');
   const { sendImage } = await import('../registry/send-image.js');
   await using destination = await RegistryDestination.open(parseReference(reference), options);
+  const sign = await signerFor(destination, options);
+  const sent = new Map<Image, ManifestFile>();
   const send = async (format: ManifestFormat | undefined): Promise<ManifestFile> => {
     const entries: Descriptor[] = [];
     const put = (file: ManifestFile) => destination.putManifest(file, file.digest);
-    for (const { image, name, config } of members)
-      entries.push(
-        indexEntry(await sendImage(repo, { image, name, destination, put }, { ...options, format }), config),
-      );
+    for (const { image, name, config } of members) {
+      const manifest = await sendImage(repo, { image, name, destination, put }, { ...options, format });
+      sent.set(image, manifest);
+      entries.push(indexEntry(manifest, config));
+    }
     return composeIndex(entries, format === 'docker' ? {} : options.annotations);
   };
   let index = await send(options.format);
@@ -76,6 +81,10 @@ async function toRegistry(
     index = await send(format);
     await destination.commit(index);
   });
+  await sign?.(
+    index,
+    [...sent].map(([image, manifest]) => ({ image, manifest })),
+  );
   return { reference: destination.name, digest: index.digest };
 }
 
@@ -87,6 +96,8 @@ async function toFile(
 ): Promise<PushResult> {
   const { FileDestination } = await import('./file-destination.js');
   await using destination = new FileDestination(locator, options.signal);
+  // It refuses a key, since a file has no name to sign.
+  await signerFor(destination, options);
   await destination.probe();
   await using shipment = new Shipment(storeOf(repo), options);
   const entries: Descriptor[] = [];

@@ -48,6 +48,11 @@ export async function readLayoutIndex(context: ReadContext): Promise<Descriptor[
   return index.manifests;
 }
 
+/** Marks an entry of index.json that `copy` has made for the signatures or the referrers of another. */
+export const ATTACHMENT = 'overmount.attachment';
+
+export const isImageEntry = ({ annotations }: Descriptor): boolean => annotations?.[ATTACHMENT] === undefined;
+
 /** What index.json lists of one image: a manifest or an index, or a manifest for each platform. */
 export type Entry = [Descriptor, ...Descriptor[]];
 
@@ -56,7 +61,7 @@ export type Entry = [Descriptor, ...Descriptor[]];
  * an image of its own, whatever it runs on.
  */
 export async function readEntries(context: ReadContext): Promise<Entry[]> {
-  const manifests = await readLayoutIndex(context);
+  const manifests = (await readLayoutIndex(context)).filter(isImageEntry);
   const entries = new Map<unknown, Entry>();
   // Alone, it attests to nothing, and is an image that does not know its platform.
   for (const descriptor of manifests.filter((each) => manifests.length === 1 || !isAttestation(each))) {

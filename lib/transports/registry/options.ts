@@ -9,6 +9,7 @@ import {
 } from '../../common/expect.js';
 import type { TaskOptions } from '../../common/progress.js';
 import type { RegistriesConfig } from '../../oci/registries.js';
+import type { SigningOptions } from '../signatures/options.js';
 import { type RetryOptions, resolveRetry } from '../transfer/retry.js';
 import type { UploadManager } from '../transfer/upload.js';
 
@@ -52,7 +53,7 @@ export interface UploadOptions {
 }
 
 /** What `push` takes. */
-export interface PushOptions extends TaskOptions, RegistryOptions, UploadOptions {
+export interface PushOptions extends TaskOptions, RegistryOptions, UploadOptions, SigningOptions {
   /** Default: whichever of the two the registry has a layer in already, and otherwise gzip. */
   compression?: 'gzip' | 'zstd';
   /** On that format's own scale. */

@@ -1,4 +1,4 @@
-import { digestOf } from '../../common/digest.js';
+import { digestOf, hexOf } from '../../common/digest.js';
 import { operation } from '../../common/errors.js';
 import { expectString, wrongArgument } from '../../common/expect.js';
 import { resolveLimits } from '../../common/limits.js';
@@ -8,19 +8,22 @@ import { formatReference, parseReference } from '../../oci/reference.js';
 import { getImage, type Image, stageImage } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
 import { storeOf } from '../../store/objects/stored-object.js';
+import { keepSignatures } from '../../store/records/kept-signatures.js';
 import { noteOrigin } from '../../store/records/origins.js';
 import { Transaction } from '../../store/transactions/transaction.js';
 import { joinLayers } from '../delta/delta-base.js';
 import { deltaTarget, leaseBase } from '../delta/delta-image.js';
 import type { LoadOptions } from '../load.js';
 import type { DescribedImage } from '../readers/manifest-reader.js';
+import { openGate } from '../signatures/open-gate.js';
+import type { PolicyOptions, SignatureStorageOption } from '../signatures/options.js';
 import { DownloadManager } from '../transfer/download.js';
 import type { DownloadDescriptor } from '../transfer/layer-download.js';
 import type { RegistryOptions, SourceOptions } from './options.js';
 import type { Resolved } from './resolve.js';
 
 /** What `pull` takes. */
-export interface PullOptions extends LoadOptions, SourceOptions {
+export interface PullOptions extends LoadOptions, SourceOptions, PolicyOptions, SignatureStorageOption {
   /** Default: one that the repository's pulls share. */
   downloads?: DownloadManager;
 }
@@ -74,7 +77,7 @@ async function receive(
     });
     await transaction.commit();
     id = staged;
-    if (!target) await noteOrigin(store, id, { manifest: digestOf(image.manifest), name, location });
+    await noteOrigin(store, id, { manifest: digestOf(image.manifest), name, location });
     return await getImage(store, id);
   } finally {
     await transaction[Symbol.asyncDispose]();
@@ -95,10 +98,22 @@ export function pull(repo: Repository, reference: string, options: PullOptions =
     if (!(downloads instanceof DownloadManager) || downloads.repository.path !== repo.path)
       throw wrongArgument('options.downloads', "one of this repository's DownloadManagers", downloads);
     const { withRegistrySource } = await import('./resolve.js');
-    return withRegistrySource(reference, options, limits, async (resolved) => {
+    const gate = await openGate(options);
+    return withRegistrySource(reference, { ...options, screen: gate?.screen }, limits, async (resolved) => {
       // A layer is verified as it is unpacked, so any failure may be the source's, and another may do better.
       resolved.source.hasFailed = true;
-      return receive(resolved, await resolved.source.image(platform), downloads, options);
+      const described = await resolved.source.image(platform);
+      const documents = [...described.indexes, described.manifest];
+      const signatures = (await gate?.admitImage(resolved.source, documents)) ?? [];
+      const image = await receive(resolved, described, downloads, options);
+      const deltaConfig = image.id === hexOf(digestOf(described.config)) ? undefined : described.config;
+      await keepSignatures(storeOf(repo), image.id, {
+        name: resolved.source.facts.name,
+        documents,
+        deltaConfig,
+        signatures,
+      });
+      return image;
     });
   });
 }

@@ -8,6 +8,7 @@ import type { Repository } from '../../store/objects/repository.js';
 import { storeOf } from '../../store/objects/stored-object.js';
 import { resolveName } from '../../store/records/names.js';
 import { compress } from '../../tar/compression/compression.js';
+import { signerFor } from '../signatures/escort.js';
 import { UploadManager } from '../transfer/upload.js';
 import { type PushOptions, resolveSettings } from './options.js';
 
@@ -73,6 +74,7 @@ export function push(
     const { RegistryDestination } = await import('./registry-destination.js');
     const { sendImage } = await import('./send-image.js');
     await using destination = await RegistryDestination.open(target, options);
+    const sign = await signerFor(destination, options);
     // The digest of the index that it was pulled through can be pushed to, where the registry has the other platforms.
     const pinned = target.digest && (await subject.indexes()).get(target.digest);
     const index = pinned && manifestFile(pinned);
@@ -85,6 +87,7 @@ export function push(
     };
     const manifest = await sendImage(repo, delivery, index ? { ...options, preserveDigests: true } : options);
     if (index) await destination.commit(index);
+    await sign?.(index ?? manifest, [{ manifest, image: subject }]);
     return { reference: destination.name, digest: (index ?? manifest).digest };
   });
 }

@@ -76,13 +76,13 @@ async function* wholeBlob(connection: Connection, blob: Descriptor, signal: Abor
 
 async function openSource(
   connection: Connection,
-  name: string,
-  { digest, tag }: Reference,
+  asked: Reference,
+  served: Reference,
   limits: Limits,
   signal?: AbortSignal,
 ) {
   const context = { limits, signal };
-  const top = manifestFile(await fetchManifest(connection, digest ?? (tag as string), context));
+  const top = manifestFile(await fetchManifest(connection, served.digest ?? (served.tag as string), context));
   const reader: BlobReader = {
     sizesMayBeWrong: true,
     has: async () => true,
@@ -93,7 +93,12 @@ async function openSource(
     },
     blob: (descriptor, own) => wholeBlob(connection, descriptor, own),
   };
-  return new ImageSource({ name, top, location: connection.location }, reader, limits);
+  const registry = { connection, asked, served };
+  return new ImageSource(
+    { name: formatReference(asked), top, location: connection.location, registry },
+    reader,
+    limits,
+  );
 }
 
 /** It has the code and the details of the last source, which is a registry itself. */
@@ -112,10 +117,16 @@ function allFailed(text: string, failures: [route: Route, error: OvermountError]
   );
 }
 
-/** Tries each place in turn. A failure of `use` leads on to the next only if its source `hasFailed`. */
+/** `screen` throws for a name that may not be used, before any registry is asked for it. */
+export type Screened = { screen?: ((reference: Reference) => void) | undefined };
+
+/**
+ * Tries each place in turn. A failure of `use` leads on to the next only if its source `hasFailed`. As in podman, an
+ * image that has been found and refused by the policy is final.
+ */
 export async function withRegistrySource<T>(
   text: string,
-  options: SourceOptions & TaskOptions,
+  options: SourceOptions & TaskOptions & Screened,
   limits: Limits,
   use: (resolved: Resolved) => Promise<T>,
 ): Promise<T> {
@@ -125,6 +136,12 @@ export async function withRegistrySource<T>(
   const candidates = options.shortNames ? expandShortName(config, text) : [usual];
   for (const candidate of candidates) {
     const reference = candidate.digest ? { ...candidate, tag: undefined } : candidate;
+    try {
+      options.screen?.(reference);
+    } catch (error) {
+      failures.push([{ reference, isMirror: false, insecure: false, blocked: true }, error as OvermountError]);
+      continue;
+    }
     for (const route of [...givenMirrors(reference, options, config), ...routesTo(config, reference)]) {
       // Credentials are for the registry that was named, which a search does not do.
       const isNamed =
@@ -137,10 +154,15 @@ export async function withRegistrySource<T>(
       try {
         const connection = connectBy(route.reference, 'pull', route, config, own);
         await using _retained = connection.retain();
-        source = await openSource(connection, formatReference(reference), route.reference, limits, options.signal);
+        source = await openSource(connection, reference, route.reference, limits, options.signal);
         return await use({ reference, connection, source });
       } catch (error) {
-        if (!(error instanceof OvermountError) || error.code === 'ABORTED' || source?.hasFailed === false) throw error;
+        if (
+          !(error instanceof OvermountError) ||
+          ['ABORTED', 'POLICY_REFUSED'].includes(error.code) ||
+          source?.hasFailed === false
+        )
+          throw error;
         failures.push([route, error]);
       }
     }

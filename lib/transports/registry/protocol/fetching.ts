@@ -51,7 +51,7 @@ export async function fetchConfig(connection: Connection, digest: Digest, contex
 }
 
 /** A link that has no `rel` is taken for the next page. Its host is ignored, since it is often an internal name. */
-function nextPage(response: Response): URL | undefined {
+export function nextPage(response: Response): URL | undefined {
   const header = response.header('link') ?? '';
   const links = header.includes('<') ? header.matchAll(/<([^<>]*)>([^<]*)/g) : header.matchAll(/^([^;]+)(.*)/g);
   const [, address] =

@@ -1,0 +1,51 @@
+// Finds policy.json.
+import { lstat } from 'node:fs/promises';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import { ifExists, operation } from '../common/errors.js';
+import { expectPath } from '../common/expect.js';
+import { quote } from '../common/text.js';
+import { formatReference, isNamespace, isShortName, tryParseReference } from '../oci/reference.js';
+import type { SignaturePolicy } from '../trust/policy/policy-types.js';
+import { xdg } from './locate.js';
+
+/** What `readSignaturePolicy` takes. */
+export interface SignaturePolicyOptions {
+  /** Read this file. Default: `CONTAINERS_POLICY_JSON`, or else the user's, or else the system's. */
+  file?: string | undefined;
+  /** Told of each scope that no image can have. */
+  onWarning?: ((message: string) => void) | undefined;
+}
+
+/** A symlink that leads nowhere counts, and then fails: to pass over it would turn the policy off. */
+async function findPolicy(): Promise<string | undefined> {
+  for (const folder of [xdg('CONFIG_HOME') ?? [], join(homedir(), '.config'), '/etc', '/usr/share'].flat()) {
+    const path = join(folder, 'containers/policy.json');
+    if (await ifExists(lstat(path))) return path;
+  }
+  return undefined;
+}
+
+function canMatch(scope: string): boolean {
+  if (scope === '' || scope.startsWith('*.')) return /^$|^\*(\.[\w-]+)+$/.test(scope);
+  const reference = tryParseReference(scope);
+  return !isShortName(`${scope}/`) && (isNamespace(scope) || (!!reference && formatReference(reference) === scope));
+}
+
+/** Reads policy.json as podman would, for the option `policy`. Undefined if none is named, and the machine has none. */
+export function readSignaturePolicy(options: SignaturePolicyOptions = {}): Promise<SignaturePolicy | undefined> {
+  return operation('readSignaturePolicy', async () => {
+    const { file, onWarning } = options;
+    const path =
+      file === undefined
+        ? process.env.CONTAINERS_POLICY_JSON || (await findPolicy())
+        : expectPath('options.file', file);
+    if (path === undefined) return undefined;
+    const policy = await (await import('../trust/policy/policy-syntax.js')).readPolicyFile(path);
+    for (const scope of Object.keys(policy.transports?.docker ?? {}).filter((each) => !canMatch(each)))
+      onWarning?.(
+        `${quote(path)}: the scope ${quote(scope)} fits no image; write it in full, as docker.io/library/alpine`,
+      );
+    return policy;
+  });
+}

@@ -1,0 +1,105 @@
+// Reads registries.d, which says where each registry's signatures are kept.
+import { existsSync } from 'node:fs';
+import { readdir } from 'node:fs/promises';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import { ifExists, OvermountError, operation } from '../common/errors.js';
+import { expectPath } from '../common/expect.js';
+import { isObject, type JsonObject } from '../common/json.js';
+import { quote } from '../common/text.js';
+import { decodeTextFile } from '../common/text-file.js';
+import type { SignatureStorage, SignatureStorageSection } from '../trust/policy/policy-types.js';
+import { readSmallFile } from '../trust/small-file.js';
+
+/** What `readSignatureStorage` takes. */
+export interface SignatureStorageOptions {
+  /** Read this one. Default: the user's registries.d, or else the system's. */
+  directory?: string | undefined;
+  /** Told of each key that is ignored. */
+  onWarning?: ((message: string) => void) | undefined;
+}
+
+const KEYS = ['lookaside', 'lookaside-staging', 'sigstore', 'sigstore-staging', 'use-sigstore-attachments'];
+/** The parser's time grows faster than its input. */
+const MAX_CHARACTERS = 2 ** 18;
+
+class YamlFile {
+  constructor(
+    readonly path: string,
+    readonly onWarning: SignatureStorageOptions['onWarning'],
+  ) {}
+
+  error(problem: string): OvermountError {
+    return new OvermountError('INVALID_CONFIG', `${quote(this.path)}: ${problem}`, { path: this.path });
+  }
+
+  /** Undefined for a symlink that leads nowhere, which podman passes over too. */
+  async read(): Promise<unknown> {
+    const bytes = await ifExists(readSmallFile(this.path));
+    const text = decodeTextFile(bytes ?? Buffer.alloc(0), quote(this.path), 'INVALID_CONFIG').replace(/\r\n?/g, '\n');
+    if (text.length > MAX_CHARACTERS) throw this.error(`it is over the limit of ${MAX_CHARACTERS} characters`);
+    if (text.split('\n').every((line) => /^\s*(#|$)/.test(line))) return undefined;
+    const { parseYaml } = await import('../common/bundled/yaml.js');
+    try {
+      return parseYaml(text, { merge: true, logLevel: 'error' });
+    } catch (error) {
+      throw this.error(((error as Error).message.split('\n')[0] as string).replace(/:$/, ''));
+    }
+  }
+
+  mapping(where: string, value: unknown, known?: readonly string[]): JsonObject {
+    if (value === undefined || value === null) return {};
+    if (!isObject(value)) throw this.error(`${where} should be a mapping of keys to values`);
+    for (const key of Object.keys(value).filter((each) => known && !known.includes(each)))
+      this.onWarning?.(`${quote(this.path)}: ${where} has the unknown key ${quote(key)}, which is ignored`);
+    return value;
+  }
+
+  section(where: string, value: unknown): SignatureStorageSection {
+    const keys = this.mapping(where, value, KEYS);
+    const url = (key: string): string | undefined => {
+      const given = keys[key] || undefined;
+      if (given === undefined || (typeof given === 'string' && /^(file|https?):/i.test(given) && URL.canParse(given)))
+        return given;
+      // Not shown, since it may hold a password.
+      throw this.error(`${where}: ${key} should be a file:, http: or https: URL`);
+    };
+    const flag = keys['use-sigstore-attachments'] ?? undefined;
+    const [, yes, no] = /^(?:(true|yes|y|on)|(false|no|n|off))$/i.exec(`${flag}`) ?? [];
+    if (flag !== undefined && !yes && !no)
+      throw this.error(`${where}: use-sigstore-attachments should be true or false`);
+    return {
+      lookaside: url('lookaside') ?? url('sigstore'),
+      lookasideStaging: url('lookaside-staging') ?? url('sigstore-staging'),
+      useSigstoreAttachments: flag === undefined ? undefined : yes !== undefined,
+    };
+  }
+}
+
+/** Reads the `*.yaml` of registries.d as podman would, for the option `signatureStorage`. */
+export function readSignatureStorage({
+  directory,
+  onWarning,
+}: SignatureStorageOptions = {}): Promise<SignatureStorage> {
+  return operation('readSignatureStorage', async () => {
+    const own = join(homedir(), '.config/containers/registries.d');
+    const usual = existsSync(own) ? own : '/etc/containers/registries.d';
+    const folder = directory === undefined ? usual : expectPath('options.directory', directory);
+    const names = directory === undefined ? await ifExists(readdir(folder)) : await readdir(folder);
+    /** By scope. The default has none. */
+    const sections = new Map<string | undefined, [path: string, SignatureStorageSection]>();
+    for (const name of (names ?? []).filter((each) => each.endsWith('.yaml')).sort()) {
+      const file = new YamlFile(join(folder, name), onWarning);
+      const top = file.mapping('the file', await file.read(), ['default-docker', 'docker']);
+      const all: [string | undefined, unknown][] = Object.entries(file.mapping('docker', top.docker));
+      if (top['default-docker']) all.push([undefined, top['default-docker']]);
+      for (const [scope, value] of all) {
+        const [where, [earlier] = []] = [scope === undefined ? 'default-docker' : quote(scope), sections.get(scope)];
+        if (earlier) throw file.error(`${where} is defined in ${quote(earlier)} too`);
+        sections.set(scope, [file.path, file.section(where, value)]);
+      }
+    }
+    const scoped = [...sections].flatMap(([scope, [, section]]) => (scope === undefined ? [] : [[scope, section]]));
+    return { default: sections.get(undefined)?.[1], docker: Object.fromEntries(scoped) };
+  });
+}

@@ -1,0 +1,86 @@
+// The steps that signatures add to a push or a copy. What they need is loaded only if it is used.
+import { digestOf } from '../../common/digest.js';
+import { OvermountError } from '../../common/errors.js';
+import { expectBoolean, wrongArgument } from '../../common/expect.js';
+import type { Limits } from '../../common/limits.js';
+import type { Descriptor, ManifestFile } from '../../oci/manifest.js';
+import type { Contents } from '../copy/contents.js';
+import type { FileDestination } from '../copy/file-destination.js';
+import type { ImageDestination } from '../copy/image-destination.js';
+import type { ImageSource } from '../copy/image-source.js';
+import type { Locator } from '../copy/locator.js';
+import { resolveStorage, type SigningOptions } from './options.js';
+import type { SignAll } from './signing.js';
+
+/** What a copy does about the signatures that an image has. */
+export interface CarryingOptions extends SigningOptions {
+  /** Leave signatures and other referrers behind. Default: false for a registry, and true for a file. */
+  removeSignatures?: boolean | undefined;
+}
+
+type Task = { signal?: AbortSignal | undefined; onWarning?: ((message: string) => void) | undefined };
+
+/** Undefined if nothing is to be signed. */
+export async function signerFor(
+  destination: ImageDestination | undefined,
+  options: SigningOptions & Task,
+): Promise<SignAll | undefined> {
+  const { signBy, signBySigstorePrivateKey, signIdentity } = options;
+  if (signBy !== undefined || signBySigstorePrivateKey !== undefined)
+    return (await import('./signing.js')).prepareSigning(destination, options);
+  if (signIdentity !== undefined)
+    throw wrongArgument('options.signIdentity', 'left out where there is no key', signIdentity);
+  return undefined;
+}
+
+/** podman and skopeo refuse a layout that has more than one entry, unless one is named. So a file gets them only if asked. */
+export function carries(
+  { transport }: Locator,
+  { removeSignatures = transport !== 'docker' }: CarryingOptions,
+): boolean {
+  if (expectBoolean('options.removeSignatures', removeSignatures)) return false;
+  if (transport !== 'docker-archive') return true;
+  throw new OvermountError('UNSUPPORTED', 'a docker-archive holds no signatures; use oci-archive');
+}
+
+export interface Consignment {
+  source: ImageSource;
+  destination: ImageDestination;
+  top: ManifestFile;
+  manifests: Contents['manifests'];
+  /** Those that led to `top`, and are not copied. */
+  indexes: readonly Buffer[];
+  copyBlobs(blobs: Descriptor[]): Promise<void>;
+}
+
+/** Looks for what hangs on the manifests while `send` sends the image, and then sends that too. */
+export async function escorted(
+  consignment: Consignment,
+  limits: Limits,
+  options: CarryingOptions & Task,
+  send: () => Promise<void>,
+) {
+  const { source, destination, top, manifests, indexes, copyBlobs } = consignment;
+  const { signal, onWarning, signatureStorage } = options;
+  const gather = async () => {
+    const [{ Luggage }, storage] = [await import('./luggage.js'), await resolveStorage(options)];
+    const luggage = new Luggage(source, {
+      storage,
+      withGpg: signatureStorage !== undefined,
+      limits,
+      signal,
+      onWarning,
+    });
+    const digests = [top, ...manifests.values()].map(({ digest }) => digest);
+    await luggage.gather(
+      digests,
+      indexes.map((bytes) => digestOf(bytes)),
+    );
+    return luggage;
+  };
+  const work = [send(), gather()] as const;
+  await Promise.allSettled(work);
+  const [, luggage] = await Promise.all(work);
+  const { AttachmentWriter } = await import('./attachment-writer.js');
+  await luggage.deliver(new AttachmentWriter(destination as FileDestination, signal), top, copyBlobs);
+}

@@ -1,0 +1,119 @@
+// Enforces a policy on an image that is on its way in, before any of its layers is read.
+import { realpath, stat } from 'node:fs/promises';
+import { resolve } from 'node:path';
+import { type Digest, digestOf } from '../../common/digest.js';
+import { ifExists } from '../../common/errors.js';
+import { quote } from '../../common/text.js';
+import { isManifestType, type ManifestFile, parseManifest } from '../../oci/manifest.js';
+import { formatReference, type Reference } from '../../oci/reference.js';
+import { type Case, isSigning, judge, judgeUnsigned, screen } from '../../trust/judge.js';
+import type { SignaturePolicy, SignatureStorage } from '../../trust/policy/policy-types.js';
+import { dockerRule, pathScopes, ruleAmong } from '../../trust/policy/scopes.js';
+import type { Signed } from '../../trust/signature.js';
+import type { ImageSource } from '../copy/image-source.js';
+import type { Locator } from '../copy/locator.js';
+import type { Bundle } from '../readers/members.js';
+
+type Manifests = ReadonlyMap<Digest, ManifestFile>;
+
+/**
+ * For each manifest beneath `top`, the digests that lead to it. An index that lists nothing, or lists plain blobs, is
+ * content of its own, and must be signed like a manifest. Each manifest has one chain, the first that reaches it.
+ */
+function chainsBeneath(top: ManifestFile, manifests: Manifests): Digest[][] {
+  const visited = new Set<Digest>();
+  function visit({ bytes, digest }: ManifestFile, above: Digest[]): Digest[][] {
+    if (visited.has(digest)) return [];
+    visited.add(digest);
+    const [document, chain] = [parseManifest(bytes, `the manifest ${digest}`), [...above, digest]];
+    const listed = 'manifests' in document ? document.manifests : [];
+    const children = listed.flatMap((each) => (isManifestType(each.mediaType) && manifests.get(each.digest)) || []);
+    const isContent = children.length === 0 || children.length < listed.length;
+    return [...(isContent ? [chain] : []), ...children.flatMap((child) => visit(child, chain))];
+  }
+  return visit(top, []);
+}
+
+export class Gate {
+  constructor(
+    readonly policy: SignaturePolicy,
+    readonly storage: () => Promise<SignatureStorage>,
+    readonly signal: AbortSignal | undefined,
+  ) {}
+
+  /** The name that was asked for decides, wherever a mirror or a `location` leads. */
+  #registryCase(reference: Reference): Case {
+    return { name: formatReference(reference), reference, rule: dockerRule(this.policy, reference) };
+  }
+
+  async #fileCase(transport: string, path: string | undefined): Promise<Case> {
+    const real = path === undefined ? undefined : ((await ifExists(realpath(path))) ?? resolve(path));
+    const name = real === undefined ? `this ${transport}` : `${transport}:${quote(real)}`;
+    return { name, rule: ruleAmong(this.policy, transport, real === undefined ? [] : pathScopes(real)) };
+  }
+
+  /** Refuses a name whose scope rejects every image, so that its registry is never asked. */
+  readonly screen = (reference: Reference): void => screen(this.#registryCase(reference));
+
+  /** The same for a file, before it is opened. */
+  async screenFile(locator: Locator): Promise<void> {
+    if (locator.transport !== 'docker') screen(await this.#fileCase(locator.transport, locator.path));
+  }
+
+  /** `locator` is needed where the source is a file. */
+  async #admit(source: ImageSource, chains: Digest[][], locator?: Locator): Promise<Signed[]> {
+    const subject =
+      locator && locator.transport !== 'docker'
+        ? await this.#fileCase(locator.transport, locator.path)
+        : this.#registryCase(source.facts.registry?.asked as Reference);
+    screen(subject);
+    if (!subject.rule.requirements.some(isSigning)) return [];
+    const finder = new (await import('./signature-finder.js')).SignatureFinder(
+      source,
+      await this.storage(),
+      this.signal,
+    );
+    const evidence = { chains, signaturesOn: finder.signaturesOn.bind(finder), whyNone: finder.whyNone.bind(finder) };
+    return judge(subject, evidence, this.signal);
+  }
+
+  /** `documents` are the indexes that led to one image, and then its manifest. Gives the signatures that were looked at. */
+  admitImage(source: ImageSource, documents: readonly Buffer[]): Promise<Signed[]> {
+    return this.#admit(source, [documents.map((bytes) => digestOf(bytes))]);
+  }
+
+  /** For a copy of `top`, to which `indexes` led, and of all the manifests beneath it. */
+  async admitAll(
+    source: ImageSource,
+    locator: Locator,
+    indexes: readonly Buffer[],
+    top: ManifestFile,
+    manifests: Manifests,
+  ) {
+    const above = indexes.map((bytes) => digestOf(bytes));
+    await this.#admit(
+      source,
+      chainsBeneath(top, manifests).map((chain) => [...above, ...chain]),
+      locator,
+    );
+  }
+
+  /** For what is loaded or imported, which brings no signature. An archive in both formats goes by those that the policy names. */
+  async admitUnsigned(source: unknown, bundle: Bundle | undefined): Promise<void> {
+    const path = typeof source === 'string' ? source : undefined;
+    const has = async (...names: string[]) =>
+      (await Promise.all(names.map((name) => bundle?.find(name)))).some(Boolean);
+    const isDirectory = path !== undefined && (await ifExists(stat(path)))?.isDirectory();
+    const archives = [
+      (await has('manifest.json', 'repositories')) && 'docker-archive',
+      (await has('index.json')) && 'oci-archive',
+    ];
+    const transports = !bundle ? ['tarball'] : isDirectory ? ['oci'] : archives.filter((each) => each !== false);
+    const all = await Promise.all(transports.map((transport) => this.#fileCase(transport, path)));
+    const scoped = all.filter(({ rule }) => rule.scope !== undefined);
+    const subjects = scoped.length > 0 ? scoped : all;
+    const isOpen = ({ rule }: Case) => rule.requirements.every(({ type }) => type === 'insecureAcceptAnything');
+    // With no index at all, it is no image archive, and the reader says so.
+    if (subjects[0] && !subjects.some(isOpen)) judgeUnsigned(subjects[0], 'only pull and copy read signatures');
+  }
+}

@@ -1,0 +1,153 @@
+// GPG signatures, by the program gpg. Its status lines decide, and never its exit status alone or its prose.
+import { spawn } from 'node:child_process';
+import { mkdtemp, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import type { Readable, Writable } from 'node:stream';
+import { digestOf } from '../common/digest.js';
+import { OvermountError, systemCode, throwIfAborted } from '../common/errors.js';
+import { quote } from '../common/text.js';
+import { decodeTextFile } from '../common/text-file.js';
+import type { SignedByRequirement } from './policy/policy-types.js';
+import { formatClaim, parseClaim, type SignatureCheck, type Signer, unacceptable } from './signature.js';
+import { type KeyFile, keyFilesOf, MAX_FILE_BYTES } from './small-file.js';
+
+/** A signature may be compressed, and then takes as long as its maker likes. */
+const VERIFY_TIMEOUT_MS = 30_000;
+
+interface Run {
+  input: Buffer;
+  signal: AbortSignal | undefined;
+  timeout?: number;
+  passphrase?: string | undefined;
+}
+
+interface Outcome {
+  ok: boolean;
+  output: Buffer;
+  complaint: string;
+  /** The arguments of each status line that has this keyword. */
+  said(keyword: string): string[][];
+}
+
+async function gpg(args: readonly string[], { input, signal, timeout, passphrase }: Run): Promise<Outcome> {
+  throwIfAborted(signal);
+  const secret = passphrase === undefined ? [] : ['--pinentry-mode=loopback', '--passphrase-fd=4'];
+  const child = spawn('gpg', ['--batch', '--status-fd=3', ...secret, ...args], { stdio: Array(5).fill('pipe') });
+  const stop = (): void => void child.kill('SIGKILL');
+  const [output, errors, status] = [1, 2, 3].map((fd) => {
+    const [chunks, total] = [[] as Buffer[], { bytes: 0 }];
+    (child.stdio[fd] as Readable | undefined)?.on('data', (chunk: Buffer) => {
+      total.bytes += chunk.length;
+      if (total.bytes > MAX_FILE_BYTES) stop();
+      else chunks.push(chunk);
+    });
+    return chunks;
+  }) as [Buffer[], Buffer[], Buffer[]];
+  child.stdin?.on('error', () => {}).end(input);
+  (child.stdio[4] as Writable | undefined)
+    ?.on('error', () => {})
+    .end(passphrase === undefined ? '' : `${passphrase}\n`);
+  const timer = timeout === undefined ? undefined : setTimeout(stop, timeout);
+  signal?.addEventListener('abort', stop);
+  const code = await new Promise((resolve, reject) => child.on('close', resolve).on('error', reject))
+    .catch((error) => {
+      if (systemCode(error) !== 'ENOENT') throw error;
+      throw new OvermountError('UNSUPPORTED', 'GPG signatures need the program gpg, which is not installed');
+    })
+    .finally(() => {
+      clearTimeout(timer);
+      signal?.removeEventListener('abort', stop);
+    });
+  throwIfAborted(signal);
+  if (child.killed) throw new OvermountError('LIMIT_EXCEEDED', 'gpg took too long over a signature, or gave too much');
+  const lines = `${Buffer.concat(status)}`.split('\n').map((line) => line.split(' '));
+  return {
+    ok: code === 0,
+    output: Buffer.concat(output),
+    complaint: (`${Buffer.concat(errors)}`.trim().split('\n').at(-1) ?? '').slice(0, 200),
+    said: (keyword) =>
+      lines.filter(([mark, word]) => mark === '[GNUPG:]' && word === keyword).map((line) => line.slice(2)),
+  };
+}
+
+/** A binary keyring begins with a packet, whose top bit is set. An armored one is text, however an editor saved it. */
+function keyringBytes({ bytes, what }: KeyFile): Buffer {
+  const isText = (bytes[0] ?? 0) < 0x80 || [0xef, 0xfe, 0xff].includes(bytes[0] as number);
+  return isText ? Buffer.from(decodeTextFile(bytes, what, 'INVALID_CONFIG').replace(/\r\n?/g, '\n')) : bytes;
+}
+
+/** The first byte of a compressed, a one-pass or a signature packet. podman takes no armor and no clear text either. */
+const FIRST_BYTES = [0xa0, 0xa1, 0xa2, 0xa3, 0xc8, 0x90, 0x91, 0x92, 0xc4, 0x88, 0x89, 0x8a, 0x8b, 0xc2];
+
+const FAILURES = {
+  NO_PUBKEY: 'it was made by the key KEY, which the policy does not name',
+  REVKEYSIG: 'its key KEY has been revoked',
+  EXPKEYSIG: 'its key KEY has expired',
+  EXPSIG: 'it has expired',
+  BADSIG: 'it does not match what it signs',
+  ERRSIG: 'gpg cannot check it with the key KEY',
+};
+
+/** The fingerprint of the primary key that has made the one good signature. */
+function signerOf({ ok, said, complaint }: Outcome): string {
+  for (const [keyword, message] of Object.entries(FAILURES)) {
+    const [[key = ''] = [], ...more] = said(keyword);
+    if (key || more.length > 0) throw unacceptable(message.replace('KEY', () => key));
+  }
+  const isSingle = ['NEWSIG', 'GOODSIG', 'VALIDSIG', 'PLAINTEXT'].every((keyword) => said(keyword).length === 1);
+  const fingerprint = said('VALIDSIG')[0]?.[9];
+  if (ok && isSingle && fingerprint) return fingerprint;
+  throw unacceptable(`it is not one message with one signature${ok ? '' : ` (${complaint})`}`);
+}
+
+/** The keys go into a home of their own, so that neither the user's keys nor their settings count. */
+export async function gpgCheck(requirement: SignedByRequirement, signal?: AbortSignal): Promise<SignatureCheck> {
+  const files = await keyFilesOf(requirement, 'key');
+  const home = await mkdtemp(join(tmpdir(), 'overmount-gpg-'));
+  const dispose = () => rm(home, { recursive: true, force: true });
+  const alone = [`--homedir=${home}`, '--no-options', '--no-tty', '--no-autostart', '--trust-model=always'];
+  const run = (input: Buffer, ...args: string[]) =>
+    gpg([...alone, ...args], { input, signal, timeout: VERIFY_TIMEOUT_MS });
+  try {
+    for (const file of files) {
+      const { said } = await run(keyringBytes(file), '--import');
+      // A revocation certificate is imported too, and is counted as such.
+      if (said('IMPORT_OK').length === 0 && !Number(said('IMPORT_RES')[0]?.[8]))
+        throw new OvermountError('INVALID_CONFIG', `${file.what} holds no GPG public key`);
+    }
+  } catch (error) {
+    await dispose();
+    throw error;
+  }
+  return {
+    async verify({ data }) {
+      if (!FIRST_BYTES.includes(data[0] ?? 0)) throw unacceptable('it is not a binary OpenPGP signed message');
+      const outcome = await run(data, '--no-auto-key-retrieve', `--max-output=${2 ** 20}`, '--output=-', '--verify');
+      return { signer: signerOf(outcome), ...parseClaim('gpg', outcome.output) };
+    },
+    [Symbol.asyncDispose]: dispose,
+  };
+}
+
+/** Signs with a key of the user's own keyring. It fails now if the key is not there, or if a passphrase is wrong. */
+export async function gpgSigner(key: string, passphrase: string | undefined, signal?: AbortSignal): Promise<Signer> {
+  const failure = ({ complaint }: Outcome) =>
+    new OvermountError('SIGNING_FAILED', `cannot sign with the GPG key ${quote(key)}: ${complaint}`);
+  const sign: Signer = async (digest, identity) => {
+    const args = [`--local-user=${key}`, '--no-armor', '--no-textmode', '--output=-', '--sign'];
+    const outcome = await gpg(args, { input: formatClaim('gpg', digest, identity), signal, passphrase });
+    const [[, , , , , signer] = [], ...more] = outcome.said('SIG_CREATED');
+    if (more.length > 0) throw failure({ ...outcome, complaint: 'gpg.conf has a local-user, which signs too' });
+    if (!outcome.ok || !signer) throw failure(outcome);
+    const signature = { format: 'gpg', digest, data: outcome.output } as const;
+    return { signature, info: { format: 'gpg', digest, signer, identity } };
+  };
+  // Without a passphrase, a trial could ask the user for one, or for a touch, to no purpose.
+  if (passphrase !== undefined) await sign(digestOf(''), 'localhost/trial:trial');
+  else {
+    const listed = await gpg(['--list-secret-keys', '--', key], { input: Buffer.alloc(0), signal });
+    if (!listed.ok) throw failure(listed);
+  }
+  return sign;
+}
