@@ -11,6 +11,8 @@ namespace {
 constexpr size_t kMiB = size_t{1} << 20;
 constexpr size_t kHugePage = 2 * kMiB;
 constexpr size_t kInputBytes = 2 * kMiB, kOutputBytes = 6 * kMiB;
+// A disk may take no writes while it empties its cache, and the other stages should not stop for that.
+constexpr size_t kDirectOutputBytes = 16 * kMiB;
 constexpr size_t kChunk = kMiB;
 // A thread that has had no work for this long ends, so a pipeline that is left alone holds none.
 constexpr std::chrono::milliseconds kLinger{20};
@@ -53,10 +55,10 @@ Span Ring::Unread(uint64_t position, size_t most) const {
   return {pages_->span().data + at, std::min({most, size() - at, static_cast<size_t>(written - position)})};
 }
 
-Pipeline::Pipeline(std::shared_ptr<Jobs> jobs, std::unique_ptr<Codec> codec, bool large)
+Pipeline::Pipeline(std::shared_ptr<Jobs> jobs, std::unique_ptr<Codec> codec, bool large, bool direct)
     : jobs_(std::move(jobs)) {
   if (codec) rings_.emplace_back(kInputBytes, large);
-  released_ = &rings_.emplace_back(kOutputBytes, large).AddReader();
+  released_ = &rings_.emplace_back(direct ? kDirectOutputBytes : kOutputBytes, large).AddReader();
   if (!codec) return;
   decoded_ = &rings_.front().AddReader();
   stages_.push_back(MakeDecodeStage(std::move(codec), rings_.front(), *decoded_, rings_.back()));

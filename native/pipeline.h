@@ -86,8 +86,8 @@ std::unique_ptr<Stage> MakeWriteStage(Ring& from, HandlePtr file, bool direct);
 // The methods are for the JavaScript thread. Set it up completely before the first `Feed` or `Take`.
 class Pipeline : public std::enable_shared_from_this<Pipeline> {
  public:
-  // Without a codec there is one ring.
-  Pipeline(std::shared_ptr<Jobs> jobs, std::unique_ptr<Codec> codec, bool large);
+  // Without a codec there is one ring. With `direct`, the output is to be written past the page cache.
+  Pipeline(std::shared_ptr<Jobs> jobs, std::unique_ptr<Codec> codec, bool large, bool direct);
 
   void ReadFrom(Fd file, uint64_t start, uint64_t length);
   void Hash(const std::string& algorithm, bool decoded);

@@ -21,10 +21,12 @@ Napi::Value Create(const Napi::CallbackInfo& info) {
   if (!info[0].IsObject()) throw Napi::TypeError::New(env, "expected an object");
   const auto plan = info[0].As<Napi::Object>();
   const bool large = AsBool(plan.Get("large"));
+  const bool direct = AsBool(plan.Get("direct"));
   std::unique_ptr<Codec> codec;
   if (!plan.Get("format").IsUndefined())
     codec = MakeDecoder(AsName(plan.Get("format")), AsInteger(plan.Get("decoderMemory"), kMaxSafeInteger));
-  auto pipeline = std::make_shared<Pipeline>(Jobs::Of(env).shared_from_this(), std::move(codec), large);
+  auto pipeline =
+      std::make_shared<Pipeline>(Jobs::Of(env).shared_from_this(), std::move(codec), large, direct);
   if (!plan.Get("fd").IsUndefined()) {
     // Its own descriptor, so that the caller cannot close the file under a thread.
     Fd file(Check(fcntl(AsInt(plan.Get("fd")), F_DUPFD_CLOEXEC, 0), "dup"));
@@ -33,8 +35,7 @@ Napi::Value Create(const Napi::CallbackInfo& info) {
   }
   AddHashes(*pipeline, plan.Get("inputHashes"), false);
   AddHashes(*pipeline, plan.Get("outputHashes"), true);
-  if (!plan.Get("file").IsUndefined())
-    pipeline->WriteTo(AsHandle(plan.Get("file")), AsBool(plan.Get("direct")));
+  if (!plan.Get("file").IsUndefined()) pipeline->WriteTo(AsHandle(plan.Get("file")), direct);
   return Box(env, Kind::kPipeline, std::move(pipeline));
 }
 

@@ -107,6 +107,13 @@ Napi::Value SyncFilesystem(const Napi::CallbackInfo& info) {
   });
 }
 
+Napi::Value SyncData(const Napi::CallbackInfo& info) {
+  return Jobs::Of(info.Env()).Run(info.Env(), [file = AsHandle(info[0])]() -> Result {
+    Check(Retry([&] { return fdatasync(file->fd.get()); }), "fsync");
+    return nullptr;
+  });
+}
+
 Napi::Value CountTrees(const Napi::CallbackInfo& info) {
   return Jobs::Of(info.Env()).Run(info.Env(), [trees = Trees(info)]() -> Result {
     double ordinary = 0;
@@ -164,6 +171,7 @@ Napi::Value CommitMetadata(const Napi::CallbackInfo& info) {
 
 void ExportSync(Napi::Object exports) {
   Export(exports, "syncfs", SyncFilesystem);
+  Export(exports, "syncData", SyncData);
   Export(exports, "countTrees", CountTrees);
   Export(exports, "syncTrees", SyncTrees);
   Export(exports, "commitMetadata", CommitMetadata);

@@ -23,7 +23,7 @@ export interface NativePlan {
   inputHashes: Buffer[];
   outputHashes: Buffer[];
   file?: File | undefined;
-  direct?: boolean | undefined;
+  direct: boolean;
 }
 
 export interface NativeError extends Error {
@@ -60,6 +60,7 @@ interface Addon {
   duplicate(file: File): number;
 
   syncfs(file: File): Promise<void>;
+  syncData(file: File): Promise<void>;
   /** Regular files and directories are ordinary. `trees` are directories beneath `root`. */
   countTrees(root: File, trees: Buffer[]): Promise<{ ordinary: number; special: number }>;
   /** Syncs the ordinary ones. With `dataOnly`, their metadata is left for `commitMetadata`. */

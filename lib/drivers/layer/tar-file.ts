@@ -56,7 +56,7 @@ export async function storeTar(
     using file = Handle.open(tarOf(directory), constants.O_WRONLY | constants.O_CREAT | constants.O_EXCL);
     const pipeline = chunks instanceof Pipeline ? chunks : new Pipeline(chunks, { signal: task.signal });
     // EROFS keeps its own cache of what it reads, so a copy in the tar's would be wasted.
-    return await consume(pipeline.alsoTo(file, { direct: task.durable ?? false }));
+    return await pipeline.writeTo(file, { durable: task.durable ?? false }, consume);
   }
   await using file = await open(tarOf(directory), 'wx', 0o600);
   await using writer = new FileWriter({

@@ -10,6 +10,7 @@ import type { Handle } from '../files/handle.js';
 import { cutShort, decoderFor, explainCodec } from './codec.js';
 import type { CodecFormat } from './codec-format.js';
 import { Feeder } from './feeder.js';
+import { Flusher } from './flusher.js';
 import { Lender } from './lender.js';
 
 export interface PipelineOptions {
@@ -33,7 +34,12 @@ export function hasPipelines(): boolean {
   if (process.env.OVERMOUNT_PIPELINE === 'off') return false;
   if (works !== undefined) return works;
   try {
-    const box = addon.createPipeline({ large: false, inputHashes: [Buffer.from('sha256')], outputHashes: [] });
+    const box = addon.createPipeline({
+      large: false,
+      direct: false,
+      inputHashes: [Buffer.from('sha256')],
+      outputHashes: [],
+    });
     addon.viewOutput(box);
     addon.release(box);
     works = true;
@@ -47,7 +53,7 @@ export function hasPipelines(): boolean {
 export class Pipeline implements Chunks {
   readonly #source: Chunks;
   readonly #options: PipelineOptions;
-  #sink: { file: Handle; direct: boolean } | undefined;
+  #sink: { file: Handle; flusher: Flusher | undefined } | undefined;
   #tallies: Record<'input' | 'output', Tally> | undefined;
 
   /** The addon reads a range of a file itself. Any other source is copied to it. */
@@ -56,10 +62,15 @@ export class Pipeline implements Chunks {
     this.#options = options;
   }
 
-  /** Also writes the output to an empty file, which is complete when the consumer sees the end. */
-  alsoTo(file: Handle, { direct }: { direct: boolean }): this {
-    this.#sink = { file, direct };
-    return this;
+  /**
+   * Writes the output to an empty file while `consume` reads it. The file is complete when that sees the end. A `durable`
+   * one, which the caller will sync, goes past the page cache and is sent to the disk as it grows.
+   */
+  async writeTo(file: Handle, { durable }: { durable: boolean }, consume: (chunks: Chunks) => Promise<void>) {
+    await using flusher = durable ? new Flusher(file) : undefined;
+    this.#sink = { file, flusher };
+    await consume(this);
+    await flusher?.finish();
   }
 
   tallies(): Record<'input' | 'output', Tally> {
@@ -93,6 +104,7 @@ export class Pipeline implements Chunks {
         if (length > 0) yield Buffer.from(memory, at, length);
         size += length;
         lender.advance(size);
+        this.#sink?.flusher?.grown(size);
         onInput?.(consumed, false);
         if (length === 0 && !stopping) await feeder?.beyond(consumed);
       }
@@ -116,7 +128,7 @@ export class Pipeline implements Chunks {
       inputHashes: hashes?.input.map((name) => Buffer.from(name)) ?? [],
       outputHashes: hashes?.output.map((name) => Buffer.from(name)) ?? [],
       file: this.#sink?.file.box,
-      direct: this.#sink?.direct,
+      direct: this.#sink?.flusher !== undefined,
     };
     try {
       return addon.createPipeline(plan);
