@@ -73,7 +73,9 @@ export async function bundleCommand() {
   });
   const [{ text, hash }] = outputFiles;
   mkdirSync(join(root, 'dist/bin'));
-  writeFileSync(join(root, 'dist/bin/command.cjs'), text);
+  // Only comments and regular expressions still have other characters.
+  const ascii = text.replace(/[\x80-\uffff]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
+  writeFileSync(join(root, 'dist/bin/command.cjs'), `(function (require, __filename) {${ascii}\n})`);
   await build({
     ...common,
     entryPoints: ['lib/cli/launcher.ts'],

@@ -9,7 +9,8 @@ declare const BUNDLE_HASH: string;
 
 const filename = `${__dirname}/command.cjs`;
 const cache = `${__dirname}/command-${BUNDLE_HASH}-${process.version}-${process.arch}.cache`;
-const source = `(function (require, __filename) {${readFileSync(filename, 'utf8')}\n})`;
+// One function, in ASCII. Read so, it is neither decoded nor copied.
+const source = readFileSync(filename).toString('latin1');
 
 function readCache(): Buffer | undefined {
   try {

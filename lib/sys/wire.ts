@@ -118,7 +118,10 @@ export class WireReader {
   }
 
   i64(): number {
-    return this.u32() + (this.u32() | 0) * 2 ** 32;
+    const low = this.u32();
+    const high = this.u32() | 0;
+    // The product is a boxed double even when it is 0, and would make one of every field that it reaches.
+    return high === 0 ? low : low + high * 2 ** 32;
   }
 
   /** `size` bytes as an opaque key. */

@@ -14,7 +14,7 @@ export interface Leaf {
 }
 
 const SEGMENT_BITS = 14;
-const SEGMENT_WORDS = 2 ** SEGMENT_BITS;
+const SEGMENT_WORDS = 1 << SEGMENT_BITS;
 const IN_SEGMENT = SEGMENT_WORDS - 1;
 /** A record is these 32-bit words, and then its name. */
 const [NEXT, HASH, VALUE, KIND, LENGTH, HEAD_WORDS] = [0, 1, 2, 3, 4, 5];

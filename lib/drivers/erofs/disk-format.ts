@@ -8,7 +8,7 @@ import type { WireWriter } from '../../sys/wire.js';
 import type { Segments } from './segments.js';
 
 export const BLOCK_BITS = 9;
-export const BLOCK = 2 ** BLOCK_BITS;
+export const BLOCK = 1 << BLOCK_BITS;
 /** Inodes lie on these boundaries, and an inode's number is its offset in them. */
 export const SLOT = 32;
 const INODE_BYTES = 64;
