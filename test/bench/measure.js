@@ -1,11 +1,14 @@
 // Times whole processes. Contenders take turns, so that a slow minute falls on all of them alike.
 import { spawnSync } from 'node:child_process';
-import { mkdtempSync, readFileSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, readFileSync, realpathSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { openPeers } from '../support/peers/session.js';
 
-export const CACHE = fileURLToPath(new URL('../../.cache/workloads', import.meta.url));
+const cache = fileURLToPath(new URL('../../.cache/workloads', import.meta.url));
+mkdirSync(cache, { recursive: true });
+/** Without symlinks, which the peers' root filesystem would not have. */
+export const CACHE = realpathSync(cache);
 
 export function run(argv, options = {}) {
   const result = spawnSync(argv[0], argv.slice(1), { encoding: 'utf8', maxBuffer: 2 ** 28, ...options });

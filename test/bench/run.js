@@ -1,5 +1,6 @@
-// npm run bench -- [--rounds N] [--chart FILE.svg] [SCENARIO...]. docs/performance.md has the method.
-import { mkdtempSync, writeFileSync } from 'node:fs';
+// npm run bench -- [--rounds N] [--chart FILE.svg] [--results FILE.json] [SCENARIO...]
+// docs/performance.md has the method.
+import { existsSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, release, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
@@ -36,7 +37,7 @@ const SCENARIOS = {
 };
 
 const { values, positionals } = parseArgs({
-  options: { rounds: { type: 'string', default: '5' }, chart: { type: 'string' } },
+  options: { rounds: { type: 'string', default: '5' }, chart: { type: 'string' }, results: { type: 'string' } },
   allowPositionals: true,
 });
 const unknown = positionals.find((name) => !Object.hasOwn(SCENARIOS, name));
@@ -56,7 +57,11 @@ try {
   for (const { what, value, unit, target, met } of bench.rows) {
     console.log(`${met ? 'met   ' : 'MISSED'}  ${what}: ${Number(value.toPrecision(3))}${unit} (${target})`);
   }
-  if (values.chart) writeFileSync(values.chart, drawChart(bench.races));
+  // With those of earlier runs, so that a chart can be made a scenario at a time.
+  const earlier = values.results && existsSync(values.results) ? JSON.parse(readFileSync(values.results)) : [];
+  const races = new Map([...earlier, ...bench.races]);
+  if (values.results) writeFileSync(values.results, JSON.stringify([...races]));
+  if (values.chart) writeFileSync(values.chart, drawChart(races));
   process.exitCode = bench.rows.every(({ met }) => met) ? 0 : 1;
 } finally {
   await bench.close();
