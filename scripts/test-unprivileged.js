@@ -23,7 +23,7 @@ if (stage === undefined) {
   }
   const user = ['--reuid=65534', '--regid=65534', '--clear-groups'];
   const vitest = ['node_modules/vitest/vitest.mjs', 'run', '--configLoader=native', '--no-cache'];
-  const files = ['test/archive/', 'test/sys/files/root', '--exclude=**/privileged.test.js'];
+  const files = ['test/archive/', 'test/sys/files/root', '--exclude=**/{privileged,mounted}.test.js'];
   const env = { ...process.env, HOME: '/nonexistent', PATH: '/usr/sbin:/usr/bin:/sbin:/bin' };
   run('setpriv', [...user, join(stage, 'node'), ...vitest, ...files], { cwd: join(stage, 'project'), env });
 }

@@ -34,7 +34,11 @@ function peerTree(peer, input) {
   const directory = tempDir();
   const args = ['-x', '--numeric-owner', ...(IS_ROOT ? ['-p'] : []), ...PEERS[peer], '-C', directory, '-f', '-'];
   const { status } = spawnSync(peer, args, { input, env: { PATH: process.env.PATH, LC_ALL: 'C.UTF-8' } });
-  return status === 0 ? settled(directory) : undefined;
+  if (status !== 0) return undefined;
+  const tree = settled(directory);
+  // Without `preserve` we differ on purpose: no directory stays closed to its owner.
+  for (const entry of Object.values(tree)) if (!IS_ROOT && entry.type === 'dir' && entry.mode === 0) entry.mode = 0o700;
+  return tree;
 }
 
 async function ourTree(bytes) {
