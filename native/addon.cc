@@ -13,10 +13,12 @@ Napi::Object Init(Napi::Env env, Napi::Object exports) {
   overmount::ExportCodecs(exports);
   overmount::ExportExecutor(exports);
   overmount::ExportFiles(exports);
+  overmount::ExportFrames(exports);
   overmount::ExportGather(exports);
   overmount::ExportIdMaps(exports);
   overmount::ExportLoop(exports);
   overmount::ExportMounts(exports);
+  overmount::ExportOpens(exports);
   overmount::ExportPipeline(exports);
   overmount::ExportQuotas(exports);
   overmount::ExportScan(exports);

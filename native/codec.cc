@@ -53,7 +53,7 @@ class Zstd : public Codec {
   bool Step(Window& window, bool last) override {
     constexpr int kContinue = 0, kEnd = 2, kWindowTooLarge = 16;
     // Between frames, a call without input would ask for the next frame's header.
-    if (whole_ && SkipPadding(window)) return true;
+    if (whole_ && (encode_ ? window.in_size == 0 : SkipPadding(window))) return true;
     ZstdBuffer in{window.in, window.in_size, 0};
     ZstdBuffer out{window.out, window.out_size, 0};
     const size_t left =
@@ -214,6 +214,8 @@ std::unique_ptr<Codec> MakeEncoder(const std::string& format, int level, int thr
   if (format == "bzip2") return std::make_unique<Bzip2>(true, level);
   throw std::invalid_argument("unknown compression format");
 }
+
+std::unique_ptr<Codec> MakeFrameEncoder(int level) { return std::make_unique<Zstd>(true, level); }
 
 std::unique_ptr<Codec> MakeDecoder(const std::string& format, uint64_t memory_limit) {
   if (format == "gzip") return MakeGunzip(MakeZlibInflater());

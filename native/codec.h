@@ -39,6 +39,8 @@ bool SkipPadding(Window& window);
 void ExpectStream(const Window& window, std::string_view magic, const char* format);
 
 std::unique_ptr<Codec> MakeEncoder(const std::string& format, int level, int threads);
+// zstd, on the caller's thread. Each `last` step makes a frame of its input, if there is room for it.
+std::unique_ptr<Codec> MakeFrameEncoder(int level);
 std::unique_ptr<Codec> MakeDecoder(const std::string& format, uint64_t memory_limit);
 
 }  // namespace overmount

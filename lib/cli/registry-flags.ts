@@ -64,8 +64,11 @@ function byteCount(text: string): number {
   return bytes;
 }
 
+export const LAYER_COMPRESSIONS = ['gzip', 'zstd', 'zstd:chunked'];
+
 export function addUploadFlags(command: Command): Command {
   return command
+    .option('--indexed', 'give each layer an index, so that the image can be pulled lazily')
     .option('--chunk-size <size>', 'send at most this much in one request, such as 50m', byteCount)
     .option('--digestfile <path>', "write the manifest's digest here");
 }

@@ -9,10 +9,13 @@ interface Layer {
   digest: Digest;
   size: number;
   compression: string;
+  /** On top of those that it had. Undefined takes one away. */
+  annotations?: Readonly<Record<string, string | undefined>> | undefined;
 }
 
 /** These give places in the compressed bytes, so they are wrong for any other blob. */
-const ABOUT_THE_BLOB = /^(io\.(github\.)?containers\.(zstd-chunked|estargz)|containerd\.io\/snapshot\/stargz)/;
+const ABOUT_THE_BLOB =
+  /^(io\.(github\.)?containers\.(zstd-chunked|estargz)|containerd\.io\/snapshot\/stargz|overmount\.index\.)/;
 
 const fileOf = (document: JsonObject): ManifestFile => manifestFile(Buffer.from(JSON.stringify(document)));
 
@@ -44,11 +47,13 @@ function layerType(format: ManifestFormat, compression: string, foreign: boolean
   return `application/vnd.docker.image.rootfs.${foreign ? 'foreign.' : ''}diff.tar${ending}`;
 }
 
-function layerEntry(format: ManifestFormat, { digest, size, compression }: Layer, old: Descriptor | undefined) {
+function layerEntry(format: ManifestFormat, layer: Layer, old: Descriptor | undefined) {
+  const { digest, size, compression } = layer;
   const isSame = old?.digest === digest;
   const foreign = !!old && isSame && isForeign(old);
   const kept = Object.entries(old?.annotations ?? {}).filter(([key]) => isSame || !ABOUT_THE_BLOB.test(key));
-  const annotations = kept.length > 0 ? Object.fromEntries(kept) : undefined;
+  const all = { ...Object.fromEntries(kept), ...layer.annotations };
+  const annotations = Object.values(all).some((value) => value !== undefined) ? all : undefined;
   return {
     mediaType: layerType(format, compression, foreign),
     digest,

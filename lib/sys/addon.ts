@@ -46,6 +46,12 @@ interface Addon {
   tryReadLock(file: File): boolean;
   unlock(file: File): void;
   attachLoop(file: File): Promise<File>;
+  /** For a process that serves FUSE on `channel`. */
+  attachServedLoop(channel: File, path: Buffer): Promise<File>;
+  changeLoop(channel: File, path: Buffer, device: File): Promise<void>;
+  watchOpens(path: Buffer): File;
+  /** Undefined once there are no more. */
+  takeOpens(watch: File): Buffer[] | undefined;
   mknod(path: Buffer, mode: number, major: number, minor: number): void;
 
   /** Gives the child's ID. `files` become its descriptors from 0 on, and it leads a session of its own. */
@@ -111,6 +117,9 @@ interface Addon {
     output: Buffer,
     last: boolean,
   ): Promise<{ read: number; written: number; whole: boolean }>;
+  /** A zstd frame for each piece of `input`, and where each of those ends. */
+  compressFrames(input: Buffer, ends: number[], level: number): Promise<{ bytes: Buffer; ends: number[] }>;
+  updateCrc64(sum: Buffer, bytes: Buffer): void;
   /** Throws if ISA-L cannot be used. */
   loadIsal(): void;
 
@@ -133,6 +142,9 @@ interface Addon {
   discardPipeline(pipeline: Pipeline): void;
 }
 
+/** The package's own folder. The bundled command lies as deep in it as this file does. */
+export const packageRoot = (): string => fileURLToPath(new URL('../..', import.meta.url));
+
 function load(): Addon {
   if (process.platform !== 'linux') {
     throw new OvermountError(
@@ -142,7 +154,7 @@ function load(): Addon {
   }
   const require = createRequire(import.meta.url);
   try {
-    return require('node-gyp-build')(fileURLToPath(new URL('../..', import.meta.url)));
+    return require('node-gyp-build')(packageRoot());
   } catch (cause) {
     const reason = (cause as Error).message.split('\n')[0];
     const advice = 'install make, python3 and g++, then run "npm rebuild overmount"';

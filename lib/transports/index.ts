@@ -11,6 +11,7 @@ export { type PushIndexOptions, pushIndex } from './copy/multi-platform.js';
 export type { DeltaBase, Seekable } from './delta/delta-base.js';
 export { createDeltaImage } from './delta/delta-image.js';
 export { applyDelta, createDelta } from './delta/delta-streams.js';
+export type { IndexOptions } from './indexing/options.js';
 export { type ArchivedImage, inspectArchive } from './inspect-archive.js';
 export { type LoadOptions, load } from './load.js';
 export { type MountArchiveOptions, mountArchive } from './mount-archive.js';

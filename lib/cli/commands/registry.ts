@@ -5,7 +5,13 @@ import type { PushOptions } from '../../index.js';
 import { json } from '../display/formatting.js';
 import { print } from '../display/print.js';
 import { collect, jsonOption, platformOption, preserveDigestsOption, quietOption, wholeNumber } from '../flags.js';
-import { addRegistryFlags, addUploadFlags, registryOptions, reportDigest } from '../registry-flags.js';
+import {
+  addRegistryFlags,
+  addUploadFlags,
+  LAYER_COMPRESSIONS,
+  registryOptions,
+  reportDigest,
+} from '../registry-flags.js';
 import { UsageError, withRepository, withTask } from '../session.js';
 import {
   addSigningFlags,
@@ -27,9 +33,9 @@ export function registryCommand(program: Command, name: string): Command {
 
 function pushCommand(program: Command, name: string): Command {
   return addSigningFlags(addUploadFlags(addRegistryFlags(program.command(name), { shortNames: false })))
-    .addOption(new Option('--compression-format <format>').choices(['gzip', 'zstd']))
+    .addOption(new Option('--compression-format <format>').choices(LAYER_COMPRESSIONS))
     .addOption(
-      new Option('--compression <format>', 'the same').choices(['gzip', 'zstd']).conflicts('compressionFormat'),
+      new Option('--compression <format>', 'the same').choices(LAYER_COMPRESSIONS).conflicts('compressionFormat'),
     )
     .option('--compression-level <number>', "on the format's own scale", wholeNumber)
     .addOption(new Option('-f, --format <format>', 'the kind of manifest').choices(['oci', 'docker', 'v2s2']))
@@ -45,6 +51,7 @@ function pushOptions(command: Command): PushOptions {
     format,
     preserveDigests,
     chunkSize,
+    indexed,
   } = command.opts();
   return {
     ...registryOptions(command),
@@ -53,6 +60,7 @@ function pushOptions(command: Command): PushOptions {
     format: format === 'v2s2' ? 'docker' : format,
     preserveDigests,
     chunkSize,
+    indexed,
   };
 }
 

@@ -12,6 +12,7 @@ import {
   addAccessFlags,
   addRegistryFlags,
   addUploadFlags,
+  LAYER_COMPRESSIONS,
   registryOptions,
   reportDigest,
 } from '../registry-flags.js';
@@ -28,6 +29,8 @@ export function addCopyCommand(program: Command): void {
       new Option('-a, --all', 'copy an index whole, with every platform and attestation').conflicts('platform'),
     )
     .addOption(platformOption())
+    .addOption(new Option('--dest-compress-format <format>', 'compress the layers again').choices(LAYER_COMPRESSIONS))
+    .option('--dest-compress-level <number>', "on the format's own scale", wholeNumber)
     .option('--preserve-digests', 'leave even the plain layers of a docker-archive as they are')
     .addOption(policyOption())
     .option('--remove-signatures', 'leave signatures and other referrers behind')
@@ -40,9 +43,21 @@ export function addCopyCommand(program: Command): void {
       const shared = { ...registryOptions(command), ...(retryTimes !== undefined && { attempts: retryTimes + 1 }) };
       const ends = { source: accessOptions(command, 'src-'), destination: accessOptions(command, 'dest-') };
       const { copyImage } = await import('../../index.js');
+      const { indexed, destCompressFormat: compression, destCompressLevel: level } = command.opts();
       const { keepSignatures, removeSignatures = keepSignatures && false } = command.opts();
       const signatures = { ...policyOptions(command), ...(await signingOptions(command)), removeSignatures };
-      const options = { ...shared, ...ends, ...signatures, all, platform, preserveDigests, chunkSize };
+      const options = {
+        ...shared,
+        ...ends,
+        ...signatures,
+        indexed,
+        compression,
+        level,
+        all,
+        platform,
+        preserveDigests,
+        chunkSize,
+      };
       const lines = await reportDigest(
         command,
         await withTask(command, (task) => copyImage(from, to, { ...task, ...options })),

@@ -55,12 +55,13 @@ function addRun(program: Command): void {
     .option('--rm', 'remove the container afterwards')
     .option('--name <name>', 'name the container')
     .option('--entrypoint <program>', "use this one, not the image's")
+    .option('--record-startup', 'note the files that it opens, for push --indexed to pass on to lazy pulls')
     .option('--mirror <host[/path]>', 'try this first; may be repeated', collect)
     .addOption(platformOption())
     .addOption(quietOption());
   const when = run.createOption('--pull <when>', 'when to pull the image (default: missing)');
   addCommandFlags(run.addOption(when.choices(['missing', 'always', 'never']))).action(
-    (query: string, words: string[], { rm = false, name, entrypoint }, command: Command) => {
+    (query: string, words: string[], { rm = false, name, entrypoint, recordStartup }, command: Command) => {
       const options = spawnOptions(command);
       // For its checks, since the image may not need pulling.
       registryOptions(command);
@@ -69,7 +70,8 @@ function addRun(program: Command): void {
         const argv = await argvFor(image, words, entrypoint);
         const { signal } = session.task;
         await using container = await session.repo.containers.create(image, { name, temporary: rm, signal });
-        await attach(container, argv, options, signal).catch(async (error) => {
+        const start = () => attach(container, argv, options, signal);
+        await (recordStartup ? session.library.recordStartup(container, start) : start()).catch(async (error) => {
           // A wrong flag is found before anything runs.
           if (error instanceof TypeError) await container.remove();
           throw error;

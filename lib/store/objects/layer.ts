@@ -171,7 +171,9 @@ export class Layer extends StoredObject {
   /** Each form in which a sealed layer's tar has been verified, the uncompressed one among them. */
   blobs(): Promise<LayerBlob[]> {
     const store = storeOf(this);
-    return operation('blobs', async () => (await knownBlobs(store, this.id)).map(({ locations: _, ...blob }) => blob));
+    return operation('blobs', async () =>
+      (await knownBlobs(store, this.id)).map(({ digest, size, compression }) => ({ digest, size, compression })),
+    );
   }
 
   /** Works the digest out from the files as they are now. For a sealed layer it differs from `digest` only if damaged. */

@@ -1,6 +1,8 @@
 // What is known of the forms in which layers and images travel.
+
 import { join } from 'node:path';
 import { type Digest, digestOf, hexOf } from '../../common/digest.js';
+import { isObject } from '../../common/json.js';
 import type { Store } from '../store.js';
 import { isDiskFull } from '../transactions/journal.js';
 import type { LayerBlob } from '../transactions/seal.js';
@@ -12,6 +14,8 @@ import type { Key } from './schema.js';
 export interface KnownBlob extends LayerBlob {
   /** The registries' repositories that it has been seen in, the latest first. */
   locations?: string[] | undefined;
+  /** Where its index is, if we wrote that ourselves. */
+  annotations?: Readonly<Record<string, string>> | undefined;
 }
 
 const MAX_LOCATIONS = 16;
@@ -23,7 +27,8 @@ const folderOf = (store: Store, { kind, id }: Key): string =>
 export async function knownBlobs(store: Store, id: string): Promise<KnownBlob[]> {
   const key = { kind: 'layer', id } as const;
   const read = (digest: Digest) => {
-    const isValid = ({ locations = [], ...blob }: Record<string, unknown>): boolean =>
+    const isValid = ({ locations = [], annotations = {}, ...blob }: Record<string, unknown>): boolean =>
+      isObject(annotations) &&
       blob.digest === digest &&
       Number.isInteger(blob.size) &&
       Array.isArray(locations) &&
@@ -56,11 +61,12 @@ function note(
 }
 
 /** `blob` must have been made from the layer, or verified against it. */
-export function noteBlob(store: Store, id: string, blob: LayerBlob, location: string): Promise<void> {
+export function noteBlob(store: Store, id: string, blob: KnownBlob, location: string): Promise<void> {
   return note(store, { kind: 'layer', id }, blob.digest, async () => {
-    const { locations = [] } = (await knownBlobs(store, id)).find(({ digest }) => digest === blob.digest) ?? {};
-    if (locations.includes(location)) return undefined;
-    return JSON.stringify({ ...blob, locations: [location, ...locations].slice(0, MAX_LOCATIONS) });
+    const known = (await knownBlobs(store, id)).find(({ digest }) => digest === blob.digest);
+    if (known?.locations?.includes(location) && (known.annotations || !blob.annotations)) return undefined;
+    const locations = [...new Set([location, ...(known?.locations ?? [])])].slice(0, MAX_LOCATIONS);
+    return JSON.stringify({ ...blob, annotations: blob.annotations ?? known?.annotations, locations });
   });
 }
 

@@ -119,3 +119,13 @@ export function decode(chunks: Chunks, format: CodecFormat, limits: Limits): Chu
   const decoder = decoderFor(format, limits);
   return transcode(chunks, format, () => addon.createDecoder(decoder.format, decoder.decoderMemory), limits);
 }
+
+/** A zstd frame for each piece of `input`, one after another, and where each ends. No piece may be empty. */
+export function compressFrames(input: Buffer, ends: number[], level: number) {
+  return addon.compressFrames(input, ends, level).catch((error) => Promise.reject(explainCodec(error, 'zstd')));
+}
+
+/** Adds bytes to a CRC-64 with ISO's polynomial. `sum` has 8 bytes, big-endian, and starts as zeros. */
+export function updateCrc64(sum: Buffer, bytes: Buffer): void {
+  addon.updateCrc64(sum, bytes);
+}

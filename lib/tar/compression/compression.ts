@@ -45,10 +45,14 @@ export async function decompress(chunks: Chunks, limits: Limits): Promise<[Chunk
   return [decode(all, compression, limits), compression];
 }
 
+export function resolveLevel(compression: keyof typeof LEVELS, level: number | undefined): number {
+  const [min, max, usual] = LEVELS[compression];
+  return expectInteger('options.level', level ?? usual, max, min);
+}
+
 export function compress(chunks: Chunks, options: CompressionOptions): Chunks {
   const compression = expectOneOf('options.compression', options.compression ?? 'none', COMPRESSIONS);
   if (compression === 'none') return chunks;
-  const [min, max, usual] = LEVELS[compression];
-  const level = expectInteger('options.level', options.level ?? usual, max, min);
+  const level = resolveLevel(compression, options.level);
   return compression === 'gzip' ? gzip(chunks, level) : encode(chunks, compression, level);
 }

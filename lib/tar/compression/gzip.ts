@@ -12,7 +12,7 @@ const HEADER = Buffer.from('1f8b0800000000000003', 'hex');
 const FINAL_BLOCK = Buffer.of(3, 0);
 
 /** zlib works on libuv's pool, where one thread is left for everyone else. */
-function width(): number {
+export function width(): number {
   const pool = Number(process.env.UV_THREADPOOL_SIZE) || 4;
   return Math.max(1, Math.min(availableParallelism() + 1, pool - 1));
 }

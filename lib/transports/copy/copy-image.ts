@@ -7,10 +7,11 @@ import type { ReadOptions } from '../../common/progress.js';
 import { composeManifest, formatOf, otherFormat, statedCompression } from '../../oci/compose.js';
 import { type Descriptor, isForeign, type ManifestFile, manifestFile, parseManifest } from '../../oci/manifest.js';
 import { type Platform, parsePlatform } from '../../oci/platform.js';
+import { formOf, type IndexOptions } from '../indexing/options.js';
 import type { RegistryOptions, SourceOptions, UploadOptions } from '../registry/options.js';
 import { isFormatRefused } from '../registry/protocol/refusal.js';
 import type { PushResult } from '../registry/push.js';
-import { type CarryingOptions, carries, escorted, signerFor } from '../signatures/escort.js';
+import { type CarryingOptions, carries, escorted, signerFor, warnOfLuggage } from '../signatures/escort.js';
 import { openGate } from '../signatures/open-gate.js';
 import type { PolicyOptions } from '../signatures/options.js';
 import type { TransferJob } from '../transfer/manager.js';
@@ -27,7 +28,12 @@ export interface CopyImageOptions
     Omit<SourceOptions, 'credentials'>,
     UploadOptions,
     PolicyOptions,
-    CarryingOptions {
+    CarryingOptions,
+    IndexOptions {
+  /** Compress again each layer that has another compression, which changes the manifest's digest. */
+  compression?: 'gzip' | 'zstd' | 'zstd:chunked' | undefined;
+  /** For that, on the format's own scale. */
+  level?: number | undefined;
   /** Copy an index whole, with every platform and attestation. */
   all?: boolean | undefined;
   /** Which image of an index to copy. Default: the host's. */
@@ -94,7 +100,8 @@ async function commit(source: ImageSource, destination: ImageDestination, top: M
 
 /**
  * Copies between `docker://`, `oci:`, `oci-archive:` and `docker-archive:`, spelled as in skopeo. Blobs are streamed
- * and verified, those that the destination has are skipped, and every digest stays the same.
+ * and verified, those that the destination has are skipped, and every digest stays the same unless `indexed` or
+ * `compression` asks for other blobs.
  */
 export function copyImage(from: string, to: string, options: CopyImageOptions = {}): Promise<PushResult> {
   return operation('copyImage', async () => {
@@ -107,22 +114,33 @@ export function copyImage(from: string, to: string, options: CopyImageOptions = 
     if (all && options.platform !== undefined)
       throw wrongArgument('options.platform', 'left out beside all', options.platform);
     const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
-    const { openDestination, withSource } = await import('./ends.js');
+    const form = formOf(options);
+    const repacks = !!(form.compression ?? form.index);
+    if (repacks && options.preserveDigests)
+      throw wrongArgument('options.preserveDigests', 'left out beside indexed and compression', true);
+    const { openDestination, scratchPath, withSource } = await import('./ends.js');
     const [gate, isCarrying] = [await openGate(options), carries(target, options)];
     await gate?.screenFile(origin);
     await using destination = await openDestination(target, overlaid(options, options.destination));
     const sign = await signerFor(destination, options);
     const reading = { ...overlaid(options, options.source), screen: gate?.screen };
     const packing = {
-      compress: target.transport !== 'docker-archive' && !options.preserveDigests,
+      compress: target.transport !== 'docker-archive' && !options.preserveDigests && !repacks,
       format: target.transport === 'docker' ? 'docker' : 'oci',
       probe: () => destination.probe(),
     } as const;
-    return await withSource(origin, reading, packing, async (source) => {
-      const top = await choose(source, all, platform);
-      const { blobs, manifests } = await contentsOf(source, top, limits);
-      const indexes = top.digest === source.facts.top.digest ? [] : (await source.image(platform)).indexes;
-      await gate?.admitAll(source, origin, indexes, top, manifests);
+    return await withSource(origin, reading, packing, async (original) => {
+      const chosen = await choose(original, all, platform);
+      const contents = await contentsOf(original, chosen, limits);
+      const indexes = chosen.digest === original.facts.top.digest ? [] : (await original.image(platform)).indexes;
+      await gate?.admitAll(original, origin, indexes, chosen, contents.manifests);
+      if (repacks) await destination.probe();
+      const how = { ...options, form, limits, scratchPath };
+      await using repacker = repacks ? new (await import('../indexing/repack.js')).Repacker(original, how) : undefined;
+      const repacked = await repacker?.repack(chosen);
+      const [source, top] = repacked ? [repacked, repacked.facts.top] : [original, chosen];
+      const { blobs, manifests } = repacked ? await contentsOf(source, top, limits) : contents;
+      if (repacked && isCarrying) await warnOfLuggage({ source: original, top: chosen, ...contents }, limits, options);
       // A foreign layer stays where its licence has it, but Docker loads no archive that lacks one.
       const wanted = [...blobs.values()].filter((blob) => !isForeign(blob) || target.transport === 'docker-archive');
       const copy = (some: Descriptor[]) => copyBlobs(source, destination, some, options);
@@ -130,7 +148,7 @@ export function copyImage(from: string, to: string, options: CopyImageOptions = 
         await copy(wanted);
         for (const [digest, file] of manifests) await destination.putManifest(file, digest);
       };
-      await (isCarrying
+      await (isCarrying && !repacked
         ? escorted({ source, destination, top, manifests, indexes, copyBlobs: copy }, limits, options, send)
         : send());
       const sent = await commit(source, destination, top);

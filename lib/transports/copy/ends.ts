@@ -17,7 +17,7 @@ import type { ImageSource } from './image-source.js';
 import { openLayout } from './layout-source.js';
 import type { Locator } from './locator.js';
 
-const scratchPath = (): string => join(tmpdir(), `overmount-${randomUUID()}`);
+export const scratchPath = (): string => join(tmpdir(), `overmount-${randomUUID()}`);
 
 /** `use` is called again with a registry's next mirror, if its source fails. `packing` is for a Docker archive. */
 export async function withSource<T>(

@@ -12,6 +12,7 @@ import { invalidImage } from '../../oci/validate.js';
 import type { Image } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
 import { storeOf } from '../../store/objects/stored-object.js';
+import { formOf } from '../indexing/options.js';
 import { isFormatRefused } from '../registry/protocol/refusal.js';
 import { checkPushOptions, givenName, type PushOptions, type PushResult } from '../registry/push.js';
 import { signerFor } from '../signatures/escort.js';
@@ -72,7 +73,7 @@ async function toRegistry(
   };
   let index = await send(options.format);
   await destination.commit(index).catch(async (error) => {
-    if (!isFormatRefused(error) || options.format || options.preserveDigests || options.compression === 'zstd')
+    if (!isFormatRefused(error) || options.format || options.preserveDigests || options.compression?.startsWith('zstd'))
       throw error;
     const format = otherFormat(formatOf(index));
     destination.connection.warn(
@@ -94,12 +95,15 @@ async function toFile(
   locator: FileLocator,
   options: PushIndexOptions,
 ): Promise<PushResult> {
+  const { compression, index: layerIndex } = formOf(options);
+  if (layerIndex)
+    throw new TypeError('expected a registry for indexed or zstd:chunked layers; a copy can write them to a file');
   const { FileDestination } = await import('./file-destination.js');
   await using destination = new FileDestination(locator, options.signal);
   // It refuses a key, since a file has no name to sign.
   await signerFor(destination, options);
   await destination.probe();
-  await using shipment = new Shipment(storeOf(repo), options);
+  await using shipment = new Shipment(storeOf(repo), { ...options, compression });
   const entries: Descriptor[] = [];
   for (const { image, name, config } of members) {
     const subject = {

@@ -9,6 +9,7 @@ import {
 } from '../../common/expect.js';
 import type { TaskOptions } from '../../common/progress.js';
 import type { RegistriesConfig } from '../../oci/registries.js';
+import type { IndexOptions } from '../indexing/options.js';
 import type { SigningOptions } from '../signatures/options.js';
 import { type RetryOptions, resolveRetry } from '../transfer/retry.js';
 import type { UploadManager } from '../transfer/upload.js';
@@ -53,9 +54,9 @@ export interface UploadOptions {
 }
 
 /** What `push` takes. */
-export interface PushOptions extends TaskOptions, RegistryOptions, UploadOptions, SigningOptions {
-  /** Default: whichever of the two the registry has a layer in already, and otherwise gzip. */
-  compression?: 'gzip' | 'zstd';
+export interface PushOptions extends TaskOptions, RegistryOptions, UploadOptions, SigningOptions, IndexOptions {
+  /** Default: gzip or zstd, if the registry has a layer in one already, and otherwise gzip. podman can pull `zstd:chunked` partially. */
+  compression?: 'gzip' | 'zstd' | 'zstd:chunked';
   /** On that format's own scale. */
   level?: number;
   /** The kind of manifest. Default: the one that the image came with, or else `oci`, or the other if that is refused. */

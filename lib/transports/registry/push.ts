@@ -7,7 +7,7 @@ import type { Image } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
 import { storeOf } from '../../store/objects/stored-object.js';
 import { resolveName } from '../../store/records/names.js';
-import { compress } from '../../tar/compression/compression.js';
+import { formOf } from '../indexing/options.js';
 import { signerFor } from '../signatures/escort.js';
 import { UploadManager } from '../transfer/upload.js';
 import { type PushOptions, resolveSettings } from './options.js';
@@ -43,17 +43,12 @@ async function destinationOf(
 }
 
 export function checkPushOptions(options: PushOptions): void {
-  const { compression = 'gzip', level, format = 'oci', uploads, preserveDigests = false } = options;
+  const { compression = 'gzip', format = 'oci', uploads, preserveDigests = false } = options;
   resolveSettings(options);
   expectBoolean('options.preserveDigests', preserveDigests);
   const isDocker = expectOneOf('options.format', format, ['oci', 'docker']) === 'docker';
-  expectOneOf(
-    `options.compression${isDocker ? ", for Docker's format," : ''}`,
-    compression,
-    isDocker ? ['gzip'] : ['gzip', 'zstd'],
-  );
-  // Checks the level, and starts nothing.
-  compress((async function* () {})(), { compression, level });
+  if (isDocker) expectOneOf("options.compression, for Docker's format,", compression, ['gzip']);
+  formOf(options);
   if (uploads !== undefined && !(uploads instanceof UploadManager))
     throw wrongArgument('options.uploads', 'an UploadManager', uploads);
 }

@@ -1,4 +1,5 @@
 // Sends one image of a repository to a registry, with the manifest that it came with if that can be done.
+
 import { chainOf } from '../../drivers/driver.js';
 import { formatFor, formatOf, type ManifestFormat, otherFormat, statedCompression } from '../../oci/compose.js';
 import { parseConfig } from '../../oci/config.js';
@@ -10,6 +11,8 @@ import { noteManifest } from '../../store/records/blobs.js';
 import { noteOrigin } from '../../store/records/origins.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
 import { Lease } from '../../store/transactions/lease.js';
+import { indexKindOf } from '../../tar/spans/annotations.js';
+import { formOf } from '../indexing/options.js';
 import type { TransferJob } from '../transfer/manager.js';
 import { doNotRetry } from '../transfer/retry.js';
 import { UploadManager } from '../transfer/upload.js';
@@ -45,10 +48,13 @@ function sendLayers(
   usable: LayerPlan['usable'],
   options: PushOptions,
 ) {
-  const [store, { connection }, { level }] = [storeOf(image), destination, options];
+  const [store, { connection }, { level, index }] = [storeOf(image), destination, formOf(options)];
   const isChosen = options.compression !== undefined || options.format === 'docker';
-  const fits = ({ layers }: Original) => !isChosen || layers.every((blob) => statedCompression(blob) === usable[0]);
+  const isIndexed = ({ layers }: Original) => !index || layers.every((blob) => indexKindOf(blob.annotations) === index);
+  const fits = (each: Original) =>
+    isIndexed(each) && (!isChosen || each.layers.every((blob) => statedCompression(blob) === usable[0]));
   const original = pinned ?? originals.find(fits);
+  if (pinned && !isIndexed(pinned)) throw wouldChange(pinned, 'its layers do not all have that index');
   if (pinned && !fits(pinned)) throw wouldChange(pinned, `its layers are not all in ${usable[0]}`);
   const descriptors = chain.map(({ record }, at) => {
     const blob = original?.layers[at];
@@ -60,6 +66,7 @@ function sendLayers(
       exact: !!pinned,
       usable,
       level,
+      index,
     };
     const identity = record.tar?.digest ?? store.temporaryPath();
     return {
@@ -70,6 +77,7 @@ function sendLayers(
         !!pinned,
         usable,
         level,
+        index,
         connection.settings.tlsVerify,
       ]),
       id: record.tar?.digest ?? record.id,
@@ -84,13 +92,20 @@ function sendLayers(
 /** Sends the blobs, and gives the manifest for them. */
 async function sendBlobs(cargo: Cargo, options: PushOptions): Promise<ManifestFile> {
   const { destination, chain, originals, pinned } = cargo;
-  const { compression, format, signal } = options;
-  const usual = format ?? (originals[0] ? formatOf(originals[0]) : formatFor(parseConfig(cargo.config, 'the config')));
-  const layers = await sendLayers(
+  const [{ format, signal }, { compression, index }] = [options, formOf(options)];
+  // Other tools drop a layer's annotations when they convert Docker's kind of manifest.
+  const model = index ? undefined : originals[0];
+  const usual = format ?? (model ? formatOf(model) : formatFor(parseConfig(cargo.config, 'the config')));
+  const sent = await sendLayers(
     cargo,
     compression ? [compression] : usual === 'docker' ? ['gzip'] : ['gzip', 'zstd'],
     options,
   );
+  const startup =
+    index && !pinned
+      ? await (await import('../indexing/startup-annotations.js')).startupAnnotations(cargo.image, chain, options)
+      : [];
+  const layers = sent.map((layer, at) => ({ ...layer, annotations: { ...layer.annotations, ...startup[at] } }));
   const config = outgoingConfig(
     cargo.config,
     chain.every(({ sealed }) => sealed),
@@ -113,7 +128,7 @@ async function deliver(cargo: Cargo, options: PushOptions): Promise<ManifestFile
     await cargo.put(manifest);
     return manifest;
   } catch (error) {
-    if (!isFormatRefused(error) || options.format || options.compression === 'zstd') throw error;
+    if (!isFormatRefused(error) || options.format || options.compression?.startsWith('zstd')) throw error;
     if (cargo.pinned) throw wouldChange(manifest, `the registry refuses it: ${(error as Error).message}`);
     const format = otherFormat(formatOf(manifest));
     const other = await sendBlobs(cargo, { ...options, format });

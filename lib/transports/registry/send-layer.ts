@@ -1,5 +1,7 @@
 // Gets one layer of a repository into a registry, by the cheapest way that there is.
+
 import type { Digest } from '../../common/digest.js';
+import { NO_LIMITS } from '../../common/limits.js';
 import type { Progress } from '../../common/progress.js';
 import { statedCompression } from '../../oci/compose.js';
 import { type Descriptor, isForeign } from '../../oci/manifest.js';
@@ -7,14 +9,16 @@ import { type KnownBlob, knownBlobs, noteBlob } from '../../store/records/blobs.
 import { isKept, readKept } from '../../store/records/kept-blobs.js';
 import type { LayerRecord } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';
-import type { LayerBlob } from '../../store/transactions/seal.js';
+import { type IndexKind, indexKindOf } from '../../tar/spans/annotations.js';
+import { packLayer } from '../../tar/spans/forms.js';
+import { withoutIndex } from '../indexing/options.js';
 import type { TransferJob } from '../transfer/manager.js';
 import { notKept, type Original } from '../writers/originals.js';
 import { Shipment } from '../writers/outgoing.js';
 import { BlobUpload } from './protocol/blob-upload.js';
 import { type RegistryDestination, uploaded } from './registry-destination.js';
 
-export type SentLayer = LayerBlob & { diffId: Digest };
+export type SentLayer = Omit<KnownBlob, 'locations'> & { diffId: Digest };
 
 export interface LayerPlan {
   store: Store;
@@ -27,6 +31,8 @@ export interface LayerPlan {
   /** The compressions that will do for any other. A new blob gets the first. */
   usable: readonly ['gzip' | 'zstd', ...('gzip' | 'zstd')[]];
   level: number | undefined;
+  /** The index that any blob must have. */
+  index: IndexKind | undefined;
 }
 
 type Outcome = [sent: SentLayer, skipped: boolean];
@@ -38,7 +44,8 @@ async function sendWanted(plan: LayerPlan, known: KnownBlob[], job: TransferJob)
   const { digest, size } = wanted.blob;
   const { compression = statedCompression(wanted.blob), locations = [] } =
     known.find((each) => each.digest === digest) ?? {};
-  const sent = { digest, size, compression, diffId: record.tar.digest };
+  const annotations = plan.index && wanted.blob.annotations;
+  const sent = { digest, size, compression, diffId: record.tar.digest, annotations };
   if (
     isForeign(wanted.blob) ||
     (await destination.obtain(digest, [...wanted.original.locations, ...locations], job.signal))
@@ -55,12 +62,13 @@ async function sendWanted(plan: LayerPlan, known: KnownBlob[], job: TransferJob)
 }
 
 async function findOther(
-  { destination, record, wanted, usable }: LayerPlan,
+  { destination, record, wanted, usable, index }: LayerPlan,
   known: KnownBlob[],
   job: TransferJob,
 ): Promise<Outcome | undefined> {
   for (const { locations = [], ...blob } of known) {
     if (blob.digest === wanted?.blob.digest || !usable.some((each) => each === blob.compression)) continue;
+    if (index && indexKindOf(blob.annotations) !== index) continue;
     if (record.tar && (await destination.obtain(blob.digest, locations, job.signal)))
       return [{ ...blob, diffId: record.tar.digest }, true];
   }
@@ -68,7 +76,7 @@ async function findOther(
 }
 
 async function sendAnew(
-  { store, destination, record, usable, level }: LayerPlan,
+  { store, destination, record, usable, level, index }: LayerPlan,
   known: KnownBlob[],
   job: TransferJob,
 ): Promise<Outcome> {
@@ -78,7 +86,11 @@ async function sendAnew(
   await upload.begin();
   const onProgress = (progress: Progress): void => job.onProgress({ ...progress, phase: 'compress', done: false });
   await using shipment = new Shipment(store, { signal, compression: usable[0], level, onProgress });
-  const { chunks, ...sent } = await shipment.layer(record.id);
+  const warn = (reason: string): void =>
+    destination.connection.warn(withoutIndex(record.tar?.digest ?? record.id, reason));
+  const { chunks, ...sent } = await shipment.layer(record.id, (tar) =>
+    packLayer(tar, { compression: usable[0], level, index }, NO_LIMITS, warn),
+  );
   if (!known.some(({ digest }) => digest === sent.digest) && (await destination.obtain(sent.digest, [], signal)))
     return [sent, true];
   await destination.upload({ ...sent, chunks }, record.tar?.digest ?? record.id, job, upload);
@@ -90,7 +102,7 @@ export async function sendLayer(plan: LayerPlan, job: TransferJob): Promise<Sent
   const known = record.tar ? await knownBlobs(store, record.id) : [];
   const asItCame = await sendWanted(plan, known, job);
   const [sent, skipped] = asItCame ?? (await findOther(plan, known, job)) ?? (await sendAnew(plan, known, job));
-  const { diffId: _, ...blob } = sent;
+  const { diffId: _, ...blob } = { ...sent, ...(asItCame && { annotations: undefined }) };
   // What a manifest merely claims is not noted on the layer, which other images share.
   const isVerified = !asItCame || known.some(({ digest }) => digest === blob.digest);
   if (record.tar && isVerified) await noteBlob(store, record.id, blob, destination.connection.location);

@@ -53,6 +53,25 @@ export interface Consignment {
   copyBlobs(blobs: Descriptor[]): Promise<void>;
 }
 
+type Origin = Pick<Consignment, 'source' | 'top' | 'manifests' | 'indexes'>;
+
+async function gather({ source, top, manifests, indexes }: Origin, limits: Limits, options: CarryingOptions & Task) {
+  const { signal, onWarning, signatureStorage } = options;
+  const [{ Luggage }, storage] = [await import('./luggage.js'), await resolveStorage(options)];
+  const luggage = new Luggage(source, { storage, withGpg: signatureStorage !== undefined, limits, signal, onWarning });
+  await luggage.gather(
+    [top, ...manifests.values()].map(({ digest }) => digest),
+    indexes.map((bytes) => digestOf(bytes)),
+  );
+  return luggage;
+}
+
+/** For a copy that writes other manifests, on which nothing of the source's can hang. */
+export async function warnOfLuggage(origin: Omit<Origin, 'indexes'>, limits: Limits, options: CarryingOptions & Task) {
+  if (options.onWarning && !(await gather({ ...origin, indexes: [] }, limits, options)).isEmpty)
+    options.onWarning('the signatures and referrers are left behind, since the manifest changes; sign the copy anew');
+}
+
 /** Looks for what hangs on the manifests while `send` sends the image, and then sends that too. */
 export async function escorted(
   consignment: Consignment,
@@ -60,27 +79,10 @@ export async function escorted(
   options: CarryingOptions & Task,
   send: () => Promise<void>,
 ) {
-  const { source, destination, top, manifests, indexes, copyBlobs } = consignment;
-  const { signal, onWarning, signatureStorage } = options;
-  const gather = async () => {
-    const [{ Luggage }, storage] = [await import('./luggage.js'), await resolveStorage(options)];
-    const luggage = new Luggage(source, {
-      storage,
-      withGpg: signatureStorage !== undefined,
-      limits,
-      signal,
-      onWarning,
-    });
-    const digests = [top, ...manifests.values()].map(({ digest }) => digest);
-    await luggage.gather(
-      digests,
-      indexes.map((bytes) => digestOf(bytes)),
-    );
-    return luggage;
-  };
-  const work = [send(), gather()] as const;
+  const { destination, top, copyBlobs } = consignment;
+  const work = [send(), gather(consignment, limits, options)] as const;
   await Promise.allSettled(work);
   const [, luggage] = await Promise.all(work);
   const { AttachmentWriter } = await import('./attachment-writer.js');
-  await luggage.deliver(new AttachmentWriter(destination as FileDestination, signal), top, copyBlobs);
+  await luggage.deliver(new AttachmentWriter(destination as FileDestination, options.signal), top, copyBlobs);
 }

@@ -84,6 +84,10 @@ export class Luggage {
     }
   }
 
+  get isEmpty(): boolean {
+    return this.#attachments.length + this.#gpg.length === 0;
+  }
+
   #blobs(): Descriptor[] {
     const all = new Map(this.#attachments.flatMap(({ contents }) => [...contents.blobs]));
     return [...all.values()].filter((blob) => !isForeign(blob));

@@ -61,12 +61,19 @@ export async function originalsOf(image: Image, name?: string, destination?: str
 /** An original that describes these very blobs, in `format` if that is given. */
 export function matchingOriginal(
   originals: readonly Original[],
-  layers: readonly { digest: Digest }[],
+  layers: readonly { digest: Digest; annotations?: Readonly<Record<string, string | undefined>> | undefined }[],
   format?: ManifestFormat,
 ) {
   const digests = (all: readonly { digest: Digest }[]): string => all.map(({ digest }) => digest).join();
+  const isAnnotatedAlike = (original: Original): boolean =>
+    layers.every(({ annotations = {} }, at) =>
+      Object.entries(annotations).every(([key, value]) => original.layers[at]?.annotations?.[key] === value),
+    );
   return originals.find(
-    (each) => digests(each.layers) === digests(layers) && (format ?? formatOf(each)) === formatOf(each),
+    (each) =>
+      digests(each.layers) === digests(layers) &&
+      isAnnotatedAlike(each) &&
+      (format ?? formatOf(each)) === formatOf(each),
   );
 }
 

@@ -19,6 +19,8 @@ import type { Store } from '../../store/store.js';
 import { Lease } from '../../store/transactions/lease.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';
 import { type Compression, type CompressionOptions, compress } from '../../tar/compression/compression.js';
+import type { Annotations } from '../../tar/spans/annotations.js';
+import type { PackedLayer } from '../../tar/spans/forms.js';
 import { notKept, type Original, wouldChange } from './originals.js';
 
 export interface OutgoingBlob {
@@ -30,6 +32,7 @@ export interface OutgoingBlob {
 interface OutgoingLayer extends OutgoingBlob {
   diffId: Digest;
   compression: Compression;
+  annotations?: Annotations | undefined;
   chunks(): Chunks;
 }
 
@@ -54,6 +57,8 @@ export interface Subject {
 }
 
 type ShipmentOptions = TaskOptions & CompressionOptions & { preserveDigests?: boolean | undefined };
+
+type Pack = (tar: Chunks) => PackedLayer;
 
 export function blobOf(bytes: Buffer): OutgoingBlob & { bytes: Buffer } {
   return { bytes, digest: digestOf(bytes), size: bytes.length, chunks: () => [bytes] };
@@ -111,11 +116,11 @@ export class Shipment implements AsyncDisposable {
     return { names, config: blobOf(outgoingConfig(config, isSealed, layers)), layers, manifests };
   }
 
-  /** One layer alone. */
-  async layer(id: string): Promise<OutgoingLayer> {
+  /** One layer alone. `pack` takes the place of plain compression. */
+  async layer(id: string, pack?: Pack): Promise<OutgoingLayer> {
     const lease = await Lease.take(this.#store, id, this.#task.signal);
     this.#leases.push(lease);
-    return this.#layerBlob(lease.layer);
+    return this.#layerBlob(lease.layer, pack);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -173,7 +178,10 @@ export class Shipment implements AsyncDisposable {
     return track(layerTar(this.#store, layer, this.#task), subject, this.#options);
   }
 
-  async #layerBlob(layer: ResolvedLayer): Promise<OutgoingLayer> {
+  async #layerBlob(
+    layer: ResolvedLayer,
+    pack: Pack = (tar) => ({ chunks: compress(tar, this.#options) }),
+  ): Promise<OutgoingLayer> {
     const { id, tar } = layer.record;
     const { compression = 'none' } = this.#options;
     const read = (): Chunks => this.#tarOf(layer);
@@ -184,11 +192,13 @@ export class Shipment implements AsyncDisposable {
     const path = join(this.#staging.path, id);
     const [plain, packed] = [new Digester(), new Digester()];
     await using file = await open(path, 'wx', 0o600);
-    await fillFile(file, packed.tap(compress(tar ? read() : plain.tap(read()), this.#options)), this.#task.signal);
+    const output = pack(tar ? read() : plain.tap(read()));
+    await fillFile(file, packed.tap(output.chunks), this.#task.signal);
     async function* chunks(): Chunks {
       await using spooled = await open(path);
       yield* readRange(spooled, 0);
     }
-    return { digest: packed.digest, size: packed.size, diffId: tar?.digest ?? plain.digest, compression, chunks };
+    const { digest, size } = packed;
+    return { digest, size, diffId: tar?.digest ?? plain.digest, compression, annotations: output.annotations, chunks };
   }
 }
