@@ -84,6 +84,7 @@ export function readStorageConfig(options: StorageConfigOptions = {}): Promise<S
       runRoot: runRoot ? pathOf(runRoot, user) : defaultRunRoot(rootless),
       additionalStores: existsSync(join(graph, 'overlay-images')) ? [graph, ...listed] : listed,
       allowVolatile: !settings.get('options.disable-volatile')?.boolean(),
+      partialPulls: settings.get('options.pull_options.enable_partial_images')?.boolean(),
       idPool: idPoolOptions(settings),
       ...(isBorrowed ? {} : await mappingOptions(settings)),
       overlay: { ...overlay, ...unbounded, ...(isBorrowed && { inodes: undefined }) },

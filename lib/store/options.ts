@@ -25,6 +25,8 @@ export interface RepositoryOptions extends DriverOptions, IdMapOptions {
   allowVolatile?: boolean | undefined;
   /** Keep layers' compressed blobs as they are pulled or loaded, so that `save` and `push` keep manifests' digests. */
   keepBlobs?: boolean | undefined;
+  /** The default of `pull`'s option `partial`. Default false. */
+  partialPulls?: boolean | undefined;
   /** The defaults for all that is read into it. */
   limits?: Partial<Limits> | undefined;
   /** Other repositories, or podman's overlay stores, whose images are used where they lie and never changed. */
@@ -77,6 +79,7 @@ export async function openWith(path: string, options: RepositoryOptions): Promis
       durable: expectBoolean('options.sync', options.sync ?? true),
       allowVolatile,
       keepBlobs: expectBoolean('options.keepBlobs', options.keepBlobs ?? false),
+      partialPulls: expectBoolean('options.partialPulls', options.partialPulls ?? false),
       limits: resolveLimits(options.limits),
       options: drivers,
       mapping: expectMapping(options),

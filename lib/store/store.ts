@@ -31,6 +31,7 @@ export interface StoreSettings {
   idPool?: IdPool;
   allowVolatile?: boolean;
   keepBlobs?: boolean;
+  partialPulls?: boolean;
   runRoot?: string | undefined;
 }
 
@@ -63,6 +64,7 @@ export class Store implements DriverContext {
   readonly idPool: IdPool;
   readonly allowVolatile: boolean;
   readonly keepBlobs: boolean;
+  readonly partialPulls: boolean;
   readonly driver: Driver;
   /** Of the records, and of the directories on the way to them. A shared force_mask lets others read them. */
   readonly modes: { directory: number; file: number };
@@ -92,6 +94,7 @@ export class Store implements DriverContext {
     this.idPool = settings.idPool ?? {};
     this.allowVolatile = settings.allowVolatile ?? true;
     this.keepBlobs = settings.keepBlobs ?? false;
+    this.partialPulls = settings.partialPulls ?? false;
     const others = (settings.options.overlay?.forceMask ?? 0) & 0o055;
     this.modes = { directory: 0o700 | others, file: 0o600 | (others & 0o044) };
     // Several repositories may be given the same one.

@@ -1,7 +1,7 @@
 // pull, push, push-index, tags, delta
 
 import { type Command, Option } from 'commander';
-import type { PushOptions } from '../../index.js';
+import type { PullOptions, PushOptions } from '../../index.js';
 import { json } from '../display/formatting.js';
 import { print } from '../display/print.js';
 import { collect, jsonOption, platformOption, preserveDigestsOption, quietOption, wholeNumber } from '../flags.js';
@@ -29,6 +29,16 @@ export { registryOptions };
 /** A command with the flags of `pull`, which `registryOptions` and `policyOptions` read. */
 export function registryCommand(program: Command, name: string): Command {
   return addRegistryFlags(program.command(name)).addOption(policyOption()).addOption(storageOption());
+}
+
+/** The flags that say how layers are fetched, which `fetchOptions` reads. */
+export function addFetchFlags(command: Command): Command {
+  return command.option('--partial', 'of a zstd:chunked layer, fetch only the files that the repository lacks');
+}
+
+export function fetchOptions(command: Command): PullOptions {
+  const { partial } = command.opts();
+  return { partial };
 }
 
 function pushCommand(program: Command, name: string): Command {
@@ -75,14 +85,14 @@ const bare = (reference: string): string => reference.replace(/^docker:\/\//, ''
 
 export function addRegistryCommands(program: Command): void {
   program.option('--keep-blobs', "keep layers' compressed blobs, so that save and push keep manifests' digests");
-  registryCommand(program, 'pull')
+  addFetchFlags(registryCommand(program, 'pull'))
     .description('fetch an image from a registry, and print its ID')
     .argument('<reference>')
     .option('--mirror <host[/path]>', 'try this first; may be repeated', collect)
     .addOption(platformOption())
     .addOption(quietOption())
     .action((reference, { platform, mirror = [] }, command) => {
-      const options = { ...registryOptions(command), ...policyOptions(command), platform };
+      const options = { ...registryOptions(command), ...policyOptions(command), ...fetchOptions(command), platform };
       return withRepository(command, async ({ library, repo, task }) => {
         const mirrors = { [library.parseReference(bare(reference)).registry]: mirror };
         return [(await library.pull(repo, bare(reference), { ...task, ...options, mirrors })).id];

@@ -9,7 +9,7 @@ import { addCommandFlags, spawnOptions } from '../command-flags.js';
 import { collect, platformOption, quietOption } from '../flags.js';
 import { type Session, withRepository } from '../session.js';
 import { admitted, policyOptions } from '../signature-flags.js';
-import { registryCommand, registryOptions } from './registry.js';
+import { addFetchFlags, fetchOptions, registryCommand, registryOptions } from './registry.js';
 
 async function isFor(image: Image, platform: string | undefined): Promise<boolean> {
   if (platform === undefined) return true;
@@ -34,6 +34,7 @@ async function findImage(session: Session, query: string, command: Command): Pro
     ...task,
     ...registryOptions(command),
     ...policyOptions(command),
+    ...fetchOptions(command),
     platform,
     mirrors,
   });
@@ -48,7 +49,7 @@ async function argvFor(image: Image, words: string[], replacement: string | unde
 }
 
 function addRun(program: Command): void {
-  const run = registryCommand(program, 'run')
+  const run = addFetchFlags(registryCommand(program, 'run'))
     .description('run a command in a new container, and end with its status')
     .argument('<image>')
     .argument('[command...]', "default: the image's")

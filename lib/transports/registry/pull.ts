@@ -1,6 +1,6 @@
 import { digestOf, hexOf } from '../../common/digest.js';
 import { operation } from '../../common/errors.js';
-import { expectString, wrongArgument } from '../../common/expect.js';
+import { expectBoolean, expectString, wrongArgument } from '../../common/expect.js';
 import { resolveLimits } from '../../common/limits.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { parsePlatform } from '../../oci/platform.js';
@@ -26,6 +26,8 @@ import type { Resolved } from './resolve.js';
 export interface PullOptions extends LoadOptions, SourceOptions, PolicyOptions, SignatureStorageOption {
   /** Default: one that the repository's pulls share. */
   downloads?: DownloadManager;
+  /** Of a zstd:chunked layer, fetch only the files that the repository lacks. Default: the repository's `partialPulls`. */
+  partial?: boolean | undefined;
 }
 
 const managers = new WeakMap<Repository, DownloadManager>();
@@ -43,21 +45,29 @@ async function receive(
   await using transaction = await Transaction.begin(store, options);
   const lower = target && (await leaseBase(store, transaction, target));
   await using deltaBase = target && joinLayers(store, lower, () => transaction.scratchPath(), store.task(options));
-  const descriptors = image.layers.map(
-    ({ blob, diffId }, at): DownloadDescriptor => ({
-      // A patch is not shared with another call, since its base lasts only as long as this one.
-      key: target ? `${blob.digest} ${transaction.scratchPath()}` : blob.digest,
-      id: blob.digest,
-      digest: blob.digest,
-      size: blob.size,
-      diffId: target ? target.diffIds[at] : diffId,
-      deltaBase,
-      location,
-      download: ({ signal }) => fetchBlob(connection, blob, signal),
-      close: connection.retain().close,
-    }),
-  );
-  const downloaded = await downloads.download(descriptors, options);
+  const descriptors = (count?: number) =>
+    image.layers.slice(0, count).map(
+      ({ blob, diffId }, at): DownloadDescriptor => ({
+        // A patch is not shared with another call, since its base lasts only as long as this one.
+        key: target ? `${blob.digest} ${transaction.scratchPath()}` : blob.digest,
+        id: blob.digest,
+        digest: blob.digest,
+        size: blob.size,
+        diffId: target ? target.diffIds[at] : diffId,
+        deltaBase,
+        location,
+        download: ({ signal }) => fetchBlob(connection, blob, signal),
+        close: connection.retain().close,
+      }),
+    );
+  const download = (some: DownloadDescriptor[]) => downloads.download(some, options);
+  const arrival = { store, connection, source, image, options, descriptors, download };
+  // A blob that is to be kept has to be fetched.
+  const isPartial = (options.partial ?? store.partialPulls) && !target && !store.keepBlobs;
+  const downloaded =
+    (isPartial &&
+      (await (await import('../lazy/partial-pull.js')).downloadPartially(arrival, () => transaction.scratchPath()))) ||
+    (await download(descriptors()));
   let id: string | undefined;
   try {
     const last = downloaded.layers.at(-1);
@@ -93,6 +103,7 @@ export function pull(repo: Repository, reference: string, options: PullOptions =
   return operation('pull', async () => {
     const { limits } = storeOf(repo).task(options);
     const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
+    expectBoolean('options.partial', options.partial ?? false);
     if (!managers.has(repo)) managers.set(repo, new DownloadManager(repo));
     const downloads = options.downloads ?? managers.get(repo);
     if (!(downloads instanceof DownloadManager) || downloads.repository.path !== repo.path)
