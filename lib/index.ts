@@ -24,6 +24,7 @@ export type { Platform } from './oci/platform.js';
 export { parseReference, type Reference } from './oci/reference.js';
 export * from './runtime/index.js';
 export { type CopiedChanges, type CopyChangesOptions, copyChanges, exportChanges } from './store/containers/results.js';
+export { finishPull, type PullStatus, pullStatus } from './store/lazy/pull-status.js';
 export { recordStartup } from './store/lazy/startup.js';
 export { listMounts, type MountInfo, type Status, shutdown, status, wipe } from './store/maintenance/admin.js';
 export { type CheckOptions, type CheckResult, check, type Problem } from './store/maintenance/check.js';

@@ -57,10 +57,8 @@ export async function bundleCommand() {
   const { dependencies } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
   const license = readFileSync(join(root, 'node_modules/commander/LICENSE'), 'utf8');
   const common = { absWorkingDir: root, bundle: true, format: 'cjs', platform: 'node', target: 'node20.19' };
-  const { outputFiles } = await build({
+  const program = {
     ...common,
-    entryPoints: ['lib/cli/main.ts'],
-    write: false,
     external: Object.keys(dependencies).filter((name) => name !== 'commander'),
     plugins: [lazyModules, sharedLibraries],
     // Constants become literals. As variables of the bundle they would be read from memory in every hot loop.
@@ -69,6 +67,11 @@ export async function bundleCommand() {
     supported: { 'dynamic-import': false },
     define: { 'import.meta.url': '__moduleUrl' },
     banner: { js: "'use strict';\nconst __moduleUrl = require('node:url').pathToFileURL(__filename).href;" },
+  };
+  const { outputFiles } = await build({
+    ...program,
+    entryPoints: ['lib/cli/main.ts'],
+    write: false,
     footer: { js: `/* This file includes commander.\n\n${license}*/` },
   });
   const [{ text, hash }] = outputFiles;
@@ -76,6 +79,7 @@ export async function bundleCommand() {
   // Only comments and regular expressions still have other characters.
   const ascii = text.replace(/[\x80-\uffff]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
   writeFileSync(join(root, 'dist/bin/command.cjs'), `(function (require, __filename) {${ascii}\n})`);
+  await build({ ...program, entryPoints: ['lib/transports/lazy/server-main.ts'], outfile: 'dist/bin/lazy-server.cjs' });
   await build({
     ...common,
     entryPoints: ['lib/cli/launcher.ts'],

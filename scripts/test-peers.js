@@ -1,4 +1,5 @@
 // Runs test/peers/ against Debian 13's container tools, which it installs in a folder of their own. It needs root.
+import { makeRelease } from '../test/support/peers/release.js';
 import { makePeerRoot } from '../test/support/peers/rootfs.js';
 import { bin, runOffline, setup } from './setup.js';
 
@@ -8,5 +9,6 @@ if (process.geteuid() !== 0) {
 }
 setup();
 makePeerRoot();
+makeRelease();
 process.env.OVERMOUNT_SUITE = 'peers';
 runOffline(bin('vitest'), ['run', ...process.argv.slice(2)]);

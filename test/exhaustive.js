@@ -24,6 +24,7 @@ export const EXHAUSTIVE = {
   'test/store/mounts/propagation.test.js': { tests: /\b(erofs|fuse-overlayfs)\b/ },
   'test/drivers/conformance/containers.test.js': { tests: /whatever is done/, sample: /the overlay driver/ },
   'test/drivers/conformance/invariant.test.js': { tests: /^every driver/, sample: /\(10 stacks\)/ },
+  'test/drivers/conformance/lazy.test.js': { tests: /./, sample: /gzip > when the server is killed/ },
   'test/drivers/conformance/layers.test.js': { tests: /a sparse member|a directory of many names/, sample: /0: gnu/ },
   'test/drivers/conformance/mounts.test.js': {
     tests: /499 layers|a store path with/,
@@ -47,6 +48,11 @@ export const EXHAUSTIVE = {
   },
   'test/store/worker.test.js': { tests: /^workers load side by side/, sample: /\(erofs\)/ },
   'test/transports/delta/delta.test.js': { tests: /that we make is small/, sample: /\(overlay\)/ },
+  'test/transports/lazy/lazy.test.js': {
+    tests: /./,
+    sample: /^indexed gzip is mounted|^containers work|it has no index/,
+  },
+  'test/transports/lazy/partial.test.js': { tests: /./, sample: /the overlay driver|its tar should/ },
   'test/transports/peers.test.js': { tests: /^load, mount, change/, sample: /\(overlay\)/ },
   'test/transports/registry/peers.test.js': { tests: /^we pull what skopeo pushed/, sample: /\(overlay\)/ },
   'test/transports/signatures/sending.test.js': { tests: /^the command > reads the user's policy/ },

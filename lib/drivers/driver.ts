@@ -6,6 +6,7 @@ import type { Digest } from '../common/digest.js';
 import { OvermountError } from '../common/errors.js';
 import type { Limits } from '../common/limits.js';
 import type { Chunks } from '../common/source.js';
+import type { Handle } from '../sys/files/handle.js';
 import type { Scratch } from '../sys/mounts/scratch.js';
 import type { DriverOptions, Quota } from './options.js';
 import type { Mapping } from './ownership/mapping.js';
@@ -37,6 +38,8 @@ export interface LayerFiles {
   digest?: Digest | undefined;
   /** How an open layer's owners are kept on disk. A sealed one's are always those of its tar. */
   mapping?: Mapping | undefined;
+  /** The key of the lazy pull that has still to verify it. Its tar may not be there yet. */
+  provisional?: string | undefined;
   /** With one, all beneath it are foreign too. */
   foreign?: Foreign | undefined;
 }
@@ -47,6 +50,8 @@ export interface TaskContext {
   total?: { bytes: number };
   /** What is written will be synced, so it may as well go straight to the disk. */
   durable?: boolean;
+  /** Called before content is copied into an EROFS index, from the layer's own tar or from a layer below. It may throw. */
+  beforeCopy?: (fromBelow: boolean) => void;
   signal?: AbortSignal | undefined;
 }
 
@@ -64,6 +69,8 @@ export interface DriverContext {
   options: DriverOptions;
   /** A directory on the repository's filesystem. If the process dies, gc removes it, with any mounts in it. */
   stage(signal?: AbortSignal): Promise<Scratch>;
+  /** The block device that stands for a provisional layer's tar. Undefined if the tar itself is there. */
+  openTarDevice?(layer: LayerFiles, signal?: AbortSignal): Promise<Handle | undefined>;
   /** Runs `body` while no object is published or removed. */
   locked<T>(body: () => Promise<T>): Promise<T>;
 }

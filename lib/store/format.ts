@@ -13,11 +13,14 @@ import { idsOfProcess, lacksOfProcess } from '../drivers/ownership/restrictions.
 import { isPoolRecord, type PoolRecord } from '../drivers/volumes/pool.js';
 import { Lock } from '../sys/files/lock.js';
 import { removeTree } from '../sys/io/batch.js';
+import { JOBS } from './lazy/job-files.js';
 import { isDamage, readRecord } from './records/record-file.js';
 import { KINDS } from './records/schema.js';
 import { Store, type StoreSettings } from './store.js';
 
 export const FORMAT_VERSION = 1;
+/** A repository has this version while it has provisional layers, which older releases must not take for sealed ones. */
+export const LAZY_VERSION = 2;
 export const FORMAT_FILE = 'format.json';
 /** Those that whoever uses the repository as an additional store reads. */
 const READ_BY_OTHERS = ['layers', 'images', 'names', 'refs'];
@@ -62,9 +65,9 @@ async function readFormat(root: string): Promise<Format | undefined> {
     throw refuse(root, `has a damaged ${FORMAT_FILE}; restore it, with the driver that it had, as in ${example}`);
   });
   if (!format) return undefined;
-  if (format.version !== FORMAT_VERSION) {
+  if (format.version !== FORMAT_VERSION && format.version !== LAZY_VERSION) {
     const version = JSON.stringify(format.version);
-    throw refuse(root, `has format version ${version}, and this overmount reads version ${FORMAT_VERSION}; upgrade it`);
+    throw refuse(root, `has format version ${version}, and this overmount reads up to ${LAZY_VERSION}; upgrade it`);
   }
   if (!DRIVER_NAMES.includes(format.driver)) throw refuse(root, `uses the unknown driver ${quote(`${format.driver}`)}`);
   if (POOL_DRIVERS.includes(format.driver) && !isPoolRecord(format.pool, format.driver))
@@ -92,10 +95,23 @@ export async function fallbackOf(root: string): Promise<string | undefined> {
   return typeof fallback === 'string' ? fallback : undefined;
 }
 
-/** For reading alone. Undefined if `root` is no repository. */
-export async function readStore(root: string): Promise<Store | undefined> {
+export async function versionOf(store: Store): Promise<number> {
+  return ((await readFormat(store.root))?.version ?? FORMAT_VERSION) as number;
+}
+
+/** With the lock held. */
+export async function setVersion(store: Store, version: number): Promise<void> {
+  const format = await readFormat(store.root);
+  if (format && format.version !== version)
+    await store.replaceFile(join(store.root, FORMAT_FILE), `${JSON.stringify({ ...format, version })}\n`);
+}
+
+export const hasLazyPulls = (store: Store): boolean => existsSync(store.path(JOBS));
+
+/** It makes nothing and checks nothing. Undefined if `root` is no repository. */
+export async function readStore(root: string, { durable = false } = {}): Promise<Store | undefined> {
   const format = await readFormat(root);
-  return format && storeWith(root, format, { durable: false, limits: NO_LIMITS, options: {} });
+  return format && storeWith(root, format, { durable, limits: NO_LIMITS, options: {} });
 }
 
 /** With a mount program, "overlay" means the driver that uses one. */

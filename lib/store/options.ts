@@ -7,7 +7,7 @@ import { quote } from '../common/text.js';
 import { type DriverName, expectDriver } from '../drivers/index.js';
 import { type DriverOptions, expectDriverOptions } from '../drivers/options.js';
 import { expectMapping } from '../drivers/ownership/mapping.js';
-import { openStore } from './format.js';
+import { hasLazyPulls, openStore } from './format.js';
 import { expectIdPool, type IdPool } from './ownership/id-pool.js';
 import type { Store } from './store.js';
 
@@ -96,6 +96,7 @@ export async function openWith(path: string, options: RepositoryOptions): Promis
       `${quote(store.root)} keeps the ${name} driver that it was made with, not ${choice.preferred[0]}`,
     );
   }
+  if (hasLazyPulls(store)) await (await import('./lazy/jobs.js')).resumeJobs(store, options.onWarning);
   if (additional.length === 0) return store;
   const { openAdditional } = await import('./additional/open.js');
   store.additional.push(...(await openAdditional(additional, { own: store, runRoot, warn: options.onWarning })));

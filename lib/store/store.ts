@@ -11,9 +11,10 @@ import { digestOf, hexOf } from '../common/digest.js';
 import { abortError, ifExists, isNotExist, OvermountError, throwIfAborted } from '../common/errors.js';
 import { type Limits, resolveLimits } from '../common/limits.js';
 import { quote } from '../common/text.js';
-import type { Driver, DriverContext, TaskContext } from '../drivers/driver.js';
+import type { Driver, DriverContext, LayerFiles, TaskContext } from '../drivers/driver.js';
 import type { DriverOptions } from '../drivers/options.js';
 import type { Mapping } from '../drivers/ownership/mapping.js';
+import type { Handle } from '../sys/files/handle.js';
 import { Lock } from '../sys/files/lock.js';
 import { Scratch } from '../sys/mounts/scratch.js';
 import { bootId } from '../sys/process/process.js';
@@ -117,6 +118,10 @@ export class Store implements DriverContext {
 
   task({ signal, limits }: { signal?: AbortSignal | undefined; limits?: Partial<Limits> | undefined }): TaskContext {
     return { signal, limits: resolveLimits(limits, this.limits) };
+  }
+
+  async openTarDevice(layer: LayerFiles, signal?: AbortSignal): Promise<Handle | undefined> {
+    return (await import('./lazy/server-link.js')).openTarDevice(this, layer, signal);
   }
 
   /** A container's directory for this boot alone. */

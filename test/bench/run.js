@@ -11,6 +11,7 @@ import { copy } from './copy.js';
 import { extraction } from './extraction.js';
 import { growth, responsiveness } from './growth.js';
 import { commit, importLarge, load, read } from './images.js';
+import { lazy, partial } from './lazy.js';
 import { mainJob } from './main-job.js';
 import { Bench, run } from './measure.js';
 import { pull, slowPull } from './pull.js';
@@ -21,6 +22,8 @@ const SCENARIOS = {
   load,
   pull,
   'slow-pull': slowPull,
+  lazy,
+  partial,
   large: importLarge,
   commit,
   copy,

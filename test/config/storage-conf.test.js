@@ -58,6 +58,7 @@ basesize = ""
 
 const EXPECTED = {
   path: '/srv/graph/overmount',
+  partialPulls: false,
   preferredDrivers: ['overlay', 'fuse-overlayfs'],
   runRoot: '/srv/run',
   additionalStores: ['/mnt/a', '/mnt/b'],

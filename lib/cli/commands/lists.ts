@@ -13,8 +13,8 @@ type ImageSummary = Awaited<ReturnType<typeof describeImage>>;
 
 interface Listing<T> {
   header: string[];
-  /** The last column is shown only if some row has something in it. */
-  sparse?: boolean;
+  /** This many of the last columns are shown only if some row has something in them. */
+  sparse?: number;
   /** Oldest first. */
   all(session: Session): Promise<(T | { id: string; error: string })[]>;
   rows(item: T): string[][];
@@ -49,14 +49,15 @@ function addListing<T extends { id: string }>(
     .option('-q, --quiet', 'print IDs alone')
     .addOption(jsonOption())
     .action((options, command) => {
-      const { header, sparse, all, rows } = listing(options);
+      const { header, sparse = 0, all, rows } = listing(options);
       return withRepository(command, async (session) => {
         const items = (await all(session)).reverse();
         if (options.json) return json(items);
         if (options.quiet) return items.map(({ id }) => id);
         for (const item of items) if ('error' in item) warn(`${item.id} is not listed: ${item.error}`);
         const cells = items.flatMap((item) => ('error' in item ? [] : rows(item)));
-        return table([sparse && !cells.some((row) => row.at(-1)) ? header.slice(0, -1) : header, ...cells]);
+        const isShown = (_: string, at: number) => at < header.length - sparse || cells.some((row) => row[at]);
+        return table([header, ...cells].map((row) => row.filter(isShown)));
       });
     });
 }
@@ -65,13 +66,13 @@ export function addListCommands(program: Command): void {
   addListing<ImageSummary>(program, 'images', ({ filter = [] }) => {
     const filters = filter.map(parseFilter);
     return {
-      header: ['REPOSITORY', 'TAG', 'IMAGE ID', 'CREATED', 'SIZE', 'R/O'],
-      sparse: true,
+      header: ['REPOSITORY', 'TAG', 'IMAGE ID', 'CREATED', 'SIZE', 'R/O', 'PULL'],
+      sparse: 2,
       all: async ({ repo }) =>
         (await describeAll(await repo.images.list(), describeImage)).filter((image) =>
           filters.every((test) => test(image)),
         ),
-      rows: ({ id, names, created, size, additionalStore }) =>
+      rows: ({ id, names, created, size, additionalStore, lazyPull }) =>
         (names.length > 0 ? names : ['<none>']).map((name) => {
           const [, repository = name, tag = '<none>'] = /^([^@]*):([^:/@]*)$/.exec(name) ?? [];
           return [
@@ -81,6 +82,7 @@ export function addListCommands(program: Command): void {
             formatAge(new Date(created)),
             formatSize(size),
             additionalStore ? 'yes' : '',
+            lazyPull ? `${lazyPull.state}, ${Math.floor((100 * lazyPull.bytes) / (lazyPull.total || 1))}%` : '',
           ];
         }),
     };

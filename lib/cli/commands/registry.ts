@@ -12,7 +12,7 @@ import {
   registryOptions,
   reportDigest,
 } from '../registry-flags.js';
-import { UsageError, withRepository, withTask } from '../session.js';
+import { forEachName, UsageError, withRepository, withTask } from '../session.js';
 import {
   addSigningFlags,
   addVerifyCommand,
@@ -33,12 +33,14 @@ export function registryCommand(program: Command, name: string): Command {
 
 /** The flags that say how layers are fetched, which `fetchOptions` reads. */
 export function addFetchFlags(command: Command): Command {
-  return command.option('--partial', 'of a zstd:chunked layer, fetch only the files that the repository lacks');
+  return command
+    .option('--lazy', 'go on once the image can be mounted, and fetch its files as they are read')
+    .option('--partial', 'of a zstd:chunked layer, fetch only the files that the repository lacks');
 }
 
 export function fetchOptions(command: Command): PullOptions {
-  const { partial } = command.opts();
-  return { partial };
+  const { lazy, partial } = command.opts();
+  return { lazy, partial };
 }
 
 function pushCommand(program: Command, name: string): Command {
@@ -98,6 +100,17 @@ export function addRegistryCommands(program: Command): void {
         return [(await library.pull(repo, bare(reference), { ...task, ...options, mirrors })).id];
       });
     });
+
+  program
+    .command('finish-pull')
+    .description('wait until lazily pulled images are whole and verified')
+    .argument('<image...>')
+    .addOption(quietOption())
+    .action((names, _flags, command) =>
+      withRepository(command, ({ library, repo, task }) =>
+        forEachName(names, async (name) => library.finishPull(await repo.images.get(name), task)),
+      ),
+    );
 
   pushCommand(program, 'push')
     .description("send an image to a registry, and print its manifest's digest")

@@ -14,6 +14,7 @@ const mountOf = (mounts: readonly MountInfo[], id: string | undefined): string |
 
 export async function describeImage(image: Image) {
   const [names, config, layers] = await Promise.all([image.names.list(), image.config(), image.layers()]);
+  const lazyPull = await (await import('../../index.js')).pullStatus(image);
   return {
     id: image.id,
     names,
@@ -22,6 +23,7 @@ export async function describeImage(image: Image) {
     layers: layers.map((layer) => layer.digest ?? layer.id),
     labels: config.labels ?? {},
     additionalStore: image.additionalStore ?? null,
+    ...(lazyPull && { lazyPull }),
   };
 }
 

@@ -131,6 +131,9 @@ export interface Geometry {
 }
 
 /** The blocks before `FIRST_DATA_BLOCK`. */
+/** Where an index has its random UUID. The rest of it follows from the tar and the layers below. */
+export const UUID = { start: 1072, end: 1088 };
+
 export function superblock({ rootNid, inodes, inodeBlock, indexBlocks, tarBlocks }: Geometry): Buffer {
   const [AT, MAGIC, CHUNKED_FILES, DEVICE_TABLE, HAS_MTIME, DEVICE_SLOT] = [1024, 0xe0f5e1e2, 4, 8, 2, 128];
   const bytes = Buffer.alloc(FIRST_DATA_BLOCK * BLOCK);
@@ -142,7 +145,7 @@ export function superblock({ rootNid, inodes, inodeBlock, indexBlocks, tarBlocks
   bytes.writeUInt32LE(checkAddress(indexBlocks), AT + 36);
   bytes.writeUInt32LE(inodeBlock, AT + 40);
   // overlayfs tells lower filesystems apart by their UUIDs.
-  bytes.set(randomBytes(16), AT + 48);
+  bytes.set(randomBytes(UUID.end - UUID.start), UUID.start);
   bytes.writeUInt32LE(CHUNKED_FILES | DEVICE_TABLE, AT + 80);
   bytes.writeUInt16LE(1, AT + 86);
   bytes.writeUInt16LE(AT / DEVICE_SLOT + 1, AT + 88);

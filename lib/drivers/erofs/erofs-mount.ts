@@ -8,6 +8,8 @@ import { MountFlags, mount, mountDetached, mountFilesystem } from '../../sys/mou
 export interface ErofsFiles {
   index: string;
   tar: string;
+  /** Gives a block device to use in place of the tar, if there is one. */
+  device?: (() => Promise<Handle | undefined>) | undefined;
 }
 
 async function withSources<T>(
@@ -18,6 +20,12 @@ async function withSources<T>(
   const from = (index: Handle, tar: Handle): Promise<T> =>
     attach({ type: 'erofs', source: index.procPath, flags: MountFlags.RDONLY, parameters: [['device', tar.procPath]] });
   using index = Handle.open(files.index, constants.O_RDONLY);
+  using served = await files.device?.();
+  if (served) {
+    // The kernel takes either two files or two devices.
+    using indexDevice = await index.attachLoop();
+    return await from(indexDevice, served);
+  }
   using tar = Handle.open(files.tar, constants.O_RDONLY);
   try {
     return await from(index, tar);

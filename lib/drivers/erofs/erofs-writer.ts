@@ -40,7 +40,7 @@ export class ErofsWriter implements TreeWriter {
   constructor(options: ErofsWriterOptions) {
     this.tree = new Tree(options.tar.place.root, options.limits);
     this.#options = options;
-    this.#image = new IndexImage(options.tar, options.limits);
+    this.#image = new IndexImage(options.tar, options.limits, options.beforeCopy);
   }
 
   async attach(): Promise<void> {

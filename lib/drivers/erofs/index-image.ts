@@ -66,8 +66,10 @@ export class IndexImage {
   /** The last chunk that was pointed into the tar. */
   readonly #last = { entryAt: 0, from: 0, length: 0 };
   #count = 0;
+  readonly #beforeCopy: ((fromBelow: boolean) => void) | undefined;
 
-  constructor(tar: Spot, limits: Limits) {
+  constructor(tar: Spot, limits: Limits, beforeCopy?: (fromBelow: boolean) => void) {
+    this.#beforeCopy = beforeCopy;
     this.#tar = tar;
     this.#limits = limits;
   }
@@ -174,6 +176,7 @@ export class IndexImage {
   }
 
   #copy(piece: FilePiece, to: number): void {
+    this.#beforeCopy?.(piece.place !== this.#tar.place);
     this.#copied += piece.length;
     checkLimit(this.#limits, 'bytes', this.#copied, 'the size of what is copied into the index');
     checkLimit(this.#limits, 'metadataBytes', 200 * this.#copies.push({ piece, to }), 'the size of the index');

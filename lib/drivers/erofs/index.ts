@@ -12,7 +12,7 @@ import { Stack } from '../stacking/stack.js';
 import { checkHoldsUpper } from '../stacking/upper-filesystem.js';
 import { fingerprintIndex, probeErofs, writeIndex } from './write-index.js';
 
-const sumOf = (directory: string): string => join(directory, 'index.sum');
+export const sumOf = (directory: string): string => join(directory, 'index.sum');
 
 export function createDriver(context: DriverContext): Driver {
   const stack = new Stack('erofs', context, new LowerDirs(context, 'trusted', true), mountOverlay).methods;

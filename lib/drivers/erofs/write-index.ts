@@ -1,4 +1,5 @@
 // Writes an index, and finds out whether this machine can mount one.
+
 import { createHash } from 'node:crypto';
 import { open, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
@@ -12,6 +13,7 @@ import { Handle } from '../../sys/files/handle.js';
 import { dataExtents } from '../../sys/files/inspect.js';
 import { encodeEntry, makeEntry, padding, TRAILER } from '../../tar/encode.js';
 import type { LowerView, TaskContext } from '../driver.js';
+import { UUID } from './disk-format.js';
 import { type ErofsFiles, openErofs } from './erofs-mount.js';
 import { ErofsWriter } from './erofs-writer.js';
 
@@ -46,6 +48,21 @@ export async function fingerprintIndex(path: string): Promise<string> {
     }
   }
   return hash.update(`${(await file.stat()).size}`).digest('hex');
+}
+
+/** Whether two indexes show the same tree. */
+export async function isSameIndex(first: string, second: string): Promise<boolean> {
+  await using one = await open(first);
+  await using other = await open(second);
+  if ((await one.stat()).size !== (await other.stat()).size) return false;
+  let position = 0;
+  for await (const chunk of readRange(one, 0)) {
+    const { buffer } = await other.read(Buffer.alloc(chunk.length), { position });
+    if (position === 0) chunk.copy(buffer, UUID.start, UUID.start, UUID.end);
+    if (!chunk.equals(buffer)) return false;
+    position += chunk.length;
+  }
+  return true;
 }
 
 /** Says why EROFS cannot be used, and what can. */

@@ -5,7 +5,7 @@ import { type Decode, viewOf } from '../../archive/view/view.js';
 import type { Markers } from '../../archive/whiteout.js';
 import { Handle } from '../../sys/files/handle.js';
 import { chainOf, type DriverContext, type LayerFiles, type LowerDir, type Viewer } from '../driver.js';
-import { openErofs } from '../erofs/erofs-mount.js';
+import { type ErofsFiles, openErofs } from '../erofs/erofs-mount.js';
 import { erofsFilesOf, removedByOwner } from '../layer/tar-file.js';
 import { rootfsOf, Trees } from '../layer/whole-trees.js';
 import { toContainer } from '../ownership/mapping.js';
@@ -55,12 +55,18 @@ export class LowerDirs {
     return [...own, ...others.map((layer) => ({ ...(layer.foreign?.lowerDir as LowerDir), layer }))];
   }
 
+  /** Of one whose format is `erofs`. */
+  filesOf({ path, layer }: LayerDir, signal: AbortSignal | undefined): ErofsFiles {
+    const device = async () => this.#context.openTarDevice?.(layer, signal);
+    return { ...erofsFilesOf(path), device: layer.provisional === undefined ? undefined : device };
+  }
+
   viewer(signal: AbortSignal | undefined): Viewer {
     const opening = new Map<string, Promise<Handle>>();
     const decoders = new Map<Handle, Decode | undefined>();
     const open = async (lowerDir: LayerDir): Promise<Handle> => {
       const handle =
-        lowerDir.format === 'erofs' ? await openErofs(erofsFilesOf(lowerDir.path)) : Handle.directory(lowerDir.path);
+        lowerDir.format === 'erofs' ? await openErofs(this.filesOf(lowerDir, signal)) : Handle.directory(lowerDir.path);
       decoders.set(handle, decoderOf(lowerDir));
       return handle;
     };

@@ -11,7 +11,6 @@ import type { Driver, DriverContext, LayerFiles, MountRequest, TaskContext } fro
 import { SharedMounts } from '../erofs/shared-mounts.js';
 import { attempt } from '../layer/attachment.js';
 import { addGuard } from '../layer/guard.js';
-import { erofsFilesOf } from '../layer/tar-file.js';
 import { rootfsOf } from '../layer/whole-trees.js';
 import { parseMountOptions, type Quota } from '../options.js';
 import { keyOf, type Mapping, toHost } from '../ownership/mapping.js';
@@ -152,9 +151,12 @@ export class Stack {
     let mounted = false;
     try {
       const lower: string[] = [];
-      for (const { format, path, layer } of lowerDirs) {
+      for (const each of lowerDirs) {
+        const { format, path, layer } = each;
         lower.push(
-          format === 'erofs' ? await this.#shared.use(basename(layer.directory), erofsFilesOf(path), target) : path,
+          format === 'erofs'
+            ? await this.#shared.use(basename(layer.directory), this.#lowerDirs.filesOf(each, undefined), target)
+            : path,
         );
       }
       const shifted = lowerDirs.map(differs);

@@ -27,6 +27,7 @@ async function formatOf({ root, driver, rootless, options }: Store): Promise<Omi
 async function whyUnshareable(store: Store, top: string | undefined): Promise<string | undefined> {
   let layer = top === undefined ? undefined : await resolveLayer(store, top).catch(() => null);
   if (layer === null) return 'one of its layers is damaged, or is not in that store';
+  if (layer?.provisional) return 'it is still being pulled';
   while (layer?.sealed) layer = layer.parent;
   return layer && 'one of its layers is not sealed';
 }
@@ -37,8 +38,8 @@ export async function overmountStore(store: Store, report: (image: LeftOut) => v
     if (kind === 'container') return undefined;
     const found = await findRecord(store, kind, id).catch((error) => (isDamage(error) ? null : Promise.reject(error)));
     if (found === undefined) return undefined;
-    const { tar, layer } = (found ?? {}) as LayerRecord & { layer?: string };
-    if (kind === 'layer') return found && tar ? found : undefined;
+    const { tar, provisional, layer } = (found ?? {}) as LayerRecord & { layer?: string };
+    if (kind === 'layer') return found && tar && !provisional ? found : undefined;
     const reason = found ? await whyUnshareable(store, layer) : 'its record is damaged';
     if (found && reason === undefined) return found;
     const names = (await unlessDamaged(currentNames(store, { kind, id }))) ?? [];

@@ -14,7 +14,7 @@ export async function forkContainer(
 ): Promise<ContainerRecord> {
   await using transaction = await Transaction.begin(store, { signal });
   const container = await getRecord(store, 'container', containerId);
-  const layer = await transaction.lease(container.layer);
+  const layer = await transaction.lease(container.layer, { provisional: true });
   using snapshot = from && (await leaseOrigin(store, layer, from, signal));
   const { mapping, volatile, label, quota } = layer.record;
   // A container that is to last must not inherit the carelessness of a temporary one.

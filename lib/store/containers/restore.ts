@@ -34,7 +34,7 @@ export async function leaseOrigin(store: Store, target: ResolvedLayer, key: Snap
 }
 
 async function prepare(store: Store, id: string, fresh: string, from: SnapshotKey | undefined, signal?: AbortSignal) {
-  using lease = await Lease.take(store, id, signal);
+  using lease = await Lease.take(store, id, signal, { provisional: true });
   const { layer } = lease;
   using origin = from && (await leaseOrigin(store, layer, from, signal));
   const durable = store.durable && !(layer.record.volatile && store.allowVolatile);

@@ -49,7 +49,7 @@ export function copyChanges(
   return operation('copyChanges', async () => {
     const store = storeOf(expectContainer(container));
     const task = store.task(options);
-    using lease = await Lease.take(store, container.layerId, task.signal);
+    using lease = await Lease.take(store, container.layerId, task.signal, { provisional: true });
     using views = store.driver.viewer(task);
     const all = (await compareLayers(views, lease.layer.parent, lease.layer, task)).filter(({ path }) => path !== '');
     const files = all.flatMap(({ path, after: node }) => (node ? { path, node } : []));

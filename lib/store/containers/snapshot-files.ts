@@ -124,7 +124,7 @@ export async function takeSnapshot(
   await store.settled();
   const container = await getRecord(store, 'container', key.containerId);
   await isTaken();
-  using lease = await Lease.take(store, container.layer, signal);
+  using lease = await Lease.take(store, container.layer, signal, { provisional: true });
   await using staging = await store.stage(signal);
   const [fresh, record] = [
     join(staging.path, 'new'),

@@ -9,7 +9,7 @@ import { linkedPath } from '../../drivers/layer/attachment.js';
 import { isMounted } from '../../drivers/layer/guard.js';
 import { readMountTable } from '../../sys/mounts/mount-table.js';
 import { trimCache } from '../build-cache/cache-trim.js';
-import { FORMAT_VERSION, fallbackOf } from '../format.js';
+import { fallbackOf, versionOf } from '../format.js';
 import { countHolds, mountPathOf } from '../mounts/hold-files.js';
 import { type ForceUnmountOptions, reclaimMount, releaseHold } from '../mounts/holds.js';
 import type { Repository } from '../objects/repository.js';
@@ -129,7 +129,7 @@ export function status(repo: Repository): Promise<Status> {
       path: store.root,
       driver: repo.driver,
       ...(fallback !== undefined && { fallback }),
-      formatVersion: FORMAT_VERSION,
+      formatVersion: await versionOf(store),
       filesystem: above.toSorted((a, b) => a.target.length - b.target.length).at(-1)?.type ?? 'unknown',
       freeBytes: bavail * bsize,
       ...({ layers, images, containers } as Record<'layers' | 'images' | 'containers', number>),

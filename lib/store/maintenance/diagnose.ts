@@ -93,9 +93,10 @@ async function attachmentFaults(store: Store, key: Key): Promise<Fault[]> {
 export async function ownFault(store: Store, key: Key, record: Records[ObjectKind]): Promise<string | undefined> {
   const directory = store.directory(key.kind, key.id);
   if (key.kind === 'layer') {
-    const { id, parent, tar } = record as LayerRecord;
+    const { id, parent, tar, provisional } = record as LayerRecord;
     if (tar && sealedId(parent === undefined ? undefined : { id: parent }, tar.digest) !== id)
       return 'its ID is not its chain ID';
+    if (provisional) return (await import('../lazy/jobs.js')).faultOfJob(store, provisional);
     const { path, packed } = store.driver.content({ directory, sealed: tar !== undefined });
     return (await ifExists(stat(path)))?.isDirectory() === !packed ? undefined : 'its files are gone';
   }
@@ -167,6 +168,8 @@ export async function contentFaults(
 ): Promise<Fault[]> {
   const faults = await dataFaults(store, key);
   if (key.kind !== 'layer') return faults;
+  // A lazy pull verifies its layers itself, and a check does not wait for that.
+  if (chainOf(await unlessGone(resolveLayer(store, key.id))).some(({ provisional }) => provisional)) return faults;
   using lease = await unlessGone(Lease.take(store, key.id, task.signal));
   const tar = lease?.layer.record.tar;
   if (lease && !tar && (await store.driver.volumes?.isLost(lease.layer.directory)))

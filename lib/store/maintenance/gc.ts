@@ -14,6 +14,7 @@ import { Scratch } from '../../sys/mounts/scratch.js';
 import { limitsOf } from '../build-cache/cache-limits.js';
 import { trimCache } from '../build-cache/cache-trim.js';
 import { removeIfOrphaned } from '../containers/temporary-containers.js';
+import { hasLazyPulls } from '../format.js';
 import { clearWorkDirectory, reclaimOverlay } from '../mounts/directory-mount.js';
 import { isMountedAnywhere, mountPathOf } from '../mounts/hold-files.js';
 import { reclaimMount } from '../mounts/holds.js';
@@ -201,6 +202,8 @@ export async function collect(store: Store, signal?: AbortSignal): Promise<GcRes
   await collector.each([store.driver], async ({ volumes }) => {
     collector.result.staging += (await volumes?.sweep()) ?? 0;
   });
+  if (hasLazyPulls(store))
+    await collector.each([store], async () => (await import('../lazy/jobs.js')).sweepJobs(store, signal));
   await collector.each(await list('names'), (file) => collector.name(file));
   await collector.each(await list('refs'), (folder) => collector.locked(() => sweepRefs(store, folder)));
   await collector.runDirectories();

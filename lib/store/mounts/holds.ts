@@ -112,7 +112,7 @@ interface Wanted {
 
 export function acquireHold(store: Store, id: string, { persistent, signal, ...wanted }: Wanted): Promise<OwnHold> {
   return outwait(async (blame) => {
-    using lease = await Lease.take(store, id, signal);
+    using lease = await Lease.take(store, id, signal, { provisional: true });
     using _turn = await lockHolds(store, id, signal);
     const [target, { sealed, record }] = [mountPathOf(store, id), lease.layer];
     const [mapping, label] = [sealed ? store.mapping : record.mapping, wanted.label ?? record.label];

@@ -70,7 +70,7 @@ export class Containers extends Collection<Container> {
       const [{ autoSize, temporary, ...settings }, { signal }] = [settingsOf(store, options), options];
       const { id: imageId, layerId } = await this.#images.get(image);
       await using transaction = await Transaction.begin(store, { signal });
-      const parent = layerId === undefined ? undefined : await transaction.lease(layerId);
+      const parent = layerId === undefined ? undefined : await transaction.lease(layerId, { provisional: true });
       // Held until the container is in the store, where the next one to choose will see its IDs.
       using turn = options.autoMap ? await Lock.acquire(store.path('containers'), { signal }) : undefined;
       const mapping = turn ? await chooseMapping(store, parent, autoSize, store.task({ signal })) : settings.mapping;

@@ -22,7 +22,7 @@ import { knownBlobs } from '../records/blobs.js';
 import { unlessGone } from '../records/record-file.js';
 import { getRecord, type LayerRecord, requireOwn, resolveLayer } from '../records/records.js';
 import type { Store } from '../store.js';
-import { Lease } from '../transactions/lease.js';
+import { Lease, type LeaseOptions } from '../transactions/lease.js';
 import { type Removal, type RemoveOptions, removeObjects } from '../transactions/removal.js';
 import type { LayerBlob } from '../transactions/seal.js';
 import { StoredObject, storeOf } from './stored-object.js';
@@ -228,14 +228,14 @@ export function getLayer(store: Store, id: string): Promise<Layer> {
 }
 
 /** A layer and the one to compare it with, kept in the store until this is disposed of. */
-async function leasePair(subject: Layer, { since, signal }: SinceOptions) {
+async function leasePair(subject: Layer, { since, signal }: SinceOptions, how?: LeaseOptions) {
   const store = storeOf(subject);
   if (since != null && !(since instanceof Layer && storeOf(since).root === store.root)) {
     throw wrongArgument('options.since', "one of this repository's layers", since);
   }
-  const lease = await Lease.take(store, subject.id, signal);
+  const lease = await Lease.take(store, subject.id, signal, how);
   const other = since
-    ? await Lease.take(store, since.id, signal).catch((error) => {
+    ? await Lease.take(store, since.id, signal, how).catch((error) => {
         lease[Symbol.dispose]();
         throw error;
       })
@@ -253,7 +253,7 @@ async function leasePair(subject: Layer, { since, signal }: SinceOptions) {
 async function compare(subject: Layer, options: SinceOptions): Promise<Difference[]> {
   const store = storeOf(subject);
   const task = store.task(options);
-  using pair = await leasePair(subject, options);
+  using pair = await leasePair(subject, options, { provisional: true });
   using viewer = store.driver.viewer(task);
   return await compareLayers(viewer, pair.from, pair.layer, task);
 }

@@ -53,6 +53,17 @@ const VALIDATORS: Record<ObjectKind, (record: Record<string, unknown>) => boolea
     optionalId(owner) && isMountSettings({ mapping }) && isId(image) && isId(layer),
 };
 
+/** A provisional layer has its claim in a form that release 0.1 cannot read, even if it has the repository open already. */
+export function formatRecord(record: Records[ObjectKind]): string {
+  const { tar, provisional, ...rest } = record as LayerRecord;
+  return `${JSON.stringify(provisional === undefined ? record : { ...rest, tar: { claimed: tar, pull: provisional } })}\n`;
+}
+
+function readClaim(record: Record<string, unknown>): Record<string, unknown> {
+  const { claimed, pull } = isObject(record.tar) ? record.tar : ({} as Record<string, unknown>);
+  return isObject(claimed) && isId(pull) ? Object.assign(record, { tar: claimed, provisional: pull }) : record;
+}
+
 export function recordPath(directory: string, kind: ObjectKind): string {
   return join(directory, `${kind}.json`);
 }
@@ -80,7 +91,10 @@ export async function findRecord<K extends ObjectKind>(
 ): Promise<Records[K] | undefined> {
   const path = recordPath(store.directory(kind, id), kind);
   const isValid = (record: Record<string, unknown>): boolean =>
-    record.id === id && !('home' in record) && typeof record.created === 'string' && VALIDATORS[kind](record);
+    record.id === id &&
+    !('home' in record) &&
+    typeof record.created === 'string' &&
+    VALIDATORS[kind](readClaim(record));
   // An object may be published or removed between two looks, so a record is lost only if one directory lacks it throughout.
   for (let seen: number | undefined; ; ) {
     const record = await readRecord<Records[K]>(path, isValid);
@@ -158,6 +172,7 @@ export function resolvedLayerAt(
     sealed: record.tar !== undefined,
     digest: record.tar?.digest,
     mapping: record.mapping,
+    provisional: record.provisional,
   };
 }
 

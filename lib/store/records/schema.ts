@@ -46,6 +46,8 @@ export interface LayerFields extends Common, MountSettings {
   parentStore?: string | undefined;
   /** Absent from an open layer. */
   tar?: { digest: Digest; size: number };
+  /** The key of the lazy pull that has still to verify it, or a layer beneath it. Until then `tar` is only a claim. */
+  provisional?: string | undefined;
   /** Made by a commit here, so there may be no other copy. */
   committed?: true | undefined;
   /** The container that it was made for. */

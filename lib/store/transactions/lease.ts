@@ -4,6 +4,11 @@ import { Lock } from '../../sys/files/lock.js';
 import { BORROWED, type ResolvedLayer, resolveLayer } from '../records/records.js';
 import type { Store } from '../store.js';
 
+export interface LeaseOptions {
+  /** Do not wait for a lazy pull. It is for a mount or a container, which is all that may be made of unverified layers. */
+  provisional?: boolean;
+}
+
 /** Keeps a layer, and so all beneath it, from being removed while it is read or built upon. */
 export class Lease implements Disposable {
   readonly #locks: (Disposable | undefined)[];
@@ -27,7 +32,21 @@ export class Lease implements Disposable {
     });
   }
 
-  static async take(store: Store, id: string, signal?: AbortSignal): Promise<Lease> {
+  static async take(store: Store, id: string, signal?: AbortSignal, options: LeaseOptions = {}): Promise<Lease> {
+    for (;;) {
+      const lease = await Lease.#take(store, id, signal);
+      const { record, provisional: key } = chainOf(lease.layer).find(({ provisional }) => provisional) ?? {};
+      if (!record || !key) return lease;
+      const awaitPull = async (op: 'ping' | 'wait') =>
+        (await import('../lazy/jobs.js')).awaitJob(store, record.id, key, op, { signal });
+      if (options.provisional) return lease.#extended(() => awaitPull('ping').then(() => lease.layer));
+      // A pull that is stuck must remain removable.
+      lease[Symbol.dispose]();
+      await awaitPull('wait');
+    }
+  }
+
+  static async #take(store: Store, id: string, signal: AbortSignal | undefined): Promise<Lease> {
     const lease = await store.locked(() => Lease.underLock(store, id), signal);
     const { record } = chainOf(lease.layer).find(({ foreign }) => foreign) ?? {};
     if (!record) return lease;

@@ -8,12 +8,13 @@ import { abortError, inContext, throwIfAborted } from '../../common/errors.js';
 import { checkLimit } from '../../common/limits.js';
 import type { ReadOptions, TaskOptions } from '../../common/progress.js';
 import { drain } from '../../common/source.js';
-import { chainOf, type TaskContext, type Viewer } from '../../drivers/driver.js';
+import { chainOf, type LowerView, type TaskContext, type Viewer } from '../../drivers/driver.js';
 import { TreeSync } from '../../sys/io/sync.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';
 import { formatHistory, NAMES_FILE, normalizeName } from '../records/names.js';
 import {
   findRecord,
+  formatRecord,
   keyName,
   type LayerRecord,
   type Records,
@@ -27,10 +28,19 @@ import { DIGEST_FOLDERS } from '../records/refs.js';
 import type { Key, MountSettings, ObjectKind } from '../records/schema.js';
 import type { Store } from '../store.js';
 import { Keeper } from './keeper.js';
-import { Lease } from './lease.js';
+import { Lease, type LeaseOptions } from './lease.js';
 import { layerExists, publish, type Staged } from './publish.js';
 import { Removal } from './removal.js';
-import type { LayerSource } from './seal.js';
+import type { LayerBlob, LayerSource } from './seal.js';
+
+export interface StagedSource extends LayerSource {
+  /** The key of the lazy pull that it belongs to. */
+  provisional?: string;
+  /** Fills its directory without reading it, and gives what is claimed of its tar. */
+  claim?:
+    | ((directory: string, lower: LowerView, task: TaskContext) => Promise<Omit<LayerBlob, 'compression'>>)
+    | undefined;
+}
 
 interface OpenLayerOptions extends MountSettings {
   container?: string;
@@ -93,15 +103,15 @@ export class Transaction implements AsyncDisposable {
   }
 
   /** A layer of the store, kept there until the transaction ends. */
-  async lease(id: string): Promise<ResolvedLayer> {
-    const lease = await Lease.take(this.#store, id, this.#outer);
+  async lease(id: string, options?: LeaseOptions): Promise<ResolvedLayer> {
+    const lease = await Lease.take(this.#store, id, this.#outer, options);
     this.#leases.push(lease);
     return lease.layer;
   }
 
   /** Stages sealed layers, bottom first, skipping those that the store has. Gives the top one. */
   async addLayers(
-    sources: readonly LayerSource[],
+    sources: readonly StagedSource[],
     base?: ResolvedLayer,
     exclusive = false,
   ): Promise<ResolvedLayer | undefined> {
@@ -131,7 +141,7 @@ export class Transaction implements AsyncDisposable {
 
   /** Stages one sealed layer. `below` gives its parent, and is not called before that is needed. */
   async addLayer(
-    source: LayerSource,
+    source: StagedSource,
     below: () => Promise<ResolvedLayer | undefined>,
     exclusive = false,
   ): Promise<ResolvedLayer> {
@@ -140,11 +150,14 @@ export class Transaction implements AsyncDisposable {
     const { packed } = this.#store.driver.content({ directory, sealed: true });
     if (this.#store.durable && !packed) this.#sync ??= new TreeSync(this.#staging.path);
     const lower = () => below().then((layer) => layer && this.#views.view(layer));
-    const blobs = await this.#keeper.verify(source, this.#task, (tar) =>
-      (source.seal ?? this.#store.driver.seal)(directory, this.#sync?.tap(tar) ?? tar, lower, this.#task),
-    );
+    const claimed = await source.claim?.(directory, lower, this.#task);
+    const blobs = claimed
+      ? []
+      : await this.#keeper.verify(source, this.#task, (tar) =>
+          (source.seal ?? this.#store.driver.seal)(directory, this.#sync?.tap(tar) ?? tar, lower, this.#task),
+        );
     const parent = await below();
-    const [{ digest, size }] = blobs;
+    const { digest, size } = claimed ?? (blobs[0] as LayerBlob);
     const id = sealedId(parent?.record, digest);
     this.#keeper.assign(id, source);
     const twin = this.#layers.get(id);
@@ -155,6 +168,7 @@ export class Transaction implements AsyncDisposable {
       parentStore: parent?.foreign?.store,
       tar: { digest, size },
       committed: source.committed,
+      provisional: source.provisional,
       created: new Date().toISOString(),
     };
     const { files } = this.#add({ kind: 'layer', id, directory, record, exclusive });
@@ -228,13 +242,23 @@ export class Transaction implements AsyncDisposable {
     if (this.#sync) await this.#sync.finish(all.map(({ directory }) => directory));
     else await this.#syncFiles([...unsynced]);
     await using removal = new Removal(this.#store);
-    await this.#store.locked(async () => {
+    const publishAll = async (): Promise<string | undefined> => {
+      for (const { kind, id, exclusive } of all)
+        if (kind === 'layer' && !exclusive && (await findRecord(this.#store, kind, id))?.provisional) return id;
       await replace?.(removal);
       await publish(this.#store, all, removal);
       // Until the caller is done, so that gc does not take a layer that nothing refers to yet.
       const top = all.findLast(({ kind }) => kind === 'layer');
       if (top === all.at(-1) && top) this.#leases.push(await Lease.underLock(this.#store, top.id));
-    }, this.#outer);
+      return undefined;
+    };
+    // A lazy pull has claimed one of these layers, which nothing else may have until that has been verified.
+    for (
+      let id = await this.#store.locked(publishAll, this.#outer);
+      id;
+      id = await this.#store.locked(publishAll, this.#outer)
+    )
+      await this.lease(id).catch((error) => error.code === 'NOT_FOUND' || Promise.reject(error));
     await this.#keeper.place();
   }
 
@@ -275,7 +299,7 @@ export class Transaction implements AsyncDisposable {
         if (!diffId || algorithmOf(diffId) !== 'sha256') break;
         const id = sealedId(top, diffId);
         const record = this.#layers.get(id)?.record ?? (await findRecord(this.#store, 'layer', id));
-        if (!record) break;
+        if (!record || record.provisional) break;
         if (record.tar?.digest !== diffId) throw layerExists(id);
         [top, count] = [record, count + 1];
       }
@@ -302,7 +326,7 @@ export class Transaction implements AsyncDisposable {
   /** Writes what a staged object's directory still lacks, and gives the paths that must be synced for it. */
   async #complete({ kind, directory, record, names, files }: Staged): Promise<string[]> {
     const all = new Map<string, Uint8Array | string>([...files].map(([path, bytes]) => [join(directory, path), bytes]));
-    all.set(recordPath(directory, kind), `${JSON.stringify(record)}\n`);
+    all.set(recordPath(directory, kind), formatRecord(record));
     if (names.length > 0) all.set(join(directory, NAMES_FILE), formatHistory(names));
     for (const [path, bytes] of all) {
       if (dirname(path) !== directory) await mkdir(dirname(path), { recursive: true, mode: 0o700 });

@@ -25,7 +25,7 @@ export async function donorsOf(store: Store, location: string): Promise<LayerRec
   const records = new Map<string | undefined, LayerRecord>();
   for (const id of await idsOf(store, 'layer')) {
     const record = await unlessDamaged(findRecord(store, 'layer', id));
-    if (record?.tar) records.set(id, record);
+    if (record?.tar && !record.provisional) records.set(id, record);
   }
   const related = new Set<LayerRecord>();
   for (const id of await idsOf(store, 'image')) {

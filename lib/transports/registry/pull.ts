@@ -1,10 +1,11 @@
 import { digestOf, hexOf } from '../../common/digest.js';
 import { operation } from '../../common/errors.js';
-import { expectBoolean, expectString, wrongArgument } from '../../common/expect.js';
+import { expectBoolean, expectInteger, expectString, wrongArgument } from '../../common/expect.js';
 import { resolveLimits } from '../../common/limits.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { parsePlatform } from '../../oci/platform.js';
 import { formatReference, parseReference } from '../../oci/reference.js';
+import { hasLazyPulls } from '../../store/format.js';
 import { getImage, type Image, stageImage } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
 import { storeOf } from '../../store/objects/stored-object.js';
@@ -13,6 +14,7 @@ import { noteOrigin } from '../../store/records/origins.js';
 import { Transaction } from '../../store/transactions/transaction.js';
 import { joinLayers } from '../delta/delta-base.js';
 import { deltaTarget, leaseBase } from '../delta/delta-image.js';
+import type { ImageArrival } from '../lazy/arrival.js';
 import type { LoadOptions } from '../load.js';
 import type { DescribedImage } from '../readers/manifest-reader.js';
 import { openGate } from '../signatures/open-gate.js';
@@ -26,11 +28,25 @@ import type { Resolved } from './resolve.js';
 export interface PullOptions extends LoadOptions, SourceOptions, PolicyOptions, SignatureStorageOption {
   /** Default: one that the repository's pulls share. */
   downloads?: DownloadManager;
+  /** Return once the image can be mounted, and fetch its bytes as they are read. What cannot be pulled so is pulled whole, with a warning. */
+  lazy?: boolean | undefined;
+  /** With `lazy`: the milliseconds after which a read that is still waiting for the registry fails with EIO. Default 30000. */
+  readTimeout?: number | undefined;
   /** Of a zstd:chunked layer, fetch only the files that the repository lacks. Default: the repository's `partialPulls`. */
   partial?: boolean | undefined;
 }
 
 const managers = new WeakMap<Repository, DownloadManager>();
+
+/** Gives the image's ID, if it is in the store now. */
+async function receiveLazily(arrival: ImageArrival, name: string, { lazy = false, readTimeout = 30_000 }: PullOptions) {
+  const join = async () =>
+    hasLazyPulls(arrival.store) ? (await import('../lazy/under-way.js')).joinPull(arrival, name, lazy) : undefined;
+  const joined = await join();
+  if (joined || !lazy) return joined;
+  // Another process may have begun the same pull meanwhile.
+  return (await (await import('../lazy/lazy-pull.js')).pullLazily(arrival, name, readTimeout)) ?? join();
+}
 
 async function receive(
   { reference, connection, source }: Resolved,
@@ -62,6 +78,12 @@ async function receive(
     );
   const download = (some: DownloadDescriptor[]) => downloads.download(some, options);
   const arrival = { store, connection, source, image, options, descriptors, download };
+  if (target && options.lazy) connection.warn(`${name} is pulled whole: it is a delta image`);
+  const early = target ? undefined : await receiveLazily(arrival, name, options);
+  if (early) {
+    await noteOrigin(store, early, { manifest: digestOf(image.manifest), name, location });
+    return await getImage(store, early);
+  }
   // A blob that is to be kept has to be fetched.
   const isPartial = (options.partial ?? store.partialPulls) && !target && !store.keepBlobs;
   const downloaded =
@@ -103,7 +125,8 @@ export function pull(repo: Repository, reference: string, options: PullOptions =
   return operation('pull', async () => {
     const { limits } = storeOf(repo).task(options);
     const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
-    expectBoolean('options.partial', options.partial ?? false);
+    for (const key of ['lazy', 'partial'] as const) expectBoolean(`options.${key}`, options[key] ?? false);
+    expectInteger('options.readTimeout', options.readTimeout ?? 1, 3_600_000, 1);
     if (!managers.has(repo)) managers.set(repo, new DownloadManager(repo));
     const downloads = options.downloads ?? managers.get(repo);
     if (!(downloads instanceof DownloadManager) || downloads.repository.path !== repo.path)

@@ -1,0 +1,241 @@
+// The work of a lazy pull's serving process: serve reads, download the rest, verify each layer, and leave.
+import { closeSync, fdatasyncSync, openSync, writeSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
+import { isNotExist, normalizeError, OvermountError } from '../../common/errors.js';
+import {
+  damagedPull,
+  formatStatus,
+  JOB_FILE,
+  type Job,
+  type JobLayer,
+  type JobSource,
+  type JobStatus,
+  jobFolder,
+  STATUS_FILE,
+} from '../../store/lazy/job-files.js';
+import { isProvisional, sweepJobs } from '../../store/lazy/jobs.js';
+import { findLie, promote, revealTar } from '../../store/lazy/promotion.js';
+import type { Reply, Request } from '../../store/lazy/server-link.js';
+import { isDamage, problemOf } from '../../store/records/record-file.js';
+import type { Store } from '../../store/store.js';
+import type { FuseFiles } from '../../sys/mounts/fuse-files.js';
+import type { Connection } from '../registry/protocol/connection.js';
+import { connectTo, withoutSecrets } from './job-source.js';
+import { ServedLayer } from './served-layer.js';
+import { SpanFetcher } from './span-fetcher.js';
+
+const TICK_MS = 200;
+const MAX_DELAY_MS = 30_000;
+/** The kernel's own deadline comes this long after ours. */
+const GRACE_SECONDS = 15;
+
+/** A layer that is still provisional. */
+interface Pending extends JobLayer {
+  served: ServedLayer | undefined;
+  /** Fires if it is removed. */
+  removal: AbortController;
+  waiters: { resolve(reply: Reply): void; reject(error: unknown): void }[];
+}
+
+export class JobServer {
+  /** Settles when the process is to end. */
+  readonly ended: Promise<void>;
+  readonly #store: Store;
+  readonly #key: string;
+  readonly #job: Job;
+  /** Or why there is none. */
+  readonly #fuse: FuseFiles | Error;
+  readonly #pending = new Set<Pending>();
+  readonly #promoted = new Set<Pending>();
+  #end: () => void = () => {};
+  #connection: Connection;
+  #fetcher!: SpanFetcher;
+  /** Failures in a row of the work that follows a download. */
+  #setbacks: { count: number; last?: unknown } = { count: 0 };
+  #wake = new AbortController();
+  #lie: string | undefined;
+  #written = '';
+
+  constructor(store: Store, key: string, job: Job, fuse: FuseFiles | Error, source = job.source) {
+    this.#store = store;
+    this.#key = key;
+    this.#job = job;
+    this.#fuse = fuse;
+    this.#connection = connectTo(source, job.readTimeout);
+    this.ended = new Promise((resolve) => {
+      this.#end = resolve;
+    });
+  }
+
+  /** Returns once the mounts that an earlier server has left can be read again. */
+  async start(): Promise<void> {
+    const [job, fuse] = [this.#job, this.#fuse];
+    for (const layer of job.layers) {
+      if (!(await isProvisional(this.#store, layer.id, this.#key))) continue;
+      const onLie = (problem: string): void => this.#condemn(layer, problem);
+      const served =
+        layer.blob &&
+        (await ServedLayer.open(this.#store, this.#key, layer, onLie).catch((error) => {
+          if (isDamage(error) || isNotExist(error)) onLie(problemOf(normalizeError(error) as OvermountError));
+          throw this.#lie ? damagedPull(this.#lie) : error;
+        }));
+      this.#pending.add({ ...layer, served, removal: new AbortController(), waiters: [] });
+    }
+    const layers = [...this.#pending].flatMap(({ served }) => served ?? []);
+    const fetcher = new SpanFetcher(layers, this.#connection, job.limits, job.readTimeout);
+    this.#fetcher = fetcher;
+    fetcher.start();
+    if (!(fuse instanceof Error)) {
+      const files = layers.map((layer) => ({
+        name: layer.name,
+        size: layer.spans.size,
+        read: (offset: number, length: number) => fetcher.read(layer, offset, length),
+      }));
+      fuse.serve(files, Math.ceil(job.readTimeout / 1000) + GRACE_SECONDS).catch(this.#end);
+      for (const layer of layers) await layer.moveDevices(fuse);
+    }
+    this.#report();
+    Promise.race([this.#verifyAll(), this.#watch()]).then(this.#end, this.#end);
+  }
+
+  get status(): JobStatus {
+    const sum = (values: number[]): number => values.reduce((a, b) => a + b, 0);
+    const total = sum(this.#job.layers.map(({ bytes }) => bytes));
+    const left = sum([...this.#pending].map(({ bytes, served }) => bytes - (served?.spans.bytes ?? bytes)));
+    const problem = this.#lie ?? (this.#trouble.count > 0 ? this.#trouble.error.message : undefined);
+    return { bytes: total - left, total, problem, damaged: this.#lie === undefined ? undefined : true };
+  }
+
+  async handle(request: Request): Promise<Reply> {
+    if (this.#lie) throw damagedPull(this.#lie);
+    if (request.op === 'source') await this.#changeSource(request.source);
+    if (request.op !== 'wait' && request.op !== 'attach') return this.#report() ?? {};
+    const layer = [...this.#pending].find(({ id }) => id === request.layer);
+    if (!layer) return {};
+    if (request.op === 'wait') {
+      this.#tryAgain();
+      return new Promise((resolve, reject) => layer.waiters.push({ resolve, reject }));
+    }
+    if (this.#fuse instanceof Error) throw this.#fuse;
+    await layer.served?.attach(this.#fuse);
+    return { name: layer.served?.name };
+  }
+
+  get #trouble(): { count: number; error: Error } {
+    const { failures = 0, failure } = this.#fetcher ?? {};
+    const [count, error] =
+      this.#setbacks.count > failures ? [this.#setbacks.count, this.#setbacks.last] : [failures, failure];
+    return { count, error: normalizeError(error) as Error };
+  }
+
+  #tryAgain(): void {
+    this.#setbacks = { count: 0 };
+    this.#wake.abort();
+    this.#wake = new AbortController();
+    this.#fetcher.start(this.#connection);
+  }
+
+  async #changeSource(source: JobSource): Promise<void> {
+    const [store, path] = [this.#store, join(jobFolder(this.#store.root, this.#key), JOB_FILE)];
+    this.#connection = connectTo(source, this.#job.readTimeout);
+    this.#tryAgain();
+    // If this fails, only a later server is the worse for it.
+    await store
+      .locked(() => store.replaceFile(path, JSON.stringify({ ...this.#job, source: withoutSecrets(source) })))
+      .catch(() => {});
+  }
+
+  /** With the job's folder gone, or a disk that fails, there is nobody to tell. */
+  #report(): undefined {
+    const { status } = this;
+    if (JSON.stringify(status) === this.#written) return;
+    try {
+      const file = openSync(join(jobFolder(this.#store.root, this.#key), STATUS_FILE), 'r+');
+      try {
+        writeSync(file, formatStatus(status));
+        if (status.damaged) fdatasyncSync(file);
+      } finally {
+        closeSync(file);
+      }
+      this.#written = JSON.stringify(status);
+    } catch {}
+  }
+
+  /** Ends the process, and so every read of the job's layers fails from now on. */
+  #condemn({ id }: JobLayer, problem: string): void {
+    this.#lie ??= `layer ${id}: ${problem}`;
+    this.#report();
+    for (const { waiters } of this.#pending) for (const { reject } of waiters.splice(0)) reject(damagedPull(this.#lie));
+    this.#end();
+  }
+
+  /** Notices removals, and gives up on a download that keeps failing, unless something is mounted. */
+  async #watch(): Promise<void> {
+    for (;;) {
+      await setTimeout(TICK_MS);
+      this.#report();
+      for (const layer of this.#pending) {
+        if (await isProvisional(this.#store, layer.id, this.#key)) continue;
+        layer.removal.abort();
+        if (layer.served) this.#fetcher.drop(layer.served);
+      }
+      const { count, error } = this.#trouble;
+      if (count < this.#connection.settings.attempts || this.#fetcher.audits > 0) continue;
+      this.#report();
+      const { code = 'SYSTEM', systemCode } = error instanceof OvermountError ? error : {};
+      for (const { id, waiters } of this.#pending) {
+        const message = `the lazy pull of layer ${id} cannot be finished: ${error.message}; pull its image again, or remove it`;
+        for (const { reject } of waiters.splice(0)) reject(new OvermountError(code, message, { systemCode }));
+      }
+      if (![...this.#pending].some(({ served }) => served?.isInUse)) return;
+    }
+  }
+
+  /** Bottom first, since a layer is only as good as those beneath it. */
+  async #verifyAll(): Promise<void> {
+    let isOrphan = false;
+    for (const layer of this.#pending) {
+      while (!isOrphan && !layer.removal.signal.aborted && !(await this.#attempt(layer)));
+      if (this.#lie) return;
+      // What lies on a layer that was removed unverified can never be verified.
+      if (isOrphan && (await isProvisional(this.#store, layer.id, this.#key)))
+        return this.#condemn(layer, 'a layer beneath it was removed before it was verified');
+      isOrphan ||= !this.#promoted.has(layer);
+      if (this.#pending.size === 1) await sweepJobs(this.#store).catch(() => {});
+      this.#pending.delete(layer);
+      for (const { resolve } of layer.waiters) resolve({});
+    }
+    if (this.#promoted.size === 0) await sweepJobs(this.#store);
+  }
+
+  /** False, after a pause, if it has to be tried again. */
+  async #attempt(layer: Pending): Promise<boolean> {
+    const [store, { id, served }, { signal }] = [this.#store, layer, layer.removal];
+    try {
+      if (served) {
+        const lie = await findLie(store, id, this.#fetcher.follow(served, signal), {
+          limits: this.#job.limits,
+          signal,
+        });
+        if (lie !== undefined) this.#condemn(layer, lie);
+        if (this.#lie) return true;
+        await served.spans.sync();
+        const tar = await revealTar(store, id);
+        // Before the promotion: once the job is over, nobody would mend a device whose server has died.
+        if (!(this.#fuse instanceof Error)) await served.moveDevices(this.#fuse, tar);
+      }
+      if (await promote(store, id, this.#key)) this.#promoted.add(layer);
+      this.#setbacks = { count: 0 };
+      return true;
+    } catch (error) {
+      if (signal.aborted) return true;
+      const delay = Math.max(10, this.#connection.settings.retryDelay) * 2 ** this.#setbacks.count;
+      this.#setbacks = { count: this.#setbacks.count + 1, last: error };
+      await setTimeout(Math.min(delay, MAX_DELAY_MS), undefined, {
+        signal: AbortSignal.any([signal, this.#wake.signal]),
+      }).catch(() => {});
+      return false;
+    }
+  }
+}

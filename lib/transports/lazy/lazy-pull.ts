@@ -1,0 +1,196 @@
+// Publishes an image whose layers are only claimed, and leaves their bytes to a serving process.
+import { randomBytes } from 'node:crypto';
+import { open, writeFile } from 'node:fs/promises';
+import { digestOf } from '../../common/digest.js';
+import { OvermountError } from '../../common/errors.js';
+import { checkLimit, type Limits } from '../../common/limits.js';
+import { chainOf, type LowerView, type TaskContext } from '../../drivers/driver.js';
+import { sumOf } from '../../drivers/erofs/index.js';
+import { fingerprintIndex, writeIndex } from '../../drivers/erofs/write-index.js';
+import { erofsFilesOf } from '../../drivers/layer/tar-file.js';
+import { type Descriptor, isForeign } from '../../oci/manifest.js';
+import type { Job } from '../../store/lazy/job-files.js';
+import { beginJob, sweepJobs } from '../../store/lazy/jobs.js';
+import { rememberSource, ServerProcess } from '../../store/lazy/server-link.js';
+import { createSpanFiles } from '../../store/lazy/span-store.js';
+import { stageImage } from '../../store/objects/image.js';
+import { type StagedSource, Transaction } from '../../store/transactions/transaction.js';
+import { indexKindOf, STARTUP, TOC_DIGEST } from '../../tar/spans/annotations.js';
+import { indexOfChunked, readChunked } from '../../tar/spans/chunked-reader.js';
+import { inOrder } from '../../tar/spans/dissect.js';
+import { readIndexed } from '../../tar/spans/indexed.js';
+import { hollowTar, type LayerIndex } from '../../tar/spans/span.js';
+import { startupSpans } from '../../tar/spans/startup-ranges.js';
+import { countPresent, type ImageArrival, layerIds, SMALL_BLOB, warnWhole } from './arrival.js';
+import { rangedBlob, reasonOf } from './blob-ranges.js';
+import { sourceOf, withoutSecrets } from './job-source.js';
+
+const AT_ONCE = 4;
+
+interface LazyPull extends ImageArrival {
+  name: string;
+  readTimeout: number;
+  /** By layer, bottom first. Undefined for one that the store has, or that is pulled whole. */
+  indexes: (LayerIndex | undefined)[];
+}
+
+async function fetchIndex(arrival: ImageArrival, blob: Descriptor): Promise<LayerIndex | undefined> {
+  const [{ store, connection, options }, kind] = [arrival, indexKindOf(blob.annotations)];
+  if (blob.size <= SMALL_BLOB) return undefined;
+  const absent = blob.annotations?.[TOC_DIGEST] ? 'it is in an older form of zstd:chunked' : 'it has no index';
+  if (!kind || isForeign(blob)) return void warnWhole(arrival, blob, kind ? 'it is not in the registry' : absent);
+  const [ranged, { limits }] = [rangedBlob(connection, blob, options.signal), store.task(options)];
+  try {
+    const index =
+      kind === 'indexed' ? await readIndexed(ranged, limits) : indexOfChunked(await readChunked(ranged, limits));
+    checkLimit(limits, 'bytes', index.skeleton.size - index.skeleton.raw.length, 'the size of the content');
+    return index.spans.length > 0 ? index : undefined;
+  } catch (error) {
+    return void warnWhole(arrival, blob, reasonOf(error));
+  }
+}
+
+/** Thrown where an EROFS index needs bytes that have not come yet. */
+class NeedsContent extends Error {
+  constructor(
+    readonly at: number,
+    readonly fromBelow: boolean,
+  ) {
+    super();
+  }
+}
+
+function sourcesOf(pull: LazyPull, first: number, key: string): StagedSource[] {
+  const { store, image, source, indexes, options } = pull;
+  return image.layers.slice(first).map(({ blob, diffId }, offset): StagedSource => {
+    const [at, index] = [first + offset, indexes[first + offset]];
+    const guarded = (task: TaskContext): TaskContext => ({
+      ...task,
+      beforeCopy(fromBelow) {
+        if (fromBelow || index) throw new NeedsContent(at, fromBelow);
+      },
+    });
+    async function claim(directory: string, lower: LowerView, task: TaskContext) {
+      const [files, { skeleton }] = [erofsFilesOf(directory), index as LayerIndex];
+      await using tar = await open(files.tar, 'wx', 0o600);
+      await tar.truncate(skeleton.size);
+      await writeIndex(files, 0, hollowTar(skeleton), lower, guarded(task));
+      await writeFile(sumOf(directory), await fingerprintIndex(files.index));
+      return { digest: diffId, size: skeleton.size };
+    }
+    return {
+      label: blob.digest,
+      provisional: key,
+      diffId,
+      blob,
+      location: pull.connection.location,
+      open: async () => ({ chunks: source.blob(blob, options.signal), size: blob.size }),
+      seal: (directory, tar, lower, task) => store.driver.seal(directory, tar, lower, guarded(task)),
+      claim: index && claim,
+    };
+  });
+}
+
+function jobOf({ store, connection, image, indexes, options, readTimeout }: LazyPull, first: number): Job {
+  const ids = layerIds(image);
+  const limits = Object.entries(store.task(options).limits).map(([key, value]) => [
+    key,
+    Math.min(value, Number.MAX_SAFE_INTEGER),
+  ]);
+  const layers = image.layers.map(({ blob: { digest, size, annotations } }, at) => {
+    const { spans } = indexes[at] ?? {};
+    const startup = spans ? startupSpans(annotations?.[STARTUP], spans) : [];
+    return { id: ids[at] as string, blob: spans && { digest, size }, bytes: spans?.at(-1)?.to ?? size, startup };
+  });
+  return {
+    manifest: digestOf(image.manifest),
+    layers: layers.slice(first),
+    source: withoutSecrets(sourceOf(connection)),
+    limits: Object.fromEntries(limits) as Limits,
+    readTimeout,
+  };
+}
+
+/** The layers from `first` on become provisional, together with the image, so that no other image ever has them. */
+async function publish(pull: LazyPull, first: number, server: ServerProcess): Promise<string> {
+  const { store, image, options, name } = pull;
+  const key = randomBytes(12).toString('hex');
+  const below = await pull.download(pull.descriptors(first));
+  let id: string | undefined;
+  try {
+    // After the layers beneath, as an ordinary pull takes its locks.
+    await using _turn = await store.lockDownload(
+      layerIds(image)[first] as string,
+      options.signal ?? new AbortController().signal,
+      () => {},
+    );
+    if ((await countPresent(store, layerIds(image))) > first)
+      throw new OvermountError('LAYER_EXISTS', 'another pull has been quicker');
+    await using transaction = await Transaction.begin(store, options);
+    const base = first === 0 ? undefined : await transaction.lease(below.layers[first - 1]?.id as string);
+    const top = await transaction.addLayers(sourcesOf(pull, first, key), base, true);
+    for (const [at, { directory }] of chainOf(top).reverse().entries()) {
+      const index = at >= first && pull.indexes[at];
+      if (index) await createSpanFiles(directory, index);
+    }
+    const staged = await stageImage(transaction, top, { ...image, names: [name] });
+    const problem = await server.problem();
+    if (problem) throw new OvermountError('UNSUPPORTED', problem);
+    await transaction
+      .commit(() => beginJob(store, key, jobOf(pull, first)))
+      .catch(async (error) => {
+        await sweepJobs(store).catch(() => {});
+        throw error;
+      });
+    id = staged;
+  } finally {
+    await below.release({ discard: id === undefined });
+  }
+  rememberSource(store, key, sourceOf(pull.connection));
+  // If this fails, the next call that needs a server starts one.
+  await server.start(store, key, sourceOf(pull.connection)).catch(() => {});
+  return id;
+}
+
+function obstacle({ store, image }: ImageArrival): string | undefined {
+  if (store.driver.name !== 'erofs')
+    return `lazy pulls need the erofs driver, and the repository has ${store.driver.name}`;
+  if (store.keepBlobs) return 'the repository keeps blobs';
+  return layerIds(image).length < image.layers.length ? 'its diff IDs are not SHA-256' : undefined;
+}
+
+/** Gives the image's ID, or undefined if an ordinary pull is to do the work. */
+export async function pullLazily(
+  arrival: ImageArrival,
+  name: string,
+  readTimeout: number,
+): Promise<string | undefined> {
+  const { store, connection, image } = arrival;
+  const whole = (reason: string): undefined => void connection.warn(`${name} is pulled whole: ${reason}`);
+  const present = await countPresent(store, layerIds(image));
+  if (present === image.layers.length) return undefined;
+  const reason = obstacle(arrival);
+  if (reason) return whole(reason);
+  const missing = image.layers.slice(present).map(({ blob }) => blob);
+  using server = missing.some(({ size, annotations }) => size > SMALL_BLOB && indexKindOf(annotations))
+    ? new ServerProcess()
+    : undefined;
+  const indexes: LazyPull['indexes'] = Array(present).fill(undefined);
+  for await (const index of inOrder(missing, (blob) => fetchIndex(arrival, blob), AT_ONCE)) indexes.push(index);
+  while (server && indexes.some(Boolean)) {
+    try {
+      return await publish({ ...arrival, name, readTimeout, indexes }, indexes.findIndex(Boolean), server);
+    } catch (error) {
+      if ((error as OvermountError).code === 'LAYER_EXISTS') return undefined;
+      if (!(error instanceof NeedsContent)) return whole((await server.problem()) ?? reasonOf(error));
+      const why = error.fromBelow
+        ? 'a hard link leads from one layer into another'
+        : 'it has a sparse file, or ends without padding';
+      for (let at = error.fromBelow ? 0 : error.at; at <= error.at; at++) {
+        if (indexes[at]) warnWhole(arrival, (image.layers[at] as { blob: Descriptor }).blob, why);
+        indexes[at] = undefined;
+      }
+    }
+  }
+  return undefined;
+}

@@ -1,0 +1,85 @@
+// The program of a lazy pull's serving process, which is built into dist/bin/lazy-server.cjs. It says whether it can
+// serve reads here, takes one order on standard input, and from then on answers on its job's socket.
+import { once } from 'node:events';
+import { rm } from 'node:fs/promises';
+import { createServer, type Socket } from 'node:net';
+import { ifExists, inContext, isNotExist, normalizeError, OvermountError } from '../../common/errors.js';
+import { readStore } from '../../store/format.js';
+import { damagedPull, jobFolder, LOST_JOB, readJob, readStatus, SOCKET } from '../../store/lazy/job-files.js';
+import { linesOf, type Order, type Reply, type Request } from '../../store/lazy/server-link.js';
+import { Handle } from '../../sys/files/handle.js';
+import { Lock } from '../../sys/files/lock.js';
+import { FuseFiles } from '../../sys/mounts/fuse-files.js';
+import { checkLoops } from '../../sys/mounts/loop-devices.js';
+import { JobServer } from './job-server.js';
+
+const HEARTBEAT_MS = 200;
+/** Those who look for a server hold the job's lock for a moment. */
+const LOCK_WAIT_MS = 200;
+
+const say = (stream: NodeJS.WritableStream, reply: Reply): Promise<unknown> =>
+  new Promise((resolve) => stream.write(`${JSON.stringify(reply)}\n`, resolve));
+
+function refusal(cause: unknown): Reply {
+  const error = normalizeError(cause) as Error;
+  const { code = 'SYSTEM', systemCode } = error instanceof OvermountError ? error : {};
+  return { error: { code, message: error.message, systemCode } };
+}
+
+async function answer(server: JobServer, socket: Socket): Promise<void> {
+  const { value: request } = await linesOf<Request>(socket).next();
+  if (!request) return;
+  const beat = (): void => {
+    const { bytes, total } = server.status;
+    void say(socket, { progress: { bytes, total } });
+  };
+  const timer = setInterval(beat, HEARTBEAT_MS);
+  socket.on('close', () => clearInterval(timer)).resume();
+  if (request.op === 'wait') beat();
+  await say(socket, await server.handle(request).catch(refusal));
+}
+
+async function mountFuse(): Promise<FuseFiles> {
+  const explain = (what: string) => (error: unknown) => Promise.reject(inContext(error, `${what} cannot be used`));
+  await (async () => checkLoops())().catch(explain('loop devices'));
+  return FuseFiles.mount().catch(explain('FUSE'));
+}
+
+async function serve({ root, durable, key, source }: Order, fuse: FuseFiles | Error): Promise<void> {
+  const folder = jobFolder(root, key);
+  using lock = await Lock.acquire(folder, { signal: AbortSignal.timeout(LOCK_WAIT_MS) }).catch(() => undefined);
+  const status = lock && (await readStatus(folder));
+  if (!status || status.damaged) return;
+  const [store, job] = [await readStore(root, { durable }), await readJob(folder)];
+  if (!store || !job) throw damagedPull(LOST_JOB);
+  const server = new JobServer(store, key, job, fuse, source);
+  await server.start();
+  using directory = Handle.directory(folder);
+  const path = `${directory.procPath}/${SOCKET}`;
+  const listener = createServer((socket) => {
+    socket.on('error', () => {});
+    void answer(server, socket)
+      .catch(() => {})
+      .finally(() => socket.end());
+  });
+  await rm(path, { force: true });
+  // The job may be over already.
+  await ifExists(once(listener.listen(path), 'listening'));
+  await say(process.stdout, {});
+  await server.ended;
+  // The last answers are on their way.
+  await new Promise(setImmediate);
+}
+
+async function main(): Promise<void> {
+  process.stdout.on('error', () => {});
+  const fuse = await mountFuse().catch((error) => normalizeError(error) as Error);
+  await say(process.stdout, fuse instanceof Error ? refusal(fuse) : {});
+  const { value: order } = await linesOf<Order>(process.stdin).next();
+  if (order) await serve(order, fuse).catch((error) => isNotExist(error) || say(process.stdout, refusal(error)));
+}
+
+// To exit would be to wait for the thread that reads /dev/fuse. Nothing needs cleaning up: it may be killed at any time.
+const die = (): true => process.kill(process.pid, 'SIGKILL');
+process.on('uncaughtException', die);
+void main().finally(die);

@@ -1,0 +1,35 @@
+// A pull of an image that an earlier, lazy pull is still fetching.
+import { digestOf } from '../../common/digest.js';
+import { jobFolder, readJob } from '../../store/lazy/job-files.js';
+import { awaitJob } from '../../store/lazy/jobs.js';
+import { ask, rememberSource } from '../../store/lazy/server-link.js';
+import { stageImage } from '../../store/objects/image.js';
+import { unlessDamaged } from '../../store/records/record-file.js';
+import { findRecord } from '../../store/records/records.js';
+import { Transaction } from '../../store/transactions/transaction.js';
+import { type ImageArrival, layerIds } from './arrival.js';
+import { sourceOf } from './job-source.js';
+
+/**
+ * If the manifest is the same, that download goes on from this pull's source, with its credentials. A lazy pull then
+ * only adds its name, and gives the image's ID. Another manifest may name another index, so it vouches for nothing
+ * that has not been verified.
+ */
+export async function joinPull(arrival: ImageArrival, name: string, isLazy: boolean): Promise<string | undefined> {
+  const { store, connection, image, options } = arrival;
+  const top = layerIds(image).at(-1);
+  const key = top && (await unlessDamaged(findRecord(store, 'layer', top)))?.provisional;
+  const job = key ? await unlessDamaged(readJob(jobFolder(store.root, key))) : undefined;
+  if (!top || !key || job?.manifest !== digestOf(image.manifest)) return undefined;
+  const source = sourceOf(connection);
+  rememberSource(store, key, source);
+  await ask(store, key, { op: 'source', source }, { signal: options.signal });
+  if (!isLazy) return void (await awaitJob(store, top, key, 'wait', options));
+  await using transaction = await Transaction.begin(store, options);
+  const layer = await transaction.lease(top, { provisional: true });
+  // It may have been removed since, and pulled again by another manifest.
+  if ((layer.record.provisional ?? key) !== key) return undefined;
+  const id = await stageImage(transaction, layer, { ...image, names: [name] });
+  await transaction.commit();
+  return id;
+}
