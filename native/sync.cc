@@ -39,10 +39,11 @@ class Trees {
     for (uint32_t at = 0; at < paths.Length(); at++) paths_.push_back(AsName(paths.Get(at)));
   }
 
-  // Only one directory is open at a time, so depth cannot exhaust descriptors or the stack.
-  void Walk(const Visitor& visit) const {
+  // Only one directory is open at a time, so depth cannot exhaust descriptors or the stack. `enough` is
+  // asked before each.
+  void Walk(const Visitor& visit, const std::function<bool()>& enough = nullptr) const {
     const dev_t device = Stat(root_->fd.get(), ".").st_dev;
-    for (std::vector<std::string> waiting = paths_; !waiting.empty();) {
+    for (std::vector<std::string> waiting = paths_; !waiting.empty() && !(enough && enough());) {
       const std::string path = std::move(waiting.back());
       waiting.pop_back();
       const Fd directory = ResolveDirectory(*root_, path);
@@ -115,11 +116,13 @@ Napi::Value SyncData(const Napi::CallbackInfo& info) {
 }
 
 Napi::Value CountTrees(const Napi::CallbackInfo& info) {
-  return Jobs::Of(info.Env()).Run(info.Env(), [trees = Trees(info)]() -> Result {
+  Trees all(info);
+  const auto most = static_cast<double>(AsInteger(info[2], kMaxSafeInteger));
+  return Jobs::Of(info.Env()).Run(info.Env(), [trees = std::move(all), most]() -> Result {
     double ordinary = 0;
     double special = 0;
-    trees.Walk(
-        [&](int type, int, const char*) { (type == DT_REG || type == DT_DIR ? ordinary : special)++; });
+    trees.Walk([&](int type, int, const char*) { (type == DT_REG || type == DT_DIR ? ordinary : special)++; },
+               [&] { return ordinary > most; });
     return [=](Napi::Env env) {
       Napi::Object counts = Napi::Object::New(env);
       counts.Set("ordinary", ordinary);

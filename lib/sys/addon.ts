@@ -67,8 +67,8 @@ interface Addon {
 
   syncfs(file: File): Promise<void>;
   syncData(file: File): Promise<void>;
-  /** Regular files and directories are ordinary. `trees` are directories beneath `root`. */
-  countTrees(root: File, trees: Buffer[]): Promise<{ ordinary: number; special: number }>;
+  /** Regular files and directories are ordinary. `trees` are directories beneath `root`. It stops once it is past `most`. */
+  countTrees(root: File, trees: Buffer[], most: number): Promise<{ ordinary: number; special: number }>;
   /** Syncs the ordinary ones. With `dataOnly`, their metadata is left for `commitMetadata`. */
   syncTrees(root: File, trees: Buffer[], dataOnly: boolean): Promise<void>;
   commitMetadata(directory: File): Promise<void>;

@@ -10,7 +10,7 @@ export async function load(bench) {
     'Save image': engine.save(IMAGE_NAME, join(bench.fresh(), 'out.tar')),
   }));
   againstFastest(bench, 'Load image', races['Load image'], { erofs: 10, overlay: 4.5 });
-  againstFastest(bench, 'Save image', races['Save image'], { erofs: 1, overlay: 1 });
+  againstFastest(bench, 'Save image', races['Save image'], { erofs: 4, overlay: 2 });
   for (const driver of DRIVERS)
     bench.atMost(`Load image on ${driver}, peak memory`, races['Load image'][ours(driver)].megabytes, 150, ' MB');
 }

@@ -1,4 +1,4 @@
-// npm run bench -- [--rounds N] [--chart FILE.svg] [--results FILE.json] [SCENARIO...]
+// npm run bench -- [--rounds N] [--chart FILE.svg] [--results FILE.json] [--keep] [SCENARIO...]
 // docs/performance.md has the method.
 import { existsSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, release, tmpdir } from 'node:os';
@@ -40,7 +40,12 @@ const SCENARIOS = {
 };
 
 const { values, positionals } = parseArgs({
-  options: { rounds: { type: 'string', default: '5' }, chart: { type: 'string' }, results: { type: 'string' } },
+  options: {
+    rounds: { type: 'string', default: '5' },
+    chart: { type: 'string' },
+    results: { type: 'string' },
+    keep: { type: 'boolean' },
+  },
   allowPositionals: true,
 });
 const unknown = positionals.find((name) => !Object.hasOwn(SCENARIOS, name));
@@ -71,5 +76,6 @@ try {
   const points = run(['findmnt', '-rno', 'TARGET']).split('\n');
   for (const point of points.filter((path) => path.startsWith(`${bench.work}/`)).reverse())
     run(['umount', '-l', point]);
-  run(['rm', '-rf', '--one-file-system', bench.work]);
+  if (values.keep) console.log(`\nThe stores are left in ${bench.work}`);
+  else run(['rm', '-rf', '--one-file-system', bench.work]);
 }

@@ -163,9 +163,10 @@ export class TreeSync implements AsyncDisposable {
     if (type === TMPFS) return false;
     const { commits, dataOnly, fileCost } = describe(this.#device, type);
     try {
-      const { ordinary, special } = await addon.countTrees(box, paths);
-      if (special > 0 && !commits) return false;
-      if (ordinary > FEW && dirtyBytes() - this.#ours() < ordinary * fileCost) return false;
+      // With more files than this, writing what others have left dirty is cheaper.
+      const most = Math.min(Math.max(FEW, (dirtyBytes() - this.#ours()) / fileCost), Number.MAX_SAFE_INTEGER);
+      const { ordinary, special } = await addon.countTrees(box, paths, Math.floor(most));
+      if (ordinary > most || (special > 0 && !commits)) return false;
       await addon.syncTrees(box, paths, dataOnly);
       await addon.commitMetadata(box);
       return true;
