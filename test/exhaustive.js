@@ -55,5 +55,17 @@ export const EXHAUSTIVE = {
   'test/transports/lazy/partial.test.js': { tests: /./, sample: /the overlay driver|its tar should/ },
   'test/transports/peers.test.js': { tests: /^load, mount, change/, sample: /\(overlay\)/ },
   'test/transports/registry/peers.test.js': { tests: /^we pull what skopeo pushed/, sample: /\(overlay\)/ },
-  'test/transports/signatures/sending.test.js': { tests: /^the command > reads the user's policy/ },
+  'test/transports/signatures/sending.test.js': {
+    tests: /./,
+    sample: /adds to the signatures|carries every signature/,
+  },
+  'test/transports/signatures/ways-in.test.js': {
+    tests: /^(a build|a lazy pull|a file|a test image)|too many|delta|additional store|one record/,
+    sample: /of FROM/,
+  },
+  'test/trust/keyless.test.js': {
+    tests: /./,
+    sample: /format of bundle > is keyless under podman|fallback tag|as an attestation/,
+  },
+  'test/trust/verdicts.test.js': { tests: /^signedBy/ },
 };

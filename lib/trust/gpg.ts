@@ -90,15 +90,15 @@ const FAILURES = {
 };
 
 /** The fingerprint of the primary key that has made the one good signature. */
-function signerOf({ ok, said, complaint }: Outcome): string {
+function signerOf({ ok, said }: Outcome): string {
   for (const [keyword, message] of Object.entries(FAILURES)) {
-    const [[key = ''] = [], ...more] = said(keyword);
-    if (key || more.length > 0) throw unacceptable(message.replace('KEY', () => key));
+    const [line] = said(keyword);
+    if (line) throw unacceptable(message.replace('KEY', () => line[0] ?? ''));
   }
   const isSingle = ['NEWSIG', 'GOODSIG', 'VALIDSIG', 'PLAINTEXT'].every((keyword) => said(keyword).length === 1);
   const fingerprint = said('VALIDSIG')[0]?.[9];
   if (ok && isSingle && fingerprint) return fingerprint;
-  throw unacceptable(`it is not one message with one signature${ok ? '' : ` (${complaint})`}`);
+  throw unacceptable('it is not one message with one signature');
 }
 
 /** The keys go into a home of their own, so that neither the user's keys nor their settings count. */
@@ -109,9 +109,12 @@ export async function gpgCheck(requirement: SignedByRequirement, signal?: AbortS
   const alone = [`--homedir=${home}`, '--no-options', '--no-tty', '--no-autostart', '--trust-model=always'];
   const run = (input: Buffer, ...args: string[]) =>
     gpg([...alone, ...args], { input, signal, timeout: VERIFY_TIMEOUT_MS });
+  // A key can also come inside a signature, or from a server, if gpg is set up so.
+  const trusted = new Set<string | undefined>();
   try {
     for (const file of files) {
       const { said } = await run(keyringBytes(file), '--import');
+      for (const [, fingerprint] of said('IMPORT_OK')) trusted.add(fingerprint);
       // A revocation certificate is imported too, and is counted as such.
       if (said('IMPORT_OK').length === 0 && !Number(said('IMPORT_RES')[0]?.[8]))
         throw new OvermountError('INVALID_CONFIG', `${file.what} holds no GPG public key`);
@@ -124,7 +127,9 @@ export async function gpgCheck(requirement: SignedByRequirement, signal?: AbortS
     async verify({ data }) {
       if (!FIRST_BYTES.includes(data[0] ?? 0)) throw unacceptable('it is not a binary OpenPGP signed message');
       const outcome = await run(data, '--no-auto-key-retrieve', `--max-output=${2 ** 20}`, '--output=-', '--verify');
-      return { signer: signerOf(outcome), ...parseClaim('gpg', outcome.output) };
+      const signer = signerOf(outcome);
+      if (!trusted.has(signer)) throw unacceptable(FAILURES.NO_PUBKEY.replace('KEY', signer));
+      return { signer, ...parseClaim('gpg', outcome.output) };
     },
     [Symbol.asyncDispose]: dispose,
   };

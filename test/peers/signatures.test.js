@@ -1,18 +1,38 @@
 // Signatures that pass between us, cosign 2.5 and skopeo 1.18, and policies that skopeo and we must read alike.
+
 import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { copyImage, load, pull, push, pushIndex, readRegistriesConfig, readSignatureStorage } from 'overmount';
+import {
+  copyImage,
+  load,
+  pull,
+  push,
+  pushIndex,
+  readRegistriesConfig,
+  readSignatureStorage,
+  verifyImage,
+} from 'overmount';
 import { afterEach, expect, onTestFinished, test, vi } from 'vitest';
 import { launch } from '../support/cli.js';
 import { startRegistry } from '../support/docker-registry.js';
 import { answer, fakeRegistry, LOCAL } from '../support/fake-registry.js';
 import { archive, configOf, dockerFiles, HOST, json, openRepo } from '../support/images.js';
 import { testPeers } from '../support/peers/fixture.js';
+import { importRelease } from '../support/peers/release.js';
 import { cosignOf, skopeoOf } from '../support/peers/tools.js';
 import { EMAIL, ISSUER, NOW, newAuthority, newLog, newSigner, THEN, USES } from '../support/signing/authority.js';
 import { newGpgHome, newLookaside } from '../support/signing/gpg.js';
 import { BAD_POLICIES, SCOPES } from '../support/signing/policies.js';
-import { ACCEPT, attachLayers, claim, cosignLayer, REJECT, requiring } from '../support/signing/sigstore.js';
+import {
+  ACCEPT,
+  attachLayers,
+  byKey,
+  claim,
+  cosignLayer,
+  newKey,
+  REJECT,
+  requiring,
+} from '../support/signing/sigstore.js';
 import { signedImages } from '../support/signing/verdicts.js';
 import { fails, needs, tempDir, tempFile } from '../support/system.js';
 import { file, tar } from '../support/tar.js';
@@ -31,7 +51,13 @@ function registriesD(lookaside) {
 
 /** Both tools, with the same files. Each gives whether it has accepted the image. */
 async function judges(lookaside, conf, ...fakes) {
-  for (const fake of fakes) fake.on(/^GET \/v2\/$/, (_, response) => answer(response, 200));
+  for (const fake of fakes) {
+    fake.on(/^GET \/v2\/$/, (_, response) => answer(response, 200));
+    fake.on(
+      '/manifests/',
+      (_, response, next) => response.setHeader('content-type', 'application/vnd.oci.image.manifest.v1+json') && next(),
+    );
+  }
   const [skopeo, repo, scratch] = [skopeoOf(await testPeers()), await openRepo({ driver: 'virtual' }), tempDir()];
   const [directory, confFile, path] = [registriesD(lookaside), tempFile(conf), join(scratch, 'policy.json')];
   const options = {
@@ -249,4 +275,25 @@ test('we accept what skopeo signs with GPG, and skopeo accepts what we sign', as
   expect(readdirSync(lookaside.path).map((name) => readdirSync(join(lookaside.path, name)))).toEqual(
     Array(3).fill(['signature-1', 'signature-2']),
   );
+});
+
+test('release 0.1 passes over the signatures in a repository, and leaves them there', async () => {
+  const [registry, repo, key, old] = [await fakeRegistry(), await openRepo(), newKey(), await importRelease()];
+  const [name, { digest }, policy] = [
+    `${registry.app}:1`,
+    registry.image('1', [tar(file('a'))]),
+    requiring(byKey(key)),
+  ];
+  attachLayers(registry, digest, [cosignLayer(key, claim(digest, name))]);
+  const { id } = await pull(repo, name, { ...LOCAL, policy });
+  const theirs = await old.Repository.open(repo.path);
+  await old.gc(theirs);
+  expect(await old.check(theirs, { repair: true })).toEqual({ ok: true, problems: [], removed: [] });
+  expect([(await old.pull(theirs, name, LOCAL)).id, await (await theirs.images.get(name)).data.list()]).toEqual([
+    id,
+    [],
+  ]);
+  expect((await verifyImage(repo, name, { policy })).signatures).toHaveLength(1);
+  await (await theirs.images.get(name)).remove();
+  expect(readdirSync(join(repo.path, 'images'))).toEqual([]);
 });

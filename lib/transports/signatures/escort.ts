@@ -1,6 +1,6 @@
 // The steps that signatures add to a push or a copy. What they need is loaded only if it is used.
 import { digestOf } from '../../common/digest.js';
-import { OvermountError } from '../../common/errors.js';
+import { inContext, OvermountError } from '../../common/errors.js';
 import { expectBoolean, wrongArgument } from '../../common/expect.js';
 import type { Limits } from '../../common/limits.js';
 import type { Descriptor, ManifestFile } from '../../oci/manifest.js';
@@ -80,9 +80,13 @@ export async function escorted(
   send: () => Promise<void>,
 ) {
   const { destination, top, copyBlobs } = consignment;
-  const work = [send(), gather(consignment, limits, options)] as const;
+  const explain = (error: unknown) =>
+    Promise.reject(inContext(error, 'cannot carry the signatures and referrers, which --remove-signatures leaves out'));
+  const work = [send(), gather(consignment, limits, options).catch(explain)] as const;
   await Promise.allSettled(work);
   const [, luggage] = await Promise.all(work);
   const { AttachmentWriter } = await import('./attachment-writer.js');
-  await luggage.deliver(new AttachmentWriter(destination as FileDestination, options.signal), top, copyBlobs);
+  await luggage
+    .deliver(new AttachmentWriter(destination as FileDestination, options.signal), top, copyBlobs)
+    .catch(explain);
 }

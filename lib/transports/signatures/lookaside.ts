@@ -3,6 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { link, mkdir, rm } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
+import { unescape as decodePercents } from 'node:querystring';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import type { Digest } from '../../common/digest.js';
 import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
@@ -78,7 +79,7 @@ export class Lookaside {
     // Whoever wrote "http:" meant it, and a signature needs no TLS to be verified.
     const http = new Http(host, { ...settings, tlsVerify: settings.tlsVerify && protocol === 'https:' });
     await using _http = { [Symbol.asyncDispose]: () => http.close() };
-    const pair = Buffer.from(decodeURIComponent(`${username}:${password}`)).toString('base64');
+    const pair = Buffer.from(decodePercents(`${username}:${password}`)).toString('base64');
     const secret = { origin, authorization: username ? `Basic ${pair}` : undefined };
     const download = async (url: URL): Promise<Buffer | undefined> => {
       using response = await http.send({

@@ -1,6 +1,6 @@
 // What a copy carries along with an image: its signatures, cosign's attestations and SBOMs, and any other referrers.
 import type { Digest } from '../../common/digest.js';
-import { inContext, OvermountError } from '../../common/errors.js';
+import { OvermountError } from '../../common/errors.js';
 import { parseJson } from '../../common/json.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
 import { type Descriptor, isForeign, type ManifestFile, MEDIA_TYPES, manifestFile } from '../../oci/manifest.js';
@@ -129,12 +129,6 @@ export class Luggage {
 
   /** Before `top` gets its name, so that the name never stands for an image without its signatures. */
   async deliver(writer: AttachmentWriter, top: ManifestFile, copyBlobs: (blobs: Descriptor[]) => Promise<void>) {
-    await this.#deliver(writer, top, copyBlobs).catch((error) => {
-      throw inContext(error, 'cannot carry the signatures and referrers, which --remove-signatures leaves out');
-    });
-  }
-
-  async #deliver(writer: AttachmentWriter, top: ManifestFile, copyBlobs: (blobs: Descriptor[]) => Promise<void>) {
     const [{ destination }, { storage, onWarning }] = [writer, this.#journey];
     const reference = destination instanceof RegistryDestination ? destination.reference : undefined;
     if (!reference && this.#gpg.length > 0)

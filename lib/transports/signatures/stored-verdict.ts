@@ -1,18 +1,21 @@
 // Whether a policy accepts an image that is in the repository. It reads no network.
+
 import { algorithmOf, type Digest, digestOf, isDigest } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
 import { diffIdsOf, parseConfig } from '../../oci/config.js';
 import { type Descriptor, parseManifest } from '../../oci/manifest.js';
 import { formatReference, type Reference, tryParseReference } from '../../oci/reference.js';
+import { jobFolder, readJob } from '../../store/lazy/job-files.js';
 import type { Image } from '../../store/objects/image.js';
 import { storeOf } from '../../store/objects/stored-object.js';
 import { type SignatureRecord, signatureRecordsIn } from '../../store/records/kept-signatures.js';
 import { resolveName } from '../../store/records/names.js';
 import { originsIn } from '../../store/records/origins.js';
+import { findRecord } from '../../store/records/records.js';
 import { type Case, isSigning, judge, type Signing } from '../../trust/judge.js';
 import type { SignaturePolicy } from '../../trust/policy/policy-types.js';
 import { dockerRule, prefixesOf, ruleAmong } from '../../trust/policy/scopes.js';
-import type { Signature, SignatureInfo } from '../../trust/signature.js';
+import { type Signature, type SignatureInfo, unacceptable } from '../../trust/signature.js';
 import { deltaTarget } from '../delta/delta-image.js';
 
 /** Why a policy accepts an image. */
@@ -31,7 +34,10 @@ export interface Verification {
 const isDigestOf = (bytes: Buffer, digest: Digest): boolean => digestOf(bytes, algorithmOf(digest)) === digest;
 
 /** Whether each document names the next, and the last one this image's config. */
-function leadsTo({ documents, deltaConfig }: SignatureRecord, config: Buffer): boolean {
+function leadsTo(
+  { documents, deltaConfig }: Pick<SignatureRecord, 'documents' | 'deltaConfig'>,
+  config: Buffer,
+): boolean {
   try {
     let layers: Descriptor[] | undefined;
     for (const [at, bytes] of documents.entries()) {
@@ -48,6 +54,22 @@ function leadsTo({ documents, deltaConfig }: SignatureRecord, config: Buffer): b
   }
 }
 
+/**
+ * Tells the chains of documents that vouch for an image. Until a lazy pull has ended, the files are what its manifest's
+ * index says, so another manifest with the same config vouches for nothing.
+ */
+async function voucherFor(
+  image: Image,
+): Promise<(chain: Pick<SignatureRecord, 'documents' | 'deltaConfig'>) => boolean> {
+  const [store, config] = [storeOf(image), await image.rawConfig()];
+  const keyOf = async () => image.layerId && (await findRecord(store, 'layer', image.layerId))?.provisional;
+  const key = await keyOf();
+  const job = key ? await readJob(jobFolder(store.root, key)) : undefined;
+  const isProvisional = Boolean(key && (await keyOf()));
+  return (chain) =>
+    leadsTo(chain, config) && (!isProvisional || digestOf(chain.documents.at(-1) as Buffer) === job?.manifest);
+}
+
 /** The records that are truly about this image. An open layer, or one that the config does not list, is signed by none. */
 async function soundRecords(image: Image): Promise<SignatureRecord[]> {
   const [config, layers] = [await image.rawConfig(), await image.layers()];
@@ -55,7 +77,7 @@ async function soundRecords(image: Image): Promise<SignatureRecord[]> {
   const isListed = (digest: Digest | undefined, at: number) =>
     digest && (listed[at] === digest || listed[at]?.startsWith('sha512:'));
   if (listed.length !== layers.length || !layers.every(({ digest }, at) => isListed(digest, at))) return [];
-  return [...(await signatureRecordsIn(image.location())).values()].filter((record) => leadsTo(record, config));
+  return [...(await signatureRecordsIn(image.location())).values()].filter(await voucherFor(image));
 }
 
 async function judgeKept(image: Image, subject: Case, signal: AbortSignal | undefined): Promise<Verification> {
@@ -79,13 +101,23 @@ async function judgeKept(image: Image, subject: Case, signal: AbortSignal | unde
   return { image, name: subject.name, transport: rule.transport, scope: rule.scope, signatures };
 }
 
-/** The name that a query used. Undefined for an ID, and for a digest alone. */
-async function nameIn(image: Image, query: string | undefined): Promise<Reference | undefined> {
-  if (query === undefined || isDigest(query) || query === image.id) return undefined;
+/** The name that a query used, and whether the image has it. `NAME@DIGEST` finds an image whatever the name is. */
+async function nameIn(image: Image, query: string | undefined): Promise<[used?: Reference, isOwn?: boolean]> {
+  if (query === undefined || isDigest(query) || query === image.id) return [];
   const named = await resolveName(storeOf(image), 'image', query);
-  if (!named && image.id.startsWith(query.replace(/^sha256:/, ''))) return undefined;
+  if (!named && image.id.startsWith(query.replace(/^sha256:/, ''))) return [];
   const reference = tryParseReference(named?.name ?? query);
-  return reference?.digest ? { ...reference, tag: undefined } : reference;
+  return [reference?.digest ? { ...reference, tag: undefined } : reference, named !== undefined];
+}
+
+/** Whether a digest is that of the image's manifest, or of an index that lists its manifest. */
+async function hasDigest(image: Image, digest: Digest): Promise<boolean> {
+  const [manifests, indexes, vouches] = [await image.manifests(), await image.indexes(), await voucherFor(image)];
+  const chains = [...manifests.values()].flatMap((own) => [
+    [own],
+    ...[...indexes.values()].map((index) => [index, own]),
+  ]);
+  return chains.some((documents) => isDigestOf(documents[0] as Buffer, digest) && vouches({ documents }));
 }
 
 function localCase(policy: SignaturePolicy, image: Image, reference: Reference | undefined): Case {
@@ -96,44 +128,59 @@ function localCase(policy: SignaturePolicy, image: Image, reference: Reference |
   return { name: reference ? formatReference(reference) : image.id, rule };
 }
 
+/** Gives the first name's refusal if none passes. */
+async function firstToPass(
+  policy: SignaturePolicy,
+  image: Image,
+  names: Reference[],
+  advice: string | undefined,
+  signal?: AbortSignal,
+) {
+  const refusals: unknown[] = [];
+  for (const reference of names) {
+    const subject = { name: formatReference(reference), reference, rule: dockerRule(policy, reference), advice };
+    try {
+      return await judgeKept(image, subject, signal);
+    } catch (error) {
+      if ((error as OvermountError).code !== 'POLICY_REFUSED') throw error;
+      refusals.push(error);
+    }
+  }
+  throw refusals[0];
+}
+
 /**
- * Anyone can give an image any name, and its past may have been forgotten, so both count: the name that is used must
- * pass, and unless that took a signature, so must one of the names under which the image was pulled.
+ * Anyone can give an image any name, and its past may have been forgotten, so both count. The name that is used must
+ * pass. Unless that took proof, a signature or a digest, so must one of the names under which the image was pulled.
  */
 export async function verifyStored(
   policy: SignaturePolicy,
   image: Image,
   query: string | undefined,
   signal?: AbortSignal,
-) {
+): Promise<Verification> {
   const origins = (await originsIn(image.location())).filter(({ pushed }) => !pushed);
   const pulled = origins.flatMap(({ name }) => tryParseReference(name) ?? []);
   const isLocal = (reference: Reference) => reference.registry === 'localhost' && !dockerRule(policy, reference).scope;
-  const firstToPass = async (references: Reference[], advice?: string): Promise<Verification> => {
-    const refusals: unknown[] = [];
-    for (const reference of references) {
-      const subject = { name: formatReference(reference), reference, rule: dockerRule(policy, reference), advice };
-      try {
-        return await judgeKept(image, subject, signal);
-      } catch (error) {
-        if ((error as OvermountError).code !== 'POLICY_REFUSED') throw error;
-        refusals.push(error);
-      }
-    }
-    throw refusals[0];
-  };
   const hint = pulled.length > 0 ? undefined : 'an image that was made here needs a name in localhost/';
-  const used = await nameIn(image, query);
-  const byName = used && !isLocal(used) ? await firstToPass([used], hint) : undefined;
+  const [used, isOwn] = await nameIn(image, query);
+  const byName = used && !isLocal(used) ? await firstToPass(policy, image, [used], hint, signal) : undefined;
   if (byName?.signatures.length) return byName;
-  if (pulled.length > 0) {
-    const byOrigin = await firstToPass(pulled, used && `${formatReference(used)} was pulled under that name`);
-    return byName && byOrigin.signatures.length === 0 ? byName : byOrigin;
+  if (used?.digest && byName?.scope?.endsWith(`@${used.digest}`)) {
+    if (pulled.some(({ digest }) => digest === used.digest) || (await hasDigest(image, used.digest))) return byName;
+    throw unacceptable(`the signature policy refuses ${byName.name}: the image of that name does not have that digest`);
   }
-  if (byName) return byName;
-  const names = used ? [used] : (await image.names.list()).flatMap((name) => tryParseReference(name) ?? []);
-  const local = names.find(isLocal);
-  return names.length > 0 && !local
-    ? firstToPass(names, hint)
-    : judgeKept(image, localCase(policy, image, local), signal);
+  let byPast: Verification;
+  if (pulled.length > 0) {
+    const advice = used && `${formatReference(used)} was pulled under that name`;
+    byPast = await firstToPass(policy, image, pulled, advice, signal);
+  } else if (byName && isOwn) return byName;
+  else {
+    const names = used && isOwn ? [used] : (await image.names.list()).flatMap((name) => tryParseReference(name) ?? []);
+    const local = names.find(isLocal);
+    byPast = await (names.length > 0 && !local
+      ? firstToPass(policy, image, names, hint, signal)
+      : judgeKept(image, localCase(policy, image, local), signal));
+  }
+  return byName && byPast.signatures.length === 0 ? byName : byPast;
 }

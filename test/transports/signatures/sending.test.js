@@ -298,6 +298,8 @@ describe('a copy', () => {
     expect(warnings).toEqual(expected.map((text) => expect.stringContaining(text)));
     to.on(/^PUT .*\.sig/, (_, response) => refuse(response, 403, 'DENIED'));
     await fails(copyImage(source, `docker://${to.app}:2`, ALL), 'REGISTRY_REFUSED', '--remove-signatures');
+    from.on('referrers/', (_, response) => refuse(response, 500, 'UNKNOWN'));
+    await fails(copyImage(source, `docker://${to.app}:2`, ALL), 'REGISTRY_REFUSED', /--remove-signatures.*500/);
     expect(to.manifests.has('2')).toBe(false);
   });
 });

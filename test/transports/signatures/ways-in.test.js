@@ -1,16 +1,20 @@
 // Every way by which an image comes in or is used, held against a policy.
-import { readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+
+import { cpSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 import {
   build,
   check,
   copyImage,
   createDeltaImage,
+  finishPull,
   gc,
   importRootfs,
   load,
   mountArchive,
   pull,
+  pullStatus,
   push,
   verifyImage,
 } from 'overmount';
@@ -19,6 +23,7 @@ import { describe, expect, test } from 'vitest';
 import { contextOf } from '../../support/build.js';
 import { answer, fakeRegistry, LOCAL, publishIndex, refuse } from '../../support/fake-registry.js';
 import { archive, dockerFiles, HOST, hex, json, listStore, loadLayers, openRepo } from '../../support/images.js';
+import { heldImage, lazyRepo, withBallast } from '../../support/lazy.js';
 import {
   ACCEPT,
   attachLayers,
@@ -241,6 +246,26 @@ describe('an image in the repository', () => {
     await refused(verify(`${registry.app}@${unsigned.digest}`));
   });
 
+  test('has a digest that the policy allows only if it truly does', async () => {
+    const { registry, repo, signed, verify } = await bench();
+    const name = `${registry.app}@${signed.digest}`;
+    const policy = { default: REJECT, transports: { docker: { [name]: ACCEPT } } };
+    const impostor = await loadLayers(repo, [tar(file('impostor'))]);
+    await impostor.names.add(name);
+    await refused(verify(name, policy), 'does not have that digest');
+    await impostor.remove();
+    await pull(repo, signed.name, LOCAL);
+    await verify(name, policy);
+  });
+
+  test('whose pull is forgotten, as in a store of release 0.1, cannot be reached by its digest under a better name', async () => {
+    const { repo, unsigned, verify } = await bench();
+    const { id } = await pull(repo, unsigned.name, LOCAL);
+    rmSync(join(repo.path, 'images', id, 'origins.json'));
+    for (const name of ['open.test/app', 'localhost/app'])
+      await refused(verify(`${name}@${unsigned.digest}`), unsigned.name);
+  });
+
   test('that was pulled without the policy passes once it is pulled with it', async () => {
     const { repo, signed, options, verify } = await bench();
     await pull(repo, signed.name, LOCAL);
@@ -283,7 +308,7 @@ describe('an image in the repository', () => {
     }
   });
 
-  test('keeps one record however often it is pulled, which gc leaves, check reads, and goes with it', async () => {
+  test('keeps one record however often it is pulled, which gc leaves, check reads and df counts', async () => {
     const [{ repo, sign, signed, options, verify }, other] = [await bench(), newKey()];
     const image = await pull(repo, signed.name, options);
     const folder = join(repo.path, 'images', image.id, 'signatures');
@@ -300,6 +325,9 @@ describe('an image in the repository', () => {
       { message: expect.stringContaining('record of signatures'), resolved: true },
     ]);
     expect(readdirSync(folder)).toEqual([]);
+    const without = await image.diskUsage();
+    await pull(repo, signed.name, { ...LOCAL, policy: requiring(byKey(other)) });
+    expect(await image.diskUsage()).toBeGreaterThan(without);
   });
 
   test('that came as a delta is signed by the signature on the delta', async () => {
@@ -325,6 +353,54 @@ describe('an image in the repository', () => {
     expect((await verifyImage(upper, signed.name, { policy })).signatures).toHaveLength(1);
     await (await repo.images.get(id)).names.add('localhost/mine');
     for (const query of [unsigned.name, id, 'localhost/mine']) await refused(verifyImage(upper, query, { policy }));
+  });
+});
+
+describe('a lazy pull', () => {
+  needs('mount');
+
+  test('is checked first, and until it ends only a signature on its own manifest counts', async () => {
+    const [held, repo, other] = [
+      await heldImage([withBallast(file('a', 'a'))]),
+      await lazyRepo(),
+      await openRepo({ driver: 'virtual' }),
+    ];
+    const [{ registry, name }, policy] = [held, requiring(byKey(key, 'matchRepository'))];
+    const digest = sha256(registry.manifests.get('1'));
+    await refused(held.pull(repo, { policy }));
+
+    // Another manifest of the same config is signed. The first one's index could describe any files at all.
+    const twin = registry.image('twin', [withBallast(file('a', 'a'))], {
+      config: registry.blobs.get(held.manifest.config.digest),
+    });
+    attachLayers(registry, twin.digest, [cosignLayer(key, claim(twin.digest, name))]);
+    const { id } = await pull(other, `${registry.app}:twin`, { ...LOCAL, policy });
+    const image = await held.pull(repo);
+    cpSync(...[other, repo].map(({ path }) => join(path, 'images', id, 'signatures')), { recursive: true });
+    await refused(verifyImage(repo, name, { policy }), 'none is kept');
+
+    attachLayers(registry, digest, [cosignLayer(key, claim(digest, name))]);
+    await held.pull(repo, { policy });
+    expect((await verifyImage(repo, name, { policy })).signatures).toMatchObject([{ digest }]);
+    held.release();
+    await finishPull(image);
+    await verifyImage(repo, name, { policy });
+  });
+
+  test('that is unsigned does not become the signed image by being pulled over', async () => {
+    const layers = [withBallast(file('a', 'a'))];
+    const [held, repo] = [await heldImage(layers), await lazyRepo()];
+    const { registry, manifest } = held;
+    const [name, twin] = [
+      `${registry.app}:twin`,
+      registry.image('twin', layers, { config: registry.blobs.get(manifest.config.digest) }),
+    ];
+    attachLayers(registry, twin.digest, [cosignLayer(key, claim(twin.digest, name))]);
+    const image = await held.pull(repo);
+    const pulling = pull(repo, name, { ...LOCAL, lazy: true, policy: requiring(byKey(key)) });
+    expect(await Promise.race([pulling, setTimeout(500, 'waiting')])).toBe('waiting');
+    held.release();
+    expect([(await pulling).id, await pullStatus(image)]).toEqual([image.id, undefined]);
   });
 });
 
