@@ -64,32 +64,41 @@ export function growth(bench) {
   }
 }
 
+// The first figure in schedstat is the thread's time on a core, in nanoseconds.
 const WATCHED_LOAD = `
+  import { openSync, readSync } from 'node:fs';
   import { load, Repository } from 'overmount';
   const [store, driver, archive] = process.argv.slice(1);
   const repo = await Repository.open(store, { driver });
-  let [last, longest] = [performance.now(), 0];
-  const tick = () => ([last, longest] = [performance.now(), Math.max(longest, performance.now() - last)]);
+  const [fd, text] = [openSync('/proc/thread-self/schedstat'), Buffer.alloc(64)];
+  const clocks = () => [performance.now(), parseInt(text.toString('latin1', 0, readSync(fd, text, 0, 64, 0))) / 1e6];
+  let [last, longest] = [clocks(), [0, 0]];
+  function tick() {
+    const now = clocks();
+    longest = longest.map((most, at) => Math.max(most, now[at] - last[at]));
+    last = now;
+  }
   const timer = setInterval(tick, 1);
   await load(repo, archive);
   clearInterval(timer);
-  console.log(tick()[1]);`;
+  tick();
+  console.log(JSON.stringify(longest));`;
 
 export function responsiveness(bench) {
   const cwd = fileURLToPath(new URL('../..', import.meta.url));
-  console.log('\nThe longest gap, in milliseconds, between the ticks of a 1 ms timer during a load');
+  const script = [process.execPath, '--input-type=module', '-e', WATCHED_LOAD];
+  console.log('\nThe most milliseconds between the ticks of a 1 ms timer during a load');
   for (const driver of DRIVERS) {
-    const gaps = Array.from({ length: bench.rounds }, () => {
+    const rounds = Array.from({ length: bench.rounds }, () => {
       run(['sync', '-f', bench.work]);
-      return Number(
-        run([process.execPath, '--input-type=module', '-e', WATCHED_LOAD, `${bench.fresh()}/store`, driver, image()], {
-          cwd,
-        }),
-      );
+      return JSON.parse(run([...script, `${bench.fresh()}/store`, driver, image()], { cwd }));
     });
-    console.log(
-      `  ${driver.padEnd(22)}${median(gaps).toFixed(0).padStart(6)} (at worst ${Math.max(...gaps).toFixed(0)})`,
-    );
-    bench.atMost(`The event loop's longest wait on ${driver}`, Math.max(...gaps), 25, ' ms');
+    // A wait also counts the time in which other threads, ours among them, had the cores.
+    for (const [at, what] of ['wait', 'work'].entries()) {
+      const gaps = rounds.map((longest) => longest[at]);
+      const [name, worst] = [`${driver}, ${what}`, Math.max(...gaps)];
+      console.log(`  ${name.padEnd(22)}${median(gaps).toFixed(0).padStart(6)} (at worst ${worst.toFixed(0)})`);
+      bench.atMost(`The event loop's longest ${what} on ${driver}`, worst, 25, ' ms');
+    }
   }
 }
