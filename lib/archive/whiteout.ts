@@ -20,10 +20,16 @@ export function isOverlayWhiteout({ type, major, minor }: { type: string; major:
   return type === 'character-device' && major === 0 && minor === 0;
 }
 
-const NOT_OF_LAYERS =
-  /^((trusted|user)\.overlay\.|(user|security)\.fuseoverlayfs\.|user\.containers\.override_|security\.selinux$)/;
+const OF_HOSTS = /^(security\.selinux|trusted\.SGI_ACL_(FILE|DEFAULT))$/;
+const OF_OVERLAYS = /^((trusted|user)\.overlay\.|(user|security)\.fuseoverlayfs\.|user\.containers\.override_)/;
 
-/** False for instructions to an overlay and for the host's SELinux label, which pass neither into nor out of a layer. */
+/**
+ * A label belongs to the host's policy, not to the file. And XFS shows each ACL a second time, in its own form: setting
+ * that would replace the ACL with one whose IDs have not been mapped.
+ */
+export const isFileXattr = (name: string): boolean => !OF_HOSTS.test(name);
+
+/** False for the host's xattrs and for instructions to an overlay, which pass neither into nor out of a layer. */
 export function isLayerXattr(name: string): boolean {
-  return !NOT_OF_LAYERS.test(name);
+  return isFileXattr(name) && !OF_OVERLAYS.test(name);
 }

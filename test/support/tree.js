@@ -48,7 +48,8 @@ export function snapshot(root, ignored = []) {
     const stats = lstatSync(encodeName(path), { bigint: true });
     const type = TYPES[stats.mode >> 12n];
     const inode = `${stats.dev}:${stats.ino}`;
-    const xattrs = listXattrs(path).filter((key) => key !== 'security.selinux');
+    // XFS shows each ACL a second time, in its own form.
+    const xattrs = listXattrs(path).filter((key) => !/^(security\.selinux$|trusted\.SGI_ACL_)/.test(key));
     tree[name] = {
       type,
       mode: Number(stats.mode & 0o7777n),

@@ -7,6 +7,7 @@ import { type Handle, joinPath, type Place } from '../../sys/files/handle.js';
 import { type FileInfo, inspect, scan } from '../../sys/files/inspect.js';
 import type { Spot } from '../../sys/io/batch.js';
 import {
+  isFileXattr,
   isLayerXattr,
   isOverlayWhiteout,
   type Markers,
@@ -49,9 +50,6 @@ type Look = (dir: Place, name: string) => FileInfo | undefined;
 export function samePlace(a: Place, b: Place): boolean {
   return a.root === b.root && a.path === b.path;
 }
-
-/** A label belongs to the host's policy, not to the file. */
-const isFileXattr = (name: string): boolean => name !== 'security.selinux';
 
 /** Takes `info` over. */
 function toNode(info: FileInfo, place: Place, { markers, decoders }: Stack): Node {

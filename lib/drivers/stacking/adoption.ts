@@ -8,7 +8,7 @@ import { LAYER_POLICY } from '../../archive/extract/policy.js';
 import { type Directory, type Leaf, Tree } from '../../archive/extract/tree.js';
 import { unpack } from '../../archive/extract/unpack.js';
 import type { TreeWriter } from '../../archive/extract/writers/tree-writer.js';
-import { isLayerXattr, type Markers } from '../../archive/whiteout.js';
+import { isFileXattr, isLayerXattr, type Markers } from '../../archive/whiteout.js';
 import type { Chunks } from '../../common/source.js';
 import { encodeName } from '../../common/text.js';
 import { splitTime } from '../../sys/files/file-metadata.js';
@@ -28,9 +28,10 @@ export async function isAdoptable(upper: string, changes: readonly Difference[],
     !after || (after.spot.place.root.path === upper && upper.length + path.length < LONGEST_PATH);
   if (!changes.every(isHere)) return false;
   // The kernel hides these, and a lower layer may have them. A redirect is not among them.
-  const harmless = new RegExp(`^(${markers}\\.overlay\\.(opaque|origin|impure|uuid)|security\\.selinux)$`);
+  const harmless = new RegExp(`^${markers}\\.overlay\\.(opaque|origin|impure|uuid)$`);
   const isPlain = ({ type, xattrs }: FileInfo): boolean =>
-    type !== 'socket' && [...xattrs.keys()].every((name) => isLayerXattr(name) || harmless.test(name));
+    type !== 'socket' &&
+    [...xattrs.keys()].every((name) => isLayerXattr(name) || !isFileXattr(name) || harmless.test(name));
   using root = Handle.directory(upper);
   for (const pending = ['']; pending.length > 0; ) {
     const paths = pending.splice(-AT_ONCE);

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { check, Repository } from 'overmount';
 import { describe, expect, test } from 'vitest';
 import { command } from '../../support/cli.js';
+import { newDisk } from '../../support/disk.js';
 import { archive, dockerFiles, loadLayers, MOUNTING_DRIVERS, openRepo } from '../../support/images.js';
 import { machine, SUBORDINATE } from '../../support/machine.js';
 import { exported } from '../../support/stack.js';
@@ -130,6 +131,24 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     const layer = await repo.createLayer('above', { parent: container.layerId });
     expectShifted((await layer.mount()).path, 1000000);
     expect(await layer.changes()).toEqual([]);
+  });
+});
+
+describe('on XFS, which shows each ACL a second time', () => {
+  needs('mkfs.xfs');
+  // With a mapping, the kernel's own copy-up spoils an ACL there: see docs/identity.md.
+  test.each([
+    ['overlay', {}],
+    ['vfs', maps(1000000)],
+  ])('%s keeps an ACL, commits it once, and finds no damage', async (driver, mapping) => {
+    const repo = await Repository.open(join(newDisk('xfs').path, 'store'), { driver, sync: false });
+    const container = await repo.containers.create(await loadLayers(repo, layers), mapping);
+    const { path } = await container.mount();
+    if (mapping.uidMap) expectShifted(path, 1000000);
+    fs.appendFileSync(join(path, 'home/shared'), 'more');
+    const top = (await (await container.commit()).layers()).at(-1);
+    const names = `${await written((stream) => top.pack(stream))}`.match(/SCHILY\.xattr\.[\w.]+/g);
+    expect([names, (await check(repo)).problems]).toEqual([['SCHILY.xattr.system.posix_acl_access'], []]);
   });
 });
 
