@@ -7,7 +7,7 @@ import { skopeoOf } from '../support/peers/tools.js';
 import { startLink } from '../support/slow-link.js';
 import { run } from './measure.js';
 import { overmount } from './tools.js';
-import { base, imageLayout } from './workloads.js';
+import { base, IMAGE_NAME, image } from './workloads.js';
 
 const PLAIN = '--tls-verify=false';
 const COMMAND = ['bash', '-c', 'true'];
@@ -32,11 +32,11 @@ const both = (first, second) => {
 /** The image as `plain`, as `indexed`, and as `recorded`, which also has the list of what the command reads. */
 function publish(bench, host) {
   const [directory, name] = [bench.fresh(), (tag) => `${host}/bench:${tag}`];
-  run(overmount(directory, 'copy', PLAIN, `oci:${imageLayout()}:image`, `docker://${name('plain')}`));
-  run(erofs(directory, 'pull', PLAIN, name('plain')));
-  run(erofs(directory, 'push', PLAIN, '--indexed', name('plain'), name('indexed')));
-  run(erofs(directory, 'run', '--rm', '--record-startup', name('plain'), ...COMMAND));
-  run(erofs(directory, 'push', PLAIN, '--indexed', name('plain'), name('recorded')));
+  run(erofs(directory, 'load', '-i', image()));
+  run(erofs(directory, 'push', PLAIN, IMAGE_NAME, name('plain')));
+  run(erofs(directory, 'push', PLAIN, '--indexed', IMAGE_NAME, name('indexed')));
+  run(erofs(directory, 'run', '--rm', '--record-startup', IMAGE_NAME, ...COMMAND));
+  run(erofs(directory, 'push', PLAIN, '--indexed', IMAGE_NAME, name('recorded')));
   const [plain, indexed] = ['plain', 'indexed'].map((tag) => layersOf(name(tag)));
   bench.atMost('An index on base, in its size', 100 * (indexed[0].size / plain[0].size - 1), 3, '%');
   console.log(`\nAn index adds ${(100 * (indexed[1].size / plain[1].size - 1)).toFixed(1)}% to app`);
