@@ -11,6 +11,7 @@ import { base, IMAGE_NAME, image } from './workloads.js';
 
 const PLAIN = '--tls-verify=false';
 const COMMAND = ['bash', '-c', 'true'];
+/** Docker, which takes as long as all the others, has one. */
 const MOST_ROUNDS = 3;
 
 const erofs = (directory, ...words) => overmount(directory, '--driver', 'erofs', ...words);
@@ -76,7 +77,8 @@ async function raceOver(bench, title, host, blobs) {
   };
   const samples = Object.fromEntries(Object.keys(contenders).map((each) => [each, []]));
   for (let round = 0; round < Math.min(bench.rounds, MOST_ROUNDS); round++)
-    for (const [each, time] of Object.entries(contenders)) samples[each].push(await time(bench.fresh()));
+    for (const [each, time] of Object.entries(contenders))
+      if (round === 0 || !each.startsWith('Docker')) samples[each].push(await time(bench.fresh()));
   const results = bench.report(title, samples);
   const ratio = (a, b) => results[a].seconds / results[b].seconds;
   bench.atMost(`${title}: the whole lazy download, against a pull`, ratio('pull --lazy, all', 'pull'), 1.15);

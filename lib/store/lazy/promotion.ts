@@ -18,15 +18,19 @@ const REFUSALS = ['INVALID_ARCHIVE', 'LIMIT_EXCEEDED', 'UNSAFE_PATH', 'TYPE_CONF
 
 /**
  * Says how the tar differs from what was claimed, if it does. The EROFS index that was made from the claimed headers
- * must be the very one that an ordinary pull would have made. The layers beneath must be verified before `tar` ends.
+ * must be the very one that an ordinary pull would have made. That holds only once the layers beneath are verified too.
  */
 export async function findLie(store: Store, id: string, tar: Chunks, task: TaskContext): Promise<string | undefined> {
   const { directory, record, parent } = await resolveLayer(store, id);
   await using staging = await store.stage(task.signal);
   using views = store.driver.viewer(task);
   const [files, digester] = [{ tar: partialOf(directory), index: join(staging.path, 'index') }, new Digester()];
+  // The claimed headers needed no copy, and the content beneath may not be there to read.
+  const beforeCopy = (): never => {
+    throw new OvermountError('INVALID_ARCHIVE', 'it has a sparse file or a hard link that its index left out');
+  };
   try {
-    await writeIndex(files, 0, digester.tap(tar), async () => parent && views.view(parent), task);
+    await writeIndex(files, 0, digester.tap(tar), async () => parent && views.view(parent), { ...task, beforeCopy });
   } catch (error) {
     if (error instanceof OvermountError && REFUSALS.includes(error.code)) return `its tar is refused: ${error.message}`;
     throw error;
@@ -37,14 +41,20 @@ export async function findLie(store: Store, id: string, tar: Chunks, task: TaskC
   return 'its tar has other headers than its index gave';
 }
 
-/** The tar has been verified and synced. From now on new mounts read it directly. */
-export async function revealTar(store: Store, id: string): Promise<string> {
-  const directory = store.directory('layer', id);
-  await link(partialOf(directory), tarOf(directory)).catch(
-    (error) => systemCode(error) === 'EEXIST' || Promise.reject(error),
-  );
-  await store.sync(directory);
-  return tarOf(directory);
+/**
+ * The tar has been verified and synced. From now on new mounts read it directly. Undefined if the layer is no longer
+ * this job's: another job may have a layer of the same ID by now, with a tar that is not whole.
+ */
+export function revealTar(store: Store, id: string, key: string): Promise<string | undefined> {
+  return store.locked(async () => {
+    if ((await findRecord(store, 'layer', id))?.provisional !== key) return undefined;
+    const directory = store.directory('layer', id);
+    await link(partialOf(directory), tarOf(directory)).catch(
+      (error) => systemCode(error) === 'EEXIST' || Promise.reject(error),
+    );
+    await store.sync(directory);
+    return tarOf(directory);
+  });
 }
 
 /** False if the layer is no longer this job's. */

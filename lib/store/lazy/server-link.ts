@@ -1,4 +1,5 @@
 // Starts a lazy pull's serving process, and talks to it. Messages are lines of JSON. transports/lazy has the other end.
+
 import { type ChildProcessByStdio, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
@@ -23,7 +24,17 @@ import { packageRoot } from '../../sys/addon.js';
 import { Handle } from '../../sys/files/handle.js';
 import { Lock } from '../../sys/files/lock.js';
 import { loopsOver, openLoop } from '../../sys/mounts/loop-devices.js';
-import { damagedPull, type JobSource, jobFolder, LOST_JOB, readStatus, SOCKET } from './job-files.js';
+import type { LayerIndex } from '../../tar/spans/span.js';
+import {
+  damagedPull,
+  type Job,
+  type JobLayer,
+  type JobSource,
+  jobFolder,
+  LOST_JOB,
+  readStatus,
+  SOCKET,
+} from './job-files.js';
 
 /** What this needs of the store. */
 export interface Home {
@@ -31,7 +42,14 @@ export interface Home {
   readonly durable: boolean;
 }
 
-/** A new server's one line of input. */
+/** What a new server may be told first: the layers that it is about to be given. */
+export interface Forecast extends Pick<Job, 'source' | 'limits' | 'readTimeout'> {
+  layers: (Omit<LayerIndex, 'skeleton'> & Pick<JobLayer, 'startup'> & { blob: NonNullable<JobLayer['blob']> })[];
+  /** The pull needs the line for layers that it fetches whole. */
+  startupOnly: boolean;
+}
+
+/** A new server's last line of input. */
 export interface Order extends Home {
   key: string;
   source: JobSource | undefined;
@@ -102,6 +120,10 @@ export class ServerProcess implements Disposable {
   async problem(): Promise<string | undefined> {
     const greeting = await this.#greeting;
     return greeting ? greeting.error?.message : 'the serving process cannot be started';
+  }
+
+  announce(forecast: Forecast): void {
+    this.#child.stdin?.write(`${JSON.stringify(forecast)}\n`);
   }
 
   /** Returns once it serves the job, or has found that another does, or has died. */

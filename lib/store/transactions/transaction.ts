@@ -36,10 +36,8 @@ import type { LayerBlob, LayerSource } from './seal.js';
 export interface StagedSource extends LayerSource {
   /** The key of the lazy pull that it belongs to. */
   provisional?: string;
-  /** Fills its directory without reading it, and gives what is claimed of its tar. */
-  claim?:
-    | ((directory: string, lower: LowerView, task: TaskContext) => Promise<Omit<LayerBlob, 'compression'>>)
-    | undefined;
+  /** Fills its directory without reading it, and gives what is claimed of its tar. Undefined if it is to be read. */
+  claim?(directory: string, lower: LowerView, task: TaskContext): Promise<Omit<LayerBlob, 'compression'> | undefined>;
 }
 
 interface OpenLayerOptions extends MountSettings {

@@ -1,4 +1,5 @@
 // The work of a lazy pull's serving process: serve reads, download the rest, verify each layer, and leave.
+
 import { closeSync, fdatasyncSync, openSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
@@ -17,10 +18,11 @@ import {
 import { isProvisional, sweepJobs } from '../../store/lazy/jobs.js';
 import { findLie, promote, revealTar } from '../../store/lazy/promotion.js';
 import type { Reply, Request } from '../../store/lazy/server-link.js';
-import { isDamage, problemOf } from '../../store/records/record-file.js';
+import { damaged, isDamage, problemOf } from '../../store/records/record-file.js';
 import type { Store } from '../../store/store.js';
 import type { FuseFiles } from '../../sys/mounts/fuse-files.js';
 import type { Connection } from '../registry/protocol/connection.js';
+import type { HeadStart } from './head-start.js';
 import { connectTo, withoutSecrets } from './job-source.js';
 import { ServedLayer } from './served-layer.js';
 import { SpanFetcher } from './span-fetcher.js';
@@ -47,7 +49,6 @@ export class JobServer {
   /** Or why there is none. */
   readonly #fuse: FuseFiles | Error;
   readonly #pending = new Set<Pending>();
-  readonly #promoted = new Set<Pending>();
   #end: () => void = () => {};
   #connection: Connection;
   #fetcher!: SpanFetcher;
@@ -57,19 +58,19 @@ export class JobServer {
   #lie: string | undefined;
   #written = '';
 
-  constructor(store: Store, key: string, job: Job, fuse: FuseFiles | Error, source = job.source) {
+  constructor(store: Store, key: string, job: Job, fuse: FuseFiles | Error, connection: Connection) {
     this.#store = store;
     this.#key = key;
     this.#job = job;
     this.#fuse = fuse;
-    this.#connection = connectTo(source, job.readTimeout);
+    this.#connection = connection;
     this.ended = new Promise((resolve) => {
       this.#end = resolve;
     });
   }
 
   /** Returns once the mounts that an earlier server has left can be read again. */
-  async start(): Promise<void> {
+  async start(head: HeadStart | undefined): Promise<void> {
     const [job, fuse] = [this.#job, this.#fuse];
     for (const layer of job.layers) {
       if (!(await isProvisional(this.#store, layer.id, this.#key))) continue;
@@ -82,9 +83,10 @@ export class JobServer {
         }));
       this.#pending.add({ ...layer, served, removal: new AbortController(), waiters: [] });
     }
-    const layers = [...this.#pending].flatMap(({ served }) => served ?? []);
+    const layers = this.#inOrder().flatMap(({ served }) => served ?? []);
     const fetcher = new SpanFetcher(layers, this.#connection, job.limits, job.readTimeout);
     this.#fetcher = fetcher;
+    if (head) fetcher.takeOver(head);
     fetcher.start();
     if (!(fuse instanceof Error)) {
       const files = layers.map((layer) => ({
@@ -192,50 +194,72 @@ export class JobServer {
     }
   }
 
-  /** Bottom first, since a layer is only as good as those beneath it. */
-  async #verifyAll(): Promise<void> {
-    let isOrphan = false;
-    for (const layer of this.#pending) {
-      while (!isOrphan && !layer.removal.signal.aborted && !(await this.#attempt(layer)));
-      if (this.#lie) return;
-      // What lies on a layer that was removed unverified can never be verified.
-      if (isOrphan && (await isProvisional(this.#store, layer.id, this.#key)))
-        return this.#condemn(layer, 'a layer beneath it was removed before it was verified');
-      isOrphan ||= !this.#promoted.has(layer);
-      if (this.#pending.size === 1) await sweepJobs(this.#store).catch(() => {});
-      this.#pending.delete(layer);
-      for (const { resolve } of layer.waiters) resolve({});
-    }
-    if (this.#promoted.size === 0) await sweepJobs(this.#store);
+  /**
+   * The layers that expand most go first, so that the work of verifying them overlaps with the download of the others.
+   * A layer is then checked against the claimed trees beneath it, which takes a loop device for each.
+   */
+  #inOrder(): Pending[] {
+    const expansion = ({ served, bytes }: Pending): number => (served?.spans.size ?? 0) / bytes;
+    return [...this.#pending].sort((a, b) => (this.#fuse instanceof Error ? 0 : expansion(b) - expansion(a)));
   }
 
-  /** False, after a pause, if it has to be tried again. */
-  async #attempt(layer: Pending): Promise<boolean> {
-    const [store, { id, served }, { signal }] = [this.#store, layer, layer.removal];
-    try {
-      if (served) {
-        const lie = await findLie(store, id, this.#fetcher.follow(served, signal), {
-          limits: this.#job.limits,
-          signal,
+  async #verifyAll(): Promise<void> {
+    const checked = new Set<Pending>();
+    let isOrphan = false;
+    for (const next of this.#inOrder()) {
+      await this.#persist(next, (signal) => this.#check(next, signal));
+      if (this.#lie) return;
+      checked.add(next);
+      // Bottom first, since a layer is only as good as those beneath it.
+      for (const layer of this.#pending) {
+        if (!checked.has(layer)) break;
+        let isPromoted = false;
+        await this.#persist(layer, async () => {
+          if (isOrphan)
+            throw damaged(this.#store.directory('layer', layer.id), 'lay on a layer that was removed unverified');
+          isPromoted = await this.#promote(layer);
         });
-        if (lie !== undefined) this.#condemn(layer, lie);
-        if (this.#lie) return true;
-        await served.spans.sync();
-        const tar = await revealTar(store, id);
-        // Before the promotion: once the job is over, nobody would mend a device whose server has died.
-        if (!(this.#fuse instanceof Error)) await served.moveDevices(this.#fuse, tar);
+        if (this.#lie) return;
+        isOrphan ||= !isPromoted;
+        if (this.#pending.size === 1) await sweepJobs(this.#store).catch(() => {});
+        this.#pending.delete(layer);
+        for (const { resolve } of layer.waiters) resolve({});
       }
-      if (await promote(store, id, this.#key)) this.#promoted.add(layer);
-      this.#setbacks = { count: 0 };
-      return true;
-    } catch (error) {
-      if (signal.aborted) return true;
-      const delay = Math.max(10, this.#connection.settings.retryDelay) * 2 ** this.#setbacks.count;
-      this.#setbacks = { count: this.#setbacks.count + 1, last: error };
-      await setTimeout(Math.min(delay, MAX_DELAY_MS), undefined, {
-        signal: AbortSignal.any([signal, this.#wake.signal]),
-      }).catch(() => {});
-      return false;
+    }
+    if (checked.size === 0) await sweepJobs(this.#store);
+  }
+
+  async #check(layer: Pending, signal: AbortSignal): Promise<void> {
+    if (!layer.served) return;
+    const task = { limits: this.#job.limits, signal };
+    const lie = await findLie(this.#store, layer.id, this.#fetcher.follow(layer.served, signal), task);
+    if (lie === undefined) await layer.served.spans.sync();
+    else this.#condemn(layer, lie);
+  }
+
+  async #promote({ id, served }: Pending): Promise<boolean> {
+    const tar = served && (await revealTar(this.#store, id, this.#key));
+    // Before the promotion: once the job is over, nobody would mend a device whose server has died.
+    if (tar && !(this.#fuse instanceof Error)) await served.moveDevices(this.#fuse, tar);
+    return promote(this.#store, id, this.#key);
+  }
+
+  /** Repeats a step, with pauses, until it succeeds or its layer is removed. Damage to the store is final. */
+  async #persist(layer: Pending, step: (signal: AbortSignal) => Promise<void>): Promise<void> {
+    const { signal } = layer.removal;
+    while (!signal.aborted) {
+      try {
+        await step(signal);
+        this.#setbacks = { count: 0 };
+        return;
+      } catch (error) {
+        if (!(await isProvisional(this.#store, layer.id, this.#key))) return;
+        if (isDamage(error)) return this.#condemn(layer, problemOf(error));
+        const delay = Math.max(10, this.#connection.settings.retryDelay) * 2 ** this.#setbacks.count;
+        this.#setbacks = { count: this.#setbacks.count + 1, last: error };
+        const either = AbortSignal.any([signal, this.#wake.signal]);
+        await setTimeout(Math.min(delay, MAX_DELAY_MS), undefined, { signal: either }).catch(() => {});
+      }
     }
   }
 }

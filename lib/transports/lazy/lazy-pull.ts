@@ -11,13 +11,12 @@ import { erofsFilesOf } from '../../drivers/layer/tar-file.js';
 import { type Descriptor, isForeign } from '../../oci/manifest.js';
 import type { Job } from '../../store/lazy/job-files.js';
 import { beginJob, sweepJobs } from '../../store/lazy/jobs.js';
-import { rememberSource, ServerProcess } from '../../store/lazy/server-link.js';
+import { type Forecast, rememberSource, ServerProcess } from '../../store/lazy/server-link.js';
 import { createSpanFiles } from '../../store/lazy/span-store.js';
 import { stageImage } from '../../store/objects/image.js';
 import { type StagedSource, Transaction } from '../../store/transactions/transaction.js';
 import { indexKindOf, STARTUP, TOC_DIGEST } from '../../tar/spans/annotations.js';
 import { indexOfChunked, readChunked } from '../../tar/spans/chunked-reader.js';
-import { inOrder } from '../../tar/spans/dissect.js';
 import { readIndexed } from '../../tar/spans/indexed.js';
 import { hollowTar, type LayerIndex } from '../../tar/spans/span.js';
 import { startupSpans } from '../../tar/spans/startup-ranges.js';
@@ -27,11 +26,14 @@ import { sourceOf, withoutSecrets } from './job-source.js';
 
 const AT_ONCE = 4;
 
+/** By layer, bottom first. Undefined for one that the store has, or that is pulled whole. */
+type Indexes = (LayerIndex | undefined)[];
+
 interface LazyPull extends ImageArrival {
   name: string;
   readTimeout: number;
-  /** By layer, bottom first. Undefined for one that the store has, or that is pulled whole. */
-  indexes: (LayerIndex | undefined)[];
+  /** The lower ones are put to use while the others are on their way. */
+  indexes: Promise<Indexes[number]>[];
 }
 
 async function fetchIndex(arrival: ImageArrival, blob: Descriptor): Promise<LayerIndex | undefined> {
@@ -63,18 +65,19 @@ class NeedsContent extends Error {
 function sourcesOf(pull: LazyPull, first: number, key: string): StagedSource[] {
   const { store, image, source, indexes, options } = pull;
   return image.layers.slice(first).map(({ blob, diffId }, offset): StagedSource => {
-    const [at, index] = [first + offset, indexes[first + offset]];
-    const guarded = (task: TaskContext): TaskContext => ({
+    const at = first + offset;
+    const guarded = (task: TaskContext, isClaimed: boolean): TaskContext => ({
       ...task,
       beforeCopy(fromBelow) {
-        if (fromBelow || index) throw new NeedsContent(at, fromBelow);
+        if (fromBelow || isClaimed) throw new NeedsContent(at, fromBelow);
       },
     });
     async function claim(directory: string, lower: LowerView, task: TaskContext) {
-      const [files, { skeleton }] = [erofsFilesOf(directory), index as LayerIndex];
+      const [files, { skeleton } = {}] = [erofsFilesOf(directory), await indexes[at]];
+      if (!skeleton) return undefined;
       await using tar = await open(files.tar, 'wx', 0o600);
       await tar.truncate(skeleton.size);
-      await writeIndex(files, 0, hollowTar(skeleton), lower, guarded(task));
+      await writeIndex(files, 0, hollowTar(skeleton), lower, guarded(task, true));
       await writeFile(sumOf(directory), await fingerprintIndex(files.index));
       return { digest: diffId, size: skeleton.size };
     }
@@ -85,13 +88,13 @@ function sourcesOf(pull: LazyPull, first: number, key: string): StagedSource[] {
       blob,
       location: pull.connection.location,
       open: async () => ({ chunks: source.blob(blob, options.signal), size: blob.size }),
-      seal: (directory, tar, lower, task) => store.driver.seal(directory, tar, lower, guarded(task)),
-      claim: index && claim,
+      seal: (directory, tar, lower, task) => store.driver.seal(directory, tar, lower, guarded(task, false)),
+      claim,
     };
   });
 }
 
-function jobOf({ store, connection, image, indexes, options, readTimeout }: LazyPull, first: number): Job {
+function jobOf({ store, connection, image, options, readTimeout }: LazyPull, indexes: Indexes, first: number): Job {
   const ids = layerIds(image);
   const limits = Object.entries(store.task(options).limits).map(([key, value]) => [
     key,
@@ -111,6 +114,15 @@ function jobOf({ store, connection, image, indexes, options, readTimeout }: Lazy
   };
 }
 
+function forecastOf({ connection }: LazyPull, indexes: Indexes, first: number, job: Job): Forecast {
+  const layers = job.layers.flatMap(({ blob, startup }, at) => {
+    const index = indexes[first + at];
+    return index && blob ? [{ compression: index.compression, spans: index.spans, blob, startup }] : [];
+  });
+  const startupOnly = job.layers.some(({ blob, bytes }) => !blob && bytes > SMALL_BLOB);
+  return { source: sourceOf(connection), limits: job.limits, readTimeout: job.readTimeout, layers, startupOnly };
+}
+
 /** The layers from `first` on become provisional, together with the image, so that no other image ever has them. */
 async function publish(pull: LazyPull, first: number, server: ServerProcess): Promise<string> {
   const { store, image, options, name } = pull;
@@ -126,18 +138,26 @@ async function publish(pull: LazyPull, first: number, server: ServerProcess): Pr
     );
     if ((await countPresent(store, layerIds(image))) > first)
       throw new OvermountError('LAYER_EXISTS', 'another pull has been quicker');
+    const planning = Promise.all(pull.indexes).then((indexes) => {
+      const job = jobOf(pull, indexes, first);
+      server.announce(forecastOf(pull, indexes, first, job));
+      return { job, indexes };
+    });
+    planning.catch(() => {}); // Staging fails with it.
     await using transaction = await Transaction.begin(store, options);
     const base = first === 0 ? undefined : await transaction.lease(below.layers[first - 1]?.id as string);
     const top = await transaction.addLayers(sourcesOf(pull, first, key), base, true);
-    for (const [at, { directory }] of chainOf(top).reverse().entries()) {
-      const index = at >= first && pull.indexes[at];
+    const { job, indexes } = await planning;
+    for (const [at, { directory, provisional }] of chainOf(top).reverse().entries()) {
+      // A load may have brought one of them meanwhile.
+      const index = provisional === key && indexes[at];
       if (index) await createSpanFiles(directory, index);
     }
     const staged = await stageImage(transaction, top, { ...image, names: [name] });
     const problem = await server.problem();
     if (problem) throw new OvermountError('UNSUPPORTED', problem);
     await transaction
-      .commit(() => beginJob(store, key, jobOf(pull, first)))
+      .commit(() => beginJob(store, key, job))
       .catch(async (error) => {
         await sweepJobs(store).catch(() => {});
         throw error;
@@ -175,11 +195,16 @@ export async function pullLazily(
   using server = missing.some(({ size, annotations }) => size > SMALL_BLOB && indexKindOf(annotations))
     ? new ServerProcess()
     : undefined;
-  const indexes: LazyPull['indexes'] = Array(present).fill(undefined);
-  for await (const index of inOrder(missing, (blob) => fetchIndex(arrival, blob), AT_ONCE)) indexes.push(index);
-  while (server && indexes.some(Boolean)) {
+  const indexes: LazyPull['indexes'] = [];
+  for (const [at, { blob }] of image.layers.entries()) {
+    const turn = Promise.resolve(indexes[at - AT_ONCE]);
+    indexes.push(turn.then(() => (at < present ? undefined : fetchIndex(arrival, blob))));
+    indexes[at]?.catch(() => {}); // Awaited in its turn.
+  }
+  for (let first = present; first < indexes.length; first++) {
+    if (!(await indexes[first]) || !server) continue;
     try {
-      return await publish({ ...arrival, name, readTimeout, indexes }, indexes.findIndex(Boolean), server);
+      return await publish({ ...arrival, name, readTimeout, indexes }, first, server);
     } catch (error) {
       if ((error as OvermountError).code === 'LAYER_EXISTS') return undefined;
       if (!(error instanceof NeedsContent)) return whole((await server.problem()) ?? reasonOf(error));
@@ -187,9 +212,10 @@ export async function pullLazily(
         ? 'a hard link leads from one layer into another'
         : 'it has a sparse file, or ends without padding';
       for (let at = error.fromBelow ? 0 : error.at; at <= error.at; at++) {
-        if (indexes[at]) warnWhole(arrival, (image.layers[at] as { blob: Descriptor }).blob, why);
-        indexes[at] = undefined;
+        if (await indexes[at]) warnWhole(arrival, (image.layers[at] as { blob: Descriptor }).blob, why);
+        indexes[at] = Promise.resolve(undefined);
       }
+      first--;
     }
   }
   return undefined;

@@ -1,17 +1,20 @@
 // The program of a lazy pull's serving process, which is built into dist/bin/lazy-server.cjs. It says whether it can
-// serve reads here, takes one order on standard input, and from then on answers on its job's socket.
+// serve reads here, takes its order on standard input, and from then on answers on its job's socket.
+
 import { once } from 'node:events';
 import { rm } from 'node:fs/promises';
 import { createServer, type Socket } from 'node:net';
 import { ifExists, inContext, isNotExist, normalizeError, OvermountError } from '../../common/errors.js';
 import { readStore } from '../../store/format.js';
 import { damagedPull, jobFolder, LOST_JOB, readJob, readStatus, SOCKET } from '../../store/lazy/job-files.js';
-import { linesOf, type Order, type Reply, type Request } from '../../store/lazy/server-link.js';
+import { type Forecast, linesOf, type Order, type Reply, type Request } from '../../store/lazy/server-link.js';
 import { Handle } from '../../sys/files/handle.js';
 import { Lock } from '../../sys/files/lock.js';
 import { FuseFiles } from '../../sys/mounts/fuse-files.js';
 import { checkLoops } from '../../sys/mounts/loop-devices.js';
+import { HeadStart } from './head-start.js';
 import { JobServer } from './job-server.js';
+import { connectTo } from './job-source.js';
 
 const HEARTBEAT_MS = 200;
 /** Those who look for a server hold the job's lock for a moment. */
@@ -45,15 +48,21 @@ async function mountFuse(): Promise<FuseFiles> {
   return FuseFiles.mount().catch(explain('FUSE'));
 }
 
-async function serve({ root, durable, key, source }: Order, fuse: FuseFiles | Error): Promise<void> {
+async function serve({ root, durable, key, source }: Order, fuse: FuseFiles | Error, head?: HeadStart): Promise<void> {
   const folder = jobFolder(root, key);
   using lock = await Lock.acquire(folder, { signal: AbortSignal.timeout(LOCK_WAIT_MS) }).catch(() => undefined);
   const status = lock && (await readStatus(folder));
   if (!status || status.damaged) return;
   const [store, job] = [await readStore(root, { durable }), await readJob(folder)];
   if (!store || !job) throw damagedPull(LOST_JOB);
-  const server = new JobServer(store, key, job, fuse, source);
-  await server.start();
+  const server = new JobServer(
+    store,
+    key,
+    job,
+    fuse,
+    head?.connection ?? connectTo(source ?? job.source, job.readTimeout),
+  );
+  await server.start(head);
   using directory = Handle.directory(folder);
   const path = `${directory.procPath}/${SOCKET}`;
   const listener = createServer((socket) => {
@@ -75,8 +84,14 @@ async function main(): Promise<void> {
   process.stdout.on('error', () => {});
   const fuse = await mountFuse().catch((error) => normalizeError(error) as Error);
   await say(process.stdout, fuse instanceof Error ? refusal(fuse) : {});
-  const { value: order } = await linesOf<Order>(process.stdin).next();
-  if (order) await serve(order, fuse).catch((error) => isNotExist(error) || say(process.stdout, refusal(error)));
+  let head: HeadStart | undefined;
+  for await (const line of linesOf<Forecast | Order>(process.stdin)) {
+    if ('layers' in line) head ??= new HeadStart(line);
+    else
+      return void (await serve(line, fuse, head).catch(
+        (error) => isNotExist(error) || say(process.stdout, refusal(error)),
+      ));
+  }
 }
 
 // To exit would be to wait for the thread that reads /dev/fuse. Nothing needs cleaning up: it may be killed at any time.

@@ -1,11 +1,13 @@
 // Decides which spans of a lazy pull are fetched when: those that a reader waits for, then those that the image reads
-// at start-up, then the rest in order. The line is shared, so the rest gives way, and in small requests at first.
+// at start-up, then the rest, layer by layer. The line is shared, so the rest gives way, and in small requests at first.
+
 import { abortable } from '../../common/errors.js';
 import type { Limits } from '../../common/limits.js';
 import type { SpanStore } from '../../store/lazy/span-store.js';
 import { type Span, spanAt } from '../../tar/spans/span.js';
 import type { Connection } from '../registry/protocol/connection.js';
 import type { BlobName } from './blob-ranges.js';
+import type { HeadStart } from './head-start.js';
 import { auditSpan, fetchSpans } from './span-runs.js';
 
 export interface ArrivingLayer {
@@ -35,6 +37,8 @@ const MAX_RUN_BYTES = 2 ** 23;
 const NEAR_BYTES = 2 ** 19;
 /** One read is soon followed by another, so the rest waits this long after each. */
 const QUIET_MS = 100;
+/** After a head start, a command may be starting. For this long the rest is only fetched, which takes little work. */
+const OPENING_MS = 1000;
 /** A request for the rest is this share of what has come since a reader last had to wait. */
 const GROWTH = 1 / 8;
 const [MAX_DELAY_MS, MAX_READ_DELAY_MS] = [30_000, 1000];
@@ -50,6 +54,7 @@ export class SpanFetcher {
   failure: unknown;
   /** While a whole blob is read to find out who is at fault, failures are not final. */
   audits = 0;
+  #head: HeadStart | undefined;
   #connection: Connection;
   #layers: readonly ArrivingLayer[];
   readonly #limits: Limits;
@@ -82,6 +87,13 @@ export class SpanFetcher {
     if (this.failures > 0) Object.assign(this.#notBefore, { read: 0, startup: 0, rest: 0 });
     this.failures = 0;
     this.#pump();
+  }
+
+  /** Before `start`. The head start goes on until a reader needs the line. */
+  takeOver(head: HeadStart): void {
+    this.#head = head;
+    setTimeout(() => head.stop(), OPENING_MS);
+    void head.ended.then(() => this.#pump());
   }
 
   drop(layer: ArrivingLayer): void {
@@ -173,12 +185,14 @@ export class SpanFetcher {
         this.#begin(layer, 'startup', at, MAX_RUN_BYTES, (next) => layer.startup[place + next - at] === next);
       }
     }
-    if (this.#reads.size + this.#count('read') + this.#count('startup') > 0) return;
+    if (this.#reads.size + this.#count('read') + this.#count('startup') > 0 || this.#head?.isRunning) return;
     for (const layer of this.#layers) {
       for (let at = layer.spans.nextMissing(0); at >= 0; at = layer.spans.nextMissing(at)) {
         const run = this.#runFor(layer, at);
         if (!run && !this.#mayBegin('rest')) return;
-        at = (run ?? this.#begin(layer, 'rest', at, Math.min(MAX_RUN_BYTES, GROWTH * this.#undisturbed))).end;
+        // They shrink again towards a layer's end, so that its verification can keep up.
+        const bytes = GROWTH * Math.min(this.#undisturbed, bytesOf(layer, at, layer.spans.spans.length));
+        at = (run ?? this.#begin(layer, 'rest', at, Math.min(MAX_RUN_BYTES, bytes))).end;
       }
     }
   }
@@ -191,6 +205,7 @@ export class SpanFetcher {
       (run.purpose === 'read' || bytesOf(layer, run.next, at) <= NEAR_BYTES);
     const live = [...this.#runs].filter(({ abort }) => !abort.signal.aborted);
     this.#undisturbed = 0;
+    if (!this.#head?.has(layer.blob, layer.spans.spans[at] as Span)) this.#head?.stop();
     for (const run of live)
       if (run.purpose === 'rest' && !isNear(run) && bytesOf(run.layer, run.next, run.end) > NEAR_BYTES)
         run.abort.abort();
@@ -217,7 +232,7 @@ export class SpanFetcher {
 
   async #perform(run: Run): Promise<void> {
     const { layer, next, end, abort } = run;
-    const origin = { connection: this.#connection, limits: this.#limits, signal: abort.signal };
+    const origin = { connection: this.#connection, limits: this.#limits, signal: abort.signal, early: this.#head };
     let failure: unknown;
     for await (const { at, bytes } of fetchSpans(layer, next, end, origin)) {
       // The spans after a bad one may be good.

@@ -13,20 +13,17 @@ interface Subject {
 }
 
 interface Origin {
+  /** Has the spans that were fetched ahead. */
+  early?: { take(blob: BlobName, span: Span): Buffer | undefined } | undefined;
   connection: Connection;
   limits: Limits;
   signal: AbortSignal | undefined;
 }
 
-/** The spans from `first` up to `end`, in one request. One that does not match its index is given as an error. */
-export async function* fetchSpans(
-  { spans: { spans, compression }, blob }: Subject,
-  first: number,
-  end: number,
-  origin: Origin,
-) {
-  const range = { from: (spans[first] as Span).from, to: (spans[end - 1] as Span).to };
-  let [at, used, packed] = [first, 0, undefined as Buffer | undefined];
+/** Spans that follow each other, in one request, each with its bytes of the blob. They are not verified. */
+export async function* packedSpans(blob: BlobName, spans: readonly Span[], origin: Omit<Origin, 'limits'>) {
+  const range = { from: (spans[0] as Span).from, to: (spans.at(-1) as Span).to };
+  let [at, used, packed] = [0, 0, undefined as Buffer | undefined];
   for await (const chunk of fetchRange(origin.connection, blob, range, origin.signal)) {
     for (let taken = 0; taken < chunk.length; ) {
       const span = spans[at] as Span;
@@ -35,10 +32,29 @@ export async function* fetchSpans(
       taken += copied;
       used += copied;
       if (used < packed.length) continue;
-      yield { at, bytes: (await openSpan(span, packed, compression, origin.limits)) ?? wrongSpan(blob, span) };
+      yield [span, packed] as const;
       [at, used, packed] = [at + 1, 0, undefined];
     }
   }
+}
+
+/** The spans from `first` up to `end`. One that does not match its index is given as an error. */
+export async function* fetchSpans(
+  { spans: { spans, compression }, blob }: Subject,
+  first: number,
+  end: number,
+  origin: Origin,
+) {
+  const open = async (span: Span, packed: Buffer) =>
+    (await openSpan(span, packed, compression, origin.limits)) ?? wrongSpan(blob, span);
+  let at = first;
+  for (; at < end; at++) {
+    const packed = origin.early?.take(blob, spans[at] as Span);
+    if (!packed) break;
+    yield { at, bytes: await open(spans[at] as Span, packed) };
+  }
+  for await (const [span, packed] of at < end ? packedSpans(blob, spans.slice(at, end), origin) : [])
+    yield { at: at++, bytes: await open(span, packed) };
 }
 
 /** For a span that keeps coming wrong. Reads the whole blob, whose digest tells who is at fault, unless it comes right. */

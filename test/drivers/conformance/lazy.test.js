@@ -30,6 +30,9 @@ import { dir, file, link, sha256, tar } from '../../support/tar.js';
 
 needs('mount');
 
+/** test/peers/lazy-faults.test.js runs these again, with every form of index and more stacks. */
+const IS_THOROUGH = globalThis.isThorough === true;
+
 const contentOf = (name) => noise(name, 700_000);
 const NAMES = ['a', 'b', 'c', 'd', 'e', 'f'];
 const LAYERS = [
@@ -63,7 +66,7 @@ async function expectToFinish(held, repo, image) {
   expect((await check(repo)).problems).toEqual([]);
 }
 
-test.each([3, 20])('generated layers show the same tree, or are refused alike (%i stacks)', async (runs) => {
+test.each([IS_THOROUGH ? 20 : 3])('generated layers show the same tree (%i stacks)', async (runs) => {
   const [registry, reference] = [(await rangeRegistry()).serveRanges(), await openRepo({ driver: 'virtual' })];
   const counts = { lazy: 0, pulled: 0 };
   const stacks = fc.array(entries, { minLength: 1, maxLength: 3 });
@@ -90,7 +93,7 @@ test.each([3, 20])('generated layers show the same tree, or are refused alike (%
   expect(counts.lazy).toBeGreaterThan(runs / 2);
 });
 
-describe.each(['indexed gzip', 'zstd:chunked'])('with %s', (form) => {
+describe.each(IS_THOROUGH ? Object.keys(FORMS) : ['indexed gzip'])('with %s', (form) => {
   const begin = async (options, repoOptions, parent) => {
     const [held, repo] = [await heldImage(LAYERS, { form: FORMS[form] }), await lazyRepo(repoOptions, parent)];
     return { held, repo, pulling: () => held.pull(repo, options), expected: await ordinaryTree(LAYERS) };

@@ -1,9 +1,10 @@
 // What a lazy pull does when nothing goes wrong. test/drivers/conformance/lazy.test.js has the faults.
+import { generateKeyPairSync } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
-import { build, check, finishPull, gc, pull, pullStatus, push, save, status, wipe } from 'overmount';
+import { build, check, finishPull, gc, pull, pullStatus, push, readPolicy, save, status, wipe } from 'overmount';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { command, launch } from '../../support/cli.js';
 import { answer, basic, heeding, LOCAL, requirePassword, requireToken } from '../../support/fake-registry.js';
@@ -21,7 +22,7 @@ import {
   withBallast,
 } from '../../support/lazy.js';
 import { FORMS, indexStart, noise, rangeRegistry } from '../../support/ranges.js';
-import { fails, needs, run, tempDir, written } from '../../support/system.js';
+import { fails, needs, run, tempDir, tempFile, written } from '../../support/system.js';
 import { dir, file, link, sha256, sparse, symlink, tar, whiteout } from '../../support/tar.js';
 import { snapshot, treeOf } from '../../support/tree.js';
 
@@ -83,16 +84,22 @@ test('a read goes ahead of the rest, and what is read at start-up comes first', 
   const spanOf = ({ from }) => Math.round(from / 2 ** 19);
   registry.meddle = (range) => range.from < indexStart(manifest.layers[0]) && spanOf(range) < 6;
   const mount = await (await pull(repo, name, { ...LOCAL, lazy: true })).mount();
-  await eventually(() => expect(registry.ranges.length).toBe(6));
-  expect(
-    registry.ranges
-      .slice(1)
-      .map(spanOf)
-      .sort((a, b) => a - b),
-  ).toEqual([0, 1, 2, 3, 9]);
-  expect(spanOf(registry.ranges[1])).toBe(9);
-  expect(sha256(await cat(`${mount.path}/7`))).toBe(sha256(noise('7', 2 ** 19 - 512)));
-  expect(registry.ranges.slice(6).map(spanOf)).toEqual([7]);
+  await eventually(() => expect(registry.ranges.length).toBeGreaterThan(2));
+  expect(registry.ranges.slice(1, 3).map(spanOf)).toEqual([9, 0]);
+  for (const name of ['9', '7'])
+    expect(sha256(await cat(`${mount.path}/${name}`))).toBe(sha256(noise(name, 2 ** 19 - 512)));
+  expect(registry.ranges.slice(3).map(spanOf).filter((at) => at >= 6)).toEqual([7]);
+});
+
+test('an image that is removed and pulled again at once is verified by its own pull alone', async () => {
+  const [held, repo] = [await heldImage(LAYERS), await lazyRepo()];
+  await (await held.pull(repo)).remove();
+  const image = await held.pull(repo);
+  await eventually(() => expect(serversOf(repo.path).length).toBe(1));
+  expect(listStore(repo).filter((path) => path.endsWith('/layer.tar')).length).toBe(1);
+  held.release();
+  await finishPull(image);
+  await expectOrdinary(repo);
 });
 
 test('containers work at once, and all else that would use or share its layers waits until they are verified', async () => {
@@ -222,6 +229,16 @@ describe('what cannot be lazy is pulled whole, with the reason', () => {
     await finishPull(image);
     await expectOrdinary(repo);
   });
+});
+
+test.each(['lazy', 'partial'])('a %s pull that the policy refuses asks for no layer', async (manner) => {
+  const [held, repo] = [await heldImage(LAYERS, { form: FORMS['zstd:chunked'] }), await lazyRepo()];
+  const key = generateKeyPairSync('ec', { namedCurve: 'P-256' }).publicKey.export({ type: 'spki', format: 'pem' });
+  const requirement = { type: 'sigstoreSigned', keyPath: tempFile(key), signedIdentity: { type: 'matchRepository' } };
+  const policy = await readPolicy({ file: tempFile(json({ default: [requirement] })) });
+  await loadLayers(repo, [tar(file('one', ONE))]);
+  await fails(held.pull(repo, { lazy: false, [manner]: true, policy }), 'POLICY_REFUSED');
+  expect([held.registry.ranges, held.registry.wholeBlobs(held.manifest), versionOf(repo)]).toEqual([[], [], 1]);
 });
 
 describe('credentials', () => {
