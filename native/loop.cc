@@ -48,13 +48,14 @@ Fd Attach(const std::function<int(int device)>& configure) {
 
 Napi::Value AttachLoop(const Napi::CallbackInfo& info) {
   return Jobs::Of(info.Env()).Run(info.Env(), [file = AsHandle(info[0])] {
-    return HandleResult(Attach([&](int device) { return Configure(device, file->fd.get()) == 0 ? 0 : errno; }));
+    return HandleResult(
+        Attach([&](int device) { return Configure(device, file->fd.get()) == 0 ? 0 : errno; }));
   });
 }
 
-// Opens a file and gives it to `call`, whose errno or 0 is the result. Both may wait, unkillably, for an answer
-// from this very process's FUSE server. If the process is killed meanwhile, only the closing of /dev/fuse ends
-// that wait. So they run on a thread whose own table of descriptors lacks `channel`.
+// Opens a file and gives it to `call`, whose errno or 0 is the result. Both may wait, unkillably, for an
+// answer from this very process's FUSE server. If the process is killed meanwhile, only the closing of
+// /dev/fuse ends that wait. So they run on a thread whose own table of descriptors lacks `channel`.
 int Apart(int channel, const std::string& path, const std::function<int(int file)>& call) {
   int code = 0;
   std::thread([&] {
@@ -75,8 +76,8 @@ Napi::Value AttachServedLoop(const Napi::CallbackInfo& info) {
 
 Napi::Value ChangeLoop(const Napi::CallbackInfo& info) {
   auto work = [channel = AsHandle(info[0]), path = AsName(info[1]), device = AsHandle(info[2])]() -> Result {
-    const int code =
-        Apart(channel->fd.get(), path, [&](int file) { return ioctl(device->fd.get(), LOOP_CHANGE_FD, file); });
+    const int code = Apart(channel->fd.get(), path,
+                           [&](int file) { return ioctl(device->fd.get(), LOOP_CHANGE_FD, file); });
     if (code != 0) throw SysError(code, "ioctl", path);
     return nullptr;
   };

@@ -27,7 +27,8 @@ Napi::Value TakeOpens(const Napi::CallbackInfo& info) {
   if (size < 0 && errno == EAGAIN) return info.Env().Undefined();
   std::vector<Fd> files;
   // Any other failure is that of opening one event's file, and has used the event up.
-  for (ssize_t at = 0; at < size / static_cast<ssize_t>(sizeof events[0]); at++) files.emplace_back(events[at].fd);
+  for (ssize_t at = 0; at < size / static_cast<ssize_t>(sizeof events[0]); at++)
+    files.emplace_back(events[at].fd);
   Napi::Array paths = Napi::Array::New(info.Env());
   std::array<char, PATH_MAX> path;
   for (const Fd& file : files) {

@@ -48,11 +48,9 @@ export const EXHAUSTIVE = {
   },
   'test/store/worker.test.js': { tests: /^workers load side by side/, sample: /\(erofs\)/ },
   'test/transports/delta/delta.test.js': { tests: /that we make is small/, sample: /\(overlay\)/ },
-  'test/transports/lazy/lazy.test.js': {
-    tests: /./,
-    sample: /^indexed gzip is mounted|^containers work|it has no index/,
-  },
-  'test/transports/lazy/partial.test.js': { tests: /./, sample: /the overlay driver|its tar should/ },
+  'test/transports/indexing/indexed.test.js': { tests: /^a copy as|^a push sends|recorded by a run|^indexed zstd/ },
+  'test/transports/lazy/lazy.test.js': { tests: /./, sample: /^indexed gzip is mounted|it has no index/ },
+  'test/transports/lazy/partial.test.js': { tests: /./, sample: /the overlay driver/ },
   'test/transports/peers.test.js': { tests: /^load, mount, change/, sample: /\(overlay\)/ },
   'test/transports/registry/peers.test.js': { tests: /^we pull what skopeo pushed/, sample: /\(overlay\)/ },
   'test/transports/signatures/sending.test.js': {

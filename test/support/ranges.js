@@ -10,6 +10,9 @@ export const noise = (seed, size) =>
     Buffer.alloc(size),
   );
 
+/** CI has time for only a few of a list's cases. test/peers/lazy-matrices.test.js runs them all. */
+export const casesOf = (all, ...few) => (globalThis.wantsEveryCase ? all : few.map((at) => all.at(at)));
+
 export const FORMS = {
   'indexed gzip': { indexed: true },
   'indexed zstd': { indexed: true, compression: 'zstd' },

@@ -24,14 +24,11 @@ import {
   serversOf,
   withBallast,
 } from '../../support/lazy.js';
-import { bytesIn, FORMS, indexStart, noise, rangeRegistry } from '../../support/ranges.js';
+import { bytesIn, casesOf, FORMS, indexStart, noise, rangeRegistry } from '../../support/ranges.js';
 import { fails, needs, run, written } from '../../support/system.js';
 import { dir, file, link, sha256, tar } from '../../support/tar.js';
 
 needs('mount');
-
-/** test/peers/lazy-faults.test.js runs these again, with every form of index and more stacks. */
-const IS_THOROUGH = globalThis.isThorough === true;
 
 const contentOf = (name) => noise(name, 700_000);
 const NAMES = ['a', 'b', 'c', 'd', 'e', 'f'];
@@ -66,7 +63,7 @@ async function expectToFinish(held, repo, image) {
   expect((await check(repo)).problems).toEqual([]);
 }
 
-test.each([IS_THOROUGH ? 20 : 3])('generated layers show the same tree (%i stacks)', async (runs) => {
+test.each(casesOf([2, 20], 0))('generated layers show the same tree (%i stacks)', async (runs) => {
   const [registry, reference] = [(await rangeRegistry()).serveRanges(), await openRepo({ driver: 'virtual' })];
   const counts = { lazy: 0, pulled: 0 };
   const stacks = fc.array(entries, { minLength: 1, maxLength: 3 });
@@ -93,7 +90,7 @@ test.each([IS_THOROUGH ? 20 : 3])('generated layers show the same tree (%i stack
   expect(counts.lazy).toBeGreaterThan(runs / 2);
 });
 
-describe.each(IS_THOROUGH ? Object.keys(FORMS) : ['indexed gzip'])('with %s', (form) => {
+describe.each(casesOf(Object.keys(FORMS), 0))('with %s', (form) => {
   const begin = async (options, repoOptions, parent) => {
     const [held, repo] = [await heldImage(LAYERS, { form: FORMS[form] }), await lazyRepo(repoOptions, parent)];
     return { held, repo, pulling: () => held.pull(repo, options), expected: await ordinaryTree(LAYERS) };
@@ -262,7 +259,7 @@ describe('an index that lies', () => {
       spliced(registry, honest, honest, (table) => table.fill(7, table.length - 20, table.length - 16)),
   };
 
-  describe.each(Object.keys(LIES))('so that %s', (problem) => {
+  describe.each(casesOf(Object.keys(LIES), 1))('so that %s', (problem) => {
     needs('zstd');
 
     test('marks the image as damaged, with nothing built on it, and a repair makes room for the true one', async () => {

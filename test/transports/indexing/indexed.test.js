@@ -7,7 +7,7 @@ import { baseArchive } from '../../support/build.js';
 import { command } from '../../support/cli.js';
 import { asDocker, heeding, LOCAL, publishIndex } from '../../support/fake-registry.js';
 import { loadLayers, openRepo } from '../../support/images.js';
-import { FORMS, indexStart, noise, rangeRegistry } from '../../support/ranges.js';
+import { casesOf, FORMS, indexStart, noise, rangeRegistry } from '../../support/ranges.js';
 import { fails, needs, run, tempDir } from '../../support/system.js';
 import { CAPABILITY, device, dir, file, link, paxHeader, sha256, sparse, symlink, tar } from '../../support/tar.js';
 
@@ -118,22 +118,25 @@ test('a push sends no blob twice, and never passes a plain blob off as an indexe
   expect(registry.manifestOf('5').layers[0].annotations).toBeUndefined();
 });
 
-test.each(Object.keys(FORMS))('a copy as %s gives the blobs that a push does, from any source', async (form) => {
-  const [registry, repo] = [await rangeRegistry(), await openRepo({ driver: 'virtual' })];
-  const { manifest } = await registry.pushLayers('pushed', [LAYER], FORMS[form]);
-  const copy = (from, to, options) => copyImage(from, to, { ...LOCAL, ...options });
-  const [at, file] = [(tag) => `docker://${registry.app}:${tag}`, join(tempDir(), 'image.tar')];
-  registry.image('plain', [LAYER], { edit: asDocker });
-  await save(repo, await loadLayers(repo, [LAYER]), file);
-  for (const source of [at('plain'), `docker-archive:${file}`]) {
-    await copy(source, at('copied'), FORMS[form]);
-    expect(registry.manifestOf('copied')).toEqual(manifest);
-  }
-  // What has the form already is left alone, and a plain copy keeps the index.
-  const { digest } = await copy(at('pushed'), `oci:${file}.oci`, FORMS[form]);
-  expect(digest).toBe(sha256(registry.manifests.get('pushed')));
-  expect((await copy(`oci:${file}.oci`, at('back'))).digest).toBe(digest);
-});
+test.each(casesOf(Object.keys(FORMS), 0))(
+  'a copy as %s gives the blobs that a push does, from any source',
+  async (form) => {
+    const [registry, repo] = [await rangeRegistry(), await openRepo({ driver: 'virtual' })];
+    const { manifest } = await registry.pushLayers('pushed', [LAYER], FORMS[form]);
+    const copy = (from, to, options) => copyImage(from, to, { ...LOCAL, ...options });
+    const [at, file] = [(tag) => `docker://${registry.app}:${tag}`, join(tempDir(), 'image.tar')];
+    registry.image('plain', [LAYER], { edit: asDocker });
+    await save(repo, await loadLayers(repo, [LAYER]), file);
+    for (const source of [at('plain'), `docker-archive:${file}`]) {
+      await copy(source, at('copied'), FORMS[form]);
+      expect(registry.manifestOf('copied')).toEqual(manifest);
+    }
+    // What has the form already is left alone, and a plain copy keeps the index.
+    const { digest } = await copy(at('pushed'), `oci:${file}.oci`, FORMS[form]);
+    expect(digest).toBe(sha256(registry.manifests.get('pushed')));
+    expect((await copy(`oci:${file}.oci`, at('back'))).digest).toBe(digest);
+  },
+);
 
 test('a copy indexes every platform, and leaves out the attestations of the old manifests', async () => {
   const [registry, { warnings, options }] = [await rangeRegistry(), heeding()];
@@ -188,7 +191,7 @@ describe('the list of what is read at start-up', () => {
   describe('recorded by a run', () => {
     needs('mount', 'runc', 'busybox');
 
-    test.each(['overlay', 'erofs'])('on %s is what a push passes on', async (driver) => {
+    test.each(casesOf(['overlay', 'erofs'], 0))('on %s is what a push passes on', async (driver) => {
       const [registry, repo] = [await rangeRegistry(), await openRepo({ driver })];
       const [image] = await load(repo, await baseArchive());
       const box = await repo.containers.create(image);

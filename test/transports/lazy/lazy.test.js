@@ -4,7 +4,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
-import { build, check, finishPull, gc, pull, pullStatus, push, readPolicy, save, status, wipe } from 'overmount';
+import { build, check, finishPull, gc, pull, pullStatus, push, save, status, wipe } from 'overmount';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { command, launch } from '../../support/cli.js';
 import { answer, basic, heeding, LOCAL, requirePassword, requireToken } from '../../support/fake-registry.js';
@@ -21,7 +21,7 @@ import {
   serversOf,
   withBallast,
 } from '../../support/lazy.js';
-import { FORMS, indexStart, noise, rangeRegistry } from '../../support/ranges.js';
+import { casesOf, FORMS, indexStart, noise, rangeRegistry } from '../../support/ranges.js';
 import { fails, needs, run, tempDir, tempFile, written } from '../../support/system.js';
 import { dir, file, link, sha256, sparse, symlink, tar, whiteout } from '../../support/tar.js';
 import { snapshot, treeOf } from '../../support/tree.js';
@@ -49,33 +49,36 @@ async function expectOrdinary(repo) {
   expect([versionOf(repo), (await check(repo)).problems]).toEqual([1, []]);
 }
 
-test.each(Object.keys(FORMS))('%s is mounted before it is whole, and ends as an ordinary image', async (form) => {
-  const [held, repo] = [await heldImage(LAYERS, { form: FORMS[form] }), await lazyRepo({ sync: true })];
-  const image = await held.pull(repo);
-  expect([image.id, held.warnings, (await status(repo)).formatVersion]).toEqual([held.id, [], 2]);
-  const mount = await image.mount();
-  const expected = await ordinaryTree(LAYERS);
-  expect(await readTree(mount.path)).toEqual(expected);
-  const { state, bytes, total } = await pullStatus(image);
-  expect([state, bytes > ONE.length + TWO.length, bytes < total]).toEqual(['downloading', true, true]);
-  expect((await check(repo)).problems).toEqual([]);
-  expect(await gc(repo)).toMatchObject({ layers: [], errors: [] });
+test.each(casesOf(Object.keys(FORMS), 0, 2))(
+  '%s is mounted before it is whole, and ends as an ordinary image',
+  async (form) => {
+    const [held, repo] = [await heldImage(LAYERS, { form: FORMS[form] }), await lazyRepo({ sync: true })];
+    const image = await held.pull(repo);
+    expect([image.id, held.warnings, (await status(repo)).formatVersion]).toEqual([held.id, [], 2]);
+    const mount = await image.mount();
+    const expected = await ordinaryTree(LAYERS);
+    expect(await readTree(mount.path)).toEqual(expected);
+    const { state, bytes, total } = await pullStatus(image);
+    expect([state, bytes > ONE.length + TWO.length, bytes < total]).toEqual(['downloading', true, true]);
+    expect((await check(repo)).problems).toEqual([]);
+    expect(await gc(repo)).toMatchObject({ layers: [], errors: [] });
 
-  const reports = [];
-  const finishing = finishPull(image, { onProgress: (progress) => reports.push(progress) });
-  expect(await isPending(finishing)).toBe(true);
-  held.release();
-  await finishing;
-  expect([reports[0].done, reports.at(-1)]).toMatchObject([false, { bytes: total, total, done: true }]);
-  expect(await pullStatus(image)).toBeUndefined();
-  await expectOrdinary(repo);
-  // The same mount now reads the tar itself, with no server.
-  const direct = run('dd', [`if=${mount.path}/two`, 'iflag=direct', 'bs=1M', 'status=none'], { encoding: 'buffer' });
-  expect(sha256(direct)).toBe(sha256(TWO));
-  await mount.close();
-  expect(snapshot((await image.mount()).path)).toEqual(expected);
-  expect(held.registry.wholeBlobs(held.manifest)).toEqual([held.manifest.layers[2]]);
-});
+    const reports = [];
+    const finishing = finishPull(image, { onProgress: (progress) => reports.push(progress) });
+    expect(await isPending(finishing)).toBe(true);
+    held.release();
+    await finishing;
+    expect([reports[0].done, reports.at(-1)]).toMatchObject([false, { bytes: total, total, done: true }]);
+    expect(await pullStatus(image)).toBeUndefined();
+    await expectOrdinary(repo);
+    // The same mount now reads the tar itself, with no server.
+    const direct = run('dd', [`if=${mount.path}/two`, 'iflag=direct', 'bs=1M', 'status=none'], { encoding: 'buffer' });
+    expect(sha256(direct)).toBe(sha256(TWO));
+    await mount.close();
+    expect(snapshot((await image.mount()).path)).toEqual(expected);
+    expect(held.registry.wholeBlobs(held.manifest)).toEqual([held.manifest.layers[2]]);
+  },
+);
 
 test('a read goes ahead of the rest, and what is read at start-up comes first', async () => {
   const layers = [tar(Array.from({ length: 12 }, (_, at) => file(`${at}`, noise(`${at}`, 2 ** 19 - 512))))];
@@ -88,7 +91,12 @@ test('a read goes ahead of the rest, and what is read at start-up comes first', 
   expect(registry.ranges.slice(1, 3).map(spanOf)).toEqual([9, 0]);
   for (const name of ['9', '7'])
     expect(sha256(await cat(`${mount.path}/${name}`))).toBe(sha256(noise(name, 2 ** 19 - 512)));
-  expect(registry.ranges.slice(3).map(spanOf).filter((at) => at >= 6)).toEqual([7]);
+  expect(
+    registry.ranges
+      .slice(3)
+      .map(spanOf)
+      .filter((at) => at >= 6),
+  ).toEqual([7]);
 });
 
 test('an image that is removed and pulled again at once is verified by its own pull alone', async () => {
@@ -187,7 +195,7 @@ describe('what cannot be lazy is pulled whole, with the reason', () => {
     'a hard link leads from one layer into another': { layers: [ORDINARY, tar(link('c', 'a'))] },
   };
 
-  test.each(Object.keys(CASES))('%s', async (reason) => {
+  test.each(casesOf(Object.keys(CASES), 2, 3, -1))('%s', async (reason) => {
     const { repo: options, form, meddle, edit, layers = [ORDINARY] } = CASES[reason];
     const [registry, repo, heard] = [(await rangeRegistry()).serveRanges(), await lazyRepo(options), heeding()];
     const { name, manifest } = await registry.pushLayers('1', layers, form);
@@ -231,11 +239,11 @@ describe('what cannot be lazy is pulled whole, with the reason', () => {
   });
 });
 
-test.each(['lazy', 'partial'])('a %s pull that the policy refuses asks for no layer', async (manner) => {
+test.each(casesOf(['lazy', 'partial'], 0))('a %s pull that the policy refuses asks for no layer', async (manner) => {
   const [held, repo] = [await heldImage(LAYERS, { form: FORMS['zstd:chunked'] }), await lazyRepo()];
   const key = generateKeyPairSync('ec', { namedCurve: 'P-256' }).publicKey.export({ type: 'spki', format: 'pem' });
   const requirement = { type: 'sigstoreSigned', keyPath: tempFile(key), signedIdentity: { type: 'matchRepository' } };
-  const policy = await readPolicy({ file: tempFile(json({ default: [requirement] })) });
+  const policy = tempFile(json({ default: [requirement] }));
   await loadLayers(repo, [tar(file('one', ONE))]);
   await fails(held.pull(repo, { lazy: false, [manner]: true, policy }), 'POLICY_REFUSED');
   expect([held.registry.ranges, held.registry.wholeBlobs(held.manifest), versionOf(repo)]).toEqual([[], [], 1]);

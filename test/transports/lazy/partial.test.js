@@ -4,7 +4,7 @@ import { check, pull, Repository, readStorageConfig } from 'overmount';
 import { expect, test } from 'vitest';
 import { answer, cutShort, heeding, LOCAL } from '../../support/fake-registry.js';
 import { DRIVERS, listStore, loadLayers, openRepo } from '../../support/images.js';
-import { bytesIn, FORMS, indexStart, noise, rangeRegistry } from '../../support/ranges.js';
+import { bytesIn, casesOf, FORMS, indexStart, noise, rangeRegistry } from '../../support/ranges.js';
 import { fails, needs, tempDir, tempFile, written } from '../../support/system.js';
 import { dir, file, link, sha256, tar } from '../../support/tar.js';
 
@@ -40,16 +40,19 @@ async function expectWhole(repo, image) {
   expect(listStore(repo).filter((path) => path.startsWith('tmp/'))).toEqual([]);
 }
 
-test.each(DRIVERS)('with the %s driver, only the files that the repository lacks are fetched', async (driver) => {
-  const { registry, repo, fetch, id, layer, manifest, warnings } = await nextVersion({ driver });
-  const image = await fetch();
-  expect([image.id, warnings]).toEqual([id, []]);
-  expect(registry.wholeBlobs(manifest)).toEqual([manifest.layers[1]]);
-  expect(bytesIn(registry.ranges.filter(({ digest }) => digest === layer.digest))).toBeLessThan(50_000);
-  await expectWhole(repo, image);
-  // The blob was never seen whole, so nothing vouches for it.
-  expect((await (await image.layers())[0].blobs()).map(({ compression }) => compression)).toEqual(['none']);
-});
+test.each(casesOf(DRIVERS, 0, 2))(
+  'with the %s driver, only the files that the repository lacks are fetched',
+  async (driver) => {
+    const { registry, repo, fetch, id, layer, manifest, warnings } = await nextVersion({ driver });
+    const image = await fetch();
+    expect([image.id, warnings]).toEqual([id, []]);
+    expect(registry.wholeBlobs(manifest)).toEqual([manifest.layers[1]]);
+    expect(bytesIn(registry.ranges.filter(({ digest }) => digest === layer.digest))).toBeLessThan(50_000);
+    await expectWhole(repo, image);
+    // The blob was never seen whole, so nothing vouches for it.
+    expect((await (await image.layers())[0].blobs()).map(({ compression }) => compression)).toEqual(['none']);
+  },
+);
 
 test('it is off unless the call, the repository or storage.conf asks for it', async () => {
   const { registry, name, manifest, fetch } = await nextVersion({ driver: 'virtual' });
@@ -104,7 +107,7 @@ const FAULTS = {
   },
 };
 
-test.each(Object.keys(FAULTS))('the image is pulled whole, with a warning, if: %s', async (reason) => {
+test.each(casesOf(Object.keys(FAULTS), -1))('the image is pulled whole, with a warning, if: %s', async (reason) => {
   const setting = await nextVersion({ driver: 'virtual' });
   await FAULTS[reason](setting);
   await expectWhole(setting.repo, await setting.fetch());
