@@ -127,9 +127,13 @@ const ERRNOS = new Map<number, [name: string, description: string]>([
   [-126, ['ENOKEY', 'the encryption key is not available']],
 ]);
 
+/** Node builds it anew for each call, and a missing file is often an expected answer. */
+let nodeErrnos: typeof ERRNOS | undefined;
+
 /** The name and the description of a negative errno. */
 export function describeErrno(errno: number): [name: string, description: string] {
-  const known = ERRNOS.get(errno) ?? getSystemErrorMap().get(errno);
+  nodeErrnos ??= getSystemErrorMap();
+  const known = ERRNOS.get(errno) ?? nodeErrnos.get(errno);
   if (known) return known;
   const name = Object.entries(constants.errno).find(([, number]) => number === -errno)?.[0] ?? `E${-errno}`;
   return [name, `system error ${name}`];

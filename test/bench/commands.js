@@ -1,4 +1,5 @@
 // A disposable container against `podman run --rm` and `docker run --rm`, and a restore against that.
+import { writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { importRootfs, Repository } from 'overmount';
@@ -34,6 +35,14 @@ async function restoring(repo, options) {
   return { prepare, timed: () => box.restore(snapshot) };
 }
 
+/** Gives the floor: runc with our config.json, in a container that is mounted already. */
+async function runcAlone(repo, bundle) {
+  const box = await repo.containers.create(IMAGE_NAME, { temporary: true });
+  await box.mount();
+  writeFileSync(`${bundle}/config.json`, JSON.stringify(await box.runtimeSpec({ argv: ['true'] })));
+  return { timed: () => run(['runc', '--root', `${bundle}/runc`, 'run', '--bundle', bundle, `floor-${process.pid}`]) };
+}
+
 /** The median milliseconds of each contender. They take turns, and the first round only warms up. */
 async function measure(directory, rounds) {
   const peers = await openPeers(directory, { share: [dirname(base())] });
@@ -47,6 +56,7 @@ async function measure(directory, rounds) {
       lasting: { timed: () => cycle(repo, {}) },
       podman: { timed: () => podman('run', '--rm', '--network=none', IMAGE_NAME, 'true') },
       docker: { timed: () => docker('run', '--rm', '--network=none', IMAGE_NAME, 'true') },
+      runc: await runcAlone(repo, directory),
       entering: { timed: () => peers.run(['true']) },
       restore: await restoring(repo, { temporary: true }),
       lastingRestore: await restoring(repo, {}),
@@ -82,6 +92,7 @@ export function commands(bench) {
     overmount: ms.lasting,
     'podman run --rm': podman,
     'docker run --rm': docker,
+    'runc alone': ms.runc,
     'restore, temporary': ms.restore,
     restore: ms.lastingRestore,
   }))
