@@ -6,6 +6,7 @@ import { bin, root, run } from './setup.js';
 /** What a sample may use without saying where it comes from. */
 const CONTEXT = `
 declare const repo: import('overmount').Repository;
+declare const box: import('overmount').Container;
 declare const signal: AbortSignal;
 declare const onProgress: (progress: import('overmount').Progress) => void;
 declare const upload: import('node:stream').Readable;

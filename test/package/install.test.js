@@ -94,6 +94,7 @@ test('the tarball holds both binaries, and no tests or litter', () => {
     'LICENSE',
     'README.md',
     'binding.gyp',
+    'dist/common/bundled/LICENSES.txt',
     'package.json',
     ...binaries,
   ]);
