@@ -169,7 +169,8 @@ test('release 0.1 never misreads a repository with a lazy pull under way, and re
   for (const attempt of attempts) expect(await codeOf(attempt())).toBe('DAMAGED');
   expect(await borrower.images.list()).toEqual([]);
   expect((await old.gc(early)).layers).toEqual([]);
-  expect((await old.check(early, { repair: true })).removed).toEqual([]);
+  const { removed, problems } = await old.check(early, { repair: true });
+  expect([removed, problems.filter(({ resolved }) => resolved)]).toEqual([[], []]);
   expect(listStore(repo).filter((path) => /^(layers|images|containers|lazy)/.test(path))).toEqual(before);
   const expected = await ordinaryTree(layers);
   const mount = await image.mount();

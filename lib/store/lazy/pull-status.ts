@@ -1,6 +1,8 @@
 // What callers see of a lazy pull.
+
 import { operation } from '../../common/errors.js';
 import type { Progress, TaskOptions } from '../../common/progress.js';
+import { hasLazyPulls } from '../format.js';
 import type { Image } from '../objects/image.js';
 import { storeOf } from '../objects/stored-object.js';
 import { findRecord, getRecord } from '../records/records.js';
@@ -50,7 +52,9 @@ export function finishPull(image: Image, options: TaskOptions = {}): Promise<voi
   return operation('finishPull', async () => {
     const { signal, onProgress } = options;
     const [store, key] = [storeOf(image), await jobOf(image)];
-    if (key === undefined) return;
+    // Its server may still be clearing the job away, and the caller may hand the repository to an older release next.
+    const settle = async () => hasLazyPulls(store) && (await import('./jobs.js')).sweepJobs(store, signal);
+    if (key === undefined) return void (await settle());
     let latest: Progress | undefined;
     const report = (progress: Progress): void => {
       latest = { ...progress, id: `sha256:${image.id}` };
@@ -60,6 +64,7 @@ export function finishPull(image: Image, options: TaskOptions = {}): Promise<voi
       signal,
       onProgress: report,
     });
+    await settle();
     // The wait also ends if it is removed.
     await getRecord(store, 'image', image.id);
     if (latest) onProgress?.({ ...latest, bytes: latest.total ?? latest.bytes, done: true });

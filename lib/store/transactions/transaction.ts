@@ -170,7 +170,8 @@ export class Transaction implements AsyncDisposable {
       created: new Date().toISOString(),
     };
     const { files } = this.#add({ kind: 'layer', id, directory, record, exclusive });
-    for (const blob of blobs) {
+    // From these notes, a repair would rebuild a provisional layer's record as that of a verified one.
+    for (const blob of source.provisional ? [] : blobs) {
       const locations = blob === blobs.at(-1) && source.location ? [source.location] : undefined;
       files.set(`${DIGEST_FOLDERS.layer}/${hexOf(blob.digest)}`, Buffer.from(JSON.stringify({ ...blob, locations })));
     }
