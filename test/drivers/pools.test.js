@@ -107,6 +107,19 @@ test("no name of a user's or an image's reaches a program, and a failure repeats
   expect(calls.join()).not.toContain('mine');
 });
 
+test('a temporary repository destroys its datasets when it is closed', async () => {
+  const listing = tempFile('');
+  const zfs = `case "$*" in *clones*) read -r name <${listing}; printf '%s\\t-\\n' $name;; *) echo tank;; esac`;
+  let dataset;
+  const calls = await withPrograms({ zfs }, async () => {
+    const repo = await Repository.temporary({ ...ZFS, parent: tempDir() });
+    dataset = `tank/overmount-${JSON.parse(readFileSync(join(repo.path, 'format.json'))).pool.owner}-${'0'.repeat(24)}`;
+    writeFileSync(listing, `${dataset}\n`);
+    await repo.close();
+  });
+  expect(calls.at(-1)).toBe(`zfs destroy ${dataset}`);
+});
+
 test('under min_free_space, no device is made', async () => {
   const calls = await withPrograms(thinPool(95), async () => {
     const repo = await openRepo(THIN);

@@ -12,11 +12,11 @@ import { destroyVolumes } from '../format.js';
 const PREFIX = 'overmount-temporary-';
 const NAME = new RegExp(`^${PREFIX}[A-Za-z0-9]{6}$`);
 
-/** Removes a directory with all that it holds, after detaching every mount in it, even a busy one. */
+/** Removes a directory, and the repository in its store/, after detaching every mount in it, even a busy one. */
 export async function demolish(directory: string): Promise<void> {
   const mounts = (await readMountTable()).filter(({ target }) => target.startsWith(`${directory}/`));
   for (const { target } of mounts.reverse()) await unmount(target, { lazy: true });
-  await destroyVolumes(directory);
+  await destroyVolumes(join(directory, 'store'));
   await removeTree(directory);
 }
 
