@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
 import { basename, join } from 'node:path';
 import { gc, shutdown, wipe } from 'overmount';
-import { describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { command, launch } from '../support/cli.js';
 import { loadLayers, openRepo } from '../support/images.js';
 import { soundState } from '../support/state.js';
@@ -37,7 +37,16 @@ test("a container's device has its files at the root, and is never ours and a gu
   expect(await container.changes()).toEqual([{ kind: 'added', path: '/new' }]);
   await inside(container, () => fails(container.device(), 'IN_USE', 'unmount it first'));
   await shutdown(repo);
-  expect([pool.active(), await container.device(), pool.active().length]).toEqual([[], device, 1]);
+  expect([pool.active(), fs.existsSync(device)]).toEqual([[], false]);
+  expect([await container.device(), pool.active().length]).toEqual([device, 1]);
+});
+
+test('a node that leads to another device is replaced', async () => {
+  const { container } = await setUp(newThinPool());
+  const device = await container.device();
+  fs.rmSync(device);
+  run('cp', ['-a', newLoopDevice(1), device]);
+  expect(await inside(container, outline)).toEqual({ motd: 'hello', su: 'x' });
 });
 
 test('XFS takes its arguments and options, and grows to a larger size', async () => {
@@ -108,27 +117,37 @@ test('an image that is larger than basesize is an error that says so', async () 
   await fails(image.mount(), 'SYSTEM', /do not fit.*raise basesize/);
 });
 
-test('where udev runs, and opens each new device, a container is made, lent, snapshotted and removed', async () => {
+/** Until the test ends. */
+async function startUdev() {
   const udev = launch(['/usr/lib/systemd/systemd-udevd']);
-  await expect.poll(() => fs.existsSync('/run/udev/control'), { timeout: 120_000 }).toBe(true);
-  try {
-    const pool = newThinPool();
-    const { repo, container } = await setUp(pool, { deferredRemoval: false });
-    expect(fs.readlinkSync(await container.device())).toMatch(/^\.\.\/dm-\d+$/);
-    await inside(container, () => container.snapshot());
-    await wipe(repo);
-    expect(pool.contents()).toEqual([]);
-  } finally {
+  onTestFinished(async () => {
     udev.kill();
     await udev.ended;
     fs.rmSync('/run/udev', { recursive: true });
-  }
+  });
+  await expect.poll(() => fs.existsSync('/run/udev/control'), { timeout: 120_000 }).toBe(true);
+}
+
+test('where udev runs, and opens each new device, a container is made, lent, snapshotted and removed', async () => {
+  await startUdev();
+  const pool = newThinPool();
+  const { repo, container } = await setUp(pool, { deferredRemoval: false });
+  expect(fs.readlinkSync(await container.device())).toMatch(/^\.\.\/dm-\d+$/);
+  await inside(container, () => container.snapshot());
+  await wipe(repo);
+  expect(pool.contents()).toEqual([]);
 });
 
 describe('directlvm_device', () => {
   const open = (directlvmDevice, own) =>
     openRepo({ driver: 'devmapper', devmapper: { directlvmDevice, filesystem: 'ext4', baseSize: 256 * MiB, ...own } });
   const sumOf = (device) => run('cksum', [device]);
+
+  // A test extends the pool in the monitoring daemon's place.
+  beforeAll(() => {
+    fs.mkdirSync('/etc/lvm', { recursive: true });
+    fs.writeFileSync('/etc/lvm/lvm.conf', 'activation { monitoring = 0 }\n');
+  });
 
   test('a device that holds data is left as it is, and one that is in use even with force', async () => {
     const [formatted, raw, place] = [newLoopDevice(16), newLoopDevice(16), tempDir()];
@@ -137,15 +156,12 @@ describe('directlvm_device', () => {
     const before = [formatted, raw].map(sumOf);
     await fails(open(formatted), 'INVALID_CONFIG', /holds data \(ext4\).*directlvm_device_force/);
     await fails(open(raw), 'INVALID_CONFIG', 'holds data;');
-    run('mount', ['-o', 'ro', formatted, place]);
+    run('mount', ['-o', 'ro,noload', formatted, place]);
     await fails(open(formatted, { directlvmDeviceForce: true }), 'INVALID_CONFIG', 'is in use');
     expect([formatted, raw].map(sumOf)).toEqual(before);
   });
 
   test('with force, it gets a pool as described, which grows, and which the next repository shares', async () => {
-    // The test extends the pool in the monitoring daemon's place.
-    fs.mkdirSync('/etc/lvm', { recursive: true });
-    fs.writeFileSync('/etc/lvm/lvm.conf', 'activation { monitoring = 0 }\n');
     const device = newLoopDevice(160);
     run('mkfs.ext4', ['-q', device]);
     const own = { blockSize: 2 ** 17, metadataSize: 2 * MiB, autoextendThreshold: 50, autoextendPercent: 50 };
@@ -170,8 +186,11 @@ describe('directlvm_device', () => {
     expect(await inside(container, (root) => fs.statSync(join(root, 'big')).size)).toBe(32 * MiB);
   });
 
-  test('a blank device needs no force', async () => {
+  test('a blank device needs no force, here with udev', async () => {
+    await startUdev();
     const repo = await open(newLoopDevice(160), { autoextendThreshold: 100 });
     expect(await inside(await loadLayers(repo, [base]), outline)).toEqual({ motd: 'hello', su: 'x' });
+    const { name } = JSON.parse(fs.readFileSync(join(repo.path, 'format.json'))).pool;
+    expect(run('dmsetup', ['status', name])).toContain(' error_if_no_space ');
   });
 });

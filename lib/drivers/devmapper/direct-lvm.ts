@@ -1,6 +1,6 @@
 // Makes a thin pool on a whole device, with LVM. Each step can be repeated, so a start that was cut short is finished by the
 // next, and several repositories may name one device.
-import { constants } from 'node:fs';
+import { constants, existsSync } from 'node:fs';
 import { mkdir, open, realpath, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
@@ -15,7 +15,11 @@ const [KiB, MiB] = [2 ** 10, 2 ** 20];
 const EDGE = 4 * MiB;
 const [OUR_GROUP, POOL] = [/^overmount_[0-9a-f]{12}$/, 'pool'];
 
-const lvm = (what: string, ...args: string[]): Promise<string> => runProgram(what, 'lvm', args);
+/** Where udev does not run, as in a container, LVM must be told to make the nodes in /dev itself. */
+function lvm(what: string, ...args: string[]): Promise<string> {
+  const settings = existsSync('/run/udev/control') ? [] : ['--config', 'activation/verify_udev_operations=1'];
+  return runProgram(what, 'lvm', [...args, ...settings]);
+}
 
 const refuse = (device: string, problem: string): OvermountError =>
   new OvermountError('INVALID_CONFIG', `the directlvm_device ${quote(device)} ${problem}`, { path: device });
@@ -72,8 +76,10 @@ async function makePool(group: string, options: DevmapperOptions): Promise<void>
     ...['lvcreate', '--yes', '--type', 'thin-pool', '--name', POOL, '--extents', `${share}%FREE`],
     // Without zeroing, a guest could read what a removed container left in a block.
     ...['--chunksize', `${(options.blockSize ?? 64 * KiB) / KiB}k`, '--zero', 'y'],
-    ...['--errorwhenfull', grows ? 'n' : 'y', '--metadataprofile', group, group],
+    ...['--metadataprofile', group, group],
   );
+  // The lvcreate of LVM 2.03.16 refuses this option.
+  if (!grows) await lvm('set up the thin pool', 'lvchange', '--errorwhenfull', 'y', `${group}/${POOL}`);
 }
 
 /** Gives the pool's name in device-mapper. */

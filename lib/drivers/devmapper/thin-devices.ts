@@ -1,14 +1,14 @@
 // A repository's devices in a thin pool, by the dmsetup program. A device is active, and has a name in /dev/mapper, from its
 // first use until it is removed.
 import { randomInt } from 'node:crypto';
-import { constants, existsSync } from 'node:fs';
-import { mkdir, open } from 'node:fs/promises';
+import { constants } from 'node:fs';
+import { lstat, mkdir, open, rm, stat } from 'node:fs/promises';
 import { setTimeout } from 'node:timers/promises';
 import { digestOf, hexOf } from '../../common/digest.js';
-import { OvermountError, systemCode } from '../../common/errors.js';
+import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import type { DevmapperOptions } from '../volumes/options.js';
-import { type Access, lostVolume, type Mountable, type Pool, type PoolRecord, volumeName } from '../volumes/pool.js';
+import { type Access, deviceNumberOf, lostVolume, type Mountable, type Pool, type PoolRecord, volumeName } from '../volumes/pool.js';
 import { findProgram, ifSaid, runInOrder, takeTurn } from '../volumes/programs.js';
 import { type Filesystem, formatDevice, growFilesystem, limitXfsRetries, mountableOf } from './filesystems.js';
 import { formatEntry, Ledger } from './thin-ledger.js';
@@ -192,14 +192,21 @@ export class ThinDevices implements Pool {
       const outcome = await creating.catch(ifSaid(BUSY, '')).catch(ifSaid(NO_SUCH_NUMBER, undefined));
       if (outcome === undefined) throw lostVolume(this.sourceOf(id));
     }
-    if (!existsSync(this.sourceOf(id))) await this.#dmsetup('make a device node', 'mknodes', name);
+    // Where udev does not run, the node is missing, or is an old one whose number may now be another device's.
+    const node = await ifExists(stat(this.sourceOf(id), { bigint: true }));
+    if (node && deviceNumberOf(node.rdev) === findActive(name)?.number) return;
+    await rm(this.sourceOf(id), { force: true });
+    await this.#dmsetup('make a device node', 'mknodes', name);
   }
 
   /** False if it is open. */
   async #deactivate(id: string, ...flags: string[]): Promise<boolean> {
-    if (!findActive(this.#nameOf(id))) return true;
-    const removing = this.#dmsetup('deactivate a device', 'remove', ...flags, this.#nameOf(id));
-    return removing.then(() => true, ifSaid(BUSY, false)).catch(ifSaid(NO_SUCH_DEVICE, true));
+    const [name, path] = [this.#nameOf(id), this.sourceOf(id)];
+    const removing = findActive(name) && this.#dmsetup('deactivate a device', 'remove', ...flags, name);
+    if ((await removing?.catch(ifSaid(NO_SUCH_DEVICE, '')).catch(ifSaid(BUSY, false))) === false) return false;
+    // udev removes its own symlink. A node of ours would lead to the next device that gets its number.
+    if ((await ifExists(lstat(path)))?.isBlockDevice()) await rm(path, { force: true });
+    return true;
   }
 
   /** False if it is active. */

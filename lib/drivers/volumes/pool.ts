@@ -66,6 +66,10 @@ export const newOwner = (): string => randomBytes(6).toString('hex');
 /** Only random digits follow our prefix, so nothing that a user or an image has named is ever in an argument. */
 export const volumeName = ({ owner }: PoolRecord, id: string): string => `overmount-${owner}-${id}`;
 
+/** As `major:minor`, which is how sysfs and the mount table show it. */
+export const deviceNumberOf = (dev: bigint): string =>
+  `${(dev >> 8n) & 0xfffn}:${(dev & 0xffn) | ((dev >> 12n) & 0xfff00n)}`;
+
 export function requireHostRoot(driver: string): void {
   if (hasCapability('SYS_ADMIN') && !inUserNamespace()) return;
   const problem = `the ${driver} driver needs the host's CAP_SYS_ADMIN: run as root, outside a user namespace`;

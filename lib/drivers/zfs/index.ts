@@ -6,14 +6,13 @@ import { readMountTable } from '../../sys/mounts/mount-table.js';
 import type { Driver, DriverContext } from '../driver.js';
 import type { DriverOptions } from '../options.js';
 import { isDatasetName } from '../volumes/options.js';
-import { newOwner, type PoolRecord, refuseChange, requireHostRoot } from '../volumes/pool.js';
+import { deviceNumberOf, newOwner, type PoolRecord, refuseChange, requireHostRoot } from '../volumes/pool.js';
 import { findProgram } from '../volumes/programs.js';
 import { volumeDriver } from '../volumes/volume-driver.js';
 import { Datasets, requireDataset } from './datasets.js';
 
 async function datasetUnder(root: string): Promise<string> {
-  const { dev } = await stat(root, { bigint: true });
-  const device = `${(dev >> 8n) & 0xfffn}:${(dev & 0xffn) | ((dev >> 12n) & 0xfff00n)}`;
+  const device = deviceNumberOf((await stat(root, { bigint: true })).dev);
   const entry = (await readMountTable()).find((each) => each.device === device && each.type === 'zfs');
   if (entry && isDatasetName(entry.source)) return entry.source;
   const problem = `${quote(root)} does not lie on ZFS; move it there, or name a dataset with fsname`;
