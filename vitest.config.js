@@ -23,6 +23,8 @@ export default defineConfig({
     maxWorkers: availableParallelism() + (suite === 'vm' ? 0 : 1),
     runner: suite === 'vm' ? './test/vm/support/sampler.js' : './test/support/runner/runner.js',
     reporters: [['./test/support/runner/reporter.js', { part, noSkips: !!OVERMOUNT_NO_SKIPS }]],
+    // The VM's run is long, so a failure's first line should say it all.
+    ...(suite === 'vm' && { chaiConfig: { truncateThreshold: 0 } }),
     // Tests run the compiled library exactly as Node would.
     server: { deps: { external: [/\/dist\//] } },
     // Only a bound on a hang. Speed is the benchmark's business.

@@ -24,7 +24,8 @@ export const OPERATIONS = {
 
 export const PROGRAM = fileURLToPath(import.meta.url);
 
-if (process.argv[1] === PROGRAM) {
+// Bundled into another program, this file has that program's URL.
+if (process.argv[1] === PROGRAM && PROGRAM.endsWith('/operations.js')) {
   const [path, name, archive, fatal] = process.argv.slice(2);
   const repo = await Repository.open(path);
   let step = 0;

@@ -50,7 +50,8 @@ export function crashTests(driver) {
     async (name) => {
       const pool = newPool(driver);
       const repo = await Repository.open(join(tempDir(), 'store'), { ...pool.options, sync: false });
-      const attempt = (step) => spawnSync(process.execPath, [program, repo.path, name, step], { encoding: 'utf8' });
+      const words = [program, repo.path, JSON.stringify(pool.options), name];
+      const attempt = (step) => spawnSync(process.execPath, [...words, step], { encoding: 'utf8' });
       const [prepare, undo] = CASES[name];
       await prepare(repo);
       const before = await stateOf(repo);
@@ -73,7 +74,8 @@ export function crashTests(driver) {
         seen[isWhole ? 'whole' : 'absent']++;
         if (isWhole || name === 'create') await undo(repo);
       }
-      expect([outcome.status, outcome.stderr, await soundState(repo.path)]).toEqual([0, '', after]);
+      expect([outcome.status, outcome.stderr], outcome.stderr).toEqual([0, '']);
+      expect(await soundState(repo.path)).toEqual(after);
       // Only the last steps of a creation come after it is published.
       if (stride === 1 || name !== 'create') expect(seen.whole).toBeGreaterThan(0);
       // A removal's first step publishes it.
