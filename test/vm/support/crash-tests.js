@@ -46,7 +46,7 @@ const CASES = {
 
 export function crashTests(driver) {
   test.each(Object.keys(CASES))(
-    '%s, killed at a step, is whole or absent, and gc leaves no volume over',
+    `%s, killed at a step on ${driver}, is whole or absent, and gc leaves no volume over`,
     async (name) => {
       const pool = newPool(driver);
       const repo = await Repository.open(join(tempDir(), 'store'), { ...pool.options, sync: false });
