@@ -8,7 +8,15 @@ import { digestOf, hexOf } from '../../common/digest.js';
 import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import type { DevmapperOptions } from '../volumes/options.js';
-import { type Access, deviceNumberOf, lostVolume, type Mountable, type Pool, type PoolRecord, volumeName } from '../volumes/pool.js';
+import {
+  type Access,
+  deviceNumberOf,
+  lostVolume,
+  type Mountable,
+  type Pool,
+  type PoolRecord,
+  volumeName,
+} from '../volumes/pool.js';
 import { findProgram, ifSaid, runInOrder, takeTurn } from '../volumes/programs.js';
 import { type Filesystem, formatDevice, growFilesystem, limitXfsRetries, mountableOf } from './filesystems.js';
 import { formatEntry, Ledger } from './thin-ledger.js';
