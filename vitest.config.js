@@ -28,7 +28,7 @@ export default defineConfig({
     // Tests run the compiled library exactly as Node would.
     server: { deps: { external: [/\/dist\//] } },
     // Only a bound on a hang. Speed is the benchmark's business.
-    testTimeout: suite === 'vm' ? 3_600_000 : suite ? 900_000 : 180_000,
-    hookTimeout: suite ? 900_000 : 180_000,
+    testTimeout: suite === 'vm' ? 3_600_000 : suite || part === 'exhaustive' ? 900_000 : 180_000,
+    hookTimeout: suite || part === 'exhaustive' ? 900_000 : 180_000,
   },
 });
