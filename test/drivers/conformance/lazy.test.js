@@ -156,10 +156,12 @@ describe.each(casesOf(Object.keys(FORMS), 0))('with %s', (form) => {
 
   test('a server that is killed again and again, at any moment, never gives a wrong byte', async () => {
     const { held, repo, pulling, expected } = await begin(undefined, { sync: true });
-    afflict(held, (_, response, bytes) => setTimeout(30).then(() => answer(response, 206, bytes)));
+    let kills = 0;
+    const slowly = (_, response, bytes) => setTimeout(30).then(() => answer(response, 206, bytes));
+    // On a busy machine a server lives longer, and would finish before enough kills.
+    afflict(held, (...request) => (kills <= 3 && held.registry.hold(...request)) || slowly(...request));
     const image = await pulling();
     const { path } = await image.mount();
-    let kills = 0;
     for (; await pullStatus(image); kills++) {
       const name = NAMES[kills % NAMES.length];
       const reading = readAfresh(join(path, name)).catch((error) => error.stdout);
