@@ -14,6 +14,7 @@ export { DEFAULT_LIMITS, type Limits } from './common/limits.js';
 export type { Progress, ReadOptions, TaskOptions } from './common/progress.js';
 export type { Destination } from './common/sink.js';
 export type { Source } from './common/source.js';
+export type { WarningOptions } from './common/warnings.js';
 export * from './config/index.js';
 export { type Feature, probeFeatures } from './drivers/features.js';
 export type { DriverName } from './drivers/index.js';

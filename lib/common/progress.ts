@@ -1,4 +1,5 @@
 import type { Limits } from './limits.js';
+import type { WarningOptions } from './warnings.js';
 
 /** How far one stream of bytes has come. A call may report on several at once, each under its own `id`. */
 export interface Progress {
@@ -15,7 +16,7 @@ export interface Progress {
 }
 
 /** What every long call takes. */
-export interface TaskOptions {
+export interface TaskOptions extends WarningOptions {
   /** Ends the call with `ABORTED`, once it has cleaned up. */
   signal?: AbortSignal;
   /** An error that it throws ends the call. */
