@@ -24,7 +24,12 @@ export { fromOciConfig, type ImageConfig, toOciConfig } from './oci/config.js';
 export type { Platform } from './oci/platform.js';
 export { parseReference, type Reference } from './oci/reference.js';
 export * from './runtime/index.js';
-export { type CopiedChanges, type CopyChangesOptions, copyChanges, exportChanges } from './store/containers/results.js';
+export {
+  type CopyChangesOptions,
+  type CopyChangesResult,
+  copyChanges,
+  exportChanges,
+} from './store/containers/results.js';
 export { finishPull, type PullStatus, pullStatus } from './store/lazy/pull-status.js';
 export { recordStartup } from './store/lazy/startup.js';
 export { listMounts, type MountInfo, type Status, shutdown, status, wipe } from './store/maintenance/admin.js';

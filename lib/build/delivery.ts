@@ -57,7 +57,7 @@ export async function writeOutput(
     await pushIndex(job.repo, images, ['oci-archive', output.destination, ...names.slice(0, 1)].join(':'), { signal });
   else
     await save(job.repo, names.length > 0 ? names : images, output.destination, {
-      format: `${output.type}-archive`,
+      format: output.type,
       signal,
     });
 }

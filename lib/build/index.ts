@@ -6,7 +6,7 @@ import type { BuildOptions, BuildProblem, BuildResult } from './options.js';
 export {
   type BuildCacheUsage,
   buildCacheUsage,
-  type PrunedBuildCache,
+  type PruneBuildCacheResult,
   pruneBuildCache,
   setBuildCacheLimits,
 } from '../store/build-cache/cache-admin.js';

@@ -94,7 +94,7 @@ export class Job implements AsyncDisposable {
     this.isCaching = options.layers ?? Boolean(options.cacheFrom?.length || options.cacheTo?.length);
     this.digests = new FileDigests(this.store, this.task.signal);
     this.agents = new SshAgents(options.ssh);
-    this.#slots.size = options.jobs ?? Math.max(8, 2 * availableParallelism());
+    this.#slots.size = options.concurrency ?? Math.max(8, 2 * availableParallelism());
     setMaxListeners(0, this.task.signal);
     options.signal?.addEventListener('abort', this.#onAbort);
     if (options.signal?.aborted) this.#onAbort();

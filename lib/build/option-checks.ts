@@ -68,15 +68,15 @@ function checkDelivery(options: BuildOptions): void {
   }
   eachItem('outputs', options.outputs, (item, { type, destination }) => {
     const isOne = platforms.length < 2;
-    expectOneOf(`${item}.type`, type, isOne ? ['local', 'tar', 'oci', 'docker'] : ['local', 'tar', 'oci']);
-    if (type === 'oci' && !isOne) expectLayoutPath(`${item}.destination`, destination);
+    expectOneOf(`${item}.type`, type, ['local', 'tar', 'oci-archive', ...(isOne ? ['docker-archive'] : [])]);
+    if (type === 'oci-archive' && !isOne) expectLayoutPath(`${item}.destination`, destination);
     if (type === 'local' || !isObject(destination)) expectPath(`${item}.destination`, destination);
   });
 }
 
 export function checkOptions(options: BuildOptions): void {
   expectPath('options.context', options?.context);
-  const { file, timestamp, jobs = 1, pull = 'missing', network = 'host' } = options;
+  const { file, timestamp, concurrency = 1, pull = 'missing', network = 'host' } = options;
   if (file !== undefined && !(file instanceof Uint8Array)) expectPath('options.file', file);
   for (const name of ['ignoreFile', 'target', 'runtime'] as const)
     if (options[name] !== undefined) expectPath(`options.${name}`, options[name]);
@@ -93,7 +93,7 @@ export function checkOptions(options: BuildOptions): void {
   for (const [name, check] of Object.entries<Check>(checks))
     eachValue(name, options[name as keyof typeof checks], check);
   if (timestamp !== undefined) expectInteger('options.timestamp', timestamp, YEAR_10000 - 1);
-  expectInteger('options.jobs', jobs, undefined, 1);
+  expectInteger('options.concurrency', concurrency, undefined, 1);
   expectOneOf('options.pull', pull, ['missing', 'always', 'never']);
   expectOneOf('options.network', network, ['host', 'none']);
   if (options.stageLabels && !options.saveStages)

@@ -36,7 +36,7 @@ export type CacheLocation = { reference: string } | { directory: string };
 
 /** One more form in which to write the result: its files as a directory or a tar, or the image as an archive. */
 export type BuildOutput =
-  { type: 'local'; destination: string } | { type: 'tar' | 'oci' | 'docker'; destination: Destination };
+  { type: 'local'; destination: string } | { type: 'tar' | 'oci-archive' | 'docker-archive'; destination: Destination };
 
 /** The options of `pull` apply to the images that have to be pulled. `platform` is that of the result too. */
 export interface BuildOptions extends PullOptions {
@@ -62,7 +62,7 @@ export interface BuildOptions extends PullOptions {
   cacheTo?: readonly CacheLocation[] | undefined;
   /** With false, every step is carried out afresh. Default true. */
   cache?: boolean | undefined;
-  /** In place of `platform`: build an image for each. `push` and an `oci` output put them under one index. */
+  /** In place of `platform`: build an image for each. `push` and an `oci-archive` output put them under one index. */
   platforms?: readonly (string | Platform)[] | undefined;
   /** By a name that FROM or `--from` uses: a directory, `docker-image://NAME`, `oci-layout://PATH`, or a git or other URL. */
   contexts?: Readonly<Record<string, string>> | undefined;
@@ -76,7 +76,7 @@ export interface BuildOptions extends PullOptions {
   /** Push the result to each of its names. */
   push?: boolean | undefined;
   /** How many steps may be carried out at once. Default: two for each core, and at least 8. */
-  jobs?: number | undefined;
+  concurrency?: number | undefined;
   /** When to pull a base image. Default `missing`. */
   pull?: 'missing' | 'always' | 'never' | undefined;
   /** What RUN can reach. Default `host`. */

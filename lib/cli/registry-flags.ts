@@ -2,7 +2,7 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { parseSize } from '../common/notation.js';
 import { writeTo } from '../common/sink.js';
-import type { PushResult, RegistriesConfig, RegistryOptions, SourceOptions } from '../index.js';
+import type { MirrorOptions, PushResult, RegistriesConfig, RegistryOptions } from '../index.js';
 import { warn } from './display/print.js';
 import { wholeNumber } from './flags.js';
 import { UsageError } from './session.js';
@@ -44,7 +44,7 @@ export function accessOptions(command: Command, prefix = ''): RegistryOptions {
 }
 
 /** registries.conf counts without `--root`, or when it is asked for. It is read once, when a registry is first needed. */
-export function registryOptions(command: Command): SourceOptions {
+export function registryOptions(command: Command): MirrorOptions {
   const { root, retry, registriesConf: file, shortNames } = command.optsWithGlobals();
   const counts = root === undefined || file !== undefined || shortNames || process.env.CONTAINERS_REGISTRIES_CONF;
   let reading: Promise<RegistriesConfig> | undefined;
@@ -52,7 +52,7 @@ export function registryOptions(command: Command): SourceOptions {
   return {
     ...accessOptions(command),
     attempts: retry === undefined ? undefined : retry + 1,
-    registriesConf: counts ? () => (reading ??= read()) : undefined,
+    registriesConfig: counts ? () => (reading ??= read()) : undefined,
     shortNames,
     onWarning: warn,
   };

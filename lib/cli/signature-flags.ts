@@ -5,7 +5,7 @@ import { type Command, Option } from 'commander';
 import { inContext, normalizeError } from '../common/errors.js';
 import { printable, quote } from '../common/text.js';
 import { decodeTextFile } from '../common/text-file.js';
-import type { Image, PolicyOptions, SignatureStorageOption, SigningOptions } from '../index.js';
+import type { Image, PolicyOptions, SignatureLocationOptions, SigningOptions } from '../index.js';
 import { json } from './display/formatting.js';
 import { warn } from './display/print.js';
 import { jsonOption } from './flags.js';
@@ -39,7 +39,7 @@ const policyReader = (file: string | undefined) =>
 /** policy.json counts without `--root`, or when it is named. So does registries.d, and also wherever it may be needed. */
 export function policyOptions(
   command: Command,
-): { policy?: ReturnType<typeof policyReader> } & PolicyOptions & SignatureStorageOption {
+): { policy?: ReturnType<typeof policyReader> } & PolicyOptions & SignatureLocationOptions {
   const { root, signaturePolicy: file, 'registries.d': directory, signBy } = command.optsWithGlobals();
   const counts = root === undefined || file !== undefined || Boolean(process.env.CONTAINERS_POLICY_JSON);
   const storage = once((library) => library.readSignatureStorage({ directory, onWarning: warn }));

@@ -57,7 +57,7 @@ function merge(earlier: RegistriesConfig, later: RegistriesConfig): RegistriesCo
   };
 }
 
-/** Reads registries.conf and its drop-ins as podman would, for the option `registriesConf`. */
+/** Reads registries.conf and its drop-ins as podman would, for the option `registriesConfig`. */
 export function readRegistriesConfig({ file, onWarning }: RegistriesConfigOptions = {}): Promise<RegistriesConfig> {
   return operation('readRegistriesConfig', async () => {
     const named =

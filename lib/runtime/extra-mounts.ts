@@ -48,14 +48,14 @@ export interface ContentMount {
 export type ExtraMount = BindMount | TmpfsMount | ContentMount;
 
 /** An entry of `mounts` in a runtime's config.json. */
-export interface SpecMount {
+export interface RuntimeSpecMount {
   destination: string;
   type: string;
   source: string;
   options: string[];
 }
 
-export interface PreparedMount extends SpecMount {
+export interface PreparedMount extends RuntimeSpecMount {
   isFile: boolean;
   /** A directory to bind at the destination first. */
   beneath?: string;

@@ -5,7 +5,7 @@ import { inUserNamespace } from '../sys/process/process.js';
 import type { IdRange } from '../sys/process/user-namespace.js';
 import type { Account } from './accounts.js';
 import { DEFAULT_GRANT, type Granted } from './capabilities.js';
-import type { PreparedMount, SpecMount } from './extra-mounts.js';
+import type { PreparedMount, RuntimeSpecMount } from './extra-mounts.js';
 import { isUnified } from './supervision/cgroup.js';
 import type { TerminalSize } from './supervision/command-streams.js';
 
@@ -34,7 +34,7 @@ export interface RuntimeSpec {
   hostname: string;
   root: { path: string; readonly?: boolean };
   process: { args: string[]; env: string[]; cwd: string; terminal?: boolean; [field: string]: unknown };
-  mounts: SpecMount[];
+  mounts: RuntimeSpecMount[];
   linux: { namespaces: { type: string; path?: string }[]; [field: string]: unknown };
   [field: string]: unknown;
 }

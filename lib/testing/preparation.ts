@@ -20,14 +20,16 @@ import type { SharedRepository } from './shared-repository.js';
 
 /** A Docker or OCI archive, an OCI directory, or a tar of a root filesystem. It is loaded again when it changes. */
 export interface ArchiveSource extends LoadOptions, PolicyOptions {
+  /** The path of the file or directory. */
   archive: string;
-  /** Which image, if the archive has several. */
-  name?: string | undefined;
+  /** The name of the image to use, if the archive has several. */
+  image?: string | undefined;
 }
 
 /** An image in a registry. */
 export interface RegistrySource extends PullOptions {
-  image: string;
+  /** Such as `node:20` or `registry.example/app:1`. */
+  reference: string;
   /** With `always`, each worker asks the registry whether the tag has moved. Default `missing`. */
   pull?: 'missing' | 'always' | undefined;
 }
@@ -48,7 +50,7 @@ const hashOf = (value: unknown): string => hexOf(digestOf(JSON.stringify(value))
 async function loadOne(
   repo: Repository,
   path: string,
-  { archive: _, name, ...options }: ArchiveSource,
+  { archive: _, image: name, ...options }: ArchiveSource,
 ): Promise<Image> {
   const images = await load(repo, path, options).catch(async (error) => {
     if (error.code !== 'NOT_AN_IMAGE' || (await stat(path)).isDirectory()) throw error;
@@ -58,7 +60,7 @@ async function loadOne(
   const fitting = images.filter(({ id }) => name === undefined || id === wanted?.id);
   if (fitting.length === 1) return fitting[0] as Image;
   if (name !== undefined) throw new OvermountError('NOT_FOUND', `${quote(path)} has no image ${quote(name)}`, { path });
-  const problem = `${quote(path)} has ${images.length} images; choose one with the option name`;
+  const problem = `${quote(path)} has ${images.length} images; choose one with the option image`;
   throw new OvermountError('AMBIGUOUS', problem, { path });
 }
 
@@ -69,7 +71,7 @@ function fromArchive(source: ArchiveSource): Recipe {
     return `${stats?.ino} ${stats?.size} ${stats?.mtimeNs} ${stats?.ctimeNs}`;
   };
   return {
-    identity: ['archive', path, source.name, source.platform],
+    identity: ['archive', path, source.image, source.platform],
     async version() {
       if (!(await stat(path)).isDirectory()) return stampOf(path);
       return (await Promise.all(['index.json', 'manifest.json'].map((name) => stampOf(join(path, name))))).join();
@@ -78,12 +80,12 @@ function fromArchive(source: ArchiveSource): Recipe {
   };
 }
 
-function fromRegistry({ image, pull: when = 'missing', ...options }: RegistrySource): Recipe {
+function fromRegistry({ reference, pull: when = 'missing', ...options }: RegistrySource): Recipe {
   expectOneOf('source.pull', when, ['missing', 'always']);
   return {
-    identity: ['registry', expectString('source.image', image), options.platform],
+    identity: ['registry', expectString('source.reference', reference), options.platform],
     version: async () => (when === 'missing' ? '' : undefined),
-    make: (repo) => pull(repo, image, options),
+    make: (repo) => pull(repo, reference, options),
   };
 }
 
@@ -105,11 +107,11 @@ function underPolicy(recipe: Recipe, { policy }: TestImageSource): Recipe {
 }
 
 export function recipeOf(source: TestImageSource): Recipe {
-  const kinds = ['archive', 'image', 'context'].filter((key) => Object(source)[key] !== undefined);
-  if (kinds.length !== 1) throw wrongArgument('source', 'an object with one of archive, image and context', source);
+  const kinds = ['archive', 'reference', 'context'].filter((key) => Object(source)[key] !== undefined);
+  if (kinds.length !== 1) throw wrongArgument('source', 'an object with one of archive, reference and context', source);
   if (kinds[0] === 'context') return underPolicy(fromContainerfile(source as BuildOptions), source);
   return underPolicy(
-    kinds[0] === 'image' ? fromRegistry(source as RegistrySource) : fromArchive(source as ArchiveSource),
+    kinds[0] === 'reference' ? fromRegistry(source as RegistrySource) : fromArchive(source as ArchiveSource),
     source,
   );
 }

@@ -17,7 +17,7 @@ import { Lock } from '../sys/files/lock.js';
 import { hasCapability, inUserNamespace } from '../sys/process/process.js';
 
 /** Where test images are kept, and how. The options of `Repository.open` apply too. */
-export interface TestRepositoryOptions extends Omit<TemporaryRepositoryOptions, 'parent'> {
+export interface TestRepositoryOptions extends TemporaryRepositoryOptions {
   /** A directory for nothing else. Default: `OVERMOUNT_TEST_ROOT`, or else a folder in `$XDG_CACHE_HOME/overmount`. */
   directory?: string | undefined;
 }

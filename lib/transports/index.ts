@@ -2,28 +2,28 @@
 export { archiveExporter, archiveImporter } from './adapters.js';
 export { type CopyImageOptions, copyImage } from './copy/copy-image.js';
 export {
-  type ImageInspection,
   type InspectedImage,
   type InspectImageOptions,
+  type InspectImageResult,
   inspectImage,
 } from './copy/inspect-image.js';
 export { type PushIndexOptions, pushIndex } from './copy/multi-platform.js';
 export type { DeltaBase, Seekable } from './delta/delta-base.js';
 export { createDeltaImage } from './delta/delta-image.js';
 export { applyDelta, createDelta } from './delta/delta-streams.js';
-export type { IndexOptions } from './indexing/options.js';
+export type { LayerIndexOptions } from './indexing/options.js';
 export { type ArchivedImage, inspectArchive } from './inspect-archive.js';
 export { type LoadOptions, load } from './load.js';
 export { type MountArchiveOptions, mountArchive } from './mount-archive.js';
 export { type LoginOptions, login, logout } from './registry/login.js';
-export type { Credentials, RegistryOptions, SourceOptions, UploadOptions } from './registry/options.js';
+export type { ChunkedUploadOptions, Credentials, MirrorOptions, RegistryOptions } from './registry/options.js';
 export { listTags, type PullOptions, pull } from './registry/pull.js';
 export { type PushOptions, type PushResult, push } from './registry/push.js';
 export { exportRootfs, importRootfs } from './rootfs.js';
 export { type SaveOptions, save } from './save.js';
-export type { CarryingOptions } from './signatures/escort.js';
-export type { PolicyOptions, SignatureStorageOption, SigningOptions } from './signatures/options.js';
-export type { Verification } from './signatures/stored-verdict.js';
+export type { CopySignatureOptions } from './signatures/escort.js';
+export type { PolicyOptions, SignatureLocationOptions, SigningOptions } from './signatures/options.js';
+export type { VerifyImageResult } from './signatures/stored-verdict.js';
 export { type VerifyImageOptions, verifyImage } from './signatures/verify-image.js';
 export type { ManagerOptions, TransferDescriptor } from './transfer/descriptor.js';
 export { type Downloaded, DownloadManager, type DownloadOptions } from './transfer/download.js';

@@ -151,7 +151,7 @@ describe('the file', () => {
 
 describe('in use', () => {
   const layers = [tar(file('a'))];
-  const local = (registriesConf) => ({ authFile: false, retryDelay: 1, registriesConf });
+  const local = (registriesConfig) => ({ authFile: false, retryDelay: 1, registriesConfig });
 
   test('each mirror has its own TLS setting, and the error gives every reason', async () => {
     const [main, strict, empty, good] = await Promise.all([1, 2, 3, 4].map(() => fakeRegistry()));
@@ -185,7 +185,7 @@ describe('in use', () => {
     ])
       await fails(call(), 'REGISTRY_BLOCKED', blocked.host);
     expect(blocked.log).toEqual([]);
-    await expect(listTags(blocked.app, local(Promise.resolve({})))).rejects.toThrow('options.registriesConf');
+    await expect(listTags(blocked.app, local(Promise.resolve({})))).rejects.toThrow('options.registriesConfig');
   });
 
   test('credentials do not go to the host that a name is moved to', async () => {

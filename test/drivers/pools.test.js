@@ -112,7 +112,7 @@ test('a temporary repository destroys its datasets when it is closed', async () 
   const zfs = `case "$*" in *clones*) read -r name <${listing}; printf '%s\\t-\\n' $name;; *) echo tank;; esac`;
   let dataset;
   const calls = await withPrograms({ zfs }, async () => {
-    const repo = await Repository.temporary({ ...ZFS, parent: tempDir() });
+    const repo = await Repository.temporary({ ...ZFS, directory: tempDir() });
     dataset = `tank/overmount-${JSON.parse(readFileSync(join(repo.path, 'format.json'))).pool.owner}-${'0'.repeat(24)}`;
     writeFileSync(listing, `${dataset}\n`);
     await repo.close();

@@ -64,7 +64,7 @@ async function judges(lookaside, conf, ...fakes) {
     ...LOCAL,
     policy: path,
     signatureStorage: await readSignatureStorage({ directory }),
-    registriesConf: await readRegistriesConfig({ file: confFile }),
+    registriesConfig: await readRegistriesConfig({ file: confFile }),
   };
   return async (reference, policy) => {
     writeFileSync(path, typeof policy === 'string' ? policy : json(policy));

@@ -78,7 +78,7 @@ test('an image is pulled once, unless it is always to be pulled', async () => {
   const [registry, directory] = [await fakeRegistry(), tempDir()];
   const publish = (text) => registry.publish('1', (layout) => layout.image({ layers: [tar(file('version', text))] }));
   const files = async (pull) =>
-    filesOf(await testImage({ image: `${registry.app}:1`, pull, ...LOCAL }, { directory }).container());
+    filesOf(await testImage({ reference: `${registry.app}:1`, pull, ...LOCAL }, { directory }).container());
   publish('old');
   expect(await files()).toEqual({ version: 'old' });
   publish('new');
@@ -89,9 +89,11 @@ test('an image is pulled once, unless it is always to be pulled', async () => {
 test('a doubtful source or directory is refused', async () => {
   const images = ['a', 'b'].map((name) => ({ layers: [tar(file(name, name))], tags: [`${name}:1`] }));
   const [both, directory] = [tempFile(await archive(dockerFiles(...images))), tempDir()];
-  expect(() => testImage({ archive: both, image: 'a:1' })).toThrow('one of archive, image and context');
+  expect(() => testImage({ archive: both, reference: 'a:1' })).toThrow('one of archive, reference and context');
   await fails(testImage({ archive: both }, { directory }).prepare(), 'AMBIGUOUS', 'has 2 images');
-  expect(await filesOf(await testImage({ archive: both, name: 'b:1' }, { directory }).container())).toEqual({ b: 'b' });
+  expect(await filesOf(await testImage({ archive: both, image: 'b:1' }, { directory }).container())).toEqual({
+    b: 'b',
+  });
   await removeTestImages({ directory });
   const used = treeOf({ 'notes.txt': 'mine' });
   await fails(removeTestImages({ directory: used }), 'INVALID_REPOSITORY', 'holds "notes.txt"');

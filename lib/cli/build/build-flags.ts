@@ -72,7 +72,7 @@ function deliveryOf({ output = [], tag = [], push = false }: OptionValues) {
     delivery.push ||= type === 'registry' || pushes === 'true';
     if (type === 'local' && dest && dest !== '-') delivery.outputs.push({ type, destination: dest });
     else if (type === 'tar' || type === 'oci' || (type === 'docker' && dest))
-      delivery.outputs.push({ type, destination: destinationOf(dest) });
+      delivery.outputs.push({ type: type === 'tar' ? type : `${type}-archive`, destination: destinationOf(dest) });
     else if (!['docker', 'image', 'registry', 'cacheonly'].includes(type))
       throw new UsageError('--output takes a directory, -, or type=local, tar, oci or docker with dest=PATH');
   }
@@ -91,7 +91,7 @@ export function buildOptionsOf(flags: OptionValues): Omit<BuildOptions, 'context
     ...{ target, layers, cache, runtime, timestamp, saveStages, stageLabels },
     ...deliveryOf(flags),
     network: network === 'default' ? 'host' : network,
-    jobs: jobs === 0 ? Number.MAX_SAFE_INTEGER : jobs,
+    concurrency: jobs === 0 ? Number.MAX_SAFE_INTEGER : jobs,
     platforms: (flags.platform as string[] | undefined)?.flatMap((text) => text.split(',')),
     ignoreFile: flags.ignorefile,
     args: pairsOf(flags.buildArg, (name) => process.env[name]),

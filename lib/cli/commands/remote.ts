@@ -3,7 +3,7 @@
 import { type Command, Option } from 'commander';
 import { OvermountError } from '../../common/errors.js';
 import { printable } from '../../common/text.js';
-import type { ImageInspection } from '../../index.js';
+import type { InspectImageResult } from '../../index.js';
 import { json } from '../display/formatting.js';
 import { print } from '../display/print.js';
 import { platformOption, quietOption, wholeNumber } from '../flags.js';
@@ -91,11 +91,11 @@ export async function inspectRemote(queries: readonly string[], command: Command
   if ((raw || rawConfig) && queries.length > 1) throw new UsageError('--raw and --raw-config take one image');
   const { inspectImage, toOciConfig } = await import('../../index.js');
   const options = { ...registryOptions(command), platform };
-  const all: ImageInspection[] = [];
+  const all: InspectImageResult[] = [];
   for (const query of queries)
     all.push(await withTask(command, (task) => inspectImage(query, { ...task, ...options })));
   if (raw || rawConfig) {
-    const [{ name, rawManifest, image }] = all as [ImageInspection];
+    const [{ name, rawManifest, image }] = all as [InspectImageResult];
     const bytes = raw ? rawManifest : image?.rawConfig;
     if (!bytes)
       throw new OvermountError(

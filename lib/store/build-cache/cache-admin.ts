@@ -20,7 +20,7 @@ export interface BuildCacheUsage {
 }
 
 /** What `pruneBuildCache` removed. */
-export interface PrunedBuildCache {
+export interface PruneBuildCacheResult {
   steps: number;
   mounts: number;
   bytes: number;
@@ -49,7 +49,7 @@ export function setBuildCacheLimits(repo: Repository, limits: Partial<BuildCache
 export function pruneBuildCache(
   repo: Repository,
   options: Partial<BuildCacheLimits> & Pick<TaskOptions, 'signal'> = {},
-): Promise<PrunedBuildCache> {
+): Promise<PruneBuildCacheResult> {
   return operation('pruneBuildCache', async () => {
     const given = expectLimits(options);
     const limits = { maxSize: 'maxAge' in given ? Infinity : 0, maxAge: Infinity, ...given };

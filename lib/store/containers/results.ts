@@ -21,7 +21,7 @@ export interface CopyChangesOptions extends ReadOptions, SelectOptions {
 }
 
 /** What `copyChanges` did. */
-export interface CopiedChanges extends ExtractResult {
+export interface CopyChangesResult extends ExtractResult {
   /** The paths that the container has deleted, with a leading slash. Nothing stands for them in the directory. */
   deleted: string[];
 }
@@ -45,7 +45,7 @@ export function copyChanges(
   container: Container,
   dir: string,
   options: CopyChangesOptions = {},
-): Promise<CopiedChanges> {
+): Promise<CopyChangesResult> {
   return operation('copyChanges', async () => {
     const store = storeOf(expectContainer(container));
     const task = store.task(options);

@@ -99,7 +99,7 @@ export class Repository implements AsyncDisposable {
    */
   static temporary(options: TemporaryRepositoryOptions = {}): Promise<Repository> {
     return operation('temporary', async () => {
-      const home = await makeTemporaryDirectory(expectPath('options.parent', options.parent ?? tmpdir()));
+      const home = await makeTemporaryDirectory(expectPath('options.directory', options.directory ?? tmpdir()));
       try {
         const path = join(home.path, 'store');
         await makeRoom(path, options);

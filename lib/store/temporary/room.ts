@@ -14,7 +14,7 @@ import type { RepositoryOptions } from '../options.js';
 /** What a repository that need not last is opened with. */
 export interface TemporaryRepositoryOptions extends RepositoryOptions {
   /** The directory to make it in. Default: `os.tmpdir()`. */
-  parent?: string | undefined;
+  directory?: string | undefined;
   /**
    * The most bytes of memory that it may take, if it has to lie on a tmpfs of its own. With 0, it stays on the disk and may
    * fall back on a slower driver. Default: half the memory that this process may use.

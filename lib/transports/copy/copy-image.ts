@@ -7,11 +7,11 @@ import type { ReadOptions } from '../../common/progress.js';
 import { composeManifest, formatOf, otherFormat, statedCompression } from '../../oci/compose.js';
 import { type Descriptor, isForeign, type ManifestFile, manifestFile, parseManifest } from '../../oci/manifest.js';
 import { type Platform, parsePlatform } from '../../oci/platform.js';
-import { formOf, type IndexOptions } from '../indexing/options.js';
-import type { RegistryOptions, SourceOptions, UploadOptions } from '../registry/options.js';
+import { formOf, type LayerIndexOptions } from '../indexing/options.js';
+import type { ChunkedUploadOptions, MirrorOptions, RegistryOptions } from '../registry/options.js';
 import { isFormatRefused } from '../registry/protocol/refusal.js';
 import type { PushResult } from '../registry/push.js';
-import { type CarryingOptions, carries, escorted, signerFor, warnOfLuggage } from '../signatures/escort.js';
+import { type CopySignatureOptions, carries, escorted, signerFor, warnOfLuggage } from '../signatures/escort.js';
 import { openGate } from '../signatures/open-gate.js';
 import type { PolicyOptions } from '../signatures/options.js';
 import type { TransferJob } from '../transfer/manager.js';
@@ -25,11 +25,11 @@ import { parseLocator } from './locator.js';
 /** What `copyImage` takes. A registry's options apply to both ends, but `credentials` must be given for one of them. */
 export interface CopyImageOptions
   extends ReadOptions,
-    Omit<SourceOptions, 'credentials'>,
-    UploadOptions,
+    Omit<MirrorOptions, 'credentials'>,
+    ChunkedUploadOptions,
     PolicyOptions,
-    CarryingOptions,
-    IndexOptions {
+    CopySignatureOptions,
+    LayerIndexOptions {
   /** Compress again each layer that has another compression, which changes the manifest's digest. */
   compression?: 'gzip' | 'zstd' | 'zstd:chunked' | undefined;
   /** For that, on the format's own scale. */

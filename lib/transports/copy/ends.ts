@@ -7,7 +7,7 @@ import type { ReadOptions } from '../../common/progress.js';
 import { Input } from '../../common/source.js';
 import { parseReference } from '../../oci/reference.js';
 import { openBundle } from '../readers/bundle.js';
-import type { RegistryOptions, SourceOptions, UploadOptions } from '../registry/options.js';
+import type { ChunkedUploadOptions, MirrorOptions, RegistryOptions } from '../registry/options.js';
 import { RegistryDestination } from '../registry/registry-destination.js';
 import { type Screened, withRegistrySource } from '../registry/resolve.js';
 import { openDockerArchive, type Packing } from './docker-source.js';
@@ -22,7 +22,7 @@ export const scratchPath = (): string => join(tmpdir(), `overmount-${randomUUID(
 /** `use` is called again with a registry's next mirror, if its source fails. `packing` is for a Docker archive. */
 export async function withSource<T>(
   locator: Locator,
-  options: SourceOptions & ReadOptions & Screened,
+  options: MirrorOptions & ReadOptions & Screened,
   packing: Pick<Packing, 'compress' | 'format' | 'probe'>,
   use: (source: ImageSource) => Promise<T>,
 ): Promise<T> {
@@ -44,7 +44,7 @@ export async function withSource<T>(
 
 export async function openDestination(
   locator: Locator,
-  options: RegistryOptions & UploadOptions & ReadOptions,
+  options: RegistryOptions & ChunkedUploadOptions & ReadOptions,
 ): Promise<ImageDestination> {
   if (locator.transport !== 'docker') return new FileDestination(locator, options.signal);
   return (await RegistryDestination.open(parseReference(locator.reference), options)).lookAhead();

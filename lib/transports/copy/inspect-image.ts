@@ -7,11 +7,11 @@ import { fromOciConfig, type ImageConfig, parseConfig } from '../../oci/config.j
 import { isAttestation, parseManifest } from '../../oci/manifest.js';
 import { type Platform, parsePlatform } from '../../oci/platform.js';
 import type { DescribedImage } from '../readers/manifest-reader.js';
-import type { SourceOptions } from '../registry/options.js';
+import type { MirrorOptions } from '../registry/options.js';
 import { parseLocator } from './locator.js';
 
 /** What `inspectImage` takes. */
-export interface InspectImageOptions extends ReadOptions, SourceOptions {
+export interface InspectImageOptions extends ReadOptions, MirrorOptions {
   /** Which image of an index to describe. Default: the host's, if there is one. */
   platform?: string | Platform | undefined;
 }
@@ -30,7 +30,7 @@ export interface InspectedImage {
 }
 
 /** What a name stands for. */
-export interface ImageInspection {
+export interface InspectImageResult {
   /** In full. */
   name: string;
   /** That of the manifest or the index that the name stands for: the one to pin. */
@@ -56,7 +56,7 @@ function describe({ manifest, config, layers }: DescribedImage): InspectedImage 
 }
 
 /** Describes an image in a registry, or wherever else `copyImage` reads, and fetches none of its layers. */
-export function inspectImage(source: string, options: InspectImageOptions = {}): Promise<ImageInspection> {
+export function inspectImage(source: string, options: InspectImageOptions = {}): Promise<InspectImageResult> {
   return operation('inspectImage', async () => {
     const locator = parseLocator('source', source, { bare: true });
     const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
@@ -67,7 +67,7 @@ export function inspectImage(source: string, options: InspectImageOptions = {}):
       const { name, top } = opened.facts;
       const document = parseManifest(top.bytes, name);
       const entries = 'manifests' in document ? document.manifests.filter((entry) => !isAttestation(entry)) : [];
-      const { annotations } = parseJson(top.bytes, name, 'INVALID_IMAGE') as Partial<ImageInspection>;
+      const { annotations } = parseJson(top.bytes, name, 'INVALID_IMAGE') as Partial<InspectImageResult>;
       return {
         name,
         digest: top.digest,

@@ -4,14 +4,14 @@ import { resolveLevel } from '../../tar/compression/compression.js';
 import type { LayerForm } from '../../tar/spans/forms.js';
 
 /** For an image that is to be pulled lazily. */
-export interface IndexOptions {
+export interface LayerIndexOptions {
   /** Give each layer an index. Its compression stays ordinary gzip or zstd, and the image keeps its ID. */
   indexed?: boolean | undefined;
   /** The files that the image reads at start-up, which a lazy pull fetches first. For `push`, the default is what `recordStartup` found. */
   startup?: readonly string[] | undefined;
 }
 
-interface FormOptions extends IndexOptions {
+interface FormOptions extends LayerIndexOptions {
   compression?: 'gzip' | 'zstd' | 'zstd:chunked' | undefined;
   level?: number | undefined;
 }

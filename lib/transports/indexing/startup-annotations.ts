@@ -7,13 +7,13 @@ import { storeOf } from '../../store/objects/stored-object.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
 import { STARTUP } from '../../tar/spans/annotations.js';
 import { absolute, findStartup } from '../../tar/spans/startup-ranges.js';
-import type { IndexOptions } from './options.js';
+import type { LayerIndexOptions } from './options.js';
 
 /** Bottom first, as `chain` is. Empty if there is no list, and then the manifest keeps what it had. */
 export async function startupAnnotations(
   image: Image,
   chain: readonly ResolvedLayer[],
-  { startup, signal }: IndexOptions & { signal?: AbortSignal | undefined },
+  { startup, signal }: LayerIndexOptions & { signal?: AbortSignal | undefined },
 ): Promise<Record<string, string | undefined>[]> {
   const [store, list] = [storeOf(image), startup ?? (await recordedStartup(image))];
   if (!list) return [];

@@ -1,7 +1,7 @@
 // Makes connections, as the options and registries.conf allow.
 import { OvermountError } from '../../common/errors.js';
 import { type RegistriesConfig, type Route, ruleFor } from '../../oci/registries.js';
-import { type RegistryOptions, resolveRegistries, resolveSettings, type UploadOptions } from './options.js';
+import { type ChunkedUploadOptions, type RegistryOptions, resolveRegistries, resolveSettings } from './options.js';
 import { Connection, type Endpoint } from './protocol/connection.js';
 
 type Access = ConstructorParameters<typeof Connection>[1];
@@ -12,7 +12,7 @@ export function connectBy(
   access: Access,
   { insecure, blocked }: Partial<Pick<Route, 'insecure' | 'blocked'>>,
   { credentialHelpers }: RegistriesConfig,
-  options: RegistryOptions & UploadOptions,
+  options: RegistryOptions & ChunkedUploadOptions,
 ): Connection {
   const settings = resolveSettings({ ...options, tlsVerify: options.tlsVerify ?? !insecure });
   if (!blocked) return new Connection(endpoint, access, { ...settings, credentialHelpers });
@@ -25,7 +25,7 @@ export async function connect(
   endpoint: Endpoint,
   name: string,
   access: Access,
-  options: RegistryOptions & UploadOptions,
+  options: RegistryOptions & ChunkedUploadOptions,
 ) {
   const config = await resolveRegistries(options);
   const { insecure, blocked } = ruleFor(config, name) ?? {};

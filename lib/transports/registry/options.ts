@@ -9,7 +9,7 @@ import {
 } from '../../common/expect.js';
 import type { TaskOptions } from '../../common/progress.js';
 import type { RegistriesConfig } from '../../oci/registries.js';
-import type { IndexOptions } from '../indexing/options.js';
+import type { LayerIndexOptions } from '../indexing/options.js';
 import type { SigningOptions } from '../signatures/options.js';
 import { type RetryOptions, resolveRetry } from '../transfer/retry.js';
 import type { UploadManager } from '../transfer/upload.js';
@@ -23,7 +23,7 @@ export interface RegistryOptions extends RetryOptions {
   credentials?: Credentials;
   /** Read this auth file alone, or with false none. Default: podman's and Docker's. */
   authFile?: string | false;
-  /** With false, certificates are not checked, and plain HTTP is used if HTTPS fails. Default: true, unless `registriesConf` says `insecure`. */
+  /** With false, certificates are not checked, and plain HTTP is used if HTTPS fails. Default: true, unless `registriesConfig` says `insecure`. */
   tlsVerify?: boolean;
   /** Certificates, in PEM, to trust beside the usual ones. */
   ca?: string | readonly string[];
@@ -34,27 +34,32 @@ export interface RegistryOptions extends RetryOptions {
   /** Milliseconds without a byte, after which a connection counts as dropped. Default 60000. */
   stallTimeout?: number;
   /** Mirrors, and insecure or blocked registries: what `readRegistriesConfig` gives, or a function that gives it. */
-  registriesConf?: RegistriesConfig | (() => Promise<RegistriesConfig>) | undefined;
+  registriesConfig?: RegistriesConfig | (() => Promise<RegistriesConfig>) | undefined;
   /** Told of a registry's `Warning` headers, and of whatever else is odd but works. */
   onWarning?: ((message: string) => void) | undefined;
 }
 
 /** Where else to look for an image. */
-export interface SourceOptions extends RegistryOptions {
+export interface MirrorOptions extends RegistryOptions {
   /** By registry, where to try first: `{ 'docker.io': ['mirror.example', 'cache.example/hub'] }`. */
   mirrors?: Readonly<Record<string, readonly string[]>>;
-  /** Look a short name up in the aliases and the search list of `registriesConf`. Default: it means Docker Hub. */
+  /** Look a short name up in the aliases and the search list of `registriesConfig`. Default: it means Docker Hub. */
   shortNames?: boolean | undefined;
 }
 
 /** How to send blobs to a registry. */
-export interface UploadOptions {
+export interface ChunkedUploadOptions {
   /** The most bytes in one request. Default: a blob goes whole, and in chunks only if that fails. */
   chunkSize?: number | undefined;
 }
 
 /** What `push` takes. */
-export interface PushOptions extends TaskOptions, RegistryOptions, UploadOptions, SigningOptions, IndexOptions {
+export interface PushOptions
+  extends TaskOptions,
+    RegistryOptions,
+    ChunkedUploadOptions,
+    SigningOptions,
+    LayerIndexOptions {
   /** Default: gzip or zstd, if the registry has a layer in one already, and otherwise gzip. podman can pull `zstd:chunked` partially. */
   compression?: 'gzip' | 'zstd' | 'zstd:chunked';
   /** On that format's own scale. */
@@ -67,14 +72,14 @@ export interface PushOptions extends TaskOptions, RegistryOptions, UploadOptions
   uploads?: UploadManager;
 }
 
-export type RegistrySettings = Omit<RegistryOptions, 'ca' | 'registriesConf'> &
-  UploadOptions &
+export type RegistrySettings = Omit<RegistryOptions, 'ca' | 'registriesConfig'> &
+  ChunkedUploadOptions &
   Required<Pick<RegistryOptions, 'tlsVerify' | 'stallTimeout' | keyof RetryOptions>> & {
     ca: string[];
     credentialHelpers?: readonly string[] | undefined;
   };
 
-export function resolveSettings(options: RegistryOptions & UploadOptions): RegistrySettings {
+export function resolveSettings(options: RegistryOptions & ChunkedUploadOptions): RegistrySettings {
   const { credentials, authFile, certDir, proxy, ca = [], chunkSize, onWarning } = options;
   const { username, password, identityToken } = (credentials ?? {}) as Record<string, unknown>;
   const isValid = typeof identityToken === 'string' || (typeof username === 'string' && typeof password === 'string');
@@ -99,11 +104,11 @@ export function resolveSettings(options: RegistryOptions & UploadOptions): Regis
   };
 }
 
-export async function resolveRegistries({ registriesConf = {} }: RegistryOptions): Promise<RegistriesConfig> {
-  const config = typeof registriesConf === 'function' ? await registriesConf() : registriesConf;
+export async function resolveRegistries({ registriesConfig = {} }: RegistryOptions): Promise<RegistriesConfig> {
+  const config = typeof registriesConfig === 'function' ? await registriesConfig() : registriesConfig;
   // To ignore a path, or a promise that was not awaited, would unblock registries.
   if (typeof config === 'object' && config !== null && !('then' in config) && !Array.isArray(config)) return config;
-  throw wrongArgument('options.registriesConf', 'what readRegistriesConfig gives', config);
+  throw wrongArgument('options.registriesConfig', 'what readRegistriesConfig gives', config);
 }
 
 /** For what we refuse ourselves, before a registry is asked. */

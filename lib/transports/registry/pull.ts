@@ -18,14 +18,14 @@ import type { ImageArrival } from '../lazy/arrival.js';
 import type { LoadOptions } from '../load.js';
 import type { DescribedImage } from '../readers/manifest-reader.js';
 import { openGate } from '../signatures/open-gate.js';
-import type { PolicyOptions, SignatureStorageOption } from '../signatures/options.js';
+import type { PolicyOptions, SignatureLocationOptions } from '../signatures/options.js';
 import { DownloadManager } from '../transfer/download.js';
 import type { DownloadDescriptor } from '../transfer/layer-download.js';
-import type { RegistryOptions, SourceOptions } from './options.js';
+import type { MirrorOptions, RegistryOptions } from './options.js';
 import type { Resolved } from './resolve.js';
 
 /** What `pull` takes. */
-export interface PullOptions extends LoadOptions, SourceOptions, PolicyOptions, SignatureStorageOption {
+export interface PullOptions extends LoadOptions, MirrorOptions, PolicyOptions, SignatureLocationOptions {
   /** Default: one that the repository's pulls share. */
   downloads?: DownloadManager;
   /** Return once the image can be mounted, and fetch its bytes as they are read. What cannot be pulled so is pulled whole, with a warning. */

@@ -7,7 +7,7 @@ import { canonicalRegistry, formatReference, type Reference } from '../../oci/re
 import type { ImageDestination } from '../copy/image-destination.js';
 import { chunksOf, type OutgoingBlob } from '../writers/outgoing.js';
 import { connect } from './connect.js';
-import type { RegistryOptions, UploadOptions } from './options.js';
+import type { ChunkedUploadOptions, RegistryOptions } from './options.js';
 import { BlobUpload } from './protocol/blob-upload.js';
 import type { Connection } from './protocol/connection.js';
 import { hasBlob, isIndexAt, mountBlob, sendManifest } from './protocol/sending.js';
@@ -33,7 +33,7 @@ export class RegistryDestination implements ImageDestination {
 
   static async open(
     reference: Reference,
-    options: RegistryOptions & UploadOptions & TaskOptions,
+    options: RegistryOptions & ChunkedUploadOptions & TaskOptions,
   ): Promise<RegistryDestination> {
     const connection = await connect(reference, formatReference(reference), 'pull,push', options);
     return new RegistryDestination(reference, connection, options.signal);

@@ -18,7 +18,7 @@ import { expandShortName, type RegistriesConfig, type Route, routesTo, ruleFor }
 import { type BlobReader, ImageSource } from '../copy/image-source.js';
 import { backOff } from '../transfer/retry.js';
 import { connectBy } from './connect.js';
-import { resolveRegistries, resolveSettings, type SourceOptions } from './options.js';
+import { type MirrorOptions, resolveRegistries, resolveSettings } from './options.js';
 import { fetchBlob } from './protocol/blob-download.js';
 import type { Connection } from './protocol/connection.js';
 import { fetchConfig, fetchManifest } from './protocol/fetching.js';
@@ -36,7 +36,7 @@ const MIRROR_ATTEMPTS = 2;
 /** Those of the option `mirrors`. */
 function givenMirrors(
   reference: Reference,
-  { mirrors = {}, tlsVerify }: SourceOptions,
+  { mirrors = {}, tlsVerify }: MirrorOptions,
   config: RegistriesConfig,
 ): Route[] {
   const { registry, repository } = reference;
@@ -126,7 +126,7 @@ export type Screened = { screen?: ((reference: Reference) => void) | undefined }
  */
 export async function withRegistrySource<T>(
   text: string,
-  options: SourceOptions & TaskOptions & Screened,
+  options: MirrorOptions & TaskOptions & Screened,
   limits: Limits,
   use: (resolved: Resolved) => Promise<T>,
 ): Promise<T> {

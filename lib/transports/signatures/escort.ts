@@ -13,7 +13,7 @@ import { resolveStorage, type SigningOptions } from './options.js';
 import type { SignAll } from './signing.js';
 
 /** What a copy does about the signatures that an image has. */
-export interface CarryingOptions extends SigningOptions {
+export interface CopySignatureOptions extends SigningOptions {
   /** Leave signatures and other referrers behind. Default: false for a registry, and true for a file. */
   removeSignatures?: boolean | undefined;
 }
@@ -36,7 +36,7 @@ export async function signerFor(
 /** podman and skopeo refuse a layout that has more than one entry, unless one is named. So a file gets them only if asked. */
 export function carries(
   { transport }: Locator,
-  { removeSignatures = transport !== 'docker' }: CarryingOptions,
+  { removeSignatures = transport !== 'docker' }: CopySignatureOptions,
 ): boolean {
   if (expectBoolean('options.removeSignatures', removeSignatures)) return false;
   if (transport !== 'docker-archive') return true;
@@ -55,7 +55,11 @@ export interface Consignment {
 
 type Origin = Pick<Consignment, 'source' | 'top' | 'manifests' | 'indexes'>;
 
-async function gather({ source, top, manifests, indexes }: Origin, limits: Limits, options: CarryingOptions & Task) {
+async function gather(
+  { source, top, manifests, indexes }: Origin,
+  limits: Limits,
+  options: CopySignatureOptions & Task,
+) {
   const { signal, onWarning, signatureStorage } = options;
   const [{ Luggage }, storage] = [await import('./luggage.js'), await resolveStorage(options)];
   const luggage = new Luggage(source, { storage, withGpg: signatureStorage !== undefined, limits, signal, onWarning });
@@ -67,7 +71,11 @@ async function gather({ source, top, manifests, indexes }: Origin, limits: Limit
 }
 
 /** For a copy that writes other manifests, on which nothing of the source's can hang. */
-export async function warnOfLuggage(origin: Omit<Origin, 'indexes'>, limits: Limits, options: CarryingOptions & Task) {
+export async function warnOfLuggage(
+  origin: Omit<Origin, 'indexes'>,
+  limits: Limits,
+  options: CopySignatureOptions & Task,
+) {
   if (options.onWarning && !(await gather({ ...origin, indexes: [] }, limits, options)).isEmpty)
     options.onWarning('the signatures and referrers are left behind, since the manifest changes; sign the copy anew');
 }
@@ -76,7 +84,7 @@ export async function warnOfLuggage(origin: Omit<Origin, 'indexes'>, limits: Lim
 export async function escorted(
   consignment: Consignment,
   limits: Limits,
-  options: CarryingOptions & Task,
+  options: CopySignatureOptions & Task,
   send: () => Promise<void>,
 ) {
   const { destination, top, copyBlobs } = consignment;

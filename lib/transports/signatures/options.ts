@@ -9,13 +9,13 @@ export interface PolicyOptions {
 }
 
 /** Where signatures are. */
-export interface SignatureStorageOption {
+export interface SignatureLocationOptions {
   /** What `readSignatureStorage` gives, or a function that gives it. Default: GPG's are in podman's own directory. */
   signatureStorage?: SignatureStorage | (() => Promise<SignatureStorage>) | undefined;
 }
 
 /** How to sign what is sent to a registry. */
-export interface SigningOptions extends SignatureStorageOption {
+export interface SigningOptions extends SignatureLocationOptions {
   /** The fingerprint or the email address of a GPG key in the user's keyring. */
   signBy?: string | undefined;
   /** The path of a private key of cosign's or skopeo's making. */
@@ -36,7 +36,7 @@ export async function resolvePolicy({ policy }: PolicyOptions): Promise<Signatur
   throw wrongArgument('options.policy', 'a path, a policy, or a function that gives a policy', given);
 }
 
-export async function resolveStorage({ signatureStorage = {} }: SignatureStorageOption): Promise<SignatureStorage> {
+export async function resolveStorage({ signatureStorage = {} }: SignatureLocationOptions): Promise<SignatureStorage> {
   const storage = typeof signatureStorage === 'function' ? await signatureStorage() : signatureStorage;
   if (isObject(storage) && !('then' in storage)) return storage;
   throw wrongArgument('options.signatureStorage', 'what readSignatureStorage gives', storage);

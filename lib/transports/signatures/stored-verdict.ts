@@ -19,7 +19,7 @@ import { type Signature, type SignatureInfo, unacceptable } from '../../trust/si
 import { deltaTarget } from '../delta/delta-image.js';
 
 /** Why a policy accepts an image. */
-export interface Verification {
+export interface VerifyImageResult {
   image: Image;
   /** The name under which it was judged, in full, or else its ID. */
   name: string;
@@ -80,7 +80,7 @@ async function soundRecords(image: Image): Promise<SignatureRecord[]> {
   return [...(await signatureRecordsIn(image.location())).values()].filter(await voucherFor(image));
 }
 
-async function judgeKept(image: Image, subject: Case, signal: AbortSignal | undefined): Promise<Verification> {
+async function judgeKept(image: Image, subject: Case, signal: AbortSignal | undefined): Promise<VerifyImageResult> {
   const { reference, rule } = subject;
   const sound = rule.requirements.some(isSigning) ? await soundRecords(image) : [];
   // A name with a digest can be given to any image, so the digest must be shown to be this one's.
@@ -158,7 +158,7 @@ export async function verifyStored(
   image: Image,
   query: string | undefined,
   signal?: AbortSignal,
-): Promise<Verification> {
+): Promise<VerifyImageResult> {
   const origins = (await originsIn(image.location())).filter(({ pushed }) => !pushed);
   const pulled = origins.flatMap(({ name }) => tryParseReference(name) ?? []);
   const isLocal = (reference: Reference) => reference.registry === 'localhost' && !dockerRule(policy, reference).scope;
@@ -170,7 +170,7 @@ export async function verifyStored(
     if (pulled.some(({ digest }) => digest === used.digest) || (await hasDigest(image, used.digest))) return byName;
     throw unacceptable(`the signature policy refuses ${byName.name}: the image of that name does not have that digest`);
   }
-  let byPast: Verification;
+  let byPast: VerifyImageResult;
   if (pulled.length > 0) {
     const advice = used && `${formatReference(used)} was pulled under that name`;
     byPast = await firstToPass(policy, image, pulled, advice, signal);

@@ -3,7 +3,7 @@ import { wrongArgument } from '../../common/expect.js';
 import type { Image } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
 import { type PolicyOptions, resolvePolicy } from './options.js';
-import type { Verification } from './stored-verdict.js';
+import type { VerifyImageResult } from './stored-verdict.js';
 
 /** What `verifyImage` takes. */
 export interface VerifyImageOptions {
@@ -27,7 +27,7 @@ export function verifyImage(
   repo: Repository,
   image: Image | string,
   options: VerifyImageOptions,
-): Promise<Verification> {
+): Promise<VerifyImageResult> {
   return operation('verifyImage', async () => {
     if (options?.policy === undefined) throw wrongArgument('options.policy', 'a policy', undefined);
     const verification = await admitStored(

@@ -57,7 +57,7 @@ test("gc removes a dead process's temporary containers and repositories, with th
 
 test('on overlayfs, a temporary repository gets a kernel overlay on a bounded tmpfs, and goes even if it is busy', async () => {
   const parent = onOverlayfs();
-  const repo = await Repository.temporary({ parent, tmpfsSize: 2 ** 22 });
+  const repo = await Repository.temporary({ directory: parent, tmpfsSize: 2 ** 22 });
   expect(await status(repo)).toMatchObject({ driver: 'overlay', filesystem: 'tmpfs' });
   const { path } = await (await repo.containers.create(await loadLayers(repo, [base]))).mount();
   expect(() => fs.writeFileSync(join(path, 'big'), Buffer.alloc(2 ** 23))).toThrow('ENOSPC');
@@ -70,13 +70,13 @@ test('on overlayfs, a temporary repository gets a kernel overlay on a bounded tm
 
 test('a fallback on vfs says why, then and later, and to the process if nobody listens', async () => {
   const [parent, warnings] = [onOverlayfs(), []];
-  const options = { parent, tmpfsSize: 0, preferredDrivers: ['overlay', 'vfs'] };
+  const options = { directory: parent, tmpfsSize: 0, preferredDrivers: ['overlay', 'vfs'] };
   const repo = await Repository.temporary({ ...options, onWarning: (message) => warnings.push(message) });
   expect(warnings).toEqual([expect.stringMatching(/falls back on vfs.*not overlay: .* lies on overlayfs/)]);
   expect((await status(await Repository.open(repo.path))).fallback).toMatch(/^not overlay: .* lies on overlayfs/);
   const emitted = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
   await (await Repository.temporary(options)).close();
-  await (await Repository.temporary({ parent, driver: 'vfs' })).close();
+  await (await Repository.temporary({ directory: parent, driver: 'vfs' })).close();
   expect(emitted.mock.calls).toEqual([[expect.stringContaining('falls back on vfs'), 'OvermountWarning']]);
   emitted.mockRestore();
   await repo.close();

@@ -80,7 +80,7 @@ test.each(['credHelpers', 'credsStore', 'registries.conf'])(
     const options = {
       tlsVerify: false,
       authFile: tempFile(json(document ?? {})),
-      registriesConf: { credentialHelpers: document ? [] : ['vault'] },
+      registriesConfig: { credentialHelpers: document ? [] : ['vault'] },
     };
     expect(await login(registry.host, credentials, options)).toBe('docker-credential-vault');
     expect([read(options.authFile).auths, (await inspectImage(registry.app, options)).digest]).toEqual([

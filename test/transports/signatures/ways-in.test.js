@@ -115,7 +115,7 @@ describe('a pull', () => {
     const policy = { default: ACCEPT, transports: { docker: { 'a.test': [byKey(key)], 'b.test': REJECT } } };
     const registries = ['a.test', 'b.test'].map((prefix) => ({ prefix, location: registry.host }));
     const attempt = (name, conf) =>
-      pull(repo, name, { ...LOCAL, policy, shortNames: true, registriesConf: { registries, ...conf } });
+      pull(repo, name, { ...LOCAL, policy, shortNames: true, registriesConfig: { registries, ...conf } });
     await refused(attempt('a.test/app:signed'), `claims the name "${signed.name}"`);
     await refused(attempt('app:unsigned', { aliases: { app: 'a.test/app' } }), 'a.test/app:unsigned');
     await refused(attempt('app:unsigned', { searchRegistries: ['b.test'] }), 'b.test/app:unsigned');
@@ -485,12 +485,12 @@ describe('a build', () => {
 test('a test image that an earlier run has left is checked all the same', async () => {
   const [{ signed, unsigned, options }, shared] = [await bench(), { directory: tempDir(), driver: 'virtual' }];
   const prepare = (source) => testImage(source, shared).prepare();
-  await prepare({ image: unsigned.name, ...LOCAL });
-  await refused(prepare({ image: unsigned.name, ...options }));
+  await prepare({ reference: unsigned.name, ...LOCAL });
+  await refused(prepare({ reference: unsigned.name, ...options }));
   const policy = tempFile(json(options.policy));
-  await prepare({ image: signed.name, ...LOCAL, policy });
+  await prepare({ reference: signed.name, ...LOCAL, policy });
   writeFileSync(policy, json(requiring(...REJECT)));
-  await refused(prepare({ image: signed.name, ...LOCAL, policy }));
+  await refused(prepare({ reference: signed.name, ...LOCAL, policy }));
   const source = { archive: tempFile(tar(file('a'))) };
   await prepare(source);
   await refused(prepare({ ...source, policy }), 'tarball');

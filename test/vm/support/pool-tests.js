@@ -112,7 +112,7 @@ export function poolTests(driver, { overQuota }) {
 
   test('a repository may be moved but not copied, and a temporary one takes its volumes with it', async () => {
     const pool = newPool(driver);
-    const temporary = await Repository.temporary({ ...pool.options, parent: tempDir() });
+    const temporary = await Repository.temporary({ ...pool.options, directory: tempDir() });
     await (await temporary.containers.create(await loadLayers(temporary, [base]))).mount();
     await temporary.close();
     expect(pool.contents()).toEqual([]);
