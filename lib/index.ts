@@ -21,6 +21,7 @@ export type { DriverName } from './drivers/index.js';
 export type { BtrfsOptions, DriverOptions, OverlayOptions, Quota, VfsOptions } from './drivers/options.js';
 export type { DevmapperOptions, VolumeOptions, ZfsOptions } from './drivers/volumes/options.js';
 export { fromOciConfig, type ImageConfig, toOciConfig } from './oci/config.js';
+export type { HistoryStep } from './oci/history.js';
 export type { Platform } from './oci/platform.js';
 export { parseReference, type Reference } from './oci/reference.js';
 export * from './runtime/index.js';
@@ -35,12 +36,19 @@ export { recordStartup } from './store/lazy/startup.js';
 export { listMounts, type MountInfo, type Status, shutdown, status, wipe } from './store/maintenance/admin.js';
 export { type CheckOptions, type CheckResult, check, type Problem } from './store/maintenance/check.js';
 export { type GcResult, gc } from './store/maintenance/gc.js';
+export {
+  type PruneImagesOptions,
+  type PruneOptions,
+  type PruneResult,
+  pruneContainers,
+  pruneImages,
+} from './store/maintenance/prune.js';
 export type { DirectoryMountOptions } from './store/mounts/directory-mount.js';
 export type { ForceUnmountOptions } from './store/mounts/holds.js';
 export { Mount, type MountOptions } from './store/mounts/mount.js';
 export { Asset, type AssetOptions } from './store/objects/asset.js';
 export type { Collection } from './store/objects/collection.js';
-export { Container, type NewImageOptions } from './store/objects/container.js';
+export { type CommitOptions, Container, type NewImageOptions } from './store/objects/container.js';
 export type { Containers, CreateContainerOptions } from './store/objects/container-collection.js';
 export type { Data, DataInfo } from './store/objects/data.js';
 export { Image } from './store/objects/image.js';

@@ -1,4 +1,6 @@
 import { operation } from '../common/errors.js';
+import { expectStrings } from '../common/expect.js';
+import type { ImageConfig } from '../oci/config.js';
 import type { Repository } from '../store/objects/repository.js';
 import { checkOptions } from './option-checks.js';
 import type { BuildOptions, BuildProblem, BuildResult } from './options.js';
@@ -42,5 +44,17 @@ export function checkBuild(options: BuildOptions): Promise<BuildProblem[]> {
     checkOptions(options);
     const { findProblems } = await import('./rehearsal.js');
     return findProblems(options);
+  });
+}
+
+/**
+ * Applies Containerfile instructions, such as `CMD ["sh"]` or `ENV A=b`, to the config `base` (default: an empty one).
+ * Gives the fields that they change, to be passed as the `config` of `container.commit` or `importRootfs`. It takes CMD,
+ * ENTRYPOINT, ENV, EXPOSE, HEALTHCHECK, LABEL, ONBUILD, SHELL, STOPSIGNAL, USER, VOLUME and WORKDIR.
+ */
+export function configChanges(instructions: readonly string[], base: ImageConfig = {}): Promise<ImageConfig> {
+  return operation('configChanges', async () => {
+    const texts = expectStrings('instructions', instructions);
+    return (await import('./language/config-changes.js')).changedFields(texts, base);
   });
 }

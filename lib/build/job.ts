@@ -18,6 +18,7 @@ import { trimAfterBuild } from '../store/build-cache/cache-trim.js';
 import { type Image, stageImage } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
 import { storeOf } from '../store/objects/stored-object.js';
+import { noteUse } from '../store/records/last-use.js';
 import { normalizeName, ownerOf, resolveName } from '../store/records/names.js';
 import { hasObject, type ResolvedLayer } from '../store/records/records.js';
 import type { Store } from '../store/store.js';
@@ -170,6 +171,7 @@ export class Job implements AsyncDisposable {
   async publish(top: ResolvedLayer | undefined, config: Buffer, names: readonly string[]): Promise<string> {
     const { store } = this;
     const id = hexOf(digestOf(config));
+    await noteUse(store, id);
     // A build from the cache often gives an image that is here already, and then nothing has to be synced.
     const owners = await Promise.all(names.map((name) => ownerOf(store, 'image', normalizeName('image', name))));
     if (owners.every((owner) => owner === id) && (await hasObject(store, { kind: 'image', id }))) return id;
@@ -199,6 +201,7 @@ export class Job implements AsyncDisposable {
   async #baseOf(name: string, platform: Platform | undefined): Promise<BaseImage> {
     if (name === 'scratch') return emptyImage(platform);
     const image = await this.#find(name, platform);
+    await noteUse(this.store, image.id);
     const top = image.layerId === undefined ? undefined : await this.lease(image.layerId);
     if (top && !top.sealed)
       throw new OvermountError('INVALID_LAYER', "that image's top layer is open; save and load it first");

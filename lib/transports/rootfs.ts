@@ -10,6 +10,7 @@ import { Container, describeImage, type NewImageOptions } from '../store/objects
 import { configFor, getImage, Image, stageImage } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
 import { storeOf } from '../store/objects/stored-object.js';
+import { noteUse } from '../store/records/last-use.js';
 import { Lease } from '../store/transactions/lease.js';
 import { sourceFrom } from '../store/transactions/seal.js';
 import { Transaction } from '../store/transactions/transaction.js';
@@ -49,6 +50,7 @@ export function exportRootfs(
       throw wrongArgument('the first argument', 'an Image or a Container', subject);
     }
     const store = storeOf(subject);
+    if (subject instanceof Image) await noteUse(store, subject.id);
     using lease = subject.layerId === undefined ? undefined : await Lease.take(store, subject.layerId, options.signal);
     const tar = track(flatTar(store, lease?.layer, store.task(options)), { phase: 'write', id: subject.id }, options);
     await output.write(compress(tar, options), options.signal);

@@ -6,6 +6,7 @@ import type { Chunks } from '../common/source.js';
 import type { Image } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
 import { storeOf } from '../store/objects/stored-object.js';
+import { noteUse } from '../store/records/last-use.js';
 import { resolveName } from '../store/records/names.js';
 import type { Store } from '../store/store.js';
 import { type CompressionOptions, compress } from '../tar/compression/compression.js';
@@ -52,6 +53,7 @@ async function subjectsOf(repo: Repository, wanted: readonly (Image | string)[])
   const subjects = new Map<string, Subject>();
   for (const query of wanted) {
     const image = await repo.images.get(query);
+    await noteUse(storeOf(repo), image.id);
     const named = typeof query === 'string' ? await resolveName(storeOf(repo), 'image', query) : undefined;
     const names = named?.id === image.id ? [named.name] : await image.names.list();
     subjects.set(image.id, {

@@ -89,7 +89,7 @@ function checkFlags({ keyword, flags }: Instruction): void {
   }
 }
 
-function check(instruction: Instruction): void {
+export function checkInstruction(instruction: Instruction): void {
   const { keyword, text, heredocs, escape: mark } = instruction;
   if (!KEYWORDS.includes(keyword)) throw invalid(`${quote(keyword)} is not an instruction`);
   checkFlags(instruction);
@@ -104,7 +104,7 @@ function check(instruction: Instruction): void {
 export function checkTrigger(trigger: Instruction): void {
   if (['FROM', 'MAINTAINER', 'ONBUILD'].includes(trigger.keyword))
     throw invalid(`${trigger.keyword} cannot follow ONBUILD`);
-  check(trigger);
+  checkInstruction(trigger);
 }
 
 /** If `onError` returns, the faulty instruction is left out. A faulty FROM still begins a stage, from an unknown image. */
@@ -115,7 +115,7 @@ export function parseContainerfile(content: string, origin: string, onError: OnE
     if (isFrom) checkBound('stages', index + 1, `the number of stages in ${origin}`);
     const name = (isFrom && splitWords(instruction.text, instruction.escape)[2]?.toLowerCase()) || `${index}`;
     try {
-      check(instruction);
+      checkInstruction(instruction);
       if (isFrom) file.stages.push({ index, name, from: instruction, steps: [] });
       else if (stage) stage.steps.push(instruction);
       else if (instruction.keyword === 'ARG') file.args.push(instruction);

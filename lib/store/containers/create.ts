@@ -1,4 +1,5 @@
 // Makes a container's two objects: its open layer, and its own record.
+import { noteUse } from '../records/last-use.js';
 import { namesFrom } from '../records/names.js';
 import type { ContainerRecord, ResolvedLayer } from '../records/records.js';
 import { type MountSettings, randomId } from '../records/schema.js';
@@ -21,6 +22,7 @@ export interface NewContainer {
 export async function addContainer(store: Store, transaction: Transaction, wanted: NewContainer) {
   const { imageId, parent, settings, temporary, origin } = wanted;
   const [id, names] = [randomId(), namesFrom('container', wanted.name)];
+  await noteUse(store, imageId);
   await carryingPoints(store, origin, undefined, () =>
     transaction.addOpenLayer(id, parent, { ...settings, container: id, origin, temporary }),
   );

@@ -17,10 +17,11 @@ import { forkContainer } from '../containers/fork.js';
 import { restoreContainer } from '../containers/restore.js';
 import { listSnapshots, type SnapshotKey, takeSnapshot } from '../containers/snapshot-files.js';
 import { removeContainer } from '../containers/temporary-containers.js';
-import { layerTar } from '../layer-tars.js';
+import { diffTar, layerTar } from '../layer-tars.js';
 import { deviceOf } from '../mounts/block-device.js';
 import { type ForceUnmountOptions, releaseHold } from '../mounts/holds.js';
 import { type Mount, type MountOptions, mountLayer } from '../mounts/mount.js';
+import { noteUse } from '../records/last-use.js';
 import { checkFreeName, namesFrom } from '../records/names.js';
 import { type ContainerRecord, existsAnywhere, getRecord } from '../records/records.js';
 import { randomId } from '../records/schema.js';
@@ -43,6 +44,12 @@ export interface NewImageOptions extends ReadOptions {
   config?: ImageConfig;
   /** A note for the image's history. */
   message?: string;
+}
+
+/** What `container.commit` takes. */
+export interface CommitOptions extends NewImageOptions {
+  /** Put all of its files in one layer, with one step of history. The image then shares no layer. Default false. */
+  squash?: boolean | undefined;
 }
 
 /** The names, config and history step that options ask for. Checked early, so that a typo costs no work. */
@@ -141,9 +148,10 @@ export class Container extends StoredObject implements AsyncDisposable {
   }
 
   /** Makes an image with one more layer than the container's own. It may be mounted, but should not be changing. */
-  commit(options: NewImageOptions = {}): Promise<Image> {
+  commit(options: CommitOptions = {}): Promise<Image> {
     const store = storeOf(this);
     return operation('commit', async () => {
+      const squash = expectBoolean('options.squash', options.squash ?? false);
       await using transaction = await Transaction.begin(store, options);
       const layer = await transaction.lease(this.layerId);
       if (!(await existsAnywhere(store, { kind: 'image', id: this.imageId }))) {
@@ -152,12 +160,14 @@ export class Container extends StoredObject implements AsyncDisposable {
       }
       const base = heritableConfig(await (await this.image()).config());
       const { names, document, step } = describeImage(base, options, 'overmount commit');
+      if (squash) delete document.history;
+      const task = store.task(options);
       const source = {
         label: this.layerId,
         committed: true as const,
-        open: async () => ({ chunks: layerTar(store, layer, store.task(options)) }),
+        open: async () => ({ chunks: squash ? diffTar(store, undefined, layer, task) : layerTar(store, layer, task) }),
       };
-      const top = await transaction.addLayers([source], layer.parent);
+      const top = await transaction.addLayers([source], squash ? undefined : layer.parent);
       const imageId = await stageImage(transaction, top, { config: configFor(top, document, step), names });
       await transaction.commit();
       return await getImage(store, imageId);
@@ -207,6 +217,7 @@ export class Container extends StoredObject implements AsyncDisposable {
   remove(options: RemoveOptions = {}): Promise<void> {
     const store = storeOf(this);
     return operation('remove', async () => {
+      await noteUse(store, this.imageId);
       await removeContainer(store, { id: this.id, layer: this.layerId }, { force: options?.force });
     });
   }

@@ -1,16 +1,19 @@
 import { readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import type { Change } from '../../archive/diff/differ.js';
 import { type Digest, digestOf, hexOf } from '../../common/digest.js';
 import { ifExists, OvermountError, operation } from '../../common/errors.js';
 import type { JsonObject } from '../../common/json.js';
 import { chainOf } from '../../drivers/driver.js';
 import { buildConfig, fromOciConfig, type ImageConfig, parseConfig } from '../../oci/config.js';
+import { type HistoryStep, historyOf } from '../../oci/history.js';
 import { Lock } from '../../sys/files/lock.js';
 import type { SignatureInfo } from '../../trust/signature.js';
 import type { AdditionalStore } from '../additional/contract.js';
 import { type ForceUnmountOptions, releaseHold } from '../mounts/holds.js';
 import { type Mount, type MountOptions, mountLayer } from '../mounts/mount.js';
 import { signatureRecordsIn } from '../records/kept-signatures.js';
+import { lastUseOf, noteUse } from '../records/last-use.js';
 import { damaged, unlessGone } from '../records/record-file.js';
 import {
   documentsIn,
@@ -24,7 +27,7 @@ import { INDEX_FOLDER, referrersOf } from '../records/refs.js';
 import type { Store } from '../store.js';
 import { type Removal, type RemoveOptions, removeObjects } from '../transactions/removal.js';
 import type { Transaction } from '../transactions/transaction.js';
-import { getLayer, type Layer } from './layer.js';
+import { getLayer, type Layer, type SinceOptions } from './layer.js';
 import { StoredObject, storeOf } from './stored-object.js';
 
 /** In the config of an image with open layers, which have no digests to tell it from another. Dropped on saving. */
@@ -67,6 +70,28 @@ export class Image extends StoredObject {
     });
   }
 
+  /** The steps that made it, oldest first, each with the layer that it added. */
+  history(): Promise<HistoryStep[]> {
+    return operation('history', async () =>
+      historyOf(parseConfig(await this.rawConfig(), `the config of image ${this.id}`), await this.layers()),
+    );
+  }
+
+  /** What its top layer changes, sorted. With `since`, how its files differ from another layer's, such as an image's top. */
+  changes(options: SinceOptions = {}): Promise<Change[]> {
+    return operation('changes', async () =>
+      this.layerId === undefined ? [] : (await getLayer(storeOf(this), this.layerId)).changes(options),
+    );
+  }
+
+  /**
+   * When it was last stored, mounted, saved, exported, pushed or built on, or a container of it was made or removed.
+   * `pruneImages` goes by this. In an additional store, it is `created`.
+   */
+  lastUsed(): Promise<Date> {
+    return operation('lastUsed', async () => new Date((await lastUseOf(storeOf(this), this.id)) ?? this.created));
+  }
+
   /** The manifests that it came with, exactly as they came, by digest. A Docker archive has none. */
   manifests(): Promise<Map<Digest, Buffer>> {
     return operation('manifests', async () => readByDigest((await this.#documents())?.manifests ?? []));
@@ -99,6 +124,7 @@ export class Image extends StoredObject {
 
   /** Mounts it: writable if its top layer is open, read-only if that is sealed. */
   async mount(options: MountOptions = {}): Promise<Mount> {
+    await noteUse(storeOf(this), this.id);
     if (this.layerId !== undefined) return mountLayer(storeOf(this), this.layerId, options);
     throw new OvermountError('IMAGE_CANNOT_BE_COMPOSED', `image ${this.id} has no layer to mount`, {
       operation: 'mount',

@@ -2,6 +2,7 @@
 import { stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
+import { noteUse } from '../records/last-use.js';
 import { history, indexPath, planNames } from '../records/names.js';
 import { dependenciesOf, findRecord, getRecord, type LayerRecord, type Records, sameKey } from '../records/records.js';
 import { addRefs, bucketOf, DIGEST_FOLDERS, INDEX_FOLDER, refPath, sweepRefs, type Target } from '../records/refs.js';
@@ -40,6 +41,7 @@ async function planObject(store: Store, plan: Plan, staged: Staged, replacing: b
   }
   const [theirs, ours] = [existing, record].map((each) => (each as LayerRecord).tar?.digest);
   if (staged.exclusive || theirs !== ours) throw layerExists(id);
+  if (kind === 'image') await noteUse(store, id);
   for (const [relative, bytes] of staged.files) {
     const path = join(final, relative);
     if (await ifExists(stat(path))) continue;

@@ -8,6 +8,7 @@ import type { Image } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
 import { storeOf } from '../../store/objects/stored-object.js';
 import { noteManifest } from '../../store/records/blobs.js';
+import { noteUse } from '../../store/records/last-use.js';
 import { noteOrigin } from '../../store/records/origins.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
 import { Lease } from '../../store/transactions/lease.js';
@@ -144,6 +145,7 @@ async function deliver(cargo: Cargo, options: PushOptions): Promise<ManifestFile
 export async function sendImage(repo: Repository, delivery: Delivery, options: PushOptions): Promise<ManifestFile> {
   const [store, { image, name, destination }] = [storeOf(repo), delivery];
   const { location } = destination.connection;
+  await noteUse(store, image.id);
   using lease = image.layerId === undefined ? undefined : await Lease.take(store, image.layerId, options.signal);
   const chain = chainOf(lease?.layer).reverse();
   const originals = await originalsOf(image, name, location);
