@@ -168,7 +168,15 @@ test('a named layer stays, and a damaged image is left for check', async () => {
 test('a wrong option removes nothing', async () => {
   const repo = await openRepo();
   await importRootfs(repo, layer('a'));
-  const wrong = [{ maxAge: '7d' }, { maxSize: -1 }, { maxAge: Number.NaN }, { all: 1 }, { filter: 'x' }, { dryRun: 1 }, { all: true, maxsize: 9 }];
+  const wrong = [
+    { maxAge: '7d' },
+    { maxSize: -1 },
+    { maxAge: Number.NaN },
+    { all: 1 },
+    { filter: 'x' },
+    { dryRun: 1 },
+    { all: true, maxsize: 9 },
+  ];
   for (const options of wrong) await expect(pruneImages(repo, options)).rejects.toThrow(TypeError);
   await expect(pruneImages(repo, { signal: AbortSignal.abort() })).rejects.toMatchObject({ code: 'ABORTED' });
   expect(await left(repo)).toHaveLength(1);
