@@ -1,32 +1,10 @@
-// Bundles the command. Node takes over a millisecond for each ES module that it loads, and tens more to start their
-// loader, which for a command would be most of its start-up.
+// Bundles the command. Loading the library's hundreds of files one by one would be most of its start-up.
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { build } from 'esbuild';
 import { sharedLibraries } from './bundle-libraries.js';
+import { definitionsOf } from './entry-points.js';
 import { root } from './setup.js';
-
-/** For each name that a compiled entry point exports, the source file that defines it, and its name there. */
-function definitionsOf(compiled) {
-  const text = readFileSync(compiled, 'utf8');
-  const sourceOf = (path) => join(root, 'lib', relative(join(root, 'dist'), path)).replace(/\.js$/, '.ts');
-  const own = [...text.matchAll(/^export (?:async )?(?:function\*?|class|const) (\w+)/gm)];
-  const passed = [...text.matchAll(/^export (?:\*|\{([^}]*)\}) from '(.+)';/gm)];
-  if (own.length + passed.length !== (text.match(/^export (?!\{\};)/gm)?.length ?? 0))
-    throw new Error(`${compiled} has a kind of export that scripts/bundle-command.js does not know`);
-  return [
-    ...own.map(([, name]) => ({ name, original: name, file: sourceOf(compiled) })),
-    ...passed.flatMap(([, names, specifier]) => {
-      const path = join(dirname(compiled), specifier);
-      if (names === undefined) return definitionsOf(path);
-      return [...names.matchAll(/(\w+)(?: as (\w+))?/g)].map(([, original, name = original]) => ({
-        name,
-        original,
-        file: sourceOf(path),
-      }));
-    }),
-  ];
-}
 
 /** A command uses a few of the library's exports. This loads each when it is first read, and not all with any. */
 const lazyModules = {
@@ -37,7 +15,7 @@ const lazyModules = {
       return { namespace: 'exports', path: relative(join(root, 'lib'), join(dirname(importer), path)) };
     });
     bundler.onLoad({ filter: /./, namespace: 'exports' }, ({ path }) => {
-      const getters = definitionsOf(join(root, 'dist', path)).map(
+      const getters = definitionsOf(join(root, 'lib', path.replace(/js$/, 'ts'))).map(
         ({ name, original, file }) => `get ${name}() { return require(${JSON.stringify(file)}).${original}; }`,
       );
       return { contents: `module.exports = { ${getters.join(',\n')} };`, resolveDir: root };
@@ -52,7 +30,6 @@ const lazyModules = {
   },
 };
 
-/** Needs dist/ to have the compiled library. */
 export async function bundleCommand() {
   const { dependencies } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
   const license = readFileSync(join(root, 'node_modules/commander/LICENSE'), 'utf8');
@@ -63,7 +40,7 @@ export async function bundleCommand() {
     plugins: [lazyModules, sharedLibraries],
     // Constants become literals. As variables of the bundle they would be read from memory in every hot loop.
     minifySyntax: true,
-    // So that a late import is a late require, and never starts that loader.
+    // So that a late import is a late require, and never starts the loader of ES modules.
     supported: { 'dynamic-import': false },
     define: { 'import.meta.url': '__moduleUrl' },
     banner: { js: "'use strict';\nconst __moduleUrl = require('node:url').pathToFileURL(__filename).href;" },

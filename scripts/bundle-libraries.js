@@ -12,7 +12,7 @@ export const sharedLibraries = {
   name: 'shared-libraries',
   setup(bundler) {
     bundler.onResolve({ filter: /\/common\/bundled\// }, ({ path }) => ({
-      path: `../${FOLDER}/${basename(path, '.js')}.cjs`,
+      path: `../${FOLDER}/${basename(path)}`,
       external: true,
     }));
   },
@@ -34,7 +34,6 @@ export async function bundleLibraries() {
     absWorkingDir: root,
     entryPoints: [`lib/${FOLDER}/*.ts`],
     outdir,
-    outExtension: { '.js': '.cjs' },
     bundle: true,
     minify: true,
     metafile: true,
@@ -44,8 +43,6 @@ export async function bundleLibraries() {
     legalComments: 'none',
     banner: { js: '// See LICENSES.txt.' },
   });
-  for (const name of readdirSync(outdir))
-    writeFileSync(join(outdir, name.replace(/cjs$/, 'js')), `export * from './${name}';\n`);
   const folders = Object.keys(metafile.inputs).flatMap(
     (path) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? [],
   );

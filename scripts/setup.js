@@ -68,7 +68,9 @@ export const compile = () =>
     [
       'lib',
       'tsconfig.json',
+      'tsconfig.build.json',
       'scripts/compile.js',
+      'scripts/entry-points.js',
       'scripts/bundle-command.js',
       'scripts/bundle-libraries.js',
       'package-lock.json',

@@ -1,6 +1,8 @@
 // The Containerfile and the ignore file. Those that lie in the context are read as COPY reads, inside it.
+
 import { type FileHandle, open, realpath, stat } from 'node:fs/promises';
 import { isAbsolute, join, relative, resolve } from 'node:path';
+import { isUint8Array } from 'node:util/types';
 import { parseIgnoreFile } from '../archive/select/ignore.js';
 import { ifExists, inContext, normalizeError, OvermountError } from '../common/errors.js';
 import { quote } from '../common/text.js';
@@ -101,7 +103,7 @@ export async function readContext({
   ignoreFile,
 }: Pick<BuildOptions, 'context' | 'file' | 'ignoreFile'>) {
   using root = await openRoot(context, 'the build context');
-  const isGiven = file instanceof Uint8Array;
+  const isGiven = isUint8Array(file);
   const { path, bytes } = isGiven
     ? { path: 'Containerfile', bytes: file }
     : await findContainerfile(root, context, file);

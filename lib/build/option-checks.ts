@@ -1,5 +1,7 @@
 // Refuses wrong options before any work is done.
+
 import { isIP } from 'node:net';
+import { isUint8Array } from 'node:util/types';
 import {
   expectBoolean,
   expectInteger,
@@ -36,7 +38,7 @@ function eachItem(name: string, list: unknown, check: (name: string, item: Recor
 function checkSecret(name: string, secret: unknown): void {
   const { file, env, value } = isObject(secret) ? secret : ({} as Record<string, unknown>);
   const given = [file, env, value].filter((each) => each !== undefined);
-  if (given.length !== 1 || !(typeof given[0] === 'string' || value instanceof Uint8Array))
+  if (given.length !== 1 || !(typeof given[0] === 'string' || isUint8Array(value)))
     throw new TypeError(`expected ${name} to be { file }, { env } or { value }`);
 }
 
@@ -77,7 +79,7 @@ function checkDelivery(options: BuildOptions): void {
 export function checkOptions(options: BuildOptions): void {
   expectPath('options.context', options?.context);
   const { file, timestamp, concurrency = 1, pull = 'missing', network = 'host' } = options;
-  if (file !== undefined && !(file instanceof Uint8Array)) expectPath('options.file', file);
+  if (file !== undefined && !isUint8Array(file)) expectPath('options.file', file);
   for (const name of ['ignoreFile', 'target', 'runtime'] as const)
     if (options[name] !== undefined) expectPath(`options.${name}`, options[name]);
   for (const name of ['layers', 'cache', 'saveStages', 'stageLabels', 'push'] as const)

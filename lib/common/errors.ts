@@ -139,6 +139,11 @@ export function describeErrno(errno: number): [name: string, description: string
   return [name, `system error ${name}`];
 }
 
+/** `instanceof Error` misses Node's and the addon's errors where this code runs in a realm of its own, as under Jest. */
+export function isError(value: unknown): value is Error {
+  return value instanceof Error || /^\[object (Error|DOMException)]$/.test(Object.prototype.toString.call(value));
+}
+
 /** The errno name of one of our errors or of Node's, if it has one. */
 export function systemCode(error: unknown): string | undefined {
   if (error instanceof OvermountError) return error.systemCode;
@@ -164,7 +169,7 @@ export async function ifExists<T>(promise: Promise<T>): Promise<T | undefined> {
 
 /** Turns Node's system errors into ours. Any other, such as one from a caller's callback, is returned as it is. */
 export function normalizeError(error: unknown, knownPath?: string): unknown {
-  if (error instanceof OvermountError || !(error instanceof Error)) return error;
+  if (error instanceof OvermountError || !isError(error)) return error;
   // `using` wraps a failure when its clean-up fails too. The first failure is the one to act on.
   if (error.name === 'SuppressedError') return normalizeError((error as SuppressedError).suppressed, knownPath);
   const { errno, syscall, path = knownPath } = error as NodeJS.ErrnoException;

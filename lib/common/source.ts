@@ -1,8 +1,10 @@
 // Where bytes come from. Inside the library they travel as `Chunks`.
+
 import { type FileHandle, open } from 'node:fs/promises';
 import { setImmediate } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
-import { abortable, abortError, normalizeError, OvermountError, throwIfAborted } from './errors.js';
+import { isUint8Array } from 'node:util/types';
+import { abortable, abortError, isError, normalizeError, OvermountError, throwIfAborted } from './errors.js';
 import { expectPath, wrongArgument } from './expect.js';
 import { encodeName } from './text.js';
 
@@ -86,7 +88,7 @@ export class Input implements Chunks, AsyncDisposable {
       throw wrongArgument('signal', 'an AbortSignal', signal);
     this.#signal = signal;
     this.path = pathOf(source);
-    if (source instanceof Uint8Array) {
+    if (isUint8Array(source)) {
       this.size = source.length;
       this.#iterator = [source][Symbol.iterator]();
     } else if (this.path === undefined) {
@@ -147,7 +149,7 @@ export class Input implements Chunks, AsyncDisposable {
     } catch (error) {
       const failure = normalizeError(error, this.path);
       if (failure instanceof OvermountError) throw failure;
-      const reason = error instanceof Error ? error.message : String(error);
+      const reason = isError(error) ? error.message : String(error);
       throw new OvermountError('SOURCE_FAILED', `the source failed: ${reason}`, { cause: error });
     }
   }
@@ -156,7 +158,7 @@ export class Input implements Chunks, AsyncDisposable {
     await this.open();
     for (let next = await this.#next(); !next.done; next = await this.#next()) {
       const { value } = next;
-      if (!(value instanceof Uint8Array)) throw wrongArgument('each chunk of the source', 'a Uint8Array', value);
+      if (!isUint8Array(value)) throw wrongArgument('each chunk of the source', 'a Uint8Array', value);
       for (let at = 0; at < value.length; at += CHUNK_SIZE) {
         if (at > 0) await setImmediate(); // A large buffer must not hold up the event loop.
         throwIfAborted(this.#signal);

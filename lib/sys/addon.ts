@@ -1,6 +1,6 @@
 // The addon's exports. Names are bytes here; everything else in the library goes through the rest of this folder.
 import { createRequire } from 'node:module';
-import { fileURLToPath } from 'node:url';
+import { basename, join } from 'node:path';
 import { describeErrno, OvermountError } from '../common/errors.js';
 import { decodeName, quote } from '../common/text.js';
 
@@ -142,8 +142,17 @@ interface Addon {
   discardPipeline(pipeline: Pipeline): void;
 }
 
-/** The package's own folder. The bundled command lies as deep in it as this file does. */
-export const packageRoot = (): string => fileURLToPath(new URL('../..', import.meta.url));
+/** The package's own folder. dist/ is CommonJS, and the bundled command lies as deep in it as this file does. */
+export const packageRoot = (): string => join(__filename, '../../..');
+
+function requireAddon(): Addon {
+  // Not the module's own `require`, which a user's bundler would follow.
+  const require = createRequire(__filename);
+  const path: string = require('node-gyp-build').path(packageRoot());
+  // In a user's bundle that folder is another package's, and so is any addon in it.
+  if (!basename(path).startsWith('overmount.')) throw new Error('it is not beside this code');
+  return require(path);
+}
 
 function load(): Addon {
   if (process.platform !== 'linux') {
@@ -152,9 +161,8 @@ function load(): Addon {
       `overmount runs on Linux only, and this is ${process.platform}; run it in a Linux container or virtual machine`,
     );
   }
-  const require = createRequire(import.meta.url);
   try {
-    return require('node-gyp-build')(packageRoot());
+    return requireAddon();
   } catch (cause) {
     const reason = (cause as Error).message.split('\n')[0];
     const advice = 'install make, python3 and g++, then run "npm rebuild overmount"';

@@ -1,6 +1,7 @@
 import { stat } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
 import type { Readable } from 'node:stream';
+import { isUint8Array } from 'node:util/types';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { expectBoolean, expectPath, expectStrings, wrongArgument } from '../../common/expect.js';
 import { isObject } from '../../common/json.js';
@@ -125,7 +126,7 @@ export function generate(
   const [edit, mtimeNs] = [editorFor(options), latestTime(options) ?? 0n];
   const items = new Map<string, Literal>();
   for (const [name, content] of Object.entries(files)) {
-    if (typeof content !== 'string' && !(content instanceof Uint8Array)) {
+    if (typeof content !== 'string' && !isUint8Array(content)) {
       throw wrongArgument(`the content of ${quote(name)}`, 'a string or a Uint8Array', content);
     }
     const [path, body] = [cleanPath(expectPath('each name', name)), Buffer.from(content)];

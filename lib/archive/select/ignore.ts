@@ -1,5 +1,7 @@
 // Exclusions in the style of .dockerignore.
+
 import { posix } from 'node:path';
+import { isUint8Array } from 'node:util/types';
 import { inContext, OvermountError } from '../../common/errors.js';
 import { expectStrings, wrongArgument } from '../../common/expect.js';
 import { decodeTextFile } from '../../common/text-file.js';
@@ -21,7 +23,7 @@ function ruleOf(line: string): Rule {
 
 /** The patterns of a .dockerignore or .containerignore file, for the option `exclude`. `name` is for messages. */
 export function parseIgnoreFile(content: string | Uint8Array, name = 'the ignore file'): string[] {
-  if (typeof content !== 'string' && !(content instanceof Uint8Array)) {
+  if (typeof content !== 'string' && !isUint8Array(content)) {
     throw wrongArgument('content', 'a string or a Uint8Array', content);
   }
   const text =

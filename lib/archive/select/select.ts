@@ -1,5 +1,6 @@
 // Which entries are taken, and under what paths. Extracting, packing and diffing all go by this.
 
+import { isPromise } from 'node:util/types';
 import { OvermountError } from '../../common/errors.js';
 import { expectInteger, expectString, wrongArgument } from '../../common/expect.js';
 import { isObject } from '../../common/json.js';
@@ -74,7 +75,7 @@ export class Selection {
     if (!this.#filter) return true;
     const answer: unknown = this.#filter({ ...entry });
     // A promise is truthy, so an async filter would let everything through.
-    if (answer instanceof Promise) throw wrongArgument('options.filter', 'synchronous', this.#filter);
+    if (isPromise(answer)) throw wrongArgument('options.filter', 'synchronous', this.#filter);
     return Boolean(answer);
   }
 

@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import { isPromise } from 'node:util/types';
 import { OvermountError, operation } from '../../common/errors.js';
 import { wrongArgument } from '../../common/expect.js';
 import { readRecord } from '../records/record-file.js';
@@ -40,7 +41,7 @@ export class Metadata {
     return this.#change('metadata.update', async () => {
       const value = change((await this.get()) as T | undefined);
       // It runs under the store's lock, where waiting for anything else could be for ever.
-      if (value instanceof Promise) throw wrongArgument('change', 'synchronous', change);
+      if (isPromise(value)) throw wrongArgument('change', 'synchronous', change);
       return value;
     });
   }

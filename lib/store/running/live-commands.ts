@@ -1,6 +1,8 @@
 // A command in a container, from the call until nothing of it is left.
+
 import { constants } from 'node:os';
 import { Readable, type Writable } from 'node:stream';
+import { isUint8Array } from 'node:util/types';
 import { abortError, OvermountError, operation, throwIfAborted } from '../../common/errors.js';
 import { expectInteger, expectPath, wrongArgument } from '../../common/expect.js';
 import type { CommandExit, RunningCommand } from '../../runtime/command-results.js';
@@ -25,7 +27,7 @@ function checkOptions({ timeout = 0, runtime, signal, input }: SpawnOptions): vo
   if (runtime !== undefined) expectPath('options.runtime', runtime);
   if (signal !== undefined && !(signal instanceof AbortSignal))
     throw wrongArgument('options.signal', 'an AbortSignal', signal);
-  if (input === undefined || typeof input === 'string' || input instanceof Uint8Array) return;
+  if (input === undefined || typeof input === 'string' || isUint8Array(input)) return;
   if (!(Symbol.asyncIterator in Object(input)))
     throw wrongArgument('options.input', 'a string, a Uint8Array or an async iterable', input);
 }
@@ -163,7 +165,7 @@ export class LiveCommand implements RunningCommand {
   #feed(): Disposable | undefined {
     const { input } = this.#options;
     if (input === undefined) return undefined;
-    if (typeof input === 'string' || input instanceof Uint8Array) return void this.stdin.end(input);
+    if (typeof input === 'string' || isUint8Array(input)) return void this.stdin.end(input);
     const source = Readable.from(input, { objectMode: false });
     source.on('error', (cause) => {
       if (this.#hasEnded) return;

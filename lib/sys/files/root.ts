@@ -1,5 +1,6 @@
 import { constants, type Stats } from 'node:fs';
 import * as fs from 'node:fs/promises';
+import { isUint8Array } from 'node:util/types';
 import { failureOf, isNotExist, normalizeError, OvermountError, systemCode } from '../../common/errors.js';
 import { expectInteger, expectOneOf, expectPath, expectString, wrongArgument } from '../../common/expect.js';
 import { compareNames, decodeName, encodeName, quote } from '../../common/text.js';
@@ -120,7 +121,7 @@ export class Root implements Disposable {
     options: OpenFileOptions = {},
   ): Promise<void> {
     return this.#run('writeFile', unsafePath, async () => {
-      const isData = typeof data === 'string' || data instanceof Uint8Array || Symbol.asyncIterator in Object(data);
+      const isData = typeof data === 'string' || isUint8Array(data) || Symbol.asyncIterator in Object(data);
       if (!isData) throw wrongArgument('data', 'a string, a Uint8Array or an async iterable', data);
       await using file = await this.open(unsafePath, { flag: 'w', ...options });
       await fs.writeFile(file, data);

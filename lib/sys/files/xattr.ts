@@ -1,4 +1,5 @@
 // The l*xattr calls: a symlink in last place is not followed.
+import { isUint8Array } from 'node:util/types';
 import { expectPath, wrongArgument } from '../../common/expect.js';
 import { decodeName, encodeName } from '../../common/text.js';
 import { addon, callNative } from '../addon.js';
@@ -18,7 +19,7 @@ export function getXattr(path: string, name: string): Buffer | undefined {
 /** Sets an extended attribute. A string value is stored as UTF-8. */
 export function setXattr(path: string, name: string, value: Uint8Array | string): void {
   const bytes = typeof value === 'string' ? Buffer.from(value) : value;
-  if (!(bytes instanceof Uint8Array)) throw wrongArgument('value', 'a string or a Uint8Array', value);
+  if (!isUint8Array(bytes)) throw wrongArgument('value', 'a string or a Uint8Array', value);
   callNative(() => addon.setXattr(bytesOf('path', path), bytesOf('name', name), bytes));
 }
 

@@ -1,4 +1,5 @@
 // Assembles a stream from literal bytes and pieces of files. The addon fills in the pieces, a chunk per job.
+import { isUint8Array } from 'node:util/types';
 import { CHUNK_SIZE } from '../../common/source.js';
 import { addon, awaitNative, type Box } from '../addon.js';
 import { WireWriter } from '../wire.js';
@@ -25,7 +26,7 @@ class Chunk {
   /** Takes what fits of a piece, after its first `done` bytes, and says how much that was. */
   add(piece: Piece, done: number): number {
     const length = Math.min(piece.length - done, CHUNK_SIZE - this.#used);
-    if (piece instanceof Uint8Array) {
+    if (isUint8Array(piece)) {
       this.#output.set(length === piece.length ? piece : piece.subarray(done, done + length), this.#used);
     } else {
       const { box } = piece.place.root;

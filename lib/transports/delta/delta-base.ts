@@ -1,5 +1,7 @@
 // What a delta copies from.
+
 import { type FileHandle, open } from 'node:fs/promises';
+import { isUint8Array } from 'node:util/types';
 import { OvermountError } from '../../common/errors.js';
 import { expectInteger, expectPath, wrongArgument } from '../../common/expect.js';
 import { NO_LIMITS } from '../../common/limits.js';
@@ -29,7 +31,7 @@ async function readAt(file: FileHandle, position: number, length: number): Promi
 
 export async function openBase(base: DeltaBase): Promise<OpenBase> {
   const borrowed = { [Symbol.asyncDispose]: async () => {} };
-  if (base instanceof Uint8Array)
+  if (isUint8Array(base))
     return { ...borrowed, size: base.length, read: async (at, length) => base.subarray(at, at + length) };
   if (typeof base !== 'string') {
     if (typeof base?.read !== 'function') throw wrongArgument('the base', 'a path, a Uint8Array or a Seekable', base);

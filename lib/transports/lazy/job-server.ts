@@ -3,7 +3,7 @@
 import { closeSync, fdatasyncSync, openSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { isNotExist, normalizeError, OvermountError } from '../../common/errors.js';
+import { isError, isNotExist, normalizeError, OvermountError } from '../../common/errors.js';
 import {
   damagedPull,
   formatStatus,
@@ -88,7 +88,7 @@ export class JobServer {
     this.#fetcher = fetcher;
     if (head) fetcher.takeOver(head);
     fetcher.start();
-    if (!(fuse instanceof Error)) {
+    if (!isError(fuse)) {
       const files = layers.map((layer) => ({
         name: layer.name,
         size: layer.spans.size,
@@ -119,7 +119,7 @@ export class JobServer {
       this.#tryAgain();
       return new Promise((resolve, reject) => layer.waiters.push({ resolve, reject }));
     }
-    if (this.#fuse instanceof Error) throw this.#fuse;
+    if (isError(this.#fuse)) throw this.#fuse;
     await layer.served?.attach(this.#fuse);
     return { name: layer.served?.name };
   }
@@ -200,7 +200,7 @@ export class JobServer {
    */
   #inOrder(): Pending[] {
     const expansion = ({ served, bytes }: Pending): number => (served?.spans.size ?? 0) / bytes;
-    return [...this.#pending].sort((a, b) => (this.#fuse instanceof Error ? 0 : expansion(b) - expansion(a)));
+    return [...this.#pending].sort((a, b) => (isError(this.#fuse) ? 0 : expansion(b) - expansion(a)));
   }
 
   async #verifyAll(): Promise<void> {
@@ -240,7 +240,7 @@ export class JobServer {
   async #promote({ id, served }: Pending): Promise<boolean> {
     const tar = served && (await revealTar(this.#store, id, this.#key));
     // Before the promotion: once the job is over, nobody would mend a device whose server has died.
-    if (tar && !(this.#fuse instanceof Error)) await served.moveDevices(this.#fuse, tar);
+    if (tar && !isError(this.#fuse)) await served.moveDevices(this.#fuse, tar);
     return promote(this.#store, id, this.#key);
   }
 

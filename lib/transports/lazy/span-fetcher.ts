@@ -1,7 +1,7 @@
 // Decides which spans of a lazy pull are fetched when: those that a reader waits for, then those that the image reads
 // at start-up, then the rest, layer by layer. The line is shared, so the rest gives way, and in small requests at first.
 
-import { abortable } from '../../common/errors.js';
+import { abortable, isError } from '../../common/errors.js';
 import type { Limits } from '../../common/limits.js';
 import type { SpanStore } from '../../store/lazy/span-store.js';
 import { type Span, spanAt } from '../../tar/spans/span.js';
@@ -236,7 +236,7 @@ export class SpanFetcher {
     let failure: unknown;
     for await (const { at, bytes } of fetchSpans(layer, next, end, origin)) {
       // The spans after a bad one may be good.
-      if (bytes instanceof Error) {
+      if (isError(bytes)) {
         failure = bytes;
         this.#suspect(layer, at);
       } else await this.#store(layer, at, bytes);

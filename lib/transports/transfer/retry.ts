@@ -1,5 +1,5 @@
 import { setTimeout } from 'node:timers/promises';
-import { throwIfAborted } from '../../common/errors.js';
+import { isError, throwIfAborted } from '../../common/errors.js';
 import { expectInteger } from '../../common/expect.js';
 
 /** How a failed transfer is tried again. */
@@ -17,7 +17,7 @@ const final = new WeakSet<object>();
 
 /** Marks an error as one that another attempt would not cure, and gives it back. */
 export function doNotRetry<T>(error: T): T {
-  if (error instanceof Object) final.add(error);
+  if (typeof error === 'object' && error !== null) final.add(error);
   return error;
 }
 
@@ -26,7 +26,7 @@ export function isDoNotRetry(error: unknown): boolean {
   const chain = new Set([error]);
   for (const each of chain) {
     if (final.has(each as object)) return true;
-    if (each instanceof Error) chain.add(each.cause);
+    if (isError(each)) chain.add(each.cause);
   }
   return false;
 }

@@ -9,7 +9,7 @@ import {
   toTrustMaterial,
   Verifier,
 } from '../../common/bundled/sigstore-js.js';
-import { OvermountError } from '../../common/errors.js';
+import { isError, OvermountError } from '../../common/errors.js';
 import { parseJson } from '../../common/json.js';
 import type { SigstoreRequirement } from '../policy/policy-types.js';
 import { unacceptable } from '../signature.js';
@@ -112,9 +112,7 @@ export function checkLogged(envelope: Envelope, key: KeyObject, leaf: X509Certif
     new Verifier({ ...material, tlogs, publicKey }, thresholds).verify(entity);
   } catch (error) {
     const { message, cause } = error as Error;
-    throw unacceptable(
-      `its proofs do not hold: ${message}${cause instanceof Error ? `: ${cause.message}` : ''}`.slice(0, 300),
-    );
+    throw unacceptable(`its proofs do not hold: ${message}${isError(cause) ? `: ${cause.message}` : ''}`.slice(0, 300));
   }
   return promised.map(({ integratedTime }) => new Date(1000 * Number(integratedTime)));
 }

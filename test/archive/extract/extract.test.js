@@ -345,14 +345,15 @@ describe('list', () => {
 });
 
 test('overmount/archive loads no store code, and works through require', () => {
-  const hook = `export const load = (url, context, next) => /\\/dist\\/(store|drivers|transports|oci)\\//.test(url) ? Promise.reject(new Error(url)) : next(url, context);`;
   const script = `
-    import { createRequire, register } from 'node:module';
-    register(${JSON.stringify(`data:text/javascript,${encodeURIComponent(hook)}`)});
-    await import('overmount/archive');
-    await import('overmount').catch(() => console.log('the hook works'));
-    console.log(typeof createRequire(import.meta.url)('overmount/archive').extract);`;
-  expect(runScript(script)).toBe('the hook works\nfunction\n');
+    import { createRequire } from 'node:module';
+    const require = createRequire(import.meta.url);
+    const hasStoreCode = () => Object.keys(require.cache).some((path) => /dist.(store|drivers|transports|oci)\\b/.test(path));
+    const { extract } = await import('overmount/archive');
+    console.log(extract === require('overmount/archive').extract, hasStoreCode());
+    await import('overmount');
+    console.log(hasStoreCode());`;
+  expect(runScript(script)).toBe('true false\ntrue\n');
 });
 
 test.each(['exclude', 'include', 'strip'])("pack's or node-tar's option %s is refused, not ignored", async (key) => {

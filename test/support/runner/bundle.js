@@ -4,6 +4,9 @@ import { build } from 'esbuild';
 import { afterAll } from 'vitest';
 import { PROJECT } from '../system.js';
 
+const COMMONJS = `const __filename = import.meta.filename;
+const require = process.getBuiltinModule('node:module').createRequire(__filename);`;
+
 /**
  * A program together with dist/, for a test file that starts it hundreds of times: loading the library's modules one
  * by one is most of such a process's work. Call it at the top of the file. Gives the path to run.
@@ -19,8 +22,8 @@ export async function bundled(program) {
     alias: { overmount: join(PROJECT, 'dist/index.js') },
     packages: 'external',
     bundle: true,
-    splitting: true,
     format: 'esm',
+    banner: { js: COMMONJS },
     platform: 'node',
   });
   return join(outdir, basename(program));

@@ -1,5 +1,5 @@
 // Single requests: TLS, proxies, timeouts and redirects. All that the library sends over the network passes through here.
-import { OvermountError, throwIfAborted } from '../../../common/errors.js';
+import { isError, OvermountError, throwIfAborted } from '../../../common/errors.js';
 import type { Chunks } from '../../../common/source.js';
 import { doNotRetry } from '../../transfer/retry.js';
 import type { secureContexts } from '../access/certificates.js';
@@ -108,7 +108,7 @@ export class Http {
   #explain(error: unknown, url: URL, signal: AbortSignal | undefined): unknown {
     throwIfAborted(signal);
     if (error instanceof OvermountError) return doNotRetry(error);
-    const inner = error instanceof AggregateError ? error.errors[0] : error;
+    const inner = (isError(error) && (error as Partial<AggregateError>).errors?.[0]) || error;
     const { code = '', message = '' } = inner as NodeJS.ErrnoException;
     const failure = (reason: string, systemCode = /^E(?!RR_)[A-Z_]+$/.test(code) ? code : undefined): OvermountError =>
       new OvermountError('NETWORK_FAILED', `cannot reach ${showUrl(url)}: ${reason}`, { systemCode });
