@@ -1,5 +1,5 @@
 // Fails if a floor of lib/ imports upward, if files import each other in a circle, or if a folder is hard to take in.
-// docs/architecture.md shows the same order.
+// docs/architecture.md shows the same order. It also refuses `instanceof` with a class that each realm has its own of.
 import { readdirSync, readFileSync } from 'node:fs';
 import { basename, dirname, join, relative, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -81,9 +81,23 @@ export function clutter(lib) {
   ];
 }
 
+const REALM_CLASS =
+  /\binstanceof ((Aggregate|Range|Syntax|Type)?Error|(Uint8)?Array|ArrayBuffer|Date|Function|Map|Object|Promise|RegExp|Set)\b/g;
+
+/** One line for each `instanceof` that fails under Jest, whose realm is not the one that Node's own objects come from. */
+export function realmChecks(lib) {
+  return filesIn(lib)
+    .filter((file) => floorOf(file) !== 'cli' && file !== 'common/errors.ts')
+    .flatMap((file) =>
+      [...readFileSync(join(lib, file), 'utf8').matchAll(REALM_CLASS)].map(
+        ([check]) => `${file} has "${check}"; use node:util/types, or isError of common/errors.ts`,
+      ),
+    );
+}
+
 if (process.argv[1] === fileURLToPath(import.meta.url)) {
   const lib = fileURLToPath(new URL('../lib', import.meta.url));
-  const found = [...violations(lib), ...circles(lib), ...clutter(lib)];
+  const found = [...violations(lib), ...circles(lib), ...clutter(lib), ...realmChecks(lib)];
   console.log(found.join('\n') || 'Every import points downward, and none closes a circle.');
   process.exitCode = found.length > 0 ? 1 : 0;
 }

@@ -1,6 +1,8 @@
 // Argument checks. A wrong argument is a TypeError that names the parameter, the expectation and the value.
+
 import { inspect } from 'node:util';
-import { printable } from './text.js';
+import { OvermountError } from './errors.js';
+import { encodeName, hasRawBytes, printable, quote } from './text.js';
 
 export function wrongArgument(name: string, expectation: string, value: unknown): TypeError {
   const shown = inspect(value, { depth: 0, maxStringLength: 80, maxArrayLength: 8, breakLength: Infinity });
@@ -50,4 +52,12 @@ export function refuseKeys(options: object, instead: Readonly<Record<string, str
     const value = (options as Record<string, unknown>)[key];
     if (value !== undefined) throw wrongArgument(`options.${key}`, `left out in favour of ${other}`, value);
   }
+}
+
+/** A path to give to `node:fs`. It is a string wherever it can be, since Deno and Bun refuse a Buffer in some calls. */
+export function fsPath(path: string): string | Buffer {
+  if (!hasRawBytes(path)) return path;
+  if (process.versions.deno === undefined) return encodeName(path);
+  // Deno would replace those bytes, and so act on another file.
+  throw new OvermountError('UNSUPPORTED', `Deno cannot use ${quote(path)}, whose name is not UTF-8`, { path });
 }

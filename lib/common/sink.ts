@@ -6,11 +6,11 @@ import { dirname, join, resolve } from 'node:path';
 import { Readable, Writable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import { abortable, failureOf, ifExists, normalizeError, OvermountError, throwIfAborted } from './errors.js';
-import { expectPath, wrongArgument } from './expect.js';
+import { expectPath, fsPath, wrongArgument } from './expect.js';
 import { fillFile } from './file-writer.js';
 import { bounded, type Limits } from './limits.js';
 import type { Chunks } from './source.js';
-import { decodeName, encodeName } from './text.js';
+import { decodeName } from './text.js';
 
 /** A file's path, or a Node or web stream. A stream is ended after the last byte, and destroyed on failure. */
 export type Destination = string | NodeJS.WritableStream | WritableStream<Uint8Array>;
@@ -46,8 +46,8 @@ export async function toAnonymousFile(
 
 /** Where writing to a path would put the file, even through a symlink that leads nowhere yet. */
 async function finalPath(path: string): Promise<string> {
-  const real = await ifExists(realpath(encodeName(path), 'buffer'));
-  const target = real ? undefined : await ifExists(readlink(encodeName(path), 'buffer'));
+  const real = await ifExists(realpath(fsPath(path), 'buffer'));
+  const target = real ? undefined : await ifExists(readlink(fsPath(path), 'buffer'));
   if (target) return finalPath(resolve(await finalPath(dirname(path)), decodeName(target)));
   return real ? decodeName(real) : path;
 }
@@ -55,7 +55,7 @@ async function finalPath(path: string): Promise<string> {
 /** Writes a file whole or not at all: what was at `path` stays until the new content is complete. */
 async function replaceFile(path: string, existing: Stats | undefined, chunks: Bytes, signal?: AbortSignal) {
   const final = await finalPath(path);
-  const temporary = encodeName(temporarySibling(final));
+  const temporary = fsPath(temporarySibling(final));
   const blame = (error: unknown): Promise<never> => Promise.reject(normalizeError(error, path));
   try {
     {
@@ -65,7 +65,7 @@ async function replaceFile(path: string, existing: Stats | undefined, chunks: By
       if (existing) await file.chmod(existing.mode & 0o777);
       await fillFile(file, chunks, signal);
     }
-    await rename(temporary, encodeName(final)).catch(blame);
+    await rename(temporary, fsPath(final)).catch(blame);
   } catch (error) {
     await rm(temporary, { force: true });
     throw error;
@@ -92,9 +92,9 @@ export class Output implements Disposable {
 
   async write(chunks: Bytes, signal?: AbortSignal): Promise<void> {
     if (this.#path !== undefined) {
-      const existing = await ifExists(stat(encodeName(this.#path)));
+      const existing = await ifExists(stat(fsPath(this.#path)));
       if (!existing || existing.isFile()) return replaceFile(this.#path, existing, chunks, signal);
-      this.#adopt(createWriteStream(encodeName(this.#path)));
+      this.#adopt(createWriteStream(fsPath(this.#path)));
     }
     const stream = this.#stream as Writable;
     // As with `pipe`, the process's own streams stay open.

@@ -5,8 +5,7 @@ import { setImmediate } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { isUint8Array } from 'node:util/types';
 import { abortable, abortError, isError, normalizeError, OvermountError, throwIfAborted } from './errors.js';
-import { expectPath, wrongArgument } from './expect.js';
-import { encodeName } from './text.js';
+import { expectPath, fsPath, wrongArgument } from './expect.js';
 
 /** A file's path, bytes, a Node or web stream, or an async iterable of bytes. A stream is read to its end. */
 export type Source = string | URL | Uint8Array | AsyncIterable<Uint8Array> | ReadableStream<Uint8Array>;
@@ -123,7 +122,7 @@ export class Input implements Chunks, AsyncDisposable {
     throwIfAborted(this.#signal);
     if (this.#iterator) return;
     // Opening a FIFO waits for a writer.
-    const opening = open(encodeName(this.path as string));
+    const opening = open(fsPath(this.path as string));
     this.#release = () => void opening.then((late) => late.close()).catch(() => {});
     const file = await abortable(opening, this.#signal);
     this.#release = () => file.close();

@@ -1,4 +1,5 @@
 // A file of TOML as people write it, and the line on which each key stands.
+import { isDate } from 'node:util/types';
 import { parse, TomlError } from 'smol-toml';
 import { OvermountError } from '../common/errors.js';
 import { isObject, type JsonObject } from '../common/json.js';
@@ -152,7 +153,7 @@ export class Table {
   }
 }
 
-const isTable = (value: unknown): value is JsonObject => isObject(value) && !(value instanceof Date);
+const isTable = (value: unknown): value is JsonObject => isObject(value) && !isDate(value);
 
 export function readTable(bytes: Uint8Array, path: string): Table {
   const text = decodeTextFile(bytes, quote(path), 'INVALID_CONFIG').replace(/\r\n?/g, '\n');

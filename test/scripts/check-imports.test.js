@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { circles, clutter, violations } from '../../scripts/check-imports.js';
+import { circles, clutter, realmChecks, violations } from '../../scripts/check-imports.js';
 import { treeOf } from '../support/tree.js';
 
 test('upward and sideways imports are found, and downward ones pass', () => {
@@ -55,4 +55,12 @@ test('loose files, crowded folders and repeated names are found', () => {
     'sys/ has 15 files; split it by concern, to 14 or fewer',
     'archive/copy.ts and build/steps/copy.ts have the same name',
   ]);
+});
+
+test("instanceof is refused for a realm's own classes, but not in the command", () => {
+  const lib = treeOf({
+    'sys/a.ts': 'a instanceof Uint8Array; a instanceof OvermountError; a instanceof Settings; a instanceof URL;',
+    'cli/a.ts': 'a instanceof Error;',
+  });
+  expect(realmChecks(lib)).toEqual([expect.stringContaining('sys/a.ts has "instanceof Uint8Array"')]);
 });

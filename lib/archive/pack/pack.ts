@@ -3,11 +3,11 @@ import { basename, dirname } from 'node:path';
 import type { Readable } from 'node:stream';
 import { isUint8Array } from 'node:util/types';
 import { ifExists, OvermountError } from '../../common/errors.js';
-import { expectBoolean, expectPath, expectStrings, wrongArgument } from '../../common/expect.js';
+import { expectBoolean, expectPath, expectStrings, fsPath, wrongArgument } from '../../common/expect.js';
 import { isObject } from '../../common/json.js';
 import { Pacer } from '../../common/pacer.js';
 import type { Chunks } from '../../common/source.js';
-import { encodeName, quote } from '../../common/text.js';
+import { quote } from '../../common/text.js';
 import { makeEntry } from '../../tar/encode.js';
 import { ancestorsOf, cleanPath, outermost } from '../path.js';
 import { Exclusions } from '../select/ignore.js';
@@ -95,7 +95,7 @@ export function pack(dir: Dir, options: PackOptions = {}): Readable {
   const onVanished = vanishedHandler(options);
 
   async function* tar(): Chunks {
-    const lone = typeof dir === 'string' && !(await stat(encodeName(dir))).isDirectory() ? dir : undefined;
+    const lone = typeof dir === 'string' && !(await stat(fsPath(dir))).isDirectory() ? dir : undefined;
     using handle = openDir('dir', lone === undefined ? dir : dirname(lone));
     const root = viewOf([handle]);
     const include = lone === undefined ? (wanted ?? ['']) : [basename(lone)];

@@ -2,8 +2,8 @@ import { constants } from 'node:fs';
 import { mkdir } from 'node:fs/promises';
 import { constants as osConstants } from 'node:os';
 import { isNotExist, OvermountError } from '../../common/errors.js';
-import { expectPath } from '../../common/expect.js';
-import { encodeName, quote } from '../../common/text.js';
+import { expectPath, fsPath } from '../../common/expect.js';
+import { quote } from '../../common/text.js';
 import { Handle, O_PATH } from '../../sys/files/handle.js';
 import { inspect } from '../../sys/files/inspect.js';
 import { Root } from '../../sys/files/root.js';
@@ -22,7 +22,7 @@ export function openDir(name: string, dir: Dir): Handle {
 }
 
 export async function createDir(name: string, dir: Dir): Promise<Handle> {
-  if (!(dir instanceof Root)) await mkdir(encodeName(expectPath(name, dir)), { recursive: true });
+  if (!(dir instanceof Root)) await mkdir(fsPath(expectPath(name, dir)), { recursive: true });
   return openDir(name, dir);
 }
 

@@ -9,8 +9,8 @@ import { type Directory, type Leaf, Tree } from '../../archive/extract/tree.js';
 import { unpack } from '../../archive/extract/unpack.js';
 import type { TreeWriter } from '../../archive/extract/writers/tree-writer.js';
 import { isFileXattr, isLayerXattr, type Markers } from '../../archive/whiteout.js';
+import { fsPath } from '../../common/expect.js';
 import type { Chunks } from '../../common/source.js';
-import { encodeName } from '../../common/text.js';
 import { splitTime } from '../../sys/files/file-metadata.js';
 import { Handle, joinPath } from '../../sys/files/handle.js';
 import { type FileInfo, inspect, scan } from '../../sys/files/inspect.js';
@@ -49,7 +49,7 @@ export async function setTimes(upper: string, changes: readonly Difference[], mt
   const pending = changes.filter(({ after }) => after);
   while (pending.length > 0)
     await Promise.all(
-      pending.splice(-AT_ONCE).map(({ path }) => lutimes(encodeName(`${upper}/${path}`), seconds, seconds)),
+      pending.splice(-AT_ONCE).map(({ path }) => lutimes(fsPath(`${upper}/${path}`), seconds, seconds)),
     );
 }
 

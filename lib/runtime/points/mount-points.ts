@@ -6,7 +6,7 @@ import { ancestorsOf, splitPath } from '../../archive/path.js';
 import { nodeAt } from '../../archive/view/dir.js';
 import { type Node, viewOf } from '../../archive/view/view.js';
 import { ifExists, systemCode } from '../../common/errors.js';
-import { encodeName } from '../../common/text.js';
+import { fsPath } from '../../common/expect.js';
 import { Handle, O_PATH } from '../../sys/files/handle.js';
 import type { Lock } from '../../sys/files/lock.js';
 import { runBatch } from '../../sys/io/batch.js';
@@ -86,7 +86,7 @@ export class MountPoints implements AsyncDisposable {
   }
 
   async #make({ path, isFile }: Point): Promise<void> {
-    const make = (name: Buffer) => (isFile ? writeFile(name, '', { flag: 'wx' }) : mkdir(name));
+    const make = (name: string | Buffer) => (isFile ? writeFile(name, '', { flag: 'wx' }) : mkdir(name));
     await this.#change(path, make).catch(tolerate('EEXIST'));
     if (!isFile) await runBatch((batch) => batch.adjust({ root: this.#root, path }, { ...this.#owner, mode: 0o755 }));
   }
@@ -98,10 +98,10 @@ export class MountPoints implements AsyncDisposable {
     await this.#change(path, isFile ? unlink : rmdir).catch(tolerate(...MOVED, 'ENOTEMPTY', 'EISDIR', 'EBUSY'));
   }
 
-  async #change(path: string, change: (name: Buffer) => Promise<unknown>): Promise<void> {
+  async #change(path: string, change: (name: string | Buffer) => Promise<unknown>): Promise<void> {
     const [directory, name] = splitPath(path);
     using parent = this.#root.resolve(directory, O_PATH);
-    await change(encodeName(`${parent.procPath}/${name}`));
+    await change(fsPath(`${parent.procPath}/${name}`));
   }
 
   /** Of all their ancestors, since fuse-overlayfs changes a directory's time when it copies a child up. */

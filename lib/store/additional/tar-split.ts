@@ -36,7 +36,7 @@ async function* linesOf(path: string): AsyncGenerator<Line[]> {
         .map((line) => JSON.parse(line));
     }
   } catch (cause) {
-    if (!(cause instanceof SyntaxError) && (cause as OvermountError).code !== 'INVALID_ARCHIVE') throw cause;
+    if ((cause as Error).name !== 'SyntaxError' && (cause as OvermountError).code !== 'INVALID_ARCHIVE') throw cause;
     throw new OvermountError('DAMAGED', `${quote(path)} is damaged; "podman system check" may say more`, {
       path,
       cause,

@@ -13,7 +13,7 @@ const DRIVERS = ['erofs', 'overlay', 'fuse-overlayfs'];
 export async function recordedStartup(image: Image): Promise<string[] | undefined> {
   if (!(await image.data.stat(ITEM))) return undefined;
   const list = await json(image.data.read(ITEM)).catch((error) =>
-    error instanceof SyntaxError ? undefined : Promise.reject(error),
+    error.name === 'SyntaxError' ? undefined : Promise.reject(error),
   );
   if (Array.isArray(list) && list.every((path) => typeof path === 'string')) return list;
   throw new OvermountError(

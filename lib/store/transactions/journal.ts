@@ -27,10 +27,10 @@ export function isDiskFull(error: unknown): boolean {
 
 /** Removes a file or an empty directory. */
 async function removeIfEmpty(path: string): Promise<void> {
-  await ifExists(unlink(path)).catch(async (error) => {
-    if (systemCode(error) !== 'EISDIR') throw error;
-    await rmdir(path).catch((second) => (systemCode(second) === 'ENOTEMPTY' ? undefined : Promise.reject(second)));
-  });
+  // Deno's unlink tries rmdir itself.
+  await ifExists(unlink(path))
+    .catch((error) => (systemCode(error) === 'EISDIR' ? rmdir(path) : Promise.reject(error)))
+    .catch((error) => (systemCode(error) === 'ENOTEMPTY' ? undefined : Promise.reject(error)));
 }
 
 async function perform(root: string, step: Step): Promise<void> {

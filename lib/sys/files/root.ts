@@ -2,8 +2,8 @@ import { constants, type Stats } from 'node:fs';
 import * as fs from 'node:fs/promises';
 import { isUint8Array } from 'node:util/types';
 import { failureOf, isNotExist, normalizeError, OvermountError, systemCode } from '../../common/errors.js';
-import { expectInteger, expectOneOf, expectPath, expectString, wrongArgument } from '../../common/expect.js';
-import { compareNames, decodeName, encodeName, quote } from '../../common/text.js';
+import { expectInteger, expectOneOf, expectPath, expectString, fsPath, wrongArgument } from '../../common/expect.js';
+import { compareNames, decodeName, quote } from '../../common/text.js';
 import { addon, callNative } from '../addon.js';
 import { runBatch } from '../io/batch.js';
 import { Handle, O_PATH, type Resolver } from './handle.js';
@@ -50,8 +50,8 @@ class Name implements Disposable {
   }
 
   /** Only for calls that do not follow a symlink in last place. */
-  get path(): Buffer {
-    return encodeName(`${this.parent.procPath}/${this.name}`);
+  get path(): string | Buffer {
+    return fsPath(`${this.parent.procPath}/${this.name}`);
   }
 
   /** Closes it. */
@@ -182,7 +182,7 @@ export class Root implements Disposable {
   symlink(target: string, unsafePath: string): Promise<void> {
     return this.#run('symlink', unsafePath, async () => {
       using name = new Name(this.handle, unsafePath);
-      await fs.symlink(encodeName(expectPath('target', target)), name.path);
+      await fs.symlink(fsPath(expectPath('target', target)), name.path);
     });
   }
 

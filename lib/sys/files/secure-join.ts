@@ -2,8 +2,8 @@ import { lstat, readlink } from 'node:fs/promises';
 import { constants } from 'node:os';
 import { join } from 'node:path';
 import { ifExists, OvermountError, operation } from '../../common/errors.js';
-import { expectPath, expectString } from '../../common/expect.js';
-import { decodeName, encodeName, quote } from '../../common/text.js';
+import { expectPath, expectString, fsPath } from '../../common/expect.js';
+import { decodeName, quote } from '../../common/text.js';
 
 /** The two calls that `secureJoin` makes. For a path that is absent, `lstat` fails with ENOENT or ENOTDIR. */
 export interface LinkReader {
@@ -20,8 +20,8 @@ export function loopError(path: string): OvermountError {
 }
 
 const disk: LinkReader = {
-  lstat: (path) => lstat(encodeName(path)),
-  readlink: async (path) => decodeName(await readlink(encodeName(path), 'buffer')),
+  lstat: (path) => lstat(fsPath(path)),
+  readlink: async (path) => decodeName(await readlink(fsPath(path), 'buffer')),
 };
 
 /**

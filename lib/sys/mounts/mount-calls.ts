@@ -3,7 +3,7 @@ import { realpath } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { describeErrno, isNotExist, OvermountError, operation, systemCode } from '../../common/errors.js';
-import { expectBoolean, expectInteger, expectPath, expectString, wrongArgument } from '../../common/expect.js';
+import { expectBoolean, expectInteger, expectPath, expectString, fsPath, wrongArgument } from '../../common/expect.js';
 import { decodeName, encodeName, quote } from '../../common/text.js';
 import { addon, type Box, isNativeError, type NativeError } from '../addon.js';
 import { Handle, O_PATH } from '../files/handle.js';
@@ -193,7 +193,7 @@ export function isMountPoint(path: string): Promise<boolean> {
     try {
       const given = expectPath('path', path);
       // One that ends in a slash or a dot stands for the directory that it leads to.
-      const named = /(^|\/)\.{0,2}$/.test(given) ? decodeName(await realpath(encodeName(given), 'buffer')) : given;
+      const named = /(^|\/)\.{0,2}$/.test(given) ? decodeName(await realpath(fsPath(given), 'buffer')) : given;
       // The parent first: by "..", a mount made on it meanwhile would be taken for one on its child.
       using parent = Handle.directory(dirname(named));
       using self = Handle.open(`${parent.procPath}/${basename(named)}`, O_PATH | constants.O_NOFOLLOW);

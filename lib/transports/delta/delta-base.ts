@@ -3,10 +3,9 @@
 import { type FileHandle, open } from 'node:fs/promises';
 import { isUint8Array } from 'node:util/types';
 import { OvermountError } from '../../common/errors.js';
-import { expectInteger, expectPath, wrongArgument } from '../../common/expect.js';
+import { expectInteger, expectPath, fsPath, wrongArgument } from '../../common/expect.js';
 import { NO_LIMITS } from '../../common/limits.js';
 import { toAnonymousFile } from '../../common/sink.js';
-import { encodeName } from '../../common/text.js';
 import { chainOf, type TaskContext } from '../../drivers/driver.js';
 import { layerTar } from '../../store/layer-tars.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
@@ -41,7 +40,7 @@ export async function openBase(base: DeltaBase): Promise<OpenBase> {
       read: (at, length) => base.read(at, length),
     };
   }
-  const file = await open(encodeName(expectPath('the base', base)));
+  const file = await open(fsPath(expectPath('the base', base)));
   const { size } = await file.stat();
   return { size, read: (at, length) => readAt(file, at, length), [Symbol.asyncDispose]: () => file.close() };
 }

@@ -4,7 +4,7 @@
 import { once } from 'node:events';
 import { rm } from 'node:fs/promises';
 import { createServer, type Socket } from 'node:net';
-import { ifExists, inContext, isNotExist, normalizeError, OvermountError } from '../../common/errors.js';
+import { ifExists, inContext, isError, isNotExist, normalizeError, OvermountError } from '../../common/errors.js';
 import { readStore } from '../../store/format.js';
 import { damagedPull, jobFolder, LOST_JOB, readJob, readStatus, SOCKET } from '../../store/lazy/job-files.js';
 import { type Forecast, linesOf, type Order, type Reply, type Request } from '../../store/lazy/server-link.js';
@@ -83,7 +83,7 @@ async function serve({ root, durable, key, source }: Order, fuse: FuseFiles | Er
 async function main(): Promise<void> {
   process.stdout.on('error', () => {});
   const fuse = await mountFuse().catch((error) => normalizeError(error) as Error);
-  await say(process.stdout, fuse instanceof Error ? refusal(fuse) : {});
+  await say(process.stdout, isError(fuse) ? refusal(fuse) : {});
   let head: HeadStart | undefined;
   for await (const line of linesOf<Forecast | Order>(process.stdin)) {
     if ('layers' in line) head ??= new HeadStart(line);

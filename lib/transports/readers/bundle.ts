@@ -5,11 +5,12 @@ import { posix } from 'node:path';
 import { cleanPath } from '../../archive/path.js';
 import { plainChunks } from '../../archive/streams.js';
 import { inContext, OvermountError, throwIfAborted } from '../../common/errors.js';
+import { fsPath } from '../../common/expect.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { toAnonymousFile } from '../../common/sink.js';
 import { CHUNK_SIZE, type Chunks, type Input, readRange } from '../../common/source.js';
-import { encodeName, quote } from '../../common/text.js';
+import { quote } from '../../common/text.js';
 import type { Extent } from '../../sys/files/file-metadata.js';
 import { resolveLinks } from '../../sys/files/secure-join.js';
 import { detectCompression } from '../../tar/compression/compression.js';
@@ -81,20 +82,20 @@ async function indexTar(file: FileHandle, limits: Limits, signal?: AbortSignal):
 
 /** Whether a path is a regular file that is not compressed. */
 export async function isPlainFile(path: string): Promise<boolean> {
-  if (!(await stat(encodeName(path))).isFile()) return false;
-  await using file = await open(encodeName(path));
+  if (!(await stat(fsPath(path))).isFile()) return false;
+  await using file = await open(fsPath(path));
   return detectCompression((await file.read(Buffer.alloc(BLOCK), 0, BLOCK, 0)).buffer) === 'none';
 }
 
 /** `scratch` is a free path on a filesystem with room for the archive. */
 export async function openBundle(input: Input, scratch: string, limits: Limits, options: TaskOptions): Promise<Bundle> {
   const { path } = input;
-  if (path !== undefined && (await stat(encodeName(path))).isDirectory())
+  if (path !== undefined && (await stat(fsPath(path))).isDirectory())
     return openDirectory(path, limits, options.signal);
   // A pipe or a compressed archive cannot be read out of order.
   const file =
     path !== undefined && (await isPlainFile(path))
-      ? await open(encodeName(path))
+      ? await open(fsPath(path))
       : await toAnonymousFile(scratch, plainChunks(input, limits, options), limits);
   return openTar(file, limits, options.signal);
 }
