@@ -238,7 +238,9 @@ async function create(root: string, choice: DriverChoice, settings: StoreSetting
       const reason = normalizeError(error);
       if (!(reason instanceof OvermountError) || reason.code === 'INVALID_CONFIG') throw reason;
       failure ??= reason;
-      reasons.push(`not ${name}: ${reason.message}`);
+      // Without privilege, each driver that mounts has the same long advice.
+      const isRepeated = [failure as OvermountError, reason].every(({ code }) => code === 'PRIVILEGE_REQUIRED');
+      if (reason === failure || !isRepeated) reasons.push(`not ${name}: ${reason.message}`);
     }
   }
   throw failure;
