@@ -6,7 +6,7 @@ import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { latestTime } from '../archive/pack/output.js';
 import { digestOf, hexOf } from '../common/digest.js';
-import { OvermountError } from '../common/errors.js';
+import { OvermountError, offAbort, onAbort } from '../common/errors.js';
 import type { JsonObject } from '../common/json.js';
 import { track } from '../common/progress.js';
 import { quote } from '../common/text.js';
@@ -97,7 +97,7 @@ export class Job implements AsyncDisposable {
     this.agents = new SshAgents(options.ssh);
     this.#slots.size = options.concurrency ?? Math.max(8, 2 * availableParallelism());
     setMaxListeners(0, this.task.signal);
-    options.signal?.addEventListener('abort', this.#onAbort);
+    onAbort(options.signal, this.#onAbort);
     if (options.signal?.aborted) this.#onAbort();
   }
 
@@ -182,7 +182,7 @@ export class Job implements AsyncDisposable {
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    this.options.signal?.removeEventListener('abort', this.#onAbort);
+    offAbort(this.options.signal, this.#onAbort);
     await using _agents = this.agents;
     await using _scratch = await this.#scratch?.catch(() => undefined);
     for (const lease of await Promise.allSettled(this.#leases.values()))

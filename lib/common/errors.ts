@@ -203,14 +203,35 @@ export function throwIfAborted(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw abortError(signal);
 }
 
+const abortListeners = new WeakMap<AbortSignal, Set<() => void>>();
+
+function tellListeners(this: AbortSignal): void {
+  for (const listener of abortListeners.get(this) ?? []) listener();
+}
+
+/**
+ * Use this in place of `addEventListener`. Node 20 warns of a leak when a signal has over ten listeners, which one call
+ * with many requests can reach, and the limit of a caller's signal is not ours to raise. So all of ours count as one.
+ */
+export function onAbort(signal: AbortSignal | undefined, listener: () => void): void {
+  if (!signal) return;
+  abortListeners.set(signal, (abortListeners.get(signal) ?? new Set<() => void>()).add(listener));
+  signal.addEventListener('abort', tellListeners);
+}
+
+export function offAbort(signal: AbortSignal | undefined, listener: () => void): void {
+  const listeners = signal && abortListeners.get(signal);
+  if (listeners?.delete(listener) && listeners.size === 0) signal?.removeEventListener('abort', tellListeners);
+}
+
 /** Stops waiting when the signal fires. The work itself goes on. */
 export function abortable<T>(promise: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
   if (!signal) return promise;
   return new Promise((resolve, reject) => {
     const giveUp = (): void => reject(abortError(signal));
-    signal.addEventListener('abort', giveUp);
+    onAbort(signal, giveUp);
     if (signal.aborted) giveUp();
-    promise.then(resolve, reject).finally(() => signal.removeEventListener('abort', giveUp));
+    promise.then(resolve, reject).finally(() => offAbort(signal, giveUp));
   });
 }
 

@@ -4,7 +4,16 @@ import { type FileHandle, open } from 'node:fs/promises';
 import { setImmediate } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { isUint8Array } from 'node:util/types';
-import { abortable, abortError, isError, normalizeError, OvermountError, throwIfAborted } from './errors.js';
+import {
+  abortable,
+  abortError,
+  isError,
+  normalizeError,
+  OvermountError,
+  offAbort,
+  onAbort,
+  throwIfAborted,
+} from './errors.js';
 import { expectPath, fsPath, wrongArgument } from './expect.js';
 
 /** A file's path, bytes, a Node or web stream, or an async iterable of bytes. A stream is read to its end. */
@@ -93,7 +102,7 @@ export class Input implements Chunks, AsyncDisposable {
     } else if (this.path === undefined) {
       this.#adopt(source);
     }
-    signal?.addEventListener('abort', this.#onAbort);
+    onAbort(signal, this.#onAbort);
   }
 
   #adopt(source: unknown): void {
@@ -169,7 +178,7 @@ export class Input implements Chunks, AsyncDisposable {
   async [Symbol.asyncDispose](): Promise<void> {
     if (this.#closed) return;
     this.#closed = true;
-    this.#signal?.removeEventListener('abort', this.#onAbort);
+    offAbort(this.#signal, this.#onAbort);
     this.#interrupt?.(new OvermountError('CLOSED', 'the source is closed'));
     await this.#release();
   }

@@ -3,7 +3,7 @@
 import { randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { throwIfAborted } from '../common/errors.js';
+import { offAbort, onAbort, throwIfAborted } from '../common/errors.js';
 import type { Scratch } from '../sys/mounts/scratch.js';
 import { MountSet, type MountSetOptions } from './mount-set.js';
 import { complaintIn, type Exit, lateComplaint, memoryCgroupOf, type OnOutput } from './oci-runtime.js';
@@ -56,9 +56,9 @@ async function runBundle(
   throwIfAborted(signal);
   await using child = new RuntimeProcess(watched, flags, streams, watchdog);
   const kill = (): void => child.kill('SIGKILL');
-  signal?.addEventListener('abort', kill);
+  onAbort(signal, kill);
   onSpawn(child);
-  const [exitCode, killer] = await child.ended.finally(() => signal?.removeEventListener('abort', kill));
+  const [exitCode, killer] = await child.ended.finally(() => offAbort(signal, kill));
   const hasStarted = (await child.started) !== undefined;
   if (hasStarted) streams.flow();
   streams.close();

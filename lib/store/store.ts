@@ -8,7 +8,15 @@ import { existsSync } from 'node:fs';
 import { mkdir, open, rename, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { digestOf, hexOf } from '../common/digest.js';
-import { abortError, ifExists, isNotExist, OvermountError, throwIfAborted } from '../common/errors.js';
+import {
+  abortError,
+  ifExists,
+  isNotExist,
+  OvermountError,
+  offAbort,
+  onAbort,
+  throwIfAborted,
+} from '../common/errors.js';
 import { type Limits, resolveLimits } from '../common/limits.js';
 import { quote } from '../common/text.js';
 import type { Driver, DriverContext, LayerFiles, TaskContext } from '../drivers/driver.js';
@@ -134,11 +142,9 @@ export class Store implements DriverContext {
     if (this.#alreadyLocked) return body();
     return new Promise((resolve, reject) => {
       const giveUp = (): void => reject(abortError(signal as AbortSignal));
-      signal?.addEventListener('abort', giveUp);
+      onAbort(signal, giveUp);
       const turn = async (): Promise<T> => {
-        using _lock = await Lock.acquire(this.path(), { signal }).finally(() =>
-          signal?.removeEventListener('abort', giveUp),
-        );
+        using _lock = await Lock.acquire(this.path(), { signal }).finally(() => offAbort(signal, giveUp));
         throwIfAborted(signal);
         if (existsSync(this.path(JOURNAL))) await replayJournal(this);
         return await body();

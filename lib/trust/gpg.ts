@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { Readable, Writable } from 'node:stream';
 import { digestOf } from '../common/digest.js';
-import { OvermountError, systemCode, throwIfAborted } from '../common/errors.js';
+import { OvermountError, offAbort, onAbort, systemCode, throwIfAborted } from '../common/errors.js';
 import { quote } from '../common/text.js';
 import { decodeTextFile } from '../common/text-file.js';
 import type { SignedByRequirement } from './policy/policy-types.js';
@@ -49,7 +49,7 @@ async function gpg(args: readonly string[], { input, signal, timeout, passphrase
     ?.on('error', () => {})
     .end(passphrase === undefined ? '' : `${passphrase}\n`);
   const timer = timeout === undefined ? undefined : setTimeout(stop, timeout);
-  signal?.addEventListener('abort', stop);
+  onAbort(signal, stop);
   const code = await new Promise((resolve, reject) => child.on('close', resolve).on('error', reject))
     .catch((error) => {
       if (systemCode(error) !== 'ENOENT') throw error;
@@ -57,7 +57,7 @@ async function gpg(args: readonly string[], { input, signal, timeout, passphrase
     })
     .finally(() => {
       clearTimeout(timer);
-      signal?.removeEventListener('abort', stop);
+      offAbort(signal, stop);
     });
   throwIfAborted(signal);
   if (child.killed) throw new OvermountError('LIMIT_EXCEEDED', 'gpg took too long over a signature, or gave too much');

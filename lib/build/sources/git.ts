@@ -5,7 +5,7 @@ import { once } from 'node:events';
 import { mkdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { nodeAt } from '../../archive/view/dir.js';
-import { OvermountError, throwIfAborted } from '../../common/errors.js';
+import { OvermountError, offAbort, onAbort, throwIfAborted } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import type { GitAddress } from '../flags/git-address.js';
 import type { Job } from '../job.js';
@@ -146,8 +146,8 @@ export class GitSource {
     const stop = (): void => {
       if (child.pid !== undefined && child.exitCode === null) process.kill(-child.pid, 'SIGKILL');
     };
-    signal.addEventListener('abort', stop);
-    const [status] = await once(child, 'close').finally(() => signal.removeEventListener('abort', stop));
+    onAbort(signal, stop);
+    const [status] = await once(child, 'close').finally(() => offAbort(signal, stop));
     throwIfAborted(signal);
     if (status === 0) return said.stdout;
     if (status === NOT_INSTALLED)

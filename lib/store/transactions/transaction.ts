@@ -4,7 +4,7 @@ import { chmod, mkdir, readdir, writeFile } from 'node:fs/promises';
 import { availableParallelism } from 'node:os';
 import { dirname, join } from 'node:path';
 import { algorithmOf, hexOf } from '../../common/digest.js';
-import { abortError, inContext, throwIfAborted } from '../../common/errors.js';
+import { abortError, inContext, offAbort, onAbort, throwIfAborted } from '../../common/errors.js';
 import { checkLimit } from '../../common/limits.js';
 import type { ReadOptions, TaskOptions } from '../../common/progress.js';
 import { drain } from '../../common/source.js';
@@ -82,7 +82,7 @@ export class Transaction implements AsyncDisposable {
     };
     this.#views = store.driver.viewer(this.#task);
     this.#keeper = new Keeper(store, () => this.scratchPath());
-    this.#outer?.addEventListener('abort', this.#onAbort);
+    onAbort(this.#outer, this.#onAbort);
     if (this.#outer?.aborted) this.#onAbort();
   }
 
@@ -262,7 +262,7 @@ export class Transaction implements AsyncDisposable {
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    this.#outer?.removeEventListener('abort', this.#onAbort);
+    offAbort(this.#outer, this.#onAbort);
     await this.#sync?.[Symbol.asyncDispose]();
     this.#views[Symbol.dispose]();
     for (const lease of this.#leases) lease[Symbol.dispose]();

@@ -2,7 +2,7 @@
 
 import { type FileHandle, open } from 'node:fs/promises';
 import { isUint8Array } from 'node:util/types';
-import { OvermountError } from '../../common/errors.js';
+import { OvermountError, offAbort, onAbort } from '../../common/errors.js';
 import { expectInteger, expectPath, fsPath, wrongArgument } from '../../common/expect.js';
 import { NO_LIMITS } from '../../common/limits.js';
 import { toAnonymousFile } from '../../common/sink.js';
@@ -96,7 +96,7 @@ export function joinLayers(
     return toAnonymousFile(scratch(), layerTar(store, layer, { ...task, limits: NO_LIMITS }), NO_LIMITS, abort.signal);
   };
   const stop = (): void => abort.abort(task.signal?.reason);
-  task.signal?.addEventListener('abort', stop);
+  onAbort(task.signal, stop);
   return {
     size,
     async read(position, length) {
@@ -105,7 +105,7 @@ export function joinLayers(
       return readAt(await part.file, position - part.start, Math.min(length, part.end - position));
     },
     async [Symbol.asyncDispose]() {
-      task.signal?.removeEventListener('abort', stop);
+      offAbort(task.signal, stop);
       stop();
       await Promise.allSettled(parts.map(async ({ file }) => (await file)?.close()));
     },

@@ -1,5 +1,5 @@
 import { setTimeout } from 'node:timers/promises';
-import { isError, throwIfAborted } from '../../common/errors.js';
+import { abortable, isError, throwIfAborted } from '../../common/errors.js';
 import { expectInteger } from '../../common/expect.js';
 
 /** How a failed transfer is tried again. */
@@ -45,7 +45,9 @@ export async function backOff(error: unknown, attempt: number, policy: Required<
   if (isDoNotRetry(error) || attempt >= policy.attempts || asked > MAX_RETRY_AFTER_S) throw doNotRetry(error);
   // Spread out, so that those who failed together do not come back together.
   const backoff = Math.min(policy.retryDelay * 2 ** (attempt - 1), MAX_BACKOFF_MS) * (1 + Math.random() / 4);
-  await setTimeout(Math.max(backoff, 1000 * asked), undefined, { signal }).catch(() => throwIfAborted(signal));
+  const timer = new AbortController();
+  const waiting = setTimeout(Math.max(backoff, 1000 * asked), undefined, { signal: timer.signal });
+  await abortable(waiting, signal).finally(() => timer.abort());
 }
 
 /** What this throws is marked, so that retries do not multiply when they are nested. */

@@ -1,4 +1,4 @@
-import { abortError, throwIfAborted } from '../../common/errors.js';
+import { abortError, offAbort, onAbort, throwIfAborted } from '../../common/errors.js';
 import { expectInteger } from '../../common/expect.js';
 
 /** A semaphore whose size can change. First come, first served. */
@@ -20,14 +20,14 @@ export class Slots {
     throwIfAborted(signal);
     return new Promise((resolve, reject) => {
       const admit = (): void => {
-        signal.removeEventListener('abort', giveUp);
+        offAbort(signal, giveUp);
         resolve();
       };
       const giveUp = (): void => {
         this.#waiting.delete(admit);
         reject(abortError(signal));
       };
-      signal.addEventListener('abort', giveUp);
+      onAbort(signal, giveUp);
       this.#waiting.add(admit);
       this.#admit();
     });

@@ -3,7 +3,7 @@
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
 import { connect, isIP, type OnReadOpts, type Socket } from 'node:net';
-import { abortable } from '../../../common/errors.js';
+import { abortable, offAbort, onAbort } from '../../../common/errors.js';
 import { type ChannelSettings, timedOut } from './channel.js';
 import type { Inbox } from './inbox.js';
 
@@ -68,7 +68,7 @@ export async function dial(
   const attempt = new AbortController();
   const giveUp = (): void => attempt.abort();
   const timer = setTimeout(giveUp, timeout);
-  for (const signal of signals) signal.addEventListener('abort', giveUp);
+  for (const signal of signals) onAbort(signal, giveUp);
   let socket: Socket | undefined;
   try {
     const addresses = await abortable(addressesOf(host), attempt.signal);
@@ -91,6 +91,6 @@ export async function dial(
     throw attempt.signal.aborted ? timedOut('CONNECT_TIMEOUT') : error;
   } finally {
     clearTimeout(timer);
-    for (const signal of signals) signal.removeEventListener('abort', giveUp);
+    for (const signal of signals) offAbort(signal, giveUp);
   }
 }

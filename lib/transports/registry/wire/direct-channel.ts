@@ -2,6 +2,7 @@
 // large transfer much of its time and memory. Here a body goes from one reused buffer to its reader.
 import { setMaxListeners } from 'node:events';
 import type { Socket } from 'node:net';
+import { offAbort, onAbort } from '../../../common/errors.js';
 import { type Channel, type ChannelSettings, type Incoming, type Outgoing, timedOut } from './channel.js';
 import { dial } from './dial.js';
 import { readBody, readHead, requestHead } from './http-message.js';
@@ -55,10 +56,10 @@ async function exchange(
 ): Promise<Incoming> {
   const { method, patience, signal } = outgoing;
   const abort = (): void => void socket.destroy(new Error('aborted'));
-  signal?.addEventListener('abort', abort);
+  onAbort(signal, abort);
   let [isSent, isOpen] = [false, true];
   const finish = (isClean: boolean): void => {
-    signal?.removeEventListener('abort', abort);
+    offAbort(signal, abort);
     if (isOpen && isClean && isSent && socket.writableLength === 0) release();
     else if (isOpen) socket.destroy();
     isOpen = false;
