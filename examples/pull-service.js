@@ -5,18 +5,19 @@
 //   curl --unix-socket SOCKET -X DELETE 'http://localhost/?id=ID'
 import { rm } from 'node:fs/promises';
 import { createServer } from 'node:http';
-import { gc, OvermountError, pull, Repository } from 'overmount';
+import { gc, OvermountError, pruneImages, pull, Repository, readRegistriesConfig } from 'overmount';
 
 const [, , store, socket] = process.argv;
 const repo = await Repository.open(store, { limits: { bytes: 20e9 } });
-// The store is this service's alone, so all this is what an earlier run left.
+const connection = { registriesConfig: await readRegistriesConfig(), tlsVerify: process.env.TLS_VERIFY !== 'false' };
+// The temporary containers and the mounts of an earlier run that was killed.
 await gc(repo);
-for (const { id } of await repo.containers.list()) await discard(id);
+await pruneImages(repo, { maxAge: 7 * 24 * 3600 * 1000, maxSize: 50e9 });
 await rm(socket, { force: true });
 
 async function mountImage(reference, signal) {
-  const image = await pull(repo, reference, { signal, tlsVerify: process.env.TLS_VERIFY !== 'false' });
-  const container = await repo.containers.create(image, { signal });
+  const image = await pull(repo, reference, { ...connection, signal });
+  const container = await repo.containers.create(image, { temporary: true, signal });
   try {
     return { id: container.id, path: (await container.mount({ signal })).path };
   } catch (error) {
@@ -27,8 +28,7 @@ async function mountImage(reference, signal) {
 
 async function discard(id) {
   const container = await repo.containers.get(id);
-  await container.unmount({ force: true });
-  await container.remove();
+  await container.remove({ force: true });
   return {};
 }
 

@@ -35,6 +35,7 @@ export const EXHAUSTIVE = {
     tests: or(/499 layers|a store path with/, OTHER_DRIVERS),
     sample: /the overlay driver > .* a store path/,
   },
+  'test/examples/pages.test.js': { tests: /^a reader > /, sample: /README.md as root/ },
   'test/store/additional/additional.test.js': {
     tests: /from a read-only share|and is unchanged/,
     sample: /serves overlay/,

@@ -1,21 +1,23 @@
 import { once } from 'node:events';
 import * as fs from 'node:fs';
 import { request } from 'node:http';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { json } from 'node:stream/consumers';
 import { gzipSync } from 'node:zlib';
-import { load, push } from 'overmount';
-import { describe, expect, test } from 'vitest';
-import { extractUpload } from '../examples/extract-upload.js';
-import { testWithRootfs } from '../examples/fresh-rootfs.js';
-import { baseArchive } from './support/build.js';
-import { launch } from './support/cli.js';
-import { fakeRegistry, LOCAL } from './support/fake-registry.js';
-import { archive, dockerFiles, loadLayers, openRepo } from './support/images.js';
-import { fails, guarded, mountsUnder, needs, PROJECT, run, tempDir } from './support/system.js';
-import { dir, file, sparse, symlink, tar } from './support/tar.js';
-import { filesIn } from './support/tree.js';
+import { push } from 'overmount';
+import { removeTestImages } from 'overmount/testing';
+import { afterAll, describe, expect, test } from 'vitest';
+import { extractUpload } from '../../examples/extract-upload.js';
+import { testWithRootfs } from '../../examples/fresh-rootfs.js';
+import { baseArchive } from '../support/build.js';
+import { launch } from '../support/cli.js';
+import { fakeRegistry, LOCAL } from '../support/fake-registry.js';
+import { archive, dockerFiles, loadLayers, openRepo } from '../support/images.js';
+import { fails, guarded, mountsUnder, needs, PROJECT, run, tempDir } from '../support/system.js';
+import { dir, file, sparse, symlink, tar } from '../support/tar.js';
+import { filesIn } from '../support/tree.js';
 
 const base = tar(dir('etc'), file('etc/motd', 'hello'));
 const image = await archive(dockerFiles({ layers: [base], tags: ['example.test/app:1'] }));
@@ -34,23 +36,8 @@ test('extract-upload keeps plain files, and leaves nothing of an upload that it 
 describe('as root', () => {
   needs('mount');
 
-  test("the README's code runs", async () => {
-    const cwd = tempDir();
-    const [, code] = /^```js\n(.*?)^```/ms.exec(fs.readFileSync(join(PROJECT, 'README.md'), 'utf8'));
-    fs.mkdirSync(join(cwd, 'node_modules'));
-    fs.symlinkSync(PROJECT, join(cwd, 'node_modules/overmount'));
-    // On the host, the image's /srv would lead into this test's folder.
-    const app = await archive(dockerFiles({ layers: [base, tar(dir(cwd.slice(1)), symlink('srv', cwd))] }));
-    const files = { 'readme.mjs': code, 'app.tar': app, 'upload.tgz': gzipSync(tar(file('page', 'page'))) };
-    for (const [name, content] of Object.entries(files)) fs.writeFileSync(join(cwd, name), content);
-    run(process.execPath, ['readme.mjs'], { cwd });
-    const [next] = await load(await openRepo(), join(cwd, 'next.tar'));
-    expect(filesIn((await next.mount()).path)).toMatchObject({ 'etc/motd': 'hello', [`${cwd.slice(1)}/page`]: 'page' });
-    expect(fs.existsSync(join(cwd, 'page'))).toBe(false);
-  });
-
-  test('round-trip, which `npm start` shows, comes full circle', () => {
-    expect(run(process.execPath, [join(PROJECT, 'examples/round-trip.js')])).toMatch(/same digest: true\n$/);
+  test('`npm start` shows round-trip, which comes full circle', () => {
+    expect(run(process.execPath, [join(PROJECT, 'scripts/start.js')])).toMatch(/same digest: true\n$/);
   });
 
   test('pull-service pulls, mounts and discards, and unmounts when it is stopped', async () => {
@@ -109,9 +96,20 @@ describe('as root', () => {
   });
 
   describe('fresh-rootfs', () => {
-    testWithRootfs(image).for([1, 2])('gives test %i the image as it came', (_, { rootfs }) => {
-      expect(filesIn(rootfs)).toEqual({ 'etc/motd': 'hello' });
-      fs.writeFileSync(join(rootfs, 'etc/motd'), 'changed');
+    const place = fs.mkdtempSync(join(tmpdir(), 'overmount-test-'));
+    const [path, directory] = [join(place, 'image.tar'), join(place, 'images')];
+    fs.writeFileSync(path, image);
+    afterAll(async () => {
+      await removeTestImages({ directory });
+      fs.rmSync(place, { recursive: true });
     });
+
+    testWithRootfs({ archive: path }, { directory }).for([1, 2])(
+      'gives test %i the image as it came',
+      (_, { rootfs }) => {
+        expect(filesIn(rootfs)).toEqual({ 'etc/motd': 'hello' });
+        fs.writeFileSync(join(rootfs, 'etc/motd'), 'changed');
+      },
+    );
   });
 });
