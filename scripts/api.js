@@ -1,12 +1,14 @@
-// Compares the public types and the command's flags with the reports in test/api/. `npm run api` writes them anew.
+// Compares the public types and the command's flags with what is made from them: the reports in test/api/, and the table
+// of known options. `npm run api` writes them anew.
 import { spawnSync } from 'node:child_process';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Extractor, ExtractorConfig } from '@microsoft/api-extractor';
 import { build } from 'esbuild';
+import { misuses, optionParameters, optionTable } from './api/option-table.js';
+import { ENTRY_POINTS } from './api/surface.js';
 import { root, setup } from './setup.js';
 
-const ENTRY_POINTS = { overmount: 'index', archive: 'archive/index', sys: 'sys/index', testing: 'testing/index' };
 const updates = process.argv[2] !== '--check';
 const temporary = join(root, '.cache/api');
 
@@ -51,7 +53,7 @@ function checkTypes(name, entry) {
 }
 
 function checkLines(name, lines) {
-  const [path, text] = [join(root, 'test/api', name), `${lines.join('\n')}\n`];
+  const [path, text] = [join(root, name), `${lines.join('\n')}\n`];
   if (updates) writeFileSync(path, text);
   if (readFileSync(path, 'utf8') === text) return true;
   spawnSync('diff', ['-u', path, '-'], { input: text, stdio: ['pipe', 2, 2] });
@@ -78,7 +80,7 @@ async function checkFlags() {
   const outfile = join(temporary, 'program.js');
   const settings = { bundle: true, format: 'esm', platform: 'node', target: 'node20', packages: 'external' };
   await build({ ...settings, entryPoints: [join(root, 'lib/cli/program.ts')], outfile });
-  return checkLines('command.txt', describe((await import(outfile)).buildProgram(), []));
+  return checkLines('test/api/command.txt', describe((await import(outfile)).buildProgram(), []));
 }
 
 /** The reports of types do not tell a class that can be imported from one that is only a type. */
@@ -86,12 +88,22 @@ async function checkValues() {
   const lines = [];
   for (const name of ['overmount', 'overmount/archive', 'overmount/sys', 'overmount/testing'])
     lines.push(name, ...Object.keys(await import(name)).map((each) => `  ${each}`));
-  return checkLines('values.txt', lines);
+  return checkLines('test/api/values.txt', lines);
 }
 
+function checkOptionTable() {
+  const parameters = optionParameters();
+  const problems = misuses(parameters);
+  for (const problem of problems) console.error(problem);
+  return checkLines('lib/common/options/known-options.ts', optionTable(parameters)) && problems.length === 0;
+}
+
+// The table is part of the source, so it comes before the build.
+const isTableRight = checkOptionTable();
 setup();
 mkdirSync(temporary, { recursive: true });
 const results = [
+  isTableRight,
   ...Object.entries(ENTRY_POINTS).map(([name, entry]) => checkTypes(name, entry)),
   await checkFlags(),
   await checkValues(),

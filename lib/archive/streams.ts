@@ -6,6 +6,7 @@ import type { Readable } from 'node:stream';
 import { failureOf, OvermountError, operation, throwIfAborted } from '../common/errors.js';
 import { expectOneOf, expectPath, wrongArgument } from '../common/expect.js';
 import { bounded, type Limits, resolveLimits } from '../common/limits.js';
+import { checkOptions } from '../common/options/check-options.js';
 import type { ReadOptions } from '../common/progress.js';
 import { type TaskOptions, track } from '../common/progress.js';
 import { temporarySibling, toAnonymousFile, toStream } from '../common/sink.js';
@@ -34,6 +35,7 @@ export async function* plainChunks(input: Input, limits: Limits, options: TaskOp
 
 /** The entries of a tar, compressed or not. Nothing is written. */
 export function list(source: Source, options: ReadOptions = {}): AsyncIterableIterator<ListedEntry> {
+  checkOptions('list', options);
   const [opened, limits] = withInput(
     source,
     options.signal,
@@ -71,6 +73,7 @@ export function list(source: Source, options: ReadOptions = {}): AsyncIterableIt
 /** Whether a source begins as a tar does, once decompressed. A stream is used up. */
 export function isArchive(source: Source, options: ReadOptions = {}): Promise<boolean> {
   return operation('isArchive', async () => {
+    checkOptions('isArchive', options);
     await using input = new Input(source, options.signal);
     try {
       const [head, all] = await peek(plainChunks(input, resolveLimits(options.limits)), BLOCK);
@@ -85,6 +88,7 @@ export function isArchive(source: Source, options: ReadOptions = {}): Promise<bo
 
 /** Compresses any bytes. */
 export function compress(source: Source, options: OutputOptions & { compression: Compression }): Readable {
+  checkOptions('compress', options);
   return withInput(source, options?.signal, (input) => {
     expectOneOf('options.compression', options?.compression, codecs.COMPRESSIONS);
     return output('compress', input, options, input);
@@ -93,6 +97,7 @@ export function compress(source: Source, options: OutputOptions & { compression:
 
 /** Undoes gzip, zstd, xz or bzip2, whichever the bytes show. Other bytes pass through. */
 export function decompress(source: Source, options: ReadOptions = {}): Readable {
+  checkOptions('decompress', options);
   const [input, limits] = withInput(
     source,
     options.signal,
@@ -114,6 +119,7 @@ export function extensionOf(compression: Compression): string {
 
 /** One tar with the entries of several, in order. Each may be compressed in its own way. */
 export function concatenate(sources: readonly Source[], options: OutputOptions & ReadOptions = {}): Readable {
+  checkOptions('concatenate', options);
   if (!Array.isArray(sources as unknown)) throw wrongArgument('sources', 'an array', sources);
   const inputs = sources.map((source) => new Input(source, options.signal));
   const limits = resolveLimits(options.limits);
@@ -137,6 +143,7 @@ export function spool(
   options: ReadOptions & { dir?: string } = {},
 ): Promise<Readable & { size: number }> {
   return operation('spool', async () => {
+    checkOptions('spool', options);
     await using input = new Input(source, options.signal);
     const path = temporarySibling(join(expectPath('options.dir', options.dir ?? tmpdir()), 'spool'));
     const tracked = track(input, { phase: 'read', id: input.path ?? 'archive' }, options);

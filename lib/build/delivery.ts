@@ -1,7 +1,9 @@
 // Where a finished build goes besides the repository: directories, archives, registries and shared caches.
+
 import { applyTar } from '../archive/extract/extract.js';
 import { type Item, packItems } from '../archive/pack/packer.js';
 import { walk } from '../archive/view/walk.js';
+import { passOn } from '../common/options/check-options.js';
 import { writeTo } from '../common/sink.js';
 import type { Chunks } from '../common/source.js';
 import { formatPlatform, type Platform } from '../oci/platform.js';
@@ -68,8 +70,8 @@ export async function pushAll(job: Job, images: readonly Image[], names: readonl
     const { repo, registryOptions: options } = job;
     pushed.push(
       await (images.length > 1
-        ? pushIndex(repo, [...images], name, options)
-        : push(repo, images[0] as Image, name, options)),
+        ? pushIndex(repo, [...images], name, passOn(options))
+        : push(repo, images[0] as Image, name, passOn(options))),
     );
   }
   return pushed;

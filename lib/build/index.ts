@@ -1,8 +1,10 @@
 import { operation } from '../common/errors.js';
 import { expectStrings } from '../common/expect.js';
+import { checkOptions } from '../common/options/check-options.js';
 import type { ImageConfig } from '../oci/config.js';
 import type { Repository } from '../store/objects/repository.js';
-import { checkOptions } from './option-checks.js';
+import { findStore } from '../store/objects/stored-object.js';
+import { expectBuildOptions } from './option-checks.js';
 import type { BuildOptions, BuildProblem, BuildResult } from './options.js';
 
 export {
@@ -31,7 +33,8 @@ export type {
  */
 export function build(repo: Repository, options: BuildOptions): Promise<BuildResult> {
   return operation('build', async () => {
-    checkOptions(options);
+    checkOptions('build', options, findStore(repo));
+    expectBuildOptions(options);
     // Late, so that programs that build nothing do not load the builder.
     const { runBuild } = await import('./whole-build.js');
     return runBuild(repo, options);
@@ -41,7 +44,8 @@ export function build(repo: Repository, options: BuildOptions): Promise<BuildRes
 /** Gives every problem of a build that can be seen without building or pulling, in the order of their lines. */
 export function checkBuild(options: BuildOptions): Promise<BuildProblem[]> {
   return operation('checkBuild', async () => {
-    checkOptions(options);
+    checkOptions('checkBuild', options);
+    expectBuildOptions(options);
     const { findProblems } = await import('./rehearsal.js');
     return findProblems(options);
   });

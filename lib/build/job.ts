@@ -8,6 +8,7 @@ import { latestTime } from '../archive/pack/output.js';
 import { digestOf, hexOf } from '../common/digest.js';
 import { OvermountError, offAbort, onAbort } from '../common/errors.js';
 import type { JsonObject } from '../common/json.js';
+import { passOn } from '../common/options/check-options.js';
 import { track } from '../common/progress.js';
 import { quote } from '../common/text.js';
 import type { TaskContext } from '../drivers/driver.js';
@@ -220,7 +221,7 @@ export class Job implements AsyncDisposable {
       await admitStored(local, name, this.registryOptions);
       return local;
     }
-    if (policy !== 'never' && !isId) return pull(this.repo, name, { ...this.registryOptions, platform });
+    if (policy !== 'never' && !isId) return pull(this.repo, name, passOn({ ...this.registryOptions, platform }));
     const which = local && platform ? ` for ${formatPlatform(platform)}` : '';
     throw new OvermountError(
       'NOT_FOUND',

@@ -76,7 +76,7 @@ function checkDelivery(options: BuildOptions): void {
   });
 }
 
-export function checkOptions(options: BuildOptions): void {
+export function expectBuildOptions(options: BuildOptions): void {
   expectPath('options.context', options?.context);
   const { file, timestamp, concurrency = 1, pull = 'missing', network = 'host' } = options;
   if (file !== undefined && !isUint8Array(file)) expectPath('options.file', file);

@@ -1,10 +1,12 @@
 import { CommanderError } from 'commander';
 import { normalizeError, OvermountError } from '../common/errors.js';
+import { stopCheckingOptions } from '../common/options/check-options.js';
 import { normalizeArguments } from './argv.js';
 import { warn } from './display/print.js';
 import { buildProgram } from './program.js';
 import { interruption, UsageError } from './session.js';
 
+stopCheckingOptions();
 const program = buildProgram();
 const { args, command } = normalizeArguments(program, process.argv.slice(2));
 /** Any other status of these is their command's own. */

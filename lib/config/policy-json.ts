@@ -1,9 +1,11 @@
 // Finds policy.json.
+
 import { lstat } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { ifExists, operation } from '../common/errors.js';
 import { expectPath } from '../common/expect.js';
+import { checkOptions } from '../common/options/check-options.js';
 import { quote } from '../common/text.js';
 import { formatReference, isNamespace, isShortName, tryParseReference } from '../oci/reference.js';
 import type { SignaturePolicy } from '../trust/policy/policy-types.js';
@@ -35,6 +37,7 @@ function canMatch(scope: string): boolean {
 /** Reads policy.json as podman would, for the option `policy`. Undefined if none is named, and the machine has none. */
 export function readSignaturePolicy(options: SignaturePolicyOptions = {}): Promise<SignaturePolicy | undefined> {
   return operation('readSignaturePolicy', async () => {
+    checkOptions('readSignaturePolicy', options);
     const { file, onWarning } = options;
     const path =
       file === undefined

@@ -1,4 +1,5 @@
 // Finds registries.conf and its drop-ins, and merges them.
+
 import { createReadStream, existsSync } from 'node:fs';
 import { readdir, stat } from 'node:fs/promises';
 import { homedir } from 'node:os';
@@ -6,6 +7,7 @@ import { join, resolve } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { ifExists, inContext, normalizeError, OvermountError, operation } from '../common/errors.js';
 import { expectPath } from '../common/expect.js';
+import { checkOptions } from '../common/options/check-options.js';
 import { quote } from '../common/text.js';
 import type { RegistriesConfig } from '../oci/registries.js';
 import { registriesIn } from './registry-keys.js';
@@ -58,8 +60,10 @@ function merge(earlier: RegistriesConfig, later: RegistriesConfig): RegistriesCo
 }
 
 /** Reads registries.conf and its drop-ins as podman would, for the option `registriesConfig`. */
-export function readRegistriesConfig({ file, onWarning }: RegistriesConfigOptions = {}): Promise<RegistriesConfig> {
+export function readRegistriesConfig(options: RegistriesConfigOptions = {}): Promise<RegistriesConfig> {
   return operation('readRegistriesConfig', async () => {
+    checkOptions('readRegistriesConfig', options);
+    const { file, onWarning } = options;
     const named =
       file === undefined ? process.env.CONTAINERS_REGISTRIES_CONF || undefined : expectPath('options.file', file);
     let config: RegistriesConfig = {};

@@ -1,4 +1,5 @@
 // Reads registries.d, which says where each registry's signatures are kept.
+
 import { existsSync } from 'node:fs';
 import { readdir } from 'node:fs/promises';
 import { homedir } from 'node:os';
@@ -6,6 +7,7 @@ import { join } from 'node:path';
 import { ifExists, OvermountError, operation } from '../common/errors.js';
 import { expectPath } from '../common/expect.js';
 import { isObject, type JsonObject } from '../common/json.js';
+import { checkOptions } from '../common/options/check-options.js';
 import { quote } from '../common/text.js';
 import { decodeTextFile } from '../common/text-file.js';
 import type { SignatureStorage, SignatureStorageSection } from '../trust/policy/policy-types.js';
@@ -77,11 +79,10 @@ class YamlFile {
 }
 
 /** Reads the `*.yaml` of registries.d as podman would, for the option `signatureStorage`. */
-export function readSignatureStorage({
-  directory,
-  onWarning,
-}: SignatureStorageOptions = {}): Promise<SignatureStorage> {
+export function readSignatureStorage(options: SignatureStorageOptions = {}): Promise<SignatureStorage> {
   return operation('readSignatureStorage', async () => {
+    checkOptions('readSignatureStorage', options);
+    const { directory, onWarning } = options;
     const own = join(homedir(), '.config/containers/registries.d');
     const usual = existsSync(own) ? own : '/etc/containers/registries.d';
     const folder = directory === undefined ? usual : expectPath('options.directory', directory);

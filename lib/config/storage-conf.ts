@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { operation } from '../common/errors.js';
 import { expectPath } from '../common/expect.js';
+import { checkOptions } from '../common/options/check-options.js';
 import { type DriverName, POOL_DRIVERS } from '../drivers/index.js';
 import type { RepositoryOptions } from '../store/options.js';
 import { rootlessUser } from '../sys/process/unshare.js';
@@ -53,6 +54,7 @@ function preferredDrivers(
 /** Reads storage.conf as podman would, for this user. The library reads none unless this is called. */
 export function readStorageConfig(options: StorageConfigOptions = {}): Promise<StorageConfig> {
   return operation('readStorageConfig', async () => {
+    checkOptions('readStorageConfig', options);
     const { driver, onWarning } = options;
     const user = rootlessUser();
     const rootless = user !== undefined;

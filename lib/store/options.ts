@@ -4,6 +4,7 @@ import type { IdMapOptions } from '../archive/ownership/id-map.js';
 import { expectBoolean, expectPath, expectStrings, wrongArgument } from '../common/expect.js';
 import { type Limits, resolveLimits } from '../common/limits.js';
 import { quote } from '../common/text.js';
+import { warn } from '../common/warnings.js';
 import { type DriverName, expectDriver } from '../drivers/index.js';
 import { type DriverOptions, expectDriverOptions } from '../drivers/options.js';
 import { expectMapping } from '../drivers/ownership/mapping.js';
@@ -52,10 +53,7 @@ function choiceOf({ virtual, driver = virtual ? 'virtual' : undefined, preferred
   };
 }
 
-/** For what must not go unsaid. On vfs a container takes seconds instead of milliseconds, which nobody should have to discover. */
-export const warnerOf = ({ onWarning }: RepositoryOptions): ((message: string) => void) =>
-  onWarning ?? ((message) => process.emitWarning(message, 'OvermountWarning'));
-
+/** On vfs a container takes seconds instead of milliseconds, which nobody should have to discover. */
 export const vfsWarning = (path: string, reason: string): string =>
   `${quote(path)} falls back on vfs, which copies the whole image for each container; ${reason}`;
 
@@ -70,7 +68,7 @@ export async function openWith(path: string, options: RepositoryOptions): Promis
     drivers.overlay.mountOptions = drivers.overlay.mountOptions?.filter((word) => word !== 'volatile');
   const runRoot = options.runRoot === undefined ? undefined : resolve(expectPath('options.runRoot', options.runRoot));
   const onFallback = (driver: DriverName, reason: string): void => {
-    if (driver === 'vfs') warnerOf(options)(vfsWarning(path, reason));
+    if (driver === 'vfs') warn(options, vfsWarning(path, reason));
   };
   const store = await openStore(
     expectPath('path', path),
@@ -85,6 +83,7 @@ export async function openWith(path: string, options: RepositoryOptions): Promis
       mapping: expectMapping(options),
       idPool: expectIdPool(options.idPool),
       runRoot,
+      onWarning: options.onWarning,
     },
   );
   const { name } = store.driver;

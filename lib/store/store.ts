@@ -19,6 +19,7 @@ import {
 } from '../common/errors.js';
 import { type Limits, resolveLimits } from '../common/limits.js';
 import { quote } from '../common/text.js';
+import type { WarningOptions } from '../common/warnings.js';
 import type { Driver, DriverContext, LayerFiles, TaskContext } from '../drivers/driver.js';
 import type { DriverOptions } from '../drivers/options.js';
 import type { Mapping } from '../drivers/ownership/mapping.js';
@@ -31,7 +32,7 @@ import type { IdPool } from './ownership/id-pool.js';
 import { isId, type ObjectKind } from './records/schema.js';
 import { JOURNAL, replayJournal } from './transactions/journal.js';
 
-export interface StoreSettings {
+export interface StoreSettings extends WarningOptions {
   durable: boolean;
   limits: Limits;
   options: DriverOptions;
@@ -74,6 +75,7 @@ export class Store implements DriverContext {
   readonly allowVolatile: boolean;
   readonly keepBlobs: boolean;
   readonly partialPulls: boolean;
+  readonly onWarning: WarningOptions['onWarning'];
   readonly driver: Driver;
   /** Of the records, and of the directories on the way to them. A shared force_mask lets others read them. */
   readonly modes: { directory: number; file: number };
@@ -104,6 +106,7 @@ export class Store implements DriverContext {
     this.allowVolatile = settings.allowVolatile ?? true;
     this.keepBlobs = settings.keepBlobs ?? false;
     this.partialPulls = settings.partialPulls ?? false;
+    this.onWarning = settings.onWarning;
     const others = (settings.options.overlay?.forceMask ?? 0) & 0o055;
     this.modes = { directory: 0o700 | others, file: 0o600 | (others & 0o044) };
     // Several repositories may be given the same one.

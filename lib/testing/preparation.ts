@@ -8,6 +8,7 @@ import type { BuildOptions } from '../build/options.js';
 import { digestOf, hexOf } from '../common/digest.js';
 import { ifExists, OvermountError } from '../common/errors.js';
 import { expectOneOf, expectPath, expectString, wrongArgument } from '../common/expect.js';
+import { passOn } from '../common/options/check-options.js';
 import { quote } from '../common/text.js';
 import type { Image } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
@@ -52,9 +53,9 @@ async function loadOne(
   path: string,
   { archive: _, image: name, ...options }: ArchiveSource,
 ): Promise<Image> {
-  const images = await load(repo, path, options).catch(async (error) => {
+  const images = await load(repo, path, passOn(options)).catch(async (error) => {
     if (error.code !== 'NOT_AN_IMAGE' || (await stat(path)).isDirectory()) throw error;
-    return [await importRootfs(repo, path, options)];
+    return [await importRootfs(repo, path, passOn(options))];
   });
   const wanted = name === undefined ? undefined : await repo.images.find(name);
   const fitting = images.filter(({ id }) => name === undefined || id === wanted?.id);
@@ -85,7 +86,7 @@ function fromRegistry({ reference, pull: when = 'missing', ...options }: Registr
   return {
     identity: ['registry', expectString('source.reference', reference), options.platform],
     version: async () => (when === 'missing' ? '' : undefined),
-    make: (repo) => pull(repo, reference, options),
+    make: (repo) => pull(repo, reference, passOn(options)),
   };
 }
 
@@ -95,7 +96,7 @@ function fromContainerfile(source: BuildOptions): Recipe {
     // Callbacks and signals leave no trace in JSON.
     identity: ['build', process.cwd(), { ...source, context }],
     version: async () => undefined,
-    make: async (repo) => (await build(repo, { layers: true, ...source, context })).image,
+    make: async (repo) => (await build(repo, passOn({ layers: true, ...source, context }))).image,
   };
 }
 

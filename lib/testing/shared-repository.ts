@@ -1,16 +1,19 @@
 // The repository that test workers share. It outlasts them, since a runner such as node:test gives each file a process of
 // its own and may run them one after another.
+
 import { existsSync } from 'node:fs';
 import { mkdir, readdir, realpath } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { isAbsolute, join, resolve } from 'node:path';
 import { OvermountError, operation } from '../common/errors.js';
 import { expectPath } from '../common/expect.js';
+import { checkOptions, passOn } from '../common/options/check-options.js';
 import { quote } from '../common/text.js';
+import { warn } from '../common/warnings.js';
 import { fallbackOf } from '../store/format.js';
 import { gc } from '../store/maintenance/gc.js';
 import { Repository } from '../store/objects/repository.js';
-import { vfsWarning, warnerOf } from '../store/options.js';
+import { vfsWarning } from '../store/options.js';
 import { makeRoom, type TemporaryRepositoryOptions } from '../store/temporary/room.js';
 import { demolish } from '../store/temporary/temporary-directory.js';
 import { Lock } from '../sys/files/lock.js';
@@ -60,9 +63,9 @@ async function open(directory: string, options: TestRepositoryOptions): Promise<
   using turn = await Lock.acquire(directory);
   await makeRoom(path, options);
   const earlier = await fallbackOf(path);
-  const repo = await Repository.open(path, options);
+  const repo = await Repository.open(path, passOn(options));
   turn[Symbol.dispose]();
-  if (earlier !== undefined && repo.driver === 'vfs') warnerOf(options)(vfsWarning(path, earlier));
+  if (earlier !== undefined && repo.driver === 'vfs') warn(options, vfsWarning(path, earlier));
   // The containers of workers that were killed.
   await gc(repo);
   return { repo, locks };
@@ -80,6 +83,7 @@ export function sharedRepository(options: TestRepositoryOptions): Promise<Shared
 /** Removes every test image and container, and the tmpfs if there is one. No other worker may be using them. */
 export function removeTestImages(options: TestRepositoryOptions = {}): Promise<void> {
   return operation('removeTestImages', async () => {
+    checkOptions('removeTestImages', options);
     const directory = directoryOf(options);
     const shared = await opened.get(directory)?.catch(() => undefined);
     opened.delete(directory);

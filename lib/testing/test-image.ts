@@ -1,5 +1,6 @@
 import { operation } from '../common/errors.js';
 import { wrongArgument } from '../common/expect.js';
+import { checkOptions, passOn } from '../common/options/check-options.js';
 import type { Container } from '../store/objects/container.js';
 import type { CreateContainerOptions } from '../store/objects/container-collection.js';
 import type { Image } from '../store/objects/image.js';
@@ -31,6 +32,8 @@ function registrarOf(context: TestContext | undefined): ((cleanup: () => Promise
 
 /** Names an image for tests. Nothing is read until the image is first needed. */
 export function testImage(source: TestImageSource, options: TestRepositoryOptions = {}): TestImage {
+  checkOptions("testImage's source", source, options);
+  checkOptions('testImage', options);
   const recipe = recipeOf(source);
   const given = new Set<Container>();
   const prepared = new WeakMap<Repository, Promise<string>>();
@@ -57,9 +60,10 @@ export function testImage(source: TestImageSource, options: TestRepositoryOption
 
     container: (context, settings) =>
       operation('container', async () => {
+        checkOptions('testImage.container', settings, options);
         const register = registrarOf(context);
         const creating = ready().then(([repo, name]) => {
-          const create = () => repo.containers.create(name, { ...settings, temporary: true });
+          const create = () => repo.containers.create(name, passOn({ ...settings, temporary: true }));
           // Another worker may have replaced the image just as it was found.
           return create().catch((error) => (error.code === 'NOT_FOUND' ? create() : Promise.reject(error)));
         });

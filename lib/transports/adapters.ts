@@ -1,6 +1,7 @@
 // load and save behind the Importer and Exporter interfaces, for programs that think in layers.
 
 import { expectOneOf } from '../common/expect.js';
+import { checkOptions, passOn } from '../common/options/check-options.js';
 import { toStream } from '../common/sink.js';
 import { toOciConfig } from '../oci/config.js';
 import { normalizeReference } from '../oci/reference.js';
@@ -13,10 +14,11 @@ import type { PolicyOptions } from './signatures/options.js';
 
 /** Reads what `load` reads, and saves each image's config with its top layer. */
 export function archiveImporter(settings: Pick<LoadOptions, 'platform' | 'limits'> & PolicyOptions = {}): Importer {
+  checkOptions('archiveImporter', settings);
   return {
     async import(repo, source, options) {
       const tops: Layer[] = [];
-      for (const image of await load(repo, source, { ...settings, ...options })) {
+      for (const image of await load(repo, source, passOn({ ...settings, ...options }))) {
         const top = (await image.layers()).at(-1);
         await top?.saveConfig(await image.config());
         if (top) tops.push(top);
@@ -28,6 +30,7 @@ export function archiveImporter(settings: Pick<LoadOptions, 'platform' | 'limits
 
 /** Writes a layer and all beneath it as an image archive, with the config that was saved with the layer. */
 export function archiveExporter(settings: Pick<SaveOptions, 'format' | 'compression' | 'level'> = {}): Exporter {
+  checkOptions('archiveExporter', settings);
   expectOneOf('options.format', settings.format ?? 'docker-archive', ['docker-archive', 'oci-archive']);
   return {
     async export(repo, layer, tags, options) {

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { type Digest, digestOf, hexOf } from '../common/digest.js';
 import { operation } from '../common/errors.js';
 import { resolveLimits } from '../common/limits.js';
+import { checkOptions } from '../common/options/check-options.js';
 import { Input, type Source } from '../common/source.js';
 import { fromOciConfig, type ImageConfig, parseConfig } from '../oci/config.js';
 import { parsePlatform } from '../oci/platform.js';
@@ -42,6 +43,7 @@ function describe({ names, layers, config }: IncomingImage): ArchivedImage {
  */
 export function inspectArchive(source: Source, options: LoadOptions = {}): Promise<ArchivedImage[]> {
   return operation('inspectArchive', async () => {
+    checkOptions('inspectArchive', options);
     await using input = new Input(source, options.signal);
     const limits = resolveLimits(options.limits);
     const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);

@@ -1,5 +1,6 @@
 import type { Digest } from '../common/digest.js';
 import { OvermountError, operation } from '../common/errors.js';
+import { checkOptions } from '../common/options/check-options.js';
 import type { ReadOptions } from '../common/progress.js';
 import { Input, type Source } from '../common/source.js';
 import { chainOf } from '../drivers/driver.js';
@@ -7,7 +8,7 @@ import { type Platform, parsePlatform, platformDistance } from '../oci/platform.
 import { invalidImage } from '../oci/validate.js';
 import { getImage, type Image, stageImage } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
-import { storeOf } from '../store/objects/stored-object.js';
+import { findStore, storeOf } from '../store/objects/stored-object.js';
 import { Transaction } from '../store/transactions/transaction.js';
 import { addPatched, deltaTarget } from './delta/delta-image.js';
 import { missingMember, openBundle } from './readers/bundle.js';
@@ -77,6 +78,7 @@ export async function readImages(context: ReadContext): Promise<IncomingImage[]>
  */
 export function load(repo: Repository, source: Source, options: LoadOptions & PolicyOptions = {}): Promise<Image[]> {
   return operation('load', async () => {
+    checkOptions('load', options, findStore(repo));
     await using input = new Input(source, options.signal);
     const store = storeOf(repo);
     const { limits } = store.task(options);

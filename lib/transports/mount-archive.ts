@@ -6,6 +6,7 @@ import { type Node, viewOf } from '../archive/view/view.js';
 import { inContext, OvermountError, operation } from '../common/errors.js';
 import { expectPath, expectString, refuseKeys } from '../common/expect.js';
 import { resolveLimits } from '../common/limits.js';
+import { checkOptions, passOn } from '../common/options/check-options.js';
 import { readRange } from '../common/source.js';
 import { quote } from '../common/text.js';
 import type { TaskContext } from '../drivers/driver.js';
@@ -118,6 +119,7 @@ async function attach(path: string, target: string, options: MountArchiveOptions
  */
 export function mountArchive(path: string, options: MountArchiveOptions = {}): Promise<Mount> {
   return operation('mountArchive', async () => {
+    checkOptions('mountArchive', options);
     const real = await realpath(expectPath('path', path));
     refuseKeys(options, { policy: 'load, which checks it' });
     requirePrivilege('erofs', false);
@@ -130,7 +132,7 @@ export function mountArchive(path: string, options: MountArchiveOptions = {}): P
       async () => {
         if (own) await mkdir(target, { recursive: true, mode: 0o700 });
         await attach(real, target, options).catch((error) => tidy().then(() => Promise.reject(error)));
-        return (how) => unmount(target, how).then(tidy);
+        return (how) => unmount(target, passOn(how)).then(tidy);
       },
       undefined,
     );

@@ -2,6 +2,7 @@
 
 import { operation } from '../common/errors.js';
 import { wrongArgument } from '../common/expect.js';
+import { checkOptions } from '../common/options/check-options.js';
 import { type TaskOptions, track } from '../common/progress.js';
 import { type Destination, Output } from '../common/sink.js';
 import { Input, type Source } from '../common/source.js';
@@ -9,7 +10,7 @@ import { flatTar } from '../store/layer-tars.js';
 import { Container, describeImage, type NewImageOptions } from '../store/objects/container.js';
 import { configFor, getImage, Image, stageImage } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
-import { storeOf } from '../store/objects/stored-object.js';
+import { findStore, storeOf } from '../store/objects/stored-object.js';
 import { noteUse } from '../store/records/last-use.js';
 import { Lease } from '../store/transactions/lease.js';
 import { sourceFrom } from '../store/transactions/seal.js';
@@ -25,6 +26,7 @@ export function importRootfs(
   options: NewImageOptions & PolicyOptions = {},
 ): Promise<Image> {
   return operation('importRootfs', async () => {
+    checkOptions('importRootfs', options, findStore(repo));
     await using input = new Input(source, options.signal);
     const store = storeOf(repo);
     const { names, document, step } = describeImage({}, options, 'overmount import');
@@ -45,6 +47,7 @@ export function exportRootfs(
   options: TaskOptions & CompressionOptions = {},
 ): Promise<void> {
   return operation('exportRootfs', async () => {
+    checkOptions('exportRootfs', options, findStore(subject));
     using output = new Output(destination);
     if (!(subject instanceof Image || subject instanceof Container)) {
       throw wrongArgument('the first argument', 'an Image or a Container', subject);

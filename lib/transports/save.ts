@@ -1,11 +1,12 @@
 import { operation } from '../common/errors.js';
 import { expectOneOf, expectPath, wrongArgument } from '../common/expect.js';
+import { checkOptions } from '../common/options/check-options.js';
 import type { TaskOptions } from '../common/progress.js';
 import { type Destination, Output } from '../common/sink.js';
 import type { Chunks } from '../common/source.js';
 import type { Image } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
-import { storeOf } from '../store/objects/stored-object.js';
+import { findStore, storeOf } from '../store/objects/stored-object.js';
 import { noteUse } from '../store/records/last-use.js';
 import { resolveName } from '../store/records/names.js';
 import type { Store } from '../store/store.js';
@@ -77,6 +78,7 @@ export function save(
   options: SaveOptions = {},
 ): Promise<void> {
   return operation('save', async () => {
+    checkOptions('save', options, findStore(repo));
     using output = new Output(destination);
     const store = storeOf(repo);
     const format = expectOneOf('options.format', options.format ?? 'docker-archive', SAVE_FORMATS);

@@ -5,6 +5,7 @@ import { basename, dirname } from 'node:path';
 import type { Readable } from 'node:stream';
 import { type ErrorCode, OvermountError, operation } from '../../common/errors.js';
 import { expectBoolean, expectPath, wrongArgument } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { track } from '../../common/progress.js';
 import type { Chunks } from '../../common/source.js';
 import { decodeName, quote } from '../../common/text.js';
@@ -120,6 +121,7 @@ async function sourceNode(from: End, { followLink = false }: Pick<CopyOptions, '
 
 /** The tar that `copy` would extract into a directory: the source under its last name, or for `/.` its contents. */
 export function packPath(source: CopyPath, options: OutputOptions & Pick<CopyOptions, 'followLink'> = {}): Readable {
+  checkOptions('packPath', options);
   async function* tar(): Chunks {
     using from = new End('source', source);
     yield* packItems(filesOf(await sourceNode(from, options), nameOf(from)));
@@ -139,6 +141,7 @@ async function* filesOf(source: Node, name: string): AsyncGenerator<Found> {
  */
 export function copy(source: CopyPath, destination: CopyPath, options: CopyOptions = {}): Promise<ExtractResult> {
   return operation('copy', async () => {
+    checkOptions('copy', options);
     using from = new End('source', source);
     using to = new End('destination', destination);
     const node = await sourceNode(from, options);

@@ -4,6 +4,7 @@ import type { Readable } from 'node:stream';
 import { operation, throwIfAborted } from '../../common/errors.js';
 import { expectBoolean, expectString } from '../../common/expect.js';
 import { type Limits, resolveLimits } from '../../common/limits.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { type Chunks, Input, type Source } from '../../common/source.js';
 import type { FileType } from '../../sys/files/file-metadata.js';
@@ -93,6 +94,7 @@ function overlay(files: Map<string, Found>, found: Found): void {
  * its contents. A symlink that is matched is followed; those beneath a directory are stored. No match is an error.
  */
 export function get(root: Dir, globs: string | readonly string[], options: GetOptions = {}): Readable {
+  checkOptions('get', options);
   return output('get', getChunks(root, globs, options), options);
 }
 
@@ -139,6 +141,7 @@ export function put(
   options: Omit<ExtractOptions, 'into'> = {},
 ): Promise<ExtractResult> {
   return operation('put', async () => {
+    checkOptions('put', options);
     const settings = { ...options, preserve: options.preserve ?? isRoot(), into: directory };
     return applySource(source, root, settings, { layer: false, create: false });
   });
@@ -147,6 +150,7 @@ export function put(
 /** Describes what each pattern matches inside a root, in the order of the patterns. No match is an empty list. */
 export function stat(root: Dir, globs: string | readonly string[], options: StatOptions = {}): Promise<PathStat[][]> {
   return operation('stat', async () => {
+    checkOptions('stat', options);
     using handle = openDir('root', root);
     const finder = await Finder.open(handle, options);
     const results: PathStat[][] = [];
@@ -178,6 +182,7 @@ export function stat(root: Dir, globs: string | readonly string[], options: Stat
 /** Makes a directory inside a root, with its parents. Only those that are new get the owner and the mode. */
 export function mkdir(root: Dir, directory: string, options: Overrides & IdMapOptions = {}): Promise<void> {
   return operation('mkdir', async () => {
+    checkOptions('mkdir', options);
     const { owner, mode = 0o755, uidMap, gidMap } = options;
     const settings = { into: expectString('directory', directory), implied: { owner, mode }, uidMap, gidMap };
     await applyTar(packItems([]), root, settings, { layer: false, create: false });

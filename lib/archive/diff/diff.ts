@@ -1,7 +1,9 @@
 // The public faces of the one differ.
+
 import type { Readable } from 'node:stream';
 import { operation } from '../../common/errors.js';
 import { expectOneOf, expectString, wrongArgument } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { Pacer } from '../../common/pacer.js';
 import type { Chunks } from '../../common/source.js';
 import type { Handle } from '../../sys/files/handle.js';
@@ -29,6 +31,7 @@ const plainView = (handle: Handle | undefined): Node | undefined => handle && vi
  */
 export function changes(before: Dir | null, after: Dir, options: CompareOptions = {}): Promise<Change[]> {
   return operation('changes', async () => {
+    checkOptions('changes', options);
     using old = before === null ? undefined : openDir('before', before);
     using current = openDir('after', after);
     return toChanges(await differences(plainView(old), viewOf([current]), checked(options)));
@@ -41,6 +44,7 @@ export function changes(before: Dir | null, after: Dir, options: CompareOptions 
  */
 export function layerChanges(layer: Dir, parents: readonly Dir[], options: CompareOptions = {}): Promise<Change[]> {
   return operation('layerChanges', async () => {
+    checkOptions('layerChanges', options);
     if (!Array.isArray(parents as unknown)) throw wrongArgument('parents', 'an array of directories', parents);
     using top = openDir('layer', layer);
     const below: Handle[] = [];
@@ -96,6 +100,7 @@ export function changesSize(dir: Dir, list: readonly Change[]): Promise<number> 
 
 /** Writes changes as a layer, taking the files from `dir`. */
 export function packChanges(dir: Dir, list: readonly Change[], options: PackChangesOptions = {}): Readable {
+  checkOptions('packChanges', options);
   expectDir('dir', dir);
   const [sorted, packer, edit] = [checkChanges(list), new LayerPacker(options), editorFor(options)];
   async function* tar(): Chunks {
@@ -107,6 +112,7 @@ export function packChanges(dir: Dir, list: readonly Change[], options: PackChan
 
 /** The layer that, applied to `before`, gives `after`. If `before` is null, it holds everything. */
 export function diff(before: Dir | null, after: Dir, options: DiffOptions = {}): Readable {
+  checkOptions('diff', options);
   if (before !== null) expectDir('before', before);
   expectDir('after', after);
   const [how, packer, edit] = [checked(options), new LayerPacker(options), editorFor(options)];

@@ -3,6 +3,7 @@
 import { operation } from '../../common/errors.js';
 import { expectBoolean, expectOneOf, expectString, refuseKeys } from '../../common/expect.js';
 import { resolveLimits } from '../../common/limits.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { type Chunks, Input, type Source } from '../../common/source.js';
 import { isRoot, readUmask } from '../../sys/process/process.js';
@@ -138,7 +139,10 @@ export async function applySource(
  * was left out. If the archive is bad, the entries before the bad one stay.
  */
 export function extract(source: Source, dir: Dir, options: ExtractOptions = {}): Promise<ExtractResult> {
-  return operation('extract', () => applySource(source, dir, options, { layer: false, create: true }));
+  return operation('extract', () => {
+    checkOptions('extract', options);
+    return applySource(source, dir, options, { layer: false, create: true });
+  });
 }
 
 /**
@@ -146,5 +150,8 @@ export function extract(source: Source, dir: Dir, options: ExtractOptions = {}):
  * was there before instead of following it. `preserve` defaults to true for root.
  */
 export function applyLayer(source: Source, dir: Dir, options: ExtractOptions = {}): Promise<ExtractResult> {
-  return operation('applyLayer', () => applySource(source, dir, options, { layer: true, create: true }));
+  return operation('applyLayer', () => {
+    checkOptions('applyLayer', options);
+    return applySource(source, dir, options, { layer: true, create: true });
+  });
 }

@@ -5,6 +5,7 @@ import { isUint8Array } from 'node:util/types';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { expectBoolean, expectPath, expectStrings, fsPath, wrongArgument } from '../../common/expect.js';
 import { isObject } from '../../common/json.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { Pacer } from '../../common/pacer.js';
 import type { Chunks } from '../../common/source.js';
 import { quote } from '../../common/text.js';
@@ -88,6 +89,7 @@ function vanishedHandler({ ignoreVanished = false, onVanished = () => {} }: Pack
  * out. The same files always give the same bytes.
  */
 export function pack(dir: Dir, options: PackOptions = {}): Readable {
+  checkOptions('pack', options);
   expectDir('dir', dir);
   const wanted = options.include && expectStrings('options.include', options.include).map(cleanPath);
   const includeRoot = expectBoolean('options.includeRoot', options.includeRoot ?? false);
@@ -122,6 +124,7 @@ export function generate(
   files: Readonly<Record<string, string | Uint8Array>>,
   options: OutputOptions & EditOptions = {},
 ): Readable {
+  checkOptions('generate', options);
   if (!isObject(files)) throw wrongArgument('files', 'an object of names and contents', files);
   const [edit, mtimeNs] = [editorFor(options), latestTime(options) ?? 0n];
   const items = new Map<string, Literal>();

@@ -1,8 +1,10 @@
 // Rules on paths that can be sent to another process.
+
 import { posix } from 'node:path';
 import { OvermountError } from '../../common/errors.js';
 import { expectOneOf, expectString, expectStrings } from '../../common/expect.js';
 import { isObject, parseJson } from '../../common/json.js';
+import { checkOptions, passOn } from '../../common/options/check-options.js';
 import { joinPath } from '../../sys/files/handle.js';
 import { ancestorsOf, cleanPath, isWithin, relativeTo, splitPath } from '../path.js';
 
@@ -32,7 +34,9 @@ export class FilterSpec {
   readonly #include: ReadonlySet<string>;
   readonly #exclude: ReadonlySet<string>;
 
-  constructor({ include = [], exclude = [], strip = '', rebase = '' }: FilterRules = {}) {
+  constructor(rules: FilterRules = {}) {
+    checkOptions('new FilterSpec', rules);
+    const { include = [], exclude = [], strip = '', rebase = '' } = rules;
     this.include = Object.freeze([...new Set(expectStrings('include', include).map(cleanPath))].sort());
     this.exclude = Object.freeze([...new Set(expectStrings('exclude', exclude).map(cleanPath))].sort());
     this.#include = new Set(this.include);
@@ -109,7 +113,7 @@ export class FilterSpec {
       const others = nested.filter((other) => other !== top && isWithin(other, top)).map(seen);
       const rules = { include: [seen(top)], exclude: others.length > 0 && seen(top) !== '' ? ['', ...others] : others };
       const rebase = direction === 'out' ? joinPath(name, relativeTo(target, top)) : relativeTo(point, top);
-      return new FilterSpec({ ...rules, strip: seen(top), rebase });
+      return new FilterSpec(passOn({ ...rules, strip: seen(top), rebase }));
     };
     return new Map([primary, ...nested].map((point) => [`/${point}`, specOf(point)]));
   }

@@ -1,9 +1,11 @@
 // Carries cached steps to another machine. They travel as an index of ordinary images, so that any registry takes
 // them: one with no layers whose config lists the steps, and one for each chain of layers. Made-up platforms tell them
 // apart, and keep anybody from running one.
+
 import { stat } from 'node:fs/promises';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { isObject } from '../../common/json.js';
+import { passOn } from '../../common/options/check-options.js';
 import { quote } from '../../common/text.js';
 import { chainOf } from '../../drivers/driver.js';
 import { parseConfig } from '../../oci/config.js';
@@ -62,7 +64,7 @@ export async function exportCache(job: Job, used: readonly UsedStep[], location:
   for (const [at, top] of tops.entries())
     ids.push(await job.publish(top, configFor(top, { ...common, architecture: `chain${at}` }), []));
   const destination = 'directory' in location ? `oci:${location.directory}:${NAME}` : location.reference;
-  await pushIndex(job.repo, ids, destination, job.registryOptions);
+  await pushIndex(job.repo, ids, destination, passOn(job.registryOptions));
 }
 
 /** A cache that is absent or faulty costs time and nothing else, so it is a warning. */
@@ -111,7 +113,7 @@ export class SharedCache {
           throw new OvermountError('NOT_FOUND', 'there is none yet');
         return await loadUnnamed(job, location.directory, platform, (images) => images.at(-1));
       }
-      const image = await pull(job.repo, location.reference, { ...job.registryOptions, platform });
+      const image = await pull(job.repo, location.reference, passOn({ ...job.registryOptions, platform }));
       await using _image = { [Symbol.asyncDispose]: () => dropImages(job, [image.id]) };
       if (image.layerId !== undefined) await job.lease(image.layerId);
       return { document: parseConfig(await image.rawConfig(), describe(location)) };

@@ -1,4 +1,5 @@
 // Finds what one source of a COPY, an ADD or a bind mount stands for. No file's content is read, but an archive's start.
+
 import { posix } from 'node:path';
 import { ancestorsOf, relativeTo } from '../../archive/path.js';
 import { Finder, type Match } from '../../archive/select/glob.js';
@@ -11,6 +12,7 @@ import type { Folder, Node } from '../../archive/view/view.js';
 import { type Found, type Verdict, walk } from '../../archive/view/walk.js';
 import { OvermountError, throwIfAborted } from '../../common/errors.js';
 import { checkLimit } from '../../common/limits.js';
+import { passOn } from '../../common/options/check-options.js';
 import { quote } from '../../common/text.js';
 import type { TaskContext } from '../../drivers/driver.js';
 import { filterXattrs } from '../../sys/files/file-metadata.js';
@@ -114,7 +116,8 @@ export async function partsOf(tree: OpenTree, written: string, options: PartOpti
     if (exclusions.judge(name, target.folder !== undefined) === 'skip') continue;
     if (target.folder) parts.push({ kind: 'directory', files: await contentsOf(tree, finder, match, options), tree });
     else {
-      const isPacked = options.unpacks && target.type === 'file' && (await isArchive(contentOf(target), options));
+      const isPacked =
+        options.unpacks && target.type === 'file' && (await isArchive(contentOf(target), passOn(options)));
       parts.push({ kind: isPacked ? 'archive' : 'file', files: [{ path: name, node: asCopied(tree, target) }], tree });
     }
   }

@@ -6,6 +6,7 @@ import { extract } from '../../archive/extract/extract.js';
 import { isArchive } from '../../archive/streams.js';
 import { digestOf, hexOf } from '../../common/digest.js';
 import { ifExists, OvermountError } from '../../common/errors.js';
+import { passOn } from '../../common/options/check-options.js';
 import { Input } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import { parseConfig } from '../../oci/config.js';
@@ -76,8 +77,8 @@ async function urlTree(job: Job, url: string, label: string): Promise<SourceTree
   const { tree, name } = await downloadedFile(job, new URL(url), undefined, 'context');
   using open = await tree.open();
   const [file, directory] = [join(open.host?.path as string, name), await job.scratchPath()];
-  if (!(await isArchive(file, job.task))) return tree;
-  await extract(file, directory, job.task);
+  if (!(await isArchive(file, passOn(job.task)))) return tree;
+  await extract(file, directory, passOn(job.task));
   return directoryTree(directory, label);
 }
 

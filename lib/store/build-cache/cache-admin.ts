@@ -1,9 +1,11 @@
 // The public calls that show, limit and empty the build cache.
+
 import { operation } from '../../common/errors.js';
 import { expectKeys } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { TaskOptions } from '../../common/progress.js';
 import type { Repository } from '../objects/repository.js';
-import { storeOf } from '../objects/stored-object.js';
+import { findStore, storeOf } from '../objects/stored-object.js';
 import { type BuildCacheLimits, changeLimits, expectLimits, limitsOf } from './cache-limits.js';
 import { surveyCache } from './cache-survey.js';
 import { trimCache } from './cache-trim.js';
@@ -29,6 +31,7 @@ export interface PruneBuildCacheResult {
 /** What the build cache holds, and its limits. */
 export function buildCacheUsage(repo: Repository, options: Pick<TaskOptions, 'signal'> = {}): Promise<BuildCacheUsage> {
   return operation('buildCacheUsage', async () => {
+    checkOptions('buildCacheUsage', options, findStore(repo));
     const { layers, mounts } = await surveyCache(storeOf(repo), options.signal);
     const listed = (items: { id: string; size: number | undefined; usedAt: number }[]) =>
       items.flatMap(({ id, size, usedAt }) => (size === undefined ? [] : [{ id, size, lastUsed: new Date(usedAt) }]));
@@ -51,6 +54,7 @@ export function pruneBuildCache(
   options: Partial<BuildCacheLimits> & Pick<TaskOptions, 'signal'> = {},
 ): Promise<PruneBuildCacheResult> {
   return operation('pruneBuildCache', async () => {
+    checkOptions('pruneBuildCache', options, findStore(repo));
     const given = expectLimits(options);
     const limits = { maxSize: 'maxAge' in given ? Infinity : 0, maxAge: Infinity, ...given };
     const { steps, mounts, bytes } = await trimCache(storeOf(repo), limits, options.signal);

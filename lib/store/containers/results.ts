@@ -1,4 +1,5 @@
 // What a container has changed, taken out of the repository.
+
 import type { ExtractResult } from '../../archive/extract/applier.js';
 import { applyTar } from '../../archive/extract/extract.js';
 import { packItems } from '../../archive/pack/packer.js';
@@ -6,12 +7,13 @@ import type { SelectOptions } from '../../archive/select/select.js';
 import type { Digest } from '../../common/digest.js';
 import { operation } from '../../common/errors.js';
 import { wrongArgument } from '../../common/expect.js';
+import { checkOptions, passOn } from '../../common/options/check-options.js';
 import { type ReadOptions, track } from '../../common/progress.js';
 import type { Destination } from '../../common/sink.js';
 import { compareLayers } from '../layer-tars.js';
 import { Container } from '../objects/container.js';
 import type { PackLayerOptions } from '../objects/layer.js';
-import { storeOf } from '../objects/stored-object.js';
+import { findStore, storeOf } from '../objects/stored-object.js';
 import { Lease } from '../transactions/lease.js';
 
 /** What `copyChanges` takes. */
@@ -37,7 +39,8 @@ export async function exportChanges(
   destination: Destination,
   options: PackLayerOptions = {},
 ): Promise<Digest> {
-  return (await expectContainer(container).layer()).pack(destination, options);
+  checkOptions('exportChanges', options, findStore(container));
+  return (await expectContainer(container).layer()).pack(destination, passOn(options));
 }
 
 /** Copies the files that a container has added or changed into `dir`, as `extract` would from a tar of them. */
@@ -47,6 +50,7 @@ export function copyChanges(
   options: CopyChangesOptions = {},
 ): Promise<CopyChangesResult> {
   return operation('copyChanges', async () => {
+    checkOptions('copyChanges', options, findStore(container));
     const store = storeOf(expectContainer(container));
     const task = store.task(options);
     using lease = await Lease.take(store, container.layerId, task.signal, { provisional: true });

@@ -1,10 +1,11 @@
 // What callers see of a lazy pull.
 
 import { operation } from '../../common/errors.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { Progress, TaskOptions } from '../../common/progress.js';
 import { hasLazyPulls } from '../format.js';
 import type { Image } from '../objects/image.js';
-import { storeOf } from '../objects/stored-object.js';
+import { findStore, storeOf } from '../objects/stored-object.js';
 import { findRecord, getRecord } from '../records/records.js';
 import { jobFolder, LOST_JOB, readStatus } from './job-files.js';
 
@@ -50,6 +51,7 @@ export function pullStatus(image: Image): Promise<PullStatus | undefined> {
 /** Waits until a lazily pulled image is whole and verified. For any other image it returns at once. */
 export function finishPull(image: Image, options: TaskOptions = {}): Promise<void> {
   return operation('finishPull', async () => {
+    checkOptions('finishPull', options, findStore(image));
     const { signal, onProgress } = options;
     const [store, key] = [storeOf(image), await jobOf(image)];
     // Its server may still be clearing the job away, and the caller may hand the repository to an older release next.

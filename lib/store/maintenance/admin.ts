@@ -3,6 +3,7 @@
 import { readdir, statfs } from 'node:fs/promises';
 import { isWithin } from '../../archive/path.js';
 import { operation } from '../../common/errors.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { type Feature, probeFeatures } from '../../drivers/features.js';
 import type { DriverName } from '../../drivers/index.js';
 import { linkedPath } from '../../drivers/layer/attachment.js';
@@ -13,7 +14,7 @@ import { fallbackOf, versionOf } from '../format.js';
 import { countHolds, mountPathOf } from '../mounts/hold-files.js';
 import { type ForceUnmountOptions, reclaimMount, releaseHold } from '../mounts/holds.js';
 import type { Repository } from '../objects/repository.js';
-import { storeOf } from '../objects/stored-object.js';
+import { findStore, storeOf } from '../objects/stored-object.js';
 import { idsOf, layersBottomUp } from '../records/records.js';
 import type { Key } from '../records/schema.js';
 import { isId, KINDS } from '../records/schema.js';
@@ -78,6 +79,7 @@ async function unmountAll(store: Store, options: ForceUnmountOptions): Promise<M
 /** Unmounts the layers that nobody holds, or with `force` all of them. Gives the mounts that are left. */
 export function shutdown(repo: Repository, options: ForceUnmountOptions = {}): Promise<MountInfo[]> {
   return operation('shutdown', async () => {
+    checkOptions('shutdown', options, findStore(repo));
     const left = await unmountAll(storeOf(repo), options);
     await storeOf(repo).driver.deactivate?.();
     return left;

@@ -1,10 +1,11 @@
 import { stat } from 'node:fs/promises';
 import { ifExists, OvermountError, operation, throwIfAborted } from '../../common/errors.js';
 import { expectBoolean } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { chainOf } from '../../drivers/driver.js';
 import type { Repository } from '../objects/repository.js';
-import { storeOf } from '../objects/stored-object.js';
+import { findStore, storeOf } from '../objects/stored-object.js';
 import { unlessDamaged } from '../records/record-file.js';
 import { findRecord, hasObject, idsOf, keyName, layersBottomUp, resolveLayer, sameKey } from '../records/records.js';
 import { referrersOf } from '../records/refs.js';
@@ -249,6 +250,7 @@ async function confirm(
 /** Verifies every record, every link between objects, all data, and every sealed layer against its digest. */
 export function check(repo: Repository, options: CheckOptions = {}): Promise<CheckResult> {
   return operation('check', async () => {
+    checkOptions('check', options, findStore(repo));
     const store = storeOf(repo);
     const [mends, , quick] = (['repair', 'force', 'quick'] as const).map((name) =>
       expectBoolean(`options.${name}`, options[name] ?? false),

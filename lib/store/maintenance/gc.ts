@@ -5,6 +5,7 @@ import { lstat, readdir, rename } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { basename, dirname, join } from 'node:path';
 import { ifExists, normalizeError, OvermountError, operation, throwIfAborted } from '../../common/errors.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { quote } from '../../common/text.js';
 import { removeGuard } from '../../drivers/layer/guard.js';
@@ -20,7 +21,7 @@ import { isMountedAnywhere, mountPathOf } from '../mounts/hold-files.js';
 import { reclaimMount } from '../mounts/holds.js';
 import { outwait } from '../mounts/outside-users.js';
 import type { Repository } from '../objects/repository.js';
-import { storeOf } from '../objects/stored-object.js';
+import { findStore, storeOf } from '../objects/stored-object.js';
 import { ownerOf, readIndex } from '../records/names.js';
 import { unlessDamaged } from '../records/record-file.js';
 import { BORROWED, dependenciesOf, existsAnywhere, findRecord, hasObject, idsOf } from '../records/records.js';
@@ -217,5 +218,8 @@ export async function collect(store: Store, signal?: AbortSignal): Promise<GcRes
  * cache, within its limits.
  */
 export function gc(repo: Repository, options: Pick<TaskOptions, 'signal'> = {}): Promise<GcResult> {
-  return operation('gc', async () => collect(storeOf(repo), options.signal));
+  return operation('gc', async () => {
+    checkOptions('gc', options, findStore(repo));
+    return collect(storeOf(repo), options.signal);
+  });
 }

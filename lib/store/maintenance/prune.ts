@@ -1,15 +1,17 @@
 // Removes the images and containers that nothing uses. The choice is made without the lock, so each removal asks again
 // under it, and passes over whatever has been used, named or mounted meanwhile. Nothing is ever forced.
+
 import { readFile } from 'node:fs/promises';
 import { OvermountError, operation, throwIfAborted } from '../../common/errors.js';
 import { expectBoolean, expectKeys, wrongArgument } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { readNamespaces } from '../../sys/mounts/mount-table.js';
 import { expectLimits } from '../build-cache/cache-limits.js';
 import type { Container } from '../objects/container.js';
 import type { Image } from '../objects/image.js';
 import type { Repository } from '../objects/repository.js';
-import { storeOf } from '../objects/stored-object.js';
+import { findStore, storeOf } from '../objects/stored-object.js';
 import { lastUseOf, noteUse } from '../records/last-use.js';
 import { currentNames } from '../records/names.js';
 import { isDamage, unlessDamaged } from '../records/record-file.js';
@@ -183,6 +185,7 @@ async function surveyImages(repo: Repository, pruning: Pruning<Image>, all: bool
  */
 export function pruneImages(repo: Repository, options: PruneImagesOptions = {}): Promise<PruneResult> {
   return operation('pruneImages', async () => {
+    checkOptions('pruneImages', options, findStore(repo));
     const store = storeOf(repo);
     const pruning = new Pruning(store, options, ['all', 'maxAge', 'maxSize']);
     const limits = expectLimits(options as Parameters<typeof expectLimits>[0]);
@@ -218,6 +221,7 @@ export function pruneImages(repo: Repository, options: PruneImagesOptions = {}):
  */
 export function pruneContainers(repo: Repository, options: PruneOptions<Container> = {}): Promise<PruneResult> {
   return operation('pruneContainers', async () => {
+    checkOptions('pruneContainers', options, findStore(repo));
     const store = storeOf(repo);
     const pruning = new Pruning(store, options);
     for (const container of await repo.containers.list()) {

@@ -1,9 +1,11 @@
 // Overlays of a caller's own directories.
+
 import { existsSync } from 'node:fs';
 import { mkdir, readlink, stat, symlink } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { expectPath, expectStrings } from '../../common/expect.js';
+import { passOn } from '../../common/options/check-options.js';
 import { quote } from '../../common/text.js';
 import { cannotMount } from '../../drivers/driver.js';
 import { isAttached } from '../../drivers/layer/attachment.js';
@@ -52,7 +54,7 @@ export async function reclaimOverlay(staging: string, options?: UnmountOptions):
       `something else is mounted over ${quote(own.target)}; unmount that first`,
     );
   }
-  if (own) await unmount(own.target, options);
+  if (own) await unmount(own.target, passOn(options));
   // A driver's, from the moments in which it was putting a mount together.
   for (const { target } of table.toReversed())
     if (target.startsWith(`${staging}/`)) await unmount(target, { lazy: true });

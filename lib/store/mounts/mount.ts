@@ -1,5 +1,6 @@
 import { OvermountError, operation } from '../../common/errors.js';
 import { expectBoolean, refuseKeys, wrongArgument } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { quote } from '../../common/text.js';
 import { cannotMount } from '../../drivers/driver.js';
 import { isAttached, linkedPath } from '../../drivers/layer/attachment.js';
@@ -75,6 +76,7 @@ export class Mount implements AsyncDisposable {
   /** Closing twice is harmless. If the mount is busy this fails, and may be called again. */
   close(options: UnmountOptions = {}): Promise<void> {
     return this.#inTurn('unmount', async () => {
+      checkOptions('mount.close', options);
       await this.#detach?.({ lazy: options.lazy });
       this.#detach = undefined;
       this.#owners?.delete(this);

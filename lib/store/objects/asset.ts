@@ -7,6 +7,7 @@ import { DIGEST_ALGORITHMS, type Digest, type DigestAlgorithm, Digester } from '
 import { ifExists, OvermountError, operation } from '../../common/errors.js';
 import { expectBoolean, expectOneOf, expectPath } from '../../common/expect.js';
 import { resolveLimits } from '../../common/limits.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { type TaskOptions, track } from '../../common/progress.js';
 import { type Destination, Output, writeTo } from '../../common/sink.js';
@@ -33,6 +34,7 @@ export class Asset {
   #digest: Digest | undefined;
 
   constructor(path: string, options: AssetOptions = {}) {
+    checkOptions('new Asset', options);
     this.path = expectPath('path', path);
     this.#algorithm = expectOneOf('options.algorithm', options.algorithm ?? 'sha256', DIGEST_ALGORITHMS);
     this.#virtual = expectBoolean('options.virtual', options.virtual ?? false);
@@ -45,6 +47,7 @@ export class Asset {
 
   /** Extracts a tar into the directory, keeping everything if run as root. A virtual asset stores it, uncompressed. */
   unpack(source: Source, options: ReadOptions = {}): Promise<Digest> {
+    checkOptions('asset.unpack', options);
     return this.#hashing('unpack', async (digester) => {
       await using input = new Input(source, options.signal);
       await Promise.all([this.#check(false), input.open()]);
@@ -63,6 +66,7 @@ export class Asset {
 
   /** Writes the directory as a tar. The same files always give the same bytes. */
   pack(destination: Destination, options: TaskOptions = {}): Promise<Digest> {
+    checkOptions('asset.pack', options);
     return this.#hashing('pack', async (digester) => {
       using output = new Output(destination);
       await this.#check(true);
@@ -73,6 +77,7 @@ export class Asset {
 
   /** The digest that `pack` would give now. */
   loadDigest(options: Pick<TaskOptions, 'signal'> = {}): Promise<Digest> {
+    checkOptions('asset.loadDigest', options);
     return this.#hashing('loadDigest', async (digester) => {
       await this.#check(true);
       await drain(digester.tap(this.#read(options.signal)), options.signal);

@@ -1,6 +1,7 @@
 import type { IdMapOptions } from '../../archive/ownership/id-map.js';
 import { operation } from '../../common/errors.js';
 import { expectBoolean, expectInteger, wrongArgument } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { cannotMount } from '../../drivers/driver.js';
 import { expectQuota, type Quota } from '../../drivers/options.js';
@@ -66,6 +67,7 @@ export class Containers extends Collection<Container> {
   create(image: Image | string, options: CreateContainerOptions = {}): Promise<Container> {
     const store = this.#store;
     return operation('containers.create', async () => {
+      checkOptions('containers.create', options, this.#store);
       if (store.driver.name === 'virtual') throw cannotMount();
       const [{ autoSize, temporary, ...settings }, { signal }] = [settingsOf(store, options), options];
       const { id: imageId, layerId } = await this.#images.get(image);

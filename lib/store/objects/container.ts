@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import type { Change } from '../../archive/diff/differ.js';
 import { OvermountError, operation } from '../../common/errors.js';
 import { expectBoolean, expectString } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions, TaskOptions } from '../../common/progress.js';
 import { heritableConfig, type ImageConfig, toOciConfig } from '../../oci/config.js';
 import type {
@@ -98,12 +99,16 @@ export class Container extends StoredObject implements AsyncDisposable {
 
   /** Mounts it, writable. */
   mount(options: MountOptions = {}): Promise<Mount> {
+    checkOptions('container.mount', options, storeOf(this));
     return mountLayer(storeOf(this), this.layerId, options);
   }
 
   /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
   unmount(options: ForceUnmountOptions = {}): Promise<boolean> {
-    return operation('unmount', () => releaseHold(storeOf(this), this.layerId, undefined, options));
+    return operation('unmount', () => {
+      checkOptions('container.unmount', options, storeOf(this));
+      return releaseHold(storeOf(this), this.layerId, undefined, options);
+    });
   }
 
   /**
@@ -114,17 +119,22 @@ export class Container extends StoredObject implements AsyncDisposable {
   /** The same, with its output as text. */
   run(argv?: readonly string[], options?: RunOptions): Promise<RunResult>;
   run(argv?: readonly string[], options: RunOptions = {}): Promise<RunResult<string | Buffer>> {
+    checkOptions('container.run', options, storeOf(this));
     return runCaptured(storeOf(this), this.id, argv, options);
   }
 
   /** Starts a command, and gives its streams at once. */
   spawn(argv?: readonly string[], options: SpawnOptions = {}): RunningCommand {
+    checkOptions('container.spawn', options, storeOf(this));
     return new LiveCommand(storeOf(this), this.id, argv, options, 'spawn');
   }
 
   /** The config.json with which an OCI runtime runs a command here. Keep the container mounted while that runs. */
   runtimeSpec(options: RuntimeSpecOptions = {}): Promise<RuntimeSpec> {
-    return operation('runtimeSpec', () => exportSpec(storeOf(this), this.id, options));
+    return operation('runtimeSpec', () => {
+      checkOptions('container.runtimeSpec', options, storeOf(this));
+      return exportSpec(storeOf(this), this.id, options);
+    });
   }
 
   /** With the `devmapper` driver: the path of the block device whose filesystem has its files. It must not be mounted. */
@@ -134,6 +144,7 @@ export class Container extends StoredObject implements AsyncDisposable {
 
   /** How its files differ from its image's, sorted. It need not be mounted. */
   async changes(options: Pick<TaskOptions, 'signal'> = {}): Promise<Change[]> {
+    checkOptions('container.changes', options, storeOf(this));
     return (await this.layer()).changes({ signal: options.signal });
   }
 
@@ -151,6 +162,7 @@ export class Container extends StoredObject implements AsyncDisposable {
   commit(options: CommitOptions = {}): Promise<Image> {
     const store = storeOf(this);
     return operation('commit', async () => {
+      checkOptions('container.commit', options, storeOf(this));
       const squash = expectBoolean('options.squash', options.squash ?? false);
       await using transaction = await Transaction.begin(store, options);
       const layer = await transaction.lease(this.layerId);
@@ -178,6 +190,7 @@ export class Container extends StoredObject implements AsyncDisposable {
   snapshot(name: string = randomId().slice(0, 12), options: SnapshotOptions = {}): Promise<Snapshot> {
     const store = storeOf(this);
     return operation('snapshot', async () => {
+      checkOptions('container.snapshot', options, storeOf(this));
       const key = { containerId: this.id, name: checkFreeName('snapshot', name) };
       const overwrite = expectBoolean('options.overwrite', options.overwrite ?? false);
       return new Snapshot(store, this.id, await takeSnapshot(store, key, { overwrite, signal: options.signal }));
@@ -194,18 +207,25 @@ export class Container extends StoredObject implements AsyncDisposable {
 
   /** Makes its files those of a snapshot, its own or a fork's. Refuses while it is mounted, unless `force`. */
   restore(snapshot: Snapshot | string, options: RestoreOptions = {}): Promise<void> {
-    return operation('restore', async () => this.#restore(snapshotKey(this, snapshot), options));
+    return operation('restore', async () => {
+      checkOptions('container.restore', options, storeOf(this));
+      return this.#restore(snapshotKey(this, snapshot), options);
+    });
   }
 
   /** Discards its changes, and keeps its snapshots. Refuses while it is mounted, unless `force`. */
   reset(options: RestoreOptions = {}): Promise<void> {
-    return operation('reset', async () => this.#restore(undefined, options));
+    return operation('reset', async () => {
+      checkOptions('container.reset', options, storeOf(this));
+      return this.#restore(undefined, options);
+    });
   }
 
   /** Makes another container with the same files and settings, and no snapshots. */
   fork(options: ForkOptions = {}): Promise<Container> {
     const store = storeOf(this);
     return operation('fork', async () => {
+      checkOptions('container.fork', options, storeOf(this));
       const { name, signal, snapshot } = options;
       const temporary = expectBoolean('options.temporary', options.temporary ?? this.temporary);
       const from = snapshot === undefined ? undefined : snapshotKey(this, snapshot);
@@ -217,6 +237,7 @@ export class Container extends StoredObject implements AsyncDisposable {
   remove(options: RemoveOptions = {}): Promise<void> {
     const store = storeOf(this);
     return operation('remove', async () => {
+      checkOptions('container.remove', options, storeOf(this));
       await noteUse(store, this.imageId);
       await removeContainer(store, { id: this.id, layer: this.layerId }, { force: options?.force });
     });

@@ -1,11 +1,13 @@
 // Named big data. An item is one file, data/<SHA-256 of its name>: the bytes, a JSON description, and the length of
 // that. So one rename replaces the bytes and their digest together.
+
 import { type FileHandle, open, readdir, rename, unlink } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import type { Readable } from 'node:stream';
 import { type Digest, Digester, digestOf, hexOf, isDigest } from '../../common/digest.js';
 import { ifExists, OvermountError, operation } from '../../common/errors.js';
 import { fillFile, writeAt } from '../../common/file-writer.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { type TaskOptions, track } from '../../common/progress.js';
 import { toStream } from '../../common/sink.js';
 import { type Chunks, Input, readRange, type Source } from '../../common/source.js';
@@ -95,6 +97,7 @@ export class Data {
 
   /** The stream fails with `NOT_FOUND` if there is no such item, and at its end with `DAMAGED` if its digest is wrong. */
   read(name: string, options: Pick<TaskOptions, 'signal'> = {}): Readable {
+    checkOptions('data.read', options, this.#store);
     const { kind, id } = this.#key;
     const missing = (): Error => new OvermountError('NOT_FOUND', `${kind} ${id} has no data named ${quote(name)}`);
     return toStream('data.read', readItem(this.#path(name), missing), options.signal);
@@ -104,6 +107,7 @@ export class Data {
   write(name: string, source: Source, options: TaskOptions = {}): Promise<DataInfo> {
     const store = this.#store;
     return operation('data.write', async () => {
+      checkOptions('data.write', options, this.#store);
       await using input = new Input(source, options.signal);
       const path = this.#path(name, dataFolder(this.#store, this.#key));
       await input.open();

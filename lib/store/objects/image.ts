@@ -4,6 +4,7 @@ import type { Change } from '../../archive/diff/differ.js';
 import { type Digest, digestOf, hexOf } from '../../common/digest.js';
 import { ifExists, OvermountError, operation } from '../../common/errors.js';
 import type { JsonObject } from '../../common/json.js';
+import { checkOptions, passOn } from '../../common/options/check-options.js';
 import { chainOf } from '../../drivers/driver.js';
 import { buildConfig, fromOciConfig, type ImageConfig, parseConfig } from '../../oci/config.js';
 import { type HistoryStep, historyOf } from '../../oci/history.js';
@@ -79,9 +80,10 @@ export class Image extends StoredObject {
 
   /** What its top layer changes, sorted. With `since`, how its files differ from another layer's, such as an image's top. */
   changes(options: SinceOptions = {}): Promise<Change[]> {
-    return operation('changes', async () =>
-      this.layerId === undefined ? [] : (await getLayer(storeOf(this), this.layerId)).changes(options),
-    );
+    return operation('changes', async () => {
+      checkOptions('image.changes', options, storeOf(this));
+      return this.layerId === undefined ? [] : (await getLayer(storeOf(this), this.layerId)).changes(passOn(options));
+    });
   }
 
   /**
@@ -124,6 +126,7 @@ export class Image extends StoredObject {
 
   /** Mounts it: writable if its top layer is open, read-only if that is sealed. */
   async mount(options: MountOptions = {}): Promise<Mount> {
+    checkOptions('image.mount', options, storeOf(this));
     await noteUse(storeOf(this), this.id);
     if (this.layerId !== undefined) return mountLayer(storeOf(this), this.layerId, options);
     throw new OvermountError('IMAGE_CANNOT_BE_COMPOSED', `image ${this.id} has no layer to mount`, {
@@ -134,16 +137,17 @@ export class Image extends StoredObject {
   /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
   unmount(options: ForceUnmountOptions = {}): Promise<boolean> {
     const { layerId } = this;
-    return operation(
-      'unmount',
-      async () => layerId !== undefined && releaseHold(storeOf(this), layerId, undefined, options),
-    );
+    return operation('unmount', async () => {
+      checkOptions('image.unmount', options, storeOf(this));
+      return layerId !== undefined && releaseHold(storeOf(this), layerId, undefined, options);
+    });
   }
 
   /** Also frees the sealed layers that only it used. Refuses, saying why, if it has containers, or is mounted without `force`. */
   remove(options: RemoveOptions = {}): Promise<void> {
     const store = storeOf(this);
     return operation('remove', async () => {
+      checkOptions('image.remove', options, storeOf(this));
       const choose = async (removal: Removal): Promise<void> => {
         await unlessGone(requireOwn(store, this.key));
         if (!(await hasObject(store, this.key))) return;

@@ -6,6 +6,7 @@ import type { SelectOptions } from '../../archive/select/select.js';
 import { type Digest, Digester } from '../../common/digest.js';
 import { ifExists, inContext, OvermountError, operation } from '../../common/errors.js';
 import { wrongArgument } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { type ReadOptions, type TaskOptions, track } from '../../common/progress.js';
 import { type Destination, Output } from '../../common/sink.js';
 import { drain, Input, type Source } from '../../common/source.js';
@@ -119,6 +120,7 @@ export class Layer extends StoredObject {
   unpack(source: Source, options: UnpackLayerOptions = {}): Promise<Digest> {
     const store = storeOf(this);
     return operation('unpack', async () => {
+      checkOptions('layer.unpack', options, storeOf(this));
       await using input = new Input(source, options.signal);
       if (this.sealed) {
         throw new OvermountError('INVALID_LAYER', `layer ${this.id} is sealed; create an open layer on top of it`);
@@ -142,6 +144,7 @@ export class Layer extends StoredObject {
   pack(destination: Destination, options: PackLayerOptions = {}): Promise<Digest> {
     const store = storeOf(this);
     return operation('pack', async () => {
+      checkOptions('layer.pack', options, storeOf(this));
       using output = new Output(destination);
       const [task, packer] = [store.task(options), new LayerPacker(options)];
       using pair = await leasePair(this, options);
@@ -160,12 +163,18 @@ export class Layer extends StoredObject {
 
   /** How the files differ from those of the parent, or of any other layer. Sorted. */
   changes(options: SinceOptions = {}): Promise<Change[]> {
-    return operation('changes', async () => toChanges(await compare(this, options)));
+    return operation('changes', async () => {
+      checkOptions('layer.changes', options, storeOf(this));
+      return toChanges(await compare(this, options));
+    });
   }
 
   /** The bytes of file content in those changes. */
   changesSize(options: SinceOptions = {}): Promise<number> {
-    return operation('changesSize', async () => contentSize(await compare(this, options)));
+    return operation('changesSize', async () => {
+      checkOptions('layer.changesSize', options, storeOf(this));
+      return contentSize(await compare(this, options));
+    });
   }
 
   /** Each form in which a sealed layer's tar has been verified, the uncompressed one among them. */
@@ -177,9 +186,10 @@ export class Layer extends StoredObject {
   }
 
   /** Works the digest out from the files as they are now. For a sealed layer it differs from `digest` only if damaged. */
-  loadDigest({ signal }: Pick<TaskOptions, 'signal'> = {}): Promise<Digest> {
-    const store = storeOf(this);
+  loadDigest(options: Pick<TaskOptions, 'signal'> = {}): Promise<Digest> {
+    const [store, { signal }] = [storeOf(this), options];
     return operation('loadDigest', async () => {
+      checkOptions('layer.loadDigest', options, store);
       using lease = await Lease.take(store, this.id, signal);
       const { layer } = lease;
       const digester = new Digester();
@@ -198,18 +208,23 @@ export class Layer extends StoredObject {
 
   /** Mounts it over its parents: writable if it is open, read-only if it is sealed. */
   mount(options: MountOptions = {}): Promise<Mount> {
+    checkOptions('layer.mount', options, storeOf(this));
     return mountLayer(storeOf(this), this.id, options);
   }
 
   /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
   unmount(options: ForceUnmountOptions = {}): Promise<boolean> {
-    return operation('unmount', () => releaseHold(storeOf(this), this.id, undefined, options));
+    return operation('unmount', () => {
+      checkOptions('layer.unmount', options, storeOf(this));
+      return releaseHold(storeOf(this), this.id, undefined, options);
+    });
   }
 
   /** Refuses, saying why, if something is built on it, or if it is mounted without `force`. */
   remove(options: RemoveOptions = {}): Promise<void> {
     const store = storeOf(this);
     return operation('remove', async () => {
+      checkOptions('layer.remove', options, storeOf(this));
       const choose = async (removal: Removal): Promise<void> => {
         await unlessGone(requireOwn(store, this.key));
         await removal.takeOrRefuse(this.key);

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import type { Readable } from 'node:stream';
 import { OvermountError, operation } from '../../common/errors.js';
 import { expectPath, expectString, expectStrings, wrongArgument } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions, TaskOptions } from '../../common/progress.js';
 import { Input, type Source } from '../../common/source.js';
 import { quote } from '../../common/text.js';
@@ -89,6 +90,7 @@ export class Repository implements AsyncDisposable {
   /** Opens a repository, or makes one in a directory that is new or empty. */
   static open(path: string, options: RepositoryOptions = {}): Promise<Repository> {
     return operation('open', async () => {
+      checkOptions('Repository.open', options);
       return new Repository(await openWith(path, options));
     });
   }
@@ -99,6 +101,7 @@ export class Repository implements AsyncDisposable {
    */
   static temporary(options: TemporaryRepositoryOptions = {}): Promise<Repository> {
     return operation('temporary', async () => {
+      checkOptions('Repository.temporary', options);
       const home = await makeTemporaryDirectory(expectPath('options.directory', options.directory ?? tmpdir()));
       try {
         const path = join(home.path, 'store');
@@ -120,6 +123,7 @@ export class Repository implements AsyncDisposable {
   createLayer(id: string = randomId(), options: CreateLayerOptions = {}): Promise<Layer> {
     const store = this.#store;
     return operation('createLayer', async () => {
+      checkOptions('repository.createLayer', options, this.#store);
       const key = { kind: 'layer', id: expectString('id', id) } as const;
       await using transaction = await Transaction.begin(store);
       await transaction.addOpenLayer(id, await this.#parent(transaction, options), { mapping: store.mapping });
@@ -134,6 +138,7 @@ export class Repository implements AsyncDisposable {
   /** Makes a sealed layer from a tar, named by its chain ID. With `overwrite`, an equal layer is returned instead. */
   createLayerFromAsset(source: Source, options: CreateLayerOptions & ReadOptions = {}): Promise<Layer> {
     return operation('createLayerFromAsset', async () => {
+      checkOptions('repository.createLayerFromAsset', options, this.#store);
       await using input = new Input(source, options.signal);
       await input.open();
       await using transaction = await Transaction.begin(this.#store, options);
@@ -149,6 +154,7 @@ export class Repository implements AsyncDisposable {
   /** Makes an image of a layer and all beneath it, starting from the config that was saved with the layer. */
   newImage(top: Layer | string, options: Pick<NewImageOptions, 'name' | 'config'> = {}): Promise<Image> {
     return operation('newImage', async () => {
+      checkOptions('repository.newImage', options, this.#store);
       const layer = await this.layers.get(top);
       const document = toOciConfig({ ...(await layer.config()), ...options.config });
       await using transaction = await Transaction.begin(this.#store);
@@ -162,6 +168,7 @@ export class Repository implements AsyncDisposable {
 
   /** An overlay of any directories. Call `open` on it to mount. */
   newMount(options: DirectoryMountOptions): Mount {
+    checkOptions('repository.newMount', options, this.#store);
     return mountDirectories(this.#store, options);
   }
 
@@ -187,6 +194,7 @@ export class Repository implements AsyncDisposable {
 
   /** Reads images with an importer, and gives the top layer of each. */
   async import(importer: Importer, source: Source, options: TaskOptions = {}): Promise<Layer[]> {
+    checkOptions('repository.import', options, this.#store);
     if (typeof importer?.import !== 'function') throw wrongArgument('importer', 'an Importer', importer);
     return importer.import(this, source, options);
   }
@@ -198,6 +206,7 @@ export class Repository implements AsyncDisposable {
     tags: string[] = [],
     options: TaskOptions = {},
   ): Promise<Readable> {
+    checkOptions('repository.export', options, this.#store);
     if (typeof exporter?.export !== 'function') throw wrongArgument('exporter', 'an Exporter', exporter);
     return exporter.export(this, await this.layers.get(layer), expectStrings('tags', tags), options);
   }

@@ -1,5 +1,6 @@
 import { operation } from '../../common/errors.js';
 import { wrongArgument } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { removeSnapshot, type SnapshotKey, type SnapshotRecord, snapshotPath } from '../containers/snapshot-files.js';
 import { storedBytes } from '../maintenance/usage.js';
@@ -54,9 +55,10 @@ export class Snapshot {
 
   /** The bytes that its files take on disk. Blocks that a filesystem shares between files count in full. */
   diskUsage(options: Pick<TaskOptions, 'signal'> = {}): Promise<number> {
-    return operation('diskUsage', async () =>
-      storedBytes(storeOf(this), snapshotPath(storeOf(this), this), options.signal),
-    );
+    return operation('diskUsage', async () => {
+      checkOptions('snapshot.diskUsage', options, storeOf(this));
+      return storedBytes(storeOf(this), snapshotPath(storeOf(this), this), options.signal);
+    });
   }
 
   /** The container's files stay as they are. Its being gone already is no error. */

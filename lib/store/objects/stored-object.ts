@@ -1,5 +1,6 @@
 import { operation } from '../../common/errors.js';
 import { wrongArgument } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { storedBytes } from '../maintenance/usage.js';
 import { Names } from '../records/names.js';
@@ -15,6 +16,9 @@ const stores = new WeakMap<object, Store>();
 export function bind(object: object, store: Store): void {
   stores.set(object, store);
 }
+
+/** Undefined for anything that is not from a repository. */
+export const findStore = (object: object): Store | undefined => stores.get(object);
 
 export function storeOf(object: object): Store {
   const store = stores.get(object);
@@ -62,8 +66,9 @@ export abstract class StoredObject {
 
   /** The bytes that its own directory takes on disk: for an image or a container, without any layer. 0 in an additional store. */
   diskUsage(options: Pick<TaskOptions, 'signal'> = {}): Promise<number> {
-    return operation('diskUsage', async () =>
-      storedBytes(storeOf(this), storeOf(this).directory(this.key.kind, this.id), options.signal),
-    );
+    return operation('diskUsage', async () => {
+      checkOptions('storedObject.diskUsage', options, storeOf(this));
+      return storedBytes(storeOf(this), storeOf(this).directory(this.key.kind, this.id), options.signal);
+    });
   }
 }

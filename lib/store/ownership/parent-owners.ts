@@ -2,10 +2,11 @@ import { stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { IdMap, type IdMapOptions } from '../../archive/ownership/id-map.js';
 import { operation } from '../../common/errors.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { IdRange } from '../../sys/process/user-namespace.js';
 import type { Container } from '../objects/container.js';
 import type { Layer } from '../objects/layer.js';
-import { storeOf } from '../objects/stored-object.js';
+import { findStore, storeOf } from '../objects/stored-object.js';
 
 /**
  * The owners of the directories above the mount point of a layer or a container, sorted, leaving out the host IDs
@@ -16,6 +17,7 @@ export function parentOwners(
   maps: IdMapOptions = {},
 ): Promise<{ uids: number[]; gids: number[] }> {
   return operation('parentOwners', async () => {
+    checkOptions('parentOwners', maps, findStore(subject));
     new IdMap(maps, 'to-container'); // Checks the ranges.
     const paths = [storeOf(subject).path('mount')];
     while (paths[0] !== '/') paths.unshift(dirname(paths[0] as string));

@@ -1,4 +1,5 @@
 import { expectInteger, expectOneOf, expectPath } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { encodeName } from '../../common/text.js';
 import { addon, callNative } from '../addon.js';
 import { MAX_MAJOR, MAX_MINOR, TYPE_BITS } from './file-metadata.js';
@@ -16,6 +17,7 @@ export interface MknodOptions {
 
 /** Makes a FIFO or a device node. Devices need `CAP_MKNOD`. */
 export function mknod(path: string, options: MknodOptions): void {
+  checkOptions('mknod', options);
   const type = expectOneOf('options.type', options?.type, ['fifo', 'character-device', 'block-device']);
   const mode = expectInteger('options.mode', options.mode ?? 0o666, 0o7777);
   const major = type === 'fifo' ? 0 : expectInteger('options.major', options.major, MAX_MAJOR);

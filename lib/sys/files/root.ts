@@ -3,6 +3,7 @@ import * as fs from 'node:fs/promises';
 import { isUint8Array } from 'node:util/types';
 import { failureOf, isNotExist, normalizeError, OvermountError, systemCode } from '../../common/errors.js';
 import { expectInteger, expectOneOf, expectPath, expectString, fsPath, wrongArgument } from '../../common/expect.js';
+import { checkOptions, passOn } from '../../common/options/check-options.js';
 import { compareNames, decodeName, quote } from '../../common/text.js';
 import { addon, callNative } from '../addon.js';
 import { runBatch } from '../io/batch.js';
@@ -73,7 +74,9 @@ export class Root implements Disposable {
   }
 
   /** Opens a directory. `path` itself is trusted, and symlinks in it are followed. */
-  static async open(path: string, { resolver }: RootOptions = {}): Promise<Root> {
+  static async open(path: string, options: RootOptions = {}): Promise<Root> {
+    checkOptions('Root.open', options);
+    const { resolver } = options;
     if (resolver !== undefined) expectOneOf('options.resolver', resolver, ['auto', 'walk']);
     return new Root(Handle.directory(expectPath('path', path), resolver));
   }
@@ -85,6 +88,7 @@ export class Root implements Disposable {
 
   /** Opens a regular file. A device, FIFO or socket is refused without being opened. */
   open(unsafePath: string, options: OpenFileOptions = {}): Promise<fs.FileHandle> {
+    checkOptions('root.open', options);
     return this.#run('open', unsafePath, async () => {
       const choices = Object.keys(OPEN_FLAGS) as (keyof typeof OPEN_FLAGS)[];
       const flags = OPEN_FLAGS[expectOneOf('options.flag', options.flag ?? 'r', choices)];
@@ -120,10 +124,11 @@ export class Root implements Disposable {
     data: string | Uint8Array | AsyncIterable<Uint8Array>,
     options: OpenFileOptions = {},
   ): Promise<void> {
+    checkOptions('root.writeFile', options);
     return this.#run('writeFile', unsafePath, async () => {
       const isData = typeof data === 'string' || isUint8Array(data) || Symbol.asyncIterator in Object(data);
       if (!isData) throw wrongArgument('data', 'a string, a Uint8Array or an async iterable', data);
-      await using file = await this.open(unsafePath, { flag: 'w', ...options });
+      await using file = await this.open(unsafePath, passOn({ flag: 'w', ...options }));
       await fs.writeFile(file, data);
     });
   }
@@ -159,6 +164,7 @@ export class Root implements Disposable {
 
   /** With `recursive`, makes missing parents too, and a directory that exists is no error. */
   mkdir(unsafePath: string, options: { recursive?: boolean; mode?: number } = {}): Promise<void> {
+    checkOptions('root.mkdir', options);
     return this.#run('mkdir', unsafePath, async () => {
       const mode = expectInteger('options.mode', options.mode ?? 0o777, 0o7777);
       const make = async (path: string): Promise<void> => {
@@ -201,6 +207,7 @@ export class Root implements Disposable {
    * at a mount point. With `force`, a path that does not exist is no error.
    */
   remove(unsafePath: string, options: { recursive?: boolean; force?: boolean } = {}): Promise<void> {
+    checkOptions('root.remove', options);
     return this.#run('remove', unsafePath, async () => {
       try {
         using name = new Name(this.handle, unsafePath);

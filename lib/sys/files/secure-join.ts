@@ -3,6 +3,7 @@ import { constants } from 'node:os';
 import { join } from 'node:path';
 import { ifExists, OvermountError, operation } from '../../common/errors.js';
 import { expectPath, expectString, fsPath } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { decodeName, quote } from '../../common/text.js';
 
 /** The two calls that `secureJoin` makes. For a path that is absent, `lstat` fails with ENOENT or ENOTDIR. */
@@ -59,6 +60,7 @@ export async function resolveLinks(
  */
 export function secureJoin(root: string, unsafePath: string, options: { fs?: LinkReader } = {}): Promise<string> {
   return operation('secureJoin', async () => {
+    checkOptions('secureJoin', options);
     const { fs = disk } = options;
     // Not normalized: after a symlink, a ".." in the root means something else to the kernel than to `join`.
     const base = expectPath('root', root).split('/').includes('..') ? root : join(root, '.');

@@ -4,6 +4,7 @@ import { basename, dirname } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { describeErrno, isNotExist, OvermountError, operation, systemCode } from '../../common/errors.js';
 import { expectBoolean, expectInteger, expectPath, expectString, fsPath, wrongArgument } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { decodeName, encodeName, quote } from '../../common/text.js';
 import { addon, type Box, isNativeError, type NativeError } from '../addon.js';
 import { Handle, O_PATH } from '../files/handle.js';
@@ -94,6 +95,7 @@ const optional = (name: string, value: string | undefined): Buffer => encodeName
 
 /** Calls mount(2). */
 export async function mount(options: MountSyscallOptions): Promise<void> {
+  checkOptions('mount', options);
   const target = encodeName(expectPath('options.target', options?.target));
   const flags = expectInteger('options.flags', options.flags ?? 0, 2 ** 32 - 1);
   const data = optional('options.data', options.data);
@@ -107,6 +109,7 @@ export async function mount(options: MountSyscallOptions): Promise<void> {
 
 /** Mounts with fsopen, fsconfig, fsmount and move_mount (Linux 5.2). Failures carry the kernel's own message. */
 export async function mountFilesystem(options: MountFilesystemOptions): Promise<void> {
+  checkOptions('mountFilesystem', options);
   expectPath('options.target', options?.target);
   await configure(options);
 }
@@ -162,6 +165,7 @@ function configure(options: MountFilesystemOptions): Promise<Box<'file'> | undef
  * place is not followed.
  */
 export async function unmount(target: string, options: UnmountOptions = {}): Promise<void> {
+  checkOptions('unmount', options);
   const [MNT_DETACH, UMOUNT_NOFOLLOW] = [2, 8];
   const path = encodeName(expectPath('target', target));
   const flags = UMOUNT_NOFOLLOW | (expectBoolean('options.lazy', options.lazy ?? false) ? MNT_DETACH : 0);

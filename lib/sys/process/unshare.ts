@@ -1,4 +1,5 @@
 // Starts a program as root of a new user namespace. Node has threads, so it cannot enter one itself.
+
 import { type ChildProcess, execFile, type StdioOptions, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { writeFile } from 'node:fs/promises';
@@ -7,6 +8,7 @@ import type { Duplex } from 'node:stream';
 import { promisify } from 'node:util';
 import { OvermountError, operation, systemCode } from '../../common/errors.js';
 import { expectPath, expectStrings } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { mapSpans, subordinateIds } from './subordinate.js';
 import { formatIdRanges, type IdRange } from './user-namespace.js';
 
@@ -76,6 +78,7 @@ export function unshare(
   options: UnshareOptions = {},
 ): Promise<ChildProcess> {
   return operation('unshare', async () => {
+    checkOptions('unshare', options);
     const command = [expectPath('program', program), ...expectStrings('args', args)];
     const { stdio: own = 'inherit', env = process.env } = options;
     const stdio: StdioOptions = [own, own, own, 'pipe'];

@@ -3,6 +3,7 @@
 import { operation } from '../../common/errors.js';
 import { expectBoolean, refuseKeys, wrongArgument } from '../../common/expect.js';
 import { resolveLimits } from '../../common/limits.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { composeManifest, formatOf, otherFormat, statedCompression } from '../../oci/compose.js';
 import { type Descriptor, isForeign, type ManifestFile, manifestFile, parseManifest } from '../../oci/manifest.js';
@@ -105,6 +106,7 @@ async function commit(source: ImageSource, destination: ImageDestination, top: M
  */
 export function copyImage(from: string, to: string, options: CopyImageOptions = {}): Promise<PushResult> {
   return operation('copyImage', async () => {
+    checkOptions('copyImage', options);
     const [origin, target] = [parseLocator('source', from), parseLocator('destination', to)];
     const [all, limits] = [expectBoolean('options.all', options.all ?? false), resolveLimits(options.limits)];
     refuseKeys(

@@ -1,7 +1,9 @@
 // What an image is, without its layers.
+
 import { type Digest, digestOf, hexOf } from '../../common/digest.js';
 import { type OvermountError, operation } from '../../common/errors.js';
 import { parseJson } from '../../common/json.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { fromOciConfig, type ImageConfig, parseConfig } from '../../oci/config.js';
 import { isAttestation, parseManifest } from '../../oci/manifest.js';
@@ -58,6 +60,7 @@ function describe({ manifest, config, layers }: DescribedImage): InspectedImage 
 /** Describes an image in a registry, or wherever else `copyImage` reads, and fetches none of its layers. */
 export function inspectImage(source: string, options: InspectImageOptions = {}): Promise<InspectImageResult> {
   return operation('inspectImage', async () => {
+    checkOptions('inspectImage', options);
     const locator = parseLocator('source', source, { bare: true });
     const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
     const unlessOther = (error: OvermountError) =>

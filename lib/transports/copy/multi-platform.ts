@@ -3,6 +3,7 @@
 import { OvermountError, operation } from '../../common/errors.js';
 import { expectStrings, wrongArgument } from '../../common/expect.js';
 import type { JsonObject } from '../../common/json.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { composeIndex, formatOf, indexEntry, type ManifestFormat, otherFormat } from '../../oci/compose.js';
 import { parseConfig, platformOf } from '../../oci/config.js';
 import type { Descriptor, ManifestFile } from '../../oci/manifest.js';
@@ -11,7 +12,7 @@ import { parseReference } from '../../oci/reference.js';
 import { invalidImage } from '../../oci/validate.js';
 import type { Image } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
-import { storeOf } from '../../store/objects/stored-object.js';
+import { findStore, storeOf } from '../../store/objects/stored-object.js';
 import { formOf } from '../indexing/options.js';
 import { isFormatRefused } from '../registry/protocol/refusal.js';
 import { checkPushOptions, givenName, type PushOptions, type PushResult } from '../registry/push.js';
@@ -134,6 +135,7 @@ export function pushIndex(
   options: PushIndexOptions = {},
 ): Promise<PushResult> {
   return operation('pushIndex', async () => {
+    checkOptions('pushIndex', options, findStore(repo));
     const locator = parseLocator('destination', destination, { bare: true });
     checkPushOptions(options);
     expectStrings('the values of options.annotations', Object.values(options.annotations ?? {}));

@@ -4,6 +4,7 @@ import { packItems } from '../../archive/pack/packer.js';
 import { type Digest, digestOf, hexOf } from '../../common/digest.js';
 import { OvermountError, operation } from '../../common/errors.js';
 import { NO_LIMITS } from '../../common/limits.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { track } from '../../common/progress.js';
 import { toAnonymousFile } from '../../common/sink.js';
@@ -15,7 +16,7 @@ import { layerTar } from '../../store/layer-tars.js';
 import type { NewImageOptions } from '../../store/objects/container.js';
 import { configFor, getImage, type Image, stageImage } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
-import { storeOf } from '../../store/objects/stored-object.js';
+import { findStore, storeOf } from '../../store/objects/stored-object.js';
 import { namesFrom } from '../../store/records/names.js';
 import { findAnywhere, hasObject, type ResolvedLayer } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';
@@ -99,6 +100,7 @@ export function createDeltaImage(
   options: Omit<NewImageOptions, 'config' | 'message'> = {},
 ): Promise<Image> {
   return operation('createDeltaImage', async () => {
+    checkOptions('createDeltaImage', options, findStore(repo));
     const store = storeOf(repo);
     const names = namesFrom('image', options.name);
     const [from, to] = [await repo.images.get(base), await repo.images.get(target)];

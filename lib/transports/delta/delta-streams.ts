@@ -2,6 +2,7 @@
 
 import type { Readable } from 'node:stream';
 import { bounded, resolveLimits } from '../../common/limits.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions, TaskOptions } from '../../common/progress.js';
 import { toStream } from '../../common/sink.js';
 import { type Chunks, type Source, withInput } from '../../common/source.js';
@@ -16,6 +17,7 @@ async function* against(base: DeltaBase, make: (opened: Seekable) => Chunks): Ch
 
 /** What `rdiff patch` would write. With no base, the bytes pass through. A fault shows when the stream is read. */
 export function applyDelta(delta: Source, base?: DeltaBase, options: Omit<ReadOptions, 'onProgress'> = {}): Readable {
+  checkOptions('applyDelta', options);
   return withInput(delta, options.signal, (input) => {
     const limits = resolveLimits(options.limits);
     const patched = (opened: Seekable): Chunks => bounded(patch(input, opened), limits, 'the size of the result');
@@ -24,7 +26,9 @@ export function applyDelta(delta: Source, base?: DeltaBase, options: Omit<ReadOp
 }
 
 /** A delta, in librsync's format, that turns `base` into `target`. */
-export function createDelta(base: DeltaBase, target: Source, { signal }: Pick<TaskOptions, 'signal'> = {}): Readable {
+export function createDelta(base: DeltaBase, target: Source, options: Pick<TaskOptions, 'signal'> = {}): Readable {
+  checkOptions('createDelta', options);
+  const { signal } = options;
   return withInput(target, signal, (input) =>
     toStream(
       'createDelta',

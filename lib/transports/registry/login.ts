@@ -1,9 +1,11 @@
 // Keeps credentials where podman does, and forgets them.
+
 import { mkdir, open } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { OvermountError, operation } from '../../common/errors.js';
 import { expectPath, expectString } from '../../common/expect.js';
 import { isObject, type JsonObject } from '../../common/json.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { writeTo } from '../../common/sink.js';
 import { isNamespace } from '../../oci/reference.js';
@@ -81,6 +83,7 @@ export function login(
   options: LoginOptions = {},
 ): Promise<string> {
   return operation('login', async () => {
+    checkOptions('login', options);
     const { key, registry: host, namespace } = keyOf(registry);
     const { username, password } = credentials ?? {};
     if (typeof username !== 'string' || typeof password !== 'string' || !/^[^:]+$/.test(username) || password === '')
@@ -125,6 +128,7 @@ export function login(
 /** Forgets the credentials for a registry, or with `{ all: true }` for all. Gives the registries that had any. */
 export function logout(registry: string | { all: true }, options: LoginOptions = {}): Promise<string[]> {
   return operation('logout', async () => {
+    checkOptions('logout', options);
     const only = typeof registry === 'object' && registry?.all === true ? undefined : keyOf(registry as string);
     const isMeant = (key: string): boolean => !only || normalizeKey(key) === only.key;
     const { path, places, helperIn } = await placesFor(options);

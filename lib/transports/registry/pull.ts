@@ -2,13 +2,14 @@ import { digestOf, hexOf } from '../../common/digest.js';
 import { operation } from '../../common/errors.js';
 import { expectBoolean, expectInteger, expectString, wrongArgument } from '../../common/expect.js';
 import { resolveLimits } from '../../common/limits.js';
+import { checkOptions, passOn } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { parsePlatform } from '../../oci/platform.js';
 import { formatReference, parseReference } from '../../oci/reference.js';
 import { hasLazyPulls } from '../../store/format.js';
 import { getImage, type Image, stageImage } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
-import { storeOf } from '../../store/objects/stored-object.js';
+import { findStore, storeOf } from '../../store/objects/stored-object.js';
 import { keepSignatures } from '../../store/records/kept-signatures.js';
 import { noteOrigin } from '../../store/records/origins.js';
 import { Transaction } from '../../store/transactions/transaction.js';
@@ -76,7 +77,7 @@ async function receive(
         close: connection.retain().close,
       }),
     );
-  const download = (some: DownloadDescriptor[]) => downloads.download(some, options);
+  const download = (some: DownloadDescriptor[]) => downloads.download(some, passOn(options));
   const arrival = { store, connection, source, image, options, descriptors, download };
   if (target && options.lazy) connection.warn(`${name} is pulled whole: it is a delta image`);
   const early = target ? undefined : await receiveLazily(arrival, name, options);
@@ -123,6 +124,7 @@ async function receive(
  */
 export function pull(repo: Repository, reference: string, options: PullOptions = {}): Promise<Image> {
   return operation('pull', async () => {
+    checkOptions('pull', options, findStore(repo));
     const { limits } = storeOf(repo).task(options);
     const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
     for (const key of ['lazy', 'partial'] as const) expectBoolean(`options.${key}`, options[key] ?? false);
@@ -158,6 +160,7 @@ export function listTags(
   options: RegistryOptions & Omit<ReadOptions, 'onProgress'> = {},
 ): Promise<string[]> {
   return operation('listTags', async () => {
+    checkOptions('listTags', options);
     const [{ connect }, { fetchTags }] = [await import('./connect.js'), await import('./protocol/fetching.js')];
     const parsed = parseReference(expectString('reference', reference));
     const connection = await connect(parsed, `${parsed.registry}/${parsed.repository}`, 'pull', options);

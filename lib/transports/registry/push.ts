@@ -1,11 +1,12 @@
 import type { Digest } from '../../common/digest.js';
 import { OvermountError, operation } from '../../common/errors.js';
 import { expectBoolean, expectOneOf, expectString, wrongArgument } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { type ManifestFile, manifestFile } from '../../oci/manifest.js';
 import { parseReference, type Reference } from '../../oci/reference.js';
 import type { Image } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
-import { storeOf } from '../../store/objects/stored-object.js';
+import { findStore, storeOf } from '../../store/objects/stored-object.js';
 import { resolveName } from '../../store/records/names.js';
 import { formOf } from '../indexing/options.js';
 import { signerFor } from '../signatures/escort.js';
@@ -61,6 +62,7 @@ export function push(
   options: PushOptions = {},
 ): Promise<PushResult> {
   return operation('push', async () => {
+    checkOptions('push', options, findStore(repo));
     storeOf(repo);
     checkPushOptions(options);
     const subject = await repo.images.get(image);

@@ -1,5 +1,6 @@
 // Sends one image of a repository to a registry, with the manifest that it came with if that can be done.
 
+import { passOn } from '../../common/options/check-options.js';
 import { chainOf } from '../../drivers/driver.js';
 import { formatFor, formatOf, type ManifestFormat, otherFormat, statedCompression } from '../../oci/compose.js';
 import { parseConfig } from '../../oci/config.js';
@@ -87,7 +88,7 @@ function sendLayers(
       close: connection.retain().close,
     };
   });
-  return uploads.upload(descriptors, options);
+  return uploads.upload(descriptors, passOn(options));
 }
 
 /** Sends the blobs, and gives the manifest for them. */

@@ -1,7 +1,9 @@
 import { OvermountError, operation } from '../../common/errors.js';
 import { wrongArgument } from '../../common/expect.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { Image } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
+import { findStore } from '../../store/objects/stored-object.js';
 import { type PolicyOptions, resolvePolicy } from './options.js';
 import type { VerifyImageResult } from './stored-verdict.js';
 
@@ -29,6 +31,7 @@ export function verifyImage(
   options: VerifyImageOptions,
 ): Promise<VerifyImageResult> {
   return operation('verifyImage', async () => {
+    checkOptions('verifyImage', options, findStore(repo));
     if (options?.policy === undefined) throw wrongArgument('options.policy', 'a policy', undefined);
     const verification = await admitStored(
       await repo.images.get(image),

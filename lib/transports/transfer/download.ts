@@ -5,10 +5,11 @@ import { type Digest, digestOf, isDigest } from '../../common/digest.js';
 import { operation } from '../../common/errors.js';
 import { wrongArgument } from '../../common/expect.js';
 import { checkLimit } from '../../common/limits.js';
+import { checkOptions, passOn } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { Layer } from '../../store/objects/layer.js';
 import type { Repository } from '../../store/objects/repository.js';
-import { storeOf } from '../../store/objects/stored-object.js';
+import { findStore, storeOf } from '../../store/objects/stored-object.js';
 import { sealedId } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';
 import { Lease } from '../../store/transactions/lease.js';
@@ -58,9 +59,10 @@ export class DownloadManager {
   readonly #arriving = new Map<string, { chain: string; outcome: Promise<Arrival> }>();
 
   constructor(repo: Repository, options: ManagerOptions = {}) {
+    checkOptions('new DownloadManager', options, findStore(repo));
     storeOf(repo);
     this.#repo = repo;
-    this.#transfers = new TransferManager(options);
+    this.#transfers = new TransferManager(passOn(options));
     this.#retry = resolveRetry(options);
   }
 
@@ -81,6 +83,7 @@ export class DownloadManager {
   /** Makes sure that the repository has these layers, bottom first. On failure it is as it was. */
   download(descriptors: readonly DownloadDescriptor[], options: DownloadOptions = {}): Promise<Downloaded> {
     return operation('download', async () => {
+      checkOptions('downloadManager.download', options, findStore(this.repository));
       const store = storeOf(this.#repo);
       await checkDescriptors(descriptors, 'download', options.signal);
       using parent = await this.#prepare(descriptors, options).catch(async (error) => {
@@ -93,10 +96,11 @@ export class DownloadManager {
         void arrivals.push(...this.#start(watchers, descriptors, parent?.layer.record.id, options));
       const held: Downloaded = {
         layers: [],
-        async release({ discard = false } = {}) {
+        async release(how = {}) {
+          checkOptions('downloaded.release', how, store);
           store.owned.delete(held);
           await watchers[Symbol.asyncDispose]();
-          if (discard) await discardUnused(store, arrivals);
+          if (how.discard) await discardUnused(store, arrivals);
         },
         [Symbol.asyncDispose]: () => held.release(),
       };

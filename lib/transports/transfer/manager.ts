@@ -1,6 +1,8 @@
 // Runs a few transfers at a time, and each key once, however many callers want it.
+
 import { abortable, throwIfAborted } from '../../common/errors.js';
 import { expectString } from '../../common/expect.js';
+import { checkOptions, passOn } from '../../common/options/check-options.js';
 import type { Progress, TaskOptions } from '../../common/progress.js';
 import { Slots } from './slots.js';
 
@@ -79,6 +81,7 @@ export class TransferManager {
   readonly #transfers = new Map<string, Transfer<unknown>>();
 
   constructor(options: { concurrency?: number } = {}) {
+    checkOptions('new TransferManager', options);
     this.concurrency = options.concurrency ?? 3;
   }
 
@@ -92,7 +95,9 @@ export class TransferManager {
   }
 
   /** Joins the transfer that has this key, or queues `work` as a new one. Release the watcher, whatever happens. */
-  watch<T>(key: string, work: (job: TransferJob) => Promise<T>, { signal, onProgress }: TaskOptions = {}): Watcher<T> {
+  watch<T>(key: string, work: (job: TransferJob) => Promise<T>, options: TaskOptions = {}): Watcher<T> {
+    checkOptions('transferManager.watch', options);
+    const { signal, onProgress } = options;
     throwIfAborted(signal);
     const running = this.#transfers.get(expectString('key', key)) as Transfer<T> | undefined;
     const transfer = running ?? new Transfer(this.#slots, work);
@@ -126,7 +131,8 @@ export class TransferManager {
 
   /** Watches a transfer to its end. */
   async transfer<T>(key: string, work: (job: TransferJob) => Promise<T>, options: TaskOptions = {}): Promise<T> {
-    await using watcher = this.watch(key, work, options);
+    checkOptions('transferManager.transfer', options);
+    await using watcher = this.watch(key, work, passOn(options));
     return await watcher.result;
   }
 }

@@ -1,4 +1,5 @@
 import { inContext, operation } from '../../common/errors.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { checkDescriptors, type ManagerOptions, type TransferDescriptor, Watchers } from './descriptor.js';
 import { type TransferJob, TransferManager } from './manager.js';
@@ -16,6 +17,7 @@ export class UploadManager {
   readonly #retry: Required<RetryOptions>;
 
   constructor(options: ManagerOptions = {}) {
+    checkOptions('new UploadManager', options);
     this.#transfers = new TransferManager({ concurrency: options.concurrency ?? 5 });
     this.#retry = resolveRetry(options);
   }
@@ -32,6 +34,7 @@ export class UploadManager {
   /** Gives what each descriptor's upload gave, in their order. The first that cannot be retried ends the call. */
   upload<T>(descriptors: readonly UploadDescriptor<T>[], options: TaskOptions & RetryOptions = {}): Promise<T[]> {
     return operation('upload', async () => {
+      checkOptions('uploadManager.upload', options);
       await checkDescriptors(descriptors, 'upload', options.signal);
       const { attempts = this.#retry.attempts, retryDelay = this.#retry.retryDelay } = options;
       const retry = resolveRetry({ attempts, retryDelay });

@@ -18,6 +18,8 @@ function sparseFile(megabytes) {
   return path;
 }
 
+/** Another test may be running udev, which opens every device for a moment. */
+const removeDevice = (name) => run('dmsetup', ['remove', '--retry', name]);
 const attach = (image) => lines('losetup', '--find', '--show', image)[0];
 export const newLoopDevice = (megabytes) => attach(sparseFile(megabytes));
 
@@ -83,7 +85,7 @@ export function newThinPool({
     return rows.filter((row) => row[4] === own).map((row) => [row[0], row[5]]);
   };
   const stop = () => {
-    for (const device of [...active().map(([each]) => each), name]) run('dmsetup', ['remove', device]);
+    for (const device of [...active().map(([each]) => each), name]) removeDevice(device);
     run('losetup', ['--detach', ...loops]);
   };
   start();
@@ -105,7 +107,7 @@ export function newThinPool({
     },
     destroy(id) {
       const [device, number] = active().find(([each]) => each.endsWith(id));
-      run('dmsetup', ['remove', device]);
+      removeDevice(device);
       message(`delete ${number}`);
     },
     cutPower: () => withoutUnwritten(images, stop, start),
