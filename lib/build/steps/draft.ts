@@ -64,7 +64,11 @@ export class Draft implements AsyncDisposable {
     using viewer = job.store.driver.viewer(job.task);
     const layer = await (await this.workspace()).changes(viewer, job.mtimeNs);
     // Before the layer is synced, so that files which are not taken over need never reach the disk.
-    return await job.seal(layer, this.#parent, () => this[Symbol.asyncDispose]());
+    return await job.seal(layer, this.#parent, async () => {
+      // A pool cannot destroy a volume that the viewer still has mounted.
+      viewer[Symbol.dispose]();
+      await this[Symbol.asyncDispose]();
+    });
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
