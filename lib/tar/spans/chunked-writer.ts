@@ -3,7 +3,7 @@
 import { createHash, type Hash } from 'node:crypto';
 import { posix } from 'node:path';
 import { digestOf } from '../../common/digest.js';
-import type { Limits } from '../../common/limits.js';
+import { type Limits, limitError } from '../../common/limits.js';
 import type { Chunks } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import { compressFrames, updateCrc64 } from '../../sys/io/codec.js';
@@ -75,15 +75,19 @@ class Cutter implements Visitor {
   /** Why there can be no table. The frames are sound zstd all the same. */
   problem: string | undefined;
   readonly #split: Appendix;
+  readonly #limits: Limits;
   readonly #names = new Set<string>();
   #gap: Buffer[] = [];
   #gapBytes = 0;
   #padding = 0;
   #lines = 0;
+  /** An estimate of the memory for `entries` and the names. */
+  #held = 0;
   #file: OpenFile | undefined;
 
-  constructor(split: Appendix) {
+  constructor(split: Appendix, limits: Limits) {
     this.#split = split;
+    this.#limits = limits;
   }
 
   raw(bytes: Buffer): void {
@@ -96,6 +100,11 @@ class Cutter implements Visitor {
   entry(entry: Entry): void {
     if (this.problem) return;
     const headers = this.#takeGap();
+    this.#held += 2 * headers.length;
+    if (this.#held > this.#limits.metadataBytes) {
+      this.problem = limitError(this.#limits, 'metadataBytes', 'the memory for its table of contents').message;
+      return;
+    }
     const name = posix.normalize(entry.path).replace(/(?<=.)\/$/, '');
     try {
       if (this.#names.size === this.#names.add(name).size) throw new Unrepresentable('a name that is listed twice');
@@ -182,7 +191,7 @@ export async function* writeChunked(
 ): AsyncGenerator<Buffer, Record<string, string>> {
   const pack = async (block: Buffer) => (await compressFrames(block, [block.length], level)).bytes;
   const [split, toc] = [new Appendix(pack), new Appendix(pack)];
-  const cutter = new Cutter(split);
+  const cutter = new Cutter(split, limits);
   async function* batches(): AsyncGenerator<Batch> {
     for await (const _ of dissect(tar, limits, cutter)) {
       yield* cutter.frames.take();

@@ -1,6 +1,6 @@
 // Which parts of a layer's tar an image reads at start-up, as an annotation: `FIRST-LAST` blocks, joined by commas.
 import { posix } from 'node:path';
-import type { Limits } from '../../common/limits.js';
+import { checkLimit, type Limits } from '../../common/limits.js';
 import { type Chunks, drain } from '../../common/source.js';
 import { storedSize } from '../entry.js';
 import { dissect, type Visitor } from './dissect.js';
@@ -9,6 +9,8 @@ import { type Span, spanAt } from './span.js';
 const BLOCK_BYTES = 2 ** 16;
 /** Keeps a manifest small. Beyond it, ranges are joined across their gaps. */
 const MAX_RANGES = 512;
+/** The memory for an entry, beside its name. */
+const ENTRY_COST = 128;
 
 type Range = [first: number, last: number];
 
@@ -27,8 +29,11 @@ function joined(ranges: readonly Range[], gap: number): Range[] {
 /** Takes from `paths`, which are absolute, those that the tar has. So go through the layers from the top. */
 export async function findStartup(tar: Chunks, paths: Set<string>, limits: Limits): Promise<string | undefined> {
   const bodies = new Map<string, Range | undefined>();
+  let held = 0;
   const visitor: Visitor = {
     entry(entry, position) {
+      held += ENTRY_COST + entry.path.length;
+      checkLimit(limits, 'metadataBytes', held, 'the memory for its names');
       const size = entry.type === 'file' ? storedSize(entry) : 0;
       const own = size > 0 ? [position, position + size - 1].map((at) => Math.floor(at / BLOCK_BYTES)) : undefined;
       bodies.set(
