@@ -39,7 +39,8 @@ export class Lease implements Disposable {
       if (!record || !key) return lease;
       const awaitPull = async (op: 'ping' | 'wait') =>
         (await import('../lazy/jobs.js')).awaitJob(store, record.id, key, op, { signal });
-      if (options.provisional) return lease.#extended(() => awaitPull('ping').then(() => lease.layer));
+      if (options.provisional && !(await lease.#hidesVerified(store)))
+        return lease.#extended(() => awaitPull('ping').then(() => lease.layer));
       // A pull that is stuck must remain removable.
       lease[Symbol.dispose]();
       await awaitPull('wait');
@@ -55,6 +56,17 @@ export class Lease implements Disposable {
       // Its owner may have removed it before we had the lock.
       return resolveLayer(store, id);
     });
+  }
+
+  /** Whether a provisional layer here stands in for an additional store's. The lowest tells, as IDs are chained. */
+  async #hidesVerified(store: Store): Promise<boolean> {
+    const { record } = chainOf(this.layer).findLast(({ provisional }) => provisional) as ResolvedLayer;
+    try {
+      return await (await import('../lazy/shadowing.js')).isLent(store, record.id);
+    } catch (error) {
+      this[Symbol.dispose]();
+      throw error;
+    }
   }
 
   async #extended(more: () => Promise<ResolvedLayer>): Promise<Lease> {

@@ -6,9 +6,11 @@ import { OvermountError } from '../../common/errors.js';
 import { isObject } from '../../common/json.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
 import { Pacer } from '../../common/pacer.js';
+import { BLOCK } from '../header.js';
 import { SPLIT_POSITION, TOC_DIGEST, TOC_POSITION } from './annotations.js';
 import { FILE_LINE, RAW_LINE, type TocEntry } from './chunked-toc.js';
 import { SKIPPABLE_HEAD } from './dissect.js';
+import type { Charge, IndexMemory } from './index-memory.js';
 import {
   badIndex,
   checkSpan,
@@ -24,6 +26,12 @@ import {
 const MAX_TOC_BYTES = 2 ** 28;
 const SPAN_BYTES = 2 ** 19;
 const NEWLINE = 0x0a;
+/** The memory for one value of parsed JSON, at worst, and for a piece. */
+const [VALUE_COST, PIECE_COST] = [128, 256];
+/** A line of a tar-split has five values, but the commas in a name are counted too. */
+const MAX_LINE_VALUES = 2 ** 16;
+/** A tar-split has two or three lines for an entry, whose header is a block. A few more end it. */
+const [LINES_PER_BLOCK, SPARE_LINES] = [4, 64];
 
 /** A file's content, or a chunk of it. It begins a frame. */
 export interface Piece {
@@ -53,14 +61,24 @@ function parse(text: string, what: string): Record<string, unknown> {
   throw badIndex(`has a ${what} that is not valid JSON`);
 }
 
+/** No fewer than the values in some JSON: each `{`, `[` and comma may begin one. */
+function countValues(json: Buffer): number {
+  let count = 0;
+  for (let at = 0; at < json.length; at++) if (json[at] === 0x7b || json[at] === 0x5b || json[at] === 0x2c) count++;
+  return count;
+}
+
 const isCount = (value: unknown): value is number => Number.isSafeInteger(value) && (value as number) >= 0;
 
 async function parseSplit(lines: Buffer, limits: Limits): Promise<Skeleton> {
   const [raw, pacer, bodies] = [Buffer.allocUnsafeSlow(lines.length), new Pacer(), [] as number[]];
   let [used, size] = [0, 0];
-  for (let at = 0; at < lines.length; ) {
+  for (let [at, count] = [0, 0]; at < lines.length; count++) {
+    if (count > SPARE_LINES + (LINES_PER_BLOCK * used) / BLOCK)
+      throw badIndex('has a tar-split with more lines than its headers need');
     const end = lines.indexOf(NEWLINE, at) + 1 || lines.length;
-    if (end - at > MAX_TOC_BYTES) throw badIndex('has a tar-split with an overlong line');
+    const isCrowded = end - at > MAX_LINE_VALUES && countValues(lines.subarray(at, end)) > MAX_LINE_VALUES;
+    if (end - at > MAX_TOC_BYTES || isCrowded) throw badIndex('has a tar-split with an overlong line');
     const { type, payload, size: length = 0 } = parse(lines.toString('latin1', at, end), 'tar-split');
     at = end;
     if (type === RAW_LINE && (typeof payload === 'string' || payload === null)) {
@@ -116,10 +134,9 @@ function piecesOf(entries: unknown, { size, raw, bodies }: Skeleton, blobEnd: nu
   return pieces;
 }
 
-export async function readChunked(blob: RangedBlob, limits: Limits): Promise<Chunked> {
+async function fetchChunked(blob: RangedBlob, limits: Limits, charge: Charge): Promise<Chunked> {
   const [tocAt, splitAt] = [positionIn(blob, TOC_POSITION), positionIn(blob, SPLIT_POSITION)];
-  const sizes = [tocAt, splitAt].map(({ from, to, decoded }) => to - from + 2 * decoded);
-  checkLimit(limits, 'metadataBytes', (sizes[0] as number) + (sizes[1] as number), 'the size of its index');
+  for (const { from, to, decoded } of [tocAt, splitAt]) charge(to - from + 2 * decoded);
   if (tocAt.decoded > MAX_TOC_BYTES) throw badIndex(`has a table of contents of over ${MAX_TOC_BYTES} bytes`);
   const [packedToc, packedSplit] = await Promise.all([
     blob.read(tocAt.from, tocAt.to),
@@ -129,11 +146,20 @@ export async function readChunked(blob: RangedBlob, limits: Limits): Promise<Chu
     if (digestOf(packed) !== digest) throw badIndex('is not the one that the manifest names');
     return (await decodeExactly(packed, 'zstd', size, limits)) ?? Promise.reject(badIndex('cannot be decompressed'));
   }
-  const toc = parse(`${await unpack(packedToc, blob.annotations[TOC_DIGEST], tocAt.decoded)}`, 'table of contents');
+  const json = await unpack(packedToc, blob.annotations[TOC_DIGEST], tocAt.decoded);
+  charge(VALUE_COST * countValues(json));
+  const toc = parse(`${json}`, 'table of contents');
   if (toc.version !== 1) throw badIndex('is of an unknown version');
   if (!toc.tarSplitDigest) throw new OvermountError('UNSUPPORTED', 'it is in an older form of zstd:chunked');
   const skeleton = await parseSplit(await unpack(packedSplit, toc.tarSplitDigest, splitAt.decoded), limits);
   return { skeleton, pieces: piecesOf(toc.entries, skeleton, tocAt.from - SKIPPABLE_HEAD) };
+}
+
+export function readChunked(blob: RangedBlob, memory: IndexMemory): Promise<Chunked> {
+  return memory.read(
+    (charge) => fetchChunked(blob, memory.limits, charge),
+    ({ skeleton, pieces }) => skeleton.raw.length + PIECE_COST * pieces.length,
+  );
 }
 
 /** The span from one piece up to another. */

@@ -90,6 +90,8 @@ export async function* inOrder<T, R>(
 export class Appendix {
   /** Before compression. */
   size = 0;
+  /** Of what has been compressed so far. */
+  packedSize = 0;
   readonly #blocks = new Blocks(2 ** 22);
   readonly #packed: Buffer[] = [];
   readonly #pack: (block: Buffer) => Promise<Buffer>;
@@ -108,7 +110,10 @@ export class Appendix {
   async relieve(): Promise<void> {
     for (const block of this.#blocks.take()) {
       await this.#packing;
-      this.#packing = this.#pack(block).then((packed) => void this.#packed.push(packed));
+      this.#packing = this.#pack(block).then((packed) => {
+        this.#packed.push(packed);
+        this.packedSize += packed.length;
+      });
       this.#packing.catch(() => {}); // Awaited above, or in `finish`.
     }
   }

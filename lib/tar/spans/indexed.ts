@@ -8,8 +8,10 @@ import { checkLimit, type Limits } from '../../common/limits.js';
 import type { Chunks } from '../../common/source.js';
 import { compressFrames } from '../../sys/io/codec.js';
 import { storedSize } from '../entry.js';
+import { BLOCK } from '../header.js';
 import { INDEX_DIGEST, INDEX_POSITION } from './annotations.js';
 import { Appendix, Blocks, dissect, inOrder, SKIPPABLE_HEAD, skippableFrame, type Visitor } from './dissect.js';
+import type { Charge, IndexMemory } from './index-memory.js';
 import {
   badIndex,
   checkSpan,
@@ -23,6 +25,10 @@ import {
 
 /** zstd looks further back than gzip, and so loses more at each restart. */
 const SPAN_BYTES = { gzip: 2 ** 19, zstd: 2 ** 20 };
+/** Of every span but the last. A read is answered in one piece for each span, and the kernel takes only 1024. */
+const LEAST_SPAN = 2 ** 16;
+/** The memory for a span: as an object, and as JSON on its way to the serving process. */
+const SPAN_COST = 1024;
 const MAGIC = 'OMINDEX1';
 const [BODY_ROW, SPAN_ROW, FOOTER] = [16, 40, 16];
 
@@ -81,6 +87,7 @@ export async function* writeIndexed(
       blocks.add(chunk);
       yield* blocks.take();
       await index.relieve();
+      checkLimit(limits, 'metadataBytes', index.packedSize, 'the size of its index');
     }
     blocks.close();
     yield* blocks.take();
@@ -104,12 +111,14 @@ export async function* writeIndexed(
   return { [INDEX_DIGEST]: digestOf(tail), [INDEX_POSITION]: `${size}:${tail.length}:${index.size}` };
 }
 
-function parseIndex(bytes: Buffer, blobEnd: number): Omit<LayerIndex, 'compression'> {
+function parseIndex(bytes: Buffer, blobEnd: number, charge: Charge): Omit<LayerIndex, 'compression'> {
   const footer = bytes.length - FOOTER;
   if (footer < 0 || bytes.toString('latin1', footer + 8) !== MAGIC) throw badIndex('is of an unknown version');
   const spansAt = footer - SPAN_ROW * bytes.readUInt32LE(footer + 4);
   const bodiesAt = spansAt - BODY_ROW * bytes.readUInt32LE(footer);
   if (bodiesAt < 0) throw badIndex('is cut short');
+  if (((spansAt - bodiesAt) / BODY_ROW) * BLOCK > bodiesAt) throw badIndex('has more files than headers');
+  charge(((footer - spansAt) / SPAN_ROW) * SPAN_COST + spansAt - bodiesAt);
   const [bodies, spans]: [number[], Span[]] = [[], []];
   let [position, content] = [0, 0];
   for (let at = bodiesAt; at < spansAt; at += BODY_ROW) {
@@ -122,6 +131,7 @@ function parseIndex(bytes: Buffer, blobEnd: number): Omit<LayerIndex, 'compressi
   let [start, from] = [0, 0];
   for (let at = spansAt; at < footer; at += SPAN_ROW) {
     const [to, length] = [from + bytes.readUInt32LE(at), bytes.readUInt32LE(at + 4)];
+    if (length < LEAST_SPAN && at + SPAN_ROW < footer) throw badIndex(`has a span of under ${LEAST_SPAN} bytes`);
     spans.push(checkSpan({ start, length, from, to, digest: bytes.toString('hex', at + 8, at + SPAN_ROW), parts: [] }));
     [start, from] = [start + length, to];
   }
@@ -129,14 +139,21 @@ function parseIndex(bytes: Buffer, blobEnd: number): Omit<LayerIndex, 'compressi
   return { skeleton: { size: start, raw: bytes.subarray(0, bodiesAt), bodies }, spans };
 }
 
-export async function readIndexed(blob: RangedBlob, limits: Limits): Promise<LayerIndex> {
+async function fetchIndex(blob: RangedBlob, limits: Limits, charge: Charge): Promise<LayerIndex> {
   const { from, to, decoded } = positionIn(blob, INDEX_POSITION);
-  checkLimit(limits, 'metadataBytes', to - from + decoded, 'the size of its index');
+  charge(to - from + decoded);
   const tail = await blob.read(from, to);
   if (digestOf(tail) !== blob.annotations[INDEX_DIGEST]) throw badIndex('is not the one that the manifest names');
   const compression = tail[0] === MEMBER_HEAD[0] ? 'gzip' : 'zstd';
   const payload = compression === 'gzip' ? fromEmptyMembers(tail) : tail.subarray(SKIPPABLE_HEAD);
   const bytes = await decodeExactly(payload, compression, decoded, limits);
   if (!bytes) throw badIndex('cannot be decompressed');
-  return { compression, ...parseIndex(bytes, from) };
+  return { compression, ...parseIndex(bytes, from, charge) };
+}
+
+export function readIndexed(blob: RangedBlob, memory: IndexMemory): Promise<LayerIndex> {
+  return memory.read(
+    (charge) => fetchIndex(blob, memory.limits, charge),
+    ({ skeleton: { raw, bodies }, spans }) => raw.length + BODY_ROW * bodies.length + SPAN_COST * spans.length,
+  );
 }

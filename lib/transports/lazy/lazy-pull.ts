@@ -12,11 +12,13 @@ import { type Descriptor, isForeign } from '../../oci/manifest.js';
 import type { Job } from '../../store/lazy/job-files.js';
 import { beginJob, sweepJobs } from '../../store/lazy/jobs.js';
 import { type Forecast, rememberSource, ServerProcess } from '../../store/lazy/server-link.js';
+import { isReliedOn } from '../../store/lazy/shadowing.js';
 import { createSpanFiles } from '../../store/lazy/span-store.js';
 import { stageImage } from '../../store/objects/image.js';
 import { type StagedSource, Transaction } from '../../store/transactions/transaction.js';
 import { indexKindOf, STARTUP, TOC_DIGEST } from '../../tar/spans/annotations.js';
 import { indexOfChunked, readChunked } from '../../tar/spans/chunked-reader.js';
+import { IndexMemory } from '../../tar/spans/index-memory.js';
 import { readIndexed } from '../../tar/spans/indexed.js';
 import { hollowTar, type LayerIndex } from '../../tar/spans/span.js';
 import { startupSpans } from '../../tar/spans/startup-ranges.js';
@@ -36,15 +38,15 @@ interface LazyPull extends ImageArrival {
   indexes: Promise<Indexes[number]>[];
 }
 
-async function fetchIndex(arrival: ImageArrival, blob: Descriptor): Promise<LayerIndex | undefined> {
-  const [{ store, connection, options }, kind] = [arrival, indexKindOf(blob.annotations)];
+async function fetchIndex(arrival: ImageArrival, blob: Descriptor, memory: IndexMemory): Promise<Indexes[number]> {
+  const [{ connection, options }, kind] = [arrival, indexKindOf(blob.annotations)];
   if (blob.size <= SMALL_BLOB) return undefined;
   const absent = blob.annotations?.[TOC_DIGEST] ? 'it is in an older form of zstd:chunked' : 'it has no index';
   if (!kind || isForeign(blob)) return void warnWhole(arrival, blob, kind ? 'it is not in the registry' : absent);
-  const [ranged, { limits }] = [rangedBlob(connection, blob, options.signal), store.task(options)];
+  const [ranged, { limits }] = [rangedBlob(connection, blob, options.signal), memory];
   try {
     const index =
-      kind === 'indexed' ? await readIndexed(ranged, limits) : indexOfChunked(await readChunked(ranged, limits));
+      kind === 'indexed' ? await readIndexed(ranged, memory) : indexOfChunked(await readChunked(ranged, memory));
     checkLimit(limits, 'bytes', index.skeleton.size - index.skeleton.raw.length, 'the size of the content');
     return index.spans.length > 0 ? index : undefined;
   } catch (error) {
@@ -179,6 +181,16 @@ function obstacle({ store, image }: ImageArrival): string | undefined {
   return layerIds(image).length < image.layers.length ? 'its diff IDs are not SHA-256' : undefined;
 }
 
+/** How many of the bottom layers must not be provisional: those that are present, and up to the last that is relied on. */
+async function countSettled(arrival: ImageArrival, present: number): Promise<number> {
+  const ids = layerIds(arrival.image);
+  let count = ids.length;
+  while (count > present && !(await isReliedOn(arrival.store, ids[count - 1] as string))) count--;
+  for (const { blob } of arrival.image.layers.slice(present, count))
+    if (blob.size > SMALL_BLOB) warnWhole(arrival, blob, 'an additional store has it, or something here lies on it');
+  return count;
+}
+
 /** Gives the image's ID, or undefined if an ordinary pull is to do the work. */
 export async function pullLazily(
   arrival: ImageArrival,
@@ -191,17 +203,19 @@ export async function pullLazily(
   if (present === image.layers.length) return undefined;
   const reason = obstacle(arrival);
   if (reason) return whole(reason);
-  const missing = image.layers.slice(present).map(({ blob }) => blob);
+  const settled = await countSettled(arrival, present);
+  const missing = image.layers.slice(settled).map(({ blob }) => blob);
   using server = missing.some(({ size, annotations }) => size > SMALL_BLOB && indexKindOf(annotations))
     ? new ServerProcess()
     : undefined;
   const indexes: LazyPull['indexes'] = [];
+  const memory = new IndexMemory(store.task(arrival.options).limits);
   for (const [at, { blob }] of image.layers.entries()) {
     const turn = Promise.resolve(indexes[at - AT_ONCE]);
-    indexes.push(turn.then(() => (at < present ? undefined : fetchIndex(arrival, blob))));
+    indexes.push(turn.then(() => (at < settled ? undefined : fetchIndex(arrival, blob, memory))));
     indexes[at]?.catch(() => {}); // Awaited in its turn.
   }
-  for (let first = present; first < indexes.length; first++) {
+  for (let first = settled; first < indexes.length; first++) {
     if (!(await indexes[first]) || !server) continue;
     try {
       return await publish({ ...arrival, name, readTimeout, indexes }, first, server);

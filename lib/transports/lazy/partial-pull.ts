@@ -6,6 +6,7 @@ import { gather, type Piece as Part } from '../../sys/io/gather.js';
 import { indexKindOf } from '../../tar/spans/annotations.js';
 import { type Chunked, type Piece, readChunked, spansOver } from '../../tar/spans/chunked-reader.js';
 import { inOrder } from '../../tar/spans/dissect.js';
+import { IndexMemory } from '../../tar/spans/index-memory.js';
 import { openSpan, type Span } from '../../tar/spans/span.js';
 import type { Downloaded } from '../transfer/download.js';
 import type { DownloadDescriptor } from '../transfer/layer-download.js';
@@ -78,7 +79,7 @@ function rebuild(
 
 async function planAll(arrival: ImageArrival, local: LocalFiles): Promise<Map<number, Plan>> {
   const { store, connection, image, options } = arrival;
-  const [plans, { limits }] = [new Map<number, Plan>(), store.task(options)];
+  const [plans, memory] = [new Map<number, Plan>(), new IndexMemory(store.task(options).limits)];
   const present = await countPresent(store, layerIds(image));
   const layers = [...image.layers.entries()].filter(
     ([at, { blob }]) => at >= present && blob.size > SMALL_BLOB && indexKindOf(blob.annotations) === 'chunked',
@@ -86,7 +87,7 @@ async function planAll(arrival: ImageArrival, local: LocalFiles): Promise<Map<nu
   const donors = layers.length > 0 ? await donorsOf(store, connection.location) : [];
   if (donors.length === 0) return plans;
   const read = async ([at, { blob }]: (typeof layers)[number]) => {
-    const chunked = await readChunked(rangedBlob(connection, blob, options.signal), limits).catch(
+    const chunked = await readChunked(rangedBlob(connection, blob, options.signal), memory).catch(
       (error) => void warnWhole(arrival, blob, reasonOf(error)),
     );
     return chunked && { at, blob, chunked };

@@ -94,6 +94,30 @@ test.each([
   expect(warnings).toEqual([expect.stringContaining(why)]);
 });
 
+describe('what a copy keeps in memory of a layer is within limits.metadataBytes', () => {
+  const NAMES = tar(Array.from({ length: 400 }, (_, at) => file(`${'n'.repeat(250)}/`.repeat(12) + at)));
+  async function copy(layer, form) {
+    const [registry, { warnings, options }] = [await rangeRegistry(), heeding()];
+    registry.image('plain', [layer]);
+    const [from, to] = ['plain', 'new'].map((tag) => `docker://${registry.app}:${tag}`);
+    await copyImage(from, to, { ...options, ...form, limits: { metadataBytes: 2 ** 20 } });
+    return warnings;
+  }
+
+  test('its table of contents', async () => {
+    expect(await copy(NAMES, FORMS['zstd:chunked'])).toEqual([expect.stringMatching(/plain zstd.*metadataBytes/)]);
+  });
+
+  test('its index', () =>
+    fails(
+      copy(Buffer.concat([LAYER, noise('after', 3 * 2 ** 22)]), { indexed: true }),
+      'LIMIT_EXCEEDED',
+      'metadataBytes',
+    ));
+
+  test('its names', () => fails(copy(NAMES, { indexed: true, startup: ['/a'] }), 'LIMIT_EXCEEDED', 'metadataBytes'));
+});
+
 test('a push sends no blob twice, and never passes a plain blob off as an indexed one', async () => {
   const [registry, repo] = [await rangeRegistry(), await openRepo({ driver: 'virtual' })];
   const plain = registry.image('plain', [LAYER], { edit: asDocker });
