@@ -66,6 +66,7 @@ export const EXHAUSTIVE = {
   'test/transports/indexing/indexed.test.js': { tests: /^a copy as|^a push sends|recorded by a run|^indexed zstd/ },
   'test/transports/lazy/lazy.test.js': { tests: /./, sample: /^indexed gzip is mounted|it has no index/ },
   'test/transports/lazy/partial.test.js': { tests: /./, sample: /the overlay driver/ },
+  'test/transports/lazy/strangers.test.js': { tests: /./, sample: /if an additional store has that layer/ },
   'test/transports/load.test.js': { tests: OTHER_DRIVERS },
   'test/transports/peers.test.js': { tests: /^load, mount, change/, sample: /\(overlay\)/ },
   'test/transports/registry/peers.test.js': { tests: /^we pull what skopeo pushed/, sample: /\(overlay\)/ },

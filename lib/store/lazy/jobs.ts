@@ -1,12 +1,15 @@
 // Begins, takes up, awaits and ends the jobs of lazy pulls.
 import { readdir, rmdir } from 'node:fs/promises';
 import { join } from 'node:path';
-import { ifExists } from '../../common/errors.js';
+import { ifExists, inContext } from '../../common/errors.js';
 import type { TaskOptions } from '../../common/progress.js';
+import { quote } from '../../common/text.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { FORMAT_VERSION, LAZY_VERSION, setVersion } from '../format.js';
+import { currentNames } from '../records/names.js';
 import { isDamage, unlessDamaged } from '../records/record-file.js';
 import { findRecord } from '../records/records.js';
+import { referrersOf } from '../records/refs.js';
 import { isId } from '../records/schema.js';
 import type { Store } from '../store.js';
 import {
@@ -79,6 +82,14 @@ export async function faultOfJob(store: Store, key: string): Promise<string | un
   return status ? status.damaged && status.problem : LOST_JOB;
 }
 
+/** What a user can remove to end a job: its image, by a name if it has one, or else its top layer. */
+async function subjectOf(store: Store, key: string, layer: string): Promise<string> {
+  const id = (await readJob(jobFolder(store.root, key)))?.layers.at(-1)?.id ?? layer;
+  const image = (await referrersOf(store, { kind: 'layer', id })).find(({ kind }) => kind === 'image');
+  const [name] = image ? await currentNames(store, image) : [];
+  return name ? quote(name) : image ? `image ${image.id}` : `layer ${id}`;
+}
+
 /** Waits until a layer is no longer this job's, or with `ping` only until the job has a server. */
 export async function awaitJob(
   store: Store,
@@ -87,6 +98,12 @@ export async function awaitJob(
   op: 'wait' | 'ping',
   task: TaskOptions,
 ): Promise<void> {
-  const reply = await ask(store, key, { op, layer: id }, task);
-  if ((!reply || op === 'wait') && (await isProvisional(store, id, key))) throw damagedPull(LOST_JOB);
+  try {
+    const reply = await ask(store, key, { op, layer: id }, task);
+    if ((!reply || op === 'wait') && (await isProvisional(store, id, key))) throw damagedPull(LOST_JOB);
+  } catch (error) {
+    // The caller may be about another image, which only shares a layer with the one at fault.
+    const subject = op === 'wait' && (await subjectOf(store, key, id).catch(() => undefined));
+    throw subject ? inContext(error, `waiting for the lazy pull of ${subject}`) : error;
+  }
 }

@@ -4,7 +4,7 @@ import { type ChildProcessByStdio, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { connect, type Socket } from 'node:net';
-import { basename, join } from 'node:path';
+import { basename, isAbsolute, join, resolve } from 'node:path';
 import type { Readable, Writable } from 'node:stream';
 import { setTimeout } from 'node:timers/promises';
 import {
@@ -81,7 +81,9 @@ const sources = new WeakMap<Home, Map<string, JobSource>>();
 export async function* linesOf<T>(stream: Readable): AsyncGenerator<T> {
   let rest = '';
   for await (const text of stream.setEncoding('utf8').iterator({ destroyOnReturn: false })) {
-    const lines = (rest + text).split('\n');
+    // A forecast is megabytes long, so only what is new is searched.
+    const lines: string[] = text.split('\n');
+    lines[0] = rest + lines[0];
     rest = lines.pop() as string;
     for (const line of lines) yield JSON.parse(line);
   }
@@ -93,6 +95,33 @@ const errorOf = ({ code, message, systemCode }: NonNullable<Reply['error']>) =>
 const silent = (why: string): OvermountError =>
   new OvermountError('SYSTEM', `the process that serves a lazy pull ${why}`);
 
+/** These lead to credentials, their helpers, or certificates. */
+const PATH_VARIABLES = [
+  'REGISTRY_AUTH_FILE',
+  'DOCKER_CONFIG',
+  'XDG_RUNTIME_DIR',
+  'XDG_CONFIG_HOME',
+  'HOME',
+  'SSL_CERT_FILE',
+  'NODE_EXTRA_CA_CERTS',
+];
+const LIST_VARIABLES = ['SSL_CERT_DIR', 'PATH'];
+
+/** The caller's, but that a server has another working directory, and no use for flags such as a debugger's. */
+function serverEnvironment(): NodeJS.ProcessEnv {
+  const env: NodeJS.ProcessEnv = {
+    ...process.env,
+    NODE_OPTIONS: undefined,
+    ELECTRON_RUN_AS_NODE: '1',
+    UV_THREADPOOL_SIZE: '6',
+  };
+  const absolute = (path: string): string =>
+    path === '' || isAbsolute(path) || !existsSync(path) ? path : resolve(path);
+  for (const name of PATH_VARIABLES) env[name] &&= absolute(env[name]);
+  for (const name of LIST_VARIABLES) env[name] &&= env[name].split(':').map(absolute).join(':');
+  return env;
+}
+
 /** It is started early, while the pull does other things. Disposing of it ends it, unless it has had its order. */
 export class ServerProcess implements Disposable {
   readonly #child: ChildProcessByStdio<Writable, Readable, null>;
@@ -100,12 +129,10 @@ export class ServerProcess implements Disposable {
   readonly #greeting: Promise<Reply | undefined>;
 
   constructor() {
-    // The caller's flags, such as a debugger's, are not for it.
-    const env = { ...process.env, NODE_OPTIONS: undefined, ELECTRON_RUN_AS_NODE: '1', UV_THREADPOOL_SIZE: '6' };
     const program = join(packageRoot(), 'dist/bin/lazy-server.cjs');
     this.#child = spawn(process.execPath, [program], {
       cwd: '/',
-      env,
+      env: serverEnvironment(),
       detached: true,
       stdio: ['pipe', 'pipe', 'ignore'],
     });

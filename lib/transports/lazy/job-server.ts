@@ -204,12 +204,12 @@ export class JobServer {
   }
 
   async #verifyAll(): Promise<void> {
-    const checked = new Set<Pending>();
+    /** Whether each has been verified. One that seemed to be removed has not. */
+    const checked = new Map<Pending, boolean>();
     let isOrphan = false;
     for (const next of this.#inOrder()) {
-      await this.#persist(next, (signal) => this.#check(next, signal));
+      checked.set(next, await this.#persist(next, (signal) => this.#check(next, signal)));
       if (this.#lie) return;
-      checked.add(next);
       // Bottom first, since a layer is only as good as those beneath it.
       for (const layer of this.#pending) {
         if (!checked.has(layer)) break;
@@ -217,9 +217,10 @@ export class JobServer {
         await this.#persist(layer, async () => {
           if (isOrphan)
             throw damaged(this.#store.directory('layer', layer.id), 'lay on a layer that was removed unverified');
-          isPromoted = await this.#promote(layer);
+          isPromoted = checked.get(layer) === true && (await this.#promote(layer));
         });
-        if (this.#lie) return;
+        // A removal that fails is undone. The next server then begins that layer anew.
+        if (this.#lie || (!isPromoted && (await isProvisional(this.#store, layer.id, this.#key)))) return;
         isOrphan ||= !isPromoted;
         if (this.#pending.size === 1) await sweepJobs(this.#store).catch(() => {});
         this.#pending.delete(layer);
@@ -244,22 +245,26 @@ export class JobServer {
     return promote(this.#store, id, this.#key);
   }
 
-  /** Repeats a step, with pauses, until it succeeds or its layer is removed. Damage to the store is final. */
-  async #persist(layer: Pending, step: (signal: AbortSignal) => Promise<void>): Promise<void> {
+  /** Repeats a step, with pauses, until it succeeds, which gives true, or its layer is removed. Damage to the store is final. */
+  async #persist(layer: Pending, step: (signal: AbortSignal) => Promise<void>): Promise<boolean> {
     const { signal } = layer.removal;
     while (!signal.aborted) {
       try {
         await step(signal);
         this.#setbacks = { count: 0 };
-        return;
+        return true;
       } catch (error) {
-        if (!(await isProvisional(this.#store, layer.id, this.#key))) return;
-        if (isDamage(error)) return this.#condemn(layer, problemOf(error));
+        if (!(await isProvisional(this.#store, layer.id, this.#key))) break;
+        if (isDamage(error)) {
+          this.#condemn(layer, problemOf(error));
+          break;
+        }
         const delay = Math.max(10, this.#connection.settings.retryDelay) * 2 ** this.#setbacks.count;
         this.#setbacks = { count: this.#setbacks.count + 1, last: error };
         const either = AbortSignal.any([signal, this.#wake.signal]);
         await setTimeout(Math.min(delay, MAX_DELAY_MS), undefined, { signal: either }).catch(() => {});
       }
     }
+    return false;
   }
 }

@@ -12,11 +12,11 @@ export function sourceOf({ endpoint: { registry, repository }, settings }: Conne
   return { registry, repository, settings: { ...rest, ...paths } };
 }
 
-/** What may lie in the store. A proxy's URL may hold a password. */
+/** What may lie in the store. A proxy loses its password but stays, so that a later server does not go around it. */
 export function withoutSecrets({ settings: { credentials: _, proxy, ...rest }, ...endpoint }: JobSource): JobSource {
   return {
     ...endpoint,
-    settings: { ...rest, proxy: typeof proxy === 'string' && proxy.includes('@') ? undefined : proxy },
+    settings: { ...rest, proxy: typeof proxy === 'string' ? proxy.replace(/^(\w+:\/\/)?.*@/s, '$1') : proxy },
   };
 }
 

@@ -6,6 +6,7 @@ import type { Limits } from '../../common/limits.js';
 import type { SpanStore } from '../../store/lazy/span-store.js';
 import { type Span, spanAt } from '../../tar/spans/span.js';
 import type { Connection } from '../registry/protocol/connection.js';
+import { MAX_RETRY_AFTER_S } from '../transfer/retry.js';
 import type { BlobName } from './blob-ranges.js';
 import type { HeadStart } from './head-start.js';
 import { auditSpan, fetchSpans } from './span-runs.js';
@@ -261,8 +262,11 @@ export class SpanFetcher {
     this.failures = Math.max(this.failures, Math.min(round, this.failures) + 1);
     this.failure = error;
     const { retryAfter = 0, syscall } = error as { retryAfter?: number; syscall?: string };
+    // As in any pull, such a pause is reported and not waited for. What is mounted must still be served in the end.
+    if (retryAfter > MAX_RETRY_AFTER_S) this.failures = Math.max(this.failures, this.#connection.settings.attempts);
+    const asked = 1000 * Math.min(retryAfter, MAX_RETRY_AFTER_S);
     const delay = Math.max(10, this.#connection.settings.retryDelay) * 2 ** (this.failures - 1);
-    const after = (most: number): number => performance.now() + Math.max(Math.min(delay, most), 1000 * retryAfter);
+    const after = (most: number): number => performance.now() + Math.max(Math.min(delay, most), asked);
     this.#notBefore.startup = this.#notBefore.rest = after(MAX_DELAY_MS);
     // A reader does not need the disk.
     if (syscall !== 'write') this.#notBefore.read = after(MAX_READ_DELAY_MS);

@@ -132,8 +132,8 @@ export class LayerDownload {
     }
   }
 
-  async #hold(id: string): Promise<ResolvedLayer> {
-    const lease = await Lease.take(this.#plan.store, id);
+  async #hold(id: string, signal?: AbortSignal): Promise<ResolvedLayer> {
+    const lease = await Lease.take(this.#plan.store, id, signal);
     this.#job.onRelease(() => lease[Symbol.dispose]());
     return lease.layer;
   }
@@ -144,7 +144,9 @@ export class LayerDownload {
     if (record && record.tar?.digest !== descriptor.diffId) throw layerExists(record.id);
     // A repair may have left it without a parent, which the transfer beneath is bringing back.
     if (record) await this.#parent();
-    const layer = record && (await unlessGone(this.#hold(record.id)));
+    // The wait for a lazy pull may be long.
+    if (record?.provisional) this.#job.idle();
+    const layer = record && (await unlessGone(this.#hold(record.id, this.#job.signal)));
     if (!layer) return undefined;
     this.#job.onProgress({ ...this.#subject(), bytes: 0, done: true, skipped: true });
     return { layer, added: false };

@@ -12,7 +12,7 @@ export interface RetryOptions {
 
 const MAX_BACKOFF_MS = 30_000;
 /** A server that asks for a longer wait is better reported than waited for. */
-const MAX_RETRY_AFTER_S = 300;
+export const MAX_RETRY_AFTER_S = 300;
 const final = new WeakSet<object>();
 
 /** Marks an error as one that another attempt would not cure, and gives it back. */

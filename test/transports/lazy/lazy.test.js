@@ -6,6 +6,7 @@ import { setTimeout } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
 import { build, check, finishPull, gc, pull, pullStatus, push, save, status, wipe } from 'overmount';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { withoutSecrets } from '../../../dist/transports/lazy/job-source.js';
 import { command, launch } from '../../support/cli.js';
 import { answer, basic, heeding, LOCAL, requirePassword, requireToken } from '../../support/fake-registry.js';
 import { json, listStore, loadLayers, openRepo, openRepoAt } from '../../support/images.js';
@@ -270,6 +271,26 @@ describe('credentials', () => {
     await killServers(repo.path);
     held.release();
     await finishPull(image);
+  });
+
+  test('are found by the server where the environment names a relative path', async () => {
+    const held = await heldImage(LAYERS, { prepare: (registry) => requirePassword(registry, PAIR) });
+    const [cli, cwd] = [command('--driver', 'erofs'), tempDir()];
+    onTestFinished(() => killServers(cli.root));
+    writeFileSync(join(cwd, 'auth.json'), json({ auths: { [held.registry.host]: { auth: basic(PAIR).slice(6) } } }));
+    held.release();
+    for (const words of [['pull', '--lazy', '--tls-verify=false'], ['finish-pull']]) {
+      const argv = ['env', 'REGISTRY_AUTH_FILE=auth.json', ...cli.argv, ...words, held.name];
+      expect(await launch(argv, { cwd }).ended).toMatchObject({ status: 0, stderr: '' });
+    }
+  });
+
+  test.each([
+    ['http://user:open%20sesame@proxy.example:3128', 'http://proxy.example:3128'],
+    ['user:a@b@proxy.example', 'proxy.example'],
+    [false, false],
+  ])('of the proxy %s are not stored, and a later server does not go around it', (proxy, stored) => {
+    expect(withoutSecrets({ settings: { credentials, proxy } })).toEqual({ settings: { proxy: stored } });
   });
 
   test('that died with the server come from the auth file, or from the next pull', async () => {
