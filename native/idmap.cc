@@ -9,13 +9,14 @@
 
 #include "args.h"
 #include "jobs.h"
+#include "move_mount.h"
 
 namespace overmount {
 namespace {
 
 // The ABI of Linux 5.12, stated here because glibc has it only from 2.36.
-constexpr long kOpenTree = 428, kMoveMount = 429, kMountSetattr = 442;
-constexpr unsigned kClone = 1, kFromEmptyPath = 0x04;
+constexpr long kOpenTree = 428, kMountSetattr = 442;
+constexpr unsigned kClone = 1;
 constexpr uint64_t kIdMapped = 0x100000;
 struct MountAttributes {
   uint64_t set, clear, propagation, user_namespace;

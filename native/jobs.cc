@@ -1,7 +1,8 @@
 #include "jobs.h"
 
-#include <system_error>
-#include <thread>
+#include <pthread.h>
+
+#include <algorithm>
 
 #include "args.h"
 
@@ -16,6 +17,29 @@ struct Outcome {
 
 void Must(Napi::Env env, napi_status status) {
   if (status != napi_ok) throw Napi::Error::New(env);
+}
+
+// std::thread cannot be given a stack size, and musl's default of 128 KiB is less than the compression
+// libraries are written for.
+void StartThread(std::function<void()> body) {
+  using Body = std::function<void()>;
+  constexpr size_t kLeastStack = size_t{2} << 20;
+  auto owned = std::make_unique<Body>(std::move(body));
+  const auto start = [](void* given) -> void* {
+    (*std::unique_ptr<Body>(static_cast<Body*>(given)))();
+    return nullptr;
+  };
+  pthread_attr_t attributes;
+  pthread_attr_init(&attributes);
+  size_t usual = 0;
+  pthread_attr_getstacksize(&attributes, &usual);
+  pthread_attr_setstacksize(&attributes, std::max(usual, kLeastStack));
+  pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+  pthread_t thread{};
+  const int code = pthread_create(&thread, &attributes, start, owned.get());
+  pthread_attr_destroy(&attributes);
+  if (code != 0) throw SysError(code, "clone");
+  static_cast<void>(owned.release());
 }
 
 }  // namespace
@@ -70,16 +94,12 @@ void Jobs::Deliver(napi_env raw, napi_value /*callback*/, void* context, void* d
 
 void Jobs::Spawn(std::function<void()> body) {
   const std::lock_guard<std::mutex> lock(mutex_);
-  try {
-    std::thread([self = shared_from_this(), body = std::move(body)]() mutable {
-      body();
-      body = nullptr;
-      const std::lock_guard<std::mutex> ending(self->mutex_);
-      if (--self->threads_ == 0) self->idle_.notify_all();
-    }).detach();
-  } catch (const std::system_error& error) {
-    throw SysError(error.code().value(), "clone");
-  }
+  StartThread([self = shared_from_this(), body = std::move(body)]() mutable {
+    body();
+    body = nullptr;
+    const std::lock_guard<std::mutex> ending(self->mutex_);
+    if (--self->threads_ == 0) self->idle_.notify_all();
+  });
   threads_++;
 }
 

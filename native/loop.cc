@@ -20,7 +20,7 @@ struct LoopConfig {
   loop_info64 info;
   uint64_t reserved[8];
 };
-constexpr int kMaxAttempts = 64;
+constexpr int kMaxFreeDevices = 64;
 
 // Gives what the ioctl gave.
 int Configure(int device, int file) {
@@ -42,7 +42,7 @@ Fd Attach(const std::function<int(int device)>& configure) {
     const int code = configure(device.get());
     if (code == 0) return device;
     // Another process may take the device between the two calls.
-    if (code != EBUSY || attempt == kMaxAttempts) throw SysError(code, "ioctl", path);
+    if (code != EBUSY || attempt == kMaxFreeDevices) throw SysError(code, "ioctl", path);
   }
 }
 

@@ -9,13 +9,14 @@
 
 #include "args.h"
 #include "jobs.h"
+#include "move_mount.h"
 
 namespace overmount {
 namespace {
 
 // The ABI of Linux 5.2, stated here because glibc has it only from 2.36.
-constexpr long kMoveMount = 429, kFsopen = 430, kFsconfig = 431, kFsmount = 432;
-constexpr unsigned kCloseOnExec = 1, kFromEmptyPath = 0x04, kToSymlinks = 0x10;
+constexpr long kFsopen = 430, kFsconfig = 431, kFsmount = 432;
+constexpr unsigned kCloseOnExec = 1, kToSymlinks = 0x10;
 constexpr unsigned kSetFlag = 0, kSetString = 1, kCreate = 6;
 
 const char* OrNull(const std::string& text) { return text.empty() ? nullptr : text.c_str(); }

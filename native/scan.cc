@@ -8,6 +8,7 @@
 
 #include <algorithm>
 #include <array>
+#include <cstddef>
 
 #include "args.h"
 #include "jobs.h"
@@ -122,13 +123,14 @@ Napi::Value Extents(const Napi::CallbackInfo& info) {
 std::vector<std::string> ListNames(int directory) {
   const Fd fd = OpenQuietly(directory, ".", O_DIRECTORY);
   std::vector<std::string> names;
-  alignas(dirent64) std::array<char, 32768> buffer;
+  static_assert(offsetof(dirent, d_name) == 19, "dirent must be what getdents64 gives");
+  alignas(dirent) std::array<char, 32768> buffer;
   for (;;) {
     const long size = Check(
         Retry([&] { return syscall(SYS_getdents64, fd.get(), buffer.data(), buffer.size()); }), "readdir");
     if (size == 0) return names;
     for (long at = 0; at < size;) {
-      const auto* entry = reinterpret_cast<const dirent64*>(&buffer[at]);
+      const auto* entry = reinterpret_cast<const dirent*>(&buffer[at]);
       const std::string_view name = entry->d_name;
       if (name != "." && name != "..") names.emplace_back(name);
       at += entry->d_reclen;
