@@ -2,7 +2,7 @@
 // that it lends are views of the addon's own memory. native/pipeline.h has the other half.
 import { constants } from 'node:os';
 import type { Digest, DigestAlgorithm, Tally } from '../../common/digest.js';
-import { throwIfAborted } from '../../common/errors.js';
+import { offAbort, onAbort, throwIfAborted } from '../../common/errors.js';
 import { DEFAULT_LIMITS, type Limits } from '../../common/limits.js';
 import { type Chunks, rangeOf } from '../../common/source.js';
 import { addon, type Box, fromNative, isNativeError, type NativePlan } from '../addon.js';
@@ -91,7 +91,7 @@ export class Pipeline implements Chunks {
       void stop();
       feeder?.wake();
     };
-    signal?.addEventListener('abort', abort);
+    onAbort(signal, abort);
     try {
       for (let size = 0; ; ) {
         const { at, length, consumed, ended } = await addon.take(box).catch((error) => this.#fail(error, feeder));
@@ -109,7 +109,7 @@ export class Pipeline implements Chunks {
         if (length === 0 && !stopping) await feeder?.beyond(consumed);
       }
     } finally {
-      signal?.removeEventListener('abort', abort);
+      offAbort(signal, abort);
       await Promise.all([feeder?.close(), stop()]);
       lender.close(() => {
         addon.discardPipeline(box);

@@ -89,11 +89,7 @@ export class JobServer {
     if (head) fetcher.takeOver(head);
     fetcher.start();
     if (!isError(fuse)) {
-      const files = layers.map((layer) => ({
-        name: layer.name,
-        size: layer.spans.size,
-        read: (offset: number, length: number) => fetcher.read(layer, offset, length),
-      }));
+      const files = layers.map((layer) => layer.file((offset, length) => fetcher.read(layer, offset, length)));
       fuse.serve(files, Math.ceil(job.readTimeout / 1000) + GRACE_SECONDS).catch(this.#end);
       for (const layer of layers) await layer.moveDevices(fuse);
     }

@@ -5,12 +5,12 @@ import type { JobLayer } from '../../store/lazy/job-files.js';
 import { SpanStore } from '../../store/lazy/span-store.js';
 import type { Store } from '../../store/store.js';
 import type { Handle } from '../../sys/files/handle.js';
-import type { FuseFiles } from '../../sys/mounts/fuse-files.js';
+import type { FuseFiles, ServedFile } from '../../sys/mounts/fuse-files.js';
 import { loopsOver, openLoop } from '../../sys/mounts/loop-devices.js';
 import type { BlobName } from './blob-ranges.js';
 import type { ArrivingLayer } from './span-fetcher.js';
 
-/** How long a device is kept for the caller who asked for it. From then on only mounts keep it. */
+/** How long a device is kept for the caller who asked for it, and after a read. From then on only mounts keep it. */
 const LINGER_MS = 3000;
 
 export class ServedLayer implements ArrivingLayer {
@@ -18,6 +18,7 @@ export class ServedLayer implements ArrivingLayer {
   readonly startup: readonly number[];
   readonly #tar: string;
   #held: { device: Handle; timer: NodeJS.Timeout } | undefined;
+  #reads = 0;
   /** No device may be made while they are being moved. */
   #turn: Promise<unknown> = Promise.resolve();
 
@@ -49,6 +50,20 @@ export class ServedLayer implements ArrivingLayer {
     return loopsOver(this.name).length > 0;
   }
 
+  /** Its FUSE file, whose bytes `read` gives. */
+  file(read: ServedFile['read']): ServedFile {
+    const counted: ServedFile['read'] = async (offset, length) => {
+      this.#reads++;
+      try {
+        return await read(offset, length);
+      } finally {
+        this.#reads--;
+        this.#held?.timer.refresh();
+      }
+    };
+    return { name: this.name, size: this.spans.size, read: counted };
+  }
+
   /** Makes sure that there is a device, unless the tar itself is there by now. */
   attach(fuse: FuseFiles): Promise<void> {
     return this.#inTurn(async () => {
@@ -56,7 +71,8 @@ export class ServedLayer implements ArrivingLayer {
       const [found] = loopsOver(this.name);
       const device = (found && openLoop(found, this.name)) || (await fuse.attachLoop(this.name));
       this.#release();
-      this.#held = { device, timer: setTimeout(() => this.#release(), LINGER_MS) };
+      // The last close of a device waits for its reads, even a scanner's read-ahead, and only this thread answers them.
+      this.#held = { device, timer: setTimeout(() => this.#reads === 0 && this.#release(), LINGER_MS) };
     });
   }
 

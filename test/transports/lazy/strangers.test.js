@@ -1,12 +1,13 @@
 // What a stranger's index or registry cannot do through a lazy pull: to other images, to other calls, or to memory.
-import { readFileSync, renameSync } from 'node:fs';
+import { readdirSync, readFileSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { check, DownloadManager, finishPull, pull, pullStatus } from 'overmount';
 import { describe, expect, test } from 'vitest';
+import { launch } from '../../support/cli.js';
 import { heeding, LOCAL, refuse } from '../../support/fake-registry.js';
 import { configOf, loadLayers, openRepo, openRepoAt } from '../../support/images.js';
-import { cat, eventually, heldImage, holdBack, lazyRepo, withBallast } from '../../support/lazy.js';
+import { cat, eventually, heldImage, holdBack, lazyRepo, serversOf, withBallast } from '../../support/lazy.js';
 import { indexStart, noise, rangeRegistry } from '../../support/ranges.js';
 import { fails, needs, run } from '../../support/system.js';
 import { file, sha256, tar } from '../../support/tar.js';
@@ -109,6 +110,25 @@ describe('a download that is stuck', () => {
     await fails(loadLayers(repo, [HONEST]), 'REGISTRY_REFUSED', `waiting for the lazy pull of "${held.name}"`);
     await image.remove();
     expect(await shellOf(await loadLayers(repo, [HONEST]))).toBe('honest');
+  });
+});
+
+describe('a scanner of block devices', () => {
+  needs('xfs_io');
+
+  test('that leaves a read-ahead behind does not block the server as it closes the device', async () => {
+    const [held, repo] = [await heldImage([HONEST]), await lazyRepo()];
+    const image = await held.pull(repo, { attempts: 1000 });
+    const [servers, [key], mount] = [serversOf(repo.path), readdirSync(join(repo.path, 'lazy')), await image.mount()];
+    const [device] = run('sh', ['-c', 'grep -ls "$0" /sys/block/*/loop/backing_file; :', key]).match(/loop\d+/);
+    await launch(['xfs_io', '-r', '-c', `fadvise -w ${HONEST.length - 2 ** 16} 4096`, `/dev/${device}`]).ended;
+    await mount.close();
+    // By now it would have let go, and the last close waits for the read that only the server can answer.
+    await setTimeout(3500);
+    await pullStatus(image);
+    expect(serversOf(repo.path)).toEqual(servers);
+    held.release();
+    await finishPull(image);
   });
 });
 
