@@ -83,7 +83,7 @@ export async function faultOfJob(store: Store, key: string): Promise<string | un
 }
 
 /** What a user can remove to end a job: its image, by a name if it has one, or else its top layer. */
-async function subjectOf(store: Store, key: string, layer: string): Promise<string> {
+export async function subjectOf(store: Store, key: string, layer: string): Promise<string> {
   const id = (await readJob(jobFolder(store.root, key)))?.layers.at(-1)?.id ?? layer;
   const image = (await referrersOf(store, { kind: 'layer', id })).find(({ kind }) => kind === 'image');
   const [name] = image ? await currentNames(store, image) : [];

@@ -1,7 +1,7 @@
 // A pull of an image that an earlier, lazy pull is still fetching.
 import { digestOf } from '../../common/digest.js';
 import { jobFolder, readJob } from '../../store/lazy/job-files.js';
-import { awaitJob } from '../../store/lazy/jobs.js';
+import { awaitJob, subjectOf } from '../../store/lazy/jobs.js';
 import { ask, rememberSource } from '../../store/lazy/server-link.js';
 import { stageImage } from '../../store/objects/image.js';
 import { unlessDamaged } from '../../store/records/record-file.js';
@@ -9,6 +9,18 @@ import { findRecord } from '../../store/records/records.js';
 import { Transaction } from '../../store/transactions/transaction.js';
 import { type ImageArrival, layerIds } from './arrival.js';
 import { sourceOf } from './job-source.js';
+
+/** That wait has no bound while the other registry goes on sending, however slowly. */
+async function warnOfWait({ store, connection, image }: ImageArrival): Promise<void> {
+  for (const id of layerIds(image)) {
+    const key = (await unlessDamaged(findRecord(store, 'layer', id)))?.provisional;
+    const subject = key && (await unlessDamaged(subjectOf(store, key, id)));
+    if (subject)
+      return connection.warn(
+        `waiting for the lazy pull of ${subject}, which has the same layer; remove that if it is stuck`,
+      );
+  }
+}
 
 /**
  * If the manifest is the same, that download goes on from this pull's source, with its credentials. A lazy pull then
@@ -20,7 +32,7 @@ export async function joinPull(arrival: ImageArrival, name: string, isLazy: bool
   const top = layerIds(image).at(-1);
   const key = top && (await unlessDamaged(findRecord(store, 'layer', top)))?.provisional;
   const job = key ? await unlessDamaged(readJob(jobFolder(store.root, key))) : undefined;
-  if (!top || !key || job?.manifest !== digestOf(image.manifest)) return undefined;
+  if (!top || !key || job?.manifest !== digestOf(image.manifest)) return void (await warnOfWait(arrival));
   const source = sourceOf(connection);
   rememberSource(store, key, source);
   await ask(store, key, { op: 'source', source }, { signal: options.signal });

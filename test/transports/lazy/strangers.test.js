@@ -80,7 +80,7 @@ test('the layers above those of an additional store stay lazy', async () => {
 });
 
 describe('a download that is stuck', () => {
-  test('holds up no pull of other layers, and a pull that waits for it can be aborted', async () => {
+  test('holds up no pull of other layers, and a pull that waits for it says so and can be aborted', async () => {
     const [held, repo] = [await heldImage([HONEST]), await lazyRepo()];
     await held.pull(repo);
     const [sibling, other] = [
@@ -91,7 +91,10 @@ describe('a download that is stuck', () => {
       new AbortController(),
       { ...LOCAL, downloads: new DownloadManager(repo, { concurrency: 1 }) },
     ];
-    const waiting = fails(pull(repo, sibling.name, { ...options, signal: abort.signal }), 'ABORTED');
+    const [warnings, { signal }] = [[], abort];
+    const onWarning = (message) => warnings.push(message);
+    const waiting = fails(pull(repo, sibling.name, { ...options, signal, onWarning }), 'ABORTED');
+    await eventually(() => expect(warnings).toEqual([expect.stringContaining(`the lazy pull of "${held.name}"`)]));
     await setTimeout(300);
     expect((await pull(repo, other.name, options)).id).toBe(other.id);
     abort.abort();
