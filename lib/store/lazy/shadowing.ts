@@ -1,6 +1,7 @@
 // A provisional layer has the ID of the tar that its image claims, and a layer of the store hides one of the same ID
 // in an additional store. So whatever else leads to that ID would get the claimant's unverified files.
 import { isDamage } from '../records/record-file.js';
+import { hasObject } from '../records/records.js';
 import { referrersOf } from '../records/refs.js';
 import type { Store } from '../store.js';
 
@@ -13,5 +14,7 @@ export async function isLent(store: Store, id: string): Promise<boolean> {
 
 /** Of a layer that the store lacks. What lies on it here has had it from an additional store, or lost it in a repair. */
 export async function isReliedOn(store: Store, id: string): Promise<boolean> {
-  return (await isLent(store, id)) || (await referrersOf(store, { kind: 'layer', id })).length > 0;
+  const key = { kind: 'layer', id } as const;
+  // Another pull may have brought the layer, and what lies on it, since the caller looked.
+  return (await isLent(store, id)) || ((await referrersOf(store, key)).length > 0 && !(await hasObject(store, key)));
 }

@@ -14,11 +14,11 @@ import { sourceOf } from './job-source.js';
 async function warnOfWait({ store, connection, image }: ImageArrival): Promise<void> {
   for (const id of layerIds(image)) {
     const key = (await unlessDamaged(findRecord(store, 'layer', id)))?.provisional;
-    const subject = key && (await unlessDamaged(subjectOf(store, key, id)));
-    if (subject)
-      return connection.warn(
-        `waiting for the lazy pull of ${subject}, which has the same layer; remove that if it is stuck`,
-      );
+    const job = key && (await unlessDamaged(readJob(jobFolder(store.root, key))));
+    // A pull of the same manifest may have begun just now, and will be joined.
+    if (!job || job.manifest === digestOf(image.manifest)) continue;
+    const subject = (await unlessDamaged(subjectOf(store, key, id))) ?? `layer ${id}`;
+    return connection.warn(`waiting for the lazy pull of ${subject}, which shares a layer; remove that if it is stuck`);
   }
 }
 
