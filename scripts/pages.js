@@ -26,7 +26,7 @@ export function tokensOf(path) {
 }
 
 /** The name in a block's first line, if that is a comment of one word, as in `// hello.mjs` or `# Containerfile`. */
-export const fileNameOf = (code) => /^(?:\/\/|#) (\w[\w.-]*)\n/.exec(code)?.[1];
+export const fileNameOf = (code) => /^(?:\/\/|#) (\w[\w./-]*)\n/.exec(code)?.[1];
 
 const plain = ({ tokens, raw, type }) => (tokens ? tokens.map(plain).join('') : type === 'html' ? '' : raw);
 

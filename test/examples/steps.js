@@ -1,12 +1,13 @@
 // What a reader does with a page. An `sh` block is typed into the shell, and a `text` block after it is what that prints.
 // Any other block is a file to save, named by a comment on its first line. A block that is none of these is an error.
+import { basename } from 'node:path';
 import { fileNameOf, tokensOf } from '../../scripts/pages.js';
 
 const escaped = (text) => text.replace(/[\\^$.*+?()[\]{}|]/g, '\\$&');
 
 /** A build reads this file without being given its name. */
 const usePattern = (name) =>
-  name === 'Containerfile' ? /\bovermount build\b|\bcontext:/ : new RegExp(`(?<![\\w.-])${escaped(name)}(?![\\w.-])`);
+  basename(name) === 'Containerfile' ? /\bovermount build\b|\bcontext:/ : new RegExp(`(?<![\\w.-])${escaped(name)}(?![\\w.-])`);
 
 /** Gives `{ line, code }` for each block, with `file` if it is one to save, and `output` if the page shows any. */
 export function stepsOf(path) {
