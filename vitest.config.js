@@ -1,10 +1,13 @@
 import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
 import { EXHAUSTIVE } from './test/exhaustive.js';
+import { PORTABLE } from './test/portable.js';
 import { isolate } from './test/support/runner/isolation.js';
 
 // These folders of test/ have scripts of their own.
 const SUITES = ['vm', 'package', 'peers'];
+/** These parts take their files from a list. */
+const PARTS = { exhaustive: EXHAUSTIVE, portable: PORTABLE };
 
 // The scripts in scripts/ set these.
 const { OVERMOUNT_SUITE: suite, OVERMOUNT_PART: part, OVERMOUNT_TEST_ENV, OVERMOUNT_NO_SKIPS } = process.env;
@@ -14,10 +17,10 @@ const userEnvironment = isolate({ online });
 export default defineConfig({
   envDir: false,
   test: {
-    include: part === 'exhaustive' ? Object.keys(EXHAUSTIVE) : [`test/${suite ?? '**'}/*.test.js`],
+    include: PARTS[part] ? Object.keys(PARTS[part]) : [`test/${suite ?? '**'}/*.test.js`],
     exclude: suite ? [] : SUITES.map((name) => `test/${name}/**`),
     // For the processes that run tests, and not for vitest itself.
-    env: JSON.parse(OVERMOUNT_TEST_ENV ?? '{}'),
+    env: { ...JSON.parse(OVERMOUNT_TEST_ENV ?? '{}'), ...(part === 'portable' && { OVERMOUNT_EXECUTOR: 'portable' }) },
     provide: { part, ...(online && { userEnvironment }) },
     // Much of the time goes to waiting for other processes and the disk.
     maxWorkers: availableParallelism() + (suite === 'vm' ? 0 : 1),

@@ -7,7 +7,7 @@ const or = (...patterns) => new RegExp(patterns.map(({ source }) => source).join
 // prints it: "outer block > inner block > test".
 export const EXHAUSTIVE = {
   'test/archive/extract/escape.test.js': { tests: /while another process swaps/, sample: /resolver auto > extract/ },
-  'test/archive/extract/limits.test.js': { tests: /^a thousand calls|^what is exactly at a limit/ },
+  'test/archive/extract/limits.test.js': { tests: /^a thousand calls|^a limit can be lifted/ },
   'test/archive/privileged.test.js': { tests: OTHER_DRIVERS },
   'test/archive/properties.test.js': { tests: /^a mutated tar/ },
   'test/build/buildah.test.js': { tests: /./, sample: /^(RUN in both forms|COPY of files|two stages, in layers)$/ },

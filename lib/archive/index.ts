@@ -4,6 +4,7 @@ export { DEFAULT_LIMITS, type Limits } from '../common/limits.js';
 export type { Progress, ReadOptions, TaskOptions } from '../common/progress.js';
 export type { Source } from '../common/source.js';
 export type { WarningOptions } from '../common/warnings.js';
+export { currentExecutor, type Executor, requireNativeExecutor } from '../sys/executor.js';
 export type { Extent, FileMetadata, FileType } from '../sys/files/file-metadata.js';
 export type { Resolver } from '../sys/files/handle.js';
 export { type OpenFileOptions, Root, type RootOptions } from '../sys/files/root.js';

@@ -37,6 +37,7 @@ async function follow(child: ChildProcess): Promise<void> {
 
 /** Runs the whole command again in a user namespace, if it needs one and can have one. Says whether it did. */
 export async function rerunUnshared(): Promise<boolean> {
+  if (process.platform !== 'linux') return false;
   if (process.geteuid?.() === 0 || !/^CapEff:\s*0+$/m.test(readFileSync('/proc/self/status', 'latin1'))) return false;
   if (spawnSync('unshare', ['--user', '--map-root-user', '--mount', 'true'], { stdio: 'ignore' }).status !== 0)
     return false;

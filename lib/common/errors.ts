@@ -112,7 +112,7 @@ export class OvermountError extends Error {
   }
 }
 
-/** What Node's table lacks, in some versions or in all, or words as if only a socket could cause it. */
+/** By Linux's numbers: what Node's table lacks, in some versions or in all, or words as if only a socket could cause it. */
 const ERRNOS = new Map<number, [name: string, description: string]>([
   [-8, ['ENOEXEC', 'not a program that this machine can run']],
   [-15, ['ENOTBLK', 'not a block device']],
@@ -133,7 +133,7 @@ let nodeErrnos: typeof ERRNOS | undefined;
 /** The name and the description of a negative errno. */
 export function describeErrno(errno: number): [name: string, description: string] {
   nodeErrnos ??= getSystemErrorMap();
-  const known = ERRNOS.get(errno) ?? nodeErrnos.get(errno);
+  const known = (process.platform === 'linux' && ERRNOS.get(errno)) || nodeErrnos.get(errno);
   if (known) return known;
   const name = Object.entries(constants.errno).find(([, number]) => number === -errno)?.[0] ?? `E${-errno}`;
   return [name, `system error ${name}`];

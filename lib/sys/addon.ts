@@ -154,23 +154,33 @@ function requireAddon(): Addon {
   return require(path);
 }
 
-function load(): Addon {
+function load(): Addon | OvermountError {
   if (process.platform !== 'linux') {
-    throw new OvermountError(
-      'UNSUPPORTED',
-      `overmount runs on Linux only, and this is ${process.platform}; run it in a Linux container or virtual machine`,
-    );
+    const advice = 'run it in a Linux container or virtual machine, or use overmount/archive, which works anywhere';
+    return new OvermountError('UNSUPPORTED', `this needs Linux, and the system is ${process.platform}; ${advice}`);
   }
+  if (process.env.OVERMOUNT_EXECUTOR === 'portable')
+    return new OvermountError('UNSUPPORTED', "this needs overmount's addon, and OVERMOUNT_EXECUTOR is portable");
   try {
     return requireAddon();
   } catch (cause) {
-    const reason = (cause as Error).message.split('\n')[0];
+    const reason = (cause as Error).message.trim().split('\n')[0];
     const advice = 'install make, python3 and g++, then run "npm rebuild overmount"';
-    throw new OvermountError('UNSUPPORTED', `cannot load overmount's addon (${reason}); ${advice}`, { cause });
+    return new OvermountError('UNSUPPORTED', `cannot load overmount's addon (${reason}); ${advice}`, { cause });
   }
 }
 
-export const addon = load();
+const loaded = load();
+
+/** Why there is no addon. Importing the library never fails for that; using the addon does. */
+export const addonProblem = loaded instanceof OvermountError ? loaded : undefined;
+
+/** For a call that would otherwise do part of its work before it came to need the addon. */
+export function expectAddon(): void {
+  if (addonProblem) throw new OvermountError('UNSUPPORTED', addonProblem.message, { cause: addonProblem.cause });
+}
+
+export const addon = loaded instanceof OvermountError ? new Proxy({} as Addon, { get: expectAddon }) : loaded;
 
 export function isNativeError(error: unknown): error is NativeError {
   return typeof error === 'object' && error !== null && 'rawPath' in error;

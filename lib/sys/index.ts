@@ -1,6 +1,7 @@
 // overmount/sys: the system calls beneath the library, with types and checked arguments.
 export { type ErrorCode, type ErrorDetails, isNotExist, OvermountError } from '../common/errors.js';
 export { decodeName, encodeName } from '../common/text.js';
+export type { WarningOptions } from '../common/warnings.js';
 export type { Resolver } from './files/handle.js';
 export { type MknodOptions, mknod } from './files/mknod.js';
 export { type OpenFileOptions, Root, type RootOptions } from './files/root.js';

@@ -16,6 +16,7 @@ import { Repository } from '../store/objects/repository.js';
 import { vfsWarning } from '../store/options.js';
 import { makeRoom, type TemporaryRepositoryOptions } from '../store/temporary/room.js';
 import { demolish } from '../store/temporary/temporary-directory.js';
+import { expectAddon } from '../sys/addon.js';
 import { Lock } from '../sys/files/lock.js';
 import { hasCapability, inUserNamespace } from '../sys/process/process.js';
 
@@ -39,6 +40,7 @@ function directoryOf({
   directory = process.env.OVERMOUNT_TEST_ROOT || undefined,
   driver,
 }: TestRepositoryOptions): string {
+  expectAddon();
   if (directory !== undefined) return resolve(expectPath('options.directory', directory));
   const { XDG_CACHE_HOME: cache = '' } = process.env;
   // A repository keeps the driver and the privilege that it was made with.

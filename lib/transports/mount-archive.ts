@@ -16,6 +16,7 @@ import { parsePlatform } from '../oci/platform.js';
 import { expandReference } from '../oci/reference.js';
 import { Mount } from '../store/mounts/mount.js';
 import { type LayerSource, verifyLayer } from '../store/transactions/seal.js';
+import { expectAddon } from '../sys/addon.js';
 import { Handle } from '../sys/files/handle.js';
 import { unmount } from '../sys/mounts/mount-calls.js';
 import { mountScratch } from '../sys/mounts/scratch.js';
@@ -120,6 +121,7 @@ async function attach(path: string, target: string, options: MountArchiveOptions
 export function mountArchive(path: string, options: MountArchiveOptions = {}): Promise<Mount> {
   return operation('mountArchive', async () => {
     checkOptions('mountArchive', options);
+    expectAddon();
     const real = await realpath(expectPath('path', path));
     refuseKeys(options, { policy: 'load, which checks it' });
     requirePrivilege('erofs', false);

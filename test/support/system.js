@@ -1,14 +1,25 @@
 // Temporary directories, other programs, and what a test needs of the machine.
 import { spawnSync } from 'node:child_process';
-import { existsSync, mkdtempSync, readdirSync, readFileSync, realpathSync, statfsSync, writeFileSync } from 'node:fs';
+import {
+  existsSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  realpathSync,
+  rmSync,
+  statfsSync,
+  writeFileSync,
+} from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { OvermountError } from 'overmount/sys';
+import { currentExecutor, OvermountError } from 'overmount/archive';
 import { beforeEach, expect, onTestFinished } from 'vitest';
 
 export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
-export const IS_ROOT = process.geteuid() === 0;
+export const IS_ROOT = process.geteuid?.() === 0;
+export const IS_WINDOWS = process.platform === 'win32';
+export const NATIVE = currentExecutor() === 'native';
 const CAN_MOUNT = IS_ROOT && process.env.OVERMOUNT_OWN_MOUNTS === '1';
 
 function lacking(need) {
@@ -63,6 +74,7 @@ let directories;
 function removeDirectories() {
   const all = directories;
   directories = undefined;
+  if (IS_WINDOWS) return void all.map((directory) => rmSync(directory, { recursive: true, force: true }));
   const mounts = all.flatMap((directory) => mountsUnder(directory)).reverse();
   if (mounts.length > 0) spawnSync('umount', ['-l', ...mounts]);
   if (!IS_ROOT) spawnSync('chmod', ['-R', 'u+rwx', ...all]);
@@ -129,6 +141,8 @@ export async function fails(promise, code, message = /./) {
 }
 
 export const openDescriptors = () => readdirSync('/proc/self/fd').length;
+
+export const mkfifo = (path) => void run('mkfifo', [path]);
 
 export async function collect(chunks) {
   const parts = [];

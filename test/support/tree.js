@@ -11,7 +11,7 @@ import {
 } from 'node:fs';
 import { dirname } from 'node:path';
 import { decodeName, encodeName, getXattr, listXattrs } from 'overmount/sys';
-import { IS_ROOT, tempDir } from './system.js';
+import { IS_ROOT, IS_WINDOWS, NATIVE, tempDir } from './system.js';
 import { sha256 } from './tar.js';
 
 const TYPES = { 1: 'fifo', 2: 'char', 4: 'dir', 6: 'block', 8: 'file', 10: 'symlink', 12: 'socket' };
@@ -49,7 +49,9 @@ export function snapshot(root, ignored = []) {
     const type = TYPES[stats.mode >> 12n];
     const inode = `${stats.dev}:${stats.ino}`;
     // XFS shows each ACL a second time, in its own form.
-    const xattrs = listXattrs(path).filter((key) => !/^(security\.selinux$|trusted\.SGI_ACL_)/.test(key));
+    const xattrs = (NATIVE ? listXattrs(path) : []).filter(
+      (key) => !/^(security\.selinux$|trusted\.SGI_ACL_)/.test(key),
+    );
     tree[name] = {
       type,
       mode: Number(stats.mode & 0o7777n),
@@ -84,7 +86,8 @@ export function treeOf(entries) {
   for (const [name, value] of Object.entries(entries)) {
     const path = encodeName(`${root}/${name}`);
     mkdirSync(value === '<dir>' ? path : encodeName(dirname(`${root}/${name}`)), { recursive: true });
-    if (typeof value === 'string' && value.startsWith('-> ')) symlinkSync(value.slice(3), path);
+    // Wine has no symlinks. A file with that text stands in, for the tests that do not follow it.
+    if (typeof value === 'string' && value.startsWith('-> ') && !IS_WINDOWS) symlinkSync(value.slice(3), path);
     else if (value !== '<dir>') writeFileSync(path, value);
   }
   return root;

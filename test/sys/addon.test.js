@@ -1,4 +1,3 @@
-import { spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { constants, mkdirSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -6,7 +5,6 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { addon } from '../../dist/sys/addon.js';
 import { Lock } from '../../dist/sys/files/lock.js';
-import { MAIN } from '../support/cli.js';
 import { openDescriptors, PROJECT, tempDir, tempFile } from '../support/system.js';
 import { file, tar } from '../support/tar.js';
 import { startWorker } from '../support/worker.js';
@@ -136,18 +134,4 @@ test('a worker that is terminated in mid-extraction leaves the process sound, an
   const before = openDescriptors();
   for (let round = 0; round < 5; round++) await interruptOne();
   expect(openDescriptors()).toBe(before);
-});
-
-test.each([
-  ['darwin', 'runs on Linux only, and this is darwin; run it in a Linux container or virtual machine'],
-  ['linux', 'npm rebuild overmount'],
-])('where the addon cannot load, the library and the command say why and what to do (%s)', (platform, advice) => {
-  const preload = tempFile(`Object.defineProperty(process, 'platform', { value: '${platform}' });`, 'preload.cjs');
-  const options = { cwd: PROJECT, encoding: 'utf8', env: { OVERMOUNT_PREBUILD: tempDir() } };
-  const attempt = (...args) => spawnSync(process.execPath, ['-r', preload, ...args], options);
-  const script = 'import("overmount/archive").catch((error) => console.log(error.code, error.message))';
-  expect(attempt('-e', script).stdout).toMatch(new RegExp(`^UNSUPPORTED .*${advice}`));
-  const { status, stderr } = attempt(MAIN, 'pack', '-o', join(tempDir(), 'out'), tempDir());
-  expect([status, stderr]).toEqual([1, expect.stringMatching(new RegExp(`^overmount: .*${advice}.*\\n$`))]);
-  expect(attempt(MAIN, '--help').status).toBe(0);
 });

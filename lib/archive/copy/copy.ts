@@ -1,7 +1,8 @@
 // Copies by the rules of `docker cp`.
 
+import { existsSync, realpathSync } from 'node:fs';
 import { realpath } from 'node:fs/promises';
-import { basename, dirname } from 'node:path';
+import { basename, dirname, join, parse, posix, resolve } from 'node:path';
 import type { Readable } from 'node:stream';
 import { type ErrorCode, OvermountError, operation } from '../../common/errors.js';
 import { expectBoolean, expectPath, wrongArgument } from '../../common/expect.js';
@@ -9,8 +10,11 @@ import { checkOptions } from '../../common/options/check-options.js';
 import { track } from '../../common/progress.js';
 import type { Chunks } from '../../common/source.js';
 import { decodeName, quote } from '../../common/text.js';
-import { Handle, joinPath, O_PATH } from '../../sys/files/handle.js';
+import type { WarningOptions } from '../../common/warnings.js';
+import { openDirectory } from '../../sys/executor.js';
+import { type Handle, joinPath, O_PATH } from '../../sys/files/handle.js';
 import { inspect } from '../../sys/files/inspect.js';
+import { expectHostPath, IS_WINDOWS, withSlashes } from '../../sys/portable/host.js';
 import type { ExtractResult } from '../extract/applier.js';
 import { applyTar, type ExtractOptions } from '../extract/extract.js';
 import { type OutputOptions, output } from '../pack/output.js';
@@ -21,8 +25,8 @@ import { type Dir, nodeAt, noSuchPath, openDir, realPathIn } from '../view/dir.j
 import { type Node, viewOf } from '../view/view.js';
 import { type Found, walk } from '../view/walk.js';
 
-/** A path on this machine, or one inside a root that it cannot leave. */
-export type CopyPath = string | { root: Dir; path: string };
+/** A path or file URL on this machine, or a path inside a root that it cannot leave. */
+export type CopyPath = string | URL | { root: Dir; path: string };
 
 /** What `copy` takes. */
 export interface CopyOptions extends Omit<ExtractOptions, 'into' | keyof SelectOptions> {
@@ -33,27 +37,44 @@ export interface CopyOptions extends Omit<ExtractOptions, 'into' | keyof SelectO
 const assertsDirectory = (path: string): boolean => /(\/|(^|\/)\.\.?)$/.test(path);
 const meansContents = (path: string): boolean => /(^|\/)\.\.?\/*$|^\/+$/.test(path);
 
+/** On Windows a link may lead to another drive, so the system resolves all that exists of a path. */
+function onItsDrive(path: string, follow: boolean): [drive: string, rest: string] {
+  const real = (full: string, whole: boolean): string => {
+    if (whole && existsSync(full)) return realpathSync(full);
+    return dirname(full) === full ? full : join(real(dirname(full), true), basename(full));
+  };
+  const full = real(resolve(path), follow);
+  const { root } = parse(full);
+  return [root, `/${withSlashes(full.slice(root.length))}`];
+}
+
 /** One end of a copy. */
 class End implements Disposable {
   /** The path as it was given. */
   readonly text: string;
   readonly handle: Handle;
   readonly confined: boolean;
+  readonly #path: string;
+  /** Whether a symlink in last place is followed. */
+  readonly #follow: boolean;
 
-  constructor(name: string, end: CopyPath) {
-    if (typeof end !== 'string' && typeof end?.path !== 'string')
-      throw wrongArgument(name, 'a path or { root, path }', end);
-    this.confined = typeof end !== 'string';
-    this.text = expectPath(name, typeof end === 'string' ? end : end.path);
-    this.handle = typeof end === 'string' ? Handle.directory('/') : openDir(`${name}.root`, end.root);
+  constructor(name: string, end: CopyPath, follow: boolean, options: WarningOptions) {
+    const isPlain = typeof end === 'string' || end instanceof URL;
+    if (!isPlain && typeof end?.path !== 'string') throw wrongArgument(name, 'a path or { root, path }', end);
+    const inside = isPlain ? undefined : end;
+    this.confined = inside !== undefined;
+    this.text = withSlashes(inside ? expectPath(name, inside.path) : expectHostPath(name, end));
+    this.#follow = follow || assertsDirectory(this.text);
+    const [top, path] = IS_WINDOWS && !inside ? onItsDrive(this.text, this.#follow) : ['/', this.text];
+    this.#path = path;
+    this.handle = openDir(`${name}.root`, inside ? inside.root : top, options);
   }
 
   /** The path from `handle`, free of symlinks, and what is there. */
-  async resolve(follow: boolean): Promise<{ path: string; node: Node | undefined }> {
-    const full = this.confined || this.text.startsWith('/') ? this.text : `${await workingDirectory()}/${this.text}`;
-    const whole = follow || assertsDirectory(full);
-    const parent = await realPathIn(this.handle, whole ? full : dirname(full));
-    const path = whole ? parent : joinPath(parent, basename(full));
+  async resolve(): Promise<{ path: string; node: Node | undefined }> {
+    const full = this.confined || this.#path.startsWith('/') ? this.#path : `${await workingDirectory()}/${this.#path}`;
+    const parent = await realPathIn(this.handle, this.#follow ? full : posix.dirname(full));
+    const path = this.#follow ? parent : joinPath(parent, posix.basename(full));
     return { path, node: this.nodeAt(path) };
   }
 
@@ -72,7 +93,7 @@ async function workingDirectory(): Promise<string> {
 
 /** The directory to extract into, and the name to give the source there: `''` for its contents alone. */
 async function plan(from: End, source: Node, to: End): Promise<[directory: string, name: string]> {
-  const { path, node } = await to.resolve(true);
+  const { path, node } = await to.resolve();
   const refuse = (code: ErrorCode, problem: string): OvermountError =>
     new OvermountError(code, `cannot copy ${quote(from.text)} to ${quote(to.text)}: ${problem}`, { path: to.text });
   if (node?.folder) return [path, nameOf(from)];
@@ -92,13 +113,14 @@ async function plan(from: End, source: Node, to: End): Promise<[directory: strin
 function isOntoItself(source: Node, to: End, directory: string, name: string): boolean {
   const target = to.nodeAt(joinPath(directory, name));
   const parentOf = ({ spot }: Node): string | undefined => inspect(spot.place, '.')?.inode;
-  if (!source.folder)
-    return target?.inode === source.inode && target.name === source.name && parentOf(target) === parentOf(source);
+  // A file with one name may still have several spellings.
+  const isSameName = target?.name === source.name || source.nlink === 1;
+  if (!source.folder) return target?.inode === source.inode && isSameName && parentOf(target) === parentOf(source);
   if (target?.inode === source.inode) return true;
   // Upward through "..", which also leaves a root that lies inside the source.
   using start = to.handle.resolve(directory, O_PATH);
   for (let path = start.procPath, last = ''; ; path += '/..') {
-    using ancestor = Handle.directory(path);
+    using ancestor = openDirectory(path);
     const { inode } = inspect({ root: ancestor, path: '' }, '.') as Node;
     if (inode === source.inode || inode === last) return inode === source.inode;
     last = inode;
@@ -111,8 +133,12 @@ function refuseSource({ text }: End, code: ErrorCode, problem: string): Overmoun
   return new OvermountError(code, `cannot copy ${quote(text)}: ${problem}`, { path: text });
 }
 
-async function sourceNode(from: End, { followLink = false }: Pick<CopyOptions, 'followLink'>): Promise<Node> {
-  const { node } = await from.resolve(expectBoolean('options.followLink', followLink));
+function sourceEnd(source: CopyPath, options: Pick<CopyOptions, 'followLink' | 'onWarning'>): End {
+  return new End('source', source, expectBoolean('options.followLink', options.followLink ?? false), options);
+}
+
+async function sourceNode(from: End): Promise<Node> {
+  const { node } = await from.resolve();
   if (!node) throw noSuchPath(from.text);
   if (node.type === 'socket') throw refuseSource(from, 'INVALID_COPY_SOURCE', 'it is a socket');
   if (!node.folder && assertsDirectory(from.text)) throw refuseSource(from, 'NOT_DIRECTORY', 'it is not a directory');
@@ -123,8 +149,8 @@ async function sourceNode(from: End, { followLink = false }: Pick<CopyOptions, '
 export function packPath(source: CopyPath, options: OutputOptions & Pick<CopyOptions, 'followLink'> = {}): Readable {
   checkOptions('packPath', options);
   async function* tar(): Chunks {
-    using from = new End('source', source);
-    yield* packItems(filesOf(await sourceNode(from, options), nameOf(from)));
+    using from = sourceEnd(source, options);
+    yield* packItems(filesOf(await sourceNode(from), nameOf(from)));
   }
   return output('packPath', tar(), options);
 }
@@ -142,16 +168,16 @@ async function* filesOf(source: Node, name: string): AsyncGenerator<Found> {
 export function copy(source: CopyPath, destination: CopyPath, options: CopyOptions = {}): Promise<ExtractResult> {
   return operation('copy', async () => {
     checkOptions('copy', options);
-    using from = new End('source', source);
-    using to = new End('destination', destination);
-    const node = await sourceNode(from, options);
+    using from = sourceEnd(source, options);
+    using to = new End('destination', destination, true, options);
+    const node = await sourceNode(from);
     const [directory, name] = await plan(from, node, to);
     if (isOntoItself(node, to, directory, name))
       throw refuseSource(from, 'INVALID_COPY_SOURCE', 'the destination is the same, or inside it');
 
     const tar = track(packItems(filesOf(node, name)), { phase: 'write', id: from.text }, options);
     // On this machine the destination itself is the root, so that no copied name can lead beyond it.
-    const [root, into] = to.confined ? [to.handle.procPath, directory] : [`/${directory}`, ''];
+    const [root, into] = to.confined ? [to.handle.procPath, directory] : [join(to.handle.path, directory), ''];
     return await applyTar(tar, root, { overwrite: 'same-kind', ...options, into }, { layer: false, create: false });
   });
 }

@@ -35,7 +35,7 @@ export interface GetOptions extends GlobOptions, OutputOptions, EditOptions, Rea
 }
 
 /** What `stat` takes. */
-export interface StatOptions extends GlobOptions, Pick<ReadOptions, 'signal' | 'limits'> {
+export interface StatOptions extends GlobOptions, Pick<ReadOptions, 'signal' | 'limits' | 'onWarning'> {
   /** Look inside regular files, to fill in `isArchive`. */
   checkArchives?: boolean;
 }
@@ -124,7 +124,7 @@ export function getChunks(root: Dir, globs: string | readonly string[], options:
     yield* files.values();
   }
   async function* tar(): Chunks {
-    using handle = openDir('root', root);
+    using handle = openDir('root', root, options);
     yield* packItems(items(await Finder.open(handle, options)), { edit });
   }
   return tar();
@@ -151,7 +151,7 @@ export function put(
 export function stat(root: Dir, globs: string | readonly string[], options: StatOptions = {}): Promise<PathStat[][]> {
   return operation('stat', async () => {
     checkOptions('stat', options);
-    using handle = openDir('root', root);
+    using handle = openDir('root', root, options);
     const finder = await Finder.open(handle, options);
     const results: PathStat[][] = [];
     for (const glob of expectGlobs(globs)) {

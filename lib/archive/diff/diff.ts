@@ -32,8 +32,8 @@ const plainView = (handle: Handle | undefined): Node | undefined => handle && vi
 export function changes(before: Dir | null, after: Dir, options: CompareOptions = {}): Promise<Change[]> {
   return operation('changes', async () => {
     checkOptions('changes', options);
-    using old = before === null ? undefined : openDir('before', before);
-    using current = openDir('after', after);
+    using old = before === null ? undefined : openDir('before', before, options);
+    using current = openDir('after', after, options);
     return toChanges(await differences(plainView(old), viewOf([current]), checked(options)));
   });
 }
@@ -46,10 +46,10 @@ export function layerChanges(layer: Dir, parents: readonly Dir[], options: Compa
   return operation('layerChanges', async () => {
     checkOptions('layerChanges', options);
     if (!Array.isArray(parents as unknown)) throw wrongArgument('parents', 'an array of directories', parents);
-    using top = openDir('layer', layer);
+    using top = openDir('layer', layer, options);
     const below: Handle[] = [];
     try {
-      for (const parent of parents) below.push(openDir('each parent', parent));
+      for (const parent of parents) below.push(openDir('each parent', parent, options));
       const [first, ...rest] = below;
       return toChanges(
         await differences(
@@ -93,7 +93,7 @@ async function lookUp(root: Node, list: readonly Change[]): Promise<(Difference 
 /** The bytes of file content that changes to `dir` hold. A file with several names counts once. */
 export function changesSize(dir: Dir, list: readonly Change[]): Promise<number> {
   return operation('changesSize', async () => {
-    using handle = openDir('dir', dir);
+    using handle = openDir('dir', dir, {});
     return contentSize(await lookUp(viewOf([handle]), checkChanges(list)));
   });
 }
@@ -104,7 +104,7 @@ export function packChanges(dir: Dir, list: readonly Change[], options: PackChan
   expectDir('dir', dir);
   const [sorted, packer, edit] = [checkChanges(list), new LayerPacker(options), editorFor(options)];
   async function* tar(): Chunks {
-    using handle = openDir('dir', dir);
+    using handle = openDir('dir', dir, options);
     yield* packer.pack(await lookUp(viewOf([handle]), sorted), edit);
   }
   return output('packChanges', tar(), options);
@@ -117,8 +117,8 @@ export function diff(before: Dir | null, after: Dir, options: DiffOptions = {}):
   expectDir('after', after);
   const [how, packer, edit] = [checked(options), new LayerPacker(options), editorFor(options)];
   async function* tar(): Chunks {
-    using old = before === null ? undefined : openDir('before', before);
-    using current = openDir('after', after);
+    using old = before === null ? undefined : openDir('before', before, options);
+    using current = openDir('after', after, options);
     yield* packer.pack(await differences(plainView(old), viewOf([current]), how), edit);
   }
   return output('diff', tar(), options);

@@ -3,6 +3,8 @@
 import { throwIfAborted } from '../../common/errors.js';
 import { Pacer } from '../../common/pacer.js';
 import { compareNames } from '../../common/text.js';
+import type { WarningOptions } from '../../common/warnings.js';
+import { addonProblem } from '../../sys/addon.js';
 import { joinPath } from '../../sys/files/handle.js';
 import { IMPLIED_DIRECTORY } from '../extract/writers/tree-writer.js';
 import { fingerprints } from '../view/file-content.js';
@@ -23,7 +25,7 @@ export interface Difference {
 }
 
 /** How two trees are compared. */
-export interface CompareOptions {
+export interface CompareOptions extends WarningOptions {
   /** With `metadata`, files of equal size, time and attributes count as equal without being read. Default `content`. */
   compare?: 'content' | 'metadata';
   signal?: AbortSignal;
@@ -44,9 +46,14 @@ function sameAttributes(a: Node, b: Node): boolean {
   return [...a.xattrs].every(([name, value]) => b.xattrs.get(name)?.equals(value));
 }
 
+/** node:fs sets a time only to within a microsecond, or two on Windows, and a copy must equal its original. */
+function sameTime({ mtimeNs: a }: Node, { mtimeNs: b }: Node): boolean {
+  return a === b || (addonProblem !== undefined && Math.abs(Number(a - b)) < 4000);
+}
+
 export function sameMetadata(a: Node, b: Node): boolean {
-  const fields = ['type', 'size', 'mtimeNs', 'linkTarget', 'major', 'minor'] as const;
-  return fields.every((field) => a[field] === b[field]) && sameAttributes(a, b);
+  const fields = ['type', 'size', 'linkTarget', 'major', 'minor'] as const;
+  return fields.every((field) => a[field] === b[field]) && sameTime(a, b) && sameAttributes(a, b);
 }
 
 /** Whether both views got a name from the same layer. */

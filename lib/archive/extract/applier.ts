@@ -4,6 +4,7 @@ import { checkLimit, type Limits } from '../../common/limits.js';
 import { quote } from '../../common/text.js';
 import { joinPath } from '../../sys/files/join-path.js';
 import type { Spot } from '../../sys/io/batch.js';
+import { LeftOutError } from '../../sys/portable/left-out.js';
 import { type Entry, storedSize } from '../../tar/entry.js';
 import { checkLength, checkName, checkTarget, cleanPath, isWithin, splitPath } from '../path.js';
 import { descend } from '../view/descend.js';
@@ -74,6 +75,8 @@ export class Applier {
   readonly #skipped = new Set<string>();
   /** Whether the policy changed the mode of the last entry. */
   #trimmed = false;
+  /** The last entry's path, before it was moved. */
+  #original = '';
   #recent: { path: string; directory: Directory } | undefined;
 
   constructor(writer: TreeWriter, rules: Rules) {
@@ -92,8 +95,8 @@ export class Applier {
   };
 
   /** Makes a directory exist, as an entry beneath it would. */
-  imply(path: string): void {
-    this.#parent(path);
+  imply(path: string): Directory {
+    return this.#parent(path);
   }
 
   /** Takes the entry over. Returns a promise only for a hard link that has to wait for the layers beneath. */
@@ -105,6 +108,19 @@ export class Applier {
     const { total } = this.#rules;
     if (total) total.bytes += storedSize(entry);
     if (total) checkLimit(this.#rules.limits, 'bytes', total.bytes, 'the size of all the layers');
+    try {
+      return this.#apply(entry, position);
+    } catch (error) {
+      if (!(error instanceof LeftOutError)) throw error;
+      this.summary.entries--;
+      this.summary.bytes -= storedSize(entry);
+      this.omit({ path: entry.path, ...error.omission });
+      this.#skip(this.#original);
+      return undefined;
+    }
+  }
+
+  #apply(entry: Entry, position: number): Promise<void> | undefined {
     if (this.#rules.policy.layer && entry.path.includes(WHITEOUT) && this.#mark(entry.path)) return undefined;
     if (entry.path === '') {
       if (entry.type !== 'directory') throw new OvermountError('UNSAFE_PATH', `the root cannot be a ${entry.type}`);
@@ -148,6 +164,7 @@ export class Applier {
     if (entry.type === 'symlink') checkTarget(entry.linkTarget);
     if (entry.type === 'hardlink') entry.linkTarget = cleanPath(entry.linkTarget);
     const { path } = entry;
+    this.#original = path;
     const targetSkipped = entry.type === 'hardlink' && this.#skipped.has(entry.linkTarget);
     const selected = select?.(entry, spelled) ?? true;
     const orphaned = targetSkipped || selected === 'orphan';
@@ -163,9 +180,13 @@ export class Applier {
       edit?.(entry);
       return true;
     }
+    this.#skip(path);
+    return false;
+  }
+
+  #skip(path: string): void {
     this.#tree.charge(COSTS.note + path.length);
     this.#skipped.add(path);
-    return false;
   }
 
   /** Records a whiteout or an opaque marker. False if the path is an ordinary one after all. */
@@ -182,9 +203,9 @@ export class Applier {
     // Beneath a file or symlink of this tar there is nothing left to hide, and the link is not followed.
     const location = this.#tree.locateLiterally(parentPath);
     if (!location) return true;
-    const directory = this.#materialize(location);
+    const [directory, { speller }] = [this.#materialize(location), this.#tree];
     if (name === OPAQUE_MARKER) directory.opaque = true;
-    else directory.whiteouts = (directory.whiteouts ?? new Set()).add(victim);
+    else directory.whiteouts = (directory.whiteouts ?? new Set()).add(speller?.ofVictim(directory, victim) ?? victim);
     this.#tree.charge(COSTS.note + path.length);
     return true;
   }
@@ -211,7 +232,8 @@ export class Applier {
     return missing.reduce((parent, name) => this.#directory(parent, name), directory);
   }
 
-  #directory(parent: Directory, name: string): Directory {
+  #directory(parent: Directory, spelled: string): Directory {
+    const name = this.#tree.speller?.ofDirectory(parent, spelled) ?? spelled;
     const previous = parent.children.get(name);
     if (previous instanceof Directory) return previous;
     if (this.#rules.policy.layer && name.startsWith(WHITEOUT) && (parent.parent || !name.startsWith(AUFS_PREFIX))) {
@@ -242,6 +264,7 @@ export class Applier {
   }
 
   #put(parent: Directory, name: string, leaf: Leaf): void {
+    this.#tree.speller?.claim(parent, name);
     const previous = parent.children.get(name);
     if (previous instanceof Directory) {
       if (this.#rules.keepKinds) throw kindConflict(previous.path, true);
@@ -259,6 +282,7 @@ export class Applier {
     if (!own && !this.#tree.attached) return this.#writer.attach().then(() => this.#link(parent, name, target));
 
     checkName(targetName);
+    if (!own && missing.length === 0 && target !== '') this.#tree.speller?.checkLinkTarget(directory, targetName);
     const old = own || target === '' ? undefined : descend(directory.lower?.folder, missing)?.lookup(targetName);
     const path = joinPath(parent.path, name);
     const targetPath = [directory.path, ...missing, targetName].reduce(joinPath);

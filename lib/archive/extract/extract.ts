@@ -6,6 +6,7 @@ import { resolveLimits } from '../../common/limits.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { type Chunks, Input, type Source } from '../../common/source.js';
+import { currentExecutor } from '../../sys/executor.js';
 import { isRoot, readUmask } from '../../sys/process/process.js';
 import { openFlow } from '../../tar/compression/flow.js';
 import type { Entry } from '../../tar/entry.js';
@@ -13,6 +14,8 @@ import { Editor, expectOverrides, type OverrideOptions, type Overrides } from '.
 import { Selection, type SelectOptions } from '../select/select.js';
 import { createDir, type Dir, openDir, realPathIn } from '../view/dir.js';
 import { Applier, type ExtractResult, type Restrictions, type Rules } from './applier.js';
+import { portableRestrictions } from './portable-restrictions.js';
+import { Spellings } from './spellings.js';
 import { unpack } from './unpack.js';
 import { DirectoryWriter } from './writers/directory-writer.js';
 
@@ -29,7 +32,7 @@ export interface ExtractOptions extends ReadOptions, SelectOptions, OverrideOpti
   overwrite?: 'always' | 'shallow' | 'same-kind' | 'never';
   /** For new directories that have no entry of their own. Default: `directories`, else 0755. */
   implied?: Overrides;
-  /** Report an xattr that the filesystem refuses, instead of failing. Default: true unless `preserve`. */
+  /** Report an xattr that the filesystem refuses, instead of failing. Default: true, unless `preserve` is set and the executor is native. */
   ignoreXattrErrors?: boolean;
 }
 
@@ -42,6 +45,7 @@ const NOT_HERE = {
   keep: 'overwrite',
 };
 const REPLACE = { always: 'anything', shallow: 'shallow', 'same-kind': 'non-directory', never: 'nothing' } as const;
+const isPortable = currentExecutor() === 'portable';
 /** To chown, this ID means "as it is". */
 const UNCHANGED = -1;
 
@@ -68,7 +72,7 @@ function settingsFor(options: ExtractOptions, layer: boolean) {
     keepKinds: overwrite === 'same-kind' || overwrite === 'never',
     keepOldDirectories: overwrite === 'shallow',
     owners: keepsOwners || !!editor.files.owner || !!editor.directories.owner,
-    tolerant: expectBoolean('options.ignoreXattrErrors', options.ignoreXattrErrors ?? !preserve),
+    tolerant: expectBoolean('options.ignoreXattrErrors', options.ignoreXattrErrors ?? (!preserve || isPortable)),
     implied: () => ({
       ...(impliedOwner && editor.ids.owner(impliedOwner)),
       mode: implied.mode ?? 0o755 & ~policy.umask,
@@ -89,24 +93,23 @@ interface Manner {
 }
 
 /** Applies a tar that is already decompressed. */
-export async function applyTar(
-  tar: Chunks,
-  dir: Dir,
-  options: ExtractOptions,
-  { layer, create, restrictions }: Manner,
-): Promise<ExtractResult> {
+export async function applyTar(tar: Chunks, dir: Dir, options: ExtractOptions, manner: Manner): Promise<ExtractResult> {
+  const { layer, create } = manner;
   const settings = settingsFor(options, layer);
+  const restrictions = isPortable ? portableRestrictions(settings) : manner.restrictions;
   const selection = new Selection(options);
-  using root = create ? await createDir('dir', dir) : openDir('root', dir);
+  using root = create ? await createDir('dir', dir, options) : openDir('root', dir, options);
   const into = await realPathIn(root, expectString('options.into', options.into ?? ''));
   const select: Rules['select'] =
     selection.isEmpty && into === '' ? undefined : (entry, spelled) => selection.apply(entry, layer, into, spelled);
-  // A stranger's "./" must not open up the caller's own directory.
-  const spared = layer || settings.policy.privileged ? undefined : into;
-  await using writer = new DirectoryWriter(root, { ...settings, spared, deletable: selection.deletable });
+  await using writer = new DirectoryWriter(root, { ...settings, deletable: selection.deletable });
   const applier = new Applier(writer, { ...settings, select, restrictions });
-  writer.batch.onRefusal = ({ path, xattr }) => applier.omit({ path, kind: 'xattr', name: xattr });
-  applier.imply(into);
+  writer.batch.onRefusal = applier.omit;
+  if (isPortable)
+    writer.tree.speller = new Spellings(writer.tree, (path, name) => applier.omit({ path, kind: 'spelling', name }));
+  const top = applier.imply(into);
+  // A stranger's "./" must not open up the caller's own directory.
+  if (!layer && !settings.policy.privileged) writer.spared = top;
   await unpack(tar, writer, applier, { limits: settings.limits, signal: options.signal }).catch(async (error) => {
     // If this fails too, it is for the same reason or a lesser one.
     if (!options.signal?.aborted) await writer.salvage().catch(() => {});

@@ -10,9 +10,26 @@ import { isLayerXattr, isOverlayWhiteout } from '../whiteout.js';
 export interface Omission {
   /** The entry, relative to the destination. */
   path: string;
-  /** A `device`, or a `hardlink` whose target was left out, is not made at all. The rest are made without that. */
-  kind: 'setuid' | 'setgid' | 'device' | 'xattr' | 'acl' | 'hardlink';
-  /** The xattr's name. */
+  /**
+   * The entry was made without its `setuid` or `setgid` bit, an `xattr`, its `acl`, its `mode` or its `time`. Or it was
+   * not made: a `device`, a `fifo`, a `symlink`, a `hardlink`, a `name` that cannot exist here, or a `collision` with an
+   * earlier name that the filesystem takes for the same. For `spelling`, a directory was merged into such a namesake.
+   */
+  kind:
+    | 'setuid'
+    | 'setgid'
+    | 'xattr'
+    | 'acl'
+    | 'mode'
+    | 'time'
+    | 'device'
+    | 'fifo'
+    | 'symlink'
+    | 'hardlink'
+    | 'name'
+    | 'collision'
+    | 'spelling';
+  /** The xattr's name. For `collision` and `spelling`, the other spelling of the name, if it is known. */
   name?: string;
 }
 

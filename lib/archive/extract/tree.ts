@@ -60,6 +60,19 @@ export interface Settled {
   hidden: boolean;
 }
 
+/** For a filesystem that may take two spellings for one name. Each throws a `LeftOutError` for a name that cannot be had. */
+export interface Speller {
+  /** The name under which the tree has, or is to have, a directory. */
+  ofDirectory(parent: Directory, name: string): string;
+  /** Before anything else is given that name. */
+  claim(parent: Directory, name: string): void;
+  checkLinkTarget(parent: Directory, name: string): void;
+  /** The name that a whiteout deletes. */
+  ofVictim(parent: Directory, name: string): string;
+  /** False for a listed name that this tar made, however the filesystem now spells it. */
+  isOld(parent: Directory, name: string): boolean;
+}
+
 /** At most about these bytes of memory for each, apart from its text. */
 export const COSTS = { directory: 640, leaf: 160, xattr: 320, note: 128 };
 
@@ -68,6 +81,7 @@ const MAX_STEPS = 8192;
 
 export class Tree {
   readonly root: Directory;
+  speller: Speller | undefined;
   readonly #limits: Limits;
   #attached = false;
   #nodes = 0;
@@ -130,9 +144,10 @@ export class Tree {
     const missing: string[] = [];
     const pending = path.split('/').reverse();
     for (let steps = 0, followed = 0; pending.length > 0; ) {
-      const name = pending.pop() as string;
+      let name = pending.pop() as string;
       if (name === '..' && !missing.pop()) directory = directory.parent ?? directory;
       if (name === '' || name === '.' || name === '..') continue;
+      if (this.speller && missing.length === 0) name = this.speller.ofDirectory(directory, name);
       const own = missing.length === 0 ? directory.children.get(name) : undefined;
       if (own instanceof Directory) {
         directory = own;

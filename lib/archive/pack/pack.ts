@@ -9,6 +9,8 @@ import { checkOptions } from '../../common/options/check-options.js';
 import { Pacer } from '../../common/pacer.js';
 import type { Chunks } from '../../common/source.js';
 import { quote } from '../../common/text.js';
+import { Root } from '../../sys/files/root.js';
+import { expectHostPath, withSlashes } from '../../sys/portable/host.js';
 import { makeEntry } from '../../tar/encode.js';
 import { ancestorsOf, cleanPath, outermost } from '../path.js';
 import { Exclusions } from '../select/ignore.js';
@@ -91,14 +93,15 @@ function vanishedHandler({ ignoreVanished = false, onVanished = () => {} }: Pack
 export function pack(dir: Dir, options: PackOptions = {}): Readable {
   checkOptions('pack', options);
   expectDir('dir', dir);
-  const wanted = options.include && expectStrings('options.include', options.include).map(cleanPath);
+  const wanted = options.include && expectStrings('options.include', options.include).map(withSlashes).map(cleanPath);
   const includeRoot = expectBoolean('options.includeRoot', options.includeRoot ?? false);
   const [exclusions, selection, edit] = [new Exclusions(options.exclude), new Selection(options), editorFor(options)];
   const onVanished = vanishedHandler(options);
 
   async function* tar(): Chunks {
-    const lone = typeof dir === 'string' && !(await stat(fsPath(dir))).isDirectory() ? dir : undefined;
-    using handle = openDir('dir', lone === undefined ? dir : dirname(lone));
+    const path = dir instanceof Root ? undefined : expectHostPath('dir', dir);
+    const lone = path !== undefined && !(await stat(fsPath(path))).isDirectory() ? path : undefined;
+    using handle = openDir('dir', lone === undefined ? dir : dirname(lone), options);
     const root = viewOf([handle]);
     const include = lone === undefined ? (wanted ?? ['']) : [basename(lone)];
     const pacer = new Pacer();

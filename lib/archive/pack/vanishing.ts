@@ -3,12 +3,14 @@
 import { constants } from 'node:fs';
 import { type FileHandle, open } from 'node:fs/promises';
 import { ifExists, isNotExist, OvermountError, systemCode } from '../../common/errors.js';
+import { fsPath } from '../../common/expect.js';
 import { CHUNK_SIZE, type Chunks, readRange } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import type { Extent } from '../../sys/files/file-metadata.js';
-import { joinPath, O_PATH } from '../../sys/files/handle.js';
+import { joinPath, O_NOFOLLOW, O_PATH } from '../../sys/files/handle.js';
 import { inspect } from '../../sys/files/inspect.js';
 import { gather } from '../../sys/io/gather.js';
+import { PathHandle } from '../../sys/portable/path-handle.js';
 import { inodeKey } from '../../sys/wire.js';
 import { extentsOf, piecesOf } from '../view/file-content.js';
 import type { Node } from '../view/view.js';
@@ -30,12 +32,14 @@ function changed(node: Node, how: string): OvermountError {
 /** Looks before it opens, since a device or a symlink may have taken the place of the file or of a parent. */
 async function openFile(node: Node): Promise<FileHandle | undefined> {
   const { place, name } = node.spot;
-  using pinned = place.root.resolve(pathOf(node), O_PATH | constants.O_NOFOLLOW);
+  using pinned = place.root.resolve(pathOf(node), O_PATH | O_NOFOLLOW);
   const now = inspect(place, name);
   if (!now) return undefined;
-  if (now.type !== 'file' || now.inode !== inodeKey(pinned.fd)) throw changed(node, 'it was replaced');
-  return await open(pinned.procPath, constants.O_RDONLY | constants.O_NOATIME).catch((error) => {
-    if (systemCode(error) === 'EPERM') return open(pinned.procPath);
+  const isPinned = pinned instanceof PathHandle || now.inode === inodeKey(pinned.fd);
+  if (now.type !== 'file' || !isPinned) throw changed(node, 'it was replaced');
+  const path = fsPath(pinned.procPath);
+  return await open(path, constants.O_RDONLY | constants.O_NOATIME).catch((error) => {
+    if (systemCode(error) === 'EPERM') return open(path);
     throw error;
   });
 }

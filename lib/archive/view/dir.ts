@@ -1,34 +1,40 @@
-import { constants } from 'node:fs';
-import { mkdir } from 'node:fs/promises';
+import { mkdir, stat } from 'node:fs/promises';
 import { constants as osConstants } from 'node:os';
-import { isNotExist, OvermountError } from '../../common/errors.js';
-import { expectPath, fsPath } from '../../common/expect.js';
+import { ifExists, isNotExist, OvermountError } from '../../common/errors.js';
+import { fsPath } from '../../common/expect.js';
 import { quote } from '../../common/text.js';
-import { Handle, O_PATH } from '../../sys/files/handle.js';
+import type { WarningOptions } from '../../common/warnings.js';
+import { checkExecutor, openDirectory } from '../../sys/executor.js';
+import { type Handle, O_DIRECTORY, O_PATH } from '../../sys/files/handle.js';
 import { inspect } from '../../sys/files/inspect.js';
 import { Root } from '../../sys/files/root.js';
 import { resolveLinks } from '../../sys/files/secure-join.js';
+import { expectHostPath, IS_WINDOWS, withSlashes } from '../../sys/portable/host.js';
 import { splitPath } from '../path.js';
 import { descend } from './descend.js';
 import type { Node } from './view.js';
 
-/** A directory's path, or a `Root` that the caller goes on owning. */
-export type Dir = string | Root;
+/** A directory's path or file URL, or a `Root` that the caller goes on owning. */
+export type Dir = string | URL | Root;
 
 /** A handle of one's own, to be disposed of. */
-export function openDir(name: string, dir: Dir): Handle {
-  if (dir instanceof Root) return dir.handle.resolve('', O_PATH | constants.O_DIRECTORY);
-  return Handle.directory(expectPath(name, dir));
+export function openDir(name: string, dir: Dir, options: WarningOptions): Handle {
+  checkExecutor(options);
+  if (dir instanceof Root) return dir.handle.resolve('', O_PATH | O_DIRECTORY);
+  return openDirectory(expectHostPath(name, dir));
 }
 
-export async function createDir(name: string, dir: Dir): Promise<Handle> {
-  if (!(dir instanceof Root)) await mkdir(fsPath(expectPath(name, dir)), { recursive: true });
-  return openDir(name, dir);
+export async function createDir(name: string, dir: Dir, options: WarningOptions): Promise<Handle> {
+  checkExecutor(options);
+  const path = dir instanceof Root ? undefined : fsPath(expectHostPath(name, dir));
+  // Windows refuses to make the root of a drive, even though it is there.
+  if (path && !(IS_WINDOWS && (await ifExists(stat(path))))) await mkdir(path, { recursive: true });
+  return openDir(name, dir, options);
 }
 
 /** Where `unsafePath` leads inside a root, as a clean path without symlinks. It need not exist. */
 export function realPathIn(root: Handle, unsafePath: string): Promise<string> {
-  return resolveLinks(unsafePath, (path) => {
+  return resolveLinks(withSlashes(unsafePath), (path) => {
     const [directory, name] = splitPath(path);
     try {
       return inspect({ root, path: directory }, name)?.linkTarget || undefined;
@@ -40,7 +46,7 @@ export function realPathIn(root: Handle, unsafePath: string): Promise<string> {
 }
 
 export function expectDir(name: string, dir: Dir): void {
-  if (!(dir instanceof Root)) expectPath(name, dir);
+  if (!(dir instanceof Root)) expectHostPath(name, dir);
 }
 
 /** The file at a clean path beneath a view's root, following no symlink. */

@@ -114,7 +114,7 @@ function splitArgument(text: string): { name?: string; path: string } {
 
 async function copyBetween(from: Archive.CopyPath, to: Archive.CopyPath, options: ReadOptions & Archive.CopyOptions) {
   const { copy, packPath, put } = await loadArchive();
-  if (from === '-' && typeof to !== 'string') {
+  if (from === '-' && typeof to !== 'string' && 'root' in to) {
     return put(sourceOf(from), to.root, to.path, { ...options, overwrite: 'same-kind' });
   }
   if (to === '-' && typeof from !== 'string') {

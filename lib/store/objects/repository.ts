@@ -10,6 +10,7 @@ import { Input, type Source } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import type { DriverName } from '../../drivers/index.js';
 import { toOciConfig } from '../../oci/config.js';
+import { expectAddon } from '../../sys/addon.js';
 import { Scratch } from '../../sys/mounts/scratch.js';
 import { type DirectoryMountOptions, mountDirectories } from '../mounts/directory-mount.js';
 import type { Mount } from '../mounts/mount.js';
@@ -91,6 +92,7 @@ export class Repository implements AsyncDisposable {
   static open(path: string, options: RepositoryOptions = {}): Promise<Repository> {
     return operation('open', async () => {
       checkOptions('Repository.open', options);
+      expectAddon();
       return new Repository(await openWith(path, options));
     });
   }
@@ -102,6 +104,7 @@ export class Repository implements AsyncDisposable {
   static temporary(options: TemporaryRepositoryOptions = {}): Promise<Repository> {
     return operation('temporary', async () => {
       checkOptions('Repository.temporary', options);
+      expectAddon();
       const home = await makeTemporaryDirectory(expectPath('options.directory', options.directory ?? tmpdir()));
       try {
         const path = join(home.path, 'store');

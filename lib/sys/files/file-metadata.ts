@@ -23,6 +23,18 @@ export interface FileMetadata {
   xattrs: ReadonlyMap<string, Buffer>;
 }
 
+export interface FileInfo extends FileMetadata {
+  name: string;
+  type: FileType | 'socket';
+  nlink: number;
+  /** Bytes taken on disk. */
+  allocated: number;
+  /** Equal for two names of one file. */
+  inode: string;
+  /** When the file or its attributes last changed. Only for a file that was read from a disk. */
+  ctimeMs?: number;
+}
+
 /** A run of data in a sparse file. */
 export interface Extent {
   offset: number;
@@ -38,6 +50,10 @@ export const TYPE_BITS: Record<FileType | 'socket', number> = {
   symlink: 0o120000,
   socket: 0o140000,
 };
+
+const TYPES = new Map(Object.entries(TYPE_BITS).map(([type, bits]) => [bits, type as FileInfo['type']]));
+
+export const typeOfMode = (mode: number): FileInfo['type'] => TYPES.get(mode & 0o170000) ?? 'socket';
 
 /** The largest user or group ID. The next value means "leave unchanged" to chown. */
 export const MAX_ID = 2 ** 32 - 2;

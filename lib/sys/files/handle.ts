@@ -1,10 +1,15 @@
-import { constants } from 'node:fs';
-import { encodeName } from '../../common/text.js';
-import { addon, awaitNative, type Box, callNative } from '../addon.js';
+import { constants, type Stats } from 'node:fs';
+import { stat } from 'node:fs/promises';
+import { fsPath } from '../../common/expect.js';
+import { decodeName, encodeName } from '../../common/text.js';
+import { addon, addonProblem, awaitNative, type Box, callNative } from '../addon.js';
+import type { FsPath } from '../portable/host.js';
 
 export { joinPath } from './join-path.js';
 
-export const O_PATH: number = addon.O_PATH;
+export const O_PATH: number = addonProblem ? 0 : addon.O_PATH;
+/** Windows has neither, but a `PathHandle` reads them itself. */
+export const { O_DIRECTORY = 0o200000, O_NOFOLLOW = 0o400000 } = constants;
 
 /** `auto` uses openat2 where the kernel allows it. `walk` never does. */
 export type Resolver = 'auto' | 'walk';
@@ -27,7 +32,7 @@ export class Handle implements Disposable {
   }
 
   static directory(path: string, resolver?: Resolver): Handle {
-    return Handle.open(path, O_PATH | constants.O_DIRECTORY, resolver);
+    return Handle.open(path, O_PATH | O_DIRECTORY, resolver);
   }
 
   /** Opens `unsafePath` as if this directory were `/`. */
@@ -50,6 +55,20 @@ export class Handle implements Disposable {
   /** A path to this very file, whatever has happened to its name. Valid until the handle is closed. */
   get procPath(): string {
     return `/proc/self/fd/${this.fd}`;
+  }
+
+  /** A path to one name in this directory. Only for calls that do not follow a symlink in last place. */
+  pathTo(name: string): FsPath {
+    return fsPath(`${this.procPath}/${name}`);
+  }
+
+  /** Of the file itself, even if it is a symlink. */
+  stat(): Promise<Stats> {
+    return stat(this.procPath);
+  }
+
+  readlink(): string {
+    return decodeName(callNative(() => addon.readlink(this.box), this.path));
   }
 
   [Symbol.dispose](): void {

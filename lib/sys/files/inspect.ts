@@ -2,31 +2,21 @@
 import { Pacer } from '../../common/pacer.js';
 import { encodeName } from '../../common/text.js';
 import { addon, awaitNative, callNative } from '../addon.js';
+import { PathHandle } from '../portable/path-handle.js';
+import { extentsByPath, inspectByPath, scanByPath } from '../portable/reading.js';
 import { WireReader } from '../wire.js';
-import { type Extent, type FileMetadata, type FileType, NO_XATTRS, TYPE_BITS, toNanoseconds } from './file-metadata.js';
+import { type Extent, type FileInfo, NO_XATTRS, toNanoseconds, typeOfMode } from './file-metadata.js';
 import type { Place } from './handle.js';
 
 /** Stands among a file's xattrs for those that the caller may not read. */
 export const DENIED_XATTR = '';
 
-export interface FileInfo extends FileMetadata {
-  name: string;
-  type: FileType | 'socket';
-  nlink: number;
-  /** Bytes taken on disk. */
-  allocated: number;
-  /** Equal for two names of one file. */
-  inode: string;
-  /** When the file or its attributes last changed. Only for a file that was read from a disk. */
-  ctimeMs?: number;
-}
-
-const TYPES = new Map(Object.entries(TYPE_BITS).map(([type, bits]) => [bits, type as FileInfo['type']]));
+export type { FileInfo };
 
 function readInfo(input: WireReader): FileInfo {
   const name = input.name();
   const mode = input.u32();
-  const type = TYPES.get(mode & 0o170000) ?? 'socket';
+  const type = typeOfMode(mode);
   const info: FileInfo = {
     name,
     type,
@@ -52,11 +42,13 @@ function readInfo(input: WireReader): FileInfo {
 
 /** Undefined if there is no such name. `.` is the directory itself. */
 export function inspect({ root, path }: Place, name: string): FileInfo | undefined {
+  if (root instanceof PathHandle) return inspectByPath({ root, path }, name);
   const record = callNative(() => addon.inspect(root.box, encodeName(path), encodeName(name)));
   return record.length > 0 ? readInfo(new WireReader(record)) : undefined;
 }
 
 export async function scan({ root, path }: Place): Promise<FileInfo[]> {
+  if (root instanceof PathHandle) return scanByPath({ root, path });
   const input = new WireReader(await awaitNative(() => addon.scan(root.box, encodeName(path))));
   const found: FileInfo[] = [];
   for (const pacer = new Pacer(); !input.done; ) {
@@ -68,6 +60,7 @@ export async function scan({ root, path }: Place): Promise<FileInfo[]> {
 
 /** Where a file has data. */
 export async function dataExtents({ root, path }: Place, name: string): Promise<Extent[]> {
+  if (root instanceof PathHandle) return extentsByPath({ root, path }, name);
   const input = new WireReader(await awaitNative(() => addon.extents(root.box, encodeName(path), encodeName(name))));
   const extents: Extent[] = [];
   while (!input.done) extents.push({ offset: input.i64(), length: input.i64() });

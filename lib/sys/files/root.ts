@@ -5,11 +5,14 @@ import { failureOf, isNotExist, normalizeError, OvermountError, systemCode } fro
 import { expectInteger, expectOneOf, expectPath, expectString, fsPath, wrongArgument } from '../../common/expect.js';
 import { checkOptions, passOn } from '../../common/options/check-options.js';
 import { compareNames, decodeName, quote } from '../../common/text.js';
-import { addon, callNative } from '../addon.js';
-import { runBatch } from '../io/batch.js';
-import { Handle, O_PATH, type Resolver } from './handle.js';
+import type { WarningOptions } from '../../common/warnings.js';
+import { checkExecutor, openDirectory, operationsOn } from '../executor.js';
+import { expectHostPath, type FsPath, withSlashes } from '../portable/host.js';
+import { makeHardLink, makeSymlink, type NewName } from '../portable/links.js';
+import { checkNewName, forgetDirectories, PathHandle } from '../portable/path-handle.js';
+import { type Handle, O_DIRECTORY, O_NOFOLLOW, O_PATH, type Resolver } from './handle.js';
 
-const { O_APPEND, O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY } = constants;
+const { O_APPEND, O_CREAT, O_EXCL, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY } = constants;
 
 const OPEN_FLAGS = {
   r: O_RDONLY,
@@ -23,7 +26,7 @@ const OPEN_FLAGS = {
 };
 
 /** What `Root.open` takes. */
-export interface RootOptions {
+export interface RootOptions extends WarningOptions {
   /** `walk` resolves descriptor by descriptor even where openat2 works. The answers are the same. */
   resolver?: Resolver;
 }
@@ -40,9 +43,13 @@ export interface OpenFileOptions {
 class Name implements Disposable {
   readonly parent: Handle;
   readonly name: string;
+  readonly #root: Handle;
+  readonly #unsafePath: string;
 
   constructor(root: Handle, unsafePath: string) {
-    const [, directory = '', name = ''] = /^(.*\/)?([^/]+)\/*$/s.exec(unsafePath) ?? [];
+    this.#root = root;
+    this.#unsafePath = withSlashes(unsafePath);
+    const [, directory = '', name = ''] = /^(.*\/)?([^/]+)\/*$/s.exec(this.#unsafePath) ?? [];
     if (name === '' || name === '.' || name === '..') {
       throw new OvermountError('UNSAFE_PATH', `${quote(unsafePath)} does not end in a name`, { path: unsafePath });
     }
@@ -51,8 +58,15 @@ class Name implements Disposable {
   }
 
   /** Only for calls that do not follow a symlink in last place. */
-  get path(): string | Buffer {
-    return fsPath(`${this.parent.procPath}/${this.name}`);
+  get path(): FsPath {
+    return this.parent.pathTo(this.name);
+  }
+
+  /** For a name that is about to be made. */
+  get fresh(): NewName {
+    checkNewName(this.name, this.#unsafePath);
+    if (this.parent instanceof PathHandle) this.parent.checkFree(this.name, this.#unsafePath);
+    return { root: this.#root, path: this.#unsafePath, location: this.path };
   }
 
   /** Closes it. */
@@ -63,7 +77,8 @@ class Name implements Disposable {
 
 /**
  * A directory that nothing escapes. Paths are resolved as if it were `/`: absolute paths, absolute symlinks and `..`
- * all stay inside, also while another process changes the tree. Mounts beneath it are entered.
+ * all stay inside. With the native executor that holds also while another process changes the tree. Mounts beneath it
+ * are entered.
  */
 export class Root implements Disposable {
   /** @internal */
@@ -74,11 +89,12 @@ export class Root implements Disposable {
   }
 
   /** Opens a directory. `path` itself is trusted, and symlinks in it are followed. */
-  static async open(path: string, options: RootOptions = {}): Promise<Root> {
+  static async open(path: string | URL, options: RootOptions = {}): Promise<Root> {
     checkOptions('Root.open', options);
     const { resolver } = options;
     if (resolver !== undefined) expectOneOf('options.resolver', resolver, ['auto', 'walk']);
-    return new Root(Handle.directory(expectPath('path', path), resolver));
+    checkExecutor(options);
+    return new Root(openDirectory(expectHostPath('path', path), resolver));
   }
 
   /** The path that this was opened with. */
@@ -95,15 +111,15 @@ export class Root implements Disposable {
       const mode = expectInteger('options.mode', options.mode ?? 0o666, 0o7777);
       const [pinned, created] = await this.#pinOrCreate(unsafePath, flags, mode);
       using file = pinned;
-      const stats = await fs.stat(file.procPath);
+      const [stats, path] = [await file.stat(), fsPath(file.procPath)];
       if (!stats.isFile()) {
         throw new OvermountError('TYPE_CONFLICT', `${quote(unsafePath)} is not a regular file`, { path: unsafePath });
       }
-      const reopen = (): Promise<fs.FileHandle> => fs.open(file.procPath, flags & ~(O_CREAT | O_EXCL));
+      const reopen = (): Promise<fs.FileHandle> => fs.open(path, flags & ~(O_CREAT | O_EXCL));
       if (!created || (stats.mode & 0o600) === 0o600) return await reopen();
       // Whoever makes a read-only file may still write it through the descriptor that made it.
-      await fs.chmod(file.procPath, 0o600);
-      return await reopen().finally(() => fs.chmod(file.procPath, stats.mode & 0o7777));
+      await fs.chmod(path, 0o600);
+      return await reopen().finally(() => fs.chmod(path, stats.mode & 0o7777));
     });
   }
 
@@ -137,7 +153,9 @@ export class Root implements Disposable {
   readdir(unsafePath = '.'): Promise<string[]> {
     return this.#run('readdir', unsafePath, async () => {
       using directory = this.handle.resolve(unsafePath, O_PATH | O_DIRECTORY);
-      return (await fs.readdir(directory.procPath, 'buffer')).map((name) => decodeName(name)).sort(compareNames);
+      return (await fs.readdir(fsPath(directory.procPath), 'buffer'))
+        .map((name) => decodeName(name))
+        .sort(compareNames);
     });
   }
 
@@ -155,10 +173,10 @@ export class Root implements Disposable {
   readlink(unsafePath: string): Promise<string> {
     return this.#run('readlink', unsafePath, async () => {
       using link = this.handle.resolve(unsafePath, O_PATH | O_NOFOLLOW);
-      if (!(await fs.stat(link.procPath)).isSymbolicLink()) {
+      if (!(await link.stat()).isSymbolicLink()) {
         throw new OvermountError('TYPE_CONFLICT', `${quote(unsafePath)} is not a symlink`, { path: unsafePath });
       }
-      return decodeName(callNative(() => addon.readlink(link.box), unsafePath));
+      return link.readlink();
     });
   }
 
@@ -169,11 +187,11 @@ export class Root implements Disposable {
       const mode = expectInteger('options.mode', options.mode ?? 0o777, 0o7777);
       const make = async (path: string): Promise<void> => {
         using name = new Name(this.handle, path);
-        await fs.mkdir(name.path, mode);
+        await fs.mkdir(name.fresh.location, mode);
       };
       if (!options.recursive) return make(unsafePath);
       let path = '';
-      for (const component of unsafePath.split('/')) {
+      for (const component of withSlashes(unsafePath).split('/')) {
         path += `${component}/`;
         if (component === '' || component === '.' || component === '..') continue;
         await make(path).catch((error) => {
@@ -188,7 +206,9 @@ export class Root implements Disposable {
   symlink(target: string, unsafePath: string): Promise<void> {
     return this.#run('symlink', unsafePath, async () => {
       using name = new Name(this.handle, unsafePath);
-      await fs.symlink(fsPath(expectPath('target', target)), name.path);
+      expectPath('target', target);
+      if (this.handle instanceof PathHandle) makeSymlink(withSlashes(target), name.fresh);
+      else await fs.symlink(fsPath(target), name.path);
     });
   }
 
@@ -212,8 +232,12 @@ export class Root implements Disposable {
       try {
         using name = new Name(this.handle, unsafePath);
         if (!(await fs.lstat(name.path)).isDirectory()) await fs.unlink(name.path);
-        else if (!options.recursive) await fs.rmdir(name.path);
-        else await runBatch((batch) => batch.remove({ root: name.parent, path: '' }, name.name));
+        else if (!options.recursive) await fs.rmdir(name.path).finally(forgetDirectories);
+        else {
+          await using operations = operationsOn(name.parent);
+          operations.remove({ root: name.parent, path: '' }, name.name);
+          await operations.settle();
+        }
       } catch (error) {
         if (!options.force || !isNotExist(error)) throw error;
       }
@@ -241,7 +265,7 @@ export class Root implements Disposable {
   #stat(unsafePath: string, flags: number): Promise<Stats> {
     return this.#run('stat', unsafePath, async () => {
       using file = this.handle.resolve(unsafePath, O_PATH | flags);
-      return await fs.stat(file.procPath);
+      return await file.stat();
     });
   }
 
@@ -250,14 +274,17 @@ export class Root implements Disposable {
       using from = new Name(this.handle, expectString('the first path', unsafeFrom));
       await fs.lstat(from.path).catch((error) => Promise.reject(normalizeError(error, unsafeFrom)));
       using to = new Name(this.handle, unsafeTo);
-      await (verb === 'link' ? fs.link : fs.rename)(from.path, to.path);
+      checkNewName(to.name, unsafeTo);
+      if (verb === 'rename') await fs.rename(from.path, to.path).finally(forgetDirectories);
+      else if (this.handle instanceof PathHandle) makeHardLink(from.path, to.fresh);
+      else await fs.link(from.path, to.path);
     });
   }
 
   /** Creation is always exclusive, so that nothing which is already there gets opened before it is checked. */
   async #pinOrCreate(unsafePath: string, flags: number, mode: number): Promise<[Handle, created: boolean]> {
     const MAX_ATTEMPTS = 40;
-    for (let path = unsafePath, attempt = 1; ; attempt++) {
+    for (let path = withSlashes(unsafePath), attempt = 1; ; attempt++) {
       try {
         if (flags & O_CREAT) return [this.handle.resolve(path, O_WRONLY | O_CREAT | O_EXCL, mode), true];
       } catch (error) {

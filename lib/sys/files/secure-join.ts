@@ -1,10 +1,12 @@
 import { lstat, readlink } from 'node:fs/promises';
 import { constants } from 'node:os';
-import { join } from 'node:path';
+import { join, sep } from 'node:path';
 import { ifExists, OvermountError, operation } from '../../common/errors.js';
 import { expectPath, expectString, fsPath } from '../../common/expect.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import { decodeName, quote } from '../../common/text.js';
+import { IS_WINDOWS, withSlashes } from '../portable/host.js';
+import { nameProblem } from '../portable/windows-names.js';
 
 /** The two calls that `secureJoin` makes. For a path that is absent, `lstat` fails with ENOENT or ENOTDIR. */
 export interface LinkReader {
@@ -63,11 +65,14 @@ export function secureJoin(root: string, unsafePath: string, options: { fs?: Lin
     checkOptions('secureJoin', options);
     const { fs = disk } = options;
     // Not normalized: after a symlink, a ".." in the root means something else to the kernel than to `join`.
-    const base = expectPath('root', root).split('/').includes('..') ? root : join(root, '.');
-    const lower = (path: string): string => (base === '.' ? path : `${base.replace(/\/+$/, '')}/${path}`);
-    const resolved = await resolveLinks(expectString('unsafePath', unsafePath), async (path) => {
+    const base = withSlashes(expectPath('root', root)).split('/').includes('..') ? root : join(root, '.');
+    const prefix = base === '.' ? '' : base.replace(IS_WINDOWS ? /[\\/]*$/ : /\/*$/, sep);
+    const lower = (path: string): string => prefix + path.replaceAll('/', sep);
+    const resolved = await resolveLinks(withSlashes(expectString('unsafePath', unsafePath)), async (path) => {
+      const problem = IS_WINDOWS && nameProblem(path.slice(path.lastIndexOf('/') + 1));
+      if (problem) throw new OvermountError('UNSAFE_PATH', `cannot resolve ${quote(path)}: ${problem}`, { path });
       const stats = await ifExists((async () => fs.lstat(lower(path)))());
-      return stats?.isSymbolicLink() ? fs.readlink(lower(path)) : undefined;
+      return stats?.isSymbolicLink() ? withSlashes(await fs.readlink(lower(path))) : undefined;
     });
     return resolved === '' ? base : lower(resolved);
   });

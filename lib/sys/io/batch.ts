@@ -52,10 +52,16 @@ export interface Spot {
   name: string;
 }
 
+/** An attribute that a file was made without. */
 export interface Refusal {
   path: string;
-  xattr: string;
+  kind: 'xattr' | 'mode' | 'time';
+  /** An xattr's. */
+  name?: string;
 }
+
+/** What an extraction asks of its executor. `Batch` says what each means. */
+export type Operations = Omit<Batch, 'transfer'>;
 
 interface NewFile extends Spot {
   size: number;
@@ -181,6 +187,10 @@ export class Batch implements AsyncDisposable {
     this.#out.name(from.name);
   }
 
+  link(from: Spot, to: Spot): void {
+    this.transfer('link', from, to);
+  }
+
   /** Removes a name and all beneath it, if it exists. A mount point is an error, and is not entered. */
   remove(place: Place, name: string): void {
     this.#begin(Verb.remove, Order.alone, place, name, NOTHING);
@@ -219,7 +229,7 @@ export class Batch implements AsyncDisposable {
     while (this.#inFlight.length > inFlight) await this.#inFlight.shift();
     if (this.#failure !== undefined) throw this.#failure;
     for (const { rawPath, detail } of this.#refusals.splice(0).flat()) {
-      this.onRefusal({ path: decodeName(rawPath), xattr: detail });
+      this.onRefusal({ path: decodeName(rawPath), kind: 'xattr', name: detail });
     }
   }
 

@@ -2,6 +2,8 @@
 import { isUint8Array } from 'node:util/types';
 import { CHUNK_SIZE } from '../../common/source.js';
 import { addon, awaitNative, type Box } from '../addon.js';
+import { PathHandle } from '../portable/path-handle.js';
+import { type PlannedRead, readPieces } from '../portable/reading.js';
 import { WireWriter } from '../wire.js';
 import type { Spot } from './batch.js';
 
@@ -17,6 +19,8 @@ class Chunk {
   readonly #output = Buffer.allocUnsafeSlow(CHUNK_SIZE);
   readonly #plan = new WireWriter(2 ** 12);
   #roots: Box<'file'>[] = [];
+  /** In place of the plan, where there is no addon. */
+  readonly #reads: PlannedRead[] = [];
   #used = 0;
 
   get full(): boolean {
@@ -28,6 +32,8 @@ class Chunk {
     const length = Math.min(piece.length - done, CHUNK_SIZE - this.#used);
     if (isUint8Array(piece)) {
       this.#output.set(length === piece.length ? piece : piece.subarray(done, done + length), this.#used);
+    } else if (piece.place.root instanceof PathHandle) {
+      this.#reads.push({ place: piece.place, name: piece.name, offset: piece.offset + done, length, at: this.#used });
     } else {
       const { box } = piece.place.root;
       if (!this.#roots.includes(box)) this.#roots.push(box);
@@ -46,6 +52,7 @@ class Chunk {
   async fill(sealed: boolean): Promise<Buffer> {
     const output = this.#output.subarray(0, this.#used);
     if (this.#roots.length > 0) await awaitNative(() => addon.gather(this.#roots, this.#plan.written, output, sealed));
+    if (this.#reads.length > 0) await readPieces(this.#reads.splice(0), output);
     this.#used = this.#plan.length = 0;
     this.#roots = [];
     return output;

@@ -6,7 +6,7 @@ import { describeErrno, isNotExist, OvermountError, operation, systemCode } from
 import { expectBoolean, expectInteger, expectPath, expectString, fsPath, wrongArgument } from '../../common/expect.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import { decodeName, encodeName, quote } from '../../common/text.js';
-import { addon, type Box, isNativeError, type NativeError } from '../addon.js';
+import { addon, type Box, expectAddon, isNativeError, type NativeError } from '../addon.js';
 import { Handle, O_PATH } from '../files/handle.js';
 import { hasCapability } from '../process/process.js';
 
@@ -194,6 +194,7 @@ function mountId(handle: Handle): string | undefined {
 /** Whether something is mounted on `path` in this mount namespace, a bind mount included. */
 export function isMountPoint(path: string): Promise<boolean> {
   return operation('isMountPoint', async () => {
+    expectAddon();
     try {
       const given = expectPath('path', path);
       // One that ends in a slash or a dot stands for the directory that it leads to.

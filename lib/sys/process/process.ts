@@ -3,6 +3,7 @@ import { existsSync, readFileSync, statSync } from 'node:fs';
 import { isNotExist } from '../../common/errors.js';
 
 function statusField(name: string): string | undefined {
+  if (process.platform !== 'linux') return undefined;
   try {
     return readFileSync('/proc/self/status', 'latin1').match(new RegExp(`^${name}:\\s*(\\w+)`, 'm'))?.[1];
   } catch (error) {
@@ -11,8 +12,9 @@ function statusField(name: string): string | undefined {
   }
 }
 
-/** `process.umask()` reads the mask by setting it, which races with other threads. */
+/** `process.umask()` reads the mask by setting it, which races with other threads. Elsewhere there is no other way. */
 export function readUmask(): number {
+  if (process.platform !== 'linux') return process.umask();
   return Number.parseInt(statusField('Umask') ?? '022', 8);
 }
 

@@ -9,6 +9,7 @@ import { promisify } from 'node:util';
 import { OvermountError, operation, systemCode } from '../../common/errors.js';
 import { expectPath, expectStrings } from '../../common/expect.js';
 import { checkOptions } from '../../common/options/check-options.js';
+import { expectAddon } from '../addon.js';
 import { mapSpans, subordinateIds } from './subordinate.js';
 import { formatIdRanges, type IdRange } from './user-namespace.js';
 
@@ -79,6 +80,7 @@ export function unshare(
 ): Promise<ChildProcess> {
   return operation('unshare', async () => {
     checkOptions('unshare', options);
+    expectAddon();
     const command = [expectPath('program', program), ...expectStrings('args', args)];
     const { stdio: own = 'inherit', env = process.env } = options;
     const stdio: StdioOptions = [own, own, own, 'pipe'];

@@ -1,7 +1,9 @@
 import { expectInteger, expectOneOf } from '../../common/expect.js';
 import type { Limits } from '../../common/limits.js';
 import { type Chunks, peek } from '../../common/source.js';
-import { decode, encode } from '../../sys/io/codec.js';
+import { addonProblem } from '../../sys/addon.js';
+import * as native from '../../sys/io/codec.js';
+import { decodeInNode, encodeInNode } from '../../sys/portable/zlib-codecs.js';
 import { lz4Error } from '../foreign.js';
 import { BLOCK, isHeader } from '../header.js';
 import { gzip } from './gzip.js';
@@ -42,7 +44,7 @@ export async function decompress(chunks: Chunks, limits: Limits): Promise<[Chunk
   const error = compression === 'zstd' && lz4Error(head);
   // Leaving the loop closes the source.
   if (error) for await (const _ of all) throw error;
-  return [decode(all, compression, limits), compression];
+  return [(addonProblem ? decodeInNode : native.decode)(all, compression, limits), compression];
 }
 
 export function resolveLevel(compression: keyof typeof LEVELS, level: number | undefined): number {
@@ -54,5 +56,6 @@ export function compress(chunks: Chunks, options: CompressionOptions): Chunks {
   const compression = expectOneOf('options.compression', options.compression ?? 'none', COMPRESSIONS);
   if (compression === 'none') return chunks;
   const level = resolveLevel(compression, options.level);
-  return compression === 'gzip' ? gzip(chunks, level) : encode(chunks, compression, level);
+  if (compression === 'gzip') return gzip(chunks, level);
+  return (addonProblem ? encodeInNode : native.encode)(chunks, compression, level);
 }

@@ -2,9 +2,9 @@ import { chmodSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { copy, generate, get, mkdir, packPath, put, stat } from 'overmount/archive';
-import { mknod, setXattr } from 'overmount/sys';
+import { setXattr } from 'overmount/sys';
 import { describe, expect, test } from 'vitest';
-import { collect, fails, tempDir } from '../../support/system.js';
+import { collect, fails, mkfifo, NATIVE, tempDir } from '../../support/system.js';
 import { file, members, namesIn, symlink, tar } from '../../support/tar.js';
 import { filesIn, snapshot, treeOf } from '../../support/tree.js';
 
@@ -69,7 +69,7 @@ describe.each([
 
 test('a FIFO or device is not replaced, and packPath treats a symlink as copy does', async () => {
   const root = treeOf({ f: 'F', l: '-> nowhere', 'd/x': '' });
-  mknod(join(root, 'pipe'), { type: 'fifo' });
+  mkfifo(join(root, 'pipe'));
   await fails(copy(join(root, 'f'), join(root, 'pipe')), 'TYPE_CONFLICT', 'is a fifo');
   const names = async (path) => namesIn(await collect(packPath({ root, path })));
   expect([await names('l'), await names('d'), await names('d/.')]).toEqual([['l'], ['d/', 'd/x'], ['x']]);
@@ -130,7 +130,7 @@ describe('get', () => {
   test('sets owners and modes, and maps IDs, but not in an expanded archive', async () => {
     const root = rootfs();
     chmodSync(join(root, 'etc/sub'), 0o3755);
-    setXattr(join(root, 'etc/sub/c'), 'user.k', 'v');
+    if (NATIVE) setXattr(join(root, 'etc/sub/c'), 'user.k', 'v');
     const [uidMap, gidMap] = [process.geteuid(), process.getegid()].map((hostId) => [
       { hostId, containerId: 42, size: 1 },
     ]);

@@ -19,7 +19,7 @@ import {
 } from '../../support/tar.js';
 import { filesIn, outline, snapshot, treeOf } from '../../support/tree.js';
 
-const me = { uid: process.geteuid(), gid: process.getegid() };
+const me = { uid: process.geteuid?.(), gid: process.getegid?.() };
 
 async function extracted(bytes, options, existing = {}) {
   const directory = treeOf(existing);

@@ -118,11 +118,14 @@ test('an xattr that is kept does not keep a shared buffer alive', async () => {
   expect.assertions(1);
 });
 
-test('what is exactly at a limit passes, holes do not count, and a limit can be lifted', async () => {
+test('what is exactly at a limit passes, and holes do not count', async () => {
   const bytes = tar(file('a/b', '12345'), sparse('s', 2 ** 30, [[7, 'xy']]));
   expect((await extract(bytes, tempDir(), { limits: { entries: 3, bytes: 7, depth: 2, pathLength: 3 } })).bytes).toBe(
     7,
   );
+});
+
+test('a limit can be lifted', async () => {
   const deep = `${'a/'.repeat(2500)}f`;
   expect((await extract(tar(file(deep)), tempDir(), { limits: { depth: Infinity, pathLength: 6000 } })).entries).toBe(
     1,

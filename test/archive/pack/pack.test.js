@@ -16,7 +16,7 @@ import {
 import { setXattr } from 'overmount/sys';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Pattern } from '../../../dist/archive/select/pattern.js';
-import { collect, fails, IS_ROOT, tempDir, tempFile } from '../../support/system.js';
+import { collect, fails, IS_ROOT, NATIVE, tempDir, tempFile } from '../../support/system.js';
 import { file, members, namesIn, paxHeader, tar } from '../../support/tar.js';
 import { treeOf } from '../../support/tree.js';
 
@@ -77,7 +77,7 @@ test('a hard link points to the first name that is packed', async () => {
 
 test('a file that cannot be read is an error only if it is wanted', async () => {
   const root = treeOf({ open: '', secret: '' });
-  setXattr(join(root, 'secret'), 'user.k', 'v');
+  if (NATIVE) setXattr(join(root, 'secret'), 'user.k', 'v');
   chmodSync(join(root, 'secret'), 0);
   expect(await packed(root, { exclude: ['secret'] })).toEqual(['open']);
   if (!IS_ROOT) await fails(packed(root), 'SYSTEM', '"secret": permission denied');

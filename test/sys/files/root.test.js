@@ -1,9 +1,9 @@
 import { lstatSync, mkdirSync, readFileSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
-import { isNotExist, mknod, Root, secureJoin } from 'overmount/sys';
+import { isNotExist, Root, secureJoin } from 'overmount/sys';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { denying, fails, needs, runScript, tempDir } from '../../support/system.js';
+import { denying, fails, mkfifo, needs, runScript, tempDir } from '../../support/system.js';
 import { outline } from '../../support/tree.js';
 
 /** A root full of links that point out of it, beside a canary. */
@@ -77,14 +77,17 @@ describe.each(['auto', 'walk'])('Root, with the resolver %s', (resolver) => {
     expect((await fails(root.writeFile('f', '', { flag: 'wx' }), 'SYSTEM')).systemCode).toBe('EEXIST');
   });
 
-  test('refuses loops, magic links, FIFOs and the root itself', async () => {
+  test('refuses loops, FIFOs and the root itself', async () => {
     const { path } = hostileTree();
-    mknod(join(path, 'pipe'), { type: 'fifo' });
+    mkfifo(join(path, 'pipe'));
     const root = await openRoot(path, resolver);
     expect((await fails(root.stat('loop'), 'SYSTEM')).systemCode).toBe('ELOOP');
     expect(isNotExist(await fails(root.readFile('out/canary'), 'SYSTEM', 'out/canary'))).toBe(true);
     await fails(root.writeFile('pipe', 'would block'), 'TYPE_CONFLICT', 'not a regular file');
     for (const name of ['/', '.', 'a/..']) await fails(root.remove(name, { recursive: true }), 'UNSAFE_PATH');
+  });
+
+  test('refuses magic links', async () => {
     const proc = await openRoot('/proc', resolver);
     expect((await fails(proc.stat('self/root/etc'), 'SYSTEM')).systemCode).toBe('ELOOP');
     expect((await proc.stat('self/status')).isFile()).toBe(true);

@@ -1,10 +1,13 @@
 // A tar applied over whatever a directory already holds.
-import { chmodSync, constants } from 'node:fs';
+import { chmodSync } from 'node:fs';
 import { OvermountError } from '../../../common/errors.js';
+import { fsPath } from '../../../common/expect.js';
 import type { Limits } from '../../../common/limits.js';
 import { quote } from '../../../common/text.js';
-import { type Handle, joinPath, O_PATH, type Place } from '../../../sys/files/handle.js';
-import type { Attributes, Spot } from '../../../sys/io/batch.js';
+import { operationsOn } from '../../../sys/executor.js';
+import { type Handle, joinPath, O_DIRECTORY, O_NOFOLLOW, O_PATH, type Place } from '../../../sys/files/handle.js';
+import type { Attributes, Operations, Replace, Spot } from '../../../sys/io/batch.js';
+import { LeftOutError } from '../../../sys/portable/left-out.js';
 import type { Entry } from '../../../tar/entry.js';
 import { DEFAULT_ACL } from '../../ownership/acl.js';
 import { isWithin } from '../../path.js';
@@ -16,24 +19,31 @@ import { type DiskOptions, DiskWriter } from './disk-writer.js';
 import { layerMetadata, type TreeWriter } from './tree-writer.js';
 
 export interface DirectoryWriterOptions extends DiskOptions {
+  replace: Replace;
   policy: Policy;
   limits: Limits;
   /** The owner and mode of a new directory that has no entry of its own. */
   implied(): Pick<Attributes, 'uid' | 'gid' | 'mode'>;
   /** Paths that whiteouts may or may not delete. The nearest one at or above a path decides. */
   deletable: ReadonlyMap<string, boolean>;
-  /** The path of a directory that, if it exists, no entry may change. */
-  spared: string | undefined;
 }
 
-export class DirectoryWriter extends DiskWriter implements TreeWriter {
+/** What the executor leaves out must not stay in the tree. Gives the error. */
+function unmade(error: unknown, directory: Directory, name: string): unknown {
+  if (error instanceof LeftOutError) directory.children.delete(name);
+  return error;
+}
+
+export class DirectoryWriter extends DiskWriter<Operations> implements TreeWriter {
+  /** A directory that, if it was there before, no entry may change. */
+  spared: Directory | undefined;
   readonly #options: DirectoryWriterOptions;
   readonly #user = process.geteuid?.() ?? 0;
   /** Read-only directories that were made writable, and must be put back. */
   readonly #loosened = new Set<Directory>();
 
   constructor(root: Handle, options: DirectoryWriterOptions) {
-    super(new Tree(root, options.limits), options);
+    super(new Tree(root, options.limits), operationsOn(root, options.replace), options);
     this.#options = options;
     // With no directories yet, this is done when it returns.
     void this.tree.attach(viewOf([root]));
@@ -43,20 +53,33 @@ export class DirectoryWriter extends DiskWriter implements TreeWriter {
   async attach(): Promise<void> {}
 
   makeDirectory(directory: Directory): void {
-    // Private until the end, when it gets its owner and its mode.
-    if (!directory.lower) this.batch.mkdir(directory.parent as Directory, directory.name, 0o700);
+    const parent = directory.parent as Directory;
+    try {
+      // Private until the end, when it gets its owner and its mode.
+      if (!directory.lower) this.batch.mkdir(parent, directory.name, 0o700);
+    } catch (error) {
+      throw unmade(error, parent, directory.name);
+    }
     this.#enter(directory);
   }
 
   makeLeaf(directory: Directory, name: string, _leaf: Leaf, entry: Entry): void {
-    this.create(directory, name, entry, entry.extents !== undefined);
+    try {
+      this.create(directory, name, entry, entry.extents !== undefined);
+    } catch (error) {
+      throw unmade(error, directory, name);
+    }
   }
 
   link(source: Spot | Node, to: Spot): void {
     const from = 'spot' in source ? source.spot : source;
-    if (from.name !== to.name || !samePlace(from.place, to.place)) this.hardlink(from, to);
-    // The name is the tar's from here on, and a later entry could replace it.
-    else this.#mayOverwrite(joinPath(to.place.path, to.name));
+    try {
+      if (from.name !== to.name || !samePlace(from.place, to.place)) this.hardlink(from, to);
+      // The name is the tar's from here on, and a later entry could replace it.
+      else this.#mayOverwrite(joinPath(to.place.path, to.name));
+    } catch (error) {
+      throw unmade(error, to.place as Directory, to.name);
+    }
   }
 
   discard(directory: Directory, name: string): void {
@@ -67,8 +90,10 @@ export class DirectoryWriter extends DiskWriter implements TreeWriter {
     await this.settle();
     const directories = this.tree.directories();
     for (const settled of directories) {
-      for (const name of await deletedNames(settled))
-        await this.#delete(settled.directory, name, settled.directory.lower);
+      const { directory } = settled;
+      for (const name of await deletedNames(settled)) {
+        if (this.tree.speller?.isOld(directory, name) ?? true) await this.#delete(directory, name, directory.lower);
+      }
     }
     await this.#adjust(directories);
   }
@@ -128,7 +153,7 @@ export class DirectoryWriter extends DiskWriter implements TreeWriter {
     const isDirectory =
       (operation === 'unlink' && systemCode === 'EISDIR') || (operation === 'rmdir' && systemCode === 'ENOTEMPTY');
     if (isDirectory && this.#options.replace !== 'anything') return kindConflict(path, true);
-    if (systemCode !== 'EPERM' || this.#user === 0 || !['chown', 'mknod', 'setxattr'].includes(operation ?? '')) {
+    if (systemCode !== 'EPERM' || this.#user === 0 || !/^([fl]?chown|mknod|setxattr)$/.test(operation ?? '')) {
       return error;
     }
     const message = `${error.message}; only root can keep owners, devices and privileged xattrs`;
@@ -149,14 +174,14 @@ export class DirectoryWriter extends DiskWriter implements TreeWriter {
   }
 
   #chmod({ root, path }: Directory, mode: number): void {
-    using handle = root.resolve(path, O_PATH | constants.O_DIRECTORY | constants.O_NOFOLLOW);
-    chmodSync(handle.procPath, mode);
+    using handle = root.resolve(path, O_PATH | O_DIRECTORY | O_NOFOLLOW);
+    chmodSync(fsPath(handle.procPath), mode);
   }
 
   #finalAttributes(settled: Settled): Attributes | undefined {
     const { directory, hidden } = settled;
     const { lower, metadata } = directory;
-    const { policy, implied, spared, owners } = this.#options;
+    const { policy, implied, owners } = this.#options;
     // A directory of someone else's, such as /tmp, can be filled but not changed.
     if (lower && this.#user !== 0 && lower.uid !== this.#user && !(owners && metadata)) return undefined;
     const mode = this.#loosened.has(directory) ? lower?.mode : undefined;
@@ -166,7 +191,7 @@ export class DirectoryWriter extends DiskWriter implements TreeWriter {
       const final = this.attributes(layerMetadata(settled), directory.inheritsAcl || !!lower?.xattrs.size);
       return metadata ? final : { ...final, ...implied() };
     }
-    if (metadata && !(lower && directory.path === spared)) return this.attributes(metadata, false);
+    if (metadata && !(lower && directory === this.spared)) return this.attributes(metadata, false);
     if (!lower) return implied();
     return mode === undefined ? undefined : { mode };
   }

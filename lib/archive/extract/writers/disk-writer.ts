@@ -2,11 +2,10 @@
 import { inContext, OvermountError } from '../../../common/errors.js';
 import { quote } from '../../../common/text.js';
 import type { FileMetadata, FileType } from '../../../sys/files/file-metadata.js';
-import { type Attributes, Batch, type Replace, type Spot } from '../../../sys/io/batch.js';
+import type { Attributes, Operations, Spot } from '../../../sys/io/batch.js';
 import type { Directory, Tree } from '../tree.js';
 
 export interface DiskOptions {
-  replace: Replace;
   /** Give files the owners that their entries name. */
   owners: boolean;
   /** Report an xattr that the filesystem refuses, instead of failing. */
@@ -21,15 +20,14 @@ function explainXattr(error: OvermountError): OvermountError {
   return new OvermountError(error.code, `${error.message}; ${cause}`, { operation, systemCode, path, errno });
 }
 
-export abstract class DiskWriter implements AsyncDisposable {
-  readonly batch: Batch;
+export abstract class DiskWriter<Executor extends Operations> implements AsyncDisposable {
   readonly #options: DiskOptions;
 
   constructor(
     readonly tree: Tree,
+    readonly batch: Executor,
     options: DiskOptions,
   ) {
-    this.batch = new Batch(options.replace);
     this.#options = options;
   }
 
@@ -84,7 +82,7 @@ export abstract class DiskWriter implements AsyncDisposable {
   }
 
   protected hardlink(from: Spot, to: Spot): void {
-    this.batch.transfer('link', from, to);
+    this.batch.link(from, to);
   }
 
   #rethrow(error: unknown): never {

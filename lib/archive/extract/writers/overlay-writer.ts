@@ -7,7 +7,7 @@ import { nameLength } from '../../../common/text.js';
 import type { FileMetadata } from '../../../sys/files/file-metadata.js';
 import { Handle } from '../../../sys/files/handle.js';
 import { inspect } from '../../../sys/files/inspect.js';
-import type { Attributes, Spot } from '../../../sys/io/batch.js';
+import { type Attributes, Batch, type Spot } from '../../../sys/io/batch.js';
 import type { Entry } from '../../../tar/entry.js';
 import type { RecipeWriter } from '../../../tar/recipe.js';
 import { DEFAULT_ACL } from '../../ownership/acl.js';
@@ -31,13 +31,13 @@ export interface OverlayWriterOptions {
   lower(): Promise<Node | undefined>;
 }
 
-export class OverlayWriter extends DiskWriter implements TreeWriter {
+export class OverlayWriter extends DiskWriter<Batch> implements TreeWriter {
   readonly #options: OverlayWriterOptions;
   #displaced: Handle | undefined;
   #linksToLower = false;
 
   constructor(root: Handle, options: OverlayWriterOptions) {
-    super(new Tree(root, options.limits), { replace: 'nothing', owners: true, tolerant: false });
+    super(new Tree(root, options.limits), new Batch(), { owners: true, tolerant: false });
     this.#options = options;
     this.tree.root.inheritsAcl = inspect(this.tree.root, '.')?.xattrs.has(DEFAULT_ACL) ?? false;
   }

@@ -1,0 +1,140 @@
+// On macOS and Windows several spellings can name one file: by case, by Unicode form, or as an 8.3 short name. The tree
+// must have each file under one name, or an entry would replace an earlier one unnoticed. Only the filesystem is asked
+// whether a name is taken. `fold` merely guesses by what, and where it cannot, the entry is left out.
+import { isNotExist, systemCode } from '../../common/errors.js';
+import { joinPath } from '../../sys/files/join-path.js';
+import { LeftOutError } from '../../sys/portable/left-out.js';
+import { inspectByPath, namesIn } from '../../sys/portable/reading.js';
+import { checkName } from '../path.js';
+import { COSTS, Directory, type Speller, type Tree } from './tree.js';
+
+const fold = (name: string): string =>
+  name
+    .replace(/\p{Default_Ignorable_Code_Point}/gu, '')
+    .normalize('NFD')
+    .toLowerCase()
+    .toUpperCase();
+
+interface Names {
+  /** What the directory held before this tar wrote to it. */
+  old: Set<string>;
+  /** Once a name has been found taken: the old and new names by their folded forms. Null stands for several. */
+  folded?: Map<string, string | null>;
+  /** Once a name has been found taken by none of those: a later listing. */
+  later?: Set<string>;
+  /** The spellings that have been reported as merged. */
+  merged?: Set<string>;
+}
+
+/** A directory that can be filled but not listed has no names that are known to be old. */
+function listing(directory: Directory): Set<string> {
+  try {
+    return new Set(namesIn(directory));
+  } catch (error) {
+    if (systemCode(error) === 'EACCES' || systemCode(error) === 'EPERM') return new Set();
+    throw error;
+  }
+}
+
+function isTaken(directory: Directory, name: string): boolean {
+  try {
+    return inspectByPath(directory, name) !== undefined;
+  } catch (error) {
+    // The directory could not be made, and the executor is about to say why.
+    if (isNotExist(error)) return false;
+    throw error;
+  }
+}
+
+function enter(folded: Names['folded'], name: string): void {
+  const key = folded && fold(name);
+  if (key !== undefined) folded?.set(key, folded.has(key) && folded.get(key) !== name ? null : name);
+}
+
+export class Spellings implements Speller {
+  readonly #tree: Tree;
+  readonly #onMerged: (path: string, other: string) => void;
+  readonly #names = new Map<Directory, Names>();
+
+  constructor(tree: Tree, onMerged: (path: string, other: string) => void) {
+    this.#tree = tree;
+    this.#onMerged = onMerged;
+  }
+
+  ofDirectory(parent: Directory, name: string): string {
+    const known = this.#known(parent, name);
+    if (known === name) return name;
+    const own = known === undefined ? undefined : parent.children.get(known);
+    if (known === undefined || (own && !(own instanceof Directory))) throw this.#collision(parent, name, known);
+    const names = this.#namesOf(parent);
+    names.merged ??= new Set();
+    if (!names.merged.has(name)) this.#onMerged(joinPath(parent.path, name), known);
+    names.merged.add(name);
+    return known;
+  }
+
+  claim(parent: Directory, name: string): void {
+    const known = this.#known(parent, name);
+    if (known === name) return;
+    if (known === undefined || parent.children.has(known)) throw this.#collision(parent, name, known);
+    // An old file is replaced as it would be under its own spelling, and the new one has the archive's.
+    const { old, folded } = this.#namesOf(parent);
+    old.delete(known);
+    folded?.set(fold(name), name);
+  }
+
+  checkLinkTarget(parent: Directory, name: string): void {
+    const known = this.#known(parent, name);
+    if (known === name || (known !== undefined && !parent.children.has(known))) return;
+    throw new LeftOutError('hardlink', joinPath(parent.path, name), 'its target was left out');
+  }
+
+  ofVictim(parent: Directory, name: string): string {
+    const known = this.#known(parent, name);
+    // HFS+ stores a name in another form than it was given. A name in another case is another file of the layers.
+    return known?.normalize() === name.normalize() ? known : name;
+  }
+
+  isOld(parent: Directory, name: string): boolean {
+    return this.#names.get(parent)?.old.has(name) ?? true;
+  }
+
+  #namesOf(directory: Directory): Names {
+    let names = this.#names.get(directory);
+    if (!names) {
+      names = { old: directory.lower ? listing(directory) : new Set() };
+      this.#names.set(directory, names);
+    }
+    return names;
+  }
+
+  /** The name itself if it is free or spelled so; else the name that has its place, if that can be told. */
+  #known(directory: Directory, name: string): string | undefined {
+    if (directory.children.has(name)) return name;
+    const names = this.#namesOf(directory);
+    if (names.old.has(name)) return name;
+    checkName(name);
+    if (!isTaken(directory, name)) {
+      enter(names.folded, name);
+      return name;
+    }
+    if (!names.folded) {
+      names.folded = new Map();
+      for (const each of names.old) enter(names.folded, each);
+      for (const [each] of directory.children) enter(names.folded, each);
+    }
+    const other = names.folded.get(fold(name));
+    if (other === null) return undefined;
+    if (other !== undefined && (directory.children.has(other) || names.old.has(other))) return other;
+    // Another extraction may have made it meanwhile. A listing that does not have it is paid for, which bounds them.
+    if (!names.later?.has(name)) names.later = listing(directory);
+    if (names.later.has(name)) return name;
+    this.#tree.charge(COSTS.note * names.later.size);
+    return undefined;
+  }
+
+  #collision(parent: Directory, name: string, other: string | undefined): LeftOutError {
+    const problem = 'this filesystem takes that name for another, which is in use';
+    return new LeftOutError('collision', joinPath(parent.path, name), problem, other);
+  }
+}

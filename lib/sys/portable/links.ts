@@ -1,0 +1,59 @@
+// Making links, which is where systems differ most.
+import { linkSync, symlinkSync } from 'node:fs';
+import { systemCode } from '../../common/errors.js';
+import { fsPath } from '../../common/expect.js';
+import { type Handle, O_DIRECTORY } from '../files/handle.js';
+import { type FsPath, IS_LINUX, IS_WINDOWS, lookAt } from './host.js';
+import { LeftOutError } from './left-out.js';
+import { readTarget } from './path-handle.js';
+import { targetProblem } from './windows-names.js';
+
+/** How systems say that a filesystem has no such links, or this user no right to them. libuv's EISDIR is Windows's "invalid function". */
+const NO_LINKS = ['EPERM', 'ENOTSUP', 'ENOSYS', 'EMLINK', ...(IS_WINDOWS ? ['EISDIR'] : [])];
+
+/** A name that is free: `location` on the machine, and `path` beneath `root`. */
+export interface NewName {
+  root: Handle;
+  path: string;
+  location: FsPath;
+}
+
+export function checkSymlinkTarget(target: string, path: string): void {
+  const problem = IS_WINDOWS ? targetProblem(target) : undefined;
+  if (problem) throw new LeftOutError('symlink', path, problem);
+}
+
+/** Whether a symlink at `path` would lead to a directory, inside the root. */
+export function leadsToDirectory(root: Handle, path: string, target: string): boolean {
+  try {
+    using _ = root.resolve(`${path.slice(0, path.lastIndexOf('/') + 1)}${target}`, O_DIRECTORY);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** Windows must be told whether the target is a directory. Left to itself, Node would follow the target to find out. */
+export function makeSymlink(target: string, { root, path, location }: NewName): 'dir' | 'file' {
+  checkSymlinkTarget(target, path);
+  const type = IS_WINDOWS && leadsToDirectory(root, path, target) ? 'dir' : 'file';
+  try {
+    symlinkSync(fsPath(target), location, type);
+    // Wine reports success, and makes nothing.
+    if (!IS_WINDOWS || lookAt(location)) return type;
+  } catch (error) {
+    if (!NO_LINKS.includes(systemCode(error) ?? '')) throw error;
+  }
+  throw new LeftOutError('symlink', path, 'this filesystem has no symlinks, or this user may not make them');
+}
+
+/** Outside Linux, link(2) may follow a symlink, and so bring in a file from anywhere. There the symlink is copied. */
+export function makeHardLink(existing: FsPath, name: NewName): void {
+  if (!IS_LINUX && lookAt(existing)?.isSymbolicLink()) return void makeSymlink(readTarget(existing), name);
+  try {
+    linkSync(existing, name.location);
+  } catch (error) {
+    if (!NO_LINKS.includes(systemCode(error) ?? '')) throw error;
+    throw new LeftOutError('hardlink', name.path, 'this filesystem has no hard links, or no more for that file');
+  }
+}

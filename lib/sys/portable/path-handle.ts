@@ -1,0 +1,161 @@
+// A file known by its path, where there is no addon to hold a descriptor. Every name on the way to it is looked at
+// before it is used, so no symlink is ever left for the system to follow. Another process can still swap one in between.
+import { closeSync, constants, openSync, readlinkSync, realpathSync, type Stats, statSync } from 'node:fs';
+import { lstat, stat } from 'node:fs/promises';
+import { isAbsolute, resolve, sep } from 'node:path';
+import { normalizeError, OvermountError } from '../../common/errors.js';
+import { fsPath } from '../../common/expect.js';
+import { decodeName, quote } from '../../common/text.js';
+import type { Box } from '../addon.js';
+import { Handle, O_DIRECTORY, O_NOFOLLOW } from '../files/handle.js';
+import { loopError, MAX_SYMLINKS } from '../files/secure-join.js';
+import { type FsPath, IS_WINDOWS, lookAt, systemError, withSlashes } from './host.js';
+import { LeftOutError } from './left-out.js';
+import { characterProblem, nameProblem } from './windows-names.js';
+
+/** Counts the directories that this thread has removed or moved. No spelling is compared, so none can be missed. */
+let removals = 0;
+
+/** Must be called when a directory is removed or moved, since a symlink could then take its name. */
+export function forgetDirectories(): void {
+  removals++;
+}
+
+/** False for a name that would be read as more than one, or as a stream. No file has such a name. */
+export const isSingleName = (name: string): boolean => !(IS_WINDOWS && characterProblem(name));
+
+/** For a name that is about to be made. */
+export function checkNewName(name: string, path: string): void {
+  const problem = IS_WINDOWS ? nameProblem(name) : undefined;
+  if (problem) throw new LeftOutError('name', path, problem);
+}
+
+/** Not `path.join`, which would undo a `..` that follows a symlink. */
+export const beneath = (directory: string, name: string): string =>
+  directory.endsWith(sep) ? directory + name : directory + sep + name;
+
+export const readTarget = (path: FsPath): string => withSlashes(decodeName(readlinkSync(path, 'buffer')));
+
+/** The given path could pass through a name inside the directory, which an archive may replace. */
+function realDirectory(path: string): string {
+  // /proc/PID/root reads as "/", and leads somewhere else.
+  if (/^\/(proc|dev\/fd)\//.test(path)) return path;
+  try {
+    return decodeName(realpathSync.native(fsPath(path), 'buffer'));
+  } catch {
+    // Some of Windows's volumes, such as RAM disks, cannot tell a file's final path.
+    return realpathSync(path);
+  }
+}
+
+export class PathHandle extends Handle {
+  readonly #location: string;
+  /** The trusted directory that a resolution starts from, which may itself be reached through a link. */
+  readonly #isTop: boolean;
+  readonly #checked = new Map<string, string>();
+  #checkedAt = removals;
+  #closed = false;
+
+  private constructor(location: string, path: string, isTop: boolean) {
+    super({} as Box<'file'>, path);
+    this.#location = location;
+    this.#isTop = isTop;
+  }
+
+  static override directory(path: string): PathHandle {
+    try {
+      const absolute = IS_WINDOWS ? resolve(path) : isAbsolute(path) ? path : beneath(realDirectory('.'), path);
+      if (!statSync(fsPath(absolute)).isDirectory()) throw systemError('open', 'ENOTDIR', path);
+      return new PathHandle(realDirectory(absolute), path, true);
+    } catch (error) {
+      throw normalizeError(error, path);
+    }
+  }
+
+  override get procPath(): string {
+    if (this.#closed) throw new OvermountError('CLOSED', `cannot use ${quote(this.path)}: the handle is closed`);
+    return this.#location;
+  }
+
+  override stat(): Promise<Stats> {
+    return (this.#isTop ? stat : lstat)(fsPath(this.procPath));
+  }
+
+  override readlink(): string {
+    return readTarget(fsPath(this.procPath));
+  }
+
+  override pathTo(name: string): FsPath {
+    if (!isSingleName(name)) throw systemError('open', 'ENOENT', name);
+    return fsPath(beneath(this.procPath, name));
+  }
+
+  /** On Windows, making a name follows a symlink of that name that leads nowhere. */
+  checkFree(name: string, path: string): void {
+    if (IS_WINDOWS && lookAt(this.pathTo(name))) throw systemError('make', 'EEXIST', path);
+  }
+
+  /** Understands `O_DIRECTORY`, `O_NOFOLLOW`, and `O_CREAT` with `O_EXCL`. */
+  override resolve(unsafePath: string, flags: number, mode = 0): PathHandle {
+    try {
+      const location = this.#walk(unsafePath, flags, mode);
+      return new PathHandle(location, unsafePath, this.#isTop && location === this.#location);
+    } catch (error) {
+      throw normalizeError(error, unsafePath);
+    }
+  }
+
+  #walk(unsafePath: string, flags: number, mode: number): string {
+    const creates = (flags & constants.O_CREAT) !== 0;
+    const trail = [this.procPath];
+    const pending = withSlashes(unsafePath).split('/').reverse();
+    for (let name = pending.pop(), followed = 0; name !== undefined; name = pending.pop()) {
+      if (name === '..' && trail.length > 1) trail.pop();
+      if (name === '' || name === '.' || name === '..') continue;
+      const [location, isLast] = [beneath(trail.at(-1) as string, name), pending.length === 0];
+      const stats = isSingleName(name) ? lookAt(fsPath(location)) : undefined;
+      if (creates && isLast && !stats) {
+        checkNewName(name, unsafePath);
+        closeSync(openSync(fsPath(location), 'wx', mode));
+        return location;
+      }
+      if (!stats) throw systemError('open', 'ENOENT', unsafePath);
+      if (stats.isSymbolicLink() && !(isLast && (creates || flags & O_NOFOLLOW))) {
+        if (++followed > MAX_SYMLINKS) throw loopError(unsafePath);
+        const target = readTarget(fsPath(location));
+        if (target.startsWith('/')) trail.length = 1;
+        pending.push(...target.split('/').reverse());
+        continue;
+      }
+      if (!stats.isDirectory() && (!isLast || flags & O_DIRECTORY)) throw systemError('open', 'ENOTDIR', unsafePath);
+      trail.push(location);
+    }
+    if (creates) throw systemError('open', 'EEXIST', unsafePath);
+    return trail.at(-1) as string;
+  }
+
+  /** Where a directory beneath this one is on the machine. A symlink in `path` is an error. */
+  locate(path: string): string {
+    let location = this.procPath;
+    if (path === '') return location;
+    if (this.#checkedAt !== removals) this.#checked.clear();
+    this.#checkedAt = removals;
+    let end = path.length;
+    while (end > 0 && !this.#checked.has(path.slice(0, end))) end = path.lastIndexOf('/', end - 1);
+    location = end > 0 ? (this.#checked.get(path.slice(0, end)) as string) : location;
+    if (end === path.length) return location;
+    for (const name of path.slice(end + 1).split('/')) {
+      location = beneath(location, name);
+      const stats = isSingleName(name) && name !== '..' ? lookAt(fsPath(location)) : undefined;
+      if (!stats?.isDirectory())
+        throw systemError('open', !stats ? 'ENOENT' : stats.isSymbolicLink() ? 'ELOOP' : 'ENOTDIR', path);
+      end += 1 + name.length;
+      this.#checked.set(path.slice(0, end), location);
+    }
+    return location;
+  }
+
+  override [Symbol.dispose](): void {
+    this.#closed = true;
+  }
+}
