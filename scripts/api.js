@@ -1,11 +1,12 @@
-// Compares the public types and the command's flags with what is made from them: the reports in test/api/, and the table
-// of known options. `npm run api` writes them anew.
+// Compares the public types and the command's flags with what is made from them: the reports in test/api/, the pages of
+// docs/api/, and the table of known options. `npm run api` writes them anew.
 import { spawnSync } from 'node:child_process';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Extractor, ExtractorConfig } from '@microsoft/api-extractor';
 import { build } from 'esbuild';
 import { misuses, optionParameters, optionTable } from './api/option-table.js';
+import { referencePages } from './api/reference.js';
 import { ENTRY_POINTS } from './api/surface.js';
 import { root, setup } from './setup.js';
 
@@ -44,12 +45,7 @@ function checkTypes(name, entry) {
   const messageCallback = (message) => {
     message.handled ||= message.messageId === 'console-preamble';
   };
-  if (!Extractor.invoke(config, { localBuild: updates, printApiReportDiff: !updates, messageCallback }).succeeded)
-    return false;
-  const report = readFileSync(join(root, `test/api/${name}.api.md`), 'utf8');
-  const bare = [...report.matchAll(/@public \(undocumented\)\n(.*)/g)];
-  for (const [, line] of bare) console.error(`This has no TSDoc: ${line}`);
-  return bare.length === 0;
+  return Extractor.invoke(config, { localBuild: updates, printApiReportDiff: !updates, messageCallback }).succeeded;
 }
 
 function checkLines(name, lines) {
@@ -91,26 +87,34 @@ async function checkValues() {
   return checkLines('test/api/values.txt', lines);
 }
 
-function checkOptionTable() {
-  const parameters = optionParameters();
+function checkReference(parameters) {
+  const { files, undocumented } = referencePages(parameters);
+  for (const problem of undocumented) console.error(problem);
+  mkdirSync(join(root, 'docs/api'), { recursive: true });
+  return !files.map(([name, lines]) => checkLines(name, lines)).includes(false) && undocumented.length === 0;
+}
+
+function checkOptionTable(parameters) {
   const problems = misuses(parameters);
   for (const problem of problems) console.error(problem);
   return checkLines('lib/common/options/known-options.ts', optionTable(parameters)) && problems.length === 0;
 }
 
 // The table is part of the source, so it comes before the build.
-const isTableRight = checkOptionTable();
+const parameters = optionParameters();
+const isTableRight = checkOptionTable(parameters);
 setup();
 mkdirSync(temporary, { recursive: true });
 const results = [
   isTableRight,
+  checkReference(parameters),
   ...Object.entries(ENTRY_POINTS).map(([name, entry]) => checkTypes(name, entry)),
   await checkFlags(),
   await checkValues(),
 ];
 if (results.includes(false)) {
   console.error(
-    'The public surface is not as test/api/ says. If that is meant, and breaks no program, run "npm run api".',
+    'The public surface is not as test/api/ and docs/api/ say. If that is meant, and breaks no program, run "npm run api".',
   );
   process.exitCode = 1;
-} else console.log('The public types and flags are as test/api/ says.');
+} else console.log('The public types and flags are as test/api/ and docs/api/ say.');
