@@ -22,7 +22,9 @@ import { packItems } from './pack/packer.js';
 
 /** An entry as the archive has it. Its path has not been checked, so do not hand it to `node:fs`. */
 export interface ListedEntry extends Entry {
-  /** A file's content; of a sparse one, its `extents` joined. Readable until the next entry is asked for. */
+  /**
+   * A file's content. For a sparse file it is the `extents` joined. It can be read until the next entry is asked for.
+   */
   body: AsyncIterable<Buffer>;
 }
 
@@ -33,7 +35,7 @@ export async function* plainChunks(input: Input, limits: Limits, options: TaskOp
   yield* (await openFlow(input, { subject, limits, signal: options.signal, onProgress: options.onProgress })).chunks;
 }
 
-/** The entries of a tar, compressed or not. Nothing is written. */
+/** Gives the entries of a tar, compressed or not. Nothing is written. */
 export function list(source: Source, options: ReadOptions = {}): AsyncIterableIterator<ListedEntry> {
   checkOptions('list', options);
   const [opened, limits] = withInput(
@@ -87,7 +89,13 @@ export function isArchive(source: Source, options: ReadOptions = {}): Promise<bo
 }
 
 /** Compresses any bytes. */
-export function compress(source: Source, options: OutputOptions & { compression: Compression }): Readable {
+export function compress(
+  source: Source,
+  options: OutputOptions & {
+    /** The format to write. */
+    compression: Compression;
+  },
+): Readable {
   checkOptions('compress', options);
   return withInput(source, options?.signal, (input) => {
     expectOneOf('options.compression', options?.compression, codecs.COMPRESSIONS);
@@ -111,13 +119,13 @@ export function decompress(source: Source, options: ReadOptions = {}): Readable 
   );
 }
 
-/** The usual ending of a tar's file name, such as `tar.gz`. */
+/** Gives the usual ending of a tar's file name, such as `tar.gz`. */
 export function extensionOf(compression: Compression): string {
   const extensions = { none: 'tar', gzip: 'tar.gz', zstd: 'tar.zst', xz: 'tar.xz', bzip2: 'tar.bz2' };
   return extensions[expectOneOf('compression', compression, codecs.COMPRESSIONS)];
 }
 
-/** One tar with the entries of several, in order. Each may be compressed in its own way. */
+/** Gives one tar with the entries of several, in order. Each source may be compressed in its own way. */
 export function concatenate(sources: readonly Source[], options: OutputOptions & ReadOptions = {}): Readable {
   checkOptions('concatenate', options);
   if (!Array.isArray(sources as unknown)) throw wrongArgument('sources', 'an array', sources);
@@ -140,7 +148,10 @@ export function concatenate(sources: readonly Source[], options: OutputOptions &
  */
 export function spool(
   source: Source,
-  options: ReadOptions & { dir?: string } = {},
+  options: ReadOptions & {
+    /** The directory for the temporary file. Default: `os.tmpdir()`. */
+    dir?: string;
+  } = {},
 ): Promise<Readable & { size: number }> {
   return operation('spool', async () => {
     checkOptions('spool', options);

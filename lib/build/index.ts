@@ -41,7 +41,7 @@ export function build(repo: Repository, options: BuildOptions): Promise<BuildRes
   });
 }
 
-/** Gives every problem of a build that can be seen without building or pulling, in the order of their lines. */
+/** Finds every problem of a build that can be seen without building or pulling. The problems are in line order. */
 export function checkBuild(options: BuildOptions): Promise<BuildProblem[]> {
   return operation('checkBuild', async () => {
     checkOptions('checkBuild', options);

@@ -6,143 +6,173 @@ import type { Image } from '../store/objects/image.js';
 import type { PullOptions } from '../transports/registry/pull.js';
 import type { PushResult } from '../transports/registry/push.js';
 
-/** One instruction of a build, as it begins or is found in the cache. */
+/** One instruction of a build, as it is reported to `onStep`. */
 export interface BuildStep {
-  /** The stage's alias, or else its index. */
+  /** The name of the step's stage, or its index if it has no name. */
   stage: string;
-  /** From 1, which is the stage's FROM. */
+  /** The step's position in its stage. FROM is 1. */
   number: number;
-  /** How many the stage has. */
+  /** How many steps the stage has. */
   total: number;
-  /** As it is written, on one line. */
+  /** The instruction as it is written, on one line. */
   instruction: string;
-  /** A step that is found in the cache is reported a second time, with this. */
+  /** A step that is found in the cache is reported twice, and this is true the second time. */
   cached: boolean;
-  /** Like `linux/arm64`. Only where several are built. */
+  /** Such as `linux/arm64`. Present only when several platforms are built. */
   platform?: string;
 }
 
-/** Where a secret comes from. Give one of the three. */
+/** Where a build secret comes from. Give exactly one of the three fields. */
 export interface BuildSecret {
-  /** A path. It may be a pipe's. */
+  /** The path of a file or a pipe that holds the secret. */
   file?: string | undefined;
-  /** The name of a variable of this process. */
+  /** The name of an environment variable of this process that holds the secret. */
   env?: string | undefined;
+  /** The secret itself. */
   value?: string | Uint8Array | undefined;
 }
 
 /** Where cached steps are kept for other machines: a tag in a registry, or a directory. */
 export type CacheLocation = { reference: string } | { directory: string };
 
-/** One more form in which to write the result: its files as a directory or a tar, or the image as an archive. */
+/** A place to write the result of a build: its files as a directory or a tar, or the image as an archive. */
 export type BuildOutput =
   { type: 'local'; destination: string } | { type: 'tar' | 'oci-archive' | 'docker-archive'; destination: Destination };
 
-/** The options of `pull` apply to the images that have to be pulled. `platform` is that of the result too. */
+/**
+ * The options of `build` and `checkBuild`. Those that come from `pull` apply to base images, and `platform` is also the
+ * platform of the result.
+ */
 export interface BuildOptions extends PullOptions {
   /** The directory that COPY and ADD read. */
   context: string;
   /** The Containerfile's path, or its bytes. Default: `Containerfile`, or else `Dockerfile`, in the context. */
   file?: string | Uint8Array | undefined;
-  /** In place of `.containerignore` or `.dockerignore`. */
+  /** The path of the ignore file. Default: `.containerignore`, or else `.dockerignore`. */
   ignoreFile?: string | undefined;
-  /** One or several, for the result. */
+  /** One or more names for the built image. Default: none. */
   name?: string | readonly string[] | undefined;
   /** The stage to build. Default: the last. */
   target?: string | undefined;
-  /** Values for ARG. */
+  /** Values for ARG instructions. Default: none. */
   args?: Readonly<Record<string, string>> | undefined;
-  /** For the result, on top of its own. */
+  /** Labels to add to the built image. Default: none. */
   labels?: Readonly<Record<string, string>> | undefined;
-  /** Make each RUN, COPY and ADD a layer of its own, and take it from the cache where nothing has changed. */
+  /**
+   * Make each RUN, COPY and ADD a layer of its own, and reuse it from the cache if nothing has changed. Default: false,
+   * unless `cacheFrom` or `cacheTo` is given.
+   */
   layers?: boolean | undefined;
-  /** Take steps from these caches too. It turns `layers` on. A cache that is absent is a warning. */
+  /** Shared caches to reuse steps from. A cache that does not exist is a warning. Default: none. */
   cacheFrom?: readonly CacheLocation[] | undefined;
-  /** Write the steps of every stage to these. It turns `layers` on. */
+  /** Shared caches to write the steps of every stage to. Default: none. */
   cacheTo?: readonly CacheLocation[] | undefined;
-  /** With false, every step is carried out afresh. Default true. */
+  /** With false, no cached step is reused. Default: true. */
   cache?: boolean | undefined;
-  /** In place of `platform`: build an image for each. `push` and an `oci-archive` output put them under one index. */
+  /**
+   * Build one image for each of these platforms. `push` and an `oci-archive` output put the images under one index.
+   * Default: only `platform`.
+   */
   platforms?: readonly (string | Platform)[] | undefined;
-  /** By a name that FROM or `--from` uses: a directory, `docker-image://NAME`, `oci-layout://PATH`, or a git or other URL. */
+  /**
+   * More contexts, by the name that FROM or `--from` uses. Each is a directory, `docker-image://NAME`,
+   * `oci-layout://PATH`, or a git or other URL. Default: none.
+   */
   contexts?: Readonly<Record<string, string>> | undefined;
-  /** For `RUN --mount=type=secret`, by ID. */
+  /** Secrets for `RUN --mount=type=secret`, by ID. Default: none. */
   secrets?: Readonly<Record<string, BuildSecret>> | undefined;
-  /** For `RUN --mount=type=ssh`, by ID: an agent's socket, or private keys, or with no path `SSH_AUTH_SOCK`. */
+  /**
+   * Agents for `RUN --mount=type=ssh`, by ID. Each is an agent's socket or a list of private keys, and an empty list
+   * means `SSH_AUTH_SOCK`. Default: none.
+   */
   ssh?: Readonly<Record<string, readonly string[]>> | undefined;
-  /** For the /etc/hosts of RUN: one address or several, by name. */
+  /** Entries for the /etc/hosts that RUN sees: one or more addresses for each name. Default: none. */
   hosts?: Readonly<Record<string, string | readonly string[]>> | undefined;
+  /** Where to write the result, besides the repository. Default: nowhere. */
   outputs?: readonly BuildOutput[] | undefined;
-  /** Push the result to each of its names. */
+  /** Push the built image to each of its names. Default: false. */
   push?: boolean | undefined;
-  /** How many steps may be carried out at once. Default: two for each core, and at least 8. */
+  /** How many steps may run at once. Default: two for each core, and at least 8. */
   concurrency?: number | undefined;
-  /** When to pull a base image. Default `missing`. */
+  /** When to pull a base image. Default: `missing`. */
   pull?: 'missing' | 'always' | 'never' | undefined;
-  /** What RUN can reach. Default `host`. */
+  /** The network that RUN uses. Default: `host`. */
   network?: 'host' | 'none' | undefined;
   /** The OCI runtime's name or path. Default: runc, or else crun. */
   runtime?: string | undefined;
-  /** Seconds since 1970: the time of the image, and of every file that it adds. Default: `SOURCE_DATE_EPOCH`, or now. */
+  /**
+   * The time of the image and of every file that the build adds, in seconds since 1970. Default: `SOURCE_DATE_EPOCH`,
+   * or else the real times.
+   */
   timestamp?: number | undefined;
-  /** Keep an image of each stage that was built. */
+  /** Keep an image of each stage that was built. Default: false. */
   saveStages?: boolean | undefined;
-  /** Label those images, and the result, with `io.buildah.stage.*`. It needs `saveStages`. */
+  /** Label the stages' images and the result with `io.buildah.stage.*`. It needs `saveStages`. Default: false. */
   stageLabels?: boolean | undefined;
-  /** Told of each instruction as it begins. */
+  /** Called with each instruction as it begins. */
   onStep?: ((step: BuildStep) => void) | undefined;
-  /** What RUN prints, as it comes, with secrets masked. Stages run side by side, so `step` says whose it is. */
+  /** Called with what RUN prints, with secrets masked. Stages run side by side, so `step` says which one printed. */
   onOutput?: ((chunk: Buffer, stream: 'stdout' | 'stderr', step: BuildStep) => void) | undefined;
-  /** Told of an argument that no ARG uses, and of a flag that has no effect. */
+  /** Called with each warning, such as an argument that no ARG uses, or a flag that has no effect. */
   onWarning?: ((message: string) => void) | undefined;
 }
 
 /** A stage that was built. */
 export interface BuiltStage {
+  /** The stage's position in the Containerfile, from 0. */
   index: number;
-  /** Its alias, or else its index. */
+  /** The stage's name, or its index if it has no name. */
   name: string;
-  /** Undefined if it was not kept. */
+  /** The ID of the stage's image. Undefined if the image was not kept. */
   imageId: string | undefined;
 }
 
 /** What one `COPY --from` wrote. */
 export interface CopiedFiles {
-  /** The stage that it is in. */
+  /** The stage that has the instruction. */
   stage: string;
+  /** The instruction's line in the Containerfile. */
   line: number;
+  /** The instruction as it is written. */
   instruction: string;
-  /** The stage, or the image, that it read. */
+  /** The stage or the image that the files came from. */
   from: string;
-  /** That one's image. Undefined for a stage that was not kept. */
+  /** The ID of that source's image. Undefined for a stage that was not kept. */
   imageId: string | undefined;
-  /** Absolute, and sorted. */
+  /** The paths that were written, absolute and sorted. */
   paths: string[];
 }
 
 /** What `build` made. */
 export interface BuildResult {
-  /** It has the names. Of several platforms' images, this machine's, or else the first. `stages` and `copies` are its. */
+  /**
+   * The built image, which has the names. With several platforms it is this machine's image, or else the first.
+   * `stages` and `copies` describe this image.
+   */
   image: Image;
-  /** One for each platform, in their order. */
+  /** One image for each platform, in the order of `platforms`. */
   images: Image[];
-  /** With `push`, one for each name. */
+  /** With `push`, one result for each name. */
   pushed: PushResult[];
-  /** A UUID. With `stageLabels`, the stages that were kept have it as `io.buildah.build.id`. */
+  /** A UUID for this build. With `stageLabels`, the kept stages have it as the label `io.buildah.build.id`. */
   buildId: string;
-  /** In the file's order, the target last. */
+  /** The stages that were built, in the Containerfile's order. The target is last. */
   stages: BuiltStage[];
+  /** What each `COPY --from` wrote. */
   copies: CopiedFiles[];
 }
 
-/** What `checkBuild` has found. */
+/** A problem that `checkBuild` has found. */
 export interface BuildProblem {
-  /** An error makes the file invalid. After a warning it may still fail, for want of a file or an argument. */
+  /**
+   * An error makes the Containerfile invalid. After a warning the build may still fail, because a file or an argument
+   * is missing.
+   */
   severity: 'error' | 'warning';
-  /** The one that a build would fail with. */
+  /** The error code that a build would fail with. */
   code: ErrorCode;
-  /** Undefined for one that concerns the whole file. */
+  /** The line of the Containerfile. Undefined for a problem of the whole file. */
   line: number | undefined;
-  /** It names the file and the line too. */
+  /** A description that includes the file and the line. */
   message: string;
 }

@@ -62,11 +62,11 @@ export type ErrorCode =
 
 /** What an error knows beyond its code. Each field is set where it applies. */
 export interface ErrorDetails {
-  /** The call that failed: one of ours, such as `load`, or a system call. */
+  /** The call that failed: a function of this library, such as `load`, or a system call. */
   operation?: string;
   /** The file concerned. */
   path?: string;
-  /** Negative, as in Node's own errors. */
+  /** The system's error number. It is negative, as in Node's own errors. */
   errno?: number;
   /** The name of `errno`, such as `ENOSPC`. */
   systemCode?: string;
@@ -86,25 +86,31 @@ export interface ErrorDetails {
   status?: number;
   /** The registry's own code, such as `MANIFEST_UNKNOWN`. */
   registryCode?: string;
-  /** The seconds that the registry asked us to wait. */
+  /** How many seconds the registry asked clients to wait. */
   retryAfter?: number;
   /** The line of a Containerfile. */
   line?: number;
   /** The status with which a RUN ended. */
   exitCode?: number;
+  /** The error that led to this one, or the reason of an abort. */
   cause?: unknown;
 }
 
 /** Its details are its own fields. */
 export interface OvermountError extends ErrorDetails {}
 
-/** Every failure but a wrong argument, which is a `TypeError`. The message is one line, safe to print. */
+/**
+ * The error of every failure except a wrong argument, which is a `TypeError`. Its message is one line, and is safe to
+ * print.
+ */
 // biome-ignore lint/suspicious/noUnsafeDeclarationMerging: every detail is optional, and the constructor copies them.
 export class OvermountError extends Error {
+  /** Always `OvermountError`. */
   override readonly name = 'OvermountError';
-  /** Stable from one release to the next. */
+  /** What went wrong. Codes stay the same from one release to the next. */
   readonly code: ErrorCode;
 
+  /** Makes an error. Control characters in the message are spelled out. */
   constructor(code: ErrorCode, message: string, { cause, ...details }: ErrorDetails = {}) {
     super(printable(message), cause === undefined ? undefined : { cause });
     this.code = code;

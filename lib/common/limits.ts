@@ -1,7 +1,7 @@
 import { OvermountError } from './errors.js';
 import { expectInteger, wrongArgument } from './expect.js';
 
-/** Bounds on what one archive may ask for. `Infinity` lifts one. */
+/** Bounds on what one archive may ask for. `Infinity` lifts a bound, and `DEFAULT_LIMITS` has the defaults. */
 export interface Limits {
   /** Entries in one tar, counting the directories that they imply. */
   entries: number;
@@ -15,7 +15,7 @@ export interface Limits {
   headerBytes: number;
   /** Extents in the map of one sparse file. */
   sparseExtents: number;
-  /** Bytes of memory for what one tar's names and directories need, or one image archive's documents. */
+  /** Bytes of memory for the names and directories of one tar, or for the documents of one image archive. */
   metadataBytes: number;
   /** Bytes of memory that a zstd or xz stream may ask of its decoder. */
   decoderMemory: number;

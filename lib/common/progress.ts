@@ -7,25 +7,27 @@ export interface Progress {
   phase: 'read' | 'unpack' | 'write' | 'download' | 'compress' | 'upload';
   /** A layer's digest, or a name for the stream. */
   id: string;
+  /** How many bytes have passed so far. */
   bytes: number;
-  /** Absent where the size is not known ahead. */
+  /** How many bytes there are in all. Absent if the size is not known in advance. */
   total?: number;
+  /** True in the last report on this stream. */
   done: boolean;
-  /** The other side had it already. */
+  /** True if nothing was sent, because the other side already had it. */
   skipped?: boolean;
 }
 
-/** What every long call takes. */
+/** The options of every call that may take long. */
 export interface TaskOptions extends WarningOptions {
-  /** Ends the call with `ABORTED`, once it has cleaned up. */
+  /** Aborts the call. It cleans up, and then fails with `ABORTED`. */
   signal?: AbortSignal;
-  /** An error that it throws ends the call. */
+  /** Called as bytes are read or written. If it throws, the call fails with that error. */
   onProgress?: (progress: Progress) => void;
 }
 
-/** What every call that reads an archive takes. */
+/** The options of every call that reads an archive. */
 export interface ReadOptions extends TaskOptions {
-  /** On top of the defaults, or of the repository's own. */
+  /** Changes to the bounds on an archive. Default: the repository's limits, or else `DEFAULT_LIMITS`. */
   limits?: Partial<Limits>;
 }
 

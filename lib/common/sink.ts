@@ -12,7 +12,10 @@ import { bounded, type Limits } from './limits.js';
 import type { Chunks } from './source.js';
 import { decodeName } from './text.js';
 
-/** A file's path, or a Node or web stream. A stream is ended after the last byte, and destroyed on failure. */
+/**
+ * Where bytes go: a file's path, or a Node or web stream. A stream is ended after the last byte, and destroyed on
+ * failure.
+ */
 export type Destination = string | NodeJS.WritableStream | WritableStream<Uint8Array>;
 
 type Bytes = Chunks | Buffer[];

@@ -16,7 +16,10 @@ import {
 } from './errors.js';
 import { expectPath, fsPath, wrongArgument } from './expect.js';
 
-/** A file's path, bytes, a Node or web stream, or an async iterable of bytes. A stream is read to its end. */
+/**
+ * Where bytes come from: a file's path, bytes, a Node or web stream, or an async iterable of bytes. A stream is read to
+ * its end.
+ */
 export type Source = string | URL | Uint8Array | AsyncIterable<Uint8Array> | ReadableStream<Uint8Array>;
 
 /** Each chunk is only lent: its producer may reuse the memory once the next is asked for. */

@@ -8,14 +8,14 @@ export function hasRawBytes(name: string): boolean {
   return ESCAPED_BYTE.test(name);
 }
 
-/** The bytes of a name. Pass them to `node:fs` where the name may not be UTF-8. */
+/** Gives the bytes of a file name. Pass them to `node:fs` if the name may not be UTF-8. */
 export function encodeName(name: string): Buffer {
   if (!hasRawBytes(name)) return Buffer.from(name);
   const parts = name.split(ESCAPED_BYTE);
   return Buffer.concat(parts.map((part, index) => (index % 2 ? Buffer.of(part.charCodeAt(0)) : Buffer.from(part))));
 }
 
-/** A name as a string from which `encodeName` gives the same bytes. */
+/** Gives a file name as a string, from which `encodeName` restores the same bytes. */
 export function decodeName(bytes: Buffer, start = 0, end = bytes.length): string {
   const text = bytes.toString('utf8', start, end);
   if (!text.includes('\ufffd')) return text;

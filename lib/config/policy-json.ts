@@ -11,11 +11,11 @@ import { formatReference, isNamespace, isShortName, tryParseReference } from '..
 import type { SignaturePolicy } from '../trust/policy/policy-types.js';
 import { xdg } from './locate.js';
 
-/** What `readSignaturePolicy` takes. */
+/** The options of `readSignaturePolicy`. */
 export interface SignaturePolicyOptions {
-  /** Read this file. Default: `CONTAINERS_POLICY_JSON`, or else the user's, or else the system's. */
+  /** The file to read. Default: `CONTAINERS_POLICY_JSON`, or else the user's policy.json, or else the system's. */
   file?: string | undefined;
-  /** Told of each scope that no image can have. */
+  /** Called with each warning, such as a scope that no image can match. */
   onWarning?: ((message: string) => void) | undefined;
 }
 
@@ -34,7 +34,10 @@ function canMatch(scope: string): boolean {
   return !isShortName(`${scope}/`) && (isNamespace(scope) || (!!reference && formatReference(reference) === scope));
 }
 
-/** Reads policy.json as podman would, for the option `policy`. Undefined if none is named, and the machine has none. */
+/**
+ * Reads policy.json as podman would, for the option `policy`. Gives undefined if no file is named and the machine has
+ * none.
+ */
 export function readSignaturePolicy(options: SignaturePolicyOptions = {}): Promise<SignaturePolicy | undefined> {
   return operation('readSignaturePolicy', async () => {
     checkOptions('readSignaturePolicy', options);

@@ -12,11 +12,13 @@ import { quote } from '../common/text.js';
 import type { RegistriesConfig } from '../oci/registries.js';
 import { registriesIn } from './registry-keys.js';
 
-/** What `readRegistriesConfig` takes. */
+/** The options of `readRegistriesConfig`. */
 export interface RegistriesConfigOptions {
-  /** Read this file. Default: `CONTAINERS_REGISTRIES_CONF`, or else the user's, or else the system's. */
+  /**
+   * The file to read. Default: `CONTAINERS_REGISTRIES_CONF`, or else the user's registries.conf, or else the system's.
+   */
   file?: string | undefined;
-  /** Told of each key that is ignored. */
+  /** Called with each warning, such as a key of the file that is ignored. */
   onWarning?: ((message: string) => void) | undefined;
 }
 

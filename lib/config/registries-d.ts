@@ -13,11 +13,11 @@ import { decodeTextFile } from '../common/text-file.js';
 import type { SignatureStorage, SignatureStorageSection } from '../trust/policy/policy-types.js';
 import { readSmallFile } from '../trust/small-file.js';
 
-/** What `readSignatureStorage` takes. */
+/** The options of `readSignatureStorage`. */
 export interface SignatureStorageOptions {
-  /** Read this one. Default: the user's registries.d, or else the system's. */
+  /** The directory to read. Default: the user's registries.d, or else the system's. */
   directory?: string | undefined;
-  /** Told of each key that is ignored. */
+  /** Called with each warning, such as a key of a file that is ignored. */
   onWarning?: ((message: string) => void) | undefined;
 }
 

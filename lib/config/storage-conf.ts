@@ -21,18 +21,22 @@ import {
 import { type ConfigFile, defaultGraphRoot, defaultRunRoot, findConfigFile, pathOf } from './locate.js';
 import { poolOptions } from './pool-keys.js';
 
-/** `driver` takes the place of the file's, and `onWarning` is told of each key that is ignored. Both are passed on. */
+/**
+ * The options of `readStorageConfig`. `driver` overrides the file's driver, and `onWarning` is called for each key that
+ * is ignored. Both are copied into the result's `options`.
+ */
 export interface StorageConfigOptions extends Pick<RepositoryOptions, 'driver' | 'onWarning'> {
-  /** Read this file. Default: `CONTAINERS_STORAGE_CONF`, or else the first of podman's places that has one. */
+  /** The file to read. Default: `CONTAINERS_STORAGE_CONF`, or else the first storage.conf in podman's usual places. */
   file?: string | undefined;
 }
 
-/** What `Repository.open` needs, to follow a storage.conf. */
+/** The arguments for `Repository.open` that a storage.conf asks for. */
 export interface StorageConfig {
-  /** The repository: the folder overmount/ in the graphroot. */
+  /** The repository's path: the folder overmount/ in the graphroot. */
   path: string;
+  /** The options to open it with. */
   options: RepositoryOptions;
-  /** The file that was read, if there is any. */
+  /** The file that was read. Undefined if there is none. */
   file: string | undefined;
 }
 
@@ -51,7 +55,7 @@ function preferredDrivers(
   return listed && driversOrDefaults(listed).filter((name) => !isBorrowed || !POOL_DRIVERS.includes(name));
 }
 
-/** Reads storage.conf as podman would, for this user. The library reads none unless this is called. */
+/** Reads storage.conf as podman would for this user. The library reads no such file unless this is called. */
 export function readStorageConfig(options: StorageConfigOptions = {}): Promise<StorageConfig> {
   return operation('readStorageConfig', async () => {
     checkOptions('readStorageConfig', options);

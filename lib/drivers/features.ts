@@ -17,11 +17,13 @@ import { mountOverlay } from './stacking/overlay-mount.js';
 
 /** Something that overmount can use, and whether this machine has it. */
 export interface Feature {
+  /** A short name for the feature. */
   name: string;
+  /** Whether the feature works here. */
   available: boolean;
-  /** Why it is missing. */
+  /** Why the feature is missing. */
   reason?: string;
-  /** What its absence means. */
+  /** What cannot be done without the feature. */
   consequence?: string;
 }
 

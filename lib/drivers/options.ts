@@ -15,44 +15,66 @@ import {
   type ZfsOptions,
 } from './volumes/options.js';
 
-/** Bounds on one open layer or container. 0 is none. */
+/** Bounds on one container or open layer. 0 means no bound. */
 export interface Quota {
-  /** In bytes. On btrfs, zfs and devmapper it counts the image's files too. */
+  /**
+   * The most bytes that a container may hold. On btrfs, zfs and devmapper this counts the image's files too. Default:
+   * the `size` in the driver's options, or else no bound.
+   */
   size?: number | undefined;
-  /** Files and directories. Only for the drivers that mount overlays. */
+  /**
+   * The most files and directories that a container may hold. Only the drivers that mount overlays take this. Default:
+   * the `inodes` in the driver's options, or else no bound.
+   */
   inodes?: number | undefined;
 }
 
-/** For the `vfs` driver. */
+/** The options of the `vfs` driver. */
 export interface VfsOptions {
-  /** Give root the files whose owner does not exist in this user namespace, instead of failing. */
+  /**
+   * If a file's owner does not exist in this user namespace, give the file to root instead of failing. Default: false.
+   */
   ignoreChownErrors?: boolean | undefined;
 }
 
-/** For the `btrfs` driver. */
+/** The options of the `btrfs` driver. */
 export interface BtrfsOptions extends VfsOptions, Pick<Quota, 'size'> {
-  /** The smallest `size` that a container may be given. */
+  /** The smallest `size` that a container may be given, in bytes. Default: no minimum. */
   minSpace?: number | undefined;
 }
 
-/** For the drivers that mount overlays: `overlay`, `fuse-overlayfs` and `erofs`. A quota needs project quotas. */
+/**
+ * The options of the drivers that mount overlays: `overlay`, `fuse-overlayfs` and `erofs`. `size` and `inodes` need a
+ * filesystem with project quotas.
+ */
 export interface OverlayOptions extends VfsOptions, Quota {
-  /** Mount with this program. It turns the driver `overlay` into `fuse-overlayfs`. */
+  /**
+   * A program to mount with. It turns the driver `overlay` into `fuse-overlayfs`. Default: the driver's usual way of
+   * mounting.
+   */
   mountProgram?: string | undefined;
-  /** As in mount(8), such as `['nodev']`. */
+  /** Options as in mount(8), such as `['nodev']`. Default: none. */
   mountOptions?: readonly string[] | undefined;
-  /** Give every file of an image these permission bits, and keep its owner and mode in an xattr. Only for `fuse-overlayfs`. */
+  /**
+   * Give every file of an image these permission bits, and keep its real owner and mode in an xattr. Only
+   * `fuse-overlayfs` takes this. Default: files keep their modes.
+   */
   forceMask?: number | undefined;
-  /** Keep this repository's mounts from propagating to other mount namespaces. */
+  /** Keep this repository's mounts from propagating to other mount namespaces. Default: false. */
   privateMounts?: boolean | undefined;
 }
 
-/** Only the table of the driver in use counts. */
+/** Options for each driver. Only the options of the driver in use have an effect. */
 export interface DriverOptions {
+  /** For the `overlay`, `fuse-overlayfs` and `erofs` drivers. Default: none. */
   overlay?: OverlayOptions | undefined;
+  /** For the `vfs` driver. Default: none. */
   vfs?: VfsOptions | undefined;
+  /** For the `btrfs` driver. Default: none. */
   btrfs?: BtrfsOptions | undefined;
+  /** For the `zfs` driver. Default: none. */
   zfs?: ZfsOptions | undefined;
+  /** For the `devmapper` driver. Default: none. */
   devmapper?: DevmapperOptions | undefined;
 }
 

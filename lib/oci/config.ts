@@ -5,34 +5,51 @@ import { isObject, type JsonObject, parseJson } from '../common/json.js';
 import { hostPlatform, type Platform } from './platform.js';
 import { asDigest, asList, asObject } from './validate.js';
 
-/** An image's configuration, flat. Converting from the OCI form and back loses nothing. */
+/** An image's configuration as one flat object. Converting from the OCI form and back loses nothing. */
 export interface ImageConfig {
-  /** From Docker's first format. A modern image's ID is its config's digest, and is not in it. */
+  /**
+   * The image's ID in Docker's first format. A modern image's ID is the digest of its config, and is not stored here.
+   */
   id?: string;
+  /** The ID of the parent image, in Docker's first format. */
   parent?: string;
+  /** A note on the image. */
   comment?: string;
-  /** RFC 3339. A string, since a Date would drop the nanoseconds. */
+  /** When the image was made, in RFC 3339. It is a string because a Date would drop the nanoseconds. */
   created?: string;
-  /** The container that was committed, and its configuration. */
+  /** The ID of the container that Docker committed. */
   container?: string;
+  /** The configuration of that container. */
   containerConfig?: Record<string, unknown>;
+  /** The version of Docker that made the image. */
   dockerVersion?: string;
+  /** Who made the image. */
   author?: string;
+  /** The CPU architecture, such as `amd64`. */
   architecture?: string;
+  /** The CPU variant, such as `v7`. */
   variant?: string;
+  /** The operating system, such as `linux`. */
   os?: string;
+  /** The user that commands run as, in the form `USER[:GROUP]`. */
   user?: string;
-  /** A set, as in `{ '80/tcp': {} }`. */
+  /** The ports that the image listens on, as in `{ '80/tcp': {} }`. */
   exposedPorts?: Record<string, unknown>;
+  /** Environment variables, each as `NAME=value`. */
   env?: string[];
+  /** The program to run, with its first arguments. */
   entrypoint?: string[];
+  /** The default command, or the default arguments of `entrypoint`. */
   cmd?: string[];
-  /** A set, as in `{ '/data': {} }`. */
+  /** The paths that hold a container's data, as in `{ '/data': {} }`. */
   volumes?: Record<string, unknown>;
+  /** The directory that commands start in. */
   workingDir?: string;
+  /** The image's labels, by name. */
   labels?: Record<string, string>;
+  /** The signal that asks a container to stop. */
   stopSignal?: string;
-  /** Every other field, where the OCI form has it: `rootfs`, `history`, `config.Healthcheck` and so on. */
+  /** Every other field, placed as in the OCI form: `rootfs`, `history`, `config.Healthcheck` and so on. */
   extra?: Record<string, unknown>;
 }
 
@@ -85,7 +102,7 @@ export function fromOciConfig(document: Record<string, unknown>): ImageConfig {
   return { ...flat, extra };
 }
 
-/** The Docker and OCI form of a flat config. */
+/** Converts a flat config to the form that Docker and OCI use. */
 export function toOciConfig(config: ImageConfig): Record<string, unknown> {
   if (!isObject(config as unknown)) throw wrongArgument('config', 'an object', config);
   const { extra = {}, ...fields } = config;

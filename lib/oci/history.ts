@@ -4,7 +4,7 @@ import { paddedHistory } from './config.js';
 
 /** One step in the making of an image. */
 export interface HistoryStep {
-  /** RFC 3339. Undefined if the config does not say, as for the next three. */
+  /** When the step was made, in RFC 3339. This and the next three fields are undefined if the config lacks them. */
   created: string | undefined;
   /** The command or instruction. */
   createdBy: string | undefined;

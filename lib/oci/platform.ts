@@ -2,8 +2,11 @@ import { wrongArgument } from '../common/expect.js';
 
 /** What an image runs on, in Go's names, such as `linux` and `arm64`. */
 export interface Platform {
+  /** The operating system, such as `linux`. */
   os: string;
+  /** The CPU architecture, such as `amd64` or `arm64`. */
   architecture: string;
+  /** The CPU variant, such as `v7`. */
   variant?: string | undefined;
 }
 

@@ -4,12 +4,15 @@ import { OvermountError } from '../common/errors.js';
 import { expectString } from '../common/expect.js';
 import { quote } from '../common/text.js';
 
-/** An image's name, in full and in parts. */
+/** The parts of an image's full name. */
 export interface Reference {
+  /** The registry's host, such as `docker.io`. */
   registry: string;
+  /** The path within the registry, such as `library/node`. */
   repository: string;
-  /** Absent only where there is a digest. */
+  /** The tag. Undefined only if the name has a digest and no tag. */
   tag: string | undefined;
+  /** The manifest's digest, if the name has one. */
   digest: Digest | undefined;
 }
 

@@ -5,30 +5,36 @@ import { canonicalRegistry, formatReference, isShortName, parseReference, type R
 
 /** A place to try before a registry. */
 export interface RegistryMirror {
-  /** What takes the place of the rule's prefix. */
+  /** The mirror's host and path. It replaces the rule's prefix in an image's name. */
   location: string;
-  /** No certificate is checked, and plain HTTP is allowed. */
+  /** Check no certificate, and allow plain HTTP. Default: false. */
   insecure?: boolean | undefined;
-  /** Which references it is asked for. Default `all`. */
+  /** Which references the mirror is asked for. Default: `all`. */
   pullFrom?: 'all' | 'digest-only' | 'tag-only' | undefined;
 }
 
-/** One `[[registry]]` table. */
+/** One `[[registry]]` table of registries.conf. */
 export interface RegistryRule {
-  /** How the names that it applies to begin, or `*.example.com`. The longest prefix that fits a name wins. */
+  /**
+   * The start of the image names that the rule applies to, or a pattern such as `*.example.com`. The longest prefix
+   * that matches a name wins.
+   */
   prefix: string;
-  /** What takes the place of the prefix when an image is read. */
+  /** What replaces the prefix when an image is read. Default: the prefix stays. */
   location?: string | undefined;
+  /** Check no certificate, and allow plain HTTP. Default: false. */
   insecure?: boolean | undefined;
-  /** The registry is never contacted. Its mirrors still are. */
+  /** Never contact the registry. Its mirrors are still used. Default: false. */
   blocked?: boolean | undefined;
+  /** Places to try before the registry, in order. */
   mirrors?: readonly RegistryMirror[] | undefined;
 }
 
-/** What `readRegistriesConfig` gives. A program may also write one itself. */
+/** The settings of a registries.conf. `readRegistriesConfig` reads them, or a program may write them itself. */
 export interface RegistriesConfig {
+  /** Rules for registries, and for namespaces within them. */
   registries?: readonly RegistryRule[] | undefined;
-  /** From a short name to a repository in full. */
+  /** For each short name, the full name that it stands for, without a tag. */
   aliases?: Readonly<Record<string, string>> | undefined;
   /** Where to look for a short name that has no alias, in order. */
   searchRegistries?: readonly string[] | undefined;

@@ -5,8 +5,9 @@ import { boundingSet } from '../sys/process/process.js';
 
 /** Changes to the default capabilities. A name is like `NET_ADMIN` or `CAP_NET_ADMIN`, or is `ALL`. */
 export interface Capabilities {
-  /** A user who is not root gets these too. */
+  /** Capabilities to add. A user who is not root gets them too. */
   add?: readonly string[] | undefined;
+  /** Capabilities to take away. */
   drop?: readonly string[] | undefined;
 }
 

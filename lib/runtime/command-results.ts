@@ -4,33 +4,43 @@ import type { TerminalSize } from './supervision/command-streams.js';
 
 /** How a command ended. */
 export interface CommandExit {
-  /** Null if `signal` ended it. */
+  /** The exit status. Null if `signal` is set. */
   exitCode: number | null;
-  /** The signal that `kill`, a timeout or a limit ended it with. One that it brought on itself is `exitCode` 128 + N. */
+  /**
+   * The signal with which `kill`, a timeout or a limit ended the command. If the command died of another signal N, this
+   * is null and `exitCode` is 128 + N.
+   */
   signal: NodeJS.Signals | null;
+  /** True if the command was killed because `timeout` had passed. */
   timedOut: boolean;
-  /** The kernel killed one of its processes to keep it within `memory`. */
+  /** True if the kernel killed one of the command's processes to keep it within `memory`. */
   outOfMemory: boolean;
 }
 
-/** What `container.run` gives. */
+/** The result of `container.run`. */
 export interface RunResult<Output extends string | Buffer = string> extends CommandExit {
+  /** What the command wrote to standard output. */
   stdout: Output;
+  /** What the command wrote to standard error. */
   stderr: Output;
-  /** It printed more than `maxBuffer`. */
+  /** True if the command printed more than `maxBuffer`. */
   truncated: boolean;
 }
 
-/** A command that `container.spawn` has begun to start. Disposing of it kills it, and waits for its end. */
+/** A command that `container.spawn` has started. Disposing of it kills the command, and waits for it to end. */
 export interface RunningCommand extends AsyncDisposable {
+  /** The command's standard input. */
   readonly stdin: Writable;
-  /** Read both outputs: a command waits while one of them is full. */
+  /** The command's standard output. Read both outputs, because a command waits while either is full. */
   readonly stdout: Readable;
+  /** The command's standard error. */
   readonly stderr: Readable;
-  /** Settles when nothing of it is left. Rejects if it could not start, or was aborted. */
+  /**
+   * Resolves when all of the command's processes have ended. Rejects if the command could not start, or was aborted.
+   */
   readonly exited: Promise<CommandExit>;
-  /** Default `SIGTERM`. False if it has ended. */
+  /** Sends a signal, by default `SIGTERM`. Returns false if the command has already ended. */
   kill(signal?: NodeJS.Signals): boolean;
-  /** For a command that has a terminal. */
+  /** Changes the size of the command's terminal, if it has one. */
   resize(size: TerminalSize): void;
 }

@@ -8,24 +8,29 @@ import { inContext, OvermountError } from '../common/errors.js';
 import { quote } from '../common/text.js';
 import type { MountEntry } from '../sys/mounts/mount-table.js';
 
-/** A directory, file or socket of the host. Its files keep the owners that they have there. */
+/**
+ * A directory, file or socket of the host to show in a container. Its files keep the owners that they have on the host.
+ */
 export interface BindMount {
+  /** May be left out. */
   type?: 'bind' | undefined;
-  /** On the host. It must exist. */
+  /** The path on the host. It must exist. */
   source: string;
   /** An absolute path in the container. */
   target: string;
+  /** Keep the command from changing it. Default: false. */
   readOnly?: boolean | undefined;
 }
 
-/** An empty directory in memory, which goes when the command ends. */
+/** An empty directory in memory, which is discarded when the command ends. */
 export interface TmpfsMount {
+  /** Tells this from a bind mount. */
   type: 'tmpfs';
   /** An absolute path in the container. */
   target: string;
-  /** In bytes. Default: half of the machine's memory. */
+  /** The most bytes that it may hold. Default: half of the machine's memory. */
   size?: number | undefined;
-  /** Default 0o1777. */
+  /** The directory's permission bits. Default: 0o1777. */
   mode?: number | undefined;
 }
 
@@ -49,9 +54,13 @@ export type ExtraMount = BindMount | TmpfsMount | ContentMount;
 
 /** An entry of `mounts` in a runtime's config.json. */
 export interface RuntimeSpecMount {
+  /** The path in the container. */
   destination: string;
+  /** The filesystem's type, or `bind`. */
   type: string;
+  /** The path on the host, or the filesystem's name. */
   source: string;
+  /** Options as in mount(8). */
   options: string[];
 }
 

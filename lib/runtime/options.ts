@@ -15,55 +15,68 @@ import { type Capabilities, grant } from './capabilities.js';
 import type { BindMount, TmpfsMount } from './extra-mounts.js';
 import type { TerminalSize } from './supervision/command-streams.js';
 
-/** What a command finds around it. */
+/** The options that set up a command's surroundings. */
 export interface CommandOptions {
-  /** Added to the image's variables. `undefined` takes one away. None of this process's are passed on. */
+  /**
+   * Variables to add to the image's. The value `undefined` removes one. This process's variables are never passed on.
+   * Default: only the image's.
+   */
   env?: Readonly<Record<string, string | undefined>> | undefined;
-  /** Default: the image's. A relative one starts from there, and a missing one is made. */
+  /**
+   * The working directory. A relative path starts from the image's working directory, and a missing directory is made.
+   * Default: the image's.
+   */
   cwd?: string | undefined;
-  /** `USER[:GROUP]`, each a name or a number. Default: the image's. */
+  /** The user to run as, in the form `USER[:GROUP]`, each a name or a number. Default: the image's. */
   user?: string | number | undefined;
-  /** Give it a terminal, of 80 by 24 unless a size is given. All output is then on `stdout`. */
+  /**
+   * Give the command a terminal, 80 by 24 unless a size is given. All output then comes on `stdout`. Default: false.
+   */
   terminal?: boolean | TerminalSize | undefined;
+  /** Host paths and tmpfs directories to mount for this command. Default: none. */
   mounts?: readonly (BindMount | TmpfsMount)[] | undefined;
-  /** It cannot change the container's files. `mounts` stay as they are. */
+  /** Keep the command from changing the container's files. This does not apply to `mounts`. Default: false. */
   readOnly?: boolean | undefined;
-  /** Default `none`, which has only a loopback of its own. */
+  /** `host` shares the host's network. Default: `none`, which has only a loopback interface of its own. */
   network?: 'none' | 'host' | undefined;
-  /** The bytes that its processes may use together, with no swap beyond them. At least 6 MiB. */
+  /**
+   * The most bytes that the command's processes may use together, with no extra swap. At least 6 MiB. Default: no
+   * limit.
+   */
   memory?: number | undefined;
-  /** How many processors' worth of time it may use, such as 0.5. */
+  /** How many processors' worth of time the command may use, such as 0.5. Default: no limit. */
   cpus?: number | undefined;
-  /** How many processes and threads it may have at once. */
+  /** How many processes and threads the command may have at once. Default: no limit. */
   pids?: number | undefined;
+  /** Linux capabilities to add to the default set, or to drop from it. */
   capabilities?: Capabilities | undefined;
 }
 
-/** What `container.spawn` takes. */
+/** The options of `container.spawn`. */
 export interface SpawnOptions extends CommandOptions {
-  /** Its whole standard input. */
+  /** The command's whole standard input. Default: nothing with `run`, and what is written to `stdin` with `spawn`. */
   input?: string | Uint8Array | Readable | AsyncIterable<string | Uint8Array> | undefined;
-  /** Milliseconds from its start until it is killed. 0 means never. */
+  /** Kill the command this many milliseconds after it starts. Default: 0, which means never. */
   timeout?: number | undefined;
-  /** Kills it, and fails the call with `ABORTED`. */
+  /** Kills the command, and fails the call with `ABORTED`. */
   signal?: AbortSignal | undefined;
-  /** A name on PATH, or a path. Default: runc, or else crun. */
+  /** The OCI runtime's name or path. Default: runc, or else crun. */
   runtime?: string | undefined;
 }
 
-/** What `container.run` takes. */
+/** The options of `container.run`. */
 export interface RunOptions extends SpawnOptions {
-  /** The most bytes to keep of each output. A command that prints more is killed. Default 64 MiB. */
+  /** The most bytes to keep of each output. A command that prints more is killed. Default: 64 MiB. */
   maxBuffer?: number | undefined;
-  /** Of `stdout` and `stderr`. Default `utf8`. */
+  /** The encoding of `stdout` and `stderr`, or `buffer` for bytes. Default: `utf8`. */
   encoding?: BufferEncoding | 'buffer' | undefined;
 }
 
-/** What `container.runtimeSpec` takes. */
+/** The options of `container.runtimeSpec`. */
 export interface RuntimeSpecOptions extends CommandOptions {
-  /** Default: the image's entrypoint and command. */
+  /** The program and its arguments. Default: the image's entrypoint and command. */
   argv?: readonly string[] | undefined;
-  /** Where the runtime will find the container's files. Default: the path of its mount. */
+  /** Where the runtime will find the container's files. Default: the path of the container's mount. */
   rootfs?: string | undefined;
 }
 

@@ -30,11 +30,17 @@ export interface Sandbox {
 
 /** A config.json, as the OCI runtime specification describes it. */
 export interface RuntimeSpec {
+  /** The version of the specification. */
   ociVersion: string;
+  /** The container's host name. */
   hostname: string;
+  /** Where the container's files are. */
   root: { path: string; readonly?: boolean };
+  /** The command, with its environment, user and capabilities. */
   process: { args: string[]; env: string[]; cwd: string; terminal?: boolean; [field: string]: unknown };
+  /** The filesystems to mount in the container. */
   mounts: RuntimeSpecMount[];
+  /** Namespaces, resource limits, and the other settings for Linux. */
   linux: { namespaces: { type: string; path?: string }[]; [field: string]: unknown };
   [field: string]: unknown;
 }

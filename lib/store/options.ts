@@ -12,31 +12,52 @@ import { hasLazyPulls, openStore } from './format.js';
 import { expectIdPool, type IdPool } from './ownership/id-pool.js';
 import type { Store } from './store.js';
 
-/** `uidMap` and `gidMap` apply to the mounts of images, and to new containers and open layers. */
+/**
+ * The options of `Repository.open`. `uidMap` and `gidMap` apply to the mounts of images, and to new containers and open
+ * layers.
+ */
 export interface RepositoryOptions extends DriverOptions, IdMapOptions {
-  /** How layers are kept. An existing repository that has another driver is an error. */
+  /**
+   * How layers are kept. It is an error if an existing repository has another driver. Default: the existing
+   * repository's driver, or else one of `preferredDrivers`.
+   */
   driver?: DriverName | undefined;
-  /** Without `driver`, a new repository takes the first of these that works here. Default: overlay, fuse-overlayfs, vfs. */
+  /**
+   * Without `driver`, a new repository takes the first of these drivers that works here. Default: `overlay`,
+   * `fuse-overlayfs`, `vfs`.
+   */
   preferredDrivers?: readonly DriverName[] | undefined;
-  /** Short for the driver `virtual`: keep tars, need no privilege, and refuse to mount. */
+  /** Short for the driver `virtual`, which keeps tars, needs no privilege, and cannot mount. Default: false. */
   virtual?: boolean;
-  /** With false, nothing is synced: faster, and a power cut may damage the repository. Default true. */
+  /**
+   * With false, nothing is synced to disk. That is faster, but a power cut may damage the repository. Default: true.
+   */
   sync?: boolean | undefined;
-  /** With false, no mount is volatile, whatever a container asks for. Default true. */
+  /** With false, no mount is volatile, whatever a container asks for. Default: true. */
   allowVolatile?: boolean | undefined;
-  /** Keep layers' compressed blobs as they are pulled or loaded, so that `save` and `push` keep manifests' digests. */
+  /**
+   * Also keep layers as they were compressed when pulled or loaded, so that `save` and `push` keep manifests' digests.
+   * Default: false.
+   */
   keepBlobs?: boolean | undefined;
-  /** The default of `pull`'s option `partial`. Default false. */
+  /** The default for the option `partial` of `pull`. Default: false. */
   partialPulls?: boolean | undefined;
-  /** The defaults for all that is read into it. */
+  /** The bounds on every archive and image that is read into the repository. Default: `DEFAULT_LIMITS`. */
   limits?: Partial<Limits> | undefined;
-  /** Other repositories, or podman's overlay stores, whose images are used where they lie and never changed. */
+  /**
+   * The paths of other repositories, or of podman's overlay stores. Their images are used in place, and never changed.
+   * Default: none.
+   */
   additionalStores?: readonly string[] | undefined;
-  /** Where the IDs for `autoMap` come from. */
+  /** Where the IDs for `autoMap` come from. Default: the subordinate IDs of the user `containers`. */
   idPool?: IdPool | undefined;
-  /** Where containers' run directories go, such as a tmpfs. Default: in the repository. */
+  /** Where containers' run directories go, such as a tmpfs. Default: inside the repository. */
   runRoot?: string | undefined;
-  /** Told of an additional store or an image of one that is left out, of a driver that is not a preferred one, and why a new repository falls back on vfs. Without it, that last is a process warning. */
+  /**
+   * Called with each warning about the repository, such as an additional store that is left out, or a driver that is
+   * not a preferred one. It also gets the unknown options of later calls that have no `onWarning`. Without it, those
+   * and a fallback on vfs go to `process.emitWarning`.
+   */
   onWarning?: ((message: string) => void) | undefined;
 }
 

@@ -1,15 +1,17 @@
 import type { Extent, FileMetadata, FileType } from '../sys/files/file-metadata.js';
 
 /**
- * One member of a tar, whichever dialect described it. IDs and device numbers are as the archive states them, even
- * beyond what Linux allows, and -1 where they cannot be read.
+ * One member of a tar, in any tar dialect. IDs and device numbers are as the archive states them, even beyond what
+ * Linux allows, and -1 if they cannot be read.
  */
 export interface Entry extends FileMetadata {
-  /** As the archive spells it. */
+  /** The entry's path, as the archive spells it. */
   path: string;
+  /** The kind of entry. */
   type: FileType | 'hardlink';
-  /** The owner's names, often empty. Only the numbers decide who owns a file. */
+  /** The owner's user name, often empty. Only `uid` decides who owns a file. */
   uname: string;
+  /** The owner's group name, often empty. Only `gid` decides which group owns a file. */
   gname: string;
   /** For a sparse file, the runs of data that the archive holds, in order. */
   extents?: readonly Extent[] | undefined;

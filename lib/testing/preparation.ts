@@ -29,9 +29,9 @@ export interface ArchiveSource extends LoadOptions, PolicyOptions {
 
 /** An image in a registry. */
 export interface RegistrySource extends PullOptions {
-  /** Such as `node:20` or `registry.example/app:1`. */
+  /** The image's name, such as `node:20` or `registry.example/app:1`. */
   reference: string;
-  /** With `always`, each worker asks the registry whether the tag has moved. Default `missing`. */
+  /** With `always`, each worker asks the registry whether the tag has moved. Default: `missing`. */
   pull?: 'missing' | 'always' | undefined;
 }
 

@@ -20,9 +20,12 @@ import { expectAddon } from '../sys/addon.js';
 import { Lock } from '../sys/files/lock.js';
 import { hasCapability, inUserNamespace } from '../sys/process/process.js';
 
-/** Where test images are kept, and how. The options of `Repository.open` apply too. */
+/** The options that say where test images are kept, and how. */
 export interface TestRepositoryOptions extends TemporaryRepositoryOptions {
-  /** A directory for nothing else. Default: `OVERMOUNT_TEST_ROOT`, or else a folder in `$XDG_CACHE_HOME/overmount`. */
+  /**
+   * A directory that is used for nothing else. Default: `OVERMOUNT_TEST_ROOT`, or else a folder in
+   * `$XDG_CACHE_HOME/overmount`.
+   */
   directory?: string | undefined;
 }
 

@@ -14,11 +14,14 @@ export type TestContext =
 
 /** An image for tests, and the source of their containers. */
 export interface TestImage {
-  /** Loads, pulls or builds it, unless a worker has. Call it in a hook with a long timeout, or leave it to `container`. */
+  /**
+   * Loads, pulls or builds the image, unless another worker already has. Call it in a hook with a long timeout, or let
+   * the first call of `container` do it.
+   */
   prepare(): Promise<Image>;
-  /** A fresh, temporary container. Given a test's context, it is removed when that test ends. */
+  /** Makes a fresh, temporary container. Given a test's context, it removes the container when that test ends. */
   container(context?: TestContext, options?: Omit<CreateContainerOptions, 'temporary'>): Promise<Container>;
-  /** Removes the containers that it has given, for a runner whose tests get no context. */
+  /** Removes the containers that `container` has made. Use it with a runner whose tests get no context. */
   removeContainers(): Promise<void>;
 }
 

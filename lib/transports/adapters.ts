@@ -12,7 +12,7 @@ import { type LoadOptions, load } from './load.js';
 import { imageArchive, type SaveOptions } from './save.js';
 import type { PolicyOptions } from './signatures/options.js';
 
-/** Reads what `load` reads, and saves each image's config with its top layer. */
+/** Gives an importer that reads what `load` reads, and saves each image's config with its top layer. */
 export function archiveImporter(settings: Pick<LoadOptions, 'platform' | 'limits'> & PolicyOptions = {}): Importer {
   checkOptions('archiveImporter', settings);
   return {
@@ -28,7 +28,10 @@ export function archiveImporter(settings: Pick<LoadOptions, 'platform' | 'limits
   };
 }
 
-/** Writes a layer and all beneath it as an image archive, with the config that was saved with the layer. */
+/**
+ * Gives an exporter that writes a layer and all beneath it as an image archive, with the config that was saved with the
+ * layer.
+ */
 export function archiveExporter(settings: Pick<SaveOptions, 'format' | 'compression' | 'level'> = {}): Exporter {
   checkOptions('archiveExporter', settings);
   expectOneOf('options.format', settings.format ?? 'docker-archive', ['docker-archive', 'oci-archive']);

@@ -15,13 +15,13 @@ import type { IncomingImage } from './readers/incoming.js';
 
 /** What an archive says of one of its images. Its layers have not been verified. */
 export interface ArchivedImage {
-  /** Undefined in Docker's oldest format, where it follows from the layers' contents. */
+  /** The image's ID. Undefined in Docker's oldest format, where the ID depends on the layers' contents. */
   id: string | undefined;
-  /** In full. */
+  /** The image's names, in full. */
   names: string[];
-  /** The digests of its layers' uncompressed tars, bottom first. Undefined where `id` is. */
+  /** The digests of the layers' uncompressed tars, bottom first. Undefined if `id` is. */
   diffIds: Digest[] | undefined;
-  /** Flat, as `image.config()` gives it. */
+  /** The config as a flat object. */
   config: ImageConfig;
 }
 
@@ -38,7 +38,7 @@ function describe({ names, layers, config }: IncomingImage): ArchivedImage {
 }
 
 /**
- * Lists the images of what `load` reads, with no repository and without reading a layer. A stream or a compressed
+ * Lists the images in anything that `load` reads. It needs no repository, and reads no layer. A stream or a compressed
  * archive is first copied to a temporary file.
  */
 export function inspectArchive(source: Source, options: LoadOptions = {}): Promise<ArchivedImage[]> {

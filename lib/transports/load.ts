@@ -19,11 +19,14 @@ import { readOciLayout } from './readers/oci-reader.js';
 import { openGate } from './signatures/open-gate.js';
 import type { PolicyOptions } from './signatures/options.js';
 
-/** What `load` and `inspectArchive` take. */
+/** The options of `load` and `inspectArchive`. */
 export interface LoadOptions extends ReadOptions {
-  /** Like `linux/arm64`. Without it, the host's is chosen from an index, and a lone image loads whatever it is for. */
+  /**
+   * The platform to choose, such as `linux/arm64`. Default: this machine's image of an index, and a single image
+   * whatever its platform.
+   */
   platform?: string | Platform;
-  /** Told of what is odd but loads, such as an edited config, and of a name or an entry that is ignored. */
+  /** Called with each warning, such as a config that has been edited, or a name that is ignored. */
   onWarning?: ((message: string) => void) | undefined;
 }
 
@@ -73,8 +76,8 @@ export async function readImages(context: ReadContext): Promise<IncomingImage[]>
 }
 
 /**
- * Loads every image of a Docker archive, an OCI archive or an OCI directory, verifying each digest. Layers that the
- * repository has are not read again, and a delta image gives its target. On failure the repository is as it was.
+ * Loads every image of a Docker archive, an OCI archive or an OCI directory, and verifies each digest. Layers that the
+ * repository has are not read again. A delta image becomes its target. On failure the repository is unchanged.
  */
 export function load(repo: Repository, source: Source, options: LoadOptions & PolicyOptions = {}): Promise<Image[]> {
   return operation('load', async () => {

@@ -25,11 +25,14 @@ import { type LoadOptions, readImages } from './load.js';
 import { isPlainFile, openTar } from './readers/bundle.js';
 import type { IncomingImage } from './readers/incoming.js';
 
-/** What `mountArchive` takes. */
+/** The options of `mountArchive`. */
 export interface MountArchiveOptions extends LoadOptions {
-  /** An existing directory to mount on. Default: a private one, that lasts until the mount is closed or the process ends. */
+  /**
+   * An existing directory to mount on. Default: a private directory, which lasts until the mount is closed or the
+   * process ends.
+   */
   target?: string;
-  /** Which image, by name, if the archive has several. */
+  /** The name of the image to mount. Default: the archive's only image. */
   image?: string;
 }
 

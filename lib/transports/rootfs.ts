@@ -19,7 +19,7 @@ import { type CompressionOptions, compress } from '../tar/compression/compressio
 import { openGate } from './signatures/open-gate.js';
 import type { PolicyOptions } from './signatures/options.js';
 
-/** Makes an image of one layer from a tar, compressed or not. */
+/** Makes an image of one layer from a tar of a root filesystem, compressed or not. */
 export function importRootfs(
   repo: Repository,
   source: Source,
@@ -40,7 +40,10 @@ export function importRootfs(
   });
 }
 
-/** Writes all that a mount would show as one tar. Nothing is mounted, so a virtual repository can do it too. */
+/**
+ * Writes all the files of an image or a container as one tar. Nothing is mounted, so this works in a virtual repository
+ * too.
+ */
 export function exportRootfs(
   subject: Image | Container,
   destination: Destination,

@@ -18,11 +18,14 @@ import { type OutgoingImage, Shipment, type Subject } from './writers/outgoing.j
 
 const SAVE_FORMATS = ['docker-archive', 'oci-archive', 'oci-dir'] as const;
 
-/** `compression` applies to a Docker archive as a whole, and to each layer of the OCI forms (gzip or zstd). */
+/**
+ * The options of `save`. `compression` applies to a Docker archive as a whole, and to each layer in the OCI formats
+ * (gzip or zstd). Without `compression`, the OCI formats use the blobs that `keepBlobs` has kept.
+ */
 export interface SaveOptions extends TaskOptions, CompressionOptions {
-  /** Default `docker-archive`. */
+  /** The format to write. Default: `docker-archive`. */
   format?: 'docker-archive' | 'oci-archive' | 'oci-dir';
-  /** Fail rather than write another manifest than the one that an image came with, or none. */
+  /** Fail unless each image can be written with the manifest that it came with. Default: false. */
   preserveDigests?: boolean | undefined;
 }
 
@@ -68,8 +71,9 @@ async function subjectsOf(repo: Repository, wanted: readonly (Image | string)[])
 }
 
 /**
- * Writes images with the IDs and layer digests that they came with. An image given by name is saved under that name,
- * and any other under all of its names. A file is replaced only once the new one is whole.
+ * Writes images to an archive or a directory. Their IDs and the digests of their uncompressed layers stay the same. An
+ * image that is given by name is saved under that name, and any other under all its names. A file is replaced only once
+ * the new one is complete.
  */
 export function save(
   repo: Repository,

@@ -22,14 +22,18 @@ export interface Signature {
 
 /** A signature that has been verified. */
 export interface SignatureInfo {
+  /** The kind of signature. */
   format: SignatureFormat;
-  /** That of the manifest or the index that is signed. */
+  /** The digest of the manifest or the index that is signed. */
   digest: Digest;
-  /** A GPG key's fingerprint, the SHA-256 of a public key in DER, or a certificate's email address, URI or host. */
+  /**
+   * Who signed: a GPG key's fingerprint, the SHA-256 of a public key in DER, or a certificate's email address, URI or
+   * host.
+   */
   signer: string;
   /** For a keyless signature, who vouched for the signer. */
   issuer?: string | undefined;
-  /** The name that it claims for the image. A bundle may claim none. */
+  /** The name that the signature claims for the image. A bundle may claim none. */
   identity?: string | undefined;
 }
 

@@ -30,7 +30,9 @@ export function signatureOf(name, node) {
   const generics = node.typeParameters ? `<${node.typeParameters.map(textOf).join(', ')}>` : '';
   const result = node.type ? `: ${textOf(node.type)}` : '';
   const line = `${name}${generics}(${parameters.join(', ')})${result}`;
-  return line.length <= 100 ? line : `${name}${generics}(\n${parameters.map((each) => `  ${each},\n`).join('')})${result}`;
+  return line.length <= 100
+    ? line
+    : `${name}${generics}(\n${parameters.map((each) => `  ${each},\n`).join('')})${result}`;
 }
 
 const isField = (node) => ts.isPropertySignature(node) || ts.isPropertyDeclaration(node) || ts.isGetAccessor(node);

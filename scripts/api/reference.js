@@ -17,7 +17,8 @@ const KINDS = { Functions: FUNCTION, Classes: CLASS, Constants: VARIABLE, Types:
 const code = (text) => (text.includes('`') ? `\`\` ${text} \`\`` : `\`${text}\``);
 const fenced = (lines) => ['```ts', ...lines, '```'].join('\n');
 const cell = (text) => text.replaceAll('|', '\\|').replace(/\n+/g, ' ');
-const callsOf = (symbol) => methodsOf(symbol).filter(({ signatures }) => !/never/.test(signatures[0].parameters[0]?.type?.getText()));
+const callsOf = (symbol) =>
+  methodsOf(symbol).filter(({ signatures }) => !/never/.test(signatures[0].parameters[0]?.type?.getText()));
 
 class Page {
   /** For each heading, its anchor. GitHub numbers those that would be the same. */
@@ -34,7 +35,10 @@ class Page {
     const slugs = [];
     for (const { name: own, symbol } of this.groups.flatMap(([, members]) => members)) {
       for (const heading of [own, ...callsOf(symbol).map((call) => call.name)]) {
-        const slug = heading.toLowerCase().replaceAll(' ', '-').replace(/[^\w-]/g, '');
+        const slug = heading
+          .toLowerCase()
+          .replaceAll(' ', '-')
+          .replace(/[^\w-]/g, '');
         const earlier = slugs.filter((each) => each === slug).length;
         slugs.push(slug);
         this.anchors.set(heading, earlier ? `${slug}-${earlier}` : slug);
@@ -59,7 +63,8 @@ class Page {
   #table(title, fields) {
     const rows = fields.map((field) => {
       const type = typeOf(field);
-      const needsDefault = title === 'Option' && field.questionToken && !/^(on[A-Z]|signal$)/.test(field.name.getText());
+      const needsDefault =
+        title === 'Option' && field.questionToken && !/^(on[A-Z]|signal$)/.test(field.name.getText());
       if (needsDefault && !/default/i.test(docOf(field)))
         this.undocumented.add(`${placeOf(field)}: the TSDoc of ${field.name.getText()} gives no default`);
       // Options are optional as a rule, and fields are not.
@@ -113,7 +118,9 @@ class Page {
     const taker = this.#takerOf(type);
     if (taker && !SHARED.includes(name)) return [this.#doc(node), `See the options of ${this.link(taker)}.`];
     const clauses = symbol.declarations.flatMap((each) => [...(each.heritageClauses ?? [])]);
-    const bases = clauses.filter(({ token }) => token === ts.SyntaxKind.ExtendsKeyword).flatMap(({ types }) => types.map(textOf));
+    const bases = clauses
+      .filter(({ token }) => token === ts.SyntaxKind.ExtendsKeyword)
+      .flatMap(({ types }) => types.map(textOf));
     const links = bases.map((base) => this.link(this.#typesIn(base)[0], base) ?? code(base));
     const own = fieldsOf(type).filter((field) => symbol.declarations.includes(field.parent));
     const isFlat = !(symbol.flags & CLASS) && !/Options\b/.test([name, ...bases].join());
@@ -132,7 +139,8 @@ class Page {
     if (flags & VARIABLE) return [fenced([`const ${name} = ${node.initializer.getText()}`]), this.#doc(node)];
     if (!(flags & ALIAS)) return this.#shape(name, symbol);
     const text = textOf(node.type);
-    const lines = text.length > 100 && ts.isUnionTypeNode(node.type) ? node.type.types.map(textOf).join('\n  | ') : text;
+    const lines =
+      text.length > 100 && ts.isUnionTypeNode(node.type) ? node.type.types.map(textOf).join('\n  | ') : text;
     const links = this.#typesIn(text).map((each) => this.link(each));
     const start = `type ${name} =${lines === text ? '' : '\n  |'}`;
     return [fenced([`${start} ${lines}`]), this.#doc(node), links.length > 0 && `See ${links.join(', ')}.`];

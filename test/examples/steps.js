@@ -7,7 +7,9 @@ const escaped = (text) => text.replace(/[\\^$.*+?()[\]{}|]/g, '\\$&');
 
 /** A build reads this file without being given its name. */
 const usePattern = (name) =>
-  basename(name) === 'Containerfile' ? /\bovermount build\b|\bcontext:/ : new RegExp(`(?<![\\w.-])${escaped(name)}(?![\\w.-])`);
+  basename(name) === 'Containerfile'
+    ? /\bovermount build\b|\bcontext:/
+    : new RegExp(`(?<![\\w.-])${escaped(name)}(?![\\w.-])`);
 
 /** Gives `{ line, code }` for each block, with `file` if it is one to save, and `output` if the page shows any. */
 export function stepsOf(path) {

@@ -28,9 +28,9 @@ import { type Found, walk } from '../view/walk.js';
 /** A path or file URL on this machine, or a path inside a root that it cannot leave. */
 export type CopyPath = string | URL | { root: Dir; path: string };
 
-/** What `copy` takes. */
+/** The options of `copy`. */
 export interface CopyOptions extends Omit<ExtractOptions, 'into' | keyof SelectOptions> {
-  /** If the source is a symlink, copy what it leads to. */
+  /** If the source is a symlink, copy what it leads to. Default: false. */
   followLink?: boolean;
 }
 
@@ -145,7 +145,10 @@ async function sourceNode(from: End): Promise<Node> {
   return node;
 }
 
-/** The tar that `copy` would extract into a directory: the source under its last name, or for `/.` its contents. */
+/**
+ * Gives the tar that `copy` would extract into a directory: the source under its last name, or only its contents if it
+ * ends in `/.`.
+ */
 export function packPath(source: CopyPath, options: OutputOptions & Pick<CopyOptions, 'followLink'> = {}): Readable {
   checkOptions('packPath', options);
   async function* tar(): Chunks {

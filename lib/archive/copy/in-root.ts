@@ -26,33 +26,42 @@ import { contentOf } from '../view/file-content.js';
 import type { Node } from '../view/view.js';
 import { type Found, walk } from '../view/walk.js';
 
-/** What `get` takes. */
+/** The options of `get`. */
 export interface GetOptions extends GlobOptions, OutputOptions, EditOptions, ReadOptions {
-  /** Store a matched directory under its own name, instead of only what it holds. */
+  /** Store a matched directory under its own name, instead of only its contents. Default: false. */
   keepDirectoryNames?: boolean;
-  /** For a matched file that is a tar, compressed or not, store its entries, unedited, instead of the file. */
+  /** If a matched file is a tar, compressed or not, store its entries unedited instead of the file. Default: false. */
   expandArchives?: boolean;
 }
 
-/** What `stat` takes. */
+/** The options of `stat`. */
 export interface StatOptions extends GlobOptions, Pick<ReadOptions, 'signal' | 'limits' | 'onWarning'> {
-  /** Look inside regular files, to fill in `isArchive`. */
+  /** Look inside regular files, to fill in `isArchive`. Default: false. */
   checkArchives?: boolean;
 }
 
-/** A path that a pattern matched. All but `linkTarget` describe where it leads, or the link itself if nowhere. */
+/**
+ * A path that a pattern matched. If it is a symlink, every field except `linkTarget` describes what the link leads to,
+ * or the link itself if it leads nowhere.
+ */
 export interface PathStat {
+  /** The path that matched. */
   path: string;
-  /** `symlink` only for one that leads nowhere. */
+  /** The kind of file. It is `symlink` only for a link that leads nowhere. */
   type: FileType;
+  /** The length in bytes. */
   size: number;
+  /** The permission bits, with setuid, setgid and sticky. */
   mode: number;
+  /** The owner's user ID. */
   uid: number;
+  /** The owner's group ID. */
   gid: number;
+  /** The modification time, in nanoseconds since 1970. */
   mtimeNs: bigint;
-  /** Present if the path itself is a symlink. */
+  /** The link's target, if the path itself is a symlink. */
   linkTarget?: string;
-  /** Only with `checkArchives`: whether it is a tar, compressed or not. */
+  /** Whether the file is a tar, compressed or not. Present only with `checkArchives`. */
   isArchive?: boolean;
 }
 
@@ -147,7 +156,10 @@ export function put(
   });
 }
 
-/** Describes what each pattern matches inside a root, in the order of the patterns. No match is an empty list. */
+/**
+ * Describes what each pattern matches inside a root, in the order of the patterns. A pattern that matches nothing gives
+ * an empty list.
+ */
 export function stat(root: Dir, globs: string | readonly string[], options: StatOptions = {}): Promise<PathStat[][]> {
   return operation('stat', async () => {
     checkOptions('stat', options);
@@ -179,7 +191,10 @@ export function stat(root: Dir, globs: string | readonly string[], options: Stat
   });
 }
 
-/** Makes a directory inside a root, with its parents. Only those that are new get the owner and the mode. */
+/**
+ * Makes a directory inside a root, with its parents. Only new directories get the owner and the mode, which is 0755
+ * unless one is given.
+ */
 export function mkdir(root: Dir, directory: string, options: Overrides & IdMapOptions = {}): Promise<void> {
   return operation('mkdir', async () => {
     checkOptions('mkdir', options);

@@ -14,9 +14,9 @@ import { type Node, viewOf } from '../view/view.js';
 import { type Change, type CompareOptions, contentSize, type Difference, differences, toChanges } from './differ.js';
 import { LayerPacker, type LayerTarOptions } from './layer-packer.js';
 
-/** What `packChanges` takes. */
+/** The options of `packChanges`. */
 export interface PackChangesOptions extends OutputOptions, LayerTarOptions, EditOptions {}
-/** What `diff` takes. */
+/** The options of `diff`. */
 export interface DiffOptions extends PackChangesOptions, CompareOptions {}
 
 function checked({ compare = 'content', signal }: CompareOptions): CompareOptions {
@@ -26,8 +26,8 @@ function checked({ compare = 'content', signal }: CompareOptions): CompareOption
 const plainView = (handle: Handle | undefined): Node | undefined => handle && viewOf([handle]);
 
 /**
- * How one directory differs from another, sorted, with each directory on the way to a change. The contents of a
- * deleted directory are not listed. If `before` is null, everything is added.
+ * Lists how `after` differs from `before`, sorted, including each directory on the way to a change. The contents of a
+ * deleted directory are not listed. If `before` is null, everything counts as added.
  */
 export function changes(before: Dir | null, after: Dir, options: CompareOptions = {}): Promise<Change[]> {
   return operation('changes', async () => {
@@ -39,8 +39,8 @@ export function changes(before: Dir | null, after: Dir, options: CompareOptions 
 }
 
 /**
- * What an unpacked layer changes in its parents, which are given top first. Deletions may be marked with `.wh.` files
- * or as overlayfs marks them; only root can see overlayfs's opaque directories.
+ * Lists what an unpacked layer changes in its parents, which are given top first. Deletions may be marked with `.wh.`
+ * files, or as overlayfs marks them. Only root can see overlayfs's opaque directories.
  */
 export function layerChanges(layer: Dir, parents: readonly Dir[], options: CompareOptions = {}): Promise<Change[]> {
   return operation('layerChanges', async () => {
@@ -90,7 +90,7 @@ async function lookUp(root: Node, list: readonly Change[]): Promise<(Difference 
   return found;
 }
 
-/** The bytes of file content that changes to `dir` hold. A file with several names counts once. */
+/** Counts the bytes of file content in a list of changes to `dir`. A file with several names counts once. */
 export function changesSize(dir: Dir, list: readonly Change[]): Promise<number> {
   return operation('changesSize', async () => {
     using handle = openDir('dir', dir, {});
@@ -110,7 +110,7 @@ export function packChanges(dir: Dir, list: readonly Change[], options: PackChan
   return output('packChanges', tar(), options);
 }
 
-/** The layer that, applied to `before`, gives `after`. If `before` is null, it holds everything. */
+/** Gives the layer that turns `before` into `after`. If `before` is null, the layer holds everything. */
 export function diff(before: Dir | null, after: Dir, options: DiffOptions = {}): Readable {
   checkOptions('diff', options);
   if (before !== null) expectDir('before', before);

@@ -12,8 +12,9 @@ import { type Node, samePlace } from '../view/view.js';
 
 /** One path that differs between two trees. */
 export interface Change {
+  /** What happened to the path. */
   kind: 'added' | 'modified' | 'deleted';
-  /** From the root, with a leading slash. */
+  /** The path from the root, with a leading slash. */
   path: string;
 }
 
@@ -24,10 +25,13 @@ export interface Difference {
   after: Node | undefined;
 }
 
-/** How two trees are compared. */
+/** The options for comparing two trees. */
 export interface CompareOptions extends WarningOptions {
-  /** With `metadata`, files of equal size, time and attributes count as equal without being read. Default `content`. */
+  /**
+   * With `metadata`, files of equal size, time and attributes count as equal without being read. Default: `content`.
+   */
   compare?: 'content' | 'metadata';
+  /** Aborts the call with `ABORTED`. */
   signal?: AbortSignal;
 }
 

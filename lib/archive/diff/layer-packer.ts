@@ -12,11 +12,11 @@ import type { Node } from '../view/view.js';
 import { WHITEOUT } from '../whiteout.js';
 import { type Change, type Difference, kindOf } from './differ.js';
 
-/** How changes are written as a layer. */
+/** The options for writing changes as a layer. */
 export interface LayerTarOptions extends SelectOptions {
-  /** With false, headers alone are written, and every file is empty. Default true. */
+  /** With false, only headers are written, and every file is empty. Default: true. */
   data?: boolean;
-  /** Give each entry the xattr `change_type`: A (added), C (changed) or D (deleted). */
+  /** Give each entry the xattr `change_type`: A (added), C (changed) or D (deleted). Default: false. */
   changeTypes?: boolean;
 }
 

@@ -45,11 +45,11 @@ export interface Rules {
   keepOldDirectories?: boolean;
 }
 
-/** What an extraction wrote, and what it did not. */
+/** What an extraction wrote, and what it left out. */
 export interface ExtractResult {
-  /** The entries that were applied. */
+  /** How many entries were applied. */
   entries: number;
-  /** The bytes of file content that they held. */
+  /** How many bytes of file content those entries held. */
   bytes: number;
   /** What the archive asked for and did not get. */
   omitted: Omission[];

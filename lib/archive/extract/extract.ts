@@ -19,18 +19,27 @@ import { Spellings } from './spellings.js';
 import { unpack } from './unpack.js';
 import { DirectoryWriter } from './writers/directory-writer.js';
 
-/** What `extract`, `applyLayer` and `put` take. */
+/** The options of `extract`, `applyLayer` and `put`. */
 export interface ExtractOptions extends ReadOptions, SelectOptions, OverrideOptions {
-  /** Keep owners, exact modes, setuid and setgid bits, devices and all xattrs. This needs root, and trust. */
+  /**
+   * Keep owners, exact modes, setuid and setgid bits, devices and all xattrs. This needs root, and an archive that you
+   * trust. Default: false, but true for root in `applyLayer` and `put`.
+   */
   preserve?: boolean;
-  /** A directory inside the destination to extract into. Symlinks still resolve against the destination. */
+  /**
+   * A directory inside the destination to extract into. Symlinks still resolve against the destination. Default: the
+   * destination itself.
+   */
   into?: string;
   /**
-   * What an entry may replace. `always`: anything, the default for a layer. `shallow`: anything but a directory with
-   * contents, the default otherwise. `same-kind`: a directory and a file never replace each other. `never`: nothing.
+   * What an entry may replace. `always`: anything. `shallow`: anything except a directory that has contents.
+   * `same-kind`: a directory and a file never replace each other. `never`: nothing. Default: `always` in `applyLayer`,
+   * `same-kind` in `copy`, and otherwise `shallow`.
    */
   overwrite?: 'always' | 'shallow' | 'same-kind' | 'never';
-  /** For new directories that have no entry of their own. Default: `directories`, else 0755. */
+  /**
+   * The owner and mode of new directories that have no entry of their own. Default: `directories`, or else mode 0755.
+   */
   implied?: Overrides;
   /** Report an xattr that the filesystem refuses, instead of failing. Default: true, unless `preserve` is set and the executor is native. */
   ignoreXattrErrors?: boolean;

@@ -6,14 +6,20 @@ import { TAGS } from './acl.js';
 
 /** A user and a group, by number. */
 export interface Owner {
+  /** The user ID. */
   uid: number;
+  /** The group ID. */
   gid: number;
 }
 
-/** Which IDs on this machine stand for those of an archive or a container. */
+/** The options that map the IDs of an archive or a container to this machine's. */
 export interface IdMapOptions {
-  /** An ID outside every range is an error. Without a map, or with an empty one, IDs stay as they are. */
+  /**
+   * How user IDs map to this machine's. An ID outside every range is an error. By default, and with an empty map, IDs
+   * stay as they are.
+   */
   uidMap?: readonly IdRange[];
+  /** How group IDs map to this machine's, with the same rules and default as `uidMap`. */
   gidMap?: readonly IdRange[];
 }
 

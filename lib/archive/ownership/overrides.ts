@@ -4,23 +4,25 @@ import { NO_XATTRS } from '../../sys/files/file-metadata.js';
 import type { Entry } from '../../tar/entry.js';
 import { expectOwner, IdMap, type IdMapOptions, type Owner } from './id-map.js';
 
-/** An owner and a mode to give, in place of an entry's own. */
+/** An owner and a mode that replace an entry's own. */
 export interface Overrides {
-  /** In the archive's terms: an ID map applies to it when extracting, and not when packing. */
+  /**
+   * The owner, in the archive's IDs: an ID map applies to it when extracting, but not when packing. Default: no change.
+   */
   owner?: Owner;
-  /** Replaces the permission bits. Symlinks have none. */
+  /** The permission bits. Symlinks have none. Default: no change. */
   mode?: number;
 }
 
-/** Changes to owners and modes. They work the same when extracting and when packing. */
+/** The options that change owners and modes. They work the same when extracting and when packing. */
 export interface OverrideOptions extends IdMapOptions {
-  /** The owner of every entry. `files` and `directories` win over it. */
+  /** The owner of every entry. An owner in `files` or `directories` wins over it. Default: no change. */
   owner?: Owner;
-  /** For everything but directories. */
+  /** The owner and mode of everything except directories. Default: no change. */
   files?: Overrides;
-  /** For directories alone. */
+  /** The owner and mode of directories. Default: no change. */
   directories?: Overrides;
-  /** What to take off every entry. */
+  /** What to remove from every entry. Default: nothing. */
   drop?: readonly ('setuid' | 'setgid' | 'sticky' | 'xattrs')[];
 }
 

@@ -11,12 +11,15 @@ import { type CompressionOptions, compress } from '../../tar/compression/compres
 import type { Entry } from '../../tar/entry.js';
 import { Editor, type OverrideOptions } from '../ownership/overrides.js';
 
-/** What every call that makes a tar takes. */
+/** The options of every call that makes a tar. */
 export interface OutputOptions extends TaskOptions, CompressionOptions {}
 
-/** How entries are changed as they are packed. */
+/** The options that change entries as they are packed. */
 export interface EditOptions extends OverrideOptions {
-  /** Seconds since 1970. A later time is written as this one. Default: `SOURCE_DATE_EPOCH`, if set; null ignores it. */
+  /**
+   * The latest modification time to write, in seconds since 1970. Later times are replaced by it. Default:
+   * `SOURCE_DATE_EPOCH` if that is set, which null turns off.
+   */
   sourceDateEpoch?: number | null;
 }
 

@@ -22,17 +22,19 @@ import { type EditOptions, editorFor, latestTime, type OutputOptions, output } f
 import { entryOf, type Literal, packItems } from './packer.js';
 import { type OnVanished, withoutVanished } from './vanishing.js';
 
-/** What `pack` takes. */
+/** The options of `pack`. */
 export interface PackOptions extends OutputOptions, SelectOptions, EditOptions {
-  /** Pack only these paths, relative to the directory. One that does not exist is an error. */
+  /** Pack only these paths, relative to the directory. A path that does not exist is an error. Default: everything. */
   include?: readonly string[];
-  /** Patterns as in .dockerignore. A path that `include` names exactly is packed all the same. */
+  /** Patterns to leave out, as in .dockerignore. A path that `include` names exactly is still packed. Default: none. */
   exclude?: readonly string[];
-  /** Also write a `./` entry for the directory itself. */
+  /** Also write a `./` entry for the directory itself. Default: false. */
   includeRoot?: boolean;
-  /** Leave out a file or directory that is deleted between being listed and being read, instead of failing. */
+  /**
+   * If a file or directory is deleted while the tree is being packed, leave it out instead of failing. Default: false.
+   */
   ignoreVanished?: boolean;
-  /** Told of each path that `ignoreVanished` leaves out, as it is named in the directory. */
+  /** Called with each path that `ignoreVanished` leaves out, relative to the directory. */
   onVanished?: (path: string) => void;
 }
 

@@ -8,13 +8,15 @@ import { checkOptions, passOn } from '../../common/options/check-options.js';
 import { joinPath } from '../../sys/files/handle.js';
 import { ancestorsOf, cleanPath, isWithin, relativeTo, splitPath } from '../path.js';
 
-/** Plain paths, not patterns. Leading and trailing slashes do not matter. */
+/** The rules of a `FilterSpec`. They are plain paths, not patterns, and leading and trailing slashes do not matter. */
 export interface FilterRules {
+  /** Paths to keep, with everything beneath them. Default: all. */
   include?: readonly string[];
+  /** Paths to leave out, with everything beneath them. Default: none. */
   exclude?: readonly string[];
-  /** Taken off the front of the paths that begin with it. */
+  /** A prefix to remove from the paths that begin with it. Default: none. */
   strip?: string;
-  /** Put in front of every path. */
+  /** A prefix to put in front of every path. Default: none. */
   rebase?: string;
 }
 
@@ -27,13 +29,18 @@ const longestMatch = (rules: ReadonlySet<string>, path: string): number =>
 
 /** Filters paths, then strips them, then rebases them. Rules match whole components: `mnt` is not `mnt2`. */
 export class FilterSpec {
+  /** The included paths, cleaned and sorted. */
   readonly include: readonly string[];
+  /** The excluded paths, cleaned and sorted. */
   readonly exclude: readonly string[];
+  /** The prefix that is removed, or `''`. */
   readonly strip: string;
+  /** The prefix that is added, or `''`. */
   readonly rebase: string;
   readonly #include: ReadonlySet<string>;
   readonly #exclude: ReadonlySet<string>;
 
+  /** Makes a spec from rules. With no rules, it includes everything. */
   constructor(rules: FilterRules = {}) {
     checkOptions('new FilterSpec', rules);
     const { include = [], exclude = [], strip = '', rebase = '' } = rules;
@@ -45,7 +52,10 @@ export class FilterSpec {
     this.rebase = cleanPath(expectString('rebase', rebase));
   }
 
-  /** The longest rule that matches wins, and a tie includes. Inclusions with no exclusion exclude everything else. */
+  /**
+   * Whether a path is left out. The longest rule that matches wins, and a tie includes the path. If there are only
+   * inclusions, every other path is left out.
+   */
   excludes(path: string): boolean {
     const clean = cleanPath(expectString('path', path));
     const included = longestMatch(this.#include, clean);
@@ -53,13 +63,15 @@ export class FilterSpec {
     return longestMatch(this.#exclude, clean) > included;
   }
 
-  /** Where a path goes, whether or not it is excluded. The root is `''`. */
+  /** Gives a path after `strip` and `rebase`, whether or not it is excluded. The root is `''`. */
   move(path: string): string {
     const clean = cleanPath(expectString('path', path));
     return joinPath(this.rebase, isWithin(clean, this.strip) ? relativeTo(this.strip, clean) : clean);
   }
 
-  /** Padded base64 of JSON with `Inclusions`, `Exclusions`, `RebasePath` and `StripPath`. */
+  /**
+   * Gives the spec as padded base64 of JSON, with the keys `Inclusions`, `Exclusions`, `RebasePath` and `StripPath`.
+   */
   encode(): string {
     const set = (paths: readonly string[]): object => Object.fromEntries(paths.map((path) => [path, {}]));
     const document = {
@@ -71,7 +83,7 @@ export class FilterSpec {
     return Buffer.from(JSON.stringify(document)).toString('base64');
   }
 
-  /** The empty string is the spec that includes everything. */
+  /** Reads what `encode` wrote. The empty string is the spec that includes everything. */
   static decode(encoded: string): FilterSpec {
     const text = expectString('encoded', encoded).replace(/\s/g, '');
     if (text === '') return new FilterSpec();

@@ -9,11 +9,14 @@ import type { Verdict } from '../view/walk.js';
 import { Exclusions } from './ignore.js';
 import { hasWildcards, Pattern } from './pattern.js';
 
-/** How patterns are matched inside a root. */
+/** The options for matching patterns inside a root. */
 export interface GlobOptions {
-  /** What relative patterns, and `exclude`, are relative to: a directory inside the root. Default: the root. */
+  /** The directory inside the root that relative patterns and `exclude` start from. Default: the root. */
   directory?: string;
-  /** Patterns as in .dockerignore. What they match is treated as if it did not exist, also as a symlink's target. */
+  /**
+   * Patterns as in .dockerignore. What they match is treated as if it did not exist, even as a symlink's target.
+   * Default: none.
+   */
   exclude?: readonly string[];
 }
 

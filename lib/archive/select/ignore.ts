@@ -21,7 +21,10 @@ function ruleOf(line: string): Rule {
   return { exception, pattern: new Pattern(posix.normalize(text).replace(/^\/|\/$/g, '')) };
 }
 
-/** The patterns of a .dockerignore or .containerignore file, for the option `exclude`. `name` is for messages. */
+/**
+ * Gives the patterns of a .dockerignore or .containerignore file, for the option `exclude`. `name` is the file's name
+ * in error messages.
+ */
 export function parseIgnoreFile(content: string | Uint8Array, name = 'the ignore file'): string[] {
   if (typeof content !== 'string' && !isUint8Array(content)) {
     throw wrongArgument('content', 'a string or a Uint8Array', content);

@@ -15,15 +15,27 @@ import { cleanPath, isWithin, relativeTo, splitPath } from '../path.js';
 import { OPAQUE_MARKER, WHITEOUT } from '../whiteout.js';
 import { type FilterRules, FilterSpec } from './filter-spec.js';
 
-/** They apply in this order. Paths are relative and clean, and the root is `''`. */
+/**
+ * The options that choose and move entries. They apply in the order shown. Paths are relative and clean, and the root
+ * is `''`.
+ */
 export interface SelectOptions {
-  /** Return false to leave an entry out. What a directory holds is judged on its own. */
+  /**
+   * Called with each entry. Return false to leave it out. The contents of a directory that is left out are still asked
+   * about. Default: keep all.
+   */
   filter?: (entry: Readonly<Entry>) => boolean;
-  /** Includes, excludes, strips and rebases by path. */
+  /** Rules that include, exclude, strip and rebase by path. Default: none. */
   spec?: FilterSpec | FilterRules;
-  /** Leading components to take off each path. An archive's `./` counts as one. An entry with no more is left out. */
+  /**
+   * How many leading components to remove from each path. An archive's `./` counts as one. An entry with nothing left
+   * is left out. Default: 0.
+   */
   stripComponents?: number;
-  /** New names for leading paths, the longest that matches; or a function, which may leave a path out with undefined. */
+  /**
+   * New names for leading paths, of which the longest match wins. Or a function that gives each new path, or undefined
+   * to leave the entry out. Default: no renaming.
+   */
   rename?: Readonly<Record<string, string>> | ((path: string) => string | undefined);
 }
 

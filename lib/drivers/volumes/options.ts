@@ -3,51 +3,57 @@ import { OvermountError } from '../../common/errors.js';
 import { expectString, expectStrings, wrongArgument } from '../../common/expect.js';
 import { quote } from '../../common/text.js';
 
-/** What `zfs` and `devmapper` both take. */
+/** The options that the `zfs` and `devmapper` drivers share. */
 export interface VolumeOptions {
-  /** As in mount(8), such as `['nodev']`. */
+  /** Options as in mount(8), such as `['nodev']`. Default: none. */
   mountOptions?: readonly string[] | undefined;
-  /** The default bound on a container, in bytes. It counts the image's files too. */
+  /**
+   * The most bytes that a container may hold, counting its image's files, unless it has a `size` of its own. Default:
+   * no bound on zfs, and `baseSize` on devmapper.
+   */
   size?: number | undefined;
 }
 
-/** For the `zfs` driver. */
+/** The options of the `zfs` driver. */
 export interface ZfsOptions extends VolumeOptions {
-  /** The dataset under which a new repository makes its own. Default: the one that the repository lies on. */
+  /** The dataset under which a new repository makes its datasets. Default: the dataset that the repository lies on. */
   fsname?: string | undefined;
-  /** Keep this repository's mounts from propagating to other mount namespaces. */
+  /** Keep this repository's mounts from propagating to other mount namespaces. Default: false. */
   privateMounts?: boolean | undefined;
 }
 
-/** For the `devmapper` driver. A new repository needs `pool` or `directlvmDevice`. */
+/** The options of the `devmapper` driver. A new repository needs `pool` or `directlvmDevice`. */
 export interface DevmapperOptions extends VolumeOptions {
-  /** An existing thin pool, by its name in /dev/mapper. */
+  /** An existing thin pool, by its name in /dev/mapper. Default: the pool that the repository was made with. */
   pool?: string | undefined;
-  /** A blank block device, on which LVM is to make a thin pool. */
+  /** A blank block device on which to make a thin pool with LVM. Default: no pool is made. */
   directlvmDevice?: string | undefined;
-  /** Wipe `directlvmDevice` if it holds data. */
+  /** Wipe `directlvmDevice` if it holds data. Default: false. */
   directlvmDeviceForce?: boolean | undefined;
-  /** Of a pool that we make: its unit of allocation, in bytes. Default: 64 KiB. */
+  /** With `directlvmDevice`: the pool's unit of allocation, in bytes. Default: 64 KiB. */
   blockSize?: number | undefined;
-  /** Of a pool that we make: the bytes for LVM's own records. Default: 128 KiB. */
+  /** With `directlvmDevice`: the bytes for LVM's own records. Default: 128 KiB. */
   metadataSize?: number | undefined;
-  /** Of a pool that we make: how full it is, in percent, when LVM grows it. 100 is never. Default: 80. */
+  /** With `directlvmDevice`: LVM grows the pool when it is this many percent full. 100 means never. Default: 80. */
   autoextendThreshold?: number | undefined;
-  /** Of a pool that we make: by how many percent LVM grows it. Default: 20. */
+  /** With `directlvmDevice`: by how many percent LVM grows the pool. Default: 20. */
   autoextendPercent?: number | undefined;
-  /** The bytes of an image's device, and of a container's that has no `size`. Default: 10 GiB. */
+  /** The size in bytes of an image's device, and of a container's device if it has no `size`. Default: 10 GiB. */
   baseSize?: number | undefined;
-  /** Default: `xfs`. */
+  /** The filesystem of each device. Default: `xfs`. */
   filesystem?: 'ext4' | 'xfs' | undefined;
-  /** More arguments for mkfs. */
+  /** More arguments for mkfs. Default: none. */
   mkfsArgs?: readonly string[] | undefined;
   /** Make no device while less than this percentage of the pool is free. Default: 10. */
   minFreeSpace?: number | undefined;
-  /** Have the kernel remove a device that is open once it is closed. With false, that is an error. Default: true. */
+  /**
+   * If a device is open when it is removed, have the kernel remove it once it is closed. With false, the removal fails.
+   * Default: true.
+   */
   deferredRemoval?: boolean | undefined;
-  /** Free such a device's blocks later. With false, that is an error. Default: as `deferredRemoval`. */
+  /** Free the blocks of such a device later. With false, the removal fails. Default: the same as `deferredRemoval`. */
   deferredDeletion?: boolean | undefined;
-  /** How often XFS retries a write to a full pool. Default: 0, which is without end. */
+  /** How often XFS retries a write to a full pool. Default: 0, which means without end. */
   xfsNospaceMaxRetries?: number | undefined;
 }
 

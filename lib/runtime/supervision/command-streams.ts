@@ -10,7 +10,9 @@ import { createPipe, createTerminal, duplicate, resizeTerminal } from '../../sys
 
 /** The size of a terminal, in characters. */
 export interface TerminalSize {
+  /** The width. */
   columns: number;
+  /** The height. */
   rows: number;
 }
 

@@ -12,23 +12,27 @@ import { trimCache } from './cache-trim.js';
 
 /** What the build cache holds. Sizes are bytes on the disk. */
 export interface BuildCacheUsage {
-  /** How many steps it knows. */
+  /** How many steps are cached. */
   steps: number;
-  /** The layers that only the cache keeps. Those of an image cost it nothing, and are not listed. */
+  /** The layers that only the cache keeps. Layers that belong to an image take no extra space, and are not listed. */
   layers: { id: string; size: number; lastUsed: Date }[];
   /** The directories of `RUN --mount=type=cache`, each by its `id` or else its target. */
   mounts: { id: string; size: number; lastUsed: Date }[];
+  /** The limits that the cache is kept within. */
   limits: BuildCacheLimits;
 }
 
 /** What `pruneBuildCache` removed. */
 export interface PruneBuildCacheResult {
+  /** How many cached steps were removed. */
   steps: number;
+  /** How many cache mounts were removed. */
   mounts: number;
+  /** The disk space that was freed. */
   bytes: number;
 }
 
-/** What the build cache holds, and its limits. */
+/** Reports what the build cache holds, and its limits. */
 export function buildCacheUsage(repo: Repository, options: Pick<TaskOptions, 'signal'> = {}): Promise<BuildCacheUsage> {
   return operation('buildCacheUsage', async () => {
     checkOptions('buildCacheUsage', options, findStore(repo));
@@ -40,7 +44,9 @@ export function buildCacheUsage(repo: Repository, options: Pick<TaskOptions, 'si
   });
 }
 
-/** Sets the limits that `gc` and builds keep the cache within, for every process. Gives all of them. */
+/**
+ * Sets the limits that `gc` and builds keep the cache within, in every process. Gives all the limits as they now are.
+ */
 export function setBuildCacheLimits(repo: Repository, limits: Partial<BuildCacheLimits>): Promise<BuildCacheLimits> {
   return operation('setBuildCacheLimits', async () => {
     expectKeys('limits', limits, ['maxSize', 'maxAge']);
@@ -48,7 +54,7 @@ export function setBuildCacheLimits(repo: Repository, limits: Partial<BuildCache
   });
 }
 
-/** Empties the build cache or, given limits, trims it to those. What a running build uses stays, and so do images. */
+/** Empties the build cache, or with limits trims it to them. Images stay, and so does whatever a running build uses. */
 export function pruneBuildCache(
   repo: Repository,
   options: Partial<BuildCacheLimits> & Pick<TaskOptions, 'signal'> = {},

@@ -6,9 +6,9 @@ import { BUILD_CACHE } from './cache-notes.js';
 
 /** What the build cache may hold. `Infinity` lifts a limit. */
 export interface BuildCacheLimits {
-  /** Bytes of cache mounts, and of the layers that only the cache keeps. Default 10 GiB. */
+  /** The most bytes of cache mounts, and of layers that only the cache keeps. A repository's default is 10 GiB. */
   maxSize: number;
-  /** Milliseconds since a step or a cache mount was last used. Default 30 days. */
+  /** How many milliseconds a step or a cache mount is kept after its last use. A repository's default is 30 days. */
   maxAge: number;
 }
 

@@ -16,15 +16,18 @@ import type { PackLayerOptions } from '../objects/layer.js';
 import { findStore, storeOf } from '../objects/stored-object.js';
 import { Lease } from '../transactions/lease.js';
 
-/** What `copyChanges` takes. */
+/** The options of `copyChanges`. */
 export interface CopyChangesOptions extends ReadOptions, SelectOptions {
-  /** Keep owners, exact modes, setuid and setgid bits, devices and all xattrs. This needs trust in what ran in the container. */
+  /**
+   * Keep owners, exact modes, setuid and setgid bits, devices and all xattrs. Use this only if you trust what ran in
+   * the container. Default: false.
+   */
   preserve?: boolean;
 }
 
 /** What `copyChanges` did. */
 export interface CopyChangesResult extends ExtractResult {
-  /** The paths that the container has deleted, with a leading slash. Nothing stands for them in the directory. */
+  /** The paths that the container has deleted, each with a leading slash. Nothing is written for them. */
   deleted: string[];
 }
 

@@ -11,13 +11,16 @@ import { jobFolder, LOST_JOB, readStatus } from './job-files.js';
 
 /** How far a lazy pull has come. */
 export interface PullStatus {
-  /** `failing`: the latest attempt failed. `damaged`: a layer is not what was claimed, and the image must be removed. */
+  /**
+   * `failing` means that the latest attempt failed. `damaged` means that a layer is not what its index claimed, and the
+   * image must be removed.
+   */
   state: 'downloading' | 'failing' | 'damaged';
-  /** Stored so far. When it reaches `total`, the layers are being verified. */
+  /** How many bytes are stored so far. When this reaches `total`, the layers are being verified. */
   bytes: number;
-  /** Of the compressed layers that the pull has to fetch. */
+  /** The size of the compressed layers that the pull has to fetch. */
   total: number;
-  /** What went wrong, unless it is `downloading`. */
+  /** What went wrong. Absent while the state is `downloading`. */
   problem?: string;
 }
 
@@ -25,7 +28,10 @@ async function jobOf(image: Image): Promise<string | undefined> {
   return image.layerId && (await findRecord(storeOf(image), 'layer', image.layerId))?.provisional;
 }
 
-/** Undefined for an image that is whole and verified. It takes up a download whose process has ended. */
+/**
+ * Reports on an image's lazy pull, or gives undefined if the image is complete and verified. If the pull's process has
+ * ended, this starts it again.
+ */
 export function pullStatus(image: Image): Promise<PullStatus | undefined> {
   return operation('pullStatus', async () => {
     const [store, key] = [storeOf(image), await jobOf(image)];

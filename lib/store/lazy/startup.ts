@@ -23,8 +23,8 @@ export async function recordedStartup(image: Image): Promise<string[] | undefine
 }
 
 /**
- * Notes the files that are opened in a container while `start` runs, and gives their paths. The container's image keeps
- * the list, and an indexed push passes it on to lazy pulls. If `start` fails, nothing is kept.
+ * Records which files are opened in a container while `start` runs, and gives their paths. The list is kept with the
+ * container's image, and an indexed push passes it on to lazy pulls. If `start` fails, nothing is kept.
  */
 export function recordStartup(container: Container, start: () => Promise<unknown>): Promise<string[]> {
   return operation('recordStartup', async () => {

@@ -24,28 +24,39 @@ import { collect } from './gc.js';
 
 /** A layer that is mounted. */
 export interface MountInfo {
+  /** The layer's ID. */
   layerId: string;
+  /** Where the layer is mounted. */
   path: string;
-  /** How many times it has been mounted and not yet unmounted, by processes that are alive or persistently. */
+  /** How many mounts of the layer are open: those of living processes, and persistent ones. */
   users: number;
 }
 
-/** What `status` tells of a repository and of this machine. */
+/** What `status` reports about a repository and this machine. */
 export interface Status {
+  /** The repository's absolute path. */
   path: string;
+  /** The repository's driver. */
   driver: DriverName;
-  /** Why the repository did not get a better driver when it was made. Absent if it got the first that was tried. */
+  /** Why the repository did not get a better driver when it was made. Absent if it got the first choice. */
   fallback?: string;
+  /** The version of the repository's format on disk. */
   formatVersion: number;
   /** The type of the filesystem that holds the repository. */
   filesystem: string;
+  /** The free space on that filesystem. */
   freeBytes: number;
+  /** How many layers there are. */
   layers: number;
+  /** How many images there are. */
   images: number;
+  /** How many containers there are. */
   containers: number;
+  /** How many layers are mounted. */
   mounts: number;
-  /** The paths of those that could be read. */
+  /** The paths of the additional stores that could be read. */
   additionalStores: string[];
+  /** What this machine can do, as `probeFeatures` reports it. */
   features: Feature[];
 }
 
@@ -60,7 +71,7 @@ async function mountsOf(store: Store): Promise<MountInfo[]> {
   return mounts;
 }
 
-/** The repository's layers that the kernel has mounted in this mount namespace. */
+/** Lists the repository's layers that are mounted in this mount namespace. */
 export function listMounts(repo: Repository): Promise<MountInfo[]> {
   return operation('listMounts', async () => mountsOf(storeOf(repo)));
 }
@@ -76,7 +87,7 @@ async function unmountAll(store: Store, options: ForceUnmountOptions): Promise<M
   return mountsOf(store);
 }
 
-/** Unmounts the layers that nobody holds, or with `force` all of them. Gives the mounts that are left. */
+/** Unmounts the layers that nobody is using, or with `force` all layers. Gives the mounts that are left. */
 export function shutdown(repo: Repository, options: ForceUnmountOptions = {}): Promise<MountInfo[]> {
   return operation('shutdown', async () => {
     checkOptions('shutdown', options, findStore(repo));
@@ -88,7 +99,7 @@ export function shutdown(repo: Repository, options: ForceUnmountOptions = {}): P
 
 /**
  * Unmounts and removes every container, image and layer, damaged ones too, and the build cache. Fails if a mount is
- * busy, or work is under way.
+ * busy, or if other work is under way.
  */
 export function wipe(repo: Repository): Promise<void> {
   return operation('wipe', async () => {
@@ -117,7 +128,7 @@ export function wipe(repo: Repository): Promise<void> {
   });
 }
 
-/** What the repository holds, and what this machine can do. */
+/** Reports what the repository holds, and what this machine can do. */
 export function status(repo: Repository): Promise<Status> {
   return operation('status', async () => {
     const store = storeOf(repo);

@@ -15,24 +15,30 @@ import { describe, removeObjects } from '../transactions/removal.js';
 import { contentFaults, type Fault, structuralFaults } from './diagnose.js';
 import { rebuildRecord } from './rebuild.js';
 
-/** What `check` takes. */
+/** The options of `check`. */
 export interface CheckOptions extends TaskOptions {
-  /** Mend what can be mended, and remove what is damaged, so that loading it again heals it. */
+  /** Mend what can be mended, and remove what is damaged, so that it can be loaded again. Default: false. */
   repair?: boolean;
-  /** With `repair`, also remove work that cannot be loaded again: containers, open layers and commits. */
+  /**
+   * With `repair`, also remove damaged work that cannot be loaded again: containers, open layers and commits. Default:
+   * false.
+   */
   force?: boolean;
-  /** Check the records only, and read no layer. */
+  /** Check only the records, and read no layer. Default: false. */
   quick?: boolean;
 }
 
 /** Something that is wrong with one object. */
 export interface Problem {
+  /** The kind of object. */
   kind: ObjectKind;
+  /** The object's ID. */
   id: string;
+  /** What is wrong. */
   message: string;
   /** What `repair` did about it, or why it did nothing. */
   outcome?: string;
-  /** False if it is still there. */
+  /** False if the problem is still there. */
   resolved: boolean;
 }
 
@@ -40,6 +46,7 @@ export interface Problem {
 export interface CheckResult {
   /** True if no problem is left. */
   ok: boolean;
+  /** Every problem that was found, resolved or not. */
   problems: Problem[];
   /** What `repair` removed: the damaged objects, and what was built on them. */
   removed: { kind: ObjectKind; id: string }[];

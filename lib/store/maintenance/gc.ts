@@ -40,11 +40,13 @@ export interface GcResult {
   mounts: string[];
   /** The IDs of the temporary containers that were removed because their processes had died. Absent if none. */
   containers?: string[];
-  /** The directories of the temporary repositories that were removed for the same reason. Absent if none. */
+  /**
+   * The directories of the temporary repositories that were removed because their processes had died. Absent if none.
+   */
   repositories?: string[];
-  /** How many abandoned pieces of work were removed. */
+  /** How many pieces of unfinished work were removed, such as the files of a killed pull. */
   staging: number;
-  /** What could not be collected, such as a busy mount. The rest was. */
+  /** An error for each thing that could not be removed, such as a busy mount. Everything else was removed. */
   errors: OvermountError[];
 }
 
@@ -213,9 +215,9 @@ export async function collect(store: Store, signal?: AbortSignal): Promise<GcRes
 }
 
 /**
- * Removes abandoned staging, the mounts, temporary containers and temporary repositories of dead processes, and sealed
- * layers that have no name and that nothing uses. Images, other containers and open layers stay, and so does the build
- * cache, within its limits.
+ * Clears away what dead processes left: unfinished work, mounts, temporary containers and temporary repositories. It
+ * also removes sealed layers that have no name and that nothing uses, and trims the build cache to its limits. Images,
+ * other containers and open layers stay.
  */
 export function gc(repo: Repository, options: Pick<TaskOptions, 'signal'> = {}): Promise<GcResult> {
   return operation('gc', async () => {

@@ -22,15 +22,21 @@ import { Removal, removeObjects } from '../transactions/removal.js';
 import { chooseVictims, type Weighed } from './prune-plan.js';
 import { storedBytes } from './usage.js';
 
-/** What `pruneImages` and `pruneContainers` both take. An unknown option is a `TypeError`, and nothing is removed. */
+/**
+ * The options that `pruneImages` and `pruneContainers` share. An unknown option is a `TypeError`, and nothing is
+ * removed.
+ */
 export interface PruneOptions<T> extends Omit<TaskOptions, 'onProgress'> {
-  /** Only those for which this gives true may be removed. Default: any may. */
+  /** Called with each candidate. Return false to keep it. Default: any candidate may be removed. */
   filter?: ((object: T) => boolean | Promise<boolean>) | undefined;
   /** Remove nothing, and give what would be removed. Default false. */
   dryRun?: boolean | undefined;
 }
 
-/** What `pruneImages` takes. An image that exceeds either limit goes. `Infinity` lifts a limit. */
+/**
+ * The options of `pruneImages`. An image that exceeds either limit is removed. `Infinity` lifts a limit. An unknown
+ * option is a `TypeError`, and nothing is removed.
+ */
 export interface PruneImagesOptions extends PruneOptions<Image> {
   /** Images that have a name may be removed too. Default: true if `maxAge` or `maxSize` is given, otherwise false. */
   all?: boolean | undefined;

@@ -23,9 +23,9 @@ import { outwait } from './outside-users.js';
 export interface DirectoryMountOptions {
   /** An existing directory to mount on. */
   target: string;
-  /** Top first: an earlier directory wins over a later one. */
+  /** The read-only directories, top first: an earlier directory hides the files of a later one. */
   lower: readonly string[];
-  /** Receives the changes. Without it the mount is read-only. */
+  /** The directory that receives the changes. Default: none, and the mount is read-only. */
   upper?: string;
 }
 

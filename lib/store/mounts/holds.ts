@@ -149,9 +149,9 @@ async function reachedByUnmount(id: string, foreign: Hold[]): Promise<Hold[]> {
   });
 }
 
-/** How a mount that others may share is undone. */
+/** The options for undoing a mount that others may share. */
 export interface ForceUnmountOptions extends UnmountOptions {
-  /** Unmount whoever else is using the mount, and take it from idle copies of this mount namespace too. */
+  /** Unmount even if others are using the mount, and also in idle copies of this mount namespace. Default: false. */
   force?: boolean;
 }
 

@@ -11,13 +11,19 @@ import type { Store } from '../store.js';
 import { mountPathOf } from './hold-files.js';
 import { acquireHold, releaseHold } from './holds.js';
 
-/** How a layer, an image or a container is mounted. */
+/** The options for mounting a layer, an image or a container. */
 export interface MountOptions {
-  /** Leave it mounted when the repository is closed or the process ends, until `unmount` or `close` is called. */
+  /**
+   * Leave it mounted when the repository is closed or the process ends, until `unmount` or `close` is called. Default:
+   * false.
+   */
   persistent?: boolean;
-  /** The SELinux context of its files, in place of a container's own. It is ignored where SELinux is off. */
+  /**
+   * The SELinux context of the mounted files. It is ignored where SELinux is off. Default: the container's
+   * `mountLabel`, if any.
+   */
   mountLabel?: string;
-  /** Ends a wait, or the copying that some drivers do first. */
+  /** Aborts a wait, or the copying that some drivers do before they mount. */
   signal?: AbortSignal;
 }
 
@@ -34,7 +40,10 @@ export function expectLabel(label: string | undefined): string | undefined {
   );
 }
 
-/** One overlay mount. A layer's is shared by all who mount that layer, and goes when the last of them closes it. */
+/**
+ * A mounted layer, image or container. Everyone who mounts the same layer shares one kernel mount, which lasts until
+ * the last of them closes it.
+ */
 export class Mount implements AsyncDisposable {
   readonly #target: string;
   readonly #attach: Attach;
@@ -53,12 +62,15 @@ export class Mount implements AsyncDisposable {
     this.#owners = owners;
   }
 
-  /** Where the files are. */
+  /** The directory where the files appear. */
   get path(): string {
     return this.#path;
   }
 
-  /** Mounts. The mount of a layer, an image or a container is already open. */
+  /**
+   * Mounts. This is needed only after `repo.newMount` or `close`, since the `mount` methods give a mount that is
+   * already open.
+   */
   open(): Promise<void> {
     return this.#inTurn('mount', async () => {
       if (this.#detach) throw alreadyMounted(this.path);
@@ -68,12 +80,15 @@ export class Mount implements AsyncDisposable {
     });
   }
 
-  /** Whether this is open and the kernel still has the mount. */
+  /** Whether this mount is open, and the kernel still has it. */
   async mounted(): Promise<boolean> {
     return this.#detach !== undefined && (await isAttached(this.#target));
   }
 
-  /** Closing twice is harmless. If the mount is busy this fails, and may be called again. */
+  /**
+   * Gives up this use of the mount. Closing twice is harmless. If the mount is busy this fails, and may be called
+   * again.
+   */
   close(options: UnmountOptions = {}): Promise<void> {
     return this.#inTurn('unmount', async () => {
       checkOptions('mount.close', options);
@@ -83,7 +98,7 @@ export class Mount implements AsyncDisposable {
     });
   }
 
-  /** Closes it. */
+  /** Calls `close`. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }

@@ -17,15 +17,15 @@ import { Handle } from '../../sys/files/handle.js';
 import { isRoot } from '../../sys/process/process.js';
 import { decompress } from '../../tar/compression/compression.js';
 
-/** How an `Asset` is kept and hashed. */
+/** The options of `new Asset`. */
 export interface AssetOptions {
-  /** Default `sha256`. */
+  /** The hash for digests. Default: `sha256`. */
   algorithm?: DigestAlgorithm;
-  /** The path is a tar file, not a directory. */
+  /** The path is a tar file instead of a directory. Default: false. */
   virtual?: boolean;
 }
 
-/** A directory and its tar: bytes go in or out, and are hashed on the way. It belongs to no repository. */
+/** A directory that tars are unpacked into or packed from, and hashed on the way. An asset belongs to no repository. */
 export class Asset {
   /** The directory, or for a virtual asset the tar. */
   readonly path: string;
@@ -33,6 +33,7 @@ export class Asset {
   readonly #virtual: boolean;
   #digest: Digest | undefined;
 
+  /** Makes an asset for a path. Nothing is read or written yet. */
   constructor(path: string, options: AssetOptions = {}) {
     checkOptions('new Asset', options);
     this.path = expectPath('path', path);
@@ -40,12 +41,15 @@ export class Asset {
     this.#virtual = expectBoolean('options.virtual', options.virtual ?? false);
   }
 
-  /** Of the uncompressed tar that last went in or out. */
+  /** The digest of the uncompressed tar that was last unpacked or packed. */
   get digest(): Digest | undefined {
     return this.#digest;
   }
 
-  /** Extracts a tar into the directory, keeping everything if run as root. A virtual asset stores it, uncompressed. */
+  /**
+   * Extracts a tar into the directory, and gives its digest. Root keeps all owners and modes. A virtual asset stores
+   * the tar, uncompressed.
+   */
   unpack(source: Source, options: ReadOptions = {}): Promise<Digest> {
     checkOptions('asset.unpack', options);
     return this.#hashing('unpack', async (digester) => {
@@ -64,7 +68,7 @@ export class Asset {
     });
   }
 
-  /** Writes the directory as a tar. The same files always give the same bytes. */
+  /** Writes the directory as a tar, and gives its digest. The same files always give the same bytes. */
   pack(destination: Destination, options: TaskOptions = {}): Promise<Digest> {
     checkOptions('asset.pack', options);
     return this.#hashing('pack', async (digester) => {
@@ -75,7 +79,7 @@ export class Asset {
     });
   }
 
-  /** The digest that `pack` would give now. */
+  /** Computes the digest that `pack` would give now. */
   loadDigest(options: Pick<TaskOptions, 'signal'> = {}): Promise<Digest> {
     checkOptions('asset.loadDigest', options);
     return this.#hashing('loadDigest', async (digester) => {

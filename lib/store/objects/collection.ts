@@ -41,7 +41,10 @@ export class Collection<T extends StoredObject> {
     this.#load = load;
   }
 
-  /** By ID, by name, for an image by its manifest's or index's digest, or by a prefix that only one ID has, in that order. */
+  /**
+   * Finds an object, or gives undefined. It tries, in order: an ID, a name, the digest of an image's manifest or index,
+   * and a prefix that only one ID has.
+   */
   find(query: string): Promise<T | undefined> {
     return operation(`${this.#kind}s.find`, async () => {
       const id = expectString('the name or ID', query).replace(/^sha256:(?=[0-9a-f]+$)/, '');
@@ -66,7 +69,7 @@ export class Collection<T extends StoredObject> {
     });
   }
 
-  /** Like `find`, but fails with `NOT_FOUND`. Given an object, checks that it belongs to this repository. */
+  /** Like `find`, but fails with `NOT_FOUND`. Given an object, it checks that the object belongs to this repository. */
   get(query: string | T): Promise<T> {
     return operation(`${this.#kind}s.get`, async () => {
       if (typeof query !== 'string') {
@@ -80,7 +83,7 @@ export class Collection<T extends StoredObject> {
     });
   }
 
-  /** The images that have a manifest or came through an index, or the layers whose tar or compressed tar has a digest. */
+  /** Finds the images whose manifest or index has this digest, or the layers whose tar has it, compressed or not. */
   byDigest(digest: Digest): Promise<T[]> {
     return operation(`${this.#kind}s.byDigest`, async () => {
       if (!isDigest(digest)) throw wrongArgument('digest', 'like "sha256:" and 64 hex digits', digest);
@@ -95,7 +98,10 @@ export class Collection<T extends StoredObject> {
     });
   }
 
-  /** Oldest first, those of additional stores among them. One whose record is damaged is left out. */
+  /**
+   * Lists the objects, oldest first, including those of additional stores. An object whose record is damaged is left
+   * out.
+   */
   list(): Promise<T[]> {
     return operation(`${this.#kind}s.list`, async () => {
       const all: T[] = [];

@@ -17,17 +17,29 @@ import { Collection, loader } from './collection.js';
 import { Container } from './container.js';
 import type { Image } from './image.js';
 
-/** `uidMap` and `gidMap` take the place of the repository's. One alone serves for both, and empty ones mean the host's own IDs. */
+/**
+ * The options of `containers.create`. `uidMap` and `gidMap` replace the repository's maps. If only one is given it
+ * serves for both, and empty maps mean the host's own IDs.
+ */
 export interface CreateContainerOptions extends Pick<TaskOptions, 'signal'>, IdMapOptions, Quota {
-  /** One or several. One that another container has is an error. */
+  /** One or more names. A name that another container has is an error. Default: none. */
   name?: string | readonly string[] | undefined;
-  /** Map it to IDs of the repository's `idPool` that no other container has: as many as its image needs, or `size`. */
+  /**
+   * Map the container to IDs from the repository's `idPool` that no other container has: as many as its image needs, or
+   * `size`. Default: false.
+   */
   autoMap?: boolean | { size: number } | undefined;
-  /** Remove it when it is disposed of or the repository is closed, or else at the first `gc` after this process ends. */
+  /**
+   * Remove the container when it is disposed of or the repository is closed, or else at the first `gc` after this
+   * process ends. Default: false.
+   */
   temporary?: boolean | undefined;
-  /** Its mounts never sync. They are faster, and after a power cut its files may be incomplete. Default: `temporary`. */
+  /**
+   * Never sync the container's mounts. They are faster, but after a power cut its files may be incomplete. Default: the
+   * same as `temporary`.
+   */
   volatile?: boolean | undefined;
-  /** The SELinux context of its mounts. It is ignored where SELinux is off. */
+  /** The SELinux context of the container's mounts. It is ignored where SELinux is off. Default: none. */
   mountLabel?: string | undefined;
 }
 
@@ -63,7 +75,7 @@ export class Containers extends Collection<Container> {
     this.#images = images;
   }
 
-  /** Makes a container: an open layer on top of an image. */
+  /** Makes a container: a writable layer on top of an image. */
   create(image: Image | string, options: CreateContainerOptions = {}): Promise<Container> {
     const store = this.#store;
     return operation('containers.create', async () => {

@@ -37,19 +37,22 @@ import { getLayer, type Layer } from './layer.js';
 import { type ForkOptions, type RestoreOptions, Snapshot, type SnapshotOptions, snapshotKey } from './snapshot.js';
 import { StoredObject, storeOf } from './stored-object.js';
 
-/** How a new image is named and described. */
+/** The options that name and describe a new image. */
 export interface NewImageOptions extends ReadOptions {
-  /** One or several. Each is taken from the image that has it. */
+  /** One or more names. If another image has one of them, that image loses it. Default: none. */
   name?: string | readonly string[] | undefined;
-  /** Fields to set. Each replaces the field of the same name whole. */
+  /** Fields to set in the image's config. Each replaces the whole field of that name. Default: none. */
   config?: ImageConfig;
-  /** A note for the image's history. */
+  /** A note for the image's history. Default: none. */
   message?: string;
 }
 
-/** What `container.commit` takes. */
+/** The options of `container.commit`. */
 export interface CommitOptions extends NewImageOptions {
-  /** Put all of its files in one layer, with one step of history. The image then shares no layer. Default false. */
+  /**
+   * Put all the container's files in one layer, with one step of history. The image then shares no layer with others.
+   * Default: false.
+   */
   squash?: boolean | undefined;
 }
 
@@ -62,16 +65,17 @@ export function describeImage(base: ImageConfig, options: NewImageOptions, comma
   return { names, step, document: toOciConfig({ ...config, extra: { ...base.extra, ...options.config?.extra } }) };
 }
 
-/** An open layer on top of an image. */
+/** A writable filesystem: an open layer on top of an image. It can be mounted, run commands, and be committed. */
 export class Container extends StoredObject implements AsyncDisposable {
-  /** The image that it was made from. */
+  /** The ID of the image that the container was made from. */
   readonly imageId: string;
-  /** Its open layer. */
+  /** The ID of the container's open layer. */
   readonly layerId: string;
-  /** Which IDs of the host its files belong to. Empty if they are not mapped. */
+  /** Which of the host's user IDs own the container's files. Empty if the IDs are not mapped. */
   readonly uidMap: readonly IdRange[];
+  /** The same for group IDs. */
   readonly gidMap: readonly IdRange[];
-  /** It is removed when it is disposed of, or by `gc` once the process that made it has ended. */
+  /** True if the container is removed when it is disposed of, or by `gc` once the process that made it has ended. */
   readonly temporary: boolean;
 
   /** A repository makes these. */
@@ -87,23 +91,29 @@ export class Container extends StoredObject implements AsyncDisposable {
     this.temporary = record.owner !== undefined;
   }
 
-  /** The image that it was made from. */
+  /** Gives the image that the container was made from. */
   image(): Promise<Image> {
     return getImage(storeOf(this), this.imageId);
   }
 
-  /** The open layer that holds its changes. */
+  /**
+   * Gives the open layer that holds the container's changes. Use it to `pack` those changes, or to `unpack` a tar into
+   * the container without mounting it.
+   */
   layer(): Promise<Layer> {
     return getLayer(storeOf(this), this.layerId);
   }
 
-  /** Mounts it, writable. */
+  /** Mounts the container, writable. */
   mount(options: MountOptions = {}): Promise<Mount> {
     checkOptions('container.mount', options, storeOf(this));
     return mountLayer(storeOf(this), this.layerId, options);
   }
 
-  /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
+  /**
+   * Undoes one persistent mount, and gives true if others still keep the container mounted. It is not an error if the
+   * container is not mounted.
+   */
   unmount(options: ForceUnmountOptions = {}): Promise<boolean> {
     return operation('unmount', () => {
       checkOptions('container.unmount', options, storeOf(this));
@@ -112,11 +122,11 @@ export class Container extends StoredObject implements AsyncDisposable {
   }
 
   /**
-   * Runs a command, by default the image's, and gives its status and output. A status other than 0 is no error. A
-   * command that cannot be started is: `START_FAILED`.
+   * Runs a command, by default the image's, and gives its exit status and output. A status other than 0 is not an
+   * error. A command that cannot be started fails with `START_FAILED`.
    */
   run(argv: readonly string[] | undefined, options: RunOptions & { encoding: 'buffer' }): Promise<RunResult<Buffer>>;
-  /** The same, with its output as text. */
+  /** The output is text, unless `encoding` is `buffer`. */
   run(argv?: readonly string[], options?: RunOptions): Promise<RunResult>;
   run(argv?: readonly string[], options: RunOptions = {}): Promise<RunResult<string | Buffer>> {
     checkOptions('container.run', options, storeOf(this));
@@ -129,7 +139,10 @@ export class Container extends StoredObject implements AsyncDisposable {
     return new LiveCommand(storeOf(this), this.id, argv, options, 'spawn');
   }
 
-  /** The config.json with which an OCI runtime runs a command here. Keep the container mounted while that runs. */
+  /**
+   * Gives the config.json with which an OCI runtime can run a command in this container. Keep the container mounted
+   * while that command runs.
+   */
   runtimeSpec(options: RuntimeSpecOptions = {}): Promise<RuntimeSpec> {
     return operation('runtimeSpec', () => {
       checkOptions('container.runtimeSpec', options, storeOf(this));
@@ -137,28 +150,34 @@ export class Container extends StoredObject implements AsyncDisposable {
     });
   }
 
-  /** With the `devmapper` driver: the path of the block device whose filesystem has its files. It must not be mounted. */
+  /**
+   * Gives the path of the block device that holds the container's files. This needs the `devmapper` driver, and the
+   * container must not be mounted.
+   */
   device(): Promise<string> {
     return operation('device', async () => deviceOf(storeOf(this), this.layerId));
   }
 
-  /** How its files differ from its image's, sorted. It need not be mounted. */
+  /** Lists how the container's files differ from its image's, sorted. The container need not be mounted. */
   async changes(options: Pick<TaskOptions, 'signal'> = {}): Promise<Change[]> {
     checkOptions('container.changes', options, storeOf(this));
     return (await this.layer()).changes({ signal: options.signal });
   }
 
-  /** A directory for the caller's own files. It lasts as long as the container. */
+  /** Gives a directory for your own files, which lasts as long as the container. */
   dataDirectory(): Promise<string> {
     return this.#directory('dataDirectory', (store) => join(store.directory('container', this.id), 'userdata'));
   }
 
-  /** A directory for sockets, PID files and the like. After a reboot it is a new, empty one. */
+  /** Gives a directory for sockets, PID files and the like. After a reboot it is a new, empty directory. */
   runDirectory(): Promise<string> {
     return this.#directory('runDirectory', (store) => store.runDirectory(this.id));
   }
 
-  /** Makes an image with one more layer than the container's own. It may be mounted, but should not be changing. */
+  /**
+   * Makes an image from the container's image and one more layer with its changes. The container may be mounted, but
+   * its files should not change meanwhile.
+   */
   commit(options: CommitOptions = {}): Promise<Image> {
     const store = storeOf(this);
     return operation('commit', async () => {
@@ -186,7 +205,10 @@ export class Container extends StoredObject implements AsyncDisposable {
     });
   }
 
-  /** Keeps its files as they are now, under a random name unless one is given. They should not be changing. */
+  /**
+   * Saves the container's files as they are now, under a random name unless one is given. The files should not change
+   * meanwhile.
+   */
   snapshot(name: string = randomId().slice(0, 12), options: SnapshotOptions = {}): Promise<Snapshot> {
     const store = storeOf(this);
     return operation('snapshot', async () => {
@@ -197,7 +219,7 @@ export class Container extends StoredObject implements AsyncDisposable {
     });
   }
 
-  /** Its snapshots, oldest first. */
+  /** Lists the container's snapshots, oldest first. */
   snapshots(): Promise<Snapshot[]> {
     const store = storeOf(this);
     return operation('snapshots', async () =>
@@ -205,7 +227,10 @@ export class Container extends StoredObject implements AsyncDisposable {
     );
   }
 
-  /** Makes its files those of a snapshot, its own or a fork's. Refuses while it is mounted, unless `force`. */
+  /**
+   * Puts the container's files back to a snapshot: one of its own, or one of a fork. It fails while the container is
+   * mounted, unless `force` is set.
+   */
   restore(snapshot: Snapshot | string, options: RestoreOptions = {}): Promise<void> {
     return operation('restore', async () => {
       checkOptions('container.restore', options, storeOf(this));
@@ -213,7 +238,10 @@ export class Container extends StoredObject implements AsyncDisposable {
     });
   }
 
-  /** Discards its changes, and keeps its snapshots. Refuses while it is mounted, unless `force`. */
+  /**
+   * Discards the container's changes, and keeps its snapshots. It fails while the container is mounted, unless `force`
+   * is set.
+   */
   reset(options: RestoreOptions = {}): Promise<void> {
     return operation('reset', async () => {
       checkOptions('container.reset', options, storeOf(this));
@@ -233,7 +261,10 @@ export class Container extends StoredObject implements AsyncDisposable {
     });
   }
 
-  /** Deletes it and its changes. Refuses, saying why, if it is mounted or something runs in it, unless `force`. */
+  /**
+   * Deletes the container and its changes. It fails, saying why, while the container is mounted or something runs in
+   * it, unless `force` is set.
+   */
   remove(options: RemoveOptions = {}): Promise<void> {
     const store = storeOf(this);
     return operation('remove', async () => {
@@ -243,7 +274,7 @@ export class Container extends StoredObject implements AsyncDisposable {
     });
   }
 
-  /** Removes it with force if it is temporary, and otherwise does nothing. */
+  /** Removes a temporary container, with `force`. It does nothing to any other container. */
   async [Symbol.asyncDispose](): Promise<void> {
     // Closing the repository has removed it.
     if (this.temporary && !storeOf(this).closed) await this.remove({ force: true });

@@ -20,8 +20,11 @@ import type { Store } from '../store.js';
 
 /** One item of an object's `data`. */
 export interface DataInfo {
+  /** The item's name. */
   name: string;
+  /** Its length in bytes. */
   size: number;
+  /** The digest of its bytes. */
   digest: Digest;
 }
 
@@ -77,7 +80,7 @@ export class Data {
     this.#key = key;
   }
 
-  /** Sorted by name. A damaged item is left out. */
+  /** Lists the items, sorted by name. A damaged item is left out. */
   list(): Promise<DataInfo[]> {
     return operation('data.list', async () => {
       const folder = join(this.#directory(), DATA_FOLDER);
@@ -90,12 +93,15 @@ export class Data {
     });
   }
 
-  /** Undefined if there is no such item. */
+  /** Describes an item, or gives undefined if there is none of that name. */
   stat(name: string): Promise<DataInfo | undefined> {
     return operation('data.stat', async () => statItem(this.#path(name)));
   }
 
-  /** The stream fails with `NOT_FOUND` if there is no such item, and at its end with `DAMAGED` if its digest is wrong. */
+  /**
+   * Reads an item. The stream fails with `NOT_FOUND` if there is no such item, and at its end with `DAMAGED` if the
+   * digest is wrong.
+   */
   read(name: string, options: Pick<TaskOptions, 'signal'> = {}): Readable {
     checkOptions('data.read', options, this.#store);
     const { kind, id } = this.#key;
@@ -103,7 +109,9 @@ export class Data {
     return toStream('data.read', readItem(this.#path(name), missing), options.signal);
   }
 
-  /** Creates or replaces an item, whole or not at all. As everywhere, a string source is a file's path. */
+  /**
+   * Creates or replaces an item, completely or not at all. As everywhere, a source that is a string is a file's path.
+   */
   write(name: string, source: Source, options: TaskOptions = {}): Promise<DataInfo> {
     const store = this.#store;
     return operation('data.write', async () => {
@@ -130,7 +138,7 @@ export class Data {
     });
   }
 
-  /** Says whether there was such an item. */
+  /** Removes an item, and gives false if there was none. */
   remove(name: string): Promise<boolean> {
     return operation('data.remove', async () => {
       const path = this.#path(name, dataFolder(this.#store, this.#key));

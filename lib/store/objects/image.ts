@@ -34,7 +34,7 @@ import { StoredObject, storeOf } from './stored-object.js';
 /** In the config of an image with open layers, which have no digests to tell it from another. Dropped on saving. */
 export const OPEN_TOP = 'overmount.topLayer';
 
-/** A top layer and a config. Its ID is the config's SHA-256. */
+/** A stack of layers and a config. The image's ID is the SHA-256 of the config. */
 export class Image extends StoredObject {
   /** The top layer's ID. Undefined for an image with no layers. */
   readonly layerId: string | undefined;
@@ -50,17 +50,17 @@ export class Image extends StoredObject {
     this.#home = record.home;
   }
 
-  /** Bottom first. */
+  /** Gives the image's layers, bottom first. */
   async layers(): Promise<Layer[]> {
     return this.layerId === undefined ? [] : (await getLayer(storeOf(this), this.layerId)).chain();
   }
 
-  /** The config, flat. `rawConfig` gives its bytes. */
+  /** Gives the image's config as a flat object. */
   async config(): Promise<ImageConfig> {
     return fromOciConfig(parseConfig(await this.rawConfig(), `the config of image ${this.id}`));
   }
 
-  /** The config's bytes, exactly as they came. */
+  /** Gives the config's bytes, exactly as they came. */
   rawConfig(): Promise<Buffer> {
     return operation('config', async () => {
       const path = (await this.#documents())?.config ?? '';
@@ -71,14 +71,17 @@ export class Image extends StoredObject {
     });
   }
 
-  /** The steps that made it, oldest first, each with the layer that it added. */
+  /** Gives the steps that made the image, oldest first, each with the layer that it added. */
   history(): Promise<HistoryStep[]> {
     return operation('history', async () =>
       historyOf(parseConfig(await this.rawConfig(), `the config of image ${this.id}`), await this.layers()),
     );
   }
 
-  /** What its top layer changes, sorted. With `since`, how its files differ from another layer's, such as an image's top. */
+  /**
+   * Lists what the image's top layer changes, sorted. With `since`, it compares the image's files with another layer's
+   * instead.
+   */
   changes(options: SinceOptions = {}): Promise<Change[]> {
     return operation('changes', async () => {
       checkOptions('image.changes', options, storeOf(this));
@@ -87,19 +90,21 @@ export class Image extends StoredObject {
   }
 
   /**
-   * When it was last stored, mounted, saved, exported, pushed or built on, or a container of it was made or removed.
-   * `pruneImages` goes by this. In an additional store, it is `created`.
+   * Gives when the image was last stored, mounted, saved, exported, pushed or built on, or when a container of it was
+   * last made or removed. `pruneImages` goes by this time. For an image of an additional store it is `created`.
    */
   lastUsed(): Promise<Date> {
     return operation('lastUsed', async () => new Date((await lastUseOf(storeOf(this), this.id)) ?? this.created));
   }
 
-  /** The manifests that it came with, exactly as they came, by digest. A Docker archive has none. */
+  /**
+   * Gives the manifests that the image came with, byte for byte, by digest. An image from a Docker archive has none.
+   */
   manifests(): Promise<Map<Digest, Buffer>> {
     return operation('manifests', async () => readByDigest((await this.#documents())?.manifests ?? []));
   }
 
-  /** The indexes that it was pulled or loaded through, exactly as they came, by digest. */
+  /** Gives the multi-platform indexes that the image was pulled or loaded through, byte for byte, by digest. */
   indexes(): Promise<Map<Digest, Buffer>> {
     return operation('indexes', async () => {
       const folder = join(this.location(), INDEX_FOLDER);
@@ -107,7 +112,10 @@ export class Image extends StoredObject {
     });
   }
 
-  /** Who had signed it when it was pulled under a policy, or pushed with a key. `verifyImage` checks that again. */
+  /**
+   * Lists the signatures that were verified when the image was pulled under a policy, or made when it was pushed with a
+   * key. `verifyImage` checks them again.
+   */
   signatures(): Promise<SignatureInfo[]> {
     return operation('signatures', async () => {
       const all = [...(await signatureRecordsIn(this.location())).values()].flatMap(({ signatures }) =>
@@ -124,7 +132,7 @@ export class Image extends StoredObject {
     return this.#home?.directory(this.key) ?? storeOf(this).directory('image', this.id);
   }
 
-  /** Mounts it: writable if its top layer is open, read-only if that is sealed. */
+  /** Mounts the image. The mount is read-only, unless the top layer is an open layer. */
   async mount(options: MountOptions = {}): Promise<Mount> {
     checkOptions('image.mount', options, storeOf(this));
     await noteUse(storeOf(this), this.id);
@@ -134,7 +142,10 @@ export class Image extends StoredObject {
     });
   }
 
-  /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
+  /**
+   * Undoes one persistent mount, and gives true if others still keep the image mounted. It is not an error if the image
+   * is not mounted.
+   */
   unmount(options: ForceUnmountOptions = {}): Promise<boolean> {
     const { layerId } = this;
     return operation('unmount', async () => {
@@ -143,7 +154,10 @@ export class Image extends StoredObject {
     });
   }
 
-  /** Also frees the sealed layers that only it used. Refuses, saying why, if it has containers, or is mounted without `force`. */
+  /**
+   * Removes the image, and the sealed layers that only it used. It fails, saying why, if the image has containers, or
+   * if it is mounted and `force` is not set.
+   */
   remove(options: RemoveOptions = {}): Promise<void> {
     const store = storeOf(this);
     return operation('remove', async () => {

@@ -28,26 +28,26 @@ import { type Removal, type RemoveOptions, removeObjects } from '../transactions
 import type { LayerBlob } from '../transactions/seal.js';
 import { StoredObject, storeOf } from './stored-object.js';
 
-/** What a layer is compared with. */
+/** The options for listing a layer's changes. */
 export interface SinceOptions extends Pick<TaskOptions, 'signal'> {
-  /** Compare with this layer, which may be any, instead of with the parent. With null, everything counts as added. */
+  /** The layer to compare with, which may be any layer. With null, every file counts as added. Default: the parent. */
   since?: Layer | null;
 }
 
-/** What `layer.pack` takes. */
+/** The options of `layer.pack` and `exportChanges`. */
 export interface PackLayerOptions extends SinceOptions, TaskOptions, CompressionOptions, LayerTarOptions {}
 
-/** What `layer.unpack` takes. */
+/** The options of `layer.unpack`. */
 export interface UnpackLayerOptions extends ReadOptions, SelectOptions {}
 
 /**
- * A set of changes over at most one parent. A sealed layer came from a tar and never changes. An open one is
- * writable, and should be left alone while other layers are mounted on top of it.
+ * A set of changes over at most one parent layer. A sealed layer came from a tar, and never changes. An open layer is
+ * writable; do not change it while other layers are mounted on top of it.
  */
 export class Layer extends StoredObject {
-  /** It came from a tar, and never changes. */
+  /** True if the layer came from a tar, and never changes. */
   readonly sealed: boolean;
-  /** Undefined for a base layer. */
+  /** The parent's ID. Undefined for a base layer. */
   readonly parentId: string | undefined;
   /** The size of a sealed layer's tar. */
   readonly size: number | undefined;
@@ -65,29 +65,35 @@ export class Layer extends StoredObject {
     this.#digest = record.tar?.digest;
   }
 
-  /** Of a sealed layer's uncompressed tar. For an open one, of the tar that last went through this object. */
+  /**
+   * The digest of a sealed layer's uncompressed tar. For an open layer, the digest of the tar that this object last
+   * packed or unpacked.
+   */
   get digest(): Digest | undefined {
     return this.#digest;
   }
 
-  /** The layer's own files, in the driver's form, or its tar if it is kept packed. Undefined in an additional store. */
+  /**
+   * Where the layer's own files lie, in the driver's form: a directory, or a tar. Undefined for a layer of an
+   * additional store.
+   */
   get path(): string | undefined {
     const store = storeOf(this);
     if (this.additionalStore !== undefined) return undefined;
     return store.driver.content({ directory: store.directory('layer', this.id), sealed: this.sealed }).path;
   }
 
-  /** Where it appears when mounted. */
+  /** The directory where the layer appears when it is mounted. */
   get mountPath(): string {
     return mountPathOf(storeOf(this), this.id);
   }
 
-  /** Undefined for a base layer. */
+  /** Gives the parent, or undefined for a base layer. */
   async parent(): Promise<Layer | undefined> {
     return this.parentId === undefined ? undefined : getLayer(storeOf(this), this.parentId);
   }
 
-  /** This layer and all beneath it, bottom first. */
+  /** Gives this layer and all the layers beneath it, bottom first. */
   chain(): Promise<Layer[]> {
     const store = storeOf(this);
     return operation('chain', async () =>
@@ -97,7 +103,7 @@ export class Layer extends StoredObject {
     );
   }
 
-  /** The config that was saved with this layer, if any. */
+  /** Gives the config that was saved with this layer, if any. */
   config(): Promise<ImageConfig | undefined> {
     return operation('config', async () => {
       const bytes = await ifExists(readFile(this.#configPath()));
@@ -105,7 +111,7 @@ export class Layer extends StoredObject {
     });
   }
 
-  /** Images made from this layer start from this config. */
+  /** Saves a config with this layer. Images that are made from the layer start from that config. */
   saveConfig(config: ImageConfig): Promise<void> {
     const store = storeOf(this);
     return operation('saveConfig', () =>
@@ -116,7 +122,10 @@ export class Layer extends StoredObject {
     );
   }
 
-  /** Applies a tar to an open layer, whiteouts and all. In a virtual repository the tar replaces what was there. */
+  /**
+   * Applies a tar to an open layer, including its whiteouts, and gives the tar's digest. In a virtual repository the
+   * tar replaces what was there.
+   */
   unpack(source: Source, options: UnpackLayerOptions = {}): Promise<Digest> {
     const store = storeOf(this);
     return operation('unpack', async () => {
@@ -161,7 +170,7 @@ export class Layer extends StoredObject {
     });
   }
 
-  /** How the files differ from those of the parent, or of any other layer. Sorted. */
+  /** Lists how the layer's files differ from those of its parent, or of any other layer. The list is sorted. */
   changes(options: SinceOptions = {}): Promise<Change[]> {
     return operation('changes', async () => {
       checkOptions('layer.changes', options, storeOf(this));
@@ -169,7 +178,7 @@ export class Layer extends StoredObject {
     });
   }
 
-  /** The bytes of file content in those changes. */
+  /** Counts the bytes of file content in the layer's changes. */
   changesSize(options: SinceOptions = {}): Promise<number> {
     return operation('changesSize', async () => {
       checkOptions('layer.changesSize', options, storeOf(this));
@@ -177,7 +186,7 @@ export class Layer extends StoredObject {
     });
   }
 
-  /** Each form in which a sealed layer's tar has been verified, the uncompressed one among them. */
+  /** Lists each form in which a sealed layer's tar has been verified, compressed or not. */
   blobs(): Promise<LayerBlob[]> {
     const store = storeOf(this);
     return operation('blobs', async () =>
@@ -185,7 +194,10 @@ export class Layer extends StoredObject {
     );
   }
 
-  /** Works the digest out from the files as they are now. For a sealed layer it differs from `digest` only if damaged. */
+  /**
+   * Computes the digest from the files as they are now. For a sealed layer the result differs from `digest` only if the
+   * layer is damaged.
+   */
   loadDigest(options: Pick<TaskOptions, 'signal'> = {}): Promise<Digest> {
     const [store, { signal }] = [storeOf(this), options];
     return operation('loadDigest', async () => {
@@ -206,13 +218,16 @@ export class Layer extends StoredObject {
     });
   }
 
-  /** Mounts it over its parents: writable if it is open, read-only if it is sealed. */
+  /** Mounts the layer over its parents: writable if it is open, and read-only if it is sealed. */
   mount(options: MountOptions = {}): Promise<Mount> {
     checkOptions('layer.mount', options, storeOf(this));
     return mountLayer(storeOf(this), this.id, options);
   }
 
-  /** Undoes one persistent mount, and says whether others keep it mounted. Not being mounted is no error. */
+  /**
+   * Undoes one persistent mount, and gives true if others still keep the layer mounted. It is not an error if the layer
+   * is not mounted.
+   */
   unmount(options: ForceUnmountOptions = {}): Promise<boolean> {
     return operation('unmount', () => {
       checkOptions('layer.unmount', options, storeOf(this));
@@ -220,7 +235,10 @@ export class Layer extends StoredObject {
     });
   }
 
-  /** Refuses, saying why, if something is built on it, or if it is mounted without `force`. */
+  /**
+   * Removes the layer. It fails, saying why, if something is built on the layer, or if it is mounted and `force` is not
+   * set.
+   */
   remove(options: RemoveOptions = {}): Promise<void> {
     const store = storeOf(this);
     return operation('remove', async () => {

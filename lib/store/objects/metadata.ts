@@ -23,7 +23,7 @@ export class Metadata {
     this.#key = key;
   }
 
-  /** Undefined until it is set. */
+  /** Gives the value, or undefined if none has been set. */
   get(): Promise<unknown> {
     return operation(
       'metadata.get',
@@ -31,12 +31,15 @@ export class Metadata {
     );
   }
 
-  /** Undefined clears it. */
+  /** Replaces the value. `undefined` clears it. */
   async set(value: unknown): Promise<void> {
     await this.#change('metadata.set', async () => value);
   }
 
-  /** Replaces the value with what `change` makes of it, losing no other process's update. Gives the new value. */
+  /**
+   * Replaces the value with what `change` returns, and gives the new value. No update by another process is lost.
+   * `change` must be synchronous.
+   */
   update<T>(change: (value: T | undefined) => T): Promise<T> {
     return this.#change('metadata.update', async () => {
       const value = change((await this.get()) as T | undefined);

@@ -30,33 +30,33 @@ import { configFor, getImage, Image, stageImage } from './image.js';
 import { getLayer, Layer } from './layer.js';
 import { bind } from './stored-object.js';
 
-/** Where a new layer goes, and what it is called. */
+/** The options for a new layer. */
 export interface CreateLayerOptions {
-  /** The layer beneath it, or its name or ID. Default: none. */
+  /** The layer beneath the new one, or its name or ID. Default: none. */
   parent?: Layer | string | undefined;
-  /** One or several. gc removes a sealed layer that has neither a name nor a user. */
+  /** One or more names. `gc` removes a sealed layer that has no name and that nothing uses. Default: none. */
   name?: string | readonly string[] | undefined;
-  /** Without this, a layer that already has the ID is an error. */
+  /** With false, it is an error if a layer already has the ID. Default: false. */
   overwrite?: boolean;
 }
 
 /** A way to get images into a repository. */
 export interface Importer {
-  /** Gives the top layer of each image. */
+  /** Reads images into the repository, and gives the top layer of each. */
   import(repo: Repository, source: Source, options: TaskOptions): Promise<Layer[]>;
 }
 
 /** A way to get an image out of a repository. */
 export interface Exporter {
-  /** Gives the image whose top layer is `layer`, named by `tags`. */
+  /** Gives a stream of the image whose top layer is `layer`, with `tags` as its names. */
   export(repo: Repository, layer: Layer, tags: string[], options: TaskOptions): Readable | Promise<Readable>;
 }
 
-/** A directory of layers, images and containers. Any number of processes may have it open. */
+/** The local store: a directory of layers, images and containers. Any number of processes may have it open. */
 export class Repository implements AsyncDisposable {
-  /** Absolute. */
+  /** The repository's absolute path. */
   readonly path: string;
-  /** The one that it was made with. */
+  /** The driver that the repository was made with. */
   readonly driver: DriverName;
   /** Finds and lists layers. `createLayer` and `createLayerFromAsset` make them. */
   readonly layers: Collection<Layer>;
@@ -98,8 +98,8 @@ export class Repository implements AsyncDisposable {
   }
 
   /**
-   * Makes a repository that is removed when it is closed, or else by the first `gc` after this process ends. It never syncs.
-   * Where the disk cannot hold an overlay, it lies on a tmpfs of its own.
+   * Makes a repository that is removed when it is closed, or else by the first `gc` after this process ends. Here
+   * `sync` defaults to false. If the disk cannot hold an overlay, the repository gets a tmpfs of its own.
    */
   static temporary(options: TemporaryRepositoryOptions = {}): Promise<Repository> {
     return operation('temporary', async () => {
@@ -117,12 +117,15 @@ export class Repository implements AsyncDisposable {
     });
   }
 
-  /** Whether its driver is `virtual`, which keeps tars and cannot mount. */
+  /** Whether the driver is `virtual`, which keeps tars and cannot mount. */
   isVirtual(): boolean {
     return this.#store.driver.name === 'virtual';
   }
 
-  /** Makes an open layer, with a random ID unless one is given. `overwrite` discards the old layer's files. */
+  /**
+   * Makes an open (writable) layer, with a random ID unless one is given. With `overwrite`, an existing layer of that
+   * ID and its files are discarded.
+   */
   createLayer(id: string = randomId(), options: CreateLayerOptions = {}): Promise<Layer> {
     const store = this.#store;
     return operation('createLayer', async () => {
@@ -138,7 +141,10 @@ export class Repository implements AsyncDisposable {
     });
   }
 
-  /** Makes a sealed layer from a tar, named by its chain ID. With `overwrite`, an equal layer is returned instead. */
+  /**
+   * Makes a sealed layer from a tar. Its ID is its OCI chain ID. With `overwrite`, an equal layer that already exists
+   * is returned.
+   */
   createLayerFromAsset(source: Source, options: CreateLayerOptions & ReadOptions = {}): Promise<Layer> {
     return operation('createLayerFromAsset', async () => {
       checkOptions('repository.createLayerFromAsset', options, this.#store);
@@ -154,7 +160,10 @@ export class Repository implements AsyncDisposable {
     });
   }
 
-  /** Makes an image of a layer and all beneath it, starting from the config that was saved with the layer. */
+  /**
+   * Makes an image from a layer and all the layers beneath it. Its config starts from the one that was saved with the
+   * layer.
+   */
   newImage(top: Layer | string, options: Pick<NewImageOptions, 'name' | 'config'> = {}): Promise<Image> {
     return operation('newImage', async () => {
       checkOptions('repository.newImage', options, this.#store);
@@ -169,18 +178,18 @@ export class Repository implements AsyncDisposable {
     });
   }
 
-  /** An overlay of any directories. Call `open` on it to mount. */
+  /** Describes an overlay of any directories. Call `open` on the result to mount it. */
   newMount(options: DirectoryMountOptions): Mount {
     checkOptions('repository.newMount', options, this.#store);
     return mountDirectories(this.#store, options);
   }
 
-  /** Names a layer or an image, taking the name from the one that had it. */
+  /** Names a layer or an image. If another one has the name, that one loses it. */
   async addTag(name: string, target: Layer | Image): Promise<void> {
     await (await (target instanceof Image ? this.images.get(target) : this.layers.get(target))).names.add(name);
   }
 
-  /** The layer that has a name, or else the top layer of the image that has it. */
+  /** Gives the layer that has a name, or else the top layer of the image that has it. */
   getTag(name: string): Promise<Layer> {
     return operation('getTag', async () => {
       const owner = await this.#tagged(name);
@@ -190,7 +199,7 @@ export class Repository implements AsyncDisposable {
     });
   }
 
-  /** Takes a name from the layer or the image that has it. The object stays. */
+  /** Takes a name from the layer or the image that has it. The layer or image stays. */
   removeTag(name: string): Promise<void> {
     return operation('removeTag', async () => (await this.#tagged(name)).names.remove(name));
   }
@@ -214,7 +223,7 @@ export class Repository implements AsyncDisposable {
     return exporter.export(this, await this.layers.get(layer), expectStrings('tags', tags), options);
   }
 
-  /** A new, empty directory on the repository's filesystem. It is removed when the repository is closed. */
+  /** Makes an empty directory on the repository's filesystem. It is removed when the repository is closed. */
   tempDir(): Promise<string> {
     return operation('tempDir', async () => {
       this.#scratch ??= this.#store.stage().then(
@@ -231,7 +240,7 @@ export class Repository implements AsyncDisposable {
     });
   }
 
-  /** Like `tempDir`, but an empty file. */
+  /** Like `tempDir`, but makes an empty file. */
   tempFile(): Promise<string> {
     return operation('tempFile', async () => {
       const path = join(await this.tempDir(), 'file');
@@ -241,8 +250,8 @@ export class Repository implements AsyncDisposable {
   }
 
   /**
-   * Closes the mounts that are not persistent, and removes the temporary containers that it made. If a mount is busy this
-   * fails, and may be called again. A temporary repository is removed whole, busy or not.
+   * Closes the mounts that are not persistent, and removes the temporary containers that were made through this object.
+   * If a mount is busy this fails, and may be called again. A temporary repository is removed completely, busy or not.
    */
   close(): Promise<void> {
     return operation('close', async () => {
@@ -262,7 +271,7 @@ export class Repository implements AsyncDisposable {
     });
   }
 
-  /** Closes it. */
+  /** Calls `close`. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }

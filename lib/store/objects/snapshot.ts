@@ -8,37 +8,37 @@ import { checkFreeName } from '../records/names.js';
 import type { Store } from '../store.js';
 import { bind, storeOf } from './stored-object.js';
 
-/** What `container.snapshot` takes. */
+/** The options of `container.snapshot`. */
 export interface SnapshotOptions extends Pick<TaskOptions, 'signal'> {
-  /** Replace a snapshot that has the name. Without this, such a snapshot is an error. */
+  /** Replace a snapshot that already has the name, instead of failing. Default: false. */
   overwrite?: boolean | undefined;
 }
 
-/** What `container.restore` and `container.reset` take. */
+/** The options of `container.restore` and `container.reset`. */
 export interface RestoreOptions extends Pick<TaskOptions, 'signal'> {
-  /** Unmount the container first, whoever uses it. */
+  /** Unmount the container first, even if others are using it. Default: false. */
   force?: boolean | undefined;
 }
 
-/** What `container.fork` takes. */
+/** The options of `container.fork`. */
 export interface ForkOptions extends Pick<TaskOptions, 'signal'> {
-  /** One or several. One that another container has is an error. */
+  /** One or more names for the new container. A name that another container has is an error. Default: none. */
   name?: string | readonly string[] | undefined;
-  /** Start from this snapshot, instead of from the container's files as they are now. */
+  /** The snapshot to start from. Default: the container's files as they are now. */
   snapshot?: Snapshot | string | undefined;
-  /** Default: whether this container is temporary. */
+  /** Make the new container temporary. Default: true if this container is temporary. */
   temporary?: boolean | undefined;
 }
 
 /** A container's files as they were at one moment. It is removed with its container. */
 export class Snapshot {
-  /** Random. A snapshot that replaces another has the same name, and another ID. */
+  /** A random ID. A snapshot that replaces another has the same name, but a new ID. */
   readonly id: string;
-  /** Unique among the snapshots of its container. */
+  /** A name that is unique among the container's snapshots. */
   readonly name: string;
-  /** The container that has it. */
+  /** The ID of the container that the snapshot belongs to. */
   readonly containerId: string;
-  /** When it was taken. */
+  /** When the snapshot was taken. */
   readonly created: Date;
 
   /** A container makes these. */
@@ -53,7 +53,9 @@ export class Snapshot {
     this.created = new Date(record.created);
   }
 
-  /** The bytes that its files take on disk. Blocks that a filesystem shares between files count in full. */
+  /**
+   * Counts the bytes that the snapshot takes on disk. Blocks that the filesystem shares between files count in full.
+   */
   diskUsage(options: Pick<TaskOptions, 'signal'> = {}): Promise<number> {
     return operation('diskUsage', async () => {
       checkOptions('snapshot.diskUsage', options, storeOf(this));
@@ -61,7 +63,10 @@ export class Snapshot {
     });
   }
 
-  /** The container's files stay as they are. Its being gone already is no error. */
+  /**
+   * Removes the snapshot, and leaves the container's files as they are. It is not an error if the snapshot is already
+   * gone.
+   */
   remove(): Promise<void> {
     return operation('remove', () => removeSnapshot(storeOf(this), this));
   }

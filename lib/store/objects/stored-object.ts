@@ -26,19 +26,22 @@ export function storeOf(object: object): Store {
   return store;
 }
 
-/** What layers, images and containers have in common. An object is a handle: the repository holds the truth. */
+/**
+ * What layers, images and containers have in common. Each object is only a handle: its methods read the repository, and
+ * so see other processes' changes.
+ */
 export abstract class StoredObject {
-  /** Hex, unless the caller chose it for an open layer. */
+  /** The object's ID. It is hex, unless the caller chose it for an open layer. */
   readonly id: string;
-  /** When it entered the repository. */
+  /** When the object entered the repository. */
   readonly created: Date;
-  /** The path of the additional store that it belongs to, if any. Such an object cannot be changed. */
+  /** The path of the additional store that the object belongs to, if any. Such an object cannot be changed. */
   readonly additionalStore: string | undefined;
-  /** Any number of names, by which it can be found. */
+  /** The names by which the object can be found. */
   readonly names: Names;
-  /** One small JSON value of the caller's. */
+  /** A small JSON value for your own use. */
   readonly metadata: Metadata;
-  /** Named streams of the caller's, of any size. */
+  /** Named data of any size for your own use. */
   readonly data: Data;
   /** @internal */
   readonly key: Key;
@@ -56,7 +59,7 @@ export abstract class StoredObject {
     this.data = new Data(store, this.key, directory);
   }
 
-  /** False once it has been removed, by any process. */
+  /** Gives false once any process has removed the object. */
   exists(): Promise<boolean> {
     return operation('exists', async () => {
       await storeOf(this).settled();
@@ -64,7 +67,10 @@ export abstract class StoredObject {
     });
   }
 
-  /** The bytes that its own directory takes on disk: for an image or a container, without any layer. 0 in an additional store. */
+  /**
+   * Counts the bytes that the object's own directory takes on disk. For an image or a container this excludes the
+   * layers. For an object of an additional store it is 0.
+   */
   diskUsage(options: Pick<TaskOptions, 'signal'> = {}): Promise<number> {
     return operation('diskUsage', async () => {
       checkOptions('storedObject.diskUsage', options, storeOf(this));

@@ -4,13 +4,16 @@ import type { IdSpan } from '../../sys/process/subordinate.js';
 
 /** The IDs that are shared out among the containers that ask for `autoMap`. */
 export interface IdPool {
-  /** Whose ranges in /etc/subuid and /etc/subgid. Default `containers`; in a user namespace, all its IDs but 0. */
+  /**
+   * The user whose ranges in /etc/subuid and /etc/subgid are used. Default: `containers`, or inside a user namespace
+   * all its IDs except 0.
+   */
   user?: string | undefined;
-  /** In place of a user's. They serve for group IDs too. */
+  /** Ranges to use instead of a user's. They serve for both user and group IDs. */
   ranges?: readonly IdSpan[] | undefined;
-  /** The fewest IDs that a container gets. Default 1024. */
+  /** The fewest IDs that a container gets. Default: 1024. */
   minSize?: number | undefined;
-  /** An image that needs more is refused. Default 65536. */
+  /** An image that needs more IDs than this is refused. Default: 65536. */
   maxSize?: number | undefined;
 }
 

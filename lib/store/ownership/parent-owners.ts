@@ -9,8 +9,9 @@ import type { Layer } from '../objects/layer.js';
 import { findStore, storeOf } from '../objects/stored-object.js';
 
 /**
- * The owners of the directories above the mount point of a layer or a container, sorted, leaving out the host IDs
- * that the maps cover. A process in such a user namespace must get through those directories as a stranger.
+ * Gives the owners of the directories above the mount point of a layer or a container, sorted. Host IDs that the maps
+ * cover are left out. A process in such a user namespace can pass through those directories only if their mode lets
+ * everyone.
  */
 export function parentOwners(
   subject: Layer | Container,

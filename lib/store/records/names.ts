@@ -122,7 +122,7 @@ export class Names {
     this.#key = key;
   }
 
-  /** In the order in which they were first given. */
+  /** Lists the names in the order in which they were first given. */
   list(): Promise<string[]> {
     return operation('names.list', async () => {
       await this.#store.settled();
@@ -136,7 +136,7 @@ export class Names {
     });
   }
 
-  /** The names that it has had and has lost. */
+  /** Lists the names that the object once had. */
   former(): Promise<string[]> {
     return operation('names.former', async () => {
       const current = await this.list();
@@ -144,17 +144,20 @@ export class Names {
     });
   }
 
-  /** Takes a name from the image or layer that has it. A name that another container has is an error. */
+  /**
+   * Adds names. If another image or layer has one of them, it loses that name. A name that another container has is an
+   * error.
+   */
   add(...names: string[]): Promise<void> {
     return this.#change('names.add', names, () => []);
   }
 
-  /** Like `add`, and drops every other name. */
+  /** Like `add`, but also drops every other name. */
   set(...names: string[]): Promise<void> {
     return this.#change('names.set', names, (own, added) => own.filter((name) => !added.includes(name)));
   }
 
-  /** Fails, and removes none, if this object lacks one of them. */
+  /** Removes names. If the object lacks one of them, this fails and removes none. */
   remove(...names: string[]): Promise<void> {
     const { kind, id } = this.#key;
     const stored = (name: string, own: string[]): string => {

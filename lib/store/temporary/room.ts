@@ -11,13 +11,13 @@ import { mount } from '../../sys/mounts/mount-calls.js';
 import { FORMAT_FILE } from '../format.js';
 import type { RepositoryOptions } from '../options.js';
 
-/** What a repository that need not last is opened with. */
+/** The options of `Repository.temporary`. */
 export interface TemporaryRepositoryOptions extends RepositoryOptions {
-  /** The directory to make it in. Default: `os.tmpdir()`. */
+  /** The directory to make the repository in. Default: `os.tmpdir()`. */
   directory?: string | undefined;
   /**
-   * The most bytes of memory that it may take, if it has to lie on a tmpfs of its own. With 0, it stays on the disk and may
-   * fall back on a slower driver. Default: half the memory that this process may use.
+   * The most bytes of memory that the repository may take, if it needs a tmpfs of its own. With 0, it stays on the disk
+   * and may fall back on a slower driver. Default: half the memory that this process may use.
    */
   tmpfsSize?: number | undefined;
 }

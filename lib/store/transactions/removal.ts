@@ -22,9 +22,12 @@ import { Plan } from './journal.js';
 
 const MAX_USERS_NAMED = 5;
 
-/** How a container, an image or a layer is removed. */
+/** The options for removing a container, an image or a layer. */
 export interface RemoveOptions {
-  /** Unmount it first, whoever uses it and even if it is busy. A process that still runs in it loses its files. */
+  /**
+   * Unmount it first, even if others are using it or it is busy. A process that still runs in it loses its files.
+   * Default: false.
+   */
   force?: boolean;
 }
 

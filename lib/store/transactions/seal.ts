@@ -10,8 +10,11 @@ import { openFlow } from '../../tar/compression/flow.js';
 
 /** One form of a layer's tar. */
 export interface LayerBlob {
+  /** The digest of these bytes. */
   digest: Digest;
+  /** Their length. */
   size: number;
+  /** How the tar is compressed. */
   compression: Compression;
 }
 

@@ -6,18 +6,21 @@ export const NO_XATTRS: Xattrs = new Map();
 
 /** What a file on disk and an entry in a tar both have. */
 export interface FileMetadata {
-  /** Permission bits, with setuid, setgid and sticky. */
+  /** The permission bits, with setuid, setgid and sticky. */
   mode: number;
+  /** The owner's user ID. */
   uid: number;
+  /** The owner's group ID. */
   gid: number;
-  /** Nanoseconds since 1970. */
+  /** The modification time, in nanoseconds since 1970. */
   mtimeNs: bigint;
   /** The length of a regular file, holes included. 0 for any other type. */
   size: number;
-  /** Empty unless this is a link. */
+  /** The target of a symlink or a hard link. Empty for any other type. */
   linkTarget: string;
-  /** 0 unless this is a device. */
+  /** A device's major number. 0 for any other type. */
   major: number;
+  /** A device's minor number. 0 for any other type. */
   minor: number;
   /** Extended attributes, by name. */
   xattrs: ReadonlyMap<string, Buffer>;
@@ -37,7 +40,9 @@ export interface FileInfo extends FileMetadata {
 
 /** A run of data in a sparse file. */
 export interface Extent {
+  /** Where the data begins in the file. */
   offset: number;
+  /** How many bytes it has. */
   length: number;
 }
 

@@ -11,7 +11,7 @@ export const O_PATH: number = addonProblem ? 0 : addon.O_PATH;
 /** Windows has neither, but a `PathHandle` reads them itself. */
 export const { O_DIRECTORY = 0o200000, O_NOFOLLOW = 0o400000 } = constants;
 
-/** `auto` uses openat2 where the kernel allows it. `walk` never does. */
+/** How paths are resolved in a `Root`. `auto` uses openat2 where the kernel allows it, and `walk` never does. */
 export type Resolver = 'auto' | 'walk';
 
 /** A descriptor that the addon owns. Jobs that use it keep it open, and a terminated worker does not leak it. */

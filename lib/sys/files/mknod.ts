@@ -6,12 +6,13 @@ import { MAX_MAJOR, MAX_MINOR, TYPE_BITS } from './file-metadata.js';
 
 /** The node that `mknod` makes. */
 export interface MknodOptions {
+  /** The kind of node. */
   type: 'fifo' | 'character-device' | 'block-device';
-  /** Reduced by the umask. Default 0o666. */
+  /** The permission bits, which the umask reduces. Default: 0o666. */
   mode?: number;
-  /** Required for a device. */
+  /** The major number. A device needs it: there is no default. */
   major?: number;
-  /** Required for a device. */
+  /** The minor number. A device needs it: there is no default. */
   minor?: number;
 }
 

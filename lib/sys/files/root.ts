@@ -25,17 +25,20 @@ const OPEN_FLAGS = {
   'a+': O_RDWR | O_CREAT | O_APPEND,
 };
 
-/** What `Root.open` takes. */
+/** The options of `Root.open`. */
 export interface RootOptions extends WarningOptions {
-  /** `walk` resolves descriptor by descriptor even where openat2 works. The answers are the same. */
+  /**
+   * `walk` resolves a path one component at a time, even where openat2 works. The results are the same. Default:
+   * `auto`.
+   */
   resolver?: Resolver;
 }
 
-/** How a file in a `Root` is opened. */
+/** The options for opening a file in a `Root`. */
 export interface OpenFileOptions {
-  /** As in `node:fs`. */
+  /** How to open the file, as in `node:fs`. Default: `r` for `open`, and `w` for `writeFile`. */
   flag?: 'r' | 'r+' | 'w' | 'w+' | 'wx' | 'wx+' | 'a' | 'a+';
-  /** For a new file, reduced by the umask. Default 0o666. */
+  /** The permission bits of a new file, which the umask reduces. Default: 0o666. */
   mode?: number;
 }
 
@@ -123,9 +126,9 @@ export class Root implements Disposable {
     });
   }
 
-  /** The bytes of a regular file. */
+  /** Reads a regular file. */
   readFile(unsafePath: string): Promise<Buffer>;
-  /** The text of a regular file. */
+  /** With `encoding`, the result is text. */
   readFile(unsafePath: string, encoding: BufferEncoding): Promise<string>;
   readFile(unsafePath: string, encoding?: BufferEncoding): Promise<Buffer | string> {
     return this.#run('readFile', unsafePath, async () => {
@@ -149,7 +152,7 @@ export class Root implements Disposable {
     });
   }
 
-  /** The names in a directory, sorted. */
+  /** Lists the names in a directory, sorted. */
   readdir(unsafePath = '.'): Promise<string[]> {
     return this.#run('readdir', unsafePath, async () => {
       using directory = this.handle.resolve(unsafePath, O_PATH | O_DIRECTORY);
@@ -164,12 +167,12 @@ export class Root implements Disposable {
     return this.#stat(unsafePath, 0);
   }
 
-  /** Like `stat`, but describes a symlink in last place instead of following it. */
+  /** Like `stat`, but if the last component is a symlink, it describes the link itself. */
   lstat(unsafePath: string): Promise<Stats> {
     return this.#stat(unsafePath, O_NOFOLLOW);
   }
 
-  /** A symlink's target, as it is stored. */
+  /** Gives a symlink's target, as it is stored. */
   readlink(unsafePath: string): Promise<string> {
     return this.#run('readlink', unsafePath, async () => {
       using link = this.handle.resolve(unsafePath, O_PATH | O_NOFOLLOW);
@@ -180,8 +183,16 @@ export class Root implements Disposable {
     });
   }
 
-  /** With `recursive`, makes missing parents too, and a directory that exists is no error. */
-  mkdir(unsafePath: string, options: { recursive?: boolean; mode?: number } = {}): Promise<void> {
+  /** Makes a directory. */
+  mkdir(
+    unsafePath: string,
+    options: {
+      /** Make missing parents too, and accept a directory that already exists. Default: false. */
+      recursive?: boolean;
+      /** The permission bits, which the umask reduces. Default: 0o777. */
+      mode?: number;
+    } = {},
+  ): Promise<void> {
     checkOptions('root.mkdir', options);
     return this.#run('mkdir', unsafePath, async () => {
       const mode = expectInteger('options.mode', options.mode ?? 0o777, 0o7777);
@@ -222,11 +233,16 @@ export class Root implements Disposable {
     return this.#transfer('rename', unsafeFrom, unsafeTo);
   }
 
-  /**
-   * Removes a file, a symlink or an empty directory. With `recursive`, removes any directory, stopping with an error
-   * at a mount point. With `force`, a path that does not exist is no error.
-   */
-  remove(unsafePath: string, options: { recursive?: boolean; force?: boolean } = {}): Promise<void> {
+  /** Removes a file, a symlink or an empty directory. */
+  remove(
+    unsafePath: string,
+    options: {
+      /** Remove a directory with its contents. A mount point beneath it is an error. Default: false. */
+      recursive?: boolean;
+      /** Accept a path that does not exist. Default: false. */
+      force?: boolean;
+    } = {},
+  ): Promise<void> {
     checkOptions('root.remove', options);
     return this.#run('remove', unsafePath, async () => {
       try {
@@ -244,11 +260,12 @@ export class Root implements Disposable {
     });
   }
 
-  /** Closing twice is harmless. */
+  /** Closes the directory. Closing twice is harmless. */
   close(): void {
     this.handle[Symbol.dispose]();
   }
 
+  /** Calls `close`. */
   [Symbol.dispose](): void {
     this.close();
   }

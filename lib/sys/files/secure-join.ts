@@ -10,7 +10,9 @@ import { nameProblem } from '../portable/windows-names.js';
 
 /** The two calls that `secureJoin` makes. For a path that is absent, `lstat` fails with ENOENT or ENOTDIR. */
 export interface LinkReader {
+  /** Describes a path without following a symlink in its last component. */
   lstat(path: string): { isSymbolicLink(): boolean } | Promise<{ isSymbolicLink(): boolean }>;
+  /** Gives a symlink's target. */
   readlink(path: string): string | Promise<string>;
 }
 
@@ -60,7 +62,14 @@ export async function resolveLinks(
  * The result is only a string: whoever can write beneath `root` can put a symlink into it before it is used. `Root`
  * has no such race.
  */
-export function secureJoin(root: string, unsafePath: string, options: { fs?: LinkReader } = {}): Promise<string> {
+export function secureJoin(
+  root: string,
+  unsafePath: string,
+  options: {
+    /** What to look paths up with. Default: the real filesystem. */
+    fs?: LinkReader;
+  } = {},
+): Promise<string> {
   return operation('secureJoin', async () => {
     checkOptions('secureJoin', options);
     const { fs = disk } = options;

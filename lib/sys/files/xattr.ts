@@ -6,12 +6,12 @@ import { addon, callNative } from '../addon.js';
 
 const bytesOf = (parameter: string, value: string): Buffer => encodeName(expectPath(parameter, value));
 
-/** The names of a file's extended attributes. Empty on a filesystem that has none. */
+/** Lists the names of a file's extended attributes. The list is empty on a filesystem that has none. */
 export function listXattrs(path: string): string[] {
   return callNative(() => addon.listXattrs(bytesOf('path', path))).map((name) => decodeName(name));
 }
 
-/** The value of an extended attribute, or undefined if the file does not have it. */
+/** Gives the value of an extended attribute, or undefined if the file does not have it. */
 export function getXattr(path: string, name: string): Buffer | undefined {
   return callNative(() => addon.getXattr(bytesOf('path', path), bytesOf('name', name)));
 }

@@ -37,31 +37,40 @@ export const MountFlags = Object.freeze({
 
 /** The arguments of mount(2). */
 export interface MountSyscallOptions {
+  /** The device or directory to mount. Default: none. */
   source?: string;
+  /** The mount point. */
   target: string;
+  /** The filesystem's type. Default: none, as for a bind mount. */
   type?: string;
-  /** `MountFlags`. */
+  /** `MountFlags`, combined with a bitwise or. Default: 0. */
   flags?: number;
-  /** The filesystem's own options, separated by commas, passed as they are. At most 4095 bytes. */
+  /** The filesystem's own options, separated by commas and passed as they are. At most 4095 bytes. Default: none. */
   data?: string;
-  /** The directory against which the kernel resolves relative paths, `target` included. */
+  /**
+   * The directory against which the kernel resolves relative paths, including `target`. Default: this process's working
+   * directory.
+   */
   cwd?: string;
 }
 
 /** The arguments of the descriptor-based mount API. */
 export interface MountFilesystemOptions {
+  /** The device or file to mount. Default: none. */
   source?: string;
+  /** The mount point. */
   target: string;
+  /** The filesystem's type. */
   type: string;
-  /** `MountFlags`, of which RDONLY, NOSUID, NODEV, NOEXEC, NOSYMFOLLOW and those of access times apply. */
+  /** `MountFlags`, of which RDONLY, NOSUID, NODEV, NOEXEC, NOSYMFOLLOW and those of access times apply. Default: 0. */
   flags?: number;
-  /** The filesystem's own options, in order. A value may hold commas, and has at most 255 bytes. */
+  /** The filesystem's own options, in order. A value may hold commas, and has at most 255 bytes. Default: none. */
   parameters?: readonly (readonly [key: string, value?: string])[];
 }
 
-/** How a mount is undone. */
+/** The options for undoing a mount. */
 export interface UnmountOptions {
-  /** Detach the mount now, and let the kernel free it when its last user leaves. */
+  /** Detach the mount now, and let the kernel free it when its last user leaves. Default: false. */
   lazy?: boolean;
 }
 
@@ -161,8 +170,8 @@ function configure(options: MountFilesystemOptions): Promise<Box<'file'> | undef
 }
 
 /**
- * Calls umount2. A busy mount is retried briefly. A target that is not a mount point is no error. A symlink in last
- * place is not followed.
+ * Calls umount2, and retries briefly if the mount is busy. It is not an error if the target is not a mount point. A
+ * symlink in the last component is not followed.
  */
 export async function unmount(target: string, options: UnmountOptions = {}): Promise<void> {
   checkOptions('unmount', options);

@@ -5,9 +5,11 @@ import { quote } from '../../common/text.js';
 import { decodeTextFile } from '../../common/text-file.js';
 import { MAX_ID } from '../files/file-metadata.js';
 
-/** `size` IDs from `start`. */
+/** A range of consecutive IDs. */
 export interface IdSpan {
+  /** The first ID. */
   start: number;
+  /** How many IDs there are. */
   size: number;
 }
 

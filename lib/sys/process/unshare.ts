@@ -13,13 +13,13 @@ import { expectAddon } from '../addon.js';
 import { mapSpans, subordinateIds } from './subordinate.js';
 import { formatIdRanges, type IdRange } from './user-namespace.js';
 
-/** How `unshare` starts its program. */
+/** The options of `unshare`. */
 export interface UnshareOptions {
-  /** Default: this process's. */
+  /** The program's environment. Default: this process's. */
   env?: NodeJS.ProcessEnv;
-  /** Its standard input, output and error. Default `inherit`. */
+  /** The program's standard input, output and error. Default: `inherit`. */
   stdio?: 'inherit' | 'pipe' | 'ignore';
-  /** Told if the user has subordinate IDs that cannot be used. */
+  /** Called with each warning, such as subordinate IDs that cannot be used. */
   onWarning?: (message: string) => void;
 }
 
@@ -70,8 +70,8 @@ async function writeMap(pid: number, kind: 'uid' | 'gid', { onWarning }: Unshare
 }
 
 /**
- * Starts a program as root of a new user namespace with mounts of its own. The user's subordinate IDs, if any, are
- * those from 1 on. It needs the programs `unshare` and `sh`, and for subordinate IDs `newuidmap` and `newgidmap`.
+ * Starts a program as root of a new user namespace, with mounts of its own. The user's subordinate IDs, if any, become
+ * the IDs from 1 on. It needs the programs `unshare` and `sh`, and for subordinate IDs `newuidmap` and `newgidmap`.
  */
 export function unshare(
   program: string,

@@ -2,10 +2,13 @@ import { readFileSync } from 'node:fs';
 import { isNotExist } from '../../common/errors.js';
 import { MAX_ID } from '../files/file-metadata.js';
 
-/** `size` IDs from `containerId`, in an archive or a container, are those from `hostId` outside it. */
+/** A range of IDs in an archive or a container, and the IDs on the host that they stand for. */
 export interface IdRange {
+  /** The first ID inside. */
   containerId: number;
+  /** The first ID on the host. */
   hostId: number;
+  /** How many IDs there are. */
   size: number;
 }
 

@@ -12,11 +12,14 @@ export const COMPRESSIONS: readonly Compression[] = ['none', 'gzip', 'zstd', 'xz
 /** The formats that are read and written. */
 export type Compression = 'none' | 'gzip' | 'zstd' | 'xz' | 'bzip2';
 
-/** How output is compressed. */
+/** The options for compressing output. */
 export interface CompressionOptions {
-  /** Default `none`. */
+  /** The format to write. Default: `none`. */
   compression?: Compression;
-  /** The format's own scale: gzip and xz 0 to 9, zstd 1 to 22, bzip2 1 to 9. Default: that of the format's command. */
+  /**
+   * The level, on the format's own scale: gzip and xz 0 to 9, zstd 1 to 22, bzip2 1 to 9. Default: the same as the
+   * format's command.
+   */
   level?: number;
 }
 
@@ -29,7 +32,10 @@ const MAGIC: [Compression, RegExp][] = [
 ];
 const LEVELS = { gzip: [0, 9, 6], zstd: [1, 22, 3], xz: [0, 9, 6], bzip2: [1, 9, 9] } as const;
 
-/** Tells the compression from a stream's first bytes. Give it 512, or a tar whose first name is "BZh9" is misjudged. */
+/**
+ * Tells the compression from a stream's first bytes. Give it 512 bytes, or else a tar whose first name begins with
+ * "BZh9" is taken for bzip2.
+ */
 export function detectCompression(head: Uint8Array): Compression {
   const bytes = Buffer.from(head.buffer, head.byteOffset, head.length);
   const hex = bytes.toString('hex', 0, 6);

@@ -23,7 +23,10 @@ import type { ImageDestination } from './image-destination.js';
 import type { ImageSource } from './image-source.js';
 import { parseLocator } from './locator.js';
 
-/** What `copyImage` takes. A registry's options apply to both ends, but `credentials` must be given for one of them. */
+/**
+ * The options of `copyImage`. The options for a registry apply to both ends, except `credentials`, which must be given
+ * in `source` or `destination`.
+ */
 export interface CopyImageOptions
   extends ReadOptions,
     Omit<MirrorOptions, 'credentials'>,
@@ -31,19 +34,22 @@ export interface CopyImageOptions
     PolicyOptions,
     CopySignatureOptions,
     LayerIndexOptions {
-  /** Compress again each layer that has another compression, which changes the manifest's digest. */
+  /**
+   * Recompress each layer that has another compression. This changes the manifest's digest. Default: compressed layers
+   * stay as they are.
+   */
   compression?: 'gzip' | 'zstd' | 'zstd:chunked' | undefined;
-  /** For that, on the format's own scale. */
+  /** The level for `compression`, on that format's own scale. Default: the format's usual level. */
   level?: number | undefined;
-  /** Copy an index whole, with every platform and attestation. */
+  /** Copy a whole index, with every platform and attestation. Default: false. */
   all?: boolean | undefined;
   /** Which image of an index to copy. Default: the host's. */
   platform?: string | Platform | undefined;
-  /** Leave even the plain layers of a Docker archive as they are, where they would be gzipped. */
+  /** Do not gzip the uncompressed layers of a Docker archive. Default: false. */
   preserveDigests?: boolean | undefined;
-  /** For the source alone. */
+  /** Registry options for the source alone. Default: those for both ends. */
   source?: RegistryOptions | undefined;
-  /** For the destination alone. */
+  /** Registry options for the destination alone. Default: those for both ends. */
   destination?: RegistryOptions | undefined;
 }
 
@@ -100,9 +106,9 @@ async function commit(source: ImageSource, destination: ImageDestination, top: M
 }
 
 /**
- * Copies between `docker://`, `oci:`, `oci-archive:` and `docker-archive:`, spelled as in skopeo. Blobs are streamed
- * and verified, those that the destination has are skipped, and every digest stays the same unless `indexed` or
- * `compression` asks for other blobs.
+ * Copies an image between `docker://`, `oci:`, `oci-archive:` and `docker-archive:`, spelled as in skopeo. It needs no
+ * repository. Blobs are streamed and verified, and those that the destination has are skipped. Digests stay the same
+ * unless `indexed` or `compression` asks for other blobs.
  */
 export function copyImage(from: string, to: string, options: CopyImageOptions = {}): Promise<PushResult> {
   return operation('copyImage', async () => {

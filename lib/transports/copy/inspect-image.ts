@@ -12,7 +12,7 @@ import type { DescribedImage } from '../readers/manifest-reader.js';
 import type { MirrorOptions } from '../registry/options.js';
 import { parseLocator } from './locator.js';
 
-/** What `inspectImage` takes. */
+/** The options of `inspectImage`. */
 export interface InspectImageOptions extends ReadOptions, MirrorOptions {
   /** Which image of an index to describe. Default: the host's, if there is one. */
   platform?: string | Platform | undefined;
@@ -20,30 +20,36 @@ export interface InspectImageOptions extends ReadOptions, MirrorOptions {
 
 /** One platform's image. */
 export interface InspectedImage {
-  /** The ID that it would have in a repository. */
+  /** The ID that the image would have in a repository. */
   id: string;
-  /** Its own manifest's. */
+  /** The digest of the image's own manifest. */
   digest: Digest;
-  /** Bottom first. The digest and the size are those of the blob as it is stored. */
+  /** The layers, bottom first. `digest` and `size` are those of the blob as it is stored. */
   layers: { mediaType: string; digest: Digest; size: number; diffId: Digest }[];
-  /** Flat, as `image.config()` gives it. */
+  /** The config as a flat object. */
   config: ImageConfig;
+  /** The config's bytes. */
   rawConfig: Buffer;
 }
 
-/** What a name stands for. */
+/** What an image's name stands for. */
 export interface InspectImageResult {
-  /** In full. */
+  /** The name in full. */
   name: string;
-  /** That of the manifest or the index that the name stands for: the one to pin. */
+  /** The digest of the manifest or the index that the name stands for. Use it to pin the image. */
   digest: Digest;
+  /** The media type of that manifest or index. */
   mediaType: string;
-  /** Its bytes. */
+  /** The bytes of that manifest or index. */
   rawManifest: Buffer;
+  /** The annotations of that manifest or index. */
   annotations: Record<string, string>;
-  /** What an index offers, without its attestations. Empty for a lone manifest. */
+  /** The platforms that an index offers, without its attestations. Empty for a single manifest. */
   platforms: (Platform & { digest: Digest })[];
-  /** Undefined for another kind of artifact, and for an index that has nothing for the host. */
+  /**
+   * The image for the chosen platform. Undefined for another kind of artifact, and for an index that has no image for
+   * this machine.
+   */
   image: InspectedImage | undefined;
 }
 

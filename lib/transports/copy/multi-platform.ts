@@ -22,9 +22,9 @@ import { originalsOf } from '../writers/originals.js';
 import { Shipment } from '../writers/outgoing.js';
 import { type FileLocator, parseLocator } from './locator.js';
 
-/** What `pushIndex` takes. */
+/** The options of `pushIndex`. */
 export interface PushIndexOptions extends PushOptions {
-  /** For the index. */
+  /** Annotations for the index. Default: none. */
   annotations?: Readonly<Record<string, string>> | undefined;
 }
 
@@ -125,8 +125,8 @@ async function toFile(
 }
 
 /**
- * Sends images, each for the platform that its config states, and an index of them. `destination` is a registry's
- * reference, `oci:DIRECTORY[:NAME]` or `oci-archive:FILE[:NAME]`.
+ * Sends several images and a multi-platform index of them. Each image's platform comes from its config. `destination`
+ * is a reference to a registry, `oci:DIRECTORY[:NAME]` or `oci-archive:FILE[:NAME]`.
  */
 export function pushIndex(
   repo: Repository,

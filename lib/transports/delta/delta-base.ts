@@ -13,8 +13,11 @@ import type { Store } from '../../store/store.js';
 
 /** Bytes that can be read in any order. */
 export interface Seekable {
+  /** How many bytes there are. */
   readonly size: number;
-  /** Gives at least one byte and at most `length`, which the caller may keep. */
+  /**
+   * Reads from `position`. It must give at least one byte and at most `length`, in a buffer that the caller may keep.
+   */
   read(position: number, length: number): Promise<Uint8Array>;
 }
 

@@ -90,8 +90,8 @@ async function* deltaTar(base: OpenBase, target: Chunks, scratch: string, signal
 }
 
 /**
- * Makes an image that is small if `target` is much like `base`. Pushed or saved, and then pulled or loaded where the
- * base is, it gives the target.
+ * Makes a delta image, which is small if `target` is much like `base`. When the delta image is pulled or loaded into a
+ * repository that has the base, it becomes the target.
  */
 export function createDeltaImage(
   repo: Repository,

@@ -15,7 +15,10 @@ async function* against(base: DeltaBase, make: (opened: Seekable) => Chunks): Ch
   yield* make(opened);
 }
 
-/** What `rdiff patch` would write. With no base, the bytes pass through. A fault shows when the stream is read. */
+/**
+ * Applies a delta to `base`, as `rdiff patch` would. With no base, the bytes pass through unchanged. A fault in the
+ * delta is an error of the stream.
+ */
 export function applyDelta(delta: Source, base?: DeltaBase, options: Omit<ReadOptions, 'onProgress'> = {}): Readable {
   checkOptions('applyDelta', options);
   return withInput(delta, options.signal, (input) => {
@@ -25,7 +28,7 @@ export function applyDelta(delta: Source, base?: DeltaBase, options: Omit<ReadOp
   });
 }
 
-/** A delta, in librsync's format, that turns `base` into `target`. */
+/** Gives a delta, in librsync's format, that turns `base` into `target`. */
 export function createDelta(base: DeltaBase, target: Source, options: Pick<TaskOptions, 'signal'> = {}): Readable {
   checkOptions('createDelta', options);
   const { signal } = options;

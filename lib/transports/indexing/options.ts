@@ -3,9 +3,12 @@ import { expectBoolean, expectOneOf, expectStrings, wrongArgument } from '../../
 import { resolveLevel } from '../../tar/compression/compression.js';
 import type { LayerForm } from '../../tar/spans/forms.js';
 
-/** For an image that is to be pulled lazily. */
+/** The options that prepare an image for lazy pulls. */
 export interface LayerIndexOptions {
-  /** Give each layer an index. Its compression stays ordinary gzip or zstd, and the image keeps its ID. */
+  /**
+   * Give each layer an index, so that it can be pulled lazily. The layers stay ordinary gzip or zstd, and the image
+   * keeps its ID. Default: false.
+   */
   indexed?: boolean | undefined;
   /** The files that the image reads at start-up, which a lazy pull fetches first. For `push`, the default is what `recordStartup` found. */
   startup?: readonly string[] | undefined;

@@ -23,9 +23,9 @@ import { CredentialHelper } from './access/credential-helper.js';
 import { findCredentials } from './access/credentials.js';
 import { invalidCredentials, type RegistryOptions, resolveRegistries, resolveSettings } from './options.js';
 
-/** What `login` and `logout` take. */
+/** The options of `login` and `logout`. */
 export interface LoginOptions extends Omit<RegistryOptions, 'credentials' | 'authFile'>, Pick<TaskOptions, 'signal'> {
-  /** The file to change. Default: `REGISTRY_AUTH_FILE`, or else podman's. */
+  /** The auth file to change. Default: `REGISTRY_AUTH_FILE`, or else podman's. */
   authFile?: string | undefined;
 }
 
@@ -76,7 +76,10 @@ async function verify(key: string, registry: string, options: RegistryOptions & 
   using _response = await retrying(ask, connection.settings, signal);
 }
 
-/** Checks a password with the registry, and keeps it. Gives the auth file's path, or the helper's name, that has it now. */
+/**
+ * Checks a password with the registry, and stores it. Gives the path of the auth file, or the name of the credential
+ * helper, that now holds it.
+ */
 export function login(
   registry: string,
   credentials: { username: string; password: string },
@@ -125,7 +128,10 @@ export function login(
   });
 }
 
-/** Forgets the credentials for a registry, or with `{ all: true }` for all. Gives the registries that had any. */
+/**
+ * Forgets the credentials for a registry, or with `{ all: true }` for all registries. Gives the registries that had
+ * any.
+ */
 export function logout(registry: string | { all: true }, options: LoginOptions = {}): Promise<string[]> {
   return operation('logout', async () => {
     checkOptions('logout', options);

@@ -17,58 +17,79 @@ import type { UploadManager } from '../transfer/upload.js';
 /** A password, or a token that the registry's token service exchanges for access. */
 export type Credentials = { username: string; password: string } | { identityToken: string };
 
-/** How to reach a registry. */
+/** The options for reaching a registry. */
 export interface RegistryOptions extends RetryOptions {
-  /** For the registry that the reference names, in place of the auth files. Never sent to a mirror. */
+  /**
+   * Credentials for the registry that the reference names. They are never sent to a mirror. Default: those in the auth
+   * files.
+   */
   credentials?: Credentials;
-  /** Read this auth file alone, or with false none. Default: podman's and Docker's. */
+  /** Read only this auth file, or with false none. Default: podman's and Docker's. */
   authFile?: string | false;
   /** With false, certificates are not checked, and plain HTTP is used if HTTPS fails. Default: true, unless `registriesConfig` says `insecure`. */
   tlsVerify?: boolean;
-  /** Certificates, in PEM, to trust beside the usual ones. */
+  /** More certificates to trust, in PEM. Default: none. */
   ca?: string | readonly string[];
-  /** A directory of `*.crt` to trust, and a `*.cert` with its `*.key` to present. Default: the host's in `certs.d`. */
+  /**
+   * A directory with `*.crt` files to trust, and a `*.cert` with its `*.key` to present. Default: the registry's
+   * directory in `certs.d`.
+   */
   certDir?: string;
   /** A proxy's URL, or false for none. Default: `HTTPS_PROXY`, `HTTP_PROXY` and `NO_PROXY`, except for loopback. */
   proxy?: string | false;
-  /** Milliseconds without a byte, after which a connection counts as dropped. Default 60000. */
+  /** After this many milliseconds without a byte, a connection counts as dropped. Default: 60000. */
   stallTimeout?: number;
-  /** Mirrors, and insecure or blocked registries: what `readRegistriesConfig` gives, or a function that gives it. */
+  /**
+   * Mirrors, and insecure or blocked registries: the result of `readRegistriesConfig`, or a function that gives it.
+   * Default: none, and no registries.conf is read.
+   */
   registriesConfig?: RegistriesConfig | (() => Promise<RegistriesConfig>) | undefined;
-  /** Told of a registry's `Warning` headers, and of whatever else is odd but works. */
+  /** Called with each warning, such as a registry's `Warning` header. */
   onWarning?: ((message: string) => void) | undefined;
 }
 
-/** Where else to look for an image. */
+/** The options that say where else to look for an image. */
 export interface MirrorOptions extends RegistryOptions {
-  /** By registry, where to try first: `{ 'docker.io': ['mirror.example', 'cache.example/hub'] }`. */
+  /**
+   * For each registry, the mirrors to try first, as in `{ 'docker.io': ['mirror.example', 'cache.example/hub'] }`.
+   * Default: none.
+   */
   mirrors?: Readonly<Record<string, readonly string[]>>;
-  /** Look a short name up in the aliases and the search list of `registriesConfig`. Default: it means Docker Hub. */
+  /**
+   * Look a short name up in the aliases and the search list of `registriesConfig`. Default: false, and a short name
+   * means Docker Hub.
+   */
   shortNames?: boolean | undefined;
 }
 
-/** How to send blobs to a registry. */
+/** The options for sending blobs to a registry. */
 export interface ChunkedUploadOptions {
-  /** The most bytes in one request. Default: a blob goes whole, and in chunks only if that fails. */
+  /** The most bytes in one request. Default: a blob is sent whole, and in chunks only if that fails. */
   chunkSize?: number | undefined;
 }
 
-/** What `push` takes. */
+/** The options of `push`. */
 export interface PushOptions
   extends TaskOptions,
     RegistryOptions,
     ChunkedUploadOptions,
     SigningOptions,
     LayerIndexOptions {
-  /** Default: gzip or zstd, if the registry has a layer in one already, and otherwise gzip. podman can pull `zstd:chunked` partially. */
+  /**
+   * How to compress layers. podman can pull `zstd:chunked` partially. Default: gzip or zstd if the registry already has
+   * the layer in that form, and otherwise gzip.
+   */
   compression?: 'gzip' | 'zstd' | 'zstd:chunked';
-  /** On that format's own scale. */
+  /** The level for `compression`, on that format's own scale. Default: the format's usual level. */
   level?: number;
-  /** The kind of manifest. Default: the one that the image came with, or else `oci`, or the other if that is refused. */
+  /**
+   * The kind of manifest. Default: the kind that the image came with, or else `oci`. If the registry refuses the
+   * default, the other kind is tried.
+   */
   format?: 'oci' | 'docker';
-  /** Fail rather than send another manifest than the one that the image came with. */
+  /** Fail if the manifest would differ from the one that the image came with. Default: false. */
   preserveDigests?: boolean | undefined;
-  /** Default: one that the repository's pushes share. */
+  /** The manager that queues the uploads. Default: one that all pushes from the repository share. */
   uploads?: UploadManager;
 }
 

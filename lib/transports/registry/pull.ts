@@ -25,15 +25,21 @@ import type { DownloadDescriptor } from '../transfer/layer-download.js';
 import type { MirrorOptions, RegistryOptions } from './options.js';
 import type { Resolved } from './resolve.js';
 
-/** What `pull` takes. */
+/** The options of `pull`. */
 export interface PullOptions extends LoadOptions, MirrorOptions, PolicyOptions, SignatureLocationOptions {
-  /** Default: one that the repository's pulls share. */
+  /** The manager that queues the downloads. Default: one that all pulls into the repository share. */
   downloads?: DownloadManager;
-  /** Return once the image can be mounted, and fetch its bytes as they are read. What cannot be pulled so is pulled whole, with a warning. */
+  /**
+   * Return as soon as the image can be mounted, and fetch its bytes as they are read. An image that cannot be pulled
+   * lazily is pulled whole, with a warning. Default: false.
+   */
   lazy?: boolean | undefined;
-  /** With `lazy`: the milliseconds after which a read that is still waiting for the registry fails with EIO. Default 30000. */
+  /** With `lazy`: a read that has waited this many milliseconds for the registry fails with EIO. Default: 30000. */
   readTimeout?: number | undefined;
-  /** Of a zstd:chunked layer, fetch only the files that the repository lacks. Default: the repository's `partialPulls`. */
+  /**
+   * From a zstd:chunked layer, fetch only the files that the repository lacks. Default: the repository's
+   * `partialPulls`.
+   */
   partial?: boolean | undefined;
 }
 
@@ -119,8 +125,8 @@ async function receive(
 }
 
 /**
- * Fetches an image from a registry, verifies it, and gives it the reference as its name. Layers that the repository
- * has are not fetched. On failure the repository is as it was.
+ * Fetches an image from a registry, verifies it, and names it by the reference. Layers that the repository has are not
+ * fetched. On failure the repository is unchanged.
  */
 export function pull(repo: Repository, reference: string, options: PullOptions = {}): Promise<Image> {
   return operation('pull', async () => {
@@ -154,7 +160,10 @@ export function pull(repo: Repository, reference: string, options: PullOptions =
   });
 }
 
-/** Every tag of a registry's repository, in the registry's order. A tag or a digest in `reference` is ignored. */
+/**
+ * Lists every tag that a registry has for an image's name, in the registry's order. A tag or a digest in `reference` is
+ * ignored.
+ */
 export function listTags(
   reference: string,
   options: RegistryOptions & Omit<ReadOptions, 'onProgress'> = {},

@@ -17,9 +17,9 @@ export type { PushOptions };
 
 /** Where a pushed image is. */
 export interface PushResult {
-  /** In full. */
+  /** The image's name at the destination, in full. */
   reference: string;
-  /** The manifest's. */
+  /** The digest of the manifest, or of the index. */
   digest: Digest;
 }
 
@@ -54,7 +54,7 @@ export function checkPushOptions(options: PushOptions): void {
     throw wrongArgument('options.uploads', 'an UploadManager', uploads);
 }
 
-/** Sends an image to `reference`, or else to its own name. Layers that the registry has are not sent. */
+/** Sends an image to `reference`, by default to the image's own name. Layers that the registry has are not sent. */
 export function push(
   repo: Repository,
   image: Image | string,

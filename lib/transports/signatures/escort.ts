@@ -12,7 +12,7 @@ import type { Locator } from '../copy/locator.js';
 import { resolveStorage, type SigningOptions } from './options.js';
 import type { SignAll } from './signing.js';
 
-/** What a copy does about the signatures that an image has. */
+/** The options for the signatures of a copied image. */
 export interface CopySignatureOptions extends SigningOptions {
   /** Leave signatures and other referrers behind. Default: false for a registry, and true for a file. */
   removeSignatures?: boolean | undefined;

@@ -2,25 +2,33 @@ import { expectPath, wrongArgument } from '../../common/expect.js';
 import { isObject } from '../../common/json.js';
 import type { SignaturePolicy, SignatureStorage } from '../../trust/policy/policy-types.js';
 
-/** Which images may come in. */
+/** The options that say which images are accepted. */
 export interface PolicyOptions {
-  /** The path of a policy.json, its content, or a function such as `readSignaturePolicy`. Default: any image may. */
+  /**
+   * The signature policy: the path of a policy.json, its content, or a function such as `readSignaturePolicy`. Default:
+   * every image is accepted.
+   */
   policy?: string | SignaturePolicy | (() => Promise<SignaturePolicy | undefined>) | undefined;
 }
 
-/** Where signatures are. */
+/** The options that say where signatures are kept. */
 export interface SignatureLocationOptions {
-  /** What `readSignatureStorage` gives, or a function that gives it. Default: GPG's are in podman's own directory. */
+  /**
+   * Where signatures are kept: the result of `readSignatureStorage`, or a function that gives it. Default: GPG
+   * signatures are in podman's own directory.
+   */
   signatureStorage?: SignatureStorage | (() => Promise<SignatureStorage>) | undefined;
 }
 
-/** How to sign what is sent to a registry. */
+/** The options for signing what is sent to a registry. */
 export interface SigningOptions extends SignatureLocationOptions {
-  /** The fingerprint or the email address of a GPG key in the user's keyring. */
+  /**
+   * Sign with this GPG key from the user's keyring, named by fingerprint or email address. Default: no GPG signature.
+   */
   signBy?: string | undefined;
-  /** The path of a private key of cosign's or skopeo's making. */
+  /** Sign with the private key at this path, made by cosign or skopeo. Default: no Sigstore signature. */
   signBySigstorePrivateKey?: string | undefined;
-  /** For either key. */
+  /** The passphrase of either key. Default: none. */
   signPassphrase?: string | undefined;
   /** The name that the signatures claim, with a tag or a digest. Default: the destination. */
   signIdentity?: string | undefined;

@@ -20,14 +20,15 @@ import { deltaTarget } from '../delta/delta-image.js';
 
 /** Why a policy accepts an image. */
 export interface VerifyImageResult {
+  /** The image that was checked. */
   image: Image;
-  /** The name under which it was judged, in full, or else its ID. */
+  /** The full name under which the image was judged, or else its ID. */
   name: string;
-  /** `docker`, or `containers-storage` for an image that was made here. */
+  /** The policy's transport that applied: `docker`, or `containers-storage` for an image that was made here. */
   transport: string;
-  /** Empty for the transport's default, and undefined for the policy's. */
+  /** The policy's scope that applied. Empty for the transport's default, and undefined for the policy's default. */
   scope: string | undefined;
-  /** Those that were accepted. Empty if the scope asks for none. */
+  /** The signatures that were accepted. Empty if the scope requires none. */
   signatures: SignatureInfo[];
 }
 

@@ -7,10 +7,11 @@ import { findStore } from '../../store/objects/stored-object.js';
 import { type PolicyOptions, resolvePolicy } from './options.js';
 import type { VerifyImageResult } from './stored-verdict.js';
 
-/** What `verifyImage` takes. */
+/** The options of `verifyImage`. */
 export interface VerifyImageOptions {
   /** The path of a policy.json, its content, or a function such as `readSignaturePolicy`. */
   policy: NonNullable<PolicyOptions['policy']>;
+  /** Aborts the call with `ABORTED`. */
   signal?: AbortSignal | undefined;
 }
 

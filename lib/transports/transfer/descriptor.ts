@@ -8,17 +8,20 @@ import type { RetryOptions } from './retry.js';
 
 /** What downloads and uploads have in common. */
 export interface TransferDescriptor {
-  /** Descriptors with one key are taken to be the same transfer, so only one of them is used. */
+  /** Descriptors with the same key count as the same transfer, so only one of them is used. */
   key: string;
-  /** What to call it in progress and errors. Default: the key. */
+  /** What to call the transfer in progress reports and errors. Default: the key. */
   id?: string | undefined;
-  /** Called once, when it will not be used again. If other callers share it, that may be after its own has left. */
+  /**
+   * Called once, when the descriptor will not be used again. If other callers share the transfer, that may be after
+   * your call has returned.
+   */
   close?(): unknown;
 }
 
-/** How a download or an upload manager works. */
+/** The options of a download manager or an upload manager. */
 export interface ManagerOptions extends RetryOptions {
-  /** How many move data at once. */
+  /** How many transfers move data at once. Default: 3 for downloads, and 5 for uploads. */
   concurrency?: number;
 }
 

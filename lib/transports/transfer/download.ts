@@ -19,18 +19,21 @@ import { type Arrival, type DownloadDescriptor, LayerDownload } from './layer-do
 import { TransferManager } from './manager.js';
 import { type RetryOptions, resolveRetry } from './retry.js';
 
-/** `attempts` and `retryDelay` default to the manager's. */
+/** The options of `downloadManager.download`. `attempts` and `retryDelay` default to the manager's. */
 export interface DownloadOptions extends ReadOptions, RetryOptions {
-  /** The layer that the first one goes on. */
+  /** The layer that the first downloaded layer goes on. Default: none. */
   parent?: Layer | string | undefined;
 }
 
-/** Layers that neither `gc` nor a removal can take until they are released. */
+/** Downloaded layers. Neither `gc` nor a removal can take them until they are released. */
 export interface Downloaded extends AsyncDisposable {
-  /** One for each descriptor, bottom first. */
+  /** One layer for each descriptor, bottom first. */
   readonly layers: Layer[];
-  /** With `discard`, those that were fetched for this and that nothing has come to use are removed. */
-  release(options?: { discard?: boolean }): Promise<void>;
+  /** Lets `gc` and removals take the layers again. */
+  release(options?: {
+    /** Also remove the layers that this download fetched, unless something now uses them. Default: false. */
+    discard?: boolean;
+  }): Promise<void>;
 }
 
 function expectedId(parentId: string | null | undefined, diffId: Digest | undefined): string | null {
@@ -58,6 +61,7 @@ export class DownloadManager {
   /** By descriptor key, the first transfer that is fetching it, on whatever parent. */
   readonly #arriving = new Map<string, { chain: string; outcome: Promise<Arrival> }>();
 
+  /** Makes a manager that downloads into a repository. */
   constructor(repo: Repository, options: ManagerOptions = {}) {
     checkOptions('new DownloadManager', options, findStore(repo));
     storeOf(repo);
@@ -66,12 +70,12 @@ export class DownloadManager {
     this.#retry = resolveRetry(options);
   }
 
-  /** Where the layers go. */
+  /** The repository that the layers go into. */
   get repository(): Repository {
     return this.#repo;
   }
 
-  /** Default 3. It may be changed at any time. */
+  /** How many downloads move data at once. It may be changed at any time. */
   get concurrency(): number {
     return this.#transfers.concurrency;
   }
@@ -80,7 +84,7 @@ export class DownloadManager {
     this.#transfers.concurrency = value;
   }
 
-  /** Makes sure that the repository has these layers, bottom first. On failure it is as it was. */
+  /** Makes sure that the repository has these layers, given bottom first. On failure the repository is unchanged. */
   download(descriptors: readonly DownloadDescriptor[], options: DownloadOptions = {}): Promise<Downloaded> {
     return operation('download', async () => {
       checkOptions('downloadManager.download', options, findStore(this.repository));

@@ -22,16 +22,20 @@ import { backOff, type RetryOptions } from './retry.js';
 
 /** A layer that may need to be fetched. */
 export interface DownloadDescriptor extends TransferDescriptor {
-  /** The digest of its uncompressed tar. With it, the layer is verified, and is not fetched if it is present. */
+  /**
+   * The digest of the uncompressed tar. If it is given, the layer is verified, and is not fetched if the repository has
+   * it.
+   */
   diffId?: Digest | undefined;
-  /** The digest and size of the bytes as they come. */
+  /** The digest of the bytes as they arrive. */
   digest?: Digest | undefined;
+  /** The length of the bytes as they arrive. */
   size?: number | undefined;
-  /** If given, the download is a patch against this, and `diffId` is that of the result. */
+  /** If given, the download is a delta against this base, and `diffId` is the digest of the result. */
   deltaBase?: DeltaBase | undefined;
   /** @internal The registry's repository that has the blob. */
   location?: string | undefined;
-  /** Gives the tar, compressed or not, from its start. Called again if it, or what it gave, fails. */
+  /** Gives the tar from its start, compressed or not. It is called again if the call or its stream fails. */
   download(job: TransferJob): Source | Promise<Source>;
   /** Called for each layer in order, once all are in the repository. */
   registered?(layer: Layer): unknown;

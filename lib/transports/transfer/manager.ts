@@ -6,29 +6,37 @@ import { checkOptions, passOn } from '../../common/options/check-options.js';
 import type { Progress, TaskOptions } from '../../common/progress.js';
 import { Slots } from './slots.js';
 
-/** What the work of a transfer is given. */
+/** What the function that does a transfer is given. */
 export interface TransferJob {
   /** Fires when the last watcher has left. */
   readonly signal: AbortSignal;
-  /** Reaches every watcher. */
+  /** Reports progress to every watcher. */
   readonly onProgress: (progress: Progress) => void;
-  /** Gives up the slot, before waiting for something else, such as another transfer. */
+  /** Gives up the transfer's slot. Call it before waiting for something else, such as another transfer. */
   idle(): void;
   /** Waits for a slot again. */
   resume(): Promise<void>;
-  /** Runs once the work has ended and the last watcher has left, to let go of what the result holds. */
+  /**
+   * Registers a function that frees what the result holds. It runs once the work has ended and the last watcher has
+   * left.
+   */
   onRelease(cleanUp: () => unknown): void;
 }
 
 /** One caller's part in a transfer. */
 export interface Watcher<T> extends AsyncDisposable {
-  /** What the work gives. It fails at once if this caller's signal fires or its `onProgress` throws. */
+  /** The result of the work. It rejects at once if this caller's signal fires, or its `onProgress` throws. */
   readonly result: Promise<T>;
-  /** The same, whatever becomes of this caller: what another transfer that depends on this one waits for. */
+  /**
+   * The result of the work, whatever becomes of this caller. A transfer that depends on this one should wait for it.
+   */
   readonly outcome: Promise<T>;
-  /** False if the transfer was under way already, and so this caller's work is never run. */
+  /** False if the transfer was already under way, so that this caller's `work` is never run. */
   readonly started: boolean;
-  /** The last to leave cancels the work, and waits until it has cleaned up. Releasing twice is harmless. */
+  /**
+   * Leaves the transfer. The last watcher to leave cancels the work, and waits until it has cleaned up. Releasing twice
+   * is harmless.
+   */
   release(): Promise<void>;
 }
 
@@ -75,17 +83,23 @@ class Transfer<T> {
   }
 }
 
-/** Runs a few transfers at a time, and shares those that have one key among their callers. */
+/** Runs a few transfers at a time. Callers that use the same key share one transfer. */
 export class TransferManager {
   readonly #slots = new Slots();
   readonly #transfers = new Map<string, Transfer<unknown>>();
 
-  constructor(options: { concurrency?: number } = {}) {
+  /** Makes a manager with an empty queue. */
+  constructor(
+    options: {
+      /** How many transfers move data at once. Default: 3. */
+      concurrency?: number;
+    } = {},
+  ) {
     checkOptions('new TransferManager', options);
     this.concurrency = options.concurrency ?? 3;
   }
 
-  /** How many transfers move data at once. Lowering it stops none that has begun. */
+  /** How many transfers move data at once. Lowering it does not stop a transfer that has begun. */
   get concurrency(): number {
     return this.#slots.size;
   }
@@ -94,7 +108,7 @@ export class TransferManager {
     this.#slots.size = value;
   }
 
-  /** Joins the transfer that has this key, or queues `work` as a new one. Release the watcher, whatever happens. */
+  /** Joins the transfer that has this key, or queues `work` as a new transfer. Always release the watcher. */
   watch<T>(key: string, work: (job: TransferJob) => Promise<T>, options: TaskOptions = {}): Watcher<T> {
     checkOptions('transferManager.watch', options);
     const { signal, onProgress } = options;
@@ -129,7 +143,7 @@ export class TransferManager {
     return { result, outcome: transfer.outcome, started: !running, release, [Symbol.asyncDispose]: release };
   }
 
-  /** Watches a transfer to its end. */
+  /** Like `watch`, but waits for the result and releases the watcher. */
   async transfer<T>(key: string, work: (job: TransferJob) => Promise<T>, options: TaskOptions = {}): Promise<T> {
     checkOptions('transferManager.transfer', options);
     await using watcher = this.watch(key, work, passOn(options));

@@ -2,11 +2,11 @@ import { setTimeout } from 'node:timers/promises';
 import { abortable, isError, throwIfAborted } from '../../common/errors.js';
 import { expectInteger } from '../../common/expect.js';
 
-/** How a failed transfer is tried again. */
+/** The options for retrying a failed transfer. */
 export interface RetryOptions {
-  /** How often a transfer is tried in all. Default 5. */
+  /** How often a transfer is tried in all. Default: 5. */
   attempts?: number;
-  /** Milliseconds before the second attempt. It doubles each time. Default 500. */
+  /** Milliseconds before the second attempt. The delay doubles each time. Default: 500. */
   retryDelay?: number;
 }
 
@@ -15,7 +15,7 @@ const MAX_BACKOFF_MS = 30_000;
 export const MAX_RETRY_AFTER_S = 300;
 const final = new WeakSet<object>();
 
-/** Marks an error as one that another attempt would not cure, and gives it back. */
+/** Marks an error as one that another attempt would not cure, and returns it. */
 export function doNotRetry<T>(error: T): T {
   if (typeof error === 'object' && error !== null) final.add(error);
   return error;

@@ -7,7 +7,10 @@ import { type RetryOptions, resolveRetry, retrying } from './retry.js';
 
 /** A layer that may need to be sent. */
 export interface UploadDescriptor<T = unknown> extends TransferDescriptor {
-  /** Makes sure that the other side has it, and says how it is known there. Called again after a failure. */
+  /**
+   * Makes sure that the other side has the layer, and gives whatever identifies it there. It is called again after a
+   * failure.
+   */
   upload(job: TransferJob): Promise<T>;
 }
 
@@ -16,13 +19,14 @@ export class UploadManager {
   readonly #transfers: TransferManager;
   readonly #retry: Required<RetryOptions>;
 
+  /** Makes a manager with an empty queue. */
   constructor(options: ManagerOptions = {}) {
     checkOptions('new UploadManager', options);
     this.#transfers = new TransferManager({ concurrency: options.concurrency ?? 5 });
     this.#retry = resolveRetry(options);
   }
 
-  /** Default 5. It may be changed at any time. */
+  /** How many uploads move data at once. It may be changed at any time. */
   get concurrency(): number {
     return this.#transfers.concurrency;
   }
@@ -31,7 +35,10 @@ export class UploadManager {
     this.#transfers.concurrency = value;
   }
 
-  /** Gives what each descriptor's upload gave, in their order. The first that cannot be retried ends the call. */
+  /**
+   * Runs the uploads, and gives their results in the order of the descriptors. The first failure that cannot be retried
+   * ends the call.
+   */
   upload<T>(descriptors: readonly UploadDescriptor<T>[], options: TaskOptions & RetryOptions = {}): Promise<T[]> {
     return operation('upload', async () => {
       checkOptions('uploadManager.upload', options);
