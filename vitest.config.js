@@ -13,6 +13,8 @@ const PARTS = { exhaustive: EXHAUSTIVE, portable: PORTABLE };
 const { OVERMOUNT_SUITE: suite, OVERMOUNT_PART: part, OVERMOUNT_TEST_ENV, OVERMOUNT_NO_SKIPS } = process.env;
 const online = suite === 'package';
 const userEnvironment = isolate({ online });
+// Only a bound on a hang. Speed is the benchmark's business.
+const hangMs = suite || part === 'exhaustive' ? 900_000 : 180_000;
 
 export default defineConfig({
   envDir: false,
@@ -30,8 +32,7 @@ export default defineConfig({
     ...(suite === 'vm' && { chaiConfig: { truncateThreshold: 0 } }),
     // Tests run the compiled library exactly as Node would.
     server: { deps: { external: [/\/dist\//] } },
-    // Only a bound on a hang. Speed is the benchmark's business.
-    testTimeout: suite === 'vm' ? 3_600_000 : suite || part === 'exhaustive' ? 900_000 : 180_000,
-    hookTimeout: suite || part === 'exhaustive' ? 900_000 : 180_000,
+    testTimeout: suite === 'vm' ? 4 * hangMs : hangMs,
+    hookTimeout: hangMs,
   },
 });

@@ -15,7 +15,10 @@ export interface Limits {
   headerBytes: number;
   /** Extents in the map of one sparse file. */
   sparseExtents: number;
-  /** Bytes of memory for the names and directories of one tar, or for the documents of one image archive. */
+  /**
+   * Bytes of memory for the names and directories of one tar, the documents of one image archive, or the indexes of one
+   * lazy or partial pull.
+   */
   metadataBytes: number;
   /** Bytes of memory that a zstd or xz stream may ask of its decoder. */
   decoderMemory: number;
