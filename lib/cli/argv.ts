@@ -6,7 +6,7 @@ const PASSING_ON = ['unshare', 'run', 'exec'];
 
 /**
  * Turns `--flag=true` into `--flag`, and lets `--flag=false` take it back. Another program's words stay its own, even
- * where they look like our flags. Gives the command's name too.
+ * where they look like our flags. Gives the command too.
  */
 export function normalizeArguments(program: Command, given: readonly string[]) {
   let args: (string | Option)[] = [];
@@ -24,13 +24,19 @@ export function normalizeArguments(program: Command, given: readonly string[]) {
       args.push('--', ...(arg === '--' ? [] : [arg]), ...rest.splice(0));
       break;
     }
+    // podman reads `-f=x` as `-f x`.
+    const [, short = '', joined] = /^(-[a-z])=(.*)$/is.exec(arg) ?? [];
+    if (optionOf(short)) arg = `${optionOf(short)?.long}=${joined}`;
     const [, flag = arg, value] = /^(--[^=]+)=(true|false)$/i.exec(arg) ?? [];
     const option = optionOf(flag);
     const takesNext = option ? value === undefined : endsInValueFlag(arg);
-    if (!option || option.required) args.push(arg, ...(takesNext ? rest.splice(0, 1) : []));
+    // Alone, as in `--tls-verify`, such a flag means true.
+    const isBare = takesNext && option?.argChoices?.join() === 'true,false' && !/^(true|false)$/.test(rest[0] ?? '');
+    if (isBare) args.push(arg, 'true');
+    else if (!option || option.required) args.push(arg, ...(takesNext ? rest.splice(0, 1) : []));
     else if (value?.toLowerCase() === 'false') args = args.filter((each) => each !== option);
     else args.push(option);
-    command ??= program.commands.find((each) => [each.name(), ...each.aliases()].includes(arg));
+    command = (command ?? program).commands.find((each) => [each.name(), ...each.aliases()].includes(arg)) ?? command;
   }
-  return { args: args.map((arg) => (typeof arg === 'string' ? arg : (arg.long as string))), command: command?.name() };
+  return { args: args.map((arg) => (typeof arg === 'string' ? arg : (arg.long as string))), command };
 }

@@ -1,6 +1,7 @@
 // Flags that several commands share.
 
-import { InvalidArgumentError, Option } from 'commander';
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { parseSize } from '../common/notation.js';
 import type { Compression } from '../index.js';
 
 export const quietOption = (): Option => new Option('-q, --quiet', 'show no progress');
@@ -11,6 +12,14 @@ export const platformOption = (): Option =>
 export const preserveDigestsOption = (): Option =>
   new Option('--preserve-digests', "fail rather than change a manifest's digest");
 export const messageOption = (): Option => new Option('-m, --message <text>', "a note for the image's history");
+export const changeOption = (): Option =>
+  new Option(
+    '-c, --change <instruction>',
+    'apply CMD, ENV, LABEL or the like to its config; may be repeated',
+  ).argParser(collect);
+export const ignoreOption = (): Option => new Option('-i, --ignore', 'a name that does not exist is no error');
+/** For a flag in podman's or Docker's scripts that asks for what holds here anyway. */
+export const noEffect = (flags: string): Option => new Option(flags).hideHelp();
 export const compressionOption = (
   description = "compress the output (default: as its name's ending suggests)",
 ): Option => new Option('--compression <format>', description).choices(['none', 'gzip', 'zstd', 'xz', 'bzip2']);
@@ -29,3 +38,29 @@ export function wholeNumber(value: string): number {
   if (!/^\d{1,15}$/.test(value)) throw new InvalidArgumentError('Expected a whole number.');
   return Number(value);
 }
+
+export const MILLISECONDS = { d: 86_400_000, h: 3_600_000, m: 60_000, s: 1000 };
+
+/** Go's notation, such as `1h30m`, and days. In milliseconds, or undefined if the text is not that. */
+export function durationOf(text: string): number | undefined {
+  if (!/^(0|(\d{1,6}(\.\d{1,6})?[dhms]){1,4})$/.test(text)) return undefined;
+  const parts = [...text.matchAll(/([\d.]+)([dhms])/g)];
+  return Math.round(parts.reduce((sum, [, count, unit]) => sum + Number(count) * MILLISECONDS[unit as 'd'], 0));
+}
+
+export function sizeLimit(text: string): number {
+  const bytes = text === 'none' ? Infinity : parseSize(text);
+  if (bytes === undefined) throw new InvalidArgumentError('Expected a size such as 20G, or none.');
+  return bytes;
+}
+
+function ageLimit(text: string): number {
+  const age = text === 'none' ? Infinity : durationOf(text);
+  if (age === undefined) throw new InvalidArgumentError('Expected an age such as 7d or 1h30m, or none.');
+  return age;
+}
+
+export const addLimitFlags = (command: Command): Command =>
+  command
+    .option('--max-size <size>', 'keep at most this much, such as 20G', sizeLimit)
+    .option('--max-age <age>', 'keep nothing that has gone unused for longer, such as 7d', ageLimit);

@@ -1,21 +1,33 @@
 import { CommanderError } from 'commander';
 import { normalizeError, OvermountError } from '../common/errors.js';
 import { stopCheckingOptions } from '../common/options/check-options.js';
+import { printable } from '../common/text.js';
 import { normalizeArguments } from './argv.js';
 import { warn } from './display/print.js';
+import { usualName } from './nouns.js';
 import { buildProgram } from './program.js';
 import { interruption, UsageError } from './session.js';
 
 stopCheckingOptions();
-const program = buildProgram();
-const { args, command } = normalizeArguments(program, process.argv.slice(2));
+const words = process.argv.slice(2);
+const program = buildProgram(words);
+const { args, command: chosen } = normalizeArguments(program, words);
+const command = chosen && usualName(chosen);
 /** Any other status of these is their command's own. */
 const isRunning = command === 'run' || command === 'exec';
-const EXIT = isRunning ? { failure: 125, usage: 125 } : { failure: 1, usage: 2 };
+/** For `exists`, 1 is an answer. */
+const EXIT = isRunning || command?.endsWith(' exists') ? { failure: 125, usage: 125 } : { failure: 1, usage: 2 };
+
+async function reportUsage({ message }: CommanderError): Promise<void> {
+  const advice = (await import('./help/advice.js')).adviceFor(command, message);
+  if (advice) warn(advice);
+  else process.stderr.write(`${message.split('\n').map(printable).join('\n')}\n(add --help for usage)\n`);
+}
 
 function report(error: unknown): void {
   if (error instanceof CommanderError) {
     process.exitCode = error.exitCode === 0 ? 0 : EXIT.usage;
+    if (error.exitCode !== 0 && error.code !== 'commander.help') void reportUsage(error);
     return;
   }
   const failure = normalizeError(error);

@@ -1,22 +1,43 @@
 // Every command and flag.
 import { readFileSync } from 'node:fs';
 import { Command, Option } from 'commander';
-import { printable } from '../common/text.js';
 import { addArchiveCommands } from './commands/archive.js';
 import { addBuildCommand } from './commands/build.js';
 import { addCompletionCommands } from './commands/completion.js';
 import { addContainerCommands } from './commands/containers.js';
 import { addImageCommands } from './commands/images.js';
-import { addListCommands } from './commands/lists.js';
 import { addMountCommands } from './commands/mounts.js';
 import { addRegistryCommands } from './commands/registry.js';
 import { addRunCommands } from './commands/run.js';
 import { addSystemCommands } from './commands/system.js';
 import { addTransferCommands } from './commands/transfer.js';
 import { collect } from './flags.js';
+import { arrangeHelp } from './help/help-pages.js';
+import { addDetailCommands } from './listing/details.js';
+import { addListCommands } from './listing/lists.js';
+import { addNouns } from './nouns.js';
 import { addUnshareCommand } from './rootless.js';
 
-export function buildProgram(): Command {
+function addCommands(parent: Command): void {
+  for (const add of [
+    addTransferCommands,
+    addRegistryCommands,
+    addBuildCommand,
+    addMountCommands,
+    addContainerCommands,
+    addRunCommands,
+    addImageCommands,
+    addListCommands,
+    addDetailCommands,
+    addSystemCommands,
+    addArchiveCommands,
+    addUnshareCommand,
+  ])
+    add(parent);
+}
+
+/** Given the `words` of a command line, it leaves out the forms that those cannot reach. */
+export function buildProgram(words?: readonly string[]): Command {
   const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
   const program = new Command('overmount')
     .description('Store container image layers, mount them, change them, and get them out again.')
@@ -28,24 +49,14 @@ export function buildProgram(): Command {
       'how a new repository keeps layers: overlay, fuse-overlayfs, erofs, btrfs, zfs, devmapper, vfs or virtual',
     )
     .option('--limit <name=number>', 'change a limit on archives; may be repeated', collect)
-    .configureHelp({ showGlobalOptions: true })
-    .configureOutput({ outputError: (text, write) => write(text.split('\n').map(printable).join('\n')) })
-    .showHelpAfterError('(add --help for usage)')
+    .option('--keep-blobs', "keep layers' compressed blobs, so that save and push keep manifests' digests")
+    .configureHelp({ showGlobalOptions: true, subcommandTerm: (each) => [each.name(), ...each.aliases()].join(', ') })
+    // main.ts prints the error, or advice in its place.
+    .configureOutput({ outputError: () => {} })
     .exitOverride();
-  for (const add of [
-    addTransferCommands,
-    addRegistryCommands,
-    addBuildCommand,
-    addMountCommands,
-    addContainerCommands,
-    addRunCommands,
-    addImageCommands,
-    addListCommands,
-    addSystemCommands,
-    addArchiveCommands,
-    addUnshareCommand,
-    addCompletionCommands,
-  ])
-    add(program);
+  addCommands(program);
+  addNouns(program, addCommands, (noun) => words?.includes(noun) ?? true);
+  addCompletionCommands(program);
+  arrangeHelp(program);
   return program;
 }

@@ -16,8 +16,13 @@ export const interruption: { signal?: NodeJS.Signals } = {};
 export interface Session {
   library: typeof Library;
   repo: Library.Repository;
+  /** Under `image` or `container`, a name means only that kind. */
+  kind: 'image' | 'container' | undefined;
   task: Library.ReadOptions & Pick<Library.LoadOptions, 'onWarning'>;
 }
+
+export const kindOf = (command: Command): Session['kind'] =>
+  (['image', 'container'] as const).find((kind) => kind === command.parent?.name());
 
 function limitsOf(command: Command): Partial<Library.Limits> {
   const pairs = ((command.optsWithGlobals().limit ?? []) as string[]).map((text) => {
@@ -69,7 +74,7 @@ export async function withRepository(command: Command, body: (session: Session) 
   const { path, options } = await findRepository(library, root, { file, driver, onWarning: warn });
   const lines = await withTask(command, async (task) => {
     await using repo = await library.Repository.open(path, { ...options, keepBlobs, limits: task.limits });
-    return await body({ library, repo, task: { ...task, onWarning: warn } });
+    return await body({ library, repo, kind: kindOf(command), task: { ...task, onWarning: warn } });
   });
   if (Array.isArray(lines)) print(lines);
 }
@@ -112,9 +117,10 @@ export function namesOf({ names }: { names: Library.Names }): Promise<string[]> 
 
 /** An exact match of either kind wins over a prefix of a container's ID. */
 export async function findSubject(
-  { repo }: Session,
+  { repo, kind }: Session,
   query: string,
 ): Promise<Library.Container | Library.Image | undefined> {
+  if (kind) return repo[`${kind}s`].find(query);
   const container = await repo.containers.find(query).catch((error) => error as Library.OvermountError);
   const isExact = async (found: Library.Container) => found.id === query || (await found.names.list()).includes(query);
   if (container && !(container instanceof Error) && (await isExact(container))) return container;
@@ -127,6 +133,7 @@ export async function findSubject(
 
 export async function getSubject(session: Session, query: string): Promise<Library.Container | Library.Image> {
   const subject = await findSubject(session, query);
-  if (!subject) throw new OvermountError('NOT_FOUND', `no container or image is known as ${quote(query)}`);
+  if (!subject)
+    throw new OvermountError('NOT_FOUND', `no ${session.kind ?? 'container or image'} is known as ${quote(query)}`);
   return subject;
 }

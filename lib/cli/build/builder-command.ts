@@ -1,26 +1,16 @@
 // builder du, builder prune, builder limit
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { parseSize } from '../../common/notation.js';
 import { printable } from '../../common/text.js';
 import type { BuildCacheLimits } from '../../index.js';
 import { formatSize, json, table } from '../display/formatting.js';
-import { jsonOption } from '../flags.js';
+import { addLimitFlags, durationOf, jsonOption, MILLISECONDS, noEffect, sizeLimit } from '../flags.js';
 import { withRepository } from '../session.js';
 
-const MILLISECONDS = { d: 86_400_000, h: 3_600_000, m: 60_000, s: 1000 };
-
-function sizeOf(text: string): number {
-  const bytes = text === 'none' ? Infinity : parseSize(text);
-  if (bytes === undefined) throw new InvalidArgumentError('Expected a size such as 20G, or none.');
-  return bytes;
-}
-
-function ageOf(text: string): number {
-  if (text === 'none') return Infinity;
-  if (!/^(0|(\d{1,6}[dhms]){1,4})$/.test(text))
-    throw new InvalidArgumentError('Expected an age such as 7d or 1h30m, or none.');
-  const parts = [...text.matchAll(/(\d+)([dhms])/g)];
-  return parts.reduce((sum, [, count, unit]) => sum + Number(count) * MILLISECONDS[unit as 'd'], 0);
+/** In Docker's builder, `until` counts from the last use. */
+function unusedFor(text: string): number {
+  const age = durationOf(/^(?:until|unused-for)=(.*)$/.exec(text)?.[1] ?? '');
+  if (age === undefined) throw new InvalidArgumentError('Expected until=AGE, as in until=24h.');
+  return age;
 }
 
 function limitLine({ maxSize, maxAge }: BuildCacheLimits): string {
@@ -28,11 +18,6 @@ function limitLine({ maxSize, maxAge }: BuildCacheLimits): string {
   const age = maxAge === Infinity ? 'none' : `${maxAge / length}${unit}`;
   return `Limits: size ${maxSize === Infinity ? 'none' : formatSize(maxSize)}, age ${age}`;
 }
-
-const withLimits = (command: Command): Command =>
-  command
-    .option('--max-size <size>', 'keep at most this much, such as 20G', sizeOf)
-    .option('--max-age <age>', 'keep nothing that has gone unused for longer, such as 7d', ageOf);
 
 export function addBuilderCommand(program: Command): void {
   const builder = program.command('builder').description('show, limit and empty the build cache');
@@ -57,13 +42,21 @@ export function addBuilderCommand(program: Command): void {
       }),
     );
 
-  withLimits(builder.command('prune'))
+  addLimitFlags(builder.command('prune'))
     .description('empty the build cache or, with a limit, remove what was used least recently')
-    .addOption(new Option('--keep-storage <size>', 'the same as --max-size').argParser(sizeOf).conflicts('maxSize'))
-    .option('-a, --all', 'no effect: without a limit, all goes')
-    .option('-f, --force', 'no effect: nothing is asked')
+    .addOption(
+      new Option('--keep-storage <size>', 'the same as --max-size')
+        .argParser(sizeLimit)
+        .conflicts('maxSize')
+        .hideHelp(),
+    )
+    .addOption(
+      new Option('--filter <until=age>', 'the same as --max-age').argParser(unusedFor).conflicts('maxAge').hideHelp(),
+    )
+    .addOption(noEffect('-a, --all'))
+    .addOption(noEffect('-f, --force'))
     .addOption(jsonOption())
-    .action(({ keepStorage, maxSize = keepStorage, maxAge, json: asJson }, command) =>
+    .action(({ keepStorage, maxSize = keepStorage, filter, maxAge = filter, json: asJson }, command) =>
       withRepository(command, async ({ library, repo, task }) => {
         const pruned = await library.pruneBuildCache(repo, { signal: task.signal, maxSize, maxAge });
         const { steps, mounts, bytes } = pruned;
@@ -73,15 +66,16 @@ export function addBuilderCommand(program: Command): void {
       }),
     );
 
-  withLimits(builder.command('limit'))
+  addLimitFlags(builder.command('limit'))
     .description('set the size and age that gc and builds keep the build cache within')
-    .action(({ maxSize, maxAge }, command) =>
-      withRepository(command, async ({ library, repo, task }) => [
-        limitLine(
+    .addOption(jsonOption())
+    .action(({ maxSize, maxAge, json: asJson }, command) =>
+      withRepository(command, async ({ library, repo, task }) => {
+        const limits =
           (maxSize ?? maxAge) === undefined
             ? (await library.buildCacheUsage(repo, task)).limits
-            : await library.setBuildCacheLimits(repo, { maxSize, maxAge }),
-        ),
-      ]),
+            : await library.setBuildCacheLimits(repo, { maxSize, maxAge });
+        return asJson ? json(limits) : [limitLine(limits)];
+      }),
     );
 }

@@ -8,6 +8,7 @@ import { ifExists, OvermountError } from '../../common/errors.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { isTemporaryName, writeTo } from '../../common/sink.js';
 import { quote } from '../../common/text.js';
+import { jsonText } from '../display/formatting.js';
 import { print, warn } from '../display/print.js';
 import { collect, compressionFor, compressionOption, outputOption, quietOption, wholeNumber } from '../flags.js';
 import { destinationOf, getSubject, sourceOf, UsageError, withRepository, withTask } from '../session.js';
@@ -24,6 +25,16 @@ export function reportOmissions({ omitted }: Archive.ExtractResult, flag: string
   if (omitted.length > 0 && flag)
     lines.push(`to keep everything from a source that you trust, run as root with ${flag}`);
   for (const line of lines) warn(line);
+}
+
+/** An array that is written as it is read, since an archive may have millions of entries. */
+async function printEntries(entries: AsyncIterable<Archive.Entry>): Promise<void> {
+  let before = '[';
+  for await (const { path, type, size, mode, uid, gid, linkTarget = null } of entries) {
+    process.stdout.write(`${before}\n  ${jsonText({ path, type, size, mode, uid, gid, linkTarget })}`);
+    before = ',';
+  }
+  process.stdout.write(before === '[' ? '[]\n' : '\n]\n');
 }
 
 function addExtract(program: Command): void {
@@ -43,15 +54,19 @@ function addExtract(program: Command): void {
       ]),
     )
     .option('-t, --list', 'print the names, and write nothing')
+    .option('--json', 'with --list, print the entries as JSON')
     .addOption(quietOption())
-    .action(async (archive, dir, { preserve, stripComponents, overwrite, list }, command) => {
+    .action(async (archive, dir, { preserve, stripComponents, overwrite, list, json: asJson }, command) => {
+      if (asJson && !list) throw new UsageError('--json needs --list');
       if (Boolean(list) === (dir !== undefined)) throw new UsageError('extract needs either a directory or --list');
       if (list && stripComponents !== undefined)
         throw new UsageError('--list shows names as they are, so it takes no --strip-components');
       const [source, library] = [sourceOf(archive), await loadArchive()];
       const result = await withTask(command, async (task) => {
         if (!list) return library.extract(source, dir, { ...task, preserve, stripComponents, overwrite });
-        for await (const { path } of library.list(source, { ...task, onProgress: undefined })) print([path]);
+        const entries = library.list(source, { ...task, onProgress: undefined });
+        if (asJson) await printEntries(entries);
+        else for await (const { path } of entries) print([path]);
         return undefined;
       });
       if (result) reportOmissions(result, preserve ? undefined : '--preserve');

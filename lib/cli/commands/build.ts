@@ -10,7 +10,7 @@ import { addBuilderCommand } from '../build/builder-command.js';
 import { stepShowers } from '../build/step-display.js';
 import { json } from '../display/formatting.js';
 import { print, warn } from '../display/print.js';
-import { collect, wholeNumber } from '../flags.js';
+import { collect, noEffect, wholeNumber } from '../flags.js';
 import { UsageError, withRepository } from '../session.js';
 import { policyOptions } from '../signature-flags.js';
 import { registryCommand, registryOptions } from './registry.js';
@@ -134,9 +134,9 @@ export function addBuildCommand(program: Command): void {
         'none',
       ]),
     )
-    .option('--load', 'no effect: the image is always stored')
-    .option('--rm', 'no effect: a build leaves no container')
-    .option('--force-rm', 'the same')
+    .addOption(noEffect('--load'))
+    .addOption(noEffect('--rm'))
+    .addOption(noEffect('--force-rm'))
     .option('-q, --quiet', 'show neither the steps nor their output')
     .action(run);
   addBuilderCommand(program);

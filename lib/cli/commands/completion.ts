@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { Argument, type Command, type Option } from 'commander';
 import { print } from '../display/print.js';
-import { findRepository, namesOf } from '../session.js';
+import { findRepository, kindOf, namesOf } from '../session.js';
 
 /** `@{` stands for the shell's `$` and brace. */
 const SCRIPTS: Record<string, string> = {
@@ -33,11 +33,13 @@ if [[ $funcstack[1] == _overmount ]]; then _overmount "$@"; else compdef _overmo
 type Kind = 'images' | 'containers';
 
 /** What an argument names. A `name` that comes later is a new one. */
-function kindsOf(argument: Argument, position: number): Kind[] {
-  const name = argument.name();
+function kindsOf(command: Command, argument: Argument, position: number): Kind[] {
+  const [name, kind] = [argument.name(), kindOf(command)];
   if (name === 'container') return ['containers'];
   if (['image', 'base', 'target'].includes(name)) return ['images'];
-  return name.startsWith('name') && position === 0 ? ['images', 'containers'] : [];
+  if (name === 'other') return ['images', 'containers'];
+  if (!name.startsWith('name') || position > 0) return [];
+  return kind ? [`${kind}s`] : ['images', 'containers'];
 }
 
 async function namesIn(kinds: Kind[], given: Map<string, string>): Promise<string[]> {
@@ -72,16 +74,17 @@ async function candidates(program: Command, before: string[], current: string): 
   if (pending) return pending.argChoices ?? [];
   if (/^--.*=/.test(current))
     return optionOf(current)?.argChoices?.map((each) => `${current.split('=')[0]}=${each}`) ?? [];
-  if (current.startsWith('-')) return [...options().flatMap(({ long }) => long ?? []), '--help'];
-  if (command === program)
-    return program
+  if (current.startsWith('-'))
+    return [...options().flatMap(({ long, hidden }) => (hidden ? [] : (long ?? []))), '--help'];
+  if (command.commands.length > 0)
+    return command
       .createHelp()
-      .visibleCommands(program)
+      .visibleCommands(command)
       .map((each) => each.name());
   const all = command.registeredArguments;
   const at = all.at(-1)?.variadic ? Math.min(position, all.length - 1) : position;
   const argument = all[at];
-  return argument ? (argument.argChoices ?? namesIn(kindsOf(argument, at), given)) : [];
+  return argument ? (argument.argChoices ?? namesIn(kindsOf(command, argument, at), given)) : [];
 }
 
 export function addCompletionCommands(program: Command): void {

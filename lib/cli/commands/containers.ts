@@ -1,17 +1,14 @@
-// create, diff, commit, rm
+// create, commit, rename, rm
 
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { parseIdRanges, parseSize } from '../../common/notation.js';
+import { writeTo } from '../../common/sink.js';
 import type { CreateContainerOptions, IdRange } from '../../index.js';
-import { json } from '../display/formatting.js';
 import { print } from '../display/print.js';
-import { compressionFor, jsonOption, messageOption, quietOption, wholeNumber } from '../flags.js';
-import { destinationOf, forEachName, UsageError, withRepository } from '../session.js';
+import { changeOption, ignoreOption, messageOption, noEffect, quietOption, wholeNumber } from '../flags.js';
+import { forEachName, UsageError, withRepository } from '../session.js';
 import { admitted, policyOption } from '../signature-flags.js';
-import { reportOmissions } from './archive.js';
 import { addSnapshotCommands } from './snapshots.js';
-
-const LETTERS = { added: 'A', modified: 'C', deleted: 'D' };
 
 function addRemove(program: Command): void {
   program
@@ -20,10 +17,13 @@ function addRemove(program: Command): void {
     .argument('[container...]')
     .option('-a, --all', 'remove every container')
     .option('-f, --force', 'unmount it first, whoever uses it')
-    .action((queries: string[], { all, force = false }, command) => {
+    .addOption(ignoreOption())
+    .addOption(noEffect('-v, --volumes'))
+    .action((queries: string[], { all, force = false, ignore }, command) => {
       if (Boolean(all) === queries.length > 0) throw new UsageError('rm needs either names or --all');
       return withRepository(command, async ({ repo }) => {
         await forEachName(all ? (await repo.containers.list()).map(({ id }) => id) : queries, async (query) => {
+          if (ignore && !(await repo.containers.find(query))) return;
           const container = await repo.containers.get(query);
           await container.remove({ force });
           print([container.id]);
@@ -82,39 +82,34 @@ export function addContainerCommands(program: Command): void {
   addCreate(program);
 
   program
-    .command('diff')
-    .description('list what a container has added (A), changed (C) and deleted (D)')
-    .argument('<container>')
-    .addOption(jsonOption())
-    .addOption(new Option('-o, --output <file>', "write them as a layer's tar instead").conflicts(['json', 'copyTo']))
-    .addOption(new Option('--copy-to <dir>', 'copy the added and changed files there instead').conflicts('json'))
-    .action((query, options, command) =>
-      withRepository(command, async ({ library, repo, task }) => {
-        const container = await repo.containers.get(query);
-        if (options.output !== undefined) {
-          const compression = compressionFor(options.output);
-          return library.exportChanges(container, destinationOf(options.output), { ...task, compression });
-        }
-        if (options.copyTo !== undefined)
-          return reportOmissions(await library.copyChanges(container, options.copyTo, task), undefined);
-        const changes = await container.changes(task);
-        return options.json ? json(changes) : changes.map(({ kind, path }) => `${LETTERS[kind]} ${path}`);
-      }),
-    );
-
-  program
     .command('commit')
     .description("make an image from a container's changes, and print its ID")
     .argument('<container>')
     .argument('[name]')
     .option('-a, --author <name>', "the image's author")
     .addOption(messageOption())
+    .addOption(changeOption())
+    .option('-s, --squash', "put all of its files in one layer, without its image's history")
+    .option('--iidfile <path>', "write the image's ID here")
     .addOption(quietOption())
-    .action((query, name, { author, message }, command) =>
-      withRepository(command, async ({ repo, task }) => {
+    .action((query, name, { author, message, change, squash, iidfile }, command) =>
+      withRepository(command, async ({ library, repo, task }) => {
         const container = await repo.containers.get(query);
-        return [(await container.commit({ ...task, name, message, config: author ? { author } : {} })).id];
+        const changes = change && (await library.configChanges(change, await (await container.image()).config()));
+        const config = { ...changes, ...(author && { author }) };
+        const { id } = await container.commit({ ...task, name, message, config, squash });
+        if (iidfile !== undefined) await writeTo(iidfile, [Buffer.from(`sha256:${id}`)]);
+        return [id];
       }),
+    );
+
+  program
+    .command('rename')
+    .description("replace a container's names with a new one")
+    .argument('<container>')
+    .argument('<name>')
+    .action((query, name, _flags, command) =>
+      withRepository(command, async ({ repo }) => (await repo.containers.get(query)).names.set(name)),
     );
 
   addSnapshotCommands(program);

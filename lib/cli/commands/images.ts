@@ -4,6 +4,7 @@ import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import type { Image } from '../../index.js';
 import { print } from '../display/print.js';
+import { ignoreOption } from '../flags.js';
 import { forEachName, namesOf, own, type Session, UsageError, withRepository } from '../session.js';
 
 /** Whether `query` is one of the names of the image, and not its ID or a digest. */
@@ -77,11 +78,14 @@ export function addImageCommands(program: Command): void {
     .argument('[image...]')
     .option('-a, --all', 'remove every image')
     .option('-f, --force', 'also unmount it, and remove its containers with their changes')
+    .addOption(ignoreOption())
     .action((queries: string[], options, command) => {
       if (Boolean(options.all) === queries.length > 0) throw new UsageError('rmi needs either names or --all');
       return withRepository(command, async (session) => {
         const all = options.all ? own(await session.repo.images.list()).map(({ id }) => id) : queries;
-        await forEachName(all, (query) => removeImage(session, query, options));
+        await forEachName(all, async (query) => {
+          if (!options.ignore || (await session.repo.images.find(query))) await removeImage(session, query, options);
+        });
       });
     });
 }

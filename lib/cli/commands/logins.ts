@@ -40,7 +40,7 @@ export function addLoginCommands(program: Command): void {
   addRegistryFlags(program.command('login'), { creds: false, shortNames: false })
     .description('check a password with a registry, and keep it where podman does')
     .argument('[registry]', 'HOST[:PORT][/NAMESPACE]', 'docker.io')
-    .option('-u, --username <name>')
+    .option('-u, --username <name>', 'without it, you are asked')
     .option('-p, --password <password>', 'other users can see it; prefer --password-stdin')
     .addOption(new Option('--password-stdin', 'read the password from standard input').conflicts('password'))
     .action(async (registry, flags, command) => {

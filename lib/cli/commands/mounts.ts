@@ -2,16 +2,20 @@
 
 import { realpath, stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
+import { isatty } from 'node:tty';
 import type { Command } from 'commander';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { printable, quote } from '../../common/text.js';
 import type { Container, Image, Layer, PolicyOptions } from '../../index.js';
-import { json, shortId, table } from '../display/formatting.js';
+import { orDamage } from '../display/describe.js';
+import { json, shortId } from '../display/formatting.js';
 import { warn } from '../display/print.js';
-import { jsonOption, platformOption, quietOption } from '../flags.js';
+import { platformOption, quietOption } from '../flags.js';
 import { listInPlace, mountInPlace, unmountInPlace } from '../in-place.js';
+import { namesField } from '../listing/podman-fields.js';
+import { addTableFlags, present } from '../listing/presenting.js';
 import { isTransient } from '../rootless.js';
-import { findSubject, forEachName, type Session, UsageError, withRepository } from '../session.js';
+import { findSubject, forEachName, getSubject, namesOf, type Session, UsageError, withRepository } from '../session.js';
 import { policyOption, policyOptions } from '../signature-flags.js';
 
 /** The data on a top layer by which `unmount` knows the archive that `mount` loaded it from. */
@@ -55,6 +59,7 @@ async function keep({ task }: Session, subject: Container | Image): Promise<stri
 async function mount(session: Session, query: string, choice: Choice): Promise<string> {
   const subject = await findSubject(session, query);
   if (subject) return keep(session, subject);
+  if (session.kind === 'container') await getSubject(session, query);
   if (!(await ifExists(stat(query)))) throw unknown(query);
   const image = await loadArchive(session, query, choice);
   await (await image.layers()).at(-1)?.data.write(archiveMark(await absolute(query)), new Uint8Array());
@@ -77,36 +82,72 @@ async function findMounted(session: Session, query: string): Promise<Container |
   throw unknown(query);
 }
 
+/** The images under `image`, and otherwise the containers. */
+async function everyOne({ repo, kind = 'container' }: Session): Promise<(Container | Image)[]> {
+  return (await repo[`${kind}s`].list()).filter(({ layerId }) => layerId !== undefined);
+}
+
+async function listMounted(session: Session, command: Command): Promise<void> {
+  const { library, repo, kind } = session;
+  const { trunc } = command.opts();
+  const owners = kind ? await everyOne(session) : [...(await repo.containers.list()), ...(await repo.images.list())];
+  const mounts: { layerId: string | null; path: string; users: number; names?: string[] }[] = [];
+  const ids = new Map<string | null, string>();
+  for (const mounted of await library.listMounts(repo)) {
+    const own = owners.filter(({ layerId }) => layerId === mounted.layerId);
+    if (kind && own.length === 0) continue;
+    const layer = await orDamage({ id: mounted.layerId }, repo.layers.get(mounted.layerId));
+    const names = await Promise.all([...own, ...('error' in layer ? [] : [layer])].map(namesOf));
+    mounts.push({ ...mounted, names: names.flat() });
+    ids.set(mounted.layerId, own[0]?.id ?? mounted.layerId);
+  }
+  if (!kind) for (const path of await listInPlace(session)) mounts.push({ layerId: null, path, users: 1 });
+  const shown = (id: string | null | undefined): string => (id && trunc ? shortId(id) : (id ?? '(in place)'));
+  // Scripts take the path from the third column of a plain `mount`, or from the end of the line. Both must stay right.
+  const columns = kind || isatty(1) ? 4 : 3;
+  const rows = mounts.map(({ layerId, users, path, names = [] }) => [
+    shown(layerId),
+    `${users}`,
+    path,
+    names.join(', '),
+  ]);
+  await present(command, {
+    json: mounts,
+    text: () => [['LAYER ID', 'USERS', 'PATH', 'NAMES'], ...rows].map((row) => row.slice(0, columns)),
+    fields: () =>
+      mounts.map(({ layerId, users, path, names = [] }) => {
+        return { ID: shown(ids.get(layerId)), Names: namesField(names), Path: path, Users: users };
+      }),
+    podmanJson: () =>
+      mounts.map(({ layerId, path, names = [] }) => ({ id: ids.get(layerId) ?? null, Names: names, mountpoint: path })),
+  });
+}
+
 export function addMountCommands(program: Command): void {
-  program
-    .command('mount')
+  addTableFlags(program.command('mount'))
     .description('mount a container (writable), or an image or an archive (read-only), and print the path')
     .argument('[name|archive]', 'an archive is loaded first, and a plain tar imported; with none, list the mounts')
+    .option('-a, --all', 'mount every container or, as image mount, every image, and list the mounts')
     .option('--in-place', 'mount an uncompressed archive where it lies, without loading it')
     .option('--image <name>', "with --in-place, which of the archive's images")
     .addOption(platformOption())
     .addOption(policyOption().conflicts('inPlace'))
-    .addOption(jsonOption())
     .addOption(quietOption())
-    .action((query, options, command) =>
+    .action((query, { inPlace, image, platform, all, format, json: asJson }, command) =>
       withRepository(command, async (session) => {
-        const { inPlace, image, platform } = options;
         if ((inPlace && query === undefined) || (image && !inPlace))
           throw new UsageError('--in-place needs an archive, and --image needs --in-place');
-        if (query !== undefined) {
-          const path = inPlace
-            ? await mountInPlace(session, await absolute(query), { image, platform })
-            : await mount(session, query, { platform, policy: policyOptions(command).policy });
-          return options.json ? json({ path }) : [path];
-        }
-        const archives = (await listInPlace(session)).map((path) => ({ layerId: null, path, users: 1 }));
-        const mounts = [...(await session.library.listMounts(session.repo)), ...archives];
-        const rows = mounts.map(({ layerId, users, path }) => [
-          layerId ? shortId(layerId) : '(in place)',
-          `${users}`,
-          path,
-        ]);
-        return options.json ? json(mounts) : table([['LAYER ID', 'USERS', 'PATH'], ...rows]);
+        if (query !== undefined && (all || format)) throw new UsageError('--all and --format take no name');
+        if (all)
+          await forEachName(
+            (await everyOne(session)).map(({ id }) => id),
+            async (id) => keep(session, await getSubject(session, id)),
+          );
+        if (query === undefined) return listMounted(session, command);
+        const path = inPlace
+          ? await mountInPlace(session, await absolute(query), { image, platform })
+          : await mount(session, query, { platform, policy: policyOptions(command).policy });
+        return asJson ? json({ path }) : [path];
       }),
     );
 
@@ -129,6 +170,10 @@ export function addMountCommands(program: Command): void {
     .action((queries: string[], { all, force, lazy }, command) => {
       if (Boolean(all) === queries.length > 0) throw new UsageError('unmount needs either names or --all');
       return withRepository(command, async (session) => {
+        if (all && session.kind) {
+          const ids = (await everyOne(session)).map(({ id }) => id);
+          return forEachName(ids, async (id) => (await getSubject(session, id)).unmount({ force: true, lazy }));
+        }
         if (all) await unmountInPlace(session, undefined, lazy);
         if (all) await session.library.shutdown(session.repo, { force: true, lazy });
         await forEachName(queries, async (query) => {

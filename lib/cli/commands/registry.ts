@@ -45,9 +45,12 @@ export function fetchOptions(command: Command): PullOptions {
 
 function pushCommand(program: Command, name: string): Command {
   return addSigningFlags(addUploadFlags(addRegistryFlags(program.command(name), { shortNames: false })))
-    .addOption(new Option('--compression-format <format>').choices(LAYER_COMPRESSIONS))
+    .addOption(new Option('--compression-format <format>', 'compress the layers so').choices(LAYER_COMPRESSIONS))
     .addOption(
-      new Option('--compression <format>', 'the same').choices(LAYER_COMPRESSIONS).conflicts('compressionFormat'),
+      new Option('--compression <format>', 'the same')
+        .choices(LAYER_COMPRESSIONS)
+        .conflicts('compressionFormat')
+        .hideHelp(),
     )
     .option('--compression-level <number>', "on the format's own scale", wholeNumber)
     .addOption(new Option('-f, --format <format>', 'the kind of manifest').choices(['oci', 'docker', 'v2s2']))
@@ -86,18 +89,24 @@ function annotationOf(text: string): [string, string] {
 const bare = (reference: string): string => reference.replace(/^docker:\/\//, '');
 
 export function addRegistryCommands(program: Command): void {
-  program.option('--keep-blobs', "keep layers' compressed blobs, so that save and push keep manifests' digests");
   addFetchFlags(registryCommand(program, 'pull'))
     .description('fetch an image from a registry, and print its ID')
     .argument('<reference>')
+    .option('-a, --all-tags', 'fetch every tag of a name that has none')
     .option('--mirror <host[/path]>', 'try this first; may be repeated', collect)
     .addOption(platformOption())
     .addOption(quietOption())
-    .action((reference, { platform, mirror = [] }, command) => {
+    .action((reference, { platform, mirror = [], allTags }, command) => {
+      if (allTags && /[:@][^/]*$/.test(reference))
+        throw new UsageError('--all-tags takes a name with no tag or digest');
+      if (allTags && command.opts().shortNames) throw new UsageError('--all-tags cannot go with --short-names');
       const options = { ...registryOptions(command), ...policyOptions(command), ...fetchOptions(command), platform };
       return withRepository(command, async ({ library, repo, task }) => {
         const mirrors = { [library.parseReference(bare(reference)).registry]: mirror };
-        return [(await library.pull(repo, bare(reference), { ...task, ...options, mirrors })).id];
+        const fetch = async (name: string) => (await library.pull(repo, name, { ...task, ...options, mirrors })).id;
+        if (!allTags) return [await fetch(bare(reference))];
+        const tags = await library.listTags(bare(reference), { ...task, ...registryOptions(command) });
+        return forEachName(tags, async (tag) => print([await fetch(`${bare(reference)}:${tag}`)]));
       });
     });
 

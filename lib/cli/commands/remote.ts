@@ -7,6 +7,8 @@ import type { InspectImageResult } from '../../index.js';
 import { json } from '../display/formatting.js';
 import { print } from '../display/print.js';
 import { platformOption, quietOption, wholeNumber } from '../flags.js';
+import { configFields, mapOf, splitName, timeField } from '../listing/podman-fields.js';
+import { present } from '../listing/presenting.js';
 import {
   accessOptions,
   addAccessFlags,
@@ -37,7 +39,9 @@ export function addCopyCommand(program: Command): void {
     .addOption(new Option('--keep-signatures', 'carry them into an OCI layout too').conflicts('removeSignatures'));
   addSigningFlags(command);
   addUploadFlags(addAccessFlags(addAccessFlags(addRegistryFlags(command, { creds: false }), 'src-'), 'dest-'))
-    .addOption(new Option('--retry-times <number>', 'the same as --retry').argParser(wholeNumber).conflicts('retry'))
+    .addOption(
+      new Option('--retry-times <number>', 'the same as --retry').argParser(wholeNumber).conflicts('retry').hideHelp(),
+    )
     .addOption(quietOption())
     .action(async (from, to, { all, platform, preserveDigests, chunkSize, retryTimes }) => {
       const shared = { ...registryOptions(command), ...(retryTimes !== undefined && { attempts: retryTimes + 1 }) };
@@ -69,8 +73,10 @@ export function addCopyCommand(program: Command): void {
 export function addRemoteFlags(inspect: Command): Command {
   return addRegistryFlags(inspect)
     .addOption(platformOption())
-    .addOption(new Option('--raw', "print the bytes of a remote image's manifest or index").conflicts('rawConfig'))
-    .option('--raw-config', "print the bytes of a remote image's config");
+    .addOption(
+      new Option('--raw', "print the bytes of a remote image's manifest or index").conflicts(['rawConfig', 'format']),
+    )
+    .addOption(new Option('--raw-config', "print the bytes of a remote image's config").conflicts('format'));
 }
 
 /** `oci:1` and `oci:5000/app` are names of images, so a path needs a slash, as in `oci:./layout`. */
@@ -115,5 +121,19 @@ export async function inspectRemote(queries: readonly string[], command: Command
     labels: image?.config.labels ?? {},
     config: image ? toOciConfig(image.config) : null,
   }));
-  print(json(described));
+  // As skopeo names them.
+  const fieldsOf = async ({ name, digest, image }: (typeof all)[number]) => {
+    const { created, labels, architecture = '', variant = '', os = '', env = [] } = image?.config ?? {};
+    return {
+      ...{ Name: splitName(name)[0].replace(/@.*/, ''), Digest: digest, Id: image?.id ?? '' },
+      ...{ Created: timeField(created), Labels: mapOf(labels), Architecture: architecture, Variant: variant, Os: os },
+      ...{ Layers: image?.layers.map((layer) => layer.digest) ?? [], Env: env },
+      Config: await configFields(image?.config ?? {}),
+    };
+  };
+  await present(command, {
+    json: described,
+    text: () => json(described),
+    fields: () => Promise.all(all.map(fieldsOf)),
+  });
 }

@@ -3,8 +3,9 @@ import type { Command } from 'commander';
 import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import type { Container } from '../../index.js';
-import { formatAge, formatSize, json, table } from '../display/formatting.js';
-import { jsonOption } from '../flags.js';
+import { formatAge, formatSize } from '../display/formatting.js';
+import { createdFields, sizeField } from '../listing/podman-fields.js';
+import { addFormatFlags, present } from '../listing/presenting.js';
 import { UsageError, withRepository } from '../session.js';
 
 const FORCE = 'unmount it first, whoever uses it';
@@ -16,18 +17,27 @@ async function removeSnapshot(container: Container, name: string): Promise<void>
 }
 
 function addList(program: Command): void {
-  program
-    .command('snapshots')
+  addFormatFlags(program.command('snapshots'))
     .description("list a container's snapshots, oldest first")
     .argument('<container>')
-    .addOption(jsonOption())
-    .action((query, options, command) =>
+    .option('-q, --quiet', 'print names alone')
+    .action((query, _flags, command) =>
       withRepository(command, async ({ repo, task }) => {
-        const rows = [];
+        const rows: { name: string; created: Date; size: number }[] = [];
         for (const snapshot of await (await repo.containers.get(query)).snapshots())
           rows.push({ name: snapshot.name, created: snapshot.created, size: await snapshot.diskUsage(task) });
         const cells = rows.map(({ name, created, size }) => [name, formatAge(created), formatSize(size)]);
-        return options.json ? json(rows) : table([['NAME', 'CREATED', 'SIZE'], ...cells]);
+        await present(command, {
+          json: rows,
+          ids: rows.map(({ name }) => name),
+          text: () => [['NAME', 'CREATED', 'SIZE'], ...cells],
+          fields: () =>
+            rows.map(({ name, created, size }) => ({
+              Name: name,
+              ...createdFields(created.toISOString()),
+              Size: sizeField(size),
+            })),
+        });
       }),
     );
 }

@@ -1,4 +1,4 @@
-// df, tree, gc, check, info
+// df, tree, gc, check, info, version
 import type { Command } from 'commander';
 import { OvermountError } from '../../common/errors.js';
 import type { Container, Feature, Image, Layer } from '../../index.js';
@@ -6,6 +6,7 @@ import { formatSize, json, shortId, table } from '../display/formatting.js';
 import { drawTree } from '../display/layer-tree.js';
 import { print, warn } from '../display/print.js';
 import { jsonOption, quietOption } from '../flags.js';
+import { addFormatFlags, present } from '../listing/presenting.js';
 import { namesOf, own, type Session, UsageError, withRepository } from '../session.js';
 
 const count = (number: number, noun: string): string => `${number} ${noun}${number === 1 ? '' : 's'}`;
@@ -57,10 +58,13 @@ async function diskUsage({ library, repo, task }: Session) {
   ];
 }
 
-async function tree({ repo }: Session, query: string | undefined): Promise<string[]> {
+async function tree({ repo }: Session, query: string | undefined, asJson: boolean): Promise<string[]> {
   const labels = new Map<string | undefined, string[]>();
+  const users = new Map<string | undefined, object[]>();
   const label = async (object: Container | Image | Layer, id: string | undefined, kind: string): Promise<void> => {
     const names = await namesOf(object);
+    if (kind !== 'layer ' || names.length > 0)
+      users.set(id, [...(users.get(id) ?? []), { type: kind.trim() || 'image', id: object.id, names }]);
     const shown = names.length > 0 || kind === 'layer ' ? names : [`<${shortId(object.id)}>`];
     labels.set(id, [...(labels.get(id) ?? []), ...shown.map((name) => kind + name)]);
   };
@@ -68,7 +72,11 @@ async function tree({ repo }: Session, query: string | undefined): Promise<strin
   for (const image of await repo.images.list()) await label(image, image.layerId, '');
   for (const container of await repo.containers.list()) await label(container, container.layerId, 'container ');
   for (const layer of layers) await label(layer, layer.id, 'layer ');
-  return drawTree(layers.map(({ id, parentId, size }) => ({ id, parentId, size, labels: labels.get(id) ?? [] })));
+  const nodes = layers.map(({ id, parentId, size }) => ({ id, parentId, size, labels: labels.get(id) ?? [] }));
+  if (!asJson) return drawTree(nodes);
+  return json(
+    nodes.map(({ id, parentId = null, size = null }) => ({ id, parent: parentId, size, users: users.get(id) ?? [] })),
+  );
 }
 
 function featureLines(features: readonly Feature[]): string[] {
@@ -80,18 +88,40 @@ function featureLines(features: readonly Feature[]): string[] {
   );
 }
 
+function versionFields(command: Command) {
+  const Arch = { x64: 'amd64', ia32: '386', ppc64: 'ppc64le' }[process.arch as string] ?? process.arch;
+  const Os = process.platform === 'win32' ? 'windows' : process.platform;
+  const Version = `${command.parent?.parent?.version() ?? command.parent?.version()}`;
+  return { Version, NodeVersion: process.versions.node, Os, Arch, OsArch: `${Os}/${Arch}` };
+}
+
+function version(command: Command): Promise<void> {
+  const Client = versionFields(command);
+  const { Version, NodeVersion, Os, Arch, OsArch } = Client;
+  return present(command, {
+    json: { version: Version, node: NodeVersion, os: Os, architecture: Arch },
+    text: () => table(Object.entries({ 'Version:': Version, 'Node:': NodeVersion, 'OS/Arch:': OsArch })),
+    fields: () => [{ Client, ...Client }],
+    podmanJson: () => ({ Client }),
+  });
+}
+
 async function info(command: Command, asJson: boolean): Promise<void> {
   try {
     await withRepository(command, async ({ library, repo }) => {
       const status = await library.status(repo);
-      if (asJson) return json(status);
       const { features, freeBytes, formatVersion, ...rest } = status;
       const facts = Object.entries({ ...rest, format: formatVersion, free: formatSize(freeBytes) });
-      return [
+      const lines = [
         ...table(facts.map(([name, value]) => [`${name}:`, [value].flat().join(', ') || 'none'])),
         'features:',
         ...featureLines(features),
       ];
+      const { Version, Os, Arch } = versionFields(command);
+      const store = { GraphRoot: status.path, GraphDriverName: status.driver };
+      const counts = { ImageStore: { Number: status.images }, ContainerStore: { Number: status.containers } };
+      const fields = { Host: { OS: Os, Arch }, Store: { ...store, ...counts }, Version: { Version }, ...status };
+      await present(command, { json: status, text: () => lines, fields: () => [fields], podmanJson: () => fields });
     });
   } catch (error) {
     // This is when the features matter most.
@@ -132,11 +162,9 @@ function addCheck(program: Command): void {
 }
 
 export function addSystemCommands(program: Command): void {
-  program
-    .command('df')
+  addFormatFlags(program.command('df'))
     .description('show the disk space in use, and what rmi, gc and builder prune could free')
-    .addOption(jsonOption())
-    .action((options, command) =>
+    .action((_flags, command) =>
       withRepository(command, async (session) => {
         const rows = await diskUsage(session);
         const cells = rows.map(({ type, count: total, size, reclaimable }) => [
@@ -145,7 +173,21 @@ export function addSystemCommands(program: Command): void {
           formatSize(size),
           formatSize(reclaimable),
         ]);
-        return options.json ? json(rows) : table([['TYPE', 'TOTAL', 'SIZE', 'RECLAIMABLE'], ...cells]);
+        const fields = () =>
+          rows.map(({ type, count: Total, size, reclaimable }) => ({
+            ...{ Type: type.replace(/\b\w/g, (letter) => letter.toUpperCase()), Total },
+            ...{
+              Size: formatSize(size),
+              Reclaimable: formatSize(reclaimable),
+              RawSize: size,
+              RawReclaimable: reclaimable,
+            },
+          }));
+        await present(command, {
+          json: rows,
+          fields,
+          text: () => [['TYPE', 'TOTAL', 'SIZE', 'RECLAIMABLE'], ...cells],
+        });
       }),
     );
 
@@ -153,7 +195,8 @@ export function addSystemCommands(program: Command): void {
     .command('tree')
     .description('draw how images and containers share layers, with sizes')
     .argument('[image]', "draw only this image's layers")
-    .action((query, _options, command) => withRepository(command, (session) => tree(session, query)));
+    .addOption(jsonOption())
+    .action((query, flags, command) => withRepository(command, (session) => tree(session, query, flags.json)));
 
   program
     .command('gc')
@@ -176,9 +219,11 @@ export function addSystemCommands(program: Command): void {
 
   addCheck(program);
 
-  program
-    .command('info')
+  addFormatFlags(program.command('info'), '-f, --format')
     .description('show the repository, its driver, and what this machine can and cannot do')
-    .addOption(jsonOption())
     .action((options, command) => info(command, options.json));
+
+  addFormatFlags(program.command('version'), '-f, --format')
+    .description('show the versions of overmount and Node')
+    .action((_flags, command) => version(command));
 }

@@ -2,7 +2,7 @@
 import type { Container, Image, Layer, MountInfo, OvermountError } from '../../index.js';
 
 /** One damaged object must not take a whole listing with it. */
-export async function orDamage<T extends object>(object: { id: string }, described: Promise<T>) {
+export async function orDamage<T>(object: { id: string }, described: Promise<T>) {
   return described.catch((error: OvermountError) => {
     if (error.code !== 'DAMAGED' && error.code !== 'NOT_FOUND') throw error;
     return { id: object.id, names: [] as string[], error: error.message };
@@ -26,6 +26,8 @@ export async function describeImage(image: Image) {
     ...(lazyPull && { lazyPull }),
   };
 }
+
+export type ImageSummary = Awaited<ReturnType<typeof describeImage>>;
 
 export async function describeLayer(layer: Layer, mounts: readonly MountInfo[]) {
   const { id, sealed, parentId = null, digest = null, size = null } = layer;
@@ -80,6 +82,7 @@ export async function inspect(object: Container | Image | Layer, mounts: readonl
     manifests: [...(await object.manifests()).keys()],
     indexes: [...(await object.indexes()).keys()],
     signatures: await object.signatures(),
+    lastUsed: (await object.lastUsed()).toISOString(),
   };
   return {
     type: 'image',

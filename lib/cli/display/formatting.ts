@@ -25,7 +25,8 @@ export function formatAge(time: Date): string {
 
 export function table(rows: readonly (readonly string[])[]): string[] {
   const cells = rows.map((row) => row.map(printable));
-  const widths = (cells[0] ?? []).map((_, at) => cells.reduce((most, row) => Math.max(most, row[at]?.length ?? 0), 0));
+  const widths: number[] = [];
+  for (const row of cells) for (const [at, cell] of row.entries()) widths[at] = Math.max(widths[at] ?? 0, cell.length);
   return cells.map((row) =>
     row
       .map((cell, at) => cell.padEnd((widths[at] ?? 0) + 2))
@@ -35,10 +36,22 @@ export function table(rows: readonly (readonly string[])[]): string[] {
 }
 
 /** JSON.stringify leaves C1 and bidirectional controls as they are, and a terminal would act on them. */
-export function json(value: unknown): string[] {
+export function jsonText(value: unknown, indent = 0): string {
   const escaped = (character: string): string =>
     printable(character) === character ? character : `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
-  return JSON.stringify(value, null, 2)
-    .split('\n')
-    .map((line) => line.replace(/[^ -~]/gu, escaped));
+  const withMaps = (_key: string, each: unknown): unknown => (each instanceof Map ? Object.fromEntries(each) : each);
+  return JSON.stringify(value, withMaps, indent).replace(/[^\n -~]/gu, escaped);
+}
+
+export const json = (value: unknown): string[] => jsonText(value, 2).split('\n');
+
+/** Quoted text, a path and a reference stay whole, since the user may have to find or paste them. */
+const DIGEST_OR_KEPT = /"[^"]*"|\S*[/@]\S*|\b([0-9a-f]{128}|[0-9a-f]{64})\b/g;
+
+/** Cuts the digests and IDs in a message to 12 digits, or to as many more as it takes to tell them apart. */
+export function shortenDigests(message: string): string {
+  const all = new Set(message.match(/\b([0-9a-f]{128}|[0-9a-f]{64})\b/g));
+  let length = 12;
+  while (new Set([...all].map((hex) => hex.slice(0, length))).size < all.size) length++;
+  return message.replace(DIGEST_OR_KEPT, (whole, hex?: string) => hex?.slice(0, length) ?? whole);
 }

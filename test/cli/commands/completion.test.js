@@ -33,6 +33,8 @@ describe.each(Object.keys(SHELLS))('%s', (shell) => {
     expect(offered('save --format oci')).toEqual(['oci-archive', 'oci-dir']);
     expect(offered('build --network=h')).toEqual([shell === 'bash' ? 'host' : '--network=host']);
     expect(offered('load -i ')).toEqual([]);
+    expect(offered('image pr')).toEqual(['prune']);
+    expect(offered('container ls --la')).toEqual(['--last', '--latest']);
   });
 
   test('completes names, which stay text, and makes no repository', () => {
@@ -46,6 +48,7 @@ describe.each(Object.keys(SHELLS))('%s', (shell) => {
     expect(offered(`--root ${cli.root} save x example.test/app:o`)).toEqual([
       shell === 'bash' ? 'one' : 'example.test/app:one',
     ]);
+    expect(offered(`--root ${cli.root} image inspect `)).toEqual(['example.test/app:one']);
     expect(offered(`--root ${cli.root} tag example.test/app:one `)).toEqual([]);
   });
 });
