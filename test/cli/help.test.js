@@ -43,23 +43,31 @@ const THEIRS = {
     generate healthcheck history image images import info init inspect kill kube load login logout logs machine manifest mount
     network pause plugin pod port ps pull push rename restart rm rmi run save search secret start stats stop swarm system tag top
     trust unmount unpause unshare untag update version volume wait`,
-  image: 'build diff exists history import inspect list load ls mount prune pull push rm save scp search sign tag tree trust unmount untag',
+  image:
+    'build diff exists history import inspect list load ls mount prune pull push rm save scp search sign tag tree trust unmount untag',
   container: `attach checkpoint cleanup clone commit cp create diff exec exists export init inspect kill list logs ls mount pause
     port prune ps rename restart restore rm run runlabel start stats stop top unmount unpause update wait`,
   system: 'check connection df events info migrate prune renumber reset service',
 };
 
-test.each(Object.entries(THEIRS))("each of podman's and Docker's commands under %j is offered, or has advice", (noun, words) => {
-  const program = cli.buildProgram();
-  const parent = noun ? program.commands.find((each) => each.name() === noun) : program;
-  const ours = parent.commands.flatMap((each) => [each.name(), ...each.aliases()]);
-  const hasAdvice = (word) => cli.adviceFor(noun || undefined, `unknown command '${word}'`);
-  expect(words.split(/\s+/).filter((word) => !ours.includes(word) && !hasAdvice(word))).toEqual([]);
-});
+test.each(Object.entries(THEIRS))(
+  "each of podman's and Docker's commands under %j is offered, or has advice",
+  (noun, words) => {
+    const program = cli.buildProgram();
+    const parent = noun ? program.commands.find((each) => each.name() === noun) : program;
+    const ours = parent.commands.flatMap((each) => [each.name(), ...each.aliases()]);
+    const hasAdvice = (word) => cli.adviceFor(noun || undefined, `unknown command '${word}'`);
+    expect(words.split(/\s+/).filter((word) => !ours.includes(word) && !hasAdvice(word))).toEqual([]);
+  },
+);
 
 test.each([
   [['stop', '-t', '1', 'x'], 2, /^overmount: there is no "stop": .* send the signal to that process\n$/],
-  [['container', 'restore', 'x'], 2, /^overmount: there is no "container restore": .*"overmount snapshot CONTAINER NAME".*\n$/],
+  [
+    ['container', 'restore', 'x'],
+    2,
+    /^overmount: there is no "container restore": .*"overmount snapshot CONTAINER NAME".*\n$/,
+  ],
   [['container', 'run', '-itd', 'x'], 125, /^overmount: run has no -d: .*service manager\n$/],
   [['--storage-driver=vfs', 'images'], 2, /^overmount: images has no --storage-driver: use --driver\n$/],
   [['create', 'x', 'true'], 2, /^overmount: a container keeps no command.*\n$/],
@@ -69,11 +77,15 @@ test.each([
 });
 
 test('--help has groups and examples, and every visible flag is described', () => {
-  expect(command().ok('--help')).toMatch(/^Images:\n {2}images .*^Registries:\n {2}pull .*^Examples:\n {2}overmount pull/ms);
+  expect(command().ok('--help')).toMatch(
+    /^Images:\n {2}images .*^Registries:\n {2}pull .*^Examples:\n {2}overmount pull/ms,
+  );
   expect(command().ok('image', 'ls', '--help')).toMatch(/^Examples:\n {2}overmount images app$/m);
   const program = cli.buildProgram();
   const others = program.commands.filter((each) => each.helpGroup() === 'Other:').map((each) => each.name());
   expect(others).toEqual(['unshare', 'completion', 'version', '__complete']);
-  const bare = everyCommand(program).flatMap((each) => each.options.filter((flag) => !flag.hidden && !flag.description));
+  const bare = everyCommand(program).flatMap((each) =>
+    each.options.filter((flag) => !flag.hidden && !flag.description),
+  );
   expect(bare.map(({ flags }) => flags)).toEqual([]);
 });

@@ -10,7 +10,11 @@ const TOP = tar(dir('etc'), file('etc/motd', 'changed'), whiteout('etc/old'), fi
 
 function imageOf(tags, year, layers, config) {
   const created = `${year}-02-03T04:05:06Z`;
-  const steps = layers.map((_, at) => ({ created, created_by: `ADD ${'file'.repeat(9 * at + 9)} /`, comment: `note ${at}` }));
+  const steps = layers.map((_, at) => ({
+    created,
+    created_by: `ADD ${'file'.repeat(9 * at + 9)} /`,
+    comment: `note ${at}`,
+  }));
   const history = [...steps, { created, created_by: 'CMD ["sh"]', empty_layer: true }];
   return { tags, layers, config: configOf(layers, { created, author: 'me', config, history }) };
 }
@@ -76,5 +80,6 @@ export async function expectSameOutput(ours, podman, directory) {
     const lines = text.trimEnd().split('\n');
     return line.includes('diff') ? lines.sort() : lines.map((each) => each.replace(/ {2,}/g, '  '));
   };
-  for (const line of LINES) expect.soft(settled(ours(...line), line), line.join(' ')).toEqual(settled(podman(...line), line));
+  for (const line of LINES)
+    expect.soft(settled(ours(...line), line), line.join(' ')).toEqual(settled(podman(...line), line));
 }

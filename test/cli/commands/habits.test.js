@@ -61,7 +61,8 @@ test('commit and import take changes, and commit squashes', async () => {
   cli.ok('create', '--name', 'work', 'x.test/app:1');
   const id = cli.ok('commit', '-s', '-a', 'me', '-c', 'ENV B=$A', '-c=USER=7', '--iidfile', iidfile, 'work');
   expect(readFileSync(iidfile, 'utf8')).toBe(`sha256:${id}`);
-  const format = '{{len .RootFS.Layers}} {{len .History}} {{.Author}} {{.Config.User}} {{.Labels}} {{index .Config.Env 2}}';
+  const format =
+    '{{len .RootFS.Layers}} {{len .History}} {{.Author}} {{.Config.User}} {{.Labels}} {{index .Config.Env 2}}';
   expect(cli.ok('inspect', '-f', format, id)).toBe('1 1 me 7 map[keep:yes] B=1');
   const imported = cli.ok('import', '--change', 'CMD ["a"]', '--platform', 'linux/arm/v7', tempFile(tar(file('a'))));
   expect(cli.json('inspect', imported)[0].config).toMatchObject({ variant: 'v7', config: { Cmd: ['a'] } });
@@ -82,7 +83,10 @@ test('mount names what is mounted, and in a pipe keeps the columns that scripts 
 
 test('a prune removes nothing without a yes', async () => {
   const cli = await populated();
-  expect(cli.attempt(['system', 'prune', '-a'])).toMatchObject({ status: 2, stderr: expect.stringContaining('--force') });
+  expect(cli.attempt(['system', 'prune', '-a'])).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining('--force'),
+  });
   expect(cli.attempt(['image', 'prune', '-a'], { input: '\n' })).toMatchObject({ status: 0, stdout: '' });
   const waiting = launch([...cli.argv, 'image', 'prune'], { stdio: 'pipe' });
   waiting.stderr.once('data', () => waiting.kill('SIGINT'));
@@ -108,7 +112,10 @@ test('system prune leaves what is mounted, and the image beneath it', async () =
   expect(cli.ok('ps', '-aq', '-f', 'status=exited')).toBe(idle);
   expect(cli.json('system', 'prune', '-af', '--volumes', '--json')).toMatchObject({
     containers: [{ id: idle }],
-    images: expect.arrayContaining([{ id: APP.id, names: APP.tags }, { id: LOOSE.id, names: [] }]),
+    images: expect.arrayContaining([
+      { id: APP.id, names: APP.tags },
+      { id: LOOSE.id, names: [] },
+    ]),
   });
   expect([cli.ok('images', '-q'), cli.ok('diff', busy)]).toEqual([DB.id, 'A /work']);
   cli.ok('unmount', busy);
@@ -117,7 +124,9 @@ test('system prune leaves what is mounted, and the image beneath it', async () =
 
 test('the other lists take --json, and the small habits work', async () => {
   const cli = await populated();
-  expect(cli.json('tree', '--json', 'x.test/db:1')).toMatchObject([{ parent: null, users: [{ type: 'image', id: DB.id }] }]);
+  expect(cli.json('tree', '--json', 'x.test/db:1')).toMatchObject([
+    { parent: null, users: [{ type: 'image', id: DB.id }] },
+  ]);
   expect(cli.json('extract', '--list', '--json', tempFile(tar(file('a\x1b', 'xy'), symlink('b', 'a'))))).toMatchObject([
     { path: 'a\x1b', type: 'file', size: 2 },
     { path: 'b', type: 'symlink', linkTarget: 'a' },
@@ -126,7 +135,9 @@ test('the other lists take --json, and the small habits work', async () => {
   expect(cli.ok('system', 'info', '--format', '{{.Store.GraphRoot}}')).toBe(cli.root);
   const saved = join(tempDir(), 'saved.tar');
   cli.ok('save', '-m', '-o', saved, 'x.test/app:1', 'x.test/db:1');
-  expect(cli.ok('inspect', '--tls-verify', '-f', '{{.Labels.keep}}', `docker-archive:${saved}:x.test/app:1`)).toBe('yes');
+  expect(cli.ok('inspect', '--tls-verify', '-f', '{{.Labels.keep}}', `docker-archive:${saved}:x.test/app:1`)).toBe(
+    'yes',
+  );
   cli.ok('rename', cli.ok('create', '--name', 'old', 'x.test/db:1'), 'new');
   expect(cli.ok('rm', '-v', '--ignore', 'old', 'new')).toMatch(/^\w{64}$/);
 });
