@@ -59,11 +59,13 @@ function addExists(parent: Command, kind: 'image' | 'container'): void {
     );
 }
 
-/** `addAll` defines the top-level commands. That takes a while, so a noun gets its forms only if `isNeeded`. */
-export function addNouns(program: Command, addAll: (parent: Command) => void, isNeeded: (noun: string) => boolean) {
-  for (const [noun, { description, forms, addPrune }] of Object.entries(NOUNS)) {
+export const isNoun = (word: string | undefined): word is string => Object.hasOwn(NOUNS, word ?? '');
+
+/** `addAll` defines the top-level commands, of which each noun takes its own copies. */
+export function addNouns(program: Command, addAll: (parent: Command) => void, nouns = Object.keys(NOUNS)): void {
+  for (const noun of nouns) {
+    const { description, forms, addPrune } = NOUNS[noun] as Noun;
     const parent = program.command(noun).description(description);
-    if (!isNeeded(noun)) continue;
     const spare = new Command().copyInheritedSettings(program);
     addAll(spare);
     for (const [usual, [name = usual, ...aliases]] of Object.entries(forms)) {

@@ -12,32 +12,46 @@ import { addRunCommands } from './commands/run.js';
 import { addSystemCommands } from './commands/system.js';
 import { addTransferCommands } from './commands/transfer.js';
 import { collect } from './flags.js';
-import { arrangeHelp } from './help/help-pages.js';
+import { addExamples, groupCommands } from './help/help-pages.js';
 import { addDetailCommands } from './listing/details.js';
 import { addListCommands } from './listing/lists.js';
-import { addNouns } from './nouns.js';
+import { addNouns, isNoun } from './nouns.js';
 import { addUnshareCommand } from './rootless.js';
 
-function addCommands(parent: Command): void {
-  for (const add of [
-    addTransferCommands,
-    addRegistryCommands,
-    addBuildCommand,
+/** Defining a command takes time, so those that scripts call most come first, and it stops once it has `wanted`. */
+function addCommands(parent: Command, wanted?: string): boolean {
+  return [
+    addListCommands,
     addMountCommands,
     addContainerCommands,
-    addRunCommands,
     addImageCommands,
-    addListCommands,
+    addRunCommands,
+    addTransferCommands,
+    addArchiveCommands,
     addDetailCommands,
     addSystemCommands,
-    addArchiveCommands,
+    addBuildCommand,
+    addRegistryCommands,
     addUnshareCommand,
-  ])
+  ].some((add) => {
     add(parent);
+    return parent.commands.some((each) => each.name() === wanted);
+  });
 }
 
-/** Given the `words` of a command line, it leaves out the forms that those cannot reach. */
-export function buildProgram(words?: readonly string[]): Command {
+/** The first word that is not a global flag or its value. */
+function firstWord({ options }: Command, words: readonly string[]): string | undefined {
+  for (let at = 0; at < words.length; at++) {
+    const word = words[at] as string;
+    const option = options.find(({ long }) => long === word.split('=', 1)[0]);
+    if (!option) return word;
+    if (option.required && !word.includes('=')) at++;
+  }
+  return undefined;
+}
+
+/** Given the `words` of a command line, it may leave out the commands that those cannot reach. */
+export function buildProgram(words: readonly string[] = []): Command {
   const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
   const program = new Command('overmount')
     .description('Store container image layers, mount them, change them, and get them out again.')
@@ -54,9 +68,13 @@ export function buildProgram(words?: readonly string[]): Command {
     // main.ts prints the error, or advice in its place.
     .configureOutput({ outputError: () => {} })
     .exitOverride();
-  addCommands(program);
-  addNouns(program, addCommands, (noun) => words?.includes(noun) ?? true);
-  addCompletionCommands(program);
-  arrangeHelp(program);
+  addExamples(program);
+  const first = firstWord(program, words);
+  if (isNoun(first)) addNouns(program, addCommands, [first]);
+  else if (!addCommands(program, first)) {
+    addNouns(program, addCommands);
+    addCompletionCommands(program);
+    groupCommands(program);
+  }
   return program;
 }

@@ -80,7 +80,7 @@ export function addContainerPrune(parent: Command): void {
 
 export function addSystemPrune(parent: Command): void {
   pruneCommand(parent, FILTERS)
-    .description('prune containers, the build cache and images, and then run gc')
+    .description('run gc, and then prune containers, the build cache and images')
     .option('-a, --all', 'remove images that have a name too')
     .addOption(noEffect('--volumes'))
     .action(({ all, filter: filters, json: asJson }, command) => {
@@ -92,10 +92,11 @@ export function addSystemPrune(parent: Command): void {
         // The cache has no labels, so a filter leaves it alone.
         const what = [CONTAINERS, ...(filters ? [] : ['the build cache']), `and ${imagesMeant(all)}`].join('; ');
         if (!(await isConfirmed(command, session, what))) return [];
+        // First, since the mounts and temporary containers of dead processes would keep their images.
+        const { errors } = await library.gc(repo, { signal });
         const containers = await library.pruneContainers(repo, { filter: await ofContainers(session), signal });
         const cache = filters ? undefined : await library.pruneBuildCache(repo, { signal });
         const images = await library.pruneImages(repo, { all, filter: await ofImages(session), signal });
-        const { errors } = await library.gc(repo, { signal });
         for (const { message } of errors) warn(message);
         if (errors.length > 0) process.exitCode = 1;
         const bytes = containers.bytes + images.bytes + (cache?.bytes ?? 0);

@@ -127,7 +127,8 @@ async function info(command: Command, asJson: boolean): Promise<void> {
     // This is when the features matter most.
     if (!(error instanceof OvermountError)) throw error;
     const features = await (await import('../../index.js')).probeFeatures();
-    print(asJson ? json({ error: error.message, features }) : ['features:', ...featureLines(features)]);
+    if (command.opts().format === undefined)
+      print(asJson ? json({ error: error.message, features }) : ['features:', ...featureLines(features)]);
     throw error;
   }
 }
@@ -163,7 +164,7 @@ function addCheck(program: Command): void {
 
 export function addSystemCommands(program: Command): void {
   addFormatFlags(program.command('df'))
-    .description('show the disk space in use, and what rmi, gc and builder prune could free')
+    .description('show the disk space in use, and how much of it could be freed')
     .action((_flags, command) =>
       withRepository(command, async (session) => {
         const rows = await diskUsage(session);

@@ -46,7 +46,7 @@ export function jsonText(value: unknown, indent = 0): string {
 export const json = (value: unknown): string[] => jsonText(value, 2).split('\n');
 
 /** Quoted text, a path and a reference stay whole, since the user may have to find or paste them. */
-const DIGEST_OR_KEPT = /"[^"]*"|\S*[/@]\S*|\b([0-9a-f]{128}|[0-9a-f]{64})\b/g;
+const DIGEST_OR_KEPT = /"[^"]*"|(?<!\S)[^\s/@]*[/@]\S*|\b([0-9a-f]{128}|[0-9a-f]{64})\b/g;
 
 /** Cuts the digests and IDs in a message to 12 digits, or to as many more as it takes to tell them apart. */
 export function shortenDigests(message: string): string {

@@ -80,7 +80,11 @@ function closingText(command: Command): string {
   return lines.length > 0 ? ['', 'Examples:', ...lines, ...more].join('\n') : '';
 }
 
-export function arrangeHelp(program: Command): void {
+export function addExamples(program: Command): void {
+  program.addHelpText('afterAll', ({ command }) => closingText(command));
+}
+
+export function groupCommands(program: Command): void {
   const places = Object.entries(GROUPS).flatMap(([group, names]) => names.split(' ').map((name) => ({ name, group })));
   const byName = new Map(places.map(({ name, group }, at) => [name, { group, at }]));
   const placeOf = (command: Command) => byName.get(command.name()) ?? { group: 'Other:', at: places.length };
@@ -88,5 +92,4 @@ export function arrangeHelp(program: Command): void {
   // The groups are shown in the order of their first commands.
   (program.commands as Command[]).sort((a, b) => placeOf(a).at - placeOf(b).at);
   program.commandsGroup('Other:').helpCommand('help [command]', 'show the flags of a command');
-  program.addHelpText('afterAll', ({ command }) => closingText(command));
 }

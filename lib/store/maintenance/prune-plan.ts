@@ -2,7 +2,7 @@
 
 export interface Weighed {
   id: string;
-  /** The store's own sealed layers that it lies on, top first. */
+  /** The store's own layers that it lies on, top first. */
   layers: readonly string[];
   /** The bytes of its own directory. */
   size: number;

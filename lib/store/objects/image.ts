@@ -85,7 +85,9 @@ export class Image extends StoredObject {
   changes(options: SinceOptions = {}): Promise<Change[]> {
     return operation('changes', async () => {
       checkOptions('image.changes', options, storeOf(this));
-      return this.layerId === undefined ? [] : (await getLayer(storeOf(this), this.layerId)).changes(passOn(options));
+      if (this.layerId !== undefined) return (await getLayer(storeOf(this), this.layerId)).changes(passOn(options));
+      if (options.since) throw new OvermountError('INVALID_LAYER', `image ${this.id} has no layer to compare`);
+      return [];
     });
   }
 

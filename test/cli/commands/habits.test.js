@@ -2,6 +2,7 @@ import { readFileSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { command, launch, podman } from '../../support/cli.js';
+import { answer, fakeRegistry } from '../../support/fake-registry.js';
 import { archive, configOf, dockerFiles, hex } from '../../support/images.js';
 import { expectSameOutput } from '../../support/podman-habits.js';
 import { needs, run, tempDir, tempFile } from '../../support/system.js';
@@ -140,6 +141,29 @@ test('the other lists take --json, and the small habits work', async () => {
   );
   cli.ok('rename', cli.ok('create', '--name', 'old', 'x.test/db:1'), 'new');
   expect(cli.ok('rm', '-v', '--ignore', 'old', 'new')).toMatch(/^\w{64}$/);
+});
+
+test('lists are sorted and cut, and diff compares and writes images', async () => {
+  const cli = await populated();
+  expect(cli.ok('images', '-q', '--sort', 'created').split('\n')).toEqual([LOOSE.id, DB.id, APP.id]);
+  const [, newest] = ['x.test/app:1', 'x.test/db:1'].map((image) => cli.ok('create', image));
+  expect([cli.ok('ps', '-lq'), cli.ok('ps', '-n', '0', '--noheading')]).toEqual([newest, '']);
+  expect(cli.json('diff', '--format', 'json', newest, 'x.test/app:1')).toEqual({ added: ['/db'], deleted: ['/app'] });
+  expect(cli.attempt(['diff', '-o', '-', 'x.test/db:1'], { encoding: 'buffer' }).stdout.equals(DB.layers[0])).toBe(
+    true,
+  );
+  expect(cli.json('builder', 'prune', '-f', '--filter', 'until=24h', '--json')).toMatchObject({ steps: 0 });
+});
+
+test('pull --all-tags goes on after a tag that fails, and the images have their digests', async () => {
+  const [cli, registry] = [command(), await fakeRegistry()];
+  const { digest } = registry.image('1', DB.layers);
+  registry.image('3', APP.layers);
+  registry.on(/tags\/list/, (_request, response) => answer(response, 200, JSON.stringify({ tags: ['1', '2', '3'] })));
+  const { status, stdout } = await launch([...cli.argv, 'pull', '-a', '--tls-verify=false', registry.app]).ended;
+  expect([status, stdout]).toEqual([1, expect.stringMatching(/^(\w{64}\n){2}$/)]);
+  expect(cli.ok('images', '--digests', 'app:1')).toContain(` ${digest} `);
+  expect(cli.ok('inspect', '-f', '{{index .RepoDigests 0}}', `${registry.app}:1`)).toBe(`${registry.app}@${digest}`);
 });
 
 test('a message has short IDs', async () => {

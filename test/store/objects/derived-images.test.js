@@ -49,6 +49,9 @@ test('history pairs steps with layers, and makes up for a config that has too fe
     { kind: 'deleted', path: '/secret' },
   ]);
   expect(await image.changes({ since: top })).toEqual([]);
+  const empty = await loadLayers(repo, []);
+  expect([await empty.changes(), await empty.history()]).toEqual([[], []]);
+  await expect(empty.changes({ since: top })).rejects.toMatchObject({ code: 'INVALID_LAYER' });
 });
 
 test('configChanges gives only what the instructions change, in either spelling', async () => {
