@@ -60,6 +60,8 @@ export interface PruneResult {
 /** Takes one object and its layers if they are unused, and then gives its names. It runs under the lock. */
 type Take = (removal: Removal) => Promise<string[] | undefined>;
 
+type Lent = ReadonlySet<string | undefined>;
+
 /** What is damaged is for `check` to judge, and what has just been removed needs no pruning. */
 async function unlessLost<T>(step: () => Promise<T>): Promise<T | undefined> {
   try {
@@ -130,7 +132,7 @@ class Pruning<T> {
  * The layers that the kernel names in a mount which is not the store's own, such as that of a repository which has this
  * one as an additional store. Such a repository writes nothing here, so this is the only trace that it leaves.
  */
-async function lentLayers(store: Store): Promise<Set<string | undefined>> {
+async function lentLayers(store: Store): Promise<Lent> {
   const lent = new Set<string | undefined>();
   for (const { pid } of await readNamespaces()) {
     for (const line of (await readFile(`/proc/${pid}/mountinfo`, 'utf8').catch(() => '')).split('\n')) {
@@ -142,10 +144,10 @@ async function lentLayers(store: Store): Promise<Set<string | undefined>> {
 }
 
 interface Candidate extends Weighed {
-  take: Take;
+  taker(lent: Lent): Take;
 }
 
-function imageTaker(store: Store, { key, layerId }: Image, usedAt: number, all: boolean): Take {
+function imageTaker(store: Store, { key, layerId }: Image, usedAt: number, all: boolean, lent: Lent): Take {
   const isBusy = async (removal: Removal, id: string): Promise<boolean> => {
     const record = await findRecord(store, 'layer', id);
     if (record?.provisional) return true;
@@ -153,7 +155,6 @@ function imageTaker(store: Store, { key, layerId }: Image, usedAt: number, all: 
     return Boolean(await (record ? removal.activity({ kind: 'layer', id }) : removal.mountOf(id, true)));
   };
   return async (removal) => {
-    const lent = await lentLayers(store);
     const names = await unlessLost(async () => {
       if ((await lastUseOf(store, key.id)) !== usedAt || (await removal.obstacle(key))) return undefined;
       // A mount or a lease is the top layer's, so it keeps every image that has this top layer.
@@ -178,8 +179,8 @@ async function surveyImages(repo: Repository, pruning: Pruning<Image>, all: bool
       layers.add(id);
     const isWanted = !all && (await unlessDamaged(image.names.list()))?.length !== 0;
     const [size, isSpare] = [await pruning.sizeOf(image.key), !isWanted && (await pruning.allows(image))];
-    const take = imageTaker(store, image, usedAt, all);
-    candidates.push({ id: image.id, layers: [...layers], size, usedAt, isSpare, take });
+    const taker = (lent: Lent): Take => imageTaker(store, image, usedAt, all, lent);
+    candidates.push({ id: image.id, layers: [...layers], size, usedAt, isSpare, taker });
   }
   return candidates;
 }
@@ -204,12 +205,15 @@ export function pruneImages(repo: Repository, options: PruneImagesOptions = {}):
       for (const id of images.flatMap(({ layers }) => layers))
         sizes.set(id, await pruning.sizeOf({ kind: 'layer', id }));
       // What must stay decides what else has to go, so it has to be known beforehand.
+      const lent = await lentLayers(store);
       for (const image of images)
-        image.isSpare &&= Boolean(await store.locked(() => image.take(new Removal(store)), options.signal));
+        image.isSpare &&= Boolean(await store.locked(() => image.taker(lent)(new Removal(store)), options.signal));
     }
     for (let victims = chooseVictims(images, sizes, bounds); victims.length > 0; ) {
       const victim = victims.shift() as Candidate;
-      if (await pruning.remove(victim.id, victim.take)) images = images.filter((image) => image !== victim);
+      // Outside the lock, which a borrower does not take anyway.
+      const take = victim.taker(await lentLayers(store));
+      if (await pruning.remove(victim.id, take)) images = images.filter((image) => image !== victim);
       else {
         victim.isSpare = false;
         if (!(await hasObject(store, { kind: 'image', id: victim.id })))
