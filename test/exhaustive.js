@@ -16,6 +16,7 @@ export const EXHAUSTIVE = {
     sample: /from a directory/,
   },
   'test/build/delivery.test.js': { tests: /wrong usage|^one platform/, sample: /^--secret/ },
+  'test/build/run/confinement.test.js': { tests: /./, sample: /not UTF-8/ },
   'test/build/run/mounts.test.js': { tests: /./, sample: /^(a secret reaches|stages run side|a step's directory)/ },
   'test/build/stages.test.js': { tests: /^with layers: \w+ > with a timestamp/ },
   'test/build/steps/copy.test.js': { tests: /./, sample: /layers: true|symbolic|substitutions|takes a branch/ },

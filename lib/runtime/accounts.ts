@@ -1,9 +1,11 @@
 // Users and groups by name, from the files of an image.
 import { fstatSync } from 'node:fs';
+import { viewOf } from '../archive/view/view.js';
 import { ifExists, OvermountError } from '../common/errors.js';
 import { quote } from '../common/text.js';
 import { MAX_ID } from '../sys/files/file-metadata.js';
 import { Root } from '../sys/files/root.js';
+import { resolveInside } from './points/inside-view.js';
 
 export interface Account {
   uid: number;
@@ -18,6 +20,12 @@ const idOf = (text = ''): number | undefined =>
   /^\d+$/.test(text) && Number(text) <= MAX_ID ? Number(text) : undefined;
 
 async function recordsOf(root: Root, path: string): Promise<string[][]> {
+  // The runtime reads it too, with /dev and /proc mounted, and before any timeout has begun.
+  await resolveInside(viewOf([root.handle]), [], path, (reached) => {
+    if (reached === 'dev/null') return;
+    const problem = `the image's ${path} leads to ${quote(`/${reached}`)}, which is not one of its files`;
+    throw new OvermountError('UNSAFE_PATH', problem, { path });
+  });
   await using file = await ifExists(root.open(path));
   if (file && fstatSync(file.fd).size > MAX_BYTES)
     throw new OvermountError('LIMIT_EXCEEDED', `${path} has over ${MAX_BYTES} bytes`);

@@ -1,11 +1,10 @@
 // Prepares the mounts of one RUN, and holds them until it ends.
-import { join } from 'node:path';
 import { IMPLIED_DIRECTORY } from '../../archive/extract/writers/tree-writer.js';
 import type { Owner } from '../../archive/ownership/id-map.js';
 import { packItems } from '../../archive/pack/packer.js';
 import { literally } from '../../archive/select/pattern.js';
 import { OvermountError } from '../../common/errors.js';
-import { compareNames, quote } from '../../common/text.js';
+import { compareNames, hasRawBytes, quote } from '../../common/text.js';
 import { toHost } from '../../drivers/ownership/mapping.js';
 import { applyMapped } from '../../drivers/ownership/restrictions.js';
 import type { ExtraMount } from '../../runtime/extra-mounts.js';
@@ -137,8 +136,9 @@ export class RunMounts implements AsyncDisposable {
 
   /** Always through a workspace of its own, so that writes are thrown away, and ignored files are not there. */
   async #bind(mount: WantedMount): Promise<void> {
-    const { layer } = mount.tree as SourceTree;
     const { realPath, node } = await this.#sourceOf(mount);
+    // A runtime cannot be given a path that is not UTF-8, so such a source is copied to one that is.
+    const layer = hasRawBytes(realPath) ? undefined : mount.tree?.layer;
     const draft = new Draft(this.#job, layer);
     this.#held.push(draft);
     if (!layer) {
@@ -150,7 +150,7 @@ export class RunMounts implements AsyncDisposable {
         draft,
       );
     }
-    const source = join((await draft.workspace()).path, layer ? realPath : 'source');
+    const source = await (await draft.workspace()).hostPathOf(layer ? realPath : 'source');
     this.mounts.push({ source, target: mount.target, readOnly: mount.readOnly });
   }
 

@@ -27,7 +27,7 @@ export class Draft implements AsyncDisposable {
     if (this.#current) return this.#current.plan;
     const tree =
       this.#workspace?.tree('') ?? (await layerTree(this.#job.store, this.#parent, '', this.#job.task).open());
-    this.#current = { plan: new TreePlan(tree.root), tree };
+    this.#current = { plan: new TreePlan(tree.root, this.#job.task.limits), tree };
     return this.#current.plan;
   }
 

@@ -1,9 +1,10 @@
 // Files that are to be laid over a tree, worked out before any is written. They can then go straight into a layer.
 import type { Owner } from '../../archive/ownership/id-map.js';
-import { ancestorsOf, splitPath } from '../../archive/path.js';
+import { ancestorsOf, checkLength, splitPath } from '../../archive/path.js';
 import type { Node } from '../../archive/view/view.js';
 import type { Found } from '../../archive/view/walk.js';
 import { OvermountError } from '../../common/errors.js';
+import type { Limits } from '../../common/limits.js';
 import { quote } from '../../common/text.js';
 import { resolveLinks } from '../../sys/files/secure-join.js';
 import { directoryNode } from '../sources/source-tree.js';
@@ -13,8 +14,10 @@ export class TreePlan {
   readonly #planned = new Map<string, Node>();
   /** What the tree beneath has, as far as it was asked. */
   readonly #beneath: Map<string, Node | undefined>;
+  readonly #limits: Limits;
 
-  constructor(root: Node) {
+  constructor(root: Node, limits: Limits) {
+    this.#limits = limits;
     this.#beneath = new Map([['', root]]);
   }
 
@@ -30,7 +33,11 @@ export class TreePlan {
 
   /** Where a path leads, as if chrooted to the tree. It need not exist. */
   resolve(unsafePath: string): Promise<string> {
-    return resolveLinks(unsafePath, (path) => this.lookup(path)?.linkTarget || undefined);
+    return resolveLinks(unsafePath, (path) => {
+      // Here already, since the work on a path grows with the square of its depth.
+      checkLength(this.#limits, path, 'the path');
+      return this.lookup(path)?.linkTarget || undefined;
+    });
   }
 
   /** Makes the directories that are missing, and gives the path without symlinks. */
@@ -67,8 +74,7 @@ export class TreePlan {
   #old(path: string): Node | undefined {
     if (this.#beneath.has(path)) return this.#beneath.get(path);
     const [parent, name] = splitPath(path);
-    const folder = this.#old(parent)?.folder;
-    if (folder) this.#beneath.set(path, folder.lookup(name));
+    this.#beneath.set(path, this.#old(parent)?.folder?.lookup(name));
     return this.#beneath.get(path);
   }
 }

@@ -3,7 +3,10 @@ import { mkdir } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import type { Difference } from '../../archive/diff/differ.js';
 import { LayerPacker } from '../../archive/diff/layer-packer.js';
+import { realPathIn } from '../../archive/view/dir.js';
+import { OvermountError } from '../../common/errors.js';
 import type { Chunks } from '../../common/source.js';
+import { quote } from '../../common/text.js';
 import { cannotMount, type LayerFiles, type TaskContext, type Viewer } from '../../drivers/driver.js';
 import { detach, linkedPath } from '../../drivers/layer/attachment.js';
 import { viewTree } from '../../drivers/layer/whole-trees.js';
@@ -67,13 +70,23 @@ export class Workspace implements AsyncDisposable {
     return { root: viewTree(handle, this.#store.mapping), label, [Symbol.dispose]: () => handle[Symbol.dispose]() };
   }
 
+  /**
+   * For a path that was resolved in a view of the layers. The host would follow any symlink in it out of the tree, so
+   * the mounted files have the last word.
+   */
+  async hostPathOf(path: string): Promise<string> {
+    using root = Handle.directory(this.path);
+    if ((await realPathIn(root, path)) === path) return join(this.path, path);
+    throw new OvermountError('UNSAFE_PATH', `${quote(`/${path}`)} has a symlink where none was expected`, { path });
+  }
+
   /** Extracts a tar as if chrooted to a directory, whose path holds no symlink. The tar's owners are the container's. */
   async put(tar: Chunks, directory = ''): Promise<void> {
     const { driver, mapping } = this.#store;
     // The directory keeps its own owner and mode.
     const options = { ...this.#task, filter: ({ path }: Entry) => path !== '', overwrite: 'always' } as const;
     const manner = { restrictions: driver.restrictions, mapping, layer: false };
-    await applyMapped(tar, join(this.path, directory), manner, options);
+    await applyMapped(tar, await this.hostPathOf(directory), manner, options);
   }
 
   /** Unmounts it, and gives its changes as a layer, whose files the driver may take over. */
