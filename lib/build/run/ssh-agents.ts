@@ -10,9 +10,12 @@ import { inContext, OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import { Handle } from '../../sys/files/handle.js';
 import { mountScratch, type Scratch } from '../../sys/mounts/scratch.js';
+import { filterRequests } from './agent-requests.js';
 
 /** The agent ends when its input is closed, and so also when this process dies. */
 const AGENT = 'ssh-agent -D -a "$0" </dev/null & exec >&-; read -r _; kill $!';
+/** For one step. Each takes two of this process's descriptors. */
+const MAX_CONNECTIONS = 128;
 
 export class SshAgents implements AsyncDisposable {
   readonly #given: Map<string, readonly string[]>;
@@ -78,7 +81,7 @@ function endOf({ stdout }: ChildProcess): AbortSignal {
   return ended.signal;
 }
 
-/** Listens at `path`, with the owner and the mode that the step needs, and passes each connection on to the agent. */
+/** Listens at `path`, with the owner and the mode that the step needs, and passes requests to list and to sign on to the agent. */
 export async function forwardAgent(
   agent: string,
   path: string,
@@ -88,14 +91,16 @@ export async function forwardAgent(
   const open = new Set<Socket>();
   const server = createServer({ allowHalfOpen: true }, (client) => {
     const upstream = connect({ path: agent, allowHalfOpen: true });
-    for (const [from, to] of [
-      [client, upstream],
-      [upstream, client],
-    ] as const) {
-      open.add(from.on('error', () => to.destroy()).on('close', () => open.delete(from)));
-      from.pipe(to);
-    }
+    const track = (socket: Socket, other: Socket) =>
+      open.add(socket.on('error', () => other.destroy()).on('close', () => open.delete(socket)));
+    track(client, upstream);
+    track(upstream, client);
+    const requests = filterRequests().on('error', (error) => client.destroy(error));
+    client.pipe(requests).pipe(upstream).pipe(client);
   });
+  server.maxConnections = MAX_CONNECTIONS;
+  // A connection that cannot be accepted fails in the step.
+  server.on('error', () => {});
   // By its directory's descriptor, since a socket's path may have only 107 bytes.
   const directory = Handle.directory(dirname(path));
   const close = async (): Promise<void> => {

@@ -74,6 +74,11 @@ test("a step talks to the build's agent, and keys get an agent of their own", as
     expect.stringContaining('my-key'),
     'The agent has no identities.\n',
   ]);
+  // It can sign, and can take no key out of the agent.
+  const add = '/h/ld-* --library-path /h /h/ssh-add';
+  const script = `${add} -L > /key; ${add} -D; echo $? > /out; ${add} -T /key; echo $? >> /out`;
+  const meddling = `${FROM}RUN --mount=type=ssh --mount=from=host,target=/h ${script}`;
+  expect((await make(meddling, { contexts, ssh: { default: [join(work, 'key')] } })).tree.out.content).toBe('1\n0\n');
   await fails(
     make(text, { contexts, ssh: { keys: [join(work, 'key.pub')] } }),
     'INVALID_CREDENTIALS',
