@@ -21,6 +21,13 @@ const MAX_OUTPUT = 2 ** 20;
 /** The exit status of a shell that cannot find a program. */
 const NOT_INSTALLED = 127;
 
+interface Resolved {
+  commit: string;
+  name: string;
+  /** The hash that the server lists under the name: the commit's, or an annotated tag's. */
+  own: string;
+}
+
 /** To the folder that was asked for, and without git's own files unless they are to be kept. */
 function narrowed(tree: OpenTree, { folder, keepsGit }: GitAddress): OpenTree {
   const root = nodeAt(tree.root, folder);
@@ -29,12 +36,14 @@ function narrowed(tree: OpenTree, { folder, keepsGit }: GitAddress): OpenTree {
   throw new OvermountError('NOT_FOUND', `the git repository has no folder ${quote(folder)}`, { path: folder });
 }
 
+const absent = (error: OvermountError) => (error.code === 'NETWORK_FAILED' ? '' : Promise.reject(error));
+
 export class GitSource {
   readonly #job: Job;
   readonly #address: GitAddress;
   /** Without a password, so that it may be shown and stored. */
   readonly #remote: string;
-  #resolved: Promise<{ commit: string; name: string }> | undefined;
+  #resolved: Promise<Resolved> | undefined;
 
   constructor(job: Job, address: GitAddress) {
     this.#job = job;
@@ -51,7 +60,7 @@ export class GitSource {
   /** `directory` does not exist yet. */
   async checkOut(directory: string): Promise<SourceTree> {
     const commit = await this.commit();
-    const { name = commit } = (await this.#resolved) ?? {};
+    const { name, own } = await (this.#resolved as Promise<Resolved>);
     const git = (...args: string[]): Promise<string> => this.#git(directory, args);
     await mkdir(directory);
     await git('init', '-q', '--template=', ...(commit.length > 40 ? ['--object-format=sha256'] : []));
@@ -65,16 +74,21 @@ export class GitSource {
       'origin',
       name.startsWith('refs/tags/') ? `${name}:${name}` : name,
     ).catch(() => git('fetch', '-q', '--tags', 'origin', ...(name === commit ? [] : [name])));
+    // The checksum may be the tag's, and so far only the server says which commit that tag names.
+    if (own !== commit && (await git('rev-parse', '-q', '--verify', `${own}^{commit}`).catch(absent)).trim() !== commit)
+      throw new OvermountError('DIGEST_MISMATCH', `the server lists ${commit} for the tag ${own}, which names another`);
     await git('checkout', '-q', '--detach', commit);
     if (this.#address.submodules) await git('submodule', '-q', 'update', '--init', '--recursive');
     // These tell of this machine and this moment.
     for (const name of ['logs', 'FETCH_HEAD'])
       await rm(join(directory, '.git', name), { recursive: true, force: true });
     const tree = directoryTree(directory, 'the git repository');
-    return { identity: commit, open: async () => narrowed(await tree.open(), this.#address) };
+    const { folder, submodules, keepsGit } = this.#address;
+    const identity = JSON.stringify([commit, folder, submodules, keepsGit ? [this.#remote, name] : false]);
+    return { identity, open: async () => narrowed(await tree.open(), this.#address) };
   }
 
-  async #resolve(): Promise<{ commit: string; name: string }> {
+  async #resolve(): Promise<Resolved> {
     const { ref, checksum } = this.#address;
     const names =
       ref === ''
@@ -93,7 +107,7 @@ export class GitSource {
     // An annotated tag has a hash of its own, and either will do as the checksum.
     const own = hashes.get(name) as string;
     const commit = [hashes.get(`${name}^{}`)].find((hash) => COMMIT.test(hash ?? '')) ?? own;
-    if (checksum === undefined || [own, commit].some((hash) => hash.startsWith(checksum))) return { commit, name };
+    if (checksum === undefined || [own, commit].some((hash) => hash.startsWith(checksum))) return { commit, name, own };
     throw new OvermountError(
       'DIGEST_MISMATCH',
       `${quote(ref || 'HEAD')} should be the commit ${checksum}, but is ${commit}`,

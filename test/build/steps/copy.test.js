@@ -140,6 +140,31 @@ describe('ADD of a git repository', () => {
     await fails(make(`FROM scratch\nADD ${url}#main:link /`), 'NOT_FOUND', 'no folder "link"');
   });
 
+  test('takes the hash of an annotated tag as the checksum, but only for the commit that the tag names', async () => {
+    const [{ make }, { url, git, path, requests }] = [await workshop(), await serveGit()];
+    const [tag, other] = [git('rev-parse', 'v1'), git('rev-parse', 'main')];
+    const text = `FROM scratch\nADD --checksum=${tag} ${url}#v1 /`;
+    expect((await make(text)).tree.README.content).toBe('one');
+    // A server lists what this file says that a tag stands for.
+    git('update-ref', '-d', 'refs/tags/v1');
+    const lie = `# pack-refs with: peeled fully-peeled sorted \n${tag} refs/tags/v1\n^${other}\n`;
+    writeFileSync(join(path, '.git/packed-refs'), lie);
+    // When it is asked again, to be fetched from, it gives that commit.
+    requests.length = 0;
+    requests.push = (request) => {
+      if (request.startsWith('GET') && requests.unshift(request) === 2) git('tag', '-f', 'v1', other);
+    };
+    await fails(make(text), 'DIGEST_MISMATCH');
+  });
+
+  test('as a named context, is cached by its folder too', async () => {
+    const [{ make }, { url }] = [await workshop(), await serveGit()];
+    const names = async (src) =>
+      Object.keys(outline((await make('FROM scratch\nCOPY --from=src / /', { layers: true, contexts: { src } })).tree));
+    expect(await names(`${url}#side`)).toContain('README');
+    expect(await names(`${url}#side:docs`)).toEqual(['page']);
+  });
+
   test('brings submodules, but none from a path of this machine', async () => {
     const [{ make }, outer, inner] = [await workshop(), await serveGit(), await serveGit()];
     outer.git('submodule', '-q', 'add', inner.path, 'inner');
