@@ -11,6 +11,8 @@ const PASSING_ON = ['unshare', 'run', 'exec'];
 export function normalizeArguments(program: Command, given: readonly string[]) {
   let args: (string | Option)[] = [];
   let command: Command | undefined;
+  // After a word that names no command, a later one that does is only an argument.
+  let isSettled = false;
   const optionOf = (flag: string): Option | undefined =>
     [...(command?.options ?? []), ...program.options].find(({ long, short }) => flag === long || flag === short);
   /** As in `-ite NAME`. */
@@ -36,7 +38,9 @@ export function normalizeArguments(program: Command, given: readonly string[]) {
     else if (!option || option.required) args.push(arg, ...(takesNext ? rest.splice(0, 1) : []));
     else if (value?.toLowerCase() === 'false') args = args.filter((each) => each !== option);
     else args.push(option);
-    command = (command ?? program).commands.find((each) => [each.name(), ...each.aliases()].includes(arg)) ?? command;
+    if (isSettled || arg.startsWith('-')) continue;
+    const next = (command ?? program).commands.find((each) => [each.name(), ...each.aliases()].includes(arg));
+    [command, isSettled] = [next ?? command, next === undefined];
   }
   return { args: args.map((arg) => (typeof arg === 'string' ? arg : (arg.long as string))), command };
 }

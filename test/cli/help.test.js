@@ -70,6 +70,7 @@ test.each([
   ],
   [['container', 'run', '-itd', 'x'], 125, /^overmount: run has no -d: .*service manager\n$/],
   [['--storage-driver=vfs', 'images'], 2, /^overmount: images has no --storage-driver: use --driver\n$/],
+  [['manifest', 'create', 'x'], 2, /^overmount: there is no "manifest": use "overmount push-index .*\n$/],
   [['create', 'x', 'true'], 2, /^overmount: a container keeps no command.*\n$/],
   [['imagse\x1b'], 2, /^error: unknown command 'imagse\\x1b'\n.*\(add --help for usage\)\n$/s],
 ])('%j says what to use', (args, status, line) => {

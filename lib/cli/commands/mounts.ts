@@ -23,8 +23,9 @@ const archiveMark = (path: string): string => `overmount.archive:${printable(pat
 
 type Choice = PolicyOptions & { platform?: string };
 
-function unknown(query: string): OvermountError {
-  return new OvermountError('NOT_FOUND', `no container, image or file is known as ${quote(query)}`);
+function unknown({ kind }: Session, query: string): OvermountError {
+  const sought = kind === 'container' ? kind : `${kind ?? 'container, image'} or file`;
+  return new OvermountError('NOT_FOUND', `no ${sought} is known as ${quote(query)}`);
 }
 
 async function loadArchive({ library, repo, task }: Session, path: string, choice: Choice): Promise<Image> {
@@ -59,8 +60,8 @@ async function keep({ task }: Session, subject: Container | Image): Promise<stri
 async function mount(session: Session, query: string, choice: Choice): Promise<string> {
   const subject = await findSubject(session, query);
   if (subject) return keep(session, subject);
-  if (session.kind === 'container') await getSubject(session, query);
-  if (!(await ifExists(stat(query)))) throw unknown(query);
+  const isFile = session.kind !== 'container' && (await ifExists(stat(query)));
+  if (!isFile) throw unknown(session, query);
   const image = await loadArchive(session, query, choice);
   await (await image.layers()).at(-1)?.data.write(archiveMark(await absolute(query)), new Uint8Array());
   return keep(session, image);
@@ -79,7 +80,7 @@ async function findMounted(session: Session, query: string): Promise<Container |
   if (path.startsWith(`${repo.path}/`)) return undefined;
   const stats = await ifExists(stat(path));
   if (stats && (!stats.isDirectory() || (await ifExists(stat(`${path}/index.json`))))) return undefined;
-  throw unknown(query);
+  throw unknown(session, query);
 }
 
 /** The images under `image`, and otherwise the containers. */

@@ -110,7 +110,7 @@ export const FLAGS: Record<string, Record<string, string>> = {
     '-f --format': 'a copy keeps its format; use `pull REFERENCE` and `push --format oci IMAGE`',
     '--additional-tag': 'use `tag IMAGE NAME` and `save IMAGE`',
   },
-  'images ps containers inspect df': { '-s --size -v --verbose': 'use `tree` or `df` for sizes' },
+  'images ps containers inspect df': { '-s --size -v --verbose': '`tree` shows the size of each image and layer' },
   images: { '--history': "use `inspect --format '{{.NamesHistory}}' IMAGE`", '--tree': 'use `tree`' },
   'ps containers': {
     '--sort --watch -w --sync --external --pod -p --ns': 'use --format or --json, and sort or watch that',
@@ -166,5 +166,5 @@ export function adviceFor(command: string | undefined, message: string): string 
   const flag = /unknown option '(--[^=']+|-\w)/.exec(message)?.[1] ?? '';
   const tables = Object.entries(FLAGS).filter(([key]) => key === '*' || holds(key, command ?? ''));
   const advice = tables.map(([, table]) => lookUp(table, flag)).find(Boolean);
-  return advice && spelledOut(`${command ?? 'overmount'} has no ${flag}: ${advice}`);
+  return advice && spelledOut(`${command ? `${command} has` : 'there is'} no ${flag}: ${advice}`);
 }
