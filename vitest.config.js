@@ -5,7 +5,7 @@ import { PORTABLE } from './test/portable.js';
 import { isolate } from './test/support/runner/isolation.js';
 
 // These folders of test/ have scripts of their own.
-const SUITES = ['vm', 'package', 'peers'];
+const SUITES = ['vm', 'package', 'peers', 'wine'];
 /** These parts take their files from a list. */
 const PARTS = { exhaustive: EXHAUSTIVE, portable: PORTABLE };
 

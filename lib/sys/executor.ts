@@ -22,6 +22,7 @@ export function requireNativeExecutor(): void {
   expectAddon();
 }
 
+const expectsAddon = process.platform === 'linux';
 /** Each `onWarning` is told once, and so is the process. */
 const warned = new WeakSet<object>();
 
@@ -31,7 +32,7 @@ export function checkExecutor(options: WarningOptions): void {
   const wanted = process.env.OVERMOUNT_EXECUTOR;
   if (wanted === 'native') expectAddon();
   const listener = typeof options.onWarning === 'function' ? options.onWarning : process;
-  if (process.platform !== 'linux' || wanted === 'portable' || warned.has(listener)) return;
+  if (!expectsAddon || wanted === 'portable' || warned.has(listener)) return;
   warned.add(listener);
   const loss = 'which has no xattrs, devices, xz or bzip2, and is not safe against other processes';
   warn(options, `using the portable executor, ${loss}: ${addonProblem.message}`);

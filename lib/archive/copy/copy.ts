@@ -1,6 +1,6 @@
 // Copies by the rules of `docker cp`.
 
-import { existsSync, realpathSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { realpath } from 'node:fs/promises';
 import { basename, dirname, join, parse, posix, resolve } from 'node:path';
 import type { Readable } from 'node:stream';
@@ -15,6 +15,7 @@ import { openDirectory } from '../../sys/executor.js';
 import { type Handle, joinPath, O_PATH } from '../../sys/files/handle.js';
 import { inspect } from '../../sys/files/inspect.js';
 import { expectHostPath, IS_WINDOWS, withSlashes } from '../../sys/portable/host.js';
+import { realPath } from '../../sys/portable/path-handle.js';
 import type { ExtractResult } from '../extract/applier.js';
 import { applyTar, type ExtractOptions } from '../extract/extract.js';
 import { type OutputOptions, output } from '../pack/output.js';
@@ -40,7 +41,7 @@ const meansContents = (path: string): boolean => /(^|\/)\.\.?\/*$|^\/+$/.test(pa
 /** On Windows a link may lead to another drive, so the system resolves all that exists of a path. */
 function onItsDrive(path: string, follow: boolean): [drive: string, rest: string] {
   const real = (full: string, whole: boolean): string => {
-    if (whole && existsSync(full)) return realpathSync(full);
+    if (whole && existsSync(full)) return realPath(full);
     return dirname(full) === full ? full : join(real(dirname(full), true), basename(full));
   };
   const full = real(resolve(path), follow);

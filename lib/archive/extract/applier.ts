@@ -121,6 +121,7 @@ export class Applier {
   }
 
   #apply(entry: Entry, position: number): Promise<void> | undefined {
+    if (this.#tree.speller) this.#tree.speller.route = '';
     if (this.#rules.policy.layer && entry.path.includes(WHITEOUT) && this.#mark(entry.path)) return undefined;
     if (entry.path === '') {
       if (entry.type !== 'directory') throw new OvermountError('UNSAFE_PATH', `the root cannot be a ${entry.type}`);
@@ -275,14 +276,24 @@ export class Applier {
     if (previous) this.#writer.discard(parent, name, previous);
   }
 
+  #locateTarget(parentPath: string, name: string): Location {
+    const { speller } = this.#tree;
+    if (!speller) return this.#locate(parentPath);
+    const { route } = speller;
+    speller.route = '';
+    const location = this.#locate(parentPath);
+    if (location.missing.length === 0 && name !== '') speller.checkLinkTarget(location.directory, name);
+    speller.route = route;
+    return location;
+  }
+
   #link(parent: Directory, name: string, target: string): Promise<void> | undefined {
     const [targetParent, targetName] = splitPath(target);
-    const { directory, missing } = this.#locate(targetParent);
+    const { directory, missing } = this.#locateTarget(targetParent, targetName);
     const own = missing.length === 0 ? directory.children.get(targetName) : undefined;
     if (!own && !this.#tree.attached) return this.#writer.attach().then(() => this.#link(parent, name, target));
 
     checkName(targetName);
-    if (!own && missing.length === 0 && target !== '') this.#tree.speller?.checkLinkTarget(directory, targetName);
     const old = own || target === '' ? undefined : descend(directory.lower?.folder, missing)?.lookup(targetName);
     const path = joinPath(parent.path, name);
     const targetPath = [directory.path, ...missing, targetName].reduce(joinPath);

@@ -24,6 +24,8 @@ interface Names {
   later?: Set<string>;
   /** The spellings that have been reported as merged. */
   merged?: Set<string>;
+  /** For the names that came through a merged directory, by which route. Equal names on two routes are two files. */
+  routes?: Map<string, string>;
 }
 
 /** A directory that can be filled but not listed has no names that are known to be old. */
@@ -52,6 +54,7 @@ function enter(folded: Names['folded'], name: string): void {
 }
 
 export class Spellings implements Speller {
+  route = '';
   readonly #tree: Tree;
   readonly #onMerged: (path: string, other: string) => void;
   readonly #names = new Map<Directory, Names>();
@@ -63,20 +66,26 @@ export class Spellings implements Speller {
 
   ofDirectory(parent: Directory, name: string): string {
     const known = this.#known(parent, name);
-    if (known === name) return name;
     const own = known === undefined ? undefined : parent.children.get(known);
-    if (known === undefined || (own && !(own instanceof Directory))) throw this.#collision(parent, name, known);
-    const names = this.#namesOf(parent);
+    const isLeaf = own !== undefined && !(own instanceof Directory);
+    if (known === undefined || (isLeaf && !this.#isSame(parent, name, known)))
+      throw this.#collision(parent, name, known);
+    if (!own) this.#noteRoute(parent, known);
+    if (known === name) return name;
+    const [names, path] = [this.#namesOf(parent), joinPath(parent.path, name)];
     names.merged ??= new Set();
-    if (!names.merged.has(name)) this.#onMerged(joinPath(parent.path, name), known);
+    if (!names.merged.has(name)) this.#onMerged(path, known);
     names.merged.add(name);
+    this.route += `${parent.depth}/${name}/`;
     return known;
   }
 
   claim(parent: Directory, name: string): void {
     const known = this.#known(parent, name);
+    if (known === undefined || (parent.children.has(known) && !this.#isSame(parent, name, known)))
+      throw this.#collision(parent, name, known);
+    this.#noteRoute(parent, name);
     if (known === name) return;
-    if (known === undefined || parent.children.has(known)) throw this.#collision(parent, name, known);
     // An old file is replaced as it would be under its own spelling, and the new one has the archive's.
     const { old, folded } = this.#namesOf(parent);
     old.delete(known);
@@ -85,18 +94,38 @@ export class Spellings implements Speller {
 
   checkLinkTarget(parent: Directory, name: string): void {
     const known = this.#known(parent, name);
-    if (known === name || (known !== undefined && !parent.children.has(known))) return;
+    if (known !== undefined && (!parent.children.has(known) || this.#isSame(parent, name, known))) return;
     throw new LeftOutError('hardlink', joinPath(parent.path, name), 'its target was left out');
   }
 
   ofVictim(parent: Directory, name: string): string {
     const known = this.#known(parent, name);
-    // HFS+ stores a name in another form than it was given. A name in another case is another file of the layers.
-    return known?.normalize() === name.normalize() ? known : name;
+    // HFS+ stores a name in another form than it was given.
+    if (known?.normalize() === name.normalize()) return known;
+    // In another case it may be another file of the layers, so it stays.
+    if (known === undefined || !parent.children.has(known)) throw this.#collision(parent, name, known);
+    return name;
+  }
+
+  recheck(parent: Directory, name: string): void {
+    if (!isTaken(parent, name)) this.#names.get(parent)?.old.delete(name);
   }
 
   isOld(parent: Directory, name: string): boolean {
     return this.#names.get(parent)?.old.has(name) ?? true;
+  }
+
+  /** Whether `name` means the tree's own `known` in the archive too. */
+  #isSame(parent: Directory, name: string, known: string): boolean {
+    return known === name && (this.#names.get(parent)?.routes?.get(name) ?? '') === this.route;
+  }
+
+  #noteRoute(parent: Directory, name: string): void {
+    if (this.route === '') return void this.#names.get(parent)?.routes?.delete(name);
+    const names = this.#namesOf(parent);
+    names.routes ??= new Map();
+    names.routes.set(name, this.route);
+    this.#tree.charge(COSTS.note + this.route.length);
   }
 
   #namesOf(directory: Directory): Names {

@@ -62,6 +62,8 @@ export interface Settled {
 
 /** For a filesystem that may take two spellings for one name. Each throws a `LeftOutError` for a name that cannot be had. */
 export interface Speller {
+  /** The other spellings through which the path at hand has come. Empty it before a path is resolved. */
+  route: string;
   /** The name under which the tree has, or is to have, a directory. */
   ofDirectory(parent: Directory, name: string): string;
   /** Before anything else is given that name. */
@@ -69,6 +71,8 @@ export interface Speller {
   checkLinkTarget(parent: Directory, name: string): void;
   /** The name that a whiteout deletes. */
   ofVictim(parent: Directory, name: string): string;
+  /** After an entry of that name was left out, perhaps when what had the name was already gone. */
+  recheck(parent: Directory, name: string): void;
   /** False for a listed name that this tar made, however the filesystem now spells it. */
   isOld(parent: Directory, name: string): boolean;
 }

@@ -29,6 +29,8 @@ export interface Node extends FileInfo {
 
 export interface Folder {
   lookup(name: string): Node | undefined;
+  /** After the name has changed on disk, so that `lookup` looks again. */
+  forget?(name: string): void;
   /** Sorted by name. */
   list(): Promise<Node[]>;
   /** True only if both are certain to hold the same. */
@@ -80,6 +82,10 @@ class StackFolder implements Folder {
     this.#found ??= new Map();
     if (!this.#found.has(name)) this.#found.set(name, this.#merge(name, inspect));
     return this.#found.get(name);
+  }
+
+  forget(name: string): void {
+    this.#found?.delete(name);
   }
 
   async list(): Promise<Node[]> {

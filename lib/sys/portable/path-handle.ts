@@ -36,8 +36,8 @@ export const beneath = (directory: string, name: string): string =>
 
 export const readTarget = (path: FsPath): string => withSlashes(decodeName(readlinkSync(path, 'buffer')));
 
-/** The given path could pass through a name inside the directory, which an archive may replace. */
-function realDirectory(path: string): string {
+/** An absolute path that has no symlink or `..` in it. */
+export function realPath(path: string): string {
   // /proc/PID/root reads as "/", and leads somewhere else.
   if (/^\/(proc|dev\/fd)\//.test(path)) return path;
   try {
@@ -64,9 +64,10 @@ export class PathHandle extends Handle {
 
   static override directory(path: string): PathHandle {
     try {
-      const absolute = IS_WINDOWS ? resolve(path) : isAbsolute(path) ? path : beneath(realDirectory('.'), path);
+      const absolute = IS_WINDOWS ? resolve(path) : isAbsolute(path) ? path : beneath(realPath('.'), path);
       if (!statSync(fsPath(absolute)).isDirectory()) throw systemError('open', 'ENOTDIR', path);
-      return new PathHandle(realDirectory(absolute), path, true);
+      // The given path could pass through a name inside the directory, which an archive may replace.
+      return new PathHandle(realPath(absolute), path, true);
     } catch (error) {
       throw normalizeError(error, path);
     }

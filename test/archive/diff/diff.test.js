@@ -1,4 +1,4 @@
-import { chmodSync, linkSync } from 'node:fs';
+import { chmodSync, linkSync, lutimesSync } from 'node:fs';
 import { join } from 'node:path';
 import {
   changes,
@@ -13,14 +13,14 @@ import {
   packChanges,
 } from 'overmount/archive';
 import { describe, expect, test } from 'vitest';
-import { collect, fails, run, tempDir } from '../../support/system.js';
+import { collect, fails, IS_WINDOWS, tempDir } from '../../support/system.js';
 import { namesIn } from '../../support/tar.js';
-import { filesIn, treeOf } from '../../support/tree.js';
+import { filesIn, snapshot, treeOf } from '../../support/tree.js';
 
 /** A tree in which everything has the same time. */
 function still(entries) {
   const root = treeOf(entries);
-  run('find', [root, '-exec', 'touch', '-h', '-d', '@1000', '{}', '+']);
+  for (const name of Object.keys(snapshot(root))) lutimesSync(join(root, name), 1000, 1000);
   return root;
 }
 const brief = (all) => all.map(({ kind, path }) => `${kind[0].toUpperCase()} ${path}`);
@@ -49,7 +49,8 @@ test('changes are listed, sized and packed', async () => {
   await fails(collect(packChanges(b, [{ kind: 'added', path: '/none' }])), 'NOT_FOUND', 'none');
 
   linkSync(join(b, 'd/added'), join(b, 'twin'));
-  expect(await changesSize(b, await changes(a, b))).toBe(7);
+  // Under Wine the symlink is a file of four bytes.
+  expect(await changesSize(b, await changes(a, b))).toBe(IS_WINDOWS ? 11 : 7);
 });
 
 test("the root is a change when its mode is, and a new link brings its file's other names", async () => {

@@ -2,7 +2,7 @@ import { relative } from 'node:path';
 import zlib from 'node:zlib';
 import { TestRunner } from 'vitest';
 import { EXHAUSTIVE } from '../../exhaustive.js';
-import { PORTABLE } from '../../portable.js';
+import { PORTABLE, WINDOWS } from '../../portable.js';
 
 export const testsOf = (task) => (task.tasks ? task.tasks.flatMap(testsOf) : [task]);
 
@@ -13,7 +13,7 @@ function leaveOut(test) {
 
 /** Leaves out what the portable executor cannot do here. A pattern that matches no test has outlived its test. */
 export function leaveOutUnportable(file, name) {
-  const { addon = [], slow = [], zstd = [], wine = [] } = PORTABLE[name] ?? {};
+  const { addon = [], slow = [], zstd = [], wine = [] } = PORTABLE[name] ?? WINDOWS[name];
   const patterns = [
     ...addon,
     ...slow,

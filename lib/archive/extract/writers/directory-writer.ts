@@ -28,12 +28,6 @@ export interface DirectoryWriterOptions extends DiskOptions {
   deletable: ReadonlyMap<string, boolean>;
 }
 
-/** What the executor leaves out must not stay in the tree. Gives the error. */
-function unmade(error: unknown, directory: Directory, name: string): unknown {
-  if (error instanceof LeftOutError) directory.children.delete(name);
-  return error;
-}
-
 export class DirectoryWriter extends DiskWriter<Operations> implements TreeWriter {
   /** A directory that, if it was there before, no entry may change. */
   spared: Directory | undefined;
@@ -58,7 +52,7 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
       // Private until the end, when it gets its owner and its mode.
       if (!directory.lower) this.batch.mkdir(parent, directory.name, 0o700);
     } catch (error) {
-      throw unmade(error, parent, directory.name);
+      throw this.#unmade(error, parent, directory.name);
     }
     this.#enter(directory);
   }
@@ -67,7 +61,7 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
     try {
       this.create(directory, name, entry, entry.extents !== undefined);
     } catch (error) {
-      throw unmade(error, directory, name);
+      throw this.#unmade(error, directory, name);
     }
   }
 
@@ -78,7 +72,7 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
       // The name is the tar's from here on, and a later entry could replace it.
       else this.#mayOverwrite(joinPath(to.place.path, to.name));
     } catch (error) {
-      throw unmade(error, to.place as Directory, to.name);
+      throw this.#unmade(error, to.place as Directory, to.name);
     }
   }
 
@@ -128,6 +122,15 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
     this.#mayOverwrite(path);
     this.batch.remove(place, name);
     if (this.congested) await this.relieve();
+  }
+
+  /** What the executor leaves out must not stay in the tree, nor what it removed to make room. Gives the error. */
+  #unmade(error: unknown, directory: Directory, name: string): unknown {
+    if (!(error instanceof LeftOutError)) return error;
+    directory.children.delete(name);
+    directory.lower?.folder?.forget?.(name);
+    this.tree.speller?.recheck(directory, name);
+    return error;
   }
 
   #mayOverwrite(path: string): void {

@@ -1,0 +1,4 @@
+// Import this first, and the library follows its rules for macOS.
+import { loadAs } from './pretend.js';
+
+loadAs('darwin');

@@ -1,0 +1,42 @@
+// Runs test files in this one process, with vitest's own runner and assertions. vitest itself needs programs that are
+// compiled for each system, and starts a process for each file, which under Wine is slow.
+import { resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { startTests } from '@vitest/runner';
+import { PORTABLE, WINDOWS } from '../../portable.js';
+import { leaveOutUnportable, testsOf } from '../runner/runner.js';
+
+const filters = process.argv.slice(2);
+const names = Object.keys({ ...PORTABLE, ...WINDOWS }).filter(
+  (name) => filters.length === 0 || filters.some((filter) => name.includes(filter)),
+);
+const config = {
+  root: process.cwd(),
+  setupFiles: [],
+  sequence: { hooks: 'stack', setupFiles: 'list' },
+  testTimeout: 30_000,
+  hookTimeout: 900_000,
+  maxConcurrency: 1,
+};
+globalThis.__vitest_worker__ = { config, providedContext: {}, metaEnv: process.env };
+
+const totals = { pass: 0, fail: 0, skip: 0 };
+for (const name of names) {
+  const [file] = await startTests([resolve(name)], {
+    config,
+    importFile: (path) => import(pathToFileURL(path)),
+    onCollected: ([collected]) => collected.result?.state === 'fail' || leaveOutUnportable(collected, name),
+    onBeforeRunTask: (test) => void Object.assign(globalThis.__vitest_worker__, { current: test }),
+  });
+  const tests = testsOf(file);
+  console.log(`${name}: ${((file.result?.duration ?? 0) / 1000).toFixed(1)} s`);
+  for (const { fullTestName = '', result, meta } of tests.length > 0 ? tests : [file]) {
+    const state = result?.state === 'pass' ? 'pass' : meta.isElsewhere ? 'skip' : 'fail';
+    totals[state]++;
+    if (state !== 'fail') continue;
+    console.log(`FAIL ${name} > ${fullTestName}`);
+    for (const { message, diff = '' } of result?.errors ?? [{ message: result?.note }]) console.log(message, diff);
+  }
+}
+console.log(`On ${process.platform}: ${totals.pass} passed, ${totals.fail} failed, ${totals.skip} left out by test/portable.js.`);
+process.exit(totals.fail > 0 || totals.pass === 0 ? 1 : 0);
