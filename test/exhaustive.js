@@ -8,6 +8,15 @@ const or = (...patterns) => new RegExp(patterns.map(({ source }) => source).join
 export const EXHAUSTIVE = {
   'test/archive/extract/escape.test.js': { tests: /while another process swaps/, sample: /resolver auto > extract/ },
   'test/archive/extract/limits.test.js': { tests: /^a thousand calls|^a limit can be lifted/ },
+  'test/archive/portable/filesystems.test.js': { tests: /changes nothing outside|whatever the/ },
+  'test/archive/portable/mac.test.js': {
+    tests: /^(APFS|HFS\+), /,
+    sample: /invisible character > (of two|a symlink, f)/,
+  },
+  'test/archive/portable/windows.test.js': {
+    tests: /^with symlinks > by /,
+    sample: /short name > (of two|a symlink, f)/,
+  },
   'test/archive/privileged.test.js': { tests: OTHER_DRIVERS },
   'test/archive/properties.test.js': { tests: /^a mutated tar/ },
   'test/build/buildah.test.js': { tests: /./, sample: /^(RUN in both forms|COPY of files|two stages, in layers)$/ },

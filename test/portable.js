@@ -21,7 +21,10 @@ export const PORTABLE = {
   },
   'test/archive/extract/extract.test.js': {
     addon: [/^by default > (files are the caller's|preserve keeps|an xattr)/, /^a text ACL/],
-    wine: [/symlinks old and new|^a cut archive|never is not got round/, /^read-only directories > (are filled|an ext)/],
+    wine: [
+      /symlinks old and new|^a cut archive|never is not got round/,
+      /^read-only directories > (are filled|an ext)/,
+    ],
   },
   'test/archive/extract/limits.test.js': {
     addon: [/^a limit can be lifted|a xz stream/],

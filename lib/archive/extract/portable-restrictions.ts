@@ -5,9 +5,15 @@ import { IS_LINUX, IS_WINDOWS } from '../../sys/portable/host.js';
 import { ACCESS_ACL, groupBits } from '../ownership/acl.js';
 import type { Restrictions } from './applier.js';
 
-/** `owners` says that the call is to give files their owners. */
-export function portableRestrictions({ limits, owners }: { limits: Limits; owners: boolean }): Restrictions {
-  if (owners && IS_WINDOWS) {
+interface Settings {
+  limits: Limits;
+  /** Whether the call gives entries their owners. */
+  owners: boolean;
+  implied(): { uid?: number };
+}
+
+export function portableRestrictions({ limits, owners, implied }: Settings): Restrictions {
+  if (IS_WINDOWS && (owners || implied().uid !== undefined)) {
     const problem = 'Windows has no numeric owners, so it cannot take the options preserve, owner, uidMap or gidMap';
     throw new OvermountError('UNSUPPORTED', problem);
   }

@@ -6,7 +6,7 @@ import type { Attributes } from '../io/batch.js';
 import { type FsPath, IS_WINDOWS } from './host.js';
 
 /** How a filesystem without modes, or with a narrow range of times, refuses one. */
-const UNSUPPORTED = ['EPERM', 'ENOTSUP', 'ENOSYS', 'EINVAL'];
+const UNSUPPORTED = ['EPERM', 'ENOTSUP', 'ENOSYS', 'EINVAL', 'EFTYPE'];
 
 /**
  * Node takes a time as a double, which libuv cuts down to microseconds, so it must not fall short. It is given as text

@@ -2,10 +2,10 @@
 import { linkSync, symlinkSync } from 'node:fs';
 import { systemCode } from '../../common/errors.js';
 import { fsPath } from '../../common/expect.js';
-import { type Handle, O_DIRECTORY } from '../files/handle.js';
+import type { Handle } from '../files/handle.js';
 import { type FsPath, IS_LINUX, IS_WINDOWS, lookAt } from './host.js';
 import { LeftOutError } from './left-out.js';
-import { readTarget } from './path-handle.js';
+import { type PathHandle, readTarget } from './path-handle.js';
 import { targetProblem } from './windows-names.js';
 
 /** How systems say that a filesystem has no such links, or this user no right to them. libuv's EISDIR is Windows's "invalid function". */
@@ -25,12 +25,7 @@ export function checkSymlinkTarget(target: string, path: string): void {
 
 /** Whether a symlink at `path` would lead to a directory, inside the root. */
 export function leadsToDirectory(root: Handle, path: string, target: string): boolean {
-  try {
-    using _ = root.resolve(`${path.slice(0, path.lastIndexOf('/') + 1)}${target}`, O_DIRECTORY);
-    return true;
-  } catch {
-    return false;
-  }
+  return (root as PathHandle).leadsToDirectory(`${path.slice(0, path.lastIndexOf('/') + 1)}${target}`);
 }
 
 /** Windows must be told whether the target is a directory. Left to itself, Node would follow the target to find out. */

@@ -106,13 +106,24 @@ export class PathHandle extends Handle {
     }
   }
 
-  #walk(unsafePath: string, flags: number, mode: number): string {
+  /** Gives up on a long way, since an archive can make one of tens of thousands of names for each of its symlinks. */
+  leadsToDirectory(unsafePath: string): boolean {
+    try {
+      this.#walk(unsafePath, O_DIRECTORY, 0, 256);
+      return true;
+    } catch {
+      return false;
+    }
+  }
+
+  #walk(unsafePath: string, flags: number, mode: number, mostNames = Infinity): string {
     const creates = (flags & constants.O_CREAT) !== 0;
     const trail = [this.procPath];
     const pending = withSlashes(unsafePath).split('/').reverse();
-    for (let name = pending.pop(), followed = 0; name !== undefined; name = pending.pop()) {
+    for (let name = pending.pop(), followed = 0, names = 0; name !== undefined; name = pending.pop()) {
       if (name === '..' && trail.length > 1) trail.pop();
       if (name === '' || name === '.' || name === '..') continue;
+      if (++names > mostNames) throw loopError(unsafePath);
       const [location, isLast] = [beneath(trail.at(-1) as string, name), pending.length === 0];
       const stats = isSingleName(name) ? lookAt(fsPath(location)) : undefined;
       if (creates && isLast && !stats) {

@@ -64,7 +64,10 @@ describe('exFAT', () => {
 
   test('links are reported, and the rest is made', async () => {
     const directory = fresh();
-    const { omitted } = await extract(tar(file('f', 'f'), link('h', 'f'), symlink('l', 'f'), file('z', 'z')), directory);
+    const { omitted } = await extract(
+      tar(file('f', 'f'), link('h', 'f'), symlink('l', 'f'), file('z', 'z')),
+      directory,
+    );
     expect(omitted.map(({ kind, path }) => `${kind} ${path}`)).toEqual(['hardlink h', 'symlink l']);
     expect(filesIn(directory)).toEqual({ f: 'f', z: 'z' });
   });

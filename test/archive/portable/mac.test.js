@@ -13,7 +13,11 @@ import { filesIn, treeOf } from '../../support/tree.js';
 const apfsKey = (name) => name.normalize('NFD').toLowerCase().replaceAll('ß', 'ss');
 const apfs = () => foldingDir({ same: (a, b) => apfsKey(a) === apfsKey(b) });
 /** HFS+ passes over some invisible characters, and stores a name decomposed. */
-const hfsKey = (name) => name.normalize('NFD').toLowerCase().replace(/[\u200c-\u200f\ufeff]/g, '');
+const hfsKey = (name) =>
+  name
+    .normalize('NFD')
+    .toLowerCase()
+    .replace(/[\u200c-\u200f\ufeff]/g, '');
 const hfs = () => foldingDir({ same: (a, b) => hfsKey(a) === hfsKey(b), store: (name) => name.normalize('NFD') });
 
 describe.each([

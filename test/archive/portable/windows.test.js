@@ -98,18 +98,21 @@ test.each(['..\\..\\x', 'C:\\x', 'C:../x', '/etc', '//server/share', 'f:stream',
   },
 );
 
-test.each(['refuses', 'silently ignores'])('where Windows %s a symlink, it is reported, and the rest is made', async (name) => {
-  spyOnSymlinks(() => {
-    if (name === 'refuses') throw Object.assign(new Error('no right'), { code: 'EPERM' });
-  });
-  const directory = tempDir();
-  const { omitted } = await extract(tar(symlink('l', 'd'), link('h', 'l'), file('l/f', 'f')), directory);
-  expect([omitted.map(({ kind }) => kind), filesIn(directory)]).toEqual([['symlink', 'hardlink'], { 'l/f': 'f' }]);
-  const over = tar(dir('l'), symlink('l', 'd'), file('l/g', 'g'));
-  await extract(over, directory, { overwrite: 'always' });
-  expect(filesIn(directory)).toEqual({ 'l/g': 'g' });
-  await fails((await Root.open(directory)).symlink('l', 'm'), 'UNSUPPORTED', 'may not make them');
-});
+test.each(['refuses', 'silently ignores'])(
+  'where Windows %s a symlink, it is reported, and the rest is made',
+  async (name) => {
+    spyOnSymlinks(() => {
+      if (name === 'refuses') throw Object.assign(new Error('no right'), { code: 'EPERM' });
+    });
+    const directory = tempDir();
+    const { omitted } = await extract(tar(symlink('l', 'd'), link('h', 'l'), file('l/f', 'f')), directory);
+    expect([omitted.map(({ kind }) => kind), filesIn(directory)]).toEqual([['symlink', 'hardlink'], { 'l/f': 'f' }]);
+    const over = tar(dir('l'), symlink('l', 'd'), file('l/g', 'g'));
+    await extract(over, directory, { overwrite: 'always' });
+    expect(filesIn(directory)).toEqual({ 'l/g': 'g' });
+    await fails((await Root.open(directory)).symlink('l', 'm'), 'UNSUPPORTED', 'may not make them');
+  },
+);
 
 describe('with symlinks', () => {
   test('each is told what it leads to, also if that comes later, and never by looking outside', async () => {

@@ -22,7 +22,12 @@ export function foldingDir({ same, store = (name) => name, createFollows = false
   };
   const spelled = (path) => {
     const top = tops.find((each) => typeof path === 'string' && path.startsWith(`${each}/`));
-    return top ? path.slice(top.length + 1).split('/').reduce(find, top) : path;
+    return top
+      ? path
+          .slice(top.length + 1)
+          .split('/')
+          .reduce(find, top)
+      : path;
   };
   const special = {
     symlink: (target, path, type) => real.symlinkSync(target, spelled(path), type),

@@ -66,7 +66,12 @@ export function namesakeTests(fresh, [a, b], { merges = true, links = true, runs
     const directory = fresh();
     const result = await extract(tar(file(`${a}/x`, '1'), file(`${b}/y`, '2'), file(`${b}/x`, '3')), directory);
     expect([brief(result), contents(directory)]).toEqual(
-      merges ? [[`spelling ${b}`, `collision ${b}/x`], ['1', '2']] : [[`collision ${b}/y`, `collision ${b}/x`], ['1']],
+      merges
+        ? [
+            [`spelling ${b}`, `collision ${b}/x`],
+            ['1', '2'],
+          ]
+        : [[`collision ${b}/y`, `collision ${b}/x`], ['1']],
     );
   });
 

@@ -38,5 +38,7 @@ for (const name of names) {
     for (const { message, diff = '' } of result?.errors ?? [{ message: result?.note }]) console.log(message, diff);
   }
 }
-console.log(`On ${process.platform}: ${totals.pass} passed, ${totals.fail} failed, ${totals.skip} left out by test/portable.js.`);
+console.log(
+  `On ${process.platform}: ${totals.pass} passed, ${totals.fail} failed, ${totals.skip} left out by test/portable.js.`,
+);
 process.exit(totals.fail > 0 || totals.pass === 0 ? 1 : 0);
