@@ -77,7 +77,8 @@ void ReadOperands(WireReader& in, const Batch& batch, std::string_view lent, Ope
     case Verb::kNode: {
       operation.type = in.U32() & S_IFMT;
       const uint32_t major = in.U32();
-      operation.number = static_cast<int64_t>(makedev(major, in.U32()));
+      const uint32_t minor = in.U32();  // musl's makedev evaluates its arguments twice.
+      operation.number = static_cast<int64_t>(makedev(major, minor));
       break;
     }
     case Verb::kLink:

@@ -58,7 +58,7 @@ export function refuseKeys(options: object, instead: Readonly<Record<string, str
 /** A path to give to `node:fs`. It is a string wherever it can be, since Deno and Bun refuse a Buffer in some calls. */
 export function fsPath(path: string): string | Buffer {
   if (!hasRawBytes(path)) return path;
-  if (process.versions.deno === undefined) return encodeName(toNamespacedPath(path));
+  if (!('deno' in process.versions)) return encodeName(toNamespacedPath(path));
   // Deno would replace those bytes, and so act on another file.
   throw new OvermountError('UNSUPPORTED', `Deno cannot use ${quote(path)}, whose name is not UTF-8`, { path });
 }

@@ -182,6 +182,11 @@ export function expectAddon(): void {
 
 export const addon = loaded instanceof OvermountError ? new Proxy({} as Addon, { get: expectAddon }) : loaded;
 
+/** Deno's `node:fs` refuses a descriptor that the addon has opened. Most files can be reached by `procPath` instead. */
+export function expectSharedDescriptors(purpose: string): void {
+  if ('deno' in process.versions) throw new OvermountError('UNSUPPORTED', `Deno cannot ${purpose}; use Node`);
+}
+
 export function isNativeError(error: unknown): error is NativeError {
   return typeof error === 'object' && error !== null && 'rawPath' in error;
 }

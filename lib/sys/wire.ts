@@ -1,5 +1,5 @@
 // The encoding that native/wire.h describes.
-import { fstatSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { decodeName, encodeName } from '../common/text.js';
 
 export class WireWriter {
@@ -94,7 +94,7 @@ export class WireWriter {
 
 /** The `inode` that a directory listing would give for an open file. */
 export function inodeKey(fd: number): string {
-  const { dev, ino } = fstatSync(fd, { bigint: true });
+  const { dev, ino } = statSync(`/proc/self/fd/${fd}`, { bigint: true });
   return new WireReader(Buffer.from(BigUint64Array.of(dev, ino).buffer)).key(16);
 }
 

@@ -21,7 +21,10 @@ export interface TestImage {
   prepare(): Promise<Image>;
   /** Makes a fresh, temporary container. Given a test's context, it removes the container when that test ends. */
   container(context?: TestContext, options?: Omit<CreateContainerOptions, 'temporary'>): Promise<Container>;
-  /** Removes the containers that `container` has made. Use it with a runner whose tests get no context. */
+  /**
+   * Removes the containers that `container` has made. One that is still being made is removed when it is ready. Use it
+   * with a runner whose tests get no context, such as Jest.
+   */
   removeContainers(): Promise<void>;
 }
 
@@ -30,7 +33,7 @@ function registrarOf(context: TestContext | undefined): ((cleanup: () => Promise
   const { onTestFinished, after } = Object(context);
   const register = onTestFinished ?? after;
   if (typeof register === 'function') return register.bind(context);
-  throw wrongArgument('context', "a test's context from vitest or node:test, or undefined", context);
+  throw wrongArgument('context', "a test's context from vitest or node:test, or undefined under Jest", context);
 }
 
 /** Names an image for tests. Nothing is read until the image is first needed. */
@@ -38,7 +41,8 @@ export function testImage(source: TestImageSource, options: TestRepositoryOption
   checkOptions("testImage's source", source, options);
   checkOptions('testImage', options);
   const recipe = recipeOf(source);
-  const given = new Set<Container>();
+  /** For each container that is given or on its way, what removes it. */
+  const removers = new Set<() => Promise<void>>();
   const prepared = new WeakMap<Repository, Promise<string>>();
 
   async function ready(): Promise<[Repository, string]> {
@@ -47,11 +51,6 @@ export function testImage(source: TestImageSource, options: TestRepositoryOption
     prepared.set(shared.repo, name);
     name.catch(() => prepared.delete(shared.repo));
     return [shared.repo, await name];
-  }
-
-  async function remove(container: Container): Promise<void> {
-    await container[Symbol.asyncDispose]();
-    given.delete(container);
   }
 
   return {
@@ -71,19 +70,21 @@ export function testImage(source: TestImageSource, options: TestRepositoryOption
           return create().catch((error) => (error.code === 'NOT_FOUND' ? create() : Promise.reject(error)));
         });
         // Registered at once, so that a test which times out meanwhile leaves nothing.
-        const ended = { already: false, container: undefined as Container | undefined };
-        register?.(async () => {
-          ended.already = true;
-          if (ended.container) await remove(ended.container);
-        });
-        ended.container = await creating;
-        given.add(ended.container);
-        if (ended.already) await remove(ended.container);
-        return ended.container;
+        const state = { hasEnded: false, container: undefined as Container | undefined };
+        const remove = async (): Promise<void> => {
+          state.hasEnded = true;
+          await state.container?.[Symbol.asyncDispose]();
+          removers.delete(remove);
+        };
+        removers.add(remove);
+        register?.(remove);
+        state.container = await creating;
+        if (state.hasEnded) await remove();
+        return state.container;
       }),
 
     async removeContainers() {
-      await Promise.all([...given].map(remove));
+      await Promise.all([...removers].map((remove) => remove()));
     },
   };
 }

@@ -99,3 +99,11 @@ test('a doubtful source or directory is refused', async () => {
   await fails(removeTestImages({ directory: used }), 'INVALID_REPOSITORY', 'holds "notes.txt"');
   expect(filesIn(used)).toEqual({ 'notes.txt': 'mine' });
 });
+
+test('removeContainers takes a container that is still being made, as when a test under Jest has timed out', async () => {
+  const directory = tempDir();
+  const image = testImage({ archive: tempFile(tar(file('a'))) }, { directory });
+  await Promise.all([image.container(), image.removeContainers()]);
+  expect(await (await Repository.open(join(directory, 'store'))).containers.list()).toEqual([]);
+  await removeTestImages({ directory });
+});

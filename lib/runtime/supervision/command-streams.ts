@@ -1,12 +1,11 @@
 // A command's standard streams. They exist before it starts, and are joined to pipes or a terminal when it does.
 
-import { readSync, writeSync } from 'node:fs';
 import { Socket } from 'node:net';
 import { PassThrough, Readable, Writable } from 'node:stream';
 import { ReadStream } from 'node:tty';
-import { systemCode } from '../../common/errors.js';
 import type { Handle } from '../../sys/files/handle.js';
 import { createPipe, createTerminal, duplicate, resizeTerminal } from '../../sys/process/pipes.js';
+import { MUST_POLL, PolledReader, polledWriter, readWaiting, writePatiently } from './polled-pipes.js';
 
 /** The size of a terminal, in characters. */
 export interface TerminalSize {
@@ -23,42 +22,33 @@ const MAX_LEFT_OVER = 2 ** 20;
 const END_OF_FILE = '\x04';
 
 /** libuv would spin on a full terminal, so this waits instead. */
-function keyboardOf(master: Handle): Writable {
+function keyboardOf({ fd }: Handle): Writable {
   let isLineOpen = false;
-  const type = (bytes: Buffer, done: (error?: Error) => void): void => {
-    let written = 0;
-    try {
-      written = writeSync(master.fd, bytes);
-    } catch (error) {
-      if (systemCode(error) !== 'EAGAIN') return void done(error as Error);
-    }
-    if (written === bytes.length) done();
-    else setTimeout(type, 2, bytes.subarray(written), done);
-  };
   return new Writable({
     write(chunk: Buffer, _encoding, done) {
       isLineOpen = !'\r\n'.includes(chunk.toString('latin1', chunk.length - 1));
-      type(chunk, done);
+      writePatiently(this, fd, chunk, done);
     },
-    // In the middle of a line, the first only sends that line.
-    final: (done) => type(Buffer.from(END_OF_FILE.repeat(isLineOpen ? 2 : 1)), done),
+    final(done) {
+      // In the middle of a line, the first only sends that line.
+      writePatiently(this, fd, Buffer.from(END_OF_FILE.repeat(isLineOpen ? 2 : 1)), done);
+    },
   });
 }
 
 /** What is in a pipe or a terminal now. Waiting for its end could lose the last of a terminal's output. */
-function* leftOver(source: Handle): Generator<Buffer> {
+function* leftOver({ fd }: Handle | PolledReader): Generator<Buffer> {
   for (let total = 0; total < MAX_LEFT_OVER; ) {
-    const buffer = Buffer.allocUnsafe(2 ** 16);
-    let count = 0;
-    try {
-      count = readSync(source.fd, buffer);
-    } catch (error) {
-      if (!['EAGAIN', 'EIO'].includes(systemCode(error) ?? '')) throw error;
-    }
-    if (count === 0) return;
-    total += count;
-    yield buffer.subarray(0, count);
+    const bytes = readWaiting(fd);
+    if (bytes.length === 0) return;
+    total += bytes.length;
+    yield bytes;
   }
+}
+
+function readerOf(source: Handle, isTerminal: boolean): Readable {
+  if (MUST_POLL) return new PolledReader(source, isTerminal);
+  return isTerminal ? new ReadStream(duplicate(source)) : new Socket({ fd: duplicate(source), writable: false });
 }
 
 export class CommandStreams {
@@ -72,7 +62,7 @@ export class CommandStreams {
   #writer: Writable | undefined;
   #isHeldBack = true;
   readonly #handles: Handle[] = [];
-  readonly #sources = new Map<Readable, { handle: Handle; reader?: Socket }>();
+  readonly #sources = new Map<Readable, { handle: Handle; reader?: Readable }>();
 
   /** With a size, the command gets a terminal. */
   constructor(size: TerminalSize | undefined) {
@@ -94,8 +84,7 @@ export class CommandStreams {
   flow(): void {
     for (const [output, source] of this.#sources) {
       if (source.reader) continue;
-      const fd = duplicate(source.handle);
-      const reader = this.#size ? new ReadStream(fd) : new Socket({ fd, writable: false });
+      const reader = readerOf(source.handle, this.#size !== undefined);
       source.reader = reader.on('error', () => {});
       reader.on('data', (chunk: Buffer) => this.#deliver(output, chunk) || !this.#isHeldBack || reader.pause());
       if (output.destroyed) this.#abandon(output);
@@ -117,8 +106,10 @@ export class CommandStreams {
   close(): void {
     try {
       for (const [output, { handle, reader }] of this.#sources) {
-        while (reader && reader.read() !== null);
-        for (const chunk of reader ? leftOver(handle) : []) this.#deliver(output, chunk);
+        if (!reader) continue;
+        while (reader.read() !== null);
+        const source = reader instanceof PolledReader && !reader.destroyed ? reader : handle;
+        for (const chunk of leftOver(source)) this.#deliver(output, chunk);
       }
     } finally {
       for (const { reader } of this.#sources.values()) reader?.destroy();
@@ -166,7 +157,7 @@ export class CommandStreams {
     };
     const [input, output, errors] = [open(), open(), open()];
     using writer = input.writer;
-    this.#feed(new Socket({ fd: duplicate(writer), readable: false }));
+    this.#feed(MUST_POLL ? polledWriter(writer) : new Socket({ fd: duplicate(writer), readable: false }));
     this.#sources.set(this.stdout, { handle: output.reader }).set(this.stderr, { handle: errors.reader });
     return [input.reader, output.writer, errors.writer];
   }

@@ -1,6 +1,6 @@
 // A shell that ends a command, and clears up after it, if this process dies first. Nothing else outlives a SIGKILL.
 
-import { constants, writeSync } from 'node:fs';
+import { constants, writeFileSync } from 'node:fs';
 import { isNotExist } from '../../common/errors.js';
 import { Handle } from '../../sys/files/handle.js';
 import { Child } from '../../sys/process/child.js';
@@ -59,7 +59,7 @@ export class Watchdog implements AsyncDisposable {
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    writeSync(this.#orders.writer.fd, '\n');
+    writeFileSync(this.#orders.writer.procPath, '\n');
     this.#close();
     await this.#shell?.ended;
   }

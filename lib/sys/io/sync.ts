@@ -2,7 +2,7 @@
 //
 // syncfs is the quickest way to sync many files, but it also writes, and waits for, all else that is dirty on the
 // filesystem. So it is used only when there is little else. Otherwise each file is synced by itself.
-import { constants, fstatSync, readFileSync, readlinkSync, statfsSync } from 'node:fs';
+import { constants, readFileSync, readlinkSync, statfsSync, statSync } from 'node:fs';
 import { basename, join, relative } from 'node:path';
 import { OvermountError } from '../../common/errors.js';
 import type { Chunks } from '../../common/source.js';
@@ -90,7 +90,7 @@ export class TreeSync implements AsyncDisposable {
 
   constructor(directory: string) {
     this.#handle = Handle.open(directory, constants.O_RDONLY);
-    this.#device = fstatSync(this.#handle.fd, { bigint: true }).dev;
+    this.#device = statSync(this.#handle.procPath, { bigint: true }).dev;
     TreeSync.#all.add(this);
   }
 

@@ -4,7 +4,7 @@ import { constants, read, writevSync } from 'node:fs';
 import { promisify } from 'node:util';
 import { systemCode } from '../../common/errors.js';
 import { encodeName } from '../../common/text.js';
-import { addon, awaitNative } from '../addon.js';
+import { addon, awaitNative, expectSharedDescriptors } from '../addon.js';
 import { Handle } from '../files/handle.js';
 import { MountFlags, mountDetached } from './mount-calls.js';
 
@@ -66,6 +66,7 @@ export class FuseFiles {
   }
 
   static async mount(): Promise<FuseFiles> {
+    expectSharedDescriptors('serve files through FUSE');
     const channel = Handle.open('/dev/fuse', constants.O_RDWR);
     const { RDONLY, NOSUID, NODEV, NOEXEC } = MountFlags;
     const root = await mountDetached({

@@ -1,6 +1,7 @@
 // Requests through an HTTP or SOCKS proxy.
 import type { SecureContext } from 'node:tls';
-import { ProxyAgent } from 'undici';
+// By its file, since Bun answers the bare name with a stand-in of its own.
+import { ProxyAgent } from 'undici/index.js';
 import { toStream } from '../../../common/sink.js';
 import { CHUNK_SIZE } from '../../../common/source.js';
 import type { Channel, ChannelSettings } from './channel.js';
