@@ -67,13 +67,18 @@ export function tryParseReference(text: string): Reference | undefined {
   return typeof result === 'string' ? undefined : result;
 }
 
+/** A URL with a password in it is a common mistake. An archive's names come here too, so the time must be linear. */
+function withoutPassword(text: string): string {
+  const [colon, [head = ''] = []] = [text.indexOf(':'), /^.*@(?!sha\d+:)/s.exec(text) ?? undefined];
+  if (colon < 0 || colon >= head.length) return text;
+  return `${text.slice(0, text.lastIndexOf('/', colon) + 1)}[hidden]@${text.slice(head.length)}`;
+}
+
 /** Normalizes an image's name as Docker does, and gives its parts. */
 export function parseReference(text: string): Reference {
   const result = read(expectString('the reference', text));
   if (typeof result !== 'string') return result;
-  // A URL with a password in it is a common mistake.
-  const shown = text.replace(/[^/]*:.*@(?!sha\d+:)/s, '[hidden]@');
-  throw new OvermountError('INVALID_NAME', `${quote(shown)} is not a valid image name: ${result}`);
+  throw new OvermountError('INVALID_NAME', `${quote(withoutPassword(text))} is not a valid image name: ${result}`);
 }
 
 export function formatReference({ registry, repository, tag, digest }: Reference): string {

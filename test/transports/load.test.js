@@ -296,6 +296,7 @@ describe.each(DRIVERS)('bad input, with the %s driver', (driver) => {
       'passwd" is missing',
     ],
     ['too few layers', () => withManifest({ Layers: [] }), 'INVALID_IMAGE', 'lists 2 layers, but its manifest lists 0'],
+    ['a tag of endless colons', () => withManifest({ RepoTags: [':'.repeat(1e5)] }), 'INVALID_NAME', 'too long'],
     ['a tag that is no name', () => withManifest({ RepoTags: ['../\x1b[2J'] }), 'INVALID_NAME', '"../\\x1b[2J"'],
     [
       'a manifest that is not JSON',

@@ -24,7 +24,7 @@ export function parseLocator(what: string, text: string, { bare = false } = {}):
   // What comes before an @ may be a password.
   throw new OvermountError(
     'INVALID_NAME',
-    `the ${what} ${quote(text.replace(/.*@(?!sha\d+:)/s, '[hidden]@'))} is none of ${forms}`,
+    `the ${what} ${quote(text.replace(/^.*@(?!sha\d+:)/s, '[hidden]@'))} is none of ${forms}`,
   );
 }
 
