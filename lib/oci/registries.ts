@@ -72,7 +72,7 @@ export function ruleFor(
     const rest = restAfter(canonical(name), canonical(rule.prefix));
     return rest === undefined ? [] : { ...rule, rest };
   });
-  return fitting.sort((a, b) => b.prefix.length - a.prefix.length)[0];
+  return fitting.sort((a, b) => canonical(b.prefix).length - canonical(a.prefix).length)[0];
 }
 
 function relocated(location: string, rest: string): Reference {

@@ -63,6 +63,12 @@ describe('a name', () => {
     expect(routesTo(await read(SAMPLE), parseReference(name)).map(show)).toEqual(expected);
   });
 
+  test("has the most specific rule, however each rule spells Docker Hub's host", () => {
+    const registries = [{ prefix: 'registry-1.docker.io' }, { prefix: 'docker.io/bad', blocked: true }];
+    const isBlocked = (name) => routesTo({ registries }, parseReference(name))[0].blocked;
+    expect(['bad/app', 'good/app'].map(isBlocked)).toEqual([true, false]);
+  });
+
   test('that is short has an alias, or is searched for', async () => {
     const config = await read(SAMPLE);
     const expand = (name, more) => expandShortName({ ...config, ...more }, name).map(formatReference);
