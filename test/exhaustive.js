@@ -87,7 +87,7 @@ export const EXHAUSTIVE = {
     sample: /adds to the signatures|carries every signature/,
   },
   'test/transports/signatures/ways-in.test.js': {
-    tests: /^(a build|a lazy pull|a file|a test image)|too many|delta|additional store|one record/,
+    tests: /^(a build|a lazy pull|a file|a test image)|too many|read differently|delta|additional store|one record/,
     sample: /of FROM/,
   },
   'test/trust/keyless.test.js': {

@@ -92,7 +92,7 @@ export function load(repo: Repository, source: Source, options: LoadOptions & Po
     {
       // Closed before the commit, so that a spooled copy is never written out.
       await using bundle = await openBundle(input, transaction.scratchPath(), limits, options);
-      await gate?.admitUnsigned(source, bundle);
+      await gate?.admitUnsigned(input.path, bundle);
       const { signal, onWarning } = options;
       const images = await readImages({ bundle, limits, platform, signal, onWarning, spent: 0 });
       const all = images.map((image) => ({ image, target: deltaTarget(image.config, image.layers.length) }));

@@ -30,7 +30,7 @@ export function importRootfs(
     await using input = new Input(source, options.signal);
     const store = storeOf(repo);
     const { names, document, step } = describeImage({}, options, 'overmount import');
-    await (await openGate(options))?.admitUnsigned(source, undefined);
+    await (await openGate(options))?.admitUnsigned(input.path, undefined);
     await input.open();
     await using transaction = await Transaction.begin(store, options);
     const top = await transaction.addLayers([sourceFrom(input)]);

@@ -2,23 +2,47 @@
 import { realpath, stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { type Digest, digestOf } from '../../common/digest.js';
-import { ifExists } from '../../common/errors.js';
-import { quote } from '../../common/text.js';
+import { ifExists, OvermountError } from '../../common/errors.js';
+import { fsPath } from '../../common/expect.js';
+import { decodeName, quote } from '../../common/text.js';
 import { isManifestType, type ManifestFile, parseManifest } from '../../oci/manifest.js';
 import { formatReference, type Reference } from '../../oci/reference.js';
 import { type Case, isSigning, judge, judgeUnsigned, screen } from '../../trust/judge.js';
 import type { SignaturePolicy, SignatureStorage } from '../../trust/policy/policy-types.js';
 import { dockerRule, pathScopes, ruleAmong } from '../../trust/policy/scopes.js';
 import type { Signed } from '../../trust/signature.js';
+import { parseStrictJson } from '../../trust/strict-json.js';
 import type { ImageSource } from '../copy/image-source.js';
-import type { Locator } from '../copy/locator.js';
+import type { FileLocator, Locator } from '../copy/locator.js';
 import type { Bundle } from '../readers/members.js';
 
 type Manifests = ReadonlyMap<Digest, ManifestFile>;
 
+const INDEX_KEYS = ['schemaVersion', 'mediaType', 'artifactType', 'manifests', 'subject', 'annotations'];
+const ENTRY_KEYS = ['mediaType', 'artifactType', 'digest', 'size', 'platform', 'annotations', 'urls', 'data'];
+
+/** Whether every client finds just `count` entries in an index, and the same ones. Go takes `Digest` for `digest`. */
+function listsOnly(bytes: Buffer, count: number): boolean {
+  const hasOnly = (object: object, keys: string[]) => Object.keys(object).every((key) => keys.includes(key));
+  try {
+    const index = parseStrictJson(bytes, 'the index', 'INVALID_IMAGE') as { manifests: object[] };
+    const { manifests } = index;
+    return (
+      hasOnly(index, INDEX_KEYS) && manifests.length === count && manifests.every((each) => hasOnly(each, ENTRY_KEYS))
+    );
+  } catch (error) {
+    if (error instanceof OvermountError) return false;
+    throw error;
+  }
+}
+
+const isDirectory = async (path: string): Promise<boolean | undefined> =>
+  (await ifExists(stat(fsPath(path))))?.isDirectory();
+
 /**
- * For each manifest beneath `top`, the digests that lead to it. An index that lists nothing, or lists plain blobs, is
- * content of its own, and must be signed like a manifest. Each manifest has one chain, the first that reaches it.
+ * For each manifest beneath `top`, the digests that lead to it. An index that lists nothing, or has more than plain
+ * entries for manifests, is content of its own, and must be signed like a manifest. Each manifest has one chain, the
+ * first that reaches it.
  */
 function chainsBeneath(top: ManifestFile, manifests: Manifests): Digest[][] {
   const visited = new Set<Digest>();
@@ -28,7 +52,7 @@ function chainsBeneath(top: ManifestFile, manifests: Manifests): Digest[][] {
     const [document, chain] = [parseManifest(bytes, `the manifest ${digest}`), [...above, digest]];
     const listed = 'manifests' in document ? document.manifests : [];
     const children = listed.flatMap((each) => (isManifestType(each.mediaType) && manifests.get(each.digest)) || []);
-    const isContent = children.length === 0 || children.length < listed.length;
+    const isContent = children.length === 0 || !listsOnly(bytes, children.length);
     return [...(isContent ? [chain] : []), ...children.flatMap((child) => visit(child, chain))];
   }
   return visit(top, []);
@@ -47,9 +71,16 @@ export class Gate {
   }
 
   async #fileCase(transport: string, path: string | undefined): Promise<Case> {
-    const real = path === undefined ? undefined : ((await ifExists(realpath(path))) ?? resolve(path));
+    const found = path === undefined ? undefined : await ifExists(realpath(fsPath(path), 'buffer'));
+    const real = found ? decodeName(found) : path && resolve(path);
     const name = real === undefined ? `this ${transport}` : `${transport}:${quote(real)}`;
     return { name, rule: ruleAmong(this.policy, transport, real === undefined ? [] : pathScopes(real)) };
+  }
+
+  /** Each transport reads both a directory and a tar, so what is there decides, as it does in a load. */
+  async #locatorCase({ transport, path }: FileLocator): Promise<Case> {
+    const isLayout = (await isDirectory(path)) ?? transport === 'oci';
+    return this.#fileCase(isLayout ? 'oci' : transport === 'oci' ? 'oci-archive' : transport, path);
   }
 
   /** Refuses a name whose scope rejects every image, so that its registry is never asked. */
@@ -57,14 +88,14 @@ export class Gate {
 
   /** The same for a file, before it is opened. */
   async screenFile(locator: Locator): Promise<void> {
-    if (locator.transport !== 'docker') screen(await this.#fileCase(locator.transport, locator.path));
+    if (locator.transport !== 'docker') screen(await this.#locatorCase(locator));
   }
 
   /** `locator` is needed where the source is a file. */
   async #admit(source: ImageSource, chains: Digest[][], locator?: Locator): Promise<Signed[]> {
     const subject =
       locator && locator.transport !== 'docker'
-        ? await this.#fileCase(locator.transport, locator.path)
+        ? await this.#locatorCase(locator)
         : this.#registryCase(source.facts.registry?.asked as Reference);
     screen(subject);
     if (!subject.rule.requirements.some(isSigning)) return [];
@@ -99,16 +130,15 @@ export class Gate {
   }
 
   /** For what is loaded or imported, which brings no signature. An archive in both formats goes by those that the policy names. */
-  async admitUnsigned(source: unknown, bundle: Bundle | undefined): Promise<void> {
-    const path = typeof source === 'string' ? source : undefined;
+  async admitUnsigned(path: string | undefined, bundle: Bundle | undefined): Promise<void> {
     const has = async (...names: string[]) =>
       (await Promise.all(names.map((name) => bundle?.find(name)))).some(Boolean);
-    const isDirectory = path !== undefined && (await ifExists(stat(path)))?.isDirectory();
+    const isLayout = path !== undefined && (await isDirectory(path));
     const archives = [
       (await has('manifest.json', 'repositories')) && 'docker-archive',
       (await has('index.json')) && 'oci-archive',
     ];
-    const transports = !bundle ? ['tarball'] : isDirectory ? ['oci'] : archives.filter((each) => each !== false);
+    const transports = !bundle ? ['tarball'] : isLayout ? ['oci'] : archives.filter((each) => each !== false);
     const all = await Promise.all(transports.map((transport) => this.#fileCase(transport, path)));
     const scoped = all.filter(({ rule }) => rule.scope !== undefined);
     const subjects = scoped.length > 0 ? scoped : all;

@@ -3,6 +3,7 @@
 import { cpSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
+import { pathToFileURL } from 'node:url';
 import {
   build,
   check,
@@ -163,6 +164,34 @@ describe('a pull', () => {
     await copy(() => [entry]);
     await refused(copy(() => []));
     await refused(copy((layout) => [entry, layout.blob(Buffer.from('smuggled'), 'layer.v1.tar')]));
+  });
+
+  test('or a copy gets no unsigned manifest through an index that other clients read differently', async () => {
+    const { registry, sign, signed, unsigned, options } = await bench();
+    const entryFor = ({ digest }) => ({
+      mediaType: 'application/vnd.oci.image.manifest.v1+json',
+      digest,
+      size: registry.manifests.get(digest).length,
+    });
+    const [good, bad] = [entryFor(signed), entryFor(unsigned)];
+    const copy = (bytes) => {
+      registry.manifests.set('index', bytes);
+      return copyImage(`docker://${registry.app}:index`, `oci:${tempDir()}`, { ...options, all: true });
+    };
+    sign(signed.digest, 'index');
+    await copy(json({ schemaVersion: 2, manifests: [{ ...good, platform: HOST }], annotations: { Manifests: 'x' } }));
+    for (const bytes of [
+      // Go matches keys whatever their case, and the last one counts.
+      json({ manifests: [good], Manifests: [bad] }),
+      json({ manifests: [good], 'manife\u017fts': [bad] }),
+      json({ manifests: [{ ...good, Digest: bad.digest, Size: bad.size }] }),
+      Buffer.from(`{"manifests":${json([bad])},"manifests":${json([good])}}`),
+      json({ manifests: [good, { mediaType: 'other', digest: `sha384:${'0'.repeat(96)}`, size: 1, data: 'eA==' }] }),
+    ]) {
+      await refused(copy(bytes), `there is none in`);
+      sign(sha256(bytes), 'index');
+      await copy(bytes);
+    }
   });
 
   test('refuses too many signatures, reads none that is too large, and reports a registry that fails', async () => {
@@ -417,6 +446,11 @@ describe('a file', () => {
       for (const attempt of [
         (options) => copyImage(`${transport}:${path}`, `oci:${tempDir()}`, options),
         (options) => load(repo, path, options),
+        (options) => load(repo, pathToFileURL(path), options),
+        // A directory is read whichever transport names it, and so is a tar.
+        ...({ oci: ['oci-archive'], 'oci-archive': ['oci'] }[transport] ?? []).map(
+          (other) => (options) => copyImage(`${other}:${path}`, `oci:${tempDir()}`, options),
+        ),
       ]) {
         await attempt(only(ACCEPT, REJECT));
         await refused(attempt(only(REJECT, ACCEPT)), `the scope "${scope}" of ${transport}`);
@@ -427,6 +461,14 @@ describe('a file', () => {
     await refused(load(repo, bytes, { policy }), 'this docker-archive');
     await refused(importRootfs(repo, tar(file('a')), { policy }), 'the default for tarball');
     await expect(mountArchive(tempFile(bytes), { policy })).rejects.toThrow(/options.policy/);
+  });
+
+  test('is judged by where a symlink leads, though its name is not UTF-8', async () => {
+    const [{ repo, signed }, folder, link] = [await bench(), tempDir(), join(tempDir(), 'caf\udce9')];
+    await copyImage(`docker://${signed.name}`, `oci-archive:${folder}/a.tar`, LOCAL);
+    symlinkSync(join(folder, 'a.tar'), Buffer.from(link.replace('\udce9', '\xe9'), 'latin1'));
+    const policy = { default: ACCEPT, transports: { 'oci-archive': { [folder]: REJECT } } };
+    await refused(load(repo, link, { policy }), `the scope "${folder}"`);
   });
 
   test('that holds signatures is verified by a copy, against a name that the policy gives', async () => {
