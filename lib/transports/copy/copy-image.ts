@@ -138,6 +138,7 @@ export function copyImage(from: string, to: string, options: CopyImageOptions = 
       probe: () => destination.probe(),
     } as const;
     return await withSource(origin, reading, packing, async (original) => {
+      destination.startOver?.();
       const chosen = await choose(original, all, platform);
       const contents = await contentsOf(original, chosen, limits);
       const indexes = chosen.digest === original.facts.top.digest ? [] : (await original.image(platform)).indexes;

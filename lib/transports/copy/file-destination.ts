@@ -61,6 +61,11 @@ export class FileDestination implements ImageDestination {
     if (this.#locator.transport !== 'oci') await access(dirname(this.#locator.path), constants.X_OK);
   }
 
+  startOver(): void {
+    this.#files.clear();
+    this.#attachments.clear();
+  }
+
   async putBlob(blob: OutgoingBlob, _locations: readonly string[], task: TaskOptions): Promise<void> {
     const chunks = () => track(chunksOf(blob), { phase: 'write', id: blob.digest, total: blob.size }, task);
     this.#files.set(blobPath(blob.digest), { ...blob, chunks });

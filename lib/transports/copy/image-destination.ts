@@ -10,6 +10,8 @@ export interface ImageDestination extends AsyncDisposable {
   readonly name: string;
   /** Fails now if writing would, so that no long work is done in vain. */
   probe(): Promise<void>;
+  /** Forgets what it has been given and has not yet written, since another source takes over. */
+  startOver?(): void;
   /** It may read the blob as late as `commit`. `locations` are registries' repositories that have it. */
   putBlob(blob: OutgoingBlob, locations: readonly string[], task: TaskOptions): Promise<void>;
   /** One that an index lists under this digest. */

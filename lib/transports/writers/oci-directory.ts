@@ -1,6 +1,6 @@
 // Writes an OCI layout to a directory, adding to one that is there.
-import { mkdir, readdir, readFile, rm, stat } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { mkdir, readdir, readFile, rm, rmdir, stat } from 'node:fs/promises';
+import { dirname, join, resolve } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { writeTo } from '../../common/sink.js';
 import { quote } from '../../common/text.js';
@@ -26,6 +26,13 @@ async function readIndex(directory: string): Promise<[entries: Descriptor[], res
 
 const byName = (entry: Descriptor): string => nameOf({ annotations: entry.annotations ?? {} }) ?? entry.digest;
 
+/** Gives the directories that it had to make, the outermost first. */
+async function makeDirectory(path: string): Promise<string[]> {
+  const [first, made] = [await mkdir(resolve(path), { recursive: true }), [] as string[]];
+  for (let at = resolve(path); first && at.startsWith(first) && at !== dirname(at); at = dirname(at)) made.unshift(at);
+  return made;
+}
+
 /**
  * The index is replaced last, so the layout is whole at every moment. On failure, what was added is removed. An entry
  * replaces those that have its `identity`.
@@ -37,7 +44,7 @@ export async function writeOciDirectory(
   signal?: AbortSignal,
   identity = byName,
 ) {
-  const created = [await mkdir(directory, { recursive: true })];
+  const [folders, files] = [await makeDirectory(directory), [] as string[]];
   using _lock = await Lock.acquire(directory, { signal });
   try {
     const [old, rest] = await readIndex(directory);
@@ -47,11 +54,14 @@ export async function writeOciDirectory(
       const path = join(directory, name);
       const existing = await ifExists(stat(path));
       if (existing?.size === blob.size && blobs.has(name)) continue;
-      created.push(await mkdir(dirname(path), { recursive: true }), existing ? undefined : path);
+      folders.push(...(await makeDirectory(dirname(path))));
+      if (!existing) files.push(path);
       await writeTo(path, blob.chunks(), signal);
     }
   } catch (error) {
-    for (const path of created.reverse()) if (path) await rm(path, { recursive: true, force: true });
+    for (const path of files) await rm(path, { force: true });
+    // One that is not empty stays: others may have written to it since it was made.
+    for (const path of folders.reverse()) await rmdir(path).catch(() => {});
     throw error;
   }
 }

@@ -128,6 +128,28 @@ describe('a source that fails', () => {
     mirror.on(TOP, (_, response) => answer(response, 404));
     expect((await copyImage(at(from), at(await fakeRegistry()), { ...LOCAL, mirrors })).digest).toBe(digest);
   });
+
+  test.each(['oci', 'oci-archive'])('leaves nothing of its own image in %s, once it has given way', async (kind) => {
+    const [{ from, digest }, mirror, place] = [await setUp(), await fakeRegistry(), `${kind}:${tempDir()}/out`];
+    const { blobs } = mirror.image('latest', [tar(file('stale'))]);
+    mirror.blobs.delete(sha256(blobs[0]));
+    expect((await copyImage(at(from), place, { ...LOCAL, mirrors: { [from.host]: [mirror.host] } })).digest).toBe(
+      digest,
+    );
+    expect((await load(await newRepo(), place.slice(kind.length + 1)))[0].id).toBe(ID);
+  });
+
+  test('takes away the directories that the copy made, but not what others have put in them', async () => {
+    const [{ from, digest, TOP }, { from: other }, directory] = [await setUp(), await setUp(), tempDir()];
+    const copy = (source, name) => copyImage(at(source), `oci:${directory}/new/${name}`, LOCAL);
+    from.on(TOP, (_, response) => answer(response, 404), 1);
+    await fails(copy(from, 'a'), 'REGISTRY_REFUSED');
+    expect(readdirSync(directory)).toEqual([]);
+    from.on(TOP, (_, response) => copy(other, 'b').then(() => answer(response, 404)), 1);
+    await fails(copy(from, 'a'), 'REGISTRY_REFUSED');
+    expect(readdirSync(`${directory}/new`)).toEqual(['b']);
+    expect((await inspectImage(`oci:${directory}/new/b`)).digest).toBe(digest);
+  });
 });
 
 test('an upload that breaks is sent again, whole or from its last chunk', async () => {
