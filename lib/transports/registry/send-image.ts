@@ -4,11 +4,11 @@ import { passOn } from '../../common/options/check-options.js';
 import { chainOf } from '../../drivers/driver.js';
 import { formatFor, formatOf, type ManifestFormat, otherFormat, statedCompression } from '../../oci/compose.js';
 import { parseConfig } from '../../oci/config.js';
-import type { ManifestFile } from '../../oci/manifest.js';
+import { type Descriptor, isForeign, type ManifestFile } from '../../oci/manifest.js';
 import type { Image } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
 import { storeOf } from '../../store/objects/stored-object.js';
-import { noteManifest } from '../../store/records/blobs.js';
+import { knownBlobs, noteManifest } from '../../store/records/blobs.js';
 import { noteUse } from '../../store/records/last-use.js';
 import { noteOrigin } from '../../store/records/origins.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
@@ -143,15 +143,47 @@ async function deliver(cargo: Cargo, options: PushOptions): Promise<ManifestFile
   }
 }
 
+/**
+ * A layer that the store has is not fetched again, so any registry can attach a manifest to an image, with its config
+ * and blobs that were never checked. Unless the caller names such a manifest, it is not signed, and its word is not
+ * taken that a layer lies at some URL.
+ */
+async function creditable(image: Image, chain: ResolvedLayer[], originals: Original[], options: PushOptions) {
+  const isSigned = options.signBy !== undefined || options.signBySigstorePrivateKey !== undefined;
+  const isChecked = async ({ digest }: Descriptor, at: number): Promise<boolean> => {
+    const record = chain[at]?.record;
+    if (!record?.tar) return false;
+    return (
+      record.tar.digest === digest ||
+      (await knownBlobs(storeOf(image), record.id)).some((each) => each.digest === digest)
+    );
+  };
+  const kept: Original[] = [];
+  for (const original of originals) {
+    const verdicts = original.layers.map(
+      (blob, at) => original.isNamed || !(isSigned || isForeign(blob)) || isChecked(blob, at),
+    );
+    if ((await Promise.all(verdicts)).every(Boolean)) kept.push(original);
+  }
+  return kept;
+}
+
 export async function sendImage(repo: Repository, delivery: Delivery, options: PushOptions): Promise<ManifestFile> {
   const [store, { image, name, destination }] = [storeOf(repo), delivery];
   const { location } = destination.connection;
   await noteUse(store, image.id);
   using lease = image.layerId === undefined ? undefined : await Lease.take(store, image.layerId, options.signal);
   const chain = chainOf(lease?.layer).reverse();
-  const originals = await originalsOf(image, name, location);
-  const asked = originals.find(({ digest }) => digest === destination.reference.digest);
-  const pinned = asked ?? (options.preserveDigests ? originals.find(({ cameIn }) => cameIn) : undefined);
+  const all = await originalsOf(image, name, location);
+  const originals = await creditable(image, chain, all, options);
+  const asked = all.find(({ digest }) => digest === destination.reference.digest);
+  const [best, doubted] = [originals, all].map((list) => list.find(({ cameIn }) => cameIn));
+  const pinned = asked ?? (options.preserveDigests ? best : undefined);
+  if (options.preserveDigests && !pinned && doubted)
+    throw wouldChange(
+      doubted,
+      'its blobs were never checked against the layers; push the image by the name that it was pulled under',
+    );
   if (pinned && options.format && options.format !== formatOf(pinned))
     throw wouldChange(pinned, `it is not in the ${options.format} format`);
   if (!managers.has(repo)) managers.set(repo, new UploadManager());

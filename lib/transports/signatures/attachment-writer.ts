@@ -4,6 +4,8 @@ import { OvermountError } from '../../common/errors.js';
 import { type JsonObject, parseJson } from '../../common/json.js';
 import { type ManifestFile, MEDIA_TYPES, manifestFile } from '../../oci/manifest.js';
 import { asList, asObject } from '../../oci/validate.js';
+import { COSIGN_PAYLOAD, MAX_SIGNATURES } from '../../trust/signature.js';
+import { MAX_FILE_BYTES } from '../../trust/small-file.js';
 import type { FileDestination } from '../copy/file-destination.js';
 import { sendManifest } from '../registry/protocol/sending.js';
 import { RegistryDestination } from '../registry/registry-destination.js';
@@ -51,9 +53,16 @@ export class AttachmentWriter {
     if (layers.length === old.length) return;
     const rootfs = { type: 'layers', diff_ids: layers.map(({ digest }) => digest) };
     const blob = jsonBlob({ architecture: '', os: '', config: {}, rootfs });
-    await this.destination.putBlob(blob, [], { signal: this.signal });
     const config = { mediaType: MEDIA_TYPES.config, digest: blob.digest, size: blob.size };
-    await this.putTag(tag, fileOf({ schemaVersion: 2, mediaType: MEDIA_TYPES.manifest, config, layers }));
+    const file = fileOf({ schemaVersion: 2, mediaType: MEDIA_TYPES.manifest, config, layers });
+    // Past these limits none of the tag's signatures would be read, not even those that are good today.
+    const isCrowded = layers.filter(({ mediaType }) => mediaType === COSIGN_PAYLOAD).length > MAX_SIGNATURES;
+    if (isCrowded || file.bytes.length > MAX_FILE_BYTES) {
+      const limit = isCrowded ? `${MAX_SIGNATURES} signatures` : `${MAX_FILE_BYTES} bytes`;
+      throw new OvermountError('LIMIT_EXCEEDED', `the tag ${tag} would be over the limit of ${limit}`);
+    }
+    await this.destination.putBlob(blob, [], { signal: this.signal });
+    await this.putTag(tag, file);
   }
 
   /** Their manifests have been sent. A registry that has the referrers API has listed them by itself. */

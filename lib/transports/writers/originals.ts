@@ -13,6 +13,8 @@ export interface Original extends ManifestFile {
   layers: Descriptor[];
   /** False for one that a push has made. */
   cameIn: boolean;
+  /** The caller has asked for it, by its digest or by the name that it was pulled under. */
+  isNamed: boolean;
   /** The registries' repositories that have had it, the latest first. */
   locations: string[];
 }
@@ -43,9 +45,11 @@ export async function originalsOf(image: Image, name?: string, destination?: str
     const own = origins.filter(({ manifest }) => manifest === file.digest);
     const seen = own.flatMap((origin) => [locationOf(origin.name), origin.location]);
     const cameIn = own.length === 0 || own.some(({ made }) => !made);
-    const merits = [
+    const isNamed =
       origins.find((origin) => origin.name === name && !origin.pushed)?.manifest === file.digest ||
-        name?.endsWith(`@${file.digest}`),
+      !!name?.endsWith(`@${file.digest}`);
+    const merits = [
+      isNamed,
       seen.some((each) => each === destination),
       seen.some((each) => each.split('/')[0] === destination?.split('/')[0]),
       cameIn,
@@ -53,7 +57,11 @@ export async function originalsOf(image: Image, name?: string, destination?: str
     const score = merits.reduce((sum, merit) => 2 * sum + Number(!!merit), 0);
     const age = own[0] ? origins.indexOf(own[0]) : origins.length;
     const locations = [...new Set([...seen, ...(cameIn ? guessed : [])])];
-    return { original: { ...file, config: document.config, layers: document.layers, cameIn, locations }, score, age };
+    return {
+      original: { ...file, config: document.config, layers: document.layers, cameIn, isNamed, locations },
+      score,
+      age,
+    };
   });
   return ranked.sort((a, b) => b.score - a.score || a.age - b.age).map(({ original }) => original);
 }

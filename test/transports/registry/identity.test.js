@@ -231,3 +231,22 @@ test('an image that release 1 pulled, with no origins, is pushed back as it came
   rmSync(join(repo.path, 'images', image.id, 'origins.json'));
   expect((await push(repo, image, `${registry.app}:2`, LOCAL)).digest).toBe(digest);
 });
+
+test("a stranger's manifest for the same config does not turn a layer into a link to elsewhere", async () => {
+  const [from, to, repo] = [await fakeRegistry(), await fakeRegistry(), await newRepo()];
+  const image = await loadLayers(repo, layers);
+  const edit = (manifest) =>
+    Object.assign(manifest.layers[1], {
+      mediaType: 'application/vnd.oci.image.layer.nondistributable.v1.tar+gzip',
+      digest: sha256('other'),
+      urls: [`${from.origin}/other`],
+    });
+  from.image('latest', layers, { edit });
+  expect((await pull(repo, from.app, LOCAL)).id).toBe(image.id);
+  await fails(push(repo, image, to.app, { ...LOCAL, preserveDigests: true }), 'DIGEST_WOULD_CHANGE', 'never checked');
+  await push(repo, image, to.app, LOCAL);
+  expect(manifestIn(to).layers.map(({ digest, urls }) => [to.blobs.has(digest), urls])).toEqual([
+    [true, undefined],
+    [true, undefined],
+  ]);
+});

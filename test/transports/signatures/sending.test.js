@@ -2,6 +2,7 @@
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
+import { gzipSync } from 'node:zlib';
 import { copyImage, inspectImage, load, pull, push, pushIndex, verifyImage } from 'overmount';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { command, launch, MAIN } from '../../support/cli.js';
@@ -64,6 +65,20 @@ describe('signing with a sigstore key', () => {
     registry.on(/^GET .*\.sig/, (_, response) => refuse(response, 403, 'DENIED'));
     await fails(push(repo, image, name, signing()), 'REGISTRY_REFUSED', 'has been sent, but not signed');
     expect(layersAt(registry, tagOf(digest, '.sig'))).toHaveLength(2);
+  });
+
+  test("signs no stranger's manifest that has the image's config and other blobs", async () => {
+    const [registry, repo, layers] = [await fakeRegistry(), await newRepo(), [tar(file('a'))]];
+    const own = registry.image('own', layers).digest;
+    const twin = registry.image('twin', layers, { blobs: [gzipSync(tar(file('other')))] }).digest;
+    const image = await pull(repo, `${registry.app}:own`, LOCAL);
+    expect((await pull(repo, `${registry.app}:twin`, LOCAL)).id).toBe(image.id);
+    const digestOf = async (query, more) =>
+      (await push(repo, query, `${registry.app}:release`, { ...signing(), ...more })).digest;
+    expect([await digestOf(image), await digestOf(image.id, { preserveDigests: true })]).toEqual([own, own]);
+    expect(registry.manifests.has(tagOf(twin, '.sig'))).toBe(false);
+    // Whoever names the manifest means it.
+    expect(await digestOf(`${registry.app}:twin`)).toBe(twin);
   });
 
   test('signs an index and each manifest in it, under the name that is asked for', async () => {
@@ -258,6 +273,23 @@ describe('a copy', () => {
         layersAt(each, tagOf(digest, '.sig')).length,
         JSON.parse(each.manifests.get(tagOf(digest))).manifests.length,
       ]).toEqual([2, 2]);
+  });
+
+  test("does not add so much to the destination's own that they can no longer be verified", async () => {
+    const [from, to] = [await fakeRegistry(), await fakeRegistry()];
+    const [{ digest }, name] = [from.image('1', [tar(file('a'))]), `${to.app}:1`];
+    const copy = () => copyImage(`docker://${from.app}:1`, `docker://${name}`, LOCAL);
+    await copy();
+    attachLayers(to, digest, [cosignLayer(key, claim(digest, name))]);
+    const junk = (count, padding = '') =>
+      Array.from({ length: count }, (_, at) => ({ data: Buffer.from('x'), annotations: { at: at + padding } }));
+    attachLayers(from, digest, junk(128));
+    await fails(copy(), 'LIMIT_EXCEEDED', 'over the limit of 128 signatures');
+    attachLayers(from, digest, junk(1, 'a'.repeat(3 * 2 ** 20)));
+    await copy();
+    attachLayers(from, digest, junk(1, 'b'.repeat(3 * 2 ** 20)));
+    await fails(copy(), 'LIMIT_EXCEEDED', 'bytes');
+    await pull(await newRepo(), name, { ...LOCAL, policy: requiring(byKey(key)) });
   });
 
   test('to a file takes them only if asked, and the file still holds one image', async () => {
