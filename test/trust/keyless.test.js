@@ -273,11 +273,21 @@ describe.each(['cosign', 'bundle'])('a signature in the format of %s', (format) 
     await refusesBy('not for the host', middle, { host: 'ci.example.test.evil' });
     await refusesBy(`not "${EMAIL}"`, middle, { email: 'bo@example.test' });
     await refusesBy('extension 1.2.3.4, which is not supported', middle, { more: [extension('1.2.3.4', 'x', true)] });
+    await refusesBy('extension 1.2.3.4', middle, {
+      more: [extension('1.2.3.4', 'x'), extension('1.2.3.4', 'x', true)],
+    });
+    await refusesBy('a certificate of over 32768 bytes', middle, { more: [extension('1.2.3.4', 'x'.repeat(2 ** 15))] });
     await refusesBy('extension 2.5.29.30', newAuthority(root, { more: [PERMITTED_NAMES] }));
     await refusesBy('was not valid', newAuthority(root, { to: NOW - 60 }));
     await refusesBy('allows no chain as long', newAuthority(newAuthority(root, { pathLength: 0 })));
     await refusesBy('does not come from an authority', newAuthority(newAuthority()));
     await refusesBy('does not come from an authority', signer(middle));
+    await attempt(policyFor(middle), signed(signer(middle, { digest: 'sha384' })));
+    await refusesBy('its certificate is signed with SHA-1', middle, { digest: 'sha1' });
+    await refusesBy('is signed with SHA-1', newAuthority(root, { digest: 'sha1' }));
+    // A root is trusted for being in the policy, whatever it has signed itself with.
+    const old = newAuthority(undefined, { digest: 'sha1' });
+    await attempt({ pki: { caRootsData: old.caData, subjectEmail: EMAIL } }, signed(signer(old)));
   });
 });
 

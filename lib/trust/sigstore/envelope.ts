@@ -23,6 +23,8 @@ import { parseStrictJson } from '../strict-json.js';
 
 /** Of certificates, log entries and timestamps in one signature. */
 const MAX_PARTS = 10;
+/** A certificate is parsed many times before it is known who issued it. Fulcio's have about 2 KiB. */
+const MAX_CERTIFICATE_BYTES = 2 ** 15;
 
 export interface Envelope extends Pick<SignedEntity, 'tlogEntries' | 'timestamps'> {
   /** The bytes that are signed. */
@@ -69,7 +71,7 @@ function fromAnnotations({ data, annotations = {} }: Signature): Envelope {
     get certificates() {
       const own = certificatesIn('certificate');
       if (own.length > 1) throw unacceptable('it has several certificates for its signer');
-      return bounded(own.length > 0 ? [...own, ...certificatesIn('chain')] : []);
+      return boundedCertificates(own.length > 0 ? [...own, ...certificatesIn('chain')] : []);
     },
     get tlogEntries() {
       return promise ? [promisedEntry(promise)] : [];
@@ -84,6 +86,11 @@ function fromAnnotations({ data, annotations = {} }: Signature): Envelope {
 function bounded<T>(parts: T[]): T[] {
   if (parts.length <= MAX_PARTS) return parts;
   throw unacceptable(`it has over ${MAX_PARTS} certificates, log entries or timestamps`);
+}
+
+function boundedCertificates(all: Buffer[]): Buffer[] {
+  if (all.every(({ length }) => length <= MAX_CERTIFICATE_BYTES)) return bounded(all);
+  throw unacceptable(`it has a certificate of over ${MAX_CERTIFICATE_BYTES} bytes`);
 }
 
 /** An attestation is signed too, but one may as well say that an image is unsafe. */
@@ -124,7 +131,7 @@ function fromBundle({ data, digest }: Signature): Envelope {
     signed: dsse.preAuthEncoding(payloadType, payload),
     signature: signatures[0]?.sig as Buffer,
     payloadHash: sha256(payload),
-    certificates: bounded(certificates).map(({ rawBytes }) => rawBytes),
+    certificates: boundedCertificates(certificates.map(({ rawBytes }) => rawBytes)),
     tlogEntries: bounded(material.tlogEntries),
     get timestamps() {
       return toSignedEntity(bundle).timestamps;

@@ -16,6 +16,10 @@ const ALTERNATIVE_NAMES = '2.5.29.17';
 const UNDERSTOOD = ['2.5.29.15', ALTERNATIVE_NAMES, '2.5.29.19', '2.5.29.37'];
 const [ISSUER_AS_BYTES, ISSUER_AS_DER] = ['1.3.6.1.4.1.57264.1.1', '1.3.6.1.4.1.57264.1.8'];
 const [EMAIL, URI] = [1, 6];
+/** RSA, ECDSA and RSA-PSS with SHA-256, SHA-384 or SHA-512, and Ed25519: those that Go accepts in a chain. */
+const SOUND_ALGORITHM =
+  /^(1\.2\.840\.113549\.1\.1\.1[123]|1\.2\.840\.10045\.4\.3\.[234]|2\.16\.840\.1\.101\.3\.4\.2\.[123]|1\.3\.101\.112)$/;
+const RSA_PSS = '1.2.840.113549.1.1.10';
 const MAX_CHAIN = 6;
 /** Certificates that all issue each other would otherwise take for ever. */
 const MAX_STEPS = 100;
@@ -41,13 +45,24 @@ const parsed = ({ raw }: X509Certificate): ParsedCertificate => ParsedCertificat
 const allowsCodeSigning = ({ keyUsage }: X509Certificate): boolean =>
   !keyUsage || keyUsage.includes(CODE_SIGNING) || keyUsage.includes(ANY_USE);
 
+/** With a broken hash, an authority's signature on one certificate can be made to fit another. */
+function isSoundlySigned({ root }: ParsedCertificate): boolean {
+  const [algorithm, parameters] = root.subs[1]?.subs ?? [];
+  // PSS names its hash in its first parameter, and means SHA-1 if it does not.
+  const named = algorithm?.toOID() === RSA_PSS ? parameters?.subs[0]?.subs[0]?.subs[0] : algorithm;
+  return SOUND_ALGORITHM.test(named?.toOID() ?? '');
+}
+
 /** `below` is the number of certificates between this one and the signer's, and -1 for the signer's own. */
-function flawOf(certificate: X509Certificate, below: number, time: Date): string | undefined {
+function flawOf(certificate: X509Certificate, below: number, isRoot: boolean, time: Date): string | undefined {
   const details = parsed(certificate);
   if (!details.validForDate(time)) return `was not valid at ${time.toISOString()}`;
+  if (!isRoot && !isSoundlySigned(details)) return 'is signed with SHA-1, or in another way that is not trusted';
   if (!allowsCodeSigning(certificate)) return 'is not for signing code';
-  for (const oid of details.extensions.map(({ subs }) => subs[0]?.toOID() ?? '')) {
-    const isBinding = oid === NAME_CONSTRAINTS || details.extension(oid)?.critical;
+  for (const { subs } of details.extensions) {
+    // Of its three parts, the second says whether it is critical, and may be left out.
+    const oid = subs[0]?.toOID() ?? '';
+    const isBinding = oid === NAME_CONSTRAINTS || (subs.length > 2 && subs[1]?.toBoolean());
     if (isBinding && !UNDERSTOOD.includes(oid)) return `has the extension ${oid}, which is not supported`;
   }
   if (below < 0) return undefined;
@@ -64,11 +79,12 @@ export function checkChain(leaf: X509Certificate, sent: Buffer[], { roots, inter
   const leadsToRoot = (chain: X509Certificate[]): boolean => {
     const last = chain.at(-1) as X509Certificate;
     if (++steps > MAX_STEPS || chain.length > MAX_CHAIN) return false;
-    const flaw = flawOf(last, chain.length - 2, time);
+    const isRoot = roots.some(({ raw }) => raw.equals(last.raw));
+    const flaw = flawOf(last, chain.length - 2, isRoot, time);
     if (flaw)
       problem = `${last === leaf ? 'its certificate' : `the certificate of ${quote(last.subject ?? '')}`} ${flaw}`;
     if (flaw) return false;
-    if (roots.some(({ raw }) => raw.equals(last.raw))) return true;
+    if (isRoot) return true;
     const isIssuer = (each: X509Certificate) =>
       !chain.includes(each) && last.checkIssued(each) && last.verify(each.publicKey);
     return issuers.some((each) => isIssuer(each) && leadsToRoot([...chain, each]));

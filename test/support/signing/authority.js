@@ -27,7 +27,7 @@ export const extension = (id, value, critical = false) => sequence(oid(id), crit
 export const PERMITTED_NAMES = extension('2.5.29.30', sequence(der(0xa0, sequence(der(0x81, 'other.test')))));
 const nameOf = (text) => sequence(der(0x31, sequence(oid('2.5.4.3'), der(0x0c, text))));
 const timeOf = (seconds) => der(0x17, `${new Date(1000 * seconds).toISOString().replace(/\D/g, '').slice(2, 14)}Z`);
-const ECDSA = sequence(oid('1.2.840.10045.4.3.2'));
+const ECDSA = { sha1: '1.2.840.10045.4.1', sha256: '1.2.840.10045.4.3.2', sha384: '1.2.840.10045.4.3.3' };
 
 export const NOW = Math.floor(Date.now() / 1000);
 /** When the tests' keyless signatures are made. Their certificates have long expired. */
@@ -48,16 +48,16 @@ function certificateTimestamp(ctlog, parent, unsigned, seconds) {
 }
 
 /** Gives a new key with its `certificate`, and the `chain` above it. With no parent it signs itself. */
-function issue(parent, subject, extensions, { from = NOW - 1e6, to = NOW + 1e6, ctlog } = {}) {
-  const key = newKey();
+function issue(parent, subject, extensions, { from = NOW - 1e6, to = NOW + 1e6, ctlog, digest = 'sha256' } = {}) {
+  const [key, algorithm] = [newKey(), sequence(oid(ECDSA[digest]))];
   const serial = der(2, uint(1, 1), randomBytes(8));
-  const head = [der(0xa0, der(2, uint(2, 1))), serial, ECDSA, nameOf(parent?.subject ?? subject)];
+  const head = [der(0xa0, der(2, uint(2, 1))), serial, algorithm, nameOf(parent?.subject ?? subject)];
   const body = (list) =>
     sequence(head, sequence(timeOf(from), timeOf(to)), nameOf(subject), key.der, der(0xa3, sequence(list)));
   const signed = body(
     ctlog ? [...extensions, certificateTimestamp(ctlog, parent, body(extensions), from)] : extensions,
   );
-  const certificate = sequence(signed, ECDSA, der(3, uint(0, 1), (parent ?? key).sign(signed)));
+  const certificate = sequence(signed, algorithm, der(3, uint(0, 1), (parent ?? key).sign(signed, digest)));
   const chain = parent ? [parent.certificate, ...parent.chain] : [];
   return { ...key, subject, certificate, chain, caData: base64(pem('CERTIFICATE', certificate)) };
 }
