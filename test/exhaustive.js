@@ -36,7 +36,7 @@ export const EXHAUSTIVE = {
   },
   'test/cli/commands/archive.test.js': { tests: /^cp > copies out of images/, sample: /\(overlay\)/ },
   'test/cli/commands/completion.test.js': { tests: /^zsh/ },
-  'test/cli/commands/habits.test.js': { tests: /./, sample: /^(a prune removes nothing|mount names|a message has)/ },
+  'test/cli/commands/habits.test.js': { tests: /./, sample: /^(a prune removes nothing|a message has)/ },
   'test/cli/commands/run.test.js': { tests: /^without root|^run pulls an image/ },
   'test/drivers/conformance/containers.test.js': { tests: or(/whatever is done/, OTHER_DRIVERS) },
   'test/drivers/conformance/invariant.test.js': { tests: /^every driver/, sample: /\(10 stacks\)/ },

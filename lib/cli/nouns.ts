@@ -59,13 +59,17 @@ function addExists(parent: Command, kind: 'image' | 'container'): void {
     );
 }
 
-export const isNoun = (word: string | undefined): word is string => Object.hasOwn(NOUNS, word ?? '');
+export const isNoun = (word: string | undefined): boolean => Object.hasOwn(NOUNS, word ?? '');
 
-/** `addAll` defines the top-level commands, of which each noun takes its own copies. */
-export function addNouns(program: Command, addAll: (parent: Command) => void, nouns = Object.keys(NOUNS)): void {
-  for (const noun of nouns) {
-    const { description, forms, addPrune } = NOUNS[noun] as Noun;
+/** `addAll` defines the top-level commands, of which each noun that `isNeeded` takes its own copies. */
+export function addNouns(
+  program: Command,
+  addAll: (parent: Command) => void,
+  isNeeded: (noun: string) => boolean,
+): void {
+  for (const [noun, { description, forms, addPrune }] of Object.entries(NOUNS)) {
     const parent = program.command(noun).description(description);
+    if (!isNeeded(noun)) continue;
     const spare = new Command().copyInheritedSettings(program);
     addAll(spare);
     for (const [usual, [name = usual, ...aliases]] of Object.entries(forms)) {

@@ -70,11 +70,11 @@ export function buildProgram(words: readonly string[] = []): Command {
     .exitOverride();
   addExamples(program);
   const first = firstWord(program, words);
-  if (isNoun(first)) addNouns(program, addCommands, [first]);
-  else if (!addCommands(program, first)) {
-    addNouns(program, addCommands);
-    addCompletionCommands(program);
-    groupCommands(program);
-  }
+  if (words[0] === '--version' || words[0] === '-V') return program;
+  const isWhole = !isNoun(first) && !addCommands(program, first);
+  if (isWhole || isNoun(first)) addNouns(program, addCommands, (noun) => words.length === 0 || words.includes(noun));
+  if (!isWhole) return program;
+  addCompletionCommands(program);
+  groupCommands(program);
   return program;
 }
