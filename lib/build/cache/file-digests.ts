@@ -10,7 +10,6 @@ import { NO_LIMITS } from '../../common/limits.js';
 import { type Chunks, drain } from '../../common/source.js';
 import { readNotes, STAMPS, writeNotes } from '../../store/build-cache/cache-notes.js';
 import type { Store } from '../../store/store.js';
-import type { Spot } from '../../sys/io/batch.js';
 import type { Entry } from '../../tar/entry.js';
 import { TarParser } from '../../tar/parser.js';
 import type { Part } from '../sources/copy-parts.js';
@@ -47,14 +46,16 @@ function remember(stamps: Stamps, stamp: string, digest: string): void {
 
 const hasBody = ({ type, size }: Node): boolean => type === 'file' && size > 0;
 
+/** What a node's edited copies share, and other files do not. All the files of one tar have the same spot. */
+const bodyOf = ({ packed, spot }: Node): object => packed ?? spot;
+
 /** A sparse file is read without its holes, so where they lie counts too. */
 const hashFor = (extents: Entry['extents']): Hash => createHash('sha256').update(JSON.stringify(extents ?? null));
 
 export class FileDigests {
   readonly #store: Store;
   readonly #signal: AbortSignal;
-  /** By spot, which a node's edited copies share. */
-  readonly #known = new WeakMap<Spot, string>();
+  readonly #known = new WeakMap<object, string>();
   readonly #stamps = new Map<string, Promise<Stamps>>();
 
   constructor(store: Store, signal: AbortSignal) {
@@ -64,7 +65,7 @@ export class FileDigests {
 
   /** Once it has been learned. Undefined for a file with no content. */
   of(node: Node): string | undefined {
-    return hasBody(node) ? this.#known.get(node.spot) : undefined;
+    return hasBody(node) ? this.#known.get(bodyOf(node)) : undefined;
   }
 
   /** Reads only the files that were neither tapped nor remembered. */
@@ -77,7 +78,7 @@ export class FileDigests {
       const stamps = host?.openedAt === undefined ? undefined : await this.#stampsOf(host.path);
       const marks = stamps ? nodes.map(stampOf) : [];
       const unread = nodes.filter(
-        (node, at) => !this.#known.has(node.spot) && !this.#recall(node, stamps?.old[marks[at] as string]),
+        (node, at) => !this.#known.has(bodyOf(node)) && !this.#recall(node, stamps?.old[marks[at] as string]),
       );
       const files = unread.map((node, at) => ({ path: `${at}`, node }));
       if (files.length > 0) await drain(this.tap(packItems(files), files), this.#signal);
@@ -97,11 +98,11 @@ export class FileDigests {
       parser.feed(chunk);
       for (let event = parser.next(); event !== 'hungry' && event !== 'done'; event = parser.next()) {
         if (event === 'data') current?.hash.update(parser.data);
-        else if (event === 'end' && current) this.#known.set(current.node.spot, current.hash.digest('base64'));
+        else if (event === 'end' && current) this.#known.set(bodyOf(current.node), current.hash.digest('base64'));
         else if (event !== 'end') {
           const { path, type, linkTarget, extents } = parser.entry;
           const [node, first] = [nodes.get(path), type === 'hardlink' ? nodes.get(linkTarget) : undefined];
-          if (node && first) this.#known.set(node.spot, this.of(first) as string);
+          if (node && first) this.#known.set(bodyOf(node), this.of(first) as string);
           current = node && !first ? { node, hash: hashFor(extents) } : undefined;
         }
         if (event === 'end') current = undefined;
@@ -117,7 +118,7 @@ export class FileDigests {
       hash.update(chunk);
       yield chunk;
     }
-    this.#known.set(node.spot, hash.digest('base64'));
+    this.#known.set(bodyOf(node), hash.digest('base64'));
   }
 
   async save(): Promise<void> {
@@ -129,7 +130,7 @@ export class FileDigests {
   }
 
   #recall(node: Node, digest: unknown): boolean {
-    if (typeof digest === 'string') this.#known.set(node.spot, digest);
+    if (typeof digest === 'string') this.#known.set(bodyOf(node), digest);
     return typeof digest === 'string';
   }
 

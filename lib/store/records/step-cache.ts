@@ -22,9 +22,9 @@ export interface CachedStep {
 export function isCachedStep({ layer, created, keys, paths = [] }: Record<string, unknown>): boolean {
   const areAll = (list: unknown, pattern: RegExp): boolean =>
     Array.isArray(list) && list.every((each) => typeof each === 'string' && pattern.test(each));
-  return (
-    isId(layer) && areAll([created], /^\d{4}-[\d:.TZ-]+$/) && areAll(keys, /^[0-9a-f]{64}$/) && areAll(paths, /^\//)
-  );
+  // One for what it read from, and one for the content. The whole step is written under each.
+  const hasKeys = areAll(keys, /^[0-9a-f]{64}$/) && (keys as string[]).length <= 2;
+  return isId(layer) && areAll([created], /^\d{4}-[\d:.TZ-]+$/) && hasKeys && areAll(paths, /^\//);
 }
 
 /** If not, no key is worth working out. */

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { buildCacheUsage, gc, pruneBuildCache, setBuildCacheLimits, wipe } from 'overmount';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { isCachedStep } from '../../../dist/store/records/step-cache.js';
 import { BASE, contextOf, FROM, workshop } from '../../support/build.js';
 import { command } from '../../support/cli.js';
 import { fakeRegistry, LOCAL } from '../../support/fake-registry.js';
@@ -183,4 +184,21 @@ test('a damaged cache is a warning, and the steps are carried out', async () => 
     onWarning: (text) => warnings.push(text),
   });
   expect([ran, warnings]).toEqual([['COPY a'], [expect.stringContaining('is not used')]]);
+});
+
+test.each(['overlay', 'virtual'])('a change to any one file of a stage counts for its readers (%s)', async (driver) => {
+  const { attempt } = await workshop({ driver });
+  const text = 'FROM scratch AS one\nCOPY a b /\nFROM scratch\nCOPY --from=one / /';
+  const contentOf = async (a) => {
+    const destination = tempDir();
+    await attempt(contextOf(text, { a, b: 'same' }), { layers: true, outputs: [{ type: 'local', destination }] });
+    return readFileSync(join(destination, 'a'), 'utf8');
+  };
+  expect([await contentOf('old'), await contentOf('new')]).toEqual(['old', 'new']);
+});
+
+test("a shared cache's step cannot ask for more files than a step has keys", () => {
+  const id = 'a'.repeat(64);
+  const withKeys = (count) => isCachedStep({ layer: id, created: '2020-01-01T00:00:00Z', keys: Array(count).fill(id) });
+  expect([withKeys(2), withKeys(3)]).toEqual([true, false]);
 });
