@@ -47,7 +47,8 @@ function sourceOf(instruction: Instruction, word: string, checksum: string | und
   if (word === '') throw invalid('a source is empty');
   if (!isGit(word) && !isUrl(word)) return { kind: 'path', pattern: word };
   if (instruction.keyword === 'COPY') throw invalid('COPY takes no URL; use ADD');
-  if (!isKnown(word)) return { kind: 'url', url: word, checksum: undefined };
+  // With its checksum, since a base image's variable may hold the very character that stands for the unknown.
+  if (!isKnown(word)) return { kind: 'url', url: word, checksum: checksum as Digest | undefined };
   if (isGit(word)) return gitSource(instruction, word, checksum);
   if (!URL.canParse(word)) throw invalid('its URL is malformed');
   if (checksum !== undefined && isKnown(checksum) && !isDigest(checksum))

@@ -28,6 +28,7 @@ const QUERY = ['ref', 'branch', 'tag', 'subdir', 'checksum', 'commit', 'keep-git
 /** `URL#REF:FOLDER`, or `URL?branch=NAME&subdir=FOLDER` and its like. */
 export function parseGitAddress(word: string): GitAddress {
   const [, remote = '', search, ref, folder] = /^([^?#]*)(?:\?([^#]*))?(?:#([^:]*)(?::(.*))?)?$/s.exec(word) ?? [];
+  if (isUrl(remote) && !URL.canParse(remote)) throw invalid('the git URL is malformed');
   const query = new URLSearchParams(search);
   const stranger = [...query.keys()].find((key) => !QUERY.includes(key));
   if (stranger !== undefined) throw invalid(`a git URL takes ${QUERY.join(', ')}, but got ${quote(stranger)}`);

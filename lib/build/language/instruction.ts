@@ -1,6 +1,6 @@
 // One instruction as it is written, and errors that say where it stands.
 import { inContext, OvermountError } from '../../common/errors.js';
-import { invalid, splitWords } from './words.js';
+import { invalid, isKnown, splitWords } from './words.js';
 
 export interface Heredoc {
   /** As it stands among the arguments, such as `<<-"EOF"`. */
@@ -38,8 +38,9 @@ export function jsonForm(text: string): string[] | undefined {
     // Then it is a shell command that begins with a test.
   }
   if (!Array.isArray(value)) return undefined;
-  if (value.every((item) => typeof item === 'string')) return value;
-  throw invalid('an array of arguments may hold only strings');
+  if (!value.every((item) => typeof item === 'string')) throw invalid('an array of arguments may hold only strings');
+  if (!value.every(isKnown)) throw invalid('an argument may not hold a NUL character');
+  return value;
 }
 
 /** Its arguments, still with their quotes, unless they are a JSON array. */

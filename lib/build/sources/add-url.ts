@@ -1,5 +1,6 @@
 // ADD of a URL.
 import { open } from 'node:fs/promises';
+import { unescape as percentDecode } from 'node:querystring';
 import { algorithmOf, type Digest, Digester, verifyDigest } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
 import { fillFile } from '../../common/file-writer.js';
@@ -19,7 +20,7 @@ export async function download(
   const { Http, showUrl } = await import('../../transports/registry/protocol/http.js');
   // What a registry may be excused, another server is not. A URL that says "http" has nothing to verify.
   const http = new Http(url.host, { ...settings, certDir: undefined, tlsVerify: url.protocol === 'https:' });
-  const login = Buffer.from(decodeURIComponent(`${url.username}:${url.password}`)).toString('base64');
+  const login = Buffer.from(percentDecode(`${url.username}:${url.password}`)).toString('base64');
   const secret = { origin: url.origin, authorization: url.username ? `Basic ${login}` : undefined };
   try {
     using response = await http.send({ method: 'GET', url, secret, signal: task.signal });

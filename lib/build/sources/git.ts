@@ -4,6 +4,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
+import { unescape as percentDecode } from 'node:querystring';
 import { nodeAt } from '../../archive/view/dir.js';
 import { OvermountError, offAbort, onAbort, throwIfAborted } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
@@ -121,7 +122,7 @@ export class GitSource {
     const secret = (name: string) =>
       (this.#job.secrets.get(`${name}.${host}`) ?? this.#job.secrets.get(name))?.toString().trim();
     const token = secret('GIT_AUTH_TOKEN');
-    const login = username ? decodeURIComponent(`${username}:${password}`) : token && `x-access-token:${token}`;
+    const login = username ? percentDecode(`${username}:${password}`) : token && `x-access-token:${token}`;
     const header = secret('GIT_AUTH_HEADER') ?? (login && `Basic ${Buffer.from(login).toString('base64')}`);
     if (!header) return {};
     return {

@@ -108,6 +108,16 @@ test('an OCI layout is a context, by its tag, and adds no image', async () => {
   await fails(build(other, { context, contexts: { app: `oci-layout://${layout}` } }), 'NOT_FOUND', 'has several');
 });
 
+test('a NUL or a stray percent sign neither cuts a name short nor lifts a checksum', async () => {
+  const { repo, base, make } = await workshop();
+  const address = await listen(createServer(({ headers }, response) => response.end(headers.authorization)));
+  await (await repo.containers.create(base)).commit({ name: 'odd', config: { env: ['V=a\0b'] } });
+  await fails(make(`FROM odd\nADD --checksum=sha256:${'0'.repeat(64)} http://${address}/f?$V /f`), 'DIGEST_MISMATCH');
+  await fails(make('FROM scratch\nCOPY ["a", "/x\\u0000y"]', { files: { a: '' } }), 'INVALID_CONTAINERFILE', 'NUL');
+  await fails(make('FROM scratch\nADD http://[x.git /'), 'INVALID_CONTAINERFILE', 'malformed');
+  expect((await make(`FROM scratch\nADD http://me:5%z@${address}/f /`)).tree.f.content).toBe(basic('me:5%z'));
+});
+
 describe('ADD of a git repository', () => {
   needs('git');
 
