@@ -9,6 +9,7 @@ import type { Image } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
 import { storeOf } from '../../store/objects/stored-object.js';
 import { knownBlobs, noteManifest } from '../../store/records/blobs.js';
+import { isKept } from '../../store/records/kept-blobs.js';
 import { noteUse } from '../../store/records/last-use.js';
 import { noteOrigin } from '../../store/records/origins.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
@@ -153,10 +154,8 @@ async function creditable(image: Image, chain: ResolvedLayer[], originals: Origi
   const isChecked = async ({ digest }: Descriptor, at: number): Promise<boolean> => {
     const record = chain[at]?.record;
     if (!record?.tar) return false;
-    return (
-      record.tar.digest === digest ||
-      (await knownBlobs(storeOf(image), record.id)).some((each) => each.digest === digest)
-    );
+    if (record.tar.digest === digest || (await isKept(storeOf(image), record.id, digest))) return true;
+    return (await knownBlobs(storeOf(image), record.id)).some((each) => each.digest === digest);
   };
   const kept: Original[] = [];
   for (const original of originals) {

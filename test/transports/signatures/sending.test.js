@@ -81,6 +81,14 @@ describe('signing with a sigstore key', () => {
     expect(await digestOf(`${registry.app}:twin`)).toBe(twin);
   });
 
+  test('signs the manifest of blobs that were kept for layers that the repository had', async () => {
+    const [registry, layers] = [await fakeRegistry(), [tar(file('a'))]];
+    const [repo, { digest }] = [await openRepo({ driver: 'virtual', keepBlobs: true }), registry.image('1', layers)];
+    await loadLayers(repo, layers);
+    const image = await pull(repo, `${registry.app}:1`, LOCAL);
+    expect((await push(repo, image, `${registry.app}:2`, { ...signing(), preserveDigests: true })).digest).toBe(digest);
+  });
+
   test('signs an index and each manifest in it, under the name that is asked for', async () => {
     const [from, to, repo] = [await fakeRegistry(), await fakeRegistry(), await newRepo()];
     const { digest, images } = publishIndex(from, '1', [HOST.architecture, 's390x']);
