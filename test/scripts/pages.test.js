@@ -1,5 +1,8 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { brokenLinks } from '../../scripts/pages.js';
+import { brokenLinks, pagesOf } from '../../scripts/pages.js';
+import { PROJECT } from '../support/system.js';
 import { treeOf } from '../support/tree.js';
 
 const TARGET = `# Title
@@ -47,4 +50,9 @@ test('a broken link is found with its line, wherever it stands', () => {
     'docs/api/b.md:9: /docs/a.md: no such file',
     'docs/api/b.md:9: ../../..: no such file',
   ]);
+});
+
+test('the README links to every page', () => {
+  const readme = readFileSync(join(PROJECT, 'README.md'), 'utf8');
+  expect(pagesOf(PROJECT).filter((page) => !readme.includes(`](${page})`))).toEqual(['README.md']);
 });
