@@ -11,7 +11,7 @@ export async function extractUpload(upload, destination, { signal } = {}) {
   const skipped = [];
   let total = 0;
   try {
-    await extract(upload, staging, {
+    const { omitted } = await extract(upload, staging, {
       signal,
       limits: { bytes: MAX_BYTES, entries: 10_000 },
       // No symlink can make the extraction leave `staging`, but one could mislead whoever reads the result.
@@ -28,7 +28,9 @@ export async function extractUpload(upload, destination, { signal } = {}) {
     });
     await chmod(staging, 0o755);
     await rename(staging, destination);
-    return skipped;
+    // On macOS and Windows, these are the files whose names the system cannot hold.
+    const unnamed = omitted.filter(({ kind }) => kind === 'name' || kind === 'collision');
+    return [...skipped, ...unnamed.map(({ path }) => path)];
   } finally {
     await rm(staging, { recursive: true, force: true });
   }
