@@ -1,5 +1,7 @@
 // Finds paths inside a root by shell patterns.
+import { OvermountError } from '../../common/errors.js';
 import { expectString, expectStrings } from '../../common/expect.js';
+import { quote } from '../../common/text.js';
 import { type Handle, joinPath } from '../../sys/files/handle.js';
 import { resolveLinks } from '../../sys/files/secure-join.js';
 import { isWithin, relativeTo } from '../path.js';
@@ -35,6 +37,9 @@ export interface Match {
 export function realPathOf(root: Node, unsafePath: string): Promise<string> {
   return resolveLinks(unsafePath, (path) => nodeAt(root, path)?.linkTarget || undefined);
 }
+
+/** Through symlinks or `..`, a pattern can come to one directory by more ways than memory holds. */
+const MAX_REPEATS = 100_000;
 
 export class Finder {
   readonly #resolve: (unsafePath: string) => Promise<string>;
@@ -79,10 +84,21 @@ export class Finder {
     let matches: Match[] = start
       ? [{ path: glob.startsWith('/') ? '/' : '', name: '', node: start, realPath: base, target: start }]
       : [];
+    let repeats = 0;
     for (const component of glob.split('/').filter(Boolean)) {
       const next: Match[] = [];
-      for (const parent of matches) {
-        for (const name of await this.#namesIn(parent, component)) next.push(...(await this.#enter(parent, name)));
+      const found = new Map<string, Match[]>();
+      for (const parent of matches.filter(({ target }) => target?.folder)) {
+        const known = found.get(parent.realPath);
+        repeats += known?.length ?? 0;
+        if (repeats > MAX_REPEATS) {
+          const problem = `finds the same files again more than ${MAX_REPEATS} times, through symlinks or ".."`;
+          throw new OvermountError('LIMIT_EXCEEDED', `the pattern ${quote(glob)} ${problem}`);
+        }
+        const children = known ?? (await this.#childrenOf(parent, component));
+        found.set(parent.realPath, children);
+        for (const child of children)
+          next.push({ ...child, path: parent.path === '/' ? `/${child.path}` : joinPath(parent.path, child.path) });
       }
       matches = next;
     }
@@ -92,6 +108,13 @@ export class Finder {
   #visible(realPath: string): Node | undefined {
     const node = nodeAt(this.#root, realPath);
     return node && node.type !== 'socket' && this.judge(realPath, node) !== 'skip' ? node : undefined;
+  }
+
+  /** Their paths are relative to `parent`. */
+  async #childrenOf(parent: Match, component: string): Promise<Match[]> {
+    const children: Match[] = [];
+    for (const name of await this.#namesIn(parent, component)) children.push(...(await this.#enter(parent, name)));
+    return children;
   }
 
   async #namesIn({ target }: Match, component: string): Promise<string[]> {
@@ -110,9 +133,8 @@ export class Finder {
     const nowhere = (error: { systemCode?: string }) =>
       error.systemCode === 'ELOOP' ? undefined : Promise.reject(error);
     const realPath = node.type === 'symlink' ? await this.#resolve(own).catch(nowhere) : own;
-    const path = parent.path === '/' ? `/${name}` : joinPath(parent.path, name);
     const target = realPath === undefined ? undefined : this.#visible(realPath);
-    return [{ path, name: isDots ? '' : name, node, realPath: realPath ?? own, target }];
+    return [{ path: name, name: isDots ? '' : name, node, realPath: realPath ?? own, target }];
   }
 }
 

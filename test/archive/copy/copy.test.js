@@ -174,6 +174,16 @@ test('stat describes where each match leads', async () => {
   await fails(stat(rootfs(), '[x'), 'INVALID_FILTER', 'not closed');
 });
 
+test('a pattern may come to a directory by many ways, but not without end', async () => {
+  const root = treeOf(Object.fromEntries(Array.from({ length: 10 }, (_, at) => [`d/${at}`, '<dir>'])));
+  expect((await stat(root, 'd/*/../*/../[12]'))[0].map(({ path }) => path).slice(-3)).toEqual([
+    'd/9/../8/../2',
+    'd/9/../9/../1',
+    'd/9/../9/../2',
+  ]);
+  await fails(stat(root, `d/${'*/../'.repeat(9)}`), 'LIMIT_EXCEEDED', 'the same files again more than 100000 times');
+});
+
 test('put and mkdir work through symlinks, and change only the directories that they make', async () => {
   const root = rootfs();
   const options = { files: { mode: 0o640 }, directories: { mode: 0o750 }, implied: { mode: 0o711 } };
