@@ -18,7 +18,7 @@ export interface Session {
   repo: Library.Repository;
   /** Under `image` or `container`, a name means only that kind. */
   kind: 'image' | 'container' | undefined;
-  task: Library.ReadOptions & Pick<Library.LoadOptions, 'onWarning'>;
+  task: Library.ReadOptions;
 }
 
 export const kindOf = (command: Command): Session['kind'] =>
@@ -48,7 +48,12 @@ export async function withTask<T>(command: Command, body: (task: Library.ReadOpt
   for (const signal of signals) process.on(signal, interrupt);
   using display = isatty(2) && !command.opts().quiet ? new ProgressDisplay(process.stderr) : undefined;
   try {
-    return await body({ signal: abort.signal, onProgress: display?.update, limits: limitsOf(command) });
+    return await body({
+      signal: abort.signal,
+      onProgress: display?.update,
+      onWarning: warn,
+      limits: limitsOf(command),
+    });
   } finally {
     restore();
   }
@@ -74,7 +79,7 @@ export async function withRepository(command: Command, body: (session: Session) 
   const { path, options } = await findRepository(library, root, { file, driver, onWarning: warn });
   const lines = await withTask(command, async (task) => {
     await using repo = await library.Repository.open(path, { ...options, keepBlobs, limits: task.limits });
-    return await body({ library, repo, kind: kindOf(command), task: { ...task, onWarning: warn } });
+    return await body({ library, repo, kind: kindOf(command), task });
   });
   if (Array.isArray(lines)) print(lines);
 }

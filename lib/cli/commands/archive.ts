@@ -16,13 +16,19 @@ import { destinationOf, getSubject, sourceOf, UsageError, withRepository, withTa
 const MAX_OMISSIONS_SHOWN = 10;
 const loadArchive = (): Promise<typeof Archive> => import('../../archive/index.js');
 
-export function reportOmissions({ omitted }: Archive.ExtractResult, flag: string | undefined): void {
-  const lines = omitted.slice(0, MAX_OMISSIONS_SHOWN).map(({ path, kind, name }) => {
-    const thing = name === undefined ? kind : `${kind} ${quote(name)}`;
-    return `left out ${kind === 'device' || kind === 'hardlink' ? `the ${thing}` : `${thing} of`} ${quote(path || '.')}`;
-  });
+function omissionLine({ path, kind, name }: Archive.Omission): string {
+  const [entry, other] = [quote(path || '.'), name === undefined ? 'another' : quote(name)];
+  if (kind === 'name') return `left out ${entry}, whose name cannot exist here`;
+  if (kind === 'collision') return `left out ${entry}, whose name this filesystem takes for ${other}`;
+  if (kind === 'spelling') return `merged the directory ${entry} into ${other}`;
+  if (['device', 'hardlink', 'fifo', 'symlink'].includes(kind)) return `left out the ${kind} ${entry}`;
+  return `left out ${kind}${name === undefined ? '' : ` ${other}`} of ${entry}`;
+}
+
+export async function reportOmissions({ omitted }: Archive.ExtractResult, flag: string | undefined): Promise<void> {
+  const lines = omitted.slice(0, MAX_OMISSIONS_SHOWN).map(omissionLine);
   if (omitted.length > lines.length) lines.push(`and ${omitted.length - lines.length} more`);
-  if (omitted.length > 0 && flag)
+  if (omitted.length > 0 && flag && (await loadArchive()).currentExecutor() === 'native')
     lines.push(`to keep everything from a source that you trust, run as root with ${flag}`);
   for (const line of lines) warn(line);
 }
@@ -69,7 +75,7 @@ function addExtract(program: Command): void {
         else for await (const { path } of entries) print([path]);
         return undefined;
       });
-      if (result) reportOmissions(result, preserve ? undefined : '--preserve');
+      if (result) await reportOmissions(result, preserve ? undefined : '--preserve');
     });
 
   program
@@ -80,7 +86,7 @@ function addExtract(program: Command): void {
     .addOption(quietOption())
     .action(async (layer, dir, _options, command) => {
       const [source, { applyLayer }] = [sourceOf(layer), await loadArchive()];
-      reportOmissions(await withTask(command, (task) => applyLayer(source, dir, task)), undefined);
+      await reportOmissions(await withTask(command, (task) => applyLayer(source, dir, task)), undefined);
     });
 }
 
@@ -175,7 +181,7 @@ function addCopy(program: Command): void {
           });
         });
       }
-      if (result) reportOmissions(result, preserve ? undefined : '--archive');
+      if (result) await reportOmissions(result, preserve ? undefined : '--archive');
     });
 }
 

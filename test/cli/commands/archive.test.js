@@ -7,7 +7,7 @@ import { describe, expect, test } from 'vitest';
 import { command, MAIN } from '../../support/cli.js';
 import { MOUNTING_DRIVERS } from '../../support/images.js';
 import { collect, mountsUnder, needs, tempDir, tempFile } from '../../support/system.js';
-import { device, file, namesIn, symlink, tar, whiteout } from '../../support/tar.js';
+import { device, fifo, file, namesIn, symlink, tar, whiteout } from '../../support/tar.js';
 import { filesIn, treeOf } from '../../support/tree.js';
 
 test('extract says what it left out, lists, and keeps to a limit, with no repository', () => {
@@ -93,5 +93,13 @@ describe('cp', () => {
       stderr: expect.stringContaining('create a container'),
     });
     expect(mountsUnder(cli.root)).toEqual([]);
+  });
+});
+
+test('the portable executor says what it cannot make, and does not suggest --preserve', () => {
+  const env = { ...process.env, OVERMOUNT_EXECUTOR: 'portable' };
+  expect(command().attempt(['extract', '-', tempDir()], { input: tar(fifo('pipe')), env })).toMatchObject({
+    status: 0,
+    stderr: 'overmount: left out the fifo "pipe"\n',
   });
 });
