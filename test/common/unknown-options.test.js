@@ -38,6 +38,7 @@ test.each([
   ['extract', 'limit', 'limits', extracting],
   ['extract', 'maxDepth', 'limits', extracting],
   ['extract', 'strip', 'stripComponents', extracting],
+  ['extract', 'include', 'filter', extracting],
   ['extract', 'singal', 'signal', extracting],
   ['extract', 'onprogress', 'onProgress', extracting],
   ['extract', 'cwd', 'into', extracting],

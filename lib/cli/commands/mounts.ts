@@ -2,7 +2,6 @@
 
 import { realpath, stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
-import { isatty } from 'node:tty';
 import type { Command } from 'commander';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { printable, quote } from '../../common/text.js';
@@ -104,17 +103,16 @@ async function listMounted(session: Session, command: Command): Promise<void> {
   }
   if (!kind) for (const path of await listInPlace(session)) mounts.push({ layerId: null, path, users: 1 });
   const shown = (id: string | null | undefined): string => (id && trunc ? shortId(id) : (id ?? '(in place)'));
-  // Scripts take the path from the third column of a plain `mount`, or from the end of the line. Both must stay right.
-  const columns = kind || isatty(1) ? 4 : 3;
+  // The path may hold spaces, so scripts take it from the end of the line.
   const rows = mounts.map(({ layerId, users, path, names = [] }) => [
+    names.join(',') || '<none>',
     shown(layerId),
     `${users}`,
     path,
-    names.join(', '),
   ]);
   await present(command, {
     json: mounts,
-    text: () => [['LAYER ID', 'USERS', 'PATH', 'NAMES'], ...rows].map((row) => row.slice(0, columns)),
+    text: () => [['NAMES', 'LAYER ID', 'USERS', 'PATH'], ...rows],
     fields: () =>
       mounts.map(({ layerId, users, path, names = [] }) => {
         return { ID: shown(ids.get(layerId)), Names: namesField(names), Path: path, Users: users };

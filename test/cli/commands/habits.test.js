@@ -5,7 +5,7 @@ import { command, launch, podman } from '../../support/cli.js';
 import { answer, fakeRegistry } from '../../support/fake-registry.js';
 import { archive, configOf, dockerFiles, hex } from '../../support/images.js';
 import { expectSameOutput } from '../../support/podman-habits.js';
-import { needs, run, tempDir, tempFile } from '../../support/system.js';
+import { needs, tempDir, tempFile } from '../../support/system.js';
 import { file, symlink, tar } from '../../support/tar.js';
 
 needs('mount', 'script');
@@ -69,14 +69,13 @@ test('commit and import take changes, and commit squashes', async () => {
   expect(cli.json('inspect', imported)[0].config).toMatchObject({ variant: 'v7', config: { Cmd: ['a'] } });
 });
 
-test('mount names what is mounted, and in a pipe keeps the columns that scripts read', async () => {
+test('mount names what is mounted, and ends each line with the path', async () => {
   const cli = await populated();
   cli.ok('create', '--name', 'work', 'x.test/db:1');
-  expect(cli.ok('container', 'mount', '--all')).toMatch(/NAMES\n\w{12} +1 +\S+ +work$/);
+  expect(cli.ok('container', 'mount', '--all')).toMatch(/PATH\nwork +\w{12} +1 +\S+$/);
   const path = cli.ok('image', 'mount', 'x.test/db:1');
-  expect(run('script', ['-qec', `${cli.argv.join(' ')} mount`, '/dev/null'])).toContain(`${path}  x.test/db:1\r\n`);
   cli.ok('container', 'unmount', '--all');
-  expect(cli.ok('mount')).toMatch(new RegExp(`^LAYER ID +USERS +PATH\n\\w{12} +1 +${path}$`));
+  expect(cli.ok('mount')).toMatch(new RegExp(`^NAMES +LAYER ID +USERS +PATH\nx.test/db:1 +\\w{12} +1 +${path}$`));
   expect(cli.json('mount', '--json')).toMatchObject([{ path, names: ['x.test/db:1'] }]);
   cli.ok('image', 'unmount', '-a');
   expect(cli.json('mount', '--format', 'json')).toEqual([]);
