@@ -8,7 +8,7 @@ const or = (...patterns) => new RegExp(patterns.map(({ source }) => source).join
 export const EXHAUSTIVE = {
   'test/archive/extract/escape.test.js': { tests: /while another process swaps/, sample: /resolver auto > extract/ },
   'test/archive/extract/limits.test.js': { tests: /^a thousand calls|^a limit can be lifted/ },
-  'test/archive/portable/filesystems.test.js': { tests: /changes nothing outside|whatever the/ },
+  'test/archive/portable/mounted.test.js': { tests: /changes nothing outside|whatever the/ },
   'test/archive/portable/mac.test.js': {
     tests: /^(APFS|HFS\+), /,
     sample: /invisible character > (of two|a symlink, f)/,

@@ -6,7 +6,7 @@ import { pathToFileURL } from 'node:url';
 import zlib from 'node:zlib';
 import { changes, compress, copy, decompress, extract, list, pack, Root } from 'overmount/archive';
 import { describe, expect, test } from 'vitest';
-import { collect, dribble, fails, needs, openDescriptors, run, tempDir, tempFile } from '../../support/system.js';
+import { collect, dribble, fails, openDescriptors, run, tempDir, tempFile } from '../../support/system.js';
 import { device, dir, fifo, file, link, symlink, tar } from '../../support/tar.js';
 import { filesIn, treeOf } from '../../support/tree.js';
 
@@ -92,16 +92,6 @@ test('holes are found by reading, and a failed call leaves no file open', async 
   const [before, directory] = [openDescriptors(), tempDir()];
   await fails(extract(bytes.subarray(0, 4096), directory), 'INVALID_ARCHIVE');
   expect([openDescriptors(), filesIn(directory)]).toEqual([before, {}]);
-});
-
-describe('as root', () => {
-  needs('mount');
-  test('a mount point is never emptied', async () => {
-    const directory = treeOf({ 'd/mounted': '<dir>' });
-    run('mount', ['--bind', treeOf({ kept: 'kept' }), join(directory, 'd/mounted')]);
-    await fails(extract(tar(file('d')), directory, { overwrite: 'always' }), 'SYSTEM', 'busy');
-    expect(filesIn(directory)).toEqual({ 'd/mounted/kept': 'kept' });
-  });
 });
 
 describe('compression', () => {

@@ -8,7 +8,7 @@ import { afterAll, describe, expect, test } from 'vitest';
 import { namesakeTests } from '../../support/portable/namesakes.js';
 import { fails, mountsUnder, needs, run } from '../../support/system.js';
 import { file, link, symlink, tar } from '../../support/tar.js';
-import { filesIn } from '../../support/tree.js';
+import { filesIn, treeOf } from '../../support/tree.js';
 
 /** Gives a function that makes a directory on one filesystem, which `mount` sets up at its first use. */
 function filesystem(mount) {
@@ -70,5 +70,15 @@ describe('exFAT', () => {
     );
     expect(omitted.map(({ kind, path }) => `${kind} ${path}`)).toEqual(['hardlink h', 'symlink l']);
     expect(filesIn(directory)).toEqual({ f: 'f', z: 'z' });
+  });
+});
+
+describe('a bind mount', () => {
+  needs('mount');
+  test('is never emptied', async () => {
+    const directory = treeOf({ 'd/mounted': '<dir>' });
+    run('mount', ['--bind', treeOf({ kept: 'kept' }), join(directory, 'd/mounted')]);
+    await fails(extract(tar(file('d')), directory, { overwrite: 'always' }), 'SYSTEM', 'busy');
+    expect(filesIn(directory)).toEqual({ 'd/mounted/kept': 'kept' });
   });
 });
