@@ -76,7 +76,8 @@ test('a hard link points to the first name that is packed', async () => {
 });
 
 test('a file that cannot be read is an error only if it is wanted', async () => {
-  const root = treeOf({ open: '', secret: '' });
+  // An empty file is never opened, but the addon must still read its xattrs.
+  const root = treeOf({ open: '', secret: NATIVE ? '' : 'text' });
   if (NATIVE) setXattr(join(root, 'secret'), 'user.k', 'v');
   chmodSync(join(root, 'secret'), 0);
   expect(await packed(root, { exclude: ['secret'] })).toEqual(['open']);
