@@ -1,6 +1,5 @@
 // Fills prebuilds/ for `npm pack`, with the addon for each machine whose compiler is installed: Debian's g++ and its
 // cross compilers for glibc, and zig for musl. zig brings musl's headers, and a C++ library that it links in.
-// OVERMOUNT_PREBUILDS, such as "x64-glibc,x64-musl", leaves out the others.
 import { spawnSync } from 'node:child_process';
 import { cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -58,7 +57,6 @@ function prebuild(arch, libc, toolchain, output) {
 }
 
 setup();
-const wanted = process.env.OVERMOUNT_PREBUILDS?.split(',');
 // One from older sources must not be packed.
 rmSync(join(root, 'prebuilds'), { recursive: true, force: true });
 for (const [arch, libc] of Object.keys(PROCESSORS).flatMap((each) => [
@@ -66,7 +64,6 @@ for (const [arch, libc] of Object.keys(PROCESSORS).flatMap((each) => [
   [each, 'musl'],
 ])) {
   const [name, toolchain] = [`${arch}-${libc}`, toolchainOf(arch, libc)];
-  if (wanted && !wanted.includes(name)) continue;
   if (spawnSync(toolchain.program, ['--help']).error) {
     console.error(`${toolchain.program} is not installed, so ${name} will compile on install.`);
     continue;

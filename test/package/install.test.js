@@ -1,67 +1,23 @@
+// What the tarball holds, and each way of installing it.
 import * as fs from 'node:fs';
-import { join } from 'node:path';
-import { beforeAll, expect, inject, test } from 'vitest';
+import { delimiter, join } from 'node:path';
+import { beforeEach, describe, expect, test } from 'vitest';
 import { expectJobDone, JOB, workplace } from '../support/main-job.js';
-import { needs, PROJECT, run, tempDir } from '../support/system.js';
+import { needs, PROJECT, run, tempDir, tempFile } from '../support/system.js';
+import { install, npmEnvironment, project, TARBALL } from './support/project.js';
+import { expectUsable } from './support/trial.js';
 
-needs('mount', 'git', 'aarch64-linux-gnu-g++');
+needs('mount', 'git', 'runc', 'busybox');
 
-const OUT = join(PROJECT, '.cache/package');
-const tool = (name) => join(PROJECT, 'node_modules/.bin', name);
-// For npm alone, which needs the user's settings to reach a registry. As in a user's shell, no script of ours is running
-// and our tools are not on the path.
-const env = Object.fromEntries(
-  Object.entries(inject('userEnvironment')).filter(([name]) => !/^npm_(package|lifecycle|config_local)/.test(name)),
-);
-env.PATH = env.PATH.split(':')
-  .filter((folder) => !folder.includes('node_modules/.bin'))
-  .join(':');
+const NODE = { argv: [process.execPath, 'plain.mjs'] };
 
-/** The main job through the library. `NAMES` is filled in by each way of loading it. */
-const LIBRARY_JOB = `
-async function main() {
-  const repo = await Repository.open('store');
-  const [image] = await load(repo, 'in.tar');
-  const container = await repo.containers.create(image);
-  const mount = await container.mount();
-  const root = await Root.open(mount.path);
-  await root.writeFile('etc/motd', '!\\n', { flag: 'a' });
-  await root.rename('bin/ping', 'bin/pong');
-  for (const path of ['etc/gone', 'app/lib']) await root.remove(path, { recursive: true });
-  root.close();
-  await extract(generate({ 'etc/new': 'added\\n', 'app/lib/new.js': 'new\\n' }), mount.path);
-  await mount.close();
-  await save(repo, await container.commit({ name: 'example.test/app:2' }), 'out.tar');
-  await repo.close();
-}
-main();
-`;
-const NAMES = {
-  overmount: 'load, Repository, save',
-  'overmount/archive': 'extract, generate',
-  'overmount/sys': 'Root',
-  'overmount/testing': 'testImage',
-};
-const program = (line) => Object.entries(NAMES).map(line).join('\n') + LIBRARY_JOB;
-const PROGRAMS = {
-  'job.mjs': program(([name, names]) => `import { ${names} } from '${name}';`),
-  'job.cjs': program(([name, names]) => `const { ${names} } = require('${name}');`),
-};
+/** Where npm would find a program. */
+const usersProgram = (name) =>
+  npmEnvironment.PATH.split(delimiter)
+    .map((folder) => join(folder, name))
+    .find(fs.existsSync);
 
-function install(...args) {
-  const cwd = tempDir();
-  fs.writeFileSync(join(cwd, 'package.json'), '{}');
-  run('npm', ['install', '--prefer-offline', '--no-audit', '--no-fund', ...args], { cwd, env });
-  return cwd;
-}
-
-async function expectUsable(folder) {
-  for (const [name, text] of Object.entries(PROGRAMS)) {
-    const cwd = await workplace();
-    fs.writeFileSync(join(folder, name), text);
-    run(process.execPath, [join(folder, name)], { cwd });
-    await expectJobDone(cwd);
-  }
+async function expectCommandUsable(folder) {
   const work = await workplace();
   const command = [join(folder, 'node_modules/.bin/overmount'), '--root', join(work, 'store')];
   run('sh', ['-ec', JOB, 'sh', work, ...command]);
@@ -75,57 +31,97 @@ async function expectUsable(folder) {
   expect(() => run(command[0], ['tags', '--retry=0', '127.0.0.1:1/app'])).toThrow(/ECONNREFUSED|refused/);
 }
 
-let tarball;
-beforeAll(() => {
-  fs.rmSync(OUT, { recursive: true, force: true });
-  fs.mkdirSync(OUT, { recursive: true });
-  run('npm', ['pack', '--pack-destination', OUT], { cwd: PROJECT, env });
-  tarball = join(OUT, fs.readdirSync(OUT)[0]);
+describe('with every compiler', () => {
+  const missing = ['aarch64-linux-gnu-g++', 'zig'].filter((name) => !usersProgram(name));
+  beforeEach(({ skip }) => skip(missing.length > 0, `needs ${missing.join(' and ')}`));
+
+  test('the tarball holds four binaries, and no tests or litter', () => {
+    const names = run('tar', ['-tf', TARBALL])
+      .trim()
+      .split('\n')
+      .map((name) => name.replace(/^package\//, ''));
+    const usual =
+      /^(dist\/[\w/-]+\.([cm]?js|d\.m?ts)|native\/\w+\.(cc|h)|examples\/[\w-]+\.js|docs\/[\w/-]+\.(md|svg))$/;
+    const binaries = ['arm64', 'x64'].flatMap((arch) =>
+      ['glibc', 'musl'].map((libc) => `prebuilds/linux-${arch}/overmount.${libc}.node`),
+    );
+    expect(names.filter((name) => !usual.test(name)).sort()).toEqual([
+      ...[
+        'LICENSE',
+        'README.md',
+        'binding.gyp',
+        'dist/common/bundled/LICENSES.txt',
+        'dist/package.json',
+        'package.json',
+      ],
+      ...binaries,
+    ]);
+    const [AARCH64, X86_64] = [183, 62];
+    const bytes = binaries.map((name) => run('tar', ['-xOf', TARBALL, `package/${name}`], { encoding: 'buffer' }));
+    expect(bytes.map((elf) => [elf.readUInt16LE(18), elf.includes('libc.so.6')])).toEqual([
+      ...[
+        [AARCH64, true],
+        [AARCH64, false],
+      ],
+      ...[
+        [X86_64, true],
+        [X86_64, false],
+      ],
+    ]);
+    expect(run('tar', ['-xOf', TARBALL], { encoding: 'latin1' }).includes(join(PROJECT, 'native'))).toBe(false);
+  });
 });
 
-test('the tarball holds both binaries, and no tests or litter', () => {
-  const names = run('tar', ['-tf', tarball])
-    .trim()
-    .split('\n')
-    .map((name) => name.replace(/^package\//, ''));
-  const usual = /^(dist\/[\w/-]+\.(c?js|d\.c?ts)|native\/\w+\.(cc|h)|examples\/[\w-]+\.js|docs\/[\w-]+\.(md|svg))$/;
-  const binaries = ['arm64', 'x64'].map((arch) => `prebuilds/linux-${arch}/overmount.glibc.node`);
-  expect(names.filter((name) => !usual.test(name)).sort()).toEqual([
-    'LICENSE',
-    'README.md',
-    'binding.gyp',
-    'dist/common/bundled/LICENSES.txt',
-    'package.json',
-    ...binaries,
-  ]);
-  const [AARCH64, X86_64] = [183, 62];
-  const bytes = binaries.map((name) => run('tar', ['-xOf', tarball, `package/${name}`], { encoding: 'buffer' }));
-  expect(bytes.map((elf) => elf.readUInt16LE(18))).toEqual([AARCH64, X86_64]);
-  expect(run('tar', ['-xOf', tarball], { encoding: 'latin1' }).includes(join(PROJECT, 'native'))).toBe(false);
-});
-
-test('publint and are-the-types-wrong find nothing', () => {
-  expect(run(tool('publint'), ['--strict', '--level=warning', tarball])).toContain('All good');
-  expect(run(tool('attw'), [tarball])).toContain('No problems found');
-});
-
-test('the tarball works with install scripts off, and its types check', async () => {
-  const folder = install('--ignore-scripts', tarball);
+// runners.test.js uses the library as this leaves it.
+test('the command works with install scripts off', async () => {
+  const folder = project();
   expect(fs.existsSync(join(folder, 'node_modules/overmount/build'))).toBe(false);
-  await expectUsable(folder);
-  for (const name of ['job.mts', 'job.cts']) fs.writeFileSync(join(folder, name), PROGRAMS['job.mjs']);
-  const types = ['--typeRoots', join(PROJECT, 'node_modules/@types'), '--types', 'node'];
-  run(tool('tsc'), ['--strict', '--noEmit', '--module', 'nodenext', ...types, 'job.mts', 'job.cts'], { cwd: folder });
+  await expectCommandUsable(folder);
+});
+
+test('with install scripts on, the binary that fits is used, and the command is compiled', () => {
+  const home = join(install([TARBALL]), 'node_modules/overmount');
+  expect(fs.existsSync(join(home, 'build'))).toBe(false);
+  expect(fs.readdirSync(join(home, 'dist/bin')).filter((name) => name.endsWith('.cache'))).toHaveLength(1);
+});
+
+/** The tarball as a machine sees it for which it has no binary. */
+function tarballWithoutBinaries() {
+  const cwd = tempDir();
+  run('tar', ['-xf', TARBALL, '--exclude=prebuilds'], { cwd });
+  run('tar', ['-cf', 'bare.tar', 'package'], { cwd });
+  return join(cwd, 'bare.tar');
+}
+
+test('it installs on a Linux with no binary and no compiler, and overmount/archive works', async () => {
+  const programs = tempDir();
+  for (const name of ['node', 'npm', 'sh']) fs.symlinkSync(usersProgram(name), join(programs, name));
+  await expectUsable(install([tarballWithoutBinaries()], { PATH: programs }), { ...NODE, addon: false });
+});
+
+test.each(['darwin', 'win32'])('where Node says that it is on %s, the install scripts compile nothing', (platform) => {
+  const cwd = join(project({ addon: false }), 'node_modules/overmount');
+  const { scripts, os, cpu, libc } = JSON.parse(fs.readFileSync(join(cwd, 'package.json'), 'utf8'));
+  const preload = tempFile(`Object.defineProperty(process, 'platform', { value: '${platform}' });`, 'preload.cjs');
+  const env = { ...process.env, NODE_OPTIONS: `--require ${preload}` };
+  const output = ['install', 'postinstall'].map((name) =>
+    run('sh', ['-c', `exec 2>&1; ${scripts[name]}`], { cwd, env }),
+  );
+  expect([output, fs.existsSync(join(cwd, 'build')), os ?? cpu ?? libc]).toEqual([['', ''], false, undefined]);
 });
 
 test('without a binary that loads, the error says what to do, and doing so works', async () => {
-  const folder = install('--ignore-scripts', tarball);
+  const folder = project();
   fs.writeFileSync(join(folder, `node_modules/overmount/prebuilds/linux-${process.arch}/overmount.glibc.node`), 'none');
-  expect(() => run(process.execPath, ['-e', 'require("overmount")'], { cwd: folder })).toThrow(/npm rebuild overmount/);
-  run('npm', ['rebuild', 'overmount'], { cwd: folder, env: { ...env, JOBS: 'max' } });
-  await expectUsable(folder);
+  const open = () => run(process.execPath, ['-e', 'require("overmount").Repository.open("store")'], { cwd: folder });
+  expect(open).toThrow(/npm rebuild overmount/);
+  run('npm', ['rebuild', 'overmount'], { cwd: folder, env: { ...npmEnvironment, JOBS: 'max' } });
+  await expectUsable(folder, NODE);
+  await expectCommandUsable(folder);
 });
 
 test('a git URL installs', async () => {
-  await expectUsable(install(`git+file://${PROJECT}`));
+  const folder = install([`git+file://${PROJECT}`]);
+  await expectUsable(folder, NODE);
+  await expectCommandUsable(folder);
 });
