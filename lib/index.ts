@@ -1,4 +1,6 @@
 // overmount: repositories of container layers and images.
+import './sys/process/dispose-symbols.js';
+
 export type { Change } from './archive/diff/differ.js';
 export type { LayerTarOptions } from './archive/diff/layer-packer.js';
 export type { ExtractResult } from './archive/extract/applier.js';

@@ -1,4 +1,6 @@
 // overmount/archive: extract, pack, diff and copy files. It needs no privilege, and loads no store code.
+import '../sys/process/dispose-symbols.js';
+
 export { type ErrorCode, type ErrorDetails, isNotExist, OvermountError } from '../common/errors.js';
 export { DEFAULT_LIMITS, type Limits } from '../common/limits.js';
 export type { Progress, ReadOptions, TaskOptions } from '../common/progress.js';

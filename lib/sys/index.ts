@@ -1,4 +1,6 @@
 // overmount/sys: the system calls beneath the library, with types and checked arguments.
+import './process/dispose-symbols.js';
+
 export { type ErrorCode, type ErrorDetails, isNotExist, OvermountError } from '../common/errors.js';
 export { decodeName, encodeName } from '../common/text.js';
 export type { WarningOptions } from '../common/warnings.js';

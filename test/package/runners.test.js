@@ -56,17 +56,21 @@ describe('on musl', () => {
   });
 });
 
-test.each(['--runInBand', '--maxWorkers=2'])(
+test.each(['--runInBand', '--maxWorkers=2 --setupFiles=./as-jest-29.js'])(
   "the manual's example for Jest works in many files, with %s",
-  async (flag) => {
+  async (flags) => {
     const [cwd, directory] = [project(), join(tempDir(), 'images')];
     const [, example] = /^### Jest\n.*?^```cjs\n(.*?)^```/ms.exec(
       fs.readFileSync(join(PROJECT, 'docs/testing.md'), 'utf8'),
     );
     fs.copyFileSync(await baseArchive(), join(cwd, 'app.tar'));
     for (const name of 'abcd') fs.writeFileSync(join(cwd, `${name}.test.js`), example);
+    fs.writeFileSync(join(cwd, 'as-jest-29.js'), 'delete Symbol.dispose; delete Symbol.asyncDispose;');
     // With --runInBand, Jest would never end if a file left a handle active.
-    const output = await succeed([...JEST, flag], { cwd, env: { ...process.env, OVERMOUNT_TEST_ROOT: directory } });
+    const output = await succeed([...JEST, ...flags.split(' ')], {
+      cwd,
+      env: { ...process.env, OVERMOUNT_TEST_ROOT: directory },
+    });
     expect(output).toMatch(/Tests: +8 passed, 8 total/);
     expect(output).not.toMatch(/warning/i);
     const repo = await Repository.open(join(directory, 'store'));
