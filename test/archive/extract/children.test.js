@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Arena, Children } from '../../../dist/archive/extract/children.js';
 import { settings } from '../../support/arbitrary.js';
-import { runScript, tempDir } from '../../support/system.js';
+import { runScript } from '../../support/system.js';
 
 const leaf = (fields) => ({ linkTarget: undefined, body: undefined, node: undefined, ...fields });
 const sorted = (entries) => [...entries].sort(([a], [b]) => (a < b ? -1 : 1));
@@ -41,7 +41,12 @@ test('names are found across many segments', () => {
 
 test('the parser, the tree and the policy load without the addon', () => {
   const script = `
-    for (const name of ['unpack', 'applier', 'tree', 'policy']) await import(\`./dist/archive/extract/\${name}.js\`);
-    await import('./dist/sys/addon.js').catch((error) => console.log(error.code));`;
-  expect(runScript(script, { env: { OVERMOUNT_PREBUILD: tempDir() } })).toContain('UNSUPPORTED');
+    import { createRequire } from 'node:module';
+    const require = createRequire(import.meta.url);
+    const hasAddon = () => require.resolve('./dist/sys/addon.js') in require.cache;
+    for (const name of ['unpack', 'applier', 'tree', 'policy']) require(\`./dist/archive/extract/\${name}.js\`);
+    const before = hasAddon();
+    require('./dist/archive/extract/extract.js');
+    console.log(before, hasAddon());`;
+  expect(runScript(script)).toBe('false true\n');
 });
