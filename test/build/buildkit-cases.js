@@ -176,12 +176,12 @@ const OTHERS = {
   'a directory over a symlink': {
     text: `${FROM}COPY . /`,
     files: { 'lib/x': 'x' },
-    fails: 'where the image has a symlink',
+    warns: 'replaces the symlink',
   },
   'a file over a directory': {
     text: `${FROM}COPY . /`,
     files: { home: 'x' },
-    fails: 'where the image has a directory',
+    warns: 'replaces the directory',
   },
   'a source that is absent': { text: `${FROM}COPY a none /x/`, files, fails: '"none" does not exist' },
   'a secret that is required': {

@@ -64,7 +64,7 @@ async function flagsOf({ args = {}, labels = {}, target, flags = [], extra = {},
   ];
 }
 
-test.each(Object.entries(CASES))('%s', async (_name, { text, files, fails, ...rest }) => {
+test.each(Object.entries(CASES))('%s', async (_name, { text, files, fails, warns, ...rest }) => {
   const [context, archive, cli] = [contextOf(text, files), join(tempDir(), 'theirs.tar'), command()];
   const base = await baseArchive();
   if (!docker('images', '--quiet', BASE)) docker('load', '--input', base);
@@ -78,17 +78,19 @@ test.each(Object.entries(CASES))('%s', async (_name, { text, files, fails, ...re
   ];
   const theirs = await launch(docker.argv(...flags, '--provenance=false', '-o', `type=docker,dest=${archive}`, context))
     .ended;
-  expect(theirs.status === 0, theirs.stderr).toBe(!fails);
+  expect(theirs.status === 0, theirs.stderr).toBe(!fails && !warns);
 
   const repo = await Repository.open(cli.root);
   await load(repo, base);
-  const expected = fails ? undefined : await comparable((await load(repo, archive))[0]);
+  const expected = fails || warns ? undefined : await comparable((await load(repo, archive))[0]);
   for (const layers of ['--layers=false', '--layers=true']) {
     const env = { ...process.env, LANG: 'C.UTF-8' };
     const { status, stdout, stderr } = await launch([...cli.argv, ...flags, '--pull=never', layers, context], { env })
       .ended;
-    expect([status, stderr]).toEqual(fails ? [1, expect.stringContaining(fails)] : [0, expect.any(String)]);
-    if (!fails) expect(await comparable(await repo.images.get(stdout.trim())), layers).toEqual(expected);
+    expect([status, stderr]).toEqual(
+      fails ? [1, expect.stringContaining(fails)] : [0, expect.stringContaining(warns ?? '')],
+    );
+    if (expected) expect(await comparable(await repo.images.get(stdout.trim())), layers).toEqual(expected);
   }
   expect((await check(repo)).problems).toEqual([]);
   await repo.close();

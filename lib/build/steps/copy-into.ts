@@ -15,6 +15,7 @@ import type { Job } from '../job.js';
 import type { Part, PartFile } from '../sources/copy-parts.js';
 import { Draft } from './draft.js';
 import { findOwner, ROOT } from './owners.js';
+import type { TreePlan } from './tree-plan.js';
 
 export type Placement = Pick<CopyRequest, 'destination' | 'intoDirectory'> &
   Partial<Pick<CopyRequest, 'chown' | 'chmod' | 'link'>>;
@@ -63,6 +64,15 @@ export class Copier implements AsyncDisposable {
     return (await draft.plan()).makeDirectory(path, async () => this.#owner ?? ROOT);
   }
 
+  /** BuildKit refuses to swap a directory for anything else, but release 0.1 built such files. Gives the new plan. */
+  async #clear(draft: Draft, path: string, node: Node): Promise<TreePlan> {
+    const type = (await draft.plan()).lookup(path)?.type;
+    const advice = type === 'symlink' ? '; to follow it, copy into that path in an instruction of its own' : '';
+    this.#warn(`a ${node.type} replaces the ${type} at ${quote(`/${path}`)}, which BuildKit would refuse${advice}`);
+    await (await draft.workspace()).remove(path);
+    return draft.plan();
+  }
+
   /** For the files of one part. */
   #restater(): (node: Node) => Node {
     const chmod = this.#placement.chmod === undefined ? undefined : parseChmod(this.#placement.chmod);
@@ -78,9 +88,11 @@ export class Copier implements AsyncDisposable {
 
   async #putDirectory(files: PartFile[], draft: Draft): Promise<void> {
     const base = await this.#makeDirectory(draft, this.#placement.destination);
-    const [plan, restate] = [await draft.plan(), this.#restater()];
+    const restate = this.#restater();
+    let plan = await draft.plan();
     for (const { path: relative, node, isOnTheWay } of files) {
       const path = joinPath(base, relative);
+      if (plan.obstacle(path, node)) plan = await this.#clear(draft, path, node);
       const old = isOnTheWay ? plan.lookup(path) : undefined;
       plan.put(path, old?.folder ? { ...old, mode: node.mode } : restate(node));
       this.written.add(`/${path}`);
@@ -97,7 +109,7 @@ export class Copier implements AsyncDisposable {
     const path = isInside ? joinPath(directory, name) : real;
     if (!isInside && this.written.has(`/${path}`))
       this.#warn(`${quote(name)} replaces an earlier source; end the destination with "/" if it is a directory`);
-    plan.put(path, this.#restater()(node));
+    (plan.obstacle(path, node) ? await this.#clear(draft, path, node) : plan).put(path, this.#restater()(node));
     this.written.add(`/${path}`);
   }
 

@@ -52,13 +52,17 @@ export class TreePlan {
     return target;
   }
 
+  /** What is at a path, if it is a directory and `node` is not, or the other way round. */
+  obstacle(path: string, node: Node): Node | undefined {
+    const old = this.lookup(path);
+    return old && !old.folder !== !node.folder ? old : undefined;
+  }
+
   /** Its directory must exist. */
   put(path: string, node: Node): void {
-    const old = this.lookup(path);
-    if (old && !old.folder !== !node.folder) {
-      const advice =
-        old.type === 'symlink' ? '; copy into that path in an instruction of its own, which follows it' : '';
-      const problem = `cannot put a ${node.type} at ${quote(`/${path}`)}, where the image has a ${old.type}${advice}`;
+    const old = this.obstacle(path, node);
+    if (old) {
+      const problem = `cannot put a ${node.type} at ${quote(`/${path}`)}, where the image has a ${old.type}`;
       throw new OvermountError('TYPE_CONFLICT', problem, { path: `/${path}` });
     }
     const [parent] = splitPath(path);

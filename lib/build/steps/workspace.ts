@@ -15,6 +15,7 @@ import { compareLayers } from '../../store/layer-tars.js';
 import type { Store } from '../../store/store.js';
 import type { LayerSource } from '../../store/transactions/seal.js';
 import { Handle } from '../../sys/files/handle.js';
+import { Root } from '../../sys/files/root.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';
 import type { Entry } from '../../tar/entry.js';
 import type { OpenTree } from '../sources/source-tree.js';
@@ -78,6 +79,11 @@ export class Workspace implements AsyncDisposable {
     using root = Handle.directory(this.path);
     if ((await realPathIn(root, path)) === path) return join(this.path, path);
     throw new OvermountError('UNSAFE_PATH', `${quote(`/${path}`)} has a symlink where none was expected`, { path });
+  }
+
+  async remove(path: string): Promise<void> {
+    using root = await Root.open(this.path);
+    await root.remove(path, { recursive: true });
   }
 
   /** Extracts a tar as if chrooted to a directory, whose path holds no symlink. The tar's owners are the container's. */

@@ -38,6 +38,41 @@ test.each([false, true])('--parents and --exclude (layers: %s)', async (layers) 
   await fails(make('FROM scratch\nCOPY --parents x/none /', { files: TREE, layers }), 'NOT_FOUND', '"x/none"');
 });
 
+test.each([false, true])(
+  'a directory and anything else replace each other, with a warning (layers: %s)',
+  async (layers) => {
+    const files = {
+      ...{
+        'old/real/kept': 'kept',
+        'old/link': '-> real',
+        'old/file': 'file',
+        'old/full/in/x': 'x',
+        'old/named/x': 'x',
+      },
+      ...{ 'new/link/a': 'a', 'new/file/b': 'b', 'new/full': 'flat', named: 'alone', 'again/full/c': 'c' },
+    };
+    const [{ make }, warnings] = [await workshop(), []];
+    const text = 'FROM scratch AS base\nCOPY old /\nFROM base\nCOPY new again /\nCOPY named /';
+    const result = await make(text, { files, layers, onWarning: (message) => warnings.push(message) });
+    expect(Object.fromEntries(filesOf(result).map((path) => [path, result.tree[path].content]))).toEqual({
+      'real/kept': 'kept',
+      'link/a': 'a',
+      'file/b': 'b',
+      'full/c': 'c',
+      named: 'alone',
+    });
+    expect(
+      warnings.map((message) => /line (\d): (.*), which BuildKit would refuse/.exec(message).slice(1).join(' ')),
+    ).toEqual([
+      '4 a directory replaces the file at "/file"',
+      '4 a file replaces the directory at "/full"',
+      '4 a directory replaces the symlink at "/link"',
+      '4 a directory replaces the file at "/full"',
+      '5 a file replaces the directory at "/named"',
+    ]);
+  },
+);
+
 test('a symbolic --chmod gives what chmod does', async () => {
   const modes = 'u=rwX,go=rX +x a-w g+s,o+t ug=o go= u+x-w,g=u =r,u+w a+X u+s'.split(' ');
   const context = contextOf(`FROM scratch\n${modes.map((mode, at) => `COPY --chmod=${mode} s /${at}`).join('\n')}`, {
