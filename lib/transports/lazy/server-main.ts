@@ -55,6 +55,8 @@ async function serve({ root, durable, key, source }: Order, fuse: FuseFiles | Er
   if (!status || status.damaged) return;
   const [store, job] = [await readStore(root, { durable }), await readJob(folder)];
   if (!store || !job) throw damagedPull(LOST_JOB);
+  // The last server may have died while it sealed a layer. Sealed later, that layer would seem to have been removed.
+  await store.settled();
   const server = new JobServer(
     store,
     key,

@@ -25,7 +25,7 @@ import {
   withBallast,
 } from '../../support/lazy.js';
 import { bytesIn, casesOf, FORMS, indexStart, noise, rangeRegistry } from '../../support/ranges.js';
-import { fails, needs, run, written } from '../../support/system.js';
+import { fails, needs, run, runScript, written } from '../../support/system.js';
 import { dir, file, link, sha256, tar } from '../../support/tar.js';
 
 needs('mount');
@@ -162,7 +162,8 @@ describe.each(casesOf(Object.keys(FORMS), 0))('with %s', (form) => {
     afflict(held, (...request) => (kills <= 3 && held.registry.hold(...request)) || slowly(...request));
     const image = await pulling();
     const { path } = await image.mount();
-    for (; await pullStatus(image); kills++) {
+    for (let status = await pullStatus(image); status; status = await pullStatus(image), kills++) {
+      expect(status.state, status.problem).not.toBe('damaged');
       const name = NAMES[kills % NAMES.length];
       const reading = readAfresh(join(path, name)).catch((error) => error.stdout);
       await setTimeout(5 * kills);
@@ -173,6 +174,24 @@ describe.each(casesOf(Object.keys(FORMS), 0))('with %s', (form) => {
     expect(kills).toBeGreaterThan(3);
     expect(await readTree(path)).toEqual(expected);
     await expectToFinish(held, repo, image);
+  });
+
+  test('a server that dies halfway through sealing a layer leaves the next one a sound image', async () => {
+    const { held, repo, pulling, expected } = await begin();
+    const image = await pulling();
+    const [[{ id }], [key]] = [await image.layers(), readdirSync(join(repo.path, 'lazy'))];
+    await killServers(repo.path);
+    writeFileSync(join(repo.path, 'layers', id, 'layer.tar'), LAYERS[0]);
+    const dying = `import { existsSync } from 'node:fs';
+      import { readStore } from './dist/store/format.js';
+      import { promote } from './dist/store/lazy/promotion.js';
+      import { beforeEachStep } from './test/support/steps.js';
+      const store = await readStore(${JSON.stringify(repo.path)});
+      beforeEachStep(() => existsSync(store.path('journal.json')) && process.kill(process.pid, 'SIGKILL'));
+      await promote(store, '${id}', '${key}');`;
+    expect(() => runScript(dying)).toThrow('SIGKILL');
+    await expectToFinish(held, repo, image);
+    expect(await readTree((await image.mount()).path)).toEqual(expected);
   });
 
   describe('on a disk of its own', () => {
