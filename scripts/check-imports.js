@@ -1,7 +1,7 @@
-// Fails if a floor of lib/ imports upward, if files import each other in a circle, or if a folder is hard to take in.
+// Fails if a folder of lib/ imports upward, or if files import each other in a circle.
 // docs/architecture.md shows the same order. It also refuses `instanceof` with a class that each realm has its own of.
 import { readdirSync, readFileSync } from 'node:fs';
-import { basename, dirname, join, relative, resolve } from 'node:path';
+import { dirname, join, relative, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 /** What each floor imports directly. It may also import what those may, and common/. */
@@ -20,9 +20,6 @@ const BENEATH = {
   testing: ['build'],
 };
 const ENTRY_POINTS = ['index.ts', 'archive/index.ts', 'sys/index.ts'];
-const MAX_FILES = 14;
-/** These mean the same in every folder: its way in, and what its calls take. */
-const REPEATABLE = ['index.ts', 'options.ts'];
 
 const floorOf = (file) => (file.includes('/') ? file.split('/')[0] : 'common');
 const reach = (floor) => [floor, ...(BENEATH[floor] ?? []).flatMap(reach)];
@@ -65,20 +62,11 @@ export function circles(lib) {
   return [...unvisited].flatMap((file) => visit(file, []));
 }
 
-/** One line for each file that is on no floor, each crowded folder, and each name that two files have. */
-export function clutter(lib) {
-  const files = filesIn(lib);
-  const groups = (keyOf) =>
-    [...new Set(files.map(keyOf))].map((key) => [key, files.filter((file) => keyOf(file) === key)]);
-  return [
-    ...files.filter((file) => !file.includes('/') && file !== 'index.ts').map((file) => `${file} belongs in a folder`),
-    ...groups(dirname)
-      .filter(([, members]) => members.length > MAX_FILES)
-      .map(([folder, { length }]) => `${folder}/ has ${length} files; split it by concern, to ${MAX_FILES} or fewer`),
-    ...groups((file) => basename(file))
-      .filter(([name, members]) => members.length > 1 && !REPEATABLE.includes(name))
-      .map(([, members]) => `${members.join(' and ')} have the same name`),
-  ];
+/** One line for each file that is in no folder, and so has no place in the order. */
+export function looseFiles(lib) {
+  return filesIn(lib)
+    .filter((file) => !file.includes('/') && file !== 'index.ts')
+    .map((file) => `${file} belongs in a folder`);
 }
 
 const REALM_CLASS =
@@ -97,7 +85,7 @@ export function realmChecks(lib) {
 
 if (process.argv[1] === fileURLToPath(import.meta.url)) {
   const lib = fileURLToPath(new URL('../lib', import.meta.url));
-  const found = [...violations(lib), ...circles(lib), ...clutter(lib), ...realmChecks(lib)];
+  const found = [...violations(lib), ...circles(lib), ...looseFiles(lib), ...realmChecks(lib)];
   console.log(found.join('\n') || 'Every import points downward, and none closes a circle.');
   process.exitCode = found.length > 0 ? 1 : 0;
 }

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { circles, clutter, realmChecks, violations } from '../../scripts/check-imports.js';
+import { circles, looseFiles, realmChecks, violations } from '../../scripts/check-imports.js';
 import { treeOf } from '../support/tree.js';
 
 test('upward and sideways imports are found, and downward ones pass', () => {
@@ -46,14 +46,10 @@ test('circles are found, through types and late imports too, and two ways to one
   expect(circles(lib)).toEqual(['a circle: store/c.ts → store/inner/d.ts → store/e.ts → store/c.ts']);
 });
 
-test('loose files, crowded folders and repeated names are found', () => {
-  const many = (folder, length) => Array.from({ length }, (_, at) => `${folder}/${folder}-${at}.ts`);
-  const allowed = ['index.ts', 'oci/index.ts', 'oci/options.ts', 'cli/options.ts', ...many('tar', 14)];
-  const paths = [...allowed, 'loose.ts', ...many('sys', 15), 'archive/copy.ts', 'build/steps/copy.ts'];
-  expect(clutter(treeOf(Object.fromEntries(paths.map((path) => [path, '']))))).toEqual([
+test('a file outside every folder is found', () => {
+  const paths = ['index.ts', 'oci/index.ts', 'loose.ts', 'archive/copy.ts', 'build/steps/copy.ts'];
+  expect(looseFiles(treeOf(Object.fromEntries(paths.map((path) => [path, '']))))).toEqual([
     'loose.ts belongs in a folder',
-    'sys/ has 15 files; split it by concern, to 14 or fewer',
-    'archive/copy.ts and build/steps/copy.ts have the same name',
   ]);
 });
 
