@@ -1,24 +1,28 @@
-// Bundles the command. Loading the library's hundreds of files one by one would be most of its start-up.
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+// Joins the command and the library into one file, since loading hundreds of files would be most of its start-up.
+// It takes what tsc has compiled, and transforms nothing, so the command runs the same code as the library.
+import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join, relative } from 'node:path';
 import { build } from 'esbuild';
 import { sharedLibraries } from './bundle-libraries.js';
 import { definitionsOf } from './entry-points.js';
 import { root } from './setup.js';
 
+const [lib, dist] = [join(root, 'lib'), join(root, 'dist')];
+
 /** A command uses a few of the library's exports. This loads each when it is first read, and not all with any. */
 const lazyModules = {
   name: 'lazy-modules',
   setup(bundler) {
     bundler.onResolve({ filter: /^(\.\.\/)+(archive\/|sys\/)?index\.js$/ }, ({ path, importer }) => {
-      if (!importer.startsWith(join(root, 'lib/cli'))) return undefined;
-      return { namespace: 'exports', path: relative(join(root, 'lib'), join(dirname(importer), path)) };
+      if (!importer.startsWith(join(dist, 'cli'))) return undefined;
+      return { namespace: 'exports', path: relative(dist, join(dirname(importer), path)) };
     });
     bundler.onLoad({ filter: /./, namespace: 'exports' }, ({ path }) => {
-      const getters = definitionsOf(join(root, 'lib', path.replace(/js$/, 'ts'))).map(
-        ({ name, original, file }) => `get ${name}() { return require(${JSON.stringify(file)}).${original}; }`,
-      );
-      return { contents: `module.exports = { ${getters.join(',\n')} };`, resolveDir: root };
+      const getters = definitionsOf(join(lib, path.replace(/js$/, 'ts'))).map(({ name, original, file }) => {
+        const compiled = join(dist, relative(lib, file).replace(/ts$/, 'js'));
+        return `get ${name}() { return require(${JSON.stringify(compiled)}).${original}; }`;
+      });
+      return { contents: `module.exports = { __esModule: true, ${getters.join(',\n')} };`, resolveDir: root };
     });
     // commander needs it only for commands that are programs of their own, and it brings all of Node's networking.
     bundler.onResolve({ filter: /^node:child_process$/ }, ({ path, importer }) =>
@@ -33,21 +37,16 @@ const lazyModules = {
 export async function bundleCommand() {
   const { dependencies } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
   const license = readFileSync(join(root, 'node_modules/commander/LICENSE'), 'utf8');
-  const common = { absWorkingDir: root, bundle: true, format: 'cjs', platform: 'node', target: 'node20.19' };
+  const common = { absWorkingDir: root, bundle: true, format: 'cjs', platform: 'node', target: 'esnext' };
   const program = {
     ...common,
     external: Object.keys(dependencies).filter((name) => name !== 'commander'),
     plugins: [lazyModules, sharedLibraries],
-    // Constants become literals. As variables of the bundle they would be read from memory in every hot loop.
-    minifySyntax: true,
-    // So that a late import is a late require, and never starts the loader of ES modules.
-    supported: { 'dynamic-import': false },
-    define: { 'import.meta.url': '__moduleUrl' },
-    banner: { js: "'use strict';\nconst __moduleUrl = require('node:url').pathToFileURL(__filename).href;" },
+    banner: { js: "'use strict';" },
   };
   const { outputFiles } = await build({
     ...program,
-    entryPoints: ['lib/cli/main.ts'],
+    entryPoints: ['dist/cli/main.js'],
     write: false,
     footer: { js: `/* This file includes commander.\n\n${license}*/` },
   });
@@ -55,12 +54,17 @@ export async function bundleCommand() {
   mkdirSync(join(root, 'dist/bin'));
   // Only comments and regular expressions still have other characters.
   const ascii = text.replace(/[\x80-\uffff]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
-  writeFileSync(join(root, 'dist/bin/command.cjs'), `(function (require, __filename) {${ascii}\n})`);
-  await build({ ...program, entryPoints: ['lib/transports/lazy/server-main.ts'], outfile: 'dist/bin/lazy-server.cjs' });
+  writeFileSync(join(root, 'dist/bin/command.cjs'), `(function (exports, require, __filename) {${ascii}\n})`);
+  await build({
+    ...program,
+    entryPoints: ['dist/transports/lazy/server-main.js'],
+    outfile: 'dist/bin/lazy-server.cjs',
+  });
   await build({
     ...common,
-    entryPoints: ['lib/cli/launcher.ts'],
+    entryPoints: ['dist/cli/launcher.js'],
     outfile: 'dist/bin/overmount.cjs',
     define: { BUNDLE_HASH: JSON.stringify(hash.replace(/\W/g, '')) },
   });
+  rmSync(join(dist, 'cli'), { recursive: true });
 }

@@ -31,4 +31,4 @@ function writeCache(): void {
 }
 
 if (process.argv[2] === '--write-compile-cache') writeCache();
-else new Script(source, { filename, cachedData: readCache() }).runInThisContext()(require, filename);
+else new Script(source, { filename, cachedData: readCache() }).runInThisContext()({}, require, filename);

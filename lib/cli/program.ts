@@ -1,5 +1,6 @@
 // Every command and flag.
 import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { Command, Option } from 'commander';
 import { addArchiveCommands } from './commands/archive.js';
 import { addBuildCommand } from './commands/build.js';
@@ -52,7 +53,7 @@ function firstWord({ options }: Command, words: readonly string[]): string | und
 
 /** Given the `words` of a command line, it may leave out the commands that those cannot reach. */
 export function buildProgram(words: readonly string[] = []): Command {
-  const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
+  const { version } = JSON.parse(readFileSync(join(__filename, '../../../package.json'), 'utf8'));
   const program = new Command('overmount')
     .description('Store container image layers, mount them, change them, and get them out again.')
     .version(version)
