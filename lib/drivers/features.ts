@@ -1,10 +1,9 @@
 // What this machine can do, found by trying. Version numbers say too little: kernels are patched, and filtered.
-import { execFile } from 'node:child_process';
 import { access, constants, mkdir, mkdtemp, rmdir } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { promisify } from 'node:util';
 import { normalizeError } from '../common/errors.js';
+import { runProgram } from '../common/run-program.js';
 import { drain } from '../common/source.js';
 import { addon } from '../sys/addon.js';
 import { removeTree } from '../sys/io/batch.js';
@@ -48,9 +47,8 @@ async function tryErofs(): Promise<void> {
 
 async function tryFuse(): Promise<void> {
   await access('/dev/fuse', constants.R_OK | constants.W_OK);
-  await promisify(execFile)('fuse-overlayfs', ['--version']).catch(() =>
-    Promise.reject(new Error('it is not installed')),
-  );
+  const result = await runProgram('fuse-overlayfs', ['--version']).catch(() => undefined);
+  if (result?.status !== 0) throw new Error('it is not installed');
 }
 
 async function mountIdMapped(target: string, [source]: string[]): Promise<void> {

@@ -1,11 +1,10 @@
 // GPG signatures, by the program gpg. Its status lines decide, and never its exit status alone or its prose.
-import { spawn } from 'node:child_process';
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import type { Readable, Writable } from 'node:stream';
 import { digestOf } from '../common/digest.js';
-import { OvermountError, offAbort, onAbort, systemCode, throwIfAborted } from '../common/errors.js';
+import { OvermountError, systemCode } from '../common/errors.js';
+import { runProgram } from '../common/run-program.js';
 import { quote } from '../common/text.js';
 import { decodeTextFile } from '../common/text-file.js';
 import type { SignedByRequirement } from './policy/policy-types.js';
@@ -31,41 +30,18 @@ interface Outcome {
 }
 
 async function gpg(args: readonly string[], { input, signal, timeout, passphrase }: Run): Promise<Outcome> {
-  throwIfAborted(signal);
   const secret = passphrase === undefined ? [] : ['--pinentry-mode=loopback', '--passphrase-fd=4'];
-  const child = spawn('gpg', ['--batch', '--status-fd=3', ...secret, ...args], { stdio: Array(5).fill('pipe') });
-  const stop = (): void => void child.kill('SIGKILL');
-  const [output, errors, status] = [1, 2, 3].map((fd) => {
-    const [chunks, total] = [[] as Buffer[], { bytes: 0 }];
-    (child.stdio[fd] as Readable | undefined)?.on('data', (chunk: Buffer) => {
-      total.bytes += chunk.length;
-      if (total.bytes > MAX_FILE_BYTES) stop();
-      else chunks.push(chunk);
-    });
-    return chunks;
-  }) as [Buffer[], Buffer[], Buffer[]];
-  child.stdin?.on('error', () => {}).end(input);
-  (child.stdio[4] as Writable | undefined)
-    ?.on('error', () => {})
-    .end(passphrase === undefined ? '' : `${passphrase}\n`);
-  const timer = timeout === undefined ? undefined : setTimeout(stop, timeout);
-  onAbort(signal, stop);
-  const code = await new Promise((resolve, reject) => child.on('close', resolve).on('error', reject))
-    .catch((error) => {
-      if (systemCode(error) !== 'ENOENT') throw error;
-      throw new OvermountError('UNSUPPORTED', 'GPG signatures need the program gpg, which is not installed');
-    })
-    .finally(() => {
-      clearTimeout(timer);
-      offAbort(signal, stop);
-    });
-  throwIfAborted(signal);
-  if (child.killed) throw new OvermountError('LIMIT_EXCEEDED', 'gpg took too long over a signature, or gave too much');
-  const lines = `${Buffer.concat(status)}`.split('\n').map((line) => line.split(' '));
+  const descriptors = ['', passphrase === undefined ? '' : `${passphrase}\n`];
+  const options = { input, descriptors, signal, timeout, maxOutput: MAX_FILE_BYTES };
+  const result = await runProgram('gpg', ['--batch', '--status-fd=3', ...secret, ...args], options).catch((error) => {
+    if (systemCode(error) !== 'ENOENT') throw error;
+    throw new OvermountError('UNSUPPORTED', 'GPG signatures need the program gpg, which is not installed');
+  });
+  const lines = `${result.outputs[0]}`.split('\n').map((line) => line.split(' '));
   return {
-    ok: code === 0,
-    output: Buffer.concat(output),
-    complaint: (`${Buffer.concat(errors)}`.trim().split('\n').at(-1) ?? '').slice(0, 200),
+    ok: result.status === 0,
+    output: result.stdout,
+    complaint: (result.stderr.trim().split('\n').at(-1) ?? '').slice(0, 200),
     said: (keyword) =>
       lines.filter(([mark, word]) => mark === '[GNUPG:]' && word === keyword).map((line) => line.slice(2)),
   };

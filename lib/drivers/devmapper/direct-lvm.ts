@@ -8,7 +8,7 @@ import { quote } from '../../common/text.js';
 import { Lock } from '../../sys/files/lock.js';
 import type { DevmapperOptions } from '../volumes/options.js';
 import { newOwner } from '../volumes/pool.js';
-import { findProgram, ifSaid, runProgram } from '../volumes/programs.js';
+import { findProgram, ifSaid, runTool } from '../volumes/programs.js';
 
 const [KiB, MiB] = [2 ** 10, 2 ** 20];
 /** Every known signature lies within this many bytes of one end of its device. */
@@ -18,7 +18,7 @@ const [OUR_GROUP, POOL] = [/^overmount_[0-9a-f]{12}$/, 'pool'];
 /** Where udev does not run, as in a container, LVM must be told to make the nodes in /dev itself. */
 function lvm(what: string, ...args: string[]): Promise<string> {
   const settings = existsSync('/run/udev/control') ? [] : ['--config', 'activation/verify_udev_operations=1'];
-  return runProgram(what, 'lvm', [...args, ...settings]);
+  return runTool(what, 'lvm', [...args, ...settings]);
 }
 
 const refuse = (device: string, problem: string): OvermountError =>
@@ -29,7 +29,7 @@ async function isBlank(device: string): Promise<boolean> {
   await using file = await open(device, constants.O_RDONLY | constants.O_EXCL).catch((error) => {
     throw systemCode(error) === 'EBUSY' ? refuse(device, 'is in use, and is not wiped even with force') : error;
   });
-  const size = Number(await runProgram('measure the device', 'blockdev', ['--getsize64', device]));
+  const size = Number(await runTool('measure the device', 'blockdev', ['--getsize64', device]));
   for (const position of [0, Math.max(0, size - EDGE)]) {
     const { buffer } = await file.read(Buffer.alloc(EDGE), { position });
     if (!buffer.equals(Buffer.alloc(EDGE))) return false;
@@ -40,7 +40,7 @@ async function isBlank(device: string): Promise<boolean> {
 /** Such as `ext4` or `gpt`. blkid fails if it knows none. */
 function signatureOn(device: string): Promise<string> {
   const args = ['--probe', '--output', 'value', '--match-tag', 'TYPE', '--match-tag', 'PTTYPE', device];
-  return runProgram('look at the device', 'blkid', args).catch(ifSaid(/it ended with 2$/, ''));
+  return runTool('look at the device', 'blkid', args).catch(ifSaid(/it ended with 2$/, ''));
 }
 
 /** The volume group that we have made on the device, now or earlier. Force never wipes one of those. */
@@ -55,7 +55,7 @@ async function groupOn(device: string, options: DevmapperOptions): Promise<strin
       const what = signature ? `data (${signature.replaceAll('\n', ', ')})` : 'data';
       throw refuse(device, `holds ${what}; choose a blank device, or set directlvm_device_force to destroy that`);
     }
-    await runProgram('wipe the device', 'wipefs', ['--all', device]);
+    await runTool('wipe the device', 'wipefs', ['--all', device]);
   }
   const [group, records] = [`overmount_${newOwner()}`, Math.ceil((options.metadataSize || 128 * KiB) / KiB)];
   await lvm('make a volume group', 'vgcreate', '--metadatasize', `${records}k`, group, device);

@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
-import { ifSaid, runProgram } from '../volumes/programs.js';
+import { ifSaid, runTool } from '../volumes/programs.js';
 
 export interface ActiveDevice {
   /** As in `dm-3`. */
@@ -35,7 +35,7 @@ export const NO_SUCH_DEVICE = /does not exist|No such device|not found/i;
 export async function openCount(name: string): Promise<number> {
   if (!findActive(name)) return 0;
   const args = ['info', '--columns', '--noheadings', '-o', 'open', name];
-  return Number(await runProgram('look at a device', 'dmsetup', args).catch(ifSaid(NO_SUCH_DEVICE, '0')));
+  return Number(await runTool('look at a device', 'dmsetup', args).catch(ifSaid(NO_SUCH_DEVICE, '0')));
 }
 
 export interface PoolStatus {
@@ -51,7 +51,7 @@ export interface PoolStatus {
 export async function findPool(given: string): Promise<PoolStatus | undefined> {
   // Once LVM has volumes in a pool, the pool's own name is that of a mere wrapper.
   const name = findActive(`${given}-tpool`) ? `${given}-tpool` : given;
-  const asking = runProgram('look at the thin pool', 'dmsetup', ['status', name]);
+  const asking = runTool('look at the thin pool', 'dmsetup', ['status', name]);
   const status = await asking.catch(ifSaid(NO_SUCH_DEVICE, undefined));
   if (status === undefined) return undefined;
   const [, , target, , metadata = '', data = '', , mode] = status.split(' ');

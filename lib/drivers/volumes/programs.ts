@@ -1,10 +1,9 @@
 // Runs the programs that manage pools.
-import { type ChildProcess, spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { OvermountError } from '../../common/errors.js';
+import { type ProgramResult, runProgram } from '../../common/run-program.js';
 import { Lock } from '../../sys/files/lock.js';
 
 /** Debian's packages. Most distributions have the same names. */
@@ -39,8 +38,10 @@ const MODULES: [RegExp, string][] = [
   ],
 ];
 
-/** The most of a program's complaint that an error repeats. */
-const MAX_COMPLAINT = 600;
+/** The most of a program's error message that ours repeats. */
+const MAX_MESSAGE = 600;
+/** Listings grow with the number of volumes. */
+const MAX_OUTPUT = 2 ** 28;
 
 export function findProgram(program: Program): string {
   const folders = (process.env.PATH ?? '/usr/sbin:/usr/bin:/sbin:/bin').split(':').filter((each) => each[0] === '/');
@@ -50,18 +51,11 @@ export function findProgram(program: Program): string {
   throw new OvermountError('UNSUPPORTED', problem);
 }
 
-async function outcomeOf(child: ChildProcess, what: string): Promise<string> {
-  const text = { stdout: '', stderr: '' };
-  for (const name of ['stdout', 'stderr'] as const) {
-    child[name]?.setEncoding('utf8').on('data', (piece) => {
-      text[name] += piece;
-    });
-  }
-  const [status, signal] = await once(child, 'close');
-  if (status === 0) return text.stdout.trim();
-  const [, lacking] = MODULES.find(([pattern]) => pattern.test(text.stderr)) ?? [];
+function outputOf({ status, stdout, stderr }: ProgramResult, what: string): string {
+  if (status === 0) return `${stdout}`.trim();
+  const [, lacking] = MODULES.find(([pattern]) => pattern.test(stderr)) ?? [];
   if (lacking) throw new OvermountError('UNSUPPORTED', `this kernel has no ${lacking}`);
-  const said = text.stderr.trim().replace(/\s+/g, ' ').slice(0, MAX_COMPLAINT) || `it ended with ${signal ?? status}`;
+  const said = stderr.trim().replace(/\s+/g, ' ').slice(0, MAX_MESSAGE) || `it ended with ${status}`;
   const isFull = /out of space|No space left/i.test(said);
   throw new OvermountError('SYSTEM', `cannot ${what}: ${said}`, isFull ? { systemCode: 'ENOSPC', errno: -28 } : {});
 }
@@ -70,16 +64,17 @@ async function outcomeOf(child: ChildProcess, what: string): Promise<string> {
  * Gives standard output. `what` goes on from "cannot". The program has a session of its own, so that a Ctrl-C does not
  * stop it halfway, and keeps `lock` until it ends.
  */
-export async function runProgram(what: string, program: Program, args: string[], lock?: Lock): Promise<string> {
+export async function runTool(what: string, program: Program, args: string[], lock?: Lock): Promise<string> {
   using _lock = lock;
-  const start = (...inherited: number[]): ChildProcess =>
-    spawn(findProgram(program), args, {
+  const start = (...descriptors: number[]): Promise<ProgramResult> =>
+    runProgram(findProgram(program), args, {
       cwd: '/',
-      detached: true,
       env: { ...process.env, LC_ALL: 'C' },
-      stdio: ['ignore', 'pipe', 'pipe', ...inherited],
+      descriptors,
+      maxOutput: MAX_OUTPUT,
+      session: 'outlives-parent',
     });
-  return await outcomeOf(lock ? lock.bequeath(start) : start(), what);
+  return outputOf(await (lock ? lock.bequeath(start) : start()), what);
 }
 
 /** For `catch`: turns a program's failure into `value`, if it complained in these words. */
@@ -102,7 +97,7 @@ async function lockIn(root: string, name: string): Promise<Lock> {
 /** Held through the steps of one change to a repository's volumes. Its holder never waits for the store's lock. */
 export const takeTurn = (root: string): Promise<Lock> => lockIn(root, 'turn');
 
-/** As `runProgram`, after any program that a killed process has left running on this repository's volumes. */
+/** As `runTool`, after any program that a killed process has left running on this repository's volumes. */
 export async function runInOrder(root: string, what: string, program: Program, args: string[]): Promise<string> {
-  return runProgram(what, program, args, await lockIn(root, 'program'));
+  return runTool(what, program, args, await lockIn(root, 'program'));
 }

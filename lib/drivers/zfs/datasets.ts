@@ -4,7 +4,7 @@ import { setTimeout } from 'node:timers/promises';
 import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import { type Access, type Mountable, type Pool, type PoolRecord, VOLUME_ID, volumeName } from '../volumes/pool.js';
-import { ifSaid, runInOrder, runProgram, takeTurn } from '../volumes/programs.js';
+import { ifSaid, runInOrder, runTool, takeTurn } from '../volumes/programs.js';
 
 /** A clone takes these from its parent, not from its origin. */
 const PROPERTIES = [
@@ -23,7 +23,7 @@ const rowsOf = (listing: string): string[][] => listing.split('\n').map((line) =
 
 export async function requireDataset(name: string): Promise<void> {
   const args = ['list', '-H', '-t', 'filesystem', '-o', 'name', name];
-  if (await runProgram('find a dataset', 'zfs', args).catch(ifSaid(ABSENT, ''))) return;
+  if (await runTool('find a dataset', 'zfs', args).catch(ifSaid(ABSENT, ''))) return;
   const problem = `there is no ZFS dataset ${quote(name)}; import its pool, or make it with "zfs create"`;
   throw new OvermountError('UNSUPPORTED', problem);
 }

@@ -1,9 +1,8 @@
 // One `run` of runc, crun, or another program with their command line.
 
-import { execFile } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { promisify } from 'node:util';
+import { runProgram } from '../../common/run-program.js';
 import { Child, type ChildExit } from '../../sys/process/child.js';
 import type { CommandStreams } from './command-streams.js';
 import { isStillRuntime, parentOf, wouldDieOf } from './first-process.js';
@@ -102,7 +101,7 @@ export class RuntimeProcess implements AsyncDisposable {
 
   async #control(...args: string[]): Promise<void> {
     const { runtime, bundle } = this.#watched;
-    await promisify(execFile)(runtime, ['--root', join(bundle, 'state'), ...args]).catch(() => {});
+    await runProgram(runtime, ['--root', join(bundle, 'state'), ...args]).catch(() => {});
   }
 
   /** Cut short by the runtime's end. */

@@ -1,14 +1,14 @@
 // Starts a program as root of a new user namespace. Node has threads, so it cannot enter one itself.
 
-import { type ChildProcess, execFile, type StdioOptions, spawn } from 'node:child_process';
+import { type ChildProcess, type StdioOptions, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { writeFile } from 'node:fs/promises';
 import { userInfo } from 'node:os';
 import type { Duplex } from 'node:stream';
-import { promisify } from 'node:util';
 import { OvermountError, operation, systemCode } from '../../common/errors.js';
 import { expectPath, expectStrings } from '../../common/expect.js';
 import { checkOptions } from '../../common/options/check-options.js';
+import { runProgram } from '../../common/run-program.js';
 import { expectAddon } from '../addon.js';
 import { mapSpans, subordinateIds } from './subordinate.js';
 import { formatIdRanges, type IdRange } from './user-namespace.js';
@@ -57,13 +57,13 @@ async function writeMap(pid: number, kind: 'uid' | 'gid', { onWarning }: Unshare
       hostId,
       size,
     ]);
-    try {
-      return void (await promisify(execFile)(`new${kind}map`, [pid, ...numbers].map(String)));
-    } catch (error) {
-      const said = (error as { stderr?: string }).stderr?.trim();
-      const reason = systemCode(error) === 'ENOENT' ? `new${kind}map is missing; install uidmap or shadow-utils` : said;
-      onWarning?.(`the IDs in /etc/sub${kind} cannot be used, so only root exists in the namespace: ${reason}`);
-    }
+    const program = `new${kind}map`;
+    const { status, stderr } = await runProgram(program, [pid, ...numbers].map(String)).catch((error) => ({
+      status: undefined,
+      stderr: systemCode(error) === 'ENOENT' ? `${program} is missing; install uidmap or shadow-utils` : error.message,
+    }));
+    if (status === 0) return;
+    onWarning?.(`the IDs in /etc/sub${kind} cannot be used, so only root exists in the namespace: ${stderr.trim()}`);
   }
   if (kind === 'gid') await writeFile(`/proc/${pid}/setgroups`, 'deny');
   await writeFile(`/proc/${pid}/${kind}_map`, formatIdRanges([own]));

@@ -1,59 +1,32 @@
 // The programs docker-credential-NAME. No message here quotes what one has printed.
-import { spawn } from 'node:child_process';
 import { systemCode, throwIfAborted } from '../../../common/errors.js';
+import { runProgram } from '../../../common/run-program.js';
 import { canonicalRegistry } from '../../../oci/reference.js';
 import { invalidCredentials } from '../options.js';
 import { parseSecret } from './auth-file.js';
 
-const MAX_OUTPUT = 2 ** 20;
-
 /** Whatever is kept for a registry. A `registryToken` is sent as it is. */
 export type Secrets = Partial<Record<'username' | 'password' | 'identityToken' | 'registryToken', string>>;
 
-type Patience = { signal: AbortSignal | undefined; timeout: number | undefined };
+type TimeLimits = { signal: AbortSignal | undefined; timeout: number | undefined };
 
 /** Docker keeps Docker Hub's under the first, and podman under the second. */
 function serversOf(registry: string): [string, ...string[]] {
   return canonicalRegistry(registry) === 'docker.io' ? ['https://index.docker.io/v1/', 'docker.io'] : [registry];
 }
 
-function runProgram(program: string, action: string, input: string, { signal, timeout }: Patience) {
-  let timer: NodeJS.Timeout | undefined;
-  return new Promise<{ status: number | null; output: Buffer }>((resolve, reject) => {
-    // The timer of spawn's own `timeout` outlives a program that could not be started.
-    const child = spawn(program, [action], { signal, stdio: ['pipe', 'pipe', 'ignore'] });
-    const stop = (): void => {
-      child.kill('SIGKILL');
-      // A child of its own may still hold the pipe.
-      child.stdout.destroy();
-    };
-    if (timeout !== undefined) timer = setTimeout(stop, timeout);
-    let output = Buffer.alloc(0);
-    child.stdout.on('data', (chunk) => {
-      output = Buffer.concat([output, chunk]);
-      if (output.length > MAX_OUTPUT) stop();
-    });
-    child.on('close', (status) => resolve({ status, output }));
-    child.on('error', (error) => {
-      stop();
-      reject(error);
-    });
-    child.stdin.on('error', () => {}).end(input);
-  }).finally(() => clearTimeout(timer));
-}
-
 export class CredentialHelper {
   readonly program: string;
   readonly #namedBy: string;
-  readonly #patience: Patience;
+  readonly #limits: TimeLimits;
 
-  constructor(name: unknown, namedBy: string, patience: Patience) {
+  constructor(name: unknown, namedBy: string, limits: TimeLimits) {
     // With a slash, it would be a path.
     if (typeof name !== 'string' || !/^[\w.-]+$/.test(name))
       throw invalidCredentials(`${namedBy} names a credential helper that is no plain word`);
     this.program = `docker-credential-${name}`;
     this.#namedBy = namedBy;
-    this.#patience = patience;
+    this.#limits = limits;
   }
 
   async get(registry: string): Promise<Secrets | undefined> {
@@ -93,8 +66,13 @@ export class CredentialHelper {
 
   async #run(action: string, input: string): Promise<Buffer> {
     const { program } = this;
-    const { status, output } = await runProgram(program, action, input, this.#patience).catch((error) => {
-      throwIfAborted(this.#patience.signal);
+    const command = action === 'get' ? `echo ${input} | ${program} get` : `${program} list`;
+    const failure = (how: string) => invalidCredentials(`${program} ${how}; run "${command}" to see why`);
+    const { signal, timeout } = this.#limits;
+    const options = { input, signal, timeout, ignoreStderr: true };
+    const { status, stdout: output } = await runProgram(program, [action], options).catch((error) => {
+      throwIfAborted(signal);
+      if (error.code === 'LIMIT_EXCEEDED') throw failure('did not finish');
       const problem = `cannot run ${program}, which ${this.#namedBy} names (${systemCode(error)})`;
       throw Object.assign(invalidCredentials(`${problem}; install it, or remove it there`), {
         systemCode: systemCode(error),
@@ -102,9 +80,6 @@ export class CredentialHelper {
     });
     if (status === 0) return output;
     if (action !== 'store' && output.includes('credentials not found')) return Buffer.alloc(0);
-    const command = action === 'get' ? `echo ${input} | ${program} get` : `${program} list`;
-    throw invalidCredentials(
-      `${program} ${status === null ? 'did not finish' : 'failed'}; run "${command}" to see why`,
-    );
+    throw failure(typeof status === 'number' ? 'failed' : 'did not finish');
   }
 }
