@@ -18,10 +18,18 @@ export type { Destination } from './common/sink.js';
 export type { Source } from './common/source.js';
 export type { WarningOptions } from './common/warnings.js';
 export * from './config/index.js';
-export { type Feature, probeFeatures } from './drivers/features.js';
-export type { DriverName } from './drivers/index.js';
-export type { BtrfsOptions, DriverOptions, OverlayOptions, Quota, VfsOptions } from './drivers/options.js';
-export type { DevmapperOptions, VolumeOptions, ZfsOptions } from './drivers/volumes/options.js';
+export type {
+  BtrfsOptions,
+  DevmapperOptions,
+  DriverName,
+  DriverOptions,
+  OverlayOptions,
+  Quota,
+  VfsOptions,
+  VolumeOptions,
+  ZfsOptions,
+} from './drivers/index.js';
+export { type Feature, probeFeatures } from './drivers/index.js';
 export { fromOciConfig, type ImageConfig, toOciConfig } from './oci/config.js';
 export type { HistoryStep } from './oci/history.js';
 export type { Platform } from './oci/platform.js';
@@ -69,7 +77,7 @@ export type { IdPool } from './store/ownership/id-pool.js';
 export { parentOwners } from './store/ownership/parent-owners.js';
 export type { Names } from './store/records/names.js';
 export type { ObjectKind } from './store/records/schema.js';
-export type { TemporaryRepositoryOptions } from './store/temporary/room.js';
+export type { TemporaryRepositoryOptions } from './store/temporary.js';
 export type { RemoveOptions } from './store/transactions/removal.js';
 export type { LayerBlob } from './store/transactions/seal.js';
 export type { Extent, FileMetadata, FileType } from './sys/files/file-metadata.js';

@@ -19,6 +19,8 @@ const BENEATH = {
   build: ['transports'],
   testing: ['build'],
 };
+/** The folders that others import through one module. */
+const BOUNDARIES = { drivers: 'drivers/index.ts' };
 const ENTRY_POINTS = ['index.ts', 'archive/index.ts', 'sys/index.ts'];
 
 const floorOf = (file) => (file.includes('/') ? file.split('/')[0] : 'common');
@@ -48,6 +50,17 @@ export function violations(lib) {
     importsOf(lib, file)
       .filter((target) => !mayImport(file, target))
       .map((target) => `${file} may not import ${target}`),
+  );
+}
+
+/** One line for each import that reaches into a folder past its one module. */
+export function bypasses(lib) {
+  return filesIn(lib).flatMap((file) =>
+    importsOf(lib, file).flatMap((target) => {
+      const module = BOUNDARIES[floorOf(target)];
+      const isAllowed = !module || target === module || floorOf(file) === floorOf(target);
+      return isAllowed ? [] : `${file} may not import ${target}; use ${module}`;
+    }),
   );
 }
 
@@ -85,7 +98,7 @@ export function realmChecks(lib) {
 
 if (process.argv[1] === fileURLToPath(import.meta.url)) {
   const lib = fileURLToPath(new URL('../lib', import.meta.url));
-  const found = [...violations(lib), ...circles(lib), ...looseFiles(lib), ...realmChecks(lib)];
+  const found = [...violations(lib), ...bypasses(lib), ...circles(lib), ...looseFiles(lib), ...realmChecks(lib)];
   console.log(found.join('\n') || 'Every import points downward, and none closes a circle.');
   process.exitCode = found.length > 0 ? 1 : 0;
 }

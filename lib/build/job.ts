@@ -11,7 +11,7 @@ import type { JsonObject } from '../common/json.js';
 import { passOn } from '../common/options/check-options.js';
 import { track } from '../common/progress.js';
 import { quote } from '../common/text.js';
-import type { TaskContext } from '../drivers/driver.js';
+import type { TaskContext } from '../drivers/index.js';
 import { parseConfig, platformOf } from '../oci/config.js';
 import { formatPlatform, hostPlatform, type Platform, platformDistance } from '../oci/platform.js';
 import { emptyCacheMount } from '../store/build-cache/cache-mounts.js';

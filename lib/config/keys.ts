@@ -2,9 +2,15 @@
 
 import { parseIdRanges } from '../common/notation.js';
 import { quote } from '../common/text.js';
-import { ABSENT_DRIVERS, DEFAULT_DRIVERS, type DriverName, expectDriver } from '../drivers/index.js';
-import { type OverlayOptions, parseMountOptions } from '../drivers/options.js';
-import { expectMapping } from '../drivers/ownership/mapping.js';
+import {
+  ABSENT_DRIVERS,
+  DEFAULT_DRIVERS,
+  type DriverName,
+  expectDriver,
+  expectMapping,
+  type OverlayOptions,
+  parseMountOptions,
+} from '../drivers/index.js';
 import { expectIdPool, type IdPool } from '../store/ownership/id-pool.js';
 import { mapSpans, subordinateIds } from '../sys/process/subordinate.js';
 import type { IdRange } from '../sys/process/user-namespace.js';

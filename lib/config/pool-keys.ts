@@ -1,5 +1,5 @@
 // What the keys of storage.conf's zfs and thinpool tables become.
-import { type DriverOptions, expectDriverOptions } from '../drivers/options.js';
+import { type DriverOptions, expectDriverOptions } from '../drivers/index.js';
 import type { Setting } from './document.js';
 import { mountOptionsOf, type Settings } from './keys.js';
 

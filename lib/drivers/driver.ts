@@ -114,6 +114,14 @@ export interface OutsideVolumes {
   sourceOf(directory: string): Promise<string | undefined>;
 }
 
+/** For a driver that can mount a layer before its tar has arrived. */
+export interface LazyLayers {
+  /** Like `seal`, for a tar of `size` bytes whose headers are known. `headers` has zeros in place of the files' content. */
+  sealHeaders(directory: string, size: number, headers: Chunks, lower: LowerView, task: TaskContext): Promise<void>;
+  /** Whether the layer shows what `seal` would have made of `tar`, which is the content of the file at `tarPath`. */
+  matches(directory: string, tarPath: string, tar: Chunks, lower: LowerView, task: TaskContext): Promise<boolean>;
+}
+
 /** How layers are kept. The store does the rest: records, names, locks, digests and durability. */
 export interface Driver {
   readonly name: string;
@@ -154,6 +162,7 @@ export interface Driver {
   /** A quick start on deleting a layer's directory. The store deletes whatever is left. */
   discard?(directory: string): Promise<void>;
   readonly volumes?: OutsideVolumes;
+  readonly lazy?: LazyLayers;
   /** The path of the block device that holds an open layer's whole tree. */
   device?(layer: LayerFiles): Promise<string>;
   /** At a shutdown: lets go of the devices that nothing has open. */

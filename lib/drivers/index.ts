@@ -1,9 +1,46 @@
-// The drivers, by name.
+// The drivers by name, and all that the rest of lib/ may import from this folder.
 import { OvermountError } from '../common/errors.js';
 import { expectOneOf } from '../common/expect.js';
 import type { Driver, DriverContext } from './driver.js';
 import type { DriverOptions } from './options.js';
 import type { PoolRecord } from './volumes/pool.js';
+
+export { cachedCopy, copiesOf, snapshotsOf } from './copies.js';
+export {
+  cannotMount,
+  chainOf,
+  type Driver,
+  type DriverContext,
+  type Foreign,
+  type LayerFiles,
+  type LowerDir,
+  type LowerView,
+  type TaskContext,
+  type Viewer,
+} from './driver.js';
+export { type Feature, probeFeatures } from './features.js';
+export { GUARD_SOURCE, isMounted, removeGuard } from './guard.js';
+export { attempt, detach, isAttached, linkedPath } from './mount-path.js';
+export {
+  type BtrfsOptions,
+  type DriverOptions,
+  expectDriverOptions,
+  expectQuota,
+  type OverlayOptions,
+  parseMountOptions,
+  type Quota,
+  type VfsOptions,
+} from './options.js';
+export { expectMapping, isMapping, keyOf, type Mapping, toHost, usableIds } from './ownership/mapping.js';
+export { OVERRIDE_XATTR } from './ownership/mask.js';
+export { isRootless, requirePrivilege } from './ownership/privilege.js';
+export { applyMapped, idsOfProcess, lacksOfProcess } from './ownership/restrictions.js';
+export { checkStackDepth, isUpperInUse, mountOverlay } from './stacking/overlay-mount.js';
+export { unfitFilesystemOf } from './stacking/upper-filesystem.js';
+export { checkedTar, removedByOwner, tarOf } from './tar-file.js';
+export type { DevmapperOptions, VolumeOptions, ZfsOptions } from './volumes/options.js';
+export { isPoolRecord, type PoolRecord } from './volumes/pool.js';
+export { viewTree } from './whole-trees.js';
 
 /** How a repository keeps layers. docs/drivers.md compares them. */
 export type DriverName = 'overlay' | 'fuse-overlayfs' | 'erofs' | 'btrfs' | 'zfs' | 'devmapper' | 'vfs' | 'virtual';
@@ -46,3 +83,6 @@ export function expectDriver(name: string, value: unknown): DriverName {
 }
 
 export const loadDriver = (name: DriverName): Promise<DriverModule> => DRIVERS[name]();
+
+/** For mounting an archive in place, which needs no repository. */
+export const loadErofs = () => import('./erofs/index.js');

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { IMPLIED_DIRECTORY } from '../archive/extract/writers/tree-writer.js';
 import type { Owner } from '../archive/ownership/id-map.js';
 import { ifExists } from '../common/errors.js';
-import { toHost } from '../drivers/ownership/mapping.js';
+import { toHost } from '../drivers/index.js';
 import { readMountTable } from '../sys/mounts/mount-table.js';
 import {
   type ContentMount,

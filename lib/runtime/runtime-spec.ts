@@ -1,6 +1,6 @@
 // The config.json that an OCI runtime is given for one command.
 import { existsSync, readFileSync } from 'node:fs';
-import type { Mapping } from '../drivers/ownership/mapping.js';
+import type { Mapping } from '../drivers/index.js';
 import { inUserNamespace } from '../sys/process/process.js';
 import type { IdRange } from '../sys/process/user-namespace.js';
 import type { Account } from './accounts.js';

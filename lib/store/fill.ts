@@ -5,7 +5,7 @@ import { packItems } from '../archive/pack/packer.js';
 import { Selection, type SelectOptions, selectEntries } from '../archive/select/select.js';
 import type { ReadOptions } from '../common/progress.js';
 import type { Chunks } from '../common/source.js';
-import { applyMapped } from '../drivers/ownership/restrictions.js';
+import { applyMapped } from '../drivers/index.js';
 import { Handle } from '../sys/files/handle.js';
 import { Lock } from '../sys/files/lock.js';
 import { TreeSync } from '../sys/io/sync.js';

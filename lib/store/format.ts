@@ -6,11 +6,20 @@ import { dirname, join } from 'node:path';
 import { normalizeError, OvermountError } from '../common/errors.js';
 import { NO_LIMITS } from '../common/limits.js';
 import { quote } from '../common/text.js';
-import { DEFAULT_DRIVERS, DRIVER_NAMES, type DriverName, loadDriver, POOL_DRIVERS } from '../drivers/index.js';
-import { isMapping, type Mapping } from '../drivers/ownership/mapping.js';
-import { isRootless } from '../drivers/ownership/privilege.js';
-import { idsOfProcess, lacksOfProcess } from '../drivers/ownership/restrictions.js';
-import { isPoolRecord, type PoolRecord } from '../drivers/volumes/pool.js';
+import {
+  DEFAULT_DRIVERS,
+  DRIVER_NAMES,
+  type DriverName,
+  idsOfProcess,
+  isMapping,
+  isPoolRecord,
+  isRootless,
+  lacksOfProcess,
+  loadDriver,
+  type Mapping,
+  POOL_DRIVERS,
+  type PoolRecord,
+} from '../drivers/index.js';
 import { Lock } from '../sys/files/lock.js';
 import { removeTree } from '../sys/io/batch.js';
 import { JOBS } from './lazy/job-files.js';

@@ -5,9 +5,13 @@ import { expectBoolean, expectPath, expectStrings, wrongArgument } from '../comm
 import { type Limits, resolveLimits } from '../common/limits.js';
 import { quote } from '../common/text.js';
 import { warn } from '../common/warnings.js';
-import { type DriverName, expectDriver } from '../drivers/index.js';
-import { type DriverOptions, expectDriverOptions } from '../drivers/options.js';
-import { expectMapping } from '../drivers/ownership/mapping.js';
+import {
+  type DriverName,
+  type DriverOptions,
+  expectDriver,
+  expectDriverOptions,
+  expectMapping,
+} from '../drivers/index.js';
 import { hasLazyPulls, openStore } from './format.js';
 import { expectIdPool, type IdPool } from './ownership/id-pool.js';
 import type { Store } from './store.js';

@@ -20,14 +20,12 @@ import {
 import { type Limits, resolveLimits } from '../common/limits.js';
 import { quote } from '../common/text.js';
 import type { WarningOptions } from '../common/warnings.js';
-import type { Driver, DriverContext, LayerFiles, TaskContext } from '../drivers/driver.js';
-import type { DriverOptions } from '../drivers/options.js';
-import type { Mapping } from '../drivers/ownership/mapping.js';
+import type { Driver, DriverContext, DriverOptions, LayerFiles, Mapping, TaskContext } from '../drivers/index.js';
 import type { Handle } from '../sys/files/handle.js';
 import { Lock } from '../sys/files/lock.js';
 import { Scratch } from '../sys/mounts/scratch.js';
 import { bootId } from '../sys/process/process.js';
-import type { AdditionalStore } from './additional/contract.js';
+import type { AdditionalStore } from './additional/additional-store.js';
 import type { IdPool } from './ownership/id-pool.js';
 import { isId, type ObjectKind } from './records/schema.js';
 import { JOURNAL, replayJournal } from './transactions/journal.js';

@@ -3,7 +3,7 @@ import { OvermountError, operation } from '../common/errors.js';
 import { checkOptions } from '../common/options/check-options.js';
 import type { ReadOptions } from '../common/progress.js';
 import { Input, type Source } from '../common/source.js';
-import { chainOf } from '../drivers/driver.js';
+import { chainOf } from '../drivers/index.js';
 import { type Platform, parsePlatform, platformDistance } from '../oci/platform.js';
 import { invalidImage } from '../oci/validate.js';
 import { getImage, type Image, stageImage } from '../store/objects/image.js';

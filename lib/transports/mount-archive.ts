@@ -9,9 +9,8 @@ import { resolveLimits } from '../common/limits.js';
 import { checkOptions, passOn } from '../common/options/check-options.js';
 import { readRange } from '../common/source.js';
 import { quote } from '../common/text.js';
-import type { TaskContext } from '../drivers/driver.js';
-import { requirePrivilege } from '../drivers/ownership/privilege.js';
-import { checkStackDepth, mountOverlay } from '../drivers/stacking/overlay-mount.js';
+import type { TaskContext } from '../drivers/index.js';
+import { checkStackDepth, loadErofs, mountOverlay, requirePrivilege } from '../drivers/index.js';
 import { parsePlatform } from '../oci/platform.js';
 import { expandReference } from '../oci/reference.js';
 import { Mount } from '../store/mounts/mount.js';
@@ -64,10 +63,7 @@ async function stack(
   target: string,
   task: TaskContext & LoadOptions,
 ) {
-  const [{ erofsUnavailable, writeIndex }, { mountErofs }] = await Promise.all([
-    import('../drivers/erofs/write-index.js'),
-    import('../drivers/erofs/erofs-mount.js'),
-  ]);
+  const { erofsUnavailable, mountErofs, writeIndex } = await loadErofs();
   const roots: Handle[] = [];
   const lower: string[] = [];
   const lowerView = async (): Promise<Node | undefined> => roots[0] && viewOf(roots as [Handle], 'trusted');

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { circles, looseFiles, realmChecks, violations } from '../../scripts/check-imports.js';
+import { bypasses, circles, looseFiles, realmChecks, violations } from '../../scripts/check-imports.js';
 import { treeOf } from '../support/tree.js';
 
 test('upward and sideways imports are found, and downward ones pass', () => {
@@ -29,6 +29,18 @@ test('the runtime serves the store and the builder, and knows neither', () => {
   expect(violations(lib)).toEqual([
     'common/a.ts may not import sys/a.ts',
     'runtime/a.ts may not import store/objects/a.ts',
+  ]);
+});
+
+test('from outside, the drivers are imported through their index alone', () => {
+  const lib = treeOf({
+    'drivers/vfs/index.ts': "import '../driver.js';",
+    'store/a.ts': "import '../drivers/index.js'; import type { a } from '../drivers/driver.js';",
+    'transports/a.ts': "await import('../drivers/vfs/index.js');",
+  });
+  expect(bypasses(lib)).toEqual([
+    'store/a.ts may not import drivers/driver.ts; use drivers/index.ts',
+    'transports/a.ts may not import drivers/vfs/index.ts; use drivers/index.ts',
   ]);
 });
 

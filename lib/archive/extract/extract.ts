@@ -14,8 +14,8 @@ import { Editor, expectOverrides, type OverrideOptions, type Overrides } from '.
 import { Selection, type SelectOptions } from '../select/select.js';
 import { createDir, type Dir, openDir, realPathIn } from '../view/dir.js';
 import { Applier, type ExtractResult, type Restrictions, type Rules } from './applier.js';
+import { Spellings } from './name-folding.js';
 import { portableRestrictions } from './portable-restrictions.js';
-import { Spellings } from './spellings.js';
 import { unpack } from './unpack.js';
 import { DirectoryWriter } from './writers/directory-writer.js';
 

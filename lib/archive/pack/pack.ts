@@ -18,9 +18,9 @@ import { Selection, type SelectOptions } from '../select/select.js';
 import { type Dir, expectDir, nodeAt, noSuchPath, openDir } from '../view/dir.js';
 import { type Node, viewOf } from '../view/view.js';
 import { type Found, type Verdict, walk } from '../view/walk.js';
+import { type OnVanished, withoutVanished } from './deleted-files.js';
 import { type EditOptions, editorFor, latestTime, type OutputOptions, output } from './output.js';
 import { entryOf, type Literal, packItems } from './packer.js';
-import { type OnVanished, withoutVanished } from './vanishing.js';
 
 /** The options of `pack`. */
 export interface PackOptions extends OutputOptions, SelectOptions, EditOptions {

@@ -7,7 +7,7 @@ import { ifExists, OvermountError } from '../../common/errors.js';
 import { isObject } from '../../common/json.js';
 import { passOn } from '../../common/options/check-options.js';
 import { quote } from '../../common/text.js';
-import { chainOf } from '../../drivers/driver.js';
+import { chainOf } from '../../drivers/index.js';
 import { parseConfig } from '../../oci/config.js';
 import { configFor } from '../../store/objects/image.js';
 import { hasObject, type ResolvedLayer } from '../../store/records/records.js';

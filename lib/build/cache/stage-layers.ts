@@ -1,8 +1,7 @@
 // A stage's files and history, as one layer or as a cached layer for each step.
 
 import type { JsonObject } from '../../common/json.js';
-import { chainOf } from '../../drivers/driver.js';
-import { checkStackDepth } from '../../drivers/stacking/overlay-mount.js';
+import { chainOf, checkStackDepth } from '../../drivers/index.js';
 import { layerTar } from '../../store/layer-tars.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
 import type { BaseImage, Job } from '../job.js';

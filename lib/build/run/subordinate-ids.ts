@@ -1,7 +1,7 @@
 // A user without subordinate IDs has only one, which stands for root. The kernel's word for any other is "Invalid
 // argument", and the programs of a step pass that on.
 import { OvermountError } from '../../common/errors.js';
-import { type Mapping, usableIds } from '../../drivers/ownership/mapping.js';
+import { type Mapping, usableIds } from '../../drivers/index.js';
 import type { Account } from '../../runtime/accounts.js';
 
 const ADVICE =

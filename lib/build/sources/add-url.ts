@@ -6,7 +6,7 @@ import { OvermountError } from '../../common/errors.js';
 import { fillFile } from '../../common/file-writer.js';
 import { bounded } from '../../common/limits.js';
 import { type TaskOptions, track } from '../../common/progress.js';
-import type { TaskContext } from '../../drivers/driver.js';
+import type { TaskContext } from '../../drivers/index.js';
 import type { RegistrySettings } from '../../transports/registry/options.js';
 
 /** Writes it to `path`, with mode 0600 and the time that the server gives, or else 1970. */

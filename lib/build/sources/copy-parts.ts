@@ -14,7 +14,7 @@ import { OvermountError, throwIfAborted } from '../../common/errors.js';
 import { checkLimit } from '../../common/limits.js';
 import { passOn } from '../../common/options/check-options.js';
 import { quote } from '../../common/text.js';
-import type { TaskContext } from '../../drivers/driver.js';
+import type { TaskContext } from '../../drivers/index.js';
 import { filterXattrs } from '../../sys/files/file-metadata.js';
 import type { OpenTree } from './source-tree.js';
 

@@ -5,7 +5,7 @@ import type { Owner } from '../../archive/ownership/id-map.js';
 import { contentOf } from '../../archive/view/file-content.js';
 import type { Node } from '../../archive/view/view.js';
 import { quote } from '../../common/text.js';
-import { toHost } from '../../drivers/ownership/mapping.js';
+import { toHost } from '../../drivers/index.js';
 import { NS_PER_SECOND } from '../../sys/files/file-metadata.js';
 import { joinPath } from '../../sys/files/handle.js';
 import { decompress } from '../../tar/compression/compression.js';

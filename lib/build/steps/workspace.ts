@@ -7,10 +7,16 @@ import { realPathIn } from '../../archive/view/dir.js';
 import { OvermountError } from '../../common/errors.js';
 import type { Chunks } from '../../common/source.js';
 import { quote } from '../../common/text.js';
-import { cannotMount, type LayerFiles, type TaskContext, type Viewer } from '../../drivers/driver.js';
-import { detach, linkedPath } from '../../drivers/layer/attachment.js';
-import { viewTree } from '../../drivers/layer/whole-trees.js';
-import { applyMapped } from '../../drivers/ownership/restrictions.js';
+import {
+  applyMapped,
+  cannotMount,
+  detach,
+  type LayerFiles,
+  linkedPath,
+  type TaskContext,
+  type Viewer,
+  viewTree,
+} from '../../drivers/index.js';
 import { compareLayers } from '../../store/layer-tars.js';
 import type { Store } from '../../store/store.js';
 import type { LayerSource } from '../../store/transactions/seal.js';

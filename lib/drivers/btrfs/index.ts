@@ -8,13 +8,13 @@ import {
   destroySubvolume,
   enableSubvolumeQuotas,
   limitSubvolume,
-} from '../../sys/filesystems/subvolumes.js';
+} from '../../sys/files/subvolumes.js';
 import { commitMetadata } from '../../sys/io/sync.js';
+import { copiesOf, snapshotsOf } from '../copies.js';
 import { copyingDriver } from '../copying/copying-driver.js';
 import type { Driver, DriverContext } from '../driver.js';
-import { copiesOf, snapshotsOf } from '../layer/copies.js';
-import { rootfsOf } from '../layer/whole-trees.js';
 import { refuseQuota } from '../options.js';
+import { rootfsOf } from '../whole-trees.js';
 
 const BTRFS = 0x9123683e;
 

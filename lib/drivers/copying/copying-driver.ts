@@ -17,15 +17,15 @@ import {
   type TaskContext,
   type Viewer,
 } from '../driver.js';
-import { attempt, link, linkToCopy } from '../layer/attachment.js';
-import { readTar, tarOf } from '../layer/tar-file.js';
-import { sealTar, tarViewer } from '../layer/tar-layers.js';
-import { describeChanges } from '../layer/verify.js';
-import { rootfsOf, Trees, treeCopyOf, type Volumes, viewTree } from '../layer/whole-trees.js';
+import { attempt, link, linkToCopy } from '../mount-path.js';
 import type { VfsOptions } from '../options.js';
 import { requireSameOwners } from '../ownership/privilege.js';
 import { restrictionsFor } from '../ownership/restrictions.js';
-import { inMountHome, releaseHomes } from '../stacking/mount-home.js';
+import { inMountHome, releaseHomes } from '../private-mounts.js';
+import { readTar, tarOf } from '../tar-file.js';
+import { sealTar, tarViewer } from '../tar-layers.js';
+import { describeChanges } from '../verify.js';
+import { rootfsOf, Trees, treeCopyOf, type Volumes, viewTree } from '../whole-trees.js';
 import { applyChanges, packChanges } from './packed-changes.js';
 
 function treeViewer(context: DriverContext, trees: Trees, { signal }: TaskContext): Viewer {

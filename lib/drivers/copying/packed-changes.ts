@@ -10,9 +10,9 @@ import { NO_LIMITS } from '../../common/limits.js';
 import { drain } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import type { LayerFiles, TaskContext, Viewer } from '../driver.js';
-import { readTar, storeTar, tarOf } from '../layer/tar-file.js';
-import { rootfsOf } from '../layer/whole-trees.js';
 import { applyMapped } from '../ownership/restrictions.js';
+import { readTar, storeTar, tarOf } from '../tar-file.js';
+import { rootfsOf } from '../whole-trees.js';
 
 const sumOf = (directory: string): string => join(directory, 'layer.sum');
 

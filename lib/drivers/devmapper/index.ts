@@ -1,13 +1,13 @@
 // Each tree is a filesystem on a device of a thin pool, and a copy is a thin snapshot.
 import { OvermountError } from '../../common/errors.js';
 import type { Driver, DriverContext } from '../driver.js';
-import { rootfsOf } from '../layer/whole-trees.js';
 import type { DriverOptions } from '../options.js';
 import { claimOf, findClaim } from '../volumes/claims.js';
 import { poolNameOf } from '../volumes/options.js';
 import { newOwner, type PoolRecord, refuseChange, requireHostRoot } from '../volumes/pool.js';
 import { findProgram } from '../volumes/programs.js';
 import { volumeDriver } from '../volumes/volume-driver.js';
+import { rootfsOf } from '../whole-trees.js';
 import { poolOnDevice } from './direct-lvm.js';
 import { ThinDevices } from './thin-devices.js';
 import { requirePool } from './thin-pool.js';

@@ -18,8 +18,8 @@ import {
   volumeName,
 } from '../volumes/pool.js';
 import { findProgram, ifSaid, runInOrder, takeTurn } from '../volumes/programs.js';
+import { formatEntry, Ledger } from './device-table.js';
 import { type Filesystem, formatDevice, growFilesystem, limitXfsRetries, mountableOf } from './filesystems.js';
-import { formatEntry, Ledger } from './thin-ledger.js';
 import { findActive, NO_SUCH_DEVICE, openCount, requirePool, requireRoom } from './thin-pool.js';
 
 const [SECTOR, PAGE, BASE_SIZE, MIN_FREE_PERCENT] = [512, 4096, 10 * 2 ** 30, 10];

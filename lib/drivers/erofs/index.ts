@@ -1,18 +1,44 @@
 // A sealed layer is its uncompressed tar and an EROFS index that points into it. An open one is as on overlay.
-import { readFile, writeFile } from 'node:fs/promises';
+import { open, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { drain } from '../../common/source.js';
-import type { Driver, DriverContext } from '../driver.js';
-import { erofsFilesOf, readTar, storeTar, tarOf } from '../layer/tar-file.js';
-import { rootfsOf } from '../layer/whole-trees.js';
+import type { Driver, DriverContext, LazyLayers } from '../driver.js';
 import { LowerDirs } from '../stacking/lower-dirs.js';
 import { isUpperInUse, mountOverlay } from '../stacking/overlay-mount.js';
 import { Stack } from '../stacking/stack.js';
 import { checkHoldsUpper } from '../stacking/upper-filesystem.js';
-import { fingerprintIndex, probeErofs, writeIndex } from './write-index.js';
+import { erofsFilesOf, readTar, storeTar, tarOf } from '../tar-file.js';
+import { rootfsOf } from '../whole-trees.js';
+import { fingerprintIndex, isSameIndex, probeErofs, writeIndex } from './write-index.js';
 
-export const sumOf = (directory: string): string => join(directory, 'index.sum');
+export { mountErofs } from './mount.js';
+export { erofsUnavailable, writeIndex } from './write-index.js';
+
+const sumOf = (directory: string): string => join(directory, 'index.sum');
+
+async function writeSum(directory: string): Promise<void> {
+  await writeFile(sumOf(directory), await fingerprintIndex(erofsFilesOf(directory).index));
+}
+
+function lazyLayers(context: DriverContext): LazyLayers {
+  return {
+    async sealHeaders(directory, size, headers, lower, task) {
+      const files = erofsFilesOf(directory);
+      await using tar = await open(files.tar, 'wx', 0o600);
+      await tar.truncate(size);
+      await writeIndex(files, 0, headers, lower, task);
+      await writeSum(directory);
+    },
+
+    async matches(directory, tarPath, tar, lower, task) {
+      await using staging = await context.stage(task.signal);
+      const index = join(staging.path, 'index');
+      await writeIndex({ tar: tarPath, index }, 0, tar, lower, task);
+      return await isSameIndex(index, erofsFilesOf(directory).index);
+    },
+  };
+}
 
 export function createDriver(context: DriverContext): Driver {
   const stack = new Stack('erofs', context, new LowerDirs(context, 'trusted', true), mountOverlay).methods;
@@ -21,6 +47,7 @@ export function createDriver(context: DriverContext): Driver {
     // Only open layers are particular about the filesystem.
     checkFilesystem: async () => {},
     probe: probeErofs,
+    lazy: lazyLayers(context),
     content: ({ directory, sealed }) => ({ path: sealed ? tarOf(directory) : rootfsOf(directory), packed: sealed }),
     read: ({ directory, sealed }) => (sealed ? readTar(directory) : undefined),
     isBeingWritten: (directory) => isUpperInUse(rootfsOf(directory)),
@@ -28,7 +55,7 @@ export function createDriver(context: DriverContext): Driver {
     async seal(directory, tar, lower, task) {
       const files = erofsFilesOf(directory);
       await storeTar(directory, tar, task, (chunks) => writeIndex(files, 0, chunks, lower, task));
-      await writeFile(sumOf(directory), await fingerprintIndex(files.index));
+      await writeSum(directory);
     },
 
     async verify({ directory }, tar) {

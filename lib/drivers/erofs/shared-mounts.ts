@@ -7,9 +7,9 @@ import { Lock } from '../../sys/files/lock.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { isMountPoint, unmount } from '../../sys/mounts/mount-calls.js';
 import type { DriverContext } from '../driver.js';
-import { isMounted } from '../layer/guard.js';
-import { inMountHome } from '../stacking/mount-home.js';
-import { type ErofsFiles, mountErofs } from './erofs-mount.js';
+import { isMounted } from '../guard.js';
+import { inMountHome } from '../private-mounts.js';
+import { type ErofsFiles, mountErofs } from './mount.js';
 
 export class SharedMounts {
   readonly #context: DriverContext;

@@ -14,8 +14,8 @@ import { dataExtents } from '../../sys/files/inspect.js';
 import { encodeEntry, makeEntry, padding, TRAILER } from '../../tar/encode.js';
 import type { LowerView, TaskContext } from '../driver.js';
 import { UUID } from './disk-format.js';
-import { type ErofsFiles, openErofs } from './erofs-mount.js';
-import { ErofsWriter } from './erofs-writer.js';
+import { type ErofsFiles, openErofs } from './mount.js';
+import { ErofsWriter } from './writer.js';
 
 /** `chunks` are the bytes of `files.tar` from `start` on. That path must not end in a symlink. */
 export async function writeIndex(

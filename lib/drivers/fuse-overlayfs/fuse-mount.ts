@@ -14,7 +14,7 @@ import { MountFlags, mount, unmount } from '../../sys/mounts/mount-calls.js';
 import { mountScratch } from '../../sys/mounts/scratch.js';
 import { inUserNamespace } from '../../sys/process/process.js';
 import type { DriverContext } from '../driver.js';
-import { privateDirectory } from '../stacking/mount-home.js';
+import { privateDirectory } from '../private-mounts.js';
 import { contextOf, type OverlayMount } from '../stacking/overlay-mount.js';
 
 async function runProgram(

@@ -1,10 +1,10 @@
 // Each layer is unpacked into a directory, and the kernel's overlayfs stacks them.
 
 import type { Driver, DriverContext } from '../driver.js';
-import { rootfsOf } from '../layer/whole-trees.js';
 import { isUpperInUse, mountOverlay } from '../stacking/overlay-mount.js';
 import { unpackingDriver } from '../stacking/unpacking-driver.js';
 import { checkHoldsUpper } from '../stacking/upper-filesystem.js';
+import { rootfsOf } from '../whole-trees.js';
 
 export function createDriver(context: DriverContext): Driver {
   return {

@@ -5,12 +5,12 @@ import { type Decode, viewOf } from '../../archive/view/view.js';
 import type { Markers } from '../../archive/whiteout.js';
 import { Handle } from '../../sys/files/handle.js';
 import { chainOf, type DriverContext, type LayerFiles, type LowerDir, type Viewer } from '../driver.js';
-import { type ErofsFiles, openErofs } from '../erofs/erofs-mount.js';
-import { erofsFilesOf, removedByOwner } from '../layer/tar-file.js';
-import { rootfsOf, Trees } from '../layer/whole-trees.js';
+import { type ErofsFiles, openErofs } from '../erofs/mount.js';
 import { toContainer } from '../ownership/mapping.js';
 import { restoreOwner, undisguise } from '../ownership/mask.js';
 import { restrictionsFor } from '../ownership/restrictions.js';
+import { erofsFilesOf, removedByOwner } from '../tar-file.js';
+import { rootfsOf, Trees } from '../whole-trees.js';
 
 export type LayerDir = LowerDir & { layer: LayerFiles };
 

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { OvermountError, systemCode } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import { Lock } from '../../sys/files/lock.js';
-import { Projects } from '../../sys/filesystems/project-quota.js';
+import { Projects } from '../../sys/files/project-quota.js';
 import type { Quota } from '../options.js';
 
 /** Where the repository has no project to count from: far from those that people number by hand. */

@@ -16,13 +16,13 @@ import { TreeSync } from '../../sys/io/sync.js';
 import { unmount } from '../../sys/mounts/mount-calls.js';
 import { type RecipePaths, RecipeWriter, replayRecipe } from '../../tar/recipe.js';
 import { chainOf, type Driver, type DriverContext } from '../driver.js';
-import { rootfsOf } from '../layer/whole-trees.js';
 import { disguise } from '../ownership/mask.js';
 import { restrictionsFor } from '../ownership/restrictions.js';
-import { isAdoptable, sealAdopted, setTimes } from './adoption.js';
+import { privateDirectory } from '../private-mounts.js';
+import { rootfsOf } from '../whole-trees.js';
 import { LowerDirs } from './lower-dirs.js';
-import { privateDirectory } from './mount-home.js';
 import type { OverlayMount } from './overlay-mount.js';
+import { isAdoptable, sealAdopted, setTimes } from './seal-upper.js';
 import { Stack } from './stack.js';
 
 function recipePathsOf(directory: string): RecipePaths {
@@ -106,7 +106,7 @@ export function unpackingDriver(
     async verify(layer, tar, signal) {
       // An open parent may have changed since, and then there is no saying what the two should show.
       if (!chainOf(layer).every(({ sealed }) => sealed)) return drain(tar).then(() => undefined);
-      const { verifyTree } = await import('../layer/verify.js');
+      const { verifyTree } = await import('../verify.js');
       using views = stack.viewer({ limits: NO_LIMITS, signal });
       await verifyTree(tar, layer.parent && (await views.view(layer.parent)), await views.view(layer), {
         restrictions,

@@ -4,9 +4,9 @@ import { writeFile } from 'node:fs/promises';
 import { drain } from '../../common/source.js';
 import { TRAILER } from '../../tar/encode.js';
 import { cannotMount, type Driver, type DriverContext } from '../driver.js';
-import { readTar, tarOf } from '../layer/tar-file.js';
-import { sealTar, tarViewer } from '../layer/tar-layers.js';
 import { refuseQuota } from '../options.js';
+import { readTar, tarOf } from '../tar-file.js';
+import { sealTar, tarViewer } from '../tar-layers.js';
 
 export function createDriver(context: DriverContext): Driver {
   return {

@@ -4,7 +4,7 @@ import { mkdir, open, readdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
-import { rootfsOf } from '../layer/whole-trees.js';
+import { rootfsOf } from '../whole-trees.js';
 import { newVolumeId, VOLUME_ID } from './pool.js';
 
 const PREFIX = 'volume-';

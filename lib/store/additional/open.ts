@@ -4,7 +4,7 @@ import { ifExists, normalizeError, OvermountError } from '../../common/errors.js
 import { quote } from '../../common/text.js';
 import { FORMAT_FILE, readStore } from '../format.js';
 import type { Store } from '../store.js';
-import type { AdditionalStore, LeftOut } from './contract.js';
+import type { AdditionalStore, LeftOut } from './additional-store.js';
 import { overmountStore } from './overmount.js';
 import { podmanStore } from './podman.js';
 

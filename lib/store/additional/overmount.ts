@@ -3,8 +3,8 @@
 import { stat } from 'node:fs/promises';
 import { ifExists } from '../../common/errors.js';
 import type { Chunks } from '../../common/source.js';
-import type { LowerDir } from '../../drivers/driver.js';
-import { isRootless } from '../../drivers/ownership/privilege.js';
+import type { LowerDir } from '../../drivers/index.js';
+import { isRootless } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
 import { currentNames, ownerOf } from '../records/names.js';
 import { isDamage, unlessDamaged } from '../records/record-file.js';
@@ -12,7 +12,7 @@ import { documentsIn, findRecord, idsOf, type LayerRecord, resolveLayer } from '
 import { referrersOf } from '../records/refs.js';
 import type { ObjectKind } from '../records/schema.js';
 import type { Store } from '../store.js';
-import type { AdditionalStore, LeftOut } from './contract.js';
+import type { AdditionalStore, LeftOut } from './additional-store.js';
 
 async function formatOf({ root, driver, rootless, options }: Store): Promise<Omit<LowerDir, 'path'> | undefined> {
   if (driver.name === 'erofs') return { format: 'erofs' };

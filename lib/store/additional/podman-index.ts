@@ -6,7 +6,7 @@ import { type Digest, isDigest } from '../../common/digest.js';
 import { ifExists, systemCode } from '../../common/errors.js';
 import { isObject } from '../../common/json.js';
 import { type ImageRecord, type LayerRecord, sealedId } from '../records/records.js';
-import type { LeftOut } from './contract.js';
+import type { LeftOut } from './additional-store.js';
 import { type Item, readLayers, readList } from './podman-lists.js';
 
 export interface PodmanLayer {

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
 import { isObject, type JsonObject, parseJson } from '../../common/json.js';
 import { quote } from '../../common/text.js';
-import type { Mapping } from '../../drivers/ownership/mapping.js';
+import type { Mapping } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
 import type { IdRange } from '../../sys/process/user-namespace.js';
 

@@ -5,7 +5,7 @@ import { link, mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
-import { keyOf } from '../../drivers/ownership/mapping.js';
+import { keyOf } from '../../drivers/index.js';
 import { outwait } from '../mounts/outside-users.js';
 import { DATA_FOLDER } from '../objects/data.js';
 import { METADATA_FILE } from '../objects/metadata.js';
@@ -17,8 +17,8 @@ import type { Store } from '../store.js';
 import { Plan } from '../transactions/journal.js';
 import { Lease } from '../transactions/lease.js';
 import { describe, evict, Removal } from '../transactions/removal.js';
+import { Trash } from './pending-removal.js';
 import { leaseSnapshot, type SnapshotKey } from './snapshot-files.js';
-import { Trash } from './trash.js';
 
 /** What a layer's directory holds that does not depend on the layer's changes. */
 const ATTACHMENTS = [NAMES_FILE, METADATA_FILE, DATA_FOLDER, 'config.json', 'copies'];

@@ -5,7 +5,7 @@ import { basename, dirname, join } from 'node:path';
 import { digestOf, hexOf } from '../../common/digest.js';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
-import { snapshotsOf } from '../../drivers/layer/copies.js';
+import { snapshotsOf } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { damaged, readRecord, unlessDamaged } from '../records/record-file.js';
@@ -16,7 +16,7 @@ import type { Store } from '../store.js';
 import { Plan } from '../transactions/journal.js';
 import { Lease } from '../transactions/lease.js';
 import { describe } from '../transactions/removal.js';
-import { Trash } from './trash.js';
+import { Trash } from './pending-removal.js';
 
 export interface SnapshotRecord {
   /** Tells it from an earlier snapshot of the same name. */

@@ -4,9 +4,8 @@ import { dirname, join } from 'node:path';
 import { Digester, hexOf } from '../../common/digest.js';
 import { OvermountError, systemCode } from '../../common/errors.js';
 import type { Chunks } from '../../common/source.js';
-import type { TaskContext } from '../../drivers/driver.js';
-import { isSameIndex, writeIndex } from '../../drivers/erofs/write-index.js';
-import { erofsFilesOf, tarOf } from '../../drivers/layer/tar-file.js';
+import type { TaskContext } from '../../drivers/index.js';
+import { tarOf } from '../../drivers/index.js';
 import { findRecord, formatRecord, recordPath, resolveLayer } from '../records/records.js';
 import { addRefs, DIGEST_FOLDERS, refPath } from '../records/refs.js';
 import type { Store } from '../store.js';
@@ -20,25 +19,31 @@ const REFUSALS = ['INVALID_ARCHIVE', 'LIMIT_EXCEEDED', 'UNSAFE_PATH', 'TYPE_CONF
  * Says how the tar differs from what was claimed, if it does. The EROFS index that was made from the claimed headers
  * must be the very one that an ordinary pull would have made. That holds only once the layers beneath are verified too.
  */
-export async function findLie(store: Store, id: string, tar: Chunks, task: TaskContext): Promise<string | undefined> {
+export async function findMismatch(
+  store: Store,
+  id: string,
+  tar: Chunks,
+  task: TaskContext,
+): Promise<string | undefined> {
   const { directory, record, parent } = await resolveLayer(store, id);
-  await using staging = await store.stage(task.signal);
   using views = store.driver.viewer(task);
-  const [files, digester] = [{ tar: partialOf(directory), index: join(staging.path, 'index') }, new Digester()];
+  const lower = async () => parent && views.view(parent);
+  const digester = new Digester();
   // The claimed headers needed no copy, and the content beneath may not be there to read.
   const beforeCopy = (): never => {
     throw new OvermountError('INVALID_ARCHIVE', 'it has a sparse file or a hard link that its index left out');
   };
+  let matches: boolean | undefined;
   try {
-    await writeIndex(files, 0, digester.tap(tar), async () => parent && views.view(parent), { ...task, beforeCopy });
+    const chunks = digester.tap(tar);
+    matches = await store.driver.lazy?.matches(directory, partialOf(directory), chunks, lower, { ...task, beforeCopy });
   } catch (error) {
     if (error instanceof OvermountError && REFUSALS.includes(error.code)) return `its tar is refused: ${error.message}`;
     throw error;
   }
   if (digester.digest !== record.tar?.digest)
     return `its tar should have the digest ${record.tar?.digest}, but has ${digester.digest}`;
-  if (await isSameIndex(files.index, erofsFilesOf(directory).index)) return undefined;
-  return 'its tar has other headers than its index gave';
+  return matches ? undefined : 'its tar has other headers than its index gave';
 }
 
 /**

@@ -18,8 +18,8 @@ import {
 } from '../../common/errors.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { quote } from '../../common/text.js';
-import type { LayerFiles } from '../../drivers/driver.js';
-import { tarOf } from '../../drivers/layer/tar-file.js';
+import type { LayerFiles } from '../../drivers/index.js';
+import { tarOf } from '../../drivers/index.js';
 import { packageRoot } from '../../sys/addon.js';
 import { Handle } from '../../sys/files/handle.js';
 import { Lock } from '../../sys/files/lock.js';

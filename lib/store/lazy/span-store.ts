@@ -3,7 +3,7 @@
 import { type FileHandle, open, readFile, rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { writeAt } from '../../common/file-writer.js';
-import { tarOf } from '../../drivers/layer/tar-file.js';
+import { tarOf } from '../../drivers/index.js';
 import { type LayerIndex, matches, type Span, type SpanCompression } from '../../tar/spans/span.js';
 import { damaged, readRecord } from '../records/record-file.js';
 

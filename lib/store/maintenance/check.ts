@@ -3,7 +3,7 @@ import { ifExists, OvermountError, operation, throwIfAborted } from '../../commo
 import { expectBoolean } from '../../common/expect.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import type { TaskOptions } from '../../common/progress.js';
-import { chainOf } from '../../drivers/driver.js';
+import { chainOf } from '../../drivers/index.js';
 import type { Repository } from '../objects/repository.js';
 import { findStore, storeOf } from '../objects/stored-object.js';
 import { unlessDamaged } from '../records/record-file.js';

@@ -8,7 +8,7 @@ import { NO_LIMITS } from '../../common/limits.js';
 import { type TaskOptions, track } from '../../common/progress.js';
 import { drain } from '../../common/source.js';
 import { quote } from '../../common/text.js';
-import { chainOf } from '../../drivers/driver.js';
+import { chainOf } from '../../drivers/index.js';
 import { diffIdsOf, parseConfig } from '../../oci/config.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { readSnapshot, renameDamaged, snapshotPaths } from '../containers/snapshot-files.js';

@@ -8,7 +8,7 @@ import { ifExists, normalizeError, OvermountError, operation, throwIfAborted } f
 import { checkOptions } from '../../common/options/check-options.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { quote } from '../../common/text.js';
-import { removeGuard } from '../../drivers/layer/guard.js';
+import { removeGuard } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { Scratch } from '../../sys/mounts/scratch.js';
@@ -29,7 +29,7 @@ import { addRefs, referrersOf, refPath, sweepRefs } from '../records/refs.js';
 import type { Key } from '../records/schema.js';
 import { isId, KINDS } from '../records/schema.js';
 import type { Store } from '../store.js';
-import { removeIfAbandoned, temporaryDirectoriesIn } from '../temporary/temporary-directory.js';
+import { removeIfAbandoned, temporaryDirectoriesIn } from '../temporary.js';
 import { type Removal, removeObjects } from '../transactions/removal.js';
 
 /** What `gc` cleared away. */

@@ -4,8 +4,7 @@
 import { randomBytes } from 'node:crypto';
 import { readdir, rm } from 'node:fs/promises';
 import { ifExists, isNotExist } from '../../common/errors.js';
-import { linkedPath } from '../../drivers/layer/attachment.js';
-import { GUARD_SOURCE, isMounted } from '../../drivers/layer/guard.js';
+import { GUARD_SOURCE, isMounted, linkedPath } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
 import { type MountEntry, readNamespaces } from '../../sys/mounts/mount-table.js';
 import { bootId, canSeeProcesses, mountNamespace, pidNamespace } from '../../sys/process/process.js';

@@ -6,7 +6,7 @@ import { readFile, readlink, stat } from 'node:fs/promises';
 import { setTimeout } from 'node:timers/promises';
 import { digestOf, hexOf } from '../../common/digest.js';
 import { quote } from '../../common/text.js';
-import { GUARD_SOURCE } from '../../drivers/layer/guard.js';
+import { GUARD_SOURCE } from '../../drivers/index.js';
 import {
   type MountEntry,
   type MountNamespace,

@@ -4,7 +4,7 @@ import { expectString, wrongArgument } from '../../common/expect.js';
 import { quote } from '../../common/text.js';
 import { parseConfig, platformOf } from '../../oci/config.js';
 import { hostPlatform, platformDistance } from '../../oci/platform.js';
-import type { AdditionalStore } from '../additional/contract.js';
+import type { AdditionalStore } from '../additional/additional-store.js';
 import { resolveName } from '../records/names.js';
 import { unlessDamaged } from '../records/record-file.js';
 import { findAnywhere, idsOf, notFound, type Records } from '../records/records.js';

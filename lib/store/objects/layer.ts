@@ -11,7 +11,7 @@ import { type ReadOptions, type TaskOptions, track } from '../../common/progress
 import { type Destination, Output } from '../../common/sink.js';
 import { drain, Input, type Source } from '../../common/source.js';
 import { quote } from '../../common/text.js';
-import { chainOf } from '../../drivers/driver.js';
+import { chainOf } from '../../drivers/index.js';
 import { fromOciConfig, type ImageConfig, parseConfig, toOciConfig } from '../../oci/config.js';
 import { type CompressionOptions, compress, decompress } from '../../tar/compression/compression.js';
 import { fill } from '../fill.js';

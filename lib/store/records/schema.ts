@@ -1,8 +1,7 @@
 // The kinds of object, their IDs, and the fields that their records have on disk.
 import { randomBytes } from 'node:crypto';
 import type { Digest } from '../../common/digest.js';
-import type { Quota } from '../../drivers/options.js';
-import type { Mapping } from '../../drivers/ownership/mapping.js';
+import type { Mapping, Quota } from '../../drivers/index.js';
 
 export const KINDS = ['layer', 'image', 'container'] as const;
 

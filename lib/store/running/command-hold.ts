@@ -1,7 +1,7 @@
 // The hold that a command has on its container's mount.
 import { existsSync } from 'node:fs';
 import { OvermountError } from '../../common/errors.js';
-import { linkedPath } from '../../drivers/layer/attachment.js';
+import { linkedPath } from '../../drivers/index.js';
 import { mountPathOf } from '../mounts/hold-files.js';
 import { acquireHold, releaseHold } from '../mounts/holds.js';
 import type { Store } from '../store.js';

@@ -3,7 +3,7 @@ import { posix } from 'node:path';
 import { OvermountError } from '../../common/errors.js';
 import { expectStrings, wrongArgument } from '../../common/expect.js';
 import { quote } from '../../common/text.js';
-import type { Mapping } from '../../drivers/ownership/mapping.js';
+import type { Mapping } from '../../drivers/index.js';
 import type { ImageConfig } from '../../oci/config.js';
 import { type Account, findAccount } from '../../runtime/accounts.js';
 import type { CommandSettings } from '../../runtime/options.js';

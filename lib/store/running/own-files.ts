@@ -4,7 +4,7 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Node } from '../../archive/view/view.js';
 import { ifExists } from '../../common/errors.js';
-import type { LayerFiles, Viewer } from '../../drivers/driver.js';
+import type { LayerFiles, Viewer } from '../../drivers/index.js';
 import { hidePoints } from '../../runtime/points/hidden-points.js';
 import { Ledger } from '../../runtime/points/ledger.js';
 import { MountPoints } from '../../runtime/points/mount-points.js';

@@ -1,5 +1,5 @@
 import { mkdir } from 'node:fs/promises';
-import { chainOf } from '../../drivers/driver.js';
+import { chainOf } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
 import { BORROWED, type ResolvedLayer, resolveLayer } from '../records/records.js';
 import type { Store } from '../store.js';

@@ -4,7 +4,7 @@ import { dirname } from 'node:path';
 import { OvermountError, systemCode } from '../../common/errors.js';
 import { expectBoolean } from '../../common/expect.js';
 import { quote } from '../../common/text.js';
-import { removeGuard } from '../../drivers/layer/guard.js';
+import { removeGuard } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { type MountEntry, readMountTable } from '../../sys/mounts/mount-table.js';

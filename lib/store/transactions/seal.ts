@@ -4,7 +4,7 @@ import { OvermountError } from '../../common/errors.js';
 import type { TaskOptions } from '../../common/progress.js';
 import type { Chunks, Input } from '../../common/source.js';
 import { quote } from '../../common/text.js';
-import type { Driver, TaskContext } from '../../drivers/driver.js';
+import type { Driver, TaskContext } from '../../drivers/index.js';
 import type { Compression } from '../../tar/compression/compression.js';
 import { openFlow } from '../../tar/compression/flow.js';
 

@@ -8,7 +8,7 @@ import { abortError, inContext, offAbort, onAbort, throwIfAborted } from '../../
 import { checkLimit } from '../../common/limits.js';
 import type { ReadOptions, TaskOptions } from '../../common/progress.js';
 import { drain } from '../../common/source.js';
-import { chainOf, type LowerView, type TaskContext, type Viewer } from '../../drivers/driver.js';
+import { chainOf, type LowerView, type TaskContext, type Viewer } from '../../drivers/index.js';
 import { TreeSync } from '../../sys/io/sync.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';
 import { formatHistory, NAMES_FILE, normalizeName } from '../records/names.js';

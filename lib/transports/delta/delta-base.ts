@@ -6,7 +6,7 @@ import { OvermountError, offAbort, onAbort } from '../../common/errors.js';
 import { expectInteger, expectPath, fsPath, wrongArgument } from '../../common/expect.js';
 import { NO_LIMITS } from '../../common/limits.js';
 import { toAnonymousFile } from '../../common/sink.js';
-import { chainOf, type TaskContext } from '../../drivers/driver.js';
+import { chainOf, type TaskContext } from '../../drivers/index.js';
 import { layerTar } from '../../store/layer-tars.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';

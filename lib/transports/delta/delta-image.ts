@@ -10,7 +10,7 @@ import { track } from '../../common/progress.js';
 import { toAnonymousFile } from '../../common/sink.js';
 import { type Chunks, readRange } from '../../common/source.js';
 import { quote } from '../../common/text.js';
-import { chainOf } from '../../drivers/driver.js';
+import { chainOf } from '../../drivers/index.js';
 import { fromOciConfig, parseConfig, toOciConfig } from '../../oci/config.js';
 import { layerTar } from '../../store/layer-tars.js';
 import type { NewImageOptions } from '../../store/objects/container.js';

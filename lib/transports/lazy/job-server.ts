@@ -16,7 +16,7 @@ import {
   STATUS_FILE,
 } from '../../store/lazy/job-files.js';
 import { isProvisional, sweepJobs } from '../../store/lazy/jobs.js';
-import { findLie, promote, revealTar } from '../../store/lazy/promotion.js';
+import { findMismatch, promote, revealTar } from '../../store/lazy/promotion.js';
 import type { Reply, Request } from '../../store/lazy/server-link.js';
 import { damaged, isDamage, problemOf } from '../../store/records/record-file.js';
 import type { Store } from '../../store/store.js';
@@ -229,7 +229,7 @@ export class JobServer {
   async #check(layer: Pending, signal: AbortSignal): Promise<void> {
     if (!layer.served) return;
     const task = { limits: this.#job.limits, signal };
-    const lie = await findLie(this.#store, layer.id, this.#fetcher.follow(layer.served, signal), task);
+    const lie = await findMismatch(this.#store, layer.id, this.#fetcher.follow(layer.served, signal), task);
     if (lie === undefined) await layer.served.spans.sync();
     else this.#condemn(layer, lie);
   }

@@ -1,13 +1,9 @@
 // Publishes an image whose layers are only claimed, and leaves their bytes to a serving process.
 import { randomBytes } from 'node:crypto';
-import { open, writeFile } from 'node:fs/promises';
 import { digestOf } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
-import { chainOf, type LowerView, type TaskContext } from '../../drivers/driver.js';
-import { sumOf } from '../../drivers/erofs/index.js';
-import { fingerprintIndex, writeIndex } from '../../drivers/erofs/write-index.js';
-import { erofsFilesOf } from '../../drivers/layer/tar-file.js';
+import { chainOf, type LowerView, type TaskContext } from '../../drivers/index.js';
 import { type Descriptor, isForeign } from '../../oci/manifest.js';
 import type { Job } from '../../store/lazy/job-files.js';
 import { beginJob, sweepJobs } from '../../store/lazy/jobs.js';
@@ -75,12 +71,9 @@ function sourcesOf(pull: LazyPull, first: number, key: string): StagedSource[] {
       },
     });
     async function claim(directory: string, lower: LowerView, task: TaskContext) {
-      const [files, { skeleton } = {}] = [erofsFilesOf(directory), await indexes[at]];
-      if (!skeleton) return undefined;
-      await using tar = await open(files.tar, 'wx', 0o600);
-      await tar.truncate(skeleton.size);
-      await writeIndex(files, 0, hollowTar(skeleton), lower, guarded(task, true));
-      await writeFile(sumOf(directory), await fingerprintIndex(files.index));
+      const { skeleton } = (await indexes[at]) ?? {};
+      if (!skeleton || !store.driver.lazy) return undefined;
+      await store.driver.lazy.sealHeaders(directory, skeleton.size, hollowTar(skeleton), lower, guarded(task, true));
       return { digest: diffId, size: skeleton.size };
     }
     return {
@@ -175,8 +168,7 @@ async function publish(pull: LazyPull, first: number, server: ServerProcess): Pr
 }
 
 function obstacle({ store, image }: ImageArrival): string | undefined {
-  if (store.driver.name !== 'erofs')
-    return `lazy pulls need the erofs driver, and the repository has ${store.driver.name}`;
+  if (!store.driver.lazy) return `lazy pulls need the erofs driver, and the repository has ${store.driver.name}`;
   if (store.keepBlobs) return 'the repository keeps blobs';
   return layerIds(image).length < image.layers.length ? 'its diff IDs are not SHA-256' : undefined;
 }

@@ -4,7 +4,7 @@ import { basename, dirname } from 'node:path';
 import { fillFile } from '../../common/file-writer.js';
 import { Pacer } from '../../common/pacer.js';
 import type { Chunks } from '../../common/source.js';
-import type { TaskContext } from '../../drivers/driver.js';
+import type { TaskContext } from '../../drivers/index.js';
 import { layerTar } from '../../store/layer-tars.js';
 import { hasFileTable, type StoredFile, storedFiles } from '../../store/lazy/file-table.js';
 import { originsOf } from '../../store/records/origins.js';

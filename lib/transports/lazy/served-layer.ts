@@ -1,6 +1,6 @@
 // A provisional layer in its serving process: the FUSE file that stands for its tar, and the loop devices over that.
 import { existsSync } from 'node:fs';
-import { tarOf } from '../../drivers/layer/tar-file.js';
+import { tarOf } from '../../drivers/index.js';
 import type { JobLayer } from '../../store/lazy/job-files.js';
 import { SpanStore } from '../../store/lazy/span-store.js';
 import type { Store } from '../../store/store.js';

@@ -1,7 +1,7 @@
 // Sends one image of a repository to a registry, with the manifest that it came with if that can be done.
 
 import { passOn } from '../../common/options/check-options.js';
-import { chainOf } from '../../drivers/driver.js';
+import { chainOf } from '../../drivers/index.js';
 import { formatFor, formatOf, type ManifestFormat, otherFormat, statedCompression } from '../../oci/compose.js';
 import { parseConfig } from '../../oci/config.js';
 import { type Descriptor, isForeign, type ManifestFile } from '../../oci/manifest.js';

@@ -7,7 +7,7 @@ import { fillFile } from '../../common/file-writer.js';
 import type { JsonObject } from '../../common/json.js';
 import { type TaskOptions, track } from '../../common/progress.js';
 import { type Chunks, readRange } from '../../common/source.js';
-import { chainOf, type TaskContext } from '../../drivers/driver.js';
+import { chainOf, type TaskContext } from '../../drivers/index.js';
 import { formatOf, statedCompression } from '../../oci/compose.js';
 import { buildConfig, parseConfig } from '../../oci/config.js';
 import type { Descriptor } from '../../oci/manifest.js';

@@ -9,7 +9,7 @@ import { gzipSync } from 'node:zlib';
 import { DEFAULT_LIMITS } from 'overmount/archive';
 import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { drain, readRange } from '../../../dist/common/source.js';
-import { storeTar, tarOf } from '../../../dist/drivers/layer/tar-file.js';
+import { storeTar, tarOf } from '../../../dist/drivers/tar-file.js';
 import { Pipeline } from '../../../dist/sys/io/pipeline.js';
 import { openFlow } from '../../../dist/tar/compression/flow.js';
 import {

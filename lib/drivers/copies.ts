@@ -2,9 +2,9 @@
 import { existsSync } from 'node:fs';
 import { mkdir, rename } from 'node:fs/promises';
 import { join } from 'node:path';
-import { Lock } from '../../sys/files/lock.js';
-import { TreeSync } from '../../sys/io/sync.js';
-import type { DriverContext } from '../driver.js';
+import { Lock } from '../sys/files/lock.js';
+import { TreeSync } from '../sys/io/sync.js';
+import type { DriverContext } from './driver.js';
 
 /** It is private, even in a store that others may read, because the setuid programs in it are real. */
 export const copiesOf = (directory: string): string => join(directory, 'copies');

@@ -1,17 +1,17 @@
 // Checks that an unpacked layer still shows what its tar says. The tar's digest covers the bodies of files; this
 // covers the rest, which a recipe remembers by itself: names, types, owners, modes, links and xattrs.
 
-import { type CompareOptions, differences, kindOf, sameMetadata } from '../../archive/diff/differ.js';
-import { Applier, type Restrictions } from '../../archive/extract/applier.js';
-import { LAYER_POLICY } from '../../archive/extract/policy.js';
-import { unpack } from '../../archive/extract/unpack.js';
-import { MemoryWriter } from '../../archive/extract/writers/memory-writer.js';
-import type { Node } from '../../archive/view/view.js';
-import { OvermountError } from '../../common/errors.js';
-import { NO_LIMITS } from '../../common/limits.js';
-import type { Chunks } from '../../common/source.js';
-import { quote } from '../../common/text.js';
-import { NS_PER_SECOND } from '../../sys/files/file-metadata.js';
+import { type CompareOptions, differences, kindOf, sameMetadata } from '../archive/diff/differ.js';
+import { Applier, type Restrictions } from '../archive/extract/applier.js';
+import { LAYER_POLICY } from '../archive/extract/policy.js';
+import { unpack } from '../archive/extract/unpack.js';
+import { MemoryWriter } from '../archive/extract/writers/memory-writer.js';
+import type { Node } from '../archive/view/view.js';
+import { OvermountError } from '../common/errors.js';
+import { NO_LIMITS } from '../common/limits.js';
+import type { Chunks } from '../common/source.js';
+import { quote } from '../common/text.js';
+import { NS_PER_SECOND } from '../sys/files/file-metadata.js';
 
 /** Leaves out what a healthy kernel or filesystem may store otherwise than it was given. */
 function comparable(node: Node, expected: Node): Node {

@@ -3,10 +3,10 @@
 
 import { stat } from 'node:fs/promises';
 import { basename, join } from 'node:path';
-import { Lock } from '../../sys/files/lock.js';
-import { isMountPoint, MountFlags, mount, unmount } from '../../sys/mounts/mount-calls.js';
-import { readMountTable } from '../../sys/mounts/mount-table.js';
-import type { DriverContext } from '../driver.js';
+import { Lock } from '../sys/files/lock.js';
+import { isMountPoint, MountFlags, mount, unmount } from '../sys/mounts/mount-calls.js';
+import { readMountTable } from '../sys/mounts/mount-table.js';
+import type { DriverContext } from './driver.js';
 
 const HOMES = ['mount', 'shared'] as const;
 type Home = (typeof HOMES)[number];

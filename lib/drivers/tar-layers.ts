@@ -1,12 +1,13 @@
 // Seals and views layers that are kept as tars, without unpacking them.
-import { Applier, type Rules } from '../../archive/extract/applier.js';
-import { LAYER_POLICY } from '../../archive/extract/policy.js';
-import { unpack } from '../../archive/extract/unpack.js';
-import { MemoryWriter } from '../../archive/extract/writers/memory-writer.js';
-import type { Node } from '../../archive/view/view.js';
-import { NO_LIMITS } from '../../common/limits.js';
-import { type Chunks, drain } from '../../common/source.js';
-import { Handle } from '../../sys/files/handle.js';
+import { Applier, type Rules } from '../archive/extract/applier.js';
+import { LAYER_POLICY } from '../archive/extract/policy.js';
+import { unpack } from '../archive/extract/unpack.js';
+import { MemoryWriter } from '../archive/extract/writers/memory-writer.js';
+import type { Node } from '../archive/view/view.js';
+import { NO_LIMITS } from '../common/limits.js';
+import { type Chunks, drain } from '../common/source.js';
+import { Handle } from '../sys/files/handle.js';
+import { cachedCopy } from './copies.js';
 import {
   chainOf,
   type DriverContext,
@@ -14,8 +15,7 @@ import {
   type LowerView,
   type TaskContext,
   type Viewer,
-} from '../driver.js';
-import { cachedCopy } from './copies.js';
+} from './driver.js';
 import { checkedTar, readTar, storeTar, TAR } from './tar-file.js';
 
 type TarTask = TaskContext & Pick<Rules, 'restrictions'>;

@@ -1,6 +1,5 @@
 import type { Digest } from '../../common/digest.js';
-import type { Foreign } from '../../drivers/driver.js';
-import type { Mapping } from '../../drivers/ownership/mapping.js';
+import type { Foreign, Mapping } from '../../drivers/index.js';
 import type { Key, ObjectKind, RecordFields } from '../records/schema.js';
 
 /** An image that a store has, and that cannot be used from here. */

@@ -1,7 +1,7 @@
 import { constants } from 'node:fs';
 import { systemCode } from '../../common/errors.js';
 import { addon, callNative } from '../addon.js';
-import { Handle } from '../files/handle.js';
+import { Handle } from './handle.js';
 
 /** The project quotas of one filesystem. */
 export class Projects implements Disposable {

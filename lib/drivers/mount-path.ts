@@ -2,9 +2,9 @@
 import { randomBytes } from 'node:crypto';
 import { mkdir, readlink, rmdir, symlink, unlink } from 'node:fs/promises';
 import { basename, dirname, join, relative, resolve } from 'node:path';
-import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
-import { removeTree } from '../../sys/io/batch.js';
-import { type UnmountOptions, unmount } from '../../sys/mounts/mount-calls.js';
+import { ifExists, OvermountError, systemCode } from '../common/errors.js';
+import { removeTree } from '../sys/io/batch.js';
+import { type UnmountOptions, unmount } from '../sys/mounts/mount-calls.js';
 import { copiesOf } from './copies.js';
 import { isGuard, isMounted, removeGuard } from './guard.js';
 

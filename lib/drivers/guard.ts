@@ -2,7 +2,7 @@
 // instead of landing in the bare directory. No mode would stop root, and the immutable flag would outlast a reboot and
 // defeat `rm -rf`.
 import { statfs } from 'node:fs/promises';
-import { isMountPoint, MountFlags, mount, unmount } from '../../sys/mounts/mount-calls.js';
+import { isMountPoint, MountFlags, mount, unmount } from '../sys/mounts/mount-calls.js';
 
 /** What the mount table shows as a guard's source. */
 export const GUARD_SOURCE = 'overmount-guard';

@@ -2,15 +2,15 @@
 import { constants } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { basename, join } from 'node:path';
-import { Digester } from '../../common/digest.js';
-import { isNotExist, OvermountError } from '../../common/errors.js';
-import { FileWriter, writeAt } from '../../common/file-writer.js';
-import { type Chunks, readRange } from '../../common/source.js';
-import { quote } from '../../common/text.js';
-import { Handle } from '../../sys/files/handle.js';
-import { hasPipelines, Pipeline } from '../../sys/io/pipeline.js';
-import type { LayerFiles, TaskContext } from '../driver.js';
-import type { ErofsFiles } from '../erofs/erofs-mount.js';
+import { Digester } from '../common/digest.js';
+import { isNotExist, OvermountError } from '../common/errors.js';
+import { FileWriter, writeAt } from '../common/file-writer.js';
+import { type Chunks, readRange } from '../common/source.js';
+import { quote } from '../common/text.js';
+import { Handle } from '../sys/files/handle.js';
+import { hasPipelines, Pipeline } from '../sys/io/pipeline.js';
+import type { LayerFiles, TaskContext } from './driver.js';
+import type { ErofsFiles } from './erofs/mount.js';
 
 export const TAR = 'layer.tar';
 

@@ -2,7 +2,7 @@ import { constants } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { encodeName } from '../../common/text.js';
 import { addon, awaitNative } from '../addon.js';
-import { Handle } from '../files/handle.js';
+import { Handle } from './handle.js';
 
 const open = (path: string): Handle => Handle.open(path, constants.O_RDONLY | constants.O_DIRECTORY);
 
