@@ -24,7 +24,7 @@ export const EXHAUSTIVE = {
     tests: /^(a fresh repository|a damaged|df shows|what has gone)/,
     sample: /from a directory/,
   },
-  'test/build/delivery.test.js': { tests: /wrong usage|^one platform/, sample: /^--secret/ },
+  'test/build/export.test.js': { tests: /wrong usage|^one platform/, sample: /^--secret/ },
   'test/build/run/confinement.test.js': { tests: /./, sample: /not UTF-8/ },
   'test/build/run/mounts.test.js': { tests: /./, sample: /^(a secret reaches|stages run side|a step's directory)/ },
   'test/build/stages.test.js': { tests: /^with layers: \w+ > with a timestamp/ },

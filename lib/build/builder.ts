@@ -5,22 +5,22 @@ import { getImage } from '../store/objects/image.js';
 import { fingerprintOf } from './cache/fingerprint.js';
 import { StageLayers } from './cache/stage-layers.js';
 import type { StepLookup } from './cache/step-lookup.js';
-import { type BaseImage, emptyImage, type Job } from './job.js';
 import type { StagePlan } from './language/containerfile.js';
 import { during } from './language/instruction.js';
 import type { Named, StageGraph } from './language/stage-graph.js';
 import type { BuildResult } from './options.js';
-import { partsOf } from './sources/copy-parts.js';
 import { openContext } from './sources/named-contexts.js';
+import { partsOf } from './sources/parts.js';
 import { layerTree, type SourceTree } from './sources/source-tree.js';
 import { type Labels, type NamedSource, Stage } from './stage.js';
+import { type BaseImage, type BuildState, emptyImage } from './state.js';
 import { type Action, nop } from './steps/action.js';
-import { Copier } from './steps/copy-into.js';
+import { Copier } from './steps/copier.js';
 
 export type PlatformResult = Pick<BuildResult, 'image' | 'stages' | 'copies'>;
 
 export class Builder implements AsyncDisposable {
-  readonly #job: Job;
+  readonly #state: BuildState;
   readonly #steps: StepLookup;
   readonly #graph: StageGraph;
   readonly #started = new Map<StagePlan, Promise<Stage>>();
@@ -30,8 +30,8 @@ export class Builder implements AsyncDisposable {
   #bases = new Set<StagePlan>();
   #failure: { error: unknown } | undefined;
 
-  constructor(job: Job, steps: StepLookup, graph: StageGraph) {
-    this.#job = job;
+  constructor(state: BuildState, steps: StepLookup, graph: StageGraph) {
+    this.#state = state;
     this.#steps = steps;
     this.#graph = graph;
   }
@@ -47,7 +47,7 @@ export class Builder implements AsyncDisposable {
     const id = await (await this.#stage(target)).publish(names, platform);
     const stages = this.#stages.toSorted((a, b) => a.plan.index - b.plan.index);
     return {
-      image: await getImage(this.#job.store, id),
+      image: await getImage(this.#state.store, id),
       stages: stages.map(({ plan: { index, name }, imageId }) => ({ index, name, imageId })),
       copies: stages.flatMap(({ copies }) => copies),
     };
@@ -64,19 +64,19 @@ export class Builder implements AsyncDisposable {
     this.#started.set(plan, started);
     started.catch((error) => {
       this.#failure ??= { error };
-      this.#job.stop();
+      this.#state.stop();
     });
     return started;
   }
 
   async #build(plan: StagePlan): Promise<Stage> {
-    const [{ options }, { args, target, platform }] = [this.#job, this.#graph];
+    const [{ options }, { args, target, platform }] = [this.#state, this.#graph];
     const platformName = platform && (options.platforms?.length ?? 0) > 1 ? formatPlatform(platform) : undefined;
     const [stage, first] = await during(plan.from, async () => {
       const [base, labels] = await this.#start(plan);
       const sourceNamed = (name: string) => this.#source(this.#graph.sourceOf(plan, name));
       return [
-        new Stage(this.#job, plan, base, { args, steps: this.#steps, platformName, sourceNamed }),
+        new Stage(this.#state, plan, base, { args, steps: this.#steps, platformName, sourceNamed }),
         labels,
       ] as const;
     });
@@ -88,7 +88,7 @@ export class Builder implements AsyncDisposable {
   }
 
   async #start(plan: StagePlan): Promise<[BaseImage, Labels]> {
-    const [job, named, platform] = [this.#job, this.#graph.baseOf(plan), this.#graph.platformOf(plan)];
+    const [state, named, platform] = [this.#state, this.#graph.baseOf(plan), this.#graph.platformOf(plan)];
     const parent = named.kind === 'stage' ? await this.#stage(named.plan) : undefined;
     const found = parent?.base() ?? (await this.#outside(named, platform));
     const base = 'document' in found ? found : await this.#baseOfFiles(found, named.name, platform);
@@ -97,31 +97,31 @@ export class Builder implements AsyncDisposable {
       'io.buildah.stage.name': plan.name,
       'io.buildah.stage.base': parent?.imageId ?? named.name,
       'io.buildah.stage.parent_name': isKept ? parent?.plan.name : undefined,
-      'io.buildah.build.id': isKept ? job.id : undefined,
+      'io.buildah.build.id': isKept ? state.id : undefined,
     };
-    return [base, job.options.stageLabels ? labels : {}];
+    return [base, state.options.stageLabels ? labels : {}];
   }
 
   /** An image, or a named context. */
   #outside(named: Named, platform: Platform | undefined): Promise<BaseImage | SourceTree> {
-    if (named.kind !== 'context') return this.#job.image(named.name, platform);
+    if (named.kind !== 'context') return this.#state.image(named.name, platform);
     const key = JSON.stringify([named.value, platform]);
-    const opened = this.#contexts.get(key) ?? openContext(this.#job, named.name, named.value, platform);
+    const opened = this.#contexts.get(key) ?? openContext(this.#state, named.name, named.value, platform);
     this.#contexts.set(key, opened);
     return opened;
   }
 
   /** A FROM of a context that is no image: its files become the first layer. */
   async #baseOfFiles(files: SourceTree, name: string, platform: Platform | undefined): Promise<BaseImage> {
-    const [job, empty] = [this.#job, emptyImage(platform)];
+    const [state, empty] = [this.#state, emptyImage(platform)];
     using tree = await files.open();
-    const parts = await partsOf(tree, '/', job.task);
-    await using copier = new Copier(job, { destination: '/', intoDirectory: true }, (message) => job.warn(message));
-    await using layers = new StageLayers(job, this.#steps, empty);
+    const parts = await partsOf(tree, '/', state.task);
+    await using copier = new Copier(state, { destination: '/', intoDirectory: true }, (message) => state.warn(message));
+    await using layers = new StageLayers(state, this.#steps, empty);
     const action: Action = {
       description: nop(`FROM the context ${quote(name)}`),
       identity: async () => undefined,
-      fingerprint: () => fingerprintOf('', parts, job.digests),
+      fingerprint: () => fingerprintOf('', parts, state.digests),
       perform: (draft) => copier.copy(parts, draft).then(() => undefined),
     };
     await layers.apply(action, () => {});
@@ -138,7 +138,7 @@ export class Builder implements AsyncDisposable {
     }
     const found = await this.#outside(named, this.#graph.platform);
     if (!('document' in found)) return { from: named.name, imageId: undefined, sourceTree: found };
-    const sourceTree = layerTree(this.#job.store, found.top, `the image ${quote(named.name)}`, this.#job.task);
+    const sourceTree = layerTree(this.#state.store, found.top, `the image ${quote(named.name)}`, this.#state.task);
     return { from: named.name, imageId: found.imageId, sourceTree };
   }
 }

@@ -4,8 +4,8 @@ import { checkOptions } from '../common/options/check-options.js';
 import type { ImageConfig } from '../oci/config.js';
 import type { Repository } from '../store/objects/repository.js';
 import { findStore } from '../store/objects/stored-object.js';
-import { expectBuildOptions } from './option-checks.js';
 import type { BuildOptions, BuildProblem, BuildResult } from './options.js';
+import { expectBuildOptions } from './settings.js';
 
 export {
   type BuildCacheUsage,
@@ -36,7 +36,7 @@ export function build(repo: Repository, options: BuildOptions): Promise<BuildRes
     checkOptions('build', options, findStore(repo));
     expectBuildOptions(options);
     // Late, so that programs that build nothing do not load the builder.
-    const { runBuild } = await import('./whole-build.js');
+    const { runBuild } = await import('./build.js');
     return runBuild(repo, options);
   });
 }
@@ -46,8 +46,8 @@ export function checkBuild(options: BuildOptions): Promise<BuildProblem[]> {
   return operation('checkBuild', async () => {
     checkOptions('checkBuild', options);
     expectBuildOptions(options);
-    const { findProblems } = await import('./rehearsal.js');
-    return findProblems(options);
+    const { lint } = await import('./lint.js');
+    return lint(options);
   });
 }
 

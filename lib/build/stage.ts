@@ -8,18 +8,18 @@ import { configFor } from '../store/objects/image.js';
 import { hashOf } from './cache/fingerprint.js';
 import { StageLayers } from './cache/stage-layers.js';
 import type { StepLookup } from './cache/step-lookup.js';
-import { readCopyRequest } from './flags/copy-request.js';
-import { readRunRequest } from './flags/run-request.js';
-import type { BaseImage, Job } from './job.js';
 import type { Arguments } from './language/arguments.js';
 import { checkBound } from './language/bounds.js';
 import { checkTrigger, type StagePlan } from './language/containerfile.js';
+import { readCopyRequest } from './language/copy-request.js';
 import { during, flagOf, type Instruction } from './language/instruction.js';
 import { readInstructions } from './language/lines.js';
+import { readRunRequest } from './language/run-request.js';
 import { StageSettings } from './language/stage-settings.js';
 import type { BuildStep, CopiedFiles } from './options.js';
 import { RunAction } from './run/run-action.js';
 import type { SourceTree } from './sources/source-tree.js';
+import type { BaseImage, BuildState } from './state.js';
 import { nop } from './steps/action.js';
 import { CopyAction } from './steps/copy-action.js';
 
@@ -32,7 +32,7 @@ export interface NamedSource extends Pick<CopiedFiles, 'from' | 'imageId'> {
 export type Labels = Record<string, string | undefined>;
 
 /** What a stage needs of the build around it. */
-export interface Surroundings {
+export interface StageEnvironment {
   args: Arguments;
   steps: StepLookup;
   /** For reports, where several are built. */
@@ -45,30 +45,30 @@ export class Stage implements AsyncDisposable {
   readonly copies: CopiedFiles[] = [];
   /** Once it has been published. */
   imageId: string | undefined;
-  readonly #job: Job;
-  readonly #around: Surroundings;
+  readonly #state: BuildState;
+  readonly #environment: StageEnvironment;
   readonly #settings: StageSettings;
   readonly #stageLayers: StageLayers;
   readonly #before: JsonObject;
 
   constructor(
-    job: Job,
+    state: BuildState,
     readonly plan: StagePlan,
     base: BaseImage,
-    around: Surroundings,
+    environment: StageEnvironment,
   ) {
-    this.#job = job;
-    this.#around = around;
+    this.#state = state;
+    this.#environment = environment;
     this.#before = base.document;
-    this.#settings = new StageSettings(base.document, around.args, base.args);
-    this.#stageLayers = new StageLayers(job, around.steps, base);
+    this.#settings = new StageSettings(base.document, environment.args, base.args);
+    this.#stageLayers = new StageLayers(state, environment.steps, base);
   }
 
   /** `first` and `last` go in before and after its own instructions. */
   async build(labels: { first: Labels; last: Labels }): Promise<void> {
     const { from, name, steps: own } = this.plan;
     const steps = [from, ...(await during(from, async () => this.#triggers())), ...own];
-    const { platformName: platform } = this.#around;
+    const { platformName: platform } = this.#environment;
     this.#label(labels.first);
     // So that a stage which is labelled with a new build ID is really built by that build.
     this.#stageLayers.key = hashOf(this.#stageLayers.key, labels.first);
@@ -77,7 +77,7 @@ export class Stage implements AsyncDisposable {
       await during(instruction, () => this.#step(instruction, platform ? { ...step, platform } : step));
     }
     this.#label(labels.last);
-    await during(steps.at(-1) as Instruction, () => this.#stageLayers.settle());
+    await during(steps.at(-1) as Instruction, () => this.#stageLayers.makePendingDirectories());
   }
 
   /** It must come before `base` and `publish`, and may not come after `sourceTree`. */
@@ -98,7 +98,7 @@ export class Stage implements AsyncDisposable {
   /** `platform` is what the config is to say, whatever its base did. */
   async publish(names: readonly string[], platform?: Platform): Promise<string> {
     const config = this.#config(platform);
-    this.imageId = await during(this.#last, () => this.#job.publish(this.#stageLayers.top, config, names));
+    this.imageId = await during(this.#last, () => this.#state.publish(this.#stageLayers.top, config, names));
     return this.imageId;
   }
 
@@ -125,12 +125,12 @@ export class Stage implements AsyncDisposable {
     for (const [name, value] of Object.entries(labels)) this.#settings.setLabel(name, value);
     const given = Object.entries(labels).filter(([, value]) => value !== undefined);
     const pairs = given.map((pair) => pair.map((text) => JSON.stringify(text)).join('='));
-    if (pairs.length > 0) this.#stageLayers.note(nop(`LABEL ${pairs.join(' ')}`));
+    if (pairs.length > 0) this.#stageLayers.addHistory(nop(`LABEL ${pairs.join(' ')}`));
   }
 
   /** A step is reported once it is known whether it was cached, so that no other stage's report comes between its two. */
   async #step(instruction: Instruction, step: BuildStep): Promise<void> {
-    const { options, task } = this.#job;
+    const { options, task } = this.#state;
     let isReported = false;
     const report = (cached: boolean): void => {
       if (isReported) return;
@@ -149,20 +149,20 @@ export class Stage implements AsyncDisposable {
     if (keyword === 'FROM') return;
     this.#settings.apply(instruction);
     const { workingDir: path = '/', user = '' } = this.#settings.config;
-    if (keyword === 'WORKDIR') this.#stageLayers.want({ path, user, instruction });
-    this.#stageLayers.note(nop(source));
+    if (keyword === 'WORKDIR') this.#stageLayers.addWorkingDirectory({ path, user, instruction });
+    this.#stageLayers.addHistory(nop(source));
   }
 
   async #run(instruction: Instruction, step: BuildStep, report: (cached: boolean) => void): Promise<void> {
-    const job = this.#job;
+    const state = this.#state;
     const request = readRunRequest(this.#settings, instruction);
     const mounts = [];
     for (const mount of request.mounts) {
-      const named = mount.from === undefined ? undefined : await this.#around.sourceNamed(mount.from);
-      mounts.push({ ...mount, tree: named?.sourceTree ?? (mount.type === 'bind' ? job.context : undefined) });
+      const named = mount.from === undefined ? undefined : await this.#environment.sourceNamed(mount.from);
+      mounts.push({ ...mount, tree: named?.sourceTree ?? (mount.type === 'bind' ? state.context : undefined) });
     }
-    await using action = new RunAction(job, this.#settings, instruction, { ...request, mounts }, (chunk, stream) =>
-      job.options.onOutput?.(chunk, stream, step),
+    await using action = new RunAction(state, this.#settings, instruction, { ...request, mounts }, (chunk, stream) =>
+      state.options.onOutput?.(chunk, stream, step),
     );
     await this.#stageLayers.apply(action, report);
   }
@@ -170,9 +170,9 @@ export class Stage implements AsyncDisposable {
   async #copy(instruction: Instruction, report: (cached: boolean) => void): Promise<void> {
     const request = readCopyRequest(this.#settings, instruction);
     const named = flagOf(instruction, 'from')
-      ? await this.#around.sourceNamed(this.#settings.from(instruction))
+      ? await this.#environment.sourceNamed(this.#settings.from(instruction))
       : undefined;
-    await using action = new CopyAction(this.#job, instruction, request, named?.sourceTree);
+    await using action = new CopyAction(this.#state, instruction, request, named?.sourceTree);
     const paths = (await this.#stageLayers.apply(action, report)) ?? [];
     const { line, source } = instruction;
     if (named)
@@ -191,7 +191,7 @@ export class Stage implements AsyncDisposable {
     // A step that changes no file is dated by its neighbour, so that a build from the cache gives the same image.
     let created =
       history.find((step) => step.created)?.created ??
-      this.#job.fixedTime ??
+      this.#state.fixedTime ??
       this.#before.created ??
       new Date().toISOString();
     for (const step of history) created = step.created ??= created;

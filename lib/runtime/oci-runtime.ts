@@ -13,7 +13,7 @@ export interface Exit {
   exitCode: number | null;
   killer: NodeJS.Signals | null;
   /** What the runtime said, if the failure is its own and not the command's. */
-  complaint: string | undefined;
+  runtimeError: string | undefined;
 }
 
 /** Gives its path. `subject` is what needs it. */
@@ -38,8 +38,8 @@ function messageOf(line: string): string {
   }
 }
 
-/** The runtime's own last complaint. */
-export async function complaintIn(bundle: string): Promise<string | undefined> {
+/** The runtime's last error message. */
+export async function runtimeErrorIn(bundle: string): Promise<string | undefined> {
   const lines = (await ifExists(readFile(join(bundle, 'log'), 'utf8')))?.split('\n') ?? [];
   const last = lines.findLast((line) => /"level":\s*"(error|fatal)"/.test(line));
   return last && messageOf(last);
@@ -49,7 +49,7 @@ export async function complaintIn(bundle: string): Promise<string | undefined> {
  * By the time that execve fails, as it does for a missing interpreter or another machine's program, the runtime has
  * reported a start. All that it can do then is to print one line as the command, and end with 1 or 255.
  */
-export function lateComplaint(program: string, exitCode: number | null, output: string): string | undefined {
+export function execErrorIn(program: string, exitCode: number | null, output: string): string | undefined {
   if (exitCode !== 1 && exitCode !== 255) return undefined;
   const line = messageOf(output.trimEnd());
   const [, ofCrun, ofRunc] = /^exec (?:container process[^`]*`(.+)`|(.+)): [\w /]+$/.exec(line) ?? [];
@@ -63,8 +63,11 @@ const ADVICE = [
 ] as const;
 
 /** `exitCode` is what podman and a shell end with for the same fault. */
-export function startFailure(program: string, complaint: string): OvermountError {
-  const reason = complaint.replace(/^(runc run failed: |unable to start container process: |error during .*?: )+/, '');
+export function startFailure(program: string, runtimeError: string): OvermountError {
+  const reason = runtimeError.replace(
+    /^(runc run failed: |unable to start container process: |error during .*?: )+/,
+    '',
+  );
   const isAboutProgram = /^(exec\b|executable file|open executable)/.test(reason);
   const isAbsent = /not found|no such file/i.test(reason.slice(reason.lastIndexOf(program) + program.length));
   const exitCode = !isAboutProgram ? 125 : isAbsent ? 127 : 126;

@@ -6,7 +6,7 @@ import { basename, join } from 'node:path';
 import { offAbort, onAbort, throwIfAborted } from '../common/errors.js';
 import type { Scratch } from '../sys/mounts/scratch.js';
 import { MountSet, type MountSetOptions } from './mount-set.js';
-import { complaintIn, type Exit, lateComplaint, memoryCgroupOf, type OnOutput } from './oci-runtime.js';
+import { type Exit, execErrorIn, memoryCgroupOf, type OnOutput, runtimeErrorIn } from './oci-runtime.js';
 import { Ledger } from './points/ledger.js';
 import { MountPoints } from './points/mount-points.js';
 import { RuntimeBundle } from './runtime-bundle.js';
@@ -65,12 +65,12 @@ async function runBundle(
   const kept = flags.length > 0 ? await memoryCgroupOf(bundle, id) : undefined;
   const events = kept ? join(kept, 'memory.oom_control') : cgroup && join(cgroup.directory, 'memory.events');
   const outOfMemory = hasLimit && events !== undefined && (await countOomKills(events)) > 0;
-  const complaint = hasStarted
-    ? lateComplaint(command.args[0] ?? '', exitCode, streams.opening)
+  const runtimeError = hasStarted
+    ? execErrorIn(command.args[0] ?? '', exitCode, streams.opening)
     : exitCode === 0
       ? undefined
-      : ((await complaintIn(bundle)) ?? `${basename(runtime)} ended with ${killer ?? `status ${exitCode}`}`);
-  return { exitCode, killer, complaint, killedFor: child.killedFor, outOfMemory };
+      : ((await runtimeErrorIn(bundle)) ?? `${basename(runtime)} ended with ${killer ?? `status ${exitCode}`}`);
+  return { exitCode, killer, runtimeError, killedFor: child.killedFor, outOfMemory };
 }
 
 /** By the time that this returns, nothing of the command is running. */

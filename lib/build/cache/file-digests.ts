@@ -12,7 +12,7 @@ import { readNotes, STAMPS, writeNotes } from '../../store/build-cache/cache-not
 import type { Store } from '../../store/store.js';
 import type { Entry } from '../../tar/entry.js';
 import { TarParser } from '../../tar/parser.js';
-import type { Part } from '../sources/copy-parts.js';
+import type { Part } from '../sources/parts.js';
 import type { HostDirectory } from '../sources/source-tree.js';
 
 /** Digests, by the stamps of their files. */
@@ -21,7 +21,7 @@ interface Stamps {
   old: Record<string, unknown>;
   /** Those that this build has met. */
   met: Map<string, string>;
-  hasNews: boolean;
+  hasChanged: boolean;
 }
 
 /** How many stamps that a build has not met are kept for the context's other builds, beyond as many as it has met. */
@@ -40,7 +40,7 @@ function isSettled({ ctimeMs }: Node, { openedAt }: HostDirectory): boolean {
 }
 
 function remember(stamps: Stamps, stamp: string, digest: string): void {
-  stamps.hasNews ||= stamps.old[stamp] !== digest;
+  stamps.hasChanged ||= stamps.old[stamp] !== digest;
   stamps.met.set(stamp, digest);
 }
 
@@ -122,8 +122,8 @@ export class FileDigests {
   }
 
   async save(): Promise<void> {
-    for (const { path, old, met, hasNews } of await Promise.all(this.#stamps.values())) {
-      if (!hasNews) continue;
+    for (const { path, old, met, hasChanged } of await Promise.all(this.#stamps.values())) {
+      if (!hasChanged) continue;
       const others = Object.entries(old).filter(([stamp]) => !met.has(stamp));
       await writeNotes(this.#store, path, Object.fromEntries([...met, ...others.slice(0, met.size + SPARE_STAMPS)]));
     }
@@ -137,7 +137,7 @@ export class FileDigests {
   #stampsOf(directory: string): Promise<Stamps> {
     const read = async (): Promise<Stamps> => {
       const path = `${STAMPS}/${hexOf(digestOf(await realpath(directory)))}`;
-      return { path, old: await readNotes(this.#store, path), met: new Map(), hasNews: false };
+      return { path, old: await readNotes(this.#store, path), met: new Map(), hasChanged: false };
     };
     if (!this.#stamps.has(directory)) this.#stamps.set(directory, read());
     return this.#stamps.get(directory) as Promise<Stamps>;

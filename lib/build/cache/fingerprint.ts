@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import type { Part } from '../sources/copy-parts.js';
+import type { Part } from '../sources/parts.js';
 import type { FileDigests } from './file-digests.js';
 
 export const hashOf = (...values: unknown[]): string =>
@@ -11,11 +11,11 @@ export async function fingerprintOf(settings: unknown, parts: readonly Part[], d
   const firstNames = new Map<string, string>();
   await digests.learn(parts);
   for (const [at, { kind, files }] of parts.entries()) {
-    const rows = files.map(({ path, node, isOnTheWay }) => {
+    const rows = files.map(({ path, node, isAncestorOnly }) => {
       const { type, mode, uid, gid, size, linkTarget, major, minor, xattrs, inode } = node;
       if (node.nlink > 1 && !node.folder && !firstNames.has(inode)) firstNames.set(inode, `${at}/${path}`);
       const isOrdinary = node.nlink < 2 && type === 'file' && xattrs.size === 0;
-      const rest = isOrdinary ? 0 : [linkTarget, major, minor, [...xattrs], firstNames.get(inode), isOnTheWay];
+      const rest = isOrdinary ? 0 : [linkTarget, major, minor, [...xattrs], firstNames.get(inode), isAncestorOnly];
       return [path, type, mode, uid, gid, size, digests.of(node), rest];
     });
     hash.update(JSON.stringify([kind, rows]));

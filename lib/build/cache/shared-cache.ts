@@ -15,9 +15,9 @@ import { type CachedStep, isCachedStep } from '../../store/records/step-cache.js
 import { removeObjects } from '../../store/transactions/removal.js';
 import { pushIndex } from '../../transports/copy/multi-platform.js';
 import { pull } from '../../transports/registry/pull.js';
-import type { BaseImage, Job } from '../job.js';
 import type { CacheLocation } from '../options.js';
 import { loadUnnamed } from '../sources/named-contexts.js';
+import type { BaseImage, BuildState } from '../state.js';
 
 export interface UsedStep {
   place: string;
@@ -38,16 +38,20 @@ const describe = (location: CacheLocation): string =>
   `the cache ${quote('directory' in location ? location.directory : location.reference)}`;
 
 /** The images that carried a cache would only clutter the repository. Their layers stay. */
-async function dropImages({ store }: Job, ids: readonly string[]): Promise<void> {
+async function dropImages({ store }: BuildState, ids: readonly string[]): Promise<void> {
   await removeObjects(store, async (removal) => {
     for (const key of [...new Set(ids)].map((id) => ({ kind: 'image', id }) as const))
       if ((await hasObject(store, key)) && !(await removal.obstacle(key))) removal.take(key);
   });
 }
 
-export async function exportCache(job: Job, used: readonly UsedStep[], location: CacheLocation): Promise<void> {
+export async function exportCache(
+  state: BuildState,
+  used: readonly UsedStep[],
+  location: CacheLocation,
+): Promise<void> {
   const layers = new Map<string, ResolvedLayer>();
-  for (const { step } of used) layers.set(step.layer, await job.lease(step.layer));
+  for (const { step } of used) layers.set(step.layer, await state.lease(step.layer));
   const [chains, tops] = [new Map<string, string>(), [] as ResolvedLayer[]];
   // The longest first, so that a layer which lies beneath another needs no image of its own.
   for (const top of [...layers.values()].sort((a, b) => chainOf(b).length - chainOf(a).length)) {
@@ -57,25 +61,25 @@ export async function exportCache(job: Job, used: readonly UsedStep[], location:
   }
   const steps = used.map(({ place, step }) => ({ place, step, chain: chains.get(step.layer) }));
   const ids: string[] = [];
-  await using _images = { [Symbol.asyncDispose]: () => dropImages(job, ids) };
+  await using _images = { [Symbol.asyncDispose]: () => dropImages(state, ids) };
   // With the build's ID, so that no other build has the same images, and removes them under us.
-  const common = { os: OS, comment: job.id };
-  ids.push(await job.publish(undefined, configFor(undefined, { ...common, architecture: LIST, steps }), []));
+  const common = { os: OS, comment: state.id };
+  ids.push(await state.publish(undefined, configFor(undefined, { ...common, architecture: LIST, steps }), []));
   for (const [at, top] of tops.entries())
-    ids.push(await job.publish(top, configFor(top, { ...common, architecture: `chain${at}` }), []));
+    ids.push(await state.publish(top, configFor(top, { ...common, architecture: `chain${at}` }), []));
   const destination = 'directory' in location ? `oci:${location.directory}:${NAME}` : location.reference;
-  await pushIndex(job.repo, ids, destination, passOn(job.registryOptions));
+  await pushIndex(state.repo, ids, destination, passOn(state.registryOptions));
 }
 
 /** A cache that is absent or faulty costs time and nothing else, so it is a warning. */
 export class SharedCache {
-  readonly #job: Job;
+  readonly #state: BuildState;
   readonly #location: CacheLocation;
   #steps: Promise<Map<string, ListedStep[]>> | undefined;
   readonly #chains = new Map<string, Promise<unknown>>();
 
-  constructor(job: Job, location: CacheLocation) {
-    this.#job = job;
+  constructor(state: BuildState, location: CacheLocation) {
+    this.#state = state;
     this.#location = location;
   }
 
@@ -89,7 +93,7 @@ export class SharedCache {
     const listed =
       (await this.has(place)) && (await this.#steps)?.get(place)?.find(({ step }) => step.keys.includes(key));
     if (!listed) return undefined;
-    if (await hasObject(this.#job.store, { kind: 'layer', id: listed.step.layer })) return listed.step;
+    if (await hasObject(this.#state.store, { kind: 'layer', id: listed.step.layer })) return listed.step;
     if (!this.#chains.has(listed.chain)) this.#chains.set(listed.chain, this.#image(listed.chain));
     await this.#chains.get(listed.chain);
     return listed.step;
@@ -106,21 +110,21 @@ export class SharedCache {
   }
 
   async #image(architecture: string): Promise<Pick<BaseImage, 'document'> | undefined> {
-    const [job, location, platform] = [this.#job, this.#location, { os: OS, architecture }];
+    const [state, location, platform] = [this.#state, this.#location, { os: OS, architecture }];
     try {
       if ('directory' in location) {
         if (!(await ifExists(stat(`${location.directory}/index.json`))))
           throw new OvermountError('NOT_FOUND', 'there is none yet');
-        return await loadUnnamed(job, location.directory, platform, (images) => images.at(-1));
+        return await loadUnnamed(state, location.directory, platform, (images) => images.at(-1));
       }
-      const image = await pull(job.repo, location.reference, passOn({ ...job.registryOptions, platform }));
-      await using _image = { [Symbol.asyncDispose]: () => dropImages(job, [image.id]) };
-      if (image.layerId !== undefined) await job.lease(image.layerId);
+      const image = await pull(state.repo, location.reference, passOn({ ...state.registryOptions, platform }));
+      await using _image = { [Symbol.asyncDispose]: () => dropImages(state, [image.id]) };
+      if (image.layerId !== undefined) await state.lease(image.layerId);
       return { document: parseConfig(await image.rawConfig(), describe(location)) };
     } catch (error) {
       if (!(error instanceof OvermountError) || error.code === 'ABORTED') throw error;
       const reason = error.code === 'PLATFORM_NOT_FOUND' ? "it is an image, or another builder's cache" : error.message;
-      job.warn(`${describe(location)} is not used: ${reason}`);
+      state.warn(`${describe(location)} is not used: ${reason}`);
       return undefined;
     }
   }

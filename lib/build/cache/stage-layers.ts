@@ -4,9 +4,9 @@ import type { JsonObject } from '../../common/json.js';
 import { chainOf, checkStackDepth } from '../../drivers/index.js';
 import { layerTar } from '../../store/layer-tars.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
-import type { BaseImage, Job } from '../job.js';
 import { during, type Instruction } from '../language/instruction.js';
 import { layerTree, type SourceTree } from '../sources/source-tree.js';
+import type { BaseImage, BuildState } from '../state.js';
 import { type Action, nop } from '../steps/action.js';
 import { Draft } from '../steps/draft.js';
 import { findOwner } from '../steps/owners.js';
@@ -31,50 +31,50 @@ export class StageLayers implements AsyncDisposable {
   top: ResolvedLayer | undefined;
   /** Stands for all that has led here. */
   key: string;
-  readonly #job: Job;
+  readonly #state: BuildState;
   readonly #steps: StepLookup;
   /** Without the cache, the changes of all its steps. */
-  #whole: Draft | undefined;
+  #singleLayer: Draft | undefined;
   /** Working directories, which are made along with the next change to files. */
   #pending: WorkingDirectory[] = [];
 
-  constructor(job: Job, steps: StepLookup, { top, key }: BaseImage) {
-    this.#job = job;
+  constructor(state: BuildState, steps: StepLookup, { top, key }: BaseImage) {
+    this.#state = state;
     this.#steps = steps;
     this.top = top;
-    this.key = hashOf(RULES, key, job.fixedTime);
-    this.#whole = job.isCaching ? undefined : new Draft(job, top);
+    this.key = hashOf(RULES, key, state.fixedTime);
+    this.#singleLayer = state.isCaching ? undefined : new Draft(state, top);
   }
 
-  want(directory: WorkingDirectory): void {
+  addWorkingDirectory(directory: WorkingDirectory): void {
     this.#pending.push(directory);
   }
 
   /** A step that changes no file. It counts for the cache only through the later steps that it has an effect on. */
-  note(description: string): void {
-    const created = this.#job.fixedTime ?? (this.#job.isCaching ? undefined : new Date().toISOString());
+  addHistory(description: string): void {
+    const created = this.#state.fixedTime ?? (this.#state.isCaching ? undefined : new Date().toISOString());
     this.history.push({ created, created_by: description, empty_layer: true });
   }
 
   /** Gives the paths that it wrote, where it tells them. */
   async apply(action: Action, onLookup: OnLookup): Promise<string[] | undefined> {
-    const [job, whole] = [this.#job, this.#whole];
-    if (whole) {
-      this.note(action.description);
-      return job.inSlot(async () => {
+    const [state, singleLayer] = [this.#state, this.#singleLayer];
+    if (singleLayer) {
+      this.addHistory(action.description);
+      return state.inSlot(async () => {
         onLookup(false);
-        const paths = await action.perform(await this.#withDirectories(whole));
+        const paths = await action.perform(await this.#withDirectories(singleLayer));
         // Now, while the step's sources are open.
-        await whole.workspace();
+        await singleLayer.workspace();
         return paths;
       });
     }
-    if (action.standalone) await this.settle();
+    if (action.standalone) await this.makePendingDirectories();
     const before = action.standalone
-      ? [RULES, job.fixedTime]
+      ? [RULES, state.fixedTime]
       : [this.key, this.#pending.map(({ path, user }) => [path, user])];
     const place = hashOf(before, action.description);
-    const { step, layer } = await this.#steps.inTurn(place, () => this.#cached(place, action, onLookup));
+    const { step, layer } = await this.#steps.serialized(place, () => this.#cached(place, action, onLookup));
     this.#pending = [];
     this.top = layer;
     this.key = hashOf(this.key, place, layer.record.id);
@@ -83,10 +83,10 @@ export class StageLayers implements AsyncDisposable {
   }
 
   /** Makes the working directories that no later step has. */
-  async settle(): Promise<void> {
+  async makePendingDirectories(): Promise<void> {
     if (this.#pending.length === 0) return;
-    if (this.#whole) return void (await this.#withDirectories(this.#whole));
-    await using trial = new Draft(this.#job, this.top);
+    if (this.#singleLayer) return void (await this.#withDirectories(this.#singleLayer));
+    await using trial = new Draft(this.#state, this.top);
     const plan = await trial.plan();
     for (const { path } of this.#pending) {
       if (plan.lookup(await plan.resolve(path))?.folder) continue;
@@ -101,21 +101,21 @@ export class StageLayers implements AsyncDisposable {
 
   /** Without the cache, a stage that is only read from never needs this. Call it once, before `sourceTree`. */
   async seal(): Promise<void> {
-    if (!this.#whole) return;
-    this.top = await this.#whole.seal();
-    this.#whole = undefined;
-    if (this.history.length === 0) this.note('/bin/sh -c #(nop)');
+    if (!this.#singleLayer) return;
+    this.top = await this.#singleLayer.seal();
+    this.#singleLayer = undefined;
+    if (this.history.length === 0) this.addHistory('/bin/sh -c #(nop)');
     delete (this.history.at(-1) as JsonObject).empty_layer;
   }
 
   async sourceTree(label: string): Promise<SourceTree> {
-    if (!this.#whole) return layerTree(this.#job.store, this.top, label, this.#job.task);
-    const workspace = await this.#whole.workspace();
+    if (!this.#singleLayer) return layerTree(this.#state.store, this.top, label, this.#state.task);
+    const workspace = await this.#singleLayer.workspace();
     return { identity: undefined, open: async () => workspace.tree(label) };
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    await this.#whole?.[Symbol.asyncDispose]();
+    await this.#singleLayer?.[Symbol.asyncDispose]();
   }
 
   async #withDirectories(draft: Draft): Promise<Draft> {
@@ -127,7 +127,7 @@ export class StageLayers implements AsyncDisposable {
   }
 
   async #cached(place: string, action: Action, onLookup: OnLookup): Promise<FoundStep> {
-    const job = this.#job;
+    const state = this.#state;
     const found = await this.#steps.find(place, action);
     const isInPlace = found && found.layer.record.parent === this.top?.record.id;
     if (found && (isInPlace || action.standalone)) {
@@ -135,12 +135,12 @@ export class StageLayers implements AsyncDisposable {
       return isInPlace ? found : this.#moved(place, found);
     }
     checkStackDepth(chainOf(this.top).length + 1);
-    return job.inSlot(async () => {
+    return state.inSlot(async () => {
       onLookup(false);
-      await using draft = new Draft(job, this.top);
+      await using draft = new Draft(state, this.top);
       const paths = await action.perform(await this.#withDirectories(draft));
       const layer = await draft.seal();
-      const created = job.fixedTime ?? new Date().toISOString();
+      const created = state.fixedTime ?? new Date().toISOString();
       const step = { layer: layer.record.id, created, paths, keys: await this.#steps.keysOf(action) };
       return { step: await this.#steps.remember(place, step), layer };
     });
@@ -148,8 +148,8 @@ export class StageLayers implements AsyncDisposable {
 
   /** The same tar on another parent. It keeps its digest, so a registry that has it is not sent it again. */
   async #moved(place: string, { step, layer: old }: FoundStep): Promise<FoundStep> {
-    const job = this.#job;
-    const layer = await job.seal({ tar: layerTar(job.store, old, job.task), diffId: old.digest }, this.top);
+    const state = this.#state;
+    const layer = await state.seal({ tar: layerTar(state.store, old, state.task), diffId: old.digest }, this.top);
     return { step: await this.#steps.remember(place, { ...step, layer: layer.record.id }), layer };
   }
 }

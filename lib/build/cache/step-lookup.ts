@@ -2,7 +2,7 @@
 import { unlessGone } from '../../store/records/record-file.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
 import { type CachedStep, hasSteps, recallStep, rememberStep, touchStep } from '../../store/records/step-cache.js';
-import type { Job } from '../job.js';
+import type { BuildState } from '../state.js';
 import type { Action } from '../steps/action.js';
 import { hashOf } from './fingerprint.js';
 import { SharedCache, type UsedStep } from './shared-cache.js';
@@ -15,18 +15,18 @@ export interface FoundStep {
 export class StepLookup {
   /** The steps of this build, whether they were found or carried out. */
   readonly used: UsedStep[] = [];
-  readonly #job: Job;
+  readonly #state: BuildState;
   readonly #shared: SharedCache[];
   readonly #turns = new Map<string, Promise<unknown>>();
 
-  constructor(job: Job) {
-    this.#job = job;
-    this.#shared = (job.options.cacheFrom ?? []).map((location) => new SharedCache(job, location));
+  constructor(state: BuildState) {
+    this.#state = state;
+    this.#shared = (state.options.cacheFrom ?? []).map((location) => new SharedCache(state, location));
   }
 
   /** Stages that begin alike reach a step together. One then carries it out, and the others find it. */
-  inTurn<T>(place: string, body: () => Promise<T>): Promise<T> {
-    if (this.#job.options.cache === false) return body();
+  serialized<T>(place: string, body: () => Promise<T>): Promise<T> {
+    if (this.#state.options.cache === false) return body();
     const result = (this.#turns.get(place) ?? Promise.resolve()).then(body);
     this.#turns.set(
       place,
@@ -37,14 +37,14 @@ export class StepLookup {
 
   /** By what the step reads from, which is quick, and failing that by the content itself. */
   async find(place: string, action: Action): Promise<FoundStep | undefined> {
-    if (this.#job.options.cache === false || !(await this.#knows(place))) return undefined;
+    if (this.#state.options.cache === false || !(await this.#knows(place))) return undefined;
     const identity = await action.identity();
     const known = await this.#recall(place, identity);
     const found = known ?? (await this.#recall(place, await action.fingerprint?.()));
     if (!found) return undefined;
-    const { step, isOurs } = found;
-    if (isOurs && (known || identity === undefined)) {
-      await Promise.all(step.keys.map((key) => touchStep(this.#job.store, place, key)));
+    const { step, isLocal } = found;
+    if (isLocal && (known || identity === undefined)) {
+      await Promise.all(step.keys.map((key) => touchStep(this.#state.store, place, key)));
       this.used.push({ place, step });
     } else {
       // The fingerprint is always the last key.
@@ -61,25 +61,25 @@ export class StepLookup {
   }
 
   async remember(place: string, step: CachedStep): Promise<CachedStep> {
-    await rememberStep(this.#job.store, place, step);
-    this.#job.hasGrown = true;
+    await rememberStep(this.#state.store, place, step);
+    this.#state.hasAddedToCache = true;
     this.used.push({ place, step });
     return step;
   }
 
   async #knows(place: string): Promise<boolean> {
-    if (await hasSteps(this.#job.store, place)) return true;
+    if (await hasSteps(this.#state.store, place)) return true;
     for (const shared of this.#shared) if (await shared.has(place)) return true;
     return false;
   }
 
-  async #recall(place: string, value: string | undefined): Promise<(FoundStep & { isOurs: boolean }) | undefined> {
+  async #recall(place: string, value: string | undefined): Promise<(FoundStep & { isLocal: boolean }) | undefined> {
     if (value === undefined) return undefined;
-    const [job, key] = [this.#job, hashOf(value)];
+    const [state, key] = [this.#state, hashOf(value)];
     for (const shared of [undefined, ...this.#shared]) {
-      const step = await (shared ? shared.fetch(place, key) : recallStep(job.store, place, key));
-      const layer = step && (await unlessGone(job.lease(step.layer)));
-      if (layer?.sealed && step) return { step, layer, isOurs: !shared };
+      const step = await (shared ? shared.fetch(place, key) : recallStep(state.store, place, key));
+      const layer = step && (await unlessGone(state.lease(step.layer)));
+      if (layer?.sealed && step) return { step, layer, isLocal: !shared };
     }
     return undefined;
   }

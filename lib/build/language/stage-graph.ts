@@ -13,14 +13,14 @@ export type Named =
   | { kind: 'context'; name: string; value: string }
   | { kind: 'image'; name: string };
 
-interface Wishes {
+interface GraphOptions {
   target?: string | undefined;
   args?: Readonly<Record<string, string>> | undefined;
   contexts?: Readonly<Record<string, string>> | undefined;
 }
 
 /** `alpine` and `docker.io/library/alpine:latest` are one name. */
-function spelledOut(name: string): string {
+function fullName(name: string): string {
   const reference = tryParseReference(name.toLowerCase());
   return reference ? formatReference(reference) : name;
 }
@@ -45,7 +45,7 @@ export class StageGraph {
   /** `platform` is undefined unless one was asked for. */
   constructor(
     readonly file: Containerfile,
-    { target, args = {}, contexts = {} }: Wishes,
+    { target, args = {}, contexts = {} }: GraphOptions,
     readonly platform: Platform | undefined,
   ) {
     const found = target === undefined ? file.stages.at(-1) : this.#planNamed(target);
@@ -53,7 +53,7 @@ export class StageGraph {
     if (!found) throw new OvermountError('NOT_FOUND', `there is no stage ${quote(target as string)}, only ${names}`);
     this.target = found;
     this.args = new Arguments(args, platform ?? hostPlatform(), /^\d/.test(found.name) ? 'default' : found.name);
-    this.#contexts = new Map(Object.entries(contexts).map(([name, value]) => [spelledOut(name), value]));
+    this.#contexts = new Map(Object.entries(contexts).map(([name, value]) => [fullName(name), value]));
   }
 
   /** A name that only this stage or a later one has is an image's, as in `FROM node AS node`. */
@@ -113,7 +113,7 @@ export class StageGraph {
   #named(name: string, before: number): Named {
     const plan = this.#planNamed(name, before);
     const value =
-      this.#contexts.size === 0 || name === 'scratch' ? undefined : this.#contexts.get(spelledOut(plan?.name ?? name));
+      this.#contexts.size === 0 || name === 'scratch' ? undefined : this.#contexts.get(fullName(plan?.name ?? name));
     if (value !== undefined) return { kind: 'context', name, value };
     return plan ? { kind: 'stage', name, plan } : { kind: 'image', name };
   }

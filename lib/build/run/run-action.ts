@@ -7,11 +7,11 @@ import { findRuntime, type OnOutput } from '../../runtime/oci-runtime.js';
 import { runInSandbox, type SandboxCommand, SCRIPT } from '../../runtime/sandbox.js';
 import { hasCapability } from '../../sys/process/process.js';
 import { hashOf } from '../cache/fingerprint.js';
-import type { RunRequest } from '../flags/run-request.js';
-import type { Job } from '../job.js';
 import { type Instruction, jsonForm } from '../language/instruction.js';
+import type { RunRequest } from '../language/run-request.js';
 import type { StageSettings } from '../language/stage-settings.js';
 import { invalid } from '../language/words.js';
+import type { BuildState } from '../state.js';
 import type { Action } from '../steps/action.js';
 import type { Draft } from '../steps/draft.js';
 import { ROOT } from '../steps/owners.js';
@@ -40,7 +40,7 @@ const merged = (...pairs: string[]): string[] => [
 
 export class RunAction implements Action {
   readonly description: string;
-  readonly #job: Job;
+  readonly #state: BuildState;
   readonly #command: Command;
   readonly #proxies: string[];
   readonly #architecture: string | undefined;
@@ -48,7 +48,7 @@ export class RunAction implements Action {
   readonly #onOutput: OnOutput;
 
   constructor(
-    job: Job,
+    state: BuildState,
     settings: StageSettings,
     instruction: Instruction,
     request: Omit<RunRequest, 'mounts'> & { mounts: WantedMount[] },
@@ -56,9 +56,9 @@ export class RunAction implements Action {
   ) {
     const { network, mounts, refusal } = request;
     if (refusal) throw new OvermountError('UNSUPPORTED', refusal);
-    if (network === 'host' && job.options.network === 'none')
+    if (network === 'host' && state.options.network === 'none')
       throw invalid('--network=host is refused, since the build is to have no network');
-    const hosts = Object.entries(job.options.hosts ?? {}).flatMap(([name, all]) =>
+    const hosts = Object.entries(state.options.hosts ?? {}).flatMap(([name, all]) =>
       [all].flat().map((address) => ({ name, address })),
     );
     const { user = '', architecture } = settings.config;
@@ -69,10 +69,10 @@ export class RunAction implements Action {
       ...(declared.length > 0 ? [`|${declared.length}`, ...declared] : []),
       ...(script ? [script] : args),
     ].join(' ');
-    this.#job = job;
+    this.#state = state;
     this.#proxies = [...settings.globals.proxies].map((pair) => pair.join('='));
     this.#architecture = architecture;
-    this.#mounts = new RunMounts(job, mounts);
+    this.#mounts = new RunMounts(state, mounts);
     this.#onOutput = onOutput;
   }
 
@@ -86,7 +86,7 @@ export class RunAction implements Action {
   }
 
   async perform(draft: Draft): Promise<undefined> {
-    const { store, options } = this.#job;
+    const { store, options } = this.#state;
     const runtime = await findRuntime(options.runtime);
     if (!hasCapability('SYS_ADMIN')) {
       throw new OvermountError(
@@ -117,7 +117,7 @@ export class RunAction implements Action {
   }
 
   async #run(runtime: string, tree: string, command: SandboxCommand): Promise<void> {
-    const { store, secrets, task } = this.#job;
+    const { store, secrets, task } = this.#state;
     const filters = { stdout: secrets.filter(), stderr: secrets.filter() };
     let tail = '';
     const onOutput = (chunk: Buffer | undefined, stream: 'stdout' | 'stderr'): void => {
@@ -126,17 +126,17 @@ export class RunAction implements Action {
       if (shown.length > 0) this.#onOutput(shown, stream);
     };
     const how = { runtime, stage: () => store.stage(task.signal), onOutput, signal: task.signal };
-    const { exitCode, killer, complaint } = await runInSandbox(tree, command, how);
+    const { exitCode, killer, runtimeError } = await runInSandbox(tree, command, how);
     for (const stream of ['stdout', 'stderr'] as const) onOutput(undefined, stream);
     if (exitCode === 0) return;
     const problem = secrets.hide(
-      complaint ?? (killer ? `the runtime was ended by ${killer}` : `it exited with status ${exitCode}`),
+      runtimeError ?? (killer ? `the runtime was ended by ${killer}` : `it exited with status ${exitCode}`),
     );
     const isForeign = /exec format error/i.test(problem + tail) && this.#architecture !== hostPlatform().architecture;
     const advice = isForeign
       ? `this is ${formatPlatform(hostPlatform())}, so ${this.#architecture} needs an emulator in binfmt_misc, or FROM --platform=$BUILDPLATFORM`
       : explainFailure(store.mapping, `${problem} ${tail}`, this.description);
-    const details = { exitCode: complaint ? undefined : (exitCode ?? undefined) };
+    const details = { exitCode: runtimeError ? undefined : (exitCode ?? undefined) };
     throw new OvermountError('BUILD_FAILED', advice ? `${problem}; ${advice}` : problem, details);
   }
 }

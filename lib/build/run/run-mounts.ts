@@ -10,11 +10,11 @@ import type { ExtraMount } from '../../runtime/extra-mounts.js';
 import { holdCacheMount } from '../../store/build-cache/cache-mounts.js';
 import { makeEntry } from '../../tar/encode.js';
 import { fingerprintOf, hashOf } from '../cache/fingerprint.js';
-import type { MountRequest } from '../flags/mount-flag.js';
-import type { Job } from '../job.js';
-import { asCopied, findSource, type Part, partsOf } from '../sources/copy-parts.js';
+import type { MountRequest } from '../language/mount-request.js';
+import { asCopied, findSource, type Part, partsOf } from '../sources/parts.js';
 import type { OpenTree, SourceTree } from '../sources/source-tree.js';
-import { Copier } from '../steps/copy-into.js';
+import type { BuildState } from '../state.js';
+import { Copier } from '../steps/copier.js';
 import { Draft } from '../steps/draft.js';
 import { forwardAgent } from './ssh-agents.js';
 
@@ -29,13 +29,13 @@ export class RunMounts implements AsyncDisposable {
   readonly env: string[] = [];
   /** Where the first agent's socket is in the container, or would be if the build had that agent. */
   agent: string | undefined;
-  readonly #job: Job;
+  readonly #state: BuildState;
   readonly #wanted: readonly WantedMount[];
   readonly #found = new Map<WantedMount, { tree: OpenTree; parts?: Promise<Part[]> }>();
   readonly #held: AsyncDisposable[] = [];
 
-  constructor(job: Job, wanted: readonly WantedMount[]) {
-    this.#job = job;
+  constructor(state: BuildState, wanted: readonly WantedMount[]) {
+    this.#state = state;
     this.#wanted = wanted;
   }
 
@@ -47,7 +47,7 @@ export class RunMounts implements AsyncDisposable {
   async fingerprint(): Promise<string | undefined> {
     const prints = [];
     for (const mount of this.#unpinned)
-      prints.push(await fingerprintOf('', await this.#partsOf(mount), this.#job.digests));
+      prints.push(await fingerprintOf('', await this.#partsOf(mount), this.#state.digests));
     return prints.length > 0 ? hashOf(this.#settings, prints) : undefined;
   }
 
@@ -96,16 +96,16 @@ export class RunMounts implements AsyncDisposable {
 
   async #partsOf(mount: WantedMount): Promise<Part[]> {
     const { found } = await this.#sourceOf(mount);
-    found.parts ??= partsOf(found.tree, literally(mount.source), this.#job.task);
+    found.parts ??= partsOf(found.tree, literally(mount.source), this.#state.task);
     return found.parts;
   }
 
   #onHost({ uid, gid }: Owner): Owner {
-    return toHost(this.#job.store.mapping)({ ...IMPLIED_DIRECTORY, uid, gid }, '');
+    return toHost(this.#state.store.mapping)({ ...IMPLIED_DIRECTORY, uid, gid }, '');
   }
 
   #secret({ id, required, target, env, uid, gid, mode }: MountRequest): void {
-    const content = this.#job.secrets.get(id);
+    const content = this.#state.secrets.get(id);
     if (!content && required)
       throw new OvermountError(
         'NOT_FOUND',
@@ -119,7 +119,7 @@ export class RunMounts implements AsyncDisposable {
   }
 
   async #agent(mount: MountRequest, at: number): Promise<void> {
-    const agent = await this.#job.agents.socketOf(mount.id);
+    const agent = await this.#state.agents.socketOf(mount.id);
     if (agent === undefined && mount.required)
       throw new OvermountError(
         'NOT_FOUND',
@@ -128,7 +128,7 @@ export class RunMounts implements AsyncDisposable {
     const target = mount.target || `/run/buildkit/ssh_agent.${at}`;
     this.agent ??= target;
     if (agent === undefined) return;
-    const source = await this.#job.scratchPath();
+    const source = await this.#state.scratchPath();
     this.#held.push(await forwardAgent(agent, source, this.#onHost(mount), mount.mode));
     this.mounts.push({ source, target });
   }
@@ -138,13 +138,13 @@ export class RunMounts implements AsyncDisposable {
     const { realPath, node } = await this.#sourceOf(mount);
     // A runtime cannot be given a path that is not UTF-8, so such a source is copied to one that is.
     const layer = hasRawBytes(realPath) ? undefined : mount.tree?.layer;
-    const draft = new Draft(this.#job, layer);
+    const draft = new Draft(this.#state, layer);
     this.#held.push(draft);
     if (!layer) {
       // The context's own directory is not one of its files.
       const isRoot = realPath === '' && this.#found.get(mount)?.tree.host;
       if (node.folder && !isRoot) (await draft.plan()).put('source', node);
-      await new Copier(this.#job, { destination: '/source', intoDirectory: false }, () => {}).copy(
+      await new Copier(this.#state, { destination: '/source', intoDirectory: false }, () => {}).copy(
         await this.#partsOf(mount),
         draft,
       );
@@ -154,11 +154,11 @@ export class RunMounts implements AsyncDisposable {
   }
 
   #cacheKey({ id, uid, gid, mode, from, source, tree }: WantedMount): string {
-    return hashOf(id, uid, gid, mode, tree && [tree.identity ?? from, source], this.#job.store.mapping);
+    return hashOf(id, uid, gid, mode, tree && [tree.identity ?? from, source], this.#state.store.mapping);
   }
 
   async #cache(mount: WantedMount, key: string): Promise<string> {
-    const { store, task } = this.#job;
+    const { store, task } = this.#state;
     const fill = async (directory: string): Promise<void> => {
       const parts = mount.tree ? await this.#partsOf(mount) : [];
       if (parts.some(({ kind }) => kind !== 'directory'))
@@ -171,7 +171,7 @@ export class RunMounts implements AsyncDisposable {
       const manner = { restrictions: store.driver.restrictions, mapping: store.mapping, layer: false };
       await applyMapped(packItems([root, ...parts.flatMap(({ files }) => files)]), directory, manner, task);
     };
-    await this.#job.useCacheMount(key);
+    await this.#state.useCacheMount(key);
     const held = await holdCacheMount(store, { key, id: mount.id, sharing: mount.sharing, fill }, task.signal);
     this.#held.push(held);
     return held.path;

@@ -8,8 +8,8 @@ import { unescape as percentDecode } from 'node:querystring';
 import { nodeAt } from '../../archive/view/dir.js';
 import { OvermountError, offAbort, onAbort, throwIfAborted } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
-import type { GitAddress } from '../flags/git-address.js';
-import type { Job } from '../job.js';
+import type { GitAddress } from '../language/git-address.js';
+import type { BuildState } from '../state.js';
 import { directoryTree, type OpenTree, type SourceTree } from './source-tree.js';
 
 const COMMIT = /^([0-9a-f]{40}|[0-9a-f]{64})$/;
@@ -40,14 +40,14 @@ function narrowed(tree: OpenTree, { folder, keepsGit }: GitAddress): OpenTree {
 const absent = (error: OvermountError) => (error.code === 'NETWORK_FAILED' ? '' : Promise.reject(error));
 
 export class GitSource {
-  readonly #job: Job;
+  readonly #state: BuildState;
   readonly #address: GitAddress;
   /** Without a password, so that it may be shown and stored. */
   readonly #remote: string;
   #resolved: Promise<Resolved> | undefined;
 
-  constructor(job: Job, address: GitAddress) {
-    this.#job = job;
+  constructor(state: BuildState, address: GitAddress) {
+    this.#state = state;
     this.#address = address;
     this.#remote = address.remote.replace(/^(https?:\/\/)[^/]*@/i, '$1');
   }
@@ -120,7 +120,7 @@ export class GitSource {
     if (!/^https?:/i.test(this.#remote)) return {};
     const { origin, host, username, password } = new URL(this.#address.remote);
     const secret = (name: string) =>
-      (this.#job.secrets.get(`${name}.${host}`) ?? this.#job.secrets.get(name))?.toString().trim();
+      (this.#state.secrets.get(`${name}.${host}`) ?? this.#state.secrets.get(name))?.toString().trim();
     const token = secret('GIT_AUTH_TOKEN');
     const login = username ? percentDecode(`${username}:${password}`) : token && `x-access-token:${token}`;
     const header = secret('GIT_AUTH_HEADER') ?? (login && `Basic ${Buffer.from(login).toString('base64')}`);
@@ -133,14 +133,14 @@ export class GitSource {
   }
 
   async #git(cwd: string, args: string[]): Promise<string> {
-    const { signal } = this.#job.task;
+    const { signal } = this.#state.task;
     const env = {
       GIT_SSH_COMMAND: SSH,
       ...Object.fromEntries(Object.entries(process.env).filter(([name]) => PASSED_ON.test(name))),
       ...{ HOME: '/dev/null', GIT_CONFIG_NOSYSTEM: '1', GIT_TERMINAL_PROMPT: '0', LC_ALL: 'C' },
       // Neither a path of this machine, nor a command, may pass for an address: a submodule's is a stranger's too.
       GIT_ALLOW_PROTOCOL: 'http:https:git:ssh',
-      SSH_AUTH_SOCK: await this.#job.agents.socketOf('default'),
+      SSH_AUTH_SOCK: await this.#state.agents.socketOf('default'),
       ...this.#authorization(),
     };
     throwIfAborted(signal);
@@ -167,7 +167,7 @@ export class GitSource {
     if (status === 0) return said.stdout;
     if (status === NOT_INSTALLED)
       throw new OvermountError('UNSUPPORTED', 'a git repository needs the program git, which is not on PATH');
-    const complaint = this.#job.secrets
+    const complaint = this.#state.secrets
       .hide(said.stderr)
       .trim()
       .replace(/\s*\n\s*/g, ' ');

@@ -2,21 +2,21 @@
 
 import { literally } from '../../archive/select/pattern.js';
 import { fingerprintOf } from '../cache/fingerprint.js';
-import type { CopyRequest, CopySource } from '../flags/copy-request.js';
-import type { Job } from '../job.js';
+import type { CopyRequest, CopySource } from '../language/copy-request.js';
 import type { Instruction } from '../language/instruction.js';
-import { type Part, type PartOptions, partsOf } from '../sources/copy-parts.js';
-import { downloadedFile, inlineFile } from '../sources/fetched.js';
+import { downloadedFile, inlineFile } from '../sources/fetcher.js';
 import { GitSource } from '../sources/git.js';
+import { type Part, type PartOptions, partsOf } from '../sources/parts.js';
 import type { OpenTree, SourceTree } from '../sources/source-tree.js';
+import type { BuildState } from '../state.js';
 import { type Action, nop } from './action.js';
-import { Copier } from './copy-into.js';
+import { Copier } from './copier.js';
 import type { Draft } from './draft.js';
 
 export class CopyAction implements Action {
   readonly description: string;
   readonly standalone: boolean;
-  readonly #job: Job;
+  readonly #state: BuildState;
   readonly #request: CopyRequest;
   /** What `--from` names. */
   readonly #from: SourceTree | undefined;
@@ -25,16 +25,16 @@ export class CopyAction implements Action {
   readonly #opened = new Map<SourceTree, OpenTree>();
   #parts: Promise<Part[]> | undefined;
 
-  constructor(job: Job, instruction: Instruction, request: CopyRequest, from: SourceTree | undefined) {
+  constructor(state: BuildState, instruction: Instruction, request: CopyRequest, from: SourceTree | undefined) {
     this.description = nop(instruction.source);
     // An owner's name is looked up in the stage.
     this.standalone = request.link && /^[\d:]*$/.test(request.chown ?? '');
-    this.#job = job;
+    this.#state = state;
     this.#request = request;
     this.#from = from;
-    this.#copier = new Copier(job, request, (message) => job.warn(message, instruction));
+    this.#copier = new Copier(state, request, (message) => state.warn(message, instruction));
     for (const source of request.sources)
-      if (source.kind === 'git') this.#repositories.set(source, new GitSource(job, source.address));
+      if (source.kind === 'git') this.#repositories.set(source, new GitSource(state, source.address));
   }
 
   async identity(): Promise<string | undefined> {
@@ -52,7 +52,7 @@ export class CopyAction implements Action {
     const isPinned = (source: CopySource): boolean =>
       source.kind !== 'path' && (source.kind !== 'url' || !!source.checksum);
     if (sources.every(isPinned)) return undefined;
-    return fingerprintOf(placement, await this.#allParts(), this.#job.digests);
+    return fingerprintOf(placement, await this.#allParts(), this.#state.digests);
   }
 
   async perform(draft: Draft): Promise<string[] | undefined> {
@@ -76,20 +76,20 @@ export class CopyAction implements Action {
   }
 
   async #partsOf(source: CopySource): Promise<Part[]> {
-    const [job, { exclude, parents, unpacks }] = [this.#job, this.#request];
+    const [state, { exclude, parents, unpacks }] = [this.#state, this.#request];
     const read = async (tree: SourceTree, pattern: string, options: Partial<PartOptions>): Promise<Part[]> => {
       if (!this.#opened.has(tree)) this.#opened.set(tree, await tree.open());
-      return partsOf(this.#opened.get(tree) as OpenTree, pattern, { ...job.task, ...options });
+      return partsOf(this.#opened.get(tree) as OpenTree, pattern, { ...state.task, ...options });
     };
     if (source.kind === 'path')
-      return read(this.#from ?? job.context, source.pattern, { exclude, parents, unpacks: unpacks.path });
+      return read(this.#from ?? state.context, source.pattern, { exclude, parents, unpacks: unpacks.path });
     if (source.kind === 'git')
-      return read(await (this.#repositories.get(source) as GitSource).checkOut(await job.scratchPath()), '/', {
+      return read(await (this.#repositories.get(source) as GitSource).checkOut(await state.scratchPath()), '/', {
         exclude,
       });
     const { tree, name } = await (source.kind === 'url'
-      ? downloadedFile(job, new URL(source.url), source.checksum)
-      : inlineFile(job, source.name, source.content));
+      ? downloadedFile(state, new URL(source.url), source.checksum)
+      : inlineFile(state, source.name, source.content));
     return read(tree, literally(name), { unpacks: source.kind === 'url' && unpacks.url });
   }
 }

@@ -5,20 +5,20 @@ import type { Folder } from '../../archive/view/view.js';
 import { type Found, walk } from '../../archive/view/walk.js';
 import type { Chunks } from '../../common/source.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
-import type { Job } from '../job.js';
 import { layerTree, type OpenTree } from '../sources/source-tree.js';
+import type { BuildState } from '../state.js';
 import { TreePlan } from './tree-plan.js';
 import { layerOf, Workspace } from './workspace.js';
 
 export class Draft implements AsyncDisposable {
-  readonly #job: Job;
+  readonly #state: BuildState;
   readonly #parent: ResolvedLayer | undefined;
   #workspace: Workspace | undefined;
   #current: { plan: TreePlan; tree: OpenTree } | undefined;
 
   /** The caller keeps `parent` leased, and the sources of planned files open until those are written. */
-  constructor(job: Job, parent: ResolvedLayer | undefined) {
-    this.#job = job;
+  constructor(state: BuildState, parent: ResolvedLayer | undefined) {
+    this.#state = state;
     this.#parent = parent;
   }
 
@@ -26,14 +26,14 @@ export class Draft implements AsyncDisposable {
   async plan(): Promise<TreePlan> {
     if (this.#current) return this.#current.plan;
     const tree =
-      this.#workspace?.tree('') ?? (await layerTree(this.#job.store, this.#parent, '', this.#job.task).open());
-    this.#current = { plan: new TreePlan(tree.root, this.#job.task.limits), tree };
+      this.#workspace?.tree('') ?? (await layerTree(this.#state.store, this.#parent, '', this.#state.task).open());
+    this.#current = { plan: new TreePlan(tree.root, this.#state.task.limits), tree };
     return this.#current.plan;
   }
 
   /** Mounted, with all that was planned written to it. */
   async workspace(): Promise<Workspace> {
-    this.#workspace ??= await Workspace.open(this.#job.store, this.#parent, this.#job.task);
+    this.#workspace ??= await Workspace.open(this.#state.store, this.#parent, this.#state.task);
     const files = this.#takePlanned();
     if (files.length > 0) await this.#workspace.put(this.#tapped(packItems(files), files));
     return this.#workspace;
@@ -52,19 +52,19 @@ export class Draft implements AsyncDisposable {
 
   /** Makes it a layer, and disposes of it. */
   async seal(): Promise<ResolvedLayer> {
-    const job = this.#job;
+    const state = this.#state;
     if (!this.#workspace) {
       const files = this.#takePlanned();
       const tar = layerOf(
         files.map(({ path, node }) => ({ path, before: undefined, after: node })),
-        job.mtimeNs,
+        state.mtimeNs,
       );
-      return job.seal({ tar: this.#tapped(tar, files) }, this.#parent);
+      return state.seal({ tar: this.#tapped(tar, files) }, this.#parent);
     }
-    using viewer = job.store.driver.viewer(job.task);
-    const layer = await (await this.workspace()).changes(viewer, job.mtimeNs);
+    using viewer = state.store.driver.viewer(state.task);
+    const layer = await (await this.workspace()).changes(viewer, state.mtimeNs);
     // Before the layer is synced, so that files which are not taken over need never reach the disk.
-    return await job.seal(layer, this.#parent, async () => {
+    return await state.seal(layer, this.#parent, async () => {
       // A pool cannot destroy a volume that the viewer still has mounted.
       viewer[Symbol.dispose]();
       await this[Symbol.asyncDispose]();
@@ -86,6 +86,6 @@ export class Draft implements AsyncDisposable {
   }
 
   #tapped(tar: Chunks, files: Found[]): Chunks {
-    return this.#job.isCaching ? this.#job.digests.tap(tar, files) : tar;
+    return this.#state.isCaching ? this.#state.digests.tap(tar, files) : tar;
   }
 }

@@ -5,14 +5,14 @@ import { type Command, Option } from 'commander';
 import { OvermountError } from '../../common/errors.js';
 import { writeTo } from '../../common/sink.js';
 import type { BuildOptions, BuildResult } from '../../index.js';
-import { buildOptionsOf } from '../build/build-flags.js';
-import { addBuilderCommand } from '../build/builder-command.js';
+import { buildOptionsOf } from '../build/flags.js';
 import { stepShowers } from '../build/step-display.js';
 import { json } from '../display/formatting.js';
 import { print, warn } from '../display/print.js';
 import { collect, noEffect, wholeNumber } from '../flags.js';
 import { UsageError, withRepository } from '../session.js';
 import { policyOptions } from '../signature-flags.js';
+import { addBuilderCommand } from './builder.js';
 import { registryCommand, registryOptions } from './registry.js';
 
 const PULL_POLICIES = ['missing', 'always', 'never'];

@@ -135,14 +135,14 @@ export class LiveCommand implements RunningCommand {
       stage: () => store.stage(signal),
       onSpawn: (spawned) => void this.#attend(spawned),
     }).finally(() => clearInterval(watch));
-    if (outcome.complaint !== undefined) throw startFailure(command.args[0] as string, outcome.complaint);
+    if (outcome.runtimeError !== undefined) throw startFailure(command.args[0] as string, outcome.runtimeError);
     return this.#exitOf(outcome);
   }
 
   async #attend(runtime: RuntimeProcess): Promise<void> {
     this.#runtime = runtime;
     for (const signal of this.#early) runtime.kill(signal);
-    // What a runtime prints before that is its own complaint, not the command's output.
+    // Output from before the command starts is the runtime's error message.
     if ((await runtime.started) === undefined) return;
     this.#streams.flow();
     if (!this.#options.timeout) return;

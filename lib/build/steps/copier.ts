@@ -9,10 +9,10 @@ import { toHost } from '../../drivers/index.js';
 import { NS_PER_SECOND } from '../../sys/files/file-metadata.js';
 import { joinPath } from '../../sys/files/handle.js';
 import { decompress } from '../../tar/compression/compression.js';
-import { parseChmod } from '../flags/chmod.js';
-import type { CopyRequest } from '../flags/copy-request.js';
-import type { Job } from '../job.js';
-import type { Part, PartFile } from '../sources/copy-parts.js';
+import { parseChmod } from '../language/chmod.js';
+import type { CopyRequest } from '../language/copy-request.js';
+import type { Part, PartFile } from '../sources/parts.js';
+import type { BuildState } from '../state.js';
 import { Draft } from './draft.js';
 import { findOwner, ROOT } from './owners.js';
 import type { TreePlan } from './tree-plan.js';
@@ -23,16 +23,16 @@ export type Placement = Pick<CopyRequest, 'destination' | 'intoDirectory'> &
 export class Copier implements AsyncDisposable {
   /** Absolute, and without the directories that were made on the way. */
   readonly written = new Set<string>();
-  readonly #job: Job;
+  readonly #state: BuildState;
   readonly #placement: Placement;
   readonly #warn: (message: string) => void;
   #owner: Owner | undefined;
   #parts = 0;
   /** What `--link` copies into. */
-  #apart: Draft | undefined;
+  #linkDraft: Draft | undefined;
 
-  constructor(job: Job, placement: Placement, warn: (message: string) => void) {
-    this.#job = job;
+  constructor(state: BuildState, placement: Placement, warn: (message: string) => void) {
+    this.#state = state;
     this.#placement = placement;
     this.#warn = warn;
   }
@@ -42,22 +42,22 @@ export class Copier implements AsyncDisposable {
     const { chown, link } = this.#placement;
     this.#owner = chown === undefined ? undefined : await findOwner(await draft.plan(), chown);
     // A sealed layer is not mapped, so an owner outside the mapping would otherwise fail only when it is mounted.
-    toHost(this.#job.store.mapping)({ ...IMPLIED_DIRECTORY, ...this.#owner }, this.#placement.destination.slice(1));
-    this.#apart = link ? new Draft(this.#job, undefined) : undefined;
+    toHost(this.#state.store.mapping)({ ...IMPLIED_DIRECTORY, ...this.#owner }, this.#placement.destination.slice(1));
+    this.#linkDraft = link ? new Draft(this.#state, undefined) : undefined;
     for (const part of parts) {
-      const target = this.#apart ?? draft;
+      const target = this.#linkDraft ?? draft;
       const [first] = part.files as [PartFile];
       if (part.kind === 'directory') await this.#putDirectory(part.files, target);
       else await (part.kind === 'file' ? this.#putFile(first, target) : this.#unpack(first.node, target));
       for (const { path, node } of part.tree.host ? part.files : [])
-        if (this.#job.secrets.isFile(node))
+        if (this.#state.secrets.isFile(node))
           this.#warn(`${quote(path)} is a secret's file, and is copied; list it in the ignore file`);
     }
-    if (this.#apart) await draft.cover(this.#apart);
+    if (this.#linkDraft) await draft.cover(this.#linkDraft);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    await this.#apart?.[Symbol.asyncDispose]();
+    await this.#linkDraft?.[Symbol.asyncDispose]();
   }
 
   async #makeDirectory(draft: Draft, path: string): Promise<string> {
@@ -74,7 +74,7 @@ export class Copier implements AsyncDisposable {
   }
 
   /** For the files of one part. */
-  #restater(): (node: Node) => Node {
+  #metadataEditor(): (node: Node) => Node {
     const chmod = this.#placement.chmod === undefined ? undefined : parseChmod(this.#placement.chmod);
     const part = this.#parts++;
     return (node) => {
@@ -88,13 +88,13 @@ export class Copier implements AsyncDisposable {
 
   async #putDirectory(files: PartFile[], draft: Draft): Promise<void> {
     const base = await this.#makeDirectory(draft, this.#placement.destination);
-    const restate = this.#restater();
+    const edit = this.#metadataEditor();
     let plan = await draft.plan();
-    for (const { path: relative, node, isOnTheWay } of files) {
+    for (const { path: relative, node, isAncestorOnly } of files) {
       const path = joinPath(base, relative);
       if (plan.obstacle(path, node)) plan = await this.#clear(draft, path, node);
-      const old = isOnTheWay ? plan.lookup(path) : undefined;
-      plan.put(path, old?.folder ? { ...old, mode: node.mode } : restate(node));
+      const old = isAncestorOnly ? plan.lookup(path) : undefined;
+      plan.put(path, old?.folder ? { ...old, mode: node.mode } : edit(node));
       this.written.add(`/${path}`);
     }
   }
@@ -109,13 +109,13 @@ export class Copier implements AsyncDisposable {
     const path = isInside ? joinPath(directory, name) : real;
     if (!isInside && this.written.has(`/${path}`))
       this.#warn(`${quote(name)} replaces an earlier source; end the destination with "/" if it is a directory`);
-    (plan.obstacle(path, node) ? await this.#clear(draft, path, node) : plan).put(path, this.#restater()(node));
+    (plan.obstacle(path, node) ? await this.#clear(draft, path, node) : plan).put(path, this.#metadataEditor()(node));
     this.written.add(`/${path}`);
   }
 
   /** As if chrooted to the destination, so that none of the archive's symlinks leads out of it. */
   async #unpack(node: Node, draft: Draft): Promise<void> {
-    const { digests, task } = this.#job;
+    const { digests, task } = this.#state;
     if (this.#owner || this.#placement.chmod !== undefined)
       this.#warn('--chown and --chmod do not apply to what an archive holds');
     const directory = await this.#makeDirectory(draft, this.#placement.destination);

@@ -3,7 +3,7 @@ import { posix } from 'node:path';
 import { parseSize } from '../../common/notation.js';
 import { quote } from '../../common/text.js';
 import { MAX_ID } from '../../sys/files/file-metadata.js';
-import { invalid, isKnown } from '../language/words.js';
+import { invalid, isKnown } from './words.js';
 
 type MountType = 'bind' | 'cache' | 'tmpfs' | 'secret' | 'ssh';
 export type Sharing = 'shared' | 'private' | 'locked';
@@ -102,9 +102,8 @@ export function parseMount(text: string, expand: (value: string) => string, reso
   const { read, choice, truth, owner } = readersOf(fields);
   if (!isKnown(fields.get('type') ?? '')) return undefined;
   const type = choice('type', Object.keys(KEYS) as MountType[]) ?? 'bind';
-  const stranger = [...fields.keys()].find((key) => !KEYS[type].includes(key));
-  if (stranger !== undefined)
-    throw invalid(`a ${type} mount takes no ${quote(stranger)}, only ${KEYS[type].join(', ')}`);
+  const unknown = [...fields.keys()].find((key) => !KEYS[type].includes(key));
+  if (unknown !== undefined) throw invalid(`a ${type} mount takes no ${quote(unknown)}, only ${KEYS[type].join(', ')}`);
   const { id, target } = placeOf(type, fields);
   const request: MountRequest = {
     type,

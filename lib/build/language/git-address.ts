@@ -1,7 +1,7 @@
 // How ADD and a named context spell a git repository.
 import { posix } from 'node:path';
 import { quote } from '../../common/text.js';
-import { invalid } from '../language/words.js';
+import { invalid } from './words.js';
 
 export interface GitAddress {
   /** For the git program. It may hold a password. */
@@ -30,8 +30,8 @@ export function parseGitAddress(word: string): GitAddress {
   const [, remote = '', search, ref, folder] = /^([^?#]*)(?:\?([^#]*))?(?:#([^:]*)(?::(.*))?)?$/s.exec(word) ?? [];
   if (isUrl(remote) && !URL.canParse(remote)) throw invalid('the git URL is malformed');
   const query = new URLSearchParams(search);
-  const stranger = [...query.keys()].find((key) => !QUERY.includes(key));
-  if (stranger !== undefined) throw invalid(`a git URL takes ${QUERY.join(', ')}, but got ${quote(stranger)}`);
+  const unknown = [...query.keys()].find((key) => !QUERY.includes(key));
+  if (unknown !== undefined) throw invalid(`a git URL takes ${QUERY.join(', ')}, but got ${quote(unknown)}`);
   const one = (what: string, ...values: (string | undefined)[]): string | undefined => {
     const given = [...new Set(values.filter(Boolean))];
     if (given.length > 1) throw invalid(`the git URL names more than one ${what}`);

@@ -55,7 +55,7 @@ export function emptyImage(platform: Platform | undefined): BaseImage {
   return { top: undefined, document: { ...own, config: { WorkingDir: '/' } }, key: formatPlatform(own) };
 }
 
-export class Job implements AsyncDisposable {
+export class BuildState implements AsyncDisposable {
   readonly id = randomUUID();
   readonly store: Store;
   /** Its signal also fires when one stage fails, to stop the others. */
@@ -69,7 +69,7 @@ export class Job implements AsyncDisposable {
   readonly digests: FileDigests;
   readonly agents: SshAgents;
   /** It has added to the cache. */
-  hasGrown = false;
+  hasAddedToCache = false;
   readonly #abort = new AbortController();
   readonly #onAbort = (): void => this.#abort.abort(this.options.signal?.reason);
   readonly #slots = new Slots();
@@ -136,7 +136,7 @@ export class Job implements AsyncDisposable {
 
   /** Call it before holding a cache mount. A build that is to use no cache empties each one, once. */
   async useCacheMount(key: string): Promise<void> {
-    this.hasGrown = true;
+    this.hasAddedToCache = true;
     if (this.options.cache !== false) return;
     if (!this.#emptied.has(key)) this.#emptied.set(key, emptyCacheMount(this.store, key));
     await this.#emptied.get(key);
@@ -195,7 +195,7 @@ export class Job implements AsyncDisposable {
         for (const id of new Set(this.#sealed.toReversed())) await removal.takeIfUnused(id);
       });
     }
-    if (this.hasGrown && !this.options.signal?.aborted)
+    if (this.hasAddedToCache && !this.options.signal?.aborted)
       await trimAfterBuild(this.store).catch((error) => this.warn(`the build cache was not trimmed: ${error.message}`));
   }
 

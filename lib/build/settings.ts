@@ -54,7 +54,7 @@ function expectLayoutPath(name: string, path: unknown): void {
   if (expectPath(name, path).includes(':')) throw wrongArgument(name, 'a path without a colon', path);
 }
 
-function checkDelivery(options: BuildOptions): void {
+function checkExports(options: BuildOptions): void {
   const { platform, platforms = [], layers, push, name } = options;
   if (!Array.isArray(platforms) || (platforms.length > 0 && platform !== undefined))
     throw wrongArgument('options.platforms', 'an array, and not beside platform', platforms);
@@ -100,5 +100,5 @@ export function expectBuildOptions(options: BuildOptions): void {
   expectOneOf('options.network', network, ['host', 'none']);
   if (options.stageLabels && !options.saveStages)
     throw wrongArgument('options.saveStages', 'true beside stageLabels', options.saveStages);
-  checkDelivery(options);
+  checkExports(options);
 }

@@ -2,8 +2,8 @@
 import { existsSync } from 'node:fs';
 import { checkBuild } from 'overmount';
 import { expect, test } from 'vitest';
-import { command } from '../../support/cli.js';
-import { treeOf } from '../../support/tree.js';
+import { command } from '../support/cli.js';
+import { treeOf } from '../support/tree.js';
 
 const problemsOf = (text, { files = {}, ...options } = {}) =>
   checkBuild({ context: treeOf({ Containerfile: text, ...files }), ...options });

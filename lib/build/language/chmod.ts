@@ -1,6 +1,6 @@
 // --chmod, in octal or in the symbols of chmod(1).
 import { quote } from '../../common/text.js';
-import { invalid } from '../language/words.js';
+import { invalid } from './words.js';
 
 /** Gives a file's new permission bits. */
 export type Chmod = (mode: number, isDirectory: boolean) => number;

@@ -11,9 +11,9 @@ import type { Image } from '../store/objects/image.js';
 import { pushIndex } from '../transports/copy/multi-platform.js';
 import { type PushResult, push } from '../transports/registry/push.js';
 import { save } from '../transports/save.js';
-import type { Job } from './job.js';
 import type { BuildOutput } from './options.js';
 import { layerTree } from './sources/source-tree.js';
+import type { BuildState } from './state.js';
 
 export interface BuiltImage {
   image: Image;
@@ -21,12 +21,12 @@ export interface BuiltImage {
 }
 
 /** Of several platforms, each has a folder such as `linux_arm64`. */
-async function* filesOf(job: Job, built: readonly BuiltImage[]): Chunks {
+async function* filesOf(state: BuildState, built: readonly BuiltImage[]): Chunks {
   const trees = [];
   try {
     for (const { image } of built) {
-      const top = image.layerId === undefined ? undefined : await job.lease(image.layerId);
-      trees.push(await layerTree(job.store, top, '', job.task).open());
+      const top = image.layerId === undefined ? undefined : await state.lease(image.layerId);
+      trees.push(await layerTree(state.store, top, '', state.task).open());
     }
     const roots = trees.map(({ root }) => root);
     async function* items(): AsyncGenerator<Item> {
@@ -44,30 +44,36 @@ async function* filesOf(job: Job, built: readonly BuiltImage[]): Chunks {
 }
 
 export async function writeOutput(
-  job: Job,
+  state: BuildState,
   built: readonly BuiltImage[],
   names: readonly string[],
   output: BuildOutput,
 ) {
-  const { signal } = job.task;
+  const { signal } = state.task;
   const images = built.map(({ image }) => image);
   // As any untrusted tar is extracted: the files become the caller's, without setuid bits or devices.
   if (output.type === 'local')
-    await applyTar(filesOf(job, built), output.destination, job.task, { layer: false, create: true });
-  else if (output.type === 'tar') await writeTo(output.destination, filesOf(job, built), signal);
+    await applyTar(filesOf(state, built), output.destination, state.task, { layer: false, create: true });
+  else if (output.type === 'tar') await writeTo(output.destination, filesOf(state, built), signal);
   else if (images.length > 1)
-    await pushIndex(job.repo, images, ['oci-archive', output.destination, ...names.slice(0, 1)].join(':'), { signal });
+    await pushIndex(state.repo, images, ['oci-archive', output.destination, ...names.slice(0, 1)].join(':'), {
+      signal,
+    });
   else
-    await save(job.repo, names.length > 0 ? names : images, output.destination, {
+    await save(state.repo, names.length > 0 ? names : images, output.destination, {
       format: output.type,
       signal,
     });
 }
 
-export async function pushAll(job: Job, images: readonly Image[], names: readonly string[]): Promise<PushResult[]> {
+export async function pushAll(
+  state: BuildState,
+  images: readonly Image[],
+  names: readonly string[],
+): Promise<PushResult[]> {
   const pushed: PushResult[] = [];
   for (const name of names) {
-    const { repo, registryOptions: options } = job;
+    const { repo, registryOptions: options } = state;
     pushed.push(
       await (images.length > 1
         ? pushIndex(repo, [...images], name, passOn(options))

@@ -20,7 +20,7 @@ import type { OpenTree } from './source-tree.js';
 
 export interface PartFile extends Found {
   /** A directory that is taken only because something inside it is. */
-  isOnTheWay?: boolean;
+  isAncestorOnly?: boolean;
 }
 
 export interface Part {
@@ -65,7 +65,7 @@ async function contentsOf(tree: OpenTree, finder: Finder, match: Match, options:
     const path = relativeTo(realPath, full);
     const hasParent = listed.has(path.slice(0, -node.name.length - 1));
     for (const way of hasParent ? [] : ancestorsOf(path).filter((each) => !listed.has(each))) {
-      files.push({ path: way, node: asCopied(tree, nodeAt(target, way) as Node), isOnTheWay: true });
+      files.push({ path: way, node: asCopied(tree, nodeAt(target, way) as Node), isAncestorOnly: true });
       listed.add(way);
     }
     if (node.folder) listed.add(path);

@@ -1,9 +1,9 @@
 // What one RUN asks for, with the values of its flags checked.
 import { quote } from '../../common/text.js';
-import { flagOf, flagsOf, type Instruction } from '../language/instruction.js';
-import type { StageSettings } from '../language/stage-settings.js';
-import { invalid } from '../language/words.js';
-import { type MountRequest, parseMount } from './mount-flag.js';
+import { flagOf, flagsOf, type Instruction } from './instruction.js';
+import { type MountRequest, parseMount } from './mount-request.js';
+import type { StageSettings } from './stage-settings.js';
+import { invalid } from './words.js';
 
 export interface RunRequest {
   network: 'default' | 'host' | 'none';

@@ -2,11 +2,11 @@
 import { Exclusions } from '../../archive/select/ignore.js';
 import { type Digest, isDigest } from '../../common/digest.js';
 import { quote } from '../../common/text.js';
-import { flagsOf, type Instruction, switchOf, wordsOf } from '../language/instruction.js';
-import type { StageSettings } from '../language/stage-settings.js';
-import { expand, invalid, isKnown } from '../language/words.js';
 import { parseChmod } from './chmod.js';
 import { type GitAddress, isGit, isUrl, parseGitAddress } from './git-address.js';
+import { flagsOf, type Instruction, switchOf, wordsOf } from './instruction.js';
+import type { StageSettings } from './stage-settings.js';
+import { expand, invalid, isKnown } from './words.js';
 
 export type CopySource =
   | { kind: 'path'; pattern: string }

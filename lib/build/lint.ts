@@ -4,27 +4,27 @@ import { quote } from '../common/text.js';
 import { hostPlatform } from '../oci/platform.js';
 import { parseReference } from '../oci/reference.js';
 import { readContext } from './context.js';
-import { readCopyRequest } from './flags/copy-request.js';
-import { readRunRequest } from './flags/run-request.js';
 import { Arguments } from './language/arguments.js';
 import { type Containerfile, parseContainerfile, type StagePlan, triggerOf } from './language/containerfile.js';
+import { readCopyRequest } from './language/copy-request.js';
 import { atStep, flagOf, type Instruction } from './language/instruction.js';
+import { readRunRequest } from './language/run-request.js';
 import { type Named, normalized, StageGraph } from './language/stage-graph.js';
 import { StageSettings } from './language/stage-settings.js';
 import { invalid, isKnown, UNKNOWN } from './language/words.js';
 import type { BuildOptions, BuildProblem } from './options.js';
-import { findSource } from './sources/copy-parts.js';
+import { findSource } from './sources/parts.js';
 import { directoryTree, type OpenTree } from './sources/source-tree.js';
 
 /** A stage whose base is not at hand. A variable that it has not set may have any value, and so may its directory. */
-class Guesswork extends StageSettings {
+class UnknownBaseSettings extends StageSettings {
   override lookup(name: string): string {
     return super.lookup(name) ?? UNKNOWN;
   }
 }
 
 /** Knows no variable at all. */
-class Blindfold extends StageSettings {
+class UnknownVariablesSettings extends StageSettings {
   override lookup(): string {
     return UNKNOWN;
   }
@@ -33,7 +33,7 @@ class Blindfold extends StageSettings {
 const UNKNOWN_IMAGE = { config: { WorkingDir: `/${UNKNOWN}` } };
 
 /** Checks an instruction's values, and gives what it reads. */
-function rehearse(
+function validateInstruction(
   settings: StageSettings,
   instruction: Instruction,
 ): { names: string[]; paths: string[]; refusal?: string | undefined } {
@@ -50,24 +50,27 @@ function rehearse(
     return flagOf(instruction, 'from') ? { names: [settings.from(instruction)], paths: [] } : { names: [], paths };
   }
   if (keyword === 'ONBUILD')
-    rehearse(new Blindfold(UNKNOWN_IMAGE, new Arguments({}, hostPlatform(), '')), triggerOf(instruction));
+    validateInstruction(
+      new UnknownVariablesSettings(UNKNOWN_IMAGE, new Arguments({}, hostPlatform(), '')),
+      triggerOf(instruction),
+    );
   settings.apply(instruction);
   return { names: [], paths: [] };
 }
 
 /** Throws at the first value that is wrong whatever the variables are. So it costs no work, and counts in any stage. */
-export function precheck({ stages }: Containerfile): void {
+export function validateContainerfile({ stages }: Containerfile): void {
   const args = new Arguments({}, hostPlatform(), '');
   for (const step of stages.flatMap(({ steps }) => steps)) {
     try {
-      rehearse(new Blindfold(UNKNOWN_IMAGE, args), step);
+      validateInstruction(new UnknownVariablesSettings(UNKNOWN_IMAGE, args), step);
     } catch (error) {
       throw atStep(error, step);
     }
   }
 }
 
-class Rehearsal {
+class Linter {
   readonly problems: BuildProblem[] = [];
   readonly #stages = new Map<StagePlan, StageSettings>();
 
@@ -86,7 +89,11 @@ class Rehearsal {
         this.note(atStep(invalid(`an earlier stage has the name ${quote(plan.name)} too`), plan.from), 'warning');
       const settings = this.#begin(graph, plan);
       for (const step of plan.steps) {
-        const { names = [], paths = [], refusal } = this.#attempt(args, step, () => rehearse(settings, step)) ?? {};
+        const {
+          names = [],
+          paths = [],
+          refusal,
+        } = this.#attempt(args, step, () => validateInstruction(settings, step)) ?? {};
         for (const name of names.filter(isKnown))
           this.#attempt(args, step, () => checkName(graph.sourceOf(plan, name)));
         if (refusal) this.note(atStep(new OvermountError('UNSUPPORTED', refusal), step), 'warning');
@@ -103,10 +110,10 @@ class Rehearsal {
     const parent = named?.kind === 'stage' ? this.#stages.get(named.plan) : undefined;
     // A parent's ONBUILD instructions are not followed, and may set anything.
     const isPlain = parent
-      ? !(parent instanceof Guesswork) && parent.takeTriggers().length === 0
+      ? !(parent instanceof UnknownBaseSettings) && parent.takeTriggers().length === 0
       : named?.name === 'scratch';
     const document = parent?.document ?? (isPlain ? {} : UNKNOWN_IMAGE);
-    const settings = new (isPlain ? StageSettings : Guesswork)(document, args, parent?.args);
+    const settings = new (isPlain ? StageSettings : UnknownBaseSettings)(document, args, parent?.args);
     this.#stages.set(plan, settings);
     return settings;
   }
@@ -132,11 +139,11 @@ function checkName(named: Named): Named {
   return named;
 }
 
-export async function findProblems(options: BuildOptions): Promise<BuildProblem[]> {
-  const rehearsal = new Rehearsal();
+export async function lint(options: BuildOptions): Promise<BuildProblem[]> {
+  const linter = new Linter();
   try {
     const { text, origin, exclude } = await readContext(options);
-    const file = parseContainerfile(text, origin, rehearsal.note);
+    const file = parseContainerfile(text, origin, linter.note);
     const platform = options.platform ?? options.platforms?.[0];
     using context = await directoryTree(options.context, 'the build context', exclude).open();
     const graphFor = (target: string | undefined): StageGraph =>
@@ -144,11 +151,11 @@ export async function findProblems(options: BuildOptions): Promise<BuildProblem[
     const hasTarget = file.stages.some(({ name, index }) =>
       [name, `${index}`].includes(options.target?.toLowerCase() ?? name),
     );
-    if (file.stages.length > 0) await rehearsal.run(graphFor(hasTarget ? options.target : undefined), context);
+    if (file.stages.length > 0) await linter.run(graphFor(hasTarget ? options.target : undefined), context);
     // Last, since this throws for a target that is not there.
     if (file.stages.length > 0) graphFor(options.target);
   } catch (error) {
-    rehearsal.note(error);
+    linter.note(error);
   }
-  return rehearsal.problems.toSorted((a, b) => (a.line ?? 0) - (b.line ?? 0));
+  return linter.problems.toSorted((a, b) => (a.line ?? 0) - (b.line ?? 0));
 }
