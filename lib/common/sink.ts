@@ -1,8 +1,7 @@
 // Where bytes go: a file, a caller's stream, or a stream that the caller reads.
-import { randomBytes } from 'node:crypto';
-import { createWriteStream, type Stats } from 'node:fs';
+import { constants, createWriteStream, type Stats } from 'node:fs';
 import { type FileHandle, open, readlink, realpath, rename, rm, stat, unlink } from 'node:fs/promises';
-import { dirname, join, resolve } from 'node:path';
+import { dirname, resolve } from 'node:path';
 import { Readable, Writable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import { abortable, failureOf, ifExists, normalizeError, OvermountError, throwIfAborted } from './errors.js';
@@ -10,6 +9,7 @@ import { expectPath, fsPath, wrongArgument } from './expect.js';
 import { fillFile } from './file-writer.js';
 import { bounded, type Limits } from './limits.js';
 import type { Chunks } from './source.js';
+import { removeAbandoned, temporarySibling } from './temporary-files.js';
 import { decodeName } from './text.js';
 
 /**
@@ -20,13 +20,18 @@ export type Destination = string | NodeJS.WritableStream | WritableStream<Uint8A
 
 type Bytes = Chunks | Buffer[];
 
-/** A name beside `path` under which to prepare it. */
-export function temporarySibling(path: string): string {
-  return join(dirname(resolve(path)), `.overmount-${randomBytes(8).toString('hex')}`);
-}
+/** Linux's flag, which Node does not export. */
+const O_TMPFILE = 0o20000000 | constants.O_DIRECTORY;
 
-export function isTemporaryName(name: string): boolean {
-  return /^\.overmount-[0-9a-f]{16}$/.test(name);
+/** Where the filesystem cannot create a file without a name, the file has the name `freePath` for a moment. */
+async function openAnonymous(freePath: string): Promise<FileHandle> {
+  const unnamed =
+    process.platform === 'linux' &&
+    (await open(dirname(freePath), O_TMPFILE | constants.O_RDWR, 0o600).catch(() => undefined));
+  if (unnamed) return unnamed;
+  const file = await open(freePath, 'wx+', 0o600);
+  await ifExists(unlink(freePath)).catch((error) => file.close().then(() => Promise.reject(error)));
+  return file;
 }
 
 /** Copies chunks to a file that has no name, and so is gone once it is closed, even after a crash. */
@@ -36,9 +41,8 @@ export async function toAnonymousFile(
   limits: Limits,
   signal?: AbortSignal,
 ): Promise<FileHandle> {
-  const file = await open(freePath, 'wx+', 0o600);
+  const file = await openAnonymous(freePath);
   try {
-    await unlink(freePath);
     await fillFile(file, bounded(chunks, limits, 'the size of the archive'), signal);
     return file;
   } catch (error) {
@@ -56,7 +60,7 @@ async function finalPath(path: string): Promise<string> {
 }
 
 /** Writes a file whole or not at all: what was at `path` stays until the new content is complete. */
-async function replaceFile(path: string, existing: Stats | undefined, chunks: Bytes, signal?: AbortSignal) {
+export async function replaceFile(path: string, existing: Stats | undefined, chunks: Bytes, signal?: AbortSignal) {
   const final = await finalPath(path);
   const temporary = fsPath(temporarySibling(final));
   const blame = (error: unknown): Promise<never> => Promise.reject(normalizeError(error, path));
@@ -96,7 +100,10 @@ export class Output implements Disposable {
   async write(chunks: Bytes, signal?: AbortSignal): Promise<void> {
     if (this.#path !== undefined) {
       const existing = await ifExists(stat(fsPath(this.#path)));
-      if (!existing || existing.isFile()) return replaceFile(this.#path, existing, chunks, signal);
+      if (!existing || existing.isFile()) {
+        await removeAbandoned(dirname(await finalPath(this.#path)));
+        return replaceFile(this.#path, existing, chunks, signal);
+      }
       this.#adopt(createWriteStream(fsPath(this.#path)));
     }
     const stream = this.#stream as Writable;
@@ -129,7 +136,7 @@ export class Output implements Disposable {
   }
 }
 
-/** For a destination that is at hand only now. */
+/** Writes all of `chunks` to a destination. */
 export async function writeTo(destination: Destination, chunks: Bytes, signal?: AbortSignal): Promise<void> {
   using output = new Output(destination);
   await output.write(chunks, signal);

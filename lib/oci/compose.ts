@@ -1,5 +1,5 @@
 // Writes manifests and indexes.
-import { type Digest, digestOf } from '../common/digest.js';
+import { type Digest, digestOf, isDigest } from '../common/digest.js';
 import { isObject, type JsonObject, parseJson } from '../common/json.js';
 import { type Descriptor, DOCKER_TYPES, isForeign, type ManifestFile, MEDIA_TYPES, manifestFile } from './manifest.js';
 
@@ -11,13 +11,25 @@ interface Layer {
   compression: string;
   /** On top of those that it had. Undefined takes one away. */
   annotations?: Readonly<Record<string, string | undefined>> | undefined;
+  /** For a blob that is more than a compressed tar, such as an encrypted one. */
+  mediaType?: string | undefined;
 }
 
-/** These give places in the compressed bytes, so they are wrong for any other blob. */
-const ABOUT_THE_BLOB =
-  /^(io\.(github\.)?containers\.(zstd-chunked|estargz)|containerd\.io\/snapshot\/stargz|overmount\.index\.)/;
+/** Prefixes of the annotations that describe a layer's compressed bytes, and so are wrong for any other blob. */
+const ABOUT_THE_BLOB = [
+  'io.containers.estargz',
+  'io.containers.zstd-chunked',
+  'io.github.containers.estargz',
+  'io.github.containers.zstd-chunked',
+  'containerd.io/snapshot/stargz',
+  'containerd.io/snapshot/overlaybd/blob-',
+  'containerd.io/distribution.source.',
+  'overmount.index.',
+];
+/** A manifest's pointer to a SOCI index, which holds offsets into the compressed layers. */
+const SOCI_INDEX = 'com.amazon.soci.index-digest';
 
-const fileOf = (document: JsonObject): ManifestFile => manifestFile(Buffer.from(JSON.stringify(document)));
+export const fileOf = (document: JsonObject): ManifestFile => manifestFile(Buffer.from(JSON.stringify(document)));
 
 export const formatOf = ({ mediaType }: { mediaType: string }): ManifestFormat =>
   mediaType.startsWith('application/vnd.docker.') ? 'docker' : 'oci';
@@ -51,11 +63,12 @@ function layerEntry(format: ManifestFormat, layer: Layer, old: Descriptor | unde
   const { digest, size, compression } = layer;
   const isSame = old?.digest === digest;
   const foreign = !!old && isSame && isForeign(old);
-  const kept = Object.entries(old?.annotations ?? {}).filter(([key]) => isSame || !ABOUT_THE_BLOB.test(key));
+  const holds = (key: string) => isSame || !ABOUT_THE_BLOB.some((prefix) => key.startsWith(prefix));
+  const kept = Object.entries(old?.annotations ?? {}).filter(([key]) => holds(key));
   const all = { ...Object.fromEntries(kept), ...layer.annotations };
   const annotations = Object.values(all).some((value) => value !== undefined) ? all : undefined;
   return {
-    mediaType: layerType(format, compression, foreign),
+    mediaType: layer.mediaType ?? layerType(format, compression, foreign),
     digest,
     size,
     urls: foreign ? old.urls : undefined,
@@ -74,7 +87,9 @@ export function composeManifest(
   const old = (model ? parseJson(model, 'a stored manifest', 'DAMAGED') : {}) as {
     config?: Descriptor;
     layers?: Descriptor[];
+    annotations?: JsonObject | null;
   };
+  if (layers.some(({ digest }, at) => digest !== old.layers?.[at]?.digest)) delete old.annotations?.[SOCI_INDEX];
   return fileOf({
     ...old,
     schemaVersion: 2,
@@ -87,6 +102,17 @@ export function composeManifest(
     },
     layers: layers.map((layer, at) => layerEntry(format, layer, old.layers?.[at])),
   });
+}
+
+/** Returns a manifest's subject, and its entry in that subject's list of referrers. Undefined if it has no subject. */
+export function referrerOf(file: ManifestFile): { subject: Digest; entry: Descriptor } | undefined {
+  const document = parseJson(file.bytes, `the manifest ${file.digest}`, 'INVALID_IMAGE') as JsonObject;
+  const { subject, config, annotations } = document;
+  if (!isObject(subject) || !isDigest(subject.digest)) return undefined;
+  // The distribution spec lists a referrer under its config's type if it has no type of its own.
+  const artifactType = document.artifactType || (isObject(config) && config.mediaType) || undefined;
+  const entry = { ...describeFile(file), artifactType, ...(isObject(annotations) && { annotations }) };
+  return { subject: subject.digest, entry: entry as Descriptor };
 }
 
 /** The index's entry for an image, with the platform that its config states. */

@@ -13,7 +13,7 @@ import { readDockerLegacy, readDockerManifest } from '../readers/docker-reader.j
 import type { IncomingImage, ReadContext } from '../readers/incoming.js';
 import { findBlob, readLayoutIndex } from '../readers/oci-reader.js';
 import { type BlobReader, ImageSource } from './image-source.js';
-import { sourceIn } from './layout-source.js';
+import { LayoutSource } from './layout-source.js';
 import { type FileLocator, formatLocator, select } from './locator.js';
 
 export interface Packing extends TaskOptions {
@@ -61,13 +61,15 @@ async function sourceFromIndex(context: ReadContext, name: string, { config, pla
   const unlessFlawed = (error: unknown) =>
     error instanceof OvermountError && error.code !== 'ABORTED' ? undefined : Promise.reject(error);
   if (typeof config === 'function' || !(await context.bundle.find('index.json'))) return undefined;
-  for (const entry of (await readLayoutIndex(context).catch(unlessFlawed)) ?? []) {
-    const image = await sourceIn(context, name, [entry])
+  const layout = new LayoutSource(context, name, (await readLayoutIndex(context).catch(unlessFlawed)) ?? []);
+  for (const entry of layout.entries) {
+    const image = await layout
+      .open([entry])
       .then((source) => source.image(platform))
       .catch(unlessFlawed);
     if (!image?.config.equals(config)) continue;
     if (!(await Promise.all(image.layers.map(({ blob }) => findBlob(context.bundle, blob)))).every(Boolean)) continue;
-    return sourceIn(context, name, [{ mediaType: '', digest: digestOf(image.manifest), size: image.manifest.length }]);
+    return layout.open([{ mediaType: '', digest: digestOf(image.manifest), size: image.manifest.length }]);
   }
   return undefined;
 }

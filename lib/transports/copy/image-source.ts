@@ -30,6 +30,8 @@ export interface SourceFacts {
   registry?: { connection: Connection; asked: Reference; served: Reference } | undefined;
   /** Where a layout's are: its entries, by name. */
   tags?: ReadonlyMap<string | undefined, Descriptor> | undefined;
+  /** A layout's manifests that have this subject, whether or not a tag lists them. */
+  referrers?: ((subject: Digest) => Promise<Descriptor[]>) | undefined;
 }
 
 /** The last chunk is held back until the digest is known, so that no receiver ever has the whole of a wrong blob. */

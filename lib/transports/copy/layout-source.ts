@@ -1,39 +1,131 @@
 // An OCI layout, in a directory or an archive, as a source.
-import { algorithmOf, digestOf, verifyDigest } from '../../common/digest.js';
-import { composeIndex } from '../../oci/compose.js';
-import { type Descriptor, FULL_NAME, manifestFile, REF_NAME } from '../../oci/manifest.js';
+import { algorithmOf, type Digest, digestOf, verifyDigest } from '../../common/digest.js';
+import { checkLimit } from '../../common/limits.js';
+import { composeIndex, referrerOf } from '../../oci/compose.js';
+import {
+  type Descriptor,
+  FULL_NAME,
+  isManifestType,
+  type ManifestFile,
+  manifestFile,
+  parseManifest,
+  REF_NAME,
+} from '../../oci/manifest.js';
 import { expandReference } from '../../oci/reference.js';
 import type { ReadContext } from '../readers/incoming.js';
 import { isImageEntry, layoutDocuments, nameOf, readLayoutIndex, requireBlob } from '../readers/oci-reader.js';
-import { type BlobReader, ImageSource, type SourceFacts } from './image-source.js';
+import { isFlawed, tagFor } from '../signatures/attachments.js';
+import { type BlobReader, ImageSource } from './image-source.js';
 import { type FileLocator, formatLocator, select } from './locator.js';
 
-/** `entries` are one manifest or index, or the platforms of one image. */
-export async function sourceIn(
-  context: ReadContext,
-  name: string,
-  entries: readonly Descriptor[],
-  tags?: SourceFacts['tags'],
-): Promise<ImageSource> {
-  const reader: BlobReader = {
-    ...layoutDocuments(context),
-    async *blob(descriptor) {
-      yield* (await requireBlob(context.bundle, descriptor)).chunks();
-    },
-  };
-  const [only] = entries;
-  if (!only || entries.length > 1)
-    return new ImageSource({ name, top: composeIndex(entries), tags }, reader, context.limits);
-  const bytes = await reader.read(only, 'manifest');
-  verifyDigest(`the manifest ${only.digest}`, only.digest, digestOf(bytes, algorithmOf(only.digest)));
-  return new ImageSource({ name, top: manifestFile(bytes), tags }, reader, context.limits);
+/** The tags that cosign and the distribution spec derive from a manifest's digest. */
+const ATTACHMENT_TAG = /^sha(256|512)-[0-9a-f]{64}(\.(sig|att|sbom))?$/;
+/** `cosign save` names no entry, and marks those that stand for its tags with the annotation `kind`. */
+const COSIGN_KINDS = new Map([
+  ['dev.cosignproject.cosign/sigs', '.sig'],
+  ['dev.cosignproject.cosign/atts', '.att'],
+]);
+
+const cosignEnding = ({ annotations }: Descriptor) => COSIGN_KINDS.get(annotations?.kind ?? '');
+const namesOf = ({ annotations = {} }: Descriptor) =>
+  [annotations[REF_NAME], annotations[FULL_NAME]].flatMap((each) => each || []);
+
+/** How the manifests of a layout point to each other. */
+interface Graph {
+  /** By subject. */
+  referrers: Map<Digest, Descriptor[]>;
+  /** The manifests that an index lists, or whose subject is in the layout. */
+  dependents: Set<Digest>;
+}
+
+export class LayoutSource {
+  /** Those of index.json. */
+  readonly entries: readonly Descriptor[];
+  readonly #context: ReadContext;
+  readonly #name: string;
+  readonly #reader: BlobReader;
+  #graph: Promise<Graph> | undefined;
+
+  constructor(context: ReadContext, name: string, entries: readonly Descriptor[]) {
+    this.entries = entries;
+    this.#context = context;
+    this.#name = name;
+    this.#reader = {
+      ...layoutDocuments(context),
+      async *blob(descriptor) {
+        yield* (await requireBlob(context.bundle, descriptor)).chunks();
+      },
+    };
+  }
+
+  /** `chosen` are one manifest or index, or the platforms of one image. */
+  async open(chosen: readonly Descriptor[]): Promise<ImageSource> {
+    const top = chosen[0] && chosen.length === 1 ? await this.#manifest(chosen[0]) : composeIndex(chosen);
+    const saved = this.entries.find(({ annotations }) =>
+      annotations?.kind?.startsWith('dev.cosignproject.cosign/image'),
+    );
+    const tagOf = (entry: Descriptor) =>
+      saved && cosignEnding(entry) ? tagFor(saved.digest, cosignEnding(entry)) : entry.annotations?.[REF_NAME];
+    const tags = new Map(this.entries.map((entry) => [tagOf(entry), entry]));
+    const referrers = async (subject: Digest) => (await this.#readGraph()).referrers.get(subject) ?? [];
+    return new ImageSource({ name: this.#name, top, tags, referrers }, this.#reader, this.#context.limits);
+  }
+
+  /** Leaves out the entries that only belong to another. oras lists every platform and every referrer in index.json. */
+  async images(): Promise<Descriptor[]> {
+    const all = this.entries.filter(isImageEntry);
+    if (all.length === 1) return all;
+    const { dependents } = await this.#readGraph();
+    const isAttachment = (entry: Descriptor) => cosignEnding(entry) || ATTACHMENT_TAG.test(namesOf(entry)[0] ?? '');
+    return all.filter((entry) => !isAttachment(entry) && (namesOf(entry).length > 0 || !dependents.has(entry.digest)));
+  }
+
+  async #manifest(entry: Descriptor): Promise<ManifestFile> {
+    const bytes = await this.#reader.read(entry, 'manifest');
+    verifyDigest(`the manifest ${entry.digest}`, entry.digest, digestOf(bytes, algorithmOf(entry.digest)));
+    return manifestFile(bytes);
+  }
+
+  #readGraph(): Promise<Graph> {
+    this.#graph ??= this.#readAllManifests();
+    return this.#graph;
+  }
+
+  /** An entry need not say that it is a referrer, so only reading every manifest finds them all. */
+  async #readAllManifests(): Promise<Graph> {
+    const graph: Graph = { referrers: new Map(), dependents: new Set() };
+    const queue = new Map(this.entries.map((entry) => [entry.digest, entry]));
+    const unnamed = new Set(this.entries.filter((entry) => namesOf(entry).length === 0));
+    for (const entry of queue.values()) {
+      if (!isManifestType(entry.mediaType)) continue;
+      try {
+        const file = await this.#manifest(entry);
+        const [referrer, document] = [referrerOf(file), parseManifest(file.bytes, `the manifest ${entry.digest}`)];
+        if (referrer && !graph.referrers.get(referrer.subject)?.push(referrer.entry))
+          graph.referrers.set(referrer.subject, [referrer.entry]);
+        for (const child of 'manifests' in document ? document.manifests : []) {
+          graph.dependents.add(child.digest);
+          if (!queue.has(child.digest)) queue.set(child.digest, child);
+        }
+      } catch (error) {
+        if (!isFlawed(error)) throw error;
+        // Another image's flaw, or a platform that was not saved, is no concern of this copy.
+        if (unnamed.has(entry))
+          this.#context.onWarning?.(
+            `${entry.digest} in index.json may be a referrer, and is ignored: ${error.message}`,
+          );
+      }
+      checkLimit(this.#context.limits, 'images', queue.size, 'the number of images');
+    }
+    for (const [subject, entries] of graph.referrers)
+      if (queue.has(subject)) for (const { digest } of entries) graph.dependents.add(digest);
+    return graph;
+  }
 }
 
 export async function openLayout(context: ReadContext, locator: FileLocator): Promise<ImageSource> {
-  const listed = await readLayoutIndex(context);
-  const all = listed.filter(isImageEntry);
-  const namesOf = ({ annotations = {} }: Descriptor) =>
-    [annotations[REF_NAME], annotations[FULL_NAME]].flatMap((each) => each || []);
+  const layout = new LayoutSource(context, formatLocator(locator), await readLayoutIndex(context));
+  const all = layout.entries.filter(isImageEntry);
   // One manifest under several names is one image, and so are several platforms under one name.
   const grouped = (entries: Descriptor[]): Descriptor[][] => {
     const distinct = [...new Map(entries.map((entry) => [entry.digest, entry])).values()];
@@ -48,11 +140,6 @@ export async function openLayout(context: ReadContext, locator: FileLocator): Pr
       exact.length > 0 ? exact : all.filter((entry) => expandReference(name).includes(nameOf(entry) ?? '')),
     );
   };
-  const images = locator.name === undefined ? grouped(all) : all.map((entry) => [entry]);
-  return sourceIn(
-    context,
-    formatLocator(locator),
-    select(locator, images, (entries) => entries.flatMap(namesOf), matches),
-    new Map(listed.map((entry) => [entry.annotations?.[REF_NAME], entry])),
-  );
+  const images = locator.name === undefined ? grouped(await layout.images()) : all.map((entry) => [entry]);
+  return layout.open(select(locator, images, (entries) => entries.flatMap(namesOf), matches));
 }

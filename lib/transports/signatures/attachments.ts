@@ -1,5 +1,5 @@
 // What hangs on a manifest in its repository: cosign's tags, and referrers, by their API or by its fallback tag.
-import { type Digest, hexOf, isDigest } from '../../common/digest.js';
+import { algorithmOf, type Digest, hexOf, isDigest } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
 import { isObject, type JsonObject, parseJson } from '../../common/json.js';
 import { type ManifestFile, MEDIA_TYPES, manifestFile } from '../../oci/manifest.js';
@@ -22,7 +22,8 @@ const ABSENT = [400, 401, 403, 404, 405, 406, 501];
 export type Referrer = JsonObject & { digest: Digest };
 
 /** Without an ending, it is the tag that lists the referrers. */
-export const tagFor = (digest: Digest, ending = ''): string => `sha256-${hexOf(digest)}${ending}`;
+export const tagFor = (digest: Digest, ending = ''): string =>
+  `${algorithmOf(digest)}-${hexOf(digest).slice(0, 64)}${ending}`;
 
 export const tooManyReferrers = (digest: Digest): OvermountError =>
   new OvermountError('LIMIT_EXCEEDED', `${digest} has over the limit of ${MAX_REFERRERS} referrers`);
@@ -68,8 +69,11 @@ export async function fetchReferrers(connection: Connection, digest: Digest, sig
   for (let count = 1; all && page; count++) {
     if (count > MAX_PAGES || all.length > MAX_REFERRERS) throw tooManyReferrers(digest);
     const next = nextPage(page.response);
-    page = next && (await fetchPage(next));
-    for (const each of (page && referrersIn(page.bytes)) ?? []) all.push(each);
+    if (!next) break;
+    page = await fetchPage(next);
+    const more = page && referrersIn(page.bytes);
+    if (!more) throw new OvermountError('REGISTRY_REFUSED', `the list of referrers breaks off at ${showUrl(next)}`);
+    for (const each of more) all.push(each);
   }
   return all;
 }
@@ -89,9 +93,11 @@ export async function referrersOf(source: ImageSource, digest: Digest, signal: S
   const { registry } = source.facts;
   const listed = registry && (await fetchReferrers(registry.connection, digest, signal));
   const fallback = listed ? undefined : await taggedIn(source, tagFor(digest), signal);
-  const all = listed ?? (fallback && referrersIn(fallback.bytes)) ?? [];
-  if (all.length > MAX_REFERRERS) throw tooManyReferrers(digest);
-  return [...new Map(all.map((each) => [each.digest, each])).values()];
+  const inLayout = (await source.facts.referrers?.(digest))?.map((each) => ({ ...each })) ?? [];
+  const all = [...(listed ?? (fallback && referrersIn(fallback.bytes)) ?? []), ...inLayout];
+  const distinct = new Map(all.map((each) => [each.digest, each]));
+  if (distinct.size > MAX_REFERRERS) throw tooManyReferrers(digest);
+  return [...distinct.values()];
 }
 
 /** Whether a failure is that of one attachment, which is gone or is not what it should be. */

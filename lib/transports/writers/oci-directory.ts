@@ -2,7 +2,8 @@
 import { mkdir, readdir, readFile, rm, rmdir, stat } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
-import { writeTo } from '../../common/sink.js';
+import { replaceFile } from '../../common/sink.js';
+import { removeAbandoned } from '../../common/temporary-files.js';
 import { quote } from '../../common/text.js';
 import { parseConfig } from '../../oci/config.js';
 import type { Descriptor } from '../../oci/manifest.js';
@@ -47,6 +48,8 @@ export async function writeOciDirectory(
   const [folders, files] = [await makeDirectory(directory), [] as string[]];
   using _lock = await Lock.acquire(directory, { signal });
   try {
+    for (const folder of ['.', 'blobs/sha256', 'blobs/sha512'])
+      await removeAbandoned(join(directory, folder), { isLocked: true });
     const [old, rest] = await readIndex(directory);
     const replaced = new Set(entries.map(identity));
     const index = ociIndexFiles([...old.filter((entry) => !replaced.has(identity(entry))), ...entries], rest);
@@ -56,7 +59,7 @@ export async function writeOciDirectory(
       if (existing?.size === blob.size && blobs.has(name)) continue;
       folders.push(...(await makeDirectory(dirname(path))));
       if (!existing) files.push(path);
-      await writeTo(path, blob.chunks(), signal);
+      await replaceFile(path, existing, blob.chunks(), signal);
     }
   } catch (error) {
     for (const path of files) await rm(path, { force: true });
