@@ -96,9 +96,23 @@ export function realmChecks(lib) {
     );
 }
 
+/** A driver's name, used for anything but interpolation into text. */
+const DRIVER_NAME = /\bdriver\.name\b(?!\})|\{[^{}]*\bname\b[^{}]*\} = [^;\n]*\bdriver;/;
+
+/** One line for each file that may be deciding by a driver's name. The public `repo.driver` has to read it. */
+export function driverNameTests(lib) {
+  return filesIn(lib)
+    .filter((file) => {
+      const text = readFileSync(join(lib, file), 'utf8');
+      return DRIVER_NAME.test(text.replace('this.driver = store.driver.name as DriverName;', ''));
+    })
+    .map((file) => `${file} reads a driver's name; test one of the abilities in drivers/driver.ts`);
+}
+
 if (process.argv[1] === fileURLToPath(import.meta.url)) {
   const lib = fileURLToPath(new URL('../lib', import.meta.url));
-  const found = [...violations(lib), ...bypasses(lib), ...circles(lib), ...looseFiles(lib), ...realmChecks(lib)];
+  const checks = [violations, bypasses, circles, looseFiles, realmChecks, driverNameTests];
+  const found = checks.flatMap((check) => check(lib));
   console.log(found.join('\n') || 'Every import points downward, and none closes a circle.');
   process.exitCode = found.length > 0 ? 1 : 0;
 }

@@ -11,7 +11,7 @@ import type { Scratch } from '../sys/mounts/scratch.js';
 import type { DriverOptions, Quota } from './options.js';
 import type { Mapping } from './ownership/mapping.js';
 
-/** A layer's own files, where an overlay can use them as they lie. */
+/** A layer's own files, in a form that an overlay can use directly. */
 export interface LowerDir {
   /** Their root, or for `erofs` the directory that has the tar and its index. */
   path: string;
@@ -23,24 +23,24 @@ export interface LowerDir {
 /** A sealed layer that belongs to an additional store. */
 export interface Foreign {
   store: string;
-  /** Not verified. */
+  /** The caller must verify it. */
   tar(): Chunks;
   lowerDir: LowerDir | undefined;
 }
 
 /** A layer as a driver sees it: a directory to keep its files in, over another such layer. */
 export interface LayerFiles {
-  /** Of a foreign layer, it holds only what we derive from it. */
+  /** For a foreign layer, this holds only what we derive from the layer. */
   directory: string;
   sealed: boolean;
   parent: LayerFiles | undefined;
-  /** Of a sealed layer's tar. */
+  /** The digest of a sealed layer's tar. */
   digest?: Digest | undefined;
-  /** How an open layer's owners are kept on disk. A sealed one's are always those of its tar. */
+  /** How an open layer's owners are kept on disk. A sealed layer always has the owners in its tar. */
   mapping?: Mapping | undefined;
   /** The key of the lazy pull that has still to verify it. Its tar may not be there yet. */
   provisional?: string | undefined;
-  /** With one, all beneath it are foreign too. */
+  /** If a layer is foreign, so are all its parents. */
   foreign?: Foreign | undefined;
 }
 
@@ -59,11 +59,11 @@ export interface TaskContext {
 export interface DriverContext {
   root: string;
   durable: boolean;
-  /** It was made in a user namespace, or by a user who is not root. */
+  /** The repository was made in a user namespace, or by a user who is not root. */
   rootless: boolean;
   /** What the process that made it could not put on the disk. */
   lacks: readonly string[];
-  /** The IDs that it could give to files, unless all. */
+  /** The IDs that the same process could give to files. Undefined for all. */
   ids: Mapping | undefined;
   mapping: Mapping | undefined;
   options: DriverOptions;
@@ -86,7 +86,7 @@ export interface MountRequest {
   signal: AbortSignal | undefined;
 }
 
-/** The layers below a new one, merged. They may still be in the making, so it is called as late as possible. */
+/** The layers below a new one, merged. They may still be being written, so call this as late as possible. */
 export type LowerView = () => Promise<Node | undefined>;
 
 /** Gives the trees of layers, each merged with all beneath it. Trees from one viewer share what their layers do. */
@@ -94,24 +94,38 @@ export interface Viewer extends Disposable {
   view(layer: LayerFiles): Promise<Node>;
 }
 
-/** Something derived from a sound layer that has gone wrong, and is made again if it is removed. */
+/** A damaged copy of an intact layer. If it is removed, it is made again when needed. */
 export interface BadCopy {
   path: string;
   problem: string;
 }
 
-/** For a driver that keeps trees outside the repository's directory, in datasets or on devices. */
-export interface OutsideVolumes {
-  /** Destroys those that no directory of the repository has a claim on, and gives their number. */
-  sweep(): Promise<number>;
-  /** For a repository that is being deleted. */
-  destroyAll(): Promise<void>;
-  /** Whether an open layer's is gone. */
-  isLost(directory: string): Promise<boolean>;
-  /** The bytes of those that belong to the directory of an object or a snapshot. */
-  usage(directory: string): Promise<number>;
-  /** What the mount table shows as the source of a layer's mount, which `MountRequest.source` cannot choose. */
-  sourceOf(directory: string): Promise<string | undefined>;
+/** For a driver that can mount layers, and so can have containers. */
+export interface Mounter {
+  /** Mounts a sealed layer read-only, or an open one writable. It may put a symlink in place of the empty `target`. */
+  mount(layer: LayerFiles, target: string, request: MountRequest): Promise<void>;
+  /** After an unmount, removes the helper mounts that are no longer needed: those of the given layers, or of all. */
+  release(ids?: () => Promise<readonly string[] | undefined>): Promise<void>;
+  /** Whether a mount that we cannot see still writes to an open layer. Undefined if the kernel cannot tell. */
+  isBeingWritten(directory: string): Promise<boolean | undefined>;
+  /** Fills an empty directory with an open layer's changes, in no more space than they take. */
+  snapshot(layer: LayerFiles, directory: string, task: TaskContext): Promise<void>;
+}
+
+/** For a driver whose mounts are overlays. */
+export interface Overlays {
+  /** The form of its sealed layers. */
+  readonly format: LowerDir['format'];
+  /** Whether a FUSE program serves the mounts, instead of the kernel's overlayfs. */
+  readonly isFuse: boolean;
+  /** Tries a mount in an empty directory, and throws if it does not work. Called once, when a repository is made. */
+  probe(directory: string): Promise<void>;
+  /**
+   * Returns a `seal` that moves an open layer's upper directory into place, and so writes no files. The open layer must
+   * never be mounted again. The tar must be that of `changes`, with `mtimeNs` as every time if that is given. Returns
+   * undefined if the directory would not match that tar.
+   */
+  sealUpper(open: LayerFiles, changes: readonly Difference[], mtimeNs?: bigint): Promise<Driver['seal'] | undefined>;
 }
 
 /** For a driver that can mount a layer before its tar has arrived. */
@@ -122,56 +136,69 @@ export interface LazyLayers {
   matches(directory: string, tarPath: string, tar: Chunks, lower: LowerView, task: TaskContext): Promise<boolean>;
 }
 
+/** For a driver that keeps trees outside the repository's directory, in datasets or on devices. */
+export interface OutsideVolumes {
+  /** Destroys the volumes that have no claim, and returns their number. */
+  sweep(): Promise<number>;
+  /** Destroys every volume, before the repository is deleted. */
+  destroyAll(): Promise<void>;
+  /** Whether an open layer's volume is gone. */
+  isLost(directory: string): Promise<boolean>;
+  /** The bytes used by the volumes of an object or a snapshot. */
+  usage(directory: string): Promise<number>;
+  /** What the mount table shows as the source of a layer's mount, which `MountRequest.source` cannot choose. */
+  sourceOf(directory: string): Promise<string | undefined>;
+}
+
+/** For a driver that keeps each tree on a block device. */
+export interface BlockDevices {
+  /** Activates the device that holds an open layer's whole tree, and returns its path. */
+  pathOf(layer: LayerFiles): Promise<string>;
+  /** Deactivates the devices that nothing has open. */
+  deactivateIdle(): Promise<void>;
+}
+
 /** How layers are kept. The store does the rest: records, names, locks, digests and durability. */
 export interface Driver {
+  /** For display only. To find out what a driver can do, look at its abilities below. */
   readonly name: string;
-  /** What this process can put into an open layer. Undefined for everything. */
-  readonly restrictions?: Restrictions | undefined;
-  /** These throw, with the reason and the way out, if the driver cannot work for this process, or where the repository is. */
+  /** What this process must leave out of an open layer. Undefined if nothing. */
+  readonly restrictions: Restrictions | undefined;
+  /** Throws, with the reason and the remedy, if this process lacks a privilege that the driver needs. */
   checkPrivilege(): void;
+  /** Throws likewise if the repository's filesystem does not suit the driver. */
   checkFilesystem(): Promise<void>;
-  /** The same for the kernel, asked once, when a repository is made. It may use an empty directory. */
-  probe?(directory: string): Promise<void>;
   /** Fills an empty directory from an uncompressed tar, reading all of it. */
   seal(directory: string, tar: Chunks, lower: LowerView, task: TaskContext): Promise<void>;
   /**
-   * Makes an empty directory an open layer. `quota` goes on top of the driver's own. The layer has no changes, or those of
+   * Makes an empty directory an open layer. `quota` overrides the driver's default. The layer has no changes, or those of
    * `origin`: the directory of a snapshot, or of an open layer with the same parent and mapping.
    */
   create(layer: LayerFiles, quota: Quota, task: TaskContext, origin?: string): Promise<void>;
-  /** Fills an empty directory with an open layer's changes, in no more space than they take. */
-  snapshot(layer: LayerFiles, directory: string, task: TaskContext): Promise<void>;
-  /**
-   * Gives a `seal` that takes over the files of an open layer, which is unmounted for good, and so writes none. Its tar
-   * must be that of `changes`, with `mtimeNs` as every time if that is given. Undefined if the files will not do.
-   */
-  adopt?(open: LayerFiles, changes: readonly Difference[], mtimeNs?: bigint): Promise<Driver['seal'] | undefined>;
-  /** A layer's own files, or its tar. */
+  /** Frees a layer's volumes or subvolumes, if it has any. The store then deletes whatever is left of the directory. */
+  discard(directory: string): Promise<void>;
+  /** Where a layer's own files are, or its tar. */
   content(layer: Pick<LayerFiles, 'directory' | 'sealed'>): { path: string; packed: boolean };
   /** The exact tar that one of our layers was made from, or undefined if its changes have to be worked out. */
   read(layer: LayerFiles): Chunks | undefined;
   viewer(task: TaskContext): Viewer;
   /** Reads a sealed layer's `tar` to its end, and fails with `DAMAGED` if the layer would show anything else. */
   verify(layer: LayerFiles, tar: Chunks, signal?: AbortSignal): Promise<BadCopy | undefined>;
-  /** A sealed layer read-only, an open one writable. It may put a symlink in place of the empty `target`. */
-  mount(layer: LayerFiles, target: string, request: MountRequest): Promise<void>;
-  /** Whether a mount that we cannot see still writes to an open layer. Undefined if the kernel will not tell. */
-  isBeingWritten?(directory: string): Promise<boolean | undefined>;
-  /** After an unmount: lets go of what was mounted for these layers, or for any, and is no longer needed. */
-  release?(ids?: () => Promise<readonly string[] | undefined>): Promise<void>;
-  /** A quick start on deleting a layer's directory. The store deletes whatever is left. */
-  discard?(directory: string): Promise<void>;
-  readonly volumes?: OutsideVolumes;
+
+  // The abilities that only some drivers have.
+  readonly mounter?: Mounter;
+  readonly overlays?: Overlays;
   readonly lazy?: LazyLayers;
-  /** The path of the block device that holds an open layer's whole tree. */
-  device?(layer: LayerFiles): Promise<string>;
-  /** At a shutdown: lets go of the devices that nothing has open. */
-  deactivate?(): Promise<void>;
+  readonly volumes?: OutsideVolumes;
+  readonly devices?: BlockDevices;
 }
 
-export function cannotMount(): OvermountError {
+export type MountingDriver = Driver & { readonly mounter: Mounter };
+
+export function requireMounter({ mounter }: Driver): Mounter {
+  if (mounter) return mounter;
   const advice = 'use a repository with another driver, or export the image and extract that';
-  return new OvermountError('MOUNT_CANNOT_PROCEED', `a virtual repository holds tars and cannot mount; ${advice}`);
+  throw new OvermountError('MOUNT_CANNOT_PROCEED', `a virtual repository holds tars and cannot mount; ${advice}`);
 }
 
 /** Top first. */

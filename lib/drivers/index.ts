@@ -7,7 +7,6 @@ import type { PoolRecord } from './volumes/pool.js';
 
 export { cachedCopy, copiesOf, snapshotsOf } from './copies.js';
 export {
-  cannotMount,
   chainOf,
   type Driver,
   type DriverContext,
@@ -15,6 +14,7 @@ export {
   type LayerFiles,
   type LowerDir,
   type LowerView,
+  requireMounter,
   type TaskContext,
   type Viewer,
 } from './driver.js';

@@ -5,7 +5,7 @@ import { packItems } from '../archive/pack/packer.js';
 import { Selection, type SelectOptions, selectEntries } from '../archive/select/select.js';
 import type { ReadOptions } from '../common/progress.js';
 import type { Chunks } from '../common/source.js';
-import { applyMapped } from '../drivers/index.js';
+import { applyMapped, requireMounter } from '../drivers/index.js';
 import { Handle } from '../sys/files/handle.js';
 import { Lock } from '../sys/files/lock.js';
 import { TreeSync } from '../sys/io/sync.js';
@@ -55,12 +55,13 @@ async function inVolatileMount(
   const { id, mapping, label } = layer.record;
   await mkdir(store.path('holds', id), { recursive: true, mode: 0o700 });
   using _turn = await Lock.acquire(store.path('holds', id), { signal });
-  if ((await isMountedAnywhere(store, id)) || (await store.driver.isBeingWritten?.(layer.directory))) return false;
+  if ((await isMountedAnywhere(store, id)) || (await store.driver.mounter?.isBeingWritten(layer.directory)))
+    return false;
   await using staging = await store.stage(signal);
   const target = join(staging.path, 'mount');
   await mkdir(target);
   try {
-    await store.driver.mount(layer, target, { mapping, label, volatile: true, signal });
+    await requireMounter(store.driver).mount(layer, target, { mapping, label, volatile: true, signal });
     // Only this descriptor keeps the mount, so it ends with the process.
     using root = Handle.directory(target);
     await unmount(target, { lazy: true });
@@ -68,7 +69,7 @@ async function inVolatileMount(
     return true;
   } finally {
     await unmount(target, { lazy: true });
-    await store.driver.release?.();
+    await store.driver.mounter?.release();
   }
 }
 
@@ -88,9 +89,9 @@ async function replaceTar(store: Store, layer: ResolvedLayer, tar: Chunks, optio
 /** The caller keeps the layer leased. */
 export async function fill(store: Store, layer: ResolvedLayer, tar: Chunks, options: Options): Promise<void> {
   const { driver } = store;
-  if (driver.name === 'virtual') return replaceTar(store, layer, tar, options);
+  if (!driver.mounter) return replaceTar(store, layer, tar, options);
   const task = store.task(options);
-  const syncsOnUnmount = ['overlay', 'erofs'].includes(driver.name) && store.durable && !layer.record.volatile;
+  const syncsOnUnmount = driver.overlays?.isFuse === false && store.durable && !layer.record.volatile;
   await using ahead = syncsOnUnmount && store.allowVolatile ? await readAhead(tar) : undefined;
   const chunks = ahead?.chunks ?? tar;
   await using sync = store.durable ? new TreeSync(layer.directory) : undefined;

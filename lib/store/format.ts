@@ -216,10 +216,11 @@ async function initialize(
   await store.driver.checkFilesystem();
   await chmod(root, 0o700);
   for (const folder of FOLDERS) await mkdir(join(root, folder), { recursive: true, mode: 0o700 });
-  if (store.driver.probe) {
+  const { overlays } = store.driver;
+  if (overlays) {
     const scratch = store.temporaryPath();
     await mkdir(scratch);
-    await store.alreadyLocked(async () => store.driver.probe?.(scratch)).finally(() => removeTree(scratch));
+    await store.alreadyLocked(() => overlays.probe(scratch)).finally(() => removeTree(scratch));
   }
   for (const folder of ['', ...READ_BY_OTHERS]) await chmod(join(root, folder), store.modes.directory);
   await store.sync(root);
@@ -274,5 +275,9 @@ export async function openStore(path: string, choice: DriverChoice, settings: St
   for (const folder of FOLDERS)
     if (!existsSync(join(root, folder))) await store.makeDirectory(join(root, folder), modeOf(store, folder));
   await store.settled();
+  const { driver } = format;
+  const isPreferred = (name: DriverName) => name === driver || (name === 'overlay' && driver === 'fuse-overlayfs');
+  if (!choice.driver && choice.preferred && !choice.preferred.some(isPreferred))
+    settings.onWarning?.(`${quote(root)} keeps the ${driver} driver that it was made with, not ${choice.preferred[0]}`);
   return store;
 }

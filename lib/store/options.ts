@@ -111,15 +111,6 @@ export async function openWith(path: string, options: RepositoryOptions): Promis
       onWarning: options.onWarning,
     },
   );
-  const { name } = store.driver;
-  if (
-    !choice.driver &&
-    choice.preferred?.every((each) => each !== name.replace('fuse-overlayfs', 'overlay') && each !== name)
-  ) {
-    options.onWarning?.(
-      `${quote(store.root)} keeps the ${name} driver that it was made with, not ${choice.preferred[0]}`,
-    );
-  }
   if (hasLazyPulls(store)) await (await import('./lazy/jobs.js')).resumeJobs(store, options.onWarning);
   if (additional.length === 0) return store;
   const { openAdditional } = await import('./additional/open.js');

@@ -54,7 +54,7 @@ class Staging extends Scratch {
 
   override async [Symbol.asyncDispose](): Promise<void> {
     // gc finds what this fails to destroy, and reports it.
-    if (this.#driver.volumes) await this.#driver.discard?.(this.path).catch(() => {});
+    if (this.#driver.volumes) await this.#driver.discard(this.path).catch(() => {});
     await super[Symbol.asyncDispose]();
   }
 }

@@ -1,5 +1,12 @@
 import { expect, test } from 'vitest';
-import { bypasses, circles, looseFiles, realmChecks, violations } from '../../scripts/check-imports.js';
+import {
+  bypasses,
+  circles,
+  driverNameTests,
+  looseFiles,
+  realmChecks,
+  violations,
+} from '../../scripts/check-imports.js';
 import { treeOf } from '../support/tree.js';
 
 test('upward and sideways imports are found, and downward ones pass', () => {
@@ -71,4 +78,18 @@ test("instanceof is refused for a realm's own classes, but not in the command", 
     'cli/a.ts': 'a instanceof Error;',
   });
   expect(realmChecks(lib)).toEqual([expect.stringContaining('sys/a.ts has "instanceof Uint8Array"')]);
+});
+
+test("a driver's name may be shown, but not tested", () => {
+  const lib = treeOf({
+    'store/compared.ts': "if (store.driver.name === 'virtual') return;",
+    'store/destructured.ts': 'const { name } = storeOf(container).driver;',
+    'store/listed.ts': "['overlay', 'erofs'].includes(driver.name);",
+    'store/shown.ts': `const message = \`the \${store.driver.name} driver\`; const { mounter } = store.driver;`,
+  });
+  expect(driverNameTests(lib).map((line) => line.split(' ')[0])).toEqual([
+    'store/compared.ts',
+    'store/destructured.ts',
+    'store/listed.ts',
+  ]);
 });

@@ -9,10 +9,10 @@ import type { Chunks } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import {
   applyMapped,
-  cannotMount,
   detach,
   type LayerFiles,
   linkedPath,
+  requireMounter,
   type TaskContext,
   type Viewer,
   viewTree,
@@ -56,13 +56,13 @@ export class Workspace implements AsyncDisposable {
 
   /** The caller keeps `parent` leased. */
   static async open(store: Store, parent: LayerFiles | undefined, task: TaskContext): Promise<Workspace> {
-    if (store.driver.name === 'virtual') throw cannotMount();
+    const mounter = requireMounter(store.driver);
     const self = new Workspace(store, task, await store.stage(task.signal), parent);
     try {
       await store.driver.create(self.#layer, {}, task);
       await mkdir(self.#target);
       const request = { mapping: store.mapping, volatile: store.allowVolatile, label: undefined, signal: task.signal };
-      await store.driver.mount(self.#layer, self.#target, request);
+      await mounter.mount(self.#layer, self.#target, request);
       self.path = (await linkedPath(self.#target)) ?? self.#target;
       return self;
     } catch (error) {
@@ -105,14 +105,17 @@ export class Workspace implements AsyncDisposable {
   async changes(viewer: Viewer, mtimeNs: bigint | undefined): Promise<NewLayer> {
     await detach(this.#target, { lazy: true });
     const changes = await compareLayers(viewer, this.#layer.parent, this.#layer, this.#task);
-    return { tar: layerOf(changes, mtimeNs), seal: await this.#store.driver.adopt?.(this.#layer, changes, mtimeNs) };
+    return {
+      tar: layerOf(changes, mtimeNs),
+      seal: await this.#store.driver.overlays?.sealUpper(this.#layer, changes, mtimeNs),
+    };
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
     const { driver } = this.#store;
     await using _staging = this.#staging;
     await detach(this.#target, { lazy: true });
-    await driver.release?.();
-    await driver.discard?.(this.#layer.directory);
+    await driver.mounter?.release();
+    await driver.discard(this.#layer.directory);
   }
 }

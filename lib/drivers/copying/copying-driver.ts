@@ -10,9 +10,9 @@ import { bindReadOnly, createUserNamespace } from '../../sys/mounts/bind.js';
 import { hasCapability, hasSelinux } from '../../sys/process/process.js';
 import {
   chainOf,
-  type Driver,
   type DriverContext,
   type LayerFiles,
+  type MountingDriver,
   type MountRequest,
   type TaskContext,
   type Viewer,
@@ -73,7 +73,12 @@ export function refuseLabel(driver: string, { label }: MountRequest): void {
   throw new OvermountError('UNSUPPORTED', `the ${driver} driver cannot give a mount an SELinux label; overlay can`);
 }
 
-export function copyingDriver(name: string, context: DriverContext, options: VfsOptions, volumes?: Volumes): Driver {
+export function copyingDriver(
+  name: string,
+  context: DriverContext,
+  options: VfsOptions,
+  volumes?: Volumes,
+): MountingDriver {
   const restrictions = restrictionsFor(context, { ignoreChownErrors: options.ignoreChownErrors });
   const trees = new Trees(context, restrictions, volumes);
   return {
@@ -81,7 +86,7 @@ export function copyingDriver(name: string, context: DriverContext, options: Vfs
     restrictions,
     checkPrivilege: () => requireSameOwners(context.rootless),
     checkFilesystem: async () => {},
-    release: () => releaseHomes(context.root),
+    discard: async () => {},
     content: ({ directory, sealed }) => ({ path: sealed ? tarOf(directory) : rootfsOf(directory), packed: sealed }),
     read: ({ directory, sealed }) => (sealed ? readTar(directory) : undefined),
     seal: (directory, tar, lower, task) => sealTar(directory, tar, lower, { ...task, restrictions }),
@@ -96,17 +101,6 @@ export function copyingDriver(name: string, context: DriverContext, options: Vfs
       const { isSnapshot } = await trees.copy(rootfsOf(directory), from, mapping, signal, size);
       if (isPacked) await applyChanges(origin, layer, restrictions, signal);
       if (sync) await (isSnapshot && !isPacked ? commitMetadata(directory) : sync.finish([rootfsOf(directory)]));
-    },
-
-    async snapshot(layer, directory, task) {
-      requireSameOwners(context.rootless);
-      if (await volumes?.snapshot?.(rootfsOf(directory), rootfsOf(layer.directory))) {
-        return task.durable ? commitMetadata(directory) : undefined;
-      }
-      using views = treeViewer(context, trees, task);
-      await using sync = task.durable ? new TreeSync(directory) : undefined;
-      await packChanges(views, layer, directory, task);
-      await sync?.finish([directory]);
     },
 
     async verify(layer, tar, signal) {
@@ -127,15 +121,31 @@ export function copyingDriver(name: string, context: DriverContext, options: Vfs
       return changes === undefined ? undefined : { path, problem: `in its unpacked tree, ${changes}` };
     },
 
-    async mount(layer, target, request) {
-      requireSameOwners(context.rootless);
-      refuseLabel(name, request);
-      if (!layer.sealed) return link(target, rootfsOf(layer.directory));
-      if (hasCapability('SYS_ADMIN') && (await bindTree(context, trees, layer, target, request))) return;
-      // Nothing can be made read-only, so whatever is written goes to a copy.
-      await linkToCopy(target, layer.directory, async (path) => {
-        await trees.copy(path, layer, request.mapping, request.signal);
-      });
+    mounter: {
+      release: () => releaseHomes(context.root),
+      isBeingWritten: async () => undefined,
+
+      async snapshot(layer, directory, task) {
+        requireSameOwners(context.rootless);
+        if (await volumes?.snapshot?.(rootfsOf(directory), rootfsOf(layer.directory))) {
+          return task.durable ? commitMetadata(directory) : undefined;
+        }
+        using views = treeViewer(context, trees, task);
+        await using sync = task.durable ? new TreeSync(directory) : undefined;
+        await packChanges(views, layer, directory, task);
+        await sync?.finish([directory]);
+      },
+
+      async mount(layer, target, request) {
+        requireSameOwners(context.rootless);
+        refuseLabel(name, request);
+        if (!layer.sealed) return link(target, rootfsOf(layer.directory));
+        if (hasCapability('SYS_ADMIN') && (await bindTree(context, trees, layer, target, request))) return;
+        // Nothing can be made read-only, so whatever is written goes to a copy.
+        await linkToCopy(target, layer.directory, async (path) => {
+          await trees.copy(path, layer, request.mapping, request.signal);
+        });
+      },
     },
   };
 }

@@ -31,18 +31,24 @@ export function createDriver(context: DriverContext, record: PoolRecord): Driver
   refuseChange('thin pool', record.name, devmapper.pool && poolNameOf(devmapper.pool));
   refuseChange('filesystem', record.filesystem, devmapper.filesystem);
   const devices = new ThinDevices(context.root, record, devmapper);
+  const driver = volumeDriver('devmapper', context, devmapper, devices);
   return {
-    ...volumeDriver('devmapper', context, devmapper, devices),
-    deactivate: () => devices.deactivateIdle(),
+    ...driver,
 
-    async device({ directory }) {
-      requireHostRoot('devmapper');
-      return devices.lend(await claimOf(rootfsOf(directory)));
+    mounter: {
+      ...driver.mounter,
+      async isBeingWritten(directory) {
+        const id = await findClaim(rootfsOf(directory));
+        return id !== undefined && devices.isOpen(id);
+      },
     },
 
-    async isBeingWritten(directory) {
-      const id = await findClaim(rootfsOf(directory));
-      return id !== undefined && devices.isOpen(id);
+    devices: {
+      async pathOf({ directory }) {
+        requireHostRoot('devmapper');
+        return devices.lend(await claimOf(rootfsOf(directory)));
+      },
+      deactivateIdle: () => devices.deactivateIdle(),
     },
   };
 }

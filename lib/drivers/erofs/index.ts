@@ -5,8 +5,7 @@ import { ifExists, OvermountError } from '../../common/errors.js';
 import { drain } from '../../common/source.js';
 import type { Driver, DriverContext, LazyLayers } from '../driver.js';
 import { LowerDirs } from '../stacking/lower-dirs.js';
-import { isUpperInUse, mountOverlay } from '../stacking/overlay-mount.js';
-import { Stack } from '../stacking/stack.js';
+import { KERNEL_OVERLAY, Stack } from '../stacking/stack.js';
 import { checkHoldsUpper } from '../stacking/upper-filesystem.js';
 import { erofsFilesOf, readTar, storeTar, tarOf } from '../tar-file.js';
 import { rootfsOf } from '../whole-trees.js';
@@ -41,16 +40,16 @@ function lazyLayers(context: DriverContext): LazyLayers {
 }
 
 export function createDriver(context: DriverContext): Driver {
-  const stack = new Stack('erofs', context, new LowerDirs(context, 'trusted', true), mountOverlay).methods;
+  const stack = new Stack('erofs', context, new LowerDirs(context, 'trusted', true), KERNEL_OVERLAY).methods;
   return {
     ...stack,
+    restrictions: undefined,
     // Only open layers are particular about the filesystem.
     checkFilesystem: async () => {},
-    probe: probeErofs,
+    overlays: { format: 'erofs', isFuse: false, probe: probeErofs, sealUpper: async () => undefined },
     lazy: lazyLayers(context),
     content: ({ directory, sealed }) => ({ path: sealed ? tarOf(directory) : rootfsOf(directory), packed: sealed }),
     read: ({ directory, sealed }) => (sealed ? readTar(directory) : undefined),
-    isBeingWritten: (directory) => isUpperInUse(rootfsOf(directory)),
 
     async seal(directory, tar, lower, task) {
       const files = erofsFilesOf(directory);

@@ -5,8 +5,9 @@ import { unpackingDriver } from '../stacking/unpacking-driver.js';
 import { isServed, mountFuse } from './fuse-mount.js';
 
 export function createDriver(context: DriverContext): Driver {
-  return {
-    ...unpackingDriver('fuse-overlayfs', context, 'files', (overlay) => mountFuse(context, overlay)),
+  return unpackingDriver('fuse-overlayfs', context, 'files', {
+    isFuse: true,
+    mount: (overlay) => mountFuse(context, overlay),
     isBeingWritten: (directory) => isServed(join(directory, 'work')),
-  };
+  });
 }

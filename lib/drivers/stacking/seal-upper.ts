@@ -23,7 +23,7 @@ const AT_ONCE = 32;
 const LONGEST_PATH = 1300;
 
 /** False if a mount would show what the tar lacks, such as a socket, or if the tar has a file that lies in a lower layer. */
-export async function isAdoptable(upper: string, changes: readonly Difference[], markers: Markers): Promise<boolean> {
+export async function canSealUpper(upper: string, changes: readonly Difference[], markers: Markers): Promise<boolean> {
   const isHere = ({ path, after }: Difference): boolean =>
     !after || (after.spot.place.root.path === upper && upper.length + path.length < LONGEST_PATH);
   if (!changes.every(isHere)) return false;
@@ -90,7 +90,7 @@ class RecipeOnlyWriter implements TreeWriter {
   }
 }
 
-export async function sealAdopted(upper: string, paths: RecipePaths, tar: Chunks, lower: LowerView, task: TaskContext) {
+export async function sealUpper(upper: string, paths: RecipePaths, tar: Chunks, lower: LowerView, task: TaskContext) {
   using root = Handle.directory(upper);
   await using recipe = await RecipeWriter.create(paths.recipe);
   const writer = new RecipeOnlyWriter(new Tree(root, task.limits), recipe, lower);

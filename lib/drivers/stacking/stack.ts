@@ -7,7 +7,7 @@ import { Handle } from '../../sys/files/handle.js';
 import { removeTree, runBatch } from '../../sys/io/batch.js';
 import { bindReadOnly, createUserNamespace } from '../../sys/mounts/bind.js';
 import { MountFlags, mount, unmount } from '../../sys/mounts/mount-calls.js';
-import type { Driver, DriverContext, LayerFiles, MountRequest, TaskContext } from '../driver.js';
+import type { DriverContext, LayerFiles, Mounter, MountingDriver, MountRequest, TaskContext } from '../driver.js';
 import { SharedMounts } from '../erofs/shared-mounts.js';
 import { addGuard } from '../guard.js';
 import { attempt } from '../mount-path.js';
@@ -18,29 +18,40 @@ import { inMountHome, privateDirectory, releaseHomes, wantsPrivateMounts } from 
 import { rootfsOf } from '../whole-trees.js';
 import { copyDirectories } from './copy-directories.js';
 import type { LayerDir, LowerDirs } from './lower-dirs.js';
-import { checkStackDepth, type OverlayMount } from './overlay-mount.js';
+import { checkStackDepth, isUpperInUse, mountOverlay, type OverlayMount } from './overlay-mount.js';
 import { applyQuota } from './quota.js';
 import { copyUpper } from './upper-copy.js';
 
-type Attach = (overlay: OverlayMount) => Promise<void>;
+/** What mounts an overlay: the kernel, or a FUSE program. */
+export interface OverlayBackend {
+  isFuse: boolean;
+  mount(overlay: OverlayMount): Promise<void>;
+  isBeingWritten: Mounter['isBeingWritten'];
+}
+
+export const KERNEL_OVERLAY: OverlayBackend = {
+  isFuse: false,
+  mount: mountOverlay,
+  isBeingWritten: (directory) => isUpperInUse(rootfsOf(directory)),
+};
 
 export class Stack {
   readonly #name: string;
   readonly #context: DriverContext;
   readonly #lowerDirs: LowerDirs;
-  readonly #attach: Attach;
+  readonly #backend: OverlayBackend;
   readonly #shared: SharedMounts;
 
-  constructor(name: string, context: DriverContext, lowerDirs: LowerDirs, attach: Attach) {
+  constructor(name: string, context: DriverContext, lowerDirs: LowerDirs, backend: OverlayBackend) {
     this.#name = name;
     this.#context = context;
     this.#lowerDirs = lowerDirs;
-    this.#attach = attach;
+    this.#backend = backend;
     this.#shared = new SharedMounts(context);
   }
 
-  /** The part of a driver that this is. */
-  get methods(): Pick<Driver, 'name' | 'checkPrivilege' | 'viewer' | 'create' | 'snapshot' | 'mount' | 'release'> {
+  /** The members that every driver with a stack shares. */
+  get methods(): Pick<MountingDriver, 'name' | 'checkPrivilege' | 'viewer' | 'create' | 'discard' | 'mounter'> {
     const checkPrivilege = (): void =>
       requirePrivilege(this.#name, this.#context.rootless && this.#lowerDirs.markers !== 'trusted');
     const checked = <T>(body: () => T): T => {
@@ -51,19 +62,23 @@ export class Stack {
       name: this.#name,
       checkPrivilege,
       create: async (layer, quota, task, origin) => checked(() => this.#create(layer, quota, task, origin)),
-      snapshot: async (layer, directory, task) => {
-        checkPrivilege();
-        await mkdir(rootfsOf(directory));
-        await copyUpper(rootfsOf(layer.directory), rootfsOf(directory), task);
-      },
-      mount: async (layer, target, request) => checked(() => this.#mount(layer, target, request)),
+      discard: async () => {},
       viewer: ({ signal }) => {
         const views = this.#lowerDirs.viewer(signal);
         return { ...views, view: async (layer) => checked(() => views.view(layer)) };
       },
-      release: async (ids) => {
-        await this.#shared.release(ids);
-        await releaseHomes(this.#context.root);
+      mounter: {
+        mount: async (layer, target, request) => checked(() => this.#mount(layer, target, request)),
+        isBeingWritten: this.#backend.isBeingWritten,
+        snapshot: async (layer, directory, task) => {
+          checkPrivilege();
+          await mkdir(rootfsOf(directory));
+          await copyUpper(rootfsOf(layer.directory), rootfsOf(directory), task);
+        },
+        release: async (ids) => {
+          await this.#shared.release(ids);
+          await releaseHomes(this.#context.root);
+        },
       },
     };
   }
@@ -104,7 +119,7 @@ export class Stack {
     const attach = (lower: string[]): Promise<void> =>
       inMountHome(this.#context, 'mount', async () => {
         if (upper) await this.#guard(target);
-        await this.#attach({
+        await this.#backend.mount({
           target,
           source: request.source,
           lower,

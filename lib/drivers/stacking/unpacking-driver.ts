@@ -21,20 +21,15 @@ import { restrictionsFor } from '../ownership/restrictions.js';
 import { privateDirectory } from '../private-mounts.js';
 import { rootfsOf } from '../whole-trees.js';
 import { LowerDirs } from './lower-dirs.js';
-import type { OverlayMount } from './overlay-mount.js';
-import { isAdoptable, sealAdopted, setTimes } from './seal-upper.js';
-import { Stack } from './stack.js';
+import { canSealUpper, sealUpper, setTimes } from './seal-upper.js';
+import { type OverlayBackend, Stack } from './stack.js';
 
 function recipePathsOf(directory: string): RecipePaths {
   return { rootfs: rootfsOf(directory), recipe: join(directory, 'recipe'), displaced: join(directory, 'displaced') };
 }
 
 /** Mounts a layer of one file, and changes the file. */
-async function probe(
-  context: DriverContext,
-  directory: string,
-  attach: (overlay: OverlayMount) => Promise<void>,
-): Promise<void> {
+async function probe(context: DriverContext, directory: string, backend: OverlayBackend): Promise<void> {
   const [target, lower, path, work] = ['target', 'lower', 'rootfs', 'work'].map((name) => join(directory, name)) as [
     string,
     string,
@@ -44,7 +39,7 @@ async function probe(
   for (const each of [target, lower, path, work]) await mkdir(each);
   await writeFile(join(lower, 'file'), 'o');
   await using _private = await privateDirectory(context, target);
-  await attach({ target, lower: [lower], upper: { path, work }, volatile: true });
+  await backend.mount({ target, lower: [lower], upper: { path, work }, volatile: true });
   await writeFile(join(target, 'file'), 'k', { flag: 'a' }).finally(() => unmount(target, { lazy: true }));
   if ((await readFile(join(path, 'file'), 'latin1')) === 'ok') return;
   throw new OvermountError('UNSUPPORTED', 'an overlay here loses what is written to it; choose the vfs driver');
@@ -54,19 +49,18 @@ export function unpackingDriver(
   name: string,
   context: DriverContext,
   markers: Markers,
-  attach: (overlay: OverlayMount) => Promise<void>,
+  backend: OverlayBackend,
 ): Driver {
   const { overlay = {} } = context.options;
   const { forceMask } = overlay;
   const [restrictions, stack] = [
     restrictionsFor(context, overlay),
-    new Stack(name, context, new LowerDirs(context, markers, false), attach).methods,
+    new Stack(name, context, new LowerDirs(context, markers, false), backend).methods,
   ];
   return {
     ...stack,
     restrictions: restrictionsFor(context, { ignoreChownErrors: overlay.ignoreChownErrors }),
     checkFilesystem: async () => {},
-    probe: (directory) => probe(context, directory, attach),
     content: ({ directory }) => ({ path: rootfsOf(directory), packed: false }),
     read: ({ directory, sealed }) => (sealed ? replayRecipe(recipePathsOf(directory)) : undefined),
 
@@ -93,14 +87,19 @@ export function unpackingDriver(
       await unpack(tar, writer, new Applier(writer, { ...task, policy: LAYER_POLICY, restrictions }), task);
     },
 
-    async adopt(open, changes, mtimeNs) {
-      // A quota's project would stay on the files, and the rest would leave them otherwise than their tar says.
-      const isPlain = !open.mapping && forceMask === undefined && !overlay.size && !overlay.inodes;
-      if (!isPlain || markers === 'files' || context.lacks.includes('unreadable-files')) return undefined;
-      const upper = rootfsOf(open.directory);
-      if (!(await isAdoptable(upper, changes, markers))) return undefined;
-      if (mtimeNs !== undefined) await setTimes(upper, changes, mtimeNs);
-      return (directory, tar, lower, task) => sealAdopted(upper, recipePathsOf(directory), tar, lower, task);
+    overlays: {
+      format: markers,
+      isFuse: backend.isFuse,
+      probe: (directory) => probe(context, directory, backend),
+      async sealUpper(open, changes, mtimeNs) {
+        // A quota's project ID would stay on the files. With a mapping or a mask, the files would differ from their tar.
+        const isPlain = !open.mapping && forceMask === undefined && !overlay.size && !overlay.inodes;
+        if (!isPlain || markers === 'files' || context.lacks.includes('unreadable-files')) return undefined;
+        const upper = rootfsOf(open.directory);
+        if (!(await canSealUpper(upper, changes, markers))) return undefined;
+        if (mtimeNs !== undefined) await setTimes(upper, changes, mtimeNs);
+        return (directory, tar, lower, task) => sealUpper(upper, recipePathsOf(directory), tar, lower, task);
+      },
     },
 
     async verify(layer, tar, signal) {

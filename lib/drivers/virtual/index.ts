@@ -3,7 +3,7 @@
 import { writeFile } from 'node:fs/promises';
 import { drain } from '../../common/source.js';
 import { TRAILER } from '../../tar/encode.js';
-import { cannotMount, type Driver, type DriverContext } from '../driver.js';
+import type { Driver, DriverContext } from '../driver.js';
 import { refuseQuota } from '../options.js';
 import { readTar, tarOf } from '../tar-file.js';
 import { sealTar, tarViewer } from '../tar-layers.js';
@@ -11,14 +11,14 @@ import { sealTar, tarViewer } from '../tar-layers.js';
 export function createDriver(context: DriverContext): Driver {
   return {
     name: 'virtual',
+    restrictions: undefined,
     viewer: (task) => tarViewer(context, task),
     read: ({ directory }) => readTar(directory),
     content: ({ directory }) => ({ path: tarOf(directory), packed: true }),
     verify: (_layer, tar) => drain(tar).then(() => undefined),
     checkPrivilege: () => {},
     checkFilesystem: async () => {},
-    mount: () => Promise.reject(cannotMount()),
-    snapshot: () => Promise.reject(cannotMount()),
+    discard: async () => {},
     seal: sealTar,
     async create({ directory }, quota) {
       refuseQuota('virtual', quota);

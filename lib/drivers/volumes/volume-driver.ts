@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path';
 import { bindReadOnly, createUserNamespace } from '../../sys/mounts/bind.js';
 import { unmount } from '../../sys/mounts/mount-calls.js';
 import { copyingDriver, refuseLabel } from '../copying/copying-driver.js';
-import type { Driver, DriverContext, LayerFiles, MountRequest } from '../driver.js';
+import type { DriverContext, LayerFiles, MountingDriver, MountRequest } from '../driver.js';
 import { addGuard } from '../guard.js';
 import { attempt } from '../mount-path.js';
 import { refuseQuota } from '../options.js';
@@ -54,7 +54,7 @@ async function mountTree(
   });
 }
 
-export function volumeDriver(name: string, context: DriverContext, options: VolumeOptions, pool: Pool): Driver {
+export function volumeDriver(name: string, context: DriverContext, options: VolumeOptions, pool: Pool): MountingDriver {
   const volumes = new PooledTrees(context, pool, options.mountOptions);
   const copying = copyingDriver(name, context, {}, volumes);
   const trees = new Trees(context, copying.restrictions, volumes);
@@ -69,10 +69,13 @@ export function volumeDriver(name: string, context: DriverContext, options: Volu
       await copying.create(layer, { size }, task, origin);
     },
 
-    async mount(layer, target, request) {
-      checkPrivilege();
-      refuseLabel(name, request);
-      await mountTree([context, volumes, trees], layer, target, request);
+    mounter: {
+      ...copying.mounter,
+      async mount(layer, target, request) {
+        checkPrivilege();
+        refuseLabel(name, request);
+        await mountTree([context, volumes, trees], layer, target, request);
+      },
     },
 
     discard: (directory) => discardVolumes(pool, directory),

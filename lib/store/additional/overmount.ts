@@ -15,12 +15,12 @@ import type { Store } from '../store.js';
 import type { AdditionalStore, LeftOut } from './additional-store.js';
 
 async function formatOf({ root, driver, rootless, options }: Store): Promise<Omit<LowerDir, 'path'> | undefined> {
-  if (driver.name === 'erofs') return { format: 'erofs' };
+  const format = driver.overlays?.format;
+  if (format === 'erofs') return { format };
   if (options.overlay?.forceMask !== undefined) return { format: 'files', masked: true };
-  // Owners read rightly only to the root who wrote them.
+  // The owners on disk mean the same only in the user namespace that wrote them.
   if (rootless !== isRootless() || (await stat(root)).uid !== 0) return undefined;
-  if (driver.name === 'overlay') return { format: rootless ? 'user' : 'trusted' };
-  return driver.name === 'fuse-overlayfs' ? { format: 'files' } : undefined;
+  return format && { format };
 }
 
 /** What is open, or lies on something that is, may change at any moment. */

@@ -25,7 +25,7 @@ export class Trash implements AsyncDisposable {
   async [Symbol.asyncDispose](): Promise<void> {
     const item = this.#item;
     if (!item) return;
-    await this.#store.driver.discard?.(item.path);
+    await this.#store.driver.discard(item.path);
     // A process that force has robbed may still be writing. gc removes the rest.
     await item[Symbol.asyncDispose]().catch((error) => systemCode(error) === 'ENOTEMPTY' || Promise.reject(error));
   }

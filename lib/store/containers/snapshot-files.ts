@@ -5,7 +5,7 @@ import { basename, dirname, join } from 'node:path';
 import { digestOf, hexOf } from '../../common/digest.js';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
-import { snapshotsOf } from '../../drivers/index.js';
+import { requireMounter, snapshotsOf } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { damaged, readRecord, unlessDamaged } from '../records/record-file.js';
@@ -133,7 +133,7 @@ export async function takeSnapshot(
   await mkdir(fresh, 0o700);
   const durable = store.durable && container.owner === undefined;
   await carryingPoints(store, lease.layer.directory, signal, async () => {
-    await store.driver.snapshot(lease.layer, fresh, { ...store.task({ signal }), durable });
+    await requireMounter(store.driver).snapshot(lease.layer, fresh, { ...store.task({ signal }), durable });
     return { directory: fresh };
   });
   await store.createFile(join(fresh, RECORD), `${JSON.stringify(record)}\n`);

@@ -7,8 +7,6 @@ import type { Image } from '../objects/image.js';
 import { storeOf } from '../objects/stored-object.js';
 
 const ITEM = 'overmount.startup';
-/** On these a container is a filesystem of its own, so a watch sees nothing else. */
-const DRIVERS = ['erofs', 'overlay', 'fuse-overlayfs'];
 
 export async function recordedStartup(image: Image): Promise<string[] | undefined> {
   if (!(await image.data.stat(ITEM))) return undefined;
@@ -28,11 +26,12 @@ export async function recordedStartup(image: Image): Promise<string[] | undefine
  */
 export function recordStartup(container: Container, start: () => Promise<unknown>): Promise<string[]> {
   return operation('recordStartup', async () => {
-    const { name } = storeOf(container).driver;
-    if (!DRIVERS.includes(name))
+    const { driver } = storeOf(container);
+    // An overlay is a filesystem of its own, so the watch sees no other files.
+    if (!driver.overlays)
       throw new OvermountError(
         'UNSUPPORTED',
-        `start-up cannot be recorded on the ${name} driver; use ${DRIVERS.join(', ')}`,
+        `start-up cannot be recorded on the ${driver.name} driver; use erofs, overlay, fuse-overlayfs`,
       );
     await using mount = await container.mount();
     using watch = new OpenWatch(mount.path);

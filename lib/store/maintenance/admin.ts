@@ -80,7 +80,7 @@ async function unmountAll(store: Store, options: ForceUnmountOptions): Promise<M
     const step = options.force ? releaseHold(store, layerId, undefined, options) : reclaimMount(store, layerId);
     await step.catch((error) => failures.push(error));
   }
-  await store.driver.release?.();
+  await store.driver.mounter?.release();
   if (failures.length > 0) throw failures[0];
   return mountsOf(store);
 }
@@ -90,7 +90,7 @@ export function shutdown(repo: Repository, options: ForceUnmountOptions = {}): P
   return operation('shutdown', async () => {
     checkOptions('shutdown', options, findStore(repo));
     const left = await unmountAll(storeOf(repo), options);
-    await storeOf(repo).driver.deactivate?.();
+    await storeOf(repo).driver.devices?.deactivateIdle();
     return left;
   });
 }

@@ -92,7 +92,7 @@ class Collector {
     const unmounted = await reclaimOverlay(path);
     if (unmounted !== undefined) this.result.mounts.push(unmounted);
     await this.refuseIfWritten(path);
-    await this.store.driver.discard?.(path);
+    await this.store.driver.discard(path);
     await new Scratch(path, lock)[Symbol.asyncDispose]();
     this.result.staging++;
   }
@@ -101,7 +101,7 @@ class Collector {
   refuseIfWritten(staging: string): Promise<void> {
     return outwait(async (blame) => {
       const isLayer = await ifExists(lstat(join(staging, 'work/work')));
-      const written = isLayer && (await ifExists(Promise.resolve(this.store.driver.isBeingWritten?.(staging))));
+      const written = isLayer && (await ifExists(Promise.resolve(this.store.driver.mounter?.isBeingWritten(staging))));
       if (!written && (await clearWorkDirectory(staging))) return;
       const reason = 'still used by an overlay in another mount namespace, or after a lazy unmount';
       blame({ reason });
@@ -175,7 +175,7 @@ class Collector {
         return;
       await ifExists(rename(store.path(BORROWED, id), join(trash.path, id)));
     });
-    await store.driver.discard?.(join(trash.path, id));
+    await store.driver.discard(join(trash.path, id));
   }
 
   /** Those of other boots, and of containers that are gone. */
@@ -197,7 +197,7 @@ export async function collect(store: Store, signal?: AbortSignal): Promise<GcRes
     collector.mount(id),
   );
   await collector.each(await idsOf(store, 'container'), (id) => collector.container(id));
-  await collector.each([store.driver], async (driver) => driver.release?.());
+  await collector.each([store.driver], async (driver) => driver.mounter?.release());
   const failures = collector.result.errors.length;
   for (const kind of KINDS) await collector.each(await idsOf(store, kind), (id) => collector.restoreRefs({ kind, id }));
   if (collector.result.errors.length === failures) await collector.each([store], () => collector.layers());

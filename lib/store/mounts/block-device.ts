@@ -6,7 +6,7 @@ import { isMountedAnywhere } from './hold-files.js';
 
 export async function deviceOf(store: Store, id: string): Promise<string> {
   const { driver } = store;
-  if (!driver.device) {
+  if (!driver.devices) {
     const problem = `the ${driver.name} driver has no block devices; use a repository with the devmapper driver`;
     throw new OvermountError('UNSUPPORTED', problem);
   }
@@ -15,5 +15,5 @@ export async function deviceOf(store: Store, id: string): Promise<string> {
     const problem = 'the container is mounted, and a second user of its device would ruin the filesystem';
     throw new OvermountError('IN_USE', `${problem}; unmount it first`, { layer: id });
   }
-  return await driver.device(lease.layer);
+  return await driver.devices.pathOf(lease.layer);
 }

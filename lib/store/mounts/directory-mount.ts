@@ -7,7 +7,7 @@ import { ifExists, OvermountError } from '../../common/errors.js';
 import { expectPath, expectStrings } from '../../common/expect.js';
 import { passOn } from '../../common/options/check-options.js';
 import { quote } from '../../common/text.js';
-import { cannotMount, isAttached, isUpperInUse, mountOverlay, requirePrivilege } from '../../drivers/index.js';
+import { isAttached, isUpperInUse, mountOverlay, requireMounter, requirePrivilege } from '../../drivers/index.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { isMountPoint, type UnmountOptions, unmount } from '../../sys/mounts/mount-calls.js';
 import { readMountTable } from '../../sys/mounts/mount-table.js';
@@ -94,7 +94,7 @@ export function mountDirectories(store: Store, options: DirectoryMountOptions): 
   const target = resolve(expectPath('options.target', options?.target));
   const given = expectStrings('options.lower', options.lower).map((path) => resolve(path));
   const upper = options.upper === undefined ? undefined : resolve(expectPath('options.upper', options.upper));
-  if (store.driver.name === 'virtual') throw cannotMount();
+  requireMounter(store.driver);
   if (given.length === 0 && !upper) throw new OvermountError('MOUNT_CANNOT_PROCEED', 'there is no directory to mount');
   const attach = async (): Promise<Detach> => {
     requirePrivilege('overlay', inUserNamespace());

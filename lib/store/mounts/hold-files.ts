@@ -45,7 +45,7 @@ export function findMount(table: MountEntry[], id: string): MountEntry | undefin
 /** Undefined where the kernel keeps no such account, as for a sealed layer. */
 export async function isBeingWritten(store: Store, id: string): Promise<boolean | undefined> {
   if ((await unlessDamaged(findAnywhere(store, 'layer', id)))?.tar) return undefined;
-  const asking = store.driver.isBeingWritten?.(store.directory('layer', id));
+  const asking = store.driver.mounter?.isBeingWritten(store.directory('layer', id));
   return asking?.catch((error) => (isNotExist(error) ? false : Promise.reject(error)));
 }
 

@@ -5,7 +5,7 @@ import { mkdir, rm, rmdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { digestOf, hexOf } from '../../common/digest.js';
 import { ifExists, isNotExist, OvermountError, systemCode } from '../../common/errors.js';
-import { chainOf, detach, isAttached, keyOf, linkedPath, removeGuard } from '../../drivers/index.js';
+import { chainOf, detach, isAttached, keyOf, linkedPath, removeGuard, requireMounter } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
 import type { UnmountOptions } from '../../sys/mounts/mount-calls.js';
 import { readMountTable, readNamespaces } from '../../sys/mounts/mount-table.js';
@@ -46,7 +46,7 @@ async function unmountLayer(store: Store, id: string, { lazy }: UnmountOptions, 
     // What has been written there from a namespace that never had the mount is not ours to delete.
     await ifExists(rmdir(target)).catch((error) => systemCode(error) === 'ENOTEMPTY' || Promise.reject(error));
   }
-  await store.driver.release?.(async () => {
+  await store.driver.mounter?.release(async () => {
     const top = await resolveLayer(store, id).catch(() => undefined);
     return top && chainOf(top).map(({ record }) => record.id);
   });
@@ -124,7 +124,7 @@ export function acquireHold(store: Store, id: string, { persistent, signal, ...w
       await mkdir(target, { recursive: true, mode: 0o700 });
       const volatile = store.allowVolatile && (record.volatile ?? !store.durable);
       const source = await sourceOf(store, id);
-      await store.driver.mount(lease.layer, target, { mapping, label, volatile, source, signal });
+      await requireMounter(store.driver).mount(lease.layer, target, { mapping, label, volatile, source, signal });
       return { path, lock };
     } catch (error) {
       using _lock = lock;

@@ -2,7 +2,7 @@ import { OvermountError, operation } from '../../common/errors.js';
 import { expectBoolean, refuseKeys, wrongArgument } from '../../common/expect.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import { quote } from '../../common/text.js';
-import { cannotMount, isAttached, linkedPath } from '../../drivers/index.js';
+import { isAttached, linkedPath, requireMounter } from '../../drivers/index.js';
 import type { UnmountOptions } from '../../sys/mounts/mount-calls.js';
 import { isLabel } from '../records/records.js';
 import { clearIdlePoints } from '../running/own-files.js';
@@ -116,7 +116,7 @@ export function alreadyMounted(target: string): OvermountError {
 export async function mountLayer(store: Store, id: string, options: MountOptions): Promise<Mount> {
   refuseKeys(options, { target: 'a bind mount of its path' });
   const persistent = expectBoolean('options.persistent', options.persistent ?? false);
-  if (store.driver.name === 'virtual') throw cannotMount();
+  requireMounter(store.driver);
   const wanted = { persistent, label: expectLabel(options.mountLabel), signal: options.signal };
   const attach: Attach = async () => {
     const ownHold = await acquireHold(store, id, wanted);

@@ -84,7 +84,7 @@ const otherNamespaces = async (): Promise<MountNamespace[]> =>
  */
 export async function watchCopies(store: Store, id: string): Promise<() => Promise<boolean>> {
   // fuse-overlayfs cannot be told what source to show, so it is known by its device, which is reused once it is free.
-  const ours = store.driver.name === 'fuse-overlayfs' ? findMount(await readMountTable(), id) : undefined;
+  const ours = store.driver.overlays?.isFuse ? findMount(await readMountTable(), id) : undefined;
   const hasDevice = ({ table }: MountNamespace): boolean => table.some(({ device }) => device === ours?.device);
   const before = ours?.type.startsWith('fuse')
     ? (await otherNamespaces()).filter(hasDevice).map((each) => each.id)
@@ -118,7 +118,7 @@ async function describe(seen: Sighting | undefined): Promise<OutsideUse> {
 /** Names a user of a layer that is known to have one. */
 export async function describeUse(store: Store, id: string): Promise<OutsideUse> {
   const all = await sightings(store, id, await readNamespaces());
-  if (all.length === 0 && store.driver.device)
+  if (all.length === 0 && store.driver.devices)
     return { reason: 'still open as a block device, as in a virtual machine or after a lazy unmount' };
   return describe(all.find(({ copy }) => !copy) ?? all[0]);
 }

@@ -3,7 +3,7 @@ import { operation } from '../../common/errors.js';
 import { expectBoolean, expectInteger, wrongArgument } from '../../common/expect.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import type { TaskOptions } from '../../common/progress.js';
-import { cannotMount, expectMapping, expectQuota, type Quota } from '../../drivers/index.js';
+import { expectMapping, expectQuota, type Quota, requireMounter } from '../../drivers/index.js';
 import { MAX_ID } from '../../sys/files/file-metadata.js';
 import { Lock } from '../../sys/files/lock.js';
 import { addContainer } from '../containers/create.js';
@@ -78,7 +78,7 @@ export class Containers extends Collection<Container> {
     const store = this.#store;
     return operation('containers.create', async () => {
       checkOptions('containers.create', options, this.#store);
-      if (store.driver.name === 'virtual') throw cannotMount();
+      requireMounter(store.driver);
       const [{ autoSize, temporary, ...settings }, { signal }] = [settingsOf(store, options), options];
       const { id: imageId, layerId } = await this.#images.get(image);
       await using transaction = await Transaction.begin(store, { signal });

@@ -118,7 +118,7 @@ export class Repository implements AsyncDisposable {
 
   /** Whether the driver is `virtual`, which keeps tars and cannot mount. */
   isVirtual(): boolean {
-    return this.#store.driver.name === 'virtual';
+    return !this.#store.driver.mounter;
   }
 
   /**

@@ -163,9 +163,9 @@ export class Removal implements AsyncDisposable {
     const note = (error: unknown): number => failures.push(error);
     // After an outside umount, the driver may still have these open.
     const layers = this.taken.filter(({ kind }) => kind === 'layer').map(({ id }) => id);
-    if (layers.length > 0) await this.#store.driver.release?.(async () => layers).catch(note);
+    if (layers.length > 0) await this.#store.driver.mounter?.release(async () => layers).catch(note);
     for (const item of this.#trash.splice(0)) {
-      await this.#store.driver.discard?.(item.path).catch(note);
+      await this.#store.driver.discard(item.path).catch(note);
       // A process that force has robbed may still be writing. gc removes the rest.
       await item[Symbol.asyncDispose]().catch(
         (error) => (this.#manner.force && systemCode(error) === 'ENOTEMPTY') || note(error),
