@@ -1,7 +1,14 @@
 // What registries.conf decides: where a name leads, and how that place may be reached.
 import { OvermountError } from '../common/errors.js';
 import { quote } from '../common/text.js';
-import { canonicalRegistry, formatReference, isShortName, parseReference, type Reference } from './reference.js';
+import {
+  canonicalRegistry,
+  formatReference,
+  isShortName,
+  parseReference,
+  type Reference,
+  tryParseReference,
+} from './reference.js';
 
 /** A place to try before a registry. */
 export interface RegistryMirror {
@@ -52,8 +59,12 @@ export interface Route {
   blocked: boolean;
 }
 
-/** Another spelling of a host must not get around its rule. */
+/** A rule that fits a name, and what follows its prefix there. */
+type Match = RegistryRule & { rest: string };
+
+/** The case of a host, and which of Docker Hub's names it has, make no difference to any key of a rule. */
 const canonical = (name: string): string => name.replace(/^[^/]+/, canonicalRegistry);
+const hostOf = (name: string): string => name.split('/', 1)[0] as string;
 
 /** What follows the prefix in the name, or undefined if the prefix does not fit. */
 function restAfter(name: string, prefix: string): string | undefined {
@@ -63,24 +74,71 @@ function restAfter(name: string, prefix: string): string | undefined {
   return name.startsWith(prefix) && /^($|[:/@])/.test(rest) ? rest : undefined;
 }
 
-/** `name` is a registry, a repository or a reference. */
-export function ruleFor(
-  { registries = [] }: RegistriesConfig,
-  name: string,
-): (RegistryRule & { rest: string }) | undefined {
-  const fitting = registries.flatMap((rule) => {
-    const rest = restAfter(canonical(name), canonical(rule.prefix));
-    return rest === undefined ? [] : { ...rule, rest };
+/** The rule that podman would choose: the longest prefix, and of equals the first in sorted order. */
+function longestMatch(rules: readonly RegistryRule[], name: string): Match | undefined {
+  const lowered = (text: string): string => text.replace(/^[^/]+/, (host) => host.toLowerCase());
+  const matches = rules.flatMap((rule) => {
+    const literal = restAfter(lowered(name), lowered(rule.prefix));
+    const rest = literal ?? restAfter(canonical(name), canonical(rule.prefix));
+    if (rest === undefined) return [];
+    return { match: { ...rule, rest }, length: canonical(rule.prefix).length, isLiteral: literal !== undefined };
   });
-  return fitting.sort((a, b) => canonical(b.prefix).length - canonical(a.prefix).length)[0];
+  return matches.sort(
+    (a, b) => b.length - a.length || +b.isLiteral - +a.isLiteral || (a.match.prefix < b.match.prefix ? -1 : 1),
+  )[0]?.match;
+}
+
+/** The host and port that a connection would go to. The URL parser knows every way to write an IP address. */
+function addressOf(name: string): { hostname: string; port: string } | undefined {
+  // Not http or https, whose default ports the parser would drop.
+  const [url, withPort] = ['http', 'registry'].map((scheme) => `${scheme}://${hostOf(name)}`) as [string, string];
+  if (!URL.canParse(url) || !URL.canParse(withPort)) return undefined;
+  return { hostname: canonicalRegistry(new URL(url).hostname.replace(/\.$/, '')), port: new URL(withPort).port };
+}
+
+/** The rules for the server that a name leads to, with their hosts written as the name's is. */
+function respelledFor(rules: readonly RegistryRule[], name: string): RegistryRule[] {
+  const wanted = addressOf(name);
+  return rules.flatMap((rule) => {
+    const [own, path] = [addressOf(rule.prefix), rule.prefix.slice(hostOf(rule.prefix).length)];
+    if (!wanted || own?.hostname !== wanted.hostname) return [];
+    const port = wanted.port || '443';
+    // As in podman, a bare host covers all of its ports.
+    const isSamePort = own.port ? own.port === port : path === '' || port === '443' || port === '80';
+    return isSamePort ? { prefix: hostOf(name) + path, blocked: rule.blocked } : [];
+  });
+}
+
+/**
+ * `name` is a registry, a repository or a reference. `blocked` also holds for other spellings of a rule's address, such
+ * as `host:443` for `host`, unless a rule at least as specific is written for that spelling. No other key does, so that
+ * `insecure` reaches no further than in podman.
+ */
+export function ruleFor({ registries = [] }: RegistriesConfig, name: string): Match | undefined {
+  const plain = name.replace(/^([^/:]+)\.(?=$|[/:])/, '$1');
+  const rule = longestMatch(registries, plain);
+  const alike = respelledFor(registries, plain);
+  const [blocking, allowing] = [true, false].map((blocked) =>
+    longestMatch(
+      alike.filter((each) => Boolean(each.blocked) === blocked),
+      plain,
+    ),
+  );
+  const lengthOf = (match: Match | undefined): number => canonical(match?.prefix ?? '').length;
+  const isWildcard = rule?.prefix.startsWith('*.');
+  if (lengthOf(blocking) < lengthOf(allowing) || lengthOf(blocking) <= (isWildcard ? 0 : lengthOf(rule))) return rule;
+  return { ...((rule ?? blocking) as Match), blocked: true };
 }
 
 function relocated(location: string, rest: string): Reference {
   const name = location + rest;
-  if (!isShortName(name)) return parseReference(name);
+  const reference = isShortName(name) ? undefined : tryParseReference(name);
+  if (reference) return reference;
+  // What comes before an @ may be a password.
+  const shown = quote(location.replace(/^.*@/s, '[hidden]@') + rest);
   throw new OvermountError(
     'INVALID_CONFIG',
-    `registries.conf leads to ${quote(name)}, which names no repository of a registry`,
+    `registries.conf leads to ${shown}, which names no repository of a registry`,
   );
 }
 

@@ -2,12 +2,12 @@
 
 import { X509Certificate } from 'node:crypto';
 import { readdir, readFile } from 'node:fs/promises';
-import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { createSecureContext, type SecureContext } from 'node:tls';
 import { ifExists } from '../../../common/errors.js';
 import { quote } from '../../../common/text.js';
 import { decodeTextFile } from '../../../common/text-file.js';
+import { dropInDirs } from '../../../sys/files/config-dirs.js';
 import type { RegistrySettings } from '../options.js';
 import { invalidCredentials } from '../options.js';
 import { usualAuthorities } from './system-trust.js';
@@ -30,8 +30,8 @@ function certificatesIn(bytes: Buffer, what: string): string[] {
 async function filesFor(host: string, certDir: string | undefined): Promise<string[]> {
   if (certDir !== undefined) return (await readdir(certDir)).sort().map((name) => join(certDir, name));
   const hosts = host === 'registry-1.docker.io' ? [host, 'docker.io'] : [host];
-  const parents = [join(homedir(), '.config/containers'), '/etc/containers', '/etc/docker'];
-  for (const directory of parents.flatMap((parent) => hosts.map((each) => join(parent, 'certs.d', each)))) {
+  const parents = [...dropInDirs('certs', ''), '/etc/docker/certs.d'];
+  for (const directory of parents.flatMap((parent) => hosts.map((each) => join(parent, each)))) {
     const names = await ifExists(readdir(directory)).catch((error) =>
       error.code === 'EACCES' ? undefined : Promise.reject(error),
     );
