@@ -1,7 +1,7 @@
 // An image's config, and ImageConfig, its flat view.
 import { type Digest, digestOf } from '../common/digest.js';
 import { wrongArgument } from '../common/expect.js';
-import { isObject, type JsonObject, parseJson } from '../common/json.js';
+import { checkJsonLimits, isObject, type JsonObject, parseJson, parseStoredJson } from '../common/json.js';
 import { hostPlatform, type Platform } from './platform.js';
 import { asDigest, asList, asObject } from './validate.js';
 
@@ -122,6 +122,11 @@ export function parseConfig(bytes: Uint8Array, what: string): JsonObject {
   return asObject(what, parseJson(bytes, what, 'INVALID_IMAGE'));
 }
 
+/** Parses the config of a stored image, which an earlier release may have let in past the limits on JSON. */
+export function parseStoredConfig(bytes: Uint8Array, what: string): JsonObject {
+  return asObject(what, parseStoredJson(bytes, what, 'INVALID_IMAGE'));
+}
+
 export function diffIdsOf(document: JsonObject, what: string): Digest[] {
   return asList(`${what}: rootfs.diff_ids`, asObject(`${what}: rootfs`, document.rootfs).diff_ids, asDigest);
 }
@@ -149,15 +154,16 @@ export function buildConfig(document: JsonObject, diffIds: readonly Digest[], st
   // Of a history with too many steps, there is no telling which are right.
   const history = layersIn(padded) > below ? paddedHistory({ created: document.created }, below) : padded;
   const rootfs = { type: 'layers', diff_ids: diffIds };
-  return Buffer.from(
-    JSON.stringify({
-      ...hostPlatform(),
-      config: {},
-      ...document,
-      rootfs,
-      history: step ? [...history, step] : history,
-    }),
-  );
+  const text = JSON.stringify({
+    ...hostPlatform(),
+    config: {},
+    ...document,
+    rootfs,
+    history: step ? [...history, step] : history,
+  });
+  // Otherwise the image could be made, but not saved or loaded.
+  checkJsonLimits(text, 'the config');
+  return Buffer.from(text);
 }
 
 /** The OCI chain ID, which names a layer together with all beneath it. */

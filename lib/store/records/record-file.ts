@@ -1,6 +1,6 @@
 import { readFile } from 'node:fs/promises';
 import { ifExists, OvermountError } from '../../common/errors.js';
-import { isObject, parseJson } from '../../common/json.js';
+import { isObject, parseStoredJson } from '../../common/json.js';
 import { quote } from '../../common/text.js';
 
 const ADVICE = 'run "overmount check --repair"';
@@ -36,7 +36,7 @@ export async function readRecord<T>(path: string, isValid: (record: Record<strin
   if (!bytes) return undefined;
   let record: unknown;
   try {
-    record = parseJson(bytes, quote(path), 'DAMAGED');
+    record = parseStoredJson(bytes, quote(path), 'DAMAGED');
   } catch {
     throw damaged(path, 'is not valid JSON');
   }
