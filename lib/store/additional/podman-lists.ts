@@ -2,7 +2,7 @@
 import { readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
-import { isObject, type JsonObject, parseJson } from '../../common/json.js';
+import { isObject, type JsonObject, parseStoredJson } from '../../common/json.js';
 import { quote } from '../../common/text.js';
 import type { Mapping } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
@@ -30,7 +30,7 @@ export async function versionOf(root: string): Promise<string> {
 export async function readList(root: string, what: List): Promise<Item[]> {
   const path = listPath(root, what);
   const bytes = await ifExists(readFile(path));
-  const list = (bytes?.length ? parseJson(bytes, quote(path), 'INVALID_REPOSITORY') : undefined) ?? [];
+  const list = (bytes?.length ? parseStoredJson(bytes, quote(path), 'INVALID_REPOSITORY') : undefined) ?? [];
   if (!Array.isArray(list)) throw new OvermountError('INVALID_REPOSITORY', `${quote(path)} is not a list`, { path });
   return list.filter((item) => isObject(item) && isHex(item.id));
 }

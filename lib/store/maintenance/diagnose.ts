@@ -9,7 +9,7 @@ import { type TaskOptions, track } from '../../common/progress.js';
 import { drain } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import { chainOf } from '../../drivers/index.js';
-import { diffIdsOf, parseConfig } from '../../oci/config.js';
+import { diffIdsOf, parseStoredConfig } from '../../oci/config.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { readSnapshot, renameDamaged, snapshotPaths } from '../containers/snapshot-files.js';
 import { layerTar } from '../layer-tars.js';
@@ -109,7 +109,7 @@ export async function ownFault(store: Store, key: Key, record: Records[ObjectKin
   const actual = chainOf(top)
     .flatMap((each) => each.record.tar?.digest ?? [])
     .reverse();
-  const listed = diffIdsOf(parseConfig(config, 'its config'), 'its config');
+  const listed = diffIdsOf(parseStoredConfig(config, 'its config'), 'its config');
   const agree =
     listed.length === actual.length &&
     listed.every((digest, at) => digest === actual[at] || digest.startsWith('sha512:'));

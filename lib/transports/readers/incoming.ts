@@ -68,10 +68,13 @@ export function layerIn(bundle: Bundle, name: string, claims: Pick<LayerSource, 
 export function readConfig(bytes: Buffer, what: string, layerCount: number) {
   const document = parseConfig(bytes, what);
   const diffIds = diffIdsOf(document, what);
+  const { type } = document.rootfs as JsonObject;
+  if (type && type !== 'layers')
+    throw invalidImage(`${what}: rootfs.type is not "layers", the only type that is known`);
   if (diffIds.length !== layerCount) {
     throw invalidImage(`${what} lists ${diffIds.length} layers, but its manifest lists ${layerCount}`);
   }
-  return { diffIds, platform: platformOf(document), rootfsType: (document.rootfs as JsonObject).type };
+  return { diffIds, platform: platformOf(document) };
 }
 
 export function platformNotFound(wanted: Platform, present: readonly Platform[], what = 'the archive'): OvermountError {

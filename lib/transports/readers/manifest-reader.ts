@@ -9,7 +9,6 @@ import {
   isImageManifest,
   isManifestType,
   type Manifest,
-  MEDIA_TYPES,
   parseManifest,
 } from '../../oci/manifest.js';
 import { hostPlatform, type Platform, platformDistance } from '../../oci/platform.js';
@@ -96,11 +95,7 @@ export class ManifestReader {
     }
     if (!isImageManifest(document)) return undefined;
     const [config, configName] = await this.#verified(document.config, 'config');
-    const { diffIds, platform, rootfsType } = readConfig(config, configName, document.layers.length);
-    // The OCI requires this error. Docker's own formats do not, and its tools ignore the field.
-    if (document.config.mediaType === MEDIA_TYPES.config && rootfsType && rootfsType !== 'layers') {
-      throw invalidImage(`${configName}: rootfs.type is not "layers", the only type that is known`);
-    }
+    const { diffIds, platform } = readConfig(config, configName, document.layers.length);
     const layers = document.layers.map((blob, at) => ({ blob, diffId: diffIds[at] as Digest }));
     return { layers, config, manifest, indexes: [], platform: descriptor.platform ?? platform };
   }
