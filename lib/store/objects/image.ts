@@ -6,13 +6,14 @@ import { ifExists, OvermountError, operation } from '../../common/errors.js';
 import type { JsonObject } from '../../common/json.js';
 import { checkOptions, passOn } from '../../common/options/check-options.js';
 import { chainOf } from '../../drivers/index.js';
-import { buildConfig, fromOciConfig, type ImageConfig, parseConfig } from '../../oci/config.js';
+import { buildConfig, fromOciConfig, type ImageConfig, parseStoredConfig } from '../../oci/config.js';
 import { type HistoryStep, historyOf } from '../../oci/history.js';
 import { Lock } from '../../sys/files/lock.js';
 import type { SignatureInfo } from '../../trust/signature.js';
 import type { AdditionalStore } from '../additional/additional-store.js';
 import { type ForceUnmountOptions, releaseHold } from '../mounts/holds.js';
 import { type Mount, type MountOptions, mountLayer } from '../mounts/mount.js';
+import type { FileUpdate } from '../records/blobs.js';
 import { signatureRecordsIn } from '../records/kept-signatures.js';
 import { lastUseOf, noteUse } from '../records/last-use.js';
 import { damaged, unlessGone } from '../records/record-file.js';
@@ -57,7 +58,7 @@ export class Image extends StoredObject {
 
   /** Gives the image's config as a flat object. */
   async config(): Promise<ImageConfig> {
-    return fromOciConfig(parseConfig(await this.rawConfig(), `the config of image ${this.id}`));
+    return fromOciConfig(parseStoredConfig(await this.rawConfig(), `the config of image ${this.id}`));
   }
 
   /** Gives the config's bytes, exactly as they came. */
@@ -74,7 +75,7 @@ export class Image extends StoredObject {
   /** Gives the steps that made the image, oldest first, each with the layer that it added. */
   history(): Promise<HistoryStep[]> {
     return operation('history', async () =>
-      historyOf(parseConfig(await this.rawConfig(), `the config of image ${this.id}`), await this.layers()),
+      historyOf(parseStoredConfig(await this.rawConfig(), `the config of image ${this.id}`), await this.layers()),
     );
   }
 
@@ -216,18 +217,26 @@ export async function stageImage(
     manifest,
     indexes = [],
     names,
+    updates,
   }: {
     config: Buffer;
     manifest?: Buffer | undefined;
     indexes?: readonly Buffer[] | undefined;
     names: readonly string[];
+    updates?: readonly FileUpdate[];
   },
 ): Promise<string> {
   const id = hexOf(digestOf(config));
   const files: Record<string, Buffer> = { 'config.json': config };
   if (manifest) files[`manifests/${hexOf(digestOf(manifest))}`] = manifest;
   for (const index of indexes) files[`${INDEX_FOLDER}/${hexOf(digestOf(index))}`] = index;
-  await transaction.addObject('image', { id, layer: top?.record.id, created: new Date().toISOString() }, names, files);
+  await transaction.addObject(
+    'image',
+    { id, layer: top?.record.id, created: new Date().toISOString() },
+    names,
+    files,
+    updates,
+  );
   transaction.stagedImages.set(id, top);
   return id;
 }

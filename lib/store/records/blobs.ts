@@ -1,6 +1,7 @@
 // What is known of the forms in which layers and images travel.
 
-import { join } from 'node:path';
+import { rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import { type Digest, digestOf, hexOf } from '../../common/digest.js';
 import { isObject } from '../../common/json.js';
 import type { Store } from '../store.js';
@@ -43,6 +44,24 @@ export function annotate(store: Store, key: Key, write: () => Promise<void>): Pr
   return store
     .locked(async () => ((await hasObject(store, key)) ? write() : undefined))
     .catch((error) => (isDiskFull(error) ? undefined : Promise.reject(error)));
+}
+
+/**
+ * Reads an object's directory, and gives the small files that are to change there: the new text for each relative path,
+ * or undefined to remove it.
+ */
+export type FileUpdate = (directory: string) => Promise<Map<string, string | undefined>>;
+
+/** Applies an update to an object that is in the store, as `annotate` does. */
+export function updateFiles(store: Store, key: Key, update: FileUpdate): Promise<void> {
+  const directory = store.directory(key.kind, key.id);
+  return annotate(store, key, async () => {
+    for (const [relative, text] of await update(directory)) {
+      const path = join(directory, relative);
+      await store.makeDirectory(dirname(path));
+      await (text === undefined ? rm(path, { force: true }) : store.replaceFile(path, text));
+    }
+  });
 }
 
 function note(

@@ -1,11 +1,10 @@
 // The compressed blobs that a repository with `keepBlobs` keeps, each in its layer's directory, so it goes with the layer.
 import { open, readdir, rename, stat } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import { algorithmOf, type Digest, Digester, hexOf, isDigest } from '../../common/digest.js';
 import { ifExists } from '../../common/errors.js';
 import { type Chunks, readRange } from '../../common/source.js';
 import type { Store } from '../store.js';
-import { annotate } from './blobs.js';
 import { damaged } from './record-file.js';
 
 export const keptPath = (store: Store, id: string, digest: Digest): string =>
@@ -35,12 +34,10 @@ export async function* readKept(store: Store, id: string, digest: Digest): Chunk
   verify();
 }
 
-/** `staged` has been verified against the layer, and synced. */
-export function placeKept(store: Store, id: string, digest: Digest, staged: string): Promise<void> {
-  return annotate(store, { kind: 'layer', id }, async () => {
-    const path = keptPath(store, id, digest);
-    await store.makeDirectory(dirname(path));
-    await rename(staged, path);
-    await store.sync(dirname(path));
-  });
+/** Moves a blob into a layer's directory. It must have been verified against the layer, and synced. */
+export async function placeKept(store: Store, directory: string, digest: Digest, staged: string): Promise<void> {
+  const folder = join(directory, 'kept');
+  await store.makeDirectory(folder);
+  await rename(staged, join(folder, hexOf(digest)));
+  await store.sync(folder);
 }

@@ -1,13 +1,13 @@
 // The signatures that are kept with an image. A record is a file in its signatures/, named by its SHA-256.
 // Nothing in one is trusted: it holds all that is needed to verify the signatures again.
-import { readdir, readFile, unlink } from 'node:fs/promises';
+import { readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { digestOf, hexOf, isDigest } from '../../common/digest.js';
 import { ifExists } from '../../common/errors.js';
 import { isObject } from '../../common/json.js';
 import { MAX_SIGNATURES, type Signed } from '../../trust/signature.js';
 import type { Store } from '../store.js';
-import { annotate } from './blobs.js';
+import { type FileUpdate, updateFiles } from './blobs.js';
 
 export const SIGNATURE_FOLDER = 'signatures';
 
@@ -70,15 +70,14 @@ export async function signatureRecordsIn(directory: string): Promise<Map<string,
  * Replaces the record of the same name and documents. That one's accepted signatures stay, since another policy, or
  * another signer, may have left them.
  */
-export async function keepSignatures(store: Store, id: string, record: SignatureRecord): Promise<void> {
-  if (record.signatures.length === 0) return;
+export function signaturesUpdate(record: SignatureRecord): FileUpdate {
   const placeOf = ({ name, documents }: SignatureRecord): string =>
     `${[name, documents.map((each) => digestOf(each))]}`;
   const keyOf = ({ signature: { digest, data, annotations } }: Signed) =>
     JSON.stringify([digest, digestOf(data), annotations]);
-  const directory = store.directory('image', id);
-  const folder = join(directory, SIGNATURE_FOLDER);
-  await annotate(store, { kind: 'image', id }, async () => {
+  return async (directory) => {
+    const files = new Map<string, string | undefined>();
+    if (record.signatures.length === 0) return files;
     const old = [...(await signatureRecordsIn(directory))].filter(([, each]) => placeOf(each) === placeOf(record));
     const all = [...record.signatures, ...old.flatMap(([, { signatures }]) => signatures.filter(({ info }) => info))];
     const distinct = new Map<string, Signed>();
@@ -86,10 +85,12 @@ export async function keepSignatures(store: Store, id: string, record: Signature
       if (!distinct.has(keyOf(each))) distinct.set(keyOf(each), each);
     const text = encode({ ...record, signatures: [...distinct.values()].slice(0, MAX_SIGNATURES) });
     const hex = hexOf(digestOf(text));
-    if (!old.some(([name]) => name === hex)) {
-      await store.makeDirectory(folder);
-      await store.replaceFile(join(folder, hex), text);
-    }
-    for (const [name] of old) if (name !== hex) await ifExists(unlink(join(folder, name)));
-  });
+    if (!old.some(([name]) => name === hex)) files.set(join(SIGNATURE_FOLDER, hex), text);
+    for (const [name] of old) if (name !== hex) files.set(join(SIGNATURE_FOLDER, name), undefined);
+    return files;
+  };
+}
+
+export async function keepSignatures(store: Store, id: string, record: SignatureRecord): Promise<void> {
+  if (record.signatures.length > 0) await updateFiles(store, { kind: 'image', id }, signaturesUpdate(record));
 }

@@ -3,7 +3,7 @@
 import { join } from 'node:path';
 import { type Digest, isDigest } from '../../common/digest.js';
 import type { Store } from '../store.js';
-import { annotate } from './blobs.js';
+import { type FileUpdate, updateFiles } from './blobs.js';
 import { readRecord, unlessDamaged } from './record-file.js';
 
 export interface Origin {
@@ -21,8 +21,6 @@ const MAX_ORIGINS = 32;
 
 const FILE = 'origins.json';
 
-const pathOf = (store: Store, id: string): string => join(store.directory('image', id), FILE);
-
 const isOrigin = (value: Partial<Origin> | null): boolean =>
   isDigest(value?.manifest) && typeof value.name === 'string' && typeof value.location === 'string';
 
@@ -34,13 +32,16 @@ export async function originsIn(directory: string): Promise<Origin[]> {
 
 export const originsOf = (store: Store, id: string): Promise<Origin[]> => originsIn(store.directory('image', id));
 
-export function noteOrigin(store: Store, id: string, origin: Origin): Promise<void> {
-  return annotate(store, { kind: 'image', id }, async () => {
-    const old = await originsOf(store, id);
-    if (JSON.stringify(old[0]) === JSON.stringify(origin)) return;
+export function originUpdate(origin: Origin): FileUpdate {
+  return async (directory) => {
+    const old = await originsIn(directory);
+    if (JSON.stringify(old[0]) === JSON.stringify(origin)) return new Map();
     const all = [origin, ...old.filter(({ name, pushed }) => name !== origin.name || pushed !== origin.pushed)];
     // Counted apart, so that many pushes do not make it forget where it came from.
     const isRecent = (each: Origin) => all.filter(({ pushed }) => pushed === each.pushed).indexOf(each) < MAX_ORIGINS;
-    await store.replaceFile(pathOf(store, id), JSON.stringify({ origins: all.filter(isRecent) }));
-  });
+    return new Map([[FILE, JSON.stringify({ origins: all.filter(isRecent) })]]);
+  };
 }
+
+export const noteOrigin = (store: Store, id: string, origin: Origin): Promise<void> =>
+  updateFiles(store, { kind: 'image', id }, originUpdate(origin));

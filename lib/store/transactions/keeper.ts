@@ -60,9 +60,11 @@ export class Keeper {
     if (digest && path) this.#assigned.set(`${id} ${digest}`, { id, digest, path });
   }
 
-  /** Once the layers are in the store. */
-  async place(): Promise<void> {
-    for (const { id, digest, path } of this.#assigned.values()) await placeKept(this.#store, id, digest, path);
-    this.#assigned.clear();
+  /** Moves the copies into their layers' directories, which may still be in staging. Call it with the lock held. */
+  async place(directoryOf: (id: string) => Promise<string | undefined>): Promise<void> {
+    for (const { id, digest, path } of this.#assigned.values()) {
+      const directory = await directoryOf(id);
+      if (directory) await placeKept(this.#store, directory, digest, path);
+    }
   }
 }

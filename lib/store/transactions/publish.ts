@@ -2,6 +2,7 @@
 import { stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
+import type { FileUpdate } from '../records/blobs.js';
 import { noteUse } from '../records/last-use.js';
 import { history, indexPath, planNames } from '../records/names.js';
 import { dependenciesOf, findRecord, getRecord, type LayerRecord, type Records, sameKey } from '../records/records.js';
@@ -17,6 +18,8 @@ export interface Staged extends Key {
   names: string[];
   /** Small files, by relative path, that the object gains even if it is in the store already. */
   files: Map<string, Uint8Array>;
+  /** Files whose content depends on what the object has already, such as an image's origins and signatures. */
+  updates: FileUpdate[];
   /** Whether finding the same object in the store is an error. */
   exclusive: boolean;
 }
@@ -47,6 +50,14 @@ async function planObject(store: Store, plan: Plan, staged: Staged, replacing: b
     if (await ifExists(stat(path))) continue;
     await store.makeDirectory(dirname(path));
     await plan.write(path, bytes);
+  }
+  for (const update of staged.updates) {
+    for (const [relative, text] of await update(final)) {
+      const path = join(final, relative);
+      await store.makeDirectory(dirname(path));
+      if (text === undefined) plan.remove(path);
+      else await plan.write(path, text);
+    }
   }
   await planNames(store, plan, staged, names, await history(store, staged));
 }

@@ -11,10 +11,12 @@ import { drain } from '../../common/source.js';
 import { chainOf, type LowerView, type TaskContext, type Viewer } from '../../drivers/index.js';
 import { TreeSync } from '../../sys/io/sync.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';
+import type { FileUpdate } from '../records/blobs.js';
 import { formatHistory, NAMES_FILE, normalizeName } from '../records/names.js';
 import {
   findRecord,
   formatRecord,
+  hasObject,
   keyName,
   type LayerRecord,
   type Records,
@@ -218,6 +220,7 @@ export class Transaction implements AsyncDisposable {
     record: Records[K],
     names: readonly string[],
     files: Record<string, Uint8Array> = {},
+    updates: readonly FileUpdate[] = [],
   ): Promise<void> {
     const { id } = record;
     const staged =
@@ -225,6 +228,7 @@ export class Transaction implements AsyncDisposable {
       this.#add({ kind, id, directory: await this.#newDirectory(), record, exclusive: false });
     this.addNames(staged, names);
     for (const [path, bytes] of Object.entries(files)) staged.files.set(path, bytes);
+    staged.updates.push(...updates);
   }
 
   /** Names an object that has been staged. */
@@ -245,6 +249,12 @@ export class Transaction implements AsyncDisposable {
       for (const { kind, id, exclusive } of all)
         if (kind === 'layer' && !exclusive && (await findRecord(this.#store, kind, id))?.provisional) return id;
       await replace?.(removal);
+      // First, so that nothing is left to fail once the names are in place.
+      await this.#keeper.place(async (id) =>
+        (await hasObject(this.#store, { kind: 'layer', id }))
+          ? this.#store.directory('layer', id)
+          : this.#layers.get(id)?.directory,
+      );
       await publish(this.#store, all, removal);
       // Until the caller is done, so that gc does not take a layer that nothing refers to yet.
       const top = all.findLast(({ kind }) => kind === 'layer');
@@ -258,7 +268,6 @@ export class Transaction implements AsyncDisposable {
       id = await this.#store.locked(publishAll, this.#outer)
     )
       await this.lease(id).catch((error) => error.code === 'NOT_FOUND' || Promise.reject(error));
-    await this.#keeper.place();
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -266,7 +275,8 @@ export class Transaction implements AsyncDisposable {
     await this.#sync?.[Symbol.asyncDispose]();
     this.#views[Symbol.dispose]();
     for (const lease of this.#leases) lease[Symbol.dispose]();
-    await this.#staging[Symbol.asyncDispose]();
+    // The change has been made, or has failed for a reason of its own. What cannot be removed is left for gc.
+    await this.#staging[Symbol.asyncDispose]().catch(() => {});
   }
 
   /** Several at once, so that they share the filesystem's commits, but not so many that descriptors run out. */
@@ -280,8 +290,8 @@ export class Transaction implements AsyncDisposable {
     return directory;
   }
 
-  #add(object: Omit<Staged, 'names' | 'files'>): Staged {
-    const staged = { ...object, names: [], files: new Map() };
+  #add(object: Omit<Staged, 'names' | 'files' | 'updates'>): Staged {
+    const staged = { ...object, names: [], files: new Map(), updates: [] };
     this.#staged.set(keyName(object), staged);
     return staged;
   }
@@ -323,8 +333,10 @@ export class Transaction implements AsyncDisposable {
   }
 
   /** Writes what a staged object's directory still lacks, and gives the paths that must be synced for it. */
-  async #complete({ kind, directory, record, names, files }: Staged): Promise<string[]> {
+  async #complete({ kind, directory, record, names, files, updates }: Staged): Promise<string[]> {
     const all = new Map<string, Uint8Array | string>([...files].map(([path, bytes]) => [join(directory, path), bytes]));
+    for (const update of updates)
+      for (const [path, text] of await update(directory)) if (text !== undefined) all.set(join(directory, path), text);
     all.set(recordPath(directory, kind), formatRecord(record));
     if (names.length > 0) all.set(join(directory, NAMES_FILE), formatHistory(names));
     for (const [path, bytes] of all) {

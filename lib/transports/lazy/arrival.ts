@@ -1,7 +1,8 @@
 import type { ReadOptions } from '../../common/progress.js';
 import type { Descriptor } from '../../oci/manifest.js';
-import { hasObject, sealedId } from '../../store/records/records.js';
+import { hasObject, type ResolvedLayer, sealedId } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';
+import type { Transaction } from '../../store/transactions/transaction.js';
 import type { ImageSource } from '../copy/image-source.js';
 import type { DescribedImage } from '../readers/manifest-reader.js';
 import type { Connection } from '../registry/protocol/connection.js';
@@ -18,6 +19,8 @@ export interface ImageArrival {
   /** The layers as an ordinary pull fetches them, bottom first. Each call gives new descriptors, for one download. */
   descriptors(count?: number): DownloadDescriptor[];
   download(descriptors: DownloadDescriptor[]): Promise<Downloaded>;
+  /** Stages the image on `top`, with its name, origin and signatures. Returns its ID. */
+  stage(transaction: Transaction, top: ResolvedLayer | undefined): Promise<string>;
 }
 
 /** A blob of up to this size comes as quickly as its index would. */

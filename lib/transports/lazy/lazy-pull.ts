@@ -10,7 +10,6 @@ import { beginJob, sweepJobs } from '../../store/lazy/jobs.js';
 import { type Forecast, rememberSource, ServerProcess } from '../../store/lazy/server-link.js';
 import { isReliedOn } from '../../store/lazy/shadowing.js';
 import { createSpanFiles } from '../../store/lazy/span-store.js';
-import { stageImage } from '../../store/objects/image.js';
 import { type StagedSource, Transaction } from '../../store/transactions/transaction.js';
 import { indexKindOf, STARTUP, TOC_DIGEST } from '../../tar/spans/annotations.js';
 import { indexOfChunked, readChunked } from '../../tar/spans/chunked-reader.js';
@@ -28,7 +27,6 @@ const AT_ONCE = 4;
 type Indexes = (LayerIndex | undefined)[];
 
 interface LazyPull extends ImageArrival {
-  name: string;
   readTimeout: number;
   /** The lower ones are put to use while the others are on their way. */
   indexes: Promise<Indexes[number]>[];
@@ -120,7 +118,7 @@ function forecastOf({ connection }: LazyPull, indexes: Indexes, first: number, j
 
 /** The layers from `first` on become provisional, together with the image, so that no other image ever has them. */
 async function publish(pull: LazyPull, first: number, server: ServerProcess): Promise<string> {
-  const { store, image, options, name } = pull;
+  const { store, image, options } = pull;
   const key = randomBytes(12).toString('hex');
   const below = await pull.download(pull.descriptors(first));
   let id: string | undefined;
@@ -148,7 +146,7 @@ async function publish(pull: LazyPull, first: number, server: ServerProcess): Pr
       const index = provisional === key && indexes[at];
       if (index) await createSpanFiles(directory, index);
     }
-    const staged = await stageImage(transaction, top, { ...image, names: [name] });
+    const staged = await pull.stage(transaction, top);
     const problem = await server.problem();
     if (problem) throw new OvermountError('UNSUPPORTED', problem);
     await transaction
@@ -210,7 +208,7 @@ export async function pullLazily(
   for (let first = settled; first < indexes.length; first++) {
     if (!(await indexes[first]) || !server) continue;
     try {
-      return await publish({ ...arrival, name, readTimeout, indexes }, first, server);
+      return await publish({ ...arrival, readTimeout, indexes }, first, server);
     } catch (error) {
       if ((error as OvermountError).code === 'LAYER_EXISTS') return undefined;
       if (!(error instanceof NeedsContent)) return whole((await server.problem()) ?? reasonOf(error));

@@ -3,7 +3,6 @@ import { digestOf } from '../../common/digest.js';
 import { jobFolder, readJob } from '../../store/lazy/job-files.js';
 import { awaitJob, subjectOf } from '../../store/lazy/jobs.js';
 import { ask, rememberSource } from '../../store/lazy/server-link.js';
-import { stageImage } from '../../store/objects/image.js';
 import { unlessDamaged } from '../../store/records/record-file.js';
 import { findRecord } from '../../store/records/records.js';
 import { Transaction } from '../../store/transactions/transaction.js';
@@ -27,7 +26,7 @@ async function warnOfWait({ store, connection, image }: ImageArrival): Promise<v
  * only adds its name, and gives the image's ID. Another manifest may name another index, so it vouches for nothing
  * that has not been verified.
  */
-export async function joinPull(arrival: ImageArrival, name: string, isLazy: boolean): Promise<string | undefined> {
+export async function joinPull(arrival: ImageArrival, isLazy: boolean): Promise<string | undefined> {
   const { store, connection, image, options } = arrival;
   const top = layerIds(image).at(-1);
   const key = top && (await unlessDamaged(findRecord(store, 'layer', top)))?.provisional;
@@ -41,7 +40,7 @@ export async function joinPull(arrival: ImageArrival, name: string, isLazy: bool
   const layer = await transaction.lease(top, { provisional: true });
   // It may have been removed since, and pulled again by another manifest.
   if ((layer.record.provisional ?? key) !== key) return undefined;
-  const id = await stageImage(transaction, layer, { ...image, names: [name] });
+  const id = await arrival.stage(transaction, layer);
   await transaction.commit();
   return id;
 }

@@ -1,4 +1,4 @@
-import { digestOf, hexOf } from '../../common/digest.js';
+import { digestOf } from '../../common/digest.js';
 import { operation } from '../../common/errors.js';
 import { expectBoolean, expectInteger, expectString, wrongArgument } from '../../common/expect.js';
 import { resolveLimits } from '../../common/limits.js';
@@ -10,9 +10,11 @@ import { hasLazyPulls } from '../../store/format.js';
 import { getImage, type Image, stageImage } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
 import { findStore, storeOf } from '../../store/objects/stored-object.js';
-import { keepSignatures } from '../../store/records/kept-signatures.js';
-import { noteOrigin } from '../../store/records/origins.js';
+import { signaturesUpdate } from '../../store/records/kept-signatures.js';
+import { originUpdate } from '../../store/records/origins.js';
+import type { ResolvedLayer } from '../../store/records/records.js';
 import { Transaction } from '../../store/transactions/transaction.js';
+import type { Signed } from '../../trust/signature.js';
 import { joinLayers } from '../delta/delta-base.js';
 import { deltaTarget, leaseBase } from '../delta/delta-image.js';
 import type { ImageArrival } from '../lazy/arrival.js';
@@ -43,12 +45,18 @@ export interface PullOptions extends LoadOptions, MirrorOptions, PolicyOptions, 
   partial?: boolean | undefined;
 }
 
+/** @internal */
+interface PullSettings extends PullOptions {
+  /** Store the image without its name, which stays where it is. */
+  unnamed?: boolean;
+}
+
 const managers = new WeakMap<Repository, DownloadManager>();
 
 /** Gives the image's ID, if it is in the store now. */
 async function receiveLazily(arrival: ImageArrival, name: string, { lazy = false, readTimeout = 30_000 }: PullOptions) {
   const join = async () =>
-    hasLazyPulls(arrival.store) ? (await import('../lazy/under-way.js')).joinPull(arrival, name, lazy) : undefined;
+    hasLazyPulls(arrival.store) ? (await import('../lazy/under-way.js')).joinPull(arrival, lazy) : undefined;
   const joined = await join();
   if (joined || !lazy) return joined;
   // Another process may have begun the same pull meanwhile.
@@ -58,8 +66,9 @@ async function receiveLazily(arrival: ImageArrival, name: string, { lazy = false
 async function receive(
   { reference, connection, source }: Resolved,
   image: DescribedImage,
+  signatures: Signed[],
   downloads: DownloadManager,
-  options: PullOptions,
+  options: PullSettings,
 ) {
   // The protocol is loaded late, like all that only a registry needs.
   const { fetchBlob } = await import('./protocol/blob-download.js');
@@ -84,13 +93,21 @@ async function receive(
       }),
     );
   const download = (some: DownloadDescriptor[]) => downloads.download(some, passOn(options));
-  const arrival = { store, connection, source, image, options, descriptors, download };
+  const documents = [...image.indexes, image.manifest];
+  const updates = [
+    originUpdate({ manifest: digestOf(image.manifest), name, location }),
+    signaturesUpdate({ name, documents, deltaConfig: target && image.config, signatures }),
+  ];
+  const stage = (into: Transaction, top: ResolvedLayer | undefined) =>
+    stageImage(into, top, {
+      ...(target ? { config: target.config } : image),
+      names: options.unnamed ? [] : [name],
+      updates,
+    });
+  const arrival = { store, connection, source, image, options, descriptors, download, stage };
   if (target && options.lazy) connection.warn(`${name} is pulled whole: it is a delta image`);
   const early = target ? undefined : await receiveLazily(arrival, name, options);
-  if (early) {
-    await noteOrigin(store, early, { manifest: digestOf(image.manifest), name, location });
-    return await getImage(store, early);
-  }
+  if (early) return await getImage(store, early);
   // A blob that is to be kept has to be fetched.
   const isPartial = (options.partial ?? store.partialPulls) && !target && !store.keepBlobs;
   const downloaded =
@@ -110,18 +127,35 @@ async function receive(
       };
     });
     if (!target) await transaction.keepBlobs(top, sources);
-    const staged = await stageImage(transaction, top, {
-      ...(target ? { config: target.config } : image),
-      names: [name],
-    });
+    const staged = await stage(transaction, top);
     await transaction.commit();
     id = staged;
-    await noteOrigin(store, id, { manifest: digestOf(image.manifest), name, location });
     return await getImage(store, id);
   } finally {
     await transaction[Symbol.asyncDispose]();
     await downloaded.release({ discard: id === undefined });
   }
+}
+
+/** @internal `pull`, for callers inside the library, whose options are not checked for unknown names again. */
+export async function pullImage(repo: Repository, reference: string, options: PullSettings): Promise<Image> {
+  const { limits } = storeOf(repo).task(options);
+  const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
+  for (const key of ['lazy', 'partial'] as const) expectBoolean(`options.${key}`, options[key] ?? false);
+  expectInteger('options.readTimeout', options.readTimeout ?? 1, 3_600_000, 1);
+  if (!managers.has(repo)) managers.set(repo, new DownloadManager(repo));
+  const downloads = options.downloads ?? managers.get(repo);
+  if (!(downloads instanceof DownloadManager) || downloads.repository.path !== repo.path)
+    throw wrongArgument('options.downloads', "one of this repository's DownloadManagers", downloads);
+  const { withRegistrySource } = await import('./resolve.js');
+  const gate = await openGate(options);
+  return withRegistrySource(reference, { ...options, screen: gate?.screen }, limits, async (resolved) => {
+    // A layer is verified as it is unpacked, so the source cannot know that what it gave was wrong.
+    resolved.source.hasFailed = true;
+    const image = await resolved.source.image(platform);
+    const signatures = (await gate?.admitImage(resolved.source, [...image.indexes, image.manifest])) ?? [];
+    return receive(resolved, image, signatures, downloads, options);
+  });
 }
 
 /**
@@ -131,32 +165,7 @@ async function receive(
 export function pull(repo: Repository, reference: string, options: PullOptions = {}): Promise<Image> {
   return operation('pull', async () => {
     checkOptions('pull', options, findStore(repo));
-    const { limits } = storeOf(repo).task(options);
-    const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
-    for (const key of ['lazy', 'partial'] as const) expectBoolean(`options.${key}`, options[key] ?? false);
-    expectInteger('options.readTimeout', options.readTimeout ?? 1, 3_600_000, 1);
-    if (!managers.has(repo)) managers.set(repo, new DownloadManager(repo));
-    const downloads = options.downloads ?? managers.get(repo);
-    if (!(downloads instanceof DownloadManager) || downloads.repository.path !== repo.path)
-      throw wrongArgument('options.downloads', "one of this repository's DownloadManagers", downloads);
-    const { withRegistrySource } = await import('./resolve.js');
-    const gate = await openGate(options);
-    return withRegistrySource(reference, { ...options, screen: gate?.screen }, limits, async (resolved) => {
-      // A layer is verified as it is unpacked, so any failure may be the source's, and another may do better.
-      resolved.source.hasFailed = true;
-      const described = await resolved.source.image(platform);
-      const documents = [...described.indexes, described.manifest];
-      const signatures = (await gate?.admitImage(resolved.source, documents)) ?? [];
-      const image = await receive(resolved, described, downloads, options);
-      const deltaConfig = image.id === hexOf(digestOf(described.config)) ? undefined : described.config;
-      await keepSignatures(storeOf(repo), image.id, {
-        name: resolved.source.facts.name,
-        documents,
-        deltaConfig,
-        signatures,
-      });
-      return image;
-    });
+    return pullImage(repo, reference, { ...options, unnamed: false });
   });
 }
 

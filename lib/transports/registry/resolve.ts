@@ -1,6 +1,6 @@
 // From a reference to a verified manifest: short names, mirrors and registries.conf. Pulls, copies and inspections all
 // begin here, and no layer has been asked for when `use` is called.
-import { OvermountError } from '../../common/errors.js';
+import { type ErrorCode, OvermountError } from '../../common/errors.js';
 import { expectString, expectStrings } from '../../common/expect.js';
 import type { Limits } from '../../common/limits.js';
 import type { TaskOptions } from '../../common/progress.js';
@@ -120,9 +120,42 @@ function allFailed(text: string, failures: [route: Route, error: OvermountError]
 /** `screen` throws for a name that may not be used, before any registry is asked for it. */
 export type Screened = { screen?: ((reference: Reference) => void) | undefined };
 
+/** What a server can cause, by not answering, by refusing, or by what it sends. Any other failure is this machine's. */
+const REMOTE_CODES: readonly ErrorCode[] = [
+  'NETWORK_FAILED',
+  'REGISTRY_BLOCKED',
+  'REGISTRY_REFUSED',
+  'SOURCE_FAILED',
+  'PLATFORM_NOT_FOUND',
+  'NOT_AN_IMAGE',
+  'DIGEST_MISMATCH',
+  'INVALID_ARCHIVE',
+  'INVALID_DELTA',
+  'INVALID_IMAGE',
+  'LIMIT_EXCEEDED',
+  'NOT_DIRECTORY',
+  'UNSAFE_PATH',
+  'UNSUPPORTED',
+];
+/** A connection can fail for these, and they say nothing about the server. */
+const LOCAL_SHORTAGES = ['EMFILE', 'ENFILE', 'ENOBUFS', 'ENOMEM'];
+
+/** A layer is unpacked before its digest is known, so a wrong one can fail in the kernel, by its paths. */
+const BAD_PATHS = ['ENAMETOOLONG', 'ELOOP'];
+
+const isRemote = ({ code, systemCode = '', entry }: OvermountError): boolean =>
+  REMOTE_CODES.includes(code)
+    ? !LOCAL_SHORTAGES.includes(systemCode)
+    : entry !== undefined && BAD_PATHS.includes(systemCode);
+
+/** Whether a failure shows that the registry has an image under the name. `answered` says that it gave a manifest. */
+const showsImage = ({ code }: OvermountError, answered: boolean): boolean =>
+  answered ? code !== 'PLATFORM_NOT_FOUND' && code !== 'NOT_AN_IMAGE' : code === 'LIMIT_EXCEEDED';
+
 /**
- * Tries each place in turn. A failure of `use` leads on to the next only if its source `hasFailed`. As in podman, an
- * image that has been found and refused by the policy is final.
+ * Calls `use` with the first place that has the image. A mirror that fails leads on to the next, and then to the
+ * registry, since all stand for one image. Another search registry has a different image, so a short name moves on only
+ * while no place has shown it. Local failures are final, and as in podman, so is a refusal by the signature policy.
  */
 export async function withRegistrySource<T>(
   text: string,
@@ -142,6 +175,7 @@ export async function withRegistrySource<T>(
       failures.push([{ reference, isMirror: false, insecure: false, blocked: true }, error as OvermountError]);
       continue;
     }
+    let isFound = false;
     for (const route of [...givenMirrors(reference, options, config), ...routesTo(config, reference)]) {
       // Credentials are for the registry that was named, which a search does not do.
       const isNamed =
@@ -157,15 +191,14 @@ export async function withRegistrySource<T>(
         source = await openSource(connection, reference, route.reference, limits, options.signal);
         return await use({ reference, connection, source });
       } catch (error) {
-        if (
-          !(error instanceof OvermountError) ||
-          ['ABORTED', 'POLICY_REFUSED'].includes(error.code) ||
-          source?.hasFailed === false
-        )
-          throw error;
+        if (!(error instanceof OvermountError) || error.code === 'ABORTED' || source?.hasFailed === false) throw error;
+        // A mirror's own credentials or certificates may be unusable, and the registry can be asked without them.
+        if (!isRemote(error) && (source || !route.isMirror)) throw error;
         failures.push([route, error]);
+        isFound ||= !reference.digest && showsImage(error, source !== undefined);
       }
     }
+    if (isFound) break;
   }
   throw allFailed(text, failures);
 }
