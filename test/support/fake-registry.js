@@ -80,6 +80,7 @@ class FakeRegistry {
   async #serve(request, response) {
     const url = new URL(request.url, 'http://host');
     const [, kind, name] = /\/(manifests|blobs\/uploads|blobs)\/(.*)$/.exec(url.pathname) ?? [];
+    if (url.pathname === '/v2/') return answer(response, 200, '{}');
     if (request.method === 'POST') return answer(response, 202, '', { location: 'session?state=a%2Fb+c' });
     if (request.method === 'DELETE') return answer(response, 204);
     if (request.method === 'PUT') {

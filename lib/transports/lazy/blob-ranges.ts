@@ -4,7 +4,7 @@ import type { Chunks } from '../../common/source.js';
 import type { Descriptor } from '../../oci/manifest.js';
 import type { RangedBlob } from '../../tar/spans/span.js';
 import type { Connection } from '../registry/protocol/connection.js';
-import { showUrl } from '../registry/protocol/response.js';
+import { showUrl } from '../registry/protocol/url.js';
 import { doNotRetry, retrying } from '../transfer/retry.js';
 
 export type BlobName = Pick<Descriptor, 'digest' | 'size'>;

@@ -11,11 +11,11 @@ export function connectBy(
   endpoint: Endpoint,
   access: Access,
   { insecure, blocked }: Partial<Pick<Route, 'insecure' | 'blocked'>>,
-  { credentialHelpers }: RegistriesConfig,
+  { credentialHelpers, registries: registryRules }: RegistriesConfig,
   options: RegistryOptions & ChunkedUploadOptions,
 ): Connection {
   const settings = resolveSettings({ ...options, tlsVerify: options.tlsVerify ?? !insecure });
-  if (!blocked) return new Connection(endpoint, access, { ...settings, credentialHelpers });
+  if (!blocked) return new Connection(endpoint, access, { ...settings, credentialHelpers, registryRules });
   const name = [endpoint.registry, endpoint.repository].filter(Boolean).join('/');
   throw new OvermountError('REGISTRY_BLOCKED', `${name} is blocked in registries.conf`);
 }

@@ -8,7 +8,7 @@ import {
   wrongArgument,
 } from '../../common/expect.js';
 import type { TaskOptions } from '../../common/progress.js';
-import type { RegistriesConfig } from '../../oci/registries.js';
+import type { RegistriesConfig, RegistryRule } from '../../oci/registries.js';
 import type { LayerIndexOptions } from '../indexing/options.js';
 import type { SigningOptions } from '../signatures/options.js';
 import { type RetryOptions, resolveRetry } from '../transfer/retry.js';
@@ -98,6 +98,8 @@ export type RegistrySettings = Omit<RegistryOptions, 'ca' | 'registriesConfig'> 
   Required<Pick<RegistryOptions, 'tlsVerify' | 'stallTimeout' | keyof RetryOptions>> & {
     ca: string[];
     credentialHelpers?: readonly string[] | undefined;
+    /** The rules of registries.conf, against which redirects and a descriptor's `urls` are checked. */
+    registryRules?: readonly RegistryRule[] | undefined;
   };
 
 export function resolveSettings(options: RegistryOptions & ChunkedUploadOptions): RegistrySettings {

@@ -333,6 +333,69 @@ describe('with TLS', () => {
     expect([await fetch({ tlsVerify: false }), new Set(firstBytes)]).toEqual([ID, new Set([HANDSHAKE])]);
   });
 
+  describe('without verification, plain HTTP is used as skopeo uses it', () => {
+    /** One port: `onHandshake` gets the clients that begin with TLS, and `plain` the others. */
+    async function sharingPort(plain, onHandshake) {
+      const relay = createRelay((socket) =>
+        socket
+          .on('error', () => {})
+          .once('data', (first) => {
+            const host = first[0] === 22 ? onHandshake(socket) : plain.registry.host;
+            if (typeof host !== 'string') return;
+            const upstream = connect(host.split(':')[1], '127.0.0.1').on('error', () => {});
+            upstream.write(first);
+            socket.pipe(upstream).pipe(socket);
+          }),
+      );
+      plain.registry.app = `${await listen(relay)}/app`;
+    }
+
+    test.each([
+      ['hangs up', (socket) => socket.destroy(), {}],
+      ['is silent', () => {}, { stallTimeout: 1500 }],
+      ['sends an alert', (socket) => socket.end(Buffer.from('15030300020228', 'hex')), {}],
+    ])('if the server %s at a handshake', async (_name, onHandshake, options) => {
+      const plain = await setUp();
+      await sharingPort(plain, onHandshake);
+      expect(await plain.fetch({ ...options, attempts: 1 })).toBe(ID);
+    });
+
+    test.each([403, 404, 503])('if HTTPS is another site, which answers %i', async (status) => {
+      const [plain, { registry: site }] = [await setUp(), await secured()];
+      site.on(/./, (_, response) => answer(response, status));
+      requirePassword(plain.registry, 'ann:hunter2');
+      await sharingPort(plain, () => site.host);
+      expect([await plain.fetch({ credentials }), authorizations(site)]).toEqual([ID, [undefined, undefined]]);
+    });
+
+    test('but not if HTTPS is a registry that lacks the image, or whose storage is down', async () => {
+      const [plain, { registry }] = [await setUp(), await secured()];
+      await sharingPort(plain, () => registry.host);
+      registry.manifests.clear();
+      await fails(plain.fetch(), 'REGISTRY_REFUSED', 'MANIFEST_UNKNOWN');
+      const location = `https://${(await fakeRegistry()).host}`;
+      registry.on('manifests', (_, response) => answer(response, 307, '', { location }));
+      await fails(plain.fetch(), 'NETWORK_FAILED', 'does not speak TLS');
+      expect(plain.registry.log).toEqual([]);
+    });
+  });
+
+  test('the token service and the storage are shown the client certificate too', async () => {
+    const [certDir, client] = [tempDir(), makeCertificate(tempDir(), 'client')];
+    copyFileSync(client.certificate, join(certDir, 'me.cert'));
+    copyFileSync(client.key, join(certDir, 'me.key'));
+    const { registry, fetch, ca, LAYER } = await secured();
+    const other = await secured({ requestCert: true, ca: readFileSync(client.certificate) });
+    const { origin } = other.registry.on('/token', (_, response) => answer(response, 200, json({ token: 'good' })));
+    const challenge = { 'www-authenticate': `Bearer realm="${origin}/token"` };
+    registry.on(/./, ({ headers }, response, next) =>
+      headers.authorization ? next() : answer(response, 401, '', challenge),
+    );
+    registry.on(LAYER, ({ url }, response) => answer(response, 307, '', { location: origin + url }));
+    await fails(fetch({ ca: [ca, other.ca] }), 'NETWORK_FAILED', '/token');
+    expect([await fetch({ ca: [ca, other.ca], certDir }), other.registry.log.length]).toEqual([ID, 2]);
+  });
+
   test('neither a redirect nor a token service leads to plain HTTP', async () => {
     const [{ registry, fetch, ca }, plain] = [await secured(), await fakeRegistry()];
     registry.on(/./, (_, response) => answer(response, 302, '', { location: plain.origin }), 1);

@@ -10,7 +10,7 @@ import { gzipSync } from 'node:zlib';
 import { inspectImage, listTags, pull, push } from 'overmount';
 import { afterEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { findCredentials } from '../../../dist/transports/registry/access/credentials.js';
-import { bypassesProxy } from '../../../dist/transports/registry/wire/proxy-choice.js';
+import { checkBlocked } from '../../../dist/transports/registry/protocol/blocked.js';
 import { command, launch } from '../../support/cli.js';
 import { makeCertificate } from '../../support/docker-registry.js';
 import {
@@ -146,6 +146,52 @@ describe('a pull accepts', () => {
   });
 });
 
+describe('a host that registries.conf blocks', () => {
+  const blocking = (...prefixes) => ({
+    registriesConfig: { registries: prefixes.map((prefix) => ({ prefix, blocked: true })) },
+  });
+
+  test("is not reached through a descriptor's urls, and the next URL is tried", async () => {
+    const [{ registry, fetch, LAYER }, blocked, allowed] = [await setUp(), await setUp(), await setUp()];
+    const path = `/v2/other/blobs/${sha256(blocked.blob)}`;
+    allowed.registry.on('/away', (_, response) => answer(response, 302, '', { location: blocked.registry.origin }));
+    const urls = [`${allowed.registry.origin}/away`, blocked.registry.origin + path];
+    const publish = () =>
+      registry.image('latest', layers, { edit: ({ layers: [top] }) => Object.assign(top, { urls }) });
+    registry.on(LAYER, (_, response) => answer(response, 404));
+    publish();
+    await fails(fetch(blocking(blocked.registry.host)), 'REGISTRY_BLOCKED', `${path} is blocked`);
+    urls.push(allowed.registry.origin + path);
+    publish();
+    expect([await fetch(blocking(blocked.registry.host)), blocked.registry.log]).toEqual([ID, []]);
+  });
+
+  test('is not reached through a redirect', async () => {
+    const [{ registry, fetch, LAYER }, { registry: other }] = [await setUp(), await setUp()];
+    registry.on(LAYER, ({ url }, response) => answer(response, 307, '', { location: other.origin + url }));
+    for (const prefix of [other.host, other.app]) await fails(fetch(blocking(prefix)), 'REGISTRY_BLOCKED');
+    expect([other.log.length, await fetch(blocking(`${other.host}/another`))]).toEqual([0, ID]);
+  });
+
+  test.each([
+    ['*.com', 'https://storage.example.com/bucket/a', { byImage: true, byRegistry: false }],
+    ['*.com', 'https://example.com/v2/app/blobs/a', { byImage: true, byRegistry: true }],
+    ['docker.io/library', 'https://registry-1.docker.io/v2/%6cibrary/a/blobs/a', { byImage: true, byRegistry: true }],
+    ['a.test:80', 'http://A.test./a', { byImage: true, byRegistry: true }],
+    ['own.test', 'https://own.test/storage/a', { byImage: true, byRegistry: false }],
+    ['own.test/secret', 'https://own.test/v2/secret/blobs/a', { byImage: true, byRegistry: true }],
+  ])('with the prefix %s covers %s: %j', (prefix, url, expected) => {
+    const isBlocked = (base) => {
+      try {
+        return checkBlocked([{ prefix, blocked: true }], new URL(url), base) ?? false;
+      } catch ({ code }) {
+        return code === 'REGISTRY_BLOCKED';
+      }
+    };
+    expect({ byImage: isBlocked(), byRegistry: isBlocked(new URL('https://own.test/v2/app/')) }).toEqual(expected);
+  });
+});
+
 describe('a token', () => {
   test.each([
     ['expires_in', { expires_in: '0.05' }],
@@ -256,20 +302,6 @@ test("Docker Hub's names all find the same credentials, in a file and from a hel
   for (const document of [...documents, { credHelpers: { 'index.docker.io': 'hub' } }])
     for (const name of names)
       expect(await findCredentials(name, 'library/a', tempFile(json(document)))).toEqual(credentials);
-});
-
-test.each([
-  ['10.0.0.0/8', ['10.1.2.3', '10.1.2.3:5000'], ['11.1.2.3', 'ten.test']],
-  [
-    'a.test, 192.168.1.7/24 fd00::/8',
-    ['b.a.test', '192.168.1.200', '[fd12::1]'],
-    ['ba.test', '192.168.2.1', '[fe80::1]'],
-  ],
-  ['.a.test,*.b.test,C.test:5000', ['a.test', 'x.b.test', 'c.test:5000'], ['c.test']],
-  ['fd00::1,[fd00::2]:443,10.0.0.1/99,,', ['[fd00:0::1]', '[fd00::2]'], ['[fd00::2]:444', '10.0.0.1']],
-  ['a.test,*', ['b.test'], []],
-])('NO_PROXY=%s', (list, direct, proxied) => {
-  expect([...direct, ...proxied].filter((host) => bypassesProxy(new URL(`https://${host}`), list))).toEqual(direct);
 });
 
 test('an address that is slow to connect is not given up for one that fails', async () => {

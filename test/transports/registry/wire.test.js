@@ -7,7 +7,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { resolveSettings } from '../../../dist/transports/registry/options.js';
 import { Http } from '../../../dist/transports/registry/protocol/http.js';
 import { makeCertificate } from '../../support/docker-registry.js';
-import { answer, fakeRegistry, LOCAL, listen } from '../../support/fake-registry.js';
+import { answer, basic, fakeRegistry, LOCAL, listen } from '../../support/fake-registry.js';
 import { fails, needs, tempDir } from '../../support/system.js';
 
 function clientOf(origin) {
@@ -46,6 +46,8 @@ test.each([
     'HTTP/1.1 100 Continue\n\nHTTP/1.1 200\nX: a\n b\nContent-Length:5\n\nhello',
     1,
   ],
+  ['padded chunk sizes', `${CHUNKED}\r\n0000000000000002 \r\nhe\r\n3\t\r\nllo\r\n00\r\n\r\n`, 1],
+  ['odd spaces and characters', 'HTTP/1.1  200 OK\r\nX Y: z\r\nZ : \x01\r\nContent-Length: 5\t\r\n\r\nhello', 1],
   ['Connection: close', `${OK}Connection: close\r\nContent-Length: 5\r\n\r\nhello`, 2],
   [
     'bytes after its end',
@@ -59,11 +61,11 @@ test.each([
 });
 
 test.each([
-  ['two lengths', `${OK}Content-Length: 5\r\nContent-Length: 6\r\n\r\nhello!`, 'not one number'],
-  ['a negative length', `${OK}Content-Length: -1\r\n\r\n`, 'not one number'],
+  ['two lengths', `${OK}Content-Length: 5\r\nContent-Length: 6\r\n\r\nhello!`, 'Duplicate Content-Length'],
+  ['a negative length', `${OK}Content-Length: -1\r\n\r\n`, 'Invalid character in Content-Length'],
   ['a body that is cut short', `${OK}Content-Length: 6\r\n\r\nhello`, 'was closed'],
   ['no last chunk', `${CHUNKED}\r\n2\r\nhe\r\n`, 'was closed'],
-  ['a chunk that is too long', `${CHUNKED}\r\n2\r\nhello\r\n0\r\n\r\n`, 'longer than its size'],
+  ['a chunk that is too long', `${CHUNKED}\r\n2\r\nhello\r\n0\r\n\r\n`, 'chunk size'],
   ['endless headers', OK + 'X: y\r\n'.repeat(50_000), 'over 262144 bytes'],
   ['another protocol', 'HTTP/1.1 101 Switching\r\n\r\n', 'not HTTP'],
 ])('an answer with %s is refused', async (_name, text, message) => {
@@ -74,7 +76,34 @@ test('a value does not become a header', async () => {
   await fails((await serving(OK)).get({ headers: { accept: 'a\r\nx: y' } }), 'NETWORK_FAILED', 'HTTP forbids');
 });
 
-describe('a chunk that is lent', () => {
+test.each(['/a/%2e%2E/b%2f|^{c}\\d?name=UTF-8\'\'a&b="<%7e>"+', '/a//b?', '/?a=%zz'])(
+  'a redirect to %s is followed byte for byte',
+  async (target) => {
+    const server = await fakeRegistry();
+    for (const location of [target, `${server.origin}${target}#fragment`])
+      server.on(/./, (_, response) => answer(response, 307, '', { location }), 1);
+    await clientOf(server.origin)();
+    expect(server.log.map(({ url }) => url)).toEqual(['/', target, target]);
+  },
+);
+
+test("a redirect's dots are resolved, its other bytes are escaped, and its user logs in", async () => {
+  const [server, other] = [await fakeRegistry(), await fakeRegistry()];
+  const location = `http://ann:p%40ss@${other.host}/a/../b c\xc3\xa0`;
+  server.on(/./, (_, response) => response.writeHead(302, { location }).end());
+  await clientOf(server.origin)();
+  expect(other.log).toMatchObject([{ url: '/b%20c%C3%A0', headers: { authorization: basic('ann:p@ss') } }]);
+});
+
+test('a response that nobody reads does not cost the connection', async () => {
+  const server = await fakeRegistry();
+  const [send, ports] = [clientOf(server.origin), new Set()];
+  server.on(/./, ({ socket }, response) => ports.add(socket.remotePort) && answer(response, 401, 'who?'));
+  for (let count = 0; count < 3; count++) (await send())[Symbol.dispose]();
+  expect(ports.size).toBe(1);
+});
+
+describe('a chunk', () => {
   needs('openssl');
 
   test.each([false, true])('is not overwritten while its reader is slow (TLS: %s)', async (isSecure) => {
@@ -86,7 +115,7 @@ describe('a chunk that is lent', () => {
     server.on(/./, (_, response) => answer(response, 200, bytes));
     let position = 0;
     for await (const chunk of (await clientOf(server.origin)()).chunks()) {
-      await setTimeout(15);
+      if (position % 2 ** 19 < chunk.length) await setTimeout(15);
       expect(chunk.equals(bytes.subarray(position, position + chunk.length))).toBe(true);
       position += chunk.length;
     }

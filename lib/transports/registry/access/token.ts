@@ -1,5 +1,5 @@
 // Asks a token service for access.
-import { isObject, type JsonObject } from '../../../common/json.js';
+import { isObject, type JsonObject, parseJson } from '../../../common/json.js';
 import type { Http, Request, Response } from '../protocol/http.js';
 import { violation } from '../protocol/refusal.js';
 
@@ -83,7 +83,7 @@ export async function readToken(response: Response) {
   if (bytes.length > MAX_TOKEN_BODY) throw violation(response, `sent more than ${MAX_TOKEN_BODY} bytes for a token`);
   let document: unknown;
   try {
-    document = JSON.parse(bytes.toString());
+    document = parseJson(bytes, 'the token', 'REGISTRY_REFUSED');
   } catch {
     // The parser's message would quote the text.
   }

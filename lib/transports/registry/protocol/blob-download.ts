@@ -9,15 +9,17 @@ import { detectCompression } from '../../../tar/compression/compression.js';
 import { backOff } from '../../transfer/retry.js';
 import type { Call, Connection } from './connection.js';
 import { type OpenRange, RangedDownload, type Share } from './ranged-download.js';
-import { type Response, showUrl } from './response.js';
+import type { Response } from './response.js';
+import { parseUrl, showUrl } from './url.js';
 
 const MAX_URLS = 8;
 
 /** From the registry, or else from a place that the descriptor of a foreign layer names. Those get no credentials. */
 async function openBlob(connection: Connection, { digest, urls = [] }: Descriptor, call: Omit<Call, 'url' | 'method'>) {
   let opening = connection.call({ ...call, method: 'GET', url: `blobs/${digest}` });
-  for (const url of urls.filter((each) => /^https?:\/\//.test(each) && URL.canParse(each)).slice(0, MAX_URLS))
-    opening = opening.catch(() => connection.call({ ...call, method: 'GET', url }));
+  const foreign = urls.flatMap((text) => parseUrl(Buffer.from(text).toString('latin1')) ?? []);
+  for (const url of foreign.slice(0, MAX_URLS))
+    opening = opening.catch(() => connection.call({ ...call, method: 'GET', url, isForeign: true }));
   return opening;
 }
 

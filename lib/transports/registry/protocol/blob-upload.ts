@@ -8,6 +8,7 @@ import type { Call, Connection } from './connection.js';
 import type { Response } from './http.js';
 import { violation } from './refusal.js';
 import { ask, cancelUpload, hasBlob, SUCCESS, unlessAborted } from './sending.js';
+import { withParameter } from './url.js';
 
 export interface Payload {
   digest: Digest;
@@ -102,9 +103,7 @@ export class BlobUpload implements AsyncDisposable {
       this.#url = response.resolve(response.header('location')) ?? this.#url;
       this.#offset += length;
     }
-    const url = new URL(this.#url);
-    // Appended as text, since the registry may have signed the query as it spelled it.
-    url.search += `${url.search ? '&' : ''}digest=${encodeURIComponent(digest)}`;
+    const url = withParameter(this.#url, 'digest', digest);
     const patience = Math.ceil(size / COMMIT_BYTES_PER_MS);
     const response = await this.#ask({ method: 'PUT', url, patience, ...carrying(size - this.#offset) });
     const stated = response.header('docker-content-digest');

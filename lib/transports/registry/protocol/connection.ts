@@ -5,7 +5,9 @@ import { canonicalRegistry } from '../../../oci/reference.js';
 import { Authorizer } from '../access/auth.js';
 import { findCredentials } from '../access/credentials.js';
 import type { RegistrySettings } from '../options.js';
+import { checkBlocked } from './blocked.js';
 import { Http, type Request, type Response } from './http.js';
+import { repositoryOf } from './url.js';
 
 export interface Endpoint {
   /** With its port, as references spell it. */
@@ -14,32 +16,37 @@ export interface Endpoint {
   repository: string;
 }
 
-export interface Call extends Omit<Request, 'url' | 'secret' | 'elsewhere'> {
+export interface Call extends Omit<Request, 'url' | 'secret' | 'elsewhere' | 'check'> {
   /** Relative to the repository's own URL. */
   url: string | URL;
   /** The statuses that are no error. */
   expect: readonly number[];
+  /** Whether the URL comes from a descriptor's `urls`, and not from the registry. */
+  isForeign?: boolean;
   /** Another repository that this request reads. */
   from?: string | undefined;
 }
 
 /** One for a token that has expired, and one for when another request's new token does not cover this one. */
 const MAX_RENEWALS = 2;
-/** These say that there is no HTTPS. A dropped connection does not, and must not lead to sending a password in clear. */
-const NO_HTTPS = ['EPROTO', 'ECONNREFUSED', 'ETIMEDOUT'];
-/** With these a registry may turn away a stranger, or an expired token, and give no challenge. */
-const MUTE_REFUSALS = [400, 401, 403, 404];
+/** These errors show that there is no HTTPS. After any other, plain HTTP must first prove to be a registry. */
+const NO_HTTPS = ['EPROTO', 'ECONNREFUSED'];
+/** With these a registry may refuse an anonymous request, or an expired token, and give no challenge. */
+const UNCHALLENGED_REFUSALS = [400, 401, 403, 404];
 const MAX_WARNINGS = 20;
 const MAX_WARNING_LENGTH = 1000;
 
 const isChallenge = (response: Response): boolean =>
   [401, 403].includes(response.status) && response.header('www-authenticate') !== undefined;
 
-/** What to ask a host that we were led to, which may know the repository by another name. */
-function scopesAt({ pathname }: URL): string[] {
-  const [, repository] = /^\/v2\/([\w./-]+)\/(?:manifests|blobs|tags)\//.exec(pathname) ?? [];
+/** The scopes to ask of a host that we were redirected to, which may know the repository by another name. */
+function scopesAt(url: URL): string[] {
+  const repository = repositoryOf(url);
   return repository ? [`repository:${repository}:pull`] : [];
 }
+
+type Scheme = 'https' | 'http';
+type OwnRequest = Omit<Request, 'url'> & Pick<Call, 'url' | 'isForeign'>;
 
 export class Connection {
   readonly endpoint: Endpoint;
@@ -49,12 +56,12 @@ export class Connection {
   readonly #http: Http;
   readonly #auth: Authorizer;
   /** By origin. A host that we were led to has its challenge answered, but never with the registry's credentials. */
-  readonly #strangers = new Map<string, Authorizer>();
+  readonly #otherHosts = new Map<string, Authorizer>();
   /** The headers that the registry has accepted. */
   readonly #accepted = new Set<string>();
   readonly #warnings = new Set<string>();
   /** Known once the registry has answered. */
-  #scheme: 'https' | 'http' | undefined;
+  #scheme: Scheme | undefined;
   #users = 0;
 
   constructor(endpoint: Endpoint, access: 'pull' | 'pull,push', settings: RegistrySettings) {
@@ -78,7 +85,7 @@ export class Connection {
     );
   }
 
-  /** Its sockets are closed when the last who retained it lets go. A transfer that others watch may outlive its call. */
+  /** Keeps the sockets open until every holder has closed. A shared transfer may outlive the call that began it. */
   retain(): AsyncDisposable & { close(): Promise<void> } {
     this.#users++;
     const close = async (): Promise<void> => void (--this.#users === 0 && (await this.#http.close()));
@@ -97,7 +104,7 @@ export class Connection {
       const sent: { own?: string | undefined; other?: string | undefined } = {};
       sent.own = await this.#auth.headerFor(scopes, call.signal);
       const elsewhere = async (url: URL) =>
-        (sent.other = await this.#strangers.get(url.origin)?.headerFor(scopesAt(url), call.signal));
+        (sent.other = await this.#otherHosts.get(url.origin)?.headerFor(scopesAt(url), call.signal));
       const response = await this.#send({ ...call, elsewhere }, sent.own);
       if (call.expect.includes(response.status)) {
         if (sent.own) this.#accepted.add(sent.own);
@@ -126,23 +133,23 @@ export class Connection {
       const mayHaveExpired = [400, 401, 403].includes(response.status) && this.#accepted.has(refused);
       return mayHaveExpired && this.#auth.renew(undefined, scopes, refused, signal);
     }
-    // Strangers are held to a lower rate, which is worth a request only to those who have credentials.
+    // Anonymous clients get a lower rate limit, so a 429 is worth a login if there are credentials.
     const isLimited = response.status === 429 && (await this.#auth.lookUp(signal));
-    if (from !== undefined || !(isLimited || MUTE_REFUSALS.includes(response.status))) return false;
-    using door = await this.#send({ method: 'GET', url: '/v2/', signal }, undefined).catch(() => undefined);
-    const isOwn = door?.url.origin === response.url.origin;
-    return !!door && isOwn && isChallenge(door) && (await this.#auth.renew(door, scopes, undefined, signal));
+    if (from !== undefined || !(isLimited || UNCHALLENGED_REFUSALS.includes(response.status))) return false;
+    using ping = await this.#send({ method: 'GET', url: '/v2/', signal }, undefined).catch(() => undefined);
+    const isOwn = ping?.url.origin === response.url.origin;
+    return !!ping && isOwn && isChallenge(ping) && (await this.#auth.renew(ping, scopes, undefined, signal));
   }
 
   async #renewElsewhere(response: Response, refused: string | undefined, { signal }: Call): Promise<boolean> {
     const { url } = response;
     if (!isChallenge(response)) return false;
-    const stranger = this.#strangers.get(url.origin) ?? new Authorizer(this.#http, async () => undefined);
-    this.#strangers.set(url.origin, stranger);
-    return stranger.renew(response, scopesAt(url), refused, signal);
+    const auth = this.#otherHosts.get(url.origin) ?? new Authorizer(this.#http, async () => undefined);
+    this.#otherHosts.set(url.origin, auth);
+    return auth.renew(response, scopesAt(url), refused, signal);
   }
 
-  #passOnWarnings(response: Response): void {
+  #reportWarnings(response: Response): void {
     for (const [, text = ''] of response.header('warning')?.matchAll(/\b299 \S+ "((?:[^"\\]|\\.)*)"/g) ?? []) {
       const words = Buffer.from(text.replace(/\\(.)/g, '$1'), 'latin1').toString();
       this.warn(`${this.endpoint.registry} warns: ${words}`);
@@ -153,19 +160,55 @@ export class Connection {
     return new URL(`${scheme}://${this.#host}/v2/${this.endpoint.repository}/`);
   }
 
-  async #send(call: Omit<Request, 'url'> & Pick<Call, 'url'>, authorization: string | undefined): Promise<Response> {
-    const over = async (scheme: 'https' | 'http'): Promise<Response> => {
-      const base = this.#base(scheme);
-      const response = await this.#http.send({
-        ...call,
-        url: new URL(call.url, base),
-        secret: { origin: base.origin, authorization },
-      });
+  async #send(call: OwnRequest, authorization: string | undefined): Promise<Response> {
+    const response = await (this.#scheme ? this.#sendOver(this.#scheme, call, authorization) : this.#sendFirst(call));
+    this.#reportWarnings(response);
+    return response;
+  }
+
+  #sendOver(scheme: Scheme, call: OwnRequest, authorization?: string): Promise<Response> {
+    const base = this.#base(scheme);
+    return this.#http.send({
+      ...call,
+      url: typeof call.url === 'string' ? new URL(call.url, base) : call.url,
+      secret: { origin: base.origin, authorization },
+      check: (url) => checkBlocked(this.settings.registryRules, url, call.isForeign ? undefined : base),
+    });
+  }
+
+  /**
+   * Without TLS verification, the first request chooses the scheme. containers/image uses HTTP if `/v2/` over HTTPS
+   * fails in any way, and over HTTP does not. We choose alike, but ping only when the request itself leaves a doubt.
+   */
+  async #sendFirst(call: OwnRequest): Promise<Response> {
+    const over = async (scheme: Scheme): Promise<Response> => {
+      const response = await this.#sendOver(scheme, call);
       this.#scheme ??= scheme;
-      this.#passOnWarnings(response);
       return response;
     };
-    if (this.#scheme) return over(this.#scheme);
-    return over('https').catch((error) => (NO_HTTPS.includes(error.systemCode) ? over('http') : Promise.reject(error)));
+    const ping = async (scheme: Scheme): Promise<boolean> => {
+      const request = { method: 'GET', url: '/v2/', signal: call.signal } as const;
+      using response = await this.#sendOver(scheme, request).catch(() => undefined);
+      return response?.status === 200 || response?.status === 401;
+    };
+    const isOnlyHttp = async (): Promise<boolean> => !(await ping('https')) && ping('http');
+    let response: Response;
+    try {
+      response = await this.#sendOver('https', call);
+    } catch (error) {
+      const { code, systemCode = '' } = error as OvermountError;
+      if (code !== 'NETWORK_FAILED') throw error;
+      // After a redirect, the error is about another host.
+      const cause = this.#http.hasAnswered(this.#base('https').origin) ? '' : systemCode;
+      if (NO_HTTPS.includes(cause) || (await (cause === 'ETIMEDOUT' ? ping('http') : isOnlyHttp())))
+        return over('http');
+      throw error;
+    }
+    if (response.status >= 300 && response.status !== 401 && (await isOnlyHttp())) {
+      response[Symbol.dispose]();
+      return over('http');
+    }
+    this.#scheme ??= 'https';
+    return response;
   }
 }

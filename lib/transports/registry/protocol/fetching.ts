@@ -8,6 +8,7 @@ import { retrying } from '../../transfer/retry.js';
 import type { Connection } from './connection.js';
 import { type Response, showUrl } from './http.js';
 import { violation } from './refusal.js';
+import { parseUrl, requestTarget } from './url.js';
 
 interface Context {
   limits: Limits;
@@ -57,7 +58,7 @@ export function nextPage(response: Response): URL | undefined {
   const [, address] =
     [...links].find(([, , rest = '']) => /\brel\s*=\s*"?next\b/i.test(rest) || !/\brel\s*=/i.test(rest)) ?? [];
   const url = response.resolve(address);
-  return url && new URL(response.url.origin + url.pathname + url.search);
+  return url && parseUrl(response.url.origin + requestTarget(url));
 }
 
 export async function fetchTags(connection: Connection, context: Context): Promise<string[]> {

@@ -1,13 +1,13 @@
 // Single requests: TLS, proxies, timeouts and redirects. All that the library sends over the network passes through here.
-import { isError, OvermountError, throwIfAborted } from '../../../common/errors.js';
+import { OvermountError, throwIfAborted } from '../../../common/errors.js';
 import type { Chunks } from '../../../common/source.js';
 import { doNotRetry } from '../../transfer/retry.js';
 import type { secureContexts } from '../access/certificates.js';
 import type { RegistrySettings } from '../options.js';
-import type { Channel } from '../wire/channel.js';
-import { directChannel } from '../wire/direct-channel.js';
-import { proxyFor } from '../wire/proxy-choice.js';
-import { Response, showUrl } from './response.js';
+import { Pool } from './pool.js';
+import { proxyFor } from './proxy.js';
+import { Response } from './response.js';
+import { basicAuthOf, showUrl } from './url.js';
 
 export { Response, showUrl };
 
@@ -21,22 +21,27 @@ export interface Request {
   secret?: { origin: string; authorization?: string | undefined; body?: boolean };
   /** The `Authorization` header for any other origin that the request is led to. */
   elsewhere?: (url: URL) => Promise<string | undefined>;
+  /** Called with each URL before it is requested, and throws if it must not be. */
+  check?: (url: URL) => void;
   /** Further milliseconds to wait for the answer. */
   patience?: number;
   signal: AbortSignal | undefined;
 }
 
+/** `allowHttp` permits plain HTTP while HTTPS, at a proxy or after a redirect, is still verified. */
+type HttpSettings = RegistrySettings & { allowHttp?: boolean };
+
 const MAX_REDIRECTS = 10;
 
 export class Http {
   readonly #host: string;
-  readonly #settings: RegistrySettings;
-  readonly #channels = new Map<string, Promise<Channel>>();
+  readonly #settings: HttpSettings;
+  readonly #pools = new Map<string, Promise<Pool>>();
   readonly #answered = new Set<string>();
   #contexts: ReturnType<typeof secureContexts> | undefined;
 
   /** `host` is the registry's, with its port. */
-  constructor(host: string, settings: RegistrySettings) {
+  constructor(host: string, settings: HttpSettings) {
     this.#host = host;
     this.#settings = settings;
   }
@@ -45,6 +50,7 @@ export class Http {
   async send(request: Request): Promise<Response> {
     let { url, method, body, headers } = request;
     for (let count = 0; count <= MAX_REDIRECTS; count++) {
+      request.check?.(url);
       const response = await this.#once({ ...request, url, method, body, headers });
       const next = [301, 302, 303, 307, 308].includes(response.status) && response.resolve(response.header('location'));
       if (!next) return response;
@@ -57,10 +63,15 @@ export class Http {
     );
   }
 
+  /** Whether any request to the origin has had a response. */
+  hasAnswered(origin: string): boolean {
+    return this.#answered.has(origin);
+  }
+
   async close(): Promise<void> {
-    const channels = [...this.#channels.values()];
-    this.#channels.clear();
-    await Promise.allSettled(channels.map(async (channel) => (await channel).close()));
+    const pools = [...this.#pools.values()];
+    this.#pools.clear();
+    await Promise.allSettled(pools.map(async (pool) => (await pool).close()));
   }
 
   async #once({ url, method, headers, body, secret, elsewhere, patience = 0, signal }: Request): Promise<Response> {
@@ -68,57 +79,54 @@ export class Http {
     const refuse = (why: string): OvermountError =>
       doNotRetry(new OvermountError('NETWORK_FAILED', `refusing to go on to ${showUrl(url)}: ${why}`));
     const trusted = url.origin === secret?.origin;
-    if (url.protocol !== 'https:' && this.#settings.tlsVerify)
+    if (url.protocol !== 'https:' && this.#settings.tlsVerify && !this.#settings.allowHttp)
       throw refuse('it is not HTTPS, and TLS verification is on');
     if (secret?.body && body && !trusted) throw refuse('the credentials are not for it');
-    const authorization = trusted ? secret.authorization : await elsewhere?.(url);
-    if (!this.#channels.has(url.origin)) this.#channels.set(url.origin, this.#open(url));
-    const channel = await (this.#channels.get(url.origin) as Promise<Channel>).catch((error) =>
+    const authorization = (trusted ? secret.authorization : await elsewhere?.(url)) ?? basicAuthOf(url);
+    if (!this.#pools.has(url.origin)) this.#pools.set(url.origin, this.#open(url));
+    const pool = await (this.#pools.get(url.origin) as Promise<Pool>).catch((error) =>
       Promise.reject(doNotRetry(error)),
     );
     throwIfAborted(signal);
     const explain = (error: unknown): unknown => this.#explain(error, url, signal);
     const all = { 'user-agent': 'overmount', ...headers, ...(authorization && { authorization }) };
-    const incoming = await channel
+    const incoming = await pool
       .request({ method, url, headers: all, body: body?.(), patience, signal })
       .catch((error) => Promise.reject(explain(error)));
     this.#answered.add(url.origin);
     return new Response(incoming, url, explain);
   }
 
-  /** TLS and undici are loaded only where they are needed. */
-  async #open(url: URL): Promise<Channel> {
+  /** As in containers/image, every host is shown the client certificate: the token service often asks for it too. */
+  async #open(url: URL): Promise<Pool> {
     const { proxy: given, tlsVerify, stallTimeout: timeout } = this.#settings;
     const proxy = proxyFor(url, given);
-    const isSecureProxy = proxy?.startsWith('https:') ?? false;
-    if (url.protocol === 'https:' || isSecureProxy) {
-      const settings = { ...this.#settings, tlsVerify: tlsVerify || isSecureProxy };
+    // TLS is loaded only where it is needed.
+    if (url.protocol === 'https:' || proxy?.protocol === 'https:')
       this.#contexts ??= import('../access/certificates.js').then((module) =>
-        module.secureContexts(this.#host, settings),
+        module.secureContexts(this.#host, this.#settings),
       );
-    }
-    const contexts = await this.#contexts;
-    const isOwn = url.host === new URL(`https://${this.#host}`).host;
-    const settings = { secureContext: isOwn ? contexts?.own : contexts?.other, rejectUnauthorized: tlsVerify, timeout };
-    if (!proxy) return directChannel(url, settings);
-    return (await import('../wire/proxy-channel.js')).proxyChannel(proxy, settings, contexts?.other);
+    return new Pool({ proxy, secureContext: (await this.#contexts)?.own, rejectUnauthorized: tlsVerify, timeout });
   }
 
   /** The client's error is not kept as the cause: it can hold what was sent or received. */
   #explain(error: unknown, url: URL, signal: AbortSignal | undefined): unknown {
     throwIfAborted(signal);
     if (error instanceof OvermountError) return doNotRetry(error);
-    const inner = (isError(error) && (error as Partial<AggregateError>).errors?.[0]) || error;
-    const { code = '', message = '' } = inner as NodeJS.ErrnoException;
+    const { code = '', message = '', proxy } = error as NodeJS.ErrnoException & { proxy?: string };
+    const where = `cannot reach ${showUrl(url)}${proxy ? ` because of the proxy ${proxy}` : ''}`;
     const failure = (reason: string, systemCode = /^E(?!RR_)[A-Z_]+$/.test(code) ? code : undefined): OvermountError =>
-      new OvermountError('NETWORK_FAILED', `cannot reach ${showUrl(url)}: ${reason}`, { systemCode });
-    if (code.endsWith('CONNECT_TIMEOUT')) return failure('connecting timed out', 'ETIMEDOUT');
-    if (/_TIMEOUT$/.test(code)) return failure(`it stalled for ${this.#settings.stallTimeout} ms`);
-    if (/WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG|^EPROTO$/.test(code))
-      return doNotRetry(
-        failure('it does not speak TLS; to allow plain HTTP, use --tls-verify=false, or tlsVerify: false', 'EPROTO'),
-      );
-    if (/CERT|VERIFY_LEAF|GET_ISSUER|PRX_TLS/.test(code) && !code.includes('ALERT'))
+      new OvermountError('NETWORK_FAILED', `${where}: ${reason}`, { systemCode });
+    if (code === 'CONNECT_TIMEOUT') return failure('connecting timed out', 'ETIMEDOUT');
+    if (code === 'STALL_TIMEOUT') return failure(`it stalled for ${this.#settings.stallTimeout} ms`);
+    if (code === 'ECONNRESET') return failure('the connection was closed');
+    if (code === 'ERR_INVALID_CHAR') return doNotRetry(failure('a header has a character that HTTP forbids'));
+    if (code.startsWith('HPE_')) return failure(`the answer is not HTTP (${message})`);
+    if (/WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG|^EPROTO$/.test(code)) {
+      const advice = proxy ? 'begin its URL with http://' : 'use --tls-verify=false, or tlsVerify: false';
+      return doNotRetry(failure(`it does not speak TLS; to allow plain HTTP, ${advice}`, 'EPROTO'));
+    }
+    if (/CERT|VERIFY_LEAF|GET_ISSUER/.test(code) && !code.includes('ALERT'))
       return doNotRetry(
         failure(
           `its certificate is not trusted (${message}); install its CA, or name it with --cert-dir or the option ca`,
@@ -127,8 +135,7 @@ export class Http {
     if (code.startsWith('ERR_SSL')) return doNotRetry(failure(`TLS failed (${code})`));
     // A wrong address is reported at once. A server that has answered before may be restarting.
     const isAbsent =
-      ['ECONNREFUSED', 'ENOTFOUND', 'ENETUNREACH', 'EADDRNOTAVAIL'].includes(code) && !this.#answered.has(url.origin);
-    if (/^Proxy.*\b40[37]\b/.test(message)) return doNotRetry(failure(message, 'ECONNREFUSED'));
+      ['ECONNREFUSED', 'ENOTFOUND', 'ENETUNREACH', 'EADDRNOTAVAIL'].includes(code) && !this.hasAnswered(url.origin);
     return isAbsent ? doNotRetry(failure(message)) : failure(message || code);
   }
 }

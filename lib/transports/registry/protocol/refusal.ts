@@ -1,8 +1,9 @@
 // Turns an answer that is no success into an error.
 import { OvermountError } from '../../../common/errors.js';
-import { isObject } from '../../../common/json.js';
+import { isObject, parseJson } from '../../../common/json.js';
 import { doNotRetry } from '../../transfer/retry.js';
-import { type Response, showUrl } from './response.js';
+import type { Response } from './response.js';
+import { showUrl } from './url.js';
 
 const MAX_ERROR_BODY = 2 ** 16;
 const MAX_EXCERPT = 200;
@@ -11,12 +12,12 @@ const IMPLIED_CODES: Record<number, string> = { 401: 'UNAUTHORIZED', 403: 'DENIE
 /** 499 is nginx's, and those from 520 are Cloudflare's. */
 const PASSING = [408, 429, 499, 500, 502, 503, 504, 520, 521, 522, 523, 524];
 
-function firstError(text: string): { code?: string; message: string } {
+function firstError(body: Buffer): { code?: string; message: string } {
   let document: unknown;
   try {
-    document = JSON.parse(text);
+    document = parseJson(body, 'the error', 'REGISTRY_REFUSED');
   } catch {
-    return { message: text.replace(/<(style|script)\b[^<]*|<[^<>]*>/gi, ' ') };
+    return { message: `${body}`.replace(/<(style|script)\b[^<]*|<[^<>]*>/gi, ' ') };
   }
   const { errors, error, error_description, details, message } = isObject(document)
     ? document
@@ -42,8 +43,8 @@ export async function refusal(
   const { status, url } = response;
   const body = await response
     .bytes(MAX_ERROR_BODY)
-    .catch((error) => (error.code === 'ABORTED' ? Promise.reject(error) : ''));
-  const { code, message } = firstError(body.toString().slice(0, MAX_ERROR_BODY));
+    .catch((error) => (error.code === 'ABORTED' ? Promise.reject(error) : Buffer.alloc(0)));
+  const { code, message } = firstError(body.subarray(0, MAX_ERROR_BODY));
   const registryCode = code === undefined ? IMPLIED_CODES[status] : redact(code);
   const words = redact(message).replace(/\s+/g, ' ').trim();
   const excerpt = words.length > MAX_EXCERPT ? `${words.slice(0, MAX_EXCERPT)}…` : words;

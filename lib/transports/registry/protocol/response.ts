@@ -3,10 +3,8 @@ import { DEFAULT_LIMITS } from '../../../common/limits.js';
 import { type Chunks, peek } from '../../../common/source.js';
 import { decode } from '../../../sys/io/codec.js';
 import { detectCompression } from '../../../tar/compression/compression.js';
-import type { Incoming } from '../wire/channel.js';
-
-/** Without the query and the user, which may be secrets. */
-export const showUrl = (url: URL): string => url.origin + url.pathname.slice(0, 300);
+import type { Incoming } from './pool.js';
+import { parseUrl } from './url.js';
 
 export class Response implements Disposable {
   readonly status: number;
@@ -33,8 +31,8 @@ export class Response implements Disposable {
 
   /** An address that the server gave, which may be relative. Undefined unless it is one of HTTP's. */
   resolve(address: string | undefined): URL | undefined {
-    const url = address && URL.canParse(address, this.url.href) ? new URL(address, this.url) : undefined;
-    if (!url || !['http:', 'https:'].includes(url.protocol)) return undefined;
+    const url = address ? parseUrl(address, this.url) : undefined;
+    if (!url) return undefined;
     // A registry behind a proxy that ends TLS takes itself for plain HTTP.
     if (url.host === this.url.host && this.url.protocol === 'https:') url.protocol = 'https:';
     return url;
