@@ -3,19 +3,19 @@
 
 import { stat } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
-import { build } from '../build/index.js';
 import type { BuildOptions } from '../build/options.js';
+import { expectBuildOptions } from '../build/settings.js';
 import { digestOf, hexOf } from '../common/digest.js';
-import { ifExists, OvermountError } from '../common/errors.js';
+import { ifExists, OvermountError, operation } from '../common/errors.js';
 import { expectOneOf, expectPath, expectString, wrongArgument } from '../common/expect.js';
-import { passOn } from '../common/options/check-options.js';
 import { quote } from '../common/text.js';
 import type { Image } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
+import { storeOf } from '../store/objects/stored-object.js';
 import { Lock } from '../sys/files/lock.js';
-import { type LoadOptions, load } from '../transports/load.js';
-import { type PullOptions, pull } from '../transports/registry/pull.js';
-import { importRootfs } from '../transports/rootfs.js';
+import { type LoadOptions, loadImages } from '../transports/load.js';
+import { type PullOptions, pullImage } from '../transports/registry/pull.js';
+import { importTar } from '../transports/rootfs.js';
 import type { PolicyOptions } from '../transports/signatures/options.js';
 import type { SharedRepository } from './shared-repository.js';
 
@@ -53,9 +53,9 @@ async function loadOne(
   path: string,
   { archive: _, image: name, ...options }: ArchiveSource,
 ): Promise<Image> {
-  const images = await load(repo, path, passOn(options)).catch(async (error) => {
+  const images = await loadImages(storeOf(repo), path, options).catch(async (error) => {
     if (error.code !== 'NOT_AN_IMAGE' || (await stat(path)).isDirectory()) throw error;
-    return [await importRootfs(repo, path, passOn(options))];
+    return [await importTar(storeOf(repo), path, options)];
   });
   const wanted = name === undefined ? undefined : await repo.images.find(name);
   const fitting = images.filter(({ id }) => name === undefined || id === wanted?.id);
@@ -77,7 +77,7 @@ function fromArchive(source: ArchiveSource): Recipe {
       if (!(await stat(path)).isDirectory()) return stampOf(path);
       return (await Promise.all(['index.json', 'manifest.json'].map((name) => stampOf(join(path, name))))).join();
     },
-    make: (repo) => loadOne(repo, path, source),
+    make: (repo) => operation('load', () => loadOne(repo, path, source)),
   };
 }
 
@@ -86,7 +86,7 @@ function fromRegistry({ reference, pull: when = 'missing', ...options }: Registr
   return {
     identity: ['registry', expectString('source.reference', reference), options.platform],
     version: async () => (when === 'missing' ? '' : undefined),
-    make: (repo) => pull(repo, reference, passOn(options)),
+    make: (repo) => operation('pull', () => pullImage(repo, reference, options)),
   };
 }
 
@@ -96,7 +96,13 @@ function fromContainerfile(source: BuildOptions): Recipe {
     // Callbacks and signals leave no trace in JSON.
     identity: ['build', process.cwd(), { ...source, context }],
     version: async () => undefined,
-    make: async (repo) => (await build(repo, passOn({ layers: true, ...source, context }))).image,
+    make: (repo) =>
+      operation('build', async () => {
+        const options = { layers: true, ...source, context };
+        expectBuildOptions(options);
+        const { runBuild } = await import('../build/build.js');
+        return (await runBuild(repo, options)).image;
+      }),
   };
 }
 

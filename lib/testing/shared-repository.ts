@@ -7,13 +7,13 @@ import { homedir } from 'node:os';
 import { isAbsolute, join, resolve } from 'node:path';
 import { OvermountError, operation } from '../common/errors.js';
 import { expectPath } from '../common/expect.js';
-import { checkOptions, passOn } from '../common/options/check-options.js';
+import { checkOptions } from '../common/options/check-options.js';
 import { quote } from '../common/text.js';
 import { warn } from '../common/warnings.js';
 import { fallbackOf } from '../store/format.js';
 import { gc } from '../store/maintenance/gc.js';
 import { Repository } from '../store/objects/repository.js';
-import { vfsWarning } from '../store/options.js';
+import { openWith, vfsWarning } from '../store/options.js';
 import { demolish, makeRoom, type TemporaryRepositoryOptions } from '../store/temporary.js';
 import { expectAddon } from '../sys/addon.js';
 import { Lock } from '../sys/files/lock.js';
@@ -67,7 +67,7 @@ async function open(directory: string, options: TestRepositoryOptions): Promise<
   using turn = await Lock.acquire(directory);
   await makeRoom(path, options);
   const earlier = await fallbackOf(path);
-  const repo = await Repository.open(path, passOn(options));
+  const repo = Repository.of(await operation('open', () => openWith(path, options)));
   turn[Symbol.dispose]();
   if (earlier !== undefined && repo.driver === 'vfs') warn(options, vfsWarning(path, earlier));
   // The containers of workers that were killed.

@@ -1,6 +1,6 @@
 import { operation } from '../common/errors.js';
 import { wrongArgument } from '../common/expect.js';
-import { checkOptions, passOn } from '../common/options/check-options.js';
+import { checkOptions } from '../common/options/check-options.js';
 import type { Container } from '../store/objects/container.js';
 import type { CreateContainerOptions } from '../store/objects/container-collection.js';
 import type { Image } from '../store/objects/image.js';
@@ -65,7 +65,7 @@ export function testImage(source: TestImageSource, options: TestRepositoryOption
         checkOptions('testImage.container', settings, options);
         const register = registrarOf(context);
         const creating = ready().then(([repo, name]) => {
-          const create = () => repo.containers.create(name, passOn({ ...settings, temporary: true }));
+          const create = () => repo.containers.add(name, { ...settings, temporary: true });
           // Another worker may have replaced the image just as it was found.
           return create().catch((error) => (error.code === 'NOT_FOUND' ? create() : Promise.reject(error)));
         });

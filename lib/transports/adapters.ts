@@ -1,14 +1,15 @@
 // load and save behind the Importer and Exporter interfaces, for programs that think in layers.
 
+import { operation } from '../common/errors.js';
 import { expectOneOf } from '../common/expect.js';
-import { checkOptions, passOn } from '../common/options/check-options.js';
+import { checkOptions } from '../common/options/check-options.js';
 import { toStream } from '../common/sink.js';
 import { toOciConfig } from '../oci/config.js';
 import { normalizeReference } from '../oci/reference.js';
 import type { Layer } from '../store/objects/layer.js';
 import type { Exporter, Importer } from '../store/objects/repository.js';
 import { storeOf } from '../store/objects/stored-object.js';
-import { type LoadOptions, load } from './load.js';
+import { type LoadOptions, loadImages } from './load.js';
 import { imageArchive, type SaveOptions } from './save.js';
 import type { PolicyOptions } from './signatures/options.js';
 
@@ -18,7 +19,9 @@ export function archiveImporter(settings: Pick<LoadOptions, 'platform' | 'limits
   return {
     async import(repo, source, options) {
       const tops: Layer[] = [];
-      for (const image of await load(repo, source, passOn({ ...settings, ...options }))) {
+      for (const image of await operation('load', () =>
+        loadImages(storeOf(repo), source, { ...settings, ...options }),
+      )) {
         const top = (await image.layers()).at(-1);
         await top?.saveConfig(await image.config());
         if (top) tops.push(top);

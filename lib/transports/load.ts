@@ -9,6 +9,7 @@ import { invalidImage } from '../oci/validate.js';
 import { getImage, type Image, stageImage } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
 import { findStore, storeOf } from '../store/objects/stored-object.js';
+import type { Store } from '../store/store.js';
 import { Transaction } from '../store/transactions/transaction.js';
 import { addPatched, deltaTarget } from './delta/delta-image.js';
 import { missingMember, openBundle } from './readers/bundle.js';
@@ -75,6 +76,39 @@ export async function readImages(context: ReadContext): Promise<IncomingImage[]>
   throw hasParts ? invalidImage(`this image archive is cut short: ${lack}`) : notAnImage(lack);
 }
 
+/** @internal */
+export async function loadImages(store: Store, source: Source, options: LoadOptions & PolicyOptions): Promise<Image[]> {
+  await using input = new Input(source, options.signal);
+  const { limits } = store.task(options);
+  const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
+  const gate = await openGate(options);
+  await using transaction = await Transaction.begin(store, options);
+  const ids = new Set<string>();
+  {
+    // Closed before the commit, so that a spooled copy is never written out.
+    await using bundle = await openBundle(input, transaction.scratchPath(), limits, options);
+    await gate?.admitUnsigned(input.path, bundle);
+    const { signal, onWarning } = options;
+    const images = await readImages({ bundle, limits, platform, signal, onWarning, spent: 0 });
+    const all = images.map((image) => ({ image, target: deltaTarget(image.config, image.layers.length) }));
+    for (const { image } of all.filter(({ target }) => !target)) {
+      const top = await transaction.addLayers(image.layers);
+      await transaction.keepBlobs(top, image.blobs ?? image.layers);
+      const diffIds = chainOf(top).map(({ record }) => record.tar?.digest as Digest);
+      const config = typeof image.config === 'function' ? image.config(diffIds.reverse()) : image.config;
+      ids.add(await stageImage(transaction, top, { ...image, config }));
+    }
+    // Last, since their bases may be among the others.
+    for (const { image, target } of all) {
+      if (!target) continue;
+      const top = await addPatched(store, transaction, image.layers, target, options);
+      ids.add(await stageImage(transaction, top, { names: image.names, config: target.config }));
+    }
+  }
+  await transaction.commit();
+  return await Promise.all([...ids].map((id) => getImage(store, id)));
+}
+
 /**
  * Loads every image of a Docker archive, an OCI archive or an OCI directory, and verifies each digest. Layers that the
  * repository has are not read again. A delta image becomes its target. On failure the repository is unchanged.
@@ -82,35 +116,6 @@ export async function readImages(context: ReadContext): Promise<IncomingImage[]>
 export function load(repo: Repository, source: Source, options: LoadOptions & PolicyOptions = {}): Promise<Image[]> {
   return operation('load', async () => {
     checkOptions('load', options, findStore(repo));
-    await using input = new Input(source, options.signal);
-    const store = storeOf(repo);
-    const { limits } = store.task(options);
-    const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
-    const gate = await openGate(options);
-    await using transaction = await Transaction.begin(store, options);
-    const ids = new Set<string>();
-    {
-      // Closed before the commit, so that a spooled copy is never written out.
-      await using bundle = await openBundle(input, transaction.scratchPath(), limits, options);
-      await gate?.admitUnsigned(input.path, bundle);
-      const { signal, onWarning } = options;
-      const images = await readImages({ bundle, limits, platform, signal, onWarning, spent: 0 });
-      const all = images.map((image) => ({ image, target: deltaTarget(image.config, image.layers.length) }));
-      for (const { image } of all.filter(({ target }) => !target)) {
-        const top = await transaction.addLayers(image.layers);
-        await transaction.keepBlobs(top, image.blobs ?? image.layers);
-        const diffIds = chainOf(top).map(({ record }) => record.tar?.digest as Digest);
-        const config = typeof image.config === 'function' ? image.config(diffIds.reverse()) : image.config;
-        ids.add(await stageImage(transaction, top, { ...image, config }));
-      }
-      // Last, since their bases may be among the others.
-      for (const { image, target } of all) {
-        if (!target) continue;
-        const top = await addPatched(store, transaction, image.layers, target, options);
-        ids.add(await stageImage(transaction, top, { names: image.names, config: target.config }));
-      }
-    }
-    await transaction.commit();
-    return await Promise.all([...ids].map((id) => getImage(store, id)));
+    return loadImages(storeOf(repo), source, options);
   });
 }

@@ -6,7 +6,7 @@ import { type Node, viewOf } from '../archive/view/view.js';
 import { inContext, OvermountError, operation } from '../common/errors.js';
 import { expectPath, expectString, refuseKeys } from '../common/expect.js';
 import { resolveLimits } from '../common/limits.js';
-import { checkOptions, passOn } from '../common/options/check-options.js';
+import { checkOptions } from '../common/options/check-options.js';
 import { readRange } from '../common/source.js';
 import { quote } from '../common/text.js';
 import type { TaskContext } from '../drivers/index.js';
@@ -133,7 +133,7 @@ export function mountArchive(path: string, options: MountArchiveOptions = {}): P
       async () => {
         if (own) await mkdir(target, { recursive: true, mode: 0o700 });
         await attach(real, target, options).catch((error) => tidy().then(() => Promise.reject(error)));
-        return (how) => unmount(target, passOn(how)).then(tidy);
+        return ({ lazy }) => unmount(target, { lazy }).then(tidy);
       },
       undefined,
     );

@@ -12,12 +12,30 @@ import { configFor, getImage, Image, stageImage } from '../store/objects/image.j
 import type { Repository } from '../store/objects/repository.js';
 import { findStore, storeOf } from '../store/objects/stored-object.js';
 import { noteUse } from '../store/records/last-use.js';
+import type { Store } from '../store/store.js';
 import { Lease } from '../store/transactions/lease.js';
 import { sourceFrom } from '../store/transactions/seal.js';
 import { Transaction } from '../store/transactions/transaction.js';
 import { type CompressionOptions, compress } from '../tar/compression/compression.js';
 import { openGate } from './signatures/open-gate.js';
 import type { PolicyOptions } from './signatures/options.js';
+
+/** @internal */
+export async function importTar(
+  store: Store,
+  source: Source,
+  options: NewImageOptions & PolicyOptions,
+): Promise<Image> {
+  await using input = new Input(source, options.signal);
+  const { names, document, step } = describeImage({}, options, 'overmount import');
+  await (await openGate(options))?.admitUnsigned(input.path, undefined);
+  await input.open();
+  await using transaction = await Transaction.begin(store, options);
+  const top = await transaction.addLayers([sourceFrom(input)]);
+  const id = await stageImage(transaction, top, { config: configFor(top, document, step), names });
+  await transaction.commit();
+  return await getImage(store, id);
+}
 
 /** Makes an image of one layer from a tar of a root filesystem, compressed or not. */
 export function importRootfs(
@@ -27,16 +45,7 @@ export function importRootfs(
 ): Promise<Image> {
   return operation('importRootfs', async () => {
     checkOptions('importRootfs', options, findStore(repo));
-    await using input = new Input(source, options.signal);
-    const store = storeOf(repo);
-    const { names, document, step } = describeImage({}, options, 'overmount import');
-    await (await openGate(options))?.admitUnsigned(input.path, undefined);
-    await input.open();
-    await using transaction = await Transaction.begin(store, options);
-    const top = await transaction.addLayers([sourceFrom(input)]);
-    const id = await stageImage(transaction, top, { config: configFor(top, document, step), names });
-    await transaction.commit();
-    return await getImage(store, id);
+    return importTar(storeOf(repo), source, options);
   });
 }
 

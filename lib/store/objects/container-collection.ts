@@ -74,10 +74,15 @@ export class Containers extends Collection<Container> {
   }
 
   /** Makes a container: a writable layer on top of an image. */
-  create(image: Image | string, options: CreateContainerOptions = {}): Promise<Container> {
+  async create(image: Image | string, options: CreateContainerOptions = {}): Promise<Container> {
+    checkOptions('containers.create', options, this.#store);
+    return this.add(image, options);
+  }
+
+  /** @internal */
+  add(image: Image | string, options: CreateContainerOptions): Promise<Container> {
     const store = this.#store;
     return operation('containers.create', async () => {
-      checkOptions('containers.create', options, this.#store);
       requireMounter(store.driver);
       const [{ autoSize, temporary, ...settings }, { signal }] = [settingsOf(store, options), options];
       const { id: imageId, layerId } = await this.#images.get(image);

@@ -68,6 +68,11 @@ export class Repository implements AsyncDisposable {
   readonly #home: AsyncDisposable | undefined;
   #scratch: Promise<Scratch> | undefined;
 
+  /** @internal */
+  static of(store: Store): Repository {
+    return new Repository(store);
+  }
+
   private constructor(store: Store, home?: AsyncDisposable) {
     bind(this, store);
     this.#store = store;

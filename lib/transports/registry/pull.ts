@@ -2,7 +2,7 @@ import { digestOf } from '../../common/digest.js';
 import { operation } from '../../common/errors.js';
 import { expectBoolean, expectInteger, expectString, wrongArgument } from '../../common/expect.js';
 import { resolveLimits } from '../../common/limits.js';
-import { checkOptions, passOn } from '../../common/options/check-options.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { parsePlatform } from '../../oci/platform.js';
 import { formatReference, parseReference } from '../../oci/reference.js';
@@ -45,12 +45,6 @@ export interface PullOptions extends LoadOptions, MirrorOptions, PolicyOptions, 
   partial?: boolean | undefined;
 }
 
-/** @internal */
-interface PullSettings extends PullOptions {
-  /** Store the image without its name, which stays where it is. */
-  unnamed?: boolean;
-}
-
 const managers = new WeakMap<Repository, DownloadManager>();
 
 /** Gives the image's ID, if it is in the store now. */
@@ -68,7 +62,8 @@ async function receive(
   image: DescribedImage,
   signatures: Signed[],
   downloads: DownloadManager,
-  options: PullSettings,
+  options: PullOptions,
+  named: boolean,
 ) {
   // The protocol is loaded late, like all that only a registry needs.
   const { fetchBlob } = await import('./protocol/blob-download.js');
@@ -92,7 +87,9 @@ async function receive(
         close: connection.retain().close,
       }),
     );
-  const download = (some: DownloadDescriptor[]) => downloads.download(some, passOn(options));
+  const { signal, onProgress, limits, attempts, retryDelay } = options;
+  const download = (some: DownloadDescriptor[]) =>
+    downloads.download(some, { signal, onProgress, limits, attempts, retryDelay });
   const documents = [...image.indexes, image.manifest];
   const updates = [
     originUpdate({ manifest: digestOf(image.manifest), name, location }),
@@ -101,7 +98,7 @@ async function receive(
   const stage = (into: Transaction, top: ResolvedLayer | undefined) =>
     stageImage(into, top, {
       ...(target ? { config: target.config } : image),
-      names: options.unnamed ? [] : [name],
+      names: named ? [name] : [],
       updates,
     });
   const arrival = { store, connection, source, image, options, descriptors, download, stage };
@@ -137,8 +134,13 @@ async function receive(
   }
 }
 
-/** @internal `pull`, for callers inside the library, whose options are not checked for unknown names again. */
-export async function pullImage(repo: Repository, reference: string, options: PullSettings): Promise<Image> {
+/** @internal With `named: false`, the image is stored without its name, which stays where it is. */
+export async function pullImage(
+  repo: Repository,
+  reference: string,
+  options: PullOptions,
+  { named = true } = {},
+): Promise<Image> {
   const { limits } = storeOf(repo).task(options);
   const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
   for (const key of ['lazy', 'partial'] as const) expectBoolean(`options.${key}`, options[key] ?? false);
@@ -154,7 +156,7 @@ export async function pullImage(repo: Repository, reference: string, options: Pu
     resolved.source.hasFailed = true;
     const image = await resolved.source.image(platform);
     const signatures = (await gate?.admitImage(resolved.source, [...image.indexes, image.manifest])) ?? [];
-    return receive(resolved, image, signatures, downloads, options);
+    return receive(resolved, image, signatures, downloads, options, named);
   });
 }
 
@@ -165,7 +167,7 @@ export async function pullImage(repo: Repository, reference: string, options: Pu
 export function pull(repo: Repository, reference: string, options: PullOptions = {}): Promise<Image> {
   return operation('pull', async () => {
     checkOptions('pull', options, findStore(repo));
-    return pullImage(repo, reference, { ...options, unnamed: false });
+    return pullImage(repo, reference, options);
   });
 }
 

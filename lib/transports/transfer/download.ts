@@ -5,7 +5,7 @@ import { type Digest, digestOf, isDigest } from '../../common/digest.js';
 import { operation } from '../../common/errors.js';
 import { wrongArgument } from '../../common/expect.js';
 import { checkLimit } from '../../common/limits.js';
-import { checkOptions, passOn } from '../../common/options/check-options.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { Layer } from '../../store/objects/layer.js';
 import type { Repository } from '../../store/objects/repository.js';
@@ -66,7 +66,7 @@ export class DownloadManager {
     checkOptions('new DownloadManager', options, findStore(repo));
     storeOf(repo);
     this.#repo = repo;
-    this.#transfers = new TransferManager(passOn(options));
+    this.#transfers = new TransferManager({ concurrency: options.concurrency });
     this.#retry = resolveRetry(options);
   }
 

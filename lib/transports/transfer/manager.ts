@@ -2,7 +2,7 @@
 
 import { abortable, throwIfAborted } from '../../common/errors.js';
 import { expectString } from '../../common/expect.js';
-import { checkOptions, passOn } from '../../common/options/check-options.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import type { Progress, TaskOptions } from '../../common/progress.js';
 import { Slots } from './slots.js';
 
@@ -146,7 +146,7 @@ export class TransferManager {
   /** Like `watch`, but waits for the result and releases the watcher. */
   async transfer<T>(key: string, work: (job: TransferJob) => Promise<T>, options: TaskOptions = {}): Promise<T> {
     checkOptions('transferManager.transfer', options);
-    await using watcher = this.watch(key, work, passOn(options));
+    await using watcher = this.watch(key, work, { signal: options.signal, onProgress: options.onProgress });
     return await watcher.result;
   }
 }
