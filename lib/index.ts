@@ -60,10 +60,9 @@ export { Asset, type AssetOptions } from './store/objects/asset.js';
 export type { Collection } from './store/objects/collection.js';
 export { type CommitOptions, Container, type NewImageOptions } from './store/objects/container.js';
 export type { Containers, CreateContainerOptions } from './store/objects/container-collection.js';
-export type { Data, DataInfo } from './store/objects/data.js';
+export type { Data, DataInfo, Metadata } from './store/objects/data.js';
 export { Image } from './store/objects/image.js';
 export { Layer, type PackLayerOptions, type SinceOptions, type UnpackLayerOptions } from './store/objects/layer.js';
-export type { Metadata } from './store/objects/metadata.js';
 export {
   type CreateLayerOptions,
   type Exporter,

@@ -4,7 +4,7 @@ import { posix } from 'node:path';
 import { OvermountError } from '../../common/errors.js';
 import { expectOneOf, expectString, expectStrings } from '../../common/expect.js';
 import { isObject, parseJson } from '../../common/json.js';
-import { checkOptions, passOn } from '../../common/options/check-options.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { joinPath } from '../../sys/files/handle.js';
 import { ancestorsOf, cleanPath, isWithin, relativeTo, splitPath } from '../path.js';
 
@@ -125,7 +125,7 @@ export class FilterSpec {
       const others = nested.filter((other) => other !== top && isWithin(other, top)).map(seen);
       const rules = { include: [seen(top)], exclude: others.length > 0 && seen(top) !== '' ? ['', ...others] : others };
       const rebase = direction === 'out' ? joinPath(name, relativeTo(target, top)) : relativeTo(point, top);
-      return new FilterSpec(passOn({ ...rules, strip: seen(top), rebase }));
+      return new FilterSpec({ ...rules, strip: seen(top), rebase });
     };
     return new Map([primary, ...nested].map((point) => [`/${point}`, specOf(point)]));
   }

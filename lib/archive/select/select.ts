@@ -5,7 +5,6 @@ import { OvermountError } from '../../common/errors.js';
 import { expectInteger, expectString, wrongArgument } from '../../common/expect.js';
 import { isObject } from '../../common/json.js';
 import type { Limits } from '../../common/limits.js';
-import { passOn } from '../../common/options/check-options.js';
 import type { Chunks } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import { joinPath } from '../../sys/files/handle.js';
@@ -76,7 +75,9 @@ export class Selection {
     if (filter !== undefined && typeof filter !== 'function')
       throw wrongArgument('options.filter', 'a function', filter);
     if (spec !== undefined && !isObject(spec)) throw wrongArgument('options.spec', 'a FilterSpec or its rules', spec);
-    this.spec = spec && new FilterSpec(passOn(spec));
+    // Only the known rules, since the public call has already warned about any others.
+    const { include = [], exclude = [], strip = '', rebase = '' }: FilterRules = spec ?? {};
+    this.spec = spec && new FilterSpec({ include, exclude, strip, rebase });
     this.#filter = filter;
     this.#strip = expectInteger('options.stripComponents', stripComponents);
     this.#rename = renamer(rename);

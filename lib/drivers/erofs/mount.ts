@@ -3,7 +3,6 @@
 
 import { constants } from 'node:fs';
 import { OvermountError } from '../../common/errors.js';
-import { passOn } from '../../common/options/check-options.js';
 import { Handle } from '../../sys/files/handle.js';
 import { MountFlags, mount, mountDetached, mountFilesystem } from '../../sys/mounts/mount-calls.js';
 
@@ -43,10 +42,10 @@ async function withSources<T>(
 
 export function mountErofs(files: ErofsFiles, target: string): Promise<void> {
   return withSources(files, ({ parameters = [], ...options }) =>
-    mountFilesystem(passOn({ ...options, parameters, target })).catch((error) => {
+    mountFilesystem({ ...options, parameters, target }).catch((error) => {
       // seccomp may refuse the new mount API. The only option is a descriptor's path, which is safe in a string.
       if (!['ENOSYS', 'EPERM'].includes(error.systemCode)) throw error;
-      return mount(passOn({ ...options, target, data: parameters.map((pair) => pair.join('=')).join() }));
+      return mount({ ...options, target, data: parameters.map((pair) => pair.join('=')).join() });
     }),
   );
 }

@@ -1,7 +1,6 @@
 // Mounts overlayfs. No path is ever spliced into an option string: commas, colons and backslashes mean things there.
 
 import { OvermountError, systemCode } from '../../common/errors.js';
-import { passOn } from '../../common/options/check-options.js';
 import { quote } from '../../common/text.js';
 import { Handle } from '../../sys/files/handle.js';
 import { MAX_MOUNT_DATA, MountFlags, mount, mountFilesystem } from '../../sys/mounts/mount-calls.js';
@@ -76,17 +75,15 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
       const spell = (path: string): string => (PLAIN_PATH.test(path) ? path : open(path).procPath);
       const layers = lower.map((path) => ['lowerdir+', spell(path)] as const);
       try {
-        return await mountFilesystem(
-          passOn({
-            ...common,
-            parameters: [
-              ...layers,
-              ...upperOptions(spell),
-              ...features.map((word) => word.split('=') as [string, string?]),
-              ...contexts.map((context) => ['context', context] as const),
-            ],
-          }),
-        );
+        return await mountFilesystem({
+          ...common,
+          parameters: [
+            ...layers,
+            ...upperOptions(spell),
+            ...features.map((word) => word.split('=') as [string, string?]),
+            ...contexts.map((context) => ['context', context] as const),
+          ],
+        });
       } catch (error) {
         // "lowerdir+" came with Linux 6.8, and seccomp may refuse fsopen. Older kernels fail at varying steps.
         if (!['ENOSYS', 'EINVAL', 'EPERM'].includes(systemCode(error) ?? '')) throw error;
@@ -108,7 +105,7 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
     if (data.length > MAX_MOUNT_DATA) {
       throw new OvermountError('MOUNT_CANNOT_PROCEED', `too many layers to mount on ${quote(target)} before Linux 6.8`);
     }
-    await mount(passOn({ ...common, data, cwd: '/proc/self/fd' }));
+    await mount({ ...common, data, cwd: '/proc/self/fd' });
   } finally {
     for (const handle of handles) handle[Symbol.dispose]();
   }

@@ -7,7 +7,7 @@ import type { SelectOptions } from '../../archive/select/select.js';
 import type { Digest } from '../../common/digest.js';
 import { operation } from '../../common/errors.js';
 import { wrongArgument } from '../../common/expect.js';
-import { checkOptions, passOn } from '../../common/options/check-options.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { type ReadOptions, track } from '../../common/progress.js';
 import type { Destination } from '../../common/sink.js';
 import { compareLayers } from '../layer-tars.js';
@@ -43,7 +43,8 @@ export async function exportChanges(
   options: PackLayerOptions = {},
 ): Promise<Digest> {
   checkOptions('exportChanges', options, findStore(container));
-  return (await expectContainer(container).layer()).pack(destination, passOn(options));
+  const layer = await expectContainer(container).layer();
+  return operation('pack', () => layer.writeTar(destination, options));
 }
 
 /** Copies the files that a container has added or changed into `dir`, as `extract` would from a tar of them. */

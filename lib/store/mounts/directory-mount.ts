@@ -5,7 +5,6 @@ import { mkdir, readlink, stat, symlink } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { expectPath, expectStrings } from '../../common/expect.js';
-import { passOn } from '../../common/options/check-options.js';
 import { quote } from '../../common/text.js';
 import { isAttached, isUpperInUse, mountOverlay, requireMounter, requirePrivilege } from '../../drivers/index.js';
 import { removeTree } from '../../sys/io/batch.js';
@@ -51,7 +50,7 @@ export async function reclaimOverlay(staging: string, options?: UnmountOptions):
       `something else is mounted over ${quote(own.target)}; unmount that first`,
     );
   }
-  if (own) await unmount(own.target, passOn(options));
+  if (own) await unmount(own.target, options);
   // A driver's, from the moments in which it was putting a mount together.
   for (const { target } of table.toReversed())
     if (target.startsWith(`${staging}/`)) await unmount(target, { lazy: true });

@@ -1,11 +1,15 @@
-// Named big data. An item is one file, data/<SHA-256 of its name>: the bytes, a JSON description, and the length of
-// that. So one rename replaces the bytes and their digest together.
+// What users keep with a layer, an image or a container: one small JSON value, and named data of any size.
+//
+// An item of data is one file, data/<SHA-256 of its name>. It holds the bytes, a JSON description, and the length of that
+// description, so one rename replaces the bytes and their digest together.
 
 import { type FileHandle, open, readdir, rename, unlink } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import type { Readable } from 'node:stream';
+import { isPromise } from 'node:util/types';
 import { type Digest, Digester, digestOf, hexOf, isDigest } from '../../common/digest.js';
 import { ifExists, OvermountError, operation } from '../../common/errors.js';
+import { wrongArgument } from '../../common/expect.js';
 import { fillFile, writeAt } from '../../common/file-writer.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import { type TaskOptions, track } from '../../common/progress.js';
@@ -13,10 +17,18 @@ import { toStream } from '../../common/sink.js';
 import { type Chunks, Input, readRange, type Source } from '../../common/source.js';
 import { compareNames, quote } from '../../common/text.js';
 import { checkFreeName } from '../records/names.js';
-import { damaged, unlessDamaged, unlessGone } from '../records/record-file.js';
+import { damaged, readRecord, unlessDamaged, unlessGone } from '../records/record-file.js';
 import { requireOwn } from '../records/records.js';
 import type { Key } from '../records/schema.js';
 import type { Store } from '../store.js';
+
+/** The object that the data belongs to. */
+interface Owner {
+  store: Store;
+  key: Key;
+  /** Where to read from, which may be in an additional store. */
+  directory(): string;
+}
 
 /** One item of an object's `data`. */
 export interface DataInfo {
@@ -69,21 +81,17 @@ export async function* readItem(path: string, missing: () => Error): Chunks {
 
 /** Named data of any size, such as signatures or logs, that belongs to a layer, an image or a container. */
 export class Data {
-  readonly #store: Store;
-  readonly #key: Key;
-  readonly #directory: () => string;
+  readonly #owner: Owner;
 
   /** @internal */
-  constructor(store: Store, key: Key, directory: () => string) {
-    this.#directory = directory;
-    this.#store = store;
-    this.#key = key;
+  constructor(owner: Owner) {
+    this.#owner = owner;
   }
 
   /** Lists the items, sorted by name. A damaged item is left out. */
   list(): Promise<DataInfo[]> {
     return operation('data.list', async () => {
-      const folder = join(this.#directory(), DATA_FOLDER);
+      const folder = join(this.#owner.directory(), DATA_FOLDER);
       const all: DataInfo[] = [];
       for (const name of (await ifExists(readdir(folder))) ?? []) {
         const info = await unlessDamaged(statItem(join(folder, name)));
@@ -103,8 +111,8 @@ export class Data {
    * digest is wrong.
    */
   read(name: string, options: Pick<TaskOptions, 'signal'> = {}): Readable {
-    checkOptions('data.read', options, this.#store);
-    const { kind, id } = this.#key;
+    checkOptions('data.read', options, this.#owner.store);
+    const { kind, id } = this.#owner.key;
     const missing = (): Error => new OvermountError('NOT_FOUND', `${kind} ${id} has no data named ${quote(name)}`);
     return toStream('data.read', readItem(this.#path(name), missing), options.signal);
   }
@@ -113,11 +121,11 @@ export class Data {
    * Creates or replaces an item, completely or not at all. As everywhere, a source that is a string is a file's path.
    */
   write(name: string, source: Source, options: TaskOptions = {}): Promise<DataInfo> {
-    const store = this.#store;
+    const { store, key } = this.#owner;
     return operation('data.write', async () => {
-      checkOptions('data.write', options, this.#store);
+      checkOptions('data.write', options, store);
       await using input = new Input(source, options.signal);
-      const path = this.#path(name, dataFolder(this.#store, this.#key));
+      const path = this.#path(name, dataFolder(store, key));
       await input.open();
       await using staging = await store.stage(options.signal);
       const [staged, digester] = [join(staging.path, 'item'), new Digester()];
@@ -129,7 +137,7 @@ export class Data {
       await writeAt(file, description, info.size);
       await store.sync(staged);
       await store.locked(async () => {
-        await requireOwn(store, this.#key);
+        await requireOwn(store, key);
         await store.makeDirectory(dirname(path));
         await rename(staged, path);
         await store.sync(dirname(path));
@@ -140,14 +148,75 @@ export class Data {
 
   /** Removes an item, and gives false if there was none. */
   remove(name: string): Promise<boolean> {
+    const { store, key } = this.#owner;
     return operation('data.remove', async () => {
-      const path = this.#path(name, dataFolder(this.#store, this.#key));
-      await unlessGone(requireOwn(this.#store, this.#key));
-      return (await ifExists(unlink(path).then(() => this.#store.sync(dirname(path)).then(() => true)))) ?? false;
+      const path = this.#path(name, dataFolder(store, key));
+      await unlessGone(requireOwn(store, key));
+      return (await ifExists(unlink(path).then(() => store.sync(dirname(path)).then(() => true)))) ?? false;
     });
   }
 
-  #path(name: string, folder = join(this.#directory(), DATA_FOLDER)): string {
+  #path(name: string, folder = join(this.#owner.directory(), DATA_FOLDER)): string {
     return join(folder, fileNameOf(checkFreeName('data', name)));
+  }
+}
+
+export const METADATA_FILE = 'metadata.json';
+const MAX_METADATA_BYTES = 2 ** 20;
+
+/** One small JSON value that belongs to a layer, an image or a container. */
+export class Metadata {
+  readonly #owner: Owner;
+
+  /** @internal */
+  constructor(owner: Owner) {
+    this.#owner = owner;
+  }
+
+  /** Gives the value, or undefined if none has been set. */
+  get(): Promise<unknown> {
+    return operation(
+      'metadata.get',
+      async () =>
+        (await readRecord<{ value?: unknown }>(join(this.#owner.directory(), METADATA_FILE), () => true))?.value,
+    );
+  }
+
+  /** Replaces the value. `undefined` clears it. */
+  async set(value: unknown): Promise<void> {
+    await this.#change('metadata.set', async () => value);
+  }
+
+  /**
+   * Replaces the value with what `change` returns, and gives the new value. No update by another process is lost.
+   * `change` must be synchronous.
+   */
+  update<T>(change: (value: T | undefined) => T): Promise<T> {
+    return this.#change('metadata.update', async () => {
+      const value = change((await this.get()) as T | undefined);
+      // It runs under the store's lock, so waiting for anything else could deadlock.
+      if (isPromise(value)) throw wrongArgument('change', 'synchronous', change);
+      return value;
+    });
+  }
+
+  #change<T>(name: string, next: () => Promise<T>): Promise<T> {
+    const { store, key } = this.#owner;
+    return operation(name, () =>
+      store.locked(async () => {
+        await requireOwn(store, key);
+        const value = await next();
+        const text = JSON.stringify({ value });
+        if (value !== undefined && text === '{}') throw wrongArgument('the metadata', 'a JSON value', value);
+        if (Buffer.byteLength(text) > MAX_METADATA_BYTES) {
+          throw new OvermountError(
+            'LIMIT_EXCEEDED',
+            `metadata is at most ${MAX_METADATA_BYTES} bytes of JSON; store more as data`,
+          );
+        }
+        await store.replaceFile(join(store.directory(key.kind, key.id), METADATA_FILE), text);
+        return value;
+      }),
+    );
   }
 }

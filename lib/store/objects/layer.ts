@@ -151,30 +151,35 @@ export class Layer extends StoredObject {
 
   /** Writes the layer's changes as a tar, and gives the digest of that tar, uncompressed. */
   pack(destination: Destination, options: PackLayerOptions = {}): Promise<Digest> {
-    const store = storeOf(this);
     return operation('pack', async () => {
       checkOptions('layer.pack', options, storeOf(this));
-      using output = new Output(destination);
-      const [task, packer] = [store.task(options), new LayerPacker(options)];
-      using pair = await leasePair(this, options);
-      const { from, layer } = pair;
-      const isOwn = options.since === undefined && packer.isPlain;
-      const chunks = isOwn ? layerTar(store, layer, task) : diffTar(store, from, layer, task, { packer });
-      // A sealed layer's own digest is known, and is checked as it is read.
-      const digester = isOwn && this.sealed ? undefined : new Digester();
-      const subject = { phase: 'write', id: this.id, total: digester ? undefined : this.size } as const;
-      await output.write(compress(track(digester?.tap(chunks) ?? chunks, subject, options), options), options.signal);
-      const digest = digester?.digest ?? (this.#digest as Digest);
-      if (isOwn) this.#digest = digest;
-      return digest;
+      return this.writeTar(destination, options);
     });
+  }
+
+  /** @internal */
+  async writeTar(destination: Destination, options: PackLayerOptions): Promise<Digest> {
+    const store = storeOf(this);
+    using output = new Output(destination);
+    const [task, packer] = [store.task(options), new LayerPacker(options)];
+    using pair = await leasePair(this, options);
+    const { from, layer } = pair;
+    const isOwn = options.since === undefined && packer.isPlain;
+    const chunks = isOwn ? layerTar(store, layer, task) : diffTar(store, from, layer, task, { packer });
+    // A sealed layer's own digest is known, and is checked as it is read.
+    const digester = isOwn && this.sealed ? undefined : new Digester();
+    const subject = { phase: 'write', id: this.id, total: digester ? undefined : this.size } as const;
+    await output.write(compress(track(digester?.tap(chunks) ?? chunks, subject, options), options), options.signal);
+    const digest = digester?.digest ?? (this.#digest as Digest);
+    if (isOwn) this.#digest = digest;
+    return digest;
   }
 
   /** Lists how the layer's files differ from those of its parent, or of any other layer. The list is sorted. */
   changes(options: SinceOptions = {}): Promise<Change[]> {
     return operation('changes', async () => {
       checkOptions('layer.changes', options, storeOf(this));
-      return toChanges(await compare(this, options));
+      return changesOf(this, options);
     });
   }
 
@@ -281,6 +286,10 @@ async function leasePair(subject: Layer, { since, signal }: SinceOptions, how?: 
     from: since === undefined ? lease.layer.parent : other?.layer,
     [Symbol.dispose]: release,
   };
+}
+
+export async function changesOf(layer: Layer, options: SinceOptions): Promise<Change[]> {
+  return toChanges(await compare(layer, options));
 }
 
 async function compare(subject: Layer, options: SinceOptions): Promise<Difference[]> {

@@ -7,8 +7,7 @@ import { Names } from '../records/names.js';
 import { existsAnywhere, type Records } from '../records/records.js';
 import type { Key, ObjectKind } from '../records/schema.js';
 import type { Store } from '../store.js';
-import { Data } from './data.js';
-import { Metadata } from './metadata.js';
+import { Data, Metadata } from './data.js';
 
 const stores = new WeakMap<object, Store>();
 
@@ -55,8 +54,8 @@ export abstract class StoredObject {
     this.names = new Names(store, this.key);
     this.additionalStore = record.home?.path;
     const directory = (): string => record.home?.directory(this.key) ?? store.directory(kind, this.id);
-    this.metadata = new Metadata(store, this.key, directory);
-    this.data = new Data(store, this.key, directory);
+    this.metadata = new Metadata({ store, key: this.key, directory });
+    this.data = new Data({ store, key: this.key, directory });
   }
 
   /** Gives false once any process has removed the object. */

@@ -3,7 +3,7 @@ import * as fs from 'node:fs/promises';
 import { isUint8Array } from 'node:util/types';
 import { failureOf, isNotExist, normalizeError, OvermountError, systemCode } from '../../common/errors.js';
 import { expectInteger, expectOneOf, expectPath, expectString, fsPath, wrongArgument } from '../../common/expect.js';
-import { checkOptions, passOn } from '../../common/options/check-options.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { compareNames, decodeName, quote } from '../../common/text.js';
 import type { WarningOptions } from '../../common/warnings.js';
 import { checkExecutor, openDirectory, operationsOn } from '../executor.js';
@@ -108,22 +108,7 @@ export class Root implements Disposable {
   /** Opens a regular file. A device, FIFO or socket is refused without being opened. */
   open(unsafePath: string, options: OpenFileOptions = {}): Promise<fs.FileHandle> {
     checkOptions('root.open', options);
-    return this.#run('open', unsafePath, async () => {
-      const choices = Object.keys(OPEN_FLAGS) as (keyof typeof OPEN_FLAGS)[];
-      const flags = OPEN_FLAGS[expectOneOf('options.flag', options.flag ?? 'r', choices)];
-      const mode = expectInteger('options.mode', options.mode ?? 0o666, 0o7777);
-      const [pinned, created] = await this.#pinOrCreate(unsafePath, flags, mode);
-      using file = pinned;
-      const [stats, path] = [await file.stat(), fsPath(file.procPath)];
-      if (!stats.isFile()) {
-        throw new OvermountError('TYPE_CONFLICT', `${quote(unsafePath)} is not a regular file`, { path: unsafePath });
-      }
-      const reopen = (): Promise<fs.FileHandle> => fs.open(path, flags & ~(O_CREAT | O_EXCL));
-      if (!created || (stats.mode & 0o600) === 0o600) return await reopen();
-      // Whoever makes a read-only file may still write it through the descriptor that made it.
-      await fs.chmod(path, 0o600);
-      return await reopen().finally(() => fs.chmod(path, stats.mode & 0o7777));
-    });
+    return this.#open(unsafePath, options);
   }
 
   /** Reads a regular file. */
@@ -132,7 +117,7 @@ export class Root implements Disposable {
   readFile(unsafePath: string, encoding: BufferEncoding): Promise<string>;
   readFile(unsafePath: string, encoding?: BufferEncoding): Promise<Buffer | string> {
     return this.#run('readFile', unsafePath, async () => {
-      await using file = await this.open(unsafePath);
+      await using file = await this.#open(unsafePath, {});
       return await file.readFile(encoding);
     });
   }
@@ -147,7 +132,7 @@ export class Root implements Disposable {
     return this.#run('writeFile', unsafePath, async () => {
       const isData = typeof data === 'string' || isUint8Array(data) || Symbol.asyncIterator in Object(data);
       if (!isData) throw wrongArgument('data', 'a string, a Uint8Array or an async iterable', data);
-      await using file = await this.open(unsafePath, passOn({ flag: 'w', ...options }));
+      await using file = await this.#open(unsafePath, { flag: 'w', ...options });
       await fs.writeFile(file, data);
     });
   }
@@ -277,6 +262,25 @@ export class Root implements Disposable {
     } catch (error) {
       throw failureOf(name, normalizeError(error, unsafePath));
     }
+  }
+
+  #open(unsafePath: string, options: OpenFileOptions): Promise<fs.FileHandle> {
+    return this.#run('open', unsafePath, async () => {
+      const choices = Object.keys(OPEN_FLAGS) as (keyof typeof OPEN_FLAGS)[];
+      const flags = OPEN_FLAGS[expectOneOf('options.flag', options.flag ?? 'r', choices)];
+      const mode = expectInteger('options.mode', options.mode ?? 0o666, 0o7777);
+      const [pinned, created] = await this.#pinOrCreate(unsafePath, flags, mode);
+      using file = pinned;
+      const [stats, path] = [await file.stat(), fsPath(file.procPath)];
+      if (!stats.isFile()) {
+        throw new OvermountError('TYPE_CONFLICT', `${quote(unsafePath)} is not a regular file`, { path: unsafePath });
+      }
+      const reopen = (): Promise<fs.FileHandle> => fs.open(path, flags & ~(O_CREAT | O_EXCL));
+      if (!created || (stats.mode & 0o600) === 0o600) return await reopen();
+      // Whoever makes a read-only file may still write it through the descriptor that made it.
+      await fs.chmod(path, 0o600);
+      return await reopen().finally(() => fs.chmod(path, stats.mode & 0o7777));
+    });
   }
 
   #stat(unsafePath: string, flags: number): Promise<Stats> {
