@@ -6,7 +6,8 @@ import { MemoryWriter } from '../archive/extract/writers/memory-writer.js';
 import type { Node } from '../archive/view/view.js';
 import { NO_LIMITS } from '../common/limits.js';
 import { type Chunks, drain } from '../common/source.js';
-import { Handle } from '../sys/files/handle.js';
+import { openDirectory } from '../sys/executor.js';
+import type { Directory } from '../sys/files/directory.js';
 import { cachedCopy } from './copies.js';
 import {
   chainOf,
@@ -34,7 +35,7 @@ async function tarDirectory(context: DriverContext, layer: LayerFiles, task: Tas
 /** For layers that are all kept as tars. */
 export function tarViewer(context: DriverContext, { signal, restrictions }: Omit<TarTask, 'limits'>): Viewer {
   const task = { limits: NO_LIMITS, signal, restrictions };
-  const handles: Handle[] = [];
+  const handles: Directory[] = [];
   const trees = new Map<string, Node>();
   return {
     async view(top) {
@@ -43,7 +44,7 @@ export function tarViewer(context: DriverContext, { signal, restrictions }: Omit
         const below = tree;
         tree = trees.get(layer.directory);
         if (tree) continue;
-        const root = Handle.directory(await tarDirectory(context, layer, task));
+        const root = openDirectory(await tarDirectory(context, layer, task));
         handles.push(root);
         const writer = new MemoryWriter({ place: { root, path: '' }, name: TAR }, task.limits, async () => below);
         await run(readTar(root.path), writer, task);
@@ -64,7 +65,7 @@ class Validator extends MemoryWriter {
 }
 
 export async function sealTar(directory: string, tar: Chunks, lower: LowerView, task: TarTask): Promise<void> {
-  using root = Handle.directory(directory);
+  using root = openDirectory(directory);
   const writer = new Validator({ place: { root, path: '' }, name: TAR }, task.limits, lower);
   await storeTar(directory, tar, task, (chunks) => run(chunks, writer, task));
 }

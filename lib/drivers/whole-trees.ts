@@ -8,8 +8,9 @@ import { IMPLIED_DIRECTORY } from '../archive/extract/writers/tree-writer.js';
 import { type Decode, type Node, viewOf } from '../archive/view/view.js';
 import { isLayerXattr } from '../archive/whiteout.js';
 import { NO_LIMITS } from '../common/limits.js';
+import { openDirectory } from '../sys/executor.js';
+import type { Directory } from '../sys/files/directory.js';
 import { filterXattrs } from '../sys/files/file-metadata.js';
-import { Handle } from '../sys/files/handle.js';
 import { runBatch } from '../sys/io/batch.js';
 import { cachedCopy, copiesOf } from './copies.js';
 import { chainOf, type DriverContext, type LayerFiles } from './driver.js';
@@ -29,12 +30,12 @@ export interface Volumes {
   /** Without `size`, it is only to be kept. False if the source is not of a kind that has snapshots, or none of that size. */
   snapshot?(path: string, source: string, size?: number): Promise<boolean>;
   /** Where a tree's files are not at its path, these reach them: to read, and to write for the first time. */
-  open?(path: string, sealed: boolean): Promise<Handle>;
-  fill?(path: string, body: (root: Handle) => Promise<void>): Promise<void>;
+  open?(path: string, sealed: boolean): Promise<Directory>;
+  fill?(path: string, body: (root: Directory) => Promise<void>): Promise<void>;
 }
 
 /** `root` is a tree whose owners are mapped. It is shown with the container's. */
-export function viewTree(root: Handle, mapping: Mapping | undefined): Node {
+export function viewTree(root: Directory, mapping: Mapping | undefined): Node {
   const owners = toContainer(onDisk(mapping));
   const decode: Decode = (info, path) => {
     info.xattrs = filterXattrs(info.xattrs, isLayerXattr);
@@ -67,7 +68,7 @@ export class Trees {
       await this.copy(rootfsOf(directory), base, undefined, signal);
       const how = { restrictions: this.#restrictions, mapping: undefined };
       await this.#fill(rootfsOf(directory), async (root) => {
-        const path = this.#volumes.fill ? root.procPath : root.path;
+        const path = this.#volumes.fill ? root.location : root.path;
         for (const each of chain.slice(0, base && chain.indexOf(base)).reverse())
           await applyMapped(checkedTar(each), path, how, { signal, limits: NO_LIMITS });
       });
@@ -76,8 +77,8 @@ export class Trees {
   }
 
   /** The root of the files of a tree that `of` has given. */
-  async open(path: string, sealed: boolean): Promise<Handle> {
-    return this.#volumes.open?.(path, sealed) ?? Handle.directory(path);
+  async open(path: string, sealed: boolean): Promise<Directory> {
+    return this.#volumes.open?.(path, sealed) ?? openDirectory(path);
   }
 
   /** Makes `path` a copy of a layer's tree, or an empty tree. */
@@ -121,9 +122,9 @@ export class Trees {
     });
   }
 
-  async #fill(path: string, body: (root: Handle) => Promise<void>): Promise<void> {
+  async #fill(path: string, body: (root: Directory) => Promise<void>): Promise<void> {
     if (this.#volumes.fill) return this.#volumes.fill(path, body);
-    using root = Handle.directory(path);
+    using root = openDirectory(path);
     await body(root);
   }
 }

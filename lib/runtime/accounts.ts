@@ -21,7 +21,7 @@ const idOf = (text = ''): number | undefined =>
 
 async function recordsOf(root: Root, path: string): Promise<string[][]> {
   // The runtime reads it too, with /dev and /proc mounted, and before any timeout has begun.
-  await resolveInside(viewOf([root.handle]), [], path, (reached) => {
+  await resolveInside(viewOf([root.directory]), [], path, (reached) => {
     if (reached === 'dev/null') return;
     const problem = `the image's ${path} leads to ${quote(`/${reached}`)}, which is not one of its files`;
     throw new OvermountError('UNSAFE_PATH', problem, { path });

@@ -1,10 +1,13 @@
 // Chooses what makes the system calls of overmount/archive: the addon, or else node:fs. It is the same for the whole process.
 import { type WarningOptions, warn } from '../common/warnings.js';
 import { addonProblem, expectAddon } from './addon.js';
+import type { Directory } from './files/directory.js';
 import { Handle, type Resolver } from './files/handle.js';
+import { NativeDirectory, readPieces as readPiecesInAddon } from './files/native-directory.js';
 import { Batch, type Operations, type Replace } from './io/batch.js';
 import { DirectBatch } from './portable/direct-batch.js';
-import { PathHandle } from './portable/path-handle.js';
+import { PortableDirectory } from './portable/portable-directory.js';
+import { readPieces as readPiecesByPath } from './portable/reading.js';
 
 /**
  * What reads and writes files. `native` is the addon, on Linux. `portable` is `node:fs`, anywhere else: it is as safe
@@ -38,10 +41,13 @@ export function checkExecutor(options: WarningOptions): void {
   warn(options, `using the portable executor, ${loss}: ${addonProblem.message}`);
 }
 
-export function openDirectory(path: string, resolver?: Resolver): Handle {
-  return addonProblem ? PathHandle.directory(path) : Handle.directory(path, resolver);
+/** `path` is trusted, and symlinks in it are followed. */
+export function openDirectory(path: string, resolver?: Resolver): Directory {
+  return addonProblem ? PortableDirectory.open(path) : new NativeDirectory(Handle.directory(path, resolver));
 }
 
-export function operationsOn(root: Handle, replace?: Replace): Operations {
-  return root instanceof PathHandle ? new DirectBatch(replace) : new Batch(replace);
+export function createBatch(replace?: Replace): Operations {
+  return addonProblem ? new DirectBatch(replace) : new Batch(replace);
 }
+
+export const readPieces = addonProblem ? readPiecesByPath : readPiecesInAddon;

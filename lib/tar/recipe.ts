@@ -6,8 +6,9 @@ import { deflate, inflate } from 'node:zlib';
 import { ifExists, OvermountError } from '../common/errors.js';
 import type { Chunks } from '../common/source.js';
 import { quote } from '../common/text.js';
+import { openDirectory } from '../sys/executor.js';
+import type { Place } from '../sys/files/directory.js';
 import type { Extent } from '../sys/files/file-metadata.js';
-import { Handle, type Place } from '../sys/files/handle.js';
 import { gather, type Piece } from '../sys/io/gather.js';
 import { WireReader, WireWriter } from '../sys/wire.js';
 
@@ -125,9 +126,9 @@ async function* readFrames(path: string): AsyncGenerator<Buffer> {
 
 /** The tar that a recipe was made from, byte for byte. */
 export async function* replayRecipe(paths: RecipePaths): Chunks {
-  using root = Handle.directory(paths.rootfs);
+  using root = openDirectory(paths.rootfs);
   const displaced = new Set(await ifExists(readdir(paths.displaced)));
-  using aside = displaced.size > 0 ? Handle.directory(paths.displaced) : undefined;
+  using aside = displaced.size > 0 ? openDirectory(paths.displaced) : undefined;
   let place: Place = { root, path: '' };
   let files = 0;
 

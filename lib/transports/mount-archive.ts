@@ -16,7 +16,8 @@ import { expandReference } from '../oci/reference.js';
 import { Mount } from '../store/mounts/mount.js';
 import { type LayerSource, verifyLayer } from '../store/transactions/seal.js';
 import { expectAddon } from '../sys/addon.js';
-import { Handle } from '../sys/files/handle.js';
+import { openDirectory } from '../sys/executor.js';
+import type { Directory } from '../sys/files/directory.js';
 import { unmount } from '../sys/mounts/mount-calls.js';
 import { mountScratch } from '../sys/mounts/scratch.js';
 import { deltaTarget } from './delta/delta-image.js';
@@ -64,9 +65,9 @@ async function stack(
   task: TaskContext & LoadOptions,
 ) {
   const { erofsUnavailable, mountErofs, writeIndex } = await loadErofs();
-  const roots: Handle[] = [];
+  const roots: Directory[] = [];
   const lower: string[] = [];
-  const lowerView = async (): Promise<Node | undefined> => roots[0] && viewOf(roots as [Handle], 'trusted');
+  const lowerView = async (): Promise<Node | undefined> => roots[0] && viewOf(roots as [Directory], 'trusted');
   try {
     for (const [number, layer] of layers.entries()) {
       const [files, path] = [{ tar, index: join(scratch, `${number}.erofs`) }, join(scratch, `${number}`)];
@@ -82,7 +83,7 @@ async function stack(
       await mkdir(path);
       await mountErofs(files, path).catch((error) => Promise.reject(erofsUnavailable(error)));
       lower.unshift(path);
-      roots.unshift(Handle.directory(path));
+      roots.unshift(openDirectory(path));
     }
     await mountOverlay({ target, lower });
   } finally {

@@ -1,8 +1,7 @@
 // Copies a view into an empty directory, without a tar in between. The kernel shares the blocks where it can.
 import { throwIfAborted } from '../../common/errors.js';
+import { type Directory, inspect, type Place } from '../../sys/files/directory.js';
 import type { FileMetadata, FileType } from '../../sys/files/file-metadata.js';
-import type { Handle, Place } from '../../sys/files/handle.js';
-import { inspect } from '../../sys/files/inspect.js';
 import { Batch, type Spot } from '../../sys/io/batch.js';
 import { DEFAULT_ACL } from '../ownership/acl.js';
 import { splitPath } from '../path.js';
@@ -13,7 +12,7 @@ import { walk } from '../view/walk.js';
 export type Restate = (file: FileMetadata, path: string) => FileMetadata;
 
 /** `source` must lie on disk, not in a tar. Holes and hard links are kept. */
-export async function cloneTree(source: Node, root: Handle, restate: Restate, signal?: AbortSignal): Promise<void> {
+export async function cloneTree(source: Node, root: Directory, restate: Restate, signal?: AbortSignal): Promise<void> {
   await using batch = new Batch();
   const top = { root, path: '' };
   const clearXattrs = inspect(top, '.')?.xattrs.has(DEFAULT_ACL) ?? false;

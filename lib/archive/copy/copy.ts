@@ -12,10 +12,10 @@ import type { Chunks } from '../../common/source.js';
 import { decodeName, quote } from '../../common/text.js';
 import type { WarningOptions } from '../../common/warnings.js';
 import { openDirectory } from '../../sys/executor.js';
-import { type Handle, joinPath, O_PATH } from '../../sys/files/handle.js';
-import { inspect } from '../../sys/files/inspect.js';
+import { type Directory, inspect } from '../../sys/files/directory.js';
+import { joinPath, O_PATH } from '../../sys/files/handle.js';
 import { expectHostPath, IS_WINDOWS, withSlashes } from '../../sys/portable/host.js';
-import { realPath } from '../../sys/portable/path-handle.js';
+import { realPath } from '../../sys/portable/path-resolver.js';
 import type { ExtractResult } from '../extract/applier.js';
 import { applyTar, type ExtractOptions } from '../extract/extract.js';
 import { type OutputOptions, output } from '../pack/output.js';
@@ -53,7 +53,7 @@ function onItsDrive(path: string, follow: boolean): [drive: string, rest: string
 class End implements Disposable {
   /** The path as it was given. */
   readonly text: string;
-  readonly handle: Handle;
+  readonly root: Directory;
   readonly confined: boolean;
   readonly #path: string;
   /** Whether a symlink in last place is followed. */
@@ -68,23 +68,23 @@ class End implements Disposable {
     this.#follow = follow || assertsDirectory(this.text);
     const [top, path] = IS_WINDOWS && !inside ? onItsDrive(this.text, this.#follow) : ['/', this.text];
     this.#path = path;
-    this.handle = openDir(`${name}.root`, inside ? inside.root : top, options);
+    this.root = openDir(`${name}.root`, inside ? inside.root : top, options);
   }
 
-  /** The path from `handle`, free of symlinks, and what is there. */
+  /** The path from `root`, free of symlinks, and what is there. */
   async resolve(): Promise<{ path: string; node: Node | undefined }> {
     const full = this.confined || this.#path.startsWith('/') ? this.#path : `${await workingDirectory()}/${this.#path}`;
-    const parent = await realPathIn(this.handle, this.#follow ? full : posix.dirname(full));
+    const parent = await realPathIn(this.root, this.#follow ? full : posix.dirname(full));
     const path = this.#follow ? parent : joinPath(parent, posix.basename(full));
     return { path, node: this.nodeAt(path) };
   }
 
   nodeAt(path: string): Node | undefined {
-    return nodeAt(viewOf([this.handle]), path);
+    return nodeAt(viewOf([this.root]), path);
   }
 
   [Symbol.dispose](): void {
-    this.handle[Symbol.dispose]();
+    this.root[Symbol.dispose]();
   }
 }
 
@@ -119,8 +119,8 @@ function isOntoItself(source: Node, to: End, directory: string, name: string): b
   if (!source.folder) return target?.inode === source.inode && isSameName && parentOf(target) === parentOf(source);
   if (target?.inode === source.inode) return true;
   // Upward through "..", which also leaves a root that lies inside the source.
-  using start = to.handle.resolve(directory, O_PATH);
-  for (let path = start.procPath, last = ''; ; path += '/..') {
+  using start = to.root.resolve(directory, O_PATH);
+  for (let path = start.location, last = ''; ; path += '/..') {
     using ancestor = openDirectory(path);
     const { inode } = inspect({ root: ancestor, path: '' }, '.') as Node;
     if (inode === source.inode || inode === last) return inode === source.inode;
@@ -181,7 +181,7 @@ export function copy(source: CopyPath, destination: CopyPath, options: CopyOptio
 
     const tar = track(packItems(filesOf(node, name)), { phase: 'write', id: from.text }, options);
     // On this machine the destination itself is the root, so that no copied name can lead beyond it.
-    const [root, into] = to.confined ? [to.handle.procPath, directory] : [join(to.handle.path, directory), ''];
+    const [root, into] = to.confined ? [to.root.location, directory] : [join(to.root.path, directory), ''];
     return await applyTar(tar, root, { overwrite: 'same-kind', ...options, into }, { layer: false, create: false });
   });
 }

@@ -6,7 +6,7 @@ import { expectOneOf, expectString, wrongArgument } from '../../common/expect.js
 import { checkOptions } from '../../common/options/check-options.js';
 import { Pacer } from '../../common/pacer.js';
 import type { Chunks } from '../../common/source.js';
-import type { Handle } from '../../sys/files/handle.js';
+import type { Directory } from '../../sys/files/directory.js';
 import { type EditOptions, editorFor, type OutputOptions, output } from '../pack/output.js';
 import { cleanPath } from '../path.js';
 import { type Dir, expectDir, nodeAt, noSuchPath, openDir } from '../view/dir.js';
@@ -23,7 +23,7 @@ function checked({ compare = 'content', signal }: CompareOptions): CompareOption
   return { compare: expectOneOf('options.compare', compare, ['content', 'metadata']), signal };
 }
 
-const plainView = (handle: Handle | undefined): Node | undefined => handle && viewOf([handle]);
+const plainView = (handle: Directory | undefined): Node | undefined => handle && viewOf([handle]);
 
 /**
  * Lists how `after` differs from `before`, sorted, including each directory on the way to a change. The contents of a
@@ -47,7 +47,7 @@ export function layerChanges(layer: Dir, parents: readonly Dir[], options: Compa
     checkOptions('layerChanges', options);
     if (!Array.isArray(parents as unknown)) throw wrongArgument('parents', 'an array of directories', parents);
     using top = openDir('layer', layer, options);
-    const below: Handle[] = [];
+    const below: Directory[] = [];
     try {
       for (const parent of parents) below.push(openDir('each parent', parent, options));
       const [first, ...rest] = below;

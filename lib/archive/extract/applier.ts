@@ -11,7 +11,7 @@ import { descend } from '../view/descend.js';
 import type { Node } from '../view/view.js';
 import { AUFS_PREFIX, OPAQUE_MARKER, WHITEOUT } from '../whiteout.js';
 import { admit, admitOwner, type Omission, type Policy } from './policy.js';
-import { COSTS, Directory, type Leaf, type Location, type Tree } from './tree.js';
+import { COSTS, type Leaf, type Location, type Tree, TreeDirectory } from './tree.js';
 import type { TreeWriter } from './writers/tree-writer.js';
 
 /** What cannot be made where the entries are going. `edit` trims an entry to what can. */
@@ -77,7 +77,7 @@ export class Applier {
   #trimmed = false;
   /** The last entry's path, before it was moved. */
   #original = '';
-  #recent: { path: string; directory: Directory } | undefined;
+  #recent: { path: string; directory: TreeDirectory } | undefined;
 
   constructor(writer: TreeWriter, rules: Rules) {
     this.#writer = writer;
@@ -95,7 +95,7 @@ export class Applier {
   };
 
   /** Makes a directory exist, as an entry beneath it would. */
-  imply(path: string): Directory {
+  imply(path: string): TreeDirectory {
     return this.#parent(path);
   }
 
@@ -219,7 +219,7 @@ export class Applier {
     );
   }
 
-  #parent(path: string): Directory {
+  #parent(path: string): TreeDirectory {
     if (this.#recent?.path !== path) {
       const directory = this.#materialize(this.#locate(path));
       // Where a symlink was followed, the next entry could change where the path leads.
@@ -229,14 +229,14 @@ export class Applier {
     return this.#recent.directory;
   }
 
-  #materialize({ directory, missing }: Location): Directory {
+  #materialize({ directory, missing }: Location): TreeDirectory {
     return missing.reduce((parent, name) => this.#directory(parent, name), directory);
   }
 
-  #directory(parent: Directory, spelled: string): Directory {
+  #directory(parent: TreeDirectory, spelled: string): TreeDirectory {
     const name = this.#tree.speller?.ofDirectory(parent, spelled) ?? spelled;
     const previous = parent.children.get(name);
-    if (previous instanceof Directory) return previous;
+    if (previous instanceof TreeDirectory) return previous;
     if (this.#rules.policy.layer && name.startsWith(WHITEOUT) && (parent.parent || !name.startsWith(AUFS_PREFIX))) {
       throw new OvermountError('INVALID_ARCHIVE', `it lies beneath ${quote(name)}, which is a whiteout`);
     }
@@ -250,7 +250,7 @@ export class Applier {
     return directory;
   }
 
-  #describe(directory: Directory, entry: Entry): void {
+  #describe(directory: TreeDirectory, entry: Entry): void {
     for (const [name, value] of entry.xattrs) this.#tree.charge(COSTS.xattr + name.length + value.length);
     this.#tree.charge(entry.uname.length + entry.gname.length);
     directory.metadata = entry;
@@ -264,10 +264,10 @@ export class Applier {
     }
   }
 
-  #put(parent: Directory, name: string, leaf: Leaf): void {
+  #put(parent: TreeDirectory, name: string, leaf: Leaf): void {
     this.#tree.speller?.claim(parent, name);
     const previous = parent.children.get(name);
-    if (previous instanceof Directory) {
+    if (previous instanceof TreeDirectory) {
       if (this.#rules.keepKinds) throw kindConflict(previous.path, true);
       if (this.#rules.keepOldDirectories && previous.lower) throw kindConflict(previous.path, true);
       this.#recent = undefined;
@@ -287,7 +287,7 @@ export class Applier {
     return location;
   }
 
-  #link(parent: Directory, name: string, target: string): Promise<void> | undefined {
+  #link(parent: TreeDirectory, name: string, target: string): Promise<void> | undefined {
     const [targetParent, targetName] = splitPath(target);
     const { directory, missing } = this.#locateTarget(targetParent, targetName);
     const own = missing.length === 0 ? directory.children.get(targetName) : undefined;
@@ -299,7 +299,7 @@ export class Applier {
     const targetPath = [directory.path, ...missing, targetName].reduce(joinPath);
     const refuse = (problem: string): OvermountError =>
       new OvermountError('INVALID_ARCHIVE', `it is a hard link to ${quote(target)}, which ${problem}`);
-    if (own instanceof Directory || old?.folder || target === '') throw refuse('is a directory');
+    if (own instanceof TreeDirectory || old?.folder || target === '') throw refuse('is a directory');
     if (!own && (!old || old.type === 'socket')) throw refuse('does not exist');
     if (path === targetPath && own) return undefined;
     if (path !== targetPath && isWithin(targetPath, path)) throw refuse('it would replace');

@@ -97,16 +97,16 @@ export class Arena {
 
 const nameAt = (record: number): number => 4 * ((record & IN_SEGMENT) + HEAD_WORDS);
 
-function childAt<Directory>(arena: Arena, record: number): Directory | Leaf | undefined {
+function childAt<TreeDirectory>(arena: Arena, record: number): TreeDirectory | Leaf | undefined {
   const kind = record === 0 ? ABSENT : arena.field(record, KIND);
   if (kind === ABSENT) return undefined;
-  if (kind === OBJECT) return arena.objects[arena.field(record, VALUE)] as Directory | Leaf;
+  if (kind === OBJECT) return arena.objects[arena.field(record, VALUE)] as TreeDirectory | Leaf;
   return { linkTarget: undefined, body: kind === BODY ? arena.field(record, VALUE) : undefined, node: undefined };
 }
 
 /** Visits children without making a string of each name: it is `bytes` from `start` to `end`. */
-export class Cursor<Directory> {
-  child!: Directory | Leaf;
+export class Cursor<TreeDirectory> {
+  child!: TreeDirectory | Leaf;
   bytes!: Buffer;
   start = 0;
   end = 0;
@@ -122,7 +122,7 @@ export class Cursor<Directory> {
   advance(): boolean {
     for (const arena = this.#arena; this.#next !== 0; ) {
       const record = this.#next;
-      const child = childAt<Directory>(arena, record);
+      const child = childAt<TreeDirectory>(arena, record);
       this.#next = arena.field(record, NEXT);
       if (!child) continue;
       this.child = child;
@@ -136,7 +136,7 @@ export class Cursor<Directory> {
 }
 
 /** What one directory holds, by name, in the order in which the names first came. */
-export class Children<Directory extends object> {
+export class Children<TreeDirectory extends object> {
   readonly arena: Arena;
   #first = 0;
   #last = 0;
@@ -151,7 +151,7 @@ export class Children<Directory extends object> {
     this.arena = arena;
   }
 
-  get(name: string): Directory | Leaf | undefined {
+  get(name: string): TreeDirectory | Leaf | undefined {
     return childAt(this.arena, this.#find(name));
   }
 
@@ -159,7 +159,7 @@ export class Children<Directory extends object> {
     return this.get(name) !== undefined;
   }
 
-  set(name: string, child: Directory | Leaf): void {
+  set(name: string, child: TreeDirectory | Leaf): void {
     const { arena } = this;
     const record = this.#find(name) || this.#add(name);
     if (arena.field(record, KIND) === OBJECT) {
@@ -178,11 +178,11 @@ export class Children<Directory extends object> {
     if (record !== 0) this.arena.setField(record, KIND, ABSENT);
   }
 
-  cursor(): Cursor<Directory> {
+  cursor(): Cursor<TreeDirectory> {
     return new Cursor(this.arena, this.#first);
   }
 
-  *[Symbol.iterator](): Generator<[name: string, child: Directory | Leaf]> {
+  *[Symbol.iterator](): Generator<[name: string, child: TreeDirectory | Leaf]> {
     for (const at = this.cursor(); at.advance(); ) yield [decodeName(at.bytes, at.start, at.end), at.child];
   }
 

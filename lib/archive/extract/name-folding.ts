@@ -6,7 +6,7 @@ import { joinPath } from '../../sys/files/join-path.js';
 import { LeftOutError } from '../../sys/portable/left-out.js';
 import { inspectByPath, namesIn } from '../../sys/portable/reading.js';
 import { checkName } from '../path.js';
-import { COSTS, Directory, type Speller, type Tree } from './tree.js';
+import { COSTS, type Speller, type Tree, TreeDirectory } from './tree.js';
 
 const fold = (name: string): string =>
   name
@@ -29,7 +29,7 @@ interface Names {
 }
 
 /** A directory that can be filled but not listed has no names that are known to be old. */
-function listing(directory: Directory): Set<string> {
+function listing(directory: TreeDirectory): Set<string> {
   try {
     return new Set(namesIn(directory));
   } catch (error) {
@@ -38,7 +38,7 @@ function listing(directory: Directory): Set<string> {
   }
 }
 
-function isTaken(directory: Directory, name: string): boolean {
+function isTaken(directory: TreeDirectory, name: string): boolean {
   try {
     return inspectByPath(directory, name) !== undefined;
   } catch (error) {
@@ -57,17 +57,17 @@ export class Spellings implements Speller {
   route = '';
   readonly #tree: Tree;
   readonly #onMerged: (path: string, other: string) => void;
-  readonly #names = new Map<Directory, Names>();
+  readonly #names = new Map<TreeDirectory, Names>();
 
   constructor(tree: Tree, onMerged: (path: string, other: string) => void) {
     this.#tree = tree;
     this.#onMerged = onMerged;
   }
 
-  ofDirectory(parent: Directory, name: string): string {
+  ofDirectory(parent: TreeDirectory, name: string): string {
     const known = this.#known(parent, name);
     const own = known === undefined ? undefined : parent.children.get(known);
-    const isLeaf = own !== undefined && !(own instanceof Directory);
+    const isLeaf = own !== undefined && !(own instanceof TreeDirectory);
     if (known === undefined || (isLeaf && !this.#isSame(parent, name, known)))
       throw this.#collision(parent, name, known);
     if (!own) this.#noteRoute(parent, known);
@@ -80,7 +80,7 @@ export class Spellings implements Speller {
     return known;
   }
 
-  claim(parent: Directory, name: string): void {
+  claim(parent: TreeDirectory, name: string): void {
     const known = this.#known(parent, name);
     if (known === undefined || (parent.children.has(known) && !this.#isSame(parent, name, known)))
       throw this.#collision(parent, name, known);
@@ -92,13 +92,13 @@ export class Spellings implements Speller {
     folded?.set(fold(name), name);
   }
 
-  checkLinkTarget(parent: Directory, name: string): void {
+  checkLinkTarget(parent: TreeDirectory, name: string): void {
     const known = this.#known(parent, name);
     if (known !== undefined && (!parent.children.has(known) || this.#isSame(parent, name, known))) return;
     throw new LeftOutError('hardlink', joinPath(parent.path, name), 'its target was left out');
   }
 
-  ofVictim(parent: Directory, name: string): string {
+  ofVictim(parent: TreeDirectory, name: string): string {
     const known = this.#known(parent, name);
     // HFS+ stores a name in another form than it was given.
     if (known?.normalize() === name.normalize()) return known;
@@ -107,20 +107,20 @@ export class Spellings implements Speller {
     return name;
   }
 
-  recheck(parent: Directory, name: string): void {
+  recheck(parent: TreeDirectory, name: string): void {
     if (!isTaken(parent, name)) this.#names.get(parent)?.old.delete(name);
   }
 
-  isOld(parent: Directory, name: string): boolean {
+  isOld(parent: TreeDirectory, name: string): boolean {
     return this.#names.get(parent)?.old.has(name) ?? true;
   }
 
   /** Whether `name` means the tree's own `known` in the archive too. */
-  #isSame(parent: Directory, name: string, known: string): boolean {
+  #isSame(parent: TreeDirectory, name: string, known: string): boolean {
     return known === name && (this.#names.get(parent)?.routes?.get(name) ?? '') === this.route;
   }
 
-  #noteRoute(parent: Directory, name: string): void {
+  #noteRoute(parent: TreeDirectory, name: string): void {
     if (this.route === '') return void this.#names.get(parent)?.routes?.delete(name);
     const names = this.#namesOf(parent);
     names.routes ??= new Map();
@@ -128,7 +128,7 @@ export class Spellings implements Speller {
     this.#tree.charge(COSTS.note + this.route.length);
   }
 
-  #namesOf(directory: Directory): Names {
+  #namesOf(directory: TreeDirectory): Names {
     let names = this.#names.get(directory);
     if (!names) {
       names = { old: directory.lower ? listing(directory) : new Set() };
@@ -138,7 +138,7 @@ export class Spellings implements Speller {
   }
 
   /** The name itself if it is free or spelled so; else the name that has its place, if that can be told. */
-  #known(directory: Directory, name: string): string | undefined {
+  #known(directory: TreeDirectory, name: string): string | undefined {
     if (directory.children.has(name)) return name;
     const names = this.#namesOf(directory);
     if (names.old.has(name)) return name;
@@ -162,7 +162,7 @@ export class Spellings implements Speller {
     return undefined;
   }
 
-  #collision(parent: Directory, name: string, other: string | undefined): LeftOutError {
+  #collision(parent: TreeDirectory, name: string, other: string | undefined): LeftOutError {
     const problem = 'this filesystem takes that name for another, which is in use';
     return new LeftOutError('collision', joinPath(parent.path, name), problem, other);
   }

@@ -5,8 +5,8 @@ import { OvermountError } from '../../common/errors.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
 import { Pacer } from '../../common/pacer.js';
 import { quote } from '../../common/text.js';
+import type { Directory, Place } from '../../sys/files/directory.js';
 import type { FileMetadata } from '../../sys/files/file-metadata.js';
-import type { Handle, Place } from '../../sys/files/handle.js';
 import { joinPath } from '../../sys/files/join-path.js';
 import { loopError, MAX_SYMLINKS } from '../../sys/files/secure-join.js';
 import { checkLength, checkName } from '../path.js';
@@ -15,10 +15,10 @@ import { Arena, Children, type Leaf } from './children.js';
 
 export type { Leaf };
 
-export class Directory implements Place {
-  readonly children: Children<Directory>;
+export class TreeDirectory implements Place {
+  readonly children: Children<TreeDirectory>;
   /** Those that have been put in it, even if replaced since. It saves searching a large directory for them. */
-  subdirectories: Directory[] | undefined;
+  subdirectories: TreeDirectory[] | undefined;
   readonly path: string;
   readonly depth: number;
   /** From its own entry. Without one it is implied. */
@@ -33,8 +33,8 @@ export class Directory implements Place {
   inheritsAcl = false;
 
   constructor(
-    readonly root: Handle,
-    readonly parent?: Directory,
+    readonly root: Directory,
+    readonly parent?: TreeDirectory,
     readonly name = '',
   ) {
     this.children = new Children(parent?.children.arena ?? new Arena());
@@ -50,13 +50,13 @@ export class Directory implements Place {
 
 /** The deepest directory of the tree on the way to a path, and the names that the tree lacks after it. */
 export interface Location {
-  directory: Directory;
+  directory: TreeDirectory;
   missing: string[];
 }
 
 /** A directory, and whether a marker above it has cut it off from what is beneath. */
 export interface Settled {
-  directory: Directory;
+  directory: TreeDirectory;
   hidden: boolean;
 }
 
@@ -65,16 +65,16 @@ export interface Speller {
   /** The other spellings through which the path at hand has come. Empty it before a path is resolved. */
   route: string;
   /** The name under which the tree has, or is to have, a directory. */
-  ofDirectory(parent: Directory, name: string): string;
+  ofDirectory(parent: TreeDirectory, name: string): string;
   /** Before anything else is given that name. */
-  claim(parent: Directory, name: string): void;
-  checkLinkTarget(parent: Directory, name: string): void;
+  claim(parent: TreeDirectory, name: string): void;
+  checkLinkTarget(parent: TreeDirectory, name: string): void;
   /** The name that a whiteout deletes. */
-  ofVictim(parent: Directory, name: string): string;
+  ofVictim(parent: TreeDirectory, name: string): string;
   /** After an entry of that name was left out, perhaps when what had the name was already gone. */
-  recheck(parent: Directory, name: string): void;
+  recheck(parent: TreeDirectory, name: string): void;
   /** False for a listed name that this tar made, however the filesystem now spells it. */
-  isOld(parent: Directory, name: string): boolean;
+  isOld(parent: TreeDirectory, name: string): boolean;
 }
 
 /** At most about these bytes of memory for each, apart from its text. */
@@ -84,15 +84,15 @@ export const COSTS = { directory: 640, leaf: 160, xattr: 320, note: 128 };
 const MAX_STEPS = 8192;
 
 export class Tree {
-  readonly root: Directory;
+  readonly root: TreeDirectory;
   speller: Speller | undefined;
   readonly #limits: Limits;
   #attached = false;
   #nodes = 0;
   #bytes = 0;
 
-  constructor(root: Handle, limits: Limits) {
-    this.root = new Directory(root);
+  constructor(root: Directory, limits: Limits) {
+    this.root = new TreeDirectory(root);
     this.#limits = limits;
   }
 
@@ -117,8 +117,8 @@ export class Tree {
     checkLimit(this.#limits, 'metadataBytes', this.#bytes, 'the memory taken by names and attributes');
   }
 
-  addDirectory(parent: Directory, name: string, replaced: boolean): Directory {
-    const directory = new Directory(parent.root, parent, name);
+  addDirectory(parent: TreeDirectory, name: string, replaced: boolean): TreeDirectory {
+    const directory = new TreeDirectory(parent.root, parent, name);
     directory.replaced = replaced;
     parent.subdirectories ??= [];
     parent.subdirectories.push(directory);
@@ -127,14 +127,15 @@ export class Tree {
     return directory;
   }
 
-  add(parent: Directory, name: string, child: Directory | Leaf): void {
+  add(parent: TreeDirectory, name: string, child: TreeDirectory | Leaf): void {
     checkName(name);
     checkLimit(this.#limits, 'entries', ++this.#nodes, 'the number of entries');
     checkLimit(this.#limits, 'depth', parent.depth + 1, 'the depth of its path');
     const length = parent.path.length + 1 + name.length;
     if (3 * length > this.#limits.pathLength) checkLength(this.#limits, joinPath(parent.path, name), 'its path');
     this.charge(
-      length + (child instanceof Directory ? COSTS.directory + length : COSTS.leaf + (child.linkTarget?.length ?? 0)),
+      length +
+        (child instanceof TreeDirectory ? COSTS.directory + length : COSTS.leaf + (child.linkTarget?.length ?? 0)),
     );
     parent.children.set(name, child);
   }
@@ -143,7 +144,7 @@ export class Tree {
    * Resolves a directory's path inside the root, following the symlinks that this tar made. With `adopt`, it also
    * follows those that were there before, and has each old directory that it passes added to the tree.
    */
-  locate(path: string, adopt?: (parent: Directory, name: string) => Directory): Location {
+  locate(path: string, adopt?: (parent: TreeDirectory, name: string) => TreeDirectory): Location {
     let directory = this.root;
     const missing: string[] = [];
     const pending = path.split('/').reverse();
@@ -153,7 +154,7 @@ export class Tree {
       if (name === '' || name === '.' || name === '..') continue;
       if (this.speller && missing.length === 0) name = this.speller.ofDirectory(directory, name);
       const own = missing.length === 0 ? directory.children.get(name) : undefined;
-      if (own instanceof Directory) {
+      if (own instanceof TreeDirectory) {
         directory = own;
         continue;
       }
@@ -183,7 +184,7 @@ export class Tree {
     for (const [index, name] of names.entries()) {
       const child = directory.children.get(name);
       if (!child) return { directory, missing: names.slice(index) };
-      if (!(child instanceof Directory)) return undefined;
+      if (!(child instanceof TreeDirectory)) return undefined;
       directory = child;
     }
     return { directory, missing: [] };
@@ -201,7 +202,7 @@ export class Tree {
     return all;
   }
 
-  #findLower(directory: Directory): void {
+  #findLower(directory: TreeDirectory): void {
     const node = directory.replaced ? undefined : directory.parent?.lower?.folder?.lookup(directory.name);
     directory.lower = node?.folder && node;
   }

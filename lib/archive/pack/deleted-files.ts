@@ -6,12 +6,10 @@ import { ifExists, isNotExist, OvermountError, systemCode } from '../../common/e
 import { fsPath } from '../../common/expect.js';
 import { CHUNK_SIZE, type Chunks, readRange } from '../../common/source.js';
 import { quote } from '../../common/text.js';
+import { inspect } from '../../sys/files/directory.js';
 import type { Extent } from '../../sys/files/file-metadata.js';
 import { joinPath, O_NOFOLLOW, O_PATH } from '../../sys/files/handle.js';
-import { inspect } from '../../sys/files/inspect.js';
 import { gather } from '../../sys/io/gather.js';
-import { PathHandle } from '../../sys/portable/path-handle.js';
-import { inodeKey } from '../../sys/wire.js';
 import { extentsOf, piecesOf } from '../view/file-content.js';
 import type { Node } from '../view/view.js';
 import type { Found } from '../view/walk.js';
@@ -35,9 +33,8 @@ async function openFile(node: Node): Promise<FileHandle | undefined> {
   using pinned = place.root.resolve(pathOf(node), O_PATH | O_NOFOLLOW);
   const now = inspect(place, name);
   if (!now) return undefined;
-  const isPinned = pinned instanceof PathHandle || now.inode === inodeKey(pinned.fd);
-  if (now.type !== 'file' || !isPinned) throw changed(node, 'it was replaced');
-  const path = fsPath(pinned.procPath);
+  if (now.type !== 'file' || !pinned.matches(now)) throw changed(node, 'it was replaced');
+  const path = fsPath(pinned.location);
   return await open(path, constants.O_RDONLY | constants.O_NOATIME).catch((error) => {
     if (systemCode(error) === 'EPERM') return open(path);
     throw error;

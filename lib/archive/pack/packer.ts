@@ -4,7 +4,7 @@ import { OvermountError } from '../../common/errors.js';
 import { Pacer } from '../../common/pacer.js';
 import type { Chunks } from '../../common/source.js';
 import { quote } from '../../common/text.js';
-import { DENIED_XATTR } from '../../sys/files/inspect.js';
+import { DENIED_XATTR } from '../../sys/files/directory.js';
 import { gather, type Piece } from '../../sys/io/gather.js';
 import { encodeEntry, padding, TRAILER } from '../../tar/encode.js';
 import { type Entry, storedSize } from '../../tar/entry.js';

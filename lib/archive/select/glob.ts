@@ -2,7 +2,8 @@
 import { OvermountError } from '../../common/errors.js';
 import { expectString, expectStrings } from '../../common/expect.js';
 import { quote } from '../../common/text.js';
-import { type Handle, joinPath } from '../../sys/files/handle.js';
+import type { Directory } from '../../sys/files/directory.js';
+import { joinPath } from '../../sys/files/handle.js';
 import { resolveLinks } from '../../sys/files/secure-join.js';
 import { isWithin, relativeTo } from '../path.js';
 import { nodeAt, realPathIn } from '../view/dir.js';
@@ -59,7 +60,7 @@ export class Finder {
     this.#exclusions = exclusions;
   }
 
-  static async open(handle: Handle, { directory = '', exclude }: GlobOptions): Promise<Finder> {
+  static async open(handle: Directory, { directory = '', exclude }: GlobOptions): Promise<Finder> {
     const exclusions = new Exclusions(exclude);
     const resolve = (path: string): Promise<string> => realPathIn(handle, path);
     const start = await resolve(expectString('options.directory', directory));

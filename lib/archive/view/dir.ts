@@ -5,8 +5,7 @@ import { fsPath } from '../../common/expect.js';
 import { quote } from '../../common/text.js';
 import type { WarningOptions } from '../../common/warnings.js';
 import { checkExecutor, openDirectory } from '../../sys/executor.js';
-import { type Handle, O_DIRECTORY, O_PATH } from '../../sys/files/handle.js';
-import { inspect } from '../../sys/files/inspect.js';
+import { type Directory, inspect } from '../../sys/files/directory.js';
 import { Root } from '../../sys/files/root.js';
 import { resolveLinks } from '../../sys/files/secure-join.js';
 import { expectHostPath, IS_WINDOWS, withSlashes } from '../../sys/portable/host.js';
@@ -17,14 +16,14 @@ import type { Node } from './view.js';
 /** A directory's path or file URL, or a `Root` that the caller goes on owning. */
 export type Dir = string | URL | Root;
 
-/** A handle of one's own, to be disposed of. */
-export function openDir(name: string, dir: Dir, options: WarningOptions): Handle {
+/** Opens a directory for the caller to close. A `Root` is opened again, so that its owner keeps it. */
+export function openDir(name: string, dir: Dir, options: WarningOptions): Directory {
   checkExecutor(options);
-  if (dir instanceof Root) return dir.handle.resolve('', O_PATH | O_DIRECTORY);
+  if (dir instanceof Root) return dir.directory.subdirectory('');
   return openDirectory(expectHostPath(name, dir));
 }
 
-export async function createDir(name: string, dir: Dir, options: WarningOptions): Promise<Handle> {
+export async function createDir(name: string, dir: Dir, options: WarningOptions): Promise<Directory> {
   checkExecutor(options);
   const path = dir instanceof Root ? undefined : fsPath(expectHostPath(name, dir));
   // Windows refuses to make the root of a drive, even though it is there.
@@ -33,7 +32,7 @@ export async function createDir(name: string, dir: Dir, options: WarningOptions)
 }
 
 /** Where `unsafePath` leads inside a root, as a clean path without symlinks. It need not exist. */
-export function realPathIn(root: Handle, unsafePath: string): Promise<string> {
+export function realPathIn(root: Directory, unsafePath: string): Promise<string> {
   return resolveLinks(withSlashes(unsafePath), (path) => {
     const [directory, name] = splitPath(path);
     try {

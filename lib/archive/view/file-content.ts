@@ -4,7 +4,6 @@ import { createHash } from 'node:crypto';
 import { throwIfAborted } from '../../common/errors.js';
 import type { Chunks } from '../../common/source.js';
 import type { Extent } from '../../sys/files/file-metadata.js';
-import { dataExtents } from '../../sys/files/inspect.js';
 import { type FilePiece, gather } from '../../sys/io/gather.js';
 import { storedSize } from '../../tar/entry.js';
 import type { Node } from './view.js';
@@ -24,7 +23,8 @@ export function looksSparse({ size, packed }: Node): boolean {
 export async function extentsOf(node: Node): Promise<readonly Extent[] | undefined> {
   if (node.packed || !looksSparse(node)) return node.packed?.extents;
   // A file that is growing may have data past the size that was seen.
-  const extents = (await dataExtents(node.spot.place, node.spot.name))
+  const { place, name } = node.spot;
+  const extents = (await place.root.dataExtents(place.path, name))
     .filter(({ offset }) => offset < node.size)
     .map(({ offset, length }) => ({ offset, length: Math.min(length, node.size - offset) }));
   return node.size - storedSize({ size: node.size, extents }) >= SPARSE_THRESHOLD ? extents : undefined;

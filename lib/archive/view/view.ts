@@ -2,9 +2,10 @@
 
 import { Pacer } from '../../common/pacer.js';
 import { compareNames, decodeName } from '../../common/text.js';
+import { type Directory, inspect, type Place } from '../../sys/files/directory.js';
+import type { FileInfo } from '../../sys/files/file-metadata.js';
 import { type Extent, filterXattrs, type Xattrs } from '../../sys/files/file-metadata.js';
-import { type Handle, joinPath, type Place } from '../../sys/files/handle.js';
-import { type FileInfo, inspect, scan } from '../../sys/files/inspect.js';
+import { joinPath } from '../../sys/files/handle.js';
 import type { Spot } from '../../sys/io/batch.js';
 import {
   isFileXattr,
@@ -42,10 +43,10 @@ export type Decode = (info: FileInfo, path: string) => void;
 
 interface Stack {
   /** Top first. */
-  roots: readonly Handle[];
+  roots: readonly Directory[];
   /** Undefined for a plain directory. */
   markers: Markers | undefined;
-  decoders: ReadonlyMap<Handle, Decode | undefined> | undefined;
+  decoders: ReadonlyMap<Directory, Decode | undefined> | undefined;
 }
 type Look = (dir: Place, name: string) => FileInfo | undefined;
 
@@ -90,7 +91,7 @@ class StackFolder implements Folder {
 
   async list(): Promise<Node[]> {
     const listings: FileInfo[][] = [];
-    for (const dir of this.#dirs) listings.push(await scan(dir));
+    for (const dir of this.#dirs) listings.push(await dir.root.scan(dir.path));
     const [nodes, pacer] = [[] as Node[], new Pacer()];
     // Most directories are in one layer alone, and then each name speaks for itself.
     const isLone = listings.length === 1 && this.#stack.markers !== 'files';
@@ -147,7 +148,7 @@ class StackFolder implements Folder {
     return node;
   }
 
-  #dirsBelow(root: Handle, path: string): readonly Place[] {
+  #dirsBelow(root: Directory, path: string): readonly Place[] {
     const { roots } = this.#stack;
     const below = roots.slice(roots.indexOf(root) + 1).map((lower) => ({ root: lower, path: '' }));
     const folder = descend<Folder>(new StackFolder(this.#stack, below), path.split('/').filter(Boolean));
@@ -157,7 +158,7 @@ class StackFolder implements Folder {
 
 /** The root directory of `roots`, top first, stacked. The caller keeps the handles open while the view is used. */
 export function viewOf(
-  roots: readonly [Handle, ...Handle[]],
+  roots: readonly [Directory, ...Directory[]],
   markers?: Markers,
   decoders?: Stack['decoders'],
 ): Node & { folder: Folder } {

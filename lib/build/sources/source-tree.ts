@@ -5,7 +5,7 @@ import { viewOf } from '../../archive/view/view.js';
 import type { TaskContext } from '../../drivers/index.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';
-import { Handle } from '../../sys/files/handle.js';
+import { openDirectory } from '../../sys/executor.js';
 import type { Spot } from '../../sys/io/batch.js';
 
 export interface OpenTree extends Disposable {
@@ -43,7 +43,7 @@ export function directoryNode(more: Partial<Node> = {}): Node {
 export function directoryTree(path: string, label: string, exclude?: readonly string[]): SourceTree {
   async function open(): Promise<OpenTree> {
     const host = { path, exclude: exclude ?? [], openedAt: exclude && Date.now() };
-    const handle = Handle.directory(path);
+    const handle = openDirectory(path);
     return { root: viewOf([handle]), label, host, [Symbol.dispose]: () => handle[Symbol.dispose]() };
   }
   return { identity: undefined, open };

@@ -20,7 +20,7 @@ import {
 import { compareLayers } from '../../store/layer-tars.js';
 import type { Store } from '../../store/store.js';
 import type { LayerSource } from '../../store/transactions/seal.js';
-import { Handle } from '../../sys/files/handle.js';
+import { openDirectory } from '../../sys/executor.js';
 import { Root } from '../../sys/files/root.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';
 import type { Entry } from '../../tar/entry.js';
@@ -73,7 +73,7 @@ export class Workspace implements AsyncDisposable {
 
   /** Its files as they are now, with the container's owners. Dispose of the result before this. */
   tree(label: string): OpenTree {
-    const handle = Handle.directory(this.path);
+    const handle = openDirectory(this.path);
     return { root: viewTree(handle, this.#store.mapping), label, [Symbol.dispose]: () => handle[Symbol.dispose]() };
   }
 
@@ -82,7 +82,7 @@ export class Workspace implements AsyncDisposable {
    * the mounted files have the last word.
    */
   async hostPathOf(path: string): Promise<string> {
-    using root = Handle.directory(this.path);
+    using root = openDirectory(this.path);
     if ((await realPathIn(root, path)) === path) return join(this.path, path);
     throw new OvermountError('UNSAFE_PATH', `${quote(`/${path}`)} has a symlink where none was expected`, { path });
   }

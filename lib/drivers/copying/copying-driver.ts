@@ -4,7 +4,9 @@
 import { existsSync } from 'node:fs';
 import { isNotExist, OvermountError } from '../../common/errors.js';
 import { drain } from '../../common/source.js';
-import { Handle } from '../../sys/files/handle.js';
+import { openDirectory } from '../../sys/executor.js';
+import type { Directory } from '../../sys/files/directory.js';
+import type { Handle } from '../../sys/files/handle.js';
 import { commitMetadata, TreeSync } from '../../sys/io/sync.js';
 import { bindReadOnly, createUserNamespace } from '../../sys/mounts/bind.js';
 import { hasCapability, hasSelinux } from '../../sys/process/process.js';
@@ -29,7 +31,7 @@ import { rootfsOf, Trees, treeCopyOf, type Volumes, viewTree } from '../whole-tr
 import { applyChanges, packChanges } from './packed-changes.js';
 
 function treeViewer(context: DriverContext, trees: Trees, { signal }: TaskContext): Viewer {
-  const handles = new Map<string, Handle>();
+  const handles = new Map<string, Directory>();
   return {
     async view(layer) {
       requireSameOwners(context.rootless);
@@ -40,7 +42,7 @@ function treeViewer(context: DriverContext, trees: Trees, { signal }: TaskContex
         if (handles.has(path)) root[Symbol.dispose]();
         else handles.set(path, root);
       }
-      return viewTree(handles.get(path) as Handle, layer.mapping);
+      return viewTree(handles.get(path) as Directory, layer.mapping);
     },
     [Symbol.dispose]() {
       for (const handle of handles.values()) handle[Symbol.dispose]();
@@ -64,7 +66,7 @@ async function bindTree(
     await bind(tree, namespace);
   };
   if (await attempt(idMapped())) return true;
-  using root = Handle.directory(tree);
+  using root = openDirectory(tree);
   return await attempt(bind(await trees.mapped(layer.directory, viewTree(root, undefined), mapping, signal)));
 }
 

@@ -4,6 +4,7 @@
 import { constants } from 'node:fs';
 import { OvermountError } from '../../common/errors.js';
 import { Handle } from '../../sys/files/handle.js';
+import { NativeDirectory } from '../../sys/files/native-directory.js';
 import { MountFlags, mount, mountDetached, mountFilesystem } from '../../sys/mounts/mount-calls.js';
 
 export interface ErofsFiles {
@@ -51,6 +52,6 @@ export function mountErofs(files: ErofsFiles, target: string): Promise<void> {
 }
 
 /** A mount that is in no mount table, and goes when the handle is closed. */
-export function openErofs(files: ErofsFiles): Promise<Handle> {
-  return withSources(files, mountDetached);
+export async function openErofs(files: ErofsFiles): Promise<NativeDirectory> {
+  return new NativeDirectory(await withSources(files, mountDetached));
 }

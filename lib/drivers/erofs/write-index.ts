@@ -9,8 +9,7 @@ import { unpack } from '../../archive/extract/unpack.js';
 import { OvermountError } from '../../common/errors.js';
 import { DEFAULT_LIMITS } from '../../common/limits.js';
 import { type Chunks, readRange } from '../../common/source.js';
-import { Handle } from '../../sys/files/handle.js';
-import { dataExtents } from '../../sys/files/inspect.js';
+import { openDirectory } from '../../sys/executor.js';
 import { encodeEntry, makeEntry, padding, TRAILER } from '../../tar/encode.js';
 import type { LowerView, TaskContext } from '../driver.js';
 import { UUID } from './disk-format.js';
@@ -25,7 +24,7 @@ export async function writeIndex(
   lower: LowerView,
   task: TaskContext,
 ) {
-  using root = Handle.directory(dirname(files.tar));
+  using root = openDirectory(dirname(files.tar));
   const tar = { place: { root, path: '' }, name: basename(files.tar) };
   const writer = new ErofsWriter({ ...task, tar, start, index: files.index, lower });
   await unpack(chunks, writer, new Applier(writer, { ...task, policy: LAYER_POLICY }), task);
@@ -35,10 +34,10 @@ export async function writeIndex(
 export async function fingerprintIndex(path: string): Promise<string> {
   const PAGE = 4096;
   const [hash, zeros] = [createHash('sha256'), Buffer.alloc(PAGE)];
-  using root = Handle.directory(dirname(path));
+  using root = openDirectory(dirname(path));
   await using file = await open(path);
   let done = 0;
-  for (const { offset, length } of await dataExtents({ root, path: '' }, basename(path))) {
+  for (const { offset, length } of await root.dataExtents('', basename(path))) {
     done = Math.max(done, offset - (offset % PAGE));
     for await (const chunk of readRange(file, done, Math.max(0, Math.ceil((offset + length - done) / PAGE) * PAGE))) {
       for (let at = 0; at < chunk.length; at += PAGE, done += PAGE) {
@@ -107,7 +106,7 @@ export async function probeErofs(directory: string): Promise<void> {
     { limits: DEFAULT_LIMITS },
   );
   using root = await openErofs(files).catch((error) => Promise.reject(erofsUnavailable(error)));
-  await using file = await open(`${root.procPath}/f`);
+  await using file = await open(`${root.location}/f`);
   if ((await file.readFile('latin1')) !== 'ok') {
     throw new OvermountError(
       'UNSUPPORTED',

@@ -1,7 +1,7 @@
 // A tar that stays packed, with an EROFS index that shows it as a layer for overlayfs.
 
 import type { Cursor } from '../../archive/extract/children.js';
-import { Directory, type Leaf, Tree } from '../../archive/extract/tree.js';
+import { type Leaf, Tree, TreeDirectory } from '../../archive/extract/tree.js';
 import { linkedLowerFiles, overlayMetadata, whiteoutsOf } from '../../archive/extract/writers/overlay-rules.js';
 import { IMPLIED_DIRECTORY, type TreeWriter } from '../../archive/extract/writers/tree-writer.js';
 import { extentsOf } from '../../archive/view/file-content.js';
@@ -50,7 +50,7 @@ export class ErofsWriter implements TreeWriter {
   makeDirectory(): void {}
   async relieve(): Promise<void> {}
 
-  makeLeaf(_directory: Directory, _name: string, leaf: Leaf, entry: Entry, position: number): void {
+  makeLeaf(_directory: TreeDirectory, _name: string, leaf: Leaf, entry: Entry, position: number): void {
     const image = this.#image;
     const before = image.inodes.length;
     let from = this.#options.start + position;
@@ -69,17 +69,17 @@ export class ErofsWriter implements TreeWriter {
   link(source: Spot | Node, _to: Spot, leaf: Leaf): void {
     this.#linksToLower ||= 'spot' in source;
     if ('spot' in source) leaf.node = source;
-    else leaf.body = ((source.place as Directory).children.get(source.name) as Leaf).body;
+    else leaf.body = ((source.place as TreeDirectory).children.get(source.name) as Leaf).body;
     if (leaf.body !== undefined) addLinks(this.#image.inodes, leaf.body, 1);
   }
 
-  discard(_directory: Directory, _name: string, child: Directory | Leaf): void {
+  discard(_directory: TreeDirectory, _name: string, child: TreeDirectory | Leaf): void {
     const leaves =
-      child instanceof Directory
+      child instanceof TreeDirectory
         ? this.tree.directories(child).flatMap(({ directory }) => Array.from(directory.children, ([, leaf]) => leaf))
         : [child];
     for (const leaf of leaves)
-      if (!(leaf instanceof Directory) && leaf.body !== undefined) addLinks(this.#image.inodes, leaf.body, -1);
+      if (!(leaf instanceof TreeDirectory) && leaf.body !== undefined) addLinks(this.#image.inodes, leaf.body, -1);
   }
 
   async finish(tarSize: number): Promise<void> {
@@ -88,7 +88,7 @@ export class ErofsWriter implements TreeWriter {
     // No inode may have the number 0, which readdir(3) takes for a deleted entry.
     const head = new Segments();
     head.begin(SLOT).reserve(SLOT);
-    const offsets = new Map<Directory, number>();
+    const offsets = new Map<TreeDirectory, number>();
     for (const settled of this.tree.directories()) {
       const { directory } = settled;
       const metadata = overlayMetadata(settled);
@@ -113,16 +113,16 @@ export class ErofsWriter implements TreeWriter {
     await this.#image.write(this.#options.index, head, this.#options.start + tarSize, this.#options.signal);
   }
 
-  async #writeListings(head: Segments, offsets: Map<Directory, number>): Promise<void> {
+  async #writeListings(head: Segments, offsets: Map<TreeDirectory, number>): Promise<void> {
     const { inodes, blocks } = this.#image;
     const [listing, pacer, { root }] = [new Listing(), this.#pacer, this.tree];
-    const add = (child: Directory | Leaf, name: Buffer, start: number, end: number): void => {
-      const at = (child instanceof Directory ? offsets.get(child) : child.body) as number;
+    const add = (child: TreeDirectory | Leaf, name: Buffer, start: number, end: number): void => {
+      const at = (child instanceof TreeDirectory ? offsets.get(child) : child.body) as number;
       if (child === root) listing.add(name, start, end, at / SLOT, direntTypeOf(head, at));
       else listing.add(name, start, end, (head.length + at) / SLOT, direntTypeOf(inodes, at));
     };
     /** False once there are no more. */
-    const addSome = (cursor: Cursor<Directory>): boolean => {
+    const addSome = (cursor: Cursor<TreeDirectory>): boolean => {
       for (let count = 0; count < STRIDE; count++) {
         if (!cursor.advance()) return false;
         add(cursor.child, cursor.bytes, cursor.start, cursor.end);

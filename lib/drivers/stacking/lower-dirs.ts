@@ -3,7 +3,8 @@ import { existsSync } from 'node:fs';
 import { basename } from 'node:path';
 import { type Decode, viewOf } from '../../archive/view/view.js';
 import type { Markers } from '../../archive/whiteout.js';
-import { Handle } from '../../sys/files/handle.js';
+import { openDirectory } from '../../sys/executor.js';
+import type { Directory } from '../../sys/files/directory.js';
 import { chainOf, type DriverContext, type LayerFiles, type LowerDir, type Viewer } from '../driver.js';
 import { type ErofsFiles, openErofs } from '../erofs/mount.js';
 import { toContainer } from '../ownership/mapping.js';
@@ -62,22 +63,22 @@ export class LowerDirs {
   }
 
   viewer(signal: AbortSignal | undefined): Viewer {
-    const opening = new Map<string, Promise<Handle>>();
-    const decoders = new Map<Handle, Decode | undefined>();
-    const open = async (lowerDir: LayerDir): Promise<Handle> => {
+    const opening = new Map<string, Promise<Directory>>();
+    const decoders = new Map<Directory, Decode | undefined>();
+    const open = async (lowerDir: LayerDir): Promise<Directory> => {
       const handle =
-        lowerDir.format === 'erofs' ? await openErofs(this.filesOf(lowerDir, signal)) : Handle.directory(lowerDir.path);
+        lowerDir.format === 'erofs' ? await openErofs(this.filesOf(lowerDir, signal)) : openDirectory(lowerDir.path);
       decoders.set(handle, decoderOf(lowerDir));
       return handle;
     };
     return {
       view: async (top) => {
-        const roots: Handle[] = [];
+        const roots: Directory[] = [];
         for (const lowerDir of await this.of(top, signal)) {
           if (!opening.has(lowerDir.path)) opening.set(lowerDir.path, open(lowerDir));
-          roots.push(await (opening.get(lowerDir.path) as Promise<Handle>));
+          roots.push(await (opening.get(lowerDir.path) as Promise<Directory>));
         }
-        return viewOf(roots as [Handle, ...Handle[]], this.markers, decoders);
+        return viewOf(roots as [Directory, ...Directory[]], this.markers, decoders);
       },
       [Symbol.dispose]() {
         for (const handle of decoders.keys()) handle[Symbol.dispose]();

@@ -5,15 +5,16 @@ import { lutimes, rename } from 'node:fs/promises';
 import type { Difference } from '../../archive/diff/differ.js';
 import { Applier } from '../../archive/extract/applier.js';
 import { LAYER_POLICY } from '../../archive/extract/policy.js';
-import { type Directory, type Leaf, Tree } from '../../archive/extract/tree.js';
+import { type Leaf, Tree, type TreeDirectory } from '../../archive/extract/tree.js';
 import { unpack } from '../../archive/extract/unpack.js';
 import type { TreeWriter } from '../../archive/extract/writers/tree-writer.js';
 import { isFileXattr, isLayerXattr, type Markers } from '../../archive/whiteout.js';
 import { fsPath } from '../../common/expect.js';
 import type { Chunks } from '../../common/source.js';
+import { openDirectory } from '../../sys/executor.js';
+import type { FileInfo } from '../../sys/files/file-metadata.js';
 import { splitTime } from '../../sys/files/file-metadata.js';
-import { Handle, joinPath } from '../../sys/files/handle.js';
-import { type FileInfo, inspect, scan } from '../../sys/files/inspect.js';
+import { joinPath } from '../../sys/files/handle.js';
 import type { Entry } from '../../tar/entry.js';
 import { type RecipePaths, RecipeWriter } from '../../tar/recipe.js';
 import type { LowerView, TaskContext } from '../driver.js';
@@ -32,15 +33,15 @@ export async function canSealUpper(upper: string, changes: readonly Difference[]
   const isPlain = ({ type, xattrs }: FileInfo): boolean =>
     type !== 'socket' &&
     [...xattrs.keys()].every((name) => isLayerXattr(name) || !isFileXattr(name) || harmless.test(name));
-  using root = Handle.directory(upper);
+  using root = openDirectory(upper);
   for (const pending = ['']; pending.length > 0; ) {
     const paths = pending.splice(-AT_ONCE);
-    for (const [at, infos] of (await Promise.all(paths.map((path) => scan({ root, path })))).entries()) {
+    for (const [at, infos] of (await Promise.all(paths.map((path) => root.scan(path)))).entries()) {
       if (!infos.every(isPlain)) return false;
       for (const { type, name } of infos) if (type === 'directory') pending.push(joinPath(paths[at] as string, name));
     }
   }
-  return isPlain(inspect({ root, path: '' }, '.') as FileInfo);
+  return isPlain(root.inspect('', '.') as FileInfo);
 }
 
 /** Nothing runs in the tree, and a change's path holds no symlink, so paths are safe here. */
@@ -69,7 +70,7 @@ class RecipeOnlyWriter implements TreeWriter {
   link(): void {}
   discard(): void {}
 
-  makeLeaf({ path }: Directory, name: string, _leaf: Leaf, { size, extents }: Entry): void {
+  makeLeaf({ path }: TreeDirectory, name: string, _leaf: Leaf, { size, extents }: Entry): void {
     if (size > 0) this.recipe.file(path, name, extents ?? [{ offset: 0, length: size }]);
   }
 
@@ -91,7 +92,7 @@ class RecipeOnlyWriter implements TreeWriter {
 }
 
 export async function sealUpper(upper: string, paths: RecipePaths, tar: Chunks, lower: LowerView, task: TaskContext) {
-  using root = Handle.directory(upper);
+  using root = openDirectory(upper);
   await using recipe = await RecipeWriter.create(paths.recipe);
   const writer = new RecipeOnlyWriter(new Tree(root, task.limits), recipe, lower);
   // Through the applier, so that the limits and rules of any other layer hold.

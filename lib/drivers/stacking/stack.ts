@@ -3,7 +3,7 @@
 import { mkdir } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { IMPLIED_DIRECTORY } from '../../archive/extract/writers/tree-writer.js';
-import { Handle } from '../../sys/files/handle.js';
+import { openDirectory } from '../../sys/executor.js';
 import { removeTree, runBatch } from '../../sys/io/batch.js';
 import { bindReadOnly, createUserNamespace } from '../../sys/mounts/bind.js';
 import { MountFlags, mount, unmount } from '../../sys/mounts/mount-calls.js';
@@ -99,7 +99,7 @@ export class Stack {
     // The mount's root shows the attributes of its top directory alone.
     const above = parent?.foreign ? parent : parent && { ...parent, parent: undefined };
     const attributes = toHost(mapping)(above ? await views.view(above) : IMPLIED_DIRECTORY, '');
-    using root = Handle.directory(upper);
+    using root = openDirectory(upper);
     await runBatch((batch) => batch.adjust({ root, path: '' }, { ...attributes, clearXattrs: true }));
   }
 

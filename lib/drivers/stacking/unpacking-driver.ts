@@ -10,8 +10,8 @@ import type { Markers } from '../../archive/whiteout.js';
 import { OvermountError } from '../../common/errors.js';
 import { NO_LIMITS } from '../../common/limits.js';
 import { drain } from '../../common/source.js';
+import { openDirectory } from '../../sys/executor.js';
 import type { FileMetadata } from '../../sys/files/file-metadata.js';
-import { Handle } from '../../sys/files/handle.js';
 import { TreeSync } from '../../sys/io/sync.js';
 import { unmount } from '../../sys/mounts/mount-calls.js';
 import { type RecipePaths, RecipeWriter, replayRecipe } from '../../tar/recipe.js';
@@ -74,7 +74,7 @@ export function unpackingDriver(
     async seal(directory, tar, lower, task) {
       const paths = recipePathsOf(directory);
       await mkdir(paths.rootfs);
-      using rootfs = Handle.directory(paths.rootfs);
+      using rootfs = openDirectory(paths.rootfs);
       await using recipe = await RecipeWriter.create(paths.recipe);
       await using writer = new OverlayWriter(rootfs, {
         limits: task.limits,

@@ -4,8 +4,8 @@
 import { dirname } from 'node:path';
 import { cloneTree, type Restate } from '../../archive/copy/clone.js';
 import { viewOf } from '../../archive/view/view.js';
+import { openDirectory } from '../../sys/executor.js';
 import { filterXattrs } from '../../sys/files/file-metadata.js';
-import { Handle } from '../../sys/files/handle.js';
 import { TreeSync } from '../../sys/io/sync.js';
 import type { TaskContext } from '../driver.js';
 
@@ -16,8 +16,8 @@ const restate: Restate = (file) => ({ ...file, xattrs: filterXattrs(file.xattrs,
 
 /** `target` is an empty directory. */
 export async function copyUpper(source: string, target: string, { signal, durable }: TaskContext): Promise<void> {
-  using from = Handle.directory(source);
-  using to = Handle.directory(target);
+  using from = openDirectory(source);
+  using to = openDirectory(target);
   await using sync = durable ? new TreeSync(dirname(target)) : undefined;
   await cloneTree(viewOf([from]), to, restate, signal);
   await sync?.finish([target]);

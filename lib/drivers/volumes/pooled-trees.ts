@@ -5,8 +5,10 @@ import { mkdir, rm } from 'node:fs/promises';
 import { setTimeout } from 'node:timers/promises';
 import { inContext, systemCode } from '../../common/errors.js';
 import { addon, awaitNative } from '../../sys/addon.js';
+import type { Directory } from '../../sys/files/directory.js';
 import { Handle } from '../../sys/files/handle.js';
 import { Lock } from '../../sys/files/lock.js';
+import { NativeDirectory } from '../../sys/files/native-directory.js';
 import { MountFlags, mount, mountDetached } from '../../sys/mounts/mount-calls.js';
 import { cachedCopy } from '../copies.js';
 import type { DriverContext } from '../driver.js';
@@ -73,14 +75,14 @@ export class PooledTrees implements Volumes {
     return false;
   }
 
-  open(path: string, sealed: boolean): Promise<Handle> {
-    return this.#attach(path, sealed ? 'sealed' : 'read', mountUnseen);
+  async open(path: string, sealed: boolean): Promise<Directory> {
+    return new NativeDirectory(await this.#attach(path, sealed ? 'sealed' : 'read', mountUnseen));
   }
 
-  async fill(path: string, body: (root: Handle) => Promise<void>): Promise<void> {
-    using root = await this.#attach(path, 'write', mountUnseen);
+  async fill(path: string, body: (root: Directory) => Promise<void>): Promise<void> {
+    using root = new NativeDirectory(await this.#attach(path, 'write', mountUnseen));
     // syncfs reports only the errors that come after its descriptor was opened.
-    using watch = Handle.open(root.procPath, constants.O_RDONLY);
+    using watch = Handle.open(root.location, constants.O_RDONLY);
     try {
       await body(root);
       // Even where nothing need be durable: a thin pool runs out of room only as the data is written back.

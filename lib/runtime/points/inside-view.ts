@@ -5,7 +5,7 @@ import { nodeAt } from '../../archive/view/dir.js';
 import { type Node, viewOf } from '../../archive/view/view.js';
 import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
-import { Handle } from '../../sys/files/handle.js';
+import { openDirectory } from '../../sys/executor.js';
 import { resolveLinks } from '../../sys/files/secure-join.js';
 import type { PreparedMount } from '../extra-mounts.js';
 
@@ -21,7 +21,7 @@ export interface Placed {
 
 function targetIn({ mount, path: point }: Placed, path: string): string | undefined {
   if (mount.type !== 'bind' || mount.isFile || path === point) return undefined;
-  using source = Handle.directory(mount.source);
+  using source = openDirectory(mount.source);
   return nodeAt(viewOf([source]), relativeTo(point, path))?.linkTarget;
 }
 

@@ -7,7 +7,9 @@ import { nodeAt } from '../../archive/view/dir.js';
 import { type Node, viewOf } from '../../archive/view/view.js';
 import { ifExists, systemCode } from '../../common/errors.js';
 import { fsPath } from '../../common/expect.js';
-import { Handle, O_PATH } from '../../sys/files/handle.js';
+import { openDirectory } from '../../sys/executor.js';
+import type { Directory } from '../../sys/files/directory.js';
+import { O_PATH } from '../../sys/files/handle.js';
 import type { Lock } from '../../sys/files/lock.js';
 import { runBatch } from '../../sys/io/batch.js';
 import type { PreparedMount } from '../extra-mounts.js';
@@ -22,14 +24,14 @@ const tolerate =
 const MOVED = ['ENOENT', 'ENOTDIR', 'ELOOP'];
 
 export class MountPoints implements AsyncDisposable {
-  readonly #root: Handle;
+  readonly #root: Directory;
   readonly #owner: Owner;
   readonly #ledger: Ledger;
   #use: Lock | undefined;
 
   /** `owner` is the container's root. */
   constructor(tree: string, owner: Owner, ledger: Ledger) {
-    this.#root = Handle.directory(tree);
+    this.#root = openDirectory(tree);
     this.#owner = owner;
     this.#ledger = ledger;
   }
@@ -101,7 +103,7 @@ export class MountPoints implements AsyncDisposable {
   async #change(path: string, change: (name: string | Buffer) => Promise<unknown>): Promise<void> {
     const [directory, name] = splitPath(path);
     using parent = this.#root.resolve(directory, O_PATH);
-    await change(fsPath(`${parent.procPath}/${name}`));
+    await change(fsPath(`${parent.location}/${name}`));
   }
 
   /** Of all their ancestors, since fuse-overlayfs changes a directory's time when it copies a child up. */

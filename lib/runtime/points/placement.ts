@@ -5,7 +5,7 @@ import { nodeAt } from '../../archive/view/dir.js';
 import { viewOf } from '../../archive/view/view.js';
 import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
-import type { Handle } from '../../sys/files/handle.js';
+import type { Directory } from '../../sys/files/directory.js';
 import type { PreparedMount } from '../extra-mounts.js';
 import { OWN, type Placed, resolveInside } from './inside-view.js';
 import type { Point } from './ledger.js';
@@ -45,7 +45,7 @@ function dangerOf(path: string, { isFile }: PreparedMount): string | undefined {
   return isRuntimes || (isWithin(path, 'proc') && !isReplaceable) ? "is the runtime's own" : undefined;
 }
 
-export async function placeMounts(root: Handle, { required, optional, cwd }: Needs): Promise<Placement> {
+export async function placeMounts(root: Directory, { required, optional, cwd }: Needs): Promise<Placement> {
   const [view, used, missing] = [viewOf([root]), new Set<string>(), new Map<string, Point>()];
   /** False if something of another kind is in the way. */
   function claim(target: string, isFile: boolean): boolean {

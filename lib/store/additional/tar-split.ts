@@ -6,7 +6,8 @@ import { OvermountError } from '../../common/errors.js';
 import { NO_LIMITS } from '../../common/limits.js';
 import { type Chunks, readRange } from '../../common/source.js';
 import { decodeName, quote } from '../../common/text.js';
-import { Handle, type Place } from '../../sys/files/handle.js';
+import { openDirectory } from '../../sys/executor.js';
+import type { Place } from '../../sys/files/directory.js';
 import { gather, type Piece } from '../../sys/io/gather.js';
 import { decompress } from '../../tar/compression/compression.js';
 
@@ -46,7 +47,7 @@ async function* linesOf(path: string): AsyncGenerator<Line[]> {
 
 /** The tar that the files in `directory` were unpacked from. The caller checks its digest. */
 export async function* replayTarSplit(path: string, directory: string): Chunks {
-  using root = Handle.directory(directory);
+  using root = openDirectory(directory);
   let recent: [unsafePath: string, place: Place] = ['', { root, path: '' }];
   async function* groups(): AsyncGenerator<Piece[]> {
     for await (const lines of linesOf(path)) {

@@ -5,7 +5,7 @@ import { relative } from 'node:path';
 import { viewOf } from '../../archive/view/view.js';
 import { walk } from '../../archive/view/walk.js';
 import { isNotExist, throwIfAborted } from '../../common/errors.js';
-import { Handle } from '../../sys/files/handle.js';
+import { openDirectory } from '../../sys/executor.js';
 import { readMountTable } from '../../sys/mounts/mount-table.js';
 import type { Store } from '../store.js';
 
@@ -29,7 +29,7 @@ export async function diskUsageOf(directory: string, signal?: AbortSignal): Prom
 }
 
 async function measure(directory: string, signal: AbortSignal | undefined): Promise<number> {
-  using handle = Handle.directory(directory);
+  using handle = openDirectory(directory);
   const root = viewOf([handle]);
   const mounted = new Set((await readMountTable()).map(({ target }) => relative(directory, target)));
   const seen = new Set<string>();

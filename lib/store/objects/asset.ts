@@ -13,7 +13,8 @@ import { type TaskOptions, track } from '../../common/progress.js';
 import { type Destination, Output, writeTo } from '../../common/sink.js';
 import { type Chunks, drain, Input, type Source } from '../../common/source.js';
 import { quote } from '../../common/text.js';
-import { Handle } from '../../sys/files/handle.js';
+import { openDirectory } from '../../sys/executor.js';
+import type { Directory } from '../../sys/files/directory.js';
 import { isRoot } from '../../sys/process/process.js';
 import { decompress } from '../../tar/compression/compression.js';
 
@@ -106,7 +107,7 @@ export class Asset {
 
   async *#read(signal?: AbortSignal): Chunks {
     await using file = this.#virtual ? new Input(this.path, signal) : undefined;
-    using root = file ? undefined : Handle.directory(this.path);
-    yield* file ?? packItems(walkAll(viewOf([root as Handle])));
+    using root = file ? undefined : openDirectory(this.path);
+    yield* file ?? packItems(walkAll(viewOf([root as Directory])));
   }
 }

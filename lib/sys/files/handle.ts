@@ -1,14 +1,11 @@
-import { constants, type Stats } from 'node:fs';
-import { stat } from 'node:fs/promises';
-import { fsPath } from '../../common/expect.js';
-import { decodeName, encodeName } from '../../common/text.js';
+import { constants } from 'node:fs';
+import { encodeName } from '../../common/text.js';
 import { addon, addonProblem, awaitNative, type Box, callNative } from '../addon.js';
-import type { FsPath } from '../portable/host.js';
 
 export { joinPath } from './join-path.js';
 
 export const O_PATH: number = addonProblem ? 0 : addon.O_PATH;
-/** Windows has neither, but a `PathHandle` reads them itself. */
+/** Windows has neither, but a `PortableDirectory` interprets them itself. */
 export const { O_DIRECTORY = 0o200000, O_NOFOLLOW = 0o400000 } = constants;
 
 /** How paths are resolved in a `Root`. `auto` uses openat2 where the kernel allows it, and `walk` never does. */
@@ -35,14 +32,6 @@ export class Handle implements Disposable {
     return Handle.open(path, O_PATH | O_DIRECTORY, resolver);
   }
 
-  /** Opens `unsafePath` as if this directory were `/`. */
-  resolve(unsafePath: string, flags: number, mode = 0): Handle {
-    return new Handle(
-      callNative(() => addon.openInRoot(this.box, encodeName(unsafePath), flags, mode)),
-      unsafePath,
-    );
-  }
-
   /** A read-only loop device over this file. It clears itself once nothing has it open or mounted. */
   async attachLoop(): Promise<Handle> {
     return new Handle(await awaitNative(() => addon.attachLoop(this.box)), this.path);
@@ -57,27 +46,7 @@ export class Handle implements Disposable {
     return `/proc/self/fd/${this.fd}`;
   }
 
-  /** A path to one name in this directory. Only for calls that do not follow a symlink in last place. */
-  pathTo(name: string): FsPath {
-    return fsPath(`${this.procPath}/${name}`);
-  }
-
-  /** Of the file itself, even if it is a symlink. */
-  stat(): Promise<Stats> {
-    return stat(this.procPath);
-  }
-
-  readlink(): string {
-    return decodeName(callNative(() => addon.readlink(this.box), this.path));
-  }
-
   [Symbol.dispose](): void {
     addon.release(this.box);
   }
-}
-
-/** A directory beneath a root, by a path that holds no symlink. The root itself is `''`. */
-export interface Place {
-  readonly root: Handle;
-  readonly path: string;
 }

@@ -6,11 +6,11 @@ import { expectInteger, expectOneOf, expectPath, expectString, fsPath, wrongArgu
 import { checkOptions } from '../../common/options/check-options.js';
 import { compareNames, decodeName, quote } from '../../common/text.js';
 import type { WarningOptions } from '../../common/warnings.js';
-import { checkExecutor, openDirectory, operationsOn } from '../executor.js';
+import { checkExecutor, createBatch, openDirectory } from '../executor.js';
 import { expectHostPath, type FsPath, withSlashes } from '../portable/host.js';
-import { makeHardLink, makeSymlink, type NewName } from '../portable/links.js';
-import { checkNewName, forgetDirectories, PathHandle } from '../portable/path-handle.js';
-import { type Handle, O_DIRECTORY, O_NOFOLLOW, O_PATH, type Resolver } from './handle.js';
+import { checkNewName, forgetDirectories } from '../portable/path-resolver.js';
+import type { Directory, NewName, ResolvedFile } from './directory.js';
+import { O_NOFOLLOW, O_PATH, type Resolver } from './handle.js';
 
 const { O_APPEND, O_CREAT, O_EXCL, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY } = constants;
 
@@ -44,32 +44,28 @@ export interface OpenFileOptions {
 
 /** One name in a directory that has been resolved and is held open. */
 class Name implements Disposable {
-  readonly parent: Handle;
+  readonly parent: Directory;
   readonly name: string;
-  readonly #root: Handle;
   readonly #unsafePath: string;
 
-  constructor(root: Handle, unsafePath: string) {
-    this.#root = root;
+  constructor(root: Directory, unsafePath: string) {
     this.#unsafePath = withSlashes(unsafePath);
     const [, directory = '', name = ''] = /^(.*\/)?([^/]+)\/*$/s.exec(this.#unsafePath) ?? [];
     if (name === '' || name === '.' || name === '..') {
       throw new OvermountError('UNSAFE_PATH', `${quote(unsafePath)} does not end in a name`, { path: unsafePath });
     }
-    this.parent = root.resolve(directory, O_PATH | O_DIRECTORY);
+    this.parent = root.subdirectory(directory);
     this.name = name;
   }
 
   /** Only for calls that do not follow a symlink in last place. */
   get path(): FsPath {
-    return this.parent.pathTo(this.name);
+    return this.parent.locationOf(this.name);
   }
 
-  /** For a name that is about to be made. */
+  /** The same, for a name that is about to be created. */
   get fresh(): NewName {
-    checkNewName(this.name, this.#unsafePath);
-    if (this.parent instanceof PathHandle) this.parent.checkFree(this.name, this.#unsafePath);
-    return { root: this.#root, path: this.#unsafePath, location: this.path };
+    return { path: this.#unsafePath, location: this.parent.newLocationOf(this.name, this.#unsafePath) };
   }
 
   /** Closes it. */
@@ -85,10 +81,10 @@ class Name implements Disposable {
  */
 export class Root implements Disposable {
   /** @internal */
-  readonly handle: Handle;
+  readonly directory: Directory;
 
-  private constructor(handle: Handle) {
-    this.handle = handle;
+  private constructor(directory: Directory) {
+    this.directory = directory;
   }
 
   /** Opens a directory. `path` itself is trusted, and symlinks in it are followed. */
@@ -102,7 +98,7 @@ export class Root implements Disposable {
 
   /** The path that this was opened with. */
   get path(): string {
-    return this.handle.path;
+    return this.directory.path;
   }
 
   /** Opens a regular file. A device, FIFO or socket is refused without being opened. */
@@ -140,8 +136,8 @@ export class Root implements Disposable {
   /** Lists the names in a directory, sorted. */
   readdir(unsafePath = '.'): Promise<string[]> {
     return this.#run('readdir', unsafePath, async () => {
-      using directory = this.handle.resolve(unsafePath, O_PATH | O_DIRECTORY);
-      return (await fs.readdir(fsPath(directory.procPath), 'buffer'))
+      using directory = this.directory.subdirectory(unsafePath);
+      return (await fs.readdir(fsPath(directory.location), 'buffer'))
         .map((name) => decodeName(name))
         .sort(compareNames);
     });
@@ -160,7 +156,7 @@ export class Root implements Disposable {
   /** Gives a symlink's target, as it is stored. */
   readlink(unsafePath: string): Promise<string> {
     return this.#run('readlink', unsafePath, async () => {
-      using link = this.handle.resolve(unsafePath, O_PATH | O_NOFOLLOW);
+      using link = this.directory.resolve(unsafePath, O_PATH | O_NOFOLLOW);
       if (!(await link.stat()).isSymbolicLink()) {
         throw new OvermountError('TYPE_CONFLICT', `${quote(unsafePath)} is not a symlink`, { path: unsafePath });
       }
@@ -182,7 +178,7 @@ export class Root implements Disposable {
     return this.#run('mkdir', unsafePath, async () => {
       const mode = expectInteger('options.mode', options.mode ?? 0o777, 0o7777);
       const make = async (path: string): Promise<void> => {
-        using name = new Name(this.handle, path);
+        using name = new Name(this.directory, path);
         await fs.mkdir(name.fresh.location, mode);
       };
       if (!options.recursive) return make(unsafePath);
@@ -194,17 +190,16 @@ export class Root implements Disposable {
           if (systemCode(error) !== 'EEXIST') throw error;
         });
       }
-      using _isDirectory = this.handle.resolve(path, O_PATH | O_DIRECTORY);
+      using _isDirectory = this.directory.subdirectory(path);
     });
   }
 
   /** Makes a symlink. `target` is stored as it is. */
   symlink(target: string, unsafePath: string): Promise<void> {
     return this.#run('symlink', unsafePath, async () => {
-      using name = new Name(this.handle, unsafePath);
+      using name = new Name(this.directory, unsafePath);
       expectPath('target', target);
-      if (this.handle instanceof PathHandle) makeSymlink(withSlashes(target), name.fresh);
-      else await fs.symlink(fsPath(target), name.path);
+      await this.directory.symlink(target, name.fresh);
     });
   }
 
@@ -231,11 +226,11 @@ export class Root implements Disposable {
     checkOptions('root.remove', options);
     return this.#run('remove', unsafePath, async () => {
       try {
-        using name = new Name(this.handle, unsafePath);
+        using name = new Name(this.directory, unsafePath);
         if (!(await fs.lstat(name.path)).isDirectory()) await fs.unlink(name.path);
         else if (!options.recursive) await fs.rmdir(name.path).finally(forgetDirectories);
         else {
-          await using operations = operationsOn(name.parent);
+          await using operations = createBatch();
           operations.remove({ root: name.parent, path: '' }, name.name);
           await operations.settle();
         }
@@ -247,7 +242,7 @@ export class Root implements Disposable {
 
   /** Closes the directory. Closing twice is harmless. */
   close(): void {
-    this.handle[Symbol.dispose]();
+    this.directory[Symbol.dispose]();
   }
 
   /** Calls `close`. */
@@ -271,7 +266,7 @@ export class Root implements Disposable {
       const mode = expectInteger('options.mode', options.mode ?? 0o666, 0o7777);
       const [pinned, created] = await this.#pinOrCreate(unsafePath, flags, mode);
       using file = pinned;
-      const [stats, path] = [await file.stat(), fsPath(file.procPath)];
+      const [stats, path] = [await file.stat(), fsPath(file.location)];
       if (!stats.isFile()) {
         throw new OvermountError('TYPE_CONFLICT', `${quote(unsafePath)} is not a regular file`, { path: unsafePath });
       }
@@ -285,34 +280,33 @@ export class Root implements Disposable {
 
   #stat(unsafePath: string, flags: number): Promise<Stats> {
     return this.#run('stat', unsafePath, async () => {
-      using file = this.handle.resolve(unsafePath, O_PATH | flags);
+      using file = this.directory.resolve(unsafePath, O_PATH | flags);
       return await file.stat();
     });
   }
 
   #transfer(verb: 'link' | 'rename', unsafeFrom: string, unsafeTo: string): Promise<void> {
     return this.#run(verb, unsafeTo, async () => {
-      using from = new Name(this.handle, expectString('the first path', unsafeFrom));
+      using from = new Name(this.directory, expectString('the first path', unsafeFrom));
       await fs.lstat(from.path).catch((error) => Promise.reject(normalizeError(error, unsafeFrom)));
-      using to = new Name(this.handle, unsafeTo);
+      using to = new Name(this.directory, unsafeTo);
       checkNewName(to.name, unsafeTo);
       if (verb === 'rename') await fs.rename(from.path, to.path).finally(forgetDirectories);
-      else if (this.handle instanceof PathHandle) makeHardLink(from.path, to.fresh);
-      else await fs.link(from.path, to.path);
+      else await this.directory.link(from.path, to.fresh);
     });
   }
 
   /** Creation is always exclusive, so that nothing which is already there gets opened before it is checked. */
-  async #pinOrCreate(unsafePath: string, flags: number, mode: number): Promise<[Handle, created: boolean]> {
+  async #pinOrCreate(unsafePath: string, flags: number, mode: number): Promise<[ResolvedFile, created: boolean]> {
     const MAX_ATTEMPTS = 40;
     for (let path = withSlashes(unsafePath), attempt = 1; ; attempt++) {
       try {
-        if (flags & O_CREAT) return [this.handle.resolve(path, O_WRONLY | O_CREAT | O_EXCL, mode), true];
+        if (flags & O_CREAT) return [this.directory.resolve(path, O_WRONLY | O_CREAT | O_EXCL, mode), true];
       } catch (error) {
         if (systemCode(error) !== 'EEXIST' || flags & O_EXCL) throw error;
       }
       try {
-        return [this.handle.resolve(path, O_PATH), false];
+        return [this.directory.resolve(path, O_PATH), false];
       } catch (error) {
         if (systemCode(error) !== 'ENOENT' || !(flags & O_CREAT) || attempt === MAX_ATTEMPTS) throw error;
       }

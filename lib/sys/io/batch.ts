@@ -5,8 +5,10 @@ import { basename, dirname, resolve } from 'node:path';
 import { isNotExist, OvermountError } from '../../common/errors.js';
 import { decodeName } from '../../common/text.js';
 import { addon, type Box, fromNative, type NativeError } from '../addon.js';
+import type { Place } from '../files/directory.js';
 import { type FileType, NO_XATTRS, splitTime, TYPE_BITS, type Xattrs } from '../files/file-metadata.js';
-import { Handle, type Place } from '../files/handle.js';
+import { Handle } from '../files/handle.js';
+import { boxOf, NativeDirectory } from '../files/native-directory.js';
 import { WireWriter } from '../wire.js';
 import { type Lender, lenderOf } from './lender.js';
 
@@ -258,9 +260,9 @@ export class Batch implements AsyncDisposable {
     if (index !== undefined) return index;
     index = this.#places.size;
     this.#places.set(place, index);
-    if (!this.#roots.includes(place.root.box)) this.#roots.push(place.root.box);
+    if (!this.#roots.includes(boxOf(place))) this.#roots.push(boxOf(place));
     this.#out.u8(Verb.place);
-    this.#out.u32(this.#roots.indexOf(place.root.box));
+    this.#out.u32(this.#roots.indexOf(boxOf(place)));
     this.#out.name(place.path);
     return index;
   }
@@ -318,7 +320,7 @@ export async function removeTree(path: string): Promise<void> {
   const absolute = resolve(path);
   if (absolute === '/') throw new OvermountError('UNSAFE_PATH', 'refusing to remove "/"', { path });
   try {
-    using root = Handle.directory(dirname(absolute));
+    using root = new NativeDirectory(Handle.directory(dirname(absolute)));
     await runBatch((batch) => batch.remove({ root, path: '' }, basename(absolute)));
   } catch (error) {
     if (!isNotExist(error)) throw error;

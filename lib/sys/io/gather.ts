@@ -1,10 +1,8 @@
-// Assembles a stream from literal bytes and pieces of files. The addon fills in the pieces, a chunk per job.
+// Assembles a stream from literal bytes and pieces of files. The executor fills in the pieces, a chunk per job.
 import { isUint8Array } from 'node:util/types';
 import { CHUNK_SIZE } from '../../common/source.js';
-import { addon, awaitNative, type Box } from '../addon.js';
-import { PathHandle } from '../portable/path-handle.js';
-import { type PlannedRead, readPieces } from '../portable/reading.js';
-import { WireWriter } from '../wire.js';
+import { readPieces } from '../executor.js';
+import type { PlannedRead } from '../files/directory.js';
 import type { Spot } from './batch.js';
 
 export interface FilePiece extends Spot {
@@ -17,9 +15,6 @@ const MAX_IN_FLIGHT = 3;
 
 class Chunk {
   readonly #output = Buffer.allocUnsafeSlow(CHUNK_SIZE);
-  readonly #plan = new WireWriter(2 ** 12);
-  #roots: Box<'file'>[] = [];
-  /** In place of the plan, where there is no addon. */
   readonly #reads: PlannedRead[] = [];
   #used = 0;
 
@@ -32,17 +27,8 @@ class Chunk {
     const length = Math.min(piece.length - done, CHUNK_SIZE - this.#used);
     if (isUint8Array(piece)) {
       this.#output.set(length === piece.length ? piece : piece.subarray(done, done + length), this.#used);
-    } else if (piece.place.root instanceof PathHandle) {
-      this.#reads.push({ place: piece.place, name: piece.name, offset: piece.offset + done, length, at: this.#used });
     } else {
-      const { box } = piece.place.root;
-      if (!this.#roots.includes(box)) this.#roots.push(box);
-      this.#plan.u32(this.#roots.indexOf(box));
-      this.#plan.name(piece.place.path);
-      this.#plan.name(piece.name);
-      this.#plan.i64(piece.offset + done);
-      this.#plan.u32(this.#used);
-      this.#plan.u32(length);
+      this.#reads.push({ place: piece.place, name: piece.name, offset: piece.offset + done, length, at: this.#used });
     }
     this.#used += length;
     return length;
@@ -51,10 +37,8 @@ class Chunk {
   /** Reads the pieces. The chunk may be used again once the result has been. */
   async fill(sealed: boolean): Promise<Buffer> {
     const output = this.#output.subarray(0, this.#used);
-    if (this.#roots.length > 0) await awaitNative(() => addon.gather(this.#roots, this.#plan.written, output, sealed));
-    if (this.#reads.length > 0) await readPieces(this.#reads.splice(0), output);
-    this.#used = this.#plan.length = 0;
-    this.#roots = [];
+    if (this.#reads.length > 0) await readPieces(this.#reads.splice(0), output, sealed);
+    this.#used = 0;
     return output;
   }
 }

@@ -1,22 +1,23 @@
 // The portable executor: the operations of a `Batch`, run through node:fs one at a time, as they are given.
 //
 // Its safety rests on three rules, none of which compares names, so no filesystem's way of folding them can get round
-// it. A directory is used only after `PathHandle.locate` has seen that no name on the way to it is a symlink. A name is
+// it. A directory is used only after `PathResolver.locate` has seen that no name on the way to it is a symlink. A name is
 // made only while it is free. And no call is used that would follow a symlink in last place.
 import { closeSync, ftruncateSync, mkdirSync, openSync, unlinkSync, writeSync } from 'node:fs';
 import { normalizeError, OvermountError, systemCode } from '../../common/errors.js';
 import { fsPath } from '../../common/expect.js';
 import { Pacer } from '../../common/pacer.js';
 import { quote } from '../../common/text.js';
+import type { Place } from '../files/directory.js';
 import type { FileType } from '../files/file-metadata.js';
-import { joinPath, type Place } from '../files/handle.js';
+import { joinPath } from '../files/handle.js';
 import type { Attributes, Operations, Refusal, Replace, Spot } from '../io/batch.js';
 import { readUmask } from '../process/process.js';
 import { setAttributes } from './attributes.js';
 import { IS_WINDOWS, lookAt, systemError } from './host.js';
 import { LeftOutError } from './left-out.js';
-import { checkSymlinkTarget, leadsToDirectory, makeHardLink, makeSymlink, type NewName } from './links.js';
-import { beneath, checkNewName, isSingleName } from './path-handle.js';
+import { checkSymlinkTarget, leadsToDirectory, makeHardLink, makeSymlink, type NewLink } from './links.js';
+import { beneath, checkNewName, isSingleName } from './path-resolver.js';
 import { inspectByPath, locate } from './reading.js';
 import { removeDeep, removeShallow } from './removing.js';
 
@@ -155,7 +156,7 @@ export class DirectBatch implements Operations {
   }
 
   /** Makes a name with `make`, which fails where it is taken. Nothing is written through an old name. */
-  #create<T>(place: Place, name: string, call: string, make: (free: NewName) => T, isKept?: () => boolean) {
+  #create<T>(place: Place, name: string, call: string, make: (free: NewLink) => T, isKept?: () => boolean) {
     const path = joinPath(place.path, name);
     checkNewName(name, path);
     const location = beneath(locate(place), name);

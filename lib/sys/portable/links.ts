@@ -2,20 +2,17 @@
 import { linkSync, symlinkSync } from 'node:fs';
 import { systemCode } from '../../common/errors.js';
 import { fsPath } from '../../common/expect.js';
-import type { Handle } from '../files/handle.js';
+import type { Directory, NewName } from '../files/directory.js';
 import { type FsPath, IS_LINUX, IS_WINDOWS, lookAt } from './host.js';
 import { LeftOutError } from './left-out.js';
-import { type PathHandle, readTarget } from './path-handle.js';
+import { readTarget, resolverOf } from './path-resolver.js';
 import { targetProblem } from './windows-names.js';
 
 /** How systems say that a filesystem has no such links, or this user no right to them. libuv's EISDIR is Windows's "invalid function". */
 const NO_LINKS = ['EPERM', 'ENOTSUP', 'ENOSYS', 'EMLINK', ...(IS_WINDOWS ? ['EISDIR'] : [])];
 
-/** A name that is free: `location` on the machine, and `path` beneath `root`. */
-export interface NewName {
-  root: Handle;
-  path: string;
-  location: FsPath;
+export interface NewLink extends NewName {
+  root: Directory;
 }
 
 export function checkSymlinkTarget(target: string, path: string): void {
@@ -24,12 +21,12 @@ export function checkSymlinkTarget(target: string, path: string): void {
 }
 
 /** Whether a symlink at `path` would lead to a directory, inside the root. */
-export function leadsToDirectory(root: Handle, path: string, target: string): boolean {
-  return (root as PathHandle).leadsToDirectory(`${path.slice(0, path.lastIndexOf('/') + 1)}${target}`);
+export function leadsToDirectory(root: Directory, path: string, target: string): boolean {
+  return resolverOf(root).leadsToDirectory(`${path.slice(0, path.lastIndexOf('/') + 1)}${target}`);
 }
 
 /** Windows must be told whether the target is a directory. Left to itself, Node would follow the target to find out. */
-export function makeSymlink(target: string, { root, path, location }: NewName): 'dir' | 'file' {
+export function makeSymlink(target: string, { root, path, location }: NewLink): 'dir' | 'file' {
   checkSymlinkTarget(target, path);
   const type = IS_WINDOWS && leadsToDirectory(root, path, target) ? 'dir' : 'file';
   try {
@@ -43,7 +40,7 @@ export function makeSymlink(target: string, { root, path, location }: NewName): 
 }
 
 /** Outside Linux, link(2) may follow a symlink, and so bring in a file from anywhere. There the symlink is copied. */
-export function makeHardLink(existing: FsPath, name: NewName): void {
+export function makeHardLink(existing: FsPath, name: NewLink): void {
   if (!IS_LINUX && lookAt(existing)?.isSymbolicLink()) return void makeSymlink(readTarget(existing), name);
   try {
     linkSync(existing, name.location);

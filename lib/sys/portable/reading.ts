@@ -7,14 +7,15 @@ import { fsPath } from '../../common/expect.js';
 import { Pacer } from '../../common/pacer.js';
 import { readRange } from '../../common/source.js';
 import { decodeName, quote } from '../../common/text.js';
+import type { Place, PlannedRead } from '../files/directory.js';
 import { type Extent, type FileInfo, NO_XATTRS, typeOfMode } from '../files/file-metadata.js';
-import { joinPath, type Place } from '../files/handle.js';
+import { joinPath } from '../files/handle.js';
 import { type FsPath, IS_LINUX, IS_WINDOWS, lookAt, systemError } from './host.js';
-import { beneath, isSingleName, type PathHandle, readTarget } from './path-handle.js';
+import { beneath, isSingleName, readTarget, resolverOf } from './path-resolver.js';
 
 const ZEROS = Buffer.alloc(4096);
 
-export const locate = ({ root, path }: Place): string => (root as PathHandle).locate(path);
+export const locate = ({ root, path }: Place): string => resolverOf(root).locate(path);
 
 function deviceNumbers(device: bigint): [major: number, minor: number] {
   const bits = (from: bigint, mask: bigint): number => Number((device >> from) & mask);
@@ -108,15 +109,6 @@ function regularFile(place: Place, name: string): [location: FsPath, stats: BigI
   if (!stats) throw systemError('open', 'ENOENT', joinPath(place.path, name));
   if (!stats.isFile()) throw changed(joinPath(place.path, name), 'not a regular file');
   return [location, stats];
-}
-
-/** Part of a file, and where in a buffer it goes. */
-export interface PlannedRead {
-  place: Place;
-  name: string;
-  offset: number;
-  length: number;
-  at: number;
 }
 
 function readPiece({ place, name, offset, length, at }: PlannedRead, output: Buffer): void {

@@ -12,7 +12,7 @@ import { unlessDamaged, unlessGone } from '../../store/records/record-file.js';
 import { findRecord, idsOf, type LayerRecord, type ResolvedLayer } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';
 import { Lease } from '../../store/transactions/lease.js';
-import { Handle } from '../../sys/files/handle.js';
+import { openDirectory } from '../../sys/executor.js';
 import type { FilePiece } from '../../sys/io/gather.js';
 
 /** One pull reads at most this much, or four times its own size, of layers that have no table of files yet. */
@@ -93,7 +93,7 @@ export class LocalFiles implements Disposable {
     const least = packed ? 0 : LEAST_SHARE * (lease.layer.record.tar?.size ?? 0);
     if (files.reduce((sum, { length }) => sum + length, 0) <= least) return this.#held.pop()?.[Symbol.dispose]();
     const file = packed ? path : await this.#extract(lease.layer, files);
-    const root = Handle.directory(dirname(file));
+    const root = openDirectory(dirname(file));
     this.#held.push(root);
     const spot = { place: { root, path: '' }, name: basename(file) };
     let offset = 0;

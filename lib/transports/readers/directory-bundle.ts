@@ -44,7 +44,7 @@ export async function openDirectory(path: string, limits: Limits, signal: AbortS
    * looks the same: nothing tells its content, size or digest, or whether it exists.
    */
   async function findOutside(name: string, digest: Digest, wanted: number | undefined): Promise<Member | undefined> {
-    const opening = () => openStored(`${root.handle.procPath}/${name}`).catch(() => undefined);
+    const opening = () => openStored(`${root.directory.location}/${name}`).catch(() => undefined);
     await using file = await opening();
     if (!file) return undefined;
     const [{ size }, identity] = [await file.stat(), await identityOf(file)];

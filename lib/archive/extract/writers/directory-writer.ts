@@ -4,8 +4,9 @@ import { OvermountError } from '../../../common/errors.js';
 import { fsPath } from '../../../common/expect.js';
 import type { Limits } from '../../../common/limits.js';
 import { quote } from '../../../common/text.js';
-import { operationsOn } from '../../../sys/executor.js';
-import { type Handle, joinPath, O_DIRECTORY, O_NOFOLLOW, O_PATH, type Place } from '../../../sys/files/handle.js';
+import { createBatch } from '../../../sys/executor.js';
+import type { Directory, Place } from '../../../sys/files/directory.js';
+import { joinPath, O_DIRECTORY, O_NOFOLLOW, O_PATH } from '../../../sys/files/handle.js';
 import type { Attributes, Operations, Replace, Spot } from '../../../sys/io/batch.js';
 import { LeftOutError } from '../../../sys/portable/left-out.js';
 import type { Entry } from '../../../tar/entry.js';
@@ -14,7 +15,7 @@ import { isWithin } from '../../path.js';
 import { type Node, samePlace, viewOf } from '../../view/view.js';
 import { kindConflict } from '../applier.js';
 import type { Policy } from '../policy.js';
-import { type Directory, deletedNames, type Leaf, type Settled, Tree } from '../tree.js';
+import { deletedNames, type Leaf, type Settled, Tree, type TreeDirectory } from '../tree.js';
 import { type DiskOptions, DiskWriter } from './disk-writer.js';
 import { layerMetadata, type TreeWriter } from './tree-writer.js';
 
@@ -30,14 +31,14 @@ export interface DirectoryWriterOptions extends DiskOptions {
 
 export class DirectoryWriter extends DiskWriter<Operations> implements TreeWriter {
   /** A directory that, if it was there before, no entry may change. */
-  spared: Directory | undefined;
+  spared: TreeDirectory | undefined;
   readonly #options: DirectoryWriterOptions;
   readonly #user = process.geteuid?.() ?? 0;
   /** Read-only directories that were made writable, and must be put back. */
-  readonly #loosened = new Set<Directory>();
+  readonly #loosened = new Set<TreeDirectory>();
 
-  constructor(root: Handle, options: DirectoryWriterOptions) {
-    super(new Tree(root, options.limits), operationsOn(root, options.replace), options);
+  constructor(root: Directory, options: DirectoryWriterOptions) {
+    super(new Tree(root, options.limits), createBatch(options.replace), options);
     this.#options = options;
     // With no directories yet, this is done when it returns.
     void this.tree.attach(viewOf([root]));
@@ -46,8 +47,8 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
 
   async attach(): Promise<void> {}
 
-  makeDirectory(directory: Directory): void {
-    const parent = directory.parent as Directory;
+  makeDirectory(directory: TreeDirectory): void {
+    const parent = directory.parent as TreeDirectory;
     try {
       // Private until the end, when it gets its owner and its mode.
       if (!directory.lower) this.batch.mkdir(parent, directory.name, 0o700);
@@ -57,7 +58,7 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
     this.#enter(directory);
   }
 
-  makeLeaf(directory: Directory, name: string, _leaf: Leaf, entry: Entry): void {
+  makeLeaf(directory: TreeDirectory, name: string, _leaf: Leaf, entry: Entry): void {
     try {
       this.create(directory, name, entry, entry.extents !== undefined);
     } catch (error) {
@@ -72,11 +73,11 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
       // The name is the tar's from here on, and a later entry could replace it.
       else this.#mayOverwrite(joinPath(to.place.path, to.name));
     } catch (error) {
-      throw this.#unmade(error, to.place as Directory, to.name);
+      throw this.#unmade(error, to.place as TreeDirectory, to.name);
     }
   }
 
-  discard(directory: Directory, name: string): void {
+  discard(directory: TreeDirectory, name: string): void {
     this.batch.remove(directory, name);
   }
 
@@ -125,7 +126,7 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
   }
 
   /** What the executor leaves out must not stay in the tree, nor what it removed to make room. Gives the error. */
-  #unmade(error: unknown, directory: Directory, name: string): unknown {
+  #unmade(error: unknown, directory: TreeDirectory, name: string): unknown {
     if (!(error instanceof LeftOutError)) return error;
     directory.children.delete(name);
     directory.lower?.folder?.forget?.(name);
@@ -163,11 +164,11 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
     return new OvermountError('PRIVILEGE_REQUIRED', message, { operation, systemCode, path, errno: error.errno });
   }
 
-  #enter(directory: Directory): void {
+  #enter(directory: TreeDirectory): void {
     const { lower, parent } = directory;
     // Exact xattrs are only wanted of a layer. An ordinary extraction inherits, as any new file does.
     if (this.#options.policy.layer) {
-      directory.inheritsAcl = lower ? lower.xattrs.has(DEFAULT_ACL) : (parent as Directory).inheritsAcl;
+      directory.inheritsAcl = lower ? lower.xattrs.has(DEFAULT_ACL) : (parent as TreeDirectory).inheritsAcl;
     }
     if (this.#user === 0 || lower?.uid !== this.#user || (lower.mode & 0o700) === 0o700) return;
     // A destination that its owner has made read-only stays so, unless an earlier layer did it.
@@ -176,9 +177,9 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
     this.#loosened.add(directory);
   }
 
-  #chmod({ root, path }: Directory, mode: number): void {
-    using handle = root.resolve(path, O_PATH | O_DIRECTORY | O_NOFOLLOW);
-    chmodSync(fsPath(handle.procPath), mode);
+  #chmod({ root, path }: TreeDirectory, mode: number): void {
+    using file = root.resolve(path, O_PATH | O_DIRECTORY | O_NOFOLLOW);
+    chmodSync(fsPath(file.location), mode);
   }
 
   #finalAttributes(settled: Settled): Attributes | undefined {

@@ -3,7 +3,7 @@ import { inContext, OvermountError } from '../../../common/errors.js';
 import { quote } from '../../../common/text.js';
 import type { FileMetadata, FileType } from '../../../sys/files/file-metadata.js';
 import type { Attributes, Operations, Spot } from '../../../sys/io/batch.js';
-import type { Directory, Tree } from '../tree.js';
+import type { Tree, TreeDirectory } from '../tree.js';
 
 export interface DiskOptions {
   /** Give files the owners that their entries name. */
@@ -74,7 +74,12 @@ export abstract class DiskWriter<Executor extends Operations> implements AsyncDi
   }
 
   /** Makes anything but a directory. A regular file's body must follow. */
-  protected create(directory: Directory, name: string, file: FileMetadata & { type: string }, sparse = false): void {
+  protected create(
+    directory: TreeDirectory,
+    name: string,
+    file: FileMetadata & { type: string },
+    sparse = false,
+  ): void {
     const attributes = this.attributes(file, directory.inheritsAcl);
     if (file.type === 'file') this.batch.beginFile(directory, name, attributes, file.size, sparse);
     else if (file.type === 'symlink') this.batch.symlink(directory, name, attributes, file.linkTarget);

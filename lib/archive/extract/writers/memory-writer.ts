@@ -5,7 +5,7 @@ import type { FileMetadata } from '../../../sys/files/file-metadata.js';
 import type { Spot } from '../../../sys/io/batch.js';
 import { type Entry, storedSize } from '../../../tar/entry.js';
 import type { Folder, Node } from '../../view/view.js';
-import { COSTS, Directory, type Leaf, Tree } from '../tree.js';
+import { COSTS, type Leaf, Tree, TreeDirectory } from '../tree.js';
 import { layerMetadata, type TreeWriter } from './tree-writer.js';
 
 class MemoryFolder implements Folder {
@@ -46,7 +46,7 @@ export class MemoryWriter implements TreeWriter {
   discard(): void {}
   async relieve(): Promise<void> {}
 
-  makeLeaf(_directory: Directory, name: string, leaf: Leaf, entry: Entry, position: number): void {
+  makeLeaf(_directory: TreeDirectory, name: string, leaf: Leaf, entry: Entry, position: number): void {
     for (const [key, value] of entry.xattrs) this.tree.charge(COSTS.xattr + key.length + value.length);
     this.tree.charge(COSTS.directory + 32 * (entry.extents?.length ?? 0));
     leaf.node = {
@@ -63,7 +63,7 @@ export class MemoryWriter implements TreeWriter {
 
   async finish(): Promise<void> {
     await this.attach();
-    const merged = new Map<Directory, Node>();
+    const merged = new Map<TreeDirectory, Node>();
     for (const settled of this.tree.directories().reverse()) {
       const { directory, hidden } = settled;
       const below = hidden || directory.opaque ? undefined : await directory.lower?.folder?.list();
@@ -71,7 +71,7 @@ export class MemoryWriter implements TreeWriter {
       for (const [name, child] of directory.children) {
         children.set(
           name,
-          child instanceof Directory ? (merged.get(child) as Node) : { ...(child.node as Node), name },
+          child instanceof TreeDirectory ? (merged.get(child) as Node) : { ...(child.node as Node), name },
         );
       }
       const node = this.#node(directory.name, 'directory', layerMetadata(settled));

@@ -4,7 +4,7 @@ import { splitPath } from '../../path.js';
 import type { Folder, Node } from '../../view/view.js';
 import { walk } from '../../view/walk.js';
 import { OPAQUE_XATTRS } from '../../whiteout.js';
-import { Directory, deletedNames, type Settled } from '../tree.js';
+import { deletedNames, type Settled, TreeDirectory } from '../tree.js';
 import { layerMetadata, type TreeWriter } from './tree-writer.js';
 
 /** overlayfs ignores the mark on a layer's root, so there each name gets a whiteout instead. */
@@ -25,7 +25,7 @@ export function whiteoutsOf(settled: Settled): Promise<string[]> | string[] {
 
 export interface LinkedLowerFile {
   node: Node;
-  names: { place: Directory; name: string }[];
+  names: { place: TreeDirectory; name: string }[];
 }
 
 /** Adds a lower file's path to the tree, unless this layer has deleted or replaced it. */
@@ -53,7 +53,7 @@ export async function linkedLowerFiles(writer: TreeWriter): Promise<LinkedLowerF
   const groups = new Map<string, LinkedLowerFile>();
   for (const { directory } of writer.tree.directories()) {
     for (const [name, child] of directory.children) {
-      if (child instanceof Directory || !child.node) continue;
+      if (child instanceof TreeDirectory || !child.node) continue;
       const group = groups.get(child.node.inode) ?? { node: child.node, names: [] };
       groups.set(child.node.inode, group);
       group.names.push({ place: directory, name });

@@ -4,9 +4,9 @@ import { mkdirSync } from 'node:fs';
 import { checkLimit, type Limits } from '../../../common/limits.js';
 import { Pacer } from '../../../common/pacer.js';
 import { nameLength } from '../../../common/text.js';
+import { openDirectory } from '../../../sys/executor.js';
+import { type Directory, inspect } from '../../../sys/files/directory.js';
 import type { FileMetadata } from '../../../sys/files/file-metadata.js';
-import { Handle } from '../../../sys/files/handle.js';
-import { inspect } from '../../../sys/files/inspect.js';
 import { type Attributes, Batch, type Spot } from '../../../sys/io/batch.js';
 import type { Entry } from '../../../tar/entry.js';
 import type { RecipeWriter } from '../../../tar/recipe.js';
@@ -14,7 +14,7 @@ import { DEFAULT_ACL } from '../../ownership/acl.js';
 import { NAME_MAX } from '../../path.js';
 import type { Node } from '../../view/view.js';
 import { type Markers, OPAQUE_MARKER, OPAQUE_XATTRS, WHITEOUT } from '../../whiteout.js';
-import { Directory, type Leaf, type Settled, Tree } from '../tree.js';
+import { type Leaf, type Settled, Tree, TreeDirectory } from '../tree.js';
 import { DiskWriter } from './disk-writer.js';
 import { isOpaque, linkedLowerFiles, overlayMetadata, whiteoutsOf } from './overlay-rules.js';
 import { IMPLIED_DIRECTORY, layerMetadata, type TreeWriter } from './tree-writer.js';
@@ -33,10 +33,10 @@ export interface OverlayWriterOptions {
 
 export class OverlayWriter extends DiskWriter<Batch> implements TreeWriter {
   readonly #options: OverlayWriterOptions;
-  #displaced: Handle | undefined;
+  #displaced: Directory | undefined;
   #linksToLower = false;
 
-  constructor(root: Handle, options: OverlayWriterOptions) {
+  constructor(root: Directory, options: OverlayWriterOptions) {
     super(new Tree(root, options.limits), new Batch(), { owners: true, tolerant: false });
     this.#options = options;
     this.tree.root.inheritsAcl = inspect(this.tree.root, '.')?.xattrs.has(DEFAULT_ACL) ?? false;
@@ -50,12 +50,12 @@ export class OverlayWriter extends DiskWriter<Batch> implements TreeWriter {
     this.#options.recipe.raw(bytes);
   }
 
-  makeDirectory(directory: Directory): void {
+  makeDirectory(directory: TreeDirectory): void {
     directory.inheritsAcl = this.tree.root.inheritsAcl;
-    this.batch.mkdir(directory.parent as Directory, directory.name, 0o755);
+    this.batch.mkdir(directory.parent as TreeDirectory, directory.name, 0o755);
   }
 
-  makeLeaf(directory: Directory, name: string, leaf: Leaf, entry: Entry): void {
+  makeLeaf(directory: TreeDirectory, name: string, leaf: Leaf, entry: Entry): void {
     if (entry.size > 0) {
       leaf.body = this.#options.recipe.file(directory.path, name, entry.extents ?? [{ offset: 0, length: entry.size }]);
     }
@@ -68,8 +68,8 @@ export class OverlayWriter extends DiskWriter<Batch> implements TreeWriter {
     else if (!leaf.node) this.hardlink(source, to);
   }
 
-  discard(directory: Directory, name: string, child: Directory | Leaf): void {
-    if (child instanceof Directory) {
+  discard(directory: TreeDirectory, name: string, child: TreeDirectory | Leaf): void {
+    if (child instanceof TreeDirectory) {
       for (const { directory: inner } of this.tree.directories(child)) {
         for (const [innerName, leaf] of inner.children) this.#displace(inner, innerName, leaf);
       }
@@ -126,11 +126,11 @@ export class OverlayWriter extends DiskWriter<Batch> implements TreeWriter {
     this.endFile();
   }
 
-  #displace(directory: Directory, name: string, child: Directory | Leaf): void {
-    if (child instanceof Directory || child.body === undefined) return;
+  #displace(directory: TreeDirectory, name: string, child: TreeDirectory | Leaf): void {
+    if (child instanceof TreeDirectory || child.body === undefined) return;
     if (!this.#displaced) {
       mkdirSync(this.#options.displaced, 0o700);
-      this.#displaced = Handle.directory(this.#options.displaced);
+      this.#displaced = openDirectory(this.#options.displaced);
     }
     const to = { place: { root: this.#displaced, path: '' }, name: String(child.body) };
     this.batch.transfer('rename', { place: directory, name }, to);

@@ -2,7 +2,7 @@ import { type FileMetadata, NO_XATTRS } from '../../../sys/files/file-metadata.j
 import type { Spot } from '../../../sys/io/batch.js';
 import type { Entry } from '../../../tar/entry.js';
 import type { Node } from '../../view/view.js';
-import type { Directory, Leaf, Settled, Tree } from '../tree.js';
+import type { Leaf, Settled, Tree, TreeDirectory } from '../tree.js';
 
 /**
  * Writes a tar's tree: over a directory, as an overlayfs layer, as an EROFS index, or in memory. The
@@ -13,15 +13,15 @@ export interface TreeWriter {
   /** Attaches the tree to what is beneath, waiting for that if need be. */
   attach(): Promise<void>;
 
-  makeDirectory(directory: Directory): void;
+  makeDirectory(directory: TreeDirectory): void;
   /** A regular file's body starts at `position` in the tar, and follows through `write` and `endFile`. */
-  makeLeaf(directory: Directory, name: string, leaf: Leaf, entry: Entry, position: number): void;
+  makeLeaf(directory: TreeDirectory, name: string, leaf: Leaf, entry: Entry, position: number): void;
   write?(data: Buffer, offset: number): void;
   endFile?(): void;
   /** A hard link to a file of this tar or, where `source` is a node, to one beneath. */
   link(source: Spot | Node, to: Spot, leaf: Leaf): void;
   /** Takes back what an earlier entry made. */
-  discard(directory: Directory, name: string, child: Directory | Leaf): void;
+  discard(directory: TreeDirectory, name: string, child: TreeDirectory | Leaf): void;
   /** Bytes of the tar that belong to no file's body. */
   raw?(bytes: Buffer): void;
 

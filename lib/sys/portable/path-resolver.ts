@@ -1,19 +1,18 @@
-// A file known by its path, where there is no addon to hold a descriptor. Every name on the way to it is looked at
-// before it is used, so no symlink is ever left for the system to follow. Another process can still swap one in between.
-import { closeSync, constants, openSync, readlinkSync, realpathSync, type Stats, statSync } from 'node:fs';
-import { lstat, stat } from 'node:fs/promises';
-import { isAbsolute, resolve, sep } from 'node:path';
-import { normalizeError, OvermountError } from '../../common/errors.js';
+// Resolves paths without descriptors, where there is no addon. Each component is checked before it is used, so the system
+// is never left to follow a symlink. Another process can still swap one in between the check and the use.
+import { closeSync, constants, openSync, readlinkSync, realpathSync } from 'node:fs';
+import { sep } from 'node:path';
+import { OvermountError } from '../../common/errors.js';
 import { fsPath } from '../../common/expect.js';
 import { decodeName, quote } from '../../common/text.js';
-import type { Box } from '../addon.js';
-import { Handle, O_DIRECTORY, O_NOFOLLOW } from '../files/handle.js';
+import type { Directory } from '../files/directory.js';
+import { O_DIRECTORY, O_NOFOLLOW } from '../files/handle.js';
 import { loopError, MAX_SYMLINKS } from '../files/secure-join.js';
 import { type FsPath, IS_WINDOWS, lookAt, systemError, withSlashes } from './host.js';
 import { LeftOutError } from './left-out.js';
 import { characterProblem, nameProblem } from './windows-names.js';
 
-/** Counts the directories that this thread has removed or moved. No spelling is compared, so none can be missed. */
+/** Counts the directories that this thread has removed or moved. A count also works where one name has several forms. */
 let removals = 0;
 
 /** Must be called when a directory is removed or moved, since a symlink could then take its name. */
@@ -24,7 +23,7 @@ export function forgetDirectories(): void {
 /** False for a name that would be read as more than one, or as a stream. No file has such a name. */
 export const isSingleName = (name: string): boolean => !(IS_WINDOWS && characterProblem(name));
 
-/** For a name that is about to be made. */
+/** Throws if this system does not allow a new file to have the name. */
 export function checkNewName(name: string, path: string): void {
   const problem = IS_WINDOWS ? nameProblem(name) : undefined;
   if (problem) throw new LeftOutError('name', path, problem);
@@ -48,77 +47,40 @@ export function realPath(path: string): string {
   }
 }
 
-export class PathHandle extends Handle {
+/** Resolves paths beneath one directory. */
+export class PathResolver implements Disposable {
   readonly #location: string;
-  /** The trusted directory that a resolution starts from, which may itself be reached through a link. */
-  readonly #isTop: boolean;
+  /** The locations of the directories that `locate` has checked, by path. */
   readonly #checked = new Map<string, string>();
   #checkedAt = removals;
   #closed = false;
 
-  private constructor(location: string, path: string, isTop: boolean) {
-    super({} as Box<'file'>, path);
+  constructor(
+    location: string,
+    readonly path: string,
+  ) {
     this.#location = location;
-    this.#isTop = isTop;
   }
 
-  static override directory(path: string): PathHandle {
-    try {
-      const absolute = IS_WINDOWS ? resolve(path) : isAbsolute(path) ? path : beneath(realPath('.'), path);
-      if (!statSync(fsPath(absolute)).isDirectory()) throw systemError('open', 'ENOTDIR', path);
-      // The given path could pass through a name inside the directory, which an archive may replace.
-      return new PathHandle(realPath(absolute), path, true);
-    } catch (error) {
-      throw normalizeError(error, path);
-    }
-  }
-
-  override get procPath(): string {
+  get location(): string {
     if (this.#closed) throw new OvermountError('CLOSED', `cannot use ${quote(this.path)}: the handle is closed`);
     return this.#location;
   }
 
-  override stat(): Promise<Stats> {
-    return (this.#isTop ? stat : lstat)(fsPath(this.procPath));
-  }
-
-  override readlink(): string {
-    return readTarget(fsPath(this.procPath));
-  }
-
-  override pathTo(name: string): FsPath {
-    if (!isSingleName(name)) throw systemError('open', 'ENOENT', name);
-    return fsPath(beneath(this.procPath, name));
-  }
-
-  /** On Windows, making a name follows a symlink of that name that leads nowhere. */
-  checkFree(name: string, path: string): void {
-    if (IS_WINDOWS && lookAt(this.pathTo(name))) throw systemError('make', 'EEXIST', path);
-  }
-
-  /** Understands `O_DIRECTORY`, `O_NOFOLLOW`, and `O_CREAT` with `O_EXCL`. */
-  override resolve(unsafePath: string, flags: number, mode = 0): PathHandle {
-    try {
-      const location = this.#walk(unsafePath, flags, mode);
-      return new PathHandle(location, unsafePath, this.#isTop && location === this.#location);
-    } catch (error) {
-      throw normalizeError(error, unsafePath);
-    }
-  }
-
-  /** Gives up on a long way, since an archive can make one of tens of thousands of names for each of its symlinks. */
+  /** Gives up after 256 components, since an archive can give each of its symlinks tens of thousands. */
   leadsToDirectory(unsafePath: string): boolean {
     try {
-      this.#walk(unsafePath, O_DIRECTORY, 0, 256);
+      this.walk(unsafePath, O_DIRECTORY, 0, 256);
       return true;
     } catch {
       return false;
     }
   }
 
-  #walk(unsafePath: string, flags: number, mode: number, mostNames = Infinity): string {
+  /** Returns the location that a path leads to. Understands `O_DIRECTORY`, `O_NOFOLLOW`, and `O_CREAT` with `O_EXCL`. */
+  protected walk(unsafePath: string, flags: number, mode: number, mostNames = Infinity): string {
     const creates = (flags & constants.O_CREAT) !== 0;
-    const trail = [this.procPath];
+    const trail = [this.location];
     const pending = withSlashes(unsafePath).split('/').reverse();
     for (let name = pending.pop(), followed = 0, names = 0; name !== undefined; name = pending.pop()) {
       if (name === '..' && trail.length > 1) trail.pop();
@@ -148,7 +110,7 @@ export class PathHandle extends Handle {
 
   /** Where a directory beneath this one is on the machine. A symlink in `path` is an error. */
   locate(path: string): string {
-    let location = this.procPath;
+    let location = this.location;
     if (path === '') return location;
     if (this.#checkedAt !== removals) this.#checked.clear();
     this.#checkedAt = removals;
@@ -167,7 +129,10 @@ export class PathHandle extends Handle {
     return location;
   }
 
-  override [Symbol.dispose](): void {
+  [Symbol.dispose](): void {
     this.#closed = true;
   }
 }
+
+/** For operations that span several roots. A process has only one executor, so every root is portable. */
+export const resolverOf = (root: Directory): PathResolver => root as Directory & PathResolver;
