@@ -1,7 +1,7 @@
 // Spellings that podman takes and commander does not.
 import type { Command, Option } from 'commander';
 
-/** Their first argument is followed by another program's words. */
+/** Commands whose arguments, after the first, belong to the program that they run. */
 const PASSING_ON = ['unshare', 'run', 'exec'];
 
 /**

@@ -44,7 +44,7 @@ function passInput(command: RunningCommand, hasTerminal: boolean): Disposable {
 }
 
 async function passOutput(command: RunningCommand, from: Readable, to: NodeJS.WriteStream): Promise<void> {
-  // Its reader has left, as `head` does.
+  // The output was closed early, as by `head`.
   to.on('error', () => {
     command.kill('SIGPIPE');
     from.destroy();

@@ -5,11 +5,11 @@ import { byteCount } from './commands/containers.js';
 import { collect, wholeNumber } from './flags.js';
 
 export interface AttachOptions extends SpawnOptions {
-  /** Give it this process's standard input. */
+  /** Connect this process's standard input to the command. */
   interactive: boolean;
 }
 
-/** Without a value, a variable has the one that it has here. A name that ends in `*` stands for all that begin so. */
+/** Parses `--env`. A bare name takes its value from our environment, and a final `*` matches by prefix. */
 function variables(text: string, previous: Record<string, string> = {}): Record<string, string> {
   const [, name, value] = /^([^=]+)(?:=(.*))?$/s.exec(text) ?? [];
   if (name === undefined) throw new InvalidArgumentError('Expected NAME=VALUE or NAME.');
@@ -33,7 +33,7 @@ function tmpfs(text: string, previous: TmpfsMount[] = []): TmpfsMount[] {
   for (const word of settings?.split(',') ?? []) {
     if (word.startsWith('size=')) mount.size = byteCount(word.slice('size='.length));
     else if (/^mode=[0-7]{1,4}$/.test(word)) mount.mode = Number.parseInt(word.slice('mode='.length), 8);
-    // These say what holds anyway.
+    // These options describe the defaults.
     else if (!['rw', 'exec', 'nosuid', 'nodev'].includes(word)) throw refusal;
   }
   return [...previous, mount];

@@ -18,7 +18,7 @@ export const changeOption = (): Option =>
     'apply CMD, ENV, LABEL or the like to its config; may be repeated',
   ).argParser(collect);
 export const ignoreOption = (): Option => new Option('-i, --ignore', 'a name that does not exist is no error');
-/** For a flag in podman's or Docker's scripts that asks for what holds here anyway. */
+/** Makes a flag of podman or Docker that is accepted and ignored, because it asks for our usual behaviour. */
 export const noEffect = (flags: string): Option => new Option(flags).hideHelp();
 export const compressionOption = (
   description = "compress the output (default: as its name's ending suggests)",

@@ -9,7 +9,7 @@ import type { Session } from './session.js';
 const folderOf = ({ repo }: Session): string => join(repo.path, 'in-place');
 const hashOf = (value: unknown): string => hexOf(digestOf(JSON.stringify(value))).slice(0, 16);
 
-/** The same archive, unchanged, is mounted once. `path` is absolute. */
+/** Mounts an archive, or reuses its mount if the file is unchanged. `path` is absolute. */
 export async function mountInPlace(
   session: Session,
   path: string,
@@ -35,7 +35,9 @@ export async function listInPlace(session: Session): Promise<string[]> {
   return mounted;
 }
 
-/** By the archive's path or the mount's, or without one all of them. Says whether there was any. */
+/**
+ * Unmounts by the archive's path or the mount's, or everything if no path is given. Returns false if nothing matched.
+ */
 export async function unmountInPlace(
   session: Session,
   path: string | undefined,

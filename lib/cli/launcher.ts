@@ -9,7 +9,7 @@ declare const BUNDLE_HASH: string;
 
 const filename = `${__dirname}/command.cjs`;
 const cache = `${__dirname}/command-${BUNDLE_HASH}-${process.version}-${process.arch}.cache`;
-// One function, in ASCII. Read so, it is neither decoded nor copied.
+// The bundle is one function in ASCII, so reading it as Latin-1 needs no decoding.
 const source = readFileSync(filename).toString('latin1');
 
 function readCache(): Buffer | undefined {

@@ -13,7 +13,7 @@ const words = process.argv.slice(2);
 const program = buildProgram(words);
 const { args, command: chosen } = normalizeArguments(program, words);
 const command = chosen && usualName(chosen);
-/** Any other status of these is their command's own. */
+/** `run` and `exec` pass on their command's status, so their own failures use 125. */
 const isRunning = command === 'run' || command === 'exec';
 /** For `exists`, 1 is an answer. */
 const EXIT = isRunning || command?.endsWith(' exists') ? { failure: 125, usage: 125 } : { failure: 1, usage: 2 };
@@ -45,7 +45,7 @@ function report(error: unknown): void {
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {
   if (process.stdout.listenerCount('error') === 1) report(error);
 });
-// Its reader may leave, as `head` does. The work goes on, and cleans up as ever.
+// If standard error is closed early, as by `head`, the work goes on and cleans up as usual.
 process.stderr.on('error', () => {});
 program.parseAsync(args, { from: 'user' }).catch((error) => {
   report(error);

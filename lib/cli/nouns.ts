@@ -1,11 +1,11 @@
 // podman's `image`, `container` and `system` forms. Most are a top-level command under another name.
 import { Command } from 'commander';
-import { addContainerPrune, addImagePrune, addSystemPrune } from './commands/pruning.js';
+import { addContainerPrune, addImagePrune, addSystemPrune } from './commands/prune.js';
 import { withRepository } from './session.js';
 
 interface Noun {
   description: string;
-  /** For each top-level command that it has, the names that it has here, if they differ. */
+  /** The top-level commands that the noun offers, each with its names under the noun if those differ. */
   forms: Record<string, string[]>;
   addPrune(parent: Command): void;
 }
@@ -61,7 +61,7 @@ function addExists(parent: Command, kind: 'image' | 'container'): void {
 
 export const isNoun = (word: string | undefined): boolean => Object.hasOwn(NOUNS, word ?? '');
 
-/** `addAll` defines the top-level commands, of which each noun that `isNeeded` takes its own copies. */
+/** Defines each noun that `isNeeded`. It gets its own copies of the top-level commands, which `addAll` defines. */
 export function addNouns(
   program: Command,
   addAll: (parent: Command) => void,

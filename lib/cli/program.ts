@@ -13,7 +13,7 @@ import { addRunCommands } from './commands/run.js';
 import { addSystemCommands } from './commands/system.js';
 import { addTransferCommands } from './commands/transfer.js';
 import { collect } from './flags.js';
-import { addExamples, groupCommands } from './help/help-pages.js';
+import { addExamples, groupCommands } from './help/pages.js';
 import { addDetailCommands } from './listing/details.js';
 import { addListCommands } from './listing/lists.js';
 import { addNouns, isNoun } from './nouns.js';

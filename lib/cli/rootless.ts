@@ -9,13 +9,13 @@ import { warn } from './display/print.js';
 const TRANSIENT = 'OVERMOUNT_TRANSIENT_NAMESPACE';
 const LAUNCHER = 'OVERMOUNT_LAUNCHER';
 
-/** Whether our mounts will end with this command. */
+/** Whether this process has a mount namespace of its own, so that its mounts end with it. */
 export const isTransient = (): boolean => process.env[TRANSIENT] === '1';
 
-/** What a process that stands in for another passes on to it. */
+/** The signals that are forwarded to the child. */
 export const PASSED_SIGNALS = ['SIGINT', 'SIGQUIT', 'SIGTERM', 'SIGHUP', 'SIGUSR1', 'SIGUSR2'] as const;
 
-/** For when we were run again in a user namespace: whoever kills the process that they started means us. */
+/** Notices the death of the process that ran us again in a user namespace, since a kill of it is meant for us. */
 export function onLauncherDeath(react: () => void): Disposable | undefined {
   const launcher = Number(process.env[LAUNCHER]);
   if (!isTransient() || !launcher) return undefined;

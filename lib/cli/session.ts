@@ -110,7 +110,7 @@ export function destinationOf(path: string | undefined): Library.Destination {
   return process.stdout;
 }
 
-/** Without those of additional stores. */
+/** Leaves out the objects of additional stores. */
 export function own<T extends { additionalStore: string | undefined }>(objects: T[]): T[] {
   return objects.filter(({ additionalStore }) => additionalStore === undefined);
 }

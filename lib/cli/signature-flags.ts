@@ -36,7 +36,10 @@ function once<T>(read: (library: typeof import('../index.js')) => Promise<T>): (
 const policyReader = (file: string | undefined) =>
   once((library) => library.readSignaturePolicy({ file, onWarning: warn }));
 
-/** policy.json counts without `--root`, or when it is named. So does registries.d, and also wherever it may be needed. */
+/**
+ * policy.json is read if `--root` is not given, or if a flag names it. registries.d is read then too, and whenever
+ * signatures may be needed.
+ */
 export function policyOptions(
   command: Command,
 ): { policy?: ReturnType<typeof policyReader> } & PolicyOptions & SignatureLocationOptions {
@@ -49,7 +52,7 @@ export function policyOptions(
   };
 }
 
-/** It may be a pipe, so it is read once, by the process that uses it. */
+/** Reads a passphrase. The file may be a pipe, so it is read once, by the process that uses it. */
 async function passphraseIn(path: string): Promise<string> {
   const bytes = await buffer(createReadStream(path, { end: MAX_PASSPHRASE_FILE })).catch((error) =>
     Promise.reject(inContext(normalizeError(error, path), '--sign-passphrase-file')),
@@ -69,7 +72,7 @@ export async function signingOptions(command: Command): Promise<SigningOptions> 
 }
 
 /** The image of the repository that `query` names, if the policy accepts it. */
-export async function admitted({ library, repo, task }: Session, query: string, command: Command): Promise<Image> {
+export async function verifiedImage({ library, repo, task }: Session, query: string, command: Command): Promise<Image> {
   const policy = await policyOptions(command).policy?.();
   return policy
     ? (await library.verifyImage(repo, query, { policy, signal: task.signal })).image

@@ -75,7 +75,7 @@ async function open(directory: string, options: TestRepositoryOptions): Promise<
   return { repo, locks };
 }
 
-/** Once for each directory in a process. The first caller's options count. */
+/** Opens each directory once in a process, with the first caller's options. */
 export function sharedRepository(options: TestRepositoryOptions): Promise<SharedRepository> {
   const directory = directoryOf(options);
   const shared = opened.get(directory) ?? open(directory, options);

@@ -5,7 +5,7 @@ import type { Container } from '../store/objects/container.js';
 import type { CreateContainerOptions } from '../store/objects/container-collection.js';
 import type { Image } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
-import { prepare, recipeOf, type TestImageSource } from './preparation.js';
+import { prepare, providerOf, type TestImageSource } from './prepare.js';
 import { sharedRepository, type TestRepositoryOptions } from './shared-repository.js';
 
 /** The argument that a test function gets: node:test's has `after`, and vitest's `onTestFinished`. */
@@ -40,14 +40,14 @@ function registrarOf(context: TestContext | undefined): ((cleanup: () => Promise
 export function testImage(source: TestImageSource, options: TestRepositoryOptions = {}): TestImage {
   checkOptions("testImage's source", source, options);
   checkOptions('testImage', options);
-  const recipe = recipeOf(source);
+  const provider = providerOf(source);
   /** For each container that is given or on its way, what removes it. */
   const removers = new Set<() => Promise<void>>();
   const prepared = new WeakMap<Repository, Promise<string>>();
 
   async function ready(): Promise<[Repository, string]> {
     const shared = await sharedRepository(options);
-    const name = prepared.get(shared.repo) ?? prepare(shared, recipe);
+    const name = prepared.get(shared.repo) ?? prepare(shared, provider);
     prepared.set(shared.repo, name);
     name.catch(() => prepared.delete(shared.repo));
     return [shared.repo, await name];

@@ -32,7 +32,7 @@ if [[ $funcstack[1] == _overmount ]]; then _overmount "$@"; else compdef _overmo
 
 type Kind = 'images' | 'containers';
 
-/** What an argument names. A `name` that comes later is a new one. */
+/** The kinds of object that an argument can name. An argument called `name` after the first is a new name. */
 function kindsOf(command: Command, argument: Argument, position: number): Kind[] {
   const [name, kind] = [argument.name(), kindOf(command)];
   if (name === 'container') return ['containers'];
@@ -55,7 +55,7 @@ async function namesIn(kinds: Kind[], given: Map<string, string>): Promise<strin
   return all.flatMap(([names, id]) => (names.length > 0 ? names : id.slice(0, 12)));
 }
 
-/** What may follow `before`. None means that a file's name may. */
+/** The completions for the word after `before`. An empty list tells the shell to complete file names. */
 async function candidates(program: Command, before: string[], current: string): Promise<string[]> {
   let [command, position, pending] = [program, 0, undefined as Option | undefined];
   const given = new Map<string, string>();

@@ -7,7 +7,7 @@ import type { CreateContainerOptions, IdRange } from '../../index.js';
 import { print } from '../display/print.js';
 import { changeOption, ignoreOption, messageOption, noEffect, quietOption, wholeNumber } from '../flags.js';
 import { forEachName, UsageError, withRepository } from '../session.js';
-import { admitted, policyOption } from '../signature-flags.js';
+import { policyOption, verifiedImage } from '../signature-flags.js';
 import { addSnapshotCommands } from './snapshots.js';
 
 function addRemove(program: Command): void {
@@ -71,7 +71,7 @@ function addCreate(program: Command): void {
     .addOption(policyOption())
     .action((query, { uidmap, gidmap, userns, signaturePolicy: _, ...rest }, command) =>
       withRepository(command, async (session) => {
-        const [{ repo, task }, image] = [session, await admitted(session, query, command)];
+        const [{ repo, task }, image] = [session, await verifiedImage(session, query, command)];
         const options = { ...rest, uidMap: uidmap, gidMap: gidmap, ...userns, signal: task.signal };
         return [(await repo.containers.create(image, options)).id];
       }),

@@ -22,7 +22,7 @@ async function isName({ repo }: Session, image: Image, query: string): Promise<b
 /** As podman has it: removing one of several names only untags. */
 async function removeImage(session: Session, query: string, { force, all }: { force?: boolean; all?: boolean }) {
   const image = await session.repo.images.get(query);
-  // It refuses, and must do so before any container is removed for its sake.
+  // This removal will be refused. Let that happen before any of the image's containers is removed.
   if (image.additionalStore !== undefined) return image.remove();
   const names = await namesOf(image);
   if (names.length > 1 && (await isName(session, image, query))) {

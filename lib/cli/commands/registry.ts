@@ -21,7 +21,7 @@ import {
   signingOptions,
   storageOption,
 } from '../signature-flags.js';
-import { addLoginCommands } from './logins.js';
+import { addLoginCommands } from './login.js';
 import { addCopyCommand } from './remote.js';
 
 export { registryOptions };

@@ -7,8 +7,8 @@ import type { InspectImageResult } from '../../index.js';
 import { json } from '../display/formatting.js';
 import { print } from '../display/print.js';
 import { platformOption, quietOption, wholeNumber } from '../flags.js';
+import { present } from '../listing/output.js';
 import { configFields, mapOf, splitName, timeField } from '../listing/podman-fields.js';
-import { present } from '../listing/presenting.js';
 import {
   accessOptions,
   addAccessFlags,

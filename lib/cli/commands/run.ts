@@ -8,7 +8,7 @@ import { attach } from '../attach.js';
 import { addCommandFlags, spawnOptions } from '../command-flags.js';
 import { collect, platformOption, quietOption } from '../flags.js';
 import { type Session, withRepository } from '../session.js';
-import { admitted, policyOptions } from '../signature-flags.js';
+import { policyOptions, verifiedImage } from '../signature-flags.js';
 import { addFetchFlags, fetchOptions, registryCommand, registryOptions } from './registry.js';
 
 async function isFor(image: Image, platform: string | undefined): Promise<boolean> {
@@ -24,7 +24,8 @@ async function findImage(session: Session, query: string, command: Command): Pro
   const name = query.replace(/^docker:\/\//, '');
   const local = await repo.images.find(name);
   const isId = local?.id.startsWith(name.replace(/^sha256:/, ''));
-  if (local && (isId || (pull !== 'always' && (await isFor(local, platform))))) return admitted(session, name, command);
+  if (local && (isId || (pull !== 'always' && (await isFor(local, platform)))))
+    return verifiedImage(session, name, command);
   if (pull === 'never') {
     const which = local ? ` for ${quote(platform)}` : '';
     throw new OvermountError('NOT_FOUND', `no image${which} is known as ${quote(name)}, and pulling is off`);
@@ -64,7 +65,7 @@ function addRun(program: Command): void {
   addCommandFlags(run.addOption(when.choices(['missing', 'always', 'never']))).action(
     (query: string, words: string[], { rm = false, name, entrypoint, recordStartup }, command: Command) => {
       const options = spawnOptions(command);
-      // For its checks, since the image may not need pulling.
+      // Check the registry flags now, since the image may not need pulling.
       registryOptions(command);
       return withRepository(command, async (session) => {
         const image = await findImage(session, query, command);

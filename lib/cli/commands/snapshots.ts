@@ -4,8 +4,8 @@ import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import type { Container } from '../../index.js';
 import { formatAge, formatSize } from '../display/formatting.js';
+import { addFormatFlags, present } from '../listing/output.js';
 import { createdFields, sizeField } from '../listing/podman-fields.js';
-import { addFormatFlags, present } from '../listing/presenting.js';
 import { UsageError, withRepository } from '../session.js';
 
 const FORCE = 'unmount it first, whoever uses it';

@@ -6,7 +6,7 @@ import { formatSize, json, shortId, table } from '../display/formatting.js';
 import { drawTree } from '../display/layer-tree.js';
 import { print, warn } from '../display/print.js';
 import { jsonOption, quietOption } from '../flags.js';
-import { addFormatFlags, present } from '../listing/presenting.js';
+import { addFormatFlags, present } from '../listing/output.js';
 import { namesOf, own, type Session, UsageError, withRepository } from '../session.js';
 
 const count = (number: number, noun: string): string => `${number} ${noun}${number === 1 ? '' : 's'}`;
@@ -124,7 +124,7 @@ async function info(command: Command, asJson: boolean): Promise<void> {
       await present(command, { json: status, text: () => lines, fields: () => [fields], podmanJson: () => fields });
     });
   } catch (error) {
-    // This is when the features matter most.
+    // The kernel's features are most useful when the repository cannot be opened.
     if (!(error instanceof OvermountError)) throw error;
     const features = await (await import('../../index.js')).probeFeatures();
     if (command.opts().format === undefined)

@@ -17,8 +17,8 @@ import {
   UsageError,
   withRepository,
 } from '../session.js';
+import { addFormatFlags, addTableFlags, present } from './output.js';
 import { createdFields, inspectedContainer, inspectedImage, sizeField } from './podman-fields.js';
-import { addFormatFlags, addTableFlags, present } from './presenting.js';
 
 const LETTERS = { added: 'A', modified: 'C', deleted: 'D' };
 const COMMAND_WIDTH = 45;

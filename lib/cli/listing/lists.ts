@@ -6,13 +6,13 @@ import { formatAge, formatSize, shortId } from '../display/formatting.js';
 import { warn } from '../display/print.js';
 import { collect, wholeNumber } from '../flags.js';
 import { type Session, withRepository } from '../session.js';
-import { matchesName, parseContainerFilters, parseImageFilters } from './list-filters.js';
+import { matchesName, parseContainerFilters, parseImageFilters } from './filters.js';
+import { addTableFlags, present } from './output.js';
 import { createdFields, digestFields, mapOf, namesField, originOf, sizeField, splitName } from './podman-fields.js';
-import { addTableFlags, present } from './presenting.js';
 
 const idOf = (command: Command, id: string): string => (command.opts().trunc ? shortId(id) : id);
 
-/** Newest first, with the damaged ones, which `sound` reports and leaves out. */
+/** Describes the objects, newest first. Damaged ones are included, for `withoutDamaged` to report and drop. */
 async function describeAll<O extends { id: string }, T extends { id: string }>(
   objects: O[],
   describe: (object: O) => Promise<T>,
@@ -25,7 +25,7 @@ async function describeAll<O extends { id: string }, T extends { id: string }>(
   return all;
 }
 
-function sound<T extends { id: string }>(items: T[]): Exclude<T, { error: string }>[] {
+function withoutDamaged<T extends { id: string }>(items: T[]): Exclude<T, { error: string }>[] {
   for (const item of items) if ('error' in item) warn(`${item.id} is not listed: ${item.error}`);
   return items.filter((item): item is Exclude<T, { error: string }> => !('error' in item));
 }
@@ -59,7 +59,7 @@ async function listImages(
   const key = ORDERS[sort];
   if (key) items.sort((a, b) => Number(key(a) > key(b)) - Number(key(a) < key(b)));
   const patterns = filters.flatMap((text) => /^reference=(.*)/s.exec(text)?.[1] ?? []);
-  // Only the names that were asked for, or a script that removes those that it is shown would get the image's other names.
+  // Show only the names that match. A script may remove every name that it is shown.
   const shownNames = (names: string[]): string[] => {
     const asked = names.filter((name) => patterns.some((pattern) => matchesName(pattern, name)));
     return asked.length > 0 ? asked : names.length > 0 ? names : ['<none>'];
@@ -71,7 +71,7 @@ async function listImages(
     ids: items.map(({ id }) => (trunc ? id : shownId(id))),
     headings: { ID: 'IMAGE ID', CreatedSince: 'CREATED', ReadOnly: 'R/O' },
     async text() {
-      const rows = await inTurn(sound(items), async (image) => {
+      const rows = await inTurn(withoutDamaged(items), async (image) => {
         const { id, names, created, size, additionalStore, lazyPull: pull } = image;
         const digest = digests ? [(await digestsOf(image)).Digest || '<none>'] : [];
         const state = pull ? `${pull.state}, ${Math.floor((100 * pull.bytes) / (pull.total || 1))}%` : '';
@@ -95,7 +95,7 @@ async function listImages(
     },
     async fields() {
       const users = (await repo.containers.list()).map(({ imageId }) => imageId);
-      const rows = await inTurn(sound(items), async (image) => {
+      const rows = await inTurn(withoutDamaged(items), async (image) => {
         const { id, names, created, size, labels, additionalStore } = image;
         const used = createdFields((await (await repo.images.get(id)).lastUsed()).toISOString());
         const fields = {
@@ -126,7 +126,7 @@ async function listContainers(
     await describeAll(await repo.containers.list(), (each) => describeContainer(each, mounts), isWanted)
   ).slice(0, last);
   const fields = () =>
-    inTurn(sound(items), async ({ id, image, created, mountPath, names }) => {
+    inTurn(withoutDamaged(items), async ({ id, image, created, mountPath, names }) => {
       const [{ name, config }, times] = [await originOf(repo, image), createdFields(created)];
       return {
         ...(format !== 'json' && { ID: idOf(command, id) }),
@@ -143,7 +143,7 @@ async function listContainers(
   ];
   const withIds = () => [
     ['CONTAINER ID', 'IMAGE ID', 'CREATED', 'MOUNTED', 'NAMES'],
-    ...sound(items).map(({ id, image, created, mountPath, names }) => [
+    ...withoutDamaged(items).map(({ id, image, created, mountPath, names }) => [
       idOf(command, id),
       idOf(command, image),
       formatAge(new Date(created)),
@@ -165,7 +165,7 @@ async function listLayers({ library, repo }: Session, command: Command) {
     headings: { ID: 'LAYER ID' },
     text: () => [
       ['LAYER ID', 'PARENT', 'DIGEST', 'SIZE', 'MOUNTED', 'NAMES'],
-      ...sound(items).map(({ id, parent, digest, size, mountPath, names }) => [
+      ...withoutDamaged(items).map(({ id, parent, digest, size, mountPath, names }) => [
         ...[id, parent ?? '-', digest ?? 'open'].map((each) => idOf(command, each)),
         size === null ? '-' : formatSize(size),
         mountPath ? 'yes' : 'no',
@@ -173,7 +173,7 @@ async function listLayers({ library, repo }: Session, command: Command) {
       ]),
     ],
     fields: () =>
-      sound(items).map(({ id, parent, digest, size, created, mountPath, names }) => ({
+      withoutDamaged(items).map(({ id, parent, digest, size, created, mountPath, names }) => ({
         ...{ ID: idOf(command, id), Id: id, Names: namesField(names), Parent: parent ?? '', Digest: digest ?? '' },
         ...{ ...createdFields(created), Size: sizeField(size ?? 0), Mountpoint: mountPath ?? '' },
       })),

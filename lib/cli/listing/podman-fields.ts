@@ -5,25 +5,25 @@ import type { Container, Image, ImageConfig, MountInfo, Repository } from '../..
 import { describeContainer, describeImage, type ImageSummary } from '../display/describe.js';
 import { formatAge, formatSize } from '../display/formatting.js';
 import { namesOf } from '../session.js';
-import { Shown } from '../template/template-values.js';
+import { SafeText } from '../template/values.js';
 
 export const mapOf = (value: unknown): Map<string, unknown> => new Map(isObject(value) ? Object.entries(value) : []);
 
-export const sizeField = (bytes: number): Shown => new Shown(formatSize(bytes), bytes);
+export const sizeField = (bytes: number): SafeText => new SafeText(formatSize(bytes), bytes);
 
-export const namesField = (names: readonly string[]): Shown => new Shown(printable(names.join(',')), names);
+export const namesField = (names: readonly string[]): SafeText => new SafeText(printable(names.join(',')), names);
 
 /** As Go prints a time. In JSON it is RFC 3339. */
-export function timeField(text: string | undefined): Shown {
+export function timeField(text: string | undefined): SafeText {
   const time = new Date(text ?? Number.NaN);
-  if (Number.isNaN(time.getTime())) return new Shown('unknown', null);
-  return new Shown(`${time.toISOString().replace('T', ' ').slice(0, -5)} +0000 UTC`, text);
+  if (Number.isNaN(time.getTime())) return new SafeText('unknown', null);
+  return new SafeText(`${time.toISOString().replace('T', ' ').slice(0, -5)} +0000 UTC`, text);
 }
 
 export function createdFields(text: string | undefined) {
   const time = new Date(text ?? Number.NaN);
   const [age, seconds] = [formatAge(time), Math.floor(time.getTime() / 1000)];
-  return { Created: new Shown(age, seconds), CreatedAt: timeField(text), CreatedSince: age };
+  return { Created: new SafeText(age, seconds), CreatedAt: timeField(text), CreatedSince: age };
 }
 
 /** A name that has a digest has no tag. */

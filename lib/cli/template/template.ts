@@ -8,16 +8,16 @@ import {
   TEMPLATE_LIMITS,
   TemplateError,
   type Term,
-} from './template-syntax.js';
-import { checkOutput, entriesOf, FUNCTIONS, fieldOf, isTrue, Shown, show } from './template-values.js';
+} from './syntax.js';
+import { checkOutput, entriesOf, FUNCTIONS, fieldOf, isTrue, SafeText, show } from './values.js';
 
 interface Scope {
   dot: unknown;
   variables: ReadonlyMap<string, unknown>;
 }
 
-/** The filling in for one item. */
-class Filling {
+/** Renders a template for one item. */
+class Renderer {
   text = '';
   #steps = 0;
 
@@ -57,7 +57,7 @@ class Filling {
   #term(term: Term, scope: Scope, values: unknown[]): unknown {
     const value = term.kind === 'function' ? call(term.name, values) : this.#operand(term, scope, values);
     // Work on a long text counts by its length.
-    const { length = 0 } = value instanceof Shown ? value.text : Object(value);
+    const { length = 0 } = value instanceof SafeText ? value.text : Object(value);
     this.#spend(1 + (typeof length === 'number' ? length / 64 : 0));
     return value;
   }
@@ -67,7 +67,7 @@ class Filling {
     if (term.kind === 'field' && term.path.join() === 'Label' && values.length === 1)
       return call('index', [fieldOf(scope.dot, 'Labels'), ...values]);
     if (values.length > 0) throw new TemplateError('only a function takes arguments');
-    if (term.kind === 'constant') return typeof term.value === 'string' ? new Shown(term.value) : term.value;
+    if (term.kind === 'constant') return typeof term.value === 'string' ? new SafeText(term.value) : term.value;
     const { from, path } = term;
     if (typeof from !== 'string') return path.reduce(fieldOf, from ? this.#pipeline(from, scope) : scope.dot);
     if (!scope.variables.has(from)) throw new TemplateError(`the variable ${from} is not declared`);
@@ -103,7 +103,7 @@ export class Template {
   /** A line for each item. A table has a heading from `headings`, or from each field's name, unless that is false. */
   fill(items: readonly object[], headings: Record<string, string> | false = {}): string {
     const lines = items.map((item) => {
-      const filling = new Filling();
+      const filling = new Renderer();
       filling.run(this.#parts, { dot: item, variables: new Map([['$', item]]) });
       return filling.text.replace(/\n$/, '');
     });

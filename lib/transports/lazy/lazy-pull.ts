@@ -17,26 +17,26 @@ import { IndexMemory } from '../../tar/spans/index-memory.js';
 import { readIndexed } from '../../tar/spans/indexed.js';
 import { hollowTar, type LayerIndex } from '../../tar/spans/span.js';
 import { startupSpans } from '../../tar/spans/startup-ranges.js';
-import { countPresent, type ImageArrival, layerIds, SMALL_BLOB, warnWhole } from './arrival.js';
 import { rangedBlob, reasonOf } from './blob-ranges.js';
 import { sourceOf, withoutSecrets } from './job-source.js';
+import { countPresent, layerIds, type PendingPull, SMALL_BLOB, warnWhole } from './pending-pull.js';
 
 const AT_ONCE = 4;
 
 /** By layer, bottom first. Undefined for one that the store has, or that is pulled whole. */
 type Indexes = (LayerIndex | undefined)[];
 
-interface LazyPull extends ImageArrival {
+interface LazyPull extends PendingPull {
   readTimeout: number;
   /** The lower ones are put to use while the others are on their way. */
   indexes: Promise<Indexes[number]>[];
 }
 
-async function fetchIndex(arrival: ImageArrival, blob: Descriptor, memory: IndexMemory): Promise<Indexes[number]> {
-  const [{ connection, options }, kind] = [arrival, indexKindOf(blob.annotations)];
+async function fetchIndex(pending: PendingPull, blob: Descriptor, memory: IndexMemory): Promise<Indexes[number]> {
+  const [{ connection, options }, kind] = [pending, indexKindOf(blob.annotations)];
   if (blob.size <= SMALL_BLOB) return undefined;
   const absent = blob.annotations?.[TOC_DIGEST] ? 'it is in an older form of zstd:chunked' : 'it has no index';
-  if (!kind || isForeign(blob)) return void warnWhole(arrival, blob, kind ? 'it is not in the registry' : absent);
+  if (!kind || isForeign(blob)) return void warnWhole(pending, blob, kind ? 'it is not in the registry' : absent);
   const [ranged, { limits }] = [rangedBlob(connection, blob, options.signal), memory];
   try {
     const index =
@@ -44,7 +44,7 @@ async function fetchIndex(arrival: ImageArrival, blob: Descriptor, memory: Index
     checkLimit(limits, 'bytes', index.skeleton.size - index.skeleton.raw.length, 'the size of the content');
     return index.spans.length > 0 ? index : undefined;
   } catch (error) {
-    return void warnWhole(arrival, blob, reasonOf(error));
+    return void warnWhole(pending, blob, reasonOf(error));
   }
 }
 
@@ -165,50 +165,46 @@ async function publish(pull: LazyPull, first: number, server: ServerProcess): Pr
   return id;
 }
 
-function obstacle({ store, image }: ImageArrival): string | undefined {
+function obstacle({ store, image }: PendingPull): string | undefined {
   if (!store.driver.lazy) return `lazy pulls need the erofs driver, and the repository has ${store.driver.name}`;
   if (store.keepBlobs) return 'the repository keeps blobs';
   return layerIds(image).length < image.layers.length ? 'its diff IDs are not SHA-256' : undefined;
 }
 
 /** How many of the bottom layers must not be provisional: those that are present, and up to the last that is relied on. */
-async function countSettled(arrival: ImageArrival, present: number): Promise<number> {
-  const ids = layerIds(arrival.image);
+async function countSettled(pending: PendingPull, present: number): Promise<number> {
+  const ids = layerIds(pending.image);
   let count = ids.length;
-  while (count > present && !(await isReliedOn(arrival.store, ids[count - 1] as string))) count--;
-  for (const { blob } of arrival.image.layers.slice(present, count))
-    if (blob.size > SMALL_BLOB) warnWhole(arrival, blob, 'an additional store has it, or something here lies on it');
+  while (count > present && !(await isReliedOn(pending.store, ids[count - 1] as string))) count--;
+  for (const { blob } of pending.image.layers.slice(present, count))
+    if (blob.size > SMALL_BLOB) warnWhole(pending, blob, 'an additional store has it, or something here lies on it');
   return count;
 }
 
 /** Gives the image's ID, or undefined if an ordinary pull is to do the work. */
-export async function pullLazily(
-  arrival: ImageArrival,
-  name: string,
-  readTimeout: number,
-): Promise<string | undefined> {
-  const { store, connection, image } = arrival;
+export async function pullLazily(pending: PendingPull, name: string, readTimeout: number): Promise<string | undefined> {
+  const { store, connection, image } = pending;
   const whole = (reason: string): undefined => void connection.warn(`${name} is pulled whole: ${reason}`);
   const present = await countPresent(store, layerIds(image));
   if (present === image.layers.length) return undefined;
-  const reason = obstacle(arrival);
+  const reason = obstacle(pending);
   if (reason) return whole(reason);
-  const settled = await countSettled(arrival, present);
+  const settled = await countSettled(pending, present);
   const missing = image.layers.slice(settled).map(({ blob }) => blob);
   using server = missing.some(({ size, annotations }) => size > SMALL_BLOB && indexKindOf(annotations))
     ? new ServerProcess()
     : undefined;
   const indexes: LazyPull['indexes'] = [];
-  const memory = new IndexMemory(store.task(arrival.options).limits);
+  const memory = new IndexMemory(store.task(pending.options).limits);
   for (const [at, { blob }] of image.layers.entries()) {
     const turn = Promise.resolve(indexes[at - AT_ONCE]);
-    indexes.push(turn.then(() => (at < settled ? undefined : fetchIndex(arrival, blob, memory))));
+    indexes.push(turn.then(() => (at < settled ? undefined : fetchIndex(pending, blob, memory))));
     indexes[at]?.catch(() => {}); // Awaited in its turn.
   }
   for (let first = settled; first < indexes.length; first++) {
     if (!(await indexes[first]) || !server) continue;
     try {
-      return await publish({ ...arrival, readTimeout, indexes }, first, server);
+      return await publish({ ...pending, readTimeout, indexes }, first, server);
     } catch (error) {
       if ((error as OvermountError).code === 'LAYER_EXISTS') return undefined;
       if (!(error instanceof NeedsContent)) return whole((await server.problem()) ?? reasonOf(error));
@@ -216,7 +212,7 @@ export async function pullLazily(
         ? 'a hard link leads from one layer into another'
         : 'it has a sparse file, or ends without padding';
       for (let at = error.fromBelow ? 0 : error.at; at <= error.at; at++) {
-        if (await indexes[at]) warnWhole(arrival, (image.layers[at] as { blob: Descriptor }).blob, why);
+        if (await indexes[at]) warnWhole(pending, (image.layers[at] as { blob: Descriptor }).blob, why);
         indexes[at] = Promise.resolve(undefined);
       }
       first--;

@@ -11,9 +11,9 @@ import { openSpan, type Span } from '../../tar/spans/span.js';
 import type { Downloaded } from '../transfer/download.js';
 import type { DownloadDescriptor } from '../transfer/layer-download.js';
 import { retrying } from '../transfer/retry.js';
-import { countPresent, type ImageArrival, layerIds, SMALL_BLOB, warnWhole } from './arrival.js';
 import { rangedBlob, reasonOf, wrongSpan } from './blob-ranges.js';
 import { donorsOf, LocalFiles } from './local-files.js';
+import { countPresent, layerIds, type PendingPull, SMALL_BLOB, warnWhole } from './pending-pull.js';
 
 /** Two missing files share a request if fewer bytes of the blob than this lie between them. */
 const LEAST_GAP = 2 ** 13;
@@ -44,13 +44,8 @@ interface Plan {
   spans: Span[];
 }
 
-function rebuild(
-  arrival: ImageArrival,
-  local: LocalFiles,
-  { blob, chunked, spans }: Plan,
-  signal: AbortSignal,
-): Chunks {
-  const [{ connection, store, options }, { pieces, skeleton }] = [arrival, chunked];
+function rebuild(pending: PendingPull, local: LocalFiles, { blob, chunked, spans }: Plan, signal: AbortSignal): Chunks {
+  const [{ connection, store, options }, { pieces, skeleton }] = [pending, chunked];
   const [ranged, { limits }] = [rangedBlob(connection, blob, signal), store.task(options)];
   const attempt = async (span: Span): Promise<Buffer> =>
     (await openSpan(span, await ranged.read(span.from, span.to), 'zstd', limits)) ??
@@ -77,8 +72,8 @@ function rebuild(
   return gather(groups(), true);
 }
 
-async function planAll(arrival: ImageArrival, local: LocalFiles): Promise<Map<number, Plan>> {
-  const { store, connection, image, options } = arrival;
+async function planAll(pending: PendingPull, local: LocalFiles): Promise<Map<number, Plan>> {
+  const { store, connection, image, options } = pending;
   const [plans, memory] = [new Map<number, Plan>(), new IndexMemory(store.task(options).limits)];
   const present = await countPresent(store, layerIds(image));
   const layers = [...image.layers.entries()].filter(
@@ -88,7 +83,7 @@ async function planAll(arrival: ImageArrival, local: LocalFiles): Promise<Map<nu
   if (donors.length === 0) return plans;
   const read = async ([at, { blob }]: (typeof layers)[number]) => {
     const chunked = await readChunked(rangedBlob(connection, blob, options.signal), memory).catch(
-      (error) => void warnWhole(arrival, blob, reasonOf(error)),
+      (error) => void warnWhole(pending, blob, reasonOf(error)),
     );
     return chunked && { at, blob, chunked };
   };
@@ -111,13 +106,13 @@ async function planAll(arrival: ImageArrival, local: LocalFiles): Promise<Map<nu
 
 /** Undefined, with the store as it was, if the layers are to be pulled whole after all. */
 export async function downloadPartially(
-  arrival: ImageArrival,
+  pending: PendingPull,
   scratchPath: () => string,
 ): Promise<Downloaded | undefined> {
-  const { store, connection, options } = arrival;
+  const { store, connection, options } = pending;
   using local = new LocalFiles(store, store.task(options), scratchPath);
   try {
-    const plans = await planAll(arrival, local);
+    const plans = await planAll(pending, local);
     if (plans.size === 0) return undefined;
     const partial = (whole: DownloadDescriptor, plan: Plan): DownloadDescriptor => ({
       ...whole,
@@ -125,10 +120,10 @@ export async function downloadPartially(
       key: `${whole.key} ${scratchPath()}`,
       digest: undefined,
       size: plan.chunked.skeleton.size,
-      download: ({ signal }) => rebuild(arrival, local, plan, signal),
+      download: ({ signal }) => rebuild(pending, local, plan, signal),
     });
-    return await arrival.download(
-      arrival.descriptors().map((whole, at) => (plans.has(at) ? partial(whole, plans.get(at) as Plan) : whole)),
+    return await pending.download(
+      pending.descriptors().map((whole, at) => (plans.has(at) ? partial(whole, plans.get(at) as Plan) : whole)),
     );
   } catch (error) {
     connection.warn(`the image is pulled whole, since a partial pull failed: ${reasonOf(error)}`);

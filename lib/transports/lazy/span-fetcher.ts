@@ -120,7 +120,7 @@ export class SpanFetcher {
     for (let at = 0; at < layer.spans.spans.length; ) {
       if (!layer.spans.isStored(at)) {
         this.#pump();
-        await abortable(this.#arrival(), signal);
+        await abortable(this.#pending(), signal);
       }
       const bytes = layer.spans.isStored(at) && (await layer.spans.read(at));
       if (!bytes) continue;
@@ -129,7 +129,7 @@ export class SpanFetcher {
     }
   }
 
-  #arrival(): Promise<void> {
+  #pending(): Promise<void> {
     return new Promise((resolve) => this.#waiting.push(resolve));
   }
 
@@ -144,7 +144,7 @@ export class SpanFetcher {
     try {
       while (!bytes) {
         this.#pump();
-        if (!layer.spans.isReadable(at)) await abortable(this.#arrival(), deadline);
+        if (!layer.spans.isReadable(at)) await abortable(this.#pending(), deadline);
         bytes = await layer.spans.read(at, offset, length);
       }
       return bytes;

@@ -17,7 +17,7 @@ import { Transaction } from '../../store/transactions/transaction.js';
 import type { Signed } from '../../trust/signature.js';
 import { joinLayers } from '../delta/delta-base.js';
 import { deltaTarget, leaseBase } from '../delta/delta-image.js';
-import type { ImageArrival } from '../lazy/arrival.js';
+import type { PendingPull } from '../lazy/pending-pull.js';
 import type { LoadOptions } from '../load.js';
 import type { DescribedImage } from '../readers/manifest-reader.js';
 import { openGate } from '../signatures/open-gate.js';
@@ -48,13 +48,13 @@ export interface PullOptions extends LoadOptions, MirrorOptions, PolicyOptions, 
 const managers = new WeakMap<Repository, DownloadManager>();
 
 /** Gives the image's ID, if it is in the store now. */
-async function receiveLazily(arrival: ImageArrival, name: string, { lazy = false, readTimeout = 30_000 }: PullOptions) {
+async function receiveLazily(pending: PendingPull, name: string, { lazy = false, readTimeout = 30_000 }: PullOptions) {
   const join = async () =>
-    hasLazyPulls(arrival.store) ? (await import('../lazy/under-way.js')).joinPull(arrival, lazy) : undefined;
+    hasLazyPulls(pending.store) ? (await import('../lazy/join-pull.js')).joinPull(pending, lazy) : undefined;
   const joined = await join();
   if (joined || !lazy) return joined;
   // Another process may have begun the same pull meanwhile.
-  return (await (await import('../lazy/lazy-pull.js')).pullLazily(arrival, name, readTimeout)) ?? join();
+  return (await (await import('../lazy/lazy-pull.js')).pullLazily(pending, name, readTimeout)) ?? join();
 }
 
 async function receive(
@@ -101,15 +101,15 @@ async function receive(
       names: named ? [name] : [],
       updates,
     });
-  const arrival = { store, connection, source, image, options, descriptors, download, stage };
+  const pending = { store, connection, source, image, options, descriptors, download, stage };
   if (target && options.lazy) connection.warn(`${name} is pulled whole: it is a delta image`);
-  const early = target ? undefined : await receiveLazily(arrival, name, options);
+  const early = target ? undefined : await receiveLazily(pending, name, options);
   if (early) return await getImage(store, early);
   // A blob that is to be kept has to be fetched.
   const isPartial = (options.partial ?? store.partialPulls) && !target && !store.keepBlobs;
   const downloaded =
     (isPartial &&
-      (await (await import('../lazy/partial-pull.js')).downloadPartially(arrival, () => transaction.scratchPath()))) ||
+      (await (await import('../lazy/partial-pull.js')).downloadPartially(pending, () => transaction.scratchPath()))) ||
     (await download(descriptors()));
   let id: string | undefined;
   try {

@@ -15,7 +15,7 @@ import type { Store } from '../../store/store.js';
 import { Lease } from '../../store/transactions/lease.js';
 import { removeObjects } from '../../store/transactions/removal.js';
 import { checkDescriptors, closeAll, type ManagerOptions, Watchers } from './descriptor.js';
-import { type Arrival, type DownloadDescriptor, LayerDownload } from './layer-download.js';
+import { type DownloadDescriptor, type DownloadResult, LayerDownload } from './layer-download.js';
 import { TransferManager } from './manager.js';
 import { type RetryOptions, resolveRetry } from './retry.js';
 
@@ -41,11 +41,11 @@ function expectedId(parentId: string | null | undefined, diffId: Digest | undefi
   return sealedId(parentId === undefined ? undefined : { id: parentId }, diffId);
 }
 
-async function discardUnused(store: Store, arrivals: Promise<Arrival>[]): Promise<void> {
+async function discardUnused(store: Store, results: Promise<DownloadResult>[]): Promise<void> {
   const added = new Set<string>();
   // Those that others are still waiting for are theirs to keep.
-  for (const arrival of await Promise.all(arrivals.map((each) => Promise.race([each, undefined]).catch(() => {})))) {
-    if (arrival?.added) added.add(arrival.layer.record.id);
+  for (const result of await Promise.all(results.map((each) => Promise.race([each, undefined]).catch(() => {})))) {
+    if (result?.added) added.add(result.layer.record.id);
   }
   if (added.size === 0) return;
   await removeObjects(store, async (removal) => {
@@ -59,7 +59,7 @@ export class DownloadManager {
   readonly #transfers: TransferManager;
   readonly #retry: Required<RetryOptions>;
   /** By descriptor key, the first transfer that is fetching it, on whatever parent. */
-  readonly #arriving = new Map<string, { chain: string; outcome: Promise<Arrival> }>();
+  readonly #arriving = new Map<string, { chain: string; outcome: Promise<DownloadResult> }>();
 
   /** Makes a manager that downloads into a repository. */
   constructor(repo: Repository, options: ManagerOptions = {}) {
@@ -94,17 +94,17 @@ export class DownloadManager {
         await closeAll(descriptors);
         throw error;
       });
-      const watchers = new Watchers<Arrival>(this.#transfers, options);
-      const arrivals: Promise<Arrival>[] = [];
+      const watchers = new Watchers<DownloadResult>(this.#transfers, options);
+      const results: Promise<DownloadResult>[] = [];
       const start = (): void =>
-        void arrivals.push(...this.#start(watchers, descriptors, parent?.layer.record.id, options));
+        void results.push(...this.#start(watchers, descriptors, parent?.layer.record.id, options));
       const held: Downloaded = {
         layers: [],
         async release(how = {}) {
           checkOptions('downloaded.release', how, store);
           store.owned.delete(held);
           await watchers[Symbol.asyncDispose]();
-          if (how.discard) await discardUnused(store, arrivals);
+          if (how.discard) await discardUnused(store, results);
         },
         [Symbol.asyncDispose]: () => held.release(),
       };
@@ -136,13 +136,13 @@ export class DownloadManager {
   }
 
   #start(
-    watchers: Watchers<Arrival>,
+    watchers: Watchers<DownloadResult>,
     descriptors: readonly DownloadDescriptor[],
     bottom: string | undefined,
     { limits, attempts = this.#retry.attempts, retryDelay = this.#retry.retryDelay }: DownloadOptions,
-  ): Promise<Arrival>[] {
+  ): Promise<DownloadResult>[] {
     const shared = { store: storeOf(this.#repo), retry: { attempts, retryDelay }, limits, total: { bytes: 0 }, bottom };
-    const arrivals: Promise<Arrival>[] = [];
+    const results: Promise<DownloadResult>[] = [];
     const chains = new Set<string>();
     // Calls share a transfer only if it would be held to the same limits.
     let [chain, id] = [
@@ -158,14 +158,14 @@ export class DownloadManager {
       const twin = first?.chain === chain ? undefined : first?.outcome.catch(() => undefined);
       // While one layer waits for another image's, those above it lock nothing, or two processes could deadlock.
       if (first && !chains.has(first.chain)) turn = Promise.all([turn, twin]);
-      const plan = { ...shared, descriptor, id: id ?? undefined, below: arrivals.at(-1), twin, turn };
+      const plan = { ...shared, descriptor, id: id ?? undefined, below: results.at(-1), twin, turn };
       const outcome = watchers.add(chain, descriptor, (job) => new LayerDownload(plan, job).run());
-      arrivals.push(outcome);
+      results.push(outcome);
       if (first) continue;
       this.#arriving.set(descriptor.key, { chain, outcome });
       const forget = (): boolean => this.#arriving.delete(descriptor.key);
       outcome.then(forget, forget);
     }
-    return arrivals;
+    return results;
   }
 }

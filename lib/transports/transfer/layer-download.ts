@@ -41,7 +41,7 @@ export interface DownloadDescriptor extends TransferDescriptor {
   registered?(layer: Layer): unknown;
 }
 
-export interface Arrival {
+export interface DownloadResult {
   layer: ResolvedLayer;
   /** False if the store had it. */
   added: boolean;
@@ -56,10 +56,10 @@ export interface DownloadPlan {
   /** The layer's ID, where the claims tell it. */
   id: string | undefined;
   /** The parent: the transfer beneath this one, or else a layer of the store. */
-  below: Promise<Arrival> | undefined;
+  below: Promise<DownloadResult> | undefined;
   bottom: string | undefined;
   /** An earlier transfer of the same tar, onto another parent. */
-  twin: Promise<Arrival | undefined> | undefined;
+  twin: Promise<DownloadResult | undefined> | undefined;
   /** What must be over before this one begins. */
   turn: Promise<unknown> | undefined;
 }
@@ -103,7 +103,7 @@ export class LayerDownload {
     this.#label = plan.descriptor.id ?? plan.descriptor.key;
   }
 
-  async run(): Promise<Arrival> {
+  async run(): Promise<DownloadResult> {
     try {
       return await this.#arrive();
     } catch (error) {
@@ -113,7 +113,7 @@ export class LayerDownload {
     }
   }
 
-  async #arrive(): Promise<Arrival> {
+  async #arrive(): Promise<DownloadResult> {
     const { store, id, twin, turn, retry } = this.#plan;
     const job = this.#job;
     const present = await this.#present();
@@ -142,7 +142,7 @@ export class LayerDownload {
     return lease.layer;
   }
 
-  async #present(): Promise<Arrival | undefined> {
+  async #present(): Promise<DownloadResult | undefined> {
     const { store, id, descriptor } = this.#plan;
     const record = id === undefined ? undefined : await findRecord(store, 'layer', id);
     if (record && record.tar?.digest !== descriptor.diffId) throw layerExists(record.id);
@@ -179,7 +179,7 @@ export class LayerDownload {
     return parent;
   }
 
-  async #awaitParent(below: Promise<Arrival>): Promise<ResolvedLayer> {
+  async #awaitParent(below: Promise<DownloadResult>): Promise<ResolvedLayer> {
     this.#awaitsParent = true;
     if (!this.#reading) this.#job.idle();
     const { layer } = await abortable(below, this.#job.signal).finally(() => {
@@ -225,7 +225,7 @@ export class LayerDownload {
     throw new OvermountError('DIGEST_MISMATCH', `its blob should have ${descriptor.size} bytes, but has ${actual}`);
   }
 
-  async #attempt(copy: ResolvedLayer | undefined): Promise<Arrival> {
+  async #attempt(copy: ResolvedLayer | undefined): Promise<DownloadResult> {
     const { store, descriptor, limits, total } = this.#plan;
     const { diffId, digest, size, deltaBase, location } = descriptor;
     const options = { signal: this.#job.signal, limits };

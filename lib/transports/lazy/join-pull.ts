@@ -6,11 +6,11 @@ import { ask, rememberSource } from '../../store/lazy/server-link.js';
 import { unlessDamaged } from '../../store/records/record-file.js';
 import { findRecord } from '../../store/records/records.js';
 import { Transaction } from '../../store/transactions/transaction.js';
-import { type ImageArrival, layerIds } from './arrival.js';
 import { sourceOf } from './job-source.js';
+import { layerIds, type PendingPull } from './pending-pull.js';
 
 /** That wait has no bound while the other registry goes on sending, however slowly. */
-async function warnOfWait({ store, connection, image }: ImageArrival): Promise<void> {
+async function warnOfWait({ store, connection, image }: PendingPull): Promise<void> {
   for (const id of layerIds(image)) {
     const key = (await unlessDamaged(findRecord(store, 'layer', id)))?.provisional;
     const job = key && (await unlessDamaged(readJob(jobFolder(store.root, key))));
@@ -26,12 +26,12 @@ async function warnOfWait({ store, connection, image }: ImageArrival): Promise<v
  * only adds its name, and gives the image's ID. Another manifest may name another index, so it vouches for nothing
  * that has not been verified.
  */
-export async function joinPull(arrival: ImageArrival, isLazy: boolean): Promise<string | undefined> {
-  const { store, connection, image, options } = arrival;
+export async function joinPull(pending: PendingPull, isLazy: boolean): Promise<string | undefined> {
+  const { store, connection, image, options } = pending;
   const top = layerIds(image).at(-1);
   const key = top && (await unlessDamaged(findRecord(store, 'layer', top)))?.provisional;
   const job = key ? await unlessDamaged(readJob(jobFolder(store.root, key))) : undefined;
-  if (!top || !key || job?.manifest !== digestOf(image.manifest)) return void (await warnOfWait(arrival));
+  if (!top || !key || job?.manifest !== digestOf(image.manifest)) return void (await warnOfWait(pending));
   const source = sourceOf(connection);
   rememberSource(store, key, source);
   await ask(store, key, { op: 'source', source }, { signal: options.signal });
@@ -40,7 +40,7 @@ export async function joinPull(arrival: ImageArrival, isLazy: boolean): Promise<
   const layer = await transaction.lease(top, { provisional: true });
   // It may have been removed since, and pulled again by another manifest.
   if ((layer.record.provisional ?? key) !== key) return undefined;
-  const id = await arrival.stage(transaction, layer);
+  const id = await pending.stage(transaction, layer);
   await transaction.commit();
   return id;
 }

@@ -4,8 +4,8 @@ import { json, table } from '../display/formatting.js';
 import { print } from '../display/print.js';
 import { jsonOption } from '../flags.js';
 import { UsageError } from '../session.js';
+import { TemplateError } from '../template/syntax.js';
 import { Template } from '../template/template.js';
-import { TemplateError } from '../template/template-syntax.js';
 
 /** One result, in each form that may be asked for. */
 export interface Presentation {
@@ -15,11 +15,11 @@ export interface Presentation {
   ids?: string[] | undefined;
   /** With no flag: lines, or a table's rows with the heading first. */
   text(): string[] | string[][] | Promise<string[] | string[][]>;
-  /** For a template, which is filled in once for each. The fields have podman's names. */
+  /** The items for a template, which is rendered once for each. The fields have podman's names. */
   fields(): object[] | Promise<object[]>;
   /** For `--format json`. Default: the fields. */
   podmanJson?: ((fields: object[]) => unknown) | undefined;
-  /** Of a table's columns, where the field's name will not do. */
+  /** Column headings, for the fields whose names make poor ones. */
   headings?: Record<string, string> | undefined;
 }
 
@@ -38,7 +38,7 @@ function formatOf(text: string): 'json' | Template | undefined {
   return asUsage(() => new Template(text));
 }
 
-/** `flags` has `-f` too where podman has. */
+/** Adds `--format`. `flags` includes `-f` for the commands where podman has that short form. */
 export function addFormatFlags(command: Command, flags = '--format'): Command {
   const format = new Option(
     `${flags} <template>`,

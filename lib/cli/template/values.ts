@@ -2,10 +2,10 @@
 // missing key is no error, and any other object for a struct.
 import { printable, quote } from '../../common/text.js';
 import { jsonText } from '../display/formatting.js';
-import { TEMPLATE_LIMITS, TemplateError } from './template-syntax.js';
+import { TEMPLATE_LIMITS, TemplateError } from './syntax.js';
 
 /** Text that is printed as it is: the template's own, or what has been made printable. Any other string is a stranger's. */
-export class Shown {
+export class SafeText {
   constructor(
     readonly text: string,
     /** What it is in JSON, such as the number of bytes behind "12 kB". */
@@ -21,7 +21,7 @@ export function checkOutput(length: number): void {
   if (length > TEMPLATE_LIMITS.output) throw new TemplateError(`it gives over ${TEMPLATE_LIMITS.output} characters`);
 }
 
-const plain = (value: unknown): unknown => (value instanceof Shown ? value.text : value);
+const plain = (value: unknown): unknown => (value instanceof SafeText ? value.text : value);
 
 /** The keys and values of a list, or of a map in Go's order. */
 export function entriesOf(value: unknown, user: string): [unknown, unknown][] {
@@ -32,7 +32,7 @@ export function entriesOf(value: unknown, user: string): [unknown, unknown][] {
 }
 
 export function show(value: unknown): string {
-  if (value instanceof Shown) return value.text;
+  if (value instanceof SafeText) return value.text;
   if (value === undefined) return '<no value>';
   if (value === null) return '<nil>';
   if (Array.isArray(value)) return `[${value.map(show).join(' ')}]`;
@@ -62,30 +62,30 @@ function index(value: unknown, key: unknown): unknown {
 }
 
 /** Checked before it is made, since a few nested calls could ask for gigabytes. */
-function joined(values: unknown[], separator: string): Shown {
+function joined(values: unknown[], separator: string): SafeText {
   const texts = values.map(show);
   checkOutput(texts.reduce((sum, text) => sum + text.length + separator.length, 0));
-  return new Shown(texts.join(separator));
+  return new SafeText(texts.join(separator));
 }
 
-function printf(format: unknown, ...values: unknown[]): Shown {
+function printf(format: unknown, ...values: unknown[]): SafeText {
   const pieces = show(format)
     .split(/(%[-.\d]*.?)/s)
     .map((piece, at) => {
-      if (at % 2 === 0 || piece === '%%') return new Shown(at % 2 ? '%' : piece);
+      if (at % 2 === 0 || piece === '%%') return new SafeText(at % 2 ? '%' : piece);
       const [, left, width = '0', most, verb] = /^%(-?)([1-9]\d{0,2})?(?:\.(\d{1,3}))?([svdqt])$/.exec(piece) ?? [];
       if (verb === undefined) throw new TemplateError(`printf takes %s, %v, %d, %t and %q, but got ${quote(piece)}`);
       if (values.length === 0) throw new TemplateError(`printf has no value for ${piece}`);
       const value = values.shift();
       const text = verb === 'q' ? jsonText(plain(value) ?? '') : show(value).slice(0, most ? Number(most) : undefined);
-      return new Shown(left ? text.padEnd(Number(width)) : text.padStart(Number(width)));
+      return new SafeText(left ? text.padEnd(Number(width)) : text.padStart(Number(width)));
     });
   return joined(pieces, '');
 }
 
-/** What comes of a stranger's text is still a stranger's. */
+/** Applies an edit. The result of editing untrusted text is untrusted too. */
 function edited(value: unknown, edit: (text: string) => string): unknown {
-  return typeof value === 'string' ? edit(value) : new Shown(edit(show(value)));
+  return typeof value === 'string' ? edit(value) : new SafeText(edit(show(value)));
 }
 
 function slice(value: unknown, ...ends: unknown[]): unknown {
@@ -95,9 +95,9 @@ function slice(value: unknown, ...ends: unknown[]): unknown {
 
 const textOf = (value: unknown): string => String(plain(value));
 
-/** Each with the least and the most arguments that it takes. */
+/** The template functions, each with the least and the most arguments that it takes. */
 export const FUNCTIONS: Record<string, [number, number, (...values: unknown[]) => unknown]> = {
-  json: [1, 1, (value) => new Shown(jsonText(value ?? null))],
+  json: [1, 1, (value) => new SafeText(jsonText(value ?? null))],
   index: [2, Infinity, (value, ...keys) => keys.reduce(index, value)],
   len: [1, 1, (value) => (typeof plain(value) === 'string' ? textOf(value) : entriesOf(value, 'len')).length],
   join: [
@@ -115,7 +115,7 @@ export const FUNCTIONS: Record<string, [number, number, (...values: unknown[]) =
   lower: [1, 1, (value) => edited(value, (text) => text.toLowerCase())],
   upper: [1, 1, (value) => edited(value, (text) => text.toUpperCase())],
   printf: [1, Infinity, printf],
-  println: [0, Infinity, (...values) => new Shown(`${joined(values, ' ').text}\n`)],
+  println: [0, Infinity, (...values) => new SafeText(`${joined(values, ' ').text}\n`)],
   eq: [2, Infinity, (value, ...others) => others.map(plain).includes(plain(value))],
   ne: [2, 2, (a, b) => plain(a) !== plain(b)],
   not: [1, 1, (value) => !isTrue(value)],

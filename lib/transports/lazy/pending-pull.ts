@@ -10,7 +10,7 @@ import type { Downloaded } from '../transfer/download.js';
 import type { DownloadDescriptor } from '../transfer/layer-download.js';
 
 /** A pull whose manifest has been verified and admitted, and whose layers are still to come. */
-export interface ImageArrival {
+export interface PendingPull {
   store: Store;
   connection: Connection;
   source: ImageSource;
@@ -26,7 +26,7 @@ export interface ImageArrival {
 /** A blob of up to this size comes as quickly as its index would. */
 export const SMALL_BLOB = 2 ** 16;
 
-export const warnWhole = ({ connection }: ImageArrival, { digest }: Descriptor, reason: string): void =>
+export const warnWhole = ({ connection }: PendingPull, { digest }: Descriptor, reason: string): void =>
   connection.warn(`layer ${digest} is pulled whole: ${reason}`);
 
 /** Bottom first. Empty if a diff ID is no SHA-256, since only reading the layer then tells its ID. */

@@ -38,10 +38,10 @@ export interface RegistrySource extends PullOptions {
 /** Where a test image comes from. With `context` it is built, and steps whose inputs are unchanged do not run again. */
 export type TestImageSource = ArchiveSource | RegistrySource | BuildOptions;
 
-interface Recipe {
-  /** What tells this source from others. */
+interface ImageProvider {
+  /** A value that differs between any two sources. */
   identity: unknown;
-  /** What changes with its content. Undefined if only `make` can tell. */
+  /** A string that changes when the source's content does. Undefined if only `make` can tell. */
   version(): Promise<string | undefined>;
   make(repo: Repository): Promise<Image>;
 }
@@ -65,7 +65,7 @@ async function loadOne(
   throw new OvermountError('AMBIGUOUS', problem, { path });
 }
 
-function fromArchive(source: ArchiveSource): Recipe {
+function fromArchive(source: ArchiveSource): ImageProvider {
   const path = resolve(expectPath('source.archive', source.archive));
   const stampOf = async (file: string): Promise<string> => {
     const stats = await ifExists(stat(file, { bigint: true }));
@@ -81,7 +81,7 @@ function fromArchive(source: ArchiveSource): Recipe {
   };
 }
 
-function fromRegistry({ reference, pull: when = 'missing', ...options }: RegistrySource): Recipe {
+function fromRegistry({ reference, pull: when = 'missing', ...options }: RegistrySource): ImageProvider {
   expectOneOf('source.pull', when, ['missing', 'always']);
   return {
     identity: ['registry', expectString('source.reference', reference), options.platform],
@@ -90,7 +90,7 @@ function fromRegistry({ reference, pull: when = 'missing', ...options }: Registr
   };
 }
 
-function fromContainerfile(source: BuildOptions): Recipe {
+function fromContainerfile(source: BuildOptions): ImageProvider {
   const context = resolve(expectPath('source.context', source.context));
   return {
     // Callbacks and signals leave no trace in JSON.
@@ -107,13 +107,13 @@ function fromContainerfile(source: BuildOptions): Recipe {
 }
 
 /** An image that another run, or a source with no policy, has left must not pass for one that has been checked. */
-function underPolicy(recipe: Recipe, { policy }: TestImageSource): Recipe {
-  if (policy === undefined) return recipe;
-  const identity = [recipe.identity, typeof policy === 'function' ? `${policy}` : policy];
-  return { ...recipe, identity, version: async () => undefined };
+function underPolicy(provider: ImageProvider, { policy }: TestImageSource): ImageProvider {
+  if (policy === undefined) return provider;
+  const identity = [provider.identity, typeof policy === 'function' ? `${policy}` : policy];
+  return { ...provider, identity, version: async () => undefined };
 }
 
-export function recipeOf(source: TestImageSource): Recipe {
+export function providerOf(source: TestImageSource): ImageProvider {
   const kinds = ['archive', 'reference', 'context'].filter((key) => Object(source)[key] !== undefined);
   if (kinds.length !== 1) throw wrongArgument('source', 'an object with one of archive, reference and context', source);
   if (kinds[0] === 'context') return underPolicy(fromContainerfile(source as BuildOptions), source);
@@ -123,7 +123,10 @@ export function recipeOf(source: TestImageSource): Recipe {
   );
 }
 
-/** The images that newer ones have replaced. One that is being made has no name either, so this waits for a quiet moment. */
+/**
+ * Removes the images that newer ones have replaced. It does nothing while an image is being made, since that has no
+ * name yet either.
+ */
 async function removeNameless({ repo, locks }: SharedRepository): Promise<void> {
   using quiet = Lock.try(locks);
   for (const image of quiet ? await repo.images.list() : []) {
@@ -133,9 +136,9 @@ async function removeNameless({ repo, locks }: SharedRepository): Promise<void> 
 }
 
 /** Gives the name under which the source's latest image is found. One worker makes it, and the others wait. */
-export async function prepare(shared: SharedRepository, recipe: Recipe): Promise<string> {
+export async function prepare(shared: SharedRepository, provider: ImageProvider): Promise<string> {
   const { repo, locks } = shared;
-  const [key, version] = [hashOf(recipe.identity), await recipe.version()];
+  const [key, version] = [hashOf(provider.identity), await provider.version()];
   const name = `localhost/overmount-testing:${key}`;
   const isReady = async (): Promise<boolean> => {
     const image = version === undefined ? undefined : await repo.images.find(name);
@@ -146,7 +149,7 @@ export async function prepare(shared: SharedRepository, recipe: Recipe): Promise
     using _busy = await Lock.acquire(locks, { shared: true });
     using _turn = await Lock.acquire(join(locks, key), { create: true });
     if (await isReady()) return name;
-    const image = await recipe.make(repo);
+    const image = await provider.make(repo);
     await image.metadata.update<Record<string, string>>((versions) => ({ ...versions, [key]: version ?? '' }));
     await image.names.add(name);
   }

@@ -9,7 +9,7 @@ type Test<T> = (object: T) => boolean | Promise<boolean>;
 /** The first call checks the value, before anything is opened. The second looks up what it names. */
 type Maker<T> = (value: string) => (session: Session) => Test<T> | Promise<Test<T>>;
 
-/** Of several filters with one of these keys, any will do. All others must hold together. */
+/** Repeated filters with one of these keys are joined by OR. All other filters are joined by AND. */
 const ALTERNATIVES = ['reference', 'id', 'name', 'status', 'ancestor'];
 
 /** An age, a Unix time, or a date. Without a zone, a date is local. */

@@ -6,7 +6,7 @@ import type { PruneResult } from '../../index.js';
 import { formatSize, json } from '../display/formatting.js';
 import { warn } from '../display/print.js';
 import { addLimitFlags, collect, jsonOption, noEffect } from '../flags.js';
-import { parseContainerFilters, parseImageFilters } from '../listing/list-filters.js';
+import { parseContainerFilters, parseImageFilters } from '../listing/filters.js';
 import { type Session, UsageError, withRepository } from '../session.js';
 
 const CONTAINERS = 'every container that is not mounted or running, with its changes and snapshots';
