@@ -46,7 +46,8 @@ export function accessOptions(command: Command, prefix = ''): RegistryOptions {
 /** registries.conf counts without `--root`, or when it is asked for. It is read once, when a registry is first needed. */
 export function registryOptions(command: Command): MirrorOptions {
   const { root, retry, registriesConf: file, shortNames } = command.optsWithGlobals();
-  const counts = root === undefined || file !== undefined || shortNames || process.env.CONTAINERS_REGISTRIES_CONF;
+  const isNamed = process.env.CONTAINERS_REGISTRIES_CONF || process.env.CONTAINERS_REGISTRIES_CONF_OVERRIDE;
+  const counts = root === undefined || file !== undefined || shortNames || isNamed;
   let reading: Promise<RegistriesConfig> | undefined;
   const read = async () => (await import('../index.js')).readRegistriesConfig({ file, onWarning: warn });
   return {

@@ -1,4 +1,5 @@
 // A file of TOML as people write it, and the line on which each key stands.
+import { isDeepStrictEqual } from 'node:util';
 import { isDate } from 'node:util/types';
 import { parse, TomlError } from 'smol-toml';
 import { OvermountError } from '../common/errors.js';
@@ -9,10 +10,14 @@ import { decodeTextFile } from '../common/text-file.js';
 
 /** Values that the manual shows without the quotes that TOML wants, or that would be read as decimal. */
 const BARE =
-  /^([ \t]*(?:remap-[ug]ids|size|min_space|basesize|force_mask)[ \t]*=[ \t]*)(?!0o)(\w[\w.:, ]*?)([ \t]*(?:#.*)?)$/gm;
+  /^([ \t]*(?:remap-[ug]ids|size|min_space|basesize|force_mask)[ \t]*=[ \t]*)(?!0o)(\w[\w.:, ]*?)([ \t]*(?:#.*)?)$/gim;
 
 /** TOML knows only lower case. */
 const BOOLEAN = /^([ \t]*[\w-]+[ \t]*=[ \t]*)(True|TRUE|False|FALSE)([ \t]*(?:#.*)?)$/gm;
+
+/** The keys of these tables are names that the user chose, so their case counts. */
+const MAPS = ['aliases', 'pull_options'];
+const MAX_DEPTH = 32;
 
 /** One key, such as `storage.options.overlay.size`, and its value. */
 export class Setting {
@@ -77,11 +82,11 @@ export class Setting {
   }
 }
 
-/** By dotted key. A table of a list has its position in the key, as in `registry.0.mirror.1.location`. */
+/** By dotted key, in lower case. A table of a list has its position in the key, as in `registry.0.mirror.1.location`. */
 function lineNumbers(lines: string[]): Map<string, number> {
   const numbers = new Map<string, number>();
   const lengths = new Map<string, number>();
-  const clean = (key: string): string => key.replace(/["'\s]/g, '');
+  const clean = (key: string): string => key.replace(/["'\s]/g, '').toLowerCase();
   const latest = (path: string): string => (lengths.has(path) ? `${path}.${(lengths.get(path) as number) - 1}` : path);
   let table = '';
   for (const [at, line] of lines.entries()) {
@@ -126,7 +131,7 @@ export class Table {
   ) {}
 
   #lineOf(name: string): number {
-    return this.file.numbers.get(this.prefix + name) ?? this.line;
+    return this.file.numbers.get((this.prefix + name).toLowerCase()) ?? this.line;
   }
 
   /** Its value is undefined if the table lacks it. */
@@ -155,19 +160,60 @@ export class Table {
 
 const isTable = (value: unknown): value is JsonObject => isObject(value) && !isDate(value);
 
-export function readTable(bytes: Uint8Array, path: string): Table {
-  const text = decodeTextFile(bytes, quote(path), 'INVALID_CONFIG').replace(/\r\n?/g, '\n');
-  return new Table(parseToml(text, path), { path, numbers: lineNumbers(text.split('\n')) });
+/**
+ * Merges tables that are spellings of one table, with the keys in lower case, since podman ignores their case. Where
+ * two spellings of a key disagree, podman picks either at random, so that is an error here.
+ */
+function foldCase(tables: JsonObject[], path: string, keys: string[] = []): JsonObject {
+  const invalid = (problem: string) => new OvermountError('INVALID_CONFIG', `${quote(path)}: ${problem}`, { path });
+  if (keys.length > MAX_DEPTH) throw invalid(`its tables are nested over ${MAX_DEPTH} deep`);
+  const spellings = new Map<string, unknown[]>();
+  for (const [name, value] of tables.flatMap(Object.entries)) {
+    const key = MAPS.includes(keys.at(-1) ?? '') ? name : name.toLowerCase();
+    if (!spellings.get(key)?.push(value)) spellings.set(key, [value]);
+  }
+  const fold = (values: unknown[], key: string): unknown => {
+    if (values.every(isTable)) return foldCase(values, path, [...keys, key]);
+    const [first] = values;
+    if (values.some((other) => !isDeepStrictEqual(first, other)))
+      throw invalid(`${[...keys, key].join('.')} is spelled in two ways, with different values; keep one spelling`);
+    return Array.isArray(first) ? first.map((item) => fold([item], key)) : first;
+  };
+  return Object.fromEntries([...spellings].map(([key, values]) => [key, fold(values, key)]));
 }
 
-/** Every key that has a value, in order. As in podman, an empty string or list is the same as none. */
+export function readTable(bytes: Uint8Array, path: string): Table {
+  const text = decodeTextFile(bytes, quote(path), 'INVALID_CONFIG').replace(/\r\n?/g, '\n');
+  return new Table(foldCase([parseToml(text, path)], path), { path, numbers: lineNumbers(text.split('\n')) });
+}
+
+/** Every key that has a value, in order. */
 export function readSettings(bytes: Uint8Array, path: string): Setting[] {
   const flatten = (table: Table): Setting[] =>
-    Object.entries(table.values).flatMap(([name, value]) => {
-      if (isTable(value)) return flatten(table.table(name));
-      const isEmpty =
-        (typeof value === 'string' && value.trim() === '') || (Array.isArray(value) && value.length === 0);
-      return isEmpty ? [] : table.setting(name);
-    });
+    Object.entries(table.values).flatMap(([name, value]) =>
+      isTable(value) ? flatten(table.table(name)) : table.setting(name),
+    );
   return flatten(readTable(bytes, path));
+}
+
+/**
+ * A later value replaces an earlier one, and an empty string or list removes it. A list that has `{ append = true }` is
+ * added to the earlier list, and so are later lists, until one has `{ append = false }`.
+ */
+export function mergeSettings(settings: readonly Setting[]): Setting[] {
+  const [merged, appends] = [new Map<string, Setting>(), new Map<string, boolean>()];
+  for (const setting of settings) {
+    let { key, value } = setting;
+    if (Array.isArray(value)) {
+      const isAttribute = (item: unknown): item is { append: boolean } =>
+        isTable(item) && typeof item.append === 'boolean';
+      for (const { append } of value.filter(isAttribute)) appends.set(key, append);
+      const earlier = (appends.get(key) && merged.get(key)?.value) || [];
+      value = [earlier, value.filter((item) => !isAttribute(item))].flat();
+    }
+    const isEmpty = typeof value === 'string' ? value.trim() === '' : Array.isArray(value) && value.length === 0;
+    if (isEmpty) merged.delete(key);
+    else merged.set(key, new Setting(key, value, setting.where, setting.path));
+  }
+  return [...merged.values()];
 }

@@ -152,6 +152,6 @@ export function warningAbout(setting: Setting): string | undefined {
   if (setting.key.startsWith('storage.options.pull_options.') || `${setting.value}` === 'false') {
     if (/\.(pull_options\..*|transient_store|use_composefs)$/.test(setting.key)) return undefined;
   }
-  const isPodmans = /\.(imagestore|transient_store|additionallayerstores|use_composefs)$/.test(setting.key);
+  const isPodmans = /\.(imagestore|transient_store|additionallayerstores|use_composefs|sync)$/.test(setting.key);
   return setting.say(isPodmans ? 'ignored, since only podman has this' : 'unknown key, ignored');
 }

@@ -1,15 +1,14 @@
 // Finds policy.json.
 
 import { lstat } from 'node:fs/promises';
-import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { ifExists, operation } from '../common/errors.js';
 import { expectPath } from '../common/expect.js';
 import { checkOptions } from '../common/options/check-options.js';
 import { quote } from '../common/text.js';
 import { formatReference, isNamespace, isShortName, tryParseReference } from '../oci/reference.js';
+import { SYSTEM_CONFIG_DIRS, userConfigDirs } from '../sys/files/config-dirs.js';
 import type { SignaturePolicy } from '../trust/policy/policy-types.js';
-import { xdg } from './locate.js';
 
 /** The options of `readSignaturePolicy`. */
 export interface SignaturePolicyOptions {
@@ -21,8 +20,8 @@ export interface SignaturePolicyOptions {
 
 /** A symlink that leads nowhere counts, and then fails: to pass over it would turn the policy off. */
 async function findPolicy(): Promise<string | undefined> {
-  for (const folder of [xdg('CONFIG_HOME') ?? [], join(homedir(), '.config'), '/etc', '/usr/share'].flat()) {
-    const path = join(folder, 'containers/policy.json');
+  for (const folder of [...userConfigDirs(), ...SYSTEM_CONFIG_DIRS]) {
+    const path = join(folder, 'policy.json');
     if (await ifExists(lstat(path))) return path;
   }
   return undefined;

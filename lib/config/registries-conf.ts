@@ -1,16 +1,15 @@
 // Finds registries.conf and its drop-ins, and merges them.
 
-import { createReadStream, existsSync } from 'node:fs';
-import { readdir, stat } from 'node:fs/promises';
 import { homedir } from 'node:os';
-import { join, resolve } from 'node:path';
-import { buffer } from 'node:stream/consumers';
-import { ifExists, inContext, normalizeError, OvermountError, operation } from '../common/errors.js';
+import { join } from 'node:path';
+import { operation } from '../common/errors.js';
 import { expectPath } from '../common/expect.js';
 import { checkOptions } from '../common/options/check-options.js';
-import { quote } from '../common/text.js';
 import type { RegistriesConfig } from '../oci/registries.js';
-import { registriesIn } from './registry-keys.js';
+import { dropInDirs, SYSTEM_CONFIG_DIRS, userConfigDirs, xdg } from '../sys/files/config-dirs.js';
+import { rootlessUser } from '../sys/process/unshare.js';
+import { type ConfigFile, fileNamedBy, firstFile, readConfigFile, readDropIns } from './locate.js';
+import { aliasesIn, registriesIn } from './registry-keys.js';
 
 /** The options of `readRegistriesConfig`. */
 export interface RegistriesConfigOptions {
@@ -22,31 +21,42 @@ export interface RegistriesConfigOptions {
   onWarning?: ((message: string) => void) | undefined;
 }
 
-const SYSTEM_FILE = '/etc/containers/registries.conf';
-const MAX_BYTES = 2 ** 20;
+const NAME = 'registries.conf';
 
-async function dropInsOf(file: string): Promise<string[]> {
-  const names = ((await ifExists(readdir(`${file}.d`))) ?? []).filter((name) => name.endsWith('.conf'));
-  const paths: string[] = [];
-  for (const path of names.sort().map((name) => join(`${file}.d`, name)))
-    if ((await ifExists(stat(path)))?.isFile()) paths.push(path);
-  return paths;
+/** podman 5's file in ~/.config comes after the system's, so that it hides no rule that podman 6 would find. */
+async function mainFiles(): Promise<(ConfigFile | undefined)[]> {
+  const [current, ...older] = userConfigDirs();
+  const own = await firstFile([current], NAME);
+  return own ? [own] : [await firstFile(SYSTEM_CONFIG_DIRS, NAME), await firstFile(older, NAME)];
 }
 
-/** In the order of reading. As in podman, the user's own file hides the system's drop-ins, but a named one does not. */
-async function filesToRead(named: string | undefined): Promise<string[]> {
-  const own = join(homedir(), '.config/containers/registries.conf');
-  const main = named === undefined ? [own, SYSTEM_FILE].find((path) => existsSync(path)) : resolve(named);
-  const owners = named === undefined && main === own ? [own] : [SYSTEM_FILE, own, main ?? own];
-  return [main ?? [], ...(await Promise.all([...new Set(owners)].map(dropInsOf)))].flat();
+/** In the order of reading. As in podman, the variable turns the usual drop-ins off, and the option does not. */
+async function findFiles(given: string | undefined): Promise<ConfigFile[]> {
+  const named = await (given === undefined ? fileNamedBy('CONTAINERS_REGISTRIES_CONF') : readConfigFile(given, NAME));
+  const usual = named && given === undefined ? [] : dropInDirs('registries', '.conf');
+  const beside = named && !usual.includes(`${named.path}.d`) ? [`${named.path}.d`] : [];
+  return [
+    ...(named ? [named] : await mainFiles()),
+    ...(await readDropIns(usual, '.conf')),
+    ...(await readDropIns(beside, '.conf')),
+    await fileNamedBy('CONTAINERS_REGISTRIES_CONF_OVERRIDE'),
+  ].filter((file) => file !== undefined);
 }
 
-async function readBounded(path: string): Promise<Buffer> {
-  const bytes = await buffer(createReadStream(path, { end: MAX_BYTES })).catch((error) =>
-    Promise.reject(inContext(normalizeError(error, path), 'registries.conf')),
-  );
-  if (bytes.length <= MAX_BYTES) return bytes;
-  throw new OvermountError('INVALID_CONFIG', `${quote(path)} is over the limit of ${MAX_BYTES} bytes`, { path });
+async function parse({ bytes, path }: ConfigFile) {
+  return (await import('./document.js')).readTable(bytes, path);
+}
+
+/** The choices that podman has recorded at its prompt. A mistake in this cache must not stop pulls by full names. */
+async function recordedAliases(onWarning: RegistriesConfigOptions['onWarning']): Promise<RegistriesConfig> {
+  const cache = rootlessUser() === undefined ? '/var/cache' : (xdg('CACHE_HOME') ?? join(homedir(), '.cache'));
+  try {
+    const file = await firstFile([join(cache, 'containers')], 'short-name-aliases.conf');
+    return { aliases: file && aliasesIn(await parse(file)) };
+  } catch (error) {
+    onWarning?.(`${(error as Error).message}; its aliases are ignored`);
+    return {};
+  }
 }
 
 function merge(earlier: RegistriesConfig, later: RegistriesConfig): RegistriesConfig {
@@ -66,13 +76,9 @@ export function readRegistriesConfig(options: RegistriesConfigOptions = {}): Pro
   return operation('readRegistriesConfig', async () => {
     checkOptions('readRegistriesConfig', options);
     const { file, onWarning } = options;
-    const named =
-      file === undefined ? process.env.CONTAINERS_REGISTRIES_CONF || undefined : expectPath('options.file', file);
     let config: RegistriesConfig = {};
-    for (const path of await filesToRead(named)) {
-      const { readTable } = await import('./document.js');
-      config = merge(config, registriesIn(readTable(await readBounded(path), path), onWarning));
-    }
-    return config;
+    for (const each of await findFiles(file === undefined ? undefined : expectPath('options.file', file)))
+      config = merge(config, registriesIn(await parse(each), onWarning));
+    return merge(config, await recordedAliases(onWarning));
   });
 }

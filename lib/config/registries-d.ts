@@ -2,20 +2,20 @@
 
 import { existsSync } from 'node:fs';
 import { readdir } from 'node:fs/promises';
-import { homedir } from 'node:os';
-import { join } from 'node:path';
-import { ifExists, OvermountError, operation } from '../common/errors.js';
+import { dirname, resolve } from 'node:path';
+import { OvermountError, operation } from '../common/errors.js';
 import { expectPath } from '../common/expect.js';
 import { isObject, type JsonObject } from '../common/json.js';
 import { checkOptions } from '../common/options/check-options.js';
 import { quote } from '../common/text.js';
 import { decodeTextFile } from '../common/text-file.js';
+import { dropInDirs } from '../sys/files/config-dirs.js';
 import type { SignatureStorage, SignatureStorageSection } from '../trust/policy/policy-types.js';
-import { readSmallFile } from '../trust/small-file.js';
+import { readDropIns } from './locate.js';
 
 /** The options of `readSignatureStorage`. */
 export interface SignatureStorageOptions {
-  /** The directory to read. Default: the user's registries.d, or else the system's. */
+  /** The directory to read. Default: the user's registries.d and the system's. */
   directory?: string | undefined;
   /** Called with each warning, such as a key of a file that is ignored. */
   onWarning?: ((message: string) => void) | undefined;
@@ -35,10 +35,8 @@ class YamlFile {
     return new OvermountError('INVALID_CONFIG', `${quote(this.path)}: ${problem}`, { path: this.path });
   }
 
-  /** Undefined for a symlink that leads nowhere, which podman passes over too. */
-  async read(): Promise<unknown> {
-    const bytes = await ifExists(readSmallFile(this.path));
-    const text = decodeTextFile(bytes ?? Buffer.alloc(0), quote(this.path), 'INVALID_CONFIG').replace(/\r\n?/g, '\n');
+  async parse(bytes: Buffer): Promise<unknown> {
+    const text = decodeTextFile(bytes, quote(this.path), 'INVALID_CONFIG').replace(/\r\n?/g, '\n');
     if (text.length > MAX_CHARACTERS) throw this.error(`it is over the limit of ${MAX_CHARACTERS} characters`);
     if (text.split('\n').every((line) => /^\s*(#|$)/.test(line))) return undefined;
     const { parseYaml } = await import('../common/bundled/yaml.js');
@@ -61,10 +59,13 @@ class YamlFile {
     const keys = this.mapping(where, value, KEYS);
     const url = (key: string): string | undefined => {
       const given = keys[key] || undefined;
-      if (given === undefined || (typeof given === 'string' && /^(file|https?):/i.test(given) && URL.canParse(given)))
-        return given;
-      // Not shown, since it may hold a password.
-      throw this.error(`${where}: ${key} should be a file:, http: or https: URL`);
+      // The value is not shown, since it may hold a password.
+      const problem = `${where}: ${key} should be a file:, http: or https: URL`;
+      if (given !== undefined && typeof given !== 'string') throw this.error(problem);
+      // As in podman, it fails only where it is used.
+      if (given && !(/^(file|https?):/i.test(given) && URL.canParse(given)))
+        this.onWarning?.(this.error(problem).message);
+      return given;
     };
     const flag = keys['use-sigstore-attachments'] ?? undefined;
     const [, yes, no] = /^(?:(true|yes|y|on)|(false|no|n|off))$/i.exec(`${flag}`) ?? [];
@@ -83,21 +84,27 @@ export function readSignatureStorage(options: SignatureStorageOptions = {}): Pro
   return operation('readSignatureStorage', async () => {
     checkOptions('readSignatureStorage', options);
     const { directory, onWarning } = options;
-    const own = join(homedir(), '.config/containers/registries.d');
-    const usual = existsSync(own) ? own : '/etc/containers/registries.d';
-    const folder = directory === undefined ? usual : expectPath('options.directory', directory);
-    const names = directory === undefined ? await ifExists(readdir(folder)) : await readdir(folder);
+    const dirs =
+      directory === undefined
+        ? dropInDirs('registries', '').filter((dir) => existsSync(dir))
+        : [resolve(expectPath('options.directory', directory))];
+    // One that is named must exist.
+    if (directory !== undefined) await readdir(directory);
+    const priorityOf = (path: string): number => dirs.indexOf(dirname(path));
+    const files = (await readDropIns(dirs, '.yaml')).sort((a, b) => priorityOf(a.path) - priorityOf(b.path));
     /** By scope. The default has none. */
     const sections = new Map<string | undefined, [path: string, SignatureStorageSection]>();
-    for (const name of (names ?? []).filter((each) => each.endsWith('.yaml')).sort()) {
-      const file = new YamlFile(join(folder, name), onWarning);
-      const top = file.mapping('the file', await file.read(), ['default-docker', 'docker']);
+    for (const { path, bytes } of files) {
+      const file = new YamlFile(path, onWarning);
+      const top = file.mapping('the file', await file.parse(bytes), ['default-docker', 'docker']);
       const all: [string | undefined, unknown][] = Object.entries(file.mapping('docker', top.docker));
       if (top['default-docker']) all.push([undefined, top['default-docker']]);
       for (const [scope, value] of all) {
         const [where, [earlier] = []] = [scope === undefined ? 'default-docker' : quote(scope), sections.get(scope)];
-        if (earlier) throw file.error(`${where} is defined in ${quote(earlier)} too`);
-        sections.set(scope, [file.path, file.section(where, value)]);
+        // podman 6 refuses this across directories too, but podman 5 let the user's directory hide the system's.
+        if (earlier && dirname(earlier) === dirname(path))
+          throw file.error(`${where} is defined in ${quote(earlier)} too`);
+        if (!earlier) sections.set(scope, [file.path, file.section(where, value)]);
       }
     }
     const scoped = [...sections].flatMap(([scope, [, section]]) => (scope === undefined ? [] : [[scope, section]]));

@@ -34,35 +34,35 @@ function choice<T extends string>(table: Table, name: string, choices: readonly 
   });
 }
 
-function locationOf(setting: Setting): string {
+/** podman reads a malformed address, and fails only for the images that lead to it. So does overmount, with a warning. */
+function locationOf(setting: Setting, warn: Warn): string {
   const text = setting.text().replace(/\/+$/, '');
-  // The value is not shown, since a URL may hold a password.
-  if (text.includes('://'))
+  // The value is not shown, since it may hold a password.
+  if (/^https?:\/\//.test(text))
     throw setting.error('expected HOST[:PORT][/PATH], not a URL; for plain HTTP, set insecure = true');
-  if (isNamespace(text) || (!isShortName(text) && tryParseReference(text))) return text;
-  throw text.includes('@') ? setting.error('expected HOST[:PORT][/PATH]') : setting.expected('HOST[:PORT][/PATH]');
+  if (!isNamespace(text) && (isShortName(text) || !tryParseReference(text)))
+    warn?.(setting.say('no image has such a name; expected HOST[:PORT][/PATH]'));
+  return text;
 }
 
-function prefixOf(setting: Setting): string {
-  if (!setting.text().includes('*')) return locationOf(setting);
-  if (/^\*(\.[a-z\d-]+)+$/i.test(setting.text())) return setting.text();
-  throw setting.expected('a wildcard such as "*.example.com", with no port or path');
+function prefixOf(setting: Setting, warn: Warn): string {
+  const text = setting.text().replace(/\/+$/, '');
+  if (!text.startsWith('*.')) return locationOf(setting, warn);
+  if (/[/@:]/.test(text)) throw setting.expected('a wildcard such as "*.example.com", with no port or path');
+  return text;
 }
 
-function hostOf(setting: Setting): string {
-  const host = locationOf(setting);
-  if (host.includes('/') || isShortName(`${host}/name`)) throw setting.expected('a registry, as HOST[:PORT]');
+function hostOf(setting: Setting, warn: Warn): string {
+  const host = locationOf(setting, undefined);
+  if (host.includes('@')) throw setting.error('expected a registry, as HOST[:PORT]');
+  if (host.includes('/') || !isNamespace(host)) throw setting.expected('a registry, as HOST[:PORT]');
+  if (isShortName(`${host}/name`)) warn?.(setting.say(`with no dot or port, ${host} is a namespace of Docker Hub`));
   return host;
-}
-
-function helperOf(setting: Setting): string {
-  if (!/^[\w.-]+$/.test(setting.text())) throw setting.expected('the NAME of a program docker-credential-NAME');
-  return setting.text();
 }
 
 function mirrorOf(table: Table, byDigestOnly: boolean | undefined, warn: Warn): RegistryMirror {
   warnOfUnknown(table, KEYS.mirror, warn);
-  const location = optional(table, 'location', locationOf);
+  const location = optional(table, 'location', (setting) => locationOf(setting, warn));
   if (!location) throw table.setting('location').error('a mirror needs a location');
   const pullFrom = choice(table, 'pull-from-mirror', ['all', 'digest-only', 'tag-only'] as const);
   if (pullFrom && byDigestOnly)
@@ -71,31 +71,37 @@ function mirrorOf(table: Table, byDigestOnly: boolean | undefined, warn: Warn): 
 }
 
 function ruleOf(table: Table, warn: Warn): RegistryRule {
+  if (table.setting('pull-from-mirror').value)
+    throw table.setting('pull-from-mirror').error('this key belongs in a [[registry.mirror]]');
   warnOfUnknown(table, KEYS.registry, warn);
-  const given = optional(table, 'prefix', prefixOf);
-  const location = optional(table, 'location', given ? locationOf : prefixOf);
+  const given = optional(table, 'prefix', (setting) => prefixOf(setting, warn));
+  const location = optional(table, 'location', (setting) => (given ? locationOf : prefixOf)(setting, warn));
   const prefix = given ?? location;
   if (!prefix) throw table.setting('location').error('a registry needs a location or a prefix');
   const mirrors = table.tables('mirror').map((each) => mirrorOf(each, flag(table, 'mirror-by-digest-only'), warn));
   return { prefix, location, insecure: flag(table, 'insecure'), blocked: flag(table, 'blocked'), mirrors };
 }
 
-/** Of two tables with one prefix the first counts, unless that would hide a disagreement about safety. */
+/** As in podman, tables with one location must agree about safety, and of tables with one prefix the first counts. */
 function rulesOf(top: Table, warn: Warn): RegistryRule[] {
-  const rules = new Map<string, RegistryRule>();
+  const [byPrefix, byLocation] = [new Map<string, RegistryRule>(), new Map<string, RegistryRule>()];
   for (const table of top.tables('registry')) {
     const rule = ruleOf(table, warn);
-    const first = rules.get(rule.prefix) ?? rule;
+    const location = rule.location ?? rule.prefix;
+    const earlier = byLocation.get(location) ?? rule;
     for (const key of ['insecure', 'blocked'] as const)
-      if (!first[key] !== !rule[key])
-        throw table.setting(key).error(`an earlier table for ${rule.prefix} says otherwise`);
-    rules.set(rule.prefix, first);
+      if (!earlier[key] !== !rule[key])
+        throw table.setting(key).error('an earlier table for this location says otherwise');
+    byLocation.set(location, rule);
+    if (!byPrefix.has(rule.prefix)) byPrefix.set(rule.prefix, rule);
+    else warn?.(table.setting('prefix').say('an earlier table has the same prefix, so this one is ignored'));
   }
-  return [...rules.values()];
+  return [...byPrefix.values()];
 }
 
 /** An empty value stays, to erase the alias of an earlier file. */
-function aliasesOf(table: Table): Record<string, string> {
+export function aliasesIn(top: Table): Record<string, string> {
+  const table = top.table('aliases');
   const pairs = Object.keys(table.values).map((name) => {
     const setting = table.setting(name);
     if (!isShortName(name) || /[:@]/.test(name) || !tryParseReference(name))
@@ -112,10 +118,10 @@ function aliasesOf(table: Table): Record<string, string> {
 function oldFormat(table: Table, warn: Warn): RegistriesConfig {
   warnOfUnknown(table, KEYS.old, warn);
   const [insecure = [], blocked = []] = ['insecure', 'block'].map((name) =>
-    listOf(table.table(name), 'registries', prefixOf),
+    listOf(table.table(name), 'registries', (setting) => prefixOf(setting, warn)),
   );
   return {
-    searchRegistries: listOf(table.table('search'), 'registries', hostOf),
+    searchRegistries: listOf(table.table('search'), 'registries', (setting) => hostOf(setting, warn)),
     registries: [...new Set([...insecure, ...blocked])].map((prefix) => ({
       prefix,
       insecure: insecure.includes(prefix),
@@ -134,9 +140,10 @@ export function registriesIn(top: Table, warn: Warn): RegistriesConfig {
       .error('[[registry]] cannot be mixed with the older [registries.*]');
   return {
     registries: rules.length > 0 ? rules : old.registries,
-    aliases: aliasesOf(top.table('aliases')),
-    searchRegistries: listOf(top, 'unqualified-search-registries', hostOf) ?? old.searchRegistries,
+    aliases: aliasesIn(top),
+    searchRegistries:
+      listOf(top, 'unqualified-search-registries', (setting) => hostOf(setting, warn)) ?? old.searchRegistries,
     shortNameMode: choice(top, 'short-name-mode', ['enforcing', 'permissive', 'disabled'] as const),
-    credentialHelpers: listOf(top, 'credential-helpers', helperOf),
+    credentialHelpers: listOf(top, 'credential-helpers', (setting) => setting.text()),
   };
 }

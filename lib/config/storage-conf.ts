@@ -1,10 +1,13 @@
 import { existsSync } from 'node:fs';
+import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { operation } from '../common/errors.js';
 import { expectPath } from '../common/expect.js';
 import { checkOptions } from '../common/options/check-options.js';
+import { quote } from '../common/text.js';
 import { type DriverName, POOL_DRIVERS } from '../drivers/index.js';
 import type { RepositoryOptions } from '../store/options.js';
+import { dropInDirs, SYSTEM_CONFIG_DIRS, userConfigDirs } from '../sys/files/config-dirs.js';
 import { rootlessUser } from '../sys/process/unshare.js';
 import type { Setting } from './document.js';
 import {
@@ -18,7 +21,16 @@ import {
   Settings,
   warningAbout,
 } from './keys.js';
-import { type ConfigFile, defaultGraphRoot, defaultRunRoot, findConfigFile, pathOf } from './locate.js';
+import {
+  type ConfigFile,
+  defaultGraphRoot,
+  defaultRunRoot,
+  fileNamedBy,
+  firstFile,
+  pathOf,
+  readConfigFile,
+  readDropIns,
+} from './locate.js';
 import { poolOptions } from './pool-keys.js';
 
 /**
@@ -36,23 +48,47 @@ export interface StorageConfig {
   path: string;
   /** The options to open it with. */
   options: RepositoryOptions;
-  /** The file that was read. Undefined if there is none. */
+  /** The main file that was read, before any drop-ins. Undefined if there is none. */
   file: string | undefined;
 }
 
+/** In the system's main file, these are meant for root, as they were before podman 6 had drop-ins for each kind of user. */
+const ROOT_KEYS = [
+  ...['graphroot', 'runroot', ...IDENTITY_KEYS],
+  ...['size', 'overlay.size', 'overlay.inodes', 'btrfs.size'].map((key) => `options.${key}`),
+].map((key) => `storage.${key}`);
+
+/** A file that is named is read without the drop-ins. */
+async function findFiles(given: string | undefined, rootless: boolean) {
+  const named = await (given === undefined
+    ? fileNamedBy('CONTAINERS_STORAGE_CONF')
+    : readConfigFile(given, `the configuration ${quote(given)}`));
+  const [userDir] = userConfigDirs();
+  // After `sudo -E`, another user's file would send root into that user's store.
+  const userDirs = rootless || (await stat(userDir).catch(() => undefined))?.uid === 0 ? [userDir] : [];
+  const own = named ?? (await firstFile(userDirs, 'storage.conf'));
+  const system = own ? undefined : await firstFile(SYSTEM_CONFIG_DIRS, 'storage.conf');
+  const dropIns = named ? [] : await readDropIns(dropInDirs('storage', '.conf', userDirs), '.conf');
+  const override = await fileNamedBy('CONTAINERS_STORAGE_CONF_OVERRIDE');
+  return { main: own ?? system, system, all: [own, system, ...dropIns, override].filter((file) => file !== undefined) };
+}
+
+/** `system` is the main file, if that is the administrator's or the distribution's. */
 function preferredDrivers(
   settings: Settings,
-  file: ConfigFile | undefined,
-  isBorrowed: boolean,
+  system: ConfigFile | undefined,
+  rootless: boolean,
   override: Setting | undefined,
 ): DriverName[] | undefined {
   const [driver, priority] = [settings.get('driver'), settings.get('driver_priority')];
   if (override) return driversFor(override);
+  const isSystems = system !== undefined && (driver ?? priority)?.path === system.path;
   // Every distribution says this, whatever the machine can do.
-  if (file?.origin === 'distribution' && driver?.text() === 'overlay') return undefined;
-  if (driver && !isBorrowed) return driversFor(driver);
+  if (isSystems && system.path.startsWith('/usr/') && driver?.text() === 'overlay') return undefined;
+  const isForRoot = isSystems && rootless;
+  if (driver && !isForRoot) return driversFor(driver);
   const listed = driver ? [driver] : priority?.list();
-  return listed && driversOrDefaults(listed).filter((name) => !isBorrowed || !POOL_DRIVERS.includes(name));
+  return listed && driversOrDefaults(listed).filter((name) => !isForRoot || !POOL_DRIVERS.includes(name));
 }
 
 /** Reads storage.conf as podman would for this user. The library reads no such file unless this is called. */
@@ -62,27 +98,29 @@ export function readStorageConfig(options: StorageConfigOptions = {}): Promise<S
     const { driver, onWarning } = options;
     const user = rootlessUser();
     const rootless = user !== undefined;
-    const file = await findConfigFile(
+    const { main, system, all } = await findFiles(
       options.file === undefined ? undefined : expectPath('options.file', options.file),
       rootless,
     );
     const document = await import('./document.js');
-    const settings = new Settings(file ? document.readSettings(file.bytes, file.path) : []);
-    // The system's paths, mappings and quotas are root's.
-    const isBorrowed = rootless && file?.origin !== 'own';
-    const own = (key: string): Setting | undefined => [settings.get(key)].find(() => !isBorrowed);
-    const [graphRoot, forRootless, runRoot] = [own('graphroot'), settings.get('rootless_storage_path'), own('runroot')];
+    const settingsIn = (file: ConfigFile): Setting[] =>
+      document
+        .readSettings(file.bytes, file.path)
+        .filter(({ key }) => !(rootless && file === system && ROOT_KEYS.includes(key)));
+    const settings = new Settings(document.mergeSettings(all.flatMap(settingsIn)));
+    const [graphRoot, forRootless, runRoot] = ['graphroot', 'rootless_storage_path', 'runroot'].map((key) =>
+      settings.get(key),
+    );
     const chosen = graphRoot ?? (rootless ? forRootless : undefined);
     const graph = chosen ? pathOf(chosen, user) : defaultGraphRoot(rootless);
 
     const named = process.env.STORAGE_DRIVER;
     const override = named ? new document.Setting('STORAGE_DRIVER', named, 'the environment', undefined) : undefined;
     if (driver) settings.get('driver', 'driver_priority');
-    if (isBorrowed) settings.get(...IDENTITY_KEYS);
+    if (process.env.STORAGE_OPTS) onWarning?.('STORAGE_OPTS is ignored; put those options in storage.conf');
     const [overlay, { vfs, btrfs }] = [overlayOptions(settings), copyingOptions(settings)];
-    const unbounded = isBorrowed ? { size: undefined } : {};
     const listed = (settings.get('options.additionalimagestores')?.list() ?? []).map((each) => pathOf(each, user));
-    const preferred = driver ? undefined : preferredDrivers(settings, file, isBorrowed, override);
+    const preferred = driver ? undefined : preferredDrivers(settings, system, rootless, override);
     const result: RepositoryOptions = {
       driver,
       onWarning,
@@ -92,13 +130,13 @@ export function readStorageConfig(options: StorageConfigOptions = {}): Promise<S
       allowVolatile: !settings.get('options.disable-volatile')?.boolean(),
       partialPulls: settings.get('options.pull_options.enable_partial_images')?.boolean(),
       idPool: idPoolOptions(settings),
-      ...(isBorrowed ? {} : await mappingOptions(settings)),
-      overlay: { ...overlay, ...unbounded, ...(isBorrowed && { inodes: undefined }) },
+      ...(await mappingOptions(settings)),
+      overlay,
       vfs,
-      btrfs: { ...btrfs, ...unbounded },
+      btrfs,
       ...poolOptions(settings, driver ? [driver.replace('devicemapper', 'devmapper')] : (preferred ?? []), onWarning),
     };
     for (const warning of settings.unused.map(warningAbout)) if (warning) onWarning?.(warning);
-    return { path: join(graph, 'overmount'), options: result, file: file?.path };
+    return { path: join(graph, 'overmount'), options: result, file: main?.path };
   });
 }

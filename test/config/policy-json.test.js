@@ -154,12 +154,21 @@ docker:
     }
   });
 
+  test('only warns of a bad URL, and of a key in another case, since podman reads the file too', async () => {
+    const [warnings, text] = [
+      [],
+      'docker:\n  a.test: { lookaside: /var/signatures }\n  b.test: { Lookaside: "file:///b" }',
+    ];
+    expect((await read({ 'a.yaml': text }, (message) => warnings.push(message))).docker['b.test']).toEqual({});
+    expect(warnings).toEqual([expect.stringContaining('should be a file:'), expect.stringContaining('"Lookaside"')]);
+  });
+
   test.each([
     ['docker:\n\ta.test:\n', /a.yaml": Tabs are not allowed .* line 2/],
     ['docker:\n  a.test: {}\n  a.test: {}\n', /must be unique at line 3/],
     ['docker:\n  b.test: {}\n', /b.yaml": "b.test" is defined in ".*a.yaml" too/],
     ['docker: [a.test]\n', /docker should be a mapping/],
-    ['default-docker:\n  lookaside: /var/signatures\n', /lookaside should be a file:, http: or https: URL/],
+    ['default-docker:\n  lookaside: [a]\n', /lookaside should be a file:, http: or https: URL/],
     ['default-docker:\n  use-sigstore-attachments: maybe\n', /should be true or false/],
     [`a: ${'x'.repeat(2 ** 18)}`, /over the limit/],
   ])('is refused for mistake %#', (text, why) =>

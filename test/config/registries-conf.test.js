@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import { copyImage, inspectImage, listTags, login, pull, readRegistriesConfig } from 'overmount';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { formatReference, parseReference } from '../../dist/oci/reference.js';
-import { expandShortName, routesTo } from '../../dist/oci/registries.js';
+import { expandShortName, routesTo, ruleFor } from '../../dist/oci/registries.js';
 import { command, launch } from '../support/cli.js';
 import { fakeRegistry, refuse, requirePassword } from '../support/fake-registry.js';
 import { openRepo } from '../support/images.js';
@@ -69,6 +69,43 @@ describe('a name', () => {
     expect(['bad/app', 'good/app'].map(isBlocked)).toEqual([true, false]);
   });
 
+  test.each([
+    // The blocked prefix, a prefix that is allowed, names that are blocked, and names that are not.
+    [
+      'a.test/x',
+      'a.test',
+      ['a.test:443/x', 'A.test:0443/x/y:1', 'a.test:80/x', 'a.test./x'],
+      ['a.test:5000/x', 'a.test:443/xy'],
+    ],
+    ['a.test:443/x', 'b.test', ['a.test/x', 'a.test.:443/x'], ['a.test:5000/x', 'a.test:80/x']],
+    ['a.test:443', 'b.test', ['a.test', 'a.test/x'], ['a.test:4430/x']],
+    ['a.test:80', 'b.test', ['a.test:080/x'], ['a.test/x']],
+    ['a.test', 'a.test:443', ['a.test/x', 'a.test:5000/x', 'a.test.'], ['a.test:443/x']],
+    ['a.test/x', 'a.test/x/ok', ['a.test:443/x/no'], ['a.test:443/x/ok']],
+    [
+      'docker.io/library',
+      'b.test',
+      ['registry-1.docker.io:443/library/x', 'docker.io:443/library/x'],
+      ['docker.io/x/y'],
+    ],
+    ['*.docker.io', 'b.test', ['registry-1.docker.io/x/y', 'x.docker.io./y'], ['docker.io/x/y']],
+    ['127.0.0.1:5000', '127.0.0.1', ['127.1:5000/x', '0x7f.0.0.1:05000/x'], ['127.1:5001/x']],
+    ['[::1]:5000/x', 'b.test', ['[0:0::1]:5000/x'], ['[::2]:5000/x']],
+    ['a.b.test/x', '*.b.test', ['a.b.test:443/x'], ['c.b.test/x']],
+  ])('is blocked by %s under every spelling of that address', (prefix, allowed, blocked, open) => {
+    const registries = [{ prefix: allowed }, { prefix, blocked: true }];
+    expect([...blocked, ...open].filter((name) => ruleFor({ registries }, name)?.blocked)).toEqual(blocked);
+  });
+
+  test('is not made insecure by another spelling, nor led to a blocked mirror or location', () => {
+    const registries = [
+      { prefix: 'bad.test/x', blocked: true, insecure: true },
+      { prefix: 'a.test', location: 'bad.test:443/x', mirrors: [{ location: 'BAD.test:80/x' }] },
+    ];
+    expect(routesTo({ registries }, parseReference('a.test/app')).map(({ blocked }) => blocked)).toEqual([true, true]);
+    expect(ruleFor({ registries }, 'bad.test:443/x').insecure).toBeUndefined();
+  });
+
   test('that is short has an alias, or is searched for', async () => {
     const config = await read(SAMPLE);
     const expand = (name, more) => expandShortName({ ...config, ...more }, name).map(formatReference);
@@ -112,11 +149,39 @@ describe('the file', () => {
     ['location = "docker.io"', 'location = "a.test"', 'line 26: registry.blocked: an earlier table'],
     ['"a.test/team/app"', '"app"', 'line 29: aliases.tools/app: expected a repository'],
     ['"one.test"', '"one.test/x"', 'line 2: unqualified-search-registries: expected a registry'],
+    [
+      'mirror-by-digest-only = true',
+      'pull-from-mirror = "all"',
+      'line 17: registry.pull-from-mirror: this key belongs',
+    ],
+    ['location = "docker.io"', 'prefix = "b.test"\nlocation = "a.test"', 'line 27: registry.blocked: an earlier table'],
+    ['blocked = true', 'BLOCKED = "maybe"', 'line 26: registry.blocked: expected true or false'],
     [SAMPLE, '\n[registry]\nlocation = "a.test"', 'line 2: registry: expected tables'],
   ])('with a mistake (%#) gives the file, line and key', async (old, text, message) => {
     expect((await fails(read(SAMPLE.replace(old, text)), 'INVALID_CONFIG', message)).message).toContain(
       'registries.conf", line',
     );
+  });
+
+  test('has keys in any case, but not two that disagree', async () => {
+    const shouted = SAMPLE.replace(/^[a-z-]+ =|^\[.*\]$/gm, (key) => key.toUpperCase());
+    expect(await read(shouted, expect.unreachable)).toEqual(await read(SAMPLE));
+    await fails(
+      read(`[[registry]]\nblocked = false\nBlocked = true`),
+      'INVALID_CONFIG',
+      'registry.blocked is spelled in two',
+    );
+    await fails(read(`${'a.'.repeat(50_000)}a = 1`), 'INVALID_CONFIG', 'nested over 32');
+  });
+
+  test('may have a malformed address, which fails only the names that lead to it', async () => {
+    const warnings = [];
+    const text = `[[registry]]\nlocation = "my_host"\n[[registry]]\nprefix = "a.test"\nlocation = "ann:hunter2@b.test"
+      [[registry]]\nprefix = "a.test"\nlocation = "c.test"\nblocked = true`;
+    const config = await read(text, (message) => warnings.push(message));
+    expect(warnings.map((each) => /line \d+/.exec(each)[0])).toEqual(['line 2', 'line 5', 'line 7']);
+    expect(routesTo(config, parseReference('d.test/app'))).toHaveLength(1);
+    expect(() => routesTo(config, parseReference('a.test/app'))).toThrow('leads to "[hidden]@b.test/app:latest"');
   });
 
   test('may have unknown keys, or the old format', async () => {
@@ -192,6 +257,24 @@ describe('in use', () => {
       await fails(call(), 'REGISTRY_BLOCKED', blocked.host);
     expect(blocked.log).toEqual([]);
     await expect(listTags(blocked.app, local(Promise.resolve({})))).rejects.toThrow('options.registriesConfig');
+  });
+
+  test('the command refuses each use of a blocked registry under another spelling, even with --root', async () => {
+    const [blocked, open, { argv }] = [await fakeRegistry(), await fakeRegistry(), command()];
+    open.image('latest', layers);
+    const rule = tempFile(`[[Registry]]\nLocation = "${blocked.host}"\nBlocked = true`);
+    const env = { ...process.env, CONTAINERS_REGISTRIES_CONF_OVERRIDE: rule, XDG_RUNTIME_DIR: tempDir() };
+    const host = blocked.host.replace(':', ':0');
+    for (const words of [
+      ['pull', '--tls-verify=false', `${host}/app`],
+      ['copy', '--src-tls-verify=false', '--dest-tls-verify=false', `docker://${open.app}`, `docker://${host}/app`],
+      ['login', '--tls-verify=false', '-u', 'a', '-p', 'b', host],
+    ])
+      expect(await launch([...argv, ...words], { env }).ended).toMatchObject({
+        status: 1,
+        stderr: expect.stringContaining('is blocked in registries.conf'),
+      });
+    expect(blocked.log).toEqual([]);
   });
 
   test('credentials do not go to the host that a name is moved to', async () => {

@@ -1,4 +1,4 @@
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { chownSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { readStorageConfig } from 'overmount';
 import { describe, expect, test, vi } from 'vitest';
@@ -88,6 +88,7 @@ test.each([
   ['a byte-order mark', `\ufeff${FULL}`],
   ['CRLF', FULL.replaceAll('\n', '\r\n')],
   ['CR', FULL.replaceAll('\n', '\r')],
+  ['keys in capitals', FULL.replace(/^[a-z_-]+ ?=|^\[.*\]$/gm, (key) => key.toUpperCase())],
   ['UTF-16', Buffer.from(`\ufeff${FULL}`, 'utf16le')],
   ['indented, with trailing spaces', FULL.replaceAll('\n', '  \n\t')],
 ])('every option is read: %s', async (_name, content) => {
@@ -300,6 +301,31 @@ describe('the search', () => {
     expect(find(here, { env: { XDG_CONFIG_HOME: join(here.home, 'other') } }).path).toBe(
       `${here.home}/other-graph/overmount`,
     );
+  });
+
+  test("drop-ins follow the main file, each user has their own, and root does not take another user's", () => {
+    const stores = (list) => `[storage.options]\nadditionalimagestores = ${list}\n`;
+    const here = machine({
+      'etc/containers/storage.conf': SYSTEM,
+      'usr/share/containers/storage.conf.d/1.conf': stores('["/a"]'),
+      'etc/containers/storage.conf.d/2.conf': `${stores('["/b", { append = true }]')}overlay.mountopt = ""`,
+      'etc/containers/storage.rootful.conf.d/3.conf': `${stores('["/c"]')}[Storage]\ndriver = "vfs"`,
+      [`etc/containers/storage.rootless.conf.d/${USER}/3.conf`]: 'storage.graphroot = "/users/$UID"',
+    });
+    const found = find(here);
+    expect([found.path, found.additionalStores, found.overlay]).toEqual([`/users/${USER}/overmount`, ['/a', '/b'], {}]);
+    const own = join(here.home, '.config/containers');
+    mkdirSync(own, { recursive: true });
+    writeFileSync(join(own, 'storage.conf'), 'storage.graphroot = "/own"');
+    expect(find(here, { user: false }).path).toBe('/own/overmount');
+    chownSync(own, USER, USER);
+    const env = { CONTAINERS_STORAGE_CONF_OVERRIDE: tempFile('storage.runroot = "/last"') };
+    expect(find(here, { user: false, env })).toMatchObject({
+      path: '/system/overmount',
+      runRoot: '/last',
+      preferredDrivers: ['vfs'],
+      additionalStores: ['/a', '/b', '/c'],
+    });
   });
 
   test('remap-user takes the lowest ranges first, by name or by ID, and serves for groups too', () => {

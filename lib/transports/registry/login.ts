@@ -15,9 +15,10 @@ import {
   AUTH_FILES,
   describeAuthFile,
   entriesFor,
+  fileForLogin,
+  loginFiles,
   normalizeKey,
   readAuthFile,
-  usualAuthFiles,
 } from './access/auth-file.js';
 import { CredentialHelper } from './access/credential-helper.js';
 import { findCredentials } from './access/credentials.js';
@@ -41,14 +42,15 @@ function keyOf(text: string) {
 
 const tableOf = (value: unknown): JsonObject => (isObject(value) ? value : {});
 
+const namedFile = ({ authFile }: LoginOptions): string | undefined =>
+  authFile === undefined ? undefined : expectPath('options.authFile', authFile);
+
 /** Where credentials may be kept, in order. */
 async function placesFor(options: LoginOptions) {
-  const path = options.authFile === undefined ? usualAuthFiles()[0] : expectPath('options.authFile', options.authFile);
-  const patience = { signal: options.signal, timeout: resolveSettings(options).stallTimeout };
+  const limits = { signal: options.signal, timeout: resolveSettings(options).stallTimeout };
   const { credentialHelpers } = await resolveRegistries(options);
   const places = credentialHelpers?.length ? credentialHelpers : [AUTH_FILES];
-  const helperIn = (name: unknown, namedBy = describeAuthFile(path)) => new CredentialHelper(name, namedBy, patience);
-  return { path, places, helperIn };
+  return { places, helperIn: (name: unknown, namedBy: string) => new CredentialHelper(name, namedBy, limits) };
 }
 
 /** Everything else in the file stays. */
@@ -91,7 +93,8 @@ export function login(
     const { username, password } = credentials ?? {};
     if (typeof username !== 'string' || typeof password !== 'string' || !/^[^:]+$/.test(username) || password === '')
       throw new TypeError('expected a username without ":", and a password that is not empty');
-    const { path, places, helperIn } = await placesFor(options);
+    const path = namedFile(options) ?? fileForLogin();
+    const { places, helperIn } = await placesFor(options);
     const { credHelpers, credsStore } = await readAuthFile(path);
     await verify(key, host, { ...options, credentials: { username, password } });
 
@@ -106,7 +109,9 @@ export function login(
       // A store that is not installed is what Docker Desktop leaves behind. One that fails must not lead to plain text.
       const unlessAbsent = (error: OvermountError) =>
         !own && error.systemCode === 'ENOENT' ? void options.onWarning?.(error.message) : Promise.reject(error);
-      const helped = (own || credsStore) && (await viaHelper(helperIn(own || credsStore)).catch(unlessAbsent));
+      const helped =
+        (own || credsStore) &&
+        (await viaHelper(helperIn(own || credsStore, describeAuthFile(path))).catch(unlessAbsent));
       if (typeof helped === 'string' && helped) return helped;
       await editAuths(path, options.signal, (auths) => {
         const spellings = Object.keys(auths).filter((each) => normalizeKey(each) === key);
@@ -137,7 +142,8 @@ export function logout(registry: string | { all: true }, options: LoginOptions =
     checkOptions('logout', options);
     const only = typeof registry === 'object' && registry?.all === true ? undefined : keyOf(registry as string);
     const isMeant = (key: string): boolean => !only || normalizeKey(key) === only.key;
-    const { path, places, helperIn } = await placesFor(options);
+    const named = namedFile(options);
+    const { places, helperIn } = await placesFor(options);
     const forgotten = new Set<string>();
     const erase = async (
       helper: CredentialHelper,
@@ -151,13 +157,15 @@ export function logout(registry: string | { all: true }, options: LoginOptions =
       }
     };
     for (const place of places) if (place !== AUTH_FILES) await erase(helperIn(place, 'registries.conf'));
-    const { auths, credHelpers, credsStore } = await readAuthFile(path);
-    for (const [key, name] of Object.entries(tableOf(credHelpers)))
-      if (name && isMeant(key)) await erase(helperIn(name), [normalizeKey(key)]);
-    if (credsStore) await erase(helperIn(credsStore));
-    const keys = Object.keys(tableOf(auths)).filter(isMeant);
-    if (keys.length > 0) await editAuths(path, options.signal, (table) => keys.map((key) => delete table[key]));
-    for (const key of keys) forgotten.add(normalizeKey(key));
+    for (const path of named ? [named] : loginFiles()) {
+      const { auths, credHelpers, credsStore } = await readAuthFile(path);
+      for (const [key, name] of Object.entries(tableOf(credHelpers)))
+        if (name && isMeant(key)) await erase(helperIn(name, describeAuthFile(path)), [normalizeKey(key)]);
+      if (credsStore) await erase(helperIn(credsStore, describeAuthFile(path)));
+      const keys = Object.keys(tableOf(auths)).filter(isMeant);
+      if (keys.length > 0) await editAuths(path, options.signal, (table) => keys.map((key) => delete table[key]));
+      for (const key of keys) forgotten.add(normalizeKey(key));
+    }
 
     const search = { onProblem() {} };
     if (

@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { chmodSync, existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { inspectImage, login, logout } from 'overmount';
 import { afterEach, expect, test, vi } from 'vitest';
@@ -39,6 +39,36 @@ test("the command keeps a password privately in podman's file, uses it, and forg
     status: 1,
     stderr: expect.stringContaining('not logged in'),
   });
+});
+
+test('a password is found in ~/.dockercfg, under keys in any case, and past an entry that is broken', async () => {
+  const [registry, home] = [await guarded(), tempDir()];
+  for (const name of ['HOME', 'XDG_RUNTIME_DIR', 'XDG_CONFIG_HOME', 'DOCKER_CONFIG']) vi.stubEnv(name, home);
+  const inspect = () => inspectImage(registry.app, { tlsVerify: false });
+  writeFileSync(join(home, '.dockercfg'), '{');
+  await fails(inspect(), 'REGISTRY_REFUSED', /no credentials were sent: .*dockercfg" is not valid JSON/);
+  writeFileSync(join(home, 'config.json'), json({ auths: { [registry.host]: { auth: 'none' } } }));
+  writeFileSync(join(home, '.dockercfg'), json({ [`${registry.host}/v1/`]: entry }));
+  expect((await inspect()).digest).toBe(registry.digest);
+  writeFileSync(join(home, '.dockercfg'), '');
+  writeFileSync(join(home, 'config.json'), json({ Auths: { [registry.host]: { Auth: entry.auth } } }));
+  expect((await inspect()).digest).toBe(registry.digest);
+});
+
+test('without XDG_RUNTIME_DIR, a user logs in to a directory that is theirs alone', async () => {
+  const [registry, temporary] = [await guarded(), tempDir()];
+  // This is how a user's command is run again in a user namespace.
+  const env = { PATH: process.env.PATH, HOME: tempDir(), TMPDIR: temporary, _CONTAINERS_ROOTLESS_UID: '43210' };
+  const overmount = (...words) => launch([...command().argv, ...words], { env }).ended;
+  const logIn = () => overmount('login', '--tls-verify=false', '-u', 'ann', '-p', 'pä:ss', registry.host);
+  const inspect = () => overmount('inspect', '--tls-verify=false', `docker://${registry.app}`);
+  const [dir, file] = ['', 'containers/auth.json'].map((name) => join(temporary, 'storage-run-43210', name));
+  expect([(await logIn()).status, read(file)]).toEqual([0, { auths: { [registry.host]: entry } }]);
+  expect((await inspect()).stdout).toContain(registry.digest);
+  chmodSync(dir, 0o777);
+  expect([(await inspect()).status, (await logIn()).stderr]).toEqual([1, expect.stringContaining('not yours alone')]);
+  chmodSync(dir, 0o700);
+  expect([(await overmount('logout', registry.host)).status, read(file)]).toEqual([0, { auths: {} }]);
 });
 
 test('logins at once keep each other, and all else in the file', async () => {

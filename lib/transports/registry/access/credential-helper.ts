@@ -3,7 +3,7 @@ import { systemCode, throwIfAborted } from '../../../common/errors.js';
 import { runProgram } from '../../../common/run-program.js';
 import { canonicalRegistry } from '../../../oci/reference.js';
 import { invalidCredentials } from '../options.js';
-import { parseSecret } from './auth-file.js';
+import { parseSecret, withKeys } from './auth-file.js';
 
 /** Whatever is kept for a registry. A `registryToken` is sent as it is. */
 export type Secrets = Partial<Record<'username' | 'password' | 'identityToken' | 'registryToken', string>>;
@@ -61,7 +61,8 @@ export class CredentialHelper {
   }
 
   async #ask(action: string, input: string) {
-    return parseSecret(await this.#run(action, input), `the output of ${this.program}`);
+    const output = parseSecret(await this.#run(action, input), `the output of ${this.program}`);
+    return withKeys(output, 'Username', 'Secret');
   }
 
   async #run(action: string, input: string): Promise<Buffer> {

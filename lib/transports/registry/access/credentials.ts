@@ -1,13 +1,23 @@
 // Finds credentials where a login, ours or podman's or Docker's, has put them.
-import { isObject } from '../../../common/json.js';
+import { normalizeError, type OvermountError } from '../../../common/errors.js';
+import { isObject, type JsonObject } from '../../../common/json.js';
 import { invalidCredentials } from '../options.js';
-import { AUTH_FILES, describeAuthFile, entriesFor, readAuthFile, usualAuthFiles } from './auth-file.js';
+import {
+  AUTH_FILES,
+  describeAuthFile,
+  entriesFor,
+  legacyAuthFile,
+  normalizeKey,
+  readAuthFile,
+  usualAuthFiles,
+  withKeys,
+} from './auth-file.js';
 import { CredentialHelper, type Secrets } from './credential-helper.js';
 
 interface Search {
   /** registries.conf's `credential-helpers`. */
   helpers?: readonly string[] | undefined;
-  /** With this, a helper that does not work is passed over. */
+  /** With this, a helper, an entry or a ~/.dockercfg that is broken is passed over. */
   onProblem?: ((error: Error) => void) | undefined;
 }
 
@@ -20,12 +30,19 @@ function passwordIn({ auth, username, password }: Record<string, unknown>, what:
   return { username: user, password: secret };
 }
 
-function fromEntry(entry: unknown, what: string): Secrets | undefined {
-  if (!isObject(entry)) return undefined;
+async function fromEntry(value: unknown, what: string): Promise<Secrets | undefined> {
+  if (!isObject(value)) return undefined;
+  const entry = withKeys(value, 'auth', 'username', 'password', 'identitytoken', 'registrytoken');
   const { identitytoken, registrytoken } = entry;
   if (typeof registrytoken === 'string' && /^[!-~]+$/.test(registrytoken)) return { registryToken: registrytoken };
   const pair = passwordIn(entry, what);
   return typeof identitytoken === 'string' && identitytoken !== '' ? { ...pair, identityToken: identitytoken } : pair;
+}
+
+/** As the document of a newer file. Each key stands for its whole host. */
+async function readLegacyFile(path: string): Promise<JsonObject> {
+  const entries = Object.entries(await readAuthFile(path));
+  return { auths: Object.fromEntries(entries.map(([key, entry]) => [normalizeKey(key).split('/')[0], entry])) };
 }
 
 /** From the first place that has any for the repository. A file that is named must exist. */
@@ -38,17 +55,20 @@ export async function findCredentials(
   { helpers, onProblem }: Search = {},
 ): Promise<Secrets | undefined> {
   const name = `${registry}/${repository}`;
+  const passOver = (error: Error): undefined => {
+    if (!onProblem || (error as OvermountError).code === 'ABORTED') throw error;
+    return void onProblem(normalizeError(error) as Error);
+  };
   const fromHelper = (helper: unknown, namedBy: string) =>
-    new CredentialHelper(helper, namedBy, { signal, timeout }).get(registry).catch((error) => {
-      if (!onProblem || error.code !== 'INVALID_CREDENTIALS') throw error;
-      return void onProblem(error);
-    });
+    new CredentialHelper(helper, namedBy, { signal, timeout }).get(registry).catch(passOver);
   const fromFiles = async (): Promise<Secrets | undefined> => {
     for (const path of authFile ? [authFile] : usualAuthFiles()) {
-      const [{ auths, credHelpers, credsStore }, what] = [await readAuthFile(path, !!authFile), describeAuthFile(path)];
+      const isLegacy = !authFile && path === legacyAuthFile();
+      const document = await (isLegacy ? readLegacyFile(path).catch(passOver) : readAuthFile(path, !!authFile));
+      const [{ auths, credHelpers, credsStore } = {}, what] = [document, describeAuthFile(path)];
       const [helper = credsStore] = entriesFor(credHelpers, name);
       let found = helper ? await fromHelper(helper, what) : undefined;
-      for (const entry of entriesFor(auths, name)) found ??= fromEntry(entry, what);
+      for (const entry of entriesFor(auths, name)) found ??= await fromEntry(entry, what).catch(passOver);
       if (found) return found;
     }
     return undefined;
