@@ -1,4 +1,4 @@
-// GPG signatures, by the program gpg. Its status lines decide, and never its exit status alone or its prose.
+// Makes and verifies GPG signatures with the program gpg. Results come from its status lines, never from its messages.
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -8,10 +8,10 @@ import { runProgram } from '../common/run-program.js';
 import { quote } from '../common/text.js';
 import { decodeTextFile } from '../common/text-file.js';
 import type { SignedByRequirement } from './policy/policy-types.js';
-import { formatClaim, parseClaim, type SignatureCheck, type Signer, unacceptable } from './signature.js';
+import { formatClaim, parseClaim, policyRefusal, type Signer, type Verifier } from './signature.js';
 import { type KeyFile, keyFilesOf, MAX_FILE_BYTES } from './small-file.js';
 
-/** A signature may be compressed, and then takes as long as its maker likes. */
+/** A compressed signature can be crafted to take any amount of time. */
 const VERIFY_TIMEOUT_MS = 30_000;
 
 interface Run {
@@ -21,15 +21,15 @@ interface Run {
   passphrase?: string | undefined;
 }
 
-interface Outcome {
+interface GpgResult {
   ok: boolean;
   output: Buffer;
-  complaint: string;
+  errorMessage: string;
   /** The arguments of each status line that has this keyword. */
-  said(keyword: string): string[][];
+  statusLines(keyword: string): string[][];
 }
 
-async function gpg(args: readonly string[], { input, signal, timeout, passphrase }: Run): Promise<Outcome> {
+async function gpg(args: readonly string[], { input, signal, timeout, passphrase }: Run): Promise<GpgResult> {
   const secret = passphrase === undefined ? [] : ['--pinentry-mode=loopback', '--passphrase-fd=4'];
   const descriptors = ['', passphrase === undefined ? '' : `${passphrase}\n`];
   const options = { input, descriptors, signal, timeout, maxOutput: MAX_FILE_BYTES };
@@ -41,8 +41,8 @@ async function gpg(args: readonly string[], { input, signal, timeout, passphrase
   return {
     ok: result.status === 0,
     output: result.stdout,
-    complaint: (result.stderr.trim().split('\n').at(-1) ?? '').slice(0, 200),
-    said: (keyword) =>
+    errorMessage: (result.stderr.trim().split('\n').at(-1) ?? '').slice(0, 200),
+    statusLines: (keyword) =>
       lines.filter(([mark, word]) => mark === '[GNUPG:]' && word === keyword).map((line) => line.slice(2)),
   };
 }
@@ -55,6 +55,8 @@ function keyringBytes({ bytes, what }: KeyFile): Buffer {
 
 /** The first byte of a compressed, a one-pass or a signature packet. podman takes no armor and no clear text either. */
 const FIRST_BYTES = [0xa0, 0xa1, 0xa2, 0xa3, 0xc8, 0x90, 0x91, 0x92, 0xc4, 0x88, 0x89, 0x8a, 0x8b, 0xc2];
+/** podman reads a signature that starts with this, though it writes none. */
+const OPTIONAL_HEADER = '\0simple-signing\n';
 
 const FAILURES = {
   NO_PUBKEY: 'it was made by the key KEY, which the policy does not name',
@@ -66,19 +68,19 @@ const FAILURES = {
 };
 
 /** The fingerprint of the primary key that has made the one good signature. */
-function signerOf({ ok, said }: Outcome): string {
+function signerOf({ ok, statusLines }: GpgResult): string {
   for (const [keyword, message] of Object.entries(FAILURES)) {
-    const [line] = said(keyword);
-    if (line) throw unacceptable(message.replace('KEY', () => line[0] ?? ''));
+    const [line] = statusLines(keyword);
+    if (line) throw policyRefusal(message.replace('KEY', () => line[0] ?? ''));
   }
-  const isSingle = ['NEWSIG', 'GOODSIG', 'VALIDSIG', 'PLAINTEXT'].every((keyword) => said(keyword).length === 1);
-  const fingerprint = said('VALIDSIG')[0]?.[9];
+  const isSingle = ['NEWSIG', 'GOODSIG', 'VALIDSIG', 'PLAINTEXT'].every((keyword) => statusLines(keyword).length === 1);
+  const fingerprint = statusLines('VALIDSIG')[0]?.[9];
   if (ok && isSingle && fingerprint) return fingerprint;
-  throw unacceptable('it is not one message with one signature');
+  throw policyRefusal('it is not one message with one signature');
 }
 
-/** The keys go into a home of their own, so that neither the user's keys nor their settings count. */
-export async function gpgCheck(requirement: SignedByRequirement, signal?: AbortSignal): Promise<SignatureCheck> {
+/** Imports the requirement's keys into a temporary GPG home, so that the user's own keys and settings play no part. */
+export async function gpgVerifier(requirement: SignedByRequirement, signal?: AbortSignal): Promise<Verifier> {
   const files = await keyFilesOf(requirement, 'key');
   const home = await mkdtemp(join(tmpdir(), 'overmount-gpg-'));
   const dispose = () => rm(home, { recursive: true, force: true });
@@ -89,10 +91,10 @@ export async function gpgCheck(requirement: SignedByRequirement, signal?: AbortS
   const trusted = new Set<string | undefined>();
   try {
     for (const file of files) {
-      const { said } = await run(keyringBytes(file), '--import');
-      for (const [, fingerprint] of said('IMPORT_OK')) trusted.add(fingerprint);
+      const { statusLines } = await run(keyringBytes(file), '--import');
+      for (const [, fingerprint] of statusLines('IMPORT_OK')) trusted.add(fingerprint);
       // A revocation certificate is imported too, and is counted as such.
-      if (said('IMPORT_OK').length === 0 && !Number(said('IMPORT_RES')[0]?.[8]))
+      if (statusLines('IMPORT_OK').length === 0 && !Number(statusLines('IMPORT_RES')[0]?.[8]))
         throw new OvermountError('INVALID_CONFIG', `${file.what} holds no GPG public key`);
     }
   } catch (error) {
@@ -100,11 +102,13 @@ export async function gpgCheck(requirement: SignedByRequirement, signal?: AbortS
     throw error;
   }
   return {
-    async verify({ data }) {
-      if (!FIRST_BYTES.includes(data[0] ?? 0)) throw unacceptable('it is not a binary OpenPGP signed message');
+    async verify(signature) {
+      const hasHeader = signature.data.toString('latin1', 0, OPTIONAL_HEADER.length) === OPTIONAL_HEADER;
+      const data = signature.data.subarray(hasHeader ? OPTIONAL_HEADER.length : 0);
+      if (!FIRST_BYTES.includes(data[0] ?? 0)) throw policyRefusal('it is not a binary OpenPGP signed message');
       const outcome = await run(data, '--no-auto-key-retrieve', `--max-output=${2 ** 20}`, '--output=-', '--verify');
       const signer = signerOf(outcome);
-      if (!trusted.has(signer)) throw unacceptable(FAILURES.NO_PUBKEY.replace('KEY', signer));
+      if (!trusted.has(signer)) throw policyRefusal(FAILURES.NO_PUBKEY.replace('KEY', signer));
       return { signer, ...parseClaim('gpg', outcome.output) };
     },
     [Symbol.asyncDispose]: dispose,
@@ -113,18 +117,18 @@ export async function gpgCheck(requirement: SignedByRequirement, signal?: AbortS
 
 /** Signs with a key of the user's own keyring. It fails now if the key is not there, or if a passphrase is wrong. */
 export async function gpgSigner(key: string, passphrase: string | undefined, signal?: AbortSignal): Promise<Signer> {
-  const failure = ({ complaint }: Outcome) =>
-    new OvermountError('SIGNING_FAILED', `cannot sign with the GPG key ${quote(key)}: ${complaint}`);
+  const failure = ({ errorMessage }: GpgResult) =>
+    new OvermountError('SIGNING_FAILED', `cannot sign with the GPG key ${quote(key)}: ${errorMessage}`);
   const sign: Signer = async (digest, identity) => {
     const args = [`--local-user=${key}`, '--no-armor', '--no-textmode', '--output=-', '--sign'];
     const outcome = await gpg(args, { input: formatClaim('gpg', digest, identity), signal, passphrase });
-    const [[, , , , , signer] = [], ...more] = outcome.said('SIG_CREATED');
-    if (more.length > 0) throw failure({ ...outcome, complaint: 'gpg.conf has a local-user, which signs too' });
+    const [[, , , , , signer] = [], ...more] = outcome.statusLines('SIG_CREATED');
+    if (more.length > 0) throw failure({ ...outcome, errorMessage: 'gpg.conf has a local-user, which signs too' });
     if (!outcome.ok || !signer) throw failure(outcome);
     const signature = { format: 'gpg', digest, data: outcome.output } as const;
     return { signature, info: { format: 'gpg', digest, signer, identity } };
   };
-  // Without a passphrase, a trial could ask the user for one, or for a touch, to no purpose.
+  // A trial signature tests the passphrase. Without one, a trial could prompt the user, so the key is only looked up.
   if (passphrase !== undefined) await sign(digestOf(''), 'localhost/trial:trial');
   else {
     const listed = await gpg(['--list-secret-keys', '--', key], { input: Buffer.alloc(0), signal });

@@ -21,7 +21,7 @@ export interface KeyFile {
   what: string;
 }
 
-/** Those that a requirement gives under the keys `${stem}Path`, `Paths`, `Data` and `Datas`. */
+/** Reads the files that a requirement gives under the keys `${stem}Path`, `Paths`, `Data` and `Datas`. */
 export async function keyFilesOf(requirement: object, stem: string): Promise<KeyFile[]> {
   const values = (...endings: string[]): string[] =>
     endings.flatMap((ending) => (requirement as Record<string, string | string[] | undefined>)[stem + ending] ?? []);
@@ -30,7 +30,7 @@ export async function keyFilesOf(requirement: object, stem: string): Promise<Key
   return [...files, ...(await Promise.all(values('Path', 'Paths').map(read)))];
 }
 
-/** The blocks of a PEM text. What lies around them is a comment. */
+/** Parses the blocks of a PEM file, and ignores the text around them. */
 export function pemBlocks({ bytes, what }: KeyFile): { label: string; der: Buffer }[] {
   const text = decodeTextFile(bytes, what, 'INVALID_CONFIG');
   const blocks = [...text.matchAll(/-----BEGIN ([A-Z0-9 ]{1,60})-----([^-]*)-----END \1-----/g)];

@@ -21,6 +21,7 @@ import { testPeers } from '../support/peers/fixture.js';
 import { importRelease } from '../support/peers/release.js';
 import { cosignOf, skopeoOf } from '../support/peers/tools.js';
 import { EMAIL, ISSUER, NOW, newAuthority, newLog, newSigner, THEN, USES } from '../support/signing/authority.js';
+import { certificateChains } from '../support/signing/certificates.js';
 import { newGpgHome, newLookaside } from '../support/signing/gpg.js';
 import { BAD_POLICIES, SCOPES } from '../support/signing/policies.js';
 import {
@@ -129,6 +130,18 @@ test('skopeo and we give the same verdicts on keyless signatures', { timeout: 12
     expect
       .soft({ tag, ...(await judge(`${registry.app}:${tag}`, policy)) })
       .toEqual({ tag, skopeo: isAccepted, ours: isAccepted });
+  }
+});
+
+test('skopeo and we accept the same certificate chains', { timeout: 120_000 }, async () => {
+  const [registry, log] = [await fakeRegistry(), newLog()];
+  const judge = await judges(tempDir(), '', registry);
+  const [name, { digest }] = [`${registry.app}:1`, registry.image('1', [tar(file('a'))])];
+  for (const [label, { caData }, signer, why] of certificateChains()) {
+    attachLayers(registry, digest, [cosignLayer(signer, claim(digest, name), { log })]);
+    const fulcio = { caData, oidcIssuer: ISSUER, subjectEmail: EMAIL };
+    const policy = requiring({ type: 'sigstoreSigned', fulcio, rekorPublicKeyData: log.keyData });
+    expect.soft({ label, ...(await judge(name, policy)) }).toEqual({ label, skopeo: !why, ours: !why });
   }
 });
 

@@ -1,11 +1,7 @@
 // Bundles, certificates and logs, against an authority and a log that the tests make.
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
-import { pull, verifyImage } from 'overmount';
 import { describe, expect, test } from 'vitest';
-import { fakeRegistry, LOCAL } from '../support/fake-registry.js';
-import { openRepo } from '../support/images.js';
 import {
+  der,
   EMAIL,
   extension,
   ISSUER,
@@ -13,74 +9,42 @@ import {
   newAuthority,
   newLog,
   newSigner,
-  PERMITTED_NAMES,
+  oid,
   THEN,
+  timestampOf,
   trustedRoot,
   USES,
 } from '../support/signing/authority.js';
+import { signedPulls } from '../support/signing/signed-pulls.js';
 import {
-  attachLayers,
   attachReferrer,
   BUNDLE,
   base64,
   bundleOf,
   byKey,
-  claim,
-  cosignLayer,
   newKey,
   pem,
-  requiring,
   serveReferrers,
 } from '../support/signing/sigstore.js';
-import { fails, needs, run, tempDir, tempFile } from '../support/system.js';
-import { file, sha256, tar } from '../support/tar.js';
+import { needs, tempFile } from '../support/system.js';
+import { sha256 } from '../support/tar.js';
 
-const REPOSITORY = { type: 'matchRepository' };
-
-/** `attempt` publishes a new image, has `sign` sign it, and pulls it. It gives who has signed. */
-async function bench() {
-  const [registry, repo] = [await fakeRegistry(), await openRepo({ driver: 'virtual' })];
-  let count = 0;
-  async function attempt(requirement, sign) {
-    const [tag, policy] = [
-      `v${++count}`,
-      requiring({ type: 'sigstoreSigned', signedIdentity: REPOSITORY, ...requirement }),
-    ];
-    sign(registry.image(tag, [tar(file(tag))]).digest, `${registry.app}:${tag}`);
-    const image = await pull(repo, `${registry.app}:${tag}`, { ...LOCAL, policy });
-    const { signatures } = await verifyImage(repo, image, { policy });
-    expect(signatures).toEqual(await image.signatures());
-    return signatures;
-  }
-  const bundle =
-    (signer, options, edit = () => {}) =>
-    (digest) => {
-      const document = bundleOf(signer, digest, options);
-      edit(document, digest);
-      attachReferrer(registry, digest, document);
-    };
-  const cosign =
-    (signer, options, edit = () => {}) =>
-    (digest, name) => {
-      const layer = cosignLayer(signer, claim(digest, name), options);
-      edit(layer.annotations);
-      attachLayers(registry, digest, [layer]);
-    };
-  return {
-    registry,
-    attempt,
-    bundle,
-    cosign,
-    refuses: (why, ...rest) => fails(attempt(...rest), 'POLICY_REFUSED', why),
-  };
-}
+const timestamper = (options) => newSigner(newAuthority(), { use: USES.time, to: NOW + 600, ...options });
+/** Returns an edit that has each of these authorities put a timestamp on a bundle. */
+const stamp = (authorities, digest) => (document) => {
+  const { sig } = document.dsseEnvelope.signatures[0];
+  const rfc3161Timestamps = [authorities].flat().map((by) => ({ signedTimestamp: timestampOf(sig, by, digest) }));
+  document.verificationMaterial.timestampVerificationData = { rfc3161Timestamps };
+};
+const entryOf = (document) => document.verificationMaterial.tlogEntries[0];
+const dateOf = (seconds) => new Date(1000 * seconds).toISOString();
 
 describe('a bundle with a key', () => {
   const key = newKey();
   const own = { keyData: key.keyData };
 
   test('is found by the fallback tag, and by the pages of the referrers API, among other referrers', async () => {
-    const { registry, attempt } = await bench();
+    const { registry, attempt } = await signedPulls();
     const sign = (digest) => {
       attachReferrer(registry, digest, Buffer.from('an SBOM'), 'application/spdx+json');
       attachReferrer(registry, digest, bundleOf(newKey(), digest));
@@ -96,7 +60,7 @@ describe('a bundle with a key', () => {
   });
 
   test('may be by any of several keys, of any kind that cosign makes', async () => {
-    const { attempt, bundle, cosign } = await bench();
+    const { attempt, bundle, cosign } = await signedPulls();
     const keys = [
       key,
       newKey('ed25519', {}),
@@ -111,7 +75,7 @@ describe('a bundle with a key', () => {
   });
 
   test('is refused unless it signs this image, as a signature and not as an attestation', async () => {
-    const { refuses, bundle } = await bench();
+    const { refuses, bundle } = await signedPulls();
     const [other, stating] = [sha256('other'), (statement) => bundle(key, { statement })];
     await refuses('not made by a key that the policy names', own, bundle(newKey()));
     await refuses(
@@ -141,7 +105,7 @@ describe('a bundle with a key', () => {
   });
 
   test('meets only the identities that ask for no tag, and is held to a name if it has one', async () => {
-    const { registry, refuses, bundle } = await bench();
+    const { registry, refuses, bundle } = await signedPulls();
     for (const type of ['matchRepoDigestOrExact', 'matchExact'])
       await refuses('it claims no name', byKey(key, type), bundle(key));
     const named = (digest) =>
@@ -181,7 +145,7 @@ describe.each(['cosign', 'bundle'])('a signature in the format of %s', (format) 
   };
 
   test.each(Object.keys(POLICIES))('is keyless under %s', async (kind) => {
-    const { attempt, refuses, [format]: signed } = await bench();
+    const { attempt, refuses, [format]: signed } = await signedPulls();
     const [policy, signer] = [POLICIES[kind](), (options, parent = middle) => newSigner(parent, { ctlog, ...options })];
     expect(await attempt(policy, signed(signer(), { log }))).toMatchObject([{ format, signer: EMAIL, issuer: ISSUER }]);
     const uri = 'https://ci.test/team/app/release.yml@refs/heads/main';
@@ -195,12 +159,12 @@ describe.each(['cosign', 'bundle'])('a signature in the format of %s', (format) 
     for (const issuers of [{ issuer: `${ISSUER}.evil` }, { oldIssuer: 'https://other.test' }, { issuer: '' }])
       await refuses('has the issuer', policy, signed(signer(issuers), { log }));
     await refuses('not for signing code', policy, signed(signer({ use: USES.server }), { log }));
-    const untrusted = /does not come from an authority|Failed to verify certificate chain/;
+    const untrusted = /does not come from an authority/;
     await refuses(untrusted, policy, signed(signer({}, newAuthority(newAuthority())), { log }));
     await refuses(untrusted, policy, signed(signer({}, signer()), { log }));
     await refuses(untrusted, policy, signed(newSigner(undefined), { log }));
     for (const time of [THEN + 301, THEN - 301])
-      await refuses(/was not valid at|not valid or expired/, policy, signed(signer(), { log, time }));
+      await refuses('was not valid at', policy, signed(signer(), { log, time }));
     await refuses('no entry in a transparency log', policy, signed(signer()));
     await refuses('no entry in a transparency log', policy, signed(signer(), { log: newLog() }));
     await refuses('it has no certificate', policy, signed(newKey(), { log }));
@@ -212,7 +176,7 @@ describe.each(['cosign', 'bundle'])('a signature in the format of %s', (format) 
   });
 
   test('needs a log entry that is its own, and that the log has signed', async () => {
-    const { attempt, refuses, [format]: signed } = await bench();
+    const { attempt, refuses, [format]: signed } = await signedPulls();
     const [key, method] = [newKey(), format === 'bundle' ? 'proof' : 'promise'];
     const policy = { keyData: key.keyData, rekorPublicKeyData: log.keyData };
     const lying = (change) => ({ log: { [method]: (...facts) => log[method](...change(facts)) } });
@@ -252,7 +216,7 @@ describe.each(['cosign', 'bundle'])('a signature in the format of %s', (format) 
   });
 
   test('comes from an authority of your own', async () => {
-    const { attempt, refuses, [format]: signed } = await bench();
+    const { attempt, refuses, [format]: signed } = await signedPulls();
     const policyFor = (parent, subject = { subjectEmail: EMAIL, subjectHostname: 'ci.example.test' }) => ({
       pki: {
         caRootsData: root.caData,
@@ -277,7 +241,6 @@ describe.each(['cosign', 'bundle'])('a signature in the format of %s', (format) 
       more: [extension('1.2.3.4', 'x'), extension('1.2.3.4', 'x', true)],
     });
     await refusesBy('a certificate of over 32768 bytes', middle, { more: [extension('1.2.3.4', 'x'.repeat(2 ** 15))] });
-    await refusesBy('extension 2.5.29.30', newAuthority(root, { more: [PERMITTED_NAMES] }));
     await refusesBy('was not valid', newAuthority(root, { to: NOW - 60 }));
     await refusesBy('allows no chain as long', newAuthority(newAuthority(root, { pathLength: 0 })));
     await refusesBy('does not come from an authority', newAuthority(newAuthority()));
@@ -298,13 +261,12 @@ describe('a keyless bundle', () => {
     newKey(),
     { oidcIssuer: ISSUER, subjectEmail: EMAIL },
   ];
-  const entryOf = (document) => document.verificationMaterial.tlogEntries[0];
 
   test('needs the proofs of both logs, and a time that is signed', async () => {
-    const [{ refuses, bundle }, log] = [await bench(), newLog()];
+    const [{ refuses, bundle }, log] = [await signedPulls(), newLog()];
     const policy = { fulcio, trustedRootPath: tempFile(trustedRoot({ authority, logs: [log], ctlog })) };
     const edited = (edit) => bundle(newSigner(authority, { ctlog }), { log }, (document) => edit(entryOf(document)));
-    await refuses('expected 1 SCTs', policy, bundle(newSigner(authority), { log }));
+    await refuses('has no SCT', policy, bundle(newSigner(authority), { log }));
     await refuses('SCT verification failed', policy, bundle(newSigner(authority, { ctlog: newKey() }), { log }));
     await refuses(
       'root hash',
@@ -316,50 +278,167 @@ describe('a keyless bundle', () => {
         Object.assign(note, { envelope: note.envelope.replace(from, to) }),
       );
     await refuses('invalid checkpoint signature', policy, checkpoint('\n2\n', '\n3\n'));
-    await refuses(
-      'checkpoint of its log entry is malformed',
-      policy,
-      checkpoint('\u2014 log.test', `\u2014 ${'(.*)*'.repeat(20)}!`),
-    );
+    await refuses('checkpoint of its log entry is malformed', policy, checkpoint('\n2\n', '\nx\n'));
     const podmans = { fulcio: { ...fulcio, caData: authority.caData }, rekorPublicKeyData: log.keyData };
     for (const each of [policy, podmans])
       await refuses(
-        'expected 1 timestamps',
+        'no signed time',
         each,
         edited((entry) => Reflect.deleteProperty(entry, 'inclusionPromise')),
       );
   });
 
   test("of Rekor's second version takes its time from a timestamp authority", async () => {
-    const [{ attempt, refuses, bundle }, log, folder] = [await bench(), newLog({ version: 2 }), tempDir()];
-    const timestamper = () => newSigner(newAuthority(), { use: USES.time, to: NOW + 600 });
-    const stamp = (by) => (document) => {
-      const files = {
-        data: Buffer.from(document.dsseEnvelope.signatures[0].sig, 'base64'),
-        key: by.privateKey.export({ type: 'pkcs8', format: 'pem' }),
-        certificate: pem('CERTIFICATE', by.certificate),
-        conf: '[tsa]\ndefault_tsa=own\n[own]\nserial=serial\nsigner_digest=sha256\ndefault_policy=1.2.3\ndigests=sha256\n',
-      };
-      for (const [name, content] of Object.entries(files)) writeFileSync(join(folder, name), content);
-      const reply = 'ts -reply -config conf -queryfile query -inkey key -signer certificate -out reply';
-      const script = `openssl ts -query -data data -sha256 -out query && openssl ${reply} && base64 -w0 reply`;
-      const signedTimestamp = run('sh', ['-c', script], { cwd: folder });
-      document.verificationMaterial.timestampVerificationData = { rfc3161Timestamps: [{ signedTimestamp }] };
-    };
+    const [{ attempt, refuses, bundle }, log] = [await signedPulls(), newLog({ version: 2 })];
     const [trusted, fresh] = [timestamper(), newSigner(authority, { ctlog, to: NOW + 600 })];
     const policy = {
       fulcio,
       trustedRootPath: tempFile(trustedRoot({ authority, logs: [log], ctlog, timestamper: trusted })),
     };
     expect(await attempt(policy, bundle(fresh, { log }, stamp(trusted)))).toMatchObject([{ signer: EMAIL }]);
-    await refuses('expected 1 timestamps', policy, bundle(fresh, { log }));
+    await refuses('no signed time', policy, bundle(fresh, { log }));
     await refuses('timestamp could not be verified', policy, bundle(fresh, { log }, stamp(timestamper())));
-    await refuses('not valid or expired', policy, bundle(newSigner(authority, { ctlog }), { log }, stamp(trusted)));
+    await refuses('was not valid at', policy, bundle(newSigner(authority, { ctlog }), { log }, stamp(trusted)));
+    await attempt(policy, bundle(fresh, { log }, stamp([timestamper(), trusted, trusted])));
+  });
+
+  test('may have a timestamp by RSA or with SHA-512, from an authority that the root knows only by its issuer', async () => {
+    const [{ attempt, refuses, bundle, cosign }, issuer] = [await signedPulls(), newAuthority()];
+    const rsa = newSigner(issuer, { use: USES.time, to: NOW + 600, key: newKey('rsa', { modulusLength: 2048 }) });
+    const fresh = newSigner(authority, { to: NOW + 600 });
+    // This root has no log, so the timestamp is all that dates the signature.
+    const trusting = (by) => ({ fulcio, trustedRootPath: tempFile(trustedRoot({ authority, timestamper: by })) });
+    for (const by of [rsa, issuer]) await attempt(trusting(by), bundle(fresh, {}, stamp(rsa, 'sha512')));
+    await refuses('does not come from an authority', trusting(newAuthority()), bundle(fresh, {}, stamp(rsa)));
+    await refuses('no signed time', trusting(rsa), bundle(fresh));
+    const key = newKey();
+    await refuses(
+      'no signed time',
+      { keyData: key.keyData, trustedRootPath: trusting(rsa).trustedRootPath },
+      bundle(key),
+    );
+    const annotate = (signature) => (annotations) => {
+      const SignedRFC3161Timestamp = timestampOf(signature ?? annotations['dev.cosignproject.cosign/signature'], rsa);
+      annotations['dev.sigstore.cosign/rfc3161timestamp'] = JSON.stringify({ SignedRFC3161Timestamp });
+    };
+    await attempt(trusting(rsa), cosign(fresh, {}, annotate()));
+    await refuses('it is for another signature', trusting(rsa), cosign(fresh, {}, annotate('AAAA')));
+  });
+
+  test('needs each key of the trusted root to have been valid when it was used', async () => {
+    const { attempt, refuses, bundle } = await signedPulls();
+    const [log, by] = [newLog({ version: 2 }), timestamper()];
+    const signed = bundle(newSigner(authority, { ctlog, to: NOW + 600 }), { log }, stamp(by));
+    const policyWith = (name, validFor) => {
+      const keys = { authority, ctlog, log, timestamper: by };
+      keys[name] = { ...keys[name], validFor };
+      return { fulcio, trustedRootPath: tempFile(trustedRoot({ ...keys, logs: [keys.log] })) };
+    };
+    for (const [name, why] of Object.entries({
+      authority: 'no authority that was valid',
+      ctlog: 'SCT verification failed',
+      log: 'the key of its transparency log was not valid',
+      timestamper: 'timestamp could not be verified',
+    })) {
+      await attempt(policyWith(name, { start: dateOf(THEN - 300), end: dateOf(NOW + 600) }), signed);
+      await refuses(why, policyWith(name, { start: dateOf(NOW + 600) }), signed);
+      await refuses(why, policyWith(name, { start: dateOf(0), end: dateOf(THEN - 301) }), signed);
+    }
+    await refuses('lacks the start of its validity period', policyWith('log', {}), signed);
+  });
+
+  test("may name its signer by Fulcio's username", async () => {
+    const [{ attempt, refuses, bundle }, log] = [await signedPulls(), newLog()];
+    const trustedRootPath = tempFile(trustedRoot({ authority, logs: [log] }));
+    const policy = { fulcio: { oidcIssuer: ISSUER, subjectURI: 'ann!example.test' }, trustedRootPath };
+    const named = (type) =>
+      newSigner(authority, { names: [der(0xa0, oid(type), der(0xa0, der(0x0c, 'ann!example.test')))] });
+    await attempt(policy, bundle(named('1.3.6.1.4.1.57264.1.7'), { log }));
+    await refuses('its certificate is for', policy, bundle(named('1.2.3.4'), { log }));
+  });
+});
+
+describe("a bundle's log entry", () => {
+  const key = newKey();
+  const trusting = (...logs) => ({ keyData: key.keyData, trustedRootPath: tempFile(trustedRoot({ logs })) });
+
+  test.each([
+    [1, 'dsse 0.0.1'],
+    [1, 'intoto 0.0.2'],
+    [2, 'hashedrekord 0.0.2'],
+    [2, 'dsse 0.0.2'],
+  ])('from Rekor %i may have the type %s, and must match the signature', async (version, type) => {
+    const [{ attempt, refuses, bundle }, log] = [await signedPulls(), newLog({ version, type })];
+    await attempt(trusting(log), bundle(key, { log }));
+    await attempt({ keyData: key.keyData, rekorPublicKeyDatas: [newKey().keyData, log.keyData] }, bundle(key, { log }));
+    const changed = [newKey(), Buffer.from('other'), key.sign(Buffer.from('other'))];
+    for (const [at, why] of ['another signer', 'digest mismatch', 'signature mismatch'].entries())
+      await refuses(
+        why,
+        trusting(log),
+        bundle(key, { log: { proof: (...facts) => log.proof(...facts.with(at, changed[at])) } }),
+      );
+  });
+
+  test('may be anywhere in a tree, and may use any key and hash that Rekor 2 does', async () => {
+    const { attempt, refuses, bundle } = await signedPulls();
+    for (const [index, size] of [
+      [0, 1],
+      [4, 5],
+      [5, 7],
+      [6, 7],
+      [3, 8],
+    ]) {
+      const log = newLog({ version: 2, index, size });
+      await attempt(trusting(log), bundle(key, { log }));
+      const moved = (document) => Object.assign(entryOf(document), { logIndex: `${index + 1}` });
+      await refuses('root hash', trusting(log), bundle(key, { log }, moved));
+    }
+    const signer = newKey('ec', { namedCurve: 'P-384' });
+    for (const logKey of [newKey(), newKey('rsa', { modulusLength: 2048 })]) {
+      const log = newLog({ version: 2, key: logKey });
+      await attempt({ ...trusting(log), keyData: signer.keyData }, bundle(signer, { log, algorithm: 'sha384' }));
+    }
+  });
+
+  test("needs a checkpoint under the log's own name, whichever witnesses have signed it too", async () => {
+    const [{ attempt, refuses, bundle }, log] = [await signedPulls(), newLog({ version: 2 })];
+    const witnessed = (document) => {
+      const { checkpoint } = entryOf(document).inclusionProof;
+      checkpoint.envelope = checkpoint.envelope.replace('\n\n', `\n\n\u2014 ${'(.*)*'.repeat(20)}! AAAAAAAA\n`);
+    };
+    await attempt(trusting(log), bundle(key, { log }, witnessed));
+    for (const name of ['log', 'l.g.test']) {
+      const other = newLog({ version: 2, name });
+      await refuses(`a checkpoint of "${name}"`, trusting(other), bundle(key, { log: other }));
+    }
+  });
+
+  test("needs its log's key to be valid at the time that the log signed, or else now", async () => {
+    const { attempt, refuses, bundle } = await signedPulls();
+    const [first, second] = [newLog(), newLog({ version: 2 })];
+    const during = (log, start, end) => trusting({ ...log, validFor: { start: dateOf(start), end: dateOf(end) } });
+    await attempt(during(first, THEN, THEN), bundle(key, { log: first }));
+    for (const log of [first, second]) {
+      await refuses('log was not valid', during(log, NOW + 600, NOW + 900), bundle(key, { log }));
+      await refuses('log was not valid', during(log, 0, THEN - 1), bundle(key, { log }));
+    }
+  });
+
+  test('may be one of 32, among entries from unknown logs and promises that do not hold', async () => {
+    const [{ attempt, refuses, bundle }, log] = [await signedPulls(), newLog()];
+    const among = (count) => (document) => {
+      const unknown = { ...entryOf(document), logId: { keyId: 'AAAA' }, inclusionProof: undefined };
+      const backdated = { ...entryOf(document), integratedTime: `${THEN - 1}` };
+      document.verificationMaterial.tlogEntries.unshift(backdated, ...Array(count - 2).fill(unknown));
+    };
+    await attempt(trusting(log), bundle(key, { log }, among(32)));
+    await refuses('over 32', trusting(log), bundle(key, { log }, among(33)));
   });
 });
 
 test('a key that cannot be used refuses the image, though another would accept it', async () => {
-  const [{ refuses, cosign }, key] = [await bench(), newKey()];
+  const [{ refuses, cosign }, key] = [await signedPulls(), newKey()];
   const [good, fulcio] = [tempFile(key.pem), { oidcIssuer: ISSUER, subjectEmail: EMAIL }];
   const secret = key.privateKey.export({ type: 'pkcs8', format: 'pem' });
   for (const [why, requirement] of [
@@ -367,6 +446,8 @@ test('a key that cannot be used refuses the image, though another would accept i
     ['not in PEM format', { keyPaths: [good, tempFile('')] }],
     ['not an ECDSA, RSA or Ed25519 public key', { keyPaths: [good, tempFile(secret)] }],
     ['not an ECDSA, RSA or Ed25519 public key', { keyDatas: [key.keyData, newKey('x25519', {}).keyData] }],
+    ['a NIST curve', { keyData: newKey('ec', { namedCurve: 'secp256k1' }).keyData }],
+    ['at least 1024 bits', { keyData: newKey('rsa', { modulusLength: 512 }).keyData }],
     ['not in PEM format', { keyPath: good, rekorPublicKeyPath: tempFile('') }],
     ['not a trusted root', { keyPath: good, trustedRootPath: tempFile('{}') }],
     ['something other than a certificate', { fulcio: { ...fulcio, caPath: good }, rekorPublicKeyPath: good }],

@@ -1,5 +1,4 @@
 // scripts/bundle-libraries.js replaces each file of this folder by a bundle of what it exports, so that installing stays small.
-export { bundleFromJSON, type TransparencyLogEntry } from '@sigstore/bundle';
-export { dsse, X509Certificate as ParsedCertificate } from '@sigstore/core';
-export { TrustedRoot } from '@sigstore/protobuf-specs';
-export { type SignedEntity, type TrustMaterial, toSignedEntity, toTrustMaterial, Verifier } from '@sigstore/verify';
+// Only the parsers are used. @sigstore/verify disagrees with sigstore-go, and its releases for Rekor 2 need Node 22.
+export { ASN1Obj, dsse, X509SCTExtension } from '@sigstore/core';
+export { Bundle, type TimeRange, type TransparencyLogEntry, TrustedRoot } from '@sigstore/protobuf-specs';

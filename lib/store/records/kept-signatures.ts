@@ -83,7 +83,9 @@ export function signaturesUpdate(record: SignatureRecord): FileUpdate {
     const distinct = new Map<string, Signed>();
     for (const each of [...all.filter(({ info }) => info), ...all.filter(({ signature }) => !signature.problem)])
       if (!distinct.has(keyOf(each))) distinct.set(keyOf(each), each);
-    const text = encode({ ...record, signatures: [...distinct.values()].slice(0, MAX_SIGNATURES) });
+    // Only signatures from earlier pulls give way to the limit.
+    const limit = Math.max(MAX_SIGNATURES, record.signatures.length);
+    const text = encode({ ...record, signatures: [...distinct.values()].slice(0, limit) });
     const hex = hexOf(digestOf(text));
     if (!old.some(([name]) => name === hex)) files.set(join(SIGNATURE_FOLDER, hex), text);
     for (const [name] of old) if (name !== hex) files.set(join(SIGNATURE_FOLDER, name), undefined);

@@ -1,4 +1,4 @@
-// What hangs on a manifest in its repository: cosign's tags, and referrers, by their API or by its fallback tag.
+// Reads what is attached to a manifest: cosign's tags, and referrers, through their API or its fallback tag.
 import { algorithmOf, type Digest, hexOf, isDigest } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
 import { isObject, type JsonObject, parseJson } from '../../common/json.js';
@@ -28,8 +28,8 @@ export const tagFor = (digest: Digest, ending = ''): string =>
 export const tooManyReferrers = (digest: Digest): OvermountError =>
   new OvermountError('LIMIT_EXCEEDED', `${digest} has over the limit of ${MAX_REFERRERS} referrers`);
 
-/** Undefined for a 404. */
-async function fetchSmall(connection: Connection, url: string | URL, accept: string, signal: Signal) {
+/** Fetches a document of limited size. Returns undefined for a 404. */
+export async function fetchSmall(connection: Connection, url: string | URL, accept: string, signal: Signal) {
   const once = async () => {
     using response = await connection.call({ method: 'GET', url, headers: { accept }, expect: [200, 404], signal });
     return response.status === 200 ? { bytes: await response.bytes(MAX_FILE_BYTES), response } : undefined;
@@ -47,7 +47,7 @@ export async function fetchTag(connection: Connection, tag: string, signal: Sign
   return found && manifestFile(found.bytes);
 }
 
-/** Undefined for what is no index. */
+/** Returns the entries of an index, or undefined if the bytes are not an index. */
 export function referrersIn(bytes: Buffer): Referrer[] | undefined {
   try {
     const { manifests } = parseJson(bytes, 'the list of referrers', 'INVALID_IMAGE') as { manifests: unknown[] | null };
@@ -59,7 +59,7 @@ export function referrersIn(bytes: Buffer): Referrer[] | undefined {
   }
 }
 
-/** Undefined if the registry lacks the API. */
+/** Reads every page of the referrers API. Returns undefined if the registry lacks that API. */
 export async function fetchReferrers(connection: Connection, digest: Digest, signal: Signal) {
   const fetchPage = (url: string | URL) => fetchSmall(connection, url, MEDIA_TYPES.index, signal);
   let page = await fetchPage(`referrers/${digest}`).catch((error) =>
@@ -100,7 +100,7 @@ export async function referrersOf(source: ImageSource, digest: Digest, signal: S
   return [...distinct.values()];
 }
 
-/** Whether a failure is that of one attachment, which is gone or is not what it should be. */
+/** Whether an error means that one attachment is missing or damaged, and not that the registry has failed. */
 export function isFlawed(error: unknown): error is OvermountError {
   const { code, status } = error as OvermountError;
   return status === 404 || ['INVALID_IMAGE', 'DIGEST_MISMATCH', 'MISSING_BLOB', 'UNSUPPORTED'].includes(code);

@@ -7,7 +7,13 @@ import { fsPath } from '../../common/expect.js';
 import { decodeName, quote } from '../../common/text.js';
 import { isManifestType, type ManifestFile, parseManifest } from '../../oci/manifest.js';
 import { formatReference, type Reference } from '../../oci/reference.js';
-import { type Case, isSigning, judge, judgeUnsigned, screen } from '../../trust/judge.js';
+import {
+  checkNotRejected,
+  checkUnsigned,
+  evaluatePolicy,
+  needsSignature,
+  type PolicySubject,
+} from '../../trust/evaluate.js';
 import type { SignaturePolicy, SignatureStorage } from '../../trust/policy/policy-types.js';
 import { dockerRule, pathScopes, ruleAmong } from '../../trust/policy/scopes.js';
 import type { Signed } from '../../trust/signature.js';
@@ -66,11 +72,11 @@ export class Gate {
   ) {}
 
   /** The name that was asked for decides, wherever a mirror or a `location` leads. */
-  #registryCase(reference: Reference): Case {
+  #registrySubject(reference: Reference): PolicySubject {
     return { name: formatReference(reference), reference, rule: dockerRule(this.policy, reference) };
   }
 
-  async #fileCase(transport: string, path: string | undefined): Promise<Case> {
+  async #fileSubject(transport: string, path: string | undefined): Promise<PolicySubject> {
     const found = path === undefined ? undefined : await ifExists(realpath(fsPath(path), 'buffer'));
     const real = found ? decodeName(found) : path && resolve(path);
     const name = real === undefined ? `this ${transport}` : `${transport}:${quote(real)}`;
@@ -78,34 +84,33 @@ export class Gate {
   }
 
   /** Each transport reads both a directory and a tar, so what is there decides, as it does in a load. */
-  async #locatorCase({ transport, path }: FileLocator): Promise<Case> {
+  async #locatorSubject({ transport, path }: FileLocator): Promise<PolicySubject> {
     const isLayout = (await isDirectory(path)) ?? transport === 'oci';
-    return this.#fileCase(isLayout ? 'oci' : transport === 'oci' ? 'oci-archive' : transport, path);
+    return this.#fileSubject(isLayout ? 'oci' : transport === 'oci' ? 'oci-archive' : transport, path);
   }
 
   /** Refuses a name whose scope rejects every image, so that its registry is never asked. */
-  readonly screen = (reference: Reference): void => screen(this.#registryCase(reference));
+  readonly screen = (reference: Reference): void => checkNotRejected(this.#registrySubject(reference));
 
   /** The same for a file, before it is opened. */
   async screenFile(locator: Locator): Promise<void> {
-    if (locator.transport !== 'docker') screen(await this.#locatorCase(locator));
+    if (locator.transport !== 'docker') checkNotRejected(await this.#locatorSubject(locator));
   }
 
   /** `locator` is needed where the source is a file. */
   async #admit(source: ImageSource, chains: Digest[][], locator?: Locator): Promise<Signed[]> {
     const subject =
       locator && locator.transport !== 'docker'
-        ? await this.#locatorCase(locator)
-        : this.#registryCase(source.facts.registry?.asked as Reference);
-    screen(subject);
-    if (!subject.rule.requirements.some(isSigning)) return [];
+        ? await this.#locatorSubject(locator)
+        : this.#registrySubject(source.facts.registry?.asked as Reference);
+    checkNotRejected(subject);
+    if (!subject.rule.requirements.some(needsSignature)) return [];
     const finder = new (await import('./signature-finder.js')).SignatureFinder(
       source,
       await this.storage(),
       this.signal,
     );
-    const evidence = { chains, signaturesOn: finder.signaturesOn.bind(finder), whyNone: finder.whyNone.bind(finder) };
-    return judge(subject, evidence, this.signal);
+    return evaluatePolicy(subject, chains, finder, this.signal);
   }
 
   /** `documents` are the indexes that led to one image, and then its manifest. Gives the signatures that were looked at. */
@@ -139,11 +144,12 @@ export class Gate {
       (await has('index.json')) && 'oci-archive',
     ];
     const transports = !bundle ? ['tarball'] : isLayout ? ['oci'] : archives.filter((each) => each !== false);
-    const all = await Promise.all(transports.map((transport) => this.#fileCase(transport, path)));
+    const all = await Promise.all(transports.map((transport) => this.#fileSubject(transport, path)));
     const scoped = all.filter(({ rule }) => rule.scope !== undefined);
     const subjects = scoped.length > 0 ? scoped : all;
-    const isOpen = ({ rule }: Case) => rule.requirements.every(({ type }) => type === 'insecureAcceptAnything');
+    const isOpen = ({ rule }: PolicySubject) =>
+      rule.requirements.every(({ type }) => type === 'insecureAcceptAnything');
     // With no index at all, it is no image archive, and the reader says so.
-    if (subjects[0] && !subjects.some(isOpen)) judgeUnsigned(subjects[0], 'only pull and copy read signatures');
+    if (subjects[0] && !subjects.some(isOpen)) checkUnsigned(subjects[0], 'only pull and copy read signatures');
   }
 }

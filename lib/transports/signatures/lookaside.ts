@@ -1,4 +1,4 @@
-// Where GPG signatures are kept: BASE/REPOSITORY@sha256=HEX/signature-N, in a directory or on a web server.
+// Lookaside storage, which keeps signatures outside the registry: BASE/REPOSITORY@sha256=HEX/signature-N, in a directory or on a web server.
 import { randomUUID } from 'node:crypto';
 import { link, mkdir, rm } from 'node:fs/promises';
 import { homedir } from 'node:os';
@@ -7,12 +7,13 @@ import { unescape as decodePercents } from 'node:querystring';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import type { Digest } from '../../common/digest.js';
 import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
+import { type JsonObject, parseJson } from '../../common/json.js';
 import { writeTo } from '../../common/sink.js';
 import type { Reference } from '../../oci/reference.js';
 import { rootlessUser } from '../../sys/process/unshare.js';
 import type { SignatureStorage, SignatureStorageSection } from '../../trust/policy/policy-types.js';
 import { dockerScopes } from '../../trust/policy/scopes.js';
-import { MAX_SIGNATURES } from '../../trust/signature.js';
+import { COSIGN_PAYLOAD, MAX_SIGNATURES, type Signature } from '../../trust/signature.js';
 import { MAX_FILE_BYTES, readSmallFile } from '../../trust/small-file.js';
 import type { RegistrySettings } from '../registry/options.js';
 import { Http, showUrl } from '../registry/protocol/http.js';
@@ -34,6 +35,23 @@ export const usesAttachments = (storage: SignatureStorage, reference: Reference)
 
 export const tooMany = (digest: Digest): OvermountError =>
   new OvermountError('LIMIT_EXCEEDED', `${digest} has over the limit of ${MAX_SIGNATURES} signatures`);
+
+/** podman's header for a Sigstore signature in lookaside storage. A GPG signature has none. */
+const SIGSTORE_HEADER = '\0sigstore-json\n';
+
+/** Returns the Sigstore signature in a lookaside file, or undefined if the file holds something else. */
+export function sigstoreSignatureIn(file: Buffer, digest: Digest): Signature | undefined {
+  if (file.toString('latin1', 0, SIGSTORE_HEADER.length) !== SIGSTORE_HEADER) return undefined;
+  const data = file.subarray(SIGSTORE_HEADER.length);
+  try {
+    const { mimeType, payload, annotations } = parseJson(data, 'its file', 'INVALID_IMAGE') as JsonObject;
+    if (mimeType !== COSIGN_PAYLOAD) return undefined;
+    const strings = annotations as Signature['annotations'];
+    return { format: 'cosign', digest, data: Buffer.from(`${payload}`, 'base64'), annotations: strings };
+  } catch (error) {
+    return { format: 'cosign', digest, data, problem: `it cannot be read: ${(error as Error).message}` };
+  }
+}
 
 export class Lookaside {
   readonly #base: URL;
@@ -73,10 +91,10 @@ export class Lookaside {
     return url;
   }
 
-  /** They are numbered from 1, and end at the first gap. The registry's credentials are never sent. */
+  /** Yields the files from number 1 up to the first gap. The registry's credentials are never sent. */
   async *read(digest: Digest, settings: RegistrySettings, signal: AbortSignal | undefined): AsyncGenerator<Buffer> {
     const { host, protocol, origin, username, password } = this.#base;
-    // Whoever wrote "http:" meant it, and a signature needs no TLS to be verified.
+    // An "http:" URL is allowed even with tlsVerify, since a signature can be verified without TLS.
     const http = new Http(host, { ...settings, tlsVerify: settings.tlsVerify && protocol === 'https:' });
     await using _http = { [Symbol.asyncDispose]: () => http.close() };
     const pair = Buffer.from(decodePercents(`${username}:${password}`)).toString('base64');
@@ -112,7 +130,7 @@ export class Lookaside {
     }
   }
 
-  /** After those that are there, unless it is among them. Several processes may add at once. */
+  /** Stores a signature under the first free number, unless it is already stored. Several processes may add at once. */
   async add(digest: Digest, signature: Buffer): Promise<void> {
     const pathOf = (number: number): string => fileURLToPath(this.#url(digest, number));
     const staged = join(pathOf(1), '..', `.${randomUUID()}`);

@@ -1,4 +1,4 @@
-// Whether a policy accepts an image that is in the repository. It reads no network.
+// Checks an image in the repository against a policy, offline, with the signatures that are stored with it.
 
 import { algorithmOf, type Digest, digestOf, isDigest } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
@@ -12,10 +12,10 @@ import { type SignatureRecord, signatureRecordsIn } from '../../store/records/ke
 import { resolveName } from '../../store/records/names.js';
 import { originsIn } from '../../store/records/origins.js';
 import { findRecord } from '../../store/records/records.js';
-import { type Case, isSigning, judge, type Signing } from '../../trust/judge.js';
+import { evaluatePolicy, needsSignature, type PolicySubject, type SignatureSource } from '../../trust/evaluate.js';
 import type { SignaturePolicy } from '../../trust/policy/policy-types.js';
 import { dockerRule, prefixesOf, ruleAmong } from '../../trust/policy/scopes.js';
-import { type Signature, type SignatureInfo, unacceptable } from '../../trust/signature.js';
+import { policyRefusal, type Signature, type SignatureInfo } from '../../trust/signature.js';
 import { deltaTarget } from '../delta/delta-image.js';
 
 /** Why a policy accepts an image. */
@@ -56,10 +56,10 @@ function leadsTo(
 }
 
 /**
- * Tells the chains of documents that vouch for an image. Until a lazy pull has ended, the files are what its manifest's
- * index says, so another manifest with the same config vouches for nothing.
+ * Returns a test of whether a chain of indexes and a manifest describes this image. Until a lazy pull has ended, the
+ * files come from the table of contents that its own manifest names, so another manifest of the same config fails.
  */
-async function voucherFor(
+async function chainTestFor(
   image: Image,
 ): Promise<(chain: Pick<SignatureRecord, 'documents' | 'deltaConfig'>) => boolean> {
   const [store, config] = [storeOf(image), await image.rawConfig()];
@@ -71,22 +71,26 @@ async function voucherFor(
     leadsTo(chain, config) && (!isProvisional || digestOf(chain.documents.at(-1) as Buffer) === job?.manifest);
 }
 
-/** The records that are truly about this image. An open layer, or one that the config does not list, is signed by none. */
-async function soundRecords(image: Image): Promise<SignatureRecord[]> {
+/** Returns the records that describe this image. None does if a layer is writable, or is not listed in the config. */
+async function ownRecords(image: Image): Promise<SignatureRecord[]> {
   const [config, layers] = [await image.rawConfig(), await image.layers()];
   const listed = diffIdsOf(parseConfig(config, 'the config'), 'the config');
   const isListed = (digest: Digest | undefined, at: number) =>
     digest && (listed[at] === digest || listed[at]?.startsWith('sha512:'));
   if (listed.length !== layers.length || !layers.every(({ digest }, at) => isListed(digest, at))) return [];
-  return [...(await signatureRecordsIn(image.location())).values()].filter(await voucherFor(image));
+  return [...(await signatureRecordsIn(image.location())).values()].filter(await chainTestFor(image));
 }
 
-async function judgeKept(image: Image, subject: Case, signal: AbortSignal | undefined): Promise<VerifyImageResult> {
+async function verifyUnder(
+  image: Image,
+  subject: PolicySubject,
+  signal: AbortSignal | undefined,
+): Promise<VerifyImageResult> {
   const { reference, rule } = subject;
-  const sound = rule.requirements.some(isSigning) ? await soundRecords(image) : [];
+  const own = rule.requirements.some(needsSignature) ? await ownRecords(image) : [];
   // A name with a digest can be given to any image, so the digest must be shown to be this one's.
   const pinned = reference?.digest;
-  const records = sound.filter(({ documents }) => !pinned || documents.some((bytes) => isDigestOf(bytes, pinned)));
+  const records = own.filter(({ documents }) => !pinned || documents.some((bytes) => isDigestOf(bytes, pinned)));
   const chain = [...new Set(records.flatMap(({ documents }) => documents.map((bytes) => digestOf(bytes))))];
   const kept = records.flatMap(({ signatures }) => signatures.map(({ signature }) => signature));
   const distinct = [
@@ -94,10 +98,12 @@ async function judgeKept(image: Image, subject: Case, signal: AbortSignal | unde
       kept.map((each) => [`${each.digest} ${digestOf(each.data)} ${JSON.stringify(each.annotations)}`, each]),
     ).values(),
   ];
-  const signaturesOn = async (digest: Digest, type: Signing['type']): Promise<Signature[]> =>
-    distinct.filter((each) => each.digest === digest && (each.format === 'gpg') === (type === 'signedBy'));
+  const search: SignatureSource['search'] = (digest, type) => {
+    const isWanted = (each: Signature) => each.digest === digest && (each.format === 'gpg') === (type === 'signedBy');
+    return [{ signatures: distinct.filter(isWanted), errors: [] }];
+  };
   const whyNone = () => `none is kept with the image${reference ? '; pull it again under this policy' : ''}`;
-  const signed = await judge(subject, { chains: [chain], signaturesOn, whyNone }, signal);
+  const signed = await evaluatePolicy(subject, [chain], { search, whyNone }, signal);
   const signatures = signed.flatMap(({ info }) => info ?? []);
   return { image, name: subject.name, transport: rule.transport, scope: rule.scope, signatures };
 }
@@ -113,15 +119,15 @@ async function nameIn(image: Image, query: string | undefined): Promise<[used?: 
 
 /** Whether a digest is that of the image's manifest, or of an index that lists its manifest. */
 async function hasDigest(image: Image, digest: Digest): Promise<boolean> {
-  const [manifests, indexes, vouches] = [await image.manifests(), await image.indexes(), await voucherFor(image)];
+  const [manifests, indexes, isOwnChain] = [await image.manifests(), await image.indexes(), await chainTestFor(image)];
   const chains = [...manifests.values()].flatMap((own) => [
     [own],
     ...[...indexes.values()].map((index) => [index, own]),
   ]);
-  return chains.some((documents) => isDigestOf(documents[0] as Buffer, digest) && vouches({ documents }));
+  return chains.some((documents) => isDigestOf(documents[0] as Buffer, digest) && isOwnChain({ documents }));
 }
 
-function localCase(policy: SignaturePolicy, image: Image, reference: Reference | undefined): Case {
+function localSubject(policy: SignaturePolicy, image: Image, reference: Reference | undefined): PolicySubject {
   const { root, driver } = storeOf(image);
   const store = `[${driver.name}@${root}]`;
   const within = [`@${image.id}`, ...(reference ? prefixesOf(reference) : [])].map((name) => store + name);
@@ -129,7 +135,7 @@ function localCase(policy: SignaturePolicy, image: Image, reference: Reference |
   return { name: reference ? formatReference(reference) : image.id, rule };
 }
 
-/** Gives the first name's refusal if none passes. */
+/** Returns the result for the first name that the policy accepts. If it accepts none, throws the first refusal. */
 async function firstToPass(
   policy: SignaturePolicy,
   image: Image,
@@ -141,7 +147,7 @@ async function firstToPass(
   for (const reference of names) {
     const subject = { name: formatReference(reference), reference, rule: dockerRule(policy, reference), advice };
     try {
-      return await judgeKept(image, subject, signal);
+      return await verifyUnder(image, subject, signal);
     } catch (error) {
       if ((error as OvermountError).code !== 'POLICY_REFUSED') throw error;
       refusals.push(error);
@@ -151,8 +157,8 @@ async function firstToPass(
 }
 
 /**
- * Anyone can give an image any name, and its past may have been forgotten, so both count. The name that is used must
- * pass. Unless that took proof, a signature or a digest, so must one of the names under which the image was pulled.
+ * Anyone can give an image any name, and an old store may not record where it came from, so both are checked. The name
+ * in `query` must pass. Unless it passed by a signature or a digest, one of the names that were pulled must pass too.
  */
 export async function verifyStored(
   policy: SignaturePolicy,
@@ -169,19 +175,21 @@ export async function verifyStored(
   if (byName?.signatures.length) return byName;
   if (used?.digest && byName?.scope?.endsWith(`@${used.digest}`)) {
     if (pulled.some(({ digest }) => digest === used.digest) || (await hasDigest(image, used.digest))) return byName;
-    throw unacceptable(`the signature policy refuses ${byName.name}: the image of that name does not have that digest`);
+    throw policyRefusal(
+      `the signature policy refuses ${byName.name}: the image of that name does not have that digest`,
+    );
   }
-  let byPast: VerifyImageResult;
+  let byOrigin: VerifyImageResult;
   if (pulled.length > 0) {
     const advice = used && `${formatReference(used)} was pulled under that name`;
-    byPast = await firstToPass(policy, image, pulled, advice, signal);
+    byOrigin = await firstToPass(policy, image, pulled, advice, signal);
   } else if (byName && isOwn) return byName;
   else {
     const names = used && isOwn ? [used] : (await image.names.list()).flatMap((name) => tryParseReference(name) ?? []);
     const local = names.find(isLocal);
-    byPast = await (names.length > 0 && !local
+    byOrigin = await (names.length > 0 && !local
       ? firstToPass(policy, image, names, hint, signal)
-      : judgeKept(image, localCase(policy, image, local), signal));
+      : verifyUnder(image, localSubject(policy, image, local), signal));
   }
-  return byName && byPast.signatures.length === 0 ? byName : byPast;
+  return byName && byOrigin.signatures.length === 0 ? byName : byOrigin;
 }

@@ -41,8 +41,8 @@ function wantedBy(rule: SignedIdentity, image: Reference | undefined): [string |
 }
 
 /**
- * Why a claim will not do, if it will not. A bundle of cosign 3 claims no name at all, and is held to be like cosign 2's
- * signatures, which claim a repository alone: only the two rules that ask for no more accept it.
+ * Returns why the rule rejects a signed name, or undefined if it accepts the name. A cosign 3 bundle has no name, and is
+ * treated like a cosign 2 signature, which names only the repository: matchRepository and exactRepository accept it.
  */
 export function identityProblem(
   rule: SignedIdentity = { type: 'matchRepoDigestOrExact' },

@@ -9,7 +9,7 @@ import { parseStrictJson } from '../strict-json.js';
 import { parseClaimedName } from './identities.js';
 import type { SignaturePolicy } from './policy-types.js';
 
-/** `where` is the way to the value, such as `default[0].keyPath`. */
+/** `where` is the path to the value, such as `default[0].keyPath`. */
 type Check = (where: string, value: unknown) => void;
 
 const invalid = (where: string, problem: string): OvermountError =>
@@ -40,7 +40,7 @@ function asPlainObject(where: string, value: unknown): JsonObject {
   throw invalid(where, 'should be an object');
 }
 
-/** Gives a function that checks how many of some keys the object has. */
+/** Checks an object's fields. Returns a function that checks how many of some keys are present. */
 function fields(where: string, value: unknown, checks: Record<string, Check>, required: readonly string[] = []) {
   const object = asPlainObject(where, value);
   for (const key of Object.keys(object))
@@ -90,9 +90,13 @@ const signedIdentity = byType({
 const one = (stem: string) => ({ [`${stem}Path`]: text, [`${stem}Data`]: base64 });
 const several = (stem: string) => ({ ...one(stem), [`${stem}Paths`]: listOf(text), [`${stem}Datas`]: listOf(base64) });
 
+/** As in podman, these and `signedBaseLayer` are valid in a policy, but reject every image in their scope. */
+const UNIMPLEMENTED_KEY_TYPES = ['signedByGPGKeys', 'X509Certificates', 'signedByX509CAs'];
+const signedBaseLayer = exactly({ baseLayerIdentity: signedIdentity });
+
 function signedBy(where: string, value: unknown): void {
   const keys = { ...one('key'), keyPaths: listOf(text) };
-  const keyType = textThat('"GPGKeys"', (type) => type === 'GPGKeys');
+  const keyType = textThat('"GPGKeys"', (type) => ['GPGKeys', ...UNIMPLEMENTED_KEY_TYPES].includes(type));
   fields(where, value, { ...keys, keyType, signedIdentity }, ['keyType'])('exactly one', Object.keys(keys));
 }
 
@@ -119,7 +123,9 @@ function sigstoreSigned(where: string, value: unknown): void {
   has(given.fulcio ? 'exactly one' : given.pki ? 'none' : 'at most one', Object.keys(logs));
 }
 
-const requirements = listOf(byType({ insecureAcceptAnything: exactly(), reject: exactly(), signedBy, sigstoreSigned }));
+const requirements = listOf(
+  byType({ insecureAcceptAnything: exactly(), reject: exactly(), signedBy, sigstoreSigned, signedBaseLayer }),
+);
 
 function checkScope(where: string, transport: string, scope: string): void {
   if (scope === '') return;

@@ -1,105 +1,110 @@
-// cosign's annotations and Sigstore's bundles, brought into one shape.
-import { createHash } from 'node:crypto';
-import {
-  bundleFromJSON,
-  dsse,
-  type SignedEntity,
-  type TransparencyLogEntry,
-  toSignedEntity,
-} from '../../common/bundled/sigstore-js.js';
+// Parses cosign's annotations and Sigstore's bundles into one shape.
+import { Bundle, dsse, type TransparencyLogEntry } from '../../common/bundled/sigstore-js.js';
 import { isDigest } from '../../common/digest.js';
-import { isObject } from '../../common/json.js';
+import { isObject, type JsonObject } from '../../common/json.js';
 import { quote } from '../../common/text.js';
 import {
   type Claim,
   COSIGN_SIGNATURE,
   parseClaim,
+  policyRefusal,
   SIGNING_PREDICATE,
   type Signature,
-  unacceptable,
 } from '../signature.js';
 import { pemBlocks } from '../small-file.js';
 import { parseStrictJson } from '../strict-json.js';
 
-/** Of certificates, log entries and timestamps in one signature. */
-const MAX_PARTS = 10;
-/** A certificate is parsed many times before it is known who issued it. Fulcio's have about 2 KiB. */
-const MAX_CERTIFICATE_BYTES = 2 ** 15;
+/** sigstore-go's limit on the log entries in a bundle, and on its timestamps. */
+const MAX_PROOFS = 32;
+/** A chain cannot be longer than the number of signatures that are checked while it is built. */
+const MAX_CERTIFICATES = 101;
+/** For a certificate or a timestamp, which are parsed before it is known who made them. Real ones have about 2 KiB. */
+const MAX_DER_BYTES = 2 ** 15;
+const BUNDLE_TYPE =
+  /^application\/vnd\.dev\.sigstore\.bundle(?:\+json;version=0\.([123])|\.v0\.([123])(?:\.\d+)?\+json)$/;
 
-export interface Envelope extends Pick<SignedEntity, 'tlogEntries' | 'timestamps'> {
-  /** The bytes that are signed. */
+export interface Envelope {
+  payload: Buffer;
+  /** The bytes that are signed: the payload itself, or DSSE's pre-authentication encoding of it. */
   signed: Buffer;
   signature: Buffer;
-  /** The SHA-256 by which a log knows the payload. */
-  payloadHash: Buffer;
   /** In DER, the signer's first. */
   certificates: Buffer[];
-  /** Call it only once the signature is known to be good. */
+  tlogEntries: TransparencyLogEntry[];
+  /** RFC 3161 responses, in DER. */
+  timestamps: Buffer[];
+  /** Parses the payload. Call it only after the signature has been verified. */
   claim(): Pick<Claim, 'digest' | 'identity'>;
 }
 
-const sha256 = (bytes: Buffer): Buffer => createHash('sha256').update(bytes).digest();
+function limited<T>(parts: T[], limit: number, what: string): T[] {
+  if (parts.length > limit) throw policyRefusal(`it has over ${limit} ${what}s`);
+  if (parts.some((part) => Buffer.isBuffer(part) && part.length > MAX_DER_BYTES))
+    throw policyRefusal(`it has a ${what} of over ${MAX_DER_BYTES} bytes`);
+  return parts;
+}
 
-/** Rekor's signed promise to include an entry, as cosign writes it. */
-function promisedEntry(annotation: string): TransparencyLogEntry {
-  const { SignedEntryTimestamp: promise, Payload: entry } = JSON.parse(annotation);
-  const canonicalizedBody = Buffer.from(entry.body, 'base64');
-  const { kind, apiVersion: version } = JSON.parse(`${canonicalizedBody}`);
+/** Node's own decoder skips characters that are not base64, and Go's refuses them. */
+function decodeBase64(text: unknown): Buffer {
+  if (typeof text === 'string' && /^[A-Za-z0-9+/\r\n]*={0,2}[\r\n]*$/.test(text)) return Buffer.from(text, 'base64');
+  throw new Error('a field is not in base64');
+}
+
+const parseAnnotation = (text: string, name: string): JsonObject =>
+  parseStrictJson(Buffer.from(text), `its ${name}`, 'POLICY_REFUSED') as JsonObject;
+
+/** Converts Rekor's signed entry timestamp, as cosign writes it in an annotation. */
+function entryFromAnnotation(annotation: string): TransparencyLogEntry {
+  const { SignedEntryTimestamp: promise, Payload } = parseAnnotation(annotation, 'log entry');
+  const { logIndex, logID, integratedTime, body } = Payload as JsonObject;
   return {
-    logIndex: `${entry.logIndex}`,
-    logId: { keyId: Buffer.from(entry.logID, 'hex') },
-    kindVersion: { kind, version },
-    integratedTime: `${entry.integratedTime}`,
-    inclusionPromise: { signedEntryTimestamp: Buffer.from(promise, 'base64') },
+    logIndex: `${logIndex}`,
+    logId: { keyId: Buffer.from(`${logID}`, 'hex') },
+    kindVersion: undefined,
+    integratedTime: `${integratedTime}`,
+    inclusionPromise: { signedEntryTimestamp: decodeBase64(promise) },
     inclusionProof: undefined,
-    canonicalizedBody,
+    canonicalizedBody: decodeBase64(body),
   };
 }
 
-/** What the requirement does not ask for is not read, so that it cannot spoil a signature that is good without it. */
+/** An annotation is parsed on first use, so one that the requirement does not need cannot spoil the signature. */
 function fromAnnotations({ data, annotations = {} }: Signature): Envelope {
-  const [signature, promise] = [annotations[COSIGN_SIGNATURE], annotations['dev.sigstore.cosign/bundle']];
-  if (!signature) throw unacceptable(`it lacks the annotation ${COSIGN_SIGNATURE}`);
-  const certificatesIn = (name: string): Buffer[] => {
-    const text = annotations[`dev.sigstore.cosign/${name}`];
-    return text ? pemBlocks({ bytes: Buffer.from(text), what: `its ${name}` }).map(({ der }) => der) : [];
-  };
+  const signature = annotations[COSIGN_SIGNATURE];
+  if (!signature) throw policyRefusal(`it lacks the annotation ${COSIGN_SIGNATURE}`);
+  /** Returns a list of the annotation's value, which is empty if there is none. */
+  const optional = (name: string): string[] => [annotations[`dev.sigstore.cosign/${name}`] || []].flat();
+  const certificatesIn = (name: string): Buffer[] =>
+    optional(name).flatMap((text) =>
+      pemBlocks({ bytes: Buffer.from(text), what: `its ${name}` }).map(({ der }) => der),
+    );
   return {
+    payload: data,
     signed: data,
-    signature: Buffer.from(signature, 'base64'),
-    payloadHash: sha256(data),
+    signature: decodeBase64(signature),
     get certificates() {
       const own = certificatesIn('certificate');
-      if (own.length > 1) throw unacceptable('it has several certificates for its signer');
-      return boundedCertificates(own.length > 0 ? [...own, ...certificatesIn('chain')] : []);
+      if (own.length > 1) throw policyRefusal('it has several certificates for its signer');
+      return limited(own.length > 0 ? [...own, ...certificatesIn('chain')] : [], MAX_CERTIFICATES, 'certificate');
     },
     get tlogEntries() {
-      return promise ? [promisedEntry(promise)] : [];
+      return optional('bundle').map(entryFromAnnotation);
     },
     get timestamps() {
-      return this.tlogEntries.map((tlogEntry) => ({ $case: 'transparency-log' as const, tlogEntry }));
+      const decode = (text: string) => decodeBase64(parseAnnotation(text, 'timestamp').SignedRFC3161Timestamp);
+      return limited(optional('rfc3161timestamp').map(decode), MAX_PROOFS, 'timestamp');
     },
     claim: () => parseClaim('cosign', data),
   };
 }
 
-function bounded<T>(parts: T[]): T[] {
-  if (parts.length <= MAX_PARTS) return parts;
-  throw unacceptable(`it has over ${MAX_PARTS} certificates, log entries or timestamps`);
-}
-
-function boundedCertificates(all: Buffer[]): Buffer[] {
-  if (all.every(({ length }) => length <= MAX_CERTIFICATE_BYTES)) return bounded(all);
-  throw unacceptable(`it has a certificate of over ${MAX_CERTIFICATE_BYTES} bytes`);
-}
-
-/** An attestation is signed too, but one may as well say that an image is unsafe. */
-function statedIn(payload: Buffer, attachedTo: string): ReturnType<Envelope['claim']> {
+/** An attestation is signed too, but it may well say that the image is unsafe, so it does not count as a signature. */
+function claimInStatement(payload: Buffer, attachedTo: string): ReturnType<Envelope['claim']> {
   const statement = parseStrictJson(payload, 'its statement', 'POLICY_REFUSED');
   if (!isObject(statement) || !/^https:\/\/in-toto\.io\/Statement\/v(1|0\.1)$/.test(`${statement._type}`))
-    throw unacceptable('it holds no in-toto statement');
+    throw policyRefusal('it holds no in-toto statement');
   if (statement.predicateType !== SIGNING_PREDICATE)
-    throw unacceptable(`it is an attestation of the type ${quote(`${statement.predicateType}`)}, not a signature`);
+    throw policyRefusal(`it is an attestation of the type ${quote(`${statement.predicateType}`)}, not a signature`);
   const claims = (Array.isArray(statement.subject) ? statement.subject : []).flatMap((subject) => {
     const [digest, name = ''] = [`sha256:${subject?.digest?.sha256}`, subject?.name];
     // in-toto writes "_" for a subject that has no name.
@@ -108,37 +113,40 @@ function statedIn(payload: Buffer, attachedTo: string): ReturnType<Envelope['cla
       : [];
   });
   const claim = claims.find(({ digest }) => digest === attachedTo) ?? claims[0];
-  if (!claim) throw unacceptable('its statement has no subject');
+  if (!claim) throw policyRefusal('its statement has no subject');
   return claim;
 }
 
 function fromBundle({ data, digest }: Signature): Envelope {
-  const bundle = bundleFromJSON(parseStrictJson(data, 'it', 'POLICY_REFUSED'));
-  if (!/(\.v0\.3\+json|;version=0\.[123])$/.test(bundle.mediaType))
-    throw unacceptable(`its type ${quote(bundle.mediaType)} is not known`);
-  const { content, verificationMaterial: material } = bundle;
-  if (content.$case !== 'dsseEnvelope' || content.dsseEnvelope.payloadType !== 'application/vnd.in-toto+json')
-    throw unacceptable('it holds no in-toto statement');
+  const { mediaType, content, verificationMaterial } = Bundle.fromJSON(parseStrictJson(data, 'it', 'POLICY_REFUSED'));
+  const version = BUNDLE_TYPE.exec(mediaType)?.slice(1).join('');
+  if (!version) throw policyRefusal(`its type ${quote(mediaType)} is not known`);
+  if (content?.$case !== 'dsseEnvelope' || content.dsseEnvelope.payloadType !== 'application/vnd.in-toto+json')
+    throw policyRefusal('it holds no in-toto statement');
   const { payload, payloadType, signatures } = content.dsseEnvelope;
-  const certificates =
-    material.content.$case === 'certificate'
-      ? [material.content.certificate]
-      : material.content.$case === 'x509CertificateChain'
-        ? material.content.x509CertificateChain.certificates
-        : [];
-  bounded(material.timestampVerificationData?.rfc3161Timestamps ?? []);
+  if (!signatures[0] || signatures.length > 1) throw new Error('a bundle must have exactly one signature');
+  if (!verificationMaterial?.content) throw new Error('it has no verification material');
+  const { content: key, tlogEntries, timestampVerificationData } = verificationMaterial;
+  const chain = key.$case === 'x509CertificateChain' ? key.x509CertificateChain.certificates : undefined;
+  if (chain && version === '3') throw new Error('a bundle of version 0.3 cannot have a certificate chain');
+  const proof = version === '1' ? 'inclusionPromise' : 'inclusionProof';
+  if (tlogEntries.length > 0 && !tlogEntries.some((entry) => entry[proof]))
+    throw new Error(`a bundle of version 0.${version} must have an ${proof}`);
+  if (tlogEntries.some(({ logIndex }) => Number(logIndex) < 0)) throw new Error('a log index is negative');
+  const certificates = (key.$case === 'certificate' ? [key.certificate] : (chain ?? [])).map(
+    ({ rawBytes }) => rawBytes,
+  );
+  const timestamps = timestampVerificationData?.rfc3161Timestamps.map(({ signedTimestamp }) => signedTimestamp) ?? [];
   return {
+    payload,
     signed: dsse.preAuthEncoding(payloadType, payload),
-    signature: signatures[0]?.sig as Buffer,
-    payloadHash: sha256(payload),
-    certificates: boundedCertificates(certificates.map(({ rawBytes }) => rawBytes)),
-    tlogEntries: bounded(material.tlogEntries),
-    get timestamps() {
-      return toSignedEntity(bundle).timestamps;
-    },
-    claim: () => statedIn(payload, digest),
+    signature: signatures[0].sig,
+    certificates: limited(certificates, MAX_CERTIFICATES, 'certificate'),
+    tlogEntries: limited(tlogEntries, MAX_PROOFS, 'log record'),
+    timestamps: limited(timestamps, MAX_PROOFS, 'timestamp'),
+    claim: () => claimInStatement(payload, digest),
   };
 }
 
-export const envelopeOf = (signature: Signature): Envelope =>
+export const parseEnvelope = (signature: Signature): Envelope =>
   signature.format === 'bundle' ? fromBundle(signature) : fromAnnotations(signature);

@@ -1,15 +1,21 @@
 // Public keys in PEM, and cosign's encrypted private keys.
-import { createPrivateKey, createPublicKey, type KeyObject, scrypt, sign, verify } from 'node:crypto';
+import { createHash, createPrivateKey, createPublicKey, type KeyObject, scrypt, sign, verify } from 'node:crypto';
 import { digestOf } from '../../common/digest.js';
 import { inContext, OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import { COSIGN_SIGNATURE, formatClaim, type Signer } from '../signature.js';
 import { type KeyFile, pemBlocks, readSmallFile } from '../small-file.js';
 
+export const sha256 = (...parts: Buffer[]): Buffer => createHash('sha256').update(Buffer.concat(parts)).digest();
 export const derOf = (key: KeyObject): Buffer => key.export({ type: 'spki', format: 'der' });
 export const keyName = (key: KeyObject): string => digestOf(derOf(key));
 
-const isUsable = ({ asymmetricKeyType: type }: KeyObject): boolean => ['ec', 'rsa', 'ed25519'].includes(type ?? '');
+/** The keys that Go verifies with. OpenSSL has more curves, and takes RSA keys that are short enough to be factored. */
+function isUsable({ asymmetricKeyType: type, asymmetricKeyDetails: details }: KeyObject): boolean {
+  if (type === 'ec') return ['secp224r1', 'prime256v1', 'secp384r1', 'secp521r1'].includes(details?.namedCurve ?? '');
+  return type === 'ed25519' || (type === 'rsa' && (details?.modulusLength ?? 0) >= 1024);
+}
+
 const hashFor = (key: KeyObject): string | null => (key.asymmetricKeyType === 'ed25519' ? null : 'sha256');
 
 /** podman and cosign 2 use SHA-256 with every curve. cosign 3 uses the hash that suits the curve. */
@@ -29,7 +35,8 @@ export function publicKeyIn(file: KeyFile): KeyObject {
   } catch {
     // Reported below, like a key of another kind.
   }
-  throw new OvermountError('INVALID_CONFIG', `${file.what} is not an ECDSA, RSA or Ed25519 public key`);
+  const limits = 'ECDSA needs a NIST curve, and RSA at least 1024 bits';
+  throw new OvermountError('INVALID_CONFIG', `${file.what} is not an ECDSA, RSA or Ed25519 public key (${limits})`);
 }
 
 const failed = (why: string): OvermountError => new OvermountError('SIGNING_FAILED', why);

@@ -52,25 +52,25 @@ export function cosignLayer(signer, document, { log, time } = {}) {
   return { data, annotations };
 }
 
+const IN_TOTO = 'application/vnd.in-toto+json';
+/** The bytes that a DSSE signature covers. */
+export const preAuthEncoding = (payload) =>
+  Buffer.concat([Buffer.from(`DSSEv1 ${IN_TOTO.length} ${IN_TOTO} ${payload.length} `), payload]);
+
 /** A bundle's JSON. `statement` overrides what it says. */
 export function bundleOf(signer, digest, { log, time, statement, algorithm } = {}) {
   const subject = [{ digest: { sha256: digest.slice(7) }, annotations: {} }];
   const payload = json({ _type: 'https://in-toto.io/Statement/v1', subject, predicateType: SIGNING, ...statement });
-  const payloadType = 'application/vnd.in-toto+json';
-  const signed = Buffer.concat([
-    Buffer.from(`DSSEv1 ${payloadType.length} ${payloadType} ${payload.length} `),
-    payload,
-  ]);
-  const signature = signer.sign(signed, algorithm);
+  const signature = signer.sign(preAuthEncoding(payload), algorithm);
   return {
     mediaType: BUNDLE,
     verificationMaterial: {
       ...(signer.certificate
         ? { certificate: { rawBytes: base64(signer.certificate) } }
         : { publicKey: { hint: 'any' } }),
-      tlogEntries: log ? [log.proof(signer, payload, signature, time)] : [],
+      tlogEntries: log ? [log.proof(signer, payload, signature, time, algorithm)] : [],
     },
-    dsseEnvelope: { payload: base64(payload), payloadType, signatures: [{ sig: base64(signature) }] },
+    dsseEnvelope: { payload: base64(payload), payloadType: IN_TOTO, signatures: [{ sig: base64(signature) }] },
   };
 }
 

@@ -32,6 +32,7 @@ export const VERDICTS = {
   'unknown-critical': [[], [], /its "critical" should have the keys/],
   'repeated-key': [[], [], /has the key "image" twice/],
   'other-type': [[], [], /its type is not/],
+  'numeric-creator': [[], [], /its creator or its timestamp has the wrong type/],
   'mirror-unsigned': [[], undefined, /there is none in /],
   'mirror-other-tag': [REPOSITORY, undefined, /claims the name ".*\/app:good"/],
 };
@@ -81,6 +82,7 @@ export async function signedImages(type) {
   });
   add('unknown-critical', (right) => [sign(ours, { ...right, critical: { ...right.critical, expires: 1 } })]);
   add('repeated-key', (right) => [sign(ours, Buffer.from(`${json(right)}`.replace('"image"', '"image":{},"image"')))]);
+  add('numeric-creator', (right) => [sign(ours, { ...right, optional: { creator: 1 } })]);
   add('other-type', (_, digest) => [sign(ours, (isGpg ? claim : gpgClaim)(digest, `${app}:other-type`))]);
   // The registry has these signed as they should be, and its mirror serves something else under the tag.
   for (const [tag, served] of Object.entries({ 'mirror-unsigned': 'unsigned', 'mirror-other-tag': 'good' })) {

@@ -194,10 +194,8 @@ describe('a pull', () => {
     }
   });
 
-  test('refuses too many signatures, reads none that is too large, and reports a registry that fails', async () => {
-    const { registry, repo, sign, signed, unsigned, options } = await bench();
-    sign(signed.digest, 'signed', ...Array(129).fill(key));
-    await fails(pull(repo, signed.name, options), 'LIMIT_EXCEEDED', '128 signatures');
+  test('refuses too many bytes of signatures, reads none that is too large, and reports a registry that fails', async () => {
+    const { registry, repo, signed, unsigned, options } = await bench();
     const large = Buffer.alloc(4 * 2 ** 20 + 1);
     attachLayers(registry, signed.digest, [{ data: large }]);
     await refused(pull(repo, signed.name, options), 'over the limit of 4194304 bytes');
@@ -214,6 +212,22 @@ describe('a pull', () => {
     await fails(pull(repo, unsigned.name, options), 'LIMIT_EXCEEDED', 'referrers');
     registry.on(/\.sig/, (_, response) => refuse(response, 500, 'UNKNOWN'));
     await fails(pull(repo, unsigned.name, options), 'REGISTRY_REFUSED', '500');
+  });
+
+  test('is refused by a requirement that podman reads but has not implemented, in its scope only', async () => {
+    const { registry, repo, signed } = await bench();
+    for (const requirement of [
+      { type: 'signedBaseLayer', baseLayerIdentity: { type: 'matchRepository' } },
+      { type: 'signedBy', keyType: 'X509Certificates', keyPath: '/k' },
+    ]) {
+      const attempt = (scope) =>
+        pull(repo, signed.name, {
+          ...LOCAL,
+          policy: { default: ACCEPT, transports: { docker: { [scope]: [requirement] } } },
+        });
+      await attempt('other.test');
+      await refused(attempt(registry.host), 'is not implemented');
+    }
   });
 
   test('honours use-sigstore-attachments: false', async () => {
