@@ -1,13 +1,13 @@
 import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
-import { EXHAUSTIVE } from './test/exhaustive.js';
 import { PORTABLE } from './test/portable.js';
 import { isolate } from './test/support/runner/isolation.js';
+import { TAGS } from './test/support/runner/lanes.js';
 
 // These folders of test/ have scripts of their own.
 const SUITES = ['vm', 'package', 'peers', 'wine'];
 /** These parts take their files from a list. */
-const PARTS = { exhaustive: EXHAUSTIVE, portable: PORTABLE };
+const PARTS = { portable: PORTABLE };
 
 // The scripts in scripts/ set these.
 const { OVERMOUNT_SUITE: suite, OVERMOUNT_PART: part, OVERMOUNT_TEST_ENV, OVERMOUNT_NO_SKIPS } = process.env;
@@ -21,6 +21,7 @@ export default defineConfig({
   test: {
     include: PARTS[part] ? Object.keys(PARTS[part]) : [`test/${suite ?? '**'}/*.test.js`],
     exclude: suite ? [] : SUITES.map((name) => `test/${name}/**`),
+    tags: TAGS,
     // For the processes that run tests, and not for vitest itself.
     env: { ...JSON.parse(OVERMOUNT_TEST_ENV ?? '{}'), ...(part === 'portable' && { OVERMOUNT_EXECUTOR: 'portable' }) },
     provide: { part, ...(online && { userEnvironment }) },

@@ -39,10 +39,8 @@ export default class PartRunner extends TestRunner {
       }
       const rule = EXHAUSTIVE[name];
       const tests = testsOf(file);
-      const isExhaustive = ({ fullTestName }) => !!rule?.tests.test(fullTestName) && !rule.sample?.test(fullTestName);
-      const count = tests.filter(isExhaustive).length;
-      if (rule && (count === 0 || count === tests.length))
-        throw new Error(`test/exhaustive.js must take some of the tests of ${file.name}, and leave some`);
+      const isExhaustive = ({ fullTestName, tags }) =>
+        tags.includes('slow') || (!!rule?.tests.test(fullTestName) && !rule.sample?.test(fullTestName));
       tests.filter((each) => part && isExhaustive(each) !== (part === 'exhaustive')).forEach(leaveOut);
     }
   }
