@@ -86,7 +86,7 @@ export class Output implements Disposable {
   #whole = false;
 
   /** Does not wait, so that a stream which fails early already has a listener. */
-  constructor(destination: Destination) {
+  constructor(readonly destination: Destination) {
     if (typeof destination === 'string') this.#path = expectPath('destination', destination);
     else if (destination instanceof WritableStream) this.#adopt(Writable.fromWeb(destination));
     else if (typeof destination?.write === 'function') this.#adopt(destination as Writable);

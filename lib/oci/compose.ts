@@ -27,7 +27,7 @@ const ABOUT_THE_BLOB = [
   'overmount.index.',
 ];
 /** A manifest's pointer to a SOCI index, which holds offsets into the compressed layers. */
-const SOCI_INDEX = 'com.amazon.soci.index-digest';
+export const SOCI_INDEX = 'com.amazon.soci.index-digest';
 
 export const fileOf = (document: JsonObject): ManifestFile => manifestFile(Buffer.from(JSON.stringify(document)));
 
@@ -45,12 +45,6 @@ export const describeFile = ({ mediaType, digest, bytes }: ManifestFile): Descri
 /** What a layer's media type says of it. */
 export function statedCompression({ mediaType }: Descriptor): 'gzip' | 'zstd' | 'none' {
   return mediaType.endsWith('zstd') ? 'zstd' : mediaType.endsWith('tar') ? 'none' : 'gzip';
-}
-
-/** Docker's format for a config that has fields which podman reads only in that format. */
-export function formatFor({ config }: JsonObject): ManifestFormat {
-  const { Healthcheck, OnBuild } = isObject(config) ? config : ({} as JsonObject);
-  return Healthcheck || (Array.isArray(OnBuild) && OnBuild.length > 0) ? 'docker' : 'oci';
 }
 
 function layerType(format: ManifestFormat, compression: string, foreign: boolean): string {

@@ -10,7 +10,7 @@ import type { Layer } from '../store/objects/layer.js';
 import type { Exporter, Importer } from '../store/objects/repository.js';
 import { storeOf } from '../store/objects/stored-object.js';
 import { type LoadOptions, loadImages } from './load.js';
-import { imageArchive, type SaveOptions } from './save.js';
+import { imageArchive, type SaveOptions, savedImage } from './save.js';
 import type { PolicyOptions } from './signatures/options.js';
 
 /** Gives an importer that reads what `load` reads, and saves each image's config with its top layer. */
@@ -41,8 +41,8 @@ export function archiveExporter(settings: Pick<SaveOptions, 'format' | 'compress
   return {
     async export(repo, layer, tags, options) {
       const config = toOciConfig((await layer.config()) ?? {});
-      const subject = { top: layer.id, names: tags.map(normalizeReference), config, manifests: [] };
-      return toStream('export', imageArchive(storeOf(repo), [subject], { ...settings, ...options }), options.signal);
+      const image = savedImage({ top: layer.id, config, originals: [] }, tags.map(normalizeReference));
+      return toStream('export', imageArchive(storeOf(repo), [image], { ...settings, ...options }), options.signal);
     },
   };
 }

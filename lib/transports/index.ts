@@ -1,6 +1,6 @@
 // What this floor adds to the package's exports.
 export { archiveExporter, archiveImporter } from './adapters.js';
-export { type CopyImageOptions, copyImage } from './copy/copy-image.js';
+export { type CopyImageOptions, type CopySignatureOptions, copyImage } from './copy/copy-image.js';
 export {
   type InspectedImage,
   type InspectImageOptions,
@@ -21,7 +21,6 @@ export { listTags, type PullOptions, pull } from './registry/pull.js';
 export { type PushOptions, type PushResult, push } from './registry/push.js';
 export { exportRootfs, importRootfs } from './rootfs.js';
 export { type SaveOptions, save } from './save.js';
-export type { CopySignatureOptions } from './signatures/escort.js';
 export type { PolicyOptions, SignatureLocationOptions, SigningOptions } from './signatures/options.js';
 export type { VerifyImageResult } from './signatures/stored-verdict.js';
 export { type VerifyImageOptions, verifyImage } from './signatures/verify-image.js';

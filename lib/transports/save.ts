@@ -4,6 +4,7 @@ import { checkOptions } from '../common/options/check-options.js';
 import type { TaskOptions } from '../common/progress.js';
 import { type Destination, Output } from '../common/sink.js';
 import type { Chunks } from '../common/source.js';
+import { FULL_NAME, REF_NAME } from '../oci/manifest.js';
 import type { Image } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
 import { findStore, storeOf } from '../store/objects/stored-object.js';
@@ -11,10 +12,12 @@ import { noteUse } from '../store/records/last-use.js';
 import { resolveName } from '../store/records/names.js';
 import type { Store } from '../store/store.js';
 import { type CompressionOptions, compress } from '../tar/compression/compression.js';
-import { archiveOf, dockerFiles, ociBlobs, ociIndexFiles } from './writers/layouts.js';
+import { sendContent } from './copy/send-image.js';
+import { type FileSettings, type StoredImage, StoreSource, storedImage } from './copy/store-source.js';
+import { archiveOf, dockerFiles, Layout, type NamedManifest } from './writers/layouts.js';
 import { writeOciDirectory } from './writers/oci-directory.js';
-import { originalsOf, wouldChange } from './writers/originals.js';
-import { type OutgoingImage, Shipment, type Subject } from './writers/outgoing.js';
+import { wouldChange } from './writers/originals.js';
+import type { OutgoingImage } from './writers/outgoing.js';
 
 const SAVE_FORMATS = ['docker-archive', 'oci-archive', 'oci-dir'] as const;
 
@@ -29,45 +32,65 @@ export interface SaveOptions extends TaskOptions, CompressionOptions {
   preserveDigests?: boolean | undefined;
 }
 
-function ociCompression({ compression }: SaveOptions) {
-  return compression && expectOneOf('options.compression, for an OCI format,', compression, ['none', 'gzip', 'zstd']);
+/** An image or an index, and the names to save it under. */
+export interface SavedImage {
+  names: readonly string[];
+  describe(source: StoreSource, settings: FileSettings): Promise<OutgoingImage>;
 }
 
-async function prepareAll(shipment: Shipment, subjects: readonly Subject[]): Promise<OutgoingImage[]> {
-  const images: OutgoingImage[] = [];
-  for (const subject of subjects) images.push(await shipment.prepare(subject));
-  return images;
+export function savedImage(stored: StoredImage, names: readonly string[]): SavedImage {
+  return { names, describe: (source, settings) => source.image(stored, settings) };
+}
+
+/** In a Docker archive the layers are plain, and `compression` applies to the whole. */
+function layerSettings({ format = 'docker-archive', compression, level, preserveDigests }: SaveOptions): FileSettings {
+  if (format === 'docker-archive') return { compression: 'none' };
+  if (compression) expectOneOf('options.compression, for an OCI format,', compression, ['none', 'gzip', 'zstd']);
+  return { compression, level, preserveDigests };
+}
+
+async function layOut(source: StoreSource, images: readonly SavedImage[], options: SaveOptions) {
+  const [layout, settings, manifests] = [new Layout(), layerSettings(options), [] as NamedManifest[]];
+  for (const { names, describe } of images) {
+    const image = await describe(source, settings);
+    await sendContent(image, layout, { signal: options.signal });
+    if (names.length === 0) await layout.addEntry(image.top, undefined);
+    for (const name of names) await layout.addEntry(image.top, { [FULL_NAME]: name, [REF_NAME]: name });
+    manifests.push({ top: image.top, names });
+  }
+  return { layout, manifests };
 }
 
 /** The same images always give the same bytes. */
-export async function* imageArchive(store: Store, subjects: readonly Subject[], options: SaveOptions): Chunks {
-  const docker = options.format !== 'oci-archive';
-  const compression = docker ? 'none' : ociCompression(options);
-  const pinned =
-    docker && options.preserveDigests && subjects.flatMap(({ manifests }) => manifests).find(({ cameIn }) => cameIn);
-  if (pinned) throw wouldChange(pinned, 'a docker-archive holds no manifest; use oci-archive');
-  await using shipment = new Shipment(store, { ...options, compression });
-  const images = await prepareAll(shipment, subjects);
-  if (docker) return yield* compress(archiveOf(dockerFiles(images)), options);
-  const [blobs, entries] = ociBlobs(images);
-  yield* archiveOf(new Map([...ociIndexFiles(entries), ...blobs]));
+export async function* imageArchive(store: Store, images: readonly SavedImage[], options: SaveOptions): Chunks {
+  await using source = new StoreSource(store, options);
+  const { layout, manifests } = await layOut(source, images, options);
+  if (options.format === 'oci-archive') yield* archiveOf(layout.files(), options.signal);
+  else yield* compress(archiveOf(dockerFiles(layout, manifests), options.signal), options);
 }
 
-async function subjectsOf(repo: Repository, wanted: readonly (Image | string)[]): Promise<Subject[]> {
-  const subjects = new Map<string, Subject>();
+/** `save`, for callers inside the library. */
+export async function saveImages(store: Store, images: readonly SavedImage[], output: Output, options: SaveOptions) {
+  const { format, signal } = options;
+  if (format !== 'oci-dir') return await output.write(imageArchive(store, images, options), signal);
+  const directory = expectPath('destination, for oci-dir,', output.destination);
+  await using source = new StoreSource(store, options);
+  await writeOciDirectory(directory, (await layOut(source, images, options)).layout, { signal });
+}
+
+async function findImages(repo: Repository, wanted: readonly (Image | string)[]) {
+  const found = new Map<string, { stored: StoredImage; names: string[] }>();
   for (const query of wanted) {
     const image = await repo.images.get(query);
     await noteUse(storeOf(repo), image.id);
     const named = typeof query === 'string' ? await resolveName(storeOf(repo), 'image', query) : undefined;
     const names = named?.id === image.id ? [named.name] : await image.names.list();
-    subjects.set(image.id, {
-      top: image.layerId,
-      names: [...new Set([...(subjects.get(image.id)?.names ?? []), ...names])],
-      config: await image.rawConfig(),
-      manifests: await originalsOf(image, named?.name ?? (typeof query === 'string' ? query : undefined)),
+    found.set(image.id, {
+      stored: await storedImage(image, named?.name ?? (typeof query === 'string' ? query : undefined)),
+      names: [...new Set([...(found.get(image.id)?.names ?? []), ...names])],
     });
   }
-  return [...subjects.values()];
+  return [...found.values()];
 }
 
 /**
@@ -86,11 +109,12 @@ export function save(
     using output = new Output(destination);
     const store = storeOf(repo);
     const format = expectOneOf('options.format', options.format ?? 'docker-archive', SAVE_FORMATS);
-    const subjects = await subjectsOf(repo, [images].flat());
-    if (subjects.length === 0) throw wrongArgument('images', 'at least one image', images);
-    if (format !== 'oci-dir') return await output.write(imageArchive(store, subjects, options), options.signal);
-    const directory = expectPath('destination, for oci-dir,', destination);
-    await using shipment = new Shipment(store, { ...options, compression: ociCompression(options) });
-    await writeOciDirectory(directory, ...ociBlobs(await prepareAll(shipment, subjects)), options.signal);
+    const found = await findImages(repo, [images].flat());
+    if (found.length === 0) throw wrongArgument('images', 'at least one image', images);
+    const original = found.flatMap(({ stored }) => stored.originals).find(({ cameIn }) => cameIn);
+    if (original && options.preserveDigests && format === 'docker-archive')
+      throw wouldChange(original, 'a docker-archive holds no manifest; use oci-archive');
+    const saved = found.map(({ stored, names }) => savedImage(stored, names));
+    await saveImages(store, saved, output, options);
   });
 }

@@ -1,27 +1,27 @@
 // Copies an image from one place to another, byte for byte, with no repository.
 
-import { operation } from '../../common/errors.js';
+import { type Digest, digestOf } from '../../common/digest.js';
+import { OvermountError, operation } from '../../common/errors.js';
 import { expectBoolean, refuseKeys, wrongArgument } from '../../common/expect.js';
-import { resolveLimits } from '../../common/limits.js';
+import { type Limits, resolveLimits } from '../../common/limits.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
-import { composeManifest, formatOf, otherFormat, statedCompression } from '../../oci/compose.js';
-import { type Descriptor, isForeign, type ManifestFile, manifestFile, parseManifest } from '../../oci/manifest.js';
+import { type ManifestFile, manifestFile, parseManifest } from '../../oci/manifest.js';
 import { type Platform, parsePlatform } from '../../oci/platform.js';
 import { formOf, type LayerIndexOptions } from '../indexing/options.js';
 import type { ChunkedUploadOptions, MirrorOptions, RegistryOptions } from '../registry/options.js';
-import { isFormatRefused } from '../registry/protocol/refusal.js';
-import type { PushResult } from '../registry/push.js';
-import { type CopySignatureOptions, carries, escorted, signerFor, warnOfLuggage } from '../signatures/escort.js';
 import { openGate } from '../signatures/open-gate.js';
-import type { PolicyOptions } from '../signatures/options.js';
-import type { TransferJob } from '../transfer/manager.js';
-import { doNotRetry } from '../transfer/retry.js';
-import { UploadManager } from '../transfer/upload.js';
+import { type PolicyOptions, resolveStorage, type SigningOptions } from '../signatures/options.js';
 import { contentsOf } from './contents.js';
-import type { ImageDestination } from './image-destination.js';
 import type { ImageSource } from './image-source.js';
-import { parseLocator } from './locator.js';
+import { type Locator, parseLocator } from './locator.js';
+import { openSigner, type PushResult, sendImage } from './send-image.js';
+
+/** The options for the signatures of a copied image. */
+export interface CopySignatureOptions extends SigningOptions {
+  /** Leave signatures and other referrers behind. Default: false for a registry, and true for a file. */
+  removeSignatures?: boolean | undefined;
+}
 
 /**
  * The options of `copyImage`. The options for a registry apply to both ends, except `credentials`, which must be given
@@ -53,6 +53,8 @@ export interface CopyImageOptions
   destination?: RegistryOptions | undefined;
 }
 
+const LEFT = 'the signatures and referrers';
+
 const overlaid = <T extends object>(shared: T, own: RegistryOptions = {}): T & RegistryOptions => ({
   ...shared,
   ...Object.fromEntries(Object.entries(own).filter(([, value]) => value !== undefined)),
@@ -65,44 +67,24 @@ async function choose(source: ImageSource, all: boolean, platform: Platform | un
   return manifestFile((await source.image(platform)).manifest);
 }
 
-async function copyBlobs(
-  source: ImageSource,
-  destination: ImageDestination,
-  blobs: Descriptor[],
-  options: ReadOptions,
-) {
-  const locations = source.facts.location === undefined ? [] : [source.facts.location];
-  // The largest decides when the copy ends, so it begins first.
-  const descriptors = blobs
-    .toSorted((a, b) => b.size - a.size)
-    .map((blob) => ({
-      key: blob.digest,
-      async upload({ signal }: TransferJob): Promise<void> {
-        // The job's signal ends with the job, and a file is written later.
-        const chunks = () => source.blob(blob, signal.aborted ? options.signal : signal);
-        const task = { signal, onProgress: options.onProgress };
-        // Each request has had its own attempts.
-        await destination
-          .putBlob({ ...blob, chunks }, locations, task)
-          .catch((error) => Promise.reject(doNotRetry(error)));
-      },
-    }));
-  await new UploadManager().upload(descriptors, { signal: options.signal });
+/**
+ * Returns why signatures and referrers stay behind although the caller has not said so. podman and skopeo refuse a
+ * layout that has more than one entry, unless one is named, so a file gets them only on request.
+ */
+function whyNotCarried({ transport }: Locator, { removeSignatures }: CopySignatureOptions): string | undefined {
+  if (removeSignatures !== undefined) expectBoolean('options.removeSignatures', removeSignatures);
+  if (transport !== 'docker-archive')
+    return transport === 'docker' || removeSignatures === false ? undefined : 'to keep them, use --keep-signatures';
+  const problem = 'a docker-archive holds no signatures; use oci-archive';
+  if (removeSignatures === false) throw new OvermountError('UNSUPPORTED', problem);
+  return problem;
 }
 
-/** A manifest of our own making may as well be of the other kind, if the registry takes only that. */
-async function commit(source: ImageSource, destination: ImageDestination, top: ManifestFile): Promise<ManifestFile> {
-  try {
-    await destination.commit(top);
-    return top;
-  } catch (error) {
-    if (!source.facts.isMadeUp || !isFormatRefused(error)) throw error;
-    const { config, layers } = await source.image(undefined);
-    const blobs = layers.map(({ blob }) => ({ ...blob, compression: statedCompression(blob) }));
-    const other = composeManifest(otherFormat(formatOf(top)), config, blobs);
-    await destination.commit(other).catch(() => Promise.reject(error));
-    return other;
-  }
+async function referrersIn(source: ImageSource, limits: Limits, options: CopyImageOptions) {
+  const { signal, onProgress, onWarning, signatureStorage } = options;
+  const [{ Referrers }, storage] = [await import('../signatures/referrers.js'), await resolveStorage(options)];
+  const withGpg = signatureStorage !== undefined;
+  return new Referrers(source, { storage, withGpg, limits, signal, onProgress, onWarning });
 }
 
 /**
@@ -126,46 +108,45 @@ export function copyImage(from: string, to: string, options: CopyImageOptions = 
     const repacks = !!(form.compression ?? form.index);
     if (repacks && options.preserveDigests)
       throw wrongArgument('options.preserveDigests', 'left out beside indexed and compression', true);
-    const { openDestination, scratchPath, withSource } = await import('./ends.js');
-    const [gate, isCarrying] = [await openGate(options), carries(target, options)];
+    const { openDestination, withSource } = await import('./ends.js');
+    const [gate, whyNot] = [await openGate(options), whyNotCarried(target, options)];
     await gate?.screenFile(origin);
     await using destination = await openDestination(target, overlaid(options, options.destination));
-    const sign = await signerFor(destination, options);
+    const sign = await openSigner(destination, options);
     const reading = { ...overlaid(options, options.source), screen: gate?.screen };
     const packing = {
       compress: target.transport !== 'docker-archive' && !options.preserveDigests && !repacks,
-      format: target.transport === 'docker' ? 'docker' : 'oci',
+      format: target.transport === 'docker' ? undefined : 'oci',
       probe: () => destination.probe(),
     } as const;
-    return await withSource(origin, reading, packing, async (original) => {
-      destination.startOver?.();
-      const chosen = await choose(original, all, platform);
-      const contents = await contentsOf(original, chosen, limits);
-      const indexes = chosen.digest === original.facts.top.digest ? [] : (await original.image(platform)).indexes;
-      await gate?.admitAll(original, origin, indexes, chosen, contents.manifests);
+    const { signal, onProgress, onWarning, startup, removeSignatures } = options;
+    return await withSource(origin, reading, packing, async (source) => {
+      destination.reset();
+      const original = await contentsOf(source, await choose(source, all, platform), limits);
+      const { top, manifests } = original;
+      const indexes = top.digest === source.facts.top.digest ? [] : (await source.image(platform)).indexes;
+      await gate?.admitAll(source, origin, indexes, top, manifests);
       if (repacks) await destination.probe();
-      const how = { ...options, form, limits, scratchPath };
-      await using repacker = repacks ? new (await import('../indexing/repack.js')).Repacker(original, how) : undefined;
-      const repacked = await repacker?.repack(chosen);
-      const [source, top] = repacked ? [repacked, repacked.facts.top] : [original, chosen];
-      const { blobs, manifests } = repacked ? await contentsOf(source, top, limits) : contents;
-      if (repacked && isCarrying) await warnOfLuggage({ source: original, top: chosen, ...contents }, limits, options);
-      // A foreign layer stays where its licence has it, but Docker loads no archive that lacks one.
-      const wanted = [...blobs.values()].filter((blob) => !isForeign(blob) || target.transport === 'docker-archive');
-      const copy = (some: Descriptor[]) => copyBlobs(source, destination, some, options);
-      const send = async (): Promise<void> => {
-        await copy(wanted);
-        for (const [digest, file] of manifests) await destination.putManifest(file, digest);
+      const { Repacker } = repacks ? await import('../indexing/repack.js') : {};
+      await using repacker = Repacker && new Repacker(source, { form, startup, limits, signal, onProgress, onWarning });
+      const repacked = await repacker?.repack(top);
+      const image = repacked ? await contentsOf(repacked, repacked.facts.top, limits) : original;
+      const findReferrers = async () => {
+        const reason = whyNot ?? (repacked && 'the manifest changes, so sign the copy anew');
+        if (removeSignatures || (reason && !onWarning)) return undefined;
+        const referrers = await referrersIn(source, limits, options);
+        const [copied, above] = [[top.digest, ...manifests.keys()], indexes.map((bytes): Digest => digestOf(bytes))];
+        if (reason)
+          return void (await referrers.warnIfAny([...above, ...copied], `${LEFT} are left behind; ${reason}`));
+        const send = await referrers.find(copied, destination);
+        for (const index of above)
+          await referrers.warnIfAny(
+            [index],
+            `${LEFT} of the index ${index} are left behind; to keep them, copy with --all`,
+          );
+        return send;
       };
-      await (isCarrying && !repacked
-        ? escorted({ source, destination, top, manifests, indexes, copyBlobs: copy }, limits, options, send)
-        : send());
-      const sent = await commit(source, destination, top);
-      await sign?.(
-        sent,
-        [...manifests.values()].map((manifest) => ({ manifest })),
-      );
-      return { reference: destination.name, digest: sent.digest };
+      return await sendImage(image, destination, { signal, onProgress, onWarning, sign, findReferrers });
     });
   });
 }

@@ -1,9 +1,8 @@
 // A `docker save` archive as a source. Unless it is also an OCI layout it has no manifest, and one is made for it.
-import { type Digest, Digester, digestOf } from '../../common/digest.js';
+import { type Digest, digestOf } from '../../common/digest.js';
 import { inContext, OvermountError } from '../../common/errors.js';
 import type { TaskOptions } from '../../common/progress.js';
-import { toAnonymousFile } from '../../common/sink.js';
-import { type Chunks, drain, peek, readRange } from '../../common/source.js';
+import { type Chunks, drain, peek } from '../../common/source.js';
 import { composeManifest, type ManifestFormat } from '../../oci/compose.js';
 import { expandReference } from '../../oci/reference.js';
 import { type LayerBlob, type LayerSource, verifyLayer } from '../../store/transactions/seal.js';
@@ -12,22 +11,25 @@ import { BLOCK } from '../../tar/header.js';
 import { readDockerLegacy, readDockerManifest } from '../readers/docker-reader.js';
 import type { IncomingImage, ReadContext } from '../readers/incoming.js';
 import { findBlob, readLayoutIndex } from '../readers/oci-reader.js';
+import { blobOf, chunksOf, type OutgoingBlob } from '../writers/outgoing.js';
+import type { Spool } from '../writers/spool.js';
 import { type BlobReader, ImageSource } from './image-source.js';
 import { LayoutSource } from './layout-source.js';
 import { type FileLocator, formatLocator, select } from './locator.js';
+import { chooseFormat } from './manifest-format.js';
 
+/** How the layers of an archive that has no manifest become blobs. */
 export interface Packing extends TaskOptions {
   /** Whether plain tars are gzipped, into temporary files. */
   compress: boolean;
-  format: ManifestFormat;
+  /** The format that the destination wants, if any. */
+  format: ManifestFormat | undefined;
   /** Called before that long work. */
   probe(): Promise<void>;
-  scratchPath(): string;
-  /** Takes what must stay open for as long as the source is used. */
-  own(resource: AsyncDisposable): void;
+  spool: Spool;
 }
 
-type Packed = LayerBlob & { diffId: Digest; chunks(): Chunks };
+type Packed = LayerBlob & OutgoingBlob & { diffId: Digest };
 
 async function pack(layer: LayerSource, { limits }: ReadContext, packing: Packing): Promise<Packed> {
   async function* chunks(): Chunks {
@@ -45,15 +47,8 @@ async function pack(layer: LayerSource, { limits }: ReadContext, packing: Packin
     const [tar, blob = tar] = await verifyLayer(layer, task, (bytes) => drain(bytes, packing.signal));
     return { ...blob, diffId: tar.digest, chunks };
   }
-  const packed = new Digester();
-  let spooled = chunks;
-  const [tar] = await verifyLayer(layer, task, async (bytes) => {
-    const gzipped = packed.tap(compress(bytes, { compression: 'gzip' }));
-    const file = await toAnonymousFile(packing.scratchPath(), gzipped, limits, packing.signal);
-    packing.own(file);
-    spooled = () => readRange(file, 0);
-  });
-  return { digest: packed.digest, size: packed.size, compression: 'gzip', diffId: tar.digest, chunks: spooled };
+  const [gzipped, tar] = await packing.spool.addLayer(layer, task, (bytes) => compress(bytes, { compression: 'gzip' }));
+  return { ...gzipped, compression: 'gzip', diffId: tar.digest };
 }
 
 /** The manifest or index of index.json that leads to this image, if its blobs are all here. */
@@ -96,17 +91,14 @@ export async function openDockerArchive(
   }
   const layers = image.layers.map(({ label }) => byLabel.get(label) as Packed);
   const config = typeof image.config === 'function' ? image.config(layers.map(({ diffId }) => diffId)) : image.config;
-  const format = layers.every(({ compression }) => compression === 'gzip') ? packing.format : 'oci';
+  // Gzipped layers get the manifest that `docker push` would have written.
+  const isGzipped = layers.every(({ compression }) => compression === 'gzip');
+  const inFormat = (wanted: ManifestFormat | undefined) =>
+    composeManifest(chooseFormat({ wanted, original: isGzipped ? 'docker' : 'oci', config }, layers), config, layers);
   const reader: BlobReader = {
     has: async () => true,
     read: async () => config,
-    async *blob({ digest }) {
-      yield* layers.find((layer) => layer.digest === digest)?.chunks() ?? [config];
-    },
+    blob: ({ digest }, signal) => chunksOf(layers.find((layer) => layer.digest === digest) ?? blobOf(config), signal),
   };
-  return new ImageSource(
-    { name, top: composeManifest(format, config, layers), isMadeUp: true },
-    reader,
-    context.limits,
-  );
+  return new ImageSource({ name, top: inFormat(packing.format), inFormat }, reader, context.limits);
 }

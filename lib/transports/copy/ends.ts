@@ -1,7 +1,4 @@
 // Opens the two ends of a copy, whatever their transports.
-import { randomUUID } from 'node:crypto';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { resolveLimits } from '../../common/limits.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { Input } from '../../common/source.js';
@@ -10,14 +7,13 @@ import { openBundle } from '../readers/bundle.js';
 import type { ChunkedUploadOptions, MirrorOptions, RegistryOptions } from '../registry/options.js';
 import { RegistryDestination } from '../registry/registry-destination.js';
 import { type Screened, withRegistrySource } from '../registry/resolve.js';
+import { Spool, scratchPath } from '../writers/spool.js';
 import { openDockerArchive, type Packing } from './docker-source.js';
 import { FileDestination } from './file-destination.js';
 import type { ImageDestination } from './image-destination.js';
 import type { ImageSource } from './image-source.js';
 import { openLayout } from './layout-source.js';
 import type { Locator } from './locator.js';
-
-export const scratchPath = (): string => join(tmpdir(), `overmount-${randomUUID()}`);
 
 /** `use` is called again with a registry's next mirror, if its source fails. `packing` is for a Docker archive. */
 export async function withSource<T>(
@@ -33,13 +29,8 @@ export async function withSource<T>(
   await using bundle = await openBundle(input, scratchPath(), limits, options);
   const context = { bundle, limits, platform: undefined, signal, onWarning, spent: 0 };
   if (locator.transport !== 'docker-archive') return await use(await openLayout(context, locator));
-  const owned: AsyncDisposable[] = [];
-  try {
-    const own = (resource: AsyncDisposable): void => void owned.push(resource);
-    return await use(await openDockerArchive(context, locator, { ...packing, signal, onProgress, scratchPath, own }));
-  } finally {
-    for (const resource of owned) await resource[Symbol.asyncDispose]();
-  }
+  await using spool = new Spool(limits, signal);
+  return await use(await openDockerArchive(context, locator, { ...packing, signal, onProgress, spool }));
 }
 
 export async function openDestination(

@@ -2,26 +2,19 @@
 import { access, constants, readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { Digest } from '../../common/digest.js';
-import { ifExists, OvermountError } from '../../common/errors.js';
-import { type TaskOptions, track } from '../../common/progress.js';
+import { OvermountError } from '../../common/errors.js';
+import type { TaskOptions } from '../../common/progress.js';
 import { writeTo } from '../../common/sink.js';
 import { quote } from '../../common/text.js';
-import { describeFile } from '../../oci/compose.js';
-import {
-  type Descriptor,
-  FULL_NAME,
-  isImageManifest,
-  type ManifestFile,
-  manifestFile,
-  parseManifest,
-  REF_NAME,
-} from '../../oci/manifest.js';
+import { type Descriptor, FULL_NAME, type ManifestFile, manifestFile, REF_NAME } from '../../oci/manifest.js';
 import { formatReference, isShortName, parseReference, tryParseReference } from '../../oci/reference.js';
+import { asDigest } from '../../oci/validate.js';
 import { ATTACHMENT, blobPath } from '../readers/oci-reader.js';
-import { archiveOf, type Files, ociIndexFiles } from '../writers/layouts.js';
+import { UnlistedReferrers } from '../signatures/attachment-writer.js';
+import { archiveOf, dockerManifest, Layout } from '../writers/layouts.js';
 import { writeOciDirectory } from '../writers/oci-directory.js';
-import { blobOf, chunksOf, jsonBlob, type OutgoingBlob } from '../writers/outgoing.js';
-import type { ImageDestination } from './image-destination.js';
+import type { OutgoingBlob } from '../writers/outgoing.js';
+import type { ImageDestination, TagUpdate } from './image-destination.js';
 import { type FileLocator, formatLocator } from './locator.js';
 
 /** The OCI's grammar for `ref.name`. */
@@ -44,14 +37,18 @@ function annotationsFor({ transport, name }: FileLocator): Record<string, string
 
 export class FileDestination implements ImageDestination {
   readonly name: string;
+  /** Docker loads no archive that lacks a layer. */
+  readonly needsForeignLayers: boolean;
   readonly #locator: FileLocator;
   readonly #annotations: Record<string, string> | undefined;
   readonly #signal: AbortSignal | undefined;
-  readonly #files: Files = new Map();
-  readonly #attachments = new Map<string, Descriptor>();
+  readonly #tags = new Map<string, TagUpdate>();
+  #layout = new Layout();
+  #unlisted = new UnlistedReferrers();
 
   constructor(locator: FileLocator, signal: AbortSignal | undefined) {
     this.name = formatLocator(locator);
+    this.needsForeignLayers = locator.transport === 'docker-archive';
     this.#locator = locator;
     this.#annotations = annotationsFor(locator);
     this.#signal = signal;
@@ -61,64 +58,55 @@ export class FileDestination implements ImageDestination {
     if (this.#locator.transport !== 'oci') await access(dirname(this.#locator.path), constants.X_OK);
   }
 
-  startOver(): void {
-    this.#files.clear();
-    this.#attachments.clear();
+  reset(): void {
+    this.#tags.clear();
+    this.#layout = new Layout();
+    this.#unlisted = new UnlistedReferrers();
   }
 
-  async putBlob(blob: OutgoingBlob, _locations: readonly string[], task: TaskOptions): Promise<void> {
-    const chunks = () => track(chunksOf(blob), { phase: 'write', id: blob.digest, total: blob.size }, task);
-    this.#files.set(blobPath(blob.digest), { ...blob, chunks });
+  putBlob(blob: OutgoingBlob, task: TaskOptions): Promise<void> {
+    return this.#layout.putBlob(blob, task);
   }
 
-  async putManifest({ bytes }: ManifestFile, digest: Digest): Promise<void> {
-    this.#files.set(blobPath(digest), blobOf(bytes));
+  putManifest(file: ManifestFile, digest: Digest): Promise<void> {
+    return this.#layout.putManifest(file, digest);
   }
 
-  /** Gives a manifest one of the tags by which signatures and referrers are found, as in a registry. */
-  async attach(tag: string, file: ManifestFile): Promise<void> {
-    await this.putManifest(file, file.digest);
-    this.#attachments.set(tag, { ...describeFile(file), annotations: { [REF_NAME]: tag, [ATTACHMENT]: 'true' } });
+  putReferrer(file: ManifestFile, digest: Digest): Promise<void> {
+    this.#unlisted.add(file, digest);
+    return this.putManifest(file, digest);
   }
 
-  /** What has such a tag in the directory that is being added to. */
-  async attachment(tag: string): Promise<ManifestFile | undefined> {
-    const { transport, path } = this.#locator;
-    const bytes = transport === 'oci' ? await ifExists(readFile(join(path, 'index.json'))) : undefined;
-    const index = bytes && parseManifest(bytes, quote(join(path, 'index.json')));
-    const entry =
-      index && 'manifests' in index && index.manifests.find(({ annotations }) => annotations?.[REF_NAME] === tag);
-    return entry ? manifestFile(await readFile(join(path, blobPath(entry.digest)))) : undefined;
+  /** The update waits for the directory's lock, so that two copies at once keep each other's signatures. */
+  async updateTag(tag: string, update: TagUpdate): Promise<void> {
+    this.#tags.set(tag, update);
   }
 
   async commit(top: ManifestFile): Promise<void> {
-    const { transport, path } = this.#locator;
-    await this.putManifest(top, top.digest);
-    const entries = [{ ...describeFile(top), annotations: this.#annotations }, ...this.#attachments.values()];
+    const [{ transport, path }, layout, signal] = [this.#locator, this.#layout, this.#signal];
+    await layout.addEntry(top, this.#annotations);
+    await this.#unlisted.list(this);
     // Names are compared as they are spelled, since "V1" and "v1" are two tags.
     const identity = ({ annotations, digest }: Descriptor): string => annotations?.[REF_NAME] ?? digest;
-    if (transport === 'oci') return writeOciDirectory(path, this.#files, entries, this.#signal, identity);
-    const head = transport === 'docker-archive' ? this.#dockerIndex(top) : [];
-    await writeTo(path, archiveOf(new Map([...head, ...ociIndexFiles(entries), ...this.#files])), this.#signal);
+    if (transport === 'oci')
+      return writeOciDirectory(path, layout, { signal, identity, merge: (old) => this.#updateTags(old) });
+    await this.#updateTags([]);
+    // As Docker 25 does, manifest.json lists the layout's blobs. So they stay compressed, and the digest stays too.
+    const names = [this.#annotations?.[FULL_NAME] ?? []].flat();
+    const head = transport === 'docker-archive' ? dockerManifest([{ top, names }], blobPath) : [];
+    await writeTo(path, archiveOf(new Map([...head, ...layout.files()]), signal), signal);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {}
 
-  /** As Docker 25 does, it lists the blobs of an OCI layout. So they stay compressed, and the manifest keeps its digest. */
-  #dockerIndex(top: ManifestFile): Files {
-    const document = parseManifest(top.bytes, 'the manifest');
-    if ('manifests' in document)
-      throw new OvermountError(
-        'UNSUPPORTED',
-        'a docker-archive holds one platform, not an index; use oci-archive, or leave out --all',
-      );
-    if (!isImageManifest(document))
-      throw new OvermountError('NOT_AN_IMAGE', 'a docker-archive holds only images; use oci-archive');
-    const item = {
-      Config: blobPath(document.config.digest),
-      RepoTags: this.#annotations ? [this.#annotations[FULL_NAME]] : [],
-      Layers: document.layers.map(({ digest }) => blobPath(digest)),
-    };
-    return new Map([['manifest.json', jsonBlob([item])]]);
+  /** `old` are the entries of the directory that is being added to. */
+  async #updateTags(old: readonly Descriptor[]): Promise<void> {
+    const tagged = new Map(old.map(({ annotations, digest }) => [annotations?.[REF_NAME], digest]));
+    for (const [tag, update] of this.#tags) {
+      const digest = tagged.get(tag);
+      const path = digest && join(this.#locator.path, blobPath(asDigest(`the digest of ${tag}`, digest)));
+      const file = await update(path ? manifestFile(await readFile(path)) : undefined);
+      if (file) await this.#layout.addEntry(file, { [REF_NAME]: tag, [ATTACHMENT]: 'true' });
+    }
   }
 }

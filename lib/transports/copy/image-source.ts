@@ -4,7 +4,7 @@ import { algorithmOf, type Digest, Digester, digestOf, verifyDigest } from '../.
 import { OvermountError } from '../../common/errors.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
 import type { Chunks } from '../../common/source.js';
-import { describeFile } from '../../oci/compose.js';
+import { describeFile, type ManifestFormat } from '../../oci/compose.js';
 import type { Descriptor, ManifestFile } from '../../oci/manifest.js';
 import { hostPlatform, type Platform, platformDistance } from '../../oci/platform.js';
 import type { Reference } from '../../oci/reference.js';
@@ -24,8 +24,8 @@ export interface SourceFacts {
   top: ManifestFile;
   /** The registry's repository, from which others of that registry can mount blobs. */
   location?: string | undefined;
-  /** The format has no manifest, so `top` is of our making and has no digest to keep. */
-  isMadeUp?: boolean | undefined;
+  /** Set if the source has no manifest, so that `top` is of our making. Returns `top` in another format. */
+  inFormat?: ((format: ManifestFormat) => ManifestFile) | undefined;
   /** Where a registry's signatures are found: the name that was asked for, and the one that serves it, as a mirror may. */
   registry?: { connection: Connection; asked: Reference; served: Reference } | undefined;
   /** Where a layout's are: its entries, by name. */

@@ -4,23 +4,20 @@ import { OvermountError, operation } from '../../common/errors.js';
 import { expectStrings, wrongArgument } from '../../common/expect.js';
 import type { JsonObject } from '../../common/json.js';
 import { checkOptions } from '../../common/options/check-options.js';
-import { composeIndex, formatOf, indexEntry, type ManifestFormat, otherFormat } from '../../oci/compose.js';
+import { composeIndex, indexEntry, type ManifestFormat } from '../../oci/compose.js';
 import { parseConfig, platformOf } from '../../oci/config.js';
-import type { Descriptor, ManifestFile } from '../../oci/manifest.js';
 import { formatPlatform } from '../../oci/platform.js';
-import { parseReference } from '../../oci/reference.js';
+import { parseReference, type Reference } from '../../oci/reference.js';
 import { invalidImage } from '../../oci/validate.js';
 import type { Image } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
-import { findStore, storeOf } from '../../store/objects/stored-object.js';
-import { formOf } from '../indexing/options.js';
-import { isFormatRefused } from '../registry/protocol/refusal.js';
-import { checkPushOptions, givenName, type PushOptions, type PushResult } from '../registry/push.js';
-import { signerFor } from '../signatures/escort.js';
-import { ociManifest } from '../writers/layouts.js';
-import { originalsOf } from '../writers/originals.js';
-import { Shipment } from '../writers/outgoing.js';
+import { findStore } from '../../store/objects/stored-object.js';
+import { givenName, type NamedImage, type PushOptions, pushTo } from '../registry/push.js';
+import { type PushSettings, pushSettings } from '../registry/push-settings.js';
+import { type OutgoingImage, underIndex } from '../writers/outgoing.js';
 import { type FileLocator, parseLocator } from './locator.js';
+import { openSigner, type PushResult, sendImage } from './send-image.js';
+import { StoreSource, storedImage } from './store-source.js';
 
 /** The options of `pushIndex`. */
 export interface PushIndexOptions extends PushOptions {
@@ -28,13 +25,13 @@ export interface PushIndexOptions extends PushOptions {
   annotations?: Readonly<Record<string, string>> | undefined;
 }
 
-interface Member {
-  image: Image;
-  name: string | undefined;
+type Annotations = PushIndexOptions['annotations'];
+
+interface Member extends NamedImage {
   config: JsonObject;
 }
 
-async function membersOf(repo: Repository, queries: readonly (Image | string)[]): Promise<Member[]> {
+export async function membersOf(repo: Repository, queries: readonly (Image | string)[]): Promise<Member[]> {
   if (!Array.isArray(queries) || queries.length === 0) throw wrongArgument('images', 'at least one image', queries);
   const members = new Map<string, Member>();
   for (const query of queries) {
@@ -51,77 +48,48 @@ async function membersOf(repo: Repository, queries: readonly (Image | string)[])
   return [...members.values()];
 }
 
-async function toRegistry(
-  repo: Repository,
-  members: Member[],
-  reference: string,
-  options: PushIndexOptions,
-): Promise<PushResult> {
-  const { RegistryDestination } = await import('../registry/registry-destination.js');
-  const { sendImage } = await import('../registry/send-image.js');
-  await using destination = await RegistryDestination.open(parseReference(reference), options);
-  const sign = await signerFor(destination, options);
-  const sent = new Map<Image, ManifestFile>();
-  const send = async (format: ManifestFormat | undefined): Promise<ManifestFile> => {
-    const entries: Descriptor[] = [];
-    const put = (file: ManifestFile) => destination.putManifest(file, file.digest);
-    for (const { image, name, config } of members) {
-      const manifest = await sendImage(repo, { image, name, destination, put }, { ...options, format });
-      sent.set(image, manifest);
-      entries.push(indexEntry(manifest, config));
-    }
-    return composeIndex(entries, format === 'docker' ? {} : options.annotations);
-  };
-  let index = await send(options.format);
-  await destination.commit(index).catch(async (error) => {
-    if (!isFormatRefused(error) || options.format || options.preserveDigests || options.compression?.startsWith('zstd'))
-      throw error;
-    const format = otherFormat(formatOf(index));
-    destination.connection.warn(
-      `${destination.name} refuses that kind of index, so it is sent in the ${format} format`,
+/** Describes each member in turn, and lists them in a new index. */
+export async function indexOf(
+  members: readonly Member[],
+  describe: (member: Member) => Promise<OutgoingImage>,
+  annotations?: Annotations,
+): Promise<OutgoingImage> {
+  const images = new Map<Member, OutgoingImage>();
+  for (const member of members) images.set(member, await describe(member));
+  const entries = [...images].map(([{ config }, { top }]) => indexEntry(top, config));
+  const convert = (format: ManifestFormat, refusal: Error) =>
+    indexOf(
+      members,
+      (member) => images.get(member)?.convert?.(format, refusal) ?? Promise.reject(refusal),
+      // Docker's kind of list cannot hold them.
+      format === 'docker' ? {} : annotations,
     );
-    index = await send(format);
-    await destination.commit(index);
-  });
-  await sign?.(
-    index,
-    [...sent].map(([image, manifest]) => ({ image, manifest })),
-  );
-  return { reference: destination.name, digest: index.digest };
+  return { ...underIndex(composeIndex(entries, annotations), [...images.values()]), convert };
 }
 
-async function toFile(
-  repo: Repository,
-  members: Member[],
-  locator: FileLocator,
-  options: PushIndexOptions,
+/** `pushIndex`, for callers inside the library. */
+export async function pushMembers(
+  members: readonly Member[],
+  target: Reference | FileLocator,
+  settings: PushSettings,
+  annotations: Annotations = {},
 ): Promise<PushResult> {
-  const { compression, index: layerIndex } = formOf(options);
-  if (layerIndex)
+  const { store, options, form, format, preserveDigests, signal, onProgress, onWarning } = settings;
+  if (!('transport' in target)) {
+    if (format === 'docker' && Object.keys(annotations).length > 0)
+      onWarning?.("the annotations are left out, since Docker's format has none");
+    return pushTo(target, settings, (upload) => indexOf(members, upload, format === 'docker' ? {} : annotations));
+  }
+  if (form.index)
     throw new TypeError('expected a registry for indexed or zstd:chunked layers; a copy can write them to a file');
   const { FileDestination } = await import('./file-destination.js');
-  await using destination = new FileDestination(locator, options.signal);
-  // It refuses a key, since a file has no name to sign.
-  await signerFor(destination, options);
+  await using destination = new FileDestination(target, signal);
+  const sign = await openSigner(destination, options);
   await destination.probe();
-  await using shipment = new Shipment(storeOf(repo), { ...options, compression });
-  const entries: Descriptor[] = [];
-  for (const { image, name, config } of members) {
-    const subject = {
-      top: image.layerId,
-      names: [],
-      config: await image.rawConfig(),
-      manifests: await originalsOf(image, name),
-    };
-    const outgoing = await shipment.prepare(subject);
-    const manifest = ociManifest(outgoing, options.format);
-    for (const blob of [outgoing.config, ...outgoing.layers]) await destination.putBlob(blob, [], {});
-    await destination.putManifest(manifest, manifest.digest);
-    entries.push(indexEntry(manifest, config));
-  }
-  const index = composeIndex(entries, options.annotations);
-  await destination.commit(index);
-  return { reference: destination.name, digest: index.digest };
+  await using source = new StoreSource(store, { signal, onProgress });
+  const file = { compression: form.compression, level: form.level, manifestFormat: format, preserveDigests };
+  const describe = async ({ image, name }: Member) => source.image(await storedImage(image, name), file);
+  return await sendImage(await indexOf(members, describe, annotations), destination, { signal, onWarning, sign });
 }
 
 /**
@@ -137,13 +105,12 @@ export function pushIndex(
   return operation('pushIndex', async () => {
     checkOptions('pushIndex', options, findStore(repo));
     const locator = parseLocator('destination', destination, { bare: true });
-    checkPushOptions(options);
+    const settings = pushSettings(repo, options);
     expectStrings('the values of options.annotations', Object.values(options.annotations ?? {}));
     if (locator.transport === 'docker-archive')
       throw wrongArgument('destination', 'one that can hold an index', destination);
     const members = await membersOf(repo, images);
-    return locator.transport === 'docker'
-      ? toRegistry(repo, members, locator.reference, options)
-      : toFile(repo, members, locator, options);
+    const target = locator.transport === 'docker' ? parseReference(locator.reference) : locator;
+    return pushMembers(members, target, settings, options.annotations);
   });
 }

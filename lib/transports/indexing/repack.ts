@@ -1,13 +1,19 @@
 // A copy's source, with its layers written anew in another form.
-import type { Digest } from '../../common/digest.js';
-import { Digester } from '../../common/digest.js';
+import { type Digest, digestOf } from '../../common/digest.js';
 import { inContext, OvermountError } from '../../common/errors.js';
-import { isObject, parseJson } from '../../common/json.js';
+import { isObject, type JsonObject, parseJson } from '../../common/json.js';
 import type { Limits } from '../../common/limits.js';
 import type { Progress, TaskOptions } from '../../common/progress.js';
-import { toAnonymousFile } from '../../common/sink.js';
-import { type Chunks, readRange } from '../../common/source.js';
-import { composeManifest, describeFile, formatFor, formatOf, statedCompression } from '../../oci/compose.js';
+import type { Chunks } from '../../common/source.js';
+import {
+  composeManifest,
+  describeFile,
+  fileOf,
+  formatOf,
+  referrerOf,
+  SOCI_INDEX,
+  statedCompression,
+} from '../../oci/compose.js';
 import { diffIdsOf, parseConfig } from '../../oci/config.js';
 import {
   type Descriptor,
@@ -23,35 +29,51 @@ import {
 import { invalidImage } from '../../oci/validate.js';
 import { verifyLayer } from '../../store/transactions/seal.js';
 import { indexKindOf, STARTUP } from '../../tar/spans/annotations.js';
-import { type LayerForm, packLayer } from '../../tar/spans/forms.js';
+import { type LayerForm, type PackedLayer, packLayer } from '../../tar/spans/forms.js';
 import { absolute, findStartup } from '../../tar/spans/startup-ranges.js';
 import { type BlobReader, ImageSource } from '../copy/image-source.js';
+import { chooseFormat } from '../copy/manifest-format.js';
 import { MAX_NESTING, readManifest } from '../readers/manifest-reader.js';
+import { chunksOf } from '../writers/outgoing.js';
+import { Spool } from '../writers/spool.js';
 import { withoutIndex } from './options.js';
 
-export interface Repacking extends TaskOptions {
+interface RepackSettings extends TaskOptions {
   form: Partial<LayerForm>;
   startup?: readonly string[] | undefined;
   limits: Limits;
   onWarning?: ((message: string) => void) | undefined;
-  scratchPath(): string;
 }
 
 type Layer = Parameters<typeof composeManifest>[2][number];
 
+/** podman prefers an entry of an index that has this annotation, and takes any other to be gzip. */
+const ZSTD = 'io.github.containers.compression.zstd';
+
+/** Points an entry of an index to a rewritten manifest, and drops what was true only of the old one. */
+function entryFor(fresh: ManifestFile | undefined, entry: JsonObject): JsonObject {
+  if (!fresh) return entry;
+  const document = readManifest(fresh.bytes, `the manifest ${fresh.digest}`);
+  const isZstd = 'layers' in document && document.layers.some((blob) => statedCompression(blob) === 'zstd');
+  const { [ZSTD]: _, [SOCI_INDEX]: __, ...kept } = isObject(entry.annotations) ? entry.annotations : ({} as JsonObject);
+  const annotations = isZstd ? { ...kept, [ZSTD]: 'true' } : Object.keys(kept).length > 0 ? kept : undefined;
+  return { ...entry, data: undefined, urls: undefined, ...describeFile(fresh), annotations };
+}
+
 export class Repacker implements AsyncDisposable {
   readonly #source: ImageSource;
-  readonly #how: Repacking;
-  readonly #files: AsyncDisposable[] = [];
+  readonly #settings: RepackSettings;
+  readonly #spool: Spool;
   /** By the digests that they have now. */
   readonly #manifests = new Map<Digest, Buffer>();
-  readonly #blobs = new Map<Digest, () => Chunks>();
+  readonly #blobs = new Map<Digest, (signal: AbortSignal | undefined) => Chunks>();
   /** By the digests that they had. */
   readonly #layers = new Map<Digest, Layer>();
 
-  constructor(source: ImageSource, how: Repacking) {
+  constructor(source: ImageSource, settings: RepackSettings) {
     this.#source = source;
-    this.#how = how;
+    this.#settings = settings;
+    this.#spool = new Spool(settings.limits, settings.signal);
   }
 
   /** The new blobs wait in temporary files, until this is disposed of. Undefined if nothing has to change. */
@@ -61,13 +83,13 @@ export class Repacker implements AsyncDisposable {
     const reader: BlobReader = {
       has: async () => true,
       read: async (descriptor, kind) => this.#manifests.get(descriptor.digest) ?? source.document(descriptor, kind),
-      blob: (descriptor, signal) => this.#blobs.get(descriptor.digest)?.() ?? source.blob(descriptor, signal),
+      blob: (descriptor, signal) => this.#blobs.get(descriptor.digest)?.(signal) ?? source.blob(descriptor, signal),
     };
-    return new ImageSource({ ...source.facts, top: fresh, isMadeUp: false }, reader, this.#how.limits);
+    return new ImageSource({ ...source.facts, top: fresh, inFormat: undefined }, reader, this.#settings.limits);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    for (const file of this.#files.splice(0)) await file[Symbol.asyncDispose]();
+    await this.#spool[Symbol.asyncDispose]();
   }
 
   async #document(file: ManifestFile, depth: number): Promise<ManifestFile> {
@@ -83,31 +105,35 @@ export class Repacker implements AsyncDisposable {
   }
 
   async #index(file: ManifestFile, entries: Descriptor[], depth: number): Promise<ManifestFile> {
-    const changed = new Map<unknown, Descriptor>();
-    for (const entry of entries.filter((each) => isManifestType(each.mediaType) && !isAttestation(each))) {
+    const changed = new Map<unknown, ManifestFile>();
+    const subjects = new Map<unknown, Digest | undefined>();
+    for (const entry of entries.filter((each) => isManifestType(each.mediaType))) {
       const old = manifestFile(await this.#source.document(entry, 'manifest'));
-      const fresh = await this.#document(old, depth + 1);
+      const fresh = isAttestation(entry) ? old : await this.#document(old, depth + 1);
       this.#manifests.set(fresh.digest, fresh.bytes);
-      if (fresh !== old) changed.set(entry.digest, describeFile(fresh));
+      subjects.set(entry.digest, referrerOf(old)?.subject);
+      if (fresh !== old) changed.set(entry.digest, fresh);
     }
     if (changed.size === 0) return file;
-    const stale = new Set<unknown>(entries.filter(isAttestation).map(({ digest }) => digest));
-    if (stale.size > 0) this.#how.onWarning?.('the attestations are left out, since they are about the old manifests');
+    // An attestation or a SOCI index names its manifest in an annotation, and a referrer in its subject.
+    const isStale = (entry: Descriptor): boolean =>
+      isAttestation(entry) ||
+      changed.has(subjects.get(entry.digest)) ||
+      (!changed.has(entry.digest) && Object.values(entry.annotations ?? {}).some((value) => changed.has(value)));
+    const stale = new Set<unknown>(entries.filter(isStale).map(({ digest }) => digest));
+    if (stale.size > 0)
+      this.#settings.onWarning?.('the attestations are left out, since they are about the old manifests');
     const old = parseJson(file.bytes, `the manifest ${file.digest}`, 'INVALID_IMAGE') as { manifests: unknown[] };
     const manifests = old.manifests
       .filter(isObject)
       .filter(({ digest }) => !stale.has(digest))
-      .map((entry) =>
-        changed.has(entry.digest) ? { ...entry, data: undefined, ...changed.get(entry.digest) } : entry,
-      );
-    const isOci = [...changed.values()].some((entry) => formatOf(entry) === 'oci');
-    return manifestFile(
-      Buffer.from(JSON.stringify({ ...old, ...(isOci && { mediaType: MEDIA_TYPES.index }), manifests })),
-    );
+      .map((entry) => entryFor(changed.get(entry.digest), entry));
+    const isOci = [...changed.values()].some((each) => formatOf(each) === 'oci');
+    return fileOf({ ...old, ...(isOci && { mediaType: MEDIA_TYPES.index }), manifests });
   }
 
   async #image(file: ManifestFile, manifest: Manifest): Promise<ManifestFile> {
-    const [what, { startup }] = [`the config ${manifest.config.digest}`, this.#how];
+    const [what, { startup }] = [`the config ${manifest.config.digest}`, this.#settings];
     const config = await this.#source.document(manifest.config, 'config');
     const diffIds = diffIdsOf(parseConfig(config, what), what);
     if (diffIds.length !== manifest.layers.length)
@@ -121,29 +147,33 @@ export class Repacker implements AsyncDisposable {
     }
     if (!paths && layers.every(({ digest }, at) => digest === manifest.layers[at]?.digest && !layers[at]?.annotations))
       return file;
-    // Other tools drop a layer's annotations when they convert Docker's kind of manifest.
-    const usual = this.#how.form.index ? formatFor(parseConfig(config, what)) : formatOf(file);
-    const isDocker =
-      usual === 'docker' && formatOf(file) === 'docker' && layers.every((each) => each.compression === 'gzip');
-    const fresh = composeManifest(isDocker ? 'docker' : 'oci', config, layers, file.bytes);
-    this.#blobs.set((readManifest(fresh.bytes, what) as Manifest).config.digest, () =>
-      this.#source.blob(manifest.config, this.#how.signal),
-    );
+    const { form, onWarning } = this.#settings;
+    // A copy may leave Docker's format, but never turns to it.
+    const [original, isIndexed] = [formatOf(file), !!form.index];
+    const inputs = { wanted: original === 'oci' ? original : undefined, original, isIndexed, config, onWarning };
+    const fresh = composeManifest(chooseFormat(inputs, layers), config, layers, file.bytes);
+    this.#blobs.set(digestOf(config), (signal) => this.#source.blob(manifest.config, signal));
     return fresh;
   }
 
   async #layer(blob: Descriptor, diffId: Digest, paths: Set<string> | undefined): Promise<Layer> {
-    const { form, limits, signal } = this.#how;
+    const { form, limits, signal } = this.#settings;
     const stated = statedCompression(blob);
     const fits =
       stated === (form.compression ?? stated) && (!form.index || indexKindOf(blob.annotations) === form.index);
     const kept = { digest: blob.digest, size: blob.size, compression: stated };
+    // The new manifest has no `data` or `urls` for it, so it is read by its old descriptor.
+    if (!this.#blobs.has(blob.digest)) this.#blobs.set(blob.digest, (own) => this.#source.blob(blob, own));
     if (isForeign(blob)) return kept;
+    if (blob.mediaType.endsWith('+encrypted')) {
+      this.#settings.onWarning?.(`layer ${blob.digest} is encrypted, so it is copied as it is`);
+      return { ...kept, mediaType: blob.mediaType };
+    }
     const layer = fits ? kept : (this.#layers.get(blob.digest) ?? (await this.#rewrite(blob, diffId)));
     this.#layers.set(blob.digest, layer);
     if (!paths) return layer;
     let ranges: string | undefined;
-    const chunks = this.#blobs.get(layer.digest)?.() ?? this.#source.blob(blob, signal);
+    const chunks = this.#blobs.get(layer.digest)?.(signal) ?? this.#source.blob(blob, signal);
     await verifyLayer(
       { label: blob.digest, diffId, open: async () => ({ chunks }) },
       { limits, signal },
@@ -155,24 +185,20 @@ export class Repacker implements AsyncDisposable {
   }
 
   async #rewrite(blob: Descriptor, diffId: Digest): Promise<Layer> {
-    const { form, limits, signal, onProgress, onWarning, scratchPath } = this.#how;
-    const [compression, digester] = [form.compression ?? 'gzip', new Digester()];
+    const { form, limits, signal, onProgress, onWarning } = this.#settings;
+    const compression = form.compression ?? 'gzip';
     const open = async () => ({ chunks: this.#source.blob(blob, signal), size: blob.size });
     const task = {
       limits,
       signal,
       onProgress: (progress: Progress) => onProgress?.({ ...progress, phase: 'compress' }),
     };
-    let annotations: Layer['annotations'];
-    await verifyLayer({ label: blob.digest, diffId, open }, task, async (tar) => {
-      const packed = packLayer(tar, { ...form, compression }, limits, (reason) =>
-        onWarning?.(withoutIndex(diffId, reason)),
-      );
-      const file = await toAnonymousFile(scratchPath(), digester.tap(packed.chunks), limits, signal);
-      this.#files.push(file);
-      this.#blobs.set(digester.digest, () => readRange(file, 0));
-      annotations = packed.annotations;
+    let packed: PackedLayer | undefined;
+    const [made] = await this.#spool.addLayer({ label: blob.digest, diffId, open }, task, (tar) => {
+      packed = packLayer(tar, { ...form, compression }, limits, (reason) => onWarning?.(withoutIndex(diffId, reason)));
+      return packed.chunks;
     });
-    return { digest: digester.digest, size: digester.size, compression, annotations };
+    this.#blobs.set(made.digest, (own) => chunksOf(made, own));
+    return { digest: made.digest, size: made.size, compression, annotations: packed?.annotations };
   }
 }

@@ -1,27 +1,27 @@
-import type { Digest } from '../../common/digest.js';
 import { OvermountError, operation } from '../../common/errors.js';
-import { expectBoolean, expectOneOf, expectString, wrongArgument } from '../../common/expect.js';
+import { expectString } from '../../common/expect.js';
 import { checkOptions } from '../../common/options/check-options.js';
-import { type ManifestFile, manifestFile } from '../../oci/manifest.js';
-import { parseReference, type Reference } from '../../oci/reference.js';
+import { manifestFile } from '../../oci/manifest.js';
+import { formatReference, parseReference, type Reference } from '../../oci/reference.js';
 import type { Image } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
 import { findStore, storeOf } from '../../store/objects/stored-object.js';
 import { resolveName } from '../../store/records/names.js';
-import { formOf } from '../indexing/options.js';
-import { signerFor } from '../signatures/escort.js';
-import { UploadManager } from '../transfer/upload.js';
-import { type PushOptions, resolveSettings } from './options.js';
+import { openSigner, type PushResult, sendImage } from '../copy/send-image.js';
+import { StoreSource } from '../copy/store-source.js';
+import { type OutgoingImage, underIndex } from '../writers/outgoing.js';
+import type { PushOptions } from './options.js';
+import { type PushSettings, pushSettings } from './push-settings.js';
 
-export type { PushOptions };
+export type { PushOptions, PushResult };
 
-/** Where a pushed image is. */
-export interface PushResult {
-  /** The image's name at the destination, in full. */
-  reference: string;
-  /** The digest of the manifest, or of the index. */
-  digest: Digest;
+/** An image, and the name by which the caller knows it. That name decides between the manifests that it came with. */
+export interface NamedImage {
+  image: Image;
+  name: string | undefined;
 }
+
+type Upload = (image: NamedImage) => Promise<OutgoingImage>;
 
 /** The image's name in full, if the caller has used one. */
 export async function givenName(image: Image, query: Image | string): Promise<string | undefined> {
@@ -43,15 +43,29 @@ async function destinationOf(
   );
 }
 
-export function checkPushOptions(options: PushOptions): void {
-  const { compression = 'gzip', format = 'oci', uploads, preserveDigests = false } = options;
-  resolveSettings(options);
-  expectBoolean('options.preserveDigests', preserveDigests);
-  const isDocker = expectOneOf('options.format', format, ['oci', 'docker']) === 'docker';
-  if (isDocker) expectOneOf("options.compression, for Docker's format,", compression, ['gzip']);
-  formOf(options);
-  if (uploads !== undefined && !(uploads instanceof UploadManager))
-    throw wrongArgument('options.uploads', 'an UploadManager', uploads);
+/** Sends what `describe` makes of the images that it uploads. A reference with no tag and no digest writes no tag. */
+export async function pushTo(
+  reference: Reference,
+  settings: PushSettings,
+  describe: (upload: Upload) => Promise<OutgoingImage>,
+): Promise<PushResult> {
+  const { store, options, signal, onWarning } = settings;
+  const { RegistryDestination } = await import('./registry-destination.js');
+  const { uploadImage } = await import('./upload-image.js');
+  await using destination = await RegistryDestination.open(reference, options);
+  const sign = await openSigner(destination, options);
+  await using source = new StoreSource(store, { signal });
+  const image = await describe((named) => uploadImage(source, named, destination, settings));
+  return await sendImage(image, destination, { signal, onWarning, sign });
+}
+
+/** `push`, for callers inside the library. */
+export async function pushImage(named: NamedImage, reference: Reference, settings: PushSettings): Promise<PushResult> {
+  // The digest of the index that it was pulled through can be pushed to, where the registry has the other platforms.
+  const index = reference.digest && (await named.image.indexes()).get(reference.digest);
+  if (!index) return pushTo(reference, settings, (upload) => upload(named));
+  const describe = async (upload: Upload) => underIndex(manifestFile(index), [await upload(named)]);
+  return pushTo(reference, { ...settings, preserveDigests: true }, describe);
 }
 
 /** Sends an image to `reference`, by default to the image's own name. Layers that the registry has are not sent. */
@@ -63,28 +77,11 @@ export function push(
 ): Promise<PushResult> {
   return operation('push', async () => {
     checkOptions('push', options, findStore(repo));
-    storeOf(repo);
-    checkPushOptions(options);
+    const settings = pushSettings(repo, options);
     const subject = await repo.images.get(image);
     const name = await givenName(subject, image);
     const target = await destinationOf(subject, name, reference);
-    const { RegistryDestination } = await import('./registry-destination.js');
-    const { sendImage } = await import('./send-image.js');
-    await using destination = await RegistryDestination.open(target, options);
-    const sign = await signerFor(destination, options);
-    // The digest of the index that it was pulled through can be pushed to, where the registry has the other platforms.
-    const pinned = target.digest && (await subject.indexes()).get(target.digest);
-    const index = pinned && manifestFile(pinned);
-    const put = (file: ManifestFile) => (index ? destination.putManifest(file, file.digest) : destination.commit(file));
-    const delivery = {
-      image: subject,
-      name: name ?? (typeof image === 'string' ? image : destination.name),
-      destination,
-      put,
-    };
-    const manifest = await sendImage(repo, delivery, index ? { ...options, preserveDigests: true } : options);
-    if (index) await destination.commit(index);
-    await sign?.(index ?? manifest, [{ manifest, image: subject }]);
-    return { reference: destination.name, digest: (index ?? manifest).digest };
+    const known = name ?? (typeof image === 'string' ? image : formatReference(target));
+    return pushImage({ image: subject, name: known }, target, settings);
   });
 }

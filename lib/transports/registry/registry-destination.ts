@@ -2,9 +2,12 @@
 import { algorithmOf, type Digest, digestOf, verifyDigest } from '../../common/digest.js';
 import { abortable } from '../../common/errors.js';
 import { type Progress, type TaskOptions, track } from '../../common/progress.js';
+import { referrerOf } from '../../oci/compose.js';
 import { isIndexType, type ManifestFile } from '../../oci/manifest.js';
 import { canonicalRegistry, formatReference, type Reference } from '../../oci/reference.js';
-import type { ImageDestination } from '../copy/image-destination.js';
+import type { ImageDestination, TagUpdate } from '../copy/image-destination.js';
+import { UnlistedReferrers } from '../signatures/attachment-writer.js';
+import { fetchReferrers, fetchTag } from '../signatures/attachments.js';
 import { chunksOf, type OutgoingBlob } from '../writers/outgoing.js';
 import { connect } from './connect.js';
 import type { ChunkedUploadOptions, RegistryOptions } from './options.js';
@@ -21,6 +24,7 @@ export class RegistryDestination implements ImageDestination {
   readonly #signal: AbortSignal | undefined;
   readonly #retained: AsyncDisposable;
   readonly #closing = new AbortController();
+  #unlisted = new UnlistedReferrers();
   #wasIndex: Promise<boolean> | undefined;
 
   private constructor(reference: Reference, connection: Connection, signal: AbortSignal | undefined) {
@@ -52,6 +56,10 @@ export class RegistryDestination implements ImageDestination {
     await upload.begin();
   }
 
+  reset(): void {
+    this.#unlisted = new UnlistedReferrers();
+  }
+
   /** Whether it has a blob, or has now been given it from one of `locations` that is in the same registry. */
   async obtain(digest: Digest, locations: readonly string[], signal: AbortSignal | undefined): Promise<boolean> {
     if (await hasBlob(this.connection, digest, signal)) return true;
@@ -68,23 +76,43 @@ export class RegistryDestination implements ImageDestination {
   /** Without asking whether it is there. It reports no end, which is for the caller to do. */
   async upload(blob: OutgoingBlob, id: string, { signal, onProgress }: TaskOptions, begun?: BlobUpload): Promise<void> {
     const report = (progress: Progress): void => onProgress?.({ ...progress, done: false });
-    const chunks = () => track(chunksOf(blob), { phase: 'upload', id, total: blob.size }, { onProgress: report });
+    const chunks = () =>
+      track(chunksOf(blob, signal), { phase: 'upload', id, total: blob.size }, { onProgress: report });
     await (begun ?? new BlobUpload(this.connection, signal)).send({ ...blob, chunks });
   }
 
-  async putBlob(blob: OutgoingBlob, locations: readonly string[], task: TaskOptions): Promise<void> {
-    const skipped = await this.obtain(blob.digest, locations, task.signal);
+  async putBlob(blob: OutgoingBlob, task: TaskOptions): Promise<void> {
+    const skipped = await this.obtain(blob.digest, blob.locations ?? [], task.signal);
     if (!skipped) await this.upload(blob, blob.digest, task);
     task.onProgress?.(uploaded(blob.digest, blob.size, skipped));
   }
 
-  putManifest(file: ManifestFile, digest: Digest): Promise<void> {
-    return sendManifest(this.connection, digest, file, this.#signal);
+  /** A registry that has the referrers API answers with the subject under which it has listed the manifest. */
+  async putManifest(file: ManifestFile, digest: Digest): Promise<void> {
+    const { subject } = await sendManifest(this.connection, digest, file, this.#signal);
+    if (subject === undefined) this.#unlisted.add(file, digest);
+  }
+
+  /** The distribution spec wants every manifest that has a subject to be listed, so `putManifest` sees to that. */
+  putReferrer(file: ManifestFile, digest: Digest): Promise<void> {
+    return this.putManifest(file, digest);
+  }
+
+  /** Only a 404 means that there is no such tag, since whatever else is there would be replaced. */
+  async updateTag(tag: string, update: TagUpdate): Promise<void> {
+    const file = await update(await fetchTag(this.connection, tag, this.#signal));
+    if (file) await sendManifest(this.connection, tag, file, this.#signal);
   }
 
   async commit(top: ManifestFile): Promise<void> {
     const { tag, digest } = this.reference;
     if (digest) verifyDigest('the manifest', digest, digestOf(top.bytes, algorithmOf(digest)));
+    if (referrerOf(top)) await this.putManifest(top, digest ?? top.digest);
+    // Some registries have the API, and yet send no header.
+    await this.#unlisted.list(
+      this,
+      async (subject) => !!(await fetchReferrers(this.connection, subject, this.#signal)),
+    );
     const mayNarrow = tag && !isIndexType(top.mediaType) && this.connection.settings.onWarning;
     if (mayNarrow && (await abortable(this.#wasIndex ?? isIndexAt(this.connection, tag, this.#signal), this.#signal))) {
       const problem = `${this.name} is an index, and is being replaced by the image of one platform`;

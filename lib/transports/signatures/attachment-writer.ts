@@ -1,20 +1,17 @@
-// Adds to what hangs on a destination's manifests, and keeps what is there already.
+// Adds to the tags that hold a manifest's signatures or list its referrers, and keeps what they have already.
 import type { Digest } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
 import { type JsonObject, parseJson } from '../../common/json.js';
-import { type ManifestFile, MEDIA_TYPES, manifestFile } from '../../oci/manifest.js';
+import { fileOf, referrerOf } from '../../oci/compose.js';
+import { type Descriptor, type ManifestFile, MEDIA_TYPES } from '../../oci/manifest.js';
 import { asList, asObject } from '../../oci/validate.js';
 import { COSIGN_PAYLOAD, MAX_SIGNATURES } from '../../trust/signature.js';
 import { MAX_FILE_BYTES } from '../../trust/small-file.js';
-import type { FileDestination } from '../copy/file-destination.js';
-import { sendManifest } from '../registry/protocol/sending.js';
-import { RegistryDestination } from '../registry/registry-destination.js';
+import type { ImageDestination } from '../copy/image-destination.js';
 import { jsonBlob } from '../writers/outgoing.js';
-import { fetchReferrers, fetchTag, type Referrer, referrersIn, tagFor } from './attachments.js';
+import { referrersIn, tagFor } from './attachments.js';
 
-const fileOf = (document: object): ManifestFile => manifestFile(Buffer.from(JSON.stringify(document)));
-
-/** With all their fields. */
+/** Returns a manifest's layers with all their fields. */
 export function rawLayersOf({ bytes, digest }: ManifestFile): JsonObject[] {
   const what = `the manifest ${digest}`;
   return asList(`${what}: layers`, asObject(what, parseJson(bytes, what, 'INVALID_IMAGE')).layers, asObject);
@@ -23,34 +20,22 @@ export function rawLayersOf({ bytes, digest }: ManifestFile): JsonObject[] {
 const identityOf = ({ digest, annotations }: JsonObject): string =>
   JSON.stringify([digest, Object.entries(annotations ?? {}).sort()]);
 
-export class AttachmentWriter {
-  constructor(
-    readonly destination: RegistryDestination | FileDestination,
-    readonly signal: AbortSignal | undefined,
-  ) {}
-
-  /** Only a 404 means that there is none, since whatever else is there would be replaced. */
-  #tagged(tag: string): Promise<ManifestFile | undefined> {
-    const { destination, signal } = this;
-    return destination instanceof RegistryDestination
-      ? fetchTag(destination.connection, tag, signal)
-      : destination.attachment(tag);
-  }
-
-  async putTag(tag: string, file: ManifestFile): Promise<void> {
-    const { destination, signal } = this;
-    if (destination instanceof RegistryDestination) await sendManifest(destination.connection, tag, file, signal);
-    else await destination.attach(tag, file);
-  }
-
-  /** To one of cosign's tags. Their blobs have been sent. `whole` has just these layers, and is used if the tag is new. */
-  async addLayers(tag: string, added: readonly JsonObject[], whole?: ManifestFile): Promise<void> {
-    const present = await this.#tagged(tag);
-    if (!present && whole) return this.putTag(tag, whole);
+/**
+ * Adds layers, whose blobs have been sent, to one of cosign's tags. `whole` is a manifest of just these layers, and is
+ * used as it is if the tag is new.
+ */
+export function addLayers(
+  destination: ImageDestination,
+  tag: string,
+  added: readonly JsonObject[],
+  { whole, signal }: { whole?: ManifestFile; signal?: AbortSignal | undefined },
+): Promise<void> {
+  return destination.updateTag(tag, async (present) => {
+    if (!present && whole) return whole;
     const old = present ? rawLayersOf(present) : [];
     const known = new Set(old.map(identityOf));
     const layers = [...old, ...added.filter((layer) => !known.has(identityOf(layer)))];
-    if (layers.length === old.length) return;
+    if (layers.length === old.length) return undefined;
     const rootfs = { type: 'layers', diff_ids: layers.map(({ digest }) => digest) };
     const blob = jsonBlob({ architecture: '', os: '', config: {}, rootfs });
     const config = { mediaType: MEDIA_TYPES.config, digest: blob.digest, size: blob.size };
@@ -61,23 +46,37 @@ export class AttachmentWriter {
       const limit = isCrowded ? `${MAX_SIGNATURES} signatures` : `${MAX_FILE_BYTES} bytes`;
       throw new OvermountError('LIMIT_EXCEEDED', `the tag ${tag} would be over the limit of ${limit}`);
     }
-    await this.destination.putBlob(blob, [], { signal: this.signal });
-    await this.putTag(tag, file);
+    await destination.putBlob(blob, { signal });
+    return file;
+  });
+}
+
+/** The referrers that a destination has been given, and has yet to list under the fallback tags of their subjects. */
+export class UnlistedReferrers {
+  readonly #bySubject = new Map<Digest, Map<Digest, Descriptor>>();
+
+  /** Does nothing for a manifest that has no subject. */
+  add(file: ManifestFile, digest: Digest): void {
+    const { subject, entry } = referrerOf(file) ?? {};
+    if (subject && entry)
+      this.#bySubject.set(subject, (this.#bySubject.get(subject) ?? new Map()).set(digest, { ...entry, digest }));
   }
 
-  /** Their manifests have been sent. A registry that has the referrers API has listed them by itself. */
-  async listReferrers(subject: Digest, added: readonly Referrer[]): Promise<void> {
-    const { destination, signal } = this;
-    if (destination instanceof RegistryDestination && (await fetchReferrers(destination.connection, subject, signal)))
-      return;
-    const present = await this.#tagged(tagFor(subject));
-    const old = present ? referrersIn(present.bytes) : [];
-    if (!old) {
-      const problem = `the tag ${tagFor(subject)} of ${destination.name} should list referrers, but is no index`;
-      throw new OvermountError('NAME_IN_USE', problem);
+  /** Writes each tag once, however many referrers it gains. `isListed` says where the destination needs no tag. */
+  async list(destination: ImageDestination, isListed?: (subject: Digest) => Promise<boolean>): Promise<void> {
+    for (const [subject, entries] of this.#bySubject) {
+      if (await isListed?.(subject)) continue;
+      await destination.updateTag(tagFor(subject), async (present) => {
+        const old = present ? referrersIn(present.bytes) : [];
+        if (!old) {
+          const problem = `the tag ${tagFor(subject)} of ${destination.name} should list referrers, but is no index`;
+          throw new OvermountError('NAME_IN_USE', problem);
+        }
+        const known = new Set(old.map(({ digest }) => digest));
+        const added = [...entries.values()].filter(({ digest }) => !known.has(digest));
+        if (added.length === 0) return undefined;
+        return fileOf({ schemaVersion: 2, mediaType: MEDIA_TYPES.index, manifests: [...old, ...added] });
+      });
     }
-    const manifests = [...old, ...added.filter(({ digest }) => !old.some((each) => each.digest === digest))];
-    if (manifests.length > old.length)
-      await this.putTag(tagFor(subject), fileOf({ schemaVersion: 2, mediaType: MEDIA_TYPES.index, manifests }));
   }
 }

@@ -1,36 +1,96 @@
-// The files that make up a Docker archive and an OCI layout.
+// The files that make up an OCI layout and a Docker archive.
 import { dirname } from 'node:path';
 import { packItems } from '../../archive/pack/packer.js';
-import { hexOf } from '../../common/digest.js';
+import { type Digest, hexOf } from '../../common/digest.js';
+import { OvermountError } from '../../common/errors.js';
+import { type TaskOptions, track } from '../../common/progress.js';
 import type { Chunks } from '../../common/source.js';
-import { describeFile, type ManifestFormat } from '../../oci/compose.js';
-import { type Descriptor, FULL_NAME, type ManifestFile, MEDIA_TYPES, REF_NAME } from '../../oci/manifest.js';
+import { describeFile } from '../../oci/compose.js';
+import { type Descriptor, isImageManifest, type ManifestFile, MEDIA_TYPES, parseManifest } from '../../oci/manifest.js';
 import { parseReference } from '../../oci/reference.js';
 import { makeEntry } from '../../tar/encode.js';
+import type { ContentDestination } from '../copy/image-destination.js';
 import { blobPath } from '../readers/oci-reader.js';
-import { manifestFor } from './originals.js';
-import { blobOf, jsonBlob, type OutgoingBlob, type OutgoingImage } from './outgoing.js';
+import { blobOf, chunksOf, jsonBlob, type OutgoingBlob } from './outgoing.js';
 
-/** By path, in the order of writing. A blob that several images share is there once. */
+/** By path, in the order of writing. */
 export type Files = Map<string, OutgoingBlob>;
 
-export function dockerFiles(images: readonly OutgoingImage[]): Files {
-  const blobs: Files = new Map();
-  const add = (blob: OutgoingBlob, extension: string): string => {
-    const name = `${hexOf(blob.digest)}.${extension}`;
-    blobs.set(name, blob);
-    return name;
-  };
-  const manifest = images.map(({ config, names, layers }) => ({
-    Config: add(config, 'json'),
-    // Docker refuses a whole archive over a name with a digest.
-    RepoTags: names.filter((name) => !parseReference(name).digest),
-    Layers: layers.map((layer) => add(layer, 'tar')),
-  }));
-  return new Map([['manifest.json', jsonBlob(manifest)], ...blobs]);
+export interface NamedManifest {
+  top: ManifestFile;
+  names: readonly string[];
 }
 
-export function archiveOf(files: Files): Chunks {
+/** Collects the blobs and the entries of an OCI layout. No blob is read until the layout is written. */
+export class Layout implements ContentDestination {
+  readonly blobs: Files = new Map();
+  /** Those of index.json. */
+  readonly entries: Descriptor[] = [];
+
+  async putBlob(blob: OutgoingBlob, { onProgress }: TaskOptions): Promise<void> {
+    const subject = { phase: 'write', id: blob.digest, total: blob.size } as const;
+    const chunks = (signal?: AbortSignal) => track(chunksOf(blob, signal), subject, { onProgress });
+    this.blobs.set(blobPath(blob.digest), { ...blob, chunks });
+  }
+
+  async putManifest({ bytes }: ManifestFile, digest: Digest): Promise<void> {
+    this.blobs.set(blobPath(digest), blobOf(bytes));
+  }
+
+  /** Puts a manifest, and lists it in index.json. */
+  async addEntry(file: ManifestFile, annotations: Record<string, string> | undefined): Promise<void> {
+    await this.putManifest(file, file.digest);
+    this.entries.push({ ...describeFile(file), annotations });
+  }
+
+  /** All the files of the layout. */
+  files(): Files {
+    return new Map([...ociIndexFiles(this.entries), ...this.blobs]);
+  }
+}
+
+export function ociIndexFiles(manifests: readonly unknown[], rest: object = {}): Files {
+  return new Map([
+    ['oci-layout', jsonBlob({ imageLayoutVersion: '1.0.0' })],
+    ['index.json', jsonBlob({ schemaVersion: 2, mediaType: MEDIA_TYPES.index, ...rest, manifests })],
+  ]);
+}
+
+/** The manifest.json of a Docker archive. `pathOf` says where the archive has a config or a layer. */
+export function dockerManifest(
+  images: readonly NamedManifest[],
+  pathOf: (digest: Digest, extension: 'json' | 'tar') => string,
+): Files {
+  const items = images.map(({ top, names }) => {
+    const document = parseManifest(top.bytes, 'the manifest');
+    if ('manifests' in document) {
+      const advice = 'use oci-archive, or leave out --all';
+      throw new OvermountError('UNSUPPORTED', `a docker-archive holds one platform, not an index; ${advice}`);
+    }
+    if (!isImageManifest(document))
+      throw new OvermountError('NOT_AN_IMAGE', 'a docker-archive holds only images; use oci-archive');
+    return {
+      Config: pathOf(document.config.digest, 'json'),
+      // Docker refuses a whole archive over a name with a digest.
+      RepoTags: names.filter((name) => !parseReference(name).digest),
+      Layers: document.layers.map(({ digest }) => pathOf(digest, 'tar')),
+    };
+  });
+  return new Map([['manifest.json', jsonBlob(items)]]);
+}
+
+/** The files of a Docker archive that has no OCI layout in it, as `podman save` writes one. */
+export function dockerFiles(layout: Layout, images: readonly NamedManifest[]): Files {
+  const blobs: Files = new Map();
+  const manifest = dockerManifest(images, (digest, extension) => {
+    const path = `${hexOf(digest)}.${extension}`;
+    blobs.set(path, layout.blobs.get(blobPath(digest)) as OutgoingBlob);
+    return path;
+  });
+  return new Map([...manifest, ...blobs]);
+}
+
+export function archiveOf(files: Files, signal: AbortSignal | undefined): Chunks {
   const directories = new Set(
     [...files.keys()].flatMap((path) => (path.includes('/') ? ['blobs', dirname(path)] : [])),
   );
@@ -38,33 +98,7 @@ export function archiveOf(files: Files): Chunks {
     ...[...directories].map((path) => ({ entry: makeEntry({ path, type: 'directory' }) })),
     ...[...files].map(([path, blob]) => ({
       entry: makeEntry({ path, type: 'file', size: blob.size }),
-      body: blob.chunks(),
+      body: blob.chunks(signal),
     })),
-  ]);
-}
-
-export function ociManifest(
-  { original, manifests, config, layers }: OutgoingImage,
-  format?: ManifestFormat,
-): ManifestFile {
-  return original ?? manifestFor(manifests, config.bytes, layers, format ?? 'oci');
-}
-
-export function ociBlobs(images: readonly OutgoingImage[]): [Files, entries: Descriptor[]] {
-  const files: Files = new Map();
-  const entries = images.flatMap((image) => {
-    const manifest = ociManifest(image);
-    for (const blob of [image.config, ...image.layers, blobOf(manifest.bytes)]) files.set(blobPath(blob.digest), blob);
-    const entry = describeFile(manifest);
-    if (image.names.length === 0) return entry;
-    return image.names.map((name) => ({ ...entry, annotations: { [FULL_NAME]: name, [REF_NAME]: name } }));
-  });
-  return [files, entries];
-}
-
-export function ociIndexFiles(manifests: readonly unknown[], rest: object = {}): Files {
-  return new Map([
-    ['oci-layout', jsonBlob({ imageLayoutVersion: '1.0.0' })],
-    ['index.json', jsonBlob({ schemaVersion: 2, mediaType: MEDIA_TYPES.index, ...rest, manifests })],
   ]);
 }

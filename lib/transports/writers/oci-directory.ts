@@ -10,7 +10,7 @@ import type { Descriptor } from '../../oci/manifest.js';
 import { asList, asObject } from '../../oci/validate.js';
 import { Lock } from '../../sys/files/lock.js';
 import { nameOf } from '../readers/oci-reader.js';
-import { type Files, ociIndexFiles } from './layouts.js';
+import { type Layout, ociIndexFiles } from './layouts.js';
 
 async function readIndex(directory: string): Promise<[entries: Descriptor[], rest: object]> {
   const path = join(directory, 'index.json');
@@ -34,23 +34,28 @@ async function makeDirectory(path: string): Promise<string[]> {
   return made;
 }
 
-/**
- * The index is replaced last, so the layout is whole at every moment. On failure, what was added is removed. An entry
- * replaces those that have its `identity`.
- */
+interface DirectoryOptions {
+  signal: AbortSignal | undefined;
+  /** A new entry replaces the old ones that have its identity. */
+  identity?: (entry: Descriptor) => string;
+  /** Called with the old entries once the directory is locked. It may still add to the layout. */
+  merge?: (old: Descriptor[]) => Promise<void>;
+}
+
+/** The index is replaced last, so the layout is whole at every moment. On failure, what was added is removed. */
 export async function writeOciDirectory(
   directory: string,
-  blobs: Files,
-  entries: Descriptor[],
-  signal?: AbortSignal,
-  identity = byName,
-) {
+  layout: Layout,
+  { signal, identity = byName, merge }: DirectoryOptions,
+): Promise<void> {
   const [folders, files] = [await makeDirectory(directory), [] as string[]];
   using _lock = await Lock.acquire(directory, { signal });
   try {
     for (const folder of ['.', 'blobs/sha256', 'blobs/sha512'])
       await removeAbandoned(join(directory, folder), { isLocked: true });
     const [old, rest] = await readIndex(directory);
+    await merge?.(old);
+    const { blobs, entries } = layout;
     const replaced = new Set(entries.map(identity));
     const index = ociIndexFiles([...old.filter((entry) => !replaced.has(identity(entry))), ...entries], rest);
     for (const [name, blob] of [...blobs, ...index]) {
@@ -59,7 +64,7 @@ export async function writeOciDirectory(
       if (existing?.size === blob.size && blobs.has(name)) continue;
       folders.push(...(await makeDirectory(dirname(path))));
       if (!existing) files.push(path);
-      await replaceFile(path, existing, blob.chunks(), signal);
+      await replaceFile(path, existing, blob.chunks(signal), signal);
     }
   } catch (error) {
     for (const path of files) await rm(path, { force: true });

@@ -1,12 +1,11 @@
 // The manifests that an image has, and which of them it goes out with.
 import { algorithmOf, type Digest, digestOf } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
-import { composeManifest, formatOf, type ManifestFormat } from '../../oci/compose.js';
+import { formatOf, type ManifestFormat } from '../../oci/compose.js';
 import { type Descriptor, type ManifestFile, manifestFile, parseManifest } from '../../oci/manifest.js';
 import type { Image } from '../../store/objects/image.js';
 import { storeOf } from '../../store/objects/stored-object.js';
 import { originsOf } from '../../store/records/origins.js';
-import type { LayerBlob } from '../../store/transactions/seal.js';
 
 export interface Original extends ManifestFile {
   config: Descriptor;
@@ -83,14 +82,4 @@ export function matchingOriginal(
       isAnnotatedAlike(each) &&
       (format ?? formatOf(each)) === formatOf(each),
   );
-}
-
-/** That original, or else a new manifest with the annotations of the best one. */
-export function manifestFor(
-  originals: readonly Original[],
-  config: Buffer,
-  layers: readonly LayerBlob[],
-  format: ManifestFormat,
-) {
-  return matchingOriginal(originals, layers, format) ?? composeManifest(format, config, layers, originals[0]?.bytes);
 }

@@ -72,6 +72,7 @@ export async function isIndexAt(connection: Connection, tag: string, signal: Sig
   return (await look().catch(unlessAborted)) ?? false;
 }
 
+/** Returns the header `OCI-Subject`, by which a registry says that it has listed the manifest as a referrer. */
 export async function sendManifest(
   connection: Connection,
   name: string,
@@ -80,11 +81,12 @@ export async function sendManifest(
 ) {
   const request = { url: `manifests/${name}`, headers: { 'content-type': mediaType }, body: () => bytes, signal };
   const response = await askAgain(connection, { ...request, method: 'PUT', expect: SUCCESS });
+  const result = { subject: response.header('oci-subject') };
   const [stated, digest] = [response.header('docker-content-digest'), digestOf(bytes)];
-  if (!isDigest(stated) || !stated.startsWith('sha256:') || stated === digest) return;
+  if (!isDigest(stated) || !stated.startsWith('sha256:') || stated === digest) return result;
   // The header is often wrong. But if the registry has rewritten the manifest, our digest would name nothing.
   const stored = await fetchManifest(connection, name, { limits: DEFAULT_LIMITS, signal }).catch(unlessAborted);
-  if (stored?.equals(bytes)) return;
+  if (stored?.equals(bytes)) return result;
   throw new OvermountError(
     'DIGEST_MISMATCH',
     `the manifest, as the registry stored it, should have the digest ${digest}, but has ${stated}`,

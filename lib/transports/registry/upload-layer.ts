@@ -6,19 +6,18 @@ import type { Progress } from '../../common/progress.js';
 import { statedCompression } from '../../oci/compose.js';
 import { type Descriptor, isForeign } from '../../oci/manifest.js';
 import { type KnownBlob, knownBlobs, noteBlob } from '../../store/records/blobs.js';
-import { isKept, readKept } from '../../store/records/kept-blobs.js';
 import type { LayerRecord } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';
 import { type IndexKind, indexKindOf } from '../../tar/spans/annotations.js';
 import { packLayer } from '../../tar/spans/forms.js';
+import { StoreSource } from '../copy/store-source.js';
 import { withoutIndex } from '../indexing/options.js';
 import type { TransferJob } from '../transfer/manager.js';
 import { notKept, type Original } from '../writers/originals.js';
-import { Shipment } from '../writers/outgoing.js';
 import { BlobUpload } from './protocol/blob-upload.js';
 import { type RegistryDestination, uploaded } from './registry-destination.js';
 
-export type SentLayer = Omit<KnownBlob, 'locations'> & { diffId: Digest };
+type SentLayer = Omit<KnownBlob, 'locations'> & { diffId: Digest };
 
 export interface LayerPlan {
   store: Store;
@@ -51,13 +50,12 @@ async function sendWanted(plan: LayerPlan, known: KnownBlob[], job: TransferJob)
     (await destination.obtain(digest, [...wanted.original.locations, ...locations], job.signal))
   )
     return [sent, true];
-  if (await isKept(store, record.id, digest)) {
-    await destination.upload({ digest, size, chunks: () => readKept(store, record.id, digest) }, sent.diffId, job);
-  } else if (digest === record.tar.digest && (exact || store.keepBlobs)) {
-    await using shipment = new Shipment(store, { signal: job.signal });
-    await destination.upload(await shipment.layer(record.id), sent.diffId, job);
-  } else if (exact) throw notKept(wanted.original, wanted.blob);
-  else return undefined;
+  await using source = new StoreSource(store, { signal: job.signal });
+  const isPlain = digest === record.tar.digest && (exact || store.keepBlobs);
+  const blob = await (isPlain ? source.newBlob(await source.layer(record.id)) : source.keptBlob(record, wanted.blob));
+  if (!blob && exact) throw notKept(wanted.original, wanted.blob);
+  if (!blob) return undefined;
+  await destination.upload(blob, sent.diffId, job);
   return [sent, false];
 }
 
@@ -85,10 +83,10 @@ async function sendAnew(
   // Compressing can take minutes, which must not be spent on a registry that is down or will refuse.
   await upload.begin();
   const onProgress = (progress: Progress): void => job.onProgress({ ...progress, phase: 'compress', done: false });
-  await using shipment = new Shipment(store, { signal, compression: usable[0], level, onProgress });
+  await using source = new StoreSource(store, { signal, onProgress });
   const warn = (reason: string): void =>
     destination.connection.warn(withoutIndex(record.tar?.digest ?? record.id, reason));
-  const { chunks, ...sent } = await shipment.layer(record.id, (tar) =>
+  const { chunks, ...sent } = await source.newBlob(await source.layer(record.id), usable[0], (tar) =>
     packLayer(tar, { compression: usable[0], level, index }, NO_LIMITS, warn),
   );
   if (!known.some(({ digest }) => digest === sent.digest) && (await destination.obtain(sent.digest, [], signal)))
@@ -97,7 +95,7 @@ async function sendAnew(
   return [sent, false];
 }
 
-export async function sendLayer(plan: LayerPlan, job: TransferJob): Promise<SentLayer> {
+export async function uploadLayer(plan: LayerPlan, job: TransferJob): Promise<SentLayer> {
   const { store, destination, record } = plan;
   const known = record.tar ? await knownBlobs(store, record.id) : [];
   const asItCame = await sendWanted(plan, known, job);
@@ -105,7 +103,11 @@ export async function sendLayer(plan: LayerPlan, job: TransferJob): Promise<Sent
   const { diffId: _, ...blob } = { ...sent, ...(asItCame && { annotations: undefined }) };
   // What a manifest merely claims is not noted on the layer, which other images share.
   const isVerified = !asItCame || known.some(({ digest }) => digest === blob.digest);
-  if (record.tar && isVerified) await noteBlob(store, record.id, blob, destination.connection.location);
+  const { connection } = destination;
+  if (record.tar && isVerified)
+    await noteBlob(store, record.id, blob, connection.location).catch((error) =>
+      connection.warn(`the repository could not record where a layer was sent: ${error.message}`),
+    );
   job.onProgress(uploaded(record.tar?.digest ?? record.id, sent.size, skipped));
   return sent;
 }
