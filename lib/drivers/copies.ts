@@ -6,13 +6,13 @@ import { Lock } from '../sys/files/lock.js';
 import { TreeSync } from '../sys/io/sync.js';
 import type { DriverContext } from './driver.js';
 
-/** It is private, even in a store that others may read, because the setuid programs in it are real. */
+/** The folder of a layer's copies. It is private even in a shared store, because its setuid programs are real. */
 export const copiesOf = (directory: string): string => join(directory, 'copies');
 
-/** In a container's directory. Each snapshot has a directory in it. */
+/** The folder of a container's snapshots, with one directory for each. */
 export const snapshotsOf = (directory: string): string => join(directory, 'snapshots');
 
-/** The directory of one copy, which `fill` makes if there is none. It appears whole or not at all. */
+/** Returns the directory of a copy, calling `fill` to make it if it is missing. A copy appears whole or not at all. */
 export async function cachedCopy(
   context: DriverContext,
   { directory, name, signal }: { directory: string; name: string; signal: AbortSignal | undefined },

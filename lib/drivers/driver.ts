@@ -137,7 +137,7 @@ export interface LazyLayers {
 }
 
 /** For a driver that keeps trees outside the repository's directory, in datasets or on devices. */
-export interface OutsideVolumes {
+export interface PoolVolumes {
   /** Destroys the volumes that have no claim, and returns their number. */
   sweep(): Promise<number>;
   /** Destroys every volume, before the repository is deleted. */
@@ -189,7 +189,7 @@ export interface Driver {
   readonly mounter?: Mounter;
   readonly overlays?: Overlays;
   readonly lazy?: LazyLayers;
-  readonly volumes?: OutsideVolumes;
+  readonly volumes?: PoolVolumes;
   readonly devices?: BlockDevices;
 }
 

@@ -1,5 +1,5 @@
 // For `privateMounts`: a directory is bound on itself and made private, so that what is mounted beneath it stays in this
-// mount namespace. The homes are the repository's folders in which mounts last.
+// mount namespace. That is done to mount/ and shared/, the folders that have lasting mounts.
 
 import { stat } from 'node:fs/promises';
 import { basename, join } from 'node:path';
@@ -8,13 +8,13 @@ import { isMountPoint, MountFlags, mount, unmount } from '../sys/mounts/mount-ca
 import { readMountTable } from '../sys/mounts/mount-table.js';
 import type { DriverContext } from './driver.js';
 
-const HOMES = ['mount', 'shared'] as const;
-type Home = (typeof HOMES)[number];
+const FOLDERS = ['mount', 'shared'] as const;
+type MountFolder = (typeof FOLDERS)[number];
 
 export const wantsPrivateMounts = (context: DriverContext): boolean => context.options.overlay?.privateMounts ?? false;
 
-async function hasMounts(home: string): Promise<boolean> {
-  return (await readMountTable()).some(({ target }) => target.startsWith(`${home}/`));
+async function hasMounts(folder: string): Promise<boolean> {
+  return (await readMountTable()).some(({ target }) => target.startsWith(`${folder}/`));
 }
 
 async function bindPrivately(target: string): Promise<void> {
@@ -22,7 +22,7 @@ async function bindPrivately(target: string): Promise<void> {
   await mount({ target, flags: MountFlags.PRIVATE });
 }
 
-/** For mounts that last a moment, on or beneath `directory`. */
+/** Makes `directory` private until the result is disposed of, for short-lived mounts on or beneath it. */
 export async function privateDirectory(
   context: DriverContext,
   directory: string,
@@ -32,28 +32,32 @@ export async function privateDirectory(
   return { [Symbol.asyncDispose]: () => unmount(directory, { lazy: true }) };
 }
 
-/** Held while a bind mount comes or goes, and shared while something is mounted beneath its place. */
-const lockHomes = (root: string, shared: boolean): Promise<Lock> => Lock.acquire(join(root, 'holds'), { shared });
+/** Exclusive while a folder's bind mount is added or removed, and shared while mounting beneath the folder. */
+const lockFolders = (root: string, shared: boolean): Promise<Lock> => Lock.acquire(join(root, 'holds'), { shared });
 
-export async function inMountHome<T>(context: DriverContext, name: Home, attach: () => Promise<T>): Promise<T> {
-  const [home, isPrivate] = [join(context.root, name), wantsPrivateMounts(context)];
-  using _turn = await lockHomes(context.root, !isPrivate);
+export async function inMountFolder<T>(
+  context: DriverContext,
+  name: MountFolder,
+  attach: () => Promise<T>,
+): Promise<T> {
+  const [folder, isPrivate] = [join(context.root, name), wantsPrivateMounts(context)];
+  using _turn = await lockFolders(context.root, !isPrivate);
   // A new mount would hide those that were made without it.
-  if (isPrivate && !(await isMountPoint(home)) && !(await hasMounts(home))) await bindPrivately(home);
+  if (isPrivate && !(await isMountPoint(folder)) && !(await hasMounts(folder))) await bindPrivately(folder);
   return await attach();
 }
 
-async function releaseHome(root: string, name: Home): Promise<void> {
-  const home = join(root, name);
-  if (!(await isMountPoint(home))) return;
-  using _turn = await lockHomes(root, false);
-  // Someone else's mount here shows some other directory.
-  const { root: shown = '' } = (await readMountTable()).findLast(({ target }) => target === home) ?? {};
-  if (basename(shown) !== name || (await stat(home)).dev !== (await stat(root)).dev) return;
+async function releaseFolder(root: string, name: MountFolder): Promise<void> {
+  const folder = join(root, name);
+  if (!(await isMountPoint(folder))) return;
+  using _turn = await lockFolders(root, false);
+  // Only unmount our own bind mount, which shows the folder itself.
+  const { root: shown = '' } = (await readMountTable()).findLast(({ target }) => target === folder) ?? {};
+  if (basename(shown) !== name || (await stat(folder)).dev !== (await stat(root)).dev) return;
   // If it is busy, another process has come to use it, and will release it in its turn.
-  if (!(await hasMounts(home))) await unmount(home).catch(() => {});
+  if (!(await hasMounts(folder))) await unmount(folder).catch(() => {});
 }
 
-export async function releaseHomes(root: string): Promise<void> {
-  for (const name of HOMES) await releaseHome(root, name);
+export async function releaseMountFolders(root: string): Promise<void> {
+  for (const name of FOLDERS) await releaseFolder(root, name);
 }

@@ -23,18 +23,18 @@ export const rootfsOf = (directory: string): string => join(directory, 'rootfs')
 /** Where a sealed layer's tree is, once it has been needed. */
 export const treeCopyOf = (directory: string): string => join(copiesOf(directory), 'tree');
 
-/** How a filesystem makes the root of a tree. */
-export interface Volumes {
-  /** `size` bounds the tree, unless it is 0. */
+/** How a driver creates trees: as directories, subvolumes or volumes. */
+export interface TreeBackend {
+  /** Creates an empty tree. `size` limits it, unless it is 0. */
   create(path: string, size: number): Promise<unknown>;
-  /** Without `size`, it is only to be kept. False if the source is not of a kind that has snapshots, or none of that size. */
+  /** Snapshots a tree. Without `size`, it is only kept to be copied later. False if it cannot be done, or not with that size. */
   snapshot?(path: string, source: string, size?: number): Promise<boolean>;
-  /** Where a tree's files are not at its path, these reach them: to read, and to write for the first time. */
+  /** For trees whose files are not at their path: `open` reads them, and `fill` writes them for the first time. */
   open?(path: string, sealed: boolean): Promise<Directory>;
   fill?(path: string, body: (root: Directory) => Promise<void>): Promise<void>;
 }
 
-/** `root` is a tree whose owners are mapped. It is shown with the container's. */
+/** Views a tree whose owners are mapped, showing the container's IDs. */
 export function viewTree(root: Directory, mapping: Mapping | undefined): Node {
   const owners = toContainer(onDisk(mapping));
   const decode: Decode = (info, path) => {
@@ -47,19 +47,19 @@ export function viewTree(root: Directory, mapping: Mapping | undefined): Node {
 export class Trees {
   readonly #context: DriverContext;
   readonly #restrictions: Restrictions | undefined;
-  readonly #volumes: Volumes;
+  readonly #backend: TreeBackend;
 
   constructor(
     context: DriverContext,
     restrictions: Restrictions | undefined,
-    volumes: Volumes = { create: (path) => mkdir(path, 0o700) },
+    backend: TreeBackend = { create: (path) => mkdir(path, 0o700) },
   ) {
     this.#context = context;
     this.#restrictions = restrictions;
-    this.#volumes = volumes;
+    this.#backend = backend;
   }
 
-  /** An open layer's own, or a sealed one's, made from the nearest tree beneath it and the tars in between. */
+  /** Returns the path of a layer's tree. A sealed layer's is built from the nearest tree below and the tars in between. */
   async of(layer: LayerFiles, signal: AbortSignal | undefined): Promise<string> {
     if (!layer.sealed) return rootfsOf(layer.directory);
     const copy = await cachedCopy(this.#context, { ...layer, name: 'tree', signal }, async (directory) => {
@@ -68,7 +68,7 @@ export class Trees {
       await this.copy(rootfsOf(directory), base, undefined, signal);
       const how = { restrictions: this.#restrictions, mapping: undefined };
       await this.#fill(rootfsOf(directory), async (root) => {
-        const path = this.#volumes.fill ? root.location : root.path;
+        const path = this.#backend.fill ? root.location : root.path;
         for (const each of chain.slice(0, base && chain.indexOf(base)).reverse())
           await applyMapped(checkedTar(each), path, how, { signal, limits: NO_LIMITS });
       });
@@ -76,9 +76,9 @@ export class Trees {
     return rootfsOf(copy);
   }
 
-  /** The root of the files of a tree that `of` has given. */
+  /** Opens a tree whose path came from `of`. */
   async open(path: string, sealed: boolean): Promise<Directory> {
-    return this.#volumes.open?.(path, sealed) ?? openDirectory(path);
+    return this.#backend.open?.(path, sealed) ?? openDirectory(path);
   }
 
   /** Makes `path` a copy of a layer's tree, or an empty tree. */
@@ -90,7 +90,7 @@ export class Trees {
     size = 0,
   ): Promise<{ isSnapshot: boolean }> {
     const source = from && (await this.of(from, signal));
-    if (source && keyOf(from.mapping) === keyOf(mapping) && (await this.#volumes.snapshot?.(path, source, size))) {
+    if (source && keyOf(from.mapping) === keyOf(mapping) && (await this.#backend.snapshot?.(path, source, size))) {
       return { isSnapshot: true };
     }
     using original = from && (await this.open(source as string, from.sealed));
@@ -98,7 +98,7 @@ export class Trees {
     return { isSnapshot: false };
   }
 
-  /** A tree with other owners, kept in a layer's directory. */
+  /** Returns the path of a copy with mapped owners, which is cached in a layer's directory. */
   async mapped(directory: string, view: Node, mapping: Mapping | undefined, signal: AbortSignal | undefined) {
     const fill = (empty: string): Promise<void> => this.#clone(rootfsOf(empty), view, mapping, signal);
     return rootfsOf(await cachedCopy(this.#context, { directory, name: `owners-${keyOf(mapping)}`, signal }, fill));
@@ -111,19 +111,19 @@ export class Trees {
     signal: AbortSignal | undefined,
     size = 0,
   ) {
-    await this.#volumes.create(path, size);
-    const restate = toHost(onDisk(mapping));
+    await this.#backend.create(path, size);
+    const mapMetadata = toHost(onDisk(mapping));
     await this.#fill(path, async (root) => {
       // The repository's own group and default ACL must not be handed down.
       await runBatch((batch) =>
-        batch.adjust({ root, path: '' }, { ...restate(IMPLIED_DIRECTORY, ''), clearXattrs: true }),
+        batch.adjust({ root, path: '' }, { ...mapMetadata(IMPLIED_DIRECTORY, ''), clearXattrs: true }),
       );
-      if (view) await cloneTree(view, root, restate, signal);
+      if (view) await cloneTree(view, root, mapMetadata, signal);
     });
   }
 
   async #fill(path: string, body: (root: Directory) => Promise<void>): Promise<void> {
-    if (this.#volumes.fill) return this.#volumes.fill(path, body);
+    if (this.#backend.fill) return this.#backend.fill(path, body);
     using root = openDirectory(path);
     await body(root);
   }

@@ -95,10 +95,10 @@ export async function fill(store: Store, layer: ResolvedLayer, tar: Chunks, opti
   await using ahead = syncsOnUnmount && store.allowVolatile ? await readAhead(tar) : undefined;
   const chunks = ahead?.chunks ?? tar;
   await using sync = store.durable ? new TreeSync(layer.directory) : undefined;
-  // Through a mount, so that the kernel keeps the layer's form, whatever it already holds.
+  // The tar is applied through a mount, so that the kernel writes the whiteouts and opaque directories.
   const apply = async (path: string): Promise<void> => {
-    const manner = { restrictions: driver.restrictions, mapping: layer.mapping };
-    await applyMapped(sync?.tap(chunks) ?? chunks, path, manner, { ...options, ...task });
+    const applyMode = { restrictions: driver.restrictions, mapping: layer.mapping };
+    await applyMapped(sync?.tap(chunks) ?? chunks, path, applyMode, { ...options, ...task });
     await sync?.finish([driver.content(layer).path]);
   };
   if (ahead?.isSmall && (await inVolatileMount(store, { layer, signal: task.signal }, apply))) return;

@@ -31,7 +31,7 @@ export const FORMAT_VERSION = 1;
 /** A repository has this version while it has provisional layers, which older releases must not take for sealed ones. */
 export const LAZY_VERSION = 2;
 export const FORMAT_FILE = 'format.json';
-/** Those that whoever uses the repository as an additional store reads. */
+/** The folders that are read when this repository is someone's additional store. */
 const READ_BY_OTHERS = ['layers', 'images', 'names', 'refs'];
 const FOLDERS = ['tmp', 'empty', 'holds', 'mount', 'names', 'refs', ...KINDS.map((kind) => `${kind}s`)];
 
@@ -50,11 +50,11 @@ interface Format {
 }
 
 export interface DriverChoice {
-  /** Any other is an error. */
+  /** The driver that the repository must have. */
   driver: DriverName | undefined;
   /** For a new repository, best first. */
   preferred: readonly DriverName[] | undefined;
-  /** Told why, if a new repository does not get the first. */
+  /** Called with the reason if a new repository does not get the first preferred driver. */
   onFallback?: (driver: DriverName, reason: string) => void;
 }
 
@@ -108,7 +108,7 @@ export async function versionOf(store: Store): Promise<number> {
   return ((await readFormat(store.root))?.version ?? FORMAT_VERSION) as number;
 }
 
-/** With the lock held. */
+/** Call it with the store's lock held. */
 export async function setVersion(store: Store, version: number): Promise<void> {
   const format = await readFormat(store.root);
   if (format && format.version !== version)
@@ -117,7 +117,7 @@ export async function setVersion(store: Store, version: number): Promise<void> {
 
 export const hasLazyPulls = (store: Store): boolean => existsSync(store.path(JOBS));
 
-/** It makes nothing and checks nothing. Undefined if `root` is no repository. */
+/** Opens a store without creating or checking anything. Undefined if `root` is not a repository. */
 export async function readStore(root: string, { durable = false } = {}): Promise<Store | undefined> {
   const format = await readFormat(root);
   return format && storeWith(root, format, { durable, limits: NO_LIMITS, options: {} });
@@ -148,7 +148,7 @@ async function openExisting(root: string, format: Format, wanted: DriverName | u
   return store;
 }
 
-/** A copy of a repository has the names of the same volumes, and each would destroy the other's. */
+/** Records that a repository has moved. A copy is refused, since it would share and destroy the original's volumes. */
 async function noteMove(store: Store, format: Format, pool: PoolRecord): Promise<void> {
   const { root } = store;
   const original = await readFormat(pool.root).catch(() => undefined);
@@ -164,13 +164,13 @@ async function noteMove(store: Store, format: Format, pool: PoolRecord): Promise
   );
 }
 
-/** Before a repository's directory is deleted: destroys what it has elsewhere. */
+/** Destroys a repository's volumes. Call it before deleting the directory. */
 export async function destroyVolumes(root: string): Promise<void> {
   const format = await readFormat(root).catch(() => undefined);
   if (format?.pool?.root === root) await (await readStore(root))?.driver.volumes?.destroyAll();
 }
 
-/** It is about to be made private, which must not happen to a directory that someone uses for something else. */
+/** Refuses a directory that is used for something else, since it is about to be made private. */
 async function checkEmpty(root: string): Promise<void> {
   // What an interrupted start left is fine: empty folders, and with all of them something in tmp/.
   const entries = (await readdir(root, { withFileTypes: true })).filter(({ name }) => name !== 'lost+found');
@@ -228,7 +228,7 @@ async function initialize(
   return store;
 }
 
-/** With the first driver that works here. If none does, the first one's reason is the error. */
+/** Creates a repository with the first driver that works. If none does, it throws the first driver's error. */
 async function create(root: string, choice: DriverChoice, settings: StoreSettings) {
   const { driver, preferred = DEFAULT_DRIVERS } = choice;
   await checkEmpty(root);
@@ -237,7 +237,7 @@ async function create(root: string, choice: DriverChoice, settings: StoreSetting
   let failure: unknown;
   const reasons: string[] = [];
   for (const name of new Set((driver ? [driver] : preferred).map((each) => resolveDriver(each, settings)))) {
-    // Falling back on it would drop those options for good, and unseen.
+    // These drivers would silently ignore the overlay options.
     if (failure && needsOverlay && ['vfs', 'btrfs', ...POOL_DRIVERS].includes(name)) continue;
     try {
       const fallback = reasons.join('; ') || undefined;

@@ -75,7 +75,7 @@ export class Store implements DriverContext {
   readonly partialPulls: boolean;
   readonly onWarning: WarningOptions['onWarning'];
   readonly driver: Driver;
-  /** Of the records, and of the directories on the way to them. A shared force_mask lets others read them. */
+  /** The modes of records and their directories. A shared force_mask lets other users read them. */
   readonly modes: { directory: number; file: number };
   /** Where to look for what this store lacks, in order. */
   readonly additional: AdditionalStore[] = [];
@@ -107,7 +107,7 @@ export class Store implements DriverContext {
     this.onWarning = settings.onWarning;
     const others = (settings.options.overlay?.forceMask ?? 0) & 0o055;
     this.modes = { directory: 0o700 | others, file: 0o600 | (others & 0o044) };
-    // Several repositories may be given the same one.
+    // Several repositories may share one runRoot.
     this.#runRoot = settings.runRoot && join(settings.runRoot, `overmount-${hexOf(digestOf(root)).slice(0, 16)}`);
     this.driver = createDriver(this);
   }
@@ -138,7 +138,7 @@ export class Store implements DriverContext {
     return join(this.#runRoot ?? this.path('run'), bootId(), id);
   }
 
-  /** Runs `body` alone among all processes. It must not call this again. `signal` only ends the wait. */
+  /** Runs `body` with the store's lock held. It is not reentrant. `signal` only aborts the wait. */
   locked<T>(body: () => Promise<T>, signal?: AbortSignal): Promise<T> {
     if (this.#alreadyLocked) return body();
     return new Promise((resolve, reject) => {
@@ -154,7 +154,7 @@ export class Store implements DriverContext {
     });
   }
 
-  /** For the making of a repository, which holds the lock before there is a store. Nothing else may be going on. */
+  /** Runs `body` while a repository is being created, when the caller has the lock already. */
   async alreadyLocked(body: () => Promise<void>): Promise<void> {
     this.#alreadyLocked = true;
     await body().finally(() => {
@@ -171,7 +171,7 @@ export class Store implements DriverContext {
     return this.path('tmp', randomBytes(12).toString('hex'));
   }
 
-  /** Made and locked in one step, so that whatever in tmp/ is unlocked under the store's lock has been abandoned. */
+  /** Creates a staging directory, and locks it under the store's lock. So an unlocked one has been abandoned. */
   stage(signal?: AbortSignal): Promise<Scratch> {
     return this.locked(async () => {
       const path = this.temporaryPath();

@@ -34,8 +34,8 @@ function wantsKernelOverlay({ driver, virtual, overlay, preferredDrivers = DEFAU
   return !virtual && !overlay?.mountProgram && ['overlay', 'erofs'].includes(driver ?? preferredDrivers[0] ?? '');
 }
 
-/** Makes the directory of a repository, unless one is there. Nobody else may be doing the same. */
-export async function makeRoom(path: string, options: TemporaryRepositoryOptions): Promise<void> {
+/** Makes a repository's directory, on a new tmpfs if the disk cannot hold an overlay. Callers must not race. */
+export async function makeRepositoryDirectory(path: string, options: TemporaryRepositoryOptions): Promise<void> {
   const size = tmpfsSizeOf(options);
   await mkdir(path, { recursive: true, mode: 0o700 });
   if (size === 0 || existsSync(join(path, FORMAT_FILE)) || !wantsKernelOverlay(options)) return;
@@ -48,7 +48,7 @@ const PREFIX = 'overmount-temporary-';
 const NAME = new RegExp(`^${PREFIX}[A-Za-z0-9]{6}$`);
 
 /** Removes a directory, and the repository in its store/, after detaching every mount in it, even a busy one. */
-export async function demolish(directory: string): Promise<void> {
+export async function removeTemporaryDirectory(directory: string): Promise<void> {
   const mounts = (await readMountTable()).filter(({ target }) => target.startsWith(`${directory}/`));
   for (const { target } of mounts.reverse()) await unmount(target, { lazy: true });
   await destroyVolumes(join(directory, 'store'));
@@ -60,18 +60,18 @@ export async function temporaryDirectoriesIn(parent: string): Promise<string[]> 
   return (await readdir(real)).filter((name) => NAME.test(name)).map((name) => join(real, name));
 }
 
-/** Removes one if its maker is gone, and says whether it did. */
+/** Removes a temporary directory if its process has ended, and returns whether it did. */
 export async function removeIfAbandoned(directory: string): Promise<boolean> {
   const stats = await ifExists(lstat(directory));
   // Anyone may make a directory of this name.
   if (!stats?.isDirectory() || stats.uid !== process.geteuid?.()) return false;
   using abandoned = await ifExists((async () => Lock.try(directory))());
   if (!abandoned || !existsSync(directory)) return false;
-  await demolish(directory);
+  await removeTemporaryDirectory(directory);
   return true;
 }
 
-/** It first clears away those that dead processes have left. */
+/** Makes a locked temporary directory, after removing those that dead processes have left. */
 export async function makeTemporaryDirectory(parent: string): Promise<{ path: string } & AsyncDisposable> {
   // One that cannot be removed is left for gc to report, and a directory may allow writing without listing.
   for (const each of await temporaryDirectoriesIn(parent).catch(() => []))
@@ -81,7 +81,7 @@ export async function makeTemporaryDirectory(parent: string): Promise<{ path: st
     const lock = await ifExists(Lock.acquire(path));
     const remove = async (): Promise<void> => {
       using _lock = lock;
-      await demolish(path);
+      await removeTemporaryDirectory(path);
     };
     // Until it was locked, another process could take it for abandoned.
     if (lock && existsSync(path)) return { path, [Symbol.asyncDispose]: remove };

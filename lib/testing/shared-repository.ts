@@ -14,7 +14,11 @@ import { fallbackOf } from '../store/format.js';
 import { gc } from '../store/maintenance/gc.js';
 import { Repository } from '../store/objects/repository.js';
 import { openWith, vfsWarning } from '../store/options.js';
-import { demolish, makeRoom, type TemporaryRepositoryOptions } from '../store/temporary.js';
+import {
+  makeRepositoryDirectory,
+  removeTemporaryDirectory,
+  type TemporaryRepositoryOptions,
+} from '../store/temporary.js';
 import { expectAddon } from '../sys/addon.js';
 import { Lock } from '../sys/files/lock.js';
 import { hasCapability, inUserNamespace } from '../sys/process/process.js';
@@ -65,7 +69,7 @@ async function open(directory: string, options: TestRepositoryOptions): Promise<
   await requireOurs(directory);
   await mkdir(locks, { recursive: true });
   using turn = await Lock.acquire(directory);
-  await makeRoom(path, options);
+  await makeRepositoryDirectory(path, options);
   const earlier = await fallbackOf(path);
   const repo = Repository.of(await operation('open', () => openWith(path, options)));
   turn[Symbol.dispose]();
@@ -95,6 +99,6 @@ export function removeTestImages(options: TestRepositoryOptions = {}): Promise<v
     await shared?.repo.close().catch(() => {});
     if (!existsSync(directory)) return;
     await requireOurs(directory);
-    await demolish(await realpath(directory));
+    await removeTemporaryDirectory(await realpath(directory));
   });
 }

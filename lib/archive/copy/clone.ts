@@ -9,14 +9,19 @@ import type { Folder, Node } from '../view/view.js';
 import { walk } from '../view/walk.js';
 
 /** Gives the attributes that a file's copy is to have. */
-export type Restate = (file: FileMetadata, path: string) => FileMetadata;
+export type MapMetadata = (file: FileMetadata, path: string) => FileMetadata;
 
 /** `source` must lie on disk, not in a tar. Holes and hard links are kept. */
-export async function cloneTree(source: Node, root: Directory, restate: Restate, signal?: AbortSignal): Promise<void> {
+export async function cloneTree(
+  source: Node,
+  root: Directory,
+  mapMetadata: MapMetadata,
+  signal?: AbortSignal,
+): Promise<void> {
   await using batch = new Batch();
   const top = { root, path: '' };
   const clearXattrs = inspect(top, '.')?.xattrs.has(DEFAULT_ACL) ?? false;
-  const attributesOf = (node: Node, path: string) => ({ ...restate(node, path), clearXattrs });
+  const attributesOf = (node: Node, path: string) => ({ ...mapMetadata(node, path), clearXattrs });
   const directories = new Map([['', { place: top as Place, attributes: attributesOf(source, '') }]]);
   const firstNames = new Map<string, Spot>();
   for await (const { path, node } of walk(source.folder as Folder)) {

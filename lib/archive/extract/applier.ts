@@ -30,8 +30,8 @@ export interface Rules {
    * Sees each entry with clean paths, and its path as the archive spelled it, and may change the entry. False leaves
    * it out; an `orphan` is a link without a target.
    */
-  select?: ((entry: Entry, spelled: string) => boolean | 'orphan') | undefined;
-  /** Has the last word on an entry that is to be made. */
+  select?: ((entry: Entry, rawPath: string) => boolean | 'orphan') | undefined;
+  /** Edits an entry last, just before it is created. */
   edit?: ((entry: Entry) => void) | undefined;
   /** Whether `edit` replaces this entry's owner, which then need not be valid. */
   ignoresOwner?: ((entry: Entry) => boolean) | undefined;
@@ -99,7 +99,7 @@ export class Applier {
     return this.#parent(path);
   }
 
-  /** Takes the entry over. Returns a promise only for a hard link that has to wait for the layers beneath. */
+  /** Applies an entry, and may modify it. Returns a promise only for a hard link that must wait for the layers below. */
   add(entry: Entry, position: number): Promise<void> | undefined {
     this.writing = false;
     if (!this.#prepare(entry)) return undefined;
@@ -121,7 +121,7 @@ export class Applier {
   }
 
   #apply(entry: Entry, position: number): Promise<void> | undefined {
-    if (this.#tree.speller) this.#tree.speller.route = '';
+    if (this.#tree.folding) this.#tree.folding.route = '';
     if (this.#rules.policy.layer && entry.path.includes(WHITEOUT) && this.#mark(entry.path)) return undefined;
     if (entry.path === '') {
       if (entry.type !== 'directory') throw new OvermountError('UNSAFE_PATH', `the root cannot be a ${entry.type}`);
@@ -158,7 +158,7 @@ export class Applier {
   /** Cleans, moves and trims the entry itself. False if it is left out. */
   #prepare(entry: Entry): boolean {
     const { limits, policy, select, edit, restrictions, ignoresOwner } = this.#rules;
-    const { path: spelled, mode } = entry;
+    const { path: rawPath, mode } = entry;
     checkLength(limits, entry.path, 'its path');
     checkLength(limits, entry.linkTarget, 'its target');
     entry.path = cleanPath(entry.path);
@@ -167,7 +167,7 @@ export class Applier {
     const { path } = entry;
     this.#original = path;
     const targetSkipped = entry.type === 'hardlink' && this.#skipped.has(entry.linkTarget);
-    const selected = select?.(entry, spelled) ?? true;
+    const selected = select?.(entry, rawPath) ?? true;
     const orphaned = targetSkipped || selected === 'orphan';
     if (selected && orphaned) this.omit({ path: entry.path, kind: 'hardlink' });
     // Whiteouts have been written as 0:0 devices too. Their names say all there is to say.
@@ -196,17 +196,18 @@ export class Applier {
     if (path.startsWith(AUFS_PREFIX) && parentPath !== '') return name.startsWith(WHITEOUT);
     if (!name.startsWith(WHITEOUT)) return false;
     if (name.startsWith(AUFS_PREFIX) && name !== OPAQUE_MARKER) return true;
-    const victim = name.slice(WHITEOUT.length);
-    if (victim === '' || victim === '.' || victim === '..') {
+    const deleted = name.slice(WHITEOUT.length);
+    if (deleted === '' || deleted === '.' || deleted === '..') {
       throw new OvermountError('UNSAFE_PATH', 'it is a whiteout that names no file');
     }
-    checkName(victim);
+    checkName(deleted);
     // Beneath a file or symlink of this tar there is nothing left to hide, and the link is not followed.
     const location = this.#tree.locateLiterally(parentPath);
     if (!location) return true;
-    const [directory, { speller }] = [this.#materialize(location), this.#tree];
+    const [directory, { folding }] = [this.#materialize(location), this.#tree];
     if (name === OPAQUE_MARKER) directory.opaque = true;
-    else directory.whiteouts = (directory.whiteouts ?? new Set()).add(speller?.ofVictim(directory, victim) ?? victim);
+    else
+      directory.whiteouts = (directory.whiteouts ?? new Set()).add(folding?.ofWhiteout(directory, deleted) ?? deleted);
     this.#tree.charge(COSTS.note + path.length);
     return true;
   }
@@ -233,8 +234,8 @@ export class Applier {
     return missing.reduce((parent, name) => this.#directory(parent, name), directory);
   }
 
-  #directory(parent: TreeDirectory, spelled: string): TreeDirectory {
-    const name = this.#tree.speller?.ofDirectory(parent, spelled) ?? spelled;
+  #directory(parent: TreeDirectory, rawName: string): TreeDirectory {
+    const name = this.#tree.folding?.ofDirectory(parent, rawName) ?? rawName;
     const previous = parent.children.get(name);
     if (previous instanceof TreeDirectory) return previous;
     if (this.#rules.policy.layer && name.startsWith(WHITEOUT) && (parent.parent || !name.startsWith(AUFS_PREFIX))) {
@@ -265,7 +266,7 @@ export class Applier {
   }
 
   #put(parent: TreeDirectory, name: string, leaf: Leaf): void {
-    this.#tree.speller?.claim(parent, name);
+    this.#tree.folding?.reserve(parent, name);
     const previous = parent.children.get(name);
     if (previous instanceof TreeDirectory) {
       if (this.#rules.keepKinds) throw kindConflict(previous.path, true);
@@ -277,13 +278,13 @@ export class Applier {
   }
 
   #locateTarget(parentPath: string, name: string): Location {
-    const { speller } = this.#tree;
-    if (!speller) return this.#locate(parentPath);
-    const { route } = speller;
-    speller.route = '';
+    const { folding } = this.#tree;
+    if (!folding) return this.#locate(parentPath);
+    const { route } = folding;
+    folding.route = '';
     const location = this.#locate(parentPath);
-    if (location.missing.length === 0 && name !== '') speller.checkLinkTarget(location.directory, name);
-    speller.route = route;
+    if (location.missing.length === 0 && name !== '') folding.checkLinkTarget(location.directory, name);
+    folding.route = route;
     return location;
   }
 

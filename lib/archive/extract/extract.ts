@@ -14,7 +14,7 @@ import { Editor, expectOverrides, type OverrideOptions, type Overrides } from '.
 import { Selection, type SelectOptions } from '../select/select.js';
 import { createDir, type Dir, openDir, realPathIn } from '../view/dir.js';
 import { Applier, type ExtractResult, type Restrictions, type Rules } from './applier.js';
-import { Spellings } from './name-folding.js';
+import { FoldedNames } from './name-folding.js';
 import { portableRestrictions } from './portable-restrictions.js';
 import { unpack } from './unpack.js';
 import { DirectoryWriter } from './writers/directory-writer.js';
@@ -93,7 +93,7 @@ function settingsFor(options: ExtractOptions, layer: boolean) {
   };
 }
 
-interface Manner {
+interface ApplyMode {
   /** Whiteouts delete. */
   layer: boolean;
   /** The destination is made if it does not exist. */
@@ -102,20 +102,25 @@ interface Manner {
 }
 
 /** Applies a tar that is already decompressed. */
-export async function applyTar(tar: Chunks, dir: Dir, options: ExtractOptions, manner: Manner): Promise<ExtractResult> {
-  const { layer, create } = manner;
+export async function applyTar(
+  tar: Chunks,
+  dir: Dir,
+  options: ExtractOptions,
+  applyMode: ApplyMode,
+): Promise<ExtractResult> {
+  const { layer, create } = applyMode;
   const settings = settingsFor(options, layer);
-  const restrictions = isPortable ? portableRestrictions(settings) : manner.restrictions;
+  const restrictions = isPortable ? portableRestrictions(settings) : applyMode.restrictions;
   const selection = new Selection(options);
   using root = create ? await createDir('dir', dir, options) : openDir('root', dir, options);
   const into = await realPathIn(root, expectString('options.into', options.into ?? ''));
   const select: Rules['select'] =
-    selection.isEmpty && into === '' ? undefined : (entry, spelled) => selection.apply(entry, layer, into, spelled);
+    selection.isEmpty && into === '' ? undefined : (entry, rawPath) => selection.apply(entry, layer, into, rawPath);
   await using writer = new DirectoryWriter(root, { ...settings, deletable: selection.deletable });
   const applier = new Applier(writer, { ...settings, select, restrictions });
   writer.batch.onRefusal = applier.omit;
   if (isPortable)
-    writer.tree.speller = new Spellings(writer.tree, (path, name) => applier.omit({ path, kind: 'spelling', name }));
+    writer.tree.folding = new FoldedNames(writer.tree, (path, name) => applier.omit({ path, kind: 'spelling', name }));
   const top = applier.imply(into);
   // A stranger's "./" must not open up the caller's own directory.
   if (!layer && !settings.policy.privileged) writer.spared = top;
@@ -131,7 +136,7 @@ export async function applySource(
   source: Source,
   dir: Dir,
   options: ExtractOptions,
-  manner: Manner,
+  applyMode: ApplyMode,
 ): Promise<ExtractResult> {
   await using input = new Input(source, options.signal);
   refuseKeys(options, NOT_HERE);
@@ -142,7 +147,7 @@ export async function applySource(
     signal: options.signal,
     onProgress: options.onProgress,
   });
-  return await applyTar(chunks, dir, options, manner);
+  return await applyTar(chunks, dir, options, applyMode);
 }
 
 /**

@@ -1,12 +1,12 @@
 // On macOS and Windows several spellings can name one file: by case, by Unicode form, or as an 8.3 short name. The tree
 // must have each file under one name, or an entry would replace an earlier one unnoticed. Only the filesystem is asked
-// whether a name is taken. `fold` merely guesses by what, and where it cannot, the entry is left out.
+// whether a name is taken. `fold` only guesses which name took it, and if that fails, the entry is left out.
 import { isNotExist, systemCode } from '../../common/errors.js';
 import { joinPath } from '../../sys/files/join-path.js';
 import { LeftOutError } from '../../sys/portable/left-out.js';
 import { inspectByPath, namesIn } from '../../sys/portable/reading.js';
 import { checkName } from '../path.js';
-import { COSTS, type Speller, type Tree, TreeDirectory } from './tree.js';
+import { COSTS, type NameFolding, type Tree, TreeDirectory } from './tree.js';
 
 const fold = (name: string): string =>
   name
@@ -53,7 +53,7 @@ function enter(folded: Names['folded'], name: string): void {
   if (key !== undefined) folded?.set(key, folded.has(key) && folded.get(key) !== name ? null : name);
 }
 
-export class Spellings implements Speller {
+export class FoldedNames implements NameFolding {
   route = '';
   readonly #tree: Tree;
   readonly #onMerged: (path: string, other: string) => void;
@@ -80,7 +80,7 @@ export class Spellings implements Speller {
     return known;
   }
 
-  claim(parent: TreeDirectory, name: string): void {
+  reserve(parent: TreeDirectory, name: string): void {
     const known = this.#known(parent, name);
     if (known === undefined || (parent.children.has(known) && !this.#isSame(parent, name, known)))
       throw this.#collision(parent, name, known);
@@ -98,7 +98,7 @@ export class Spellings implements Speller {
     throw new LeftOutError('hardlink', joinPath(parent.path, name), 'its target was left out');
   }
 
-  ofVictim(parent: TreeDirectory, name: string): string {
+  ofWhiteout(parent: TreeDirectory, name: string): string {
     const known = this.#known(parent, name);
     // HFS+ stores a name in another form than it was given.
     if (known?.normalize() === name.normalize()) return known;
@@ -137,7 +137,7 @@ export class Spellings implements Speller {
     return names;
   }
 
-  /** The name itself if it is free or spelled so; else the name that has its place, if that can be told. */
+  /** Returns `name` if it is free or exists exactly. Otherwise returns the name that it collides with, if that is known. */
   #known(directory: TreeDirectory, name: string): string | undefined {
     if (directory.children.has(name)) return name;
     const names = this.#namesOf(directory);
@@ -155,7 +155,8 @@ export class Spellings implements Speller {
     const other = names.folded.get(fold(name));
     if (other === null) return undefined;
     if (other !== undefined && (directory.children.has(other) || names.old.has(other))) return other;
-    // Another extraction may have made it meanwhile. A listing that does not have it is paid for, which bounds them.
+    // Another extraction may have made it. A listing that does not find it counts against the memory limit, which bounds
+    // them.
     if (!names.later?.has(name)) names.later = listing(directory);
     if (names.later.has(name)) return name;
     this.#tree.charge(COSTS.note * names.later.size);

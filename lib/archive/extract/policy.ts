@@ -3,7 +3,7 @@ import { OvermountError } from '../../common/errors.js';
 import { nameLength, quote } from '../../common/text.js';
 import { filterXattrs, MAX_ID, MAX_MAJOR, MAX_MINOR } from '../../sys/files/file-metadata.js';
 import type { Entry } from '../../tar/entry.js';
-import { ACCESS_ACL, adoptTextAcls, DEFAULT_ACL, groupBits, normalizeAcls } from '../ownership/acl.js';
+import { ACCESS_ACL, convertTextAcls, DEFAULT_ACL, groupBits, normalizeAcls } from '../ownership/acl.js';
 import { isLayerXattr, isOverlayWhiteout } from '../whiteout.js';
 
 /** Something that the archive asked for and did not get. */
@@ -109,7 +109,7 @@ export function admit(entry: Entry, policy: Policy, omit: (omission: Omission) =
     checkNumber('minor number', entry.minor, MAX_MINOR);
   }
   // Container runtimes ignore an ACL that is written as text, and a layer must mean the same here as there.
-  if (entry.records && adoptTextAcls(entry, policy.privileged && !policy.layer)) omit({ path, kind: 'acl' });
+  if (entry.records && convertTextAcls(entry, policy.privileged && !policy.layer)) omit({ path, kind: 'acl' });
   if (!policy.layer && (entry.records || entry.xattrs.size > 0)) {
     entry.mode =
       (entry.mode & ~0o070) |

@@ -17,7 +17,7 @@ export type { Leaf };
 
 export class TreeDirectory implements Place {
   readonly children: Children<TreeDirectory>;
-  /** Those that have been put in it, even if replaced since. It saves searching a large directory for them. */
+  /** Its subdirectories, including replaced ones. This saves searching a large directory for them. */
   subdirectories: TreeDirectory[] | undefined;
   readonly path: string;
   readonly depth: number;
@@ -55,29 +55,29 @@ export interface Location {
 }
 
 /** A directory, and whether a marker above it has cut it off from what is beneath. */
-export interface Settled {
+export interface FinishedDirectory {
   directory: TreeDirectory;
   hidden: boolean;
 }
 
-/** For a filesystem that may take two spellings for one name. Each throws a `LeftOutError` for a name that cannot be had. */
-export interface Speller {
-  /** The other spellings through which the path at hand has come. Empty it before a path is resolved. */
+/** For a filesystem that folds case or Unicode forms. Each method throws a `LeftOutError` for a name that cannot be used. */
+export interface NameFolding {
+  /** The folded names that the current path has passed through. Clear it before resolving a path. */
   route: string;
-  /** The name under which the tree has, or is to have, a directory. */
+  /** Returns the name that a directory has, or will have, in the tree. */
   ofDirectory(parent: TreeDirectory, name: string): string;
-  /** Before anything else is given that name. */
-  claim(parent: TreeDirectory, name: string): void;
+  /** Call it before creating anything other than a directory. */
+  reserve(parent: TreeDirectory, name: string): void;
   checkLinkTarget(parent: TreeDirectory, name: string): void;
   /** The name that a whiteout deletes. */
-  ofVictim(parent: TreeDirectory, name: string): string;
-  /** After an entry of that name was left out, perhaps when what had the name was already gone. */
+  ofWhiteout(parent: TreeDirectory, name: string): string;
+  /** Call it after an entry was left out, since the file that it was to replace may already be gone. */
   recheck(parent: TreeDirectory, name: string): void;
   /** False for a listed name that this tar made, however the filesystem now spells it. */
   isOld(parent: TreeDirectory, name: string): boolean;
 }
 
-/** At most about these bytes of memory for each, apart from its text. */
+/** Upper estimates of the bytes of memory for each kind of item, not counting its text. */
 export const COSTS = { directory: 640, leaf: 160, xattr: 320, note: 128 };
 
 /** More components than any honest path has, symlinks included. It bounds the work for one entry. */
@@ -85,7 +85,7 @@ const MAX_STEPS = 8192;
 
 export class Tree {
   readonly root: TreeDirectory;
-  speller: Speller | undefined;
+  folding: NameFolding | undefined;
   readonly #limits: Limits;
   #attached = false;
   #nodes = 0;
@@ -141,10 +141,10 @@ export class Tree {
   }
 
   /**
-   * Resolves a directory's path inside the root, following the symlinks that this tar made. With `adopt`, it also
+   * Resolves a directory's path inside the root, following the symlinks that this tar made. With `addLower`, it also
    * follows those that were there before, and has each old directory that it passes added to the tree.
    */
-  locate(path: string, adopt?: (parent: TreeDirectory, name: string) => TreeDirectory): Location {
+  locate(path: string, addLower?: (parent: TreeDirectory, name: string) => TreeDirectory): Location {
     let directory = this.root;
     const missing: string[] = [];
     const pending = path.split('/').reverse();
@@ -152,16 +152,16 @@ export class Tree {
       let name = pending.pop() as string;
       if (name === '..' && !missing.pop()) directory = directory.parent ?? directory;
       if (name === '' || name === '.' || name === '..') continue;
-      if (this.speller && missing.length === 0) name = this.speller.ofDirectory(directory, name);
+      if (this.folding && missing.length === 0) name = this.folding.ofDirectory(directory, name);
       const own = missing.length === 0 ? directory.children.get(name) : undefined;
       if (own instanceof TreeDirectory) {
         directory = own;
         continue;
       }
       checkName(name);
-      const old = !own && adopt && missing.length === 0 ? directory.lower?.folder?.lookup(name) : undefined;
+      const old = !own && addLower && missing.length === 0 ? directory.lower?.folder?.lookup(name) : undefined;
       if (!own && !old) missing.push(name);
-      if (old?.folder && adopt) directory = adopt(directory, name);
+      if (old?.folder && addLower) directory = addLower(directory, name);
       if (!own && (!old || old.folder)) continue;
       const target = (own ?? old)?.linkTarget;
       if (!target) {
@@ -191,7 +191,7 @@ export class Tree {
   }
 
   /** Every directory from `start` down, each before its children. */
-  directories(start = this.root): Settled[] {
+  directories(start = this.root): FinishedDirectory[] {
     const all = [{ directory: start, hidden: false }];
     for (const { directory, hidden } of all) {
       for (const child of directory.subdirectories ?? []) {
@@ -209,7 +209,7 @@ export class Tree {
 }
 
 /** The names beneath a directory that its markers delete, leaving out those that the tar has taken for itself. */
-export async function deletedNames({ directory, hidden }: Settled): Promise<string[]> {
+export async function deletedNames({ directory, hidden }: FinishedDirectory): Promise<string[]> {
   const folder = directory.lower?.folder;
   if (!folder || !(hidden || directory.opaque || directory.whiteouts)) return [];
   const names = (await folder.list()).map(({ name }) => name);

@@ -92,7 +92,7 @@ const permissionsOf = (rules: Rule[] | undefined, wanted: number): number | unde
   rules?.find(({ tag }) => tag === wanted)?.permissions;
 
 /** Turns an entry's text ACLs into xattrs, if `keep` and Linux would take them. Says whether one that matters is lost. */
-export function adoptTextAcls(entry: Entry, keep: boolean): boolean {
+export function convertTextAcls(entry: Entry, keep: boolean): boolean {
   let lost = false;
   for (const name of [ACCESS_ACL, DEFAULT_ACL] as const) {
     const rules = entry.xattrs.has(name) ? undefined : rulesOf(entry, name);

@@ -13,9 +13,9 @@ import { gather } from '../../sys/io/gather.js';
 import { extentsOf, piecesOf } from '../view/file-content.js';
 import type { Node } from '../view/view.js';
 import type { Found } from '../view/walk.js';
-import type { Secured } from './packer.js';
+import type { OpenedFile } from './packer.js';
 
-/** Told of a path, relative to the directory that is packed. */
+/** Called with a path relative to the directory that is packed. */
 export type OnVanished = (path: string) => void;
 
 const MAX_BATCH_FILES = 512;
@@ -53,7 +53,7 @@ async function* bodyOf(node: Node, file: FileHandle, extents: readonly Extent[])
 }
 
 /** Gives the file unless it has vanished, and holds it open until the next item is asked for. */
-async function* held(found: Found, onVanished: OnVanished): AsyncGenerator<Found | Secured> {
+async function* openWhileRead(found: Found, onVanished: OnVanished): AsyncGenerator<Found | OpenedFile> {
   const { node } = found;
   if (node.size === 0) return yield found;
   const layout = await ifExists(extentsOf(node).then((extents) => ({ extents })));
@@ -64,7 +64,7 @@ async function* held(found: Found, onVanished: OnVanished): AsyncGenerator<Found
 }
 
 /** Reads small files in one job. Only if one of them is gone are they taken one by one. */
-async function* readTogether(batch: readonly Found[], onVanished: OnVanished): AsyncGenerator<Found | Secured> {
+async function* readTogether(batch: readonly Found[], onVanished: OnVanished): AsyncGenerator<Found | OpenedFile> {
   async function* pieces() {
     yield batch.flatMap(({ node }) => piecesOf(node, undefined));
   }
@@ -73,7 +73,7 @@ async function* readTogether(batch: readonly Found[], onVanished: OnVanished): A
     for await (const chunk of gather(pieces(), false)) parts.push(Buffer.from(chunk));
   } catch (error) {
     if (!isNotExist(error)) throw error;
-    for (const found of batch) yield* held(found, onVanished);
+    for (const found of batch) yield* openWhileRead(found, onVanished);
     return;
   }
   const bytes = Buffer.concat(parts);
@@ -88,7 +88,7 @@ async function* readTogether(batch: readonly Found[], onVanished: OnVanished): A
 export async function* withoutVanished(
   all: AsyncIterable<Found>,
   onVanished: OnVanished,
-): AsyncGenerator<Found | Secured> {
+): AsyncGenerator<Found | OpenedFile> {
   const batch: Found[] = [];
   let bytes = 0;
   for await (const found of all) {
@@ -98,7 +98,7 @@ export async function* withoutVanished(
       bytes = 0;
     }
     if (size > CHUNK_SIZE) {
-      yield* held(found, onVanished);
+      yield* openWhileRead(found, onVanished);
     } else {
       batch.push(found);
       bytes += size;

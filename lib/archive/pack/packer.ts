@@ -13,10 +13,10 @@ import type { Node } from '../view/view.js';
 import type { Found } from '../view/walk.js';
 
 /** A file of a view, or an entry that exists nowhere else. Paths are clean; the root is `''`. */
-export type Item = Found | Secured | Literal;
+export type Item = Found | OpenedFile | Literal;
 
 /** A file of a view whose body no longer depends on its name. */
-export interface Secured extends Found {
+export interface OpenedFile extends Found {
   extents: Entry['extents'];
   body: Iterable<Piece> | Chunks;
 }

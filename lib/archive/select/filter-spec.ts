@@ -93,8 +93,8 @@ export class FilterSpec {
     const document = parseJson(bytes, 'the encoded filter spec', 'INVALID_FILTER');
     if (!isObject(document)) throw invalid('is not an object');
     const { Inclusions, Exclusions, RebasePath, StripPath, ...unknown } = document;
-    const [stranger] = Object.keys(unknown);
-    if (stranger !== undefined) throw invalid(`has the unknown field ${JSON.stringify(stranger)}`);
+    const [unknownField] = Object.keys(unknown);
+    if (unknownField !== undefined) throw invalid(`has the unknown field ${JSON.stringify(unknownField)}`);
     const [include, exclude] = [Inclusions, Exclusions].map((set) => {
       if (isObject(set ?? {})) return Object.keys(set ?? {});
       throw invalid('has Inclusions or Exclusions that are not an object');

@@ -54,7 +54,7 @@ export class Exclusions {
   judge(path: string, isDirectory: boolean): Verdict {
     const last = path === '' ? -1 : this.#rules.findLastIndex(({ pattern }) => pattern.covers(path));
     if (last < 0 || this.#rules[last]?.exception) return 'take';
-    const revives = ({ exception, pattern }: Rule): boolean => exception && pattern.reachesInto(path);
-    return isDirectory && this.#rules.slice(last + 1).some(revives) ? 'search' : 'skip';
+    const reincludes = ({ exception, pattern }: Rule): boolean => exception && pattern.reachesInto(path);
+    return isDirectory && this.#rules.slice(last + 1).some(reincludes) ? 'search' : 'skip';
   }
 }

@@ -107,9 +107,9 @@ export class Selection {
   }
 
   /** Remembers the count, so that a hard link finds its target however either is spelled. */
-  #countDots(path: string, spelled: string): number {
+  #countDots(path: string, rawPath: string): number {
     if (this.#strip === 0) return 0;
-    const stripped = spelled.split('/').filter(Boolean).slice(0, this.#strip);
+    const stripped = rawPath.split('/').filter(Boolean).slice(0, this.#strip);
     const dots = stripped.filter((name) => name === '.').length;
     this.#usualDots ??= dots;
     if (dots === this.#usualDots) this.#otherDots.delete(path);
@@ -118,11 +118,11 @@ export class Selection {
   }
 
   /**
-   * Changes an entry's paths, which are clean. `spelled` is its path as the archive has it. False leaves it out; an
+   * Changes an entry's paths, which are clean. `rawPath` is its path as the archive has it. False leaves it out; an
    * `orphan` is a link whose target was.
    */
-  apply(entry: Entry, layer: boolean, into = '', spelled = entry.path): boolean | 'orphan' {
-    const dots = this.#countDots(entry.path, spelled);
+  apply(entry: Entry, layer: boolean, into = '', rawPath = entry.path): boolean | 'orphan' {
+    const dots = this.#countDots(entry.path, rawPath);
     if (!this.wants(entry)) return false;
     const path = layer ? this.#moveInLayer(entry.path, into, dots) : this.move(entry.path, dots);
     if (path === undefined) return false;
@@ -141,28 +141,29 @@ export class Selection {
     const [directory, name] = splitPath(path);
     if (name === OPAQUE_MARKER) {
       const moved =
-        this.#moveVictim(directory, into, dots) ?? (this.#strip > 0 && this.move(path, dots) === name ? '' : undefined);
+        this.#moveDeleted(directory, into, dots) ??
+        (this.#strip > 0 && this.move(path, dots) === name ? '' : undefined);
       return moved === undefined ? moved : joinPath(moved, name);
     }
     // One that names no file stays as it is, to be refused.
     if (!name.startsWith(WHITEOUT) || /^\.{0,2}$/.test(name.slice(WHITEOUT.length))) return this.move(path, dots);
-    const victim = this.#moveVictim(joinPath(directory, name.slice(WHITEOUT.length)), into, dots);
-    if (victim === '') return OPAQUE_MARKER;
-    return victim && whiteoutOf(victim);
+    const deleted = this.#moveDeleted(joinPath(directory, name.slice(WHITEOUT.length)), into, dots);
+    if (deleted === '') return OPAQUE_MARKER;
+    return deleted && whiteoutOf(deleted);
   }
 
   /** Where the spec has rules inside a directory that is deleted, only part of it may go. */
-  #moveVictim(victim: string, into: string, dots: number): string | undefined {
+  #moveDeleted(deleted: string, into: string, dots: number): string | undefined {
     const { spec } = this;
     const inner = [...(spec?.include ?? []), ...(spec?.exclude ?? [])].filter(
-      (rule) => rule !== victim && isWithin(rule, victim),
+      (rule) => rule !== deleted && isWithin(rule, deleted),
     );
-    if (!spec || inner.every((rule) => spec.excludes(rule) === spec.excludes(victim))) return this.move(victim, dots);
-    for (const path of [victim, ...inner]) {
+    if (!spec || inner.every((rule) => spec.excludes(rule) === spec.excludes(deleted))) return this.move(deleted, dots);
+    for (const path of [deleted, ...inner]) {
       const moved = this.#relocate(path, dots);
       if (moved !== undefined) this.deletable.set(joinPath(into, moved), !spec.excludes(path));
     }
-    return this.#relocate(victim, dots);
+    return this.#relocate(deleted, dots);
   }
 }
 
@@ -175,10 +176,10 @@ export function whiteoutOf(path: string): string {
 export async function* selectEntries(tar: Chunks, selection: Selection, limits: Limits) {
   const dropped = new Set<string>();
   for await (const item of readEntries(tar, limits, true)) {
-    const spelled = item.entry.path;
+    const rawPath = item.entry.path;
     cleanEntry(item.entry);
     const { path, type, linkTarget } = item.entry;
-    const taken = selection.apply(item.entry, true, '', spelled);
+    const taken = selection.apply(item.entry, true, '', rawPath);
     const refuse = (problem: string) =>
       new OvermountError('UNSUPPORTED', `entry ${quote(path)}: ${problem}`, { entry: path });
     if (taken && type === 'hardlink' && (taken === 'orphan' || dropped.has(linkTarget)))

@@ -14,7 +14,7 @@ import type { Node } from './view.js';
  */
 const SPARSE_THRESHOLD = 16 * 2 ** 20;
 
-/** Not judged by its blocks: EROFS counts holes as blocks, and a compressing filesystem has few blocks without holes. */
+/** The block count is no guide: EROFS counts holes as blocks, and a compressing filesystem has few blocks without holes. */
 export function looksSparse({ size, packed }: Node): boolean {
   return packed ? packed.extents !== undefined : size >= SPARSE_THRESHOLD;
 }

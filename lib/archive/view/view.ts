@@ -54,7 +54,7 @@ export function samePlace(a: Place, b: Place): boolean {
   return a.root === b.root && a.path === b.path;
 }
 
-/** Takes `info` over. */
+/** Turns `info` itself into a node. */
 function toNode(info: FileInfo, place: Place, { markers, decoders }: Stack): Node {
   decoders?.get(place.root)?.(info, joinPath(place.path, info.name));
   const node = info as Node;
@@ -93,7 +93,7 @@ class StackFolder implements Folder {
     const listings: FileInfo[][] = [];
     for (const dir of this.#dirs) listings.push(await dir.root.scan(dir.path));
     const [nodes, pacer] = [[] as Node[], new Pacer()];
-    // Most directories are in one layer alone, and then each name speaks for itself.
+    // Most directories are in only one layer, and then nothing needs merging.
     const isLone = listings.length === 1 && this.#stack.markers !== 'files';
     const byName = new Map<Place, Map<string, FileInfo>>(isLone ? [] : this.#dirs.map((dir) => [dir, new Map()]));
     for (const [at, infos] of isLone ? [] : listings.entries()) {

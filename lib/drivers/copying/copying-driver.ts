@@ -23,11 +23,11 @@ import { attempt, link, linkToCopy } from '../mount-path.js';
 import type { VfsOptions } from '../options.js';
 import { requireSameOwners } from '../ownership/privilege.js';
 import { restrictionsFor } from '../ownership/restrictions.js';
-import { inMountHome, releaseHomes } from '../private-mounts.js';
+import { inMountFolder, releaseMountFolders } from '../private-mounts.js';
 import { readTar, tarOf } from '../tar-file.js';
 import { sealTar, tarViewer } from '../tar-layers.js';
 import { describeChanges } from '../verify.js';
-import { rootfsOf, Trees, treeCopyOf, type Volumes, viewTree } from '../whole-trees.js';
+import { rootfsOf, type TreeBackend, Trees, treeCopyOf, viewTree } from '../whole-trees.js';
 import { applyChanges, packChanges } from './packed-changes.js';
 
 function treeViewer(context: DriverContext, trees: Trees, { signal }: TaskContext): Viewer {
@@ -58,7 +58,7 @@ async function bindTree(
   { mapping, signal }: MountRequest,
 ) {
   const bind = (source: string, namespace?: Handle): Promise<void> =>
-    inMountHome(context, 'mount', () => bindReadOnly(source, target, namespace));
+    inMountFolder(context, 'mount', () => bindReadOnly(source, target, namespace));
   const tree = await trees.of(layer, signal);
   if (!mapping) return attempt(bind(tree));
   const idMapped = async (): Promise<void> => {
@@ -79,10 +79,10 @@ export function copyingDriver(
   name: string,
   context: DriverContext,
   options: VfsOptions,
-  volumes?: Volumes,
+  backend?: TreeBackend,
 ): MountingDriver {
   const restrictions = restrictionsFor(context, { ignoreChownErrors: options.ignoreChownErrors });
-  const trees = new Trees(context, restrictions, volumes);
+  const trees = new Trees(context, restrictions, backend);
   return {
     name,
     restrictions,
@@ -124,12 +124,12 @@ export function copyingDriver(
     },
 
     mounter: {
-      release: () => releaseHomes(context.root),
+      release: () => releaseMountFolders(context.root),
       isBeingWritten: async () => undefined,
 
       async snapshot(layer, directory, task) {
         requireSameOwners(context.rootless);
-        if (await volumes?.snapshot?.(rootfsOf(directory), rootfsOf(layer.directory))) {
+        if (await backend?.snapshot?.(rootfsOf(directory), rootfsOf(layer.directory))) {
           return task.durable ? commitMetadata(directory) : undefined;
         }
         using views = treeViewer(context, trees, task);

@@ -3,7 +3,7 @@ import { rmdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ifExists } from '../../common/errors.js';
 import type { Mountable } from '../volumes/pool.js';
-import { mountUnseen } from '../volumes/pooled-trees.js';
+import { mountDetachedVolume } from '../volumes/pooled-trees.js';
 import { findProgram, runInOrder } from '../volumes/programs.js';
 
 export type Filesystem = 'ext4' | 'xfs';
@@ -25,7 +25,7 @@ export const mountableOf = (source: string, type: Filesystem): Mountable => ({
 export async function formatDevice(root: string, path: string, type: Filesystem, args: readonly string[]) {
   await runInOrder(root, `make an ${type} filesystem`, `mkfs.${type}`, [...MKFS_ARGS[type], ...args, path]);
   if (type !== 'ext4') return;
-  using top = await mountUnseen(mountableOf(path, type), false);
+  using top = await mountDetachedVolume(mountableOf(path, type), false);
   await ifExists(rmdir(join(top.procPath, 'lost+found')));
 }
 
@@ -39,7 +39,7 @@ export async function growFilesystem(root: string, path: string, type: Filesyste
   await runInOrder(root, 'grow a filesystem', 'unshare', ['-m', findProgram('sh'), '-c', script, 'sh', ...words]);
 }
 
-/** It lasts while the filesystem is mounted. */
+/** Limits how often XFS retries a write to a full pool. The setting lasts until it is unmounted. */
 export function limitXfsRetries(kernelName: string, retries: number): Promise<void> {
   return writeFile(`/sys/fs/xfs/${kernelName}/error/metadata/ENOSPC/max_retries`, `${retries}`);
 }

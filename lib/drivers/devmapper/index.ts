@@ -46,7 +46,7 @@ export function createDriver(context: DriverContext, record: PoolRecord): Driver
     devices: {
       async pathOf({ directory }) {
         requireHostRoot('devmapper');
-        return devices.lend(await claimOf(rootfsOf(directory)));
+        return devices.handOut(await claimOf(rootfsOf(directory)));
       },
       deactivateIdle: () => devices.deactivateIdle(),
     },

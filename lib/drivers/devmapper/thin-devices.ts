@@ -17,10 +17,10 @@ import {
   type PoolRecord,
   volumeName,
 } from '../volumes/pool.js';
-import { findProgram, ifSaid, runInOrder, takeTurn } from '../volumes/programs.js';
-import { formatEntry, Ledger } from './device-table.js';
+import { findProgram, ifSaid, lockPool, runInOrder } from '../volumes/programs.js';
+import { DeviceRecords, formatEntry } from './device-records.js';
 import { type Filesystem, formatDevice, growFilesystem, limitXfsRetries, mountableOf } from './filesystems.js';
-import { findActive, NO_SUCH_DEVICE, openCount, requirePool, requireRoom } from './thin-pool.js';
+import { findActive, NO_SUCH_DEVICE, openCount, requireFreeSpace, requirePool } from './thin-pool.js';
 
 const [SECTOR, PAGE, BASE_SIZE, MIN_FREE_PERCENT] = [512, 4096, 10 * 2 ** 30, 10];
 /** LVM and Docker count up from 0, so a pool that they share has these free. */
@@ -30,7 +30,7 @@ const BUSY_DELAYS_MS = [0, 20, 100, 400];
 const [BUSY, NO_SUCH_NUMBER] = [/resource busy/, /No data available/];
 
 /**
- * One process, which outlives ours if that is killed: so an origin is never left frozen, and a device is in the ledger
+ * One process, which outlives ours if that is killed: so an origin is never left frozen, and a device is in the records
  * exactly if the pool has given us its number.
  */
 const ADD_DEVICE = `dmsetup=$1 pool=$2 message=$3 number=$4 entry=$5 file=$6 origin=$7
@@ -49,7 +49,7 @@ export class ThinDevices implements Pool {
   readonly #options: DevmapperOptions;
   readonly #filesystem: Filesystem;
   readonly #baseSize: number;
-  readonly #ledger: Ledger;
+  readonly #records: DeviceRecords;
 
   constructor(root: string, record: PoolRecord, options: DevmapperOptions) {
     this.#root = root;
@@ -57,7 +57,7 @@ export class ThinDevices implements Pool {
     this.#options = options;
     this.#filesystem = record.filesystem ?? 'xfs';
     this.#baseSize = options.baseSize || BASE_SIZE;
-    this.#ledger = new Ledger(root);
+    this.#records = new DeviceRecords(root);
   }
 
   sourceOf(id: string): string {
@@ -65,11 +65,11 @@ export class ThinDevices implements Pool {
   }
 
   list(): Promise<string[]> {
-    return this.#ledger.list();
+    return this.#records.list();
   }
 
   async has(id: string): Promise<boolean> {
-    using _turn = await takeTurn(this.#root);
+    using _turn = await lockPool(this.#root);
     return await this.#activate(id).then(
       () => true,
       (error) => (error instanceof OvermountError && error.code === 'DAMAGED' ? false : Promise.reject(error)),
@@ -92,17 +92,17 @@ export class ThinDevices implements Pool {
 
   async create(id: string, size: number): Promise<void> {
     findProgram(`mkfs.${this.#filesystem}`);
-    using _turn = await takeTurn(this.#root);
+    using _turn = await lockPool(this.#root);
     await this.#add(id, size || this.#baseSize);
     await this.#activate(id);
     const formatting = formatDevice(this.#root, this.sourceOf(id), this.#filesystem, this.#options.mkfsArgs ?? []);
     await formatting.finally(() => this.refuseIfFull());
   }
 
-  /** A filesystem can grow, but not shrink. */
+  /** Returns false if `size` is smaller than the origin, since a filesystem cannot shrink. */
   async clone(id: string, origin: string, size: number | undefined): Promise<boolean> {
-    using _turn = await takeTurn(this.#root);
-    const from = await this.#ledger.find(origin);
+    using _turn = await lockPool(this.#root);
+    const from = await this.#records.find(origin);
     if (!from) throw lostVolume(this.sourceOf(origin));
     const wanted = size === undefined ? from.size : wholePages(size || Math.max(from.size, this.#baseSize));
     if (wanted < from.size) return false;
@@ -114,7 +114,7 @@ export class ThinDevices implements Pool {
   }
 
   async destroy(id: string): Promise<boolean> {
-    using _turn = await takeTurn(this.#root);
+    using _turn = await lockPool(this.#root);
     const { deferredRemoval = true, deferredDeletion = deferredRemoval } = this.#options;
     const { name: pool } = await requirePool(this.#record.name);
     for (const delay of BUSY_DELAYS_MS) {
@@ -123,26 +123,26 @@ export class ThinDevices implements Pool {
     }
     if (deferredRemoval) await this.#deactivate(id, '--deferred');
     if (!deferredDeletion) throw this.#inUse(id, 'cannot be deleted, since it is still open; run gc when that ends');
-    await this.#ledger.mark(id, 'deferred');
+    await this.#records.mark(id, 'deferred');
     return false;
   }
 
   async attach<T>(id: string, access: Access, mount: (what: Mountable, readOnly: boolean) => Promise<T>): Promise<T> {
-    using _turn = await takeTurn(this.#root);
+    using _turn = await lockPool(this.#root);
     await this.#activate(id);
-    if (this.#ledger.isMarked(id, 'lent')) await this.#refuseIfLent(id);
-    // Merely to mount a filesystem writable is to write to it. One that is mounted already needs no room for that.
+    if (this.#records.isMarked(id, 'lent')) await this.#refuseIfHandedOut(id);
+    // A writable mount itself writes, and so needs free space, unless the filesystem is mounted already.
     const pool = access === 'sealed' ? undefined : await requirePool(this.#record.name);
-    const hasNoRoom = pool?.isFull === true && (await openCount(this.#nameOf(id))) === 0;
-    if (pool && hasNoRoom && access === 'write') requireRoom(pool);
-    const mounted = await mount(mountableOf(this.sourceOf(id), this.#filesystem), access === 'sealed' || hasNoRoom);
+    const isFull = pool?.isFull === true && (await openCount(this.#nameOf(id))) === 0;
+    if (pool && isFull && access === 'write') requireFreeSpace(pool);
+    const mounted = await mount(mountableOf(this.sourceOf(id), this.#filesystem), access === 'sealed' || isFull);
     const [retries, device] = [this.#options.xfsNospaceMaxRetries, findActive(this.#nameOf(id))];
     if (retries && device && this.#filesystem === 'xfs') await limitXfsRetries(device.kernelName, retries);
     return mounted;
   }
 
   async refuseIfFull(): Promise<void> {
-    requireRoom(await requirePool(this.#record.name));
+    requireFreeSpace(await requirePool(this.#record.name));
   }
 
   async isOpen(id: string): Promise<boolean> {
@@ -150,53 +150,53 @@ export class ThinDevices implements Pool {
   }
 
   /** Gives the path of a device that someone else is to open. */
-  async lend(id: string): Promise<string> {
-    using _turn = await takeTurn(this.#root);
+  async handOut(id: string): Promise<string> {
+    using _turn = await lockPool(this.#root);
     await this.#activate(id);
-    await this.#ledger.mark(id, 'lent');
+    await this.#records.mark(id, 'lent');
     return this.sourceOf(id);
   }
 
   /** Takes the devices that are not open out of /dev/mapper, so that the pool can be deactivated. */
   async deactivateIdle(): Promise<void> {
-    using _turn = await takeTurn(this.#root);
+    using _turn = await lockPool(this.#root);
     for (const id of await this.list()) await this.#deactivate(id);
   }
 
   async #add(id: string, size: number, origin?: { id: string; number: number }): Promise<void> {
-    const pool = await this.#poolWithRoom();
-    await mkdir(this.#ledger.folder, { recursive: true, mode: 0o700 });
+    const pool = await this.#poolWithSpace();
+    await mkdir(this.#records.folder, { recursive: true, mode: 0o700 });
     const frozen = origin && findActive(this.#nameOf(origin.id)) ? this.#nameOf(origin.id) : '';
     for (let isTaken = true; isTaken; ) {
       const number = randomInt(...NUMBERS);
       const message = origin ? `create_snap ${number} ${origin.number}` : `create_thin ${number}`;
       const entry = formatEntry({ number, size: wholePages(size) });
-      const words = [findProgram('dmsetup'), pool, message, `${number}`, entry, this.#ledger.pathOf(id), frozen];
+      const words = [findProgram('dmsetup'), pool, message, `${number}`, entry, this.#records.pathOf(id), frozen];
       const adding = runInOrder(this.#root, 'make a thin device', 'sh', ['-c', ADD_DEVICE, 'sh', ...words]);
       isTaken = await adding.then(() => false, ifSaid(/File exists/, true));
     }
-    await this.#ledger.sync(id);
+    await this.#records.sync(id);
   }
 
-  /** There is no daemon to finish the deferred deletions, so whoever needs room does. */
-  async #poolWithRoom(): Promise<string> {
+  /** Finishes any deferred deletions, since no daemon does, and then checks the pool's free space. */
+  async #poolWithSpace(): Promise<string> {
     let pool = await requirePool(this.#record.name);
-    for (const id of await this.#ledger.list('deferred'))
+    for (const id of await this.#records.list('deferred'))
       if (!findActive(this.#nameOf(id)) && (await this.#delete(pool.name, id))) pool = await requirePool(pool.name);
-    requireRoom(pool, this.#options.minFreeSpace ?? MIN_FREE_PERCENT);
+    requireFreeSpace(pool, this.#options.minFreeSpace ?? MIN_FREE_PERCENT);
     return pool.name;
   }
 
   async #activate(id: string): Promise<void> {
     const name = this.#nameOf(id);
-    const [active, device] = [findActive(name), await this.#ledger.find(id)];
+    const [active, device] = [findActive(name), await this.#records.find(id)];
     if (!device) throw lostVolume(this.sourceOf(id));
     if (active?.suspended) await this.#dmsetup('resume a device', 'resume', name);
     if (!active) {
       const pool = findActive((await requirePool(this.#record.name)).name)?.number;
       const table = `0 ${device.size / SECTOR} thin ${pool} ${device.number}`;
       const creating = this.#dmsetup('activate a device', 'create', name, '--table', table);
-      // A killed process may have left its dmsetup at work on the same.
+      // The dmsetup of a killed process may still be activating the same device.
       const outcome = await creating.catch(ifSaid(BUSY, '')).catch(ifSaid(NO_SUCH_NUMBER, undefined));
       if (outcome === undefined) throw lostVolume(this.sourceOf(id));
     }
@@ -219,15 +219,15 @@ export class ThinDevices implements Pool {
 
   /** False if it is active. */
   async #delete(pool: string, id: string): Promise<boolean> {
-    const device = await this.#ledger.find(id);
+    const device = await this.#records.find(id);
     const deleting = device && this.#dmsetup('delete a thin device', 'message', pool, '0', `delete ${device.number}`);
     if ((await deleting?.catch(ifSaid(NO_SUCH_NUMBER, '')).catch(ifSaid(BUSY, false))) === false) return false;
-    await this.#ledger.forget(id);
+    await this.#records.forget(id);
     return true;
   }
 
   /** Two kernels that mount one filesystem ruin it. A mount here holds its device exclusively, and a guest's does not. */
-  async #refuseIfLent(id: string): Promise<void> {
+  async #refuseIfHandedOut(id: string): Promise<void> {
     for (const delay of BUSY_DELAYS_MS) {
       await setTimeout(delay);
       if (!(await this.isOpen(id))) return;

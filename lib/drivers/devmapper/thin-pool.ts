@@ -74,7 +74,7 @@ export async function requirePool(name: string): Promise<PoolStatus> {
 }
 
 /** Fails if the pool is full, or has less than `least` percent free. */
-export function requireRoom({ name, free, isFull }: PoolStatus, least = 0): void {
+export function requireFreeSpace({ name, free, isFull }: PoolStatus, least = 0): void {
   const kind = free.metadata < free.data ? 'metadata' : 'data';
   if (!isFull && free[kind] >= least) return;
   const left = `${Math.floor(free[kind])}% of its ${kind} space free`;

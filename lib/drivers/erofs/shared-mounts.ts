@@ -8,7 +8,7 @@ import { removeTree } from '../../sys/io/batch.js';
 import { isMountPoint, unmount } from '../../sys/mounts/mount-calls.js';
 import type { DriverContext } from '../driver.js';
 import { isMounted } from '../guard.js';
-import { inMountHome } from '../private-mounts.js';
+import { inMountFolder } from '../private-mounts.js';
 import { type ErofsFiles, mountErofs } from './mount.js';
 
 export class SharedMounts {
@@ -33,7 +33,7 @@ export class SharedMounts {
     const [path, users] = [join(this.#folder, id, 'fs'), join(this.#folder, id, 'users')];
     await Promise.all([path, users].map((each) => mkdir(each, { recursive: true })));
     await writeFile(join(users, basename(target)), '');
-    if (!(await isMountPoint(path))) await inMountHome(this.#context, 'shared', () => mountErofs(files, path));
+    if (!(await isMountPoint(path))) await inMountFolder(this.#context, 'shared', () => mountErofs(files, path));
     return path;
   }
 

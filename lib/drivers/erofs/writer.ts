@@ -89,16 +89,16 @@ export class ErofsWriter implements TreeWriter {
     const head = new Segments();
     head.begin(SLOT).reserve(SLOT);
     const offsets = new Map<TreeDirectory, number>();
-    for (const settled of this.tree.directories()) {
-      const { directory } = settled;
-      const metadata = overlayMetadata(settled);
+    for (const finished of this.tree.directories()) {
+      const { directory } = finished;
+      const metadata = overlayMetadata(finished);
       offsets.set(
         directory,
         directory.parent
           ? this.#image.markFlat(this.#image.addPlain('directory', metadata))
           : writeInode(head, 'directory', metadata, undefined),
       );
-      for (const name of await whiteoutsOf(settled)) {
+      for (const name of await whiteoutsOf(finished)) {
         directory.children.set(name, {
           linkTarget: undefined,
           node: undefined,

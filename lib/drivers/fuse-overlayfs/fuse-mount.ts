@@ -26,7 +26,7 @@ async function runProgram(
   const start = (...inherited: number[]) =>
     spawn(program, ['-o', options.join(), target], { cwd, stdio: ['ignore', 'ignore', 'pipe', ...inherited] });
   // Its daemon keeps the lock, which is how `isServed` knows of it.
-  const child = upper ? (await Lock.acquire(upper.work, { shared: true })).bequeath(start) : start();
+  const child = upper ? (await Lock.acquire(upper.work, { shared: true })).passToChild(start) : start();
   const [said, [status]] = await Promise.all([text(child.stderr as Readable), once(child, 'close')]).catch((cause) => {
     const reason = systemCode(cause) === 'ENOENT' ? 'it is not installed' : cause.message;
     throw new OvermountError('UNSUPPORTED', `cannot run the mount program ${quote(program)}: ${reason}`, { cause });
@@ -55,11 +55,11 @@ export async function mountFuse(context: DriverContext, overlay: OverlayMount): 
     ...contextOf(label).map((context) => `context="${context}"`),
     ...(overlay.options?.words ?? []).filter((word) => upper || word !== 'rw'),
   ];
-  // It resolves the upper directory's path, and then splits that at colons.
-  await using detour = upper?.path.includes(':') ? await mountScratch() : undefined;
-  const layer = detour ? join(detour.path, 'layer') : upper && dirname(upper.path);
+  // fuse-overlayfs resolves the upper directory's path and splits it at colons, so such a path is bound elsewhere.
+  await using scratch = upper?.path.includes(':') ? await mountScratch() : undefined;
+  const layer = scratch ? join(scratch.path, 'layer') : upper && dirname(upper.path);
   if (layer) await symlink(layer, join(staging.path, 'layer'));
-  if (!upper || !layer || !detour) return await runProgram(mountProgram, options, overlay, staging.path);
+  if (!upper || !layer || !scratch) return await runProgram(mountProgram, options, overlay, staging.path);
   await mkdir(layer);
   await using _private = await privateDirectory(context, layer);
   await mount({ source: dirname(upper.path), target: layer, flags: MountFlags.BIND });

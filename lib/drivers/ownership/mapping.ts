@@ -1,6 +1,6 @@
 // A container's IDs and the host's. Sealed layers keep the first kind, and a mapping is applied when they are mounted.
 
-import type { Restate } from '../../archive/copy/clone.js';
+import type { MapMetadata } from '../../archive/copy/clone.js';
 import { IdMap, type IdMapOptions } from '../../archive/ownership/id-map.js';
 import type { Decode } from '../../archive/view/view.js';
 import { digestOf, hexOf } from '../../common/digest.js';
@@ -60,7 +60,7 @@ export function keyOf(mapping: Mapping | undefined): string {
   return hexOf(digestOf(JSON.stringify([numbers(mapping?.uidMap), numbers(mapping?.gidMap)]))).slice(0, 16);
 }
 
-/** How owners really lie on disk. Whoever cannot give files away stands in for root, as inside `unshare`. */
+/** The mapping as it applies on disk. A user who cannot chown files stands for root, as inside `unshare`. */
 export function onDisk(mapping: Mapping | undefined): Mapping | undefined {
   if (mapping || process.geteuid?.() === 0 || hasCapability('CHOWN')) return mapping;
   const asRoot = (hostId = 0): IdRange[] => [{ containerId: 0, hostId, size: 1 }];
@@ -86,7 +86,7 @@ function atPath<T>(path: string, body: () => T): T {
 }
 
 /** From a container's IDs to the host's. */
-export function toHost(mapping: Mapping | undefined): Restate {
+export function toHost(mapping: Mapping | undefined): MapMetadata {
   if (!mapping) return (file) => file;
   const ids = new IdMap(mapping, 'to-host');
   return (file, path) =>
@@ -97,7 +97,7 @@ export function toHost(mapping: Mapping | undefined): Restate {
     }));
 }
 
-/** The other way. What the host's root has put into a container belongs to the container's. */
+/** From the host's IDs to a container's. Files of the host's root belong to the container's root. */
 export function toContainer(mapping: Mapping | undefined): Decode | undefined {
   if (!mapping) return undefined;
   const ids = new IdMap(mapping, 'to-container');
@@ -112,7 +112,7 @@ export function toContainer(mapping: Mapping | undefined): Decode | undefined {
     });
 }
 
-/** For one that is read from a record. */
+/** Validates a mapping that was read from a record. */
 export function isMapping(value: unknown): value is Mapping {
   const isRanges = (ranges: unknown): boolean =>
     Array.isArray(ranges) &&

@@ -12,7 +12,7 @@ export const isShared = (mask: number | undefined): boolean => ((mask ?? 0) & 0o
 export const isMaskable = ({ type = 'directory' }: { type?: string }): boolean =>
   type === 'file' || type === 'directory';
 
-export function disguise(file: FileMetadata & { type?: string }, mask: number): FileMetadata {
+export function applyMask(file: FileMetadata & { type?: string }, mask: number): FileMetadata {
   if (file.type === 'symlink') return file;
   if (!isMaskable(file)) return isShared(mask) ? { ...file, mode: file.mode & 0o777 & mask } : file;
   return { ...file, uid: 0, gid: 0, mode: mask, xattrs: withOverride(file) };
@@ -22,7 +22,7 @@ export function withOverride({ uid, gid, mode, xattrs }: FileMetadata): FileMeta
   return new Map(xattrs).set(OVERRIDE_XATTR, Buffer.from(`${uid}:${gid}:0${mode.toString(8)}`));
 }
 
-export const undisguise: Decode = (info) => {
+export const removeMask: Decode = (info) => {
   const value = info.xattrs.get(OVERRIDE_XATTR);
   const [, uid, gid, mode] = /^(\d+):(\d+):([0-7]+)/.exec(`${value}`) ?? [];
   if (mode) Object.assign(info, { uid: Number(uid), gid: Number(gid), mode: Number.parseInt(mode, 8) & 0o7777 });
@@ -32,6 +32,6 @@ export const undisguise: Decode = (info) => {
 export const restoreOwner: Decode = (info, path) => {
   if (info.type !== 'directory' || info.uid !== 0 || info.gid !== 0) return;
   const { mode } = info;
-  undisguise(info, path);
+  removeMask(info, path);
   info.mode = mode;
 };

@@ -93,7 +93,7 @@ export function restrictionsFor(
   };
 }
 
-interface Manner {
+interface ApplyMode {
   restrictions: Restrictions | undefined;
   mapping: Mapping | undefined;
   /** With false, it is an ordinary tar, whose whiteouts are files. */
@@ -106,18 +106,18 @@ interface Manner {
 export async function applyMapped(
   tar: Chunks,
   tree: string,
-  { restrictions, mapping, layer = true, edit: first }: Manner,
+  { restrictions, mapping, layer = true, edit: first }: ApplyMode,
   options: ExtractOptions,
 ): Promise<void> {
-  const restate = toHost(onDisk(mapping));
+  const mapMetadata = toHost(onDisk(mapping));
   const edit = (entry: Entry): void => {
     first?.(entry);
     restrictions?.edit(entry);
-    Object.assign(entry, restate(entry, entry.path));
+    Object.assign(entry, mapMetadata(entry, entry.path));
   };
   const implied = makeEntry({ path: '', type: 'directory', ...options.implied?.owner });
   restrictions?.edit(implied);
-  const { uid, gid } = restate(implied, options.into ?? '');
+  const { uid, gid } = mapMetadata(implied, options.into ?? '');
   const settings = { ...options, preserve: true, implied: { owner: { uid, gid } } };
   await applyTar(tar, tree, settings, {
     layer,

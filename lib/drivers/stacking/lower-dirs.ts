@@ -8,7 +8,7 @@ import type { Directory } from '../../sys/files/directory.js';
 import { chainOf, type DriverContext, type LayerFiles, type LowerDir, type Viewer } from '../driver.js';
 import { type ErofsFiles, openErofs } from '../erofs/mount.js';
 import { toContainer } from '../ownership/mapping.js';
-import { restoreOwner, undisguise } from '../ownership/mask.js';
+import { removeMask, restoreOwner } from '../ownership/mask.js';
 import { restrictionsFor } from '../ownership/restrictions.js';
 import { erofsFilesOf, removedByOwner } from '../tar-file.js';
 import { rootfsOf, Trees } from '../whole-trees.js';
@@ -17,7 +17,7 @@ export type LayerDir = LowerDir & { layer: LayerFiles };
 
 const decoderOf = ({ masked, layer, format }: LayerDir): Decode | undefined =>
   masked
-    ? undisguise
+    ? removeMask
     : (toContainer(layer.mapping) ?? (format === 'files' && !layer.sealed ? restoreOwner : undefined));
 
 export class LowerDirs {
@@ -56,7 +56,7 @@ export class LowerDirs {
     return [...own, ...others.map((layer) => ({ ...(layer.foreign?.lowerDir as LowerDir), layer }))];
   }
 
-  /** Of one whose format is `erofs`. */
+  /** The files of a lower directory whose format is `erofs`. */
   filesOf({ path, layer }: LayerDir, signal: AbortSignal | undefined): ErofsFiles {
     const device = async () => this.#context.openTarDevice?.(layer, signal);
     return { ...erofsFilesOf(path), device: layer.provisional === undefined ? undefined : device };

@@ -59,11 +59,11 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
   checkStackDepth(lower.length);
   const handles: Handle[] = [];
   const open = (path: string): Handle => handles[handles.push(Handle.directory(path)) - 1] as Handle;
-  const upperOptions = (spell: (path: string) => string): (readonly [string, string])[] =>
+  const upperOptions = (nameOf: (path: string) => string): (readonly [string, string])[] =>
     upper
       ? [
-          ['upperdir', spell(upper.path)],
-          ['workdir', spell(upper.work)],
+          ['upperdir', nameOf(upper.path)],
+          ['workdir', nameOf(upper.work)],
         ]
       : [];
   const flags = (options.options?.flags ?? 0) | (upper ? 0 : MountFlags.RDONLY);
@@ -72,14 +72,14 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
   try {
     if (api !== 'legacy') {
       // Real paths where they are harmless, so that the mount table is of some use to a reader.
-      const spell = (path: string): string => (PLAIN_PATH.test(path) ? path : open(path).procPath);
-      const layers = lower.map((path) => ['lowerdir+', spell(path)] as const);
+      const nameOf = (path: string): string => (PLAIN_PATH.test(path) ? path : open(path).procPath);
+      const layers = lower.map((path) => ['lowerdir+', nameOf(path)] as const);
       try {
         return await mountFilesystem({
           ...common,
           parameters: [
             ...layers,
-            ...upperOptions(spell),
+            ...upperOptions(nameOf),
             ...features.map((word) => word.split('=') as [string, string?]),
             ...contexts.map((context) => ['context', context] as const),
           ],
@@ -95,8 +95,8 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
       }
     }
     // Relative to /proc/self/fd, a directory's whole path is its descriptor's number.
-    const spell = (path: string): string => String(open(path).fd);
-    const pairs = [['lowerdir', lower.map(spell).join(':')], ...upperOptions(spell)];
+    const nameOf = (path: string): string => String(open(path).fd);
+    const pairs = [['lowerdir', lower.map(nameOf).join(':')], ...upperOptions(nameOf)];
     const data = [
       ...pairs.map((pair) => pair.join('=')),
       ...features,

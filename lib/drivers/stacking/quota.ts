@@ -6,7 +6,7 @@ import { Lock } from '../../sys/files/lock.js';
 import { Projects } from '../../sys/files/project-quota.js';
 import type { Quota } from '../options.js';
 
-/** Where the repository has no project to count from: far from those that people number by hand. */
+/** The first project ID, if the repository's directory has none. It is far above the IDs that people assign. */
 const DEFAULT_BASE = 0x7000_0000;
 
 /** `directories` are empty. Their project is the first after the repository's own that has no files. */

@@ -14,7 +14,7 @@ import { attempt } from '../mount-path.js';
 import { parseMountOptions, type Quota } from '../options.js';
 import { keyOf, type Mapping, toHost } from '../ownership/mapping.js';
 import { requirePrivilege } from '../ownership/privilege.js';
-import { inMountHome, privateDirectory, releaseHomes, wantsPrivateMounts } from '../private-mounts.js';
+import { inMountFolder, privateDirectory, releaseMountFolders, wantsPrivateMounts } from '../private-mounts.js';
 import { rootfsOf } from '../whole-trees.js';
 import { copyDirectories } from './copy-directories.js';
 import type { LayerDir, LowerDirs } from './lower-dirs.js';
@@ -77,7 +77,7 @@ export class Stack {
         },
         release: async (ids) => {
           await this.#shared.release(ids);
-          await releaseHomes(this.#context.root);
+          await releaseMountFolders(this.#context.root);
         },
       },
     };
@@ -112,12 +112,12 @@ export class Stack {
     const lowerDirs = await this.#lowerDirs.of(below, request.signal);
     checkStackDepth(lowerDirs.length);
     const upper = top.sealed ? undefined : { path: rootfsOf(top.directory), work: join(top.directory, 'work') };
-    // It is mostly empty, so a backup may have dropped it.
+    // The work directory is usually empty, so a backup may have dropped it.
     if (upper) await mkdir(upper.work, { recursive: true });
     // A volatile mount leaves this, and the kernel refuses another while it is there.
     if (upper) await removeTree(join(upper.work, 'work/incompat'));
     const attach = (lower: string[]): Promise<void> =>
-      inMountHome(this.#context, 'mount', async () => {
+      inMountFolder(this.#context, 'mount', async () => {
         if (upper) await this.#guard(target);
         await this.#backend.mount({
           target,
@@ -132,7 +132,7 @@ export class Stack {
       });
     if (await this.#mountDirectly(lowerDirs, target, request.mapping, attach)) return;
 
-    // A mapping of one container's own goes with that container. The repository's is worth sharing.
+    // A copy for the repository's mapping is cached with the image. Any other is removed with its container.
     const isCommon = below?.sealed && keyOf(request.mapping) === keyOf(this.#context.mapping);
     using views = this.#lowerDirs.viewer(request.signal);
     const view = await views.view(below as LayerFiles);
@@ -151,7 +151,7 @@ export class Stack {
     }
   }
 
-  /** Mounts the lower directories as they lie. False if they cannot be shown with these owners. */
+  /** Mounts the lower directories without copying them. False if they cannot be shown with these owners. */
   async #mountDirectly(
     lowerDirs: LayerDir[],
     target: string,
@@ -184,7 +184,7 @@ export class Stack {
     }
   }
 
-  /** An overlay keeps its layers alive, so their own mounts go again at once. */
+  /** Stacks ID-mapped bind mounts. The overlay keeps its own references, so they are unmounted at once. */
   async #idMapped(lower: string[], shifted: boolean[], mapping: Mapping, attach: (lower: string[]) => Promise<void>) {
     using namespace = await createUserNamespace(mapping.uidMap, mapping.gidMap);
     await using staging = await this.#context.stage();

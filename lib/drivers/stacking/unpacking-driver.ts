@@ -16,7 +16,7 @@ import { TreeSync } from '../../sys/io/sync.js';
 import { unmount } from '../../sys/mounts/mount-calls.js';
 import { type RecipePaths, RecipeWriter, replayRecipe } from '../../tar/recipe.js';
 import { chainOf, type Driver, type DriverContext } from '../driver.js';
-import { disguise } from '../ownership/mask.js';
+import { applyMask } from '../ownership/mask.js';
 import { restrictionsFor } from '../ownership/restrictions.js';
 import { privateDirectory } from '../private-mounts.js';
 import { rootfsOf } from '../whole-trees.js';
@@ -79,7 +79,7 @@ export function unpackingDriver(
       await using writer = new OverlayWriter(rootfs, {
         limits: task.limits,
         markers,
-        disguise: forceMask === undefined ? undefined : (file: FileMetadata) => disguise(file, forceMask),
+        applyMask: forceMask === undefined ? undefined : (file: FileMetadata) => applyMask(file, forceMask),
         recipe,
         displaced: paths.displaced,
         lower,

@@ -10,7 +10,7 @@ const UNFIT_FILESYSTEMS = new Map([
   [0x61756673, 'aufs'],
 ]);
 
-/** The name of the directory's filesystem, if that cannot. */
+/** Returns the name of the directory's filesystem if it cannot hold an upper directory. */
 export async function unfitFilesystemOf(directory: string): Promise<string | undefined> {
   return UNFIT_FILESYSTEMS.get((await statfs(directory)).type);
 }

@@ -1,5 +1,5 @@
 // Ties a volume to a directory. Where another driver has a tree, rootfs/ holds one file that names the volume: its
-// claim. The claim is made first, and travels with every rename of the directory. So a volume that has none is litter.
+// claim. The claim is made first, and moves with the directory. So a volume without a claim can be destroyed.
 import { mkdir, open, readdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
@@ -15,7 +15,7 @@ export const claimPath = (rootfs: string, id: string): string => join(rootfs, PR
 export async function claim(rootfs: string, durable: boolean): Promise<string> {
   const id = newVolumeId();
   await mkdir(rootfs, 0o700);
-  // Only its name counts. But cleaners drop empty files, and gc would then destroy the volume.
+  // Only the file's name matters. It has content because cleanup tools drop empty files, and gc would destroy the volume.
   await writeFile(claimPath(rootfs, id), `${id}\n`, { mode: 0o600, flush: durable });
   if (!durable) return id;
   await using directory = await open(rootfs);
@@ -41,7 +41,7 @@ export async function foldersIn(directory: string): Promise<string[]> {
   return entries.filter((entry) => entry.isDirectory()).map(({ name }) => name);
 }
 
-/** The store's own names for a directory that may lead to a tree. What a user or a mount has put beside them is not entered. */
+/** The subdirectories that may contain a tree. Anything that a user or a mount has added is not searched. */
 const LEADS_ON = /^(copies|snapshots|new|tree|(owners|template)-.*|\d+|[0-9a-f]{64})$/;
 
 /** The claims in the directory of an object or of a piece of staging, as the ID of each with its rootfs/. */

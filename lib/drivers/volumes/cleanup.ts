@@ -10,14 +10,14 @@ import { allClaims, claimPath, claimsBeneath } from './claims.js';
 import type { Pool } from './pool.js';
 import { poolFolderOf } from './programs.js';
 
-/** One failure does not keep the others. */
+/** Tries every volume, and then throws the first failure. */
 async function destroyEach(ids: string[], destroy: (id: string) => Promise<unknown>): Promise<void> {
   const failures: unknown[] = [];
   for (const id of ids) await destroy(id).catch((error) => failures.push(error));
   if (failures.length > 0) throw failures[0];
 }
 
-/** Those of a directory that is about to be deleted. One that is in use loses its claim, and so is left to `sweep`. */
+/** Destroys the volumes of a directory that is about to be deleted. One that is in use is left for `sweep`. */
 export async function discardVolumes(pool: Pool, directory: string): Promise<void> {
   const claims = new Map(await claimsBeneath(directory));
   await destroyEach([...claims.keys()], async (id) => {
@@ -35,13 +35,13 @@ export async function destroyOrRefuse(pool: Pool, ids: string[]): Promise<void> 
   });
 }
 
-/** So that a repository that has no trees has nothing in its pool. */
+/** Destroys the templates, so that a repository without trees leaves nothing in its pool. */
 async function dropTemplates(context: DriverContext, pool: Pool): Promise<void> {
-  await using trash = await context.stage();
+  await using scratch = await context.stage();
   const folder = poolFolderOf(context.root);
   using unused = Lock.try(folder);
-  if (unused) await context.locked(() => ifExists(rename(copiesOf(folder), join(trash.path, 'copies'))));
-  await discardVolumes(pool, trash.path);
+  if (unused) await context.locked(() => ifExists(rename(copiesOf(folder), join(scratch.path, 'copies'))));
+  await discardVolumes(pool, scratch.path);
 }
 
 /** Destroys the volumes that have no claim, and gives their number. */
@@ -53,7 +53,7 @@ export async function sweep(context: DriverContext, pool: Pool): Promise<number>
     new Map(await claimsBeneath(poolFolderOf(context.root))),
   ]);
   if (claimed.size === 0 && templates.size > 0) await dropTemplates(context, pool);
-  const litter = existing.filter((id) => !claimed.has(id) && !templates.has(id));
-  await destroyOrRefuse(pool, litter);
-  return litter.length;
+  const unclaimed = existing.filter((id) => !claimed.has(id) && !templates.has(id));
+  await destroyOrRefuse(pool, unclaimed);
+  return unclaimed.length;
 }

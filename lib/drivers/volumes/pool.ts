@@ -37,26 +37,26 @@ export interface Pool {
   /** The volumes of this repository, half-made ones too. */
   list(): Promise<string[]>;
   has(id: string): Promise<boolean>;
-  /** Where an empty volume is costly to make, the name of one that is kept to be cloned. */
+  /** If empty volumes are slow to create, returns the name of a template to clone instead. */
   templateFor?(size: number): string | undefined;
   create(id: string, size: number): Promise<void>;
-  /** Without a size, it is only to be kept. False, with nothing made, if a clone cannot have that size. */
+  /** Without a size, the clone is only kept to be cloned later. Returns false, creating nothing, if it cannot have that size. */
   clone(id: string, origin: string, size: number | undefined): Promise<boolean>;
-  /** Its being gone is no error. False if it is in use, and so left for later. */
+  /** Destroys a volume, unless it is already gone. Returns false if it is in use. */
   destroy(id: string): Promise<boolean>;
   /** The bytes that it takes. */
   usage(id: string): Promise<number>;
   /** What the mount table shows as its source. */
   sourceOf(id: string): string;
-  /** Makes it ready, and calls `mount`. With `read`, the caller will do with a mount that turns out read-only. */
+  /** Activates a volume, and calls `mount`. With `read`, the caller accepts a read-only mount. */
   attach<T>(id: string, access: Access, mount: (what: Mountable, readOnly: boolean) => Promise<T>): Promise<T>;
   /** What to do about a tree that does not fit in its volume. */
   readonly adviceOnSize: string;
-  /** Throws if the pool has no room left, which a filesystem on it reports in obscurer ways. */
+  /** Throws if the pool is full. The errors of a filesystem on a full pool do not say so. */
   refuseIfFull?(): Promise<void>;
 }
 
-/** Every mount of a filesystem must agree on whether it is read-only, so a volume that others may write is read writable. */
+/** All mounts of a filesystem must agree on being read-only, so `read` mounts an open layer's volume writable. */
 export type Access = 'sealed' | 'read' | 'write';
 
 export const VOLUME_ID = /^[0-9a-f]{24}$/;
@@ -80,7 +80,7 @@ export function lostVolume(source: string): OvermountError {
   return new OvermountError('DAMAGED', `the volume ${quote(source)} is gone; run check`, { source });
 }
 
-/** The pool is chosen when the repository is made. */
+/** Throws if an option names another pool or filesystem than the repository was made with. */
 export function refuseChange(what: string, had: string | undefined, wanted: string | undefined): void {
   if (wanted === undefined || wanted === had) return;
   const problem = `this repository was made with the ${what} ${quote(`${had}`)}, which cannot change to ${quote(wanted)}`;

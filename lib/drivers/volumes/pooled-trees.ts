@@ -13,7 +13,7 @@ import { MountFlags, mount, mountDetached } from '../../sys/mounts/mount-calls.j
 import { cachedCopy } from '../copies.js';
 import type { DriverContext } from '../driver.js';
 import { type ParsedMountOptions, parseMountOptions } from '../options.js';
-import { rootfsOf, type Volumes } from '../whole-trees.js';
+import { rootfsOf, type TreeBackend } from '../whole-trees.js';
 import { claim, claimOf } from './claims.js';
 import { type Access, lostVolume, type Mountable, type Pool } from './pool.js';
 import { poolFolderOf } from './programs.js';
@@ -21,8 +21,8 @@ import { poolFolderOf } from './programs.js';
 const { RDONLY, NOATIME, NODEV, NOSUID, NOEXEC } = MountFlags;
 const BUSY_DELAYS_MS = [10, 50, 200, 1000];
 
-/** A child process has its parent's descriptors for a moment, and may keep a mount of another kind alive that long. */
-async function patiently<T>(mounting: () => Promise<T>): Promise<T> {
+/** Retries on EBUSY. A child process inherits our descriptors for a moment, which can keep an earlier mount alive. */
+async function retryIfBusy<T>(mounting: () => Promise<T>): Promise<T> {
   for (const delay of BUSY_DELAYS_MS) {
     try {
       return await mounting();
@@ -34,14 +34,14 @@ async function patiently<T>(mounting: () => Promise<T>): Promise<T> {
   return mounting();
 }
 
-/** For our own use, so reading it changes no time and nothing in it can be run. */
-export function mountUnseen({ source, type, words }: Mountable, readOnly: boolean): Promise<Handle> {
+/** Mounts a volume outside the mount table, for our own use: no access times, devices or executables. */
+export function mountDetachedVolume({ source, type, words }: Mountable, readOnly: boolean): Promise<Handle> {
   const parameters = words.map((word) => word.split('=') as [string, string?]);
   const flags = NOATIME | NODEV | NOSUID | NOEXEC | (readOnly ? RDONLY : 0);
   return mountDetached({ source, type, parameters, flags });
 }
 
-export class PooledTrees implements Volumes {
+export class PooledTrees implements TreeBackend {
   readonly #context: DriverContext;
   readonly #pool: Pool;
   readonly #options: ParsedMountOptions;
@@ -76,11 +76,11 @@ export class PooledTrees implements Volumes {
   }
 
   async open(path: string, sealed: boolean): Promise<Directory> {
-    return new NativeDirectory(await this.#attach(path, sealed ? 'sealed' : 'read', mountUnseen));
+    return new NativeDirectory(await this.#attach(path, sealed ? 'sealed' : 'read', mountDetachedVolume));
   }
 
   async fill(path: string, body: (root: Directory) => Promise<void>): Promise<void> {
-    using root = new NativeDirectory(await this.#attach(path, 'write', mountUnseen));
+    using root = new NativeDirectory(await this.#attach(path, 'write', mountDetachedVolume));
     // syncfs reports only the errors that come after its descriptor was opened.
     using watch = Handle.open(root.location, constants.O_RDONLY);
     try {
@@ -95,7 +95,7 @@ export class PooledTrees implements Volumes {
     }
   }
 
-  /** With the user's mount options. */
+  /** Mounts a volume on `target`, with the user's mount options. */
   mount(path: string, target: string, sealed: boolean): Promise<void> {
     return this.#attach(path, sealed ? 'sealed' : 'write', ({ source, type, words }, readOnly) => {
       const flags = this.#options.flags | (readOnly ? RDONLY : 0);
@@ -108,7 +108,7 @@ export class PooledTrees implements Volumes {
     // The first mount of a filesystem decides its options for all that overlap with it.
     const withOptions = (what: Mountable, readOnly: boolean): Promise<T> =>
       how({ ...what, words: [...what.words, ...this.#options.rest] }, readOnly);
-    return patiently(() => this.#pool.attach(id, access, withOptions)).catch((error) => this.#explain(id, error));
+    return retryIfBusy(() => this.#pool.attach(id, access, withOptions)).catch((error) => this.#explain(id, error));
   }
 
   async #explain(id: string, error: unknown): Promise<never> {

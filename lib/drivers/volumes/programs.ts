@@ -74,7 +74,7 @@ export async function runTool(what: string, program: Program, args: string[], lo
       maxOutput: MAX_OUTPUT,
       session: 'outlives-parent',
     });
-  return outputOf(await (lock ? lock.bequeath(start) : start()), what);
+  return outputOf(await (lock ? lock.passToChild(start) : start()), what);
 }
 
 /** For `catch`: turns a program's failure into `value`, if it complained in these words. */
@@ -95,7 +95,7 @@ async function lockIn(root: string, name: string): Promise<Lock> {
 }
 
 /** Held through the steps of one change to a repository's volumes. Its holder never waits for the store's lock. */
-export const takeTurn = (root: string): Promise<Lock> => lockIn(root, 'turn');
+export const lockPool = (root: string): Promise<Lock> => lockIn(root, 'turn');
 
 /** As `runTool`, after any program that a killed process has left running on this repository's volumes. */
 export async function runInOrder(root: string, what: string, program: Program, args: string[]): Promise<string> {

@@ -9,7 +9,7 @@ import { addGuard } from '../guard.js';
 import { attempt } from '../mount-path.js';
 import { refuseQuota } from '../options.js';
 import type { Mapping } from '../ownership/mapping.js';
-import { inMountHome, privateDirectory } from '../private-mounts.js';
+import { inMountFolder, privateDirectory } from '../private-mounts.js';
 import { rootfsOf, Trees, treeCopyOf, viewTree } from '../whole-trees.js';
 import { claimsBeneath, findClaim } from './claims.js';
 import { destroyOrRefuse, discardVolumes, sweep } from './cleanup.js';
@@ -31,7 +31,7 @@ async function mountIdMapped(
   await mountPlain(plain);
   const bind = async (): Promise<void> => {
     using namespace = await createUserNamespace(uidMap, gidMap);
-    await inMountHome(context, 'mount', () => bindReadOnly(plain, target, namespace));
+    await inMountFolder(context, 'mount', () => bindReadOnly(plain, target, namespace));
   };
   return await attempt(bind()).finally(() => unmount(plain, { lazy: true }));
 }
@@ -48,7 +48,7 @@ async function mountTree(
     using root = await trees.open(tree, true);
     tree = await trees.mapped(layer.directory, viewTree(root, undefined), mapping, signal);
   }
-  await inMountHome(context, 'mount', async () => {
+  await inMountFolder(context, 'mount', async () => {
     if (!layer.sealed && dirname(target) === join(context.root, 'mount')) await attempt(addGuard(target));
     await volumes.mount(tree, target, layer.sealed);
   });

@@ -4,7 +4,7 @@ import { setTimeout } from 'node:timers/promises';
 import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import { type Access, type Mountable, type Pool, type PoolRecord, VOLUME_ID, volumeName } from '../volumes/pool.js';
-import { ifSaid, runInOrder, runTool, takeTurn } from '../volumes/programs.js';
+import { ifSaid, lockPool, runInOrder, runTool } from '../volumes/programs.js';
 
 /** A clone takes these from its parent, not from its origin. */
 const PROPERTIES = [
@@ -67,7 +67,7 @@ export class Datasets implements Pool {
   }
 
   async clone(id: string, origin: string, size: number | undefined): Promise<boolean> {
-    using _turn = await takeTurn(this.#root);
+    using _turn = await lockPool(this.#root);
     const snapshot = `${this.sourceOf(origin)}@${id}`;
     if (size) await this.#refuseTooSmall(origin, size);
     await this.#zfs('take a snapshot', 'snapshot', snapshot);
@@ -76,19 +76,19 @@ export class Datasets implements Pool {
   }
 
   async destroy(id: string): Promise<boolean> {
-    using _turn = await takeTurn(this.#root);
+    using _turn = await lockPool(this.#root);
     const name = this.sourceOf(id);
     const args = ['list', '-H', '-t', 'all', '-d', '1', '-s', 'createtxg', '-o', 'name,origin,clones', name];
     const listing = await this.#zfs('list snapshots', ...args).catch(ifSaid(ABSENT, undefined));
-    if (listing === undefined) return await this.#destroyUnborn(id);
+    if (listing === undefined) return await this.#destroyOriginOf(id);
     const rows = rowsOf(listing);
     const snapshots = rows.filter(([each]) => each !== name);
-    const [last, , heir] = snapshots.findLast(([, , clones]) => this.#idOf(clones ?? '')) ?? [];
+    const [last, , promoted] = snapshots.findLast(([, , clones]) => this.#idOf(clones ?? '')) ?? [];
     let origin = rows.find(([each]) => each === name)?.[1];
-    if (last && heir) {
-      // A dataset that has clones cannot go. The youngest clone takes over its past, and so all the others.
-      await this.#zfs('promote a clone', 'promote', heir);
-      origin = last.replace(name, heir);
+    if (last && promoted) {
+      // ZFS cannot destroy a dataset that has clones. Promoting the newest clone moves all the snapshots to that clone.
+      await this.#zfs('promote a clone', 'promote', promoted);
+      origin = last.replace(name, promoted);
     }
     if (snapshots.length > 0 && snapshots.at(-1)?.[0] !== last)
       await this.#zfs('remove snapshots', 'destroy', `${name}@%`);
@@ -122,8 +122,8 @@ export class Datasets implements Pool {
     });
   }
 
-  /** The making of a clone may have ended after its snapshot was taken. */
-  async #destroyUnborn(id: string): Promise<boolean> {
+  /** Destroys the origin snapshot that is left if a clone was interrupted before it was created. */
+  async #destroyOriginOf(id: string): Promise<boolean> {
     const [, snapshot] = (await this.#inventory()).find(([, name]) => name.endsWith(`@${id}`)) ?? [];
     if (snapshot) await this.#zfs('remove a snapshot', 'destroy', '-d', snapshot);
     return true;

@@ -38,7 +38,7 @@ type Layers = Map<unknown, PodmanLayer | string>;
 const stringsIn = (value: unknown): string[] =>
   Array.isArray(value) ? value.filter((each) => typeof each === 'string') : [];
 
-async function flawOf(root: string, item: Item): Promise<string | undefined> {
+async function defectOf(root: string, item: Item): Promise<string | undefined> {
   const size = item['diff-size'] ?? 0;
   if (isObject(item.flags) && item.flags.incomplete) return 'is unfinished';
   try {
@@ -54,7 +54,7 @@ async function flawOf(root: string, item: Item): Promise<string | undefined> {
 
 /** A layer's flaw is also that of all above it. Those whose parent is not listed are not in the result. */
 async function layersOf(root: string, items: Item[]): Promise<Layers> {
-  const flaws = new Map(await Promise.all(items.map(async (item) => [item, await flawOf(root, item)] as const)));
+  const defects = new Map(await Promise.all(items.map(async (item) => [item, await defectOf(root, item)] as const)));
   const children = new Map<unknown, Item[]>();
   for (const item of items) {
     const parent = item.parent || undefined;
@@ -65,9 +65,9 @@ async function layersOf(root: string, items: Item[]): Promise<Layers> {
   for (const item of pending) {
     if (layers.has(item.id)) continue;
     pending.push(...(children.get(item.id) ?? []));
-    const [parent, flaw] = [layers.get(item.parent), flaws.get(item)];
+    const [parent, defect] = [layers.get(item.parent), defects.get(item)];
     if (typeof parent === 'string') layers.set(item.id, parent);
-    else layers.set(item.id, flaw ? `its layer ${item.id.slice(0, 12)} ${flaw}` : layerOf(item, parent?.record));
+    else layers.set(item.id, defect ? `its layer ${item.id.slice(0, 12)} ${defect}` : layerOf(item, parent?.record));
   }
   return layers;
 }

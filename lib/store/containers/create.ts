@@ -6,7 +6,7 @@ import { type MountSettings, randomId } from '../records/schema.js';
 import { carryingPoints } from '../running/own-files.js';
 import type { Store } from '../store.js';
 import type { Transaction } from '../transactions/transaction.js';
-import { adopt } from './temporary-containers.js';
+import { publishTemporary } from './temporary-containers.js';
 
 export interface NewContainer {
   imageId: string;
@@ -33,5 +33,5 @@ export async function addContainer(store: Store, transaction: Transaction, wante
     await transaction.commit();
     return record;
   };
-  return temporary ? adopt(store, publish) : publish();
+  return temporary ? publishTemporary(store, publish) : publish();
 }

@@ -17,7 +17,7 @@ export async function forkContainer(
   const layer = await transaction.lease(container.layer, { provisional: true });
   using snapshot = from && (await leaseOrigin(store, layer, from, signal));
   const { mapping, volatile, label, quota } = layer.record;
-  // A container that is to last must not inherit the carelessness of a temporary one.
+  // A lasting fork of a temporary container must not inherit its volatile mounts.
   const isVolatile = wanted.temporary || (volatile && container.owner === undefined);
   return await addContainer(store, transaction, {
     ...wanted,

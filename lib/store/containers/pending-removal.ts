@@ -4,8 +4,8 @@ import { Scratch } from '../../sys/mounts/scratch.js';
 import type { Store } from '../store.js';
 import type { Plan } from '../transactions/journal.js';
 
-/** One directory that a plan throws out. It is deleted on disposal, when the store's lock is no longer held. */
-export class Trash implements AsyncDisposable {
+/** A directory that a plan removes. Its files are deleted on disposal, after the store's lock is released. */
+export class PendingRemoval implements AsyncDisposable {
   readonly #store: Store;
   #item: Scratch | undefined;
 
@@ -26,7 +26,7 @@ export class Trash implements AsyncDisposable {
     const item = this.#item;
     if (!item) return;
     await this.#store.driver.discard(item.path);
-    // A process that force has robbed may still be writing. gc removes the rest.
+    // After a forced removal, a process may still be writing there. gc removes the rest.
     await item[Symbol.asyncDispose]().catch((error) => systemCode(error) === 'ENOTEMPTY' || Promise.reject(error));
   }
 }

@@ -1,4 +1,4 @@
-// Gives a container other files. A new layer directory is made beside the old one, and the two are swapped in one change.
+// Restores a container's files. A new layer directory is made beside the old one, and the two are swapped atomically.
 
 import { existsSync } from 'node:fs';
 import { link, mkdir } from 'node:fs/promises';
@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import { keyOf } from '../../drivers/index.js';
-import { outwait } from '../mounts/outside-users.js';
+import { retryWhileInUse } from '../mounts/outside-users.js';
 import { DATA_FOLDER, METADATA_FILE } from '../objects/data.js';
 import { NAMES_FILE } from '../records/names.js';
 import { getRecord, type ResolvedLayer, recordPath, SETTINGS_FILE } from '../records/records.js';
@@ -16,7 +16,7 @@ import type { Store } from '../store.js';
 import { Plan } from '../transactions/journal.js';
 import { Lease } from '../transactions/lease.js';
 import { describe, evict, Removal } from '../transactions/removal.js';
-import { Trash } from './pending-removal.js';
+import { PendingRemoval } from './pending-removal.js';
 import { leaseSnapshot, type SnapshotKey } from './snapshot-files.js';
 
 /** What a layer's directory holds that does not depend on the layer's changes. */
@@ -60,7 +60,7 @@ export async function restoreContainer(
   const container = { kind: 'container', id: containerId } as const;
   const layer = { kind: 'layer', id: (await getRecord(store, 'container', containerId)).layer } as const;
   const directory = store.directory('layer', layer.id);
-  /** The old files are in effect removed, so whatever would keep the layer from removal keeps them too. */
+  /** A restore removes the old files, so whatever prevents removing the layer prevents a restore too. */
   const refuseIfUsed = async (removal: Removal): Promise<void> => {
     await getRecord(store, 'container', containerId);
     removal.take(container);
@@ -73,16 +73,16 @@ export async function restoreContainer(
   await store.sync(staging.path);
   if (force) await stopCommands(store, containerId);
   if (force) await evict(store, refuseIfUsed, signal);
-  await using trash = new Trash(store);
+  await using removed = new PendingRemoval(store);
   const swap = async (removal: Removal): Promise<void> => {
     await refuseIfUsed(removal);
     await using plan = new Plan(store);
     // Nobody has a lease, and none is given while the store is locked.
-    const old = trash.take(plan, directory) as string;
+    const old = removed.take(plan, directory) as string;
     plan.move(fresh, directory);
     for (const name of ATTACHMENTS)
       if (existsSync(join(directory, name))) plan.move(join(old, name), join(directory, name));
     await plan.commit();
   };
-  await outwait((blame) => store.locked(() => swap(new Removal(store, { force, blame })), signal));
+  await retryWhileInUse((blame) => store.locked(() => swap(new Removal(store, { force, blame })), signal));
 }

@@ -16,10 +16,10 @@ import type { Store } from '../store.js';
 import { Plan } from '../transactions/journal.js';
 import { Lease } from '../transactions/lease.js';
 import { describe } from '../transactions/removal.js';
-import { Trash } from './pending-removal.js';
+import { PendingRemoval } from './pending-removal.js';
 
 export interface SnapshotRecord {
-  /** Tells it from an earlier snapshot of the same name. */
+  /** Distinguishes it from an earlier snapshot of the same name. */
   id: string;
   name: string;
   created: string;
@@ -102,9 +102,9 @@ export async function leaseSnapshot(store: Store, key: SnapshotKey, signal: Abor
 }
 
 /** With the store's lock held. */
-async function planRemoval(store: Store, plan: Plan, trash: Trash, key: SnapshotKey): Promise<void> {
+async function planRemoval(store: Store, plan: Plan, removed: PendingRemoval, key: SnapshotKey): Promise<void> {
   const directory = snapshotPath(store, key);
-  if (trash.take(plan, directory)) return;
+  if (removed.take(plan, directory)) return;
   const problem = `the snapshot ${quote(key.name)} is being restored or forked; try again when that ends`;
   throw new OvermountError('IN_USE', problem, { path: directory });
 }
@@ -138,27 +138,27 @@ export async function takeSnapshot(
   });
   await store.createFile(join(fresh, RECORD), `${JSON.stringify(record)}\n`);
   await Promise.all([fresh, staging.path].map((path) => store.sync(path)));
-  await using trash = new Trash(store);
+  await using removed = new PendingRemoval(store);
   await store.locked(async () => {
     await using plan = new Plan(store);
     await store.makeDirectory(folderOf(store, container.id), 0o700);
-    if (await isTaken()) await planRemoval(store, plan, trash, key);
+    if (await isTaken()) await planRemoval(store, plan, removed, key);
     plan.move(fresh, final);
     await plan.commit();
   }, signal);
   return record;
 }
 
-/** Its being gone is no error. */
+/** Removes a snapshot. Does nothing if it is already gone. */
 export async function removeSnapshot(store: Store, key: SnapshotKey): Promise<void> {
   const directory = snapshotPath(store, key);
-  await using trash = new Trash(store);
+  await using removed = new PendingRemoval(store);
   await store.locked(async () => {
     if (!(await ifExists(readdir(directory)))) return;
     const { id = key.id } = (await unlessDamaged(readSnapshot(directory))) ?? {};
     if ((key.id ?? id) !== id) return;
     await using plan = new Plan(store);
-    await planRemoval(store, plan, trash, key);
+    await planRemoval(store, plan, removed, key);
     await plan.commit({ frees: true });
   });
 }

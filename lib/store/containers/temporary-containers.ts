@@ -32,8 +32,8 @@ function ownerFor(store: Store): Owner {
   return owner;
 }
 
-/** Makes the container that `publish` gives a temporary one of this process. */
-export async function adopt(store: Store, publish: (owner: string) => Promise<ContainerRecord>) {
+/** Calls `publish` with this process's owner, and has the container removed when the repository is closed. */
+export async function publishTemporary(store: Store, publish: (owner: string) => Promise<ContainerRecord>) {
   const { directory, containers } = ownerFor(store);
   const record = await publish(basename((await directory).path));
   const remover = { [Symbol.asyncDispose]: async () => void (await removeContainer(store, record, { force: true })) };
@@ -42,7 +42,7 @@ export async function adopt(store: Store, publish: (owner: string) => Promise<Co
   return record;
 }
 
-/** False if it was gone already. */
+/** Removes a container and its layer. Returns false if it was already gone. */
 export async function removeContainer(
   store: Store,
   { id, layer }: Subject,

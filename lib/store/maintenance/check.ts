@@ -54,7 +54,7 @@ export interface CheckResult {
 
 interface Finding extends Fault {
   key: Key;
-  incarnation: string | undefined;
+  generation: string | undefined;
   /** Only reading the object's content shows it. */
   deep: boolean;
 }
@@ -62,15 +62,15 @@ interface Finding extends Fault {
 const STALE = 'nothing to do: it has been removed or put right meanwhile';
 const LEFT = 'still there: the repair did not take effect; make sure that the disk has room, and repair again';
 
-/** Tells an object from one of the same ID that has taken its place. */
-async function incarnationOf(store: Store, { kind, id }: Key): Promise<string | undefined> {
+/** Distinguishes an object from a later one with the same ID. */
+async function generationOf(store: Store, { kind, id }: Key): Promise<string | undefined> {
   const stats = await ifExists(stat(store.directory(kind, id), { bigint: true }));
   return stats && `${stats.ino}:${stats.birthtimeNs}`;
 }
 
 /** With the lock held: another process may have put things right since the survey. */
-async function stillHolds(store: Store, { key, incarnation, remedy, message }: Finding): Promise<boolean> {
-  if (incarnation === undefined || incarnation !== (await incarnationOf(store, key))) return false;
+async function stillHolds(store: Store, { key, generation, remedy, message }: Finding): Promise<boolean> {
+  if (generation === undefined || generation !== (await generationOf(store, key))) return false;
   return remedy !== 'incomplete' || (await structuralFaults(store, key)).some((fault) => fault.message === message);
 }
 
@@ -127,20 +127,20 @@ async function removeFaulty(store: Store, finding: Finding, { force, signal }: C
         return;
       }
       const all = await dependents(store, key);
-      const precious: Key[] = [];
+      const irreplaceable: Key[] = [];
       for (const each of all) {
-        before.set(keyName(each), await incarnationOf(store, each));
+        before.set(keyName(each), await generationOf(store, each));
         const activity = await removal.activity(each);
         if (activity)
           throw new OvermountError('IN_USE', `kept, because of ${await describe(store, each)}: ${activity}`);
-        if (!force && (await isIrreplaceable(store, each))) precious.push(each);
+        if (!force && (await isIrreplaceable(store, each))) irreplaceable.push(each);
       }
-      if (precious.length === 0) return all.forEach((each) => void removal.take(each));
-      const [owner] = await Promise.all(precious.slice(0, 1).map((each) => describe(store, each)));
-      const isOwnWork = precious.some((each) => keyName(each) === keyName(key));
+      if (irreplaceable.length === 0) return all.forEach((each) => void removal.take(each));
+      const [owner] = await Promise.all(irreplaceable.slice(0, 1).map((each) => describe(store, each)));
+      const isOwnWork = irreplaceable.some((each) => keyName(each) === keyName(key));
       if (remedy === 'incomplete' || isOwnWork) {
-        const heal = remedy === 'incomplete' ? 'load what is missing, or ' : '';
-        throw new OvermountError('IN_USE', `kept for the sake of ${owner}; ${heal}repair with force to discard that`);
+        const advice = remedy === 'incomplete' ? 'load what is missing, or ' : '';
+        throw new OvermountError('IN_USE', `kept for the sake of ${owner}; ${advice}repair with force to discard that`);
       }
       // What is built on it stays, and is whole again once the same ID is loaded.
       removal.take(key);
@@ -154,7 +154,7 @@ async function removeFaulty(store: Store, finding: Finding, { force, signal }: C
   });
   // On a full disk, a removal stops where it has got to, and does not fail.
   const removed: Key[] = [];
-  for (const each of taken) if ((await incarnationOf(store, each)) !== before.get(keyName(each))) removed.push(each);
+  for (const each of taken) if ((await generationOf(store, each)) !== before.get(keyName(each))) removed.push(each);
   const isLeft = taken.length > 0 && !removed.some((each) => sameKey(each, key));
   return [removed, isLeft ? LEFT : outcome];
 }
@@ -170,13 +170,13 @@ async function survey(store: Store, options: CheckOptions, reads: (key: Key) => 
       throwIfAborted(options.signal);
       const key = { kind, id };
       const isDamaged = (): boolean => faults.some(({ remedy }) => remedy === 'damaged');
-      const incarnation = await incarnationOf(store, key);
+      const generation = await generationOf(store, key);
       const faults = await store.locked(() => structuralFaults(store, key), options.signal);
       const structural = faults.length;
       if (reads(key) && !isDamaged())
         faults.push(...(await contentFaults(store, key, !suspect.has(parents.get(id)), task)));
       if (kind === 'layer' && (isDamaged() || suspect.has(parents.get(id)))) suspect.add(id);
-      findings.push(...faults.map((fault, at) => ({ ...fault, key, incarnation, deep: at >= structural })));
+      findings.push(...faults.map((fault, at) => ({ ...fault, key, generation, deep: at >= structural })));
     }
   }
   return findings;
@@ -184,7 +184,7 @@ async function survey(store: Store, options: CheckOptions, reads: (key: Key) => 
 
 const toProblem = ({ key, message }: Finding): Problem => ({ ...key, message, resolved: false });
 
-/** Before the survey, which can say little about an object that has no record. */
+/** Rebuilds lost records first, since the survey can say little about an object without one. */
 async function rebuildRecords(store: Store, signal: AbortSignal | undefined): Promise<Problem[]> {
   const problems: Problem[] = [];
   for (const kind of KINDS) {
@@ -205,8 +205,8 @@ async function repair(store: Store, options: CheckOptions): Promise<Omit<CheckRe
   for (const finding of findings.toSorted((a, b) => rank(a) - rank(b))) {
     const { remedy } = finding;
     if (typeof remedy === 'function') {
-      const mend = async () => ((await stillHolds(store, finding)) && (await remedy()) !== false ? 'mended' : STALE);
-      problems.push({ ...toProblem(finding), outcome: await store.locked(mend, options.signal), resolved: true });
+      const fix = async () => ((await stillHolds(store, finding)) && (await remedy()) !== false ? 'mended' : STALE);
+      problems.push({ ...toProblem(finding), outcome: await store.locked(fix, options.signal), resolved: true });
       continue;
     }
     const [taken, outcome] = await removeFaulty(store, finding, options);
@@ -259,10 +259,10 @@ export function check(repo: Repository, options: CheckOptions = {}): Promise<Che
   return operation('check', async () => {
     checkOptions('check', options, findStore(repo));
     const store = storeOf(repo);
-    const [mends, , quick] = (['repair', 'force', 'quick'] as const).map((name) =>
+    const [repairs, , quick] = (['repair', 'force', 'quick'] as const).map((name) =>
       expectBoolean(`options.${name}`, options[name] ?? false),
     );
-    const result = mends
+    const result = repairs
       ? await repair(store, options)
       : { problems: (await survey(store, options, () => !quick)).map(toProblem), removed: [] };
     return { ok: result.problems.every(({ resolved }) => resolved), ...result };

@@ -188,9 +188,9 @@ export async function contentFaults(
     if (!copy) return;
     const remedy = async (): Promise<void> => {
       // In one step, so that nobody copies half of it. What a crash leaves in tmp/ is gc's.
-      const trash = store.temporaryPath();
-      await ifExists(rename(copy.path, trash));
-      await removeTree(trash);
+      const scratch = store.temporaryPath();
+      await ifExists(rename(copy.path, scratch));
+      await removeTree(scratch);
     };
     faults.push({ message: copy.problem, remedy });
   };

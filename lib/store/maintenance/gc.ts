@@ -19,7 +19,7 @@ import { hasLazyPulls } from '../format.js';
 import { clearWorkDirectory, reclaimOverlay } from '../mounts/directory-mount.js';
 import { isMountedAnywhere, mountPathOf } from '../mounts/hold-files.js';
 import { reclaimMount } from '../mounts/holds.js';
-import { outwait } from '../mounts/outside-users.js';
+import { retryWhileInUse } from '../mounts/outside-users.js';
 import type { Repository } from '../objects/repository.js';
 import { findStore, storeOf } from '../objects/stored-object.js';
 import { ownerOf, readIndex } from '../records/names.js';
@@ -99,12 +99,12 @@ class Collector {
 
   /** A dead process's overlay, a build step's say, may live on in a runtime that it started. */
   refuseIfWritten(staging: string): Promise<void> {
-    return outwait(async (blame) => {
+    return retryWhileInUse(async (onUse) => {
       const isLayer = await ifExists(lstat(join(staging, 'work/work')));
       const written = isLayer && (await ifExists(Promise.resolve(this.store.driver.mounter?.isBeingWritten(staging))));
       if (!written && (await clearWorkDirectory(staging))) return;
       const reason = 'still used by an overlay in another mount namespace, or after a lazy unmount';
-      blame({ reason });
+      onUse({ reason });
       throw new OvermountError('IN_USE', `cannot remove ${quote(staging)}: it is ${reason}`, { path: staging });
     });
   }
@@ -161,10 +161,10 @@ class Collector {
     });
   }
 
-  /** The copies of an additional store's layer, once nothing here uses that layer. */
+  /** Removes our copies of an additional store's layer, once nothing here uses that layer. */
   async borrowed(id: string): Promise<void> {
     const { store } = this;
-    await using trash = await store.stage(this.signal);
+    await using scratch = await store.stage(this.signal);
     await this.locked(async () => {
       using unleased = Lock.try(store.path(BORROWED));
       if (
@@ -173,12 +173,12 @@ class Collector {
         (await isMountedAnywhere(store, id))
       )
         return;
-      await ifExists(rename(store.path(BORROWED, id), join(trash.path, id)));
+      await ifExists(rename(store.path(BORROWED, id), join(scratch.path, id)));
     });
-    await store.driver.discard(join(trash.path, id));
+    await store.driver.discard(join(scratch.path, id));
   }
 
-  /** Those of other boots, and of containers that are gone. */
+  /** Removes the run directories of earlier boots, and of containers that are gone. */
   async runDirectories(): Promise<void> {
     const current = dirname(this.store.runDirectory('any'));
     const boots = (await namesIn(dirname(current))).filter((boot) => boot !== basename(current));

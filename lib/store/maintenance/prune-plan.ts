@@ -1,6 +1,6 @@
 // Chooses the images that a prune removes. It does no I/O.
 
-export interface Weighed {
+export interface SizedImage {
   id: string;
   /** The store's own layers that it lies on, top first. */
   layers: readonly string[];
@@ -24,7 +24,7 @@ class Total {
 
   constructor(readonly sizes: ReadonlyMap<string, number>) {}
 
-  change({ layers, size }: Weighed, by: 1 | -1): void {
+  change({ layers, size }: SizedImage, by: 1 | -1): void {
     this.bytes += by * size;
     for (const id of layers) {
       const before = this.#users.get(id) ?? 0;
@@ -34,13 +34,13 @@ class Total {
   }
 
   /** Whether the set has every layer of an image anyway. */
-  covers({ layers }: Weighed): boolean {
+  covers({ layers }: SizedImage): boolean {
     return layers.every((id) => this.#users.get(id));
   }
 }
 
 /** Least recently used first. `sizes` has the bytes of each layer. */
-export function chooseVictims<T extends Weighed>(
+export function chooseVictims<T extends SizedImage>(
   images: readonly T[],
   sizes: ReadonlyMap<string, number>,
   { usedSince, maxSize }: Bounds,

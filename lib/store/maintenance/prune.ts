@@ -19,7 +19,7 @@ import { findRecord, hasObject, layersBottomUp } from '../records/records.js';
 import type { Key } from '../records/schema.js';
 import type { Store } from '../store.js';
 import { Removal, removeObjects } from '../transactions/removal.js';
-import { chooseVictims, type Weighed } from './prune-plan.js';
+import { chooseVictims, type SizedImage } from './prune-plan.js';
 import { storedBytes } from './usage.js';
 
 /**
@@ -60,9 +60,9 @@ export interface PruneResult {
 /** Takes one object and its layers if they are unused, and then gives its names. It runs under the lock. */
 type Take = (removal: Removal) => Promise<string[] | undefined>;
 
-type Lent = ReadonlySet<string | undefined>;
+type Shared = ReadonlySet<string | undefined>;
 
-/** What is damaged is for `check` to judge, and what has just been removed needs no pruning. */
+/** Skips an object that is damaged, which is left for `check`, or that has just been removed. */
 async function unlessLost<T>(step: () => Promise<T>): Promise<T | undefined> {
   try {
     return await step();
@@ -72,12 +72,12 @@ async function unlessLost<T>(step: () => Promise<T>): Promise<T | undefined> {
   }
 }
 
-/** One call's removals, and their account. */
+/** Carries out one call's removals, and adds up the result. */
 class Pruning<T> {
   readonly result: PruneResult = { removed: [], bytes: 0 };
   readonly #sizes = new Map<string, number>();
   /** It is never committed, and so tells what the real removals would take. */
-  readonly #rehearsal: Removal;
+  readonly #dryRunRemoval: Removal;
 
   constructor(
     readonly store: Store,
@@ -89,7 +89,7 @@ class Pruning<T> {
     expectBoolean('options.dryRun', options.dryRun ?? false);
     if (typeof (options.filter ?? Boolean) !== 'function')
       throw wrongArgument('options.filter', 'a function', options.filter);
-    this.#rehearsal = new Removal(store);
+    this.#dryRunRemoval = new Removal(store);
   }
 
   async allows(object: T): Promise<boolean> {
@@ -104,12 +104,12 @@ class Pruning<T> {
     return size;
   }
 
-  /** Says whether the object went. */
+  /** Returns whether the object was removed. */
   async remove(id: string, take: Take): Promise<boolean> {
     const { store, options } = this;
     const { signal, dryRun } = options;
     // Sizes take too long to measure under the lock, and cannot be measured afterwards.
-    const trial = dryRun ? this.#rehearsal : new Removal(store);
+    const trial = dryRun ? this.#dryRunRemoval : new Removal(store);
     const earlier = trial.taken.length;
     let names = await store.locked(() => take(trial), signal);
     if (!names) return false;
@@ -132,22 +132,22 @@ class Pruning<T> {
  * The layers that the kernel names in a mount which is not the store's own, such as that of a repository which has this
  * one as an additional store. Such a repository writes nothing here, so this is the only trace that it leaves.
  */
-async function lentLayers(store: Store): Promise<Lent> {
-  const lent = new Set<string | undefined>();
+async function sharedLayers(store: Store): Promise<Shared> {
+  const shared = new Set<string | undefined>();
   for (const { pid } of await readNamespaces()) {
     for (const line of (await readFile(`/proc/${pid}/mountinfo`, 'utf8').catch(() => '')).split('\n')) {
       if (line.split(' ')[4]?.startsWith(`${store.path('mount')}/`)) continue;
-      for (const rest of line.split(`${store.path('layers')}/`).slice(1)) lent.add(rest.split('/', 1)[0]);
+      for (const rest of line.split(`${store.path('layers')}/`).slice(1)) shared.add(rest.split('/', 1)[0]);
     }
   }
-  return lent;
+  return shared;
 }
 
-interface Candidate extends Weighed {
-  taker(lent: Lent): Take;
+interface Candidate extends SizedImage {
+  taker(shared: Shared): Take;
 }
 
-function imageTaker(store: Store, { key, layerId }: Image, usedAt: number, all: boolean, lent: Lent): Take {
+function imageTaker(store: Store, { key, layerId }: Image, usedAt: number, all: boolean, shared: Shared): Take {
   const isBusy = async (removal: Removal, id: string): Promise<boolean> => {
     const record = await findRecord(store, 'layer', id);
     if (record?.provisional) return true;
@@ -158,12 +158,12 @@ function imageTaker(store: Store, { key, layerId }: Image, usedAt: number, all: 
     const names = await unlessLost(async () => {
       if ((await lastUseOf(store, key.id)) !== usedAt || (await removal.obstacle(key))) return undefined;
       // A mount or a lease is the top layer's, so it keeps every image that has this top layer.
-      if (layerId !== undefined && (lent.has(layerId) || (await isBusy(removal, layerId)))) return undefined;
+      if (layerId !== undefined && (shared.has(layerId) || (await isBusy(removal, layerId)))) return undefined;
       return currentNames(store, key);
     });
     if (!names || (names.length > 0 && !all)) return undefined;
     removal.take(key);
-    for (let id = layerId; id !== undefined && !lent.has(id); ) id = (await removal.takeIfUnused(id))?.parent;
+    for (let id = layerId; id !== undefined && !shared.has(id); ) id = (await removal.takeIfUnused(id))?.parent;
     return names;
   };
 }
@@ -179,7 +179,7 @@ async function surveyImages(repo: Repository, pruning: Pruning<Image>, all: bool
       layers.add(id);
     const isWanted = !all && (await unlessDamaged(image.names.list()))?.length !== 0;
     const [size, isSpare] = [await pruning.sizeOf(image.key), !isWanted && (await pruning.allows(image))];
-    const taker = (lent: Lent): Take => imageTaker(store, image, usedAt, all, lent);
+    const taker = (shared: Shared): Take => imageTaker(store, image, usedAt, all, shared);
     candidates.push({ id: image.id, layers: [...layers], size, usedAt, isSpare, taker });
   }
   return candidates;
@@ -205,14 +205,14 @@ export function pruneImages(repo: Repository, options: PruneImagesOptions = {}):
       for (const id of images.flatMap(({ layers }) => layers))
         sizes.set(id, await pruning.sizeOf({ kind: 'layer', id }));
       // What must stay decides what else has to go, so it has to be known beforehand.
-      const lent = await lentLayers(store);
+      const shared = await sharedLayers(store);
       for (const image of images)
-        image.isSpare &&= Boolean(await store.locked(() => image.taker(lent)(new Removal(store)), options.signal));
+        image.isSpare &&= Boolean(await store.locked(() => image.taker(shared)(new Removal(store)), options.signal));
     }
     for (let victims = chooseVictims(images, sizes, bounds); victims.length > 0; ) {
       const victim = victims.shift() as Candidate;
-      // Outside the lock, which a borrower does not take anyway.
-      const take = victim.taker(await lentLayers(store));
+      // Read outside the lock, since users of an additional store do not take it.
+      const take = victim.taker(await sharedLayers(store));
       if (await pruning.remove(victim.id, take)) images = images.filter((image) => image !== victim);
       else {
         victim.isSpare = false;

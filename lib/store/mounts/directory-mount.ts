@@ -13,7 +13,7 @@ import { readMountTable } from '../../sys/mounts/mount-table.js';
 import { inUserNamespace } from '../../sys/process/process.js';
 import type { Store } from '../store.js';
 import { alreadyMounted, type Detach, Mount } from './mount.js';
-import { outwait } from './outside-users.js';
+import { retryWhileInUse } from './outside-users.js';
 
 /** The directories of an overlay mount. */
 export interface DirectoryMountOptions {
@@ -51,7 +51,7 @@ export async function reclaimOverlay(staging: string, options?: UnmountOptions):
     );
   }
   if (own) await unmount(own.target, options);
-  // A driver's, from the moments in which it was putting a mount together.
+  // A driver that was killed may have left its intermediate mounts here.
   for (const { target } of table.toReversed())
     if (target.startsWith(`${staging}/`)) await unmount(target, { lazy: true });
   return own?.target;
@@ -68,10 +68,10 @@ export async function clearWorkDirectory(staging: string): Promise<boolean> {
 }
 
 function refuseSecondWriter(upper: string): Promise<void> {
-  return outwait(async (blame) => {
+  return retryWhileInUse(async (onUse) => {
     if (!(await isUpperInUse(upper))) return;
     const reason = 'already the upper directory of an overlay, here or in another mount namespace';
-    blame({ reason });
+    onUse({ reason });
     throw new OvermountError('MOUNT_EXISTS', `${quote(upper)} is ${reason}`, { path: upper });
   });
 }

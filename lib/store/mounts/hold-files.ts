@@ -20,11 +20,11 @@ export interface Hold {
   path: string;
   namespace: number;
   /** A hash of the mount's ID mapping and SELinux label. */
-  manner: string | undefined;
+  settingsKey: string | undefined;
   persistent: boolean;
   /** Made in this mount namespace. */
   local: boolean;
-  /** Made where we cannot look, so it is only presumed to count. */
+  /** Taken in a namespace that we cannot see, so it is assumed to be alive. */
   presumed: boolean;
 }
 
@@ -32,9 +32,9 @@ export function mountPathOf(store: Store, id: string): string {
   return store.path('mount', id);
 }
 
-export function newHoldName(manner: string, persistent: boolean): string {
+export function newHoldName(settingsKey: string, persistent: boolean): string {
   const unique = randomBytes(8).toString('hex') + (persistent ? KEEP : '');
-  return [mountNamespace(), pidNamespace(), bootId(), manner, unique].join('_');
+  return [mountNamespace(), pidNamespace(), bootId(), settingsKey, unique].join('_');
 }
 
 /** A layer's mount in the table of a namespace, which may have the repository at another path. */
@@ -42,7 +42,7 @@ export function findMount(table: MountEntry[], id: string): MountEntry | undefin
   return table.findLast(({ target, source }) => target.endsWith(`/mount/${id}`) && source !== GUARD_SOURCE);
 }
 
-/** Undefined where the kernel keeps no such account, as for a sealed layer. */
+/** Whether any mount writes to a layer. Undefined if the kernel cannot tell, as for a sealed layer. */
 export async function isBeingWritten(store: Store, id: string): Promise<boolean | undefined> {
   if ((await unlessDamaged(findAnywhere(store, 'layer', id)))?.tar) return undefined;
   const asking = store.driver.mounter?.isBeingWritten(store.directory('layer', id));
@@ -59,7 +59,7 @@ function isAbandoned(path: string): boolean {
   }
 }
 
-/** Whether a hold counts, or undefined if there is no telling. */
+/** Whether a hold is alive, or undefined if that cannot be determined. */
 async function isAlive(store: Store, id: string, name: string, hold: Hold): Promise<boolean | undefined> {
   const [, processes, boot] = name.split('_');
   if (boot !== bootId()) return false;
@@ -71,7 +71,7 @@ async function isAlive(store: Store, id: string, name: string, hold: Hold): Prom
   return isBeingWritten(store, id);
 }
 
-/** A layer's holds. With `sweep`, for which nobody else may be mounting the layer, the dead ones are removed. */
+/** Reads a layer's holds. `sweep` removes the dead ones, and requires that nobody else is mounting the layer. */
 export async function readHolds(store: Store, id: string, sweep: boolean): Promise<{ live: Hold[]; dead: Hold[] }> {
   const linked = (await linkedPath(mountPathOf(store, id))) !== undefined;
   const mounted = linked || (await isMounted(mountPathOf(store, id)));
@@ -83,7 +83,7 @@ export async function readHolds(store: Store, id: string, sweep: boolean): Promi
     const hold = {
       path,
       namespace,
-      manner: name.split('_')[3],
+      settingsKey: name.split('_')[3],
       persistent: name.endsWith(KEEP),
       local,
       presumed: false,

@@ -22,7 +22,7 @@ import {
   newHoldName,
   readHolds,
 } from './hold-files.js';
-import { describeUse, type OutsideUse, outwait, sourceOf, watchCopies } from './outside-users.js';
+import { describeUse, type OutsideUse, retryWhileInUse, sourceOf, watchCopies } from './outside-users.js';
 
 /** A hold that this process has taken. */
 export interface OwnHold {
@@ -70,24 +70,26 @@ async function lockHolds(store: Store, id: string, signal: AbortSignal | undefin
 
 const isLeftForOthers = (store: Store, id: string): boolean => existsSync(store.path('holds', id, LEFT_FOR_OTHERS));
 
-/** Whether the layer is mounted in a way that can be shared. A mount that cannot be, and that nobody holds, goes. */
-async function isShareable(store: Store, id: string, manner: string): Promise<[mounted: boolean, holds: Hold[]]> {
+/** Whether the layer has a mount with the same settings. A mount with other settings and no holds is unmounted. */
+async function isShareable(store: Store, id: string, settingsKey: string): Promise<[mounted: boolean, holds: Hold[]]> {
   const target = mountPathOf(store, id);
   const wasLeft = isLeftForOthers(store, id);
   const { live, dead } = await readHolds(store, id, true);
   const ours = live.filter(({ local }) => local || wasLeft);
-  if (ours.some((hold) => hold.manner !== manner)) {
+  if (ours.some((hold) => hold.settingsKey !== settingsKey)) {
     const problem = `layer ${id} is mounted with another ID mapping or SELinux label; unmount it first`;
     throw new OvermountError('MOUNT_EXISTS', problem, { layer: id });
   }
-  const wasOther = dead.some((hold) => (wasLeft || hold.namespace === mountNamespace()) && hold.manner !== manner);
+  const wasOther = dead.some(
+    (hold) => (wasLeft || hold.namespace === mountNamespace()) && hold.settingsKey !== settingsKey,
+  );
   // The copy that a symlink leads to may be unfinished.
   if (ours.length === 0 && (wasOther || (await linkedPath(target)))) await unmountLayer(store, id, {}, 'keep');
   return [await isAttached(target), live];
 }
 
 /** Two overlay mounts that write to one directory corrupt each other's view of it. */
-async function refuseSecondWriter(store: Store, id: string, holds: Hold[], blame: (use: OutsideUse) => void) {
+async function refuseSecondWriter(store: Store, id: string, holds: Hold[], onUse: (use: OutsideUse) => void) {
   const refuse = (reason: string): Error =>
     new OvermountError('MOUNT_EXISTS', `layer ${id} is ${reason}`, { layer: id });
   if (holds.length > 0) {
@@ -97,7 +99,7 @@ async function refuseSecondWriter(store: Store, id: string, holds: Hold[], blame
   // Every overlay makes this directory.
   if (!existsSync(join(store.directory('layer', id), 'work/work')) || !(await isBeingWritten(store, id))) return;
   const use = await describeUse(store, id);
-  blame(use);
+  onUse(use);
   throw refuse(`${use.reason}; stop that first${use.copy ? ', or unmount with force' : ''}`);
 }
 
@@ -108,15 +110,15 @@ interface Wanted {
 }
 
 export function acquireHold(store: Store, id: string, { persistent, signal, ...wanted }: Wanted): Promise<OwnHold> {
-  return outwait(async (blame) => {
+  return retryWhileInUse(async (onUse) => {
     using lease = await Lease.take(store, id, signal, { provisional: true });
     using _turn = await lockHolds(store, id, signal);
     const [target, { sealed, record }] = [mountPathOf(store, id), lease.layer];
     const [mapping, label] = [sealed ? store.mapping : record.mapping, wanted.label ?? record.label];
-    const manner = hexOf(digestOf(`${keyOf(mapping)} ${label}`)).slice(0, 16);
-    const [mounted, holds] = await isShareable(store, id, manner);
-    if (!mounted && !sealed) await refuseSecondWriter(store, id, holds, blame);
-    const path = store.path('holds', id, newHoldName(manner, persistent));
+    const settingsKey = hexOf(digestOf(`${keyOf(mapping)} ${label}`)).slice(0, 16);
+    const [mounted, holds] = await isShareable(store, id, settingsKey);
+    if (!mounted && !sealed) await refuseSecondWriter(store, id, holds, onUse);
+    const path = store.path('holds', id, newHoldName(settingsKey, persistent));
     const lock = await Lock.acquire(path, { create: true });
     if (persistent) lock[Symbol.dispose]();
     try {
@@ -135,7 +137,7 @@ export function acquireHold(store: Store, id: string, { persistent, signal, ...w
   });
 }
 
-/** Of holds in other namespaces, those from which propagation would, or might, take the mount if we unmounted it. */
+/** The holds in other namespaces that might lose their mount through propagation if we unmounted ours. */
 async function reachedByUnmount(id: string, foreign: Hold[]): Promise<Hold[]> {
   const ours = foreign.length > 0 ? findMount(await readMountTable(), id) : undefined;
   if (!ours?.propagation.some((tag) => tag.startsWith('shared:'))) return [];

@@ -122,7 +122,7 @@ export async function mountLayer(store: Store, id: string, options: MountOptions
     const ownHold = await acquireHold(store, id, wanted);
     const detach: Detach = (how) => releaseHold(store, id, ownHold, how);
     const path = await linkedPath(mountPathOf(store, id));
-    // They are no changes in any case, so a failure here need not cost the mount.
+    // Leftover mount points never show as changes, so a failure to remove them does not fail the mount.
     await clearIdlePoints(path ?? mountPathOf(store, id), store.directory('layer', id)).catch(() => {});
     return Object.assign(detach, { path });
   };

@@ -19,19 +19,19 @@ import type { Store } from '../store.js';
 import { findMount, isBeingWritten, mountPathOf } from './hold-files.js';
 
 export interface OutsideUse {
-  /** Goes on from "it is". */
+  /** Completes the sentence "it is ...". */
   reason: string;
-  /** By a copy of a namespace, from which force can take the mount. */
+  /** The user is a copy of a mount namespace, from which `force` can remove the mount. */
   copy?: boolean;
-  /** By a runtime that is starting some container, and has a copy of every mount until it changes its root. */
+  /** The user is a starting runtime, which has a copy of every mount until it changes its root. */
   passing?: boolean;
 }
 
-interface Sighting {
+interface MountUser {
   pid: number;
   /** Where it is mounted, if that is in our own namespace. */
   here?: string;
-  /** Only at the layer's mount path, as every copy of a namespace has it. */
+  /** It is mounted only at the layer's mount path, as in any copy of our namespace. */
   copy: boolean;
 }
 
@@ -55,8 +55,8 @@ async function isBindOf(store: Store, id: string, pid: number, { root, target }:
   return isSameFile(`${store.directory('layer', id)}/${inside}`, `/proc/${pid}/root${target}`);
 }
 
-async function sightings(store: Store, id: string, namespaces: MountNamespace[]): Promise<Sighting[]> {
-  const [source, path, found] = [await sourceOf(store, id), mountPathOf(store, id), [] as Sighting[]];
+async function findUsers(store: Store, id: string, namespaces: MountNamespace[]): Promise<MountUser[]> {
+  const [source, path, found] = [await sourceOf(store, id), mountPathOf(store, id), [] as MountUser[]];
   for (const { id: namespace, pid, table } of namespaces) {
     for (const entry of table) {
       const isOurs = entry.source === source || (entry.target === path && entry.source !== GUARD_SOURCE);
@@ -68,8 +68,8 @@ async function sightings(store: Store, id: string, namespaces: MountNamespace[])
   return found;
 }
 
-/** A driver that copies has no mount to be busy. */
-async function chrootedInto(directory: string): Promise<Sighting[]> {
+/** Finds the processes whose root is in a directory. A driver that copies has no mount that would be busy. */
+async function chrootedInto(directory: string): Promise<MountUser[]> {
   const pids = await visibleProcesses();
   const roots = await Promise.all(pids.map((pid) => readlink(`/proc/${pid}/root`).catch(() => '')));
   return pids.filter((_, at) => roots[at]?.startsWith(`${directory}/`)).map((pid) => ({ pid, copy: false }));
@@ -92,7 +92,7 @@ export async function watchCopies(store: Store, id: string): Promise<() => Promi
   return async () => {
     const others = await otherNamespaces();
     const hasFuse = others.some((each) => before.includes(each.id) && hasDevice(each));
-    return hasFuse || (await sightings(store, id, others)).length > 0;
+    return hasFuse || (await findUsers(store, id, others)).length > 0;
   };
 }
 
@@ -102,7 +102,7 @@ const nameOf = (pid: number): Promise<string> =>
     () => '',
   );
 
-async function describe(seen: Sighting | undefined): Promise<OutsideUse> {
+async function describe(seen: MountUser | undefined): Promise<OutsideUse> {
   if (!seen) {
     const reason =
       'still open after a lazy unmount, or mounted in another mount namespace that cannot be seen from here';
@@ -117,37 +117,37 @@ async function describe(seen: Sighting | undefined): Promise<OutsideUse> {
 
 /** Names a user of a layer that is known to have one. */
 export async function describeUse(store: Store, id: string): Promise<OutsideUse> {
-  const all = await sightings(store, id, await readNamespaces());
+  const all = await findUsers(store, id, await readNamespaces());
   if (all.length === 0 && store.driver.devices)
     return { reason: 'still open as a block device, as in a virtual machine or after a lazy unmount' };
   return describe(all.find(({ copy }) => !copy) ?? all[0]);
 }
 
-/** What would lose its files if a layer that nobody holds were removed. Nobody may be mounting the layer. */
+/** Finds a user of a layer that has no holds. Nobody may be mounting the layer meanwhile. */
 export async function findOutsideUse(store: Store, id: string): Promise<OutsideUse | undefined> {
   const written = await isBeingWritten(store, id);
   if (written !== undefined) return written ? describeUse(store, id) : undefined;
   // It has never been mounted.
   if (!existsSync(store.path('holds', id))) return undefined;
-  const all = await sightings(store, id, await readNamespaces());
+  const all = await findUsers(store, id, await readNamespaces());
   const [seen] = [...all.filter(({ copy }) => !copy), ...(await chrootedInto(store.directory('layer', id)))];
   return seen && describe(seen);
 }
 
-const PATIENCE_MS = { usual: 500, passing: 10_000 };
+const RETRY_MS = { usual: 500, passing: 10_000 };
 
 /**
- * Repeats `attempt` for a while, if it fails after telling `blame` of an outside use. The kernel frees an ended
+ * Repeats `attempt` for a while, if it fails after telling `onUse` of an outside use. The kernel frees an ended
  * namespace's mounts a moment late. Each question leaves a line in its log, hence the growing pauses.
  */
-export async function outwait<T>(attempt: (blame: (use: OutsideUse) => void) => Promise<T>): Promise<T> {
+export async function retryWhileInUse<T>(attempt: (onUse: (use: OutsideUse) => void) => Promise<T>): Promise<T> {
   for (let waited = 0, pause = 20; ; waited += pause, pause = Math.min(pause * 3, 1000)) {
-    const blamed: OutsideUse[] = [];
+    const uses: OutsideUse[] = [];
     try {
-      return await attempt((use) => blamed.push(use));
+      return await attempt((use) => uses.push(use));
     } catch (error) {
-      const use = blamed.at(-1);
-      if (!use || waited >= PATIENCE_MS[use.passing ? 'passing' : 'usual']) throw error;
+      const use = uses.at(-1);
+      if (!use || waited >= RETRY_MS[use.passing ? 'passing' : 'usual']) throw error;
     }
     await setTimeout(pause);
   }

@@ -19,7 +19,7 @@ import { namesFrom, resolveName } from '../records/names.js';
 import type { ResolvedLayer } from '../records/records.js';
 import { randomId } from '../records/schema.js';
 import type { Store } from '../store.js';
-import { makeRoom, makeTemporaryDirectory, type TemporaryRepositoryOptions } from '../temporary.js';
+import { makeRepositoryDirectory, makeTemporaryDirectory, type TemporaryRepositoryOptions } from '../temporary.js';
 import { sourceFrom } from '../transactions/seal.js';
 import { Transaction } from '../transactions/transaction.js';
 import { Collection, loader } from './collection.js';
@@ -65,7 +65,7 @@ export class Repository implements AsyncDisposable {
   readonly containers: Containers;
   readonly #store: Store;
   /** Of a temporary repository: the directory that goes when it is closed. */
-  readonly #home: AsyncDisposable | undefined;
+  readonly #temporaryDirectory: AsyncDisposable | undefined;
   #scratch: Promise<Scratch> | undefined;
 
   /** @internal */
@@ -73,10 +73,10 @@ export class Repository implements AsyncDisposable {
     return new Repository(store);
   }
 
-  private constructor(store: Store, home?: AsyncDisposable) {
+  private constructor(store: Store, temporaryDirectory?: AsyncDisposable) {
     bind(this, store);
     this.#store = store;
-    this.#home = home;
+    this.#temporaryDirectory = temporaryDirectory;
     this.path = store.root;
     this.driver = store.driver.name as DriverName;
     this.layers = new Collection(
@@ -109,13 +109,15 @@ export class Repository implements AsyncDisposable {
     return operation('temporary', async () => {
       checkOptions('Repository.temporary', options);
       expectAddon();
-      const home = await makeTemporaryDirectory(expectPath('options.directory', options.directory ?? tmpdir()));
+      const temporaryDirectory = await makeTemporaryDirectory(
+        expectPath('options.directory', options.directory ?? tmpdir()),
+      );
       try {
-        const path = join(home.path, 'store');
-        await makeRoom(path, options);
-        return new Repository(await openWith(path, { ...options, sync: options.sync ?? false }), home);
+        const path = join(temporaryDirectory.path, 'store');
+        await makeRepositoryDirectory(path, options);
+        return new Repository(await openWith(path, { ...options, sync: options.sync ?? false }), temporaryDirectory);
       } catch (error) {
-        await home[Symbol.asyncDispose]();
+        await temporaryDirectory[Symbol.asyncDispose]();
         throw error;
       }
     });
@@ -269,7 +271,7 @@ export class Repository implements AsyncDisposable {
           (error) => failures.push(error),
         );
       }
-      if (this.#home && !this.#store.closed) await this.#demolish(this.#home);
+      if (this.#temporaryDirectory && !this.#store.closed) await this.#removeDirectory(this.#temporaryDirectory);
       else if (failures.length > 0) throw failures[0];
       this.#store.closed = true;
     });
@@ -281,8 +283,8 @@ export class Repository implements AsyncDisposable {
   }
 
   /** What could not be closed goes with the rest. */
-  async #demolish(home: AsyncDisposable): Promise<void> {
-    await home[Symbol.asyncDispose]();
+  async #removeDirectory(temporaryDirectory: AsyncDisposable): Promise<void> {
+    await temporaryDirectory[Symbol.asyncDispose]();
     for (const item of this.#store.owned) await Promise.resolve(item[Symbol.asyncDispose]()).catch(() => {});
     this.#store.owned.clear();
   }

@@ -161,8 +161,8 @@ export class Names {
   remove(...names: string[]): Promise<void> {
     const { kind, id } = this.#key;
     const stored = (name: string, own: string[]): string => {
-      const spellings = kind === 'image' ? expandReference(expectString('name', name)) : [expectString('name', name)];
-      const found = spellings.find((spelling) => own.includes(spelling));
+      const candidates = kind === 'image' ? expandReference(expectString('name', name)) : [expectString('name', name)];
+      const found = candidates.find((candidate) => own.includes(candidate));
       if (found !== undefined) return found;
       throw new OvermountError('TAG_DOES_NOT_EXIST', `${kind} ${id} has no name ${quote(name)}`);
     };

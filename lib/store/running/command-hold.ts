@@ -21,7 +21,7 @@ export async function holdForCommand(store: Store, layer: string, signal?: Abort
     tree: (await linkedPath(target)) ?? target,
     isRevoked: () => !existsSync(hold.path),
     async [Symbol.asyncDispose]() {
-      // A stranger with a file open there must not cost the caller the command's result.
+      // If another process keeps the mount busy, the caller must still get the command's result.
       await release(false).catch((error) =>
         error instanceof OvermountError && error.systemCode === 'EBUSY' ? release(true) : Promise.reject(error),
       );

@@ -54,7 +54,7 @@ export class LiveCommand implements RunningCommand {
   readonly #early: NodeJS.Signals[] = [];
   #runtime: RuntimeProcess | undefined;
   #inputFailure: OvermountError | undefined;
-  #isOverdue = false;
+  #timedOut = false;
   #hasEnded = false;
 
   /** `call` is the public name, for errors. */
@@ -133,13 +133,13 @@ export class LiveCommand implements RunningCommand {
       streams: this.#streams,
       ledger: ledgerIn(store.directory('layer', layer)),
       stage: () => store.stage(signal),
-      onSpawn: (spawned) => void this.#attend(spawned),
+      onSpawn: (spawned) => void this.#monitor(spawned),
     }).finally(() => clearInterval(watch));
     if (outcome.runtimeError !== undefined) throw startFailure(command.args[0] as string, outcome.runtimeError);
     return this.#exitOf(outcome);
   }
 
-  async #attend(runtime: RuntimeProcess): Promise<void> {
+  async #monitor(runtime: RuntimeProcess): Promise<void> {
     this.#runtime = runtime;
     for (const signal of this.#early) runtime.kill(signal);
     // Output from before the command starts is the runtime's error message.
@@ -147,7 +147,7 @@ export class LiveCommand implements RunningCommand {
     this.#streams.flow();
     if (!this.#options.timeout) return;
     const timer = setTimeout(() => {
-      this.#isOverdue = !this.#stop.signal.aborted;
+      this.#timedOut = !this.#stop.signal.aborted;
       this.#stop.abort();
     }, this.#options.timeout);
     await runtime.ended.catch(() => {});
@@ -158,7 +158,7 @@ export class LiveCommand implements RunningCommand {
     const cause = killedFor ?? (outOfMemory ? 'SIGKILL' : null);
     // The command does not outlive a runtime that was killed.
     const signal = killer ? 'SIGKILL' : exitCode === KILLED_STATUS ? cause : null;
-    return { exitCode: signal ? null : exitCode, signal, timedOut: this.#isOverdue && signal !== null, outOfMemory };
+    return { exitCode: signal ? null : exitCode, signal, timedOut: this.#timedOut && signal !== null, outOfMemory };
   }
 
   /** A command must not take input that was cut short for the whole of it, so it is killed instead. */

@@ -11,7 +11,7 @@ import { type MountEntry, readMountTable } from '../../sys/mounts/mount-table.js
 import { Scratch } from '../../sys/mounts/scratch.js';
 import { isMountedAnywhere, mountPathOf } from '../mounts/hold-files.js';
 import { releaseHold } from '../mounts/holds.js';
-import { findOutsideUse, type OutsideUse, outwait } from '../mounts/outside-users.js';
+import { findOutsideUse, type OutsideUse, retryWhileInUse } from '../mounts/outside-users.js';
 import { currentNames, indexPath } from '../records/names.js';
 import { unlessDamaged } from '../records/record-file.js';
 import { findRecord, hasObject, type LayerRecord, sameKey } from '../records/records.js';
@@ -193,7 +193,7 @@ export async function removeObjects(
   { force = false, signal }: RemoveOptions & { signal?: AbortSignal | undefined } = {},
 ): Promise<Key[]> {
   if (expectBoolean('options.force', force)) await evict(store, choose, signal);
-  return outwait(async (blame) => {
+  return retryWhileInUse(async (blame) => {
     await using removal = new Removal(store, { force, blame });
     await store.locked(async () => {
       await choose(removal);

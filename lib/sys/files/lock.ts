@@ -43,7 +43,7 @@ export class Lock implements Disposable {
   }
 
   /** Gives `start` its descriptor, for a child to inherit. The lock then lasts until the last such has closed it. */
-  bequeath<T>(start: (descriptor: number) => T): T {
+  passToChild<T>(start: (descriptor: number) => T): T {
     using handle = this.#handle as Handle;
     this.#handle = undefined;
     return start(handle.fd);

@@ -17,7 +17,7 @@ export interface ServedFile {
 
 const OP = { lookup: 1, getattr: 3, open: 14, read: 15, statfs: 17, release: 18, flush: 25, init: 26 };
 /** FORGET, INTERRUPT and BATCH_FORGET. */
-const UNANSWERED = [2, 36, 42];
+const NO_REPLY = [2, 36, 42];
 const [ENOENT, EIO, ENOSYS] = [2, 5, 38];
 const [ROOT, FIRST_FILE] = [1, 2];
 const HEADER = 40;
@@ -40,7 +40,7 @@ function words(...values: bigint[]): Buffer {
   return bytes;
 }
 
-function greeting(request: Buffer, timeoutSeconds: number): Buffer {
+function initReply(request: Buffer, timeoutSeconds: number): Buffer {
   const [MAX_PAGES, INIT_EXT, REQUEST_TIMEOUT] = [1 << 22, 1 << 30, 1 << 10];
   const [offered, reply] = [request.readUInt32LE(12), Buffer.alloc(64)];
   reply.writeUInt32LE(7, 0);
@@ -92,7 +92,7 @@ export class FuseFiles {
         ['EINTR', 'ENOENT'].includes(systemCode(error) ?? '') ? { bytesRead: 0 } : Promise.reject(error),
       );
       const opcode = buffer.readUInt32LE(4);
-      if (bytesRead === 0 || UNANSWERED.includes(opcode)) continue;
+      if (bytesRead === 0 || NO_REPLY.includes(opcode)) continue;
       const request = Buffer.from(buffer.subarray(0, bytesRead));
       void this.#answer(opcode, Number(request.readBigUInt64LE(16)), request.subarray(HEADER), timeoutSeconds)
         .catch(() => EIO)
@@ -121,7 +121,7 @@ export class FuseFiles {
     const file = this.#files[node - FIRST_FILE];
     switch (opcode) {
       case OP.init:
-        return [greeting(body, timeoutSeconds)];
+        return [initReply(body, timeoutSeconds)];
       case OP.lookup: {
         const at = this.#files.findIndex(({ name }) => `${name}\0` === body.toString());
         if (at < 0) return ENOENT;

@@ -55,7 +55,7 @@ export class JobServer {
   /** Failures in a row of the work that follows a download. */
   #setbacks: { count: number; last?: unknown } = { count: 0 };
   #wake = new AbortController();
-  #lie: string | undefined;
+  #mismatch: string | undefined;
   #written = '';
 
   constructor(store: Store, key: string, job: Job, fuse: FuseFiles | Error, connection: Connection) {
@@ -74,12 +74,12 @@ export class JobServer {
     const [job, fuse] = [this.#job, this.#fuse];
     for (const layer of job.layers) {
       if (!(await isProvisional(this.#store, layer.id, this.#key))) continue;
-      const onLie = (problem: string): void => this.#condemn(layer, problem);
+      const onMismatch = (problem: string): void => this.#rejectLayer(layer, problem);
       const served =
         layer.blob &&
-        (await ServedLayer.open(this.#store, this.#key, layer, onLie).catch((error) => {
-          if (isDamage(error) || isNotExist(error)) onLie(problemOf(normalizeError(error) as OvermountError));
-          throw this.#lie ? damagedPull(this.#lie) : error;
+        (await ServedLayer.open(this.#store, this.#key, layer, onMismatch).catch((error) => {
+          if (isDamage(error) || isNotExist(error)) onMismatch(problemOf(normalizeError(error) as OvermountError));
+          throw this.#mismatch ? damagedPull(this.#mismatch) : error;
         }));
       this.#pending.add({ ...layer, served, removal: new AbortController(), waiters: [] });
     }
@@ -101,12 +101,12 @@ export class JobServer {
     const sum = (values: number[]): number => values.reduce((a, b) => a + b, 0);
     const total = sum(this.#job.layers.map(({ bytes }) => bytes));
     const left = sum([...this.#pending].map(({ bytes, served }) => bytes - (served?.spans.bytes ?? bytes)));
-    const problem = this.#lie ?? (this.#trouble.count > 0 ? this.#trouble.error.message : undefined);
-    return { bytes: total - left, total, problem, damaged: this.#lie === undefined ? undefined : true };
+    const problem = this.#mismatch ?? (this.#trouble.count > 0 ? this.#trouble.error.message : undefined);
+    return { bytes: total - left, total, problem, damaged: this.#mismatch === undefined ? undefined : true };
   }
 
   async handle(request: Request): Promise<Reply> {
-    if (this.#lie) throw damagedPull(this.#lie);
+    if (this.#mismatch) throw damagedPull(this.#mismatch);
     if (request.op === 'source') await this.#changeSource(request.source);
     if (request.op !== 'wait' && request.op !== 'attach') return this.#report() ?? {};
     const layer = [...this.#pending].find(({ id }) => id === request.layer);
@@ -161,10 +161,11 @@ export class JobServer {
   }
 
   /** Ends the process, and so every read of the job's layers fails from now on. */
-  #condemn({ id }: JobLayer, problem: string): void {
-    this.#lie ??= `layer ${id}: ${problem}`;
+  #rejectLayer({ id }: JobLayer, problem: string): void {
+    this.#mismatch ??= `layer ${id}: ${problem}`;
     this.#report();
-    for (const { waiters } of this.#pending) for (const { reject } of waiters.splice(0)) reject(damagedPull(this.#lie));
+    for (const { waiters } of this.#pending)
+      for (const { reject } of waiters.splice(0)) reject(damagedPull(this.#mismatch));
     this.#end();
   }
 
@@ -205,7 +206,7 @@ export class JobServer {
     let isOrphan = false;
     for (const next of this.#inOrder()) {
       checked.set(next, await this.#persist(next, (signal) => this.#check(next, signal)));
-      if (this.#lie) return;
+      if (this.#mismatch) return;
       // Bottom first, since a layer is only as good as those beneath it.
       for (const layer of this.#pending) {
         if (!checked.has(layer)) break;
@@ -216,7 +217,7 @@ export class JobServer {
           isPromoted = checked.get(layer) === true && (await this.#promote(layer));
         });
         // A removal that fails is undone. The next server then begins that layer anew.
-        if (this.#lie || (!isPromoted && (await isProvisional(this.#store, layer.id, this.#key)))) return;
+        if (this.#mismatch || (!isPromoted && (await isProvisional(this.#store, layer.id, this.#key)))) return;
         isOrphan ||= !isPromoted;
         if (this.#pending.size === 1) await sweepJobs(this.#store).catch(() => {});
         this.#pending.delete(layer);
@@ -229,9 +230,9 @@ export class JobServer {
   async #check(layer: Pending, signal: AbortSignal): Promise<void> {
     if (!layer.served) return;
     const task = { limits: this.#job.limits, signal };
-    const lie = await findMismatch(this.#store, layer.id, this.#fetcher.follow(layer.served, signal), task);
-    if (lie === undefined) await layer.served.spans.sync();
-    else this.#condemn(layer, lie);
+    const mismatch = await findMismatch(this.#store, layer.id, this.#fetcher.follow(layer.served, signal), task);
+    if (mismatch === undefined) await layer.served.spans.sync();
+    else this.#rejectLayer(layer, mismatch);
   }
 
   async #promote({ id, served }: Pending): Promise<boolean> {
@@ -252,7 +253,7 @@ export class JobServer {
       } catch (error) {
         if (!(await isProvisional(this.#store, layer.id, this.#key))) break;
         if (isDamage(error)) {
-          this.#condemn(layer, problemOf(error));
+          this.#rejectLayer(layer, problemOf(error));
           break;
         }
         const delay = Math.max(10, this.#connection.settings.retryDelay) * 2 ** this.#setbacks.count;

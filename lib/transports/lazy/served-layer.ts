@@ -28,7 +28,7 @@ export class ServedLayer implements ArrivingLayer {
     readonly spans: SpanStore,
     /** Of the FUSE file. Every server of this layer uses the same, and so finds the devices of those before it. */
     readonly name: string,
-    readonly onLie: (problem: string) => void,
+    readonly onMismatch: (problem: string) => void,
   ) {
     this.blob = blob as BlobName;
     this.startup = startup;
@@ -39,11 +39,11 @@ export class ServedLayer implements ArrivingLayer {
     store: Store,
     key: string,
     layer: JobLayer,
-    onLie: (problem: string) => void,
+    onMismatch: (problem: string) => void,
   ): Promise<ServedLayer> {
     const directory = store.directory('layer', layer.id);
     const spans = await SpanStore.open(directory, store.durable);
-    return new ServedLayer(directory, layer, spans, `overmount-${key}-${await spans.identity()}`, onLie);
+    return new ServedLayer(directory, layer, spans, `overmount-${key}-${await spans.identity()}`, onMismatch);
   }
 
   get isInUse(): boolean {

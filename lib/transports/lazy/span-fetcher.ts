@@ -17,7 +17,7 @@ export interface ArrivingLayer {
   /** The numbers of the spans to fetch first. */
   startup: readonly number[];
   /** Told if the blob is the one that was named, and yet a span of it does not match its index. */
-  onLie(problem: string): void;
+  onMismatch(problem: string): void;
 }
 
 type Purpose = 'read' | 'startup' | 'rest';
@@ -280,7 +280,7 @@ export class SpanFetcher {
     this.audits++;
     void auditSpan(layer, at, { connection: this.#connection, limits: this.#limits, signal: undefined })
       .then(async (found) => {
-        if (found === 'index') layer.onLie(`bytes ${span.from} to ${span.to} of its blob do not match its index`);
+        if (found === 'index') layer.onMismatch(`bytes ${span.from} to ${span.to} of its blob do not match its index`);
         else if (found !== 'registry') await this.#store(layer, at, found).then(() => this.#audited.delete(layer));
       })
       .catch(() => this.#audited.delete(layer))

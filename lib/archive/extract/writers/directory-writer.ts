@@ -15,7 +15,7 @@ import { isWithin } from '../../path.js';
 import { type Node, samePlace, viewOf } from '../../view/view.js';
 import { kindConflict } from '../applier.js';
 import type { Policy } from '../policy.js';
-import { deletedNames, type Leaf, type Settled, Tree, type TreeDirectory } from '../tree.js';
+import { deletedNames, type FinishedDirectory, type Leaf, Tree, type TreeDirectory } from '../tree.js';
 import { type DiskOptions, DiskWriter } from './disk-writer.js';
 import { layerMetadata, type TreeWriter } from './tree-writer.js';
 
@@ -53,7 +53,7 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
       // Private until the end, when it gets its owner and its mode.
       if (!directory.lower) this.batch.mkdir(parent, directory.name, 0o700);
     } catch (error) {
-      throw this.#unmade(error, parent, directory.name);
+      throw this.#dropLeftOut(error, parent, directory.name);
     }
     this.#enter(directory);
   }
@@ -62,7 +62,7 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
     try {
       this.create(directory, name, entry, entry.extents !== undefined);
     } catch (error) {
-      throw this.#unmade(error, directory, name);
+      throw this.#dropLeftOut(error, directory, name);
     }
   }
 
@@ -73,7 +73,7 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
       // The name is the tar's from here on, and a later entry could replace it.
       else this.#mayOverwrite(joinPath(to.place.path, to.name));
     } catch (error) {
-      throw this.#unmade(error, to.place as TreeDirectory, to.name);
+      throw this.#dropLeftOut(error, to.place as TreeDirectory, to.name);
     }
   }
 
@@ -84,10 +84,10 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
   async finish(): Promise<void> {
     await this.settle();
     const directories = this.tree.directories();
-    for (const settled of directories) {
-      const { directory } = settled;
-      for (const name of await deletedNames(settled)) {
-        if (this.tree.speller?.isOld(directory, name) ?? true) await this.#delete(directory, name, directory.lower);
+    for (const finished of directories) {
+      const { directory } = finished;
+      for (const name of await deletedNames(finished)) {
+        if (this.tree.folding?.isOld(directory, name) ?? true) await this.#delete(directory, name, directory.lower);
       }
     }
     await this.#adjust(directories);
@@ -101,10 +101,10 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
   }
 
   /** Children first: a parent's final mode may shut its owner out. */
-  async #adjust(directories: Settled[]): Promise<void> {
-    for (const settled of directories.reverse()) {
-      const attributes = this.#finalAttributes(settled);
-      if (attributes) this.batch.adjust(settled.directory, attributes);
+  async #adjust(directories: FinishedDirectory[]): Promise<void> {
+    for (const finished of directories.reverse()) {
+      const attributes = this.#finalAttributes(finished);
+      if (attributes) this.batch.adjust(finished.directory, attributes);
       if (this.congested) await this.relieve();
     }
     await this.settle();
@@ -125,12 +125,12 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
     if (this.congested) await this.relieve();
   }
 
-  /** What the executor leaves out must not stay in the tree, nor what it removed to make room. Gives the error. */
-  #unmade(error: unknown, directory: TreeDirectory, name: string): unknown {
+  /** Drops from the tree an entry that the executor left out, and any file that it removed first. Returns the error. */
+  #dropLeftOut(error: unknown, directory: TreeDirectory, name: string): unknown {
     if (!(error instanceof LeftOutError)) return error;
     directory.children.delete(name);
     directory.lower?.folder?.forget?.(name);
-    this.tree.speller?.recheck(directory, name);
+    this.tree.folding?.recheck(directory, name);
     return error;
   }
 
@@ -182,8 +182,8 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
     chmodSync(fsPath(file.location), mode);
   }
 
-  #finalAttributes(settled: Settled): Attributes | undefined {
-    const { directory, hidden } = settled;
+  #finalAttributes(finished: FinishedDirectory): Attributes | undefined {
+    const { directory, hidden } = finished;
     const { lower, metadata } = directory;
     const { policy, implied, owners } = this.#options;
     // A directory of someone else's, such as /tmp, can be filled but not changed.
@@ -192,7 +192,7 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
     if (lower && this.#options.replace === 'nothing') return { mode };
     if (policy.layer) {
       if (lower && !hidden && !metadata) return { mode, mtimeNs: lower.mtimeNs };
-      const final = this.attributes(layerMetadata(settled), directory.inheritsAcl || !!lower?.xattrs.size);
+      const final = this.attributes(layerMetadata(finished), directory.inheritsAcl || !!lower?.xattrs.size);
       return metadata ? final : { ...final, ...implied() };
     }
     if (metadata && !(lower && directory === this.spared)) return this.attributes(metadata, false);

@@ -12,7 +12,7 @@ export interface DiskOptions {
   tolerant: boolean;
 }
 
-/** The kernel's words for an xattr that is too large speak of argument lists, results and full disks. */
+/** For an xattr that is too large, the kernel's errors mention argument lists, results or full disks. */
 function explainXattr(error: OvermountError): OvermountError {
   const { operation, systemCode = '', path, errno } = error;
   if (operation !== 'setxattr' || !['E2BIG', 'ERANGE', 'ENOSPC'].includes(systemCode)) return error;

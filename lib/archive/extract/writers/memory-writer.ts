@@ -64,8 +64,8 @@ export class MemoryWriter implements TreeWriter {
   async finish(): Promise<void> {
     await this.attach();
     const merged = new Map<TreeDirectory, Node>();
-    for (const settled of this.tree.directories().reverse()) {
-      const { directory, hidden } = settled;
+    for (const finished of this.tree.directories().reverse()) {
+      const { directory, hidden } = finished;
       const below = hidden || directory.opaque ? undefined : await directory.lower?.folder?.list();
       const children = new Map(below?.filter(({ name }) => !directory.hides(name)).map((node) => [node.name, node]));
       for (const [name, child] of directory.children) {
@@ -74,7 +74,7 @@ export class MemoryWriter implements TreeWriter {
           child instanceof TreeDirectory ? (merged.get(child) as Node) : { ...(child.node as Node), name },
         );
       }
-      const node = this.#node(directory.name, 'directory', layerMetadata(settled));
+      const node = this.#node(directory.name, 'directory', layerMetadata(finished));
       merged.set(directory, { ...node, folder: new MemoryFolder(children) });
     }
     this.result = merged.get(this.tree.root);

@@ -4,23 +4,25 @@ import { splitPath } from '../../path.js';
 import type { Folder, Node } from '../../view/view.js';
 import { walk } from '../../view/walk.js';
 import { OPAQUE_XATTRS } from '../../whiteout.js';
-import { deletedNames, type Settled, TreeDirectory } from '../tree.js';
+import { deletedNames, type FinishedDirectory, TreeDirectory } from '../tree.js';
 import { layerMetadata, type TreeWriter } from './tree-writer.js';
 
 /** overlayfs ignores the mark on a layer's root, so there each name gets a whiteout instead. */
-export function isOpaque({ directory, hidden }: Settled): boolean {
+export function isOpaque({ directory, hidden }: FinishedDirectory): boolean {
   if (!directory.parent) return false;
   return directory.replaced || (directory.lower !== undefined && (hidden || directory.opaque));
 }
 
-export function overlayMetadata(settled: Settled, opaque = OPAQUE_XATTRS.trusted): FileMetadata {
-  const metadata = layerMetadata(settled);
-  return isOpaque(settled) ? { ...metadata, xattrs: new Map(metadata.xattrs).set(opaque, Buffer.from('y')) } : metadata;
+export function overlayMetadata(finished: FinishedDirectory, opaque = OPAQUE_XATTRS.trusted): FileMetadata {
+  const metadata = layerMetadata(finished);
+  return isOpaque(finished)
+    ? { ...metadata, xattrs: new Map(metadata.xattrs).set(opaque, Buffer.from('y')) }
+    : metadata;
 }
 
 /** Only names that exist below: in a directory that merges with nothing, a whiteout would show in listings. */
-export function whiteoutsOf(settled: Settled): Promise<string[]> | string[] {
-  return isOpaque(settled) ? [] : deletedNames(settled);
+export function whiteoutsOf(finished: FinishedDirectory): Promise<string[]> | string[] {
+  return isOpaque(finished) ? [] : deletedNames(finished);
 }
 
 export interface LinkedLowerFile {

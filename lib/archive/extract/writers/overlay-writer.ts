@@ -14,7 +14,7 @@ import { DEFAULT_ACL } from '../../ownership/acl.js';
 import { NAME_MAX } from '../../path.js';
 import type { Node } from '../../view/view.js';
 import { type Markers, OPAQUE_MARKER, OPAQUE_XATTRS, WHITEOUT } from '../../whiteout.js';
-import { type Leaf, type Settled, Tree, TreeDirectory } from '../tree.js';
+import { type FinishedDirectory, type Leaf, Tree, TreeDirectory } from '../tree.js';
 import { DiskWriter } from './disk-writer.js';
 import { isOpaque, linkedLowerFiles, overlayMetadata, whiteoutsOf } from './overlay-rules.js';
 import { IMPLIED_DIRECTORY, layerMetadata, type TreeWriter } from './tree-writer.js';
@@ -23,7 +23,7 @@ export interface OverlayWriterOptions {
   limits: Limits;
   markers: Markers;
   /** Gives the attributes that a file is to have on disk, where they are not its own. */
-  disguise?: ((file: FileMetadata) => FileMetadata) | undefined;
+  applyMask?: ((file: FileMetadata) => FileMetadata) | undefined;
   recipe: RecipeWriter;
   /** A directory to make if a later entry takes the name of a file whose body the recipe needs. */
   displaced: string;
@@ -92,20 +92,21 @@ export class OverlayWriter extends DiskWriter<Batch> implements TreeWriter {
     await this.attach();
     if (this.#linksToLower) await this.#copyUp();
     const [directories, pacer] = [this.tree.directories(), new Pacer()];
-    for (const settled of directories) {
-      for (const name of await whiteoutsOf(settled)) {
+    for (const finished of directories) {
+      for (const name of await whiteoutsOf(finished)) {
         // No file can stand for a name so long that the prefix does not fit.
-        if (markers === 'files' && nameLength(WHITEOUT + name) <= NAME_MAX) this.#mark(settled, WHITEOUT + name);
-        else this.batch.node(settled.directory, name, {}, 'character-device', 0, 0);
+        if (markers === 'files' && nameLength(WHITEOUT + name) <= NAME_MAX) this.#mark(finished, WHITEOUT + name);
+        else this.batch.node(finished.directory, name, {}, 'character-device', 0, 0);
         if (this.congested) await this.relieve();
       }
-      if (markers === 'files' && isOpaque(settled)) this.#mark(settled, OPAQUE_MARKER);
+      if (markers === 'files' && isOpaque(finished)) this.#mark(finished, OPAQUE_MARKER);
       if (pacer.due) await pacer.pause();
     }
     await Promise.all([this.settle(), this.#options.recipe.finish()]);
-    for (const settled of directories) {
-      const metadata = markers === 'files' ? layerMetadata(settled) : overlayMetadata(settled, OPAQUE_XATTRS[markers]);
-      this.batch.adjust(settled.directory, this.attributes(metadata, settled.directory.inheritsAcl));
+    for (const finished of directories) {
+      const metadata =
+        markers === 'files' ? layerMetadata(finished) : overlayMetadata(finished, OPAQUE_XATTRS[markers]);
+      this.batch.adjust(finished.directory, this.attributes(metadata, finished.directory.inheritsAcl));
       if (this.congested) await this.relieve();
       if (pacer.due) await pacer.pause();
     }
@@ -118,10 +119,10 @@ export class OverlayWriter extends DiskWriter<Batch> implements TreeWriter {
   }
 
   protected override attributes(file: FileMetadata, clearXattrs: boolean): Attributes {
-    return super.attributes(this.#options.disguise?.(file) ?? file, clearXattrs);
+    return super.attributes(this.#options.applyMask?.(file) ?? file, clearXattrs);
   }
 
-  #mark({ directory }: Settled, name: string): void {
+  #mark({ directory }: FinishedDirectory, name: string): void {
     this.create(directory, name, { ...IMPLIED_DIRECTORY, type: 'file', mode: 0o644 });
     this.endFile();
   }

@@ -2,7 +2,7 @@ import { type FileMetadata, NO_XATTRS } from '../../../sys/files/file-metadata.j
 import type { Spot } from '../../../sys/io/batch.js';
 import type { Entry } from '../../../tar/entry.js';
 import type { Node } from '../../view/view.js';
-import type { Leaf, Settled, Tree, TreeDirectory } from '../tree.js';
+import type { FinishedDirectory, Leaf, Tree, TreeDirectory } from '../tree.js';
 
 /**
  * Writes a tar's tree: over a directory, as an overlayfs layer, as an EROFS index, or in memory. The
@@ -45,6 +45,6 @@ export const IMPLIED_DIRECTORY: FileMetadata = {
   xattrs: NO_XATTRS,
 };
 
-export function layerMetadata({ directory, hidden }: Settled): FileMetadata {
+export function layerMetadata({ directory, hidden }: FinishedDirectory): FileMetadata {
   return directory.metadata ?? (hidden ? undefined : directory.lower) ?? IMPLIED_DIRECTORY;
 }

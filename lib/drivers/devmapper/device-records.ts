@@ -17,7 +17,7 @@ type Mark = 'lent' | 'deferred';
 
 export const formatEntry = ({ number, size }: ThinDevice): string => `${number} ${size}`;
 
-export class Ledger {
+export class DeviceRecords {
   readonly folder: string;
 
   constructor(root: string) {
@@ -41,7 +41,7 @@ export class Ledger {
     return number === undefined ? undefined : { number: Number(number), size: Number(size) };
   }
 
-  /** Always, since a device outlives a power cut whether or not its entry does. */
+  /** Syncs even in a repository that is not durable, since the device survives a power cut in any case. */
   async sync(id: string): Promise<void> {
     for (const path of [this.pathOf(id), this.folder]) {
       await using file = await open(path);
