@@ -4,7 +4,7 @@ import type { Change } from '../../archive/diff/differ.js';
 import { type Digest, digestOf, hexOf } from '../../common/digest.js';
 import { ifExists, OvermountError, operation } from '../../common/errors.js';
 import type { JsonObject } from '../../common/json.js';
-import { checkOptions, passOn } from '../../common/options/check-options.js';
+import { checkOptions } from '../../common/options/check-options.js';
 import { chainOf } from '../../drivers/index.js';
 import { buildConfig, fromOciConfig, type ImageConfig, parseStoredConfig } from '../../oci/config.js';
 import { type HistoryStep, historyOf } from '../../oci/history.js';
@@ -29,7 +29,7 @@ import { INDEX_FOLDER, referrersOf } from '../records/refs.js';
 import type { Store } from '../store.js';
 import { type Removal, type RemoveOptions, removeObjects } from '../transactions/removal.js';
 import type { Transaction } from '../transactions/transaction.js';
-import { getLayer, type Layer, type SinceOptions } from './layer.js';
+import { changesOf, getLayer, type Layer, type SinceOptions } from './layer.js';
 import { StoredObject, storeOf } from './stored-object.js';
 
 /** In the config of an image with open layers, which have no digests to tell it from another. Dropped on saving. */
@@ -86,7 +86,7 @@ export class Image extends StoredObject {
   changes(options: SinceOptions = {}): Promise<Change[]> {
     return operation('changes', async () => {
       checkOptions('image.changes', options, storeOf(this));
-      if (this.layerId !== undefined) return (await getLayer(storeOf(this), this.layerId)).changes(passOn(options));
+      if (this.layerId !== undefined) return changesOf(await getLayer(storeOf(this), this.layerId), options);
       if (options.since) throw new OvermountError('INVALID_LAYER', `image ${this.id} has no layer to compare`);
       return [];
     });
