@@ -12,6 +12,7 @@ import { noteUse } from '../store/records/last-use.js';
 import { resolveName } from '../store/records/names.js';
 import type { Store } from '../store/store.js';
 import { type CompressionOptions, compress } from '../tar/compression/compression.js';
+import { indexForFile, type Member } from './copy/multi-platform.js';
 import { sendContent } from './copy/send-image.js';
 import { type FileSettings, type StoredImage, StoreSource, storedImage } from './copy/store-source.js';
 import { archiveOf, dockerFiles, Layout, type NamedManifest } from './writers/layouts.js';
@@ -40,6 +41,10 @@ export interface SavedImage {
 
 export function savedImage(stored: StoredImage, names: readonly string[]): SavedImage {
   return { names, describe: (source, settings) => source.image(stored, settings) };
+}
+
+export function savedIndex(members: readonly Member[], names: readonly string[]): SavedImage {
+  return { names, describe: (source, settings) => indexForFile(source, members, settings) };
 }
 
 /** In a Docker archive the layers are plain, and `compression` applies to the whole. */

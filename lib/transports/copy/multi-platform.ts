@@ -17,7 +17,7 @@ import { type PushSettings, pushSettings } from '../registry/push-settings.js';
 import { type OutgoingImage, underIndex } from '../writers/outgoing.js';
 import { type FileLocator, parseLocator } from './locator.js';
 import { openSigner, type PushResult, sendImage } from './send-image.js';
-import { StoreSource, storedImage } from './store-source.js';
+import { type FileSettings, StoreSource, storedImage } from './store-source.js';
 
 /** The options of `pushIndex`. */
 export interface PushIndexOptions extends PushOptions {
@@ -27,7 +27,7 @@ export interface PushIndexOptions extends PushOptions {
 
 type Annotations = PushIndexOptions['annotations'];
 
-interface Member extends NamedImage {
+export interface Member extends NamedImage {
   config: JsonObject;
 }
 
@@ -49,7 +49,7 @@ export async function membersOf(repo: Repository, queries: readonly (Image | str
 }
 
 /** Describes each member in turn, and lists them in a new index. */
-export async function indexOf(
+async function indexOf(
   members: readonly Member[],
   describe: (member: Member) => Promise<OutgoingImage>,
   annotations?: Annotations,
@@ -65,6 +65,16 @@ export async function indexOf(
       format === 'docker' ? {} : annotations,
     );
   return { ...underIndex(composeIndex(entries, annotations), [...images.values()]), convert };
+}
+
+/** Describes an index of the members for a layout or an archive. */
+export function indexForFile(
+  source: StoreSource,
+  members: readonly Member[],
+  file: FileSettings,
+  annotations?: Annotations,
+) {
+  return indexOf(members, async ({ image, name }) => source.image(await storedImage(image, name), file), annotations);
 }
 
 /** `pushIndex`, for callers inside the library. */
@@ -88,8 +98,8 @@ export async function pushMembers(
   await destination.probe();
   await using source = new StoreSource(store, { signal, onProgress });
   const file = { compression: form.compression, level: form.level, manifestFormat: format, preserveDigests };
-  const describe = async ({ image, name }: Member) => source.image(await storedImage(image, name), file);
-  return await sendImage(await indexOf(members, describe, annotations), destination, { signal, onWarning, sign });
+  const image = await indexForFile(source, members, file, annotations);
+  return await sendImage(image, destination, { signal, onWarning, sign });
 }
 
 /**
