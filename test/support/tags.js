@@ -7,16 +7,25 @@ export const tagIf = (condition, ...tags) => (condition ? tags : []);
 /** For tests that repeat on every driver: only `overlay` and `erofs` stay in `npm test`. */
 export const slowOnOtherDrivers = (driver) => tagIf(driver !== 'overlay' && driver !== 'erofs', 'slow');
 
-// vitest's own `each` gives every row the same tags.
-const taggedEach = (declare) => (rows, tagsOf) => (title, body) => {
-  const spread = rows.every(Array.isArray);
-  for (const [index, row] of rows.entries()) {
-    const values = spread ? row : [row];
-    declare.each([values])(title.replaceAll('%#', index), { tags: tagsOf(...values) }, body);
-  }
-};
+/** Tags one row, an array, of a table that is given to `testEach` or `describeEach`. */
+export const tagged = (tag, row) => Object.assign(row, { tags: [tag] });
 
-/** Like `test.each(rows)`. The second argument is called with each row, as the test is, and returns that row's tags. */
+// vitest's own `each` gives every row the same tags.
+function taggedEach(declare) {
+  return (rows, tagsOf) => (title, body) => {
+    const spread = rows.every(Array.isArray);
+    for (const [index, row] of rows.entries()) {
+      const values = spread ? row : [row];
+      const tags = tagsOf ? tagsOf(...values) : (row.tags ?? []);
+      declare.each([values])(title.replaceAll('%#', index), { tags }, body);
+    }
+  };
+}
+
+/**
+ * Like `test.each(rows)`, but each row has tags of its own. Either mark rows with `tagged`, or pass a function that
+ * takes a row, as the test does, and returns its tags.
+ */
 export const testEach = taggedEach(test);
 /** Like `describe.each(rows)`, with each row's tags as for `testEach`. */
 export const describeEach = taggedEach(describe);
