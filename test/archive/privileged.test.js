@@ -4,9 +4,10 @@ import { once } from 'node:events';
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { applyLayer, extract, generate, layerChanges, list, mkdir, pack, put } from 'overmount/archive';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { DRIVERS, loadLayers, openRepo } from '../support/images.js';
 import { fails, needs, run, tempDir, written } from '../support/system.js';
+import { describeEach, slowUnlessOverlayOrErofs } from '../support/tags.js';
 import { acl, dir, file, members, namesIn, opaque, tar, whiteout } from '../support/tar.js';
 import { filesIn, snapshot, treeOf } from '../support/tree.js';
 
@@ -75,7 +76,7 @@ test('a whiteout stops at a mount point', async () => {
   expect(filesIn(root)).toEqual({ 'd/mounted/precious': 'data' });
 });
 
-describe.each(DRIVERS)('layers of a %s repository', (driver) => {
+describeEach(DRIVERS, slowUnlessOverlayOrErofs)('layers of a %s repository', (driver) => {
   const tars = [
     tar(file('a', '1'), file('d/b', '1')),
     tar(file('c', '2'), opaque('d')),

@@ -1,3 +1,5 @@
+// @module-tag portable
+// @module-tag posix
 import { mkdirSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
@@ -27,7 +29,7 @@ function directories() {
 }
 const layers = fc.array(entries, { minLength: 1, maxLength: 3 });
 
-test('pack, then extract, is the identity', async () => {
+test('pack, then extract, is the identity', { tags: ['zstd'] }, async () => {
   const make = directories();
   await fc.assert(
     fc.asyncProperty(layers, fc.constantFrom('none', 'gzip', 'zstd'), async (stack, compression) => {
@@ -59,7 +61,7 @@ test('applying diff(a, b) to a gives b', async () => {
   );
 });
 
-test('a mutated tar gives a result or an OvermountError', async () => {
+test('a mutated tar gives a result or an OvermountError', { tags: ['slow', 'native'] }, async () => {
   const make = directories();
   const gnuSparse = tar(file('g', 'abc', { flag: 'S' }));
   gnuSparse.write(`${'0'.repeat(11)}\0${'3'.padStart(11, '0')}`, 386);

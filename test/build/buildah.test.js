@@ -4,11 +4,12 @@
 import { writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect } from 'vitest';
 import { baseArchive, contextOf, workshop } from '../support/build.js';
 import { launch, podman } from '../support/cli.js';
 import { listen } from '../support/fake-registry.js';
 import { needs, run, tempDir } from '../support/system.js';
+import { tagIf, testEach } from '../support/tags.js';
 import { snapshot } from '../support/tree.js';
 import { CASES } from './cases.js';
 
@@ -84,10 +85,15 @@ async function buildah(context, file, { args = {}, labels = {}, target, layers }
   return comparable(document, snapshot(peer('image', 'mount', 'result')));
 }
 
-test.each(Object.entries(CASES))('%s', async (_name, { text, theirs = text, files, served, ...options }) => {
-  if (served) options.args = { URL: await serve(served) };
-  const [context, file] = [contextOf(text, files), join(tempDir(), 'Theirs')];
-  writeFileSync(file, theirs);
-  const { document, tree } = await (await workshop()).make(text, { context, ...options });
-  expect(comparable(document, tree)).toEqual(await buildah(context, file, options));
-});
+const QUICK = ['RUN in both forms', 'COPY of files', 'two stages, in layers'];
+
+testEach(Object.entries(CASES), (name) => tagIf(!QUICK.includes(name), 'slow'))(
+  '%s',
+  async (_name, { text, theirs = text, files, served, ...options }) => {
+    if (served) options.args = { URL: await serve(served) };
+    const [context, file] = [contextOf(text, files), join(tempDir(), 'Theirs')];
+    writeFileSync(file, theirs);
+    const { document, tree } = await (await workshop()).make(text, { context, ...options });
+    expect(comparable(document, tree)).toEqual(await buildah(context, file, options));
+  },
+);

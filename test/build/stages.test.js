@@ -177,7 +177,7 @@ describe.each([false, true])('with layers: %s', (layers) => {
     ]);
   });
 
-  test('with a timestamp, two builds give one ID, which podman loads', async () => {
+  test('with a timestamp, two builds give one ID, which podman loads', { tags: ['slow'] }, async () => {
     const [work, base] = [tempDir(), await baseArchive()];
     const ids = ['overlay', 'vfs'].map((driver) => {
       const cli = command('--driver', driver);

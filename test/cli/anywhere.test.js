@@ -7,6 +7,7 @@ import { MOUNTING_DRIVERS, placeFor } from '../support/images.js';
 import { machine, SUBORDINATE, USER } from '../support/machine.js';
 import { expectJobDone, JOB, workplace } from '../support/main-job.js';
 import { denying, needs, run, tempDir, tempFile } from '../support/system.js';
+import { tagIf, testEach } from '../support/tags.js';
 
 needs('mount', 'fuse-overlayfs', 'mkfs.btrfs', 'newuidmap', 'setpriv', 'g++');
 
@@ -28,7 +29,9 @@ function configured(place, text) {
 describe.each(MOUNTING_DRIVERS)('remapped, with the %s driver', (driver) => {
   const REMAP = `driver = "${driver}"\n[storage.options]\nremap-uids = 0:1668442479:65536\nremap-gids = 0:500000:65536\n`;
 
-  test.each(['ID-mapped mounts', 'a chowned copy'])('through %s', async (how) => {
+  testEach(['ID-mapped mounts', 'a chowned copy'], (how) =>
+    tagIf(driver !== 'overlay' || how !== 'ID-mapped mounts', 'slow'),
+  )('through %s', async (how) => {
     const wrapper = how === 'a chowned copy' ? denying('mount_setattr', 'ENOSYS') : [];
     const place = placeFor(driver);
     expect(await job([...wrapper, ...configured(place, REMAP)])).toBe('1668442486:500000 4755\n1668443479:500000 755');
@@ -39,12 +42,12 @@ describe.each(MOUNTING_DRIVERS)('remapped, with the %s driver', (driver) => {
 test.each([
   ['private', true],
   ['shared', false],
-])('with the force_mask %s', async (mask, capabilities) => {
+])('with the force_mask %s', { tags: ['slow'] }, async (mask, capabilities) => {
   const text = `driver = "overlay"\n[storage.options.overlay]\nmount_program = "fuse-overlayfs"\nforce_mask = "${mask}"`;
   expect(await job(configured(tempDir(), text), { capabilities })).toBe(PLAIN);
 });
 
-describe('in a container with no volume', () => {
+describe('in a container with no volume', { tags: ['slow'] }, () => {
   function onOverlayfs() {
     const base = tempDir();
     for (const name of ['lower', 'upper', 'work', 'merged']) mkdirSync(join(base, name));
@@ -78,7 +81,7 @@ describe('as a user who is not root', () => {
     expect(here.attempt(['overmount', 'unshare', 'sh', '-c', 'exit 7']).status).toBe(7);
   });
 
-  test.each(['vfs', 'btrfs'])('%s works without being asked to unshare', async (driver) => {
+  test.each(['vfs', 'btrfs'])('%s works without being asked to unshare', { tags: ['slow'] }, async (driver) => {
     const [here, work, place] = [machine(SUBORDINATE), await workplace(), placeFor(driver)];
     for (const path of [place, join(place, '..')].slice(0, driver === 'btrfs' ? 2 : 1)) chmodSync(path, 0o777);
     const flags = ['--root', join(place, 'store'), '--driver', driver];
@@ -90,7 +93,7 @@ describe('as a user who is not root', () => {
     expect([statSync(join(root, 'etc')).uid, statSync(join(root, 'bin/su')).uid]).toEqual([USER, 200006]);
   });
 
-  test('outside unshare, all works but a mount, which says what to do', async () => {
+  test('outside unshare, all works but a mount, which says what to do', { tags: ['slow'] }, async () => {
     const [here, work] = [machine(SUBORDINATE), await workplace()];
     expect(here.ok(['overmount', 'load', '-i', join(work, 'in.tar')])).toBe('Loaded image: example.test/app:1');
     const { status, stderr } = here.attempt(['overmount', 'mount', 'example.test/app:1']);
@@ -109,7 +112,9 @@ describe('as a user who is not root', () => {
     expect(asRoot.stderr).toMatch(/made without the host's root.*overmount unshare/);
   });
 
-  test('with no subordinate IDs, other owners are an error, until ignore_chown_errors is set', async () => {
+  test('with no subordinate IDs, other owners are an error, until ignore_chown_errors is set', {
+    tags: ['slow'],
+  }, async () => {
     const work = await workplace();
     const { status, stderr } = machine().attempt(['overmount', 'load', '-i', join(work, 'in.tar')]);
     expect([status, stderr]).toEqual([
@@ -123,7 +128,9 @@ describe('as a user who is not root', () => {
     await expectJobDone(work);
   });
 
-  test('where user namespaces are forbidden, vfs is chosen, and the user stands in for root', async () => {
+  test('where user namespaces are forbidden, vfs is chosen, and the user stands in for root', {
+    tags: ['slow'],
+  }, async () => {
     const work = await workplace();
     const here = machine({ 'etc/containers/storage.conf': '[storage.options.vfs]\nignore_chown_errors = true' });
     const wrapper = denying('unshare', 'EPERM');

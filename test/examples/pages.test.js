@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { pagesOf } from '../../scripts/pages.js';
 import { needs, PROJECT, tempFile } from '../support/system.js';
+import { tagIf } from '../support/tags.js';
 import { follow } from './reader.js';
 import { isShown, stepsOf } from './steps.js';
 
@@ -84,7 +85,7 @@ test.for([
 describe('a reader', () => {
   needs('mount', 'busybox', 'docker-registry', 'runc', 'newuidmap');
 
-  test('notices other output, a warning, a failure and a mount that is left', async () => {
+  test('notices other output, a warning, a failure and a mount that is left', { tags: ['slow'] }, async () => {
     const sh = (...blocks) => pageOf(blocks.map((code) => `'''sh\n${code}\n'''\n`).join(''));
     const mounting = 'mkdir m; mount -t tmpfs tmpfs m';
     expect(await faultsOf(sh("echo a\n'''\n'''text\nb", 'echo Warning >&2', mounting))).toEqual([
@@ -98,7 +99,9 @@ describe('a reader', () => {
 
   for (const page of PAGES) {
     for (const reader of READERS[page] ?? [{}]) {
-      test(`follows ${page} ${reader.root === false ? 'without' : 'as'} root`, async () => {
+      test(`follows ${page} ${reader.root === false ? 'without' : 'as'} root`, {
+        tags: tagIf(page !== 'README.md' || reader.root === false, 'slow'),
+      }, async () => {
         expect((await faultsOf(join(PROJECT, page), reader)).join('\n')).toBe('');
       });
     }

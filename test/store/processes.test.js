@@ -33,33 +33,39 @@ async function withContainer() {
 }
 const MOUNT_WORK = (options = '') => `await (await repo.containers.get('work')).mount(${options})`;
 
-test.each(MOUNTING_DRIVERS)('eight processes load, mount, commit, remove and collect at once (%s)', async (driver) => {
-  const [path, archives, rounds] = [join(placeFor(driver), 'store'), tempDir(), 6];
-  const middles = ['x', 'y'].map((name) => tar(file(name, name.repeat(100_000))));
-  for (const [at, name] of ['a', 'b', 'c'].entries()) {
-    writeFileSync(
-      join(archives, name),
-      await archive(dockerFiles({ layers: [base, middles[at % 2], tar(file('top', name))], tags: [name] })),
+test.each(MOUNTING_DRIVERS)(
+  'eight processes load, mount, commit, remove and collect at once (%s)',
+  { tags: ['slow'] },
+  async (driver) => {
+    const [path, archives, rounds] = [join(placeFor(driver), 'store'), tempDir(), 6];
+    const middles = ['x', 'y'].map((name) => tar(file(name, name.repeat(100_000))));
+    for (const [at, name] of ['a', 'b', 'c'].entries()) {
+      writeFileSync(
+        join(archives, name),
+        await archive(dockerFiles({ layers: [base, middles[at % 2], tar(file('top', name))], tags: [name] })),
+      );
+    }
+    const repo = await Repository.open(path, { driver });
+    const ledger = await repo.createLayer('ledger');
+    const program = join(PROJECT, 'test/support/busy-process.js');
+    const results = await Promise.allSettled(
+      Array.from({ length: 8 }, (_, me) =>
+        promisify(execFile)(process.execPath, [program, path, archives, me, rounds]),
+      ),
     );
-  }
-  const repo = await Repository.open(path, { driver });
-  const ledger = await repo.createLayer('ledger');
-  const program = join(PROJECT, 'test/support/busy-process.js');
-  const results = await Promise.allSettled(
-    Array.from({ length: 8 }, (_, me) => promisify(execFile)(process.execPath, [program, path, archives, me, rounds])),
-  );
-  expect(results.map(({ value, reason }) => value?.stdout ?? reason.stderr)).toEqual(Array(8).fill(`${rounds}\n`));
+    expect(results.map(({ value, reason }) => value?.stdout ?? reason.stderr)).toEqual(Array(8).fill(`${rounds}\n`));
 
-  expect([await ledger.metadata.get(), (await ledger.names.list()).length]).toEqual([8 * rounds, 8 * rounds]);
-  for (let me = 0; me < 8; me++) {
-    const mount = await (await repo.images.get(`mine:${me}`)).mount();
-    expect(filesIn(mount.path).mine).toBe(`${me}-${rounds - 1}`);
-    await mount.close();
-  }
-  await gc(repo);
-  expect((await check(repo)).problems).toEqual([]);
-  await expectIdle(repo);
-});
+    expect([await ledger.metadata.get(), (await ledger.names.list()).length]).toEqual([8 * rounds, 8 * rounds]);
+    for (let me = 0; me < 8; me++) {
+      const mount = await (await repo.images.get(`mine:${me}`)).mount();
+      expect(filesIn(mount.path).mine).toBe(`${me}-${rounds - 1}`);
+      await mount.close();
+    }
+    await gc(repo);
+    expect((await check(repo)).problems).toEqual([]);
+    await expectIdle(repo);
+  },
+);
 
 test("a library's mount is shared across processes, and gc reclaims it once its process is dead", async () => {
   const { repo, container } = await withContainer();

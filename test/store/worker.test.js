@@ -2,10 +2,11 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { gc } from 'overmount';
-import { expect, test } from 'vitest';
+import { expect } from 'vitest';
 import { archive, dockerFiles, openRepo } from '../support/images.js';
 import { expectIdle, soundState } from '../support/state.js';
 import { needs, openDescriptors, PROJECT, tempFile } from '../support/system.js';
+import { tagIf, testEach } from '../support/tags.js';
 import { file, tar } from '../support/tar.js';
 import { startWorker } from '../support/worker.js';
 
@@ -32,7 +33,7 @@ const SOURCE = `
     parentPort.postMessage(text);
   });`;
 
-test.each(['overlay', 'erofs', 'vfs'])(
+testEach(['overlay', 'erofs', 'vfs'], (driver) => tagIf(driver !== 'erofs', 'slow'))(
   'workers load side by side, after others were terminated in mid-load (%s)',
   async (driver) => {
     const repo = await openRepo({ driver });

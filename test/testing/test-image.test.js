@@ -8,6 +8,7 @@ import { onOverlayfs } from '../support/disk.js';
 import { fakeRegistry, LOCAL } from '../support/fake-registry.js';
 import { archive, dockerFiles } from '../support/images.js';
 import { fails, mountsUnder, needs, PROJECT, run, tempDir, tempFile } from '../support/system.js';
+import { tagIf, testEach } from '../support/tags.js';
 import { file, tar } from '../support/tar.js';
 import { filesIn, treeOf } from '../support/tree.js';
 
@@ -20,7 +21,7 @@ const RUNNERS = {
 
 const filesOf = async (container) => filesIn((await container.mount()).path);
 
-test.each(Object.keys(RUNNERS))(
+testEach(Object.keys(RUNNERS), (runner) => tagIf(runner === 'node:test', 'slow'))(
   'under %s, workers share one build, and each test gets a fresh container',
   async (runner) => {
     const context = contextOf(`${FROM}RUN cat /proc/sys/kernel/random/uuid > /id`);

@@ -19,6 +19,7 @@ import {
   openRepo,
 } from '../support/images.js';
 import { dribble, fails, needs, openDescriptors, run, tempDir, tempFile } from '../support/system.js';
+import { describeEach, slowUnlessOverlayOrErofs } from '../support/tags.js';
 import { file, sha256, sparse, tar } from '../support/tar.js';
 import { treeOf } from '../support/tree.js';
 
@@ -240,7 +241,7 @@ describe('an OCI layout', () => {
   });
 });
 
-describe.each(DRIVERS)('bad input, with the %s driver', (driver) => {
+describeEach(DRIVERS, slowUnlessOverlayOrErofs)('bad input, with the %s driver', (driver) => {
   if (driver !== 'virtual') needs('mount');
   const docker = (image, changes = {}) => archive({ ...dockerFiles({ ...simple, ...image }), ...changes });
   const withManifest = (item) =>

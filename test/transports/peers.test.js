@@ -5,6 +5,7 @@ import { expect, test } from 'vitest';
 import { command, podman } from '../support/cli.js';
 import { MOUNTING_DRIVERS } from '../support/images.js';
 import { needs, run, tempDir, tempFile } from '../support/system.js';
+import { slowUnlessOverlay, testEach } from '../support/tags.js';
 import { CAPABILITY, dir, file, sha256, symlink, tar } from '../support/tar.js';
 import { outline, snapshot } from '../support/tree.js';
 
@@ -35,7 +36,7 @@ function build(tars) {
   return work;
 }
 
-test.each(MOUNTING_DRIVERS)('load, mount, change, commit and save (%s)', (driver) => {
+testEach(MOUNTING_DRIVERS, slowUnlessOverlay)('load, mount, change, commit and save (%s)', (driver) => {
   const tars = layers();
   const work = build(tars);
   const cli = command('--driver', driver);

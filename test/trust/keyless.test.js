@@ -27,6 +27,7 @@ import {
   serveReferrers,
 } from '../support/signing/sigstore.js';
 import { needs, tempFile } from '../support/system.js';
+import { tagIf, testEach } from '../support/tags.js';
 import { sha256 } from '../support/tar.js';
 
 const timestamper = (options) => newSigner(newAuthority(), { use: USES.time, to: NOW + 600, ...options });
@@ -59,7 +60,7 @@ describe('a bundle with a key', () => {
     expect(registry.requests(`blobs/${sha256('an SBOM')}`)).toEqual([]);
   });
 
-  test('may be by any of several keys, of any kind that cosign makes', async () => {
+  test('may be by any of several keys, of any kind that cosign makes', { tags: ['slow'] }, async () => {
     const { attempt, bundle, cosign } = await signedPulls();
     const keys = [
       key,
@@ -104,7 +105,9 @@ describe('a bundle with a key', () => {
     );
   });
 
-  test('meets only the identities that ask for no tag, and is held to a name if it has one', async () => {
+  test('meets only the identities that ask for no tag, and is held to a name if it has one', {
+    tags: ['slow'],
+  }, async () => {
     const { registry, refuses, bundle } = await signedPulls();
     for (const type of ['matchRepoDigestOrExact', 'matchExact'])
       await refuses('it claims no name', byKey(key, type), bundle(key));
@@ -144,38 +147,46 @@ describe.each(['cosign', 'bundle'])('a signature in the format of %s', (format) 
     }),
   };
 
-  test.each(Object.keys(POLICIES))('is keyless under %s', async (kind) => {
-    const { attempt, refuses, [format]: signed } = await signedPulls();
-    const [policy, signer] = [POLICIES[kind](), (options, parent = middle) => newSigner(parent, { ctlog, ...options })];
-    expect(await attempt(policy, signed(signer(), { log }))).toMatchObject([{ format, signer: EMAIL, issuer: ISSUER }]);
-    const uri = 'https://ci.test/team/app/release.yml@refs/heads/main';
-    const workflow = POLICIES[kind]({ oidcIssuer: ISSUER, subjectURI: uri });
-    expect(await attempt(workflow, signed(signer({ uri }), { log }))).toMatchObject([{ signer: uri }]);
-    await refuses('its certificate is for', workflow, signed(signer({ uri: `${uri}2` }), { log }));
+  testEach(Object.keys(POLICIES), (kind) => tagIf(format !== 'bundle' || !kind.startsWith('podman'), 'slow'))(
+    'is keyless under %s',
+    async (kind) => {
+      const { attempt, refuses, [format]: signed } = await signedPulls();
+      const [policy, signer] = [
+        POLICIES[kind](),
+        (options, parent = middle) => newSigner(parent, { ctlog, ...options }),
+      ];
+      expect(await attempt(policy, signed(signer(), { log }))).toMatchObject([
+        { format, signer: EMAIL, issuer: ISSUER },
+      ]);
+      const uri = 'https://ci.test/team/app/release.yml@refs/heads/main';
+      const workflow = POLICIES[kind]({ oidcIssuer: ISSUER, subjectURI: uri });
+      expect(await attempt(workflow, signed(signer({ uri }), { log }))).toMatchObject([{ signer: uri }]);
+      await refuses('its certificate is for', workflow, signed(signer({ uri: `${uri}2` }), { log }));
 
-    for (const email of [`x${EMAIL}`, `${EMAIL}.evil`, EMAIL.replace('.', 'x')])
-      await refuses(`not "${EMAIL}"`, policy, signed(signer({ email }), { log }));
-    await refuses('its certificate is for', policy, signed(signer({ uri: EMAIL }), { log }));
-    for (const issuers of [{ issuer: `${ISSUER}.evil` }, { oldIssuer: 'https://other.test' }, { issuer: '' }])
-      await refuses('has the issuer', policy, signed(signer(issuers), { log }));
-    await refuses('not for signing code', policy, signed(signer({ use: USES.server }), { log }));
-    const untrusted = /does not come from an authority/;
-    await refuses(untrusted, policy, signed(signer({}, newAuthority(newAuthority())), { log }));
-    await refuses(untrusted, policy, signed(signer({}, signer()), { log }));
-    await refuses(untrusted, policy, signed(newSigner(undefined), { log }));
-    for (const time of [THEN + 301, THEN - 301])
-      await refuses('was not valid at', policy, signed(signer(), { log, time }));
-    await refuses('no entry in a transparency log', policy, signed(signer()));
-    await refuses('no entry in a transparency log', policy, signed(signer(), { log: newLog() }));
-    await refuses('it has no certificate', policy, signed(newKey(), { log }));
-    await refuses(
-      'not made by the key of its certificate',
-      policy,
-      signed({ ...signer(), sign: newKey().sign }, { log }),
-    );
-  });
+      for (const email of [`x${EMAIL}`, `${EMAIL}.evil`, EMAIL.replace('.', 'x')])
+        await refuses(`not "${EMAIL}"`, policy, signed(signer({ email }), { log }));
+      await refuses('its certificate is for', policy, signed(signer({ uri: EMAIL }), { log }));
+      for (const issuers of [{ issuer: `${ISSUER}.evil` }, { oldIssuer: 'https://other.test' }, { issuer: '' }])
+        await refuses('has the issuer', policy, signed(signer(issuers), { log }));
+      await refuses('not for signing code', policy, signed(signer({ use: USES.server }), { log }));
+      const untrusted = /does not come from an authority/;
+      await refuses(untrusted, policy, signed(signer({}, newAuthority(newAuthority())), { log }));
+      await refuses(untrusted, policy, signed(signer({}, signer()), { log }));
+      await refuses(untrusted, policy, signed(newSigner(undefined), { log }));
+      for (const time of [THEN + 301, THEN - 301])
+        await refuses('was not valid at', policy, signed(signer(), { log, time }));
+      await refuses('no entry in a transparency log', policy, signed(signer()));
+      await refuses('no entry in a transparency log', policy, signed(signer(), { log: newLog() }));
+      await refuses('it has no certificate', policy, signed(newKey(), { log }));
+      await refuses(
+        'not made by the key of its certificate',
+        policy,
+        signed({ ...signer(), sign: newKey().sign }, { log }),
+      );
+    },
+  );
 
-  test('needs a log entry that is its own, and that the log has signed', async () => {
+  test('needs a log entry that is its own, and that the log has signed', { tags: ['slow'] }, async () => {
     const { attempt, refuses, [format]: signed } = await signedPulls();
     const [key, method] = [newKey(), format === 'bundle' ? 'proof' : 'promise'];
     const policy = { keyData: key.keyData, rekorPublicKeyData: log.keyData };
@@ -215,7 +226,7 @@ describe.each(['cosign', 'bundle'])('a signature in the format of %s', (format) 
     );
   });
 
-  test('comes from an authority of your own', async () => {
+  test('comes from an authority of your own', { tags: ['slow'] }, async () => {
     const { attempt, refuses, [format]: signed } = await signedPulls();
     const policyFor = (parent, subject = { subjectEmail: EMAIL, subjectHostname: 'ci.example.test' }) => ({
       pki: {
@@ -254,7 +265,7 @@ describe.each(['cosign', 'bundle'])('a signature in the format of %s', (format) 
   });
 });
 
-describe('a keyless bundle', () => {
+describe('a keyless bundle', { tags: ['slow'] }, () => {
   needs('openssl');
   const [authority, ctlog, fulcio] = [
     newAuthority(newAuthority()),
@@ -358,7 +369,7 @@ describe('a keyless bundle', () => {
   });
 });
 
-describe("a bundle's log entry", () => {
+describe("a bundle's log entry", { tags: ['slow'] }, () => {
   const key = newKey();
   const trusting = (...logs) => ({ keyData: key.keyData, trustedRootPath: tempFile(trustedRoot({ logs })) });
 
@@ -437,7 +448,7 @@ describe("a bundle's log entry", () => {
   });
 });
 
-test('a key that cannot be used refuses the image, though another would accept it', async () => {
+test('a key that cannot be used refuses the image, though another would accept it', { tags: ['slow'] }, async () => {
   const [{ refuses, cosign }, key] = [await signedPulls(), newKey()];
   const [good, fulcio] = [tempFile(key.pem), { oidcIssuer: ISSUER, subjectEmail: EMAIL }];
   const secret = key.privateKey.export({ type: 'pkcs8', format: 'pem' });

@@ -1,13 +1,14 @@
 import { pull } from 'overmount';
-import { expect, test } from 'vitest';
+import { expect } from 'vitest';
 import { LOCAL } from '../support/fake-registry.js';
 import { openRepo } from '../support/images.js';
 import { signedImages } from '../support/signing/verdicts.js';
 import { needs } from '../support/system.js';
+import { tagIf, testEach } from '../support/tags.js';
 
 needs('gpg');
 
-test.each(['sigstoreSigned', 'signedBy'])(
+testEach(['sigstoreSigned', 'signedBy'], (type) => tagIf(type === 'signedBy', 'slow'))(
   '%s gives each signature and identity the verdict of skopeo',
   async (type) => {
     const [{ registry, mirror, lookaside, rows }, repo] = [

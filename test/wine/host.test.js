@@ -1,4 +1,5 @@
 // What only Windows's own paths and calls can show. `npm run test:wine` runs it.
+// @module-tag windows
 import { execSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join, parse, relative, toNamespacedPath } from 'node:path';

@@ -1,3 +1,4 @@
+// @module-tag portable
 import { chmodSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
@@ -5,6 +6,7 @@ import { copy, generate, get, mkdir, packPath, put, stat } from 'overmount/archi
 import { setXattr } from 'overmount/sys';
 import { describe, expect, test } from 'vitest';
 import { collect, fails, mkfifo, NATIVE, tempDir } from '../../support/system.js';
+import { tagged, testEach } from '../../support/tags.js';
 import { file, members, namesIn, symlink, tar } from '../../support/tar.js';
 import { filesIn, snapshot, treeOf } from '../../support/tree.js';
 
@@ -15,12 +17,12 @@ describe.each([
   const sources = { f: 'F', 'd/x': 'X', lf: '-> f', ld: '-> d' };
   const existing = { old: 'O', 'dir/y': 'Y', 'busy/f/z': 'Z', link: '-> dir', dangling: '-> made' };
 
-  test.each([
+  testEach([
     ['f', 'new', { new: 'F' }],
     ['f', 'old', { old: 'F' }],
     ['f', 'dir', { 'dir/f': 'F' }],
-    ['f', 'link/', { 'dir/f': 'F' }],
-    ['f', 'dangling', { made: 'F' }],
+    tagged('posix', ['f', 'link/', { 'dir/f': 'F' }]),
+    tagged('posix', ['f', 'dangling', { made: 'F' }]),
     ['d', 'new', { 'new/x': 'X' }],
     ['d/', 'new/', { 'new/x': 'X' }],
     ['d/.', 'new', { 'new/x': 'X' }],
@@ -29,19 +31,19 @@ describe.each([
     ['d/.', 'dir', { 'dir/x': 'X' }],
     ['lf', 'dir', { 'dir/lf': '-> f' }],
     ['ld', 'new', { new: '-> d' }],
-    ['ld/', 'dir', { 'dir/ld/x': 'X' }],
-    ['lf', 'dir', { 'dir/lf': 'F' }, { followLink: true }],
+    tagged('posix', ['ld/', 'dir', { 'dir/ld/x': 'X' }]),
+    tagged('posix', ['lf', 'dir', { 'dir/lf': 'F' }, { followLink: true }]),
   ])('%s to %s gives %j', async (from, to, added, options) => {
     const target = treeOf(existing);
     await copy(at(treeOf(sources), from), at(target, to), options);
     expect(filesIn(target)).toEqual({ ...existing, ...added });
   });
 
-  test.each([
+  testEach([
     ['f', 'new/', 'DIRECTORY_NOT_FOUND'],
     ['f', 'none/new', 'DIRECTORY_NOT_FOUND'],
     ['d', 'none/new', 'DIRECTORY_NOT_FOUND'],
-    ['f', 'old/', 'NOT_DIRECTORY'],
+    tagged('posix', ['f', 'old/', 'NOT_DIRECTORY']),
     ['f/', 'new', 'NOT_DIRECTORY'],
     ['d', 'old', 'CANNOT_COPY_DIRECTORY'],
     ['f', 'busy', 'TYPE_CONFLICT'],
@@ -52,13 +54,13 @@ describe.each([
     expect(filesIn(target)).toEqual(existing);
   });
 
-  test.each([
+  testEach([
     ['f', 'f'],
     ['f', '.'],
-    ['f', 'lf'],
+    tagged('posix', ['f', 'lf']),
     ['d', '.'],
     ['d/.', 'd'],
-    ['d', 'ld/inside'],
+    tagged('posix', ['d', 'ld/inside']),
     ['.', 'd'],
   ])('%s onto itself, as %s, is refused', async (from, to) => {
     const root = treeOf(sources);
@@ -67,7 +69,7 @@ describe.each([
   });
 });
 
-test('a FIFO or device is not replaced, and packPath treats a symlink as copy does', async () => {
+test('a FIFO or device is not replaced, and packPath treats a symlink as copy does', { tags: ['posix'] }, async () => {
   const root = treeOf({ f: 'F', l: '-> nowhere', 'd/x': '' });
   mkfifo(join(root, 'pipe'));
   await fails(copy(join(root, 'f'), join(root, 'pipe')), 'TYPE_CONFLICT', 'is a fifo');
@@ -84,7 +86,7 @@ test.each([
   expect(filesIn(root)).toEqual({ 'etc/kept': 'x' });
 });
 
-test("a root's symlinks lead neither a read nor a write out of it", async () => {
+test("a root's symlinks lead neither a read nor a write out of it", { tags: ['posix'] }, async () => {
   const outside = treeOf({ secret: 'outside' });
   const root = treeOf({ out: `-> ${outside}`, [`${outside.slice(1)}/secret`]: 'inside' });
   const target = tempDir();
@@ -105,29 +107,29 @@ const rootfs = () =>
   });
 
 describe('get', () => {
-  test.each([
-    ['/conf/*.conf', {}, '.b.conf a.conf'],
+  testEach([
+    tagged('posix', ['/conf/*.conf', {}, '.b.conf a.conf']),
     ['alias', {}, 'alias'],
     ['etc/sub', {}, 'c l'],
-    ['s[t-v]?', { directory: 'conf', keepDirectoryNames: true }, 'sub/ sub/c sub/l'],
+    tagged('posix', ['s[t-v]?', { directory: 'conf', keepDirectoryNames: true }, 'sub/ sub/c sub/l']),
     ['.', { directory: '/etc', exclude: ['*.*', 'sub', '!sub/c'] }, 'sub/c'],
     ['../../e*/', { directory: 'etc', exclude: ['[.as]*'], keepDirectoryNames: true }, 'etc/ etc/pack.tgz'],
     [['etc/a.conf', 'etc/pack.tgz'], { expandArchives: true }, 'a.conf inner'],
-    [['etc/a.conf', 'conf/a*', 'etc/sub', 'other/sub'], { keepDirectoryNames: true }, 'a.conf sub'],
+    tagged('posix', [['etc/a.conf', 'conf/a*', 'etc/sub', 'other/sub'], { keepDirectoryNames: true }, 'a.conf sub']),
   ])('%j with %j', async (globs, options, names) => {
     expect((await namesIn(await collect(get(rootfs(), globs, options)))).join(' ')).toBe(names);
   });
 
-  test.each([
+  testEach([
     ['none*', {}],
-    ['broken', {}],
-    ['etc/a.conf/', {}],
-    ['alias', { exclude: ['etc/a.conf'] }],
+    tagged('posix', ['broken', {}]),
+    tagged('posix', ['etc/a.conf/', {}]),
+    tagged('posix', ['alias', { exclude: ['etc/a.conf'] }]),
   ])('%s with %j matches nothing', async (glob, options) => {
     await fails(collect(get(rootfs(), glob, options)), 'NOT_FOUND', glob);
   });
 
-  test('sets owners and modes, and maps IDs, but not in an expanded archive', async () => {
+  test('sets owners and modes, and maps IDs, but not in an expanded archive', { tags: ['posix'] }, async () => {
     const root = rootfs();
     chmodSync(join(root, 'etc/sub'), 0o3755);
     if (NATIVE) setXattr(join(root, 'etc/sub/c'), 'user.k', 'v');
@@ -154,7 +156,7 @@ describe('get', () => {
   });
 });
 
-test('stat describes where each match leads', async () => {
+test('stat describes where each match leads', { tags: ['posix'] }, async () => {
   const [links, none, files] = await stat(rootfs(), ['[a-c]*', 'none', 'etc/*.*'], {
     checkArchives: true,
     exclude: ['**/.b*'],
@@ -184,7 +186,9 @@ test('a pattern may come to a directory by many ways, but not without end', asyn
   await fails(stat(root, `d/${'*/../'.repeat(9)}`), 'LIMIT_EXCEEDED', 'the same files again more than 100000 times');
 });
 
-test('put and mkdir work through symlinks, and change only the directories that they make', async () => {
+test('put and mkdir work through symlinks, and change only the directories that they make', {
+  tags: ['posix'],
+}, async () => {
   const root = rootfs();
   const options = { files: { mode: 0o640 }, directories: { mode: 0o750 }, implied: { mode: 0o711 } };
   await put(generate({ 'stated/': '', 'implied/f': 'x' }), root, 'conf/new', options);

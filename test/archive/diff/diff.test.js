@@ -1,3 +1,4 @@
+// @module-tag portable
 import { chmodSync, linkSync, lutimesSync } from 'node:fs';
 import { join } from 'node:path';
 import {
@@ -53,7 +54,9 @@ test('changes are listed, sized and packed', async () => {
   expect(await changesSize(b, await changes(a, b))).toBe(IS_WINDOWS ? 11 : 7);
 });
 
-test("the root is a change when its mode is, and a new link brings its file's other names", async () => {
+test("the root is a change when its mode is, and a new link brings its file's other names", {
+  tags: ['posix'],
+}, async () => {
   const [a, b] = [still({ f: 'x' }), still({ f: 'x' })];
   linkSync(join(b, 'f'), join(b, 'g'));
   expect(brief(await changes(a, b))).toEqual(['M /f', 'A /g']);

@@ -1,3 +1,4 @@
+// @module-tag portable
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { linkSync, mkdirSync, symlinkSync } from 'node:fs';
@@ -5,6 +6,7 @@ import { join } from 'node:path';
 import { applyLayer, extract, OvermountError, pack, Root } from 'overmount/archive';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { collect } from '../../support/system.js';
+import { describeEach, tagged, tagIf, testEach } from '../../support/tags.js';
 import { dir, fifo, file, link, opaque, symlink, tar, whiteout } from '../../support/tar.js';
 import { snapshot, treeOf } from '../../support/tree.js';
 
@@ -99,18 +101,23 @@ async function startSwapper(path, outside) {
   return stop;
 }
 
-describe.each(['auto', 'walk'])('with the resolver %s', (resolver) => {
+describeEach([['auto'], tagged('native', ['walk'])])('with the resolver %s', (resolver) => {
   describe.each([extract, applyLayer].map((apply) => [apply.name, apply]))('%s', (_name, apply) => {
-    test.each(Object.keys(ATTEMPTS))('%s leaves the canary untouched', async (name) => {
-      const { root, outside, look } = await arena(resolver);
-      const [entries, mustRefuse] = ATTEMPTS[name](outside);
-      const before = look();
-      const outcome = await apply(tar(entries), root, { overwrite: 'always' }).then(() => 'applied', refusal);
-      expect(look()).toEqual(before);
-      expect(outcome).toBe(mustRefuse === true || (mustRefuse && apply === applyLayer) ? 'refused' : 'applied');
-    });
+    testEach(Object.keys(ATTEMPTS), (name) => tagIf(name === 'a hard link to a symlink', 'posix'))(
+      '%s leaves the canary untouched',
+      async (name) => {
+        const { root, outside, look } = await arena(resolver);
+        const [entries, mustRefuse] = ATTEMPTS[name](outside);
+        const before = look();
+        const outcome = await apply(tar(entries), root, { overwrite: 'always' }).then(() => 'applied', refusal);
+        expect(look()).toEqual(before);
+        expect(outcome).toBe(mustRefuse === true || (mustRefuse && apply === applyLayer) ? 'refused' : 'applied');
+      },
+    );
 
-    test('nor does any attempt, while another process swaps a directory for a symlink', async () => {
+    test('nor does any attempt, while another process swaps a directory for a symlink', {
+      tags: ['native', ...tagIf(resolver !== 'auto' || apply !== extract, 'slow')],
+    }, async () => {
       const { root, path, outside, look } = await arena(resolver);
       const before = look();
       const stop = await startSwapper(path, outside);
@@ -136,7 +143,7 @@ describe.each(['auto', 'walk'])('with the resolver %s', (resolver) => {
     });
   });
 
-  test('Root and pack read and write nothing outside during the same race', async () => {
+  test('Root and pack read and write nothing outside during the same race', { tags: ['native'] }, async () => {
     const { root, path, outside, look } = await arena(resolver);
     await root.remove('old-hard');
     mkdirSync(join(path, 'd/sub'));

@@ -1,3 +1,4 @@
+// @module-tag portable
 import { chmodSync, createReadStream, existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
@@ -49,7 +50,9 @@ describe('by default', () => {
     }),
   );
 
-  test("files are the caller's, without privilege, and what is left out is reported", async () => {
+  test("files are the caller's, without privilege, and what is left out is reported", {
+    tags: ['native'],
+  }, async () => {
     const umask = process.umask(0o027);
     onTestFinished(() => process.umask(umask));
     const directory = tempDir();
@@ -72,7 +75,7 @@ describe('by default', () => {
     ]);
   });
 
-  test('preserve keeps everything for root, and tells anyone else why it cannot', async () => {
+  test('preserve keeps everything for root, and tells anyone else why it cannot', { tags: ['native'] }, async () => {
     const directory = tempDir();
     const attempt = extract(hostile, directory, { preserve: true });
     if (!IS_ROOT) return void (await fails(attempt, 'PRIVILEGE_REQUIRED', /entry "tool".*only root/));
@@ -86,7 +89,7 @@ describe('by default', () => {
     expect(Object.keys(tree.tool.xattrs).sort()).toEqual(['security.capability', 'trusted.t', 'user.kept']);
   });
 
-  test('an xattr that the filesystem refuses is reported, or is an error if asked', async () => {
+  test('an xattr that the filesystem refuses is reported, or is an error if asked', { tags: ['native'] }, async () => {
     const bytes = tar(file('f', 'x', { xattrs: { 'user.big': Buffer.alloc(70_000) } }));
     expect((await extract(bytes, tempDir())).omitted).toEqual([{ path: 'f', kind: 'xattr', name: 'user.big' }]);
     await fails(extract(bytes, tempDir(), { ignoreXattrErrors: false }), 'SYSTEM', /entry "f".*user.big/);
@@ -96,7 +99,7 @@ describe('by default', () => {
     expect(await extracted(tar(whiteout('a')), {}, { a: 'stays' })).toEqual({ '.wh.a': '', a: 'stays' });
   });
 
-  test('absolute names, and symlinks old and new, resolve inside', async () => {
+  test('absolute names, and symlinks old and new, resolve inside', { tags: ['posix'] }, async () => {
     const bytes = tar(
       file('/etc/a', 'a'),
       file('lib/b', 'b'),
@@ -127,6 +130,7 @@ test('the destination is made, or may be a Root; a source that is missing makes 
 
 test.each([1000, 2 ** 22])(
   'a cut archive leaves its whole entries, and no part of a file of %i bytes',
+  { tags: ['posix'] },
   async (size) => {
     const directory = tempDir();
     const bytes = tar(dir('d', { mode: 0o750 }), file('d/whole', 'x'), file('d/cut', Buffer.alloc(size)));
@@ -135,7 +139,9 @@ test.each([1000, 2 ** 22])(
   },
 );
 
-test('a text ACL with IDs is kept by preserve, and a file that loses its ACL gains no access', async () => {
+test('a text ACL with IDs is kept by preserve, and a file that loses its ACL gains no access', {
+  tags: ['native'],
+}, async () => {
   const withAcl = (name, text) => file(name, '', { ...me, mode: 0o664, pax: [['SCHILY.acl.access', text]] });
   const bytes = tar(
     withAcl('bsdtar', 'user::rw-,group::r--,other::r--,user:bob:rw-:1000,mask::rw-'),
@@ -254,7 +260,7 @@ describe('what is already there', () => {
     }
   });
 
-  test('never is not got round by a link to itself, a whiteout or a directory entry', async () => {
+  test('never is not got round by a link to itself, a whiteout or a directory entry', { tags: ['posix'] }, async () => {
     const directory = treeOf(existing);
     chmodSync(join(directory, 'd'), 0o700);
     const options = { overwrite: 'never' };
@@ -284,18 +290,22 @@ describe('read-only directories', () => {
   );
   const modes = (root, ...names) => names.map((name) => statSync(join(root, name)).mode & 0o777);
 
-  test.each([extract, applyLayer])('are filled, filled again, and end with their modes (%#)', async (apply) => {
-    const directory = tempDir();
-    await apply(locked, directory);
-    expect(modes(directory, 'ro', 'ro/shut')).toEqual([0o555, apply === extract ? 0o700 : 0]);
-    chmodSync(join(directory, 'ro/shut'), 0);
-    await apply(tar(file('ro/shut/deep/f', '2'), file('ro/more')), directory);
-    expect(modes(directory, 'ro', 'ro/shut')).toEqual([0o555, 0]);
-    await fails(apply(tar(file('ro/shut/x'), file('../bad')), directory), 'UNSAFE_PATH');
-    expect(modes(directory, 'ro', 'ro/shut')).toEqual([0o555, 0]);
-    chmodSync(join(directory, 'ro/shut'), 0o700);
-    expect(filesIn(directory)).toMatchObject({ 'ro/more': '', 'ro/shut/deep/f': '2' });
-  });
+  test.each([extract, applyLayer])(
+    'are filled, filled again, and end with their modes (%#)',
+    { tags: ['posix'] },
+    async (apply) => {
+      const directory = tempDir();
+      await apply(locked, directory);
+      expect(modes(directory, 'ro', 'ro/shut')).toEqual([0o555, apply === extract ? 0o700 : 0]);
+      chmodSync(join(directory, 'ro/shut'), 0);
+      await apply(tar(file('ro/shut/deep/f', '2'), file('ro/more')), directory);
+      expect(modes(directory, 'ro', 'ro/shut')).toEqual([0o555, 0]);
+      await fails(apply(tar(file('ro/shut/x'), file('../bad')), directory), 'UNSAFE_PATH');
+      expect(modes(directory, 'ro', 'ro/shut')).toEqual([0o555, 0]);
+      chmodSync(join(directory, 'ro/shut'), 0o700);
+      expect(filesIn(directory)).toMatchObject({ 'ro/more': '', 'ro/shut/deep/f': '2' });
+    },
+  );
 
   test('are deleted by a whiteout', async () => {
     const directory = tempDir();
@@ -304,7 +314,7 @@ describe('read-only directories', () => {
     expect(outline(directory)).toEqual({});
   });
 
-  test('an extraction that failed can be repeated', async () => {
+  test('an extraction that failed can be repeated', { tags: ['posix'] }, async () => {
     const directory = tempDir();
     await fails(
       extract(dribble(tar(dir('d'), file('d/big', Buffer.alloc(2 ** 23)), file('../bad')), 2 ** 20), directory),

@@ -1,3 +1,4 @@
+// @module-tag portable
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
@@ -18,6 +19,7 @@ import {
 } from 'overmount/archive';
 import { expect, test } from 'vitest';
 import { collect, dribble, fails, openDescriptors, tempDir, tempFile } from '../../support/system.js';
+import { tagged, testEach } from '../../support/tags.js';
 import { dir, file, header, member, paxHeader, sparse, symlink, tar } from '../../support/tar.js';
 import { treeOf } from '../../support/tree.js';
 
@@ -42,7 +44,7 @@ const SPARSE_1_0 = [
   ['GNU.sparse.realsize', '1'],
 ];
 
-test.each([
+testEach([
   ['bytes', 'a file of 1 TiB', Buffer.concat([paxHeader([['size', `${2 ** 40}`]]), header(file('big'))]), zeros],
   ['headerBytes', 'a PAX header of 4 GiB', header({ path: 'x', flag: 'x', size: 2 ** 32 }), zeros],
   ['headerBytes', 'a long name of 4 GiB', header({ path: 'x', flag: 'L', size: 2 ** 32 }), zeros],
@@ -53,16 +55,21 @@ test.each([
     Buffer.concat([sparseHeader(SPARSE_1_0), Buffer.from('1000000000\n')]),
     zeros,
   ],
-  ['pathLength', 'a long path', member(file('a/'.repeat(500) + `${'n'.repeat(250)}/`.repeat(13))), zeros],
+  tagged('posix', [
+    'pathLength',
+    'a long path',
+    member(file('a/'.repeat(500) + `${'n'.repeat(250)}/`.repeat(13))),
+    zeros,
+  ]),
   ['pathLength', 'a long link target', member(symlink('l', 'x'.repeat(5000))), zeros],
-  ['depth', 'a deep path', member(file(`${'a/'.repeat(1024)}f`)), zeros],
+  tagged('posix', ['depth', 'a deep path', member(file(`${'a/'.repeat(1024)}f`)), zeros]),
 ])('by default, limits.%s refuses %s without reading on', async (limit, _name, start, pieceAt) => {
   const source = endless(start, pieceAt);
   await fails(extract(source, tempDir()), 'LIMIT_EXCEEDED', `(limits.${limit})`);
   expect(source.given).toBeLessThan(2 ** 21);
 });
 
-test.each([
+testEach([
   [{ entries: 50 }, 'entries without end', none, (at) => member(file(`f${at}`))],
   [{ entries: 50 }, 'one name without end', none, () => member(dir('d'))],
   [{ entries: 50 }, 'implied directories', member(file(`${'a/'.repeat(60)}f`)), zeros],
@@ -93,12 +100,12 @@ test.each([
     ),
     zeros,
   ],
-  [
+  tagged('posix', [
     { pathLength: 20 },
     'a path that a symlink makes longer',
     Buffer.concat([symlink('l', 'x'.repeat(15)), file('l/yyyyyyyy')].map(member)),
     zeros,
-  ],
+  ]),
 ])('%o refuses %s', async (limits, _name, start, pieceAt) => {
   const source = endless(start, pieceAt);
   await fails(extract(source, tempDir(), { limits }), 'LIMIT_EXCEEDED', `(limits.${Object.keys(limits)[0]})`);
@@ -118,32 +125,37 @@ test('an xattr that is kept does not keep a shared buffer alive', async () => {
   expect.assertions(1);
 });
 
-test('what is exactly at a limit passes, and holes do not count', async () => {
+test('what is exactly at a limit passes, and holes do not count', { tags: ['posix'] }, async () => {
   const bytes = tar(file('a/b', '12345'), sparse('s', 2 ** 30, [[7, 'xy']]));
   expect((await extract(bytes, tempDir(), { limits: { entries: 3, bytes: 7, depth: 2, pathLength: 3 } })).bytes).toBe(
     7,
   );
 });
 
-test('a limit can be lifted', async () => {
+test('a limit can be lifted', { tags: ['slow', 'native'] }, async () => {
   const deep = `${'a/'.repeat(2500)}f`;
   expect((await extract(tar(file(deep)), tempDir(), { limits: { depth: Infinity, pathLength: 6000 } })).entries).toBe(
     1,
   );
 });
 
-test.each(['zstd', 'xz'])('limits.decoderMemory bounds what a %s stream may ask for', async (compression) => {
-  const packed = await collect(compress(Buffer.alloc(2 ** 22), { compression }));
-  await fails(
-    collect(decompress(packed, { limits: { decoderMemory: 2 ** 16 } })),
-    'LIMIT_EXCEEDED',
-    'limits.decoderMemory',
-  );
-  await fails(collect(decompress(packed, { limits: { bytes: 2 ** 21 } })), 'LIMIT_EXCEEDED', 'limits.bytes');
-  expect(await collect(decompress(packed))).toHaveLength(2 ** 22);
-});
+testEach([tagged('zstd', ['zstd']), tagged('native', ['xz'])])(
+  'limits.decoderMemory bounds what a %s stream may ask for',
+  async (compression) => {
+    const packed = await collect(compress(Buffer.alloc(2 ** 22), { compression }));
+    await fails(
+      collect(decompress(packed, { limits: { decoderMemory: 2 ** 16 } })),
+      'LIMIT_EXCEEDED',
+      'limits.decoderMemory',
+    );
+    await fails(collect(decompress(packed, { limits: { bytes: 2 ** 21 } })), 'LIMIT_EXCEEDED', 'limits.bytes');
+    expect(await collect(decompress(packed))).toHaveLength(2 ** 22);
+  },
+);
 
-test('a thousand calls, failed and aborted ones too, leak no descriptor or thread', async () => {
+test('a thousand calls, failed and aborted ones too, leak no descriptor or thread', {
+  tags: ['slow', 'zstd'],
+}, async () => {
   const good = tar(dir('d'), file('d/small', 'x'), file('d/large', Buffer.alloc(300_000)), symlink('l', 'd'));
   const [zstd, source, target] = [
     await collect(compress(good, { compression: 'zstd' })),

@@ -1,9 +1,11 @@
 // Archives from the field that are odd, and that GNU tar and bsdtar both read.
+// @module-tag portable
 import { chmodSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { applyLayer, concatenate, copy, extract, list, put } from 'overmount/archive';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { dribble, fails, needs, run, tempDir, tempFile } from '../../support/system.js';
+import { tagIf, testEach } from '../../support/tags.js';
 import { device, dir, file, header, link, opaque, resealed, symlink, tar, whiteout } from '../../support/tar.js';
 import { filesIn, outline, treeOf } from '../../support/tree.js';
 
@@ -22,7 +24,7 @@ async function extracted(source, options) {
   return outline(directory);
 }
 
-describe('beside GNU tar and bsdtar', () => {
+describe('beside GNU tar and bsdtar', { tags: ['posix'] }, () => {
   needs('tar', 'bsdtar');
   const sized = (flag, size) => header({ ...file('d/'), flag, size, mode: 0o755 });
   const dotted = [dir('./'), file('./top', 't'), file('./d/f', 'f'), link('./d/l', './d/f'), file('././e/g', 'g')];
@@ -50,13 +52,13 @@ describe('beside GNU tar and bsdtar', () => {
   });
 });
 
-describe('text after a compressed stream', () => {
+describe('text after a compressed stream', { tags: ['posix'] }, () => {
   needs('tar', 'bsdtar', 'bzip2');
   const whole = tar(file('a', 'a'), file('b', 'b'));
   const signed = (program, input) =>
     Buffer.concat([run(program, ['-c'], { input, encoding: 'buffer' }), Buffer.from('Built on Monday\n')]);
 
-  test('is ignored after bzip2, as both tars ignore it', async () => {
+  test('is ignored after bzip2, as both tars ignore it', { tags: ['native'] }, async () => {
     const input = signed('bzip2', whole);
     for (const peer of ['tar', 'bsdtar']) expect(run(peer, ['-tf', tempFile(input)]).trim()).toBe('a\nb');
     expect(await extracted(input)).toEqual({ a: 'a', b: 'b' });
@@ -65,11 +67,14 @@ describe('text after a compressed stream', () => {
     expect(names).toEqual(['a', 'b']);
   });
 
-  test.each([
-    ['after gzip', 'gzip', whole, extract],
-    ['in a layer', 'bzip2', whole, applyLayer],
-    ['where it may stand for more entries', 'bzip2', whole.subarray(0, 2048), extract],
-  ])('is named in an error %s, and the entries stay', async (_name, program, bytes, apply) => {
+  testEach(
+    [
+      ['after gzip', 'gzip', whole, extract],
+      ['in a layer', 'bzip2', whole, applyLayer],
+      ['where it may stand for more entries', 'bzip2', whole.subarray(0, 2048), extract],
+    ],
+    (_name, program) => tagIf(program === 'bzip2', 'native'),
+  )('is named in an error %s, and the entries stay', async (_name, program, bytes, apply) => {
     const directory = tempDir();
     await fails(apply(signed(program, bytes), directory), 'INVALID_ARCHIVE', `followed by data that is not ${program}`);
     expect(outline(directory)).toEqual({ a: 'a', b: 'b' });
@@ -109,7 +114,7 @@ describe('a field that the call does not use', () => {
     [junkAt(116, file('a')), 'its gid is not a valid number'],
   ];
 
-  test.each(owners)('fails only a call that keeps owners (%#)', async (entry, message) => {
+  test.each(owners)('fails only a call that keeps owners (%#)', { tags: ['posix'] }, async (entry, message) => {
     const bytes = tar(entry);
     const owner = { uid: process.getuid(), gid: process.getgid() };
     expect(await extracted(bytes)).toEqual({ a: '' });
@@ -121,13 +126,13 @@ describe('a field that the call does not use', () => {
     }
   });
 
-  test('a device number matters only to a device that is made', async () => {
+  test('a device number matters only to a device that is made', { tags: ['native'] }, async () => {
     const bytes = tar(device('d', 5000, 0));
     expect((await extract(bytes, tempDir())).omitted).toEqual([{ path: 'd', kind: 'device' }]);
     await fails(extract(bytes, tempDir(), { preserve: true }), 'INVALID_ARCHIVE', 'major number is out of range: 5000');
   });
 
-  test("a link's mode and a hard link's time are not read, but a file's are", async () => {
+  test("a link's mode and a hard link's time are not read, but a file's are", { tags: ['posix'] }, async () => {
     const bytes = tar(file('a', 'a'), junkAt(100, symlink('s', 'a')), junkAt(136, link('h', 'a')));
     expect(await extracted(bytes)).toEqual({ a: 'a', s: '-> a', h: 'a' });
     await fails(extracted(tar(junkAt(100, file('a')))), 'INVALID_ARCHIVE', 'its mode is not a valid number');
@@ -135,7 +140,7 @@ describe('a field that the call does not use', () => {
   });
 });
 
-describe('the modes of directories', () => {
+describe('the modes of directories', { tags: ['posix'] }, () => {
   function useUmask(umask) {
     const before = process.umask(umask);
     onTestFinished(() => process.umask(before));

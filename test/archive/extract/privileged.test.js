@@ -1,4 +1,6 @@
 // Odd archives, extracted with `preserve`.
+// @module-tag portable
+// @module-tag posix
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import { applyLayer, extract } from 'overmount/archive';
@@ -30,7 +32,7 @@ test('a text ACL that lacks its mask is reported, and the file is made', async (
   expect([omitted, filesIn(directory)]).toEqual([[{ path: 'a', kind: 'acl' }], { a: 'a' }]);
 });
 
-test('an xattr that is too large is called so', async () => {
+test('an xattr that is too large is called so', { tags: ['native'] }, async () => {
   const bytes = tar(file('a', '', { xattrs: { 'user.big': 'x'.repeat(70_000) } }));
   await fails(extract(bytes, tempDir(), { preserve: true }), 'SYSTEM', 'the xattr is too large');
 });

@@ -1,3 +1,4 @@
+// @module-tag portable
 import { chmodSync, linkSync, readdirSync, truncateSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
 import { gunzipSync, gzipSync } from 'node:zlib';
@@ -17,6 +18,7 @@ import { setXattr } from 'overmount/sys';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Pattern } from '../../../dist/archive/select/pattern.js';
 import { collect, fails, IS_ROOT, NATIVE, tempDir, tempFile } from '../../support/system.js';
+import { tagged, testEach } from '../../support/tags.js';
 import { file, members, namesIn, paxHeader, tar } from '../../support/tar.js';
 import { treeOf } from '../../support/tree.js';
 
@@ -24,8 +26,8 @@ const packed = async (...args) => namesIn(await collect(pack(...args)));
 const project = () =>
   treeOf({ 'README.md': '', 'docs/a.md': '', 'docs/keep/b.md': '', 'src/x.js': '', 'src/x.log': '', l: '-> src' });
 
-test.each([
-  [{}, 'README.md docs/ docs/a.md docs/keep/ docs/keep/b.md l src/ src/x.js src/x.log'],
+testEach([
+  tagged('posix', [{}, 'README.md docs/ docs/a.md docs/keep/ docs/keep/b.md l src/ src/x.js src/x.log']),
   [
     { include: ['src/x.js', './docs/keep/', 'docs/keep/b.md'], includeRoot: true },
     './ docs/keep/ docs/keep/b.md src/x.js',
@@ -35,7 +37,7 @@ test.each([
   [{ exclude: ['!docs/a.md', 'docs', 's?[a-c]', 'l'] }, 'README.md'],
   [{ include: ['.', 'docs/keep/b.md'], exclude: ['**'] }, 'docs/keep/b.md'],
   [{ include: ['src'], rename: { src: 'app/lib' } }, 'app/lib/ app/lib/x.js app/lib/x.log'],
-  [{ filter: ({ type }) => type === 'symlink' }, 'l'],
+  tagged('posix', [{ filter: ({ type }) => type === 'symlink' }, 'l']),
   [{ spec: { include: ['docs/keep'], strip: 'docs', rebase: 'site' } }, 'site/keep/ site/keep/b.md'],
 ])('packs with %j', async (options, names) => {
   expect((await packed(project(), options)).join(' ')).toBe(names);
@@ -75,7 +77,7 @@ test('a hard link points to the first name that is packed', async () => {
   ]);
 });
 
-test('a file that cannot be read is an error only if it is wanted', async () => {
+test('a file that cannot be read is an error only if it is wanted', { tags: ['posix'] }, async () => {
   // An empty file is never opened, but the addon must still read its xattrs.
   const root = treeOf({ open: '', secret: NATIVE ? '' : 'text' });
   if (NATIVE) setXattr(join(root, 'secret'), 'user.k', 'v');
@@ -145,12 +147,12 @@ describe('streams', () => {
     expect(() => generate({ '../a': '' })).toThrow('climbs out');
   });
 
-  test.each([
+  testEach([
     ['none', 'tar'],
     ['gzip', 'tar.gz'],
-    ['zstd', 'tar.zst'],
-    ['xz', 'tar.xz'],
-    ['bzip2', 'tar.bz2'],
+    tagged('zstd', ['zstd', 'tar.zst']),
+    tagged('native', ['xz', 'tar.xz']),
+    tagged('native', ['bzip2', 'tar.bz2']),
   ])('%s is written, detected and read', async (compression, extension) => {
     const squeezed = await collect(compress(bytes, { compression }));
     expect([detectCompression(squeezed), extensionOf(compression), await isArchive(squeezed)]).toEqual([
@@ -179,7 +181,7 @@ describe('streams', () => {
     await fails(collect(concatenate([bytes, bytes.subarray(0, 100)])), 'INVALID_ARCHIVE');
   });
 
-  test('a spooled archive knows its size, and leaves no file', async () => {
+  test('a spooled archive knows its size, and leaves no file', { tags: ['posix'] }, async () => {
     const dir = tempDir();
     const stream = await spool(generate({ a: '1' }), { dir });
     expect([stream.size, readdirSync(dir)]).toEqual([2048, []]);

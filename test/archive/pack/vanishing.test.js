@@ -1,3 +1,4 @@
+// @module-tag portable
 import { linkSync, rmSync, symlinkSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pack } from 'overmount/archive';
@@ -62,24 +63,28 @@ test('a file that is deleted after its header was written is packed whole', asyn
   expect((await members(Buffer.concat(chunks)))[0].content.equals(content)).toBe(true);
 });
 
-test.each(['small', LARGE])('a file that shrinks, or turns into a symlink, is still an error (%#)', async (content) => {
-  for (const change of [
-    (path) => truncateSync(path, 1),
-    (path) => {
-      rmSync(path);
-      symlinkSync('a', path);
-    },
-  ]) {
-    const root = treeOf({ a: LARGE, b: content });
-    await fails(
-      packWhile(root, () => change(join(root, 'b'))),
-      'FILE_CHANGED',
-      '"b"',
-    );
-  }
-});
+test.each(['small', LARGE])(
+  'a file that shrinks, or turns into a symlink, is still an error (%#)',
+  { tags: ['posix'] },
+  async (content) => {
+    for (const change of [
+      (path) => truncateSync(path, 1),
+      (path) => {
+        rmSync(path);
+        symlinkSync('a', path);
+      },
+    ]) {
+      const root = treeOf({ a: LARGE, b: content });
+      await fails(
+        packWhile(root, () => change(join(root, 'b'))),
+        'FILE_CHANGED',
+        '"b"',
+      );
+    }
+  },
+);
 
-test('when nothing vanishes the bytes are the same, and no file stays open', async () => {
+test('when nothing vanishes the bytes are the same, and no file stays open', { tags: ['posix'] }, async () => {
   const many = Array.from({ length: 600 }, (_, index) => [`d/${index}`, `${index}`]);
   const root = treeOf({ ...Object.fromEntries(many), empty: '', large: LARGE, link: '-> d' });
   linkSync(join(root, 'large'), join(root, 'linked'));

@@ -3,10 +3,11 @@ import '../../support/portable/as-mac.js';
 import { lstatSync } from 'node:fs';
 import { join } from 'node:path';
 import { applyLayer, extract, Root } from 'overmount/archive';
-import { describe, expect, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { foldingDir } from '../../support/portable/folding.js';
 import { namesakeTests } from '../../support/portable/namesakes.js';
 import { fails, tempDir } from '../../support/system.js';
+import { describeEach, tagged } from '../../support/tags.js';
 import { file, link, sparse, symlink, tar, whiteout } from '../../support/tar.js';
 import { filesIn, treeOf } from '../../support/tree.js';
 
@@ -20,12 +21,12 @@ const hfsKey = (name) =>
     .replace(/[\u200c-\u200f\ufeff]/g, '');
 const hfs = () => foldingDir({ same: (a, b) => hfsKey(a) === hfsKey(b), store: (name) => name.normalize('NFD') });
 
-describe.each([
-  ['APFS, by case and ligature', apfs, ['Straße', 'STRASSE']],
-  ['APFS, by Unicode form', apfs, ['caf\u00e9', 'cafe\u0301']],
-  ['HFS+, by Unicode form', hfs, ['cafe\u0301', 'caf\u00e9']],
+describeEach([
+  tagged('slow', ['APFS, by case and ligature', apfs, ['Straße', 'STRASSE']]),
+  tagged('slow', ['APFS, by Unicode form', apfs, ['caf\u00e9', 'cafe\u0301']]),
+  tagged('slow', ['HFS+, by Unicode form', hfs, ['cafe\u0301', 'caf\u00e9']]),
   ['HFS+, by an invisible character', hfs, ['.git', '.g\u200cit']],
-])('%s', (_name, fresh, pair) => namesakeTests(fresh, pair));
+])('%s', (_name, fresh, pair) => namesakeTests(fresh, pair, { sampled: true }));
 
 test('a whiteout finds a name that HFS+ has decomposed, but reports one in another case', async () => {
   const [directory, options] = [hfs(), { preserve: false }];

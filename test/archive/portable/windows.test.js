@@ -1,4 +1,5 @@
 // The rules for Windows. They run on Linux, which has the symlinks that Wine lacks, and under Wine.
+// @module-tag windows
 import '../../support/portable/as-windows.js';
 import fs from 'node:fs';
 import { join } from 'node:path';
@@ -114,7 +115,7 @@ test.each(['refuses', 'silently ignores'])(
   },
 );
 
-describe('with symlinks', () => {
+describe('with symlinks', { tags: ['posix'] }, () => {
   test('each is told what it leads to, also if that comes later, and never by looking outside', async () => {
     const [top, spy] = [treeOf({ out: '<dir>' }), spyOnSymlinks()];
     const links = { early: 'd', chained: 'early', file: 'd/f', outside: '../out' };
@@ -136,6 +137,7 @@ describe('with symlinks', () => {
   const shortName = (name) => (name.length > 8 ? `${name.slice(0, 6)}~1` : name).toUpperCase();
   const same = (stored, given) => [stored.toUpperCase(), shortName(stored)].includes(given.toUpperCase());
   const ntfs = () => foldingDir({ same, createFollows: true });
-  describe('by case', () => namesakeTests(ntfs, ['name', 'NAME']));
-  describe('by 8.3 short name', () => namesakeTests(ntfs, ['a-long-name', 'A-LONG~1'], { merges: false }));
+  describe('by case', { tags: ['slow'] }, () => namesakeTests(ntfs, ['name', 'NAME']));
+  describe('by 8.3 short name', () =>
+    namesakeTests(ntfs, ['a-long-name', 'A-LONG~1'], { merges: false, sampled: true }));
 });

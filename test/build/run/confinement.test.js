@@ -22,7 +22,9 @@ test("a bind mount's source that is not UTF-8 is that source, and not a symlink 
   expect([tree.out.content, readFileSync(join(outside, 'canary'), 'utf8')]).toEqual(['image\n', 'host']);
 });
 
-test("no way leads a mount onto the container's root, where its /dev could be a symlink", async () => {
+test("no way leads a mount onto the container's root, where its /dev could be a symlink", {
+  tags: ['slow'],
+}, async () => {
   const [{ repo, make }, outside] = [await workshop(), treeOf({ ptmx: 'host' })];
   const files = {
     'root/dev': `-> ${outside}`,
@@ -43,7 +45,9 @@ test("no way leads a mount onto the container's root, where its /dev could be a 
   await expectIdle(repo);
 });
 
-test('a symlink in one mount is followed to the place of the next, whose point is not left behind', async () => {
+test('a symlink in one mount is followed to the place of the next, whose point is not left behind', {
+  tags: ['slow'],
+}, async () => {
   const { box, output } = await testBox();
   const mounts = [
     { source: treeOf({ link: '-> /new/place' }), target: '/a' },
@@ -52,7 +56,7 @@ test('a symlink in one mount is followed to the place of the next, whose point i
   expect([await output('cat /new/place/f', { mounts }), await box.changes()]).toEqual(['inner', []]);
 });
 
-test("an image's symlink cannot lead a mount onto what hides the kernel's files", async () => {
+test("an image's symlink cannot lead a mount onto what hides the kernel's files", { tags: ['slow'] }, async () => {
   const { box, output } = await testBox();
   await output(`ln -s dev /1; ln -s dev/pts /2; ln -s proc /3; ln -s ${RAW} /4`);
   for (const target of ['/dev', '/1', '/2', '/3', '/4'])
@@ -60,14 +64,18 @@ test("an image's symlink cannot lead a mount onto what hides the kernel's files"
   expect(await output('ls /dev/shm', { mounts: [{ source: treeOf({ f: '' }), target: '/1/shm' }] })).toBe('f');
 });
 
-test('an /etc/group that leads to a device is refused, since the runtime would read it for ever', async () => {
+test('an /etc/group that leads to a device is refused, since the runtime would read it for ever', {
+  tags: ['slow'],
+}, async () => {
   const { box, output } = await testBox();
   await output('ln -sf /dev/null /etc/group');
   await output('ln -sf /dev/zero /etc/group');
   await fails(box.run(sh(':')), 'UNSAFE_PATH', '/etc/group');
 });
 
-test('a working directory that is longer than any path is refused before it is walked', async () => {
+test('a working directory that is longer than any path is refused before it is walked', {
+  tags: ['slow'],
+}, async () => {
   const long = '/a'.repeat(2100);
   const { box } = await testBox({ config: { workingDir: long } });
   await fails(box.run(sh(':')), 'LIMIT_EXCEEDED');

@@ -7,6 +7,7 @@ import { describe, expect, test } from 'vitest';
 import { command, MAIN } from '../../support/cli.js';
 import { MOUNTING_DRIVERS } from '../../support/images.js';
 import { collect, mountsUnder, needs, tempDir, tempFile } from '../../support/system.js';
+import { slowUnlessOverlay, testEach } from '../../support/tags.js';
 import { device, fifo, file, namesIn, symlink, tar, whiteout } from '../../support/tar.js';
 import { filesIn, treeOf } from '../../support/tree.js';
 
@@ -61,39 +62,42 @@ test('pack --ignore-vanished warns of what it left out', async () => {
 describe('cp', () => {
   needs('mount');
 
-  test.each(MOUNTING_DRIVERS)('copies out of images and containers, and into containers (%s)', async (driver) => {
-    const [cli, cwd] = [command('--driver', driver), tempDir()];
-    const image = 'localhost:5000/app:1';
-    cli.ok('import', tempFile(tar(file('etc/motd', 'hello', { uid: 7 }), symlink('conf', '/etc'))), image);
-    cli.ok('create', '--name', 'work', image);
-    const cp = (...args) =>
-      expect(cli.attempt(['cp', ...args], { cwd, input: tar(file('piped', 'p')) })).toMatchObject({
-        status: 0,
-        stderr: '',
+  testEach(MOUNTING_DRIVERS, slowUnlessOverlay)(
+    'copies out of images and containers, and into containers (%s)',
+    async (driver) => {
+      const [cli, cwd] = [command('--driver', driver), tempDir()];
+      const image = 'localhost:5000/app:1';
+      cli.ok('import', tempFile(tar(file('etc/motd', 'hello', { uid: 7 }), symlink('conf', '/etc'))), image);
+      cli.ok('create', '--name', 'work', image);
+      const cp = (...args) =>
+        expect(cli.attempt(['cp', ...args], { cwd, input: tar(file('piped', 'p')) })).toMatchObject({
+          status: 0,
+          stderr: '',
+        });
+      cp('work:/etc/motd', '.');
+      cp('-a', `${image}:/conf/motd`, 'owned');
+      expect(['motd', 'owned'].map((name) => statSync(join(cwd, name)).uid)).toEqual([0, 7]);
+      cp('motd', 'work:/conf/back');
+      cp(`${image}:/etc`, 'work:copied');
+      cp('-', 'work:/conf');
+      expect(cli.ok('diff', 'work').split('\n')).toEqual([
+        'A /copied',
+        'A /copied/motd',
+        'C /etc',
+        'A /etc/back',
+        'A /etc/piped',
+      ]);
+      expect(await namesIn(cli.attempt(['cp', 'work:/copied', '-'], { encoding: 'buffer' }).stdout)).toEqual([
+        'copied/',
+        'copied/motd',
+      ]);
+      expect(cli.attempt(['cp', 'motd', `${image}:/`], { cwd })).toMatchObject({
+        status: 1,
+        stderr: expect.stringContaining('create a container'),
       });
-    cp('work:/etc/motd', '.');
-    cp('-a', `${image}:/conf/motd`, 'owned');
-    expect(['motd', 'owned'].map((name) => statSync(join(cwd, name)).uid)).toEqual([0, 7]);
-    cp('motd', 'work:/conf/back');
-    cp(`${image}:/etc`, 'work:copied');
-    cp('-', 'work:/conf');
-    expect(cli.ok('diff', 'work').split('\n')).toEqual([
-      'A /copied',
-      'A /copied/motd',
-      'C /etc',
-      'A /etc/back',
-      'A /etc/piped',
-    ]);
-    expect(await namesIn(cli.attempt(['cp', 'work:/copied', '-'], { encoding: 'buffer' }).stdout)).toEqual([
-      'copied/',
-      'copied/motd',
-    ]);
-    expect(cli.attempt(['cp', 'motd', `${image}:/`], { cwd })).toMatchObject({
-      status: 1,
-      stderr: expect.stringContaining('create a container'),
-    });
-    expect(mountsUnder(cli.root)).toEqual([]);
-  });
+      expect(mountsUnder(cli.root)).toEqual([]);
+    },
+  );
 });
 
 test('the portable executor says what it cannot make, and does not suggest --preserve', () => {

@@ -1,8 +1,9 @@
 import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { describe, expect, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { command, MAIN } from '../../support/cli.js';
 import { needs, run, tempDir, tempFile } from '../../support/system.js';
+import { describeEach, tagIf } from '../../support/tags.js';
 import { file, tar } from '../../support/tar.js';
 
 needs('mount', 'zsh');
@@ -16,7 +17,7 @@ const SHELLS = {
     words=("\${(@s: :)1}"); CURRENT=\${#words}; $_comps[overmount]`,
 };
 
-describe.each(Object.keys(SHELLS))('%s', (shell) => {
+describeEach(Object.keys(SHELLS), (shell) => tagIf(shell === 'zsh', 'slow'))('%s', (shell) => {
   function offered(line, env) {
     const bin = tempDir();
     writeFileSync(join(bin, 'overmount'), `#!/bin/sh\nexec '${process.execPath}' '${MAIN}' "$@"`, { mode: 0o755 });

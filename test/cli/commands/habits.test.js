@@ -30,12 +30,12 @@ async function populated() {
   return Object.assign(cli, { json: (...args) => JSON.parse(cli.ok(...args)) });
 }
 
-describe('beside podman', () => {
+describe('beside podman', { tags: ['slow'] }, () => {
   needs('podman');
   test('the same command lines print the same', () => expectSameOutput(command().ok, podman(), tempDir()));
 });
 
-test('a noun limits a name to its kind', async () => {
+test('a noun limits a name to its kind', { tags: ['slow'] }, async () => {
   const cli = await populated();
   const id = cli.ok('container', 'create', '--name', 'x.test/db:1', 'x.test/db:1');
   expect(cli.json('image', 'inspect', 'x.test/db:1')[0].Id).toBe(DB.id);
@@ -45,7 +45,7 @@ test('a noun limits a name to its kind', async () => {
   expect(cli.attempt(['image', 'exists', 'x.test/app:1']).status).toBe(0);
 });
 
-test("images NAME shows that name alone, and history prints an image's text as text", async () => {
+test("images NAME shows that name alone, and history prints an image's text as text", { tags: ['slow'] }, async () => {
   const cli = await populated();
   expect(cli.ok('images', 'app', '--format', '{{.Repository}} {{.ID}}')).toBe(`x.test/app ${APP.id.slice(0, 12)}`);
   expect(cli.ok('history', 'x.test/app:1')).toMatch(/^\w{12} +unknown +RUN \\x1b\[2J +264 kB +\\u009b$/m);
@@ -57,7 +57,7 @@ test("images NAME shows that name alone, and history prints an image's text as t
   });
 });
 
-test('commit and import take changes, and commit squashes', async () => {
+test('commit and import take changes, and commit squashes', { tags: ['slow'] }, async () => {
   const [cli, iidfile] = [await populated(), join(tempDir(), 'iid')];
   cli.ok('create', '--name', 'work', 'x.test/app:1');
   const id = cli.ok('commit', '-s', '-a', 'me', '-c', 'ENV B=$A', '-c=USER=7', '--iidfile', iidfile, 'work');
@@ -69,7 +69,7 @@ test('commit and import take changes, and commit squashes', async () => {
   expect(cli.json('inspect', imported)[0].config).toMatchObject({ variant: 'v7', config: { Cmd: ['a'] } });
 });
 
-test('mount names what is mounted, and ends each line with the path', async () => {
+test('mount names what is mounted, and ends each line with the path', { tags: ['slow'] }, async () => {
   const cli = await populated();
   cli.ok('create', '--name', 'work', 'x.test/db:1');
   expect(cli.ok('container', 'mount', '--all')).toMatch(/PATH\nwork +\w{12} +1 +\S+$/);
@@ -95,7 +95,9 @@ test('a prune removes nothing without a yes', async () => {
   expect(cli.attempt(['image', 'prune'], { input: 'y\n' })).toMatchObject({ status: 0, stdout: `${LOOSE.id}\n` });
 });
 
-test('until goes by when an image was made, and --max-age and --max-size by its last use', async () => {
+test('until goes by when an image was made, and --max-age and --max-size by its last use', {
+  tags: ['slow'],
+}, async () => {
   const cli = await populated();
   const told = (...flags) => cli.json('image', 'prune', '--dry-run', '--json', ...flags).removed.map(({ id }) => id);
   utimesSync(join(cli.root, 'images', DB.id, 'image.json'), 1, 1);
@@ -105,7 +107,7 @@ test('until goes by when an image was made, and --max-age and --max-size by its 
   expect(cli.ok('image', 'prune', '-f', '--max-size', '700k')).toBe(DB.id);
 });
 
-test('system prune leaves what is mounted, and the image beneath it', async () => {
+test('system prune leaves what is mounted, and the image beneath it', { tags: ['slow'] }, async () => {
   const cli = await populated();
   const [idle, busy] = ['x.test/app:1', 'x.test/db:1'].map((image) => cli.ok('create', image));
   writeFileSync(join(cli.ok('mount', busy), 'work'), 'mine');
@@ -122,7 +124,7 @@ test('system prune leaves what is mounted, and the image beneath it', async () =
   expect(cli.ok('container', 'prune', '-f')).toBe(busy);
 });
 
-test('the other lists take --json, and the small habits work', async () => {
+test('the other lists take --json, and the small habits work', { tags: ['slow'] }, async () => {
   const cli = await populated();
   expect(cli.json('tree', '--json', 'x.test/db:1')).toMatchObject([
     { parent: null, users: [{ type: 'image', id: DB.id }] },
@@ -142,7 +144,7 @@ test('the other lists take --json, and the small habits work', async () => {
   expect(cli.ok('rm', '-v', '--ignore', 'old', 'new')).toMatch(/^\w{64}$/);
 });
 
-test('lists are sorted and cut, and diff compares and writes images', async () => {
+test('lists are sorted and cut, and diff compares and writes images', { tags: ['slow'] }, async () => {
   const cli = await populated();
   expect(cli.ok('images', '-q', '--sort', 'created').split('\n')).toEqual([LOOSE.id, DB.id, APP.id]);
   const [, newest] = ['x.test/app:1', 'x.test/db:1'].map((image) => cli.ok('create', image));
@@ -154,7 +156,9 @@ test('lists are sorted and cut, and diff compares and writes images', async () =
   expect(cli.json('builder', 'prune', '-f', '--filter', 'until=24h', '--json')).toMatchObject({ steps: 0 });
 });
 
-test('pull --all-tags goes on after a tag that fails, and the images have their digests', async () => {
+test('pull --all-tags goes on after a tag that fails, and the images have their digests', {
+  tags: ['slow'],
+}, async () => {
   const [cli, registry] = [command(), await fakeRegistry()];
   const { digest } = registry.image('1', DB.layers);
   registry.image('3', APP.layers);
@@ -180,6 +184,6 @@ test.each([
   ['system prune -f --filter name=x', 'until, label, label!'],
   ['images --format yaml', 'takes json, table, or a template'],
   ['load a -i b', 'not both'],
-])('%s is wrong usage', (line, text) => {
+])('%s is wrong usage', { tags: ['slow'] }, (line, text) => {
   expect(command().attempt(line.split(' '))).toMatchObject({ status: 2, stderr: expect.stringContaining(text) });
 });

@@ -90,7 +90,7 @@ test("with -it, the command's terminal has our size and our keys, and ours is pu
   expect((await child.ended).stdout).toMatch(/^11 33\s+keys\s+got keys\s+status 4.* icanon .* echo /s);
 });
 
-test('run pulls an image that is missing, with the flags of pull', async () => {
+test('run pulls an image that is missing, with the flags of pull', { tags: ['slow'] }, async () => {
   const [source, cli, registry] = [await withBase(), command(), await startRegistry(tempDir())];
   onTestFinished(registry.stop);
   const name = `${registry.host}/base:1`;
@@ -102,7 +102,9 @@ test('run pulls an image that is missing, with the flags of pull', async () => {
   expect(cli.ok('run', '--rm', '--tls-verify', 'false', '--pull=always', name, 'cat', '/etc/motd')).toBe('newer');
 });
 
-test('without root, it runs, says that it has no limits, and leaves no process if it is killed', async () => {
+test('without root, it runs, says that it has no limits, and leaves no process if it is killed', {
+  tags: ['slow'],
+}, async () => {
   const [here, marker] = [machine(SUBORDINATE), newMarker()];
   writeFileSync(join(here.home, 'base.tar'), readFileSync(await baseArchive()));
   const script = `cd; overmount load -i base.tar > /dev/null

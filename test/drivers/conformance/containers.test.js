@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { load, save } from 'overmount';
 import { encodeName, mknod, setXattr } from 'overmount/sys';
-import { describe, expect, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { path as anyPath, settings } from '../../support/arbitrary.js';
 import {
   archive,
@@ -18,6 +18,7 @@ import {
 } from '../../support/images.js';
 import { exported } from '../../support/stack.js';
 import { fails, mountLines, needs, run, written } from '../../support/system.js';
+import { describeEach, slowUnlessOverlayOrErofs } from '../../support/tags.js';
 import { CAPABILITY, dir, file, link, namesIn, sha256, tar } from '../../support/tar.js';
 import { outline, snapshot } from '../../support/tree.js';
 
@@ -29,7 +30,7 @@ const base = tar(
   file('bin/ping', 'elf', { uid: 7, mode: 0o4755, xattrs: { 'security.capability': CAPABILITY } }),
 );
 
-describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
+describeEach(MOUNTING_DRIVERS, slowUnlessOverlayOrErofs)('with the %s driver', { tags: ['pool'] }, (driver) => {
   const isFuse = driver === 'fuse-overlayfs';
 
   /** fuse-overlayfs lets the kernel keep a directory's old time, so only a new mount shows what a container holds. */
@@ -64,13 +65,15 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     return { tree, mounted, names: isFuse ? names.filter((name) => name !== './') : names };
   }
 
-  test("a new container shows its image's tree, root included, and has no changes", async () => {
+  test("a new container shows its image's tree, root included, and has no changes", {
+    tags: ['pool-sample'],
+  }, async () => {
     const { container, root } = await setUp();
     expect(snapshot(root)).toEqual(snapshot((await (await container.image()).mount()).path));
     expect(await container.changes()).toEqual([]);
   });
 
-  test('added, changed, deleted and replaced files are listed and committed', async () => {
+  test('added, changed, deleted and replaced files are listed and committed', { tags: ['pool-sample'] }, async () => {
     const world = await setUp();
     const { at } = world;
     fs.writeFileSync(at('etc/new'), 'new');
@@ -111,7 +114,9 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     expect(options.join()).not.toMatch(/metacopy=on|index=on/);
   });
 
-  test('capabilities, setuid, large IDs, odd times, raw names, devices and hard links survive a commit', async () => {
+  test('capabilities, setuid, large IDs, odd times, raw names, devices and hard links survive a commit', {
+    tags: ['pool-sample'],
+  }, async () => {
     const world = await setUp();
     const { at } = world;
     fs.renameSync(at('bin/ping'), at('bin/pong'));
@@ -199,7 +204,7 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     expect([await repo.containers.find('work'), await repo.layers.list()]).toEqual([undefined, []]);
   });
 
-  test('whatever is done in a container, its commit shows the same tree', async () => {
+  test('whatever is done in a container, its commit shows the same tree', { tags: ['slow'] }, async () => {
     const repo = await openRepo({ driver });
     const image = await loadLayers(repo, [
       tar(file('a/a/a', '1'), file('a/b', '2'), file('b/a/b', '3'), link('b/b', 'a/b')),

@@ -3,10 +3,11 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { exportRootfs, OvermountError } from 'overmount';
 import { applyLayer, extract } from 'overmount/archive';
-import { expect, test } from 'vitest';
+import { expect } from 'vitest';
 import { entries, settings } from '../../support/arbitrary.js';
 import { DRIVERS, openRepo } from '../../support/images.js';
 import { needs, tempDir, written } from '../../support/system.js';
+import { tagIf, testEach } from '../../support/tags.js';
 import { tar } from '../../support/tar.js';
 import { snapshot } from '../../support/tree.js';
 
@@ -16,7 +17,7 @@ const refusal = (error) => (error instanceof OvermountError ? error : Promise.re
 
 const TITLE = 'every driver shows the tree that applyLayer makes, and gives each tar back byte for byte (%i stacks)';
 
-test.each([10, 60])(TITLE, async (runs) => {
+testEach([10, 60], (runs) => ['pool', ...tagIf(runs > 10, 'slow')])(TITLE, async (runs) => {
   const search = settings(runs);
   const base = tempDir();
   const repos = Object.fromEntries(

@@ -7,6 +7,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { DRIVERS, emptyRoot, listStore, loadLayers, openRepo } from '../../support/images.js';
 import { stack } from '../../support/stack.js';
 import { fails, needs, run, tempDir } from '../../support/system.js';
+import { tagIf, testEach } from '../../support/tags.js';
 import {
   acl,
   CAPABILITY,
@@ -28,8 +29,10 @@ needs('mount');
 
 const shape = async (...layers) => outline((await stack(...layers)).tree);
 
-describe('directories', () => {
-  test("an implied parent keeps what is below it, and is otherwise 0755 and root's, whatever the umask", async () => {
+describe('directories', { tags: ['pool'] }, () => {
+  test("an implied parent keeps what is below it, and is otherwise 0755 and root's, whatever the umask", {
+    tags: ['pool-sample'],
+  }, async () => {
     const umask = process.umask(0o077);
     onTestFinished(() => process.umask(umask));
     const lower = tar(
@@ -78,7 +81,7 @@ describe('directories', () => {
   });
 });
 
-describe('whiteouts', () => {
+describe('whiteouts', { tags: ['pool'] }, () => {
   const lower = tar(file('d/old', 'old'), file('d/sub/old', 'old'), dir('d/sub', { mode: 0o700 }), file('keep', 'k'));
 
   test.each([
@@ -97,7 +100,7 @@ describe('whiteouts', () => {
     expect((await shape(lower, tar(file('keep', 'mine'), whiteout('keep')))).keep).toBe('mine');
   });
 
-  test('an opaque root hides everything below', async () => {
+  test('an opaque root hides everything below', { tags: ['pool-sample'] }, async () => {
     expect(await shape(lower, tar(file('d/new', 'n'), opaque('')))).toEqual({ d: '<dir>', 'd/new': 'n' });
   });
 
@@ -143,7 +146,7 @@ describe('whiteouts', () => {
   });
 });
 
-describe('hard links', () => {
+describe('hard links', { tags: ['pool'] }, () => {
   test('to an absolute target, and to itself', async () => {
     const { tree } = await stack(
       tar(file('a', 'body'), link('b', '/a'), link('a', 'a'), link('c', './b', { mode: 0o4777 })),
@@ -172,15 +175,13 @@ describe('hard links', () => {
   });
 });
 
-describe('contents and attributes', () => {
+describe('contents and attributes', { tags: ['pool'] }, () => {
   describe('from GNU tar', () => {
     needs('tar');
-    test.each([
-      ['gnu'],
-      ['pax', '--sparse-version=0.0'],
-      ['pax', '--sparse-version=0.1'],
-      ['pax', '--sparse-version=1.0'],
-    ])('a sparse member (%#: %s) keeps its holes', async (format, ...flags) => {
+    testEach(
+      [['gnu'], ['pax', '--sparse-version=0.0'], ['pax', '--sparse-version=0.1'], ['pax', '--sparse-version=1.0']],
+      (format) => tagIf(format !== 'gnu', 'slow'),
+    )('a sparse member (%#: %s) keeps its holes', async (format, ...flags) => {
       const source = tempDir();
       const fd = openSync(join(source, 'holes'), 'w');
       for (let run = 1; run <= 60; run++) writeSync(fd, `run ${run}`, run * 2 ** 19);
@@ -195,7 +196,7 @@ describe('contents and attributes', () => {
     });
   });
 
-  test('names that are not UTF-8, or are long, keep their bytes', async () => {
+  test('names that are not UTF-8, or are long, keep their bytes', { tags: ['pool-sample'] }, async () => {
     const names = ['caf\udce9', `${'a'.repeat(101)}`, `${'b'.repeat(200)}/${'\udcff'.repeat(255)}`, 'new\nline'];
     const tree = await shape(
       tar(
@@ -235,7 +236,7 @@ describe('contents and attributes', () => {
     ]);
   });
 
-  test('large IDs, sizes and times are exact', async () => {
+  test('large IDs, sizes and times are exact', { tags: ['pool-sample'] }, async () => {
     const times = { early: '-86400.5', late: '4102444800', fine: '1600000000.123456789' };
     const files = Object.entries(times).map(([name, mtime]) =>
       file(name, '', { mtime, uid: 1000660000, gid: 3000000 }),
@@ -273,7 +274,7 @@ describe('contents and attributes', () => {
     expect([tree.t.content, tree.void.content]).toEqual([sha256(expected), sha256(Buffer.alloc(5000))]);
   });
 
-  test('a directory of many names, of every length, is listed and searched', async () => {
+  test('a directory of many names, of every length, is listed and searched', { tags: ['slow'] }, async () => {
     const names = Array.from({ length: 700 }, (_, at) =>
       `${['!', '.', 'é', '\udc80', '💀', '\uffff'][at % 6]}${at}`.padEnd(at % 250, 'x'),
     );
@@ -282,7 +283,7 @@ describe('contents and attributes', () => {
     );
   });
 
-  test("an ACL follows its file's mode, and many xattrs fit", async () => {
+  test("an ACL follows its file's mode, and many xattrs fit", { tags: ['pool-sample'] }, async () => {
     const many = Object.fromEntries(Array.from({ length: 20 }, (_, at) => [`user.k${at}`, 'v'.repeat(5 * at)]));
     const { tree } = await stack(
       tar(
@@ -301,7 +302,7 @@ describe('contents and attributes', () => {
   });
 });
 
-describe('the archive itself', () => {
+describe('the archive itself', { tags: ['pool'] }, () => {
   const whole = tar(file('a', 'body'));
 
   test.each([
@@ -358,7 +359,7 @@ describe.each([
   ],
   ['a malformed capability', [file('f', '', { xattrs: { 'security.capability': 'x' } })], 'INVALID_ARCHIVE', 'f'],
   ['a name of 256 bytes', [file('n'.repeat(256))], 'INVALID_ARCHIVE', 'n'.repeat(256)],
-])('%s', (_name, entries, code, entry) => {
+])('%s', { tags: ['pool'] }, (_name, entries, code, entry) => {
   const [lower, upper] = [tar(file('lower/file')), tar(file('fine'), entries)];
 
   test('is refused by applyLayer', async () => {

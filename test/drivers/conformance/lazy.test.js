@@ -63,7 +63,7 @@ async function expectToFinish(held, repo, image) {
   expect((await check(repo)).problems).toEqual([]);
 }
 
-test.each(casesOf([2, 20], 0))('generated layers show the same tree (%i stacks)', async (runs) => {
+test.each(casesOf([2, 20], 0))('generated layers show the same tree (%i stacks)', { tags: ['slow'] }, async (runs) => {
   const [registry, reference] = [(await rangeRegistry()).serveRanges(), await openRepo({ driver: 'virtual' })];
   const counts = { lazy: 0, pulled: 0 };
   const stacks = fc.array(entries, { minLength: 1, maxLength: 3 });
@@ -96,7 +96,9 @@ describe.each(casesOf(Object.keys(FORMS), 0))('with %s', (form) => {
     return { held, repo, pulling: () => held.pull(repo, options), expected: await ordinaryTree(LAYERS) };
   };
 
-  test('a registry that drops, stalls, spoils and refuses ranges by turns changes nothing', async () => {
+  test('a registry that drops, stalls, spoils and refuses ranges by turns changes nothing', {
+    tags: ['slow'],
+  }, async () => {
     const { held, repo, pulling, expected } = await begin({ readTimeout: 20_000, stallTimeout: 300, attempts: 20 });
     const faults = [
       (_, response, bytes) => cutShort(response, bytes, 1000, { status: 206 }),
@@ -116,26 +118,30 @@ describe.each(casesOf(Object.keys(FORMS), 0))('with %s', (form) => {
   test.each([
     ['is silent', silence, /stalled/],
     ['spoils every range', (_, response, bytes) => answer(response, 206, Buffer.alloc(bytes.length)), /do not match/],
-  ])('while the registry %s, a read fails with EIO, and afterwards succeeds', async (_, fault, problem) => {
-    const { held, repo, pulling, expected } = await begin({ readTimeout: 600, attempts: 2 });
-    const blobs = new Map(held.registry.blobs);
-    afflict(held, fault);
-    // Nor is the whole blob of any use.
-    const { digest, size } = held.manifest.layers[0];
-    const image = await pulling();
-    held.registry.blobs.set(digest, Buffer.alloc(size));
-    const { path } = await image.mount();
-    for (const name of ['c', 'lib/g'].slice(0, fault === silence ? 2 : 1)) {
-      const { stdout, stderr } = await cat(join(path, name)).catch((error) => error);
-      expect([`${stdout}`, `${stderr}`]).toEqual(['', expect.stringContaining('Input/output error')]);
-    }
-    await eventually(async () => expect(await pullStatus(image)).toMatchObject({ state: 'failing', problem }));
-    await expect(written((stream) => save(repo, image, stream))).rejects.toThrow('cannot be finished');
-    held.registry.blobs = blobs;
-    afflict(held, () => false);
-    await eventually(async () => expect(await readTree(path)).toEqual(expected));
-    await expectToFinish(held, repo, image);
-  });
+  ])(
+    'while the registry %s, a read fails with EIO, and afterwards succeeds',
+    { tags: ['slow'] },
+    async (_, fault, problem) => {
+      const { held, repo, pulling, expected } = await begin({ readTimeout: 600, attempts: 2 });
+      const blobs = new Map(held.registry.blobs);
+      afflict(held, fault);
+      // Nor is the whole blob of any use.
+      const { digest, size } = held.manifest.layers[0];
+      const image = await pulling();
+      held.registry.blobs.set(digest, Buffer.alloc(size));
+      const { path } = await image.mount();
+      for (const name of ['c', 'lib/g'].slice(0, fault === silence ? 2 : 1)) {
+        const { stdout, stderr } = await cat(join(path, name)).catch((error) => error);
+        expect([`${stdout}`, `${stderr}`]).toEqual(['', expect.stringContaining('Input/output error')]);
+      }
+      await eventually(async () => expect(await pullStatus(image)).toMatchObject({ state: 'failing', problem }));
+      await expect(written((stream) => save(repo, image, stream))).rejects.toThrow('cannot be finished');
+      held.registry.blobs = blobs;
+      afflict(held, () => false);
+      await eventually(async () => expect(await readTree(path)).toEqual(expected));
+      await expectToFinish(held, repo, image);
+    },
+  );
 
   test('when the server is killed, reads fail, and the next call mends the same mount from the spans that are stored', async () => {
     const { held, repo, pulling, expected } = await begin();
@@ -154,7 +160,9 @@ describe.each(casesOf(Object.keys(FORMS), 0))('with %s', (form) => {
     expect(sha256(await readAfresh(join(path, 'c')))).toBe(sha256(contentOf('c')));
   });
 
-  test('a server that is killed again and again, at any moment, never gives a wrong byte', async () => {
+  test('a server that is killed again and again, at any moment, never gives a wrong byte', {
+    tags: ['slow'],
+  }, async () => {
     const { held, repo, pulling, expected } = await begin(undefined, { sync: true });
     let kills = 0;
     const slowly = (_, response, bytes) => setTimeout(30).then(() => answer(response, 206, bytes));
@@ -176,7 +184,9 @@ describe.each(casesOf(Object.keys(FORMS), 0))('with %s', (form) => {
     await expectToFinish(held, repo, image);
   });
 
-  test('a server that dies halfway through sealing a layer leaves the next one a sound image', async () => {
+  test('a server that dies halfway through sealing a layer leaves the next one a sound image', {
+    tags: ['slow'],
+  }, async () => {
     const { held, repo, pulling, expected } = await begin();
     const image = await pulling();
     const [[{ id }], [key]] = [await image.layers(), readdirSync(join(repo.path, 'lazy'))];
@@ -194,7 +204,7 @@ describe.each(casesOf(Object.keys(FORMS), 0))('with %s', (form) => {
     expect(await readTree((await image.mount()).path)).toEqual(expected);
   });
 
-  describe('on a disk of its own', () => {
+  describe('on a disk of its own', { tags: ['slow'] }, () => {
     needs('mkfs.ext4', 'xfs_io');
 
     test('that fills up, reads go on, and the download ends once there is room', async () => {
@@ -238,7 +248,7 @@ describe.each(casesOf(Object.keys(FORMS), 0))('with %s', (form) => {
   });
 });
 
-describe('an index that lies', () => {
+describe('an index that lies', { tags: ['slow'] }, () => {
   const honest = tar(file('a', contentOf('a')), file('sh', 'honest', { mode: 0o755 }));
 
   /** The blob has the content of one tar, and the index of another of the same size. */

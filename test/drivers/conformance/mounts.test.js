@@ -16,6 +16,7 @@ import {
 } from '../../support/images.js';
 import { expectIdle, soundState } from '../../support/state.js';
 import { denying, fails, mountTable, needs, run, tempDir, tempFile } from '../../support/system.js';
+import { describeEach, slowUnlessOverlay, slowUnlessOverlayOrErofs } from '../../support/tags.js';
 import { acl, file, tar } from '../../support/tar.js';
 import { outline, snapshot } from '../../support/tree.js';
 
@@ -35,7 +36,7 @@ function mountWith(api, root, name) {
   return path;
 }
 
-describe.each(['overlay', 'erofs'])("with the kernel's overlay under %s", (driver) => {
+describe.each(['overlay', 'erofs'])("with the kernel's overlay under %s", { tags: ['slow'] }, (driver) => {
   test('499 layers mount, under a container too, by either API; past 500 the error says so', async () => {
     const repo = await openRepo({ driver });
     const layers = numbered(501);
@@ -53,6 +54,7 @@ describe.each(['overlay', 'erofs'])("with the kernel's overlay under %s", (drive
 
 test.each(MOUNTING_DRIVERS.filter((name) => name !== 'overlay' && name !== 'erofs'))(
   'with the %s driver, 499 layers mount, under a container too',
+  { tags: ['slow', 'pool'] },
   async (driver) => {
     const repo = await openRepo({ driver });
     const image = await loadLayers(repo, numbered(499));
@@ -64,14 +66,14 @@ test.each(MOUNTING_DRIVERS.filter((name) => name !== 'overlay' && name !== 'erof
   },
 );
 
-describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
+describeEach(MOUNTING_DRIVERS, slowUnlessOverlayOrErofs)('with the %s driver', { tags: ['pool'] }, (driver) => {
   const isKernels = driver === 'overlay' || driver === 'erofs';
 
   describe.each(isKernels ? ['fsopen', 'mount(2)'] : ['its own way of mounting'])('with %s', (api) => {
     test.each([
       ['a colon, a comma, a backslash and spaces', 'a:b,upperdir=x \\:c "d"'],
       ['over 255 bytes', `${'x'.repeat(200)}/${'y'.repeat(200)}`],
-    ])('a store path with %s mounts', async (_name, name) => {
+    ])('a store path with %s mounts', { tags: slowUnlessOverlay(driver) }, async (_name, name) => {
       const repo = await openRepoAt(join(placeFor(driver), name), { driver });
       const container = await repo.containers.create(await loadLayers(repo, numbered(2)));
       const path = mountWith(api, repo.path, container.id);
@@ -93,7 +95,7 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     expect(Object.values(tree).map(({ gid, xattrs }) => [gid, xattrs])).toEqual(Array(4).fill([0, {}]));
   });
 
-  test('an image cannot be written to, and a container can', async () => {
+  test('an image cannot be written to, and a container can', { tags: ['pool-sample'] }, async () => {
     const repo = await openRepo({ driver });
     const image = await loadLayers(repo, numbered(2));
     const [sealed, open] = [await image.mount(), await (await repo.containers.create(image)).mount()];
@@ -110,7 +112,7 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
   });
 });
 
-describe.each(STACKING_DRIVERS)('with the %s driver', (driver) => {
+describeEach(STACKING_DRIVERS, slowUnlessOverlayOrErofs)('with the %s driver', (driver) => {
   test('without CAP_SYS_ADMIN, the error names the capability and the alternatives', async () => {
     const cli = command('--driver', driver);
     const path = tempFile(await archive(dockerFiles({ layers: numbered(1), tags: ['app:1'] })));

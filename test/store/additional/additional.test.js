@@ -20,6 +20,7 @@ import { machine, SUBORDINATE } from '../../support/machine.js';
 import { exported } from '../../support/stack.js';
 import { expectIdle } from '../../support/state.js';
 import { collect, fails, needs, run, tempDir, tempFile, written } from '../../support/system.js';
+import { slowUnlessOverlay, tagIf, testEach } from '../../support/tags.js';
 import { CAPABILITY, dir, file, link, opaque, sha256, symlink, tar, whiteout } from '../../support/tar.js';
 import { filesIn, snapshot } from '../../support/tree.js';
 
@@ -97,7 +98,7 @@ async function useImage(repo, store) {
 }
 
 describe("podman's store", () => {
-  test.each(DRIVERS)('serves %s, and is unchanged', async (driver) => {
+  testEach(DRIVERS, slowUnlessOverlay)('serves %s, and is unchanged', async (driver) => {
     const { root } = await loadedPodman();
     const before = fingerprint(root);
     const used = await useImage(await openRepo({ driver, additionalStores: [root] }), root);
@@ -239,15 +240,18 @@ describe('another repository', () => {
   ];
   const IN_PLACE = ['overlay overlay', 'erofs overlay', 'erofs erofs', 'fuse-overlayfs fuse-overlayfs'];
 
-  test.each(pairs)('of %s serves %s from a read-only share', async (theirs, ours) => {
-    const [owner, share] = [await openRepo({ driver: theirs }), tempDir()];
-    await loadLayers(owner, layers, [NAME]);
-    run('mount', ['--bind', '-o', 'ro', owner.path, share]);
-    const repo = await openRepo({ driver: ours, additionalStores: [share] });
-    const used = await useImage(repo, share);
-    if (IN_PLACE.includes(`${theirs} ${ours}`)) expect(used, 'nothing is copied').toBeLessThan(512);
-    await expectIdle(await Repository.open(repo.path));
-  });
+  testEach(pairs, (_theirs, ours) => tagIf(ours !== 'overlay', 'slow'))(
+    'of %s serves %s from a read-only share',
+    async (theirs, ours) => {
+      const [owner, share] = [await openRepo({ driver: theirs }), tempDir()];
+      await loadLayers(owner, layers, [NAME]);
+      run('mount', ['--bind', '-o', 'ro', owner.path, share]);
+      const repo = await openRepo({ driver: ours, additionalStores: [share] });
+      const used = await useImage(repo, share);
+      if (IN_PLACE.includes(`${theirs} ${ours}`)) expect(used, 'nothing is copied').toBeLessThan(512);
+      await expectIdle(await Repository.open(repo.path));
+    },
+  );
 
   test('its objects can be read and not changed, and our names hide its', async () => {
     const owner = await openRepo();

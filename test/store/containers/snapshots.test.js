@@ -5,11 +5,12 @@ import { join } from 'node:path';
 import { check, copyChanges, exportChanges, Repository } from 'overmount';
 import { applyLayer } from 'overmount/archive';
 import { setXattr } from 'overmount/sys';
-import { describe, expect, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { command } from '../../support/cli.js';
 import { emptyRoot, loadLayers, MOUNTING_DRIVERS, openRepo } from '../../support/images.js';
 import { expectIdle } from '../../support/state.js';
 import { fails, needs, run, tempDir, tempFile, written } from '../../support/system.js';
+import { describeEach, slowUnlessOverlay, slowUnlessOverlayOrErofs } from '../../support/tags.js';
 import { CAPABILITY, dir, file, namesIn, sha256, tar } from '../../support/tar.js';
 import { filesIn, outline, snapshot } from '../../support/tree.js';
 
@@ -57,8 +58,10 @@ async function setUp(driver, options) {
   return { repo, image, container: await repo.containers.create(image, { name: 'work', ...options }) };
 }
 
-describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
-  test('restore, fork and reset each give the tree that they should, and a snapshot costs only the changes', async () => {
+describeEach(MOUNTING_DRIVERS, slowUnlessOverlayOrErofs)('with the %s driver', { tags: ['pool'] }, (driver) => {
+  test('restore, fork and reset each give the tree that they should, and a snapshot costs only the changes', {
+    tags: ['pool-sample'],
+  }, async () => {
     const { repo, container } = await setUp(driver);
     const clean = await treeOf(container);
     await inside(container, change);
@@ -85,7 +88,7 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     await expectIdle(repo);
   });
 
-  test('a mapped container keeps its owners', async () => {
+  test('a mapped container keeps its owners', { tags: slowUnlessOverlay(driver) }, async () => {
     const uidMap = [{ containerId: 0, hostId: 100_000, size: 65_536 }];
     const { repo, image, container } = await setUp(driver, { uidMap });
     await (await container.layer()).unpack(tar(file('mine', 'x', { uid: 5 })));
@@ -171,7 +174,7 @@ test('a restore refuses a container that is in use, unless forced, and keeps all
   await expectIdle(repo);
 });
 
-test('a thousand snapshots, each of a restored container, add no layer', async () => {
+test('a thousand snapshots, each of a restored container, add no layer', { tags: ['slow'] }, async () => {
   const { repo, container } = await setUp('overlay');
   const { path } = await container.layer();
   for (let count = 0; count < 1000; count++) {

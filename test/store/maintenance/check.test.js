@@ -9,6 +9,7 @@ import { MAIN } from '../../support/cli.js';
 import { archive, dockerFiles, loadLayers, openRepo } from '../../support/images.js';
 import { soundState, stateOf } from '../../support/state.js';
 import { collect, fails, needs, run, tempFile } from '../../support/system.js';
+import { tagIf, testEach } from '../../support/tags.js';
 import { acl, CAPABILITY, dir, file, sha256, symlink, tar, whiteout } from '../../support/tar.js';
 import { filesIn } from '../../support/tree.js';
 
@@ -172,7 +173,7 @@ test('what a kernel may rightly store otherwise is no damage', async () => {
   expect((await check(repo)).problems).toEqual([]);
 });
 
-test('names, metadata, data and the index of users are mended where they are', async () => {
+test('names, metadata, data and the index of users are mended where they are', { tags: ['pool'] }, async () => {
   const { repo, image, middle, at } = await setUp();
   const healthy = await stateOf(repo);
   await image.metadata.set('mine');
@@ -229,19 +230,22 @@ describe('with a container on a damaged layer', () => {
     expect(filesIn((await committed.mount()).path).mine).toBe('precious');
   });
 
-  test.each([overwrite, remove, fs.truncateSync])('damaged records are rebuilt (%#)', async (damage) => {
-    const { repo, container } = await withWork();
-    await container.commit({ name: 'v2' });
-    const healthy = await stateOf(repo);
-    const records = fs
-      .readdirSync(repo.path, { recursive: true })
-      .filter((path) => /^\w+\/\w+\/(layer|image|container).json$/.test(path));
-    for (const path of records) damage(join(repo.path, path));
-    expect([(await gc(repo)).layers, (await check(repo)).problems.length]).toEqual([[], 9]);
-    const { problems, removed } = await check(repo, { repair: true });
-    expect([problems.map(({ outcome }) => outcome), removed]).toEqual([Array(9).fill('mended'), []]);
-    expect(await soundState(repo.path)).toEqual(healthy);
-  });
+  testEach([overwrite, remove, fs.truncateSync], (damage) => ['pool', ...tagIf(damage === overwrite, 'pool-sample')])(
+    'damaged records are rebuilt (%#)',
+    async (damage) => {
+      const { repo, container } = await withWork();
+      await container.commit({ name: 'v2' });
+      const healthy = await stateOf(repo);
+      const records = fs
+        .readdirSync(repo.path, { recursive: true })
+        .filter((path) => /^\w+\/\w+\/(layer|image|container).json$/.test(path));
+      for (const path of records) damage(join(repo.path, path));
+      expect([(await gc(repo)).layers, (await check(repo)).problems.length]).toEqual([[], 9]);
+      const { problems, removed } = await check(repo, { repair: true });
+      expect([problems.map(({ outcome }) => outcome), removed]).toEqual([Array(9).fill('mended'), []]);
+      expect(await soundState(repo.path)).toEqual(healthy);
+    },
+  );
 
   test('a commit outlasts a repair and gc though its config, or its record and blobs, are lost', async () => {
     const { repo, container } = await withWork();
@@ -264,7 +268,7 @@ describe('with a container on a damaged layer', () => {
     await fails(container.commit(), 'DAMAGED', 'export and import');
   });
 
-  test("the repository's own empty files and directories may be dropped", async () => {
+  test("the repository's own empty files and directories may be dropped", { tags: ['pool'] }, async () => {
     const { repo, container } = await withWork();
     await container.commit();
     const healthy = await stateOf(repo);

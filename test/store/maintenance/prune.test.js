@@ -60,7 +60,7 @@ test('maxAge goes by the last use, and reaches named images unless all is false'
   expect(await left(repo)).toEqual([fresh.id]);
 });
 
-test('each use counts as one, and looking does not', async () => {
+test('each use counts as one, and looking does not', { tags: ['slow'] }, async () => {
   const repo = await openRepo();
   const image = await loadLayers(repo, [layer('a')], ['app']);
   const context = tempDir();
@@ -135,7 +135,9 @@ test('an image that is used or named while the prune is choosing stays', async (
   expect((await pruneImages(repo, { filter })).removed).toEqual([]);
 });
 
-test('an additional store is left alone, and its owner spares what a borrower has mounted', async () => {
+test('an additional store is left alone, and its owner spares what a borrower has mounted', {
+  tags: ['slow'],
+}, async () => {
   const owner = await openRepo();
   const image = await loadLayers(owner, [layer('a'), layer('b')], ['app']);
   const borrower = await openRepo({ additionalStores: [owner.path] });
@@ -147,7 +149,7 @@ test('an additional store is left alone, and its owner spares what a borrower ha
   expect(idsOf((await pruneImages(owner, { all: true })).removed)).toEqual([image.id]);
 });
 
-test('a lazy pull stays until it has finished', async () => {
+test('a lazy pull stays until it has finished', { tags: ['slow'] }, async () => {
   const [repo, held] = [await lazyRepo(), await heldImage([withBallast(file('a', 'a'))])];
   const image = await held.pull(repo);
   expect((await pruneImages(repo, { all: true })).removed).toEqual([]);

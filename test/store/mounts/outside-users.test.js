@@ -9,6 +9,7 @@ import { background, holder } from '../../support/holder.js';
 import { MOUNTING_DRIVERS, openRepo, STACKING_DRIVERS } from '../../support/images.js';
 import { expectIdle } from '../../support/state.js';
 import { fails, needs, run, tempDir } from '../../support/system.js';
+import { describeEach, slowUnlessOverlay, tagIf, testEach } from '../../support/tags.js';
 import { treeOf } from '../../support/tree.js';
 
 needs('mount', 'runc', 'busybox', 'fuse-overlayfs');
@@ -43,7 +44,9 @@ describe.each(MOUNTING_DRIVERS)('on %s, a container that runc is running', (driv
   // fuse-overlayfs chooses its own entry in the mount table, so nothing there says whose it is.
   const naming = ({ pid }) => (driver === 'fuse-overlayfs' ? 'another mount namespace' : `process ${pid} (`);
 
-  test('outlives the service that started it, and gc, and is not removed or given a second overlay', async () => {
+  test('outlives the service that started it, and gc, and is not removed or given a second overlay', {
+    tags: ['pool-sample', ...slowUnlessOverlay(driver)],
+  }, async () => {
     const { repo, container } = await setUp(await openRepo({ driver }));
     const service = await holder(repo, `const mount = await (await repo.containers.get('work')).mount()`);
     const running = startRunc(await service.ask('mount.path'));
@@ -61,7 +64,7 @@ describe.each(MOUNTING_DRIVERS)('on %s, a container that runc is running', (driv
     await expectIdle(repo);
   });
 
-  test('is removed by force alone', async () => {
+  test('is removed by force alone', { tags: ['pool', ...slowUnlessOverlay(driver)] }, async () => {
     const { repo, container } = await setUp(await openRepo({ driver }));
     const mount = await container.mount();
     const running = startRunc(mount.path);
@@ -73,7 +76,7 @@ describe.each(MOUNTING_DRIVERS)('on %s, a container that runc is running', (driv
   });
 });
 
-test.each(['overlay', 'erofs', 'vfs'])(
+testEach(['overlay', 'erofs', 'vfs'], (driver) => tagIf(driver === 'erofs', 'slow'))(
   'on %s, an image that is bound in a sandbox keeps its layers',
   async (driver) => {
     const { repo, image, container } = await setUp(await openRepo({ driver }));
@@ -104,7 +107,7 @@ test('a container that a process has made its root is not removed from vfs', asy
   await fails(container.remove(), 'IN_USE', `process ${jailed.pid}`);
 });
 
-describe.each(STACKING_DRIVERS)('on %s, an idle copy of the namespace', (driver) => {
+describeEach(STACKING_DRIVERS, slowUnlessOverlay)('on %s, an idle copy of the namespace', (driver) => {
   test('pins a container until it is unmounted by force, and does not pin an image', async () => {
     const { repo, image, container } = await setUp(await openRepo({ driver }));
     const mounts = [await container.mount(), await image.mount()];

@@ -2,13 +2,14 @@
 import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { build, gc, listMounts, load, Repository } from 'overmount';
-import { describe, expect, test, vi } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { addon } from '../../../dist/sys/addon.js';
 import { baseArchive, contextOf, FROM } from '../../support/build.js';
 import { holder } from '../../support/holder.js';
 import { openRepo, STACKING_DRIVERS } from '../../support/images.js';
 import { expectIdle } from '../../support/state.js';
 import { fails, mountLines, mountsUnder, mountTable, needs, run, tempDir } from '../../support/system.js';
+import { describeEach, slowUnlessOverlay, tagIf, testEach } from '../../support/tags.js';
 
 needs('mount', 'busybox', 'fuse-overlayfs');
 
@@ -34,7 +35,7 @@ async function hostAndService(driver, propagation) {
 }
 const WRITE = `fs.writeFileSync(mount.path + '/result', 'work')`;
 
-describe.each([...STACKING_DRIVERS.map((driver) => [driver, 'slave']), ['overlay', 'unchanged']])(
+describeEach([...STACKING_DRIVERS.map((driver) => [driver, 'slave']), ['overlay', 'unchanged']], slowUnlessOverlay)(
   'on %s, a service whose propagation is %s',
   (driver, propagation) => {
     test('keeps its mount when the host closes its own, and unmounts for both', async () => {
@@ -70,7 +71,7 @@ test('a service that closes first leaves the host its mount, and one that dies l
   await expectIdle(repo);
 });
 
-test.each(STACKING_DRIVERS)('on %s, a write fails wherever the mount has gone', async (driver) => {
+testEach(STACKING_DRIVERS, slowUnlessOverlay)('on %s, a write fails wherever the mount has gone', async (driver) => {
   const { repo, image, container } = await setUp(await openRepo({ driver }));
   const write = ({ path }) => expect(() => writeFileSync(join(path, 'lost'), ''));
   for (const subject of [image, container]) {
@@ -87,7 +88,9 @@ test.each(STACKING_DRIVERS)('on %s, a write fails wherever the mount has gone', 
   await expectIdle(repo);
 });
 
-describe.each([...STACKING_DRIVERS, 'vfs'])('on %s', (driver) => {
+describeEach([...STACKING_DRIVERS, 'vfs'], (driver) =>
+  tagIf(driver === 'erofs' || driver === 'fuse-overlayfs', 'slow'),
+)('on %s', (driver) => {
   test.each([true, false])('privateMounts %s decides for every mount, even one of a moment', async (privateMounts) => {
     const [place, peer] = [sharedPlace(), tempDir()];
     run('mount', ['--bind', place, peer]);

@@ -6,6 +6,7 @@ import { Asset, archiveExporter, archiveImporter, load, Repository, save } from 
 import { describe, expect, test } from 'vitest';
 import { archive, configOf, DRIVERS, dockerFiles, hex, listStore, loadLayers, openRepo } from '../../support/images.js';
 import { collect, fails, guarded, mountsUnder, needs, tempDir, written } from '../../support/system.js';
+import { describeEach, slowUnlessOverlayOrErofs } from '../../support/tags.js';
 import { file, namesIn, sha256, tar, whiteout } from '../../support/tar.js';
 import { outline, treeOf } from '../../support/tree.js';
 
@@ -52,7 +53,7 @@ describe('opening', () => {
   });
 });
 
-describe.each(DRIVERS)('with the %s driver', (driver) => {
+describeEach(DRIVERS, slowUnlessOverlayOrErofs)('with the %s driver', (driver) => {
   if (driver !== 'virtual') needs('mount');
 
   test('a sealed layer is named by its chain ID, and knows its parents after reopening', async () => {

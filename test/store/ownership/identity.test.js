@@ -9,6 +9,7 @@ import { machine, SUBORDINATE } from '../../support/machine.js';
 import { exported } from '../../support/stack.js';
 import { expectIdle, soundState } from '../../support/state.js';
 import { denying, fails, needs, run, tempDir, tempFile, written } from '../../support/system.js';
+import { describeEach, slowUnlessOverlayOrErofs } from '../../support/tags.js';
 import { acl, CAPABILITY, dir, file, link, members, sha256, symlink, tar } from '../../support/tar.js';
 import { snapshot } from '../../support/tree.js';
 
@@ -51,7 +52,7 @@ function expectShifted(path, by) {
   });
 }
 
-describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
+describeEach(MOUNTING_DRIVERS, slowUnlessOverlayOrErofs)('with the %s driver', (driver) => {
   test("a store's mapping shows in images and containers, and a container's own wins", async () => {
     const repo = await openRepo({ driver, ...maps(1000000) });
     const image = await loadLayers(repo, layers);
@@ -93,7 +94,9 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     await expectIdle(repo);
   });
 
-  test('a commit maps owners back, and refuses one that the container cannot have', async () => {
+  test('a commit maps owners back, and refuses one that the container cannot have', {
+    tags: ['pool', 'pool-sample'],
+  }, async () => {
     const repo = await openRepo({ driver });
     const container = await repo.containers.create(await loadLayers(repo, layers), maps(1000000));
     const { path } = await container.mount();
@@ -125,7 +128,7 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     await fails(container.commit(), 'UNMAPPED_ID', '"/by-user": uid 999 is outside every range');
   });
 
-  test('a layer on top of a mapped one shows its own mapping', async () => {
+  test('a layer on top of a mapped one shows its own mapping', { tags: ['pool'] }, async () => {
     const repo = await openRepo({ driver, ...maps(1000000) });
     const container = await repo.containers.create(await loadLayers(repo, layers), maps(2000000));
     const layer = await repo.createLayer('above', { parent: container.layerId });

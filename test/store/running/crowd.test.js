@@ -1,8 +1,9 @@
 import { readdirSync, readFileSync } from 'node:fs';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { expect, onTestFinished, vi } from 'vitest';
 import { cgroupsNamed, idIn, newMarker, processesWith, sh, testBox } from '../../support/commands.js';
 import { expectIdle } from '../../support/state.js';
 import { collect, mountTable, needs, openDescriptors, tempDir } from '../../support/system.js';
+import { tagIf, testEach } from '../../support/tags.js';
 
 needs('mount', 'runc', 'busybox');
 
@@ -14,8 +15,9 @@ const KINDS = [
   { script: 'exit 0', options: { terminal: true }, expected: { exitCode: 0 } },
 ];
 
-test.each([20, 200])(
+testEach([20, 200], (count) => tagIf(count > 20, 'slow'))(
   '%i commands at once leave no process, mount, cgroup or descriptor',
+  { timeout: 300_000 },
   async (count) => {
     const [{ repo, image, box }, marker, temporary] = [await testBox(), newMarker(), tempDir()];
     vi.stubEnv('TMPDIR', temporary);
@@ -44,5 +46,4 @@ test.each([20, 200])(
     expect([ids.length > count / 2, cgroupsNamed(ids)]).toEqual([true, []]);
     await expectIdle(repo);
   },
-  300_000,
 );

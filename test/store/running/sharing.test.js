@@ -17,6 +17,7 @@ import {
 import { MOUNTING_DRIVERS } from '../../support/images.js';
 import { expectIdle, soundState } from '../../support/state.js';
 import { mountsUnder, needs, run, tempDir, tempFile, written } from '../../support/system.js';
+import { slowUnlessOverlay } from '../../support/tags.js';
 import { namesIn } from '../../support/tar.js';
 
 needs('mount', 'runc', 'busybox');
@@ -43,7 +44,9 @@ async function expectNoPoints(box) {
 }
 
 describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
-  test('mount points are in no commit, export, snapshot or fork of a running container', async () => {
+  test('mount points are in no commit, export, snapshot or fork of a running container', {
+    tags: ['pool-sample', ...slowUnlessOverlay(driver)],
+  }, async () => {
     const { repo, box } = await testBox({ driver });
     const command = await started(box, sh('touch /mine; echo up; exec sleep 1000'), { mounts: mountsFor() });
     await expectOnlyMine(box);

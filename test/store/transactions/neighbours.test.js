@@ -13,6 +13,7 @@ import { machine, SUBORDINATE, USER } from '../../support/machine.js';
 import { besideNeighbour, cutByCopy, MiB, SCRATCH } from '../../support/neighbour.js';
 import { expectIdle, soundState, stateOf } from '../../support/state.js';
 import { fails, needs, run, tempDir } from '../../support/system.js';
+import { tagIf } from '../../support/tags.js';
 import { CAPABILITY, device, dir, fifo, file, link, opaque, symlink, tar, whiteout } from '../../support/tar.js';
 import { outline, snapshot } from '../../support/tree.js';
 
@@ -49,7 +50,9 @@ async function filesOf(object) {
 }
 
 describe.each(CASES)('%s on %s', (driver, type) => {
-  test("writes none of a neighbour's data, and loses none of its own in a power cut", async () => {
+  test("writes none of a neighbour's data, and loses none of its own in a power cut", {
+    tags: tagIf(type !== 'ext4' || !['overlay', 'erofs'].includes(driver), 'slow'),
+  }, async () => {
     const disk = newDisk(type);
     const path = join(disk.path, 'store');
     let repo;

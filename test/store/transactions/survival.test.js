@@ -12,6 +12,7 @@ import { bundled } from '../../support/runner/bundle.js';
 import { expectIdle, soundState, stateOf } from '../../support/state.js';
 import { beforeEachStep } from '../../support/steps.js';
 import { fails, memoryDir, needs, run, tempDir, tempFile } from '../../support/system.js';
+import { describeEach, tagIf } from '../../support/tags.js';
 import { file, tar } from '../../support/tar.js';
 
 needs('mount');
@@ -59,7 +60,7 @@ const CASES = [
 ];
 
 describe.each(CASES)('%s (%s)', (name, driver) => {
-  test('killed at any step, is whole or absent, and can be repeated', async () => {
+  test('killed at any step, is whole or absent, and can be repeated', { tags: ['slow'] }, async () => {
     const { repo, archive: source } = await prepare(join(tempDir(), 'store'), driver);
     const copy = copies(repo.path, driver);
     const attempt = (path, step) =>
@@ -85,7 +86,9 @@ describe.each(CASES)('%s (%s)', (name, driver) => {
     expect(Math.min(seen.absent, seen.whole)).toBeGreaterThan(0);
   });
 
-  test('aborted at any step, is whole or absent, and leaves no staging, mount or lock', async () => {
+  test('aborted at any step, is whole or absent, and leaves no staging, mount or lock', {
+    tags: tagIf(name !== 'tag', 'slow'),
+  }, async () => {
     const { repo: template, archive: source } = await prepare(join(tempDir(), 'store'), driver);
     const [copy, before] = [copies(template.path, driver), await stateOf(template)];
     for (let fatal = 1, reached = true; reached; fatal++) {
@@ -107,7 +110,9 @@ describe.each(CASES)('%s (%s)', (name, driver) => {
 
   describe('with a disk of its own', () => {
     needs('mkfs.ext4', 'xfs_io');
-    test('survives a power cut right after it returns', async () => {
+    test('survives a power cut right after it returns', {
+      tags: tagIf(name !== 'load' && name !== 'commit', 'slow'),
+    }, async () => {
       const disk = newDisk('ext4');
       const { repo, archive: source } = await prepare(join(disk.path, 'new/store'), driver);
       const prepared = await stateOf(repo);
@@ -159,7 +164,7 @@ test('long readers, aborted at any report, leave nothing held', async () => {
   }
 });
 
-describe.each(['ext4', 'xfs', 'tmpfs'])('on a full %s disk', (type) => {
+describeEach(['ext4', 'xfs', 'tmpfs'], (type) => tagIf(type !== 'tmpfs', 'slow'))('on a full %s disk', (type) => {
   needs(...(type === 'tmpfs' ? [] : [`mkfs.${type}`]));
 
   test('a load fails cleanly, and rmi, rm and gc free space', async () => {

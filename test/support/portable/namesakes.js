@@ -5,6 +5,7 @@ import fc from 'fast-check';
 import { applyLayer, extract, OvermountError } from 'overmount/archive';
 import { expect, test } from 'vitest';
 import { settings } from '../arbitrary.js';
+import { tagIf, testEach } from '../tags.js';
 import { dir, file, link, opaque, symlink, tar, whiteout } from '../tar.js';
 import { filesIn, snapshot } from '../tree.js';
 
@@ -33,8 +34,11 @@ const ATTEMPTS = {
   'whiteouts through a symlink': (a, b, out) => [symlink(a, out), whiteout(`${b}/canary`), opaque(b)],
 };
 
-/** `fresh` gives a new directory in which `a` and `b` name one file. Without `merges`, we cannot tell that they do. */
-export function namesakeTests(fresh, [a, b], { merges = true, links = true, runs = 25 } = {}) {
+/**
+ * `fresh` gives a new directory in which `a` and `b` name one file. Without `merges`, we cannot tell that they do.
+ * The attacks and the property tests are slow. With `sampled`, only the first test and the first attack are quick.
+ */
+export function namesakeTests(fresh, [a, b], { merges = true, links = true, runs = 25, sampled = false } = {}) {
   /** A destination, and a directory beside it that a relative symlink can reach. */
   function arena() {
     const top = fresh();
@@ -54,7 +58,7 @@ export function namesakeTests(fresh, [a, b], { merges = true, links = true, runs
     expect(contents(directory)).toEqual(['first', 'last']);
   });
 
-  test('a file and a directory do not replace each other', async () => {
+  test('a file and a directory do not replace each other', { tags: tagIf(sampled, 'slow') }, async () => {
     const [one, other] = [fresh(), fresh()];
     const options = { overwrite: 'always' };
     expect(brief(await extract(tar(file(`${a}/x`, 'x'), file(b)), one, options))).toEqual([`collision ${b}`]);
@@ -62,7 +66,9 @@ export function namesakeTests(fresh, [a, b], { merges = true, links = true, runs
     expect([contents(one), contents(other)]).toEqual([['x'], ['x']]);
   });
 
-  test(`two directories are ${merges ? 'merged' : 'not confused'}, and that is reported`, async () => {
+  test(`two directories are ${merges ? 'merged' : 'not confused'}, and that is reported`, {
+    tags: tagIf(sampled, 'slow'),
+  }, async () => {
     const directory = fresh();
     const result = await extract(tar(file(`${a}/x`, '1'), file(`${b}/y`, '2'), file(`${b}/x`, '3')), directory);
     expect([brief(result), contents(directory)]).toEqual(
@@ -76,7 +82,9 @@ export function namesakeTests(fresh, [a, b], { merges = true, links = true, runs
   });
 
   if (merges) {
-    test('an old file is replaced under a new spelling, if overwrite allows', async () => {
+    test('an old file is replaced under a new spelling, if overwrite allows', {
+      tags: tagIf(sampled, 'slow'),
+    }, async () => {
       const directory = fresh();
       await extract(tar(file(a, 'old')), directory);
       await expect(extract(tar(file(b, 'new')), directory, { overwrite: 'never' })).rejects.toThrow('already exists');
@@ -84,7 +92,9 @@ export function namesakeTests(fresh, [a, b], { merges = true, links = true, runs
       expect(contents(directory)).toEqual(['new']);
     });
 
-    test("a layer's whiteouts delete what was there, and nothing of its own", async () => {
+    test("a layer's whiteouts delete what was there, and nothing of its own", {
+      tags: tagIf(sampled, 'slow'),
+    }, async () => {
       const directory = fresh();
       await applyLayer(tar(file(a, 'old'), file('d/x', 'old'), file(`e/${a}`, 'old')), directory, { preserve: false });
       const layer = tar(whiteout(a), file(b, 'renamed'), opaque('d'), file(`d/${b}`, 'new'), whiteout(`e/${a}`));
@@ -95,25 +105,29 @@ export function namesakeTests(fresh, [a, b], { merges = true, links = true, runs
 
   if (!links) return;
 
-  test.each(Object.keys(ATTEMPTS))('%s changes nothing outside, and brings nothing in', async (name) => {
-    for (const [apply, first, second] of [
-      [extract, a, b],
-      [extract, b, a],
-      [applyLayer, a, b],
-    ]) {
-      const entries = ATTEMPTS[name](first, second, '../out').flat();
-      // At once, and then with each entry meeting what an earlier call left.
-      for (const parts of [[entries], entries]) {
-        const { dest, look } = arena();
-        const before = look();
-        for (const part of parts) await apply(tar(part), dest, { overwrite: 'always', preserve: false }).catch(refusal);
-        expect(look()).toEqual(before);
-        expect(contents(dest)).not.toContain('untouched');
+  testEach(Object.keys(ATTEMPTS), (name) => tagIf(!sampled || name !== Object.keys(ATTEMPTS)[0], 'slow'))(
+    '%s changes nothing outside, and brings nothing in',
+    async (name) => {
+      for (const [apply, first, second] of [
+        [extract, a, b],
+        [extract, b, a],
+        [applyLayer, a, b],
+      ]) {
+        const entries = ATTEMPTS[name](first, second, '../out').flat();
+        // At once, and then with each entry meeting what an earlier call left.
+        for (const parts of [[entries], entries]) {
+          const { dest, look } = arena();
+          const before = look();
+          for (const part of parts)
+            await apply(tar(part), dest, { overwrite: 'always', preserve: false }).catch(refusal);
+          expect(look()).toEqual(before);
+          expect(contents(dest)).not.toContain('untouched');
+        }
       }
-    }
-  });
+    },
+  );
 
-  test('whatever the archive, nothing outside changes', async () => {
+  test('whatever the archive, nothing outside changes', { tags: ['slow'] }, async () => {
     const path = fc.array(fc.constantFrom(a, b, 'canary'), { minLength: 1, maxLength: 3 }).map((all) => all.join('/'));
     const target = fc.constantFrom('../out', '../../out', '../out/canary', '../out/new', '..', a, b);
     const made = (make, ...parts) => fc.tuple(...parts).map((args) => make(...args));
@@ -136,7 +150,7 @@ export function namesakeTests(fresh, [a, b], { merges = true, links = true, runs
     );
   });
 
-  test('whatever the names, each file is on the disk or is reported', async () => {
+  test('whatever the names, each file is on the disk or is reported', { tags: ['slow'] }, async () => {
     const path = fc.array(fc.constantFrom(a, b, 'c'), { minLength: 1, maxLength: 3 }).map((all) => all.join('/'));
     const isLeaf = (one, _, all) => !all.some((other) => other.startsWith(`${one}/`));
     await fc.assert(

@@ -1,9 +1,11 @@
+// @module-tag portable
 import { lstatSync, mkdirSync, readFileSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { isNotExist, Root, secureJoin } from 'overmount/sys';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { denying, fails, mkfifo, needs, runScript, tempDir } from '../../support/system.js';
+import { describeEach, tagged, tagIf, testEach } from '../../support/tags.js';
 import { outline } from '../../support/tree.js';
 
 /** A root full of links that point out of it, beside a canary. */
@@ -32,16 +34,15 @@ async function openRoot(path, resolver) {
   return root;
 }
 
-describe.each(['auto', 'walk'])('Root, with the resolver %s', (resolver) => {
-  test.each(['../canary', '/canary', 'up/canary', 'slash/canary', 'a/rel', 'a/dir/../../../../canary'])(
-    '%s stays inside',
-    async (unsafePath) => {
-      const root = await openRoot(hostileTree().path, resolver);
-      expect(await root.readFile(unsafePath, 'utf8')).toBe('inside');
-    },
-  );
+describeEach([['auto'], tagged('native', ['walk'])])('Root, with the resolver %s', (resolver) => {
+  testEach(['../canary', '/canary', 'up/canary', 'slash/canary', 'a/rel', 'a/dir/../../../../canary'], (unsafePath) =>
+    tagIf(!['../canary', '/canary'].includes(unsafePath), 'posix'),
+  )('%s stays inside', async (unsafePath) => {
+    const root = await openRoot(hostileTree().path, resolver);
+    expect(await root.readFile(unsafePath, 'utf8')).toBe('inside');
+  });
 
-  test('writes, makes, links, renames and removes, all inside', async () => {
+  test('writes, makes, links, renames and removes, all inside', { tags: ['posix'] }, async () => {
     const { outer, path } = hostileTree();
     const root = await openRoot(path, resolver);
     await root.writeFile('a/rel', 'changed');
@@ -68,7 +69,7 @@ describe.each(['auto', 'walk'])('Root, with the resolver %s', (resolver) => {
     expect(await root.readdir()).toEqual(['a', 'canary', 'gone', 'loop', 'slash', 'up']);
   });
 
-  test('a new file can be read-only, and an exclusive one is not made twice', async () => {
+  test('a new file can be read-only, and an exclusive one is not made twice', { tags: ['posix'] }, async () => {
     const root = await openRoot(tempDir(), resolver);
     await root.writeFile('f', 'text', { mode: 0o400, flag: 'wx' });
     await expect(root.writeFile('f', undefined)).rejects.toThrow('expected data to be');
@@ -77,7 +78,7 @@ describe.each(['auto', 'walk'])('Root, with the resolver %s', (resolver) => {
     expect((await fails(root.writeFile('f', '', { flag: 'wx' }), 'SYSTEM')).systemCode).toBe('EEXIST');
   });
 
-  test('refuses loops, FIFOs and the root itself', async () => {
+  test('refuses loops, FIFOs and the root itself', { tags: ['posix'] }, async () => {
     const { path } = hostileTree();
     mkfifo(join(path, 'pipe'));
     const root = await openRoot(path, resolver);
@@ -87,7 +88,7 @@ describe.each(['auto', 'walk'])('Root, with the resolver %s', (resolver) => {
     for (const name of ['/', '.', 'a/..']) await fails(root.remove(name, { recursive: true }), 'UNSAFE_PATH');
   });
 
-  test('refuses magic links', async () => {
+  test('refuses magic links', { tags: ['native'] }, async () => {
     const proc = await openRoot('/proc', resolver);
     expect((await fails(proc.stat('self/root/etc'), 'SYSTEM')).systemCode).toBe('ELOOP');
     expect((await proc.stat('self/status')).isFile()).toBe(true);
@@ -101,7 +102,7 @@ describe.each(['auto', 'walk'])('Root, with the resolver %s', (resolver) => {
   });
 });
 
-test('both resolvers, and secureJoin, give the same answers', async () => {
+test('both resolvers, and secureJoin, give the same answers', { tags: ['posix'] }, async () => {
   const { path } = hostileTree();
   const roots = await Promise.all(['auto', 'walk'].map((resolver) => openRoot(path, resolver)));
   const name = fc.constantFrom('a', 'b', 'rel', 'dir', 'up', 'slash', 'out', 'loop', 'gone', 'canary', '.', '..', '');
@@ -125,7 +126,7 @@ test('both resolvers, and secureJoin, give the same answers', async () => {
   );
 });
 
-describe('under a seccomp filter', () => {
+describe('under a seccomp filter', { tags: ['native'] }, () => {
   needs('g++');
   test.each(['ENOSYS', 'EPERM'])('that answers openat2 with %s, the walk takes over', (errno) => {
     const script = `
@@ -137,7 +138,7 @@ describe('under a seccomp filter', () => {
   });
 });
 
-describe('secureJoin', () => {
+describe('secureJoin', { tags: ['posix'] }, () => {
   test('keeps what does not exist, and resolves what does', async () => {
     const { outer, path } = hostileTree();
     expect(await secureJoin(path, 'a/dir/none/../x')).toBe(join(path, 'a/b/x'));

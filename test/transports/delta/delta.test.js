@@ -9,6 +9,7 @@ import { fakeRegistry, LOCAL } from '../../support/fake-registry.js';
 import { archive, configOf, DRIVERS, dockerFiles, hex, listStore, loadLayers, openRepo } from '../../support/images.js';
 import { expectIdle, soundState } from '../../support/state.js';
 import { collect, dribble, fails, needs, run, tempDir, tempFile, written } from '../../support/system.js';
+import { tagIf, testEach } from '../../support/tags.js';
 import { file, sha256, tar } from '../../support/tar.js';
 
 const noise = (seed, length) => createHash('shake128', { outputLength: length }).update(`${seed}`).digest();
@@ -109,28 +110,33 @@ describe('a delta image', () => {
     return repo;
   }
 
-  test.each(DRIVERS)('that we make is small, and gives the target when pulled or loaded (%s)', async (driver) => {
-    const [maker, registry] = [await withBase(driver), await fakeRegistry()];
-    await loadLayers(maker, next, ['app:2']);
-    const made = await createDeltaImage(maker, 'app:1', 'app:2', { name: registry.app });
-    expect((await made.layers()).map(({ size }) => size <= 4096)).toEqual([true, true, true]);
-    await push(maker, made, undefined, LOCAL);
-    const saved = await written((stream) => save(maker, made, stream, { format: 'oci-archive', compression: 'gzip' }));
-    for (const receive of [(repo) => pull(repo, registry.app, LOCAL), async (repo) => (await load(repo, saved))[0]]) {
-      const bare = await openRepo({ driver });
-      const before = listStore(bare);
-      await fails(receive(bare), 'NOT_FOUND', `sha256:${BASE_ID}`);
-      expect(listStore(bare)).toEqual(before);
+  testEach(DRIVERS, (driver) => tagIf(driver !== 'erofs', 'slow'))(
+    'that we make is small, and gives the target when pulled or loaded (%s)',
+    async (driver) => {
+      const [maker, registry] = [await withBase(driver), await fakeRegistry()];
+      await loadLayers(maker, next, ['app:2']);
+      const made = await createDeltaImage(maker, 'app:1', 'app:2', { name: registry.app });
+      expect((await made.layers()).map(({ size }) => size <= 4096)).toEqual([true, true, true]);
+      await push(maker, made, undefined, LOCAL);
+      const saved = await written((stream) =>
+        save(maker, made, stream, { format: 'oci-archive', compression: 'gzip' }),
+      );
+      for (const receive of [(repo) => pull(repo, registry.app, LOCAL), async (repo) => (await load(repo, saved))[0]]) {
+        const bare = await openRepo({ driver });
+        const before = listStore(bare);
+        await fails(receive(bare), 'NOT_FOUND', `sha256:${BASE_ID}`);
+        expect(listStore(bare)).toEqual(before);
 
-      const repo = await withBase(driver);
-      const image = await receive(repo);
-      expect([image.id, await image.names.list()]).toEqual([TARGET_ID, [`${registry.app}:latest`]]);
-      await (await repo.images.get('app:1')).remove();
-      expect([(await receive(repo)).id, (await soundState(repo.path)).layers.length]).toEqual([TARGET_ID, 3]);
-      await expectIdle(repo);
-    }
-    await expectIdle(maker);
-  });
+        const repo = await withBase(driver);
+        const image = await receive(repo);
+        expect([image.id, await image.names.list()]).toEqual([TARGET_ID, [`${registry.app}:latest`]]);
+        await (await repo.images.get('app:1')).remove();
+        expect([(await receive(repo)).id, (await soundState(repo.path)).layers.length]).toEqual([TARGET_ID, 3]);
+        await expectIdle(repo);
+      }
+      await expectIdle(maker);
+    },
+  );
 
   test("made of rdiff's deltas gives the target, even beside its base in one archive", async () => {
     const images = await load(await openRepo(), await archive(dockerFiles(foreign(), { layers: old })));

@@ -9,6 +9,7 @@ import { asDocker, heeding, LOCAL, publishIndex } from '../../support/fake-regis
 import { loadLayers, openRepo } from '../../support/images.js';
 import { casesOf, FORMS, indexStart, noise, rangeRegistry } from '../../support/ranges.js';
 import { fails, needs, run, tempDir } from '../../support/system.js';
+import { tagIf, testEach } from '../../support/tags.js';
 import { CAPABILITY, device, dir, file, link, paxHeader, sha256, sparse, symlink, tar } from '../../support/tar.js';
 
 needs('zstd');
@@ -35,16 +36,19 @@ function part(blob, position) {
   return packed;
 }
 
-test.each(Object.keys(FORMS))('%s is an ordinary blob of the same tar, and the image keeps its ID', async (form) => {
-  const layers = [LAYER, Buffer.alloc(0), Buffer.alloc(1024), LAYER.subarray(0, 512 * 4 + 9)];
-  const registry = await rangeRegistry();
-  const { name, id, manifest } = await registry.pushLayers('1', layers, FORMS[form]);
-  expect(manifest.mediaType).toBe('application/vnd.oci.image.manifest.v1+json');
-  expect(manifest.layers.map((layer) => sha256(unpack(registry, layer)))).toEqual(layers.map(sha256));
-  for (const layer of manifest.layers) expect(indexStart(layer)).toBeLessThan(layer.size);
-  expect((await pull(await openRepo({ driver: 'virtual' }), name, LOCAL)).id).toBe(id);
-  expect((await registry.pushLayers('2', layers, FORMS[form])).manifest).toEqual(manifest);
-});
+testEach(Object.keys(FORMS), (form) => tagIf(form === 'indexed zstd', 'slow'))(
+  '%s is an ordinary blob of the same tar, and the image keeps its ID',
+  async (form) => {
+    const layers = [LAYER, Buffer.alloc(0), Buffer.alloc(1024), LAYER.subarray(0, 512 * 4 + 9)];
+    const registry = await rangeRegistry();
+    const { name, id, manifest } = await registry.pushLayers('1', layers, FORMS[form]);
+    expect(manifest.mediaType).toBe('application/vnd.oci.image.manifest.v1+json');
+    expect(manifest.layers.map((layer) => sha256(unpack(registry, layer)))).toEqual(layers.map(sha256));
+    for (const layer of manifest.layers) expect(indexStart(layer)).toBeLessThan(layer.size);
+    expect((await pull(await openRepo({ driver: 'virtual' }), name, LOCAL)).id).toBe(id);
+    expect((await registry.pushLayers('2', layers, FORMS[form])).manifest).toEqual(manifest);
+  },
+);
 
 test('zstd:chunked has the table of contents, the tar-split and the footer that podman reads', async () => {
   const registry = await rangeRegistry();
@@ -118,7 +122,9 @@ describe('what a copy keeps in memory of a layer is within limits.metadataBytes'
   test('its names', () => fails(copy(NAMES, { indexed: true, startup: ['/a'] }), 'LIMIT_EXCEEDED', 'metadataBytes'));
 });
 
-test('a push sends no blob twice, and never passes a plain blob off as an indexed one', async () => {
+test('a push sends no blob twice, and never passes a plain blob off as an indexed one', {
+  tags: ['slow'],
+}, async () => {
   const [registry, repo] = [await rangeRegistry(), await openRepo({ driver: 'virtual' })];
   const plain = registry.image('plain', [LAYER], { edit: asDocker });
   const image = await pull(repo, `${registry.app}:plain`, LOCAL);
@@ -144,6 +150,7 @@ test('a push sends no blob twice, and never passes a plain blob off as an indexe
 
 test.each(casesOf(Object.keys(FORMS), 0))(
   'a copy as %s gives the blobs that a push does, from any source',
+  { tags: ['slow'] },
   async (form) => {
     const [registry, repo] = [await rangeRegistry(), await openRepo({ driver: 'virtual' })];
     const { manifest } = await registry.pushLayers('pushed', [LAYER], FORMS[form]);
@@ -212,7 +219,7 @@ describe('the list of what is read at start-up', () => {
     expect(registry.manifestOf('2')).toEqual(manifest);
   });
 
-  describe('recorded by a run', () => {
+  describe('recorded by a run', { tags: ['slow'] }, () => {
     needs('mount', 'runc', 'busybox');
 
     test.each(casesOf(['overlay', 'erofs'], 0))('on %s is what a push passes on', async (driver) => {

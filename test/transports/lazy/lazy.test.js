@@ -24,6 +24,7 @@ import {
 } from '../../support/lazy.js';
 import { casesOf, FORMS, indexStart, noise, rangeRegistry } from '../../support/ranges.js';
 import { fails, needs, run, tempDir, tempFile, written } from '../../support/system.js';
+import { tagIf, testEach } from '../../support/tags.js';
 import { dir, file, link, sha256, sparse, symlink, tar, whiteout } from '../../support/tar.js';
 import { snapshot, treeOf } from '../../support/tree.js';
 
@@ -50,7 +51,7 @@ async function expectOrdinary(repo) {
   expect([versionOf(repo), (await check(repo)).problems]).toEqual([1, []]);
 }
 
-test.each(casesOf(Object.keys(FORMS), 0, 2))(
+testEach(casesOf(Object.keys(FORMS), 0, 2), (form) => tagIf(form !== 'indexed gzip', 'slow'))(
   '%s is mounted before it is whole, and ends as an ordinary image',
   async (form) => {
     const [held, repo] = [await heldImage(LAYERS, { form: FORMS[form] }), await lazyRepo({ sync: true })];
@@ -81,7 +82,7 @@ test.each(casesOf(Object.keys(FORMS), 0, 2))(
   },
 );
 
-test('a read goes ahead of the rest, and what is read at start-up comes first', async () => {
+test('a read goes ahead of the rest, and what is read at start-up comes first', { tags: ['slow'] }, async () => {
   const layers = [tar(Array.from({ length: 12 }, (_, at) => file(`${at}`, noise(`${at}`, 2 ** 19 - 512))))];
   const [registry, repo] = [(await rangeRegistry()).serveRanges(), await lazyRepo()];
   const { name, manifest } = await registry.pushLayers('1', layers, { indexed: true, startup: ['/9'] });
@@ -100,7 +101,9 @@ test('a read goes ahead of the rest, and what is read at start-up comes first', 
   ).toEqual([7]);
 });
 
-test('an image that is removed and pulled again at once is verified by its own pull alone', async () => {
+test('an image that is removed and pulled again at once is verified by its own pull alone', {
+  tags: ['slow'],
+}, async () => {
   const [held, repo] = [await heldImage(LAYERS), await lazyRepo()];
   await (await held.pull(repo)).remove();
   const image = await held.pull(repo);
@@ -111,7 +114,9 @@ test('an image that is removed and pulled again at once is verified by its own p
   await expectOrdinary(repo);
 });
 
-test('containers work at once, and all else that would use or share its layers waits until they are verified', async () => {
+test('containers work at once, and all else that would use or share its layers waits until they are verified', {
+  tags: ['slow'],
+}, async () => {
   const [held, repo] = [await heldImage(LAYERS), await lazyRepo()];
   const image = await held.pull(repo);
   const box = await repo.containers.create(image);
@@ -145,7 +150,7 @@ test('containers work at once, and all else that would use or share its layers w
   expect((await borrower.images.find(image.id))?.id).toBe(image.id);
 });
 
-test('two lazy pulls of one image at once share one download', async () => {
+test('two lazy pulls of one image at once share one download', { tags: ['slow'] }, async () => {
   const [held, repo] = [await heldImage(LAYERS), await lazyRepo()];
   const images = await Promise.all([held.pull(repo), held.pull(await openRepoAt(repo.path))]);
   expect([images.map(({ id }) => id), held.warnings]).toEqual([[held.id, held.id], []]);
@@ -155,7 +160,7 @@ test('two lazy pulls of one image at once share one download', async () => {
 test.each([
   ['removed', (_repo, image) => image.remove()],
   ['wiped', wipe],
-])('an image that is %s while it is pulled leaves nothing', async (_, remove) => {
+])('an image that is %s while it is pulled leaves nothing', { tags: ['slow'] }, async (_, remove) => {
   const [held, repo] = [await heldImage(LAYERS), await lazyRepo()];
   const image = await held.pull(repo);
   const abort = new AbortController();
@@ -196,20 +201,23 @@ describe('what cannot be lazy is pulled whole, with the reason', () => {
     'a hard link leads from one layer into another': { layers: [ORDINARY, tar(link('c', 'a'))] },
   };
 
-  test.each(casesOf(Object.keys(CASES), 2, 3, -1))('%s', async (reason) => {
-    const { repo: options, form, meddle, edit, layers = [ORDINARY] } = CASES[reason];
-    const [registry, repo, heard] = [(await rangeRegistry()).serveRanges(), await lazyRepo(options), heeding()];
-    const { name, manifest } = await registry.pushLayers('1', layers, form);
-    edit?.(manifest.layers[0].annotations);
-    registry.manifests.set('1', json(manifest));
-    registry.meddle = meddle?.(registry);
-    const image = await pull(repo, name, { ...heard.options, lazy: true });
-    expect(heard.warnings).toEqual([expect.stringContaining(reason)]);
-    expect(snapshot((await image.mount()).path)).toEqual(await ordinaryTree(layers));
-    await expectOrdinary(repo);
-  });
+  testEach(casesOf(Object.keys(CASES), 2, 3, -1), (reason) => tagIf(reason !== 'it has no index', 'slow'))(
+    '%s',
+    async (reason) => {
+      const { repo: options, form, meddle, edit, layers = [ORDINARY] } = CASES[reason];
+      const [registry, repo, heard] = [(await rangeRegistry()).serveRanges(), await lazyRepo(options), heeding()];
+      const { name, manifest } = await registry.pushLayers('1', layers, form);
+      edit?.(manifest.layers[0].annotations);
+      registry.manifests.set('1', json(manifest));
+      registry.meddle = meddle?.(registry);
+      const image = await pull(repo, name, { ...heard.options, lazy: true });
+      expect(heard.warnings).toEqual([expect.stringContaining(reason)]);
+      expect(snapshot((await image.mount()).path)).toEqual(await ordinaryTree(layers));
+      await expectOrdinary(repo);
+    },
+  );
 
-  test('a machine without /dev/fuse', async () => {
+  test('a machine without /dev/fuse', { tags: ['slow'] }, async () => {
     const [held, cli] = [await heldImage(LAYERS), command('--driver', 'erofs')];
     held.release();
     const hidden = ['unshare', '-m', 'sh', '-c', 'mount --bind /dev/null /dev/fuse && exec "$@"', 'sh'];
@@ -225,7 +233,7 @@ describe('what cannot be lazy is pulled whole, with the reason', () => {
     await expectOrdinary(await openRepoAt(cli.root));
   });
 
-  test('and the other layers stay lazy', async () => {
+  test('and the other layers stay lazy', { tags: ['slow'] }, async () => {
     const [held, repo] = [await heldImage(LAYERS), await lazyRepo()];
     const plain = gzipSync(UPPER);
     held.registry.blobs.set(sha256(plain), plain);
@@ -240,17 +248,21 @@ describe('what cannot be lazy is pulled whole, with the reason', () => {
   });
 });
 
-test.each(casesOf(['lazy', 'partial'], 0))('a %s pull that the policy refuses asks for no layer', async (manner) => {
-  const [held, repo] = [await heldImage(LAYERS, { form: FORMS['zstd:chunked'] }), await lazyRepo()];
-  const key = generateKeyPairSync('ec', { namedCurve: 'P-256' }).publicKey.export({ type: 'spki', format: 'pem' });
-  const requirement = { type: 'sigstoreSigned', keyPath: tempFile(key), signedIdentity: { type: 'matchRepository' } };
-  const policy = tempFile(json({ default: [requirement] }));
-  await loadLayers(repo, [tar(file('one', ONE))]);
-  await fails(held.pull(repo, { lazy: false, [manner]: true, policy }), 'POLICY_REFUSED');
-  expect([held.registry.ranges, held.registry.wholeBlobs(held.manifest), versionOf(repo)]).toEqual([[], [], 1]);
-});
+test.each(casesOf(['lazy', 'partial'], 0))(
+  'a %s pull that the policy refuses asks for no layer',
+  { tags: ['slow'] },
+  async (manner) => {
+    const [held, repo] = [await heldImage(LAYERS, { form: FORMS['zstd:chunked'] }), await lazyRepo()];
+    const key = generateKeyPairSync('ec', { namedCurve: 'P-256' }).publicKey.export({ type: 'spki', format: 'pem' });
+    const requirement = { type: 'sigstoreSigned', keyPath: tempFile(key), signedIdentity: { type: 'matchRepository' } };
+    const policy = tempFile(json({ default: [requirement] }));
+    await loadLayers(repo, [tar(file('one', ONE))]);
+    await fails(held.pull(repo, { lazy: false, [manner]: true, policy }), 'POLICY_REFUSED');
+    expect([held.registry.ranges, held.registry.wholeBlobs(held.manifest), versionOf(repo)]).toEqual([[], [], 1]);
+  },
+);
 
-describe('credentials', () => {
+describe('credentials', { tags: ['slow'] }, () => {
   const credentials = { username: 'user', password: 'open sesame' };
   const PAIR = 'user:open sesame';
 
@@ -313,7 +325,7 @@ describe('credentials', () => {
   });
 });
 
-describe('the command', () => {
+describe('the command', { tags: ['slow'] }, () => {
   needs('runc', 'busybox');
 
   test('runs an image that is still coming, shows how far it has come, and waits for it', async () => {

@@ -6,6 +6,7 @@ import { answer, cutShort, heeding, LOCAL } from '../../support/fake-registry.js
 import { DRIVERS, listStore, loadLayers, openRepo } from '../../support/images.js';
 import { bytesIn, casesOf, FORMS, indexStart, noise, rangeRegistry } from '../../support/ranges.js';
 import { fails, needs, tempDir, tempFile, written } from '../../support/system.js';
+import { slowUnlessOverlay, testEach } from '../../support/tags.js';
 import { dir, file, link, sha256, tar } from '../../support/tar.js';
 
 needs('mount');
@@ -40,7 +41,7 @@ async function expectWhole(repo, image) {
   expect(listStore(repo).filter((path) => path.startsWith('tmp/'))).toEqual([]);
 }
 
-test.each(casesOf(DRIVERS, 0, 2))(
+testEach(casesOf(DRIVERS, 0, 2), slowUnlessOverlay)(
   'with the %s driver, only the files that the repository lacks are fetched',
   async (driver) => {
     const { registry, repo, fetch, id, layer, manifest, warnings } = await nextVersion({ driver });
@@ -54,7 +55,7 @@ test.each(casesOf(DRIVERS, 0, 2))(
   },
 );
 
-test('it is off unless the call, the repository or storage.conf asks for it', async () => {
+test('it is off unless the call, the repository or storage.conf asks for it', { tags: ['slow'] }, async () => {
   const { registry, name, manifest, fetch } = await nextVersion({ driver: 'virtual' });
   await fetch({ partial: undefined });
   expect([registry.ranges, registry.wholeBlobs(manifest)]).toEqual([[], manifest.layers]);
@@ -68,14 +69,14 @@ test('it is off unless the call, the repository or storage.conf asks for it', as
   expect(registry.wholeBlobs(manifest)).toEqual([manifest.layers[1]]);
 });
 
-test('an empty repository, or one that keeps blobs, asks for no range', async () => {
+test('an empty repository, or one that keeps blobs, asks for no range', { tags: ['slow'] }, async () => {
   const { registry, name, fetch } = await nextVersion({ driver: 'virtual', keepBlobs: true });
   await fetch();
   await pull(await openRepo({ driver: 'virtual' }), name, { ...LOCAL, partial: true });
   expect(registry.ranges).toEqual([]);
 });
 
-test('a range that is dropped or spoilt once is asked for again', async () => {
+test('a range that is dropped or spoilt once is asked for again', { tags: ['slow'] }, async () => {
   const { registry, repo, fetch, layer, manifest, warnings } = await nextVersion({ driver: 'virtual' });
   const faults = [
     (response, bytes) => cutShort(response, bytes, 100, { status: 206 }),
@@ -107,14 +108,18 @@ const FAULTS = {
   },
 };
 
-test.each(casesOf(Object.keys(FAULTS), -1))('the image is pulled whole, with a warning, if: %s', async (reason) => {
-  const setting = await nextVersion({ driver: 'virtual' });
-  await FAULTS[reason](setting);
-  await expectWhole(setting.repo, await setting.fetch());
-  expect(setting.warnings).toEqual([expect.stringContaining(reason)]);
-});
+test.each(casesOf(Object.keys(FAULTS), -1))(
+  'the image is pulled whole, with a warning, if: %s',
+  { tags: ['slow'] },
+  async (reason) => {
+    const setting = await nextVersion({ driver: 'virtual' });
+    await FAULTS[reason](setting);
+    await expectWhole(setting.repo, await setting.fetch());
+    expect(setting.warnings).toEqual([expect.stringContaining(reason)]);
+  },
+);
 
-test('an abort is no reason to pull whole, and leaves nothing', async () => {
+test('an abort is no reason to pull whole, and leaves nothing', { tags: ['slow'] }, async () => {
   const { registry, repo, fetch, layer, manifest } = await nextVersion({ driver: 'virtual' });
   const abort = new AbortController();
   registry.meddle = ({ digest, to }) => digest === layer.digest && to < indexStart(layer) && (abort.abort() ?? true);

@@ -40,7 +40,7 @@ describe('an image that claims the diff ID of a layer that others lead to', () =
     expect([outcome.code, liar.warnings]).toEqual(['DIGEST_MISMATCH', [expect.stringContaining('additional store')]]);
   });
 
-  test('is pulled whole, and so refused, if a container lies on that layer', async () => {
+  test('is pulled whole, and so refused, if a container lies on that layer', { tags: ['slow'] }, async () => {
     const [liar, owner] = [await impostor(), await openRepo({ driver: 'erofs' })];
     await loadLayers(owner, [HONEST], ['trusted']);
     const repo = await lazyRepo({ additionalStores: [owner.path] });
@@ -49,7 +49,7 @@ describe('an image that claims the diff ID of a layer that others lead to', () =
     expect([await shellOf(box), outcome.code]).toEqual(['honest', 'DIGEST_MISMATCH']);
   });
 
-  test('never stands in for the layer that an additional store gains later', async () => {
+  test('never stands in for the layer that an additional store gains later', { tags: ['slow'] }, async () => {
     const [liar, owner] = [await impostor(), await openRepo({ driver: 'erofs' })];
     const repo = await lazyRepo({ additionalStores: [owner.path] });
     await liar.pull(repo);
@@ -67,7 +67,7 @@ describe('an image that claims the diff ID of a layer that others lead to', () =
   });
 });
 
-test('the layers above those of an additional store stay lazy', async () => {
+test('the layers above those of an additional store stay lazy', { tags: ['slow'] }, async () => {
   const lower = tar(file('sh', 'honest'), file('bulk', noise('bulk', 100_000)));
   const [registry, owner] = [(await rangeRegistry()).serveRanges(), await openRepo({ driver: 'erofs' })];
   const { name, manifest } = await registry.pushLayers('1', [lower, withBallast()]);
@@ -79,7 +79,7 @@ test('the layers above those of an additional store stay lazy', async () => {
   await finishPull(image);
 });
 
-describe('a download that is stuck', () => {
+describe('a download that is stuck', { tags: ['slow'] }, () => {
   test('holds up no pull of other layers, and a pull that waits for it says so and can be aborted', async () => {
     const [held, repo] = [await heldImage([HONEST]), await lazyRepo()];
     await held.pull(repo);
@@ -116,7 +116,7 @@ describe('a download that is stuck', () => {
   });
 });
 
-describe('a scanner of block devices', () => {
+describe('a scanner of block devices', { tags: ['slow'] }, () => {
   needs('xfs_io');
 
   test('that leaves a read-ahead behind does not block the server as it closes the device', async () => {
@@ -135,7 +135,9 @@ describe('a scanner of block devices', () => {
   });
 });
 
-test('a layer that is gone for a moment, as in a removal that is undone, is taken up again', async () => {
+test('a layer that is gone for a moment, as in a removal that is undone, is taken up again', {
+  tags: ['slow'],
+}, async () => {
   // The upper layer expands more, so it is the first to be verified.
   const upper = tar(file('zeros', Buffer.alloc(2 ** 22)), file('end', noise('end', 2 ** 20)));
   const [registry, repo] = [(await rangeRegistry()).serveRanges(), await lazyRepo()];
@@ -157,7 +159,7 @@ test('a layer that is gone for a moment, as in a removal that is undone, is take
   expect((await check(repo)).problems).toEqual([]);
 });
 
-describe('an index that asks for too much is passed over, with the reason', () => {
+describe('an index that asks for too much is passed over, with the reason', { tags: ['slow'] }, () => {
   needs('zstd');
 
   const CHUNKED = 'io.github.containers.zstd-chunked';

@@ -9,6 +9,7 @@ import { LOCAL } from '../../support/fake-registry.js';
 import { archive, configOf, DRIVERS, dockerFiles, hex, json, loadLayers, openRepo } from '../../support/images.js';
 import { expectIdle, soundState } from '../../support/state.js';
 import { fails, needs, run, tempDir, tempFile } from '../../support/system.js';
+import { slowUnlessOverlay, testEach } from '../../support/tags.js';
 import { file, sha256, tar, whiteout } from '../../support/tar.js';
 import { filesIn } from '../../support/tree.js';
 
@@ -47,30 +48,33 @@ function fetchedBySkopeo(name, ...flags) {
 }
 const DIGESTS = [`sha256:${ID}`, ...layers.map(sha256)];
 
-test.each(DRIVERS)('we pull what skopeo pushed, and push it on with the same digest (%s)', async (driver) => {
-  const [host, repo] = [await registry(), await openRepo({ driver })];
-  skopeo('copy', '--dest-tls-verify=false', await source(), `docker://${host}/team/app:1`);
-  const digest = sha256(rawManifest(`${host}/team/app:1`));
-  const image = await pull(repo, `${host}/team/app:1`, LOCAL);
-  expect([image.id, await image.names.list(), [...(await image.manifests()).keys()]]).toEqual([
-    ID,
-    [`${host}/team/app:1`],
-    [digest],
-  ]);
-  expect((await pull(await openRepo({ driver }), `${host}/team/app@${digest}`, LOCAL)).id).toBe(ID);
+testEach(DRIVERS, slowUnlessOverlay)(
+  'we pull what skopeo pushed, and push it on with the same digest (%s)',
+  async (driver) => {
+    const [host, repo] = [await registry(), await openRepo({ driver })];
+    skopeo('copy', '--dest-tls-verify=false', await source(), `docker://${host}/team/app:1`);
+    const digest = sha256(rawManifest(`${host}/team/app:1`));
+    const image = await pull(repo, `${host}/team/app:1`, LOCAL);
+    expect([image.id, await image.names.list(), [...(await image.manifests()).keys()]]).toEqual([
+      ID,
+      [`${host}/team/app:1`],
+      [digest],
+    ]);
+    expect((await pull(await openRepo({ driver }), `${host}/team/app@${digest}`, LOCAL)).id).toBe(ID);
 
-  // The blobs are mounted from the repository that they came from.
-  const progress = [];
-  const pushed = await push(repo, image, `${host}/other`, {
-    ...LOCAL,
-    onProgress: (each) => progress.push(each.skipped),
-  });
-  expect([pushed, progress]).toEqual([{ reference: `${host}/other:latest`, digest }, [true, true]]);
-  expect(fetchedBySkopeo(`${host}/other`)).toEqual(DIGESTS);
-  await soundState(repo.path);
-  await expectIdle(repo);
-  if (driver !== 'virtual') expect(Object.keys(filesIn((await image.mount()).path))).toEqual(['a', 'b']);
-});
+    // The blobs are mounted from the repository that they came from.
+    const progress = [];
+    const pushed = await push(repo, image, `${host}/other`, {
+      ...LOCAL,
+      onProgress: (each) => progress.push(each.skipped),
+    });
+    expect([pushed, progress]).toEqual([{ reference: `${host}/other:latest`, digest }, [true, true]]);
+    expect(fetchedBySkopeo(`${host}/other`)).toEqual(DIGESTS);
+    await soundState(repo.path);
+    await expectIdle(repo);
+    if (driver !== 'virtual') expect(Object.keys(filesIn((await image.mount()).path))).toEqual(['a', 'b']);
+  },
+);
 
 test.each(['gzip', 'zstd', 'zstd:chunked'])("we pull skopeo's OCI images in %s", async (format) => {
   const [host, repo] = [await registry(), await openRepo()];

@@ -67,7 +67,7 @@ describe('signing with a sigstore key', () => {
     expect(layersAt(registry, tagOf(digest, '.sig'))).toHaveLength(2);
   });
 
-  test("signs no stranger's manifest that has the image's config and other blobs", async () => {
+  test("signs no stranger's manifest that has the image's config and other blobs", { tags: ['slow'] }, async () => {
     const [registry, repo, layers] = [await fakeRegistry(), await newRepo(), [tar(file('a'))]];
     const own = registry.image('own', layers).digest;
     const twin = registry.image('twin', layers, { blobs: [gzipSync(tar(file('other')))] }).digest;
@@ -81,7 +81,9 @@ describe('signing with a sigstore key', () => {
     expect(await digestOf(`${registry.app}:twin`)).toBe(twin);
   });
 
-  test('signs the manifest of blobs that were kept for layers that the repository had', async () => {
+  test('signs the manifest of blobs that were kept for layers that the repository had', {
+    tags: ['slow'],
+  }, async () => {
     const [registry, layers] = [await fakeRegistry(), [tar(file('a'))]];
     const [repo, { digest }] = [await openRepo({ driver: 'virtual', keepBlobs: true }), registry.image('1', layers)];
     await loadLayers(repo, layers);
@@ -89,7 +91,7 @@ describe('signing with a sigstore key', () => {
     expect((await push(repo, image, `${registry.app}:2`, { ...signing(), preserveDigests: true })).digest).toBe(digest);
   });
 
-  test('signs an index and each manifest in it, under the name that is asked for', async () => {
+  test('signs an index and each manifest in it, under the name that is asked for', { tags: ['slow'] }, async () => {
     const [from, to, repo] = [await fakeRegistry(), await fakeRegistry(), await newRepo()];
     const { digest, images } = publishIndex(from, '1', [HOST.architecture, 's390x']);
     await copyImage(`docker://${from.app}:1`, `docker://${to.app}:1`, {
@@ -108,7 +110,7 @@ describe('signing with a sigstore key', () => {
     await pull(await newRepo(), `${to.app}:3`, { ...LOCAL, policy: requiring(byKey(key)) });
   });
 
-  test('fails before anything is sent', async () => {
+  test('fails before anything is sent', { tags: ['slow'] }, async () => {
     const [registry, repo] = [await fakeRegistry(), await newRepo()];
     const image = await loadLayers(repo, [tar(file('a'))]);
     const attempt = (more) => push(repo, image, registry.app, { ...signing(), ...more });
@@ -137,7 +139,7 @@ describe('signing with a sigstore key', () => {
   });
 });
 
-describe('GPG', () => {
+describe('GPG', { tags: ['slow'] }, () => {
   needs('gpg');
 
   test('signs with a subkey and a passphrase into the staging directory, and is read over HTTP', async () => {
@@ -265,7 +267,7 @@ describe('a copy', () => {
     expect([tagsIn(bare), has(bare)]).toEqual([[], Array(5).fill(false)]);
   });
 
-  test("keeps the destination's own, however often it is repeated", async () => {
+  test("keeps the destination's own, however often it is repeated", { tags: ['slow'] }, async () => {
     const [{ from, digest, source }, to, other] = [await laden(), await fakeRegistry(), newKey()];
     await copyImage(source, `docker://${to.app}:1`, { ...ALL, removeSignatures: true });
     attachLayers(to, digest, [cosignLayer(other, claim(digest, `${to.app}:1`))]);
@@ -283,7 +285,9 @@ describe('a copy', () => {
       ]).toEqual([2, 2]);
   });
 
-  test("does not add so much to the destination's own that they can no longer be verified", async () => {
+  test("does not add so much to the destination's own that they can no longer be verified", {
+    tags: ['slow'],
+  }, async () => {
     const [from, to] = [await fakeRegistry(), await fakeRegistry()];
     const [{ digest }, name] = [from.image('1', [tar(file('a'))]), `${to.app}:1`];
     const copy = () => copyImage(`docker://${from.app}:1`, `docker://${name}`, LOCAL);
@@ -300,7 +304,7 @@ describe('a copy', () => {
     await pull(await newRepo(), name, { ...LOCAL, policy: requiring(byKey(key)) });
   });
 
-  test('to a file takes them only if asked, and the file still holds one image', async () => {
+  test('to a file takes them only if asked, and the file still holds one image', { tags: ['slow'] }, async () => {
     const [{ digest, source, has }, folder, to] = [await laden(), tempDir(), await fakeRegistry()];
     await copyImage(source, `oci:${folder}/plain`, ALL);
     expect(JSON.parse(readFileSync(`${folder}/plain/index.json`)).manifests).toHaveLength(1);
@@ -317,7 +321,7 @@ describe('a copy', () => {
     );
   });
 
-  test('says what it leaves behind, and moves no tag if it cannot carry the rest', async () => {
+  test('says what it leaves behind, and moves no tag if it cannot carry the rest', { tags: ['slow'] }, async () => {
     const [{ from, digest, images, source }, to, { warnings, options }] = [
       await laden(),
       await fakeRegistry(),
@@ -344,7 +348,7 @@ describe('a copy', () => {
   });
 });
 
-describe('the command', () => {
+describe('the command', { tags: ['slow'] }, () => {
   needs('gpg');
 
   test('signs, pulls, verifies, shows who signed, and makes no container of an image that is refused', async () => {

@@ -39,6 +39,7 @@ import {
   tagOf,
 } from '../../support/signing/sigstore.js';
 import { fails, needs, tempDir, tempFile } from '../../support/system.js';
+import { tagIf, testEach } from '../../support/tags.js';
 import { file, sha256, tar } from '../../support/tar.js';
 
 const key = newKey();
@@ -166,7 +167,9 @@ describe('a pull', () => {
     await refused(copy((layout) => [entry, layout.blob(Buffer.from('smuggled'), 'layer.v1.tar')]));
   });
 
-  test('or a copy gets no unsigned manifest through an index that other clients read differently', async () => {
+  test('or a copy gets no unsigned manifest through an index that other clients read differently', {
+    tags: ['slow'],
+  }, async () => {
     const { registry, sign, signed, unsigned, options } = await bench();
     const entryFor = ({ digest }) => ({
       mediaType: 'application/vnd.oci.image.manifest.v1+json',
@@ -194,7 +197,9 @@ describe('a pull', () => {
     }
   });
 
-  test('refuses too many bytes of signatures, reads none that is too large, and reports a registry that fails', async () => {
+  test('refuses too many bytes of signatures, reads none that is too large, and reports a registry that fails', {
+    tags: ['slow'],
+  }, async () => {
     const { registry, repo, signed, unsigned, options } = await bench();
     const large = Buffer.alloc(4 * 2 ** 20 + 1);
     attachLayers(registry, signed.digest, [{ data: large }]);
@@ -351,7 +356,9 @@ describe('an image in the repository', () => {
     }
   });
 
-  test('keeps one record however often it is pulled, which gc leaves, check reads and df counts', async () => {
+  test('keeps one record however often it is pulled, which gc leaves, check reads and df counts', {
+    tags: ['slow'],
+  }, async () => {
     const [{ repo, sign, signed, options, verify }, other] = [await bench(), newKey()];
     const image = await pull(repo, signed.name, options);
     const folder = join(repo.path, 'images', image.id, 'signatures');
@@ -373,7 +380,7 @@ describe('an image in the repository', () => {
     expect(await image.diskUsage()).toBeGreaterThan(without);
   });
 
-  test('that came as a delta is signed by the signature on the delta', async () => {
+  test('that came as a delta is signed by the signature on the delta', { tags: ['slow'] }, async () => {
     const { registry, repo, sign, options, verify } = await bench();
     const [maker, layers] = [await openRepo({ driver: 'virtual' }), [tar(file('a', 'base'))]];
     const [base, target] = [await loadLayers(maker, layers), await loadLayers(maker, [tar(file('a', 'target'))])];
@@ -388,7 +395,7 @@ describe('an image in the repository', () => {
     expect((await verify(name)).signatures).toMatchObject([{ digest }]);
   });
 
-  test('of an additional store is verified with the signatures that are kept there', async () => {
+  test('of an additional store is verified with the signatures that are kept there', { tags: ['slow'] }, async () => {
     const { repo, signed, unsigned, options, policy } = await bench();
     await pull(repo, signed.name, options);
     const { id } = await pull(repo, unsigned.name, LOCAL);
@@ -399,7 +406,7 @@ describe('an image in the repository', () => {
   });
 });
 
-describe('a lazy pull', () => {
+describe('a lazy pull', { tags: ['slow'] }, () => {
   needs('mount');
 
   test('is checked first, and until it ends only a signature on its own manifest counts', async () => {
@@ -447,7 +454,7 @@ describe('a lazy pull', () => {
   });
 });
 
-describe('a file', () => {
+describe('a file', { tags: ['slow'] }, () => {
   test('is judged by its transport and its real path, in a copy and in a load', async () => {
     const [{ repo, signed }, folder, links] = [await bench(), tempDir(), tempDir()];
     symlinkSync(folder, join(links, 'link'));
@@ -500,11 +507,14 @@ describe('a file', () => {
 describe('a build', () => {
   needs('mount');
 
-  test.each([
-    ['FROM', (name) => [`FROM ${name}`]],
-    ['COPY --from', (name) => [`FROM scratch\nCOPY --from=${name} / /`]],
-    ['a named context', (name) => ['FROM base', { contexts: { base: `docker-image://${name}` } }]],
-  ])('checks the image of %s, whether it is pulled or is here, even when the steps are cached', async (_, use) => {
+  testEach(
+    [
+      ['FROM', (name) => [`FROM ${name}`]],
+      ['COPY --from', (name) => [`FROM scratch\nCOPY --from=${name} / /`]],
+      ['a named context', (name) => ['FROM base', { contexts: { base: `docker-image://${name}` } }]],
+    ],
+    (way) => tagIf(way !== 'FROM', 'slow'),
+  )('checks the image of %s, whether it is pulled or is here, even when the steps are cached', async (_, use) => {
     const { repo, signed, unsigned, options } = await bench('overlay');
     const attempt = (name, own) => {
       const [text, more] = use(name);
@@ -518,7 +528,7 @@ describe('a build', () => {
     await attempt(signed.name, { ...options, pull: 'never' });
   });
 
-  test('checks the image of RUN --mount, a layout, and a shared cache', async () => {
+  test('checks the image of RUN --mount, a layout, and a shared cache', { tags: ['slow'] }, async () => {
     const [{ registry, repo, signed, unsigned, options }, layout] = [await bench('overlay'), tempDir()];
     const attempt = (text, more, own = repo) =>
       build(own, { context: contextOf(text, { a: 'a' }), ...options, ...more });
@@ -538,7 +548,7 @@ describe('a build', () => {
   });
 });
 
-test('a test image that an earlier run has left is checked all the same', async () => {
+test('a test image that an earlier run has left is checked all the same', { tags: ['slow'] }, async () => {
   const [{ signed, unsigned, options }, shared] = [await bench(), { directory: tempDir(), driver: 'virtual' }];
   const prepare = (source) => testImage(source, shared).prepare();
   await prepare({ reference: unsigned.name, ...LOCAL });
