@@ -1,5 +1,5 @@
 // Credentials, certificates and proxies.
-import { copyFileSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { copyFileSync, mkdirSync, readFileSync, renameSync, symlinkSync, writeFileSync } from 'node:fs';
 import { createServer, request as forward } from 'node:http';
 import { connect, createServer as createRelay } from 'node:net';
 import { join } from 'node:path';
@@ -396,6 +396,33 @@ describe('with TLS', () => {
     expect([await fetch({ ca: [ca, other.ca], certDir }), other.registry.log.length]).toEqual([ID, 2]);
   });
 
+  test('each client certificate is tried until the server accepts one, and then none', async () => {
+    const [{ registry, fetch, ca }, certDir] = [
+      await secured({ requestCert: true, rejectUnauthorized: false }),
+      tempDir(),
+    ];
+    for (const name of ['a', 'b'])
+      renameSync(makeCertificate(certDir, name).certificate, join(certDir, `${name}.cert`));
+    const shown = new Set();
+    registry.on(/./, ({ socket }, _, next) => shown.add(socket.getPeerCertificate().subject?.CN) && next());
+    // Node's server sends no alert for a wrong certificate.
+    const UNKNOWN_CA = Buffer.from('15030300020230', 'hex');
+    let refusals = 0;
+    const relay = createRelay((socket) => {
+      socket.on('error', () => {});
+      if (refusals-- > 0) return socket.once('data', () => socket.end(UNKNOWN_CA));
+      return socket.pipe(connect(registry.host.split(':')[1], '127.0.0.1').on('error', () => {})).pipe(socket);
+    });
+    registry.app = `${await listen(relay)}/app`;
+    for (const [count, name] of ['a', 'b', undefined].entries()) {
+      refusals = count;
+      shown.clear();
+      expect([await fetch({ ca, certDir }), [...shown]]).toEqual([ID, [name]]);
+    }
+    refusals = 3;
+    await fails(fetch({ ca, certDir }), 'NETWORK_FAILED', 'refused TLS (unknown ca)');
+  });
+
   test('neither a redirect nor a token service leads to plain HTTP', async () => {
     const [{ registry, fetch, ca }, plain] = [await secured(), await fakeRegistry()];
     registry.on(/./, (_, response) => answer(response, 302, '', { location: plain.origin }), 1);
@@ -412,10 +439,14 @@ describe('with TLS', () => {
     const directory = join(process.env.HOME, '.config/containers/certs.d', registry.host);
     mkdirSync(directory, { recursive: true });
     writeFileSync(join(directory, 'ca.crt'), 'nonsense');
-    await fails(fetch(), 'INVALID_CREDENTIALS', 'ca.crt" is not a certificate');
+    symlinkSync('absent', join(directory, 'dangling.crt'));
+    const warnings = [];
+    await fails(fetch({ onWarning: (message) => warnings.push(message) }), 'NETWORK_FAILED', 'not trusted');
+    expect(warnings).toEqual([expect.stringContaining('ca.crt" is not a certificate')]);
     writeFileSync(join(directory, 'ca.crt'), `\ufeff${ca.replace('\n', '\r').replaceAll('\n', '\r\n')}`, 'utf16le');
     await fails(fetch(), 'NETWORK_FAILED');
     copyFileSync(client.certificate, join(directory, 'me.cert'));
+    await fails(fetch(), 'INVALID_CREDENTIALS', /me.cert" has no .*me.key/);
     copyFileSync(client.key, join(directory, 'me.key'));
     expect(await fetch()).toBe(ID);
   });

@@ -1,9 +1,9 @@
 // What to trust and what to present, as podman and Docker keep it in certs.d.
 
-import { X509Certificate } from 'node:crypto';
+import { constants, X509Certificate } from 'node:crypto';
 import { readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { createSecureContext, type SecureContext } from 'node:tls';
+import { createSecureContext, type SecureContext, type SecureContextOptions } from 'node:tls';
 import { ifExists } from '../../../common/errors.js';
 import { quote } from '../../../common/text.js';
 import { decodeTextFile } from '../../../common/text-file.js';
@@ -43,31 +43,48 @@ async function filesFor(host: string, certDir: string | undefined): Promise<stri
 /** Parsing some hundred authorities takes longer than a handshake, so the usual ones are parsed once. */
 const usualContexts = new WeakMap<string[], SecureContext>();
 
-/** As in Go, an intermediate authority may be trusted without its root. Saying so makes Node parse its own roots. */
-const trusting = (ca: string[]) => ({ ca, allowPartialTrustChain: ca.length > 0 });
+const trusting = (ca: string[]): SecureContextOptions => ({
+  ca,
+  // As in Go, an intermediate authority may be trusted without its root. Saying so makes Node parse its own roots.
+  allowPartialTrustChain: ca.length > 0,
+  // Go does not insist on secure renegotiation (RFC 5746), which some proxies that inspect TLS lack.
+  secureOptions: constants.SSL_OP_LEGACY_SERVER_CONNECT,
+});
 
-/** For the registry itself, and for the hosts that it sends us to. */
+async function withClientCertificate(trust: SecureContextOptions, path: string): Promise<SecureContext> {
+  const keyPath = path.replace(/cert$/, 'key');
+  const [certificate, keyBytes] = [await readFile(path), await ifExists(readFile(keyPath))];
+  if (!keyBytes) throw invalidCredentials(`${quote(path)} has no ${quote(keyPath)}; a CA's file must end in .crt`);
+  const cert = certificatesIn(certificate, quote(path)).join('');
+  const key = decodeTextFile(keyBytes, quote(keyPath), 'INVALID_CREDENTIALS');
+  try {
+    return createSecureContext({ ...trust, cert, key });
+  } catch {
+    throw invalidCredentials(`${quote(keyPath)} is not the unencrypted key, in PEM, of ${quote(path)}`);
+  }
+}
+
+/** Returns a context for each client certificate, in the order of their names, and last one that presents none. */
 export async function secureContexts(
   host: string,
-  { ca, certDir, tlsVerify }: RegistrySettings,
-): Promise<Record<'own' | 'other', SecureContext>> {
+  { ca, certDir, tlsVerify, onWarning }: RegistrySettings,
+): Promise<SecureContext[]> {
   const files = await filesFor(host, certDir);
   const trusted = ca.flatMap((text) => certificatesIn(Buffer.from(text), 'options.ca'));
-  for (const path of files.filter((each) => each.endsWith('.crt')))
-    trusted.push(...certificatesIn(await readFile(path), quote(path)));
-  const client = files.find((path) => path.endsWith('.cert'));
+  for (const path of files.filter((each) => each.endsWith('.crt'))) {
+    // As in podman, neither a dangling link nor a file without certificates is fatal.
+    const bytes = await ifExists(readFile(path));
+    try {
+      if (bytes) trusted.push(...certificatesIn(bytes, quote(path)));
+    } catch (error) {
+      onWarning?.(`${(error as Error).message}, and is ignored`);
+    }
+  }
   const usual = tlsVerify ? await usualAuthorities() : [];
   // Naming any certificate replaces all that Node would have trusted.
   const trust = trusting([...trusted, ...usual]);
-  const other = (trusted.length === 0 && usualContexts.get(usual)) || createSecureContext(trust);
-  if (trusted.length === 0) usualContexts.set(usual, other);
-  if (!client) return { own: other, other };
-  const keyPath = client.replace(/cert$/, 'key');
-  const cert = certificatesIn(await readFile(client), quote(client)).join('');
-  const key = decodeTextFile(await readFile(keyPath), quote(keyPath), 'INVALID_CREDENTIALS');
-  try {
-    return { own: createSecureContext({ ...trust, cert, key }), other };
-  } catch {
-    throw invalidCredentials(`${quote(keyPath)} is not the unencrypted key, in PEM, of ${quote(client)}`);
-  }
+  const anonymous = (trusted.length === 0 && usualContexts.get(usual)) || createSecureContext(trust);
+  if (trusted.length === 0) usualContexts.set(usual, anonymous);
+  const clients = files.filter((path) => path.endsWith('.cert')).map((path) => withClientCertificate(trust, path));
+  return [...(await Promise.all(clients)), anonymous];
 }

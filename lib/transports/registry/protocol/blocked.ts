@@ -14,11 +14,9 @@ export function checkBlocked(registries: readonly RegistryRule[] | undefined, ur
   if (!registries?.some(({ blocked }) => blocked)) return;
   const repository = repositoryOf(url);
   if (url.host === base?.host && (!repository || base.pathname === `/v2/${repository}/`)) return;
-  const [host, path] = [url.hostname.replace(/\.$/, ''), repository ? `/${repository}` : url.pathname];
-  // A rule may spell the default port or leave it out. The longest one wins.
-  const [rule] = [`${host}:${portOf(url)}`, ...(url.port ? [] : [host])]
-    .flatMap((spelling) => ruleFor({ registries }, spelling + path) ?? [])
-    .sort((a, b) => b.prefix.length - a.prefix.length);
+  // To registries.conf, a name without a port is at 443.
+  const host = url.protocol === 'http:' ? `${url.hostname}:${portOf(url)}` : url.host;
+  const rule = ruleFor({ registries }, host + (repository ? `/${repository}` : url.pathname));
   if (!rule?.blocked || (base && !repository && rule.prefix.startsWith('*.'))) return;
   throw doNotRetry(new OvermountError('REGISTRY_BLOCKED', `${showUrl(url)} is blocked in registries.conf`));
 }

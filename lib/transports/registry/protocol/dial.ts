@@ -10,7 +10,7 @@ import { hostOf, portOf } from './url.js';
 
 export interface DialSettings {
   proxy: URL | undefined;
-  secureContext: SecureContext | undefined;
+  secureContext?: SecureContext;
   rejectUnauthorized: boolean;
   /** Milliseconds for the whole attempt, after which it fails with the code `CONNECT_TIMEOUT`. */
   timeout: number;

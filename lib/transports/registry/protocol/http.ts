@@ -33,11 +33,16 @@ type HttpSettings = RegistrySettings & { allowHttp?: boolean };
 
 const MAX_REDIRECTS = 10;
 
+/** The TLS alert with which a server refused, such as "unknown ca". Only OpenSSL's message always names it. */
+const alertOf = (error: unknown): string | undefined => /\balert ([a-z ]+)/.exec((error as Error).message)?.[1];
+
 export class Http {
   readonly #host: string;
   readonly #settings: HttpSettings;
-  readonly #pools = new Map<string, Promise<Pool>>();
-  readonly #answered = new Set<string>();
+  /** By origin, a pool for each client certificate. */
+  readonly #pools = new Map<string, Promise<Pool[]>>();
+  /** By origin, the pool that has had a response. */
+  readonly #answered = new Map<string, Pool>();
   #contexts: ReturnType<typeof secureContexts> | undefined;
 
   /** `host` is the registry's, with its port. */
@@ -69,9 +74,10 @@ export class Http {
   }
 
   async close(): Promise<void> {
-    const pools = [...this.#pools.values()];
+    const opened = [...this.#pools.values()];
     this.#pools.clear();
-    await Promise.allSettled(pools.map(async (pool) => (await pool).close()));
+    this.#answered.clear();
+    for (const pools of opened) for (const pool of await pools.catch(() => [])) pool.close();
   }
 
   async #once({ url, method, headers, body, secret, elsewhere, patience = 0, signal }: Request): Promise<Response> {
@@ -84,29 +90,38 @@ export class Http {
     if (secret?.body && body && !trusted) throw refuse('the credentials are not for it');
     const authorization = (trusted ? secret.authorization : await elsewhere?.(url)) ?? basicAuthOf(url);
     if (!this.#pools.has(url.origin)) this.#pools.set(url.origin, this.#open(url));
-    const pool = await (this.#pools.get(url.origin) as Promise<Pool>).catch((error) =>
+    const pools = await (this.#pools.get(url.origin) as Promise<Pool[]>).catch((error) =>
       Promise.reject(doNotRetry(error)),
     );
     throwIfAborted(signal);
     const explain = (error: unknown): unknown => this.#explain(error, url, signal);
     const all = { 'user-agent': 'overmount', ...headers, ...(authorization && { authorization }) };
-    const incoming = await pool
-      .request({ method, url, headers: all, body: body?.(), patience, signal })
-      .catch((error) => Promise.reject(explain(error)));
-    this.#answered.add(url.origin);
-    return new Response(incoming, url, explain);
+    // Go presents the client certificate whose issuer the server asks for. Node cannot, so each is tried in turn.
+    const accepted = this.#answered.get(url.origin);
+    let refusal: unknown;
+    for (const pool of accepted ? [accepted] : pools) {
+      try {
+        const incoming = await pool.request({ method, url, headers: all, body: body?.(), patience, signal });
+        this.#answered.set(url.origin, pool);
+        return new Response(incoming, url, explain);
+      } catch (error) {
+        refusal ??= error;
+        if (!alertOf(error)) break;
+      }
+    }
+    throw explain(refusal);
   }
 
   /** As in containers/image, every host is shown the client certificate: the token service often asks for it too. */
-  async #open(url: URL): Promise<Pool> {
+  async #open(url: URL): Promise<Pool[]> {
     const { proxy: given, tlsVerify, stallTimeout: timeout } = this.#settings;
-    const proxy = proxyFor(url, given);
+    const settings = { proxy: proxyFor(url, given), rejectUnauthorized: tlsVerify, timeout };
     // TLS is loaded only where it is needed.
-    if (url.protocol === 'https:' || proxy?.protocol === 'https:')
-      this.#contexts ??= import('../access/certificates.js').then((module) =>
-        module.secureContexts(this.#host, this.#settings),
-      );
-    return new Pool({ proxy, secureContext: (await this.#contexts)?.own, rejectUnauthorized: tlsVerify, timeout });
+    if (url.protocol !== 'https:' && settings.proxy?.protocol !== 'https:') return [new Pool(settings)];
+    this.#contexts ??= import('../access/certificates.js').then((module) =>
+      module.secureContexts(this.#host, this.#settings),
+    );
+    return (await this.#contexts).map((secureContext) => new Pool({ ...settings, secureContext }));
   }
 
   /** The client's error is not kept as the cause: it can hold what was sent or received. */
@@ -122,11 +137,19 @@ export class Http {
     if (code === 'ECONNRESET') return failure('the connection was closed');
     if (code === 'ERR_INVALID_CHAR') return doNotRetry(failure('a header has a character that HTTP forbids'));
     if (code.startsWith('HPE_')) return failure(`the answer is not HTTP (${message})`);
+    const alert = alertOf(error);
+    if (alert)
+      return doNotRetry(
+        new OvermountError(
+          'NETWORK_FAILED',
+          `${where}: it refused TLS (${alert}); it may want a client certificate, from --cert-dir`,
+        ),
+      );
     if (/WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG|^EPROTO$/.test(code)) {
       const advice = proxy ? 'begin its URL with http://' : 'use --tls-verify=false, or tlsVerify: false';
       return doNotRetry(failure(`it does not speak TLS; to allow plain HTTP, ${advice}`, 'EPROTO'));
     }
-    if (/CERT|VERIFY_LEAF|GET_ISSUER/.test(code) && !code.includes('ALERT'))
+    if (/CERT|VERIFY_LEAF|GET_ISSUER/.test(code))
       return doNotRetry(
         failure(
           `its certificate is not trusted (${message}); install its CA, or name it with --cert-dir or the option ca`,
