@@ -104,7 +104,8 @@ export function aliasesIn(top: Table): Record<string, string> {
   const table = top.table('aliases');
   const pairs = Object.keys(table.values).map((name) => {
     const setting = table.setting(name);
-    if (!isShortName(name) || /[:@]/.test(name) || !tryParseReference(name))
+    // podman accepts an alias such as Team/app, though its capital makes Team a host elsewhere.
+    if (!isShortName(name.toLowerCase()) || /[:@]/.test(name) || !tryParseReference(name))
       throw setting.error('an alias is a short name, with no registry, tag or digest');
     const target = setting.text();
     if (target !== '' && (isShortName(target) || !isNamespace(target)))

@@ -171,6 +171,7 @@ describe('the file', () => {
       'INVALID_CONFIG',
       'registry.blocked is spelled in two',
     );
+    expect((await read('[aliases]\n"Team/app" = "a.test/app"')).aliases['Team/app']).toBe('a.test/app');
     await fails(read(`${'a.'.repeat(50_000)}a = 1`), 'INVALID_CONFIG', 'nested over 32');
   });
 
