@@ -7,9 +7,10 @@ set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 set(SANITIZERS "address,undefined" CACHE STRING "The value of -fsanitize")
 
-file(GLOB SOURCES CONFIGURE_DEPENDS native/*.cc)
+file(GLOB_RECURSE SOURCES CONFIGURE_DEPENDS native/*.cc)
 add_library(overmount SHARED ${SOURCES} ${CMAKE_JS_SRC})
 set_target_properties(overmount PROPERTIES PREFIX "" SUFFIX ".node")
+target_include_directories(overmount PRIVATE native)
 target_include_directories(overmount SYSTEM PRIVATE ${CMAKE_JS_INC})
 target_compile_definitions(overmount PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
 target_compile_options(overmount PRIVATE -O1 -g -UNDEBUG -D_GLIBCXX_ASSERTIONS -Wall -Wextra -fno-omit-frame-pointer

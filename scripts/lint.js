@@ -17,13 +17,15 @@ if (part !== 'native') {
 }
 
 if (part !== 'js') {
-  const native = readdirSync(join(root, 'native')).map((name) => `native/${name}`);
+  const native = readdirSync(join(root, 'native'), { recursive: true })
+    .filter((name) => /\.(cc|h)$/.test(name))
+    .map((name) => `native/${name}`);
   run('clang-format', ['--dry-run', '--Werror', ...native]);
   const includes = ['node-addon-api', 'node-api-headers/include'].flatMap((name) => [
     '-isystem',
     `node_modules/${name}`,
   ]);
-  const flags = ['-std=c++17', '-DNAPI_VERSION=8', '-DNAPI_CPP_EXCEPTIONS', ...includes];
+  const flags = ['-std=c++17', '-Inative', '-DNAPI_VERSION=8', '-DNAPI_CPP_EXCEPTIONS', ...includes];
   const input = native.filter((name) => name.endsWith('.cc')).join('\n');
   const tidy = ['clang-tidy', '--quiet', '{}', '--', ...flags];
   run('xargs', ['-P', `${availableParallelism()}`, '-I{}', ...tidy], { input, stdio: 'pipe' });

@@ -14,7 +14,7 @@ import { type Chunks, Input, peek, readRange, type Source, withInput } from '../
 import { temporarySibling } from '../common/temporary-files.js';
 import type { Compression } from '../tar/compression/compression.js';
 import * as codecs from '../tar/compression/compression.js';
-import { openFlow } from '../tar/compression/flow.js';
+import { decompress as decode } from '../tar/compression/decompress.js';
 import { readEntries } from '../tar/entries.js';
 import type { Entry } from '../tar/entry.js';
 import { BLOCK, isHeader } from '../tar/header.js';
@@ -29,11 +29,11 @@ export interface ListedEntry extends Entry {
   body: AsyncIterable<Buffer>;
 }
 
-/** An input's bytes, with whatever compression they show undone. */
+/** Opens an input, and returns its decompressed bytes. */
 export async function* plainChunks(input: Input, limits: Limits, options: TaskOptions = {}): Chunks {
   await input.open();
   const subject = { phase: 'read', id: input.path ?? 'archive', total: input.size } as const;
-  yield* (await openFlow(input, { subject, limits, signal: options.signal, onProgress: options.onProgress })).chunks;
+  yield* (await decode(input, { subject, limits, signal: options.signal, onProgress: options.onProgress })).chunks;
 }
 
 /** Gives the entries of a tar, compressed or not. Nothing is written. */

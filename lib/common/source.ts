@@ -1,4 +1,4 @@
-// Where bytes come from. Inside the library they travel as `Chunks`.
+// Sources of bytes. A caller's `Source` is opened as an `Input`, and inside the library bytes travel as `Chunks`.
 
 import { type FileHandle, open } from 'node:fs/promises';
 import { setImmediate } from 'node:timers/promises';
@@ -22,31 +22,28 @@ import { expectPath, fsPath, wrongArgument } from './expect.js';
  */
 export type Source = string | URL | Uint8Array | AsyncIterable<Uint8Array> | ReadableStream<Uint8Array>;
 
-/** Each chunk is only lent: its producer may reuse the memory once the next is asked for. */
+/**
+ * A stream that can only be read, once and in order. No code looks for other abilities behind this type, so wrapping it
+ * changes nothing. A chunk is valid only until the next is requested, since its producer may reuse the memory.
+ */
 export type Chunks = AsyncIterable<Buffer>;
+
+/**
+ * A stream that can also be teed to a file. Wrapping one gives plain `Chunks`, which the compiler refuses where a
+ * `ByteSource` is needed. `toByteSource` converts them back, and its tee costs one more copy of every byte.
+ */
+export interface ByteSource extends Chunks {
+  /**
+   * Returns the same chunks, to be read in place of this source, and writes them to a new file. The file is complete when
+   * they end. `durable` says that the caller will sync it, so it may bypass the page cache.
+   */
+  tee(path: string, durable: boolean): Chunks;
+}
 
 export const CHUNK_SIZE = 2 ** 20;
 
-/** Part of an open file, which may end sooner. */
-export interface FileRange {
-  file: FileHandle;
-  start: number;
-  length: number;
-  /** For messages. */
-  path?: string | undefined;
-}
-
-/** Where chunks that nobody has begun to read lie, if that is in a file. The addon can then read them itself. */
-export function rangeOf(chunks: Chunks): FileRange | undefined {
-  return (chunks as { range?: FileRange }).range;
-}
-
 /** Reads `length` bytes, or to the end, one chunk ahead. With `start` null it reads from the file's position. */
-export function readRange(file: FileHandle, start: number | null, length = Infinity): AsyncGenerator<Buffer> {
-  return Object.assign(readAhead(file, start, length), start === null ? {} : { range: { file, start, length } });
-}
-
-async function* readAhead(file: FileHandle, start: number | null, length: number): AsyncGenerator<Buffer> {
+export async function* readRange(file: FileHandle, start: number | null, length = Infinity): AsyncGenerator<Buffer> {
   const buffers: Buffer[] = [];
   const read = async (turn: number, done: number): Promise<Buffer> => {
     buffers[turn] ??= Buffer.allocUnsafeSlow(Math.min(CHUNK_SIZE, length - done));
@@ -82,10 +79,8 @@ interface NodeStream {
  * waiting, so the generators stacked on it need no clean-up of their own.
  */
 export class Input implements Chunks, AsyncDisposable {
-  /** The number of bytes, where it is known. For a file, once `open` has returned. */
+  /** The number of bytes, if it is known. A file's is set by `open`. */
   size: number | undefined;
-  /** For a regular file, once `open` has returned. */
-  range: FileRange | undefined;
   readonly path: string | undefined;
   readonly #signal: AbortSignal | undefined;
   #iterator: AsyncIterator<unknown> | Iterator<unknown> | undefined;
@@ -93,7 +88,7 @@ export class Input implements Chunks, AsyncDisposable {
   #interrupt: ((error: unknown) => void) | undefined;
   #closed = false;
 
-  /** Does not wait, so that a stream which fails early already has a listener. */
+  /** Synchronous, so that a stream has an error listener before it can fail. */
   constructor(source: Source, signal?: AbortSignal) {
     if (signal !== undefined && !(signal instanceof AbortSignal))
       throw wrongArgument('signal', 'an AbortSignal', signal);
@@ -141,7 +136,6 @@ export class Input implements Chunks, AsyncDisposable {
     const stats = await file.stat();
     if (stats.isFile()) {
       this.size = stats.size;
-      this.range = { file, start: 0, length: Infinity, path: this.path };
     } else {
       // Closing waits for a read in progress, and on a pipe that may never end.
       this.#release = () => void file.close().catch(() => {});
@@ -187,7 +181,7 @@ export class Input implements Chunks, AsyncDisposable {
   }
 }
 
-/** For a call that returns a stream: `build` takes the input over, unless it throws. */
+/** For a call that returns a stream. The result of `build` owns the input. If `build` throws, the input is closed. */
 export function withInput<T>(source: Source, signal: AbortSignal | undefined, build: (input: Input) => T): T {
   const input = new Input(source, signal);
   try {
@@ -198,7 +192,7 @@ export function withInput<T>(source: Source, signal: AbortSignal | undefined, bu
   }
 }
 
-/** A copy of the first `length` bytes or more, and the same chunks again from the start. */
+/** Returns a copy of at least the first `length` bytes, if there are that many, and the whole stream from its start. */
 export async function peek(chunks: Chunks, length: number): Promise<[head: Buffer, all: Chunks]> {
   const iterator = chunks[Symbol.asyncIterator]();
   let head = Buffer.alloc(0);
@@ -218,7 +212,7 @@ export async function peek(chunks: Chunks, length: number): Promise<[head: Buffe
   return [head, all()];
 }
 
-/** Reads to the end, for the sake of what watches the chunks pass. */
+/** Reads to the end and discards the bytes, so that digests and checks earlier in the stream complete. */
 export async function drain(chunks: Chunks, signal?: AbortSignal): Promise<void> {
   for await (const _ of chunks) throwIfAborted(signal);
 }

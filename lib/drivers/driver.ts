@@ -5,7 +5,7 @@ import type { Markers } from '../archive/whiteout.js';
 import type { Digest } from '../common/digest.js';
 import { OvermountError } from '../common/errors.js';
 import type { Limits } from '../common/limits.js';
-import type { Chunks } from '../common/source.js';
+import type { ByteSource, Chunks } from '../common/source.js';
 import type { Handle } from '../sys/files/handle.js';
 import type { Scratch } from '../sys/mounts/scratch.js';
 import type { DriverOptions, Quota } from './options.js';
@@ -169,7 +169,7 @@ export interface Driver {
   /** Throws likewise if the repository's filesystem does not suit the driver. */
   checkFilesystem(): Promise<void>;
   /** Fills an empty directory from an uncompressed tar, reading all of it. */
-  seal(directory: string, tar: Chunks, lower: LowerView, task: TaskContext): Promise<void>;
+  seal(directory: string, tar: ByteSource, lower: LowerView, task: TaskContext): Promise<void>;
   /**
    * Makes an empty directory an open layer. `quota` overrides the driver's default. The layer has no changes, or those of
    * `origin`: the directory of a snapshot, or of an open layer with the same parent and mapping.

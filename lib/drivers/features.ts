@@ -7,7 +7,7 @@ import { runProgram } from '../common/run-program.js';
 import { drain } from '../common/source.js';
 import { addon } from '../sys/addon.js';
 import { removeTree } from '../sys/io/batch.js';
-import { encode, whyNotIsal } from '../sys/io/codec.js';
+import { encode } from '../sys/io/codec.js';
 import { bindReadOnly, createUserNamespace } from '../sys/mounts/bind.js';
 import { mountFilesystem, unmount } from '../sys/mounts/mount-calls.js';
 import { inUserNamespace } from '../sys/process/process.js';
@@ -83,11 +83,6 @@ const PROBES: [name: string, consequence: string, probe: () => unknown][] = [
     'openat2',
     'paths are resolved one name at a time, which is as safe and slower',
     () => addon.hasOpenat2() || Promise.reject(new Error('it needs Linux 5.6, and a seccomp profile that allows it')),
-  ],
-  [
-    'ISA-L',
-    'gzip is read with zlib, at about half the speed',
-    () => whyNotIsal() && Promise.reject(new Error(whyNotIsal())),
   ],
   ...(['zstd', 'xz', 'bzip2'] as const).map((format): (typeof PROBES)[number] => [
     format,

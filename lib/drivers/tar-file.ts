@@ -1,14 +1,10 @@
 // A layer that is kept as its uncompressed tar.
-import { constants } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { Digester } from '../common/digest.js';
 import { isNotExist, OvermountError } from '../common/errors.js';
-import { FileWriter, writeAt } from '../common/file-writer.js';
-import { type Chunks, readRange } from '../common/source.js';
+import { type ByteSource, type Chunks, readRange } from '../common/source.js';
 import { quote } from '../common/text.js';
-import { Handle } from '../sys/files/handle.js';
-import { hasPipelines, Pipeline } from '../sys/io/pipeline.js';
 import type { LayerFiles, TaskContext } from './driver.js';
 import type { ErofsFiles } from './erofs/mount.js';
 
@@ -31,7 +27,7 @@ export function removedByOwner(layer: string, path: string): OvermountError {
   return new OvermountError('DAMAGED', `${problem}; load or pull the image again, there or here`, { layer, path });
 }
 
-/** The tar of a sealed layer that is kept as one, or is foreign. It fails at its end if its digest is wrong. */
+/** Reads a sealed layer's stored tar, or its tar from an additional store. Throws at the end if the digest is wrong. */
 export async function* checkedTar(layer: LayerFiles): Chunks {
   const digester = new Digester();
   try {
@@ -45,30 +41,7 @@ export async function* checkedTar(layer: LayerFiles): Chunks {
   throw new OvermountError('DAMAGED', problem, { layer: id });
 }
 
-/** Writes the chunks to the layer's tar while `consume` reads them. By the time that it sees their end, all are written. */
-export async function storeTar(
-  directory: string,
-  chunks: Chunks,
-  task: TaskContext,
-  consume: (chunks: Chunks) => Promise<void>,
-) {
-  if (hasPipelines()) {
-    using file = Handle.open(tarOf(directory), constants.O_WRONLY | constants.O_CREAT | constants.O_EXCL);
-    const pipeline = chunks instanceof Pipeline ? chunks : new Pipeline(chunks, { signal: task.signal });
-    // EROFS keeps its own cache of what it reads, so a copy in the tar's would be wasted.
-    return await pipeline.writeTo(file, { durable: task.durable ?? false }, consume);
-  }
-  await using file = await open(tarOf(directory), 'wx', 0o600);
-  await using writer = new FileWriter({
-    allocate: Buffer.allocUnsafeSlow,
-    write: (bytes, at) => writeAt(file, bytes, at),
-  });
-  async function* tee(): Chunks {
-    for await (const chunk of chunks) {
-      await writer.write(chunk);
-      yield chunk;
-    }
-    await writer.finish();
-  }
-  await consume(tee());
+/** Returns the tar's chunks, and writes them to the layer's directory as they are read. The file is complete when they end. */
+export function storeTar(directory: string, tar: ByteSource, task: TaskContext): Chunks {
+  return tar.tee(tarOf(directory), task.durable ?? false);
 }

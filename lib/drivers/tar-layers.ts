@@ -1,13 +1,15 @@
 // Seals and views layers that are kept as tars, without unpacking them.
+
 import { Applier, type Rules } from '../archive/extract/applier.js';
 import { LAYER_POLICY } from '../archive/extract/policy.js';
 import { unpack } from '../archive/extract/unpack.js';
 import { MemoryWriter } from '../archive/extract/writers/memory-writer.js';
 import type { Node } from '../archive/view/view.js';
 import { NO_LIMITS } from '../common/limits.js';
-import { type Chunks, drain } from '../common/source.js';
+import { type ByteSource, type Chunks, drain } from '../common/source.js';
 import { openDirectory } from '../sys/executor.js';
 import type { Directory } from '../sys/files/directory.js';
+import { toByteSource } from '../sys/io/pipeline.js';
 import { cachedCopy } from './copies.js';
 import {
   chainOf,
@@ -28,7 +30,8 @@ function run(tar: Chunks, writer: MemoryWriter, task: TarTask): Promise<void> {
 /** The directory that has a layer's tar as a file. */
 async function tarDirectory(context: DriverContext, layer: LayerFiles, task: TaskContext): Promise<string> {
   if (!layer.foreign) return layer.directory;
-  const fill = (empty: string): Promise<void> => storeTar(empty, checkedTar(layer), task, drain);
+  const fill = (empty: string): Promise<void> =>
+    drain(storeTar(empty, toByteSource(checkedTar(layer), task.signal), task));
   return cachedCopy(context, { ...layer, name: 'tar', signal: task.signal }, fill);
 }
 
@@ -64,8 +67,8 @@ class Validator extends MemoryWriter {
   override async finish(): Promise<void> {}
 }
 
-export async function sealTar(directory: string, tar: Chunks, lower: LowerView, task: TarTask): Promise<void> {
+export async function sealTar(directory: string, tar: ByteSource, lower: LowerView, task: TarTask): Promise<void> {
   using root = openDirectory(directory);
   const writer = new Validator({ place: { root, path: '' }, name: TAR }, task.limits, lower);
-  await storeTar(directory, tar, task, (chunks) => run(chunks, writer, task));
+  await run(storeTar(directory, tar, task), writer, task);
 }

@@ -8,6 +8,7 @@ import type { Chunks } from '../common/source.js';
 import { applyMapped, requireMounter } from '../drivers/index.js';
 import { Handle } from '../sys/files/handle.js';
 import { Lock } from '../sys/files/lock.js';
+import { toByteSource } from '../sys/io/pipeline.js';
 import { TreeSync } from '../sys/io/sync.js';
 import { unmount } from '../sys/mounts/mount-calls.js';
 import { isMountedAnywhere } from './mounts/hold-files.js';
@@ -79,7 +80,12 @@ async function replaceTar(store: Store, layer: ResolvedLayer, tar: Chunks, optio
   const selection = new Selection(options);
   const selected = selection.isEmpty ? tar : packItems(selectEntries(tar, selection, task.limits));
   using views = store.driver.viewer(task);
-  await store.driver.seal(staging.path, selected, async () => layer.parent && views.view(layer.parent), task);
+  await store.driver.seal(
+    staging.path,
+    toByteSource(selected, task.signal),
+    async () => layer.parent && views.view(layer.parent),
+    task,
+  );
   const staged = store.driver.content({ directory: staging.path, sealed: false }).path;
   await store.sync(staged);
   await rename(staged, store.driver.content(layer).path);

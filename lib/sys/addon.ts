@@ -16,10 +16,6 @@ export interface NativePlan {
   large: boolean;
   format?: Buffer | undefined;
   decoderMemory?: number;
-  /** Where to read. Without a descriptor, the pipeline is fed. */
-  fd?: number;
-  start?: number;
-  length?: number;
   inputHashes: Buffer[];
   outputHashes: Buffer[];
   file?: File | undefined;
@@ -50,7 +46,7 @@ interface Addon {
   attachServedLoop(channel: File, path: Buffer): Promise<File>;
   changeLoop(channel: File, path: Buffer, device: File): Promise<void>;
   watchOpens(path: Buffer): File;
-  /** Undefined once there are no more. */
+  /** Returns the paths of some files that were opened, or undefined if no event is queued. */
   takeOpens(watch: File): Buffer[] | undefined;
   mknod(path: Buffer, mode: number, major: number, minor: number): void;
 
@@ -62,14 +58,13 @@ interface Addon {
   createPipe(): [reader: File, writer: File];
   createTerminal(): [master: File, slave: File];
   resizeTerminal(terminal: File, columns: number, rows: number): void;
-  /** The caller closes it. */
+  /** Returns a new descriptor, which the caller must close. */
   duplicate(file: File): number;
 
   syncfs(file: File): Promise<void>;
-  syncData(file: File): Promise<void>;
-  /** Regular files and directories are ordinary. `trees` are directories beneath `root`. It stops once it is past `most`. */
+  /** Counts what is in `trees`, beneath `root`. Regular files and directories are ordinary. Stops after `most` of those. */
   countTrees(root: File, trees: Buffer[], most: number): Promise<{ ordinary: number; special: number }>;
-  /** Syncs the ordinary ones. With `dataOnly`, their metadata is left for `commitMetadata`. */
+  /** Syncs the regular files and directories. With `dataOnly`, their metadata is left for `commitMetadata`. */
   syncTrees(root: File, trees: Buffer[], dataOnly: boolean): Promise<void>;
   commitMetadata(directory: File): Promise<void>;
 
@@ -102,11 +97,11 @@ interface Addon {
   inspect(root: File, directory: Buffer, name: Buffer): Buffer;
   scan(root: File, directory: Buffer): Promise<Buffer>;
   extents(root: File, directory: Buffer, name: Buffer): Promise<Buffer>;
-  gather(roots: File[], plan: Buffer, output: Buffer, sealed: boolean): Promise<void>;
+  gather(roots: File[], plan: Buffer, output: Buffer): Promise<void>;
 
   createExecutor(threads: number): Box<'executor'>;
-  /** `batch`, and the bodies in `lent` that it points to, must stay untouched until the promise settles. Gives the xattrs that were refused. */
-  submit(executor: Box<'executor'>, roots: File[], batch: Buffer, lent?: Buffer): Promise<NativeError[]>;
+  /** `batch` must not change until the promise settles. Returns an error for each xattr that was refused. */
+  submit(executor: Box<'executor'>, roots: File[], batch: Buffer): Promise<NativeError[]>;
   cancel(executor: Box<'executor'>): void;
 
   createEncoder(format: Buffer, level: number, threads: number): Box<'codec'>;
@@ -117,28 +112,27 @@ interface Addon {
     output: Buffer,
     last: boolean,
   ): Promise<{ read: number; written: number; whole: boolean }>;
-  /** A zstd frame for each piece of `input`, and where each of those ends. */
+  /** Compresses each piece of `input` as its own zstd frame. */
   compressFrames(input: Buffer, ends: number[], level: number): Promise<{ bytes: Buffer; ends: number[] }>;
   updateCrc64(sum: Buffer, bytes: Buffer): void;
-  /** Throws if ISA-L cannot be used. */
-  loadIsal(): void;
 
   createPipeline(plan: NativePlan): Pipeline;
-  /** The ring in which `take` gives places. */
+  /** The output ring buffer. `take` returns offsets into it. */
   viewOutput(pipeline: Pipeline): ArrayBuffer;
-  /** Copies what fits, and says how much that was. */
+  /** Copies as much as fits, and returns the number of bytes. */
   feed(pipeline: Pipeline, bytes: Buffer): number;
   awaitRoom(pipeline: Pipeline): Promise<void>;
   endInput(pipeline: Pipeline): void;
-  /** The next piece of output, and how much input has gone into it. An empty piece that is not the end asks for input. */
+  /**
+   * Frees the previous piece of output, and returns the next, with the number of input bytes consumed so far. An empty piece
+   * that is not the end means that the pipeline needs input.
+   */
   take(pipeline: Pipeline): Promise<{ at: number; length: number; consumed: number; ended: boolean }>;
-  /** The output before `position` is no longer needed. */
-  giveBack(pipeline: Pipeline, position: number): void;
-  /** At the end: those of the input, then those of the output. */
+  /** After the end: the input's digests, then the output's. */
   digests(pipeline: Pipeline): Buffer[];
-  /** Rejects what is waiting, and settles once nothing is read or written any more. */
+  /** Rejects the pending promises, and settles once all threads have stopped working. */
   stopPipeline(pipeline: Pipeline): Promise<void>;
-  /** After that, frees its memory. */
+  /** Frees the memory of a pipeline that has stopped. */
   discardPipeline(pipeline: Pipeline): void;
 }
 

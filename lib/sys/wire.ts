@@ -1,4 +1,4 @@
-// The encoding that native/wire.h describes.
+// The encoding that native/common/wire.h describes.
 import { statSync } from 'node:fs';
 import { decodeName, encodeName } from '../common/text.js';
 

@@ -149,5 +149,5 @@ export async function* replayRecipe(paths: RecipePaths): Chunks {
   async function* groups(): AsyncGenerator<Iterable<Piece>> {
     for await (const frame of readFrames(paths.recipe)) yield pieces(new WireReader(frame));
   }
-  yield* gather(groups(), true);
+  yield* gather(groups());
 }

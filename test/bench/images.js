@@ -20,7 +20,6 @@ export function importLarge(bench) {
   const { uncompressed, gzipped } = bench.race('Import large on erofs', {
     uncompressed: from(large()),
     gzipped: from(gzippedLarge()),
-    'gzipped, with zlib': (directory) => ['env', 'OVERMOUNT_INFLATE=zlib', ...from(gzippedLarge())(directory)],
   });
   bench.atMost('Import large on erofs, gzipped against uncompressed', gzipped.seconds / uncompressed.seconds, 1.3);
 }

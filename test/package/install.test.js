@@ -41,7 +41,7 @@ describe('with every compiler', () => {
       .split('\n')
       .map((name) => name.replace(/^package\//, ''));
     const usual =
-      /^(dist\/[\w/-]+\.([cm]?js|d\.m?ts)|native\/\w+\.(cc|h)|examples\/[\w-]+\.js|docs\/[\w/-]+\.(md|svg))$/;
+      /^(dist\/[\w/-]+\.([cm]?js|d\.m?ts)|native\/[\w/]+\.(cc|h)|examples\/[\w-]+\.js|docs\/[\w/-]+\.(md|svg))$/;
     const binaries = ['arm64', 'x64'].flatMap((arch) =>
       ['glibc', 'musl'].map((libc) => `prebuilds/linux-${arch}/overmount.${libc}.node`),
     );

@@ -34,8 +34,7 @@ test('every export throws on wrong arguments', () => {
     Symbol.iterator,
   ];
   const functions = Object.entries(addon).filter(
-    ([name, value]) =>
-      typeof value === 'function' && !['hasOpenat2', 'loadIsal', 'createPipe', 'createTerminal'].includes(name),
+    ([name, value]) => typeof value === 'function' && !['hasOpenat2', 'createPipe', 'createTerminal'].includes(name),
   );
   expect(functions.length).toBeGreaterThan(20);
   for (const [name, call] of functions) {
@@ -72,38 +71,6 @@ test('a malformed batch is refused or fails, and reaches nothing outside its roo
     { seed: 2, numRuns: 1500 },
   );
   expect(readdirSync(outer)).toEqual(['root']);
-});
-
-test('a body that a batch points to must lie in the buffer that is lent with it', async () => {
-  const directory = tempDir();
-  const word = (value) => [...new Uint8Array(Uint32Array.of(value).buffer)];
-  const declare = [0, ...word(0), ...word(0), 0];
-  const create = [
-    13,
-    0,
-    0,
-    ...word(0),
-    ...word(1),
-    0x66,
-    0,
-    2,
-    ...word(0),
-    ...word(0),
-    ...word(0o600),
-    ...Array(16).fill(0),
-  ];
-  const submit = async (at, size) => {
-    const batch = Buffer.from([...declare, ...create, ...word(at), ...word(size)]);
-    return addon.submit(addon.createExecutor(1), [openRoot(directory)], batch, Buffer.from('a body'));
-  };
-  for (const [at, size] of [
-    [2, 5],
-    [7, 0],
-    [2, 2 ** 32 - 1],
-  ])
-    await expect(submit(at, size)).rejects.toThrow('outside its buffer');
-  await submit(2, 4);
-  expect(readFileSync(join(directory, 'f'), 'utf8')).toBe('body');
 });
 
 test('locks exclude each other, even within one process', async () => {

@@ -8,7 +8,7 @@ import type { ReadOptions } from '../../common/progress.js';
 import { type Chunks, Input, type Source } from '../../common/source.js';
 import { currentExecutor } from '../../sys/executor.js';
 import { isRoot, readUmask } from '../../sys/process/process.js';
-import { openFlow } from '../../tar/compression/flow.js';
+import { decompress } from '../../tar/compression/decompress.js';
 import type { Entry } from '../../tar/entry.js';
 import { Editor, expectOverrides, type OverrideOptions, type Overrides } from '../ownership/overrides.js';
 import { Selection, type SelectOptions } from '../select/select.js';
@@ -141,7 +141,7 @@ export async function applySource(
   await using input = new Input(source, options.signal);
   refuseKeys(options, NOT_HERE);
   await input.open();
-  const { chunks } = await openFlow(input, {
+  const { chunks } = await decompress(input, {
     subject: { phase: 'unpack', id: input.path ?? 'archive', total: input.size },
     limits: resolveLimits(options.limits),
     signal: options.signal,

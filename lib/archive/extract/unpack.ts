@@ -8,7 +8,7 @@ import { TarParser } from '../../tar/parser.js';
 import type { Applier, Rules } from './applier.js';
 import type { TreeWriter } from './writers/tree-writer.js';
 
-const BYTES_PER_LOOK = 2 ** 14;
+const BYTES_PER_CLOCK_CHECK = 2 ** 14;
 
 const inEntry = (error: unknown, path: string): unknown => inContext(error, `entry ${quote(path)}`, { entry: path });
 
@@ -16,14 +16,11 @@ function addEntry(applier: Applier, { entry, position }: TarParser): Promise<voi
   const { path } = entry;
   try {
     const waiting = applier.add(entry, position);
-    return waiting && blame(waiting, path);
+    return waiting?.catch((error) => Promise.reject(inEntry(error, path)));
   } catch (error) {
     throw inEntry(error, path);
   }
 }
-
-const blame = (waiting: Promise<void>, path: string): Promise<void> =>
-  waiting.catch((error) => Promise.reject(inEntry(error, path)));
 
 export async function unpack(
   tar: Chunks,
@@ -32,10 +29,10 @@ export async function unpack(
   { limits, signal }: Pick<Rules, 'limits'> & { signal?: AbortSignal | undefined },
 ): Promise<void> {
   const parser = new TarParser(limits, writer.raw?.bind(writer), applier.isLayer);
-  let nextLook = 0;
+  let nextClockCheck = 0;
   const pacer = new Pacer();
 
-  /** The hot loop, which is quicker for not being async. Gives what to wait for, unless the chunk is used up. */
+  /** The hot loop, which is synchronous for speed. Returns a promise to wait for, or undefined at the end of the chunk. */
   function advance(): Promise<void> | undefined {
     for (let event = parser.next(); event !== 'hungry' && event !== 'done'; event = parser.next()) {
       if (event === 'data') {
@@ -49,8 +46,8 @@ export async function unpack(
       }
       if (writer.congested) return writer.relieve();
       // Reading the clock costs as much as a field of a header, so it is read only every few kilobytes.
-      if (parser.position < nextLook) continue;
-      nextLook = parser.position + BYTES_PER_LOOK;
+      if (parser.position < nextClockCheck) continue;
+      nextClockCheck = parser.position + BYTES_PER_CLOCK_CHECK;
       if (pacer.due) return pacer.pause();
     }
     return undefined;
@@ -68,7 +65,6 @@ export async function unpack(
       throwIfAborted(signal);
       parser.feed(chunk);
       await consume();
-      await writer.relieve();
     }
   } catch (error) {
     parser.excuse(error);

@@ -70,7 +70,7 @@ async function* readTogether(batch: readonly Found[], onVanished: OnVanished): A
   }
   const parts: Buffer[] = [];
   try {
-    for await (const chunk of gather(pieces(), false)) parts.push(Buffer.from(chunk));
+    for await (const chunk of gather(pieces())) parts.push(Buffer.from(chunk));
   } catch (error) {
     if (!isNotExist(error)) throw error;
     for (const found of batch) yield* openWhileRead(found, onVanished);

@@ -119,5 +119,5 @@ async function* piecesFor(items: AsyncIterable<Item> | Iterable<Item>, options: 
 
 /** The same items always give the same bytes. */
 export function packItems(items: AsyncIterable<Item> | Iterable<Item>, options: PackerOptions = {}): Chunks {
-  return gather(piecesFor(items, options), false);
+  return gather(piecesFor(items, options));
 }

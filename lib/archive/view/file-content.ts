@@ -45,7 +45,7 @@ export async function fingerprints(nodes: readonly Node[], signal?: AbortSignal)
   async function* groups(): AsyncGenerator<FilePiece[]> {
     for (const [index, node] of nodes.entries()) yield piecesOf(node, layouts[index]);
   }
-  const chunks = gather(groups(), false);
+  const chunks = gather(groups());
   const prints: string[] = [];
   try {
     let chunk: Buffer = Buffer.alloc(0);
@@ -72,5 +72,5 @@ export function contentOf(node: Node): Chunks {
   async function* groups() {
     yield piecesOf(node, undefined);
   }
-  return gather(groups(), false);
+  return gather(groups());
 }

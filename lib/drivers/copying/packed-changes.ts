@@ -1,4 +1,5 @@
 // Where a filesystem has no snapshots, a container's changes are kept as a layer's tar, since a copy would cost the whole tree.
+
 import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { differences } from '../../archive/diff/differ.js';
@@ -9,6 +10,7 @@ import { OvermountError } from '../../common/errors.js';
 import { NO_LIMITS } from '../../common/limits.js';
 import { drain } from '../../common/source.js';
 import { quote } from '../../common/text.js';
+import { toByteSource } from '../../sys/io/pipeline.js';
 import type { LayerFiles, TaskContext, Viewer } from '../driver.js';
 import { applyMapped } from '../ownership/restrictions.js';
 import { readTar, storeTar, tarOf } from '../tar-file.js';
@@ -20,7 +22,7 @@ export async function packChanges(views: Viewer, layer: LayerFiles, directory: s
   const [before, after] = [layer.parent && (await views.view(layer.parent)), await views.view(layer)];
   const digester = new Digester();
   const tar = new LayerPacker({}).pack(await differences(before, after, { signal: task.signal }));
-  await storeTar(directory, digester.tap(tar), task, (chunks) => drain(chunks, task.signal));
+  await drain(storeTar(directory, toByteSource(digester.tap(tar), task.signal), task), task.signal);
   await writeFile(sumOf(directory), digester.digest, { mode: 0o600 });
 }
 

@@ -188,7 +188,7 @@ export class IndexImage {
       yield copies.map(({ piece }) => piece);
     }
     let [index, done] = [0, 0];
-    for await (const chunk of copies.length > 0 ? gather(groups(), false) : []) {
+    for await (const chunk of copies.length > 0 ? gather(groups()) : []) {
       throwIfAborted(signal);
       for (let at = 0; at < chunk.length; ) {
         const { piece, to } = copies[index] as (typeof copies)[number];

@@ -53,7 +53,7 @@ export function createDriver(context: DriverContext): Driver {
 
     async seal(directory, tar, lower, task) {
       const files = erofsFilesOf(directory);
-      await storeTar(directory, tar, task, (chunks) => writeIndex(files, 0, chunks, lower, task));
+      await writeIndex(files, 0, storeTar(directory, tar, task), lower, task);
       await writeSum(directory);
     },
 

@@ -9,7 +9,7 @@ import { decodeName, quote } from '../../common/text.js';
 import { openDirectory } from '../../sys/executor.js';
 import type { Place } from '../../sys/files/directory.js';
 import { gather, type Piece } from '../../sys/io/gather.js';
-import { decompress } from '../../tar/compression/compression.js';
+import { decompress } from '../../tar/compression/decompress.js';
 
 const [FILE, SEGMENT] = [1, 2];
 
@@ -26,7 +26,7 @@ async function* linesOf(path: string): AsyncGenerator<Line[]> {
   await using file = await open(path);
   let rest = Buffer.alloc(0);
   try {
-    for await (const chunk of (await decompress(readRange(file, 0), NO_LIMITS))[0]) {
+    for await (const chunk of (await decompress(readRange(file, 0), { limits: NO_LIMITS })).chunks) {
       const bytes = Buffer.concat([rest, chunk]);
       const end = bytes.lastIndexOf('\n') + 1;
       rest = bytes.subarray(end);
@@ -63,5 +63,5 @@ export async function* replayTarSplit(path: string, directory: string): Chunks {
       yield pieces;
     }
   }
-  yield* gather(groups(), false);
+  yield* gather(groups());
 }

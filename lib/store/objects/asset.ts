@@ -16,7 +16,7 @@ import { quote } from '../../common/text.js';
 import { openDirectory } from '../../sys/executor.js';
 import type { Directory } from '../../sys/files/directory.js';
 import { isRoot } from '../../sys/process/process.js';
-import { decompress } from '../../tar/compression/compression.js';
+import { decompress } from '../../tar/compression/decompress.js';
 
 /** The options of `new Asset`. */
 export interface AssetOptions {
@@ -57,7 +57,7 @@ export class Asset {
       await using input = new Input(source, options.signal);
       await Promise.all([this.#check(false), input.open()]);
       const tracked = track(input, { phase: 'unpack', id: this.path, total: input.size }, options);
-      const tar = digester.tap((await decompress(tracked, resolveLimits(options.limits)))[0]);
+      const tar = digester.tap((await decompress(tracked, { limits: resolveLimits(options.limits) })).chunks);
       if (this.#virtual) await writeTo(this.path, tar, options.signal);
       else
         await applyTar(

@@ -13,7 +13,8 @@ import { drain, Input, type Source } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import { chainOf } from '../../drivers/index.js';
 import { fromOciConfig, type ImageConfig, parseConfig, toOciConfig } from '../../oci/config.js';
-import { type CompressionOptions, compress, decompress } from '../../tar/compression/compression.js';
+import { type CompressionOptions, compress } from '../../tar/compression/compression.js';
+import { decompress } from '../../tar/compression/decompress.js';
 import { fill } from '../fill.js';
 import { compareLayers, diffTar, layerTar } from '../layer-tars.js';
 import { mountPathOf } from '../mounts/hold-files.js';
@@ -139,7 +140,7 @@ export class Layer extends StoredObject {
       const digester = new Digester();
       try {
         const tracked = track(input, { phase: 'unpack', id: this.id, total: input.size }, options);
-        const [tar] = await decompress(tracked, store.task(options).limits);
+        const { chunks: tar } = await decompress(tracked, { limits: store.task(options).limits });
         await fill(store, lease.layer, digester.tap(tar), options);
       } catch (error) {
         throw inContext(error, `layer ${this.id}`, { layer: this.id });

@@ -9,6 +9,7 @@ import { checkLimit } from '../../common/limits.js';
 import type { ReadOptions, TaskOptions } from '../../common/progress.js';
 import { drain } from '../../common/source.js';
 import { chainOf, type LowerView, type TaskContext, type Viewer } from '../../drivers/index.js';
+import { toByteSource } from '../../sys/io/pipeline.js';
 import { TreeSync } from '../../sys/io/sync.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';
 import type { FileUpdate } from '../records/blobs.js';
@@ -29,11 +30,11 @@ import {
 import { DIGEST_FOLDERS } from '../records/refs.js';
 import type { Key, MountSettings, ObjectKind } from '../records/schema.js';
 import type { Store } from '../store.js';
-import { Keeper } from './keeper.js';
 import { Lease, type LeaseOptions } from './lease.js';
 import { layerExists, publish, type Staged } from './publish.js';
 import { Removal } from './removal.js';
 import type { LayerBlob, LayerSource } from './seal.js';
+import { StagedBlobs } from './staged-blobs.js';
 
 export interface StagedSource extends LayerSource {
   /** The key of the lazy pull that it belongs to. */
@@ -62,7 +63,7 @@ export class Transaction implements AsyncDisposable {
   readonly #task: TaskContext & Pick<TaskOptions, 'onProgress'>;
   readonly #outer: AbortSignal | undefined;
   readonly #views: Viewer;
-  readonly #keeper: Keeper;
+  readonly #blobs: StagedBlobs;
   readonly #leases: Lease[] = [];
   /** In the order of publishing: each after what it depends on. */
   readonly #staged = new Map<string, Staged>();
@@ -83,7 +84,7 @@ export class Transaction implements AsyncDisposable {
       onProgress: options.onProgress,
     };
     this.#views = store.driver.viewer(this.#task);
-    this.#keeper = new Keeper(store, () => this.scratchPath());
+    this.#blobs = new StagedBlobs(store, () => this.scratchPath());
     onAbort(this.#outer, this.#onAbort);
     if (this.#outer?.aborted) this.#onAbort();
   }
@@ -153,13 +154,18 @@ export class Transaction implements AsyncDisposable {
     const claimed = await source.claim?.(directory, lower, this.#task);
     const blobs = claimed
       ? []
-      : await this.#keeper.verify(source, this.#task, (tar) =>
-          (source.seal ?? this.#store.driver.seal)(directory, this.#sync?.tap(tar) ?? tar, lower, this.#task),
+      : await this.#blobs.verify(source, this.#task, (tar) =>
+          (source.seal ?? this.#store.driver.seal)(
+            directory,
+            this.#sync ? toByteSource(this.#sync.tap(tar), this.#task.signal) : tar,
+            lower,
+            this.#task,
+          ),
         );
     const parent = await below();
     const { digest, size } = claimed ?? (blobs[0] as LayerBlob);
     const id = sealedId(parent?.record, digest);
-    this.#keeper.assign(id, source);
+    this.#blobs.assign(id, source);
     const twin = this.#layers.get(id);
     if (twin) return twin;
     const record = {
@@ -186,11 +192,11 @@ export class Transaction implements AsyncDisposable {
   async keepBlobs(top: ResolvedLayer | undefined, sources: readonly LayerSource[]): Promise<void> {
     for (const [at, { record }] of chainOf(top).reverse().entries()) {
       const source = sources[at];
-      if (!source || !(await this.#keeper.lacks(record.id, source))) continue;
-      await this.#keeper
+      if (!source || !(await this.#blobs.lacks(record.id, source))) continue;
+      await this.#blobs
         .verify(source, this.#task, (tar) => drain(tar, this.#task.signal))
         .catch((error) => Promise.reject(inContext(error, `layer ${source.label}`, { layer: source.label })));
-      this.#keeper.assign(record.id, source);
+      this.#blobs.assign(record.id, source);
     }
   }
 
@@ -250,7 +256,7 @@ export class Transaction implements AsyncDisposable {
         if (kind === 'layer' && !exclusive && (await findRecord(this.#store, kind, id))?.provisional) return id;
       await replace?.(removal);
       // First, so that nothing is left to fail once the names are in place.
-      await this.#keeper.place(async (id) =>
+      await this.#blobs.place(async (id) =>
         (await hasObject(this.#store, { kind: 'layer', id }))
           ? this.#store.directory('layer', id)
           : this.#layers.get(id)?.directory,

@@ -117,7 +117,7 @@ export class NativeDirectory implements Directory {
 export const boxOf = ({ root }: Place): Box<'file'> => (root as NativeDirectory).handle.box;
 
 /** Reads parts of many files into one buffer, as one job. */
-export async function readPieces(pieces: readonly PlannedRead[], output: Buffer, sealed: boolean): Promise<void> {
+export async function readPieces(pieces: readonly PlannedRead[], output: Buffer): Promise<void> {
   const roots: Box<'file'>[] = [];
   const plan = new WireWriter(2 ** 12);
   for (const { place, name, offset, length, at } of pieces) {
@@ -130,5 +130,5 @@ export async function readPieces(pieces: readonly PlannedRead[], output: Buffer,
     plan.u32(at);
     plan.u32(length);
   }
-  await awaitNative(() => addon.gather(roots, plan.written, output, sealed));
+  await awaitNative(() => addon.gather(roots, plan.written, output));
 }

@@ -1,5 +1,5 @@
 // Queues primitive operations and runs them on the addon's threads, about a megabyte at a time.
-// native/batch.h decodes what this writes.
+// native/batch/batch.h decodes what this writes.
 import { availableParallelism } from 'node:os';
 import { basename, dirname, resolve } from 'node:path';
 import { isNotExist, OvermountError } from '../../common/errors.js';
@@ -10,7 +10,6 @@ import { type FileType, NO_XATTRS, splitTime, TYPE_BITS, type Xattrs } from '../
 import { Handle } from '../files/handle.js';
 import { boxOf, NativeDirectory } from '../files/native-directory.js';
 import { WireWriter } from '../wire.js';
-import { type Lender, lenderOf } from './lender.js';
 
 const Verb = {
   place: 0,
@@ -26,8 +25,6 @@ const Verb = {
   copy: 10,
   remove: 11,
   adjust: 12,
-  lentFile: 13,
-  lentWrite: 14,
 } as const;
 const Order = { any: 0, first: 1, alone: 2 } as const;
 const REPLACE = { nothing: 0, 'non-directory': 1, shallow: 2, anything: 3 } as const;
@@ -54,11 +51,11 @@ export interface Spot {
   name: string;
 }
 
-/** An attribute that a file was made without. */
+/** An attribute that could not be set on a file. */
 export interface Refusal {
   path: string;
   kind: 'xattr' | 'mode' | 'time';
-  /** An xattr's. */
+  /** The xattr's name. */
   name?: string;
 }
 
@@ -95,11 +92,7 @@ export class Batch implements AsyncDisposable {
   #bodyAt = 0;
   /** Where the operation of a small file begins, until its body is complete. */
   #openAt = -1;
-  /** A small file of which no byte has come yet. */
-  #small: NewFile | undefined;
   #large: NewFile | undefined;
-  /** Of the bodies that the batch points to, in place of copying them. */
-  #loan: { lender: Lender; end(): void } | undefined;
 
   constructor(replace: Replace = 'nothing') {
     this.#replace = REPLACE[replace];
@@ -114,46 +107,24 @@ export class Batch implements AsyncDisposable {
     if (size > WHOLE_FILE_BYTES || sparse) {
       this.#large = { place, name, size, attributes };
       this.#begin(Verb.open, Order.first, place, name, attributes);
-    } else if (size > 0) {
-      this.#small = { place, name, size, attributes };
     } else {
-      this.#begin(Verb.file, Order.any, place, name, attributes);
-      this.#out.blank(0);
+      this.#openAt = this.#begin(Verb.file, Order.any, place, name, attributes);
+      this.#bodyAt = this.#out.blank(size);
     }
   }
 
-  /** Where `data` is part of a pipeline's chunk, await `relieve` before the next chunk is asked for. */
+  /** Copies `data`, so the caller may reuse it at once. */
   write(data: Uint8Array, offset: number): void {
-    const [small, large] = [this.#small, this.#large];
-    this.#small = undefined;
-    const lender = large || data.length === small?.size ? lenderOf(data) : undefined;
-    if (lender) {
-      const { place, name, attributes } = (large ?? small) as NewFile;
-      if (this.#loan && this.#loan.lender !== lender) this.#submit();
-      if (large) this.#begin(Verb.lentWrite, Order.first, place, name, NOTHING);
-      else this.#begin(Verb.lentFile, Order.any, place, name, attributes);
-      if (large) this.#out.i64(offset);
-      this.#out.u32(data.byteOffset);
-      this.#out.u32(data.length);
-      this.#loan ??= { lender, end: lender.hold() };
-    } else if (large) {
-      this.#begin(Verb.write, Order.first, large.place, large.name, NOTHING);
+    if (this.#large) {
+      this.#begin(Verb.write, Order.first, this.#large.place, this.#large.name, NOTHING);
       this.#out.i64(offset);
       this.#out.bytes(data);
     } else {
-      if (small) this.#beginCopy(small);
       this.#out.buffer.set(data, this.#bodyAt + offset);
     }
   }
 
-  #beginCopy({ place, name, size, attributes }: NewFile): void {
-    // The batch cannot run until this body is whole, which may take chunks that a loan would hold up.
-    if (this.#loan) this.#submit();
-    this.#openAt = this.#begin(Verb.file, Order.any, place, name, attributes);
-    this.#bodyAt = this.#out.blank(size);
-  }
-
-  /** Takes back a file whose body will not be completed, if there is one. */
+  /** Cancels the current file, if its body is incomplete. */
   abandonFile(): void {
     if (this.#openAt >= 0) this.#out.length = this.#openAt;
     const large = this.#large;
@@ -163,7 +134,6 @@ export class Batch implements AsyncDisposable {
 
   endFile(): void {
     this.#openAt = -1;
-    this.#small = undefined;
     if (!this.#large) return;
     const { place, name, size, attributes } = this.#large;
     this.#large = undefined;
@@ -183,7 +153,7 @@ export class Batch implements AsyncDisposable {
     this.#out.u32(minor);
   }
 
-  /** Gives the file at `from` the name `to`: as well, instead, or as a copy, with the same holes, of a settled file. */
+  /** Hard-links, renames or copies `from` to `to`. A copy keeps holes, and its source must be settled. */
   transfer(verb: 'link' | 'rename' | 'copy', from: Spot, to: Spot, attributes = NOTHING): void {
     this.#begin(Verb[verb], verb === 'copy' ? Order.any : Order.alone, to.place, to.name, attributes, from.place);
     this.#out.name(from.name);
@@ -208,8 +178,8 @@ export class Batch implements AsyncDisposable {
     return this.#inFlight.length >= MAX_IN_FLIGHT || this.#failure !== undefined;
   }
 
-  async relieve(): Promise<void> {
-    if (this.#loan) this.#submit();
+  /** Waits until there is room for another batch. */
+  relieve(): Promise<void> {
     return this.#wait(MAX_IN_FLIGHT - 1);
   }
 
@@ -223,7 +193,6 @@ export class Batch implements AsyncDisposable {
   async [Symbol.asyncDispose](): Promise<void> {
     addon.cancel(this.#executor);
     await Promise.all(this.#inFlight);
-    this.#loan?.end();
     addon.release(this.#executor);
   }
 
@@ -236,9 +205,9 @@ export class Batch implements AsyncDisposable {
   }
 
   #submit(): void {
-    const [out, loan] = [this.#out, this.#loan];
+    const out = this.#out;
     if (out.length === 0) return;
-    const running = addon.submit(this.#executor, this.#roots, out.written, loan?.lender.memory).then(
+    const running = addon.submit(this.#executor, this.#roots, out.written).then(
       (refusals) => {
         this.#refusals.push(refusals);
         out.length = 0;
@@ -248,8 +217,7 @@ export class Batch implements AsyncDisposable {
         this.#failure ??= fromNative(error);
       },
     );
-    this.#inFlight.push(loan ? running.then(loan.end) : running);
-    this.#loan = undefined;
+    this.#inFlight.push(running);
     this.#out = this.#spare.pop() ?? new WireWriter(out.buffer.length);
     this.#places.clear();
     this.#roots = [];
@@ -267,7 +235,7 @@ export class Batch implements AsyncDisposable {
     return index;
   }
 
-  /** Gives the offset of the operation. */
+  /** Writes the fields that all operations have, and returns the operation's offset. */
   #begin(verb: number, order: number, place: Place, name: string, attributes: Attributes, from?: Place): number {
     if (this.#out.length >= BATCH_BYTES) this.#submit();
     const index = this.#declare(place);

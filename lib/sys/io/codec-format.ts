@@ -1,9 +1,13 @@
-// What is known of the codecs without the addon.
+// The codecs' names and errors. They are apart from codec.ts so that the tar parser does not load the addon.
 import { OvermountError } from '../../common/errors.js';
 
 export type CodecFormat = 'gzip' | 'zstd' | 'xz' | 'bzip2';
 
-/** Every byte of the stream has been given, and has passed its checksum, before this is thrown. */
+export function cutShort(format: CodecFormat): OvermountError {
+  return new OvermountError('INVALID_ARCHIVE', `the ${format} stream is cut short`);
+}
+
+/** Thrown only after the whole stream has been decoded, and has passed its checksum. */
 export class TrailingDataError extends OvermountError {
   readonly #format: CodecFormat;
 

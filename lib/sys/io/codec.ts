@@ -4,7 +4,7 @@ import { OvermountError } from '../../common/errors.js';
 import { type Limits, limitError } from '../../common/limits.js';
 import { CHUNK_SIZE, type Chunks } from '../../common/source.js';
 import { addon, type Box, fromNative, isNativeError } from '../addon.js';
-import { type CodecFormat, TrailingDataError } from './codec-format.js';
+import { type CodecFormat, cutShort, TrailingDataError } from './codec-format.js';
 
 /** Each of zstd's threads holds several windows of input. */
 const MAX_THREADS = 16;
@@ -16,36 +16,12 @@ const PACKAGES: Record<CodecFormat, string> = {
   bzip2: 'libbz2-1.0 (Debian, Ubuntu), bzip2-libs (Fedora) or libbz2 (Alpine)',
 };
 
-/** Why gzip is read with zlib and not with ISA-L, which is about twice as fast. Undefined if ISA-L is in use. */
-export function whyNotIsal(): string | undefined {
-  if (process.env.OVERMOUNT_INFLATE === 'zlib') return 'OVERMOUNT_INFLATE is zlib';
-  isal ??= { problem: loadIsal() };
-  return isal.problem;
-}
-
-let isal: { problem: string | undefined } | undefined;
-
-function loadIsal(): string | undefined {
-  try {
-    addon.loadIsal();
-    return undefined;
-  } catch (error) {
-    if (!isNativeError(error)) throw error;
-    if (error.detail) return `${error.rawPath} cannot be used (${error.detail})`;
-    return `${error.rawPath} is missing; install libisal2 (Debian, Ubuntu) or isa-l (Fedora, Alpine)`;
-  }
-}
-
-/** The arguments that make a decoder. */
+/** The addon's arguments for creating a decoder. */
 export function decoderFor(format: CodecFormat, limits: Limits): { format: Buffer; decoderMemory: number } {
   return {
-    format: Buffer.from(format === 'gzip' && !whyNotIsal() ? 'gzip/isal' : format),
+    format: Buffer.from(format),
     decoderMemory: Math.min(limits.decoderMemory, Number.MAX_SAFE_INTEGER),
   };
-}
-
-export function cutShort(format: CodecFormat): OvermountError {
-  return new OvermountError('INVALID_ARCHIVE', `the ${format} stream is cut short`);
 }
 
 export function explainCodec(error: unknown, format: CodecFormat, limits?: Limits): unknown {
@@ -120,7 +96,7 @@ export function decode(chunks: Chunks, format: CodecFormat, limits: Limits): Chu
   return transcode(chunks, format, () => addon.createDecoder(decoder.format, decoder.decoderMemory), limits);
 }
 
-/** A zstd frame for each piece of `input`, one after another, and where each ends. No piece may be empty. */
+/** Compresses each piece of `input` as its own zstd frame. Returns the frames, and their end offsets. No piece may be empty. */
 export function compressFrames(input: Buffer, ends: number[], level: number) {
   return addon.compressFrames(input, ends, level).catch((error) => Promise.reject(explainCodec(error, 'zstd')));
 }

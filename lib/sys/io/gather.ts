@@ -22,7 +22,7 @@ class Chunk {
     return this.#used === CHUNK_SIZE;
   }
 
-  /** Takes what fits of a piece, after its first `done` bytes, and says how much that was. */
+  /** Adds as much of a piece as fits, starting at offset `done`. Returns the number of bytes added. */
   add(piece: Piece, done: number): number {
     const length = Math.min(piece.length - done, CHUNK_SIZE - this.#used);
     if (isUint8Array(piece)) {
@@ -34,23 +34,20 @@ class Chunk {
     return length;
   }
 
-  /** Reads the pieces. The chunk may be used again once the result has been. */
-  async fill(sealed: boolean): Promise<Buffer> {
+  /** Reads the pieces. The chunk can be reused once the result has been consumed. */
+  async fill(): Promise<Buffer> {
     const output = this.#output.subarray(0, this.#used);
-    if (this.#reads.length > 0) await readPieces(this.#reads.splice(0), output, sealed);
+    if (this.#reads.length > 0) await readPieces(this.#reads.splice(0), output);
     this.#used = 0;
     return output;
   }
 }
 
-/**
- * `sealed` promises that nobody changes the files, which saves the checks against a device swapped in for one.
- * Literal bytes are copied before the next group is asked for.
- */
-export async function* gather(groups: AsyncIterable<Iterable<Piece>>, sealed: boolean): AsyncGenerator<Buffer> {
+/** Literal bytes are copied before the next group is requested, so their buffers may be reused. */
+export async function* gather(groups: AsyncIterable<Iterable<Piece>>): AsyncGenerator<Buffer> {
   const inFlight: { chunk: Chunk; filled: Promise<Buffer> }[] = [];
   const launch = (chunk: Chunk): void => {
-    const filled = chunk.fill(sealed);
+    const filled = chunk.fill();
     filled.catch(() => {}); // Awaited in its turn.
     inFlight.push({ chunk, filled });
   };

@@ -1,30 +1,34 @@
-// Reads, decodes, hashes and writes a stream on the addon's threads, a few megabytes ahead of its consumer. The chunks
-// that it lends are views of the addon's own memory. native/pipeline.h has the other half.
-import { constants } from 'node:os';
+// Decodes, hashes and writes a stream on the addon's threads, a few megabytes ahead of its consumer. Its chunks are views
+// of the addon's own memory. native/pipeline/pipeline.h has the other half.
+import { constants } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { constants as osConstants } from 'node:os';
 import type { Digest, DigestAlgorithm, Tally } from '../../common/digest.js';
 import { offAbort, onAbort, throwIfAborted } from '../../common/errors.js';
+import { FileWriter } from '../../common/file-writer.js';
 import { DEFAULT_LIMITS, type Limits } from '../../common/limits.js';
-import { type Chunks, rangeOf } from '../../common/source.js';
+import type { ByteSource, Chunks } from '../../common/source.js';
 import { addon, type Box, fromNative, isNativeError, type NativePlan } from '../addon.js';
-import type { Handle } from '../files/handle.js';
-import { cutShort, decoderFor, explainCodec } from './codec.js';
-import type { CodecFormat } from './codec-format.js';
-import { Feeder } from './feeder.js';
-import { Flusher } from './flusher.js';
-import { Lender } from './lender.js';
+import { Handle } from '../files/handle.js';
+import { decoderFor, explainCodec } from './codec.js';
+import { type CodecFormat, cutShort } from './codec-format.js';
+import { PipelineInput } from './pipeline-input.js';
+
+/** One value for a stream as it arrives, and one for it after decoding. */
+export type Sides<T> = Record<'input' | 'output', T>;
 
 export interface PipelineOptions {
   format?: CodecFormat | undefined;
   limits?: Limits;
-  /** Of the bytes as they come, and as they are given. */
-  hashes?: Record<'input' | 'output', readonly DigestAlgorithm[]> | undefined;
-  /** Of the input, if it is known. */
+  hashes?: Sides<readonly DigestAlgorithm[]> | undefined;
+  /** The input's size, if it is known. */
   size?: number | undefined;
   signal?: AbortSignal | undefined;
-  /** Told how much of the input the consumer has had. */
+  /** Called with the number of input bytes whose output has been consumed. */
   onInput?: (bytes: number, done: boolean) => void;
 }
 
+/** From this size on, the buffers use huge pages. */
 const LARGE = 2 ** 22;
 
 let works: boolean | undefined;
@@ -49,91 +53,93 @@ export function hasPipelines(): boolean {
   return works;
 }
 
-/** To be read once. Nothing starts before that, and nothing is written once the reading has ended, for whatever reason. */
-export class Pipeline implements Chunks {
+/** Makes plain chunks into a source that can be teed. Reading it without a tee costs nothing extra. */
+export function toByteSource(chunks: Chunks, signal: AbortSignal | undefined): ByteSource {
+  return {
+    [Symbol.asyncIterator]: () => chunks[Symbol.asyncIterator](),
+    async *tee(path, durable) {
+      if (hasPipelines()) return yield* new Pipeline(chunks, { signal }).tee(path, durable);
+      await using file = await open(path, 'wx', 0o600);
+      await using writer = new FileWriter(file);
+      yield* writer.tee(chunks);
+    },
+  };
+}
+
+/** Can be read once. Nothing starts before the first read, and nothing is written after the reading ends or fails. */
+export class Pipeline implements ByteSource {
   readonly #source: Chunks;
   readonly #options: PipelineOptions;
-  #sink: { file: Handle; flusher: Flusher | undefined } | undefined;
-  #tallies: Record<'input' | 'output', Tally> | undefined;
+  #tallies: Sides<Tally> | undefined;
 
-  /** The addon reads a range of a file itself. Any other source is copied to it. */
   constructor(source: Chunks, options: PipelineOptions) {
     this.#source = source;
     this.#options = options;
   }
 
-  /**
-   * Writes the output to an empty file while `consume` reads it. The file is complete when that sees the end. A `durable`
-   * one, which the caller will sync, goes past the page cache and is sent to the disk as it grows.
-   */
-  async writeTo(file: Handle, { durable }: { durable: boolean }, consume: (chunks: Chunks) => Promise<void>) {
-    await using flusher = durable ? new Flusher(file) : undefined;
-    this.#sink = { file, flusher };
-    await consume(this);
-    await flusher?.finish();
+  [Symbol.asyncIterator](): AsyncGenerator<Buffer> {
+    return this.#run(undefined, false);
   }
 
-  tallies(): Record<'input' | 'output', Tally> {
+  async *tee(path: string, durable: boolean): Chunks {
+    using file = Handle.open(path, constants.O_WRONLY | constants.O_CREAT | constants.O_EXCL);
+    yield* this.#run(file, durable);
+  }
+
+  tallies(): Sides<Tally> {
     if (!this.#tallies) throw new Error('the stream has not been read to its end');
     return this.#tallies;
   }
 
-  async *[Symbol.asyncIterator](): AsyncGenerator<Buffer> {
+  async *#run(file: Handle | undefined, direct: boolean): AsyncGenerator<Buffer> {
     const { signal, onInput } = this.#options;
     throwIfAborted(signal);
-    const box = this.#create();
+    const box = this.#create(file, direct);
     const memory = addon.viewOutput(box);
-    const lender = new Lender(memory, (position) => addon.giveBack(box, position));
     let stopping: Promise<void> | undefined;
     const stop = (): Promise<void> => (stopping ??= addon.stopPipeline(box));
-    const feeder = rangeOf(this.#source) ? undefined : new Feeder(box, this.#source);
+    const input = new PipelineInput(box, this.#source);
     const abort = (): void => {
       void stop();
-      feeder?.wake();
+      input.wake();
     };
     onAbort(signal, abort);
     try {
       for (let size = 0; ; ) {
-        const { at, length, consumed, ended } = await addon.take(box).catch((error) => this.#fail(error, feeder));
+        const { at, length, consumed, ended } = await addon.take(box).catch((error) => this.#fail(error, file, input));
         throwIfAborted(signal);
         if (ended) {
-          feeder?.rethrow();
+          input.rethrow();
           this.#tally(box, consumed, size);
           return onInput?.(consumed, true);
         }
         if (length > 0) yield Buffer.from(memory, at, length);
         size += length;
-        lender.advance(size);
-        this.#sink?.flusher?.grown(size);
         onInput?.(consumed, false);
-        if (length === 0 && !stopping) await feeder?.beyond(consumed);
+        if (length === 0 && !stopping) await input.waitForMore(consumed);
       }
     } finally {
       offAbort(signal, abort);
-      await Promise.all([feeder?.close(), stop()]);
-      lender.close(() => {
-        addon.discardPipeline(box);
-        addon.release(box);
-      });
+      await Promise.all([input.close(), stop()]);
+      addon.discardPipeline(box);
+      addon.release(box);
     }
   }
 
-  #create(): Box<'pipeline'> {
+  #create(file: Handle | undefined, direct: boolean): Box<'pipeline'> {
     const { format, limits = DEFAULT_LIMITS, hashes, size = Infinity } = this.#options;
-    const range = rangeOf(this.#source);
     const plan: NativePlan = {
       large: size >= LARGE,
       ...(format && decoderFor(format, limits)),
-      ...(range && { fd: range.file.fd, start: range.start, length: Math.min(range.length, Number.MAX_SAFE_INTEGER) }),
       inputHashes: hashes?.input.map((name) => Buffer.from(name)) ?? [],
       outputHashes: hashes?.output.map((name) => Buffer.from(name)) ?? [],
-      file: this.#sink?.file.box,
-      direct: this.#sink?.flusher !== undefined,
+      file: file?.box,
+      direct,
     };
     try {
       return addon.createPipeline(plan);
     } catch (error) {
-      return this.#fail(error);
+      return this.#fail(error, file);
     }
   }
 
@@ -149,15 +155,14 @@ export class Pipeline implements Chunks {
     this.#tallies = { input: tally(inputSize, wanted?.input), output: tally(outputSize, wanted?.output) };
   }
 
-  #fail(error: unknown, feeder?: Feeder): never {
+  #fail(error: unknown, file: Handle | undefined, input?: PipelineInput): never {
     const { format, limits, signal } = this.#options;
     throwIfAborted(signal);
     if (!isNativeError(error)) throw error;
-    if (error.syscall === 'write') throw fromNative(error, this.#sink?.file.path);
-    if (error.syscall === 'read' || !format) throw fromNative(error, rangeOf(this.#source)?.path);
-    if (error.errno !== -constants.errno.EPIPE) throw explainCodec(error, format, limits);
-    // A source that fails leaves the stream cut short, and has more to say.
-    feeder?.rethrow();
+    if (error.syscall === 'write' || !format) throw fromNative(error, file?.path);
+    if (error.errno !== -osConstants.errno.EPIPE) throw explainCodec(error, format, limits);
+    // If the stream is cut short because its source failed, that failure is the better error.
+    input?.rethrow();
     throw cutShort(format);
   }
 }

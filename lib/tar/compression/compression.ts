@@ -1,11 +1,9 @@
 import { expectInteger, expectOneOf } from '../../common/expect.js';
-import type { Limits } from '../../common/limits.js';
-import { type Chunks, peek } from '../../common/source.js';
+import type { Chunks } from '../../common/source.js';
 import { addonProblem } from '../../sys/addon.js';
-import * as native from '../../sys/io/codec.js';
-import { decodeInNode, encodeInNode } from '../../sys/portable/zlib-codecs.js';
-import { lz4Error } from '../foreign.js';
-import { BLOCK, isHeader } from '../header.js';
+import { encode } from '../../sys/io/codec.js';
+import { encodeInNode } from '../../sys/portable/zlib-codecs.js';
+import { isHeader } from '../header.js';
 import { gzip } from './gzip.js';
 
 export const COMPRESSIONS: readonly Compression[] = ['none', 'gzip', 'zstd', 'xz', 'bzip2'];
@@ -42,17 +40,6 @@ export function detectCompression(head: Uint8Array): Compression {
   return isHeader(bytes) ? 'none' : (MAGIC.find(([, magic]) => magic.test(hex))?.[0] ?? 'none');
 }
 
-/** Undoes whatever compression the bytes show. */
-export async function decompress(chunks: Chunks, limits: Limits): Promise<[Chunks, Compression]> {
-  const [head, all] = await peek(chunks, BLOCK);
-  const compression = detectCompression(head);
-  if (compression === 'none') return [all, compression];
-  const error = compression === 'zstd' && lz4Error(head);
-  // Leaving the loop closes the source.
-  if (error) for await (const _ of all) throw error;
-  return [(addonProblem ? decodeInNode : native.decode)(all, compression, limits), compression];
-}
-
 export function resolveLevel(compression: keyof typeof LEVELS, level: number | undefined): number {
   const [min, max, usual] = LEVELS[compression];
   return expectInteger('options.level', level ?? usual, max, min);
@@ -63,5 +50,5 @@ export function compress(chunks: Chunks, options: CompressionOptions): Chunks {
   if (compression === 'none') return chunks;
   const level = resolveLevel(compression, options.level);
   if (compression === 'gzip') return gzip(chunks, level);
-  return (addonProblem ? encodeInNode : native.encode)(chunks, compression, level);
+  return (addonProblem ? encodeInNode : encode)(chunks, compression, level);
 }

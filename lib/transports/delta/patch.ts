@@ -4,7 +4,7 @@ import { bounded, type Limits } from '../../common/limits.js';
 import { Pacer } from '../../common/pacer.js';
 import { CHUNK_SIZE, type Chunks, drain, peek } from '../../common/source.js';
 import { quote } from '../../common/text.js';
-import { decompress } from '../../tar/compression/compression.js';
+import { decompress } from '../../tar/compression/decompress.js';
 import { readEntries } from '../../tar/entries.js';
 import { BaseReader, type Seekable } from './delta-base.js';
 import { COPY, END, ENTRY_NAME, LITERAL, MAGIC, SHORT_LITERAL, WIDTHS } from './rdiff-format.js';
@@ -98,7 +98,7 @@ export async function* patch(delta: Chunks, base: Seekable): Chunks {
 
 /** Takes a delta, or a tar whose only entry is one, compressed or not. */
 export async function* patchLayer(download: Chunks, base: Seekable, limits: Limits): Chunks {
-  const [plain] = await decompress(download, limits);
+  const { chunks: plain } = await decompress(download, { limits });
   const [head, all] = await peek(bounded(plain, limits, 'the size of the delta'), MAGIC.length);
   const apply = (delta: Chunks): Chunks => bounded(patch(delta, base), limits, 'the size of the patched layer');
   if (MAGIC.equals(head.subarray(0, MAGIC.length))) return yield* apply(all);

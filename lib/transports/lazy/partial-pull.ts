@@ -69,7 +69,7 @@ function rebuild(pending: PendingPull, local: LocalFiles, { blob, chunked, spans
     }
     yield localUpTo(skeleton.size);
   }
-  return gather(groups(), true);
+  return gather(groups());
 }
 
 async function planAll(pending: PendingPull, local: LocalFiles): Promise<Map<number, Plan>> {

@@ -1,12 +1,12 @@
-// ISA-L and zlib must give the same bytes and refuse the same streams. Node's own gunzip is the judge of both.
+// The addon's gunzip must give the same bytes as Node's, and refuse the same streams.
 import { createHash } from 'node:crypto';
 import { constants, crc32, deflateRawSync, gunzipSync, gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { DEFAULT_LIMITS } from 'overmount/archive';
-import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
-import { decode, whyNotIsal } from '../../../dist/sys/io/codec.js';
+import { describe, expect, test } from 'vitest';
+import { decode } from '../../../dist/sys/io/codec.js';
 import { settings } from '../../support/arbitrary.js';
-import { collect, dribble, fails, needs, run, runScript, tempFile } from '../../support/system.js';
+import { collect, dribble, fails } from '../../support/system.js';
 
 const noise = createHash('shake256', { outputLength: 200_000 }).update('seed').digest();
 /** Has matches at every distance. */
@@ -48,15 +48,7 @@ function outcomeOf(read) {
   );
 }
 
-describe.each(['isal', 'zlib'])('with %s', (library) => {
-  beforeEach(({ skip }) => {
-    vi.stubEnv('OVERMOUNT_INFLATE', library);
-    onTestFinished(() => vi.unstubAllEnvs());
-    if (library === 'zlib') expect(whyNotIsal()).toBe('OVERMOUNT_INFLATE is zlib');
-    else if (whyNotIsal()?.includes('is missing')) skip('needs libisal2');
-    else expect(whyNotIsal()).toBeUndefined();
-  });
-
+describe('gunzip', () => {
   test.each([
     ['stored blocks', { level: 0 }],
     ['fixed codes', { strategy: constants.Z_FIXED }],
@@ -123,26 +115,5 @@ describe.each(['isal', 'zlib'])('with %s', (library) => {
       }),
       settings(500),
     );
-  });
-});
-
-describe('without ISA-L', () => {
-  needs('mount', 'ldconfig');
-  test('gzip is read with zlib, and is written the same', () => {
-    const libraries = [...run('ldconfig', ['-p']).matchAll(/libisal\.so\.2 .*=> (.*)/g)].map((match) => match[1]);
-    const script = (hidden) => `
-      import { compress, decompress } from 'overmount/archive';
-      import { mount, MountFlags } from 'overmount/sys';
-      import { whyNotIsal } from './dist/sys/io/codec.js';
-      const source = ${JSON.stringify(tempFile(''))};
-      for (const target of ${JSON.stringify(hidden)}) await mount({ source, target, flags: MountFlags.BIND });
-      const again = await compress(decompress(process.stdin), { compression: 'gzip' }).toArray();
-      console.log(JSON.stringify([whyNotIsal(), Buffer.concat(again).toString('base64')]));`;
-    const options = { wrapper: ['unshare', '-m'], input: gzipSync(prose) };
-    const [[, usual], [reason, without]] = [[], libraries].map((hidden) =>
-      JSON.parse(runScript(script(hidden), options)),
-    );
-    expect(reason).toContain('libisal.so.2 is missing; install libisal2');
-    expect([without === usual, gunzipSync(Buffer.from(without, 'base64')).equals(prose)]).toEqual([true, true]);
   });
 });

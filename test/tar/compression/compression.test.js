@@ -2,7 +2,8 @@ import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { DEFAULT_LIMITS } from 'overmount/archive';
 import { describe, expect, test } from 'vitest';
-import { compress, decompress } from '../../../dist/tar/compression/compression.js';
+import { compress } from '../../../dist/tar/compression/compression.js';
+import { decompress } from '../../../dist/tar/compression/decompress.js';
 import { collect, dribble, fails, needs, run, runScript, tempFile } from '../../support/system.js';
 import { file, tar } from '../../support/tar.js';
 
@@ -10,14 +11,14 @@ const noise = createHash('shake256', { outputLength: 1_300_000 }).update('seed')
 const data = Buffer.concat([noise, Buffer.alloc(3 * 2 ** 20)]);
 const through = (program, input, ...args) => run(program, ['-c', ...args], { input, encoding: 'buffer' });
 const inflate = async (bytes, size = 2 ** 20, limits = DEFAULT_LIMITS) =>
-  collect((await decompress(dribble(bytes, size), limits))[0]);
+  collect((await decompress(dribble(bytes, size), { limits })).chunks);
 
 describe.each(['gzip', 'zstd', 'xz', 'bzip2'])('%s', (format) => {
   needs(format);
 
   test('is detected, and read as its own program writes it', async () => {
     const packed = through(format, data, '-1');
-    const [chunks, detected] = await decompress(dribble(packed, 70_001), DEFAULT_LIMITS);
+    const { chunks, compression: detected } = await decompress(dribble(packed, 70_001), { limits: DEFAULT_LIMITS });
     expect([detected, (await collect(chunks)).equals(data)]).toEqual([format, true]);
   });
 
