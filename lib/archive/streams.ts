@@ -14,7 +14,7 @@ import { type Chunks, Input, peek, readRange, type Source, withInput } from '../
 import { temporarySibling } from '../common/temporary-files.js';
 import type { Compression } from '../tar/compression/compression.js';
 import * as codecs from '../tar/compression/compression.js';
-import { decompress as decode } from '../tar/compression/decompress.js';
+import { decompress as decompressChunks } from '../tar/compression/decompress.js';
 import { readEntries } from '../tar/entries.js';
 import type { Entry } from '../tar/entry.js';
 import { BLOCK, isHeader } from '../tar/header.js';
@@ -33,7 +33,8 @@ export interface ListedEntry extends Entry {
 export async function* plainChunks(input: Input, limits: Limits, options: TaskOptions = {}): Chunks {
   await input.open();
   const subject = { phase: 'read', id: input.path ?? 'archive', total: input.size } as const;
-  yield* (await decode(input, { subject, limits, signal: options.signal, onProgress: options.onProgress })).chunks;
+  yield* (await decompressChunks(input, { subject, limits, signal: options.signal, onProgress: options.onProgress }))
+    .chunks;
 }
 
 /** Gives the entries of a tar, compressed or not. Nothing is written. */

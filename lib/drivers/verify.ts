@@ -24,14 +24,14 @@ function comparable(node: Node, expected: Node): Node {
   return { ...node, xattrs, mtimeNs: everyFilesystemHasIt ? node.mtimeNs / NS_PER_SECOND : 0n };
 }
 
-/** The first of the ways in which a tree is not as expected, if there is any. */
+/** Describes the first difference between a tree and what was expected. Returns undefined if there is none. */
 export async function describeChanges(expected: Node | undefined, actual: Node, options: CompareOptions) {
   const same = (a: Node, b: Node): boolean => sameMetadata(comparable(a, a), comparable(b, a));
   const all = await differences(expected, actual, { ...options, same });
-  // Directories are listed for their contents' sake too.
-  const telling = all.filter(({ before, after }) => !before?.folder || !after?.folder || !same(before, after));
-  const first = telling.find(({ after }) => !after?.folder) ?? telling[0];
-  const more = telling.length > 1 ? `, among ${telling.length} changes` : '';
+  // A directory is also listed when only its contents differ. Those entries are dropped.
+  const changes = all.filter(({ before, after }) => !before?.folder || !after?.folder || !same(before, after));
+  const first = changes.find(({ after }) => !after?.folder) ?? changes[0];
+  const more = changes.length > 1 ? `, among ${changes.length} changes` : '';
   return first && `${quote(`/${first.path}`)} has been ${kindOf(first)} since it was stored${more}`;
 }
 

@@ -34,7 +34,7 @@ function textOf(key: string, value: Buffer): string {
   return decodeName(value);
 }
 
-/** For a field that a call may have no use for. Whoever does use it refuses -1. */
+/** Maps an unreadable number to -1 instead of failing, since the caller may not need the field. Code that does refuses -1. */
 const orInvalid = (value: number): number => (Number.isSafeInteger(value) ? value : -1);
 
 function numberOf(value: Buffer): number {
@@ -77,7 +77,7 @@ function checkRange(path: string, what: string, value: number): void {
   throw new OvermountError('INVALID_ARCHIVE', `entry ${quote(path)}: its ${what} ${problem}`, { entry: path });
 }
 
-/** A field that is nearly always the same as in the entry before. */
+/** Caches a text field that is nearly always the same as in the previous entry, such as the owner's name. */
 class RepeatedText {
   #text = '';
 
@@ -136,7 +136,7 @@ export function decodeEntry(
   if (!isDevice) entry.major = entry.minor = 0;
   checkRange(entry.path, 'size', decoded.bodySize);
   if (type === 'file' && entry.path.endsWith('/')) {
-    // v7 had no type for a directory, and stated its size without storing a body. Go reads only v7's own flag so.
+    // v7 had no type for a directory, and stated its size without storing a body. Go does this only for v7's own type flag.
     entry.type = 'directory';
     if (flag === '\0' || (!isLayer && (flag === '0' || flag === '7'))) {
       decoded.slack = decoded.bodySize;

@@ -27,14 +27,14 @@ export function padding(size: number): Buffer {
   return paddings[length];
 }
 
-/** An entry of root's, dated 1970, with the usual mode of its type. */
+/** Makes an entry. By default it is owned by root, dated 1970, and has the usual mode for its type. */
 export function makeEntry(fields: Partial<Entry> & Pick<Entry, 'path' | 'type'>): Entry {
   const mode = fields.type === 'directory' ? 0o755 : fields.type === 'symlink' ? 0o777 : 0o644;
   const blank = { uid: 0, gid: 0, mtimeNs: 0n, size: 0, linkTarget: '', major: 0, minor: 0, uname: '', gname: '' };
   return { ...blank, mode, xattrs: NO_XATTRS, ...fields };
 }
 
-/** By a field's length, the first value that its octal digits cannot hold. */
+/** For each field length, the smallest value that does not fit in its octal digits. */
 const CEILINGS = Array.from({ length: 13 }, (_, length) => 8 ** (length - 1));
 const fits = (value: number, field: Field): boolean => value >= 0 && value < (CEILINGS[field[1]] as number);
 
@@ -76,7 +76,7 @@ function seal(): Buffer {
   return copy;
 }
 
-/** Writes text that is ASCII and fits, as nearly all is. False for any other, which may be written in part. */
+/** Writes text if it is ASCII and fits. Otherwise returns false, and may have written part of it. */
 function writeAscii(field: Field, text: string): boolean {
   if (text.length > field[1]) return false;
   for (let at = 0; at < text.length; at++) {

@@ -23,7 +23,7 @@ export async function* readEntries(
       const event = parser.next();
       if (event === 'end') open = undefined;
       if (event !== 'hungry') return event;
-      const result = await chunks.next().catch((error) => parser.excuse(error));
+      const result = await chunks.next().catch((error) => parser.rethrowUnlessHarmless(error));
       if (!result || result.done) parser.finish();
       else parser.feed(result.value);
     }

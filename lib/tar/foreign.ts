@@ -6,7 +6,7 @@ const compressed = (name: string, command: string): string =>
   `this is compressed with ${name}, which is not supported; decompress it first, with "${command}"`;
 const container = (what: string): string => `this is ${what}, and only tar archives are supported`;
 
-/** By the first bytes, in hexadecimal. */
+/** Each pattern matches a file's first bytes, in hexadecimal. */
 const FORMATS: [magic: RegExp, problem: string][] = [
   [/^1f9d/, compressed('compress (.Z)', 'uncompress')],
   [/^(04224d18|02214c18)/, compressed('lz4', 'lz4 -d')],
@@ -16,7 +16,7 @@ const FORMATS: [magic: RegExp, problem: string][] = [
   [/^894c5a4f00/, compressed('lzop', 'lzop -d')],
   [/^4c525a49/, compressed('lrzip', 'lrzip -d')],
   [/^47525a69704949/, compressed('grzip', 'grzip -d')],
-  // One compression has been undone before a header is looked for.
+  // The parser sees the bytes after one decompression, so this is a second.
   [/^(1f8b08|28b52ffd|fd377a585a00|425a683[1-9])/, 'this is compressed twice; decompress it once first'],
   [/^504b(0304|0506|0708)/, container('a zip archive')],
   [/^377abcaf271c/, container('a 7z archive')],
@@ -32,7 +32,7 @@ const FORMATS: [magic: RegExp, problem: string][] = [
 const problemOf = (head: Buffer): string | undefined =>
   FORMATS.find(([magic]) => magic.test(head.toString('hex', 0, 8)))?.[1];
 
-/** The error for a first block that is no valid header. It may be shorter than a block. */
+/** The error for a first block that is not a valid header. It may be shorter than a block. */
 export function notTar(head: Buffer): OvermountError {
   // In a tar that is only damaged, the first bytes are a file's name.
   const hasMagic = layoutOf(Buffer.concat([head], BLOCK)) !== 'v7';

@@ -44,7 +44,7 @@ const USUAL_EXTENSIONS = 2 ** 13;
 const isBody = (block: Buffer): boolean => block.length === BLOCK && layoutOf(block) === 'v7' && !isHeader(block);
 
 export class TarParser {
-  /** The caller's own, to keep or to change. */
+  /** The current entry. It is a new object each time, so the caller may keep or change it. */
   entry!: Entry;
   /** Where in the file `data` belongs. */
   dataOffset = 0;
@@ -55,16 +55,16 @@ export class TarParser {
   readonly #onRaw: ((bytes: Buffer) => void) | undefined;
   readonly #isLayer: boolean;
   #phase: Phase = 'header';
-  /** Says at its end whether more entries may follow. */
+  /** The running generator. It returns whether more entries may follow. */
   #steps: Steps<boolean> | undefined;
   readonly #globals = new Map<string, Buffer>();
   #chunk = EMPTY;
   #view = viewOfBytes(EMPTY);
   #at = 0;
   #dataSize = 0;
-  /** Of the last entry, if it lay within the chunk. It is passed together with the next header. */
+  /** The previous entry's padding, if that entry lay within the chunk. It is consumed with the next header. */
   #padding = 0;
-  /** The name of the last entry, which the caller may have changed there. */
+  /** The previous entry's path, kept here because the caller may change `entry`. */
   #path = '';
   #finished = false;
   #sawTrailer = false;
@@ -76,7 +76,7 @@ export class TarParser {
   #slack = 0;
 
   /**
-   * `onRaw` is lent, in order, every byte of the archive that is not given as `data`. With `isLayer`, entries begin
+   * `onRaw` is called, in order, with every byte of the archive that is not `data`. With `isLayer`, entries begin
    * where container runtimes find them, and input is refused where they refuse it, though GNU tar and bsdtar differ.
    */
   constructor(limits: Limits, onRaw?: (bytes: Buffer) => void, isLayer = false) {
@@ -100,8 +100,8 @@ export class TarParser {
     this.#finished = true;
   }
 
-  /** Rethrows a failure of the input, unless it can have cost no entry. Then the input is over: call `finish`. */
-  excuse(error: unknown): void {
+  /** Rethrows an error from the input, unless no entry can have been lost to it. If this returns, call `finish`. */
+  rethrowUnlessHarmless(error: unknown): void {
     if (this.#isLayer || !this.#sawTrailer || !(error instanceof TrailingDataError && error.tarsIgnoreIt)) throw error;
   }
 
@@ -148,7 +148,7 @@ export class TarParser {
     this.#at = Math.min(this.#at + size, this.#chunk.length);
   }
 
-  /** What is at hand, up to `length` bytes. */
+  /** Consumes up to `length` bytes of the current chunk. */
   #some(length: number): Buffer {
     const bytes = this.#chunk.subarray(this.#at, this.#at + Math.min(length, this.#chunk.length));
     this.#advance(bytes.length);
@@ -187,14 +187,14 @@ export class TarParser {
     return bytes;
   }
 
-  /** Bytes that are no file's content cost time all the same. */
+  /** Counts bytes that belong to no file against the limit, since they too take time to read. */
   #charge(bytes: number): void {
     this.#filler += bytes;
     const usual = USUAL_FILLER + this.#count * USUAL_EXTENSIONS;
     checkLimit(this.#limits, 'bytes', this.#filler - usual, 'the data outside any file');
   }
 
-  /** Passes over raw bytes, and says how many were missing. */
+  /** Skips raw bytes. Returns how many of them were missing at the end of the input. */
   *#pass(length: number): Steps<number> {
     let left = length;
     while (left > 0 && (this.#at < this.#chunk.length || (yield* this.#refill()))) {
@@ -207,7 +207,7 @@ export class TarParser {
     return left;
   }
 
-  /** The type flag of a sound header in the chunk, or else 0. */
+  /** The type flag of a valid header in the chunk, or else 0. */
   #flagAt(at: number): number {
     const chunk = this.#chunk;
     if (at + BLOCK > chunk.length || readNumber(chunk, FIELDS.checksum, at) !== checksumOf(this.#view, at)) return 0;
@@ -327,7 +327,7 @@ export class TarParser {
       if (start > 0) throw corrupt(`the header at byte ${start} is corrupt`);
       throw notTar(block);
     }
-    // Stopping at a lone zero block would drop the entries behind it without a word.
+    // Stopping at a lone zero block would drop the entries after it silently.
     if (isHeader(yield* this.#take(BLOCK))) throw corrupt(`the header at byte ${start} is blank, but entries follow`);
     return undefined;
   }

@@ -20,7 +20,7 @@ const MAX_IN_FLIGHT = 3;
 export interface RecipePaths {
   recipe: string;
   rootfs: string;
-  /** Holds, by number, the bodies whose names a later entry took. */
+  /** A directory for the bodies of files that a later entry replaced. They are named by number. */
   displaced: string;
 }
 
@@ -55,7 +55,7 @@ export class RecipeWriter implements AsyncDisposable {
     if (out.length >= FRAME_BYTES) this.#flush();
   }
 
-  /** Stands for these runs of a file's data. Returns the number under which the file would be displaced. */
+  /** Records a reference to these extents of a file. Returns the number that the file gets if it is displaced. */
   file(directory: string, name: string, extents: readonly Extent[]): number {
     const out = this.#out;
     this.#rawAt = -1;

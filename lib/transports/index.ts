@@ -8,9 +8,9 @@ export {
   inspectImage,
 } from './copy/inspect-image.js';
 export { type PushIndexOptions, pushIndex } from './copy/multi-platform.js';
-export type { DeltaBase, Seekable } from './delta/delta-base.js';
-export { createDeltaImage } from './delta/delta-image.js';
-export { applyDelta, createDelta } from './delta/delta-streams.js';
+export type { DeltaBase, Seekable } from './delta/base.js';
+export { createDeltaImage } from './delta/image.js';
+export { applyDelta, createDelta } from './delta/streams.js';
 export type { LayerIndexOptions } from './indexing/options.js';
 export { type ArchivedImage, inspectArchive } from './inspect-archive.js';
 export { type LoadOptions, load } from './load.js';

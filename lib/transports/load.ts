@@ -11,7 +11,7 @@ import type { Repository } from '../store/objects/repository.js';
 import { findStore, storeOf } from '../store/objects/stored-object.js';
 import type { Store } from '../store/store.js';
 import { Transaction } from '../store/transactions/transaction.js';
-import { addPatched, deltaTarget } from './delta/delta-image.js';
+import { addPatched, deltaTarget } from './delta/image.js';
 import { missingMember, openBundle } from './readers/bundle.js';
 import { readDockerLegacy, readDockerManifest } from './readers/docker-reader.js';
 import { type IncomingImage, platformNotFound, type ReadContext } from './readers/incoming.js';

@@ -20,7 +20,7 @@ import { openDirectory } from '../sys/executor.js';
 import type { Directory } from '../sys/files/directory.js';
 import { unmount } from '../sys/mounts/mount-calls.js';
 import { mountScratch } from '../sys/mounts/scratch.js';
-import { deltaTarget } from './delta/delta-image.js';
+import { deltaTarget } from './delta/image.js';
 import { type LoadOptions, readImages } from './load.js';
 import { isPlainFile, openTar } from './readers/bundle.js';
 import type { IncomingImage } from './readers/incoming.js';

@@ -67,7 +67,7 @@ export async function unpack(
       await consume();
     }
   } catch (error) {
-    parser.excuse(error);
+    parser.rethrowUnlessHarmless(error);
   }
   parser.finish();
   await consume();

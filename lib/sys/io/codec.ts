@@ -91,7 +91,7 @@ export function encode(chunks: Chunks, format: Exclude<CodecFormat, 'gzip'>, lev
 }
 
 /** Reads to the end, across any number of frames or streams. */
-export function decode(chunks: Chunks, format: CodecFormat, limits: Limits): Chunks {
+export function decodeInAddon(chunks: Chunks, format: CodecFormat, limits: Limits): Chunks {
   const decoder = decoderFor(format, limits);
   return transcode(chunks, format, () => addon.createDecoder(decoder.format, decoder.decoderMemory), limits);
 }

@@ -15,7 +15,7 @@ const KiB = 2 ** 10;
 /** Up to this many files and directories are always synced one by one. */
 const FEW = 256;
 
-/** While a tar is being unpacked, the disk is set to work after this many bytes. */
+/** While a tar is being unpacked, writeback is started after this many bytes. */
 const STRIDE = 16 * KiB * KiB;
 
 /** By default, the kernel writes a dirty page of its own accord after this long. */
@@ -59,7 +59,7 @@ function dirtyBytes(): number {
 }
 
 /** About how much a piece of a tar dirties: its own size, and a page for each header. `offset` is where it begins. */
-function weigh(chunk: Buffer, offset: number): number {
+function estimateDirtyBytes(chunk: Buffer, offset: number): number {
   const [BLOCK, MAGIC_AT, USTA] = [512, 257, 0x75737461];
   let bytes = chunk.length;
   for (let at = (MAGIC_AT + BLOCK - (offset % BLOCK)) % BLOCK; at + 4 <= chunk.length; at += BLOCK) {
@@ -79,7 +79,7 @@ function isObstacle(error: unknown): boolean {
  * write errors that come after it was opened.
  */
 export class TreeSync implements AsyncDisposable {
-  /** A pull writes several layers side by side, and none of them is a stranger to the others. */
+  /** A pull writes several layers side by side, and their dirty pages all count as ours. */
   static readonly #all = new Set<TreeSync>();
   readonly #handle: Handle;
   readonly #device: bigint;
@@ -94,18 +94,18 @@ export class TreeSync implements AsyncDisposable {
     TreeSync.#all.add(this);
   }
 
-  /** Passes on a tar that is being unpacked. The disk works beside the writer, so that little is left for the end. */
+  /** Passes on a tar that is being unpacked. Writeback runs meanwhile, so that little is left for the final sync. */
   async *tap(tar: Chunks): Chunks {
     let [offset, unchecked] = [0, 0];
     for await (const chunk of tar) {
-      const bytes = weigh(chunk, offset);
+      const bytes = estimateDirtyBytes(chunk, offset);
       offset += chunk.length;
       yield chunk;
-      this.#fresh().bytes += bytes;
+      this.#ownDirty().bytes += bytes;
       unchecked += bytes;
       if (unchecked < STRIDE / 8) continue;
       unchecked = 0;
-      this.#workAhead();
+      this.#startWriteback();
     }
   }
 
@@ -125,7 +125,7 @@ export class TreeSync implements AsyncDisposable {
     this.#handle[Symbol.dispose]();
   }
 
-  #fresh(): { bytes: number } {
+  #ownDirty(): { bytes: number } {
     if (performance.now() - this.#own.since > EXPIRY_MS) this.#own = { bytes: 0, since: performance.now() };
     return this.#own;
   }
@@ -135,11 +135,11 @@ export class TreeSync implements AsyncDisposable {
   }
 
   #ours(): number {
-    return this.#peers().reduce((sum, each) => sum + each.#fresh().bytes, 0);
+    return this.#peers().reduce((sum, each) => sum + each.#ownDirty().bytes, 0);
   }
 
-  /** Only if at least four fifths of what is dirty is ours. */
-  #workAhead(): void {
+  /** Starts a syncfs in the background, if at least four fifths of the dirty data is ours. */
+  #startWriteback(): void {
     const ours = this.#ours();
     if (ours < STRIDE || this.#peers().some((each) => each.#running) || dirtyBytes() > ours * 1.25) return;
     this.#running = this.#syncFilesystem()
@@ -156,7 +156,7 @@ export class TreeSync implements AsyncDisposable {
     return awaitNative(() => addon.syncfs(this.#handle.box), this.#handle.path);
   }
 
-  /** False, with nothing done, where syncfs is cheaper or is the only way. */
+  /** Syncs the files one by one. Returns false, having synced nothing, if syncfs is cheaper or is the only way. */
   async #syncEach(paths: Buffer[]): Promise<boolean> {
     const { box, path } = this.#handle;
     const type = statfsSync(path).type >>> 0;

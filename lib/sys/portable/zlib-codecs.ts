@@ -2,11 +2,11 @@
 // the end, depending on Node's version. So the framing is read here, and each stream is given exactly one body.
 import type { Transform } from 'node:stream';
 import * as zlib from 'node:zlib';
+import { ByteReader } from '../../common/byte-reader.js';
 import { OvermountError } from '../../common/errors.js';
 import { type Limits, limitError } from '../../common/limits.js';
 import { CHUNK_SIZE, type Chunks } from '../../common/source.js';
-import { type CodecFormat, TrailingDataError } from '../io/codec-format.js';
-import { ByteReader } from './byte-reader.js';
+import { type CodecFormat, cutShort, TrailingDataError } from '../io/codec-format.js';
 
 type Engine = Transform & { bytesWritten: number };
 
@@ -25,7 +25,7 @@ function missing(format: CodecFormat): OvermountError {
   return new OvermountError('CODEC_MISSING', `${format} needs ${or}overmount's addon, which runs on Linux`);
 }
 
-/** Runs a stream of node:zlib one piece at a time, so that a piece may be lent and no output is lost to an error. */
+/** Runs a stream of node:zlib one piece at a time, so that a piece's memory can be reused and an error loses no output. */
 class Stepper implements Disposable {
   readonly #engine: Engine;
   readonly #format: CodecFormat;
@@ -37,7 +37,7 @@ class Stepper implements Disposable {
     for (const event of ['readable', 'end', 'error']) engine.on(event, () => this.#wake());
   }
 
-  /** Without a piece, ends the input. Gives the number of bytes that were taken. */
+  /** Writes a piece, or without one ends the input. Yields the output, and returns the number of bytes consumed. */
   async *step(piece?: Buffer): AsyncGenerator<Buffer, number> {
     const engine = this.#engine;
     const before = engine.bytesWritten;
@@ -68,6 +68,29 @@ class Stepper implements Disposable {
   }
 }
 
+/**
+ * Each gzip member, zstd frame and zstd block takes JavaScript far longer than it takes the addon, even if it is empty. So
+ * a stream must produce a minimum of output for each, on average. Real ones produce more: a layer that has a member for
+ * each file also has a 512-byte header for each.
+ */
+class FramingLimit {
+  static readonly BYTES = { member: 128, block: 8 };
+  #allowance = 2 ** 21;
+
+  constructor(readonly format: CodecFormat) {}
+
+  countOutput(bytes: number): void {
+    this.#allowance += bytes;
+  }
+
+  count(part: 'member' | 'block'): void {
+    this.#allowance -= FramingLimit.BYTES[part];
+    if (this.#allowance >= 0) return;
+    const problem = `the ${this.format} stream has too many nearly empty parts for the portable executor`;
+    throw new OvermountError('LIMIT_EXCEEDED', `${problem}; decompress it first, with "${this.format} -d"`);
+  }
+}
+
 /** Most streams have one member. Those that have thousands must not be given a large buffer for each. */
 const chunkSizeFor = (member: number): number => (member === 0 ? CHUNK_SIZE : CHUNK_SIZE / 16);
 
@@ -86,7 +109,7 @@ async function skipGzipHeader(input: ByteReader): Promise<void> {
   if (flags & EXTRA) summed(await input.exactly(summed(await input.exactly(2)).readUInt16LE()));
   for (const flag of [NAME, COMMENT]) {
     for (let end = -1; flags & flag && end < 0; ) {
-      const bytes = await input.some();
+      const bytes = await input.peek();
       end = bytes.indexOf(0);
       summed(input.take(end < 0 ? bytes.length : end + 1));
     }
@@ -101,7 +124,7 @@ async function* gzipMember(input: ByteReader, member: number): Chunks {
   let [crc, size] = [0, 0];
   // The trailer follows, so the data has ended when a piece is not taken whole.
   for (let isOver = false; !isOver; ) {
-    const piece = await input.some();
+    const piece = await input.peek();
     const outputs = inflater.step(piece);
     let next = await outputs.next();
     for (; !next.done; next = await outputs.next()) {
@@ -116,7 +139,7 @@ async function* gzipMember(input: ByteReader, member: number): Chunks {
 }
 
 /** The layout is that of RFC 8878, section 3.1. */
-async function* zstdFrame(input: ByteReader, member: number, limits: Limits): Chunks {
+async function* zstdFrame(input: ByteReader, member: number, limits: Limits, framing: FramingLimit): Chunks {
   const magic = await input.exactly(4);
   if (magic.readUInt32LE() >>> 4 === 0x184d2a5) {
     for await (const _ of input.pieces((await input.exactly(4)).readUInt32LE()));
@@ -138,13 +161,14 @@ async function* zstdFrame(input: ByteReader, member: number, limits: Limits): Ch
   // Blocks are gathered, since each step is a trip to libuv's pool.
   const gathered = [magic, Buffer.of(flags), fields];
   for (let isLast = false, size = 0; !isLast; ) {
+    framing.count('block');
     const header = await input.exactly(3);
     const bits = header.readUIntLE(0, 3);
     isLast = (bits & 1) === 1;
     const body = await input.exactly(((bits & 6) === 2 ? 1 : bits >> 3) + (isLast && flags & 4 ? 4 : 0));
     gathered.push(header, body);
     size += 64 + body.length;
-    if (!isLast && size < CHUNK_SIZE / 4 && !input.isDry) continue;
+    if (!isLast && size < CHUNK_SIZE / 4 && input.buffered > 0) continue;
     yield* decoder.step(Buffer.concat(gathered.splice(0)));
     size = 0;
   }
@@ -152,11 +176,18 @@ async function* zstdFrame(input: ByteReader, member: number, limits: Limits): Ch
 
 async function* members(chunks: Chunks, format: CodecFormat, limits: Limits): AsyncGenerator<Buffer> {
   if (format !== 'gzip' && !(format === 'zstd' && zstd.createZstdDecompress)) throw missing(format);
-  await using input = new ByteReader(chunks, format);
+  await using input = new ByteReader(chunks, () => cutShort(format));
   let member = 0;
-  // bsdtar pads what it writes to a pipe with zeros, after compressing it.
-  do yield* format === 'gzip' ? gzipMember(input, member++) : zstdFrame(input, member++, limits);
-  while (await input.skipZeros());
+  const framing = new FramingLimit(format);
+  do {
+    framing.count('member');
+    const outputs = format === 'gzip' ? gzipMember(input, member++) : zstdFrame(input, member++, limits, framing);
+    for await (const output of outputs) {
+      framing.countOutput(output.length);
+      yield output;
+    }
+    // bsdtar pads its compressed output with zeros when it writes to a pipe.
+  } while (await input.skipZeros());
 }
 
 /** Reads to the end, across any number of members. The next chunk is made while the consumer works on the last. */

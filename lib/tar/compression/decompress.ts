@@ -1,11 +1,11 @@
-// The one way to decode a stream: detects its compression, undoes it, hashes both forms and reports progress. The addon's
-// pipeline does that where it is available. Otherwise the chunks pass through JavaScript, with the same results.
+// All decoding starts here. `decompress` detects a stream's compression, undoes it, hashes both forms and reports progress.
+// The addon's pipeline does that where it is available. Otherwise JavaScript does, with the same results.
 import { type DigestAlgorithm, Digester, type Tally } from '../../common/digest.js';
 import type { Limits } from '../../common/limits.js';
 import { type Progress, type TaskOptions, track } from '../../common/progress.js';
 import { type ByteSource, type Chunks, peek } from '../../common/source.js';
 import { addonProblem } from '../../sys/addon.js';
-import { decode } from '../../sys/io/codec.js';
+import { decodeInAddon } from '../../sys/io/codec.js';
 import type { CodecFormat } from '../../sys/io/codec-format.js';
 import { hasPipelines, Pipeline, type Sides, toByteSource } from '../../sys/io/pipeline.js';
 import { decodeInNode } from '../../sys/portable/zlib-codecs.js';
@@ -27,6 +27,14 @@ export interface Decompressed {
   chunks: ByteSource;
   /** The sizes and digests. Call it after `chunks` has been read to its end. */
   tallies(): Sides<Tally>;
+}
+
+/**
+ * Only decodes, for a format that the caller already knows. It starts no pipeline, so it is cheaper than `decompress` for
+ * small inputs, such as one span of a layer.
+ */
+export function decode(chunks: Chunks, format: CodecFormat, limits: Limits): Chunks {
+  return (addonProblem ? decodeInNode : decodeInAddon)(chunks, format, limits);
 }
 
 type Decoder = (
@@ -58,7 +66,7 @@ const inJavaScript: Decoder = (source, format, { limits, hashes, signal, subject
   // `decompress` has already made the first report.
   const report = (progress: Progress): void => void ((progress.bytes > 0 || progress.done) && onProgress?.(progress));
   const [raw, input] = hashed(subject ? track(source, subject, { onProgress: report }) : source, hashes?.input);
-  const decoded = format ? (addonProblem ? decodeInNode : decode)(raw, format, limits) : raw;
+  const decoded = format ? decode(raw, format, limits) : raw;
   const [chunks, output] = hashed(decoded, hashes?.output);
   return { chunks: toByteSource(chunks, signal), tallies: () => ({ input: input(), output: output() }) };
 };

@@ -11,7 +11,7 @@ const WINDOW_BYTES = 2 ** 15;
 const HEADER = Buffer.from('1f8b0800000000000003', 'hex');
 const FINAL_BLOCK = Buffer.of(3, 0);
 
-/** zlib works on libuv's pool, where one thread is left for everyone else. */
+/** How many blocks to compress at once. zlib runs on libuv's pool, so one of its threads is left free for other work. */
 export function width(): number {
   const pool = Number(process.env.UV_THREADPOOL_SIZE) || 4;
   return Math.max(1, Math.min(availableParallelism() + 1, pool - 1));
@@ -38,7 +38,7 @@ export async function* gzip(chunks: Chunks, level: number): Chunks {
   let dictionary: Buffer | undefined;
   yield HEADER;
   for await (const block of blocksOf(chunks)) {
-    // A sync flush ends on a byte's edge without ending the stream. With room for all its output, a job runs through.
+    // A sync flush ends on a byte boundary without ending the stream. A buffer for the whole output makes it one job.
     const options = { level, dictionary, finishFlush: constants.Z_SYNC_FLUSH, chunkSize: block.length + 1024 };
     const job = promisify(deflateRaw)(block, options);
     job.catch(() => {}); // Awaited in its turn.

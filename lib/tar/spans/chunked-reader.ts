@@ -35,10 +35,10 @@ const [LINES_PER_BLOCK, SPARE_LINES] = [4, 64];
 
 /** A file's content, or a chunk of it. It begins a frame. */
 export interface Piece {
-  /** In the tar. */
+  /** Its offset in the tar. */
   start: number;
   length: number;
-  /** In the blob. */
+  /** Its offset in the blob. */
   from: number;
   /** How many raw bytes the tar has before it. */
   rawBefore: number;
@@ -49,7 +49,7 @@ export interface Piece {
 
 export interface Chunked {
   skeleton: Skeleton;
-  /** In order. The first and the last are empty and of no file, and stand for the tar's two ends. */
+  /** In order. The first and the last are empty, and mark the start and the end of the tar. */
   pieces: Piece[];
 }
 
@@ -61,7 +61,7 @@ function parse(text: string, what: string): Record<string, unknown> {
   throw badIndex(`has a ${what} that is not valid JSON`);
 }
 
-/** No fewer than the values in some JSON: each `{`, `[` and comma may begin one. */
+/** An upper bound on the number of values in a JSON text: each `{`, `[` and comma may begin one. */
 function countValues(json: Buffer): number {
   let count = 0;
   for (let at = 0; at < json.length; at++) if (json[at] === 0x7b || json[at] === 0x5b || json[at] === 0x2c) count++;
@@ -174,7 +174,7 @@ export function spanBetween({ skeleton, pieces }: Chunked, first: number, end: n
   return checkSpan({ start, length: stop.start - start, from, to: stop.from, digest: hash.digest('hex'), parts });
 }
 
-/** Cuts the pieces from `first` up to `end` into spans of at least `bytes` of the tar, but for the last. */
+/** Cuts the pieces from `first` up to `end` into spans of at least `bytes` of the tar. The last may be smaller. */
 export function* spansOver(chunked: Chunked, first: number, end: number, bytes: number): Generator<Span> {
   const startOf = (at: number): number => (chunked.pieces[at] as Piece).start;
   for (let [begun, at] = [first, first + 1]; at <= end; at++) {

@@ -9,7 +9,7 @@ import { parseRecords, parseTime } from '../pax.js';
 /** The kinds of line in a tar-split. */
 export const [FILE_LINE, RAW_LINE] = [1, 2];
 
-/** What says where a file's content is. A file in several chunks has an entry of the type `chunk` for each later one. */
+/** The fields that locate a file's content. A file in several chunks has an entry of the type `chunk` for each later one. */
 export interface TocEntry {
   type: string;
   name: string;

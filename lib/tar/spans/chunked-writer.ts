@@ -17,7 +17,7 @@ import { Appendix, Blocks, dissect, inOrder, SKIPPABLE_HEAD, skippableFrame, typ
 const CHUNK_BYTES = 2 ** 20;
 /** Frames are compressed in batches of about this size. */
 const BATCH_BYTES = 2 ** 20;
-/** Of the raw bytes between two bodies. Headers are within `limits.headerBytes`, but a tar may end in any amount. */
+/** The most raw bytes allowed between two bodies. Headers are within `limits.headerBytes`, but a tar may end in any amount. */
 const MAX_GAP = 2 ** 24;
 
 interface Batch {
@@ -27,15 +27,15 @@ interface Batch {
 
 /** Cuts a stream into frames, which it numbers. */
 class Frames {
-  /** How many have ended. */
+  /** The number of finished frames. */
   count = 0;
-  /** The bytes in the one that is open. */
+  /** The number of bytes in the open frame. */
   open = 0;
   readonly #blocks = new Blocks(BATCH_BYTES + CHUNK_BYTES);
   readonly #batches: Batch[] = [];
   #ends: number[] = [];
 
-  /** Takes what fits in the open frame, and says how much that was. */
+  /** Adds as much as fits in the open frame, and returns the number of bytes. */
   add(bytes: Buffer): number {
     const part = bytes.subarray(0, CHUNK_BYTES - this.open);
     this.#blocks.add(part);
@@ -68,11 +68,11 @@ interface OpenFile {
   chunk: Hash | undefined;
 }
 
-class Cutter implements Visitor {
+class FrameSplitter implements Visitor {
   readonly frames = new Frames();
   /** Their offsets are numbers of frames, until those have been compressed. */
   readonly entries: TocEntry[] = [];
-  /** Why there can be no table. The frames are sound zstd all the same. */
+  /** The reason why no table of contents can be written. The frames are still valid zstd. */
   problem: string | undefined;
   readonly #split: Appendix;
   readonly #limits: Limits;
@@ -184,21 +184,21 @@ class Cutter implements Visitor {
   }
 }
 
-/** Gives the blob, and at its end the annotations. A tar that the format cannot describe becomes plain zstd. */
+/** Yields the blob, and returns its annotations. A tar that the format cannot describe becomes plain zstd. */
 export async function* writeChunked(
   tar: Chunks,
   { level, limits, onWarning }: { level: number; limits: Limits; onWarning: (reason: string) => void },
 ): AsyncGenerator<Buffer, Record<string, string>> {
   const pack = async (block: Buffer) => (await compressFrames(block, [block.length], level)).bytes;
   const [split, toc] = [new Appendix(pack), new Appendix(pack)];
-  const cutter = new Cutter(split, limits);
+  const splitter = new FrameSplitter(split, limits);
   async function* batches(): AsyncGenerator<Batch> {
-    for await (const _ of dissect(tar, limits, cutter)) {
-      yield* cutter.frames.take();
+    for await (const _ of dissect(tar, limits, splitter)) {
+      yield* splitter.frames.take();
       await split.relieve();
     }
-    cutter.finish();
-    yield* cutter.frames.take();
+    splitter.finish();
+    yield* splitter.frames.take();
   }
   const offsets = [0];
   let size = 0;
@@ -207,14 +207,14 @@ export async function* writeChunked(
     size += bytes.length;
     yield bytes;
   }
-  if (cutter.problem) {
-    onWarning(cutter.problem);
+  if (splitter.problem) {
+    onWarning(splitter.problem);
     return {};
   }
 
   const packedSplit = await split.finish();
   toc.add(Buffer.from('{"version":1,"entries":['));
-  for (const [at, entry] of cutter.entries.entries()) {
+  for (const [at, entry] of splitter.entries.entries()) {
     const places = { offset: offsets[entry.offset ?? -1], endOffset: offsets[entry.endOffset ?? -1] };
     toc.add(Buffer.from(`${at > 0 ? ',' : ''}${JSON.stringify({ ...entry, ...places })}`));
     if (at % 1024 === 0) await toc.relieve();

@@ -1,4 +1,4 @@
-// What the writers of both formats are made of.
+// Helpers that the writers of indexed layers and of zstd:chunked share.
 import type { Limits } from '../../common/limits.js';
 import { Pacer } from '../../common/pacer.js';
 import type { Chunks } from '../../common/source.js';
@@ -6,7 +6,7 @@ import { width } from '../compression/gzip.js';
 import type { Entry } from '../entry.js';
 import { TarParser } from '../parser.js';
 
-/** Between them, `raw` and `data` are lent every byte of the tar, in order. */
+/** Together, `raw` and `data` receive every byte of the tar, in order. The bytes are valid only during the call. */
 export interface Visitor {
   raw?(bytes: Buffer): void;
   /** After its headers. `position` is where its body begins. */
@@ -16,7 +16,7 @@ export interface Visitor {
   end?(): void;
 }
 
-/** Passes a layer's chunks on, each once the visitor has been told what it holds. The last one is empty. */
+/** Yields each chunk of a layer after the visitor has seen its contents. The last chunk is empty. */
 export async function* dissect(tar: Chunks, limits: Limits, visitor: Visitor): Chunks {
   const [parser, pacer] = [new TarParser(limits, visitor.raw?.bind(visitor), true), new Pacer()];
   async function visit(): Promise<void> {
@@ -65,7 +65,7 @@ export class Blocks {
     this.#used = 0;
   }
 
-  /** Gives away those that have ended. */
+  /** Removes and returns the finished blocks. */
   take(): Buffer[] {
     return this.#full.splice(0);
   }
@@ -88,9 +88,9 @@ export async function* inOrder<T, R>(
 
 /** Bytes that are compressed as they come, and kept in memory until a blob's end. */
 export class Appendix {
-  /** Before compression. */
+  /** The size before compression. */
   size = 0;
-  /** Of what has been compressed so far. */
+  /** The compressed size so far. */
   packedSize = 0;
   readonly #blocks = new Blocks(2 ** 22);
   readonly #packed: Buffer[] = [];
@@ -106,7 +106,7 @@ export class Appendix {
     this.#blocks.add(bytes);
   }
 
-  /** Call it now and then. It works on one block while the next is filled. */
+  /** Compresses the finished blocks, one in the background. Call it regularly, so that they do not pile up. */
   async relieve(): Promise<void> {
     for (const block of this.#blocks.take()) {
       await this.#packing;

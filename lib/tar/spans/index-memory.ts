@@ -1,13 +1,13 @@
 // A few kilobytes of a blob may decode to an index of any size, and a pull holds the indexes of all its layers.
 import { checkLimit, type Limits } from '../../common/limits.js';
 
-/** Holds the indexes of one pull, together, to `limits.metadataBytes`. */
+/** Limits the total memory of one pull's indexes to `limits.metadataBytes`. */
 export class IndexMemory {
   #used = 0;
 
   constructor(readonly limits: Limits) {}
 
-  /** `body` calls `charge` before it allocates. Afterwards only what `kept` says of its result still counts. */
+  /** `body` calls `charge` before it allocates. Once it returns, only `kept(result)` bytes stay charged. */
   async read<T>(body: (charge: Charge) => Promise<T>, kept: (index: T) => number): Promise<T> {
     let own = 0;
     try {

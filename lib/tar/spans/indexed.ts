@@ -25,7 +25,7 @@ import {
 
 /** zstd looks further back than gzip, and so loses more at each restart. */
 const SPAN_BYTES = { gzip: 2 ** 19, zstd: 2 ** 20 };
-/** Of every span but the last. A read is answered in one piece for each span, and the kernel takes only 1024. */
+/** The minimum size of every span but the last. A reply to a read has a piece for each span, and the kernel takes only 1024. */
 const LEAST_SPAN = 2 ** 16;
 /** The memory for a span: as an object, and as JSON on its way to the serving process. */
 const SPAN_COST = 1024;
@@ -59,11 +59,11 @@ function fromEmptyMembers(bytes: Buffer): Buffer {
 
 function packer(compression: SpanCompression, level: number): (block: Buffer) => Promise<Buffer> {
   if (compression === 'zstd') return async (block) => (await compressFrames(block, [block.length], level)).bytes;
-  // With room for all its output, a job runs through. The copy lets go of that room.
+  // A buffer for the whole output lets zlib finish in one job. The result is copied so that this buffer can be freed.
   return async (block) => Buffer.from(await promisify(gzip)(block, { level, chunkSize: block.length + 1024 }));
 }
 
-/** Gives the blob, and at its end the annotations. */
+/** Yields the blob, and returns its annotations. */
 export async function* writeIndexed(
   tar: Chunks,
   { compression, level, limits }: { compression: SpanCompression; level: number; limits: Limits },

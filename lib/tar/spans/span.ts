@@ -4,22 +4,22 @@ import { createHash } from 'node:crypto';
 import { OvermountError } from '../../common/errors.js';
 import type { Limits } from '../../common/limits.js';
 import { CHUNK_SIZE, type Chunks } from '../../common/source.js';
-import { decode } from '../../sys/io/codec.js';
+import { decode } from '../compression/decompress.js';
 import type { Annotations } from './annotations.js';
 
 export type SpanCompression = 'gzip' | 'zstd';
 
 /** Whole gzip members or zstd frames of a blob, and the bytes of the tar that they give. */
 export interface Span {
-  /** In the tar. */
+  /** Its offset and size in the tar. */
   start: number;
   length: number;
-  /** In the blob. */
+  /** Where it starts and ends in the blob. */
   from: number;
   to: number;
   /** The SHA-256, in hex, of its bytes in the tar, with each of `parts` replaced by that part's own SHA-256. */
   digest: string;
-  /** Offsets in the span and lengths, by turns. zstd:chunked has digests only of these. */
+  /** Pairs of an offset in the span and a length. zstd:chunked has digests only of these. */
   parts: number[];
 }
 
@@ -28,7 +28,7 @@ export interface Skeleton {
   size: number;
   /** Headers and padding. */
   raw: Buffer;
-  /** Where in the tar each body starts and its length, by turns and in order. */
+  /** Pairs of a body's offset in the tar and its length, in order. */
   bodies: number[];
 }
 
@@ -40,7 +40,7 @@ export interface LayerIndex {
   spans: Span[];
 }
 
-/** A blob as its manifest describes it, and a way to its bytes. */
+/** A blob as its manifest describes it, and a function that reads a range of it. */
 export interface RangedBlob {
   size: number;
   annotations: Annotations;
@@ -99,13 +99,13 @@ export async function decodeExactly(bytes: Buffer, compression: SpanCompression,
   return used === size ? output : undefined;
 }
 
-/** The span's bytes of the tar, or undefined if these are not its bytes of the blob. */
+/** Decodes a span's compressed bytes. Returns undefined if they do not decode, or do not match its digest. */
 export async function openSpan(span: Span, packed: Buffer, compression: SpanCompression, limits: Limits) {
   const bytes = await decodeExactly(packed, compression, span.length, limits);
   return bytes && matches(span, bytes) ? bytes : undefined;
 }
 
-/** The number of the span that has a byte of the tar. */
+/** Returns the index of the span that contains an offset of the tar. */
 export function spanAt(spans: readonly Span[], position: number): number {
   let [low, high] = [0, spans.length - 1];
   while (low < high) {

@@ -26,7 +26,7 @@ function joined(ranges: readonly Range[], gap: number): Range[] {
   return result.length > MAX_RANGES ? joined(result, 2 * gap) : result;
 }
 
-/** Takes from `paths`, which are absolute, those that the tar has. So go through the layers from the top. */
+/** Removes from `paths`, which are absolute, those that the tar has. Call it for the top layer first. */
 export async function findStartup(tar: Chunks, paths: Set<string>, limits: Limits): Promise<string | undefined> {
   const bodies = new Map<string, Range | undefined>();
   let held = 0;
@@ -56,7 +56,7 @@ export async function findStartup(tar: Chunks, paths: Set<string>, limits: Limit
   return texts.join() || undefined;
 }
 
-/** The numbers of the spans that an annotation names. It is only a hint, so what is wrong in it is passed over. */
+/** The numbers of the spans that an annotation names. It is only a hint, so invalid parts are ignored. */
 export function startupSpans(annotation: string | undefined, spans: readonly Span[]): number[] {
   const numbers: number[] = [];
   for (const text of annotation?.split(',', MAX_RANGES) ?? []) {

@@ -16,7 +16,7 @@ import { evaluatePolicy, needsSignature, type PolicySubject, type SignatureSourc
 import type { SignaturePolicy } from '../../trust/policy/policy-types.js';
 import { dockerRule, prefixesOf, ruleAmong } from '../../trust/policy/scopes.js';
 import { policyRefusal, type Signature, type SignatureInfo } from '../../trust/signature.js';
-import { deltaTarget } from '../delta/delta-image.js';
+import { deltaTarget } from '../delta/image.js';
 
 /** Why a policy accepts an image. */
 export interface VerifyImageResult {

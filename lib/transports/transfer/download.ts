@@ -149,16 +149,16 @@ export class DownloadManager {
       JSON.stringify([bottom, shared.store.task({ limits }).limits]),
       bottom as string | null | undefined,
     ];
-    let turn: Promise<unknown> | undefined;
+    let after: Promise<unknown> | undefined;
     for (const descriptor of descriptors) {
       chain = digestOf(JSON.stringify([chain, descriptor.key, descriptor.diffId]));
       id = expectedId(id, descriptor.diffId);
       chains.add(chain);
       const first = this.#arriving.get(descriptor.key);
-      const twin = first?.chain === chain ? undefined : first?.outcome.catch(() => undefined);
+      const duplicate = first?.chain === chain ? undefined : first?.outcome.catch(() => undefined);
       // While one layer waits for another image's, those above it lock nothing, or two processes could deadlock.
-      if (first && !chains.has(first.chain)) turn = Promise.all([turn, twin]);
-      const plan = { ...shared, descriptor, id: id ?? undefined, below: results.at(-1), twin, turn };
+      if (first && !chains.has(first.chain)) after = Promise.all([after, duplicate]);
+      const plan = { ...shared, descriptor, id: id ?? undefined, below: results.at(-1), duplicate, after };
       const outcome = watchers.add(chain, descriptor, (job) => new LayerDownload(plan, job).run());
       results.push(outcome);
       if (first) continue;

@@ -14,7 +14,7 @@ import { Lease } from '../../store/transactions/lease.js';
 import { layerExists } from '../../store/transactions/publish.js';
 import type { LayerSource } from '../../store/transactions/seal.js';
 import { Transaction } from '../../store/transactions/transaction.js';
-import { type DeltaBase, openBase } from '../delta/delta-base.js';
+import { type DeltaBase, openBase } from '../delta/base.js';
 import { patchLayer } from '../delta/patch.js';
 import type { TransferDescriptor } from './descriptor.js';
 import type { TransferJob } from './manager.js';
@@ -43,7 +43,7 @@ export interface DownloadDescriptor extends TransferDescriptor {
 
 export interface DownloadResult {
   layer: ResolvedLayer;
-  /** False if the store had it. */
+  /** False if the store already had the layer. */
   added: boolean;
 }
 
@@ -53,18 +53,18 @@ export interface DownloadPlan {
   retry: Required<RetryOptions>;
   limits: Partial<Limits> | undefined;
   total: { bytes: number };
-  /** The layer's ID, where the claims tell it. */
+  /** The layer's ID, if the descriptors' digests determine it in advance. */
   id: string | undefined;
-  /** The parent: the transfer beneath this one, or else a layer of the store. */
+  /** The parent is the result of the transfer `below`, or else the stored layer `bottom`. */
   below: Promise<DownloadResult> | undefined;
   bottom: string | undefined;
   /** An earlier transfer of the same tar, onto another parent. */
-  twin: Promise<DownloadResult | undefined> | undefined;
-  /** What must be over before this one begins. */
-  turn: Promise<unknown> | undefined;
+  duplicate: Promise<DownloadResult | undefined> | undefined;
+  /** Transfers that must finish before this one starts. */
+  after: Promise<unknown> | undefined;
 }
 
-/** One attempt's part in a count of bytes, so that a layer which starts over is not counted twice. */
+/** Tracks what one attempt adds to a shared byte count, so that a retried layer is not counted twice. */
 class AttemptBytes {
   #own = 0;
 
@@ -88,12 +88,13 @@ export class LayerDownload {
   readonly #plan: DownloadPlan;
   readonly #job: TransferJob;
   readonly #label: string;
-  /** What the descriptor failed with. Nothing else is worth another attempt. */
-  #fault: { error: unknown } | undefined;
-  /** More of the blob is to come, and a read of it is under way. Reading runs ahead of unpacking. */
+  /** The error from `descriptor.download` or its stream. Only those errors are retried. */
+  #downloadError: { error: unknown } | undefined;
+  /** More of the blob is still to come. */
   #receiving = false;
+  /** A read of the blob is pending. Reading runs ahead of unpacking. */
   #reading = false;
-  /** While the parent is awaited the slot is given up, and no read begins until `#resumed`. */
+  /** While it waits for its parent, the transfer gives up its concurrency slot, and starts no read until `#resumed`. */
   #awaitsParent = false;
   #resumed: Promise<unknown> | undefined;
 
@@ -105,7 +106,7 @@ export class LayerDownload {
 
   async run(): Promise<DownloadResult> {
     try {
-      return await this.#arrive();
+      return await this.#findOrFetch();
     } catch (error) {
       // The failure of a parent has been given its own context.
       const isOwn = !(error instanceof OvermountError && error.layer !== undefined);
@@ -113,25 +114,25 @@ export class LayerDownload {
     }
   }
 
-  async #arrive(): Promise<DownloadResult> {
-    const { store, id, twin, turn, retry } = this.#plan;
+  async #findOrFetch(): Promise<DownloadResult> {
+    const { store, id, duplicate, after, retry } = this.#plan;
     const job = this.#job;
     const present = await this.#present();
     if (present) return present;
-    if (turn || twin) job.idle();
-    const [first] = await abortable(Promise.all([twin, turn]), job.signal);
+    if (after || duplicate) job.idle();
+    const [first] = await abortable(Promise.all([duplicate, after]), job.signal);
     await using _downloadLock = id === undefined ? undefined : await store.lockDownload(id, job.signal, job.idle);
     const fetched = await this.#present();
     if (fetched) return fetched;
     using copy = await this.#sameTar(this.#plan.descriptor.diffId ?? first?.layer.record.tar?.digest);
     for (let attempt = 1; ; attempt++) {
       await job.resume();
-      this.#fault = undefined as { error: unknown } | undefined;
+      this.#downloadError = undefined as { error: unknown } | undefined;
       try {
         return await this.#attempt(copy?.layer);
       } catch (error) {
-        if (!this.#fault) throw error;
-        await backOff(this.#fault.error, attempt, retry, job.signal);
+        if (!this.#downloadError) throw error;
+        await backOff(this.#downloadError.error, attempt, retry, job.signal);
       }
     }
   }
@@ -213,8 +214,8 @@ export class LayerDownload {
       }
     } catch (error) {
       throwIfAborted(job.signal);
-      // A read that is under way when the attempt ends fails too, and that is not the descriptor's doing.
-      if (!input || owned.includes(input)) this.#fault = { error };
+      // Ending an attempt makes its pending read fail. That is not a download error, so it must not cause a retry.
+      if (!input || owned.includes(input)) this.#downloadError = { error };
       throw error;
     } finally {
       this.#receiving = false;

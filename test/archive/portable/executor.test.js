@@ -108,6 +108,20 @@ describe('compression', () => {
     await fails(collect(decompress(bytes)), 'INVALID_ARCHIVE', 'header crc mismatch');
   });
 
+  test('a flood of empty members is refused, but not one member for each tar block', { tags: ['slow'] }, async () => {
+    const flood = (content) => {
+      const member = zlib.gzipSync(content);
+      return collect(decompress(Buffer.alloc(17_000 * member.length, member)));
+    };
+    await fails(flood(''), 'LIMIT_EXCEEDED', 'too many nearly empty parts');
+    expect(await flood(Buffer.alloc(512))).toHaveLength(17_000 * 512);
+  });
+
+  test.runIf(zlib.zstdCompress)('a flood of empty zstd blocks is refused', async () => {
+    const frame = Buffer.concat([Buffer.from('28b52ffd0000', 'hex'), Buffer.alloc(3 * 300_000), Buffer.of(1, 0, 0)]);
+    await fails(collect(decompress(frame)), 'LIMIT_EXCEEDED', 'too many nearly empty parts');
+  });
+
   test('a bomb is stopped at limits.bytes, before it is inflated', async () => {
     const member = zlib.gzipSync(Buffer.alloc(2 ** 26));
     const before = process.memoryUsage().arrayBuffers;

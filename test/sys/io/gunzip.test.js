@@ -4,7 +4,7 @@ import { constants, crc32, deflateRawSync, gunzipSync, gzipSync } from 'node:zli
 import fc from 'fast-check';
 import { DEFAULT_LIMITS } from 'overmount/archive';
 import { describe, expect, test } from 'vitest';
-import { decode } from '../../../dist/sys/io/codec.js';
+import { decode } from '../../../dist/tar/compression/decompress.js';
 import { settings } from '../../support/arbitrary.js';
 import { collect, dribble, fails } from '../../support/system.js';
 
@@ -73,6 +73,13 @@ describe('gunzip', () => {
     );
     const content = Buffer.concat(parts);
     expect(await gunzip(member(Buffer.concat([...flushed, Buffer.of(3, 0)]), content))).toEqual(content);
+  });
+
+  test('a flood of empty blocks, or of empty members, is read', async () => {
+    const blocks = Buffer.concat([Buffer.alloc(3e6, Buffer.of(2, 8, 0x20, 0x80, 0)), deflateRawSync('text')]);
+    expect(`${await gunzip(member(blocks, Buffer.from('text')))}`).toBe('text');
+    const empty = gzipSync('');
+    expect(`${await gunzip(Buffer.concat([Buffer.alloc(empty.length * 1e6, empty), gzipSync('text')]))}`).toBe('text');
   });
 
   test('a member cannot refer to the one before', async () => {

@@ -2,8 +2,8 @@
 import { type Digest, verifyDigest } from '../../../common/digest.js';
 import { OvermountError } from '../../../common/errors.js';
 import type { Chunks } from '../../../common/source.js';
+import { RangeReader } from '../../transfer/range-reader.js';
 import { backOff, retrying } from '../../transfer/retry.js';
-import { Slicer } from '../../transfer/slicer.js';
 import type { Call, Connection } from './connection.js';
 import type { Response } from './http.js';
 import { violation } from './refusal.js';
@@ -51,14 +51,14 @@ export class BlobUpload implements AsyncDisposable {
 
   async send(blob: Payload): Promise<void> {
     this.#isUsed = true;
-    await using slicer = new Slicer(() => blob.chunks());
+    await using reader = new RangeReader(() => blob.chunks());
     for (let failures = 0, furthest = 0; ; ) {
       try {
         // It may be only the answer that was lost.
         if (failures > 0 && (await this.#recover(blob))) return;
-        return await this.#attempt(blob, slicer);
+        return await this.#attempt(blob, reader);
       } catch (error) {
-        if (slicer.hasFailed) throw error;
+        if (reader.hasFailed) throw error;
         failures = this.#offset > furthest ? 1 : failures + 1;
         furthest = Math.max(furthest, this.#offset);
         if (this.#shrink(error as OvermountError, failures)) failures = 1;
@@ -83,7 +83,7 @@ export class BlobUpload implements AsyncDisposable {
     return begun;
   }
 
-  async #attempt(blob: Payload, slicer: Slicer): Promise<void> {
+  async #attempt(blob: Payload, reader: RangeReader): Promise<void> {
     const { digest, size } = blob;
     this.#sending = 0;
     const begun = this.#url ? undefined : await this.#open();
@@ -93,7 +93,7 @@ export class BlobUpload implements AsyncDisposable {
       const start = this.#offset;
       this.#sending = length;
       const headers = { 'content-type': 'application/octet-stream', 'content-length': `${length}`, ...more };
-      return { headers, body: () => (start > 0 && length === 0 ? Buffer.alloc(0) : slicer.slice(start, length)) };
+      return { headers, body: () => (start > 0 && length === 0 ? Buffer.alloc(0) : reader.read(start, length)) };
     };
     const most = Math.max(this.#least, learned.get(this.#connection) ?? this.#connection.settings.chunkSize ?? size);
     while (this.#offset < size && (this.#offset > 0 || size > most)) {

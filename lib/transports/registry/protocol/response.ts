@@ -1,8 +1,8 @@
 // A server's answer.
 import { DEFAULT_LIMITS } from '../../../common/limits.js';
 import { type Chunks, peek } from '../../../common/source.js';
-import { decode } from '../../../sys/io/codec.js';
 import { detectCompression } from '../../../tar/compression/compression.js';
+import { decode } from '../../../tar/compression/decompress.js';
 import type { Incoming } from './pool.js';
 import { parseUrl } from './url.js';
 

@@ -4,7 +4,7 @@ import { throwIfAborted } from '../../common/errors.js';
 import { Pacer } from '../../common/pacer.js';
 import { CHUNK_SIZE, type Chunks } from '../../common/source.js';
 import { BLOCK } from '../../tar/header.js';
-import { BaseReader, type Seekable } from './delta-base.js';
+import { BaseReader, type Seekable } from './base.js';
 import { copyCommand, END, literalCommand, MAGIC } from './rdiff-format.js';
 
 /** Blocks grow with the base, so that the index stays within 32 MiB. */

@@ -6,8 +6,8 @@ import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions, TaskOptions } from '../../common/progress.js';
 import { toStream } from '../../common/sink.js';
 import { type Chunks, type Source, withInput } from '../../common/source.js';
-import { type DeltaBase, openBase, type Seekable } from './delta-base.js';
-import { diff } from './make-delta.js';
+import { type DeltaBase, openBase, type Seekable } from './base.js';
+import { diff } from './diff.js';
 import { patch } from './patch.js';
 
 async function* against(base: DeltaBase, make: (opened: Seekable) => Chunks): Chunks {

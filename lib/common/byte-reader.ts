@@ -1,41 +1,50 @@
-import { OvermountError } from '../../common/errors.js';
-import type { Chunks } from '../../common/source.js';
+import type { Chunks } from './source.js';
 
 const NOTHING: Buffer = Buffer.alloc(0);
 
-/** Reads the fields of a compressed stream, wherever its chunks happen to end. */
+/** Reads the fields of a binary format from a stream, wherever its chunks happen to end. */
 export class ByteReader implements AsyncDisposable {
   readonly #chunks: AsyncIterator<Buffer>;
-  readonly #format: string;
+  readonly #cutShort: () => Error;
   #rest = NOTHING;
 
-  constructor(chunks: Chunks, format: string) {
+  /** `cutShort` makes the error for a read past the end. */
+  constructor(chunks: Chunks, cutShort: () => Error) {
     this.#chunks = chunks[Symbol.asyncIterator]();
-    this.#format = format;
+    this.#cutShort = cutShort;
   }
 
-  /** Whether the next read has to wait for the source. */
-  get isDry(): boolean {
-    return this.#rest.length === 0;
+  /** The number of bytes that can be read without waiting for the source. */
+  get buffered(): number {
+    return this.#rest.length;
   }
 
-  /** At least one byte, lent until more are read. They stay unread until they are taken. */
-  async some(): Promise<Buffer> {
-    if (await this.#fill()) return this.#rest;
-    throw new OvermountError('INVALID_ARCHIVE', `the ${this.#format} stream is cut short`);
+  async atEnd(): Promise<boolean> {
+    while (this.#rest.length === 0) {
+      const next = await this.#chunks.next();
+      if (next.done) return true;
+      this.#rest = next.value;
+    }
+    return false;
   }
 
-  /** Takes at most `count` of the bytes that `some` gave. */
+  /** Returns at least one byte, without consuming any. The bytes are valid until the next read. */
+  async peek(): Promise<Buffer> {
+    if (await this.atEnd()) throw this.#cutShort();
+    return this.#rest;
+  }
+
+  /** Consumes at most `count` of the buffered bytes. */
   take(count: number): Buffer {
     const taken = this.#rest.subarray(0, count);
     this.#rest = this.#rest.subarray(count);
     return taken;
   }
 
-  /** The next `count` bytes, each piece lent. */
+  /** The next `count` bytes, as chunks. */
   async *pieces(count: number): Chunks {
     for (let left = count; left > 0; ) {
-      await this.some();
+      await this.peek();
       const piece = this.take(left);
       left -= piece.length;
       yield piece;
@@ -50,23 +59,14 @@ export class ByteReader implements AsyncDisposable {
     return Buffer.concat(parts);
   }
 
-  /** Passes over zeros. False if nothing follows them. */
+  /** Skips zeros. Returns false if nothing follows them. */
   async skipZeros(): Promise<boolean> {
-    while (await this.#fill()) {
+    while (!(await this.atEnd())) {
       const at = this.#rest.findIndex((byte) => byte !== 0);
       this.take(at < 0 ? this.#rest.length : at);
       if (at >= 0) return true;
     }
     return false;
-  }
-
-  async #fill(): Promise<boolean> {
-    while (this.isDry) {
-      const next = await this.#chunks.next();
-      if (next.done) return false;
-      this.#rest = next.value;
-    }
-    return true;
   }
 
   async [Symbol.asyncDispose](): Promise<void> {

@@ -24,8 +24,8 @@ import type { LayerSource } from '../../store/transactions/seal.js';
 import { Transaction } from '../../store/transactions/transaction.js';
 import { makeEntry } from '../../tar/encode.js';
 import { type IncomingImage, readConfig } from '../readers/incoming.js';
-import { joinLayers, type OpenBase } from './delta-base.js';
-import { diff } from './make-delta.js';
+import { joinLayers, type OpenBase } from './base.js';
+import { diff } from './diff.js';
 import { invalidDelta, patchLayer } from './patch.js';
 import { ENTRY_NAME } from './rdiff-format.js';
 
