@@ -1,47 +1,61 @@
-// One call of `build`, from reading the Containerfile to pushing the result.
+// One call of `build`, from reading the Containerfile to naming the result.
+import { throwIfAborted } from '../common/errors.js';
 import { quote } from '../common/text.js';
-import { formatPlatform, hostPlatform, type Platform, platformDistance } from '../oci/platform.js';
+import { hostPlatform, platformDistance } from '../oci/platform.js';
+import { getImage, type Image } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
+import { storeOf } from '../store/objects/stored-object.js';
 import { namesFrom } from '../store/records/names.js';
 import { Builder, type PlatformResult } from './builder.js';
 import { exportCache } from './cache/shared-cache.js';
 import { StepLookup } from './cache/step-lookup.js';
-import { readContext } from './context.js';
-import { type BuiltImage, pushAll, writeOutput } from './export.js';
+import { openMainContext } from './context.js';
+import { withEpoch } from './epoch.js';
+import { preparePush, writeOutput } from './export.js';
 import { parseContainerfile } from './language/containerfile.js';
-import { normalized, StageGraph } from './language/stage-graph.js';
+import { StageGraph } from './language/stage-graph.js';
 import { validateContainerfile } from './lint.js';
-import type { BuildOptions, BuildResult } from './options.js';
-import { Secrets } from './run/secrets.js';
+import type { BuildResult } from './options.js';
+import { BuildResources } from './resources.js';
+import type { BuildSettings } from './settings.js';
 import { BuildState } from './state.js';
 
-/** Each once. With none asked for, the one is undefined. */
-function platformsOf({ platform, platforms = [] }: BuildOptions): (Platform | undefined)[] {
-  const asked = (platform === undefined ? platforms : [platform]).map(normalized);
-  return asked.length === 0 ? [undefined] : [...new Map(asked.map((each) => [formatPlatform(each), each])).values()];
+async function buildPlatforms(state: BuildState, steps: StepLookup, graphs: StageGraph[]): Promise<PlatformResult[]> {
+  const built: PlatformResult[] = [];
+  for (const graph of graphs) {
+    await using builder = new Builder(state, steps, graph);
+    built.push(await builder.run());
+  }
+  const unused = graphs[0]?.args.unused.filter((name) => graphs.every(({ args }) => args.unused.includes(name))) ?? [];
+  if (unused.length > 0) state.warn(`no ARG of the stages that were built uses ${unused.map(quote).join(', ')}`);
+  return built;
 }
 
-export async function runBuild(repo: Repository, options: BuildOptions): Promise<BuildResult> {
-  const names = namesFrom('image', options.name);
-  const { text, origin, exclude } = await readContext(options);
-  const file = parseContainerfile(text, origin);
+/** The names are given last, here and in a registry, so that a build that fails leaves each of them where it was. */
+export async function runBuild(repo: Repository, given: BuildSettings): Promise<BuildResult> {
+  const [store, names] = [storeOf(repo), namesFrom('image', given.name)];
+  await using resources = await BuildResources.open(given, store.task(given).limits, (signal) => store.stage(signal));
+  const context = await openMainContext(resources, given);
+  const file = parseContainerfile(context.text, context.origin);
   validateContainerfile(file);
-  const graphs = platformsOf(options).map((platform) => new StageGraph(file, options, platform));
-  const main = graphs.find(({ platform }) => platform && platformDistance(hostPlatform(), platform) === 0) ?? graphs[0];
-  await using state = new BuildState(repo, options, exclude, await Secrets.read(options.secrets));
+  const settings = await withEpoch(resources, file, context);
+  const graphs = settings.platforms.map((platform) => new StageGraph(file, settings, platform));
+  await using state = new BuildState(repo, settings, resources, context.tree);
+  const push = preparePush(state, names);
   const steps = new StepLookup(state);
-  const built: (BuiltImage & PlatformResult)[] = [];
-  // The named one last, so that a failure leaves the name where it was, and a pulled base ends as this machine's.
-  for (const graph of graphs.toSorted((a, b) => Number(a === main) - Number(b === main))) {
-    await using builder = new Builder(state, steps, graph);
-    built[graphs.indexOf(graph)] = { ...(await builder.run(graph === main ? names : [])), platform: graph.platform };
-  }
-  const unused = main?.args.unused.filter((name) => graphs.every(({ args }) => args.unused.includes(name))) ?? [];
-  if (unused.length > 0) state.warn(`no ARG of the stages that were built uses ${unused.map(quote).join(', ')}`);
-  const images = built.map(({ image }) => image);
-  for (const output of options.outputs ?? []) await writeOutput(state, built, names, output);
-  const pushed = options.push ? await pushAll(state, images, names) : [];
-  for (const location of options.cacheTo ?? []) await exportCache(state, steps.used, location);
-  const { image, stages, copies } = built[graphs.indexOf(main as StageGraph)] as PlatformResult;
-  return { image, images, pushed, buildId: state.id, stages, copies };
+  const built = await buildPlatforms(state, steps, graphs);
+
+  for (const output of settings.outputs) await writeOutput(state, built, names, output);
+  for (const location of settings.cacheTo) await exportCache(state, steps.used, location);
+  const pushed = (await push?.(built)) ?? [];
+
+  const isForHost = ({ platform }: PlatformResult) => platform && platformDistance(hostPlatform(), platform) === 0;
+  const main = built.find(isForHost) ?? (built[0] as PlatformResult);
+  const others = new Map<PlatformResult, Image>();
+  for (const each of built) if (each !== main) others.set(each, await state.publishTemporarily(each));
+  throwIfAborted(state.task.signal);
+  const image = await getImage(store, await state.publish(main, names));
+  for (const { id } of others.values()) state.temporaryImages.delete(id);
+  const images = built.map((each) => others.get(each) ?? image);
+  return { image, images, pushed, buildId: state.id, stages: main.stages, copies: main.copies };
 }

@@ -1,24 +1,43 @@
-// The Containerfile and the ignore file. Those that lie in the context are read as COPY reads, inside it.
+// Opens the build's context, and reads the Containerfile and the ignore file. If those lie inside the context, their
+// symlinks cannot lead out of it.
 
+import { existsSync } from 'node:fs';
 import { type FileHandle, open, realpath, stat } from 'node:fs/promises';
 import { isAbsolute, join, relative, resolve } from 'node:path';
 import { isUint8Array } from 'node:util/types';
 import { parseIgnoreFile } from '../archive/select/ignore.js';
+import { isArchive } from '../archive/streams.js';
 import { ifExists, inContext, normalizeError, OvermountError } from '../common/errors.js';
+import { wrongArgument } from '../common/expect.js';
+import { Input, peek } from '../common/source.js';
 import { quote } from '../common/text.js';
 import { decodeTextFile } from '../common/text-file.js';
 import { Root } from '../sys/files/root.js';
 import { BOUNDS, checkBound } from './language/bounds.js';
-import type { BuildOptions } from './options.js';
+import type { BuildResources } from './resources.js';
+import type { BuildSettings } from './settings.js';
+import { remoteContext, UNNAMED_DOWNLOAD, unpackContext } from './sources/remote-context.js';
+import { directoryTree, type RemoteSource, type SourceTree, withHostSettings } from './sources/source-tree.js';
 
 interface Found {
   path: string;
   bytes: Uint8Array;
 }
 
+export interface MainContext {
+  tree: SourceTree;
+  /** The Containerfile's content, and its name for messages. */
+  text: string;
+  origin: string;
+  /** When the context was last changed, in seconds since 1970. A directory has no such time. */
+  modified?: RemoteSource['modified'] | undefined;
+}
+
+const LABEL = 'the build context';
+const DEFAULT_FILES = ['Containerfile', 'Dockerfile', 'dockerfile'];
 const IGNORE_FILES = ['.containerignore', '.dockerignore'];
 
-/** What is left of a path once it has entered the context, by whatever symlinks. Undefined if it never does. */
+/** Returns a path relative to the context, if it leads into the context, through symlinks or not. */
 async function nameIn(context: string, path: string): Promise<string | undefined> {
   const [real, parts] = [await realpath(context), resolve(path).split('/')];
   for (let depth = 1; depth < parts.length; depth++) {
@@ -67,8 +86,7 @@ async function firstOf(
 
 async function findContainerfile(root: Root, context: string, file: string | undefined): Promise<Found> {
   const inContextToo = (name: string): string[] => (isAbsolute(name) ? [] : [join(context, name)]);
-  const paths =
-    file === undefined ? ['Containerfile', 'Dockerfile'].flatMap(inContextToo) : [file, ...inContextToo(file)];
+  const paths = file === undefined ? DEFAULT_FILES.flatMap(inContextToo) : [file, ...inContextToo(file)];
   const found = await firstOf(root, context, paths, true);
   if (found) return found;
   const problem =
@@ -97,25 +115,70 @@ export async function readIgnoreFile(context: string, label: string): Promise<st
   );
 }
 
-export async function readContext({
-  context,
-  file,
-  ignoreFile,
-}: Pick<BuildOptions, 'context' | 'file' | 'ignoreFile'>) {
-  using root = await openRoot(context, 'the build context');
-  const isGiven = isUint8Array(file);
-  const { path, bytes } = isGiven
-    ? { path: 'Containerfile', bytes: file }
-    : await findContainerfile(root, context, file);
+function decoded({ path, bytes }: Found): Pick<MainContext, 'text' | 'origin'> {
   checkBound('fileBytes', bytes.length, `the size of ${quote(path)}`);
-  const own = isGiven ? [] : IGNORE_FILES.map((ending) => path + ending);
-  const paths = ignoreFile === undefined ? [...own, ...IGNORE_FILES.map((name) => join(context, name))] : [ignoreFile];
-  const ignore = await firstOf(root, context, paths, ignoreFile !== undefined);
-  if (!ignore && ignoreFile !== undefined)
-    throw new OvermountError('NOT_FOUND', `${quote(ignoreFile)} does not exist`, { path: ignoreFile });
-  return {
-    text: decodeTextFile(bytes, quote(path), 'INVALID_CONTAINERFILE'),
-    origin: quote(path),
-    exclude: patternsIn(ignore),
+  return { text: decodeTextFile(bytes, quote(path), 'INVALID_CONTAINERFILE'), origin: quote(path) };
+}
+
+/** The patterns of `ignoreFile`, or else of the first of `defaults` that exists. */
+async function exclusionsOf(root: Root, context: string, ignoreFile: string | undefined, defaults: string[]) {
+  const isNamed = ignoreFile !== undefined;
+  const found = await firstOf(root, context, isNamed ? [ignoreFile] : defaults, isNamed);
+  if (found || !isNamed) return patternsIn(found);
+  throw new OvermountError('NOT_FOUND', `${quote(ignoreFile)} does not exist`, { path: ignoreFile });
+}
+
+async function openDirectory({ context, file, ignoreFile }: BuildSettings): Promise<MainContext> {
+  using root = await openRoot(context, LABEL);
+  const isGiven = isUint8Array(file);
+  const found = isGiven ? { path: 'Containerfile', bytes: file } : await findContainerfile(root, context, file);
+  const own = isGiven ? [] : IGNORE_FILES.map((ending) => found.path + ending);
+  const exclude = await exclusionsOf(root, context, ignoreFile, [
+    ...own,
+    ...IGNORE_FILES.map((name) => join(context, name)),
+  ]);
+  return { ...decoded(found), tree: directoryTree(context, LABEL, exclude) };
+}
+
+/** For a context that was fetched or unpacked. As in BuildKit, its own ignore files do not apply. */
+async function openFetched(tree: SourceTree, { file, ignoreFile, context }: BuildSettings): Promise<MainContext> {
+  using opened = await tree.open();
+  const directory = opened.host?.path as string;
+  using root = await openRoot(directory, LABEL);
+  const findFile = async (): Promise<Found> => {
+    if (isUint8Array(file)) return { path: 'Containerfile', bytes: file };
+    if (file !== undefined && isAbsolute(file) && context !== '-') return findContainerfile(root, directory, file);
+    for (const path of file === undefined ? [...DEFAULT_FILES, UNNAMED_DOWNLOAD] : [file]) {
+      const bytes = await ifExists(root.open(path).then((handle) => readBounded(handle, path)));
+      if (bytes) return { path, bytes };
+    }
+    throw new OvermountError('NOT_FOUND', `${LABEL} has no ${file ? quote(file) : 'Containerfile or Dockerfile'}`);
   };
+  const more = await exclusionsOf(root, directory, ignoreFile, []);
+  const narrowed = withHostSettings(tree, ({ exclude }) => ({ exclude: [...more, ...exclude] }));
+  return { ...decoded(await findFile()), tree: narrowed };
+}
+
+/** `input` is an archive of the context, or else a Containerfile, which gets an empty context. */
+async function openInput(resources: BuildResources, input: Input, settings: BuildSettings): Promise<MainContext> {
+  const [head, all] = await peek(input, BOUNDS.fileBytes + 1);
+  if (await isArchive(head, resources.task)) {
+    const { tree, newest } = await unpackContext(resources, all, LABEL);
+    return { ...(await openFetched(tree, settings)), modified: async () => newest };
+  }
+  if (settings.file !== undefined)
+    throw wrongArgument('the input', 'a tar, since a Containerfile is given too', 'another kind of file');
+  const tree = directoryTree(await resources.scratchDirectory(), `${LABEL}, which is empty`);
+  return { ...decoded({ path: 'Containerfile', bytes: head }), tree };
+}
+
+export async function openMainContext(resources: BuildResources, settings: BuildSettings): Promise<MainContext> {
+  if (settings.input !== undefined) {
+    await using input = new Input(settings.input, resources.task.signal);
+    return await openInput(resources, input, settings);
+  }
+  const remote = remoteContext(resources, settings.context, LABEL);
+  // A directory's name can look like a git address.
+  if (!remote || existsSync(settings.context)) return openDirectory(settings);
+  return { ...(await openFetched(await remote.fetch(), settings)), modified: () => remote.modified() };
 }

@@ -1,40 +1,39 @@
-// Where a finished build goes besides the repository: directories, archives, registries and shared caches.
+// Exports a finished build to directories, archives and registries. Its image has no name in the repository yet.
 
 import { applyTar } from '../archive/extract/extract.js';
 import { type Item, packItems } from '../archive/pack/packer.js';
-import { walk } from '../archive/view/walk.js';
-import { passOn } from '../common/options/check-options.js';
-import { writeTo } from '../common/sink.js';
+import { type Found, walk } from '../archive/view/walk.js';
+import { Output, writeTo } from '../common/sink.js';
 import type { Chunks } from '../common/source.js';
-import { formatPlatform, type Platform } from '../oci/platform.js';
+import { formatPlatform, hostPlatform } from '../oci/platform.js';
+import { parseReference } from '../oci/reference.js';
 import type { Image } from '../store/objects/image.js';
-import { pushIndex } from '../transports/copy/multi-platform.js';
-import { type PushResult, push } from '../transports/registry/push.js';
-import { save } from '../transports/save.js';
+import { membersOf, pushMembers } from '../transports/copy/multi-platform.js';
+import { storedImage } from '../transports/copy/store-source.js';
+import { type PushResult, pushImage } from '../transports/registry/push.js';
+import { pushSettings } from '../transports/registry/push-settings.js';
+import { savedImage, savedIndex, saveImages } from '../transports/save.js';
+import type { PlatformResult } from './builder.js';
 import type { BuildOutput } from './options.js';
 import { layerTree } from './sources/source-tree.js';
 import type { BuildState } from './state.js';
 
-export interface BuiltImage {
-  image: Image;
-  platform: Platform | undefined;
-}
-
-/** Of several platforms, each has a folder such as `linux_arm64`. */
-async function* filesOf(state: BuildState, built: readonly BuiltImage[]): Chunks {
+/** A tar of the images' files. With `split`, each platform has a folder such as `linux_arm64`. */
+async function* filesOf(state: BuildState, built: readonly PlatformResult[], split = built.length > 1): Chunks {
   const trees = [];
   try {
-    for (const { image } of built) {
-      const top = image.layerId === undefined ? undefined : await state.lease(image.layerId);
-      trees.push(await layerTree(state.store, top, '', state.task).open());
-    }
+    for (const { top } of built) trees.push(await layerTree(state.store, top, '', state.task).open());
     const roots = trees.map(({ root }) => root);
+    // As in BuildKit, a fixed time applies to the base image's files too.
+    const dated = ({ path, node }: Found): Item => ({
+      path,
+      node: { ...node, mtimeNs: state.mtimeNs ?? node.mtimeNs },
+    });
     async function* items(): AsyncGenerator<Item> {
       for (const [at, node] of roots.entries()) {
-        const platform = built.length > 1 ? built[at]?.platform : undefined;
-        const path = platform ? formatPlatform(platform).replaceAll('/', '_') : '';
-        if (path) yield { path, node };
-        if (node.folder) yield* walk(node.folder, path);
+        const path = split ? formatPlatform(built[at]?.platform ?? hostPlatform()).replaceAll('/', '_') : '';
+        if (path) yield dated({ path, node });
+        if (node.folder) for await (const found of walk(node.folder, path)) yield dated(found);
       }
     }
     yield* packItems(items());
@@ -43,42 +42,48 @@ async function* filesOf(state: BuildState, built: readonly BuiltImage[]): Chunks
   }
 }
 
-export async function writeOutput(
-  state: BuildState,
-  built: readonly BuiltImage[],
-  names: readonly string[],
-  output: BuildOutput,
-) {
-  const { signal } = state.task;
-  const images = built.map(({ image }) => image);
-  // As any untrusted tar is extracted: the files become the caller's, without setuid bits or devices.
-  if (output.type === 'local')
-    await applyTar(filesOf(state, built), output.destination, state.task, { layer: false, create: true });
-  else if (output.type === 'tar') await writeTo(output.destination, filesOf(state, built), signal);
-  else if (images.length > 1)
-    await pushIndex(state.repo, images, ['oci-archive', output.destination, ...names.slice(0, 1)].join(':'), {
-      signal,
-    });
-  else
-    await save(state.repo, names.length > 0 ? names : images, output.destination, {
-      format: output.type,
-      signal,
-    });
+async function imagesOf(state: BuildState, built: readonly PlatformResult[]): Promise<Image[]> {
+  const images: Image[] = [];
+  for (const each of built) images.push(await state.publishTemporarily(each));
+  return images;
 }
 
-export async function pushAll(
+export async function writeOutput(
   state: BuildState,
-  images: readonly Image[],
+  built: readonly PlatformResult[],
   names: readonly string[],
-): Promise<PushResult[]> {
-  const pushed: PushResult[] = [];
-  for (const name of names) {
-    const { repo, registryOptions: options } = state;
-    pushed.push(
-      await (images.length > 1
-        ? pushIndex(repo, [...images], name, passOn(options))
-        : push(repo, images[0] as Image, name, passOn(options))),
-    );
+  output: BuildOutput,
+): Promise<void> {
+  const { signal } = state.task;
+  if (output.type === 'tar') return writeTo(output.destination, filesOf(state, built, output.platformSplit), signal);
+  if (output.type === 'local') {
+    // As any untrusted tar is extracted: the files become the caller's, without setuid bits or devices.
+    const files = filesOf(state, built, output.platformSplit);
+    return void (await applyTar(files, output.destination, state.task, { layer: false, create: true }));
   }
-  return pushed;
+  const images = await imagesOf(state, built);
+  const { type: format, destination, compression, level } = output;
+  const saved =
+    images.length > 1
+      ? savedIndex(await membersOf(state.repo, images), names)
+      : savedImage(await storedImage(images[0] as Image), names);
+  using file = new Output(destination);
+  await saveImages(state.store, [saved], file, { format, signal, compression, level });
+}
+
+/** Checks the options for pushing, and returns a function that pushes to each name. Undefined without `push`. */
+export function preparePush(state: BuildState, names: readonly string[]) {
+  const { repo, options: given, task } = state;
+  if (!given.push) return undefined;
+  const { tlsVerify = given.tlsVerify, byDigest, ...own } = given.pushOptions ?? {};
+  const settings = pushSettings(repo, { ...given, ...own, tlsVerify, signal: task.signal });
+  const targets = names.map((name) => ({ ...parseReference(name), ...(byDigest && { tag: undefined }) }));
+  return async (built: readonly PlatformResult[]): Promise<PushResult[]> => {
+    const [images, pushed] = [await imagesOf(state, built), [] as PushResult[]];
+    for (const target of targets) {
+      if (images.length > 1) pushed.push(await pushMembers(await membersOf(repo, images), target, settings));
+      else pushed.push(await pushImage({ image: images[0] as Image, name: undefined }, target, settings));
+    }
+    return pushed;
+  };
 }

@@ -5,7 +5,7 @@ import type { ImageConfig } from '../oci/config.js';
 import type { Repository } from '../store/objects/repository.js';
 import { findStore } from '../store/objects/stored-object.js';
 import type { BuildOptions, BuildProblem, BuildResult } from './options.js';
-import { expectBuildOptions } from './settings.js';
+import { resolveBuildSettings } from './settings.js';
 
 export {
   type BuildCacheUsage,
@@ -19,6 +19,7 @@ export type {
   BuildOptions,
   BuildOutput,
   BuildProblem,
+  BuildPushOptions,
   BuildResult,
   BuildSecret,
   BuildStep,
@@ -29,15 +30,15 @@ export type {
 
 /**
  * Builds an image from a Containerfile. The whole file is checked before anything is built, and stages that the target
- * does not need are skipped. A failure names its line and step, and leaves no container or mount.
+ * does not need are skipped. A failure names its line and step, and leaves no container, mount or name.
  */
 export function build(repo: Repository, options: BuildOptions): Promise<BuildResult> {
   return operation('build', async () => {
     checkOptions('build', options, findStore(repo));
-    expectBuildOptions(options);
-    // Late, so that programs that build nothing do not load the builder.
+    const settings = resolveBuildSettings(options);
+    // Imported late, so that programs that build nothing do not load the builder.
     const { runBuild } = await import('./build.js');
-    return runBuild(repo, options);
+    return runBuild(repo, settings);
   });
 }
 
@@ -45,9 +46,9 @@ export function build(repo: Repository, options: BuildOptions): Promise<BuildRes
 export function checkBuild(options: BuildOptions): Promise<BuildProblem[]> {
   return operation('checkBuild', async () => {
     checkOptions('checkBuild', options);
-    expectBuildOptions(options);
+    const settings = resolveBuildSettings(options);
     const { lint } = await import('./lint.js');
-    return lint(options);
+    return lint(settings);
   });
 }
 

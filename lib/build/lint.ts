@@ -1,29 +1,37 @@
 // Goes through a Containerfile without building or pulling, to find what is wrong with it.
-import { normalizeError, OvermountError } from '../common/errors.js';
+
+import { mkdtemp, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { normalizeError, OvermountError, throwIfAborted } from '../common/errors.js';
+import { resolveLimits } from '../common/limits.js';
 import { quote } from '../common/text.js';
 import { hostPlatform } from '../oci/platform.js';
 import { parseReference } from '../oci/reference.js';
-import { readContext } from './context.js';
+import { openMainContext } from './context.js';
 import { Arguments } from './language/arguments.js';
 import { type Containerfile, parseContainerfile, type StagePlan, triggerOf } from './language/containerfile.js';
 import { readCopyRequest } from './language/copy-request.js';
+import { isGit, isUrl } from './language/git-address.js';
 import { atStep, flagOf, type Instruction } from './language/instruction.js';
 import { readRunRequest } from './language/run-request.js';
-import { type Named, normalized, StageGraph } from './language/stage-graph.js';
+import { type Named, StageGraph } from './language/stage-graph.js';
 import { StageSettings } from './language/stage-settings.js';
 import { invalid, isKnown, UNKNOWN } from './language/words.js';
-import type { BuildOptions, BuildProblem } from './options.js';
+import type { BuildProblem } from './options.js';
+import { BuildResources } from './resources.js';
+import type { BuildSettings } from './settings.js';
 import { findSource } from './sources/parts.js';
-import { directoryTree, type OpenTree } from './sources/source-tree.js';
+import type { OpenTree } from './sources/source-tree.js';
 
-/** A stage whose base is not at hand. A variable that it has not set may have any value, and so may its directory. */
+/** For a stage whose base is not read. Its working directory, and any variable that it has not set, are unknown. */
 class UnknownBaseSettings extends StageSettings {
   override lookup(name: string): string {
     return super.lookup(name) ?? UNKNOWN;
   }
 }
 
-/** Knows no variable at all. */
+/** Treats every variable as unknown. */
 class UnknownVariablesSettings extends StageSettings {
   override lookup(): string {
     return UNKNOWN;
@@ -32,7 +40,7 @@ class UnknownVariablesSettings extends StageSettings {
 
 const UNKNOWN_IMAGE = { config: { WorkingDir: `/${UNKNOWN}` } };
 
-/** Checks an instruction's values, and gives what it reads. */
+/** Checks an instruction's values, and returns the stages or images and the context's paths that it reads. */
 function validateInstruction(
   settings: StageSettings,
   instruction: Instruction,
@@ -58,7 +66,7 @@ function validateInstruction(
   return { names: [], paths: [] };
 }
 
-/** Throws at the first value that is wrong whatever the variables are. So it costs no work, and counts in any stage. */
+/** Before a build, throws at the first value in any stage that is wrong whatever the variables are. */
 export function validateContainerfile({ stages }: Containerfile): void {
   const args = new Arguments({}, hostPlatform(), '');
   for (const step of stages.flatMap(({ steps }) => steps)) {
@@ -74,7 +82,7 @@ class Linter {
   readonly problems: BuildProblem[] = [];
   readonly #stages = new Map<StagePlan, StageSettings>();
 
-  /** Anything but a failure of ours is a fault in this code, and is thrown. */
+  /** Records a problem. An error that is no `OvermountError` is a bug, and is thrown. */
   readonly note = (error: unknown, severity: BuildProblem['severity'] = 'error'): void => {
     const failure = normalizeError(error);
     if (!(failure instanceof OvermountError)) throw failure;
@@ -118,7 +126,7 @@ class Linter {
     return settings;
   }
 
-  /** What fails for want of an argument is valid, and is only a warning. Past a limit, there is no going on. */
+  /** Records a failure of `body`: as a warning if a build argument is missing. An exceeded limit ends the check. */
   #attempt<T>(args: Arguments, instruction: Instruction, body: () => T): T | undefined {
     try {
       return body();
@@ -139,15 +147,26 @@ function checkName(named: Named): Named {
   return named;
 }
 
-export async function lint(options: BuildOptions): Promise<BuildProblem[]> {
+async function temporaryDirectory() {
+  const path = await mkdtemp(join(tmpdir(), 'overmount-check-'));
+  return { path, [Symbol.asyncDispose]: () => rm(path, { recursive: true, force: true }) };
+}
+
+export async function lint(options: BuildSettings): Promise<BuildProblem[]> {
   const linter = new Linter();
   try {
-    const { text, origin, exclude } = await readContext(options);
+    // Secrets are read only to fetch a context. Otherwise a check must pass where they are not at hand.
+    const secrets = isGit(options.context) || isUrl(options.context) ? options.secrets : undefined;
+    await using resources = await BuildResources.open(
+      { ...options, secrets },
+      resolveLimits(options.limits),
+      temporaryDirectory,
+    );
+    const { text, origin, tree } = await openMainContext(resources, options);
     const file = parseContainerfile(text, origin, linter.note);
-    const platform = options.platform ?? options.platforms?.[0];
-    using context = await directoryTree(options.context, 'the build context', exclude).open();
+    using context = await tree.open();
     const graphFor = (target: string | undefined): StageGraph =>
-      new StageGraph(file, { ...options, target }, platform === undefined ? undefined : normalized(platform));
+      new StageGraph(file, { ...options, target }, options.platforms[0]);
     const hasTarget = file.stages.some(({ name, index }) =>
       [name, `${index}`].includes(options.target?.toLowerCase() ?? name),
     );
@@ -155,6 +174,7 @@ export async function lint(options: BuildOptions): Promise<BuildProblem[]> {
     // Last, since this throws for a target that is not there.
     if (file.stages.length > 0) graphFor(options.target);
   } catch (error) {
+    throwIfAborted(options.signal);
     linter.note(error);
   }
   return linter.problems.toSorted((a, b) => (a.line ?? 0) - (b.line ?? 0));

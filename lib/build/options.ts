@@ -1,10 +1,12 @@
 // What `build` takes and gives.
 import type { ErrorCode } from '../common/errors.js';
 import type { Destination } from '../common/sink.js';
+import type { Source } from '../common/source.js';
 import type { Platform } from '../oci/platform.js';
+import type { Capabilities } from '../runtime/capabilities.js';
 import type { Image } from '../store/objects/image.js';
 import type { PullOptions } from '../transports/registry/pull.js';
-import type { PushResult } from '../transports/registry/push.js';
+import type { PushOptions, PushResult } from '../transports/registry/push.js';
 
 /** One instruction of a build, as it is reported to `onStep`. */
 export interface BuildStep {
@@ -35,17 +37,48 @@ export interface BuildSecret {
 /** Where cached steps are kept for other machines: a tag in a registry, or a directory. */
 export type CacheLocation = { reference: string } | { directory: string };
 
-/** A place to write the result of a build: its files as a directory or a tar, or the image as an archive. */
+/** A place to write the result of a build: its files as a directory or a tar, or the image as an archive or a layout. */
 export type BuildOutput =
-  { type: 'local'; destination: string } | { type: 'tar' | 'oci-archive' | 'docker-archive'; destination: Destination };
+  | {
+      type: 'local';
+      destination: string;
+      /** Put each platform's files in a folder such as `linux_arm64`. Default: only if there are several platforms. */
+      platformSplit?: boolean | undefined;
+    }
+  | {
+      type: 'tar' | 'oci-archive' | 'docker-archive';
+      destination: Destination;
+      /** For `tar`, as for `local`. */
+      platformSplit?: boolean | undefined;
+      /** For `oci-archive`: how to compress the layers. Default: as `save` does. */
+      compression?: 'none' | 'gzip' | 'zstd' | undefined;
+      /** The level for `compression`, on that format's own scale. Default: the format's usual level. */
+      level?: number | undefined;
+    }
+  | {
+      type: 'oci-dir';
+      destination: string;
+      /** How to compress the layers. Default: as `save` does. */
+      compression?: 'none' | 'gzip' | 'zstd' | undefined;
+      /** The level for `compression`, on that format's own scale. Default: the format's usual level. */
+      level?: number | undefined;
+    };
+
+/** How `build` pushes its image. These options do not apply to base images or caches. */
+export interface BuildPushOptions extends Pick<PushOptions, 'compression' | 'level' | 'format' | 'tlsVerify'> {
+  /** Push to each name's repository by digest alone, and set no tag there. Default: false. */
+  byDigest?: boolean | undefined;
+}
 
 /**
  * The options of `build` and `checkBuild`. Those that come from `pull` apply to base images, and `platform` is also the
  * platform of the result.
  */
 export interface BuildOptions extends PullOptions {
-  /** The directory that COPY and ADD read. */
+  /** What COPY and ADD read: a directory, a git repository's address, a URL, or `-` for `input`. */
   context: string;
+  /** With the context `-`: a tar of the context, which may be compressed, or a Containerfile that needs no context. */
+  input?: Source | undefined;
   /** The Containerfile's path, or its bytes. Default: `Containerfile`, or else `Dockerfile`, in the context. */
   file?: string | Uint8Array | undefined;
   /** The path of the ignore file. Default: `.containerignore`, or else `.dockerignore`. */
@@ -69,6 +102,8 @@ export interface BuildOptions extends PullOptions {
   cacheTo?: readonly CacheLocation[] | undefined;
   /** With false, no cached step is reused. Default: true. */
   cache?: boolean | undefined;
+  /** The names of stages whose cached steps are not reused. Default: none. */
+  noCacheStages?: readonly string[] | undefined;
   /**
    * Build one image for each of these platforms. `push` and an `oci-archive` output put the images under one index.
    * Default: only `platform`.
@@ -92,17 +127,29 @@ export interface BuildOptions extends PullOptions {
   outputs?: readonly BuildOutput[] | undefined;
   /** Push the built image to each of its names. Default: false. */
   push?: boolean | undefined;
+  /** With `push`, sign with this GPG key, as `push` does. Default: no GPG signature. */
+  signBy?: string | undefined;
+  /** With `push`, sign with the Sigstore private key at this path, as `push` does. Default: no Sigstore signature. */
+  signBySigstorePrivateKey?: string | undefined;
+  /** The passphrase of either key. Default: none. */
+  signPassphrase?: string | undefined;
+  /** The name that the signatures claim, with a tag or a digest. Default: each name that is pushed to. */
+  signIdentity?: string | undefined;
+  /** How to push. Default: as `push` does. */
+  pushOptions?: BuildPushOptions | undefined;
   /** How many steps may run at once. Default: two for each core, and at least 8. */
   concurrency?: number | undefined;
   /** When to pull a base image. Default: `missing`. */
   pull?: 'missing' | 'always' | 'never' | undefined;
   /** The network that RUN uses. Default: `host`. */
   network?: 'host' | 'none' | undefined;
+  /** Linux capabilities to add to RUN's default set, or to drop from it. */
+  capabilities?: Capabilities | undefined;
   /** The OCI runtime's name or path. Default: runc, or else crun. */
   runtime?: string | undefined;
   /**
-   * The time of the image and of every file that the build adds, in seconds since 1970. Default: `SOURCE_DATE_EPOCH`,
-   * or else the real times.
+   * The time of the image and of every file that the build adds, in seconds since 1970. Default: `SOURCE_DATE_EPOCH`
+   * from `args`, the environment or an ARG before the first FROM, or else the real times.
    */
   timestamp?: number | undefined;
   /** Keep an image of each stage that was built. Default: false. */
@@ -111,7 +158,10 @@ export interface BuildOptions extends PullOptions {
   stageLabels?: boolean | undefined;
   /** Called with each instruction as it begins. */
   onStep?: ((step: BuildStep) => void) | undefined;
-  /** Called with what RUN prints, with secrets masked. Stages run side by side, so `step` says which one printed. */
+  /**
+   * Called with what RUN prints, with secrets masked. Stages run side by side, so `step` says which one printed. If it
+   * returns a promise, the step's further output waits for that promise.
+   */
   onOutput?: ((chunk: Buffer, stream: 'stdout' | 'stderr', step: BuildStep) => void) | undefined;
   /** Called with each warning, such as an argument that no ARG uses, or a flag that has no effect. */
   onWarning?: ((message: string) => void) | undefined;

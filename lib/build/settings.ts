@@ -1,6 +1,7 @@
-// Refuses wrong options before any work is done.
+// Checks the options of a build before any work is done, and fills in their defaults.
 
 import { isIP } from 'node:net';
+import { availableParallelism } from 'node:os';
 import { isUint8Array } from 'node:util/types';
 import {
   expectBoolean,
@@ -12,11 +13,13 @@ import {
   wrongArgument,
 } from '../common/expect.js';
 import { isObject } from '../common/json.js';
-import { parsePlatform } from '../oci/platform.js';
+import { formatPlatform, normalizePlatform, type Platform } from '../oci/platform.js';
 import { parseReference } from '../oci/reference.js';
+import { grant } from '../runtime/capabilities.js';
 import type { BuildOptions } from './options.js';
 
-const YEAR_10000 = 253_402_300_800;
+/** The last second of the year 9999. A config cannot hold a later date. */
+export const MAX_TIMESTAMP = 253_402_300_799;
 
 type Check = (name: string, value: unknown, key: string) => unknown;
 
@@ -49,36 +52,35 @@ function checkHost(name: string, addresses: unknown, host: string): void {
     if (!isIP(address)) throw wrongArgument(name, 'an IP address', address);
 }
 
-/** It goes into `oci:PATH:NAME`, where a colon would end it. */
-function expectLayoutPath(name: string, path: unknown): void {
-  if (expectPath(name, path).includes(':')) throw wrongArgument(name, 'a path without a colon', path);
-}
-
 function checkExports(options: BuildOptions): void {
   const { platform, platforms = [], layers, push, name } = options;
   if (!Array.isArray(platforms) || (platforms.length > 0 && platform !== undefined))
     throw wrongArgument('options.platforms', 'an array, and not beside platform', platforms);
-  for (const each of platforms) parsePlatform(each);
   if (push && [name ?? []].flat().length === 0) throw wrongArgument('options.name', 'given, to push to', name);
+  if (!push && (options.signBy ?? options.signBySigstorePrivateKey) !== undefined)
+    throw wrongArgument('options.push', 'true beside a key, since only what is pushed is signed', push);
   for (const list of ['cacheFrom', 'cacheTo'] as const) {
     eachItem(list, options[list], (item, { directory, reference }) => {
       if (layers === false) throw wrongArgument('options.layers', `left on beside ${list}`, layers);
       if (directory === undefined) parseReference(expectString(`${item}.reference`, reference));
-      else if (list === 'cacheTo') expectLayoutPath(`${item}.directory`, directory);
       else expectPath(`${item}.directory`, directory);
     });
   }
-  eachItem('outputs', options.outputs, (item, { type, destination }) => {
-    const isOne = platforms.length < 2;
-    expectOneOf(`${item}.type`, type, ['local', 'tar', 'oci-archive', ...(isOne ? ['docker-archive'] : [])]);
-    if (type === 'oci-archive' && !isOne) expectLayoutPath(`${item}.destination`, destination);
-    if (type === 'local' || !isObject(destination)) expectPath(`${item}.destination`, destination);
+  eachItem('outputs', options.outputs, (item, { type, destination, platformSplit = false, compression = 'none' }) => {
+    const singleOnly = platforms.length < 2 ? ['docker-archive'] : [];
+    expectOneOf(`${item}.type`, type, ['local', 'tar', 'oci-archive', 'oci-dir', ...singleOnly]);
+    if (type === 'local' || type === 'oci-dir' || !isObject(destination))
+      expectPath(`${item}.destination`, destination);
+    expectBoolean(`${item}.platformSplit`, platformSplit);
+    expectOneOf(`${item}.compression`, compression, ['none', 'gzip', 'zstd']);
   });
 }
 
-export function expectBuildOptions(options: BuildOptions): void {
+function checkValues(options: BuildOptions): void {
   expectPath('options.context', options?.context);
-  const { file, timestamp, concurrency = 1, pull = 'missing', network = 'host' } = options;
+  const { file, timestamp } = options;
+  if (options.input !== undefined && options.context !== '-')
+    throw wrongArgument('options.context', '"-" beside input', options.context);
   if (file !== undefined && !isUint8Array(file)) expectPath('options.file', file);
   for (const name of ['ignoreFile', 'target', 'runtime'] as const)
     if (options[name] !== undefined) expectPath(`options.${name}`, options[name]);
@@ -94,11 +96,52 @@ export function expectBuildOptions(options: BuildOptions): void {
   };
   for (const [name, check] of Object.entries<Check>(checks))
     eachValue(name, options[name as keyof typeof checks], check);
-  if (timestamp !== undefined) expectInteger('options.timestamp', timestamp, YEAR_10000 - 1);
-  expectInteger('options.concurrency', concurrency, undefined, 1);
-  expectOneOf('options.pull', pull, ['missing', 'always', 'never']);
-  expectOneOf('options.network', network, ['host', 'none']);
+  if (timestamp !== undefined) expectInteger('options.timestamp', timestamp, MAX_TIMESTAMP);
   if (options.stageLabels && !options.saveStages)
     throw wrongArgument('options.saveStages', 'true beside stageLabels', options.saveStages);
   checkExports(options);
+}
+
+/** Each platform once. If none is asked for, the list holds only undefined. */
+function platformsOf({ platform, platforms = [] }: BuildOptions): (Platform | undefined)[] {
+  const asked = (platform === undefined ? platforms : [platform]).map(normalizePlatform);
+  return asked.length === 0 ? [undefined] : [...new Map(asked.map((each) => [formatPlatform(each), each])).values()];
+}
+
+/** As in Docker, the environment's SOURCE_DATE_EPOCH is the default of that build argument. */
+function argumentsOf({ args }: BuildOptions): Record<string, string> {
+  const epoch = process.env.SOURCE_DATE_EPOCH?.trim();
+  return { ...(epoch && { SOURCE_DATE_EPOCH: epoch }), ...args };
+}
+
+export type BuildSettings = ReturnType<typeof resolveBuildSettings>;
+
+export function resolveBuildSettings(options: BuildOptions) {
+  checkValues(options);
+  const {
+    context,
+    concurrency = Math.max(8, 2 * availableParallelism()),
+    capabilities,
+    hosts,
+    noCacheStages,
+  } = options;
+  const [cacheFrom, cacheTo] = [options.cacheFrom ?? [], options.cacheTo ?? []];
+  const { platform: _, ...rest } = options;
+  return {
+    ...rest,
+    context,
+    platforms: platformsOf(options),
+    args: argumentsOf(options),
+    layers: options.layers ?? cacheFrom.length + cacheTo.length > 0,
+    cache: options.cache ?? true,
+    noCacheStages: expectStrings('options.noCacheStages', noCacheStages ?? []).map((name) => name.toLowerCase()),
+    cacheFrom,
+    cacheTo,
+    outputs: options.outputs ?? [],
+    hosts: Object.entries(hosts ?? {}).flatMap(([name, all]) => [all].flat().map((address) => ({ name, address }))),
+    capabilities: capabilities && grant(capabilities),
+    concurrency: expectInteger('options.concurrency', concurrency, undefined, 1),
+    pull: expectOneOf('options.pull', options.pull ?? 'missing', ['missing', 'always', 'never']),
+    network: expectOneOf('options.network', options.network ?? 'host', ['host', 'none']),
+  };
 }

@@ -1,5 +1,6 @@
 // One stage: its instructions in order, and the image that they come to.
 
+import { digestOf, hexOf } from '../common/digest.js';
 import { throwIfAborted } from '../common/errors.js';
 import { isObject, type JsonObject } from '../common/json.js';
 import { paddedHistory, parseConfig } from '../oci/config.js';
@@ -18,8 +19,9 @@ import { readRunRequest } from './language/run-request.js';
 import { StageSettings } from './language/stage-settings.js';
 import type { BuildStep, CopiedFiles } from './options.js';
 import { RunAction } from './run/run-action.js';
+import type { BaseImage } from './sources/base-image.js';
 import type { SourceTree } from './sources/source-tree.js';
-import type { BaseImage, BuildState } from './state.js';
+import type { BuildState, ImageParts } from './state.js';
 import { nop } from './steps/action.js';
 import { CopyAction } from './steps/copy-action.js';
 
@@ -43,13 +45,13 @@ export interface StageEnvironment {
 
 export class Stage implements AsyncDisposable {
   readonly copies: CopiedFiles[] = [];
-  /** Once it has been published. */
+  /** Set by `toImage`. */
   imageId: string | undefined;
   readonly #state: BuildState;
   readonly #environment: StageEnvironment;
   readonly #settings: StageSettings;
   readonly #stageLayers: StageLayers;
-  readonly #before: JsonObject;
+  readonly #baseConfig: JsonObject;
 
   constructor(
     state: BuildState,
@@ -59,12 +61,13 @@ export class Stage implements AsyncDisposable {
   ) {
     this.#state = state;
     this.#environment = environment;
-    this.#before = base.document;
+    this.#baseConfig = base.document;
     this.#settings = new StageSettings(base.document, environment.args, base.args);
-    this.#stageLayers = new StageLayers(state, environment.steps, base);
+    const mayReuse = !state.options.noCacheStages.includes(plan.name);
+    this.#stageLayers = new StageLayers(state, environment.steps, base, mayReuse);
   }
 
-  /** `first` and `last` go in before and after its own instructions. */
+  /** The labels `first` and `last` are set before and after the stage's own instructions. */
   async build(labels: { first: Labels; last: Labels }): Promise<void> {
     const { from, name, steps: own } = this.plan;
     const steps = [from, ...(await during(from, async () => this.#triggers())), ...own];
@@ -80,7 +83,7 @@ export class Stage implements AsyncDisposable {
     await during(steps.at(-1) as Instruction, () => this.#stageLayers.makePendingDirectories());
   }
 
-  /** It must come before `base` and `publish`, and may not come after `sourceTree`. */
+  /** Call it before `base` and `toImage`, and not after `sourceTree`. */
   seal(): Promise<void> {
     return during(this.#last, () => this.#stageLayers.seal());
   }
@@ -95,11 +98,11 @@ export class Stage implements AsyncDisposable {
     return { top, key, document: parseConfig(this.#config(), 'the config'), args: this.#settings.args };
   }
 
-  /** `platform` is what the config is to say, whatever its base did. */
-  async publish(names: readonly string[], platform?: Platform): Promise<string> {
+  /** For a stage whose image is to be stored. `platform` is what its config is to say, whatever its base did. */
+  toImage(platform?: Platform): ImageParts {
     const config = this.#config(platform);
-    this.imageId = await during(this.#last, () => this.#state.publish(this.#stageLayers.top, config, names));
-    return this.imageId;
+    this.imageId = hexOf(digestOf(config));
+    return { top: this.#stageLayers.top, config };
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -110,7 +113,7 @@ export class Stage implements AsyncDisposable {
     return this.plan.steps.at(-1) ?? this.plan.from;
   }
 
-  /** They count as standing on the line of the FROM. */
+  /** The base's ONBUILD instructions. Their errors name the line of the FROM. */
   #triggers(): Instruction[] {
     const { origin, line } = this.plan.from;
     const triggers = this.#settings
@@ -192,11 +195,11 @@ export class Stage implements AsyncDisposable {
     let created =
       history.find((step) => step.created)?.created ??
       this.#state.fixedTime ??
-      this.#before.created ??
+      this.#baseConfig.created ??
       new Date().toISOString();
     for (const step of history) created = step.created ??= created;
     // A base that says nothing of its layers must not have our steps taken for theirs.
-    const past = paddedHistory(this.#before, layerCount(this.#before));
+    const past = paddedHistory(this.#baseConfig, layerCount(this.#baseConfig));
     const { document } = this.#settings;
     const isSame = document.os === platform?.os && document.architecture === platform?.architecture;
     const target = platform && { ...platform, variant: platform.variant ?? (isSame ? document.variant : undefined) };

@@ -22,6 +22,8 @@ export interface ProgramOptions {
   ignoreStderr?: boolean;
   /** The most bytes that standard output, or a pipe of `descriptors`, may give. By default, 1 MiB. */
   maxOutput?: number;
+  /** Receives standard output as it comes, which is then neither kept nor bounded. It must not throw. */
+  onStdout?: ((chunk: Buffer) => void) | undefined;
   /** In milliseconds. By default, there is none. */
   timeout?: number | undefined;
   signal?: AbortSignal | undefined;
@@ -85,6 +87,7 @@ async function collect(child: ChildProcess, program: string, options: ProgramOpt
     const chunks: Buffer[] = [];
     let bytes = 0;
     child.stdio[fd]?.on('data', (chunk: Buffer) => {
+      if (fd === 1 && options.onStdout) return options.onStdout(chunk);
       bytes += chunk.length;
       if (bytes > maxOutput) exceed(`printed more than ${maxOutput} bytes`);
       else chunks.push(chunk);

@@ -27,16 +27,19 @@ export interface MountSetOptions extends Pick<Sandbox, 'network' | 'mapping'> {
   mounts?: readonly ExtraMount[] | undefined;
   /** More lines for /etc/hosts. The caller has checked them. */
   hosts?: readonly { name: string; address: string }[] | undefined;
+  /** With false, the image's own /etc/hostname is not covered. */
+  coversHostname?: boolean;
   readOnly?: boolean | undefined;
 }
 
-async function networkFiles({ network, hosts = [], readOnly = false }: MountSetOptions): Promise<ContentMount[]> {
+async function networkFiles(options: MountSetOptions): Promise<ContentMount[]> {
+  const { network, hosts = [], coversHostname = true, readOnly = false } = options;
   const ofHost = async (path: string) => (network === 'host' && (await ifExists(readFile(path)))) || '';
   const added = hosts.map(({ name, address }) => `${address}\t${name}\n`).join('');
   return Object.entries({
     '/etc/resolv.conf': await ofHost('/etc/resolv.conf'),
     '/etc/hosts': `127.0.0.1\tlocalhost ${HOSTNAME}\n::1\tlocalhost\n${added}${await ofHost('/etc/hosts')}`,
-    '/etc/hostname': `${HOSTNAME}\n`,
+    ...(coversHostname && { '/etc/hostname': `${HOSTNAME}\n` }),
   }).map(([target, content]) => ({ type: 'content', target, content, mode: 0o644, readOnly }));
 }
 

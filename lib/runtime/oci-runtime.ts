@@ -5,7 +5,8 @@ import { delimiter, join, resolve } from 'node:path';
 import { ifExists, OvermountError } from '../common/errors.js';
 import { quote } from '../common/text.js';
 
-export type OnOutput = (chunk: Buffer, stream: 'stdout' | 'stderr') => void;
+/** If it returns a promise, no more is read from that stream until the promise settles. */
+export type OnOutput = (chunk: Buffer, stream: 'stdout' | 'stderr') => unknown;
 
 /** How a run ended. */
 export interface Exit {

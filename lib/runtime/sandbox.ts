@@ -3,7 +3,7 @@
 import { randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { offAbort, onAbort, throwIfAborted } from '../common/errors.js';
+import { abortable, offAbort, onAbort, throwIfAborted } from '../common/errors.js';
 import type { Scratch } from '../sys/mounts/scratch.js';
 import { MountSet, type MountSetOptions } from './mount-set.js';
 import { type Exit, execErrorIn, memoryCgroupOf, type OnOutput, runtimeErrorIn } from './oci-runtime.js';
@@ -20,7 +20,7 @@ export { SCRIPT } from './mount-set.js';
 
 export interface SandboxCommand extends Omit<Sandbox, 'rootfs' | 'mounts' | 'cgroupsPath'>, MountSetOptions {}
 
-interface Surroundings {
+interface RuntimeOptions {
   /** The OCI runtime's path. */
   runtime: string;
   /** Gives an empty directory, for where there is no temporary folder. */
@@ -29,7 +29,7 @@ interface Surroundings {
   signal: AbortSignal | undefined;
 }
 
-export interface Supervision extends Surroundings {
+export interface Supervision extends RuntimeOptions {
   streams: CommandStreams;
   /** For a tree that others may read, or run commands in, meanwhile. */
   ledger?: Ledger;
@@ -92,31 +92,36 @@ export async function supervise(tree: string, command: SandboxCommand, supervisi
   return await runBundle(watched, command, [watchdog, cgroup], supervision);
 }
 
-export interface SandboxOptions extends Surroundings {
-  onOutput: OnOutput | undefined;
+export interface SandboxOptions extends RuntimeOptions {
+  onOutput: OnOutput;
 }
 
-/** For a command that has no input, in a tree of its own. */
+/** Runs a command that has no input, in a tree that nothing else uses. If `onOutput` fails, the command is killed. */
 export async function runInSandbox(tree: string, command: SandboxCommand, options: SandboxOptions): Promise<Exit> {
   const streams = new CommandStreams(undefined);
-  let [child, thrown] = [undefined as RuntimeProcess | undefined, undefined as { error: unknown } | undefined];
-  for (const name of ['stdout', 'stderr'] as const) {
-    streams[name].on('data', (chunk) => {
+  let child: RuntimeProcess | undefined;
+  let failure: { error: unknown } | undefined;
+  const forward = async (name: 'stdout' | 'stderr'): Promise<void> => {
+    for await (const chunk of streams[name]) {
       try {
-        if (!thrown) options.onOutput?.(chunk, name);
+        if (!failure) await abortable(Promise.resolve(options.onOutput(chunk, name)), options.signal);
       } catch (error) {
-        thrown = { error };
+        failure ??= { error };
         child?.kill('SIGKILL');
       }
-    });
-  }
+    }
+  };
+  const forwarded = Promise.all([forward('stdout'), forward('stderr')]);
   streams.stdin.end();
   const onSpawn = (spawned: RuntimeProcess): void => {
     child = spawned;
     streams.flow();
   };
-  const exit = await supervise(tree, command, { ...options, streams, onSpawn }).finally(() => streams.close());
-  if (thrown) throw thrown.error;
+  const exit = await supervise(tree, command, { ...options, streams, onSpawn }).finally(() => {
+    streams.close();
+    return forwarded;
+  });
+  if (failure) throw failure.error;
   throwIfAborted(options.signal);
   return exit;
 }

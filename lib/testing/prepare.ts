@@ -4,7 +4,7 @@
 import { stat } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import type { BuildOptions } from '../build/options.js';
-import { expectBuildOptions } from '../build/settings.js';
+import { resolveBuildSettings } from '../build/settings.js';
 import { digestOf, hexOf } from '../common/digest.js';
 import { ifExists, OvermountError, operation } from '../common/errors.js';
 import { expectOneOf, expectPath, expectString, wrongArgument } from '../common/expect.js';
@@ -98,10 +98,9 @@ function fromContainerfile(source: BuildOptions): ImageProvider {
     version: async () => undefined,
     make: (repo) =>
       operation('build', async () => {
-        const options = { layers: true, ...source, context };
-        expectBuildOptions(options);
+        const settings = resolveBuildSettings({ layers: true, ...source, context });
         const { runBuild } = await import('../build/build.js');
-        return (await runBuild(repo, options)).image;
+        return (await runBuild(repo, settings)).image;
       }),
   };
 }

@@ -40,8 +40,11 @@ function shapeOf(type, nested) {
     for (const member of membersOf(checker.getTypeOfSymbol(property))) {
       if (!(member.flags & ts.TypeFlags.Object)) continue;
       const [item, value] = [member.getNumberIndexType(), member.getStringIndexType()];
-      const inner = membersOf(item ?? value ?? member).find(isNestedOptions);
-      if (!inner) continue;
+      const held = item ?? value ?? member;
+      const matches = membersOf(held).filter(isNestedOptions);
+      if (matches.length === 0) continue;
+      // A union of several kinds of options has the keys of them all.
+      const inner = matches.length > 1 ? held : matches[0];
       const key = checker.typeToString(inner);
       nested.set(key, shapeOf(inner, nested));
       return `${name}:${value ? '*' : ''}${key}`;

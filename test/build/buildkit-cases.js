@@ -46,6 +46,7 @@ const COPYING = {
   '--link': `${FROM}WORKDIR /app\nCOPY --link src /app/src\nCOPY --link --chown=5:6 a b ./\nRUN cat a > c\nCOPY --link=false a /tmp/`,
   '--link reads nothing of the stage': `${FROM}COPY --link a /lib/\nCOPY --link a /tmp/\nCOPY --link b /home`,
   '--link from a stage': `${BUILDER}${FROM}COPY --link --from=one /out /usr/local/out\nCOPY --link --chmod=700 a /lib/`,
+  'an empty source': `${BUILDER}${FROM}ARG NONE\nCOPY $NONE /1/\nADD ["", "/2"]\nCOPY --from=one /out/$NONE /3/\nCOPY --from= a /4`,
   'WORKDIR by a user without a name': `${FROM}USER 1000\nWORKDIR /1/2\nUSER app:staff\nWORKDIR /lib/3`,
 };
 
@@ -100,6 +101,7 @@ const MOUNTS = {
   'a mount inside another': `${FROM}WORKDIR /w\nRUN --mount=target=.,rw --mount=type=cache,target=cache --mount=type=tmpfs,target=src ls . src > /1`,
   'a mount with variables and quotes': `${FROM}ARG T=cache D=/c\nRUN --mount=type=$T,"target=$D",ID=\${D}x touch /c/1\nRUN --mount=type=cache,id=/cx,target=/d ls /d > /1`,
   'a tmpfs mount': `${FROM}RUN --mount=type=tmpfs,target=/t,size=64k --mount=type=tmpfs,target=/home touch /t/1 /home/2; ! dd if=/dev/zero of=/t/big bs=1k count=99`,
+  'no mount on /etc/hostname': `${FROM}RUN test ! -e /etc/hostname && echo one > /etc/hostname\nRUN cat /etc/hostname > /1; echo two > /2; mv /2 /etc/hostname`,
   'a secret that was not given': `${FROM}RUN --mount=type=secret,id=none --mount=type=ssh test ! -e /run/secrets/none && echo "[$SSH_AUTH_SOCK]" > /1`,
 };
 
@@ -182,6 +184,25 @@ const OTHERS = {
     text: `${FROM}COPY . /`,
     files: { home: 'x' },
     warns: 'replaces the directory',
+  },
+  'an ignored directory with an exception': {
+    text: `${FROM}COPY src /1\nCOPY s[r]? /2`,
+    files: { ...files, '.dockerignore': 'src\n!src/deep/util.js' },
+  },
+  'an ignored directory whose exception matches nothing': {
+    text: `${FROM}COPY src /1`,
+    files: { ...files, '.dockerignore': 'src\n!src/none' },
+    fails: 'is left out by the ignore file',
+  },
+  'a bind mount of such a directory': {
+    text: `${FROM}RUN --mount=source=src,target=/s true`,
+    files: { ...files, '.dockerignore': '*\n!**/none' },
+    fails: 'is left out by the ignore file',
+  },
+  'SOURCE_DATE_EPOCH that is no time': { text: FROM, args: { SOURCE_DATE_EPOCH: 'x' }, fails: 'whole seconds' },
+  'an architecture alone as the platform': {
+    text: 'FROM scratch\nARG TARGETPLATFORM\nCOPY <<E /1\n$TARGETPLATFORM\nE',
+    flags: ['--platform', 'armel', '--sbom=false'],
   },
   'a source that is absent': { text: `${FROM}COPY a none /x/`, files, fails: '"none" does not exist' },
   'a secret that is required': {

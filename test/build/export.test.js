@@ -1,13 +1,14 @@
 // The flags that CI scripts pass, and where a result goes.
-import { readFileSync } from 'node:fs';
+import { readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { load, pull } from 'overmount';
+import { build, load, pull } from 'overmount';
 import { expect, test } from 'vitest';
 import { baseArchive, contextOf, FROM } from '../support/build.js';
 import { command, launch } from '../support/cli.js';
-import { fakeRegistry, LOCAL } from '../support/fake-registry.js';
+import { fakeRegistry, LOCAL, refuse } from '../support/fake-registry.js';
 import { openRepo } from '../support/images.js';
-import { needs, tempDir } from '../support/system.js';
+import { byKey, encrypted, newKey, requiring } from '../support/signing/sigstore.js';
+import { fails, needs, tempDir, tempFile } from '../support/system.js';
 import { namesIn } from '../support/tar.js';
 import { outline, treeOf } from '../support/tree.js';
 
@@ -59,6 +60,73 @@ test('one platform is pushed to each name, and saved under them', async () => {
   ]);
 });
 
+test("the keys of BuildKit's exporters apply", async () => {
+  const [cli, out, registry] = [command(), tempDir(), await fakeRegistry()];
+  const flags = `--platform arm64 --provenance=false --sbom false --attest type=sbom,disabled=true --metadata-file ${out}/meta.json
+    -o type=image,name=${registry.app}:1,push=1,registry.insecure=true,oci-mediatypes=false,name-canonical=true,rewrite-timestamp=true
+    -o type=oci,dest=${out}/layout,tar=false,compression=zstd,force-compression=true,source-date-epoch=1000
+    -o TYPE=local,dest=${out}/files,platform-split=true,shiny=yes`;
+  const { status, stderr } = await launch([...cli.argv, 'build', ...flags.split(/\s+/), contextOf(BY_PLATFORM)]).ended;
+  expect([status, stderr.match(/\S+ is ignored/g)], stderr).toEqual([0, ['"shiny" is ignored']]);
+  const read = (...names) => JSON.parse(readFileSync(join(out, ...names)));
+  const manifest = read('layout/blobs', ...read('layout/index.json').manifests[0].digest.split(':'));
+  expect(manifest.layers[0].mediaType).toMatch(/zstd$/);
+  expect(JSON.parse(registry.manifests.get('1')).mediaType).toContain('vnd.docker');
+  expect(registry.manifests.get(read('meta.json')['containerimage.digest'])).toEqual(registry.manifests.get('1'));
+  expect(statSync(join(out, 'files/linux_arm64/platform')).mtimeMs).toBe(1_000_000);
+});
+
+test('push-by-digest sets no tag', { tags: ['slow'] }, async () => {
+  const [cli, registry] = [command(), await fakeRegistry()];
+  const output = `type=image,name=${registry.app},push=true,push-by-digest=true`;
+  const { stderr } = await launch([...cli.argv, 'build', '--tls-verify=false', '-o', output, contextOf(BY_PLATFORM)])
+    .ended;
+  expect([...registry.manifests.keys()]).toEqual([/Pushed \S+@(sha256:\w+)\n/.exec(stderr)[1]]);
+});
+
+test.each(['linux/amd64', 'linux/amd64,linux/arm64'])(
+  '--push signs as push does, and not the cache (%s)',
+  async (platforms) => {
+    const [cli, registry, key] = [command(), await fakeRegistry(), newKey()];
+    const flags = `--tls-verify=false --platform ${platforms} -t ${registry.app}:1 --push --cache-to ${registry.app}:cache
+    --sign-by-sigstore-private-key ${tempFile(encrypted(key, 'word'))} --sign-passphrase-file ${tempFile('word\n')}`;
+    const { stdout, stderr } = await launch([...cli.argv, 'build', ...flags.split(/\s+/), contextOf(BY_PLATFORM)])
+      .ended;
+    const options = { ...LOCAL, platform: 'linux/amd64', policy: requiring(byKey(key)) };
+    expect((await pull(await openRepo(), `${registry.app}:1`, options)).id, stderr).toBe(stdout.split('\n')[0]);
+    const signatures = [...registry.manifests.keys()].filter((tag) => tag.endsWith('.sig'));
+    expect(signatures).toHaveLength(platforms.includes(',') ? 3 : 1);
+  },
+);
+
+test('a build that fails or is aborted late leaves its names where they were, and no image', async () => {
+  const [repo, registry] = [await openRepo(), await fakeRegistry()];
+  const [old, fresh] = [`${registry.app}:old`, `${registry.app}:fresh`];
+  const { image } = await build(repo, { context: contextOf('FROM scratch'), name: old });
+  const attempt = (more) => build(repo, { ...LOCAL, context: contextOf(BY_PLATFORM), name: [old, fresh], ...more });
+  const abort = new AbortController();
+  registry.on(/^PUT .*manifests\/cache/, () => abort.abort());
+  registry.on(/^PUT .*manifests\/old/, (_, response) => refuse(response, 403, 'DENIED'));
+  const cacheTo = [{ reference: `${registry.app}:cache` }];
+  await fails(attempt({ cacheTo, push: true, signal: abort.signal }), 'ABORTED');
+  await fails(attempt({ push: true, platforms: ['amd64', 'arm64'] }), 'REGISTRY_REFUSED');
+  await fails(attempt({ outputs: [{ type: 'oci-archive', destination: join(tempDir(), 'none/x') }] }), 'SYSTEM');
+  expect([(await repo.images.list()).map(({ id }) => id), await image.names.list()]).toEqual([[image.id], [old]]);
+});
+
+test('a result file that cannot be written stops the command before it names anything', { tags: ['slow'] }, () => {
+  const cli = command();
+  const { status, stderr } = cli.attempt([
+    'build',
+    '-t',
+    'app',
+    '--iidfile',
+    join(tempDir(), 'none/id'),
+    contextOf(BY_PLATFORM),
+  ]);
+  expect([status, stderr, cli.ok('images', '-q')]).toEqual([1, expect.stringContaining('cannot write'), '']);
+});
+
 test.each([
   ['--push', 'needs a name'],
   ['--secret=id=a,value=hunter2', 'the keys id, type'],
@@ -67,6 +135,11 @@ test.each([
   ['--output=type=zip,dest=x', '--output takes'],
   ['--cache-to=type=local,src=x', 'dest=DIRECTORY'],
   ['--build-context=x', 'NAME=SOURCE'],
+  ['--provenance=true', 'can only be turned off'],
+  ['--output=type=oci,dest=x,compression=estargz', 'gzip, zstd or uncompressed'],
+  ['--sign-by=ann', 'add --push'],
+  ['--cap-add=FLY', 'a capability such as'],
+  ['--platform=fast', 'like "linux/amd64"'],
   ['--pull=sometimes', '--pull takes'],
 ])('%s is wrong usage', (flag, message) => {
   const { status, stderr } = command().attempt(['build', flag, contextOf('FROM scratch')]);

@@ -4,20 +4,20 @@
 
 import { stat } from 'node:fs/promises';
 import { ifExists, OvermountError } from '../../common/errors.js';
-import { isObject } from '../../common/json.js';
-import { passOn } from '../../common/options/check-options.js';
+import { isObject, type JsonObject } from '../../common/json.js';
 import { quote } from '../../common/text.js';
 import { chainOf } from '../../drivers/index.js';
 import { parseConfig } from '../../oci/config.js';
+import { parseReference } from '../../oci/reference.js';
 import { configFor } from '../../store/objects/image.js';
 import { hasObject, type ResolvedLayer } from '../../store/records/records.js';
 import { type CachedStep, isCachedStep } from '../../store/records/step-cache.js';
-import { removeObjects } from '../../store/transactions/removal.js';
-import { pushIndex } from '../../transports/copy/multi-platform.js';
-import { pull } from '../../transports/registry/pull.js';
+import { membersOf, pushMembers } from '../../transports/copy/multi-platform.js';
+import { pushSettings } from '../../transports/registry/push-settings.js';
 import type { CacheLocation } from '../options.js';
+import { type BaseImage, pullForBuild } from '../sources/base-image.js';
 import { loadUnnamed } from '../sources/named-contexts.js';
-import type { BaseImage, BuildState } from '../state.js';
+import type { BuildState } from '../state.js';
 
 export interface UsedStep {
   place: string;
@@ -37,14 +37,6 @@ const NAME = 'overmount-cache';
 const describe = (location: CacheLocation): string =>
   `the cache ${quote('directory' in location ? location.directory : location.reference)}`;
 
-/** The images that carried a cache would only clutter the repository. Their layers stay. */
-async function dropImages({ store }: BuildState, ids: readonly string[]): Promise<void> {
-  await removeObjects(store, async (removal) => {
-    for (const key of [...new Set(ids)].map((id) => ({ kind: 'image', id }) as const))
-      if ((await hasObject(store, key)) && !(await removal.obstacle(key))) removal.take(key);
-  });
-}
-
 export async function exportCache(
   state: BuildState,
   used: readonly UsedStep[],
@@ -60,15 +52,19 @@ export async function exportCache(
     tops.push(top);
   }
   const steps = used.map(({ place, step }) => ({ place, step, chain: chains.get(step.layer) }));
-  const ids: string[] = [];
-  await using _images = { [Symbol.asyncDispose]: () => dropImages(state, ids) };
   // With the build's ID, so that no other build has the same images, and removes them under us.
-  const common = { os: OS, comment: state.id };
-  ids.push(await state.publish(undefined, configFor(undefined, { ...common, architecture: LIST, steps }), []));
-  for (const [at, top] of tops.entries())
-    ids.push(await state.publish(top, configFor(top, { ...common, architecture: `chain${at}` }), []));
-  const destination = 'directory' in location ? `oci:${location.directory}:${NAME}` : location.reference;
-  await pushIndex(state.repo, ids, destination, passOn(state.registryOptions));
+  const store = (top: ResolvedLayer | undefined, fields: JsonObject) =>
+    state.publishTemporarily({ top, config: configFor(top, { os: OS, comment: state.id, ...fields }) });
+  const images = [await store(undefined, { architecture: LIST, steps })];
+  for (const [at, top] of tops.entries()) images.push(await store(top, { architecture: `chain${at}` }));
+  const target =
+    'directory' in location
+      ? ({ transport: 'oci', path: location.directory, name: NAME } as const)
+      : parseReference(location.reference);
+  // The keys are for the image. A signed cache could be taken for it.
+  const { signBy, signBySigstorePrivateKey, signIdentity, ...unsigned } = state.options;
+  const settings = pushSettings(state.repo, { ...unsigned, signal: state.task.signal });
+  await pushMembers(await membersOf(state.repo, images), target, settings);
 }
 
 /** A cache that is absent or faulty costs time and nothing else, so it is a warning. */
@@ -117,8 +113,8 @@ export class SharedCache {
           throw new OvermountError('NOT_FOUND', 'there is none yet');
         return await loadUnnamed(state, location.directory, platform, (images) => images.at(-1));
       }
-      const image = await pull(state.repo, location.reference, passOn({ ...state.registryOptions, platform }));
-      await using _image = { [Symbol.asyncDispose]: () => dropImages(state, [image.id]) };
+      const image = await pullForBuild(state, location.reference, platform, false);
+      state.temporaryImages.add(image.id);
       if (image.layerId !== undefined) await state.lease(image.layerId);
       return { document: parseConfig(await image.rawConfig(), describe(location)) };
     } catch (error) {

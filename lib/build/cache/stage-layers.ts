@@ -5,16 +5,17 @@ import { chainOf, checkStackDepth } from '../../drivers/index.js';
 import { layerTar } from '../../store/layer-tars.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
 import { during, type Instruction } from '../language/instruction.js';
+import type { BaseImage } from '../sources/base-image.js';
 import { layerTree, type SourceTree } from '../sources/source-tree.js';
-import type { BaseImage, BuildState } from '../state.js';
+import type { BuildState } from '../state.js';
 import { type Action, nop } from '../steps/action.js';
 import { Draft } from '../steps/draft.js';
 import { findOwner } from '../steps/owners.js';
 import { hashOf } from './fingerprint.js';
 import type { FoundStep, StepLookup } from './step-lookup.js';
 
-/** It changes whenever a step could give other files than it did, so that no older entry is taken for it. */
-const RULES = 2;
+/** Part of every cache key. Raise it when a step would give other files than before, so that old entries miss. */
+const CACHE_VERSION = 2;
 
 interface WorkingDirectory {
   path: string;
@@ -29,20 +30,22 @@ export class StageLayers implements AsyncDisposable {
   /** This stage's own steps. With the cache, one that changes no file has no time yet. */
   readonly history: JsonObject[] = [];
   top: ResolvedLayer | undefined;
-  /** Stands for all that has led here. */
+  /** A cache key for the base and all the steps so far. */
   key: string;
   readonly #state: BuildState;
   readonly #steps: StepLookup;
+  readonly #mayReuse: boolean;
   /** Without the cache, the changes of all its steps. */
   #singleLayer: Draft | undefined;
   /** Working directories, which are made along with the next change to files. */
   #pending: WorkingDirectory[] = [];
 
-  constructor(state: BuildState, steps: StepLookup, { top, key }: BaseImage) {
+  constructor(state: BuildState, steps: StepLookup, { top, key }: BaseImage, mayReuse: boolean) {
+    this.#mayReuse = mayReuse;
     this.#state = state;
     this.#steps = steps;
     this.top = top;
-    this.key = hashOf(RULES, key, state.fixedTime);
+    this.key = hashOf(CACHE_VERSION, key, state.fixedTime);
     this.#singleLayer = state.isCaching ? undefined : new Draft(state, top);
   }
 
@@ -56,7 +59,7 @@ export class StageLayers implements AsyncDisposable {
     this.history.push({ created, created_by: description, empty_layer: true });
   }
 
-  /** Gives the paths that it wrote, where it tells them. */
+  /** Carries out a step, or takes it from the cache. Returns the paths that a `COPY --from` wrote. */
   async apply(action: Action, onLookup: OnLookup): Promise<string[] | undefined> {
     const [state, singleLayer] = [this.#state, this.#singleLayer];
     if (singleLayer) {
@@ -71,8 +74,9 @@ export class StageLayers implements AsyncDisposable {
     }
     if (action.standalone) await this.makePendingDirectories();
     const before = action.standalone
-      ? [RULES, state.fixedTime]
+      ? [CACHE_VERSION, state.fixedTime]
       : [this.key, this.#pending.map(({ path, user }) => [path, user])];
+    // The step's place in the cache. The entries there differ in their inputs, such as the copied files.
     const place = hashOf(before, action.description);
     const { step, layer } = await this.#steps.serialized(place, () => this.#cached(place, action, onLookup));
     this.#pending = [];
@@ -82,7 +86,7 @@ export class StageLayers implements AsyncDisposable {
     return step.paths;
   }
 
-  /** Makes the working directories that no later step has. */
+  /** Makes the working directories that no step has made yet. */
   async makePendingDirectories(): Promise<void> {
     if (this.#pending.length === 0) return;
     if (this.#singleLayer) return void (await this.#withDirectories(this.#singleLayer));
@@ -128,7 +132,7 @@ export class StageLayers implements AsyncDisposable {
 
   async #cached(place: string, action: Action, onLookup: OnLookup): Promise<FoundStep> {
     const state = this.#state;
-    const found = await this.#steps.find(place, action);
+    const found = this.#mayReuse ? await this.#steps.find(place, action) : undefined;
     const isInPlace = found && found.layer.record.parent === this.top?.record.id;
     if (found && (isInPlace || action.standalone)) {
       onLookup(true);

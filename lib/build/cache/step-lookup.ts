@@ -21,12 +21,12 @@ export class StepLookup {
 
   constructor(state: BuildState) {
     this.#state = state;
-    this.#shared = (state.options.cacheFrom ?? []).map((location) => new SharedCache(state, location));
+    this.#shared = state.options.cacheFrom.map((location) => new SharedCache(state, location));
   }
 
   /** Stages that begin alike reach a step together. One then carries it out, and the others find it. */
   serialized<T>(place: string, body: () => Promise<T>): Promise<T> {
-    if (this.#state.options.cache === false) return body();
+    if (!this.#state.options.cache) return body();
     const result = (this.#turns.get(place) ?? Promise.resolve()).then(body);
     this.#turns.set(
       place,
@@ -35,9 +35,9 @@ export class StepLookup {
     return result;
   }
 
-  /** By what the step reads from, which is quick, and failing that by the content itself. */
+  /** Looks a step up by its identity, which is quick, and failing that by its fingerprint. */
   async find(place: string, action: Action): Promise<FoundStep | undefined> {
-    if (this.#state.options.cache === false || !(await this.#knows(place))) return undefined;
+    if (!this.#state.options.cache || !(await this.#knows(place))) return undefined;
     const identity = await action.identity();
     const known = await this.#recall(place, identity);
     const found = known ?? (await this.#recall(place, await action.fingerprint?.()));
@@ -48,7 +48,9 @@ export class StepLookup {
       this.used.push({ place, step });
     } else {
       // The fingerprint is always the last key.
-      const own = known || identity === undefined ? step.keys : [hashOf(identity), ...step.keys.slice(-1)];
+      // The identity is asked for again, since a server's file may have changed before it was downloaded.
+      const latest = known ? undefined : await action.identity();
+      const own = latest === undefined ? step.keys : [hashOf(latest), ...step.keys.slice(-1)];
       found.step = await this.remember(place, { ...step, keys: own });
     }
     return found;

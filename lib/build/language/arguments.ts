@@ -8,7 +8,7 @@ import { expand, invalid, splitWords, type Variables } from './words.js';
 
 /** They reach RUN without an ARG, and count neither for the cache nor in the history. */
 const PROXY = /^(http|https|ftp|no|all)_proxy$/i;
-/** These speak to the builder, so no ARG need ask for them. */
+/** The builder itself reads these, so they need no ARG. */
 const RESERVED = /^(BUILDKIT_\w+|SOURCE_DATE_EPOCH)$/;
 
 function platformArguments(prefix: string, platform: Platform): [string, string][] {

@@ -44,8 +44,7 @@ function gitSource(instruction: Instruction, word: string, checksum: string | un
 }
 
 function sourceOf(instruction: Instruction, word: string, checksum: string | undefined): CopySource {
-  if (word === '') throw invalid('a source is empty');
-  if (!isGit(word) && !isUrl(word)) return { kind: 'path', pattern: word };
+  if (!isGit(word) && !isUrl(word)) return { kind: 'path', pattern: word || '.' };
   if (instruction.keyword === 'COPY') throw invalid('COPY takes no URL; use ADD');
   // With its checksum, since a base image's variable may hold the very character that stands for the unknown.
   if (!isKnown(word)) return { kind: 'url', url: word, checksum: checksum as Digest | undefined };

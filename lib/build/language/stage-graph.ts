@@ -1,11 +1,11 @@
 // Which stage, image or context each name in a Containerfile stands for. Nothing is built or pulled here.
 import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
-import { hostPlatform, type Platform, parsePlatform } from '../../oci/platform.js';
+import { hostPlatform, normalizePlatform, type Platform } from '../../oci/platform.js';
 import { formatReference, tryParseReference } from '../../oci/reference.js';
 import { Arguments } from './arguments.js';
 import type { Containerfile, StagePlan } from './containerfile.js';
-import { flagOf, flagsOf, wordsOf } from './instruction.js';
+import { during, flagOf, flagsOf, wordsOf } from './instruction.js';
 import { expand, invalid, isKnown } from './words.js';
 
 export type Named =
@@ -25,20 +25,8 @@ function fullName(name: string): string {
   return reference ? formatReference(reference) : name;
 }
 
-/** In the one spelling that BuildKit gives the platform arguments and the config. */
-export function normalized(given: string | Platform): Platform {
-  const { os, architecture, variant } = parsePlatform(given);
-  const isImplied = variant !== undefined && variant === { amd64: 'v1', arm64: 'v8' }[architecture];
-  return {
-    os,
-    architecture,
-    variant: isImplied ? undefined : (variant ?? (architecture === 'arm' ? 'v7' : undefined)),
-  };
-}
-
 export class StageGraph {
   readonly target: StagePlan;
-  /** The ARGs before the first FROM are still to be declared to it. */
   readonly args: Arguments;
   readonly #contexts: Map<string, string>;
 
@@ -56,6 +44,12 @@ export class StageGraph {
     this.#contexts = new Map(Object.entries(contexts).map(([name, value]) => [fullName(name), value]));
   }
 
+  /** Call it once, before asking what a FROM names. */
+  async declareGlobalArguments(): Promise<void> {
+    for (const instruction of this.file.args)
+      await during(instruction, async () => this.args.declareGlobal(instruction));
+  }
+
   /** A name that only this stage or a later one has is an image's, as in `FROM node AS node`. */
   baseOf({ from, index }: StagePlan): Named {
     const name = expand(wordsOf(from)[0] as string, from.escape, this.args);
@@ -68,8 +62,8 @@ export class StageGraph {
     if (asked === '' || !isKnown(asked)) return this.platform;
     if (!/^[\w.-]+(\/[\w.-]+){0,2}$/.test(asked))
       throw invalid(`--platform takes OS/ARCH[/VARIANT], but got ${quote(asked)}`);
-    // Either half will do alone.
-    return normalized(asked.includes('/') ? asked : asked === 'linux' ? hostPlatform() : `linux/${asked}`);
+    // An OS or an architecture will do alone.
+    return normalizePlatform(asked.includes('/') || /^(linux|windows)$/.test(asked) ? asked : `linux/${asked}`);
   }
 
   /** What `--from` names in a stage. */

@@ -1,6 +1,6 @@
-// RUN.
+// Carries out a RUN instruction.
 
-import { OvermountError } from '../../common/errors.js';
+import { abortable, OvermountError } from '../../common/errors.js';
 import { formatPlatform, hostPlatform } from '../../oci/platform.js';
 import { findAccount } from '../../runtime/accounts.js';
 import { findRuntime, type OnOutput } from '../../runtime/oci-runtime.js';
@@ -18,7 +18,9 @@ import { ROOT } from '../steps/owners.js';
 import { RunMounts, type WantedMount } from './run-mounts.js';
 import { checkIds, explainFailure } from './subordinate-ids.js';
 
-interface Command extends Pick<SandboxCommand, 'args' | 'script' | 'env' | 'cwd' | 'hosts'> {
+/** Plain data, since it goes into the cache key. */
+interface Command
+  extends Pick<SandboxCommand, 'args' | 'script' | 'env' | 'cwd' | 'hosts' | 'coversHostname' | 'capabilities'> {
   user: string;
   network: RunRequest['network'];
 }
@@ -58,12 +60,12 @@ export class RunAction implements Action {
     if (refusal) throw new OvermountError('UNSUPPORTED', refusal);
     if (network === 'host' && state.options.network === 'none')
       throw invalid('--network=host is refused, since the build is to have no network');
-    const hosts = Object.entries(state.options.hosts ?? {}).flatMap(([name, all]) =>
-      [all].flat().map((address) => ({ name, address })),
-    );
+    const { hosts, capabilities } = state.options;
     const { user = '', architecture } = settings.config;
     const { args, script } = commandOf(instruction, settings.shell);
-    this.#command = { args, script, env: settings.environment, cwd: settings.resolve('.'), hosts, network, user };
+    const [env, cwd] = [settings.environment, settings.resolve('.')];
+    // As in BuildKit, what a step writes to /etc/hostname is part of the image.
+    this.#command = { args, script, env, cwd, hosts, network, user, capabilities, coversHostname: false };
     const declared = [...settings.args].map((pair) => pair.join('=')).sort();
     this.description = [
       ...(declared.length > 0 ? [`|${declared.length}`, ...declared] : []),
@@ -105,7 +107,7 @@ export class RunAction implements Action {
     await this.#run(runtime, path, {
       ...command,
       env: merged(...this.#proxies, ...(agent ? [`SSH_AUTH_SOCK=${agent}`] : []), ...env, ...secrets),
-      network: network === 'none' ? 'none' : (options.network ?? 'host'),
+      network: network === 'none' ? 'none' : options.network,
       account,
       mapping: store.mapping,
       mounts,
@@ -117,17 +119,19 @@ export class RunAction implements Action {
   }
 
   async #run(runtime: string, tree: string, command: SandboxCommand): Promise<void> {
-    const { store, secrets, task } = this.#state;
+    const { store, task } = this.#state;
+    const { secrets } = this.#state.resources;
     const filters = { stdout: secrets.filter(), stderr: secrets.filter() };
     let tail = '';
-    const onOutput = (chunk: Buffer | undefined, stream: 'stdout' | 'stderr'): void => {
+    const onOutput = (chunk: Buffer | undefined, stream: 'stdout' | 'stderr'): unknown => {
       const shown = filters[stream](chunk);
       tail = (tail + shown.subarray(-TAIL).toString('latin1')).slice(-TAIL);
-      if (shown.length > 0) this.#onOutput(shown, stream);
+      return shown.length > 0 ? this.#onOutput(shown, stream) : undefined;
     };
     const how = { runtime, stage: () => store.stage(task.signal), onOutput, signal: task.signal };
     const { exitCode, killer, runtimeError } = await runInSandbox(tree, command, how);
-    for (const stream of ['stdout', 'stderr'] as const) onOutput(undefined, stream);
+    for (const stream of ['stdout', 'stderr'] as const)
+      await abortable(Promise.resolve(onOutput(undefined, stream)), task.signal);
     if (exitCode === 0) return;
     const problem = secrets.hide(
       runtimeError ?? (killer ? `the runtime was ended by ${killer}` : `it exited with status ${exitCode}`),

@@ -39,16 +39,17 @@ export class RunMounts implements AsyncDisposable {
     this.#wanted = wanted;
   }
 
-  /** What the cache is to see of them without reading a file. Undefined if that is not enough. */
+  /** A cache key that needs no file to be read. Undefined if only the content of a mount's source can tell. */
   get identity(): string | undefined {
-    return this.#unpinned.length > 0 ? undefined : this.#settings;
+    const identities = this.#withSources.map(({ tree }) => tree?.identity);
+    return identities.includes(undefined) ? undefined : hashOf(this.#settings, identities);
   }
 
+  /** A cache key from the files that the mounts show, so that a change elsewhere in their sources does not count. */
   async fingerprint(): Promise<string | undefined> {
-    const prints = [];
-    for (const mount of this.#unpinned)
-      prints.push(await fingerprintOf('', await this.#partsOf(mount), this.#state.digests));
-    return prints.length > 0 ? hashOf(this.#settings, prints) : undefined;
+    const contents = [];
+    for (const mount of this.#withSources) contents.push(await this.#fingerprintOf(mount));
+    return contents.length > 0 ? hashOf(this.#settings, contents) : undefined;
   }
 
   async prepare(): Promise<void> {
@@ -58,7 +59,8 @@ export class RunMounts implements AsyncDisposable {
     for (const [at, mount] of ofType('ssh').entries()) await this.#agent(mount, at);
     for (const mount of ofType('bind')) await this.#bind(mount);
     // In one order everywhere, so that two steps never each hold a lock that the other waits for.
-    const caches = ofType('cache').map((mount) => ({ mount, key: this.#cacheKey(mount) }));
+    const caches = [];
+    for (const mount of ofType('cache')) caches.push({ mount, key: await this.#cacheKey(mount) });
     const paths = new Map<string, string>();
     for (const { mount, key } of caches.sort((a, b) => compareNames(a.key, b.key))) {
       if (!paths.has(key)) paths.set(key, await this.#cache(mount, key));
@@ -66,7 +68,7 @@ export class RunMounts implements AsyncDisposable {
     }
   }
 
-  /** Lets go of what was mounted. The fingerprint can still be had. */
+  /** Releases what was mounted. `fingerprint` still works afterwards. */
   async release(): Promise<void> {
     await using _first = this.#held.shift();
     if (this.#held.length > 0) await this.release();
@@ -77,13 +79,20 @@ export class RunMounts implements AsyncDisposable {
     await this.release();
   }
 
-  /** What a cache holds never counts, and neither does a secret's value. */
-  get #settings(): string {
-    return JSON.stringify(this.#wanted.map(({ tree, ...mount }) => [mount, tree?.identity]));
+  /** Leaves out the name of a source, a cache's content and a secret's value, which do not count for the cache. */
+  get #settings(): unknown {
+    return this.#wanted.map(({ tree, from, ...mount }) => [mount, tree !== undefined]);
   }
 
-  get #unpinned(): WantedMount[] {
-    return this.#wanted.filter(({ tree }) => tree && tree.identity === undefined);
+  get #withSources(): WantedMount[] {
+    return this.#wanted.filter(({ tree }) => tree);
+  }
+
+  /** A step also sees the mounted directory's own owner and mode, except those of the context's root. */
+  async #fingerprintOf(mount: WantedMount): Promise<string> {
+    const { node, isContextRoot } = await this.#sourceOf(mount);
+    const top = isContextRoot ? [] : [node.mode, node.uid, node.gid, [...node.xattrs]];
+    return fingerprintOf(top, await this.#partsOf(mount), this.#state.digests);
   }
 
   async #sourceOf(mount: WantedMount) {
@@ -91,7 +100,9 @@ export class RunMounts implements AsyncDisposable {
     const found = this.#found.get(mount) as { tree: OpenTree; parts?: Promise<Part[]> };
     const [match] = await findSource(found.tree, literally(mount.source));
     if (!match) throw new OvermountError('NOT_FOUND', `${quote(mount.source)} does not exist in ${found.tree.label}`);
-    return { found, realPath: match.realPath, node: asCopied(found.tree, match.target) };
+    const { realPath, target } = match;
+    const isContextRoot = realPath === '' && found.tree.host !== undefined;
+    return { found, realPath, isContextRoot, node: asCopied(found.tree, target) };
   }
 
   async #partsOf(mount: WantedMount): Promise<Part[]> {
@@ -105,7 +116,7 @@ export class RunMounts implements AsyncDisposable {
   }
 
   #secret({ id, required, target, env, uid, gid, mode }: MountRequest): void {
-    const content = this.#state.secrets.get(id);
+    const content = this.#state.resources.secrets.get(id);
     if (!content && required)
       throw new OvermountError(
         'NOT_FOUND',
@@ -119,7 +130,7 @@ export class RunMounts implements AsyncDisposable {
   }
 
   async #agent(mount: MountRequest, at: number): Promise<void> {
-    const agent = await this.#state.agents.socketOf(mount.id);
+    const agent = await this.#state.resources.agents.socketOf(mount.id);
     if (agent === undefined && mount.required)
       throw new OvermountError(
         'NOT_FOUND',
@@ -128,22 +139,20 @@ export class RunMounts implements AsyncDisposable {
     const target = mount.target || `/run/buildkit/ssh_agent.${at}`;
     this.agent ??= target;
     if (agent === undefined) return;
-    const source = await this.#state.scratchPath();
+    const source = await this.#state.resources.scratchPath();
     this.#held.push(await forwardAgent(agent, source, this.#onHost(mount), mount.mode));
     this.mounts.push({ source, target });
   }
 
   /** Always through a workspace of its own, so that writes are thrown away, and ignored files are not there. */
   async #bind(mount: WantedMount): Promise<void> {
-    const { realPath, node } = await this.#sourceOf(mount);
+    const { realPath, node, isContextRoot } = await this.#sourceOf(mount);
     // A runtime cannot be given a path that is not UTF-8, so such a source is copied to one that is.
     const layer = hasRawBytes(realPath) ? undefined : mount.tree?.layer;
     const draft = new Draft(this.#state, layer);
     this.#held.push(draft);
     if (!layer) {
-      // The context's own directory is not one of its files.
-      const isRoot = realPath === '' && this.#found.get(mount)?.tree.host;
-      if (node.folder && !isRoot) (await draft.plan()).put('source', node);
+      if (node.folder && !isContextRoot) (await draft.plan()).put('source', node);
       await new Copier(this.#state, { destination: '/source', intoDirectory: false }, () => {}).copy(
         await this.#partsOf(mount),
         draft,
@@ -153,8 +162,11 @@ export class RunMounts implements AsyncDisposable {
     this.mounts.push({ source, target: mount.target, readOnly: mount.readOnly });
   }
 
-  #cacheKey({ id, uid, gid, mode, from, source, tree }: WantedMount): string {
-    return hashOf(id, uid, gid, mode, tree && [tree.identity ?? from, source], this.#state.store.mapping);
+  /** A cache that starts from other files is another cache. */
+  async #cacheKey(mount: WantedMount): Promise<string> {
+    const { id, uid, gid, mode, source, tree } = mount;
+    const seed = tree && [tree.identity ?? (await this.#fingerprintOf(mount)), source];
+    return hashOf(id, uid, gid, mode, seed, this.#state.store.mapping);
   }
 
   async #cache(mount: WantedMount, key: string): Promise<string> {

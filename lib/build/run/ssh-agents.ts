@@ -1,12 +1,12 @@
 // The SSH agents that a build was given. A step never gets a key, or an agent's own socket: only a way to that agent.
-import { type ChildProcess, execFile, spawn } from 'node:child_process';
+import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { chmod, chown, stat } from 'node:fs/promises';
 import { connect, createServer, type Socket } from 'node:net';
 import { basename, dirname, join, resolve } from 'node:path';
-import { promisify } from 'node:util';
 import type { Owner } from '../../archive/ownership/id-map.js';
 import { inContext, OvermountError } from '../../common/errors.js';
+import { runProgram } from '../../common/run-program.js';
 import { quote } from '../../common/text.js';
 import { Handle } from '../../sys/files/handle.js';
 import { mountScratch, type Scratch } from '../../sys/mounts/scratch.js';
@@ -19,10 +19,12 @@ const MAX_CONNECTIONS = 128;
 
 export class SshAgents implements AsyncDisposable {
   readonly #given: Map<string, readonly string[]>;
+  readonly #signal: AbortSignal | undefined;
   readonly #sockets = new Map<string, Promise<string>>();
   readonly #started: { child: ChildProcess; scratch: Scratch }[] = [];
 
-  constructor(given: Readonly<Record<string, readonly string[]>> = {}) {
+  constructor(given: Readonly<Record<string, readonly string[]>> = {}, signal?: AbortSignal) {
+    this.#signal = signal;
     this.#given = new Map(Object.entries(given));
   }
 
@@ -67,11 +69,14 @@ export class SshAgents implements AsyncDisposable {
       throw new OvermountError('UNSUPPORTED', 'a key needs the programs ssh-agent and ssh-add on PATH');
     });
     const env = { PATH: process.env.PATH, SSH_AUTH_SOCK: socket, SSH_ASKPASS: 'false', SSH_ASKPASS_REQUIRE: 'force' };
-    await promisify(execFile)('ssh-add', ['-q', ...keys], { env }).catch(({ stderr = '' }) => {
-      const reason = `${stderr}`.replace(/[@\s]+/g, ' ').trim() || 'one with a passphrase needs an agent of yours';
-      throw new OvermountError('INVALID_CREDENTIALS', `ssh-add refused a key: ${reason}`);
+    const { status, stderr } = await runProgram('ssh-add', ['-q', ...keys], {
+      env,
+      session: 'dies-with-parent',
+      signal: this.#signal,
     });
-    return socket;
+    if (status === 0) return socket;
+    const reason = stderr.replace(/[@\s]+/g, ' ').trim() || 'one with a passphrase needs an agent of yours';
+    throw new OvermountError('INVALID_CREDENTIALS', `ssh-add refused a key: ${reason}`);
   }
 }
 

@@ -1,12 +1,9 @@
-// What the caller has put in the place of a stage's or an image's name.
+// Opens a named context, which takes the place of a stage or an image with the same name.
 
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { extract } from '../../archive/extract/extract.js';
-import { isArchive } from '../../archive/streams.js';
 import { digestOf, hexOf } from '../../common/digest.js';
 import { ifExists, OvermountError } from '../../common/errors.js';
-import { passOn } from '../../common/options/check-options.js';
 import { Input } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import { parseConfig } from '../../oci/config.js';
@@ -17,10 +14,9 @@ import { openBundle } from '../../transports/readers/bundle.js';
 import type { IncomingImage } from '../../transports/readers/incoming.js';
 import { openGate } from '../../transports/signatures/open-gate.js';
 import { readIgnoreFile } from '../context.js';
-import { isGit, isUrl, parseGitAddress } from '../language/git-address.js';
-import type { BaseImage, BuildState } from '../state.js';
-import { downloadedFile } from './fetcher.js';
-import { GitSource } from './git.js';
+import type { BuildState } from '../state.js';
+import { type BaseImage, resolveBaseImage, warnIfForeign } from './base-image.js';
+import { remoteContext } from './remote-context.js';
 import { directoryTree, type SourceTree } from './source-tree.js';
 
 /** Stores the layers of one image of an OCI layout. The image and its names stay out of the repository. */
@@ -71,18 +67,7 @@ interface Entry {
 const tagOf = ({ annotations }: Entry): string | undefined =>
   `${annotations?.['org.opencontainers.image.ref.name']}`.split(':').at(-1);
 
-/** An archive is unpacked. Any other file is the only one, and is called `context`. */
-async function urlTree(state: BuildState, url: string, label: string): Promise<SourceTree> {
-  if (!URL.canParse(url)) throw new OvermountError('INVALID_NAME', `the URL of ${label} is malformed`);
-  const { tree, name } = await downloadedFile(state, new URL(url), undefined, 'context');
-  using open = await tree.open();
-  const [file, directory] = [join(open.host?.path as string, name), await state.scratchPath()];
-  if (!(await isArchive(file, passOn(state.task)))) return tree;
-  await extract(file, directory, passOn(state.task));
-  return directoryTree(directory, label);
-}
-
-/** An image has a config too, and anything else only files. */
+/** Returns an image, or for any other kind of context its files. */
 export async function openContext(
   state: BuildState,
   name: string,
@@ -91,8 +76,13 @@ export async function openContext(
 ): Promise<BaseImage | SourceTree> {
   const label = `the context ${quote(name)}`;
   const [, scheme, rest = ''] = /^(docker-image|container-image|docker|oci-layout):\/\/(.*)$/s.exec(value) ?? [];
-  if (scheme) return scheme === 'oci-layout' ? layoutImage(state, rest, platform) : state.image(rest, platform);
-  if (isGit(value)) return new GitSource(state, parseGitAddress(value)).checkOut(await state.scratchPath());
-  if (isUrl(value)) return urlTree(state, value, label);
+  if (scheme === 'oci-layout') {
+    const image = await layoutImage(state, rest, platform);
+    warnIfForeign(state, name, platform, image.document);
+    return image;
+  }
+  if (scheme) return resolveBaseImage(state, rest, platform);
+  const remote = remoteContext(state.resources, value, label);
+  if (remote) return remote.fetch();
   return directoryTree(value, label, await readIgnoreFile(value, label));
 }

@@ -12,7 +12,6 @@ import type { Folder, Node } from '../../archive/view/view.js';
 import { type Found, type Verdict, walk } from '../../archive/view/walk.js';
 import { OvermountError, throwIfAborted } from '../../common/errors.js';
 import { checkLimit } from '../../common/limits.js';
-import { passOn } from '../../common/options/check-options.js';
 import { quote } from '../../common/text.js';
 import type { TaskContext } from '../../drivers/index.js';
 import { filterXattrs } from '../../sys/files/file-metadata.js';
@@ -42,13 +41,12 @@ const PORTABLE_XATTR = /^(user\.|security\.(capability|ima)$)/;
 
 /** Who owns a file on this machine, and what its security policy says of it, means nothing in an image. */
 export function asCopied({ host }: OpenTree, node: Node): Node {
-  return host
+  return host && !host.keepsOwners
     ? { ...node, uid: 0, gid: 0, xattrs: filterXattrs(node.xattrs, (name) => PORTABLE_XATTR.test(name)) }
     : node;
 }
 
-/** The stricter of two. */
-const both = (a: Verdict, b: Verdict): Verdict => (a === 'take' || b === 'skip' ? b : a);
+const stricter = (a: Verdict, b: Verdict): Verdict => (a === 'take' || b === 'skip' ? b : a);
 
 /** `only` is the pattern of `--parents`. It and the exclusions see paths from the matched directory. */
 async function contentsOf(tree: OpenTree, finder: Finder, match: Match, options: PartOptions, only?: Pattern) {
@@ -57,7 +55,7 @@ async function contentsOf(tree: OpenTree, finder: Finder, match: Match, options:
   const judge = ({ path: full, node }: Found): Verdict => {
     const path = relativeTo(realPath, full);
     const wanted = !only || only.covers(path) ? 'take' : node.folder && only.reachesInto(path) ? 'search' : 'skip';
-    return both(both(wanted, finder.judge(full, node)), exclusions.judge(path, node.folder !== undefined));
+    return stricter(stricter(wanted, finder.judge(full, node)), exclusions.judge(path, node.folder !== undefined));
   };
   const [files, listed] = [[] as PartFile[], new Set([''])];
   for await (const { path: full, node } of walk(target.folder, realPath, judge)) {
@@ -82,10 +80,18 @@ async function missing({ root, label, host }: OpenTree, written: string, path: s
   return new OvermountError('NOT_FOUND', `${quote(written)} ${reason}`, { path: written });
 }
 
+/** Whether a match is an ignored directory that the exceptions in the ignore file bring nothing back from. */
+async function isWhollyIgnored(finder: Finder, { realPath, target }: Match): Promise<boolean> {
+  if (!target?.folder || realPath === '' || finder.judge(realPath, target) === 'take') return false;
+  for await (const _ of walk(target.folder, realPath, ({ path, node }) => finder.judge(path, node))) return false;
+  return true;
+}
+
 /** A `..` is taken as text first, and stops at the root. Wildcards may match nothing, and a plain path must exist. */
 export async function findSource(tree: OpenTree, written: string, finder = Finder.over(tree.root, tree.host?.exclude)) {
   const path = posix.resolve('/', written);
-  const matches = await finder.find(path);
+  const matches: Match[] = [];
+  for (const match of await finder.find(path)) if (!(await isWhollyIgnored(finder, match))) matches.push(match);
   const broken = matches.find(({ target }) => !target);
   if (isGlob(path) ? broken : broken || matches.length === 0)
     throw await missing(tree, isGlob(path) ? (broken as Match).path.slice(1) : written, broken?.path ?? path);
@@ -117,7 +123,9 @@ export async function partsOf(tree: OpenTree, written: string, options: PartOpti
     if (target.folder) parts.push({ kind: 'directory', files: await contentsOf(tree, finder, match, options), tree });
     else {
       const isPacked =
-        options.unpacks && target.type === 'file' && (await isArchive(contentOf(target), passOn(options)));
+        options.unpacks &&
+        target.type === 'file' &&
+        (await isArchive(contentOf(target), { limits: options.limits, signal: options.signal }));
       parts.push({ kind: isPacked ? 'archive' : 'file', files: [{ path: name, node: asCopied(tree, target) }], tree });
     }
   }

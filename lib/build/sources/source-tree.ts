@@ -21,6 +21,8 @@ export interface HostDirectory {
   exclude: readonly string[];
   /** A time before any of its files was looked at. Undefined if it is temporary, and so not worth remembering. */
   openedAt: number | undefined;
+  /** True for an unpacked archive, whose owners are copied as they are. */
+  keepsOwners?: boolean;
 }
 
 export interface SourceTree {
@@ -31,12 +33,33 @@ export interface SourceTree {
   open(): Promise<OpenTree>;
 }
 
+/** A URL or a git repository. Each method asks the server only for what it does not know yet. */
+export interface RemoteSource {
+  /** Equal only where the files would be. Undefined if only fetching them can tell. */
+  version(): Promise<string | undefined>;
+  fetch(): Promise<SourceTree>;
+  /** When it was last changed, in seconds since 1970, if that is known. */
+  modified(): Promise<number | undefined>;
+}
+
 const NOTHING: Folder = { lookup: () => undefined, list: async () => [], sameAs: (other) => other === NOTHING };
 
 /** An empty directory that lies on no disk. */
 export function directoryNode(more: Partial<Node> = {}): Node {
   const identity = { name: '', type: 'directory', nlink: 1, allocated: 0, inode: '', spot: {} as Spot } as const;
   return { ...IMPLIED_DIRECTORY, ...identity, folder: NOTHING, ...more };
+}
+
+/** The same directory of this machine, read with other settings. */
+export function withHostSettings(
+  tree: SourceTree,
+  change: (host: HostDirectory) => Partial<HostDirectory>,
+): SourceTree {
+  async function open(): Promise<OpenTree> {
+    const opened = await tree.open();
+    return { ...opened, host: opened.host && { ...opened.host, ...change(opened.host) } };
+  }
+  return { identity: undefined, open };
 }
 
 /** Without `exclude`, it is a temporary directory of ours. */

@@ -50,7 +50,7 @@ export class Copier implements AsyncDisposable {
       if (part.kind === 'directory') await this.#putDirectory(part.files, target);
       else await (part.kind === 'file' ? this.#putFile(first, target) : this.#unpack(first.node, target));
       for (const { path, node } of part.tree.host ? part.files : [])
-        if (this.#state.secrets.isFile(node))
+        if (this.#state.resources.secrets.isFile(node))
           this.#warn(`${quote(path)} is a secret's file, and is copied; list it in the ignore file`);
     }
     if (this.#linkDraft) await draft.cover(this.#linkDraft);

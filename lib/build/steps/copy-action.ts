@@ -1,17 +1,25 @@
 // Turns a COPY or an ADD into the parts that it reads, without reading them before that is needed.
 
+import { chmod, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
 import { literally } from '../../archive/select/pattern.js';
 import { fingerprintOf } from '../cache/fingerprint.js';
 import type { CopyRequest, CopySource } from '../language/copy-request.js';
 import type { Instruction } from '../language/instruction.js';
-import { downloadedFile, inlineFile } from '../sources/fetcher.js';
+import type { BuildResources } from '../resources.js';
 import { GitSource } from '../sources/git.js';
+import { HttpSource } from '../sources/http.js';
 import { type Part, type PartOptions, partsOf } from '../sources/parts.js';
-import type { OpenTree, SourceTree } from '../sources/source-tree.js';
+import { directoryTree, type OpenTree, type RemoteSource, type SourceTree } from '../sources/source-tree.js';
 import type { BuildState } from '../state.js';
 import { type Action, nop } from './action.js';
 import { Copier } from './copier.js';
 import type { Draft } from './draft.js';
+
+export function remoteOf(resources: BuildResources, source: CopySource & { kind: 'git' | 'url' }): RemoteSource {
+  if (source.kind === 'git') return new GitSource(resources, source.address);
+  return new HttpSource(resources, new URL(source.url), source.checksum);
+}
 
 export class CopyAction implements Action {
   readonly description: string;
@@ -21,7 +29,7 @@ export class CopyAction implements Action {
   /** What `--from` names. */
   readonly #from: SourceTree | undefined;
   readonly #copier: Copier;
-  readonly #repositories = new Map<CopySource, GitSource>();
+  readonly #remotes = new Map<CopySource, RemoteSource>();
   readonly #opened = new Map<SourceTree, OpenTree>();
   #parts: Promise<Part[]> | undefined;
 
@@ -34,14 +42,14 @@ export class CopyAction implements Action {
     this.#from = from;
     this.#copier = new Copier(state, request, (message) => state.warn(message, instruction));
     for (const source of request.sources)
-      if (source.kind === 'git') this.#repositories.set(source, new GitSource(state, source.address));
+      if (source.kind === 'git' || source.kind === 'url') this.#remotes.set(source, remoteOf(state.resources, source));
   }
 
   async identity(): Promise<string | undefined> {
     const known: (string | undefined)[] = [];
     for (const source of this.#request.sources) {
-      if (source.kind === 'git') known.push(await this.#repositories.get(source)?.commit());
-      else known.push(source.kind === 'path' ? this.#from?.identity : source.kind === 'url' ? source.checksum : '');
+      if (source.kind === 'path') known.push(this.#from?.identity);
+      else known.push(source.kind === 'inline' ? '' : await this.#remotes.get(source)?.version());
     }
     return known.includes(undefined) ? undefined : JSON.stringify([this.#request, known]);
   }
@@ -83,13 +91,15 @@ export class CopyAction implements Action {
     };
     if (source.kind === 'path')
       return read(this.#from ?? state.context, source.pattern, { exclude, parents, unpacks: unpacks.path });
-    if (source.kind === 'git')
-      return read(await (this.#repositories.get(source) as GitSource).checkOut(await state.scratchPath()), '/', {
-        exclude,
-      });
-    const { tree, name } = await (source.kind === 'url'
-      ? downloadedFile(state, new URL(source.url), source.checksum)
-      : inlineFile(state, source.name, source.content));
-    return read(tree, literally(name), { unpacks: source.kind === 'url' && unpacks.url });
+    if (source.kind === 'inline') {
+      const directory = await state.resources.scratchDirectory();
+      await writeFile(join(directory, source.name), source.content);
+      await chmod(join(directory, source.name), 0o644);
+      return read(directoryTree(directory, 'the heredoc'), literally(source.name), {});
+    }
+    const remote = this.#remotes.get(source) as RemoteSource;
+    if (remote instanceof HttpSource)
+      return read(await remote.fetch(), literally(remote.name), { unpacks: unpacks.url });
+    return read(await remote.fetch(), '/', { exclude });
   }
 }

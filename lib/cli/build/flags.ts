@@ -1,32 +1,19 @@
 // The values of build's flags, spelled as in docker buildx and podman.
 import type { OptionValues } from 'commander';
 import { quote } from '../../common/text.js';
-import type { BuildOptions, BuildOutput, BuildSecret, CacheLocation } from '../../index.js';
+import type { BuildOptions, BuildSecret, CacheLocation } from '../../index.js';
 import { warn } from '../display/print.js';
-import { destinationOf, UsageError } from '../session.js';
+import { UsageError } from '../session.js';
+import { fieldsOf, splitPair } from './fields.js';
+import { outputOptionsOf } from './output-flag.js';
 
-function splitPair(text: string): [name: string, value: string | undefined] {
-  const [, name = '', value] = /^([^=]*)(?:=(.*))?$/s.exec(text) ?? [];
-  return [name, value];
-}
+/** For a flag that may be repeated, and may have several items with commas between. */
+const itemsOf = (texts: string[] = []): string[] => texts.flatMap((text) => text.split(',')).filter(Boolean);
 
 /** `NAME=VALUE`. For a name alone, `fallback` gives the value, or with undefined leaves it out. */
 function pairsOf(texts: string[] = [], fallback: (name: string) => string | undefined): Record<string, string> {
   const pairs = texts.map(splitPair).map(([name, value = fallback(name)]) => [name, value]);
   return Object.fromEntries(pairs.filter(([, value]) => value !== undefined));
-}
-
-/** `KEY=VALUE,...`. A field that holds a comma is in double quotes. No value is shown, since one may be a secret. */
-function fieldsOf(flag: string, text: string, keys: string[] | undefined): Record<string, string | undefined> {
-  const fields = (text.match(/"(?:[^"]|"")*"|[^,]+/g) ?? []).map((field) => {
-    const [key, value] = splitPair(field.startsWith('"') ? field.slice(1, -1).replaceAll('""', '"') : field);
-    if (value === undefined || (keys && !keys.includes(key)))
-      throw new UsageError(
-        `${flag} takes KEY=VALUE with commas between${keys ? `, and the keys ${keys.join(', ')}` : ''}`,
-      );
-    return [key, value];
-  });
-  return Object.fromEntries(fields);
 }
 
 function secretOf(text: string): [string, BuildSecret] {
@@ -39,7 +26,7 @@ function secretOf(text: string): [string, BuildSecret] {
 
 function hostsOf(texts: string[] = []): Record<string, string[]> {
   const hosts = new Map<string, string[]>();
-  for (const text of texts.flatMap((each) => each.split(','))) {
+  for (const text of itemsOf(texts)) {
     const [, name, address] = /^([^:=]+)[:=]\[?([^\]]+)\]?$/.exec(text) ?? [];
     if (!name || !address) throw new UsageError(`--add-host takes NAME:ADDRESS, but got ${quote(text)}`);
     // RUN has the host's own network.
@@ -52,7 +39,7 @@ function hostsOf(texts: string[] = []): Record<string, string[]> {
 function cachesOf(flag: string, texts: string[] = [], pathKey: 'src' | 'dest'): CacheLocation[] {
   return texts.flatMap((text): CacheLocation[] => {
     if (!text.includes('=')) return [{ reference: text }];
-    const { type = 'registry', ref, [pathKey]: directory } = fieldsOf(flag, text, undefined);
+    const { type = 'registry', ref, [pathKey]: directory } = fieldsOf(flag, text);
     if (type === 'registry' && ref) return [{ reference: ref }];
     if (type === 'local' && directory) return [{ directory }];
     if (!['gha', 'inline', 's3', 'azblob'].includes(type))
@@ -62,39 +49,33 @@ function cachesOf(flag: string, texts: string[] = [], pathKey: 'src' | 'dest'): 
   });
 }
 
-function deliveryOf({ output = [], tag = [], push = false }: OptionValues) {
-  const delivery = { outputs: [] as BuildOutput[], name: [...tag] as string[], push: push as boolean };
-  for (const text of output as string[]) {
-    const short = { type: text === '-' ? 'tar' : 'local', dest: text };
-    const fields = /(^|,)type=/.test(text) ? fieldsOf('--output', text, ['type', 'dest', 'name', 'push']) : short;
-    const { type = '', dest, name, push: pushes } = fields as Record<string, string | undefined>;
-    delivery.name.push(...(name?.split(',') ?? []));
-    delivery.push ||= type === 'registry' || pushes === 'true';
-    if (type === 'local' && dest && dest !== '-') delivery.outputs.push({ type, destination: dest });
-    else if (type === 'tar' || type === 'oci' || (type === 'docker' && dest))
-      delivery.outputs.push({ type: type === 'tar' ? type : `${type}-archive`, destination: destinationOf(dest) });
-    else if (!['docker', 'image', 'registry', 'cacheonly'].includes(type))
-      throw new UsageError('--output takes a directory, -, or type=local, tar, oci or docker with dest=PATH');
-  }
-  if (delivery.push && delivery.name.length === 0)
-    throw new UsageError('--push needs a name to push to; give one with --tag');
-  return delivery;
+/** BuildKit's attestations are refused, since to leave out one that was asked for would pass for success. */
+function refuseAttestations({ provenance, sbom, attest = [] }: OptionValues): void {
+  const isOff = (text: string): boolean => /^(false|f|0)$|(^|,)disabled=(true|t|1)(,|$)/i.test(text);
+  const given = [['--provenance', provenance], ['--sbom', sbom], ...attest.map((text: string) => ['--attest', text])];
+  for (const [flag, text] of given)
+    if (text && !isOff(text))
+      throw new UsageError(`${flag} can only be turned off, since a build writes no attestations`);
 }
 
 export function buildOptionsOf(flags: OptionValues): Omit<BuildOptions, 'context'> {
-  const { target, layers, cache, network, runtime, timestamp, saveStages, stageLabels, jobs } = flags;
+  const { target, layers, cache, network, runtime, saveStages, stageLabels, jobs, capAdd, capDrop } = flags;
+  refuseAttestations(flags);
+  const epoch = flags.sourceDateEpoch === undefined ? [] : [`SOURCE_DATE_EPOCH=${flags.sourceDateEpoch}`];
   const noValue = (name: string): never => {
     throw new UsageError(`--build-context takes NAME=SOURCE, but got ${quote(name)}`);
   };
   const agents = ((flags.ssh ?? []) as string[]).map(splitPair).map(([id, paths]) => [id, paths?.split(',') ?? []]);
   return {
-    ...{ target, layers, cache, runtime, timestamp, saveStages, stageLabels },
-    ...deliveryOf(flags),
+    ...{ target, layers, cache, runtime, saveStages, stageLabels },
+    ...outputOptionsOf(flags),
     network: network === 'default' ? 'host' : network,
     concurrency: jobs === 0 ? Number.MAX_SAFE_INTEGER : jobs,
-    platforms: (flags.platform as string[] | undefined)?.flatMap((text) => text.split(',')),
+    platforms: itemsOf(flags.platform),
+    noCacheStages: itemsOf(flags.noCacheFilter),
+    capabilities: (capAdd ?? capDrop) && { add: itemsOf(capAdd), drop: itemsOf(capDrop) },
     ignoreFile: flags.ignorefile,
-    args: pairsOf(flags.buildArg, (name) => process.env[name]),
+    args: pairsOf([...(flags.buildArg ?? []), ...epoch], (name) => process.env[name]),
     labels: pairsOf(flags.label, () => ''),
     contexts: pairsOf(flags.buildContext, noValue),
     secrets: Object.fromEntries((flags.secret ?? []).map(secretOf)),

@@ -1,35 +1,69 @@
 // build
 
-import { buffer } from 'node:stream/consumers';
+import { access, constants, stat } from 'node:fs/promises';
+import { dirname } from 'node:path';
 import { type Command, Option } from 'commander';
-import { OvermountError } from '../../common/errors.js';
+import { ifExists, inContext, OvermountError } from '../../common/errors.js';
 import { writeTo } from '../../common/sink.js';
+import { Input, peek } from '../../common/source.js';
+import { quote } from '../../common/text.js';
 import type { BuildOptions, BuildResult } from '../../index.js';
 import { buildOptionsOf } from '../build/flags.js';
-import { stepShowers } from '../build/step-display.js';
+import { stepDisplay } from '../build/step-display.js';
 import { json } from '../display/formatting.js';
 import { print, warn } from '../display/print.js';
 import { collect, noEffect, wholeNumber } from '../flags.js';
-import { UsageError, withRepository } from '../session.js';
-import { policyOptions } from '../signature-flags.js';
+import { addRegistryFlags, registryOptions } from '../registry-flags.js';
+import { UsageError, withRepository, withTask } from '../session.js';
+import { addSigningFlags, policyOption, policyOptions, signingOptions } from '../signature-flags.js';
 import { addBuilderCommand } from './builder.js';
-import { registryCommand, registryOptions } from './registry.js';
 
 const PULL_POLICIES = ['missing', 'always', 'never'];
 
-async function writeResults(
-  { image, buildId, stages, copies }: BuildResult,
-  flags: Record<string, string | undefined>,
-) {
+/** More than a Containerfile may hold, so that the library refuses a longer one by its own limit. */
+const MAX_STDIN_FILE = 2 ** 21;
+const RESULT_FILES = ['iidfile', 'buildIdFile', 'provenanceFile', 'metadataFile'] as const;
+
+type ResultFlags = Partial<Record<(typeof RESULT_FILES)[number], string>>;
+
+/** They are written once the image has its names, so a wrong path must fail before the build. */
+async function checkResultFiles(flags: ResultFlags): Promise<void> {
+  for (const path of RESULT_FILES.flatMap((flag) => flags[flag] ?? [])) {
+    const existing = await ifExists(stat(path));
+    if (existing?.isDirectory())
+      throw new UsageError(`${quote(path)} is a directory, and a file is to be written there`);
+    await access(existing ? path : dirname(path), constants.W_OK).catch((error) =>
+      Promise.reject(inContext(error, `cannot write ${quote(path)}`)),
+    );
+  }
+}
+
+async function writeResultFiles({ image, buildId, stages, copies, pushed }: BuildResult, flags: ResultFlags) {
   const known = <T extends { imageId: string | undefined }>(item: T) => ({ ...item, imageId: item.imageId ?? null });
   const provenance = { imageId: image.id, buildId, stages: stages.map(known), copies: copies.map(known) };
+  // The keys that scripts read from docker buildx's file.
+  const metadata = {
+    'containerimage.config.digest': `sha256:${image.id}`,
+    'containerimage.digest': pushed[0]?.digest,
+    'image.name': pushed.map(({ reference }) => reference).join(',') || undefined,
+  };
   const texts = {
     iidfile: `sha256:${image.id}`,
     buildIdFile: buildId,
     provenanceFile: `${json(provenance).join('\n')}\n`,
+    metadataFile: `${json(metadata).join('\n')}\n`,
   };
-  for (const [flag, text] of Object.entries(texts))
-    if (flags[flag] !== undefined) await writeTo(flags[flag], [Buffer.from(text)]);
+  for (const flag of RESULT_FILES)
+    if (flags[flag] !== undefined) await writeTo(flags[flag], [Buffer.from(texts[flag])]);
+}
+
+/** Call it late: a user who is not root runs the command again, and that process must find standard input unread. */
+async function withStdin(options: BuildOptions, signal: AbortSignal | undefined): Promise<BuildOptions> {
+  if (options.context === '-') return { ...options, input: process.stdin };
+  if (options.file !== '-') return options;
+  await using input = new Input(process.stdin, signal);
+  const [file] = await peek(input, MAX_STDIN_FILE);
+  return { ...options, file };
 }
 
 async function check(options: BuildOptions): Promise<void> {
@@ -58,17 +92,26 @@ async function run(given: string | undefined, _flags: unknown, command: Command)
     ...policyOptions(command),
     ...buildOptionsOf(flags),
     context: isContext ? flags.pull : (given ?? '.'),
+    file: flags.file,
     pull: isContext || flags.pull === true ? 'always' : flags.pull,
     onWarning: warn,
-    ...(!flags.quiet && stepShowers()),
+    ...(!flags.quiet && stepDisplay()),
   };
-  // Late, since a user who is not root runs the command again, and that process must find the input unread.
-  const withFile = async () => ({ ...options, file: flags.file === '-' ? await buffer(process.stdin) : flags.file });
-  if (flags.check) return check(await withFile());
+  if (options.context === '-' && options.file === '-')
+    throw new UsageError('standard input cannot be both the context and the Containerfile');
+  if (!options.push && (flags.signBy ?? flags.signBySigstorePrivateKey) !== undefined)
+    throw new UsageError('only what is pushed can be signed; add --push');
+  if (flags.annotation) warn('--annotation is ignored; use --label, or push-index --annotation');
+  if (flags.check)
+    return withTask(command, async ({ signal, limits }) =>
+      check({ ...(await withStdin(options, signal)), signal, limits }),
+    );
   await withRepository(command, async ({ library, repo, task }) => {
+    await checkResultFiles(flags);
     const onProgress = flags.progress === 'plain' ? undefined : task.onProgress;
-    const result = await library.build(repo, { ...task, onProgress, ...(await withFile()) });
-    await writeResults(result, flags);
+    const late = { ...(await signingOptions(command)), ...(await withStdin(options, task.signal)) };
+    const result = await library.build(repo, { ...task, onProgress, ...late });
+    await writeResultFiles(result, flags);
     for (const { reference, digest } of flags.quiet ? [] : result.pushed)
       process.stderr.write(`Pushed ${reference}@${digest}\n`);
     if (result.images.length > 1 && !options.push && !options.outputs?.length)
@@ -79,9 +122,12 @@ async function run(given: string | undefined, _flags: unknown, command: Command)
 }
 
 export function addBuildCommand(program: Command): void {
-  registryCommand(program, 'build')
+  addSigningFlags(addRegistryFlags(program.command('build')).addOption(policyOption()))
     .description('build an image from a Containerfile, and print its ID')
-    .argument('[context]', 'the directory that COPY and ADD read (default: .)')
+    .argument(
+      '[context]',
+      'a directory (default: .), a git or other URL, or - for a tar or a Containerfile on standard input',
+    )
     .option('-f, --file <path>', "the Containerfile, or - for standard input (default: the context's)")
     .option('-t, --tag <name>', 'name the image; may be repeated', collect)
     .option('--target <stage>', 'build this stage, not the last')
@@ -90,6 +136,7 @@ export function addBuildCommand(program: Command): void {
     .option('--ignorefile <path>', 'read this, not .containerignore or .dockerignore')
     .option('--layers', 'make each RUN, COPY and ADD a layer, and cache it')
     .option('--no-cache', 'carry out every step afresh')
+    .option('--no-cache-filter <stages>', 'carry out the steps of these stages afresh', collect)
     .option('--cache-from <cache>', 'also take steps from a REFERENCE, or type=local,src=DIR; may be repeated', collect)
     .option('--cache-to <cache>', 'write the steps to a REFERENCE, or type=local,dest=DIR; may be repeated', collect)
     .option(
@@ -104,12 +151,16 @@ export function addBuildCommand(program: Command): void {
     .addOption(
       new Option('--network <mode>', 'what RUN can reach (default: host)').choices(['host', 'none', 'default']),
     )
+    .option('--cap-add <name>', 'give RUN a capability; may be repeated', collect)
+    .option('--cap-drop <name>', 'take a capability from RUN; may be repeated', collect)
     .option('--runtime <program>', 'the OCI runtime for RUN (default: runc, or else crun)')
     .option('--timestamp <seconds>', 'the time of the image and of the files that it adds', wholeNumber)
+    .option('--source-date-epoch <seconds>', 'the same as --build-arg SOURCE_DATE_EPOCH=SECONDS')
     .option('--save-stages', 'keep an image of each intermediate stage')
     .addOption(new Option('--cache-stages', 'the same as --save-stages').implies({ saveStages: true }))
     .option('--stage-labels', 'label those images with io.buildah.stage.* and the ID of the build')
     .option('--iidfile <path>', "write the image's ID here")
+    .option('--metadata-file <path>', "write here, as JSON, the image's ID and the digest that was pushed")
     .option('--build-id-file <path>', "write the build's ID here")
     .option('--provenance-file <path>', 'write here, as JSON, what each COPY --from wrote and where it came from')
     .option(
@@ -134,6 +185,14 @@ export function addBuildCommand(program: Command): void {
         'none',
       ]),
     )
+    .addOption(noEffect('--provenance <false>'))
+    .addOption(noEffect('--sbom <false>'))
+    .addOption(noEffect('--attest <type=name,disabled=true>').argParser(collect))
+    .addOption(noEffect('--annotation <key=value>'))
+    .addOption(noEffect('--allow <entitlement>'))
+    .addOption(noEffect('--builder <name>'))
+    .addOption(noEffect('--compress'))
+    .addOption(noEffect('--rewrite-timestamp'))
     .addOption(noEffect('--load'))
     .addOption(noEffect('--rm'))
     .addOption(noEffect('--force-rm'))

@@ -12,11 +12,11 @@ export const CALLS = {
   "asset.loadDigest": "signal",
   "asset.pack": "onProgress onWarning signal",
   "asset.unpack": "limits onProgress onWarning signal",
-  "build": "args attempts authFile ca cache cacheFrom cacheTo certDir concurrency context contexts credentials downloads file hosts ignoreFile labels layers lazy limits mirrors name network onOutput onProgress onStep onWarning outputs partial platform platforms policy proxy pull push readTimeout registriesConfig:RegistriesConfig retryDelay runtime saveStages secrets:*BuildSecret shortNames signal signatureStorage:SignatureStorage ssh stageLabels stallTimeout target timestamp tlsVerify",
+  "build": "args attempts authFile ca cache cacheFrom cacheTo capabilities certDir concurrency context contexts credentials downloads file hosts ignoreFile input labels layers lazy limits mirrors name network noCacheStages onOutput onProgress onStep onWarning outputs:BuildOutput partial platform platforms policy proxy pull push pushOptions:BuildPushOptions readTimeout registriesConfig:RegistriesConfig retryDelay runtime saveStages secrets:*BuildSecret shortNames signBy signBySigstorePrivateKey signIdentity signPassphrase signal signatureStorage:SignatureStorage ssh stageLabels stallTimeout target timestamp tlsVerify",
   "buildCacheUsage": "signal",
   "changes": "compare onWarning signal",
   "check": "force onProgress onWarning quick repair signal",
-  "checkBuild": "args attempts authFile ca cache cacheFrom cacheTo certDir concurrency context contexts credentials downloads file hosts ignoreFile labels layers lazy limits mirrors name network onOutput onProgress onStep onWarning outputs partial platform platforms policy proxy pull push readTimeout registriesConfig:RegistriesConfig retryDelay runtime saveStages secrets:*BuildSecret shortNames signal signatureStorage:SignatureStorage ssh stageLabels stallTimeout target timestamp tlsVerify",
+  "checkBuild": "args attempts authFile ca cache cacheFrom cacheTo capabilities certDir concurrency context contexts credentials downloads file hosts ignoreFile input labels layers lazy limits mirrors name network noCacheStages onOutput onProgress onStep onWarning outputs:BuildOutput partial platform platforms policy proxy pull push pushOptions:BuildPushOptions readTimeout registriesConfig:RegistriesConfig retryDelay runtime saveStages secrets:*BuildSecret shortNames signBy signBySigstorePrivateKey signIdentity signPassphrase signal signatureStorage:SignatureStorage ssh stageLabels stallTimeout target timestamp tlsVerify",
   "compress": "compression level onProgress onWarning signal",
   "concatenate": "compression level limits onProgress onWarning signal",
   "container.changes": "signal",
@@ -117,7 +117,7 @@ export const CALLS = {
   "stat": "checkArchives directory exclude limits onWarning signal",
   "storedObject.diskUsage": "signal",
   "testImage": "additionalStores allowVolatile btrfs devmapper directory driver gidMap idPool keepBlobs limits onWarning overlay partialPulls preferredDrivers runRoot sync tmpfsSize uidMap vfs virtual zfs",
-  "testImage's source": "archive args attempts authFile ca cache cacheFrom cacheTo certDir concurrency context contexts credentials downloads file hosts ignoreFile image labels layers lazy limits mirrors name network onOutput onProgress onStep onWarning outputs partial platform platforms policy proxy pull push readTimeout reference registriesConfig:RegistriesConfig retryDelay runtime saveStages secrets:*BuildSecret shortNames signal signatureStorage:SignatureStorage ssh stageLabels stallTimeout target timestamp tlsVerify",
+  "testImage's source": "archive args attempts authFile ca cache cacheFrom cacheTo capabilities certDir concurrency context contexts credentials downloads file hosts ignoreFile image input labels layers lazy limits mirrors name network noCacheStages onOutput onProgress onStep onWarning outputs:BuildOutput partial platform platforms policy proxy pull push pushOptions:BuildPushOptions readTimeout reference registriesConfig:RegistriesConfig retryDelay runtime saveStages secrets:*BuildSecret shortNames signBy signBySigstorePrivateKey signIdentity signPassphrase signal signatureStorage:SignatureStorage ssh stageLabels stallTimeout target timestamp tlsVerify",
   "testImage.container": "autoMap gidMap inodes mountLabel name signal size uidMap volatile",
   "transferManager.transfer": "onProgress onWarning signal",
   "transferManager.watch": "onProgress onWarning signal",
@@ -128,6 +128,8 @@ export const CALLS = {
 };
 
 export const NESTED: Readonly<Record<string, string>> = {
+  "BuildOutput": "compression destination level platformSplit type",
+  "BuildPushOptions": "byDigest compression format level tlsVerify",
   "BuildSecret": "env file value",
   "FilterRules": "exclude include rebase strip",
   "Overrides": "mode owner",

@@ -100,6 +100,17 @@ test('stages that begin alike carry out a step once, and a label does not spoil 
   ]);
 });
 
+test('noCacheStages carries out the steps of those stages alone', async () => {
+  const { make } = await workshop();
+  const step = (name) => `RUN cat /proc/sys/kernel/random/uuid > /${name}`;
+  const text = `FROM ${BASE} AS a\n${step('a')}\nFROM a AS b\n${step('b')}`;
+  const [first, second] = [
+    await make(text, { layers: true }),
+    await make(text, { layers: true, noCacheStages: ['B'] }),
+  ];
+  expect(['a', 'b'].map((name) => first.tree[name].content === second.tree[name].content)).toEqual([true, false]);
+});
+
 describe("a context's file", () => {
   const bytesRead = () => Number(/rchar: (\d+)/.exec(readFileSync('/proc/self/io', 'utf8'))[1]);
   const stampsIn = (repo) => run('sh', ['-c', 'cat "$0"/build-cache/contexts/* 2> /dev/null; true', repo.path]);

@@ -130,6 +130,27 @@ test('a bind mount counts for the cache by what it shows', async () => {
   expect([await outOf({ lock: '1', other: '' }), (await outOf({ lock: '2' }))[0]]).toEqual([first, '2']);
 });
 
+test('a mount of a stage counts for the cache by the directory that it shows, its own mode included', {
+  tags: ['slow'],
+}, async () => {
+  const { make } = await workshop();
+  const outOf = async (name, script) => {
+    const text = `FROM ${BASE} AS ${name}\nRUN mkdir /w; echo 1 > /w/f; ${script}
+      ${FROM}RUN --mount=from=${name},source=/w,target=/w cat /proc/sys/kernel/random/uuid > /out`;
+    return (await make(text, { layers: true })).tree.out.content;
+  };
+  const first = await outOf('a', ':');
+  expect(await outOf('renamed', 'touch /other')).toBe(first);
+  expect(new Set([first, await outOf('a', 'chmod 700 /w'), await outOf('a', 'echo 2 > /w/f')]).size).toBe(3);
+});
+
+test('a cache mount starts afresh when the files that it starts from have changed', { tags: ['slow'] }, async () => {
+  const { make } = await workshop();
+  const text = `FROM scratch AS seed\nCOPY f /w/\n${FROM}RUN --mount=type=cache,from=seed,source=/w,target=/c cat /c/f > /out; echo -n + >> /c/f`;
+  const outOf = async (f) => (await make(text, { files: { f } })).tree.out.content;
+  expect([await outOf('1'), await outOf('1'), await outOf('2')]).toEqual(['1', '1+', '2']);
+});
+
 test.each(['overlay', 'vfs'])('mounts have the right owners in a remapped repository (%s)', async (driver) => {
   const ranges = [{ containerId: 0, hostId: 700000, size: 65536 }];
   const { repo, make } = await workshop({ driver, uidMap: ranges, gidMap: ranges });

@@ -1,4 +1,5 @@
 // What is newer than the BuildKit of test/peers/, held against the Dockerfile reference.
+import { once } from 'node:events';
 import { chmodSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
@@ -6,6 +7,7 @@ import { gzipSync } from 'node:zlib';
 import { build, save } from 'overmount';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { contextOf, FROM, workshop } from '../../support/build.js';
+import { command, launch } from '../../support/cli.js';
 import { basic, listen } from '../../support/fake-registry.js';
 import { serveGit } from '../../support/git-server.js';
 import { openRepo } from '../../support/images.js';
@@ -221,6 +223,36 @@ describe('ADD of a git repository', () => {
     const { tree } = await make(text());
     expect([tree['inner/README'].content, tree['inner/.git']]).toEqual(['two\n', undefined]);
   });
+
+  test('obeys the limits: for its download, and for its files and those of a submodule', {
+    tags: ['slow'],
+  }, async () => {
+    const [{ make }, outer, inner] = [await workshop(), await serveGit(), await serveGit()];
+    // Only a folder is taken, so that it is not the copy that meets a limit.
+    const attempt = (limits) => make(`FROM scratch\nADD ${outer.url}#main:small /`, { limits });
+    inner.commit('head -c 3000000 /dev/zero > zeros; touch $(seq 50)');
+    outer.git('submodule', '-q', 'add', inner.path, 'inner');
+    outer.commit(`git config -f .gitmodules submodule.inner.url ${inner.url}; mkdir small; touch small/f`);
+    await fails(attempt({ bytes: 2e6 }), 'LIMIT_EXCEEDED', "the size of the git repository's files");
+    await fails(attempt({ entries: 40 }), 'LIMIT_EXCEEDED', 'the number of files in the git repository');
+    outer.commit('head -c 2000000 /dev/urandom > noise');
+    await fails(attempt({ bytes: 1e5 }), 'LIMIT_EXCEEDED', 'the download from');
+  });
+
+  test.each(['SIGTERM', 'SIGKILL'])(
+    'ends, with its children, when the command gets %s',
+    { tags: ['slow'] },
+    async (signal) => {
+      const server = createServer();
+      const context = contextOf(`FROM scratch\nADD http://${await listen(server)}/repo.git /`);
+      const child = launch([...command().argv, 'build', context]);
+      // git's child for HTTP holds this connection for as long as it lives.
+      const [{ socket }] = await once(server, 'request');
+      child.kill(signal);
+      await once(socket, 'close');
+      expect((await child.ended).status).not.toBe(0);
+    },
+  );
 
   test('logs in with GIT_AUTH_TOKEN, which stays out of .git', async () => {
     const authorization = basic('x-access-token:hunter2');

@@ -35,7 +35,7 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
     ['layers, remapped', { uidMap: ranges, gidMap: ranges }, true],
   ])("two stages build, and the runtime's mount points stay out: %s", async (_name, options, layers) => {
     const { repo, make } = await workshop({ driver, ...options });
-    const text = `FROM ${BASE} AS one\nCOPY --chown=app a /tmp/\nRUN cat /proc/self/uid_map /etc/hostname > /tmp/seen; chown 3 /tmp/seen
+    const text = `FROM ${BASE} AS one\nCOPY --chown=app a /tmp/\nRUN cat /proc/self/uid_map /proc/sys/kernel/hostname > /tmp/seen; chown 3 /tmp/seen
       ${FROM}COPY --from=one /tmp /home/\nRUN cat /etc/resolv.conf /etc/hosts; ls /sys/kernel /dev/null; echo x > /etc/resolv.conf; touch /home/ran`;
     const { image, tree } = await make(text, { files: { a: 'a' }, layers });
     const by = options.uidMap ? 700000 : 0;
@@ -113,6 +113,38 @@ test('output comes as it is printed, each on its own stream', async () => {
     onOutput,
   });
   expect(seen).toEqual({ stdout: 'first\nanswer\n', stderr: 'problem\n' });
+});
+
+test('a step waits for the promise that onOutput returns, and can be aborted meanwhile', async () => {
+  const [{ make }, abort] = [await workshop(), new AbortController()];
+  let bytes = 0;
+  // The second stream shows how far the step has come: it reports whether the writer has finished.
+  const text = `${FROM}RUN (dd if=/dev/zero bs=1M count=32 2> /dev/null; touch /done) & sleep 1; ls /done >&2; wait`;
+  let report = '';
+  const onOutput = (chunk, stream) => {
+    if (stream === 'stdout') {
+      bytes += chunk.length;
+      return new Promise(() => {});
+    }
+    report += chunk;
+    if (report.endsWith('\n')) abort.abort();
+  };
+  await fails(make(text, { onOutput, signal: abort.signal }), 'ABORTED');
+  expect([report, bytes < 2 ** 20]).toEqual([expect.stringContaining('No such file'), true]);
+  await expect(
+    make(`${FROM}RUN echo; sleep 999`, { onOutput: () => Promise.reject(new Error('full')) }),
+  ).rejects.toThrow('full');
+});
+
+test('capabilities can be added and dropped, and count for the cache; /etc/hostname is a file of the image', async () => {
+  const { make } = await workshop();
+  const text = `${FROM}RUN busybox mknod /null c 1 3; chown 5 /tmp; echo built > /etc/hostname`;
+  const outcome = async (capabilities) => {
+    const { tree } = await make(text, { layers: true, capabilities });
+    return ['null' in tree, tree.tmp.uid, tree['etc/hostname'].content];
+  };
+  expect(await outcome(undefined)).toEqual([false, 5, 'built\n']);
+  expect(await outcome({ add: ['MKNOD'], drop: ['CHOWN'] })).toEqual([true, 0, 'built\n']);
 });
 
 test('the network can be taken away, for a build or for a step', async () => {
