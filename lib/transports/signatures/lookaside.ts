@@ -95,7 +95,7 @@ export class Lookaside {
   async *read(digest: Digest, settings: RegistrySettings, signal: AbortSignal | undefined): AsyncGenerator<Buffer> {
     const { host, protocol, origin, username, password } = this.#base;
     // An "http:" URL is allowed even with tlsVerify, since a signature can be verified without TLS.
-    const http = new Http(host, { ...settings, tlsVerify: settings.tlsVerify && protocol === 'https:' });
+    const http = new Http(host, { ...settings, allowHttp: protocol === 'http:' });
     await using _http = { [Symbol.asyncDispose]: () => http.close() };
     const pair = Buffer.from(decodePercents(`${username}:${password}`)).toString('base64');
     const secret = { origin, authorization: username ? `Basic ${pair}` : undefined };
