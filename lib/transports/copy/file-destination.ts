@@ -6,6 +6,7 @@ import { OvermountError } from '../../common/errors.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { writeTo } from '../../common/sink.js';
 import { quote } from '../../common/text.js';
+import { referrerOf } from '../../oci/compose.js';
 import { type Descriptor, FULL_NAME, type ManifestFile, manifestFile, REF_NAME } from '../../oci/manifest.js';
 import { formatReference, isShortName, parseReference, tryParseReference } from '../../oci/reference.js';
 import { asDigest } from '../../oci/validate.js';
@@ -43,6 +44,10 @@ export class FileDestination implements ImageDestination {
   readonly #annotations: Record<string, string> | undefined;
   readonly #signal: AbortSignal | undefined;
   readonly #tags = new Map<string, TagUpdate>();
+  /** By digest, so that a referrer's subject can be found. */
+  readonly #manifests = new Map<Digest, ManifestFile>();
+  /** The referrers and their subjects. */
+  readonly #linked = new Set<Digest>();
   #layout = new Layout();
   #unlisted = new UnlistedReferrers();
 
@@ -59,7 +64,7 @@ export class FileDestination implements ImageDestination {
   }
 
   reset(): void {
-    this.#tags.clear();
+    for (const each of [this.#tags, this.#manifests, this.#linked]) each.clear();
     this.#layout = new Layout();
     this.#unlisted = new UnlistedReferrers();
   }
@@ -69,11 +74,13 @@ export class FileDestination implements ImageDestination {
   }
 
   putManifest(file: ManifestFile, digest: Digest): Promise<void> {
+    this.#manifests.set(digest, file);
     return this.#layout.putManifest(file, digest);
   }
 
   putReferrer(file: ManifestFile, digest: Digest): Promise<void> {
     this.#unlisted.add(file, digest);
+    this.#linked.add(referrerOf(file)?.subject ?? digest).add(digest);
     return this.putManifest(file, digest);
   }
 
@@ -89,8 +96,8 @@ export class FileDestination implements ImageDestination {
     // Names are compared as they are spelled, since "V1" and "v1" are two tags.
     const identity = ({ annotations, digest }: Descriptor): string => annotations?.[REF_NAME] ?? digest;
     if (transport === 'oci')
-      return writeOciDirectory(path, layout, { signal, identity, merge: (old) => this.#updateTags(old) });
-    await this.#updateTags([]);
+      return writeOciDirectory(path, layout, { signal, identity, merge: (old) => this.#addAttachments(old) });
+    await this.#addAttachments([]);
     // As Docker 25 does, manifest.json lists the layout's blobs. So they stay compressed, and the digest stays too.
     const names = [this.#annotations?.[FULL_NAME] ?? []].flat();
     const head = transport === 'docker-archive' ? dockerManifest([{ top, names }], blobPath) : [];
@@ -99,8 +106,8 @@ export class FileDestination implements ImageDestination {
 
   async [Symbol.asyncDispose](): Promise<void> {}
 
-  /** `old` are the entries of the directory that is being added to. */
-  async #updateTags(old: readonly Descriptor[]): Promise<void> {
+  /** Adds the entries for signatures and referrers. `old` are the entries of the directory that is being added to. */
+  async #addAttachments(old: readonly Descriptor[]): Promise<void> {
     const tagged = new Map(old.map(({ annotations, digest }) => [annotations?.[REF_NAME], digest]));
     for (const [tag, update] of this.#tags) {
       const digest = tagged.get(tag);
@@ -108,5 +115,9 @@ export class FileDestination implements ImageDestination {
       const file = await update(path ? manifestFile(await readFile(path)) : undefined);
       if (file) await this.#layout.addEntry(file, { [REF_NAME]: tag, [ATTACHMENT]: 'true' });
     }
+    // oras finds a manifest by its digest only if index.json lists it.
+    const listed = new Set([...old, ...this.#layout.entries].map(({ digest }) => digest));
+    for (const [digest, file] of this.#manifests)
+      if (this.#linked.has(digest) && !listed.has(digest)) await this.#layout.addEntry(file, { [ATTACHMENT]: 'true' });
   }
 }

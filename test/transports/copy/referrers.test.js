@@ -63,13 +63,20 @@ describe('a layout that lists its referrers without tags', () => {
   });
 
   test('gives them to another layout on request, and otherwise warns', async () => {
-    const [{ files, expectAllIn }, to, { warnings, options }] = [orasLayout(), await fakeRegistry(), heeding()];
+    const [{ files, image, sbom, expectAllIn }, to, { warnings, options }] = [
+      orasLayout(),
+      await fakeRegistry(),
+      heeding(),
+    ];
     const [source, folder] = [`oci:${directoryOf(files)}`, tempDir()];
     await copyImage(source, `oci:${folder}/kept`, { ...options, ...KEEP });
     await copyImage(`oci:${folder}/kept`, at(to), { ...options, all: true });
     await copyImage(source, `oci:${folder}/bare`, { ...options, removeSignatures: true });
     expectAllIn(to);
     expect(warnings).toEqual([]);
+    // oras resolves a digest only through index.json.
+    const { manifests } = JSON.parse(readFileSync(`${folder}/kept/index.json`));
+    expect(manifests.map(({ digest }) => digest)).toEqual(expect.arrayContaining([image.digest, sbom.digest]));
     await copyImage(source, `oci:${folder}/plain`, options);
     await copyImage(source, `docker-archive:${folder}/docker.tar`, options);
     await copyImage(source, at(to, 'zstd'), { ...options, compression: 'zstd' });
@@ -121,7 +128,6 @@ test("two copies into one layout at once keep each other's referrers", async () 
   await Promise.all(sources.map((from) => copyImage(at(from), `oci:${directory}:1`, KEEP)));
   await copyImage(`oci:${directory}:1`, at(to), LOCAL);
   expect(listed(to, digest)).toHaveLength(2);
-  expect(JSON.parse(readFileSync(join(directory, 'index.json'))).manifests).toHaveLength(2);
 });
 
 describe('a manifest that has a subject', () => {
