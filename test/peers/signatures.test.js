@@ -51,7 +51,7 @@ function registriesD(lookaside) {
 }
 
 /** Both tools, with the same files. Each gives whether it has accepted the image. */
-async function judges(lookaside, conf, ...fakes) {
+async function verifiers(lookaside, conf, ...fakes) {
   for (const fake of fakes) {
     fake.on(/^GET \/v2\/$/, (_, response) => answer(response, 200));
     fake.on(
@@ -84,10 +84,10 @@ test.each(['sigstoreSigned', 'signedBy'])(
   async (type) => {
     const { registry, mirror, lookaside, rows } = await signedImages(type);
     const conf = `[[registry]]\nlocation = "${registry.host}"\n[[registry.mirror]]\nlocation = "${mirror.host}"\ninsecure = true\n`;
-    const judge = await judges(lookaside.path, conf, registry, mirror);
+    const verify = await verifiers(lookaside.path, conf, registry, mirror);
     for (const { label, reference, policy, isAccepted } of rows)
       expect
-        .soft({ label, ...(await judge(reference, policy)) })
+        .soft({ label, ...(await verify(reference, policy)) })
         .toEqual({ label, skopeo: isAccepted, ours: isAccepted });
   },
 );
@@ -98,19 +98,19 @@ test('skopeo and we choose the same scope, and refuse the same files', { timeout
   const moved = ['a.b.test', 'a.b.test:5000', 'docker.io'].map(
     (prefix) => `[[registry]]\nprefix = "${prefix}"\nlocation = "${registry.host}"\n`,
   );
-  const judge = await judges(tempDir(), moved.join(''), registry);
+  const verify = await verifiers(tempDir(), moved.join(''), registry);
   for (const [name, scope, fits] of SCOPES(digest)) {
-    const verdicts = await judge(name, { default: REJECT, transports: { docker: { [scope]: ACCEPT } } });
-    expect.soft({ name, scope, ...verdicts }).toEqual({ name, scope, skopeo: fits, ours: fits });
+    const results = await verify(name, { default: REJECT, transports: { docker: { [scope]: ACCEPT } } });
+    expect.soft({ name, scope, ...results }).toEqual({ name, scope, skopeo: fits, ours: fits });
   }
   for (const [text] of BAD_POLICIES)
-    expect.soft({ text, ...(await judge('a.b.test/app:1', text)) }).toEqual({ text, skopeo: false, ours: false });
+    expect.soft({ text, ...(await verify('a.b.test/app:1', text)) }).toEqual({ text, skopeo: false, ours: false });
 });
 
 test('skopeo and we give the same verdicts on keyless signatures', { timeout: 120_000 }, async () => {
   const [registry, root, log] = [await fakeRegistry(), newAuthority(), newLog()];
   const [middle, short] = [newAuthority(root), newAuthority(root, { pathLength: 0 })];
-  const judge = await judges(tempDir(), '', registry);
+  const verify = await verifiers(tempDir(), '', registry);
   const fulcio = { caData: root.caData, oidcIssuer: ISSUER, subjectEmail: EMAIL };
   const policy = requiring({ type: 'sigstoreSigned', fulcio, rekorPublicKeyData: log.keyData });
   for (const [tag, [signer, options, isAccepted = false]] of Object.entries({
@@ -128,20 +128,20 @@ test('skopeo and we give the same verdicts on keyless signatures', { timeout: 12
     const { digest } = registry.image(tag, [tar(file(tag))]);
     attachLayers(registry, digest, [cosignLayer(signer, claim(digest, `${registry.app}:${tag}`), options)]);
     expect
-      .soft({ tag, ...(await judge(`${registry.app}:${tag}`, policy)) })
+      .soft({ tag, ...(await verify(`${registry.app}:${tag}`, policy)) })
       .toEqual({ tag, skopeo: isAccepted, ours: isAccepted });
   }
 });
 
 test('skopeo and we accept the same certificate chains', { timeout: 120_000 }, async () => {
   const [registry, log] = [await fakeRegistry(), newLog()];
-  const judge = await judges(tempDir(), '', registry);
+  const verify = await verifiers(tempDir(), '', registry);
   const [name, { digest }] = [`${registry.app}:1`, registry.image('1', [tar(file('a'))])];
   for (const [label, { caData }, signer, why] of certificateChains()) {
     attachLayers(registry, digest, [cosignLayer(signer, claim(digest, name), { log })]);
     const fulcio = { caData, oidcIssuer: ISSUER, subjectEmail: EMAIL };
     const policy = requiring({ type: 'sigstoreSigned', fulcio, rekorPublicKeyData: log.keyData });
-    expect.soft({ label, ...(await judge(name, policy)) }).toEqual({ label, skopeo: !why, ours: !why });
+    expect.soft({ label, ...(await verify(name, policy)) }).toEqual({ label, skopeo: !why, ours: !why });
   }
 });
 

@@ -9,7 +9,7 @@ const outcomeOf = (attempt) =>
     ({ code, message }) => `${code}: ${message}`,
   );
 
-test('a chain is held to its constraints and extensions as Go holds it', async () => {
+test('a chain is held to its constraints and extensions as Go holds it', { tags: ['slow'] }, async () => {
   const { attempt, cosign } = await signedPulls();
   for (const [label, root, signer, why] of certificateChains()) {
     const outcome = await outcomeOf(

@@ -22,7 +22,7 @@ import { deltaTarget } from '../delta/image.js';
 export interface VerifyImageResult {
   /** The image that was checked. */
   image: Image;
-  /** The full name under which the image was judged, or else its ID. */
+  /** The full name under which the image was checked, or else its ID. */
   name: string;
   /** The policy's transport that applied: `docker`, or `containers-storage` for an image that was made here. */
   transport: string;

@@ -57,7 +57,7 @@ describe('a good signature is found', () => {
     expect(await attempt()).toEqual(['bundle']);
   });
 
-  test('in a bundle, though the tag is over the limit in bytes', async () => {
+  test('in a bundle, though the tag is over the limit in bytes', { tags: ['slow'] }, async () => {
     const { registry, digest, attempt } = await setUp();
     attachLayers(registry, digest, Array(33).fill({ data: Buffer.alloc(2 ** 20) }));
     attachReferrer(registry, digest, bundleOf(key, digest));
@@ -80,7 +80,7 @@ describe('a good signature is found', () => {
     expect(await attempt()).toEqual(['cosign']);
   });
 
-  test('after 200 signatures by someone else', async () => {
+  test('after 200 signatures by someone else', { tags: ['slow'] }, async () => {
     const [{ registry, digest, attempt, layerBy }, other] = [await setUp(), newKey()];
     attachLayers(registry, digest, [...Array.from({ length: 200 }, () => layerBy(other)), layerBy(key)]);
     expect(await attempt([byKey(other), byKey(key)])).toHaveLength(201);
@@ -102,7 +102,7 @@ describe('a good signature is found', () => {
   });
 });
 
-describe('a good GPG signature is found', () => {
+describe('a good GPG signature is found', { tags: ['slow'] }, () => {
   needs('gpg');
 
   test("before a lookaside file that fails, and in OpenShift's API if the registry announces it", async () => {
