@@ -84,5 +84,5 @@ export async function restoreContainer(
       if (existsSync(join(directory, name))) plan.move(join(old, name), join(directory, name));
     await plan.commit();
   };
-  await retryWhileInUse((blame) => store.locked(() => swap(new Removal(store, { force, blame })), signal));
+  await retryWhileInUse((onUse) => store.locked(() => swap(new Removal(store, { force, onUse })), signal));
 }

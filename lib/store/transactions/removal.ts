@@ -31,11 +31,11 @@ export interface RemoveOptions {
   force?: boolean;
 }
 
-interface Manner {
+interface RemovalSettings {
   force?: boolean;
   /** Nothing will be removed, so a mount is only noted, in `mounted`. */
-  rehearsal?: boolean;
-  blame?: (use: OutsideUse) => void;
+  dryRun?: boolean;
+  onUse?: (use: OutsideUse) => void;
 }
 
 export async function describe(store: Store, key: Key): Promise<string> {
@@ -47,17 +47,17 @@ export async function describe(store: Store, key: Key): Promise<string> {
 export class Removal implements AsyncDisposable {
   /** What has been taken, in order. */
   readonly taken: Key[] = [];
-  /** In a rehearsal, the layers that would have to be unmounted. */
+  /** In a dry run, the layers that would have to be unmounted. */
   readonly mounted = new Set<string>();
   readonly #store: Store;
-  readonly #manner: Manner;
-  readonly #trash: Scratch[] = [];
+  readonly #settings: RemovalSettings;
+  readonly #toDelete: Scratch[] = [];
   readonly #leftovers: string[] = [];
   #mounts: Promise<MountEntry[]> | undefined;
 
-  constructor(store: Store, manner: Manner = {}) {
+  constructor(store: Store, settings: RemovalSettings = {}) {
     this.#store = store;
-    this.#manner = manner;
+    this.#settings = settings;
   }
 
   /** What keeps an object from being removed along with those already taken. */
@@ -86,11 +86,11 @@ export class Removal implements AsyncDisposable {
 
   /** Who has a layer mounted. It is `leased` if someone may be mounting it now, and then the kernel cannot be asked. */
   async mountOf(id: string, leased: boolean): Promise<string | undefined> {
-    const { force, rehearsal, blame } = this.#manner;
-    if (rehearsal) return void this.mounted.add(id);
+    const { force, dryRun, onUse } = this.#settings;
+    if (dryRun) return void this.mounted.add(id);
     if (await isMountedAnywhere(this.#store, id, !leased)) return 'it is mounted; unmount it first, or use force';
     const use = force || leased ? undefined : await findOutsideUse(this.#store, id);
-    if (use) blame?.(use);
+    if (use) onUse?.(use);
     return use && `it is ${use.reason}; stop that first, or use force`;
   }
 
@@ -117,7 +117,7 @@ export class Removal implements AsyncDisposable {
     const record = await unlessDamaged(findRecord(this.#store, 'layer', id));
     const names = record?.tar && (await unlessDamaged(currentNames(this.#store, key)));
     if (names?.length !== 0 || (await this.obstacle(key))) return undefined;
-    if (this.#manner.force && (await findOutsideUse(this.#store, id))) return undefined;
+    if (this.#settings.force && (await findOutsideUse(this.#store, id))) return undefined;
     this.take(key);
     return record;
   }
@@ -125,7 +125,7 @@ export class Removal implements AsyncDisposable {
   /** Takes sealed layers, from `top` down, until one is named or still in use. */
   async prune(top: string | undefined): Promise<void> {
     // Force is for the object that was named, not for others' mounts of the layers beneath it.
-    if (this.#manner.rehearsal) return;
+    if (this.#settings.dryRun) return;
     for (let id = top; id !== undefined; ) id = (await this.takeIfUnused(id))?.parent;
   }
 
@@ -135,7 +135,7 @@ export class Removal implements AsyncDisposable {
     const litter: string[] = [];
     for (const key of this.taken) {
       const [directory, path] = [store.directory(key.kind, key.id), store.temporaryPath()];
-      this.#trash.push(new Scratch(path, await Lock.acquire(directory)));
+      this.#toDelete.push(new Scratch(path, await Lock.acquire(directory)));
       plan.move(directory, path);
       for (const name of (await unlessDamaged(currentNames(store, key))) ?? [])
         litter.push(indexPath(store, key.kind, name));
@@ -164,11 +164,11 @@ export class Removal implements AsyncDisposable {
     // After an outside umount, the driver may still have these open.
     const layers = this.taken.filter(({ kind }) => kind === 'layer').map(({ id }) => id);
     if (layers.length > 0) await this.#store.driver.mounter?.release(async () => layers).catch(note);
-    for (const item of this.#trash.splice(0)) {
+    for (const item of this.#toDelete.splice(0)) {
       await this.#store.driver.discard(item.path).catch(note);
-      // A process that force has robbed may still be writing. gc removes the rest.
+      // After a forced removal, a process may still be writing there. gc removes the rest.
       await item[Symbol.asyncDispose]().catch(
-        (error) => (this.#manner.force && systemCode(error) === 'ENOTEMPTY') || note(error),
+        (error) => (this.#settings.force && systemCode(error) === 'ENOTEMPTY') || note(error),
       );
     }
     for (const path of this.#leftovers.splice(0)) await removeTree(path).catch(note);
@@ -180,9 +180,9 @@ type Choose = (removal: Removal) => Promise<void>;
 
 /** Unmounts what `choose` would take, unless something else keeps that from being removed. */
 export async function evict(store: Store, choose: Choose, signal: AbortSignal | undefined): Promise<void> {
-  const rehearsal = new Removal(store, { rehearsal: true });
-  await store.locked(() => choose(rehearsal), signal);
-  for (const id of rehearsal.mounted)
+  const dryRun = new Removal(store, { dryRun: true });
+  await store.locked(() => choose(dryRun), signal);
+  for (const id of dryRun.mounted)
     await releaseHold(store, id, undefined, { force: true, lazy: true, everywhere: true });
 }
 
@@ -193,8 +193,8 @@ export async function removeObjects(
   { force = false, signal }: RemoveOptions & { signal?: AbortSignal | undefined } = {},
 ): Promise<Key[]> {
   if (expectBoolean('options.force', force)) await evict(store, choose, signal);
-  return retryWhileInUse(async (blame) => {
-    await using removal = new Removal(store, { force, blame });
+  return retryWhileInUse(async (onUse) => {
+    await using removal = new Removal(store, { force, onUse });
     await store.locked(async () => {
       await choose(removal);
       await removal.commit();
