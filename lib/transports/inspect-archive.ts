@@ -10,8 +10,8 @@ import { fromOciConfig, type ImageConfig, parseConfig } from '../oci/config.js';
 import { parsePlatform } from '../oci/platform.js';
 import { namesFrom } from '../store/records/names.js';
 import { type LoadOptions, readImages } from './load.js';
-import { openBundle } from './readers/bundle.js';
 import type { IncomingImage } from './readers/incoming.js';
+import { openArchive } from './readers/open-archive.js';
 
 /** What an archive says of one of its images. Its layers have not been verified. */
 export interface ArchivedImage {
@@ -47,10 +47,10 @@ export function inspectArchive(source: Source, options: LoadOptions = {}): Promi
     await using input = new Input(source, options.signal);
     const limits = resolveLimits(options.limits);
     const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
-    await using bundle = await openBundle(input, join(tmpdir(), `overmount-${randomUUID()}`), limits, options);
+    await using archive = await openArchive(input, join(tmpdir(), `overmount-${randomUUID()}`), limits, options);
     const images = new Map<unknown, ArchivedImage>();
     const { signal, onWarning } = options;
-    for (const image of (await readImages({ bundle, limits, platform, signal, onWarning, spent: 0 })).map(describe)) {
+    for (const image of (await readImages({ archive, limits, platform, signal, onWarning, spent: 0 })).map(describe)) {
       // An OCI index lists an image once for each name.
       const names = new Set([...(images.get(image.id)?.names ?? []), ...image.names]);
       images.set(image.id ?? image, { ...image, names: [...names] });

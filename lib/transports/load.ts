@@ -12,11 +12,12 @@ import { findStore, storeOf } from '../store/objects/stored-object.js';
 import type { Store } from '../store/store.js';
 import { Transaction } from '../store/transactions/transaction.js';
 import { addPatched, deltaTarget } from './delta/image.js';
-import { missingMember, openBundle } from './readers/bundle.js';
 import { readDockerLegacy, readDockerManifest } from './readers/docker-reader.js';
+import { missingMember } from './readers/image-archive.js';
 import { type IncomingImage, platformNotFound, type ReadContext } from './readers/incoming.js';
 import { readMixed } from './readers/mixed-reader.js';
 import { readOciLayout } from './readers/oci-reader.js';
+import { openArchive } from './readers/open-archive.js';
 import { openGate } from './signatures/open-gate.js';
 import type { PolicyOptions } from './signatures/options.js';
 
@@ -49,11 +50,11 @@ function notAnImage(reason: string): OvermountError {
 }
 
 export async function readImages(context: ReadContext): Promise<IncomingImage[]> {
-  const { names } = context.bundle;
+  const { names } = context.archive;
   const hasParts = names.some((name) => IMAGE_PART.test(name));
   const isForeign = names.length > 0 && !hasParts;
   for (const [files, read] of FORMATS) {
-    if (!(await Promise.all(files.map((name) => context.bundle.find(name)))).every(Boolean)) continue;
+    if (!(await Promise.all(files.map((name) => context.archive.find(name)))).every(Boolean)) continue;
     const images = await read(context).catch((error) => {
       // A root filesystem may have a manifest.json of its own.
       if (error.code === 'INVALID_IMAGE' && isForeign) throw notAnImage(error.message);
@@ -71,7 +72,7 @@ export async function readImages(context: ReadContext): Promise<IncomingImage[]>
     );
   }
   for (const [[name]] of FORMATS)
-    if (await context.bundle.isLink?.(name)) throw await missingMember(context.bundle, name);
+    if (await context.archive.isLink?.(name)) throw await missingMember(context.archive, name);
   const lack = 'it has no manifest.json, index.json or repositories';
   throw hasParts ? invalidImage(`this image archive is cut short: ${lack}`) : notAnImage(lack);
 }
@@ -86,10 +87,10 @@ export async function loadImages(store: Store, source: Source, options: LoadOpti
   const ids = new Set<string>();
   {
     // Closed before the commit, so that a spooled copy is never written out.
-    await using bundle = await openBundle(input, transaction.scratchPath(), limits, options);
-    await gate?.admitUnsigned(input.path, bundle);
+    await using archive = await openArchive(input, transaction.scratchPath(), limits, options);
+    await gate?.admitUnsigned(input.path, archive);
     const { signal, onWarning } = options;
-    const images = await readImages({ bundle, limits, platform, signal, onWarning, spent: 0 });
+    const images = await readImages({ archive, limits, platform, signal, onWarning, spent: 0 });
     const all = images.map((image) => ({ image, target: deltaTarget(image.config, image.layers.length) }));
     for (const { image } of all.filter(({ target }) => !target)) {
       const top = await transaction.addLayers(image.layers);

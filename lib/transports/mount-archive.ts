@@ -22,8 +22,8 @@ import { unmount } from '../sys/mounts/mount-calls.js';
 import { mountScratch } from '../sys/mounts/scratch.js';
 import { deltaTarget } from './delta/image.js';
 import { type LoadOptions, readImages } from './load.js';
-import { isPlainFile, openTar } from './readers/bundle.js';
 import type { IncomingImage } from './readers/incoming.js';
+import { isPlainFile, openTar } from './readers/open-archive.js';
 
 /** The options of `mountArchive`. */
 export interface MountArchiveOptions extends LoadOptions {
@@ -98,10 +98,10 @@ async function attach(path: string, target: string, options: MountArchiveOptions
   const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
   if (!(await isPlainFile(path))) throw notInPlace(`${quote(path)} is not an uncompressed file`);
   const file = await open(path);
-  await using bundle = await openTar(file, limits, signal);
+  await using archive = await openTar(file, limits, signal);
   const { size } = await file.stat();
   const whole: LayerSource = { label: quote(path), open: async () => ({ chunks: readRange(file, 0), size, start: 0 }) };
-  const layers = await readImages({ bundle, limits, platform, signal, spent: 0 }).then(
+  const layers = await readImages({ archive, limits, platform, signal, spent: 0 }).then(
     (images) => chooseImage(images, options.image).layers,
     (error) => (error.code === 'NOT_AN_IMAGE' ? [whole] : Promise.reject(error)),
   );

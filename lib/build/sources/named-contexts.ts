@@ -10,8 +10,8 @@ import { parseConfig } from '../../oci/config.js';
 import type { Platform } from '../../oci/platform.js';
 import { Transaction } from '../../store/transactions/transaction.js';
 import { readImages } from '../../transports/load.js';
-import { openBundle } from '../../transports/readers/bundle.js';
 import type { IncomingImage } from '../../transports/readers/incoming.js';
+import { openArchive } from '../../transports/readers/open-archive.js';
 import { openGate } from '../../transports/signatures/open-gate.js';
 import { readIgnoreFile } from '../context.js';
 import type { BuildState } from '../state.js';
@@ -29,9 +29,9 @@ export async function loadUnnamed(
   const { limits, signal } = state.task;
   await using input = new Input(path, signal);
   await using transaction = await Transaction.begin(state.store, state.task);
-  await using bundle = await openBundle(input, transaction.scratchPath(), limits, { signal });
-  await (await openGate(state.options))?.admitUnsigned(path, bundle);
-  const image = await choose(await readImages({ bundle, limits, platform, signal, spent: 0 }));
+  await using archive = await openArchive(input, transaction.scratchPath(), limits, { signal });
+  await (await openGate(state.options))?.admitUnsigned(path, archive);
+  const image = await choose(await readImages({ archive, limits, platform, signal, spent: 0 }));
   if (!image || typeof image.config === 'function')
     throw new OvermountError('NOT_FOUND', `${quote(path)} has no such image, or has several and none is named`, {
       path,

@@ -7,7 +7,7 @@ import { type Chunks, Input } from '../../common/source.js';
 import { usableIds } from '../../drivers/index.js';
 import { NS_PER_SECOND } from '../../sys/files/file-metadata.js';
 import { hasCapability } from '../../sys/process/process.js';
-import { decompress } from '../../tar/compression/compression.js';
+import { decompress } from '../../tar/compression/decompress.js';
 import type { Entry } from '../../tar/entry.js';
 import { isGit, isUrl, parseGitAddress } from '../language/git-address.js';
 import type { BuildResources } from '../resources.js';
@@ -37,7 +37,7 @@ export async function unpackContext(resources: BuildResources, archive: Chunks, 
     }
   };
   try {
-    const [tar] = await decompress(archive, task.limits);
+    const { chunks: tar } = await decompress(archive, { limits: task.limits });
     const manner = { layer: false, create: false, restrictions: { devices: false, edit } };
     await applyTar(tar, directory, { ...task, preserve, ignoreXattrErrors: true }, manner);
   } catch (error) {

@@ -8,7 +8,7 @@ import { quote } from '../../common/text.js';
 import { toHost } from '../../drivers/index.js';
 import { NS_PER_SECOND } from '../../sys/files/file-metadata.js';
 import { joinPath } from '../../sys/files/handle.js';
-import { decompress } from '../../tar/compression/compression.js';
+import { decompress } from '../../tar/compression/decompress.js';
 import { parseChmod } from '../language/chmod.js';
 import type { CopyRequest } from '../language/copy-request.js';
 import type { Part, PartFile } from '../sources/parts.js';
@@ -120,7 +120,7 @@ export class Copier implements AsyncDisposable {
       this.#warn('--chown and --chmod do not apply to what an archive holds');
     const directory = await this.#makeDirectory(draft, this.#placement.destination);
     const workspace = await draft.workspace();
-    const [tar] = await decompress(digests.tapFile(contentOf(node), node), task.limits);
+    const { chunks: tar } = await decompress(digests.tapFile(contentOf(node), node), { limits: task.limits });
     await workspace.put(tar, directory);
   }
 }

@@ -1,10 +1,9 @@
 import { expectInteger, expectOneOf } from '../../common/expect.js';
-import type { Limits } from '../../common/limits.js';
-import { type Chunks, peek } from '../../common/source.js';
+import type { Chunks } from '../../common/source.js';
 import { addonProblem } from '../../sys/addon.js';
-import { decodeInAddon, encode } from '../../sys/io/codec.js';
+import { encode } from '../../sys/io/codec.js';
 import { encodeInNode } from '../../sys/portable/zlib-codecs.js';
-import { BLOCK, isHeader } from '../header.js';
+import { isHeader } from '../header.js';
 import { gzip } from './gzip.js';
 
 export const COMPRESSIONS: readonly Compression[] = ['none', 'gzip', 'zstd', 'xz', 'bzip2'];
@@ -39,13 +38,6 @@ export function detectCompression(head: Uint8Array): Compression {
   const bytes = Buffer.from(head.buffer, head.byteOffset, head.length);
   const hex = bytes.toString('hex', 0, 6);
   return isHeader(bytes) ? 'none' : (MAGIC.find(([, magic]) => magic.test(hex))?.[0] ?? 'none');
-}
-
-/** Only for the build's ADD. Other code calls the `decompress` of decompress.ts. */
-export async function decompress(chunks: Chunks, limits: Limits): Promise<[Chunks, Compression]> {
-  const [head, all] = await peek(chunks, BLOCK);
-  const compression = detectCompression(head);
-  return [compression === 'none' ? all : decodeInAddon(all, compression, limits), compression];
 }
 
 export function resolveLevel(compression: keyof typeof LEVELS, level: number | undefined): number {

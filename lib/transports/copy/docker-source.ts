@@ -55,7 +55,7 @@ async function pack(layer: LayerSource, { limits }: ReadContext, packing: Packin
 async function sourceFromIndex(context: ReadContext, name: string, { config, platform }: IncomingImage) {
   const unlessFlawed = (error: unknown) =>
     error instanceof OvermountError && error.code !== 'ABORTED' ? undefined : Promise.reject(error);
-  if (typeof config === 'function' || !(await context.bundle.find('index.json'))) return undefined;
+  if (typeof config === 'function' || !(await context.archive.find('index.json'))) return undefined;
   const layout = new LayoutSource(context, name, (await readLayoutIndex(context).catch(unlessFlawed)) ?? []);
   for (const entry of layout.entries) {
     const image = await layout
@@ -63,7 +63,7 @@ async function sourceFromIndex(context: ReadContext, name: string, { config, pla
       .then((source) => source.image(platform))
       .catch(unlessFlawed);
     if (!image?.config.equals(config)) continue;
-    if (!(await Promise.all(image.layers.map(({ blob }) => findBlob(context.bundle, blob)))).every(Boolean)) continue;
+    if (!(await Promise.all(image.layers.map(({ blob }) => findBlob(context.archive, blob)))).every(Boolean)) continue;
     return layout.open([{ mediaType: '', digest: digestOf(image.manifest), size: image.manifest.length }]);
   }
   return undefined;
@@ -74,7 +74,7 @@ export async function openDockerArchive(
   locator: FileLocator,
   packing: Packing,
 ): Promise<ImageSource> {
-  const isLegacy = !(await context.bundle.find('manifest.json')) && (await context.bundle.find('repositories'));
+  const isLegacy = !(await context.archive.find('manifest.json')) && (await context.archive.find('repositories'));
   const all = await (isLegacy ? readDockerLegacy : readDockerManifest)(context);
   const matches = (name: string) =>
     all.filter(({ names }) => names.some((each) => expandReference(name).includes(each)));

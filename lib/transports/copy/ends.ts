@@ -3,7 +3,7 @@ import { resolveLimits } from '../../common/limits.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { Input } from '../../common/source.js';
 import { parseReference } from '../../oci/reference.js';
-import { openBundle } from '../readers/bundle.js';
+import { openArchive } from '../readers/open-archive.js';
 import type { ChunkedUploadOptions, MirrorOptions, RegistryOptions } from '../registry/options.js';
 import { RegistryDestination } from '../registry/registry-destination.js';
 import { type Screened, withRegistrySource } from '../registry/resolve.js';
@@ -26,8 +26,8 @@ export async function withSource<T>(
   if (locator.transport === 'docker')
     return withRegistrySource(locator.reference, options, limits, ({ source }) => use(source));
   await using input = new Input(locator.path, signal);
-  await using bundle = await openBundle(input, scratchPath(), limits, options);
-  const context = { bundle, limits, platform: undefined, signal, onWarning, spent: 0 };
+  await using archive = await openArchive(input, scratchPath(), limits, options);
+  const context = { archive, limits, platform: undefined, signal, onWarning, spent: 0 };
   if (locator.transport !== 'docker-archive') return await use(await openLayout(context, locator));
   await using spool = new Spool(limits, signal);
   return await use(await openDockerArchive(context, locator, { ...packing, signal, onProgress, spool }));

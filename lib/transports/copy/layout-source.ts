@@ -53,7 +53,7 @@ export class LayoutSource {
     this.#reader = {
       ...layoutDocuments(context),
       async *blob(descriptor) {
-        yield* (await requireBlob(context.bundle, descriptor)).chunks();
+        yield* (await requireBlob(context.archive, descriptor)).chunks();
       },
     };
   }

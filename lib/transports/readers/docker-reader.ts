@@ -34,7 +34,7 @@ export async function readDockerManifest(context: ReadContext): Promise<Incoming
     const config = await readDocument(context, configName);
     const { diffIds, platform } = readConfig(config, `the config ${quote(configName)}`, files.length);
     warnIfEdited(context, configName, config);
-    const layers = files.map((name, at) => layerIn(context.bundle, name, { diffId: diffIds[at] }));
+    const layers = files.map((name, at) => layerIn(context.archive, name, { diffId: diffIds[at] }));
     images.push({ names, layers, config, platform });
   }
   return images;
@@ -78,7 +78,7 @@ export async function readDockerLegacy(context: ReadContext): Promise<IncomingIm
     const chain = await legacyChain(context, top);
     images.push({
       names: tags,
-      layers: [...chain.keys()].map((id) => layerIn(context.bundle, `${id}/layer.tar`, {})),
+      layers: [...chain.keys()].map((id) => layerIn(context.archive, `${id}/layer.tar`, {})),
       config: (diffIds) => legacyConfig([...chain.values()], diffIds),
       platform: platformOf(chain.get(top) ?? {}),
     });

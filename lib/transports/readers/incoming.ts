@@ -8,7 +8,7 @@ import { diffIdsOf, parseConfig, platformOf } from '../../oci/config.js';
 import { formatPlatform, type Platform } from '../../oci/platform.js';
 import { invalidImage } from '../../oci/validate.js';
 import type { LayerSource } from '../../store/transactions/seal.js';
-import { type Bundle, type Member, requireMember } from './bundle.js';
+import { type ImageArchive, type Member, requireMember } from './image-archive.js';
 
 export interface IncomingImage {
   names: string[];
@@ -25,7 +25,7 @@ export interface IncomingImage {
 }
 
 export interface ReadContext {
-  bundle: Bundle;
+  archive: ImageArchive;
   limits: Limits;
   /** Set only if the caller asked for one. */
   platform: Platform | undefined;
@@ -38,7 +38,7 @@ export interface ReadContext {
 /** A manifest, an index or a config. */
 export async function readDocument(context: ReadContext, name: string, found?: Member): Promise<Buffer> {
   throwIfAborted(context.signal);
-  const member = found ?? (await requireMember(context.bundle, name));
+  const member = found ?? (await requireMember(context.archive, name));
   checkLimit(context.limits, 'jsonBytes', member.size, `the size of ${quote(name)}`);
   context.spent += member.size;
   checkLimit(context.limits, 'metadataBytes', context.spent, 'the size of its manifests and configs');
@@ -60,8 +60,8 @@ export function layerFrom(
   return { ...claims, label: claims.blob?.digest ?? claims.diffId ?? quote(name), open };
 }
 
-export function layerIn(bundle: Bundle, name: string, claims: Pick<LayerSource, 'diffId'>): LayerSource {
-  return layerFrom(name, claims, () => requireMember(bundle, name));
+export function layerIn(archive: ImageArchive, name: string, claims: Pick<LayerSource, 'diffId'>): LayerSource {
+  return layerFrom(name, claims, () => requireMember(archive, name));
 }
 
 /** The config's diff IDs, which must be as many as the manifest's layers, and its platform. */

@@ -73,7 +73,7 @@ class Merger {
 
   /** containerd writes the manifests of platforms whose layers it does not have. */
   async #isWhole({ layers }: DescribedImage): Promise<boolean> {
-    for (const { blob } of layers) if (!(await findBlob(this.#context.bundle, blob))) return false;
+    for (const { blob } of layers) if (!(await findBlob(this.#context.archive, blob))) return false;
     return true;
   }
 

@@ -7,7 +7,7 @@ import { type Descriptor, FULL_NAME, isAttestation, REF_NAME } from '../../oci/m
 import { hostPlatform, type Platform } from '../../oci/platform.js';
 import { formatReference, tryParseReference } from '../../oci/reference.js';
 import { invalidImage } from '../../oci/validate.js';
-import { type Bundle, type Member, missingMember } from './bundle.js';
+import { type ImageArchive, type Member, missingMember } from './image-archive.js';
 import { type IncomingImage, layerFrom, platformNotFound, type ReadContext, readDocument } from './incoming.js';
 import { type DescribedImage, type Documents, ManifestReader, readManifest } from './manifest-reader.js';
 
@@ -25,8 +25,8 @@ export function nameOf({ annotations = {} }: Pick<Descriptor, 'annotations'>): s
 }
 
 /** Its file, or else the copy that its descriptor holds. The caller verifies either. */
-export async function findBlob(bundle: Bundle, { digest, size, data }: Descriptor): Promise<Member | undefined> {
-  const member = await bundle.find(blobPath(digest), size);
+export async function findBlob(archive: ImageArchive, { digest, size, data }: Descriptor): Promise<Member | undefined> {
+  const member = await archive.find(blobPath(digest), size);
   if (member || data === undefined) return member;
   const bytes = Buffer.from(data, 'base64');
   return {
@@ -37,8 +37,8 @@ export async function findBlob(bundle: Bundle, { digest, size, data }: Descripto
   };
 }
 
-export async function requireBlob(bundle: Bundle, blob: Descriptor): Promise<Member> {
-  return (await findBlob(bundle, blob)) ?? Promise.reject(await missingMember(bundle, blobPath(blob.digest)));
+export async function requireBlob(archive: ImageArchive, blob: Descriptor): Promise<Member> {
+  return (await findBlob(archive, blob)) ?? Promise.reject(await missingMember(archive, blobPath(blob.digest)));
 }
 
 export async function readLayoutIndex(context: ReadContext): Promise<Descriptor[]> {
@@ -79,10 +79,10 @@ export function entryName({ onWarning }: ReadContext, [first]: Entry): string | 
 }
 
 export function layoutDocuments(context: ReadContext): Documents {
-  const { bundle } = context;
+  const { archive } = context;
   return {
-    has: async (blob) => (await findBlob(bundle, blob)) !== undefined,
-    read: async (blob) => readDocument(context, blobPath(blob.digest), await requireBlob(bundle, blob)),
+    has: async (blob) => (await findBlob(archive, blob)) !== undefined,
+    read: async (blob) => readDocument(context, blobPath(blob.digest), await requireBlob(archive, blob)),
   };
 }
 
@@ -97,9 +97,9 @@ export class LayoutReader extends ManifestReader {
   }
 }
 
-export function incomingImage({ bundle }: ReadContext, image: DescribedImage, names: string[]): IncomingImage {
+export function incomingImage({ archive }: ReadContext, image: DescribedImage, names: string[]): IncomingImage {
   const layers = image.layers.map((claims) =>
-    layerFrom(blobPath(claims.blob.digest), claims, () => requireBlob(bundle, claims.blob)),
+    layerFrom(blobPath(claims.blob.digest), claims, () => requireBlob(archive, claims.blob)),
   );
   return { ...image, layers, names: [...new Set(names)] };
 }

@@ -20,7 +20,7 @@ import type { Signed } from '../../trust/signature.js';
 import { parseStrictJson } from '../../trust/strict-json.js';
 import type { ImageSource } from '../copy/image-source.js';
 import type { FileLocator, Locator } from '../copy/locator.js';
-import type { Bundle } from '../readers/members.js';
+import type { ImageArchive } from '../readers/image-archive.js';
 
 type Manifests = ReadonlyMap<Digest, ManifestFile>;
 
@@ -135,15 +135,15 @@ export class Gate {
   }
 
   /** For what is loaded or imported, which brings no signature. An archive in both formats goes by those that the policy names. */
-  async admitUnsigned(path: string | undefined, bundle: Bundle | undefined): Promise<void> {
+  async admitUnsigned(path: string | undefined, archive: ImageArchive | undefined): Promise<void> {
     const has = async (...names: string[]) =>
-      (await Promise.all(names.map((name) => bundle?.find(name)))).some(Boolean);
+      (await Promise.all(names.map((name) => archive?.find(name)))).some(Boolean);
     const isLayout = path !== undefined && (await isDirectory(path));
     const archives = [
       (await has('manifest.json', 'repositories')) && 'docker-archive',
       (await has('index.json')) && 'oci-archive',
     ];
-    const transports = !bundle ? ['tarball'] : isLayout ? ['oci'] : archives.filter((each) => each !== false);
+    const transports = !archive ? ['tarball'] : isLayout ? ['oci'] : archives.filter((each) => each !== false);
     const all = await Promise.all(transports.map((transport) => this.#fileSubject(transport, path)));
     const scoped = all.filter(({ rule }) => rule.scope !== undefined);
     const subjects = scoped.length > 0 ? scoped : all;

@@ -6,9 +6,9 @@ import type { Limits } from '../../common/limits.js';
 import { type Chunks, readRange } from '../../common/source.js';
 import { O_PATH } from '../../sys/files/handle.js';
 import { Root } from '../../sys/files/root.js';
-import type { Bundle, Member } from './members.js';
+import type { ImageArchive, Member } from './image-archive.js';
 
-/** Opens a file that stores data. A FIFO, a device or a file of the kernel's is not opened, since that can act on it. */
+/** Opens a regular file. Returns undefined for a FIFO, a device or a file in proc or sysfs: opening one can have effects. */
 async function openStored(path: string): Promise<FileHandle | undefined> {
   await using pinned = await open(path, O_PATH);
   const same = `/proc/self/fd/${pinned.fd}`;
@@ -21,11 +21,15 @@ async function openStored(path: string): Promise<FileHandle | undefined> {
 const identityOf = (file: FileHandle): Promise<string> =>
   file.stat({ bigint: true }).then(({ dev, ino }) => `${dev}:${ino}`);
 
-/** A link that climbs out to a file of its own name comes back to itself, when it is kept inside. */
-const unlessNowhere = <T>(step: Promise<T>): Promise<T | undefined> =>
+/** Treats a symlink loop as a missing file. Resolved inside the root, a link to `../NAME` can point to itself. */
+const ifResolvable = <T>(step: Promise<T>): Promise<T | undefined> =>
   ifExists(step).catch((error) => (systemCode(error) === 'ELOOP' ? undefined : Promise.reject(error)));
 
-export async function openDirectory(path: string, limits: Limits, signal: AbortSignal | undefined): Promise<Bundle> {
+export async function openDirectory(
+  path: string,
+  limits: Limits,
+  signal: AbortSignal | undefined,
+): Promise<ImageArchive> {
   const root = await Root.open(path);
   const files = new Set<FileHandle>();
   const outside = new Map<string, Promise<Member | undefined>>();
@@ -68,7 +72,7 @@ export async function openDirectory(path: string, limits: Limits, signal: AbortS
   return {
     names: [],
     async find(name, size) {
-      const stats = await unlessNowhere(root.stat(name));
+      const stats = await ifResolvable(root.stat(name));
       if (stats?.isFile()) return { size: stats.size, chunks: () => read(() => root.open(name), stats.size) };
       const digest = /^(?:\.\/)?blobs\/(\w+)\/(\w+)$/.exec(name)?.slice(1).join(':');
       if (!isDigest(digest)) return undefined;
@@ -76,7 +80,7 @@ export async function openDirectory(path: string, limits: Limits, signal: AbortS
       if (!outside.has(key)) outside.set(key, findOutside(name, digest, size));
       return outside.get(key);
     },
-    isLink: async (name) => (await unlessNowhere(root.lstat(name)))?.isSymbolicLink() ?? false,
+    isLink: async (name) => (await ifResolvable(root.lstat(name)))?.isSymbolicLink() ?? false,
     async [Symbol.asyncDispose]() {
       root.close();
       await Promise.all([...files].map((file) => file.close()));

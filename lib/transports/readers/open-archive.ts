@@ -1,10 +1,10 @@
-// The files of an image archive or directory, by name. An archive's are read where they lie, in any order.
+// Opens an image archive. A tar is indexed first, so that its files can be read in place, in any order.
 
 import { type FileHandle, open, stat } from 'node:fs/promises';
 import { posix } from 'node:path';
 import { cleanPath } from '../../archive/path.js';
 import { plainChunks } from '../../archive/streams.js';
-import { inContext, OvermountError, throwIfAborted } from '../../common/errors.js';
+import { inContext, throwIfAborted } from '../../common/errors.js';
 import { fsPath } from '../../common/expect.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
 import type { TaskOptions } from '../../common/progress.js';
@@ -17,26 +17,13 @@ import { detectCompression } from '../../tar/compression/compression.js';
 import { storedSize } from '../../tar/entry.js';
 import { BLOCK, corrupt } from '../../tar/header.js';
 import { TarParser } from '../../tar/parser.js';
-import { openDirectory } from './directory-bundle.js';
-import type { Bundle, Member } from './members.js';
-
-export type { Bundle, Member };
-
-export async function missingMember(bundle: Bundle, name: string): Promise<OvermountError> {
-  const problem = (await bundle.isLink?.(name))
-    ? 'is a symlink that leads to no file in the directory, nor to a blob with the digest that it is named after'
-    : 'is missing from the archive';
-  return new OvermountError('MISSING_BLOB', `${quote(name)} ${problem}`, { entry: name });
-}
-
-export async function requireMember(bundle: Bundle, name: string): Promise<Member> {
-  return (await bundle.find(name)) ?? Promise.reject(await missingMember(bundle, name));
-}
+import type { ImageArchive } from './image-archive.js';
+import { openDirectory } from './open-directory.js';
 
 type Stored = { start: number; size: number; extents: readonly Extent[] | undefined };
 type Indexed = Stored | { linkTarget: string };
 
-/** bsdtar stores a layer that has holes as a sparse member, unasked. */
+/** bsdtar stores a layer that has holes as a sparse member, even without being asked to. */
 async function* readMember(file: FileHandle, { start, size, extents = [{ offset: 0, length: size }] }: Stored): Chunks {
   let [stored, done] = [start, 0];
   for (const { offset, length } of [...extents, { offset: size, length: 0 }]) {
@@ -88,7 +75,12 @@ export async function isPlainFile(path: string): Promise<boolean> {
 }
 
 /** `scratch` is a free path on a filesystem with room for the archive. */
-export async function openBundle(input: Input, scratch: string, limits: Limits, options: TaskOptions): Promise<Bundle> {
+export async function openArchive(
+  input: Input,
+  scratch: string,
+  limits: Limits,
+  options: TaskOptions,
+): Promise<ImageArchive> {
   const { path } = input;
   if (path !== undefined && (await stat(fsPath(path))).isDirectory())
     return openDirectory(path, limits, options.signal);
@@ -100,8 +92,12 @@ export async function openBundle(input: Input, scratch: string, limits: Limits, 
   return openTar(file, limits, options.signal);
 }
 
-/** Takes the file over. */
-export async function openTar(file: FileHandle, limits: Limits, signal: AbortSignal | undefined): Promise<Bundle> {
+/** The result owns `file`, and closes it. */
+export async function openTar(
+  file: FileHandle,
+  limits: Limits,
+  signal: AbortSignal | undefined,
+): Promise<ImageArchive> {
   try {
     const members = await indexTar(file, limits, signal);
     const targetOf = (path: string) => (members.get(path) as { linkTarget?: string } | undefined)?.linkTarget;
