@@ -81,7 +81,7 @@ export type { RemoveOptions } from './store/transactions/removal.js';
 export type { LayerBlob } from './store/transactions/seal.js';
 export type { Extent, FileMetadata, FileType } from './sys/files/file-metadata.js';
 export type { UnmountOptions } from './sys/mounts/mount-calls.js';
-export type { IdBlock } from './sys/process/subordinate.js';
+export type { IdSpan } from './sys/process/subordinate.js';
 export type { IdRange } from './sys/process/user-namespace.js';
 export type { Compression, CompressionOptions } from './tar/compression/compression.js';
 export type { Entry } from './tar/entry.js';

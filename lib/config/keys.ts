@@ -12,7 +12,7 @@ import {
   parseMountOptions,
 } from '../drivers/index.js';
 import { expectIdPool, type IdPool } from '../store/ownership/id-pool.js';
-import { mapBlocks, subordinateIds } from '../sys/process/subordinate.js';
+import { mapSpans, subordinateIds } from '../sys/process/subordinate.js';
 import type { IdRange } from '../sys/process/user-namespace.js';
 import type { Setting } from './document.js';
 
@@ -112,7 +112,7 @@ async function rangesOf(
 ): Promise<IdRange[] | undefined> {
   const setting = numbers ?? owner;
   if (!setting) return undefined;
-  const ranges = numbers ? parseIdRanges(numbers.text()) : mapBlocks(await subordinateIds(kind, setting.text()));
+  const ranges = numbers ? parseIdRanges(numbers.text()) : mapSpans(await subordinateIds(kind, setting.text()));
   if (!ranges) throw setting.expected('CONTAINER:HOST:SIZE, such as 0:100000:65536');
   if (ranges.length === 0) throw setting.error(`/etc/sub${kind} has no range for ${quote(setting.text())}`);
   setting.checked(() => expectMapping({ uidMap: [], gidMap: [], [`${kind}Map`]: ranges }));

@@ -11,7 +11,7 @@ import type { TaskContext } from '../../drivers/index.js';
 import { expectMapping, type Mapping, usableIds } from '../../drivers/index.js';
 import { MAX_ID } from '../../sys/files/file-metadata.js';
 import { inUserNamespace } from '../../sys/process/process.js';
-import { type IdBlock, mapBlocks, subordinateIds } from '../../sys/process/subordinate.js';
+import { type IdSpan, mapSpans, subordinateIds } from '../../sys/process/subordinate.js';
 import { unlessDamaged } from '../records/record-file.js';
 import { findRecord, idsOf, type ResolvedLayer } from '../records/records.js';
 import type { Store } from '../store.js';
@@ -51,7 +51,7 @@ async function sizeNeeded(store: Store, top: ResolvedLayer | undefined, task: Ta
   return highest + 1;
 }
 
-async function poolOf(kind: 'uid' | 'gid', { user = 'containers', ranges }: IdPool): Promise<readonly IdBlock[]> {
+async function poolOf(kind: 'uid' | 'gid', { user = 'containers', ranges }: IdPool): Promise<readonly IdSpan[]> {
   if (ranges) return ranges;
   if (inUserNamespace()) return usableIds(kind).map(({ hostId, size }) => ({ start: hostId, size }));
   const spans = await subordinateIds(kind, user);
@@ -61,9 +61,9 @@ async function poolOf(kind: 'uid' | 'gid', { user = 'containers', ranges }: IdPo
 }
 
 /** The lowest `size` IDs of the pool that are not taken, or fewer if there are no more. */
-function firstFree(pool: readonly IdBlock[], taken: readonly IdBlock[], size: number): IdBlock[] {
-  const byStart = (a: IdBlock, b: IdBlock): number => a.start - b.start;
-  const [free, obstacles] = [[] as IdBlock[], taken.toSorted(byStart)];
+function firstFree(pool: readonly IdSpan[], taken: readonly IdSpan[], size: number): IdSpan[] {
+  const byStart = (a: IdSpan, b: IdSpan): number => a.start - b.start;
+  const [free, obstacles] = [[] as IdSpan[], taken.toSorted(byStart)];
   let [next, left] = [0, size];
   for (const span of pool.toSorted(byStart)) {
     const end = span.start + span.size;
@@ -105,7 +105,7 @@ export async function chooseMapping(
     const taken = [{ start: 0, size: 1 }, ...used.map(({ hostId: start, size: length }) => ({ start, size: length }))];
     const free = firstFree(await poolOf(kind, store.idPool), taken, size);
     const count = free.reduce((sum, span) => sum + span.size, 0);
-    if (count === size) return mapBlocks(free);
+    if (count === size) return mapSpans(free);
     const problem = `a container needs ${size} ${kind}s, and ${count} are free`;
     throw new OvermountError('IDS_EXHAUSTED', `${problem}; remove a container, or add a range to /etc/sub${kind}`);
   };

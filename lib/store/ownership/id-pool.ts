@@ -1,6 +1,6 @@
 import { expectInteger, expectKeys, expectString, wrongArgument } from '../../common/expect.js';
 import { MAX_ID } from '../../sys/files/file-metadata.js';
-import type { IdBlock } from '../../sys/process/subordinate.js';
+import type { IdSpan } from '../../sys/process/subordinate.js';
 
 /** The IDs that are shared out among the containers that ask for `autoMap`. */
 export interface IdPool {
@@ -10,7 +10,7 @@ export interface IdPool {
    */
   user?: string | undefined;
   /** Ranges to use instead of a user's. They serve for both user and group IDs. */
-  ranges?: readonly IdBlock[] | undefined;
+  ranges?: readonly IdSpan[] | undefined;
   /** The fewest IDs that a container gets. Default: 1024. */
   minSize?: number | undefined;
   /** An image that needs more IDs than this is refused. Default: 65536. */

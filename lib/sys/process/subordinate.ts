@@ -6,7 +6,7 @@ import { decodeTextFile } from '../../common/text-file.js';
 import { MAX_ID } from '../files/file-metadata.js';
 
 /** A range of consecutive IDs. */
-export interface IdBlock {
+export interface IdSpan {
   /** The first ID. */
   start: number;
   /** How many IDs there are. */
@@ -21,7 +21,7 @@ async function recordsOf(path: string): Promise<string[][]> {
 }
 
 /** Sorted. A line may have the user's name or ID, and `user` may be either. */
-export async function subordinateIds(kind: 'uid' | 'gid', ...user: string[]): Promise<IdBlock[]> {
+export async function subordinateIds(kind: 'uid' | 'gid', ...user: string[]): Promise<IdSpan[]> {
   const account = (await recordsOf('/etc/passwd')).find(
     ([name = '', , id = '']) => user.includes(name) || user.includes(id),
   );
@@ -37,8 +37,8 @@ export async function subordinateIds(kind: 'uid' | 'gid', ...user: string[]): Pr
 }
 
 /** Sorted, with those that overlap made one. The kernel refuses a map that has an ID twice. */
-function joinSpans(spans: IdBlock[]): IdBlock[] {
-  const joined: IdBlock[] = [];
+function joinSpans(spans: IdSpan[]): IdSpan[] {
+  const joined: IdSpan[] = [];
   for (const { start, size } of spans.sort((a, b) => a.start - b.start)) {
     const last = joined.at(-1);
     if (last && start < last.start + last.size) last.size = Math.max(last.size, start + size - last.start);
@@ -48,7 +48,7 @@ function joinSpans(spans: IdBlock[]): IdBlock[] {
 }
 
 /** Gives the spans to a container's IDs in turn, from `first`. */
-export function mapBlocks(spans: readonly IdBlock[], first = 0) {
+export function mapSpans(spans: readonly IdSpan[], first = 0) {
   let next = first;
   return spans.map(({ start, size }) => {
     next += size;

@@ -10,7 +10,7 @@ import { expectPath, expectStrings } from '../../common/expect.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import { runProgram } from '../../common/run-program.js';
 import { expectAddon } from '../addon.js';
-import { mapBlocks, subordinateIds } from './subordinate.js';
+import { mapSpans, subordinateIds } from './subordinate.js';
 import { formatIdRanges, type IdRange } from './user-namespace.js';
 
 /** The options of `unshare`. */
@@ -52,7 +52,7 @@ async function writeMap(pid: number, kind: 'uid' | 'gid', { onWarning }: Unshare
   };
   const spans = await subordinateIds(kind, `${process.geteuid?.()}`, ...userNames());
   if (spans.length > 0) {
-    const numbers = [own, ...mapBlocks(spans, 1)].flatMap(({ containerId, hostId, size }) => [
+    const numbers = [own, ...mapSpans(spans, 1)].flatMap(({ containerId, hostId, size }) => [
       containerId,
       hostId,
       size,
