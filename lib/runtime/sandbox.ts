@@ -7,8 +7,8 @@ import { abortable, offAbort, onAbort, throwIfAborted } from '../common/errors.j
 import type { Scratch } from '../sys/mounts/scratch.js';
 import { MountSet, type MountSetOptions } from './mount-set.js';
 import { type Exit, execErrorIn, memoryCgroupOf, type OnOutput, runtimeErrorIn } from './oci-runtime.js';
-import { Ledger } from './points/ledger.js';
 import { MountPoints } from './points/mount-points.js';
+import { PointRecords } from './points/point-records.js';
 import { RuntimeBundle } from './runtime-bundle.js';
 import { controllersFor, runtimeSpec, type Sandbox } from './runtime-spec.js';
 import { Cgroup, countOomKills } from './supervision/cgroup.js';
@@ -32,7 +32,7 @@ interface RuntimeOptions {
 export interface Supervision extends RuntimeOptions {
   streams: CommandStreams;
   /** For a tree that others may read, or run commands in, meanwhile. */
-  ledger?: Ledger;
+  pointRecords?: PointRecords;
   /** Called when the runtime is running. The command is not yet. */
   onSpawn(runtime: RuntimeProcess): void;
 }
@@ -83,8 +83,8 @@ export async function supervise(tree: string, command: SandboxCommand, supervisi
   await using watchdog = new Watchdog(watched);
   await using cgroup = located;
   const cgroupsPath = await cgroup?.make(watchdog.pid, controllersFor(command), signal);
-  const ledger = supervision.ledger ?? new Ledger(join(bundle.path, 'points'));
-  await using points = new MountPoints(tree, mountSet.owner, ledger);
+  const pointRecords = supervision.pointRecords ?? new PointRecords(join(bundle.path, 'points'));
+  await using points = new MountPoints(tree, mountSet.owner, pointRecords);
   const mounts = await points.provide({ ...(await mountSet.prepare(bundle.path)), cwd: command.cwd }, false, signal);
   const rootfs = command.mapping ? await bundle.expose(tree) : tree;
   const spec = runtimeSpec({ ...command, rootfs, mounts, cgroupsPath });

@@ -3,19 +3,19 @@
 import { existsSync } from 'node:fs';
 import type { Folder, Node } from '../../archive/view/view.js';
 import { joinPath } from '../../sys/files/handle.js';
-import type { Entries, Ledger } from './ledger.js';
+import type { Entries, PointRecords } from './point-records.js';
 
 /** Runs `look` at a moment when no point is being made or removed. */
 type Steady = <T>(look: (entries: Entries) => Promise<T>) => Promise<T>;
 
-function steadyIn(ledger: Ledger, signal: AbortSignal | undefined): Steady {
+function steadyIn(pointRecords: PointRecords, signal: AbortSignal | undefined): Steady {
   return async (look) => {
-    if (!existsSync(ledger.directory)) {
+    if (!existsSync(pointRecords.directory)) {
       const seen = await look({ points: [], times: [] });
-      if (!existsSync(ledger.directory)) return seen;
+      if (!existsSync(pointRecords.directory)) return seen;
     }
-    using _turn = await ledger.lock({ shared: true, signal });
-    return await look(ledger.read());
+    using _turn = await pointRecords.lock({ shared: true, signal });
+    return await look(pointRecords.read());
   };
 }
 
@@ -45,7 +45,7 @@ class CoveredFolder implements Folder {
     this.#steady = steady;
   }
 
-  /** This cannot wait for the ledger, so a point is still found by its name. */
+  /** This cannot wait for the records, so a point is still found by its name. */
   lookup(name: string): Node | undefined {
     const node = this.#inner.lookup(name);
     return node && cover(node, joinPath(this.#path, name), { points: [], times: [] }, this.#steady);
@@ -69,7 +69,11 @@ class CoveredFolder implements Folder {
 }
 
 /** Listings leave out each point that is still empty. */
-export function hidePoints(view: () => Promise<Node>, ledger: Ledger, signal: AbortSignal | undefined): Promise<Node> {
-  const steady = steadyIn(ledger, signal);
+export function hidePoints(
+  view: () => Promise<Node>,
+  pointRecords: PointRecords,
+  signal: AbortSignal | undefined,
+): Promise<Node> {
+  const steady = steadyIn(pointRecords, signal);
   return steady(async (entries) => cover(await view(), '', entries, steady));
 }

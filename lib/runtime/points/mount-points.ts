@@ -13,8 +13,8 @@ import { O_PATH } from '../../sys/files/handle.js';
 import type { Lock } from '../../sys/files/lock.js';
 import { runBatch } from '../../sys/io/batch.js';
 import type { PreparedMount } from '../extra-mounts.js';
-import type { Entries, Ledger, Point } from './ledger.js';
 import { type Needs, placeMounts } from './placement.js';
+import type { Entries, Point, PointRecords } from './point-records.js';
 
 /** Other commands may be running in the tree, and can put anything in a point's way at any moment. */
 const tolerate =
@@ -26,39 +26,39 @@ const MOVED = ['ENOENT', 'ENOTDIR', 'ELOOP'];
 export class MountPoints implements AsyncDisposable {
   readonly #root: Directory;
   readonly #owner: Owner;
-  readonly #ledger: Ledger;
+  readonly #pointRecords: PointRecords;
   #use: Lock | undefined;
 
   /** `owner` is the container's root. */
-  constructor(tree: string, owner: Owner, ledger: Ledger) {
+  constructor(tree: string, owner: Owner, pointRecords: PointRecords) {
     this.#root = openDirectory(tree);
     this.#owner = owner;
-    this.#ledger = ledger;
+    this.#pointRecords = pointRecords;
   }
 
   /** Removes the points that no command uses. */
-  static async clear(tree: string, ledger: Ledger): Promise<void> {
-    await using points = new MountPoints(tree, { uid: 0, gid: 0 }, ledger);
-    using _turn = await ledger.lock();
+  static async clear(tree: string, pointRecords: PointRecords): Promise<void> {
+    await using points = new MountPoints(tree, { uid: 0, gid: 0 }, pointRecords);
+    using _turn = await pointRecords.lock();
     await points.#sweep();
   }
 
   /** Gives the mounts in the order in which to make them. With `kept`, their points stay for good. */
   async provide(needs: Needs, kept: boolean, signal: AbortSignal | undefined): Promise<PreparedMount[]> {
-    await this.#ledger.create();
-    using _turn = await this.#ledger.lock({ signal });
+    await this.#pointRecords.create();
+    using _turn = await this.#pointRecords.lock({ signal });
     const known = await this.#sweep();
     const { mounts, used, missing } = await placeMounts(this.#root, needs);
-    this.#use = await this.#ledger.use(used);
+    this.#use = await this.#pointRecords.use(used);
     const points = [...known.filter(({ path }) => !missing.some((each) => each.path === path)), ...missing].map(
       (point) => (kept && used.includes(point.path) ? { ...point, kept } : point),
     );
     if (missing.length === 0 && !kept) return mounts;
     const times = this.#timesAround(missing);
-    await this.#ledger.write({ points, times });
+    await this.#pointRecords.write({ points, times });
     for (const point of missing) await this.#make(point);
     await this.#restore(times);
-    await this.#ledger.write({ points, times: [] });
+    await this.#pointRecords.write({ points, times: [] });
     return mounts;
   }
 
@@ -66,24 +66,24 @@ export class MountPoints implements AsyncDisposable {
     using _root = this.#root;
     if (!this.#use) return;
     this.#use[Symbol.dispose]();
-    // A container that was removed by force has no ledger any more.
-    using turn = await ifExists(this.#ledger.lock());
+    // A container that was removed by force has no records any more.
+    using turn = await ifExists(this.#pointRecords.lock());
     if (turn) await ifExists(this.#sweep());
   }
 
   /** Removes the points that no command uses, those of killed processes too, and gives the rest. */
   async #sweep(): Promise<Point[]> {
-    const [{ points, times: unfinished }, used] = [this.#ledger.read(), this.#ledger.inUse()];
+    const [{ points, times: unfinished }, used] = [this.#pointRecords.read(), this.#pointRecords.inUse()];
     await this.#restore(unfinished);
     const idle = points.filter(({ path, kept }) => !kept && !used.has(path));
     if (idle.length + unfinished.length === 0) return points;
     const [times, rest] = [this.#timesAround(idle), points.filter((point) => !idle.includes(point))];
     // The command may have filled the disk.
     const full = tolerate('ENOSPC', 'EDQUOT');
-    await this.#ledger.write({ points, times }).catch(full);
+    await this.#pointRecords.write({ points, times }).catch(full);
     for (const point of idle.toReversed()) await this.#remove(point);
     await this.#restore(times);
-    await this.#ledger.write({ points: rest, times: [] }).catch(full);
+    await this.#pointRecords.write({ points: rest, times: [] }).catch(full);
     return rest;
   }
 

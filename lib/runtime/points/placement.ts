@@ -8,7 +8,7 @@ import { quote } from '../../common/text.js';
 import type { Directory } from '../../sys/files/directory.js';
 import type { PreparedMount } from '../extra-mounts.js';
 import { OWN, type Placed, resolveInside } from './inside-view.js';
-import type { Point } from './ledger.js';
+import type { Point } from './point-records.js';
 
 export interface Needs {
   required: PreparedMount[];

@@ -8,7 +8,7 @@ import { type RuntimeSpec, runtimeSpec } from '../../runtime/runtime-spec.js';
 import type { Store } from '../store.js';
 import { holdForCommand } from './command-hold.js';
 import { describeCommand, expectArgv } from './image-command.js';
-import { ledgerIn } from './own-files.js';
+import { pointRecordsIn } from './own-files.js';
 
 export async function exportSpec(store: Store, container: string, options: RuntimeSpecOptions): Promise<RuntimeSpec> {
   const [settings, argv] = [commandSettings(options), expectArgv('options.argv', options.argv)];
@@ -21,7 +21,7 @@ export async function exportSpec(store: Store, container: string, options: Runti
     join(store.runDirectory(container), `.${command.network}`),
   ];
   await store.makeDirectory(directory, 0o700);
-  await using points = new MountPoints(hold.tree, mountSet.owner, ledgerIn(store.directory('layer', layer)));
+  await using points = new MountPoints(hold.tree, mountSet.owner, pointRecordsIn(store.directory('layer', layer)));
   const mounts = await points.provide({ ...(await mountSet.prepare(directory)), cwd: command.cwd }, true, undefined);
   // The caller may edit it, and parts of it are shared between commands.
   return JSON.parse(JSON.stringify(runtimeSpec({ ...command, rootfs: rootfs ?? hold.tree, mounts })));

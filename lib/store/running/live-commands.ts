@@ -15,7 +15,7 @@ import { hasCapability } from '../../sys/process/process.js';
 import type { Store } from '../store.js';
 import { holdForCommand } from './command-hold.js';
 import { describeCommand, expectArgv } from './image-command.js';
-import { ledgerIn } from './own-files.js';
+import { pointRecordsIn } from './own-files.js';
 
 const KILLED_STATUS = 128 + constants.signals.SIGKILL;
 /** The most that a timer can wait. */
@@ -131,7 +131,7 @@ export class LiveCommand implements RunningCommand {
       runtime,
       signal,
       streams: this.#streams,
-      ledger: ledgerIn(store.directory('layer', layer)),
+      pointRecords: pointRecordsIn(store.directory('layer', layer)),
       stage: () => store.stage(signal),
       onSpawn: (spawned) => void this.#monitor(spawned),
     }).finally(() => clearInterval(watch));

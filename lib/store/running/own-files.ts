@@ -6,15 +6,17 @@ import type { Node } from '../../archive/view/view.js';
 import { ifExists } from '../../common/errors.js';
 import type { LayerFiles, Viewer } from '../../drivers/index.js';
 import { hidePoints } from '../../runtime/points/hidden-points.js';
-import { Ledger } from '../../runtime/points/ledger.js';
 import { MountPoints } from '../../runtime/points/mount-points.js';
+import { PointRecords } from '../../runtime/points/point-records.js';
 import type { Store } from '../store.js';
 
 /** `directory` is an open layer's. */
-export const ledgerIn = (directory: string): Ledger => new Ledger(join(directory, 'running'));
+export const pointRecordsIn = (directory: string): PointRecords => new PointRecords(join(directory, 'running'));
 
 export function viewWithoutPoints(viewer: Viewer, layer: LayerFiles, signal: AbortSignal | undefined): Promise<Node> {
-  return layer.sealed ? viewer.view(layer) : hidePoints(() => viewer.view(layer), ledgerIn(layer.directory), signal);
+  return layer.sealed
+    ? viewer.view(layer)
+    : hidePoints(() => viewer.view(layer), pointRecordsIn(layer.directory), signal);
 }
 
 /**
@@ -28,12 +30,12 @@ export async function carryingPoints<T extends { directory: string }>(
   copy: () => Promise<T>,
 ): Promise<T> {
   if (origin === undefined) return copy();
-  const from = ledgerIn(origin);
+  const from = pointRecordsIn(origin);
   await from.create();
   using _turn = await from.lock({ shared: true, signal });
   const [made, entries] = [await copy(), from.read()];
   if (entries.points.length === 0) return made;
-  const to = ledgerIn(made.directory);
+  const to = pointRecordsIn(made.directory);
   await to.create();
   await to.write(entries);
   for (const path of [to.file, to.directory, made.directory]) await store.sync(path);
@@ -42,6 +44,6 @@ export async function carryingPoints<T extends { directory: string }>(
 
 /** Takes out of a mounted layer the points that a killed process, or a snapshot, has left there. */
 export async function clearIdlePoints(tree: string, directory: string): Promise<void> {
-  const ledger = ledgerIn(directory);
-  if (existsSync(ledger.file)) await ifExists(MountPoints.clear(tree, ledger));
+  const pointRecords = pointRecordsIn(directory);
+  if (existsSync(pointRecords.file)) await ifExists(MountPoints.clear(tree, pointRecords));
 }

@@ -35,7 +35,7 @@ function readJson<T>(path: string): T | undefined {
   }
 }
 
-export class Ledger {
+export class PointRecords {
   readonly file: string;
 
   constructor(readonly directory: string) {
