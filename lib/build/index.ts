@@ -13,8 +13,8 @@ export {
   type PruneBuildCacheResult,
   pruneBuildCache,
   setBuildCacheLimits,
-} from '../store/build-cache/cache-admin.js';
-export type { BuildCacheLimits } from '../store/build-cache/cache-limits.js';
+} from '../store/build-cache/admin.js';
+export type { BuildCacheLimits } from '../store/build-cache/limits.js';
 export type {
   BuildOptions,
   BuildOutput,

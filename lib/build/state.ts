@@ -3,8 +3,8 @@
 import { randomUUID } from 'node:crypto';
 import { digestOf, hexOf } from '../common/digest.js';
 import { track } from '../common/progress.js';
-import { emptyCacheMount } from '../store/build-cache/cache-mounts.js';
-import { trimAfterBuild } from '../store/build-cache/cache-trim.js';
+import { emptyCacheMount } from '../store/build-cache/mounts.js';
+import { trimAfterBuild } from '../store/build-cache/trim.js';
 import { getImage, type Image, stageImage } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
 import { storeOf } from '../store/objects/stored-object.js';

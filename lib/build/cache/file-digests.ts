@@ -8,7 +8,7 @@ import type { Found } from '../../archive/view/walk.js';
 import { digestOf, hexOf } from '../../common/digest.js';
 import { NO_LIMITS } from '../../common/limits.js';
 import { type Chunks, drain } from '../../common/source.js';
-import { readNotes, STAMPS, writeNotes } from '../../store/build-cache/cache-notes.js';
+import { readNotes, STAMPS, writeNotes } from '../../store/build-cache/notes.js';
 import type { Store } from '../../store/store.js';
 import type { Entry } from '../../tar/entry.js';
 import { TarParser } from '../../tar/parser.js';
@@ -19,7 +19,7 @@ import type { HostDirectory } from '../sources/source-tree.js';
 interface Stamps {
   path: string;
   old: Record<string, unknown>;
-  /** Those that this build has met. */
+  /** The stamps of the files that this build has looked at. */
   met: Map<string, string>;
   hasChanged: boolean;
 }
@@ -46,7 +46,7 @@ function remember(stamps: Stamps, stamp: string, digest: string): void {
 
 const hasBody = ({ type, size }: Node): boolean => type === 'file' && size > 0;
 
-/** What a node's edited copies share, and other files do not. All the files of one tar have the same spot. */
+/** An object that identifies a file's content, and that copies of its node share. The files of one tar share `spot`. */
 const bodyOf = ({ packed, spot }: Node): object => packed ?? spot;
 
 /** A sparse file is read without its holes, so where they lie counts too. */
@@ -63,12 +63,12 @@ export class FileDigests {
     this.#signal = signal;
   }
 
-  /** Once it has been learned. Undefined for a file with no content. */
+  /** Returns a file's digest, once `learn` or a tap has seen it. Undefined for a file with no content. */
   of(node: Node): string | undefined {
     return hasBody(node) ? this.#known.get(bodyOf(node)) : undefined;
   }
 
-  /** Reads only the files that were neither tapped nor remembered. */
+  /** Finds the digests of these files. Reads only those that were neither tapped nor remembered from an earlier build. */
   async learn(parts: readonly Part[]): Promise<void> {
     for (const tree of new Set(parts.map((part) => part.tree))) {
       const { host } = tree;

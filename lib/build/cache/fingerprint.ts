@@ -5,7 +5,7 @@ import type { FileDigests } from './file-digests.js';
 export const hashOf = (...values: unknown[]): string =>
   createHash('sha256').update(JSON.stringify(values)).digest('hex');
 
-/** A digest of a step's settings and of the files that it reads, but for their times. It is the same on any machine. */
+/** A digest of a step's settings and of the files that it reads, without their times. It is the same on any machine. */
 export async function fingerprintOf(settings: unknown, parts: readonly Part[], digests: FileDigests): Promise<string> {
   const hash = createHash('sha256').update(JSON.stringify(settings));
   const firstNames = new Map<string, string>();

@@ -22,7 +22,7 @@ function platformArguments(prefix: string, platform: Platform): [string, string]
   return Object.entries(values).map(([name, value]) => [prefix + name, value]);
 }
 
-/** As variables, they are those that FROM sees. */
+/** A build's arguments. As `Variables`, it gives the global ones, which FROM sees. */
 export class Arguments implements Variables {
   readonly budget = new Budget();
   /** For an argument that has no value, or whose default uses such a one: the name that is to be given. */
@@ -43,7 +43,7 @@ export class Arguments implements Variables {
     return this.#global.get(name);
   }
 
-  /** Each in both cases, since programs disagree on which they read. */
+  /** The proxy variables, each in upper and lower case, since programs disagree on which they read. */
   get proxies(): Map<string, string> {
     const given = [...this.#given].filter(([name]) => PROXY.test(name));
     const both = given.flatMap(([name, value]) =>
@@ -52,14 +52,14 @@ export class Arguments implements Variables {
     return new Map([...(both as [string, string][]), ...given]);
   }
 
-  /** Those that were given and that no ARG has asked for. */
+  /** The names of the given arguments that no ARG declares. */
   get unused(): string[] {
     return [...this.#given.keys()].filter(
       (name) => !this.#declared.has(name) && !this.#global.has(name) && !PROXY.test(name) && !RESERVED.test(name),
     );
   }
 
-  /** An argument that a text depends on, and that was declared with no default and not given. */
+  /** Returns an argument that the text uses, and that has neither a default nor a given value. */
   wantedBy(text: string): string | undefined {
     return [...text.matchAll(/\$\{?(\w+)/g)].map(([, name = '']) => this.#wanted.get(name)).find(Boolean);
   }

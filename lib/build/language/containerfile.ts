@@ -23,7 +23,7 @@ const KEYWORDS =
   'FROM RUN COPY ADD ARG ENV LABEL WORKDIR USER CMD ENTRYPOINT EXPOSE VOLUME STOPSIGNAL SHELL HEALTHCHECK ONBUILD MAINTAINER'.split(
     ' ',
   );
-/** Those whose arguments are a shell's, or nobody's, to expand. */
+/** The instructions whose variables the builder does not expand. */
 const LITERAL = ['RUN', 'CMD', 'ENTRYPOINT', 'SHELL', 'HEALTHCHECK', 'ONBUILD', 'MAINTAINER'];
 const MAY_BE_BARE = ['RUN', 'CMD', 'ENTRYPOINT'];
 const FLAGS: Record<string, string[]> = {

@@ -19,7 +19,7 @@ export interface CopyRequest {
   sources: CopySource[];
   /** Absolute. */
   destination: string;
-  /** It was written as a directory's path. */
+  /** The destination was written as a directory, as with a final slash. */
   intoDirectory: boolean;
   chown: string | undefined;
   chmod: string | undefined;
@@ -46,7 +46,7 @@ function gitSource(instruction: Instruction, word: string, checksum: string | un
 function sourceOf(instruction: Instruction, word: string, checksum: string | undefined): CopySource {
   if (!isGit(word) && !isUrl(word)) return { kind: 'path', pattern: word || '.' };
   if (instruction.keyword === 'COPY') throw invalid('COPY takes no URL; use ADD');
-  // With its checksum, since a base image's variable may hold the very character that stands for the unknown.
+  // The checksum is kept, since in a real build a base image's variable may hold the character that means unknown.
   if (!isKnown(word)) return { kind: 'url', url: word, checksum: checksum as Digest | undefined };
   if (isGit(word)) return gitSource(instruction, word, checksum);
   if (!URL.canParse(word)) throw invalid('its URL is malformed');

@@ -76,7 +76,7 @@ export function atStep(error: unknown, instruction: Instruction): unknown {
   });
 }
 
-/** Names the step in whatever goes wrong with it. */
+/** Runs `body`, and adds the instruction's file, line and text to any error. */
 export async function during<T>(instruction: Instruction, body: () => Promise<T>): Promise<T> {
   try {
     return await body();

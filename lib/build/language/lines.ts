@@ -5,7 +5,7 @@ import { checkBound } from './bounds.js';
 import { atLine, type Heredoc, type Instruction, jsonForm } from './instruction.js';
 import { invalid, splitWords } from './words.js';
 
-/** Told of an error. It throws it, or notes it so that the rest of the file is read too. */
+/** Called with each error. It throws the error, or records it so that the rest of the file is read too. */
 export type OnError = (error: unknown) => void;
 
 export const stopAtFirst: OnError = (error) => {
@@ -93,7 +93,7 @@ class LineReader {
     return text.trim();
   }
 
-  /** Its words, with `<< NAME` as one where a later line ends it: otherwise that is the shell's shift. */
+  /** Splits a line into words. `<< NAME` is one word if a later line ends that heredoc, and otherwise a shell's shift. */
   #markersIn(source: string): string[] {
     this.#lastSeen ??= new Map(this.lines.map((line, at) => [line.trim(), at]));
     const words = splitWords(source, '\\');

@@ -57,7 +57,7 @@ function fieldsOf(text: string, expand: (value: string) => string): Map<string, 
     const key = Object.hasOwn(ALIASES, written.toLowerCase()) ? ALIASES[written.toLowerCase()] : written.toLowerCase();
     if (value === undefined && !['ro', 'rw', 'required'].includes(key as string))
       throw invalid(`--mount takes KEY=VALUE, but got ${quote(plain)}`);
-    // Of these two, the last counts.
+    // Of `ro` and `rw`, the last one counts.
     if (key === 'ro' || key === 'rw') fields.delete(key === 'ro' ? 'rw' : 'ro');
     fields.set(key as string, value === undefined ? 'true' : expand(value));
   }

@@ -94,7 +94,7 @@ export class StageSettings implements Variables {
     return expand(written, instruction.escape, this, keepsQuotes);
   }
 
-  /** Undefined if it is empty too. */
+  /** Returns a flag's expanded value, or undefined if the flag is absent or empty. */
   flag(instruction: Instruction, name: string): string | undefined {
     return this.expand(instruction, flagOf(instruction, name) ?? '') || undefined;
   }
@@ -105,13 +105,13 @@ export class StageSettings implements Variables {
     return expand(flagOf(instruction, 'from') ?? '', instruction.escape, { lookup, budget: this.budget });
   }
 
-  /** From the working directory. */
+  /** Makes a path absolute, from the working directory. */
   resolve(path: string): string {
     this.budget.spend(this.config.workingDir?.length ?? 0);
     return posix.resolve('/', this.config.workingDir ?? '', path);
   }
 
-  /** Undefined takes it off. */
+  /** The value undefined removes the label. */
   setLabel(name: string, value: string | undefined): void {
     if (value === undefined) this.#labels.delete(name);
     else this.#labels.set(name, value);

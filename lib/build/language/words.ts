@@ -10,7 +10,7 @@ export interface Variables {
   budget: Budget;
 }
 
-/** The value of a variable that only a build can tell. No file holds this character, and it survives expansion. */
+/** Stands for a value that is not known until the build runs. No Containerfile holds it, and it survives expansion. */
 export const UNKNOWN = '\0';
 export const isKnown = (text: string): boolean => !text.includes(UNKNOWN);
 
@@ -54,7 +54,7 @@ class Expansion {
     readonly keepsQuotes: boolean,
   ) {}
 
-  /** To the end, or up to one of `stops`. A pattern `keepsEscapes`, so that `\*` is no wildcard. */
+  /** Expands up to the end, or to one of `stops`. For a pattern, `keepsEscapes` keeps `\*` from being a wildcard. */
   read(stops = '', keepsEscapes = false): string {
     let result = '';
     for (let next = this.text[this.#at]; next !== undefined && !stops.includes(next); next = this.text[this.#at]) {

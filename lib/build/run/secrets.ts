@@ -14,7 +14,7 @@ const MASK = '****';
 export class Secrets {
   readonly #values = new Map<string, Buffer>();
   readonly #inodes = new Set<string>();
-  /** Their bytes, one to a character, and the longest first. */
+  /** The values to mask, in Latin-1, longest first. */
   #hidden: string[] = [];
 
   static async read(given: Readonly<Record<string, BuildSecret>> = {}): Promise<Secrets> {
@@ -44,7 +44,7 @@ export class Secrets {
     return Buffer.from(this.#masked(Buffer.from(text).toString('latin1')), 'latin1').toString();
   }
 
-  /** For one stream, across whose chunks a secret may lie. Call it with no chunk at the end, for what it has held back. */
+  /** Returns a function that masks one stream, even across chunks. At the end, call it with no chunk to get the rest. */
   filter(): (chunk?: Buffer) => Buffer {
     let held = '';
     return (chunk) => {

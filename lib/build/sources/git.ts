@@ -15,7 +15,7 @@ import { directoryTree, type OpenTree, type RemoteSource, type SourceTree } from
 const COMMIT = /^([0-9a-f]{40}|[0-9a-f]{64})$/;
 const INHERITED_VARIABLES =
   /^(PATH|((https?|all|no)_proxy)|SSL_CERT_(FILE|DIR)|GIT_SSL_CA(INFO|PATH)|GIT_SSH_(COMMAND|VARIANT))$/i;
-/** A host that the caller knows must have its key. Any other is accepted, and noted nowhere. */
+/** A host in the caller's known_hosts must have that key. Any other host is accepted, and is not recorded. */
 const SSH =
   "ssh -F /dev/null -o BatchMode=yes -o IdentityFile=none -o StrictHostKeyChecking=accept-new -o 'UserKnownHostsFile=/dev/null ~/.ssh/known_hosts'";
 /**

@@ -8,7 +8,7 @@ import { fillFile } from '../../common/file-writer.js';
 import { bounded } from '../../common/limits.js';
 import { track } from '../../common/progress.js';
 import type { Response } from '../../transports/registry/protocol/response.js';
-import { showUrl } from '../../transports/registry/protocol/url.js';
+import { basicAuthOf, parseUrl, showUrl } from '../../transports/registry/protocol/url.js';
 import type { BuildResources } from '../resources.js';
 import { directoryTree, type RemoteSource, type SourceTree } from './source-tree.js';
 
@@ -33,18 +33,18 @@ function parseHttpDate(text = ''): number | undefined {
 }
 
 export class HttpSource implements RemoteSource {
+  readonly name: string;
   readonly #resources: BuildResources;
   readonly #url: URL;
   readonly #checksum: Digest | undefined;
   #download: Promise<Download> | undefined;
 
-  constructor(
-    resources: BuildResources,
-    url: URL,
-    checksum: Digest | undefined,
-    readonly name = fileNameOf(url),
-  ) {
+  constructor(resources: BuildResources, address: string, checksum: Digest | undefined, name?: string) {
     this.#resources = resources;
+    // A signed URL must be sent as it is spelled.
+    const url = parseUrl(Buffer.from(address).toString('latin1'));
+    if (!url) throw new OvermountError('INVALID_NAME', 'the URL is malformed');
+    this.name = name ?? fileNameOf(url);
     this.#url = url;
     this.#checksum = checksum;
   }
@@ -90,18 +90,21 @@ export class HttpSource implements RemoteSource {
 
   /** From the URL's own login, or else from a secret that is named for its host. */
   #authorization(): string | undefined {
-    const { username, password, hostname } = this.#url;
-    const secret = (name: string) => this.#resources.secrets.get(`${name}_${hostname}`)?.toString().trim();
-    if (username) return `Basic ${Buffer.from(percentDecode(`${username}:${password}`)).toString('base64')}`;
+    const secret = (name: string) => this.#resources.secrets.get(`${name}_${this.#url.hostname}`)?.toString().trim();
     const token = secret('HTTP_AUTH_TOKEN');
-    return secret('HTTP_AUTH_HEADER') ?? (token && `Bearer ${token}`);
+    return basicAuthOf(this.#url) ?? secret('HTTP_AUTH_HEADER') ?? (token && `Bearer ${token}`);
   }
 
   async #request<T>(method: 'GET' | 'HEAD', read: (response: Response) => Promise<T>): Promise<T> {
     const [url, { http: settings, task }] = [this.#url, this.#resources];
     const { Http } = await import('../../transports/registry/protocol/http.js');
-    // `tlsVerify` and `certDir` are meant for registries. A URL that says "http" has nothing to verify.
-    const http = new Http(url.host, { ...settings, certDir: undefined, tlsVerify: url.protocol === 'https:' });
+    // `tlsVerify` and `certDir` are meant for registries. HTTPS is always verified, after a redirect too.
+    const http = new Http(url.host, {
+      ...settings,
+      certDir: undefined,
+      tlsVerify: true,
+      allowHttp: url.protocol === 'http:',
+    });
     try {
       const secret = { origin: url.origin, authorization: this.#authorization() };
       using response = await http.send({ method, url, secret, signal: task.signal });

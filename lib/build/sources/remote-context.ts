@@ -47,7 +47,7 @@ export async function unpackContext(resources: BuildResources, archive: Chunks, 
 }
 
 /** An archive is unpacked, and any other download is the context's only file. */
-function urlContext(resources: BuildResources, url: URL, label: string): Omit<RemoteSource, 'version'> {
+function urlContext(resources: BuildResources, url: string, label: string): Omit<RemoteSource, 'version'> {
   const source = new HttpSource(resources, url, undefined, UNNAMED_DOWNLOAD);
   async function unpack(): Promise<Unpacked> {
     const path = join((await source.download()).directory, source.name);
@@ -68,5 +68,5 @@ export function remoteContext(resources: BuildResources, address: string, label:
   if (isGit(address)) return new GitSource(resources, parseGitAddress(address));
   if (!isUrl(address)) return undefined;
   if (!URL.canParse(address)) throw new OvermountError('INVALID_NAME', `the URL of ${label} is malformed`);
-  return urlContext(resources, new URL(address), label);
+  return urlContext(resources, address, label);
 }

@@ -6,9 +6,9 @@ export interface Action extends Partial<AsyncDisposable> {
   description: string;
   /** Its layer is the same whatever lies beneath. */
   standalone?: boolean;
-  /** Cheap to know, and equal only where the result would be. Undefined if only the content can tell. */
+  /** A cache key that is cheap to find, such as its sources' layer IDs. Undefined if only their content can tell. */
   identity(): Promise<string | undefined>;
-  /** A digest of its arguments and its files. Once its layer is sealed, of what it did read: someone may be editing. */
+  /** A cache key from its arguments and its files' content. After `perform`, it covers what was really read. */
   fingerprint?(): Promise<string | undefined>;
   /** Gives the paths that it wrote, if it is a `COPY --from`. */
   perform(draft: Draft): Promise<string[] | undefined>;

@@ -37,7 +37,7 @@ export class Copier implements AsyncDisposable {
     this.#warn = warn;
   }
 
-  /** Keep this, and the parts' trees, until the draft has been written. */
+  /** Keep this object and the parts' trees open until the draft has been written. */
   async copy(parts: readonly Part[], draft: Draft): Promise<void> {
     const { chown, link } = this.#placement;
     this.#owner = chown === undefined ? undefined : await findOwner(await draft.plan(), chown);
@@ -73,7 +73,7 @@ export class Copier implements AsyncDisposable {
     return draft.plan();
   }
 
-  /** For the files of one part. */
+  /** Returns a function that applies --chown and --chmod to the files of one part. */
   #metadataEditor(): (node: Node) => Node {
     const chmod = this.#placement.chmod === undefined ? undefined : parseChmod(this.#placement.chmod);
     const part = this.#parts++;

@@ -18,7 +18,7 @@ import type { Draft } from './draft.js';
 
 export function remoteOf(resources: BuildResources, source: CopySource & { kind: 'git' | 'url' }): RemoteSource {
   if (source.kind === 'git') return new GitSource(resources, source.address);
-  return new HttpSource(resources, new URL(source.url), source.checksum);
+  return new HttpSource(resources, source.url, source.checksum);
 }
 
 export class CopyAction implements Action {

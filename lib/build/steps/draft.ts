@@ -22,7 +22,7 @@ export class Draft implements AsyncDisposable {
     this.#parent = parent;
   }
 
-  /** Over all that has been written so far. It lasts until the next call of `workspace`. */
+  /** Returns the plan of files to add to what has been written. It is valid until the next call of `workspace`. */
   async plan(): Promise<TreePlan> {
     if (this.#current) return this.#current.plan;
     const tree =
@@ -31,7 +31,7 @@ export class Draft implements AsyncDisposable {
     return this.#current.plan;
   }
 
-  /** Mounted, with all that was planned written to it. */
+  /** Returns the mounted workspace, after writing the planned files to it. */
   async workspace(): Promise<Workspace> {
     this.#workspace ??= await Workspace.open(this.#state.store, this.#parent, this.#state.task);
     const files = this.#takePlanned();
@@ -77,7 +77,7 @@ export class Draft implements AsyncDisposable {
     this.#workspace = undefined;
   }
 
-  /** What is planned of the tree beneath is only directories, which need no open tree to be written. */
+  /** Closes the plan's tree, and returns its files. Those from that tree are directories, which can still be written. */
   #takePlanned(): Found[] {
     using _tree = this.#current?.tree;
     const files = this.#current?.plan.files ?? [];

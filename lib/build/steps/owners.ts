@@ -12,7 +12,7 @@ const MAX_BYTES = 2 ** 24;
 const numberIn = (text = ''): number | undefined =>
   /^\d+$/.test(text) && Number(text) <= MAX_ID ? Number(text) : undefined;
 
-/** The numbers on a name's line. A number stands for itself twice, and `root` needs no line. */
+/** Returns the ID and the group ID on a name's line. A number gives itself for both, and `root` needs no line. */
 async function numbersOf(tree: TreePlan, file: string, name: string): Promise<[number, number]> {
   const number = name === '' || name === 'root' ? 0 : numberIn(name);
   if (number !== undefined) return [number, number];

@@ -12,7 +12,7 @@ import { directoryNode } from '../sources/source-tree.js';
 /** Paths are clean and relative. Nothing ever replaces a directory, nor a directory anything else. */
 export class TreePlan {
   readonly #planned = new Map<string, Node>();
-  /** What the tree beneath has, as far as it was asked. */
+  /** The results of lookups in the tree beneath. */
   readonly #beneath: Map<string, Node | undefined>;
   readonly #limits: Limits;
 
@@ -21,7 +21,7 @@ export class TreePlan {
     this.#beneath = new Map([['', root]]);
   }
 
-  /** Each after its directories, which come as they are in the tree unless they were given anew. */
+  /** The planned files, each after its parent directories. A parent that was not planned comes from the tree. */
   get files(): Found[] {
     return [...this.#planned].map(([path, node]) => ({ path, node }));
   }

@@ -7,7 +7,7 @@ import { checkOptions } from '../../common/options/check-options.js';
 import type { DriverName } from '../../drivers/index.js';
 import { type Feature, isMounted, linkedPath, probeFeatures } from '../../drivers/index.js';
 import { readMountTable } from '../../sys/mounts/mount-table.js';
-import { trimCache } from '../build-cache/cache-trim.js';
+import { trimCache } from '../build-cache/trim.js';
 import { fallbackOf, versionOf } from '../format.js';
 import { countHolds, mountPathOf } from '../mounts/hold-files.js';
 import { type ForceUnmountOptions, reclaimMount, releaseHold } from '../mounts/holds.js';

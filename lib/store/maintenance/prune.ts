@@ -7,7 +7,7 @@ import { expectBoolean, expectKeys, wrongArgument } from '../../common/expect.js
 import { checkOptions } from '../../common/options/check-options.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { readNamespaces } from '../../sys/mounts/mount-table.js';
-import { expectLimits } from '../build-cache/cache-limits.js';
+import { expectLimits } from '../build-cache/limits.js';
 import type { Container } from '../objects/container.js';
 import type { Image } from '../objects/image.js';
 import type { Repository } from '../objects/repository.js';

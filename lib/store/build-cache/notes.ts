@@ -1,4 +1,4 @@
-// What the build cache writes down only to save itself work. A file of notes that is lost or torn has none.
+// Files that the build cache keeps only to save work. One that is missing or damaged counts as empty.
 import { mkdir, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { ifExists } from '../../common/errors.js';
@@ -10,7 +10,7 @@ import { isDiskFull } from '../transactions/journal.js';
 export const BUILD_CACHE = 'build-cache';
 /** For each build context, the digests of its files. */
 export const STAMPS = 'contexts';
-/** The disk space of cached layers. Its time is that of the last trim. */
+/** The disk space of cached layers. The file's mtime is the time of the last trim. */
 export const SIZES = 'sizes.json';
 
 export async function readNotes(store: Store, name: string): Promise<JsonObject> {

@@ -8,12 +8,12 @@ import { findRecord, layersBottomUp } from '../records/records.js';
 import { referrersOf } from '../records/refs.js';
 import { recallStep, STEPS } from '../records/step-cache.js';
 import type { Store } from '../store.js';
-import { type CacheMount, listCacheMounts } from './cache-mounts.js';
-import { readNotes, SIZES } from './cache-notes.js';
+import { type CacheMount, listCacheMounts } from './mounts.js';
+import { readNotes, SIZES } from './notes.js';
 
 export interface CachedLayer {
   id: string;
-  /** The files of steps/ that lead to it. None if it only lies beneath a layer that has some. */
+  /** The files in steps/ that name this layer. Empty if it is only the parent of a cached layer. */
   entries: string[];
   /** The last use of it, or of a cached layer above it. */
   usedAt: number;
@@ -25,7 +25,7 @@ export interface Survey {
   /** Each before the layers beneath it. */
   layers: CachedLayer[];
   mounts: (CacheMount & { size: number })[];
-  /** The files of steps/ that lead nowhere. */
+  /** The files in steps/ whose layer is gone. */
   stale: string[];
 }
 
@@ -44,7 +44,7 @@ async function readEntries(store: Store, signal: AbortSignal | undefined) {
   return entries;
 }
 
-/** Whether something other than the layers above it keeps a layer. One that is damaged is for `check` to judge. */
+/** Whether something other than the layers above it keeps a layer. A damaged layer is left for `check`. */
 async function isWanted(store: Store, id: string): Promise<boolean> {
   const key = { kind: 'layer', id } as const;
   if (!(await unlessDamaged(findRecord(store, 'layer', id)))?.tar) return true;

@@ -1,5 +1,5 @@
-// The directories of `RUN --mount=type=cache`. A step locks one while it runs, and its time is its last use.
-// Locks are tried only under the store's, so one that is free there stays free until that is released.
+// The directories of `RUN --mount=type=cache`. A step locks one while it runs, and its mtime is its last use.
+// These locks are taken only under the store's lock, so a free one stays free while the store is locked.
 import { mkdir, readdir, readFile, rename, stat, utimes, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
@@ -7,7 +7,7 @@ import { ifExists } from '../../common/errors.js';
 import { Lock } from '../../sys/files/lock.js';
 import { Scratch } from '../../sys/mounts/scratch.js';
 import type { Store } from '../store.js';
-import { BUILD_CACHE } from './cache-notes.js';
+import { BUILD_CACHE } from './notes.js';
 
 const PAUSE_MS = 25;
 
@@ -16,9 +16,9 @@ export interface CacheMountRequest {
   key: string;
   /** As the Containerfile has it, for listings. */
   id: string;
-  /** `locked` waits to be alone, and `private` takes another directory instead. */
+  /** If the directory is in use, `locked` waits, and `private` takes another directory. */
   sharing: 'shared' | 'private' | 'locked';
-  /** Gives a new, empty one its owner, its mode and its first files. */
+  /** Gives a new, empty directory its owner, its mode and its first files. */
   fill(directory: string): Promise<void>;
 }
 
@@ -75,13 +75,13 @@ export async function listCacheMounts(store: Store): Promise<CacheMount[]> {
   return mounts;
 }
 
-/** With its private copies. One that is in use stays. */
+/** Removes a cache mount and its private copies, except those that are in use. */
 export async function emptyCacheMount(store: Store, key: string): Promise<void> {
   for (const name of (await ifExists(readdir(folderOf(store)))) ?? [])
     if (name.startsWith(key)) await removeCacheMount(store, join(folderOf(store), name));
 }
 
-/** False if it is in use, or gone. It needs no free space. */
+/** Removes one directory, even on a full disk. Returns false if it is in use or already gone. */
 export async function removeCacheMount(store: Store, directory: string): Promise<boolean> {
   await using trash = await store.locked(async () => {
     const lock = await ifExists((async () => Lock.try(directory))());

@@ -2,7 +2,7 @@
 import { expectInteger } from '../../common/expect.js';
 import { readRecord, unlessDamaged } from '../records/record-file.js';
 import type { Store } from '../store.js';
-import { BUILD_CACHE } from './cache-notes.js';
+import { BUILD_CACHE } from './notes.js';
 
 /** What the build cache may hold. `Infinity` lifts a limit. */
 export interface BuildCacheLimits {
@@ -14,7 +14,7 @@ export interface BuildCacheLimits {
 
 export const DEFAULT_CACHE_LIMITS: BuildCacheLimits = { maxSize: 10 * 2 ** 30, maxAge: 30 * 86_400_000 };
 
-/** Those that are given, checked. */
+/** Checks the limits, and returns those that are given. */
 export function expectLimits(given: Partial<BuildCacheLimits>): Partial<BuildCacheLimits> {
   const limits: Partial<BuildCacheLimits> = {};
   for (const name of ['maxSize', 'maxAge'] as const) {
@@ -24,7 +24,7 @@ export function expectLimits(given: Partial<BuildCacheLimits>): Partial<BuildCac
   return limits;
 }
 
-/** Undefined unless some were set. JSON has null for Infinity. */
+/** Returns the stored limits, or undefined if none were set. The file has null for Infinity. */
 export async function storedLimits(store: Store): Promise<BuildCacheLimits | undefined> {
   const isLimit = (value: unknown): boolean => value === null || Number.isInteger(value);
   const isValid = ({ maxSize, maxAge }: Record<string, unknown>): boolean => isLimit(maxSize) && isLimit(maxAge);

@@ -4,10 +4,10 @@ import { dirname, join } from 'node:path';
 import { ifExists, throwIfAborted } from '../../common/errors.js';
 import type { Store } from '../store.js';
 import { removeObjects } from '../transactions/removal.js';
-import { type BuildCacheLimits, DEFAULT_CACHE_LIMITS, storedLimits } from './cache-limits.js';
-import { removeCacheMount } from './cache-mounts.js';
-import { BUILD_CACHE, SIZES, STAMPS, writeNotes } from './cache-notes.js';
-import { type CachedLayer, surveyCache } from './cache-survey.js';
+import { type BuildCacheLimits, DEFAULT_CACHE_LIMITS, storedLimits } from './limits.js';
+import { removeCacheMount } from './mounts.js';
+import { BUILD_CACHE, SIZES, STAMPS, writeNotes } from './notes.js';
+import { type CachedLayer, surveyCache } from './survey.js';
 
 export interface Trimmed {
   steps: number;
@@ -25,12 +25,12 @@ const INTERVAL_MS = 3_600_000;
 async function forget(entries: readonly string[]): Promise<void> {
   for (const path of entries) {
     await rm(path, { recursive: true, force: true });
-    // Only if it is empty by now.
+    // The folder is removed only if it is empty.
     await rmdir(dirname(path)).catch(() => {});
   }
 }
 
-/** False if a build is using the layer, which then stays in the cache. */
+/** Returns false if a build is using the layer, which then stays in the cache. */
 async function evict(
   store: Store,
   { id, size, entries }: CachedLayer,
