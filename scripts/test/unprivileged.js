@@ -3,15 +3,15 @@ import { existsSync, mkdirSync, mkdtempSync, rmdirSync, writeFileSync } from 'no
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { root, run, runUnshared, setup } from './setup.js';
+import { root, run, runUnshared } from '../setup.js';
 
-const [, , stage] = process.argv;
-if (stage === undefined) {
-  setup();
+const args = process.argv.slice(2);
+if (args[0] !== '--stage') {
   const directory = mkdtempSync(join(tmpdir(), 'overmount-nobody-'));
   process.on('exit', () => rmdirSync(directory));
-  runUnshared(process.execPath, [fileURLToPath(import.meta.url), directory]);
+  runUnshared(process.execPath, [fileURLToPath(import.meta.url), '--stage', directory, ...args]);
 } else {
+  const [, stage, ...filters] = args;
   if (!process.env.OVERMOUNT_OWN_MOUNTS) throw new Error('this needs root, with CAP_SYS_ADMIN');
   // The checkout, or Node itself, may lie in a folder that only its owner can enter.
   run('mount', ['-t', 'tmpfs', '-o', 'mode=755', 'tmpfs', stage]);
@@ -23,7 +23,6 @@ if (stage === undefined) {
   }
   const user = ['--reuid=65534', '--regid=65534', '--clear-groups'];
   const vitest = ['node_modules/vitest/vitest.mjs', 'run', '--configLoader=native', '--no-cache'];
-  const files = ['test/archive/', 'test/sys/files/root', '--exclude=**/{privileged,mounted}.test.js'];
   const env = { ...process.env, HOME: '/nonexistent', PATH: '/usr/sbin:/usr/bin:/sbin:/bin' };
-  run('setpriv', [...user, join(stage, 'node'), ...vitest, ...files], { cwd: join(stage, 'project'), env });
+  run('setpriv', [...user, join(stage, 'node'), ...vitest, ...filters], { cwd: join(stage, 'project'), env });
 }

@@ -1,13 +1,13 @@
 // Boots Debian's Linux 6.1 under QEMU's software emulation, and runs test/vm/ in it. The guest sees this machine's
 // files read-only, has no network, and writes only to disk images of its own. Arguments go to vitest, as in
-// `npm run test:vm -- zfs devmapper`. With `--unsampled`, those two drivers get the whole of each suite.
+// `npm run test:lane -- vm zfs devmapper`. With `--unsampled`, those two drivers get the whole of each suite.
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import * as fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { createInterface } from 'node:readline';
-import { root, run, setup } from './setup.js';
-import { buildZfs, cache, fetchKernel, fetchTools, kernel, output, tools } from './vm/software.js';
+import { root, run } from '../setup.js';
+import { buildZfs, cache, fetchKernel, fetchTools, kernel, output, tools } from './vm-software.js';
 
 const PACKAGES = {
   'qemu-system-x86_64': 'qemu-system-x86',
@@ -67,6 +67,7 @@ function makeInitramfs(version, wanted) {
     'run',
     '--configLoader=native',
     '--no-cache',
+    `--tags-filter=!imported or pool-sample${process.argv.includes('--unsampled') ? ' or pool' : ''}`,
     ...process.argv.slice(2).filter((word) => word !== '--unsampled'),
   ];
   const inside = `mount -t proc proc /proc; mount -t sysfs sys /sys; mount -t cgroup2 cgroup /sys/fs/cgroup;
@@ -89,7 +90,7 @@ function makeInitramfs(version, wanted) {
     /busybox mount -t xfs -o prjquota /new/dev/vda /new/run/tmp
     /busybox chmod 1777 /new/run/tmp
     export PATH=${shellWord(dirname(process.execPath))}:/usr/sbin:/usr/bin:/sbin:/bin HOME=/run/tmp TMPDIR=/run/tmp NO_COLOR=1
-    export OVERMOUNT_SUITE=vm OVERMOUNT_OWN_MOUNTS=1 OVERMOUNT_NO_SKIPS=1
+    export OVERMOUNT_LANE=vm OVERMOUNT_OWN_MOUNTS=1 OVERMOUNT_NO_SKIPS=1
     ${process.argv.includes('--unsampled') ? `export OVERMOUNT_TEST_ENV='{"OVERMOUNT_UNSAMPLED":"1"}'` : ''}
     exec /busybox switch_root /new /bin/sh -c ${shellWord(inside)}`;
   fs.writeFileSync(join(tree, 'init'), init, { mode: 0o755 });
@@ -114,7 +115,6 @@ if (missing.length > 0 || process.arch !== 'x64') {
   console.error(`this needs Debian 12 on x86-64, with: apt-get install ${Object.values(PACKAGES).join(' ')}`);
   process.exit(1);
 }
-setup();
 fs.mkdirSync(cache, { recursive: true });
 const version = fetchKernel();
 fetchTools();
