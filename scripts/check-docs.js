@@ -1,4 +1,4 @@
-// Checks the links of README.md and docs/, and type-checks their code against the built package.
+// Checks the links of README.md, CONTRIBUTING.md and docs/, and type-checks their code against the built package.
 import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { brokenLinks, fileNameOf, pagesOf, tokensOf } from './pages.js';

@@ -3,10 +3,10 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join, normalize } from 'node:path';
 import { marked } from 'marked';
 
-/** Every page of a project, by its path from there. */
+/** Every page of a project, at its top and in docs/, by its path from there. */
 export function pagesOf(project) {
   const docs = readdirSync(join(project, 'docs'), { recursive: true }).map((name) => `docs/${name}`);
-  return ['README.md', ...docs.filter((name) => name.endsWith('.md')).sort()];
+  return [...readdirSync(project), ...docs].filter((name) => name.endsWith('.md')).sort();
 }
 
 /** The tokens of a page in order, those inside lists, quotes and tables too, each with the line that it begins on. */

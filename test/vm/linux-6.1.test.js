@@ -1,4 +1,4 @@
-// What the development kernel cannot show. `npm run test:vm` runs this, with temporary directories on XFS with prjquota.
+// What the development kernel cannot show. `npm run test:lane -- vm` runs this, with temporary directories on XFS with prjquota.
 import * as fs from 'node:fs';
 import { release } from 'node:os';
 import { join } from 'node:path';

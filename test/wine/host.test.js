@@ -1,4 +1,4 @@
-// What only Windows's own paths and calls can show. `npm run test:wine` runs it.
+// What only Windows's own paths and calls can show. `npm run test:lane -- wine` runs it.
 // @module-tag windows
 import { execSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';

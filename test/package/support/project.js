@@ -1,4 +1,4 @@
-// A user's project, with the tarball that scripts/test-package.js has packed.
+// A user's project, with the tarball that scripts/test.js has packed.
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { inject } from 'vitest';

@@ -18,6 +18,6 @@ export function makeRelease() {
 
 /** Its library. */
 export function importRelease() {
-  if (!isBuilt()) throw new Error('release 0.1 is not built; "npm run test:peers" builds it');
+  if (!isBuilt()) throw new Error('release 0.1 is not built; "npm run test:lane -- peers" builds it');
   return import(pathToFileURL(join(FOLDER, 'dist/index.js')).href);
 }

@@ -33,7 +33,7 @@ while read -r _; do :; done`;
  * them now, `directory` and the folders of `share`. The peers keep their data in `directory`.
  */
 export async function openPeers(directory, { share = [] } = {}) {
-  if (!hasPeerRoot()) throw new Error(`the peers are not in ${PEER_ROOT}; "npm run test:peers" installs them`);
+  if (!hasPeerRoot()) throw new Error(`the peers are not in ${PEER_ROOT}; "npm run test:lane -- peers" installs them`);
   if (Object.keys(networkInterfaces()).some((name) => name !== 'lo'))
     throw new Error('the peers run only in a network namespace that has nothing but loopback');
 
