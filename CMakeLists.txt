@@ -1,4 +1,4 @@
-# For sanitizer builds and compile_commands.json, through cmake-js: `npm run test:sanitized`.
+# For sanitizer builds and compile_commands.json, through cmake-js: `npm run test:lane -- sanitized`.
 # The addon that ships is built from binding.gyp.
 cmake_minimum_required(VERSION 3.16)
 project(overmount CXX)

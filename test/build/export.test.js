@@ -9,6 +9,7 @@ import { fakeRegistry, LOCAL, refuse } from '../support/fake-registry.js';
 import { openRepo } from '../support/images.js';
 import { byKey, encrypted, newKey, requiring } from '../support/signing/sigstore.js';
 import { fails, needs, tempDir, tempFile } from '../support/system.js';
+import { tagIf, testEach } from '../support/tags.js';
 import { namesIn } from '../support/tar.js';
 import { outline, treeOf } from '../support/tree.js';
 
@@ -48,7 +49,7 @@ test('several platforms give an index, in a registry and in an archive, and a fo
   expect(readFileSync(join(out, 'files/linux_arm64/platform'), 'utf8')).toBe('linux/arm64\n');
 });
 
-test('one platform is pushed to each name, and saved under them', async () => {
+test('one platform is pushed to each name, and saved under them', { tags: ['slow'] }, async () => {
   const [cli, out, repo, { host }] = [command(), tempDir(), await openRepo(), await fakeRegistry()];
   const flags = `--tls-verify=false -t ${host}/app:1 -o type=registry,name=${host}/app:2 -o type=docker,dest=${out}/docker.tar`;
   const id = (await launch([...cli.argv, 'build', ...flags.split(' '), contextOf(BY_PLATFORM)]).ended).stdout.trim();
@@ -127,21 +128,24 @@ test('a result file that cannot be written stops the command before it names any
   expect([status, stderr, cli.ok('images', '-q')]).toEqual([1, expect.stringContaining('cannot write'), '']);
 });
 
-test.each([
-  ['--push', 'needs a name'],
-  ['--secret=id=a,value=hunter2', 'the keys id, type'],
-  ['--add-host=db:127.0.0.1 other', 'an IP address'],
-  ['--add-host=a b:127.0.0.1', "a host's name"],
-  ['--output=type=zip,dest=x', '--output takes'],
-  ['--cache-to=type=local,src=x', 'dest=DIRECTORY'],
-  ['--build-context=x', 'NAME=SOURCE'],
-  ['--provenance=true', 'can only be turned off'],
-  ['--output=type=oci,dest=x,compression=estargz', 'gzip, zstd or uncompressed'],
-  ['--sign-by=ann', 'add --push'],
-  ['--cap-add=FLY', 'a capability such as'],
-  ['--platform=fast', 'like "linux/amd64"'],
-  ['--pull=sometimes', '--pull takes'],
-])('%s is wrong usage', (flag, message) => {
+testEach(
+  [
+    ['--push', 'needs a name'],
+    ['--secret=id=a,value=hunter2', 'the keys id, type'],
+    ['--add-host=db:127.0.0.1 other', 'an IP address'],
+    ['--add-host=a b:127.0.0.1', "a host's name"],
+    ['--output=type=zip,dest=x', '--output takes'],
+    ['--cache-to=type=local,src=x', 'dest=DIRECTORY'],
+    ['--build-context=x', 'NAME=SOURCE'],
+    ['--provenance=true', 'can only be turned off'],
+    ['--output=type=oci,dest=x,compression=estargz', 'gzip, zstd or uncompressed'],
+    ['--sign-by=ann', 'add --push'],
+    ['--cap-add=FLY', 'a capability such as'],
+    ['--platform=fast', 'like "linux/amd64"'],
+    ['--pull=sometimes', '--pull takes'],
+  ],
+  (flag) => tagIf(!flag.startsWith('--secret'), 'slow'),
+)('%s is wrong usage', (flag, message) => {
   const { status, stderr } = command().attempt(['build', flag, contextOf('FROM scratch')]);
   expect([status, stderr, stderr.includes('hunter2')]).toEqual([2, expect.stringContaining(message), false]);
 });

@@ -10,6 +10,7 @@ import { command } from '../../support/cli.js';
 import { fakeRegistry, LOCAL } from '../../support/fake-registry.js';
 import { expectIdle, soundState } from '../../support/state.js';
 import { needs, run, tempDir } from '../../support/system.js';
+import { tagIf, testEach } from '../../support/tags.js';
 
 needs('mount', 'runc', 'busybox');
 
@@ -61,7 +62,7 @@ test('what was used least recently goes first, after a build and in gc', async (
   expect([(await gc(repo)).layers.length, (await again(a)).ran, (await again(c)).ran]).toEqual([1, [], ['COPY c']]);
 });
 
-test('what has gone unused for too long goes, cache mounts too', async () => {
+test('what has gone unused for too long goes, cache mounts too', { tags: ['slow'] }, async () => {
   const { repo, again } = await tracing();
   await again(contextOf(STAGES, { a: 'a', c: 'c' }));
   const leftAfter = async (days) => {
@@ -76,7 +77,7 @@ test('what has gone unused for too long goes, cache mounts too', async () => {
   ]);
 });
 
-test('df shows the cache, and the command limits and prunes it', () => {
+test('df shows the cache, and the command limits and prunes it', { tags: ['slow'] }, () => {
   const cli = command();
   for (const name of ['a', 'b']) cli.ok('build', '-q', '--layers', bulky(name));
   const row = () => JSON.parse(cli.ok('df', '--json')).find(({ type }) => type === 'build cache');
@@ -152,7 +153,7 @@ describe("a context's file", () => {
   });
 });
 
-test.each(['directory', 'registry'])(
+testEach(['directory', 'registry'], (kind) => tagIf(kind !== 'directory', 'slow'))(
   'a fresh repository starts warm from a %s, and passes the cache on',
   async (kind) => {
     const location =
@@ -181,7 +182,7 @@ test.each(['directory', 'registry'])(
   },
 );
 
-test('a damaged cache is a warning, and the steps are carried out', async () => {
+test('a damaged cache is a warning, and the steps are carried out', { tags: ['slow'] }, async () => {
   const [directory, context, warnings] = [tempDir(), bulky('a'), []];
   await (await tracing()).again(context, { cacheTo: [{ directory }] });
   const blobs = readdirSync(join(directory, 'blobs/sha256')).map((name) => join(directory, 'blobs/sha256', name));

@@ -48,7 +48,7 @@ test('a secret reaches the step, and no layer, history, key, output or file of t
   );
 });
 
-test("a COPY that takes a secret's file is warned of", async () => {
+test("a COPY that takes a secret's file is warned of", { tags: ['slow'] }, async () => {
   const [context, warnings] = [contextOf('FROM scratch\nCOPY . /', { '.npmrc': 'token' }), []];
   await (await workshop()).attempt(context, {
     secrets: { s: { file: join(context, '.npmrc') } },
@@ -57,7 +57,7 @@ test("a COPY that takes a secret's file is warned of", async () => {
   expect(warnings).toEqual([expect.stringContaining('line 2: ".npmrc" is a secret\'s file')]);
 });
 
-test("a step talks to the build's agent, and keys get an agent of their own", async () => {
+test("a step talks to the build's agent, and keys get an agent of their own", { tags: ['slow'] }, async () => {
   const [{ repo, make }, work] = [await workshop(), tempDir()];
   const agent = createSocketServer((socket) => socket.on('error', () => {}).end('\0\0\0\x05\x0c\0\0\0\0')).listen(
     join(work, 'agent'),
@@ -104,7 +104,9 @@ test('stages run side by side, with a shared cache or with one each, which no pr
   expect((await buildCacheUsage(repo)).mounts.map(({ id }) => id)).toEqual(['/private', '/private']);
 });
 
-test('a locked cache has one step at a time, lasts from build to build, and is empty without the cache', async () => {
+test('a locked cache has one step at a time, lasts from build to build, and is empty without the cache', {
+  tags: ['slow'],
+}, async () => {
   const { make } = await workshop();
   const text = twoStages(
     '--mount=type=cache,target=/c,sharing=locked mkdir /c/busy && echo >> /c/n && sleep .2 && rm -r /c/busy && cat /c/n > /out',
@@ -116,13 +118,13 @@ test('a locked cache has one step at a time, lasts from build to build, and is e
   expect([await most(), await most(), await most({ cache: false })]).toEqual([2, 4, 2]);
 });
 
-test("one stage's failure stops the others, and is the one that is reported", async () => {
+test("one stage's failure stops the others, and is the one that is reported", { tags: ['slow'] }, async () => {
   const [{ repo, make }, meet] = [await workshop(), await meetingPoint()];
   await fails(make(twoStages(`${meet}; sleep 9999`, `${meet}; exit 3`)), 'BUILD_FAILED', 'line 4: ');
   await expectIdle(repo);
 });
 
-test('a bind mount counts for the cache by what it shows', async () => {
+test('a bind mount counts for the cache by what it shows', { tags: ['slow'] }, async () => {
   const { make } = await workshop();
   const text = `${FROM}RUN --mount=source=lock,target=/lock cat /lock /proc/sys/kernel/random/uuid > /out`;
   const outOf = async (files) => (await make(text, { files, layers: true })).tree.out.content;
@@ -151,18 +153,22 @@ test('a cache mount starts afresh when the files that it starts from have change
   expect([await outOf('1'), await outOf('1'), await outOf('2')]).toEqual(['1', '1+', '2']);
 });
 
-test.each(['overlay', 'vfs'])('mounts have the right owners in a remapped repository (%s)', async (driver) => {
-  const ranges = [{ containerId: 0, hostId: 700000, size: 65536 }];
-  const { repo, make } = await workshop({ driver, uidMap: ranges, gidMap: ranges });
-  const mounts = `--mount=type=cache,target=/1,uid=5 --mount=source=a,target=/2 --mount=from=${BASE},source=/home/app,target=/3 --mount=type=secret,id=s,target=/4,uid=6`;
-  const { tree } = await make(`${FROM}RUN ${mounts} stat -c %u /1 /2 /3 /4 > /out`, {
-    files: { a: 'a' },
-    secrets: { s: { value: 's' } },
-  });
-  expect(tree.out.content).toBe('5\n0\n1000\n6\n');
-  await fails(make(`${FROM}COPY --chown=70000 a /`, { files: { a: 'a' }, layers: true }), 'UNMAPPED_ID');
-  await expectIdle(repo);
-});
+test.each(['overlay', 'vfs'])(
+  'mounts have the right owners in a remapped repository (%s)',
+  { tags: ['slow'] },
+  async (driver) => {
+    const ranges = [{ containerId: 0, hostId: 700000, size: 65536 }];
+    const { repo, make } = await workshop({ driver, uidMap: ranges, gidMap: ranges });
+    const mounts = `--mount=type=cache,target=/1,uid=5 --mount=source=a,target=/2 --mount=from=${BASE},source=/home/app,target=/3 --mount=type=secret,id=s,target=/4,uid=6`;
+    const { tree } = await make(`${FROM}RUN ${mounts} stat -c %u /1 /2 /3 /4 > /out`, {
+      files: { a: 'a' },
+      secrets: { s: { value: 's' } },
+    });
+    expect(tree.out.content).toBe('5\n0\n1000\n6\n');
+    await fails(make(`${FROM}COPY --chown=70000 a /`, { files: { a: 'a' }, layers: true }), 'UNMAPPED_ID');
+    await expectIdle(repo);
+  },
+);
 
 test("a step's directory becomes its layer, unless a mount would then show more than its tar", async () => {
   const { repo, make } = await workshop();
@@ -186,7 +192,7 @@ test("a step's directory becomes its layer, unless a mount would then show more 
   await soundState(repo.path);
 });
 
-test('a step that fails for want of subordinate IDs says so, and another does not', async () => {
+test('a step that fails for want of subordinate IDs says so, and another does not', { tags: ['slow'] }, async () => {
   const here = machine();
   writeFileSync(join(here.home, 'box'), readFileSync(run('sh', ['-c', 'command -v busybox']).trim()), { mode: 0o755 });
   const complaintOf = (steps) => {

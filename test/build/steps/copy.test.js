@@ -12,6 +12,7 @@ import { basic, listen } from '../../support/fake-registry.js';
 import { serveGit } from '../../support/git-server.js';
 import { openRepo } from '../../support/images.js';
 import { fails, needs, run, tempDir } from '../../support/system.js';
+import { tagIf, testEach } from '../../support/tags.js';
 import { file, tar } from '../../support/tar.js';
 import { outline, treeOf } from '../../support/tree.js';
 
@@ -20,7 +21,7 @@ needs('mount', 'busybox');
 const filesOf = ({ tree }) => Object.keys(tree).filter((path) => tree[path].type !== 'dir');
 const TREE = { 'x/a.txt': 'a', 'x/y/b.txt': 'b', 'x/y/c.md': 'c', 'home.md': 'h', 'home.txt': 'h', 'x/l': '-> a.txt' };
 
-test.each([false, true])('--parents and --exclude (layers: %s)', async (layers) => {
+testEach([false, true], (layers) => tagIf(!layers, 'slow'))('--parents and --exclude (layers: %s)', async (layers) => {
   const steps = {
     '--parents ./x/a.txt /x/y/c.md': ['x/a.txt', 'x/y/c.md'],
     '--parents ./x/./y/*.txt x/l': ['x/l', 'y/b.txt'],
@@ -40,7 +41,7 @@ test.each([false, true])('--parents and --exclude (layers: %s)', async (layers) 
   await fails(make('FROM scratch\nCOPY --parents x/none /', { files: TREE, layers }), 'NOT_FOUND', '"x/none"');
 });
 
-test.each([false, true])(
+testEach([false, true], (layers) => tagIf(!layers, 'slow'))(
   'a directory and anything else replace each other, with a warning (layers: %s)',
   async (layers) => {
     const files = {
@@ -105,7 +106,7 @@ test('patterns in substitutions give what bash does', async () => {
   );
 });
 
-test('--unpack decides for a download and for a file alike', async () => {
+test('--unpack decides for a download and for a file alike', { tags: ['slow'] }, async () => {
   const archive = gzipSync(tar(file('inner', 'inner')));
   const url = `http://${await listen(createServer((_request, response) => response.end(archive)))}/a.tgz`;
   const text = `FROM scratch\nADD --unpack ${url} /1/\nADD ${url} /2/\nADD --unpack=false a.tgz /3/\nCOPY --from=web . /4/`;
@@ -113,7 +114,9 @@ test('--unpack decides for a download and for a file alike', async () => {
   expect(filesOf(result)).toEqual(['1/inner', '2/a.tgz', '3/a.tgz', '4/inner']);
 });
 
-test('a layer of --link keeps its digest, and stays cached, when what is beneath it changes', async () => {
+test('a layer of --link keeps its digest, and stays cached, when what is beneath it changes', {
+  tags: ['slow'],
+}, async () => {
   const { make } = await workshop();
   const cached = [];
   const withFirst = async (content) => {
@@ -129,7 +132,7 @@ test('a layer of --link keeps its digest, and stays cached, when what is beneath
   expect([await withFirst('1'), cached]).toEqual([await withFirst('2'), [4]]);
 });
 
-test('an OCI layout is a context, by its tag, and adds no image', async () => {
+test('an OCI layout is a context, by its tag, and adds no image', { tags: ['slow'] }, async () => {
   const [{ repo, make }, layout, other] = [await workshop(), tempDir(), await openRepo()];
   for (const tag of ['one', 'two'])
     await make(`FROM scratch\nCOPY <<E /${tag}\nE\nENV T=${tag}`, { name: `app:${tag}` });
@@ -145,7 +148,7 @@ test('an OCI layout is a context, by its tag, and adds no image', async () => {
   await fails(build(other, { context, contexts: { app: `oci-layout://${layout}` } }), 'NOT_FOUND', 'has several');
 });
 
-test('a NUL or a stray percent sign neither cuts a name short nor lifts a checksum', async () => {
+test('a NUL or a stray percent sign neither cuts a name short nor lifts a checksum', { tags: ['slow'] }, async () => {
   const { repo, base, make } = await workshop();
   const address = await listen(createServer(({ headers }, response) => response.end(headers.authorization)));
   await (await repo.containers.create(base)).commit({ name: 'odd', config: { env: ['V=a\0b'] } });
@@ -187,7 +190,9 @@ describe('ADD of a git repository', () => {
     await fails(make(`FROM scratch\nADD ${url}#main:link /`), 'NOT_FOUND', 'no folder "link"');
   });
 
-  test('takes the hash of an annotated tag as the checksum, but only for the commit that the tag names', async () => {
+  test('takes the hash of an annotated tag as the checksum, but only for the commit that the tag names', {
+    tags: ['slow'],
+  }, async () => {
     const [{ make }, { url, git, path, requests }] = [await workshop(), await serveGit()];
     const [tag, other] = [git('rev-parse', 'v1'), git('rev-parse', 'main')];
     const text = `FROM scratch\nADD --checksum=${tag} ${url}#v1 /`;
@@ -204,7 +209,7 @@ describe('ADD of a git repository', () => {
     await fails(make(text), 'DIGEST_MISMATCH');
   });
 
-  test('as a named context, is cached by its folder too', async () => {
+  test('as a named context, is cached by its folder too', { tags: ['slow'] }, async () => {
     const [{ make }, { url }] = [await workshop(), await serveGit()];
     const names = async (src) =>
       Object.keys(outline((await make('FROM scratch\nCOPY --from=src / /', { layers: true, contexts: { src } })).tree));
@@ -212,7 +217,7 @@ describe('ADD of a git repository', () => {
     expect(await names(`${url}#side:docs`)).toEqual(['page']);
   });
 
-  test('brings submodules, but none from a path of this machine', async () => {
+  test('brings submodules, but none from a path of this machine', { tags: ['slow'] }, async () => {
     const [{ make }, outer, inner] = [await workshop(), await serveGit(), await serveGit()];
     outer.git('submodule', '-q', 'add', inner.path, 'inner');
     outer.commit(':');
@@ -254,7 +259,7 @@ describe('ADD of a git repository', () => {
     },
   );
 
-  test('logs in with GIT_AUTH_TOKEN, which stays out of .git', async () => {
+  test('logs in with GIT_AUTH_TOKEN, which stays out of .git', { tags: ['slow'] }, async () => {
     const authorization = basic('x-access-token:hunter2');
     const [{ make }, { url }] = [await workshop(), await serveGit({ authorization })];
     const text = `FROM scratch\nADD --keep-git-dir ${url} /`;
@@ -263,7 +268,7 @@ describe('ADD of a git repository', () => {
     expect(readFileSync(join((await image.mount()).path, '.git/config'), 'utf8')).not.toMatch(/hunter2|Authorization/);
   });
 
-  test("over SSH, has the build's agent and not the caller's", async () => {
+  test("over SSH, has the build's agent and not the caller's", { tags: ['slow'] }, async () => {
     const [{ make }, { path }, work] = [await workshop(), await serveGit(), tempDir()];
     // In place of ssh and a server: it notes the agent that it was given, and runs git's far end here.
     writeFileSync(

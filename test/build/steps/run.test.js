@@ -10,6 +10,7 @@ import { listStore, MOUNTING_DRIVERS } from '../../support/images.js';
 import { machine, SUBORDINATE } from '../../support/machine.js';
 import { expectIdle, soundState } from '../../support/state.js';
 import { fails, mountsUnder, needs, run, tempDir, written } from '../../support/system.js';
+import { slowUnlessOverlay, tagIf, testEach } from '../../support/tags.js';
 import { device, members, namesIn, sha256, symlink, tar } from '../../support/tar.js';
 import { outline } from '../../support/tree.js';
 
@@ -27,13 +28,16 @@ const isRunning = (marker) =>
 
 const serve = async (handle) => `http://${await listen(createServer(handle))}`;
 
-describe.each(MOUNTING_DRIVERS)('with the %s driver', (driver) => {
+describe.each(MOUNTING_DRIVERS)('with the %s driver', { tags: ['pool'] }, (driver) => {
   const ranges = [{ containerId: 0, hostId: 700000, size: 65536 }];
 
-  test.each([
-    ['one layer', {}, false],
-    ['layers, remapped', { uidMap: ranges, gidMap: ranges }, true],
-  ])("two stages build, and the runtime's mount points stay out: %s", async (_name, options, layers) => {
+  testEach(
+    [
+      ['one layer', {}, false],
+      ['layers, remapped', { uidMap: ranges, gidMap: ranges }, true],
+    ],
+    (_name, _options, layers) => [...slowUnlessOverlay(driver), ...tagIf(!layers, 'pool-sample')],
+  )("two stages build, and the runtime's mount points stay out: %s", async (_name, options, layers) => {
     const { repo, make } = await workshop({ driver, ...options });
     const text = `FROM ${BASE} AS one\nCOPY --chown=app a /tmp/\nRUN cat /proc/self/uid_map /proc/sys/kernel/hostname > /tmp/seen; chown 3 /tmp/seen
       ${FROM}COPY --from=one /tmp /home/\nRUN cat /etc/resolv.conf /etc/hosts; ls /sys/kernel /dev/null; echo x > /etc/resolv.conf; touch /home/ran`;

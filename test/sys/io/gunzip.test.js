@@ -109,7 +109,7 @@ describe('gunzip', () => {
     for (const size of [1, 1000]) expect(await outcomeOf(() => gunzip(bytes, size))).toBe(expected);
   });
 
-  test('any damage has the outcome that it has in zlib', async () => {
+  test('any damage has the outcome that it has in zlib', { tags: ['slow'] }, async () => {
     const samples = [{}, { memLevel: 1 }, { level: 0 }, { strategy: constants.Z_FIXED }].map((options) =>
       gzipSync(prose.subarray(0, 600), options),
     );

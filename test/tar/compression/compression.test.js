@@ -1,3 +1,4 @@
+// @module-tag portable
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { DEFAULT_LIMITS } from 'overmount/archive';
@@ -5,6 +6,7 @@ import { describe, expect, test } from 'vitest';
 import { compress } from '../../../dist/tar/compression/compression.js';
 import { decompress } from '../../../dist/tar/compression/decompress.js';
 import { collect, dribble, fails, needs, run, runScript, tempFile } from '../../support/system.js';
+import { describeEach, tagged, tagIf, testEach } from '../../support/tags.js';
 import { file, tar } from '../../support/tar.js';
 
 const noise = createHash('shake256', { outputLength: 1_300_000 }).update('seed').digest();
@@ -13,7 +15,12 @@ const through = (program, input, ...args) => run(program, ['-c', ...args], { inp
 const inflate = async (bytes, size = 2 ** 20, limits = DEFAULT_LIMITS) =>
   collect((await decompress(dribble(bytes, size), { limits })).chunks);
 
-describe.each(['gzip', 'zstd', 'xz', 'bzip2'])('%s', (format) => {
+describeEach([
+  tagged('posix', ['gzip']),
+  tagged('zstd', ['zstd']),
+  tagged('native', ['xz']),
+  tagged('native', ['bzip2']),
+])('%s', (format) => {
   needs(format);
 
   test('is detected, and read as its own program writes it', async () => {
@@ -58,9 +65,9 @@ describe.each(['gzip', 'zstd', 'xz', 'bzip2'])('%s', (format) => {
   });
 });
 
-describe('on several cores', () => {
+describe('on several cores', { tags: ['posix'] }, () => {
   needs('taskset');
-  test.each(['gzip', 'zstd'])(
+  testEach(['gzip', 'zstd'], (compression) => tagIf(compression === 'zstd', 'zstd'))(
     '%s gives the same bytes, however many there are and however the input is cut',
     async (compression) => {
       const input = Buffer.concat(Array(4).fill(data));
@@ -79,7 +86,7 @@ describe('on several cores', () => {
   );
 });
 
-describe('zstd', () => {
+describe('zstd', { tags: ['zstd'] }, () => {
   needs('zstd');
   test('skippable frames are passed over, wherever they are', async () => {
     const skippable = Buffer.from('5e2a4d1803000000616263', 'hex');
@@ -93,7 +100,7 @@ test('a tar whose first name looks like a magic number is a tar', async () => {
   expect(await inflate(bytes)).toEqual(bytes);
 });
 
-describe('without its library', () => {
+describe('without its library', { tags: ['native'] }, () => {
   needs('mount', 'zstd', 'ldconfig');
   test('a codec names the package to install', () => {
     const libraries = [...run('ldconfig', ['-p']).matchAll(/libzstd\.so\.1 .*=> (.*)/g)].map((match) => match[1]);
