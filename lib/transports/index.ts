@@ -1,4 +1,4 @@
-// What this floor adds to the package's exports.
+// What `transports` adds to the package's exports.
 export { archiveExporter, archiveImporter } from './adapters.js';
 export { type CopyImageOptions, type CopySignatureOptions, copyImage } from './copy/copy-image.js';
 export {

@@ -9,12 +9,12 @@ import type { Image } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
 import { findStore, storeOf } from '../store/objects/stored-object.js';
 import { noteUse } from '../store/records/last-use.js';
-import { resolveName } from '../store/records/names.js';
 import type { Store } from '../store/store.js';
 import { type CompressionOptions, compress } from '../tar/compression/compression.js';
 import { indexForFile, type Member } from './copy/multi-platform.js';
 import { sendContent } from './copy/send-image.js';
 import { type FileSettings, type StoredImage, StoreSource, storedImage } from './copy/store-source.js';
+import { givenName } from './registry/push.js';
 import { archiveOf, dockerFiles, Layout, type NamedManifest } from './writers/layouts.js';
 import { writeOciDirectory } from './writers/oci-directory.js';
 import { wouldChange } from './writers/originals.js';
@@ -88,10 +88,10 @@ async function findImages(repo: Repository, wanted: readonly (Image | string)[])
   for (const query of wanted) {
     const image = await repo.images.get(query);
     await noteUse(storeOf(repo), image.id);
-    const named = typeof query === 'string' ? await resolveName(storeOf(repo), 'image', query) : undefined;
-    const names = named?.id === image.id ? [named.name] : await image.names.list();
+    const name = await givenName(image, query);
+    const names = name ? [name] : await image.names.list();
     found.set(image.id, {
-      stored: await storedImage(image, named?.name ?? (typeof query === 'string' ? query : undefined)),
+      stored: await storedImage(image, name ?? (typeof query === 'string' ? query : undefined)),
       names: [...new Set([...(found.get(image.id)?.names ?? []), ...names])],
     });
   }

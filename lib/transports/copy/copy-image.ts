@@ -1,6 +1,6 @@
 // Copies an image from one place to another, byte for byte, with no repository.
 
-import { type Digest, digestOf } from '../../common/digest.js';
+import { digestOf } from '../../common/digest.js';
 import { OvermountError, operation } from '../../common/errors.js';
 import { expectBoolean, refuseKeys, wrongArgument } from '../../common/expect.js';
 import { type Limits, resolveLimits } from '../../common/limits.js';
@@ -53,8 +53,7 @@ export interface CopyImageOptions
   destination?: RegistryOptions | undefined;
 }
 
-const LEFT = 'the signatures and referrers';
-
+/** The options for one end of the copy. */
 const overlaid = <T extends object>(shared: T, own: RegistryOptions = {}): T & RegistryOptions => ({
   ...shared,
   ...Object.fromEntries(Object.entries(own).filter(([, value]) => value !== undefined)),
@@ -68,7 +67,7 @@ async function choose(source: ImageSource, all: boolean, platform: Platform | un
 }
 
 /**
- * Returns why signatures and referrers stay behind although the caller has not said so. podman and skopeo refuse a
+ * Returns the reason why this destination gets no signatures and referrers, if it gets none. podman and skopeo refuse a
  * layout that has more than one entry, unless one is named, so a file gets them only on request.
  */
 function whyNotCarried({ transport }: Locator, { removeSignatures }: CopySignatureOptions): string | undefined {
@@ -135,16 +134,8 @@ export function copyImage(from: string, to: string, options: CopyImageOptions = 
         const reason = whyNot ?? (repacked && 'the manifest changes, so sign the copy anew');
         if (removeSignatures || (reason && !onWarning)) return undefined;
         const referrers = await referrersIn(source, limits, options);
-        const [copied, above] = [[top.digest, ...manifests.keys()], indexes.map((bytes): Digest => digestOf(bytes))];
-        if (reason)
-          return void (await referrers.warnIfAny([...above, ...copied], `${LEFT} are left behind; ${reason}`));
-        const send = await referrers.find(copied, destination);
-        for (const index of above)
-          await referrers.warnIfAny(
-            [index],
-            `${LEFT} of the index ${index} are left behind; to keep them, copy with --all`,
-          );
-        return send;
+        const above = indexes.map((bytes) => digestOf(bytes));
+        return reason ? referrers.leaveBehind(original, above, reason) : referrers.find(image, above, destination);
       };
       return await sendImage(image, destination, { signal, onProgress, onWarning, sign, findReferrers });
     });

@@ -3,7 +3,6 @@ import { access, constants, readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { Digest } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
-import type { TaskOptions } from '../../common/progress.js';
 import { writeTo } from '../../common/sink.js';
 import { quote } from '../../common/text.js';
 import { referrerOf } from '../../oci/compose.js';
@@ -14,7 +13,6 @@ import { ATTACHMENT, blobPath } from '../readers/oci-reader.js';
 import { UnlistedReferrers } from '../signatures/attachment-writer.js';
 import { archiveOf, dockerManifest, Layout } from '../writers/layouts.js';
 import { writeOciDirectory } from '../writers/oci-directory.js';
-import type { OutgoingBlob } from '../writers/outgoing.js';
 import type { ImageDestination, TagUpdate } from './image-destination.js';
 import { type FileLocator, formatLocator } from './locator.js';
 
@@ -36,7 +34,7 @@ function annotationsFor({ transport, name }: FileLocator): Record<string, string
   return { ...(reference && !isShortName(name) && { [FULL_NAME]: formatReference(reference) }), [REF_NAME]: name };
 }
 
-export class FileDestination implements ImageDestination {
+export class FileDestination extends Layout implements ImageDestination {
   readonly name: string;
   /** Docker loads no archive that lacks a layer. */
   readonly needsForeignLayers: boolean;
@@ -48,10 +46,10 @@ export class FileDestination implements ImageDestination {
   readonly #manifests = new Map<Digest, ManifestFile>();
   /** The referrers and their subjects. */
   readonly #linked = new Set<Digest>();
-  #layout = new Layout();
   #unlisted = new UnlistedReferrers();
 
   constructor(locator: FileLocator, signal: AbortSignal | undefined) {
+    super();
     this.name = formatLocator(locator);
     this.needsForeignLayers = locator.transport === 'docker-archive';
     this.#locator = locator;
@@ -64,18 +62,14 @@ export class FileDestination implements ImageDestination {
   }
 
   reset(): void {
-    for (const each of [this.#tags, this.#manifests, this.#linked]) each.clear();
-    this.#layout = new Layout();
+    for (const each of [this.blobs, this.#tags, this.#manifests, this.#linked]) each.clear();
+    this.entries.length = 0;
     this.#unlisted = new UnlistedReferrers();
   }
 
-  putBlob(blob: OutgoingBlob, task: TaskOptions): Promise<void> {
-    return this.#layout.putBlob(blob, task);
-  }
-
-  putManifest(file: ManifestFile, digest: Digest): Promise<void> {
+  override putManifest(file: ManifestFile, digest: Digest): Promise<void> {
     this.#manifests.set(digest, file);
-    return this.#layout.putManifest(file, digest);
+    return super.putManifest(file, digest);
   }
 
   putReferrer(file: ManifestFile, digest: Digest): Promise<void> {
@@ -90,18 +84,18 @@ export class FileDestination implements ImageDestination {
   }
 
   async commit(top: ManifestFile): Promise<void> {
-    const [{ transport, path }, layout, signal] = [this.#locator, this.#layout, this.#signal];
-    await layout.addEntry(top, this.#annotations);
+    const [{ transport, path }, signal] = [this.#locator, this.#signal];
+    await this.addEntry(top, this.#annotations);
     await this.#unlisted.list(this);
     // Names are compared as they are spelled, since "V1" and "v1" are two tags.
     const identity = ({ annotations, digest }: Descriptor): string => annotations?.[REF_NAME] ?? digest;
     if (transport === 'oci')
-      return writeOciDirectory(path, layout, { signal, identity, merge: (old) => this.#addAttachments(old) });
+      return writeOciDirectory(path, this, { signal, identity, merge: (old) => this.#addAttachments(old) });
     await this.#addAttachments([]);
     // As Docker 25 does, manifest.json lists the layout's blobs. So they stay compressed, and the digest stays too.
     const names = [this.#annotations?.[FULL_NAME] ?? []].flat();
     const head = transport === 'docker-archive' ? dockerManifest([{ top, names }], blobPath) : [];
-    await writeTo(path, archiveOf(new Map([...head, ...layout.files()]), signal), signal);
+    await writeTo(path, archiveOf(new Map([...head, ...this.files()]), signal), signal);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {}
@@ -113,11 +107,11 @@ export class FileDestination implements ImageDestination {
       const digest = tagged.get(tag);
       const path = digest && join(this.#locator.path, blobPath(asDigest(`the digest of ${tag}`, digest)));
       const file = await update(path ? manifestFile(await readFile(path)) : undefined);
-      if (file) await this.#layout.addEntry(file, { [REF_NAME]: tag, [ATTACHMENT]: 'true' });
+      if (file) await this.addEntry(file, { [REF_NAME]: tag, [ATTACHMENT]: 'true' });
     }
     // oras finds a manifest by its digest only if index.json lists it.
-    const listed = new Set([...old, ...this.#layout.entries].map(({ digest }) => digest));
+    const listed = new Set([...old, ...this.entries].map(({ digest }) => digest));
     for (const [digest, file] of this.#manifests)
-      if (this.#linked.has(digest) && !listed.has(digest)) await this.#layout.addEntry(file, { [ATTACHMENT]: 'true' });
+      if (this.#linked.has(digest) && !listed.has(digest)) await this.addEntry(file, { [ATTACHMENT]: 'true' });
   }
 }

@@ -31,7 +31,7 @@ export function parseLocator(what: string, text: string, { bare = false } = {}):
 export const formatLocator = ({ transport, path, name }: FileLocator): string =>
   `${transport}:${path}${name ? `:${name}` : ''}`;
 
-/** The one of `all` that a locator means. `namesOf` is for the message, and `matches` for the choice. */
+/** Returns the item that a locator names. `matches` finds items by name, and `namesOf` is for the error message. */
 export function select<T>(
   locator: FileLocator,
   all: readonly T[],

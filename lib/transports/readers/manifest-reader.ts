@@ -18,10 +18,10 @@ import { readConfig } from './incoming.js';
 /** Indexes of indexes are rare, and deeper than this only hostile. */
 export const MAX_NESTING = 4;
 
-/** How a blob fails to be a manifest, where nothing said that it is one. */
+/** The errors that mean that an entry of an unknown type is not a manifest. */
 const NO_MANIFEST = ['INVALID_IMAGE', 'MISSING_BLOB', 'LIMIT_EXCEEDED'];
 
-/** One that is coming in. A later schema may mean something else by the same fields. */
+/** Parses an incoming manifest or index. It refuses a later schema, in which the same fields may mean something else. */
 export function readManifest(bytes: Uint8Array, what: string): Manifest | Index {
   const document = parseManifest(bytes, what);
   if (!(Number(document.schemaVersion) > 2)) return document;

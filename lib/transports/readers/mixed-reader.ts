@@ -78,28 +78,28 @@ class Merger {
   }
 
   /** manifest.json has no manifests, so its images take their digests from index.json. */
-  async #lendManifest(image: DescribedImage): Promise<void> {
+  async #attachManifest(image: DescribedImage): Promise<void> {
     const bare = this.#byConfig.get(digestOf(image.config))?.filter(({ manifest }) => !manifest) ?? [];
     if (bare.length === 0 || !(await this.#isWhole(image))) return;
     const { manifest, indexes, layers: blobs } = incomingImage(this.#context, image, []);
-    for (const twin of bare) Object.assign(twin, { manifest, indexes, blobs });
+    for (const each of bare) Object.assign(each, { manifest, indexes, blobs });
   }
 
   async add(entry: Entry): Promise<void> {
     const offered = await this.#reader.images(entry);
     const members = [...offered];
     for (const reader of this.#siblingReaders) members.push(...(await reader.images(entry)));
-    const twins = members.flatMap(({ config }) => this.#byConfig.get(digestOf(config)) ?? []);
-    for (const image of members) await this.#lendManifest(image);
-    const name = twins.some((twin) => repeatsTag(entry[0], twin)) ? undefined : entryName(this.#context, entry);
-    const namesakes = this.#byName.get(name) ?? [];
-    const kin = [...namesakes.toReversed(), ...twins];
-    const known = this.#nearest(kin);
+    const sameConfig = members.flatMap(({ config }) => this.#byConfig.get(digestOf(config)) ?? []);
+    for (const image of members) await this.#attachManifest(image);
+    const name = sameConfig.some((each) => repeatsTag(entry[0], each)) ? undefined : entryName(this.#context, entry);
+    const sameName = this.#byName.get(name) ?? [];
+    const related = [...sameName.toReversed(), ...sameConfig];
+    const known = this.#nearest(related);
     let winner = known && (this.#replaced.get(known) ?? known);
 
     for (const image of offered) {
       if (winner && this.#distance(image) >= this.#distance(winner)) {
-        if (!this.#byConfig.has(digestOf(image.config)) && twins.length === 0)
+        if (!this.#byConfig.has(digestOf(image.config)) && sameConfig.length === 0)
           this.#context.onWarning?.(`index.json gives the name ${name} to another image, which is left out`);
         continue;
       }
@@ -107,14 +107,14 @@ class Merger {
         this.#context.onWarning?.(`an image that only index.json lists, ${name ?? entry[0].digest}, lacks a layer`);
         continue;
       }
-      const names = kin.flatMap((each) => each.names);
+      const names = related.flatMap((each) => each.names);
       winner = incomingImage(this.#context, image, names);
-      for (const each of kin) this.#replaced.set(each, winner);
+      for (const each of related) this.#replaced.set(each, winner);
       append(this.#byConfig, digestOf(image.config), winner);
       this.#images.push(winner);
     }
     if (!winner || name === undefined) return;
-    for (const other of namesakes) other.names = other.names.filter((each) => each !== name || other === winner);
+    for (const other of sameName) other.names = other.names.filter((each) => each !== name || other === winner);
     if (!winner.names.includes(name)) winner.names.push(name);
   }
 

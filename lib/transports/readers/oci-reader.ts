@@ -63,7 +63,7 @@ export type Entry = [Descriptor, ...Descriptor[]];
 export async function readEntries(context: ReadContext): Promise<Entry[]> {
   const manifests = (await readLayoutIndex(context)).filter(isImageEntry);
   const entries = new Map<unknown, Entry>();
-  // Alone, it attests to nothing, and is an image that does not know its platform.
+  // A lone entry that looks like an attestation is an image whose platform is unknown.
   for (const descriptor of manifests.filter((each) => manifests.length === 1 || !isAttestation(each))) {
     const key = descriptor.platform ? nameOf(descriptor) : descriptor;
     if (!entries.get(key)?.push(descriptor)) entries.set(key, [descriptor]);

@@ -5,7 +5,6 @@ import { type JsonObject, parseJson } from '../../common/json.js';
 import { fileOf, referrerOf } from '../../oci/compose.js';
 import { type Descriptor, type ManifestFile, MEDIA_TYPES } from '../../oci/manifest.js';
 import { asList, asObject } from '../../oci/validate.js';
-import { COSIGN_PAYLOAD, MAX_SIGNATURES } from '../../trust/signature.js';
 import { MAX_FILE_BYTES } from '../../trust/small-file.js';
 import type { ImageDestination } from '../copy/image-destination.js';
 import { jsonBlob } from '../writers/outgoing.js';
@@ -40,12 +39,9 @@ export function addLayers(
     const blob = jsonBlob({ architecture: '', os: '', config: {}, rootfs });
     const config = { mediaType: MEDIA_TYPES.config, digest: blob.digest, size: blob.size };
     const file = fileOf({ schemaVersion: 2, mediaType: MEDIA_TYPES.manifest, config, layers });
-    // Past these limits none of the tag's signatures would be read, not even those that are good today.
-    const isCrowded = layers.filter(({ mediaType }) => mediaType === COSIGN_PAYLOAD).length > MAX_SIGNATURES;
-    if (isCrowded || file.bytes.length > MAX_FILE_BYTES) {
-      const limit = isCrowded ? `${MAX_SIGNATURES} signatures` : `${MAX_FILE_BYTES} bytes`;
-      throw new OvermountError('LIMIT_EXCEEDED', `the tag ${tag} would be over the limit of ${limit}`);
-    }
+    // Past this limit none of the tag's signatures would be read, not even those that are good today.
+    if (file.bytes.length > MAX_FILE_BYTES)
+      throw new OvermountError('LIMIT_EXCEEDED', `the tag ${tag} would be over the limit of ${MAX_FILE_BYTES} bytes`);
     await destination.putBlob(blob, { signal });
     return file;
   });

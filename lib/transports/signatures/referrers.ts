@@ -43,6 +43,8 @@ interface ReferrerSettings extends TaskOptions, WarningOptions {
   limits: Limits;
 }
 
+const digestsOf = ({ top, manifests }: OutgoingImage): Digest[] => [top.digest, ...manifests.keys()];
+
 const explain = (error: unknown) =>
   Promise.reject(inContext(error, 'cannot carry the signatures and referrers, which --remove-signatures leaves out'));
 
@@ -59,14 +61,24 @@ export class Referrers {
     this.#finder = new SignatureFinder(source, settings.storage, settings.signal);
   }
 
-  /** Finds what is attached to these manifests. Returns a function that sends it, or undefined if there is nothing. */
-  async find(digests: readonly Digest[], destination: ImageDestination) {
-    await this.#findAll(digests).catch(explain);
+  /**
+   * Finds what is attached to an image's manifests. Returns a function that sends it, or undefined if there is nothing.
+   * `indexes` led to the image, and are not copied.
+   */
+  async find(image: OutgoingImage, indexes: readonly Digest[], destination: ImageDestination) {
+    await this.#findAll(digestsOf(image)).catch(explain);
+    for (const index of indexes)
+      await this.#warnIfAny([index], `of the index ${index} are left behind; to keep them, copy with --all`);
     return this.#attachments.length + this.#gpg.length > 0 ? () => this.#send(destination).catch(explain) : undefined;
   }
 
-  /** For manifests whose attachments are not copied: warns if they have any. A failure to look is only a warning too. */
-  async warnIfAny(digests: readonly Digest[], message: string): Promise<void> {
+  /** For a copy that carries none: warns if there are any, and gives the reason. */
+  async leaveBehind(image: OutgoingImage, indexes: readonly Digest[], reason: string): Promise<undefined> {
+    await this.#warnIfAny([...indexes, ...digestsOf(image)], `are left behind; ${reason}`);
+  }
+
+  /** A failure to look is only a warning too. */
+  async #warnIfAny(digests: readonly Digest[], fate: string): Promise<void> {
     const [source, { withGpg, signal, onWarning }] = [this.#source, this.#settings];
     const lookUp = (digest: Digest): Promise<unknown>[] => [
       ...(withGpg ? [this.#finder.signaturesOn(digest, 'signedBy')] : []),
@@ -80,7 +92,7 @@ export class Referrers {
     try {
       for (let at = 0; onWarning && at < digests.length; at += WIDTH)
         if ((await settled(digests.slice(at, at + WIDTH).flatMap(lookUp))).flat().some(Boolean))
-          return onWarning(message);
+          return onWarning(`the signatures and referrers ${fate}`);
     } catch (error) {
       if (!(error instanceof OvermountError) || error.code === 'ABORTED') throw error;
       onWarning?.(`signatures and referrers may have been left behind: ${error.message}`);

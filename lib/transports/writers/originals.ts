@@ -47,13 +47,14 @@ export async function originalsOf(image: Image, name?: string, destination?: str
     const isNamed =
       origins.find((origin) => origin.name === name && !origin.pushed)?.manifest === file.digest ||
       !!name?.endsWith(`@${file.digest}`);
-    const merits = [
+    // Each criterion outweighs all that follow it.
+    const criteria = [
       isNamed,
       seen.some((each) => each === destination),
       seen.some((each) => each.split('/')[0] === destination?.split('/')[0]),
       cameIn,
     ];
-    const score = merits.reduce((sum, merit) => 2 * sum + Number(!!merit), 0);
+    const score = criteria.reduce((sum, isMet) => 2 * sum + Number(isMet), 0);
     const age = own[0] ? origins.indexOf(own[0]) : origins.length;
     const locations = [...new Set([...seen, ...(cameIn ? guessed : [])])];
     return {

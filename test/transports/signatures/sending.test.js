@@ -296,7 +296,8 @@ describe('a copy', () => {
     const junk = (count, padding = '') =>
       Array.from({ length: count }, (_, at) => ({ data: Buffer.from('x'), annotations: { at: at + padding } }));
     attachLayers(from, digest, junk(128));
-    await fails(copy(), 'LIMIT_EXCEEDED', 'over the limit of 128 signatures');
+    await copy();
+    expect(layersAt(to, tagOf(digest, '.sig'))).toHaveLength(129);
     attachLayers(from, digest, junk(1, 'a'.repeat(3 * 2 ** 20)));
     await copy();
     attachLayers(from, digest, junk(1, 'b'.repeat(3 * 2 ** 20)));
