@@ -1,4 +1,4 @@
-import { downloadWorkloads } from '../test/bench/workloads.js';
+import { downloadWorkloads } from '../bench/workloads.js';
 import { makePeerRoot } from '../test/support/peers/rootfs.js';
 import { runOffline, setup } from './setup.js';
 
@@ -9,4 +9,4 @@ if (process.geteuid() !== 0) {
 setup();
 makePeerRoot();
 downloadWorkloads();
-runOffline(process.execPath, ['test/bench/run.js', ...process.argv.slice(2)]);
+runOffline(process.execPath, ['bench/run.js', ...process.argv.slice(2)]);

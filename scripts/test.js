@@ -40,7 +40,7 @@ function runSanitized() {
 
 /** This needs the npm registry, for the package's dependencies and for the tools that load it. */
 function runPackage() {
-  const [packed, tools, source] = [join(root, '.cache/package'), '.cache/package-tools', 'test/package/tools'];
+  const [packed, tools, source] = [join(root, '.cache/package'), '.cache/package-tools', 'test/suites/package/tools'];
   const quiet = { stdio: ['ignore', 'pipe', 'pipe'] };
   step('Installing Jest, Bun and Deno', tools, [source], () => {
     cpSync(join(root, source), join(root, tools), { recursive: true });

@@ -1,4 +1,4 @@
-// Boots Debian's Linux 6.1 under QEMU's software emulation, and runs test/vm/ in it. The guest sees this machine's
+// Boots Debian's Linux 6.1 under QEMU's software emulation, and runs test/suites/vm/ in it. The guest sees this machine's
 // files read-only, has no network, and writes only to disk images of its own. Arguments go to vitest, as in
 // `npm run test:lane -- vm zfs devmapper`. With `--unsampled`, those two drivers get the whole of each suite.
 import { execFileSync, spawn } from 'node:child_process';
@@ -49,7 +49,7 @@ const which = (program) =>
 
 /** Whether the filters choose a test of ZFS, whose module is slow to build. */
 function wantsZfs() {
-  const all = fs.readdirSync(join(root, 'test/vm')).map((name) => `test/vm/${name}`);
+  const all = fs.readdirSync(join(root, 'test/suites/vm')).map((name) => `test/suites/vm/${name}`);
   const chosen = all.filter((path) => process.argv.slice(2).some((filter) => path.includes(filter)));
   return chosen.length === 0 || chosen.some((path) => path.includes('zfs'));
 }

@@ -1,4 +1,5 @@
 // What overmount/archive can do only as root.
+// @module-tag root
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';

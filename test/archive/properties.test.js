@@ -7,7 +7,7 @@ import fc from 'fast-check';
 import { applyLayer, changes, diff, extract, list, OvermountError, pack, packChanges } from 'overmount/archive';
 import { expect, test } from 'vitest';
 import { entries, settings } from '../support/arbitrary.js';
-import { collect, dribble, IS_ROOT, tempDir } from '../support/system.js';
+import { collect, IS_ROOT, inSmallChunks, tempDir } from '../support/system.js';
 import { dir, file, link, resealed, sparse, symlink, tar } from '../support/tar.js';
 import { snapshot } from '../support/tree.js';
 
@@ -110,7 +110,9 @@ test('a mutated tar gives a result or an OvermountError', { tags: ['slow', 'nati
       if (manner === 0) bytes[at % bytes.length] ^= 1;
       if (manner === 1 || manner === 2) bytes = bytes.subarray(0, at % bytes.length);
       const apply = manner % 2 ? extract : applyLayer;
-      const outcome = await apply(dribble(bytes, 300 + (at % 900)), await make(), { preserve: false }).catch(refusal);
+      const outcome = await apply(inSmallChunks(bytes, 300 + (at % 900)), await make(), { preserve: false }).catch(
+        refusal,
+      );
       outcomes[outcome instanceof Error ? 'error' : 'result']++;
       await collect(
         (async function* () {

@@ -2,7 +2,7 @@
 import { join } from 'node:path';
 import { build, pull } from 'overmount';
 import { expect, test } from 'vitest';
-import { contextOf, workshop } from '../support/build.js';
+import { contextOf, testBuilder } from '../support/build.js';
 import { fakeRegistry, LOCAL } from '../support/fake-registry.js';
 import { openRepo } from '../support/images.js';
 import { fails, needs, tempDir } from '../support/system.js';
@@ -14,7 +14,7 @@ const HOST = `linux/${process.arch === 'x64' ? 'amd64' : process.arch}`;
 
 /** A registry and a layout with an image for each platform, which says in a file what it is for. */
 async function published(platforms) {
-  const [registry, layout, { repo, make }] = [await fakeRegistry(), join(tempDir(), 'layout'), await workshop()];
+  const [registry, layout, { repo, make }] = [await fakeRegistry(), join(tempDir(), 'layout'), await testBuilder()];
   const name = `${registry.app}:1`;
   const outputs = [{ type: 'oci-dir', destination: layout }];
   await build(await openRepo(), { ...LOCAL, context: contextOf(BY_PLATFORM), name, platforms, push: true, outputs });

@@ -1,11 +1,11 @@
 // Each case is built by both, and the trees and configs compared. Where buildah and BuildKit differ we follow BuildKit,
-// so those cases are in test/peers/buildkit.test.js.
+// so those cases are in test/suites/peers/buildkit.test.js.
 
 import { writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { expect } from 'vitest';
-import { baseArchive, contextOf, workshop } from '../support/build.js';
+import { baseArchive, contextOf, testBuilder } from '../support/build.js';
 import { launch, podman } from '../support/cli.js';
 import { listen } from '../support/fake-registry.js';
 import { needs, run, tempDir } from '../support/system.js';
@@ -93,7 +93,7 @@ testEach(Object.entries(CASES), (name) => tagIf(!QUICK.includes(name), 'slow'))(
     if (served) options.args = { URL: await serve(served) };
     const [context, file] = [contextOf(text, files), join(tempDir(), 'Theirs')];
     writeFileSync(file, theirs);
-    const { document, tree } = await (await workshop()).make(text, { context, ...options });
+    const { document, tree } = await (await testBuilder()).make(text, { context, ...options });
     expect(comparable(document, tree)).toEqual(await buildah(context, file, options));
   },
 );

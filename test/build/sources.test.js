@@ -3,7 +3,7 @@ import { createServer } from 'node:http';
 import { gzipSync } from 'node:zlib';
 import { checkBuild } from 'overmount';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { contextOf, workshop } from '../support/build.js';
+import { contextOf, testBuilder } from '../support/build.js';
 import { command } from '../support/cli.js';
 import { listen } from '../support/fake-registry.js';
 import { serveGit } from '../support/git-server.js';
@@ -34,7 +34,7 @@ const ARCHIVE = tar(
 
 describe('the context "-"', () => {
   test('is a tar, whose owners are kept and whose ignore file does not apply, as in BuildKit', async () => {
-    const { make } = await workshop();
+    const { make } = await testBuilder();
     const { tree } = await make('', { context: '-', input: gzipSync(ARCHIVE) });
     expect(tree.a).toMatchObject({ uid: 7, mode: 0o4755 });
     expect(outline((await make('', { context: '-', input: ARCHIVE, file: 'sub/Other' })).tree)).toEqual({ other: 'a' });
@@ -43,7 +43,7 @@ describe('the context "-"', () => {
   });
 
   test('has no Containerfile outside it', async () => {
-    const [{ make }, outside] = [await workshop(), `${contextOf('FROM scratch')}/Containerfile`];
+    const [{ make }, outside] = [await testBuilder(), `${contextOf('FROM scratch')}/Containerfile`];
     await fails(make('', { context: '-', input: tar(symlink('Dockerfile', outside)) }), 'NOT_FOUND', 'has no');
     await fails(make('', { context: '-', input: ARCHIVE, file: outside }), 'NOT_FOUND', 'has no');
   });
@@ -57,7 +57,7 @@ describe('the context "-"', () => {
 });
 
 test('the context may be a git repository or a URL', { tags: ['slow'] }, async () => {
-  const [{ make }, { url: git, commit }] = [await workshop(), await serveGit()];
+  const [{ make }, { url: git, commit }] = [await testBuilder(), await serveGit()];
   commit(`mkdir app; printf '${COPY_ALL}' > app/Dockerfile`);
   const { url } = await serve({ '/c.tar': [200, {}, ARCHIVE], '/file': [200, {}, 'FROM scratch\nLABEL a=1'] });
   expect(outline((await make('', { context: `${git}#main:app` })).tree)).toEqual({ Dockerfile: COPY_ALL });
@@ -66,7 +66,7 @@ test('the context may be a git repository or a URL', { tags: ['slow'] }, async (
 });
 
 test('an empty source is the whole context, and a directory that is wholly ignored does not exist', async () => {
-  const [{ make }, files] = [await workshop(), { f: 'f', 'd/x': 'x', '.dockerignore': '*\n!f\n!d/none' }];
+  const [{ make }, files] = [await testBuilder(), { f: 'f', 'd/x': 'x', '.dockerignore': '*\n!f\n!d/none' }];
   expect(outline((await make('FROM scratch\nARG NONE\nCOPY $NONE /', { files })).tree)).toEqual({ f: 'f' });
   await fails(make('FROM scratch\nCOPY d /d', { files }), 'NOT_FOUND', 'is left out by the ignore file');
 });
@@ -80,7 +80,7 @@ describe('ADD of a URL', () => {
       '/old': [203, { 'last-modified': 'Sun Nov  6 08:49:37 1994', 'content-disposition': 'inline; filename=x' }, '1'],
       '/packed': [200, { 'last-modified': '2020-01-01', 'content-encoding': 'gzip' }, gzipSync('2')],
     });
-    const { tree } = await (await workshop()).make(`FROM scratch\nADD ${url}/moved ${url}/packed /`);
+    const { tree } = await (await testBuilder()).make(`FROM scratch\nADD ${url}/moved ${url}/packed /`);
     expect(tree).toMatchObject({
       moved: { content: '1', mode: 0o600, mtime: 784_111_777n * 10n ** 9n },
       packed: { content: '2', mtime: 0n },
@@ -89,7 +89,7 @@ describe('ADD of a URL', () => {
 
   test('is downloaded again only if its ETag has changed, and logs in with a secret for its host', async () => {
     const answers = { '/f': [200, { etag: '"1"' }, 'one'] };
-    const [{ make }, { url, requests }] = [await workshop(), await serve(answers)];
+    const [{ make }, { url, requests }] = [await testBuilder(), await serve(answers)];
     const secrets = { 'HTTP_AUTH_TOKEN_127.0.0.1': { value: 'ours\n' }, 'HTTP_AUTH_HEADER_a.test': { value: 'other' } };
     const content = async () => (await make(`FROM scratch\nADD ${url}/f /`, { layers: true, secrets })).tree.f.content;
     expect([await content(), await content(), requests]).toEqual([
@@ -108,7 +108,7 @@ describe('SOURCE_DATE_EPOCH', () => {
 
   test('comes from an argument, or else the environment, or else an ARG before the first FROM', async () => {
     onTestFinished(() => vi.unstubAllEnvs());
-    const { make } = await workshop();
+    const { make } = await testBuilder();
     const times = async (args) => timesOf(await make(`ARG SOURCE_DATE_EPOCH=100\n${SHOW}`, { args }));
     expect(await times({})).toEqual([100, 100]);
     vi.stubEnv('SOURCE_DATE_EPOCH', '200');
@@ -122,7 +122,7 @@ describe('SOURCE_DATE_EPOCH', () => {
   });
 
   test('may name the context, a named context or a stage', { tags: ['slow'] }, async () => {
-    const [{ make }, { url: git, git: run }] = [await workshop(), await serveGit()];
+    const [{ make }, { url: git, git: run }] = [await testBuilder(), await serveGit()];
     const { url } = await serve({ '/f': [200, { 'last-modified': 'Thu, 01 Jan 1970 00:05:00 GMT' }, 'f'] });
     const text = `FROM scratch AS source\nADD ${git} /\nFROM scratch AS other\nENV A=1\n${SHOW}`;
     const times = async (SOURCE_DATE_EPOCH, more) =>

@@ -2,10 +2,10 @@ import { chmodSync, readFileSync, rmSync, utimesSync, writeFileSync } from 'node
 import { join } from 'node:path';
 import { gc, push } from 'overmount';
 import { describe, expect, test } from 'vitest';
-import { BASE, baseArchive, contextOf, FROM, workshop } from '../support/build.js';
+import { BASE, baseArchive, contextOf, FROM, testBuilder } from '../support/build.js';
 import { command, podman } from '../support/cli.js';
 import { fakeRegistry } from '../support/fake-registry.js';
-import { expectIdle, soundState } from '../support/state.js';
+import { checkedState, expectIdle } from '../support/state.js';
 import { fails, needs, tempDir } from '../support/system.js';
 import { outline, snapshot } from '../support/tree.js';
 
@@ -34,7 +34,7 @@ async function traced(make, text, options) {
 test.each(['', 'ENV A=1', 'RUN touch /1\nRUN touch /2\nCOPY a /\nCMD x'])(
   'without layers, a stage adds exactly one: %j',
   async (steps) => {
-    const { repo, make } = await workshop();
+    const { repo, make } = await testBuilder();
     const { layers, document } = await make(FROM + steps, { files: { a: 'a' } });
     expect([
       layers,
@@ -50,7 +50,7 @@ describe('the cache', () => {
   const ALL = ['RUN cat', 'COPY src', 'RUN :'];
 
   async function warm() {
-    const shop = await workshop();
+    const shop = await testBuilder();
     const context = contextOf(TEXT, { 'src/a': 'a', other: 'other', 'src/ignored': '', '.dockerignore': '*/ignored' });
     const again = (options) => traced(shop.make, TEXT, { context, ...options });
     return { ...shop, again, first: await again(), at: (name) => join(context, name) };
@@ -102,18 +102,18 @@ describe('the cache', () => {
   });
 
   test('keeps the steps of a build that failed, and none that goes with its image', async () => {
-    const { repo, make } = await workshop();
+    const { repo, make } = await testBuilder();
     await fails(make(`${FROM}RUN touch /1\nRUN false`, { layers: true }), 'BUILD_FAILED');
     const mended = await traced(make, `${FROM}RUN touch /1\nRUN true`);
     expect(mended.ran).toEqual(['RUN true']);
     await mended.image.remove();
     await gc(repo);
     expect((await traced(make, `${FROM}RUN touch /1`)).ran).toEqual(['RUN touch']);
-    await soundState(repo.path);
+    await checkedState(repo.path);
   });
 
   test('knows a COPY --from by what it copies, when its stage has been built anew', async () => {
-    const { make } = await workshop();
+    const { make } = await testBuilder();
     const text = (extra) =>
       `FROM ${BASE} AS one\nRUN echo same > /a; echo ${extra} > /b\n${FROM}COPY --from=one /a /\nRUN ${STAMP} /c\nCOPY --from=one /b /`;
     await traced(make, text(1));
@@ -128,7 +128,7 @@ describe('the cache', () => {
 
 describe.each([false, true])('with layers: %s', (layers) => {
   test('stages are kept only when asked, and the result has as many layers either way', async () => {
-    const { repo, make } = await workshop();
+    const { repo, make } = await testBuilder();
     const plain = await make(STAGES, { layers });
     expect([plain.stages.map(({ imageId }) => imageId), (await repo.images.list()).length]).toEqual([
       [undefined, undefined, plain.image.id],
@@ -152,7 +152,7 @@ describe.each([false, true])('with layers: %s', (layers) => {
   });
 
   test('labels say what each stage is, and the result says where each file came from', async () => {
-    const { repo, base, make } = await workshop();
+    const { repo, base, make } = await testBuilder();
     const { buildId, stages, copies, config } = await make(STAGES, { layers, saveStages: true, stageLabels: true });
     const [builder, tested] = await Promise.all(
       stages.slice(0, 2).map(async ({ imageId }) => (await repo.images.get(imageId)).config()),
@@ -202,7 +202,7 @@ describe.each([false, true])('with layers: %s', (layers) => {
 });
 
 test('a new build ID means fresh stages, while the final stage is still found in the cache', async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const options = { saveStages: true, stageLabels: true };
   const [first, second] = [await traced(make, STAGES, options), await traced(make, STAGES, options)];
   expect([second.ran, second.image.id]).toEqual([['RUN mkdir', 'RUN echo'], first.image.id]);
@@ -212,7 +212,7 @@ test('a new build ID means fresh stages, while the final stage is still found in
 });
 
 test('a base is pulled if it is missing, or when asked', async () => {
-  const [ours, theirs, registry] = [await workshop(), await workshop(), await fakeRegistry()];
+  const [ours, theirs, registry] = [await testBuilder(), await testBuilder(), await fakeRegistry()];
   const [name, access] = [`${registry.host}/base:1`, { tlsVerify: false, authFile: false }];
   const publish = async (version) =>
     push(theirs.repo, (await theirs.make(`${FROM}LABEL v=${version}`)).image, name, access);

@@ -7,7 +7,7 @@ import { describe, expect, test, vi } from 'vitest';
 import { command } from '../support/cli.js';
 import { newDisk } from '../support/disk.js';
 import { archive, dockerFiles, listStore, loadLayers, openRepo, STACKING_DRIVERS } from '../support/images.js';
-import { expectIdle, soundState } from '../support/state.js';
+import { checkedState, expectIdle } from '../support/state.js';
 import { denying, fails, mountLines, mountsUnder, needs, run, tempDir, tempFile } from '../support/system.js';
 import { acl, CAPABILITY, device, dir, file, symlink, tar, whiteout } from '../support/tar.js';
 import { outline, snapshot } from '../support/tree.js';
@@ -126,7 +126,7 @@ describe('force_mask', () => {
     expect(snapshot(top.path)['etc/su'].mode).toBe(0o700);
     const plain = await loadLayers(await openRepo(), layers);
     expect(snapshot((await image.mount()).path, ['xattrs'])).toEqual(snapshot((await plain.mount()).path, ['xattrs']));
-    await soundState(repo.path);
+    await checkedState(repo.path);
   });
 
   test.each([0o700, 0o755])('a container that writes beneath a directory leaves it as it was: %o', async (mask) => {
@@ -152,7 +152,7 @@ describe('force_mask', () => {
     const layer = tar(file('f', '', { mode: 0o775, xattrs: { 'system.posix_acl_access': wide } }));
     const repo = await open(0o700);
     expect(snapshot((await (await loadLayers(repo, [layer])).mount()).path).f.mode).toBe(0o755);
-    await soundState(repo.path);
+    await checkedState(repo.path);
   });
 
   test('where others may read the store, nothing in it gives them privilege', async () => {

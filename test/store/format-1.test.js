@@ -5,7 +5,7 @@ import { extract } from 'overmount/archive';
 import { getXattr } from 'overmount/sys';
 import { expect, test } from 'vitest';
 import { DRIVERS, openRepo, placeFor } from '../support/images.js';
-import { soundState } from '../support/state.js';
+import { checkedState } from '../support/state.js';
 import { collect, needs, PROJECT, run, tempDir, written } from '../support/system.js';
 import { CAPABILITY } from '../support/tar.js';
 import { filesIn } from '../support/tree.js';
@@ -23,11 +23,11 @@ test.each([...DRIVERS, 'masked'])('a repository in format 1 opens whole (%s)', a
     '--xattrs',
     '--xattrs-include=*',
     '-xpf',
-    join(PROJECT, 'test/fixtures/format-1.tar.gz'),
+    join(PROJECT, 'test/support/fixtures/format-1.tar.gz'),
     driver,
   ]);
   const repo = await Repository.open(join(directory, driver), { sync: false });
-  await soundState(repo.path);
+  await checkedState(repo.path);
   expect([repo.driver, (await gc(repo)).layers]).toEqual([driver.replace('masked', 'fuse-overlayfs'), []]);
 
   const image = await repo.images.get('example.test/app:1');

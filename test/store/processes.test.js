@@ -7,7 +7,6 @@ import { check, gc, listMounts, load, Repository, shutdown, wipe } from 'overmou
 import { expect, test } from 'vitest';
 import { Lock } from '../../dist/sys/files/lock.js';
 import { command, MAIN } from '../support/cli.js';
-import { holder } from '../support/holder.js';
 import {
   archive,
   dockerFiles,
@@ -17,6 +16,7 @@ import {
   openRepo,
   placeFor,
 } from '../support/images.js';
+import { holder } from '../support/other-processes.js';
 import { expectIdle } from '../support/state.js';
 import { fails, mountsUnder, needs, PROJECT, run, tempDir } from '../support/system.js';
 import { file, tar } from '../support/tar.js';

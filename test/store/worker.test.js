@@ -4,7 +4,7 @@ import { gzipSync } from 'node:zlib';
 import { gc } from 'overmount';
 import { expect } from 'vitest';
 import { archive, dockerFiles, openRepo } from '../support/images.js';
-import { expectIdle, soundState } from '../support/state.js';
+import { checkedState, expectIdle } from '../support/state.js';
 import { needs, openDescriptors, PROJECT, tempFile } from '../support/system.js';
 import { tagIf, testEach } from '../support/tags.js';
 import { file, tar } from '../support/tar.js';
@@ -53,7 +53,7 @@ testEach(['overlay', 'erofs', 'vfs'], (driver) => tagIf(driver !== 'erofs', 'slo
     expect([openDescriptors(), await repo.layers.list()]).toEqual([before, []]);
     expect(await gc(repo)).toMatchObject({ staging: 6, errors: [] });
     expect(await Promise.all([work(), work()])).toEqual(['7'.repeat(600), '7'.repeat(600)]);
-    await soundState(repo.path);
+    await checkedState(repo.path);
     await expectIdle(repo);
   },
 );

@@ -53,7 +53,7 @@ export function contextOf(containerfile, files = {}) {
 }
 
 /** A repository with the base in it. `make` builds, and adds the result's files and config to what `build` gives. */
-export async function workshop(options) {
+export async function testBuilder(options) {
   const repo = await openRepo(options);
   const [base] = await load(repo, await baseArchive());
   const attempt = (context, more) => build(repo, { context, pull: 'never', ...more });

@@ -61,7 +61,7 @@ export function cgroupsNamed(ids) {
 export const idIn = (text) => /overmount-[0-9a-f]{24}/.exec(text)[0];
 
 /** Starts another Node, in which `body` has the container as `box`. */
-export function elsewhere(repo, box, body, options) {
+export function inAnotherProcess(repo, box, body, options) {
   const source = `import { Repository } from 'overmount';
     const repo = await Repository.open(${JSON.stringify(repo.path)}, { sync: false });
     const box = await repo.containers.get('${box.id}');

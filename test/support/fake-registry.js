@@ -204,7 +204,7 @@ export function asDocker(manifest) {
 }
 
 /** `LOCAL`, and the list to which its `onWarning` adds. */
-export function heeding() {
+export function collectWarnings() {
   const warnings = [];
   return { warnings, options: { ...LOCAL, onWarning: (message) => warnings.push(message) } };
 }

@@ -9,7 +9,7 @@ import { collect, run, tempDir } from './system.js';
 import { sha256 } from './tar.js';
 
 export const HOST = { os: 'linux', architecture: { x64: 'amd64' }[process.arch] ?? process.arch };
-/** Set by test/vm/support/suites.js. The suites then run on that one driver, which this kernel lacks. */
+/** Set by test/suites/vm/support/suites.js. The suites then run on that one driver, which this kernel lacks. */
 const { testPool } = globalThis;
 
 export const STACKING_DRIVERS = testPool ? [] : ['overlay', 'fuse-overlayfs', 'erofs'];

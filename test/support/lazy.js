@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { pull } from 'overmount';
 import { expect, onTestFinished, vi } from 'vitest';
-import { heeding } from './fake-registry.js';
+import { collectWarnings } from './fake-registry.js';
 import { loadLayers, openRepo, openRepoAt } from './images.js';
 import { indexStart, noise, rangeRegistry } from './ranges.js';
 import { tempDir } from './system.js';
@@ -100,7 +100,7 @@ export async function heldImage(layers, { form, prepare } = {}) {
   const pushed = await registry.pushLayers('1', layers, form);
   const prepared = await prepare?.(registry);
   const release = holdBack(registry.serveRanges(), pushed.manifest.layers[0]);
-  const { warnings, options } = heeding();
+  const { warnings, options } = collectWarnings();
   const lazily = (repo, more) => pull(repo, pushed.name, { ...options, lazy: true, ...more });
   return { ...pushed, registry, prepared, release, warnings, pull: lazily };
 }

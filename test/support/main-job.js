@@ -24,7 +24,7 @@ const LAYERS = [
 ];
 
 /** A directory that anyone may use, with the image example.test/app:1 in in.tar. */
-export async function workplace() {
+export async function jobDirectory() {
   const work = tempDir();
   chmodSync(work, 0o777);
   writeFileSync(join(work, 'in.tar'), await archive(dockerFiles({ layers: LAYERS, tags: ['example.test/app:1'] })));

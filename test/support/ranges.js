@@ -10,7 +10,7 @@ export const noise = (seed, size) =>
     Buffer.alloc(size),
   );
 
-/** CI has time for only a few of a list's cases. test/peers/lazy-matrices.test.js runs them all. */
+/** CI has time for only a few of a list's cases. test/suites/peers/lazy-matrices.test.js runs them all. */
 export const casesOf = (all, ...few) => (globalThis.wantsEveryCase ? all : few.map((at) => all.at(at)));
 
 export const FORMS = {

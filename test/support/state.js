@@ -28,7 +28,7 @@ export async function stateOf(repo) {
 }
 
 /** Opens a repository afresh, checks it, and gives its state. */
-export async function soundState(path) {
+export async function checkedState(path) {
   const repo = await Repository.open(path, { sync: false });
   expect(await check(repo)).toEqual({ ok: true, problems: [], removed: [] });
   return stateOf(repo);

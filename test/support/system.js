@@ -151,7 +151,7 @@ export async function collect(chunks) {
 }
 
 /** Gives bytes a few at a time, always in the same buffer, as a careless source might. */
-export async function* dribble(bytes, size) {
+export async function* inSmallChunks(bytes, size) {
   const buffer = Buffer.alloc(size);
   for (let at = 0; at < bytes.length; at += size) {
     yield buffer.subarray(0, bytes.copy(buffer, 0, at));

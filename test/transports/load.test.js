@@ -18,7 +18,7 @@ import {
   named,
   openRepo,
 } from '../support/images.js';
-import { dribble, fails, needs, openDescriptors, run, tempDir, tempFile } from '../support/system.js';
+import { fails, inSmallChunks, needs, openDescriptors, run, tempDir, tempFile } from '../support/system.js';
 import { describeEach, slowUnlessOverlayOrErofs } from '../support/tags.js';
 import { file, sha256, sparse, tar } from '../support/tar.js';
 import { treeOf } from '../support/tree.js';
@@ -42,7 +42,7 @@ describe('a Docker archive', () => {
     ['bytes', (bytes) => new Uint8Array(bytes)],
     ['a Node stream', (bytes) => createReadStream(tempFile(bytes))],
     ['a web stream', (bytes) => Readable.toWeb(Readable.from([bytes]))],
-    ['a generator that reuses its buffer', (bytes) => dribble(bytes, 700)],
+    ['a generator that reuses its buffer', (bytes) => inSmallChunks(bytes, 700)],
     ['a compressed file', (bytes) => tempFile(gzipSync(bytes))],
   ])('loads from %s, with manifest.json last or first', async (_name, sourceOf) => {
     const files = dockerFiles(simple);
@@ -65,7 +65,7 @@ describe('a Docker archive', () => {
       'low/layer.tar': a,
       repositories: json({ 'example.test/app': { 1: 'top', 2: 'top' }, base: { latest: 'low' } }),
     });
-    expect(await loaded(dribble(bytes, 999))).toEqual([
+    expect(await loaded(inSmallChunks(bytes, 999))).toEqual([
       result(['example.test/app:1', 'example.test/app:2'], a, b),
       result(['docker.io/library/base:latest'], a),
     ]);

@@ -11,7 +11,7 @@ import { dir, fifo, file, link, opaque, symlink, tar, whiteout } from '../../sup
 import { snapshot, treeOf } from '../../support/tree.js';
 
 /** A destination beside a canary, holding links that already point at it. */
-async function arena(resolver) {
+async function setUp(resolver) {
   const base = treeOf({ 'outside/canary': 'untouched', 'outside/sub/canary': 'untouched', 'outside/dest/d/x': '' });
   const outside = join(base, 'outside');
   const path = join(outside, 'dest');
@@ -106,7 +106,7 @@ describeEach([['auto'], tagged('native', ['walk'])])('with the resolver %s', (re
     testEach(Object.keys(ATTEMPTS), (name) => tagIf(name === 'a hard link to a symlink', 'posix'))(
       '%s leaves the canary untouched',
       async (name) => {
-        const { root, outside, look } = await arena(resolver);
+        const { root, outside, look } = await setUp(resolver);
         const [entries, mustRefuse] = ATTEMPTS[name](outside);
         const before = look();
         const outcome = await apply(tar(entries), root, { overwrite: 'always' }).then(() => 'applied', refusal);
@@ -118,7 +118,7 @@ describeEach([['auto'], tagged('native', ['walk'])])('with the resolver %s', (re
     test('nor does any attempt, while another process swaps a directory for a symlink', {
       tags: ['native', ...tagIf(resolver !== 'auto' || apply !== extract, 'slow')],
     }, async () => {
-      const { root, path, outside, look } = await arena(resolver);
+      const { root, path, outside, look } = await setUp(resolver);
       const before = look();
       const stop = await startSwapper(path, outside);
       const through = [
@@ -144,7 +144,7 @@ describeEach([['auto'], tagged('native', ['walk'])])('with the resolver %s', (re
   });
 
   test('Root and pack read and write nothing outside during the same race', { tags: ['native'] }, async () => {
-    const { root, path, outside, look } = await arena(resolver);
+    const { root, path, outside, look } = await setUp(resolver);
     await root.remove('old-hard');
     mkdirSync(join(path, 'd/sub'));
     await root.writeFile('d/canary', 'the inner');

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { applyLayer, extract, FilterSpec, list, put, Root } from 'overmount/archive';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { collect, dribble, fails, IS_ROOT, runScript, tempDir, tempFile } from '../../support/system.js';
+import { collect, fails, IS_ROOT, inSmallChunks, runScript, tempDir, tempFile } from '../../support/system.js';
 import {
   CAPABILITY,
   device,
@@ -317,7 +317,7 @@ describe('read-only directories', () => {
   test('an extraction that failed can be repeated', { tags: ['posix'] }, async () => {
     const directory = tempDir();
     await fails(
-      extract(dribble(tar(dir('d'), file('d/big', Buffer.alloc(2 ** 23)), file('../bad')), 2 ** 20), directory),
+      extract(inSmallChunks(tar(dir('d'), file('d/big', Buffer.alloc(2 ** 23)), file('../bad')), 2 ** 20), directory),
       'UNSAFE_PATH',
     );
     await extract(tar(dir('d'), file('d/big', 'whole')), directory);
@@ -335,7 +335,7 @@ describe('list', () => {
 
   test('gives entries as they are, with bodies for those who ask', async () => {
     const seen = [];
-    for await (const { path, type, size, body } of list(dribble(gzipSync(bytes), 7))) {
+    for await (const { path, type, size, body } of list(inSmallChunks(gzipSync(bytes), 7))) {
       seen.push([path, type, size, path === 'skipped' ? undefined : `${await collect(body)}`]);
     }
     expect(seen).toEqual([

@@ -18,7 +18,7 @@ import {
   spool,
 } from 'overmount/archive';
 import { expect, test } from 'vitest';
-import { collect, dribble, fails, openDescriptors, tempDir, tempFile } from '../../support/system.js';
+import { collect, fails, inSmallChunks, openDescriptors, tempDir, tempFile } from '../../support/system.js';
 import { tagged, testEach } from '../../support/tags.js';
 import { dir, file, header, member, paxHeader, sparse, symlink, tar } from '../../support/tar.js';
 import { treeOf } from '../../support/tree.js';
@@ -184,7 +184,7 @@ test('a thousand calls, failed and aborted ones too, leak no descriptor or threa
     () => fails(extract(zstd.subarray(0, -3), target), 'INVALID_ARCHIVE'),
     () => fails(extract(paths.evil, target), 'UNSAFE_PATH'),
     () => fails(extract(paths.good, target, { overwrite: 'never' }), 'SYSTEM'),
-    () => fails(extract(dribble(good, 100_000), target, aborting()), 'ABORTED'),
+    () => fails(extract(inSmallChunks(good, 100_000), target, aborting()), 'ABORTED'),
     () => fails(extract(paths.gzip, target, aborting()), 'ABORTED'),
     () => collect(pack(source, { include: ['a'], compression: 'zstd' })),
     () => fails(collect(pack(source, { ...aborting(), compression: 'gzip', level: 1 })), 'ABORTED'),

@@ -1,6 +1,7 @@
 // Odd archives, extracted with `preserve`.
 // @module-tag portable
 // @module-tag posix
+// @module-tag root
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import { applyLayer, extract } from 'overmount/archive';

@@ -5,10 +5,10 @@ import { setTimeout } from 'node:timers/promises';
 import { buildCacheUsage, gc, pruneBuildCache, setBuildCacheLimits, wipe } from 'overmount';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { isCachedStep } from '../../../dist/store/records/step-cache.js';
-import { BASE, contextOf, FROM, workshop } from '../../support/build.js';
+import { BASE, contextOf, FROM, testBuilder } from '../../support/build.js';
 import { command } from '../../support/cli.js';
 import { fakeRegistry, LOCAL } from '../../support/fake-registry.js';
-import { expectIdle, soundState } from '../../support/state.js';
+import { checkedState, expectIdle } from '../../support/state.js';
 import { needs, run, tempDir } from '../../support/system.js';
 import { tagIf, testEach } from '../../support/tags.js';
 
@@ -18,9 +18,9 @@ const STAGES = `FROM ${BASE} AS one\nCOPY a /\nRUN --mount=type=cache,target=/c 
 const MB = 1_000_000;
 const DAY = 86_400_000;
 
-/** A workshop whose `again` gives the image, and the steps that were carried out. */
+/** A `testBuilder` whose `again` gives the image, and the steps that were carried out. */
 async function tracing() {
-  const shop = await workshop();
+  const shop = await testBuilder();
   async function again(context, options) {
     const ran = [];
     const onStep = ({ instruction, cached }) =>
@@ -43,7 +43,7 @@ test("gc keeps an earlier stage's steps, and a prune removes them and leaves the
   expect(await pruneBuildCache(repo)).toMatchObject({ mounts: 1 });
   expect(await buildCacheUsage(repo)).toMatchObject({ steps: 0, layers: [], mounts: [] });
   expect([(await image.layers()).length, (await again(context)).ran.length]).toEqual([3, 4]);
-  await soundState(repo.path);
+  await checkedState(repo.path);
   await wipe(repo);
   expect(await buildCacheUsage(repo)).toMatchObject({ steps: 0, mounts: [] });
 });
@@ -102,7 +102,7 @@ test('stages that begin alike carry out a step once, and a label does not spoil 
 });
 
 test('noCacheStages carries out the steps of those stages alone', async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const step = (name) => `RUN cat /proc/sys/kernel/random/uuid > /${name}`;
   const text = `FROM ${BASE} AS a\n${step('a')}\nFROM a AS b\n${step('b')}`;
   const [first, second] = [
@@ -142,7 +142,7 @@ describe("a context's file", () => {
   });
 
   test('counts as what was copied, if it is edited after the lookup', async () => {
-    const { make } = await workshop();
+    const { make } = await testBuilder();
     const context = contextOf('FROM scratch\nCOPY a /', { a: '1' });
     const copied = async (content, onStep) => {
       writeFileSync(join(context, 'a'), content);
@@ -199,7 +199,7 @@ test('a damaged cache is a warning, and the steps are carried out', { tags: ['sl
 });
 
 test.each(['overlay', 'virtual'])('a change to any one file of a stage counts for its readers (%s)', async (driver) => {
-  const { attempt } = await workshop({ driver });
+  const { attempt } = await testBuilder({ driver });
   const text = 'FROM scratch AS one\nCOPY a b /\nFROM scratch\nCOPY --from=one / /';
   const contentOf = async (a) => {
     const destination = tempDir();

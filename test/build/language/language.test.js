@@ -1,7 +1,7 @@
 import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { BASE, contextOf, FROM, workshop } from '../../support/build.js';
+import { BASE, contextOf, FROM, testBuilder } from '../../support/build.js';
 import { listStore } from '../../support/images.js';
 import { fails, needs, tempDir, tempFile } from '../../support/system.js';
 import { file, symlink, tar } from '../../support/tar.js';
@@ -10,7 +10,7 @@ import { outline, treeOf } from '../../support/tree.js';
 needs('mount', 'busybox');
 
 test('a file gives the same image however it was saved', async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const text = `# escape=\\\n${FROM}ENV A="é" \\\n  B=2\nCOPY <<EOF /note\nline\nEOF\nLABEL last=1\n`;
   const forms = [
     `\ufeff${text}`,
@@ -26,7 +26,7 @@ test('a file gives the same image however it was saved', async () => {
 });
 
 test('where buildah 1.28 departs from Docker, we do as Docker does', async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const { config, tree } = await make(
     `# escape=\`\n${FROM}ENV DIR=c:\\dir\nSHELL ["bash", "-ec"]\nCMD run it\nEXPOSE 8000-8001/UDP\nVOLUME /data`,
   );
@@ -40,11 +40,11 @@ test('where buildah 1.28 departs from Docker, we do as Docker does', async () =>
 
 test("a stage inherits its parent's arguments, and a line ends only where Docker ends it", async () => {
   const text = 'FROM scratch AS one\nARG V=1\nFROM one\nLABEL v=$V slash=x\\\\\nLABEL next=2\n# note\rLABEL hidden=3\n';
-  expect((await (await workshop()).make(text)).config.Labels).toEqual({ v: '1', slash: 'x\\', next: '2' });
+  expect((await (await testBuilder()).make(text)).config.Labels).toEqual({ v: '1', slash: 'x\\', next: '2' });
 });
 
 test.each([false, true])('a working directory needs its user only to be made (layers: %s)', async (layers) => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   expect(
     (await make(`${FROM}USER ghost\nWORKDIR /tmp\nCOPY a .`, { files: { a: 'a' }, layers })).tree['tmp/a'].content,
   ).toBe('a');
@@ -52,7 +52,7 @@ test.each([false, true])('a working directory needs its user only to be made (la
 });
 
 test("an archive's times count for the cache, and flags that cannot apply to it are told of", async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const warnings = [];
   const timeAfter = async (mtime) => {
     const options = {
@@ -75,12 +75,12 @@ test.each([
 ])('the substitution %s', async (text, expected) => {
   const written = text.replace(/\{/g, () => '${');
   expect(
-    (await (await workshop()).make(`FROM scratch\nENV V=a.b.c EMPTY=\nLABEL it="${written}"`)).config.Labels.it,
+    (await (await testBuilder()).make(`FROM scratch\nENV V=a.b.c EMPTY=\nLABEL it="${written}"`)).config.Labels.it,
   ).toBe(expected);
 });
 
 test('the platform arguments are known to FROM, and to a stage that declares them', async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const text =
     'FROM --platform=$TARGETPLATFORM scratch\nARG TARGETARCH TARGETVARIANT\nLABEL arch=$TARGETARCH/$TARGETVARIANT os=$TARGETOS';
   const { config, document } = await make(text, { platform: 'linux/arm/v6' });
@@ -117,7 +117,7 @@ test.each([
   ['RUN <<EOF\nls\nEOF ', 'take the white space around that name off line 6'],
   ['FROM x AS 1st', 'a name that begins with a letter'],
 ])('%j is an error with file and line, even in a stage that is not needed', async (line, message) => {
-  const { repo, attempt } = await workshop();
+  const { repo, attempt } = await testBuilder();
   const [context, before] = [contextOf(`FROM scratch AS unused\n\n# note\n${line}\n${FROM}COPY . /`), listStore(repo)];
   const error = await fails(attempt(context), 'INVALID_CONTAINERFILE', `"${context}/Containerfile", line 4: `);
   expect([error.message, error.line, listStore(repo)]).toEqual([expect.stringContaining(message), 4, before]);
@@ -139,7 +139,7 @@ test.each([
   ['WORKDIR /etc/motd', 'NOT_DIRECTORY', 'is not a directory'],
   ['COPY a /etc/motd/', 'NOT_DIRECTORY', 'is not a directory'],
 ])('%j fails at its step', async (line, code, message) => {
-  const { attempt } = await workshop();
+  const { attempt } = await testBuilder();
   const context = contextOf(`${FROM}${line}\nFROM scratch AS later`, {
     a: 'a',
     secret: 's',
@@ -149,7 +149,7 @@ test.each([
 });
 
 test('a file that is no Containerfile says why', async () => {
-  const { make, attempt } = await workshop();
+  const { make, attempt } = await testBuilder();
   await fails(make('# nothing'), 'INVALID_CONTAINERFILE', 'has no FROM');
   await fails(make('RUN ls'), 'INVALID_CONTAINERFILE', 'line 1: only ARG may come before');
   await fails(
@@ -167,7 +167,7 @@ test('a file that is no Containerfile says why', async () => {
 });
 
 test('the file is found by either name or given, and its own ignore file wins', async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const context = treeOf({
     Dockerfile: 'FROM scratch\nCOPY ? /',
     a: 'a',
@@ -206,7 +206,7 @@ describe('COPY stays inside', () => {
     ['up/canary', 'NOT_FOUND'],
     ['/../canary', 'NOT_FOUND'],
   ])('the context: %s', async (source, code) => {
-    const { attempt } = await workshop();
+    const { attempt } = await testBuilder();
     await fails(attempt(join(outside(), 'context'), { file: Buffer.from(`FROM scratch\nCOPY ${source} /x`) }), code);
   });
 
@@ -215,13 +215,17 @@ describe('COPY stays inside', () => {
       context: join(outside(), 'context'),
       file: Buffer.from('FROM scratch\nCOPY up/can* ../can* /x/'),
     };
-    expect(outline((await (await workshop()).make('', options)).tree)).toEqual({});
+    expect(outline((await (await testBuilder()).make('', options)).tree)).toEqual({});
   });
 
   test('the context, for the Containerfile too', async () => {
     const base = outside();
     symlinkSync(join(base, 'canary'), join(base, 'context/Containerfile'));
-    await fails((await workshop()).attempt(join(base, 'context')), 'UNSAFE_PATH', 'nothing inside the build context');
+    await fails(
+      (await testBuilder()).attempt(join(base, 'context')),
+      'UNSAFE_PATH',
+      'nothing inside the build context',
+    );
   });
 
   test.each(['Named', 'Own.dockerignore', '.dockerignore'])('the context, for a symlink at %s', async (name) => {
@@ -230,14 +234,14 @@ describe('COPY stays inside', () => {
     symlinkSync('../canary', join(context, name));
     const file = join(context, name === 'Named' ? name : 'Own');
     await fails(
-      (await workshop()).attempt(context, { file }),
+      (await testBuilder()).attempt(context, { file }),
       'UNSAFE_PATH',
       `${name}" is a symlink to nothing inside`,
     );
   });
 
   test('the context, by whatever path it and its files are named', async () => {
-    const [{ attempt }, base] = [await workshop(), outside()];
+    const [{ attempt }, base] = [await testBuilder(), outside()];
     symlinkSync('context', join(base, 'alias'));
     await fails(attempt(join(base, 'alias'), { file: join(base, 'context/relative') }), 'UNSAFE_PATH');
     await fails(attempt(join(base, 'context'), { file: join(base, 'alias/up/context/relative') }), 'NOT_FOUND');
@@ -247,7 +251,7 @@ describe('COPY stays inside', () => {
   });
 
   test.each([false, true])('the source stage and the destination (layers: %s)', async (layers) => {
-    const [{ make }, base] = [await workshop(), outside()];
+    const [{ make }, base] = [await testBuilder(), outside()];
     const files = {
       'links.tar': tar(symlink('out', base), symlink('up', '../../../../..'), file('own', 'own')),
       a: 'a',

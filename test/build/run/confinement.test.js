@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { BASE, FROM, workshop } from '../../support/build.js';
+import { BASE, FROM, testBuilder } from '../../support/build.js';
 import { sh, testBox } from '../../support/commands.js';
 import { expectIdle } from '../../support/state.js';
 import { fails, needs, tempDir } from '../../support/system.js';
@@ -14,7 +14,7 @@ needs('mount', 'runc', 'busybox');
 const [RAW, REPLACED] = ["$'\\xff'", "$'\\xef\\xbf\\xbd'"];
 
 test("a bind mount's source that is not UTF-8 is that source, and not a symlink of a similar name", async () => {
-  const [{ make }, outside] = [await workshop(), treeOf({ canary: 'host' })];
+  const [{ make }, outside] = [await testBuilder(), treeOf({ canary: 'host' })];
   const text = `FROM ${BASE} AS a
     RUN mkdir /${RAW} && echo image > /${RAW}/canary && ln -s ${RAW} /source && ln -s ${outside} /${REPLACED}
     ${FROM}RUN --mount=from=a,source=/source,target=/m,rw cat /m/canary > /out && echo changed > /m/canary`;
@@ -25,7 +25,7 @@ test("a bind mount's source that is not UTF-8 is that source, and not a symlink 
 test("no way leads a mount onto the container's root, where its /dev could be a symlink", {
   tags: ['slow'],
 }, async () => {
-  const [{ repo, make }, outside] = [await workshop(), treeOf({ ptmx: 'host' })];
+  const [{ repo, make }, outside] = [await testBuilder(), treeOf({ ptmx: 'host' })];
   const files = {
     'root/dev': `-> ${outside}`,
     'root/l/up': '<dir>',
@@ -79,5 +79,5 @@ test('a working directory that is longer than any path is refused before it is w
   const long = '/a'.repeat(2100);
   const { box } = await testBox({ config: { workingDir: long } });
   await fails(box.run(sh(':')), 'LIMIT_EXCEEDED');
-  await fails((await workshop()).make(`FROM scratch\nWORKDIR ${long}`), 'LIMIT_EXCEEDED');
+  await fails((await testBuilder()).make(`FROM scratch\nWORKDIR ${long}`), 'LIMIT_EXCEEDED');
 });

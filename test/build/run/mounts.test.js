@@ -1,4 +1,4 @@
-// test/peers/buildkit.test.js holds most of RUN --mount against BuildKit. Here is what that cannot show.
+// test/suites/peers/buildkit.test.js holds most of RUN --mount against BuildKit. Here is what that cannot show.
 import { spawnSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
@@ -6,10 +6,10 @@ import { createServer as createSocketServer } from 'node:net';
 import { join } from 'node:path';
 import { buildCacheUsage, pruneBuildCache } from 'overmount';
 import { expect, onTestFinished, test } from 'vitest';
-import { BASE, contextOf, FROM, workshop } from '../../support/build.js';
+import { BASE, contextOf, FROM, testBuilder } from '../../support/build.js';
 import { listen } from '../../support/fake-registry.js';
 import { machine } from '../../support/machine.js';
-import { expectIdle, soundState } from '../../support/state.js';
+import { checkedState, expectIdle } from '../../support/state.js';
 import { fails, needs, run, tempDir } from '../../support/system.js';
 
 needs('mount', 'runc', 'busybox', 'ssh-agent', 'getfattr');
@@ -29,7 +29,7 @@ const twoStages = (first, second = first) =>
   `FROM ${BASE} AS a\nRUN ${first}\nFROM ${BASE} AS b\nRUN ${second}\nFROM scratch\nCOPY --from=a /out /a\nCOPY --from=b /out /b`;
 
 test('a secret reaches the step, and no layer, history, key, output or file of the store', async () => {
-  const { repo, make } = await workshop();
+  const { repo, make } = await testBuilder();
   let printed = '';
   const text = `${FROM}RUN --mount=type=secret,id=s --mount=type=secret,id=s,env=S echo -n hun; sleep .1; echo ter2 hun; cat /run/secrets/s; echo \${#S} > /length`;
   const withValue = (value) =>
@@ -50,7 +50,7 @@ test('a secret reaches the step, and no layer, history, key, output or file of t
 
 test("a COPY that takes a secret's file is warned of", { tags: ['slow'] }, async () => {
   const [context, warnings] = [contextOf('FROM scratch\nCOPY . /', { '.npmrc': 'token' }), []];
-  await (await workshop()).attempt(context, {
+  await (await testBuilder()).attempt(context, {
     secrets: { s: { file: join(context, '.npmrc') } },
     onWarning: (text) => warnings.push(text),
   });
@@ -58,7 +58,7 @@ test("a COPY that takes a secret's file is warned of", { tags: ['slow'] }, async
 });
 
 test("a step talks to the build's agent, and keys get an agent of their own", { tags: ['slow'] }, async () => {
-  const [{ repo, make }, work] = [await workshop(), tempDir()];
+  const [{ repo, make }, work] = [await testBuilder(), tempDir()];
   const agent = createSocketServer((socket) => socket.on('error', () => {}).end('\0\0\0\x05\x0c\0\0\0\0')).listen(
     join(work, 'agent'),
   );
@@ -89,7 +89,7 @@ test("a step talks to the build's agent, and keys get an agent of their own", { 
 });
 
 test('stages run side by side, with a shared cache or with one each, which no prune takes from them', async () => {
-  const { repo, make } = await workshop();
+  const { repo, make } = await testBuilder();
   const meet = await meetingPoint(() => pruneBuildCache(repo));
   const listing = async (sharing) => {
     const step = (name) =>
@@ -107,7 +107,7 @@ test('stages run side by side, with a shared cache or with one each, which no pr
 test('a locked cache has one step at a time, lasts from build to build, and is empty without the cache', {
   tags: ['slow'],
 }, async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const text = twoStages(
     '--mount=type=cache,target=/c,sharing=locked mkdir /c/busy && echo >> /c/n && sleep .2 && rm -r /c/busy && cat /c/n > /out',
   );
@@ -119,13 +119,13 @@ test('a locked cache has one step at a time, lasts from build to build, and is e
 });
 
 test("one stage's failure stops the others, and is the one that is reported", { tags: ['slow'] }, async () => {
-  const [{ repo, make }, meet] = [await workshop(), await meetingPoint()];
+  const [{ repo, make }, meet] = [await testBuilder(), await meetingPoint()];
   await fails(make(twoStages(`${meet}; sleep 9999`, `${meet}; exit 3`)), 'BUILD_FAILED', 'line 4: ');
   await expectIdle(repo);
 });
 
 test('a bind mount counts for the cache by what it shows', { tags: ['slow'] }, async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const text = `${FROM}RUN --mount=source=lock,target=/lock cat /lock /proc/sys/kernel/random/uuid > /out`;
   const outOf = async (files) => (await make(text, { files, layers: true })).tree.out.content;
   const first = await outOf({ lock: '1' });
@@ -135,7 +135,7 @@ test('a bind mount counts for the cache by what it shows', { tags: ['slow'] }, a
 test('a mount of a stage counts for the cache by the directory that it shows, its own mode included', {
   tags: ['slow'],
 }, async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const outOf = async (name, script) => {
     const text = `FROM ${BASE} AS ${name}\nRUN mkdir /w; echo 1 > /w/f; ${script}
       ${FROM}RUN --mount=from=${name},source=/w,target=/w cat /proc/sys/kernel/random/uuid > /out`;
@@ -147,7 +147,7 @@ test('a mount of a stage counts for the cache by the directory that it shows, it
 });
 
 test('a cache mount starts afresh when the files that it starts from have changed', { tags: ['slow'] }, async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const text = `FROM scratch AS seed\nCOPY f /w/\n${FROM}RUN --mount=type=cache,from=seed,source=/w,target=/c cat /c/f > /out; echo -n + >> /c/f`;
   const outOf = async (f) => (await make(text, { files: { f } })).tree.out.content;
   expect([await outOf('1'), await outOf('1'), await outOf('2')]).toEqual(['1', '1+', '2']);
@@ -158,7 +158,7 @@ test.each(['overlay', 'vfs'])(
   { tags: ['slow'] },
   async (driver) => {
     const ranges = [{ containerId: 0, hostId: 700000, size: 65536 }];
-    const { repo, make } = await workshop({ driver, uidMap: ranges, gidMap: ranges });
+    const { repo, make } = await testBuilder({ driver, uidMap: ranges, gidMap: ranges });
     const mounts = `--mount=type=cache,target=/1,uid=5 --mount=source=a,target=/2 --mount=from=${BASE},source=/home/app,target=/3 --mount=type=secret,id=s,target=/4,uid=6`;
     const { tree } = await make(`${FROM}RUN ${mounts} stat -c %u /1 /2 /3 /4 > /out`, {
       files: { a: 'a' },
@@ -171,7 +171,7 @@ test.each(['overlay', 'vfs'])(
 );
 
 test("a step's directory becomes its layer, unless a mount would then show more than its tar", async () => {
-  const { repo, make } = await workshop();
+  const { repo, make } = await testBuilder();
   const steps = [
     'mkdir /d; echo > /d/f; rm /etc/motd; rm -r /home; mkdir /home; stat -c %i /d/f > /inode',
     'mv /d /e',
@@ -189,7 +189,7 @@ test("a step's directory becomes its layer, unless a mount would then show more 
     undefined,
   ]);
   for (const { path } of renaming) expect(run('getfattr', ['-R', '-m', 'redirect', path])).toBe('');
-  await soundState(repo.path);
+  await checkedState(repo.path);
 });
 
 test('a step that fails for want of subordinate IDs says so, and another does not', { tags: ['slow'] }, async () => {

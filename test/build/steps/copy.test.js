@@ -1,4 +1,4 @@
-// What is newer than the BuildKit of test/peers/, held against the Dockerfile reference.
+// What is newer than the BuildKit of test/suites/peers/, held against the Dockerfile reference.
 import { once } from 'node:events';
 import { chmodSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { build, save } from 'overmount';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { contextOf, FROM, workshop } from '../../support/build.js';
+import { contextOf, FROM, testBuilder } from '../../support/build.js';
 import { command, launch } from '../../support/cli.js';
 import { basic, listen } from '../../support/fake-registry.js';
 import { serveGit } from '../../support/git-server.js';
@@ -34,7 +34,7 @@ testEach([false, true], (layers) => tagIf(!layers, 'slow'))('--parents and --exc
   const text = Object.keys(steps).map((step, at) => `COPY --chown=7 ${step} /${at}/`);
   const context = contextOf(`FROM scratch\n${text.join('\n')}`, TREE);
   chmodSync(join(context, 'x'), 0o710);
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const result = await make('', { context, layers });
   expect(filesOf(result)).toEqual(Object.values(steps).flatMap((paths, at) => paths.map((path) => `${at}/${path}`)));
   expect([result.tree['0/x'], result.tree['1/x/l']]).toMatchObject([{ mode: 0o710, uid: 7 }, { type: 'symlink' }]);
@@ -54,7 +54,7 @@ testEach([false, true], (layers) => tagIf(!layers, 'slow'))(
       },
       ...{ 'new/link/a': 'a', 'new/file/b': 'b', 'new/full': 'flat', named: 'alone', 'again/full/c': 'c' },
     };
-    const [{ make }, warnings] = [await workshop(), []];
+    const [{ make }, warnings] = [await testBuilder(), []];
     const text = 'FROM scratch AS base\nCOPY old /\nFROM base\nCOPY new again /\nCOPY named /';
     const result = await make(text, { files, layers, onWarning: (message) => warnings.push(message) });
     expect(Object.fromEntries(filesOf(result).map((path) => [path, result.tree[path].content]))).toEqual({
@@ -85,7 +85,7 @@ test('a symbolic --chmod gives what chmod does', async () => {
   const before = { d: 0o700, 'd/plain': 0o640, tool: 0o750 };
   const reset = () => Object.entries(before).map(([path, mode]) => chmodSync(join(context, 's', path), mode));
   reset();
-  const { tree } = await (await workshop()).make('', { context });
+  const { tree } = await (await testBuilder()).make('', { context });
   for (const [at, mode] of modes.entries()) {
     reset();
     run('sh', ['-c', 'umask 0; chmod -- "$0" d d/plain tool', mode], { cwd: join(context, 's') });
@@ -100,7 +100,7 @@ test('patterns in substitutions give what bash does', async () => {
   );
   const words = ['abcabc', 'a/b?c*', 'é한b', 'b'].flatMap((_, at) => forms.map((form) => `\${V${at}${form}}`));
   const values = "V0=abcabc V1='a/b?c*' V2=é한b V3=b";
-  const { config } = await (await workshop()).make(`FROM scratch\nENV ${values}\nLABEL all=${words.join('|')}`);
+  const { config } = await (await testBuilder()).make(`FROM scratch\nENV ${values}\nLABEL all=${words.join('|')}`);
   expect(config.Labels.all.split('|')).toEqual(
     run('bash', ['-c', `LC_ALL=C.UTF-8; ${values}; printf %s "${words.join('|')}"`]).split('|'),
   );
@@ -110,14 +110,14 @@ test('--unpack decides for a download and for a file alike', { tags: ['slow'] },
   const archive = gzipSync(tar(file('inner', 'inner')));
   const url = `http://${await listen(createServer((_request, response) => response.end(archive)))}/a.tgz`;
   const text = `FROM scratch\nADD --unpack ${url} /1/\nADD ${url} /2/\nADD --unpack=false a.tgz /3/\nCOPY --from=web . /4/`;
-  const result = await (await workshop()).make(text, { files: { 'a.tgz': archive }, contexts: { web: url } });
+  const result = await (await testBuilder()).make(text, { files: { 'a.tgz': archive }, contexts: { web: url } });
   expect(filesOf(result)).toEqual(['1/inner', '2/a.tgz', '3/a.tgz', '4/inner']);
 });
 
 test('a layer of --link keeps its digest, and stays cached, when what is beneath it changes', {
   tags: ['slow'],
 }, async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const cached = [];
   const withFirst = async (content) => {
     const options = {
@@ -133,7 +133,7 @@ test('a layer of --link keeps its digest, and stays cached, when what is beneath
 });
 
 test('an OCI layout is a context, by its tag, and adds no image', { tags: ['slow'] }, async () => {
-  const [{ repo, make }, layout, other] = [await workshop(), tempDir(), await openRepo()];
+  const [{ repo, make }, layout, other] = [await testBuilder(), tempDir(), await openRepo()];
   for (const tag of ['one', 'two'])
     await make(`FROM scratch\nCOPY <<E /${tag}\nE\nENV T=${tag}`, { name: `app:${tag}` });
   await save(repo, ['app:one', 'app:two'], layout, { format: 'oci-dir' });
@@ -149,7 +149,7 @@ test('an OCI layout is a context, by its tag, and adds no image', { tags: ['slow
 });
 
 test('a NUL or a stray percent sign neither cuts a name short nor lifts a checksum', { tags: ['slow'] }, async () => {
-  const { repo, base, make } = await workshop();
+  const { repo, base, make } = await testBuilder();
   const address = await listen(createServer(({ headers }, response) => response.end(headers.authorization)));
   await (await repo.containers.create(base)).commit({ name: 'odd', config: { env: ['V=a\0b'] } });
   await fails(make(`FROM odd\nADD --checksum=sha256:${'0'.repeat(64)} http://${address}/f?$V /f`), 'DIGEST_MISMATCH');
@@ -162,7 +162,7 @@ describe('ADD of a git repository', () => {
   needs('git');
 
   test('takes a branch, a tag, a commit or a folder, and is cached by its commit', async () => {
-    const [{ make }, { url, git, commit, requests }] = [await workshop(), await serveGit()];
+    const [{ make }, { url, git, commit, requests }] = [await testBuilder(), await serveGit()];
     const first = git('rev-parse', 'v1^{}');
     const text = `FROM scratch\nADD ${url}#${first} /1\nADD --checksum=${first.slice(0, 8)} --keep-git-dir ${url}?tag=v1 /2
       ADD ${url}?branch=side&subdir=docs /3\nADD --exclude=link ${url} /4`;
@@ -193,7 +193,7 @@ describe('ADD of a git repository', () => {
   test('takes the hash of an annotated tag as the checksum, but only for the commit that the tag names', {
     tags: ['slow'],
   }, async () => {
-    const [{ make }, { url, git, path, requests }] = [await workshop(), await serveGit()];
+    const [{ make }, { url, git, path, requests }] = [await testBuilder(), await serveGit()];
     const [tag, other] = [git('rev-parse', 'v1'), git('rev-parse', 'main')];
     const text = `FROM scratch\nADD --checksum=${tag} ${url}#v1 /`;
     expect((await make(text)).tree.README.content).toBe('one');
@@ -210,7 +210,7 @@ describe('ADD of a git repository', () => {
   });
 
   test('as a named context, is cached by its folder too', { tags: ['slow'] }, async () => {
-    const [{ make }, { url }] = [await workshop(), await serveGit()];
+    const [{ make }, { url }] = [await testBuilder(), await serveGit()];
     const names = async (src) =>
       Object.keys(outline((await make('FROM scratch\nCOPY --from=src / /', { layers: true, contexts: { src } })).tree));
     expect(await names(`${url}#side`)).toContain('README');
@@ -218,7 +218,7 @@ describe('ADD of a git repository', () => {
   });
 
   test('brings submodules, but none from a path of this machine', { tags: ['slow'] }, async () => {
-    const [{ make }, outer, inner] = [await workshop(), await serveGit(), await serveGit()];
+    const [{ make }, outer, inner] = [await testBuilder(), await serveGit(), await serveGit()];
     outer.git('submodule', '-q', 'add', inner.path, 'inner');
     outer.commit(':');
     const text = (query = '') => `FROM scratch\nADD ${outer.url}${query} /`;
@@ -232,7 +232,7 @@ describe('ADD of a git repository', () => {
   test('obeys the limits: for its download, and for its files and those of a submodule', {
     tags: ['slow'],
   }, async () => {
-    const [{ make }, outer, inner] = [await workshop(), await serveGit(), await serveGit()];
+    const [{ make }, outer, inner] = [await testBuilder(), await serveGit(), await serveGit()];
     // Only a folder is taken, so that it is not the copy that meets a limit.
     const attempt = (limits) => make(`FROM scratch\nADD ${outer.url}#main:small /`, { limits });
     inner.commit('head -c 3000000 /dev/zero > zeros; touch $(seq 50)');
@@ -261,7 +261,7 @@ describe('ADD of a git repository', () => {
 
   test('logs in with GIT_AUTH_TOKEN, which stays out of .git', { tags: ['slow'] }, async () => {
     const authorization = basic('x-access-token:hunter2');
-    const [{ make }, { url }] = [await workshop(), await serveGit({ authorization })];
+    const [{ make }, { url }] = [await testBuilder(), await serveGit({ authorization })];
     const text = `FROM scratch\nADD --keep-git-dir ${url} /`;
     await fails(make(text), 'NETWORK_FAILED', '403');
     const { image } = await make(text, { secrets: { GIT_AUTH_TOKEN: { value: 'hunter2\n' } } });
@@ -269,7 +269,7 @@ describe('ADD of a git repository', () => {
   });
 
   test("over SSH, has the build's agent and not the caller's", { tags: ['slow'] }, async () => {
-    const [{ make }, { path }, work] = [await workshop(), await serveGit(), tempDir()];
+    const [{ make }, { path }, work] = [await testBuilder(), await serveGit(), tempDir()];
     // In place of ssh and a server: it notes the agent that it was given, and runs git's far end here.
     writeFileSync(
       join(work, 'ssh'),

@@ -3,12 +3,12 @@ import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { gc, load, Repository } from 'overmount';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { BASE, baseArchive, contextOf, FROM, workshop } from '../../support/build.js';
+import { BASE, baseArchive, contextOf, FROM, testBuilder } from '../../support/build.js';
 import { command, launch } from '../../support/cli.js';
 import { listen } from '../../support/fake-registry.js';
 import { listStore, MOUNTING_DRIVERS } from '../../support/images.js';
 import { machine, SUBORDINATE } from '../../support/machine.js';
-import { expectIdle, soundState } from '../../support/state.js';
+import { checkedState, expectIdle } from '../../support/state.js';
 import { fails, mountsUnder, needs, run, tempDir, written } from '../../support/system.js';
 import { slowUnlessOverlay, tagIf, testEach } from '../../support/tags.js';
 import { device, members, namesIn, sha256, symlink, tar } from '../../support/tar.js';
@@ -38,7 +38,7 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', { tags: ['pool'] }, (drive
     ],
     (_name, _options, layers) => [...slowUnlessOverlay(driver), ...tagIf(!layers, 'pool-sample')],
   )("two stages build, and the runtime's mount points stay out: %s", async (_name, options, layers) => {
-    const { repo, make } = await workshop({ driver, ...options });
+    const { repo, make } = await testBuilder({ driver, ...options });
     const text = `FROM ${BASE} AS one\nCOPY --chown=app a /tmp/\nRUN cat /proc/self/uid_map /proc/sys/kernel/hostname > /tmp/seen; chown 3 /tmp/seen
       ${FROM}COPY --from=one /tmp /home/\nRUN cat /etc/resolv.conf /etc/hosts; ls /sys/kernel /dev/null; echo x > /etc/resolv.conf; touch /home/ran`;
     const { image, tree } = await make(text, { files: { a: 'a' }, layers });
@@ -57,12 +57,12 @@ describe.each(MOUNTING_DRIVERS)('with the %s driver', { tags: ['pool'] }, (drive
     );
     if (layers) await gc(repo);
     await expectIdle(repo);
-    await soundState(repo.path);
+    await checkedState(repo.path);
   });
 });
 
 test("an image's own resolv.conf stays as it is, a dangling symlink too, and a RUN that does nothing adds nothing", async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const files = { 'etc/hosts': 'own', 'etc/resolv.conf': '-> ../run/resolve/stub' };
   const { image, tree } = await make(
     `${FROM}COPY etc /etc\nRUN grep -q localhost /etc/hosts && echo x >> /etc/resolv.conf`,
@@ -73,7 +73,7 @@ test("an image's own resolv.conf stays as it is, a dangling symlink too, and a R
 
 test.each(['dev', 'proc', 'sys'])('a symlink at /%s does not lead the runtime out', async (name) => {
   const victim = tempDir();
-  const attempt = (await workshop()).make(`${FROM}ADD link.tar /\nRUN true`, {
+  const attempt = (await testBuilder()).make(`${FROM}ADD link.tar /\nRUN true`, {
     files: { 'link.tar': tar(symlink(name, victim)) },
   });
   await fails(attempt, 'UNSAFE_PATH', `RUN needs /${name} to be a directory`);
@@ -81,7 +81,7 @@ test.each(['dev', 'proc', 'sys'])('a symlink at /%s does not lead the runtime ou
 });
 
 test('a heredoc may have a space before its name, and a shift is none', async () => {
-  const { tree } = await (await workshop()).make(
+  const { tree } = await (await testBuilder()).make(
     `${FROM}RUN cat << EOF > /a\none\nEOF\nRUN N=2; echo $(( 1 << N )) > /b`,
   );
   expect([tree.a.content, tree.b.content]).toEqual(['one\n', '4\n']);
@@ -91,7 +91,7 @@ test('a runtime that hands its own output on gives the command something that ca
   const runtime = join(tempDir(), 'runtime');
   writeFileSync(runtime, '#!/bin/sh\necho reopened > /dev/stderr', { mode: 0o755 });
   let seen = '';
-  await (await workshop()).make(`${FROM}RUN true`, { runtime, onOutput: (chunk) => (seen += chunk) });
+  await (await testBuilder()).make(`${FROM}RUN true`, { runtime, onOutput: (chunk) => (seen += chunk) });
   expect(seen).toBe('reopened\n');
 });
 
@@ -104,7 +104,7 @@ test('the command finishes when the reader of its output has left', async () => 
 });
 
 test('output comes as it is printed, each on its own stream', async () => {
-  const { attempt } = await workshop();
+  const { attempt } = await testBuilder();
   let release;
   const printed = new Promise((resolve) => (release = resolve));
   const url = await serve((_request, response) => printed.then(() => response.end('answer\n')));
@@ -120,7 +120,7 @@ test('output comes as it is printed, each on its own stream', async () => {
 });
 
 test('a step waits for the promise that onOutput returns, and can be aborted meanwhile', async () => {
-  const [{ make }, abort] = [await workshop(), new AbortController()];
+  const [{ make }, abort] = [await testBuilder(), new AbortController()];
   let bytes = 0;
   // The second stream shows how far the step has come: it reports whether the writer has finished.
   const text = `${FROM}RUN (dd if=/dev/zero bs=1M count=32 2> /dev/null; touch /done) & sleep 1; ls /done >&2; wait`;
@@ -141,7 +141,7 @@ test('a step waits for the promise that onOutput returns, and can be aborted mea
 });
 
 test('capabilities can be added and dropped, and count for the cache; /etc/hostname is a file of the image', async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const text = `${FROM}RUN busybox mknod /null c 1 3; chown 5 /tmp; echo built > /etc/hostname`;
   const outcome = async (capabilities) => {
     const { tree } = await make(text, { layers: true, capabilities });
@@ -152,7 +152,7 @@ test('capabilities can be added and dropped, and count for the cache; /etc/hostn
 });
 
 test('the network can be taken away, for a build or for a step', async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const fetch = `wget -qO /got ${await serve((_request, response) => response.end('hello'))}`;
   expect((await make(`${FROM}RUN ${fetch}`)).tree.got.content).toBe('hello');
   await fails(make(`${FROM}RUN ${fetch}`, { network: 'none' }), 'BUILD_FAILED');
@@ -161,7 +161,7 @@ test('the network can be taken away, for a build or for a step', async () => {
 });
 
 test("RUN is confined, and has its user's groups and only its own variables", async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   vi.stubEnv('HOST_SECRET', 'x');
   onTestFinished(() => vi.unstubAllEnvs());
   const script =
@@ -191,7 +191,7 @@ test("RUN is confined, and has its user's groups and only its own variables", as
 });
 
 test('a build without RUN needs no runtime, and one with RUN says what it lacks', async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const runtime = 'no-such-runtime';
   expect((await make(`${FROM}COPY a /`, { files: { a: 'a' }, runtime })).tree.a.content).toBe('a');
   await fails(
@@ -210,7 +210,7 @@ describe('a build that does not finish names its step, and leaves nothing', () =
     ['RUN exit 3', 'it exited with status 3', 3],
     ['RUN ["/absent"]', 'no such file or directory', undefined],
   ])('%s', async (line, message, exitCode) => {
-    const { repo, attempt } = await workshop();
+    const { repo, attempt } = await testBuilder();
     const before = kept(repo);
     const error = await fails(attempt(stages(line)), 'BUILD_FAILED', `line 7: ${line}: `);
     expect([error.message, error.exitCode, kept(repo)]).toEqual([expect.stringContaining(message), exitCode, before]);
@@ -218,7 +218,7 @@ describe('a build that does not finish names its step, and leaves nothing', () =
   });
 
   test.each(['onStep', 'onOutput'])('aborted in %s', async (moment) => {
-    const { repo, attempt } = await workshop();
+    const { repo, attempt } = await testBuilder();
     const [abort, before, marker] = [new AbortController(), kept(repo), `9${process.pid}`];
     const hooks = {
       onStep: ({ instruction }) => instruction.includes('sleep') && setTimeout(() => abort.abort(), 15),
@@ -254,7 +254,7 @@ describe('a build that does not finish names its step, and leaves nothing', () =
 });
 
 test('ADD checks a download, and says what a server answered', async () => {
-  const { make } = await workshop();
+  const { make } = await testBuilder();
   const url = await serve(({ url: path, headers }, response) => {
     if (path === '/moved') return response.writeHead(302, { location: '/a%2Ffile%20name' }).end();
     response
@@ -284,7 +284,7 @@ test('a user who is not root builds with RUN', async () => {
     '-ec',
     'cd; overmount load -i base.tar; overmount build -t mine:1 .; overmount save -o out.tar mine:1',
   ]);
-  const { repo, make } = await workshop();
+  const { repo, make } = await testBuilder();
   await load(repo, join(here.home, 'out.tar'));
   const { tree } = await make('FROM mine:1');
   expect([tree.a, tree['tmp/b']]).toMatchObject([

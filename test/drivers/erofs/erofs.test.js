@@ -6,7 +6,7 @@ import { check, gc, mountArchive, Repository } from 'overmount';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { command } from '../../support/cli.js';
 import { archive, dockerFiles, Layout, loadLayers, openRepo } from '../../support/images.js';
-import { soundState } from '../../support/state.js';
+import { checkedState } from '../../support/state.js';
 import { denying, fails, mountsUnder, needs, run, runScript, tempDir, tempFile } from '../../support/system.js';
 import { file, link, opaque, sha256, sparse, tar, whiteout } from '../../support/tar.js';
 import { filesIn, treeOf } from '../../support/tree.js';
@@ -63,7 +63,7 @@ test.each(['layer.tar', 'index.erofs', 'index.sum'])(
   async (name) => {
     const repo = await erofsRepo();
     const [layer] = await (await loadLayers(repo, [base, top])).layers();
-    const healthy = await soundState(repo.path);
+    const healthy = await checkedState(repo.path);
     const path = join(dirname(layer.path), name);
     const bytes = fs.readFileSync(path);
     bytes[bytes.length - 9] ^= 1;
@@ -73,7 +73,7 @@ test.each(['layer.tar', 'index.erofs', 'index.sum'])(
       problems: [{ id: layer.id, outcome: 'removed' }],
     });
     await loadLayers(repo, [base, top]);
-    expect(await soundState(repo.path)).toEqual(healthy);
+    expect(await checkedState(repo.path)).toEqual(healthy);
   },
 );
 

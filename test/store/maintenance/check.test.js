@@ -7,7 +7,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { storeOf } from '../../../dist/store/objects/stored-object.js';
 import { MAIN } from '../../support/cli.js';
 import { archive, dockerFiles, loadLayers, openRepo } from '../../support/images.js';
-import { soundState, stateOf } from '../../support/state.js';
+import { checkedState, stateOf } from '../../support/state.js';
 import { collect, fails, needs, run, tempFile } from '../../support/system.js';
 import { tagIf, testEach } from '../../support/tags.js';
 import { acl, CAPABILITY, dir, file, sha256, symlink, tar, whiteout } from '../../support/tar.js';
@@ -62,7 +62,7 @@ test.each([
   ['a changed config', 'image/config.json', (path) => fs.appendFileSync(path, ' '), /its config/],
 ])('%s is found, removed by a repair, and healed by loading again', async (_name, path, damage, message) => {
   const { repo, at } = await setUp();
-  const healthy = await soundState(repo.path);
+  const healthy = await checkedState(repo.path);
   damage(at(path));
 
   const reopened = await Repository.open(repo.path, { sync: false });
@@ -76,14 +76,14 @@ test.each([
   ]);
 
   expect(await check(repo, { repair: true })).toMatchObject({ ok: true });
-  expect((await soundState(repo.path)).images).toHaveLength(1);
+  expect((await checkedState(repo.path)).images).toHaveLength(1);
   await loadLayers(repo, layers, ['app']);
-  expect(await soundState(repo.path)).toEqual(healthy);
+  expect(await checkedState(repo.path)).toEqual(healthy);
 });
 
 test('a repair leaves alone what has been loaded anew since it looked', async () => {
   const { repo, at } = await setUp();
-  const healthy = await soundState(repo.path);
+  const healthy = await checkedState(repo.path);
   const saved = tempFile(await archive(dockerFiles({ layers, tags: ['app'] })));
   overwrite(at('layer/rootfs/d/f'));
   // The last layer has been read by the time that its lease is given up and the images are looked at.
@@ -103,7 +103,7 @@ test('a repair leaves alone what has been loaded anew since it looked', async ()
     lastRead ||= id === sha256(layers[2]);
   };
   expect(await check(repo, { repair: true, onProgress })).toMatchObject({ removed: [], problems: [{ kind: 'layer' }] });
-  expect(await soundState(repo.path)).toEqual(healthy);
+  expect(await checkedState(repo.path)).toEqual(healthy);
 });
 
 describe('a repair claims only what it did', () => {
@@ -185,7 +185,7 @@ test('names, metadata, data and the index of users are mended where they are', {
   expect((await check(repo, { quick: true })).problems).toHaveLength(3);
   const { ok, problems, removed } = await check(repo, { repair: true });
   expect([ok, problems.map(({ outcome }) => outcome), removed]).toEqual([true, Array(4).fill('mended'), []]);
-  expect(await soundState(repo.path)).toEqual(healthy);
+  expect(await checkedState(repo.path)).toEqual(healthy);
 });
 
 describe('with a container on a damaged layer', () => {
@@ -216,7 +216,7 @@ describe('with a container on a damaged layer', () => {
     await fails(container.mount(), 'DAMAGED', middle.id);
     expect((await gc(repo)).layers).toEqual([]);
     await loadLayers(repo, layers);
-    expect(await soundState(repo.path)).toEqual(healthy);
+    expect(await checkedState(repo.path)).toEqual(healthy);
     expect(filesIn((await container.mount()).path)).toMatchObject({ mine: 'precious', 'd/f': 'content' });
   });
 
@@ -243,7 +243,7 @@ describe('with a container on a damaged layer', () => {
       expect([(await gc(repo)).layers, (await check(repo)).problems.length]).toEqual([[], 9]);
       const { problems, removed } = await check(repo, { repair: true });
       expect([problems.map(({ outcome }) => outcome), removed]).toEqual([Array(9).fill('mended'), []]);
-      expect(await soundState(repo.path)).toEqual(healthy);
+      expect(await checkedState(repo.path)).toEqual(healthy);
     },
   );
 
@@ -288,6 +288,6 @@ describe('with a container on a damaged layer', () => {
     if (path === 'container.json') remove(join(repo.path, 'refs', `image-${container.imageId}`));
     expect([(await check(repo, { repair: true })).ok, filesIn(changes)]).toEqual([false, { mine: 'precious' }]);
     expect((await check(repo, { repair: true, force: true })).ok).toBe(true);
-    expect([(await soundState(repo.path)).containers, fs.existsSync(changes)]).toEqual([[], false]);
+    expect([(await checkedState(repo.path)).containers, fs.existsSync(changes)]).toEqual([[], false]);
   });
 });

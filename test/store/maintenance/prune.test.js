@@ -5,10 +5,10 @@ import fc from 'fast-check';
 import { build, exportRootfs, finishPull, importRootfs, pruneContainers, pruneImages, save } from 'overmount';
 import { expect, test } from 'vitest';
 import { chooseVictims } from '../../../dist/store/maintenance/prune-plan.js';
-import { holder } from '../../support/holder.js';
 import { listStore, loadLayers, openRepo } from '../../support/images.js';
 import { heldImage, lazyRepo, withBallast } from '../../support/lazy.js';
-import { expectIdle, soundState } from '../../support/state.js';
+import { holder } from '../../support/other-processes.js';
+import { checkedState, expectIdle } from '../../support/state.js';
 import { tempDir } from '../../support/system.js';
 import { file, tar } from '../../support/tar.js';
 
@@ -42,7 +42,7 @@ test('by default only images without a name go, and a dry run tells exactly what
   expect(listStore(repo)).toEqual(files);
   expect(await pruneImages(repo)).toEqual(told);
   expect(told).toEqual({ removed: loose.map(({ id }) => ({ id, names: [] })), bytes: before - (await bytesIn(repo)) });
-  expect((await soundState(repo.path)).layers).toHaveLength(1);
+  expect((await checkedState(repo.path)).layers).toHaveLength(1);
   expect((await pruneImages(repo, { all: true })).removed).toEqual([
     { id: named.id, names: ['docker.io/library/app:1'] },
   ]);
@@ -81,7 +81,7 @@ test('each use counts as one, and looking does not', { tags: ['slow'] }, async (
     remove: () => container.remove(),
   };
   for (const [name, action] of Object.entries(uses)) expect(await isUse(action), name).toBe(true);
-  expect(await isUse(() => Promise.all([image.history(), image.changes(), soundState(repo.path)]))).toBe(false);
+  expect(await isUse(() => Promise.all([image.history(), image.changes(), checkedState(repo.path)]))).toBe(false);
 });
 
 test('maxSize counts a shared layer once, removes the least recently used, and spares a base that frees nothing', async () => {
@@ -195,7 +195,7 @@ test('pruneContainers leaves those that are mounted, temporary or filtered out',
   const [before, told] = [await bytesIn(repo), await pruneContainers(repo, { filter, dryRun: true })];
   expect(await pruneContainers(repo, { filter })).toEqual(told);
   expect(told).toEqual({ removed: [{ id: idle.id, names: ['idle'] }], bytes: before - (await bytesIn(repo)) });
-  expect((await soundState(repo.path)).containers).toHaveLength(3);
+  expect((await checkedState(repo.path)).containers).toHaveLength(3);
   await mount.close();
 });
 

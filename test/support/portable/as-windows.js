@@ -1,4 +1,4 @@
 // Import this first, and the library follows its rules for Windows.
-import { loadAs } from './pretend.js';
+import { loadAs } from './load-as.js';
 
 loadAs('win32');

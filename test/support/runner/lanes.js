@@ -9,6 +9,7 @@ export const TAGS = [
   { name: 'slow', description: 'Left out of "npm test", and run by "npm run test:slow".' },
   { name: 'portable', description: 'Of a whole file: repeated on the portable executor, on Linux and under Wine.' },
   { name: 'windows', description: 'Of a whole file: run under Wine too.' },
+  { name: 'root', description: 'Of a whole file: not repeated as an unprivileged user.' },
   { name: 'native', description: 'Not repeated on the portable executor, mostly because it needs the addon.' },
   { name: 'zstd', description: 'Not repeated on the portable executor if Node has no zstd.' },
   { name: 'posix', description: 'Not run under Wine. It needs symlinks, modes, owners, holes or a Linux program.' },
@@ -29,7 +30,7 @@ const filesTagged = (...tags) =>
     .sort();
 
 const under = (...prefixes) => prefixes.map((prefix) => `test/${prefix}/**/*.test.js`);
-const ordinaryFiles = { include: ['test/**/*.test.js'], exclude: under('package', 'peers', 'vm', 'wine') };
+const ordinaryFiles = { include: ['test/**/*.test.js'], exclude: under('suites/{package,peers,vm,wine}') };
 const portableTags = zlib.zstdCompress ? ['!native'] : ['!native', '!zstd'];
 // A timeout is only a bound on a hang. Speed is the benchmark's business.
 const long = { testTimeout: 900_000, hookTimeout: 900_000 };
@@ -47,16 +48,16 @@ export const LANES = {
   }),
   wine: () => ({ include: filesTagged('portable', 'windows'), tagsFilter: [...portableTags, '!posix'] }),
   unprivileged: () => ({
-    include: [...under('archive'), 'test/sys/files/root.test.js'],
-    exclude: ['**/{privileged,mounted}.test.js'],
+    include: [...under('archive', 'sys/portable'), 'test/sys/files/root.test.js'],
+    exclude: filesTagged('root'),
   }),
   sanitized: () => ({
-    include: [...under('sys', 'tar', 'archive'), 'test/drivers/{conformance/layers,erofs/erofs}.test.js'],
+    include: [...under('sys', 'tar', 'archive'), 'test/drivers/{conformance-layers,erofs/erofs}.test.js'],
   }),
-  package: () => ({ include: under('package'), ...long }),
-  peers: () => ({ include: under('peers'), ...long }),
+  package: () => ({ include: under('suites/package'), ...long }),
+  peers: () => ({ include: under('suites/peers'), ...long }),
   vm: () => ({
-    include: under('vm'),
+    include: under('suites/vm'),
     ...long,
     testTimeout: 4 * long.testTimeout,
     // The run is long, so a failure's first line should say it all.

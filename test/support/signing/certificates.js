@@ -1,4 +1,4 @@
-// Certificate chains and host names, with whether Go accepts them. test/peers/ gives skopeo the same chains.
+// Certificate chains and host names, with whether Go accepts them. test/suites/peers/ gives skopeo the same chains.
 import { der, EMAIL, extension, NOW, newAuthority, newSigner, oid, sequence } from './authority.js';
 
 const email = (text) => der(0x81, text);

@@ -1,4 +1,4 @@
-// Scopes, and policies with a mistake. test/peers/ gives skopeo the same ones.
+// Scopes, and policies with a mistake. test/suites/peers/ gives skopeo the same ones.
 
 /** A name, a scope, and whether the scope fits. */
 export const SCOPES = (digest) => [

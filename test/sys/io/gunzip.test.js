@@ -6,12 +6,12 @@ import { DEFAULT_LIMITS } from 'overmount/archive';
 import { describe, expect, test } from 'vitest';
 import { decode } from '../../../dist/tar/compression/decompress.js';
 import { settings } from '../../support/arbitrary.js';
-import { collect, dribble, fails } from '../../support/system.js';
+import { collect, fails, inSmallChunks } from '../../support/system.js';
 
 const noise = createHash('shake256', { outputLength: 200_000 }).update('seed').digest();
 /** Has matches at every distance. */
 const prose = Buffer.from(Array.from(noise, (byte, at) => `w${(byte * 7 + noise[at >> 3]).toString(36)}`).join(' '));
-const gunzip = (bytes, size = 2 ** 20) => collect(decode(dribble(bytes, size), 'gzip', DEFAULT_LIMITS));
+const gunzip = (bytes, size = 2 ** 20) => collect(decode(inSmallChunks(bytes, size), 'gzip', DEFAULT_LIMITS));
 
 function member(deflated, content, header = Buffer.from('1f8b0800000000000003', 'hex')) {
   const trailer = Buffer.alloc(8);

@@ -6,7 +6,7 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { addon } from '../../../dist/sys/addon.js';
 import { TreeSync } from '../../../dist/sys/io/sync.js';
 import { newDisk } from '../../support/disk.js';
-import { besideNeighbour, cutByCopy, MiB, remount, SCRATCH } from '../../support/neighbour.js';
+import { bytesFlushedBy, cutPowerByCopy, MiB, remount, SCRATCH } from '../../support/syncing.js';
 import { needs, run, runScript } from '../../support/system.js';
 import { snapshot } from '../../support/tree.js';
 
@@ -35,7 +35,7 @@ async function syncAfter({ path, tree }, write) {
 
 function expectSurvives(disk) {
   const expected = snapshot(disk.tree);
-  cutByCopy(disk);
+  cutPowerByCopy(disk);
   expect(snapshot(disk.tree)).toEqual(expected);
 }
 
@@ -48,7 +48,7 @@ test.each([
 ])('on %s, a tree with %s files survives a power cut (whole filesystem: %s)', async (type, kind, isWhole) => {
   const disk = diskOf(type);
   const write = () => run('sh', ['-ec', kind === 'special' ? SPECIAL : ORDINARY], { cwd: disk.tree });
-  expect((await besideNeighbour(disk, () => syncAfter(disk, write))) >= SCRATCH).toBe(isWhole);
+  expect((await bytesFlushedBy(disk, () => syncAfter(disk, write))) >= SCRATCH).toBe(isWhole);
   expectSurvives(disk);
 });
 

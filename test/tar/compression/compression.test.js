@@ -5,7 +5,7 @@ import { DEFAULT_LIMITS } from 'overmount/archive';
 import { describe, expect, test } from 'vitest';
 import { compress } from '../../../dist/tar/compression/compression.js';
 import { decompress } from '../../../dist/tar/compression/decompress.js';
-import { collect, dribble, fails, needs, run, runScript, tempFile } from '../../support/system.js';
+import { collect, fails, inSmallChunks, needs, run, runScript, tempFile } from '../../support/system.js';
 import { describeEach, tagged, tagIf, testEach } from '../../support/tags.js';
 import { file, tar } from '../../support/tar.js';
 
@@ -13,7 +13,7 @@ const noise = createHash('shake256', { outputLength: 1_300_000 }).update('seed')
 const data = Buffer.concat([noise, Buffer.alloc(3 * 2 ** 20)]);
 const through = (program, input, ...args) => run(program, ['-c', ...args], { input, encoding: 'buffer' });
 const inflate = async (bytes, size = 2 ** 20, limits = DEFAULT_LIMITS) =>
-  collect((await decompress(dribble(bytes, size), { limits })).chunks);
+  collect((await decompress(inSmallChunks(bytes, size), { limits })).chunks);
 
 describeEach([
   tagged('posix', ['gzip']),
@@ -25,14 +25,16 @@ describeEach([
 
   test('is detected, and read as its own program writes it', async () => {
     const packed = through(format, data, '-1');
-    const { chunks, compression: detected } = await decompress(dribble(packed, 70_001), { limits: DEFAULT_LIMITS });
+    const { chunks, compression: detected } = await decompress(inSmallChunks(packed, 70_001), {
+      limits: DEFAULT_LIMITS,
+    });
     expect([detected, (await collect(chunks)).equals(data)]).toEqual([format, true]);
   });
 
   test.each([data, data.subarray(-(2 ** 21)), Buffer.alloc(0)])(
     'is written as its own program reads it (%#)',
     async (input) => {
-      const packed = await collect(compress(dribble(input, 300_000), { compression: format, level: 1 }));
+      const packed = await collect(compress(inSmallChunks(input, 300_000), { compression: format, level: 1 }));
       expect(through(format, packed, '-d').equals(input)).toBe(true);
       expect((await inflate(packed)).equals(input)).toBe(true);
     },
@@ -81,7 +83,9 @@ describe('on several cores', { tags: ['posix'] }, () => {
         env,
         encoding: 'buffer',
       });
-      expect(alone.equals(await collect(compress(dribble(input, 777_777), { compression, level: 1 })))).toBe(true);
+      expect(alone.equals(await collect(compress(inSmallChunks(input, 777_777), { compression, level: 1 })))).toBe(
+        true,
+      );
     },
   );
 });

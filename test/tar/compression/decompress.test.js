@@ -14,8 +14,8 @@ import { Pipeline } from '../../../dist/sys/io/pipeline.js';
 import { decompress } from '../../../dist/tar/compression/decompress.js';
 import {
   collect,
-  dribble,
   fails,
+  inSmallChunks,
   openDescriptors,
   PROJECT,
   runScript,
@@ -43,7 +43,7 @@ async function inFile(bytes) {
   onTestFinished(() => file.close());
   return readRange(file, 6, bytes.length);
 }
-const SOURCES = { 'a file': inFile, 'a stream': (bytes) => dribble(bytes, 70_001) };
+const SOURCES = { 'a file': inFile, 'a stream': (bytes) => inSmallChunks(bytes, 70_001) };
 
 describe.each([
   ['the pipeline', {}],

@@ -10,9 +10,9 @@ import {
   allowChunks,
   answer,
   asDocker,
+  collectWarnings,
   cutShort,
   fakeRegistry,
-  heeding,
   LOCAL,
   publishIndex,
   refuse,
@@ -84,7 +84,7 @@ test('an index is copied whole with all, and otherwise one platform is', async (
     'one platform',
   );
   await fails(copyImage(at(from), at(to, `@${digest}`), LOCAL), 'DIGEST_MISMATCH');
-  const { warnings, options } = heeding();
+  const { warnings, options } = collectWarnings();
   await copyImage(at(from), at(to), options);
   expect(warnings).toEqual([expect.stringContaining('is an index')]);
 });

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { copyImage, pull, push, pushIndex, save } from 'overmount';
 import { expect, test } from 'vitest';
 import { command, launch } from '../../support/cli.js';
-import { cutShort, fakeRegistry, heeding, LOCAL, refuse } from '../../support/fake-registry.js';
+import { collectWarnings, cutShort, fakeRegistry, LOCAL, refuse } from '../../support/fake-registry.js';
 import { loadLayers, openRepo } from '../../support/images.js';
 import { encrypted, newKey } from '../../support/signing/sigstore.js';
 import { fails, tempDir, tempFile } from '../../support/system.js';
@@ -84,7 +84,11 @@ test('a failure or an abort while signing leaves no tag', async () => {
 });
 
 test('a push that has written its tag succeeds, with a warning, if the repository cannot record it', async () => {
-  const [to, repo, { warnings, options }] = [await fakeRegistry(), await openRepo({ driver: 'virtual' }), heeding()];
+  const [to, repo, { warnings, options }] = [
+    await fakeRegistry(),
+    await openRepo({ driver: 'virtual' }),
+    collectWarnings(),
+  ];
   const image = await loadLayers(repo, layers);
   const origins = join(repo.path, 'images', image.id, 'origins.json');
   to.on('PUT .*manifests', (_, __, next) => next(mkdirSync(join(origins, 'in the way'), { recursive: true })));

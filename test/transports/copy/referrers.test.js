@@ -3,7 +3,7 @@ import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { copyImage, inspectImage, pull, push } from 'overmount';
 import { describe, expect, test } from 'vitest';
-import { answer, fakeRegistry, heeding, LOCAL, publishIndex, refuse } from '../../support/fake-registry.js';
+import { answer, collectWarnings, fakeRegistry, LOCAL, publishIndex, refuse } from '../../support/fake-registry.js';
 import { archive, HOST, json, Layout, named, openRepo } from '../../support/images.js';
 import { attachLayers, attachReferrer, serveReferrers, tagOf } from '../../support/signing/sigstore.js';
 import { fails, tempDir, tempFile } from '../../support/system.js';
@@ -66,7 +66,7 @@ describe('a layout that lists its referrers without tags', () => {
     const [{ files, image, sbom, expectAllIn }, to, { warnings, options }] = [
       orasLayout(),
       await fakeRegistry(),
-      heeding(),
+      collectWarnings(),
     ];
     const [source, folder] = [`oci:${directoryOf(files)}`, tempDir()];
     await copyImage(source, `oci:${folder}/kept`, { ...options, ...KEEP });
@@ -86,7 +86,7 @@ describe('a layout that lists its referrers without tags', () => {
   });
 
   test('warns of one that cannot be read', async () => {
-    const [{ files, sbom }, { warnings, options }] = [orasLayout(), heeding()];
+    const [{ files, sbom }, { warnings, options }] = [orasLayout(), collectWarnings()];
     const directory = directoryOf(files);
     rmSync(join(directory, 'blobs', sbom.digest.replace(':', '/')));
     await copyImage(`oci:${directory}:1`, at(await fakeRegistry()), { ...options, all: true });
@@ -190,7 +190,7 @@ test('every page of the referrers API is read, and a list that breaks off fails 
 });
 
 test('a copy to a file succeeds, with a warning, if the registry cannot say whether there are referrers', async () => {
-  const [from, { warnings, options }] = [await fakeRegistry(), heeding()];
+  const [from, { warnings, options }] = [await fakeRegistry(), collectWarnings()];
   publishIndex(from, '1', [HOST.architecture]);
   from.on('referrers/', (_, response) => refuse(response, 500, 'UNKNOWN'));
   await copyImage(at(from), `oci:${tempDir()}`, options);

@@ -7,8 +7,8 @@ import { describe, expect, test } from 'vitest';
 import { command } from '../../support/cli.js';
 import { fakeRegistry, LOCAL } from '../../support/fake-registry.js';
 import { archive, configOf, DRIVERS, dockerFiles, hex, listStore, loadLayers, openRepo } from '../../support/images.js';
-import { expectIdle, soundState } from '../../support/state.js';
-import { collect, dribble, fails, needs, run, tempDir, tempFile, written } from '../../support/system.js';
+import { checkedState, expectIdle } from '../../support/state.js';
+import { collect, fails, inSmallChunks, needs, run, tempDir, tempFile, written } from '../../support/system.js';
 import { tagIf, testEach } from '../../support/tags.js';
 import { file, sha256, tar } from '../../support/tar.js';
 
@@ -40,7 +40,7 @@ describe('with rdiff', () => {
     ['an empty target', BASE, Buffer.alloc(0), 5],
   ])('each applies the delta of the other, for %s', async (_name, base, target, most) => {
     const path = tempFile(base);
-    expect(sha256(await collect(applyDelta(dribble(rdiffDelta(base, target), 4093), path)))).toBe(sha256(target));
+    expect(sha256(await collect(applyDelta(inSmallChunks(rdiffDelta(base, target), 4093), path)))).toBe(sha256(target));
     const [ours, result] = [await collect(createDelta(path, target)), join(tempDir(), 'result')];
     run('rdiff', ['patch', path, tempFile(ours), result]);
     expect(sha256(readFileSync(result))).toBe(sha256(target));
@@ -56,15 +56,15 @@ test('any mix of old and new bytes, in any chunks, comes back', async () => {
       pieces.map(([old, at, length]) => (old ? base.subarray(at, at + length) : noise(at, length + 1))),
     );
     const short = { size: base.length, read: async (at, length) => base.subarray(at, at + Math.min(length, size)) };
-    const made = await collect(createDelta(short, dribble(target, size)));
-    return (await collect(applyDelta(dribble(made, size), short))).equals(target);
+    const made = await collect(createDelta(short, inSmallChunks(target, size)));
+    return (await collect(applyDelta(inSmallChunks(made, size), short))).equals(target);
   });
   await fc.assert(property, { seed: 1, numRuns: 100 });
 });
 
 test('every width of number is read, and with no base the bytes pass through', async () => {
   const wide = delta('44 0000000000000001 78  54 0000000000000001 0000000000000002  4b 0000 00000001  00');
-  expect(`${await collect(applyDelta(dribble(wide, 1), Buffer.from('abc')))}`).toBe('xbca');
+  expect(`${await collect(applyDelta(inSmallChunks(wide, 1), Buffer.from('abc')))}`).toBe('xbca');
   expect(await collect(applyDelta(wide))).toEqual(wide);
 });
 
@@ -131,7 +131,7 @@ describe('a delta image', () => {
         const image = await receive(repo);
         expect([image.id, await image.names.list()]).toEqual([TARGET_ID, [`${registry.app}:latest`]]);
         await (await repo.images.get('app:1')).remove();
-        expect([(await receive(repo)).id, (await soundState(repo.path)).layers.length]).toEqual([TARGET_ID, 3]);
+        expect([(await receive(repo)).id, (await checkedState(repo.path)).layers.length]).toEqual([TARGET_ID, 3]);
         await expectIdle(repo);
       }
       await expectIdle(maker);

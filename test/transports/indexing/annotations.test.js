@@ -2,7 +2,7 @@
 import { gzipSync } from 'node:zlib';
 import { copyImage } from 'overmount';
 import { expect, test } from 'vitest';
-import { fakeRegistry, heeding } from '../../support/fake-registry.js';
+import { collectWarnings, fakeRegistry } from '../../support/fake-registry.js';
 import { HOST } from '../../support/images.js';
 import { file, sha256, tar } from '../../support/tar.js';
 
@@ -11,7 +11,7 @@ const content = { layers, blobs: layers.map((layer) => gzipSync(layer)), layerTy
 const ZSTD = 'io.github.containers.compression.zstd';
 
 async function setUp(build) {
-  const [registry, { warnings, options }] = [await fakeRegistry(), heeding()];
+  const [registry, { warnings, options }] = [await fakeRegistry(), collectWarnings()];
   registry.publish('1', build);
   const read = (name) => JSON.parse(registry.manifests.get(name));
   const copy = async (from, to, more) => {

@@ -1,11 +1,11 @@
-// Layers that push and copy write with an index. test/peers/lazy.test.js holds them against today's tools.
+// Layers that push and copy write with an index. test/suites/peers/lazy.test.js holds them against today's tools.
 import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { copyImage, load, pull, push, pushIndex, recordStartup, save } from 'overmount';
 import { describe, expect, test } from 'vitest';
 import { baseArchive } from '../../support/build.js';
 import { command } from '../../support/cli.js';
-import { asDocker, heeding, LOCAL, publishIndex } from '../../support/fake-registry.js';
+import { asDocker, collectWarnings, LOCAL, publishIndex } from '../../support/fake-registry.js';
 import { loadLayers, openRepo } from '../../support/images.js';
 import { casesOf, FORMS, indexStart, noise, rangeRegistry } from '../../support/ranges.js';
 import { fails, needs, run, tempDir } from '../../support/system.js';
@@ -91,7 +91,11 @@ test.each([
   ['a global or unusual header', [paxHeader([['uid', '5']], 'g'), file('a', 'x')]],
   ['an unusual header', [file('a', 'x', { flag: '7' })]],
 ])('a layer with %s, which zstd:chunked cannot describe, becomes plain zstd with a warning', async (why, entries) => {
-  const [registry, { warnings, options }, layer] = [await rangeRegistry(), heeding(), tar(entries, file('z', BIG))];
+  const [registry, { warnings, options }, layer] = [
+    await rangeRegistry(),
+    collectWarnings(),
+    tar(entries, file('z', BIG)),
+  ];
   const { manifest } = await registry.pushLayers('1', [layer], { ...options, ...FORMS['zstd:chunked'] });
   expect(manifest.layers[0].annotations).toBeUndefined();
   expect(sha256(unpack(registry, manifest.layers[0]))).toBe(sha256(layer));
@@ -101,7 +105,7 @@ test.each([
 describe('what a copy keeps in memory of a layer is within limits.metadataBytes', () => {
   const NAMES = tar(Array.from({ length: 400 }, (_, at) => file(`${'n'.repeat(250)}/`.repeat(12) + at)));
   async function copy(layer, form) {
-    const [registry, { warnings, options }] = [await rangeRegistry(), heeding()];
+    const [registry, { warnings, options }] = [await rangeRegistry(), collectWarnings()];
     registry.image('plain', [layer]);
     const [from, to] = ['plain', 'new'].map((tag) => `docker://${registry.app}:${tag}`);
     await copyImage(from, to, { ...options, ...form, limits: { metadataBytes: 2 ** 20 } });
@@ -170,7 +174,7 @@ test.each(casesOf(Object.keys(FORMS), 0))(
 );
 
 test('a copy indexes every platform, and leaves out the attestations of the old manifests', async () => {
-  const [registry, { warnings, options }] = [await rangeRegistry(), heeding()];
+  const [registry, { warnings, options }] = [await rangeRegistry(), collectWarnings()];
   publishIndex(registry, 'all', ['amd64', 's390x']);
   await copyImage(`docker://${registry.app}:all`, `docker://${registry.app}:new`, {
     ...options,

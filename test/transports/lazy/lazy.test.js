@@ -1,4 +1,4 @@
-// What a lazy pull does when nothing goes wrong. test/drivers/conformance/lazy.test.js has the faults.
+// What a lazy pull does when nothing goes wrong. test/drivers/conformance-lazy.test.js has the faults.
 import { generateKeyPairSync } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -8,7 +8,7 @@ import { build, check, finishPull, gc, pull, pullStatus, push, save, status, wip
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { withoutSecrets } from '../../../dist/transports/lazy/job-source.js';
 import { command, launch } from '../../support/cli.js';
-import { answer, basic, heeding, LOCAL, requirePassword, requireToken } from '../../support/fake-registry.js';
+import { answer, basic, collectWarnings, LOCAL, requirePassword, requireToken } from '../../support/fake-registry.js';
 import { json, listStore, loadLayers, openRepo, openRepoAt } from '../../support/images.js';
 import {
   cat,
@@ -205,7 +205,11 @@ describe('what cannot be lazy is pulled whole, with the reason', () => {
     '%s',
     async (reason) => {
       const { repo: options, form, meddle, edit, layers = [ORDINARY] } = CASES[reason];
-      const [registry, repo, heard] = [(await rangeRegistry()).serveRanges(), await lazyRepo(options), heeding()];
+      const [registry, repo, heard] = [
+        (await rangeRegistry()).serveRanges(),
+        await lazyRepo(options),
+        collectWarnings(),
+      ];
       const { name, manifest } = await registry.pushLayers('1', layers, form);
       edit?.(manifest.layers[0].annotations);
       registry.manifests.set('1', json(manifest));

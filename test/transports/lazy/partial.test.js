@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { check, pull, Repository, readStorageConfig } from 'overmount';
 import { expect, test } from 'vitest';
-import { answer, cutShort, heeding, LOCAL } from '../../support/fake-registry.js';
+import { answer, collectWarnings, cutShort, LOCAL } from '../../support/fake-registry.js';
 import { DRIVERS, listStore, loadLayers, openRepo } from '../../support/images.js';
 import { bytesIn, casesOf, FORMS, indexStart, noise, rangeRegistry } from '../../support/ranges.js';
 import { fails, needs, tempDir, tempFile, written } from '../../support/system.js';
@@ -27,7 +27,7 @@ const NEW = tar(
 );
 
 async function nextVersion(options) {
-  const [registry, repo, heard] = [(await rangeRegistry()).serveRanges(), await openRepo(options), heeding()];
+  const [registry, repo, heard] = [(await rangeRegistry()).serveRanges(), await openRepo(options), collectWarnings()];
   await loadLayers(repo, [OLD]);
   const pushed = await registry.pushLayers('2', [NEW, tar(file('top', 'new'))], FORMS['zstd:chunked']);
   const fetch = (more) => pull(repo, pushed.name, { ...heard.options, partial: true, ...more });

@@ -6,7 +6,7 @@ import { listTags, pull, push } from 'overmount';
 import { describe, expect, test } from 'vitest';
 import { answer, cutShort, fakeRegistry, LOCAL, listen, refuse } from '../../support/fake-registry.js';
 import { configOf, HOST, hex, json, listStore, loadLayers, openRepo } from '../../support/images.js';
-import { expectIdle, soundState } from '../../support/state.js';
+import { checkedState, expectIdle } from '../../support/state.js';
 import { fails, openDescriptors } from '../../support/system.js';
 import { file, sha256, tar } from '../../support/tar.js';
 
@@ -24,7 +24,7 @@ async function setUp() {
     TOP: `GET .*${sha256(blobs[1])}`,
     async succeeds(options, id = ID) {
       expect((await pull(repo, registry.app, { ...LOCAL, ...options })).id).toBe(id);
-      await soundState(repo.path);
+      await checkedState(repo.path);
       await expectIdle(repo);
     },
     async refuses(code, message, options, reference = registry.app) {

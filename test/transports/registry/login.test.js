@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { inspectImage, login, logout } from 'overmount';
 import { afterEach, expect, test, vi } from 'vitest';
 import { command, launch } from '../../support/cli.js';
-import { basic, fakeRegistry, heeding, requirePassword, requireToken } from '../../support/fake-registry.js';
+import { basic, collectWarnings, fakeRegistry, requirePassword, requireToken } from '../../support/fake-registry.js';
 import { json } from '../../support/images.js';
 import { fails, tempDir, tempFile } from '../../support/system.js';
 import { file, tar } from '../../support/tar.js';
@@ -72,7 +72,7 @@ test('without XDG_RUNTIME_DIR, a user logs in to a directory that is theirs alon
 });
 
 test('logins at once keep each other, and all else in the file', async () => {
-  const [registry, { warnings, options }] = [await fakeRegistry(), heeding()];
+  const [registry, { warnings, options }] = [await fakeRegistry(), collectWarnings()];
   const service = await requireToken(registry, {
     scope: '',
     admits: ({ headers }) => headers.authorization === basic('ann:pä:ss'),

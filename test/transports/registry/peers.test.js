@@ -7,7 +7,7 @@ import { command } from '../../support/cli.js';
 import { makeCertificate, startRegistry } from '../../support/docker-registry.js';
 import { LOCAL } from '../../support/fake-registry.js';
 import { archive, configOf, DRIVERS, dockerFiles, hex, json, loadLayers, openRepo } from '../../support/images.js';
-import { expectIdle, soundState } from '../../support/state.js';
+import { checkedState, expectIdle } from '../../support/state.js';
 import { fails, needs, run, tempDir, tempFile } from '../../support/system.js';
 import { slowUnlessOverlay, testEach } from '../../support/tags.js';
 import { file, sha256, tar, whiteout } from '../../support/tar.js';
@@ -70,7 +70,7 @@ testEach(DRIVERS, slowUnlessOverlay)(
     });
     expect([pushed, progress]).toEqual([{ reference: `${host}/other:latest`, digest }, [true, true]]);
     expect(fetchedBySkopeo(`${host}/other`)).toEqual(DIGESTS);
-    await soundState(repo.path);
+    await checkedState(repo.path);
     await expectIdle(repo);
     if (driver !== 'virtual') expect(Object.keys(filesIn((await image.mount()).path))).toEqual(['a', 'b']);
   },
@@ -118,7 +118,7 @@ test.each([
   expect(phases).toEqual(Array(2).fill(['upload', true]));
   await push(repo, image, `${host}/app:2`, { ...LOCAL, ...options });
   expect((await listTags(`${host}/app`, LOCAL)).sort()).toEqual(['1', '2']);
-  await soundState(repo.path);
+  await checkedState(repo.path);
   await expectIdle(repo);
 });
 

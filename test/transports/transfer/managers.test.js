@@ -3,7 +3,7 @@ import { gzipSync } from 'node:zlib';
 import { createDelta, DownloadManager, doNotRetry, gc, isDoNotRetry, TransferManager, UploadManager } from 'overmount';
 import { describe, expect, test, vi } from 'vitest';
 import { listStore, openRepo } from '../../support/images.js';
-import { expectIdle, soundState } from '../../support/state.js';
+import { checkedState, expectIdle } from '../../support/state.js';
 import { collect, fails } from '../../support/system.js';
 import { file, link, sha256, tar } from '../../support/tar.js';
 
@@ -219,7 +219,7 @@ describe('a DownloadManager', () => {
       layers: [layer],
     } = await manager.download([describeLayer(layers[1], { deltaBase: layers[0], download: () => patch })]);
     expect(layer.digest).toBe(sha256(layers[1]));
-    await soundState(repo.path);
+    await checkedState(repo.path);
     await repo.close();
     expect((await gc(await repo.constructor.open(repo.path))).layers).toEqual([layer.id]);
   });
