@@ -13,6 +13,7 @@ import { Input, peek } from '../common/source.js';
 import { quote } from '../common/text.js';
 import { decodeTextFile } from '../common/text-file.js';
 import { Root } from '../sys/files/root.js';
+import { detectCompression } from '../tar/compression/compression.js';
 import { BOUNDS, checkBound } from './language/bounds.js';
 import type { BuildResources } from './resources.js';
 import type { BuildSettings } from './settings.js';
@@ -162,7 +163,8 @@ async function openFetched(tree: SourceTree, { file, ignoreFile, context }: Buil
 /** `input` is an archive of the context, or else a Containerfile, which gets an empty context. */
 async function openInput(resources: BuildResources, input: Input, settings: BuildSettings): Promise<MainContext> {
   const [head, all] = await peek(input, BOUNDS.fileBytes + 1);
-  if (await isArchive(head, resources.task)) {
+  // Whatever is compressed is taken for a tar, so that a damaged one is reported as such.
+  if (detectCompression(head) !== 'none' || (await isArchive(head, resources.task))) {
     const { tree, newest } = await unpackContext(resources, all, LABEL);
     return { ...(await openFetched(tree, settings)), modified: async () => newest };
   }

@@ -40,6 +40,11 @@ describe('the context "-"', () => {
     expect(outline((await make('', { context: '-', input: ARCHIVE, file: 'sub/Other' })).tree)).toEqual({ other: 'a' });
     expect(await checkBuild({ context: '-', input: ARCHIVE })).toEqual([]);
     await fails(make('', { context: '-', input: ARCHIVE, limits: { entries: 2 } }), 'LIMIT_EXCEEDED');
+    await fails(
+      make('', { context: '-', input: gzipSync(ARCHIVE).subarray(0, 30) }),
+      'INVALID_ARCHIVE',
+      'the build context',
+    );
   });
 
   test('has no Containerfile outside it', async () => {
