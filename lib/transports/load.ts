@@ -18,8 +18,8 @@ import { type IncomingImage, platformNotFound, type ReadContext } from './reader
 import { readMixed } from './readers/mixed-reader.js';
 import { readOciLayout } from './readers/oci-reader.js';
 import { openArchive } from './readers/open-archive.js';
-import { openGate } from './signatures/open-gate.js';
 import type { PolicyOptions } from './signatures/options.js';
+import { enforcerFor } from './signatures/verify-image.js';
 
 /** The options of `load` and `inspectArchive`. */
 export interface LoadOptions extends ReadOptions {
@@ -82,13 +82,13 @@ export async function loadImages(store: Store, source: Source, options: LoadOpti
   await using input = new Input(source, options.signal);
   const { limits } = store.task(options);
   const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
-  const gate = await openGate(options);
+  const enforcer = await enforcerFor(options);
   await using transaction = await Transaction.begin(store, options);
   const ids = new Set<string>();
   {
     // Closed before the commit, so that a spooled copy is never written out.
     await using archive = await openArchive(input, transaction.scratchPath(), limits, options);
-    await gate?.admitUnsigned(input.path, archive);
+    await enforcer?.verifyUnsigned(input.path, archive);
     const { signal, onWarning } = options;
     const images = await readImages({ archive, limits, platform, signal, onWarning, spent: 0 });
     const all = images.map((image) => ({ image, target: deltaTarget(image.config, image.layers.length) }));

@@ -17,8 +17,8 @@ import { Lease } from '../store/transactions/lease.js';
 import { sourceFrom } from '../store/transactions/seal.js';
 import { Transaction } from '../store/transactions/transaction.js';
 import { type CompressionOptions, compress } from '../tar/compression/compression.js';
-import { openGate } from './signatures/open-gate.js';
 import type { PolicyOptions } from './signatures/options.js';
+import { enforcerFor } from './signatures/verify-image.js';
 
 /** @internal */
 export async function importTar(
@@ -28,7 +28,7 @@ export async function importTar(
 ): Promise<Image> {
   await using input = new Input(source, options.signal);
   const { names, document, step } = describeImage({}, options, 'overmount import');
-  await (await openGate(options))?.admitUnsigned(input.path, undefined);
+  await (await enforcerFor(options))?.verifyUnsigned(input.path, undefined);
   await input.open();
   await using transaction = await Transaction.begin(store, options);
   const top = await transaction.addLayers([sourceFrom(input)]);

@@ -13,7 +13,7 @@ import { resolveName } from '../../store/records/names.js';
 import { originsIn } from '../../store/records/origins.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
 import { pullImage } from '../../transports/registry/pull.js';
-import { admitStored } from '../../transports/signatures/verify-image.js';
+import { verifyStoredImage } from '../../transports/signatures/verify-image.js';
 import type { BuildState } from '../state.js';
 
 /** What a stage begins with, and what it leaves for a stage that is built on it. */
@@ -90,7 +90,7 @@ async function findOrPull(state: BuildState, name: string, platform: Platform | 
     found = isOnlyImage ? stored : await storedFor(state, wanted, stored);
   }
   if (found && (isId || pull !== 'always')) {
-    await admitStored(found, name, { ...state.options, signal: state.task.signal });
+    await verifyStoredImage(found, name, { ...state.options, signal: state.task.signal });
     return found;
   }
   if (pull !== 'never' && !isId) {

@@ -12,7 +12,7 @@ import { Transaction } from '../../store/transactions/transaction.js';
 import { readImages } from '../../transports/load.js';
 import type { IncomingImage } from '../../transports/readers/incoming.js';
 import { openArchive } from '../../transports/readers/open-archive.js';
-import { openGate } from '../../transports/signatures/open-gate.js';
+import { enforcerFor } from '../../transports/signatures/verify-image.js';
 import { readIgnoreFile } from '../context.js';
 import type { BuildState } from '../state.js';
 import { type BaseImage, resolveBaseImage, warnIfForeign } from './base-image.js';
@@ -30,7 +30,7 @@ export async function loadUnnamed(
   await using input = new Input(path, signal);
   await using transaction = await Transaction.begin(state.store, state.task);
   await using archive = await openArchive(input, transaction.scratchPath(), limits, { signal });
-  await (await openGate(state.options))?.admitUnsigned(path, archive);
+  await (await enforcerFor(state.options))?.verifyUnsigned(path, archive);
   const image = await choose(await readImages({ archive, limits, platform, signal, spent: 0 }));
   if (!image || typeof image.config === 'function')
     throw new OvermountError('NOT_FOUND', `${quote(path)} has no such image, or has several and none is named`, {

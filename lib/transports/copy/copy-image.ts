@@ -10,8 +10,8 @@ import { type ManifestFile, manifestFile, parseManifest } from '../../oci/manife
 import { type Platform, parsePlatform } from '../../oci/platform.js';
 import { formOf, type LayerIndexOptions } from '../indexing/options.js';
 import type { ChunkedUploadOptions, MirrorOptions, RegistryOptions } from '../registry/options.js';
-import { openGate } from '../signatures/open-gate.js';
 import { type PolicyOptions, resolveStorage, type SigningOptions } from '../signatures/options.js';
+import { enforcerFor } from '../signatures/verify-image.js';
 import { contentsOf } from './contents.js';
 import type { ImageSource } from './image-source.js';
 import { type Locator, parseLocator } from './locator.js';
@@ -108,11 +108,11 @@ export function copyImage(from: string, to: string, options: CopyImageOptions = 
     if (repacks && options.preserveDigests)
       throw wrongArgument('options.preserveDigests', 'left out beside indexed and compression', true);
     const { openDestination, withSource } = await import('./ends.js');
-    const [gate, whyNot] = [await openGate(options), whyNotCarried(target, options)];
-    await gate?.screenFile(origin);
+    const [enforcer, whyNot] = [await enforcerFor(options), whyNotCarried(target, options)];
+    await enforcer?.checkPath(origin);
     await using destination = await openDestination(target, overlaid(options, options.destination));
     const sign = await openSigner(destination, options);
-    const reading = { ...overlaid(options, options.source), screen: gate?.screen };
+    const reading = { ...overlaid(options, options.source), checkName: enforcer?.checkName };
     const packing = {
       compress: target.transport !== 'docker-archive' && !options.preserveDigests && !repacks,
       format: target.transport === 'docker' ? undefined : 'oci',
@@ -124,7 +124,7 @@ export function copyImage(from: string, to: string, options: CopyImageOptions = 
       const original = await contentsOf(source, await choose(source, all, platform), limits);
       const { top, manifests } = original;
       const indexes = top.digest === source.facts.top.digest ? [] : (await source.image(platform)).indexes;
-      await gate?.admitAll(source, origin, indexes, top, manifests);
+      await enforcer?.verifyAll(source, origin, indexes, top, manifests);
       if (repacks) await destination.probe();
       const { Repacker } = repacks ? await import('../indexing/repack.js') : {};
       await using repacker = Repacker && new Repacker(source, { form, startup, limits, signal, onProgress, onWarning });

@@ -6,7 +6,7 @@ import { parseReference } from '../../oci/reference.js';
 import { openArchive } from '../readers/open-archive.js';
 import type { ChunkedUploadOptions, MirrorOptions, RegistryOptions } from '../registry/options.js';
 import { RegistryDestination } from '../registry/registry-destination.js';
-import { type Screened, withRegistrySource } from '../registry/resolve.js';
+import { type NameCheck, withRegistrySource } from '../registry/resolve.js';
 import { Spool, scratchPath } from '../writers/spool.js';
 import { openDockerArchive, type Packing } from './docker-source.js';
 import { FileDestination } from './file-destination.js';
@@ -18,7 +18,7 @@ import type { Locator } from './locator.js';
 /** `use` is called again with a registry's next mirror, if its source fails. `packing` is for a Docker archive. */
 export async function withSource<T>(
   locator: Locator,
-  options: MirrorOptions & ReadOptions & Screened,
+  options: MirrorOptions & ReadOptions & NameCheck,
   packing: Pick<Packing, 'compress' | 'format' | 'probe'>,
   use: (source: ImageSource) => Promise<T>,
 ): Promise<T> {

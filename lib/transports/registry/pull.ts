@@ -20,8 +20,8 @@ import { deltaTarget, leaseBase } from '../delta/image.js';
 import type { PendingPull } from '../lazy/pending-pull.js';
 import type { LoadOptions } from '../load.js';
 import type { DescribedImage } from '../readers/manifest-reader.js';
-import { openGate } from '../signatures/open-gate.js';
 import type { PolicyOptions, SignatureLocationOptions } from '../signatures/options.js';
+import { enforcerFor } from '../signatures/verify-image.js';
 import { DownloadManager } from '../transfer/download.js';
 import type { DownloadDescriptor } from '../transfer/layer-download.js';
 import type { MirrorOptions, RegistryOptions } from './options.js';
@@ -150,12 +150,12 @@ export async function pullImage(
   if (!(downloads instanceof DownloadManager) || downloads.repository.path !== repo.path)
     throw wrongArgument('options.downloads', "one of this repository's DownloadManagers", downloads);
   const { withRegistrySource } = await import('./resolve.js');
-  const gate = await openGate(options);
-  return withRegistrySource(reference, { ...options, screen: gate?.screen }, limits, async (resolved) => {
+  const enforcer = await enforcerFor(options);
+  return withRegistrySource(reference, { ...options, checkName: enforcer?.checkName }, limits, async (resolved) => {
     // A layer is verified as it is unpacked, so the source cannot know that what it gave was wrong.
     resolved.source.hasFailed = true;
     const image = await resolved.source.image(platform);
-    const signatures = (await gate?.admitImage(resolved.source, [...image.indexes, image.manifest])) ?? [];
+    const signatures = (await enforcer?.verifyImage(resolved.source, [...image.indexes, image.manifest])) ?? [];
     return receive(resolved, image, signatures, downloads, options, named);
   });
 }

@@ -117,8 +117,8 @@ function allFailed(text: string, failures: [route: Route, error: OvermountError]
   );
 }
 
-/** `screen` throws for a name that may not be used, before any registry is asked for it. */
-export type Screened = { screen?: ((reference: Reference) => void) | undefined };
+/** `checkName` throws for a name that may not be used, before any registry is asked for it. */
+export type NameCheck = { checkName?: ((reference: Reference) => void) | undefined };
 
 /** What a server can cause, by not answering, by refusing, or by what it sends. Any other failure is this machine's. */
 const REMOTE_CODES: readonly ErrorCode[] = [
@@ -159,7 +159,7 @@ const showsImage = ({ code }: OvermountError, answered: boolean): boolean =>
  */
 export async function withRegistrySource<T>(
   text: string,
-  options: MirrorOptions & TaskOptions & Screened,
+  options: MirrorOptions & TaskOptions & NameCheck,
   limits: Limits,
   use: (resolved: Resolved) => Promise<T>,
 ): Promise<T> {
@@ -170,7 +170,7 @@ export async function withRegistrySource<T>(
   for (const candidate of candidates) {
     const reference = candidate.digest ? { ...candidate, tag: undefined } : candidate;
     try {
-      options.screen?.(reference);
+      options.checkName?.(reference);
     } catch (error) {
       failures.push([{ reference, isMirror: false, insecure: false, blocked: true }, error as OvermountError]);
       continue;

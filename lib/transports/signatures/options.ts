@@ -34,7 +34,7 @@ export interface SigningOptions extends SignatureLocationOptions {
   signIdentity?: string | undefined;
 }
 
-/** Undefined if there is none. */
+/** Reads and checks `options.policy`. Returns undefined if there is no policy. */
 export async function resolvePolicy({ policy }: PolicyOptions): Promise<SignaturePolicy | undefined> {
   const given = typeof policy === 'function' ? await policy() : policy;
   if (given === undefined) return undefined;

@@ -39,7 +39,7 @@ async function openKeys(destination: ImageDestination, reference: Reference, opt
         'SIGNING_FAILED',
         `registries.d has use-sigstore-attachments: false for ${destination.name}`,
       );
-    const { sigstoreSigner } = await import('../../trust/sigstore/sigstore-keys.js');
+    const { sigstoreSigner } = await import('../../trust/sigstore/keys.js');
     const put = async ({ digest, data, annotations }: Signature): Promise<void> => {
       const blob = blobOf(data);
       await destination.putBlob(blob, { signal });

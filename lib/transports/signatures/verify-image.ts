@@ -1,11 +1,12 @@
+// The entry points for enforcing a signature policy. The rest of that code is loaded only if there is a policy.
 import { OvermountError, operation } from '../../common/errors.js';
 import { wrongArgument } from '../../common/expect.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import type { Image } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
 import { findStore } from '../../store/objects/stored-object.js';
-import { type PolicyOptions, resolvePolicy } from './options.js';
-import type { VerifyImageResult } from './stored-verdict.js';
+import { type PolicyOptions, resolvePolicy, resolveStorage, type SignatureLocationOptions } from './options.js';
+import type { VerifyImageResult } from './verify-stored.js';
 
 /** The options of `verifyImage`. */
 export interface VerifyImageOptions {
@@ -15,14 +16,24 @@ export interface VerifyImageOptions {
   signal?: AbortSignal | undefined;
 }
 
-/** `query` is what the image was found by. Undefined if there is no policy. */
-export async function admitStored(
+/** Returns an enforcer of `options.policy`, or undefined if there is no policy. */
+export async function enforcerFor(
+  options: PolicyOptions & SignatureLocationOptions & { signal?: AbortSignal | undefined },
+) {
+  const policy = await resolvePolicy(options);
+  if (!policy) return undefined;
+  const { PolicyEnforcer } = await import('./policy-enforcer.js');
+  return new PolicyEnforcer(policy, () => resolveStorage(options), options.signal);
+}
+
+/** Verifies a stored image, which was looked up by `query`. Returns undefined if there is no policy. */
+export async function verifyStoredImage(
   image: Image,
   query: string | undefined,
   options: PolicyOptions & Pick<VerifyImageOptions, 'signal'>,
 ) {
   const policy = await resolvePolicy(options);
-  return policy && (await import('./stored-verdict.js')).verifyStored(policy, image, query, options.signal);
+  return policy && (await import('./verify-stored.js')).verifyStored(policy, image, query, options.signal);
 }
 
 /** Checks an image of the repository against a policy, offline, with the signatures that are kept with it. */
@@ -34,7 +45,7 @@ export function verifyImage(
   return operation('verifyImage', async () => {
     checkOptions('verifyImage', options, findStore(repo));
     if (options?.policy === undefined) throw wrongArgument('options.policy', 'a policy', undefined);
-    const verification = await admitStored(
+    const verification = await verifyStoredImage(
       await repo.images.get(image),
       typeof image === 'string' ? image : undefined,
       options,

@@ -6,7 +6,7 @@ import { quote } from '../../common/text.js';
 import { policyRefusal } from '../signature.js';
 import { pemBlocks } from '../small-file.js';
 import type { Envelope } from './envelope.js';
-import { derOf, isSignedBy, sha256 } from './sigstore-keys.js';
+import { derOf, isSignedBy, sha256 } from './keys.js';
 import { isValidAt, type Log } from './trusted-root.js';
 
 /** The limit of Go's parser for signed notes. */

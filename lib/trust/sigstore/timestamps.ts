@@ -4,7 +4,7 @@ import { ASN1Obj, X509SCTExtension } from '../../common/bundled/sigstore-js.js';
 import { policyRefusal } from '../signature.js';
 import { Certificate, child } from './certificate.js';
 import { USAGES, verifyChain } from './chain.js';
-import { derOf, sha256 } from './sigstore-keys.js';
+import { derOf, sha256 } from './keys.js';
 import { isValidAt, type Log, type TrustMaterial } from './trusted-root.js';
 
 const SCT_LIST = '1.3.6.1.4.1.11129.2.4.2';

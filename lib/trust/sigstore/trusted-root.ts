@@ -7,7 +7,7 @@ import type { SigstoreRequirement } from '../policy/policy-types.js';
 import { type KeyFile, keyFilesOf } from '../small-file.js';
 import { Certificate, certificatesIn } from './certificate.js';
 import type { Authority } from './chain.js';
-import { publicKeyIn } from './sigstore-keys.js';
+import { publicKeyIn } from './keys.js';
 
 interface Validity {
   validFor?: TimeRange | undefined;

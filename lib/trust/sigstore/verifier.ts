@@ -6,8 +6,8 @@ import { keyFilesOf } from '../small-file.js';
 import { Certificate, certificatesIn, fulcioSigner, pkiSigner } from './certificate.js';
 import { verifyChain } from './chain.js';
 import { type Envelope, parseEnvelope } from './envelope.js';
+import { derOf, isSignedBy, keyName, publicKeyIn } from './keys.js';
 import { verifyLogEntries } from './rekor.js';
-import { derOf, isSignedBy, keyName, publicKeyIn } from './sigstore-keys.js';
 import { verifyCertificateTimestamps, verifyTimestamp } from './timestamps.js';
 import { isValidAt, readTrustMaterial, type TrustMaterial } from './trusted-root.js';
 

@@ -1,4 +1,4 @@
-// Enforces a policy on an image that is on its way in, before any of its layers is read.
+// Enforces a policy on an image that is being pulled, copied or loaded, before any of its layers is read.
 import { realpath, stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { type Digest, digestOf } from '../../common/digest.js';
@@ -64,7 +64,7 @@ function chainsBeneath(top: ManifestFile, manifests: Manifests): Digest[][] {
   return visit(top, []);
 }
 
-export class Gate {
+export class PolicyEnforcer {
   constructor(
     readonly policy: SignaturePolicy,
     readonly storage: () => Promise<SignatureStorage>,
@@ -83,22 +83,22 @@ export class Gate {
     return { name, rule: ruleAmong(this.policy, transport, real === undefined ? [] : pathScopes(real)) };
   }
 
-  /** Each transport reads both a directory and a tar, so what is there decides, as it does in a load. */
+  /** Each transport reads both directories and tars, so the policy's transport depends on what is at the path. */
   async #locatorSubject({ transport, path }: FileLocator): Promise<PolicySubject> {
     const isLayout = (await isDirectory(path)) ?? transport === 'oci';
     return this.#fileSubject(isLayout ? 'oci' : transport === 'oci' ? 'oci-archive' : transport, path);
   }
 
   /** Refuses a name whose scope rejects every image, so that its registry is never asked. */
-  readonly screen = (reference: Reference): void => checkNotRejected(this.#registrySubject(reference));
+  readonly checkName = (reference: Reference): void => checkNotRejected(this.#registrySubject(reference));
 
-  /** The same for a file, before it is opened. */
-  async screenFile(locator: Locator): Promise<void> {
+  /** Refuses a file whose scope rejects every image, before the file is opened. */
+  async checkPath(locator: Locator): Promise<void> {
     if (locator.transport !== 'docker') checkNotRejected(await this.#locatorSubject(locator));
   }
 
   /** `locator` is needed where the source is a file. */
-  async #admit(source: ImageSource, chains: Digest[][], locator?: Locator): Promise<Signed[]> {
+  async #verify(source: ImageSource, chains: Digest[][], locator?: Locator): Promise<Signed[]> {
     const subject =
       locator && locator.transport !== 'docker'
         ? await this.#locatorSubject(locator)
@@ -113,13 +113,13 @@ export class Gate {
     return evaluatePolicy(subject, chains, finder, this.signal);
   }
 
-  /** `documents` are the indexes that led to one image, and then its manifest. Gives the signatures that were looked at. */
-  admitImage(source: ImageSource, documents: readonly Buffer[]): Promise<Signed[]> {
-    return this.#admit(source, [documents.map((bytes) => digestOf(bytes))]);
+  /** `documents` are the indexes that led to one image, and then its manifest. Returns the signatures examined. */
+  verifyImage(source: ImageSource, documents: readonly Buffer[]): Promise<Signed[]> {
+    return this.#verify(source, [documents.map((bytes) => digestOf(bytes))]);
   }
 
-  /** For a copy of `top`, to which `indexes` led, and of all the manifests beneath it. */
-  async admitAll(
+  /** Verifies `top` and every manifest beneath it, for a copy. `indexes` are those that led to `top`. */
+  async verifyAll(
     source: ImageSource,
     locator: Locator,
     indexes: readonly Buffer[],
@@ -127,15 +127,18 @@ export class Gate {
     manifests: Manifests,
   ) {
     const above = indexes.map((bytes) => digestOf(bytes));
-    await this.#admit(
+    await this.#verify(
       source,
       chainsBeneath(top, manifests).map((chain) => [...above, ...chain]),
       locator,
     );
   }
 
-  /** For what is loaded or imported, which brings no signature. An archive in both formats goes by those that the policy names. */
-  async admitUnsigned(path: string | undefined, archive: ImageArchive | undefined): Promise<void> {
+  /**
+   * Checks a load or an import, which reads no signatures. An archive in both Docker's and OCI's format is checked as the
+   * formats that the policy has a scope for, and passes if either accepts it.
+   */
+  async verifyUnsigned(path: string | undefined, archive: ImageArchive | undefined): Promise<void> {
     const has = async (...names: string[]) =>
       (await Promise.all(names.map((name) => archive?.find(name)))).some(Boolean);
     const isLayout = path !== undefined && (await isDirectory(path));
