@@ -53,9 +53,9 @@ const trusting = (ca: string[]): SecureContextOptions => ({
 
 async function withClientCertificate(trust: SecureContextOptions, path: string): Promise<SecureContext> {
   const keyPath = path.replace(/cert$/, 'key');
-  const [certificate, keyBytes] = [await readFile(path), await ifExists(readFile(keyPath))];
+  const cert = certificatesIn(await readFile(path), quote(path)).join('');
+  const keyBytes = await ifExists(readFile(keyPath));
   if (!keyBytes) throw invalidCredentials(`${quote(path)} has no ${quote(keyPath)}; a CA's file must end in .crt`);
-  const cert = certificatesIn(certificate, quote(path)).join('');
   const key = decodeTextFile(keyBytes, quote(keyPath), 'INVALID_CREDENTIALS');
   try {
     return createSecureContext({ ...trust, cert, key });
