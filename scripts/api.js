@@ -75,7 +75,8 @@ async function checkFlags() {
   // As deep as dist/bin, since the program finds package.json from where it lies.
   const outfile = join(temporary, 'program.js');
   const settings = { bundle: true, format: 'esm', platform: 'node', target: 'node20', packages: 'external' };
-  await build({ ...settings, entryPoints: [join(root, 'lib/cli/program.ts')], outfile });
+  const define = { __filename: JSON.stringify(outfile) };
+  await build({ ...settings, entryPoints: [join(root, 'lib/cli/program.ts')], outfile, define });
   return checkLines('test/api/command.txt', describe((await import(outfile)).buildProgram(), []));
 }
 

@@ -1,5 +1,4 @@
 import { existsSync } from 'node:fs';
-import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { operation } from '../common/errors.js';
 import { expectPath } from '../common/expect.js';
@@ -63,14 +62,19 @@ async function findFiles(given: string | undefined, rootless: boolean) {
   const named = await (given === undefined
     ? fileNamedBy('CONTAINERS_STORAGE_CONF')
     : readConfigFile(given, `the configuration ${quote(given)}`));
-  const [userDir] = userConfigDirs();
-  // After `sudo -E`, another user's file would send root into that user's store.
-  const userDirs = rootless || (await stat(userDir).catch(() => undefined))?.uid === 0 ? [userDir] : [];
+  // Root does not read a user's directory: after `sudo -E`, that would send it into the user's store.
+  const userDirs = rootless ? userConfigDirs().slice(0, 1) : [];
   const own = named ?? (await firstFile(userDirs, 'storage.conf'));
   const system = own ? undefined : await firstFile(SYSTEM_CONFIG_DIRS, 'storage.conf');
   const dropIns = named ? [] : await readDropIns(dropInDirs('storage', '.conf', userDirs), '.conf');
   const override = await fileNamedBy('CONTAINERS_STORAGE_CONF_OVERRIDE');
   return { main: own ?? system, system, all: [own, system, ...dropIns, override].filter((file) => file !== undefined) };
+}
+
+function graphRootOf(settings: Settings, user: number | undefined): string {
+  const [graphRoot, forRootless] = [settings.get('graphroot'), settings.get('rootless_storage_path')];
+  const chosen = graphRoot ?? (user === undefined ? undefined : forRootless);
+  return chosen ? pathOf(chosen, user) : defaultGraphRoot(user !== undefined);
 }
 
 /** `system` is the main file, if that is the administrator's or the distribution's. */
@@ -108,11 +112,10 @@ export function readStorageConfig(options: StorageConfigOptions = {}): Promise<S
         .readSettings(file.bytes, file.path)
         .filter(({ key }) => !(rootless && file === system && ROOT_KEYS.includes(key)));
     const settings = new Settings(document.mergeSettings(all.flatMap(settingsIn)));
-    const [graphRoot, forRootless, runRoot] = ['graphroot', 'rootless_storage_path', 'runroot'].map((key) =>
-      settings.get(key),
-    );
-    const chosen = graphRoot ?? (rootless ? forRootless : undefined);
-    const graph = chosen ? pathOf(chosen, user) : defaultGraphRoot(rootless);
+    const [graph, runRoot] = [graphRootOf(settings, user), settings.get('runroot')];
+    // Releases that read no drop-ins made the repository where the main file says, and it must still be found.
+    const byMainFile = () => graphRootOf(new Settings(document.mergeSettings(main ? settingsIn(main) : [])), user);
+    const paths = [graph, ...(all.at(-1) === main ? [] : [byMainFile()])].map((each) => join(each, 'overmount'));
 
     const named = process.env.STORAGE_DRIVER;
     const override = named ? new document.Setting('STORAGE_DRIVER', named, 'the environment', undefined) : undefined;
@@ -137,6 +140,6 @@ export function readStorageConfig(options: StorageConfigOptions = {}): Promise<S
       ...poolOptions(settings, driver ? [driver.replace('devicemapper', 'devmapper')] : (preferred ?? []), onWarning),
     };
     for (const warning of settings.unused.map(warningAbout)) if (warning) onWarning?.(warning);
-    return { path: join(graph, 'overmount'), options: result, file: main?.path };
+    return { path: paths.find(existsSync) ?? join(graph, 'overmount'), options: result, file: main?.path };
   });
 }

@@ -1,4 +1,4 @@
-import { chownSync, mkdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { readStorageConfig } from 'overmount';
 import { describe, expect, test, vi } from 'vitest';
@@ -303,7 +303,7 @@ describe('the search', () => {
     );
   });
 
-  test("drop-ins follow the main file, each user has their own, and root does not take another user's", () => {
+  test("drop-ins follow the main file, each user has their own, and root does not take a user's", () => {
     const stores = (list) => `[storage.options]\nadditionalimagestores = ${list}\n`;
     const here = machine({
       'etc/containers/storage.conf': SYSTEM,
@@ -317,8 +317,6 @@ describe('the search', () => {
     const own = join(here.home, '.config/containers');
     mkdirSync(own, { recursive: true });
     writeFileSync(join(own, 'storage.conf'), 'storage.graphroot = "/own"');
-    expect(find(here, { user: false }).path).toBe('/own/overmount');
-    chownSync(own, USER, USER);
     const env = { CONTAINERS_STORAGE_CONF_OVERRIDE: tempFile('storage.runroot = "/last"') };
     expect(find(here, { user: false, env })).toMatchObject({
       path: '/system/overmount',
@@ -326,6 +324,20 @@ describe('the search', () => {
       preferredDrivers: ['vfs'],
       additionalStores: ['/a', '/b', '/c'],
     });
+  });
+
+  test("a drop-in does not hide a repository that lies in the main file's graphroot", () => {
+    const [old, moved] = [tempDir(), tempDir()];
+    const here = machine({
+      'etc/containers/storage.conf': `storage.graphroot = "${old}"`,
+      'etc/containers/storage.conf.d/1.conf': `storage.graphroot = "${moved}"`,
+    });
+    const found = () => find(here, { user: false }).path;
+    expect(found()).toBe(join(moved, 'overmount'));
+    mkdirSync(join(old, 'overmount'));
+    expect(found()).toBe(join(old, 'overmount'));
+    mkdirSync(join(moved, 'overmount'));
+    expect(found()).toBe(join(moved, 'overmount'));
   });
 
   test('remap-user takes the lowest ranges first, by name or by ID, and serves for groups too', () => {
