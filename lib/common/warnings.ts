@@ -7,7 +7,7 @@ export interface WarningOptions {
   onWarning?: ((message: string) => void) | undefined;
 }
 
-/** For what must not go unsaid, even if the caller does not listen. */
+/** Calls `onWarning`, or `process.emitWarning` if the caller gave no listener. */
 export function warn({ onWarning }: WarningOptions, message: string): void {
   if (typeof onWarning === 'function') onWarning(message);
   else process.emitWarning(message, 'OvermountWarning');

@@ -5,7 +5,7 @@ import { ifExists, OvermountError } from '../common/errors.js';
 import { quote } from '../common/text.js';
 import { MAX_ID } from '../sys/files/file-metadata.js';
 import { Root } from '../sys/files/root.js';
-import { resolveInside } from './points/inside-view.js';
+import { resolveInside } from './mounts/resolve.js';
 
 export interface Account {
   uid: number;
@@ -33,7 +33,7 @@ async function recordsOf(root: Root, path: string): Promise<string[][]> {
   return lines.filter((fields) => idOf(fields[2]) !== undefined);
 }
 
-/** From `USER[:GROUP]`, each a name or a number. */
+/** Looks up `USER[:GROUP]`, where each part is a name or a number. */
 export async function findAccount(tree: string, text: string): Promise<Account> {
   const [, user = '', group = ''] = /^([^:]*):?(.*)$/s.exec(text) ?? [];
   using root = await Root.open(tree);

@@ -18,7 +18,7 @@ export interface Granted {
   added: string[];
 }
 
-/** In the order of their numbers. */
+/** Every capability, in the order of the kernel's numbers. */
 const KNOWN = `CHOWN DAC_OVERRIDE DAC_READ_SEARCH FOWNER FSETID KILL SETGID SETUID SETPCAP LINUX_IMMUTABLE
   NET_BIND_SERVICE NET_BROADCAST NET_ADMIN NET_RAW IPC_LOCK IPC_OWNER SYS_MODULE SYS_RAWIO SYS_CHROOT SYS_PTRACE SYS_PACCT
   SYS_ADMIN SYS_BOOT SYS_NICE SYS_RESOURCE SYS_TIME SYS_TTY_CONFIG MKNOD LEASE AUDIT_WRITE AUDIT_CONTROL SETFCAP
@@ -42,7 +42,7 @@ function namesIn(parameter: string, given: readonly string[] = []): string[] {
   });
 }
 
-/** A name wins over `ALL` in the other list. */
+/** Applies `add` and `drop`. A capability that one list names wins over `ALL` in the other. */
 export function grant(asked: Capabilities): Granted {
   expectKeys('options.capabilities', asked, ['add', 'drop']);
   const [add, drop] = [

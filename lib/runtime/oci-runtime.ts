@@ -17,7 +17,7 @@ export interface Exit {
   runtimeError: string | undefined;
 }
 
-/** Gives its path. `subject` is what needs it. */
+/** Returns the runtime's path. `subject` names what needs it, for the error message. */
 export async function findRuntime(name: string | undefined, subject = 'RUN'): Promise<string> {
   const folders = (process.env.PATH ?? '').split(delimiter).filter(Boolean);
   const places = (each: string): string[] =>

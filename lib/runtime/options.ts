@@ -12,7 +12,7 @@ import {
 } from '../common/expect.js';
 import { isObject } from '../common/json.js';
 import { type Capabilities, grant } from './capabilities.js';
-import type { BindMount, TmpfsMount } from './extra-mounts.js';
+import type { BindMount, TmpfsMount } from './mounts/extra-mounts.js';
 import type { TerminalSize } from './supervision/command-streams.js';
 
 /** The options that set up a command's surroundings. */

@@ -5,31 +5,31 @@ import { writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { abortable, offAbort, onAbort, throwIfAborted } from '../common/errors.js';
 import type { Scratch } from '../sys/mounts/scratch.js';
-import { MountSet, type MountSetOptions } from './mount-set.js';
+import { RuntimeBundle } from './bundle.js';
+import { MountPoints } from './mounts/mount-points.js';
+import { MountSet, type MountSetOptions } from './mounts/mount-set.js';
+import { PointRecords } from './mounts/point-records.js';
 import { type Exit, execErrorIn, memoryCgroupOf, type OnOutput, runtimeErrorIn } from './oci-runtime.js';
-import { MountPoints } from './points/mount-points.js';
-import { PointRecords } from './points/point-records.js';
-import { RuntimeBundle } from './runtime-bundle.js';
-import { controllersFor, runtimeSpec, type Sandbox } from './runtime-spec.js';
+import { controllersFor, runtimeSpec, type Sandbox } from './spec.js';
 import { Cgroup, countOomKills } from './supervision/cgroup.js';
 import { CommandStreams } from './supervision/command-streams.js';
 import { RuntimeProcess } from './supervision/runtime-process.js';
 import { Watchdog, type Watched } from './supervision/watchdog.js';
 
-export { SCRIPT } from './mount-set.js';
+export { SCRIPT } from './mounts/mount-set.js';
 
 export interface SandboxCommand extends Omit<Sandbox, 'rootfs' | 'mounts' | 'cgroupsPath'>, MountSetOptions {}
 
 interface RuntimeOptions {
   /** The OCI runtime's path. */
   runtime: string;
-  /** Gives an empty directory, for where there is no temporary folder. */
+  /** Returns an empty directory. It is used only if the system has no temporary folder. */
   stage(): Promise<Scratch>;
   /** Kills the command. */
   signal: AbortSignal | undefined;
 }
 
-export interface Supervision extends RuntimeOptions {
+export interface SuperviseOptions extends RuntimeOptions {
   streams: CommandStreams;
   /** For a tree that others may read, or run commands in, meanwhile. */
   pointRecords?: PointRecords;
@@ -38,7 +38,7 @@ export interface Supervision extends RuntimeOptions {
 }
 
 export interface Outcome extends Exit {
-  /** The signal on whose account the command was killed, if it was. */
+  /** The signal that was asked for, if the command had to be killed in its place. */
   killedFor: NodeJS.Signals | undefined;
   outOfMemory: boolean;
 }
@@ -47,7 +47,7 @@ async function runBundle(
   watched: Watched,
   command: SandboxCommand,
   [watchdog, cgroup]: [Watchdog, Cgroup | undefined],
-  { streams, signal, onSpawn }: Supervision,
+  { streams, signal, onSpawn }: SuperviseOptions,
 ): Promise<Outcome> {
   const { runtime, bundle, id } = watched;
   const hasLimit = command.memory !== undefined;
@@ -73,8 +73,12 @@ async function runBundle(
   return { exitCode, killer, runtimeError, killedFor: child.killedFor, outOfMemory };
 }
 
-/** By the time that this returns, nothing of the command is running. */
-export async function supervise(tree: string, command: SandboxCommand, supervision: Supervision): Promise<Outcome> {
+/** Runs a command to its end. When this returns, none of its processes is left. */
+export async function supervise(
+  tree: string,
+  command: SandboxCommand,
+  supervision: SuperviseOptions,
+): Promise<Outcome> {
   const { runtime, stage, signal } = supervision;
   const [id, mountSet] = [`overmount-${randomBytes(12).toString('hex')}`, await MountSet.of(command)];
   await using bundle = await RuntimeBundle.make(mountSet.bytes, mountSet.owner.gid, stage);

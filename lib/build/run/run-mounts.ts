@@ -6,7 +6,7 @@ import { literally } from '../../archive/select/pattern.js';
 import { OvermountError } from '../../common/errors.js';
 import { compareNames, hasRawBytes, quote } from '../../common/text.js';
 import { applyMapped, toHost } from '../../drivers/index.js';
-import type { ExtraMount } from '../../runtime/extra-mounts.js';
+import type { ExtraMount } from '../../runtime/mounts/extra-mounts.js';
 import { holdCacheMount } from '../../store/build-cache/mounts.js';
 import { makeEntry } from '../../tar/encode.js';
 import { fingerprintOf, hashOf } from '../cache/fingerprint.js';

@@ -54,7 +54,7 @@ function distance(a: string, b: string): number {
   return isPart ? share / 3 : share;
 }
 
-/** The one of `known`, which is not empty, that is most like `name`. */
+/** Returns the name in `known` that is most like `name`. `known` must not be empty. */
 export function nearest(name: string, known: readonly string[]): string {
   const folded = fold(name);
   const synonyms = SYNONYMS.flatMap(([theirs, ours]) => (theirs.test(folded) ? ours : []));

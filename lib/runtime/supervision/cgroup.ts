@@ -62,7 +62,7 @@ export class Cgroup implements AsyncDisposable {
     this.directory = join(parent, id);
   }
 
-  /** Makes nothing yet. Undefined on cgroup v1. */
+  /** Chooses a path, and creates nothing yet. Returns undefined on cgroup v1. */
   static locate(id: string): Cgroup | undefined {
     const own = isUnified() ? /^0::(.*)$/m.exec(readFileSync('/proc/self/cgroup', 'utf8'))?.[1] : undefined;
     return own === undefined ? undefined : new Cgroup(join(ROOT, basename(own) === LEAF ? dirname(own) : own), id);
@@ -125,7 +125,7 @@ export class Cgroup implements AsyncDisposable {
   }
 }
 
-/** From memory.events, or on v1 from memory.oom_control. */
+/** Counts the processes killed for lack of memory, from memory.events or, on v1, memory.oom_control. */
 export async function countOomKills(file: string): Promise<number> {
   return Number(/^oom_kill (\d+)/m.exec((await ifExists(readFile(file, 'latin1'))) ?? '')?.[1] ?? 0);
 }

@@ -21,8 +21,8 @@ const OPENING_BYTES = 8192;
 const MAX_LEFT_OVER = 2 ** 20;
 const END_OF_FILE = '\x04';
 
-/** libuv would spin on a full terminal, so this waits instead. */
-function keyboardOf({ fd }: Handle): Writable {
+/** Returns a stream that writes to a terminal. libuv would spin while the terminal is full, so this waits instead. */
+function terminalWriter({ fd }: Handle): Writable {
   let isLineOpen = false;
   return new Writable({
     write(chunk: Buffer, _encoding, done) {
@@ -30,7 +30,7 @@ function keyboardOf({ fd }: Handle): Writable {
       writePatiently(this, fd, chunk, done);
     },
     final(done) {
-      // In the middle of a line, the first only sends that line.
+      // Send end-of-file twice: in the middle of a line, the first only sends that line.
       writePatiently(this, fd, Buffer.from(END_OF_FILE.repeat(isLineOpen ? 2 : 1)), done);
     },
   });
@@ -91,7 +91,10 @@ export class CommandStreams {
     }
   }
 
-  /** For a command that is being killed. Its runtime does not end until all output has been taken. */
+  /**
+   * Stops holding output back, for a command that is being killed. Its runtime does not end until all output has been
+   * read.
+   */
   stopHoldingBack(): void {
     this.#isHeldBack = false;
     for (const { reader } of this.#sources.values()) reader?.resume();
@@ -127,7 +130,7 @@ export class CommandStreams {
     return output.once('close', () => this.#abandon(output));
   }
 
-  /** Its reader has left, so the command gets a broken pipe. A terminal's output is dropped instead. */
+  /** Handles a reader that has left: the command gets a broken pipe, or on a terminal its output is dropped. */
   #abandon(output: Readable): void {
     const source = this.#sources.get(output);
     if (!source?.reader || this.#size) return void source?.reader?.resume();
@@ -168,7 +171,7 @@ export class CommandStreams {
     this.#handles.push(master, slave);
     this.#master = master;
     this.resize(size);
-    this.#feed(keyboardOf(master));
+    this.#feed(terminalWriter(master));
     this.#sources.set(this.stdout, { handle: master });
     return [slave, slave, slave];
   }

@@ -35,7 +35,7 @@ export function readWaiting(fd: number): Buffer {
   }
 }
 
-/** The pipe must have a reader. */
+/** Returns a stream that writes to a pipe by polling. The pipe must have a reader. */
 export function polledWriter(pipe: Handle): Writable {
   const fd = openSync(pipe.procPath, constants.O_WRONLY | constants.O_NONBLOCK);
   return new Writable({
@@ -49,7 +49,7 @@ export function polledWriter(pipe: Handle): Writable {
   });
 }
 
-/** It never ends by itself. */
+/** Reads a descriptor by polling. The stream does not end until its owner ends it. */
 export class PolledReader extends Readable {
   readonly fd: number;
   readonly #isTerminal: boolean;

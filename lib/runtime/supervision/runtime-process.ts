@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { runProgram } from '../../common/run-program.js';
 import { Child, type ChildExit } from '../../sys/process/child.js';
 import type { CommandStreams } from './command-streams.js';
-import { isStillRuntime, parentOf, wouldDieOf } from './first-process.js';
+import { isStillRuntime, parentOf, wouldDieOf } from './pid1.js';
 import type { Watchdog, Watched } from './watchdog.js';
 
 /** A runtime that has not started its command this long after we asked for its end is taken to hang. */
@@ -16,7 +16,7 @@ export class RuntimeProcess implements AsyncDisposable {
   readonly ended: Promise<ChildExit>;
   /** The command's process ID, or undefined if the runtime has ended without starting it. */
   readonly started: Promise<number | undefined>;
-  /** The signal on whose account we have killed the command. */
+  /** The signal that was asked for, if we had to kill the command in its place. */
   killedFor: NodeJS.Signals | undefined;
   readonly #watched: Watched;
   readonly #streams: CommandStreams;
@@ -104,7 +104,7 @@ export class RuntimeProcess implements AsyncDisposable {
     await runProgram(runtime, ['--root', join(bundle, 'state'), ...args]).catch(() => {});
   }
 
-  /** Cut short by the runtime's end. */
+  /** Waits, but returns early if the runtime ends. */
   #pause(milliseconds: number): Promise<void> {
     return new Promise((resolve) => {
       const wake = (): void => {

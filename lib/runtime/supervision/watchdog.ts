@@ -30,7 +30,7 @@ export interface Watched {
 }
 
 export class Watchdog implements AsyncDisposable {
-  /** For the runtime to inherit. */
+  /** A descriptor for the runtime to inherit, so that the watchdog sees it end. */
   readonly lifeline: Handle;
   /** Both ends, so that a write to it never raises SIGPIPE. */
   readonly #orders: ReturnType<typeof createPipe>;

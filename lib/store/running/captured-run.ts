@@ -2,8 +2,8 @@
 import { constants } from 'node:buffer';
 import { once } from 'node:events';
 import { expectInteger, wrongArgument } from '../../common/expect.js';
-import type { RunResult } from '../../runtime/command-results.js';
 import type { RunOptions } from '../../runtime/options.js';
+import type { RunResult } from '../../runtime/results.js';
 import type { Store } from '../store.js';
 import { LiveCommand } from './live-commands.js';
 

@@ -1,10 +1,10 @@
 // The config.json for a caller who drives a runtime.
 import { join, resolve } from 'node:path';
 import { expectPath } from '../../common/expect.js';
-import { MountSet } from '../../runtime/mount-set.js';
+import { MountPoints } from '../../runtime/mounts/mount-points.js';
+import { MountSet } from '../../runtime/mounts/mount-set.js';
 import { commandSettings, type RuntimeSpecOptions } from '../../runtime/options.js';
-import { MountPoints } from '../../runtime/points/mount-points.js';
-import { type RuntimeSpec, runtimeSpec } from '../../runtime/runtime-spec.js';
+import { type RuntimeSpec, runtimeSpec } from '../../runtime/spec.js';
 import type { Store } from '../store.js';
 import { holdForCommand } from './command-hold.js';
 import { describeCommand, expectArgv } from './image-command.js';

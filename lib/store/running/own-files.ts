@@ -5,9 +5,9 @@ import { join } from 'node:path';
 import type { Node } from '../../archive/view/view.js';
 import { ifExists } from '../../common/errors.js';
 import type { LayerFiles, Viewer } from '../../drivers/index.js';
-import { hidePoints } from '../../runtime/points/hidden-points.js';
-import { MountPoints } from '../../runtime/points/mount-points.js';
-import { PointRecords } from '../../runtime/points/point-records.js';
+import { hidePoints } from '../../runtime/mounts/hide-points.js';
+import { MountPoints } from '../../runtime/mounts/mount-points.js';
+import { PointRecords } from '../../runtime/mounts/point-records.js';
 import type { Store } from '../store.js';
 
 /** `directory` is an open layer's. */

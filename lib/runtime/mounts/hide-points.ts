@@ -6,9 +6,9 @@ import { joinPath } from '../../sys/files/handle.js';
 import type { Entries, PointRecords } from './point-records.js';
 
 /** Runs `look` at a moment when no point is being made or removed. */
-type Steady = <T>(look: (entries: Entries) => Promise<T>) => Promise<T>;
+type WithRecordsLocked = <T>(look: (entries: Entries) => Promise<T>) => Promise<T>;
 
-function steadyIn(pointRecords: PointRecords, signal: AbortSignal | undefined): Steady {
+function lockerOf(pointRecords: PointRecords, signal: AbortSignal | undefined): WithRecordsLocked {
   return async (look) => {
     if (!existsSync(pointRecords.directory)) {
       const seen = await look({ points: [], times: [] });
@@ -28,36 +28,36 @@ async function isOnlyPoint(node: Node, path: string, entries: Entries): Promise<
   return true;
 }
 
-function cover(node: Node, path: string, { times }: Entries, steady: Steady): Node {
+function cover(node: Node, path: string, { times }: Entries, withRecordsLocked: WithRecordsLocked): Node {
   if (!node.folder) return node;
   const mtimeNs = BigInt(times.find(([directory]) => directory === path)?.[1] ?? node.mtimeNs);
-  return { ...node, mtimeNs, folder: new CoveredFolder(node.folder, path, steady) };
+  return { ...node, mtimeNs, folder: new CoveredFolder(node.folder, path, withRecordsLocked) };
 }
 
 class CoveredFolder implements Folder {
   readonly #inner: Folder;
   readonly #path: string;
-  readonly #steady: Steady;
+  readonly #withRecordsLocked: WithRecordsLocked;
 
-  constructor(inner: Folder, path: string, steady: Steady) {
+  constructor(inner: Folder, path: string, withRecordsLocked: WithRecordsLocked) {
     this.#inner = inner;
     this.#path = path;
-    this.#steady = steady;
+    this.#withRecordsLocked = withRecordsLocked;
   }
 
   /** This cannot wait for the records, so a point is still found by its name. */
   lookup(name: string): Node | undefined {
     const node = this.#inner.lookup(name);
-    return node && cover(node, joinPath(this.#path, name), { points: [], times: [] }, this.#steady);
+    return node && cover(node, joinPath(this.#path, name), { points: [], times: [] }, this.#withRecordsLocked);
   }
 
   list(): Promise<Node[]> {
-    return this.#steady(async (entries) => {
+    return this.#withRecordsLocked(async (entries) => {
       const shown: Node[] = [];
       for (const node of await this.#inner.list()) {
         const path = joinPath(this.#path, node.name);
         if (entries.points.length > 0 && (await isOnlyPoint(node, path, entries))) continue;
-        shown.push(cover(node, path, entries, this.#steady));
+        shown.push(cover(node, path, entries, this.#withRecordsLocked));
       }
       return shown;
     });
@@ -74,6 +74,6 @@ export function hidePoints(
   pointRecords: PointRecords,
   signal: AbortSignal | undefined,
 ): Promise<Node> {
-  const steady = steadyIn(pointRecords, signal);
-  return steady(async (entries) => cover(await view(), '', entries, steady));
+  const withRecordsLocked = lockerOf(pointRecords, signal);
+  return withRecordsLocked(async (entries) => cover(await view(), '', entries, withRecordsLocked));
 }

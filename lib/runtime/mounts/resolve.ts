@@ -7,7 +7,7 @@ import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import { openDirectory } from '../../sys/executor.js';
 import { resolveLinks } from '../../sys/files/secure-join.js';
-import type { PreparedMount } from '../extra-mounts.js';
+import type { PreparedMount } from './extra-mounts.js';
 
 /** What every runtime mounts by itself. */
 export const OWN = ['proc', 'sys', 'dev'];

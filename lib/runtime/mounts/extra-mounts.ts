@@ -3,10 +3,10 @@
 import { chmodSync, chownSync, writeFileSync } from 'node:fs';
 import { chmod, mkdir, realpath, stat } from 'node:fs/promises';
 import { posix } from 'node:path';
-import type { Owner } from '../archive/ownership/id-map.js';
-import { inContext, OvermountError } from '../common/errors.js';
-import { quote } from '../common/text.js';
-import type { MountEntry } from '../sys/mounts/mount-table.js';
+import type { Owner } from '../../archive/ownership/id-map.js';
+import { inContext, OvermountError } from '../../common/errors.js';
+import { quote } from '../../common/text.js';
+import type { MountEntry } from '../../sys/mounts/mount-table.js';
 
 /**
  * A directory, file or socket of the host to show in a container. Its files keep the owners that they have on the host.

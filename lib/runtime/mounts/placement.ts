@@ -6,11 +6,11 @@ import { viewOf } from '../../archive/view/view.js';
 import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import type { Directory } from '../../sys/files/directory.js';
-import type { PreparedMount } from '../extra-mounts.js';
-import { OWN, type Placed, resolveInside } from './inside-view.js';
+import type { PreparedMount } from './extra-mounts.js';
 import type { Point } from './point-records.js';
+import { OWN, type Placed, resolveInside } from './resolve.js';
 
-export interface Needs {
+export interface MountRequest {
   required: PreparedMount[];
   /** Each is left out if the image has something else there, or if another mount covers it. */
   optional: PreparedMount[];
@@ -35,7 +35,7 @@ function conflict({ isFile, destination: path }: PreparedMount): OvermountError 
 }
 
 /** Why a mount must not land on a path, if it must not. */
-function dangerOf(path: string, { isFile }: PreparedMount): string | undefined {
+function reasonToRefuse(path: string, { isFile }: PreparedMount): string | undefined {
   // config.json holds only text, so the runtime would go to another name, which may be a symlink.
   if (/\p{Cs}/u.test(path)) return 'is not UTF-8';
   // A runtime hides the kernel's files behind the container's /dev/null, and takes its terminal from /dev/pts.
@@ -45,7 +45,7 @@ function dangerOf(path: string, { isFile }: PreparedMount): string | undefined {
   return isRuntimes || (isWithin(path, 'proc') && !isReplaceable) ? "is the runtime's own" : undefined;
 }
 
-export async function placeMounts(root: Directory, { required, optional, cwd }: Needs): Promise<Placement> {
+export async function placeMounts(root: Directory, { required, optional, cwd }: MountRequest): Promise<Placement> {
   const [view, used, missing] = [viewOf([root]), new Set<string>(), new Map<string, Point>()];
   /** False if something of another kind is in the way. */
   function claim(target: string, isFile: boolean): boolean {
@@ -73,7 +73,7 @@ export async function placeMounts(root: Directory, { required, optional, cwd }: 
   for (const { mount } of located.sort((a, b) => depthOf(a.path) - depthOf(b.path))) {
     // Again, since an earlier mount may hide a symlink, or bring one.
     const path = await resolveInside(view, placed, mount.destination);
-    const [isRequired, danger] = [required.includes(mount), dangerOf(path, mount)];
+    const [isRequired, danger] = [required.includes(mount), reasonToRefuse(path, mount)];
     if (danger && isRequired) {
       const problem = `cannot mount on ${quote(mount.destination)}: ${quote(`/${path}`)} ${danger}`;
       throw new OvermountError('UNSAFE_PATH', problem, { path: mount.destination });

@@ -5,7 +5,7 @@ import { inUserNamespace } from '../sys/process/process.js';
 import type { IdRange } from '../sys/process/user-namespace.js';
 import type { Account } from './accounts.js';
 import { DEFAULT_GRANT, type Granted } from './capabilities.js';
-import type { PreparedMount, RuntimeSpecMount } from './extra-mounts.js';
+import type { PreparedMount, RuntimeSpecMount } from './mounts/extra-mounts.js';
 import { isUnified } from './supervision/cgroup.js';
 import type { TerminalSize } from './supervision/command-streams.js';
 

@@ -12,8 +12,8 @@ import type { Directory } from '../../sys/files/directory.js';
 import { O_PATH } from '../../sys/files/handle.js';
 import type { Lock } from '../../sys/files/lock.js';
 import { runBatch } from '../../sys/io/batch.js';
-import type { PreparedMount } from '../extra-mounts.js';
-import { type Needs, placeMounts } from './placement.js';
+import type { PreparedMount } from './extra-mounts.js';
+import { type MountRequest, placeMounts } from './placement.js';
 import type { Entries, Point, PointRecords } from './point-records.js';
 
 /** Other commands may be running in the tree, and can put anything in a point's way at any moment. */
@@ -44,7 +44,7 @@ export class MountPoints implements AsyncDisposable {
   }
 
   /** Gives the mounts in the order in which to make them. With `kept`, their points stay for good. */
-  async provide(needs: Needs, kept: boolean, signal: AbortSignal | undefined): Promise<PreparedMount[]> {
+  async provide(needs: MountRequest, kept: boolean, signal: AbortSignal | undefined): Promise<PreparedMount[]> {
     await this.#pointRecords.create();
     using _turn = await this.#pointRecords.lock({ signal });
     const known = await this.#sweep();
@@ -93,7 +93,7 @@ export class MountPoints implements AsyncDisposable {
     if (!isFile) await runBatch((batch) => batch.adjust({ root: this.#root, path }, { ...this.#owner, mode: 0o755 }));
   }
 
-  /** A command may have filled it, or put something else in its place. Then it is the container's. */
+  /** Removes a mount point. If a command has filled or replaced it, it belongs to the container and stays. */
   async #remove({ path, isFile }: Point): Promise<void> {
     const node = this.#nodeAt(path);
     if (isFile ? node?.type !== 'file' || node.size > 0 : !node?.folder) return;
@@ -106,7 +106,9 @@ export class MountPoints implements AsyncDisposable {
     await change(fsPath(`${parent.location}/${name}`));
   }
 
-  /** Of all their ancestors, since fuse-overlayfs changes a directory's time when it copies a child up. */
+  /**
+   * Reads the times of all their ancestors, since fuse-overlayfs changes a directory's time when it copies a child up.
+   */
   #timesAround(points: Point[]): Entries['times'] {
     return [...new Set(points.flatMap(({ path }) => ancestorsOf(path)))].flatMap((directory) => {
       const node = this.#nodeAt(directory);
@@ -114,7 +116,7 @@ export class MountPoints implements AsyncDisposable {
     });
   }
 
-  /** Even those that look right, since FUSE may be showing an old time. */
+  /** Restores every time, even one that looks right, since FUSE may be showing a cached one. */
   async #restore(times: Entries['times']): Promise<void> {
     const restore = ([path, time]: Entries['times'][number]) =>
       runBatch((batch) => batch.adjust({ root: this.#root, path }, { mtimeNs: BigInt(time) })).catch(

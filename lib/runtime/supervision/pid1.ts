@@ -20,7 +20,7 @@ function fieldOf(status: string | undefined, name: string): string | undefined {
   return status?.match(new RegExp(`^${name}:\\s*(.*)$`, 'm'))?.[1];
 }
 
-/** Undefined once it has been reaped. */
+/** Returns a process's parent, or undefined once the process has been reaped. */
 export function parentOf(pid: number): number | undefined {
   const parent = fieldOf(readProc(pid, 'status'), 'PPid');
   return parent === undefined ? undefined : Number(parent);
@@ -36,7 +36,7 @@ function expects(pid: number, signal: NodeJS.Signals): boolean {
   return ['SigCgt', 'SigIgn', 'SigBlk'].some((mask) => BigInt(`0x${fieldOf(status, mask) ?? 0}`) & bit);
 }
 
-/** Whether the signal would end the process if it were any other. */
+/** Whether the signal would end the process if it were not process 1. */
 export async function wouldDieOf(pid: number, signal: NodeJS.Signals): Promise<boolean> {
   if (HARMLESS.includes(signal)) return false;
   // An init such as tini waits in sigtimedwait, and shows no sign of that while it is being woken.

@@ -14,7 +14,7 @@ export interface Point {
   /** Clean, and without symlinks. */
   path: string;
   isFile: boolean;
-  /** For a runtime of the caller's own, of which we never learn that it has ended. */
+  /** Never removed. It was made for a runtime that the caller runs, whose end we do not see. */
   kept?: boolean;
 }
 

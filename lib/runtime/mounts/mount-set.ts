@@ -2,11 +2,12 @@
 
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { IMPLIED_DIRECTORY } from '../archive/extract/writers/tree-writer.js';
-import type { Owner } from '../archive/ownership/id-map.js';
-import { ifExists } from '../common/errors.js';
-import { toHost } from '../drivers/index.js';
-import { readMountTable } from '../sys/mounts/mount-table.js';
+import { IMPLIED_DIRECTORY } from '../../archive/extract/writers/tree-writer.js';
+import type { Owner } from '../../archive/ownership/id-map.js';
+import { ifExists } from '../../common/errors.js';
+import { toHost } from '../../drivers/index.js';
+import { readMountTable } from '../../sys/mounts/mount-table.js';
+import { HOSTNAME, type Sandbox } from '../spec.js';
 import {
   type ContentMount,
   type ExtraMount,
@@ -15,14 +16,13 @@ import {
   prepareContent,
   prepareTmpfs,
 } from './extra-mounts.js';
-import type { Needs } from './points/placement.js';
-import { HOSTNAME, type Sandbox } from './runtime-spec.js';
+import type { MountRequest } from './placement.js';
 
 /** In the runtime's own /dev, so that it needs no mount point in the image. */
 export const SCRIPT = '/dev/.overmount-script';
 
 export interface MountSetOptions extends Pick<Sandbox, 'network' | 'mapping'> {
-  /** The content of `SCRIPT`, for a command that runs that file. */
+  /** The content to put at `SCRIPT`, if the command runs that file. */
   script?: string | undefined;
   mounts?: readonly ExtraMount[] | undefined;
   /** More lines for /etc/hosts. The caller has checked them. */
@@ -44,9 +44,9 @@ async function networkFiles(options: MountSetOptions): Promise<ContentMount[]> {
 }
 
 export class MountSet {
-  /** The container's root, as the host knows it. */
+  /** The host's IDs of the container's root user. */
   readonly owner: Owner;
-  /** Of the files that `prepare` writes. */
+  /** The total size of the files that `prepare` writes. */
   readonly bytes: number;
   readonly #asked: ExtraMount[];
   readonly #usual: ExtraMount[];
@@ -71,8 +71,8 @@ export class MountSet {
     return new MountSet(options, await networkFiles(options));
   }
 
-  /** Writes its files in `directory`. */
-  async prepare(directory: string): Promise<Omit<Needs, 'cwd'>> {
+  /** Writes the files to be mounted into `directory`, and returns the mounts. */
+  async prepare(directory: string): Promise<Omit<MountRequest, 'cwd'>> {
     const table = this.#asked.some((mount) => 'source' in mount) ? await readMountTable() : [];
     const prepared: PreparedMount[] = [];
     for (const [at, mount] of [...this.#usual, ...this.#asked].entries()) {
