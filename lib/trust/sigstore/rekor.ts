@@ -45,7 +45,7 @@ const ENTRY_TYPES: Record<string, (spec: Json) => Logged> = {
     return v1(payloadHash, `${fromBase64(sig)}`, publicKey);
   },
   'hashedrekord 0.0.2': ({ hashedRekordV002: { data, signature } }) => v2(data, signature),
-  // Rekor 2 has retired this type, but cosign 2.6 and 3.0 wrote it.
+  // Rekor 2 has retired this type, but earlier clients wrote it.
   'dsse 0.0.2': ({ dsseV002: { payloadHash, signatures } }) => v2(payloadHash, signatures[0]),
 };
 

@@ -1,4 +1,4 @@
-// Images that are signed well and badly, and policies to hold them to. test/suites/peers/ has skopeo judge the same table.
+// Images that are signed well and badly, and policies to hold them to. test/suites/peers/ gives skopeo the same table.
 import { fakeRegistry } from '../fake-registry.js';
 import { json } from '../images.js';
 import { file, tar } from '../tar.js';
