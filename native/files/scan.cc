@@ -53,7 +53,7 @@ std::vector<std::pair<std::string, std::string>> ReadXattrs(int directory, const
   return found;
 }
 
-// Appends the record that lib/sys/files/inspect.ts decodes, or nothing for a name that is absent.
+// Appends the record that lib/sys/files/native-directory.ts decodes, or nothing for a name that is absent.
 void Describe(WireWriter& out, int directory, const std::string& path, const std::string& name) {
   struct stat info {};
   try {
