@@ -109,6 +109,8 @@ class Zstd : public Codec {
     constexpr int kContinue = 0, kEnd = 2, kWindowTooLarge = 16;
     // Between frames, a call without input would ask for the next frame's header.
     if (whole_ && (encode_ ? window.in_size == 0 : SkipPadding(window))) return true;
+    // Without input, the encoder would wait for a worker to finish, and so only one would ever be busy.
+    if (encode_ && !last && window.in_size == 0) return false;
     ZstdBuffer in{window.in, window.in_size, 0};
     ZstdBuffer out{window.out, window.out_size, 0};
     const size_t left =
