@@ -6,8 +6,7 @@ import { Handle, type Resolver } from './files/handle.js';
 import { NativeDirectory, readPieces as readPiecesInAddon } from './files/native-directory.js';
 import { Batch, type Operations, type Replace } from './io/batch.js';
 import { DirectBatch } from './portable/direct-batch.js';
-import { PortableDirectory } from './portable/portable-directory.js';
-import { readPieces as readPiecesByPath } from './portable/reading.js';
+import { PortableDirectory, readPieces as readPiecesByPath } from './portable/portable-directory.js';
 
 /**
  * What reads and writes files. `native` is the addon, on Linux. `portable` is `node:fs`, anywhere else: it is as safe

@@ -2,9 +2,10 @@
 // must have each file under one name, or an entry would replace an earlier one unnoticed. Only the filesystem is asked
 // whether a name is taken. `fold` only guesses which name took it, and if that fails, the entry is left out.
 import { isNotExist, systemCode } from '../../common/errors.js';
+import { inspect } from '../../sys/files/directory.js';
 import { joinPath } from '../../sys/files/join-path.js';
 import { LeftOutError } from '../../sys/portable/left-out.js';
-import { inspectByPath, namesIn } from '../../sys/portable/reading.js';
+import { namesIn } from '../../sys/portable/portable-directory.js';
 import { checkName } from '../path.js';
 import { COSTS, type NameFolding, type Tree, TreeDirectory } from './tree.js';
 
@@ -40,7 +41,7 @@ function listing(directory: TreeDirectory): Set<string> {
 
 function isTaken(directory: TreeDirectory, name: string): boolean {
   try {
-    return inspectByPath(directory, name) !== undefined;
+    return inspect(directory, name) !== undefined;
   } catch (error) {
     // The directory could not be made, and the executor is about to say why.
     if (isNotExist(error)) return false;

@@ -15,7 +15,7 @@ export interface ResolvedFile extends Disposable {
   matches(info: FileInfo): boolean;
 }
 
-/** A name that is about to be created: `path` beneath the directory, and `location` from `newLocationOf`. */
+/** A name that is about to be created: its `path` beneath the directory, and its `location` for calls to node:fs. */
 export interface NewName {
   path: string;
   location: FsPath;
@@ -30,10 +30,6 @@ export interface Directory extends Disposable {
   /** `flags` are `O_PATH`, with `O_DIRECTORY` or `O_NOFOLLOW` if wanted, or else those of an exclusive creation. */
   resolve(unsafePath: string, flags: number, mode?: number): ResolvedFile;
   subdirectory(unsafePath: string): Directory;
-  /** A path to one name in this directory. Only for calls that do not follow a symlink in last place. */
-  locationOf(name: string): FsPath;
-  /** The same for a name that is about to be created. `unsafePath` is for messages. */
-  newLocationOf(name: string, unsafePath: string): FsPath;
   symlink(target: string, name: NewName): Promise<void>;
   link(existing: FsPath, name: NewName): Promise<void>;
   /** Describes a name, or returns undefined if there is none. The name `.` is the directory at `path` itself. */

@@ -65,14 +65,6 @@ export class NativeDirectory implements Directory {
     return new NativeDirectory(this.#open(unsafePath, O_PATH | O_DIRECTORY, 0));
   }
 
-  locationOf(name: string): FsPath {
-    return fsPath(`${this.location}/${name}`);
-  }
-
-  newLocationOf(name: string): FsPath {
-    return this.locationOf(name);
-  }
-
   symlink(target: string, { location }: NewName): Promise<void> {
     return symlink(fsPath(target), location);
   }

@@ -7,8 +7,8 @@ import { checkOptions } from '../../common/options/check-options.js';
 import { compareNames, decodeName, quote } from '../../common/text.js';
 import type { WarningOptions } from '../../common/warnings.js';
 import { checkExecutor, createBatch, openDirectory } from '../executor.js';
-import { expectHostPath, type FsPath, withSlashes } from '../portable/host.js';
-import { checkNewName, forgetDirectories } from '../portable/path-resolver.js';
+import { expectHostPath, type FsPath, IS_WINDOWS, lookAt, systemError, withSlashes } from '../portable/host.js';
+import { beneath, checkNewName, forgetDirectories, isSingleName } from '../portable/path-resolver.js';
 import type { Directory, NewName, ResolvedFile } from './directory.js';
 import { O_NOFOLLOW, O_PATH, type Resolver } from './handle.js';
 
@@ -60,12 +60,16 @@ class Name implements Disposable {
 
   /** Only for calls that do not follow a symlink in last place. */
   get path(): FsPath {
-    return this.parent.locationOf(this.name);
+    if (!isSingleName(this.name)) throw systemError('open', 'ENOENT', this.name);
+    return fsPath(beneath(this.parent.location, this.name));
   }
 
   /** The same, for a name that is about to be created. */
   get fresh(): NewName {
-    return { path: this.#unsafePath, location: this.parent.newLocationOf(this.name, this.#unsafePath) };
+    checkNewName(this.name, this.#unsafePath);
+    // On Windows, even an exclusive creation follows a dangling symlink.
+    if (IS_WINDOWS && lookAt(this.path)) throw systemError('make', 'EEXIST', this.#unsafePath);
+    return { path: this.#unsafePath, location: this.path };
   }
 
   /** Closes it. */

@@ -8,7 +8,7 @@ import { normalizeError, OvermountError, systemCode } from '../../common/errors.
 import { fsPath } from '../../common/expect.js';
 import { Pacer } from '../../common/pacer.js';
 import { quote } from '../../common/text.js';
-import type { Place } from '../files/directory.js';
+import { inspect, type Place } from '../files/directory.js';
 import type { FileType } from '../files/file-metadata.js';
 import { joinPath } from '../files/handle.js';
 import type { Attributes, Operations, Refusal, Replace, Spot } from '../io/batch.js';
@@ -16,9 +16,9 @@ import { readUmask } from '../process/process.js';
 import { setAttributes } from './attributes.js';
 import { IS_WINDOWS, lookAt, systemError } from './host.js';
 import { LeftOutError } from './left-out.js';
-import { checkSymlinkTarget, leadsToDirectory, makeHardLink, makeSymlink, type NewLink } from './links.js';
-import { beneath, checkNewName, isSingleName } from './path-resolver.js';
-import { inspectByPath, locate } from './reading.js';
+import { checkSymlinkTarget, makeHardLink, makeSymlink, type NewLink } from './links.js';
+import { beneath, checkNewName, isSingleName, resolverOf } from './path-resolver.js';
+import { locate } from './portable-directory.js';
 import { removeDeep, removeShallow } from './removing.js';
 
 interface OpenFile extends Spot {
@@ -47,7 +47,7 @@ export class DirectBatch implements Operations {
   /** A directory that is already there is kept, since another extraction may be filling it. */
   mkdir(place: Place, name: string, mode: number): void {
     this.#run(place, name, () => {
-      const isKept = (): boolean => this.#replace !== 'nothing' && inspectByPath(place, name)?.type === 'directory';
+      const isKept = (): boolean => this.#replace !== 'nothing' && inspect(place, name)?.type === 'directory';
       this.#create(place, name, 'mkdir', ({ location }) => mkdirSync(location, mode), isKept);
     });
   }
@@ -106,7 +106,7 @@ export class DirectBatch implements Operations {
       // Found again for the second attempt, since making room may have removed a directory.
       const existing = () => fsPath(beneath(locate(from.place), from.name));
       this.#create(place, name, 'link', (free) => makeHardLink(existing(), free));
-      if (IS_WINDOWS && inspectByPath(place, name)?.linkTarget) this.#fileLinks.push({ place, name, attributes: {} });
+      if (IS_WINDOWS && inspect(place, name)?.linkTarget) this.#fileLinks.push({ place, name, attributes: {} });
     });
   }
 
@@ -193,7 +193,7 @@ export class DirectBatch implements Operations {
     const path = joinPath(place.path, name);
     // A later entry may have replaced the link, or a directory above it.
     const target = lookUp(place, name);
-    if (!target || !leadsToDirectory(place.root, path, target)) return;
+    if (!target || !resolverOf(place.root).leadsToDirectory(path, target)) return;
     const location = fsPath(beneath(locate(place), name));
     unlinkSync(location);
     makeSymlink(target, { root: place.root, path, location });
@@ -203,7 +203,7 @@ export class DirectBatch implements Operations {
 
 function lookUp(place: Place, name: string): string | undefined {
   try {
-    return inspectByPath(place, name)?.linkTarget;
+    return inspect(place, name)?.linkTarget;
   } catch {
     return undefined;
   }

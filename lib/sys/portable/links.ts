@@ -20,15 +20,10 @@ export function checkSymlinkTarget(target: string, path: string): void {
   if (problem) throw new LeftOutError('symlink', path, problem);
 }
 
-/** Whether a symlink at `path` would lead to a directory, inside the root. */
-export function leadsToDirectory(root: Directory, path: string, target: string): boolean {
-  return resolverOf(root).leadsToDirectory(`${path.slice(0, path.lastIndexOf('/') + 1)}${target}`);
-}
-
 /** Windows must be told whether the target is a directory. Left to itself, Node would follow the target to find out. */
 export function makeSymlink(target: string, { root, path, location }: NewLink): 'dir' | 'file' {
   checkSymlinkTarget(target, path);
-  const type = IS_WINDOWS && leadsToDirectory(root, path, target) ? 'dir' : 'file';
+  const type = IS_WINDOWS && resolverOf(root).leadsToDirectory(path, target) ? 'dir' : 'file';
   try {
     symlinkSync(fsPath(target), location, type);
     // Wine reports success, and makes nothing.

@@ -67,10 +67,13 @@ export class PathResolver implements Disposable {
     return this.#location;
   }
 
-  /** Gives up after 256 components, since an archive can give each of its symlinks tens of thousands. */
-  leadsToDirectory(unsafePath: string): boolean {
+  /**
+   * Whether a symlink at `path` would lead to a directory. Gives up after 256 components, since an archive can give each
+   * of its symlinks tens of thousands.
+   */
+  leadsToDirectory(path: string, target: string): boolean {
     try {
-      this.walk(unsafePath, O_DIRECTORY, 0, 256);
+      this.walk(`${path.slice(0, path.lastIndexOf('/') + 1)}${target}`, O_DIRECTORY, 0, 256);
       return true;
     } catch {
       return false;

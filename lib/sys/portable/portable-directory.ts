@@ -1,16 +1,90 @@
-// A directory that is known by its path, and read through node:fs.
-import { statSync } from 'node:fs';
-import { lstat, stat } from 'node:fs/promises';
+// A directory that is known by its path, and read through node:fs. Most calls are synchronous, since a trip to libuv's
+// pool costs more than they do. Other callbacks are let in every few milliseconds.
+import { type BigIntStats, closeSync, openSync, readdirSync, readSync, statSync } from 'node:fs';
+import { lstat, open, stat } from 'node:fs/promises';
 import { isAbsolute, resolve } from 'node:path';
-import { normalizeError } from '../../common/errors.js';
+import { normalizeError, OvermountError, systemCode } from '../../common/errors.js';
 import { fsPath } from '../../common/expect.js';
-import type { Directory, NewName, ResolvedFile } from '../files/directory.js';
-import type { Extent, FileInfo } from '../files/file-metadata.js';
-import { O_DIRECTORY } from '../files/handle.js';
-import { type FsPath, IS_WINDOWS, lookAt, systemError, withSlashes } from './host.js';
+import { Pacer } from '../../common/pacer.js';
+import { readRange } from '../../common/source.js';
+import { decodeName, quote } from '../../common/text.js';
+import type { Directory, NewName, Place, PlannedRead, ResolvedFile } from '../files/directory.js';
+import { type Extent, type FileInfo, NO_XATTRS, typeOfMode } from '../files/file-metadata.js';
+import { joinPath, O_DIRECTORY } from '../files/handle.js';
+import { type FsPath, IS_LINUX, IS_WINDOWS, lookAt, systemError, withSlashes } from './host.js';
 import { makeHardLink, makeSymlink } from './links.js';
-import { beneath, checkNewName, isSingleName, PathResolver, readTarget, realPath } from './path-resolver.js';
-import { extentsByPath, inspectByPath, scanByPath } from './reading.js';
+import { beneath, isSingleName, PathResolver, readTarget, realPath, resolverOf } from './path-resolver.js';
+
+const ZEROS = Buffer.alloc(4096);
+
+/** Shared, since a walk reads several directories at once and awaits nothing else that would let callbacks in. */
+const pacer = new Pacer();
+
+export const locate = ({ root, path }: Place): string => resolverOf(root).locate(path);
+
+function deviceNumbers(device: bigint): [major: number, minor: number] {
+  const bits = (from: bigint, mask: bigint): number => Number((device >> from) & mask);
+  return IS_LINUX ? [bits(8n, 0xfffn), bits(0n, 0xffn) | bits(12n, 0xfff00n)] : [bits(24n, 0xffn), bits(0n, 0xffffffn)];
+}
+
+/** Windows knows only whether a file is read-only, and macOS gives symlinks modes of their own. */
+function modeOf(type: FileInfo['type'], mode: number): number {
+  if (type === 'symlink') return 0o777;
+  if (!IS_WINDOWS) return mode & 0o7777;
+  return type === 'directory' ? 0o755 : mode & 0o200 ? 0o644 : 0o444;
+}
+
+function describe(name: string, location: string, stats: BigIntStats): FileInfo {
+  const type = typeOfMode(Number(stats.mode));
+  const [major, minor] = type.endsWith('-device') ? deviceNumbers(stats.rdev) : [0, 0];
+  // Some network and virtual filesystems give every file the same number.
+  const hasNumber = stats.ino !== 0n && BigInt.asIntN(64, stats.ino) !== -1n;
+  return {
+    name,
+    type,
+    mode: modeOf(type, Number(stats.mode)),
+    uid: Number(stats.uid),
+    gid: Number(stats.gid),
+    nlink: Number(stats.nlink),
+    major,
+    minor,
+    size: type === 'file' ? Number(stats.size) : 0,
+    allocated: Number(stats.blocks) * 512,
+    inode: hasNumber ? `${stats.dev}:${stats.ino}` : location,
+    mtimeNs: stats.mtimeNs,
+    ctimeMs: Number(stats.ctimeNs) / 1e6,
+    linkTarget: type === 'symlink' ? readTarget(fsPath(location)) : '',
+    xattrs: NO_XATTRS,
+  };
+}
+
+/** The names in a directory of this machine, as the filesystem spells them. */
+export function namesAt(location: string): string[] {
+  const names = readdirSync(fsPath(location));
+  if (!names.some((name) => name.includes('\ufffd'))) return names;
+  return readdirSync(fsPath(location), 'buffer').map((name) => decodeName(name));
+}
+
+export function namesIn(place: Place): string[] {
+  try {
+    return namesAt(locate(place));
+  } catch (error) {
+    throw normalizeError(error, place.path || '.');
+  }
+}
+
+function changed(path: string, how: string): OvermountError {
+  return new OvermountError('FILE_CHANGED', `cannot read ${quote(path)}: ${how}`, { operation: 'read', path });
+}
+
+/** Looks before anything is opened, since a device or a symlink may have taken the name since it was listed. */
+function regularFile(place: Place, name: string): [location: FsPath, stats: BigIntStats] {
+  const location = fsPath(beneath(locate(place), name));
+  const stats = lookAt(location);
+  if (!stats) throw systemError('open', 'ENOENT', joinPath(place.path, name));
+  if (!stats.isFile()) throw changed(joinPath(place.path, name), 'not a regular file');
+  return [location, stats];
+}
 
 export class PortableDirectory extends PathResolver implements Directory {
   static open(path: string): PortableDirectory {
@@ -31,10 +105,11 @@ export class PortableDirectory extends PathResolver implements Directory {
     } catch (error) {
       throw normalizeError(error, unsafePath);
     }
+    // The directory itself is trusted, and may be a link such as /proc/PID/root.
+    const isItself = location === this.location;
     return {
       location,
-      // The directory itself is trusted, and may be a link such as /proc/PID/root.
-      stat: () => (location === this.location ? stat : lstat)(fsPath(location)),
+      stat: () => (isItself ? stat : lstat)(fsPath(location)),
       readlink: () => readTarget(fsPath(location)),
       // No descriptor holds the file, so there is nothing to compare.
       matches: () => true,
@@ -46,19 +121,6 @@ export class PortableDirectory extends PathResolver implements Directory {
     return new PortableDirectory(this.resolve(unsafePath, O_DIRECTORY).location, unsafePath);
   }
 
-  locationOf(name: string): FsPath {
-    if (!isSingleName(name)) throw systemError('open', 'ENOENT', name);
-    return fsPath(beneath(this.location, name));
-  }
-
-  newLocationOf(name: string, unsafePath: string): FsPath {
-    checkNewName(name, unsafePath);
-    const location = this.locationOf(name);
-    // On Windows, even an exclusive creation follows a dangling symlink.
-    if (IS_WINDOWS && lookAt(location)) throw systemError('make', 'EEXIST', unsafePath);
-    return location;
-  }
-
   async symlink(target: string, name: NewName): Promise<void> {
     makeSymlink(withSlashes(target), { root: this, ...name });
   }
@@ -68,14 +130,76 @@ export class PortableDirectory extends PathResolver implements Directory {
   }
 
   inspect(path: string, name: string): FileInfo | undefined {
-    return inspectByPath({ root: this, path }, name);
+    try {
+      const directory = this.locate(path);
+      if (name === '.') return describe(name, directory, statSync(fsPath(directory), { bigint: true }));
+      const location = beneath(directory, name);
+      const stats = isSingleName(name) ? lookAt(fsPath(location)) : undefined;
+      return stats && describe(name, location, stats);
+    } catch (error) {
+      // The first is a symlink that has just gone. With the others a filesystem says that it has no such names.
+      const isAbsent = ['ENOENT', 'EILSEQ', 'EINVAL'].includes(systemCode(error) ?? '');
+      if (isAbsent && !(error instanceof OvermountError) && name !== '.') return undefined;
+      throw normalizeError(error, joinPath(path, name));
+    }
   }
 
-  scan(path: string): Promise<FileInfo[]> {
-    return scanByPath({ root: this, path });
+  async scan(path: string): Promise<FileInfo[]> {
+    const found: FileInfo[] = [];
+    for (const name of namesIn({ root: this, path })) {
+      // Another system wrote it to the disk. It cannot be read from here, and must not go missing unnoticed.
+      if (!isSingleName(name)) throw systemError('stat', 'EINVAL', joinPath(path, name));
+      const info = this.inspect(path, name);
+      if (info) found.push(info);
+      if (pacer.due) await pacer.pause();
+    }
+    return found;
   }
 
-  dataExtents(path: string, name: string): Promise<Extent[]> {
-    return extentsByPath({ root: this, path }, name);
+  /** Node cannot ask where the holes are, so a file that has too few blocks for its size is searched for zeros. */
+  async dataExtents(path: string, name: string): Promise<Extent[]> {
+    try {
+      const [location, { size, blocks }] = regularFile({ root: this, path }, name);
+      if (blocks * 512n >= size) return [{ offset: 0, length: Number(size) }];
+      await using file = await open(location);
+      const extents: Extent[] = [];
+      let offset = 0;
+      for await (const chunk of readRange(file, 0, Number(size))) {
+        for (let at = 0; at < chunk.length; at += ZEROS.length) {
+          const [length, last] = [Math.min(ZEROS.length, chunk.length - at), extents.at(-1)];
+          if (chunk.compare(ZEROS, 0, length, at, at + length) === 0) continue;
+          if (last && last.offset + last.length === offset + at) last.length += length;
+          else extents.push({ offset: offset + at, length });
+        }
+        offset += chunk.length;
+      }
+      return extents;
+    } catch (error) {
+      throw normalizeError(error, joinPath(path, name));
+    }
+  }
+}
+
+function readPiece({ place, name, offset, length, at }: PlannedRead, output: Buffer): void {
+  const fd = openSync(regularFile(place, name)[0], 'r');
+  try {
+    for (let done = 0; done < length; ) {
+      const count = readSync(fd, output, at + done, length - done, offset + done);
+      if (count === 0) throw changed(joinPath(place.path, name), 'the file is shorter than it was');
+      done += count;
+    }
+  } finally {
+    closeSync(fd);
+  }
+}
+
+export async function readPieces(pieces: readonly PlannedRead[], output: Buffer): Promise<void> {
+  for (const piece of pieces) {
+    try {
+      readPiece(piece, output);
+    } catch (error) {
+      throw normalizeError(error, joinPath(piece.place.path, piece.name));
+    }
+    if (pacer.due) await pacer.pause();
   }
 }

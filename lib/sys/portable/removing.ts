@@ -4,7 +4,7 @@ import { systemCode } from '../../common/errors.js';
 import { fsPath } from '../../common/expect.js';
 import { IS_WINDOWS, lookAt, systemError } from './host.js';
 import { beneath, forgetDirectories, isSingleName } from './path-resolver.js';
-import { namesAt } from './reading.js';
+import { namesAt } from './portable-directory.js';
 
 /** False for a directory that has contents. rmdir looks for a mount before it looks for those, so a mount point is an error. */
 export function removeShallow(location: string): boolean {

@@ -94,6 +94,13 @@ describeEach([['auto'], tagged('native', ['walk'])])('Root, with the resolver %s
     expect((await proc.stat('self/status')).isFile()).toBe(true);
   });
 
+  test('a read that has begun outlives its root', { tags: ['posix'] }, async () => {
+    const root = await openRoot(hostileTree().path, resolver);
+    const reading = root.readFile('canary', 'utf8');
+    root.close();
+    expect(await reading).toBe('inside');
+  });
+
   test('a closed root says so', async () => {
     const root = await openRoot(tempDir(), resolver);
     root.close();
