@@ -77,7 +77,10 @@ export interface BuildPushOptions extends Pick<PushOptions, 'compression' | 'lev
 export interface BuildOptions extends PullOptions {
   /** What COPY and ADD read: a directory, a git repository's address, a URL, or `-` for `input`. */
   context: string;
-  /** With the context `-`: a tar of the context, which may be compressed, or a Containerfile that needs no context. */
+  /**
+   * With the context `-`: a tar of the context, which may be compressed, or a Containerfile that needs no context.
+   * Default: none, and `-` is then a directory's name.
+   */
   input?: Source | undefined;
   /** The Containerfile's path, or its bytes. Default: `Containerfile`, or else `Dockerfile`, in the context. */
   file?: string | Uint8Array | undefined;
