@@ -173,6 +173,13 @@ export async function ifExists<T>(promise: Promise<T>): Promise<T | undefined> {
   }
 }
 
+/** For `catch`: turns a failure with one of these errno names into undefined, and throws any other. */
+export function tolerate(...codes: string[]): (error: unknown) => undefined {
+  return (error) => {
+    if (!codes.includes(systemCode(error) ?? '')) throw error;
+  };
+}
+
 /** Turns Node's system errors into ours. Any other, such as one from a caller's callback, is returned as it is. */
 export function normalizeError(error: unknown, knownPath?: string): unknown {
   if (error instanceof OvermountError || !isError(error)) return error;

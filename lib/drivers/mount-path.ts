@@ -2,7 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { mkdir, readlink, rmdir, symlink, unlink } from 'node:fs/promises';
 import { basename, dirname, join, relative, resolve } from 'node:path';
-import { ifExists, OvermountError, systemCode } from '../common/errors.js';
+import { ifExists, OvermountError, tolerate } from '../common/errors.js';
 import { removeTree } from '../sys/io/batch.js';
 import { type UnmountOptions, unmount } from '../sys/mounts/mount-calls.js';
 import { copiesOf } from './copies.js';
@@ -12,9 +12,7 @@ const THROWAWAY = 'mounted-';
 
 /** Where the symlink at a mount path leads, if there is one. */
 export async function linkedPath(target: string): Promise<string | undefined> {
-  const link = await ifExists(readlink(target)).catch((error) =>
-    systemCode(error) === 'EINVAL' ? undefined : Promise.reject(error),
-  );
+  const link = await ifExists(readlink(target)).catch(tolerate('EINVAL'));
   return link && resolve(dirname(target), link);
 }
 

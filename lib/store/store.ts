@@ -8,15 +8,7 @@ import { existsSync } from 'node:fs';
 import { mkdir, open, rename, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { digestOf, hexOf } from '../common/digest.js';
-import {
-  abortError,
-  ifExists,
-  isNotExist,
-  OvermountError,
-  offAbort,
-  onAbort,
-  throwIfAborted,
-} from '../common/errors.js';
+import { abortError, ifExists, OvermountError, offAbort, onAbort, throwIfAborted } from '../common/errors.js';
 import { type Limits, resolveLimits } from '../common/limits.js';
 import { quote } from '../common/text.js';
 import type { WarningOptions } from '../common/warnings.js';
@@ -185,10 +177,8 @@ export class Store implements DriverContext {
     const path = this.path('tmp', `claim-${id}`);
     for (;;) {
       const lock = await this.locked(async () => {
-        await mkdir(path, { recursive: true, mode: 0o700 }).catch(
-          (error) => isNotExist(error) || Promise.reject(error),
-        );
-        return ifExists((async () => Lock.try(path))());
+        await ifExists(mkdir(path, { recursive: true, mode: 0o700 }));
+        return Lock.tryIfExists(path);
       }, signal);
       if (lock) return new Scratch(path, lock);
       onWait();

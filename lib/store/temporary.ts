@@ -65,7 +65,7 @@ export async function removeIfAbandoned(directory: string): Promise<boolean> {
   const stats = await ifExists(lstat(directory));
   // Anyone may make a directory of this name.
   if (!stats?.isDirectory() || stats.uid !== process.geteuid?.()) return false;
-  using abandoned = await ifExists((async () => Lock.try(directory))());
+  using abandoned = Lock.tryIfExists(directory);
   if (!abandoned || !existsSync(directory)) return false;
   await removeTemporaryDirectory(directory);
   return true;

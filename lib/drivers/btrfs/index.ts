@@ -1,7 +1,8 @@
 // As vfs, but each tree is a subvolume, and a copy is a snapshot.
-import { readdir, stat, statfs } from 'node:fs/promises';
+import { stat, statfs } from 'node:fs/promises';
 import { join } from 'node:path';
-import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
+import { OvermountError, systemCode } from '../../common/errors.js';
+import { namesIn } from '../../common/list-directory.js';
 import { quote } from '../../common/text.js';
 import {
   createSubvolume,
@@ -66,8 +67,7 @@ export function createDriver(context: DriverContext): Driver {
 
     /** Far quicker than unlinking, which a subvolume that has filled its quota may even refuse. */
     async discard(directory) {
-      const inside = async (folder: string) =>
-        ((await ifExists(readdir(folder))) ?? []).map((name) => join(folder, name));
+      const inside = async (folder: string) => (await namesIn(folder)).map((name) => join(folder, name));
       const others = [...(await inside(copiesOf(directory))), ...(await inside(snapshotsOf(directory)))];
       for (const each of [directory, ...others]) await destroySubvolume(rootfsOf(each)).catch(() => {});
     },

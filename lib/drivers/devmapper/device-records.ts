@@ -1,9 +1,10 @@
 // A pool knows its devices only by number, and cannot list them. So the repository has a file for each device that it has
 // made, with that number and the device's size. No other number is ever used.
 import { existsSync } from 'node:fs';
-import { open, readdir, readFile, rm, writeFile } from 'node:fs/promises';
+import { open, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ifExists } from '../../common/errors.js';
+import { namesIn } from '../../common/list-directory.js';
 import { VOLUME_ID } from '../volumes/pool.js';
 import { poolFolderOf } from '../volumes/programs.js';
 
@@ -30,7 +31,7 @@ export class DeviceRecords {
 
   /** All the IDs, or those that have a mark. */
   async list(mark?: Mark): Promise<string[]> {
-    const names = ((await ifExists(readdir(this.folder))) ?? []).map((name) => name.split('.'));
+    const names = (await namesIn(this.folder)).map((name) => name.split('.'));
     return names.filter(([id = '', has]) => VOLUME_ID.test(id) && has === mark).map(([id]) => id as string);
   }
 

@@ -3,6 +3,7 @@
 import { mkdir, readdir, rm, writeFile } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { ifExists } from '../../common/errors.js';
+import { namesIn } from '../../common/list-directory.js';
 import { Lock } from '../../sys/files/lock.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { isMountPoint, unmount } from '../../sys/mounts/mount-calls.js';
@@ -53,7 +54,7 @@ export class SharedMounts {
 
   async #isUsed(id: string): Promise<boolean> {
     const users = join(this.#folder, id, 'users');
-    for (const user of (await ifExists(readdir(users))) ?? []) {
+    for (const user of await namesIn(users)) {
       if (await isMounted(join(this.#overlays, user))) return true;
       await rm(join(users, user), { force: true });
     }

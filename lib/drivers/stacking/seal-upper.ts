@@ -12,8 +12,7 @@ import { isFileXattr, isLayerXattr, type Markers } from '../../archive/whiteout.
 import { fsPath } from '../../common/expect.js';
 import type { Chunks } from '../../common/source.js';
 import { openDirectory } from '../../sys/executor.js';
-import type { FileInfo } from '../../sys/files/file-metadata.js';
-import { splitTime } from '../../sys/files/file-metadata.js';
+import { type FileInfo, splitTime } from '../../sys/files/file-metadata.js';
 import { joinPath } from '../../sys/files/handle.js';
 import type { Entry } from '../../tar/entry.js';
 import { type RecipePaths, RecipeWriter } from '../../tar/recipe.js';

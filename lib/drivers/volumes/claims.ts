@@ -1,8 +1,9 @@
 // Ties a volume to a directory. Where another driver has a tree, rootfs/ holds one file that names the volume: its
 // claim. The claim is made first, and moves with the directory. So a volume without a claim can be destroyed.
-import { mkdir, open, readdir, writeFile } from 'node:fs/promises';
+import { mkdir, open, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { ifExists, OvermountError } from '../../common/errors.js';
+import { OvermountError } from '../../common/errors.js';
+import { foldersIn, namesIn } from '../../common/list-directory.js';
 import { quote } from '../../common/text.js';
 import { rootfsOf } from '../whole-trees.js';
 import { newVolumeId, VOLUME_ID } from './pool.js';
@@ -24,7 +25,7 @@ export async function claim(rootfs: string, durable: boolean): Promise<string> {
 }
 
 export async function findClaim(rootfs: string): Promise<string | undefined> {
-  const ids = ((await ifExists(readdir(rootfs))) ?? []).map((name) => name.split(PREFIX)[1] ?? '');
+  const ids = (await namesIn(rootfs)).map((name) => name.split(PREFIX)[1] ?? '');
   return ids.find((id) => VOLUME_ID.test(id));
 }
 
@@ -34,11 +35,6 @@ export async function claimOf(rootfs: string): Promise<string> {
   throw new OvermountError('DAMAGED', `${quote(rootfs)} no longer names its volume; run check`, {
     path: rootfs,
   });
-}
-
-export async function foldersIn(directory: string): Promise<string[]> {
-  const entries = (await ifExists(readdir(directory, { withFileTypes: true }))) ?? [];
-  return entries.filter((entry) => entry.isDirectory()).map(({ name }) => name);
 }
 
 /** The subdirectories that may contain a tree. Anything that a user or a mount has added is not searched. */

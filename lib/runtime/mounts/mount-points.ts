@@ -5,7 +5,7 @@ import type { Owner } from '../../archive/ownership/id-map.js';
 import { ancestorsOf, splitPath } from '../../archive/path.js';
 import { nodeAt } from '../../archive/view/dir.js';
 import { type Node, viewOf } from '../../archive/view/view.js';
-import { ifExists, systemCode } from '../../common/errors.js';
+import { ifExists, tolerate } from '../../common/errors.js';
 import { fsPath } from '../../common/expect.js';
 import { openDirectory } from '../../sys/executor.js';
 import type { Directory } from '../../sys/files/directory.js';
@@ -17,10 +17,6 @@ import { type MountRequest, placeMounts } from './placement.js';
 import type { Entries, Point, PointRecords } from './point-records.js';
 
 /** Other commands may be running in the tree, and can put anything in a point's way at any moment. */
-const tolerate =
-  (...codes: string[]) =>
-  (error: unknown) =>
-    codes.includes(systemCode(error) ?? '') || Promise.reject(error);
 const MOVED = ['ENOENT', 'ENOTDIR', 'ELOOP'];
 
 export class MountPoints implements AsyncDisposable {

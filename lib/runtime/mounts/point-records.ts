@@ -8,6 +8,7 @@ import { existsSync, readdirSync, readFileSync, renameSync, rmSync, unlinkSync, 
 import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { digestOf, hexOf } from '../../common/digest.js';
+import { tolerate } from '../../common/errors.js';
 import { Lock } from '../../sys/files/lock.js';
 
 export interface Point {
@@ -44,7 +45,7 @@ export class PointRecords {
 
   /** Its parent must exist. Once made, it stays for as long as the tree. */
   async create(): Promise<void> {
-    await mkdir(this.directory, 0o700).catch((error) => error.code === 'EEXIST' || Promise.reject(error));
+    await mkdir(this.directory, 0o700).catch(tolerate('EEXIST'));
   }
 
   /** Everything below needs this. Reading needs only a shared one. */

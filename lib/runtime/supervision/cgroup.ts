@@ -10,6 +10,7 @@ import { existsSync, readFileSync, statfsSync } from 'node:fs';
 import { constants, mkdir, readdir, readFile, rmdir, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
+import { foldersIn } from '../../common/list-directory.js';
 import { quote } from '../../common/text.js';
 import { Lock } from '../../sys/files/lock.js';
 
@@ -45,8 +46,7 @@ async function moveUntil(from: string, to: string, goal: () => Promise<void>): P
 }
 
 async function removeWithChildren(directory: string): Promise<void> {
-  for (const entry of (await ifExists(readdir(directory, { withFileTypes: true }))) ?? [])
-    if (entry.isDirectory()) await ifExists(rmdir(join(directory, entry.name)));
+  for (const name of await foldersIn(directory)) await ifExists(rmdir(join(directory, name)));
   await ifExists(rmdir(directory));
 }
 

@@ -3,8 +3,7 @@
 import { stat } from 'node:fs/promises';
 import { ifExists } from '../../common/errors.js';
 import type { Chunks } from '../../common/source.js';
-import type { LowerDir } from '../../drivers/index.js';
-import { isRootless } from '../../drivers/index.js';
+import { isRootless, type LowerDir } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
 import { currentNames, ownerOf } from '../records/names.js';
 import { isDamage, unlessDamaged } from '../records/record-file.js';

@@ -1,7 +1,7 @@
 // The JSON lists of a containers/storage store, and its lock.
 import { readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { ifExists, OvermountError, systemCode } from '../../common/errors.js';
+import { ifExists, OvermountError, systemCode, tolerate } from '../../common/errors.js';
 import { isObject, type JsonObject, parseStoredJson } from '../../common/json.js';
 import { quote } from '../../common/text.js';
 import type { Mapping } from '../../drivers/index.js';
@@ -51,9 +51,7 @@ async function mappingsIn(root: string, list: List): Promise<Mapping[]> {
     throw new OvermountError('INVALID_REPOSITORY', `${quote(path)} has a range of IDs that is not numbers`, { path });
   };
   const rangesIn = (map: unknown): IdRange[] => (Array.isArray(map) ? map.filter(isObject).map(rangeOf) : []);
-  const items = await readList(root, list).catch((error) =>
-    systemCode(error) === 'EACCES' ? [] : Promise.reject(error),
-  );
+  const items = (await readList(root, list).catch(tolerate('EACCES'))) ?? [];
   return items.map(({ uidmap, gidmap }) => ({ uidMap: rangesIn(uidmap), gidMap: rangesIn(gidmap) }));
 }
 

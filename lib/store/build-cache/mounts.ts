@@ -1,9 +1,10 @@
 // The directories of `RUN --mount=type=cache`. A step locks one while it runs, and its mtime is its last use.
 // These locks are taken only under the store's lock, so a free one stays free while the store is locked.
-import { mkdir, readdir, readFile, rename, stat, utimes, writeFile } from 'node:fs/promises';
+import { mkdir, readFile, rename, stat, utimes, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { ifExists } from '../../common/errors.js';
+import { namesIn } from '../../common/list-directory.js';
 import { Lock } from '../../sys/files/lock.js';
 import { Scratch } from '../../sys/mounts/scratch.js';
 import type { Store } from '../store.js';
@@ -64,7 +65,7 @@ export async function holdCacheMount(store: Store, request: CacheMountRequest, s
 
 export async function listCacheMounts(store: Store): Promise<CacheMount[]> {
   const mounts: CacheMount[] = [];
-  for (const name of (await ifExists(readdir(folderOf(store)))) ?? []) {
+  for (const name of await namesIn(folderOf(store))) {
     const directory = join(folderOf(store), name);
     const [stats, id = ''] = await Promise.all([
       ifExists(stat(directory)),
@@ -77,14 +78,14 @@ export async function listCacheMounts(store: Store): Promise<CacheMount[]> {
 
 /** Removes a cache mount and its private copies, except those that are in use. */
 export async function emptyCacheMount(store: Store, key: string): Promise<void> {
-  for (const name of (await ifExists(readdir(folderOf(store)))) ?? [])
+  for (const name of await namesIn(folderOf(store)))
     if (name.startsWith(key)) await removeCacheMount(store, join(folderOf(store), name));
 }
 
 /** Removes one directory, even on a full disk. Returns false if it is in use or already gone. */
 export async function removeCacheMount(store: Store, directory: string): Promise<boolean> {
   await using trash = await store.locked(async () => {
-    const lock = await ifExists((async () => Lock.try(directory))());
+    const lock = Lock.tryIfExists(directory);
     if (!lock) return undefined;
     const moved = new Scratch(store.temporaryPath(), lock);
     await rename(directory, moved.path).catch((error) => {

@@ -5,7 +5,7 @@ import { ifExists } from '../../common/errors.js';
 import type { JsonObject } from '../../common/json.js';
 import { readRecord, unlessDamaged } from '../records/record-file.js';
 import type { Store } from '../store.js';
-import { isDiskFull } from '../transactions/journal.js';
+import { tolerateFullDisk } from '../transactions/journal.js';
 
 export const BUILD_CACHE = 'build-cache';
 /** For each build context, the digests of its files. */
@@ -21,5 +21,5 @@ export async function writeNotes(store: Store, name: string, notes: JsonObject):
   const path = store.path(BUILD_CACHE, name);
   await mkdir(dirname(path), { recursive: true, mode: 0o700 })
     .then(() => ifExists(writeFile(path, JSON.stringify(notes), { mode: 0o600 })))
-    .catch((error) => (isDiskFull(error) ? undefined : Promise.reject(error)));
+    .catch(tolerateFullDisk);
 }

@@ -1,6 +1,7 @@
 // What the build cache holds, and when each part of it was last used.
-import { readdir, stat } from 'node:fs/promises';
+import { stat } from 'node:fs/promises';
 import { ifExists, throwIfAborted } from '../../common/errors.js';
+import { namesIn } from '../../common/list-directory.js';
 import { diskUsageOf } from '../maintenance/usage.js';
 import { currentNames } from '../records/names.js';
 import { unlessDamaged } from '../records/record-file.js';
@@ -28,8 +29,6 @@ export interface Survey {
   /** The files in steps/ whose layer is gone. */
   stale: string[];
 }
-
-const namesIn = async (folder: string): Promise<string[]> => (await ifExists(readdir(folder))) ?? [];
 
 async function readEntries(store: Store, signal: AbortSignal | undefined) {
   const entries: { path: string; layer: string | undefined; usedAt: number }[] = [];

@@ -1,7 +1,8 @@
 // Keeps the build cache within its limits. What was used least recently goes first.
-import { readdir, rm, rmdir, stat } from 'node:fs/promises';
+import { rm, rmdir, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { ifExists, throwIfAborted } from '../../common/errors.js';
+import { namesIn } from '../../common/list-directory.js';
 import type { Store } from '../store.js';
 import { removeObjects } from '../transactions/removal.js';
 import { type BuildCacheLimits, DEFAULT_CACHE_LIMITS, storedLimits } from './limits.js';
@@ -44,7 +45,7 @@ async function evict(
 
 async function forgetContexts(store: Store, isOld: (usedAt: number) => boolean): Promise<void> {
   const folder = store.path(BUILD_CACHE, STAMPS);
-  for (const name of (await ifExists(readdir(folder))) ?? [])
+  for (const name of await namesIn(folder))
     if (isOld((await ifExists(stat(join(folder, name))))?.mtimeMs ?? 0)) await rm(join(folder, name), { force: true });
 }
 

@@ -1,4 +1,4 @@
-import { systemCode } from '../../common/errors.js';
+import { tolerate } from '../../common/errors.js';
 import { Lock } from '../../sys/files/lock.js';
 import { Scratch } from '../../sys/mounts/scratch.js';
 import type { Store } from '../store.js';
@@ -27,6 +27,6 @@ export class PendingRemoval implements AsyncDisposable {
     if (!item) return;
     await this.#store.driver.discard(item.path);
     // After a forced removal, a process may still be writing there. gc removes the rest.
-    await item[Symbol.asyncDispose]().catch((error) => systemCode(error) === 'ENOTEMPTY' || Promise.reject(error));
+    await item[Symbol.asyncDispose]().catch(tolerate('ENOTEMPTY'));
   }
 }

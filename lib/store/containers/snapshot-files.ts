@@ -4,6 +4,7 @@ import { mkdir, readdir, stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { digestOf, hexOf } from '../../common/digest.js';
 import { ifExists, OvermountError } from '../../common/errors.js';
+import { foldersIn } from '../../common/list-directory.js';
 import { quote } from '../../common/text.js';
 import { requireMounter, snapshotsOf } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
@@ -37,8 +38,7 @@ export const snapshotPath = (store: Store, { containerId, name }: SnapshotKey): 
 
 export async function snapshotPaths(store: Store, containerId: string): Promise<string[]> {
   const folder = folderOf(store, containerId);
-  const entries = (await ifExists(readdir(folder, { withFileTypes: true }))) ?? [];
-  return entries.filter((entry) => entry.isDirectory()).map(({ name }) => join(folder, name));
+  return (await foldersIn(folder)).map((name) => join(folder, name));
 }
 
 /** Undefined if there is no such directory. */

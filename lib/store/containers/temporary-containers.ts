@@ -1,7 +1,6 @@
 // A temporary container names an owner: a directory in tmp/ that its maker keeps locked. Once that directory is unlocked or
 // gone, so is the maker. One descriptor serves all the containers of one open repository.
 import { basename } from 'node:path';
-import { isNotExist } from '../../common/errors.js';
 import { Lock } from '../../sys/files/lock.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';
 import { unlessDamaged } from '../records/record-file.js';
@@ -60,19 +59,9 @@ export async function removeContainer(
   return taken.length > 0;
 }
 
-function isAlive(store: Store, owner: string): boolean {
-  try {
-    // Shared, so that two collectors do not take each other for the owner.
-    using free = Lock.try(store.path('tmp', owner), { shared: true });
-    return free === undefined;
-  } catch (error) {
-    if (isNotExist(error)) return false;
-    throw error;
-  }
-}
-
 /** Removes a container if it is temporary and its maker is gone, and says whether it did. */
 export async function removeIfOrphaned(store: Store, id: string, signal: AbortSignal | undefined): Promise<boolean> {
   const record = await unlessDamaged(findRecord(store, 'container', id));
-  return record?.owner !== undefined && !isAlive(store, record.owner) && removeContainer(store, record, { signal });
+  if (record?.owner === undefined || Lock.isHeld(store.path('tmp', record.owner))) return false;
+  return removeContainer(store, record, { signal });
 }

@@ -5,6 +5,7 @@ import { dirname, join } from 'node:path';
 import { digestOf, hexOf } from '../../common/digest.js';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { NO_LIMITS } from '../../common/limits.js';
+import { namesIn } from '../../common/list-directory.js';
 import { type TaskOptions, track } from '../../common/progress.js';
 import { drain } from '../../common/source.js';
 import { quote } from '../../common/text.js';
@@ -142,7 +143,7 @@ export async function structuralFaults(store: Store, key: Key): Promise<Fault[]>
 
 async function dataFaults(store: Store, key: Key): Promise<Fault[]> {
   const faults: Fault[] = [];
-  for (const name of (await ifExists(readdir(dataFolder(store, key)))) ?? []) {
+  for (const name of await namesIn(dataFolder(store, key))) {
     const path = join(dataFolder(store, key), name);
     const gone = new OvermountError('NOT_FOUND', 'removed meanwhile');
     const verify = () =>

@@ -1,10 +1,11 @@
 // Collects what dead processes and removed images have left. Each step takes the lock only briefly, and what a live
 // process is using is locked, so this is safe beside any other work.
 
-import { lstat, readdir, rename } from 'node:fs/promises';
+import { lstat, rename } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { basename, dirname, join } from 'node:path';
 import { ifExists, normalizeError, OvermountError, operation, throwIfAborted } from '../../common/errors.js';
+import { namesIn } from '../../common/list-directory.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { quote } from '../../common/text.js';
@@ -26,8 +27,7 @@ import { ownerOf, readIndex } from '../records/names.js';
 import { unlessDamaged } from '../records/record-file.js';
 import { BORROWED, dependenciesOf, existsAnywhere, findRecord, hasObject, idsOf } from '../records/records.js';
 import { addRefs, referrersOf, refPath, sweepRefs } from '../records/refs.js';
-import type { Key } from '../records/schema.js';
-import { isId, KINDS } from '../records/schema.js';
+import { isId, type Key, KINDS } from '../records/schema.js';
 import type { Store } from '../store.js';
 import { removeIfAbandoned, temporaryDirectoriesIn } from '../temporary.js';
 import { type Removal, removeObjects } from '../transactions/removal.js';
@@ -49,8 +49,6 @@ export interface GcResult {
   /** An error for each thing that could not be removed, such as a busy mount. Everything else was removed. */
   errors: OvermountError[];
 }
-
-const namesIn = async (folder: string): Promise<string[]> => (await ifExists(readdir(folder))) ?? [];
 
 class Collector {
   readonly result: GcResult = { layers: [], mounts: [], staging: 0, errors: [] };
@@ -80,7 +78,7 @@ class Collector {
     const path = this.store.path('tmp', name);
     const lock = await this.locked(async () => {
       const stats = await ifExists(lstat(path));
-      if (stats?.isDirectory()) return ifExists((async () => Lock.try(path))());
+      if (stats?.isDirectory()) return Lock.tryIfExists(path);
       // A file is only ever there while its maker holds the store's lock.
       if (stats) await removeTree(path).then(() => this.result.staging++);
       return undefined;

@@ -2,8 +2,9 @@
 // process, or ending in ".keep", if it outlives it. Whether anything is mounted is always asked of the kernel. A symlink
 // in place of a mount is the same in every namespace, and counts only while someone holds it.
 import { randomBytes } from 'node:crypto';
-import { readdir, rm } from 'node:fs/promises';
-import { ifExists, isNotExist } from '../../common/errors.js';
+import { rm } from 'node:fs/promises';
+import { isNotExist } from '../../common/errors.js';
+import { namesIn } from '../../common/list-directory.js';
 import { GUARD_SOURCE, isMounted, linkedPath } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
 import { type MountEntry, readNamespaces } from '../../sys/mounts/mount-table.js';
@@ -49,21 +50,11 @@ export async function isBeingWritten(store: Store, id: string): Promise<boolean 
   return asking?.catch((error) => (isNotExist(error) ? false : Promise.reject(error)));
 }
 
-function isAbandoned(path: string): boolean {
-  try {
-    using lock = Lock.try(path, { shared: true });
-    return lock !== undefined;
-  } catch (error) {
-    if (isNotExist(error)) return true;
-    throw error;
-  }
-}
-
 /** Whether a hold is alive, or undefined if that cannot be determined. */
 async function isAlive(store: Store, id: string, name: string, hold: Hold): Promise<boolean | undefined> {
   const [, processes, boot] = name.split('_');
   if (boot !== bootId()) return false;
-  if (!hold.persistent) return !isAbandoned(hold.path);
+  if (!hold.persistent) return Lock.isHeld(hold.path);
   if (hold.local) return true;
   // A persistent hold of another namespace counts while that still has the mount.
   const [theirs] = await readNamespaces(hold.namespace);
@@ -75,7 +66,7 @@ async function isAlive(store: Store, id: string, name: string, hold: Hold): Prom
 export async function readHolds(store: Store, id: string, sweep: boolean): Promise<{ live: Hold[]; dead: Hold[] }> {
   const linked = (await linkedPath(mountPathOf(store, id))) !== undefined;
   const mounted = linked || (await isMounted(mountPathOf(store, id)));
-  const names = (await ifExists(readdir(store.path('holds', id)))) ?? [];
+  const names = await namesIn(store.path('holds', id));
   const [live, dead]: [Hold[], Hold[]] = [[], []];
   for (const name of names.filter((each) => each !== LEFT_FOR_OTHERS)) {
     const [namespace, path] = [Number.parseInt(name, 10), store.path('holds', id, name)];

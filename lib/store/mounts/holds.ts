@@ -4,7 +4,7 @@ import { existsSync } from 'node:fs';
 import { mkdir, rm, rmdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { digestOf, hexOf } from '../../common/digest.js';
-import { ifExists, isNotExist, OvermountError, systemCode } from '../../common/errors.js';
+import { ifExists, OvermountError, tolerate } from '../../common/errors.js';
 import { chainOf, detach, isAttached, keyOf, linkedPath, removeGuard, requireMounter } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
 import type { UnmountOptions } from '../../sys/mounts/mount-calls.js';
@@ -44,7 +44,7 @@ async function unmountLayer(store: Store, id: string, { lazy }: UnmountOptions, 
   if (existsSync(target) && !(await isSeen())) {
     await removeGuard(target);
     // What has been written there from a namespace that never had the mount is not ours to delete.
-    await ifExists(rmdir(target)).catch((error) => systemCode(error) === 'ENOTEMPTY' || Promise.reject(error));
+    await ifExists(rmdir(target)).catch(tolerate('ENOTEMPTY'));
   }
   await store.driver.mounter?.release(async () => {
     const top = await resolveLayer(store, id).catch(() => undefined);
@@ -196,9 +196,7 @@ async function release(
  */
 export async function releaseHold(store: Store, id: string, ownHold: OwnHold | undefined, options: ReleaseOptions) {
   // It may never have been mounted, or have been unmounted from outside and then removed.
-  const mounted = await release(store, id, ownHold, options).catch((error) =>
-    isNotExist(error) ? false : Promise.reject(error),
-  );
+  const mounted = (await ifExists(release(store, id, ownHold, options))) ?? false;
   ownHold?.lock[Symbol.dispose]();
   return mounted;
 }

@@ -3,7 +3,7 @@
 // An item of data is one file, data/<SHA-256 of its name>. It holds the bytes, a JSON description, and the length of that
 // description, so one rename replaces the bytes and their digest together.
 
-import { type FileHandle, open, readdir, rename, unlink } from 'node:fs/promises';
+import { type FileHandle, open, rename, unlink } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import type { Readable } from 'node:stream';
 import { isPromise } from 'node:util/types';
@@ -11,6 +11,7 @@ import { type Digest, Digester, digestOf, hexOf, isDigest } from '../../common/d
 import { ifExists, OvermountError, operation } from '../../common/errors.js';
 import { wrongArgument } from '../../common/expect.js';
 import { fillFile, writeAt } from '../../common/file-writer.js';
+import { namesIn } from '../../common/list-directory.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import { type TaskOptions, track } from '../../common/progress.js';
 import { toStream } from '../../common/sink.js';
@@ -93,7 +94,7 @@ export class Data {
     return operation('data.list', async () => {
       const folder = join(this.#owner.directory(), DATA_FOLDER);
       const all: DataInfo[] = [];
-      for (const name of (await ifExists(readdir(folder))) ?? []) {
+      for (const name of await namesIn(folder)) {
         const info = await unlessDamaged(statItem(join(folder, name)));
         if (info) all.push(info);
       }

@@ -1,9 +1,10 @@
-import { readdir, readFile } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Change } from '../../archive/diff/differ.js';
 import { type Digest, digestOf, hexOf } from '../../common/digest.js';
 import { ifExists, OvermountError, operation } from '../../common/errors.js';
 import type { JsonObject } from '../../common/json.js';
+import { namesIn } from '../../common/list-directory.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import { chainOf } from '../../drivers/index.js';
 import { buildConfig, fromOciConfig, type ImageConfig, parseStoredConfig } from '../../oci/config.js';
@@ -111,7 +112,7 @@ export class Image extends StoredObject {
   indexes(): Promise<Map<Digest, Buffer>> {
     return operation('indexes', async () => {
       const folder = join(this.location(), INDEX_FOLDER);
-      return readByDigest(((await ifExists(readdir(folder))) ?? []).sort().map((name) => join(folder, name)));
+      return readByDigest((await namesIn(folder)).sort().map((name) => join(folder, name)));
     });
   }
 
@@ -186,7 +187,7 @@ export class Image extends StoredObject {
     if (this.layerId === undefined) return undefined;
     const users = await referrersOf(store, { kind: 'layer', id: this.layerId });
     if (users.some(({ kind, id }) => kind === 'image' && id !== this.id)) return undefined;
-    using unleased = await ifExists((async () => Lock.try(store.directory('layer', this.layerId as string)))());
+    using unleased = Lock.tryIfExists(store.directory('layer', this.layerId));
     return await removal.mountOf(this.layerId, !unleased);
   }
 }

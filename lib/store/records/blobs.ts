@@ -5,7 +5,7 @@ import { dirname, join } from 'node:path';
 import { type Digest, digestOf, hexOf } from '../../common/digest.js';
 import { isObject } from '../../common/json.js';
 import type { Store } from '../store.js';
-import { isDiskFull } from '../transactions/journal.js';
+import { tolerateFullDisk } from '../transactions/journal.js';
 import type { LayerBlob } from '../transactions/seal.js';
 import { readRecord, unlessDamaged } from './record-file.js';
 import { hasObject } from './records.js';
@@ -41,9 +41,7 @@ export async function knownBlobs(store: Store, id: string): Promise<KnownBlob[]>
 
 /** Adds to an object, under the lock. It only saves later work, so it is dropped if the object is gone or the disk is full. */
 export function annotate(store: Store, key: Key, write: () => Promise<void>): Promise<void> {
-  return store
-    .locked(async () => ((await hasObject(store, key)) ? write() : undefined))
-    .catch((error) => (isDiskFull(error) ? undefined : Promise.reject(error)));
+  return store.locked(async () => ((await hasObject(store, key)) ? write() : undefined)).catch(tolerateFullDisk);
 }
 
 /**

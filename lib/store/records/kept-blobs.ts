@@ -1,8 +1,9 @@
 // The compressed blobs that a repository with `keepBlobs` keeps, each in its layer's directory, so it goes with the layer.
-import { open, readdir, rename, stat } from 'node:fs/promises';
+import { open, rename, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { algorithmOf, type Digest, Digester, hexOf, isDigest } from '../../common/digest.js';
 import { ifExists } from '../../common/errors.js';
+import { namesIn } from '../../common/list-directory.js';
 import { type Chunks, readRange } from '../../common/source.js';
 import type { Store } from '../store.js';
 import { damaged } from './record-file.js';
@@ -15,7 +16,7 @@ export async function isKept(store: Store, id: string, digest: Digest): Promise<
 }
 
 export async function keptDigests(store: Store, id: string): Promise<Digest[]> {
-  const names = (await ifExists(readdir(join(store.directory('layer', id), 'kept')))) ?? [];
+  const names = await namesIn(join(store.directory('layer', id), 'kept'));
   return names.map((hex) => `sha${hex.length * 4}:${hex}`).filter(isDigest);
 }
 

@@ -1,10 +1,11 @@
 // The signatures that are kept with an image. A record is a file in its signatures/, named by its SHA-256.
 // Nothing in one is trusted: it holds all that is needed to verify the signatures again.
-import { readdir, readFile } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { digestOf, hexOf, isDigest } from '../../common/digest.js';
 import { ifExists } from '../../common/errors.js';
 import { isObject } from '../../common/json.js';
+import { namesIn } from '../../common/list-directory.js';
 import { MAX_SIGNATURES, type Signed } from '../../trust/signature.js';
 import type { Store } from '../store.js';
 import { type FileUpdate, updateFiles } from './blobs.js';
@@ -58,7 +59,7 @@ function decode(bytes: Buffer): SignatureRecord | undefined {
 export async function signatureRecordsIn(directory: string): Promise<Map<string, SignatureRecord>> {
   const records = new Map<string, SignatureRecord>();
   const folder = join(directory, SIGNATURE_FOLDER);
-  for (const name of ((await ifExists(readdir(folder))) ?? []).sort()) {
+  for (const name of (await namesIn(folder)).sort()) {
     const bytes = await ifExists(readFile(join(folder, name)));
     const record = bytes && hexOf(digestOf(bytes)) === name ? decode(bytes) : undefined;
     if (record) records.set(name, record);

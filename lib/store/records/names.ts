@@ -11,8 +11,7 @@ import type { Store } from '../store.js';
 import { Plan } from '../transactions/journal.js';
 import { readRecord, unlessDamaged } from './record-file.js';
 import { requireOwn } from './records.js';
-import type { Key } from './schema.js';
-import { isId, type ObjectKind } from './schema.js';
+import { isId, type Key, type ObjectKind } from './schema.js';
 
 export const NAMES_FILE = 'names.json';
 const MAX_NAME_LENGTH = 4096;

@@ -5,15 +5,14 @@ import { join } from 'node:path';
 import { type Digest, hexOf, isDigest } from '../../common/digest.js';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { isObject } from '../../common/json.js';
+import { namesIn } from '../../common/list-directory.js';
 import { quote } from '../../common/text.js';
-import type { LayerFiles } from '../../drivers/index.js';
-import { isMapping, removedByOwner } from '../../drivers/index.js';
+import { isMapping, type LayerFiles, removedByOwner } from '../../drivers/index.js';
 import { chainId } from '../../oci/config.js';
 import type { AdditionalStore } from '../additional/additional-store.js';
 import type { Store } from '../store.js';
 import { damaged, readRecord, unlessDamaged } from './record-file.js';
-import type { Key, RecordFields } from './schema.js';
-import { isId, type ObjectKind } from './schema.js';
+import { isId, type Key, type ObjectKind, type RecordFields } from './schema.js';
 
 /** A record as it is read. `home` is the additional store that it was found in, and is never on disk. */
 export type Records = { [K in ObjectKind]: RecordFields[K] & { home?: AdditionalStore } };
@@ -144,7 +143,7 @@ export async function requireOwn(store: Store, { kind, id }: Key): Promise<void>
 
 /** The paths of the config and the manifests in an image's directory. */
 export async function documentsIn(directory: string): Promise<{ config: string; manifests: string[] }> {
-  const names = ((await ifExists(readdir(join(directory, 'manifests')))) ?? []).sort();
+  const names = (await namesIn(join(directory, 'manifests'))).sort();
   return { config: join(directory, 'config.json'), manifests: names.map((name) => join(directory, 'manifests', name)) };
 }
 

@@ -1,16 +1,15 @@
 // Who refers to what. refs/<target>/ has an empty file for each object that depends on another object, has a digest,
 // or has an ID that begins a certain way, so that neither a removal nor a search reads every record. A file is made
 // before its object is published and removed after it is gone: it may be stale, but it is never missing.
-import { mkdir, open, readdir } from 'node:fs/promises';
+import { mkdir, open } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { type Digest, isDigest } from '../../common/digest.js';
-import { ifExists } from '../../common/errors.js';
+import { namesIn } from '../../common/list-directory.js';
 import { removeTree } from '../../sys/io/batch.js';
 import type { Store } from '../store.js';
 import { isDamage } from './record-file.js';
 import { dependenciesOf, findRecord, hasObject, idsOf, type Records, sameKey } from './records.js';
-import type { Key } from './schema.js';
-import { isId, type ObjectKind } from './schema.js';
+import { isId, type Key, type ObjectKind } from './schema.js';
 
 /** The folders in which a layer notes each form of its tar, and an image keeps its manifests, by SHA-256. */
 export const DIGEST_FOLDERS: Partial<Record<ObjectKind, string>> = { layer: 'blobs', image: 'manifests' };
@@ -27,7 +26,7 @@ export const bucketOf = (id: string): Bucket => `id:${id.slice(0, 2)}`;
 /** Sorted. `prefix` must be a valid ID. */
 export async function idsBeginning(store: Store, kind: ObjectKind, prefix: string): Promise<string[]> {
   if (prefix.length < 2) return (await idsOf(store, kind)).filter((id) => id.startsWith(prefix));
-  const names = (await ifExists(readdir(folderOf(store, bucketOf(prefix))))) ?? [];
+  const names = await namesIn(folderOf(store, bucketOf(prefix)));
   const ids: string[] = [];
   for (const key of names
     .filter((name) => name.startsWith(`${kind}-${prefix}`))
@@ -62,8 +61,8 @@ export async function addRefs(store: Store, paths: readonly string[]): Promise<v
 }
 
 export async function digestsOf(store: Store, { kind, id }: Key, folder = DIGEST_FOLDERS[kind]): Promise<Digest[]> {
-  const names = folder ? await ifExists(readdir(join(store.directory(kind, id), folder))) : undefined;
-  return (names ?? [])
+  const names = folder ? await namesIn(join(store.directory(kind, id), folder)) : [];
+  return names
     .map((hex) => `sha256:${hex}`)
     .filter(isDigest)
     .sort();
@@ -95,7 +94,7 @@ async function refersTo(store: Store, from: Key, target: Target): Promise<boolea
 /** The objects that depend on an object, or have a digest. */
 export async function referrersOf(store: Store, target: Target): Promise<Key[]> {
   const referrers: Key[] = [];
-  for (const name of ((await ifExists(readdir(folderOf(store, target)))) ?? []).sort()) {
+  for (const name of (await namesIn(folderOf(store, target))).sort()) {
     const from = parseKey(name);
     if (from && (await refersTo(store, from, target))) referrers.push(from);
   }
@@ -108,7 +107,7 @@ export async function sweepRefs(store: Store, folder: string): Promise<void> {
   const target = isDigest(digest) ? digest : folder.startsWith('id-') ? bucketOf(folder.slice(3)) : parseKey(folder);
   if (!target) return;
   const live = new Set((await referrersOf(store, target)).map((from) => refPath(store, target, from)));
-  for (const name of (await ifExists(readdir(store.path('refs', folder)))) ?? []) {
+  for (const name of await namesIn(store.path('refs', folder))) {
     if (!live.has(store.path('refs', folder, name))) await removeTree(store.path('refs', folder, name));
   }
   if (live.size === 0) await removeTree(store.path('refs', folder));

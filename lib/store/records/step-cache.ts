@@ -3,7 +3,7 @@
 import { mkdir, stat, utimes, writeFile } from 'node:fs/promises';
 import { ifExists } from '../../common/errors.js';
 import type { Store } from '../store.js';
-import { isDiskFull } from '../transactions/journal.js';
+import { tolerateFullDisk } from '../transactions/journal.js';
 import { readRecord, unlessDamaged } from './record-file.js';
 import { isId } from './schema.js';
 
@@ -47,5 +47,5 @@ export async function rememberStep(store: Store, place: string, step: CachedStep
   const write = (key: string) => ifExists(writeFile(store.path(STEPS, place, key), text, { mode: 0o600 }));
   await mkdir(store.path(STEPS, place), { recursive: true, mode: 0o700 })
     .then(() => Promise.all(step.keys.map(write)))
-    .catch((error) => (isDiskFull(error) ? undefined : Promise.reject(error)));
+    .catch(tolerateFullDisk);
 }

@@ -3,7 +3,7 @@
 import { existsSync } from 'node:fs';
 import { link, rename, rmdir, unlink } from 'node:fs/promises';
 import { dirname, isAbsolute, join, relative } from 'node:path';
-import { ifExists, systemCode } from '../../common/errors.js';
+import { ifExists, systemCode, tolerate } from '../../common/errors.js';
 import { isObject } from '../../common/json.js';
 import { isDamage, readRecord } from '../records/record-file.js';
 
@@ -21,16 +21,19 @@ interface Disk {
 /** Paths are relative to the store. A step that has been done finds nothing to do. */
 type Step = { from: string; to: string } | { remove: string };
 
-export function isDiskFull(error: unknown): boolean {
-  return ['ENOSPC', 'EDQUOT'].includes(systemCode(error) ?? '');
-}
+const DISK_FULL = ['ENOSPC', 'EDQUOT'];
+
+export const isDiskFull = (error: unknown): boolean => DISK_FULL.includes(systemCode(error) ?? '');
+
+/** For `catch`, after a write that only saves later work. */
+export const tolerateFullDisk = tolerate(...DISK_FULL);
 
 /** Removes a file or an empty directory. */
 async function removeIfEmpty(path: string): Promise<void> {
   // Deno's unlink tries rmdir itself.
   await ifExists(unlink(path))
     .catch((error) => (systemCode(error) === 'EISDIR' ? rmdir(path) : Promise.reject(error)))
-    .catch((error) => (systemCode(error) === 'ENOTEMPTY' ? undefined : Promise.reject(error)));
+    .catch(tolerate('ENOTEMPTY'));
 }
 
 async function perform(root: string, step: Step): Promise<void> {

@@ -1,6 +1,6 @@
 import { constants } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
-import { throwIfAborted } from '../../common/errors.js';
+import { isNotExist, throwIfAborted } from '../../common/errors.js';
 import { addon, callNative } from '../addon.js';
 import { Handle } from './handle.js';
 
@@ -29,6 +29,27 @@ export class Lock implements Disposable {
       return locked ? new Lock(handle) : undefined;
     } finally {
       if (!locked) handle[Symbol.dispose]();
+    }
+  }
+
+  /** Undefined if another holds it, or if the path does not exist. */
+  static tryIfExists(path: string): Lock | undefined {
+    try {
+      return Lock.try(path);
+    } catch (error) {
+      if (isNotExist(error)) return undefined;
+      throw error;
+    }
+  }
+
+  /** Whether someone holds an exclusive lock. It asks with a shared one, so that two who ask do not see each other. */
+  static isHeld(path: string): boolean {
+    try {
+      using free = Lock.try(path, { shared: true });
+      return free === undefined;
+    } catch (error) {
+      if (isNotExist(error)) return false;
+      throw error;
     }
   }
 
