@@ -164,7 +164,7 @@ async function openFetched(tree: SourceTree, { file, ignoreFile, context }: Buil
 async function openInput(resources: BuildResources, input: Input, settings: BuildSettings): Promise<MainContext> {
   const [head, all] = await peek(input, BOUNDS.fileBytes + 1);
   // Whatever is compressed is taken for a tar, so that a damaged one is reported as such.
-  if (detectCompression(head) !== 'none' || (await isArchive(head, resources.task))) {
+  if (detectCompression(head) !== 'none' || (await isArchive(head, { limits: resources.task.limits }))) {
     const { tree, newest } = await unpackContext(resources, all, LABEL);
     return { ...(await openFetched(tree, settings)), modified: async () => newest };
   }

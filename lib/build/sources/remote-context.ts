@@ -51,7 +51,8 @@ function urlContext(resources: BuildResources, url: string, label: string): Omit
   const source = new HttpSource(resources, url, undefined, UNNAMED_DOWNLOAD);
   async function unpack(): Promise<Unpacked> {
     const path = join((await source.download()).directory, source.name);
-    if (!(await isArchive(path, resources.task))) return { tree: await source.fetch(), newest: undefined };
+    if (!(await isArchive(path, { limits: resources.task.limits, signal: resources.task.signal })))
+      return { tree: await source.fetch(), newest: undefined };
     await using input = new Input(path, resources.task.signal);
     return await unpackContext(resources, input, label);
   }
