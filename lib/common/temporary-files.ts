@@ -1,7 +1,7 @@
 // Files that are written under a temporary name and then renamed. The name says which process is writing, so that a
 // later writer can remove what a killed one has left.
 import { createHash, randomBytes } from 'node:crypto';
-import { readlinkSync } from 'node:fs';
+import { readFileSync, readlinkSync } from 'node:fs';
 import { lstat, readdir, unlink } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
@@ -13,11 +13,11 @@ const TEMPORARY_NAME = /^\.overmount-[0-9a-f]{16}(?:-([0-9a-f]{8})-(\d+))?$/;
 /** A writer on another host or in another container cannot be looked up, so its file must have been idle this long. */
 const ABANDONED_AFTER_MS = 24 * 3600 * 1000;
 
-/** Identifies the host and the PID namespace in which our process IDs have a meaning. */
+/** Identifies the boot and the PID namespace in which our process IDs have a meaning. Hosts may share a name. */
 function pidScope(): string {
   const hash = createHash('sha256').update(hostname());
   try {
-    hash.update(readlinkSync('/proc/self/ns/pid'));
+    hash.update(readlinkSync('/proc/self/ns/pid')).update(readFileSync('/proc/sys/kernel/random/boot_id'));
   } catch {
     // Without /proc, the host's name has to do.
   }
@@ -40,19 +40,19 @@ export function temporarySibling(path: string): string {
 
 export const isTemporaryName = (name: string): boolean => TEMPORARY_NAME.test(name);
 
-async function isAbandoned(path: string): Promise<boolean> {
+async function isAbandoned(path: string, isLocked: boolean): Promise<boolean> {
   const [, scope, pid] = TEMPORARY_NAME.exec(basename(path)) ?? [];
-  if (scope === pidScope() && hasExited(Number(pid))) return true;
+  if (scope === pidScope() ? hasExited(Number(pid)) : isLocked) return true;
   return Date.now() - (await lstat(fsPath(path))).mtimeMs > ABANDONED_AFTER_MS;
 }
 
 /**
- * Removes the temporary files in a directory whose writers are gone. With `isLocked`, the caller holds a lock that
- * every writer takes, so all are removed. A file that cannot be removed, such as another user's, is skipped.
+ * Removes the temporary files in a directory whose writers are gone. With `isLocked`, the caller holds the directory's
+ * lock, so a writer that cannot be looked up is taken to be gone. A file that cannot be removed is skipped.
  */
 export async function removeAbandoned(directory: string, { isLocked = false } = {}): Promise<void> {
   for (const name of (await readdir(fsPath(directory)).catch(() => [])).filter(isTemporaryName)) {
     const path = join(directory, name);
-    if (isLocked || (await isAbandoned(path).catch(() => false))) await unlink(fsPath(path)).catch(() => {});
+    if (await isAbandoned(path, isLocked).catch(() => false)) await unlink(fsPath(path)).catch(() => {});
   }
 }

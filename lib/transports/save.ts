@@ -80,7 +80,7 @@ export async function saveImages(store: Store, images: readonly SavedImage[], ou
   if (format !== 'oci-dir') return await output.write(imageArchive(store, images, options), signal);
   const directory = expectPath('destination, for oci-dir,', output.destination);
   await using source = new StoreSource(store, options);
-  await writeOciDirectory(directory, (await layOut(source, images, options)).layout, { signal });
+  await writeOciDirectory(directory, (await layOut(source, images, options)).layout, signal);
 }
 
 async function findImages(repo: Repository, wanted: readonly (Image | string)[]) {

@@ -3,14 +3,14 @@
 import { digestOf } from '../../common/digest.js';
 import { OvermountError, operation } from '../../common/errors.js';
 import { expectBoolean, refuseKeys, wrongArgument } from '../../common/expect.js';
-import { type Limits, resolveLimits } from '../../common/limits.js';
+import { resolveLimits } from '../../common/limits.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { type ManifestFile, manifestFile, parseManifest } from '../../oci/manifest.js';
 import { type Platform, parsePlatform } from '../../oci/platform.js';
 import { formOf, type LayerIndexOptions } from '../indexing/options.js';
 import type { ChunkedUploadOptions, MirrorOptions, RegistryOptions } from '../registry/options.js';
-import { type PolicyOptions, resolveStorage, type SigningOptions } from '../signatures/options.js';
+import type { PolicyOptions, SigningOptions } from '../signatures/options.js';
 import { enforcerFor } from '../signatures/verify-image.js';
 import { contentsOf } from './contents.js';
 import type { ImageSource } from './image-source.js';
@@ -79,13 +79,6 @@ function whyNotCarried({ transport }: Locator, { removeSignatures }: CopySignatu
   return problem;
 }
 
-async function referrersIn(source: ImageSource, limits: Limits, options: CopyImageOptions) {
-  const { signal, onProgress, onWarning, signatureStorage } = options;
-  const [{ Referrers }, storage] = [await import('../signatures/referrers.js'), await resolveStorage(options)];
-  const withGpg = signatureStorage !== undefined;
-  return new Referrers(source, { storage, withGpg, limits, signal, onProgress, onWarning });
-}
-
 /**
  * Copies an image between `docker://`, `oci:`, `oci-archive:` and `docker-archive:`, spelled as in skopeo. It needs no
  * repository. Blobs are streamed and verified, and those that the destination has are skipped. Digests stay the same
@@ -133,7 +126,8 @@ export function copyImage(from: string, to: string, options: CopyImageOptions = 
       const findReferrers = async () => {
         const reason = whyNot ?? (repacked && 'the manifest changes, so sign the copy anew');
         if (removeSignatures || (reason && !onWarning)) return undefined;
-        const referrers = await referrersIn(source, limits, options);
+        const { Referrers } = await import('../signatures/referrers.js');
+        const referrers = new Referrers(source, limits, options);
         const above = indexes.map((bytes) => digestOf(bytes));
         return reason ? referrers.leaveBehind(original, above, reason) : referrers.find(image, above, destination);
       };

@@ -76,9 +76,9 @@ export async function openDockerArchive(
 ): Promise<ImageSource> {
   const isLegacy = !(await context.archive.find('manifest.json')) && (await context.archive.find('repositories'));
   const all = await (isLegacy ? readDockerLegacy : readDockerManifest)(context);
-  const matches = (name: string) =>
-    all.filter(({ names }) => names.some((each) => expandReference(name).includes(each)));
-  const [image, name] = [select(locator, all, ({ names }) => names, matches), formatLocator(locator)];
+  const spellings = locator.name === undefined ? undefined : expandReference(locator.name);
+  const matching = all.filter(({ names }) => !spellings || names.some((each) => spellings.includes(each)));
+  const [image, name] = [select(locator, all, matching, ({ names }) => names), formatLocator(locator)];
   const original = await sourceFromIndex(context, name, image);
   if (original) return original;
 

@@ -34,6 +34,9 @@ function annotationsFor({ transport, name }: FileLocator): Record<string, string
   return { ...(reference && !isShortName(name) && { [FULL_NAME]: formatReference(reference) }), [REF_NAME]: name };
 }
 
+/** Names are compared as they are spelled, since "V1" and "v1" are two tags. */
+const tagOf = ({ annotations }: Descriptor): string | undefined => annotations?.[REF_NAME];
+
 export class FileDestination extends Layout implements ImageDestination {
   readonly name: string;
   /** Docker loads no archive that lacks a layer. */
@@ -87,11 +90,8 @@ export class FileDestination extends Layout implements ImageDestination {
     const [{ transport, path }, signal] = [this.#locator, this.#signal];
     await this.addEntry(top, this.#annotations);
     await this.#unlisted.list(this);
-    // Names are compared as they are spelled, since "V1" and "v1" are two tags.
-    const identity = ({ annotations, digest }: Descriptor): string => annotations?.[REF_NAME] ?? digest;
-    if (transport === 'oci')
-      return writeOciDirectory(path, this, { signal, identity, merge: (old) => this.#addAttachments(old) });
-    await this.#addAttachments([]);
+    if (transport === 'oci') return writeOciDirectory(path, this, signal);
+    await this.mergeEntries([]);
     // As Docker 25 does, manifest.json lists the layout's blobs. So they stay compressed, and the digest stays too.
     const names = [this.#annotations?.[FULL_NAME] ?? []].flat();
     const head = transport === 'docker-archive' ? dockerManifest([{ top, names }], blobPath) : [];
@@ -100,9 +100,9 @@ export class FileDestination extends Layout implements ImageDestination {
 
   async [Symbol.asyncDispose](): Promise<void> {}
 
-  /** Adds the entries for signatures and referrers. `old` are the entries of the directory that is being added to. */
-  async #addAttachments(old: readonly Descriptor[]): Promise<void> {
-    const tagged = new Map(old.map(({ annotations, digest }) => [annotations?.[REF_NAME], digest]));
+  /** Also adds the entries for signatures and referrers, which build on those that the directory has. */
+  override async mergeEntries(old: readonly Descriptor[]): Promise<Descriptor[]> {
+    const tagged = new Map(old.map((entry) => [tagOf(entry), entry.digest]));
     for (const [tag, update] of this.#tags) {
       const digest = tagged.get(tag);
       const path = digest && join(this.#locator.path, blobPath(asDigest(`the digest of ${tag}`, digest)));
@@ -110,8 +110,9 @@ export class FileDestination extends Layout implements ImageDestination {
       if (file) await this.addEntry(file, { [REF_NAME]: tag, [ATTACHMENT]: 'true' });
     }
     // oras finds a manifest by its digest only if index.json lists it.
-    const listed = new Set([...old, ...this.entries].map(({ digest }) => digest));
+    const listed = new Set(this.replaceEntries(old, tagOf).map(({ digest }) => digest));
     for (const [digest, file] of this.#manifests)
       if (this.#linked.has(digest) && !listed.has(digest)) await this.addEntry(file, { [ATTACHMENT]: 'true' });
+    return this.replaceEntries(old, tagOf);
   }
 }

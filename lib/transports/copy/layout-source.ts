@@ -1,5 +1,6 @@
 // An OCI layout, in a directory or an archive, as a source.
 import { algorithmOf, type Digest, digestOf, verifyDigest } from '../../common/digest.js';
+import type { OvermountError } from '../../common/errors.js';
 import { checkLimit } from '../../common/limits.js';
 import { composeIndex, referrerOf } from '../../oci/compose.js';
 import {
@@ -13,7 +14,14 @@ import {
 } from '../../oci/manifest.js';
 import { expandReference } from '../../oci/reference.js';
 import type { ReadContext } from '../readers/incoming.js';
-import { isImageEntry, layoutDocuments, nameOf, readLayoutIndex, requireBlob } from '../readers/oci-reader.js';
+import {
+  groupPlatforms,
+  isImageEntry,
+  layoutDocuments,
+  nameOf,
+  readLayoutIndex,
+  requireBlob,
+} from '../readers/oci-reader.js';
 import { isFlawed, tagFor } from '../signatures/attachments.js';
 import { type BlobReader, ImageSource } from './image-source.js';
 import { type FileLocator, formatLocator, select } from './locator.js';
@@ -71,10 +79,15 @@ export class LayoutSource {
     return new ImageSource({ name: this.#name, top, tags, referrers }, this.#reader, this.#context.limits);
   }
 
-  /** Leaves out the entries that only belong to another. oras lists every platform and every referrer in index.json. */
-  async images(): Promise<Descriptor[]> {
+  /** Returns the entries that have a name. Without one, it returns all but those that only belong to another. */
+  async find(name: string | undefined): Promise<Descriptor[]> {
     const all = this.entries.filter(isImageEntry);
+    if (name !== undefined) {
+      const [exact, spellings] = [all.filter((entry) => namesOf(entry).includes(name)), expandReference(name)];
+      return exact.length > 0 ? exact : all.filter((entry) => spellings.includes(nameOf(entry) ?? ''));
+    }
     if (all.length === 1) return all;
+    // oras lists every platform and every referrer in index.json.
     const { dependents } = await this.#readGraph();
     const isAttachment = (entry: Descriptor) => cosignEnding(entry) || ATTACHMENT_TAG.test(namesOf(entry)[0] ?? '');
     return all.filter((entry) => !isAttachment(entry) && (namesOf(entry).length > 0 || !dependents.has(entry.digest)));
@@ -108,14 +121,15 @@ export class LayoutSource {
           if (!queue.has(child.digest)) queue.set(child.digest, child);
         }
       } catch (error) {
-        if (!isFlawed(error)) throw error;
+        if (!isFlawed(error) && (error as OvermountError).code !== 'LIMIT_EXCEEDED') throw error;
         // Another image's flaw, or a platform that was not saved, is no concern of this copy.
         if (unnamed.has(entry))
           this.#context.onWarning?.(
-            `${entry.digest} in index.json may be a referrer, and is ignored: ${error.message}`,
+            `${entry.digest} in index.json may be a referrer, and is ignored: ${(error as Error).message}`,
           );
       }
       checkLimit(this.#context.limits, 'images', queue.size, 'the number of images');
+      checkLimit(this.#context.limits, 'metadataBytes', this.#context.spent, 'the size of its manifests and configs');
     }
     for (const [subject, entries] of graph.referrers)
       if (queue.has(subject)) for (const { digest } of entries) graph.dependents.add(digest);
@@ -125,21 +139,10 @@ export class LayoutSource {
 
 export async function openLayout(context: ReadContext, locator: FileLocator): Promise<ImageSource> {
   const layout = new LayoutSource(context, formatLocator(locator), await readLayoutIndex(context));
-  const all = layout.entries.filter(isImageEntry);
-  // One manifest under several names is one image, and so are several platforms under one name.
-  const grouped = (entries: Descriptor[]): Descriptor[][] => {
-    const distinct = [...new Map(entries.map((entry) => [entry.digest, entry])).values()];
-    const isOneImage = distinct.every(
-      (entry) => entry.platform && namesOf(entry)[0] === namesOf(distinct[0] as Descriptor)[0],
-    );
-    return isOneImage && distinct.length > 0 ? [distinct] : distinct.map((entry) => [entry]);
-  };
-  const matches = (name: string): Descriptor[][] => {
-    const exact = all.filter((entry) => namesOf(entry).includes(name));
-    return grouped(
-      exact.length > 0 ? exact : all.filter((entry) => expandReference(name).includes(nameOf(entry) ?? '')),
-    );
-  };
-  const images = locator.name === undefined ? grouped(await layout.images()) : all.map((entry) => [entry]);
-  return layout.open(select(locator, images, (entries) => entries.flatMap(namesOf), matches));
+  // One manifest under several names is one image.
+  const distinct = new Map((await layout.find(locator.name)).map((entry) => [entry.digest, entry]));
+  const groups = groupPlatforms([...distinct.values()], (entry) => namesOf(entry)[0]);
+  const images = new Map(groups.map((group) => [group[0], group]));
+  const chosen = select(locator, layout.entries.filter(isImageEntry), [...images.keys()], namesOf);
+  return layout.open(images.get(chosen) ?? [chosen]);
 }

@@ -31,20 +31,20 @@ export function parseLocator(what: string, text: string, { bare = false } = {}):
 export const formatLocator = ({ transport, path, name }: FileLocator): string =>
   `${transport}:${path}${name ? `:${name}` : ''}`;
 
-/** Returns the item that a locator names. `matches` finds items by name, and `namesOf` is for the error message. */
+/** Returns the item of `all` that a locator chooses. `matching` are those that its name, or its lack of one, fits. */
 export function select<T>(
-  locator: FileLocator,
+  { name, path }: FileLocator,
   all: readonly T[],
+  matching: readonly T[],
   namesOf: (item: T) => string[],
-  matches: (name: string) => T[],
 ): T {
-  const { name, path } = locator;
   const [, position] = /^@(\d+)$/.exec(name ?? '') ?? [];
-  const found = name === undefined ? all : position ? all.slice(Number(position)).slice(0, 1) : matches(name);
+  const found = position ? all.slice(Number(position)).slice(0, 1) : matching;
   if (found.length === 1) return found[0] as T;
-  const names = all.slice(0, 10).map((item, at) => namesOf(item)[0] ?? `@${at}`);
+  const offered = found.length > 1 ? found : all;
+  const names = offered.slice(0, 10).map((item) => namesOf(item)[0] ?? `@${all.indexOf(item)}`);
   const offer =
-    all.length > 0 ? `; it has ${names.map(quote).join(', ')}${all.length > names.length ? ', …' : ''}` : '';
+    all.length > 0 ? `; it has ${names.map(quote).join(', ')}${offered.length > names.length ? ', …' : ''}` : '';
   if (found.length === 0)
     throw new OvermountError('NOT_FOUND', `${quote(path)} has no image${name ? ` ${quote(name)}` : ''}${offer}`);
   throw new OvermountError(

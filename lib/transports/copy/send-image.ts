@@ -1,5 +1,5 @@
 // The one routine that sends an image, for save, push, pushIndex and copyImage.
-import type { Digest } from '../../common/digest.js';
+import { algorithmOf, type Digest, digestOf, verifyDigest } from '../../common/digest.js';
 import { wrongArgument } from '../../common/expect.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { type WarningOptions, warn } from '../../common/warnings.js';
@@ -117,10 +117,13 @@ export async function sendImage(
 ): Promise<PushResult> {
   const { sign, findReferrers } = settings;
   const [, sendReferrers] = await settled([sendBlobs(offered.blobs, destination, settings), findReferrers?.()]);
-  // Some registries take a referrer only once they have its subject, so that is first put by its digest.
   const hasAttachments = !!(sign ?? sendReferrers);
-  const putTop = (top: ManifestFile) =>
-    hasAttachments ? destination.putManifest(top, top.digest) : destination.commit(top);
+  const putTop = async (top: ManifestFile): Promise<void> => {
+    const pinned = destination.reference?.digest;
+    if (pinned) verifyDigest('the manifest', pinned, digestOf(top.bytes, algorithmOf(pinned)));
+    // Some registries take a referrer only once they have its subject, so that is first put by its digest.
+    await (hasAttachments ? destination.putManifest(top, top.digest) : destination.commit(top));
+  };
   const { top, manifests, onSent } = await sendInAcceptedFormat(offered, destination, putTop, settings);
   await sendReferrers?.();
   const signed = await sign?.([...manifests.values(), top]);

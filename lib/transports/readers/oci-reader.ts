@@ -60,15 +60,19 @@ export type Entry = [Descriptor, ...Descriptor[]];
  * Descriptors that share a name, or have none, and state their platforms are one image to choose from. Any other is
  * an image of its own, whatever it runs on.
  */
-export async function readEntries(context: ReadContext): Promise<Entry[]> {
-  const manifests = (await readLayoutIndex(context)).filter(isImageEntry);
+export function groupPlatforms(descriptors: readonly Descriptor[], name: (each: Descriptor) => string | undefined) {
   const entries = new Map<unknown, Entry>();
-  // A lone entry that looks like an attestation is an image whose platform is unknown.
-  for (const descriptor of manifests.filter((each) => manifests.length === 1 || !isAttestation(each))) {
-    const key = descriptor.platform ? nameOf(descriptor) : descriptor;
+  for (const descriptor of descriptors) {
+    const key = descriptor.platform ? name(descriptor) : descriptor;
     if (!entries.get(key)?.push(descriptor)) entries.set(key, [descriptor]);
   }
   return [...entries.values()];
+}
+
+export async function readEntries(context: ReadContext): Promise<Entry[]> {
+  const all = (await readLayoutIndex(context)).filter(isImageEntry);
+  // A lone entry that looks like an attestation is an image whose platform is unknown.
+  return groupPlatforms(all.length === 1 ? all : all.filter((each) => !isAttestation(each)), nameOf);
 }
 
 export function entryName({ onWarning }: ReadContext, [first]: Entry): string | undefined {

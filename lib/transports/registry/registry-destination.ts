@@ -1,5 +1,5 @@
 // One repository of a registry, as a destination.
-import { algorithmOf, type Digest, digestOf, verifyDigest } from '../../common/digest.js';
+import type { Digest } from '../../common/digest.js';
 import { abortable } from '../../common/errors.js';
 import { type Progress, type TaskOptions, track } from '../../common/progress.js';
 import { referrerOf } from '../../oci/compose.js';
@@ -106,7 +106,6 @@ export class RegistryDestination implements ImageDestination {
 
   async commit(top: ManifestFile): Promise<void> {
     const { tag, digest } = this.reference;
-    if (digest) verifyDigest('the manifest', digest, digestOf(top.bytes, algorithmOf(digest)));
     if (referrerOf(top)) await this.putManifest(top, digest ?? top.digest);
     // Some registries have the API, and yet send no header.
     await this.#unlisted.list(

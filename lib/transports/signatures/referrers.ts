@@ -6,7 +6,6 @@ import type { TaskOptions } from '../../common/progress.js';
 import type { WarningOptions } from '../../common/warnings.js';
 import { referrerOf } from '../../oci/compose.js';
 import { type ManifestFile, MEDIA_TYPES, manifestFile } from '../../oci/manifest.js';
-import type { SignatureStorage } from '../../trust/policy/policy-types.js';
 import type { Signature } from '../../trust/signature.js';
 import { contentsOf } from '../copy/contents.js';
 import type { ImageDestination } from '../copy/image-destination.js';
@@ -24,6 +23,7 @@ import {
   tooManyReferrers,
 } from './attachments.js';
 import { Lookaside, usesAttachments } from './lookaside.js';
+import { resolveStorage, type SignatureLocationOptions } from './options.js';
 import { SignatureFinder } from './signature-finder.js';
 
 const COSIGN_TAGS = ['.sig', '.att', '.sbom'];
@@ -36,12 +36,7 @@ interface Attachment extends OutgoingImage {
   tag: string | undefined;
 }
 
-interface ReferrerSettings extends TaskOptions, WarningOptions {
-  storage: SignatureStorage;
-  /** Whether to look for GPG signatures, which takes a registries.d. */
-  withGpg: boolean;
-  limits: Limits;
-}
+type ReferrerOptions = TaskOptions & WarningOptions & SignatureLocationOptions;
 
 const digestsOf = ({ top, manifests }: OutgoingImage): Digest[] => [top.digest, ...manifests.keys()];
 
@@ -50,15 +45,23 @@ const explain = (error: unknown) =>
 
 export class Referrers {
   readonly #source: ImageSource;
-  readonly #settings: ReferrerSettings;
-  readonly #finder: SignatureFinder;
+  readonly #limits: Limits;
+  readonly #options: ReferrerOptions;
+  /** GPG signatures are looked for only where there is a registries.d. */
+  readonly #withGpg: boolean;
+  /** It is rejected if registries.d cannot be read. */
+  readonly #finder: Promise<SignatureFinder>;
   readonly #attachments: Attachment[] = [];
   readonly #gpg: Signature[] = [];
+  /** How many referrers have been listed, whether or not they could be read. */
+  #listed = 0;
 
-  constructor(source: ImageSource, settings: ReferrerSettings) {
+  constructor(source: ImageSource, limits: Limits, options: ReferrerOptions) {
     this.#source = source;
-    this.#settings = settings;
-    this.#finder = new SignatureFinder(source, settings.storage, settings.signal);
+    this.#limits = limits;
+    this.#options = options;
+    this.#withGpg = options.signatureStorage !== undefined;
+    this.#finder = resolveStorage(options).then((storage) => new SignatureFinder(source, storage, options.signal));
   }
 
   /**
@@ -79,10 +82,10 @@ export class Referrers {
 
   /** A failure to look is only a warning too. */
   async #warnIfAny(digests: readonly Digest[], fate: string): Promise<void> {
-    const [source, { withGpg, signal, onWarning }] = [this.#source, this.#settings];
-    const lookUp = (digest: Digest): Promise<unknown>[] => [
-      ...(withGpg ? [this.#finder.signaturesOn(digest, 'signedBy')] : []),
-      ...(this.#finder.usesAttachments
+    const [source, { signal, onWarning }] = [this.#source, this.#options];
+    const lookUp = (finder: SignatureFinder, digest: Digest): Promise<unknown>[] => [
+      ...(this.#withGpg ? [finder.signaturesOn(digest, 'signedBy')] : []),
+      ...(finder.usesAttachments
         ? [
             referrersOf(source, digest, signal),
             ...COSIGN_TAGS.map((end) => taggedIn(source, tagFor(digest, end), signal)),
@@ -90,9 +93,11 @@ export class Referrers {
         : []),
     ];
     try {
-      for (let at = 0; onWarning && at < digests.length; at += WIDTH)
-        if ((await settled(digests.slice(at, at + WIDTH).flatMap(lookUp))).flat().some(Boolean))
-          return onWarning(`the signatures and referrers ${fate}`);
+      const finder = await this.#finder;
+      for (let at = 0; onWarning && at < digests.length; at += WIDTH) {
+        const found = await settled(digests.slice(at, at + WIDTH).flatMap((digest) => lookUp(finder, digest)));
+        if (found.flat().some(Boolean)) return onWarning(`the signatures and referrers ${fate}`);
+      }
     } catch (error) {
       if (!(error instanceof OvermountError) || error.code === 'ABORTED') throw error;
       onWarning?.(`signatures and referrers may have been left behind: ${error.message}`);
@@ -101,8 +106,8 @@ export class Referrers {
 
   /** An attachment may have attachments of its own, such as the signature of an SBOM. */
   async #findAll(digests: readonly Digest[]): Promise<void> {
-    const [queue, seen] = [[...digests], new Set(digests)];
-    while (queue.length > 0) {
+    const [finder, queue, seen] = [await this.#finder, [...digests], new Set(digests)];
+    while (finder.usesAttachments && queue.length > 0) {
       for (const found of (await settled(queue.splice(0, WIDTH).map((digest) => this.#attachedTo(digest)))).flat()) {
         this.#attachments.push(found);
         for (const digest of [found.digest, ...found.manifests.keys()].filter((each) => !seen.has(each))) {
@@ -114,9 +119,9 @@ export class Referrers {
       }
     }
     const bytes = this.#content().blobs.reduce((sum, { size, isForeign }) => sum + (isForeign ? 0 : size), 0);
-    checkLimit(this.#settings.limits, 'bytes', bytes, 'the size of its referrers');
-    for (const digest of this.#settings.withGpg ? digests : [])
-      this.#gpg.push(...(await this.#finder.signaturesOn(digest, 'signedBy')));
+    checkLimit(this.#limits, 'bytes', bytes, 'the size of its referrers');
+    for (const digest of this.#withGpg ? digests : [])
+      this.#gpg.push(...(await finder.signaturesOn(digest, 'signedBy')));
   }
 
   /** What all the attachments refer to, each blob once. */
@@ -126,15 +131,14 @@ export class Referrers {
   }
 
   async #attachedTo(subject: Digest): Promise<Attachment[]> {
-    if (!this.#finder.usesAttachments) return [];
-    const [source, { limits, signal, onWarning }] = [this.#source, this.#settings];
+    const [source, { signal, onWarning }] = [this.#source, this.#options];
     const open = async (
       { tag, digest }: Partial<Attachment>,
       reading: Promise<ManifestFile | undefined>,
     ): Promise<Attachment[]> => {
       try {
         const file = await reading;
-        return file ? [{ ...(await contentsOf(source, file, limits)), tag, digest: digest ?? file.digest }] : [];
+        return file ? [{ ...(await contentsOf(source, file, this.#limits)), tag, digest: digest ?? file.digest }] : [];
       } catch (error) {
         if (!isFlawed(error)) throw error;
         onWarning?.(`${tag ?? `the referrer ${digest}`} is left behind: ${error.message}`);
@@ -148,9 +152,10 @@ export class Referrers {
       throw new OvermountError('INVALID_IMAGE', `its subject is not ${subject}`);
     };
     const referrers = async (): Promise<Attachment[]> => {
-      const all: Attachment[] = [];
-      for (const each of await referrersOf(source, subject, signal))
-        all.push(...(await open({ digest: each.digest }, readReferrer(each))));
+      const [listed, all] = [await referrersOf(source, subject, signal), [] as Attachment[]];
+      this.#listed += listed.length;
+      if (this.#listed > MAX_REFERRERS) throw tooManyReferrers(subject);
+      for (const each of listed) all.push(...(await open({ digest: each.digest }, readReferrer(each))));
       return all;
     };
     const tags = COSIGN_TAGS.map((ending) => tagFor(subject, ending));
@@ -158,7 +163,7 @@ export class Referrers {
   }
 
   async #send(destination: ImageDestination): Promise<void> {
-    const [{ reference }, { storage, signal, onWarning }] = [destination, this.#settings];
+    const [{ reference }, { storage }, { signal, onWarning }] = [destination, await this.#finder, this.#options];
     if (!reference && this.#gpg.length > 0)
       onWarning?.('GPG signatures are left behind, since a file cannot hold them');
     for (const { digest, data } of this.#gpg)
@@ -168,7 +173,7 @@ export class Referrers {
         'UNSUPPORTED',
         `registries.d has use-sigstore-attachments: false for ${destination.name}`,
       );
-    await sendContent(this.#content(), destination, this.#settings);
+    await sendContent(this.#content(), destination, this.#options);
     for (const { top, digest, tag } of this.#attachments) {
       if (tag === undefined) await destination.putReferrer(top, digest);
       else if (!tag.endsWith('.sbom')) await addLayers(destination, tag, rawLayersOf(top), { whole: top, signal });

@@ -10,7 +10,7 @@ import { type Descriptor, isImageManifest, type ManifestFile, MEDIA_TYPES, parse
 import { parseReference } from '../../oci/reference.js';
 import { makeEntry } from '../../tar/encode.js';
 import type { ContentDestination } from '../copy/image-destination.js';
-import { blobPath } from '../readers/oci-reader.js';
+import { blobPath, nameOf } from '../readers/oci-reader.js';
 import { blobOf, chunksOf, jsonBlob, type OutgoingBlob } from './outgoing.js';
 
 /** By path, in the order of writing. */
@@ -41,6 +41,17 @@ export class Layout implements ContentDestination {
   async addEntry(file: ManifestFile, annotations: Record<string, string> | undefined): Promise<void> {
     await this.putManifest(file, file.digest);
     this.entries.push({ ...describeFile(file), annotations });
+  }
+
+  /** Returns the entries for a directory that has `old` already. A new entry replaces the old ones of its name. */
+  async mergeEntries(old: readonly Descriptor[]): Promise<Descriptor[]> {
+    return this.replaceEntries(old, ({ annotations }) => nameOf({ annotations: annotations ?? {} }));
+  }
+
+  /** An entry that has no name is known by its digest. */
+  protected replaceEntries(old: readonly Descriptor[], name: (entry: Descriptor) => string | undefined): Descriptor[] {
+    const replaced = new Set(this.entries.map((entry) => name(entry) ?? entry.digest));
+    return [...old.filter((entry) => !replaced.has(name(entry) ?? entry.digest)), ...this.entries];
   }
 
   /** All the files of the layout. */

@@ -3,13 +3,12 @@ import { mkdir, readdir, readFile, rm, rmdir, stat } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { replaceFile } from '../../common/sink.js';
-import { removeAbandoned } from '../../common/temporary-files.js';
+import { isTemporaryName, removeAbandoned } from '../../common/temporary-files.js';
 import { quote } from '../../common/text.js';
 import { parseConfig } from '../../oci/config.js';
 import type { Descriptor } from '../../oci/manifest.js';
 import { asList, asObject } from '../../oci/validate.js';
 import { Lock } from '../../sys/files/lock.js';
-import { nameOf } from '../readers/oci-reader.js';
 import { type Layout, ociIndexFiles } from './layouts.js';
 
 async function readIndex(directory: string): Promise<[entries: Descriptor[], rest: object]> {
@@ -19,49 +18,37 @@ async function readIndex(directory: string): Promise<[entries: Descriptor[], res
     const { manifests, ...rest } = parseConfig(bytes, quote(path));
     return [asList(`${quote(path)}: manifests`, manifests, asObject) as unknown as Descriptor[], rest];
   }
-  const stranger = (await readdir(directory)).find((name) => !['blobs', 'oci-layout', 'lost+found'].includes(name));
+  const belongs = (name: string) => ['blobs', 'oci-layout', 'lost+found'].includes(name) || isTemporaryName(name);
+  const stranger = (await readdir(directory)).find((name) => !belongs(name));
   if (stranger === undefined) return [[], {}];
   const problem = `${quote(directory)} is not an OCI layout, and holds ${quote(stranger)}`;
   throw new OvermountError('INVALID_ARCHIVE', `${problem}; choose an empty or new directory`, { path: directory });
 }
 
-const byName = (entry: Descriptor): string => nameOf({ annotations: entry.annotations ?? {} }) ?? entry.digest;
-
-/** Gives the directories that it had to make, the outermost first. */
+/** Returns the directories that it had to make, the outermost first. */
 async function makeDirectory(path: string): Promise<string[]> {
   const [first, made] = [await mkdir(resolve(path), { recursive: true }), [] as string[]];
   for (let at = resolve(path); first && at.startsWith(first) && at !== dirname(at); at = dirname(at)) made.unshift(at);
   return made;
 }
 
-interface DirectoryOptions {
-  signal: AbortSignal | undefined;
-  /** A new entry replaces the old ones that have its identity. */
-  identity?: (entry: Descriptor) => string;
-  /** Called with the old entries once the directory is locked. It may still add to the layout. */
-  merge?: (old: Descriptor[]) => Promise<void>;
-}
-
 /** The index is replaced last, so the layout is whole at every moment. On failure, what was added is removed. */
 export async function writeOciDirectory(
   directory: string,
   layout: Layout,
-  { signal, identity = byName, merge }: DirectoryOptions,
+  signal: AbortSignal | undefined,
 ): Promise<void> {
   const [folders, files] = [await makeDirectory(directory), [] as string[]];
   using _lock = await Lock.acquire(directory, { signal });
   try {
+    const [old, rest] = await readIndex(directory);
     for (const folder of ['.', 'blobs/sha256', 'blobs/sha512'])
       await removeAbandoned(join(directory, folder), { isLocked: true });
-    const [old, rest] = await readIndex(directory);
-    await merge?.(old);
-    const { blobs, entries } = layout;
-    const replaced = new Set(entries.map(identity));
-    const index = ociIndexFiles([...old.filter((entry) => !replaced.has(identity(entry))), ...entries], rest);
-    for (const [name, blob] of [...blobs, ...index]) {
+    const index = ociIndexFiles(await layout.mergeEntries(old), rest);
+    for (const [name, blob] of [...layout.blobs, ...index]) {
       const path = join(directory, name);
       const existing = await ifExists(stat(path));
-      if (existing?.size === blob.size && blobs.has(name)) continue;
+      if (existing?.size === blob.size && layout.blobs.has(name)) continue;
       folders.push(...(await makeDirectory(dirname(path))));
       if (!existing) files.push(path);
       await replaceFile(path, existing, blob.chunks(signal), signal);

@@ -49,6 +49,23 @@ test("the next archive in a directory removes a killed writer's file, and no liv
   expect(readdirSync(directory)).toEqual(['b.tar', 'c.tar']);
 });
 
+test('a copy into a layout spares the file of a live writer that takes no lock', async () => {
+  const directory = tempDir();
+  const { kill, copy } = await stalledCopy(`oci-archive:${directory}/a.tar`);
+  await copy(`oci:${directory}`);
+  expect(temporaryIn(directory)).toHaveLength(1);
+  await kill();
+});
+
+test('a directory that is refused as a layout keeps its temporary files', async () => {
+  const [from, directory] = [await fakeRegistry(), tempDir()];
+  from.image('latest', layers);
+  const names = ['.overmount-0123456789abcdef-00000000-1', 'notes'];
+  for (const name of names) writeFileSync(join(directory, name), '');
+  await fails(copyImage(`docker://${from.app}`, `oci:${directory}`, LOCAL), 'INVALID_ARCHIVE', 'notes');
+  expect(readdirSync(directory)).toEqual(names);
+});
+
 test("another host's temporary file is removed only after a day without a write", async () => {
   const [directory, repo] = [tempDir(), await openRepo({ driver: 'virtual' })];
   const [fresh, old] = ['a', 'b'].map((digit) => `.overmount-${digit.repeat(16)}-00000000-4194305`);
@@ -81,6 +98,16 @@ test('a failure or an abort while signing leaves no tag', async () => {
     await fails(send(to, { ...signing, signal: abort.signal }), 'ABORTED');
     expect(to.manifests.has('latest')).toBe(false);
   }
+});
+
+test("a manifest that lacks the destination's digest is neither sent nor signed", async () => {
+  const [from, to, repo] = [await fakeRegistry(), await fakeRegistry(), await openRepo({ driver: 'virtual' })];
+  from.image('latest', layers);
+  const signing = { ...LOCAL, signBySigstorePrivateKey: tempFile(encrypted(newKey(), '')) };
+  const pinned = `${to.app}@${sha256('the manifest that was reviewed')}`;
+  await fails(copyImage(`docker://${from.app}`, `docker://${pinned}`, signing), 'DIGEST_MISMATCH');
+  await fails(push(repo, await pull(repo, from.app, LOCAL), pinned, signing), 'DIGEST_MISMATCH');
+  expect([...to.manifests.keys()]).toEqual([]);
 });
 
 test('a push that has written its tag succeeds, with a warning, if the repository cannot record it', async () => {

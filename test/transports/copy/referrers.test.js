@@ -1,7 +1,7 @@
 // Subjects and referrers, as the OCI's distribution spec 1.1 has them, and as oras and cosign lay them out.
 import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { copyImage, inspectImage, pull, push } from 'overmount';
+import { copyImage, inspectImage, pull, push, readSignatureStorage } from 'overmount';
 import { describe, expect, test } from 'vitest';
 import { answer, collectWarnings, fakeRegistry, LOCAL, publishIndex, refuse } from '../../support/fake-registry.js';
 import { archive, HOST, json, Layout, named, openRepo } from '../../support/images.js';
@@ -91,6 +91,30 @@ describe('a layout that lists its referrers without tags', () => {
     rmSync(join(directory, 'blobs', sbom.digest.replace(':', '/')));
     await copyImage(`oci:${directory}:1`, at(await fakeRegistry()), { ...options, all: true });
     expect(warnings).toEqual([expect.stringContaining(`${sbom.digest} in index.json may be a referrer`)]);
+  });
+
+  test("is copied from although another image's manifest is over a limit", async () => {
+    const layout = new Layout();
+    const [image, large] = [layout.image({ layers }), artifact(layout, 'x', { padding: 'x'.repeat(5000) })];
+    const source = `oci:${directoryOf(layout.finish(named(image, '1'), named(large, 'large')))}:1`;
+    const options = { ...LOCAL, limits: { jsonBytes: 4000 } };
+    expect((await copyImage(source, at(await fakeRegistry()), options)).digest).toBe(image.digest);
+  });
+
+  test('offers each unnamed image by the position that chooses it', async () => {
+    const layout = new Layout();
+    const images = [layout.image({ layers }), layout.image({ layers: [] })];
+    const source = `oci:${directoryOf(layout.finish(artifact(layout, 'sbom', { subject: images[0] }), ...images))}`;
+    await fails(inspectImage(source), 'AMBIGUOUS', 'it has "@1", "@2"');
+    expect((await inspectImage(`${source}:@1`)).digest).toBe(images[0].digest);
+  });
+
+  test('stays readable for oras when a subject loses its name to its index', async () => {
+    const [{ files, image }, directory] = [orasLayout(), tempDir()];
+    await copyImage(`oci:${directoryOf(files)}`, `oci:${directory}:1`, { removeSignatures: true });
+    await copyImage(`oci:${directoryOf(files)}`, `oci:${directory}:1`, KEEP);
+    const { manifests } = JSON.parse(readFileSync(`${directory}/index.json`));
+    expect(manifests.map(({ digest }) => digest)).toContain(image.digest);
   });
 
   test('still offers a referrer by its position, or if it is alone', async () => {
@@ -187,6 +211,26 @@ test('every page of the referrers API is read, and a list that breaks off fails 
   expect(to.manifests.has('1')).toBe(false);
   await copyImage(at(from), at(to), LOCAL);
   expect(listed(to, digest)).toMatchObject(attached);
+});
+
+test('referrers that are listed but missing count towards the limit of a copy', async () => {
+  const layout = new Layout();
+  const images = [layout.image({ layers }), layout.image({ layers: [] })];
+  const lists = images.map(({ digest }) => {
+    const missing = Array.from({ length: 600 }, (_, number) => ({ digest: sha256(`${digest} ${number}`), size: 2 }));
+    const entries = missing.map((each) => ({ ...each, mediaType: SPDX }));
+    return named(layout.index(entries), tagOf(digest));
+  });
+  const source = `oci:${directoryOf(layout.finish(named(layout.index(images), '1'), ...lists))}:1`;
+  await fails(copyImage(source, `oci:${tempDir()}`, KEEP), 'LIMIT_EXCEEDED', '1024 referrers');
+});
+
+test('a copy that carries no signatures needs no readable registries.d', async () => {
+  const [from, { warnings, options }] = [await fakeRegistry(), collectWarnings()];
+  from.image('1', layers);
+  const signatureStorage = () => readSignatureStorage({ directory: treeOf({ 'a.yaml': 'docker: [' }) });
+  await copyImage(at(from), `oci:${tempDir()}`, { ...options, signatureStorage });
+  expect(warnings).toEqual([expect.stringContaining('may have been left behind')]);
 });
 
 test('a copy to a file succeeds, with a warning, if the registry cannot say whether there are referrers', async () => {
