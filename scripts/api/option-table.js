@@ -82,9 +82,7 @@ function* callsIn(node) {
 const calleeOf = ({ expression }) => (expression.name ?? expression).getText();
 
 /** The compiler checks the keys of a literal without spreads. Any other object may have more than its type says. */
-const isExact = (node) =>
-  (ts.isObjectLiteralExpression(node) && !node.properties.some(ts.isSpreadAssignment)) ||
-  (ts.isCallExpression(node) && calleeOf(node) === 'passOn');
+const isExact = (node) => ts.isObjectLiteralExpression(node) && !node.properties.some(ts.isSpreadAssignment);
 
 /** Each argument by which the library may hand one of its own calls an option that it lacks. */
 export function wideArguments(parameters) {
@@ -110,6 +108,8 @@ export function misuses(parameters) {
     ...parameters
       .filter(({ name }) => !checked.has(name))
       .map(({ name, declarations }) => `${placeOf(declarations[0])}: begin with checkOptions('${name}', options)`),
-    ...wideArguments(parameters).map((node) => `${placeOf(node)}: wrap these options in passOn(), or list each one`),
+    ...wideArguments(parameters).map(
+      (node) => `${placeOf(node)}: call an internal function instead, or list each option`,
+    ),
   ];
 }

@@ -7,22 +7,16 @@ import { nearest } from './nearest.js';
 
 /** An object that is no set of options at all may have thousands of keys. */
 const MAX_WARNINGS = 8;
-const PASSED_ON = Symbol('passed on');
 const GIVES_STREAM = /^(pack|packChanges|packPath|diff|generate|get|compress|decompress|concatenate)$/;
 
 let isOn = true;
 
-/** For the command, whose options are of its own making. */
+/** Turns the check off. The command calls this, since it builds its options itself. */
 export function stopCheckingOptions(): void {
   isOn = false;
 }
 
-/** For a public call that hands its options to another, which has fewer. Inherited options stay, and the mark outlasts a spread. */
-export function passOn<T extends object | undefined>(options: T): T {
-  return { __proto__: options, ...options, [PASSED_ON]: true };
-}
-
-/** Not an array, a stream, a signal or the like. It may come from another realm, as under Jest. */
+/** Whether a value can be a set of options: not an array, a stream or a signal. It may come from another realm. */
 function isRecord(value: unknown): value is Record<string, unknown> {
   return Object.prototype.toString.call(value) === '[object Object]' && !('emit' in (value as object));
 }
@@ -55,7 +49,6 @@ export function checkOptions(call: keyof typeof CALLS, options: unknown, reposit
     warn(repository, GIVES_STREAM.test(call) ? `${message}; it returns a stream, for you to pipe to a file` : message);
     return;
   }
-  if (PASSED_ON in options) return;
   const listener = typeof options.onWarning === 'function' ? options : repository;
   let count = 0;
   for (const problem of unknownIn(CALLS[call], options)) {

@@ -42,11 +42,11 @@ async function withSources<T>(
 }
 
 export function mountErofs(files: ErofsFiles, target: string): Promise<void> {
-  return withSources(files, ({ parameters = [], ...options }) =>
-    mountFilesystem({ ...options, parameters, target }).catch((error) => {
+  return withSources(files, ({ source, type, flags, parameters = [] }) =>
+    mountFilesystem({ source, type, flags, parameters, target }).catch((error) => {
       // seccomp may refuse the new mount API. The only option is a descriptor's path, which is safe in a string.
       if (!['ENOSYS', 'EPERM'].includes(error.systemCode)) throw error;
-      return mount({ ...options, target, data: parameters.map((pair) => pair.join('=')).join() });
+      return mount({ source, type, flags, target, data: parameters.map((pair) => pair.join('=')).join() });
     }),
   );
 }

@@ -68,7 +68,7 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
       : [];
   const flags = (options.options?.flags ?? 0) | (upper ? 0 : MountFlags.RDONLY);
   const [features, contexts] = [featuresOf(options), contextOf(options.label)];
-  const common = { source: options.source ?? 'overlay', type: 'overlay', target, flags };
+  const [source, type] = [options.source ?? 'overlay', 'overlay'];
   try {
     if (api !== 'legacy') {
       // Real paths where they are harmless, so that the mount table is of some use to a reader.
@@ -76,7 +76,10 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
       const layers = lower.map((path) => ['lowerdir+', nameOf(path)] as const);
       try {
         return await mountFilesystem({
-          ...common,
+          source,
+          type,
+          target,
+          flags,
           parameters: [
             ...layers,
             ...upperOptions(nameOf),
@@ -105,7 +108,7 @@ export async function mountOverlay(options: OverlayMount, api?: 'legacy'): Promi
     if (data.length > MAX_MOUNT_DATA) {
       throw new OvermountError('MOUNT_CANNOT_PROCEED', `too many layers to mount on ${quote(target)} before Linux 6.8`);
     }
-    await mount({ ...common, data, cwd: '/proc/self/fd' });
+    await mount({ source, type, target, flags, data, cwd: '/proc/self/fd' });
   } finally {
     for (const handle of handles) handle[Symbol.dispose]();
   }

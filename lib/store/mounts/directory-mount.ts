@@ -50,7 +50,7 @@ export async function reclaimOverlay(staging: string, options?: UnmountOptions):
       `something else is mounted over ${quote(own.target)}; unmount that first`,
     );
   }
-  if (own) await unmount(own.target, options);
+  if (own) await unmount(own.target, { lazy: options?.lazy });
   // A driver that was killed may have left its intermediate mounts here.
   for (const { target } of table.toReversed())
     if (target.startsWith(`${staging}/`)) await unmount(target, { lazy: true });
