@@ -1,12 +1,13 @@
 // Requests to one origin, with Node's HTTP client, over connections that are kept alive.
-import { on } from 'node:events';
 import { Agent, type ClientRequest, type IncomingMessage, type RequestOptions, request } from 'node:http';
 import type { Socket } from 'node:net';
+import { finished } from 'node:stream/promises';
+import { setImmediate } from 'node:timers/promises';
 import { normalizeError, offAbort, onAbort, throwIfAborted } from '../../../common/errors.js';
 import type { Chunks } from '../../../common/source.js';
 import { type DialSettings, dial } from './dial.js';
+import { normalizeResponse, PARSER_OPTIONS } from './normalize-response.js';
 import { forwards } from './proxy.js';
-import { normalizeHead, PARSER_OPTIONS } from './response-head.js';
 import { basicAuthOf, requestTarget } from './url.js';
 
 export interface Outgoing {
@@ -58,8 +59,10 @@ async function sendBody(outgoing: ClientRequest, body: Chunks, response: Promise
   response.then(stop, stop);
   let left = Number(outgoing.getHeader('content-length'));
   for await (const chunk of body) {
+    // The request stays unfinished, so its connection is not used again while the server still expects the rest.
+    if (isOver) return;
     left -= chunk.length;
-    if (isOver || left < 0) break;
+    if (left < 0) break;
     // Node does not call back if the socket is gone.
     const written = new Promise<void>((resolve) => {
       wake = resolve;
@@ -77,21 +80,34 @@ function receive(
   timeout: number,
   signal: AbortSignal | undefined,
 ): Incoming {
-  // Unlike the stream's own iterator, this one copies nothing, and delivers what arrived before an error.
-  const arrivals = on(
-    message.on('error', () => {}),
-    'data',
-    { close: ['end'], highWaterMark: QUEUED_CHUNKS },
-  );
+  // The stream's own iterator would allocate each chunk once more, and drop what arrived before an error.
+  const queue: Buffer[] = [];
+  let [hasEnded, wake] = [false, (): void => {}];
+  message.on('data', (chunk: Buffer) => {
+    if (queue.push(chunk) >= QUEUED_CHUNKS) message.pause();
+    wake();
+  });
+  const ending = finished(message).finally(() => {
+    hasEnded = true;
+    wake();
+  });
+  ending.catch(() => {}); // Awaited below, unless the reader stops first.
   // Bytes after the end of a response are an error of the connection only.
   outgoing.on('error', (error) => message.complete || message.destroy(error));
+
+  /** TLS gives 16 KiB at a time, and each chunk has a fixed cost downstream. So all that has arrived is joined. */
   async function* body(): AsyncGenerator<Buffer> {
-    for (;;) {
-      const { done, value } = await within(arrivals.next(), timeout, message);
+    for (let joined = Buffer.alloc(0); ; ) {
+      if (queue.length === 0 && !hasEnded) await within(new Promise<void>((done) => (wake = done)), timeout, message);
+      if (!hasEnded) await setImmediate();
       // When a request is destroyed, Node discards what it holds of the body, and may still end it cleanly.
       throwIfAborted(signal);
-      if (done) return;
-      yield value[0];
+      if (queue.length === 0) return await ending;
+      const size = queue.reduce((sum, { length }) => sum + length, 0);
+      if (size > joined.length) joined = Buffer.allocUnsafeSlow(2 * size);
+      queue.splice(0).reduce((at, chunk) => at + chunk.copy(joined, at), 0);
+      message.resume();
+      yield joined.subarray(0, size);
     }
   }
   function close(): void {
@@ -122,7 +138,7 @@ export class Pool {
       path: (isForwarded ? url.origin : '') + requestTarget(url),
       headers: { host: url.host, ...headers, ...(login && { 'proxy-authorization': login }) },
       agent: this.#agent,
-      dial: () => dial(url, this.#settings, [this.#closing.signal, signal]),
+      dial: () => dial(url, this.#settings, [this.#closing.signal, ...(signal ? [signal] : [])]),
     };
     const outgoing = request(options);
     const abort = (): void => void outgoing.destroy(new Error('aborted'));
@@ -132,7 +148,7 @@ export class Pool {
       outgoing.on('error', reject).on('response', (message) => resolve(receive(outgoing, message, timeout, signal)));
     });
     const send = async (socket: Socket): Promise<void> => {
-      normalizeHead(socket);
+      normalizeResponse(socket, method);
       if (body === undefined || Buffer.isBuffer(body)) outgoing.end(body);
       else await sendBody(outgoing, body, response, timeout);
       await within(response, timeout + patience, outgoing);

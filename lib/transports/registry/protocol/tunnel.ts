@@ -3,7 +3,7 @@ import { on, once } from 'node:events';
 import { type IncomingMessage, request } from 'node:http';
 import { isIP, type Socket } from 'node:net';
 import { unescape as percentDecode } from 'node:querystring';
-import { normalizeHead, PARSER_OPTIONS } from './response-head.js';
+import { normalizeResponse, PARSER_OPTIONS } from './normalize-response.js';
 import { basicAuthOf, hostOf, portOf } from './url.js';
 
 const SOCKS = { version: 5, noLogin: 0, login: 2, loginVersion: 1, connect: 1, ipv4: 1, name: 3, ipv6: 4 };
@@ -23,7 +23,8 @@ async function httpTunnel(socket: Socket, proxy: URL, url: URL): Promise<void> {
   const asking = request({ ...PARSER_OPTIONS, method: 'CONNECT', path: host, headers, createConnection: () => socket });
   // Node would add "Connection: close".
   asking.removeHeader('connection');
-  const [{ statusCode = 0 }] = (await once(asking.on('socket', normalizeHead).end(), 'connect')) as [IncomingMessage];
+  normalizeResponse(socket, 'CONNECT');
+  const [{ statusCode = 0 }] = (await once(asking.end(), 'connect')) as [IncomingMessage];
   if (statusCode === 407) throw failure('it answered 407; check the user and password in its URL', 'ECONNREFUSED');
   if (statusCode >= 300) throw failure(`it answered ${statusCode}`, statusCode === 403 ? 'ECONNREFUSED' : undefined);
 }

@@ -47,6 +47,13 @@ test.each([
     1,
   ],
   ['padded chunk sizes', `${CHUNKED}\r\n0000000000000002 \r\nhe\r\n3\t\r\nllo\r\n00\r\n\r\n`, 1],
+  ['spaces in chunk extensions', `${CHUNKED}\r\n2; a = b/c \r\nhe\r\n3;\r\nllo\r\n0; z\r\nX Y : z\r\n\r\n`, 1],
+  ['chunks with bare line feeds', `${CHUNKED}\n5\nhello\n0\n\n`, 1],
+  [
+    'the coding identity, and a list of lengths',
+    `${OK}Transfer-Encoding: identity\r\nContent-Length: 5, 5\r\n\r\nhello`,
+    1,
+  ],
   ['odd spaces and characters', 'HTTP/1.1  200 OK\r\nX Y: z\r\nZ : \x01\r\nContent-Length: 5\t\r\n\r\nhello', 1],
   ['Connection: close', `${OK}Connection: close\r\nContent-Length: 5\r\n\r\nhello`, 2],
   [
@@ -66,6 +73,8 @@ test.each([
   ['a body that is cut short', `${OK}Content-Length: 6\r\n\r\nhello`, 'was closed'],
   ['no last chunk', `${CHUNKED}\r\n2\r\nhe\r\n`, 'was closed'],
   ['a chunk that is too long', `${CHUNKED}\r\n2\r\nhello\r\n0\r\n\r\n`, 'chunk size'],
+  ['an endless chunk extension', `${CHUNKED}\r\n2;${'x'.repeat(300_000)}`, 'over 262144 bytes'],
+  ['a coding that was not asked for', `${OK}Transfer-Encoding: gzip, chunked\r\n\r\n0\r\n\r\n`, 'is not chunked'],
   ['endless headers', OK + 'X: y\r\n'.repeat(50_000), 'over 262144 bytes'],
   ['another protocol', 'HTTP/1.1 101 Switching\r\n\r\n', 'not HTTP'],
 ])('an answer with %s is refused', async (_name, text, message) => {
@@ -103,16 +112,47 @@ test('a response that nobody reads does not cost the connection', async () => {
   expect(ports.size).toBe(1);
 });
 
+test('a request that is answered before its last chunk does not spoil the next', async () => {
+  const server = await fakeRegistry();
+  server.on(/./, ({ method }, response) => answer(response, method === 'PUT' ? 401 : 200));
+  const send = clientOf(server.origin);
+  async function* body() {
+    yield Buffer.alloc(1000);
+    await refused;
+    yield Buffer.alloc(1000);
+  }
+  const refused = send({ method: 'PUT', headers: { 'content-length': '2000' }, body });
+  await (await refused).bytes(100);
+  await setTimeout(20);
+  (await refused)[Symbol.dispose]();
+  expect((await send({ signal: AbortSignal.timeout(10_000) })).status).toBe(200);
+});
+
+test('a server without secure renegotiation gets past its hello', async () => {
+  // A TLS 1.2 ServerHello that has no extensions, and then the alert "access denied".
+  const hello = `160303002a020000260303${'07'.repeat(32)}00c02f00`;
+  const server = createServer((socket) => socket.once('data', () => socket.write(`${hello}15030300020231`, 'hex')));
+  await fails(clientOf(`https://${await listen(server)}`)(), 'NETWORK_FAILED', 'refused TLS (access denied)');
+});
+
 describe('a chunk', () => {
   needs('openssl');
 
-  test.each([false, true])('is not overwritten while its reader is slow (TLS: %s)', async (isSecure) => {
+  test.each([
+    [false, false],
+    [true, false],
+    [false, true],
+  ])('is not overwritten while its reader is slow (TLS: %s, chunked: %s)', async (isSecure, isChunked) => {
     const { certificate, key } = makeCertificate(tempDir(), 'server');
     const [server, bytes] = [
       await fakeRegistry(isSecure && { cert: readFileSync(certificate), key: readFileSync(key) }),
       randomBytes(12e6),
     ];
-    server.on(/./, (_, response) => answer(response, 200, bytes));
+    server.on(/./, (_, response) => {
+      if (!isChunked) return answer(response, 200, bytes);
+      for (let at = 0; at < bytes.length; at += 9999) response.write(bytes.subarray(at, at + 9999));
+      return response.end();
+    });
     let position = 0;
     for await (const chunk of (await clientOf(server.origin)()).chunks()) {
       if (position % 2 ** 19 < chunk.length) await setTimeout(15);
