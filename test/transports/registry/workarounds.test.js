@@ -166,6 +166,15 @@ describe('a host that registries.conf blocks', () => {
     expect([await fetch(blocking(blocked.registry.host)), blocked.registry.log]).toEqual([ID, []]);
   });
 
+  test("is not reached as the token service of a descriptor's URL", async () => {
+    const [{ registry, fetch, LAYER }, { registry: other }] = [await setUp(), await setUp()];
+    const service = await requireToken(other);
+    const edit = ({ layers: [top] }) => Object.assign(top, { urls: [`${other.origin}/v2/app/blobs/${top.digest}`] });
+    registry.on(LAYER, (_, response) => answer(response, 404)).image('latest', layers, { edit });
+    await fails(fetch(blocking(service.host)), 'REGISTRY_BLOCKED');
+    expect([service.log.length, await fetch()]).toEqual([0, ID]);
+  });
+
   test('is not reached through a redirect', async () => {
     const [{ registry, fetch, LAYER }, { registry: other }] = [await setUp(), await setUp()];
     registry.on(LAYER, ({ url }, response) => answer(response, 307, '', { location: other.origin + url }));

@@ -23,7 +23,7 @@ interface Grant {
 }
 
 export class Authorizer {
-  readonly #http: Http;
+  readonly #http: Pick<Http, 'send'>;
   readonly #find: Finder;
   /** By the scopes that they were asked for. */
   readonly #grants = new Map<string, Grant>();
@@ -35,7 +35,7 @@ export class Authorizer {
   #turn: Promise<unknown> = Promise.resolve();
 
   /** `find` is called only once the host asks who we are, and again when it asks anew: a helper's may have expired. */
-  constructor(http: Http, find: Finder) {
+  constructor(http: Pick<Http, 'send'>, find: Finder) {
     this.#http = http;
     this.#find = find;
   }

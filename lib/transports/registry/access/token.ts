@@ -59,7 +59,7 @@ function asPost({
 }
 
 /** Some services know only GET, and some only OAuth's POST. If both fail, the first answer is the one to report. */
-export async function askForToken(http: Http, request: TokenRequest): Promise<Response> {
+export async function askForToken(http: Pick<Http, 'send'>, request: TokenRequest): Promise<Response> {
   const isOAuth = request.refreshToken !== undefined;
   const first = await http.send(isOAuth ? asPost(request) : asGet(request));
   if (!(isOAuth ? NO_OAUTH : request.basic ? [404, 405] : []).includes(first.status)) return first;

@@ -144,7 +144,10 @@ export class Connection {
   async #renewElsewhere(response: Response, refused: string | undefined, { signal }: Call): Promise<boolean> {
     const { url } = response;
     if (!isChallenge(response)) return false;
-    const auth = this.#otherHosts.get(url.origin) ?? new Authorizer(this.#http, async () => undefined);
+    // An image chooses its `urls`, and so their token service.
+    const check = (next: URL): void => checkBlocked(this.settings.registryRules, next, url);
+    const send = (request: Request) => this.#http.send({ ...request, check });
+    const auth = this.#otherHosts.get(url.origin) ?? new Authorizer({ send }, async () => undefined);
     this.#otherHosts.set(url.origin, auth);
     return auth.renew(response, scopesAt(url), refused, signal);
   }

@@ -3,7 +3,7 @@ import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
 import { connect, isIP, type Socket } from 'node:net';
 import type { SecureContext } from 'node:tls';
-import { abortable, offAbort, onAbort } from '../../../common/errors.js';
+import { abortable } from '../../../common/errors.js';
 import { forwards } from './proxy.js';
 import { openTunnel } from './tunnel.js';
 import { hostOf, portOf } from './url.js';
@@ -25,10 +25,9 @@ const NO_SUCH_FAMILY = ['ENETUNREACH', 'EADDRNOTAVAIL', 'EAFNOSUPPORT'];
 /** The families take turns, so that a dead one delays the other by one head start only. */
 async function addressesOf(host: string): Promise<string[]> {
   if (isIP(host)) return [host];
-  const all = await lookup(host, { all: true });
-  const turnOf = (at: number): number => all.slice(0, at).filter(({ family }) => family === all[at]?.family).length;
-  return all
-    .map(({ address }, at) => ({ address, turn: turnOf(at) }))
+  let [ipv4, ipv6] = [0, 0];
+  return (await lookup(host, { all: true }))
+    .map(({ address, family }) => ({ address, turn: family === 4 ? ipv4++ : ipv6++ }))
     .sort((a, b) => a.turn - b.turn)
     .map(({ address }) => address);
 }
@@ -71,14 +70,12 @@ async function race(addresses: readonly string[], port: number, signal: AbortSig
 export async function dial(
   url: URL,
   { proxy, timeout, ...trust }: DialSettings,
-  signals: readonly (AbortSignal | undefined)[],
+  signals: readonly AbortSignal[],
 ): Promise<Socket> {
   const attempt = new AbortController();
-  const { signal } = attempt;
+  const signal = AbortSignal.any([attempt.signal, ...signals]);
   const giveUp = (): void => attempt.abort();
   const timer = setTimeout(giveUp, timeout);
-  for (const each of signals) onAbort(each, giveUp);
-  if (signals.some((each) => each?.aborted)) giveUp();
 
   async function withTls(socket: Socket, server: URL): Promise<Socket> {
     if (server.protocol !== 'https:') return socket;
@@ -110,6 +107,5 @@ export async function dial(
     throw Object.assign(failure, isAtProxy && { proxy: proxy?.host });
   } finally {
     clearTimeout(timer);
-    for (const each of signals) offAbort(each, giveUp);
   }
 }

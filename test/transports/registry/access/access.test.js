@@ -6,7 +6,10 @@ import { join } from 'node:path';
 import { inspect } from 'node:util';
 import { pull, push } from 'overmount';
 import { afterEach, describe, expect, test, vi } from 'vitest';
+import { parseReference } from '../../../../dist/oci/reference.js';
 import { findCredentials } from '../../../../dist/transports/registry/access/credentials.js';
+import { resolveSettings } from '../../../../dist/transports/registry/options.js';
+import { Lookaside } from '../../../../dist/transports/signatures/lookaside.js';
 import { makeCertificate } from '../../../support/docker-registry.js';
 import {
   answer,
@@ -20,7 +23,7 @@ import {
   requireToken,
 } from '../../../support/fake-registry.js';
 import { configOf, hex, json, loadLayers, openRepo } from '../../../support/images.js';
-import { fails, needs, tempDir, tempFile } from '../../../support/system.js';
+import { collect, fails, needs, tempDir, tempFile } from '../../../support/system.js';
 import { file, sha256, tar } from '../../../support/tar.js';
 
 afterEach(() => vi.unstubAllEnvs());
@@ -421,6 +424,16 @@ describe('with TLS', () => {
     }
     refusals = 3;
     await fails(fetch({ ca, certDir }), 'NETWORK_FAILED', 'refused TLS (unknown ca)');
+  });
+
+  test('an http: lookaside may be read, and HTTPS that it redirects to is still verified', async () => {
+    const [{ registry: secure, ca }, plain] = [await secured(), await fakeRegistry()];
+    plain.on('signature-1', (_, response) => answer(response, 302, '', { location: secure.origin }));
+    secure.on(/./, (_, response) => answer(response, 200, 'signed'));
+    const lookaside = new Lookaside({ default: { lookaside: plain.origin } }, parseReference(secure.app), 'read');
+    const read = (options) => collect(lookaside.read(sha256(''), resolveSettings(options)));
+    await fails(read({}), 'NETWORK_FAILED', 'not trusted');
+    expect(`${await read({ ca })}`).toBe('signed');
   });
 
   test('neither a redirect nor a token service leads to plain HTTP', async () => {
