@@ -1,5 +1,8 @@
 import type { Difference } from '../archive/diff/differ.js';
-import type { Restrictions } from '../archive/extract/applier.js';
+import { Applier, type Restrictions, type Rules } from '../archive/extract/applier.js';
+import { LAYER_POLICY } from '../archive/extract/policy.js';
+import { unpack } from '../archive/extract/unpack.js';
+import type { TreeWriter } from '../archive/extract/writers/tree-writer.js';
 import type { Node } from '../archive/view/view.js';
 import type { Markers } from '../archive/whiteout.js';
 import type { Digest } from '../common/digest.js';
@@ -201,7 +204,12 @@ export function requireMounter({ mounter }: Driver): Mounter {
   throw new OvermountError('MOUNT_CANNOT_PROCEED', `a virtual repository holds tars and cannot mount; ${advice}`);
 }
 
-/** Top first. */
+/** Unpacks a layer's tar, under the rules that hold for every layer of a repository. */
+export function unpackLayer(tar: Chunks, writer: TreeWriter, task: TaskContext & Pick<Rules, 'restrictions'>) {
+  return unpack(tar, writer, new Applier(writer, { ...task, policy: LAYER_POLICY }), task);
+}
+
+/** Lists a layer and all beneath it, top first. */
 export function chainOf<T extends { parent: T | undefined }>(top: T | undefined): T[] {
   const chain: T[] = [];
   for (let layer = top; layer; layer = layer.parent) chain.push(layer);

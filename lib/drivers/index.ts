@@ -19,8 +19,7 @@ export {
   type Viewer,
 } from './driver.js';
 export { type Feature, probeFeatures } from './features.js';
-export { GUARD_SOURCE, isMounted, removeGuard } from './guard.js';
-export { attempt, detach, isAttached, linkedPath } from './mount-path.js';
+export { attempt, detach, GUARD_SOURCE, isAttached, isMounted, linkedPath, removeGuard } from './mount-path.js';
 export {
   type BtrfsOptions,
   type DriverOptions,

@@ -1,14 +1,31 @@
-// A layer that is kept as its uncompressed tar.
+// Stores, reads and views layers that are kept as their uncompressed tars.
+
 import { open } from 'node:fs/promises';
 import { basename, join } from 'node:path';
+import type { Rules } from '../archive/extract/applier.js';
+import { MemoryWriter } from '../archive/extract/writers/memory-writer.js';
+import type { Node } from '../archive/view/view.js';
 import { Digester } from '../common/digest.js';
 import { isNotExist, OvermountError } from '../common/errors.js';
-import { type ByteSource, type Chunks, readRange } from '../common/source.js';
+import { NO_LIMITS } from '../common/limits.js';
+import { type ByteSource, type Chunks, drain, readRange } from '../common/source.js';
 import { quote } from '../common/text.js';
-import type { LayerFiles, TaskContext } from './driver.js';
+import { openDirectory } from '../sys/executor.js';
+import type { Directory } from '../sys/files/directory.js';
+import { toByteSource } from '../sys/io/pipeline.js';
+import { cachedCopy } from './copies.js';
+import {
+  chainOf,
+  type DriverContext,
+  type LayerFiles,
+  type LowerView,
+  type TaskContext,
+  unpackLayer,
+  type Viewer,
+} from './driver.js';
 import type { ErofsFiles } from './erofs/mount.js';
 
-export const TAR = 'layer.tar';
+const TAR = 'layer.tar';
 
 export const tarOf = (directory: string): string => join(directory, TAR);
 
@@ -44,4 +61,52 @@ export async function* checkedTar(layer: LayerFiles): Chunks {
 /** Returns the tar's chunks, and writes them to the layer's directory as they are read. The file is complete when they end. */
 export function storeTar(directory: string, tar: ByteSource, task: TaskContext): Chunks {
   return tar.tee(tarOf(directory), task.durable ?? false);
+}
+
+type TarTask = TaskContext & Pick<Rules, 'restrictions'>;
+
+/** The directory that has a layer's tar as a file. */
+async function tarDirectory(context: DriverContext, layer: LayerFiles, task: TaskContext): Promise<string> {
+  if (!layer.foreign) return layer.directory;
+  const fill = (empty: string): Promise<void> =>
+    drain(storeTar(empty, toByteSource(checkedTar(layer), task.signal), task));
+  return cachedCopy(context, { ...layer, name: 'tar', signal: task.signal }, fill);
+}
+
+/** For layers that are all kept as tars. */
+export function tarViewer(context: DriverContext, { signal, restrictions }: Omit<TarTask, 'limits'>): Viewer {
+  const task = { limits: NO_LIMITS, signal, restrictions };
+  const handles: Directory[] = [];
+  const trees = new Map<string, Node>();
+  return {
+    async view(top) {
+      let tree: Node | undefined;
+      for (const layer of chainOf(top).reverse()) {
+        const below = tree;
+        tree = trees.get(layer.directory);
+        if (tree) continue;
+        const root = openDirectory(await tarDirectory(context, layer, task));
+        handles.push(root);
+        const writer = new MemoryWriter({ place: { root, path: '' }, name: TAR }, task.limits, async () => below);
+        await unpackLayer(readTar(root.path), writer, task);
+        tree = writer.result as Node;
+        trees.set(layer.directory, tree);
+      }
+      return tree as Node;
+    },
+    [Symbol.dispose]() {
+      for (const handle of handles) handle[Symbol.dispose]();
+    },
+  };
+}
+
+/** Refuses what the overlay driver would, and reads the layers below only if a hard link points into them. */
+class Validator extends MemoryWriter {
+  override async finish(): Promise<void> {}
+}
+
+export async function sealTar(directory: string, tar: ByteSource, lower: LowerView, task: TarTask): Promise<void> {
+  using root = openDirectory(directory);
+  const writer = new Validator({ place: { root, path: '' }, name: TAR }, task.limits, lower);
+  await unpackLayer(storeTar(directory, tar, task), writer, task);
 }

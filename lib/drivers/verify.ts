@@ -2,9 +2,7 @@
 // covers the rest, which a recipe remembers by itself: names, types, owners, modes, links and xattrs.
 
 import { type CompareOptions, differences, kindOf, sameMetadata } from '../archive/diff/differ.js';
-import { Applier, type Restrictions } from '../archive/extract/applier.js';
-import { LAYER_POLICY } from '../archive/extract/policy.js';
-import { unpack } from '../archive/extract/unpack.js';
+import type { Restrictions } from '../archive/extract/applier.js';
 import { MemoryWriter } from '../archive/extract/writers/memory-writer.js';
 import type { Node } from '../archive/view/view.js';
 import { OvermountError } from '../common/errors.js';
@@ -12,6 +10,7 @@ import { NO_LIMITS } from '../common/limits.js';
 import type { Chunks } from '../common/source.js';
 import { quote } from '../common/text.js';
 import { NS_PER_SECOND } from '../sys/files/file-metadata.js';
+import { unpackLayer } from './driver.js';
 
 /** Leaves out what a healthy kernel or filesystem may store otherwise than it was given. */
 function comparable(node: Node, expected: Node): Node {
@@ -41,9 +40,8 @@ export async function verifyTree(
   actual: Node,
   { restrictions, signal }: { restrictions: Restrictions | undefined; signal: AbortSignal | undefined },
 ): Promise<void> {
-  const task = { limits: NO_LIMITS, signal };
-  const writer = new MemoryWriter(actual.spot, task.limits, async () => lower);
-  await unpack(tar, writer, new Applier(writer, { policy: LAYER_POLICY, limits: task.limits, restrictions }), task);
+  const writer = new MemoryWriter(actual.spot, NO_LIMITS, async () => lower);
+  await unpackLayer(tar, writer, { limits: NO_LIMITS, restrictions, signal });
   const changes = await describeChanges(writer.result, actual, { compare: 'metadata', signal });
   if (changes !== undefined) throw new OvermountError('DAMAGED', changes);
 }

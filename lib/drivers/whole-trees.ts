@@ -81,21 +81,20 @@ export class Trees {
     return this.#backend.open?.(path, sealed) ?? openDirectory(path);
   }
 
-  /** Makes `path` a copy of a layer's tree, or an empty tree. */
+  /** Makes `path` a copy of a layer's tree, or an empty tree. Returns true if the copy is a snapshot. */
   async copy(
     path: string,
     from: LayerFiles | undefined,
     mapping: Mapping | undefined,
     signal: AbortSignal | undefined,
     size = 0,
-  ): Promise<{ isSnapshot: boolean }> {
+  ): Promise<boolean> {
     const source = from && (await this.of(from, signal));
-    if (source && keyOf(from.mapping) === keyOf(mapping) && (await this.#backend.snapshot?.(path, source, size))) {
-      return { isSnapshot: true };
-    }
+    if (source && keyOf(from.mapping) === keyOf(mapping) && (await this.#backend.snapshot?.(path, source, size)))
+      return true;
     using original = from && (await this.open(source as string, from.sealed));
     await this.#clone(path, original && viewTree(original, from?.mapping), mapping, signal, size);
-    return { isSnapshot: false };
+    return false;
   }
 
   /** Returns the path of a copy with mapped owners, which is cached in a layer's directory. */

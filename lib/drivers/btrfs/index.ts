@@ -12,7 +12,7 @@ import {
 } from '../../sys/files/subvolumes.js';
 import { commitMetadata } from '../../sys/io/sync.js';
 import { copiesOf, snapshotsOf } from '../copies.js';
-import { copyingDriver } from '../copying/copying-driver.js';
+import { copyingDriver } from '../copying-driver.js';
 import type { Driver, DriverContext } from '../driver.js';
 import { refuseQuota } from '../options.js';
 import { rootfsOf } from '../whole-trees.js';
@@ -29,10 +29,8 @@ async function snapshot(path: string, source: string): Promise<boolean> {
 }
 
 export function createDriver(context: DriverContext): Driver {
-  const {
-    root,
-    options: { btrfs = {} },
-  } = context;
+  const { root } = context;
+  const { btrfs = {} } = context.options;
   const copying = copyingDriver('btrfs', context, btrfs, { create: (path) => createSubvolume(path), snapshot });
   return {
     ...copying,

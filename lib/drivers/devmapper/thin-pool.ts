@@ -47,13 +47,15 @@ export interface PoolStatus {
   isFull: boolean;
 }
 
-/** Undefined if no device has that name. */
-export async function findPool(given: string): Promise<PoolStatus | undefined> {
+export async function requirePool(given: string): Promise<PoolStatus> {
   // Once LVM has volumes in a pool, the pool's own name is that of a mere wrapper.
   const name = findActive(`${given}-tpool`) ? `${given}-tpool` : given;
   const asking = runTool('look at the thin pool', 'dmsetup', ['status', name]);
   const status = await asking.catch(ifSaid(NO_SUCH_DEVICE, undefined));
-  if (status === undefined) return undefined;
+  if (status === undefined) {
+    const advice = 'activate it, as with "vgchange -ay". "dmsetup ls --target thin-pool" lists the pools';
+    throw new OvermountError('UNSUPPORTED', `there is no active thin pool ${quote(given)}; ${advice}`);
+  }
   const [, , target, , metadata = '', data = '', , mode] = status.split(' ');
   if (target !== 'thin-pool') throw new OvermountError('UNSUPPORTED', `the device ${quote(name)} is not a thin pool`);
   if (mode === undefined)
@@ -64,13 +66,6 @@ export async function findPool(given: string): Promise<PoolStatus | undefined> {
   };
   const free = { data: percentFree(data), metadata: percentFree(metadata) };
   return { name, free, isFull: mode !== 'rw' || free.data === 0 };
-}
-
-export async function requirePool(name: string): Promise<PoolStatus> {
-  const status = await findPool(name);
-  if (status) return status;
-  const advice = 'activate it, as with "vgchange -ay". "dmsetup ls --target thin-pool" lists the pools';
-  throw new OvermountError('UNSUPPORTED', `there is no active thin pool ${quote(name)}; ${advice}`);
 }
 
 /** Fails if the pool is full, or has less than `least` percent free. */

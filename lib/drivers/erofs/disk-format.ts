@@ -130,10 +130,10 @@ export interface Geometry {
   tarBlocks: number;
 }
 
-/** The blocks before `FIRST_DATA_BLOCK`. */
 /** Where an index has its random UUID. The rest of it follows from the tar and the layers below. */
 export const UUID = { start: 1072, end: 1088 };
 
+/** The blocks before `FIRST_DATA_BLOCK`. */
 export function superblock({ rootNid, inodes, inodeBlock, indexBlocks, tarBlocks }: Geometry): Buffer {
   const [AT, MAGIC, CHUNKED_FILES, DEVICE_TABLE, HAS_MTIME, DEVICE_SLOT] = [1024, 0xe0f5e1e2, 4, 8, 2, 128];
   const bytes = Buffer.alloc(FIRST_DATA_BLOCK * BLOCK);

@@ -5,7 +5,7 @@ import { ifExists, OvermountError } from '../../common/errors.js';
 import { drain } from '../../common/source.js';
 import type { Driver, DriverContext, LazyLayers } from '../driver.js';
 import { LowerDirs } from '../stacking/lower-dirs.js';
-import { KERNEL_OVERLAY, Stack } from '../stacking/stack.js';
+import { KERNEL_OVERLAY, stackingDriver } from '../stacking/stack.js';
 import { checkHoldsUpper } from '../stacking/upper-filesystem.js';
 import { erofsFilesOf, readTar, storeTar, tarOf } from '../tar-file.js';
 import { rootfsOf } from '../whole-trees.js';
@@ -40,7 +40,7 @@ function lazyLayers(context: DriverContext): LazyLayers {
 }
 
 export function createDriver(context: DriverContext): Driver {
-  const stack = new Stack('erofs', context, new LowerDirs(context, 'trusted', true), KERNEL_OVERLAY).methods;
+  const stack = stackingDriver('erofs', context, new LowerDirs(context, 'trusted', true), KERNEL_OVERLAY);
   return {
     ...stack,
     restrictions: undefined,

@@ -8,56 +8,51 @@ import { Lock } from '../../sys/files/lock.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { isMountPoint, unmount } from '../../sys/mounts/mount-calls.js';
 import type { DriverContext } from '../driver.js';
-import { isMounted } from '../guard.js';
+import { isMounted } from '../mount-path.js';
 import { inMountFolder } from '../private-mounts.js';
 import { type ErofsFiles, mountErofs } from './mount.js';
 
-export class SharedMounts {
-  readonly #context: DriverContext;
-  readonly #folder: string;
-  readonly #overlays: string;
+const folderOf = ({ root }: DriverContext): string => join(root, 'shared');
 
-  constructor(context: DriverContext) {
-    this.#context = context;
-    this.#folder = join(context.root, 'shared');
-    this.#overlays = join(context.root, 'mount');
-  }
+/** Hold this from the first `useShared` until the overlay is mounted. */
+export async function lockShared(context: DriverContext): Promise<Lock> {
+  await mkdir(folderOf(context), { recursive: true, mode: 0o700 });
+  return Lock.acquire(folderOf(context));
+}
 
-  /** Hold this from the first `use` until the overlay is mounted. */
-  async lock(): Promise<Lock> {
-    await mkdir(this.#folder, { recursive: true, mode: 0o700 });
-    return Lock.acquire(this.#folder);
-  }
+/** Mounts a layer for the overlay at `target`, unless it is mounted already, and returns its path. */
+export async function useShared(
+  context: DriverContext,
+  id: string,
+  files: ErofsFiles,
+  target: string,
+): Promise<string> {
+  const [path, users] = [join(folderOf(context), id, 'fs'), join(folderOf(context), id, 'users')];
+  await Promise.all([path, users].map((each) => mkdir(each, { recursive: true })));
+  await writeFile(join(users, basename(target)), '');
+  if (!(await isMountPoint(path))) await inMountFolder(context, 'shared', () => mountErofs(files, path));
+  return path;
+}
 
-  /** Where a layer is mounted, for the overlay at `target`. */
-  async use(id: string, files: ErofsFiles, target: string): Promise<string> {
-    const [path, users] = [join(this.#folder, id, 'fs'), join(this.#folder, id, 'users')];
-    await Promise.all([path, users].map((each) => mkdir(each, { recursive: true })));
-    await writeFile(join(users, basename(target)), '');
-    if (!(await isMountPoint(path))) await inMountFolder(this.#context, 'shared', () => mountErofs(files, path));
-    return path;
+async function isUsed(context: DriverContext, id: string): Promise<boolean> {
+  const users = join(folderOf(context), id, 'users');
+  for (const user of await namesIn(users)) {
+    if (await isMounted(join(context.root, 'mount', user))) return true;
+    await rm(join(users, user), { force: true });
   }
+  return false;
+}
 
-  /** With the lock held: unmounts those of these layers, or of all, that no mounted overlay uses. */
-  async sweep(ids?: readonly string[]): Promise<void> {
-    for (const id of ids ?? (await readdir(this.#folder))) {
-      if (await this.#isUsed(id)) continue;
-      await unmount(join(this.#folder, id, 'fs'), { lazy: true });
-      await removeTree(join(this.#folder, id));
-    }
+/** With the lock held: unmounts those of these layers, or of all, that no mounted overlay uses. */
+export async function sweepShared(context: DriverContext, ids?: readonly string[]): Promise<void> {
+  for (const id of ids ?? (await readdir(folderOf(context)))) {
+    if (await isUsed(context, id)) continue;
+    await unmount(join(folderOf(context), id, 'fs'), { lazy: true });
+    await removeTree(join(folderOf(context), id));
   }
+}
 
-  async release(ids?: () => Promise<readonly string[] | undefined>): Promise<void> {
-    using lock = await ifExists(Lock.acquire(this.#folder));
-    if (lock) await this.sweep(await ids?.());
-  }
-
-  async #isUsed(id: string): Promise<boolean> {
-    const users = join(this.#folder, id, 'users');
-    for (const user of await namesIn(users)) {
-      if (await isMounted(join(this.#overlays, user))) return true;
-      await rm(join(users, user), { force: true });
-    }
-    return false;
-  }
+export async function releaseShared(context: DriverContext, ids?: () => Promise<readonly string[] | undefined>) {
+  using lock = await ifExists(Lock.acquire(folderOf(context)));
+  if (lock) await sweepShared(context, await ids?.());
 }

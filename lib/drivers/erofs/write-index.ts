@@ -3,15 +3,13 @@
 import { createHash } from 'node:crypto';
 import { open, writeFile } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
-import { Applier } from '../../archive/extract/applier.js';
-import { LAYER_POLICY } from '../../archive/extract/policy.js';
-import { unpack } from '../../archive/extract/unpack.js';
+import { Readable } from 'node:stream';
 import { OvermountError } from '../../common/errors.js';
 import { DEFAULT_LIMITS } from '../../common/limits.js';
 import { type Chunks, readRange } from '../../common/source.js';
 import { openDirectory } from '../../sys/executor.js';
 import { encodeEntry, makeEntry, padding, TRAILER } from '../../tar/encode.js';
-import type { LowerView, TaskContext } from '../driver.js';
+import { type LowerView, type TaskContext, unpackLayer } from '../driver.js';
 import { UUID } from './disk-format.js';
 import { type ErofsFiles, openErofs } from './mount.js';
 import { ErofsWriter } from './writer.js';
@@ -27,7 +25,7 @@ export async function writeIndex(
   using root = openDirectory(dirname(files.tar));
   const tar = { place: { root, path: '' }, name: basename(files.tar) };
   const writer = new ErofsWriter({ ...task, tar, start, index: files.index, lower });
-  await unpack(chunks, writer, new Applier(writer, { ...task, policy: LAYER_POLICY }), task);
+  await unpackLayer(chunks, writer, task);
 }
 
 /** A hash of the blocks that are not zeros, with their offsets. An index may be mostly holes, which a copy may fill. */
@@ -96,15 +94,7 @@ export async function probeErofs(directory: string): Promise<void> {
     TRAILER,
   ]);
   await writeFile(files.tar, tar);
-  await writeIndex(
-    files,
-    0,
-    (async function* () {
-      yield tar;
-    })(),
-    async () => undefined,
-    { limits: DEFAULT_LIMITS },
-  );
+  await writeIndex(files, 0, Readable.from([tar]), async () => undefined, { limits: DEFAULT_LIMITS });
   using root = await openErofs(files).catch((error) => Promise.reject(erofsUnavailable(error)));
   await using file = await open(`${root.location}/f`);
   if ((await file.readFile('latin1')) !== 'ok') {

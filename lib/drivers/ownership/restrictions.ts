@@ -32,14 +32,6 @@ export function lacksOfProcess(): string[] {
   return Object.entries(able).flatMap(([name, can]) => (can ? [] : name));
 }
 
-function orElse<T>(attempt: () => T, fallback: (error: OvermountError) => T): T {
-  try {
-    return attempt();
-  } catch (error) {
-    return fallback(error as OvermountError);
-  }
-}
-
 function noSuchOwner({ message }: OvermountError): never {
   const ways = 'run under "overmount unshare" with a range in /etc/subuid and /etc/subgid, or set ignore_chown_errors';
   const id = message.replace(/ is outside.*/, '');
@@ -64,8 +56,14 @@ export function restrictionsFor(
   if (devices && capabilities && trusted && readsAll && isAll(usable) && forceMask === undefined) return undefined;
 
   const ids = new IdMap(usable, 'to-host');
-  const squash = <T>(attempt: () => T, instead: T): T =>
-    orElse(attempt, (error) => (squashes ? instead : noSuchOwner(error)));
+  /** Gives `instead` for an ID that this process cannot use, if such IDs are to be ignored. */
+  function squash<T>(attempt: () => T, instead: T): T {
+    try {
+      return attempt();
+    } catch (error) {
+      return squashes ? instead : noSuchOwner(error as OvermountError);
+    }
+  }
   const isPossible = (name: string): boolean =>
     name === 'security.capability'
       ? capabilities

@@ -3,10 +3,7 @@
 
 import { lutimes, rename } from 'node:fs/promises';
 import type { Difference } from '../../archive/diff/differ.js';
-import { Applier } from '../../archive/extract/applier.js';
-import { LAYER_POLICY } from '../../archive/extract/policy.js';
 import { type Leaf, Tree, type TreeDirectory } from '../../archive/extract/tree.js';
-import { unpack } from '../../archive/extract/unpack.js';
 import type { TreeWriter } from '../../archive/extract/writers/tree-writer.js';
 import { isFileXattr, isLayerXattr, type Markers } from '../../archive/whiteout.js';
 import { fsPath } from '../../common/expect.js';
@@ -16,7 +13,7 @@ import { type FileInfo, splitTime } from '../../sys/files/file-metadata.js';
 import { joinPath } from '../../sys/files/handle.js';
 import type { Entry } from '../../tar/entry.js';
 import { type RecipePaths, RecipeWriter } from '../../tar/recipe.js';
-import type { LowerView, TaskContext } from '../driver.js';
+import { type LowerView, type TaskContext, unpackLayer } from '../driver.js';
 
 const AT_ONCE = 32;
 /** In UTF-16 units, of at most three bytes each. A longer path might be too long for `lutimes`. */
@@ -95,6 +92,6 @@ export async function sealUpper(upper: string, paths: RecipePaths, tar: Chunks, 
   await using recipe = await RecipeWriter.create(paths.recipe);
   const writer = new RecipeOnlyWriter(new Tree(root, task.limits), recipe, lower);
   // Through the applier, so that the limits and rules of any other layer hold.
-  await unpack(tar, writer, new Applier(writer, { ...task, policy: LAYER_POLICY }), task);
+  await unpackLayer(tar, writer, task);
   await rename(upper, paths.rootfs);
 }

@@ -2,9 +2,6 @@
 
 import { mkdir, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { Applier } from '../../archive/extract/applier.js';
-import { LAYER_POLICY } from '../../archive/extract/policy.js';
-import { unpack } from '../../archive/extract/unpack.js';
 import { OverlayWriter } from '../../archive/extract/writers/overlay-writer.js';
 import type { Markers } from '../../archive/whiteout.js';
 import { OvermountError } from '../../common/errors.js';
@@ -15,14 +12,14 @@ import type { FileMetadata } from '../../sys/files/file-metadata.js';
 import { TreeSync } from '../../sys/io/sync.js';
 import { unmount } from '../../sys/mounts/mount-calls.js';
 import { type RecipePaths, RecipeWriter, replayRecipe } from '../../tar/recipe.js';
-import { chainOf, type Driver, type DriverContext } from '../driver.js';
+import { chainOf, type Driver, type DriverContext, unpackLayer } from '../driver.js';
 import { applyMask } from '../ownership/mask.js';
 import { restrictionsFor } from '../ownership/restrictions.js';
 import { privateDirectory } from '../private-mounts.js';
 import { rootfsOf } from '../whole-trees.js';
 import { LowerDirs } from './lower-dirs.js';
 import { canSealUpper, sealUpper, setTimes } from './seal-upper.js';
-import { type OverlayBackend, Stack } from './stack.js';
+import { type OverlayBackend, stackingDriver } from './stack.js';
 
 function recipePathsOf(directory: string): RecipePaths {
   return { rootfs: rootfsOf(directory), recipe: join(directory, 'recipe'), displaced: join(directory, 'displaced') };
@@ -30,12 +27,8 @@ function recipePathsOf(directory: string): RecipePaths {
 
 /** Mounts a layer of one file, and changes the file. */
 async function probe(context: DriverContext, directory: string, backend: OverlayBackend): Promise<void> {
-  const [target, lower, path, work] = ['target', 'lower', 'rootfs', 'work'].map((name) => join(directory, name)) as [
-    string,
-    string,
-    string,
-    string,
-  ];
+  const [target, lower] = [join(directory, 'target'), join(directory, 'lower')];
+  const [path, work] = [rootfsOf(directory), join(directory, 'work')];
   for (const each of [target, lower, path, work]) await mkdir(each);
   await writeFile(join(lower, 'file'), 'o');
   await using _private = await privateDirectory(context, target);
@@ -53,10 +46,8 @@ export function unpackingDriver(
 ): Driver {
   const { overlay = {} } = context.options;
   const { forceMask } = overlay;
-  const [restrictions, stack] = [
-    restrictionsFor(context, overlay),
-    new Stack(name, context, new LowerDirs(context, markers, false), backend).methods,
-  ];
+  const restrictions = restrictionsFor(context, overlay);
+  const stack = stackingDriver(name, context, new LowerDirs(context, markers, false), backend);
   return {
     ...stack,
     restrictions: restrictionsFor(context, { ignoreChownErrors: overlay.ignoreChownErrors }),
@@ -84,7 +75,7 @@ export function unpackingDriver(
         displaced: paths.displaced,
         lower,
       });
-      await unpack(tar, writer, new Applier(writer, { ...task, policy: LAYER_POLICY, restrictions }), task);
+      await unpackLayer(tar, writer, { ...task, restrictions });
     },
 
     overlays: {

@@ -1,6 +1,6 @@
 // Plain copies, which share blocks where the filesystem has reflinks. It needs no privilege.
 
-import { copyingDriver } from '../copying/copying-driver.js';
+import { copyingDriver } from '../copying-driver.js';
 import type { Driver, DriverContext } from '../driver.js';
 import { refuseQuota } from '../options.js';
 

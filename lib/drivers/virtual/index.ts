@@ -5,8 +5,7 @@ import { drain } from '../../common/source.js';
 import { TRAILER } from '../../tar/encode.js';
 import type { Driver, DriverContext } from '../driver.js';
 import { refuseQuota } from '../options.js';
-import { readTar, tarOf } from '../tar-file.js';
-import { sealTar, tarViewer } from '../tar-layers.js';
+import { readTar, sealTar, tarOf, tarViewer } from '../tar-file.js';
 
 export function createDriver(context: DriverContext): Driver {
   return {

@@ -1,64 +1,51 @@
 // What zfs and devmapper have in common. They copy as vfs does, but each tree is a volume, which has to be mounted.
 import { mkdir } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { bindReadOnly, createUserNamespace } from '../../sys/mounts/bind.js';
 import { unmount } from '../../sys/mounts/mount-calls.js';
-import { copyingDriver, refuseLabel } from '../copying/copying-driver.js';
+import { copyingDriver, refuseLabel, tryBind } from '../copying-driver.js';
 import type { DriverContext, LayerFiles, MountingDriver, MountRequest } from '../driver.js';
-import { addGuard } from '../guard.js';
-import { attempt } from '../mount-path.js';
+import { addGuard, attempt } from '../mount-path.js';
 import { refuseQuota } from '../options.js';
 import type { Mapping } from '../ownership/mapping.js';
 import { inMountFolder, privateDirectory } from '../private-mounts.js';
 import { rootfsOf, Trees, treeCopyOf, viewTree } from '../whole-trees.js';
-import { claimsBeneath, findClaim } from './claims.js';
-import { destroyOrRefuse, discardVolumes, sweep } from './cleanup.js';
+import { claimsBeneath, destroyOrRefuse, discardVolumes, findClaim, sweep } from './claims.js';
 import type { VolumeOptions } from './options.js';
 import { type Pool, requireHostRoot } from './pool.js';
 import { PooledTrees } from './pooled-trees.js';
-
-/** Shows a sealed tree with other owners. False if its filesystem has no ID-mapped mounts, as ZFS before 2.2. */
-async function mountIdMapped(
-  context: DriverContext,
-  mountPlain: (target: string) => Promise<void>,
-  target: string,
-  { uidMap, gidMap }: Mapping,
-): Promise<boolean> {
-  await using staging = await context.stage();
-  const [folder, plain] = [join(staging.path, 'mapped'), join(staging.path, 'mapped/tree')];
-  await mkdir(plain, { recursive: true });
-  await using _private = await privateDirectory(context, folder);
-  await mountPlain(plain);
-  const bind = async (): Promise<void> => {
-    using namespace = await createUserNamespace(uidMap, gidMap);
-    await inMountFolder(context, 'mount', () => bindReadOnly(plain, target, namespace));
-  };
-  return await attempt(bind()).finally(() => unmount(plain, { lazy: true }));
-}
-
-async function mountTree(
-  [context, volumes, trees]: [DriverContext, PooledTrees, Trees],
-  layer: LayerFiles,
-  target: string,
-  { mapping, signal }: MountRequest,
-): Promise<void> {
-  let tree = await trees.of(layer, signal);
-  if (layer.sealed && mapping) {
-    if (await mountIdMapped(context, (path) => volumes.mount(tree, path, true), target, mapping)) return;
-    using root = await trees.open(tree, true);
-    tree = await trees.mapped(layer.directory, viewTree(root, undefined), mapping, signal);
-  }
-  await inMountFolder(context, 'mount', async () => {
-    if (!layer.sealed && dirname(target) === join(context.root, 'mount')) await attempt(addGuard(target));
-    await volumes.mount(tree, target, layer.sealed);
-  });
-}
 
 export function volumeDriver(name: string, context: DriverContext, options: VolumeOptions, pool: Pool): MountingDriver {
   const volumes = new PooledTrees(context, pool, options.mountOptions);
   const copying = copyingDriver(name, context, {}, volumes);
   const trees = new Trees(context, copying.restrictions, volumes);
   const checkPrivilege = (): void => requireHostRoot(name);
+
+  /** Shows a sealed tree with other owners. False if its filesystem has no ID-mapped mounts, as ZFS before 2.2. */
+  async function mountIdMapped(tree: string, target: string, mapping: Mapping): Promise<boolean> {
+    await using staging = await context.stage();
+    const [folder, plain] = [join(staging.path, 'mapped'), join(staging.path, 'mapped/tree')];
+    await mkdir(plain, { recursive: true });
+    await using _private = await privateDirectory(context, folder);
+    await volumes.mount(tree, plain, true);
+    return await tryBind(context, plain, target, mapping).finally(() => unmount(plain, { lazy: true }));
+  }
+
+  async function mount(layer: LayerFiles, target: string, request: MountRequest): Promise<void> {
+    checkPrivilege();
+    refuseLabel(name, request);
+    const { mapping, signal } = request;
+    let tree = await trees.of(layer, signal);
+    if (layer.sealed && mapping) {
+      if (await mountIdMapped(tree, target, mapping)) return;
+      using root = await trees.open(tree, true);
+      tree = await trees.mapped(layer.directory, viewTree(root, undefined), mapping, signal);
+    }
+    await inMountFolder(context, 'mount', async () => {
+      if (!layer.sealed && dirname(target) === join(context.root, 'mount')) await attempt(addGuard(target));
+      await volumes.mount(tree, target, layer.sealed);
+    });
+  }
+
   return {
     ...copying,
     checkPrivilege,
@@ -69,15 +56,7 @@ export function volumeDriver(name: string, context: DriverContext, options: Volu
       await copying.create(layer, { size }, task, origin);
     },
 
-    mounter: {
-      ...copying.mounter,
-      async mount(layer, target, request) {
-        checkPrivilege();
-        refuseLabel(name, request);
-        await mountTree([context, volumes, trees], layer, target, request);
-      },
-    },
-
+    mounter: { ...copying.mounter, mount },
     discard: (directory) => discardVolumes(pool, directory),
 
     volumes: {

@@ -13,7 +13,7 @@ const PROPERTIES = [
 ];
 /** Whatever the parent has, a name is any bytes. */
 const NAMES_AS_BYTES = ['utf8only=off', 'normalization=none', 'casesensitivity=sensitive'];
-const BUSY_DELAYS_MS = [20, 100, 400];
+const BUSY_DELAYS_MS = [0, 20, 100, 400];
 const ABSENT = /dataset does not exist|no such pool/;
 
 const flagsFor = (properties: string[], size = 0): string[] =>
@@ -58,12 +58,8 @@ export class Datasets implements Pool {
   }
 
   async create(id: string, size: number): Promise<void> {
-    await this.#zfs(
-      'make a dataset',
-      'create',
-      ...flagsFor([...PROPERTIES, ...NAMES_AS_BYTES], size),
-      this.sourceOf(id),
-    );
+    const flags = flagsFor([...PROPERTIES, ...NAMES_AS_BYTES], size);
+    await this.#zfs('make a dataset', 'create', ...flags, this.sourceOf(id));
   }
 
   async clone(id: string, origin: string, size: number | undefined): Promise<boolean> {
@@ -95,7 +91,7 @@ export class Datasets implements Pool {
     // From here on, ZFS removes the origin together with its clone.
     if (origin && this.#idOf(origin.split('@')[0] as string))
       await this.#zfs('remove a snapshot', 'destroy', '-d', origin);
-    for (const delay of [0, ...BUSY_DELAYS_MS]) {
+    for (const delay of BUSY_DELAYS_MS) {
       await setTimeout(delay);
       if ((await this.#zfs('remove a dataset', 'destroy', name).catch(ifSaid(/is busy/, false))) !== false) return true;
     }

@@ -2,14 +2,22 @@
 // mounted or built upon. An open layer is a copy of its parent's tree.
 
 import { existsSync } from 'node:fs';
-import { isNotExist, OvermountError } from '../../common/errors.js';
-import { drain } from '../../common/source.js';
-import { openDirectory } from '../../sys/executor.js';
-import type { Directory } from '../../sys/files/directory.js';
-import type { Handle } from '../../sys/files/handle.js';
-import { commitMetadata, TreeSync } from '../../sys/io/sync.js';
-import { bindReadOnly, createUserNamespace } from '../../sys/mounts/bind.js';
-import { hasCapability, hasSelinux } from '../../sys/process/process.js';
+import { readFile, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { differences } from '../archive/diff/differ.js';
+import { LayerPacker } from '../archive/diff/layer-packer.js';
+import type { Restrictions } from '../archive/extract/applier.js';
+import { Digester } from '../common/digest.js';
+import { isNotExist, OvermountError } from '../common/errors.js';
+import { NO_LIMITS } from '../common/limits.js';
+import { drain } from '../common/source.js';
+import { quote } from '../common/text.js';
+import { openDirectory } from '../sys/executor.js';
+import type { Directory } from '../sys/files/directory.js';
+import { toByteSource } from '../sys/io/pipeline.js';
+import { commitMetadata, TreeSync } from '../sys/io/sync.js';
+import { bindReadOnly, createUserNamespace } from '../sys/mounts/bind.js';
+import { hasCapability, hasSelinux } from '../sys/process/process.js';
 import {
   chainOf,
   type DriverContext,
@@ -18,17 +26,16 @@ import {
   type MountRequest,
   type TaskContext,
   type Viewer,
-} from '../driver.js';
-import { attempt, link, linkToCopy } from '../mount-path.js';
-import type { VfsOptions } from '../options.js';
-import { requireSameOwners } from '../ownership/privilege.js';
-import { restrictionsFor } from '../ownership/restrictions.js';
-import { inMountFolder, releaseMountFolders } from '../private-mounts.js';
-import { readTar, tarOf } from '../tar-file.js';
-import { sealTar, tarViewer } from '../tar-layers.js';
-import { describeChanges } from '../verify.js';
-import { rootfsOf, type TreeBackend, Trees, treeCopyOf, viewTree } from '../whole-trees.js';
-import { applyChanges, packChanges } from './packed-changes.js';
+} from './driver.js';
+import { attempt, link, linkToCopy } from './mount-path.js';
+import type { VfsOptions } from './options.js';
+import type { Mapping } from './ownership/mapping.js';
+import { requireSameOwners } from './ownership/privilege.js';
+import { applyMapped, restrictionsFor } from './ownership/restrictions.js';
+import { inMountFolder, releaseMountFolders } from './private-mounts.js';
+import { readTar, sealTar, storeTar, tarOf, tarViewer } from './tar-file.js';
+import { describeChanges } from './verify.js';
+import { rootfsOf, type TreeBackend, Trees, treeCopyOf, viewTree } from './whole-trees.js';
 
 function treeViewer(context: DriverContext, trees: Trees, { signal }: TaskContext): Viewer {
   const handles = new Map<string, Directory>();
@@ -50,24 +57,40 @@ function treeViewer(context: DriverContext, trees: Trees, { signal }: TaskContex
   };
 }
 
-async function bindTree(
-  context: DriverContext,
-  trees: Trees,
-  layer: LayerFiles,
-  target: string,
-  { mapping, signal }: MountRequest,
-) {
-  const bind = (source: string, namespace?: Handle): Promise<void> =>
-    inMountFolder(context, 'mount', () => bindReadOnly(source, target, namespace));
-  const tree = await trees.of(layer, signal);
-  if (!mapping) return attempt(bind(tree));
-  const idMapped = async (): Promise<void> => {
-    using namespace = await createUserNamespace(mapping.uidMap, mapping.gidMap);
-    await bind(tree, namespace);
+const sumOf = (directory: string): string => join(directory, 'layer.sum');
+
+/** Where a filesystem has no snapshots, a container's changes are kept as a tar, since a copy would cost the whole tree. */
+async function packChanges(views: Viewer, layer: LayerFiles, directory: string, task: TaskContext) {
+  const [before, after] = [layer.parent && (await views.view(layer.parent)), await views.view(layer)];
+  const digester = new Digester();
+  const tar = new LayerPacker({}).pack(await differences(before, after, { signal: task.signal }));
+  await drain(storeTar(directory, toByteSource(digester.tap(tar), task.signal), task), task.signal);
+  await writeFile(sumOf(directory), digester.digest, { mode: 0o600 });
+}
+
+/** Applies the changes that `packChanges` left in `directory` to a new copy of the parent's tree. */
+async function applyChanges(
+  directory: string,
+  { directory: target, mapping }: LayerFiles,
+  restrictions: Restrictions | undefined,
+  signal: AbortSignal | undefined,
+): Promise<void> {
+  const digester = new Digester();
+  await drain(digester.tap(readTar(directory)), signal);
+  if (digester.digest !== (await readFile(sumOf(directory), 'latin1'))) {
+    const path = tarOf(directory);
+    throw new OvermountError('DAMAGED', `${quote(path)} has changed since its snapshot was taken`, { path });
+  }
+  await applyMapped(readTar(directory), rootfsOf(target), { restrictions, mapping }, { signal, limits: NO_LIMITS });
+}
+
+/** Binds a tree read-only on a mount path, with mapped owners if there is a mapping. False if the kernel refuses. */
+export function tryBind(context: DriverContext, tree: string, target: string, mapping?: Mapping): Promise<boolean> {
+  const bind = async (): Promise<void> => {
+    using namespace = mapping && (await createUserNamespace(mapping.uidMap, mapping.gidMap));
+    await inMountFolder(context, 'mount', () => bindReadOnly(tree, target, namespace));
   };
-  if (await attempt(idMapped())) return true;
-  using root = openDirectory(tree);
-  return await attempt(bind(await trees.mapped(layer.directory, viewTree(root, undefined), mapping, signal)));
+  return attempt(bind());
 }
 
 export function refuseLabel(driver: string, { label }: MountRequest): void {
@@ -83,6 +106,20 @@ export function copyingDriver(
 ): MountingDriver {
   const restrictions = restrictionsFor(context, { ignoreChownErrors: options.ignoreChownErrors });
   const trees = new Trees(context, restrictions, backend);
+
+  /** Without ID-mapped mounts, it binds a copy that has the mapped owners. */
+  async function bindSealed(layer: LayerFiles, target: string, { mapping, signal }: MountRequest): Promise<boolean> {
+    const tree = await trees.of(layer, signal);
+    if (await tryBind(context, tree, target, mapping)) return true;
+    if (!mapping) return false;
+    using root = openDirectory(tree);
+    return await tryBind(
+      context,
+      await trees.mapped(layer.directory, viewTree(root, undefined), mapping, signal),
+      target,
+    );
+  }
+
   return {
     name,
     restrictions,
@@ -100,7 +137,7 @@ export function copyingDriver(
       await using sync = durable ? new TreeSync(directory) : undefined;
       const isPacked = origin !== undefined && existsSync(tarOf(origin));
       const from = origin === undefined || isPacked ? parent : { ...layer, directory: origin };
-      const { isSnapshot } = await trees.copy(rootfsOf(directory), from, mapping, signal, size);
+      const isSnapshot = await trees.copy(rootfsOf(directory), from, mapping, signal, size);
       if (isPacked) await applyChanges(origin, layer, restrictions, signal);
       if (sync) await (isSnapshot && !isPacked ? commitMetadata(directory) : sync.finish([rootfsOf(directory)]));
     },
@@ -142,7 +179,7 @@ export function copyingDriver(
         requireSameOwners(context.rootless);
         refuseLabel(name, request);
         if (!layer.sealed) return link(target, rootfsOf(layer.directory));
-        if (hasCapability('SYS_ADMIN') && (await bindTree(context, trees, layer, target, request))) return;
+        if (hasCapability('SYS_ADMIN') && (await bindSealed(layer, target, request))) return;
         // Nothing can be made read-only, so whatever is written goes to a copy.
         await linkToCopy(target, layer.directory, async (path) => {
           await trees.copy(path, layer, request.mapping, request.signal);
