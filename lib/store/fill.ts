@@ -7,11 +7,11 @@ import type { ReadOptions } from '../common/progress.js';
 import type { Chunks } from '../common/source.js';
 import { applyMapped, requireMounter } from '../drivers/index.js';
 import { Handle } from '../sys/files/handle.js';
-import { Lock } from '../sys/files/lock.js';
 import { toByteSource } from '../sys/io/pipeline.js';
 import { TreeSync } from '../sys/io/sync.js';
 import { unmount } from '../sys/mounts/mount-calls.js';
 import { isMountedAnywhere } from './mounts/hold-files.js';
+import { lockHolds } from './mounts/holds.js';
 import { mountLayer } from './mounts/mount.js';
 import type { ResolvedLayer } from './records/records.js';
 import type { Store } from './store.js';
@@ -54,8 +54,7 @@ async function inVolatileMount(
   body: (path: string) => Promise<void>,
 ): Promise<boolean> {
   const { id, mapping, label } = layer.record;
-  await mkdir(store.path('holds', id), { recursive: true, mode: 0o700 });
-  using _turn = await Lock.acquire(store.path('holds', id), { signal });
+  using _turn = await lockHolds(store, id, signal);
   if ((await isMountedAnywhere(store, id)) || (await store.driver.mounter?.isBeingWritten(layer.directory)))
     return false;
   await using staging = await store.stage(signal);
@@ -80,12 +79,8 @@ async function replaceTar(store: Store, layer: ResolvedLayer, tar: Chunks, optio
   const selection = new Selection(options);
   const selected = selection.isEmpty ? tar : packItems(selectEntries(tar, selection, task.limits));
   using views = store.driver.viewer(task);
-  await store.driver.seal(
-    staging.path,
-    toByteSource(selected, task.signal),
-    async () => layer.parent && views.view(layer.parent),
-    task,
-  );
+  const lower = async () => layer.parent && views.view(layer.parent);
+  await store.driver.seal(staging.path, toByteSource(selected, task.signal), lower, task);
   const staged = store.driver.content({ directory: staging.path, sealed: false }).path;
   await store.sync(staged);
   await rename(staged, store.driver.content(layer).path);

@@ -85,10 +85,8 @@ export const vfsWarning = (path: string, reason: string): string =>
 export async function openWith(path: string, options: RepositoryOptions): Promise<Store> {
   const additional = expectStrings('options.additionalStores', options.additionalStores ?? []);
   const choice = choiceOf(options);
-  const [allowVolatile, drivers] = [
-    expectBoolean('options.allowVolatile', options.allowVolatile ?? true),
-    expectDriverOptions(options),
-  ];
+  const allowVolatile = expectBoolean('options.allowVolatile', options.allowVolatile ?? true);
+  const drivers = expectDriverOptions(options);
   if (!allowVolatile && drivers.overlay)
     drivers.overlay.mountOptions = drivers.overlay.mountOptions?.filter((word) => word !== 'volatile');
   const runRoot = options.runRoot === undefined ? undefined : resolve(expectPath('options.runRoot', options.runRoot));

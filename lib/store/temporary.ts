@@ -24,7 +24,7 @@ export interface TemporaryRepositoryOptions extends RepositoryOptions {
   tmpfsSize?: number | undefined;
 }
 
-export function tmpfsSizeOf({ tmpfsSize }: Pick<TemporaryRepositoryOptions, 'tmpfsSize'>): number {
+function tmpfsSizeOf({ tmpfsSize }: Pick<TemporaryRepositoryOptions, 'tmpfsSize'>): number {
   if (tmpfsSize !== undefined) return expectInteger('options.tmpfsSize', tmpfsSize);
   // Without a cgroup limit, that is undefined, 0 or about 2^63, depending on Node's version.
   return Math.floor(Math.min(totalmem(), process.constrainedMemory() || Infinity) / 2);

@@ -7,8 +7,7 @@ import type { TaskOptions } from '../../common/progress.js';
 import type { Repository } from '../objects/repository.js';
 import { findStore, storeOf } from '../objects/stored-object.js';
 import { type BuildCacheLimits, changeLimits, expectLimits, limitsOf } from './limits.js';
-import { surveyCache } from './survey.js';
-import { trimCache } from './trim.js';
+import { surveyCache, trimCache } from './trim.js';
 
 /** What the build cache holds. Sizes are bytes on the disk. */
 export interface BuildCacheUsage {

@@ -1,11 +1,13 @@
-// Makes a container's two objects: its open layer, and its own record.
+// Makes a container's two objects, its open layer and its own record, from an image or as a fork of another container.
+
 import { noteUse } from '../records/last-use.js';
 import { namesFrom } from '../records/names.js';
-import type { ContainerRecord, ResolvedLayer } from '../records/records.js';
+import { type ContainerRecord, getRecord, type ResolvedLayer } from '../records/records.js';
 import { type MountSettings, randomId } from '../records/schema.js';
 import { carryingPoints } from '../running/own-files.js';
 import type { Store } from '../store.js';
-import type { Transaction } from '../transactions/transaction.js';
+import { Transaction } from '../transactions/transaction.js';
+import { leaseOrigin, type SnapshotKey } from './snapshot-files.js';
 import { publishTemporary } from './temporary-containers.js';
 
 export interface NewContainer {
@@ -18,7 +20,7 @@ export interface NewContainer {
   origin?: string;
 }
 
-/** Commits the transaction. */
+/** Adds a container and its layer to the transaction, and commits that. */
 export async function addContainer(store: Store, transaction: Transaction, wanted: NewContainer) {
   const { imageId, parent, settings, temporary, origin } = wanted;
   const [id, names] = [randomId(), namesFrom('container', wanted.name)];
@@ -34,4 +36,27 @@ export async function addContainer(store: Store, transaction: Transaction, wante
     return record;
   };
   return temporary ? publishTemporary(store, publish) : publish();
+}
+
+/** A new container with the same image and settings, and with the changes that this one, or a snapshot, has. */
+export async function forkContainer(
+  store: Store,
+  containerId: string,
+  from: SnapshotKey | undefined,
+  { signal, ...wanted }: Pick<NewContainer, 'name' | 'temporary'> & { signal: AbortSignal | undefined },
+): Promise<ContainerRecord> {
+  await using transaction = await Transaction.begin(store, { signal });
+  const container = await getRecord(store, 'container', containerId);
+  const layer = await transaction.lease(container.layer, { provisional: true });
+  using snapshot = from && (await leaseOrigin(store, layer, from, signal));
+  const { mapping, volatile, label, quota } = layer.record;
+  // A lasting fork of a temporary container must not inherit its volatile mounts.
+  const isVolatile = wanted.temporary || (volatile && container.owner === undefined);
+  return await addContainer(store, transaction, {
+    ...wanted,
+    imageId: container.image,
+    parent: layer.parent,
+    settings: { mapping, label, quota, volatile: isVolatile || undefined },
+    origin: (snapshot ?? layer).directory,
+  });
 }

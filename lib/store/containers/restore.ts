@@ -4,33 +4,20 @@ import { existsSync } from 'node:fs';
 import { link, mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ifExists, OvermountError } from '../../common/errors.js';
-import { quote } from '../../common/text.js';
-import { keyOf } from '../../drivers/index.js';
 import { retryWhileInUse } from '../mounts/outside-users.js';
 import { DATA_FOLDER, METADATA_FILE } from '../objects/data.js';
 import { NAMES_FILE } from '../records/names.js';
-import { getRecord, type ResolvedLayer, recordPath, SETTINGS_FILE } from '../records/records.js';
+import { getRecord, recordPath, SETTINGS_FILE } from '../records/records.js';
 import { stopCommands } from '../running/live-commands.js';
 import { carryingPoints } from '../running/own-files.js';
 import type { Store } from '../store.js';
 import { Plan } from '../transactions/journal.js';
 import { Lease } from '../transactions/lease.js';
-import { describe, evict, Removal } from '../transactions/removal.js';
-import { PendingRemoval } from './pending-removal.js';
-import { leaseSnapshot, type SnapshotKey } from './snapshot-files.js';
+import { describe, evict, PendingRemoval, Removal } from '../transactions/removal.js';
+import { leaseOrigin, type SnapshotKey } from './snapshot-files.js';
 
 /** What a layer's directory holds that does not depend on the layer's changes. */
 const ATTACHMENTS = [NAMES_FILE, METADATA_FILE, DATA_FOLDER, 'config.json', 'copies'];
-
-/** The snapshot's files, which fit only over the same image and with the same owners. */
-export async function leaseOrigin(store: Store, target: ResolvedLayer, key: SnapshotKey, signal?: AbortSignal) {
-  const origin = await leaseSnapshot(store, key, signal);
-  const { record, mapping } = origin.layer;
-  if (record.parent === target.record.parent && keyOf(mapping) === keyOf(target.mapping)) return origin;
-  origin[Symbol.dispose]();
-  const problem = `the snapshot ${quote(key.name)} is of a container with another image or ID mapping`;
-  throw new OvermountError('INVALID_LAYER', problem, { layer: target.record.id });
-}
 
 async function prepare(store: Store, id: string, fresh: string, from: SnapshotKey | undefined, signal?: AbortSignal) {
   using lease = await Lease.take(store, id, signal, { provisional: true });

@@ -6,18 +6,17 @@ import { digestOf, hexOf } from '../../common/digest.js';
 import { ifExists, OvermountError } from '../../common/errors.js';
 import { foldersIn } from '../../common/list-directory.js';
 import { quote } from '../../common/text.js';
-import { requireMounter, snapshotsOf } from '../../drivers/index.js';
+import { keyOf, requireMounter, snapshotsOf } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
 import { removeTree } from '../../sys/io/batch.js';
 import { damaged, readRecord, unlessDamaged } from '../records/record-file.js';
-import { getRecord } from '../records/records.js';
+import { getRecord, type ResolvedLayer } from '../records/records.js';
 import { isId, randomId } from '../records/schema.js';
 import { carryingPoints } from '../running/own-files.js';
 import type { Store } from '../store.js';
 import { Plan } from '../transactions/journal.js';
 import { Lease } from '../transactions/lease.js';
-import { describe } from '../transactions/removal.js';
-import { PendingRemoval } from './pending-removal.js';
+import { describe, PendingRemoval } from '../transactions/removal.js';
 
 export interface SnapshotRecord {
   /** Distinguishes it from an earlier snapshot of the same name. */
@@ -80,7 +79,7 @@ export async function listSnapshots(store: Store, containerId: string): Promise<
 const labelOf = async (store: Store, id: string): Promise<string> => describe(store, { kind: 'container', id });
 
 /** Keeps a snapshot, and the container that has it, while its files are read. */
-export async function leaseSnapshot(store: Store, key: SnapshotKey, signal: AbortSignal | undefined) {
+async function leaseSnapshot(store: Store, key: SnapshotKey, signal: AbortSignal | undefined) {
   const directory = snapshotPath(store, key);
   return store.locked(async () => {
     const container = await getRecord(store, 'container', key.containerId);
@@ -99,6 +98,16 @@ export async function leaseSnapshot(store: Store, key: SnapshotKey, signal: Abor
     };
     return { directory, layer: lease.layer, [Symbol.dispose]: release };
   }, signal);
+}
+
+/** Leases a snapshot to restore or fork `target` from. It fits only over the same image, and with the same owners. */
+export async function leaseOrigin(store: Store, target: ResolvedLayer, key: SnapshotKey, signal?: AbortSignal) {
+  const origin = await leaseSnapshot(store, key, signal);
+  const { record, mapping } = origin.layer;
+  if (record.parent === target.record.parent && keyOf(mapping) === keyOf(target.mapping)) return origin;
+  origin[Symbol.dispose]();
+  const problem = `the snapshot ${quote(key.name)} is of a container with another image or ID mapping`;
+  throw new OvermountError('INVALID_LAYER', problem, { layer: target.record.id });
 }
 
 /** With the store's lock held. */
@@ -126,10 +135,8 @@ export async function takeSnapshot(
   await isTaken();
   using lease = await Lease.take(store, container.layer, signal, { provisional: true });
   await using staging = await store.stage(signal);
-  const [fresh, record] = [
-    join(staging.path, 'new'),
-    { id: randomId(), name: key.name, created: new Date().toISOString() },
-  ];
+  const fresh = join(staging.path, 'new');
+  const record = { id: randomId(), name: key.name, created: new Date().toISOString() };
   await mkdir(fresh, 0o700);
   const durable = store.durable && container.owner === undefined;
   await carryingPoints(store, lease.layer.directory, signal, async () => {

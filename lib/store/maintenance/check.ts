@@ -12,8 +12,7 @@ import { referrersOf } from '../records/refs.js';
 import { type Key, KINDS, type ObjectKind } from '../records/schema.js';
 import type { Store } from '../store.js';
 import { describe, removeObjects } from '../transactions/removal.js';
-import { contentFaults, type Fault, structuralFaults } from './diagnose.js';
-import { rebuildRecord } from './rebuild.js';
+import { contentFaults, type Fault, rebuildRecord, structuralFaults } from './diagnose.js';
 
 /** The options of `check`. */
 export interface CheckOptions extends TaskOptions {
@@ -136,8 +135,8 @@ async function removeFaulty(store: Store, finding: Finding, { force, signal }: C
         if (!force && (await isIrreplaceable(store, each))) irreplaceable.push(each);
       }
       if (irreplaceable.length === 0) return all.forEach((each) => void removal.take(each));
-      const [owner] = await Promise.all(irreplaceable.slice(0, 1).map((each) => describe(store, each)));
-      const isOwnWork = irreplaceable.some((each) => keyName(each) === keyName(key));
+      const owner = await describe(store, irreplaceable[0] as Key);
+      const isOwnWork = irreplaceable.some((each) => sameKey(each, key));
       if (remedy === 'incomplete' || isOwnWork) {
         const advice = remedy === 'incomplete' ? 'load what is missing, or ' : '';
         throw new OvermountError('IN_USE', `kept for the sake of ${owner}; ${advice}repair with force to discard that`);
@@ -231,11 +230,9 @@ async function confirm(
     findings.filter((each) => each.deep && claimed.has(label(toProblem(each)))).map(({ key }) => keyName(key)),
   );
   const left = await survey(store, options, (key) => reread.has(keyName(key)));
-  const [known, remaining, gone] = [
-    new Set(problems.map(label)),
-    new Set(left.map(toProblem).map(label)),
-    new Set(removed.map(keyName)),
-  ];
+  const known = new Set(problems.map(label));
+  const remaining = new Set(left.map(toProblem).map(label));
+  const gone = new Set(removed.map(keyName));
   const settled = problems.map((problem) => {
     if (remaining.has(label(problem)))
       return problem.resolved ? { ...problem, outcome: LEFT, resolved: false } : problem;
@@ -245,13 +242,8 @@ async function confirm(
       : problem;
   });
   // The layers beneath were not read again, so a new fault in a tree may be theirs.
-  return [
-    ...settled,
-    ...left
-      .filter(({ deep }) => !deep)
-      .map(toProblem)
-      .filter((problem) => !known.has(label(problem))),
-  ];
+  const structural = left.filter(({ deep }) => !deep).map(toProblem);
+  return [...settled, ...structural.filter((problem) => !known.has(label(problem)))];
 }
 
 /** Verifies every record, every link between objects, all data, and every sealed layer against its digest. */

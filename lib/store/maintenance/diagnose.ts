@@ -1,5 +1,5 @@
-// Finds what is wrong with one object. It changes nothing, and says how each fault can be mended.
-
+// Finds what is wrong with one object, and how each fault can be mended. A damaged record is rebuilt from the
+// object's other files and from refs/.
 import { readdir, readFile, rename, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { digestOf, hexOf } from '../../common/digest.js';
@@ -23,15 +23,20 @@ import {
   dependenciesOf,
   existsAnywhere,
   findRecord,
+  hasObject,
+  isMountSettings,
   type LayerRecord,
   type Records,
+  recordPath,
   resolveLayer,
+  SETTINGS_FILE,
   sealedId,
 } from '../records/records.js';
-import { addRefs, DIGEST_FOLDERS, digestsOf, INDEX_FOLDER, refPath, targetsOf } from '../records/refs.js';
-import type { Key, ObjectKind } from '../records/schema.js';
+import { addRefs, DIGEST_FOLDERS, digestsOf, INDEX_FOLDER, parseKey, refPath, targetsOf } from '../records/refs.js';
+import type { Key, MountSettings, ObjectKind } from '../records/schema.js';
 import type { Store } from '../store.js';
 import { Lease } from '../transactions/lease.js';
+import type { LayerBlob } from '../transactions/seal.js';
 
 export interface Fault {
   message: string;
@@ -51,7 +56,7 @@ async function faultOf(step: Promise<unknown>, remedy: Fault['remedy']): Promise
   );
 }
 
-/** The index knows the names that it has now. Its former ones are lost. */
+/** Rebuilds an object's list of names from names/, which has only the current ones. Its former names are lost. */
 async function rebuildNames(store: Store, { kind, id }: Key): Promise<void> {
   const names: string[] = [];
   for (const file of await readdir(store.path('names'))) {
@@ -67,12 +72,9 @@ async function attachmentFaults(store: Store, key: Key): Promise<Fault[]> {
   const discard = (path: string) => () => removeTree(path).then(() => store.sync(dirname(path)));
   const faults = await faultOf(history(store, key), () => rebuildNames(store, key));
   for (const name of key.kind === 'layer' ? [METADATA_FILE, 'config.json'] : [METADATA_FILE]) {
-    faults.push(
-      ...(await faultOf(
-        readRecord(join(directory, name), () => true),
-        discard(join(directory, name)),
-      )),
-    );
+    const path = join(directory, name);
+    const reading = readRecord(path, () => true);
+    faults.push(...(await faultOf(reading, discard(path))));
   }
   const folders =
     key.kind === 'image'
@@ -90,7 +92,7 @@ async function attachmentFaults(store: Store, key: Key): Promise<Fault[]> {
   return faults;
 }
 
-export async function ownFault(store: Store, key: Key, record: Records[ObjectKind]): Promise<string | undefined> {
+async function ownFault(store: Store, key: Key, record: Records[ObjectKind]): Promise<string | undefined> {
   const directory = store.directory(key.kind, key.id);
   if (key.kind === 'layer') {
     const { id, parent, tar, provisional } = record as LayerRecord;
@@ -197,4 +199,64 @@ export async function contentFaults(
   };
   const damage = await faultOf(verify(), 'damaged');
   return [...faults, ...damage];
+}
+
+async function usedIds(store: Store, key: Key, kind: ObjectKind): Promise<string[]> {
+  const ids: string[] = [];
+  for (const target of (await readdir(store.path('refs'))).map(parseKey)) {
+    if (target?.kind === kind && (await ifExists(stat(refPath(store, target, key))))) ids.push(target.id);
+  }
+  return ids;
+}
+
+/** Reads an open layer's spare copy of its settings. Undefined if that is damaged too, since a guess would misread its owners. */
+function settingsOf(store: Store, id: string): Promise<MountSettings | undefined> {
+  const path = join(store.directory('layer', id), SETTINGS_FILE);
+  return unlessDamaged(readRecord<MountSettings>(path, isMountSettings).then((settings) => settings ?? {}));
+}
+
+async function layerFields(store: Store, key: Key): Promise<Partial<LayerRecord> | undefined> {
+  const directory = store.directory('layer', key.id);
+  for (const digest of await digestsOf(store, key)) {
+    const path = join(directory, DIGEST_FOLDERS.layer as string, hexOf(digest));
+    const blob = await unlessDamaged(readRecord<LayerBlob>(path, ({ size }) => Number.isInteger(size)));
+    // Only the record said whether there is another copy, so assume that there is none.
+    if (blob?.compression === 'none') return { tar: { digest, size: blob.size }, committed: true };
+  }
+  const has = (name: string) => ifExists(stat(join(directory, name)));
+  if (!(await has('rootfs')) || (await has('recipe'))) return undefined;
+  const settings = await settingsOf(store, key.id);
+  return (
+    settings && {
+      ...settings,
+      container: (await hasObject(store, { kind: 'container', id: key.id })) ? key.id : undefined,
+    }
+  );
+}
+
+async function guessRecord(store: Store, key: Key): Promise<Records[ObjectKind] | undefined> {
+  const [used, another] = await usedIds(store, key, key.kind === 'container' ? 'image' : 'layer');
+  if (another !== undefined) return undefined;
+  const common = { id: key.id, created: (await stat(store.directory(key.kind, key.id))).mtime.toISOString() };
+  if (key.kind === 'image') return { ...common, layer: used };
+  if (key.kind === 'container') {
+    const settings = used === undefined ? undefined : await settingsOf(store, key.id);
+    return settings && { ...common, image: used as string, layer: key.id, mapping: settings.mapping };
+  }
+  const fields = await layerFields(store, key);
+  return fields && { ...common, parent: used, ...fields };
+}
+
+/** With the lock held. Gives what was wrong with the record if it has been rebuilt. A wrong guess is not written. */
+export async function rebuildRecord(store: Store, key: Key): Promise<string | undefined> {
+  const problem = await findRecord(store, key.kind, key.id).then(
+    () => undefined,
+    (error) => (isDamage(error) ? problemOf(error) : Promise.reject(error)),
+  );
+  const record = problem && (await guessRecord(store, key));
+  if (!record || (await ownFault(store, key, record))) return undefined;
+  const path = recordPath(store.directory(key.kind, key.id), key.kind);
+  await removeTree(path);
+  await store.replaceFile(path, `${JSON.stringify(record)}\n`);
+  return problem;
 }

@@ -30,7 +30,7 @@ import { addRefs, referrersOf, refPath, sweepRefs } from '../records/refs.js';
 import { isId, type Key, KINDS } from '../records/schema.js';
 import type { Store } from '../store.js';
 import { removeIfAbandoned, temporaryDirectoriesIn } from '../temporary.js';
-import { type Removal, removeObjects } from '../transactions/removal.js';
+import { removeObjects } from '../transactions/removal.js';
 
 /** What `gc` cleared away. */
 export interface GcResult {
@@ -142,11 +142,8 @@ class Collector {
     const { layers, kept } = await trimCache(store, await limitsOf(store), signal);
     this.result.layers.push(...layers);
     await this.each(await idsOf(store, 'layer'), async (top) => {
-      const choose = async (removal: Removal): Promise<void> => {
-        for (let id: string | undefined = top; id !== undefined && !kept.has(id); )
-          id = (await removal.takeIfUnused(id))?.parent;
-      };
-      this.result.layers.push(...(await removeObjects(store, choose, { signal })).map((key) => key.id));
+      const taken = await removeObjects(store, (removal) => removal.prune(top, kept), { signal });
+      this.result.layers.push(...taken.map((key) => key.id));
     });
   }
 
@@ -165,12 +162,8 @@ class Collector {
     await using scratch = await store.stage(this.signal);
     await this.locked(async () => {
       using unleased = Lock.try(store.path(BORROWED));
-      if (
-        !unleased ||
-        (await referrersOf(store, { kind: 'layer', id })).length > 0 ||
-        (await isMountedAnywhere(store, id))
-      )
-        return;
+      if (!unleased || (await referrersOf(store, { kind: 'layer', id })).length > 0) return;
+      if (await isMountedAnywhere(store, id)) return;
       await ifExists(rename(store.path(BORROWED, id), join(scratch.path, id)));
     });
     await store.driver.discard(join(scratch.path, id));

@@ -2,7 +2,7 @@
 // under it, and passes over whatever has been used, named or mounted meanwhile. Nothing is ever forced.
 
 import { readFile } from 'node:fs/promises';
-import { OvermountError, operation, throwIfAborted } from '../../common/errors.js';
+import { type OvermountError, operation, throwIfAborted } from '../../common/errors.js';
 import { expectBoolean, expectKeys, wrongArgument } from '../../common/expect.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import type { TaskOptions } from '../../common/progress.js';
@@ -14,7 +14,7 @@ import type { Repository } from '../objects/repository.js';
 import { findStore, storeOf } from '../objects/stored-object.js';
 import { lastUseOf, noteUse } from '../records/last-use.js';
 import { currentNames } from '../records/names.js';
-import { isDamage, unlessDamaged } from '../records/record-file.js';
+import { isDamage, unlessDamaged, unlessGone } from '../records/record-file.js';
 import { findRecord, hasObject, layersBottomUp } from '../records/records.js';
 import type { Key } from '../records/schema.js';
 import type { Store } from '../store.js';
@@ -62,16 +62,6 @@ type Take = (removal: Removal) => Promise<string[] | undefined>;
 
 type Shared = ReadonlySet<string | undefined>;
 
-/** Skips an object that is damaged, which is left for `check`, or that has just been removed. */
-async function unlessLost<T>(step: () => Promise<T>): Promise<T | undefined> {
-  try {
-    return await step();
-  } catch (error) {
-    if (isDamage(error) || (error instanceof OvermountError && error.code === 'NOT_FOUND')) return undefined;
-    throw error;
-  }
-}
-
 /** Carries out one call's removals, and adds up the result. */
 class Pruning<T> {
   readonly result: PruneResult = { removed: [], bytes: 0 };
@@ -94,7 +84,9 @@ class Pruning<T> {
 
   async allows(object: T): Promise<boolean> {
     throwIfAborted(this.options.signal);
-    return Boolean(await unlessLost(async () => (this.options.filter ? this.options.filter(object) : true)));
+    const ask = async () => (this.options.filter ? this.options.filter(object) : true);
+    // An object that is damaged is left for `check`.
+    return Boolean(await unlessGone(ask()));
   }
 
   async sizeOf({ kind, id }: Key): Promise<number> {
@@ -154,16 +146,17 @@ function imageTaker(store: Store, { key, layerId }: Image, usedAt: number, all: 
     // A layer of an additional store has no directory here, but may have a mount.
     return Boolean(await (record ? removal.activity({ kind: 'layer', id }) : removal.mountOf(id, true)));
   };
+  const namesIfUnused = async (removal: Removal): Promise<string[] | undefined> => {
+    if ((await lastUseOf(store, key.id)) !== usedAt || (await removal.obstacle(key))) return undefined;
+    // A mount or a lease is the top layer's, so it keeps every image that has this top layer.
+    if (layerId !== undefined && (shared.has(layerId) || (await isBusy(removal, layerId)))) return undefined;
+    return currentNames(store, key);
+  };
   return async (removal) => {
-    const names = await unlessLost(async () => {
-      if ((await lastUseOf(store, key.id)) !== usedAt || (await removal.obstacle(key))) return undefined;
-      // A mount or a lease is the top layer's, so it keeps every image that has this top layer.
-      if (layerId !== undefined && (shared.has(layerId) || (await isBusy(removal, layerId)))) return undefined;
-      return currentNames(store, key);
-    });
+    const names = await unlessGone(namesIfUnused(removal));
     if (!names || (names.length > 0 && !all)) return undefined;
     removal.take(key);
-    for (let id = layerId; id !== undefined && !shared.has(id); ) id = (await removal.takeIfUnused(id))?.parent;
+    await removal.prune(layerId, shared);
     return names;
   };
 }

@@ -63,7 +63,8 @@ export async function reclaimMount(store: Store, id: string): Promise<boolean> {
   return mounted;
 }
 
-async function lockHolds(store: Store, id: string, signal: AbortSignal | undefined): Promise<Lock> {
+/** Keeps others from mounting or unmounting a layer. */
+export async function lockHolds(store: Store, id: string, signal: AbortSignal | undefined): Promise<Lock> {
   await mkdir(store.path('holds', id), { recursive: true, mode: 0o700 });
   return Lock.acquire(store.path('holds', id), { signal });
 }

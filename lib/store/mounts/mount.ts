@@ -7,7 +7,8 @@ import type { UnmountOptions } from '../../sys/mounts/mount-calls.js';
 import { isLabel } from '../records/records.js';
 import { clearIdlePoints } from '../running/own-files.js';
 import type { Store } from '../store.js';
-import { mountPathOf } from './hold-files.js';
+import { Lease } from '../transactions/lease.js';
+import { isMountedAnywhere, mountPathOf } from './hold-files.js';
 import { acquireHold, releaseHold } from './holds.js';
 
 /** The options for mounting a layer, an image or a container. */
@@ -129,4 +130,19 @@ export async function mountLayer(store: Store, id: string, options: MountOptions
   const mount = new Mount(mountPathOf(store, id), attach, persistent ? undefined : store.owned);
   await mount.open();
   return mount;
+}
+
+/** Hands out a container's block device, for a virtual machine to mount in our place. */
+export async function deviceOf(store: Store, id: string): Promise<string> {
+  const { driver } = store;
+  if (!driver.devices) {
+    const problem = `the ${driver.name} driver has no block devices; use a repository with the devmapper driver`;
+    throw new OvermountError('UNSUPPORTED', problem);
+  }
+  using lease = await Lease.take(store, id, undefined);
+  if (await isMountedAnywhere(store, id)) {
+    const problem = 'the container is mounted, and a second user of its device would ruin the filesystem';
+    throw new OvermountError('IN_USE', `${problem}; unmount it first`, { layer: id });
+  }
+  return await driver.devices.pathOf(lease.layer);
 }

@@ -96,12 +96,6 @@ export async function watchCopies(store: Store, id: string): Promise<() => Promi
   };
 }
 
-const nameOf = (pid: number): Promise<string> =>
-  readFile(`/proc/${pid}/comm`, 'utf8').then(
-    (name) => name.trimEnd(),
-    () => '',
-  );
-
 async function describe(seen: MountUser | undefined): Promise<OutsideUse> {
   if (!seen) {
     const reason =
@@ -109,7 +103,7 @@ async function describe(seen: MountUser | undefined): Promise<OutsideUse> {
     return { reason };
   }
   if (seen.here) return { reason: `still mounted on ${quote(seen.here)}` };
-  const name = await nameOf(seen.pid);
+  const name = (await readFile(`/proc/${seen.pid}/comm`, 'utf8').catch(() => '')).trimEnd();
   const where = seen.copy ? 'mounted in another mount namespace, that of' : 'in use by';
   const passing = seen.copy && /^(runc|crun|$)/.test(name);
   return { reason: `${where} process ${seen.pid} (${quote(name)})`, copy: seen.copy, passing };

@@ -57,14 +57,9 @@ export class Asset {
       await Promise.all([this.#check(false), input.open()]);
       const tracked = track(input, { phase: 'unpack', id: this.path, total: input.size }, options);
       const tar = digester.tap((await decompress(tracked, { limits: resolveLimits(options.limits) })).chunks);
-      if (this.#virtual) await writeTo(this.path, tar, options.signal);
-      else
-        await applyTar(
-          tar,
-          this.path,
-          { signal: options.signal, limits: options.limits, preserve: isRoot() },
-          { layer: false, create: true },
-        );
+      const { signal, limits } = options;
+      if (this.#virtual) await writeTo(this.path, tar, signal);
+      else await applyTar(tar, this.path, { signal, limits, preserve: isRoot() }, { layer: false, create: true });
     });
   }
 

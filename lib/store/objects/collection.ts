@@ -122,9 +122,14 @@ export class Collection<T extends StoredObject> {
   }
 }
 
-export function loader<K extends ObjectKind, T>(store: Store, kind: K, make: (record: Records[K]) => T) {
+/** Returns a function that finds a record by its ID, and wraps it in the public class of its kind. */
+export function loader<K extends ObjectKind, T>(
+  store: Store,
+  kind: K,
+  Class: new (store: Store, record: Records[K]) => T,
+) {
   return async (id: string): Promise<T | undefined> => {
     const record = await findAnywhere(store, kind, id);
-    return record && make(record);
+    return record && new Class(store, record);
   };
 }

@@ -64,11 +64,7 @@ export class Containers extends Collection<Container> {
 
   /** @internal */
   constructor(store: Store, images: Collection<Image>) {
-    super(
-      store,
-      'container',
-      loader(store, 'container', (record) => new Container(store, record)),
-    );
+    super(store, 'container', loader(store, 'container', Container));
     this.#store = store;
     this.#images = images;
   }

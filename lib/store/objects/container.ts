@@ -14,21 +14,20 @@ import type {
   SpawnOptions,
 } from '../../runtime/index.js';
 import type { IdRange } from '../../sys/process/user-namespace.js';
-import { forkContainer } from '../containers/fork.js';
+import { forkContainer } from '../containers/create.js';
 import { restoreContainer } from '../containers/restore.js';
 import { listSnapshots, type SnapshotKey, takeSnapshot } from '../containers/snapshot-files.js';
 import { removeContainer } from '../containers/temporary-containers.js';
 import { diffTar, layerTar } from '../layer-tars.js';
-import { deviceOf } from '../mounts/block-device.js';
 import { type ForceUnmountOptions, releaseHold } from '../mounts/holds.js';
-import { type Mount, type MountOptions, mountLayer } from '../mounts/mount.js';
+import { deviceOf, type Mount, type MountOptions, mountLayer } from '../mounts/mount.js';
 import { noteUse } from '../records/last-use.js';
 import { checkFreeName, namesFrom } from '../records/names.js';
 import { type ContainerRecord, existsAnywhere, getRecord } from '../records/records.js';
 import { randomId } from '../records/schema.js';
 import { runCaptured } from '../running/captured-run.js';
-import { exportSpec } from '../running/exported-spec.js';
 import { LiveCommand } from '../running/live-commands.js';
+import { exportSpec } from '../running/prepare-command.js';
 import type { Store } from '../store.js';
 import type { RemoveOptions } from '../transactions/removal.js';
 import { Transaction } from '../transactions/transaction.js';

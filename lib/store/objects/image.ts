@@ -209,35 +209,23 @@ export function configFor(top: ResolvedLayer | undefined, document: JsonObject, 
   return buildConfig({ ...document, [OPEN_TOP]: top?.record.id }, sealed, step);
 }
 
-/** Gives the image's ID. */
-export async function stageImage(
-  transaction: Transaction,
-  top: ResolvedLayer | undefined,
-  {
-    config,
-    manifest,
-    indexes = [],
-    names,
-    updates,
-  }: {
-    config: Buffer;
-    manifest?: Buffer | undefined;
-    indexes?: readonly Buffer[] | undefined;
-    names: readonly string[];
-    updates?: readonly FileUpdate[];
-  },
-): Promise<string> {
+interface ImageParts {
+  config: Buffer;
+  manifest?: Buffer | undefined;
+  indexes?: readonly Buffer[] | undefined;
+  names: readonly string[];
+  updates?: readonly FileUpdate[];
+}
+
+/** Adds an image on `top` to a transaction, and returns the image's ID. */
+export async function stageImage(transaction: Transaction, top: ResolvedLayer | undefined, parts: ImageParts) {
+  const { config, manifest, indexes = [], names, updates } = parts;
   const id = hexOf(digestOf(config));
   const files: Record<string, Buffer> = { 'config.json': config };
   if (manifest) files[`manifests/${hexOf(digestOf(manifest))}`] = manifest;
   for (const index of indexes) files[`${INDEX_FOLDER}/${hexOf(digestOf(index))}`] = index;
-  await transaction.addObject(
-    'image',
-    { id, layer: top?.record.id, created: new Date().toISOString() },
-    names,
-    files,
-    updates,
-  );
+  const record = { id, layer: top?.record.id, created: new Date().toISOString() };
+  await transaction.addObject('image', record, names, files, updates);
   transaction.stagedImages.set(id, top);
   return id;
 }

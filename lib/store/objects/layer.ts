@@ -211,14 +211,8 @@ export class Layer extends StoredObject {
       using lease = await Lease.take(store, this.id, signal);
       const { layer } = lease;
       const digester = new Digester();
-      await drain(
-        digester.tap(
-          layer.foreign?.tar() ??
-            store.driver.read(layer) ??
-            diffTar(store, layer.parent, layer, store.task({ signal })),
-        ),
-        signal,
-      );
+      const stored = layer.foreign?.tar() ?? store.driver.read(layer);
+      await drain(digester.tap(stored ?? diffTar(store, layer.parent, layer, store.task({ signal }))), signal);
       if (!this.sealed) this.#digest = digester.digest;
       return digester.digest;
     });

@@ -79,16 +79,8 @@ export class Repository implements AsyncDisposable {
     this.#temporaryDirectory = temporaryDirectory;
     this.path = store.root;
     this.driver = store.driver.name as DriverName;
-    this.layers = new Collection(
-      store,
-      'layer',
-      loader(store, 'layer', (record) => new Layer(store, record)),
-    );
-    this.images = new Collection(
-      store,
-      'image',
-      loader(store, 'image', (record) => new Image(store, record)),
-    );
+    this.layers = new Collection(store, 'layer', loader(store, 'layer', Layer));
+    this.images = new Collection(store, 'image', loader(store, 'image', Image));
     this.containers = new Containers(store, this.images);
   }
 
@@ -109,9 +101,8 @@ export class Repository implements AsyncDisposable {
     return operation('temporary', async () => {
       checkOptions('Repository.temporary', options);
       expectAddon();
-      const temporaryDirectory = await makeTemporaryDirectory(
-        expectPath('options.directory', options.directory ?? tmpdir()),
-      );
+      const parent = expectPath('options.directory', options.directory ?? tmpdir());
+      const temporaryDirectory = await makeTemporaryDirectory(parent);
       try {
         const path = join(temporaryDirectory.path, 'store');
         await makeRepositoryDirectory(path, options);

@@ -3,7 +3,6 @@ import { dirname } from 'node:path';
 import { IdMap, type IdMapOptions } from '../../archive/ownership/id-map.js';
 import { operation } from '../../common/errors.js';
 import { checkOptions } from '../../common/options/check-options.js';
-import type { IdRange } from '../../sys/process/user-namespace.js';
 import type { Container } from '../objects/container.js';
 import type { Layer } from '../objects/layer.js';
 import { findStore, storeOf } from '../objects/stored-object.js';
@@ -23,19 +22,10 @@ export function parentOwners(
     const paths = [storeOf(subject).path('mount')];
     while (paths[0] !== '/') paths.unshift(dirname(paths[0] as string));
     const all = await Promise.all(paths.map((path) => stat(path)));
-    const unmapped = (ids: number[], ranges: readonly IdRange[] = []): number[] =>
-      [...new Set(ids)]
-        .filter((id) => !ranges.some(({ hostId, size }) => id >= hostId && id < hostId + size))
+    const unmapped = (kind: 'uid' | 'gid'): number[] =>
+      [...new Set(all.map((stats) => stats[kind]))]
+        .filter((id) => !maps[`${kind}Map`]?.some(({ hostId, size }) => id >= hostId && id < hostId + size))
         .sort((a, b) => a - b);
-    return {
-      uids: unmapped(
-        all.map(({ uid }) => uid),
-        maps.uidMap,
-      ),
-      gids: unmapped(
-        all.map(({ gid }) => gid),
-        maps.gidMap,
-      ),
-    };
+    return { uids: unmapped('uid'), gids: unmapped('gid') };
   });
 }

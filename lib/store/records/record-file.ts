@@ -25,7 +25,8 @@ export function unlessDamaged<T>(promise: Promise<T>): Promise<T | undefined> {
 
 /** The same, or if it fails because something is not found. */
 export function unlessGone<T>(promise: Promise<T>): Promise<T | undefined> {
-  return unlessDamaged(promise).catch((error) => (error.code === 'NOT_FOUND' ? undefined : Promise.reject(error)));
+  const isGone = (error: unknown): boolean => error instanceof OvermountError && error.code === 'NOT_FOUND';
+  return unlessDamaged(promise).catch((error) => (isGone(error) ? undefined : Promise.reject(error)));
 }
 
 /** Undefined if the file is absent. */

@@ -13,9 +13,8 @@ import { CommandStreams, type TerminalSize } from '../../runtime/supervision/com
 import type { RuntimeProcess } from '../../runtime/supervision/runtime-process.js';
 import { hasCapability } from '../../sys/process/process.js';
 import type { Store } from '../store.js';
-import { holdForCommand } from './command-hold.js';
-import { describeCommand, expectArgv } from './image-command.js';
 import { pointRecordsIn } from './own-files.js';
+import { describeCommand, expectArgv, holdForCommand } from './prepare-command.js';
 
 const KILLED_STATUS = 128 + constants.signals.SIGKILL;
 /** The most that a timer can wait. */

@@ -11,67 +11,59 @@ export interface LeaseOptions {
 
 /** Keeps a layer, and so all beneath it, from being removed while it is read or built upon. */
 export class Lease implements Disposable {
-  readonly #locks: (Disposable | undefined)[];
+  readonly #locks: (Disposable | undefined)[] = [];
 
-  private constructor(
-    readonly layer: ResolvedLayer,
-    locks: (Disposable | undefined)[],
-  ) {
-    this.#locks = locks;
-  }
+  private constructor(public layer: ResolvedLayer) {}
 
   /** With the store's lock held. It keeps only what is the store's own, since that lock may wait for no other. */
   static async underLock(store: Store, id: string): Promise<Lease> {
     const layer = await resolveLayer(store, id);
-    const lease = new Lease(layer, layer.foreign ? [] : [await Lock.acquire(layer.directory, { shared: true })]);
+    const lease = new Lease(layer);
+    if (!layer.foreign) lease.#locks.push(await Lock.acquire(layer.directory, { shared: true }));
     if (!chainOf(layer).some(({ foreign }) => foreign)) return lease;
-    return lease.#extended(async () => {
+    return lease.#releaseOnError(async () => {
       await mkdir(store.path(BORROWED), { recursive: true, mode: 0o700 });
       lease.#locks.push(await Lock.acquire(store.path(BORROWED), { shared: true }));
-      return layer;
+      return lease;
     });
   }
 
   static async take(store: Store, id: string, signal?: AbortSignal, options: LeaseOptions = {}): Promise<Lease> {
     for (;;) {
-      const lease = await Lease.#take(store, id, signal);
+      const lease = await store.locked(() => Lease.underLock(store, id), signal);
+      await lease.#releaseOnError(() => lease.#lockForeign(store, signal));
       const { record, provisional: key } = chainOf(lease.layer).find(({ provisional }) => provisional) ?? {};
       if (!record || !key) return lease;
       const awaitPull = async (op: 'ping' | 'wait') =>
         (await import('../lazy/jobs.js')).awaitJob(store, record.id, key, op, { signal });
-      if (options.provisional && !(await lease.#hidesVerified(store)))
-        return lease.#extended(() => awaitPull('ping').then(() => lease.layer));
+      if (options.provisional && !(await lease.#releaseOnError(() => lease.#hidesVerified(store)))) {
+        await lease.#releaseOnError(() => awaitPull('ping'));
+        return lease;
+      }
       // A pull that is stuck must remain removable.
       lease[Symbol.dispose]();
       await awaitPull('wait');
     }
   }
 
-  static async #take(store: Store, id: string, signal: AbortSignal | undefined): Promise<Lease> {
-    const lease = await store.locked(() => Lease.underLock(store, id), signal);
-    const { record } = chainOf(lease.layer).find(({ foreign }) => foreign) ?? {};
-    if (!record) return lease;
-    return lease.#extended(async () => {
-      lease.#locks.push(await record.home?.lock(record.id, signal));
-      // Its owner may have removed it before we had the lock.
-      return resolveLayer(store, id);
-    });
+  /** Keeps the owner of an additional store from removing the layers that it has in this chain. */
+  async #lockForeign(store: Store, signal: AbortSignal | undefined): Promise<void> {
+    const { record } = chainOf(this.layer).find(({ foreign }) => foreign) ?? {};
+    if (!record) return;
+    this.#locks.push(await record.home?.lock(record.id, signal));
+    // Its owner may have removed it before we had the lock.
+    this.layer = await resolveLayer(store, this.layer.record.id);
   }
 
   /** Whether a provisional layer here stands in for an additional store's. The lowest tells, as IDs are chained. */
   async #hidesVerified(store: Store): Promise<boolean> {
     const { record } = chainOf(this.layer).findLast(({ provisional }) => provisional) as ResolvedLayer;
-    try {
-      return await (await import('../lazy/shadowing.js')).isLent(store, record.id);
-    } catch (error) {
-      this[Symbol.dispose]();
-      throw error;
-    }
+    return (await import('../lazy/shadowing.js')).isLent(store, record.id);
   }
 
-  async #extended(more: () => Promise<ResolvedLayer>): Promise<Lease> {
+  async #releaseOnError<T>(step: () => Promise<T>): Promise<T> {
     try {
-      return new Lease(await more(), this.#locks);
+      return await step();
     } catch (error) {
       this[Symbol.dispose]();
       throw error;

@@ -1,7 +1,7 @@
 // Removing is a rename into tmp/ under the lock, which needs no free space, and the slow deletion afterwards.
 
 import { dirname } from 'node:path';
-import { OvermountError, systemCode } from '../../common/errors.js';
+import { OvermountError, systemCode, tolerate } from '../../common/errors.js';
 import { expectBoolean } from '../../common/expect.js';
 import { quote } from '../../common/text.js';
 import { removeGuard } from '../../drivers/index.js';
@@ -122,11 +122,11 @@ export class Removal implements AsyncDisposable {
     return record;
   }
 
-  /** Takes sealed layers, from `top` down, until one is named or still in use. */
-  async prune(top: string | undefined): Promise<void> {
+  /** Takes sealed layers, from `top` down, until one is named, still in use, or among `kept`. */
+  async prune(top: string | undefined, kept?: ReadonlySet<string | undefined>): Promise<void> {
     // Force is for the object that was named, not for others' mounts of the layers beneath it.
     if (this.#settings.dryRun) return;
-    for (let id = top; id !== undefined; ) id = (await this.takeIfUnused(id))?.parent;
+    for (let id = top; id !== undefined && !kept?.has(id); ) id = (await this.takeIfUnused(id))?.parent;
   }
 
   /** Adds the steps to a plan. The objects go first, so that whatever is left undone is only litter. */
@@ -173,6 +173,33 @@ export class Removal implements AsyncDisposable {
     }
     for (const path of this.#leftovers.splice(0)) await removeTree(path).catch(note);
     if (failures.length > 0) throw failures[0];
+  }
+}
+
+/** A directory that a plan removes. Its files are deleted on disposal, after the store's lock is released. */
+export class PendingRemoval implements AsyncDisposable {
+  readonly #store: Store;
+  #item: Scratch | undefined;
+
+  constructor(store: Store) {
+    this.#store = store;
+  }
+
+  /** Adds the step, and gives the directory's new path. Undefined if someone has the directory locked. */
+  take(plan: Plan, directory: string): string | undefined {
+    const lock = Lock.try(directory);
+    if (!lock) return undefined;
+    this.#item = new Scratch(this.#store.temporaryPath(), lock);
+    plan.move(directory, this.#item.path);
+    return this.#item.path;
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    const item = this.#item;
+    if (!item) return;
+    await this.#store.driver.discard(item.path);
+    // After a forced removal, a process may still be writing there. gc removes the rest.
+    await item[Symbol.asyncDispose]().catch(tolerate('ENOTEMPTY'));
   }
 }
 

@@ -54,6 +54,8 @@ interface OpenLayerOptions extends MountSettings {
 /** Beyond a few, layers only compete for the disk, and each holds its buffers. */
 const MAX_SIDE_BY_SIDE = 4;
 
+const parentFields = (parent?: ResolvedLayer) => ({ parent: parent?.record.id, parentStore: parent?.foreign?.store });
+
 export class Transaction implements AsyncDisposable {
   /** The top layers of the images that have been staged, by image ID. */
   readonly stagedImages = new Map<string, ResolvedLayer | undefined>();
@@ -170,8 +172,7 @@ export class Transaction implements AsyncDisposable {
     if (twin) return twin;
     const record = {
       id,
-      parent: parent?.record.id,
-      parentStore: parent?.foreign?.store,
+      ...parentFields(parent),
       tar: { digest, size },
       committed: source.committed,
       provisional: source.provisional,
@@ -204,14 +205,7 @@ export class Transaction implements AsyncDisposable {
     this.#store.directory('layer', id); // Refuses an ID that is no safe name.
     const { container, origin, temporary, ...settings } = options;
     const created = new Date().toISOString();
-    const record = {
-      id,
-      parent: parent?.record.id,
-      parentStore: parent?.foreign?.store,
-      container,
-      ...settings,
-      created,
-    };
+    const record = { id, ...parentFields(parent), container, ...settings, created };
     const layer = resolvedLayerAt(await this.#newDirectory(), record, parent);
     const task = temporary ? { ...this.#task, durable: false } : this.#task;
     await this.#store.driver.create(layer, settings.quota ?? {}, task, origin);
@@ -267,13 +261,12 @@ export class Transaction implements AsyncDisposable {
       if (top === all.at(-1) && top) this.#leases.push(await Lease.underLock(this.#store, top.id));
       return undefined;
     };
-    // A lazy pull has claimed one of these layers, which nothing else may have until that has been verified.
-    for (
-      let id = await this.#store.locked(publishAll, this.#outer);
-      id;
-      id = await this.#store.locked(publishAll, this.#outer)
-    )
-      await this.lease(id).catch((error) => error.code === 'NOT_FOUND' || Promise.reject(error));
+    for (;;) {
+      const claimed = await this.#store.locked(publishAll, this.#outer);
+      if (!claimed) return;
+      // A lazy pull has claimed one of these layers, which nothing else may have until that has been verified.
+      await this.lease(claimed).catch((error) => error.code === 'NOT_FOUND' || Promise.reject(error));
+    }
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
