@@ -5,7 +5,7 @@ import { ifExists, OvermountError } from '../common/errors.js';
 import { quote } from '../common/text.js';
 import { MAX_ID } from '../sys/files/file-metadata.js';
 import { Root } from '../sys/files/root.js';
-import { resolveInside } from './mounts/resolve.js';
+import { resolveInside } from './mounts/placement.js';
 
 export interface Account {
   uid: number;

@@ -7,14 +7,14 @@ import { abortable, offAbort, onAbort, throwIfAborted } from '../common/errors.j
 import type { Scratch } from '../sys/mounts/scratch.js';
 import { RuntimeBundle } from './bundle.js';
 import { MountPoints } from './mounts/mount-points.js';
-import { MountSet, type MountSetOptions } from './mounts/mount-set.js';
+import { type MountSetOptions, mountSetOf } from './mounts/mount-set.js';
 import { PointRecords } from './mounts/point-records.js';
 import { type Exit, execErrorIn, memoryCgroupOf, type OnOutput, runtimeErrorIn } from './oci-runtime.js';
 import { controllersFor, runtimeSpec, type Sandbox } from './spec.js';
 import { Cgroup, countOomKills } from './supervision/cgroup.js';
 import { CommandStreams } from './supervision/command-streams.js';
 import { RuntimeProcess } from './supervision/runtime-process.js';
-import { Watchdog, type Watched } from './supervision/watchdog.js';
+import { Watchdog } from './supervision/watchdog.js';
 
 export { SCRIPT } from './mounts/mount-set.js';
 
@@ -43,44 +43,14 @@ export interface Outcome extends Exit {
   outOfMemory: boolean;
 }
 
-async function runBundle(
-  watched: Watched,
-  command: SandboxCommand,
-  [watchdog, cgroup]: [Watchdog, Cgroup | undefined],
-  { streams, signal, onSpawn }: SuperviseOptions,
-): Promise<Outcome> {
-  const { runtime, bundle, id } = watched;
-  const hasLimit = command.memory !== undefined;
-  // On cgroup v1, the count of kills goes with the runtime's cgroup.
-  const flags = hasLimit && !cgroup && basename(runtime) === 'runc' ? ['--keep'] : [];
-  throwIfAborted(signal);
-  await using child = new RuntimeProcess(watched, flags, streams, watchdog);
-  const kill = (): void => child.kill('SIGKILL');
-  onAbort(signal, kill);
-  onSpawn(child);
-  const [exitCode, killer] = await child.ended.finally(() => offAbort(signal, kill));
-  const hasStarted = (await child.started) !== undefined;
-  if (hasStarted) streams.flow();
-  streams.close();
-  const kept = flags.length > 0 ? await memoryCgroupOf(bundle, id) : undefined;
-  const events = kept ? join(kept, 'memory.oom_control') : cgroup && join(cgroup.directory, 'memory.events');
-  const outOfMemory = hasLimit && events !== undefined && (await countOomKills(events)) > 0;
-  const runtimeError = hasStarted
-    ? execErrorIn(command.args[0] ?? '', exitCode, streams.opening)
-    : exitCode === 0
-      ? undefined
-      : ((await runtimeErrorIn(bundle)) ?? `${basename(runtime)} ended with ${killer ?? `status ${exitCode}`}`);
-  return { exitCode, killer, runtimeError, killedFor: child.killedFor, outOfMemory };
-}
-
 /** Runs a command to its end. When this returns, none of its processes is left. */
 export async function supervise(
   tree: string,
   command: SandboxCommand,
   supervision: SuperviseOptions,
 ): Promise<Outcome> {
-  const { runtime, stage, signal } = supervision;
-  const [id, mountSet] = [`overmount-${randomBytes(12).toString('hex')}`, await MountSet.of(command)];
+  const { runtime, stage, signal, streams, onSpawn } = supervision;
+  const [id, mountSet] = [`overmount-${randomBytes(12).toString('hex')}`, await mountSetOf(command)];
   await using bundle = await RuntimeBundle.make(mountSet.bytes, mountSet.owner.gid, stage);
   const located = Cgroup.locate(id);
   const watched = { runtime, id, bundle: bundle.path, cgroup: located?.directory };
@@ -93,7 +63,28 @@ export async function supervise(
   const rootfs = command.mapping ? await bundle.expose(tree) : tree;
   const spec = runtimeSpec({ ...command, rootfs, mounts, cgroupsPath });
   writeFileSync(join(bundle.path, 'config.json'), JSON.stringify(spec), { mode: 0o600 });
-  return await runBundle(watched, command, [watchdog, cgroup], supervision);
+
+  const hasLimit = command.memory !== undefined;
+  // On cgroup v1, the count of kills goes with the runtime's cgroup.
+  const flags = hasLimit && !cgroup && basename(runtime) === 'runc' ? ['--keep'] : [];
+  throwIfAborted(signal);
+  await using child = new RuntimeProcess(watched, flags, streams, watchdog);
+  const kill = (): void => child.kill('SIGKILL');
+  onAbort(signal, kill);
+  onSpawn(child);
+  const [exitCode, killer] = await child.ended.finally(() => offAbort(signal, kill));
+  const hasStarted = (await child.started) !== undefined;
+  if (hasStarted) streams.flow();
+  streams.close();
+  const kept = flags.length > 0 ? await memoryCgroupOf(bundle.path, id) : undefined;
+  const events = kept ? join(kept, 'memory.oom_control') : cgroup && join(cgroup.directory, 'memory.events');
+  const outOfMemory = hasLimit && events !== undefined && (await countOomKills(events)) > 0;
+  const runtimeError = hasStarted
+    ? execErrorIn(command.args[0] ?? '', exitCode, streams.opening)
+    : exitCode === 0
+      ? undefined
+      : ((await runtimeErrorIn(bundle.path)) ?? `${basename(runtime)} ended with ${killer ?? `status ${exitCode}`}`);
+  return { exitCode, killer, runtimeError, killedFor: child.killedFor, outOfMemory };
 }
 
 export interface SandboxOptions extends RuntimeOptions {

@@ -16,7 +16,7 @@ import type { PreparedMount } from './extra-mounts.js';
 import { type MountRequest, placeMounts } from './placement.js';
 import type { Entries, Point, PointRecords } from './point-records.js';
 
-/** Other commands may be running in the tree, and can put anything in a point's way at any moment. */
+/** The errors to expect because other commands may be running in the tree, and can move a point at any moment. */
 const MOVED = ['ENOENT', 'ENOTDIR', 'ELOOP'];
 
 export class MountPoints implements AsyncDisposable {

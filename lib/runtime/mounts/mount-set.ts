@@ -43,43 +43,36 @@ async function networkFiles(options: MountSetOptions): Promise<ContentMount[]> {
   }).map(([target, content]) => ({ type: 'content', target, content, mode: 0o644, readOnly }));
 }
 
-export class MountSet {
+export interface MountSet {
   /** The host's IDs of the container's root user. */
-  readonly owner: Owner;
+  owner: Owner;
   /** The total size of the files that `prepare` writes. */
-  readonly bytes: number;
-  readonly #asked: ExtraMount[];
-  readonly #usual: ExtraMount[];
-  readonly #onHost: (owner: Owner) => Owner;
-
-  private constructor({ mapping, mounts = [], script }: MountSetOptions, usual: ExtraMount[]) {
-    this.#asked = [...mounts];
-    if (script) this.#asked.push({ type: 'content', target: SCRIPT, content: script, mode: 0o755 });
-    this.#usual = usual;
-    this.#onHost = (owner) => {
-      const { uid, gid } = toHost(mapping)({ ...IMPLIED_DIRECTORY, ...owner }, '');
-      return { uid, gid };
-    };
-    this.owner = this.#onHost({ uid: 0, gid: 0 });
-    this.bytes = [...this.#asked, ...usual].reduce(
-      (sum, mount) => sum + (mount.type === 'content' ? Buffer.byteLength(mount.content) : 0),
-      0,
-    );
-  }
-
-  static async of(options: MountSetOptions): Promise<MountSet> {
-    return new MountSet(options, await networkFiles(options));
-  }
-
+  bytes: number;
   /** Writes the files to be mounted into `directory`, and returns the mounts. */
-  async prepare(directory: string): Promise<Omit<MountRequest, 'cwd'>> {
-    const table = this.#asked.some((mount) => 'source' in mount) ? await readMountTable() : [];
-    const prepared: PreparedMount[] = [];
-    for (const [at, mount] of [...this.#usual, ...this.#asked].entries()) {
-      if (mount.type === 'tmpfs') prepared.push(await prepareTmpfs(mount, directory));
-      else if (mount.type !== 'content') prepared.push(await prepareBind(mount, table));
-      else prepared.push(prepareContent(mount, join(directory, `file-${at}`), this.#onHost));
-    }
-    return { optional: prepared.splice(0, this.#usual.length), required: prepared };
-  }
+  prepare(directory: string): Promise<Omit<MountRequest, 'cwd'>>;
+}
+
+export async function mountSetOf(options: MountSetOptions): Promise<MountSet> {
+  const { mapping, mounts = [], script } = options;
+  const usual = await networkFiles(options);
+  const all = [...usual, ...mounts];
+  if (script) all.push({ type: 'content', target: SCRIPT, content: script, mode: 0o755 });
+  const onHost = (owner: Owner): Owner => {
+    const { uid, gid } = toHost(mapping)({ ...IMPLIED_DIRECTORY, ...owner }, '');
+    return { uid, gid };
+  };
+  return {
+    owner: onHost({ uid: 0, gid: 0 }),
+    bytes: all.reduce((sum, mount) => sum + (mount.type === 'content' ? Buffer.byteLength(mount.content) : 0), 0),
+    async prepare(directory) {
+      const table = all.some((mount) => 'source' in mount) ? await readMountTable() : [];
+      const prepared: PreparedMount[] = [];
+      for (const [at, mount] of all.entries()) {
+        if (mount.type === 'tmpfs') prepared.push(await prepareTmpfs(mount, directory));
+        else if (mount.type !== 'content') prepared.push(await prepareBind(mount, table));
+        else prepared.push(prepareContent(mount, join(directory, `file-${at}`), onHost));
+      }
+      return { optional: prepared.splice(0, usual.length), required: prepared };
+    },
+  };
 }

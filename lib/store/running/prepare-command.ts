@@ -9,7 +9,7 @@ import { linkedPath, type Mapping } from '../../drivers/index.js';
 import type { ImageConfig } from '../../oci/config.js';
 import { type Account, findAccount } from '../../runtime/accounts.js';
 import { MountPoints } from '../../runtime/mounts/mount-points.js';
-import { MountSet } from '../../runtime/mounts/mount-set.js';
+import { mountSetOf } from '../../runtime/mounts/mount-set.js';
 import { type CommandSettings, commandSettings, type RuntimeSpecOptions } from '../../runtime/options.js';
 import type { SandboxCommand } from '../../runtime/sandbox.js';
 import { type RuntimeSpec, runtimeSpec } from '../../runtime/spec.js';
@@ -102,7 +102,7 @@ export async function exportSpec(store: Store, container: string, options: Runti
   const { layer, commandIn } = await describeCommand(store, container, argv, settings);
   await using hold = await holdForCommand(store, layer);
   const command = await commandIn(hold.tree);
-  const mountSet = await MountSet.of(command);
+  const mountSet = await mountSetOf(command);
   const directory = join(store.runDirectory(container), `.${command.network}`);
   await store.makeDirectory(directory, 0o700);
   await using points = new MountPoints(hold.tree, mountSet.owner, pointRecordsIn(store.directory('layer', layer)));
