@@ -2,8 +2,8 @@
 // later writer can remove what a killed one has left.
 import { createHash, randomBytes } from 'node:crypto';
 import { readFileSync, readlinkSync } from 'node:fs';
-import { lstat, readdir, unlink } from 'node:fs/promises';
-import { hostname } from 'node:os';
+import { lstat, mkdir, readdir, rm, unlink } from 'node:fs/promises';
+import { hostname, tmpdir } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
 import { systemCode } from './errors.js';
 import { fsPath } from './expect.js';
@@ -55,4 +55,20 @@ export async function removeAbandoned(directory: string, { isLocked = false } = 
     const path = join(directory, name);
     if (await isAbandoned(path, isLocked).catch(() => false)) await unlink(fsPath(path)).catch(() => {});
   }
+}
+
+/** Makes a private directory in TMPDIR. First removes those of this user whose processes are gone. */
+export async function temporaryDirectory(): Promise<string> {
+  const parent = tmpdir();
+  const reclaim = async (path: string): Promise<void> => {
+    const stats = await lstat(path);
+    // Another user could swap a folder for a symlink while it is being emptied.
+    if (stats.isDirectory() && stats.uid === process.geteuid?.() && (await isAbandoned(path, false)))
+      await rm(path, { recursive: true });
+  };
+  for (const name of (await readdir(parent).catch(() => [])).filter(isTemporaryName))
+    await reclaim(join(parent, name)).catch(() => {});
+  const path = temporarySibling(join(parent, 'directory'));
+  await mkdir(path, { mode: 0o700 });
+  return path;
 }

@@ -1,10 +1,9 @@
 // Makes and verifies GPG signatures with the program gpg. Results come from its status lines, never from its messages.
-import { mkdtemp, rm } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { rm } from 'node:fs/promises';
 import { digestOf } from '../common/digest.js';
 import { OvermountError, systemCode } from '../common/errors.js';
 import { runProgram } from '../common/run-program.js';
+import { temporaryDirectory } from '../common/temporary-files.js';
 import { quote } from '../common/text.js';
 import { decodeTextFile } from '../common/text-file.js';
 import type { SignedByRequirement } from './policy/policy-types.js';
@@ -82,7 +81,7 @@ function signerOf({ ok, statusLines }: GpgResult): string {
 /** Imports the requirement's keys into a temporary GPG home, so that the user's own keys and settings play no part. */
 export async function gpgVerifier(requirement: SignedByRequirement, signal?: AbortSignal): Promise<Verifier> {
   const files = await keyFilesOf(requirement, 'key');
-  const home = await mkdtemp(join(tmpdir(), 'overmount-gpg-'));
+  const home = await temporaryDirectory();
   const dispose = () => rm(home, { recursive: true, force: true });
   const alone = [`--homedir=${home}`, '--no-options', '--no-tty', '--no-autostart', '--trust-model=always'];
   const run = (input: Buffer, ...args: string[]) =>
