@@ -1,4 +1,5 @@
 // Decides whether an image meets the requirements of its policy scope. The caller supplies the signatures.
+import { setImmediate } from 'node:timers/promises';
 import type { Digest } from '../common/digest.js';
 import { normalizeError, OvermountError, throwIfAborted } from '../common/errors.js';
 import { quote } from '../common/text.js';
@@ -127,6 +128,8 @@ export async function evaluatePolicy(
       for await (const found of source.search(digest, requirement.type)) {
         errors.push(...found.errors);
         for (const signature of found.signatures) {
+          // Sigstore's checks never wait, so thousands of them would keep timers, and so an abort, from running.
+          await setImmediate();
           throwIfAborted(signal);
           const info = await verifySignature(signature, verifier, subject, requirement).catch((error) => {
             if (error.code === 'ABORTED') throw error;

@@ -30,11 +30,13 @@ export async function keyFilesOf(requirement: object, stem: string): Promise<Key
   return [...files, ...(await Promise.all(values('Path', 'Paths').map(read)))];
 }
 
+type PemBlock = { label: string; der: Buffer };
+
 /** Parses the blocks of a PEM file, and ignores the text around them. */
-export function pemBlocks({ bytes, what }: KeyFile): { label: string; der: Buffer }[] {
+export function pemBlocks({ bytes, what }: KeyFile): [PemBlock, ...PemBlock[]] {
   const text = decodeTextFile(bytes, what, 'INVALID_CONFIG');
   const blocks = [...text.matchAll(/-----BEGIN ([A-Z0-9 ]{1,60})-----([^-]*)-----END \1-----/g)];
   if (blocks.length === 0 || blocks.length !== text.split('-----BEGIN ').length - 1)
     throw new OvermountError('INVALID_CONFIG', `${what} is not in PEM format`);
-  return blocks.map(([, label = '', body = '']) => ({ label, der: Buffer.from(body, 'base64') }));
+  return blocks.map(([, label = '', body = '']) => ({ label, der: Buffer.from(body, 'base64') })) as [PemBlock];
 }

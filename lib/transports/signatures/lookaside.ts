@@ -46,6 +46,8 @@ export function sigstoreSignatureIn(file: Buffer, digest: Digest): Signature | u
   try {
     const { mimeType, payload, annotations } = parseJson(data, 'its file', 'INVALID_IMAGE') as JsonObject;
     if (mimeType !== COSIGN_PAYLOAD) return undefined;
+    if (Object.values(annotations ?? {}).some((value) => typeof value !== 'string'))
+      throw new Error('an annotation is not a string');
     const strings = annotations as Signature['annotations'];
     return { format: 'cosign', digest, data: Buffer.from(`${payload}`, 'base64'), annotations: strings };
   } catch (error) {

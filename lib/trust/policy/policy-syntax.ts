@@ -24,7 +24,7 @@ const textThat =
   };
 
 const text = textThat('text that is not empty', () => true);
-const base64 = textThat('in base64', (value) => /^[A-Za-z0-9+/\r\n]+={0,2}\s*$/.test(value));
+const base64 = textThat('in base64', (value) => /^[A-Za-z0-9+/\r\n]+={0,2}$/.test(value.trimEnd()));
 const prefix = textThat('a registry, a namespace or a repository', isNamespace);
 
 const listOf =

@@ -1,12 +1,12 @@
 // An X.509 certificate, with the fields that node:crypto does not expose, and the signer that it names.
 import { X509Certificate } from 'node:crypto';
 import { isIP } from 'node:net';
-import { ASN1Obj } from '../../common/bundled/sigstore-js.js';
 import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import type { SigstoreRequirement } from '../policy/policy-types.js';
 import { type Claim, policyRefusal } from '../signature.js';
 import { type KeyFile, pemBlocks } from '../small-file.js';
+import { Der } from './der.js';
 
 export const SUBJECT_ALT_NAME = '2.5.29.17';
 const FULCIO_ISSUER_V1 = '1.3.6.1.4.1.57264.1.1';
@@ -15,53 +15,44 @@ const FULCIO_ISSUER_V2 = '1.3.6.1.4.1.57264.1.8';
 /** The tags of RFC 5280's GeneralName. */
 export const NAME_TYPES = { other: 0, email: 1, dns: 2, uri: 6, ip: 7 } as const;
 
-/** Follows a path of child indexes into a DER structure. */
-export function child(node: ASN1Obj | undefined, ...path: number[]): ASN1Obj {
-  const found = path.reduce((parent, index) => parent?.subs[index], node);
-  if (!found) throw new Error('a DER structure lacks a field');
-  return found;
-}
-
 export class Certificate {
   readonly x509: X509Certificate;
-  readonly asn1: ASN1Obj;
+  readonly asn1: Der;
   /** Version 1 has no extensions, so it cannot say whether it belongs to an authority. */
   readonly isVersion1: boolean;
   /** Distinguished names, in DER. */
   readonly issuer: Buffer;
   readonly subject: Buffer;
-  readonly notBefore: Date;
-  readonly notAfter: Date;
-  /** By OID, in the certificate's order. `value` is the OCTET STRING, whose first child is the parsed content. */
-  readonly extensions = new Map<string, { isCritical: boolean; value: ASN1Obj; asn1: ASN1Obj }>();
+  /** By OID, in the certificate's order. Each is a SEQUENCE of the OID, perhaps a critical flag, and an OCTET STRING. */
+  readonly extensions = new Map<string, Der>();
 
   constructor(der: Buffer) {
     this.x509 = new X509Certificate(der);
-    this.asn1 = ASN1Obj.parseBuffer(this.x509.raw as Buffer<ArrayBuffer>);
-    const { subs } = child(this.asn1, 0);
-    this.isVersion1 = !subs[0]?.tag.isContextSpecific(0);
-    const [, , issuer, validity, subject] = subs.slice(this.isVersion1 ? 0 : 1);
-    this.issuer = child(issuer).value;
-    this.subject = child(subject).value;
-    this.notBefore = child(validity, 0).toDate();
-    this.notAfter = child(validity, 1).toDate();
-    for (const asn1 of subs.find(({ tag }) => tag.isContextSpecific(3))?.subs[0]?.subs ?? []) {
-      const oid = child(asn1, 0).toOID();
+    this.asn1 = Der.parse(this.x509.raw);
+    const body = this.asn1.child(0);
+    this.isVersion1 = body.child(0).field !== 0;
+    this.issuer = body.child(this.isVersion1 ? 2 : 3).value;
+    this.subject = body.child(this.isVersion1 ? 4 : 5).value;
+    for (const extension of body.children.find(({ field }) => field === 3)?.child(0).children ?? []) {
+      const { oid } = extension.child(0);
       if (this.extensions.has(oid)) throw policyRefusal(`a certificate has the extension ${oid} twice`);
-      const isCritical = asn1.subs.length > 2 && child(asn1, 1).toBoolean();
-      this.extensions.set(oid, { isCritical, value: child(asn1.subs.at(-1)), asn1 });
+      this.extensions.set(oid, extension);
     }
   }
 
+  isCritical(oid: string): boolean {
+    const parts = this.extensions.get(oid)?.children;
+    return parts?.length === 3 && parts[1]?.value[0] !== 0;
+  }
+
   /** The members of an extension that is a SEQUENCE. Empty if the certificate lacks the extension. */
-  listIn(oid: string): ASN1Obj[] {
-    const extension = this.extensions.get(oid);
-    return extension ? child(extension.value, 0).subs : [];
+  listIn(oid: string): Der[] {
+    return this.extensions.get(oid)?.child(-1, 0).children ?? [];
   }
 
   /** Its subject alternative names of one type. */
-  names(type: number): ASN1Obj[] {
-    return this.listIn(SUBJECT_ALT_NAME).filter(({ tag }) => tag.isContextSpecific(type));
+  names(type: number): Der[] {
+    return this.listIn(SUBJECT_ALT_NAME).filter(({ field }) => field === type);
   }
 }
 
@@ -78,7 +69,7 @@ export function certificatesIn(files: readonly KeyFile[]): Certificate[] {
 }
 
 /** Names are compared as bytes, so that no decoding can make two different names equal. */
-function requireName({ x509 }: Certificate, names: ASN1Obj[], wanted: string): string {
+function requireName({ x509 }: Certificate, names: Der[], wanted: string): string {
   if (names.some(({ value }) => value.equals(Buffer.from(wanted)))) return wanted;
   throw policyRefusal(`its certificate is for ${quote(x509.subjectAltName ?? 'nobody')}, not ${quote(wanted)}`);
 }
@@ -88,13 +79,13 @@ export function fulcioSigner(
   { oidcIssuer, subjectEmail, subjectURI }: NonNullable<SigstoreRequirement['fulcio']>,
 ): Pick<Claim, 'signer' | 'issuer'> {
   const [v1, v2] = [leaf.extensions.get(FULCIO_ISSUER_V1), leaf.extensions.get(FULCIO_ISSUER_V2)];
-  const issuers = [v1?.value, v2 && child(v2.value, 0)].flatMap((issuer) => issuer?.value ?? []);
+  const issuers = [v1?.child(-1), v2?.child(-1, 0)].flatMap((issuer) => issuer?.value ?? []);
   const other = issuers.length === 0 ? '' : issuers.find((issuer) => !issuer.equals(Buffer.from(oidcIssuer)));
   if (other !== undefined)
     throw policyRefusal(`its certificate has the issuer ${quote(`${other}`)}, not ${quote(oidcIssuer)}`);
   const usernames = leaf
     .names(NAME_TYPES.other)
-    .flatMap((name) => (child(name, 0).toOID() === FULCIO_USERNAME ? child(name, 1, 0) : []));
+    .flatMap((name) => (name.child(0).oid === FULCIO_USERNAME ? name.child(1, 0) : []));
   const names = subjectEmail ? leaf.names(NAME_TYPES.email) : [...leaf.names(NAME_TYPES.uri), ...usernames];
   return { signer: requireName(leaf, names, subjectEmail ?? (subjectURI as string)), issuer: oidcIssuer };
 }

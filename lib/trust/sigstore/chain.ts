@@ -1,10 +1,11 @@
 // Certificate path validation (RFC 5280), with the choices of Go's crypto/x509, which podman and cosign both use.
 // Node has no API for this outside a TLS handshake.
 import { isIP } from 'node:net';
-import type { ASN1Obj } from '../../common/bundled/sigstore-js.js';
 import { quote } from '../../common/text.js';
 import { policyRefusal } from '../signature.js';
-import { type Certificate, child, lowerAscii, NAME_TYPES, SUBJECT_ALT_NAME } from './certificate.js';
+import { type Certificate, lowerAscii, NAME_TYPES, SUBJECT_ALT_NAME } from './certificate.js';
+import type { Der } from './der.js';
+import { isUsable } from './keys.js';
 
 const OIDS = {
   keyUsage: '2.5.29.15',
@@ -20,6 +21,7 @@ const OIDS = {
 };
 /** Only these extensions may be critical. */
 const KNOWN_EXTENSIONS = Object.values(OIDS);
+const INTEGER_TAG = 2;
 const ANY_POLICY = '2.5.29.32.0';
 const ANY_USAGE = '2.5.29.37.0';
 export const USAGES = { 'signing code': '1.3.6.1.5.5.7.3.3', timestamping: '1.3.6.1.5.5.7.3.8' };
@@ -39,10 +41,9 @@ export interface Authority {
 }
 
 function isStronglySigned({ asn1 }: Certificate): boolean {
-  const [algorithm, parameters] = child(asn1, 1).subs;
+  const { oid } = asn1.child(1, 0);
   // PSS names its hash in its first parameter, and means SHA-1 if it does not.
-  const named = algorithm?.toOID() === RSA_PSS ? parameters?.subs[0]?.subs[0]?.subs[0] : algorithm;
-  return STRONG_ALGORITHM.test(named?.toOID() ?? '');
+  return STRONG_ALGORITHM.test(oid === RSA_PSS ? (asn1.child(1, 1).children[0]?.child(0, 0).oid ?? '') : oid);
 }
 
 /** A constraint covers its own domain and all subdomains. With a leading dot, it covers only the subdomains. */
@@ -54,8 +55,10 @@ function isInDomain(name: string, constraint: string): boolean {
 const splitEmail = (email: string) => [email.slice(0, email.lastIndexOf('@')), email.replace(/^.*@/s, '')] as const;
 
 /** Whether a name falls under a constraint of its type. A name that cannot be parsed never passes. */
-function isUnder({ tag, value }: ASN1Obj, base: Buffer, isExclusion: boolean): boolean {
-  if (tag.number === NAME_TYPES.ip) {
+function isUnder({ field, isConstructed, value }: Der, base: Buffer, isExclusion: boolean): boolean {
+  // DER forbids a string in several pieces, but OpenSSL joins them.
+  if (isConstructed) return isExclusion;
+  if (field === NAME_TYPES.ip) {
     // The constraint is an address followed by its mask.
     const isMasked = (byte: number, at: number) =>
       ((byte ^ base.readUint8(at)) & base.readUint8(value.length + at)) === 0;
@@ -63,10 +66,10 @@ function isUnder({ tag, value }: ASN1Obj, base: Buffer, isExclusion: boolean): b
   }
   const [name, constraint] = [value.toString('latin1'), base.toString('latin1')];
   let host = name;
-  if (tag.number === NAME_TYPES.uri) host = URL.canParse(name) ? new URL(name).hostname : '';
-  if (tag.number === NAME_TYPES.email) host = name.includes('@') ? splitEmail(name)[1] : '';
+  if (field === NAME_TYPES.uri) host = URL.canParse(name) ? new URL(name).hostname : '';
+  if (field === NAME_TYPES.email) host = name.includes('@') ? splitEmail(name)[1] : '';
   if (!/^[!-~]+$/.test(host) || host.split('.').includes('') || isIP(host) || host.startsWith('[')) return isExclusion;
-  if (tag.number === NAME_TYPES.email && constraint.includes('@')) {
+  if (field === NAME_TYPES.email && constraint.includes('@')) {
     const [user, domain] = splitEmail(constraint);
     return splitEmail(name)[0] === user && lowerAscii(host) === lowerAscii(domain);
   }
@@ -77,17 +80,17 @@ function isUnder({ tag, value }: ASN1Obj, base: Buffer, isExclusion: boolean): b
 
 function nameConstraintProblem(authority: Certificate, below: readonly Certificate[]): string | undefined {
   const subtrees = authority.listIn(OIDS.nameConstraints);
-  const basesIn = (field: number): ASN1Obj[] =>
-    subtrees.find(({ tag }) => tag.isContextSpecific(field))?.subs.map((subtree) => child(subtree, 0)) ?? [];
+  const basesIn = (list: number): Der[] =>
+    subtrees.find(({ field }) => field === list)?.children.map((subtree) => subtree.child(0)) ?? [];
   const [permitted, excluded] = [basesIn(0), basesIn(1)];
-  const types: number[] = [NAME_TYPES.email, NAME_TYPES.dns, NAME_TYPES.uri, NAME_TYPES.ip];
-  const isCritical = authority.extensions.get(OIDS.nameConstraints)?.isCritical;
-  if (isCritical && [...permitted, ...excluded].some(({ tag }) => !types.includes(tag.number)))
+  const types = [NAME_TYPES.email, NAME_TYPES.dns, NAME_TYPES.uri, NAME_TYPES.ip];
+  const isSupported = ({ field }: Der): boolean => types.some((type) => type === field);
+  if (authority.isCritical(OIDS.nameConstraints) && ![...permitted, ...excluded].every(isSupported))
     return 'heads a chain with a type of name constraint that is not supported';
   for (const type of types) {
-    const ofType = (bases: ASN1Obj[]) => bases.filter(({ tag }) => tag.number === type);
+    const ofType = (bases: Der[]) => bases.filter(({ field }) => field === type);
     const [allowed, denied] = [ofType(permitted), ofType(excluded)];
-    const isAllowed = (name: ASN1Obj): boolean =>
+    const isAllowed = (name: Der): boolean =>
       (allowed.length === 0 || allowed.some(({ value }) => isUnder(name, value, false))) &&
       !denied.some(({ value }) => isUnder(name, value, true));
     const outsider = below.find((certificate) => !certificate.names(type).every(isAllowed));
@@ -102,13 +105,13 @@ function nameConstraintProblem(authority: Certificate, below: readonly Certifica
  */
 function meetsPolicyConstraints(chain: readonly Certificate[]): boolean {
   const requiresPolicy = (certificate: Certificate, depth: number): boolean =>
-    certificate.listIn(OIDS.policyConstraints).some(({ tag, value }) => {
+    certificate.listIn(OIDS.policyConstraints).some(({ field, value }) => {
       // The value is the number of certificates that may follow before a policy is required.
-      return tag.isContextSpecific(0) && value.length === 1 && value.readUint8() <= depth;
+      return field === 0 && value.length === 1 && value.readUint8() <= depth;
     });
   if (!chain.some(requiresPolicy)) return true;
   const has = (oid: string): boolean => chain.some(({ extensions }) => extensions.has(oid));
-  const lists = chain.map((each) => each.listIn(OIDS.certificatePolicies).map((policy) => child(policy, 0).toOID()));
+  const lists = chain.map((each) => each.listIn(OIDS.certificatePolicies).map((policy) => policy.child(0).oid));
   const wildcard = has(OIDS.inhibitAnyPolicy) ? undefined : ANY_POLICY;
   const isShared = (policy: string): boolean =>
     lists.every((list) => list.some((each) => each === wildcard || (each === policy && each !== ANY_POLICY)));
@@ -117,16 +120,19 @@ function meetsPolicyConstraints(chain: readonly Certificate[]): boolean {
 
 /** Why a certificate cannot stand above `below`, which starts with the leaf. `below` is empty for the leaf itself. */
 function problemWith(certificate: Certificate, below: Certificate[], isRoot: boolean, time: Date, usage: Usage) {
-  const { x509, extensions, notBefore, notAfter } = certificate;
-  if (!(notBefore <= time && time <= notAfter)) return `was not valid at ${time.toISOString()}`;
+  const { x509, extensions } = certificate;
+  if (!(new Date(x509.validFrom) <= time && time <= new Date(x509.validTo)))
+    return `was not valid at ${time.toISOString()}`;
   if (!isRoot && !isStronglySigned(certificate)) return 'is signed with SHA-1, or in another way that is not trusted';
   // Node's `keyUsage` is the extended key usage.
   if (x509.keyUsage && !x509.keyUsage.some((oid) => oid === USAGES[usage] || oid === ANY_USAGE))
     return `is not for ${usage}`;
-  for (const [oid, { isCritical }] of extensions)
-    if (isCritical && !KNOWN_EXTENSIONS.includes(oid)) return `has the extension ${oid}, which is not supported`;
-  const maxDepth = certificate.listIn(OIDS.basicConstraints).find(({ tag }) => tag.isInteger());
-  if (maxDepth && below.length - 1 > maxDepth.toInteger()) return 'allows no chain as long as this';
+  for (const oid of extensions.keys())
+    if (certificate.isCritical(oid) && !KNOWN_EXTENSIONS.includes(oid))
+      return `has the extension ${oid}, which is not supported`;
+  const maxDepth = certificate.listIn(OIDS.basicConstraints).find(({ tag }) => tag === INTEGER_TAG)?.value;
+  if (maxDepth && below.length - 1 > maxDepth.readIntBE(0, maxDepth.length)) return 'allows no chain as long as this';
+  if (!isUsable(x509.publicKey)) return 'has a key that is weak, or of a kind that is not supported';
   if (!isRoot) return undefined;
   // Comparing names is costly, so it waits until the whole chain is known to come from a trusted root.
   const chain = [...below, certificate];
@@ -136,13 +142,32 @@ function problemWith(certificate: Certificate, below: Certificate[], isRoot: boo
   );
 }
 
+const isIssuedBy = ({ issuer, x509 }: Certificate, parent: Certificate): boolean =>
+  parent.subject.equals(issuer) && x509.verify(parent.x509.publicKey);
+
+/**
+ * The authorities that descend from a root. Working downwards means that no signature is checked with a stranger's key,
+ * so certificates that only issue each other cost nothing.
+ */
+function genuineIssuers({ roots, intermediates }: Authority): Set<Certificate> {
+  const genuine = new Set(roots.filter(({ x509, isVersion1 }) => x509.ca || isVersion1));
+  const rest = new Set(intermediates.filter(({ x509 }) => x509.ca));
+  // A signature may repeat an authority many times, and anyone can vary the part that its issuer has not signed.
+  const seen = new Set<string>();
+  // The loop also visits the certificates that it adds.
+  for (const parent of genuine) {
+    const body = parent.asn1.child(0).raw.toString('latin1');
+    if (seen.has(body)) genuine.delete(parent);
+    else for (const each of rest) if (isIssuedBy(each, parent) && rest.delete(each)) genuine.add(each);
+    seen.add(body);
+  }
+  return genuine;
+}
+
 /** Returns a chain from `leaf` to one of the roots that was valid at `time`. Fails with `POLICY_REFUSED`. */
 export function verifyChain(leaf: Certificate, authority: Authority, time: Date, usage: Usage): Certificate[] {
   const isRoot = ({ x509 }: Certificate): boolean => authority.roots.some((root) => root.x509.raw.equals(x509.raw));
-  const issuers = [
-    ...authority.roots.filter(({ x509, isVersion1 }) => x509.ca || isVersion1),
-    ...authority.intermediates.filter(({ x509 }) => x509.ca),
-  ];
+  const issuers = genuineIssuers(authority);
   let reason = 'its certificate does not come from an authority that the policy names';
   let checks = 0;
   function extend(below: Certificate[], certificate: Certificate): Certificate[] | undefined {
@@ -158,7 +183,7 @@ export function verifyChain(leaf: Certificate, authority: Authority, time: Date,
     for (const issuer of issuers) {
       if (!issuer.subject.equals(certificate.issuer) || chain.includes(issuer)) continue;
       if (++checks > MAX_SIGNATURE_CHECKS) return undefined;
-      const whole = certificate.x509.verify(issuer.x509.publicKey) && extend(chain, issuer);
+      const whole = isIssuedBy(certificate, issuer) && extend(chain, issuer);
       if (whole) return whole;
     }
     return undefined;

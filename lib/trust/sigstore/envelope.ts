@@ -46,7 +46,7 @@ function limited<T>(parts: T[], limit: number, what: string): T[] {
 
 /** Node's own decoder skips characters that are not base64, and Go's refuses them. */
 function decodeBase64(text: unknown): Buffer {
-  if (typeof text === 'string' && /^[A-Za-z0-9+/\r\n]*={0,2}[\r\n]*$/.test(text)) return Buffer.from(text, 'base64');
+  if (typeof text === 'string' && /^[A-Za-z0-9+/\r\n]*(={1,2}[\r\n]*)?$/.test(text)) return Buffer.from(text, 'base64');
   throw new Error('a field is not in base64');
 }
 
@@ -118,7 +118,10 @@ function claimInStatement(payload: Buffer, attachedTo: string): ReturnType<Envel
 }
 
 function fromBundle({ data, digest }: Signature): Envelope {
-  const { mediaType, content, verificationMaterial } = Bundle.fromJSON(parseStrictJson(data, 'it', 'POLICY_REFUSED'));
+  const document = parseStrictJson(data, 'it', 'POLICY_REFUSED');
+  // The library gives unchecked fields to Buffer.from, which allocates as many bytes as an object's `length` asks for.
+  if (JSON.stringify(document).includes('"length":')) throw new Error('it has the unknown key "length"');
+  const { mediaType, content, verificationMaterial } = Bundle.fromJSON(document);
   const version = BUNDLE_TYPE.exec(mediaType)?.slice(1).join('');
   if (!version) throw policyRefusal(`its type ${quote(mediaType)} is not known`);
   if (content?.$case !== 'dsseEnvelope' || content.dsseEnvelope.payloadType !== 'application/vnd.in-toto+json')

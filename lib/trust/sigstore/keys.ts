@@ -10,10 +10,14 @@ export const sha256 = (...parts: Buffer[]): Buffer => createHash('sha256').updat
 export const derOf = (key: KeyObject): Buffer => key.export({ type: 'spki', format: 'der' });
 export const keyName = (key: KeyObject): string => digestOf(derOf(key));
 
-/** The keys that Go verifies with. OpenSSL has more curves, and takes RSA keys that are short enough to be factored. */
-function isUsable({ asymmetricKeyType: type, asymmetricKeyDetails: details }: KeyObject): boolean {
+/**
+ * The keys that Go verifies with. OpenSSL has more curves, and takes RSA keys that are short enough to be factored, or
+ * whose exponent makes every check slow.
+ */
+export function isUsable({ asymmetricKeyType: type, asymmetricKeyDetails: details }: KeyObject): boolean {
   if (type === 'ec') return ['secp224r1', 'prime256v1', 'secp384r1', 'secp521r1'].includes(details?.namedCurve ?? '');
-  return type === 'ed25519' || (type === 'rsa' && (details?.modulusLength ?? 0) >= 1024);
+  const { modulusLength = 0, publicExponent = 0n } = details ?? {};
+  return type === 'ed25519' || (type === 'rsa' && modulusLength >= 1024 && publicExponent < 2 ** 31);
 }
 
 const hashFor = (key: KeyObject): string | null => (key.asymmetricKeyType === 'ed25519' ? null : 'sha256');
@@ -28,7 +32,7 @@ export function isSignedBy(key: KeyObject, data: Buffer, signature: Buffer): boo
 
 /** As in podman, only the first key of a file counts. */
 export function publicKeyIn(file: KeyFile): KeyObject {
-  const [{ label, der }] = pemBlocks(file) as [{ label: string; der: Buffer }];
+  const [{ label, der }] = pemBlocks(file);
   try {
     const key = createPublicKey({ key: der, format: 'der', type: label === 'RSA PUBLIC KEY' ? 'pkcs1' : 'spki' });
     if (label.endsWith('PUBLIC KEY') && isUsable(key)) return key;
@@ -61,7 +65,7 @@ async function decrypt(der: Buffer, passphrase: string): Promise<Buffer> {
 }
 
 async function privateKeyIn(file: KeyFile, passphrase: string): Promise<KeyObject> {
-  const [{ label, der }] = pemBlocks(file) as [{ label: string; der: Buffer }];
+  const [{ label, der }] = pemBlocks(file);
   if (!/^ENCRYPTED (COSIGN|SIGSTORE) PRIVATE KEY$/.test(label))
     throw failed(`it holds a ${label}, not a key from "cosign generate-key-pair" or "cosign import-key-pair"`);
   // Node's own errors are not passed on, since they may quote the key.

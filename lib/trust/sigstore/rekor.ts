@@ -13,12 +13,12 @@ import { isValidAt, type Log } from './trusted-root.js';
 const MAX_CHECKPOINT_SIGNATURES = 100;
 
 const fromBase64 = (text: string): Buffer => Buffer.from(text, 'base64');
-const fromPem = (text: string) => pemBlocks({ bytes: fromBase64(text), what: "its log entry's key" })[0]?.der;
+const fromPem = (text: string) => pemBlocks({ bytes: fromBase64(text), what: "its log entry's key" })[0].der;
 
 /** What a log entry records of a signature. `signer` is a certificate or a public key, in DER. */
 interface Logged {
   signature: Buffer;
-  signer: Buffer | undefined;
+  signer: Buffer;
   hash: { algorithm: string; value: string } | { algorithm: string; digest: string };
 }
 
@@ -54,7 +54,7 @@ function verifyBody({ canonicalizedBody }: TransparencyLogEntry, envelope: Envel
   const type = `${kind} ${apiVersion}`;
   const logged = ENTRY_TYPES[type]?.(spec);
   if (!logged) throw policyRefusal(`its log entry has the unknown type ${quote(type)}`);
-  if (!logged.signer?.equals(signer)) throw policyRefusal('its log entry is for another signer');
+  if (!logged.signer.equals(signer)) throw policyRefusal('its log entry is for another signer');
   if (!logged.signature.equals(envelope.signature)) throw policyRefusal('its log entry has a signature mismatch');
   const { hash } = logged;
   const [, bits] = /^(?:sha|SHA2_)(256|384|512)$/.exec(hash.algorithm) ?? [];
@@ -78,8 +78,7 @@ function isPromisedBy({ key }: Log, entry: TransparencyLogEntry): boolean {
 }
 
 /** The 4 bytes that identify a key in a signed note. Rekor 1 always uses the first form; see c2sp.org/signed-note. */
-function keyHintsOf({ key }: Log, name: string): Buffer[] {
-  const der = derOf(key);
+function keyHintsOf(der: Buffer, name: string): Buffer[] {
   const named = (type: string, bytes: Buffer) => sha256(Buffer.from(name), Buffer.from(`\n${type}`, 'latin1'), bytes);
   const hashes = [sha256(der), named('\x01', der.subarray(-32)), named('\xffPKIX-RSA-PKCS#1v1.5', der)];
   return hashes.map((hash) => hash.subarray(0, 4));
@@ -98,10 +97,11 @@ function verifyCheckpoint(checkpoint: string, log: Log): { size: bigint; root: B
     if (!url || ![url.hostname, url.host + url.pathname.replace(/\/$/, '')].includes(origin))
       throw policyRefusal(`its log entry has a checkpoint of ${quote(origin)}, not of ${quote(log.baseUrl)}`);
   }
+  const der = derOf(log.key);
   const signatures = lines.flatMap((line) => {
     const [, name = '', encoded = ''] = /^\u2014 (\S+) (\S+)$/.exec(line) ?? [];
     const bytes = fromBase64(encoded);
-    const hasHint = keyHintsOf(log, name).some((hint) => hint.equals(bytes.subarray(0, 4)));
+    const hasHint = bytes.length > 4 && keyHintsOf(der, name).some((hint) => hint.equals(bytes.subarray(0, 4)));
     return hasHint && (isRekor1 || name === origin) ? [bytes.subarray(4)] : [];
   });
   if (!signatures[0] || !isSignedBy(log.key, Buffer.from(note), signatures[0]))

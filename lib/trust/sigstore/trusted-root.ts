@@ -4,6 +4,7 @@ import { type TimeRange, TrustedRoot } from '../../common/bundled/sigstore-js.js
 import { OvermountError } from '../../common/errors.js';
 import { parseJson } from '../../common/json.js';
 import type { SigstoreRequirement } from '../policy/policy-types.js';
+import { policyRefusal } from '../signature.js';
 import { type KeyFile, keyFilesOf } from '../small-file.js';
 import { Certificate, certificatesIn } from './certificate.js';
 import type { Authority } from './chain.js';
@@ -30,6 +31,23 @@ export interface TrustMaterial {
 /** Both ends of the period are included. */
 export const isValidAt = ({ validFor }: Validity, time: Date): boolean =>
   (validFor?.start ?? time) <= time && time <= (validFor?.end ?? time);
+
+/** Tries each authority that was valid at `time`, and returns the first chain. Throws the last failure. */
+export function firstToVerify(
+  authorities: readonly (Authority & Validity)[],
+  time: Date,
+  verify: (authority: Authority) => Certificate[],
+): Certificate[] {
+  let failure: unknown;
+  for (const authority of authorities.filter((each) => isValidAt(each, time))) {
+    try {
+      return verify(authority);
+    } catch (error) {
+      failure = error;
+    }
+  }
+  throw failure ?? policyRefusal(`the trusted root has no authority that was valid at ${time.toISOString()}`);
+}
 
 function logFrom({ publicKey, logId, baseUrl }: TrustedRoot['tlogs'][number]): Log {
   if (!publicKey?.rawBytes || !logId) throw new Error('a log lacks its key or its ID');

@@ -9,7 +9,7 @@ import { type Envelope, parseEnvelope } from './envelope.js';
 import { derOf, isSignedBy, keyName, publicKeyIn } from './keys.js';
 import { verifyLogEntries } from './rekor.js';
 import { verifyCertificateTimestamps, verifyTimestamp } from './timestamps.js';
-import { isValidAt, readTrustMaterial, type TrustMaterial } from './trusted-root.js';
+import { firstToVerify, readTrustMaterial, type TrustMaterial } from './trusted-root.js';
 
 type Identify = (envelope: Envelope) => Pick<Claim, 'signer' | 'issuer'>;
 
@@ -52,19 +52,6 @@ function certificatesOf({ certificates, signed, signature }: Envelope): [Certifi
   throw policyRefusal('it was not made by the key of its certificate, or what it signs has changed');
 }
 
-/** Returns the chain to the first authority that was valid at `time` and issued `leaf`. */
-function fulcioChain(leaf: Certificate, sent: Certificate[], trust: TrustMaterial, time: Date): Certificate[] {
-  let failure: unknown = policyRefusal(`the trusted root has no authority that was valid at ${time.toISOString()}`);
-  for (const { roots, intermediates } of trust.certificateAuthorities.filter((each) => isValidAt(each, time))) {
-    try {
-      return verifyChain(leaf, { roots, intermediates: [...intermediates, ...sent] }, time, 'signing code');
-    } catch (error) {
-      failure = error;
-    }
-  }
-  throw failure;
-}
-
 function byFulcio(fulcio: NonNullable<SigstoreRequirement['fulcio']>, trust: TrustMaterial): Identify {
   // A trusted root lists whole chains, each with its validity period, and a signature cannot add to them.
   const takesSentChain = fulcio.caPath !== undefined || fulcio.caData !== undefined;
@@ -72,7 +59,11 @@ function byFulcio(fulcio: NonNullable<SigstoreRequirement['fulcio']>, trust: Tru
     const [leaf, ...sent] = certificatesOf(envelope);
     // Fulcio's certificates last for minutes, so they are checked at the signed times and not at the present time.
     const times = verifiedTimes(envelope, leaf.x509.raw, trust, true);
-    const [chain = []] = times.map((time) => fulcioChain(leaf, takesSentChain ? sent : [], trust, time));
+    const [chain = []] = times.map((time) =>
+      firstToVerify(trust.certificateAuthorities, time, ({ roots, intermediates }) =>
+        verifyChain(leaf, { roots, intermediates: takesSentChain ? sent : intermediates }, time, 'signing code'),
+      ),
+    );
     if (trust.certificateLogs.length > 0) verifyCertificateTimestamps(chain, trust.certificateLogs);
     return fulcioSigner(leaf, fulcio);
   };

@@ -1,5 +1,6 @@
 // Certificate chains and host names, with whether Go accepts them. test/suites/peers/ gives skopeo the same chains.
 import { der, EMAIL, extension, NOW, newAuthority, newSigner, oid, sequence } from './authority.js';
+import { newKey } from './sigstore.js';
 
 const email = (text) => der(0x81, text);
 const dns = (text) => der(0x82, text);
@@ -54,6 +55,12 @@ export function certificateChains() {
     ['critical CRL address', ...under([], { more: [CRL] })],
     ['unknown critical extension', ...under([extension('1.2.3.4', 'x', true)]), 'extension 1.2.3.4'],
     ['repeated extension', ...under([], { more: Array(2).fill(extension('1.2.3.4', 'x')) }), 'twice'],
+    [
+      'weak intermediate',
+      root,
+      signer(newAuthority(root, { key: newKey('ec', { namedCurve: 'secp112r1' }) })),
+      'is weak',
+    ],
     ['version 1 root', ...rooted({ isVersion1: true })],
     ['version 1 intermediate', root, signer(newAuthority(root, { isVersion1: true })), 'does not come from'],
     [

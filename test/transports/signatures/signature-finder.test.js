@@ -102,6 +102,18 @@ describe('a good signature is found', () => {
   });
 });
 
+test('a Sigstore signature in lookaside storage may have only strings for annotations', async () => {
+  const { lookaside, digest, attempt, layerBy } = await setUp();
+  const { data, annotations } = layerBy(key);
+  const document = {
+    mimeType: 'application/vnd.dev.cosign.simplesigning.v1+json',
+    payload: base64(data),
+    annotations: { ...annotations, 'dev.sigstore.cosign/certificate': { length: 1e9 } },
+  };
+  lookaside.put('app', digest, [`\0sigstore-json\n${json(document)}`]);
+  await fails(attempt(), 'POLICY_REFUSED', 'an annotation is not a string');
+});
+
 describe('a good GPG signature is found', { tags: ['slow'] }, () => {
   needs('gpg');
 
