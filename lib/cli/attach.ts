@@ -4,10 +4,14 @@ import type { Readable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import { isatty } from 'node:tty';
 import { throwIfAborted } from '../common/errors.js';
-import type { Container, RunningCommand, TerminalSize } from '../index.js';
-import type { AttachOptions } from './command-flags.js';
+import type { Container, RunningCommand, SpawnOptions, TerminalSize } from '../index.js';
 import { warn } from './display/print.js';
 import { onLauncherDeath, PASSED_SIGNALS } from './rootless.js';
+
+export interface AttachOptions extends SpawnOptions {
+  /** Connect this process's standard input to the command. */
+  interactive: boolean;
+}
 
 function ownSize(): TerminalSize | undefined {
   const { columns, rows } = [process.stdout, process.stderr].find(({ isTTY }) => isTTY) ?? {};

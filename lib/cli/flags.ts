@@ -18,6 +18,7 @@ export const changeOption = (): Option =>
     'apply CMD, ENV, LABEL or the like to its config; may be repeated',
   ).argParser(collect);
 export const ignoreOption = (): Option => new Option('-i, --ignore', 'a name that does not exist is no error');
+export const forceUnmountOption = (): Option => new Option('-f, --force', 'unmount it first, whoever uses it');
 /** Makes a flag of podman or Docker that is accepted and ignored, because it asks for our usual behaviour. */
 export const noEffect = (flags: string): Option => new Option(flags).hideHelp();
 export const compressionOption = (
@@ -34,10 +35,17 @@ export function collect(value: string, previous: string[] = []): string[] {
   return [...previous, value];
 }
 
-export function wholeNumber(value: string): number {
-  if (!/^\d{1,15}$/.test(value)) throw new InvalidArgumentError('Expected a whole number.');
-  return Number(value);
+/** Makes a flag's parser from a function that returns undefined for a bad value. */
+export function flagParser<T>(expected: string, parse: (text: string) => T | undefined): (text: string) => T {
+  return (text) => {
+    const value = parse(text);
+    if (value === undefined) throw new InvalidArgumentError(`Expected ${expected}.`);
+    return value;
+  };
 }
+
+export const wholeNumber = flagParser('a whole number', (text) => (/^\d{1,15}$/.test(text) ? Number(text) : undefined));
+export const byteCount = flagParser('a size such as 10G', parseSize);
 
 export const MILLISECONDS = { d: 86_400_000, h: 3_600_000, m: 60_000, s: 1000 };
 
@@ -48,17 +56,12 @@ export function durationOf(text: string): number | undefined {
   return Math.round(parts.reduce((sum, [, count, unit]) => sum + Number(count) * MILLISECONDS[unit as 'd'], 0));
 }
 
-export function sizeLimit(text: string): number {
-  const bytes = text === 'none' ? Infinity : parseSize(text);
-  if (bytes === undefined) throw new InvalidArgumentError('Expected a size such as 20G, or none.');
-  return bytes;
-}
-
-function ageLimit(text: string): number {
-  const age = text === 'none' ? Infinity : durationOf(text);
-  if (age === undefined) throw new InvalidArgumentError('Expected an age such as 7d or 1h30m, or none.');
-  return age;
-}
+export const sizeLimit = flagParser('a size such as 20G, or none', (text) =>
+  text === 'none' ? Infinity : parseSize(text),
+);
+const ageLimit = flagParser('an age such as 7d or 1h30m, or none', (text) =>
+  text === 'none' ? Infinity : durationOf(text),
+);
 
 export const addLimitFlags = (command: Command): Command =>
   command

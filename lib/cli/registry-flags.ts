@@ -1,13 +1,13 @@
 // The flags of the commands that reach a registry.
-import { type Command, InvalidArgumentError, Option } from 'commander';
+import { type Command, Option } from 'commander';
 import { parseSize } from '../common/notation.js';
 import { writeTo } from '../common/sink.js';
-import type { MirrorOptions, PushResult, RegistriesConfig, RegistryOptions } from '../index.js';
+import type { MirrorOptions, PushResult, RegistryOptions } from '../index.js';
 import { warn } from './display/print.js';
-import { wholeNumber } from './flags.js';
-import { UsageError } from './session.js';
+import { flagParser, wholeNumber } from './flags.js';
+import { readOnce, UsageError } from './session.js';
 
-/** Those that `copy` has once for each end, behind a prefix. */
+/** Adds the flags for TLS and credentials. `copy` has them for each end too, with the prefixes `src-` and `dest-`. */
 export function addAccessFlags(command: Command, prefix = '', { creds = true } = {}): Command {
   const verify = new Option(
     `--${prefix}tls-verify <boolean>`,
@@ -43,34 +43,29 @@ export function accessOptions(command: Command, prefix = ''): RegistryOptions {
   };
 }
 
-/** registries.conf counts without `--root`, or when it is asked for. It is read once, when a registry is first needed. */
+/** registries.conf is read if `--root` is not given, or if a flag or a variable asks for it. */
 export function registryOptions(command: Command): MirrorOptions {
   const { root, retry, registriesConf: file, shortNames } = command.optsWithGlobals();
   const isNamed = process.env.CONTAINERS_REGISTRIES_CONF || process.env.CONTAINERS_REGISTRIES_CONF_OVERRIDE;
   const counts = root === undefined || file !== undefined || shortNames || isNamed;
-  let reading: Promise<RegistriesConfig> | undefined;
-  const read = async () => (await import('../index.js')).readRegistriesConfig({ file, onWarning: warn });
+  const read = readOnce((library) => library.readRegistriesConfig({ file, onWarning: warn }));
   return {
     ...accessOptions(command),
     attempts: retry === undefined ? undefined : retry + 1,
-    registriesConfig: counts ? () => (reading ??= read()) : undefined,
+    registriesConfig: counts ? read : undefined,
     shortNames,
     onWarning: warn,
   };
 }
 
-function byteCount(text: string): number {
-  const bytes = parseSize(text);
-  if (!bytes) throw new InvalidArgumentError('Expected a size such as 50m.');
-  return bytes;
-}
+const chunkSize = flagParser('a size such as 50m', (text) => parseSize(text) || undefined);
 
 export const LAYER_COMPRESSIONS = ['gzip', 'zstd', 'zstd:chunked'];
 
 export function addUploadFlags(command: Command): Command {
   return command
     .option('--indexed', 'give each layer an index, so that the image can be pulled lazily')
-    .option('--chunk-size <size>', 'send at most this much in one request, such as 50m', byteCount)
+    .option('--chunk-size <size>', 'send at most this much in one request, such as 50m', chunkSize)
     .option('--digestfile <path>', "write the manifest's digest here");
 }
 

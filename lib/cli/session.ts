@@ -84,6 +84,12 @@ export async function withRepository(command: Command, body: (session: Session) 
   if (Array.isArray(lines)) print(lines);
 }
 
+/** Returns a function that calls `read` when it is first needed, and then keeps the result. */
+export function readOnce<T>(read: (library: typeof Library) => Promise<T>): () => Promise<T> {
+  let reading: Promise<T> | undefined;
+  return () => (reading ??= import('../index.js').then(read));
+}
+
 /** Goes on after one name fails, so that each failure gets its line. */
 export async function forEachName(names: readonly string[], action: (name: string) => Promise<unknown>): Promise<void> {
   for (const name of names) {

@@ -3,13 +3,13 @@ import { createReadStream } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
 import { type Command, Option } from 'commander';
 import { inContext, normalizeError } from '../common/errors.js';
-import { printable, quote } from '../common/text.js';
+import { quote } from '../common/text.js';
 import { decodeTextFile } from '../common/text-file.js';
 import type { Image, PolicyOptions, SignatureLocationOptions, SigningOptions } from '../index.js';
 import { json } from './display/formatting.js';
 import { warn } from './display/print.js';
 import { jsonOption } from './flags.js';
-import { type Session, UsageError, withRepository } from './session.js';
+import { readOnce, type Session, UsageError, withRepository } from './session.js';
 
 const MAX_PASSPHRASE_FILE = 2 ** 16;
 
@@ -28,13 +28,8 @@ export function addSigningFlags(command: Command): Command {
     .addOption(storageOption());
 }
 
-function once<T>(read: (library: typeof import('../index.js')) => Promise<T>): () => Promise<T> {
-  let reading: Promise<T> | undefined;
-  return () => (reading ??= import('../index.js').then(read));
-}
-
 const policyReader = (file: string | undefined) =>
-  once((library) => library.readSignaturePolicy({ file, onWarning: warn }));
+  readOnce((library) => library.readSignaturePolicy({ file, onWarning: warn }));
 
 /**
  * policy.json is read if `--root` is not given, or if a flag names it. registries.d is read then too, and whenever
@@ -45,7 +40,7 @@ export function policyOptions(
 ): { policy?: ReturnType<typeof policyReader> } & PolicyOptions & SignatureLocationOptions {
   const { root, signaturePolicy: file, 'registries.d': directory, signBy } = command.optsWithGlobals();
   const counts = root === undefined || file !== undefined || Boolean(process.env.CONTAINERS_POLICY_JSON);
-  const storage = once((library) => library.readSignatureStorage({ directory, onWarning: warn }));
+  const storage = readOnce((library) => library.readSignatureStorage({ directory, onWarning: warn }));
   return {
     policy: counts ? policyReader(file) : undefined,
     signatureStorage: counts || directory !== undefined || signBy !== undefined ? storage : undefined,
@@ -95,9 +90,7 @@ export function addVerifyCommand(program: Command): void {
         const lines = signatures.map(({ format, signer, issuer, identity }) => {
           return `Signed by ${signer}${issuer ? ` of ${issuer}` : ''}${identity ? ` as ${identity}` : ''} (${format})`;
         });
-        return [`Accepted ${name} by ${where}${lines.length > 0 ? '' : ', which asks for no signature'}`, ...lines].map(
-          printable,
-        );
+        return [`Accepted ${name} by ${where}${lines.length > 0 ? '' : ', which asks for no signature'}`, ...lines];
       }),
     );
 }

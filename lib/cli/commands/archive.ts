@@ -158,9 +158,10 @@ function addCopy(program: Command): void {
     .addOption(quietOption())
     .action(async (source, destination, { archive: preserve = false, followLink }, command) => {
       const [from, to] = [splitArgument(source), splitArgument(destination)];
+      const options = { preserve, followLink };
       let result: Archive.ExtractResult | undefined;
       if (from.name === undefined && to.name === undefined) {
-        result = await withTask(command, (task) => copyBetween(from.path, to.path, { ...task, preserve, followLink }));
+        result = await withTask(command, (task) => copyBetween(from.path, to.path, { ...task, ...options }));
       } else {
         // Closing the repository closes these mounts.
         await withRepository(command, async (session) => {
@@ -175,11 +176,7 @@ function addCopy(program: Command): void {
             }
             return { root: (await subject.mount()).path, path };
           };
-          result = await copyBetween(await open(from, false), await open(to, true), {
-            ...session.task,
-            preserve,
-            followLink,
-          });
+          result = await copyBetween(await open(from, false), await open(to, true), { ...session.task, ...options });
         });
       }
       if (result) await reportOmissions(result, preserve ? undefined : '--archive');

@@ -1,17 +1,15 @@
 // builder du, builder prune, builder limit
-import { type Command, InvalidArgumentError, Option } from 'commander';
+import { type Command, Option } from 'commander';
 import { printable } from '../../common/text.js';
 import type { BuildCacheLimits } from '../../index.js';
 import { formatSize, json, table } from '../display/formatting.js';
-import { addLimitFlags, durationOf, jsonOption, MILLISECONDS, noEffect, sizeLimit } from '../flags.js';
+import { addLimitFlags, durationOf, flagParser, jsonOption, MILLISECONDS, noEffect, sizeLimit } from '../flags.js';
 import { withRepository } from '../session.js';
 
 /** In Docker's builder, `until` counts from the last use. */
-function unusedFor(text: string): number {
-  const age = durationOf(/^(?:until|unused-for)=(.*)$/.exec(text)?.[1] ?? '');
-  if (age === undefined) throw new InvalidArgumentError('Expected until=AGE, as in until=24h.');
-  return age;
-}
+const unusedFor = flagParser('until=AGE, as in until=24h', (text) =>
+  durationOf(/^(?:until|unused-for)=(.*)$/.exec(text)?.[1] ?? ''),
+);
 
 function limitLine({ maxSize, maxAge }: BuildCacheLimits): string {
   const [unit, length] = Object.entries(MILLISECONDS).find(([, each]) => maxAge % each === 0) ?? ['s', 1000];

@@ -1,11 +1,20 @@
 // create, commit, rename, rm
 
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { parseIdRanges, parseSize } from '../../common/notation.js';
+import { parseIdRanges } from '../../common/notation.js';
 import { writeTo } from '../../common/sink.js';
 import type { CreateContainerOptions, IdRange } from '../../index.js';
 import { print } from '../display/print.js';
-import { changeOption, ignoreOption, messageOption, noEffect, quietOption, wholeNumber } from '../flags.js';
+import {
+  byteCount,
+  changeOption,
+  forceUnmountOption,
+  ignoreOption,
+  messageOption,
+  noEffect,
+  quietOption,
+  wholeNumber,
+} from '../flags.js';
 import { forEachName, UsageError, withRepository } from '../session.js';
 import { policyOption, verifiedImage } from '../signature-flags.js';
 import { addSnapshotCommands } from './snapshots.js';
@@ -16,7 +25,7 @@ function addRemove(program: Command): void {
     .description('remove containers and their changes, and print their IDs')
     .argument('[container...]')
     .option('-a, --all', 'remove every container')
-    .option('-f, --force', 'unmount it first, whoever uses it')
+    .addOption(forceUnmountOption())
     .addOption(ignoreOption())
     .addOption(noEffect('-v, --volumes'))
     .action((queries: string[], { all, force = false, ignore }, command) => {
@@ -36,12 +45,6 @@ function idRanges(value: string, previous: IdRange[] = []): IdRange[] {
   const ranges = parseIdRanges(value);
   if (!ranges) throw new InvalidArgumentError('Expected CONTAINER:HOST:SIZE.');
   return [...previous, ...ranges];
-}
-
-export function byteCount(value: string): number {
-  const bytes = parseSize(value);
-  if (bytes === undefined) throw new InvalidArgumentError('Expected a size such as 10G.');
-  return bytes;
 }
 
 function userNamespace(value: string): CreateContainerOptions {

@@ -1,7 +1,7 @@
 // pull, push, push-index, tags, delta
 
 import { type Command, Option } from 'commander';
-import type { PullOptions, PushOptions } from '../../index.js';
+import type { Image, PushOptions, PushResult } from '../../index.js';
 import { json } from '../display/formatting.js';
 import { print } from '../display/print.js';
 import { collect, jsonOption, platformOption, preserveDigestsOption, quietOption, wholeNumber } from '../flags.js';
@@ -12,7 +12,7 @@ import {
   registryOptions,
   reportDigest,
 } from '../registry-flags.js';
-import { forEachName, UsageError, withRepository, withTask } from '../session.js';
+import { forEachName, type Session, UsageError, withRepository, withTask } from '../session.js';
 import {
   addSigningFlags,
   addVerifyCommand,
@@ -24,23 +24,29 @@ import {
 import { addLoginCommands } from './login.js';
 import { addCopyCommand } from './remote.js';
 
-export { registryOptions };
+/** Removes `docker://`, which podman and skopeo accept before a reference. */
+export const bare = (reference: string): string => reference.replace(/^docker:\/\//, '');
 
-/** A command with the flags of `pull`, which `registryOptions` and `policyOptions` read. */
-export function registryCommand(program: Command, name: string): Command {
-  return addRegistryFlags(program.command(name)).addOption(policyOption()).addOption(storageOption());
-}
+export const mirrorOption = (): Option =>
+  new Option('--mirror <host[/path]>', 'try this first; may be repeated').argParser(collect);
 
-/** The flags that say how layers are fetched, which `fetchOptions` reads. */
-export function addFetchFlags(command: Command): Command {
-  return command
+/** Defines a command that may pull an image. */
+export function pullCommand(program: Command, name: string): Command {
+  return addRegistryFlags(program.command(name))
+    .addOption(policyOption())
+    .addOption(storageOption())
     .option('--lazy', 'go on once the image can be mounted, and fetch its files as they are read')
     .option('--partial', 'of a zstd:chunked layer, fetch only the files that the repository lacks');
 }
 
-export function fetchOptions(command: Command): PullOptions {
-  const { lazy, partial } = command.opts();
-  return { lazy, partial };
+/** Checks the flags of a `pullCommand` at once, and returns a function that pulls by them. */
+export function puller(command: Command): (session: Session, reference: string) => Promise<Image> {
+  const { lazy, partial, platform, mirror = [] } = command.opts();
+  const options = { ...registryOptions(command), ...policyOptions(command), lazy, partial, platform };
+  return ({ library, repo, task }, reference) => {
+    const mirrors = { [library.parseReference(reference).registry]: mirror };
+    return library.pull(repo, reference, { ...task, ...options, mirrors });
+  };
 }
 
 function pushCommand(program: Command, name: string): Command {
@@ -58,25 +64,21 @@ function pushCommand(program: Command, name: string): Command {
     .addOption(quietOption());
 }
 
-function pushOptions(command: Command): PushOptions {
-  const {
-    compressionFormat,
-    compression = compressionFormat,
-    compressionLevel: level,
-    format,
-    preserveDigests,
-    chunkSize,
-    indexed,
-  } = command.opts();
-  return {
+/** Calls `push` with the options that the flags of a `pushCommand` give, and reports the digest. */
+function runPush(command: Command, push: (session: Session, options: PushOptions) => Promise<PushResult>) {
+  const flags = command.opts();
+  const options = {
     ...registryOptions(command),
-    compression,
-    level,
-    format: format === 'v2s2' ? 'docker' : format,
-    preserveDigests,
-    chunkSize,
-    indexed,
+    compression: flags.compression ?? flags.compressionFormat,
+    level: flags.compressionLevel,
+    format: flags.format === 'v2s2' ? 'docker' : flags.format,
+    preserveDigests: flags.preserveDigests,
+    chunkSize: flags.chunkSize,
+    indexed: flags.indexed,
   };
+  return withRepository(command, async (session) =>
+    reportDigest(command, await push(session, { ...session.task, ...options, ...(await signingOptions(command)) })),
+  );
 }
 
 function annotationOf(text: string): [string, string] {
@@ -85,28 +87,24 @@ function annotationOf(text: string): [string, string] {
   return [key, value];
 }
 
-/** podman and skopeo take this prefix. */
-const bare = (reference: string): string => reference.replace(/^docker:\/\//, '');
-
 export function addRegistryCommands(program: Command): void {
-  addFetchFlags(registryCommand(program, 'pull'))
+  pullCommand(program, 'pull')
     .description('fetch an image from a registry, and print its ID')
     .argument('<reference>')
     .option('-a, --all-tags', 'fetch every tag of a name that has none')
-    .option('--mirror <host[/path]>', 'try this first; may be repeated', collect)
+    .addOption(mirrorOption())
     .addOption(platformOption())
     .addOption(quietOption())
-    .action((reference, { platform, mirror = [], allTags }, command) => {
+    .action((reference, { allTags }, command) => {
       if (allTags && /[:@][^/]*$/.test(reference))
         throw new UsageError('--all-tags takes a name with no tag or digest');
       if (allTags && command.opts().shortNames) throw new UsageError('--all-tags cannot go with --short-names');
-      const options = { ...registryOptions(command), ...policyOptions(command), ...fetchOptions(command), platform };
-      return withRepository(command, async ({ library, repo, task }) => {
-        const mirrors = { [library.parseReference(bare(reference)).registry]: mirror };
-        const fetch = async (name: string) => (await library.pull(repo, name, { ...task, ...options, mirrors })).id;
-        if (!allTags) return [await fetch(bare(reference))];
-        const tags = await library.listTags(bare(reference), { ...task, ...registryOptions(command) });
-        return forEachName(tags, async (tag) => print([await fetch(`${bare(reference)}:${tag}`)]));
+      const pull = puller(command);
+      const name = bare(reference);
+      return withRepository(command, async (session) => {
+        if (!allTags) return [(await pull(session, name)).id];
+        const tags = await session.library.listTags(name, { ...session.task, ...registryOptions(command) });
+        return forEachName(tags, async (tag) => print([(await pull(session, `${name}:${tag}`)).id]));
       });
     });
 
@@ -125,19 +123,11 @@ export function addRegistryCommands(program: Command): void {
     .description("send an image to a registry, and print its manifest's digest")
     .argument('<image>')
     .argument('[reference]', "where to (default: the image's name)")
-    .action((image, reference, _flags, command) => {
-      const options = pushOptions(command);
-      return withRepository(command, async ({ library, repo, task }) =>
-        reportDigest(
-          command,
-          await library.push(repo, image, reference && bare(reference), {
-            ...task,
-            ...options,
-            ...(await signingOptions(command)),
-          }),
-        ),
-      );
-    });
+    .action((image, reference, _flags, command) =>
+      runPush(command, ({ library, repo }, options) =>
+        library.push(repo, image, reference && bare(reference), options),
+      ),
+    );
 
   pushCommand(program, 'push-index')
     .description("send several platforms' images under one index, and print its digest")
@@ -145,16 +135,9 @@ export function addRegistryCommands(program: Command): void {
     .argument('<image...>')
     .option('--annotation <key=value>', 'for the index; may be repeated', collect)
     .action((destination, images, { annotation = [] }, command) => {
-      const options = { ...pushOptions(command), annotations: Object.fromEntries(annotation.map(annotationOf)) };
-      return withRepository(command, async ({ library, repo, task }) =>
-        reportDigest(
-          command,
-          await library.pushIndex(repo, images, destination, {
-            ...task,
-            ...options,
-            ...(await signingOptions(command)),
-          }),
-        ),
+      const annotations = Object.fromEntries(annotation.map(annotationOf));
+      return runPush(command, ({ library, repo }, options) =>
+        library.pushIndex(repo, images, destination, { ...options, annotations }),
       );
     });
 

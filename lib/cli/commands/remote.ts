@@ -8,7 +8,7 @@ import { json } from '../display/formatting.js';
 import { print } from '../display/print.js';
 import { platformOption, quietOption, wholeNumber } from '../flags.js';
 import { present } from '../listing/output.js';
-import { configFields, mapOf, splitName, timeField } from '../listing/podman-fields.js';
+import { configFields, mapOf, repositoryOf, timeField } from '../listing/podman-fields.js';
 import {
   accessOptions,
   addAccessFlags,
@@ -43,29 +43,26 @@ export function addCopyCommand(program: Command): void {
       new Option('--retry-times <number>', 'the same as --retry').argParser(wholeNumber).conflicts('retry').hideHelp(),
     )
     .addOption(quietOption())
-    .action(async (from, to, { all, platform, preserveDigests, chunkSize, retryTimes }) => {
-      const shared = { ...registryOptions(command), ...(retryTimes !== undefined && { attempts: retryTimes + 1 }) };
-      const ends = { source: accessOptions(command, 'src-'), destination: accessOptions(command, 'dest-') };
-      const { copyImage } = await import('../../index.js');
-      const { indexed, destCompressFormat: compression, destCompressLevel: level } = command.opts();
-      const { keepSignatures, removeSignatures = keepSignatures && false } = command.opts();
-      const signatures = { ...policyOptions(command), ...(await signingOptions(command)), removeSignatures };
+    .action(async (from, to, flags) => {
       const options = {
-        ...shared,
-        ...ends,
-        ...signatures,
-        indexed,
-        compression,
-        level,
-        all,
-        platform,
-        preserveDigests,
-        chunkSize,
+        ...registryOptions(command),
+        ...(flags.retryTimes !== undefined && { attempts: flags.retryTimes + 1 }),
+        source: accessOptions(command, 'src-'),
+        destination: accessOptions(command, 'dest-'),
+        ...policyOptions(command),
+        ...(await signingOptions(command)),
+        removeSignatures: flags.keepSignatures ? false : flags.removeSignatures,
+        indexed: flags.indexed,
+        compression: flags.destCompressFormat,
+        level: flags.destCompressLevel,
+        all: flags.all,
+        platform: flags.platform,
+        preserveDigests: flags.preserveDigests,
+        chunkSize: flags.chunkSize,
       };
-      const lines = await reportDigest(
-        command,
-        await withTask(command, (task) => copyImage(from, to, { ...task, ...options })),
-      );
+      const { copyImage } = await import('../../index.js');
+      const result = await withTask(command, (task) => copyImage(from, to, { ...task, ...options }));
+      const lines = await reportDigest(command, result);
       if (!/^[\w-]+:\/dev\/stdout(:|$)/.test(to)) print(lines);
     });
 }
@@ -121,11 +118,11 @@ export async function inspectRemote(queries: readonly string[], command: Command
     labels: image?.config.labels ?? {},
     config: image ? toOciConfig(image.config) : null,
   }));
-  // As skopeo names them.
+  // Templates use skopeo's field names.
   const fieldsOf = async ({ name, digest, image }: (typeof all)[number]) => {
     const { created, labels, architecture = '', variant = '', os = '', env = [] } = image?.config ?? {};
     return {
-      ...{ Name: splitName(name)[0].replace(/@.*/, ''), Digest: digest, Id: image?.id ?? '' },
+      ...{ Name: repositoryOf(name), Digest: digest, Id: image?.id ?? '' },
       ...{ Created: timeField(created), Labels: mapOf(labels), Architecture: architecture, Variant: variant, Os: os },
       ...{ Layers: image?.layers.map((layer) => layer.digest) ?? [], Env: env },
       Config: await configFields(image?.config ?? {}),

@@ -4,11 +4,10 @@ import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import type { Container } from '../../index.js';
 import { formatAge, formatSize } from '../display/formatting.js';
+import { forceUnmountOption } from '../flags.js';
 import { addFormatFlags, present } from '../listing/output.js';
 import { createdFields, sizeField } from '../listing/podman-fields.js';
 import { UsageError, withRepository } from '../session.js';
-
-const FORCE = 'unmount it first, whoever uses it';
 
 async function removeSnapshot(container: Container, name: string): Promise<void> {
   const snapshot = (await container.snapshots()).find((each) => each.name === name);
@@ -66,7 +65,7 @@ export function addSnapshotCommands(program: Command): void {
     .description("make a container's files those of one of its snapshots")
     .argument('<container>')
     .argument('<name>')
-    .option('-f, --force', FORCE)
+    .addOption(forceUnmountOption())
     .action((query, name, { force }, command) =>
       withRepository(command, async ({ repo, task: { signal } }) =>
         (await repo.containers.get(query)).restore(name, { force, signal }),
@@ -77,7 +76,7 @@ export function addSnapshotCommands(program: Command): void {
     .command('reset')
     .description("discard a container's changes, and keep its snapshots")
     .argument('<container>')
-    .option('-f, --force', FORCE)
+    .addOption(forceUnmountOption())
     .action((query, { force }, command) =>
       withRepository(command, async ({ repo, task: { signal } }) =>
         (await repo.containers.get(query)).reset({ force, signal }),

@@ -62,7 +62,7 @@ const RUNNING: Record<string, string> = {
   '-l --label': "a container has its image's labels; use --name, and `ps --filter name=PREFIX`",
 };
 
-export const KEEPS_NO_COMMAND = 'a container keeps no command or settings; give them to `exec CONTAINER COMMAND`';
+const KEEPS_NO_COMMAND = 'a container keeps no command or settings; give them to `exec CONTAINER COMMAND`';
 
 const SAVED_FORMAT = 'the format is chosen later, by `push --format docker IMAGE` or `save --format oci-archive IMAGE`';
 
@@ -153,7 +153,7 @@ const holds = (key: string, word: string): boolean => key.split(' ').includes(wo
 const lookUp = (table: Record<string, string>, word: string): string | undefined =>
   Object.entries(table).find(([key]) => holds(key, word))?.[1];
 
-export const spelledOut = (advice: string): string => advice.replace(/`([^`]*)`/g, '"overmount $1"');
+const spelledOut = (advice: string): string => advice.replace(/`([^`]*)`/g, '"overmount $1"');
 
 /** For commander's `message` about the words given to `command`, which is undefined at the top level. */
 export function adviceFor(command: string | undefined, message: string): string | undefined {

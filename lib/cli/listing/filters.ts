@@ -3,7 +3,7 @@ import { quote } from '../../common/text.js';
 import type { Container, Image } from '../../index.js';
 import { durationOf } from '../flags.js';
 import { namesOf, type Session, UsageError } from '../session.js';
-import { splitName } from './podman-fields.js';
+import { repositoryOf } from './podman-fields.js';
 
 type Test<T> = (object: T) => boolean | Promise<boolean>;
 /** The first call checks the value, before anything is opened. The second looks up what it names. */
@@ -13,7 +13,7 @@ type Maker<T> = (value: string) => (session: Session) => Test<T> | Promise<Test<
 const ALTERNATIVES = ['reference', 'id', 'name', 'status', 'ancestor'];
 
 /** An age, a Unix time, or a date. Without a zone, a date is local. */
-export function timeOf(text: string): number {
+function timeOf(text: string): number {
   if (/^\d{1,12}(\.\d{1,9})?$/.test(text)) return Number(text) * 1000;
   const age = durationOf(text);
   if (age !== undefined) return Date.now() - age;
@@ -91,7 +91,7 @@ function matchesPart(pattern: string, text: string): boolean {
 /** As in podman, a pattern may leave out the tag, and the registry or all that precedes the last slash. */
 export function matchesName(pattern: string, name: string): boolean {
   const wanted = pattern.split('/');
-  return [name, splitName(name)[0].replace(/@.*/, '')].some((whole) => {
+  return [name, repositoryOf(name)].some((whole) => {
     const parts = whole.split('/');
     return [parts, parts.slice(1), parts.slice(-1)].some(
       (some) => some.length === wanted.length && some.every((part, at) => matchesPart(wanted[at] as string, part)),

@@ -2,7 +2,7 @@
 import { isObject } from '../../common/json.js';
 import { printable } from '../../common/text.js';
 import type { Container, Image, ImageConfig, MountInfo, Repository } from '../../index.js';
-import { describeContainer, describeImage, type ImageSummary } from '../display/describe.js';
+import { describeContainer, describeImage } from '../display/describe.js';
 import { formatAge, formatSize } from '../display/formatting.js';
 import { namesOf } from '../session.js';
 import { SafeText } from '../template/values.js';
@@ -32,10 +32,13 @@ export function splitName(name: string): [repository: string, tag: string] {
   return [repository, tag];
 }
 
+/** A name without its tag or digest. */
+export const repositoryOf = (name: string): string => splitName(name)[0].replace(/@.*/, '');
+
 /** An image from a Docker archive, an import or a commit has no manifest, and so no digest, until it is pushed. */
 export async function digestFields(image: Image, names: readonly string[]) {
   const digests = [...(await image.indexes()).keys(), ...(await image.manifests()).keys()];
-  const repositories = new Set(names.map((name) => splitName(name)[0].replace(/@.*/, '')));
+  const repositories = new Set(names.map(repositoryOf));
   return {
     Digest: digests[0] ?? '',
     RepoTags: names.filter((name) => !name.includes('@')),
@@ -59,10 +62,8 @@ const withShortSpelling = <T extends { Id: string }>(fields: T): T =>
   Object.defineProperty(fields, 'ID', { value: fields.Id });
 
 export async function inspectedImage(image: Image, { driver }: Repository) {
-  const [config, { id, names, created, size, layers }]: [ImageConfig, ImageSummary] = [
-    await image.config(),
-    await describeImage(image),
-  ];
+  const config = await image.config();
+  const { id, names, created, size, layers } = await describeImage(image);
   const history = (await image.history()).map(({ created, createdBy, author, comment, layerId }) => {
     return { created, created_by: createdBy, author, comment, empty_layer: layerId === undefined || undefined };
   });
