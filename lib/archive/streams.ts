@@ -7,8 +7,7 @@ import { failureOf, OvermountError, operation, throwIfAborted } from '../common/
 import { expectOneOf, expectPath, wrongArgument } from '../common/expect.js';
 import { bounded, type Limits, resolveLimits } from '../common/limits.js';
 import { checkOptions } from '../common/options/check-options.js';
-import type { ReadOptions } from '../common/progress.js';
-import { type TaskOptions, track } from '../common/progress.js';
+import { type ReadOptions, type TaskOptions, track } from '../common/progress.js';
 import { toAnonymousFile, toStream } from '../common/sink.js';
 import { type Chunks, Input, peek, readRange, type Source, withInput } from '../common/source.js';
 import { temporarySibling } from '../common/temporary-files.js';
@@ -37,14 +36,15 @@ export async function* plainChunks(input: Input, limits: Limits, options: TaskOp
     .chunks;
 }
 
+/** Takes over a source, and closes it if the limits are not valid. */
+function inputAndLimits(source: Source, { signal, limits }: ReadOptions): [Input, Limits] {
+  return withInput(source, signal, (input) => [input, resolveLimits(limits)]);
+}
+
 /** Gives the entries of a tar, compressed or not. Nothing is written. */
 export function list(source: Source, options: ReadOptions = {}): AsyncIterableIterator<ListedEntry> {
   checkOptions('list', options);
-  const [opened, limits] = withInput(
-    source,
-    options.signal,
-    (input) => [input, resolveLimits(options.limits)] as const,
-  );
+  const [opened, limits] = inputAndLimits(source, options);
   async function* copies(body: Chunks): AsyncGenerator<Buffer> {
     try {
       for await (const chunk of body) yield Buffer.from(chunk);
@@ -108,17 +108,9 @@ export function compress(
 /** Undoes gzip, zstd, xz or bzip2, whichever the bytes show. Other bytes pass through. */
 export function decompress(source: Source, options: ReadOptions = {}): Readable {
   checkOptions('decompress', options);
-  const [input, limits] = withInput(
-    source,
-    options.signal,
-    (opened) => [opened, resolveLimits(options.limits)] as const,
-  );
-  return toStream(
-    'decompress',
-    bounded(plainChunks(input, limits, options), limits, 'the decompressed size'),
-    options.signal,
-    input,
-  );
+  const [input, limits] = inputAndLimits(source, options);
+  const chunks = bounded(plainChunks(input, limits, options), limits, 'the decompressed size');
+  return toStream('decompress', chunks, options.signal, input);
 }
 
 /** Gives the usual ending of a tar's file name, such as `tar.gz`. */

@@ -1,3 +1,5 @@
+import { inContext } from '../common/errors.js';
+import { quote } from '../common/text.js';
 import type { Extent, FileMetadata, FileType } from '../sys/files/file-metadata.js';
 
 /**
@@ -22,4 +24,9 @@ export interface Entry extends FileMetadata {
 /** The number of body bytes that the archive holds for an entry. */
 export function storedSize({ size, extents }: Pick<Entry, 'size' | 'extents'>): number {
   return extents ? extents.reduce((sum, { length }) => sum + length, 0) : size;
+}
+
+/** The same failure, naming the entry that it concerns. */
+export function inEntry(error: unknown, path: string): unknown {
+  return inContext(error, `entry ${quote(path)}`, { entry: path });
 }

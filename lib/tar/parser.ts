@@ -5,7 +5,7 @@ import { quote } from '../common/text.js';
 import type { Extent } from '../sys/files/file-metadata.js';
 import { TrailingDataError } from '../sys/io/codec-format.js';
 import { type Decoded, decodeEntry, type Extensions, GLOBAL_KEYS } from './decode.js';
-import type { Entry } from './entry.js';
+import { type Entry, inEntry } from './entry.js';
 import { notTar } from './foreign.js';
 import {
   BLOCK,
@@ -165,7 +165,7 @@ export class TarParser {
   }
 
   #inEntry(error: unknown): unknown {
-    return inContext(error, `entry ${quote(this.#path)}`, { entry: this.#path });
+    return inEntry(error, this.#path);
   }
 
   #afterEntry(error: unknown): unknown {
@@ -287,7 +287,7 @@ export class TarParser {
       entry.extents = map.finish(entry.size, decoded.bodySize);
       return decoded;
     } catch (error) {
-      throw inContext(error, `entry ${quote(entry.path)}`, { entry: entry.path });
+      throw inEntry(error, entry.path);
     }
   }
 

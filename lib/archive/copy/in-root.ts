@@ -7,8 +7,8 @@ import { type Limits, resolveLimits } from '../../common/limits.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { type Chunks, Input, type Source } from '../../common/source.js';
+import { joinPath } from '../../sys/files/directory.js';
 import type { FileType } from '../../sys/files/file-metadata.js';
-import { joinPath } from '../../sys/files/handle.js';
 import { isRoot } from '../../sys/process/process.js';
 import { readEntries } from '../../tar/entries.js';
 import type { ExtractResult } from '../extract/applier.js';
@@ -104,10 +104,6 @@ function overlay(files: Map<string, Found>, found: Found): void {
  */
 export function get(root: Dir, globs: string | readonly string[], options: GetOptions = {}): Readable {
   checkOptions('get', options);
-  return output('get', getChunks(root, globs, options), options);
-}
-
-export function getChunks(root: Dir, globs: string | readonly string[], options: GetOptions): Chunks {
   expectDir('root', root);
   const [patterns, edit, limits] = [expectGlobs(globs), editorFor(options), resolveLimits(options.limits)];
   const keepNames = expectBoolean('options.keepDirectoryNames', options.keepDirectoryNames ?? false);
@@ -136,7 +132,7 @@ export function getChunks(root: Dir, globs: string | readonly string[], options:
     using handle = openDir('root', root, options);
     yield* packItems(items(await Finder.open(handle, options)), { edit });
   }
-  return tar();
+  return output('get', tar(), options);
 }
 
 /**

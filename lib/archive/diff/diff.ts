@@ -1,4 +1,4 @@
-// The public faces of the one differ.
+// The public functions that compare directories, and pack what differs.
 
 import type { Readable } from 'node:stream';
 import { operation } from '../../common/errors.js';

@@ -5,7 +5,7 @@ import { Pacer } from '../../common/pacer.js';
 import { compareNames } from '../../common/text.js';
 import type { WarningOptions } from '../../common/warnings.js';
 import { addonProblem } from '../../sys/addon.js';
-import { joinPath } from '../../sys/files/handle.js';
+import { joinPath } from '../../sys/files/directory.js';
 import { IMPLIED_DIRECTORY } from '../extract/writers/tree-writer.js';
 import { fingerprints } from '../view/file-content.js';
 import { type Node, samePlace } from '../view/view.js';

@@ -2,7 +2,7 @@
 import { OvermountError } from '../../common/errors.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
 import { quote } from '../../common/text.js';
-import { joinPath } from '../../sys/files/join-path.js';
+import { joinPath } from '../../sys/files/directory.js';
 import type { Spot } from '../../sys/io/batch.js';
 import { LeftOutError } from '../../sys/portable/left-out.js';
 import { type Entry, storedSize } from '../../tar/entry.js';

@@ -97,16 +97,16 @@ export class Arena {
 
 const nameAt = (record: number): number => 4 * ((record & IN_SEGMENT) + HEAD_WORDS);
 
-function childAt<TreeDirectory>(arena: Arena, record: number): TreeDirectory | Leaf | undefined {
+function childAt<Subtree>(arena: Arena, record: number): Subtree | Leaf | undefined {
   const kind = record === 0 ? ABSENT : arena.field(record, KIND);
   if (kind === ABSENT) return undefined;
-  if (kind === OBJECT) return arena.objects[arena.field(record, VALUE)] as TreeDirectory | Leaf;
+  if (kind === OBJECT) return arena.objects[arena.field(record, VALUE)] as Subtree | Leaf;
   return { linkTarget: undefined, body: kind === BODY ? arena.field(record, VALUE) : undefined, node: undefined };
 }
 
 /** Visits children without making a string of each name: it is `bytes` from `start` to `end`. */
-export class Cursor<TreeDirectory> {
-  child!: TreeDirectory | Leaf;
+export class Cursor<Subtree> {
+  child!: Subtree | Leaf;
   bytes!: Buffer;
   start = 0;
   end = 0;
@@ -122,7 +122,7 @@ export class Cursor<TreeDirectory> {
   advance(): boolean {
     for (const arena = this.#arena; this.#next !== 0; ) {
       const record = this.#next;
-      const child = childAt<TreeDirectory>(arena, record);
+      const child = childAt<Subtree>(arena, record);
       this.#next = arena.field(record, NEXT);
       if (!child) continue;
       this.child = child;
@@ -136,7 +136,7 @@ export class Cursor<TreeDirectory> {
 }
 
 /** What one directory holds, by name, in the order in which the names first came. */
-export class Children<TreeDirectory extends object> {
+export class Children<Subtree extends object> {
   readonly arena: Arena;
   #first = 0;
   #last = 0;
@@ -151,7 +151,7 @@ export class Children<TreeDirectory extends object> {
     this.arena = arena;
   }
 
-  get(name: string): TreeDirectory | Leaf | undefined {
+  get(name: string): Subtree | Leaf | undefined {
     return childAt(this.arena, this.#find(name));
   }
 
@@ -159,7 +159,7 @@ export class Children<TreeDirectory extends object> {
     return this.get(name) !== undefined;
   }
 
-  set(name: string, child: TreeDirectory | Leaf): void {
+  set(name: string, child: Subtree | Leaf): void {
     const { arena } = this;
     const record = this.#find(name) || this.#add(name);
     if (arena.field(record, KIND) === OBJECT) {
@@ -178,11 +178,11 @@ export class Children<TreeDirectory extends object> {
     if (record !== 0) this.arena.setField(record, KIND, ABSENT);
   }
 
-  cursor(): Cursor<TreeDirectory> {
+  cursor(): Cursor<Subtree> {
     return new Cursor(this.arena, this.#first);
   }
 
-  *[Symbol.iterator](): Generator<[name: string, child: TreeDirectory | Leaf]> {
+  *[Symbol.iterator](): Generator<[name: string, child: Subtree | Leaf]> {
     for (const at = this.cursor(); at.advance(); ) yield [decodeName(at.bytes, at.start, at.end), at.child];
   }
 

@@ -1,4 +1,4 @@
-// The public faces of the one extractor.
+// extract and applyLayer, and the setup that every extraction into a directory shares.
 
 import { operation } from '../../common/errors.js';
 import { expectBoolean, expectOneOf, expectString, refuseKeys } from '../../common/expect.js';
@@ -60,12 +60,8 @@ const UNCHANGED = -1;
 
 function settingsFor(options: ExtractOptions, layer: boolean) {
   const preserve = expectBoolean('options.preserve', options.preserve ?? (layer && isRoot()));
-  const overwrite = expectOneOf('options.overwrite', options.overwrite ?? (layer ? 'always' : 'shallow'), [
-    'always',
-    'shallow',
-    'same-kind',
-    'never',
-  ]);
+  const choices = Object.keys(REPLACE) as (keyof typeof REPLACE)[];
+  const overwrite = expectOneOf('options.overwrite', options.overwrite ?? (layer ? 'always' : 'shallow'), choices);
   const editor = new Editor(options, 'to-host');
   const keepsOwners = preserve || editor.ids.active;
   const policy = { privileged: preserve, layer, umask: preserve || layer ? 0 : readUmask() };

@@ -2,8 +2,7 @@
 // must have each file under one name, or an entry would replace an earlier one unnoticed. Only the filesystem is asked
 // whether a name is taken. `fold` only guesses which name took it, and if that fails, the entry is left out.
 import { isNotExist, systemCode } from '../../common/errors.js';
-import { inspect } from '../../sys/files/directory.js';
-import { joinPath } from '../../sys/files/join-path.js';
+import { inspect, joinPath } from '../../sys/files/directory.js';
 import { LeftOutError } from '../../sys/portable/left-out.js';
 import { namesIn } from '../../sys/portable/portable-directory.js';
 import { checkName } from '../path.js';

@@ -1,16 +1,14 @@
 // The one loop that reads a tar into a TreeWriter.
 
-import { inContext, throwIfAborted } from '../../common/errors.js';
+import { throwIfAborted } from '../../common/errors.js';
 import { Pacer } from '../../common/pacer.js';
 import type { Chunks } from '../../common/source.js';
-import { quote } from '../../common/text.js';
+import { inEntry } from '../../tar/entry.js';
 import { TarParser } from '../../tar/parser.js';
 import type { Applier, Rules } from './applier.js';
 import type { TreeWriter } from './writers/tree-writer.js';
 
 const BYTES_PER_CLOCK_CHECK = 2 ** 14;
-
-const inEntry = (error: unknown, path: string): unknown => inContext(error, `entry ${quote(path)}`, { entry: path });
 
 function addEntry(applier: Applier, { entry, position }: TarParser): Promise<void> | undefined {
   const { path } = entry;

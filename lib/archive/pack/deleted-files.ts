@@ -6,9 +6,9 @@ import { ifExists, isNotExist, OvermountError, systemCode } from '../../common/e
 import { fsPath } from '../../common/expect.js';
 import { CHUNK_SIZE, type Chunks, readRange } from '../../common/source.js';
 import { quote } from '../../common/text.js';
-import { inspect } from '../../sys/files/directory.js';
+import { inspect, joinPath } from '../../sys/files/directory.js';
 import type { Extent } from '../../sys/files/file-metadata.js';
-import { joinPath, O_NOFOLLOW, O_PATH } from '../../sys/files/handle.js';
+import { O_NOFOLLOW, O_PATH } from '../../sys/files/handle.js';
 import { gather } from '../../sys/io/gather.js';
 import { extentsOf, piecesOf } from '../view/file-content.js';
 import type { Node } from '../view/view.js';
@@ -65,12 +65,10 @@ async function* openWhileRead(found: Found, onVanished: OnVanished): AsyncGenera
 
 /** Reads small files in one job. Only if one of them is gone are they taken one by one. */
 async function* readTogether(batch: readonly Found[], onVanished: OnVanished): AsyncGenerator<Found | OpenedFile> {
-  async function* pieces() {
-    yield batch.flatMap(({ node }) => piecesOf(node, undefined));
-  }
+  const pieces = batch.map(({ node }) => piecesOf(node, undefined));
   const parts: Buffer[] = [];
   try {
-    for await (const chunk of gather(pieces())) parts.push(Buffer.from(chunk));
+    for await (const chunk of gather(pieces)) parts.push(Buffer.from(chunk));
   } catch (error) {
     if (!isNotExist(error)) throw error;
     for (const found of batch) yield* openWhileRead(found, onVanished);

@@ -1,6 +1,6 @@
 // What every function that returns a tar has in common.
 import type { Readable } from 'node:stream';
-import { inContext, OvermountError } from '../../common/errors.js';
+import { OvermountError } from '../../common/errors.js';
 import { expectInteger } from '../../common/expect.js';
 import { type TaskOptions, track } from '../../common/progress.js';
 import { toStream } from '../../common/sink.js';
@@ -8,7 +8,7 @@ import type { Chunks } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import { NS_PER_SECOND } from '../../sys/files/file-metadata.js';
 import { type CompressionOptions, compress } from '../../tar/compression/compression.js';
-import type { Entry } from '../../tar/entry.js';
+import { type Entry, inEntry } from '../../tar/entry.js';
 import { Editor, type OverrideOptions } from '../ownership/overrides.js';
 
 /** The options of every call that makes a tar. */
@@ -39,7 +39,7 @@ export function editorFor(options: EditOptions): (entry: Entry) => void {
     try {
       editor.edit(entry);
     } catch (error) {
-      throw inContext(error, `entry ${quote(entry.path)}`, { entry: entry.path });
+      throw inEntry(error, entry.path);
     }
     if (latest !== undefined && entry.mtimeNs > latest) entry.mtimeNs = latest;
   };

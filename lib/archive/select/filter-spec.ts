@@ -5,7 +5,7 @@ import { OvermountError } from '../../common/errors.js';
 import { expectOneOf, expectString, expectStrings } from '../../common/expect.js';
 import { isObject, parseJson } from '../../common/json.js';
 import { checkOptions } from '../../common/options/check-options.js';
-import { joinPath } from '../../sys/files/handle.js';
+import { joinPath } from '../../sys/files/directory.js';
 import { ancestorsOf, cleanPath, isWithin, relativeTo, splitPath } from '../path.js';
 
 /** The rules of a `FilterSpec`. They are plain paths, not patterns, and leading and trailing slashes do not matter. */

@@ -2,8 +2,7 @@
 import { OvermountError } from '../../common/errors.js';
 import { expectString, expectStrings } from '../../common/expect.js';
 import { quote } from '../../common/text.js';
-import type { Directory } from '../../sys/files/directory.js';
-import { joinPath } from '../../sys/files/handle.js';
+import { type Directory, joinPath } from '../../sys/files/directory.js';
 import { resolveLinks } from '../../sys/files/secure-join.js';
 import { isWithin, relativeTo } from '../path.js';
 import { nodeAt, realPathIn } from '../view/dir.js';
@@ -34,42 +33,25 @@ export interface Match {
   target: Node | undefined;
 }
 
-/** Where `unsafePath` leads in a view, as a clean path without symlinks. It need not exist. */
-export function realPathOf(root: Node, unsafePath: string): Promise<string> {
-  return resolveLinks(unsafePath, (path) => nodeAt(root, path)?.linkTarget || undefined);
-}
-
 /** Through symlinks or `..`, a pattern can come to one directory by more ways than memory holds. */
 const MAX_REPEATS = 100_000;
 
 export class Finder {
-  readonly #resolve: (unsafePath: string) => Promise<string>;
   readonly #root: Node;
-  readonly #directory: string;
   readonly #exclusions: Exclusions;
+  /** Where relative patterns and the exclusions start. It holds no symlink. */
+  #directory = '';
 
-  private constructor(
-    root: Node,
-    resolve: (path: string) => Promise<string>,
-    directory: string,
-    exclusions: Exclusions,
-  ) {
-    this.#resolve = resolve;
+  /** `root` may be any view, such as that of layers which are not mounted. */
+  constructor(root: Node, exclude?: readonly string[]) {
     this.#root = root;
-    this.#directory = directory;
-    this.#exclusions = exclusions;
+    this.#exclusions = new Exclusions(exclude);
   }
 
-  static async open(handle: Directory, { directory = '', exclude }: GlobOptions): Promise<Finder> {
-    const exclusions = new Exclusions(exclude);
-    const resolve = (path: string): Promise<string> => realPathIn(handle, path);
-    const start = await resolve(expectString('options.directory', directory));
-    return new Finder(viewOf([handle]), resolve, start, exclusions);
-  }
-
-  /** For any view, such as that of layers which are not mounted. */
-  static over(root: Node, exclude?: readonly string[]): Finder {
-    return new Finder(root, (path) => realPathOf(root, path), '', new Exclusions(exclude));
+  static async open(root: Directory, { directory = '', exclude }: GlobOptions): Promise<Finder> {
+    const finder = new Finder(viewOf([root]), exclude);
+    finder.#directory = await realPathIn(root, expectString('options.directory', directory));
+    return finder;
   }
 
   /** What the exclusions say of a path that holds no symlink. */
@@ -106,23 +88,25 @@ export class Finder {
     return glob.endsWith('/') ? matches.filter(({ target }) => target?.folder) : matches;
   }
 
+  /** Where `unsafePath` leads, as a clean path without symlinks. It need not exist. */
+  #resolve(unsafePath: string): Promise<string> {
+    return resolveLinks(unsafePath, (path) => nodeAt(this.#root, path)?.linkTarget || undefined);
+  }
+
   #visible(realPath: string): Node | undefined {
     const node = nodeAt(this.#root, realPath);
     return node && node.type !== 'socket' && this.judge(realPath, node) !== 'skip' ? node : undefined;
   }
 
-  /** Their paths are relative to `parent`. */
+  /** What one component of a pattern matches in a directory. The paths are relative to `parent`. */
   async #childrenOf(parent: Match, component: string): Promise<Match[]> {
-    const children: Match[] = [];
-    for (const name of await this.#namesIn(parent, component)) children.push(...(await this.#enter(parent, name)));
-    return children;
-  }
-
-  async #namesIn({ target }: Match, component: string): Promise<string[]> {
-    if (!target?.folder) return [];
-    if (!hasWildcards(component)) return [component];
+    if (!hasWildcards(component)) return this.#enter(parent, component);
     const pattern = new Pattern(component);
-    return (await target.folder.list()).map(({ name }) => name).filter((name) => pattern.covers(name));
+    const children: Match[] = [];
+    for (const { name } of (await parent.target?.folder?.list()) ?? []) {
+      if (pattern.covers(name)) children.push(...(await this.#enter(parent, name)));
+    }
+    return children;
   }
 
   async #enter(parent: Match, name: string): Promise<Match[]> {

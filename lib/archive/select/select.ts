@@ -7,7 +7,7 @@ import { isObject } from '../../common/json.js';
 import type { Limits } from '../../common/limits.js';
 import type { Chunks } from '../../common/source.js';
 import { quote } from '../../common/text.js';
-import { joinPath } from '../../sys/files/handle.js';
+import { joinPath } from '../../sys/files/directory.js';
 import { readEntries } from '../../tar/entries.js';
 import type { Entry } from '../../tar/entry.js';
 import { cleanPath, isWithin, relativeTo, splitPath } from '../path.js';

@@ -69,8 +69,5 @@ export async function fingerprints(nodes: readonly Node[], signal?: AbortSignal)
 
 /** A regular file's bytes, holes included. */
 export function contentOf(node: Node): Chunks {
-  async function* groups() {
-    yield piecesOf(node, undefined);
-  }
-  return gather(groups());
+  return gather([piecesOf(node, undefined)]);
 }

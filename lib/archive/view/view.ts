@@ -2,10 +2,8 @@
 
 import { Pacer } from '../../common/pacer.js';
 import { compareNames, decodeName } from '../../common/text.js';
-import { type Directory, inspect, type Place } from '../../sys/files/directory.js';
-import type { FileInfo } from '../../sys/files/file-metadata.js';
-import { type Extent, filterXattrs, type Xattrs } from '../../sys/files/file-metadata.js';
-import { joinPath } from '../../sys/files/handle.js';
+import { type Directory, inspect, joinPath, type Place } from '../../sys/files/directory.js';
+import { type Extent, type FileInfo, filterXattrs, type Xattrs } from '../../sys/files/file-metadata.js';
 import type { Spot } from '../../sys/io/batch.js';
 import {
   isFileXattr,

@@ -1,5 +1,5 @@
 import { ifExists } from '../../common/errors.js';
-import { joinPath } from '../../sys/files/handle.js';
+import { joinPath } from '../../sys/files/directory.js';
 import type { Folder, Node } from './view.js';
 
 export interface Found {

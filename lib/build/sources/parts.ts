@@ -75,7 +75,7 @@ async function contentsOf(tree: OpenTree, finder: Finder, match: Match, options:
 async function missing({ root, label, host }: OpenTree, written: string, path: string): Promise<OvermountError> {
   if (host && /^\.\.(\/|$)/.test(posix.normalize(written)))
     return new OvermountError('UNSAFE_PATH', `${quote(written)} lies outside ${label}`, { path: written });
-  const isIgnored = host && (await Finder.over(root).find(path)).some(({ target }) => target);
+  const isIgnored = host && (await new Finder(root).find(path)).some(({ target }) => target);
   const reason = isIgnored ? 'is left out by the ignore file' : `does not exist in ${label}`;
   return new OvermountError('NOT_FOUND', `${quote(written)} ${reason}`, { path: written });
 }
@@ -88,7 +88,7 @@ async function isWhollyIgnored(finder: Finder, { realPath, target }: Match): Pro
 }
 
 /** A `..` is taken as text first, and stops at the root. Wildcards may match nothing, and a plain path must exist. */
-export async function findSource(tree: OpenTree, written: string, finder = Finder.over(tree.root, tree.host?.exclude)) {
+export async function findSource(tree: OpenTree, written: string, finder = new Finder(tree.root, tree.host?.exclude)) {
   const path = posix.resolve('/', written);
   const matches: Match[] = [];
   for (const match of await finder.find(path)) if (!(await isWhollyIgnored(finder, match))) matches.push(match);
@@ -113,7 +113,7 @@ async function withParents(tree: OpenTree, finder: Finder, written: string, opti
 }
 
 export async function partsOf(tree: OpenTree, written: string, options: PartOptions): Promise<Part[]> {
-  const finder = Finder.over(tree.root, tree.host?.exclude);
+  const finder = new Finder(tree.root, tree.host?.exclude);
   if (options.parents) return withParents(tree, finder, written, options);
   const exclusions = new Exclusions(isGlob(written) ? options.exclude : []);
   const parts: Part[] = [];

@@ -9,8 +9,8 @@ import { isFileXattr, isLayerXattr, type Markers } from '../../archive/whiteout.
 import { fsPath } from '../../common/expect.js';
 import type { Chunks } from '../../common/source.js';
 import { openDirectory } from '../../sys/executor.js';
+import { joinPath } from '../../sys/files/directory.js';
 import { type FileInfo, splitTime } from '../../sys/files/file-metadata.js';
-import { joinPath } from '../../sys/files/handle.js';
 import type { Entry } from '../../tar/entry.js';
 import { type RecipePaths, RecipeWriter } from '../../tar/recipe.js';
 import { type LowerView, type TaskContext, unpackLayer } from '../driver.js';

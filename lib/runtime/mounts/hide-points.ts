@@ -2,7 +2,7 @@
 
 import { existsSync } from 'node:fs';
 import type { Folder, Node } from '../../archive/view/view.js';
-import { joinPath } from '../../sys/files/handle.js';
+import { joinPath } from '../../sys/files/directory.js';
 import type { Entries, PointRecords } from './point-records.js';
 
 /** Runs `look` at a moment when no point is being made or removed. */

@@ -58,4 +58,9 @@ export interface PlannedRead {
 /** Stands among a file's xattrs for those that the caller may not read. */
 export const DENIED_XATTR = '';
 
+/** Either part may be `''`, which as a directory is the root. */
+export function joinPath(directory: string, name: string): string {
+  return directory && name ? `${directory}/${name}` : directory || name;
+}
+
 export const inspect = ({ root, path }: Place, name: string): FileInfo | undefined => root.inspect(path, name);

@@ -2,8 +2,6 @@ import { constants } from 'node:fs';
 import { encodeName } from '../../common/text.js';
 import { addon, addonProblem, awaitNative, type Box, callNative } from '../addon.js';
 
-export { joinPath } from './join-path.js';
-
 export const O_PATH: number = addonProblem ? 0 : addon.O_PATH;
 /** Windows has neither, but a `PortableDirectory` interprets them itself. */
 export const { O_DIRECTORY = 0o200000, O_NOFOLLOW = 0o400000 } = constants;

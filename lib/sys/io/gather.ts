@@ -44,7 +44,9 @@ class Chunk {
 }
 
 /** Literal bytes are copied before the next group is requested, so their buffers may be reused. */
-export async function* gather(groups: AsyncIterable<Iterable<Piece>>): AsyncGenerator<Buffer> {
+export async function* gather(
+  groups: AsyncIterable<Iterable<Piece>> | Iterable<Iterable<Piece>>,
+): AsyncGenerator<Buffer> {
   const inFlight: { chunk: Chunk; filled: Promise<Buffer> }[] = [];
   const launch = (chunk: Chunk): void => {
     const filled = chunk.fill();

@@ -8,9 +8,8 @@ import { normalizeError, OvermountError, systemCode } from '../../common/errors.
 import { fsPath } from '../../common/expect.js';
 import { Pacer } from '../../common/pacer.js';
 import { quote } from '../../common/text.js';
-import { inspect, type Place } from '../files/directory.js';
+import { inspect, joinPath, type Place } from '../files/directory.js';
 import type { FileType } from '../files/file-metadata.js';
-import { joinPath } from '../files/handle.js';
 import type { Attributes, Operations, Refusal, Replace, Spot } from '../io/batch.js';
 import { readUmask } from '../process/process.js';
 import { setAttributes } from './attributes.js';

@@ -8,9 +8,16 @@ import { fsPath } from '../../common/expect.js';
 import { Pacer } from '../../common/pacer.js';
 import { readRange } from '../../common/source.js';
 import { decodeName, quote } from '../../common/text.js';
-import type { Directory, NewName, Place, PlannedRead, ResolvedFile } from '../files/directory.js';
+import {
+  type Directory,
+  joinPath,
+  type NewName,
+  type Place,
+  type PlannedRead,
+  type ResolvedFile,
+} from '../files/directory.js';
 import { type Extent, type FileInfo, NO_XATTRS, typeOfMode } from '../files/file-metadata.js';
-import { joinPath, O_DIRECTORY } from '../files/handle.js';
+import { O_DIRECTORY } from '../files/handle.js';
 import { type FsPath, IS_LINUX, IS_WINDOWS, lookAt, systemError, withSlashes } from './host.js';
 import { makeHardLink, makeSymlink } from './links.js';
 import { beneath, isSingleName, PathResolver, readTarget, realPath, resolverOf } from './path-resolver.js';

@@ -23,10 +23,10 @@ export interface UnshareOptions {
   onWarning?: (message: string) => void;
 }
 
-/** Tells what is started inside whose namespace it is. podman sets the second. */
+/** The variables that tell a program in the namespace its real user's ID. podman sets the second. */
 const MARKS = ['OVERMOUNT_ROOTLESS_UID', '_CONTAINERS_ROOTLESS_UID'] as const;
 
-/** Says that the namespace exists, waits for its maps, and only then runs the program, which so gets its capabilities. */
+/** Reports that the namespace exists, and waits for its ID maps. A program that ran before them would get no capabilities. */
 const WAIT_THEN_RUN = 'echo >&3 && read -r _ <&3 && exec "$@" 3>&-';
 
 /** The ID of the user who is not root, even inside `unshare`. Undefined for root. */
@@ -52,11 +52,8 @@ async function writeMap(pid: number, kind: 'uid' | 'gid', { onWarning }: Unshare
   };
   const spans = await subordinateIds(kind, `${process.geteuid?.()}`, ...userNames());
   if (spans.length > 0) {
-    const numbers = [own, ...mapSpans(spans, 1)].flatMap(({ containerId, hostId, size }) => [
-      containerId,
-      hostId,
-      size,
-    ]);
+    const ranges = [own, ...mapSpans(spans, 1)];
+    const numbers = ranges.flatMap(({ containerId, hostId, size }) => [containerId, hostId, size]);
     const program = `new${kind}map`;
     const { status, stderr } = await runProgram(program, [pid, ...numbers].map(String)).catch((error) => ({
       status: undefined,

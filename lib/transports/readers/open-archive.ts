@@ -4,17 +4,16 @@ import { type FileHandle, open, stat } from 'node:fs/promises';
 import { posix } from 'node:path';
 import { cleanPath } from '../../archive/path.js';
 import { plainChunks } from '../../archive/streams.js';
-import { inContext, throwIfAborted } from '../../common/errors.js';
+import { throwIfAborted } from '../../common/errors.js';
 import { fsPath } from '../../common/expect.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { toAnonymousFile } from '../../common/sink.js';
 import { CHUNK_SIZE, type Chunks, type Input, readRange } from '../../common/source.js';
-import { quote } from '../../common/text.js';
 import type { Extent } from '../../sys/files/file-metadata.js';
 import { resolveLinks } from '../../sys/files/secure-join.js';
 import { detectCompression } from '../../tar/compression/compression.js';
-import { storedSize } from '../../tar/entry.js';
+import { inEntry, storedSize } from '../../tar/entry.js';
 import { BLOCK, corrupt } from '../../tar/header.js';
 import { TarParser } from '../../tar/parser.js';
 import type { ImageArchive } from './image-archive.js';
@@ -55,7 +54,7 @@ async function indexTar(file: FileHandle, limits: Limits, signal?: AbortSignal):
     nameBytes += 256 + name.length + entry.linkTarget.length + 32 * (entry.extents?.length ?? 0);
     checkLimit(limits, 'metadataBytes', nameBytes, 'the memory taken by names');
     if (position + size > total) {
-      throw inContext(corrupt('the archive is cut short inside its content'), `entry ${quote(name)}`, { entry: name });
+      throw inEntry(corrupt('the archive is cut short inside its content'), name);
     }
     if (entry.type === 'file') parser.skipBody(size);
     const linked = entry.type === 'hardlink' ? members.get(cleanPath(entry.linkTarget)) : undefined;

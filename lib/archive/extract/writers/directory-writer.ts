@@ -5,8 +5,8 @@ import { fsPath } from '../../../common/expect.js';
 import type { Limits } from '../../../common/limits.js';
 import { quote } from '../../../common/text.js';
 import { createBatch } from '../../../sys/executor.js';
-import type { Directory, Place } from '../../../sys/files/directory.js';
-import { joinPath, O_DIRECTORY, O_NOFOLLOW, O_PATH } from '../../../sys/files/handle.js';
+import { type Directory, joinPath, type Place } from '../../../sys/files/directory.js';
+import { O_DIRECTORY, O_NOFOLLOW, O_PATH } from '../../../sys/files/handle.js';
 import type { Attributes, Operations, Replace, Spot } from '../../../sys/io/batch.js';
 import { LeftOutError } from '../../../sys/portable/left-out.js';
 import type { Entry } from '../../../tar/entry.js';
@@ -69,7 +69,7 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
   link(source: Spot | Node, to: Spot): void {
     const from = 'spot' in source ? source.spot : source;
     try {
-      if (from.name !== to.name || !samePlace(from.place, to.place)) this.hardlink(from, to);
+      if (from.name !== to.name || !samePlace(from.place, to.place)) this.batch.link(from, to);
       // The name is the tar's from here on, and a later entry could replace it.
       else this.#mayOverwrite(joinPath(to.place.path, to.name));
     } catch (error) {

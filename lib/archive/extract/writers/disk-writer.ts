@@ -1,8 +1,8 @@
 // What the two writers to the disk share: turning entries into batched operations.
-import { inContext, OvermountError } from '../../../common/errors.js';
-import { quote } from '../../../common/text.js';
+import { OvermountError } from '../../../common/errors.js';
 import type { FileMetadata, FileType } from '../../../sys/files/file-metadata.js';
-import type { Attributes, Operations, Spot } from '../../../sys/io/batch.js';
+import type { Attributes, Operations } from '../../../sys/io/batch.js';
+import { inEntry } from '../../../tar/entry.js';
 import type { Tree, TreeDirectory } from '../tree.js';
 
 export interface DiskOptions {
@@ -86,12 +86,8 @@ export abstract class DiskWriter<Executor extends Operations> implements AsyncDi
     else this.batch.node(directory, name, attributes, file.type as FileType, file.major, file.minor);
   }
 
-  protected hardlink(from: Spot, to: Spot): void {
-    this.batch.link(from, to);
-  }
-
   #rethrow(error: unknown): never {
     if (!(error instanceof OvermountError) || error.path === undefined) throw error;
-    throw inContext(this.explain(explainXattr(error)), `entry ${quote(error.path)}`, { entry: error.path });
+    throw inEntry(this.explain(explainXattr(error)), error.path);
   }
 }

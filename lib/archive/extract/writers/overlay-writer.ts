@@ -65,7 +65,7 @@ export class OverlayWriter extends DiskWriter<Batch> implements TreeWriter {
   link(source: Spot | Node, to: Spot, leaf: Leaf): void {
     this.#linksToLower ||= 'spot' in source;
     if ('spot' in source) leaf.node = source;
-    else if (!leaf.node) this.hardlink(source, to);
+    else if (!leaf.node) this.batch.link(source, to);
   }
 
   discard(directory: TreeDirectory, name: string, child: TreeDirectory | Leaf): void {
@@ -145,7 +145,7 @@ export class OverlayWriter extends DiskWriter<Batch> implements TreeWriter {
       checkLimit(this.#options.limits, 'bytes', bytes, 'the size of the lower files that hard links point to');
       if (node.type !== 'file') this.create(first.place, first.name, node);
       else this.batch.transfer('copy', node.spot, first, this.attributes(node, first.place.inheritsAcl));
-      for (const other of others) this.hardlink(first, other);
+      for (const other of others) this.batch.link(first, other);
       if (this.congested) await this.relieve();
     }
   }
