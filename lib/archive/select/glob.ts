@@ -90,7 +90,10 @@ export class Finder {
 
   /** Where `unsafePath` leads, as a clean path without symlinks. It need not exist. */
   #resolve(unsafePath: string): Promise<string> {
-    return resolveLinks(unsafePath, (path) => nodeAt(this.#root, path)?.linkTarget || undefined);
+    return resolveLinks(unsafePath, (path) => {
+      const node = nodeAt(this.#root, path);
+      return node ? node.linkTarget || undefined : null;
+    });
   }
 
   #visible(realPath: string): Node | undefined {

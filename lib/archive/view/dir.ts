@@ -36,9 +36,10 @@ export function realPathIn(root: Directory, unsafePath: string): Promise<string>
   return resolveLinks(withSlashes(unsafePath), (path) => {
     const [directory, name] = splitPath(path);
     try {
-      return inspect({ root, path: directory }, name)?.linkTarget || undefined;
+      const info = inspect({ root, path: directory }, name);
+      return info ? info.linkTarget || undefined : null;
     } catch (error) {
-      if (isNotExist(error)) return undefined;
+      if (isNotExist(error)) return null;
       throw error;
     }
   });

@@ -31,28 +31,30 @@ const disk: LinkReader = {
 
 /**
  * The path beneath a root that `unsafePath` leads to, free of symlinks and `..`. `targetOf` gives the target of a
- * symlink, and undefined for anything else or nothing.
+ * symlink, and undefined for anything else. If it gives null, the path is absent and nothing beneath it is looked up:
+ * symlinks can add tens of thousands of such names, and each lookup costs the length of its path.
  */
 export async function resolveLinks(
   unsafePath: string,
-  targetOf: (path: string) => Promise<string | undefined> | string | undefined,
+  targetOf: (path: string) => Promise<string | undefined> | string | undefined | null,
 ): Promise<string> {
   const resolved: string[] = [];
+  const absent: string[] = [];
   const pending = unsafePath.split('/').reverse();
   let followed = 0;
   for (let name = pending.pop(); name !== undefined; name = pending.pop()) {
-    if (name === '..') resolved.pop();
+    if (name === '..' && !absent.pop()) resolved.pop();
     if (name === '' || name === '.' || name === '..') continue;
-    const target = await targetOf([...resolved, name].join('/'));
-    if (target === undefined) {
-      resolved.push(name);
+    const target = absent.length > 0 ? null : await targetOf([...resolved, name].join('/'));
+    if (typeof target !== 'string') {
+      (target === null ? absent : resolved).push(name);
       continue;
     }
     if (++followed > MAX_SYMLINKS) throw loopError(unsafePath);
     if (target.startsWith('/')) resolved.length = 0;
     pending.push(...target.split('/').reverse());
   }
-  return resolved.join('/');
+  return [...resolved, ...absent].join('/');
 }
 
 /**

@@ -1,5 +1,5 @@
 // @module-tag portable
-import { chmodSync, statSync } from 'node:fs';
+import { chmodSync, statSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { copy, generate, get, mkdir, packPath, put, stat } from 'overmount/archive';
@@ -208,4 +208,12 @@ test('put and mkdir work through symlinks, and change only the directories that 
   expect(tree['etc/sub'].mode).toBe(statSync(join(root, 'other')).mode & 0o7777);
   await fails(mkdir(root, 'alias/x'), 'NOT_DIRECTORY', 'etc/a.conf');
   await fails(put(generate({}), join(root, 'absent')), 'SYSTEM', 'absent');
+});
+
+test('a chain of symlinks that adds 78,000 absent names is resolved', { tags: ['posix'] }, async () => {
+  const root = treeOf({ f: 'F', back: '-> absent/deeper/../../alias', alias: '-> f' });
+  for (let at = 0; at < 39; at++) symlinkSync(`link${at + 1}${'/x'.repeat(2000)}`, join(root, `link${at}`));
+  const [[dangling], [back]] = await stat(root, ['link0', 'back']);
+  expect([dangling.type, back.type]).toEqual(['symlink', 'file']);
+  expect(await stat(root, '*', { directory: 'link0' })).toEqual([[]]);
 });
