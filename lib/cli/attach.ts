@@ -57,7 +57,7 @@ async function passOutput(command: RunningCommand, from: Readable, to: NodeJS.Wr
   await finished(from).catch(() => {});
 }
 
-/** `signal` counts only until the command is spawned. From then on, signals are the command's to answer. */
+/** `signal` can abort this only until the command is spawned. After that, signals are forwarded to the command. */
 export async function attach(container: Container, argv: string[], options: AttachOptions, signal?: AbortSignal) {
   throwIfAborted(signal);
   const { interactive, terminal, ...rest } = options;

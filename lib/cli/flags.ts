@@ -30,7 +30,7 @@ export function compressionFor(output: string | undefined): Compression | undefi
   return Object.entries(endings).find(([, ending]) => ending.test(output ?? ''))?.[0] as Compression | undefined;
 }
 
-/** For a flag that may be repeated. */
+/** Collects the values of a flag that may be repeated. */
 export function collect(value: string, previous: string[] = []): string[] {
   return [...previous, value];
 }

@@ -59,7 +59,7 @@ export async function withTask<T>(command: Command, body: (task: Library.ReadOpt
   }
 }
 
-/** Where the global flags put the repository. storage.conf counts without `--root`, or when it is named. */
+/** Finds the repository by the global flags. storage.conf is read if `--root` is not given, or if `--config` is. */
 export async function findRepository(
   library: typeof Library,
   root: string | undefined,
@@ -121,7 +121,7 @@ export function own<T extends { additionalStore: string | undefined }>(objects: 
   return objects.filter(({ additionalStore }) => additionalStore === undefined);
 }
 
-/** A listing must not fail for one damaged list of names. */
+/** Returns an object's names, or none if they are damaged, so that one object cannot fail a listing. */
 export function namesOf({ names }: { names: Library.Names }): Promise<string[]> {
   return names.list().catch((error) => (error.code === 'DAMAGED' ? [] : Promise.reject(error)));
 }

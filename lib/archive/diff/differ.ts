@@ -38,7 +38,7 @@ export interface CompareOptions extends WarningOptions {
 interface Candidate extends Difference {
   parent: Candidate | undefined;
   changed: boolean;
-  /** Of a directory, once it is being read. */
+  /** A directory's contents, once reading them has begun. */
   children: Promise<Candidate[]> | undefined;
 }
 
@@ -170,7 +170,7 @@ export async function differences(
   const candidates = await allBeneath(root, same, signal);
   if (compare === 'content') await markChangedContent(candidates, signal);
   markChangedLinks(candidates);
-  // The root is listed only for its own sake: every layer has one without being told.
+  // Mark the parents of each change, except the root: a layer needs no entry for it unless it changed itself.
   for (const { changed, parent } of candidates.toReversed()) if (changed && parent?.parent) parent.changed = true;
   return candidates.filter((candidate) => candidate.changed);
 }

@@ -121,7 +121,7 @@ export async function applyTar(
   // A stranger's "./" must not open up the caller's own directory.
   if (!layer && !settings.policy.privileged) writer.spared = top;
   await unpack(tar, writer, applier, { limits: settings.limits, signal: options.signal }).catch(async (error) => {
-    // If this fails too, it is for the same reason or a lesser one.
+    // The first error is the one to report, so a failure to salvage is ignored.
     if (!options.signal?.aborted) await writer.salvage().catch(() => {});
     throw error;
   });

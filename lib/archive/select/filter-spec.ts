@@ -123,9 +123,9 @@ export class FilterSpec {
       // Rules see paths before they are moved: the filesystem's own going out, and the archive's coming in.
       const seen = (each: string): string => relativeTo(direction === 'out' ? point : target, each);
       const others = nested.filter((other) => other !== top && isWithin(other, top)).map(seen);
-      const rules = { include: [seen(top)], exclude: others.length > 0 && seen(top) !== '' ? ['', ...others] : others };
+      const exclude = others.length > 0 && seen(top) !== '' ? ['', ...others] : others;
       const rebase = direction === 'out' ? joinPath(name, relativeTo(target, top)) : relativeTo(point, top);
-      return new FilterSpec({ ...rules, strip: seen(top), rebase });
+      return new FilterSpec({ include: [seen(top)], exclude, strip: seen(top), rebase });
     };
     return new Map([primary, ...nested].map((point) => [`/${point}`, specOf(point)]));
   }

@@ -117,7 +117,7 @@ export class Finder {
     const own = isDots ? await this.#resolve(`${parent.realPath}/${name}`) : joinPath(parent.realPath, name);
     const node = this.#visible(own);
     if (!node) return [];
-    // A loop leads nowhere, like a link to nothing.
+    // A symlink loop is treated as a dangling link.
     const nowhere = (error: { systemCode?: string }) =>
       error.systemCode === 'ELOOP' ? undefined : Promise.reject(error);
     const realPath = node.type === 'symlink' ? await this.#resolve(own).catch(nowhere) : own;

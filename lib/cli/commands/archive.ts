@@ -34,7 +34,7 @@ export async function reportOmissions({ omitted }: Archive.ExtractResult, flag: 
   for (const line of lines) warn(line);
 }
 
-/** An array that is written as it is read, since an archive may have millions of entries. */
+/** Prints a JSON array one entry at a time, since an archive may have millions of entries. */
 async function printEntries(entries: AsyncIterable<Archive.Entry>): Promise<void> {
   let before = '[';
   for await (const { path, type, size, mode, uid, gid, linkTarget = null } of entries) {
@@ -128,7 +128,7 @@ function addPack(program: Command): void {
     });
 }
 
-/** `NAME:PATH`, where an image's name may hold colons too. What begins with `/` or `.` is on this machine. */
+/** `NAME:PATH`, where an image's name may hold colons too. Text that begins with `/` or `.` is a host path. */
 function splitArgument(text: string): { name?: string; path: string } {
   const [, name, path] = /^([^/.].*?):(\/.*)$/s.exec(text) ?? /^([^/.].*):(.*)$/s.exec(text) ?? [];
   return name === undefined ? { path: text } : { name, path: path || '/' };

@@ -176,13 +176,12 @@ export function addSystemCommands(program: Command): void {
         ]);
         const fields = () =>
           rows.map(({ type, count: Total, size, reclaimable }) => ({
-            ...{ Type: type.replace(/\b\w/g, (letter) => letter.toUpperCase()), Total },
-            ...{
-              Size: formatSize(size),
-              Reclaimable: formatSize(reclaimable),
-              RawSize: size,
-              RawReclaimable: reclaimable,
-            },
+            Type: type.replace(/\b\w/g, (letter) => letter.toUpperCase()),
+            Total,
+            Size: formatSize(size),
+            Reclaimable: formatSize(reclaimable),
+            RawSize: size,
+            RawReclaimable: reclaimable,
           }));
         await present(command, {
           json: rows,

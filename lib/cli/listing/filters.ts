@@ -99,7 +99,7 @@ export function matchesName(pattern: string, name: string): boolean {
   });
 }
 
-/** A word such as `db` is a name, though it may begin an ID too. */
+/** A short word such as `db` is matched only against names, even if it is also the start of an ID. */
 const reference: Maker<Image> =
   (pattern) =>
   async ({ repo }) => {

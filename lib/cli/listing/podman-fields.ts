@@ -57,7 +57,7 @@ export async function configFields(config: ImageConfig) {
   };
 }
 
-/** Scripts write `.ID` too, which podman's JSON does not have. */
+/** Lets templates use `.ID` for `.Id`. It is not enumerable, since podman's JSON does not have it. */
 const withShortSpelling = <T extends { Id: string }>(fields: T): T =>
   Object.defineProperty(fields, 'ID', { value: fields.Id });
 

@@ -17,7 +17,7 @@ export class Handle implements Disposable {
     readonly path: string,
   ) {}
 
-  /** A file that this creates has mode 0600. */
+  /** If the flags create a file, it has mode 0600. */
   static open(path: string, flags: number, resolver?: Resolver): Handle {
     const walk = (resolver ?? process.env.OVERMOUNT_RESOLVER) === 'walk';
     return new Handle(

@@ -276,7 +276,7 @@ export class Root implements Disposable {
       }
       const reopen = (): Promise<fs.FileHandle> => fs.open(path, flags & ~(O_CREAT | O_EXCL));
       if (!created || (stats.mode & 0o600) === 0o600) return await reopen();
-      // Whoever makes a read-only file may still write it through the descriptor that made it.
+      // open(2) lets the creator of a read-only file write to it. Reopening would be refused, so lift the mode briefly.
       await fs.chmod(path, 0o600);
       return await reopen().finally(() => fs.chmod(path, stats.mode & 0o7777));
     });

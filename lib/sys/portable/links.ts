@@ -8,7 +8,10 @@ import { LeftOutError } from './left-out.js';
 import { readTarget, resolverOf } from './path-resolver.js';
 import { targetProblem } from './windows-names.js';
 
-/** How systems say that a filesystem has no such links, or this user no right to them. libuv's EISDIR is Windows's "invalid function". */
+/**
+ * The errors which mean that the filesystem has no such links, or that this user may not make them. libuv reports
+ * Windows's "invalid function" as EISDIR.
+ */
 const NO_LINKS = ['EPERM', 'ENOTSUP', 'ENOSYS', 'EMLINK', ...(IS_WINDOWS ? ['EISDIR'] : [])];
 
 export interface NewLink extends NewName {

@@ -70,7 +70,7 @@ export class DirectoryWriter extends DiskWriter<Operations> implements TreeWrite
     const from = 'spot' in source ? source.spot : source;
     try {
       if (from.name !== to.name || !samePlace(from.place, to.place)) this.batch.link(from, to);
-      // The name is the tar's from here on, and a later entry could replace it.
+      // A link to itself adds the old file to the tree, where a later entry could replace it.
       else this.#mayOverwrite(joinPath(to.place.path, to.name));
     } catch (error) {
       throw this.#dropLeftOut(error, to.place as TreeDirectory, to.name);

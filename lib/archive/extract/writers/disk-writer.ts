@@ -55,7 +55,7 @@ export abstract class DiskWriter<Executor extends Operations> implements AsyncDi
     return this.batch.settle().catch((error) => this.#rethrow(error));
   }
 
-  /** A chance to put a failed system call in the caller's terms. */
+  /** Subclasses override this to reword a failed system call for their callers. */
   protected explain(error: OvermountError): OvermountError {
     return error;
   }
