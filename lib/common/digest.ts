@@ -29,6 +29,11 @@ export function verifyDigest(what: string, expected: Digest, actual: Digest): vo
   throw new OvermountError('DIGEST_MISMATCH', `${what} should have the digest ${expected}, but has ${actual}`);
 }
 
+/** Hashes `bytes` with the algorithm of the digest that they should have, and verifies them. */
+export function verifyBytes(what: string, expected: Digest, bytes: Uint8Array): void {
+  verifyDigest(what, expected, digestOf(bytes, algorithmOf(expected)));
+}
+
 /** How long a whole stream was, and its digest by each algorithm that was asked for. */
 export interface Tally {
   size: number;

@@ -34,8 +34,6 @@ export const fileOf = (document: JsonObject): ManifestFile => manifestFile(Buffe
 export const formatOf = ({ mediaType }: { mediaType: string }): ManifestFormat =>
   mediaType.startsWith('application/vnd.docker.') ? 'docker' : 'oci';
 
-export const otherFormat = (format: ManifestFormat): ManifestFormat => (format === 'oci' ? 'docker' : 'oci');
-
 export const describeFile = ({ mediaType, digest, bytes }: ManifestFile): Descriptor => ({
   mediaType,
   digest,

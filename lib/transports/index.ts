@@ -7,11 +7,11 @@ export {
   type InspectImageResult,
   inspectImage,
 } from './copy/inspect-image.js';
+export type { LayerIndexOptions } from './copy/layer-form.js';
 export { type PushIndexOptions, pushIndex } from './copy/multi-platform.js';
 export type { DeltaBase, Seekable } from './delta/base.js';
 export { createDeltaImage } from './delta/image.js';
 export { applyDelta, createDelta } from './delta/streams.js';
-export type { LayerIndexOptions } from './indexing/options.js';
 export { type ArchivedImage, inspectArchive } from './inspect-archive.js';
 export { type LoadOptions, load } from './load.js';
 export { type MountArchiveOptions, mountArchive } from './mount-archive.js';

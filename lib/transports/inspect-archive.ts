@@ -1,6 +1,3 @@
-import { randomUUID } from 'node:crypto';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { type Digest, digestOf, hexOf } from '../common/digest.js';
 import { operation } from '../common/errors.js';
 import { resolveLimits } from '../common/limits.js';
@@ -9,6 +6,7 @@ import { Input, type Source } from '../common/source.js';
 import { fromOciConfig, type ImageConfig, parseConfig } from '../oci/config.js';
 import { parsePlatform } from '../oci/platform.js';
 import { namesFrom } from '../store/records/names.js';
+import { scratchPath } from './copy/spool.js';
 import { type LoadOptions, readImages } from './load.js';
 import type { IncomingImage } from './readers/incoming.js';
 import { openArchive } from './readers/open-archive.js';
@@ -47,7 +45,7 @@ export function inspectArchive(source: Source, options: LoadOptions = {}): Promi
     await using input = new Input(source, options.signal);
     const limits = resolveLimits(options.limits);
     const platform = options.platform === undefined ? undefined : parsePlatform(options.platform);
-    await using archive = await openArchive(input, join(tmpdir(), `overmount-${randomUUID()}`), limits, options);
+    await using archive = await openArchive(input, scratchPath(), limits, options);
     const images = new Map<unknown, ArchivedImage>();
     const { signal, onWarning } = options;
     for (const image of (await readImages({ archive, limits, platform, signal, onWarning, spent: 0 })).map(describe)) {

@@ -11,14 +11,14 @@ import { findStore, storeOf } from '../store/objects/stored-object.js';
 import { noteUse } from '../store/records/last-use.js';
 import type { Store } from '../store/store.js';
 import { type CompressionOptions, compress } from '../tar/compression/compression.js';
+import { archiveOf, dockerFiles, Layout, type NamedManifest } from './copy/layouts.js';
 import { indexForFile, type Member } from './copy/multi-platform.js';
+import { writeOciDirectory } from './copy/oci-directory.js';
+import { wouldChange } from './copy/originals.js';
+import type { OutgoingImage } from './copy/outgoing.js';
 import { sendContent } from './copy/send-image.js';
 import { type FileSettings, type StoredImage, StoreSource, storedImage } from './copy/store-source.js';
 import { givenName } from './registry/push.js';
-import { archiveOf, dockerFiles, Layout, type NamedManifest } from './writers/layouts.js';
-import { writeOciDirectory } from './writers/oci-directory.js';
-import { wouldChange } from './writers/originals.js';
-import type { OutgoingImage } from './writers/outgoing.js';
 
 const SAVE_FORMATS = ['docker-archive', 'oci-archive', 'oci-dir'] as const;
 

@@ -3,14 +3,18 @@ import type { Digest } from '../../common/digest.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
 import { type Descriptor, isForeign, isManifestType, type ManifestFile, manifestFile } from '../../oci/manifest.js';
 import { invalidImage } from '../../oci/validate.js';
+import type { ImageSource } from '../readers/image-source.js';
 import { MAX_NESTING, readManifest } from '../readers/manifest-reader.js';
-import type { OutgoingImage } from '../writers/outgoing.js';
-import type { ImageSource } from './image-source.js';
+import type { OutgoingImage } from './outgoing.js';
 
 /** How many manifests are asked for at once. */
 const WIDTH = 6;
 
-export async function contentsOf(source: ImageSource, top: ManifestFile, limits: Limits): Promise<OutgoingImage> {
+export async function contentsOf(
+  source: Pick<ImageSource, 'facts' | 'document' | 'blob'>,
+  top: ManifestFile,
+  limits: Limits,
+): Promise<OutgoingImage> {
   const [blobs, manifests] = [new Map<Digest, Descriptor>(), new Map<Digest, ManifestFile>()];
   async function visit({ bytes, digest }: ManifestFile, depth: number): Promise<void> {
     if (depth > MAX_NESTING) throw invalidImage(`its indexes are nested more than ${MAX_NESTING} deep`);

@@ -8,12 +8,12 @@ import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { type ManifestFile, manifestFile, parseManifest } from '../../oci/manifest.js';
 import { type Platform, parsePlatform } from '../../oci/platform.js';
-import { formOf, type LayerIndexOptions } from '../indexing/options.js';
+import type { ImageSource } from '../readers/image-source.js';
 import type { ChunkedUploadOptions, MirrorOptions, RegistryOptions } from '../registry/options.js';
 import type { PolicyOptions, SigningOptions } from '../signatures/options.js';
 import { enforcerFor } from '../signatures/verify-image.js';
 import { contentsOf } from './contents.js';
-import type { ImageSource } from './image-source.js';
+import { formOf, type LayerIndexOptions } from './layer-form.js';
 import { type Locator, parseLocator } from './locator.js';
 import { openSigner, type PushResult, sendImage } from './send-image.js';
 
@@ -119,10 +119,10 @@ export function copyImage(from: string, to: string, options: CopyImageOptions = 
       const indexes = top.digest === source.facts.top.digest ? [] : (await source.image(platform)).indexes;
       await enforcer?.verifyAll(source, origin, indexes, top, manifests);
       if (repacks) await destination.probe();
-      const { Repacker } = repacks ? await import('../indexing/repack.js') : {};
+      const { Repacker } = repacks ? await import('./repack.js') : {};
       await using repacker = Repacker && new Repacker(source, { form, startup, limits, signal, onProgress, onWarning });
       const repacked = await repacker?.repack(top);
-      const image = repacked ? await contentsOf(repacked, repacked.facts.top, limits) : original;
+      const image = repacked ?? original;
       const findReferrers = async () => {
         const reason = whyNot ?? (repacked && 'the manifest changes, so sign the copy anew');
         if (removeSignatures || (reason && !onWarning)) return undefined;

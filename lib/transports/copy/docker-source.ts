@@ -9,14 +9,15 @@ import { type LayerBlob, type LayerSource, verifyLayer } from '../../store/trans
 import { compress, detectCompression } from '../../tar/compression/compression.js';
 import { BLOCK } from '../../tar/header.js';
 import { readDockerLegacy, readDockerManifest } from '../readers/docker-reader.js';
+import { ImageSource } from '../readers/image-source.js';
 import type { IncomingImage, ReadContext } from '../readers/incoming.js';
+import type { BlobReader } from '../readers/manifest-reader.js';
 import { findBlob, readLayoutIndex } from '../readers/oci-reader.js';
-import { blobOf, chunksOf, type OutgoingBlob } from '../writers/outgoing.js';
-import type { Spool } from '../writers/spool.js';
-import { type BlobReader, ImageSource } from './image-source.js';
 import { LayoutSource } from './layout-source.js';
 import { type FileLocator, formatLocator, select } from './locator.js';
 import { chooseFormat } from './manifest-format.js';
+import { blobOf, type OutgoingBlob } from './outgoing.js';
+import type { Spool } from './spool.js';
 
 /** How the layers of an archive that has no manifest become blobs. */
 export interface Packing extends TaskOptions {
@@ -96,9 +97,10 @@ export async function openDockerArchive(
   const inFormat = (wanted: ManifestFormat | undefined) =>
     composeManifest(chooseFormat({ wanted, original: isGzipped ? 'docker' : 'oci', config }, layers), config, layers);
   const reader: BlobReader = {
-    has: async () => true,
     read: async () => config,
-    blob: ({ digest }, signal) => chunksOf(layers.find((layer) => layer.digest === digest) ?? blobOf(config), signal),
+    async open({ digest }, signal) {
+      return { chunks: (layers.find((layer) => layer.digest === digest) ?? blobOf(config)).chunks(signal) };
+    },
   };
   return new ImageSource({ name, top: inFormat(packing.format), inFormat }, reader, context.limits);
 }

@@ -3,17 +3,17 @@ import { resolveLimits } from '../../common/limits.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { Input } from '../../common/source.js';
 import { parseReference } from '../../oci/reference.js';
+import type { ImageSource } from '../readers/image-source.js';
 import { openArchive } from '../readers/open-archive.js';
 import type { ChunkedUploadOptions, MirrorOptions, RegistryOptions } from '../registry/options.js';
 import { RegistryDestination } from '../registry/registry-destination.js';
 import { type NameCheck, withRegistrySource } from '../registry/resolve.js';
-import { Spool, scratchPath } from '../writers/spool.js';
 import { openDockerArchive, type Packing } from './docker-source.js';
 import { FileDestination } from './file-destination.js';
 import type { ImageDestination } from './image-destination.js';
-import type { ImageSource } from './image-source.js';
 import { openLayout } from './layout-source.js';
 import type { Locator } from './locator.js';
+import { Spool, scratchPath } from './spool.js';
 
 /** `use` is called again with a registry's next mirror, if its source fails. `packing` is for a Docker archive. */
 export async function withSource<T>(

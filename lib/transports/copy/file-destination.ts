@@ -11,10 +11,10 @@ import { formatReference, isShortName, parseReference, tryParseReference } from 
 import { asDigest } from '../../oci/validate.js';
 import { ATTACHMENT, blobPath } from '../readers/oci-reader.js';
 import { UnlistedReferrers } from '../signatures/attachment-writer.js';
-import { archiveOf, dockerManifest, Layout } from '../writers/layouts.js';
-import { writeOciDirectory } from '../writers/oci-directory.js';
 import type { ImageDestination, TagUpdate } from './image-destination.js';
+import { archiveOf, dockerManifest, Layout } from './layouts.js';
 import { type FileLocator, formatLocator } from './locator.js';
+import { writeOciDirectory } from './oci-directory.js';
 
 /** The OCI's grammar for `ref.name`. */
 const OCI_NAME = /^[A-Za-z0-9]+(?:(?:[-._:@+/]|--|__)[A-Za-z0-9]+)*$/;

@@ -3,7 +3,7 @@ import type { Digest } from '../../common/digest.js';
 import type { TaskOptions } from '../../common/progress.js';
 import type { ManifestFile } from '../../oci/manifest.js';
 import type { Reference } from '../../oci/reference.js';
-import type { OutgoingBlob } from '../writers/outgoing.js';
+import type { OutgoingBlob } from './outgoing.js';
 
 /** Takes content by its digest. It is given blobs first, and then each manifest before the index that lists it. */
 export interface ContentDestination {

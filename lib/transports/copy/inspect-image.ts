@@ -8,7 +8,7 @@ import type { ReadOptions } from '../../common/progress.js';
 import { fromOciConfig, type ImageConfig, parseConfig } from '../../oci/config.js';
 import { isAttestation, parseManifest } from '../../oci/manifest.js';
 import { type Platform, parsePlatform } from '../../oci/platform.js';
-import type { DescribedImage } from '../readers/manifest-reader.js';
+import type { ManifestImage } from '../readers/incoming.js';
 import type { MirrorOptions } from '../registry/options.js';
 import { parseLocator } from './locator.js';
 
@@ -53,7 +53,7 @@ export interface InspectImageResult {
   image: InspectedImage | undefined;
 }
 
-function describe({ manifest, config, layers }: DescribedImage): InspectedImage {
+function describe({ manifest, config, layers }: ManifestImage): InspectedImage {
   return {
     id: hexOf(digestOf(config)),
     digest: digestOf(manifest),

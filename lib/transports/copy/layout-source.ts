@@ -1,5 +1,5 @@
 // An OCI layout, in a directory or an archive, as a source.
-import { algorithmOf, type Digest, digestOf, verifyDigest } from '../../common/digest.js';
+import { type Digest, verifyBytes } from '../../common/digest.js';
 import type { OvermountError } from '../../common/errors.js';
 import { checkLimit } from '../../common/limits.js';
 import { composeIndex, referrerOf } from '../../oci/compose.js';
@@ -13,17 +13,11 @@ import {
   REF_NAME,
 } from '../../oci/manifest.js';
 import { expandReference } from '../../oci/reference.js';
+import { ImageSource } from '../readers/image-source.js';
 import type { ReadContext } from '../readers/incoming.js';
-import {
-  groupPlatforms,
-  isImageEntry,
-  layoutDocuments,
-  nameOf,
-  readLayoutIndex,
-  requireBlob,
-} from '../readers/oci-reader.js';
+import type { BlobReader } from '../readers/manifest-reader.js';
+import { groupPlatforms, isImageEntry, layoutBlobs, nameOf, readLayoutIndex } from '../readers/oci-reader.js';
 import { isFlawed, tagFor } from '../signatures/attachments.js';
-import { type BlobReader, ImageSource } from './image-source.js';
 import { type FileLocator, formatLocator, select } from './locator.js';
 
 /** The tags that cosign and the distribution spec derive from a manifest's digest. */
@@ -58,12 +52,7 @@ export class LayoutSource {
     this.entries = entries;
     this.#context = context;
     this.#name = name;
-    this.#reader = {
-      ...layoutDocuments(context),
-      async *blob(descriptor) {
-        yield* (await requireBlob(context.archive, descriptor)).chunks();
-      },
-    };
+    this.#reader = layoutBlobs(context);
   }
 
   /** `chosen` are one manifest or index, or the platforms of one image. */
@@ -95,7 +84,7 @@ export class LayoutSource {
 
   async #manifest(entry: Descriptor): Promise<ManifestFile> {
     const bytes = await this.#reader.read(entry, 'manifest');
-    verifyDigest(`the manifest ${entry.digest}`, entry.digest, digestOf(bytes, algorithmOf(entry.digest)));
+    verifyBytes(`the manifest ${entry.digest}`, entry.digest, bytes);
     return manifestFile(bytes);
   }
 

@@ -14,8 +14,8 @@ import type { Repository } from '../../store/objects/repository.js';
 import { findStore } from '../../store/objects/stored-object.js';
 import { givenName, type NamedImage, type PushOptions, pushTo } from '../registry/push.js';
 import { type PushSettings, pushSettings } from '../registry/push-settings.js';
-import { type OutgoingImage, underIndex } from '../writers/outgoing.js';
 import { type FileLocator, parseLocator } from './locator.js';
+import { type OutgoingImage, underIndex } from './outgoing.js';
 import { openSigner, type PushResult, sendImage } from './send-image.js';
 import { type FileSettings, StoreSource, storedImage } from './store-source.js';
 

@@ -1,9 +1,9 @@
 // The one routine that sends an image, for save, push, pushIndex and copyImage.
-import { algorithmOf, type Digest, digestOf, verifyDigest } from '../../common/digest.js';
+import { type Digest, verifyBytes } from '../../common/digest.js';
 import { wrongArgument } from '../../common/expect.js';
 import type { TaskOptions } from '../../common/progress.js';
 import { type WarningOptions, warn } from '../../common/warnings.js';
-import { formatOf, otherFormat } from '../../oci/compose.js';
+import { formatOf } from '../../oci/compose.js';
 import type { ManifestFile } from '../../oci/manifest.js';
 import { isFormatRefused } from '../registry/protocol/refusal.js';
 import type { SigningOptions } from '../signatures/options.js';
@@ -11,8 +11,8 @@ import type { SignAll } from '../signatures/signing.js';
 import type { TransferJob } from '../transfer/manager.js';
 import { doNotRetry } from '../transfer/retry.js';
 import { UploadManager } from '../transfer/upload.js';
-import type { OutgoingImage } from '../writers/outgoing.js';
 import type { ContentDestination, ImageDestination } from './image-destination.js';
+import type { OutgoingImage } from './outgoing.js';
 
 /** Where a pushed image is. */
 export interface PushResult {
@@ -93,7 +93,7 @@ async function sendInAcceptedFormat(
     return image;
   } catch (refusal) {
     if (!isFormatRefused(refusal) || !image.convert) throw refusal;
-    const format = otherFormat(formatOf(refused));
+    const format = formatOf(refused) === 'oci' ? 'docker' : 'oci';
     const other = await image.convert(format, refusal as Error);
     await sendContent(other, destination, settings)
       .then(() => putTop(other.top))
@@ -120,7 +120,7 @@ export async function sendImage(
   const hasAttachments = !!(sign ?? sendReferrers);
   const putTop = async (top: ManifestFile): Promise<void> => {
     const pinned = destination.reference?.digest;
-    if (pinned) verifyDigest('the manifest', pinned, digestOf(top.bytes, algorithmOf(pinned)));
+    if (pinned) verifyBytes('the manifest', pinned, top.bytes);
     // Some registries take a referrer only once they have its subject, so that is first put by its digest.
     await (hasAttachments ? destination.putManifest(top, top.digest) : destination.commit(top));
   };

@@ -11,15 +11,15 @@ import type { Descriptor } from '../../oci/manifest.js';
 import { layerTar } from '../../store/layer-tars.js';
 import { type Image, OPEN_TOP } from '../../store/objects/image.js';
 import { isKept, readKept } from '../../store/records/kept-blobs.js';
-import type { LayerRecord, ResolvedLayer } from '../../store/records/records.js';
+import type { ResolvedLayer } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';
 import { Lease } from '../../store/transactions/lease.js';
 import { type Compression, type CompressionOptions, compress } from '../../tar/compression/compression.js';
 import type { PackedLayer } from '../../tar/spans/forms.js';
-import { matchingOriginal, notKept, type Original, originalsOf, wouldChange } from '../writers/originals.js';
-import { blobOf, type OutgoingBlob, type OutgoingImage } from '../writers/outgoing.js';
-import { Spool } from '../writers/spool.js';
 import { chooseFormat, type FormatInputs } from './manifest-format.js';
+import { matchingOriginal, notKept, type Original, originalsOf, wouldChange } from './originals.js';
+import { blobOf, type OutgoingBlob, type OutgoingImage } from './outgoing.js';
+import { Spool } from './spool.js';
 
 /** An image of the repository, or a layer that is to be sent as one. */
 export interface StoredImage {
@@ -103,9 +103,10 @@ export class StoreSource implements AsyncDisposable {
     return top === undefined ? [] : chainOf(await this.layer(top)).reverse();
   }
 
-  /** The blob that a manifest names for a layer, if `keepBlobs` has kept it. */
-  async keptBlob({ id, tar }: LayerRecord, blob: Descriptor): Promise<StoredLayer | undefined> {
-    const { digest, size } = blob;
+  /** The blob that a manifest names for a layer, if that is its plain tar, or `keepBlobs` has kept it. */
+  async originalBlob(layer: ResolvedLayer, blob: Descriptor): Promise<StoredLayer | undefined> {
+    const [{ id, tar }, { digest, size }] = [layer.record, blob];
+    if (tar?.digest === digest) return this.newBlob(layer);
     if (!tar || !(await isKept(this.#store, id, digest))) return undefined;
     const chunks = () =>
       track(readKept(this.#store, id, digest), { phase: 'write', id: tar.digest, total: size }, this.#task);
@@ -159,8 +160,7 @@ export class StoreSource implements AsyncDisposable {
       const layers: StoredLayer[] = [];
       for (const [at, layer] of chain.entries()) {
         const blob = original.layers[at] as Descriptor;
-        const isPlain = layer.record.tar?.digest === blob.digest;
-        const found = await (isPlain ? this.newBlob(layer) : this.keptBlob(layer.record, blob));
+        const found = await this.originalBlob(layer, blob);
         if (found) layers.push(found);
         else if (preserveDigests) throw notKept(original, blob);
       }

@@ -3,8 +3,8 @@ import type { Descriptor } from '../../oci/manifest.js';
 import { hasObject, type ResolvedLayer, sealedId } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';
 import type { Transaction } from '../../store/transactions/transaction.js';
-import type { ImageSource } from '../copy/image-source.js';
-import type { DescribedImage } from '../readers/manifest-reader.js';
+import type { ImageSource } from '../readers/image-source.js';
+import type { ManifestImage } from '../readers/incoming.js';
 import type { Connection } from '../registry/protocol/connection.js';
 import type { Downloaded } from '../transfer/download.js';
 import type { DownloadDescriptor } from '../transfer/layer-download.js';
@@ -14,7 +14,7 @@ export interface PendingPull {
   store: Store;
   connection: Connection;
   source: ImageSource;
-  image: DescribedImage;
+  image: ManifestImage;
   options: ReadOptions;
   /** The layers as an ordinary pull fetches them, bottom first. Each call gives new descriptors, for one download. */
   descriptors(count?: number): DownloadDescriptor[];
@@ -30,7 +30,7 @@ export const warnWhole = ({ connection }: PendingPull, { digest }: Descriptor, r
   connection.warn(`layer ${digest} is pulled whole: ${reason}`);
 
 /** Bottom first. Empty if a diff ID is no SHA-256, since only reading the layer then tells its ID. */
-export function layerIds({ layers }: DescribedImage): string[] {
+export function layerIds({ layers }: ManifestImage): string[] {
   if (!layers.every(({ diffId }) => diffId.startsWith('sha256:'))) return [];
   let id: string | undefined;
   return layers.map(({ diffId }) => {

@@ -6,7 +6,14 @@ import { quote } from '../../common/text.js';
 import { buildConfig, parseConfig, platformOf } from '../../oci/config.js';
 import { normalizeReference } from '../../oci/reference.js';
 import { asList, asObject, asString, invalidImage } from '../../oci/validate.js';
-import { type IncomingImage, layerIn, type ReadContext, readConfig, readDocument } from './incoming.js';
+import type { LayerSource } from '../../store/transactions/seal.js';
+import { requireMember } from './image-archive.js';
+import { type IncomingImage, openMember, type ReadContext, readConfig, readDocument } from './incoming.js';
+
+/** The file is looked for only if the layer is needed. */
+function layerIn({ archive }: ReadContext, name: string, diffId?: Digest): LayerSource {
+  return { label: diffId ?? quote(name), diffId, open: async () => openMember(await requireMember(archive, name)) };
+}
 
 /** Every writer names a config after its digest. Docker and podman load one that was edited since, under its new ID. */
 function warnIfEdited({ onWarning }: ReadContext, name: string, bytes: Buffer): void {
@@ -34,7 +41,7 @@ export async function readDockerManifest(context: ReadContext): Promise<Incoming
     const config = await readDocument(context, configName);
     const { diffIds, platform } = readConfig(config, `the config ${quote(configName)}`, files.length);
     warnIfEdited(context, configName, config);
-    const layers = files.map((name, at) => layerIn(context.archive, name, { diffId: diffIds[at] }));
+    const layers = files.map((name, at) => layerIn(context, name, diffIds[at]));
     images.push({ names, layers, config, platform });
   }
   return images;
@@ -78,7 +85,7 @@ export async function readDockerLegacy(context: ReadContext): Promise<IncomingIm
     const chain = await legacyChain(context, top);
     images.push({
       names: tags,
-      layers: [...chain.keys()].map((id) => layerIn(context.archive, `${id}/layer.tar`, {})),
+      layers: [...chain.keys()].map((id) => layerIn(context, `${id}/layer.tar`)),
       config: (diffIds) => legacyConfig([...chain.values()], diffIds),
       platform: platformOf(chain.get(top) ?? {}),
     });

@@ -1,10 +1,11 @@
-// What every format's reader produces.
+// The description of an image that is being read. Every format's reader produces it, and so does a registry.
 import type { Digest } from '../../common/digest.js';
 import { OvermountError, throwIfAborted } from '../../common/errors.js';
 import type { JsonObject } from '../../common/json.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
 import { quote } from '../../common/text.js';
 import { diffIdsOf, parseConfig, platformOf } from '../../oci/config.js';
+import type { Descriptor } from '../../oci/manifest.js';
 import { formatPlatform, type Platform } from '../../oci/platform.js';
 import { invalidImage } from '../../oci/validate.js';
 import type { LayerSource } from '../../store/transactions/seal.js';
@@ -17,11 +18,19 @@ export interface IncomingImage {
   /** A function where the format has no config, and one must be made once the layers' digests are known. */
   config: Buffer | ((diffIds: Digest[]) => Buffer);
   manifest?: Buffer;
-  /** Those that led to the manifest. */
+  /** The indexes that led to the manifest. */
   indexes?: Buffer[];
   /** The layers as the manifest names them, where `layers` are from another list. */
   blobs?: LayerSource[];
   platform: Platform | undefined;
+}
+
+/** An incoming image that has a manifest, as all have but those of Docker's own archives. */
+export interface ManifestImage extends IncomingImage {
+  layers: (LayerSource & { blob: Descriptor; diffId: Digest })[];
+  config: Buffer;
+  manifest: Buffer;
+  indexes: Buffer[];
 }
 
 export interface ReadContext {
@@ -47,22 +56,8 @@ export async function readDocument(context: ReadContext, name: string, found?: M
   return Buffer.concat(parts);
 }
 
-/** `find` is called only if the layer is needed. */
-export function layerFrom(
-  name: string,
-  claims: Pick<LayerSource, 'diffId' | 'blob'>,
-  find: () => Promise<Member>,
-): LayerSource {
-  const open = async () => {
-    const member = await find();
-    return { chunks: member.chunks(), size: member.size, start: member.start };
-  };
-  return { ...claims, label: claims.blob?.digest ?? claims.diffId ?? quote(name), open };
-}
-
-export function layerIn(archive: ImageArchive, name: string, claims: Pick<LayerSource, 'diffId'>): LayerSource {
-  return layerFrom(name, claims, () => requireMember(archive, name));
-}
+/** Opens a file of the archive as a layer or a blob. */
+export const openMember = ({ chunks, size, start }: Member) => ({ chunks: chunks(), size, start });
 
 /** The config's diff IDs, which must be as many as the manifest's layers, and its platform. */
 export function readConfig(bytes: Buffer, what: string, layerCount: number) {

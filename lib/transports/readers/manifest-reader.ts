@@ -1,5 +1,5 @@
 // From a manifest or an index to one image, wherever the blobs are.
-import { algorithmOf, type Digest, digestOf, verifyDigest } from '../../common/digest.js';
+import { type Digest, verifyBytes } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
 import {
@@ -13,7 +13,8 @@ import {
 } from '../../oci/manifest.js';
 import { hostPlatform, type Platform, platformDistance } from '../../oci/platform.js';
 import { invalidImage } from '../../oci/validate.js';
-import { readConfig } from './incoming.js';
+import type { LayerSource } from '../../store/transactions/seal.js';
+import { type ManifestImage, readConfig } from './incoming.js';
 
 /** Indexes of indexes are rare, and deeper than this only hostile. */
 export const MAX_NESTING = 4;
@@ -28,55 +29,46 @@ export function readManifest(bytes: Uint8Array, what: string): Manifest | Index 
   throw new OvermountError('UNSUPPORTED', `${what} has schema ${Number(document.schemaVersion)}, and only 2 is known`);
 }
 
-export interface Documents {
+/** What a transport provides. Nothing that it gives need be verified. */
+export interface BlobReader {
   /** A document that has its digest is taken whatever size was stated, as podman and Docker take it from a registry. */
   sizesMayBeWrong?: boolean;
-  /** Tools often save one platform of an index and omit the rest. */
-  has(descriptor: Descriptor): Promise<boolean>;
-  /** The bytes need not be verified. */
+  /** Tools often save one platform of an index and omit the rest. Default: every manifest is there. */
+  has?(descriptor: Descriptor): Promise<boolean>;
   read(descriptor: Descriptor, kind: 'manifest' | 'config'): Promise<Buffer>;
-}
-
-export interface DescribedImage {
-  manifest: Buffer;
-  /** Those that led to it. */
-  indexes: Buffer[];
-  config: Buffer;
-  /** Bottom first. */
-  layers: { blob: Descriptor; diffId: Digest }[];
-  platform: Platform | undefined;
+  open(descriptor: Descriptor, signal?: AbortSignal): ReturnType<LayerSource['open']>;
 }
 
 export class ManifestReader {
-  readonly #documents: Documents;
+  readonly #blobs: BlobReader;
   readonly #limits: Limits;
   readonly #wanted: Platform;
   /** Each manifest is read once, however many indexes point to it. */
-  readonly #images = new Map<Digest, DescribedImage | undefined>();
+  readonly #images = new Map<Digest, ManifestImage | undefined>();
   /** The platforms that were passed over, for the message if none fits. */
   readonly others: Platform[] = [];
 
-  constructor(documents: Documents, { limits, platform }: { limits: Limits; platform: Platform | undefined }) {
-    this.#documents = documents;
+  constructor(blobs: BlobReader, { limits, platform }: { limits: Limits; platform: Platform | undefined }) {
+    this.#blobs = blobs;
     this.#limits = limits;
     this.#wanted = platform ?? hostPlatform();
   }
 
   async #verified(descriptor: Descriptor, kind: 'manifest' | 'config'): Promise<[bytes: Buffer, what: string]> {
     const { digest, size } = descriptor;
-    const [bytes, what] = [await this.#documents.read(descriptor, kind), `the ${kind} ${digest}`];
-    verifyDigest(what, digest, digestOf(bytes, algorithmOf(digest)));
-    if (bytes.length === size || this.#documents.sizesMayBeWrong) return [bytes, what];
+    const [bytes, what] = [await this.#blobs.read(descriptor, kind), `the ${kind} ${digest}`];
+    verifyBytes(what, digest, bytes);
+    if (bytes.length === size || this.#blobs.sizesMayBeWrong) return [bytes, what];
     throw new OvermountError('DIGEST_MISMATCH', `${what} should have ${size} bytes, but has ${bytes.length}`);
   }
 
   /** Undefined for what is no image, and for an index without the wanted platform. */
-  async image(descriptor: Descriptor, depth = 0): Promise<DescribedImage | undefined> {
+  async image(descriptor: Descriptor, depth = 0): Promise<ManifestImage | undefined> {
     if (!this.#images.has(descriptor.digest)) this.#images.set(descriptor.digest, await this.#read(descriptor, depth));
     return this.#images.get(descriptor.digest);
   }
 
-  async #read(descriptor: Descriptor, depth: number): Promise<DescribedImage | undefined> {
+  async #read(descriptor: Descriptor, depth: number): Promise<ManifestImage | undefined> {
     if (depth > MAX_NESTING) throw invalidImage(`its indexes are nested more than ${MAX_NESTING} deep`);
     let manifest: Buffer;
     let document: Manifest | Index;
@@ -96,23 +88,28 @@ export class ManifestReader {
     if (!isImageManifest(document)) return undefined;
     const [config, configName] = await this.#verified(document.config, 'config');
     const { diffIds, platform } = readConfig(config, configName, document.layers.length);
-    const layers = document.layers.map((blob, at) => ({ blob, diffId: diffIds[at] as Digest }));
-    return { layers, config, manifest, indexes: [], platform: descriptor.platform ?? platform };
+    const layers = document.layers.map((blob, at) => ({
+      label: blob.digest,
+      blob,
+      diffId: diffIds[at] as Digest,
+      open: () => this.#blobs.open(blob),
+    }));
+    return { names: [], layers, config, manifest, indexes: [], platform: descriptor.platform ?? platform };
   }
 
   /** The images that suit the wanted platform best. With `one`, the first of them is enough. */
-  async choose(descriptors: readonly Descriptor[], depth = 0, one = false): Promise<DescribedImage[]> {
+  async choose(descriptors: readonly Descriptor[], depth = 0, one = false): Promise<ManifestImage[]> {
     const distanceOf = ({ platform }: { platform?: Platform | undefined }): number =>
       Math.min(platform ? platformDistance(this.#wanted, platform) : 0, Number.MAX_VALUE);
     checkLimit(this.#limits, 'images', descriptors.length, 'the number of images');
-    const found: DescribedImage[] = [];
+    const found: ManifestImage[] = [];
     let best = Number.MAX_SAFE_INTEGER;
     // Nearest first, so that no manifest is fetched that could not win.
     for (const descriptor of descriptors
       .filter((each) => !isAttestation(each))
       .sort((a, b) => distanceOf(a) - distanceOf(b))) {
       if (one && found.length > 0 && distanceOf(descriptor) >= best) break;
-      if (!(await this.#documents.has(descriptor))) continue;
+      if ((await this.#blobs.has?.(descriptor)) === false) continue;
       const image = distanceOf(descriptor) <= best ? await this.image(descriptor, depth) : undefined;
       const platform = image?.platform ?? descriptor.platform;
       if (image && distanceOf({ platform }) <= best) {

@@ -6,17 +6,8 @@ import { type Descriptor, FULL_NAME, REF_NAME } from '../../oci/manifest.js';
 import { formatPlatform, hostPlatform, type Platform, platformDistance } from '../../oci/platform.js';
 import { parseReference } from '../../oci/reference.js';
 import { readDockerManifest } from './docker-reader.js';
-import { type IncomingImage, platformNotFound, type ReadContext } from './incoming.js';
-import type { DescribedImage } from './manifest-reader.js';
-import {
-  type Entry,
-  entryName,
-  findBlob,
-  incomingImage,
-  LayoutReader,
-  readEntries,
-  readOciLayout,
-} from './oci-reader.js';
+import { type IncomingImage, type ManifestImage, platformNotFound, type ReadContext } from './incoming.js';
+import { type Entry, entryName, findBlob, LayoutReader, readEntries, readOciLayout } from './oci-reader.js';
 
 /** The index is searched once for each platform that manifest.json has, up to this many. */
 const MAX_PLATFORMS = 16;
@@ -72,16 +63,16 @@ class Merger {
   }
 
   /** containerd writes the manifests of platforms whose layers it does not have. */
-  async #isWhole({ layers }: DescribedImage): Promise<boolean> {
+  async #isWhole({ layers }: ManifestImage): Promise<boolean> {
     for (const { blob } of layers) if (!(await findBlob(this.#context.archive, blob))) return false;
     return true;
   }
 
   /** manifest.json has no manifests, so its images take their digests from index.json. */
-  async #attachManifest(image: DescribedImage): Promise<void> {
+  async #attachManifest(image: ManifestImage): Promise<void> {
     const bare = this.#byConfig.get(digestOf(image.config))?.filter(({ manifest }) => !manifest) ?? [];
     if (bare.length === 0 || !(await this.#isWhole(image))) return;
-    const { manifest, indexes, layers: blobs } = incomingImage(this.#context, image, []);
+    const { manifest, indexes, layers: blobs } = image;
     for (const each of bare) Object.assign(each, { manifest, indexes, blobs });
   }
 
@@ -107,8 +98,7 @@ class Merger {
         this.#context.onWarning?.(`an image that only index.json lists, ${name ?? entry[0].digest}, lacks a layer`);
         continue;
       }
-      const names = related.flatMap((each) => each.names);
-      winner = incomingImage(this.#context, image, names);
+      winner = { ...image, names: [...new Set(related.flatMap((each) => each.names))] };
       for (const each of related) this.#replaced.set(each, winner);
       append(this.#byConfig, digestOf(image.config), winner);
       this.#images.push(winner);

@@ -8,8 +8,15 @@ import { hostPlatform, type Platform } from '../../oci/platform.js';
 import { formatReference, tryParseReference } from '../../oci/reference.js';
 import { invalidImage } from '../../oci/validate.js';
 import { type ImageArchive, type Member, missingMember } from './image-archive.js';
-import { type IncomingImage, layerFrom, platformNotFound, type ReadContext, readDocument } from './incoming.js';
-import { type DescribedImage, type Documents, ManifestReader, readManifest } from './manifest-reader.js';
+import {
+  type IncomingImage,
+  type ManifestImage,
+  openMember,
+  platformNotFound,
+  type ReadContext,
+  readDocument,
+} from './incoming.js';
+import { type BlobReader, ManifestReader, readManifest } from './manifest-reader.js';
 
 export function blobPath(digest: Digest): string {
   return `blobs/${algorithmOf(digest)}/${hexOf(digest)}`;
@@ -37,7 +44,7 @@ export async function findBlob(archive: ImageArchive, { digest, size, data }: De
   };
 }
 
-export async function requireBlob(archive: ImageArchive, blob: Descriptor): Promise<Member> {
+async function requireBlob(archive: ImageArchive, blob: Descriptor): Promise<Member> {
   return (await findBlob(archive, blob)) ?? Promise.reject(await missingMember(archive, blobPath(blob.digest)));
 }
 
@@ -82,30 +89,24 @@ export function entryName({ onWarning }: ReadContext, [first]: Entry): string | 
   return name;
 }
 
-export function layoutDocuments(context: ReadContext): Documents {
+export function layoutBlobs(context: ReadContext): BlobReader {
   const { archive } = context;
   return {
     has: async (blob) => (await findBlob(archive, blob)) !== undefined,
     read: async (blob) => readDocument(context, blobPath(blob.digest), await requireBlob(archive, blob)),
+    open: async (blob) => openMember(await requireBlob(archive, blob)),
   };
 }
 
 /** Finds each entry's images for one platform. */
 export class LayoutReader extends ManifestReader {
   constructor(context: ReadContext, platform: Platform | undefined) {
-    super(layoutDocuments(context), { limits: context.limits, platform });
+    super(layoutBlobs(context), { limits: context.limits, platform });
   }
 
-  async images(entry: Entry): Promise<DescribedImage[]> {
+  async images(entry: Entry): Promise<ManifestImage[]> {
     return entry.length > 1 ? this.choose(entry) : [await this.image(entry[0])].filter((each) => each !== undefined);
   }
-}
-
-export function incomingImage({ archive }: ReadContext, image: DescribedImage, names: string[]): IncomingImage {
-  const layers = image.layers.map((claims) =>
-    layerFrom(blobPath(claims.blob.digest), claims, () => requireBlob(archive, claims.blob)),
-  );
-  return { ...image, layers, names: [...new Set(names)] };
 }
 
 export async function readOciLayout(context: ReadContext): Promise<IncomingImage[]> {
@@ -114,7 +115,7 @@ export async function readOciLayout(context: ReadContext): Promise<IncomingImage
   for (const entry of await readEntries(context)) {
     const chosen = await reader.images(entry);
     const name = chosen[0] && entryName(context, entry);
-    for (const image of chosen) images.push(incomingImage(context, image, name ? [name] : []));
+    for (const image of chosen) images.push({ ...image, names: name ? [name] : [] });
     // Loading the other images and dropping this one would pass for success.
     if (!chosen[0] && !context.platform && reader.others.length > 0)
       throw platformNotFound(hostPlatform(), reader.others);

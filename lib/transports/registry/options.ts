@@ -9,7 +9,7 @@ import {
 } from '../../common/expect.js';
 import type { TaskOptions } from '../../common/progress.js';
 import type { RegistriesConfig, RegistryRule } from '../../oci/registries.js';
-import type { LayerIndexOptions } from '../indexing/options.js';
+import type { LayerIndexOptions } from '../copy/layer-form.js';
 import type { SigningOptions } from '../signatures/options.js';
 import { type RetryOptions, resolveRetry } from '../transfer/retry.js';
 import type { UploadManager } from '../transfer/upload.js';

@@ -19,7 +19,7 @@ import { joinLayers } from '../delta/base.js';
 import { deltaTarget, leaseBase } from '../delta/image.js';
 import type { PendingPull } from '../lazy/pending-pull.js';
 import type { LoadOptions } from '../load.js';
-import type { DescribedImage } from '../readers/manifest-reader.js';
+import type { ManifestImage } from '../readers/incoming.js';
 import type { PolicyOptions, SignatureLocationOptions } from '../signatures/options.js';
 import { enforcerFor } from '../signatures/verify-image.js';
 import { DownloadManager } from '../transfer/download.js';
@@ -59,7 +59,7 @@ async function receiveLazily(pending: PendingPull, name: string, { lazy = false,
 
 async function receive(
   { reference, connection, source }: Resolved,
-  image: DescribedImage,
+  image: ManifestImage,
   signatures: Signed[],
   downloads: DownloadManager,
   options: PullOptions,
@@ -115,15 +115,7 @@ async function receive(
   try {
     const last = downloaded.layers.at(-1);
     const top = last && (await transaction.lease(last.id));
-    const sources = image.layers.map(({ blob, diffId }) => {
-      return {
-        label: blob.digest,
-        blob,
-        diffId,
-        open: async () => ({ chunks: source.blob(blob, options.signal), size: blob.size }),
-      };
-    });
-    if (!target) await transaction.keepBlobs(top, sources);
+    if (!target) await transaction.keepBlobs(top, image.layers);
     const staged = await stage(transaction, top);
     await transaction.commit();
     id = staged;
@@ -154,7 +146,7 @@ export async function pullImage(
   return withRegistrySource(reference, { ...options, checkName: enforcer?.checkName }, limits, async (resolved) => {
     // A layer is verified as it is unpacked, so the source cannot know that what it gave was wrong.
     resolved.source.hasFailed = true;
-    const image = await resolved.source.image(platform);
+    const image = await resolved.source.image(platform, options.signal);
     const signatures = (await enforcer?.verifyImage(resolved.source, [...image.indexes, image.manifest])) ?? [];
     return receive(resolved, image, signatures, downloads, options, named);
   });

@@ -2,7 +2,7 @@
 import { expectBoolean, expectOneOf, wrongArgument } from '../../common/expect.js';
 import type { Repository } from '../../store/objects/repository.js';
 import { storeOf } from '../../store/objects/stored-object.js';
-import { formOf } from '../indexing/options.js';
+import { formOf } from '../copy/layer-form.js';
 import { UploadManager } from '../transfer/upload.js';
 import { type PushOptions, resolveSettings } from './options.js';
 

@@ -7,9 +7,9 @@ import type { Image } from '../../store/objects/image.js';
 import type { Repository } from '../../store/objects/repository.js';
 import { findStore, storeOf } from '../../store/objects/stored-object.js';
 import { resolveName } from '../../store/records/names.js';
+import { type OutgoingImage, underIndex } from '../copy/outgoing.js';
 import { openSigner, type PushResult, sendImage } from '../copy/send-image.js';
 import { StoreSource } from '../copy/store-source.js';
-import { type OutgoingImage, underIndex } from '../writers/outgoing.js';
 import type { PushOptions } from './options.js';
 import { type PushSettings, pushSettings } from './push-settings.js';
 

@@ -6,9 +6,9 @@ import { referrerOf } from '../../oci/compose.js';
 import { isIndexType, type ManifestFile } from '../../oci/manifest.js';
 import { canonicalRegistry, formatReference, type Reference } from '../../oci/reference.js';
 import type { ImageDestination, TagUpdate } from '../copy/image-destination.js';
+import type { OutgoingBlob } from '../copy/outgoing.js';
 import { UnlistedReferrers } from '../signatures/attachment-writer.js';
 import { fetchReferrers, fetchTag } from '../signatures/attachments.js';
-import { chunksOf, type OutgoingBlob } from '../writers/outgoing.js';
 import { connect } from './connect.js';
 import type { ChunkedUploadOptions, RegistryOptions } from './options.js';
 import { BlobUpload } from './protocol/blob-upload.js';
@@ -76,8 +76,7 @@ export class RegistryDestination implements ImageDestination {
   /** Without asking whether it is there. It reports no end, which is for the caller to do. */
   async upload(blob: OutgoingBlob, id: string, { signal, onProgress }: TaskOptions, begun?: BlobUpload): Promise<void> {
     const report = (progress: Progress): void => onProgress?.({ ...progress, done: false });
-    const chunks = () =>
-      track(chunksOf(blob, signal), { phase: 'upload', id, total: blob.size }, { onProgress: report });
+    const chunks = () => track(blob.chunks(signal), { phase: 'upload', id, total: blob.size }, { onProgress: report });
     await (begun ?? new BlobUpload(this.connection, signal)).send({ ...blob, chunks });
   }
 

@@ -15,7 +15,8 @@ import {
   tryParseReference,
 } from '../../oci/reference.js';
 import { expandShortName, type RegistriesConfig, type Route, routesTo, ruleFor } from '../../oci/registries.js';
-import { type BlobReader, ImageSource } from '../copy/image-source.js';
+import { ImageSource } from '../readers/image-source.js';
+import type { BlobReader } from '../readers/manifest-reader.js';
 import { backOff } from '../transfer/retry.js';
 import { connectBy } from './connect.js';
 import { type MirrorOptions, resolveRegistries, resolveSettings } from './options.js';
@@ -85,13 +86,12 @@ async function openSource(
   const top = manifestFile(await fetchManifest(connection, served.digest ?? (served.tag as string), context));
   const reader: BlobReader = {
     sizesMayBeWrong: true,
-    has: async () => true,
     async read(descriptor, kind) {
       return (
         inlined(descriptor) ?? (kind === 'config' ? fetchConfig : fetchManifest)(connection, descriptor.digest, context)
       );
     },
-    blob: (descriptor, own) => wholeBlob(connection, descriptor, own),
+    open: async (descriptor, own) => ({ chunks: wholeBlob(connection, descriptor, own) }),
   };
   const registry = { connection, asked, served };
   return new ImageSource(

@@ -1,8 +1,11 @@
 // Describes an image of a repository for a registry. Which manifest it gets depends on the blobs that the registry has
 // already, so the layers are uploaded here, and `sendImage` is left with the config and the manifest.
 
+import { NO_LIMITS } from '../../common/limits.js';
 import { formatOf, type ManifestFormat, statedCompression } from '../../oci/compose.js';
 import { type Descriptor, isForeign, type ManifestFile } from '../../oci/manifest.js';
+import { layerTar } from '../../store/layer-tars.js';
+import { recordedStartup } from '../../store/lazy/startup.js';
 import type { Image } from '../../store/objects/image.js';
 import { storeOf } from '../../store/objects/stored-object.js';
 import { knownBlobs, noteManifest } from '../../store/records/blobs.js';
@@ -11,13 +14,14 @@ import { keepSignatures } from '../../store/records/kept-signatures.js';
 import { noteUse } from '../../store/records/last-use.js';
 import { noteOrigin } from '../../store/records/origins.js';
 import type { ResolvedLayer } from '../../store/records/records.js';
-import { indexKindOf } from '../../tar/spans/annotations.js';
+import { indexKindOf, STARTUP } from '../../tar/spans/annotations.js';
+import { absolute, findStartup } from '../../tar/spans/startup-ranges.js';
 import { chooseFormat } from '../copy/manifest-format.js';
+import { type Original, originalsOf, wouldChange } from '../copy/originals.js';
+import type { NewSignatures, OutgoingImage } from '../copy/outgoing.js';
 import { describeImage, type StoreSource } from '../copy/store-source.js';
 import type { TransferJob } from '../transfer/manager.js';
 import { doNotRetry } from '../transfer/retry.js';
-import { type Original, originalsOf, wouldChange } from '../writers/originals.js';
-import type { NewSignatures, OutgoingImage } from '../writers/outgoing.js';
 import type { PushSettings } from './push-settings.js';
 import type { RegistryDestination } from './registry-destination.js';
 import { type LayerPlan, uploadLayer } from './upload-layer.js';
@@ -60,17 +64,26 @@ function uploadLayers(plan: ImagePlan, usable: LayerPlan['usable'], format: Mani
   return settings.uploads.upload(descriptors, { signal: settings.signal, onProgress: settings.onProgress });
 }
 
+/** Says where each layer has the files that are read at start-up. Empty if there is no list of those. */
+async function startupAnnotations({ image, chain, settings: { store, startup, signal } }: ImagePlan) {
+  const list = startup ?? (await recordedStartup(image));
+  if (!list) return [];
+  const [paths, annotations] = [new Set(list.map(absolute)), [] as Record<string, string | undefined>[]];
+  for (const layer of chain.toReversed()) {
+    const tar = layerTar(store, layer, store.task({ signal }));
+    annotations.unshift({ [STARTUP]: paths.size > 0 ? await findStartup(tar, paths, NO_LIMITS) : undefined });
+  }
+  return annotations;
+}
+
 async function uploadInFormat(plan: ImagePlan, wanted: ManifestFormat | undefined): Promise<OutgoingImage> {
-  const { image, settings, chain, originals, pinned } = plan;
+  const { settings, chain, originals, pinned } = plan;
   const { compression, index } = settings.form;
   const original = originals[0] && formatOf(originals[0]);
   const inputs = { wanted, original, isIndexed: !!index, onWarning: settings.onWarning };
   const isDocker = chooseFormat({ ...inputs, config: plan.config }) === 'docker';
   const sent = await uploadLayers(plan, compression ? [compression] : isDocker ? ['gzip'] : ['gzip', 'zstd'], wanted);
-  const startup =
-    index && !pinned
-      ? await (await import('../indexing/startup-annotations.js')).startupAnnotations(image, chain, settings)
-      : [];
+  const startup = index && !pinned ? await startupAnnotations(plan) : [];
   const layers = sent.map((layer, at) => ({ ...layer, annotations: { ...layer.annotations, ...startup[at] } }));
   const { top, config } = describeImage(plan, chain, layers, { ...inputs, pinned });
   const convert = async (format: ManifestFormat, { message }: Error): Promise<OutgoingImage> => {

@@ -10,10 +10,10 @@ import type { LayerRecord } from '../../store/records/records.js';
 import type { Store } from '../../store/store.js';
 import { type IndexKind, indexKindOf } from '../../tar/spans/annotations.js';
 import { packLayer } from '../../tar/spans/forms.js';
+import { withoutIndex } from '../copy/layer-form.js';
+import { notKept, type Original } from '../copy/originals.js';
 import { StoreSource } from '../copy/store-source.js';
-import { withoutIndex } from '../indexing/options.js';
 import type { TransferJob } from '../transfer/manager.js';
-import { notKept, type Original } from '../writers/originals.js';
 import { BlobUpload } from './protocol/blob-upload.js';
 import { type RegistryDestination, uploaded } from './registry-destination.js';
 
@@ -50,9 +50,10 @@ async function sendWanted(plan: LayerPlan, known: KnownBlob[], job: TransferJob)
     (await destination.obtain(digest, [...wanted.original.locations, ...locations], job.signal))
   )
     return [sent, true];
+  // A plain tar is sent only where its digest matters.
+  if (digest === record.tar.digest && !exact && !store.keepBlobs) return undefined;
   await using source = new StoreSource(store, { signal: job.signal });
-  const isPlain = digest === record.tar.digest && (exact || store.keepBlobs);
-  const blob = await (isPlain ? source.newBlob(await source.layer(record.id)) : source.keptBlob(record, wanted.blob));
+  const blob = await source.originalBlob(await source.layer(record.id), wanted.blob);
   if (!blob && exact) throw notKept(wanted.original, wanted.blob);
   if (!blob) return undefined;
   await destination.upload(blob, sent.diffId, job);

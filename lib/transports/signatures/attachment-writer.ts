@@ -7,7 +7,7 @@ import { type Descriptor, type ManifestFile, MEDIA_TYPES } from '../../oci/manif
 import { asList, asObject } from '../../oci/validate.js';
 import { MAX_FILE_BYTES } from '../../trust/small-file.js';
 import type { ImageDestination } from '../copy/image-destination.js';
-import { jsonBlob } from '../writers/outgoing.js';
+import { jsonBlob } from '../copy/outgoing.js';
 import { referrersIn, tagFor } from './attachments.js';
 
 /** Returns a manifest's layers with all their fields. */

@@ -4,7 +4,7 @@ import { OvermountError } from '../../common/errors.js';
 import { isObject, type JsonObject, parseJson } from '../../common/json.js';
 import { type ManifestFile, MEDIA_TYPES, manifestFile } from '../../oci/manifest.js';
 import { MAX_FILE_BYTES } from '../../trust/small-file.js';
-import type { ImageSource } from '../copy/image-source.js';
+import type { ImageSource } from '../readers/image-source.js';
 import type { Connection } from '../registry/protocol/connection.js';
 import { ACCEPT, nextPage } from '../registry/protocol/fetching.js';
 import { showUrl } from '../registry/protocol/http.js';

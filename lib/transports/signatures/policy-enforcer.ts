@@ -18,9 +18,9 @@ import type { SignaturePolicy, SignatureStorage } from '../../trust/policy/polic
 import { dockerRule, pathScopes, ruleAmong } from '../../trust/policy/scopes.js';
 import type { Signed } from '../../trust/signature.js';
 import { parseStrictJson } from '../../trust/strict-json.js';
-import type { ImageSource } from '../copy/image-source.js';
 import type { FileLocator, Locator } from '../copy/locator.js';
 import type { ImageArchive } from '../readers/image-archive.js';
+import type { ImageSource } from '../readers/image-source.js';
 
 type Manifests = ReadonlyMap<Digest, ManifestFile>;
 

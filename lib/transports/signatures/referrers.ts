@@ -9,9 +9,9 @@ import { type ManifestFile, MEDIA_TYPES, manifestFile } from '../../oci/manifest
 import type { Signature } from '../../trust/signature.js';
 import { contentsOf } from '../copy/contents.js';
 import type { ImageDestination } from '../copy/image-destination.js';
-import type { ImageSource } from '../copy/image-source.js';
+import type { OutgoingImage } from '../copy/outgoing.js';
 import { sendContent, settled } from '../copy/send-image.js';
-import type { OutgoingImage } from '../writers/outgoing.js';
+import type { ImageSource } from '../readers/image-source.js';
 import { addLayers, rawLayersOf } from './attachment-writer.js';
 import {
   isFlawed,

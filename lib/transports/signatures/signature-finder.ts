@@ -14,7 +14,7 @@ import {
   type SignatureFormat,
 } from '../../trust/signature.js';
 import { MAX_FILE_BYTES } from '../../trust/small-file.js';
-import type { ImageSource } from '../copy/image-source.js';
+import type { ImageSource } from '../readers/image-source.js';
 import {
   fetchSmall,
   isFlawed,

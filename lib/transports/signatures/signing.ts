@@ -6,7 +6,7 @@ import { formatReference, type Reference } from '../../oci/reference.js';
 import { parseClaimedName } from '../../trust/policy/identities.js';
 import { COSIGN_PAYLOAD, type Signature, type Signed, type Signer } from '../../trust/signature.js';
 import type { ImageDestination } from '../copy/image-destination.js';
-import { blobOf, type NewSignatures } from '../writers/outgoing.js';
+import { blobOf, type NewSignatures } from '../copy/outgoing.js';
 import { addLayers } from './attachment-writer.js';
 import { tagFor } from './attachments.js';
 import { Lookaside, usesAttachments } from './lookaside.js';

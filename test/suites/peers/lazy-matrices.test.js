@@ -2,7 +2,7 @@
 import { describe } from 'vitest';
 
 globalThis.wantsEveryCase = true;
-describe('indexing', () => import('../../transports/indexing/indexed.test.js'));
+describe('indexing', () => import('../../transports/copy/indexed.test.js'));
 describe('partial pulls', () => import('../../transports/lazy/partial.test.js'));
 describe('lazy pulls', () => import('../../transports/lazy/lazy.test.js'));
 describe('conformance', () => import('../../drivers/conformance-lazy.test.js'));

@@ -14,7 +14,7 @@ export interface Payload {
   digest: Digest;
   size: number;
   /** From its start, each time that it is called. */
-  chunks(): Chunks | Buffer[];
+  chunks(): Chunks;
 }
 
 /** A registry may copy a blob to its storage before it answers, and is given time for that at this rate. */

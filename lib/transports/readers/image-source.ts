@@ -1,6 +1,6 @@
 // Where an image is read from, with no repository. All that it gives has been verified against the manifest at its top.
 
-import { algorithmOf, type Digest, Digester, digestOf, verifyDigest } from '../../common/digest.js';
+import { algorithmOf, type Digest, Digester, verifyBytes, verifyDigest } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
 import type { Chunks } from '../../common/source.js';
@@ -8,14 +8,9 @@ import { describeFile, type ManifestFormat } from '../../oci/compose.js';
 import type { Descriptor, ManifestFile } from '../../oci/manifest.js';
 import { hostPlatform, type Platform, platformDistance } from '../../oci/platform.js';
 import type { Reference } from '../../oci/reference.js';
-import { platformNotFound } from '../readers/incoming.js';
-import { type DescribedImage, type Documents, ManifestReader } from '../readers/manifest-reader.js';
 import type { Connection } from '../registry/protocol/connection.js';
-
-/** What a transport provides. Nothing that it gives need be verified. */
-export interface BlobReader extends Documents {
-  blob(descriptor: Descriptor, signal: AbortSignal | undefined): Chunks;
-}
+import { type ManifestImage, platformNotFound } from './incoming.js';
+import { type BlobReader, ManifestReader } from './manifest-reader.js';
 
 export interface SourceFacts {
   /** For messages. */
@@ -74,18 +69,25 @@ export class ImageSource {
       const bytes = await this.#reader.read(descriptor, kind);
       this.#spent += bytes.length;
       checkLimit(this.#limits, 'metadataBytes', this.#spent, 'the size of its manifests and configs');
-      verifyDigest(`the ${kind} ${digest}`, digest, digestOf(bytes, algorithmOf(digest)));
+      verifyBytes(`the ${kind} ${digest}`, digest, bytes);
       this.#documents.set(digest, bytes);
       return bytes;
     };
     return this.#documents.get(digest) ?? read().catch(this.#fail);
   }
 
-  /** The image for a platform, by default the host's. A lone image is taken whatever it is for, unless one is given. */
-  async image(platform: Platform | undefined): Promise<DescribedImage> {
+  /**
+   * The image for a platform, by default the host's. A lone image is taken whatever it is for, unless one is given.
+   * `signal` aborts the reading of its layers.
+   */
+  async image(platform: Platform | undefined, signal?: AbortSignal): Promise<ManifestImage> {
     const { name, top } = this.facts;
-    const documents: Documents = { ...this.#reader, read: (descriptor, kind) => this.document(descriptor, kind) };
-    const reader = new ManifestReader(documents, { limits: this.#limits, platform });
+    const blobs: BlobReader = {
+      ...this.#reader,
+      read: (descriptor, kind) => this.document(descriptor, kind),
+      open: async (descriptor) => ({ chunks: this.blob(descriptor, signal), size: descriptor.size }),
+    };
+    const reader = new ManifestReader(blobs, { limits: this.#limits, platform });
     const image = await reader.image(describeFile(top)).catch(this.#fail);
     if (image?.platform && platform && platformDistance(platform, image.platform) === Infinity)
       this.#fail(platformNotFound(platform, [image.platform], name));
@@ -97,7 +99,8 @@ export class ImageSource {
   async *blob(descriptor: Descriptor, signal: AbortSignal | undefined): Chunks {
     const known = this.#documents.get(descriptor.digest);
     try {
-      yield* known?.length === descriptor.size ? [known] : verified(this.#reader.blob(descriptor, signal), descriptor);
+      if (known?.length === descriptor.size) yield known;
+      else yield* verified((await this.#reader.open(descriptor, signal)).chunks, descriptor);
     } catch (error) {
       if (signal?.aborted) throw error;
       this.#fail(error);

@@ -9,9 +9,9 @@ import { describeFile } from '../../oci/compose.js';
 import { type Descriptor, isImageManifest, type ManifestFile, MEDIA_TYPES, parseManifest } from '../../oci/manifest.js';
 import { parseReference } from '../../oci/reference.js';
 import { makeEntry } from '../../tar/encode.js';
-import type { ContentDestination } from '../copy/image-destination.js';
 import { blobPath, nameOf } from '../readers/oci-reader.js';
-import { blobOf, chunksOf, jsonBlob, type OutgoingBlob } from './outgoing.js';
+import type { ContentDestination } from './image-destination.js';
+import { blobOf, jsonBlob, type OutgoingBlob } from './outgoing.js';
 
 /** By path, in the order of writing. */
 export type Files = Map<string, OutgoingBlob>;
@@ -29,7 +29,7 @@ export class Layout implements ContentDestination {
 
   async putBlob(blob: OutgoingBlob, { onProgress }: TaskOptions): Promise<void> {
     const subject = { phase: 'write', id: blob.digest, total: blob.size } as const;
-    const chunks = (signal?: AbortSignal) => track(chunksOf(blob, signal), subject, { onProgress });
+    const chunks = (signal?: AbortSignal) => track(blob.chunks(signal), subject, { onProgress });
     this.blobs.set(blobPath(blob.digest), { ...blob, chunks });
   }
 

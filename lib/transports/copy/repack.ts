@@ -1,10 +1,9 @@
-// A copy's source, with its layers written anew in another form.
+// Recompresses the layers of a copy, and rewrites the manifests that list them.
 import { type Digest, digestOf } from '../../common/digest.js';
 import { inContext, OvermountError } from '../../common/errors.js';
 import { isObject, type JsonObject, parseJson } from '../../common/json.js';
 import type { Limits } from '../../common/limits.js';
 import type { Progress, TaskOptions } from '../../common/progress.js';
-import type { Chunks } from '../../common/source.js';
 import {
   composeManifest,
   describeFile,
@@ -31,12 +30,13 @@ import { verifyLayer } from '../../store/transactions/seal.js';
 import { indexKindOf, STARTUP } from '../../tar/spans/annotations.js';
 import { type LayerForm, type PackedLayer, packLayer } from '../../tar/spans/forms.js';
 import { absolute, findStartup } from '../../tar/spans/startup-ranges.js';
-import { type BlobReader, ImageSource } from '../copy/image-source.js';
-import { chooseFormat } from '../copy/manifest-format.js';
+import type { ImageSource } from '../readers/image-source.js';
 import { MAX_NESTING, readManifest } from '../readers/manifest-reader.js';
-import { chunksOf } from '../writers/outgoing.js';
-import { Spool } from '../writers/spool.js';
-import { withoutIndex } from './options.js';
+import { contentsOf } from './contents.js';
+import { withoutIndex } from './layer-form.js';
+import { chooseFormat } from './manifest-format.js';
+import type { OutgoingBlob, OutgoingImage } from './outgoing.js';
+import { Spool } from './spool.js';
 
 interface RepackSettings extends TaskOptions {
   form: Partial<LayerForm>;
@@ -66,7 +66,7 @@ export class Repacker implements AsyncDisposable {
   readonly #spool: Spool;
   /** By the digests that they have now. */
   readonly #manifests = new Map<Digest, Buffer>();
-  readonly #blobs = new Map<Digest, (signal: AbortSignal | undefined) => Chunks>();
+  readonly #blobs = new Map<Digest, OutgoingBlob['chunks']>();
   /** By the digests that they had. */
   readonly #layers = new Map<Digest, Layer>();
 
@@ -77,15 +77,19 @@ export class Repacker implements AsyncDisposable {
   }
 
   /** The new blobs wait in temporary files, until this is disposed of. Undefined if nothing has to change. */
-  async repack(top: ManifestFile): Promise<ImageSource | undefined> {
+  async repack(top: ManifestFile): Promise<OutgoingImage | undefined> {
     const [source, fresh] = [this.#source, await this.#document(top, 0)];
     if (fresh === top) return undefined;
-    const reader: BlobReader = {
-      has: async () => true,
-      read: async (descriptor, kind) => this.#manifests.get(descriptor.digest) ?? source.document(descriptor, kind),
-      blob: (descriptor, signal) => this.#blobs.get(descriptor.digest)?.(signal) ?? source.blob(descriptor, signal),
-    };
-    return new ImageSource({ ...source.facts, top: fresh, inFormat: undefined }, reader, this.#settings.limits);
+    return contentsOf(
+      {
+        facts: { ...source.facts, inFormat: undefined },
+        document: async (descriptor, kind) =>
+          this.#manifests.get(descriptor.digest) ?? source.document(descriptor, kind),
+        blob: (descriptor, signal) => this.#blobs.get(descriptor.digest)?.(signal) ?? source.blob(descriptor, signal),
+      },
+      fresh,
+      this.#settings.limits,
+    );
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -198,7 +202,7 @@ export class Repacker implements AsyncDisposable {
       packed = packLayer(tar, { ...form, compression }, limits, (reason) => onWarning?.(withoutIndex(diffId, reason)));
       return packed.chunks;
     });
-    this.#blobs.set(made.digest, (own) => chunksOf(made, own));
+    this.#blobs.set(made.digest, made.chunks);
     return { digest: made.digest, size: made.size, compression, annotations: packed?.annotations };
   }
 }

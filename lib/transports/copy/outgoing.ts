@@ -13,7 +13,7 @@ export interface OutgoingBlob {
   /** A layer that stays at its URLs, such as the base of Windows. */
   isForeign?: boolean;
   /** Reads it from its start, each time that it is called. */
-  chunks(signal?: AbortSignal): Chunks | Buffer[];
+  chunks(signal?: AbortSignal): Chunks;
 }
 
 /** The signatures that a push or a copy has made, and the name that it signed at. */
@@ -36,14 +36,13 @@ export interface OutgoingImage {
 }
 
 export function blobOf(bytes: Buffer): OutgoingBlob {
-  return { digest: digestOf(bytes), size: bytes.length, chunks: () => [bytes] };
+  async function* chunks(): Chunks {
+    yield bytes;
+  }
+  return { digest: digestOf(bytes), size: bytes.length, chunks };
 }
 
 export const jsonBlob = (document: unknown): OutgoingBlob => blobOf(Buffer.from(JSON.stringify(document)));
-
-export async function* chunksOf(blob: OutgoingBlob, signal: AbortSignal | undefined): Chunks {
-  yield* blob.chunks(signal);
-}
 
 /** Puts images of one manifest each under an index that lists them. */
 export function underIndex(index: ManifestFile, members: readonly OutgoingImage[]): OutgoingImage {
