@@ -367,9 +367,11 @@ test('overmount/archive loads no store code, and works through require', () => {
 });
 
 test.each(['exclude', 'include', 'strip'])("pack's or node-tar's option %s is refused, not ignored", async (key) => {
-  const directory = tempDir();
-  await expect(extract(tar(file('a')), directory, { [key]: ['a'] })).rejects.toThrow(
+  const [directory, warnings] = [tempDir(), []];
+  const options = { [key]: ['a'], onWarning: (message) => warnings.push(message) };
+  await expect(extract(tar(file('a')), directory, options)).rejects.toThrow(
     `options.${key} to be left out in favour of`,
   );
+  expect(warnings).toEqual([expect.stringContaining(`has no option "${key}"`)]);
   expect(existsSync(join(directory, 'a'))).toBe(false);
 });

@@ -9,7 +9,7 @@ let cli;
 beforeAll(async () => {
   // As deep as dist/bin, since the program finds package.json from where it lies.
   const outfile = join(PROJECT, '.cache/help-test/cli.js');
-  const contents = ['program', 'argv', 'nouns', 'help/advice', 'help/help-pages']
+  const contents = ['program', 'argv', 'nouns', 'help/advice', 'help/pages']
     .map((name) => `export * from './${name}.js';`)
     .join('');
   const settings = { bundle: true, format: 'esm', platform: 'node', target: 'node20', packages: 'external' };

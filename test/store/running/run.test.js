@@ -99,7 +99,8 @@ test('a failure to start is an error, and the same status from a command is not'
 });
 
 test('a wrong option is refused before anything starts', async () => {
-  const { box } = await testBox();
+  const warnings = [];
+  const { box } = await testBox({ onWarning: (message) => warnings.push(message) });
   await expect(box.run('ls -l')).rejects.toThrow(/argv to be an array/);
   for (const options of [
     ...[{ env: ['A=b'] }, { env: { 'A=': 'b' } }, { env: { A: 1 } }, { user: -1 }, { cwd: '' }, { input: 5 }],
@@ -111,6 +112,7 @@ test('a wrong option is refused before anything starts', async () => {
     { mounts: [{ type: 'tmpfs', target: '/a', size: '1,exec' }] },
   ])
     await expect(box.run(['true'], options), JSON.stringify(options)).rejects.toThrow(/^expected .*options/);
+  expect(warnings).toEqual([expect.stringContaining('has no option "readonly"')]);
 });
 
 describe.each([
