@@ -1,6 +1,6 @@
 // What registries.conf decides: where a name leads, and how that place may be reached.
 import { OvermountError } from '../common/errors.js';
-import { quote } from '../common/text.js';
+import { compareNames, quote } from '../common/text.js';
 import {
   canonicalRegistry,
   formatReference,
@@ -84,7 +84,7 @@ function longestMatch(rules: readonly RegistryRule[], name: string): Match | und
     return { match: { ...rule, rest }, length: canonical(rule.prefix).length, isLiteral: literal !== undefined };
   });
   return matches.sort(
-    (a, b) => b.length - a.length || +b.isLiteral - +a.isLiteral || (a.match.prefix < b.match.prefix ? -1 : 1),
+    (a, b) => b.length - a.length || +b.isLiteral - +a.isLiteral || compareNames(a.match.prefix, b.match.prefix),
   )[0]?.match;
 }
 
@@ -96,17 +96,19 @@ function addressOf(name: string): { hostname: string; port: string } | undefined
   return { hostname: canonicalRegistry(new URL(url).hostname.replace(/\.$/, '')), port: new URL(withPort).port };
 }
 
-/** The rules for the server that a name leads to, with their hosts written as the name's is. */
+/** The rules for the server that a name leads to, with their hosts written as the name's is. Blocking ones are first. */
 function respelledFor(rules: readonly RegistryRule[], name: string): RegistryRule[] {
   const wanted = addressOf(name);
-  return rules.flatMap((rule) => {
-    const [own, path] = [addressOf(rule.prefix), rule.prefix.slice(hostOf(rule.prefix).length)];
-    if (!wanted || own?.hostname !== wanted.hostname) return [];
-    const port = wanted.port || '443';
-    // As in podman, a bare host covers all of its ports.
-    const isSamePort = own.port ? own.port === port : path === '' || port === '443' || port === '80';
-    return isSamePort ? { prefix: hostOf(name) + path, blocked: rule.blocked } : [];
-  });
+  return rules
+    .toSorted((a, b) => Number(!a.blocked) - Number(!b.blocked))
+    .flatMap((rule) => {
+      const [own, path] = [addressOf(rule.prefix), rule.prefix.slice(hostOf(rule.prefix).length)];
+      if (!wanted || own?.hostname !== wanted.hostname) return [];
+      const port = wanted.port || '443';
+      // As in podman, a bare host covers all of its ports.
+      const isSamePort = own.port ? own.port === port : path === '' || port === '443' || port === '80';
+      return isSamePort ? { prefix: hostOf(name) + path, blocked: rule.blocked } : [];
+    });
 }
 
 /**
@@ -117,17 +119,9 @@ function respelledFor(rules: readonly RegistryRule[], name: string): RegistryRul
 export function ruleFor({ registries = [] }: RegistriesConfig, name: string): Match | undefined {
   const plain = name.replace(/^([^/:]+)\.(?=$|[/:])/, '$1');
   const rule = longestMatch(registries, plain);
-  const alike = respelledFor(registries, plain);
-  const [blocking, allowing] = [true, false].map((blocked) =>
-    longestMatch(
-      alike.filter((each) => Boolean(each.blocked) === blocked),
-      plain,
-    ),
-  );
-  const lengthOf = (match: Match | undefined): number => canonical(match?.prefix ?? '').length;
-  const isWildcard = rule?.prefix.startsWith('*.');
-  if (lengthOf(blocking) < lengthOf(allowing) || lengthOf(blocking) <= (isWildcard ? 0 : lengthOf(rule))) return rule;
-  return { ...((rule ?? blocking) as Match), blocked: true };
+  const alike = longestMatch(respelledFor(registries, plain), plain);
+  const ownLength = rule && !rule.prefix.startsWith('*.') ? canonical(rule.prefix).length : 0;
+  return alike?.blocked && canonical(alike.prefix).length > ownLength ? { ...(rule ?? alike), blocked: true } : rule;
 }
 
 function relocated(location: string, rest: string): Reference {

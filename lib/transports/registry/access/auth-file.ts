@@ -4,7 +4,7 @@ import { readFile } from 'node:fs/promises';
 import { homedir, tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { ifExists } from '../../../common/errors.js';
-import { isObject, type JsonObject } from '../../../common/json.js';
+import { checkJsonLimits, isObject, type JsonObject } from '../../../common/json.js';
 import { quote } from '../../../common/text.js';
 import { decodeTextFile } from '../../../common/text-file.js';
 import { canonicalRegistry } from '../../../oci/reference.js';
@@ -74,6 +74,7 @@ export function withKeys(object: JsonObject, ...names: string[]): JsonObject {
 
 export function parseSecret(bytes: Buffer, what: string): JsonObject {
   const text = decodeTextFile(bytes, what, 'INVALID_CREDENTIALS');
+  checkJsonLimits(text, what);
   let document: unknown;
   try {
     document = text.trim() === '' ? {} : JSON.parse(text);

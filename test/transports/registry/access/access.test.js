@@ -209,6 +209,8 @@ describe('an auth file', () => {
     expect(await find(Buffer.alloc(0))).toBeUndefined();
     await fails(find(Buffer.from('{\n"auths": {},\n}')), 'INVALID_CREDENTIALS', /file" is not valid JSON on line 3/);
     await fails(find({ auths: { 'r.test': { auth: 'hunter2' } } }), 'INVALID_CREDENTIALS', 'not base64');
+    const deep = `{"auths":{"r.test":{"auth":${'['.repeat(1e5)}${']'.repeat(1e5)}}}}`;
+    await fails(find(Buffer.from(deep)), 'LIMIT_EXCEEDED', 'levels deep');
     await fails(
       pull(await openRepo({ driver: 'virtual' }), requirePassword(await fakeRegistry(), 'a:b').app, {
         ...LOCAL,
