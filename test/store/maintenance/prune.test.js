@@ -168,7 +168,8 @@ test('a named layer stays, and a damaged image is left for check', async () => {
 });
 
 test('a wrong option removes nothing', async () => {
-  const repo = await openRepo();
+  const warnings = [];
+  const repo = await openRepo({ onWarning: (message) => warnings.push(message) });
   await importRootfs(repo, layer('a'));
   const wrong = [
     { maxAge: '7d' },
@@ -180,6 +181,7 @@ test('a wrong option removes nothing', async () => {
     { all: true, maxsize: 9 },
   ];
   for (const options of wrong) await expect(pruneImages(repo, options)).rejects.toThrow(TypeError);
+  expect(warnings).toEqual([expect.stringContaining('has no option "maxsize"')]);
   await expect(pruneImages(repo, { signal: AbortSignal.abort() })).rejects.toMatchObject({ code: 'ABORTED' });
   expect(await left(repo)).toHaveLength(1);
 });

@@ -191,9 +191,12 @@ test("each end's credentials go to that end alone", async () => {
     stderr: '',
   });
   expect([readFileSync(path, 'utf8'), existsSync(cli.root)]).toEqual([digest, false]);
-  await expect(copy({ credentials: { username: 'ann', password: 'hunter2' } })).rejects.toThrow(
+  const warnings = [];
+  const onWarning = (message) => warnings.push(message);
+  await expect(copy({ credentials: { username: 'ann', password: 'hunter2' }, onWarning })).rejects.toThrow(
     /^(?!.*hunter2).*source\.credentials/,
   );
+  expect(warnings).toEqual([expect.stringContaining('has no option "credentials"')]);
 });
 
 describe('a Docker archive', () => {
