@@ -90,6 +90,13 @@ describe('a Docker archive', () => {
     expect(await loaded(archive(files))).toEqual([result([], a, a, a)]);
   });
 
+  test('refuses a layer.tar whose symlinks lead to an overlong path', async () => {
+    const links = Array.from({ length: 39 }, (_, at) => [`l${at}`, { symlink: `l${at + 1}${'/x'.repeat(2000)}` }]);
+    const manifest = json([{ Config: 'config', Layers: ['l0'] }]);
+    const files = { ...Object.fromEntries(links), config: configOf([a]), 'manifest.json': manifest };
+    await fails(loaded(archive(files)), 'LIMIT_EXCEEDED', 'the path that a symlink leads to');
+  });
+
   test('goes by manifest.json where an OCI index beside it disagrees', async () => {
     const layout = new Layout();
     const entry = layout.image({

@@ -99,7 +99,11 @@ export async function openTar(
 ): Promise<ImageArchive> {
   try {
     const members = await indexTar(file, limits, signal);
-    const targetOf = (path: string) => (members.get(path) as { linkTarget?: string } | undefined)?.linkTarget;
+    const targetOf = (path: string) => {
+      // Symlinks can add tens of thousands of names, and the work on a path grows with the square of its depth.
+      checkLimit(limits, 'pathLength', path.length, 'the length of the path that a symlink leads to');
+      return (members.get(path) as { linkTarget?: string } | undefined)?.linkTarget;
+    };
     return {
       names: [...members.keys()],
       async find(name) {
