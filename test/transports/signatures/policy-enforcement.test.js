@@ -481,7 +481,7 @@ describe('a file', { tags: ['slow'] }, () => {
     const [policy, bytes] = [requiring(...REJECT), await archive(dockerFiles({ layers: [tar(file('a'))] }))];
     await refused(load(repo, bytes, { policy }), 'this docker-archive');
     await refused(importRootfs(repo, tar(file('a')), { policy }), 'the default for tarball');
-    await expect(mountArchive(tempFile(bytes), { policy })).rejects.toThrow(/options.policy/);
+    await expect(mountArchive(tempFile(bytes), { policy, onWarning() {} })).rejects.toThrow(/options.policy/);
   });
 
   test('is judged by where a symlink leads, though its name is not UTF-8', async () => {
