@@ -1,4 +1,4 @@
-// How `push` and `copyImage` are asked for layers that can be read in parts.
+// The options of `push` and `copyImage` that choose a layer's compression and its index.
 import { expectBoolean, expectOneOf, expectStrings, wrongArgument } from '../../common/expect.js';
 import { resolveLevel } from '../../tar/compression/compression.js';
 import type { LayerForm } from '../../tar/spans/forms.js';

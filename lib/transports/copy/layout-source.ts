@@ -41,7 +41,7 @@ interface Graph {
 }
 
 export class LayoutSource {
-  /** Those of index.json. */
+  /** The entries of index.json. */
   readonly entries: readonly Descriptor[];
   readonly #context: ReadContext;
   readonly #name: string;
@@ -103,8 +103,11 @@ export class LayoutSource {
       try {
         const file = await this.#manifest(entry);
         const [referrer, document] = [referrerOf(file), parseManifest(file.bytes, `the manifest ${entry.digest}`)];
-        if (referrer && !graph.referrers.get(referrer.subject)?.push(referrer.entry))
-          graph.referrers.set(referrer.subject, [referrer.entry]);
+        if (referrer) {
+          if (!graph.referrers.has(referrer.subject)) graph.referrers.set(referrer.subject, []);
+          // The layout may keep it under another algorithm than SHA-256.
+          graph.referrers.get(referrer.subject)?.push({ ...referrer.entry, digest: entry.digest });
+        }
         for (const child of 'manifests' in document ? document.manifests : []) {
           graph.dependents.add(child.digest);
           if (!queue.has(child.digest)) queue.set(child.digest, child);

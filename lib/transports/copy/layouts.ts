@@ -24,7 +24,7 @@ export interface NamedManifest {
 /** Collects the blobs and the entries of an OCI layout. No blob is read until the layout is written. */
 export class Layout implements ContentDestination {
   readonly blobs: Files = new Map();
-  /** Those of index.json. */
+  /** The entries of index.json. */
   readonly entries: Descriptor[] = [];
 
   async putBlob(blob: OutgoingBlob, { onProgress }: TaskOptions): Promise<void> {

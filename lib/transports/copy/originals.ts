@@ -66,7 +66,7 @@ export async function originalsOf(image: Image, name?: string, destination?: str
   return ranked.sort((a, b) => b.score - a.score || a.age - b.age).map(({ original }) => original);
 }
 
-/** An original that describes these very blobs, in `format` if that is given. */
+/** Returns an original that lists exactly these blobs, in `format` if that is given. */
 export function matchingOriginal(
   originals: readonly Original[],
   layers: readonly { digest: Digest; annotations?: Readonly<Record<string, string | undefined>> | undefined }[],

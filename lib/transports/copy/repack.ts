@@ -64,10 +64,10 @@ export class Repacker implements AsyncDisposable {
   readonly #source: ImageSource;
   readonly #settings: RepackSettings;
   readonly #spool: Spool;
-  /** By the digests that they have now. */
+  /** The result's manifests and blobs, by digest. */
   readonly #manifests = new Map<Digest, Buffer>();
   readonly #blobs = new Map<Digest, OutgoingBlob['chunks']>();
-  /** By the digests that they had. */
+  /** The result's layers, by the digests of the source's. */
   readonly #layers = new Map<Digest, Layer>();
 
   constructor(source: ImageSource, settings: RepackSettings) {

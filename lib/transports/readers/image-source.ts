@@ -23,7 +23,7 @@ export interface SourceFacts {
   inFormat?: ((format: ManifestFormat) => ManifestFile) | undefined;
   /** Where a registry's signatures are found: the name that was asked for, and the one that serves it, as a mirror may. */
   registry?: { connection: Connection; asked: Reference; served: Reference } | undefined;
-  /** Where a layout's are: its entries, by name. */
+  /** A layout's entries by name, among which its signatures are found. */
   tags?: ReadonlyMap<string | undefined, Descriptor> | undefined;
   /** A layout's manifests that have this subject, whether or not a tag lists them. */
   referrers?: ((subject: Digest) => Promise<Descriptor[]>) | undefined;

@@ -73,7 +73,7 @@ export class RegistryDestination implements ImageDestination {
     return false;
   }
 
-  /** Without asking whether it is there. It reports no end, which is for the caller to do. */
+  /** Uploads a blob without asking whether it is there. The caller reports the final progress. */
   async upload(blob: OutgoingBlob, id: string, { signal, onProgress }: TaskOptions, begun?: BlobUpload): Promise<void> {
     const report = (progress: Progress): void => onProgress?.({ ...progress, done: false });
     const chunks = () => track(blob.chunks(signal), { phase: 'upload', id, total: blob.size }, { onProgress: report });

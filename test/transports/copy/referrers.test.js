@@ -1,4 +1,5 @@
 // Subjects and referrers, as the OCI's distribution spec 1.1 has them, and as oras and cosign lay them out.
+import { createHash } from 'node:crypto';
 import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { copyImage, inspectImage, pull, push, readSignatureStorage } from 'overmount';
@@ -115,6 +116,18 @@ describe('a layout that lists its referrers without tags', () => {
     await copyImage(`oci:${directoryOf(files)}`, `oci:${directory}:1`, KEEP);
     const { manifests } = JSON.parse(readFileSync(`${directory}/index.json`));
     expect(manifests.map(({ digest }) => digest)).toContain(image.digest);
+  });
+
+  test('gives one that it keeps under SHA-512', async () => {
+    const [layout, directory] = [new Layout(), tempDir()];
+    const image = layout.image({ layers });
+    const sbom = artifact(layout, 'sbom', { subject: image });
+    const { [`blobs/${sbom.digest.replace(':', '/')}`]: bytes, ...files } = layout.finish();
+    const hex = createHash('sha512').update(bytes).digest('hex');
+    const index = json({ schemaVersion: 2, manifests: [named(image, '1'), { ...sbom, digest: `sha512:${hex}` }] });
+    const source = directoryOf({ ...files, 'index.json': index, [`blobs/sha512/${hex}`]: bytes });
+    await copyImage(`oci:${source}:1`, `oci:${directory}:1`, KEEP);
+    expect(readFileSync(`${directory}/blobs/sha512/${hex}`)).toEqual(bytes);
   });
 
   test('still offers a referrer by its position, or if it is alone', async () => {
