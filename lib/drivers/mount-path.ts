@@ -77,7 +77,7 @@ export async function detach(target: string, options: UnmountOptions & { keepGua
   await unlink(target);
 }
 
-/** False if the kernel, the filesystem or this process's privilege rules out such a mount. */
+/** Waits for a mount. Returns false if the kernel, the filesystem or this process's privilege rules it out. */
 export function attempt(mounting: Promise<unknown>): Promise<boolean> {
   const isRefusal = (error: unknown): boolean =>
     error instanceof OvermountError &&

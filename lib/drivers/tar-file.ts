@@ -73,7 +73,7 @@ async function tarDirectory(context: DriverContext, layer: LayerFiles, task: Tas
   return cachedCopy(context, { ...layer, name: 'tar', signal: task.signal }, fill);
 }
 
-/** For layers that are all kept as tars. */
+/** Returns a viewer that builds trees in memory, for layers that are all kept as tars. */
 export function tarViewer(context: DriverContext, { signal, restrictions }: Omit<TarTask, 'limits'>): Viewer {
   const task = { limits: NO_LIMITS, signal, restrictions };
   const handles: Directory[] = [];

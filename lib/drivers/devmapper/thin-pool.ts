@@ -12,7 +12,7 @@ export interface ActiveDevice {
   suspended: boolean;
 }
 
-/** Empty if the device has just gone. */
+/** Reads one of a device's files in sysfs. Empty if the device has just gone. */
 function attribute(kernelName: string, name: string): string {
   try {
     return readFileSync(`/sys/block/${kernelName}/${name}`, 'latin1').trim();

@@ -16,7 +16,7 @@ const PREFIX = 'volume-';
 
 const claimPath = (rootfs: string, id: string): string => join(rootfs, PREFIX + id);
 
-/** Gives the ID for a volume that is about to be made. */
+/** Writes the claim for a volume that is about to be made, and returns the volume's ID. */
 export async function claim(rootfs: string, durable: boolean): Promise<string> {
   const id = newVolumeId();
   await mkdir(rootfs, 0o700);

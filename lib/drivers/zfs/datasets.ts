@@ -11,7 +11,7 @@ const PROPERTIES = [
   ...['mountpoint=legacy', 'readonly=off', 'acltype=posixacl', 'xattr=sa', 'snapdir=hidden'],
   'com.sun:auto-snapshot=false',
 ];
-/** Whatever the parent has, a name is any bytes. */
+/** File names must be plain bytes, whatever the parent dataset's settings. */
 const NAMES_AS_BYTES = ['utf8only=off', 'normalization=none', 'casesensitivity=sensitive'];
 const BUSY_DELAYS_MS = [0, 20, 100, 400];
 const ABSENT = /dataset does not exist|no such pool/;

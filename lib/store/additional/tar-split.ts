@@ -30,11 +30,8 @@ async function* linesOf(path: string): AsyncGenerator<Line[]> {
       const bytes = Buffer.concat([rest, chunk]);
       const end = bytes.lastIndexOf('\n') + 1;
       rest = bytes.subarray(end);
-      yield bytes
-        .toString('utf8', 0, end)
-        .split('\n')
-        .filter(Boolean)
-        .map((line) => JSON.parse(line));
+      const lines = bytes.toString('utf8', 0, end).split('\n');
+      yield lines.filter(Boolean).map((line) => JSON.parse(line));
     }
   } catch (cause) {
     if ((cause as Error).name !== 'SyntaxError' && (cause as OvermountError).code !== 'INVALID_ARCHIVE') throw cause;

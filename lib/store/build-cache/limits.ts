@@ -28,9 +28,8 @@ export function expectLimits(given: Partial<BuildCacheLimits>): Partial<BuildCac
 export async function storedLimits(store: Store): Promise<BuildCacheLimits | undefined> {
   const isLimit = (value: unknown): boolean => value === null || Number.isInteger(value);
   const isValid = ({ maxSize, maxAge }: Record<string, unknown>): boolean => isLimit(maxSize) && isLimit(maxAge);
-  const record = await unlessDamaged(
-    readRecord<Partial<BuildCacheLimits>>(store.path(BUILD_CACHE, 'limits.json'), isValid),
-  );
+  const path = store.path(BUILD_CACHE, 'limits.json');
+  const record = await unlessDamaged(readRecord<Partial<BuildCacheLimits>>(path, isValid));
   return record && { maxSize: record.maxSize ?? Infinity, maxAge: record.maxAge ?? Infinity };
 }
 

@@ -108,7 +108,7 @@ async function forget(entries: readonly string[]): Promise<void> {
   }
 }
 
-/** Returns false if a build is using the layer, which then stays in the cache. */
+/** Removes a layer from the cache. Returns false, and keeps it, if a build is using it. */
 async function evict(
   store: Store,
   { id, size, entries }: CachedLayer,

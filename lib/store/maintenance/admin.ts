@@ -13,7 +13,7 @@ import { type ForceUnmountOptions, reclaimMount, releaseHold } from '../mounts/h
 import type { Repository } from '../objects/repository.js';
 import { findStore, storeOf } from '../objects/stored-object.js';
 import { idsOf, layersBottomUp } from '../records/records.js';
-import { isId, type Key, KINDS } from '../records/schema.js';
+import { isId, type Key, KINDS, type ObjectKind } from '../records/schema.js';
 import type { Store } from '../store.js';
 import { removeObjects } from '../transactions/removal.js';
 import { collect } from './gc.js';
@@ -56,9 +56,11 @@ export interface Status {
   features: Feature[];
 }
 
+const idsWithMountPaths = async (store: Store) => (await readdir(store.path('mount'))).filter(isId).sort();
+
 async function mountsOf(store: Store): Promise<MountInfo[]> {
   const mounts: MountInfo[] = [];
-  for (const layerId of (await readdir(store.path('mount'))).filter(isId).sort()) {
+  for (const layerId of await idsWithMountPaths(store)) {
     const path = mountPathOf(store, layerId);
     const linked = await linkedPath(path);
     if (linked || (await isMounted(path)))
@@ -74,7 +76,7 @@ export function listMounts(repo: Repository): Promise<MountInfo[]> {
 
 async function unmountAll(store: Store, options: ForceUnmountOptions): Promise<MountInfo[]> {
   const failures: unknown[] = [];
-  for (const layerId of (await readdir(store.path('mount'))).filter(isId).sort()) {
+  for (const layerId of await idsWithMountPaths(store)) {
     const step = options.force ? releaseHold(store, layerId, undefined, options) : reclaimMount(store, layerId);
     await step.catch((error) => failures.push(error));
   }
@@ -107,10 +109,8 @@ export function wipe(repo: Repository): Promise<void> {
       const taken = await removeObjects(store, async (removal) => {
         const keys: Key[] = [];
         for (const kind of KINDS.toReversed()) {
-          for (const id of kind === 'layer'
-            ? [...(await layersBottomUp(store)).keys()].reverse()
-            : await idsOf(store, kind))
-            keys.push({ kind, id });
+          const ids = kind === 'layer' ? [...(await layersBottomUp(store)).keys()].reverse() : await idsOf(store, kind);
+          for (const id of ids) keys.push({ kind, id });
         }
         for (const key of first ? keys : keys.slice(0, PER_ROUND))
           await removal.refuse(key, await removal.activity(key));
@@ -128,9 +128,7 @@ export function wipe(repo: Repository): Promise<void> {
 export function status(repo: Repository): Promise<Status> {
   return operation('status', async () => {
     const store = storeOf(repo);
-    const [layers, images, containers] = await Promise.all(
-      KINDS.map(async (kind) => (await idsOf(store, kind)).length),
-    );
+    const count = async (kind: ObjectKind): Promise<number> => (await idsOf(store, kind)).length;
     const above = (await readMountTable()).filter(({ target }) => isWithin(store.root.slice(1), target.slice(1)));
     const fallback = await fallbackOf(store.root);
     const { bavail, bsize } = await statfs(store.root);
@@ -141,7 +139,9 @@ export function status(repo: Repository): Promise<Status> {
       formatVersion: await versionOf(store),
       filesystem: above.toSorted((a, b) => a.target.length - b.target.length).at(-1)?.type ?? 'unknown',
       freeBytes: bavail * bsize,
-      ...({ layers, images, containers } as Record<'layers' | 'images' | 'containers', number>),
+      layers: await count('layer'),
+      images: await count('image'),
+      containers: await count('container'),
       mounts: (await mountsOf(store)).length,
       additionalStores: store.additional.map(({ path }) => path),
       features: await probeFeatures(),

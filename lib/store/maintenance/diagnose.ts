@@ -247,7 +247,7 @@ async function guessRecord(store: Store, key: Key): Promise<Records[ObjectKind] 
   return fields && { ...common, parent: used, ...fields };
 }
 
-/** With the lock held. Gives what was wrong with the record if it has been rebuilt. A wrong guess is not written. */
+/** With the lock held: rebuilds a damaged record, and returns what was wrong. A guess that fails its checks is not written. */
 export async function rebuildRecord(store: Store, key: Key): Promise<string | undefined> {
   const problem = await findRecord(store, key.kind, key.id).then(
     () => undefined,

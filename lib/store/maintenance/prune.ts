@@ -66,7 +66,7 @@ type Shared = ReadonlySet<string | undefined>;
 class Pruning<T> {
   readonly result: PruneResult = { removed: [], bytes: 0 };
   readonly #sizes = new Map<string, number>();
-  /** It is never committed, and so tells what the real removals would take. */
+  /** Collects what a dry run would remove. It is never committed. */
   readonly #dryRunRemoval: Removal;
 
   constructor(

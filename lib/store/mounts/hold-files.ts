@@ -14,7 +14,7 @@ import { findAnywhere } from '../records/records.js';
 import type { Store } from '../store.js';
 
 const KEEP = '.keep';
-/** Not a hold. It says that some namespace has the mount only for the sake of holders in others. */
+/** A marker among the holds: some namespace has kept the mount only because holders in other namespaces need it. */
 export const LEFT_FOR_OTHERS = 'left-for-others';
 
 export interface Hold {
@@ -51,7 +51,12 @@ export async function isBeingWritten(store: Store, id: string): Promise<boolean 
 }
 
 /** Whether a hold is alive, or undefined if that cannot be determined. */
-async function isAlive(store: Store, id: string, name: string, hold: Hold): Promise<boolean | undefined> {
+async function isAlive(
+  store: Store,
+  id: string,
+  name: string,
+  hold: Omit<Hold, 'presumed'>,
+): Promise<boolean | undefined> {
   const [, processes, boot] = name.split('_');
   if (boot !== bootId()) return false;
   if (!hold.persistent) return Lock.isHeld(hold.path);
@@ -71,14 +76,7 @@ export async function readHolds(store: Store, id: string, sweep: boolean): Promi
   for (const name of names.filter((each) => each !== LEFT_FOR_OTHERS)) {
     const [namespace, path] = [Number.parseInt(name, 10), store.path('holds', id, name)];
     const local = linked || namespace === mountNamespace();
-    const hold = {
-      path,
-      namespace,
-      settingsKey: name.split('_')[3],
-      persistent: name.endsWith(KEEP),
-      local,
-      presumed: false,
-    };
+    const hold = { path, namespace, settingsKey: name.split('_')[3], persistent: name.endsWith(KEEP), local };
     const alive = local && !mounted ? false : await isAlive(store, id, name, hold);
     (alive === false ? dead : live).push({ ...hold, presumed: alive === undefined });
   }

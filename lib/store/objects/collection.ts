@@ -19,9 +19,8 @@ const MAX_MATCHES_NAMED = 10;
 async function nearestToHost<T>(images: T[]): Promise<T | undefined> {
   if (images.length < 2) return images[0];
   const distanceOf = async (image: T): Promise<number> => {
-    const platform = platformOf(
-      parseConfig(await (image as { rawConfig(): Promise<Buffer> }).rawConfig(), 'the config'),
-    );
+    const config = await (image as { rawConfig(): Promise<Buffer> }).rawConfig();
+    const platform = platformOf(parseConfig(config, 'the config'));
     return platform ? platformDistance(hostPlatform(), platform) : Infinity;
   };
   const distances = await Promise.all(images.map(distanceOf));

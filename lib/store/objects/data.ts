@@ -176,11 +176,10 @@ export class Metadata {
 
   /** Gives the value, or undefined if none has been set. */
   get(): Promise<unknown> {
-    return operation(
-      'metadata.get',
-      async () =>
-        (await readRecord<{ value?: unknown }>(join(this.#owner.directory(), METADATA_FILE), () => true))?.value,
-    );
+    return operation('metadata.get', async () => {
+      const path = join(this.#owner.directory(), METADATA_FILE);
+      return (await readRecord<{ value?: unknown }>(path, () => true))?.value;
+    });
   }
 
   /** Replaces the value. `undefined` clears it. */

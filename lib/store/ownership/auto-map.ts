@@ -24,13 +24,9 @@ async function highestListed(node: Node | undefined): Promise<number> {
   if (node?.type !== 'file' || node.size > MAX_ACCOUNT_BYTES) return 0;
   let text = '';
   for await (const chunk of contentOf(node)) text += chunk.toString('latin1');
-  const ids = text.split('\n').flatMap((line) =>
-    line
-      .split(':')
-      .slice(2, 4)
-      .filter((field) => /^\d+$/.test(field)),
-  );
-  return ids.map(Number).reduce((most, id) => (id === NOBODY ? most : Math.max(most, id)), 0);
+  const fields = text.split('\n').flatMap((line) => line.split(':').slice(2, 4));
+  const ids = fields.filter((field) => /^\d+$/.test(field)).map(Number);
+  return ids.reduce((most, id) => (id === NOBODY ? most : Math.max(most, id)), 0);
 }
 
 async function sizeNeeded(store: Store, top: ResolvedLayer | undefined, task: TaskContext): Promise<number> {

@@ -1,4 +1,4 @@
-// What is known of the forms in which layers and images travel.
+// Records the compressed blobs that a layer has been seen as, and the manifests of an image.
 
 import { rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
@@ -24,7 +24,7 @@ const MAX_LOCATIONS = 16;
 const folderOf = (store: Store, { kind, id }: Key): string =>
   join(store.directory(kind, id), DIGEST_FOLDERS[kind] as string);
 
-/** One that is damaged is left out. */
+/** Lists the blobs that are known to hold a layer. A damaged note is left out. */
 export async function knownBlobs(store: Store, id: string): Promise<KnownBlob[]> {
   const key = { kind: 'layer', id } as const;
   const read = (digest: Digest) => {

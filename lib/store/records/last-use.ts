@@ -7,7 +7,7 @@ import { recordPath } from './records.js';
 
 const pathOf = (store: Store, id: string): string => recordPath(store.directory('image', id), 'image');
 
-/** It cannot fail: the image may be gone or in an additional store, and the disk may be read-only. */
+/** Marks an image as used. It never fails, since the image may be gone or in an additional store, or the disk read-only. */
 export async function noteUse(store: Store, imageId: string): Promise<void> {
   const now = new Date();
   await (async () => utimes(pathOf(store, imageId), now, now))().catch(() => {});

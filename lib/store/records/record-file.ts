@@ -23,13 +23,13 @@ export function unlessDamaged<T>(promise: Promise<T>): Promise<T | undefined> {
   return promise.catch((error) => (isDamage(error) ? undefined : Promise.reject(error)));
 }
 
-/** The same, or if it fails because something is not found. */
+/** Like `unlessDamaged`, but also undefined if it fails with `NOT_FOUND`. */
 export function unlessGone<T>(promise: Promise<T>): Promise<T | undefined> {
   const isGone = (error: unknown): boolean => error instanceof OvermountError && error.code === 'NOT_FOUND';
   return unlessDamaged(promise).catch((error) => (isGone(error) ? undefined : Promise.reject(error)));
 }
 
-/** Undefined if the file is absent. */
+/** Reads a JSON object. Returns undefined if the file is absent, and fails with `DAMAGED` if it is not valid. */
 export async function readRecord<T>(path: string, isValid: (record: Record<string, unknown>) => boolean) {
   const bytes = await ifExists(readFile(path)).catch((error) => {
     throw error.code === 'EISDIR' ? damaged(path, 'is a directory') : error;

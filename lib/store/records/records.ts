@@ -107,7 +107,7 @@ export function notFound(kind: ObjectKind, name: string): OvermountError {
   return new OvermountError('NOT_FOUND', `no ${kind} is known as ${quote(name)}`);
 }
 
-/** In the store, or else in the first additional store that has it. */
+/** Reads a record from the store, or else from the first additional store that has it. */
 export async function findAnywhere<K extends ObjectKind>(
   store: Store,
   kind: K,
@@ -215,18 +215,14 @@ export async function layersBottomUp(store: Store): Promise<Map<string, string |
   const bottomUp = new Set<string>();
   for (const top of parents.keys()) {
     const chain = new Set<string>();
-    for (
-      let id: string | undefined = top;
-      id && parents.has(id) && !bottomUp.has(id) && !chain.has(id);
-      id = parents.get(id)
-    )
-      chain.add(id);
+    const isNew = (id: string): boolean => parents.has(id) && !bottomUp.has(id) && !chain.has(id);
+    for (let id: string | undefined = top; id && isNew(id); id = parents.get(id)) chain.add(id);
     for (const id of [...chain].reverse()) bottomUp.add(id);
   }
   return new Map([...bottomUp].map((id) => [id, parents.get(id)]));
 }
 
-/** What an object keeps from being removed. */
+/** The objects that cannot be removed while this one exists. */
 export function dependenciesOf<K extends ObjectKind>(kind: K, record: Records[K]): Key[] {
   const { parent, layer = parent, image } = record as Partial<LayerRecord & ContainerRecord>;
   return [

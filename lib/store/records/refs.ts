@@ -8,7 +8,7 @@ import { namesIn } from '../../common/list-directory.js';
 import { removeTree } from '../../sys/io/batch.js';
 import type { Store } from '../store.js';
 import { isDamage } from './record-file.js';
-import { dependenciesOf, findRecord, hasObject, idsOf, type Records, sameKey } from './records.js';
+import { dependenciesOf, findRecord, hasObject, idsOf, keyName, type Records, sameKey } from './records.js';
 import { isId, type Key, type ObjectKind } from './schema.js';
 
 /** The folders in which a layer notes each form of its tar, and an image keeps its manifests, by SHA-256. */
@@ -23,26 +23,24 @@ export type Target = Key | Digest | Bucket;
 
 export const bucketOf = (id: string): Bucket => `id:${id.slice(0, 2)}`;
 
-/** Sorted. `prefix` must be a valid ID. */
+/** Lists the IDs that begin with `prefix`, sorted. `prefix` must itself be a valid ID. */
 export async function idsBeginning(store: Store, kind: ObjectKind, prefix: string): Promise<string[]> {
   if (prefix.length < 2) return (await idsOf(store, kind)).filter((id) => id.startsWith(prefix));
   const names = await namesIn(folderOf(store, bucketOf(prefix)));
   const ids: string[] = [];
-  for (const key of names
-    .filter((name) => name.startsWith(`${kind}-${prefix}`))
-    .sort()
-    .map(parseKey)) {
+  for (const name of names.filter((each) => each.startsWith(`${kind}-${prefix}`)).sort()) {
+    const key = parseKey(name);
     if (key && (await hasObject(store, key))) ids.push(key.id);
   }
   return ids;
 }
 
 function folderOf(store: Store, target: Target): string {
-  return store.path('refs', typeof target === 'string' ? target.replace(':', '-') : `${target.kind}-${target.id}`);
+  return store.path('refs', typeof target === 'string' ? target.replace(':', '-') : keyName(target));
 }
 
 export function refPath(store: Store, target: Target, from: Key): string {
-  return join(folderOf(store, target), `${from.kind}-${from.id}`);
+  return join(folderOf(store, target), keyName(from));
 }
 
 export function parseKey(name: string): Key | undefined {
@@ -50,7 +48,7 @@ export function parseKey(name: string): Key | undefined {
   return isId(id) ? { kind: kind as ObjectKind, id } : undefined;
 }
 
-/** With the lock held. Durable on return. */
+/** Creates these files of refs/, and syncs them. Call it with the lock held. */
 export async function addRefs(store: Store, paths: readonly string[]): Promise<void> {
   for (const path of paths) {
     await mkdir(dirname(path), { recursive: true, mode: store.modes.directory });
@@ -68,7 +66,7 @@ export async function digestsOf(store: Store, { kind, id }: Key, folder = DIGEST
     .sort();
 }
 
-/** All that an object is found by. */
+/** The digests by which an object can be found. */
 async function allDigestsOf(store: Store, key: Key): Promise<Digest[]> {
   return [...(await digestsOf(store, key)), ...(key.kind === 'image' ? await digestsOf(store, key, INDEX_FOLDER) : [])];
 }
@@ -85,7 +83,7 @@ async function refersTo(store: Store, from: Key, target: Target): Promise<boolea
     const record = await findRecord(store, from.kind, from.id);
     return record !== undefined && dependenciesOf(from.kind, record).some((key) => sameKey(key, target));
   } catch (error) {
-    // An object whose record is damaged is taken at its word.
+    // The record is damaged, so trust the file in refs/.
     if (isDamage(error)) return true;
     throw error;
   }

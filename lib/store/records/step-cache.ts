@@ -18,7 +18,7 @@ export interface CachedStep {
   paths?: string[] | undefined;
 }
 
-/** It may have come from a registry, and its keys become names of files. */
+/** Validates a step strictly, since it may have come from a registry and its keys become file names. */
 export function isCachedStep({ layer, created, keys, paths = [] }: Record<string, unknown>): boolean {
   const areAll = (list: unknown, pattern: RegExp): boolean =>
     Array.isArray(list) && list.every((each) => typeof each === 'string' && pattern.test(each));
@@ -27,7 +27,7 @@ export function isCachedStep({ layer, created, keys, paths = [] }: Record<string
   return isId(layer) && areAll([created], /^\d{4}-[\d:.TZ-]+$/) && hasKeys && areAll(paths, /^\//);
 }
 
-/** If not, no key is worth working out. */
+/** Whether any step is cached at this place. If none is, the caller need not compute a key. */
 export async function hasSteps(store: Store, place: string): Promise<boolean> {
   return (await ifExists(stat(store.path(STEPS, place)))) !== undefined;
 }
@@ -41,7 +41,7 @@ export async function touchStep(store: Store, place: string, key: string): Promi
   await ifExists(utimes(store.path(STEPS, place, key), now, now));
 }
 
-/** Neither atomic nor synced, since one that is torn, or that gc takes meanwhile, is a miss too. */
+/** Writes a step under each of its keys. It is neither atomic nor synced, since a torn or missing entry is only a miss. */
 export async function rememberStep(store: Store, place: string, step: CachedStep): Promise<void> {
   const text = JSON.stringify(step);
   const write = (key: string) => ifExists(writeFile(store.path(STEPS, place, key), text, { mode: 0o600 }));

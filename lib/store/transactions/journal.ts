@@ -67,7 +67,7 @@ export async function replayJournal(disk: Disk): Promise<void> {
   if (!journal) return;
   try {
     for (const step of journal.steps) {
-      // It has been thrown out already, and what has its name now is its replacement.
+      // The old object has been moved to tmp/ already, and what is at its path is the replacement.
       const isDone = 'to' in step && step.to.startsWith('tmp/') && existsSync(join(disk.root, step.to));
       if (!isDone) await ifExists(perform(disk.root, step));
     }

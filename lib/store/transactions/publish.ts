@@ -5,7 +5,15 @@ import { ifExists, OvermountError } from '../../common/errors.js';
 import type { FileUpdate } from '../records/blobs.js';
 import { noteUse } from '../records/last-use.js';
 import { history, indexPath, planNames } from '../records/names.js';
-import { dependenciesOf, findRecord, getRecord, type LayerRecord, type Records, sameKey } from '../records/records.js';
+import {
+  dependenciesOf,
+  findRecord,
+  getRecord,
+  keyName,
+  type LayerRecord,
+  type Records,
+  sameKey,
+} from '../records/records.js';
 import { addRefs, bucketOf, DIGEST_FOLDERS, INDEX_FOLDER, refPath, sweepRefs, type Target } from '../records/refs.js';
 import type { Key, ObjectKind } from '../records/schema.js';
 import type { Store } from '../store.js';
@@ -33,7 +41,7 @@ function targetsOf({ kind, id, record, files }: Staged): Target[] {
   return [bucketOf(id), ...dependenciesOf(kind, record), ...digests.map((path) => `sha256:${basename(path)}` as const)];
 }
 
-/** Another process may have published the same object meanwhile. Then it gains what it lacks. */
+/** Plans moving a staged object into place. If the store has it already, that copy gains the files and names that it lacks. */
 async function planObject(store: Store, plan: Plan, staged: Staged, replacing: boolean): Promise<void> {
   const { kind, id, record, names } = staged;
   const final = store.directory(kind, id);
@@ -67,10 +75,10 @@ export async function publish(store: Store, all: readonly Staged[], removal?: Re
   await using plan = new Plan(store);
   await removal?.addTo(plan);
   const refs: string[] = [];
-  const own = new Set(all.map(({ kind, id }) => `${kind}-${id}`));
+  const own = new Set(all.map(keyName));
   for (const staged of all) {
     for (const { kind, id } of dependenciesOf(staged.kind, staged.record)) {
-      if (!own.has(`${kind}-${id}`)) await getRecord(store, kind, id);
+      if (!own.has(keyName({ kind, id }))) await getRecord(store, kind, id);
     }
     await planObject(store, plan, staged, removal?.taken.some((key) => sameKey(key, staged)) ?? false);
     refs.push(...targetsOf(staged).map((target) => refPath(store, target, staged)));
