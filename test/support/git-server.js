@@ -10,9 +10,10 @@ const WHO = ['-c', 'user.name=test', '-c', 'user.email=test@example.test', '-c',
 
 /**
  * `main` has README, an executable and a symlink. The annotated tag `v1` is one commit behind it, and the branch `side`
- * adds docs/. With `authorization`, a request must have that header. `git` and `commit` change it.
+ * adds docs/. With `authorization`, a request must have that header, and with `challenges` is asked for it. `git` and
+ * `commit` change the repository. /old.git redirects to it.
  */
-export async function serveGit({ authorization } = {}) {
+export async function serveGit({ authorization, challenges = false } = {}) {
   const [served, work] = [tempDir(), treeOf({ README: 'one', tool: 'tool', link: '-> README' })];
   const git = (...args) => run('git', [...WHO, '-C', work, ...args]).trim();
   const commit = (script) =>
@@ -28,7 +29,10 @@ export async function serveGit({ authorization } = {}) {
     const { method, headers } = request;
     const [path, query = ''] = request.url.split('?');
     requests.push(`${method} ${path}`);
-    if (headers.authorization !== authorization) return response.writeHead(403).end();
+    if (path.startsWith('/old.git'))
+      return response.writeHead(301, { location: `/repo.git${request.url.slice(8)}` }).end();
+    if (headers.authorization !== authorization)
+      return response.writeHead(challenges ? 401 : 403, { 'www-authenticate': 'Basic realm="git"' }).end();
     const env = {
       ...{ PATH: process.env.PATH, GIT_PROJECT_ROOT: served, GIT_HTTP_EXPORT_ALL: '1', REQUEST_METHOD: method },
       ...{

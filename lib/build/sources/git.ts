@@ -50,6 +50,8 @@ const emptyIfFailed = (error: OvermountError) => (error.code === 'NETWORK_FAILED
 
 interface GitOptions extends Pick<ProgramOptions, 'onStdout' | 'signal'> {
   config?: [key: string, value: string][];
+  /** Set for the second attempt, after the server has answered the login with a redirect. */
+  isRedirected?: boolean;
 }
 
 export class GitSource implements RemoteSource {
@@ -195,8 +197,12 @@ export class GitSource implements RemoteSource {
     );
   }
 
-  /** git's setting for the login. It is for the address's own server alone, so a submodule elsewhere is not sent it. */
-  #authorization(): [string, string][] {
+  /**
+   * git's settings for the login. It is for the address's own server alone, so a submodule elsewhere is not sent it.
+   * git would send a header on to wherever a redirect leads, so with the header it follows none. After a redirect it
+   * gets a credential helper instead, which it asks only on behalf of that server.
+   */
+  #loginSettings(isRedirected: boolean): [string, string][] {
     if (!/^https?:/i.test(this.#remote)) return [];
     const { origin, host, username, password } = new URL(this.#address.remote);
     const secret = (name: string) =>
@@ -204,10 +210,22 @@ export class GitSource implements RemoteSource {
     const token = secret('GIT_AUTH_TOKEN');
     const login = username ? percentDecode(`${username}:${password}`) : token && `x-access-token:${token}`;
     const header = secret('GIT_AUTH_HEADER') ?? (login && `Basic ${Buffer.from(login).toString('base64')}`);
-    return header ? [[`http.${origin}/.extraHeader`, `Authorization: ${header}`]] : [];
+    if (!header) return [];
+    if (!isRedirected)
+      return [
+        [`http.${origin}/.extraHeader`, `Authorization: ${header}`],
+        [`http.${origin}/.followRedirects`, 'false'],
+      ];
+    const basic = Buffer.from(/^Basic (.*)$/i.exec(header)?.[1] ?? '', 'base64').toString();
+    const [, user, word] = /^([^:\n\0]*):([^\n\0]*)$/.exec(basic) ?? [];
+    if (user === undefined) return [];
+    return [
+      ['overmount.login', `username=${user}\npassword=${word}`],
+      [`credential.${origin}.helper`, '!git config overmount.login; :'],
+    ];
   }
 
-  async #environment(config: [string, string][]): Promise<NodeJS.ProcessEnv> {
+  async #environment({ config = [], isRedirected = false }: GitOptions): Promise<NodeJS.ProcessEnv> {
     const { agents, http } = this.#resources;
     const settings = [
       // A download is kept as one file, so that the limit on a file's size bounds it.
@@ -215,7 +233,7 @@ export class GitSource implements RemoteSource {
       // Maintenance would go on in the background, outside the process group that ends with the build.
       ...Object.entries({ 'gc.auto': '0', 'maintenance.auto': 'false' }),
       ...Object.entries({ 'http.lowSpeedLimit': '1', 'http.lowSpeedTime': `${Math.ceil(http.stallTimeout / 1000)}` }),
-      ...this.#authorization(),
+      ...this.#loginSettings(isRedirected),
       ...config,
     ];
     const numbered = settings.flatMap(([key, value], at) => [
@@ -234,20 +252,22 @@ export class GitSource implements RemoteSource {
     };
   }
 
-  async #git(cwd: string, args: string[], { config = [], ...options }: GitOptions = {}): Promise<string> {
+  async #git(cwd: string, args: string[], options: GitOptions = {}): Promise<string> {
     const { task, secrets } = this.#resources;
     const blocks = Math.ceil((task.limits.bytes + PACK_OVERHEAD) / 512);
     const bound = Number.isFinite(blocks) && args[0] !== 'checkout' ? `${blocks}` : 'unlimited';
     const { status, stdout, stderr } = await runProgram('/bin/sh', ['-c', LAUNCHER, bound, ...args], {
       cwd,
-      env: await this.#environment(config),
+      env: await this.#environment(options),
       session: 'dies-with-parent',
-      signal: task.signal,
-      ...options,
+      signal: options.signal ?? task.signal,
+      onStdout: options.onStdout,
     });
     if (status === 0) return stdout.toString();
     if (status === NOT_INSTALLED)
       throw new OvermountError('UNSUPPORTED', 'a git repository needs the program git, which is not on PATH');
+    if (!options.isRedirected && /returned error: 30\d/.test(stderr))
+      return this.#git(cwd, args, { ...options, isRedirected: true });
     if (stderr.includes('File too large'))
       throw limitError(task.limits, 'bytes', `the download from ${quote(this.#remote)}`);
     const reason = secrets
@@ -255,6 +275,7 @@ export class GitSource implements RemoteSource {
       .slice(-1000)
       .trim()
       .replace(/\s*\n\s*/g, ' ');
-    throw new OvermountError('NETWORK_FAILED', `git ${args[0]} failed for ${quote(this.#remote)}: ${reason}`);
+    const advice = options.isRedirected ? '; the server redirects, so if a login is needed, use the new address' : '';
+    throw new OvermountError('NETWORK_FAILED', `git ${args[0]} failed for ${quote(this.#remote)}: ${reason}${advice}`);
   }
 }
