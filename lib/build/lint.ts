@@ -1,13 +1,12 @@
 // Goes through a Containerfile without building or pulling, to find what is wrong with it.
 
-import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { normalizeError, OvermountError, throwIfAborted } from '../common/errors.js';
 import { resolveLimits } from '../common/limits.js';
 import { quote } from '../common/text.js';
 import { hostPlatform } from '../oci/platform.js';
 import { parseReference } from '../oci/reference.js';
+import { makeTemporaryDirectory } from '../store/temporary.js';
 import { openMainContext } from './context.js';
 import { Arguments } from './language/arguments.js';
 import { type Containerfile, parseContainerfile, type StagePlan, triggerOf } from './language/containerfile.js';
@@ -147,20 +146,13 @@ function checkName(named: Named): Named {
   return named;
 }
 
-async function temporaryDirectory() {
-  const path = await mkdtemp(join(tmpdir(), 'overmount-check-'));
-  return { path, [Symbol.asyncDispose]: () => rm(path, { recursive: true, force: true }) };
-}
-
 export async function lint(options: BuildSettings): Promise<BuildProblem[]> {
   const linter = new Linter();
   try {
     // Secrets are read only to fetch a context. Otherwise a check must pass where they are not at hand.
     const secrets = isGit(options.context) || isUrl(options.context) ? options.secrets : undefined;
-    await using resources = await BuildResources.open(
-      { ...options, secrets },
-      resolveLimits(options.limits),
-      temporaryDirectory,
+    await using resources = await BuildResources.open({ ...options, secrets }, resolveLimits(options.limits), () =>
+      makeTemporaryDirectory(tmpdir()),
     );
     const { text, origin, tree } = await openMainContext(resources, options);
     const file = parseContainerfile(text, origin, linter.note);

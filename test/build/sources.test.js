@@ -1,4 +1,5 @@
 // Where a build's files and times come from: contexts that are no directory, URLs, and SOURCE_DATE_EPOCH.
+import { readdirSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { gzipSync } from 'node:zlib';
 import { checkBuild } from 'overmount';
@@ -7,8 +8,9 @@ import { contextOf, testBuilder } from '../support/build.js';
 import { command } from '../support/cli.js';
 import { listen } from '../support/fake-registry.js';
 import { serveGit } from '../support/git-server.js';
+import { machine, SUBORDINATE } from '../support/machine.js';
 import { fails, needs } from '../support/system.js';
-import { file, namesIn, symlink, tar } from '../support/tar.js';
+import { dir, file, namesIn, symlink, tar } from '../support/tar.js';
 import { outline } from '../support/tree.js';
 
 needs('mount', 'busybox', 'git');
@@ -53,6 +55,19 @@ describe('the context "-"', () => {
     await fails(make('', { context: '-', input: ARCHIVE, file: outside }), 'NOT_FOUND', 'has no');
   });
 
+  test.each([SUBORDINATE, {}])('works for a user who is not root, and leaves nothing', { tags: ['slow'] }, (files) => {
+    const { home, ok } = machine(files);
+    const archive = tar(
+      file('Dockerfile', COPY_ALL),
+      dir('closed/', { mode: 0o555 }),
+      file('closed/a', 'a', { uid: 7 }),
+    );
+    writeFileSync(`${home}/c.tar`, archive);
+    const script = `cd; mkdir tmp; TMPDIR=~/tmp overmount build --check - < c.tar
+      cat c.tar | overmount build -q -o - - | tar xO closed/a`;
+    expect([ok(['sh', '-ec', script]), readdirSync(`${home}/tmp`)]).toEqual(['No problems found.\na', []]);
+  });
+
   test('is a Containerfile with an empty context, for the command too', async () => {
     const attempt = (input, ...flags) => command().attempt(['build', ...flags, '-'], { input, encoding: 'buffer' });
     const input = Buffer.from(`\ufeff${COPY_ALL}\r\nCOPY <<E /f\r\nE\r\n`);
@@ -68,6 +83,37 @@ test('the context may be a git repository or a URL', { tags: ['slow'] }, async (
   expect(outline((await make('', { context: `${git}#main:app` })).tree)).toEqual({ Dockerfile: COPY_ALL });
   expect((await make('', { context: `${url}/c.tar` })).tree.a.content).toBe('a');
   expect((await make('', { context: `${url}/file` })).config.Labels).toEqual({ a: '1' });
+});
+
+describe('a login', { tags: ['slow'] }, () => {
+  const TOKEN = { GIT_AUTH_TOKEN: { value: 'hunter2' } };
+  const REFS = '/info/refs?service=git-upload-pack';
+
+  test.each([TOKEN, { GIT_AUTH_HEADER: { value: 'Bearer hunter2' } }])(
+    'for git stays behind at a redirect',
+    async (secrets) => {
+      // This server refuses any request that has a login.
+      const [{ make }, { url: moved }] = [await testBuilder(), await serveGit()];
+      const { url } = await serve({ [`/r.git${REFS}`]: [302, { location: moved + REFS }] });
+      expect((await make(`FROM scratch\nADD ${url}/r.git /`, { secrets })).tree.README.content).toBe('two\n');
+    },
+  );
+
+  test('for git follows a repository that is renamed on its own server, and is not given to another that asks', async () => {
+    const authorization = `Basic ${btoa('x-access-token:hunter2')}`;
+    const [{ make }, { url }] = [await testBuilder(), await serveGit({ authorization, challenges: true })];
+    const add = (address) => make(`FROM scratch\nADD ${address} /`, { secrets: TOKEN });
+    expect((await add(url.replace('repo.git', 'old.git'))).tree.README.content).toBe('two\n');
+    const other = await serve({ [`/r.git${REFS}`]: [302, { location: url + REFS }] });
+    await fails(add(`${other.url}/r.git`), 'NETWORK_FAILED', 'use the new address');
+  });
+
+  test('for a URL stays behind at a redirect', async () => {
+    const [{ make }, moved] = [await testBuilder(), await serve({ '/f': [200, {}, 'f'] })];
+    const first = await serve({ '/f': [302, { location: `${moved.url}/f` }] });
+    await make(`FROM scratch\nADD ${first.url}/f /`, { secrets: { 'HTTP_AUTH_TOKEN_127.0.0.1': { value: 'ours' } } });
+    expect([first.requests, moved.requests]).toEqual([['GET Bearer ours'], ['GET']]);
+  });
 });
 
 test('an empty source is the whole context, and a directory that is wholly ignored does not exist', async () => {
