@@ -98,22 +98,12 @@ async function findContainerfile(root: Root, context: string, file: string | und
 const openRoot = (path: string, label: string): Promise<Root> =>
   Root.open(path).catch((error) => Promise.reject(inContext(error, label)));
 
-function patternsIn(ignore: Found | undefined): string[] {
-  const patterns = ignore ? parseIgnoreFile(ignore.bytes, quote(ignore.path)) : [];
-  checkBound('patterns', patterns.length, `the number of patterns in ${quote(ignore?.path ?? '')}`);
-  return patterns;
-}
+const ignoreFilesIn = (context: string): string[] => IGNORE_FILES.map((name) => join(context, name));
 
 /** For a directory that is a named context. */
 export async function readIgnoreFile(context: string, label: string): Promise<string[]> {
   using root = await openRoot(context, label);
-  return patternsIn(
-    await firstOf(
-      root,
-      context,
-      IGNORE_FILES.map((name) => join(context, name)),
-    ),
-  );
+  return await exclusionsOf(root, context, undefined, ignoreFilesIn(context));
 }
 
 function decoded({ path, bytes }: Found): Pick<MainContext, 'text' | 'origin'> {
@@ -125,8 +115,12 @@ function decoded({ path, bytes }: Found): Pick<MainContext, 'text' | 'origin'> {
 async function exclusionsOf(root: Root, context: string, ignoreFile: string | undefined, defaults: string[]) {
   const isNamed = ignoreFile !== undefined;
   const found = await firstOf(root, context, isNamed ? [ignoreFile] : defaults, isNamed);
-  if (found || !isNamed) return patternsIn(found);
-  throw new OvermountError('NOT_FOUND', `${quote(ignoreFile)} does not exist`, { path: ignoreFile });
+  if (!found && isNamed)
+    throw new OvermountError('NOT_FOUND', `${quote(ignoreFile)} does not exist`, { path: ignoreFile });
+  if (!found) return [];
+  const patterns = parseIgnoreFile(found.bytes, quote(found.path));
+  checkBound('patterns', patterns.length, `the number of patterns in ${quote(found.path)}`);
+  return patterns;
 }
 
 async function openDirectory({ context, file, ignoreFile }: BuildSettings): Promise<MainContext> {
@@ -134,10 +128,7 @@ async function openDirectory({ context, file, ignoreFile }: BuildSettings): Prom
   const isGiven = isUint8Array(file);
   const found = isGiven ? { path: 'Containerfile', bytes: file } : await findContainerfile(root, context, file);
   const own = isGiven ? [] : IGNORE_FILES.map((ending) => found.path + ending);
-  const exclude = await exclusionsOf(root, context, ignoreFile, [
-    ...own,
-    ...IGNORE_FILES.map((name) => join(context, name)),
-  ]);
+  const exclude = await exclusionsOf(root, context, ignoreFile, [...own, ...ignoreFilesIn(context)]);
   return { ...decoded(found), tree: directoryTree(context, LABEL, exclude) };
 }
 

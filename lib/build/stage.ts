@@ -85,7 +85,7 @@ export class Stage implements AsyncDisposable {
 
   /** Call it before `base` and `toImage`, and not after `sourceTree`. */
   seal(): Promise<void> {
-    return during(this.#last, () => this.#stageLayers.seal());
+    return during(this.plan.steps.at(-1) ?? this.plan.from, () => this.#stageLayers.seal());
   }
 
   sourceTree(): Promise<SourceTree> {
@@ -107,10 +107,6 @@ export class Stage implements AsyncDisposable {
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.#stageLayers[Symbol.asyncDispose]();
-  }
-
-  get #last(): Instruction {
-    return this.plan.steps.at(-1) ?? this.plan.from;
   }
 
   /** The base's ONBUILD instructions. Their errors name the line of the FROM. */

@@ -1,4 +1,4 @@
-// Sizes and ID maps as storage.conf and the command write them.
+// Sizes, ID maps and fields, as storage.conf, Containerfiles and the command write them.
 
 /** Like `10G`, `1.5gb` or `512MiB`. Units are powers of 1024. Undefined if the text is no size. */
 export function parseSize(text: string): number | undefined {
@@ -15,4 +15,16 @@ export function parseIdRanges(text: string): { containerId: number; hostId: numb
     hostId: Number(outside),
     size: Number(size),
   }));
+}
+
+/** Splits `NAME=VALUE` at its first "=". Without one, the value is undefined. */
+export function splitPair(text: string): [name: string, value: string | undefined] {
+  const [, name = '', value] = /^([^=]*)(?:=(.*))?$/s.exec(text) ?? [];
+  return [name, value];
+}
+
+/** The pairs of BuildKit's `key=value,key`. A field that holds a comma is in double quotes, as in CSV. */
+export function splitFields(text: string): [name: string, value: string | undefined][] {
+  const fields = text.match(/"(?:[^"]|"")*"|[^,]+/g) ?? [];
+  return fields.map((field) => splitPair(field.startsWith('"') ? field.slice(1, -1).replaceAll('""', '"') : field));
 }

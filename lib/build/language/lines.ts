@@ -1,5 +1,6 @@
 // Cuts a Containerfile into instructions. Nothing is expanded here. It is our own because dockerfile-ast, the one
 // parser on npm, disagrees with BuildKit on where heredocs begin and end, and had to be run again after each of those.
+import { splitPair } from '../../common/notation.js';
 import { quote } from '../../common/text.js';
 import { checkBound } from './bounds.js';
 import { atLine, type Heredoc, type Instruction, jsonForm } from './instruction.js';
@@ -48,8 +49,7 @@ function splitFlags(rest: string, mark: string): [Instruction['flags'], text: st
     }
     while (/\s/.test(rest[at] ?? '')) at++;
     if (word === '--') break;
-    const [, name = '', value] = /^--([^=]*)(?:=(.*))?$/s.exec(word) ?? [];
-    flags.push([name, value]);
+    flags.push(splitPair(word.slice('--'.length)));
   }
   return [flags, rest.slice(at)];
 }

@@ -1,6 +1,6 @@
 // One --mount of a RUN, with its variables filled in and its values checked.
 import { posix } from 'node:path';
-import { parseSize } from '../../common/notation.js';
+import { parseSize, splitFields } from '../../common/notation.js';
 import { quote } from '../../common/text.js';
 import { MAX_ID } from '../../sys/files/file-metadata.js';
 import { invalid, isKnown } from './words.js';
@@ -48,15 +48,13 @@ const KEYS: Record<MountType, string[]> = {
 };
 const DEFAULT_MODES = { bind: 0, tmpfs: 0, cache: 0o755, secret: 0o400, ssh: 0o600 };
 
-/** The fields of `key=value,key`. One that holds a comma is in double quotes, as in CSV. */
+/** Each field's expanded value, under the usual spelling of its key. */
 function fieldsOf(text: string, expand: (value: string) => string): Map<string, string> {
   const fields = new Map<string, string>();
-  for (const [field] of text.matchAll(/"(?:[^"]|"")*"|[^,]+/g)) {
-    const plain = field.startsWith('"') ? field.slice(1, -1).replaceAll('""', '"') : field;
-    const [, written = '', value] = /^([^=]*)(?:=(.*))?$/s.exec(plain) ?? [];
+  for (const [written, value] of splitFields(text)) {
     const key = Object.hasOwn(ALIASES, written.toLowerCase()) ? ALIASES[written.toLowerCase()] : written.toLowerCase();
     if (value === undefined && !['ro', 'rw', 'required'].includes(key as string))
-      throw invalid(`--mount takes KEY=VALUE, but got ${quote(plain)}`);
+      throw invalid(`--mount takes KEY=VALUE, but got ${quote(written)}`);
     // Of `ro` and `rw`, the last one counts.
     if (key === 'ro' || key === 'rw') fields.delete(key === 'ro' ? 'rw' : 'ro');
     fields.set(key as string, value === undefined ? 'true' : expand(value));

@@ -14,10 +14,7 @@ const CHANGES_IDS = /\b(chown|chgrp|adduser|useradd|su|gosu|su-exec|runuser|setp
 const rangesOf = (mapping: Mapping | undefined, kind: 'uid' | 'gid') => mapping?.[`${kind}Map`] ?? usableIds(kind);
 
 export function checkIds(mapping: Mapping | undefined, { uid, gid = 0 }: Account): void {
-  for (const [kind, id] of [
-    ['uid', uid],
-    ['gid', gid],
-  ] as const) {
+  for (const [kind, id] of [['uid', uid] as const, ['gid', gid] as const]) {
     if (rangesOf(mapping, kind).some(({ containerId, size }) => id >= containerId && id < containerId + size)) continue;
     const advice = mapping ? "it is outside the repository's mapping" : `it is not mapped here: ${ADVICE}`;
     throw new OvermountError('UNMAPPED_ID', `cannot run as ${kind} ${id}; ${advice}`);

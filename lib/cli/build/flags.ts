@@ -1,11 +1,11 @@
 // The values of build's flags, spelled as in docker buildx and podman.
 import type { OptionValues } from 'commander';
+import { splitPair } from '../../common/notation.js';
 import { quote } from '../../common/text.js';
 import type { BuildOptions, BuildSecret, CacheLocation } from '../../index.js';
 import { warn } from '../display/print.js';
 import { UsageError } from '../session.js';
-import { fieldsOf, splitPair } from './fields.js';
-import { outputOptionsOf } from './output-flag.js';
+import { fieldsOf, outputOptionsOf } from './output-flag.js';
 
 /** For a flag that may be repeated, and may have several items with commas between. */
 const itemsOf = (texts: string[] = []): string[] => texts.flatMap((text) => text.split(',')).filter(Boolean);
@@ -74,6 +74,9 @@ export function buildOptionsOf(flags: OptionValues): Omit<BuildOptions, 'context
     platforms: itemsOf(flags.platform),
     noCacheStages: itemsOf(flags.noCacheFilter),
     capabilities: (capAdd ?? capDrop) && { add: itemsOf(capAdd), drop: itemsOf(capDrop) },
+    // As in Docker, 0 stands for the default.
+    memory: flags.memory || undefined,
+    shmSize: flags.shmSize || undefined,
     ignoreFile: flags.ignorefile,
     args: pairsOf([...(flags.buildArg ?? []), ...epoch], (name) => process.env[name]),
     labels: pairsOf(flags.label, () => ''),

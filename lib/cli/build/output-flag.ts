@@ -1,12 +1,20 @@
-// `--output`, with the keys of docker buildx's exporters.
+// docker buildx's `KEY=VALUE,...` form, and `--output` with the keys of its exporters.
 import type { OptionValues } from 'commander';
+import { splitFields } from '../../common/notation.js';
 import { quote } from '../../common/text.js';
 import type { BuildOutput, BuildPushOptions } from '../../index.js';
 import { warn } from '../display/print.js';
 import { destinationOf, UsageError } from '../session.js';
-import { fieldsOf } from './fields.js';
 
-type Fields = ReturnType<typeof fieldsOf>;
+type Fields = Record<string, string | undefined>;
+
+/** The case of a key does not count. With `keys`, any other is refused. No value is shown, since one may be a secret. */
+export function fieldsOf(flag: string, text: string, keys?: string[]): Fields {
+  const fields = splitFields(text).map(([key, value]) => [key.trim().toLowerCase(), value] as const);
+  if (fields.every(([key, value]) => value !== undefined && (!keys || keys.includes(key))))
+    return Object.fromEntries(fields);
+  throw new UsageError(`${flag} takes KEY=VALUE with commas between${keys ? `, and the keys ${keys.join(', ')}` : ''}`);
+}
 
 const KNOWN_KEYS = [
   'type dest name push push-by-digest registry.insecure tar platform-split source-date-epoch',
