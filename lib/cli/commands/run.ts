@@ -4,6 +4,7 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import { OvermountError } from '../../common/errors.js';
 import { quote } from '../../common/text.js';
 import type { BindMount, Image, TmpfsMount } from '../../index.js';
+import { parsePlatform, platformDistance } from '../../oci/platform.js';
 import { type AttachOptions, attach } from '../attach.js';
 import { byteCount, collect, flagParser, platformOption, quietOption, wholeNumber } from '../flags.js';
 import { type Session, withRepository } from '../session.js';
@@ -88,9 +89,9 @@ function spawnOptions(command: Command): AttachOptions {
 
 async function isFor(image: Image, platform: string | undefined): Promise<boolean> {
   if (platform === undefined) return true;
-  const { os, architecture, variant } = await image.config();
-  const own = [os, architecture, variant];
-  return platform.split('/').every((part, at) => part === (own[at] ?? part));
+  const { os = 'linux', architecture, variant } = await image.config();
+  // An image that states no platform runs on any.
+  return !architecture || platformDistance(parsePlatform(platform), { os, architecture, variant }) < Infinity;
 }
 
 /** Returns the repository's image, or undefined if `--pull` and `--platform` call for pulling it. */
