@@ -2,7 +2,7 @@
 import { throwIfAborted } from '../common/errors.js';
 import { quote } from '../common/text.js';
 import { hostPlatform, platformDistance } from '../oci/platform.js';
-import { getImage, type Image } from '../store/objects/image.js';
+import { getImage } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
 import { storeOf } from '../store/objects/stored-object.js';
 import { namesFrom } from '../store/records/names.js';
@@ -41,7 +41,7 @@ export async function runBuild(repo: Repository, given: BuildSettings): Promise<
   const settings = await withEpoch(resources, file, context);
   const graphs = settings.platforms.map((platform) => new StageGraph(file, settings, platform));
   await using state = new BuildState(repo, settings, resources, context.tree);
-  const push = preparePush(state, names);
+  const push = await preparePush(state, names);
   const steps = new StepLookup(state);
   const built = await buildPlatforms(state, steps, graphs);
 
@@ -51,11 +51,11 @@ export async function runBuild(repo: Repository, given: BuildSettings): Promise<
 
   const isForHost = ({ platform }: PlatformResult) => platform && platformDistance(hostPlatform(), platform) === 0;
   const main = built.find(isForHost) ?? (built[0] as PlatformResult);
-  const others = new Map<PlatformResult, Image>();
-  for (const each of built) if (each !== main) others.set(each, await state.publishTemporarily(each));
+  const others = built.filter((each) => each !== main);
+  const unnamed = await state.publishTemporarily(others);
   throwIfAborted(state.task.signal);
   const image = await getImage(store, await state.publish(main, names));
-  for (const { id } of others.values()) state.temporaryImages.delete(id);
-  const images = built.map((each) => others.get(each) ?? image);
+  for (const { id } of unnamed) state.temporaryImages.delete(id);
+  const images = unnamed.toSpliced(built.indexOf(main), 0, image);
   return { image, images, pushed, buildId: state.id, stages: main.stages, copies: main.copies };
 }

@@ -9,6 +9,7 @@ import { formatPlatform, hostPlatform } from '../oci/platform.js';
 import { parseReference } from '../oci/reference.js';
 import type { Image } from '../store/objects/image.js';
 import { membersOf, pushMembers } from '../transports/copy/multi-platform.js';
+import { openSigner } from '../transports/copy/send-image.js';
 import { storedImage } from '../transports/copy/store-source.js';
 import { type PushResult, pushImage } from '../transports/registry/push.js';
 import { pushSettings } from '../transports/registry/push-settings.js';
@@ -42,12 +43,6 @@ async function* filesOf(state: BuildState, built: readonly PlatformResult[], spl
   }
 }
 
-async function imagesOf(state: BuildState, built: readonly PlatformResult[]): Promise<Image[]> {
-  const images: Image[] = [];
-  for (const each of built) images.push(await state.publishTemporarily(each));
-  return images;
-}
-
 export async function writeOutput(
   state: BuildState,
   built: readonly PlatformResult[],
@@ -61,7 +56,7 @@ export async function writeOutput(
     const files = filesOf(state, built, output.platformSplit);
     return void (await applyTar(files, output.destination, state.task, { layer: false, create: true }));
   }
-  const images = await imagesOf(state, built);
+  const images = await state.publishTemporarily(built);
   const { type: format, destination, compression, level } = output;
   const saved =
     images.length > 1
@@ -71,15 +66,25 @@ export async function writeOutput(
   await saveImages(state.store, [saved], file, { format, signal, compression, level });
 }
 
-/** Checks the options for pushing, and returns a function that pushes to each name. Undefined without `push`. */
-export function preparePush(state: BuildState, names: readonly string[]) {
+/** Checks the options and the keys, and returns a function that pushes to each name. Undefined without `push`. */
+export async function preparePush(state: BuildState, names: readonly string[]) {
   const { repo, options: given, task } = state;
   if (!given.push) return undefined;
+  // Imported late, so that a build which pushes nothing does not load them.
+  const { RegistryDestination } = await import('../transports/registry/registry-destination.js');
+  const { openSigners } = await import('../transports/signatures/signing.js');
   const { tlsVerify = given.tlsVerify, byDigest, ...own } = given.pushOptions ?? {};
-  const settings = pushSettings(repo, { ...given, ...own, tlsVerify, signal: task.signal });
+  const asked = { ...given, ...own, tlsVerify, signal: task.signal };
+  const options = { ...asked, signers: await openSigners(asked) };
+  const settings = pushSettings(repo, options);
   const targets = names.map((name) => ({ ...parseReference(name), ...(byDigest && { tag: undefined }) }));
+  // Nothing is sent yet. This finds a blocked registry, and one whose configuration has no place for a signature.
+  for (const target of targets) {
+    await using destination = await RegistryDestination.open(target, options);
+    await openSigner(destination, options);
+  }
   return async (built: readonly PlatformResult[]): Promise<PushResult[]> => {
-    const [images, pushed] = [await imagesOf(state, built), [] as PushResult[]];
+    const [images, pushed] = [await state.publishTemporarily(built), [] as PushResult[]];
     for (const target of targets) {
       if (images.length > 1) pushed.push(await pushMembers(await membersOf(repo, images), target, settings));
       else pushed.push(await pushImage({ image: images[0] as Image, name: undefined }, target, settings));

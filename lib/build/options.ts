@@ -148,6 +148,10 @@ export interface BuildOptions extends PullOptions {
   network?: 'host' | 'none' | undefined;
   /** Linux capabilities to add to RUN's default set, or to drop from it. */
   capabilities?: Capabilities | undefined;
+  /** The most bytes of memory and swap that each RUN may use. Default: no limit. */
+  memory?: number | undefined;
+  /** The size of each RUN's /dev/shm, in bytes. Default: 64 MiB. */
+  shmSize?: number | undefined;
   /** The OCI runtime's name or path. Default: runc, or else crun. */
   runtime?: string | undefined;
   /**

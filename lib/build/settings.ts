@@ -16,6 +16,7 @@ import { isObject } from '../common/json.js';
 import { formatPlatform, normalizePlatform, type Platform } from '../oci/platform.js';
 import { parseReference } from '../oci/reference.js';
 import { grant } from '../runtime/capabilities.js';
+import { MIN_MEMORY } from '../runtime/options.js';
 import type { BuildOptions } from './options.js';
 
 /** The last second of the year 9999. A config cannot hold a later date. */
@@ -78,7 +79,7 @@ function checkExports(options: BuildOptions): void {
 
 function checkValues(options: BuildOptions): void {
   expectPath('options.context', options?.context);
-  const { file, timestamp } = options;
+  const { file, timestamp, memory, shmSize } = options;
   if (options.input !== undefined && options.context !== '-')
     throw wrongArgument('options.context', '"-" beside input', options.context);
   if (file !== undefined && !isUint8Array(file)) expectPath('options.file', file);
@@ -97,6 +98,8 @@ function checkValues(options: BuildOptions): void {
   for (const [name, check] of Object.entries<Check>(checks))
     eachValue(name, options[name as keyof typeof checks], check);
   if (timestamp !== undefined) expectInteger('options.timestamp', timestamp, MAX_TIMESTAMP);
+  if (memory !== undefined) expectInteger('options.memory', memory, undefined, MIN_MEMORY);
+  if (shmSize !== undefined) expectInteger('options.shmSize', shmSize, undefined, 1);
   if (options.stageLabels && !options.saveStages)
     throw wrongArgument('options.saveStages', 'true beside stageLabels', options.saveStages);
   checkExports(options);
@@ -118,18 +121,11 @@ export type BuildSettings = ReturnType<typeof resolveBuildSettings>;
 
 export function resolveBuildSettings(options: BuildOptions) {
   checkValues(options);
-  const {
-    context,
-    concurrency = Math.max(8, 2 * availableParallelism()),
-    capabilities,
-    hosts,
-    noCacheStages,
-  } = options;
+  const { concurrency = Math.max(8, 2 * availableParallelism()), capabilities, hosts, noCacheStages } = options;
   const [cacheFrom, cacheTo] = [options.cacheFrom ?? [], options.cacheTo ?? []];
   const { platform: _, ...rest } = options;
   return {
     ...rest,
-    context,
     platforms: platformsOf(options),
     args: argumentsOf(options),
     layers: options.layers ?? cacheFrom.length + cacheTo.length > 0,

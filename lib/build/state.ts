@@ -12,7 +12,7 @@ import { noteUse } from '../store/records/last-use.js';
 import { currentNames, ownerOf } from '../store/records/names.js';
 import { hasObject, type ResolvedLayer } from '../store/records/records.js';
 import type { Store } from '../store/store.js';
-import { Lease } from '../store/transactions/lease.js';
+import { Lease, leaseImage } from '../store/transactions/lease.js';
 import { removeObjects } from '../store/transactions/removal.js';
 import { Transaction } from '../store/transactions/transaction.js';
 import { NS_PER_SECOND } from '../sys/files/file-metadata.js';
@@ -34,8 +34,6 @@ export class BuildState implements AsyncDisposable {
   readonly id = randomUUID();
   readonly store: Store;
   readonly task: BuildResources['task'];
-  /** Whether each step is a layer, and is looked up in the cache. */
-  readonly isCaching: boolean;
   /** The time that every new file is to have, if there is one. */
   readonly mtimeNs: bigint | undefined;
   readonly digests: FileDigests;
@@ -44,6 +42,7 @@ export class BuildState implements AsyncDisposable {
   hasAddedToCache = false;
   readonly #slots = new Slots();
   readonly #leases = new Map<string, Promise<Lease>>();
+  readonly #imageLeases: Disposable[] = [];
   readonly #sealed: string[] = [];
   readonly #emptied = new Map<string, Promise<void>>();
 
@@ -55,7 +54,6 @@ export class BuildState implements AsyncDisposable {
   ) {
     this.store = storeOf(repo);
     this.task = resources.task;
-    this.isCaching = options.layers;
     this.mtimeNs = options.timestamp === undefined ? undefined : BigInt(options.timestamp) * NS_PER_SECOND;
     this.digests = new FileDigests(this.store, this.task.signal);
     this.#slots.size = options.concurrency;
@@ -120,17 +118,31 @@ export class BuildState implements AsyncDisposable {
     return id;
   }
 
-  /** Stores an image without a name. If it is new, it is one of `temporaryImages`. */
-  async publishTemporarily(parts: ImageParts): Promise<Image> {
-    const id = hexOf(digestOf(parts.config));
-    if (!(await hasObject(this.store, { kind: 'image', id }))) this.temporaryImages.add(await this.publish(parts, []));
-    return getImage(this.store, id);
+  /** Keeps an image in the store until the build ends. Returns false if it is not there. */
+  async holdImage(id: string): Promise<boolean> {
+    const lease = await leaseImage(this.store, id, this.task.signal);
+    if (lease) this.#imageLeases.push(lease);
+    return lease !== undefined;
+  }
+
+  /** Stores the images without names, and holds them. Those that are new are among `temporaryImages`. */
+  async publishTemporarily(all: readonly ImageParts[]): Promise<Image[]> {
+    const images: Image[] = [];
+    for (const parts of all) {
+      const id = hexOf(digestOf(parts.config));
+      // Twice, since a prune may take the image before it is held.
+      for (let attempt = 0; !(await this.holdImage(id)) && attempt < 2; attempt++)
+        this.temporaryImages.add(await this.publish(parts, []));
+      images.push(await getImage(this.store, id));
+    }
+    return images;
   }
 
   /** The image may have its names by now, so a failure here is only a warning. `gc` takes what is left. */
   async [Symbol.asyncDispose](): Promise<void> {
     for (const lease of await Promise.allSettled(this.#leases.values()))
       if (lease.status === 'fulfilled') lease.value[Symbol.dispose]();
+    for (const lease of this.#imageLeases) lease[Symbol.dispose]();
     await this.#removeUnused().catch((error) => this.warn(`the build's leftovers were not removed: ${error.message}`));
     await this.digests.save().catch((error) => this.warn(`the context's digests were not saved: ${error.message}`));
     if (this.hasAddedToCache && !this.options.signal?.aborted)
@@ -140,7 +152,7 @@ export class BuildState implements AsyncDisposable {
   /** Removes the temporary images and, unless the cache keeps them, the layers that no image uses. */
   async #removeUnused(): Promise<void> {
     const { store } = this;
-    const layers = new Set(this.isCaching ? [] : this.#sealed.toReversed());
+    const layers = new Set(this.options.layers ? [] : this.#sealed.toReversed());
     if (layers.size + this.temporaryImages.size === 0) return;
     await removeObjects(store, async (removal) => {
       for (const id of this.temporaryImages) {

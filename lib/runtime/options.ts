@@ -81,7 +81,7 @@ export interface RuntimeSpecOptions extends CommandOptions {
 }
 
 /** Below this the runtime itself is killed. */
-const MIN_MEMORY = 6 * 2 ** 20;
+export const MIN_MEMORY = 6 * 2 ** 20;
 /** The kernel's PID_MAX_LIMIT. */
 const MAX_PIDS = 2 ** 22;
 const MAX_CPUS = 2 ** 16;

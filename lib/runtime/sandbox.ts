@@ -92,7 +92,7 @@ export interface SandboxOptions extends RuntimeOptions {
 }
 
 /** Runs a command that has no input, in a tree that nothing else uses. If `onOutput` fails, the command is killed. */
-export async function runInSandbox(tree: string, command: SandboxCommand, options: SandboxOptions): Promise<Exit> {
+export async function runInSandbox(tree: string, command: SandboxCommand, options: SandboxOptions): Promise<Outcome> {
   const streams = new CommandStreams(undefined);
   let child: RuntimeProcess | undefined;
   let failure: { error: unknown } | undefined;

@@ -1,14 +1,15 @@
 // The flags that CI scripts pass, and where a result goes.
 import { readFileSync, statSync } from 'node:fs';
+import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { build, load, pull } from 'overmount';
+import { build, load, pruneImages, pull } from 'overmount';
 import { expect, test } from 'vitest';
 import { baseArchive, contextOf, FROM } from '../support/build.js';
 import { command, launch } from '../support/cli.js';
 import { fakeRegistry, LOCAL, refuse } from '../support/fake-registry.js';
 import { openRepo } from '../support/images.js';
 import { byKey, encrypted, newKey, requiring } from '../support/signing/sigstore.js';
-import { fails, needs, tempDir, tempFile } from '../support/system.js';
+import { fails, needs, run, tempDir, tempFile } from '../support/system.js';
 import { tagIf, testEach } from '../support/tags.js';
 import { namesIn } from '../support/tar.js';
 import { outline, treeOf } from '../support/tree.js';
@@ -100,6 +101,26 @@ test.each(['linux/amd64', 'linux/amd64,linux/arm64'])(
   },
 );
 
+test('a wrong key fails before the first step, and a key from a pipe signs every name', async () => {
+  const [repo, registry, steps] = [await openRepo(), await fakeRegistry(), []];
+  const [key, pipe] = [tempFile(encrypted(newKey(), 'word')), join(tempDir(), 'pipe')];
+  const options = { ...LOCAL, context: contextOf(BY_PLATFORM), push: true, onStep: (step) => steps.push(step) };
+  const attempt = (signBySigstorePrivateKey, signPassphrase) =>
+    build(repo, {
+      ...options,
+      name: [`${registry.app}:1`, `${registry.app}:2`],
+      signBySigstorePrivateKey,
+      signPassphrase,
+    });
+  await expect(attempt(key, 'wrong')).rejects.toThrow('cannot sign with the key');
+  await expect(attempt(pipe, 'word')).rejects.toThrow('cannot sign with the key');
+  expect([steps, registry.log]).toEqual([[], []]);
+  run('mkfifo', [pipe]);
+  await Promise.all([attempt(pipe, 'word'), writeFile(pipe, readFileSync(key))]);
+  const [, signatures] = [...registry.manifests].find(([tag]) => tag.endsWith('.sig'));
+  expect(JSON.parse(signatures).layers).toHaveLength(2);
+});
+
 test('a build that fails or is aborted late leaves its names where they were, and no image', async () => {
   const [repo, registry] = [await openRepo(), await fakeRegistry()];
   const [old, fresh] = [`${registry.app}:old`, `${registry.app}:fresh`];
@@ -113,6 +134,46 @@ test('a build that fails or is aborted late leaves its names where they were, an
   await fails(attempt({ push: true, platforms: ['amd64', 'arm64'] }), 'REGISTRY_REFUSED');
   await fails(attempt({ outputs: [{ type: 'oci-archive', destination: join(tempDir(), 'none/x') }] }), 'SYSTEM');
   expect([(await repo.images.list()).map(({ id }) => id), await image.names.list()]).toEqual([[image.id], [old]]);
+});
+
+test('a prune during the push takes nothing, even from a build without layers', async () => {
+  const [repo, registry, removed] = [await openRepo(), await fakeRegistry(), []];
+  registry.on(/^(HEAD|POST) .*blobs/, async (_request, _response, next) => {
+    removed.push(...(await pruneImages(repo)).removed);
+    return next();
+  });
+  const options = { ...LOCAL, context: contextOf('FROM scratch\nLABEL a=1'), layers: true, push: true };
+  const { image, pushed } = await build(repo, { ...options, name: [`${registry.app}:1`, `${registry.app}:2`] });
+  expect([image.layerId, pushed.length, removed]).toEqual([undefined, 2, []]);
+  await image.remove();
+});
+
+test('--shm-size and --memory apply to RUN', { tags: ['slow'] }, async () => {
+  const cli = command();
+  cli.ok('load', '-i', await baseArchive());
+  const attempt = (step, ...flags) => cli.attempt(['build', ...flags, contextOf(`${FROM}RUN ${step}`)]);
+  expect(attempt('grep /dev/shm /proc/mounts', '--shm-size=1g').stderr).toContain('size=1048576k');
+  expect(attempt('dd if=/dev/zero of=/dev/null bs=200M count=1', '-m', '32m').stderr).toContain(
+    '33554432 bytes of memory',
+  );
+});
+
+test('run --platform reads a platform as build does', { tags: ['slow'] }, () => {
+  const cli = command();
+  for (const platform of ['arm64', 'arm'])
+    cli.ok('build', '-q', '--platform', platform, '-t', platform, contextOf(BY_PLATFORM));
+  const isTaken = ([image, platform]) =>
+    !cli.attempt(['run', '--rm', '--pull=never', '--platform', platform, image]).stderr.includes('pulling is off');
+  const right = [
+    ['arm64', 'arm64'],
+    ['arm64', 'linux/aarch64/v8'],
+    ['arm', 'linux/arm/v8'],
+  ];
+  const wrong = [
+    ['arm64', 'amd64'],
+    ['arm', 'linux/arm/v6'],
+  ];
+  expect([...right, ...wrong].filter(isTaken)).toEqual(right);
 });
 
 test('a result file that cannot be written stops the command before it names anything', { tags: ['slow'] }, () => {
@@ -142,6 +203,7 @@ testEach(
     ['--sign-by=ann', 'add --push'],
     ['--cap-add=FLY', 'a capability such as'],
     ['--platform=fast', 'like "linux/amd64"'],
+    ['--ulimit=nofile=1024', 'RUN ulimit'],
     ['--pull=sometimes', '--pull takes'],
   ],
   (flag) => tagIf(!flag.startsWith('--secret'), 'slow'),

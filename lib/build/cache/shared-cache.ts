@@ -53,10 +53,14 @@ export async function exportCache(
   }
   const steps = used.map(({ place, step }) => ({ place, step, chain: chains.get(step.layer) }));
   // With the build's ID, so that no other build has the same images, and removes them under us.
-  const store = (top: ResolvedLayer | undefined, fields: JsonObject) =>
-    state.publishTemporarily({ top, config: configFor(top, { os: OS, comment: state.id, ...fields }) });
-  const images = [await store(undefined, { architecture: LIST, steps })];
-  for (const [at, top] of tops.entries()) images.push(await store(top, { architecture: `chain${at}` }));
+  const partsOf = (top: ResolvedLayer | undefined, fields: JsonObject) => ({
+    top,
+    config: configFor(top, { os: OS, comment: state.id, ...fields }),
+  });
+  const images = await state.publishTemporarily([
+    partsOf(undefined, { architecture: LIST, steps }),
+    ...tops.map((top, at) => partsOf(top, { architecture: `chain${at}` })),
+  ]);
   const target =
     'directory' in location
       ? ({ transport: 'oci', path: location.directory, name: NAME } as const)
@@ -115,6 +119,7 @@ export class SharedCache {
       }
       const image = await pullForBuild(state, location.reference, platform, false);
       state.temporaryImages.add(image.id);
+      await state.holdImage(image.id);
       if (image.layerId !== undefined) await state.lease(image.layerId);
       return { document: parseConfig(await image.rawConfig(), describe(location)) };
     } catch (error) {

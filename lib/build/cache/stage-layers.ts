@@ -46,7 +46,7 @@ export class StageLayers implements AsyncDisposable {
     this.#steps = steps;
     this.top = top;
     this.key = hashOf(CACHE_VERSION, key, state.fixedTime);
-    this.#singleLayer = state.isCaching ? undefined : new Draft(state, top);
+    this.#singleLayer = state.options.layers ? undefined : new Draft(state, top);
   }
 
   addWorkingDirectory(directory: WorkingDirectory): void {
@@ -55,7 +55,7 @@ export class StageLayers implements AsyncDisposable {
 
   /** A step that changes no file. It counts for the cache only through the later steps that it has an effect on. */
   addHistory(description: string): void {
-    const created = this.#state.fixedTime ?? (this.#state.isCaching ? undefined : new Date().toISOString());
+    const created = this.#state.fixedTime ?? (this.#state.options.layers ? undefined : new Date().toISOString());
     this.history.push({ created, created_by: description, empty_layer: true });
   }
 

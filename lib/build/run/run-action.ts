@@ -104,13 +104,15 @@ export class RunAction implements Action {
     await using _mounted = { [Symbol.asyncDispose]: () => this.#mounts.release() };
     await this.#mounts.prepare();
     const { mounts, agent, env: secrets } = this.#mounts;
+    const sharedMemory = options.shmSize ? [{ type: 'tmpfs', target: '/dev/shm', size: options.shmSize } as const] : [];
     await this.#run(runtime, path, {
       ...command,
       env: merged(...this.#proxies, ...(agent ? [`SSH_AUTH_SOCK=${agent}`] : []), ...env, ...secrets),
       network: network === 'none' ? 'none' : options.network,
       account,
       mapping: store.mapping,
-      mounts,
+      memory: options.memory,
+      mounts: [...sharedMemory, ...mounts],
     });
   }
 
@@ -129,10 +131,12 @@ export class RunAction implements Action {
       return shown.length > 0 ? this.#onOutput(shown, stream) : undefined;
     };
     const how = { runtime, stage: () => store.stage(task.signal), onOutput, signal: task.signal };
-    const { exitCode, killer, runtimeError } = await runInSandbox(tree, command, how);
+    const { exitCode, killer, runtimeError, outOfMemory } = await runInSandbox(tree, command, how);
     for (const stream of ['stdout', 'stderr'] as const)
       await abortable(Promise.resolve(onOutput(undefined, stream)), task.signal);
     if (exitCode === 0) return;
+    if (outOfMemory)
+      throw new OvermountError('BUILD_FAILED', `it needed more than its ${command.memory} bytes of memory`);
     const problem = secrets.hide(
       runtimeError ?? (killer ? `the runtime was ended by ${killer}` : `it exited with status ${exitCode}`),
     );

@@ -86,6 +86,6 @@ export class Draft implements AsyncDisposable {
   }
 
   #tapped(tar: Chunks, files: Found[]): Chunks {
-    return this.#state.isCaching ? this.#state.digests.tap(tar, files) : tar;
+    return this.#state.options.layers ? this.#state.digests.tap(tar, files) : tar;
   }
 }

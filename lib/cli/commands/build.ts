@@ -12,7 +12,7 @@ import { buildOptionsOf } from '../build/flags.js';
 import { stepDisplay } from '../build/step-display.js';
 import { json } from '../display/formatting.js';
 import { print, warn } from '../display/print.js';
-import { collect, noEffect, wholeNumber } from '../flags.js';
+import { byteCount, collect, noEffect, wholeNumber } from '../flags.js';
 import { addRegistryFlags, registryOptions } from '../registry-flags.js';
 import { UsageError, withRepository, withTask } from '../session.js';
 import { addSigningFlags, policyOption, policyOptions, signingOptions } from '../signature-flags.js';
@@ -153,6 +153,8 @@ export function addBuildCommand(program: Command): void {
     )
     .option('--cap-add <name>', 'give RUN a capability; may be repeated', collect)
     .option('--cap-drop <name>', 'take a capability from RUN; may be repeated', collect)
+    .option('-m, --memory <size>', 'bound the memory of each RUN, as in 512m', byteCount)
+    .option('--shm-size <size>', "the size of RUN's /dev/shm (default: 64m)", byteCount)
     .option('--runtime <program>', 'the OCI runtime for RUN (default: runc, or else crun)')
     .option('--timestamp <seconds>', 'the time of the image and of the files that it adds', wholeNumber)
     .option('--source-date-epoch <seconds>', 'the same as --build-arg SOURCE_DATE_EPOCH=SECONDS')

@@ -1,4 +1,5 @@
 import { mkdir } from 'node:fs/promises';
+import { ifExists } from '../../common/errors.js';
 import { chainOf } from '../../drivers/index.js';
 import { Lock } from '../../sys/files/lock.js';
 import { BORROWED, type ResolvedLayer, resolveLayer } from '../records/records.js';
@@ -7,6 +8,24 @@ import type { Store } from '../store.js';
 export interface LeaseOptions {
   /** Do not wait for a lazy pull. It is for a mount or a container, which is all that may be made of unverified layers. */
   provisional?: boolean;
+}
+
+/** Not the image's directory, whose lock an older release would wait for while it holds the store's. */
+const imageLockPath = (store: Store, id: string): string => `${store.directory('image', id)}/config.json`;
+
+/** Keeps one of the store's own images from being removed. Undefined if there is no such image. */
+export function leaseImage(store: Store, id: string, signal?: AbortSignal): Promise<Disposable | undefined> {
+  return store.locked(() => ifExists(Lock.acquire(imageLockPath(store, id), { shared: true })), signal);
+}
+
+/** Needs the store's lock. A damaged image counts as free, so that it can be removed. */
+export function isImageLeased(store: Store, id: string): boolean {
+  try {
+    using free = Lock.try(imageLockPath(store, id));
+    return free === undefined;
+  } catch {
+    return false;
+  }
 }
 
 /** Keeps a layer, and so all beneath it, from being removed while it is read or built upon. */

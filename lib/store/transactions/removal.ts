@@ -19,8 +19,10 @@ import { referrersOf, refPath, targetsOf } from '../records/refs.js';
 import type { Key } from '../records/schema.js';
 import type { Store } from '../store.js';
 import { Plan } from './journal.js';
+import { isImageLeased } from './lease.js';
 
 const MAX_USERS_NAMED = 5;
+const LEASED = 'another operation is using it; try again when that ends';
 
 /** The options for removing a container, an image or a layer. */
 export interface RemoveOptions {
@@ -77,10 +79,10 @@ export class Removal implements AsyncDisposable {
     this.#mounts ??= readMountTable();
     const inner = (await this.#mounts).find(({ target }) => own.some((path) => `${target}/`.startsWith(`${path}/`)));
     if (inner) return `something is mounted inside it, on ${quote(inner.target)}; unmount that first`;
-    if (key.kind !== 'layer') return undefined;
+    if (key.kind !== 'layer') return key.kind === 'image' && isImageLeased(store, key.id) ? LEASED : undefined;
     // Leases are only taken under the store's lock, so if none is held now, none will be.
     using unleased = Lock.try(store.directory('layer', key.id));
-    if (!unleased) return 'another operation is using it; try again when that ends';
+    if (!unleased) return LEASED;
     return this.mountOf(key.id, false);
   }
 

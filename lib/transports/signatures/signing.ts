@@ -21,43 +21,60 @@ interface Key {
   put(signature: Signature): Promise<void>;
 }
 
-type Settings = SigningOptions & { signal?: AbortSignal | undefined };
+interface Settings extends SigningOptions {
+  signal?: AbortSignal | undefined;
+  /** From a caller that signs for several destinations. A key that comes through a pipe can be read only once. */
+  signers?: Awaited<ReturnType<typeof openSigners>>;
+}
 
-async function openKeys(destination: ImageDestination, reference: Reference, options: Settings): Promise<Key[]> {
+/** Opens the keys that are given. It fails for one that is missing, or for a wrong passphrase. */
+export async function openSigners(options: SigningOptions & { signal?: AbortSignal | undefined }) {
   const { signBy, signBySigstorePrivateKey: path, signPassphrase: passphrase, signal } = options;
-  const storage = await resolveStorage(options);
-  const keys: Key[] = [];
+  // Unlike other wrong arguments, this one is not shown.
+  if (passphrase !== undefined && (typeof passphrase !== 'string' || passphrase.includes('\n')))
+    throw new TypeError('expected options.signPassphrase to be one line of text');
+  const signers: { gpg?: Signer; sigstore?: Signer } = {};
   if (signBy !== undefined) {
     if (expectString('options.signBy', signBy) === '') throw wrongArgument('options.signBy', "a key's name", signBy);
-    const lookaside = new Lookaside(storage, reference, 'write');
-    const sign = await (await import('../../trust/gpg.js')).gpgSigner(signBy, passphrase, signal);
-    keys.push({ sign, put: ({ digest, data }) => lookaside.add(digest, data) });
+    signers.gpg = await (await import('../../trust/gpg.js')).gpgSigner(signBy, passphrase, signal);
   }
   if (path !== undefined) {
+    const { sigstoreSigner } = await import('../../trust/sigstore/keys.js');
+    signers.sigstore = await sigstoreSigner(expectPath('options.signBySigstorePrivateKey', path), passphrase);
+  }
+  return signers;
+}
+
+async function openKeys(destination: ImageDestination, reference: Reference, options: Settings): Promise<Key[]> {
+  const { signal } = options;
+  const storage = await resolveStorage(options);
+  const { gpg, sigstore } = options.signers ?? (await openSigners(options));
+  const keys: Key[] = [];
+  if (gpg) {
+    const lookaside = new Lookaside(storage, reference, 'write');
+    keys.push({ sign: gpg, put: ({ digest, data }) => lookaside.add(digest, data) });
+  }
+  if (sigstore) {
     if (!usesAttachments(storage, reference))
       throw new OvermountError(
         'SIGNING_FAILED',
         `registries.d has use-sigstore-attachments: false for ${destination.name}`,
       );
-    const { sigstoreSigner } = await import('../../trust/sigstore/keys.js');
     const put = async ({ digest, data, annotations }: Signature): Promise<void> => {
       const blob = blobOf(data);
       await destination.putBlob(blob, { signal });
       const layer = { mediaType: COSIGN_PAYLOAD, digest: blob.digest, size: blob.size, annotations };
       await addLayers(destination, tagFor(digest, '.sig'), [layer], { signal });
     };
-    keys.push({ sign: await sigstoreSigner(expectPath('options.signBySigstorePrivateKey', path), passphrase), put });
+    keys.push({ sign: sigstore, put });
   }
   return keys;
 }
 
 /** Opens the keys now, so that a wrong passphrase fails before anything is sent. */
 export async function prepareSigning(destination: ImageDestination, options: Settings): Promise<SignAll> {
-  const [{ reference }, { signIdentity, signPassphrase }] = [destination, options];
+  const [{ reference }, { signIdentity }] = [destination, options];
   if (!reference) throw new OvermountError('UNSUPPORTED', 'only an image that goes to a registry can be signed');
-  // Unlike other wrong arguments, this one is not shown.
-  if (signPassphrase !== undefined && (typeof signPassphrase !== 'string' || signPassphrase.includes('\n')))
-    throw new TypeError('expected options.signPassphrase to be one line of text');
   // With a tag, that is where the manifest goes. A claim of both would match neither.
   const name = formatReference(reference.tag ? { ...reference, digest: undefined } : reference);
   const claimed = parseClaimedName(expectString('options.signIdentity', signIdentity ?? name));
