@@ -89,9 +89,10 @@ function spawnOptions(command: Command): AttachOptions {
 
 async function isFor(image: Image, platform: string | undefined): Promise<boolean> {
   if (platform === undefined) return true;
-  const { os = 'linux', architecture, variant } = await image.config();
-  // An image that states no platform runs on any.
-  return !architecture || platformDistance(parsePlatform(platform), { os, architecture, variant }) < Infinity;
+  const wanted = parsePlatform(platform);
+  // What an image does not state is taken to match.
+  const { os = wanted.os, architecture = wanted.architecture, variant = wanted.variant } = await image.config();
+  return platformDistance(wanted, { os, architecture, variant }) < Infinity;
 }
 
 /** Returns the repository's image, or undefined if `--pull` and `--platform` call for pulling it. */
