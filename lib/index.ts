@@ -13,6 +13,7 @@ export * from './build/index.js';
 export type { Digest, DigestAlgorithm } from './common/digest.js';
 export { type ErrorCode, type ErrorDetails, OvermountError } from './common/errors.js';
 export { DEFAULT_LIMITS, type Limits } from './common/limits.js';
+export type { Platform } from './common/platform.js';
 export type { Progress, ReadOptions, TaskOptions } from './common/progress.js';
 export type { Destination } from './common/sink.js';
 export type { Source } from './common/source.js';
@@ -32,7 +33,6 @@ export type {
 export { type Feature, probeFeatures } from './drivers/index.js';
 export { fromOciConfig, type ImageConfig, toOciConfig } from './oci/config.js';
 export type { HistoryStep } from './oci/history.js';
-export type { Platform } from './oci/platform.js';
 export { parseReference, type Reference } from './oci/reference.js';
 export * from './runtime/index.js';
 export {

@@ -1,7 +1,7 @@
 // One call of `build`, from reading the Containerfile to naming the result.
 import { throwIfAborted } from '../common/errors.js';
+import { hostPlatform, platformDistance } from '../common/platform.js';
 import { quote } from '../common/text.js';
-import { hostPlatform, platformDistance } from '../oci/platform.js';
 import { getImage } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';
 import { storeOf } from '../store/objects/stored-object.js';

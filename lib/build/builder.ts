@@ -1,6 +1,7 @@
 // The stages of one platform. All that are needed start at once, and each waits only at a step that reads another.
+
+import { formatPlatform, type Platform } from '../common/platform.js';
 import { quote } from '../common/text.js';
-import { formatPlatform, type Platform } from '../oci/platform.js';
 import { fingerprintOf } from './cache/fingerprint.js';
 import { StageLayers } from './cache/stage-layers.js';
 import type { StepLookup } from './cache/step-lookup.js';

@@ -3,9 +3,9 @@
 import { applyTar } from '../archive/extract/extract.js';
 import { type Item, packItems } from '../archive/pack/packer.js';
 import { type Found, walk } from '../archive/view/walk.js';
+import { formatPlatform, hostPlatform } from '../common/platform.js';
 import { Output, writeTo } from '../common/sink.js';
 import type { Chunks } from '../common/source.js';
-import { formatPlatform, hostPlatform } from '../oci/platform.js';
 import { parseReference } from '../oci/reference.js';
 import type { Image } from '../store/objects/image.js';
 import { membersOf, pushMembers } from '../transports/copy/multi-platform.js';

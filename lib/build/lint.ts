@@ -3,8 +3,8 @@
 import { tmpdir } from 'node:os';
 import { normalizeError, OvermountError, throwIfAborted } from '../common/errors.js';
 import { resolveLimits } from '../common/limits.js';
+import { hostPlatform } from '../common/platform.js';
 import { quote } from '../common/text.js';
-import { hostPlatform } from '../oci/platform.js';
 import { parseReference } from '../oci/reference.js';
 import { makeTemporaryDirectory } from '../store/temporary.js';
 import { openMainContext } from './context.js';

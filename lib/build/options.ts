@@ -1,8 +1,8 @@
 // What `build` takes and gives.
 import type { ErrorCode } from '../common/errors.js';
+import type { Platform } from '../common/platform.js';
 import type { Destination } from '../common/sink.js';
 import type { Source } from '../common/source.js';
-import type { Platform } from '../oci/platform.js';
 import type { Capabilities } from '../runtime/capabilities.js';
 import type { Image } from '../store/objects/image.js';
 import type { PullOptions } from '../transports/registry/pull.js';

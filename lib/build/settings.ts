@@ -13,7 +13,7 @@ import {
   wrongArgument,
 } from '../common/expect.js';
 import { isObject } from '../common/json.js';
-import { formatPlatform, normalizePlatform, type Platform } from '../oci/platform.js';
+import { formatPlatform, normalizePlatform, type Platform } from '../common/platform.js';
 import { parseReference } from '../oci/reference.js';
 import { grant } from '../runtime/capabilities.js';
 import { MIN_MEMORY } from '../runtime/options.js';

@@ -3,8 +3,8 @@
 import { digestOf, hexOf } from '../common/digest.js';
 import { throwIfAborted } from '../common/errors.js';
 import { isObject, type JsonObject } from '../common/json.js';
+import type { Platform } from '../common/platform.js';
 import { paddedHistory, parseConfig } from '../oci/config.js';
-import type { Platform } from '../oci/platform.js';
 import { configFor } from '../store/objects/image.js';
 import { hashOf } from './cache/fingerprint.js';
 import { StageLayers } from './cache/stage-layers.js';

@@ -2,7 +2,7 @@
 import { type Digest, digestOf } from '../common/digest.js';
 import { wrongArgument } from '../common/expect.js';
 import { checkJsonLimits, isObject, type JsonObject, parseJson, parseStoredJson } from '../common/json.js';
-import { hostPlatform, type Platform } from './platform.js';
+import { hostPlatform, type Platform } from '../common/platform.js';
 import { asDigest, asList, asObject } from './validate.js';
 
 /** An image's configuration as one flat object. Converting from the OCI form and back loses nothing. */

@@ -2,7 +2,7 @@
 import { algorithmOf, type Digest, digestOf, isDigest } from '../common/digest.js';
 import { OvermountError } from '../common/errors.js';
 import { isObject, parseJson } from '../common/json.js';
-import type { Platform } from './platform.js';
+import type { Platform } from '../common/platform.js';
 import { asDigest, asList, asObject, asString, invalidImage } from './validate.js';
 
 export const MEDIA_TYPES = {

@@ -1,10 +1,10 @@
 import type { Digest } from '../common/digest.js';
 import { OvermountError, operation } from '../common/errors.js';
 import { checkOptions } from '../common/options/check-options.js';
+import { type Platform, parsePlatform, platformDistance } from '../common/platform.js';
 import type { ReadOptions } from '../common/progress.js';
 import { Input, type Source } from '../common/source.js';
 import { chainOf } from '../drivers/index.js';
-import { type Platform, parsePlatform, platformDistance } from '../oci/platform.js';
 import { invalidImage } from '../oci/validate.js';
 import { getImage, type Image, stageImage } from '../store/objects/image.js';
 import type { Repository } from '../store/objects/repository.js';

@@ -1,7 +1,7 @@
 // ARG, and the values that the caller gives.
 
+import { formatPlatform, hostPlatform, type Platform } from '../../common/platform.js';
 import { quote } from '../../common/text.js';
-import { formatPlatform, hostPlatform, type Platform } from '../../oci/platform.js';
 import { Budget } from './bounds.js';
 import type { Instruction } from './instruction.js';
 import { expand, invalid, splitWords, type Variables } from './words.js';

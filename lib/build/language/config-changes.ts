@@ -1,9 +1,9 @@
 // Containerfile instructions applied to a config by themselves, as `commit --change` has them.
 import { isDeepStrictEqual } from 'node:util';
 import { inContext } from '../../common/errors.js';
+import { hostPlatform } from '../../common/platform.js';
 import { quote } from '../../common/text.js';
 import { fromOciConfig, heritableConfig, type ImageConfig, toOciConfig } from '../../oci/config.js';
-import { hostPlatform } from '../../oci/platform.js';
 import { Arguments } from './arguments.js';
 import { checkInstruction } from './containerfile.js';
 import { readInstructions } from './lines.js';

@@ -1,7 +1,7 @@
 // Which stage, image or context each name in a Containerfile stands for. Nothing is built or pulled here.
 import { OvermountError } from '../../common/errors.js';
+import { hostPlatform, normalizePlatform, type Platform } from '../../common/platform.js';
 import { quote } from '../../common/text.js';
-import { hostPlatform, normalizePlatform, type Platform } from '../../oci/platform.js';
 import { formatReference, tryParseReference } from '../../oci/reference.js';
 import { Arguments } from './arguments.js';
 import type { Containerfile, StagePlan } from './containerfile.js';

@@ -1,7 +1,7 @@
 // Carries out a RUN instruction.
 
 import { abortable, OvermountError } from '../../common/errors.js';
-import { formatPlatform, hostPlatform } from '../../oci/platform.js';
+import { formatPlatform, hostPlatform } from '../../common/platform.js';
 import { findAccount } from '../../runtime/accounts.js';
 import { findRuntime, type OnOutput } from '../../runtime/oci-runtime.js';
 import { runInSandbox, type SandboxCommand, SCRIPT } from '../../runtime/sandbox.js';

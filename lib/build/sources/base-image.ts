@@ -3,10 +3,10 @@
 import type { Digest } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
 import type { JsonObject } from '../../common/json.js';
+import { formatPlatform, hostPlatform, type Platform, platformDistance } from '../../common/platform.js';
 import { quote } from '../../common/text.js';
 import { parseConfig, platformOf } from '../../oci/config.js';
 import { isAttestation, parseManifest } from '../../oci/manifest.js';
-import { formatPlatform, hostPlatform, type Platform, platformDistance } from '../../oci/platform.js';
 import type { Image } from '../../store/objects/image.js';
 import { noteUse } from '../../store/records/last-use.js';
 import { resolveName } from '../../store/records/names.js';

@@ -2,9 +2,9 @@
 
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { OvermountError } from '../../common/errors.js';
+import { parsePlatform, platformDistance } from '../../common/platform.js';
 import { quote } from '../../common/text.js';
 import type { BindMount, Image, TmpfsMount } from '../../index.js';
-import { parsePlatform, platformDistance } from '../../oci/platform.js';
 import { type AttachOptions, attach } from '../attach.js';
 import { byteCount, collect, flagParser, platformOption, quietOption, wholeNumber } from '../flags.js';
 import { type Session, withRepository } from '../session.js';

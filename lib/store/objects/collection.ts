@@ -1,9 +1,9 @@
 import { type Digest, isDigest } from '../../common/digest.js';
 import { OvermountError, operation } from '../../common/errors.js';
 import { expectString, wrongArgument } from '../../common/expect.js';
+import { hostPlatform, platformDistance } from '../../common/platform.js';
 import { quote } from '../../common/text.js';
 import { parseConfig, platformOf } from '../../oci/config.js';
-import { hostPlatform, platformDistance } from '../../oci/platform.js';
 import type { AdditionalStore } from '../additional/additional-store.js';
 import { resolveName } from '../records/names.js';
 import { unlessDamaged } from '../records/record-file.js';

@@ -3,10 +3,10 @@
 import { algorithmOf, type Digest, Digester, verifyBytes, verifyDigest } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
+import { hostPlatform, type Platform, platformDistance } from '../../common/platform.js';
 import type { Chunks } from '../../common/source.js';
 import { describeFile, type ManifestFormat } from '../../oci/compose.js';
 import type { Descriptor, ManifestFile } from '../../oci/manifest.js';
-import { hostPlatform, type Platform, platformDistance } from '../../oci/platform.js';
 import type { Reference } from '../../oci/reference.js';
 import type { Connection } from '../registry/protocol/connection.js';
 import { type ManifestImage, platformNotFound } from './incoming.js';

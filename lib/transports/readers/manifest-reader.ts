@@ -2,6 +2,7 @@
 import { type Digest, verifyBytes } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
+import { hostPlatform, type Platform, platformDistance } from '../../common/platform.js';
 import {
   type Descriptor,
   type Index,
@@ -11,7 +12,6 @@ import {
   type Manifest,
   parseManifest,
 } from '../../oci/manifest.js';
-import { hostPlatform, type Platform, platformDistance } from '../../oci/platform.js';
 import { invalidImage } from '../../oci/validate.js';
 import type { LayerSource } from '../../store/transactions/seal.js';
 import { type ManifestImage, readConfig } from './incoming.js';

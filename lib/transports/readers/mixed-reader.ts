@@ -2,8 +2,8 @@
 // of each image, and the second may have more, and other names. Where they disagree, manifest.json decides.
 import { digestOf } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
+import { formatPlatform, hostPlatform, type Platform, platformDistance } from '../../common/platform.js';
 import { type Descriptor, FULL_NAME, REF_NAME } from '../../oci/manifest.js';
-import { formatPlatform, hostPlatform, type Platform, platformDistance } from '../../oci/platform.js';
 import { parseReference } from '../../oci/reference.js';
 import { readDockerManifest } from './docker-reader.js';
 import { type IncomingImage, type ManifestImage, platformNotFound, type ReadContext } from './incoming.js';

@@ -2,9 +2,9 @@
 
 import { algorithmOf, type Digest, hexOf } from '../../common/digest.js';
 import { checkLimit } from '../../common/limits.js';
+import { hostPlatform, type Platform } from '../../common/platform.js';
 import { quote } from '../../common/text.js';
 import { type Descriptor, FULL_NAME, isAttestation, REF_NAME } from '../../oci/manifest.js';
-import { hostPlatform, type Platform } from '../../oci/platform.js';
 import { formatReference, tryParseReference } from '../../oci/reference.js';
 import { invalidImage } from '../../oci/validate.js';
 import { type ImageArchive, type Member, missingMember } from './image-archive.js';

@@ -1,4 +1,4 @@
-import { wrongArgument } from '../common/expect.js';
+import { wrongArgument } from './expect.js';
 
 /** What an image runs on, in Go's names, such as `linux` and `arm64`. */
 export interface Platform {
