@@ -4,7 +4,7 @@ import type { Chunks } from '../../../common/source.js';
 import { doNotRetry } from '../../transfer/retry.js';
 import type { secureContexts } from '../access/certificates.js';
 import type { RegistrySettings } from '../options.js';
-import { Pool } from './pool.js';
+import { ConnectionPool } from './connection-pool.js';
 import { proxyFor } from './proxy.js';
 import { Response } from './response.js';
 import { basicAuthOf, showUrl } from './url.js';
@@ -40,9 +40,9 @@ export class Http {
   readonly #host: string;
   readonly #settings: HttpSettings;
   /** By origin, a pool for each client certificate. */
-  readonly #pools = new Map<string, Promise<Pool[]>>();
+  readonly #pools = new Map<string, Promise<ConnectionPool[]>>();
   /** By origin, the pool that has had a response. */
-  readonly #answered = new Map<string, Pool>();
+  readonly #answered = new Map<string, ConnectionPool>();
   #contexts: ReturnType<typeof secureContexts> | undefined;
 
   /** `host` is the registry's, with its port. */
@@ -90,7 +90,7 @@ export class Http {
     if (secret?.body && body && !trusted) throw refuse('the credentials are not for it');
     const authorization = (trusted ? secret.authorization : await elsewhere?.(url)) ?? basicAuthOf(url);
     if (!this.#pools.has(url.origin)) this.#pools.set(url.origin, this.#open(url));
-    const pools = await (this.#pools.get(url.origin) as Promise<Pool[]>).catch((error) =>
+    const pools = await (this.#pools.get(url.origin) as Promise<ConnectionPool[]>).catch((error) =>
       Promise.reject(doNotRetry(error)),
     );
     throwIfAborted(signal);
@@ -113,15 +113,15 @@ export class Http {
   }
 
   /** As in containers/image, every host is shown the client certificate: the token service often asks for it too. */
-  async #open(url: URL): Promise<Pool[]> {
+  async #open(url: URL): Promise<ConnectionPool[]> {
     const { proxy: given, tlsVerify, stallTimeout: timeout } = this.#settings;
     const settings = { proxy: proxyFor(url, given), rejectUnauthorized: tlsVerify, timeout };
     // TLS is loaded only where it is needed.
-    if (url.protocol !== 'https:' && settings.proxy?.protocol !== 'https:') return [new Pool(settings)];
+    if (url.protocol !== 'https:' && settings.proxy?.protocol !== 'https:') return [new ConnectionPool(settings)];
     this.#contexts ??= import('../access/certificates.js').then((module) =>
       module.secureContexts(this.#host, this.#settings),
     );
-    return (await this.#contexts).map((secureContext) => new Pool({ ...settings, secureContext }));
+    return (await this.#contexts).map((secureContext) => new ConnectionPool({ ...settings, secureContext }));
   }
 
   /** The client's error is not kept as the cause: it can hold what was sent or received. */

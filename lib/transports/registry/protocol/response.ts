@@ -3,7 +3,7 @@ import { DEFAULT_LIMITS } from '../../../common/limits.js';
 import { type Chunks, peek } from '../../../common/source.js';
 import { detectCompression } from '../../../tar/compression/compression.js';
 import { decode } from '../../../tar/compression/decompress.js';
-import type { Incoming } from './pool.js';
+import type { Incoming } from './connection-pool.js';
 import { parseUrl } from './url.js';
 
 export class Response implements Disposable {

@@ -118,7 +118,7 @@ function receive(
   return { status: message.statusCode ?? 0, headers: message.headers, body: body(), close };
 }
 
-export class Pool {
+export class ConnectionPool {
   readonly #settings: DialSettings;
   readonly #agent = new DialingAgent({ keepAlive: true, timeout: IDLE_MS });
   readonly #closing = new AbortController();
