@@ -137,8 +137,10 @@ test('a store that lies on overlayfs gets a driver that works, or is told to use
   expect((await Repository.open(join(target, 'chosen'))).driver).toBe('fuse-overlayfs');
   // With no such program to be found.
   vi.stubEnv('PATH', base);
-  const last = await Repository.open(join(target, 'last')).finally(() => vi.unstubAllEnvs());
+  const onWarning = vi.fn();
+  const last = await Repository.open(join(target, 'last'), { onWarning }).finally(() => vi.unstubAllEnvs());
   expect(last.driver).toBe('vfs');
+  expect(onWarning).toHaveBeenCalledWith(expect.stringContaining('falls back on vfs'));
   expect((await Repository.open(join(target, 'store'), { virtual: true })).isVirtual()).toBe(true);
 
   await Repository.open(join(upper, 'made-elsewhere'));
