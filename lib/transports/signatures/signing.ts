@@ -46,20 +46,19 @@ export async function openSigners(options: SigningOptions & { signal?: AbortSign
 }
 
 async function openKeys(destination: ImageDestination, reference: Reference, options: Settings): Promise<Key[]> {
-  const { signal } = options;
+  const { signBy, signBySigstorePrivateKey, signal } = options;
   const storage = await resolveStorage(options);
+  // The places are checked before the keys, which are slow to open.
+  const lookaside = signBy === undefined ? undefined : new Lookaside(storage, reference, 'write');
+  if (signBySigstorePrivateKey !== undefined && !usesAttachments(storage, reference))
+    throw new OvermountError(
+      'SIGNING_FAILED',
+      `registries.d has use-sigstore-attachments: false for ${destination.name}`,
+    );
   const { gpg, sigstore } = options.signers ?? (await openSigners(options));
   const keys: Key[] = [];
-  if (gpg) {
-    const lookaside = new Lookaside(storage, reference, 'write');
-    keys.push({ sign: gpg, put: ({ digest, data }) => lookaside.add(digest, data) });
-  }
+  if (gpg && lookaside) keys.push({ sign: gpg, put: ({ digest, data }) => lookaside.add(digest, data) });
   if (sigstore) {
-    if (!usesAttachments(storage, reference))
-      throw new OvermountError(
-        'SIGNING_FAILED',
-        `registries.d has use-sigstore-attachments: false for ${destination.name}`,
-      );
     const put = async ({ digest, data, annotations }: Signature): Promise<void> => {
       const blob = blobOf(data);
       await destination.putBlob(blob, { signal });
