@@ -9,7 +9,7 @@ import { root } from './setup.js';
 
 const [lib, dist] = [join(root, 'lib'), join(root, 'dist')];
 
-/** A command uses a few of the library's exports. This loads each when it is first read, and not all with any. */
+/** A command uses few exports of the library and of the store. This loads each when it is first read. */
 const lazyModules = {
   name: 'lazy-modules',
   setup(bundler) {
@@ -17,6 +17,10 @@ const lazyModules = {
       if (!importer.startsWith(join(dist, 'cli'))) return undefined;
       return { namespace: 'exports', path: relative(dist, join(dirname(importer), path)) };
     });
+    bundler.onResolve({ filter: /\/store\/internal\.js$/ }, () => ({
+      namespace: 'exports',
+      path: 'store/internal.js',
+    }));
     bundler.onLoad({ filter: /./, namespace: 'exports' }, ({ path }) => {
       const getters = definitionsOf(join(lib, path.replace(/js$/, 'ts'))).map(({ name, original, file }) => {
         const compiled = join(dist, relative(lib, file).replace(/ts$/, 'js'));

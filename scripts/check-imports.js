@@ -20,7 +20,7 @@ const BENEATH = {
   testing: ['build'],
 };
 /** The folders that others import through one module. */
-const BOUNDARIES = { drivers: 'drivers/index.ts' };
+const BOUNDARIES = { drivers: 'drivers/index.ts', store: 'store/internal.ts' };
 const ENTRY_POINTS = ['index.ts', 'archive/index.ts', 'sys/index.ts'];
 
 const floorOf = (file) => (file.includes('/') ? file.split('/')[0] : 'common');
@@ -58,7 +58,8 @@ export function bypasses(lib) {
   return filesIn(lib).flatMap((file) =>
     importsOf(lib, file).flatMap((target) => {
       const module = BOUNDARIES[floorOf(target)];
-      const isAllowed = !module || target === module || floorOf(file) === floorOf(target);
+      const isPublic = file === 'index.ts' && target === `${floorOf(target)}/index.ts`;
+      const isAllowed = !module || target === module || isPublic || floorOf(file) === floorOf(target);
       return isAllowed ? [] : `${file} may not import ${target}; use ${module}`;
     }),
   );

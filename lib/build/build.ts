@@ -2,10 +2,7 @@
 import { throwIfAborted } from '../common/errors.js';
 import { hostPlatform, platformDistance } from '../common/platform.js';
 import { quote } from '../common/text.js';
-import { getImage } from '../store/objects/image.js';
-import type { Repository } from '../store/objects/repository.js';
-import { storeOf } from '../store/objects/stored-object.js';
-import { namesFrom } from '../store/records/names.js';
+import { getImage, namesFrom, type Repository, storeOf } from '../store/internal.js';
 import { Builder, type PlatformResult } from './builder.js';
 import { exportCache } from './cache/shared-cache.js';
 import { StepLookup } from './cache/step-lookup.js';

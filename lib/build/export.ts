@@ -7,7 +7,7 @@ import { formatPlatform, hostPlatform } from '../common/platform.js';
 import { Output, writeTo } from '../common/sink.js';
 import type { Chunks } from '../common/source.js';
 import { parseReference } from '../oci/reference.js';
-import type { Image } from '../store/objects/image.js';
+import type { Image } from '../store/internal.js';
 import { membersOf, pushMembers } from '../transports/copy/multi-platform.js';
 import { openSigner } from '../transports/copy/send-image.js';
 import { storedImage } from '../transports/copy/store-source.js';

@@ -2,19 +2,10 @@ import { operation } from '../common/errors.js';
 import { expectStrings } from '../common/expect.js';
 import { checkOptions } from '../common/options/check-options.js';
 import type { ImageConfig } from '../oci/config.js';
-import type { Repository } from '../store/objects/repository.js';
-import { findStore } from '../store/objects/stored-object.js';
+import { findStore, type Repository } from '../store/internal.js';
 import type { BuildOptions, BuildProblem, BuildResult } from './options.js';
 import { resolveBuildSettings } from './settings.js';
 
-export {
-  type BuildCacheUsage,
-  buildCacheUsage,
-  type PruneBuildCacheResult,
-  pruneBuildCache,
-  setBuildCacheLimits,
-} from '../store/build-cache/admin.js';
-export type { BuildCacheLimits } from '../store/build-cache/limits.js';
 export type {
   BuildOptions,
   BuildOutput,

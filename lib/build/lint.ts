@@ -6,7 +6,7 @@ import { resolveLimits } from '../common/limits.js';
 import { hostPlatform } from '../common/platform.js';
 import { quote } from '../common/text.js';
 import { parseReference } from '../oci/reference.js';
-import { makeTemporaryDirectory } from '../store/temporary.js';
+import { makeTemporaryDirectory } from '../store/internal.js';
 import { openMainContext } from './context.js';
 import { Arguments } from './language/arguments.js';
 import { type Containerfile, parseContainerfile, type StagePlan, triggerOf } from './language/containerfile.js';

@@ -4,7 +4,7 @@ import type { Platform } from '../common/platform.js';
 import type { Destination } from '../common/sink.js';
 import type { Source } from '../common/source.js';
 import type { Capabilities } from '../runtime/capabilities.js';
-import type { Image } from '../store/objects/image.js';
+import type { Image } from '../store/internal.js';
 import type { PullOptions } from '../transports/registry/pull.js';
 import type { PushOptions, PushResult } from '../transports/registry/push.js';
 

@@ -5,7 +5,7 @@ import { throwIfAborted } from '../common/errors.js';
 import { isObject, type JsonObject } from '../common/json.js';
 import type { Platform } from '../common/platform.js';
 import { paddedHistory, parseConfig } from '../oci/config.js';
-import { configFor } from '../store/objects/image.js';
+import { configFor } from '../store/internal.js';
 import { hashOf } from './cache/fingerprint.js';
 import { StageLayers } from './cache/stage-layers.js';
 import type { StepLookup } from './cache/step-lookup.js';

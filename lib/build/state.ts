@@ -3,18 +3,25 @@
 import { randomUUID } from 'node:crypto';
 import { digestOf, hexOf } from '../common/digest.js';
 import { track } from '../common/progress.js';
-import { emptyCacheMount } from '../store/build-cache/mounts.js';
-import { trimAfterBuild } from '../store/build-cache/trim.js';
-import { getImage, type Image, stageImage } from '../store/objects/image.js';
-import type { Repository } from '../store/objects/repository.js';
-import { storeOf } from '../store/objects/stored-object.js';
-import { noteUse } from '../store/records/last-use.js';
-import { currentNames, ownerOf } from '../store/records/names.js';
-import { hasObject, type ResolvedLayer } from '../store/records/records.js';
-import type { Store } from '../store/store.js';
-import { Lease, leaseImage } from '../store/transactions/lease.js';
-import { removeObjects } from '../store/transactions/removal.js';
-import { Transaction } from '../store/transactions/transaction.js';
+import {
+  currentNames,
+  emptyCacheMount,
+  getImage,
+  hasObject,
+  type Image,
+  Lease,
+  leaseImage,
+  noteUse,
+  ownerOf,
+  type Repository,
+  type ResolvedLayer,
+  removeObjects,
+  type Store,
+  stageImage,
+  storeOf,
+  Transaction,
+  trimAfterBuild,
+} from '../store/internal.js';
 import { NS_PER_SECOND } from '../sys/files/file-metadata.js';
 import { Slots } from '../transports/transfer/slots.js';
 import { FileDigests } from './cache/file-digests.js';

@@ -11,7 +11,7 @@ import {
   type OverlayOptions,
   parseMountOptions,
 } from '../drivers/index.js';
-import { expectIdPool, type IdPool } from '../store/ownership/id-pool.js';
+import { expectIdPool, type IdPool } from '../store/internal.js';
 import { mapSpans, subordinateIds } from '../sys/process/subordinate.js';
 import type { IdRange } from '../sys/process/user-namespace.js';
 import type { Setting } from './document.js';

@@ -5,7 +5,7 @@ import { expectPath } from '../common/expect.js';
 import { checkOptions } from '../common/options/check-options.js';
 import { quote } from '../common/text.js';
 import { type DriverName, POOL_DRIVERS } from '../drivers/index.js';
-import type { RepositoryOptions } from '../store/options.js';
+import type { RepositoryOptions } from '../store/internal.js';
 import { dropInDirs, SYSTEM_CONFIG_DIRS, userConfigDirs } from '../sys/files/config-dirs.js';
 import { rootlessUser } from '../sys/process/unshare.js';
 import type { Setting } from './document.js';

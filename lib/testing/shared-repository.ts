@@ -10,15 +10,16 @@ import { expectPath } from '../common/expect.js';
 import { checkOptions } from '../common/options/check-options.js';
 import { quote } from '../common/text.js';
 import { warn } from '../common/warnings.js';
-import { fallbackOf } from '../store/format.js';
-import { gc } from '../store/maintenance/gc.js';
-import { Repository } from '../store/objects/repository.js';
-import { openWith, vfsWarning } from '../store/options.js';
 import {
+  fallbackOf,
+  gc,
   makeRepositoryDirectory,
+  openWith,
+  Repository,
   removeTemporaryDirectory,
   type TemporaryRepositoryOptions,
-} from '../store/temporary.js';
+  vfsWarning,
+} from '../store/internal.js';
 import { expectAddon } from '../sys/addon.js';
 import { Lock } from '../sys/files/lock.js';
 import { hasCapability, inUserNamespace } from '../sys/process/process.js';

@@ -1,10 +1,7 @@
 import { operation } from '../common/errors.js';
 import { wrongArgument } from '../common/expect.js';
 import { checkOptions } from '../common/options/check-options.js';
-import type { Container } from '../store/objects/container.js';
-import type { CreateContainerOptions } from '../store/objects/container-collection.js';
-import type { Image } from '../store/objects/image.js';
-import type { Repository } from '../store/objects/repository.js';
+import type { Container, CreateContainerOptions, Image, Repository } from '../store/internal.js';
 import { prepare, providerOf, type TestImageSource } from './prepare.js';
 import { sharedRepository, type TestRepositoryOptions } from './shared-repository.js';
 

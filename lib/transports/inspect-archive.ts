@@ -5,7 +5,7 @@ import { checkOptions } from '../common/options/check-options.js';
 import { parsePlatform } from '../common/platform.js';
 import { Input, type Source } from '../common/source.js';
 import { fromOciConfig, type ImageConfig, parseConfig } from '../oci/config.js';
-import { namesFrom } from '../store/records/names.js';
+import { namesFrom } from '../store/internal.js';
 import { scratchPath } from './copy/spool.js';
 import { type LoadOptions, readImages } from './load.js';
 import type { IncomingImage } from './readers/incoming.js';

@@ -6,11 +6,16 @@ import type { ReadOptions } from '../common/progress.js';
 import { Input, type Source } from '../common/source.js';
 import { chainOf } from '../drivers/index.js';
 import { invalidImage } from '../oci/validate.js';
-import { getImage, type Image, stageImage } from '../store/objects/image.js';
-import type { Repository } from '../store/objects/repository.js';
-import { findStore, storeOf } from '../store/objects/stored-object.js';
-import type { Store } from '../store/store.js';
-import { Transaction } from '../store/transactions/transaction.js';
+import {
+  findStore,
+  getImage,
+  type Image,
+  type Repository,
+  type Store,
+  stageImage,
+  storeOf,
+  Transaction,
+} from '../store/internal.js';
 import { addPatched, deltaTarget } from './delta/image.js';
 import { readDockerLegacy, readDockerManifest } from './readers/docker-reader.js';
 import { missingMember } from './readers/image-archive.js';

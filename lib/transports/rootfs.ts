@@ -6,16 +6,24 @@ import { checkOptions } from '../common/options/check-options.js';
 import { type TaskOptions, track } from '../common/progress.js';
 import { type Destination, Output } from '../common/sink.js';
 import { Input, type Source } from '../common/source.js';
-import { flatTar } from '../store/layer-tars.js';
-import { Container, describeImage, type NewImageOptions } from '../store/objects/container.js';
-import { configFor, getImage, Image, stageImage } from '../store/objects/image.js';
-import type { Repository } from '../store/objects/repository.js';
-import { findStore, storeOf } from '../store/objects/stored-object.js';
-import { noteUse } from '../store/records/last-use.js';
-import type { Store } from '../store/store.js';
-import { Lease } from '../store/transactions/lease.js';
-import { sourceFrom } from '../store/transactions/seal.js';
-import { Transaction } from '../store/transactions/transaction.js';
+import {
+  Container,
+  configFor,
+  describeImage,
+  findStore,
+  flatTar,
+  getImage,
+  Image,
+  Lease,
+  type NewImageOptions,
+  noteUse,
+  type Repository,
+  type Store,
+  sourceFrom,
+  stageImage,
+  storeOf,
+  Transaction,
+} from '../store/internal.js';
 import { type CompressionOptions, compress } from '../tar/compression/compression.js';
 import type { PolicyOptions } from './signatures/options.js';
 import { enforcerFor } from './signatures/verify-image.js';

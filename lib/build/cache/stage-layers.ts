@@ -2,8 +2,7 @@
 
 import type { JsonObject } from '../../common/json.js';
 import { chainOf, checkStackDepth } from '../../drivers/index.js';
-import { layerTar } from '../../store/layer-tars.js';
-import type { ResolvedLayer } from '../../store/records/records.js';
+import { layerTar, type ResolvedLayer } from '../../store/internal.js';
 import { during, type Instruction } from '../language/instruction.js';
 import type { BaseImage } from '../sources/base-image.js';
 import { layerTree, type SourceTree } from '../sources/source-tree.js';

@@ -1,7 +1,13 @@
 // Finds a step in the cache, the repository's or one from elsewhere, and remembers those that were carried out.
-import { unlessGone } from '../../store/records/record-file.js';
-import type { ResolvedLayer } from '../../store/records/records.js';
-import { type CachedStep, hasSteps, recallStep, rememberStep, touchStep } from '../../store/records/step-cache.js';
+import {
+  type CachedStep,
+  hasSteps,
+  type ResolvedLayer,
+  recallStep,
+  rememberStep,
+  touchStep,
+  unlessGone,
+} from '../../store/internal.js';
 import type { BuildState } from '../state.js';
 import type { Action } from '../steps/action.js';
 import { hashOf } from './fingerprint.js';

@@ -7,7 +7,7 @@ import { OvermountError } from '../../common/errors.js';
 import { compareNames, hasRawBytes, quote } from '../../common/text.js';
 import { applyMapped, toHost } from '../../drivers/index.js';
 import type { ExtraMount } from '../../runtime/mounts/extra-mounts.js';
-import { holdCacheMount } from '../../store/build-cache/mounts.js';
+import { holdCacheMount } from '../../store/internal.js';
 import { makeEntry } from '../../tar/encode.js';
 import { fingerprintOf, hashOf } from '../cache/fingerprint.js';
 import type { MountRequest } from '../language/mount-request.js';

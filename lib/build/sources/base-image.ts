@@ -7,11 +7,7 @@ import { formatPlatform, hostPlatform, type Platform, platformDistance } from '.
 import { quote } from '../../common/text.js';
 import { parseConfig, platformOf } from '../../oci/config.js';
 import { isAttestation, parseManifest } from '../../oci/manifest.js';
-import type { Image } from '../../store/objects/image.js';
-import { noteUse } from '../../store/records/last-use.js';
-import { resolveName } from '../../store/records/names.js';
-import { originsIn } from '../../store/records/origins.js';
-import type { ResolvedLayer } from '../../store/records/records.js';
+import { type Image, noteUse, originsIn, type ResolvedLayer, resolveName } from '../../store/internal.js';
 import { pullImage } from '../../transports/registry/pull.js';
 import { verifyStoredImage } from '../../transports/signatures/verify-image.js';
 import type { BuildState } from '../state.js';

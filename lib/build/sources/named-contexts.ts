@@ -8,7 +8,7 @@ import type { Platform } from '../../common/platform.js';
 import { Input } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import { parseConfig } from '../../oci/config.js';
-import { Transaction } from '../../store/transactions/transaction.js';
+import { Transaction } from '../../store/internal.js';
 import { readImages } from '../../transports/load.js';
 import type { IncomingImage } from '../../transports/readers/incoming.js';
 import { openArchive } from '../../transports/readers/open-archive.js';

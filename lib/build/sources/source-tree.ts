@@ -3,8 +3,7 @@ import { IMPLIED_DIRECTORY } from '../../archive/extract/writers/tree-writer.js'
 import type { Folder, Node } from '../../archive/view/view.js';
 import { viewOf } from '../../archive/view/view.js';
 import type { TaskContext } from '../../drivers/index.js';
-import type { ResolvedLayer } from '../../store/records/records.js';
-import type { Store } from '../../store/store.js';
+import type { ResolvedLayer, Store } from '../../store/internal.js';
 import { openDirectory } from '../../sys/executor.js';
 import type { Spot } from '../../sys/io/batch.js';
 

@@ -4,7 +4,7 @@ import { packItems } from '../../archive/pack/packer.js';
 import type { Folder } from '../../archive/view/view.js';
 import { type Found, walk } from '../../archive/view/walk.js';
 import type { Chunks } from '../../common/source.js';
-import type { ResolvedLayer } from '../../store/records/records.js';
+import type { ResolvedLayer } from '../../store/internal.js';
 import { layerTree, type OpenTree } from '../sources/source-tree.js';
 import type { BuildState } from '../state.js';
 import { TreePlan } from './tree-plan.js';

@@ -17,9 +17,7 @@ import {
   type Viewer,
   viewTree,
 } from '../../drivers/index.js';
-import { compareLayers } from '../../store/layer-tars.js';
-import type { Store } from '../../store/store.js';
-import type { LayerSource } from '../../store/transactions/seal.js';
+import { compareLayers, type LayerSource, type Store } from '../../store/internal.js';
 import { openDirectory } from '../../sys/executor.js';
 import { Root } from '../../sys/files/root.js';
 import type { Scratch } from '../../sys/mounts/scratch.js';

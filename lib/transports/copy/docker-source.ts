@@ -5,7 +5,7 @@ import type { TaskOptions } from '../../common/progress.js';
 import { type Chunks, drain, peek } from '../../common/source.js';
 import { composeManifest, type ManifestFormat } from '../../oci/compose.js';
 import { expandReference } from '../../oci/reference.js';
-import { type LayerBlob, type LayerSource, verifyLayer } from '../../store/transactions/seal.js';
+import { type LayerBlob, type LayerSource, verifyLayer } from '../../store/internal.js';
 import { compress, detectCompression } from '../../tar/compression/compression.js';
 import { BLOCK } from '../../tar/header.js';
 import { readDockerLegacy, readDockerManifest } from '../readers/docker-reader.js';

@@ -9,9 +9,7 @@ import { composeIndex, indexEntry, type ManifestFormat } from '../../oci/compose
 import { parseConfig, platformOf } from '../../oci/config.js';
 import { parseReference, type Reference } from '../../oci/reference.js';
 import { invalidImage } from '../../oci/validate.js';
-import type { Image } from '../../store/objects/image.js';
-import type { Repository } from '../../store/objects/repository.js';
-import { findStore } from '../../store/objects/stored-object.js';
+import { findStore, type Image, type Repository } from '../../store/internal.js';
 import { givenName, type NamedImage, type PushOptions, pushTo } from '../registry/push.js';
 import { type PushSettings, pushSettings } from '../registry/push-settings.js';
 import { type FileLocator, parseLocator } from './locator.js';

@@ -3,9 +3,7 @@ import { algorithmOf, type Digest, digestOf } from '../../common/digest.js';
 import { OvermountError } from '../../common/errors.js';
 import { formatOf, type ManifestFormat } from '../../oci/compose.js';
 import { type Descriptor, type ManifestFile, manifestFile, parseManifest } from '../../oci/manifest.js';
-import type { Image } from '../../store/objects/image.js';
-import { storeOf } from '../../store/objects/stored-object.js';
-import { originsOf } from '../../store/records/origins.js';
+import { type Image, originsOf, storeOf } from '../../store/internal.js';
 
 export interface Original extends ManifestFile {
   config: Descriptor;

@@ -26,7 +26,7 @@ import {
   manifestFile,
 } from '../../oci/manifest.js';
 import { invalidImage } from '../../oci/validate.js';
-import { verifyLayer } from '../../store/transactions/seal.js';
+import { verifyLayer } from '../../store/internal.js';
 import { indexKindOf, STARTUP } from '../../tar/spans/annotations.js';
 import { type LayerForm, type PackedLayer, packLayer } from '../../tar/spans/forms.js';
 import { absolute, findStartup } from '../../tar/spans/startup-ranges.js';

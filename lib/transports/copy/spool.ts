@@ -6,7 +6,7 @@ import { Digester } from '../../common/digest.js';
 import type { Limits } from '../../common/limits.js';
 import { toAnonymousFile } from '../../common/sink.js';
 import { type Chunks, readRange } from '../../common/source.js';
-import { type LayerSource, verifyLayer } from '../../store/transactions/seal.js';
+import { type LayerSource, verifyLayer } from '../../store/internal.js';
 import type { OutgoingBlob } from './outgoing.js';
 
 export const scratchPath = (): string => join(tmpdir(), `overmount-${randomUUID()}`);

@@ -8,12 +8,16 @@ import { chainOf } from '../../drivers/index.js';
 import { composeManifest, formatOf, type ManifestFormat, statedCompression } from '../../oci/compose.js';
 import { buildConfig, parseConfig } from '../../oci/config.js';
 import type { Descriptor } from '../../oci/manifest.js';
-import { layerTar } from '../../store/layer-tars.js';
-import { type Image, OPEN_TOP } from '../../store/objects/image.js';
-import { isKept, readKept } from '../../store/records/kept-blobs.js';
-import type { ResolvedLayer } from '../../store/records/records.js';
-import type { Store } from '../../store/store.js';
-import { Lease } from '../../store/transactions/lease.js';
+import {
+  type Image,
+  isKept,
+  Lease,
+  layerTar,
+  OPEN_TOP,
+  type ResolvedLayer,
+  readKept,
+  type Store,
+} from '../../store/internal.js';
 import { type Compression, type CompressionOptions, compress } from '../../tar/compression/compression.js';
 import type { PackedLayer } from '../../tar/spans/forms.js';
 import { chooseFormat, type FormatInputs } from './manifest-format.js';

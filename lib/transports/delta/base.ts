@@ -7,9 +7,7 @@ import { expectInteger, expectPath, fsPath, wrongArgument } from '../../common/e
 import { NO_LIMITS } from '../../common/limits.js';
 import { toAnonymousFile } from '../../common/sink.js';
 import { chainOf, type TaskContext } from '../../drivers/index.js';
-import { layerTar } from '../../store/layer-tars.js';
-import type { ResolvedLayer } from '../../store/records/records.js';
-import type { Store } from '../../store/store.js';
+import { layerTar, type ResolvedLayer, type Store } from '../../store/internal.js';
 
 /** Bytes that can be read in any order. */
 export interface Seekable {

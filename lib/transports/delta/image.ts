@@ -12,16 +12,24 @@ import { type Chunks, readRange } from '../../common/source.js';
 import { quote } from '../../common/text.js';
 import { chainOf } from '../../drivers/index.js';
 import { fromOciConfig, parseConfig, toOciConfig } from '../../oci/config.js';
-import { layerTar } from '../../store/layer-tars.js';
-import type { NewImageOptions } from '../../store/objects/container.js';
-import { configFor, getImage, type Image, stageImage } from '../../store/objects/image.js';
-import type { Repository } from '../../store/objects/repository.js';
-import { findStore, storeOf } from '../../store/objects/stored-object.js';
-import { namesFrom } from '../../store/records/names.js';
-import { findAnywhere, hasObject, type ResolvedLayer } from '../../store/records/records.js';
-import type { Store } from '../../store/store.js';
-import type { LayerSource } from '../../store/transactions/seal.js';
-import { Transaction } from '../../store/transactions/transaction.js';
+import {
+  configFor,
+  findAnywhere,
+  findStore,
+  getImage,
+  hasObject,
+  type Image,
+  type LayerSource,
+  layerTar,
+  type NewImageOptions,
+  namesFrom,
+  type Repository,
+  type ResolvedLayer,
+  type Store,
+  stageImage,
+  storeOf,
+  Transaction,
+} from '../../store/internal.js';
 import { makeEntry } from '../../tar/encode.js';
 import { type IncomingImage, readConfig } from '../readers/incoming.js';
 import { joinLayers, type OpenBase } from './base.js';

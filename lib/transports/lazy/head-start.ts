@@ -1,6 +1,6 @@
 // The line would lie idle while a pull makes its EROFS indexes. So its server begins at once, and keeps what it gets in
 // memory. It decodes nothing yet, since the pull needs the processors.
-import type { Forecast } from '../../store/lazy/server-link.js';
+import type { Forecast } from '../../store/internal.js';
 import { inOrder } from '../../tar/spans/dissect.js';
 import type { Span } from '../../tar/spans/span.js';
 import type { Connection } from '../registry/protocol/connection.js';

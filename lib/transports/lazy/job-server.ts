@@ -5,21 +5,27 @@ import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { isError, isNotExist, normalizeError, OvermountError } from '../../common/errors.js';
 import {
+  damaged,
   damagedPull,
+  findMismatch,
   formatStatus,
+  isDamage,
+  isProvisional,
   JOB_FILE,
   type Job,
   type JobLayer,
   type JobSource,
   type JobStatus,
   jobFolder,
+  problemOf,
+  promote,
+  type Reply,
+  type Request,
+  revealTar,
   STATUS_FILE,
-} from '../../store/lazy/job-files.js';
-import { isProvisional, sweepJobs } from '../../store/lazy/jobs.js';
-import { findMismatch, promote, revealTar } from '../../store/lazy/promotion.js';
-import type { Reply, Request } from '../../store/lazy/server-link.js';
-import { damaged, isDamage, problemOf } from '../../store/records/record-file.js';
-import type { Store } from '../../store/store.js';
+  type Store,
+  sweepJobs,
+} from '../../store/internal.js';
 import type { FuseFiles } from '../../sys/mounts/fuse-files.js';
 import type { Connection } from '../registry/protocol/connection.js';
 import type { HeadStart } from './head-start.js';

@@ -1,6 +1,6 @@
 // How a lazy pull's serving process reaches the registry that the pull has chosen.
 import { resolve } from 'node:path';
-import type { JobSource } from '../../store/lazy/job-files.js';
+import type { JobSource } from '../../store/internal.js';
 import type { RegistrySettings } from '../registry/options.js';
 import { Connection } from '../registry/protocol/connection.js';
 

@@ -1,11 +1,16 @@
 // A pull of an image that an earlier, lazy pull is still fetching.
 import { digestOf } from '../../common/digest.js';
-import { jobFolder, readJob } from '../../store/lazy/job-files.js';
-import { awaitJob, subjectOf } from '../../store/lazy/jobs.js';
-import { ask, rememberSource } from '../../store/lazy/server-link.js';
-import { unlessDamaged } from '../../store/records/record-file.js';
-import { findRecord } from '../../store/records/records.js';
-import { Transaction } from '../../store/transactions/transaction.js';
+import {
+  ask,
+  awaitJob,
+  findRecord,
+  jobFolder,
+  readJob,
+  rememberSource,
+  subjectOf,
+  Transaction,
+  unlessDamaged,
+} from '../../store/internal.js';
 import { sourceOf } from './job-source.js';
 import { layerIds, type PendingPull } from './pending-pull.js';
 

@@ -5,12 +5,18 @@ import { OvermountError } from '../../common/errors.js';
 import { checkLimit, type Limits } from '../../common/limits.js';
 import { chainOf, type LowerView, type TaskContext } from '../../drivers/index.js';
 import { type Descriptor, isForeign } from '../../oci/manifest.js';
-import type { Job } from '../../store/lazy/job-files.js';
-import { beginJob, sweepJobs } from '../../store/lazy/jobs.js';
-import { type Forecast, rememberSource, ServerProcess } from '../../store/lazy/server-link.js';
-import { isReliedOn } from '../../store/lazy/shadowing.js';
-import { createSpanFiles } from '../../store/lazy/span-store.js';
-import { type StagedSource, Transaction } from '../../store/transactions/transaction.js';
+import {
+  beginJob,
+  createSpanFiles,
+  type Forecast,
+  isReliedOn,
+  type Job,
+  rememberSource,
+  ServerProcess,
+  type StagedSource,
+  sweepJobs,
+  Transaction,
+} from '../../store/internal.js';
 import { indexKindOf, STARTUP, TOC_DIGEST } from '../../tar/spans/annotations.js';
 import { indexOfChunked, readChunked } from '../../tar/spans/chunked-reader.js';
 import { IndexMemory } from '../../tar/spans/index-memory.js';

@@ -5,13 +5,21 @@ import { fillFile } from '../../common/file-writer.js';
 import { Pacer } from '../../common/pacer.js';
 import type { Chunks } from '../../common/source.js';
 import type { TaskContext } from '../../drivers/index.js';
-import { layerTar } from '../../store/layer-tars.js';
-import { hasFileTable, type StoredFile, storedFiles } from '../../store/lazy/file-table.js';
-import { originsOf } from '../../store/records/origins.js';
-import { unlessDamaged, unlessGone } from '../../store/records/record-file.js';
-import { findRecord, idsOf, type LayerRecord, type ResolvedLayer } from '../../store/records/records.js';
-import type { Store } from '../../store/store.js';
-import { Lease } from '../../store/transactions/lease.js';
+import {
+  findRecord,
+  hasFileTable,
+  idsOf,
+  type LayerRecord,
+  Lease,
+  layerTar,
+  originsOf,
+  type ResolvedLayer,
+  type Store,
+  type StoredFile,
+  storedFiles,
+  unlessDamaged,
+  unlessGone,
+} from '../../store/internal.js';
 import { openDirectory } from '../../sys/executor.js';
 import type { FilePiece } from '../../sys/io/gather.js';
 

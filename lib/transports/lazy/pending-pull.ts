@@ -1,8 +1,6 @@
 import type { ReadOptions } from '../../common/progress.js';
 import type { Descriptor } from '../../oci/manifest.js';
-import { hasObject, type ResolvedLayer, sealedId } from '../../store/records/records.js';
-import type { Store } from '../../store/store.js';
-import type { Transaction } from '../../store/transactions/transaction.js';
+import { hasObject, type ResolvedLayer, type Store, sealedId, type Transaction } from '../../store/internal.js';
 import type { ImageSource } from '../readers/image-source.js';
 import type { ManifestImage } from '../readers/incoming.js';
 import type { Connection } from '../registry/protocol/connection.js';

@@ -1,9 +1,7 @@
 // A provisional layer in its serving process: the FUSE file that stands for its tar, and the loop devices over that.
 import { existsSync } from 'node:fs';
 import { tarOf } from '../../drivers/index.js';
-import type { JobLayer } from '../../store/lazy/job-files.js';
-import { SpanStore } from '../../store/lazy/span-store.js';
-import type { Store } from '../../store/store.js';
+import { type JobLayer, SpanStore, type Store } from '../../store/internal.js';
 import type { Handle } from '../../sys/files/handle.js';
 import type { FuseFiles, ServedFile } from '../../sys/mounts/fuse-files.js';
 import { loopsOver, openLoop } from '../../sys/mounts/loop-devices.js';

@@ -5,9 +5,20 @@ import { once } from 'node:events';
 import { rm } from 'node:fs/promises';
 import { createServer, type Socket } from 'node:net';
 import { ifExists, inContext, isError, isNotExist, normalizeError, OvermountError } from '../../common/errors.js';
-import { readStore } from '../../store/format.js';
-import { damagedPull, jobFolder, LOST_JOB, readJob, readStatus, SOCKET } from '../../store/lazy/job-files.js';
-import { type Forecast, linesOf, type Order, type Reply, type Request } from '../../store/lazy/server-link.js';
+import {
+  damagedPull,
+  type Forecast,
+  jobFolder,
+  LOST_JOB,
+  linesOf,
+  type Order,
+  type Reply,
+  type Request,
+  readJob,
+  readStatus,
+  readStore,
+  SOCKET,
+} from '../../store/internal.js';
 import { Handle } from '../../sys/files/handle.js';
 import { Lock } from '../../sys/files/lock.js';
 import { FuseFiles } from '../../sys/mounts/fuse-files.js';

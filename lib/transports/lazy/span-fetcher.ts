@@ -3,7 +3,7 @@
 
 import { abortable, isError } from '../../common/errors.js';
 import type { Limits } from '../../common/limits.js';
-import type { SpanStore } from '../../store/lazy/span-store.js';
+import type { SpanStore } from '../../store/internal.js';
 import { type Span, spanAt } from '../../tar/spans/span.js';
 import type { Connection } from '../registry/protocol/connection.js';
 import { MAX_RETRY_AFTER_S } from '../transfer/retry.js';

@@ -1,7 +1,7 @@
 // Fetches and verifies spans.
 import { algorithmOf, Digester } from '../../common/digest.js';
 import type { Limits } from '../../common/limits.js';
-import type { SpanStore } from '../../store/lazy/span-store.js';
+import type { SpanStore } from '../../store/internal.js';
 import { openSpan, type Span } from '../../tar/spans/span.js';
 import { fetchBlob } from '../registry/protocol/blob-download.js';
 import type { Connection } from '../registry/protocol/connection.js';

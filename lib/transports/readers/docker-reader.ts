@@ -6,7 +6,7 @@ import { quote } from '../../common/text.js';
 import { buildConfig, parseConfig, platformOf } from '../../oci/config.js';
 import { normalizeReference } from '../../oci/reference.js';
 import { asList, asObject, asString, invalidImage } from '../../oci/validate.js';
-import type { LayerSource } from '../../store/transactions/seal.js';
+import type { LayerSource } from '../../store/internal.js';
 import { requireMember } from './image-archive.js';
 import { type IncomingImage, openMember, type ReadContext, readConfig, readDocument } from './incoming.js';
 

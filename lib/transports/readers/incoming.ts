@@ -8,7 +8,7 @@ import { quote } from '../../common/text.js';
 import { diffIdsOf, parseConfig, platformOf } from '../../oci/config.js';
 import type { Descriptor } from '../../oci/manifest.js';
 import { invalidImage } from '../../oci/validate.js';
-import type { LayerSource } from '../../store/transactions/seal.js';
+import type { LayerSource } from '../../store/internal.js';
 import { type ImageArchive, type Member, requireMember } from './image-archive.js';
 
 export interface IncomingImage {

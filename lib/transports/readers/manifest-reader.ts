@@ -13,7 +13,7 @@ import {
   parseManifest,
 } from '../../oci/manifest.js';
 import { invalidImage } from '../../oci/validate.js';
-import type { LayerSource } from '../../store/transactions/seal.js';
+import type { LayerSource } from '../../store/internal.js';
 import { type ManifestImage, readConfig } from './incoming.js';
 
 /** Indexes of indexes are rare, and deeper than this only hostile. */

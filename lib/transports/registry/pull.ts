@@ -6,14 +6,19 @@ import { checkOptions } from '../../common/options/check-options.js';
 import { parsePlatform } from '../../common/platform.js';
 import type { ReadOptions } from '../../common/progress.js';
 import { formatReference, parseReference } from '../../oci/reference.js';
-import { hasLazyPulls } from '../../store/format.js';
-import { getImage, type Image, stageImage } from '../../store/objects/image.js';
-import type { Repository } from '../../store/objects/repository.js';
-import { findStore, storeOf } from '../../store/objects/stored-object.js';
-import { signaturesUpdate } from '../../store/records/kept-signatures.js';
-import { originUpdate } from '../../store/records/origins.js';
-import type { ResolvedLayer } from '../../store/records/records.js';
-import { Transaction } from '../../store/transactions/transaction.js';
+import {
+  findStore,
+  getImage,
+  hasLazyPulls,
+  type Image,
+  originUpdate,
+  type Repository,
+  type ResolvedLayer,
+  signaturesUpdate,
+  stageImage,
+  storeOf,
+  Transaction,
+} from '../../store/internal.js';
 import type { Signed } from '../../trust/signature.js';
 import { joinLayers } from '../delta/base.js';
 import { deltaTarget, leaseBase } from '../delta/image.js';

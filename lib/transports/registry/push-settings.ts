@@ -1,7 +1,6 @@
 // Checks the options of a push, once.
 import { expectBoolean, expectOneOf, wrongArgument } from '../../common/expect.js';
-import type { Repository } from '../../store/objects/repository.js';
-import { storeOf } from '../../store/objects/stored-object.js';
+import { type Repository, storeOf } from '../../store/internal.js';
 import { formOf } from '../copy/layer-form.js';
 import { UploadManager } from '../transfer/upload.js';
 import { type PushOptions, resolveSettings } from './options.js';

@@ -4,16 +4,19 @@
 import { NO_LIMITS } from '../../common/limits.js';
 import { formatOf, type ManifestFormat, statedCompression } from '../../oci/compose.js';
 import { type Descriptor, isForeign, type ManifestFile } from '../../oci/manifest.js';
-import { layerTar } from '../../store/layer-tars.js';
-import { recordedStartup } from '../../store/lazy/startup.js';
-import type { Image } from '../../store/objects/image.js';
-import { storeOf } from '../../store/objects/stored-object.js';
-import { knownBlobs, noteManifest } from '../../store/records/blobs.js';
-import { isKept } from '../../store/records/kept-blobs.js';
-import { keepSignatures } from '../../store/records/kept-signatures.js';
-import { noteUse } from '../../store/records/last-use.js';
-import { noteOrigin } from '../../store/records/origins.js';
-import type { ResolvedLayer } from '../../store/records/records.js';
+import {
+  type Image,
+  isKept,
+  keepSignatures,
+  knownBlobs,
+  layerTar,
+  noteManifest,
+  noteOrigin,
+  noteUse,
+  type ResolvedLayer,
+  recordedStartup,
+  storeOf,
+} from '../../store/internal.js';
 import { indexKindOf, STARTUP } from '../../tar/spans/annotations.js';
 import { absolute, findStartup } from '../../tar/spans/startup-ranges.js';
 import { chooseFormat } from '../copy/manifest-format.js';

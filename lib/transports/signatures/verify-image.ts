@@ -2,9 +2,7 @@
 import { OvermountError, operation } from '../../common/errors.js';
 import { wrongArgument } from '../../common/expect.js';
 import { checkOptions } from '../../common/options/check-options.js';
-import type { Image } from '../../store/objects/image.js';
-import type { Repository } from '../../store/objects/repository.js';
-import { findStore } from '../../store/objects/stored-object.js';
+import { findStore, type Image, type Repository } from '../../store/internal.js';
 import { type PolicyOptions, resolvePolicy, resolveStorage, type SignatureLocationOptions } from './options.js';
 import type { VerifyImageResult } from './verify-stored.js';
 

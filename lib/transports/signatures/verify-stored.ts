@@ -5,13 +5,17 @@ import { OvermountError } from '../../common/errors.js';
 import { diffIdsOf, parseConfig } from '../../oci/config.js';
 import { type Descriptor, parseManifest } from '../../oci/manifest.js';
 import { formatReference, type Reference, tryParseReference } from '../../oci/reference.js';
-import { jobFolder, readJob } from '../../store/lazy/job-files.js';
-import type { Image } from '../../store/objects/image.js';
-import { storeOf } from '../../store/objects/stored-object.js';
-import { type SignatureRecord, signatureRecordsIn } from '../../store/records/kept-signatures.js';
-import { resolveName } from '../../store/records/names.js';
-import { originsIn } from '../../store/records/origins.js';
-import { findRecord } from '../../store/records/records.js';
+import {
+  findRecord,
+  type Image,
+  jobFolder,
+  originsIn,
+  readJob,
+  resolveName,
+  type SignatureRecord,
+  signatureRecordsIn,
+  storeOf,
+} from '../../store/internal.js';
 import { evaluatePolicy, needsSignature, type PolicySubject, type SignatureSource } from '../../trust/evaluate.js';
 import type { SignaturePolicy } from '../../trust/policy/policy-types.js';
 import { dockerRule, prefixesOf, ruleAmong } from '../../trust/policy/scopes.js';

@@ -7,13 +7,16 @@ import { wrongArgument } from '../../common/expect.js';
 import { checkLimit } from '../../common/limits.js';
 import { checkOptions } from '../../common/options/check-options.js';
 import type { ReadOptions } from '../../common/progress.js';
-import { Layer } from '../../store/objects/layer.js';
-import type { Repository } from '../../store/objects/repository.js';
-import { findStore, storeOf } from '../../store/objects/stored-object.js';
-import { sealedId } from '../../store/records/records.js';
-import type { Store } from '../../store/store.js';
-import { Lease } from '../../store/transactions/lease.js';
-import { removeObjects } from '../../store/transactions/removal.js';
+import {
+  findStore,
+  Layer,
+  Lease,
+  type Repository,
+  removeObjects,
+  type Store,
+  sealedId,
+  storeOf,
+} from '../../store/internal.js';
 import { checkDescriptors, closeAll, type ManagerOptions, Watchers } from './descriptor.js';
 import { type DownloadDescriptor, type DownloadResult, LayerDownload } from './layer-download.js';
 import { TransferManager } from './manager.js';

@@ -4,16 +4,20 @@ import { abortable, inContext, OvermountError, throwIfAborted } from '../../comm
 import type { Limits } from '../../common/limits.js';
 import { track } from '../../common/progress.js';
 import { type Chunks, Input, type Source } from '../../common/source.js';
-import { layerTar } from '../../store/layer-tars.js';
-import type { Layer } from '../../store/objects/layer.js';
-import { unlessDamaged, unlessGone } from '../../store/records/record-file.js';
-import { findRecord, type ResolvedLayer } from '../../store/records/records.js';
-import { referrersOf } from '../../store/records/refs.js';
-import type { Store } from '../../store/store.js';
-import { Lease } from '../../store/transactions/lease.js';
-import { layerExists } from '../../store/transactions/publish.js';
-import type { LayerSource } from '../../store/transactions/seal.js';
-import { Transaction } from '../../store/transactions/transaction.js';
+import {
+  findRecord,
+  type Layer,
+  type LayerSource,
+  Lease,
+  layerExists,
+  layerTar,
+  type ResolvedLayer,
+  referrersOf,
+  type Store,
+  Transaction,
+  unlessDamaged,
+  unlessGone,
+} from '../../store/internal.js';
 import { type DeltaBase, openBase } from '../delta/base.js';
 import { patchLayer } from '../delta/patch.js';
 import type { TransferDescriptor } from './descriptor.js';

@@ -51,6 +51,20 @@ test('from outside, the drivers are imported through their index alone', () => {
   ]);
 });
 
+test('the store is reached through its internal module, and its public one is for the entry point alone', () => {
+  const lib = treeOf({
+    'index.ts': "export * from './store/index.js'; export { a } from './store/records/a.js';",
+    'build/a.ts': "import '../store/internal.js'; import type { a } from '../store/records/a.js';",
+    'store/a.ts': "import './records/a.js';",
+    'transports/a.ts': "import '../store/index.js';",
+  });
+  expect(bypasses(lib)).toEqual([
+    'build/a.ts may not import store/records/a.ts; use store/internal.ts',
+    'index.ts may not import store/records/a.ts; use store/internal.ts',
+    'transports/a.ts may not import store/index.ts; use store/internal.ts',
+  ]);
+});
+
 test('circles are found, through types and late imports too, and two ways to one file are none', () => {
   const lib = treeOf({
     'store/a.ts': "import './b.js'; import './c.js';",
