@@ -57,7 +57,7 @@ describe('with no privilege', () => {
     [['save', '--format', 'oci-dir', 'x']],
     [['unmount']],
     [['images', '--filter', 'size=1']],
-    [['load', '--platform', 'arm']],
+    [['load', '--platform', 'amr64']],
   ])('%j is wrong usage', (args) => {
     expect(virtual().attempt(args)).toMatchObject({ status: 2, stdout: '', stderr: expect.stringMatching(/./) });
   });
