@@ -54,7 +54,11 @@ export async function withEpoch(
   else if (stage) timestamp = await timeOfStage(resources, graph, stage);
   else {
     const expected = 'whole seconds since 1970, "context", or the name of a context or a stage';
-    throw new OvermountError('UNSUPPORTED', `${NAME} must be ${expected}, but is ${quote(value)}`);
+    const problem = `${NAME} must be ${expected}, but is ${quote(value)}`;
+    if (settings.args[NAME] !== undefined) throw new OvermountError('UNSUPPORTED', problem);
+    // A Containerfile may use an ARG of this name for a purpose of its own.
+    settings.onWarning?.(`${problem}, so the image has no fixed time`);
+    return settings;
   }
   timestamp &&= Math.min(Math.max(timestamp, 0), MAX_TIMESTAMP);
   return { ...settings, timestamp, args: { ...settings.args, [NAME]: `${timestamp ?? ''}` } };

@@ -172,6 +172,14 @@ describe('SOURCE_DATE_EPOCH', () => {
     await fails(times({}), 'UNSUPPORTED', 'but is "yesterday"');
   });
 
+  test("that is no time is only a warning, if it is the Containerfile's own default", async () => {
+    const [{ make }, warnings] = [await testBuilder(), []];
+    const { tree } = await make(`ARG SOURCE_DATE_EPOCH=2020-01-01\n${SHOW}`, {
+      onWarning: (text) => warnings.push(text),
+    });
+    expect([`${tree.seen.content}`, warnings]).toEqual(['2020-01-01\n', [expect.stringMatching(/no fixed time/)]]);
+  });
+
   test('may name the context, a named context or a stage', { tags: ['slow'] }, async () => {
     const [{ make }, { url: git, git: run }] = [await testBuilder(), await serveGit()];
     const { url } = await serve({ '/f': [200, { 'last-modified': 'Thu, 01 Jan 1970 00:05:00 GMT' }, 'f'] });
