@@ -1,6 +1,7 @@
 // A recipe is a tar with the bodies of its files left out, so that the unpacked tree can stand in for them.
 // docs/store-format.md has the layout. It names each file outright, so reading one does not depend on the tar parser.
-import { type FileHandle, open, readdir } from 'node:fs/promises';
+import { closeSync, openSync, writeFile } from 'node:fs';
+import { open, readdir } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { deflate, inflate } from 'node:zlib';
 import { ifExists, OvermountError } from '../common/errors.js';
@@ -25,7 +26,7 @@ export interface RecipePaths {
 }
 
 export class RecipeWriter implements AsyncDisposable {
-  readonly #file: FileHandle;
+  readonly #fd: number;
   #out = new WireWriter(2 ** 14);
   readonly #spare: WireWriter[] = [];
   /** Where the length of the raw record at the end of `#out` stands, so that it can grow. */
@@ -34,12 +35,9 @@ export class RecipeWriter implements AsyncDisposable {
   #files = 0;
   readonly #inFlight: Promise<void>[] = [];
 
-  private constructor(file: FileHandle) {
-    this.#file = file;
-  }
-
-  static async create(path: string): Promise<RecipeWriter> {
-    return new RecipeWriter(await open(path, 'wx', 0o600));
+  constructor(path: string) {
+    // Node leaks the descriptor of an asynchronous open if its worker is terminated meanwhile.
+    this.#fd = openSync(path, 'wx', 0o600);
   }
 
   raw(bytes: Buffer): void {
@@ -89,7 +87,7 @@ export class RecipeWriter implements AsyncDisposable {
 
   async [Symbol.asyncDispose](): Promise<void> {
     await Promise.allSettled(this.#inFlight);
-    await this.#file.close();
+    closeSync(this.#fd);
   }
 
   #flush(): void {
@@ -104,7 +102,7 @@ export class RecipeWriter implements AsyncDisposable {
       this.#spare.push(out);
       const length = Buffer.alloc(4);
       length.writeUInt32LE(bytes.length);
-      await this.#file.writeFile(Buffer.concat([length, bytes]));
+      await promisify(writeFile)(this.#fd, Buffer.concat([length, bytes]));
     });
     written.catch(() => {}); // Each frame awaits the one before, and `finish` awaits the last.
     this.#inFlight.push(written);

@@ -89,7 +89,7 @@ class RecipeOnlyWriter implements TreeWriter {
 
 export async function sealUpper(upper: string, paths: RecipePaths, tar: Chunks, lower: LowerView, task: TaskContext) {
   using root = openDirectory(upper);
-  await using recipe = await RecipeWriter.create(paths.recipe);
+  await using recipe = new RecipeWriter(paths.recipe);
   const writer = new RecipeOnlyWriter(new Tree(root, task.limits), recipe, lower);
   // Through the applier, so that the limits and rules of any other layer hold.
   await unpackLayer(tar, writer, task);

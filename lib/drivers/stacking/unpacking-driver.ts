@@ -66,7 +66,7 @@ export function unpackingDriver(
       const paths = recipePathsOf(directory);
       await mkdir(paths.rootfs);
       using rootfs = openDirectory(paths.rootfs);
-      await using recipe = await RecipeWriter.create(paths.recipe);
+      await using recipe = new RecipeWriter(paths.recipe);
       await using writer = new OverlayWriter(rootfs, {
         limits: task.limits,
         markers,
