@@ -34,9 +34,11 @@ describe('EROFS', () => {
     const container = await repo.containers.create(await loadLayers(repo, layers));
     const [mount, inPlace] = [await container.mount(), await mountArchive(tempFile(layers[0]))];
     expect([outline(mount.path), outline(inPlace.path).gone]).toEqual([expected, '']);
-    expect(run('losetup', ['--list'])).toContain('layer.tar');
+    // The tests of zfs and devmapper may be running too, with their pools on loop devices.
+    const loopDevices = () => run('losetup', ['--list', '--noheadings']).replace(/^.*\/pool-.*\n?/gm, '');
+    expect(loopDevices()).toContain('layer.tar');
     await Promise.all([mount.close(), inPlace.close()]);
-    await expect.poll(() => run('losetup', ['--list']), { timeout: 60_000 }).toBe('');
+    await expect.poll(loopDevices, { timeout: 60_000 }).toBe('');
   });
 
   test('where the kernel has none, its driver and in-place mounts are refused, and the next driver is taken', async () => {

@@ -1,50 +1,18 @@
-// The command's progress during a pull or a push, and its interruption.
-import { randomBytes } from 'node:crypto';
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
-import { pull, Repository } from 'overmount';
+import { pull } from 'overmount';
 import { describe, expect, test } from 'vitest';
-import { command, launch } from '../../support/cli.js';
-import { cutShort, fakeRegistry, LOCAL } from '../../support/fake-registry.js';
-import { configOf, hex, listStore } from '../../support/images.js';
+import { launch } from '../../support/cli.js';
+import { fakeRegistry, LOCAL } from '../../support/fake-registry.js';
+import { hex, listStore } from '../../support/images.js';
+import { ID, layers, stalledPull } from '../../support/stalled-pull.js';
 import { needs } from '../../support/system.js';
-import { file, sha256, tar } from '../../support/tar.js';
-
-const layers = [tar(file('a', 'base')), tar(file('b', randomBytes(200_000))), tar(file('c', 'top'))];
-const ID = hex(configOf(layers));
-
-/** The middle layer stops halfway until `open` is called. */
-async function setUp() {
-  const registry = await fakeRegistry();
-  const { blobs } = registry.image('latest', layers);
-  const gate = {};
-  const reached = new Promise((resolve) => {
-    const halfway = (_, response) => {
-      cutShort(response, blobs[1], 100_000, { stall: true });
-      gate.open = () => response.end(blobs[1].subarray(100_000));
-      resolve();
-    };
-    registry.on(sha256(blobs[1]), halfway, 1);
-  });
-  const cli = command('--driver', 'virtual');
-  const argv = (...words) => [...cli.argv, ...words, '--tls-verify=false'];
-  const fetches = () => blobs.map((blob) => registry.requests(`GET .*${sha256(blob)}`).length);
-  return {
-    registry,
-    blobs,
-    gate,
-    reached,
-    fetches,
-    argv,
-    repo: await Repository.open(cli.root, { driver: 'virtual' }),
-  };
-}
 
 const waitFor = (read) => expect.poll(read, { timeout: 60_000 });
 const claims = (repo) => readdirSync(join(repo.path, 'tmp')).filter((name) => name.startsWith('claim-')).length;
 
 test('Ctrl-C leaves nothing behind', async () => {
-  const { registry, reached, argv, repo } = await setUp();
+  const { registry, reached, argv, repo } = await stalledPull();
   const before = listStore(repo);
   const child = launch(argv('pull', registry.app));
   await reached;
@@ -55,7 +23,7 @@ test('Ctrl-C leaves nothing behind', async () => {
 });
 
 test('Ctrl-C in a push leaves nothing either', async () => {
-  const { registry, gate, reached, argv, repo } = await setUp();
+  const { registry, gate, reached, argv, repo } = await stalledPull();
   await Promise.all([pull(repo, registry.app, LOCAL), reached.then(() => gate.open())]);
   const [before, other] = [listStore(repo), (await fakeRegistry()).on('PUT', () => {})];
   const child = launch(argv('push', registry.app, other.app));
@@ -79,7 +47,7 @@ describe('on a terminal', () => {
     }, []);
 
   test('each layer has one bar', async () => {
-    const { registry, blobs, gate, reached, argv } = await setUp();
+    const { registry, blobs, gate, reached, argv } = await stalledPull();
     reached.then(() => gate.open());
     const pulled = await onTerminal(argv('pull', registry.app));
     const ids = blobs.map((blob) => hex(blob).slice(0, 12));

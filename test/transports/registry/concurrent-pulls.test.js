@@ -1,48 +1,16 @@
-// Pulls that run at the same time, and need the same layers.
-import { randomBytes } from 'node:crypto';
-import { gc, pull, Repository } from 'overmount';
+import { gc, pull } from 'overmount';
 import { expect, test } from 'vitest';
-import { command, launch } from '../../support/cli.js';
-import { cutShort, fakeRegistry, LOCAL } from '../../support/fake-registry.js';
-import { configOf, hex, openRepo } from '../../support/images.js';
+import { launch } from '../../support/cli.js';
+import { fakeRegistry, LOCAL } from '../../support/fake-registry.js';
+import { openRepo } from '../../support/images.js';
+import { ID, layers, stalledPull } from '../../support/stalled-pull.js';
 import { checkedState, expectIdle } from '../../support/state.js';
 import { fails } from '../../support/system.js';
-import { file, sha256, tar } from '../../support/tar.js';
-
-const layers = [tar(file('a', 'base')), tar(file('b', randomBytes(200_000))), tar(file('c', 'top'))];
-const ID = hex(configOf(layers));
-
-/** The middle layer stops halfway until `open` is called. */
-async function setUp() {
-  const registry = await fakeRegistry();
-  const { blobs } = registry.image('latest', layers);
-  const gate = {};
-  const reached = new Promise((resolve) => {
-    const halfway = (_, response) => {
-      cutShort(response, blobs[1], 100_000, { stall: true });
-      gate.open = () => response.end(blobs[1].subarray(100_000));
-      resolve();
-    };
-    registry.on(sha256(blobs[1]), halfway, 1);
-  });
-  const cli = command('--driver', 'virtual');
-  const argv = (...words) => [...cli.argv, ...words, '--tls-verify=false'];
-  const fetches = () => blobs.map((blob) => registry.requests(`GET .*${sha256(blob)}`).length);
-  return {
-    registry,
-    blobs,
-    gate,
-    reached,
-    fetches,
-    argv,
-    repo: await Repository.open(cli.root, { driver: 'virtual' }),
-  };
-}
 
 const waitFor = (read) => expect.poll(read, { timeout: 60_000 });
 
 test('two processes fetch each layer once, and gc takes nothing from them', async () => {
-  const { registry, gate, reached, fetches, argv, repo } = await setUp();
+  const { registry, gate, reached, fetches, argv, repo } = await stalledPull();
   const both = [launch(argv('pull', registry.app)), launch(argv('pull', registry.app))];
   await reached;
   await waitFor(() => registry.requests(ID).length).toBe(2);
@@ -56,7 +24,7 @@ test('two processes fetch each layer once, and gc takes nothing from them', asyn
 });
 
 test('a process that waits for a layer takes over when its fetcher is killed', async () => {
-  const { registry, reached, argv, repo } = await setUp();
+  const { registry, reached, argv, repo } = await stalledPull();
   const first = launch(argv('pull', registry.app));
   await reached;
   const second = pull(repo, registry.app, LOCAL);
@@ -69,7 +37,7 @@ test('a process that waits for a layer takes over when its fetcher is killed', a
 });
 
 test('a pull goes on with the connection of one that has been aborted', async () => {
-  const { registry, gate, reached, fetches, repo } = await setUp();
+  const { registry, gate, reached, fetches, repo } = await stalledPull();
   const [abort, seen] = [new AbortController(), new Set()];
   const first = pull(repo, registry.app, { ...LOCAL, signal: abort.signal });
   await reached;
