@@ -119,10 +119,12 @@ describe('compression', () => {
     expect(await flood(Buffer.alloc(512))).toHaveLength(17_000 * 512);
   });
 
-  test.runIf(zlib.zstdCompress)('a flood of empty zstd blocks is refused', async () => {
-    const frame = Buffer.concat([Buffer.from('28b52ffd0000', 'hex'), Buffer.alloc(3 * 300_000), Buffer.of(1, 0, 0)]);
-    await fails(collect(decompress(frame)), 'LIMIT_EXCEEDED', 'too many nearly empty parts');
-  });
+  // Before Node 22 the portable executor has no zstd. CI repeats this file on Node 24.
+  if (zlib.zstdCompress)
+    test('a flood of empty zstd blocks is refused', async () => {
+      const frame = Buffer.concat([Buffer.from('28b52ffd0000', 'hex'), Buffer.alloc(3 * 300_000), Buffer.of(1, 0, 0)]);
+      await fails(collect(decompress(frame)), 'LIMIT_EXCEEDED', 'too many nearly empty parts');
+    });
 
   test('a bomb is stopped at limits.bytes, before it is inflated', async () => {
     const member = zlib.gzipSync(Buffer.alloc(2 ** 26));
