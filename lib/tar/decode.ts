@@ -3,7 +3,7 @@ import { OvermountError } from '../common/errors.js';
 import { decodeName, quote } from '../common/text.js';
 import { NO_XATTRS, toNanoseconds } from '../sys/files/file-metadata.js';
 import type { Entry } from './entry.js';
-import { corrupt, FIELDS, layoutOf, readNumber, readPath, readText, TYPE_FLAGS } from './header.js';
+import { corrupt, FIELDS, type Field, layoutOf, readNumber, readPath, readText, TYPE_FLAGS } from './header.js';
 import { type PaxRecord, parseCount, parseTime, xattrOf } from './pax.js';
 import { SPARSE_PREFIX } from './sparse.js';
 
@@ -77,35 +77,54 @@ function checkRange(path: string, what: string, value: number): void {
   throw new OvermountError('INVALID_ARCHIVE', `entry ${quote(path)}: its ${what} ${problem}`, { entry: path });
 }
 
+/** Caches a text field that is nearly always the same as in the previous entry, such as the owner's name. */
+class RepeatedText {
+  #text = '';
+
+  constructor(readonly field: Field) {}
+
+  read(block: Buffer, base: number): string {
+    const text = this.#text;
+    const offset = base + this.field[0];
+    let same = 0;
+    while (same < text.length && block[offset + same] === text.charCodeAt(same) && text.charCodeAt(same) < 0x80) same++;
+    if (same < text.length || block[offset + same] !== 0) this.#text = readText(block, this.field, base);
+    return this.#text;
+  }
+}
+const userNames = new RepeatedText(FIELDS.uname);
+const groupNames = new RepeatedText(FIELDS.gname);
+
 export function decodeEntry(
   block: Buffer,
+  base: number,
   flag: string,
   { records, longName, longLink }: Extensions,
   isLayer: boolean,
 ): Decoded {
-  const layout = layoutOf(block);
+  const layout = layoutOf(block, base);
   // POSIX has readers treat an unknown type as a regular file.
   const type = TYPES.get(flag) ?? 'file';
   const isDevice = type === 'character-device' || type === 'block-device';
-  const seconds = readNumber(block, FIELDS.mtime);
+  const seconds = readNumber(block, FIELDS.mtime, base);
   const entry: Entry = {
-    path: readPath(block, layout),
+    path: readPath(block, layout, base),
     type,
-    mode: readNumber(block, FIELDS.mode),
-    uid: orInvalid(readNumber(block, FIELDS.uid)),
-    gid: orInvalid(readNumber(block, FIELDS.gid)),
+    mode: readNumber(block, FIELDS.mode, base),
+    uid: orInvalid(readNumber(block, FIELDS.uid, base)),
+    gid: orInvalid(readNumber(block, FIELDS.gid, base)),
     mtimeNs: toNanoseconds(seconds || 0),
     size: 0,
-    linkTarget: readText(block, FIELDS.linkTarget),
-    major: isDevice ? orInvalid(readNumber(block, FIELDS.major)) : 0,
-    minor: isDevice ? orInvalid(readNumber(block, FIELDS.minor)) : 0,
-    uname: layout === 'v7' ? '' : readText(block, FIELDS.uname),
-    gname: layout === 'v7' ? '' : readText(block, FIELDS.gname),
+    linkTarget: readText(block, FIELDS.linkTarget, base),
+    major: isDevice ? orInvalid(readNumber(block, FIELDS.major, base)) : 0,
+    minor: isDevice ? orInvalid(readNumber(block, FIELDS.minor, base)) : 0,
+    uname: layout === 'v7' ? '' : userNames.read(block, base),
+    gname: layout === 'v7' ? '' : groupNames.read(block, base),
     xattrs: NO_XATTRS,
     extents: undefined,
     records: undefined,
   };
-  const decoded: Decoded = { entry, bodySize: readNumber(block, FIELDS.size), slack: 0 };
+  const decoded: Decoded = { entry, bodySize: readNumber(block, FIELDS.size, base), slack: 0 };
   if (records) applyRecords(decoded, records);
   // Where both are given, the long name wins over the PAX path, as in Go and so in every container runtime.
   if (longName) entry.path = longName;

@@ -46,8 +46,9 @@ export function paddingAfter(size: number): number {
 }
 
 // What follows runs several times for every entry, mostly before the compiler has warmed up, so it avoids destructuring.
-export function readText(block: Buffer, field: Field): string {
-  const offset = field[0];
+// `base` is where the header begins in `block`, which saves making a view of each.
+export function readText(block: Buffer, field: Field, base = 0): string {
+  const offset = base + field[0];
   const limit = Math.min(offset + field[1], block.length);
   let end = offset;
   while (end < limit && block[end] !== 0) end++;
@@ -55,8 +56,8 @@ export function readText(block: Buffer, field: Field): string {
 }
 
 /** Octal, or GNU's base 256. NaN for anything else, and for what a double cannot hold exactly. */
-export function readNumber(block: Buffer, field: Field): number {
-  const offset = field[0];
+export function readNumber(block: Buffer, field: Field, base = 0): number {
+  const offset = base + field[0];
   const end = offset + field[1];
   const first = block[offset] as number;
   let at = offset;
@@ -75,10 +76,10 @@ export function readNumber(block: Buffer, field: Field): number {
 export const viewOfBytes = (bytes: Buffer): DataView => new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 
 /** The sum of a block's bytes, with spaces in place of the checksum. Two 16-bit lanes add up four bytes at a time. */
-export function checksumOf(view: DataView): number {
-  const own = FIELDS.checksum[0];
+export function checksumOf(view: DataView, base = 0): number {
+  const own = base + FIELDS.checksum[0];
   let lanes = 0;
-  for (let at = 0; at < BLOCK; at += 4) {
+  for (let at = base; at < base + BLOCK; at += 4) {
     const word = at === own || at === own + 4 ? 0x20202020 : view.getInt32(at, true);
     lanes = (lanes + (word & 0xff00ff) + ((word >>> 8) & 0xff00ff)) | 0;
   }
@@ -101,21 +102,21 @@ export function isZero(bytes: Buffer): boolean {
 
 export type Layout = 'v7' | 'ustar' | 'gnu' | 'star';
 
-export function layoutOf(block: Buffer): Layout {
-  const magic = FIELDS.magic[0];
+export function layoutOf(block: Buffer, base = 0): Layout {
+  const magic = base + FIELDS.magic[0];
   // "ustar", and for star "tar" at the end of the block.
   if (block[magic] !== 0x75 || block[magic + 1] !== 0x73 || !isTar(block, magic + 2)) return 'v7';
   if (block[magic + 5] === 0x20) return 'gnu';
-  return isTar(block, 508) && block[511] === 0 ? 'star' : 'ustar';
+  return isTar(block, base + 508) && block[base + 511] === 0 ? 'star' : 'ustar';
 }
 
 function isTar(block: Buffer, at: number): boolean {
   return block[at] === 0x74 && block[at + 1] === 0x61 && block[at + 2] === 0x72;
 }
 
-export function readPath(block: Buffer, layout: Layout): string {
-  const name = readText(block, FIELDS.name);
+export function readPath(block: Buffer, layout: Layout, base: number): string {
+  const name = readText(block, FIELDS.name, base);
   if (layout === 'v7' || layout === 'gnu') return name;
-  const prefix = readText(block, layout === 'star' ? FIELDS.starPrefix : FIELDS.prefix);
+  const prefix = readText(block, layout === 'star' ? FIELDS.starPrefix : FIELDS.prefix, base);
   return prefix ? `${prefix}/${name}` : name;
 }

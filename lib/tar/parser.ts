@@ -9,6 +9,7 @@ import { type Entry, inEntry } from './entry.js';
 import { notTar } from './foreign.js';
 import {
   BLOCK,
+  checksumOf,
   corrupt,
   FIELDS,
   isHeader,
@@ -18,6 +19,7 @@ import {
   readNumber,
   readText,
   TYPE_FLAG_AT,
+  viewOfBytes,
 } from './header.js';
 import { parseCount, parseRecords } from './pax.js';
 import { SPARSE_PREFIX, SparseMap } from './sparse.js';
@@ -29,6 +31,10 @@ import { SPARSE_PREFIX, SparseMap } from './sparse.js';
 export type TarEvent = 'entry' | 'data' | 'end' | 'hungry' | 'done';
 type Steps<Result> = Generator<TarEvent, Result, void>;
 
+/** What comes next. Most entries lie within one chunk, and take the first three. The others are read in `steps`. */
+type Phase = 'header' | 'body' | 'end' | 'steps';
+
+const NO_EXTENSIONS: Extensions = {};
 const EMPTY: Buffer = Buffer.alloc(0);
 /** `limits.bytes` should not have to allow for an archive's padding, or for ordinary extended headers. */
 const USUAL_FILLER = 2 ** 20;
@@ -48,11 +54,16 @@ export class TarParser {
   readonly #limits: Limits;
   readonly #onRaw: ((bytes: Buffer) => void) | undefined;
   readonly #isLayer: boolean;
-  readonly #steps = this.#entries();
+  #phase: Phase = 'header';
+  /** The running generator. It returns whether more entries may follow. */
+  #steps: Steps<boolean> | undefined;
   readonly #globals = new Map<string, Buffer>();
   #chunk = EMPTY;
+  #view = viewOfBytes(EMPTY);
   #at = 0;
   #dataSize = 0;
+  /** The previous entry's padding, if that entry lay within the chunk. It is consumed with the next header. */
+  #padding = 0;
   /** The previous entry's path, kept here because the caller may change `entry`. */
   #path = '';
   #finished = false;
@@ -81,6 +92,7 @@ export class TarParser {
 
   feed(chunk: Buffer): void {
     this.#chunk = chunk;
+    this.#view = viewOfBytes(chunk);
     this.#at = 0;
   }
 
@@ -93,9 +105,40 @@ export class TarParser {
     if (this.#isLayer || !this.#sawTrailer || !(error instanceof TrailingDataError && error.tarsIgnoreIt)) throw error;
   }
 
-  /** If this throws, the archive is over. */
   next(): TarEvent {
-    return this.#steps.next().value ?? 'done';
+    if (this.#phase === 'body' && !this.#skipped) {
+      this.#advance(this.#dataSize);
+      this.dataOffset = 0;
+      this.#phase = 'end';
+      return 'data';
+    }
+    if (this.#phase === 'body' || this.#phase === 'end') {
+      this.#phase = 'header';
+      return 'end';
+    }
+    if (this.#phase === 'steps') {
+      const step = this.#steps?.next().value;
+      if (step !== true) return step || 'done';
+    }
+    // Where this throws, the archive is over.
+    this.#phase = 'steps';
+    this.#steps = undefined;
+    const decoded = this.#usualHeaders();
+    if (!decoded) {
+      this.#steps = this.#unusualEntry();
+      return this.next();
+    }
+    this.#begin(decoded);
+    const { bodySize } = decoded;
+    const isFile = decoded.entry.type === 'file';
+    if (this.#at + bodySize + paddingAfter(bodySize) > this.#chunk.length || (bodySize > 0 && !isFile)) {
+      this.#steps = this.#rest(bodySize, isFile, undefined);
+    } else {
+      this.#dataSize = bodySize;
+      this.#padding = paddingAfter(bodySize);
+      this.#phase = bodySize > 0 ? 'body' : isFile ? 'end' : 'header';
+    }
+    return 'entry';
   }
 
   /** At a file's `entry` event: passes over its body of `size` stored bytes. The next chunk must begin at `position`. */
@@ -164,6 +207,47 @@ export class TarParser {
     return left;
   }
 
+  /** The type flag of a valid header in the chunk, or else 0. */
+  #flagAt(at: number): number {
+    const chunk = this.#chunk;
+    if (at + BLOCK > chunk.length || readNumber(chunk, FIELDS.checksum, at) !== checksumOf(this.#view, at)) return 0;
+    return chunk[at + TYPE_FLAG_AT] as number;
+  }
+
+  /** Reads a header in the chunk, with at most one short extension. For anything else it consumes nothing. */
+  #usualHeaders(): Decoded | undefined {
+    if (this.#globals.size > 0) return undefined;
+    const chunk = this.#chunk;
+    const first = this.#at + this.#padding;
+    const firstFlag = this.#flagAt(first);
+    const isExtended = firstFlag === 0x78 || firstFlag === 0x4c; // x and L
+    const size = isExtended ? readNumber(chunk, FIELDS.size, first) : 0;
+    if (isExtended && !(size >= 0 && BLOCK + size <= Math.min(USUAL_EXTENSIONS, this.#limits.headerBytes)))
+      return undefined;
+    const at = isExtended ? first + BLOCK + size + paddingAfter(size) : first;
+    const flag = isExtended ? this.#flagAt(at) : firstFlag;
+    if (flag < 0x30 || flag > 0x36) return undefined;
+    let decoded: Decoded;
+    try {
+      const extensions = isExtended ? {} : NO_EXTENSIONS;
+      if (isExtended)
+        this.#extend(extensions, String.fromCharCode(firstFlag), chunk.subarray(first + BLOCK, first + BLOCK + size));
+      decoded = decodeEntry(chunk, at, String.fromCharCode(flag), extensions, this.#isLayer);
+    } catch (error) {
+      throw this.#afterEntry(error);
+    }
+    if (decoded.sparse) return undefined;
+    this.#filler += size;
+    this.#passAtHand(at + BLOCK - this.#at);
+    return decoded;
+  }
+
+  #passAtHand(length: number): void {
+    this.#padding = 0;
+    if (this.#onRaw && length > 0) this.#onRaw(this.#some(length));
+    else this.#advance(length);
+  }
+
   #inEntry(error: unknown): unknown {
     return inEntry(error, this.#path);
   }
@@ -184,29 +268,33 @@ export class TarParser {
       throw this.#inEntry(limitError(this.#limits, 'bytes', 'the size of the content'));
   }
 
-  *#entries(): Steps<undefined> {
-    for (;;) {
-      let decoded: Decoded | undefined;
-      try {
-        decoded = yield* this.#headers();
-      } catch (error) {
-        throw this.#afterEntry(error);
-      }
-      if (!decoded) break;
-      this.#begin(decoded);
-      // Read before the event, since the caller may change the entry.
-      const size = decoded.bodySize;
-      const isFile = decoded.entry.type === 'file';
-      const extents = decoded.entry.extents ?? [{ offset: 0, length: size }];
-      yield 'entry';
-      if (!this.#skipped && size > 0 && !(yield* this.#body(isFile, extents)))
-        throw this.#inEntry(corrupt('the archive is cut short inside its content'));
-      if (isFile) yield 'end';
-      // Some writers stop after the last body, without its padding.
-      yield* this.#pass(paddingAfter(size));
+  *#unusualEntry(): Steps<boolean> {
+    this.#passAtHand(this.#padding);
+    let decoded: Decoded | undefined;
+    try {
+      decoded = yield* this.#headers();
+    } catch (error) {
+      throw this.#afterEntry(error);
     }
-    this.#sawTrailer = true;
-    yield* this.#pass(Infinity);
+    if (!decoded) {
+      this.#sawTrailer = true;
+      yield* this.#pass(Infinity);
+      return false;
+    }
+    this.#begin(decoded);
+    const rest = this.#rest(decoded.bodySize, decoded.entry.type === 'file', decoded.entry.extents);
+    yield 'entry';
+    return yield* rest;
+  }
+
+  /** What follows an entry's headers. */
+  *#rest(size: number, isFile: boolean, extents: readonly Extent[] | undefined): Steps<true> {
+    if (!this.#skipped && size > 0 && !(yield* this.#body(isFile, extents ?? [{ offset: 0, length: size }])))
+      throw this.#inEntry(corrupt('the archive is cut short inside its content'));
+    if (isFile) yield 'end';
+    // Some writers stop after the last body, without its padding.
+    yield* this.#pass(paddingAfter(size));
+    return true;
   }
 
   /** False if the input ends first. */
@@ -277,7 +365,7 @@ export class TarParser {
 
   *#describe(block: Buffer, flag: string, extensions: Extensions): Steps<Decoded> {
     if (this.#globals.size > 0) extensions.records = [...this.#globals, ...(extensions.records ?? [])];
-    const decoded = decodeEntry(block, flag, extensions, this.#isLayer);
+    const decoded = decodeEntry(block, 0, flag, extensions, this.#isLayer);
     const { entry } = decoded;
     if (entry.type !== 'file' || (flag !== 'S' && !decoded.sparse)) return decoded;
     try {

@@ -55,7 +55,7 @@ function recordsIn(extensions: Buffer): Map<string, Buffer> {
   for (let at = 0; at < extensions.length; ) {
     const [flag, size] = [
       extensions.toString('latin1', at + TYPE_FLAG_AT, at + TYPE_FLAG_AT + 1),
-      readNumber(extensions.subarray(at), FIELDS.size),
+      readNumber(extensions, FIELDS.size, at),
     ];
     if (!'xLK'.includes(flag)) throw new Unrepresentable('a global or unusual header');
     if (flag === 'x') records = new Map(parseRecords(extensions.subarray(at + BLOCK, at + BLOCK + size)));
